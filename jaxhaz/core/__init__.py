@@ -1,0 +1,1 @@
+"""Models, their parameter domains, and the distributions they give."""

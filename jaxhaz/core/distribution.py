@@ -1,0 +1,261 @@
+"""The `Distribution`: a model with its parameters set."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz.core import evaluation, transforms
+from jaxhaz.core.evaluation import NO_SURVIVORS, apply
+from jaxhaz.core.model import Model, checked_values
+from jaxhaz.core.structure import wave_parameters
+from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, require_count, unknown
+from jaxhaz.numerics.batching import in_lanes
+from jaxhaz.numerics.kernels import Array, Scalar, is_traced
+from jaxhaz.reliability import decisions, moments, shapes, tails
+
+
+@dataclass(frozen=True, repr=False)
+class Distribution:
+    """A lifetime distribution. Get one from `model(**params)` or `fit.distribution`.
+
+    Methods take numbers or arrays and return float64 NumPy values of the same shape. All but `sample`, `modes`,
+    `hazard_shape`, `tails` and `to_scipy` also work under jax.jit, jax.vmap and jax.grad.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> life = jh.models.weibull(shape=2, scale=100)
+    >>> life.survival([50, 100]).round(4)
+    array([0.7788, 0.3679])
+    >>> round(float(life.mean()), 4)
+    88.6227
+    """
+
+    model: Model
+    params: Mapping[str, Scalar]
+
+    def __repr__(self) -> str:
+        values = (f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}" for name, value in self.params.items())
+        return f"{self.model.name}({', '.join(values)})"
+
+    def _xp(self, *values: Any) -> Any:
+        return jnp if is_traced(self.params, values) else np
+
+    def _each(self, operation: Callable[..., Array], values: Array, *args: Any, lanes: int = 0) -> Array:
+        """Apply an operation on a flat array to an array of any shape, in a few padded sizes if it is concrete."""
+        if is_traced(self.params, values, args):
+            flat = jnp.ravel(jnp.asarray(values, float))
+            result = apply(self.model, self.params, operation, flat, *args)
+            return result.reshape(jnp.asarray(values).shape + result.shape[1:])
+        array = np.asarray(values, float)
+        if np.isnan(array).any():
+            raise JaxhazError(f"Entry {int(np.argmax(np.isnan(array)))} of the argument is NaN.")
+        if not array.size:
+            return array
+        lanes = lanes or (256 if array.size <= 2048 else 2**14)
+        result = in_lanes(lambda flat: apply(self.model, self.params, operation, flat, *args), lanes, array.ravel())
+        return result.reshape(array.shape + result.shape[1:])[()]
+
+    def hazard(self, t: Array) -> Array:
+        """h(t)."""
+        return self._each(evaluation.hazard_at, t)
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        """H(t), the integral of h from 0."""
+        return self._each(evaluation.cumulative_at, t, math.inf)
+
+    def survival(self, t: Array) -> Array:
+        """S(t), the chance of outliving t."""
+        return self._xp(t).exp(-self._each(evaluation.cumulative_at, t, NO_SURVIVORS))
+
+    def cdf(self, t: Array) -> Array:
+        """F(t), the chance of failing by t."""
+        return -self._xp(t).expm1(-self._each(evaluation.cumulative_at, t, NO_SURVIVORS))
+
+    def pdf(self, t: Array) -> Array:
+        """The density. A mass at 0 is not part of it; `cdf(0)` gives that."""
+        return self._each(evaluation.density_at, t)
+
+    def quantile(self, p: Array) -> Array:
+        """The time by which a share p has failed; infinite if that many never do."""
+        _require("p", p, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+        return self._each(evaluation.quantile_at, p)
+
+    def b_life(self, percent: Array = 10) -> Array:
+        """The time by which `percent` per cent have failed: `b_life(10)` is the B10 life."""
+        _require("percent", percent, lambda x: (x >= 0) & (x <= 100), "between 0 and 100")
+        return self.quantile(self._xp(percent).asarray(percent, float) / 100)
+
+    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
+        """n random lifetimes. A unit that never fails is infinite."""
+        return self.quantile(np.random.default_rng(seed).random(require_count("n", n, 0)))
+
+    def moment(self, k: Scalar) -> Scalar:
+        """E[T^k] for k >= 0, not necessarily whole; infinite if the tail is too heavy."""
+        _require("k", k, lambda x: x >= 0, "at least 0")
+        if not is_traced(k) and k == 0:
+            return np.float64(1.0)
+        return apply(self.model, self.params, moments.moment, k if is_traced(k) else float(k))[()]
+
+    def mean(self) -> Scalar:
+        """The mean life."""
+        return self.moment(1)
+
+    def std(self) -> Scalar:
+        """The standard deviation of life."""
+        xp, mean, square = self._xp(), self.moment(1), self.moment(2)
+        return xp.sqrt(square - xp.where(square < math.inf, mean, 0.0) ** 2)
+
+    def mean_residual_life(self, t: Array) -> Array:
+        """The expected further life of a unit that has survived to t."""
+        _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
+        return self._each(moments.mean_residual_life, t, lanes=8)
+
+    def restricted_mean(self, t: Array) -> Array:
+        """The expected time alive up to t."""
+        _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
+        return self._each(moments.restricted_mean, t)
+
+    def conditional_survival(self, t: Array, age: Array) -> Array:
+        """The chance that a unit of the given age lasts a further time t."""
+        xp = self._xp(t, age)
+        return xp.exp(self.cumulative_hazard(age) - self.cumulative_hazard(xp.asarray(age, float) + xp.asarray(t, float)))
+
+    def hazard_rate_average(self, t: Array) -> Array:
+        """H(t) / t."""
+        xp = self._xp(t)
+        t = xp.asarray(t, float)
+        return xp.where(t > 0, self.cumulative_hazard(t) / xp.where(t > 0, t, 1.0), self.hazard(t))[()]
+
+    def ttt(self, u: Array) -> Array:
+        """The scaled total-time-on-test transform: the share of mean life that is lived before the u-th quantile."""
+        xp, mean = self._xp(u), self.mean()
+        if xp is np and mean == math.inf:
+            raise ModelError(f"{self!r} has an infinite mean, so its total time on test cannot be scaled.")
+        u = xp.asarray(u, float)
+        return xp.where(u == 1, 1.0, self.restricted_mean(self.quantile(xp.where(u == 1, 0.5, u))) / mean)[()]
+
+    def shares(self, t: Array) -> Array:
+        """For a mixture, each component's share of the units alive at t, along a last axis (Knopik's weights)."""
+        if self.model.shares is None:
+            raise ModelError(f"{self.model.name} is not a mixture, so it has no component shares.")
+        return self._each(evaluation.shares_at, t)
+
+    def _turns(self, density: bool, until: float | None) -> tuple[list[int], np.ndarray]:
+        # A wave turns for ever, so it is followed only while one unit in a million is left.
+        furthest = math.log(1e6) if wave_parameters(self.model) else 30.0 if density else 1e8
+        if until is not None:
+            _require("until", until, lambda x: x > 0, "positive")
+            furthest = min(float(self.cumulative_hazard(until)), 1e300)
+        directions, brackets = shapes.turns(*apply(self.model, self.params, shapes.scan, furthest, density))
+        if not len(brackets):
+            return directions, np.empty(0)
+
+        def refine(*part: np.ndarray) -> np.ndarray:
+            return apply(self.model, self.params, shapes.refine, *part, density)
+
+        return directions, in_lanes(refine, 64, *brackets.T, np.array(directions[:-1], float))
+
+    def hazard_shape(self, until: float | None = None) -> shapes.HazardShape:
+        """The hazard's rises and falls, and its turning points, up to the time `until` if given."""
+        directions, points = self._turns(False, until)
+        return shapes.HazardShape(tuple("increasing" if d > 0 else "decreasing" for d in directions), tuple(points.tolist()))
+
+    def modes(self) -> np.ndarray:
+        """The local maxima of the density, in order. The start of the support is one if the density falls from it."""
+        directions, points = self._turns(True, None)
+        first = [self.quantile(0.0)] if self.model.atom or directions[:1] != [1] else []
+        last = [self.quantile(1.0)] if directions[-1:] == [1] else []
+        return np.array([*first, *points[np.array(directions[:-1]) > 0], *last])
+
+    def mode(self) -> Scalar:
+        """The time of the highest density."""
+        return apply(self.model, self.params, shapes.extremum, True)[()]
+
+    def hazard_minimum(self) -> Scalar:
+        """The time of the lowest hazard: the bottom of a bathtub, or an end of the support."""
+        return apply(self.model, self.params, shapes.extremum, False)[()]
+
+    def _decide(self, operation: Callable[..., Any], **amounts: Scalar) -> list[Scalar]:
+        for name, value in amounts.items():
+            _require(name, value, lambda x: (x > 0) & (x < math.inf), "positive and finite")
+        values = [value if is_traced(value) else float(value) for value in amounts.values()]
+        result = apply(self.model, self.params, operation, *values)
+        return list(result) if is_traced(result) else [float(value) for value in result]
+
+    def burn_in(self, guarantee: float) -> decisions.BurnIn:
+        """The burn-in that makes a unit most likely to last a further `guarantee`."""
+        return decisions.BurnIn(*self._decide(decisions.burn_in, guarantee=guarantee))
+
+    def preventive_maintenance(self, planned_cost: float, failure_cost: float) -> decisions.Replacement:
+        """The interval T of renewal that minimises (planned_cost + failure_cost * H(T)) / T."""
+        costs = {"planned_cost": planned_cost, "failure_cost": failure_cost}
+        return decisions.Replacement(*self._decide(decisions.preventive_maintenance, **costs))
+
+    def age_replacement(self, planned_cost: float, failure_cost: float) -> decisions.Replacement:
+        """The age at which to replace a working unit, when a failure forces a replacement at `failure_cost`."""
+        costs = {"planned_cost": planned_cost, "failure_cost": failure_cost}
+        return decisions.Replacement(*self._decide(decisions.age_replacement, **costs))
+
+    def tails(self) -> tails.Tails:
+        """Parzen's tail exponents and classes."""
+        return tails.classify(*apply(self.model, self.params, tails.local_exponents))
+
+    def _with(self, transform: Callable[[Model, str], Model], name: str, value: Scalar) -> Distribution:
+        name = transforms.spare_name(self.model, name)
+        return Distribution(transform(self.model, name), {**self.params, name: value})
+
+    def minimum(self, n: int) -> Distribution:
+        """The distribution of the shortest of n independent lifetimes."""
+        return self._with(transforms.multiplied, "minimum_of", float(require_count("n", n)))
+
+    def maximum(self, n: int) -> Distribution:
+        """The distribution of the longest of n independent lifetimes."""
+        return self._with(transforms.powered, "maximum_of", float(require_count("n", n)))
+
+    def spacing_survival(self, gap: Array, n: int, side: str = "right") -> Array:
+        """The chance that the two longest ("right") or shortest ("left") of n lifetimes differ by more than `gap`."""
+        require_choice("side", side, ("left", "right"))
+        _require("gap", gap, lambda x: x >= 0, "at least 0")
+        return self._each(tails.spacing_survival, gap, float(require_count("n", n, 2)), side == "right", lanes=8)
+
+    def to_scipy(self) -> Any:
+        """The same distribution as a frozen `scipy.stats.rv_continuous`."""
+        from jaxhaz.core.scipy_bridge import frozen
+
+        return frozen(self)
+
+
+jax.tree_util.register_dataclass(Distribution, data_fields=["params"], meta_fields=["model"])
+for _record in (decisions.BurnIn, decisions.Replacement):
+    jax.tree_util.register_dataclass(_record)
+
+
+def _require(name: str, values: Array, holds: Callable[[np.ndarray], np.ndarray], what: str) -> None:
+    if not is_traced(values):
+        array = np.asarray(values, float)
+        if not np.all(holds(array)):
+            raise JaxhazError(f"`{name}` must be {what}, not {array[~holds(array)].flat[0]:g}.")
+
+
+def distribution_of(model: Model, params: Mapping[str, Scalar]) -> Distribution:
+    """Check parameter values, as far as they are concrete, and bind them to the model."""
+    given = {**{name: value for name, value in model.fixed.items() if value is not None}, **params}
+    for name in given:
+        if name not in model.domains:
+            raise ModelError(unknown(f"parameter of {model.name}", name, model.domains))
+    if missing := [name for name in model.domains if name not in given]:
+        raise ModelError(f"{model.name} needs a value for {listing(missing)}.")
+    given |= checked_values(model.domains, {k: v for k, v in given.items() if not is_traced(v)}, model.name)
+    result = Distribution(model, {name: given[name] for name in model.domains})
+    # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.
+    if model.valid and not is_traced(given) and np.any(apply(model, result.params, evaluation.margins_of) < -1e-12):
+        raise ModelError(f"{result!r} is not a distribution: it breaks the model's validity condition. {model.description}")
+    return result

@@ -1,0 +1,87 @@
+"""Turning whatever holds a column or a table into NumPy arrays, without losing a missing value."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.errors import DataError
+
+_DAY = np.timedelta64(1, "D")
+
+
+def to_array(values: Any) -> np.ndarray:
+    """A list, array, masked array, or pandas or polars series as an array. Missing entries become NaN or None."""
+    if isinstance(values, np.ma.MaskedArray):
+        mask = np.ma.getmaskarray(values)
+        return np.where(mask, None, values.data.astype(object)) if mask.any() else values.data
+    if hasattr(values, "to_numpy"):
+        array = values.to_numpy()
+        if array.dtype == object and hasattr(values, "isna"):
+            return np.where(np.asarray(values.isna()), None, array)
+        return array
+    return np.asarray(values if hasattr(values, "__len__") or np.isscalar(values) or values is None else list(values))
+
+
+def numeric(name: str, values: Any) -> np.ndarray:
+    """One column as a fresh float64 array. Durations become days."""
+    try:
+        array = to_array(values)
+    except (TypeError, ValueError):
+        raise DataError(f"`{name}` must be one column of numbers, not {type(values).__name__} {values!r:.60}.") from None
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise DataError(
+            f"`{name}` must be one column of numbers, but it has shape {array.shape}. For a table use "
+            "jh.Lifetimes.from_frame, and for a file jh.read_lifetimes."
+        )
+    if array.dtype.kind == "m":
+        return array / _DAY
+    if array.dtype.kind == "M":
+        raise DataError(f"`{name}` holds dates. Subtract each unit's start date to get durations.")
+    if array.dtype.kind in "biuf":
+        return array.astype(float)
+    return np.array([_number(name, row, value) for row, value in enumerate(array.tolist())], float)
+
+
+def _number(name: str, row: int, value: Any) -> float:
+    if value is None:
+        return np.nan
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise DataError(f"`{name}` is {value!r}, which is not a number.", row) from None
+
+
+def is_table(value: Any) -> bool:
+    """Whether the value is a data frame or a dict of columns."""
+    return isinstance(value, Mapping) or hasattr(value, "columns")
+
+
+def table(frame: Any) -> dict[str, np.ndarray]:
+    """A pandas or polars frame, or a dict of columns, as a dict of arrays."""
+    if not is_table(frame):
+        raise DataError(f"Expected a data frame or a dict of columns, not {type(frame).__name__}.")
+    if hasattr(frame, "collect"):
+        frame = frame.collect()
+    names = list(frame if isinstance(frame, Mapping) else frame.columns)
+    if len(set(map(str, names))) < len(names):
+        twice = next(name for name in names if [str(other) for other in names].count(str(name)) > 1)
+        raise DataError(f"Two columns are called `{twice}`. Rename one.")
+    return {str(name): np.atleast_1d(to_array(frame[name])) for name in names}
+
+
+def category_levels(frame: Any) -> dict[str, tuple]:
+    """The declared order of each categorical column. Its first level is the reference in a regression."""
+    levels = {}
+    for name in frame if isinstance(frame, Mapping) else frame.columns:
+        categories = getattr(getattr(frame[name], "dtype", None), "categories", None)
+        if hasattr(categories, "to_list"):
+            levels[str(name)] = tuple(categories.to_list())
+    return levels

@@ -1,0 +1,271 @@
+"""`Lifetimes`: exact, censored, grouped, truncated and weighted rows in one validated container."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data import columns
+from jaxhaz.errors import DataError, unknown
+
+_ARRAYS = ("lower", "upper", "entry", "weight", "limit")
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Lifetimes:
+    """Observed lifetimes.
+
+    Parameters
+    ----------
+    time : array-like
+        Age at failure or suspension. Timedeltas count in days.
+    event : array-like, optional
+        1 or True where the failure was seen, 0 or False for a suspension. All are failures by default.
+    entry : array-like, optional
+        Age when observation began (left truncation).
+    weight : array-like, optional
+        How many units the row stands for.
+    limit : array-like, optional
+        The unit is in the data only because it failed by this age (right truncation).
+    covariates : data frame or dict of columns, optional
+
+    Attributes
+    ----------
+    lower, upper : ndarray
+        Each failure lies in (lower, upper]. They are equal for an exact time; upper is infinite for a suspension.
+    entry, weight, limit : ndarray or None
+    covariates : dict of ndarray
+    source : str
+        For data read from a file, which columns were used.
+
+    Examples
+    --------
+    >>> Lifetimes([3, 5, 8], event=[1, 0, 1])
+    <Lifetimes: 3 units, 2 failures, 1 suspended>
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    entry: np.ndarray | None
+    weight: np.ndarray | None
+    limit: np.ndarray | None
+    covariates: Mapping[str, np.ndarray]
+    levels: Mapping[str, tuple] = field(default_factory=dict)
+    source: str = ""
+
+    def __init__(
+        self, time: Any, event: Any = None, entry: Any = None, weight: Any = None, *, limit: Any = None, covariates: Any = None
+    ) -> None:
+        lower = _times("time", time)
+        upper = lower
+        if event is not None:
+            codes = _column("event", event, len(lower))
+            _refuse(
+                (codes != 0) & (codes != 1),
+                lambda i: f"`event` is {codes[i]:g}. Use 1 or True for a failure and 0 or False for a suspension.",
+            )
+            upper = np.where(codes == 1, lower, np.inf)
+        self._finish(lower, upper, entry, weight, limit, covariates)
+
+    def _finish(self, lower: np.ndarray, upper: np.ndarray, entry: Any, weight: Any, limit: Any, covariates: Any) -> None:
+        rows = len(lower)
+        if entry is not None:
+            entry = _times("entry", _column("entry", entry, rows))
+            lower = np.where((lower == 0) & (upper > entry) & (upper < np.inf), entry, lower)  # Left-censored since entry.
+            _refuse(entry > lower, lambda i: f"`entry` ({entry[i]:g}) is after the exit time ({lower[i]:g}).")
+        if weight is not None:
+            weight = _times("weight", _column("weight", weight, rows))
+        if limit is not None:
+            limit = _times("limit", _column("limit", limit, rows), infinite=True)
+            early = (limit < np.where(upper < np.inf, upper, lower)) | ((limit == lower) & (upper > lower))
+            _refuse(early | (limit <= (0 if entry is None else entry)), lambda i: f"`limit` ({limit[i]:g}) leaves no time for the failure.")
+        found = {} if covariates is None else columns.table(covariates)
+        for name, values in found.items():
+            _same_length(name, values, rows)
+        levels = {} if covariates is None else columns.category_levels(covariates)
+        arrays = dict(zip(_ARRAYS, (lower, upper, entry, weight, limit), strict=True))
+        for array in arrays.values():
+            if array is not None:
+                array.flags.writeable = False
+        vars(self).update(arrays, covariates={k: v.copy() for k, v in found.items()}, levels=levels, source="")
+
+    @classmethod
+    def intervals(
+        cls, lower: Any, upper: Any, entry: Any = None, weight: Any = None, *, limit: Any = None, covariates: Any = None
+    ) -> Lifetimes:
+        """Failures known to lie in (lower, upper]: 0 for left-censored, infinity for right-censored, equal for exact."""
+        low = _times("lower", lower)
+        high = _times("upper", _column("upper", upper, len(low)), infinite=True)
+        _refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
+        result = cls.__new__(cls)
+        result._finish(low, high, entry, weight, limit, covariates)
+        return result
+
+    @classmethod
+    def grouped(cls, edges: Any, counts: Any) -> Lifetimes:
+        """Counts of failures between successive edges. A last edge of infinity holds the survivors."""
+        ends, numbers = _times("edges", edges, infinite=True), _times("counts", counts)
+        if len(ends) != len(numbers) + 1:
+            raise DataError(
+                f"{len(numbers)} counts need {len(numbers) + 1} edges, but there are {len(ends)}. To count the "
+                "survivors, end the edges with infinity."
+            )
+        _refuse(~(ends[1:] > ends[:-1]), lambda i: f"the edges do not increase: {ends[i]:g} is followed by {ends[i + 1]:g}.")
+        return cls.intervals(ends[:-1], ends[1:], weight=numbers)
+
+    @classmethod
+    def from_frame(
+        cls,
+        df: Any,
+        time: str | None = None,
+        event: str | None = None,
+        entry: str | None = None,
+        weight: str | None = None,
+        *,
+        lower: str | None = None,
+        upper: str | None = None,
+        limit: str | None = None,
+    ) -> Lifetimes:
+        """From a pandas or polars frame or a dict of columns. Name `time`, or `lower` and `upper`.
+
+        The other columns are kept as covariates.
+        """
+        found = columns.table(df)
+        if time is None and lower is None and upper is None and "time" in found:
+            time = "time"
+            if event is None and "event" in found:
+                event = "event"
+        if (time is None) == (lower is None) or (lower is None) != (upper is None) or (lower and event):
+            raise DataError("Name the `time` column (and `event`, if any), or else both `lower` and `upper`.")
+        for name in (time, event, entry, weight, lower, upper, limit):
+            if name is not None and str(name) not in found:
+                raise DataError(unknown("column", name, found))
+        used = {str(name) for name in (time, event, entry, weight, lower, upper, limit) if name is not None}
+
+        def take(*names: str | None) -> list[Any]:
+            return [None if name is None else found[str(name)] for name in names]
+
+        rest = {"limit": take(limit)[0], "covariates": {k: v for k, v in found.items() if k not in used}}
+        result = cls(*take(time, event, entry, weight), **rest) if time is not None else cls.intervals(*take(lower, upper, entry, weight), **rest)
+        return replaced(result, levels={k: v for k, v in columns.category_levels(df).items() if k not in used})
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def __repr__(self) -> str:
+        return f"<Lifetimes: {self.describe()}>"
+
+    def describe(self) -> str:
+        """The counts of units, failures and suspensions, in words."""
+        weights = self.weights()
+        inexact = weights[(self.upper > self.lower) & self.event].sum()
+        parts = [f"{self.n:.12g} units", f"{self.events:.12g} failures" + (f" ({inexact:.12g} within intervals)" if inexact else "")]
+        parts.append(f"{self.n - self.events:.12g} suspended")
+        if self.entry is not None and self.entry.any():
+            parts.append(f"{weights[self.entry > 0].sum():.12g} entering late")
+        return ", ".join(parts)
+
+    @property
+    def time(self) -> np.ndarray:
+        """The last age at which each unit was known to work."""
+        return self.lower
+
+    @property
+    def event(self) -> np.ndarray:
+        """Whether each row is a failure, exact or within an interval."""
+        return self.upper < np.inf
+
+    @property
+    def n(self) -> float:
+        """The number of units: the sum of the weights."""
+        return len(self) if self.weight is None else _tidy(self.weight.sum())
+
+    @property
+    def events(self) -> float:
+        """The number of failures."""
+        return int(np.count_nonzero(self.event)) if self.weight is None else _tidy(self.weight[self.event].sum())
+
+    def weights(self) -> np.ndarray:
+        """Each row's weight, 1 if none was given."""
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def typical_times(self) -> tuple[np.ndarray, np.ndarray]:
+        """One time for each row, the middle of its interval if it has one, and whether the row is a failure."""
+        failed = self.event
+        return np.where(failed, self.lower / 2 + self.upper / 2, self.lower), failed
+
+    def take(self, rows: Any) -> Lifetimes:
+        """The rows picked by an index or a mask."""
+        arrays = {name: None if getattr(self, name) is None else getattr(self, name)[rows] for name in _ARRAYS}
+        return replaced(self, **arrays, covariates={name: values[rows] for name, values in self.covariates.items()})
+
+    def to_frame(self) -> Any:
+        """The rows as a pandas data frame."""
+        import pandas as pd
+
+        own = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
+        return pd.concat([pd.DataFrame(own), pd.DataFrame(dict(self.covariates))], axis=1)
+
+
+def replaced(data: Lifetimes, **changes: Any) -> Lifetimes:
+    """A copy with some fields changed, unchecked."""
+    result = Lifetimes.__new__(Lifetimes)
+    vars(result).update(vars(data), **changes)
+    return result
+
+
+def as_lifetimes(data: Any, event: Any = None) -> Lifetimes:
+    """Whatever `jh.fit` accepts as data."""
+    stats = sys.modules.get("scipy.stats")
+    censored = stats is not None and isinstance(data, stats.CensoredData)
+    if not (censored or isinstance(data, Lifetimes)):
+        if columns.is_table(data) and len(columns.table(data)) > 1:
+            raise DataError("Say which columns hold the lifetimes: jh.Lifetimes.from_frame(df, time=..., event=...).")
+        return Lifetimes(next(iter(columns.table(data).values()), []) if columns.is_table(data) else data, event)
+    if event is not None:
+        raise DataError(f"A {type(data).__name__} already says which rows failed, so `event` must be left out.")
+    if not censored:
+        return data
+    exact, left, right, between = data._uncensored, data._left, data._right, data._interval
+    lower = np.concatenate([exact, np.zeros(len(left)), right, between[:, 0]])
+    return Lifetimes.intervals(lower, np.concatenate([exact, left, np.full(len(right), np.inf), between[:, 1]]))
+
+
+def _tidy(total: float) -> float:
+    return int(total) if total == int(total) else float(total)
+
+
+def _refuse(bad: np.ndarray, problem: Any) -> None:
+    if bad.any():
+        row, others = int(np.argmax(bad)), int(np.count_nonzero(bad)) - 1
+        raise DataError(problem(row) + (f" Rows with this fault: {others + 1}." if others else ""), row)
+
+
+def _same_length(name: str, values: np.ndarray, rows: int) -> None:
+    if len(values) != rows:
+        raise DataError(f"The lengths differ: `{name}` has {len(values)} entries, but there are {rows} times.")
+
+
+def _column(name: str, values: Any, rows: int) -> np.ndarray:
+    if np.isscalar(values) and not isinstance(values, str):
+        return np.full(rows, values, float)
+    array = columns.numeric(name, values)
+    _same_length(name, array, rows)
+    return array
+
+
+def _times(name: str, values: Any, infinite: bool = False) -> np.ndarray:
+    array = columns.numeric(name, values)
+    if not len(array):
+        raise DataError(f"There are no rows: `{name}` is empty.")
+    if not (array.min() >= 0 and (infinite or array.max() < np.inf)):
+        advice = "Use infinity for no bound." if infinite else "Fill it in or remove the row."
+        _refuse(np.isnan(array), lambda i: f"`{name}` is NaN or missing. {advice}")
+        _refuse(array < 0, lambda i: f"`{name}` is negative ({array[i]:g}).")
+        hint = " For a unit that has not failed, give the time it was last seen and event 0." if name == "time" else ""
+        _refuse(array == np.inf, lambda i: f"`{name}` is infinite.{hint}")
+    return array

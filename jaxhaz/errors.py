@@ -1,0 +1,83 @@
+"""The exceptions and warnings that jaxhaz raises."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class JaxhazError(ValueError):
+    """Bad data, a bad model or a bad argument. The message says which, and where."""
+
+
+class DataError(JaxhazError):
+    """The data cannot be used as given.
+
+    Attributes
+    ----------
+    row : int or None
+        The first offending row, counted from 0.
+    problem : str
+        The message without its place, for callers that know the row by another name.
+    """
+
+    def __init__(self, problem: str, row: int | None = None) -> None:
+        super().__init__(problem if row is None else f"In row {row} (counting from 0), {problem}")
+        self.problem = problem
+        self.row = row
+
+
+class ModelError(JaxhazError):
+    """The model, or a parameter value given for it, cannot be used."""
+
+
+class JaxhazWarning(UserWarning):
+    """A result was returned, but it needs reading with care."""
+
+
+def warn(message: str) -> None:
+    """Issue a `JaxhazWarning` that points at the first caller outside the package."""
+    import inspect
+
+    package, level, frame = os.path.dirname(__file__) + os.sep, 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxhazWarning, stacklevel=level)
+
+
+def listing(names: Iterable[str]) -> str:
+    """Join names for a sentence: `a`, `b` and `c`."""
+    quoted = [f"`{name}`" for name in names]
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), *quoted[-1:]]))
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """The sentence for a name that is not among the known ones, with the nearest match."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean `{nearest[0]}`?" if nearest else ""
+    return f"Unknown {kind} `{name}`.{hint} Choose from: {', '.join(known) or 'none'}."
+
+
+def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
+    """Refuse an option that is not one of the known ones."""
+    known = list(known)
+    if name not in known:
+        raise JaxhazError(unknown(kind, name, known))
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Return a whole-number argument as an int, or refuse it."""
+    import numbers
+
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise JaxhazError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
+
+
+def require_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not 0 < level < 1:
+        raise JaxhazError(f"`level` must lie between 0 and 1, as in level=0.95, not {level!r}.")

@@ -1,0 +1,1 @@
+"""The likelihood, the search for its maximum, and the verdict on what was found."""

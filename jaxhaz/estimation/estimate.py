@@ -1,0 +1,107 @@
+"""From a problem to an estimate: search, polish on all the data, and choose among what was found."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxhaz.errors import DataError
+from jaxhaz.estimation.candidates import Candidate, distinct, inspect_hazard, noise, run_from
+from jaxhaz.estimation.diagnosis import why_infeasible
+from jaxhaz.estimation.problem import Problem
+from jaxhaz.estimation.search import Search
+from jaxhaz.estimation.verdict import Verdict, judge
+
+# How many irregular candidates are examined in search of one to report, and how many maxima are listed.
+_MOST_JUDGED, _MOST_OPTIMA = 12, 10
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a fit found. `theta` and `covariance` are in the problem's terms, with covariates scaled and centred."""
+
+    problem: Problem
+    theta: np.ndarray
+    covariance: np.ndarray
+    value: float
+    status: str
+    message: str = ""
+    optima: tuple[tuple[np.ndarray, float], ...] = ()
+    unimodal: bool = True  # The search saw no rival maximum.
+
+
+def estimate(problem: Problem, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
+    """Maximise the objective: globally, or from `starts` alone."""
+    if not problem.data.events:
+        raise DataError(
+            "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
+            "is 1 for a failure and 0 for a suspension."
+        )
+    hunt = Search(problem.sample)
+    if search:
+        hunt.run(starts)
+        tried = hunt.points[:64]
+    else:
+        tried = np.array(hunt.completed(starts))
+        finer = hunt.problem.refined(tried[0]) if len(tried) == 1 else None
+        hunt.polish(tried, finer)
+    found = hunt.found
+    if found and not problem.small:
+        found = _on_all_rows(problem, found)
+    if not found:
+        raise why_infeasible(problem, tried)
+
+    chosen, singular, negative = _choose(found)
+    if negative and hunt.problem.inputs.guard is None:
+        guarded = problem.with_guard()
+        guarded._sample = None if problem.small else problem.sample.with_guard()
+        return estimate(guarded, starts, search)
+    status, message = chosen.status, chosen.message
+    if hunt.infinite:
+        singular = "The likelihood has no maximum: it is infinite wherever the density at 0 is, because some units failed at exactly 0."
+    if singular:
+        regular = chosen.status in ("converged", "boundary", "unidentified")
+        if regular:
+            worth = f"The estimates shown are the best regular maximum, which is the usual estimate. {message}"
+        else:
+            worth = 'The estimates shown are where the search stopped, and errors are NaN. Fix a parameter from experience, as in fixed={"name": value}, or use method="spacing".'
+        status, message = "unbounded", f"{singular} {worth}".strip()
+
+    best = chosen.candidate
+    rivals = [c for c in found if c.regular and c.value < best.value - 1e-5][: _MOST_OPTIMA - 1] if chosen.status != "failed" else []
+    rivals = [c for c in distinct([c.resolved() for c in rivals]) if c.regular and c.value < best.value - 1e-5]
+    rivals = [c for c in rivals if inspect_hazard(c) == (None, None) and noise(c) < 1e-6]
+    listed = [best] * (chosen.status not in ("unbounded", "failed")) + rivals
+    optima = tuple((c.theta, float(c.solution.value)) for c in listed)
+    return Estimate(best.problem, best.theta, chosen.covariance(), float(best.solution.value), status, message, optima, not rivals)
+
+
+def _on_all_rows(problem: Problem, found: list[Candidate]) -> list[Candidate]:
+    """Polish on the whole data set the sample's maxima that are close enough to its best to be in contention."""
+    settled = [c for c in found if c.converged] or found
+    contenders = [c for c in settled if c.value > settled[0].value - 10][:4]
+    contenders += [c for c in found[:1] if not any(c is other for other in contenders)]
+    runs = [run for c in contenders for run in run_from(problem.like(c.problem, c.theta), c.theta[None])]
+    return distinct(runs)
+
+
+def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
+    """The verdict to report, why the likelihood is unbounded if it is, and whether a better point had h < 0."""
+    rejected: list[Verdict] = []
+    singular: Verdict | None = None
+    for candidate in found:
+        if (singular and not candidate.converged) or (len(rejected) >= _MOST_JUDGED and not candidate.regular):
+            continue
+        verdict = judge(candidate)
+        if verdict.status == "unbounded":
+            singular = singular or verdict
+        elif verdict.spurious:
+            rejected.append(verdict)
+        else:
+            return verdict, singular.message if singular else "", any(other.negative for other in rejected)
+    if singular:
+        return dataclasses.replace(singular, message=""), singular.message, False
+    return rejected[0], "", any(other.negative for other in rejected)

@@ -1,0 +1,198 @@
+"""The global search: screen a cloud, polish the best, and keep exploring while the runs disagree."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxhaz.estimation.candidates import SAME_VALUE, Candidate, distinct, run_from
+from jaxhaz.estimation.likelihood import UNRESOLVED
+from jaxhaz.estimation.problem import NEAR_ZERO, Problem
+from jaxhaz.numerics import newton
+
+_MOST_ROUNDS = 6
+# Steps in log frequency. At 100 periods over the data, neighbours are a third of a period apart at the end.
+_FREQUENCY_STEP = 0.003
+# Beyond this many parameters a Hessian costs more than the L-BFGS steps that spare most of them.
+_MANY_PARAMETERS = 40
+
+
+class Search:
+    """One deterministic search of one problem.
+
+    Attributes
+    ----------
+    problem : Problem
+        With the settings that the search found it to need.
+    found : list of Candidate
+    infinite : bool
+        Whether the likelihood was infinite anywhere.
+    agreed : bool
+        Whether every run ended at one regular maximum.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.found: list[Candidate] = []
+        self.infinite = self.agreed = False
+        self.own = np.flatnonzero(problem.free[: len(problem.model.domains)])
+        self.rng = np.random.default_rng(0)
+        self.size = (128, 128, 128, 512, 1024, 2048)[min(len(self.own), 5)]
+        self.points = self.draw(self.size, 0)
+        self._adapt()
+
+    def draw(self, count: int, batch: int) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.problem.completed(self.problem.cloud.draw(count, batch))
+
+    def _adapt(self) -> None:
+        """Switch on what this model turns out to need: a guard, an offset from t = 0, or other step sizes."""
+        problem, some = self.problem, self.points[:96]
+        if problem.model.signed and problem.inputs.guard is None:
+            times = np.concatenate([np.geomspace(problem.low / 100, problem.top, 24), np.linspace(0, problem.top, 41)[1:]])
+            hazard = np.nan_to_num(problem.curves(some, times)[0])
+            if np.any(hazard < -1e-6 * np.abs(hazard).max(axis=1, keepdims=True)):
+                self.problem = problem = problem.with_guard()
+        if problem.spec.zero_failures:
+            near = problem.with_inputs(origin=NEAR_ZERO)
+            usable = some[np.isfinite(near.values(some)[0])][:4]
+            if len(usable) and np.any(problem.solve(usable, iterations=0, barrier=0.0).outcome == newton.INFEASIBLE):
+                self.problem = problem = near
+        real = problem.free & [domain.is_real for domain in problem.spec.domains]
+        real[len(problem.model.domains) :] = False
+        if real.any() and not problem.cloud.units.exact:
+            best = self.points[np.argmax(self.screen(self.points))]
+            curvature = np.abs(np.diagonal(problem.solve(best[None], iterations=0, barrier=0.0).hessian[0]))
+            if np.all(np.isfinite(curvature[real]) & (curvature[real] > 0)):
+                widest = np.exp(3 * abs(problem.cloud.log_time))
+                steps = np.clip(np.sqrt(problem.data.events / (curvature + 1e-300)), 1e-2 / widest, widest)
+                self.problem = problem.with_inputs(scale=np.where(real, steps, problem.inputs.scale))
+
+    def screen(self, points: np.ndarray, problem: Problem | None = None) -> np.ndarray:
+        """The objective at each point; -inf where it is not to be trusted."""
+        value, error = (problem or self.problem).values(points)
+        self.infinite |= bool(self.problem.spec.zero_failures and np.any(value == np.inf))
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(value) & (error < UNRESOLVED), value - error, -np.inf)
+
+    def polish(self, starts: Sequence[np.ndarray] | np.ndarray, problem: Problem | None = None) -> list[Candidate]:
+        if not len(starts):
+            return []
+        runs = run_from(problem or self.problem, np.array(starts))
+        self.found = distinct(self.found + runs)
+        # The leaders may be held back by the rule. Each gets a finer one of its own.
+        rough = [c for c in self.found[:3] if not c.verified and c.solution.error > 1e-3 and any(c is run for run in runs)]
+        self.found = distinct([c.resolved() if any(c is other for other in rough) else c for c in self.found])
+        return runs
+
+    def _pick(self, points: np.ndarray, best: int, others: int) -> np.ndarray:
+        """The best points, and others from further down, which more often lie in another basin."""
+        values = self.screen(points)
+        order = np.argsort(-values)[: np.isfinite(values).sum()]
+        lower = np.geomspace(best + 1, max(0.4 * len(order), best + others + 1), others).astype(int)
+        ranks = np.union1d(np.arange(best), np.maximum(lower, best + np.arange(others)))
+        return points[order[ranks[ranks < len(order)]]]
+
+    def completed(self, given: Sequence[Mapping[str, float]]) -> list[np.ndarray]:
+        """Each partial start filled in with the best of the cloud."""
+        starts = []
+        for start in given:
+            points = self.points[:256].copy()
+            named = np.array([name in start for name in self.problem.names]) & self.problem.free
+            points[:, named] = [start[name] for name, used in zip(self.problem.names, named, strict=True) if used]
+            starts.append(points[0] if named[self.own].all() else points[np.argmax(self.screen(points))])
+        return starts
+
+    def run(self, given: Sequence[Mapping[str, float]] = ()) -> None:
+        """Search from the given starts, the model's own and the cloud."""
+        problem = self.problem
+        starts = self.completed([*given, *problem.model.start(*problem.data.typical_times())])
+        if problem.free.sum() > _MANY_PARAMETERS:
+            first = starts[0] if starts else self.points[np.argmax(self.screen(self.points))]
+            runs = self.polish([problem.quasi_newton(first, problem.free), *starts[1:]])
+            if len(self.own) <= 2 and runs and runs[0].regular:
+                return
+        count = 4 if len(self.own) <= 2 else 12
+        picked = self._pick(self.points, count, count)
+        for batch in range(1, 9):  # Feasible points may be rare.
+            if len(picked) + len(starts):
+                break
+            picked = self._pick(self.draw(2048, -batch % 1000), count, count)
+        runs = self.polish([*starts, *picked])
+        if not self.found or not len(self.own):
+            return
+        best = self.found[0]
+        self.agreed = best.regular and all(best.value - run.value < SAME_VALUE + 2 * run.solution.error + 1e-12 * abs(best.value) for run in runs)
+        self.agreed &= not problem.waves
+        if self.agreed:
+            return
+        patience = idle = 1 if len(self.own) <= 3 else 2
+        for round_ in range(1, _MOST_ROUNDS + 1):
+            before = self._leaders()[0].value
+            self._explore(round_)
+            idle = patience if self._leaders()[0].value > before + 1e-4 else idle - 1
+            if not idle:
+                break
+
+    def _leaders(self) -> list[Candidate]:
+        """The best runs that came to rest. One that is still climbing may be heading for a singularity."""
+        return [candidate for candidate in self.found if candidate.converged][:3] or self.found[:1]
+
+    def _explore(self, round_: int) -> None:
+        cloud = self.draw(self.size, round_)
+        fresh = self._pick(cloud, 4, 4 if len(self.own) <= 3 else 8)
+        leaders = self._leaders()
+        starts = [*fresh, *self._crossings(leaders, cloud)]
+        for i in self.own:
+            if self.problem.names[i] in self.problem.waves:
+                for base in (leaders[0].theta, *fresh[:2]):
+                    starts += self._peaks(base, i, self._frequencies(base, i), 4)
+            else:
+                starts += self._peaks(leaders[0].theta, i, np.sort(cloud[:128, i]), 1)
+        self.polish(starts)
+
+    def _crossings(self, leaders: list[Candidate], cloud: np.ndarray) -> list[np.ndarray]:
+        """Leaders with a few parameters drawn anew: this revives a term that has vanished, or moves one component."""
+        if len(self.own) < 2:
+            return []
+        starts = []
+        for k in range(4 if len(self.own) <= 3 else 12):
+            leader = leaders[0] if k % 3 < 2 else leaders[self.rng.integers(len(leaders))]
+            silent = ~(np.abs(np.diagonal(leader.solution.hessian))[self.own] > 1e-2) | (np.abs(np.diagonal(leader.solution.covariance))[self.own] > 1e4)
+            chosen = self.own[self.rng.random(len(self.own)) < np.where(silent, 0.95, 0.3 if silent.any() else 0.45)]
+            chosen = chosen if len(chosen) else self.own[[k % len(self.own)]]
+            points = np.tile(leader.theta, (64, 1))
+            points[:, chosen] = cloud[self.rng.integers(len(cloud), size=64)][:, chosen]
+            values = self.screen(points)
+            # A point that scores what the leader does has changed nothing that matters.
+            values[np.abs(values - leader.value) < 1e-3] = -np.inf
+            if np.isfinite(values.max()):
+                starts.append(points[np.argmax(values)])
+        return starts
+
+    def _frequencies(self, base: np.ndarray, i: int) -> np.ndarray:
+        """Values of a wave's parameter that put from a tenth of a period to a few hundred across the data."""
+        problem, units = self.problem, self.problem.cloud.units
+        domain = problem.spec.domains[i]
+        power = units.constant[i] + units.power[i]
+        if units.exact and power == 0:  # A phase.
+            return np.sort(domain.shift(base[i], np.linspace(-3.2, 3.2, 64)))
+        bulk = np.quantile(problem.times, 0.9) if problem.model.closed else problem.top
+        rates = np.exp(np.arange(np.log(0.3 / problem.top), np.log(1000 / bulk), _FREQUENCY_STEP))
+        guesses = [rates ** -power] if units.exact and power < 0 else [(2 * np.pi / rates) ** power] if units.exact else [rates, 2 * np.pi / rates]
+        values = np.sort(np.concatenate(guesses))
+        return values[(values > domain.low) & (values < domain.high)]
+
+    def _peaks(self, base: np.ndarray, i: int, line: np.ndarray, count: int) -> list[np.ndarray]:
+        """The highest local maxima along one parameter, other than the one that `base` stands on."""
+        if len(line) < 3:
+            return []
+        points = np.tile(base, (len(line), 1))
+        points[:, i] = line
+        values = np.concatenate([[-np.inf], self.screen(points), [-np.inf]])
+        peak = (values[1:-1] > values[:-2] + 1e-9) & (values[1:-1] > values[2:] + 1e-9)
+        here = np.searchsorted(line, base[i])
+        peak[max(here - 1, 0) : here + 1] = False
+        peaks = np.flatnonzero(peak)
+        return list(points[peaks[np.argsort(-values[1:-1][peaks])][:count]])

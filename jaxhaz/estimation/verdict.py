@@ -1,0 +1,326 @@
+"""Deciding what kind of point a run ended at, and saying so in plain words."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxhaz.errors import listing
+from jaxhaz.estimation.candidates import SAME_VALUE, WEAK_VARIANCE, Candidate, inspect_hazard, noise
+from jaxhaz.estimation.problem import Problem
+from jaxhaz.estimation.units import sensitivities
+from jaxhaz.numerics import newton
+
+STATUSES = ("converged", "boundary", "unbounded", "unidentified", "failed")
+# A parameter this many e-folds from a typical value, with no curvature to hold it, has run away.
+_FAR = 4.0
+# A likelihood that gains this much at every further e-fold has no maximum. A spike on one failure gains 1.
+_STEADY_GAIN = 0.1
+# Rounding this large, in units of log-likelihood, could have made the maximum.
+_NOISY = 1e-5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A candidate with its status, the reason, and which parameters have no meaningful error."""
+
+    candidate: Candidate
+    status: str
+    message: str = ""
+    silent: np.ndarray | None = None
+    spurious: bool = False  # It rests on rounding noise or a hazard that is not one.
+    negative: bool = False
+
+    def covariance(self) -> np.ndarray:
+        """On the natural scale: 0 for fixed parameters, NaN for silent ones, and for the rest given those."""
+        candidate, problem = self.candidate, self.candidate.problem
+        silent = np.zeros_like(problem.free) if self.silent is None else self.silent
+        inverse = np.zeros((len(silent), len(silent)))
+        if candidate.regular:
+            inverse = np.where(np.outer(candidate.free, candidate.free), candidate.solution.covariance, 0.0)
+        elif np.any(candidate.free & ~silent):
+            sizes, directions = _spectrum(candidate)
+            firm = sizes > (1 / WEAK_VARIANCE if silent.any() else 0)
+            inverse[np.ix_(candidate.free, candidate.free)] = (directions[:, firm] / sizes[firm]) @ directions[:, firm].T
+        slopes = problem.slopes(candidate.theta)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(silent[:, None] | silent, np.nan, (inverse + inverse.T) / 2 * np.outer(slopes, slopes))
+
+
+def _names(problem: Problem, mask: np.ndarray) -> str:
+    return listing(name for name, chosen in zip(problem.names, mask, strict=True) if chosen)
+
+
+def _spectrum(candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
+    information = -candidate.solution.hessian[np.ix_(candidate.free, candidate.free)]
+    return np.linalg.eigh(np.nan_to_num(information, posinf=1e300, neginf=-1e300))
+
+
+def _weak(candidate: Candidate) -> np.ndarray:
+    """The parameters that take part in a direction with no usable curvature."""
+    sizes, directions = _spectrum(candidate)
+    weak = np.zeros_like(candidate.free)
+    # A pressed barrier's curvature is so large that rounding in it can pass for curvature elsewhere.
+    flat = sizes < max(1 / WEAK_VARIANCE, 1e-14 * np.max(sizes, initial=0.0))
+    weak[candidate.free] = np.sqrt(np.sum(directions[:, flat] ** 2, axis=1)) > 5e-3
+    return weak
+
+
+def _displacement(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """How many e-folds each parameter lies above a typical value."""
+    result = []
+    with np.errstate(all="ignore"):
+        for value, centre, step, domain in zip(theta, problem.centre, problem.inputs.scale, problem.spec.domains, strict=True):
+            result.append(np.arcsinh((value - centre) / step) if domain.is_real else domain.link(value) - domain.link(centre))
+    return np.clip(np.nan_to_num(result), -750, 750)
+
+
+def _displaced(problem: Problem, i: int, amount: float) -> float:
+    domain, centre = problem.spec.domains[i], problem.centre[i]
+    with np.errstate(over="ignore"):
+        return domain.shift(centre, np.sinh(amount) * problem.inputs.scale[i] if domain.is_real else amount)
+
+
+def _heading(problem: Problem, theta: np.ndarray, mask: np.ndarray) -> str:
+    phrases = []
+    for name, domain, away, chosen in zip(problem.names, problem.spec.domains, _displacement(problem, theta), mask, strict=True):
+        end = domain.high if away > 0 else domain.low
+        if chosen:
+            phrases.append(f"`{name}` " + ("grows" if end == np.inf else "falls without limit" if end == -np.inf else f"tends to {end:g}"))
+    return " and ".join(phrases)
+
+
+def _profile(candidate: Candidate, i: int, values: list[float]) -> list[Candidate]:
+    """Refit with parameter i held at each value in turn, each from the last."""
+    free = candidate.free.copy()
+    free[i] = False
+    results = []
+    for value in values:
+        start = candidate.theta.copy()
+        start[i] = value
+        results.append(candidate.again(start, free, 150))
+        candidate = results[-1] if np.isfinite(results[-1].value) else candidate
+    return results
+
+
+def _redundant(problem: Problem) -> np.ndarray:
+    """The free parameters that some change leaves the hazard at the data unaffected by, wherever they stand."""
+    own = problem.free[: len(problem.model.domains)]
+    result = np.zeros_like(problem.free)
+    if not own.any():
+        return result
+    with np.errstate(all="ignore"):
+        points = problem.cloud.draw(256)
+        values = problem.sample.like(problem).values(problem.completed(points))[0]
+    points = points[np.argsort(-np.where(np.isfinite(values), values, -np.inf))[:48:4]]
+    times = np.union1d(np.quantile(np.append(problem.times, problem.top), np.linspace(0, 1, 40)), np.geomspace(problem.low, problem.top, 24))
+    shares = []
+    for slopes in sensitivities(problem.model, points, times, problem.inputs.scale)[:, :, own]:
+        lengths = np.linalg.norm(slopes, axis=0)
+        _, sizes, directions = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1.0))
+        null = np.append(sizes, np.zeros(own.sum()))[: own.sum()] < 1e-7
+        shares.append(np.linalg.norm(directions[null], axis=0) > 1e-3)
+    result[np.flatnonzero(own)] = np.mean(shares, axis=0) > 0.9
+    return result
+
+
+def _too_few_times(problem: Problem) -> bool:
+    """Whether, with no exact failure, H enters the likelihood at fewer times than there are parameters."""
+    data = problem.data
+    if problem.design or np.any(data.upper == data.lower):
+        return False
+    times = np.unique(np.concatenate([c for c in (data.lower, data.upper, data.entry, data.limit) if c is not None]))
+    return np.sum((times > 0) & (times < np.inf)) < problem.free.sum()
+
+
+def _pole(candidate: Candidate) -> str | None:
+    """Whether the run stalled against a singularity, where each decade closer gains as much as the last."""
+    problem, gradient = candidate.problem, np.nan_to_num(candidate.solution.gradient)
+    i = int(np.argmax(np.abs(gradient)))
+    if abs(gradient[i]) < 1e7:
+        return None
+    steps = np.zeros((3, len(gradient)))
+    steps[:, i] = -np.sign(gradient[i]) * np.array([1e2, 1e3, 1e4]) / abs(gradient[i])
+    with np.errstate(invalid="ignore"):
+        near, far = -np.diff(problem.values(problem.moved(candidate.theta, steps))[0])
+    if near > 0.01 and 0.8 < far / near < 1.25:
+        return f"it keeps rising as `{problem.names[i]}` nears {candidate.theta[i]:.6g}, where the density at a failure becomes infinite"
+    return None
+
+
+def _runaway(candidate: Candidate) -> str | None:
+    """Whether the profile of a far parameter gains as much in one stretch as in the stretch before."""
+    problem = candidate.problem
+    if problem.method != "mle" or not np.any(problem.data.upper == problem.data.lower):
+        return None  # A product of probabilities is bounded.
+    away = _displacement(problem, candidate.theta) * candidate.free
+    for i in np.argsort(-np.abs(away))[:3]:
+        if abs(away[i]) < _FAR:
+            break
+        # Step back from the very end, where the run met rounding error or overflow.
+        gap = min(1.0, abs(away[i]) / 8)
+        places = away[i] * 0.85 - np.sign(away[i]) * gap * np.arange(3)
+        outer, middle, inner = (c.value for c in _profile(candidate, i, [_displaced(problem, i, place) for place in places]))
+        steady = outer - middle > _STEADY_GAIN * gap and 0.8 * (middle - inner) < outer - middle < 3 * (middle - inner)
+        if steady and candidate.value > outer + 0.4 * (outer - middle) * 0.15 * abs(away[i]) / gap:
+            return f"it keeps rising as {_heading(problem, candidate.theta, np.arange(len(away)) == i)}, {_spike(problem)}"
+    return None
+
+
+def _spike(problem: Problem) -> str:
+    data = problem.data
+    failures = data.upper[data.event & (data.weights() > 0)]
+    if failures.min() >= data.lower.max():
+        return "because the only failure is also the longest time" if data.events == 1 else "because every failure is at the longest time"
+    return "which narrows part of the density to a spike on a failure"
+
+
+def _at_zero(candidate: Candidate) -> Candidate:
+    """Put each nonnegative parameter that has faded at exactly 0, if the fit is no worse there."""
+    zeroable = np.array([domain.reaches_zero for domain in candidate.problem.spec.domains])
+    away = _displacement(candidate.problem, candidate.theta)
+    for i in np.argsort(away):
+        faded = candidate.theta[i] == 0 or abs(candidate.solution.hessian[i, i]) < 1e-3 or away[i] < -12
+        if zeroable[i] and candidate.free[i] and faded:
+            trial = _profile(candidate, i, [0.0])[0]
+            if trial.value > candidate.value - SAME_VALUE / 10:
+                candidate = trial.resolved()
+    return candidate
+
+
+def _against_wall(candidate: Candidate) -> np.ndarray:
+    """The parameters that would gain from a step which the likelihood does not survive."""
+    problem, gradient = candidate.problem, np.nan_to_num(candidate.solution.gradient)
+    ahead = problem.values(problem.moved(candidate.theta, np.diag(1e-9 * np.sign(gradient))))[0]
+    near = np.abs(_displacement(problem, candidate.theta)) < 30
+    return candidate.free & near & (np.abs(gradient) > 1e-3) & ~(ahead > candidate.solution.value - 1e-3)
+
+
+def _flaw(candidate: Candidate) -> Verdict | None:
+    """Why the candidate cannot be believed, if it cannot."""
+    negative, mismatch = inspect_hazard(candidate)
+    if negative is not None:
+        reason = f"The hazard is negative near t = {negative:.6g}, so these estimates are not a distribution. Restrict the domains, or give the model a `valid` condition."
+    elif mismatch is not None:
+        reason = f"The cumulative hazard is not the integral of the hazard near t = {mismatch:.6g}. Check both formulas, or give only one."
+    elif (roughness := noise(candidate)) > _NOISY:
+        reason = (
+            f"The log-likelihood has rounding noise of {roughness:.1g} at the best point found. Look in the formula for a "
+            "difference of nearly equal numbers; jnp.expm1 and jnp.log1p avoid the usual ones."
+        )
+    elif not candidate.verified and candidate.converged and not candidate.solution.error < SAME_VALUE:
+        reason = "No quadrature rule could be verified at the best point found. Give the model `breaks` or a closed `cumulative_hazard`."
+    else:
+        return None
+    return Verdict(candidate, "failed", reason, candidate.problem.free, spurious=True, negative=negative is not None)
+
+
+def judge(candidate: Candidate) -> Verdict:
+    """Finish a run and say what it found."""
+    candidate = candidate.resolved()
+    if not candidate.converged:
+        longer = candidate.again().resolved()
+        candidate = longer if longer.value >= candidate.value - SAME_VALUE else candidate
+    if not candidate.converged and (reason := _pole(candidate) or _runaway(candidate)):
+        return Verdict(candidate, "unbounded", f"The likelihood has no maximum: {reason}.", candidate.problem.free)
+    if not candidate.regular:
+        candidate = _at_zero(candidate)
+    if candidate.problem.model.closed:
+        candidate = dataclasses.replace(candidate, verified=True)
+    return _flaw(candidate) or _describe(candidate)
+
+
+def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
+    problem = candidate.problem
+    zeros = problem.free & ~candidate.free & (candidate.theta == 0)
+    walls = problem.free & ~candidate.free & ~zeros
+    weak = np.zeros_like(zeros) if candidate.regular or not candidate.free.any() else _weak(candidate)
+    away = _displacement(problem, candidate.theta)
+
+    if not candidate.converged:
+        blocked = _against_wall(candidate)
+        if blocked.any() and attempts:
+            return _describe(candidate.again(free=candidate.free & ~blocked).resolved(), attempts - 1)
+        running = candidate.free & (np.abs(away) > 3 * _FAR)
+        if not running.any() and not np.any(weak & (np.abs(away) > _FAR)):
+            return _after_stall(candidate, attempts)
+        weak |= running
+
+    if weak.any() or zeros.any():
+        redundant = _redundant(problem) | (problem.free & _too_few_times(problem))
+        if redundant.any():
+            alone = redundant.sum() == 1
+            fault = "has no effect on the likelihood" if alone else "trade off: different values of them fit exactly as well"
+            advice = "Fix it, or remove it from the model." if alone else "Fix one of them, or write the model with fewer parameters."
+            message = f"{_names(problem, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
+            return Verdict(candidate, "unidentified", message, redundant | weak | zeros)
+
+    if weak.any() and candidate.converged:
+        better, firm = _test_ridge(candidate, weak)
+        if better is not None and attempts:
+            return _describe(_at_zero(better), attempts - 1)
+        weak &= not firm
+
+    pressed = candidate.solution.pressed | walls
+    idle = weak & (np.abs(np.diagonal(candidate.solution.hessian)) == 0) & zeros.any()
+    running = weak & ~idle & (np.abs(away) > _FAR)
+    if running.any():
+        running = weak & ~idle & (np.abs(away) > _FAR / 2)
+    idle = weak & ~running
+    reasons = []
+    if zeros.any():
+        reasons.append(f"The best fit has {_names(problem, zeros)} at 0, the edge of the domain, so the data do not need that term.")
+    if pressed.any():
+        reasons.append(f"The best fit lies on the edge of the region where the model is a distribution for these data, which constrains {_names(problem, pressed)}.")
+    if running.any():
+        reasons.append(f"The fit is best in a limit of the family, as {_heading(problem, candidate.theta, running)}; the values shown are where the search stopped.")
+        if running[len(problem.model.domains) :].any():
+            reasons.append("This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out.")
+    silent = zeros | pressed | weak
+    if reasons:
+        reasons += [f"There the data do not determine {_names(problem, idle)}."] * bool(idle.any())
+        reasons.append(f"Errors are NaN for {_names(problem, silent)}; use profile intervals, fix a parameter or try a simpler model.")
+        return Verdict(candidate, "boundary", " ".join(reasons), silent)
+    if weak.any():
+        message = f"The information is singular: the data do not determine {_names(problem, weak)}. The values shown are one of many that fit as well, and their errors are NaN. Fix one, or try a simpler model."
+        return Verdict(candidate, "unidentified", message, weak)
+    return Verdict(candidate, "converged")
+
+
+def _test_ridge(candidate: Candidate, weak: np.ndarray) -> tuple[Candidate | None, bool]:
+    """Walk a flat direction both ways. Returns a better point if there is one, and whether it falls on both sides."""
+    problem = candidate.problem
+    sizes, directions = _spectrum(candidate)
+    if sizes[0] < -1e-6:  # A saddle.
+        steps = np.zeros((2, len(weak)))
+        steps[:, candidate.free] = np.outer([0.3, -0.3], directions[:, 0])
+        trials = [candidate.again(start) for start in problem.moved(candidate.theta, steps)]
+    else:
+        i = int(np.flatnonzero(candidate.free)[np.argmax(np.abs(directions[:, 0]))])
+        away = _displacement(problem, candidate.theta)[i]
+        trials = [_profile(candidate, i, [_displaced(problem, i, away + step)])[0] for step in (1.0, -1.0)]
+    best = max(trials, key=lambda trial: trial.value)
+    if best.value > candidate.value + SAME_VALUE:
+        return candidate.again(best.theta).resolved(), False
+    # A true but shallow maximum loses about half its curvature over a unit step, on both sides.
+    losses = np.array([candidate.value - trial.value for trial in trials])
+    return None, bool(sizes[0] > 1e-7 and np.all((losses > sizes[0] / 8) & (losses < 8 * sizes[0])))
+
+
+def _after_stall(candidate: Candidate, attempts: int) -> Verdict:
+    """Newton stopped short for no reason that we can name. Try L-BFGS, which needs no Hessian."""
+    if attempts:
+        moved = candidate.again(candidate.problem.quasi_newton(candidate.theta, candidate.free)).resolved()
+        if moved.value >= candidate.value - SAME_VALUE:
+            return _describe(moved, 0)
+    if candidate.solution.outcome == newton.INFEASIBLE:
+        cause = "the likelihood's derivatives are not finite there. Look for sqrt, abs or a power at 0 in the formula"
+    else:
+        slope = np.abs(np.nan_to_num(candidate.solution.gradient))
+        cause = (
+            f"the likelihood is not smooth in {_names(candidate.problem, slope >= slope.max() / 10)} there, as when a "
+            "parameter moves a jump. Fix such a parameter and compare fits over its values"
+        )
+    return Verdict(candidate, "failed", f"The search stopped at the best point it found, but {cause}. Errors are NaN.", candidate.problem.free)

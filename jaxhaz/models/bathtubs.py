@@ -1,0 +1,155 @@
+"""Families whose hazard can fall and then rise."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxhaz.core.domains import nonnegative, positive, real, unit
+from jaxhaz.core.model import cumulative_hazard, hazard, log_hazard
+from jaxhaz.models.classical import log_power, log_power_slope
+from jaxhaz.numerics.kernels import Scalar
+from jaxhaz.numerics.special import exprel, log_expm1_exp, safe_log
+
+
+@log_hazard(shape=positive, scale=positive, log_cumulative_hazard=lambda t, shape, scale: log_expm1_exp(log_power(t, shape, scale)))
+def smith_bain(t: Scalar, shape: Scalar, scale: Scalar) -> Scalar:
+    """H = exp((t / scale)^shape) - 1
+
+    Kosznik-Biernacka's "modified Makeham" and no. 2 of Guo et al. A bathtub for shape < 1.
+    """
+    return log_power_slope(t, shape, scale) + jnp.exp(log_power(t, shape, scale))
+
+
+@log_hazard(
+    a=positive,
+    b0=positive,
+    b1=nonnegative,
+    log_cumulative_hazard=lambda t, a, b0, b1: log_expm1_exp(log_power(t, b0 + b1 * t, a)),
+    valid=lambda a, b0, b1: 1 - b1 * a / b0 * jnp.exp(-2.0),
+)
+def generalized_makeham(t: Scalar, a: Scalar, b0: Scalar, b1: Scalar) -> Scalar:
+    """H = exp((t / a)^(b0 + b1 t)) - 1
+
+    Kosznik-Biernacka, "Makeham's generalised distribution". Valid only if b0 / (b1 a) >= exp(-2).
+    """
+    z = log_power(t, b0 + b1 * t, a)
+    return z + jnp.exp(z) + safe_log(b0 + b1 * t * (1 + log_power(t, 1.0, a))) - jnp.log(t)
+
+
+@log_hazard(lam=positive, beta=positive, log_cumulative_hazard=lambda t, lam, beta: jnp.log(lam) + log_expm1_exp(beta * jnp.log(t)))
+def chen(t: Scalar, lam: Scalar, beta: Scalar) -> Scalar:
+    """H = lam (exp(t^beta) - 1)
+
+    Chaubey and Zhang, equation 1.2. A bathtub for beta < 1. It has no time scale: see jh.scaled.
+    """
+    return jnp.log(lam) + log_power_slope(t, beta, 1.0) + jnp.exp(beta * jnp.log(t))
+
+
+@log_hazard(
+    lam=positive,
+    beta=positive,
+    sigma=positive,
+    log_cumulative_hazard=lambda t, lam, beta, sigma: jnp.log(lam * sigma) + log_expm1_exp(log_power(t, beta, sigma)),
+)
+def xie_tang_goh(t: Scalar, lam: Scalar, beta: Scalar, sigma: Scalar) -> Scalar:
+    """H = lam sigma (exp((t / sigma)^beta) - 1)
+
+    Chaubey and Zhang, equation 1.3. It tends to the Weibull as sigma grows.
+    """
+    return jnp.log(lam * beta) + log_power(t, beta - 1, sigma) + jnp.exp(log_power(t, beta, sigma))
+
+
+@cumulative_hazard(
+    gamma=nonnegative,
+    alpha=positive,
+    beta=positive,
+    hazard=lambda t, gamma, alpha, beta: gamma * t + jnp.exp(log_power_slope(t, alpha, beta)),
+)
+def gurvich(t: Scalar, gamma: Scalar, alpha: Scalar, beta: Scalar) -> Scalar:
+    """H = gamma t^2 / 2 + (t / beta)^alpha
+
+    Knopik, "Mixture of distributions as a lifetime distribution of a bus engine".
+    """
+    return gamma * t * t / 2 + jnp.exp(log_power(t, alpha, beta))
+
+
+@cumulative_hazard(
+    beta=nonnegative, gamma=positive, delta=nonnegative, hazard=lambda t, beta, gamma, delta: beta / (t + gamma) + delta * t
+)
+def hjorth(t: Scalar, beta: Scalar, gamma: Scalar, delta: Scalar) -> Scalar:
+    """h = beta / (t + gamma) + delta t
+
+    No. 1 of Guo et al.
+    """
+    return beta * jnp.log1p(t / gamma) + delta * t * t / 2
+
+
+def _quadratic_margin(alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
+    dips = beta < 0
+    return 1 - jnp.where(dips, beta / jnp.where(dips, 2 * alpha, 1.0) * (beta / jnp.where(dips, 2 * gamma, 1.0)), 0.0)
+
+
+@cumulative_hazard(
+    alpha=nonnegative,
+    beta=real,
+    gamma=nonnegative,
+    hazard=lambda t, alpha, beta, gamma: alpha + t * (beta + t * gamma),
+    valid=_quadratic_margin,
+)
+def quadratic(t: Scalar, alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
+    """h = alpha + beta t + gamma t^2
+
+    No. 3 of Guo et al. Valid only if beta >= -2 sqrt(alpha gamma).
+    """
+    return t * (alpha + t * (beta / 2 + t * gamma / 3))
+
+
+@log_hazard(alpha=real, beta=real, gamma=real)
+def log_quadratic(t: Scalar, alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
+    """h = exp(alpha + beta t + gamma t^2)
+
+    No. 4 of Guo et al. With gamma below 0 some units never fail.
+    """
+    return alpha + t * (beta + t * gamma)
+
+
+@cumulative_hazard(
+    beta=nonnegative,
+    gamma=positive,
+    theta=positive,
+    hazard=lambda t, beta, gamma, theta: beta / (t + gamma) + jnp.exp(log_power_slope(t, theta, 1.0)),
+)
+def lomax_weibull(t: Scalar, beta: Scalar, gamma: Scalar, theta: Scalar) -> Scalar:
+    """h = beta / (t + gamma) + theta t^(theta - 1)
+
+    No. 5 of Guo et al. It has no time scale: see jh.scaled.
+    """
+    return beta * jnp.log1p(t / gamma) + jnp.exp(theta * jnp.log(t))
+
+
+def power_hazard(t: Scalar, theta: Scalar) -> Scalar:
+    """The hazard of `power_bathtub`."""
+    return theta + (1 - theta) * (t + theta) ** (theta - 1) + theta * t**theta
+
+
+def _power_cumulative(t: Scalar, theta: Scalar) -> Scalar:
+    growth = jnp.log1p(t / theta)
+    return theta * t * (1 + t**theta / (1 + theta)) + (1 - theta) * theta**theta * growth * exprel(theta * growth)
+
+
+@hazard(theta=unit, cumulative_hazard=_power_cumulative)
+def power_bathtub(t: Scalar, theta: Scalar) -> Scalar:
+    """h = theta + (1 - theta) (t + theta)^(theta - 1) + theta t^theta
+
+    No. 6 of Guo et al., for 0 < theta < 1. It has no time scale: see jh.scaled.
+    """
+    return power_hazard(t, theta)
+
+
+@hazard(theta=unit, cumulative_hazard=lambda t, theta: _power_cumulative(jnp.pi * t, theta) / jnp.pi)
+def power_bathtub_pi(t: Scalar, theta: Scalar) -> Scalar:
+    """h = theta + (1 - theta) (pi t + theta)^(theta - 1) + theta (pi t)^theta
+
+    No. 7 of Guo et al., for 0 < theta < 1. It has no time scale: see jh.scaled.
+    """
+    return power_hazard(jnp.pi * t, theta)

@@ -1,0 +1,145 @@
+"""Reading a hazard from text. The text is parsed and walked, never evaluated by Python."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import keyword
+import math
+import operator
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxhaz.core import domains as known
+from jaxhaz.core.domains import Domain
+from jaxhaz.core.model import Model, changed, from_functions
+from jaxhaz.errors import ModelError, require_choice, unknown
+from jaxhaz.numerics.kernels import Scalar
+
+_UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan arctan sinh cosh tanh".split()  # noqa: SIM905
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (getattr(jnp, name), 1) for name in _UNARY},
+    **{"ln": (jnp.log, 1), "atan": (jnp.arctan, 1), "erf": (lax.erf, 1), "erfc": (lax.erfc, 1), "lgamma": (lax.lgamma, 1)},
+    **{"min": (jnp.minimum, 2), "max": (jnp.maximum, 2), "pow": (jnp.power, 2)},
+    "where": (lambda test, a, b: jnp.where(test != 0, a, b), 3),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+FORMS = ("hazard", "log_hazard", "cumulative_hazard")
+# Far above any real formula, and below the depth at which parsing or tracing would run out of stack.
+_LONGEST, _DEEPEST = 2000, 100
+# Python's keywords, such as lambda, are good parameter names. This suffix carries them through the parser.
+_ESCAPE = "_keyword_"
+
+_Node = Callable[[Mapping[str, Scalar]], Scalar]
+
+
+def parse_domain(text: str) -> Domain:
+    """A domain from its name, or from `LO:HI` or `interval(LO, HI)`."""
+    text = text.strip()
+    if text in ("real", "positive", "nonnegative", "unit"):
+        return getattr(known, text)
+    try:
+        low, high = map(float, re.split("[:,]", text.removeprefix("interval").strip("()")))
+    except ValueError:
+        raise ModelError(unknown("domain", text, ("real", "positive", "nonnegative", "unit", "LO:HI"))) from None
+    return known.interval(low, high)
+
+
+def expression(text: str, domains: Mapping[str, Domain] | None = None, *, form: str = "hazard") -> Model:
+    """Make a `Model` from a formula in `t`. Its other names are the parameters, positive unless `domains` says not.
+
+    Allowed are numbers, `pi`, + - * / ** ^, comparisons, and the functions exp, expm1, log, ln, log1p, log2, log10,
+    sqrt, abs, sin, cos, tan, atan, sinh, cosh, tanh, erf, erfc, lgamma, min, max, pow and where. `form` says whether
+    the formula is the "hazard", the "log_hazard" or the "cumulative_hazard".
+
+    Examples
+    --------
+    >>> expression("shock / (t + delay) + wear * t").parameters
+    ('shock', 'delay', 'wear')
+    """
+    require_choice("form", form, FORMS)
+    return _expression(text.strip(), tuple((domains or {}).items()), form)
+
+
+@functools.lru_cache(maxsize=64)
+def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> Model:
+    if len(text) > _LONGEST:
+        raise ModelError(f"The expression is {len(text)} characters long; the limit is {_LONGEST}.")
+    source = re.sub(r"\b[A-Za-z]+\b", lambda word: word[0] + _ESCAPE * keyword.iskeyword(word[0]), " ".join(text.split()))
+    try:
+        tree = ast.parse(source.replace("^", "**"), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise ModelError(
+            f"Cannot read the expression {text!r}: {getattr(error, 'msg', 'it is malformed')}. Write products with *, and a "
+            "choice as where(t < c, a, b)."
+        ) from None
+    names: list[str] = []
+    evaluate = _compile(tree, names, 0)
+    if not names:
+        raise ModelError(f"The expression {text!r} has no parameter to estimate: any name but `t` and `pi` is one.")
+    domains = dict.fromkeys(names, known.positive)
+    for name, domain in given:
+        if name not in domains:
+            raise ModelError(unknown("parameter of the expression", name, names))
+        domains[name] = domain
+
+    def formula(t: Scalar, /, **params: Scalar) -> Scalar:
+        return evaluate({**params, "t": t})
+
+    recipe = {"expression": text, "form": form, "domains": {n: [d.low, d.high, d.reaches_zero] for n, d in domains.items()}}
+    symbol = {"hazard": "h", "log_hazard": "log h", "cumulative_hazard": "H"}[form]
+    return changed(from_functions(f"{symbol} = {text}", domains, {form: formula}, None), recipe=recipe)
+
+
+def _compile(node: ast.AST, names: list[str], depth: int) -> _Node:
+    """Turn a whitelisted syntax tree into a function of the named values, noting the parameters in order."""
+    if depth > _DEEPEST:
+        raise ModelError(f"The expression nests more than {_DEEPEST} operations deep.")
+
+    def applied(function: Callable[..., Any], *children: ast.AST) -> _Node:
+        parts = [_compile(child, names, depth + 1) for child in children]
+        return lambda values: jnp.asarray(function(*(part(values) for part in parts)), float)
+
+    match node:
+        case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+            return lambda values: jnp.asarray(float(number))
+        case ast.Name(id="pi"):
+            return lambda values: jnp.asarray(math.pi)
+        case ast.Name(id=word) if word not in FUNCTIONS and not word.startswith("_"):
+            name = word.removesuffix(_ESCAPE)
+            if name != "t" and name not in names:
+                names.append(name)
+            return lambda values: values[name]
+        case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)) if power <= 64:
+            return applied(lambda base: base**power, left)  # An integer power is exact for a negative base too.
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+            return applied(_OPERATORS[type(op)], left, right)
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return applied(_OPERATORS[type(op)], operand)
+        case ast.Call(ast.Name(id=name), arguments, []):
+            if name not in FUNCTIONS:
+                raise ModelError(unknown("function", name.removesuffix(_ESCAPE), FUNCTIONS))
+            function, count = FUNCTIONS[name]
+            if len(arguments) != count:
+                raise ModelError(f"`{name}` takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
+            return applied(function, *arguments)
+    raise ModelError(
+        f"`{ast.unparse(node).replace(_ESCAPE, '')}` is not allowed in an expression. Use numbers, names, + - * / ^, "
+        f"comparisons and the functions {', '.join(FUNCTIONS)}."
+    )

@@ -1,0 +1,109 @@
+"""Baselines whose shape is set by knots rather than by a formula."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz.core.domains import nonnegative, real
+from jaxhaz.core.model import Model, changed, cumulative_hazard
+from jaxhaz.data.lifetimes import as_lifetimes
+from jaxhaz.errors import ModelError, require_count
+from jaxhaz.numerics.kernels import Array, Scalar
+
+
+def _increasing(name: str, values: Sequence[float], least: int) -> tuple[float, ...]:
+    array = np.asarray(values, float)
+    if array.ndim != 1 or len(array) < least or not np.all(np.isfinite(array)) or np.any(np.diff(array, prepend=0) <= 0):
+        raise ModelError(f"`{name}` must be {least} or more positive, finite, increasing times, not {array.tolist()}.")
+    return tuple(array.tolist())
+
+
+def piecewise_constant(breaks: Sequence[float]) -> Model:
+    """A hazard that is `rate0` up to and at the first break, `rate1` up to the second, and so on.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> float(jh.models.piecewise_constant([1, 2])(rate0=1, rate1=0, rate2=3).cumulative_hazard(4))
+    7.0
+    """
+    return _piecewise_constant(_increasing("breaks", breaks, 1))
+
+
+@functools.lru_cache(maxsize=64)
+def _piecewise_constant(breaks: tuple[float, ...]) -> Model:
+    pieces = {f"rate{i}": ends for i, ends in enumerate(zip((0.0, *breaks), (*breaks, np.inf), strict=True))}
+
+    def step(t: Scalar, **rates: Scalar) -> Scalar:
+        return sum(jnp.where(((t > a) | (a == 0)) & (t <= b), rates[name], 0.0) for name, (a, b) in pieces.items())
+
+    def start(time: Array, event: Array) -> dict[str, float]:
+        return dict.fromkeys(pieces, event.sum() / time.sum())
+
+    @cumulative_hazard(hazard=step, breaks=breaks, start=start, name="piecewise_constant", **dict.fromkeys(pieces, nonnegative))
+    def model(t: Scalar, **rates: Scalar) -> Scalar:
+        """h is constant between the breaks"""
+        return sum(rates[name] * jnp.clip(t - a, 0.0, b - a) for name, (a, b) in pieces.items())
+
+    return changed(model, signed=False, recipe={"piecewise_constant": list(breaks)})
+
+
+def royston_parmar(knots: Sequence[float] | None = None, *, data: Any = None, df: int = 3) -> Model:
+    """Royston and Parmar's model: log H is a natural cubic spline in log t, with coefficients `gamma0`, `gamma1`, ...
+
+    Parameters
+    ----------
+    knots : times
+        All the knots, the two boundary ones included. Two knots give the Weibull.
+    data, df
+        Instead of `knots`: place df + 1 of them at evenly spaced quantiles of the log failure times.
+    """
+    if (knots is None) == (data is None):
+        raise ModelError("Give royston_parmar either `knots` or `data` from which to place them.")
+    if knots is None:
+        time, failed = as_lifetimes(data).typical_times()
+        knots = np.exp(np.quantile(np.log(time[failed & (time > 0)]), np.linspace(0, 1, require_count("df", df) + 1)))
+    return _royston_parmar(_increasing("knots", knots, 2))
+
+
+@functools.lru_cache(maxsize=64)
+def _royston_parmar(knots: tuple[float, ...]) -> Model:
+    first, *inner, last = np.log(knots)
+    names = [f"gamma{i}" for i in range(len(knots))]
+
+    def spline(x: Scalar, gammas: dict[str, Scalar]) -> Scalar:
+        # Past the last knot the cubes cancel to a line, so the line is used rather than their difference.
+        inside = jnp.where(x < last, x, last)
+
+        def cube(knot: float) -> Scalar:
+            gap = jnp.where(inside > knot, inside - knot, 0.0)
+            return gap**3 + 3 * gap**2 * (x - inside)
+
+        bends = (cube(knot) - (last - knot) / (last - first) * cube(first) for knot in inner)
+        return sum(gammas[name] * term for name, term in zip(names, (1.0, x, *bends), strict=True))
+
+    def hazard(t: Scalar, **gammas: Scalar) -> Scalar:
+        value, slope = jax.jvp(lambda x: spline(x, gammas), (jnp.log(t),), (jnp.ones_like(t),))
+        return slope * jnp.exp(value - jnp.log(t))
+
+    def start(time: Array, event: Array) -> dict[str, float]:
+        return {**dict.fromkeys(names, 0.0), "gamma0": np.log(event.sum() / time.sum()), "gamma1": 1.0}
+
+    @cumulative_hazard(
+        hazard=hazard,
+        log_cumulative_hazard=lambda t, **gammas: spline(jnp.log(t), gammas),
+        start=start,
+        name="royston_parmar",
+        **dict.fromkeys(names, real),
+    )
+    def model(t: Scalar, **gammas: Scalar) -> Scalar:
+        """log H is a natural cubic spline in log t"""
+        return jnp.exp(spline(jnp.log(t), gammas))
+
+    return changed(model, recipe={"royston_parmar": list(knots)})

@@ -1,0 +1,94 @@
+"""The four hazards of Guo, Thiart, Cui and Guo, "Lifetime distributions with wave-like bathtub hazard"."""
+
+from __future__ import annotations
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz.core.domains import nonnegative, positive, unit
+from jaxhaz.core.model import hazard
+from jaxhaz.models.bathtubs import power_hazard
+from jaxhaz.numerics.kernels import Scalar
+from jaxhaz.numerics.roots import Trough
+from jaxhaz.numerics.special import sine_integral, sine_tail
+
+# The first root of Si(x) = pi/2.
+POLE = 1.92644766031737
+
+
+def _sinc(x: Scalar) -> Scalar:
+    small = x < 1e-3
+    return jnp.where(small, 1 - x * x / 6 * (1 - x * x / 20), jnp.sin(x) / jnp.where(small, 1.0, x))
+
+
+def _minus_log_tail(head: Scalar, tail: Scalar) -> Scalar:
+    """-log(tail / (pi/2)), where head + tail = pi/2, from whichever is the smaller."""
+    early = head < tail
+    return -jnp.where(early, jnp.log1p(-jnp.where(early, head, 0.0) / (math.pi / 2)), jnp.log(tail / (math.pi / 2)))
+
+
+def _squared_tail(x: Scalar) -> Scalar:
+    """The integral of (sin y / y)^2 from x to infinity, by parts."""
+    return x * _sinc(x) ** 2 + sine_tail(2 * x)
+
+
+def _wave1_cumulative(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
+    x = alpha * t
+    return gamma * t + _minus_log_tail(sine_integral(2 * x) - x * _sinc(x) ** 2, _squared_tail(x))
+
+
+@hazard(alpha=positive, gamma=nonnegative, cumulative_hazard=_wave1_cumulative)
+def wave1(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
+    """h = gamma + sin^2(alpha t) / (t^2 integral from t to infinity of sin^2(alpha y) / y^2)
+
+    Type I of Guo et al.
+    """
+    return gamma + alpha * _sinc(alpha * t) ** 2 / _squared_tail(alpha * t)
+
+
+@hazard(
+    alpha=positive,
+    gamma=nonnegative,
+    cumulative_hazard=lambda t, alpha, gamma: gamma * t + _minus_log_tail(sine_integral(alpha * t), sine_tail(alpha * t)),
+    support=lambda alpha: (0.0, POLE / alpha),
+    start=lambda time, event: [{"alpha": share * POLE / np.max(time)} for share in (0.5, 0.99)],
+)
+def wave2(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
+    """h = gamma + sin(alpha t) / (t integral from t to infinity of sin(alpha y) / y)
+
+    Type II of Guo et al. The support ends at a pole, alpha t = 1.926448.
+    """
+    return gamma + alpha * _sinc(alpha * t) / sine_tail(alpha * t)
+
+
+def _ripple(t: Scalar, alpha: Scalar) -> Scalar:
+    return jnp.cos(alpha * t) / (math.sqrt(2) * (1 + t * t))
+
+
+def _wave3_margin(alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
+    """The least of h / (beta t^gamma). The ripple fades while the power grows, so it lies in the first trough."""
+
+    def ripple_share(phase: Scalar) -> Scalar:
+        return _ripple(phase / alpha, alpha) / (phase / alpha) ** gamma
+
+    return 1 + (1 - beta) / beta * Trough(ripple_share, jnp.linspace(1.5, 3.3, 33)).depth(ripple_share)
+
+
+@hazard(alpha=positive, beta=unit, gamma=nonnegative, valid=_wave3_margin)
+def wave3(t: Scalar, alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
+    """h = beta t^gamma + (1 - beta) cos(alpha t) / (sqrt(2) (1 + t^2))
+
+    Type III of Guo et al. Valid only while the first trough of h stays at or above 0.
+    """
+    return beta * t**gamma + (1 - beta) * _ripple(t, alpha)
+
+
+@hazard(alpha=positive, gamma=unit)
+def wave4(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
+    """h = gamma (1 + t^gamma) + (1 - gamma) (cos(alpha t) / (sqrt(2) (1 + t^2)) + (t + gamma)^(gamma - 1))
+
+    Type IV of Guo et al., for any alpha > 0 and 0 < gamma < 1.
+    """
+    return power_hazard(t, gamma) + (1 - gamma) * _ripple(t, alpha)

@@ -1,0 +1,1 @@
+"""Quadrature, Newton, root finding and batching in pure JAX."""

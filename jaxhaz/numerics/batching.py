@@ -1,0 +1,156 @@
+"""Padding to a few sizes, and running chunks of work on every core, device or worker."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import functools
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhaz.errors import JaxhazError, warn
+
+# Numbers per chunk on a CPU: enough to hide the cost of a call, few enough to stay in the second-level cache.
+_CPU_CHUNK = 2**15
+# A chunk holds about this many float64 arrays of its own size while it runs.
+_LIVE_ARRAYS = 64
+_DEFAULT_BUDGET_MB = 1024
+
+
+def bucket(size: int, steps: int = 4, least: int = 8) -> int:
+    """Round up to one of `steps` sizes per doubling, so that similar sizes share compiled code."""
+    unit = max(least, 2 ** (max(size - 1, 1).bit_length() - 1) // steps)
+    return -(-max(size, 1) // unit) * unit
+
+
+def pad(array: np.ndarray, size: int) -> np.ndarray:
+    """Lengthen the first axis by repeating the last entry."""
+    if len(array) == size:
+        return array
+    return np.concatenate([array, np.broadcast_to(array[-1:], (size - len(array), *array.shape[1:]))])
+
+
+def in_lanes(function: Callable[..., Any], lanes: int, *arrays: np.ndarray) -> Any:
+    """Apply a batched function to any number of items, `lanes` at a time, and return NumPy results."""
+    count = len(arrays[0])
+    parts = [function(*(pad(a[i : i + lanes], lanes) for a in arrays)) for i in range(0, count, lanes)]
+    return jax.tree.map(lambda *leaves: np.concatenate([np.asarray(leaf) for leaf in leaves])[:count], *parts)
+
+
+def chunk_size(item_size: int, device: Any = None) -> int:
+    """How many items of `item_size` numbers to run at once: a power of two that suits the device and the budget."""
+    device = device or jax.local_devices()[0]
+    setting = os.environ.get("JAXHAZ_MEMORY_MB", str(_DEFAULT_BUDGET_MB))
+    if not setting.isdecimal() or int(setting) == 0:
+        raise JaxhazError(f"JAXHAZ_MEMORY_MB must be a positive whole number of megabytes, not {setting!r}.")
+    budget = int(setting) * 2**20
+    if device.platform == "cpu":
+        numbers, most = min(_CPU_CHUNK, budget // (8 * _LIVE_ARRAYS * _threads())), 256
+    else:
+        budget = min(budget, (device.memory_stats() or {}).get("bytes_limit", 2 * budget) // 2)
+        numbers, most = budget // (8 * _LIVE_ARRAYS), 2**14
+    return min(most, 2 ** (max(numbers // item_size, 1).bit_length() - 1))
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    devices = jax.local_devices()
+    return max(cores, len(devices)) if devices[0].platform == "cpu" else len(devices)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpack(shipped: bytes) -> Callable[[Any], Any]:
+    return pickle.loads(shipped)
+
+
+def _run_shipped(shipped: bytes, task: bytes) -> bytes:
+    import cloudpickle
+
+    return cloudpickle.dumps(_unpack(shipped)(pickle.loads(task)))
+
+
+def run_tasks(
+    work: Callable[[Any], Any], tasks: Sequence[Any], executor: Any = None, label: str | None = None
+) -> list[Any]:
+    """Return [work(task) for task in tasks], computed on all local cores and devices or on an executor.
+
+    With a `label`, a progress bar shows on a terminal.
+    """
+    results: dict[int, Any] = {}
+    finished = _run_locally(work, tasks) if executor is None else _run_remotely(work, tasks, executor)
+    shown: Any = finished
+    if label and sys.stderr is not None and sys.stderr.isatty():
+        from tqdm import tqdm
+
+        shown = tqdm(finished, desc=label, total=len(tasks), unit="chunk", leave=False)
+    try:
+        results.update(shown)
+    finally:
+        finished.close()  # type: ignore[attr-defined]
+    return [results[i] for i in range(len(tasks))]
+
+
+def _run_locally(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    devices = jax.local_devices()
+
+    def on_device(i: int) -> Any:
+        if len(devices) == 1:
+            return work(tasks[i])
+        with jax.default_device(devices[i % len(devices)]):
+            return work(tasks[i])
+
+    if len(tasks) <= 1:
+        yield from ((i, on_device(i)) for i in range(len(tasks)))
+        return
+    pool = futures.ThreadPoolExecutor(_threads())
+    try:
+        yield from _as_completed(functools.partial(pool.submit, on_device), len(tasks), 4 * _threads())
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _run_remotely(work: Callable[[Any], Any], tasks: Sequence[Any], executor: Any) -> Iterator[tuple[int, Any]]:
+    import cloudpickle
+
+    if hasattr(executor, "get_executor"):  # A Dask client.
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise JaxhazError(f"`executor` must be a Dask client or a concurrent.futures executor, not {executor!r}.")
+    if isinstance(executor, futures.ProcessPoolExecutor) and executor._mp_context.get_start_method() == "fork":  # type: ignore[union-attr]
+        raise JaxhazError(
+            "This ProcessPoolExecutor forks, and a forked copy of JAX deadlocks. "
+            'Create it with mp_context=multiprocessing.get_context("spawn").'
+        )
+    # cloudpickle carries a model that was defined in __main__ or in a notebook.
+    shipped = cloudpickle.dumps(work)
+    left = set(range(len(tasks)))
+    try:
+        submit = lambda i: executor.submit(_run_shipped, shipped, cloudpickle.dumps(tasks[i]))  # noqa: E731
+        for i, result in _as_completed(submit, len(tasks), 1024):
+            left.remove(i)
+            yield i, pickle.loads(result)
+    except futures.BrokenExecutor:
+        warn(f"A worker died and took the executor with it. The {len(left)} tasks left are being run in this process.")
+        order = sorted(left)
+        yield from ((order[i], result) for i, result in _run_locally(work, [tasks[i] for i in order]))
+
+
+def _as_completed(submit: Callable[[int], futures.Future], count: int, window: int) -> Iterator[tuple[int, Any]]:
+    """Keep `window` tasks in flight, and cancel them if the caller stops, as on Ctrl-C."""
+    pending: dict[futures.Future, int] = {}
+    sent = 0
+    try:
+        while sent < count or pending:
+            while sent < count and len(pending) < window:
+                pending[submit(sent)] = sent
+                sent += 1
+            for future in futures.wait(pending, timeout=0.5, return_when=futures.FIRST_COMPLETED).done:
+                yield pending.pop(future), future.result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -15,7 +15,7 @@ from jaxhaz.estimation import likelihood, rules
 from jaxhaz.estimation.likelihood import Inputs, Solution, Spec
 from jaxhaz.estimation.probing import curves_at, kinks_at
 from jaxhaz.estimation.regression import Design
-from jaxhaz.estimation.rows import SMALL, in_blocks, rows_of, thinned
+from jaxhaz.estimation.rows import SMALL, Rows, in_blocks, rows_of, thinned
 from jaxhaz.estimation.starts import Cloud
 from jaxhaz.numerics import newton
 from jaxhaz.numerics.batching import in_lanes, pad
@@ -144,6 +144,13 @@ class Problem:
     def with_guard(self) -> Problem:
         """The problem with the hazard held nonnegative over the data's range."""
         return self.with_inputs(guard=guard_times(self.top, self.low, bool(wave_parameters(self.model))))
+
+    def widened(self, rows: Rows) -> Problem:
+        """A template for batches of other data: the same problem, but with their range of times."""
+        result = copy.copy(self)
+        result.low = min(self.low, *(np.min(t, where=t > 0, initial=np.inf) for t in (rows.time, rows.entry) if t is not None))
+        result.from_zero = self.from_zero or not rows.entry.all()
+        return result
 
     def like(self, other: Problem, theta: np.ndarray | None = None) -> Problem:
         """This problem with the settings that a search arrived at on another, and its rule verified at `theta`."""

@@ -36,6 +36,9 @@ class Design:
     def take(self, rows: np.ndarray) -> Design:
         return dataclasses.replace(self, x=self.x[rows], last_ages=self.last_ages[rows])
 
+    def uncentred(self) -> Design:
+        return dataclasses.replace(self, centre=0 * self.centre, x=self.x + self.centre / self.scale)
+
     def encode(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """New rows of covariates, coded and scaled as the fitted ones were."""
         parts = [model_matrix(formula, columns, {}, self.encodings[target])[0] for target, formula in self.formulas.items()]

@@ -97,7 +97,7 @@ def plotting_positions(failed: np.ndarray) -> np.ndarray:
 
 def padded(rows: Rows, size: int) -> Rows:
     """The flat rows lengthened with copies of the last that weigh nothing."""
-    extra = np.zeros(size - len(rows.time))
+    extra = np.zeros((size - len(rows.time), *rows.time.shape[1:]))
     weightless = {name: np.concatenate([getattr(rows, name), extra]) for name in ("weight", "failed")}
     return jax.tree.map(lambda column: pad(column, size), rows._replace(**weightless))
 

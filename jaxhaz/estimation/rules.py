@@ -10,6 +10,7 @@ from jax import lax
 from jaxhaz.core.curves import integrands
 from jaxhaz.core.model import Model
 from jaxhaz.estimation.likelihood import Rule
+from jaxhaz.estimation.probing import curves_at
 from jaxhaz.estimation.rows import Rows
 from jaxhaz.numerics import quadrature
 from jaxhaz.numerics.adaptive import TOLERANCES, Resolution, march
@@ -83,25 +84,32 @@ def refined(
     return None
 
 
-@kernel(tuned=False)
-def shared_weights(edges: Array, time: Array, weight: Array, entry: Array) -> tuple[Array, Array, Array]:
-    """For rows in blocks: the node weights of sum(weight * (H(time) - H(entry))), the weight at risk in each panel,
-    and the weight that has been at risk since 0."""
+def negligible_start(model: Model, theta: np.ndarray, low: float) -> np.ndarray:
+    """The beginning of a rule that starts so early that no simulated time will matter if it falls before."""
+    x = np.log(low) - np.append(0.0, np.geomspace(0.5, 500, 63))
+    with np.errstate(all="ignore"):
+        rate = curves_at(model, theta[None], np.exp(x))[0][0] * np.exp(x)
+    deepest = x[max(np.argmax(~(rate > 1e-9)) - np.any(~np.isfinite(rate[: np.argmax(~(rate > 1e-9)) + 1])), 1)]
+    return np.array([deepest - 1, deepest])
 
-    def block(total: tuple, rows: tuple) -> tuple[tuple, None]:
-        time, weight, entry = rows
-        signed = jnp.where(time > 0, weight, 0.0)
-        nodes, reaching = quadrature.shared_weights(edges, time, signed)
-        since_zero = jnp.sum(signed)
-        if entry is not None:
-            late = jnp.where(entry > 0, weight, 0.0)
-            unseen, entering = quadrature.shared_weights(edges, entry, late)
-            nodes, reaching = nodes - unseen, reaching - jnp.append(entering[1:], 0.0)
-            since_zero = jnp.sum(jnp.where(entry > 0, 0.0, signed))
-        return jax.tree.map(jnp.add, total, (nodes, reaching, since_zero)), None
+
+def weights_of_block(edges: Array, time: Array, weight: Array, entry: Array) -> tuple[Array, Array, Array]:
+    """The node weights of sum(weight * (H(time) - H(entry))), the weight at risk in each panel, and that at risk since 0."""
+    leaving = jnp.where(time > 0, weight, 0.0)
+    nodes, reaching = quadrature.shared_weights(edges, time, leaving)
+    if entry is None:
+        return nodes, reaching, jnp.sum(leaving)
+    unseen, entering = quadrature.shared_weights(edges, entry, jnp.where(entry > 0, weight, 0.0))
+    return nodes - unseen, reaching - jnp.append(entering[1:], 0.0), jnp.sum(jnp.where(entry > 0, 0.0, leaving))
+
+
+@kernel()
+def _weights(edges: Array, time: Array, weight: Array, entry: Array) -> tuple[Array, Array, Array]:
+    def add(total: tuple, block: tuple) -> tuple[tuple, None]:
+        return jax.tree.map(jnp.add, total, weights_of_block(edges, *block)), None
 
     zero = (jnp.zeros((len(edges) - 1, quadrature.ORDER)), jnp.zeros(len(edges) - 1), jnp.zeros(()))
-    return lax.scan(block, zero, (time, weight, entry))[0]
+    return lax.scan(add, zero, (time, weight, entry))[0]
 
 
 def table_size(panels: int) -> int:
@@ -113,7 +121,7 @@ def rule_on(edges: np.ndarray, rows: Rows, from_zero: bool, shared: bool) -> Rul
     """The rule with these edges for rows in blocks."""
     used = len(edges) - 1
     edges = pad(edges, table_size(used) + 1)
-    weights, risk, since_zero = jax.device_get(shared_weights(edges, rows.time, rows.weight, rows.entry))
+    weights, risk, since_zero = jax.device_get(_weights(edges, rows.time, rows.weight, rows.entry))
     nodes, half = quadrature.nodes(edges)
     size = MOST_PANELS if shared else len(nodes)
 

@@ -31,7 +31,7 @@ class Units:
 
     def convert(self, model: Model, thetas: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
         """The parameters (points, p) for times multiplied by exp(log_factor), which may differ by entry."""
-        shift = np.clip((self.constant + thetas @ self.linear.T) * log_factor, -300, 300)
+        shift = np.clip((self.constant + thetas @ self.linear.T) * log_factor, -600, 600)
         scaled = thetas * np.exp(self.power * log_factor)
         return np.stack([domain.shift(scaled[:, i], shift[:, i]) for i, domain in enumerate(model.domains.values())], axis=1)
 

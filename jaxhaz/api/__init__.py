@@ -1,0 +1,1 @@
+"""The public verbs and the `Fit`: a thin front over the packages below."""

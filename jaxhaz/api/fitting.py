@@ -1,0 +1,184 @@
+"""`fit` and the other verbs that take a model and data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.api.result import Fit
+from jaxhaz.core.model import Model, checked_values
+from jaxhaz.data.lifetimes import as_lifetimes
+from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, warn
+from jaxhaz.estimation.checks import Check, check_by_hand
+from jaxhaz.estimation.objective import log_likelihood
+from jaxhaz.estimation.problem import Problem
+from jaxhaz.estimation.record import Record, cluster_codes, domains_of, fitted, held_values, with_sandwich
+from jaxhaz.estimation.regression import design_of, targets_of
+from jaxhaz.estimation.rows import METHODS
+from jaxhaz.inference import many
+from jaxhaz.inference.bootstrap import bootstrap
+from jaxhaz.models.catalogue import find
+from jaxhaz.numerics.kernels import Scalar
+
+# Enough to give a standard error to about 2%.
+_ERROR_REPLICATES = 1000
+
+
+def fit(
+    model: Model | str,
+    data: Any,
+    event: Any = None,
+    *,
+    start: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    method: str = "mle",
+    formula: Mapping[str, str] | None = None,
+    ph: str | None = None,
+    aft: str | None = None,
+    cluster: str | None = None,
+    robust: bool = False,
+    search: bool = True,
+) -> Fit:
+    """Fit a model to lifetimes. Warns once if the status is not "converged".
+
+    Parameters
+    ----------
+    model : Model, or the name of one in the catalogue
+    data : array-like of times, Lifetimes or scipy.stats.CensoredData
+    event : array-like, optional
+        With an array of times: 1 where the failure was seen, 0 for a suspension.
+    start : dict, optional
+        A further starting point, which may be partial. None is needed.
+    fixed : dict, optional
+        Parameters to hold.
+    method : "mle", "least_squares" or "spacing"
+        The last two take their errors from a bootstrap.
+    formula : dict, optional
+        Covariates for any parameter, through its link, as in {"shape": "age + C(group)"}.
+    ph, aft : str, optional
+        Covariates that multiply the hazard, or the lifetime.
+    cluster : str, optional
+        A column whose rows are not independent. Errors become sandwich errors by cluster.
+    robust : bool
+        Sandwich errors with no clusters.
+    search : bool
+        False climbs from `start` only, to the local maximum there.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> result = jh.fit(jh.models.weibull, [410, 910, 815, 520, 545], event=[1, 0, 0, 0, 0])
+    >>> result.status, round(result.params["shape"], 4)
+    ('converged', 1.806)
+    """
+    result = quietly(model, data, event, start, fixed, method, {"formula": formula, "ph": ph, "aft": aft}, cluster, robust, search)
+    if result.status != "converged":
+        warn(result.message)
+    return result
+
+
+def quietly(
+    model: Model | str, data: Any, event: Any = None, start: Any = None, fixed: Any = None, method: str = "mle",
+    terms: Mapping[str, Any] | None = None, cluster: str | None = None, robust: bool = False, search: bool = True,
+) -> Fit:
+    """`fit` without the warning, for callers that show the verdict themselves."""
+    model, lifetimes = find(model), as_lifetimes(data, event)
+    require_choice("method", method, METHODS)
+    if model.atom and method == "spacing":
+        raise ModelError(f'{model.name} has a mass at 0, and spacings are for continuous distributions. Use method="mle".')
+    if (robust or cluster) and method != "mle":
+        raise JaxhazError('Sandwich errors are for method="mle".')
+    if cluster is not None:
+        cluster_codes(lifetimes, cluster)
+    design = design_of(lifetimes, targets_of(model, **{"formula": None, "ph": None, "aft": None, **(terms or {})}))
+    held, given = held_values(model, design, fixed), checked_values(domains_of(model, design), start, model.name)
+    if not search and not given and len(held) < len(domains_of(model, design)):
+        raise JaxhazError("search=False climbs from `start`, so it needs one.")
+    record = fitted(model, lifetimes, held, design, method, given, search or not given)
+    if method != "mle":
+        record = _with_bootstrap_errors(record)
+    elif robust or cluster is not None:
+        record = with_sandwich(record, cluster)
+    return Fit(record)
+
+
+def _with_bootstrap_errors(record: Record) -> Record:
+    silent = np.isnan(record.covariance)
+    if not record.usable or silent.all():
+        return record.changed(errors="none")
+    replicates = bootstrap(record, _ERROR_REPLICATES, 0, "parametric")
+    values = np.array(list(replicates.params.values()))[:, replicates.ok]
+    free = np.outer(*[record.problem.free] * 2)
+    with np.errstate(all="ignore"):
+        covariance = np.where(silent, np.nan, np.where(free, np.atleast_2d(np.cov(values)), 0.0))
+    return record.changed(covariance=covariance, errors=f"parametric bootstrap, {values.shape[1]} of {_ERROR_REPLICATES} replicates, seed 0")
+
+
+def fit_many(model: Model | str, datasets: Iterable[Any], *, fixed: Mapping[str, float] | None = None, executor: Any = None) -> list[Fit]:
+    """Fit one model to many data sets of any sizes, in batches. Warns once for all that did not converge.
+
+    Each data set is an array of times, a `Lifetimes` or a `scipy.stats.CensoredData`. `executor` is as in
+    `Fit.bootstrap`.
+    """
+    model, checked = find(model), []
+    for number, data in enumerate(datasets):
+        try:
+            checked.append(as_lifetimes(data))
+            if not checked[-1].events:
+                raise DataError("there are no failures, so the likelihood has no maximum.")
+        except DataError as error:
+            raise many.in_data_set(number, error) from None
+    fits = [Fit(record) for record in many.fit_many(model, checked, held_values(model, None, fixed), executor)]
+    odd = [i for i, result in enumerate(fits) if result.status != "converged"]
+    if odd:
+        counts = ", ".join(f"{count} {status}" for status, count in Counter(fits[i].status for i in odd).items())
+        warn(f"{len(odd)} of {len(fits)} fits did not converge ({counts}), the first being number {odd[0]}. Each has its own `status` and `message`.")
+    return fits
+
+
+def loglik(model: Model | str, data: Any, event: Any = None) -> Callable[[Mapping[str, Scalar]], Scalar]:
+    """The log-likelihood as a pure function of a dict of parameters, for jax.grad, optax or a sampler.
+
+    It is -inf where the parameters do not give a distribution.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> float(jh.loglik(jh.models.exponential, [1.0, 2.0])({"rate": 1.0}))
+    -3.0
+    """
+    return log_likelihood(find(model), as_lifetimes(data, event))
+
+
+def check_derivatives(
+    model: Model | str, data: Any, params: Mapping[str, float], score: Any = None, hessian: Any = None, *, event: Any = None, tolerance: float = 1e-6
+) -> Check:
+    """Compare a hand-derived score or Hessian of the log-likelihood with autodiff, and name the wrong entries.
+
+    Parameters
+    ----------
+    params : dict
+        Where to compare. Avoid the maximum, where a score that is wrong by a factor is still 0.
+    score, hessian : values, or a function from the dict of parameters to values
+        An array in the model's order, or a dict by name (by pair of names for the Hessian), which may be partial.
+    tolerance : float
+        Relative.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> wrong = lambda p: {"rate": 2 / p["rate"] + 3}
+    >>> jh.check_derivatives(jh.models.exponential, [1.0, 2.0], {"rate": 0.5}, score=wrong).failed
+    ('score[rate]',)
+    """
+    model = find(model)
+    held = held_values(model, None, {name: value for name, value in params.items() if name in model.fixed})
+    given = {**held, **checked_values(model.domains, params, model.name)}
+    if missing := [name for name in model.parameters if name not in given]:
+        raise ModelError(f"`params` needs a value for {listing(missing)}.")
+    theta = np.array([given[name] for name in model.parameters])
+    problem = Problem(model, as_lifetimes(data, event), held)
+    return check_by_hand(problem.like(problem, theta), theta, score, hessian, tolerance)

@@ -1,0 +1,270 @@
+"""The `Fit`."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.model import Model
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.estimation.checks import Check, check_fit
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference import derived, goodness, intervals
+from jaxhaz.inference.bootstrap import Bootstrap, bootstrap, require_maximum
+from jaxhaz.inference.tables import Table, Tabular
+
+_METHODS = {"mle": "maximum likelihood", "least_squares": "least squares", "spacing": "maximum product of spacings"}
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A local maximum: its `params`, and its `loglik` (the method's own objective, for least squares and spacings)."""
+
+    params: dict[str, float]
+    loglik: float
+
+
+class Predictions(Sequence[Distribution]):
+    """One `Distribution` for each new row. Any of their methods can be called on all at once, and stacks the results."""
+
+    def __init__(self, distributions: Sequence[Distribution]) -> None:
+        self._distributions = list(distributions)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._distributions[index]
+
+    def __len__(self) -> int:
+        return len(self._distributions)
+
+    def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
+        if name.startswith("_") or not callable(getattr(Distribution, name, None)):
+            raise AttributeError(name)
+        return lambda *args, **keywords: np.array([getattr(life, name)(*args, **keywords) for life in self])
+
+    def __repr__(self) -> str:
+        return f"<Predictions for {len(self)} rows>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Tabular):
+    """A fitted model. Get one from `jh.fit`, `jh.fit_many` or `jh.load`, and print it for a summary."""
+
+    _record: Record
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._record.model
+
+    @property
+    def data(self) -> Lifetimes:
+        """The data it was fitted to."""
+        return self._record.data
+
+    @property
+    def method(self) -> str:
+        """One of "mle", "least_squares" and "spacing"."""
+        return self._record.method
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that were held."""
+        return dict(self._record.fixed)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The estimates by name, fixed parameters and regression coefficients included."""
+        return dict(zip(self._record.names, self._record.reported.tolist(), strict=True))
+
+    @property
+    def se(self) -> dict[str, float]:
+        """Standard errors on the natural scale: 0 if fixed, NaN where they would mean nothing (see `message`)."""
+        return dict(zip(self._record.names, np.sqrt(np.diagonal(self._record.reported_covariance)).tolist(), strict=True))
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance matrix, in the order of `params`."""
+        return self._record.reported_covariance.copy()
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates."""
+        return self._record.loglik
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "boundary", "unbounded", "unidentified" and "failed"."""
+        return self._record.status
+
+    @property
+    def message(self) -> str:
+        """Why the status is not "converged", what the estimates are worth, and what to try. Empty if converged."""
+        return self._record.message
+
+    @property
+    def optima(self) -> list[Optimum]:
+        """The distinct local maxima found, best first. The first is the fit itself."""
+        record = self._record
+        return [Optimum(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True)), value) for theta, value in record.optima]
+
+    @property
+    def n(self) -> float:
+        """The number of units."""
+        return self.data.n
+
+    @property
+    def events(self) -> float:
+        """The number of failures."""
+        return self.data.events
+
+    @property
+    def df(self) -> int:
+        """The number of parameters estimated."""
+        return len(self._record.names) - len(self._record.fixed)
+
+    @property
+    def aic(self) -> float:
+        """2 df - 2 loglik."""
+        return 2 * self.df - 2 * self.loglik
+
+    @property
+    def aicc(self) -> float:
+        """AIC with the small-sample correction; infinite if n <= df + 1."""
+        return self.aic + 2 * self.df * (self.df + 1) / (self.n - self.df - 1) if self.n > self.df + 1 else math.inf
+
+    @property
+    def bic(self) -> float:
+        """df log n - 2 loglik."""
+        return self.df * math.log(self.n) - 2 * self.loglik
+
+    @property
+    def baseline_at(self) -> dict[str, float]:
+        """The value of each covariate term at which the baseline is reported: 0, unless the family cannot be moved there."""
+        design = self._record.design
+        return {} if design is None else dict(zip(design.names, (design.centre * (not self._record.reporting.moves)).tolist(), strict=True))
+
+    @property
+    def distribution(self) -> Distribution:
+        """The fitted distribution; in a regression, the baseline."""
+        params = self.params
+        return Distribution(self.model, {name: params[name] for name in self.model.parameters})
+
+    def predict(self, rows: Any) -> Predictions:
+        """The distribution for each new row of covariates, given as a data frame or a dict."""
+        found = self._record.rows_at(rows)
+        return Predictions([self._record.distribution(self._record.theta, x) for x in ([None] if found is None else found)])
+
+    def ci(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
+        """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio)."""
+        require_level(level)
+        require_choice("method", method, ("wald", "profile"))
+        if method == "profile":
+            require_maximum(self._record, "A profile interval")
+        return (intervals.wald if method == "wald" else intervals.profile)(self._record, level)
+
+    def _ratios(self, target: str, level: float, method: str) -> dict[str, tuple[float, float, float]]:
+        names = [name for name in self.params if name.startswith(f"{target}:")]
+        if not names:
+            raise JaxhazError(f"This fit has no {target}= terms.")
+        limits, params = self.ci(level, method), self.params
+        with np.errstate(over="ignore"):
+            return {name.partition(":")[2]: tuple(np.exp([params[name], *limits[name]]).tolist()) for name in names}
+
+    def hazard_ratios(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float, float]]:
+        """For each `ph` term: the hazard ratio per unit, and its lower and upper limits."""
+        return self._ratios("ph", level, method)
+
+    def time_ratios(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float, float]]:
+        """For each `aft` term: the factor on lifetime per unit, and its lower and upper limits."""
+        return self._ratios("aft", level, method)
+
+    def check(self) -> Check:
+        """Check autodiff against finite differences, quadrature against a finer rule, closed forms against h, and h >= 0."""
+        return check_fit(self._record)
+
+    def bootstrap(self, n: int = 1000, *, seed: int | None = None, kind: str | None = None, censoring: str = "auto", executor: Any = None) -> Bootstrap:
+        """Refit n new data sets.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Replicate r depends on the seed and r alone. With none, one is drawn and kept in the result.
+        kind : "parametric" or "cases"
+            Rerun the study under the fitted model, or resample its units. The default is parametric, or cases by
+            cluster if the fit has clusters.
+        censoring : "auto", "time", "count" or "random"
+            How a parametric replicate is censored. "auto" reads it from the data.
+        executor : Dask client or concurrent.futures executor, optional
+        """
+        result = bootstrap(self._record, n, seed, kind, censoring, executor)
+        if result.shortfall():
+            warn(result.shortfall())
+        return result
+
+    def derive(self, function: Callable[[Distribution], Any], level: float = 0.95, *, scale: str = "identity", at: Any = None) -> derived.Derived:
+        """A function of the distribution, with its delta-method error and interval.
+
+        `scale="log"` keeps a positive quantity's interval positive, and "logit" a probability's within (0, 1). `at`
+        is one row of covariates.
+        """
+        return derived.delta(self._record, function, level, scale, at)
+
+    def band(self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None) -> derived.Band:
+        """A delta-method band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
+        return derived.band(self._record, t, curve, level, simultaneous, at)
+
+    def residuals(self) -> np.ndarray:
+        """Each row's Cox–Snell residual, H(time) - H(entry)."""
+        return goodness.cox_snell(self._record)
+
+    def goodness_of_fit(self, n: int = 999, *, seed: int | None = None, executor: Any = None) -> goodness.GoodnessOfFit:
+        """Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling tests, with p-values from n refitted replicates."""
+        return goodness.goodness_of_fit(self._record, n, seed, executor)
+
+    def chi_square(self, edges: Any = None) -> goodness.TestResult:
+        """Pearson's test for grouped data, or for exact times grouped by `edges`."""
+        return goodness.chi_square(self._record, edges)
+
+    def likelihood_ratio(self, null: Fit, *, bootstrap: int | None = None, seed: int | None = None, executor: Any = None) -> goodness.TestResult:
+        """Test a special case of this model. For a null on a boundary or in a mixture, give a number of `bootstrap` replicates."""
+        return goodness.likelihood_ratio(self._record, null._record, bootstrap, seed, executor)
+
+    def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw one plot on `ax` and return it, or with no `kind`, draw an overview and return its array of axes.
+
+        Parameters
+        ----------
+        kind : "survival", "hazard", "density", "probability", "ttt", "residuals" or "profile"
+        **options
+            `level`, `simultaneous` and `at` as in `band`; `parameter` for a profile.
+        """
+        from jaxhaz.report.plots import plot
+
+        return plot(self._record, kind, ax, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""
+        from jaxhaz.api.storage import save
+
+        save(self._record, path)
+
+    def _table(self) -> Table:
+        record, limits, se = self._record, self.ci(), self.se
+        rows = [(name, value, None, None, None) if name in record.fixed else (name, value, se[name], *limits[name]) for name, value in self.params.items()]
+        title = f"{self.model.name} by {_METHODS[self.method]}: {self.status}\n{self.data.describe()}"
+        notes = [f"log-likelihood {self.loglik:.7f}   AIC {self.aic:.3f}   AICc {self.aicc:.3f}   BIC {self.bic:.3f}"]
+        notes.append(f"Errors: {record.errors}." + (f" Fixed: {', '.join(record.fixed)}." if record.fixed else ""))
+        moved: Mapping[str, float] = {name.partition(":")[2]: value for name, value in self.baseline_at.items() if value}
+        if moved:
+            where = ", ".join(f"{name} = {value:.6g}" for name, value in moved.items())
+            notes.append(f"The baseline is at {where}, because at 0 it would leave this family or the range of a float.")
+        if len(record.optima) > 1:
+            notes.append(f"Other local maxima: {len(record.optima) - 1}, the nearest {record.optima[0][1] - record.optima[1][1]:.3g} lower. See `optima`.")
+        return Table(title, ("parameter", "estimate", "se", "lower 95%", "upper 95%"), rows, [*notes, self.message])

@@ -1,0 +1,1 @@
+"""Intervals, the bootstrap, tests of fit and model comparison."""

@@ -1,0 +1,253 @@
+"""The bootstrap of a fit, and its intervals."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
+from jaxhaz.estimation.baseline import propagated
+from jaxhaz.estimation.record import Record, cluster_codes
+from jaxhaz.estimation.rows import counts_units, rows_of, unit_index
+from jaxhaz.inference import derived, percentiles
+from jaxhaz.inference.refitting import BOUNDARY, STATUS_NAMES, Refits, Refitter
+from jaxhaz.inference.samplers import Cases, Jackknife, Parametric, Sampler
+from jaxhaz.inference.studies import study_of
+from jaxhaz.inference.tables import Table, Tabular
+
+KINDS = ("parametric", "cases")
+# A rival maximum this far below the best hardly ever overtakes it in a replicate.
+_IN_CONTENTION = 6.0
+# The acceleration is a skewness over sqrt(n): a thousand units fix it far more finely than the bootstrap can use.
+_MOST_JACKKNIFED = 1000
+
+
+def checked_seed(seed: int | None) -> int:
+    """The seed as an int, or a fresh one."""
+    return int(np.random.default_rng().integers(2**31)) if seed is None else require_count("seed", seed, 0) % 2**63
+
+
+def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
+    """The sampler of the fit's own rows, and what it resamples."""
+    data = record.data
+    rows, each_row = rows_of(data, record.design and record.design.x), np.arange(len(data))
+    if record.cluster is not None:
+        codes = cluster_codes(data, record.cluster)
+        return Cases(rows, np.arange(codes.max() + 1), codes, data.weights(), seed), f"clusters of {record.cluster}"
+    if counts_units(data):
+        return Cases(rows, unit_index(data, "The bootstrap"), each_row, np.ones(len(data)), seed), "units"
+    return Cases(rows, each_row, each_row, data.weights(), seed), "rows with their weights"
+
+
+def parametric_of(record: Record, seed: int, censoring: str = "auto") -> tuple[Parametric, str]:
+    """The sampler that reruns the fit's study under the fitted model, and a description of that study."""
+    index = unit_index(record.data, "The bootstrap") if counts_units(record.data) else np.flatnonzero(record.data.weights())
+    units = record.data.take(index)
+    study, words = study_of(units, record.design and record.design.x[index], censoring)
+    if counts_units(record.data):
+        study = study._replace(weight=np.ones(len(index)))
+    return Parametric(record.model, record.theta, record.design, study, seed), words
+
+
+def refitter_of(record: Record, sampler: Sampler, executor: Any = None, label: str | None = None) -> Refitter:
+    """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
+    around = record.theta[None]
+    if not record.model.closed:
+        problem = record.problem
+        slopes = problem.slopes(record.theta)
+        with np.errstate(all="ignore"):
+            sizes, directions = np.linalg.eigh(np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0))
+        steps = (directions * np.minimum(3 * np.sqrt(np.abs(sizes)), 1.5)).T[-6:] * problem.free
+        around = np.concatenate([around, problem.moved(record.theta, np.concatenate([steps, -steps]))])
+    return Refitter(record.problem, sampler, around, executor, label)
+
+
+def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
+    """The estimate, its close rivals and `extra` fresh points. On an edge or a plateau, the estimate alone would trap every replicate."""
+    problem, best = record.problem, record.optima[0][1]
+    starts = np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION])
+    if problem.constrained:
+        starts = problem.solve(starts, barrier=0.5).theta
+    starts = np.where(problem.free & (problem.slopes(starts) == 0), 0.1 * problem.centre, starts)
+    extra += 2 * bool(np.isnan(record.covariance).any() and not problem.constrained)
+    return np.concatenate([starts, refitter.fresh_starts(extra)]) if extra else starts
+
+
+def require_maximum(record: Record, purpose: str) -> None:
+    """Refuse inference from a fit that has no maximum to start from."""
+    if not record.usable:
+        raise JaxhazError(f"{purpose} needs a fit with a maximum, and this one is {record.status}. {record.message}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Tabular):
+    """The refits of a bootstrap. Get one from `fit.bootstrap`.
+
+    Attributes
+    ----------
+    params : dict of ndarray
+        Each parameter's n replicates; NaN where `ok` is False.
+    ok : ndarray of bool
+        Which replicates have an estimate. One on a boundary has.
+    status : ndarray of str
+        Each replicate's verdict, as `fit.status`, or "no failures".
+    se : dict
+        The replicates' standard deviations.
+    kind, design : str
+        How the data sets were made.
+    seed : int
+    """
+
+    kind: str
+    design: str
+    seed: int
+    _record: Record = field(repr=False)
+    _refits: Refits = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self._refits.status)
+
+    @functools.cached_property
+    def _reported(self) -> np.ndarray:
+        return self._record.reporting(np.where(self.ok[:, None], self._refits.theta, self._record.theta))
+
+    @functools.cached_property
+    def ok(self) -> np.ndarray:
+        return self._refits.ok
+
+    @property
+    def status(self) -> np.ndarray:
+        return STATUS_NAMES[self._refits.status]
+
+    @functools.cached_property
+    def params(self) -> dict[str, np.ndarray]:
+        return {name: np.where(self.ok, column, np.nan) for name, column in zip(self._record.names, self._reported.T, strict=True)}
+
+    @property
+    def se(self) -> dict[str, float]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = np.std(self._reported[self.ok], axis=0, ddof=1) if self.ok.sum() > 1 else self._record.theta * np.nan
+        return {name: 0.0 if name in self._record.fixed else float(value) for name, value in zip(self._record.names, spread, strict=True)}
+
+    @functools.cached_property
+    def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates with one unit left out, and how many units each stands for."""
+        cases = cases_of(self._record, self.seed)[0]
+        groups, counts = np.unique(cases.owner[: cases.count], return_counts=True)
+        if len(groups) > _MOST_JACKKNIFED:
+            groups, counts = np.unique(np.random.default_rng(self.seed).choice(cases.owner[: cases.count], _MOST_JACKKNIFED), return_counts=True)
+            counts = counts * cases.count / _MOST_JACKKNIFED
+        refitter = refitter_of(self._record, Jackknife(cases))
+        refits = refitter.run(groups, starts_of(self._record, refitter)[:1])
+        if not refits.ok.all():
+            warn(f"{np.count_nonzero(~refits.ok)} of {len(groups)} jackknife refits have no estimate, so BCa's acceleration rests on the rest.")
+        return refits.theta[refits.ok], counts[refits.ok]
+
+    def _limits(self, level: float, method: str, names: list[str], values: Callable[[np.ndarray], np.ndarray], errors: Callable[[], tuple]) -> np.ndarray:
+        require_level(level)
+        require_choice("method", method, percentiles.METHODS)
+        if not self.ok.any():
+            raise JaxhazError("No replicate has an estimate, so there is no interval.")
+        centre, replicates = values(self._record.theta[None])[0], values(self._refits.theta[self.ok])
+        if method == "bca":
+            thetas, counts = self._jackknife
+            return percentiles.bca(centre, replicates, values(thetas), counts, level, names)
+        if method == "studentized":
+            if self._record.method != "mle":
+                raise JaxhazError(f'Studentized intervals need each replicate\'s standard error, which method="{self._record.method}" lacks.')
+            return percentiles.studentized(centre, replicates, *errors(), level, names)
+        return percentiles.percentile(replicates, level) if method == "percentile" else 2 * centre - percentiles.percentile(replicates, level)[::-1]
+
+    def ci(self, level: float = 0.95, method: str = "percentile") -> dict[str, tuple[float, float]]:
+        """Intervals by "percentile", "basic", "bca" or "studentized".
+
+        The basic and studentized ones are formed on each parameter's link (log or logit), so they stay in its domain.
+        """
+        record = self._record
+        domains = list(record.domains.values())
+        # A parameter that can be 0 has no finite link there, so it is taken as it is and the interval stops at 0.
+        linked = [method in ("basic", "studentized") and not d.reaches_zero and name not in record.fixed for name, d in record.domains.items()]
+
+        def values(thetas: np.ndarray) -> np.ndarray:
+            with np.errstate(divide="ignore"):
+                return np.stack([d.link(c) if link else c for d, c, link in zip(domains, record.reporting(thetas).T, linked, strict=True)], axis=1)
+
+        def errors() -> tuple[np.ndarray, np.ndarray]:
+            thetas = np.concatenate([record.theta[None], self._refits.theta[self.ok]])
+            problem = record.problem
+            own = record.covariance if record.errors == "observed information" else np.linalg.pinv(-problem.solve(record.theta[None], iterations=0).hessian[0]) * np.outer(*[problem.slopes(record.theta)] * 2)
+            covariance = np.concatenate([own[None], self._refits.covariance[self.ok]])
+            with np.errstate(all="ignore"):
+                # From link to link the map of a regression is linear, or nearly, so one Jacobian serves all replicates.
+                def slopes(points: np.ndarray) -> np.ndarray:
+                    return np.stack([d.slope(c) if link else 1 + 0 * c for d, c, link in zip(domains, points.T, linked, strict=True)], axis=1)
+
+                inner = slopes(thetas)
+                jacobian = record.jacobian * inner[0] / slopes(record.reported[None]).T
+                spread = np.sqrt(np.diagonal(propagated(jacobian, covariance / inner[:, :, None] / inner[:, None, :]), axis1=1, axis2=2))
+            return spread[0], spread[1:]
+
+        limits = self._limits(level, method, list(record.names), values, errors)
+        with np.errstate(over="ignore"):
+            pairs = [d.unlink(pair) if link else np.maximum(pair, d.low) for d, pair, link in zip(domains, limits.T, linked, strict=True)]
+        return {name: (float(low), float(high)) for name, (low, high) in zip(record.names, pairs, strict=True)}
+
+    def derive(self, function: Callable[[Distribution], Any], level: float = 0.95, method: str = "percentile", *, at: Any = None) -> derived.Derived:
+        """A function of the distribution, with its bootstrap interval. `at` is a row of covariates."""
+        quantity = derived.Quantity(self._record, function, at)
+        centre, replicates = quantity.values(self._record.theta[None])[0], quantity.values(self._refits.theta[self.ok])
+
+        def errors() -> tuple[np.ndarray, np.ndarray]:
+            return quantity.errors(self._record.theta[None], self._record.covariance[None])[0], quantity.errors(self._refits.theta[self.ok], self._refits.covariance[self.ok])
+
+        known = lambda thetas: replicates if len(thetas) == len(replicates) and np.array_equal(thetas, self._refits.theta[self.ok]) else quantity.values(thetas)  # noqa: E731
+        limits = self._limits(level, method, ["the derived quantity"] * len(centre), known, errors)
+        with np.errstate(invalid="ignore"):
+            return quantity.result(centre, replicates.std(axis=0, ddof=1), limits, level, method)
+
+    def band(self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None) -> derived.Band:
+        """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
+        return derived.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok])
+
+    def plot(self, axes: Any = None) -> Any:
+        """Histograms and pairwise scatter plots of the replicates. Returns the grid of axes."""
+        from jaxhaz.report.plots import bootstrap_pairs
+
+        free = {name: column for name, column in self.params.items() if name not in self._record.fixed}
+        return bootstrap_pairs(free, dict(zip(self._record.names, self._record.reported, strict=True)), axes)
+
+    def shortfall(self) -> str:
+        """In words, the replicates that have no estimate; empty if all have one."""
+        counts = Counter(self.status[~self.ok])
+        reasons = ", ".join(f"{count} {status}" for status, count in counts.items())
+        return reasons and f"{counts.total()} of {len(self)} replicates have no estimate ({reasons}). They are NaN in `params` and False in `ok`, and intervals use the rest."
+
+    def _table(self) -> Table:
+        limits = self.ci() if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
+        se, edge = self.se, np.count_nonzero(self._refits.status == BOUNDARY)
+        rows = [(name, value, se[name], *limits[name]) for name, value in zip(self._record.names, self._record.reported, strict=True) if name not in self._record.fixed]
+        notes = [f"{edge} replicates ended on a boundary or in a limit of the family, and are kept." * bool(edge), self.shortfall()]
+        title = f"{self.kind.capitalize()} bootstrap, {len(self)} replicates, seed {self.seed}: {self.design}"
+        return Table(title, ("parameter", "estimate", "se", "lower 95%", "upper 95%"), rows, notes)
+
+
+def bootstrap(record: Record, n: int, seed: int | None, kind: str | None, censoring: str = "auto", executor: Any = None) -> Bootstrap:
+    """Refit n new data sets."""
+    n, seed = require_count("n", n), checked_seed(seed)
+    kind = kind or ("parametric" if record.cluster is None else "cases")
+    require_choice("kind", kind, KINDS)
+    require_maximum(record, "The bootstrap")
+    sampler: Sampler
+    if kind == "cases":
+        sampler, words = cases_of(record, seed)
+        words = f"resampling {words}"
+    else:
+        sampler, words = parametric_of(record, seed, censoring)
+    refitter = refitter_of(record, sampler, executor, "bootstrap")
+    return Bootstrap(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))

@@ -1,0 +1,218 @@
+"""Tests of fit, and likelihood-ratio tests between fits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhaz.core.curves import on_edges
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.errors import DataError, JaxhazError, require_count, warn
+from jaxhaz.estimation.likelihood import Spec, adjusted, effects
+from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.rows import Rows, padded, rows_of, unit_index
+from jaxhaz.inference.bootstrap import checked_seed, parametric_of, refitter_of, require_maximum, starts_of
+from jaxhaz.inference.tables import Table, Tabular
+from jaxhaz.numerics.batching import bucket, pad
+from jaxhaz.numerics.kernels import Array, Scalar, kernel
+
+EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
+# The usual floor on a cell's expected count, below which Pearson's statistic is not chi-square.
+_LEAST_EXPECTED = 5.0
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult(Tabular):
+    """A test's `statistic` and `pvalue`, with its degrees of freedom `df` or its number of `replicates`."""
+
+    __test__ = False
+
+    name: str
+    statistic: float
+    pvalue: float
+    df: int | None = None
+    replicates: int | None = None
+
+    def _table(self) -> Table:
+        return Table("", ("test", "statistic", "pvalue", "df", "replicates"), [(self.name, self.statistic, self.pvalue, self.df, self.replicates)])
+
+
+@dataclass(frozen=True, repr=False)
+class GoodnessOfFit(Tabular):
+    """The three tests on the distribution function, each a `TestResult`."""
+
+    kolmogorov_smirnov: TestResult
+    cramer_von_mises: TestResult
+    anderson_darling: TestResult
+
+    def _table(self) -> Table:
+        tests = [getattr(self, name) for name in EDF_TESTS]
+        title = f"Goodness of fit, with p-values from {tests[0].replicates} refitted replicates"
+        return Table(title, ("test", "statistic", "pvalue"), [(test.name, test.statistic, test.pvalue) for test in tests])
+
+
+@kernel(0)
+def _exposures(spec: Spec, edges: Array, from_zero: Scalar, x: Array, rows: Rows, thetas: Array) -> Array:
+    def lane(rows: Rows, theta: Array) -> Array:
+        def one(time: Scalar, entry: Scalar, x: Array) -> Scalar:
+            params, ph, aft = effects(spec, list(theta), x)
+            curves = adjusted(spec.model.build(params, on_edges(edges, from_zero)), ph, aft)
+            curves = curves if spec.model.atom else curves.within(0.0)
+            return curves.cumulative(time) - (0.0 if entry is None else curves.cumulative(entry) * (entry > 0))
+
+        return jax.vmap(one)(rows.time, rows.entry, x)
+
+    return jax.vmap(lane)(rows, thetas)
+
+
+def _exposure(record: Record, edges: np.ndarray | None, x: np.ndarray | None, rows: Rows, thetas: np.ndarray) -> np.ndarray:
+    """H(time) - H(entry) for rows (lanes, size) under each lane's parameters."""
+    edges = None if record.model.closed or edges is None else pad(edges, bucket(len(edges), steps=1, least=64))
+    return np.maximum(_exposures(Spec(record.model, record.problem.spec.terms), edges, record.problem.from_zero, x, rows, thetas), 0.0)
+
+
+def cox_snell(record: Record) -> np.ndarray:
+    """Each row's cumulative hazard while observed. Under the model these are a censored unit exponential sample."""
+    data = record.data
+    if np.any(data.event & (data.upper > data.lower)) or data.limit is not None:
+        raise DataError("Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`.")
+    rows = padded(rows_of(data, record.design and record.design.x), bucket(len(data), steps=8))
+    one = jax.tree.map(lambda column: column[None], rows._replace(x=None))
+    return np.asarray(_exposure(record, record.problem.edges, rows.x, one, record.theta[None]))[0, : len(data)]
+
+
+def edf_statistics(residuals: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """The three statistics, shape (lanes, 3), from residuals (lanes, n).
+
+    They compare the Kaplan–Meier estimate of u = 1 - exp(-residual) with the uniform, up to the last unit observed.
+    With no censoring they are the usual D, W^2 and A^2.
+    """
+    count = residuals.shape[1]
+    order = np.lexsort((~failed, residuals), axis=-1)
+    residuals, failed = np.take_along_axis(residuals, order, -1), np.take_along_axis(failed, order, -1)
+    zero = np.zeros((len(residuals), 1))
+    level = np.hstack([zero, 1 - np.cumprod(1 - failed / np.arange(count, 0, -1), axis=1)])
+    spent = np.hstack([zero, residuals, np.where(failed[:, -1:], np.inf, residuals[:, -1:])])
+    u = -np.expm1(-spent)
+    before, after = u[:, :-1] - level, u[:, 1:] - level
+    with np.errstate(all="ignore"):
+        # On each step, (level - u)^2 / (u (1 - u)) = level^2 / u + (1 - level)^2 / (1 - u) - 1.
+        wide = np.diff(spent) > 0
+        weighted = np.where(wide & (level > 0), level**2 * np.diff(np.log(u)), 0) + np.where(wide & (level < 1), (1 - level) ** 2 * np.diff(spent), 0)
+    largest = np.maximum(np.abs(before), np.abs(after)).max(axis=1)
+    return np.stack([largest, count * np.sum(after**3 - before**3, axis=1) / 3, count * (weighted.sum(axis=1) - u[:, -1])], axis=1)
+
+
+def _pvalue(observed: float, replicates: np.ndarray) -> float:
+    return float((1 + np.count_nonzero(replicates >= observed - 1e-9)) / (1 + len(replicates)))
+
+
+def _report_lost(ok: np.ndarray) -> None:
+    if not ok.all():
+        warn(f"{np.count_nonzero(~ok)} of {len(ok)} replicates have no estimate, so the p-value rests on the rest.")
+
+
+def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> GoodnessOfFit:
+    """The tests, with p-values from a parametric bootstrap that refits every replicate."""
+    require_maximum(record, "A test of fit")
+    units = unit_index(record.data, "A test of fit")
+    observed = edf_statistics(cox_snell(record)[units][None], record.data.event[units][None])[0]
+    refitter = refitter_of(record, parametric_of(record, checked_seed(seed))[0], executor, "goodness of fit")
+    numbers = np.arange(require_count("n", n))
+    refits = refitter.run(numbers, starts_of(record, refitter))
+    _report_lost(refits.ok)
+    if not refits.ok.any():
+        raise JaxhazError("No replicate has an estimate, so there is no p-value.")
+
+    def statistics(rows: Rows, thetas: np.ndarray) -> np.ndarray:
+        residuals = _exposure(record, refitter.edges, refitter.sampler.x, rows, thetas)
+        return edf_statistics(np.asarray(residuals)[:, : len(units)], np.asarray(rows.failed)[:, : len(units)] > 0)
+
+    null = refitter.map(statistics, numbers[refits.ok], refits.theta[refits.ok])
+    return GoodnessOfFit(*(TestResult(name, float(observed[i]), _pvalue(observed[i], null[:, i]), None, len(null)) for i, name in enumerate(EDF_TESTS)))
+
+
+def _cells(data: Lifetimes, edges: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Edges from 0 to infinity, and the count of units in each cell."""
+    exact = data.upper == data.lower
+    if edges is None and exact.any():
+        raise DataError("These data are not grouped. Give `edges` to group them by, or use `goodness_of_fit`.")
+    inner = np.concatenate([data.lower, data.upper]) if edges is None else np.asarray(edges, float)
+    edges = np.union1d(inner, [0.0, np.inf])
+    cell = np.maximum(np.searchsorted(edges, data.upper), 1)
+    straddles = (data.lower < edges[cell - 1]) & (data.weights() > 0)
+    if straddles.any():
+        raise DataError("the unit may have failed in more than one cell. Pearson's test needs shared cells and no earlier suspensions.", int(np.argmax(straddles)))
+    return edges, np.bincount(cell - 1, data.weights(), len(edges) - 1)
+
+
+def chi_square(record: Record, edges: Any = None) -> TestResult:
+    """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units."""
+    from scipy.special import chdtrc
+
+    data = record.data
+    if record.design is not None or data.limit is not None or (data.entry is not None and data.entry.any()):
+        raise DataError("Pearson's test takes data with no covariates and no truncation. Use `goodness_of_fit`.")
+    edges, counts = _cells(data, edges)
+    expected = -data.n * np.diff(np.concatenate([[1.0], record.distribution(record.theta).survival(edges[1:-1]), [0.0]]))
+    merged = [np.zeros(2)]
+    for cell in zip(counts, expected, strict=True):
+        if merged[-1][1] >= _LEAST_EXPECTED:
+            merged.append(np.zeros(2))
+        merged[-1] += cell
+    if len(merged) > 1 and merged[-1][1] < _LEAST_EXPECTED:
+        merged[-2:] = [merged[-2] + merged[-1]]
+    counts, expected = np.transpose(merged)
+    df = len(counts) - 1 - (len(record.names) - len(record.fixed))
+    if df < 1:
+        raise DataError(f"Only {len(counts)} cells expect {_LEAST_EXPECTED:g} units or more, which leaves Pearson's test no degree of freedom.")
+    statistic = float(np.sum((counts - expected) ** 2 / expected))
+    return TestResult("pearson_chi_square", statistic, float(chdtrc(df, statistic)), df)
+
+
+def has_point_mass(record: Record) -> bool:
+    """Whether the likelihood holds a probability where another model's would hold a density."""
+    return record.model.atom and bool(np.any(record.data.upper == 0))
+
+
+def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: int | None, executor: Any) -> TestResult:
+    """Twice the gain in log-likelihood, against chi-square or against its distribution under the fitted null."""
+    from scipy.special import chdtrc
+
+    for record in (full, null):
+        require_maximum(record, "A likelihood-ratio test")
+        if record.method != "mle":
+            raise JaxhazError(f'A likelihood-ratio test needs maximum-likelihood fits, not method="{record.method}".')
+    if not all(np.array_equal(getattr(full.data, name), getattr(null.data, name)) for name in ("lower", "upper", "entry", "weight", "limit")):
+        raise DataError("The two fits are of different data, so their likelihoods cannot be compared.")
+    if has_point_mass(full) != has_point_mass(null):
+        raise JaxhazError("One fit gives the failures at 0 a probability and the other a density, so their likelihoods cannot be compared.")
+    df = (len(full.names) - len(full.fixed)) - (len(null.names) - len(null.fixed))
+    statistic = 2 * (full.loglik - null.loglik)
+    if df < 1 or statistic < -1e-5:
+        raise JaxhazError(
+            f"The null must be a special case of this fit, with fewer parameters and no higher a likelihood, but they differ by {df} "
+            f"parameters and {statistic / 2:.4g} in log-likelihood. Call full.likelihood_ratio(null), or rank unrelated models with jh.compare."
+        )
+    statistic = max(statistic, 0.0)
+    if bootstrap is None:
+        on_edge = any(name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high) for name, d in full.model.domains.items())
+        if on_edge or full.status != "converged" or (full.model.shares and full.model != null.model):
+            warn("The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value.")
+        return TestResult("likelihood_ratio", statistic, float(chdtrc(df, statistic)), df)
+
+    numbers, seed, values, ok = np.arange(require_count("bootstrap", bootstrap)), checked_seed(seed), [], True
+    for record in (full, null):
+        sampler = parametric_of(null, seed)[0]
+        sampler.x = parametric_of(record, seed)[0].x if record.design else None
+        refitter = refitter_of(record, sampler, executor, "likelihood ratio")
+        # Under the null the larger model has no one basin to start in, so it gets fresh starts as well.
+        refits = refitter.run(numbers, starts_of(record, refitter, 4 * (record is full and len(full.model.domains) > 2)))
+        values.append(refits.value)
+        ok = ok & refits.ok
+    _report_lost(np.asarray(ok))
+    replicates = 2 * np.maximum(values[0] - values[1], 0.0)[ok]
+    return TestResult("likelihood_ratio", statistic, _pvalue(statistic - 1e-5, replicates), df, len(replicates))

@@ -1,0 +1,96 @@
+"""Fitting one model to many data sets: in batches where the answer is plain, by a full search where it is not."""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.core.model import Model
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.errors import JaxhazError
+from jaxhaz.estimation.candidates import SAME_VALUE
+from jaxhaz.estimation.problem import TOLERANCE
+from jaxhaz.estimation.record import Record, fitted
+from jaxhaz.estimation.rows import SMALL, rows_of
+from jaxhaz.inference.refitting import CONVERGED, Refitter
+from jaxhaz.inference.samplers import Given
+from jaxhaz.numerics.batching import bucket, run_tasks
+
+# Below this many data sets of a kind, compiling a batch takes longer than searching each.
+_WORTH_A_BATCH = 8
+
+
+def in_data_set(number: int, error: JaxhazError) -> JaxhazError:
+    """The same error, saying which data set it is about."""
+    error.args = (f"Data set {number} (counting from 0): {error}",)
+    return error
+
+
+def _alone(model: Model, fixed: Mapping[str, float], task: tuple[int, Lifetimes]) -> tuple:
+    try:
+        record = fitted(model, task[1], fixed)
+    except JaxhazError as error:
+        raise in_data_set(task[0], error) from None
+    return record.theta, record.covariance, record.loglik, record.status, record.message, record.optima
+
+
+def _log_time(data: Lifetimes) -> float:
+    time, failed = data.typical_times()
+    return float(np.log(time[failed].mean() or 1.0))
+
+
+def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, float], executor: Any) -> list[Record]:
+    """A record for each data set, as `fit` would give."""
+    rows = [rows_of(data) for data in datasets]
+    kinds = defaultdict(list)
+    for i, own in enumerate(rows):
+        if len(own.time) <= 8 * SMALL and not own.failed[own.time == 0].any():
+            kinds[tuple(column is None for column in own)].append(i)
+
+    answers: dict[int, tuple] = {}
+    for members in kinds.values():
+        if len(members) >= _WORTH_A_BATCH:
+            answers |= _batched(model, fixed, {i: datasets[i] for i in members}, rows, executor)
+    left = [(i, data) for i, data in enumerate(datasets) if i not in answers]
+    searched = run_tasks(functools.partial(_alone, model, fixed), left, executor, "fit_many")
+    answers |= {i: answer for (i, _), answer in zip(left, searched, strict=True)}
+    return [Record(model, data, fixed, None, "mle", *answers[i]) for i, data in enumerate(datasets)]
+
+
+def _batched(model: Model, fixed: Mapping[str, float], datasets: Mapping[int, Lifetimes], rows: Sequence, executor: Any) -> dict[int, tuple]:
+    """The answers for those data sets on which runs from several unlike starts agree."""
+    first = max(datasets, key=lambda i: min(datasets[i].events, 200))
+    try:
+        pilot = fitted(model, datasets[first], fixed)
+    except JaxhazError as error:
+        raise in_data_set(first, error) from None
+    problem = pilot.problem
+    if problem.waves or len(pilot.optima) != 1 or pilot.status == "unbounded":
+        return {}  # Several maxima are in play, and only a full search can be trusted.
+    sizes = defaultdict(list)
+    for i in datasets:
+        sizes[max(bucket(len(rows[i].time), steps=1), 128)].append(i)
+
+    answers = {}
+    for size, members in sizes.items():
+        shift = np.array([_log_time(datasets[i]) for i in members])[:, None] - _log_time(pilot.data)
+
+        def moved(theta: np.ndarray, shift: np.ndarray = shift) -> np.ndarray:
+            return problem.cloud.pinned(problem.cloud.units.convert(model, np.tile(theta, (len(shift), 1)), shift))
+
+        sampler = Given([rows[i] for i in members], size)
+        refitter = Refitter(problem.widened(sampler.rows), sampler, moved(pilot.theta)[[shift.argmax(), shift.argmin()]], executor, "fit_many", TOLERANCE)
+        starts = [*[pilot.theta] * (pilot.status == "converged"), *refitter.fresh_starts(2 if problem.free.sum() <= 2 else 6)]
+        runs = [refitter.climb(np.arange(len(members)), moved(start), (12, 40, 100)) for start in starts]
+        values = np.array([np.where(np.isfinite(run.value), run.value, -np.inf) for run in runs])
+        with np.errstate(invalid="ignore"):
+            at_best = np.array([run.status == CONVERGED for run in runs]) & (values > values.max(axis=0) - SAME_VALUE)
+        rivals = np.array([run.status == CONVERGED for run in runs]) & ~at_best
+        for k in np.flatnonzero((at_best.sum(axis=0) > len(runs) / 2) & ~rivals.any(axis=0)):
+            run = runs[np.argmax(at_best[:, k])]
+            answers[members[k]] = (run.theta[k], run.covariance[k], float(run.value[k]), "converged", "", ((run.theta[k], float(run.value[k])),))
+    return answers

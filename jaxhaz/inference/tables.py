@@ -1,0 +1,70 @@
+"""Small tables that print as text, display in a notebook and convert to a data frame."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A title, named columns, rows and notes. In HTML all of it is escaped."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    notes: Sequence[str] = ()
+
+    def _is_text(self) -> list[bool]:
+        return [all(isinstance(row[i], str | None) for row in self.rows) for i in range(len(self.columns))]
+
+    def text(self) -> str:
+        lines = [list(self.columns), *([_cell(value) for value in row] for row in self.rows)]
+        widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
+        aligned = (
+            "  ".join(cell.ljust(width) if left else cell.rjust(width) for cell, width, left in zip(line, widths, self._is_text(), strict=True)).rstrip()
+            for line in lines
+        )
+        notes = [textwrap.fill(note, 100, break_on_hyphens=False) for note in self.notes if note]
+        return "\n".join([self.title, "", *aligned, *([""] if notes else []), *notes]).strip("\n")
+
+    def html(self) -> str:
+        def line(tag: str, values: Sequence[Any]) -> str:
+            sides = ["left" if left else "right" for left in self._is_text()]
+            cells = (f'<{tag} style="text-align:{side}">{html.escape(_cell(value))}</{tag}>' for value, side in zip(values, sides, strict=True))
+            return f"<tr>{''.join(cells)}</tr>"
+
+        title = "".join(f"<p>{html.escape(part)}</p>" for part in self.title.splitlines())
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes if note)
+        return f"<div>{title}<table><thead>{line('th', self.columns)}</thead><tbody>{''.join(line('td', row) for row in self.rows)}</tbody></table>{notes}</div>"
+
+    def frame(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(list(self.rows), columns=list(self.columns)).set_index(self.columns[0])
+
+
+class Tabular:
+    """Gives a result its printed, notebook and data-frame forms from one `_table`."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def to_frame(self) -> Any:
+        """The printed table as a pandas data frame."""
+        return self._table().frame()

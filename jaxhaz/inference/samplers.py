@@ -12,6 +12,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxhaz.core import evaluation
 from jaxhaz.core.model import Model
@@ -27,7 +28,7 @@ from jaxhaz.numerics.kernels import Array, Scalar, kernel, to_numpy
 # One 64-bit draw per unit: 40 bits for its lifetime and 24 for its censoring.
 _LIFE_BITS, _CENSOR_BITS = 40, 24
 # The table of log t against logit F spans every value that 40 bits can give.
-_CELLS, _LOGIT = 2048, 28.5
+_CELLS, _LOGIT = (2048, 16384), 28.5
 # The table is used only if it is this close in probability: far below any bootstrap's Monte Carlo error.
 _TABLE_ERROR = 1e-8
 _PER_UNIT = ("entry", "limit", "x", "stop", "floor", "anchor", "period")
@@ -47,20 +48,30 @@ class Sampler(Protocol):
 
 def _uniforms(seed: Scalar, number: Scalar, size: int) -> tuple[Array, Array]:
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
-    bits = jax.random.bits(key, (size,), jnp.uint64)
+    # The key starts a SplitMix64 stream. Threefry for every unit would take as long as the fit.
+    bits = lax.bitcast_convert_type(jax.random.key_data(key), jnp.uint64) + np.arange(size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> shift)) * np.uint64(multiplier)
     life, censoring = (bits >> _CENSOR_BITS).astype(jnp.int64), (bits & (2**_CENSOR_BITS - 1)).astype(jnp.int32)
     return (life + 0.5) / 2**_LIFE_BITS, (censoring.astype(float) + 0.5) / 2**_CENSOR_BITS
+
+
+def _look_up(table: Array, logit: Array) -> Array:
+    place = (logit + _LOGIT) * (len(table) / (2 * _LOGIT))
+    cell = place.astype(jnp.int32)
+    a, b, c, d = (jnp.ravel(table).at[4 * cell + i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in range(4))
+    within = place - cell
+    return jnp.exp(a + within * (b + within * (c + within * d)))
+
+
+_look_up_all = kernel()(_look_up)
 
 
 @kernel()
 def _draw_by_table(study: Study, table: Array, seed: Scalar, numbers: Array) -> Rows:
     def one(number: Scalar) -> Rows:
         u, censoring = _uniforms(seed, number, len(study.weight))
-        place = (jnp.log(u / (1 - u)) + _LOGIT) * (_CELLS / (2 * _LOGIT))
-        cell = place.astype(jnp.int32)
-        a, b, c, d = (column.at[cell].get(mode="promise_in_bounds") for column in table)
-        within = place - cell
-        return observe(study, jnp.exp(a + within * (b + within * (c + within * d))), censoring)
+        return observe(study, _look_up(table, jnp.log(u / (1 - u))), censoring)
 
     return jax.vmap(one)(numbers)
 
@@ -81,7 +92,7 @@ def _for_each_row(model: Model, operation: Callable, params: Array, values: Arra
         source = evaluation.Evaluator(model, dict(zip(model.parameters, row[0], strict=True)), Resolution(256, TOLERANCES[1]))
         return operation(source, row[1])
 
-    return jax.lax.map(one, (params, values), batch_size=8)
+    return lax.map(one, (params, values), batch_size=8)
 
 
 def _cumulative(source: evaluation.Evaluator, t: Array) -> Array:
@@ -89,9 +100,9 @@ def _cumulative(source: evaluation.Evaluator, t: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=8)
-def _quantile_table(model: Model, params: tuple[float, ...]) -> np.ndarray | None:
-    """Cubics (4, cells) for log t in logit F, or None if the quantile function is too rough or infinite for them."""
-    logit = (np.arange(-2, 2 * _CELLS + 3) / _CELLS - 1) * _LOGIT
+def _quantile_table(model: Model, params: tuple[float, ...], cells: int = _CELLS[0]) -> np.ndarray | None:
+    """Cubics (cells, 4) for log t in logit F, or None if the quantile function is too rough or infinite for them."""
+    logit = (np.arange(-2, 2 * cells + 3) / cells - 1) * _LOGIT
     try:
         ages = evaluation.apply(model, dict(zip(model.parameters, params, strict=True)), evaluation.ages_at, np.log(np.logaddexp(0, logit)))
     except ModelError:
@@ -104,7 +115,9 @@ def _quantile_table(model: Model, params: tuple[float, ...]) -> np.ndarray | Non
     table = np.stack([a, after - a - c - d, c, d])
     chance = np.diff(1 / (1 + np.exp(-logit[2:-2:2])))
     error = np.abs(np.array([1, 1 / 2, 1 / 4, 1 / 8]) @ table - middles)
-    return table if np.all(error * chance <= _TABLE_ERROR * (after - a)) else None
+    if np.all(error * chance <= _TABLE_ERROR * (after - a)):
+        return np.ascontiguousarray(table.T)
+    return _quantile_table(model, params, _CELLS[1]) if cells == _CELLS[0] else None
 
 
 class Parametric:
@@ -120,15 +133,15 @@ class Parametric:
         if np.all(self.params == self.params[0]):
             self.params = self.params[:1]
         self.ratio, self.stretch = np.exp(ph) * np.ones(self.size), np.exp(aft) * np.ones(self.size)
-        simple = design is None and study.entry is None and study.limit is None
-        self.table = _quantile_table(model, tuple(theta.tolist())) if simple else None
+        self.table = _quantile_table(model, tuple(self.params[0].tolist())) if len(self.params) == 1 else None
+        self.direct = self.table is not None and design is None and study.entry is None and study.limit is None
         stop = latest_stop(study)
         suspended_at_zero = any(times is not None and np.any(times == 0) for times in (study.stop, study.follow_up))
         self.zeros = (model.atom or suspended_at_zero or study.schedule is not None or study.anchor is not None, model.atom)
         # One data set in a million has a unit that lives past this much cumulative hazard.
         rare = np.log(count) + 14
-        if self.table is not None:
-            longest = np.exp(self.table[0, min(int((rare + _LOGIT) * _CELLS / (2 * _LOGIT)), _CELLS - 1)])
+        if self.table is not None and self.direct:
+            longest = np.exp(self.table[min(int((rare + _LOGIT) * len(self.table) / (2 * _LOGIT)), len(self.table) - 1), 0])
         else:
             self.spent = 0.0 if study.entry is None else self._baseline_cumulative(self.study.entry) * (self.study.entry > 0)
             self.share = 1.0 if study.limit is None else -np.expm1(self.ratio * (self.spent - self._baseline_cumulative(self.study.limit)))
@@ -157,11 +170,16 @@ class Parametric:
     def _lives(self, u: np.ndarray) -> np.ndarray:
         target = self.spent - np.log1p(-u * self.share) / self.ratio
         seen = target <= self.unseen
-        ages = self._each(evaluation.ages_at, np.where(seen, np.log(target), np.inf)) * self.stretch
+        logit = target + np.log(-np.expm1(-target))
+        tabled = (np.abs(logit) < _LOGIT) & (self.table is not None)
+        ages = np.asarray(_look_up_all(self.table, np.where(tabled, logit, 0.0))) if tabled.any() else target
+        if np.any(seen & ~tabled):
+            ages = np.where(tabled, ages, self._each(evaluation.ages_at, np.where(seen, np.log(target), np.inf)))
+        ages = ages * self.stretch
         return np.where(seen, ages if self.study.entry is None else np.maximum(ages, self.study.entry), np.inf)
 
     def draw(self, numbers: np.ndarray) -> Rows:
-        if self.table is not None:
+        if self.direct:
             return _draw_by_table(self.study, self.table, self.seed, numbers)
         u, censoring = to_numpy(_draw_uniforms(self.size, self.seed, numbers))
         return _observe(self.study, self._lives(u), censoring)

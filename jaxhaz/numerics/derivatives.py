@@ -61,16 +61,18 @@ def _unrolled_jet(terms: Callable[[Sequence[Scalar]], Array], point: list[Scalar
         return lambda at: jax.jvp(lambda x: function([*at[:i], x, *at[i + 1 :]]), (at[i],), (jnp.ones_like(at[i]),))
 
     size = len(point)
-    first, second = [], {}
-    for i in range(size):
-        for j in range(i + 1):
-            (value, slope), (_, second[j, i]) = along(along(terms, i), j)(point)
-        first.append(slope)
-    parts = [jnp.ravel(part) for part in (value, *first, *second.values())]
+    pairs = [(j, i) for i in range(size) for j in range(i + 1)]
+
+    def passes(at: list[Scalar]) -> list[Array]:
+        results = {(j, i): along(along(terms, i), j)(at) for j, i in pairs}
+        first = [results[i, i][0][1] for i in range(size)]
+        return [jnp.ravel(part) for part in (results[0, 0][0][0], *first, *(result[1][1] for result in results.values()))]
+
+    parts = simplified(passes, point)[0](point)  # Each pass repeats the value and a slope of the others.
     sums = lax.reduce(
-        parts, [jnp.zeros((), value.dtype)] * len(parts), lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,)
+        parts, [jnp.zeros((), parts[0].dtype)] * len(parts), lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,)
     )
-    entry = dict(zip(second, sums[1 + size :], strict=True))
+    entry = dict(zip(pairs, sums[1 + size :], strict=True))
     hessian = jnp.stack([entry[min(i, j), max(i, j)] for i in range(size) for j in range(size)])
     return Jet(sums[0], jnp.stack(sums[1 : 1 + size]), hessian.reshape(size, size))
 

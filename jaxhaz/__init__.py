@@ -59,4 +59,44 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
-    pass
+    from jaxhaz import models as models
+    from jaxhaz.data import datasets as datasets
+    from jaxhaz.api.comparing import compare as compare
+    from jaxhaz.api.fitting import check_derivatives as check_derivatives
+    from jaxhaz.api.fitting import fit as fit
+    from jaxhaz.api.fitting import fit_many as fit_many
+    from jaxhaz.api.fitting import loglik as loglik
+    from jaxhaz.api.result import Fit as Fit
+    from jaxhaz.api.storage import load as load
+    from jaxhaz.api.studies import simulate as simulate
+    from jaxhaz.core.distribution import Distribution as Distribution
+    from jaxhaz.core.domains import interval as interval
+    from jaxhaz.core.domains import nonnegative as nonnegative
+    from jaxhaz.core.domains import positive as positive
+    from jaxhaz.core.domains import real as real
+    from jaxhaz.core.domains import unit as unit
+    from jaxhaz.core.model import Model as Model
+    from jaxhaz.core.model import cumulative_hazard as cumulative_hazard
+    from jaxhaz.core.model import hazard as hazard
+    from jaxhaz.core.model import log_hazard as log_hazard
+    from jaxhaz.data.lifetimes import Lifetimes as Lifetimes
+    from jaxhaz.data.nonparametric import kaplan_meier as kaplan_meier
+    from jaxhaz.data.nonparametric import nelson_aalen as nelson_aalen
+    from jaxhaz.data.nonparametric import ttt as ttt
+    from jaxhaz.data.nonparametric import turnbull as turnbull
+    from jaxhaz.data.reading import read_lifetimes as read_lifetimes
+    from jaxhaz.errors import DataError as DataError
+    from jaxhaz.errors import JaxhazError as JaxhazError
+    from jaxhaz.errors import JaxhazWarning as JaxhazWarning
+    from jaxhaz.errors import ModelError as ModelError
+    from jaxhaz.inference.bootstrap import Bootstrap as Bootstrap
+    from jaxhaz.models.combinators import competing as competing
+    from jaxhaz.models.combinators import cure as cure
+    from jaxhaz.models.combinators import early_failures as early_failures
+    from jaxhaz.models.combinators import exponentiated as exponentiated
+    from jaxhaz.models.combinators import instantaneous as instantaneous
+    from jaxhaz.models.combinators import marshall_olkin as marshall_olkin
+    from jaxhaz.models.combinators import mixture as mixture
+    from jaxhaz.models.combinators import scaled as scaled
+    from jaxhaz.models.combinators import shifted as shifted
+    from jaxhaz.models.expression import expression as expression

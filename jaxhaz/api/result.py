@@ -17,8 +17,8 @@ from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
 from jaxhaz.estimation.checks import Check, check_fit
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import derived, goodness, intervals
-from jaxhaz.inference.bootstrap import Bootstrap, bootstrap, require_maximum
-from jaxhaz.inference.tables import Table, Tabular
+from jaxhaz.inference.bootstrap import Bootstrap, bootstrap, require_maximum, shortfall
+from jaxhaz.inference.tables import Table, Tabular, limit_headings
 
 _METHODS = {"mle": "maximum likelihood", "least_squares": "least squares", "spacing": "maximum product of spacings"}
 
@@ -204,8 +204,8 @@ class Fit(Tabular):
         executor : Dask client or concurrent.futures executor, optional
         """
         result = bootstrap(self._record, n, seed, kind, censoring, executor)
-        if result.shortfall():
-            warn(result.shortfall())
+        if not result.ok.all():
+            warn(shortfall(result.status, result.ok))
         return result
 
     def derive(self, function: Callable[[Distribution], Any], level: float = 0.95, *, scale: str = "identity", at: Any = None) -> derived.Derived:
@@ -255,16 +255,16 @@ class Fit(Tabular):
 
         save(self._record, path)
 
-    def _table(self) -> Table:
-        record, limits, se = self._record, self.ci(), self.se
+    def _table(self, level: float = 0.95, method: str = "wald") -> Table:
+        record, limits, se = self._record, self.ci(level, method), self.se
         rows = [(name, value, None, None, None) if name in record.fixed else (name, value, se[name], *limits[name]) for name, value in self.params.items()]
         title = f"{self.model.name} by {_METHODS[self.method]}: {self.status}\n{self.data.describe()}"
         notes = [f"log-likelihood {self.loglik:.7f}   AIC {self.aic:.3f}   AICc {self.aicc:.3f}   BIC {self.bic:.3f}"]
-        notes.append(f"Errors: {record.errors}." + (f" Fixed: {', '.join(record.fixed)}." if record.fixed else ""))
+        notes.append(f"Errors: {record.errors}. Intervals: {'Wald' if method == 'wald' else method}." + (f" Fixed: {', '.join(record.fixed)}." if record.fixed else ""))
         moved: Mapping[str, float] = {name.partition(":")[2]: value for name, value in self.baseline_at.items() if value}
         if moved:
             where = ", ".join(f"{name} = {value:.6g}" for name, value in moved.items())
             notes.append(f"The baseline is at {where}, because at 0 it would leave this family or the range of a float.")
         if len(record.optima) > 1:
             notes.append(f"Other local maxima: {len(record.optima) - 1}, the nearest {record.optima[0][1] - record.optima[1][1]:.3g} lower. See `optima`.")
-        return Table(title, ("parameter", "estimate", "se", "lower 95%", "upper 95%"), rows, [*notes, self.message])
+        return Table(title, ("parameter", "estimate", "se", *limit_headings(level)), rows, [*notes, self.message])

@@ -37,7 +37,10 @@ class Design:
         return dataclasses.replace(self, x=self.x[rows], last_ages=self.last_ages[rows])
 
     def uncentred(self) -> Design:
-        return dataclasses.replace(self, centre=0 * self.centre, x=self.x + self.centre / self.scale)
+        return self.rescaled(0 * self.centre, self.scale)
+
+    def rescaled(self, centre: np.ndarray, scale: np.ndarray) -> Design:
+        return dataclasses.replace(self, centre=centre, scale=scale, x=self.x * (self.scale / scale) + (self.centre - centre) / scale)
 
     def encode(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """New rows of covariates, coded and scaled as the fitted ones were."""

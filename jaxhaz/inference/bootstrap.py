@@ -19,7 +19,7 @@ from jaxhaz.inference import derived, percentiles
 from jaxhaz.inference.refitting import BOUNDARY, STATUS_NAMES, Refits, Refitter
 from jaxhaz.inference.samplers import Cases, Jackknife, Parametric, Sampler
 from jaxhaz.inference.studies import study_of
-from jaxhaz.inference.tables import Table, Tabular
+from jaxhaz.inference.tables import Table, Tabular, limit_headings
 
 KINDS = ("parametric", "cases")
 # A rival maximum this far below the best hardly ever overtakes it in a replicate.
@@ -83,6 +83,13 @@ def require_maximum(record: Record, purpose: str) -> None:
     """Refuse inference from a fit that has no maximum to start from."""
     if not record.usable:
         raise JaxhazError(f"{purpose} needs a fit with a maximum, and this one is {record.status}. {record.message}")
+
+
+def shortfall(status: np.ndarray, ok: np.ndarray) -> str:
+    """In words, the replicates that have no estimate; empty if all have one."""
+    counts = Counter(status[~ok])
+    reasons = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+    return reasons and f"{counts.total()} of {len(ok)} replicates have no estimate ({reasons}). They are NaN in `params` and False in `ok`, and summaries use the rest."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -222,19 +229,13 @@ class Bootstrap(Tabular):
         free = {name: column for name, column in self.params.items() if name not in self._record.fixed}
         return bootstrap_pairs(free, dict(zip(self._record.names, self._record.reported, strict=True)), axes)
 
-    def shortfall(self) -> str:
-        """In words, the replicates that have no estimate; empty if all have one."""
-        counts = Counter(self.status[~self.ok])
-        reasons = ", ".join(f"{count} {status}" for status, count in counts.items())
-        return reasons and f"{counts.total()} of {len(self)} replicates have no estimate ({reasons}). They are NaN in `params` and False in `ok`, and intervals use the rest."
-
-    def _table(self) -> Table:
-        limits = self.ci() if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
+    def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
+        limits = self.ci(level, method) if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
         se, edge = self.se, np.count_nonzero(self._refits.status == BOUNDARY)
         rows = [(name, value, se[name], *limits[name]) for name, value in zip(self._record.names, self._record.reported, strict=True) if name not in self._record.fixed]
-        notes = [f"{edge} replicates ended on a boundary or in a limit of the family, and are kept." * bool(edge), self.shortfall()]
+        notes = [f"Intervals: {method}.", f"{edge} replicates ended on a boundary or in a limit of the family, and are kept." * bool(edge), shortfall(self.status, self.ok)]
         title = f"{self.kind.capitalize()} bootstrap, {len(self)} replicates, seed {self.seed}: {self.design}"
-        return Table(title, ("parameter", "estimate", "se", "lower 95%", "upper 95%"), rows, notes)
+        return Table(title, ("parameter", "estimate", "se", *limit_headings(level)), rows, notes)
 
 
 def bootstrap(record: Record, n: int, seed: int | None, kind: str | None, censoring: str = "auto", executor: Any = None) -> Bootstrap:

@@ -15,6 +15,7 @@ from jaxhaz.core.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
 from jaxhaz.estimation.baseline import propagated
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import percentile, two_sided
 from jaxhaz.inference.tables import Table, Tabular
 from jaxhaz.numerics.batching import in_lanes
@@ -151,9 +152,7 @@ def delta(record: Record, function: Callable[[Distribution], Any], level: float,
     error = np.where(np.isfinite(centre), quantity.errors(record.theta[None], record.covariance[None])[0], np.nan)
     if np.isnan(error).any():
         _explain_nan(record)
-    with np.errstate(all="ignore"):
-        limits = np.where(error == 0, centre, domain.shift(centre, np.outer([-1, 1], two_sided(level) * error / domain.slope(centre))))
-    return quantity.result(centre, error, limits, level, "delta")
+    return quantity.result(centre, error, wald_limits(domain, centre, error, level), level, "delta")
 
 
 def _hazard(life: Distribution, t: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxhaz.core.domains import Domain
 from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.candidates import Candidate
 from jaxhaz.estimation.problem import Problem, lane
@@ -14,15 +15,18 @@ from jaxhaz.inference.percentiles import two_sided
 _OPEN = 40.0
 
 
+def wald_limits(domain: Domain, value: np.ndarray, error: np.ndarray, level: float) -> np.ndarray:
+    """Limits that are symmetric on the domain's link, and so stay inside it."""
+    with np.errstate(all="ignore"):
+        reach = np.multiply.outer([-1, 1], two_sided(level) * error / domain.slope(value))
+        return np.where(error == 0, value, domain.unlink(domain.link(value) + reach))
+
+
 def wald(record: Record, level: float) -> dict[str, tuple[float, float]]:
-    """Intervals that are symmetric on each parameter's link, and so stay in its domain."""
-    result = {}
-    for (name, domain), value, variance in zip(record.domains.items(), record.reported, np.diagonal(record.reported_covariance), strict=True):
-        with np.errstate(all="ignore"):
-            reach = two_sided(level) * np.sqrt(variance) / domain.slope(value) * np.array([-1, 1])
-            low, high = (value, value) if variance == 0 else domain.unlink(domain.link(value) + reach)
-        result[name] = (float(low), float(high))
-    return result
+    """Every parameter's Wald interval."""
+    errors = np.sqrt(np.diagonal(record.reported_covariance))
+    each = zip(record.domains.items(), record.reported, errors, strict=True)
+    return {name: tuple(wald_limits(domain, value, error, level).tolist()) for (name, domain), value, error in each}
 
 
 class Profile:
@@ -76,7 +80,7 @@ class Profile:
         starts[:, self.index] = value
         solutions = self.problem.solve(starts, self.free, 200)
         runs = [Candidate(self.problem, lane(solutions, k), self.free) for k in range(len(starts))]
-        return max((run for run in runs if np.isfinite(run.value)), key=lambda run: (run.converged or not self.record.status == "unbounded", run.value), default=None)
+        return max((run for run in runs if np.isfinite(run.value)), key=lambda run: (run.converged or self.record.status != "unbounded", run.value), default=None)
 
     def limit(self, level: float, side: int) -> float:
         """Where the profile first falls to the cut-off on one side, or the end of the domain if it never does."""

@@ -12,7 +12,12 @@ import numpy as np
 
 
 def _cell(value: Any) -> str:
-    return "" if value is None else f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
+    return "" if value is None else str(value) if not isinstance(value, float | np.floating) else f"{value:.6g}"
+
+
+def limit_headings(level: float) -> tuple[str, str]:
+    """The headings of an interval's two columns."""
+    return f"lower {100 * level:g}%", f"upper {100 * level:g}%"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,136 @@
+"""Simulation studies of an estimator: bias, error and coverage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
+from jaxhaz.estimation.problem import Problem
+from jaxhaz.estimation.record import Record, held_values
+from jaxhaz.estimation.rows import METHODS
+from jaxhaz.inference.bootstrap import checked_seed, refitter_of, shortfall, starts_of
+from jaxhaz.inference.intervals import wald_limits
+from jaxhaz.inference.refitting import STATUS_NAMES
+from jaxhaz.inference.samplers import Parametric, lifetimes_of
+from jaxhaz.inference.studies import Study, with_follow_up
+from jaxhaz.inference.tables import Table, Tabular
+
+# Random censoring times are drawn from this many equally likely quantiles of their distribution.
+_CENSORING_STEPS = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Tabular):
+    """The fits of many simulated studies. Get one from `jh.simulate`.
+
+    Attributes
+    ----------
+    truth : dict
+    params, se : dict of ndarray
+        Each study's estimates and standard errors; NaN where `ok` is False.
+    ok, status : ndarray
+        As in `Bootstrap`.
+    bias, rmse, coverage : dict
+        Over the studies with an estimate. Coverage is of the Wald interval, and a study with none counts as a miss.
+    """
+
+    truth: dict[str, float]
+    params: dict[str, np.ndarray]
+    se: dict[str, np.ndarray]
+    ok: np.ndarray
+    status: np.ndarray
+    bias: dict[str, float]
+    rmse: dict[str, float]
+    coverage: dict[str, float]
+    level: float
+    seed: int
+
+    def _table(self) -> Table:
+        count = np.count_nonzero(self.ok)
+        rows = [
+            (name, self.truth[name], bias, np.sqrt(max(self.rmse[name] ** 2 - bias**2, 0.0) / count), self.rmse[name], self.coverage[name], np.sqrt(self.coverage[name] * (1 - self.coverage[name]) / count))
+            for name, bias in self.bias.items()
+        ]
+        title = f"{len(self.ok)} simulated studies, seed {self.seed}; coverage of the {self.level:.4g} Wald interval"
+        return Table(title, ("parameter", "truth", "bias", "bias se", "rmse", "coverage", "coverage se"), rows, [shortfall(self.status, self.ok)])
+
+
+def _study(truth: Distribution, n: int, time: float | None, count: int | None, random: Distribution | None) -> Study:
+    study = Study(np.ones(n), 0.0)
+    if time is not None:
+        if not 0 < time < np.inf:
+            raise JaxhazError(f"`censor_time` must be positive and finite, not {time!r}.")
+        study = study._replace(stop=np.full(n, float(time)), horizon=float(time))
+    if count is not None:
+        if time is not None or random is not None or require_count("censor_count", count) > n:
+            raise JaxhazError("`censor_count` must be at most n, and cannot be combined with other censoring.")
+        study = study._replace(count=int(count))
+    if random is not None:
+        if not isinstance(random, Distribution):
+            raise JaxhazError(f"`censor_random` must be a distribution, such as jh.models.exponential(rate=0.1), not {random!r}.")
+        steps = np.arange(1, _CENSORING_STEPS + 1) / _CENSORING_STEPS
+        times = np.minimum(random.quantile(steps - 0.5 / _CENSORING_STEPS), np.inf if time is None else time)
+        study = with_follow_up(study._replace(stop=None), times, steps)
+    if time is None and truth.survival(np.inf) > 1e-12 and (random is None or study.follow_up[-1] == np.inf):
+        raise JaxhazError(f"Under {truth!r} some units never fail, so the study needs a `censor_time`.")
+    return study
+
+
+def simulate(
+    truth: Distribution, n: int, studies: int = 1000, *, censor_time: float | None = None, censor_count: int | None = None,
+    censor_random: Distribution | None = None, fixed: Mapping[str, float] | None = None, method: str = "mle", level: float = 0.95,
+    seed: int | None = None, executor: Any = None,
+) -> Simulation:
+    """Simulate and refit many studies of n units, to measure the estimator's bias, RMSE and coverage.
+
+    Each fit climbs from the true values, and is searched for afresh only if that fails.
+
+    Parameters
+    ----------
+    truth : Distribution
+        As in jh.models.weibull(shape=2, scale=10). Its model is the one fitted.
+    censor_time, censor_count, censor_random : optional
+        End each study at a time, or at a number of failures; or end each unit's at a time drawn from a distribution.
+    fixed, method : as in `fit`
+    seed, executor : as in `Fit.bootstrap`
+    """
+    if not isinstance(truth, Distribution):
+        raise JaxhazError(f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}.")
+    require_level(level)
+    require_choice("method", method, METHODS)
+    model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_count("studies", studies))
+    held = held_values(model, None, {**{name: truth.params[name] for name in model.fixed}, **(fixed or {})})
+    theta = np.array([truth.params[name] for name in model.parameters])
+    sampler = Parametric(model, theta, None, _study(truth, require_count("n", n), censor_time, censor_count, censor_random), seed)
+
+    # The problem is laid out on one of the data sets: any with a failure will do.
+    pilots = (lifetimes_of(sampler.draw(np.full(8, number)), 0) for number in range(200))
+    pilot = next((data for data in pilots if data.events), None)
+    if pilot is None:
+        raise JaxhazError("Hardly any study of this design has a failure. Censor later, or use more units.")
+    start = Problem(model, pilot, held).cloud.pinned(theta[None].copy())[0]
+    record = Record(model, pilot, held, None, method, start, np.zeros((len(start), len(start))), 0.0, "converged", optima=((start, 0.0),))
+    refitter = refitter_of(record, sampler, executor, "simulate")
+    refits = refitter.run(numbers, starts_of(record, refitter))
+    ok, status = refits.ok, STATUS_NAMES[refits.status]
+    if not ok.any():
+        raise JaxhazError(shortfall(status, ok))
+    if not ok.all():
+        warn(shortfall(status, ok))
+
+    errors = np.sqrt(np.abs(np.diagonal(refits.covariance, axis1=1, axis2=2))) * (1.0 if method == "mle" else np.nan)
+    bias, rmse, coverage = {}, {}, {}
+    for i, (name, domain) in enumerate(model.domains.items()):
+        if name not in held:
+            low, high = wald_limits(domain, refits.theta[ok, i], errors[ok, i], level)
+            miss = refits.theta[ok, i] - theta[i]
+            with np.errstate(over="ignore"):
+                bias[name], rmse[name] = float(miss.mean()), float(np.sqrt(np.mean(miss**2)))
+            coverage[name] = float(np.mean((low <= theta[i]) & (theta[i] <= high))) if method == "mle" else np.nan
+    params, se = (dict(zip(model.parameters, values.T, strict=True)) for values in (refits.theta, errors))
+    return Simulation(dict(truth.params), params, se, ok, status, bias, rmse, coverage, level, seed)

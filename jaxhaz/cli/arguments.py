@@ -1,0 +1,112 @@
+"""The command line's verbs and flags. This module imports nothing heavy, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from jaxhaz import __version__
+
+COLUMNS = {
+    "time": "age at failure or suspension",
+    "event": "the status; 'none' if every row is a failure",
+    "entry": "age when observation began",
+    "weight": "how many units the row stands for",
+    "lower": "lower bound on the failure time",
+    "upper": "upper bound on the failure time; empty for a suspension",
+    "start": "start date",
+    "end": "end date",
+    "limit": "age by which the unit had to fail to be recorded",
+}
+READING: dict[str, dict[str, Any]] = {
+    "failure": {"metavar": "CODE", "help": "the status value that means a failure"},
+    "until": {"metavar": "DATE", "help": "when units with no end date were last seen"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, '.' or ','"},
+    "date_order": {"choices": ("dmy", "mdy")},
+    "delimiter": {"metavar": "CHAR"},
+    "encoding": {"metavar": "NAME"},
+    "sheet": {"metavar": "NAME"},
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxhaz: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _with_data(verbs: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    parser = verbs.add_parser(name, help=summary, description=summary.capitalize() + ".")
+    parser.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file, or - for standard input")
+    group = parser.add_argument_group("columns (by name or position; recognised by name if left out)")
+    for role, meaning in COLUMNS.items():
+        group.add_argument(f"--{role}", *["--count"] * (role == "weight"), metavar="COL", help=meaning)
+    group = parser.add_argument_group("reading (needed only where the file is ambiguous)")
+    for flag, keywords in READING.items():
+        group.add_argument(f"--{flag.replace('_', '-')}", **keywords)
+    group = parser.add_argument_group("covariates")
+    group.add_argument("--ph", metavar="TERMS", help="proportional hazards, as in 'age + C(group)'")
+    group.add_argument("--aft", metavar="TERMS", help="accelerated failure time")
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser, required: bool) -> None:
+    group = parser.add_argument_group("model")
+    which = group.add_mutually_exclusive_group(required=required)
+    which.add_argument("--model", metavar="NAME", help="a name from `jaxhaz models`")
+    which.add_argument("--hazard", metavar="EXPR", help="a formula in t, as in 'a/(t+b) + c*t'; its other names are the parameters")
+    which.add_argument("--log-hazard", metavar="EXPR", help="the same for log h")
+    which.add_argument("--cumulative-hazard", metavar="EXPR", help="the same for H")
+    each = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+    group.add_argument("--domain", **{**each, "metavar": "NAME=DOMAIN"}, help="real, nonnegative, unit or LO:HI; parameters of a formula are otherwise positive")  # type: ignore[arg-type]
+    group.add_argument("--fixed", **each, help="hold a parameter")  # type: ignore[arg-type]
+
+
+def _add_bootstrap(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("bootstrap")
+    group.add_argument("--bootstrap", type=int, metavar="N", help="refit N replicates")
+    group.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
+    group.add_argument("--kind", choices=("parametric", "cases"))
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run the replicates on a Dask cluster")
+
+
+def _add_ranking(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--models", nargs="+", metavar="NAME", help="the models to rank (default: nine common families)")
+    parser.add_argument("--criterion", choices=("aic", "aicc", "bic"), default="aic")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all verbs."""
+    top = _Parser(prog="jaxhaz", description="Fit lifetime models, with no starting values and no derivatives to work out.")
+    top.add_argument("--version", action="version", version=f"jaxhaz {__version__}")
+    verbs = top.add_subparsers(dest="verb", required=True, metavar="VERB")
+
+    fit = _with_data(verbs, "fit", "fit one model")
+    _add_model(fit, required=True)
+    _add_bootstrap(fit)
+    fit.add_argument("--formula", action="append", default=[], metavar="NAME=TERMS", help="covariates on one parameter")
+    fit.add_argument("--cluster", metavar="COL", help="sandwich errors by this column")
+    fit.add_argument("--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed")
+    fit.add_argument("--method", choices=("mle", "least_squares", "spacing"), default="mle")
+    fit.add_argument("--ci", choices=("wald", "profile"), default="wald", help="the fit's intervals")
+    fit.add_argument("--interval", choices=("percentile", "basic", "bca", "studentized"), default="percentile", help="the bootstrap's intervals")
+    fit.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+    fit.add_argument("--check", action="store_true", help="check the derivatives and integrals; exit 1 if any is wrong")
+    fit.add_argument("--save", metavar="PATH", help="write the fit for jaxhaz.load")
+
+    compare = _with_data(verbs, "compare", "fit several models and rank them")
+    _add_ranking(compare)
+
+    report = _with_data(verbs, "report", "write one HTML page with the ranking, the chosen fit and its plots")
+    report.add_argument("-o", "--output", default="report.html", metavar="PATH", help="default report.html")
+    _add_ranking(report)
+    _add_model(report, required=False)
+    _add_bootstrap(report)
+
+    models = verbs.add_parser("models", help="list the catalogue", description="List the catalogue.")
+    for verb in (fit, compare, models):
+        verb.add_argument("--json", action="store_true", help="print JSON")
+    return top

@@ -1,0 +1,210 @@
+"""What each verb does and prints."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+import sys
+import textwrap
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jaxhaz as jh
+from jaxhaz.api.fitting import quietly
+from jaxhaz.api.result import Fit
+from jaxhaz.cli.arguments import COLUMNS, READING
+from jaxhaz.core.model import Model
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.errors import JaxhazError, require_count, require_level, warn
+from jaxhaz.inference.bootstrap import Bootstrap, shortfall
+from jaxhaz.models.catalogue import CATALOGUE, find
+from jaxhaz.models.expression import FORMS, expression, parse_domain
+
+
+def _pairs(flag: str, items: list[str]) -> dict[str, str]:
+    if bad := [item for item in items if "=" not in item]:
+        raise JaxhazError(f"--{flag} takes NAME=VALUE, not {bad[0]!r}.")
+    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
+
+
+def _model(options: Namespace) -> Model | None:
+    domains = {name: parse_domain(text) for name, text in _pairs("domain", options.domain).items()}
+    for form in FORMS:
+        if getattr(options, form) is not None:
+            return expression(getattr(options, form), domains, form=form)
+    if domains:
+        raise JaxhazError("--domain is for the parameters of a formula; those of a catalogue model have their own.")
+    return None if options.model is None else find(options.model)
+
+
+def _read(options: Namespace) -> Lifetimes:
+    return jh.read_lifetimes(options.file, **{name: getattr(options, name) for name in (*COLUMNS, *READING)})
+
+
+def _require_writable(path: str, source: str) -> None:
+    """Refuse, before any work is done, an output that cannot be written or would replace the data."""
+    if os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
+        raise JaxhazError(f"{path} is the data file. Choose another name for the output.")
+    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(os.path.abspath(path))):
+        raise JaxhazError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+
+
+def _print_json(document: Any) -> None:
+    def finite(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(finite(document), indent=2, allow_nan=False))
+
+
+def _summary(result: Fit) -> dict[str, Any]:
+    names = ("params", "se", "loglik", "status", "message", "n", "events", "aic", "aicc", "bic", "method", "fixed")
+    return {"model": result.model.name, **{name: getattr(result, name) for name in names}}
+
+
+@contextlib.contextmanager
+def _executor(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise JaxhazError('--scheduler needs Dask. Install jaxhaz with its extra, as in pip install ".[dask]".') from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise JaxhazError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _bootstrap(result: Fit, options: Namespace) -> Bootstrap | None:
+    if options.bootstrap is None:
+        return None
+    if not result.optima:
+        warn(f"The bootstrap was left out, because the fit is {result.status} and has no maximum to refit.")
+        return None
+    with _executor(options.scheduler) as executor:
+        return result.bootstrap(options.bootstrap, seed=options.seed, kind=options.kind, executor=executor)
+
+
+def _check_bootstrap(options: Namespace) -> None:
+    require_count("--seed", options.seed, 0)
+    if options.bootstrap is not None:
+        require_count("--bootstrap", options.bootstrap)
+    elif options.scheduler or options.kind:
+        raise JaxhazError("--scheduler and --kind apply to the bootstrap. Add --bootstrap N.")
+
+
+def fit(options: Namespace) -> int:
+    """Fit one model."""
+    require_level(options.level)
+    _check_bootstrap(options)
+    if options.save:
+        _require_writable(options.save, options.file)
+    model, data = _model(options), _read(options)
+    assert model is not None
+    terms = {"formula": _pairs("formula", options.formula), "ph": options.ph, "aft": options.aft}
+    result = quietly(model, data, None, _pairs("guess", options.guess), _pairs("fixed", options.fixed), options.method, terms, options.cluster)
+    if options.save:
+        result.save(options.save)
+    method = options.ci if result.optima else "wald"
+    if not options.json:
+        print(f"Read {data.source}\n\n{result._table(options.level, method).text()}", flush=True)
+    if result.message and (options.json or not sys.stdout.isatty()):
+        warn(result.message)
+    check = result.check() if options.check else None
+    replicates = _bootstrap(result, options)
+
+    if options.json:
+        document = {**_summary(result), "level": options.level, "ci": result.ci(options.level, method), "source": data.source}
+        document["optima"] = [vars(optimum) for optimum in result.optima]
+        if result.baseline_at:
+            document["baseline_at"] = result.baseline_at
+        if check is not None:
+            document["check"] = {"ok": check.ok, "findings": [{**vars(finding), "ok": finding.ok} for finding in check.findings]}
+        if replicates is not None:
+            document["bootstrap"] = {
+                "n": len(replicates), "ok": int(replicates.ok.sum()), "seed": replicates.seed, "kind": replicates.kind, "design": replicates.design,
+                "se": replicates.se, "method": options.interval, "ci": replicates.ci(options.level, options.interval),
+            }
+        _print_json(document)
+    else:
+        if check is not None:
+            print(f"\n{check}")
+        if replicates is not None:
+            print(f"\n{replicates._table(options.level, options.interval).text()}")
+    return int(check is not None and not check.ok)
+
+
+def _ranking(data: Lifetimes, options: Namespace, extra: Any = None) -> Any:
+    from jaxhaz.api.comparing import default_models
+
+    names: list[Any] = [name for item in options.models for name in item.split(",") if name] if options.models else default_models(data)
+    if extra is not None:
+        names = [extra, *(name for name in names if find(name) != extra[0] or extra[1])]
+    ranking = jh.compare(data, names, criterion=options.criterion, ph=options.ph, aft=options.aft)
+    if not any(entry.fit for entry in ranking):
+        raise JaxhazError(ranking[0].message)
+    return ranking
+
+
+def compare(options: Namespace) -> int:
+    """Rank models."""
+    data = _read(options)
+    ranking = _ranking(data, options)
+    if options.json:
+        lines = [{**(_summary(entry.fit) if entry.fit else {}), "model": entry.name, **{k: v for k, v in vars(entry).items() if k not in ("fit", "name")}} for entry in ranking]
+        _print_json({"criterion": options.criterion, "n": data.n, "events": data.events, "source": data.source, "models": lines})
+    else:
+        print(f"Read {data.source}\n{data.describe()}\n\n{ranking}")
+    return 0
+
+
+def report(options: Namespace) -> int:
+    """Write the HTML report."""
+    from jaxhaz.api.storage import write_whole
+    from jaxhaz.report.page import render
+
+    _check_bootstrap(options)
+    _require_writable(options.output, options.file)
+    model, fixed, data = _model(options), _pairs("fixed", options.fixed), _read(options)
+    if fixed and model is None:
+        raise JaxhazError("--fixed applies to the model named by --model or --hazard.")
+    chosen = model and quietly(model, data, fixed=fixed, terms={"ph": options.ph, "aft": options.aft})
+    ranking = _ranking(data, options, model and (model, fixed))
+    chosen = chosen or next(entry.fit for entry in ranking if entry.fit)
+    tables = [("Ranking", ranking._table()), ("Chosen fit", chosen._table())]
+    close = [entry.name for entry in ranking if entry.delta < 2 and entry.kind == ranking[0].kind]
+    cautions = [f"The data hardly choose between {', '.join(close)}: their {options.criterion.upper()} values lie within 2." * (len(close) > 1)]
+    cautions.append(f"With {data.events:g} failures, intervals that rest on large samples are rough." * (data.events < 20))
+    if (replicates := _bootstrap(chosen, options)) is not None:
+        tables.append(("Bootstrap", replicates._table()))
+        cautions.append(shortfall(replicates.status, replicates.ok))
+    title = f"Lifetimes in {'standard input' if options.file == '-' else os.path.basename(options.file)}"
+    write_whole(options.output, render(title, chosen._record, tables, cautions).encode(errors="replace").decode())
+    print(f"Read {data.source}\n{data.describe()}\nWrote {options.output}: {chosen.model.name}, {chosen.status}")
+    return 0
+
+
+def models(options: Namespace) -> int:
+    """List the catalogue."""
+    entries = []
+    for name, model in CATALOGUE.items():
+        formula, _, notes = model.description.partition("\n\n")
+        entries.append({"name": name, "parameters": {key: repr(domain) for key, domain in model.domains.items()}, "formula": formula, "notes": " ".join(notes.split())})
+    if options.json:
+        _print_json(entries)
+        return 0
+    for entry, model in zip(entries, CATALOGUE.values(), strict=True):
+        print(repr(model).removeprefix("<Model ").removesuffix(">"))
+        for line in filter(None, (entry["formula"], entry["notes"])):
+            print(textwrap.fill(str(line), 110, initial_indent="    ", subsequent_indent="    "))
+    return 0

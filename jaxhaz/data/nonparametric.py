@@ -1,0 +1,166 @@
+"""Estimates that assume no model: Kaplan–Meier, Nelson–Aalen, Turnbull and total time on test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes
+from jaxhaz.errors import DataError, require_level, warn
+
+# Turnbull's iteration has converged when no mass could gain more than this share of the log-likelihood's scale.
+_TURNBULL_TOLERANCE, _TURNBULL_STEPS = 1e-9, 5000
+
+
+@dataclass(frozen=True, repr=False)
+class StepEstimate:
+    """A step estimate of a lifetime distribution. The arrays hold its value from each of `time` onwards.
+
+    Attributes
+    ----------
+    time, survival, cumulative_hazard : ndarray
+    lower, upper : ndarray
+        Pointwise limits for survival, formed on log H. NaN for Turnbull's estimate.
+    """
+
+    method: str
+    time: np.ndarray
+    survival: np.ndarray
+    cumulative_hazard: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def __call__(self, t: Any) -> np.ndarray:
+        """Survival at the times t."""
+        return np.append(1.0, self.survival)[np.searchsorted(self.time, t, side="right")]
+
+    def __repr__(self) -> str:
+        return f"<{self.method} estimate with {len(self.time)} steps>"
+
+    def to_frame(self) -> Any:
+        """The steps as a pandas data frame."""
+        import pandas as pd
+
+        return pd.DataFrame({name: value for name, value in vars(self).items() if name != "method"}).set_index("time")
+
+    def _repr_html_(self) -> str:
+        return self.to_frame()._repr_html_()
+
+
+def _risk_table(data: Lifetimes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The failure times, with the weight failing and at risk at each. SciPy's estimator takes no weights or entry ages."""
+    if np.any(data.event & (data.upper > data.lower)) or (data.limit is not None and np.isfinite(data.limit).any()):
+        raise DataError("This estimate needs exact failure times and no right truncation. Use jh.turnbull.")
+    weight = data.weights()
+    failed = data.event & (weight > 0)
+    time, index = np.unique(data.lower[failed], return_inverse=True)
+
+    def from_then(ages: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        reached = np.bincount(np.searchsorted(time, ages, side="right"), weight, len(time) + 1)
+        return np.cumsum(reached[::-1])[::-1][1:]
+
+    at_risk = from_then(data.lower, weight)
+    if data.entry is not None:
+        # A unit is not yet at risk at the moment it enters, unless that is when it fails.
+        at_risk -= from_then(np.where(failed & (data.entry == data.lower), np.nextafter(data.entry, -1), data.entry), weight * (data.entry > 0))
+    failing = np.bincount(index, weight[failed], len(time))
+    return time, failing, np.maximum(at_risk, failing)
+
+
+def _steps(method: str, time: np.ndarray, cumulative: np.ndarray, variance: np.ndarray, level: float) -> StepEstimate:
+    require_level(level)
+    with np.errstate(all="ignore"):
+        factor = np.exp(NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance) / cumulative)
+        return StepEstimate(method, time, np.exp(-cumulative), cumulative, np.exp(-cumulative * factor), np.exp(-cumulative / factor))
+
+
+def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95) -> StepEstimate:
+    """The product-limit estimate, with Greenwood's variance. It honours weights and entry ages.
+
+    Examples
+    --------
+    >>> kaplan_meier([1, 2, 3, 4], event=[1, 0, 1, 0]).survival
+    array([0.75 , 0.375])
+    """
+    time, failing, at_risk = _risk_table(as_lifetimes(data, event))
+    with np.errstate(divide="ignore"):
+        return _steps("Kaplan–Meier", time, -np.cumsum(np.log1p(-failing / at_risk)), np.cumsum(failing / (at_risk * (at_risk - failing))), level)
+
+
+def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95) -> StepEstimate:
+    """The cumulative hazard as a running sum of failures over units at risk. It honours weights and entry ages."""
+    time, failing, at_risk = _risk_table(as_lifetimes(data, event))
+    return _steps("Nelson–Aalen", time, np.cumsum(failing / at_risk), np.cumsum(failing / at_risk**2), level)
+
+
+def turnbull(data: Any, event: Any = None) -> StepEstimate:
+    """The nonparametric maximum-likelihood estimate for intervals, with truncation on either side.
+
+    Within an interval that holds mass the estimate is undetermined; the step is drawn at the interval's end.
+    """
+    data = as_lifetimes(data, event)
+    data = data.take(data.weights() > 0)
+    weight = data.weights() / data.n
+    lower = np.where(data.upper == data.lower, np.nextafter(data.lower, -1), data.lower)
+    entry = np.full(len(data), -1.0) if data.entry is None else np.where(data.entry > 0, np.minimum(data.entry, lower), -1.0)
+    limit = np.full(len(data), np.inf) if data.limit is None else data.limit
+    lower, upper = np.where((lower == 0) & data.event, -1.0, lower), np.minimum(data.upper, limit)
+    # Mass can lie only where something opens and the next thing closes.
+    opens, closes = np.concatenate([lower, limit]), np.unique(np.concatenate([upper, entry]))
+    points = np.union1d(opens, closes)
+    ends = points[1:][np.isin(points[:-1], opens) & np.isin(points[1:], closes)]
+    seen, window = ([np.searchsorted(ends, edge, side="right") for edge in pair] for pair in ((lower, upper), (entry, limit)))
+
+    def chances(mass: np.ndarray, span: list[np.ndarray]) -> np.ndarray:
+        total = np.append(0.0, np.cumsum(mass))
+        return np.maximum(total[span[1]] - total[span[0]], 1e-300)
+
+    def pull(mass: np.ndarray, span: list[np.ndarray]) -> np.ndarray:
+        share = weight / chances(mass, span)
+        return np.cumsum(np.bincount(span[0], share, len(ends) + 1) - np.bincount(span[1], share, len(ends) + 1))[:-1]
+
+    def step(mass: np.ndarray) -> np.ndarray:
+        mass = mass * np.maximum(pull(mass, seen), 0.0) / np.maximum(pull(mass, window), 1e-300)
+        return mass / mass.sum()
+
+    def loglik(mass: np.ndarray) -> float:
+        return float(weight @ np.log(chances(mass, seen) / chances(mass, window)))
+
+    mass = np.full(len(ends), 1 / len(ends))
+    for _ in range(_TURNBULL_STEPS):
+        # Two self-consistency steps, then a jump along their trend if that does better.
+        once = step(mass)
+        twice = step(once)
+        change, bend = once - mass, twice - 2 * once + mass
+        stride = max(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300), 1.0)
+        jump = step(np.maximum(mass + 2 * stride * change + stride**2 * bend, twice / 10))
+        mass = jump if loglik(jump) >= loglik(twice) else twice
+        if np.abs(change).max() < _TURNBULL_TOLERANCE * 1e-2:
+            break
+    else:
+        if np.abs(change).sum() > 1e-6:
+            warn(f"Turnbull's estimate was still moving by {np.abs(change).sum():.1g} a step when it stopped.")
+    survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0.0)[ends < np.inf]
+    with np.errstate(divide="ignore"):
+        return _steps("Turnbull", ends[ends < np.inf], -np.log(np.minimum(survival, 1.0)), survival * np.nan, 0.95)
+
+
+def best_estimate(data: Lifetimes) -> StepEstimate:
+    """Kaplan–Meier where it applies, else Turnbull."""
+    exact = not np.any(data.event & (data.upper > data.lower)) and data.limit is None
+    return kaplan_meier(data) if exact else turnbull(data)
+
+
+def ttt(data: Any, event: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The empirical scaled total time on test: the share failed, and the share of all time lived by then.
+
+    Concave means a rising hazard and convex a falling one. With suspensions it is scaled to the last failure.
+    """
+    steps = best_estimate(as_lifetimes(data, event))
+    lived = np.cumsum(np.diff(steps.time, prepend=0) * np.append(1.0, steps.survival[:-1]))
+    if not len(lived) or not lived[-1]:
+        raise DataError("Total time on test needs a failure after time 0.")
+    return np.append(0.0, 1 - steps.survival), np.append(0.0, lived / lived[-1])

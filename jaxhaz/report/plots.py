@@ -1,0 +1,234 @@
+"""matplotlib plots of a fit. Each draws on the axes it is given and returns them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from jaxhaz.data import nonparametric
+from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.derived import band
+from jaxhaz.inference.goodness import cox_snell
+from jaxhaz.inference.intervals import Profile
+from jaxhaz.inference.percentiles import two_sided
+
+_FIT, _DATA = "#1f5fa8", "#3a3a3a"
+_POINTS = 256
+# More markers than this only darken the page and swell the file.
+_MOST_MARKERS = 1000
+
+
+def _text(label: str) -> str:
+    """A user's text, with nothing in it that matplotlib would read as mathematics or hide from a legend."""
+    label = label if len(label) <= 48 else label[:47] + "…"
+    return " " * label.startswith("_") + label.replace("$", r"\$")
+
+
+def _few(*columns: np.ndarray) -> list[np.ndarray]:
+    keep = np.unique(np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), _MOST_MARKERS)).astype(int))
+    return [column[keep] for column in columns]
+
+
+def _finish(ax: Any, x: str, y: str, legend: bool = True) -> Any:
+    ax.set(xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.2)
+    if legend:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+class _Plotter:
+    """One fit, at one row of covariates, over the range of its data."""
+
+    def __init__(self, record: Record, level: float = 0.95, simultaneous: bool = False, at: Any = None, parameter: str | None = None) -> None:
+        require_level(level)
+        self.record, self.level, self.simultaneous, self.at, self.parameter = record, level, simultaneous, at, parameter
+        self.life = record.distribution(record.theta, record.row_at(at))
+        self.name = _text(record.model.name) + (", baseline" if record.design and at is None else "")
+        # The pooled estimate is not what any one row of a regression should follow.
+        self.steps = None if record.design else nonparametric.best_estimate(record.data)
+        times, failed = record.data.typical_times()
+        self.low, self.top = record.problem.low, record.problem.top
+        self.start = 0.0 if record.data.entry is None else float(record.data.entry.min())
+        self.logarithmic = self.top > 20 * np.median(times[failed]) > 0
+
+    def times(self) -> np.ndarray:
+        if self.logarithmic:
+            return np.geomspace(self.low * 0.8, self.top, _POINTS)
+        return np.linspace(self.start, self.top, _POINTS + 1)[1:]
+
+    def curve(self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxhazWarning)  # The legend says when there is no band.
+            result = band(self.record, t, name, self.level, self.simultaneous, self.at)
+        banded = np.isfinite(result.lower).any()
+        ax.plot(t, shown(result.estimate), color=_FIT, lw=2, label=self.name + ("" if banded else f" ({self.record.status}: no band)"))
+        if banded:
+            label = f"{self.level:.0%} {'simultaneous' if self.simultaneous else 'pointwise'} band"
+            ax.fill_between(t, shown(result.lower), shown(result.upper), color=_FIT, alpha=0.17, lw=0, label=label)
+        ax.set_xscale("log" if self.logarithmic else "linear")
+        return result.estimate
+
+    def survival(self, ax: Any) -> Any:
+        t = self.times()
+        self.curve(ax, "survival", t)
+        if self.steps:
+            time, survival = _few(np.maximum(self.steps.time, t[0] * self.logarithmic), self.steps.survival)
+            ax.step([t[0] if self.logarithmic else self.start, *time, self.top], [1, *survival, survival[-1]], where="post", color=_DATA, lw=1, label=self.steps.method)
+        ax.set_ylim(0, 1.02)
+        return _finish(ax, "time", "survival")
+
+    def _binned(self, ax: Any, name: str, rate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Any:
+        """A curve over the empirical rate in bins that hold about equal numbers of failures."""
+        fitted = self.curve(ax, name, self.times())
+        highest = np.quantile(fitted[np.isfinite(fitted)], 0.97)
+        if self.steps and np.sum(self.steps.time > 0) > 1:
+            time, survival = self.steps.time[self.steps.time > 0], self.steps.survival[self.steps.time > 0]
+            count = int(np.clip(np.sqrt(self.record.data.events) * 1.3, 2, 40))
+            picks = np.unique(np.searchsorted(-survival, -np.linspace(survival[0], survival[-1], count + 1)[1:] - 1e-12))
+            edges = np.append(self.low * 0.8 if self.logarithmic else self.start, time[picks])
+            values = rate(np.append(self.steps(0.0), survival[picks]), np.diff(edges))
+            ax.stairs(values, edges, baseline=None, color=_DATA, lw=1, label=f"binned {self.steps.method}")
+            highest = max(highest, min(np.nanmax(values), 3 * highest))
+        ax.set_ylim(0, 1.3 * highest or 1)
+        return _finish(ax, "time", "density" if name == "pdf" else name)
+
+    def hazard(self, ax: Any) -> Any:
+        def rate(survival: np.ndarray, width: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):  # Failures over time at risk, as in a life table.
+                return 2 * -np.diff(survival) / (survival[1:] + survival[:-1]) / width
+
+        return self._binned(ax, "hazard", rate)
+
+    def density(self, ax: Any) -> Any:
+        return self._binned(ax, "pdf", lambda survival, width: -np.diff(survival) / width)
+
+    def probability(self, ax: Any) -> Any:
+        """Weibull paper, on which a Weibull is a straight line."""
+
+        def paper(share: np.ndarray) -> np.ndarray:
+            with np.errstate(divide="ignore"):
+                return np.log(-np.log1p(-np.asarray(share)))
+
+        first = self.steps.time[self.steps.time > 0].min(initial=self.top) if self.steps else self.low
+        height = paper(self.curve(ax, "cdf", np.geomspace(first * 0.8, self.top, _POINTS), paper))
+        if self.steps:
+            # Exact failures are drawn at the middle of their step, and intervals at their end.
+            survival = self.steps.survival
+            middle = survival if self.steps.method == "Turnbull" else (survival + np.append(1.0, survival[:-1])) / 2
+            time, height = _few(self.steps.time[self.steps.time > 0], paper(1 - middle[self.steps.time > 0]))
+            ax.plot(time, height, "o", color=_DATA, ms=3.5, label=self.steps.method)
+        height = np.append(height[np.isfinite(height)], -1.0)
+        ticks = np.array([1e-4, 1e-3, 0.01, 0.1, 1, 2, 5, 10, 20, 40, 63.2, 90, 99, 99.99]) / 100
+        ax.set_yticks(paper(ticks), [f"{100 * tick:g}" for tick in ticks])
+        ax.set(xscale="log", ylim=(max(height.min() - 1, -15), min(height.max() + 0.7, 2.5)))
+        if self.top < 30 * first:
+            ax.xaxis.set_major_locator(MaxNLocator(5))
+            ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            ax.minorticks_off()
+        return _finish(ax, "time", "per cent failed (Weibull scale)")
+
+    def ttt(self, ax: Any) -> Any:
+        last = 1 - self.steps.survival[-1] if self.steps else float(self.life.cdf(self.top))
+        if last > 1 - 1e-9 and np.isfinite(self.life.mean()):
+            u = np.linspace(0, 1, _POINTS)
+            fitted = self.life.ttt(u)
+        else:  # The data end early, so both curves are scaled to where they end.
+            t = np.linspace(0, self.steps.time[-1] if self.steps else self.top, _POINTS)
+            u, lived = self.life.cdf(t), self.life.restricted_mean(t)
+            fitted = lived / lived[-1]
+        ax.plot([0, last], [0, 1], color="#999999", lw=1, ls="--", label="constant hazard")
+        ax.plot(u, fitted, color=_FIT, lw=2, label=self.name)
+        if self.steps:
+            ax.plot(*_few(*nonparametric.ttt(self.record.data)), "o", color=_DATA, ms=3.5, label="data")
+        return _finish(ax, "share failed", "scaled total time on test")
+
+    def residuals(self, ax: Any) -> Any:
+        data = self.record.data
+        steps = nonparametric.nelson_aalen(type(data)(cox_snell(self.record), data.event, weight=data.weight))
+        end = max(steps.time[-1], steps.cumulative_hazard[-1])
+        ax.plot([0, end], [0, end], color=_FIT, lw=2, label="a correct model")
+        ax.plot(*_few(steps.time, steps.cumulative_hazard), "o", color=_DATA, ms=3.5, label="Nelson–Aalen of the residuals")
+        return _finish(ax, "Cox–Snell residual", "cumulative hazard")
+
+    def profile(self, ax: Any) -> Any:
+        record = self.record
+        free = [name for name in record.names if name not in record.fixed]
+        name = self.parameter or next(iter(free), "")
+        require_choice("parameter", name, free)
+        if not record.usable:
+            raise JaxhazError(f"This fit is {record.status}, so it has no maximum to profile.")
+        curve, domain, estimate = Profile(record, name), record.domains[name], record.reported[record.names.index(name)]
+        ends = np.array([curve.limit(1 - (1 - self.level) / 5, side) for side in (-1, 1)])
+        # An open end is drawn for a few decades.
+        anchor = next((end for end in ends if domain.low < end < domain.high), estimate)
+        middle = estimate if record.status == "converged" else anchor
+        for i, side in enumerate((-1, 1)):
+            if not domain.low < ends[i] < domain.high and not (domain.reaches_zero and ends[i] == 0):
+                ends[i] = domain.shift(middle, side * (6 * max(abs(middle - anchor), 1.0) if domain.is_real else 6))
+        wide = ends[0] > 0 and ends[1] > 30 * ends[0]
+        values = (np.geomspace if wide else np.linspace)(*ends, 41)
+        order = np.argsort(np.abs(np.arange(41) - np.argmin(np.abs(values - estimate))), kind="stable")
+        drop = np.empty(41)
+        drop[order] = [curve(value) - record.loglik for value in values[order]]
+        cut = two_sided(self.level) ** 2 / 2
+        ax.plot(values, drop, color=_FIT, lw=2, label="profile")
+        ax.axhline(-cut, color=_DATA, lw=1, ls="--", label=f"{self.level:.0%} cut-off")
+        ax.set(xscale="log" if wide else "linear", ylim=(-2 * cut, 0.2 * cut))
+        return _finish(ax, _text(name), "log-likelihood less its maximum")
+
+
+KINDS = ("survival", "hazard", "density", "probability", "ttt", "residuals", "profile")
+
+
+def plot(record: Record, kind: str | None, ax: Any, **options: Any) -> Any:
+    """One kind of plot on `ax`, or the first four kinds on four axes."""
+    if kind is not None:
+        require_choice("kind of plot", kind, KINDS)
+    plotter = _Plotter(record, **options)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(*(2, 2) * (kind is None), figsize=(10, 7) if kind is None else (6, 4), layout="constrained")[1]
+    if np.ndim(ax) == 0:
+        return getattr(plotter, kind or "survival")(ax)
+    for name, each in zip(KINDS, np.ravel(ax), strict=False):
+        getattr(plotter, name)(each)
+    return ax
+
+
+def bootstrap_pairs(replicates: Mapping[str, np.ndarray], estimates: Mapping[str, float], axes: Any = None) -> Any:
+    """Histograms on the diagonal and scatter plots below it, with the estimate marked."""
+    names, size = list(replicates), len(replicates)
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.subplots(size, size, figsize=(2.6 * size + 1, 2.4 * size + 0.6), layout="constrained", squeeze=False)[1]
+    kept = {name: column[np.isfinite(column)] for name, column in replicates.items()}
+    # Replicates in a limit of the family would flatten the rest against an axis.
+    ranges = {name: np.quantile(column, [0.002, 0.998]) for name, column in kept.items()}
+    wide = {name: low > 0 and high > 30 * low for name, (low, high) in ranges.items()}
+    for (i, j), ax in np.ndenumerate(np.reshape(axes, (size, size))):
+        x, y = names[j], names[i]
+        if j > i:
+            ax.set_visible(False)
+            continue
+        ax.set_xscale("log" if wide[x] else "linear")
+        if i == j:
+            ax.hist(kept[x], np.geomspace(*ranges[x], 41) if wide[x] else 40, tuple(ranges[x]), color=_FIT, alpha=0.6)
+            ax.axvline(estimates[x], color=_DATA, lw=1)
+            ax.set_yticks([])
+        else:
+            ax.plot(kept[x][:4000], kept[y][:4000], ".", color=_FIT, ms=2, alpha=0.3, rasterized=True)
+            ax.plot(estimates[x], estimates[y], "+", color=_DATA, ms=10, mew=2)
+            ax.set_yscale("log" if wide[y] else "linear")
+            ax.set_ylim(*ranges[y] if np.ptp(ranges[y]) else (None, None))
+        ax.set_xlim(*ranges[x] if np.ptp(ranges[x]) else (None, None))
+        _finish(ax, _text(x) if i == size - 1 else "", _text(y) if j == 0 and i else "", legend=False)
+    return axes

@@ -79,12 +79,12 @@ class Comparison(Tabular, Sequence[Ranked]):
         mixed = len({entry.kind for entry in self.entries if entry.rank}) > 1
         rows = []
         for e in self.entries:
-            numbers = [round(float(value), 3) for value in (e.fit.loglik, e.fit.aic, e.fit.aicc, e.fit.bic, e.delta, e.weight)] if e.fit and e.rank else [None] * 6
+            numbers = [e.fit.loglik, e.fit.aic, e.fit.aicc, e.fit.bic, e.delta, e.weight] if e.fit and e.rank else [None] * 6
             rows.append((e.name, e.rank, e.status, *[e.kind] * mixed, e.fit and e.fit.df, *numbers))
         notes = ["A point mass at 0 and a density are different kinds of likelihood, so each kind is ranked on its own." * mixed]
         notes += [f"{entry.name}: {entry.message}" for entry in self.entries if entry.message]
         columns = ("model", "rank", "status", *["kind"] * mixed, "df", "loglik", *CRITERIA, "delta", "weight")
-        return Table(f"Models ranked by {self.criterion.upper().replace('ICC', 'ICc')}", columns, rows, notes)
+        return Table(f"Models ranked by {self.criterion.upper().replace('ICC', 'ICc')}", columns, rows, notes, ".3f")
 
 
 def default_models(data: Lifetimes) -> list[str]:

@@ -139,7 +139,7 @@ def dates(columns: dict[str, Sequence[str]], order: str | None) -> list[np.ndarr
 
 
 def _code(cell: str) -> str:
-    return re.sub(r"^(\d)[.,]0*$", r"\1", _bare(cell).casefold())
+    return re.sub(r"^\+?0*(\d)([.,]0*)?(e[-+]?0+)?$", r"\1", _bare(cell).casefold())
 
 
 def status_kind(cells: Iterable[str]) -> str | None:

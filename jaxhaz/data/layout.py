@@ -79,7 +79,7 @@ def sheet_of(name: str, grid: Grid, named: Collection[str]) -> Sheet:
     head = list(itertools.islice(grid.rows, _LOOKAHEAD))
     at, first = _header_at([row for _, row in head], {normal(each) for each in named})
     header = None if at is None else head[at][1]
-    if first >= len(head):
+    if first >= len(head) or (len(head) == 1 and not any(map(is_value, head[0][1]))):
         raise DataError(f"There are no rows of data in {name}.")
     width = len(header) if header else max(len(row) for _, row in head[first:])
     if header and all(len(row) == width + 1 and row[0] == str(i) for i, (_, row) in enumerate(head[first:], start=1)):
@@ -88,7 +88,7 @@ def sheet_of(name: str, grid: Grid, named: Collection[str]) -> Sheet:
     notes, lines, flat = list(grid.notes), array("q"), list[str]()
     for line, row in itertools.chain(head[first:], grid.rows):
         if len(row) != width or row[0][:1] == "#" or row == header or line == head[first][0]:
-            rule = all(re.fullmatch(r"[-=:]*|[(\[].*[)\]]", cell) for cell in row) and line == head[first][0] and row != ["-"]
+            rule = all(re.fullmatch(r"[-=:]*|[(\[].*[)\]]", cell) for cell in row) and line == head[first][0] and header is not None
             if row == header or rule or (row[0][:1] == "#" and not re.match(r"#[A-Z\d]", row[0])):
                 continue
             if any(row[width:]):
@@ -105,6 +105,9 @@ def sheet_of(name: str, grid: Grid, named: Collection[str]) -> Sheet:
         del flat[-width:]
     if not lines:
         raise DataError(f"There are no rows of data in {name}.")
+
+    if width == 1 and (blank := lines[-1] - lines[0] + 1 - len(lines)):
+        notes.append(f"blank lines passed over: {blank}")
 
     columns: dict[str, list[str]] = {}
     for i in range(width):
@@ -175,6 +178,9 @@ def roles_of(sheet: Sheet, given: dict[str, str | int | None], coded: bool) -> d
             take("time", ends)
             starts = named("start", valued)
             if starts and "entry" not in absent and "entry" not in roles:
+                dateish = re.search("date|instal|remov|service|enrol", normal(f"{starts[0]} {ends[0]}"))
+                if dateish or all(re.fullmatch(r"[345]\d{4}(\D\d*)?", cell) for cell in filled[starts[0]]):
+                    raise DataError(f"`{starts[0]}` and `{ends[0]}` could be dates stored as numbers, or ages at entry and exit. Set start and end (--start, --end), or entry and time (--entry, --time).")
                 if "event" not in roles:
                     raise DataError(f"`{starts[0]}` and `{ends[0]}` could be bounds on a failure or ages at entry and exit. Set lower and upper (--lower, --upper), or entry and time (--entry, --time).")
                 take("entry", starts)

@@ -97,7 +97,7 @@ def _derivatives(problem: Problem, theta: np.ndarray) -> list[Finding]:
         return problem.values(problem.moved(point, steps))[0]
 
     widths, names = widths[free], [problem.names[i] for i in free]
-    numeric, _ = richardson_jet(values, widths / 2)
+    numeric = richardson_jet(values, widths / 2)
     first = np.nan_to_num(np.abs(exact.gradient[free] - numeric.gradient) * widths, nan=np.inf)
     second = np.nan_to_num(np.abs(exact.hessian[np.ix_(free, free)] - numeric.hessian) * np.outer(widths, widths), nan=np.inf)
     i, j = np.unravel_index(np.argmax(second), second.shape)

@@ -22,7 +22,7 @@ _GROUP = 8
 # A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
 _TABLE_SIZES = (64, 256, MOST_PANELS)
 # Panels spread evenly in t for a hazard with waves. Each resolves three periods well enough to search with.
-_WAVE_PANELS = 96
+_WAVE_PANELS = 64
 
 
 def first_edges(times: np.ndarray, kinks: np.ndarray, waves: bool, from_zero: bool, reach: float = 0.0) -> np.ndarray:

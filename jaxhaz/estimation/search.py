@@ -12,8 +12,9 @@ from jaxhaz.estimation.problem import NEAR_ZERO, Problem
 from jaxhaz.numerics import newton
 
 _MOST_ROUNDS = 6
-# Steps in log frequency. At 100 periods over the data, neighbours are a third of a period apart at the end.
-_FREQUENCY_STEP = 0.003
+# The scan of a wave's frequency, in radians over the data: to 70 periods of a cosine or 140 of a squared sine, in
+# steps that put several points on each peak of the likelihood.
+_MOST_RADIANS, _RADIAN_STEP = 450, 0.7
 # Beyond this many parameters a Hessian costs more than the L-BFGS steps that spare most of them.
 _MANY_PARAMETERS = 40
 
@@ -172,17 +173,34 @@ class Search:
         return starts
 
     def _frequencies(self, base: np.ndarray, i: int) -> np.ndarray:
-        """Values of a wave's parameter that put from a tenth of a period to a few hundred across the data."""
+        """Values of a wave's parameter that put from a tenth of a period to about a hundred across the data."""
         problem, units = self.problem, self.problem.cloud.units
         domain = problem.spec.domains[i]
         power = units.constant[i] + units.power[i]
         if units.exact and power == 0:  # A phase.
             return np.sort(domain.shift(base[i], np.linspace(-3.2, 3.2, 64)))
-        bulk = np.quantile(problem.times, 0.9) if problem.model.closed else problem.top
-        rates = np.exp(np.arange(np.log(0.3 / problem.top), np.log(1000 / bulk), _FREQUENCY_STEP))
-        guesses = [rates ** -power] if units.exact and power < 0 else [(2 * np.pi / rates) ** power] if units.exact else [rates, 2 * np.pi / rates]
+        # With few failures, ever higher frequencies find ever better coincidences, so the scan ends sooner.
+        fastest = min(_MOST_RADIANS, 60 + 2 * problem.data.events)
+        radians = np.concatenate([np.geomspace(0.3, 16, 80, endpoint=False), np.arange(16, fastest, _RADIAN_STEP)])
+        rates = radians / problem.top
+        if problem.model.closed:  # No rule limits it, so a long tail need not hide waves in the bulk.
+            bulk = radians / np.quantile(problem.times, 0.9)
+            rates = np.append(rates, bulk[bulk > rates[-1]])
+        if units.exact:
+            guesses = [(rates if power < 0 else 2 * np.pi / rates) ** abs(power)]
+        else:
+            guesses = [rates] if self._is_frequency(base, i) else [rates, 2 * np.pi / rates]
         values = np.sort(np.concatenate(guesses))
         return values[(values > domain.low) & (values < domain.high)]
+
+    def _is_frequency(self, base: np.ndarray, i: int) -> bool:
+        """Whether the hazard wiggles faster as the parameter grows, as it would not if that were a period."""
+        points = np.tile(base, (2, 1))
+        points[:, i] = np.array([30, 120]) / self.problem.top
+        with np.errstate(invalid="ignore"):
+            bends = np.diff(self.problem.curves(points, np.linspace(0, self.problem.top, 1025)[1:])[0], 4) > 0
+        slow, fast = np.count_nonzero(np.diff(bends), axis=1)
+        return bool(3 < slow < 100 and fast > 2 * slow)
 
     def _peaks(self, base: np.ndarray, i: int, line: np.ndarray, count: int) -> list[np.ndarray]:
         """The highest local maxima along one parameter, other than the one that `base` stands on."""

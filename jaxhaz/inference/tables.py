@@ -11,10 +11,6 @@ from typing import Any
 import numpy as np
 
 
-def _cell(value: Any) -> str:
-    return "" if value is None else str(value) if not isinstance(value, float | np.floating) else f"{value:.6g}"
-
-
 def limit_headings(level: float) -> tuple[str, str]:
     """The headings of an interval's two columns."""
     return f"lower {100 * level:g}%", f"upper {100 * level:g}%"
@@ -28,12 +24,16 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
+    number_format: str = ".6g"
+
+    def _cell(self, value: Any) -> str:
+        return "" if value is None else format(value, self.number_format if isinstance(value, float | np.floating) else "")
 
     def _is_text(self) -> list[bool]:
         return [all(isinstance(row[i], str | None) for row in self.rows) for i in range(len(self.columns))]
 
     def text(self) -> str:
-        lines = [list(self.columns), *([_cell(value) for value in row] for row in self.rows)]
+        lines = [list(self.columns), *([self._cell(value) for value in row] for row in self.rows)]
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
         aligned = (
             "  ".join(cell.ljust(width) if left else cell.rjust(width) for cell, width, left in zip(line, widths, self._is_text(), strict=True)).rstrip()
@@ -45,7 +45,7 @@ class Table:
     def html(self) -> str:
         def line(tag: str, values: Sequence[Any]) -> str:
             sides = ["left" if left else "right" for left in self._is_text()]
-            cells = (f'<{tag} style="text-align:{side}">{html.escape(_cell(value))}</{tag}>' for value, side in zip(values, sides, strict=True))
+            cells = (f'<{tag} style="text-align:{side}">{html.escape(self._cell(value))}</{tag}>' for value, side in zip(values, sides, strict=True))
             return f"<tr>{''.join(cells)}</tr>"
 
         title = "".join(f"<p>{html.escape(part)}</p>" for part in self.title.splitlines())

@@ -77,8 +77,8 @@ def _unrolled_jet(terms: Callable[[Sequence[Scalar]], Array], point: list[Scalar
     return Jet(sums[0], jnp.stack(sums[1 : 1 + size]), hessian.reshape(size, size))
 
 
-def richardson_jet(values: Callable[[np.ndarray], np.ndarray], steps: np.ndarray) -> tuple[Jet, Jet]:
-    """Derivatives at 0 from function values alone, and an estimate of their error.
+def richardson_jet(values: Callable[[np.ndarray], np.ndarray], steps: np.ndarray) -> Jet:
+    """Derivatives at 0 from function values alone.
 
     `values` maps offsets (m, p) to values (m,). Central differences at steps that halve are extrapolated twice, and
     each entry takes the step at which successive extrapolations agree best.
@@ -98,15 +98,13 @@ def richardson_jet(values: Callable[[np.ndarray], np.ndarray], steps: np.ndarray
         hessian[:, range(size), range(size)] = bend[:, :size]
         for k, (i, j) in enumerate(pairs):
             hessian[:, i, j] = hessian[:, j, i] = (bend[:, size + k] - bend[:, i] - bend[:, j]) / 2
-        first, first_error = _extrapolate(slope)
-        second, second_error = _extrapolate(hessian / np.outer(steps, steps))
-    return Jet(centre, first, second), Jet(0.0, first_error, second_error)
+        return Jet(centre, _extrapolate(slope), _extrapolate(hessian / np.outer(steps, steps)))
 
 
-def _extrapolate(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _extrapolate(estimates: np.ndarray) -> np.ndarray:
     for factor in (4, 16):  # The error of a central difference is a series in step^2.
         estimates = (factor * estimates[1:] - estimates[:-1]) / (factor - 1)
     change = np.nan_to_num(np.abs(np.diff(estimates, axis=0)), nan=np.inf, posinf=np.inf)
     error = np.maximum(change[1:], change[:-1])
     best = np.argmin(error, axis=0)[None]
-    return np.take_along_axis(estimates[1:-1], best, 0)[0], np.take_along_axis(error, best, 0)[0]
+    return np.take_along_axis(estimates[1:-1], best, 0)[0]

@@ -6,10 +6,11 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxhaz.numerics.adaptive import Resolution
-from jaxhaz.numerics.kernels import Array, Function, Scalar, log_range
+from jaxhaz.numerics.kernels import Array, Function, Scalar, epsilon, log_range
 from jaxhaz.numerics.roots import bisect, implicit
 
 
@@ -43,11 +44,13 @@ class Life(NamedTuple):
 
         x = bisect(past, -limit, limit)
         never, at_once = x >= limit - 1e-3, x <= 1e-3 - limit
-        found = reached(x) & ~at_once
+        # The compiler may round this evaluation differently from the one inside the loop.
+        arrived = self.log_cumulative(jnp.exp(x)) >= level - np.sqrt(epsilon())
+        found = arrived & ~at_once
         moving = implicit(lambda y: self.log_cumulative(jnp.exp(y)) - jnp.where(found, level, 0.0), jnp.where(found, x, 0.0))
         # A hazard that has underflowed to 0 never gets there, even if its formula overflows further out.
         never |= ~found & ~at_once & (self.hazard(jnp.exp(x - 1)) == 0) & ~(self.hazard(jnp.exp(x)) < 0)
-        age = jnp.where(found, jnp.exp(moving), jnp.where(never, jnp.inf, jnp.where(reached(x), 0.0, jnp.nan)))
+        age = jnp.where(found, jnp.exp(moving), jnp.where(never, jnp.inf, jnp.where(arrived, 0.0, jnp.nan)))
         return jnp.where(age > self.last, jnp.nan, age)
 
     def ages(self, low: Scalar, high: Scalar, count: int) -> Array:

@@ -1,0 +1,78 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import bare_weibull, censored_weibull, quiet_fit
+
+import jaxhaz as jh
+
+pytestmark = pytest.mark.xdist_group("regression")
+SAVED = Path(__file__).parent / "saved"
+
+
+def test_format_version_1_opens_whole():
+    stored = json.loads((SAVED / "version1.json").read_text())
+    fit = jh.load(SAVED / "version1.json")
+    assert (fit.params, fit.se) == (pytest.approx(stored["params"]), pytest.approx(stored["se"]))
+    assert (fit.loglik, fit.status, fit.n) == (stored["loglik"], "converged", 24)
+    assert jh.fit(fit.model, fit.data, aft="load + C(site)").params == pytest.approx(fit.params)
+    assert fit.predict({"load": 0, "site": "north"})[0].quantile(0.5) == pytest.approx(fit.distribution.quantile(0.5))
+
+
+@pytest.mark.parametrize("model", [jh.models.weibull, jh.expression("a * t + b * t^2", {"b": jh.nonnegative}, form="cumulative_hazard")])
+def test_a_loaded_fit_is_the_saved_one(model, tmp_path):
+    fit = jh.fit(model, censored_weibull())
+    fit.save(tmp_path / "fit.json")
+    loaded = jh.load(tmp_path / "fit.json")
+    assert (str(loaded), loaded.params, loaded.optima) == (str(fit), fit.params, fit.optima)
+    assert loaded.bootstrap(20, seed=0).ci() == fit.bootstrap(20, seed=0).ci()
+
+
+def test_combined_models_are_rebuilt_from_their_recipes():
+    from jaxhaz.api.storage import _leaf
+    from jaxhaz.models.combinators import rebuild
+
+    model = jh.mixture(jh.cure(jh.models.piecewise_constant([1, 2])), jh.competing(jh.models.royston_parmar([1, 2, 3]), jh.models.chen.renamed(lam="rate0")))
+    assert repr(rebuild(json.loads(json.dumps(model.recipe)), _leaf)) == repr(model)
+
+
+def test_nan_errors_survive_as_strict_json(tmp_path):
+    quiet_fit("weibull", [5.0, 4.0], [1, 0]).save(tmp_path / "fit.json")
+    json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+    loaded = jh.load(tmp_path / "fit.json")
+    assert (loaded.status, np.isnan(loaded.se["shape"]), loaded.data.upper[1]) == ("unbounded", True, np.inf)
+
+
+def test_a_python_model_is_passed_in_and_must_be_the_same(tmp_path):
+    fit = jh.fit(bare_weibull, censored_weibull())
+    fit.save(tmp_path / "fit.json")
+    with pytest.raises(jh.ModelError, match="model=..."):
+        jh.load(tmp_path / "fit.json")
+    with pytest.raises(jh.ModelError, match="not the model that was fitted"):
+        jh.load(tmp_path / "fit.json", jh.models.loglogistic)
+    assert jh.load(tmp_path / "fit.json", bare_weibull).distribution.quantile(0.1) == fit.distribution.quantile(0.1)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    (tmp_path / "fit.json").write_text("old")
+    fit = jh.load(SAVED / "version1.json")
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="fit.json"):
+        fit.save(tmp_path / "fit.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [(lambda s: s[:200], "damaged"), (lambda s: "[]", "not a saved"), (lambda s: s.replace('"version": 1', '"version": 9'), "Upgrade"), (lambda s: s.replace("load + ", "open(load) + "), "not allowed")],
+)
+def test_a_damaged_file_is_refused(change, message, tmp_path):
+    (tmp_path / "fit.json").write_text(change((SAVED / "version1.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        jh.load(tmp_path / "fit.json")

@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+import jaxhaz as jh
+
+
+def test_free_names_are_parameters_and_keywords_are_allowed():
+    model = jh.expression("lambda * where(t < 2, 1, k) + -b * -t^2 / 2^2", {"b": jh.real})
+    assert model.domains == {"lambda": jh.positive, "k": jh.positive, "b": jh.real}
+    np.testing.assert_allclose(model(**{"lambda": 2, "k": 3, "b": 4}).hazard([1, 3]), [3, 15])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["__import__('os').getcwd()", "a.real", "a[0]", "'text'", "(lambda: 1)()", "a if t else b", "[a]", "open(a)", "exp(x=a)", "exp(a, t)", "a *", "2 * t", "", "a+" * 400 + "a", "1j * a"],
+)
+def test_anything_off_the_whitelist_is_refused(text):
+    with pytest.raises(jh.ModelError):
+        jh.expression(text)
+
+
+def test_a_tower_of_powers_is_not_computed_by_python():
+    assert jh.expression("a + 0 * min(9^9^9^9, 1)")(a=2).hazard(1.0) == 2

@@ -1,0 +1,61 @@
+"""The layout, the README and the examples."""
+
+import ast
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+import jaxhaz as jh
+from jaxhaz.cli.main import main
+
+LAYERS = ["cli", "api", "report", "inference", "estimation", "models", "core", "reliability", "data", "numerics", "errors"]
+
+
+def test_imports_point_down_only():
+    for path in (ROOT / "jaxhaz").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxhaz."):
+                assert LAYERS.index(node.module.split(".")[1]) >= LAYERS.index(path.parent.name), f"{path} imports {node.module}"
+
+
+def test_every_public_name_resolves_and_a_fit_imports_nothing_it_does_not_need():
+    assert all(getattr(jh, name) is not None for name in jh.__all__)
+    code = "import sys, jax, jaxhaz as jh; jh.fit('weibull', [1, 2, 4]); print(jax.config.jax_enable_x64, {'pandas', 'optax', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False set()\n"
+
+
+@pytest.mark.xdist_group("floyd")
+def test_the_readme_runs(capsys, monkeypatch):
+    text = (ROOT / "README.md").read_text()
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    assert names["fit"].status == "converged"
+    monkeypatch.chdir(ROOT)
+    command = shlex.split(re.search(r"^\./run jaxhaz (fit .*)", text, re.MULTILINE)[1])
+    command[command.index("--bootstrap") + 1] = "200"
+    assert main(command) == 0
+    assert "-376.3688034" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("paper", "figures"),
+    [
+        pytest.param("chaubey_zhang", ["-376.3624", "22.844"], marks=pytest.mark.xdist_group("floyd")),
+        pytest.param("lai", ["1.192964", "0.749783"], marks=pytest.mark.xdist_group("wood")),
+        ("kosznik_biernacka", ["0.021394", "1.96168", "11.9073"]),
+        pytest.param("knopik", ["upside-down bathtub", "pearson_chi_square"], marks=pytest.mark.xdist_group("distribution")),
+        ("guo", ["type III: wrong in score[gamma]", "type IV: wrong in score[gamma]"]),
+    ],
+)
+def test_the_examples_reproduce_their_papers(paper, figures, capsys, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [paper, "--quick", "--figures", str(tmp_path)])
+    runpy.run_path(ROOT / "examples" / f"{paper}.py", run_name="__main__")
+    out = capsys.readouterr().out
+    assert [figure for figure in figures if figure not in out] == []
+    assert list(tmp_path.glob("*.png"))

@@ -40,7 +40,9 @@ def true_parameters(name, rng):
         "smith_bain": dict(shape=log(0.3, 4), scale=s),
         "generalized_makeham": dict(a=s, b0=b0, b1=even(0.05, 0.95) * b0 * np.e**2 / s),
         "gurvich": dict(gamma=log(0.2, 5) / s**2, alpha=log(0.4, 6), beta=s),
-        "exponential_gurvich": dict(p=even(0.2, 0.8), lam=log(0.3, 8) / s, gamma=log(0.2, 3) / s**2, alpha=log(2.5, 6), beta=s),
+        "exponential_gurvich": dict(
+            p=even(0.2, 0.8), lam=log(0.3, 8) / s, gamma=log(0.2, 3) / s**2, alpha=log(2.5, 6), beta=s
+        ),
         "chen": dict(lam=log(0.005, 2), beta=log(0.15, 3)),
         "extended_chen": dict(alpha=log(0.3, 20), lam=log(0.05, 2), beta=log(0.15, 2)),
         "xie_tang_goh": dict(lam=log(0.05, 3) / s, beta=log(0.3, 3), sigma=s),
@@ -101,11 +103,16 @@ def trial(task):
         aided = jh.fit(truth.model, data, fixed=fixed, start=truth.params, search=False)
         statuses[unaided.status] += 1
         # Where the run from the truth finds no maximum either, saying so is the right answer, whatever value it stops at.
-        hit = unaided.loglik >= aided.loglik - SLACK or (not aided.optima and unaided.status == aided.status == "unbounded")
+        hit = unaided.loglik >= aided.loglik - SLACK or (
+            not aided.optima and unaided.status == aided.status == "unbounded"
+        )
         reached += hit
         false_claims += not hit and unaided.status == "converged" and not is_local_maximum(unaided)
         if verbose and (not hit or unaided.status == "failed"):
-            print(f"  {name} {number}: {unaided.status} {unaided.loglik:.5f}; from the truth {aided.status} {aided.loglik:.5f}", flush=True)
+            print(
+                f"  {name} {number}: {unaided.status} {unaided.loglik:.5f}; from the truth {aided.status} {aided.loglik:.5f}",
+                flush=True,
+            )
     return name, reached, false_claims, float(np.median(seconds)), statuses
 
 
@@ -120,11 +127,15 @@ def main():
     print("| model | reached | false claims | median seconds | verdicts |\n|---|---|---|---|---|")
     total = wrong = 0
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        for name, reached, false_claims, seconds, statuses in pool.map(trial, [(name, options.sets, options.verbose) for name in names]):
+        for name, reached, false_claims, seconds, statuses in pool.map(
+            trial, [(name, options.sets, options.verbose) for name in names]
+        ):
             verdicts = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
             print(f"| {name} | {reached}/{options.sets} | {false_claims} | {seconds:.2f} | {verdicts} |", flush=True)
             total, wrong = total + reached, wrong + false_claims
-    print(f"\nReached in {total} of {len(names) * options.sets} ({total / (len(names) * options.sets):.1%}); {wrong} false claims of convergence.")
+    print(
+        f"\nReached in {total} of {len(names) * options.sets} ({total / (len(names) * options.sets):.1%}); {wrong} false claims of convergence."
+    )
 
 
 if __name__ == "__main__":

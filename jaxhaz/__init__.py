@@ -40,7 +40,7 @@ _HOMES = {
 _MODULES = {"datasets": "data.datasets", "models": "models"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = sorted([*_HOME_OF, *_MODULES])  # noqa: PLE0605
+__all__ = sorted([*_HOME_OF, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:
@@ -60,7 +60,6 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from jaxhaz import models as models
-    from jaxhaz.data import datasets as datasets
     from jaxhaz.api.comparing import compare as compare
     from jaxhaz.api.fitting import check_derivatives as check_derivatives
     from jaxhaz.api.fitting import fit as fit
@@ -79,6 +78,7 @@ if TYPE_CHECKING:
     from jaxhaz.core.model import cumulative_hazard as cumulative_hazard
     from jaxhaz.core.model import hazard as hazard
     from jaxhaz.core.model import log_hazard as log_hazard
+    from jaxhaz.data import datasets as datasets
     from jaxhaz.data.lifetimes import Lifetimes as Lifetimes
     from jaxhaz.data.nonparametric import kaplan_meier as kaplan_meier
     from jaxhaz.data.nonparametric import nelson_aalen as nelson_aalen

@@ -11,7 +11,9 @@ import jaxhaz as jh
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
-needs_reference = pytest.mark.skipif(not REFERENCE.is_dir(), reason="the outside reference fits are not beside this checkout")
+needs_reference = pytest.mark.skipif(
+    not REFERENCE.is_dir(), reason="the outside reference fits are not beside this checkout"
+)
 
 
 def reference(name):
@@ -45,6 +47,11 @@ def weibull_by_scipy(time, failed, weight=1.0):
 
     weight = np.broadcast_to(weight, time.shape)
     x, events = np.log(time / time.max()), np.sum(weight * failed)
-    shape = brentq(lambda k: 1 / k + weight * failed @ x / events - np.average(x, weights=weight * np.exp(k * x)), 1e-3, 1e4, xtol=1e-14)
+    shape = brentq(
+        lambda k: 1 / k + weight * failed @ x / events - np.average(x, weights=weight * np.exp(k * x)),
+        1e-3,
+        1e4,
+        xtol=1e-14,
+    )
     scale = time.max() * (weight @ np.exp(shape * x) / events) ** (1 / shape)
     return shape, scale, weight * failed @ np.log(shape / scale * (time / scale) ** (shape - 1)) - events

@@ -13,14 +13,28 @@ from support import ROOT
 import jaxhaz as jh
 from jaxhaz.cli.main import main
 
-LAYERS = ["cli", "api", "report", "inference", "estimation", "models", "core", "reliability", "data", "numerics", "errors"]
+LAYERS = [
+    "cli",
+    "api",
+    "report",
+    "inference",
+    "estimation",
+    "models",
+    "core",
+    "reliability",
+    "data",
+    "numerics",
+    "errors",
+]
 
 
 def test_imports_point_down_only():
     for path in (ROOT / "jaxhaz").glob("*/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxhaz."):
-                assert LAYERS.index(node.module.split(".")[1]) >= LAYERS.index(path.parent.name), f"{path} imports {node.module}"
+                assert LAYERS.index(node.module.split(".")[1]) >= LAYERS.index(path.parent.name), (
+                    f"{path} imports {node.module}"
+                )
 
 
 def test_every_public_name_resolves_and_a_fit_imports_nothing_it_does_not_need():
@@ -48,7 +62,9 @@ def test_the_readme_runs(capsys, monkeypatch):
         pytest.param("chaubey_zhang", ["-376.3624", "22.844"], marks=pytest.mark.xdist_group("floyd")),
         pytest.param("lai", ["1.192964", "0.749783"], marks=pytest.mark.xdist_group("wood")),
         ("kosznik_biernacka", ["0.021394", "1.96168", "11.9073"]),
-        pytest.param("knopik", ["upside-down bathtub", "pearson_chi_square"], marks=pytest.mark.xdist_group("distribution")),
+        pytest.param(
+            "knopik", ["upside-down bathtub", "pearson_chi_square"], marks=pytest.mark.xdist_group("distribution")
+        ),
         ("guo", ["type III: wrong in score[gamma]", "type IV: wrong in score[gamma]"]),
     ],
 )

@@ -20,7 +20,17 @@ from jaxhaz.models.catalogue import find
 from jaxhaz.numerics.batching import run_tasks
 
 # Between them these take every simple shape of hazard, and none needs a fixed value or a particular unit of time.
-DEFAULT_MODELS = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gompertz", "smith_bain", "hjorth", "exponentiated_weibull")
+DEFAULT_MODELS = (
+    "exponential",
+    "weibull",
+    "lognormal",
+    "loglogistic",
+    "gamma",
+    "gompertz",
+    "smith_bain",
+    "hjorth",
+    "exponentiated_weibull",
+)
 CRITERIA = ("aic", "aicc", "bic")
 
 
@@ -79,9 +89,14 @@ class Comparison(Tabular, Sequence[Ranked]):
         mixed = len({entry.kind for entry in self.entries if entry.rank}) > 1
         rows = []
         for e in self.entries:
-            numbers = [e.fit.loglik, e.fit.aic, e.fit.aicc, e.fit.bic, e.delta, e.weight] if e.fit and e.rank else [None] * 6
+            numbers = (
+                [e.fit.loglik, e.fit.aic, e.fit.aicc, e.fit.bic, e.delta, e.weight] if e.fit and e.rank else [None] * 6
+            )
             rows.append((e.name, e.rank, e.status, *[e.kind] * mixed, e.fit and e.fit.df, *numbers))
-        notes = ["A point mass at 0 and a density are different kinds of likelihood, so each kind is ranked on its own." * mixed]
+        notes = [
+            "A point mass at 0 and a density are different kinds of likelihood, so each kind is ranked on its own."
+            * mixed
+        ]
         notes += [f"{entry.name}: {entry.message}" for entry in self.entries if entry.message]
         columns = ("model", "rank", "status", *["kind"] * mixed, "df", "loglik", *CRITERIA, "delta", "weight")
         return Table(f"Models ranked by {self.criterion.upper().replace('ICC', 'ICc')}", columns, rows, notes, ".3f")
@@ -93,7 +108,13 @@ def default_models(data: Lifetimes) -> list[str]:
 
 
 def compare(
-    data: Any, models: Sequence[Any] | Mapping[str, Any] | None = None, *, event: Any = None, criterion: str = "aic", ph: str | None = None, aft: str | None = None
+    data: Any,
+    models: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    event: Any = None,
+    criterion: str = "aic",
+    ph: str | None = None,
+    aft: str | None = None,
 ) -> Comparison:
     """Fit several models and rank them by "aic", "aicc" or "bic". A model that fails is listed, not raised.
 
@@ -122,15 +143,28 @@ def compare(
         try:
             result = quietly(task[1], lifetimes, fixed=task[2], terms={"ph": ph, "aft": aft})
         except Exception as error:  # A user's model may raise anything, and the others still deserve their ranks.
-            return Ranked(task[0], "error", str(error) if isinstance(error, JaxhazError) else f"{type(error).__name__}: {error}")
-        return Ranked(task[0], result.status, result.message, result, "point mass" if has_point_mass(result._record) else "density")
+            return Ranked(
+                task[0], "error", str(error) if isinstance(error, JaxhazError) else f"{type(error).__name__}: {error}"
+            )
+        return Ranked(
+            task[0],
+            result.status,
+            result.message,
+            result,
+            "point mass" if has_point_mass(result._record) else "density",
+        )
 
     results, entries = run_tasks(one, tasks, label="compare"), []
     # Where some units fail at exactly 0, the models that say so come first.
     for kind in ("point mass", "density"):
-        ranked = sorted((r for r in results if r.kind == kind and r.fit and r.fit.optima), key=lambda r: getattr(r.fit, criterion))
+        ranked = sorted(
+            (r for r in results if r.kind == kind and r.fit and r.fit.optima), key=lambda r: getattr(r.fit, criterion)
+        )
         with np.errstate(invalid="ignore"):
             delta = np.array([getattr(r.fit, criterion) - getattr(ranked[0].fit, criterion) for r in ranked])
         weight = np.exp(-delta / 2) / np.exp(-delta / 2).sum()
-        entries += [Ranked(r.name, r.status, r.message, r.fit, kind, i + 1, float(delta[i]), float(weight[i])) for i, r in enumerate(ranked)]
+        entries += [
+            Ranked(r.name, r.status, r.message, r.fit, kind, i + 1, float(delta[i]), float(weight[i]))
+            for i, r in enumerate(ranked)
+        ]
     return Comparison((*entries, *(r for r in results if not (r.fit and r.fit.optima))), criterion)

@@ -74,21 +74,33 @@ def fit(
     >>> result.status, round(result.params["shape"], 4)
     ('converged', 1.806)
     """
-    result = quietly(model, data, event, start, fixed, method, {"formula": formula, "ph": ph, "aft": aft}, cluster, robust, search)
+    result = quietly(
+        model, data, event, start, fixed, method, {"formula": formula, "ph": ph, "aft": aft}, cluster, robust, search
+    )
     if result.status != "converged":
         warn(result.message)
     return result
 
 
 def quietly(
-    model: Model | str, data: Any, event: Any = None, start: Any = None, fixed: Any = None, method: str = "mle",
-    terms: Mapping[str, Any] | None = None, cluster: str | None = None, robust: bool = False, search: bool = True,
+    model: Model | str,
+    data: Any,
+    event: Any = None,
+    start: Any = None,
+    fixed: Any = None,
+    method: str = "mle",
+    terms: Mapping[str, Any] | None = None,
+    cluster: str | None = None,
+    robust: bool = False,
+    search: bool = True,
 ) -> Fit:
     """`fit` without the warning, for callers that show the verdict themselves."""
     model, lifetimes = find(model), as_lifetimes(data, event)
     require_choice("method", method, METHODS)
     if model.atom and method == "spacing":
-        raise ModelError(f'{model.name} has a mass at 0, and spacings are for continuous distributions. Use method="mle".')
+        raise ModelError(
+            f'{model.name} has a mass at 0, and spacings are for continuous distributions. Use method="mle".'
+        )
     if (robust or cluster) and method != "mle":
         raise JaxhazError('Sandwich errors are for method="mle".')
     if cluster is not None:
@@ -114,10 +126,15 @@ def _with_bootstrap_errors(record: Record) -> Record:
     free = np.outer(*[record.problem.free] * 2)
     with np.errstate(all="ignore"):
         covariance = np.where(silent, np.nan, np.where(free, np.atleast_2d(np.cov(values)), 0.0))
-    return record.changed(covariance=covariance, errors=f"parametric bootstrap, {values.shape[1]} of {_ERROR_REPLICATES} replicates, seed 0")
+    return record.changed(
+        covariance=covariance,
+        errors=f"parametric bootstrap, {values.shape[1]} of {_ERROR_REPLICATES} replicates, seed 0",
+    )
 
 
-def fit_many(model: Model | str, datasets: Iterable[Any], *, fixed: Mapping[str, float] | None = None, executor: Any = None) -> list[Fit]:
+def fit_many(
+    model: Model | str, datasets: Iterable[Any], *, fixed: Mapping[str, float] | None = None, executor: Any = None
+) -> list[Fit]:
     """Fit one model to many data sets of any sizes, in batches. Warns once for all that did not converge.
 
     Each data set is an array of times, a `Lifetimes` or a `scipy.stats.CensoredData`. `executor` is as in
@@ -135,7 +152,9 @@ def fit_many(model: Model | str, datasets: Iterable[Any], *, fixed: Mapping[str,
     odd = [i for i, result in enumerate(fits) if result.status != "converged"]
     if odd:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(fits[i].status for i in odd).items())
-        warn(f"{len(odd)} of {len(fits)} fits did not converge ({counts}), the first being number {odd[0]}. Each has its own `status` and `message`.")
+        warn(
+            f"{len(odd)} of {len(fits)} fits did not converge ({counts}), the first being number {odd[0]}. Each has its own `status` and `message`."
+        )
     return fits
 
 
@@ -154,7 +173,14 @@ def loglik(model: Model | str, data: Any, event: Any = None) -> Callable[[Mappin
 
 
 def check_derivatives(
-    model: Model | str, data: Any, params: Mapping[str, float], score: Any = None, hessian: Any = None, *, event: Any = None, tolerance: float = 1e-6
+    model: Model | str,
+    data: Any,
+    params: Mapping[str, float],
+    score: Any = None,
+    hessian: Any = None,
+    *,
+    event: Any = None,
+    tolerance: float = 1e-6,
 ) -> Check:
     """Compare a hand-derived score or Hessian of the log-likelihood with autodiff, and name the wrong entries.
 

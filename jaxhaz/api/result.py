@@ -86,7 +86,9 @@ class Fit(Tabular):
     @property
     def se(self) -> dict[str, float]:
         """Standard errors on the natural scale: 0 if fixed, NaN where they would mean nothing (see `message`)."""
-        return dict(zip(self._record.names, np.sqrt(np.diagonal(self._record.reported_covariance)).tolist(), strict=True))
+        return dict(
+            zip(self._record.names, np.sqrt(np.diagonal(self._record.reported_covariance)).tolist(), strict=True)
+        )
 
     @property
     def cov(self) -> np.ndarray:
@@ -112,7 +114,10 @@ class Fit(Tabular):
     def optima(self) -> list[Optimum]:
         """The distinct local maxima found, best first. The first is the fit itself."""
         record = self._record
-        return [Optimum(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True)), value) for theta, value in record.optima]
+        return [
+            Optimum(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True)), value)
+            for theta, value in record.optima
+        ]
 
     @property
     def n(self) -> float:
@@ -148,7 +153,11 @@ class Fit(Tabular):
     def baseline_at(self) -> dict[str, float]:
         """The value of each covariate term at which the baseline is reported: 0, unless the family cannot be moved there."""
         design = self._record.design
-        return {} if design is None else dict(zip(design.names, (design.centre * (not self._record.reporting.moves)).tolist(), strict=True))
+        return (
+            {}
+            if design is None
+            else dict(zip(design.names, (design.centre * (not self._record.reporting.moves)).tolist(), strict=True))
+        )
 
     @property
     def distribution(self) -> Distribution:
@@ -159,7 +168,9 @@ class Fit(Tabular):
     def predict(self, rows: Any) -> Predictions:
         """The distribution for each new row of covariates, given as a data frame or a dict."""
         found = self._record.rows_at(rows)
-        return Predictions([self._record.distribution(self._record.theta, x) for x in ([None] if found is None else found)])
+        return Predictions(
+            [self._record.distribution(self._record.theta, x) for x in ([None] if found is None else found)]
+        )
 
     def ci(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
         """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio)."""
@@ -189,7 +200,15 @@ class Fit(Tabular):
         """Check autodiff against finite differences, quadrature against a finer rule, closed forms against h, and h >= 0."""
         return check_fit(self._record)
 
-    def bootstrap(self, n: int = 1000, *, seed: int | None = None, kind: str | None = None, censoring: str = "auto", executor: Any = None) -> Bootstrap:
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        seed: int | None = None,
+        kind: str | None = None,
+        censoring: str = "auto",
+        executor: Any = None,
+    ) -> Bootstrap:
         """Refit n new data sets.
 
         Parameters
@@ -208,7 +227,9 @@ class Fit(Tabular):
             warn(shortfall(result.status, result.ok))
         return result
 
-    def derive(self, function: Callable[[Distribution], Any], level: float = 0.95, *, scale: str = "identity", at: Any = None) -> derived.Derived:
+    def derive(
+        self, function: Callable[[Distribution], Any], level: float = 0.95, *, scale: str = "identity", at: Any = None
+    ) -> derived.Derived:
         """A function of the distribution, with its delta-method error and interval.
 
         `scale="log"` keeps a positive quantity's interval positive, and "logit" a probability's within (0, 1). `at`
@@ -216,7 +237,9 @@ class Fit(Tabular):
         """
         return derived.delta(self._record, function, level, scale, at)
 
-    def band(self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None) -> derived.Band:
+    def band(
+        self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None
+    ) -> derived.Band:
         """A delta-method band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
         return derived.band(self._record, t, curve, level, simultaneous, at)
 
@@ -232,7 +255,9 @@ class Fit(Tabular):
         """Pearson's test for grouped data, or for exact times grouped by `edges`."""
         return goodness.chi_square(self._record, edges)
 
-    def likelihood_ratio(self, null: Fit, *, bootstrap: int | None = None, seed: int | None = None, executor: Any = None) -> goodness.TestResult:
+    def likelihood_ratio(
+        self, null: Fit, *, bootstrap: int | None = None, seed: int | None = None, executor: Any = None
+    ) -> goodness.TestResult:
         """Test a special case of this model. For a null on a boundary or in a mixture, give a number of `bootstrap` replicates."""
         return goodness.likelihood_ratio(self._record, null._record, bootstrap, seed, executor)
 
@@ -257,14 +282,26 @@ class Fit(Tabular):
 
     def _table(self, level: float = 0.95, method: str = "wald") -> Table:
         record, limits, se = self._record, self.ci(level, method), self.se
-        rows = [(name, value, None, None, None) if name in record.fixed else (name, value, se[name], *limits[name]) for name, value in self.params.items()]
+        rows = [
+            (name, value, None, None, None) if name in record.fixed else (name, value, se[name], *limits[name])
+            for name, value in self.params.items()
+        ]
         title = f"{self.model.name} by {_METHODS[self.method]}: {self.status}\n{self.data.describe()}"
         notes = [f"log-likelihood {self.loglik:.7f}   AIC {self.aic:.3f}   AICc {self.aicc:.3f}   BIC {self.bic:.3f}"]
-        notes.append(f"Errors: {record.errors}. Intervals: {'Wald' if method == 'wald' else method}." + (f" Fixed: {', '.join(record.fixed)}." if record.fixed else ""))
-        moved: Mapping[str, float] = {name.partition(":")[2]: value for name, value in self.baseline_at.items() if value}
+        notes.append(
+            f"Errors: {record.errors}. Intervals: {'Wald' if method == 'wald' else method}."
+            + (f" Fixed: {', '.join(record.fixed)}." if record.fixed else "")
+        )
+        moved: Mapping[str, float] = {
+            name.partition(":")[2]: value for name, value in self.baseline_at.items() if value
+        }
         if moved:
             where = ", ".join(f"{name} = {value:.6g}" for name, value in moved.items())
-            notes.append(f"The baseline is at {where}, because at 0 it would leave this family or the range of a float.")
+            notes.append(
+                f"The baseline is at {where}, because at 0 it would leave this family or the range of a float."
+            )
         if len(record.optima) > 1:
-            notes.append(f"Other local maxima: {len(record.optima) - 1}, the nearest {record.optima[0][1] - record.optima[1][1]:.3g} lower. See `optima`.")
+            notes.append(
+                f"Other local maxima: {len(record.optima) - 1}, the nearest {record.optima[0][1] - record.optima[1][1]:.3g} lower. See `optima`."
+            )
         return Table(title, ("parameter", "estimate", "se", *limit_headings(level)), rows, [*notes, self.message])

@@ -87,12 +87,15 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         **{name: getattr(fit, name) for name in ("params", "se", "loglik", "status", "message", "method", "fixed")},
         "errors": record.errors,
         "cluster": record.cluster,
-        "regression": design and {"formulas": design.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
+        "regression": design
+        and {"formulas": design.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
         "theta": record.theta,
         "covariance": record.covariance,
         "optima": [{"theta": theta, "value": value} for theta, value in record.optima],
         "data": {
-            **{name: getattr(data, name) for name in ("lower", "upper", "entry", "weight", "limit", "levels", "source")},
+            **{
+                name: getattr(data, name) for name in ("lower", "upper", "entry", "weight", "limit", "levels", "source")
+            },
             "covariates": {name: _covariate(values) for name, values in data.covariates.items()},
         },
     }
@@ -115,13 +118,23 @@ def _floats(values: Any) -> Any:
 def _record(document: Mapping[str, Any], model: Model | None) -> Record:
     stored, rows, regression = document["model"], document["data"], document["regression"]
     if model is None and stored["recipe"] is None:
-        raise ModelError(f"This fit is of `{stored['name']}`, a model written in Python, which is not stored. Pass it in: jh.load(path, model=...).")
+        raise ModelError(
+            f"This fit is of `{stored['name']}`, a model written in Python, which is not stored. Pass it in: jh.load(path, model=...)."
+        )
     model = rebuild(stored["recipe"], _leaf) if model is None else model
     if list(model.parameters) != stored["parameters"]:
-        raise ModelError(f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.parameters)}.")
+        raise ModelError(
+            f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.parameters)}."
+        )
     covariates = {name: np.array(column["values"], column["type"]) for name, column in rows["covariates"].items()}
-    data = Lifetimes.intervals(*(_floats(rows[name]) for name in ("lower", "upper", "entry", "weight")), limit=_floats(rows["limit"]), covariates=covariates)
-    data = replaced(data, levels={name: tuple(levels) for name, levels in rows["levels"].items()}, source=rows["source"])
+    data = Lifetimes.intervals(
+        *(_floats(rows[name]) for name in ("lower", "upper", "entry", "weight")),
+        limit=_floats(rows["limit"]),
+        covariates=covariates,
+    )
+    data = replaced(
+        data, levels={name: tuple(levels) for name, levels in rows["levels"].items()}, source=rows["source"]
+    )
     design = regression and design_of(data, regression["formulas"])
     if design:
         if list(design.names) != regression["terms"]:
@@ -132,9 +145,19 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
     size = len(model.parameters) + len(design.names if design else ())
     optima = tuple((_floats(each["theta"]).reshape(size), float(each["value"])) for each in document["optima"])
     return Record(
-        model, data, {name: float(value) for name, value in document["fixed"].items()}, design, document["method"],
-        _floats(document["theta"]).reshape(size), _floats(document["covariance"]).reshape(size, size), float(document["loglik"]),
-        document["status"], document["message"], optima, document["errors"], document["cluster"],
+        model,
+        data,
+        {name: float(value) for name, value in document["fixed"].items()},
+        design,
+        document["method"],
+        _floats(document["theta"]).reshape(size),
+        _floats(document["covariance"]).reshape(size, size),
+        float(document["loglik"]),
+        document["status"],
+        document["message"],
+        optima,
+        document["errors"],
+        document["cluster"],
     )
 
 
@@ -149,15 +172,25 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         if document["format"] != FORMAT:
             raise ValueError(f"its format is {document['format']!r}")
         if document["version"] != VERSION:
-            raise JaxhazError(f"{path} has format version {document['version']}, and this jaxhaz reads version {VERSION}. Upgrade jaxhaz.")
+            raise JaxhazError(
+                f"{path} has format version {document['version']}, and this jaxhaz reads version {VERSION}. Upgrade jaxhaz."
+            )
         record = _record(document, None if model is None else find(model))
     except JaxhazError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise JaxhazError(f"{path} is not a saved jaxhaz fit, or it is damaged ({type(error).__name__}: {error}).") from None
+        raise JaxhazError(
+            f"{path} is not a saved jaxhaz fit, or it is damaged ({type(error).__name__}: {error})."
+        ) from None
     if model is not None and record.usable:
-        problem = record.problem if record.method == "mle" else Problem(record.model, record.data, record.fixed).like(record.problem, record.theta)
+        problem = (
+            record.problem
+            if record.method == "mle"
+            else Problem(record.model, record.data, record.fixed).like(record.problem, record.theta)
+        )
         value = problem.values(record.theta[None])[0][0]
         if not abs(value - record.loglik) < 1e-5 + 1e-10 * abs(record.loglik):
-            raise ModelError(f"{record.model.name} gives a log-likelihood of {value:.8g} at the stored estimates, not the stored {record.loglik:.8g}: it is not the model that was fitted.")
+            raise ModelError(
+                f"{record.model.name} gives a log-likelihood of {value:.8g} at the stored estimates, not the stored {record.loglik:.8g}: it is not the model that was fitted."
+            )
     return Fit(record)

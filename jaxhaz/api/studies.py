@@ -53,11 +53,24 @@ class Simulation(Tabular):
     def _table(self) -> Table:
         count = np.count_nonzero(self.ok)
         rows = [
-            (name, self.truth[name], bias, np.sqrt(max(self.rmse[name] ** 2 - bias**2, 0.0) / count), self.rmse[name], self.coverage[name], np.sqrt(self.coverage[name] * (1 - self.coverage[name]) / count))
+            (
+                name,
+                self.truth[name],
+                bias,
+                np.sqrt(max(self.rmse[name] ** 2 - bias**2, 0.0) / count),
+                self.rmse[name],
+                self.coverage[name],
+                np.sqrt(self.coverage[name] * (1 - self.coverage[name]) / count),
+            )
             for name, bias in self.bias.items()
         ]
         title = f"{len(self.ok)} simulated studies, seed {self.seed}; coverage of the {self.level:.4g} Wald interval"
-        return Table(title, ("parameter", "truth", "bias", "bias se", "rmse", "coverage", "coverage se"), rows, [shortfall(self.status, self.ok)])
+        return Table(
+            title,
+            ("parameter", "truth", "bias", "bias se", "rmse", "coverage", "coverage se"),
+            rows,
+            [shortfall(self.status, self.ok)],
+        )
 
 
 def _study(truth: Distribution, n: int, time: float | None, count: int | None, random: Distribution | None) -> Study:
@@ -72,7 +85,9 @@ def _study(truth: Distribution, n: int, time: float | None, count: int | None, r
         study = study._replace(count=int(count))
     if random is not None:
         if not isinstance(random, Distribution):
-            raise JaxhazError(f"`censor_random` must be a distribution, such as jh.models.exponential(rate=0.1), not {random!r}.")
+            raise JaxhazError(
+                f"`censor_random` must be a distribution, such as jh.models.exponential(rate=0.1), not {random!r}."
+            )
         steps = np.arange(1, _CENSORING_STEPS + 1) / _CENSORING_STEPS
         times = np.minimum(random.quantile(steps - 0.5 / _CENSORING_STEPS), np.inf if time is None else time)
         study = with_follow_up(study._replace(stop=None), times, steps)
@@ -82,9 +97,18 @@ def _study(truth: Distribution, n: int, time: float | None, count: int | None, r
 
 
 def simulate(
-    truth: Distribution, n: int, studies: int = 1000, *, censor_time: float | None = None, censor_count: int | None = None,
-    censor_random: Distribution | None = None, fixed: Mapping[str, float] | None = None, method: str = "mle", level: float = 0.95,
-    seed: int | None = None, executor: Any = None,
+    truth: Distribution,
+    n: int,
+    studies: int = 1000,
+    *,
+    censor_time: float | None = None,
+    censor_count: int | None = None,
+    censor_random: Distribution | None = None,
+    fixed: Mapping[str, float] | None = None,
+    method: str = "mle",
+    level: float = 0.95,
+    seed: int | None = None,
+    executor: Any = None,
 ) -> Simulation:
     """Simulate and refit many studies of n units, to measure the estimator's bias, RMSE and coverage.
 
@@ -100,13 +124,17 @@ def simulate(
     seed, executor : as in `Fit.bootstrap`
     """
     if not isinstance(truth, Distribution):
-        raise JaxhazError(f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}.")
+        raise JaxhazError(
+            f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}."
+        )
     require_level(level)
     require_choice("method", method, METHODS)
     model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_count("studies", studies))
     held = held_values(model, None, {**{name: truth.params[name] for name in model.fixed}, **(fixed or {})})
     theta = np.array([truth.params[name] for name in model.parameters])
-    sampler = Parametric(model, theta, None, _study(truth, require_count("n", n), censor_time, censor_count, censor_random), seed)
+    sampler = Parametric(
+        model, theta, None, _study(truth, require_count("n", n), censor_time, censor_count, censor_random), seed
+    )
 
     # The problem is laid out on one of the data sets: any with a failure will do.
     pilots = (lifetimes_of(sampler.draw(np.full(8, number)), 0) for number in range(200))
@@ -114,7 +142,18 @@ def simulate(
     if pilot is None:
         raise JaxhazError("Hardly any study of this design has a failure. Censor later, or use more units.")
     start = Problem(model, pilot, held).cloud.pinned(theta[None].copy())[0]
-    record = Record(model, pilot, held, None, method, start, np.zeros((len(start), len(start))), 0.0, "converged", optima=((start, 0.0),))
+    record = Record(
+        model,
+        pilot,
+        held,
+        None,
+        method,
+        start,
+        np.zeros((len(start), len(start))),
+        0.0,
+        "converged",
+        optima=((start, 0.0),),
+    )
     refitter = refitter_of(record, sampler, executor, "simulate")
     refits = refitter.run(numbers, starts_of(record, refitter))
     ok, status = refits.ok, STATUS_NAMES[refits.status]

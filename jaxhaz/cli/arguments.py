@@ -57,11 +57,17 @@ def _add_model(parser: argparse.ArgumentParser, required: bool) -> None:
     group = parser.add_argument_group("model")
     which = group.add_mutually_exclusive_group(required=required)
     which.add_argument("--model", metavar="NAME", help="a name from `jaxhaz models`")
-    which.add_argument("--hazard", metavar="EXPR", help="a formula in t, as in 'a/(t+b) + c*t'; its other names are the parameters")
+    which.add_argument(
+        "--hazard", metavar="EXPR", help="a formula in t, as in 'a/(t+b) + c*t'; its other names are the parameters"
+    )
     which.add_argument("--log-hazard", metavar="EXPR", help="the same for log h")
     which.add_argument("--cumulative-hazard", metavar="EXPR", help="the same for H")
     each = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
-    group.add_argument("--domain", **{**each, "metavar": "NAME=DOMAIN"}, help="real, nonnegative, unit or LO:HI; parameters of a formula are otherwise positive")  # type: ignore[arg-type]
+    group.add_argument(
+        "--domain",
+        **{**each, "metavar": "NAME=DOMAIN"},
+        help="real, nonnegative, unit or LO:HI; parameters of a formula are otherwise positive",
+    )  # type: ignore[arg-type]
     group.add_argument("--fixed", **each, help="hold a parameter")  # type: ignore[arg-type]
 
 
@@ -74,13 +80,17 @@ def _add_bootstrap(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_ranking(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--models", nargs="+", metavar="NAME", help="the models to rank (default: nine common families)")
+    parser.add_argument(
+        "--models", nargs="+", metavar="NAME", help="the models to rank (default: nine common families)"
+    )
     parser.add_argument("--criterion", choices=("aic", "aicc", "bic"), default="aic")
 
 
 def parser() -> argparse.ArgumentParser:
     """The parser of all verbs."""
-    top = _Parser(prog="jaxhaz", description="Fit lifetime models, with no starting values and no derivatives to work out.")
+    top = _Parser(
+        prog="jaxhaz", description="Fit lifetime models, with no starting values and no derivatives to work out."
+    )
     top.add_argument("--version", action="version", version=f"jaxhaz {__version__}")
     verbs = top.add_subparsers(dest="verb", required=True, metavar="VERB")
 
@@ -89,10 +99,17 @@ def parser() -> argparse.ArgumentParser:
     _add_bootstrap(fit)
     fit.add_argument("--formula", action="append", default=[], metavar="NAME=TERMS", help="covariates on one parameter")
     fit.add_argument("--cluster", metavar="COL", help="sandwich errors by this column")
-    fit.add_argument("--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed")
+    fit.add_argument(
+        "--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed"
+    )
     fit.add_argument("--method", choices=("mle", "least_squares", "spacing"), default="mle")
     fit.add_argument("--ci", choices=("wald", "profile"), default="wald", help="the fit's intervals")
-    fit.add_argument("--interval", choices=("percentile", "basic", "bca", "studentized"), default="percentile", help="the bootstrap's intervals")
+    fit.add_argument(
+        "--interval",
+        choices=("percentile", "basic", "bca", "studentized"),
+        default="percentile",
+        help="the bootstrap's intervals",
+    )
     fit.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
     fit.add_argument("--check", action="store_true", help="check the derivatives and integrals; exit 1 if any is wrong")
     fit.add_argument("--save", metavar="PATH", help="write the fit for jaxhaz.load")

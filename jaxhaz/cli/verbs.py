@@ -76,7 +76,9 @@ def _executor(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise JaxhazError('--scheduler needs Dask. Install jaxhaz with its extra, as in pip install ".[dask]".') from None
+        raise JaxhazError(
+            '--scheduler needs Dask. Install jaxhaz with its extra, as in pip install ".[dask]".'
+        ) from None
     try:
         client = Client(address, timeout=10)
     except (OSError, ValueError) as error:
@@ -112,7 +114,16 @@ def fit(options: Namespace) -> int:
     model, data = _model(options), _read(options)
     assert model is not None
     terms = {"formula": _pairs("formula", options.formula), "ph": options.ph, "aft": options.aft}
-    result = quietly(model, data, None, _pairs("guess", options.guess), _pairs("fixed", options.fixed), options.method, terms, options.cluster)
+    result = quietly(
+        model,
+        data,
+        None,
+        _pairs("guess", options.guess),
+        _pairs("fixed", options.fixed),
+        options.method,
+        terms,
+        options.cluster,
+    )
     if options.save:
         result.save(options.save)
     method = options.ci if result.optima else "wald"
@@ -124,16 +135,30 @@ def fit(options: Namespace) -> int:
     replicates = _bootstrap(result, options)
 
     if options.json:
-        document = {**_summary(result), "level": options.level, "ci": result.ci(options.level, method), "source": data.source}
+        document = {
+            **_summary(result),
+            "level": options.level,
+            "ci": result.ci(options.level, method),
+            "source": data.source,
+        }
         document["optima"] = [vars(optimum) for optimum in result.optima]
         if result.baseline_at:
             document["baseline_at"] = result.baseline_at
         if check is not None:
-            document["check"] = {"ok": check.ok, "findings": [{**vars(finding), "ok": finding.ok} for finding in check.findings]}
+            document["check"] = {
+                "ok": check.ok,
+                "findings": [{**vars(finding), "ok": finding.ok} for finding in check.findings],
+            }
         if replicates is not None:
             document["bootstrap"] = {
-                "n": len(replicates), "ok": int(replicates.ok.sum()), "seed": replicates.seed, "kind": replicates.kind, "design": replicates.design,
-                "se": replicates.se, "method": options.interval, "ci": replicates.ci(options.level, options.interval),
+                "n": len(replicates),
+                "ok": int(replicates.ok.sum()),
+                "seed": replicates.seed,
+                "kind": replicates.kind,
+                "design": replicates.design,
+                "se": replicates.se,
+                "method": options.interval,
+                "ci": replicates.ci(options.level, options.interval),
             }
         _print_json(document)
     else:
@@ -147,7 +172,11 @@ def fit(options: Namespace) -> int:
 def _ranking(data: Lifetimes, options: Namespace, extra: Any = None) -> Any:
     from jaxhaz.api.comparing import default_models
 
-    names: list[Any] = [name for item in options.models for name in item.split(",") if name] if options.models else default_models(data)
+    names: list[Any] = (
+        [name for item in options.models for name in item.split(",") if name]
+        if options.models
+        else default_models(data)
+    )
     if extra is not None:
         names = [extra, *(name for name in names if find(name) != extra[0] or extra[1])]
     ranking = jh.compare(data, names, criterion=options.criterion, ph=options.ph, aft=options.aft)
@@ -161,8 +190,17 @@ def compare(options: Namespace) -> int:
     data = _read(options)
     ranking = _ranking(data, options)
     if options.json:
-        lines = [{**(_summary(entry.fit) if entry.fit else {}), "model": entry.name, **{k: v for k, v in vars(entry).items() if k not in ("fit", "name")}} for entry in ranking]
-        _print_json({"criterion": options.criterion, "n": data.n, "events": data.events, "source": data.source, "models": lines})
+        lines = [
+            {
+                **(_summary(entry.fit) if entry.fit else {}),
+                "model": entry.name,
+                **{k: v for k, v in vars(entry).items() if k not in ("fit", "name")},
+            }
+            for entry in ranking
+        ]
+        _print_json(
+            {"criterion": options.criterion, "n": data.n, "events": data.events, "source": data.source, "models": lines}
+        )
     else:
         print(f"Read {data.source}\n{data.describe()}\n\n{ranking}")
     return 0
@@ -183,8 +221,13 @@ def report(options: Namespace) -> int:
     chosen = chosen or next(entry.fit for entry in ranking if entry.fit)
     tables = [("Ranking", ranking._table()), ("Chosen fit", chosen._table())]
     close = [entry.name for entry in ranking if entry.delta < 2 and entry.kind == ranking[0].kind]
-    cautions = [f"The data hardly choose between {', '.join(close)}: their {options.criterion.upper()} values lie within 2." * (len(close) > 1)]
-    cautions.append(f"With {data.events:g} failures, intervals that rest on large samples are rough." * (data.events < 20))
+    cautions = [
+        f"The data hardly choose between {', '.join(close)}: their {options.criterion.upper()} values lie within 2."
+        * (len(close) > 1)
+    ]
+    cautions.append(
+        f"With {data.events:g} failures, intervals that rest on large samples are rough." * (data.events < 20)
+    )
     if (replicates := _bootstrap(chosen, options)) is not None:
         tables.append(("Bootstrap", replicates._table()))
         cautions.append(shortfall(replicates.status, replicates.ok))
@@ -199,7 +242,14 @@ def models(options: Namespace) -> int:
     entries = []
     for name, model in CATALOGUE.items():
         formula, _, notes = model.description.partition("\n\n")
-        entries.append({"name": name, "parameters": {key: repr(domain) for key, domain in model.domains.items()}, "formula": formula, "notes": " ".join(notes.split())})
+        entries.append(
+            {
+                "name": name,
+                "parameters": {key: repr(domain) for key, domain in model.domains.items()},
+                "formula": formula,
+                "notes": " ".join(notes.split()),
+            }
+        )
     if options.json:
         _print_json(entries)
         return 0

@@ -29,7 +29,10 @@ class Curves(NamedTuple):
     @classmethod
     def from_logs(cls, log_hazard: Function, cumulative: Function, log_cumulative: Function | None = None) -> Curves:
         return cls(
-            lambda t: jnp.exp(log_hazard(t)), log_hazard, cumulative, log_cumulative or (lambda t: safe_log(cumulative(t)))
+            lambda t: jnp.exp(log_hazard(t)),
+            log_hazard,
+            cumulative,
+            log_cumulative or (lambda t: safe_log(cumulative(t))),
         )
 
     def within(self, low: Scalar, high: Scalar | None = None) -> Curves:

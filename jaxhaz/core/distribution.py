@@ -42,7 +42,10 @@ class Distribution:
     params: Mapping[str, Scalar]
 
     def __repr__(self) -> str:
-        values = (f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}" for name, value in self.params.items())
+        values = (
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in self.params.items()
+        )
         return f"{self.model.name}({', '.join(values)})"
 
     def _xp(self, *values: Any) -> Any:
@@ -126,7 +129,9 @@ class Distribution:
     def conditional_survival(self, t: Array, age: Array) -> Array:
         """The chance that a unit of the given age lasts a further time t."""
         xp = self._xp(t, age)
-        return xp.exp(self.cumulative_hazard(age) - self.cumulative_hazard(xp.asarray(age, float) + xp.asarray(t, float)))
+        return xp.exp(
+            self.cumulative_hazard(age) - self.cumulative_hazard(xp.asarray(age, float) + xp.asarray(t, float))
+        )
 
     def hazard_rate_average(self, t: Array) -> Array:
         """H(t) / t."""
@@ -166,7 +171,9 @@ class Distribution:
     def hazard_shape(self, until: float | None = None) -> shapes.HazardShape:
         """The hazard's rises and falls, and its turning points, up to the time `until` if given."""
         directions, points = self._turns(False, until)
-        return shapes.HazardShape(tuple("increasing" if d > 0 else "decreasing" for d in directions), tuple(points.tolist()))
+        return shapes.HazardShape(
+            tuple("increasing" if d > 0 else "decreasing" for d in directions), tuple(points.tolist())
+        )
 
     def modes(self) -> np.ndarray:
         """The local maxima of the density, in order. The start of the support is one if the density falls from it."""
@@ -257,5 +264,7 @@ def distribution_of(model: Model, params: Mapping[str, Scalar]) -> Distribution:
     result = Distribution(model, {name: given[name] for name in model.domains})
     # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.
     if model.valid and not is_traced(given) and np.any(apply(model, result.params, evaluation.margins_of) < -1e-12):
-        raise ModelError(f"{result!r} is not a distribution: it breaks the model's validity condition. {model.description}")
+        raise ModelError(
+            f"{result!r} is not a distribution: it breaks the model's validity condition. {model.description}"
+        )
     return result

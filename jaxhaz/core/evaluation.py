@@ -72,13 +72,17 @@ class Evaluator:
         for rule, (hazard, _) in zip(rules, hazards, strict=True):
             end = jnp.exp(rule.edges[-1])
             # A hazard that has died away, and whose formula overflows further out, has been integrated in full.
-            finished = rule.done | _overflowed(rule) | ((hazard(end / 2) == 0) & (rule.area > 0) & ~(hazard(end * 2) < 0))
+            finished = (
+                rule.done | _overflowed(rule) | ((hazard(end / 2) == 0) & (rule.area > 0) & ~(hazard(end * 2) < 0))
+            )
             last = jnp.minimum(last, jnp.where(finished, jnp.inf, end))
         pending = iter(rules)
 
         def integrate(hazard: Function, breaks: Any) -> Function:
             rule = next(pending)
-            extra = jnp.clip(jnp.log(jnp.maximum(jnp.asarray(breaks, float), np.exp(-log_range()))), rule.edges[0], rule.edges[-1])
+            extra = jnp.clip(
+                jnp.log(jnp.maximum(jnp.asarray(breaks, float), np.exp(-log_range()))), rule.edges[0], rule.edges[-1]
+            )
             # The rule has an edge at each kink already. Putting the kink itself there lets derivatives see it move.
             gaps = jnp.abs(rule.edges[:, None] - lax.stop_gradient(extra))
             edges = rule.edges + jnp.sum(jnp.where(gaps < 1e-13, extra - lax.stop_gradient(extra), 0.0), axis=1)
@@ -103,7 +107,9 @@ def _overflowed(rule: Panels) -> Scalar:
 
 
 @kernel(0, 1, 2)
-def _operate(model: Model, operation: Callable[..., Any], capacity: int, tolerance: Scalar, params: Params, args: tuple) -> Any:
+def _operate(
+    model: Model, operation: Callable[..., Any], capacity: int, tolerance: Scalar, params: Params, args: tuple
+) -> Any:
     params, args = jax.tree.map(lambda x: x if jnp.result_type(x) == bool else jnp.asarray(x, float), (params, args))
     return operation(Evaluator(model, params, Resolution(capacity, tolerance)), *args)
 
@@ -201,7 +207,9 @@ def quantile_at(source: Evaluator, p: Array) -> Array:
     if closed is None:
         value = ages_at(source, jnp.where(inside, jnp.log(-jnp.log1p(-safe)), jnp.where(p <= 0, -jnp.inf, jnp.inf)))
     else:
-        value = jnp.where(inside, jax.vmap(lambda q: closed(q, source.params))(safe), jnp.where(p <= 0, *source._support()))
+        value = jnp.where(
+            inside, jax.vmap(lambda q: closed(q, source.params))(safe), jnp.where(p <= 0, *source._support())
+        )
     return jnp.where((p >= 0) & (p <= 1), value, jnp.nan)
 
 

@@ -89,7 +89,9 @@ class Model:
                 raise ModelError(unknown(f"parameter of {self.name}", old, self.domains))
         new = {old: names.get(old, old) for old in self.domains}
         if len(set(new.values())) < len(new):
-            raise ModelError(f"Renaming would give two parameters of {self.name} the same name: {listing(new.values())}.")
+            raise ModelError(
+                f"Renaming would give two parameters of {self.name} the same name: {listing(new.values())}."
+            )
 
         def back(function: Callable | None, at: int = 0) -> Any:
             def call(*args: Any) -> Any:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -36,6 +37,19 @@ _NO_DERIVATIVE = (
 )
 
 
+@contextlib.contextmanager
+def differentiating(name: str) -> Iterator[None]:
+    """Explain a derivative that JAX lacks."""
+    try:
+        yield
+    except (NotImplementedError, ValueError, TypeError, jax.errors.UnexpectedTracerError) as error:
+        if isinstance(error, ModelError):
+            raise
+        raise ModelError(
+            f"The formula of {name} {_NO_DERIVATIVE.format(error=str(error).splitlines()[0][:120])}"
+        ) from error
+
+
 def by_name(function: Callable[..., Any], names: Iterable[str], role: str, leading: int) -> Callable[..., Any]:
     """Adapt f(*leading, a, b, ...) to g(*leading, params), passing only the parameters that f names."""
     names = list(names)
@@ -59,12 +73,15 @@ def by_name(function: Callable[..., Any], names: Iterable[str], role: str, leadi
             for kind, advice in _ADVICE:
                 if isinstance(error, kind):
                     raise ModelError(f"{label} {advice}") from error
-            if isinstance(error, NotImplementedError) or "gradient" in str(error):
-                raise ModelError(f"{label} {_NO_DERIVATIVE.format(error=error)}") from error
             raise
         if not leading:
             return result
-        if result is None or isinstance(result, tuple | list | str) or jnp.shape(result) != () or jnp.iscomplexobj(result):
+        if (
+            result is None
+            or isinstance(result, tuple | list | str)
+            or jnp.shape(result) != ()
+            or jnp.iscomplexobj(result)
+        ):
             raise ModelError(f"{label} must return one real number for one time t, but it returned {result!r}.")
         return jnp.asarray(result, float)
 

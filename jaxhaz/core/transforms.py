@@ -34,7 +34,9 @@ def stretched(model: Model, name: str) -> Model:
 
     def support(params: Params) -> tuple[Scalar, Scalar]:
         low, high = model.support(params)  # type: ignore[misc]
-        return low * params[name], jnp.where(high < jnp.inf, jnp.where(high < jnp.inf, high, 1.0) * params[name], jnp.inf)
+        return low * params[name], jnp.where(
+            high < jnp.inf, jnp.where(high < jnp.inf, high, 1.0) * params[name], jnp.inf
+        )
 
     def shares(params: Params) -> list[tuple[Scalar, Model, Params]]:
         parts = model.shares(params)  # type: ignore[misc]

@@ -14,14 +14,18 @@ from jaxhaz.errors import DataError
 
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", ".", "-", "–", "—", "?", "<na>"})
 _FAILED = frozenset("f fail failed fails failure failures dead death died deceased d event observed broken".split())  # noqa: SIM905
-_SUSPENDED = frozenset("s sus susp suspended suspension a alive living c cens censor censored right-censored running working survived ok".split())  # noqa: SIM905
+_SUSPENDED = frozenset(
+    ["s", "sus", "susp", "suspended", "suspension", "a", "alive", "living", "c", "cens", "censor", "censored", "right-censored", "running", "working", "survived", "ok"]
+)
 _TRUE = frozenset("1 true t yes y wahr vrai verdadero ja oui".split())  # noqa: SIM905
 _FALSE = frozenset("0 false no n falsch faux falso nein non".split())  # noqa: SIM905
 
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ".,"}
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})((?:[ T,]+\d{1,2}:\d{2}.*)?)")
-_WORDED_DATE = re.compile(r"(?i)(?=.*\d{2})(?=.*\d\D+\d).*(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?![a-z]).*")
+_WORDED_DATE = re.compile(
+    r"(?i)(?=.*\d{2})(?=.*\d\D+\d).*(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?![a-z]).*"
+)
 _UNIT = re.compile(r"(?<=\d)\s*(?![eE][-+]?\d)([A-Za-z]+\.?)$")
 
 
@@ -87,7 +91,9 @@ def _number(cell: str, decimal: str | None, point_may_group: bool) -> float:
     if not _NUMBER.fullmatch(cell):
         raise ValueError("which is not a number.")
     if decimal is None and ("," in cell or (point_may_group and _GROUPED["."].fullmatch(cell))):
-        raise ValueError(f"where the mark could be a decimal or a thousands separator. Name the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}.")
+        raise ValueError(
+            f"where the mark could be a decimal or a thousands separator. Name the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}."
+        )
     point, group = (",", ".") if decimal == "," else (".", ",")
     whole, _, fraction = cell.partition(point)
     if cell.endswith("e0") and "," not in cell:  # Stored as a number in a spreadsheet.
@@ -101,8 +107,17 @@ def dates(columns: dict[str, Sequence[str]], order: str | None) -> list[np.ndarr
     """Columns of dates as days, NaN where missing. `order` is "dmy" or "mdy", needed only if the dates do not show it."""
     from dateutil import parser
 
-    short = [m for cells in columns.values() for cell in dict.fromkeys(cells) if (m := _NUMERIC_DATE.fullmatch(cell)) and len(m[1]) < 3]
-    shown = {"dmy" if int(m[1]) > 12 or m[2] == "." else "mdy" for m in short if max(int(m[1]), int(m[3])) > 12 or m[2] == "."}
+    short = [
+        m
+        for cells in columns.values()
+        for cell in dict.fromkeys(cells)
+        if (m := _NUMERIC_DATE.fullmatch(cell)) and len(m[1]) < 3
+    ]
+    shown = {
+        "dmy" if int(m[1]) > 12 or m[2] == "." else "mdy"
+        for m in short
+        if max(int(m[1]), int(m[3])) > 12 or m[2] == "."
+    }
     unclear = next((m for m in short if int(m[1]) != int(m[3])), None)
     if order is None and unclear and len(shown) != 1:
         name = next(name for name, cells in columns.items() if unclear[0] in cells)
@@ -120,7 +135,11 @@ def dates(columns: dict[str, Sequence[str]], order: str | None) -> list[np.ndarr
             if not is_date(cell):
                 raise
             year_first = bool(match and len(match[1]) > 2)
-            moment = parser.parse(re.sub(r"(?<=\d\.) ", "", cell, count=2), dayfirst=day_first and not year_first, default=datetime.datetime(2000, 1, 1))
+            moment = parser.parse(
+                re.sub(r"(?<=\d\.) ", "", cell, count=2),
+                dayfirst=day_first and not year_first,
+                default=datetime.datetime(2000, 1, 1),
+            )
             if match and moment.month != int(match[3 if day_first or year_first else 1]):
                 raise  # dateutil swaps day and month rather than fail.
         moment = moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)
@@ -157,21 +176,33 @@ def statuses(name: str, cells: Sequence[str], failure: str | None, inverted_name
     codes = {cell: _code(cell) for cell in dict.fromkeys(cells)}
     for cell, code in codes.items():
         if code in MISSING and not (failure is not None and code == ""):
-            raise DataError(f"the status `{name}` is missing. Fill it in, or if blank means suspended, name the failure code: {option('failure', 'CODE')}.", cells.index(cell))
+            raise DataError(
+                f"the status `{name}` is missing. Fill it in, or if blank means suspended, name the failure code: {option('failure', 'CODE')}.",
+                cells.index(cell),
+            )
     kind, present = status_kind(codes), set(codes.values())
     if failure is not None:
         failed = {_code(code) for code in str(failure).split(",")}
-        failed |= (_TRUE if failed <= _TRUE else _FALSE | {"f"} if failed <= _FALSE else set()) if kind == "flags" else set()
+        failed |= (
+            (_TRUE if failed <= _TRUE else _FALSE | {"f"} if failed <= _FALSE else set()) if kind == "flags" else set()
+        )
         if not failed & present:
             raise DataError(f"No row has {failure!r} in `{name}`, whose values are {', '.join(sorted(present)[:8])}.")
     elif kind == "codes":
-        raise DataError(f"The status `{name}` is coded 1/2, and either could be the failure. Say which: {option('failure', '2')} or {option('failure', '1')}.")
+        raise DataError(
+            f"The status `{name}` is coded 1/2, and either could be the failure. Say which: {option('failure', '2')} or {option('failure', '1')}."
+        )
     elif kind == "flags" and inverted_name:
-        raise DataError(f"In a column named `{name}`, 1 or true could mean a suspension or a failure. Say which value marks a failure: {option('failure', '0')} or {option('failure', '1')}.")
+        raise DataError(
+            f"In a column named `{name}`, 1 or true could mean a suspension or a failure. Say which value marks a failure: {option('failure', '0')} or {option('failure', '1')}."
+        )
     else:
         failed = set(_TRUE if kind == "flags" else _TRUE | _FAILED)
         for cell, code in codes.items():
             if code not in _TRUE | _FALSE | _FAILED | _SUSPENDED:
-                raise DataError(f"the status `{name}` is {cell!r}. Use 0/1, true/false or failed/suspended, or name the failure code: {option('failure', cell)}.", cells.index(cell))
+                raise DataError(
+                    f"the status `{name}` is {cell!r}. Use 0/1, true/false or failed/suspended, or name the failure code: {option('failure', cell)}.",
+                    cells.index(cell),
+                )
     meaning = {cell: code in failed for cell, code in codes.items()}
     return np.fromiter(map(meaning.__getitem__, cells), bool, len(cells))

@@ -31,7 +31,9 @@ def numeric(name: str, values: Any) -> np.ndarray:
     try:
         array = to_array(values)
     except (TypeError, ValueError):
-        raise DataError(f"`{name}` must be one column of numbers, not {type(values).__name__} {values!r:.60}.") from None
+        raise DataError(
+            f"`{name}` must be one column of numbers, not {type(values).__name__} {values!r:.60}."
+        ) from None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:

@@ -58,7 +58,14 @@ class Lifetimes:
     source: str = ""
 
     def __init__(
-        self, time: Any, event: Any = None, entry: Any = None, weight: Any = None, *, limit: Any = None, covariates: Any = None
+        self,
+        time: Any,
+        event: Any = None,
+        entry: Any = None,
+        weight: Any = None,
+        *,
+        limit: Any = None,
+        covariates: Any = None,
     ) -> None:
         lower = _times("time", time)
         upper = lower
@@ -71,18 +78,25 @@ class Lifetimes:
             upper = np.where(codes == 1, lower, np.inf)
         self._finish(lower, upper, entry, weight, limit, covariates)
 
-    def _finish(self, lower: np.ndarray, upper: np.ndarray, entry: Any, weight: Any, limit: Any, covariates: Any) -> None:
+    def _finish(
+        self, lower: np.ndarray, upper: np.ndarray, entry: Any, weight: Any, limit: Any, covariates: Any
+    ) -> None:
         rows = len(lower)
         if entry is not None:
             entry = _times("entry", _column("entry", entry, rows))
-            lower = np.where((lower == 0) & (upper > entry) & (upper < np.inf), entry, lower)  # Left-censored since entry.
+            lower = np.where(
+                (lower == 0) & (upper > entry) & (upper < np.inf), entry, lower
+            )  # Left-censored since entry.
             _refuse(entry > lower, lambda i: f"`entry` ({entry[i]:g}) is after the exit time ({lower[i]:g}).")
         if weight is not None:
             weight = _times("weight", _column("weight", weight, rows))
         if limit is not None:
             limit = _times("limit", _column("limit", limit, rows), infinite=True)
             early = (limit < np.where(upper < np.inf, upper, lower)) | ((limit == lower) & (upper > lower))
-            _refuse(early | (limit <= (0 if entry is None else entry)), lambda i: f"`limit` ({limit[i]:g}) leaves no time for the failure.")
+            _refuse(
+                early | (limit <= (0 if entry is None else entry)),
+                lambda i: f"`limit` ({limit[i]:g}) leaves no time for the failure.",
+            )
         found = {} if covariates is None else columns.table(covariates)
         for name, values in found.items():
             _same_length(name, values, rows)
@@ -114,7 +128,9 @@ class Lifetimes:
                 f"{len(numbers)} counts need {len(numbers) + 1} edges, but there are {len(ends)}. To count the "
                 "survivors, end the edges with infinity."
             )
-        _refuse(~(ends[1:] > ends[:-1]), lambda i: f"the edges do not increase: {ends[i]:g} is followed by {ends[i + 1]:g}.")
+        _refuse(
+            ~(ends[1:] > ends[:-1]), lambda i: f"the edges do not increase: {ends[i]:g} is followed by {ends[i + 1]:g}."
+        )
         return cls.intervals(ends[:-1], ends[1:], weight=numbers)
 
     @classmethod
@@ -150,7 +166,11 @@ class Lifetimes:
             return [None if name is None else found[str(name)] for name in names]
 
         rest = {"limit": take(limit)[0], "covariates": {k: v for k, v in found.items() if k not in used}}
-        result = cls(*take(time, event, entry, weight), **rest) if time is not None else cls.intervals(*take(lower, upper, entry, weight), **rest)
+        result = (
+            cls(*take(time, event, entry, weight), **rest)
+            if time is not None
+            else cls.intervals(*take(lower, upper, entry, weight), **rest)
+        )
         return replaced(result, levels={k: v for k, v in columns.category_levels(df).items() if k not in used})
 
     def __len__(self) -> int:
@@ -163,7 +183,10 @@ class Lifetimes:
         """The counts of units, failures and suspensions, in words."""
         weights = self.weights()
         inexact = weights[(self.upper > self.lower) & self.event].sum()
-        parts = [f"{self.n:.12g} units", f"{self.events:.12g} failures" + (f" ({inexact:.12g} within intervals)" if inexact else "")]
+        parts = [
+            f"{self.n:.12g} units",
+            f"{self.events:.12g} failures" + (f" ({inexact:.12g} within intervals)" if inexact else ""),
+        ]
         parts.append(f"{self.n - self.events:.12g} suspended")
         if self.entry is not None and self.entry.any():
             parts.append(f"{weights[self.entry > 0].sum():.12g} entering late")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes
 from jaxhaz.errors import DataError, require_level, warn
 
-# Turnbull's iteration has converged when no mass could gain more than this share of the log-likelihood's scale.
-_TURNBULL_TOLERANCE, _TURNBULL_STEPS = 1e-9, 5000
+# Turnbull's iteration has converged when no mass moves by more than this in a step.
+_TURNBULL_TOLERANCE, _TURNBULL_STEPS = 1e-11, 2000
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +66,10 @@ def _risk_table(data: Lifetimes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     at_risk = from_then(data.lower, weight)
     if data.entry is not None:
         # A unit is not yet at risk at the moment it enters, unless that is when it fails.
-        at_risk -= from_then(np.where(failed & (data.entry == data.lower), np.nextafter(data.entry, -1), data.entry), weight * (data.entry > 0))
+        at_risk -= from_then(
+            np.where(failed & (data.entry == data.lower), np.nextafter(data.entry, -1), data.entry),
+            weight * (data.entry > 0),
+        )
     failing = np.bincount(index, weight[failed], len(time))
     return time, failing, np.maximum(at_risk, failing)
 
@@ -74,7 +78,9 @@ def _steps(method: str, time: np.ndarray, cumulative: np.ndarray, variance: np.n
     require_level(level)
     with np.errstate(all="ignore"):
         factor = np.exp(NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance) / cumulative)
-        return StepEstimate(method, time, np.exp(-cumulative), cumulative, np.exp(-cumulative * factor), np.exp(-cumulative / factor))
+        return StepEstimate(
+            method, time, np.exp(-cumulative), cumulative, np.exp(-cumulative * factor), np.exp(-cumulative / factor)
+        )
 
 
 def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95) -> StepEstimate:
@@ -87,13 +93,33 @@ def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95) -> StepEs
     """
     time, failing, at_risk = _risk_table(as_lifetimes(data, event))
     with np.errstate(divide="ignore"):
-        return _steps("Kaplan–Meier", time, -np.cumsum(np.log1p(-failing / at_risk)), np.cumsum(failing / (at_risk * (at_risk - failing))), level)
+        return _steps(
+            "Kaplan–Meier",
+            time,
+            -np.cumsum(np.log1p(-failing / at_risk)),
+            np.cumsum(failing / (at_risk * (at_risk - failing))),
+            level,
+        )
 
 
 def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95) -> StepEstimate:
     """The cumulative hazard as a running sum of failures over units at risk. It honours weights and entry ages."""
     time, failing, at_risk = _risk_table(as_lifetimes(data, event))
     return _steps("Nelson–Aalen", time, np.cumsum(failing / at_risk), np.cumsum(failing / at_risk**2), level)
+
+
+def _fixed_point(step: Callable, score: Callable, mass: np.ndarray) -> np.ndarray:
+    """Iterate two steps at a time, with a jump along their trend whenever that scores better."""
+    for _ in range(_TURNBULL_STEPS):
+        once = step(mass)
+        twice = step(once)
+        change, bend = once - mass, twice - 2 * once + mass
+        stride = np.clip(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300), 1.0, 1e6)
+        jump = step(np.maximum(mass + 2 * stride * change + stride**2 * bend, twice / 10))
+        mass = jump if score(jump) >= score(twice) else twice
+        if np.abs(change).max() < _TURNBULL_TOLERANCE:
+            break
+    return mass
 
 
 def turnbull(data: Any, event: Any = None) -> StepEstimate:
@@ -105,14 +131,20 @@ def turnbull(data: Any, event: Any = None) -> StepEstimate:
     data = data.take(data.weights() > 0)
     weight = data.weights() / data.n
     lower = np.where(data.upper == data.lower, np.nextafter(data.lower, -1), data.lower)
-    entry = np.full(len(data), -1.0) if data.entry is None else np.where(data.entry > 0, np.minimum(data.entry, lower), -1.0)
+    entry = (
+        np.full(len(data), -1.0)
+        if data.entry is None
+        else np.where(data.entry > 0, np.minimum(data.entry, lower), -1.0)
+    )
     limit = np.full(len(data), np.inf) if data.limit is None else data.limit
     lower, upper = np.where((lower == 0) & data.event, -1.0, lower), np.minimum(data.upper, limit)
     # Mass can lie only where something opens and the next thing closes.
     opens, closes = np.concatenate([lower, limit]), np.unique(np.concatenate([upper, entry]))
     points = np.union1d(opens, closes)
     ends = points[1:][np.isin(points[:-1], opens) & np.isin(points[1:], closes)]
-    seen, window = ([np.searchsorted(ends, edge, side="right") for edge in pair] for pair in ((lower, upper), (entry, limit)))
+    seen, window = (
+        [np.searchsorted(ends, edge, side="right") for edge in pair] for pair in ((lower, upper), (entry, limit))
+    )
 
     def chances(mass: np.ndarray, span: list[np.ndarray]) -> np.ndarray:
         total = np.append(0.0, np.cumsum(mass))
@@ -129,20 +161,14 @@ def turnbull(data: Any, event: Any = None) -> StepEstimate:
     def loglik(mass: np.ndarray) -> float:
         return float(weight @ np.log(chances(mass, seen) / chances(mass, window)))
 
-    mass = np.full(len(ends), 1 / len(ends))
-    for _ in range(_TURNBULL_STEPS):
-        # Two self-consistency steps, then a jump along their trend if that does better.
-        once = step(mass)
-        twice = step(once)
-        change, bend = once - mass, twice - 2 * once + mass
-        stride = max(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300), 1.0)
-        jump = step(np.maximum(mass + 2 * stride * change + stride**2 * bend, twice / 10))
-        mass = jump if loglik(jump) >= loglik(twice) else twice
-        if np.abs(change).max() < _TURNBULL_TOLERANCE * 1e-2:
-            break
-    else:
-        if np.abs(change).sum() > 1e-6:
-            warn(f"Turnbull's estimate was still moving by {np.abs(change).sum():.1g} a step when it stopped.")
+    mass = _fixed_point(step, loglik, np.full(len(ends), 1 / len(ends)))
+    # A mass that belongs at 0 gets there only slowly, so the small ones are tried at 0.
+    for small in (1e-3, 1e-5):
+        kept = np.where(mass > small * mass.max(), mass, 0.0)
+        if np.all(chances(kept, seen) > 1e-300):
+            mass = max(mass, _fixed_point(step, loglik, kept / kept.sum()), key=loglik)
+    if (moving := np.abs(step(mass) - mass).sum()) > 1e-6:
+        warn(f"Turnbull's estimate was still moving by {moving:.1g} a step when it stopped.")
     survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0.0)[ends < np.inf]
     with np.errstate(divide="ignore"):
         return _steps("Turnbull", ends[ends < np.inf], -np.log(np.minimum(survival, 1.0)), survival * np.nan, 0.95)

@@ -62,7 +62,17 @@ def read_lifetimes(
     if date_order is not None:
         require_choice("date_order", date_order, ("dmy", "mdy"))
     name, raw = contents(path)
-    given = {"time": time, "event": event, "entry": entry, "weight": weight, "lower": lower, "upper": upper, "start": start, "end": end, "limit": limit}
+    given = {
+        "time": time,
+        "event": event,
+        "entry": entry,
+        "weight": weight,
+        "lower": lower,
+        "upper": upper,
+        "start": start,
+        "end": end,
+        "limit": limit,
+    }
     grid = grid_of(name, raw, encoding, delimiter, decimal, sheet)
     del raw
     table = sheet_of(name, grid, [column for column in given.values() if isinstance(column, str)])
@@ -74,13 +84,17 @@ def read_lifetimes(
     except DataError as error:
         problem = error.problem
         for role, column in roles.items():
-            problem = problem if role == column or role in table.columns else problem.replace(f"`{role}`", f"`{column}`")
+            problem = (
+                problem if role == column or role in table.columns else problem.replace(f"`{role}`", f"`{column}`")
+            )
         if error.row is None:
             raise DataError(problem) from None
         located = DataError(f"In line {table.lines[error.row]} of {name}, {problem}")
         located.row = error.row
         raise located from None
-    used = ", ".join(f"{role} = {column if table.headed else f'column {column}'}" for role in given if (column := roles.get(role)))
+    used = ", ".join(
+        f"{role} = {column if table.headed else f'column {column}'}" for role in given if (column := roles.get(role))
+    )
     return replaced(data, source="; ".join([f"{os.path.basename(name)}: {used}", *table.notes]))
 
 
@@ -105,9 +119,14 @@ class _Reader:
                     whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
                     result[name] = values.astype(int) if whole else values
                 except DataError:
-                    result[name] = np.array([None if cell.lower() in ("", "na", "n/a", "#n/a", "nan", "null") else cell for cell in text], object)
+                    result[name] = np.array(
+                        [None if cell.lower() in ("", "na", "n/a", "#n/a", "nan", "null") else cell for cell in text],
+                        object,
+                    )
                 if normal(name) in ("weight", "weights") and "weight" not in self.roles:
-                    self.table.notes.append(f"`{name}` is kept as a covariate; if it counts units, set {option('weight', name)}")
+                    self.table.notes.append(
+                        f"`{name}` is kept as a covariate; if it counts units, set {option('weight', name)}"
+                    )
         return result
 
     def _marked_times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,7 +149,10 @@ class _Reader:
             first, last = self.numbers("start"), self.numbers("end", ends)
         for bad, problem in (
             (np.isnan(first), "`start` is missing."),
-            (np.isnan(last), f"`end` is missing. If the unit is still running, say as of when: {option('until', 'DATE')}."),
+            (
+                np.isnan(last),
+                f"`end` is missing. If the unit is still running, say as of when: {option('until', 'DATE')}.",
+            ),
             (last < first, "`end` is before `start`."),
         ):
             if bad.any():
@@ -142,9 +164,14 @@ class _Reader:
         if "event" in roles:
             failed = cells.statuses(roles["event"], self.text("event"), failure, inverts(roles["event"], event_chosen))
         elif failure is not None:
-            raise DataError(f"A failure code was given, but no status column was found. Set {option('event', 'COLUMN')}.")
+            raise DataError(
+                f"A failure code was given, but no status column was found. Set {option('event', 'COLUMN')}."
+            )
         entry, weight, limit = (self.numbers(role) for role in ("entry", "weight", "limit"))
-        rest = {"limit": None if limit is None else np.where(np.isnan(limit), np.inf, limit), "covariates": self.covariates()}
+        rest = {
+            "limit": None if limit is None else np.where(np.isnan(limit), np.inf, limit),
+            "covariates": self.covariates(),
+        }
         if "lower" in roles:
             lower, upper = self.numbers("lower"), self.numbers("upper")
             # An empty lower bound is a failure before the upper one, but a row with neither says nothing.
@@ -154,10 +181,18 @@ class _Reader:
                 lower = np.where(~failed & (upper < np.inf), upper, lower)
                 upper = np.where(failed, np.where(upper < np.inf, upper, lower), np.inf)
             return Lifetimes.intervals(lower, upper, entry, weight, **rest)
-        time, running, before = self._marked_times() if "time" in roles else (*self._durations(until, order), np.zeros(1, bool))
+        time, running, before = (
+            self._marked_times() if "time" in roles else (*self._durations(until, order), np.zeros(1, bool))
+        )
         if failed is not None and np.any(failed & running):
-            raise DataError("the unit is marked as still working, but its status is a failure.", int(np.argmax(failed & running)))
+            raise DataError(
+                "the unit is marked as still working, but its status is a failure.", int(np.argmax(failed & running))
+            )
         if failed is None and not running.any():
             self.table.notes.append("no status column, so every row is a failure")
         data = Lifetimes(time, ~running if failed is None else failed | before, entry, weight, **rest)
-        return Lifetimes.intervals(np.where(before, 0.0, time), data.upper, entry, weight, **rest) if before.any() else data
+        return (
+            Lifetimes.intervals(np.where(before, 0.0, time), data.upper, entry, weight, **rest)
+            if before.any()
+            else data
+        )

@@ -59,11 +59,15 @@ class Reporting:
                 if not np.isnan(best).any():
                     return best
                 size = np.abs(own).mean(axis=0) if scales else np.exp(units_of(model).power * np.log(np.median(times)))
-                slopes = sensitivities(model, point, times, size * np.nanmean(np.abs(point / own), axis=0) if scales else size)
+                slopes = sensitivities(
+                    model, point, times, size * np.nanmean(np.abs(point / own), axis=0) if scales else size
+                )
                 steps = (np.linalg.pinv(slopes, 1e-8) @ np.nan_to_num(misfit, posinf=0, neginf=0)[:, :, None])[:, :, 0]
                 growth = steps * size * np.nanmean(np.abs(point / own), axis=0) / point
                 columns = [
-                    point[:, i] * np.exp(growth[:, i]) if d.is_real and scales else d.shift(point[:, i], steps[:, i] * (size[i] if d.is_real else 1))
+                    point[:, i] * np.exp(growth[:, i])
+                    if d.is_real and scales
+                    else d.shift(point[:, i], steps[:, i] * (size[i] if d.is_real else 1))
                     for i, d in enumerate(domains)
                 ]
                 point = np.stack(columns, axis=1)
@@ -76,8 +80,20 @@ class Reporting:
         size = len(self.model.domains)
         result = np.diag(np.concatenate([np.ones(size), 1 / self.design.scale]))
         if self.moves:
-            steps = 1e-5 * np.where(slopes > 0, slopes, np.inf) / np.concatenate([np.ones(size), 1 + np.abs(self.design.centre / self.design.scale) / 100])
-            moved = self(np.concatenate([theta[None], theta + np.diag(np.nan_to_num(steps, posinf=0)), theta - np.diag(np.nan_to_num(steps, posinf=0))]))
+            steps = (
+                1e-5
+                * np.where(slopes > 0, slopes, np.inf)
+                / np.concatenate([np.ones(size), 1 + np.abs(self.design.centre / self.design.scale) / 100])
+            )
+            moved = self(
+                np.concatenate(
+                    [
+                        theta[None],
+                        theta + np.diag(np.nan_to_num(steps, posinf=0)),
+                        theta - np.diag(np.nan_to_num(steps, posinf=0)),
+                    ]
+                )
+            )
             with np.errstate(all="ignore"):
                 for i, domain in enumerate(self.model.domains.values()):
                     ahead, behind = np.split(domain.link(moved[1:, i]), 2)
@@ -94,7 +110,11 @@ def reporting_for(model: Model, design: Design | None, theta: np.ndarray, low: f
         return Reporting(model, design)
     moving = Reporting(model, design, True, np.geomspace(min(low, top / 2), top, 32))
     before, after = np.abs(theta[: len(model.domains)]), np.abs(moving(theta[None])[0, : len(model.domains)])
-    return moving if np.all((after < _LARGEST) & ((after > 1 / _LARGEST) | (after == before))) else Reporting(model, design)
+    return (
+        moving
+        if np.all((after < _LARGEST) & ((after > 1 / _LARGEST) | (after == before)))
+        else Reporting(model, design)
+    )
 
 
 def propagated(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -54,7 +54,9 @@ class Candidate:
     def regular(self) -> bool:
         return bool(is_regular(self.solution, self.free))
 
-    def again(self, theta: np.ndarray | None = None, free: np.ndarray | None = None, iterations: int = 300) -> Candidate:
+    def again(
+        self, theta: np.ndarray | None = None, free: np.ndarray | None = None, iterations: int = 300
+    ) -> Candidate:
         """Another run on the same problem, from here unless told otherwise."""
         free = self.free if free is None else free
         start = self.theta if theta is None else theta
@@ -86,7 +88,9 @@ def distinct(candidates: list[Candidate]) -> list[Candidate]:
     """The best first, with one for each value: the most regular of those that share it."""
     kept: list[Candidate] = []
     for candidate in sorted(candidates, key=lambda c: -c.value):
-        if not kept or kept[-1].value - candidate.value > SAME_VALUE + 1e-12 * abs(candidate.value) + 2 * candidate.solution.error * (not candidate.verified):
+        if not kept or kept[-1].value - candidate.value > SAME_VALUE + 1e-12 * abs(
+            candidate.value
+        ) + 2 * candidate.solution.error * (not candidate.verified):
             kept.append(candidate)
         elif (candidate.regular, candidate.converged) > (kept[-1].regular, kept[-1].converged):
             kept[-1] = candidate
@@ -113,9 +117,13 @@ def inspect_hazard(candidate: Candidate) -> tuple[float | None, float | None]:
     for params, low, top in problem.ranges(candidate.theta):
         count = 384 if problem.waves or problem.inputs.guard is not None else 64
         with np.errstate(all="ignore"):
-            edges = np.union1d(np.linspace(np.log(low) - 3, np.log(top), 48), np.log(top * np.arange(1, count + 1) / count))
+            edges = np.union1d(
+                np.linspace(np.log(low) - 3, np.log(top), 48), np.log(top * np.arange(1, count + 1) / count)
+            )
             nodes, half = quadrature.nodes(edges)
-            hazard, cumulative = (c[0] for c in problem.curves(params[None], np.concatenate([nodes.ravel(), np.exp(edges)])))
+            hazard, cumulative = (
+                c[0] for c in problem.curves(params[None], np.concatenate([nodes.ravel(), np.exp(edges)]))
+            )
             rates, cumulative = hazard[: nodes.size].reshape(nodes.shape) * nodes, cumulative[nodes.size :]
             negative = rates < -1e-9 * np.nanmax(np.abs(rates), axis=1, keepdims=True, initial=0.0)
             if negative.any():

@@ -87,7 +87,9 @@ def _derivatives(problem: Problem, theta: np.ndarray) -> list[Finding]:
 
     widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(jet(theta).hessian))), 1.0))
     # At the maximum a gradient that is wrong by a factor is still 0, so the comparison is made a little way off.
-    aside = problem.moved(theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * problem.free * np.cos(np.arange(len(theta)))))
+    aside = problem.moved(
+        theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * problem.free * np.cos(np.arange(len(theta))))
+    )
     point = aside[np.argmax(np.isfinite(problem.values(aside)[0]))]
     exact = jet(point)
 
@@ -99,13 +101,25 @@ def _derivatives(problem: Problem, theta: np.ndarray) -> list[Finding]:
     widths, names = widths[free], [problem.names[i] for i in free]
     numeric = richardson_jet(values, widths / 2)
     first = np.nan_to_num(np.abs(exact.gradient[free] - numeric.gradient) * widths, nan=np.inf)
-    second = np.nan_to_num(np.abs(exact.hessian[np.ix_(free, free)] - numeric.hessian) * np.outer(widths, widths), nan=np.inf)
+    second = np.nan_to_num(
+        np.abs(exact.hessian[np.ix_(free, free)] - numeric.hessian) * np.outer(widths, widths), nan=np.inf
+    )
     i, j = np.unravel_index(np.argmax(second), second.shape)
     # Rounding in a sum grows with its size, and differences inherit it.
     slack = max(1.0, abs(exact.value) / 1e6)
     return [
-        Finding("gradient", float(first.max()), _GRADIENT * slack, f"against finite differences; worst in {names[np.argmax(first)]}"),
-        Finding("hessian", float(second.max()), _HESSIAN * slack, f"against finite differences; worst in {names[i]}, {names[j]}"),
+        Finding(
+            "gradient",
+            float(first.max()),
+            _GRADIENT * slack,
+            f"against finite differences; worst in {names[np.argmax(first)]}",
+        ),
+        Finding(
+            "hessian",
+            float(second.max()),
+            _HESSIAN * slack,
+            f"against finite differences; worst in {names[i]}, {names[j]}",
+        ),
     ]
 
 
@@ -121,7 +135,9 @@ def _quadrature(problem: Problem, theta: np.ndarray) -> Finding:
         deeper = problem.with_edges(edges)
     used, finer = (float(p.values(theta[None])[0][0]) for p in (problem, deeper))
     error = abs(used - finer) / max(problem.data.events, 1)
-    return Finding("quadrature", error, _INTEGRAL, f"per failure, {len(problem.edges) - 1} panels against {len(deeper.edges) - 1}")
+    return Finding(
+        "quadrature", error, _INTEGRAL, f"per failure, {len(problem.edges) - 1} panels against {len(deeper.edges) - 1}"
+    )
 
 
 def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
@@ -133,7 +149,9 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
         return jnp.maximum(life.hazard(low + age), 0.0)
 
     # Differences from the first time, so that a mass at 0 or a singularity at a threshold does not enter.
-    area = jax.vmap(integral(hazard, t[0] - low, t[-1] - low, life.resolution, jnp.log(jnp.maximum(life.kinks - low, 0.0))))(t - low)
+    area = jax.vmap(
+        integral(hazard, t[0] - low, t[-1] - low, life.resolution, jnp.log(jnp.maximum(life.kinks - low, 0.0)))
+    )(t - low)
     closed = jax.vmap(life.cumulative)(t)
     plain = (low == 0) & (not source.model.atom)
     gap = jnp.where(plain, closed - area, (closed - closed[0]) - (area - area[0]))
@@ -141,7 +159,11 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
     if source.model.quantile is not None:
         p = jnp.array([1e-3, 0.1, 0.5, 0.9, 0.999])
         ages = jax.vmap(lambda q: source.model.quantile(q, source.params))(p)  # type: ignore[misc]
-        quantile = jnp.where(ages == jnp.inf, 0.0, jnp.abs(-jnp.expm1(-jax.vmap(source.over(jnp.where(ages < jnp.inf, ages, t[0])).cumulative)(ages)) / p - 1))
+        quantile = jnp.where(
+            ages == jnp.inf,
+            0.0,
+            jnp.abs(-jnp.expm1(-jax.vmap(source.over(jnp.where(ages < jnp.inf, ages, t[0])).cumulative)(ages)) / p - 1),
+        )
     return jnp.abs(gap) / jnp.max(jnp.abs(area)), jnp.nan_to_num(quantile, nan=jnp.inf)
 
 
@@ -151,11 +173,22 @@ def _closed_forms(problem: Problem, theta: np.ndarray) -> list[Finding]:
     t = np.unique(np.concatenate([np.geomspace(low, top, 32), np.linspace(low, top, 34)[1:-1]]))
     t = np.append(t, np.full(64 - len(t), t[-1]))
     try:
-        gaps, quantiles = apply(model, dict(zip(model.parameters, params.tolist(), strict=False)), _closed_form_errors, t)
+        gaps, quantiles = apply(
+            model, dict(zip(model.parameters, params.tolist(), strict=False)), _closed_form_errors, t
+        )
     except ModelError as error:
         return [Finding("closed form", np.inf, _INTEGRAL, str(error))]
-    findings = [Finding("closed form", float(gaps.max()), _INTEGRAL, f"H against the integral of h; worst at t = {t[np.argmax(gaps)]:.6g}")]
-    return findings * model.closed + [Finding("quantile", float(quantiles.max()), _INTEGRAL, "F(Q(p)) against p")] * (model.quantile is not None)
+    findings = [
+        Finding(
+            "closed form",
+            float(gaps.max()),
+            _INTEGRAL,
+            f"H against the integral of h; worst at t = {t[np.argmax(gaps)]:.6g}",
+        )
+    ]
+    return findings * model.closed + [Finding("quantile", float(quantiles.max()), _INTEGRAL, "F(Q(p)) against p")] * (
+        model.quantile is not None
+    )
 
 
 def check_fit(record: Record) -> Check:
@@ -166,7 +199,9 @@ def check_fit(record: Record) -> Check:
         findings.append(_quadrature(problem, theta))
     if record.model.closed or record.model.quantile:
         findings += _closed_forms(problem, theta)
-    here = Candidate(problem, lane(problem.solve(theta[None], iterations=0, barrier=0.0), 0)._replace(theta=theta), problem.free)
+    here = Candidate(
+        problem, lane(problem.solve(theta[None], iterations=0, barrier=0.0), 0)._replace(theta=theta), problem.free
+    )
     negative = inspect_hazard(here)[0]
     detail = f"from 0 to {problem.top:.6g}" if negative is None else f"h < 0 near t = {negative:.6g}"
     return Check((*findings, Finding("hazard nonnegative", float(negative is not None), 0.0, detail)))
@@ -177,7 +212,9 @@ def _entries(given: Any, names: Sequence[str], order: int) -> dict[tuple[str, ..
     if not isinstance(given, Mapping):
         array = np.asarray(given, float)
         if array.shape != (len(names),) * order:
-            raise JaxhazError(f"Expected shape {(len(names),) * order} for the parameters {listing(names)}, not {array.shape}.")
+            raise JaxhazError(
+                f"Expected shape {(len(names),) * order} for the parameters {listing(names)}, not {array.shape}."
+            )
         return {tuple(names[i] for i in index): float(value) for index, value in np.ndenumerate(array)}
     entries = {}
     for key, value in given.items():
@@ -200,12 +237,23 @@ def check_by_hand(problem: Problem, theta: np.ndarray, score: Any, hessian: Any,
         if given is None:
             continue
         with jax.enable_x64(True):
-            entries = _entries(given(dict(params)) if callable(given) else given, [n for n in problem.names if n not in problem.fixed], order)
+            entries = _entries(
+                given(dict(params)) if callable(given) else given,
+                [n for n in problem.names if n not in problem.fixed],
+                order,
+            )
         for key, value in entries.items():
             index = tuple(problem.names.index(name) for name in key)
             size = max(abs(exact[index]), 1e-3 * np.prod(curvature[list(index)]), 1e-300)
             error = abs(value - exact[index]) / size if np.isfinite(value) else np.inf
-            findings.append(Finding(f"{label}[{', '.join(key)}]", float(error), tolerance, f"given {value:.8g}, autodiff {exact[index]:.8g}"))
+            findings.append(
+                Finding(
+                    f"{label}[{', '.join(key)}]",
+                    float(error),
+                    tolerance,
+                    f"given {value:.8g}, autodiff {exact[index]:.8g}",
+                )
+            )
     if not findings:
         raise JaxhazError("Give a `score`, a `hessian` or both to check.")
     return Check(tuple(findings))

@@ -23,7 +23,9 @@ def why_infeasible(problem: Problem, points: np.ndarray) -> JaxhazError:
             )
 
     rows = np.flatnonzero(data.lower > 0)[:2048]
-    times = np.concatenate([data.lower[rows], np.geomspace(problem.low * 1e-7, problem.top, 256), np.linspace(0, problem.top, 257)[1:]])
+    times = np.concatenate(
+        [data.lower[rows], np.geomspace(problem.low * 1e-7, problem.top, 256), np.linspace(0, problem.top, 257)[1:]]
+    )
     hazard = problem.curves(points, times)[0]
     failure = np.zeros(len(times), bool)
     failure[: len(rows)] = exact[rows]
@@ -31,14 +33,21 @@ def why_infeasible(problem: Problem, points: np.ndarray) -> JaxhazError:
         "is NaN": (np.isnan(hazard), "Look for a log, root or power of a negative number, or 0/0."),
         "is negative": (hazard < 0, "A hazard is never negative: check the formula and the parameters' domains."),
         "is 0": ((hazard == 0) & failure, "The model gives that failure no chance."),
-        "is infinite": (np.isinf(hazard), "The model lets no unit live that long, or the formula overflows: try a larger unit of time."),
+        "is infinite": (
+            np.isinf(hazard),
+            "The model lets no unit live that long, or the formula overflows: try a larger unit of time.",
+        ),
     }
     fault, (where, advice) = max(faults.items(), key=lambda item: item[1][0].any(axis=1).mean())
     if where.any(axis=1).mean() > 0.5:
         i = int(np.argmax(where.sum(axis=0)))
         place = f"t = {times[i]:.6g}" + (f" (row {rows[i]}, counting from 0)" if i < len(rows) else "")
-        example = ", ".join(f"{name}={value:.4g}" for name, value in zip(model.parameters, points[np.argmax(where[:, i])], strict=False))
-        return ModelError(f"The hazard of {model.name} {fault} at {place} with {example}, and the likelihood fails {tried}. {advice}")
+        example = ", ".join(
+            f"{name}={value:.4g}" for name, value in zip(model.parameters, points[np.argmax(where[:, i])], strict=False)
+        )
+        return ModelError(
+            f"The hazard of {model.name} {fault} at {place} with {example}, and the likelihood fails {tried}. {advice}"
+        )
     return ModelError(
         f"The likelihood of {model.name} is not finite {tried}. Check that the hazard has a finite integral from 0 and "
         "that the fixed values and the validity condition can be met. A model with no time scale may need jh.scaled."

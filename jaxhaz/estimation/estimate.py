@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhaz.errors import DataError
 from jaxhaz.estimation.candidates import Candidate, distinct, inspect_hazard, noise, run_from
 from jaxhaz.estimation.diagnosis import why_infeasible
 from jaxhaz.estimation.problem import Problem
@@ -35,11 +34,6 @@ class Estimate:
 
 def estimate(problem: Problem, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
     """Maximise the objective: globally, or from `starts` alone."""
-    if not problem.data.events:
-        raise DataError(
-            "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
-            "is 1 for a failure and 0 for a suspension."
-        )
     hunt = Search(problem.sample)
     if search:
         hunt.run(starts)
@@ -71,12 +65,18 @@ def estimate(problem: Problem, starts: Sequence[Mapping[str, float]] = (), searc
         status, message = "unbounded", f"{singular} {worth}".strip()
 
     best = chosen.candidate
-    rivals = [c for c in found if c.regular and c.value < best.value - 1e-5][: _MOST_OPTIMA - 1] if chosen.status != "failed" else []
+    rivals = (
+        [c for c in found if c.regular and c.value < best.value - 1e-5][: _MOST_OPTIMA - 1]
+        if chosen.status != "failed"
+        else []
+    )
     rivals = [c for c in distinct([c.resolved() for c in rivals]) if c.regular and c.value < best.value - 1e-5]
     rivals = [c for c in rivals if inspect_hazard(c) == (None, None) and noise(c) < 1e-6]
     listed = [best] * (chosen.status not in ("unbounded", "failed")) + rivals
     optima = tuple((c.theta, float(c.solution.value)) for c in listed)
-    return Estimate(best.problem, best.theta, chosen.covariance(), float(best.solution.value), status, message, optima, not rivals)
+    return Estimate(
+        best.problem, best.theta, chosen.covariance(), float(best.solution.value), status, message, optima, not rivals
+    )
 
 
 def _on_all_rows(problem: Problem, found: list[Candidate]) -> list[Candidate]:

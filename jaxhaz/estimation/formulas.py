@@ -31,8 +31,14 @@ def _columns_in(node: ast.AST, formula: str) -> list[str]:
             return [name]
         case ast.Attribute(ast.Name(id=owner), attribute) if attribute in _METHODS.get(owner, ()):
             return []
-        case ast.Call(function, arguments, keywords) if isinstance(function, ast.Attribute) or getattr(function, "id", "") in _CALLS:
-            children: list[ast.AST] = [*arguments, *keywords, *([function] if isinstance(function, ast.Attribute) else [])]
+        case ast.Call(function, arguments, keywords) if (
+            isinstance(function, ast.Attribute) or getattr(function, "id", "") in _CALLS
+        ):
+            children: list[ast.AST] = [
+                *arguments,
+                *keywords,
+                *([function] if isinstance(function, ast.Attribute) else []),
+            ]
         case ast.operator() | ast.unaryop() | ast.cmpop() | ast.expr_context():
             return []
         case _ if isinstance(node, _SYNTAX):
@@ -42,7 +48,12 @@ def _columns_in(node: ast.AST, formula: str) -> list[str]:
                 f"`{ast.unparse(node)}` is not allowed in the formula {formula!r}. Terms may use arithmetic and "
                 f"{', '.join(sorted(_CALLS))}; compute anything else as a column first."
             )
-    return [name for child in children for name in _columns_in(child, formula) if name not in ("Sum", "Helmert", "Diff", "Poly")]
+    return [
+        name
+        for child in children
+        for name in _columns_in(child, formula)
+        if name not in ("Sum", "Helmert", "Diff", "Poly")
+    ]
 
 
 def variables(formula: str) -> list[str]:
@@ -119,7 +130,11 @@ def model_matrix(
         raise DataError(f"Cannot apply the formula {formula!r}: {reason}") from None
     spec = matrix.model_spec
     kinds = {factor: state[0].value for factor, state in spec.encoder_state.items()}
-    coded = {name: all(kinds.get(f.expr) == "categorical" for f in row.term.factors) for row in spec.structure for name in row.columns}
+    coded = {
+        name: all(kinds.get(f.expr) == "categorical" for f in row.term.factors)
+        for row in spec.structure
+        for name in row.columns
+    }
     names = [name for name in matrix.columns if name != "Intercept"]
     values = matrix[names].to_numpy(float)
     if not names:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxhaz.core.curves import Curves, Integrate, Params, integrands, on_edges
 from jaxhaz.core.domains import Domain, real
 from jaxhaz.core.model import Model
+from jaxhaz.core.tracing import differentiating
 from jaxhaz.estimation.rows import Rows
 from jaxhaz.numerics import newton, quadrature
 from jaxhaz.numerics.derivatives import Jet, add, summed_jet
@@ -96,7 +97,9 @@ def effects(spec: Spec, theta: Sequence[Scalar], x: Array = None) -> tuple[Param
     params = dict(zip(spec.model.parameters, theta, strict=False))
     shifts, at = {}, 0
     for target, width in spec.terms if x is not None else ():
-        shifts[target] = jnp.sum(x[at : at + width] * jnp.stack(list(theta[len(params) + at : len(params) + at + width])))
+        shifts[target] = jnp.sum(
+            x[at : at + width] * jnp.stack(list(theta[len(params) + at : len(params) + at + width]))
+        )
         at += width
     ph, aft = shifts.pop("ph", None), shifts.pop("aft", None)
     return params | {k: spec.model.domains[k].shift(params[k], z, jnp) for k, z in shifts.items()}, ph, aft
@@ -121,7 +124,9 @@ def row_term(spec: Spec, curves: Curves, row: Rows, safe: Scalar, origin: Scalar
 
     def log_chance(rise: Scalar, present: Scalar) -> Scalar:
         matters = present & (rise < 700)
-        return jnp.where(matters, log1mexp(jnp.where(matters, rise, 1.0)), jnp.where(present & jnp.isnan(rise), jnp.nan, 0.0))
+        return jnp.where(
+            matters, log1mexp(jnp.where(matters, rise, 1.0)), jnp.where(present & jnp.isnan(rise), jnp.nan, 0.0)
+        )
 
     time = jnp.where(row.time > 0, row.time, safe) if spec.zero_times else row.time
     spent = cumulative(row.time, row.time > 0) if spec.zero_times else curves.cumulative(time)
@@ -138,7 +143,9 @@ def row_term(spec: Spec, curves: Curves, row: Rows, safe: Scalar, origin: Scalar
     if row.limit is not None:
         limited = row.limit < jnp.inf
         reach = cumulative(row.limit, limited)
-        each += log_chance(reach - spent, limited & (row.failed == 0) & (True if row.upper is None else row.upper == jnp.inf))
+        each += log_chance(
+            reach - spent, limited & (row.failed == 0) & (True if row.upper is None else row.upper == jnp.inf)
+        )
         each -= log_chance(reach - before, limited)
     return jnp.where(row.weight > 0, row.weight * each + jnp.where(row.failed > 0, row.failed * log_rate, 0.0), 0.0)
 
@@ -170,7 +177,9 @@ def _row_terms(spec: Spec, inputs: Inputs, rows: Rows, theta: Sequence[Scalar]) 
 
     def one(row: Rows) -> Scalar:
         params, ph, aft = effects(spec, theta, row.x)
-        term = row_term(spec, adjusted(common or spec.model.build(params, integrate), ph, aft), row, inputs.span[2], inputs.origin)
+        term = row_term(
+            spec, adjusted(common or spec.model.build(params, integrate), ph, aft), row, inputs.span[2], inputs.origin
+        )
         if spec.varies and spec.model.valid:
             term = jnp.where(jnp.min(jnp.stack(list(spec.model.valid(params)))) >= 0, term, -jnp.inf)
         return term
@@ -188,7 +197,9 @@ def _node_terms(spec: Spec, block: tuple[Array, Array], theta: Sequence[Scalar])
 
 
 def _head_term(spec: Spec, rule: Rule, theta: Sequence[Scalar]) -> Array:
-    return jnp.where(rule.from_zero, -rule.head_weight * quadrature.head(_hazard(spec, theta), rule.edges)[0], 0.0)[None]
+    return jnp.where(rule.from_zero, -rule.head_weight * quadrature.head(_hazard(spec, theta), rule.edges)[0], 0.0)[
+        None
+    ]
 
 
 def _over_blocks(function: Callable[[Any], Any], arrays: Any, count: Scalar, zero: Any) -> Any:
@@ -202,11 +213,15 @@ def _over_blocks(function: Callable[[Any], Any], arrays: Any, count: Scalar, zer
 
 def _total(spec: Spec, inputs: Inputs, reduce: Callable[[Callable], Any], zero: Any) -> Any:
     """Add up reduce(terms) over every group of terms in the objective, where terms maps theta to an array."""
-    total = _over_blocks(lambda rows: reduce(functools.partial(_row_terms, spec, inputs, rows)), inputs.rows, inputs.blocks, zero)
+    total = _over_blocks(
+        lambda rows: reduce(functools.partial(_row_terms, spec, inputs, rows)), inputs.rows, inputs.blocks, zero
+    )
     rule = inputs.rule
     if rule is None or rule.weights is None:
         return total
-    nodes = _over_blocks(lambda block: reduce(functools.partial(_node_terms, spec, block)), (rule.nodes, rule.weights), rule.blocks, zero)
+    nodes = _over_blocks(
+        lambda block: reduce(functools.partial(_node_terms, spec, block)), (rule.nodes, rule.weights), rule.blocks, zero
+    )
     return jax.tree.map(lambda *parts: sum(parts), total, nodes, reduce(functools.partial(_head_term, spec, rule)))
 
 
@@ -221,7 +236,9 @@ def _quadrature_error(spec: Spec, inputs: Inputs, theta: Sequence[Scalar]) -> Sc
         misfit = sum(quadrature.panel_errors(quadrature.in_log_time(hazard, nodes)) for hazard, _ in hazards)
         if rule.weights is None:
             # A combinator may discount a part that has died out, so there the error counts relative to the part.
-            misfit /= jnp.maximum(1.0, sum(jnp.mean(quadrature.in_log_time(hazard, nodes), axis=-1) for hazard, _ in hazards) / 100)
+            misfit /= jnp.maximum(
+                1.0, sum(jnp.mean(quadrature.in_log_time(hazard, nodes), axis=-1) for hazard, _ in hazards) / 100
+            )
         return jnp.sum(jnp.where((risk > 0) & jnp.isfinite(misfit), risk * misfit, 0.0))
 
     return _over_blocks(error, (rule.nodes, rule.risk), rule.blocks, jnp.zeros(()))
@@ -256,7 +273,11 @@ def _barrier(spec: Spec, inputs: Inputs, centre: Sequence[Scalar]) -> Callable[[
         if inputs.guard is not None:
             logs = log(jax.vmap(hazard(theta, x))(inputs.guard))
             trough = Trough(hazard(lax.stop_gradient(list(centre)), x), inputs.guard)
-            total += jnp.mean(logs) + (logs[0] + logs[-1]) / 8 + log(jnp.where(trough.found, trough.depth(hazard(theta, x)), 1.0))
+            total += (
+                jnp.mean(logs)
+                + (logs[0] + logs[-1]) / 8
+                + log(jnp.where(trough.found, trough.depth(hazard(theta, x)), 1.0))
+            )
         return total
 
     if spec.varies:
@@ -273,16 +294,20 @@ def _value(spec: Spec, inputs: Inputs, theta: Sequence[Scalar]) -> Scalar:
 
 def _jet(spec: Spec, inputs: Inputs, chart: Callable[[Sequence[Scalar]], Sequence[Scalar]], u: Array) -> Jet:
     zero = Jet(0 * u[0], 0 * u, 0 * jnp.outer(u, u))  # Batched from the start, which saves vmap a second pass.
-    return _total(spec, inputs, lambda terms: summed_jet(lambda v: terms(chart(v)), u), zero)
+    with differentiating(spec.model.name):
+        return _total(spec, inputs, lambda terms: summed_jet(lambda v: terms(chart(v)), u), zero)
 
 
 def _chart(spec: Spec, inputs: Inputs, start: Array, free: Array) -> Callable[[Sequence[Scalar]], list[Scalar]]:
     return lambda u: [
-        jnp.where(free[i], domain.move(start[i], u[i], inputs.scale[i], jnp), start[i]) for i, domain in enumerate(spec.domains)
+        jnp.where(free[i], domain.move(start[i], u[i], inputs.scale[i], jnp), start[i])
+        for i, domain in enumerate(spec.domains)
     ]
 
 
-def _evaluate(spec: Spec, weight: Scalar, inputs: Inputs, start: Array, free: Array, u: Array) -> tuple[Jet, tuple[Scalar, Array]]:
+def _evaluate(
+    spec: Spec, weight: Scalar, inputs: Inputs, start: Array, free: Array, u: Array
+) -> tuple[Jet, tuple[Scalar, Array]]:
     """What Newton climbs, barrier included, along with the bare objective and which parameters the barrier holds."""
     chart = _chart(spec, inputs, start, free)
     jet, theta = _jet(spec, inputs, chart, u), chart(u)
@@ -310,7 +335,9 @@ def _conclude(spec: Spec, stepping: Scalar, inputs: Inputs, start: Array, free: 
     value, pressed = state.extra
     value += jnp.where(polish, state.gain, 0.0)
     error = _quadrature_error(spec, inputs, list(theta))
-    return Solution(theta, value, state.jet.gradient * ratio, hessian, covariance, definite, state.outcome, error, pressed)
+    return Solution(
+        theta, value, state.jet.gradient * ratio, hessian, covariance, definite, state.outcome, error, pressed
+    )
 
 
 def _lane_axes(spec: Spec, inputs: Inputs) -> Inputs | None:

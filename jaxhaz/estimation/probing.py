@@ -26,7 +26,9 @@ def _curves(model: Model, edges: Array, thetas: Array, times: Array) -> tuple[Ar
     return jax.vmap(one)(thetas, times)
 
 
-def curves_at(model: Model, thetas: np.ndarray, t: np.ndarray, edges: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def curves_at(
+    model: Model, thetas: np.ndarray, t: np.ndarray, edges: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """h and H (0 for a plain hazard), each of shape (points, times). A combination of bare hazards uses `edges`."""
     pieces = -(-len(t) // _TIMES)
     if edges is None or model.plain or model.closed:

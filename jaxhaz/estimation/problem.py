@@ -11,6 +11,7 @@ import numpy as np
 from jaxhaz.core.model import Model
 from jaxhaz.core.structure import wave_parameters
 from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.errors import DataError
 from jaxhaz.estimation import likelihood, rules
 from jaxhaz.estimation.likelihood import Inputs, Solution, Spec
 from jaxhaz.estimation.probing import curves_at, kinks_at
@@ -47,7 +48,9 @@ def through_barrier(solve: Callable[[np.ndarray, float], Solution], starts: np.n
 def guard_times(top: np.ndarray | float, low: np.ndarray | float, waves: bool) -> np.ndarray:
     """Times up to `top` at which a hazard is held nonnegative: even in t, and in log t down to well under `low`."""
     count = 1024 if waves else 160
-    early = np.geomspace(np.minimum(low, np.asarray(top) / count) * 1e-6, np.asarray(top) / count, 48, endpoint=False, axis=-1)
+    early = np.geomspace(
+        np.minimum(low, np.asarray(top) / count) * 1e-6, np.asarray(top) / count, 48, endpoint=False, axis=-1
+    )
     return np.concatenate([early, np.multiply.outer(top, np.arange(1, count + 1) / count)], axis=-1)
 
 
@@ -65,8 +68,18 @@ class Problem:
     """
 
     def __init__(
-        self, model: Model, data: Lifetimes, fixed: Mapping[str, float], design: Design | None = None, method: str = "mle"
+        self,
+        model: Model,
+        data: Lifetimes,
+        fixed: Mapping[str, float],
+        design: Design | None = None,
+        method: str = "mle",
     ) -> None:
+        if not data.events:
+            raise DataError(
+                "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
+                "is 1 for a failure and 0 for a suspension."
+            )
         self.model, self.data, self.fixed, self.design, self.method = model, data, dict(fixed), design, method
         self.names = (*model.parameters, *(design.names if design else ()))
         self.free = np.array([name not in fixed for name in self.names])
@@ -82,7 +95,9 @@ class Problem:
             self._sample = Problem(model, few, fixed, design and design.take(index))
 
         zero = rows.time == 0
-        self.spec = Spec(model, design.widths if design else (), bool(zero.any()), bool(zero.any() and rows.failed[zero].any()))
+        self.spec = Spec(
+            model, design.widths if design else (), bool(zero.any()), bool(zero.any() and rows.failed[zero].any())
+        )
         if self._sample:
             self.cloud, self.times = self._sample.cloud, self._sample.times
         else:
@@ -101,12 +116,16 @@ class Problem:
         blocks, used = in_blocks(rows)
         span = np.array([data.upper.min(), rows.time.max(), self.top])
         scale = np.concatenate([self.cloud.scale, design.steps(model, self.cloud.scale) if design else ()])
-        self.inputs = Inputs(on_device(blocks), used, span, 0.0, scale, probes=design.probes() if self.spec.varies and design else None)  # type: ignore[arg-type]
+        self.inputs = Inputs(
+            on_device(blocks), used, span, 0.0, scale, probes=design.probes() if self.spec.varies and design else None
+        )  # type: ignore[arg-type]
         self.edges = np.empty(0)
         if not model.closed:
             reach = _AFT_REACH if "aft" in dict(self.spec.terms) else 0.0
             times = np.append(self.times, [self.low, self.top])
-            self.edges = rules.first_edges(times, kinks_at(model, self.cloud.centre), bool(self.waves), self.from_zero, reach)
+            self.edges = rules.first_edges(
+                times, kinks_at(model, self.cloud.centre), bool(self.waves), self.from_zero, reach
+            )
             if self.small:
                 self.inputs = self.with_edges(self.edges).inputs
 
@@ -148,7 +167,9 @@ class Problem:
     def widened(self, rows: Rows) -> Problem:
         """A template for batches of other data: the same problem, but with their range of times."""
         result = copy.copy(self)
-        result.low = min(self.low, *(np.min(t, where=t > 0, initial=np.inf) for t in (rows.time, rows.entry) if t is not None))
+        result.low = min(
+            self.low, *(np.min(t, where=t > 0, initial=np.inf) for t in (rows.time, rows.entry) if t is not None)
+        )
         result.from_zero = self.from_zero or not rows.entry.all()
         return result
 
@@ -195,7 +216,9 @@ class Problem:
         lanes = 1 if not self.small else 8 if self.spec.varies and not self.model.closed else 64
         return in_lanes(lambda points: likelihood.values(self.spec, self.inputs, points), lanes, thetas)
 
-    def solve(self, starts: np.ndarray, free: np.ndarray | None = None, iterations: int = 100, barrier: float | None = None) -> Solution:
+    def solve(
+        self, starts: np.ndarray, free: np.ndarray | None = None, iterations: int = 100, barrier: float | None = None
+    ) -> Solution:
         """Newton runs from each start, over the `free` parameters, which may differ by start.
 
         A constrained problem follows the barrier's path, unless `barrier` names one weight.
@@ -208,7 +231,9 @@ class Problem:
 
         def run(points: np.ndarray, weight: float) -> Solution:
             settings = np.array([weight, TOLERANCE, iterations])
-            return in_lanes(lambda *lane: likelihood.solve(self.spec, self.inputs, *lane, settings), lanes, points, free)
+            return in_lanes(
+                lambda *lane: likelihood.solve(self.spec, self.inputs, *lane, settings), lanes, points, free
+            )
 
         return through_barrier(run, starts, self.constrained) if barrier is None else run(starts, barrier)
 
@@ -223,7 +248,9 @@ class Problem:
 
     def slopes(self, thetas: np.ndarray) -> np.ndarray:
         """Each parameter's change per unit of its link."""
-        return np.stack([d.slope(thetas[..., i], self.inputs.scale[i]) for i, d in enumerate(self.spec.domains)], axis=-1)
+        return np.stack(
+            [d.slope(thetas[..., i], self.inputs.scale[i]) for i, d in enumerate(self.spec.domains)], axis=-1
+        )
 
 
 def lane(solutions: Solution, i: int) -> Solution:

@@ -117,15 +117,22 @@ class Record:
     def _row_model(self) -> Model:
         """The model with a further parameter for a row's time ratio and for its hazard ratio, as the fit has them."""
         model, targets = self.model, self.design.formulas if self.design else ()
-        for target, transform, label in (("aft", transforms.stretched, "time_ratio"), ("ph", transforms.multiplied, "hazard_ratio")):
+        for target, transform, label in (
+            ("aft", transforms.stretched, "time_ratio"),
+            ("ph", transforms.multiplied, "hazard_ratio"),
+        ):
             model = transform(model, transforms.spare_name(model, label)) if target in targets else model
         return model
 
-    def row_params(self, thetas: np.ndarray, x: np.ndarray | None) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    def row_params(
+        self, thetas: np.ndarray, x: np.ndarray | None
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The parameters (points,) of a row's distribution, and their derivatives (points, p) in the likelihood's."""
         size, slopes = len(self.model.domains), np.tile(np.eye(thetas.shape[1]), (len(thetas), 1, 1))
         if self.design is None or x is None:
-            return dict(zip(self.names, thetas.T, strict=True)), dict(zip(self.names, slopes.transpose(1, 0, 2), strict=True))
+            return dict(zip(self.names, thetas.T, strict=True)), dict(
+                zip(self.names, slopes.transpose(1, 0, 2), strict=True)
+            )
         own, ph, aft = self.design.effects(self.model, thetas, x)
         owners = np.repeat(*zip(*self.design.widths, strict=True))
         ratios = [(target, np.exp(shift)) for target, shift in (("aft", aft), ("ph", ph)) if target in owners]
@@ -143,7 +150,9 @@ class Record:
 
     def distribution(self, theta: np.ndarray, x: np.ndarray | None = None) -> Distribution:
         """The distribution at the likelihood's parameters, for one row of scaled covariates."""
-        return Distribution(self._row_model, {name: float(value[0]) for name, value in self.row_params(theta[None], x)[0].items()})
+        return Distribution(
+            self._row_model, {name: float(value[0]) for name, value in self.row_params(theta[None], x)[0].items()}
+        )
 
 
 def domains_of(model: Model, design: Design | None) -> dict[str, Domain]:
@@ -155,7 +164,9 @@ def held_values(model: Model, design: Design | None, fixed: Mapping[str, float] 
     """The user's fixed values, checked, with those that the model never estimates."""
     given = {**model.fixed, **checked_values(domains_of(model, design), fixed, model.name)}
     if missing := [name for name, value in given.items() if value is None]:
-        raise ModelError(f'{model.name} cannot estimate {listing(missing)}. Give a value, as in fixed={{"{missing[0]}": 0.01}}.')
+        raise ModelError(
+            f'{model.name} cannot estimate {listing(missing)}. Give a value, as in fixed={{"{missing[0]}": 0.01}}.'
+        )
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -167,26 +178,55 @@ def record_of(found: Estimate) -> Record:
         plain = Problem(problem.model, problem.data, problem.fixed).like(problem, found.theta)
         loglik = float(plain.values(found.theta[None])[0][0])
     result = Record(
-        problem.model, problem.data, problem.fixed, problem.design, problem.method,
-        found.theta, found.covariance, loglik, found.status, found.message, found.optima,
+        problem.model,
+        problem.data,
+        problem.fixed,
+        problem.design,
+        problem.method,
+        found.theta,
+        found.covariance,
+        loglik,
+        found.status,
+        found.message,
+        found.optima,
     )
     vars(result)["problem"] = problem
     return result
 
 
 def fitted(
-    model: Model, data: Lifetimes, fixed: Mapping[str, float], design: Design | None = None, method: str = "mle",
-    start: Mapping[str, float] | None = None, search: bool = True,
+    model: Model,
+    data: Lifetimes,
+    fixed: Mapping[str, float],
+    design: Design | None = None,
+    method: str = "mle",
+    start: Mapping[str, float] | None = None,
+    search: bool = True,
 ) -> Record:
     """Fit checked arguments."""
     starts = [dict(start)] if start else []
     if design is not None and start:
-        starts = [{**start, **{name: start[name] * size for name, size in zip(design.names, design.scale, strict=True) if name in start}}]
+        starts = [
+            {
+                **start,
+                **{
+                    name: start[name] * size
+                    for name, size in zip(design.names, design.scale, strict=True)
+                    if name in start
+                },
+            }
+        ]
         if not search and design.centre.any():
             design = design.uncentred()  # The start is a baseline at 0.
     result = record_of(estimate(Problem(model, data, fixed, design, method), starts, search))
     held = np.array([name in fixed for name in model.parameters])
-    if design is not None and held.any() and not np.allclose(result.reporting(result.theta[None])[0, : len(held)][held], result.theta[: len(held)][held], 1e-7, 0):
+    if (
+        design is not None
+        and held.any()
+        and not np.allclose(
+            result.reporting(result.theta[None])[0, : len(held)][held], result.theta[: len(held)][held], 1e-7, 0
+        )
+    ):
         # A fixed value describes the baseline at 0, and centring would have moved it.
         return fitted(model, data, fixed, design.uncentred(), method, start, search)
     return result
@@ -212,7 +252,9 @@ def with_sandwich(record: Record, cluster: str | None) -> Record:
     codes = None if cluster is None else cluster_codes(data, cluster)[data.weights() > 0]
     weights = data.weights()[data.weights() > 0]
     table = problem if record.model.closed else problem.with_edges(problem.edges, shared=False)
-    scores = np.asarray(likelihood.row_scores(table.spec, table.inputs, record.theta)).reshape(-1, len(record.theta))[: len(weights)]
+    scores = np.asarray(likelihood.row_scores(table.spec, table.inputs, record.theta)).reshape(-1, len(record.theta))[
+        : len(weights)
+    ]
     silent = np.isnan(np.diagonal(record.covariance))
     scores = np.where(problem.free & ~silent, scores, 0.0)
     if codes is not None:
@@ -221,4 +263,6 @@ def with_sandwich(record: Record, cluster: str | None) -> Record:
         scores = scores / np.sqrt(weights)[:, None]  # A row of w units is w independent terms.
     bread = np.nan_to_num(record.covariance)
     covariance = np.where(np.isnan(record.covariance), np.nan, (scores @ bread).T @ (scores @ bread))
-    return record.changed(covariance=covariance, errors="sandwich" + (f" by {cluster}" if cluster else ""), cluster=cluster)
+    return record.changed(
+        covariance=covariance, errors="sandwich" + (f" by {cluster}" if cluster else ""), cluster=cluster
+    )

@@ -40,22 +40,30 @@ class Design:
         return self.rescaled(0 * self.centre, self.scale)
 
     def rescaled(self, centre: np.ndarray, scale: np.ndarray) -> Design:
-        return dataclasses.replace(self, centre=centre, scale=scale, x=self.x * (self.scale / scale) + (self.centre - centre) / scale)
+        return dataclasses.replace(
+            self, centre=centre, scale=scale, x=self.x * (self.scale / scale) + (self.centre - centre) / scale
+        )
 
     def encode(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """New rows of covariates, coded and scaled as the fitted ones were."""
-        parts = [model_matrix(formula, columns, {}, self.encodings[target])[0] for target, formula in self.formulas.items()]
+        parts = [
+            model_matrix(formula, columns, {}, self.encodings[target])[0] for target, formula in self.formulas.items()
+        ]
         return (np.column_stack(parts) - self.centre) / self.scale
 
     def steps(self, model: Model, scale: np.ndarray) -> np.ndarray:
         """A typical step in each coefficient: that of its target if that is a real parameter, else 1."""
-        sizes = {name: size for (name, domain), size in zip(model.domains.items(), scale, strict=True) if domain.is_real}
+        sizes = {
+            name: size for (name, domain), size in zip(model.domains.items(), scale, strict=True) if domain.is_real
+        }
         return np.concatenate([np.full(width, sizes.get(target, 1.0)) for target, width in self.widths])
 
     def probes(self) -> np.ndarray:
         """The distinct rows of x, or as many of the outermost as the constraints are held at."""
         distinct = np.unique(self.x, axis=0)
-        ends = np.concatenate([distinct.argmin(axis=0), distinct.argmax(axis=0), np.argsort(-np.sum(distinct**2, axis=1))])
+        ends = np.concatenate(
+            [distinct.argmin(axis=0), distinct.argmax(axis=0), np.argsort(-np.sum(distinct**2, axis=1))]
+        )
         return pad(distinct[list(dict.fromkeys(ends[: 4 * _PROBES].tolist()))[:_PROBES]], _PROBES)
 
     def effects(self, model: Model, theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,7 +71,10 @@ class Design:
         size = len(model.domains)
         products = x * theta[..., size:]
         ends = np.cumsum([width for _, width in self.widths])
-        shifts = {target: products[..., end - width : end].sum(axis=-1) for (target, width), end in zip(self.widths, ends, strict=True)}
+        shifts = {
+            target: products[..., end - width : end].sum(axis=-1)
+            for (target, width), end in zip(self.widths, ends, strict=True)
+        }
         zero = np.zeros(products.shape[:-1])
         with np.errstate(over="ignore", invalid="ignore"):
             params = [
@@ -96,7 +107,9 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str]) -> Design | None:
     if not formulas:
         return None
     if not data.covariates:
-        raise DataError("A regression needs covariates. Build the data with jh.Lifetimes.from_frame or jh.read_lifetimes.")
+        raise DataError(
+            "A regression needs covariates. Build the data with jh.Lifetimes.from_frame or jh.read_lifetimes."
+        )
     weights = data.weights()
     names: list[str] = []
     encodings, widths, parts = {}, [], []
@@ -105,7 +118,9 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str]) -> Design | None:
         seen = raw[weights > 0]
         low, high = seen.min(axis=0), seen.max(axis=0)
         if np.any(low == high):
-            raise DataError(f"The term `{columns[np.argmax(low == high)]}` is the same in every row, so it can have no effect to estimate.")
+            raise DataError(
+                f"The term `{columns[np.argmax(low == high)]}` is the same in every row, so it can have no effect to estimate."
+            )
         mean = np.average(raw, axis=0, weights=weights)
         # A column of two values is centred on the lower, so that 0/1 keeps its reference group.
         binary = np.all((seen == low) | (seen == high), axis=0)
@@ -118,11 +133,22 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str]) -> Design | None:
     centres, scales, matrices = zip(*parts, strict=True)
     last = np.where(data.event, data.upper, data.lower)
     last = last if data.limit is None else np.where(data.limit < np.inf, data.limit, last)
-    return Design(dict(formulas), encodings, tuple(widths), tuple(names), np.concatenate(centres), np.concatenate(scales), np.column_stack(matrices), last)
+    return Design(
+        dict(formulas),
+        encodings,
+        tuple(widths),
+        tuple(names),
+        np.concatenate(centres),
+        np.concatenate(scales),
+        np.column_stack(matrices),
+        last,
+    )
 
 
 def _refuse_collinear(centred: np.ndarray, columns: list[str]) -> None:
     _, sizes, directions = np.linalg.svd(np.linalg.qr(centred, mode="r"))
     if len(sizes) < len(columns) or sizes[-1] < _COLLINEAR * sizes[0]:
         involved = [name for name, share in zip(columns, directions[-1], strict=True) if abs(share) > 1e-4]
-        raise DataError(f"The terms {listing(involved)} are collinear: one is a combination of the others. Leave one out.")
+        raise DataError(
+            f"The terms {listing(involved)} are collinear: one is a combination of the others. Leave one out."
+        )

@@ -67,7 +67,9 @@ def unit_index(data: Lifetimes, purpose: str) -> np.ndarray:
     if not counts_units(data):
         raise DataError(f"{purpose} needs weights that are whole numbers of units.")
     if data.n > MOST_UNITS:
-        raise DataError(f"{purpose} needs a row for each unit, and {data.n:,} is more than the limit of {MOST_UNITS:,}.")
+        raise DataError(
+            f"{purpose} needs a row for each unit, and {data.n:,} is more than the limit of {MOST_UNITS:,}."
+        )
     return np.repeat(np.arange(len(data)), data.weights().astype(int))
 
 
@@ -108,7 +110,9 @@ def in_blocks(rows: Rows) -> tuple[Rows, int]:
     block = SMALL_BLOCK if count <= SMALL else LARGE_BLOCK
     used = -(-count // block)
     capacity = SMALL // block if count <= SMALL else bucket(used, steps=2, least=4)
-    return jax.tree.map(lambda column: column.reshape(capacity, block, *column.shape[1:]), padded(rows, capacity * block)), used
+    return jax.tree.map(
+        lambda column: column.reshape(capacity, block, *column.shape[1:]), padded(rows, capacity * block)
+    ), used
 
 
 def thinned(data: Lifetimes) -> tuple[Lifetimes, np.ndarray]:

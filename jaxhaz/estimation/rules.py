@@ -20,7 +20,7 @@ from jaxhaz.numerics.kernels import Array, Scalar, kernel
 MOST_PANELS = 1024
 _GROUP = 8
 # A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
-_TABLE_SIZES = (64, 256, MOST_PANELS)
+_TABLE_SIZES = (96, 384, MOST_PANELS)
 # Panels spread evenly in t for a hazard with waves. Each resolves three periods well enough to search with.
 _WAVE_PANELS = 64
 
@@ -60,13 +60,27 @@ def _march(model: Model, theta: Array, ends: Array, stops: Array, from_zero: Sca
     # A part of a combination that has long died out need not be followed further.
     target = jnp.inf if model.plain else 1e4
     return tuple(
-        march(f, low, high, resolution, breaks=jnp.concatenate([kinks, stops]), floor=floor, from_zero=from_zero, target=target)
+        march(
+            f,
+            low,
+            high,
+            resolution,
+            breaks=jnp.concatenate([kinks, stops]),
+            floor=floor,
+            from_zero=from_zero,
+            target=target,
+        )
         for f, kinks in hazards
     )
 
 
 def refined(
-    model: Model, theta: np.ndarray, edges: np.ndarray, ends: tuple[float, float, float], from_zero: bool, tolerance: float = 1e-11
+    model: Model,
+    theta: np.ndarray,
+    edges: np.ndarray,
+    ends: tuple[float, float, float],
+    from_zero: bool,
+    tolerance: float = 1e-11,
 ) -> np.ndarray | None:
     """The edges with whatever more the hazard at `theta` needs, or None if no rule resolves it.
 

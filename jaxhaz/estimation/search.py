@@ -51,7 +51,9 @@ class Search:
         """Switch on what this model turns out to need: a guard, an offset from t = 0, or other step sizes."""
         problem, some = self.problem, self.points[:96]
         if problem.model.signed and problem.inputs.guard is None:
-            times = np.concatenate([np.geomspace(problem.low / 100, problem.top, 24), np.linspace(0, problem.top, 41)[1:]])
+            times = np.concatenate(
+                [np.geomspace(problem.low / 100, problem.top, 24), np.linspace(0, problem.top, 41)[1:]]
+            )
             hazard = np.nan_to_num(problem.curves(some, times)[0])
             if np.any(hazard < -1e-6 * np.abs(hazard).max(axis=1, keepdims=True)):
                 self.problem = problem = problem.with_guard()
@@ -83,7 +85,9 @@ class Search:
         runs = run_from(problem or self.problem, np.array(starts))
         self.found = distinct(self.found + runs)
         # The leaders may be held back by the rule. Each gets a finer one of its own.
-        rough = [c for c in self.found[:3] if not c.verified and c.solution.error > 1e-3 and any(c is run for run in runs)]
+        rough = [
+            c for c in self.found[:3] if not c.verified and c.solution.error > 1e-3 and any(c is run for run in runs)
+        ]
         self.found = distinct([c.resolved() if any(c is other for other in rough) else c for c in self.found])
         return runs
 
@@ -124,7 +128,9 @@ class Search:
         if not self.found or not len(self.own):
             return
         best = self.found[0]
-        self.agreed = best.regular and all(best.value - run.value < SAME_VALUE + 2 * run.solution.error + 1e-12 * abs(best.value) for run in runs)
+        self.agreed = best.regular and all(
+            best.value - run.value < SAME_VALUE + 2 * run.solution.error + 1e-12 * abs(best.value) for run in runs
+        )
         self.agreed &= not problem.waves
         if self.agreed:
             return
@@ -160,7 +166,9 @@ class Search:
         starts = []
         for k in range(4 if len(self.own) <= 3 else 12):
             leader = leaders[0] if k % 3 < 2 else leaders[self.rng.integers(len(leaders))]
-            silent = ~(np.abs(np.diagonal(leader.solution.hessian))[self.own] > 1e-2) | (np.abs(np.diagonal(leader.solution.covariance))[self.own] > 1e4)
+            silent = ~(np.abs(np.diagonal(leader.solution.hessian))[self.own] > 1e-2) | (
+                np.abs(np.diagonal(leader.solution.covariance))[self.own] > 1e4
+            )
             chosen = self.own[self.rng.random(len(self.own)) < np.where(silent, 0.95, 0.3 if silent.any() else 0.45)]
             chosen = chosen if len(chosen) else self.own[[k % len(self.own)]]
             points = np.tile(leader.theta, (64, 1))

@@ -34,7 +34,9 @@ class Cloud:
         A typical step in each real parameter.
     """
 
-    def __init__(self, model: Model, time: np.ndarray, failed: np.ndarray, weight: np.ndarray, fixed: Mapping[str, float]) -> None:
+    def __init__(
+        self, model: Model, time: np.ndarray, failed: np.ndarray, weight: np.ndarray, fixed: Mapping[str, float]
+    ) -> None:
         self.model, self.units = model, units_of(model)
         self.fixed = {model.parameters.index(name): value for name, value in fixed.items() if name in model.domains}
         ages = np.sort(time[failed & (time > 0)])
@@ -62,7 +64,11 @@ class Cloud:
         cube = np.clip(_evenly_spread(count, size, batch * 4099), 1e-3, 1 - 1e-3)
         links = np.log(cube / (1 - cube)) * rng.choice(_WIDTHS, (count, size))
         # Each parameter takes its own time from the data, so that the parts of a mixture land on different stretches.
-        log_time = np.where(rng.random((count, size)) < 0.7, rng.choice(self.ages, (count, size)), rng.choice(self.others, (count, size)))
+        log_time = np.where(
+            rng.random((count, size)) < 0.7,
+            rng.choice(self.ages, (count, size)),
+            rng.choice(self.others, (count, size)),
+        )
         log_time = np.where(rng.random((count, 1)) < 0.3, log_time[:, :1], log_time)
         if self.units.exact:
             # A steep component fits only if its scale is right among the data.

@@ -33,7 +33,9 @@ class Units:
         """The parameters (points, p) for times multiplied by exp(log_factor), which may differ by entry."""
         shift = np.clip((self.constant + thetas @ self.linear.T) * log_factor, -600, 600)
         scaled = thetas * np.exp(self.power * log_factor)
-        return np.stack([domain.shift(scaled[:, i], shift[:, i]) for i, domain in enumerate(model.domains.values())], axis=1)
+        return np.stack(
+            [domain.shift(scaled[:, i], shift[:, i]) for i, domain in enumerate(model.domains.values())], axis=1
+        )
 
 
 def sensitivities(model: Model, thetas: np.ndarray, t: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -41,7 +43,9 @@ def sensitivities(model: Model, thetas: np.ndarray, t: np.ndarray, scale: np.nda
     count, size = thetas.shape
     moved = np.tile(thetas[:, None, None, :], (1, 2, size, 1))
     for i, domain in enumerate(model.domains.values()):
-        moved[:, :, i, i] = domain.shift(thetas[:, i, None], np.array([_STEP, -_STEP]) * (scale[i] if domain.is_real else 1))
+        moved[:, :, i, i] = domain.shift(
+            thetas[:, i, None], np.array([_STEP, -_STEP]) * (scale[i] if domain.is_real else 1)
+        )
     with np.errstate(all="ignore"):
         hazards = curves_at(model, moved.reshape(-1, size), t)[0].reshape(count, 2, size, -1)
         slopes = np.log(hazards[:, 0] / hazards[:, 1]).transpose(0, 2, 1) / (2 * _STEP)
@@ -53,10 +57,14 @@ def units_of(model: Model) -> Units:
     """Solve d log(t h)/d log t + sum_i v_i d log h/d link_i = 0 at a few generic points, and fit v as linear in them."""
     size = len(model.domains)
     spread = np.random.default_rng(0).uniform(-0.4, 0.4, (size + 8, size))
-    thetas = np.stack([domain.unlink(spread[:, i] + 0.5 * domain.is_real) for i, domain in enumerate(model.domains.values())], axis=1)
+    thetas = np.stack(
+        [domain.unlink(spread[:, i] + 0.5 * domain.is_real) for i, domain in enumerate(model.domains.values())], axis=1
+    )
     slopes = sensitivities(model, thetas, _TIMES, np.ones(size))
     with np.errstate(all="ignore"):
-        ahead, behind = np.split(curves_at(model, thetas, np.concatenate([_TIMES * np.exp(_STEP), _TIMES / np.exp(_STEP)]))[0], 2, axis=1)
+        ahead, behind = np.split(
+            curves_at(model, thetas, np.concatenate([_TIMES * np.exp(_STEP), _TIMES / np.exp(_STEP)]))[0], 2, axis=1
+        )
         drift = 1 + np.log(ahead / behind) / (2 * _STEP)
     drift = np.where(np.isfinite(drift) & slopes.any(axis=2), drift, 0.0)
     # v = coefficients @ (1, theta) at every point and time is one linear system.

@@ -43,7 +43,9 @@ class Verdict:
         elif np.any(candidate.free & ~silent):
             sizes, directions = _spectrum(candidate)
             firm = sizes > (1 / WEAK_VARIANCE if silent.any() else 0)
-            inverse[np.ix_(candidate.free, candidate.free)] = (directions[:, firm] / sizes[firm]) @ directions[:, firm].T
+            inverse[np.ix_(candidate.free, candidate.free)] = (directions[:, firm] / sizes[firm]) @ directions[
+                :, firm
+            ].T
         slopes = problem.slopes(candidate.theta)
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(silent[:, None] | silent, np.nan, (inverse + inverse.T) / 2 * np.outer(slopes, slopes))
@@ -72,8 +74,12 @@ def _displacement(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """How many e-folds each parameter lies above a typical value."""
     result = []
     with np.errstate(all="ignore"):
-        for value, centre, step, domain in zip(theta, problem.centre, problem.inputs.scale, problem.spec.domains, strict=True):
-            result.append(np.arcsinh((value - centre) / step) if domain.is_real else domain.link(value) - domain.link(centre))
+        for value, centre, step, domain in zip(
+            theta, problem.centre, problem.inputs.scale, problem.spec.domains, strict=True
+        ):
+            result.append(
+                np.arcsinh((value - centre) / step) if domain.is_real else domain.link(value) - domain.link(centre)
+            )
     return np.clip(np.nan_to_num(result), -750, 750)
 
 
@@ -85,10 +91,15 @@ def _displaced(problem: Problem, i: int, amount: float) -> float:
 
 def _heading(problem: Problem, theta: np.ndarray, mask: np.ndarray) -> str:
     phrases = []
-    for name, domain, away, chosen in zip(problem.names, problem.spec.domains, _displacement(problem, theta), mask, strict=True):
+    for name, domain, away, chosen in zip(
+        problem.names, problem.spec.domains, _displacement(problem, theta), mask, strict=True
+    ):
         end = domain.high if away > 0 else domain.low
         if chosen:
-            phrases.append(f"`{name}` " + ("grows" if end == np.inf else "falls without limit" if end == -np.inf else f"tends to {end:g}"))
+            phrases.append(
+                f"`{name}` "
+                + ("grows" if end == np.inf else "falls without limit" if end == -np.inf else f"tends to {end:g}")
+            )
     return " and ".join(phrases)
 
 
@@ -115,7 +126,10 @@ def _redundant(problem: Problem) -> np.ndarray:
         points = problem.cloud.draw(256)
         values = problem.sample.like(problem).values(problem.completed(points))[0]
     points = points[np.argsort(-np.where(np.isfinite(values), values, -np.inf))[:48:4]]
-    times = np.union1d(np.quantile(np.append(problem.times, problem.top), np.linspace(0, 1, 40)), np.geomspace(problem.low, problem.top, 24))
+    times = np.union1d(
+        np.quantile(np.append(problem.times, problem.top), np.linspace(0, 1, 40)),
+        np.geomspace(problem.low, problem.top, 24),
+    )
     shares = []
     for slopes in sensitivities(problem.model, points, times, problem.inputs.scale)[:, :, own]:
         lengths = np.linalg.norm(slopes, axis=0)
@@ -162,10 +176,14 @@ def _runaway(candidate: Candidate) -> str | None:
         # Step back from the very end, where the run met rounding error or overflow.
         gap = min(1.0, abs(away[i]) / 8)
         places = away[i] * 0.85 - np.sign(away[i]) * gap * np.arange(3)
-        outer, middle, inner = (c.value for c in _profile(candidate, i, [_displaced(problem, i, place) for place in places]))
+        outer, middle, inner = (
+            c.value for c in _profile(candidate, i, [_displaced(problem, i, place) for place in places])
+        )
         steady = outer - middle > _STEADY_GAIN * gap and 0.8 * (middle - inner) < outer - middle < 3 * (middle - inner)
         if steady and candidate.value > outer + 0.4 * (outer - middle) * 0.15 * abs(away[i]) / gap:
-            return f"it keeps rising as {_heading(problem, candidate.theta, np.arange(len(away)) == i)}, {_spike(problem)}"
+            return (
+                f"it keeps rising as {_heading(problem, candidate.theta, np.arange(len(away)) == i)}, {_spike(problem)}"
+            )
     return None
 
 
@@ -173,7 +191,11 @@ def _spike(problem: Problem) -> str:
     data = problem.data
     failures = data.upper[data.event & (data.weights() > 0)]
     if failures.min() >= data.lower.max():
-        return "because the only failure is also the longest time" if data.events == 1 else "because every failure is at the longest time"
+        return (
+            "because the only failure is also the longest time"
+            if data.events == 1
+            else "because every failure is at the longest time"
+        )
     return "which narrows part of the density to a spike on a failure"
 
 
@@ -252,8 +274,16 @@ def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
         redundant = _redundant(problem) | (problem.free & _too_few_times(problem))
         if redundant.any():
             alone = redundant.sum() == 1
-            fault = "has no effect on the likelihood" if alone else "trade off: different values of them fit exactly as well"
-            advice = "Fix it, or remove it from the model." if alone else "Fix one of them, or write the model with fewer parameters."
+            fault = (
+                "has no effect on the likelihood"
+                if alone
+                else "trade off: different values of them fit exactly as well"
+            )
+            advice = (
+                "Fix it, or remove it from the model."
+                if alone
+                else "Fix one of them, or write the model with fewer parameters."
+            )
             message = f"{_names(problem, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
             return Verdict(candidate, "unidentified", message, redundant | weak | zeros)
 
@@ -271,17 +301,27 @@ def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
     idle = weak & ~running
     reasons = []
     if zeros.any():
-        reasons.append(f"The best fit has {_names(problem, zeros)} at 0, the edge of the domain, so the data do not need that term.")
+        reasons.append(
+            f"The best fit has {_names(problem, zeros)} at 0, the edge of the domain, so the data do not need that term."
+        )
     if pressed.any():
-        reasons.append(f"The best fit lies on the edge of the region where the model is a distribution for these data, which constrains {_names(problem, pressed)}.")
+        reasons.append(
+            f"The best fit lies on the edge of the region where the model is a distribution for these data, which constrains {_names(problem, pressed)}."
+        )
     if running.any():
-        reasons.append(f"The fit is best in a limit of the family, as {_heading(problem, candidate.theta, running)}; the values shown are where the search stopped.")
+        reasons.append(
+            f"The fit is best in a limit of the family, as {_heading(problem, candidate.theta, running)}; the values shown are where the search stopped."
+        )
         if running[len(problem.model.domains) :].any():
-            reasons.append("This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out.")
+            reasons.append(
+                "This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out."
+            )
     silent = zeros | pressed | weak
     if reasons:
         reasons += [f"There the data do not determine {_names(problem, idle)}."] * bool(idle.any())
-        reasons.append(f"Errors are NaN for {_names(problem, silent)}; use profile intervals, fix a parameter or try a simpler model.")
+        reasons.append(
+            f"Errors are NaN for {_names(problem, silent)}; use profile intervals, fix a parameter or try a simpler model."
+        )
         return Verdict(candidate, "boundary", " ".join(reasons), silent)
     if weak.any():
         message = f"The information is singular: the data do not determine {_names(problem, weak)}. The values shown are one of many that fit as well, and their errors are NaN. Fix one, or try a simpler model."
@@ -323,4 +363,9 @@ def _after_stall(candidate: Candidate, attempts: int) -> Verdict:
             f"the likelihood is not smooth in {_names(candidate.problem, slope >= slope.max() / 10)} there, as when a "
             "parameter moves a jump. Fix such a parameter and compare fits over its values"
         )
-    return Verdict(candidate, "failed", f"The search stopped at the best point it found, but {cause}. Errors are NaN.", candidate.problem.free)
+    return Verdict(
+        candidate,
+        "failed",
+        f"The search stopped at the best point it found, but {cause}. Errors are NaN.",
+        candidate.problem.free,
+    )

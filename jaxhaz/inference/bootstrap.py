@@ -47,7 +47,9 @@ def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
 
 def parametric_of(record: Record, seed: int, censoring: str = "auto") -> tuple[Parametric, str]:
     """The sampler that reruns the fit's study under the fitted model, and a description of that study."""
-    index = unit_index(record.data, "The bootstrap") if counts_units(record.data) else np.flatnonzero(record.data.weights())
+    index = (
+        unit_index(record.data, "The bootstrap") if counts_units(record.data) else np.flatnonzero(record.data.weights())
+    )
     units = record.data.take(index)
     study, words = study_of(units, record.design and record.design.x[index], censoring)
     if counts_units(record.data):
@@ -62,7 +64,9 @@ def refitter_of(record: Record, sampler: Sampler, executor: Any = None, label: s
         problem = record.problem
         slopes = problem.slopes(record.theta)
         with np.errstate(all="ignore"):
-            sizes, directions = np.linalg.eigh(np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0))
+            sizes, directions = np.linalg.eigh(
+                np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0)
+            )
         steps = (directions * np.minimum(3 * np.sqrt(np.abs(sizes)), 1.5)).T[-6:] * problem.free
         around = np.concatenate([around, problem.moved(record.theta, np.concatenate([steps, -steps]))])
     return Refitter(record.problem, sampler, around, executor, label)
@@ -89,7 +93,10 @@ def shortfall(status: np.ndarray, ok: np.ndarray) -> str:
     """In words, the replicates that have no estimate; empty if all have one."""
     counts = Counter(status[~ok])
     reasons = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
-    return reasons and f"{counts.total()} of {len(ok)} replicates have no estimate ({reasons}). They are NaN in `params` and False in `ok`, and summaries use the rest."
+    return (
+        reasons
+        and f"{counts.total()} of {len(ok)} replicates have no estimate ({reasons}). They are NaN in `params` and False in `ok`, and summaries use the rest."
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,13 +141,21 @@ class Bootstrap(Tabular):
 
     @functools.cached_property
     def params(self) -> dict[str, np.ndarray]:
-        return {name: np.where(self.ok, column, np.nan) for name, column in zip(self._record.names, self._reported.T, strict=True)}
+        return {
+            name: np.where(self.ok, column, np.nan)
+            for name, column in zip(self._record.names, self._reported.T, strict=True)
+        }
 
     @property
     def se(self) -> dict[str, float]:
         with np.errstate(over="ignore", invalid="ignore"):
-            spread = np.std(self._reported[self.ok], axis=0, ddof=1) if self.ok.sum() > 1 else self._record.theta * np.nan
-        return {name: 0.0 if name in self._record.fixed else float(value) for name, value in zip(self._record.names, spread, strict=True)}
+            spread = (
+                np.std(self._reported[self.ok], axis=0, ddof=1) if self.ok.sum() > 1 else self._record.theta * np.nan
+            )
+        return {
+            name: 0.0 if name in self._record.fixed else float(value)
+            for name, value in zip(self._record.names, spread, strict=True)
+        }
 
     @functools.cached_property
     def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:
@@ -148,15 +163,27 @@ class Bootstrap(Tabular):
         cases = cases_of(self._record, self.seed)[0]
         groups, counts = np.unique(cases.owner[: cases.count], return_counts=True)
         if len(groups) > _MOST_JACKKNIFED:
-            groups, counts = np.unique(np.random.default_rng(self.seed).choice(cases.owner[: cases.count], _MOST_JACKKNIFED), return_counts=True)
+            groups, counts = np.unique(
+                np.random.default_rng(self.seed).choice(cases.owner[: cases.count], _MOST_JACKKNIFED),
+                return_counts=True,
+            )
             counts = counts * cases.count / _MOST_JACKKNIFED
         refitter = refitter_of(self._record, Jackknife(cases))
         refits = refitter.run(groups, starts_of(self._record, refitter)[:1])
         if not refits.ok.all():
-            warn(f"{np.count_nonzero(~refits.ok)} of {len(groups)} jackknife refits have no estimate, so BCa's acceleration rests on the rest.")
+            warn(
+                f"{np.count_nonzero(~refits.ok)} of {len(groups)} jackknife refits have no estimate, so BCa's acceleration rests on the rest."
+            )
         return refits.theta[refits.ok], counts[refits.ok]
 
-    def _limits(self, level: float, method: str, names: list[str], values: Callable[[np.ndarray], np.ndarray], errors: Callable[[], tuple]) -> np.ndarray:
+    def _limits(
+        self,
+        level: float,
+        method: str,
+        names: list[str],
+        values: Callable[[np.ndarray], np.ndarray],
+        errors: Callable[[], tuple],
+    ) -> np.ndarray:
         require_level(level)
         require_choice("method", method, percentiles.METHODS)
         if not self.ok.any():
@@ -167,9 +194,15 @@ class Bootstrap(Tabular):
             return percentiles.bca(centre, replicates, values(thetas), counts, level, names)
         if method == "studentized":
             if self._record.method != "mle":
-                raise JaxhazError(f'Studentized intervals need each replicate\'s standard error, which method="{self._record.method}" lacks.')
+                raise JaxhazError(
+                    f'Studentized intervals need each replicate\'s standard error, which method="{self._record.method}" lacks.'
+                )
             return percentiles.studentized(centre, replicates, *errors(), level, names)
-        return percentiles.percentile(replicates, level) if method == "percentile" else 2 * centre - percentiles.percentile(replicates, level)[::-1]
+        return (
+            percentiles.percentile(replicates, level)
+            if method == "percentile"
+            else 2 * centre - percentiles.percentile(replicates, level)[::-1]
+        )
 
     def ci(self, level: float = 0.95, method: str = "percentile") -> dict[str, tuple[float, float]]:
         """Intervals by "percentile", "basic", "bca" or "studentized".
@@ -179,46 +212,88 @@ class Bootstrap(Tabular):
         record = self._record
         domains = list(record.domains.values())
         # A parameter that can be 0 has no finite link there, so it is taken as it is and the interval stops at 0.
-        linked = [method in ("basic", "studentized") and not d.reaches_zero and name not in record.fixed for name, d in record.domains.items()]
+        linked = [
+            method in ("basic", "studentized") and not d.reaches_zero and name not in record.fixed
+            for name, d in record.domains.items()
+        ]
 
         def values(thetas: np.ndarray) -> np.ndarray:
             with np.errstate(divide="ignore"):
-                return np.stack([d.link(c) if link else c for d, c, link in zip(domains, record.reporting(thetas).T, linked, strict=True)], axis=1)
+                return np.stack(
+                    [
+                        d.link(c) if link else c
+                        for d, c, link in zip(domains, record.reporting(thetas).T, linked, strict=True)
+                    ],
+                    axis=1,
+                )
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
             thetas = np.concatenate([record.theta[None], self._refits.theta[self.ok]])
             problem = record.problem
-            own = record.covariance if record.errors == "observed information" else np.linalg.pinv(-problem.solve(record.theta[None], iterations=0).hessian[0]) * np.outer(*[problem.slopes(record.theta)] * 2)
+            own = (
+                record.covariance
+                if record.errors == "observed information"
+                else np.linalg.pinv(-problem.solve(record.theta[None], iterations=0).hessian[0])
+                * np.outer(*[problem.slopes(record.theta)] * 2)
+            )
             covariance = np.concatenate([own[None], self._refits.covariance[self.ok]])
             with np.errstate(all="ignore"):
                 # From link to link the map of a regression is linear, or nearly, so one Jacobian serves all replicates.
                 def slopes(points: np.ndarray) -> np.ndarray:
-                    return np.stack([d.slope(c) if link else 1 + 0 * c for d, c, link in zip(domains, points.T, linked, strict=True)], axis=1)
+                    return np.stack(
+                        [
+                            d.slope(c) if link else 1 + 0 * c
+                            for d, c, link in zip(domains, points.T, linked, strict=True)
+                        ],
+                        axis=1,
+                    )
 
                 inner = slopes(thetas)
                 jacobian = record.jacobian * inner[0] / slopes(record.reported[None]).T
-                spread = np.sqrt(np.diagonal(propagated(jacobian, covariance / inner[:, :, None] / inner[:, None, :]), axis1=1, axis2=2))
+                spread = np.sqrt(
+                    np.diagonal(
+                        propagated(jacobian, covariance / inner[:, :, None] / inner[:, None, :]), axis1=1, axis2=2
+                    )
+                )
             return spread[0], spread[1:]
 
         limits = self._limits(level, method, list(record.names), values, errors)
         with np.errstate(over="ignore"):
-            pairs = [d.unlink(pair) if link else np.maximum(pair, d.low) for d, pair, link in zip(domains, limits.T, linked, strict=True)]
+            pairs = [
+                d.unlink(pair) if link else np.maximum(pair, d.low)
+                for d, pair, link in zip(domains, limits.T, linked, strict=True)
+            ]
         return {name: (float(low), float(high)) for name, (low, high) in zip(record.names, pairs, strict=True)}
 
-    def derive(self, function: Callable[[Distribution], Any], level: float = 0.95, method: str = "percentile", *, at: Any = None) -> derived.Derived:
+    def derive(
+        self,
+        function: Callable[[Distribution], Any],
+        level: float = 0.95,
+        method: str = "percentile",
+        *,
+        at: Any = None,
+    ) -> derived.Derived:
         """A function of the distribution, with its bootstrap interval. `at` is a row of covariates."""
         quantity = derived.Quantity(self._record, function, at)
         centre, replicates = quantity.values(self._record.theta[None])[0], quantity.values(self._refits.theta[self.ok])
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
-            return quantity.errors(self._record.theta[None], self._record.covariance[None])[0], quantity.errors(self._refits.theta[self.ok], self._refits.covariance[self.ok])
+            return quantity.errors(self._record.theta[None], self._record.covariance[None])[0], quantity.errors(
+                self._refits.theta[self.ok], self._refits.covariance[self.ok]
+            )
 
-        known = lambda thetas: replicates if len(thetas) == len(replicates) and np.array_equal(thetas, self._refits.theta[self.ok]) else quantity.values(thetas)  # noqa: E731
+        known = lambda thetas: (
+            replicates
+            if len(thetas) == len(replicates) and np.array_equal(thetas, self._refits.theta[self.ok])
+            else quantity.values(thetas)
+        )
         limits = self._limits(level, method, ["the derived quantity"] * len(centre), known, errors)
         with np.errstate(invalid="ignore"):
             return quantity.result(centre, replicates.std(axis=0, ddof=1), limits, level, method)
 
-    def band(self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None) -> derived.Band:
+    def band(
+        self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None
+    ) -> derived.Band:
         """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
         return derived.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok])
 
@@ -232,13 +307,23 @@ class Bootstrap(Tabular):
     def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
         limits = self.ci(level, method) if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
         se, edge = self.se, np.count_nonzero(self._refits.status == BOUNDARY)
-        rows = [(name, value, se[name], *limits[name]) for name, value in zip(self._record.names, self._record.reported, strict=True) if name not in self._record.fixed]
-        notes = [f"Intervals: {method}.", f"{edge} replicates ended on a boundary or in a limit of the family, and are kept." * bool(edge), shortfall(self.status, self.ok)]
+        rows = [
+            (name, value, se[name], *limits[name])
+            for name, value in zip(self._record.names, self._record.reported, strict=True)
+            if name not in self._record.fixed
+        ]
+        notes = [
+            f"Intervals: {method}.",
+            f"{edge} replicates ended on a boundary or in a limit of the family, and are kept." * bool(edge),
+            shortfall(self.status, self.ok),
+        ]
         title = f"{self.kind.capitalize()} bootstrap, {len(self)} replicates, seed {self.seed}: {self.design}"
         return Table(title, ("parameter", "estimate", "se", *limit_headings(level)), rows, notes)
 
 
-def bootstrap(record: Record, n: int, seed: int | None, kind: str | None, censoring: str = "auto", executor: Any = None) -> Bootstrap:
+def bootstrap(
+    record: Record, n: int, seed: int | None, kind: str | None, censoring: str = "auto", executor: Any = None
+) -> Bootstrap:
     """Refit n new data sets."""
     n, seed = require_count("n", n), checked_seed(seed)
     kind = kind or ("parametric" if record.cluster is None else "cases")

@@ -40,8 +40,18 @@ class Derived(Tabular):
     method: str
 
     def _table(self) -> Table:
-        rows = list(zip(range(np.size(self.estimate)), *map(np.ravel, (self.estimate, self.se, self.lower, self.upper)), strict=True))
-        return Table(f"Derived quantity, {self.level:.4g} {self.method} interval", ("entry", "estimate", "se", "lower", "upper"), rows)
+        rows = list(
+            zip(
+                range(np.size(self.estimate)),
+                *map(np.ravel, (self.estimate, self.se, self.lower, self.upper)),
+                strict=True,
+            )
+        )
+        return Table(
+            f"Derived quantity, {self.level:.4g} {self.method} interval",
+            ("entry", "estimate", "se", "lower", "upper"),
+            rows,
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +68,11 @@ class Band(Tabular):
 
     def _table(self) -> Table:
         title = f"{self.curve}, {self.level:.4g} {'simultaneous' if self.simultaneous else 'pointwise'} band"
-        return Table(title, ("t", "estimate", "lower", "upper"), list(zip(self.t, self.estimate, self.lower, self.upper, strict=True)))
+        return Table(
+            title,
+            ("t", "estimate", "lower", "upper"),
+            list(zip(self.t, self.estimate, self.lower, self.upper, strict=True)),
+        )
 
 
 @kernel(0, 1)
@@ -85,7 +99,9 @@ class Quantity:
         except TypeError as error:
             if error.__traceback__ and error.__traceback__.tb_next and error.__traceback__.tb_next.tb_next:
                 raise
-            raise JaxhazError("`derive` needs a function from a distribution to numbers, as in lambda d: d.burn_in(100).time.") from error
+            raise JaxhazError(
+                "`derive` needs a function from a distribution to numbers, as in lambda d: d.burn_in(100).time."
+            ) from error
 
     def _eager(self, theta: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
@@ -98,7 +114,9 @@ class Quantity:
 
         def lanes(points: np.ndarray) -> Array:
             params, tangents = record.row_params(points, self.x)
-            return _mapped(self.function, differentiate, Distribution(model, params), Distribution(model, tangents), self.args)
+            return _mapped(
+                self.function, differentiate, Distribution(model, params), Distribution(model, tangents), self.args
+            )
 
         if self.traceable:
             try:
@@ -137,7 +155,11 @@ class Quantity:
 
 
 def _explain_nan(record: Record) -> None:
-    reason = f"the fit is {record.status}, and some parameters have no error" if np.isnan(record.covariance).any() else "the quantity is infinite or not smooth at the estimate"
+    reason = (
+        f"the fit is {record.status}, and some parameters have no error"
+        if np.isnan(record.covariance).any()
+        else "the quantity is infinite or not smooth at the estimate"
+    )
     warn(f"The delta method gives NaN here, because {reason}. Use the bootstrap's `derive` or `band`.")
 
 
@@ -148,7 +170,9 @@ def delta(record: Record, function: Callable[[Distribution], Any], level: float,
     quantity, domain = Quantity(record, function, at), SCALES[scale]
     centre = quantity.values(record.theta[None])[0]
     if np.any((centre < domain.low) | (centre > domain.high)):
-        raise JaxhazError(f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.')
+        raise JaxhazError(
+            f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
+        )
     error = np.where(np.isfinite(centre), quantity.errors(record.theta[None], record.covariance[None])[0], np.nan)
     if np.isnan(error).any():
         _explain_nan(record)
@@ -167,7 +191,9 @@ def _density(life: Distribution, t: Array) -> Array:
     return life.pdf(t)
 
 
-def band(record: Record, t: Any, curve: str, level: float, simultaneous: bool, at: Any, replicates: np.ndarray | None = None) -> Band:
+def band(
+    record: Record, t: Any, curve: str, level: float, simultaneous: bool, at: Any, replicates: np.ndarray | None = None
+) -> Band:
     """A band formed on log h, log f or log H, by the delta method or from replicates of the parameters.
 
     A simultaneous band widens the pointwise one until the whole curve, at these times, lies inside with the stated chance.
@@ -183,13 +209,16 @@ def band(record: Record, t: Any, curve: str, level: float, simultaneous: bool, a
             values = quantity.values(replicates)
             chance = level
             if simultaneous:
-                ranks = np.argsort(np.argsort(values[:, np.ptp(values, axis=0) > 0], axis=0), axis=0) / max(len(values) - 1, 1)
+                ranks = np.argsort(np.argsort(values[:, np.ptp(values, axis=0) > 0], axis=0), axis=0) / max(
+                    len(values) - 1, 1
+                )
                 chance = np.quantile(np.max(np.abs(2 * ranks - 1), axis=1, initial=level), level)
             limits = percentile(values, chance)
         else:
             slopes = np.where(moving[:, None], quantity.jacobians(record.theta[None])[0] / centre[:, None], 0.0)
             covariance = propagated(slopes, record.covariance)
             error, critical = np.sqrt(np.abs(np.diagonal(covariance))), two_sided(level)
+            error = error if record.usable else error * np.nan
             if np.isnan(error).any():
                 _explain_nan(record)
             elif simultaneous and error.any():
@@ -199,5 +228,7 @@ def band(record: Record, t: Any, curve: str, level: float, simultaneous: bool, a
                 critical = max(critical, np.quantile(np.abs(draws).max(axis=1), level))
             limits = centre * np.exp(np.outer([-1, 1], critical * error))
     curves = np.vstack([limits[0], centre, limits[1]])
-    low, middle, high = np.exp(-curves[::-1]) if curve == "survival" else -np.expm1(-curves) if curve == "cdf" else curves
+    low, middle, high = (
+        np.exp(-curves[::-1]) if curve == "survival" else -np.expm1(-curves) if curve == "cdf" else curves
+    )
     return Band(curve, t, middle, low, high, level, simultaneous)

@@ -37,7 +37,11 @@ class TestResult(Tabular):
     replicates: int | None = None
 
     def _table(self) -> Table:
-        return Table("", ("test", "statistic", "pvalue", "df", "replicates"), [(self.name, self.statistic, self.pvalue, self.df, self.replicates)])
+        return Table(
+            "",
+            ("test", "statistic", "pvalue", "df", "replicates"),
+            [(self.name, self.statistic, self.pvalue, self.df, self.replicates)],
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +55,9 @@ class GoodnessOfFit(Tabular):
     def _table(self) -> Table:
         tests = [getattr(self, name) for name in EDF_TESTS]
         title = f"Goodness of fit, with p-values from {tests[0].replicates} refitted replicates"
-        return Table(title, ("test", "statistic", "pvalue"), [(test.name, test.statistic, test.pvalue) for test in tests])
+        return Table(
+            title, ("test", "statistic", "pvalue"), [(test.name, test.statistic, test.pvalue) for test in tests]
+        )
 
 
 @kernel(0)
@@ -68,17 +74,23 @@ def _exposures(spec: Spec, edges: Array, from_zero: Scalar, x: Array, rows: Rows
     return jax.vmap(lane)(rows, thetas)
 
 
-def _exposure(record: Record, edges: np.ndarray | None, x: np.ndarray | None, rows: Rows, thetas: np.ndarray) -> np.ndarray:
+def _exposure(
+    record: Record, edges: np.ndarray | None, x: np.ndarray | None, rows: Rows, thetas: np.ndarray
+) -> np.ndarray:
     """H(time) - H(entry) for rows (lanes, size) under each lane's parameters."""
     edges = None if record.model.closed or edges is None else pad(edges, bucket(len(edges), steps=1, least=64))
-    return np.maximum(_exposures(Spec(record.model, record.problem.spec.terms), edges, record.problem.from_zero, x, rows, thetas), 0.0)
+    return np.maximum(
+        _exposures(Spec(record.model, record.problem.spec.terms), edges, record.problem.from_zero, x, rows, thetas), 0.0
+    )
 
 
 def cox_snell(record: Record) -> np.ndarray:
     """Each row's cumulative hazard while observed. Under the model these are a censored unit exponential sample."""
     data = record.data
     if np.any(data.event & (data.upper > data.lower)) or data.limit is not None:
-        raise DataError("Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`.")
+        raise DataError(
+            "Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`."
+        )
     rows = padded(rows_of(data, record.design and record.design.x), bucket(len(data), steps=8))
     one = jax.tree.map(lambda column: column[None], rows._replace(x=None))
     return np.asarray(_exposure(record, record.problem.edges, rows.x, one, record.theta[None]))[0, : len(data)]
@@ -101,9 +113,13 @@ def edf_statistics(residuals: np.ndarray, failed: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         # On each step, (level - u)^2 / (u (1 - u)) = level^2 / u + (1 - level)^2 / (1 - u) - 1.
         wide = np.diff(spent) > 0
-        weighted = np.where(wide & (level > 0), level**2 * np.diff(np.log(u)), 0) + np.where(wide & (level < 1), (1 - level) ** 2 * np.diff(spent), 0)
+        weighted = np.where(wide & (level > 0), level**2 * np.diff(np.log(u)), 0) + np.where(
+            wide & (level < 1), (1 - level) ** 2 * np.diff(spent), 0
+        )
     largest = np.maximum(np.abs(before), np.abs(after)).max(axis=1)
-    return np.stack([largest, count * np.sum(after**3 - before**3, axis=1) / 3, count * (weighted.sum(axis=1) - u[:, -1])], axis=1)
+    return np.stack(
+        [largest, count * np.sum(after**3 - before**3, axis=1) / 3, count * (weighted.sum(axis=1) - u[:, -1])], axis=1
+    )
 
 
 def _pvalue(observed: float, replicates: np.ndarray) -> float:
@@ -132,7 +148,12 @@ def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> 
         return edf_statistics(np.asarray(residuals)[:, : len(units)], np.asarray(rows.failed)[:, : len(units)] > 0)
 
     null = refitter.map(statistics, numbers[refits.ok], refits.theta[refits.ok])
-    return GoodnessOfFit(*(TestResult(name, float(observed[i]), _pvalue(observed[i], null[:, i]), None, len(null)) for i, name in enumerate(EDF_TESTS)))
+    return GoodnessOfFit(
+        *(
+            TestResult(name, float(observed[i]), _pvalue(observed[i], null[:, i]), None, len(null))
+            for i, name in enumerate(EDF_TESTS)
+        )
+    )
 
 
 def _cells(data: Lifetimes, edges: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +166,10 @@ def _cells(data: Lifetimes, edges: Any) -> tuple[np.ndarray, np.ndarray]:
     cell = np.maximum(np.searchsorted(edges, data.upper), 1)
     straddles = (data.lower < edges[cell - 1]) & (data.weights() > 0)
     if straddles.any():
-        raise DataError("the unit may have failed in more than one cell. Pearson's test needs shared cells and no earlier suspensions.", int(np.argmax(straddles)))
+        raise DataError(
+            "the unit may have failed in more than one cell. Pearson's test needs shared cells and no earlier suspensions.",
+            int(np.argmax(straddles)),
+        )
     return edges, np.bincount(cell - 1, data.weights(), len(edges) - 1)
 
 
@@ -157,7 +181,9 @@ def chi_square(record: Record, edges: Any = None) -> TestResult:
     if record.design is not None or data.limit is not None or (data.entry is not None and data.entry.any()):
         raise DataError("Pearson's test takes data with no covariates and no truncation. Use `goodness_of_fit`.")
     edges, counts = _cells(data, edges)
-    expected = -data.n * np.diff(np.concatenate([[1.0], record.distribution(record.theta).survival(edges[1:-1]), [0.0]]))
+    expected = -data.n * np.diff(
+        np.concatenate([[1.0], record.distribution(record.theta).survival(edges[1:-1]), [0.0]])
+    )
     merged = [np.zeros(2)]
     for cell in zip(counts, expected, strict=True):
         if merged[-1][1] >= _LEAST_EXPECTED:
@@ -168,7 +194,9 @@ def chi_square(record: Record, edges: Any = None) -> TestResult:
     counts, expected = np.transpose(merged)
     df = len(counts) - 1 - (len(record.names) - len(record.fixed))
     if df < 1:
-        raise DataError(f"Only {len(counts)} cells expect {_LEAST_EXPECTED:g} units or more, which leaves Pearson's test no degree of freedom.")
+        raise DataError(
+            f"Only {len(counts)} cells expect {_LEAST_EXPECTED:g} units or more, which leaves Pearson's test no degree of freedom."
+        )
     statistic = float(np.sum((counts - expected) ** 2 / expected))
     return TestResult("pearson_chi_square", statistic, float(chdtrc(df, statistic)), df)
 
@@ -186,10 +214,15 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
         require_maximum(record, "A likelihood-ratio test")
         if record.method != "mle":
             raise JaxhazError(f'A likelihood-ratio test needs maximum-likelihood fits, not method="{record.method}".')
-    if not all(np.array_equal(getattr(full.data, name), getattr(null.data, name)) for name in ("lower", "upper", "entry", "weight", "limit")):
+    if not all(
+        np.array_equal(getattr(full.data, name), getattr(null.data, name))
+        for name in ("lower", "upper", "entry", "weight", "limit")
+    ):
         raise DataError("The two fits are of different data, so their likelihoods cannot be compared.")
     if has_point_mass(full) != has_point_mass(null):
-        raise JaxhazError("One fit gives the failures at 0 a probability and the other a density, so their likelihoods cannot be compared.")
+        raise JaxhazError(
+            "One fit gives the failures at 0 a probability and the other a density, so their likelihoods cannot be compared."
+        )
     df = (len(full.names) - len(full.fixed)) - (len(null.names) - len(null.fixed))
     statistic = 2 * (full.loglik - null.loglik)
     if df < 1 or statistic < -1e-5:
@@ -199,9 +232,14 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
         )
     statistic = max(statistic, 0.0)
     if bootstrap is None:
-        on_edge = any(name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high) for name, d in full.model.domains.items())
+        on_edge = any(
+            name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high)
+            for name, d in full.model.domains.items()
+        )
         if on_edge or full.status != "converged" or (full.model.shares and full.model != null.model):
-            warn("The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value.")
+            warn(
+                "The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value."
+            )
         return TestResult("likelihood_ratio", statistic, float(chdtrc(df, statistic)), df)
 
     numbers, seed, values, ok = np.arange(require_count("bootstrap", bootstrap)), checked_seed(seed), [], True
@@ -210,7 +248,9 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
         sampler.x = parametric_of(record, seed)[0].x if record.design else None
         refitter = refitter_of(record, sampler, executor, "likelihood ratio")
         # Under the null the larger model has no one basin to start in, so it gets fresh starts as well.
-        refits = refitter.run(numbers, starts_of(record, refitter, 4 * (record is full and len(full.model.domains) > 2)))
+        refits = refitter.run(
+            numbers, starts_of(record, refitter, 4 * (record is full and len(full.model.domains) > 2))
+        )
         values.append(refits.value)
         ok = ok & refits.ok
     _report_lost(np.asarray(ok))

@@ -34,7 +34,9 @@ class Profile:
 
     def __init__(self, record: Record, name: str) -> None:
         if record.method != "mle":
-            raise JaxhazError(f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.')
+            raise JaxhazError(
+                f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
+            )
         self.record, self.index = record, record.names.index(name)
         self.problem, self.theta, self.unit = record.problem, record.theta, 1.0
         size = len(record.model.domains)
@@ -43,7 +45,9 @@ class Profile:
         elif record.design is not None and record.reported[self.index] != record.theta[self.index]:
             # This parameter belongs to the baseline at 0, so it is held in the uncentred problem.
             self.theta = np.concatenate([record.reported[:size], record.theta[size:]])
-            self.problem = Problem(record.model, record.data, record.fixed, record.design.uncentred()).like(record.problem, self.theta)
+            self.problem = Problem(record.model, record.data, record.fixed, record.design.uncentred()).like(
+                record.problem, self.theta
+            )
         self.free = self.problem.free & (np.arange(len(self.theta)) != self.index)
         self.domain = self.problem.spec.domains[self.index]
         self.visited = [self.theta]
@@ -53,13 +57,17 @@ class Profile:
     def __call__(self, value: float) -> float:
         problem, i, value = self.problem, self.index, value * self.unit
         with np.errstate(all="ignore"):
-            links = np.array([[d.link(x) for d, x in zip(problem.spec.domains, point, strict=True)] for point in self.visited])
+            links = np.array(
+                [[d.link(x) for d, x in zip(problem.spec.domains, point, strict=True)] for point in self.visited]
+            )
             nearest = np.argsort(np.abs(links[:, i] - self.domain.link(value)))
             starts = [self.visited[nearest[0]]]
             if len(nearest) > 1:
                 a, b = links[nearest[:2]]
                 ahead = np.nan_to_num((a - b) * (self.domain.link(value) - a[i]) / (a[i] - b[i]), posinf=0, neginf=0)
-                starts.append(np.array([d.shift(x, z) for d, x, z in zip(problem.spec.domains, starts[0], ahead, strict=True)]))
+                starts.append(
+                    np.array([d.shift(x, z) for d, x, z in zip(problem.spec.domains, starts[0], ahead, strict=True)])
+                )
             best = self._best(np.array(starts), value)
             if self.wary or not (best and best.converged):
                 cloud = problem.completed(problem.cloud.draw(128))
@@ -71,7 +79,9 @@ class Profile:
                     best = rival
         if best is None:
             return -np.inf
-        best = best if problem.model.closed or (best.solution.error < 1e-7 and problem.design is None) else best.resolved()
+        best = (
+            best if problem.model.closed or (best.solution.error < 1e-7 and problem.design is None) else best.resolved()
+        )
         self.visited.append(best.theta)
         return float(best.solution.value)
 
@@ -80,7 +90,11 @@ class Profile:
         starts[:, self.index] = value
         solutions = self.problem.solve(starts, self.free, 200)
         runs = [Candidate(self.problem, lane(solutions, k), self.free) for k in range(len(starts))]
-        return max((run for run in runs if np.isfinite(run.value)), key=lambda run: (run.converged or self.record.status != "unbounded", run.value), default=None)
+        return max(
+            (run for run in runs if np.isfinite(run.value)),
+            key=lambda run: (run.converged or self.record.status != "unbounded", run.value),
+            default=None,
+        )
 
     def limit(self, level: float, side: int) -> float:
         """Where the profile first falls to the cut-off on one side, or the end of the domain if it never does."""
@@ -112,10 +126,20 @@ class Profile:
         while known.setdefault(distance, excess(distance)) < 0:
             if distance >= furthest:
                 return end
-            inside, distance = distance, min(distance * np.clip(1.05 * z / (known[distance] + z + 1e-12), 1.05, 2.0 + 2 * domain.is_real), furthest)
-        root = brentq(lambda d: known[d] if d in known else excess(d), inside, distance, xtol=1e-7 * (distance - inside))
+            inside, distance = (
+                distance,
+                min(
+                    distance * np.clip(1.05 * z / (known[distance] + z + 1e-12), 1.05, 2.0 + 2 * domain.is_real),
+                    furthest,
+                ),
+            )
+        root = brentq(
+            lambda d: known[d] if d in known else excess(d), inside, distance, xtol=1e-7 * (distance - inside)
+        )
         if highest > record.loglik + 1e-3 and record.status != "unbounded":
-            warn(f"The profile of `{record.names[self.index]}` rose {highest - record.loglik:.3g} above the fit, which is therefore not the global maximum.")
+            warn(
+                f"The profile of `{record.names[self.index]}` rose {highest - record.loglik:.3g} above the fit, which is therefore not the global maximum."
+            )
         return float(domain.shift(origin, side * root))
 
 

@@ -61,7 +61,9 @@ def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, fl
     return [Record(model, data, fixed, None, "mle", *answers[i]) for i, data in enumerate(datasets)]
 
 
-def _batched(model: Model, fixed: Mapping[str, float], datasets: Mapping[int, Lifetimes], rows: Sequence, executor: Any) -> dict[int, tuple]:
+def _batched(
+    model: Model, fixed: Mapping[str, float], datasets: Mapping[int, Lifetimes], rows: Sequence, executor: Any
+) -> dict[int, tuple]:
     """The answers for those data sets on which runs from several unlike starts agree."""
     first = max(datasets, key=lambda i: min(datasets[i].events, 200))
     try:
@@ -83,8 +85,18 @@ def _batched(model: Model, fixed: Mapping[str, float], datasets: Mapping[int, Li
             return problem.cloud.pinned(problem.cloud.units.convert(model, np.tile(theta, (len(shift), 1)), shift))
 
         sampler = Given([rows[i] for i in members], size)
-        refitter = Refitter(problem.widened(sampler.rows), sampler, moved(pilot.theta)[[shift.argmax(), shift.argmin()]], executor, "fit_many", TOLERANCE)
-        starts = [*[pilot.theta] * (pilot.status == "converged"), *refitter.fresh_starts(2 if problem.free.sum() <= 2 else 6)]
+        refitter = Refitter(
+            problem.widened(sampler.rows),
+            sampler,
+            moved(pilot.theta)[[shift.argmax(), shift.argmin()]],
+            executor,
+            "fit_many",
+            TOLERANCE,
+        )
+        starts = [
+            *[pilot.theta] * (pilot.status == "converged"),
+            *refitter.fresh_starts(2 if problem.free.sum() <= 2 else 6),
+        ]
         runs = [refitter.climb(np.arange(len(members)), moved(start), (12, 40, 100)) for start in starts]
         values = np.array([np.where(np.isfinite(run.value), run.value, -np.inf) for run in runs])
         with np.errstate(invalid="ignore"):
@@ -92,5 +104,12 @@ def _batched(model: Model, fixed: Mapping[str, float], datasets: Mapping[int, Li
         rivals = np.array([run.status == CONVERGED for run in runs]) & ~at_best
         for k in np.flatnonzero((at_best.sum(axis=0) > len(runs) / 2) & ~rivals.any(axis=0)):
             run = runs[np.argmax(at_best[:, k])]
-            answers[members[k]] = (run.theta[k], run.covariance[k], float(run.value[k]), "converged", "", ((run.theta[k], float(run.value[k])),))
+            answers[members[k]] = (
+                run.theta[k],
+                run.covariance[k],
+                float(run.value[k]),
+                "converged",
+                "",
+                ((run.theta[k], float(run.value[k])),),
+            )
     return answers

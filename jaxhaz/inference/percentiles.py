@@ -28,7 +28,14 @@ def percentile(replicates: np.ndarray, level: float) -> np.ndarray:
     return _quantiles(replicates, [(1 - level) / 2, (1 + level) / 2])
 
 
-def bca(centre: np.ndarray, replicates: np.ndarray, jackknifed: np.ndarray, counts: np.ndarray, level: float, names: Sequence[str]) -> np.ndarray:
+def bca(
+    centre: np.ndarray,
+    replicates: np.ndarray,
+    jackknifed: np.ndarray,
+    counts: np.ndarray,
+    level: float,
+    names: Sequence[str],
+) -> np.ndarray:
     """Efron's bias-corrected and accelerated interval, with the acceleration from the jackknife."""
     limits, undefined = np.full((2, len(centre)), np.nan), []
     for i, column in enumerate(replicates.T):
@@ -36,20 +43,33 @@ def bca(centre: np.ndarray, replicates: np.ndarray, jackknifed: np.ndarray, coun
         with np.errstate(all="ignore"):
             influence = np.average(jackknifed[:, i], weights=counts) - jackknifed[:, i]
             influence = influence / np.abs(influence).max() if influence.any() else influence
-            acceleration = np.sum(counts * influence**3) / (6 * np.sum(counts * influence**2) ** 1.5) if influence.any() else 0.0
+            acceleration = (
+                np.sum(counts * influence**3) / (6 * np.sum(counts * influence**2) ** 1.5) if influence.any() else 0.0
+            )
         if not 0 < below < 1 or np.isnan(acceleration):
             undefined.append(names[i])
             continue
         bias = _NORMAL.inv_cdf(below)
         shifted = bias + two_sided(level) * np.array([-1, 1])
-        chances = [_NORMAL.cdf(bias + z / (1 - acceleration * z)) if acceleration * z < 1 else float(z > 0) for z in shifted]
+        chances = [
+            _NORMAL.cdf(bias + z / (1 - acceleration * z)) if acceleration * z < 1 else float(z > 0) for z in shifted
+        ]
         limits[:, i] = _quantiles(column, chances)
     if undefined:
-        warn(f"The BCa interval is NaN for {listing(dict.fromkeys(undefined))}: every replicate lies on one side of the estimate, or it is infinite. Use the percentile or profile interval.")
+        warn(
+            f"The BCa interval is NaN for {listing(dict.fromkeys(undefined))}: every replicate lies on one side of the estimate, or it is infinite. Use the percentile or profile interval."
+        )
     return limits
 
 
-def studentized(centre: np.ndarray, replicates: np.ndarray, error: np.ndarray, errors: np.ndarray, level: float, names: Sequence[str]) -> np.ndarray:
+def studentized(
+    centre: np.ndarray,
+    replicates: np.ndarray,
+    error: np.ndarray,
+    errors: np.ndarray,
+    level: float,
+    names: Sequence[str],
+) -> np.ndarray:
     """The bootstrap-t interval."""
     limits, lacking = np.full((2, len(centre)), np.nan), {}
     with np.errstate(all="ignore"):

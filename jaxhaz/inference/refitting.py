@@ -70,9 +70,13 @@ def _lane_inputs(spec: Spec, common: Inputs, shared: bool, rows: Rows) -> Inputs
 
 
 @kernel(0, 1)
-def _refit(spec: Spec, shared: bool, common: Inputs, rows: Rows, starts: Array, free: Array, settings: Array) -> tuple[Solution, Array]:
+def _refit(
+    spec: Spec, shared: bool, common: Inputs, rows: Rows, starts: Array, free: Array, settings: Array
+) -> tuple[Solution, Array]:
     own = jax.vmap(lambda lane: _lane_inputs(spec, common, shared, lane))(rows)
-    rule = common.rule and common.rule._replace(risk=own.rule.risk, weights=own.rule.weights, head_weight=own.rule.head_weight)
+    rule = common.rule and common.rule._replace(
+        risk=own.rule.risk, weights=own.rule.weights, head_weight=own.rule.head_weight
+    )
     inputs = common._replace(rows=own.rows._replace(x=common.rows.x), span=own.span, rule=rule, guard=own.guard)
     solution = likelihood.solve(spec, inputs, starts, jnp.broadcast_to(free, starts.shape), settings)
     return solution, (own.span[:, 0] < jnp.inf) | (rows.target is not None and jnp.any(rows.weight > 0, axis=1))
@@ -82,7 +86,9 @@ def _ranked(method: str, rows: Rows) -> Rows:
     """Drawn rows, whose weights count units, as the rows of a method that ranks them."""
     rows = to_numpy(rows)
     counts = np.rint(rows.weight).astype(int)
-    time, failed = (np.repeat(column.ravel(), counts.ravel()).reshape(len(counts), -1) for column in (rows.time, rows.failed > 0))
+    time, failed = (
+        np.repeat(column.ravel(), counts.ravel()).reshape(len(counts), -1) for column in (rows.time, rows.failed > 0)
+    )
     result = jax.tree.map(np.transpose, ranked(method, time, failed))
     return jax.tree.map(np.transpose, padded(result, bucket(time.shape[1] + 1, steps=8)))
 
@@ -132,7 +138,9 @@ class _FullFit:
         model, fixed, design, method = self.question
         data = lifetimes_of(self.sampler.draw(np.full(self.lanes, task[0])), 0)
         if design is not None:
-            design = dataclasses.replace(design, x=self.sampler.x, last_ages=np.where(data.event, data.upper, data.lower))
+            design = dataclasses.replace(
+                design, x=self.sampler.x, last_ages=np.where(data.event, data.upper, data.lower)
+            )
         try:
             found = estimate(Problem(model, data, fixed, design, method), [task[1]])
         except JaxhazError:
@@ -147,10 +155,21 @@ class Refitter:
     """Refits a problem's model to the data sets of a sampler. The quadrature rule is laid for the points `around`."""
 
     def __init__(
-        self, problem: Problem, sampler: Sampler, around: np.ndarray, executor: Any = None, label: str | None = None, tolerance: float = QUICK
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        around: np.ndarray,
+        executor: Any = None,
+        label: str | None = None,
+        tolerance: float = QUICK,
     ) -> None:
         self.problem, self.sampler, self.executor, self.label = problem, sampler, executor, label
-        spec = dataclasses.replace(problem.spec, batched=True, zero_times=sampler.zeros[0] or problem.method == "spacing", zero_failures=sampler.zeros[1] and problem.method == "mle")
+        spec = dataclasses.replace(
+            problem.spec,
+            batched=True,
+            zero_times=sampler.zeros[0] or problem.method == "spacing",
+            zero_failures=sampler.zeros[1] and problem.method == "mle",
+        )
         x = None if sampler.x is None else sampler.x[None]
         common = problem.inputs._replace(rows=Rows(None, None, None, x=x), blocks=1, span=None, rule=None)
         self.edges = None if problem.model.closed else self._edges(around)
@@ -184,9 +203,17 @@ class Refitter:
         rule = Rule(edges, self.problem.from_zero, 1, quadrature.nodes(edges)[0][None], None)
         return dataclasses.replace(self.climber, common=self.climber.common._replace(rule=rule))
 
-    def _stage(self, climber: _Climber, numbers: np.ndarray, starts: np.ndarray, iterations: int, label: str | None) -> tuple[Solution, np.ndarray]:
+    def _stage(
+        self, climber: _Climber, numbers: np.ndarray, starts: np.ndarray, iterations: int, label: str | None
+    ) -> tuple[Solution, np.ndarray]:
         # Tasks are short, so that Ctrl-C is heard, yet long enough to be worth sending to a worker.
-        step = climber.lanes * (1 if iterations > _STAGES[0] else 16 if self.executor else int(np.clip(len(numbers) // (8 * climber.lanes), 1, 16)))
+        step = climber.lanes * (
+            1
+            if iterations > _STAGES[0]
+            else 16
+            if self.executor
+            else int(np.clip(len(numbers) // (8 * climber.lanes), 1, 16))
+        )
         tasks = [(numbers[i : i + step], starts[i : i + step], iterations) for i in range(0, len(numbers), step)]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *run_tasks(climber, tasks, self.executor, label))
 
@@ -198,7 +225,13 @@ class Refitter:
 
         def redo(climber: _Climber, lanes: np.ndarray, iterations: int) -> None:
             if lanes.any():
-                again = self._stage(climber, numbers[lanes], solution.theta[lanes], iterations, self.label and f"{self.label}, slow ones")[0]
+                again = self._stage(
+                    climber,
+                    numbers[lanes],
+                    solution.theta[lanes],
+                    iterations,
+                    self.label and f"{self.label}, slow ones",
+                )[0]
                 for field, new in zip(solution, again, strict=True):
                     field[lanes] = new
 
@@ -220,8 +253,12 @@ class Refitter:
             if len(odd):
                 some = jax.tree.map(lambda field: field[odd], solution)
                 left = np.abs(np.einsum("bi,bij,bj->b", some.gradient, some.covariance, some.gradient))
-                status[odd] = np.where(converged(some) | ((some.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT)), BOUNDARY, FAILED)
-                silent = problem.free & (some.pressed | ~(np.abs(np.diagonal(some.covariance, axis1=1, axis2=2)) < WEAK_VARIANCE))
+                status[odd] = np.where(
+                    converged(some) | ((some.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT)), BOUNDARY, FAILED
+                )
+                silent = problem.free & (
+                    some.pressed | ~(np.abs(np.diagonal(some.covariance, axis1=1, axis2=2)) < WEAK_VARIANCE)
+                )
                 covariance[odd] = np.where(silent[:, :, None] | silent[:, None, :], np.nan, covariance[odd])
                 zeroable = [domain.reaches_zero for domain in problem.spec.domains]
                 theta[odd] = np.where(silent & zeroable & (some.theta < 1e-7 * problem.centre), 0.0, some.theta)
@@ -256,17 +293,23 @@ class Refitter:
         design = problem.design and dataclasses.replace(problem.design, encodings={})
         full = _FullFit((problem.model, problem.fixed, design, problem.method), self.sampler, self.climber.lanes)
         tasks = [(int(numbers[i]), dict(zip(problem.names, starts[0].tolist(), strict=True))) for i in lanes]
-        for i, result in zip(lanes, run_tasks(full, tasks, self.executor, self.label and f"{self.label}, hard ones"), strict=True):
+        for i, result in zip(
+            lanes, run_tasks(full, tasks, self.executor, self.label and f"{self.label}, hard ones"), strict=True
+        ):
             for field, value in zip(best, result or (), strict=False):
                 field[i] = value
         best.theta[~best.ok], best.covariance[~best.ok] = np.nan, np.nan
         return best
 
-    def map(self, statistic: Callable[[Rows, np.ndarray], np.ndarray], numbers: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    def map(
+        self, statistic: Callable[[Rows, np.ndarray], np.ndarray], numbers: np.ndarray, thetas: np.ndarray
+    ) -> np.ndarray:
         """statistic(rows, thetas) over the data sets, drawn again chunk by chunk."""
         lanes = self.climber.lanes
 
         def chunk(i: int) -> np.ndarray:
-            return in_lanes(lambda n, t: statistic(self.sampler.draw(n), t), lanes, numbers[i : i + lanes], thetas[i : i + lanes])
+            return in_lanes(
+                lambda n, t: statistic(self.sampler.draw(n), t), lanes, numbers[i : i + lanes], thetas[i : i + lanes]
+            )
 
         return np.concatenate(run_tasks(chunk, range(0, len(numbers), lanes)))

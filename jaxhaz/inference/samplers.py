@@ -49,7 +49,9 @@ class Sampler(Protocol):
 def _uniforms(seed: Scalar, number: Scalar, size: int) -> tuple[Array, Array]:
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
     # The key starts a SplitMix64 stream. Threefry for every unit would take as long as the fit.
-    bits = lax.bitcast_convert_type(jax.random.key_data(key), jnp.uint64) + np.arange(size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = lax.bitcast_convert_type(jax.random.key_data(key), jnp.uint64) + np.arange(
+        size, dtype=np.uint64
+    ) * np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         bits = (bits ^ (bits >> shift)) * np.uint64(multiplier)
     life, censoring = (bits >> _CENSOR_BITS).astype(jnp.int64), (bits & (2**_CENSOR_BITS - 1)).astype(jnp.int32)
@@ -59,7 +61,9 @@ def _uniforms(seed: Scalar, number: Scalar, size: int) -> tuple[Array, Array]:
 def _look_up(table: Array, logit: Array) -> Array:
     place = (logit + _LOGIT) * (len(table) / (2 * _LOGIT))
     cell = place.astype(jnp.int32)
-    a, b, c, d = (jnp.ravel(table).at[4 * cell + i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in range(4))
+    a, b, c, d = (
+        jnp.ravel(table).at[4 * cell + i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in range(4)
+    )
     within = place - cell
     return jnp.exp(a + within * (b + within * (c + within * d)))
 
@@ -89,7 +93,9 @@ def _observe(study: Study, lives: Array, censoring: Array) -> Rows:
 @kernel(0, 1)
 def _for_each_row(model: Model, operation: Callable, params: Array, values: Array) -> Array:
     def one(row: tuple[Array, Array]) -> Array:
-        source = evaluation.Evaluator(model, dict(zip(model.parameters, row[0], strict=True)), Resolution(256, TOLERANCES[1]))
+        source = evaluation.Evaluator(
+            model, dict(zip(model.parameters, row[0], strict=True)), Resolution(256, TOLERANCES[1])
+        )
         return operation(source, row[1])
 
     return lax.map(one, (params, values), batch_size=8)
@@ -104,7 +110,9 @@ def _quantile_table(model: Model, params: tuple[float, ...], cells: int = _CELLS
     """Cubics (cells, 4) for log t in logit F, or None if the quantile function is too rough or infinite for them."""
     logit = (np.arange(-2, 2 * cells + 3) / cells - 1) * _LOGIT
     try:
-        ages = evaluation.apply(model, dict(zip(model.parameters, params, strict=True)), evaluation.ages_at, np.log(np.logaddexp(0, logit)))
+        ages = evaluation.apply(
+            model, dict(zip(model.parameters, params, strict=True)), evaluation.ages_at, np.log(np.logaddexp(0, logit))
+        )
     except ModelError:
         return None
     if not np.all((ages > 0) & (ages < np.inf)):
@@ -126,10 +134,16 @@ class Parametric:
     def __init__(self, model: Model, theta: np.ndarray, design: Design | None, study: Study, seed: int) -> None:
         count = len(study.weight)
         self.model, self.seed, self.size = model, seed, bucket(count, steps=8)
-        per_unit = {name: pad(getattr(study, name), self.size) for name in _PER_UNIT if getattr(study, name) is not None}
-        self.study = study._replace(weight=np.append(study.weight, np.zeros(self.size - count)), **{**per_unit, "x": None})
+        per_unit = {
+            name: pad(getattr(study, name), self.size) for name in _PER_UNIT if getattr(study, name) is not None
+        }
+        self.study = study._replace(
+            weight=np.append(study.weight, np.zeros(self.size - count)), **{**per_unit, "x": None}
+        )
         self.x = per_unit.get("x")
-        self.params, ph, aft = design.effects(model, theta, self.x) if design and self.x is not None else (theta[None], 0.0, 0.0)
+        self.params, ph, aft = (
+            design.effects(model, theta, self.x) if design and self.x is not None else (theta[None], 0.0, 0.0)
+        )
         if np.all(self.params == self.params[0]):
             self.params = self.params[:1]
         self.ratio, self.stretch = np.exp(ph) * np.ones(self.size), np.exp(aft) * np.ones(self.size)
@@ -137,18 +151,31 @@ class Parametric:
         self.direct = self.table is not None and design is None and study.entry is None and study.limit is None
         stop = latest_stop(study)
         suspended_at_zero = any(times is not None and np.any(times == 0) for times in (study.stop, study.follow_up))
-        self.zeros = (model.atom or suspended_at_zero or study.schedule is not None or study.anchor is not None, model.atom)
+        self.zeros = (
+            model.atom or suspended_at_zero or study.schedule is not None or study.anchor is not None,
+            model.atom,
+        )
         # One data set in a million has a unit that lives past this much cumulative hazard.
         rare = np.log(count) + 14
         if self.table is not None and self.direct:
-            longest = np.exp(self.table[min(int((rare + _LOGIT) * len(self.table) / (2 * _LOGIT)), len(self.table) - 1), 0])
+            longest = np.exp(
+                self.table[min(int((rare + _LOGIT) * len(self.table) / (2 * _LOGIT)), len(self.table) - 1), 0]
+            )
         else:
-            self.spent = 0.0 if study.entry is None else self._baseline_cumulative(self.study.entry) * (self.study.entry > 0)
-            self.share = 1.0 if study.limit is None else -np.expm1(self.ratio * (self.spent - self._baseline_cumulative(self.study.limit)))
+            self.spent = (
+                0.0 if study.entry is None else self._baseline_cumulative(self.study.entry) * (self.study.entry > 0)
+            )
+            self.share = (
+                1.0
+                if study.limit is None
+                else -np.expm1(self.ratio * (self.spent - self._baseline_cumulative(self.study.limit)))
+            )
             # No unit is seen past its stop, so the hazard need not make sense there.
             self.unseen = np.inf if stop == np.inf else self._baseline_cumulative(np.full(self.size, stop))
             lives = self._lives(np.full((1, self.size), -np.expm1(-rare)))
-            longest = stop if stop < np.inf and np.isinf(lives).any() else np.max(lives, where=lives < np.inf, initial=0.0)
+            longest = (
+                stop if stop < np.inf and np.isinf(lives).any() else np.max(lives, where=lives < np.inf, initial=0.0)
+            )
         self.top = float(max(min(stop, longest), study.horizon))
         if study.limit is not None:
             self.top = max(self.top, np.max(study.limit, where=study.limit < np.inf, initial=0.0))
@@ -160,7 +187,9 @@ class Parametric:
             return evaluation.apply(self.model, params, operation, values.ravel()).reshape(values.shape)
         result = np.asarray(_for_each_row(self.model, operation, self.params, values.T)).T
         if np.isnan(result).any():
-            raise ModelError(f'{self.model.name} is not a distribution for some rows, so it cannot be simulated. Use kind="cases".')
+            raise ModelError(
+                f'{self.model.name} is not a distribution for some rows, so it cannot be simulated. Use kind="cases".'
+            )
         return result
 
     def _baseline_cumulative(self, t: np.ndarray) -> np.ndarray:

@@ -44,7 +44,9 @@ def _follow_up(duration: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> 
     stopped = np.bincount(index, weight * ~failed)
     later = np.cumsum(np.bincount(index, weight)[::-1])[::-1] - np.bincount(index, weight * failed)
     at = stopped > 0
-    return np.append(times[at], np.inf), np.append(1 - np.cumprod(1 - stopped[at] / np.maximum(later[at], stopped[at])), 1.0)
+    return np.append(times[at], np.inf), np.append(
+        1 - np.cumprod(1 - stopped[at] / np.maximum(later[at], stopped[at])), 1.0
+    )
 
 
 def with_follow_up(study: Study, times: np.ndarray, reached: np.ndarray) -> Study:
@@ -59,7 +61,9 @@ def _inspections(data: Lifetimes) -> dict[str, np.ndarray]:
     edges = np.unique(np.concatenate([[0.0], lower[between], upper[between], lower[~failed] if not len(exact) else []]))
     cells = np.searchsorted(edges, upper[between])
     coarse = np.isin(np.arange(len(edges) + 1), cells) if len(exact) else np.arange(len(edges) + 1) < len(edges)
-    if np.all(edges[cells - 1] == lower[between]) and not np.any(coarse[np.searchsorted(edges, exact)] & ~np.isin(exact, edges)):
+    if np.all(edges[cells - 1] == lower[between]) and not np.any(
+        coarse[np.searchsorted(edges, exact)] & ~np.isin(exact, edges)
+    ):
         size = bucket(len(coarse), steps=1, least=32)
         return {"schedule": pad(np.append(edges, np.inf), size), "coarse": pad(coarse, size)}
     anchor, period = np.where(failed, upper, lower), np.where(failed, upper - lower, 0.0)
@@ -80,15 +84,32 @@ def study_of(data: Lifetimes, x: np.ndarray | None, censoring: str = "auto") -> 
     inspected = bool(np.any(failed & (data.upper > data.lower)))
     if inspected:
         study = study._replace(**_inspections(data))
-    words = ["the same inspections"] * inspected + ["the same entry ages"] * (entry is not None) + ["the same covariates"] * (x is not None)
+    words = (
+        ["the same inspections"] * inspected
+        + ["the same entry ages"] * (entry is not None)
+        + ["the same covariates"] * (x is not None)
+    )
 
     together = not failed.all() and last[~failed].min() == last.max()
     if censoring == "auto":
         at_failure = together and not inspected and last[failed].max() == last.max()
-        censoring = "none" if failed.all() or study.stop is not None else "count" if at_failure else "time" if together else "random"
+        censoring = (
+            "none"
+            if failed.all() or study.stop is not None
+            else "count"
+            if at_failure
+            else "time"
+            if together
+            else "random"
+        )
     if censoring == "time":
         study = study._replace(stop=np.where(failed, last.max(), last))
-        words.insert(0, f"censoring at the fixed time {last.max():.6g}" if together or failed.all() else "censoring at each unit's own fixed time")
+        words.insert(
+            0,
+            f"censoring at the fixed time {last.max():.6g}"
+            if together or failed.all()
+            else "censoring at each unit's own fixed time",
+        )
     elif censoring == "count":
         if inspected:
             raise DataError('censoring="count" needs exact failure times, to know when the last one happened.')

@@ -27,7 +27,9 @@ class Table:
     number_format: str = ".6g"
 
     def _cell(self, value: Any) -> str:
-        return "" if value is None else format(value, self.number_format if isinstance(value, float | np.floating) else "")
+        return (
+            "" if value is None else format(value, self.number_format if isinstance(value, float | np.floating) else "")
+        )
 
     def _is_text(self) -> list[bool]:
         return [all(isinstance(row[i], str | None) for row in self.rows) for i in range(len(self.columns))]
@@ -36,7 +38,10 @@ class Table:
         lines = [list(self.columns), *([self._cell(value) for value in row] for row in self.rows)]
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
         aligned = (
-            "  ".join(cell.ljust(width) if left else cell.rjust(width) for cell, width, left in zip(line, widths, self._is_text(), strict=True)).rstrip()
+            "  ".join(
+                cell.ljust(width) if left else cell.rjust(width)
+                for cell, width, left in zip(line, widths, self._is_text(), strict=True)
+            ).rstrip()
             for line in lines
         )
         notes = [textwrap.fill(note, 100, break_on_hyphens=False) for note in self.notes if note]
@@ -45,7 +50,10 @@ class Table:
     def html(self) -> str:
         def line(tag: str, values: Sequence[Any]) -> str:
             sides = ["left" if left else "right" for left in self._is_text()]
-            cells = (f'<{tag} style="text-align:{side}">{html.escape(self._cell(value))}</{tag}>' for value, side in zip(values, sides, strict=True))
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(self._cell(value))}</{tag}>'
+                for value, side in zip(values, sides, strict=True)
+            )
             return f"<tr>{''.join(cells)}</tr>"
 
         title = "".join(f"<p>{html.escape(part)}</p>" for part in self.title.splitlines())

@@ -11,7 +11,11 @@ from jaxhaz.numerics.kernels import Scalar
 from jaxhaz.numerics.special import exprel, log_expm1_exp, safe_log
 
 
-@log_hazard(shape=positive, scale=positive, log_cumulative_hazard=lambda t, shape, scale: log_expm1_exp(log_power(t, shape, scale)))
+@log_hazard(
+    shape=positive,
+    scale=positive,
+    log_cumulative_hazard=lambda t, shape, scale: log_expm1_exp(log_power(t, shape, scale)),
+)
 def smith_bain(t: Scalar, shape: Scalar, scale: Scalar) -> Scalar:
     """H = exp((t / scale)^shape) - 1
 
@@ -36,7 +40,11 @@ def generalized_makeham(t: Scalar, a: Scalar, b0: Scalar, b1: Scalar) -> Scalar:
     return z + jnp.exp(z) + safe_log(b0 + b1 * t * (1 + log_power(t, 1.0, a))) - jnp.log(t)
 
 
-@log_hazard(lam=positive, beta=positive, log_cumulative_hazard=lambda t, lam, beta: jnp.log(lam) + log_expm1_exp(beta * jnp.log(t)))
+@log_hazard(
+    lam=positive,
+    beta=positive,
+    log_cumulative_hazard=lambda t, lam, beta: jnp.log(lam) + log_expm1_exp(beta * jnp.log(t)),
+)
 def chen(t: Scalar, lam: Scalar, beta: Scalar) -> Scalar:
     """H = lam (exp(t^beta) - 1)
 
@@ -74,7 +82,10 @@ def gurvich(t: Scalar, gamma: Scalar, alpha: Scalar, beta: Scalar) -> Scalar:
 
 
 @cumulative_hazard(
-    beta=nonnegative, gamma=positive, delta=nonnegative, hazard=lambda t, beta, gamma, delta: beta / (t + gamma) + delta * t
+    beta=nonnegative,
+    gamma=positive,
+    delta=nonnegative,
+    hazard=lambda t, beta, gamma, delta: beta / (t + gamma) + delta * t,
 )
 def hjorth(t: Scalar, beta: Scalar, gamma: Scalar, delta: Scalar) -> Scalar:
     """h = beta / (t + gamma) + delta t

@@ -63,12 +63,16 @@ def _apart(models: Sequence[Model], taken: Sequence[str] = ()) -> list[Model]:
     return parts
 
 
-def _joined(parts: Sequence[Model], own: Mapping[str, Domain], combine: Callable[[Params, list[Curves]], Curves], end: Callable) -> Model:
+def _joined(
+    parts: Sequence[Model], own: Mapping[str, Domain], combine: Callable[[Params, list[Curves]], Curves], end: Callable
+) -> Model:
     atom = any(part.atom for part in parts)
 
     def build(params: Params, integrate: Integrate) -> Curves:
         curves = [part.build(params, integrate) for part in parts]
-        return combine(params, [c.within(0.0) if atom and not part.atom else c for part, c in zip(parts, curves, strict=True)])
+        return combine(
+            params, [c.within(0.0) if atom and not part.atom else c for part, c in zip(parts, curves, strict=True)]
+        )
 
     def ends(params: Params) -> list[tuple[Scalar, Scalar]]:
         return [part.support(params) if part.support else (0.0, jnp.inf) for part in parts]
@@ -106,7 +110,10 @@ def _log_sum(terms: Sequence[Scalar]) -> Scalar:
     finite = jnp.isfinite(top)
     top_safe = jnp.where(finite, top, 0.0)
     counts = [finite & (term > top_safe - _OUTLIVED / 2) for term in terms]
-    total = sum(jnp.where(c, jnp.exp(jnp.where(c, term, top_safe) - top_safe), 0.0) for c, term in zip(counts, terms, strict=True))
+    total = sum(
+        jnp.where(c, jnp.exp(jnp.where(c, term, top_safe) - top_safe), 0.0)
+        for c, term in zip(counts, terms, strict=True)
+    )
     return jnp.where(finite, top_safe + jnp.log(jnp.where(finite, total, 1.0)), top)
 
 
@@ -119,7 +126,7 @@ def _mix(weights: Sequence[Scalar], parts: Sequence[Curves]) -> Curves:
         least = jax.lax.stop_gradient(
             functools.reduce(jnp.minimum, [jnp.where(w > 0, H, jnp.inf) for w, H in zip(weights, totals, strict=True)])
         )
-        totals = [jnp.where(H > least + _OUTLIVED, jnp.inf, jnp.where(H == 0, 0.0, H)) for H in totals]
+        totals = [jnp.where(least + _OUTLIVED < H, jnp.inf, jnp.where(H == 0, 0.0, H)) for H in totals]
         least = jnp.where(least < jnp.inf, least, 0.0)
         return totals, least, [w - (H - least) for w, H in zip(log_weights, totals, strict=True)]
 
@@ -131,7 +138,9 @@ def _mix(weights: Sequence[Scalar], parts: Sequence[Curves]) -> Curves:
     def log_hazard(t: Scalar) -> Scalar:
         _, least, logs = alive(t)
         terms = [
-            w + part.log_density(t) + least if part.log_density else jnp.where(log > -jnp.inf, log + part.log_hazard(t), -jnp.inf)
+            w + part.log_density(t) + least
+            if part.log_density
+            else jnp.where(log > -jnp.inf, log + part.log_hazard(t), -jnp.inf)
             for w, log, part in zip(log_weights, logs, parts, strict=True)
         ]
         total = _log_sum(logs)
@@ -153,8 +162,12 @@ def _mixture(parts: Sequence[Model], names: Sequence[str]) -> Model:
             left = left * (1 - params[name])
         return [*result, left]
 
-    model = _joined(parts, dict.fromkeys(names, unit), lambda params, curves: _mix(weights(params), curves), jnp.maximum)
-    return changed(model, shares=lambda params: [(w, part, params) for w, part in zip(weights(params), parts, strict=True)])
+    model = _joined(
+        parts, dict.fromkeys(names, unit), lambda params, curves: _mix(weights(params), curves), jnp.maximum
+    )
+    return changed(
+        model, shares=lambda params: [(w, part, params) for w, part in zip(weights(params), parts, strict=True)]
+    )
 
 
 @_combinator
@@ -183,7 +196,8 @@ def competing(*models: Model) -> Model:
 
     def add(params: Params, parts: list[Curves]) -> Curves:
         return Curves.from_logs(
-            lambda t: _log_sum([part.log_hazard(t) for part in parts]), lambda t: sum(part.cumulative(t) for part in parts)
+            lambda t: _log_sum([part.log_hazard(t) for part in parts]),
+            lambda t: sum(part.cumulative(t) for part in parts),
         )._replace(hazard=lambda t: sum(part.hazard(t) for part in parts))
 
     return changed(_joined(_apart(models), {}, add, jnp.minimum), plain=all(model.plain for model in models))
@@ -225,14 +239,18 @@ def marshall_olkin(model: Model) -> Model:
 
         return Curves.from_logs(log_hazard, cumulative)
 
-    return changed(model, domains={name: positive, **model.domains}, build=build, plain=False, quantile=None, shares=None)
+    return changed(
+        model, domains={name: positive, **model.domains}, build=build, plain=False, quantile=None, shares=None
+    )
 
 
 @_combinator
 def shifted(model: Model) -> Model:
     """No unit fails before `threshold`, and the model's clock starts there."""
     if model.atom:
-        raise ModelError(f"{model.name} has a mass at 0, which cannot be moved. Shift the model before adding the mass.")
+        raise ModelError(
+            f"{model.name} has a mass at 0, which cannot be moved. Shift the model before adding the mass."
+        )
     name = spare_name(model, "threshold")
 
     def build(params: Params, integrate: Integrate) -> Curves:
@@ -278,7 +296,9 @@ def _uniform(params: Params, integrate: Integrate) -> Curves:
         return (t - params["onset"]) / params["width"]
 
     def log_density(t: Scalar) -> Scalar:
-        return jnp.where((t >= params["onset"]) & (t <= params["onset"] + params["width"]), -jnp.log(params["width"]), -jnp.inf)
+        return jnp.where(
+            (t >= params["onset"]) & (t <= params["onset"] + params["width"]), -jnp.log(params["width"]), -jnp.inf
+        )
 
     def cumulative(t: Scalar) -> Scalar:
         x = position(t)

@@ -32,10 +32,16 @@ extended_chen = _entry(
     'Chaubey and Zhang, "Survival distributions with bathtub shaped hazard: a new distribution family".',
 )
 exponentiated_weibull = _entry(
-    "exponentiated_weibull", exponentiated(weibull), "F = (1 - exp(-(t / scale)^shape))^alpha", "Chaubey and Zhang, section 4.1."
+    "exponentiated_weibull",
+    exponentiated(weibull),
+    "F = (1 - exp(-(t / scale)^shape))^alpha",
+    "Chaubey and Zhang, section 4.1.",
 )
 generalized_exponential = _entry(
-    "generalized_exponential", exponentiated(exponential), "F = (1 - exp(-rate t))^alpha", "Chaubey and Zhang, section 1."
+    "generalized_exponential",
+    exponentiated(exponential),
+    "F = (1 - exp(-rate t))^alpha",
+    "Chaubey and Zhang, section 1.",
 )
 exponential_gurvich = _entry(
     "exponential_gurvich",
@@ -50,5 +56,8 @@ early_failure_weibull = _entry(
     "Lai et al. A fit needs `width` fixed; `onset` is 0 unless fixed otherwise.",
 )
 instantaneous_weibull = _entry(
-    "instantaneous_weibull", instantaneous(_weibull_by_rate), "a mass p at 0, else Weibull with H = (rate t)^shape", "Lai et al."
+    "instantaneous_weibull",
+    instantaneous(_weibull_by_rate),
+    "a mass p at 0, else Weibull with H = (rate t)^shape",
+    "Lai et al.",
 )

@@ -23,7 +23,13 @@ from jaxhaz.numerics.kernels import Scalar
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan arctan sinh cosh tanh".split()  # noqa: SIM905
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(jnp, name), 1) for name in _UNARY},
-    **{"ln": (jnp.log, 1), "atan": (jnp.arctan, 1), "erf": (lax.erf, 1), "erfc": (lax.erfc, 1), "lgamma": (lax.lgamma, 1)},
+    **{
+        "ln": (jnp.log, 1),
+        "atan": (jnp.arctan, 1),
+        "erf": (lax.erf, 1),
+        "erfc": (lax.erfc, 1),
+        "lgamma": (lax.lgamma, 1),
+    },
     **{"min": (jnp.minimum, 2), "max": (jnp.maximum, 2), "pow": (jnp.power, 2)},
     "where": (lambda test, a, b: jnp.where(test != 0, a, b), 3),
 }
@@ -81,7 +87,9 @@ def expression(text: str, domains: Mapping[str, Domain] | None = None, *, form: 
 def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> Model:
     if len(text) > _LONGEST:
         raise ModelError(f"The expression is {len(text)} characters long; the limit is {_LONGEST}.")
-    source = re.sub(r"\b[A-Za-z]+\b", lambda word: word[0] + _ESCAPE * keyword.iskeyword(word[0]), " ".join(text.split()))
+    source = re.sub(
+        r"\b[A-Za-z]+\b", lambda word: word[0] + _ESCAPE * keyword.iskeyword(word[0]), " ".join(text.split())
+    )
     try:
         tree = ast.parse(source.replace("^", "**"), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -102,7 +110,11 @@ def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> 
     def formula(t: Scalar, /, **params: Scalar) -> Scalar:
         return evaluate({**params, "t": t})
 
-    recipe = {"expression": text, "form": form, "domains": {n: [d.low, d.high, d.reaches_zero] for n, d in domains.items()}}
+    recipe = {
+        "expression": text,
+        "form": form,
+        "domains": {n: [d.low, d.high, d.reaches_zero] for n, d in domains.items()},
+    }
     symbol = {"hazard": "h", "log_hazard": "log h", "cumulative_hazard": "H"}[form]
     return changed(from_functions(f"{symbol} = {text}", domains, {form: formula}, None), recipe=recipe)
 

@@ -19,7 +19,12 @@ from jaxhaz.numerics.kernels import Array, Scalar
 
 def _increasing(name: str, values: Sequence[float], least: int) -> tuple[float, ...]:
     array = np.asarray(values, float)
-    if array.ndim != 1 or len(array) < least or not np.all(np.isfinite(array)) or np.any(np.diff(array, prepend=0) <= 0):
+    if (
+        array.ndim != 1
+        or len(array) < least
+        or not np.all(np.isfinite(array))
+        or np.any(np.diff(array, prepend=0) <= 0)
+    ):
         raise ModelError(f"`{name}` must be {least} or more positive, finite, increasing times, not {array.tolist()}.")
     return tuple(array.tolist())
 
@@ -46,7 +51,9 @@ def _piecewise_constant(breaks: tuple[float, ...]) -> Model:
     def start(time: Array, event: Array) -> dict[str, float]:
         return dict.fromkeys(pieces, event.sum() / time.sum())
 
-    @cumulative_hazard(hazard=step, breaks=breaks, start=start, name="piecewise_constant", **dict.fromkeys(pieces, nonnegative))
+    @cumulative_hazard(
+        hazard=step, breaks=breaks, start=start, name="piecewise_constant", **dict.fromkeys(pieces, nonnegative)
+    )
     def model(t: Scalar, **rates: Scalar) -> Scalar:
         """h is constant between the breaks"""
         return sum(rates[name] * jnp.clip(t - a, 0.0, b - a) for name, (a, b) in pieces.items())

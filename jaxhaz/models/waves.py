@@ -51,7 +51,9 @@ def wave1(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
 @hazard(
     alpha=positive,
     gamma=nonnegative,
-    cumulative_hazard=lambda t, alpha, gamma: gamma * t + _minus_log_tail(sine_integral(alpha * t), sine_tail(alpha * t)),
+    cumulative_hazard=lambda t, alpha, gamma: (
+        gamma * t + _minus_log_tail(sine_integral(alpha * t), sine_tail(alpha * t))
+    ),
     support=lambda alpha: (0.0, POLE / alpha),
     start=lambda time, event: [{"alpha": share * POLE / np.max(time)} for share in (0.5, 0.99)],
 )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import legendre
 
-from jaxhaz.numerics.kernels import Array, Function, Scalar, epsilon, log_range
+from jaxhaz.numerics.kernels import Array, Function, Scalar, epsilon, fresh, log_range
 from jaxhaz.numerics.quadrature import NODES, ORDER, TO_SERIES, WEIGHTS, antiderivative, in_log_time, panel_errors
 
 # Tried in turn. The looser two are for formulas whose own rounding noise is above the first.
@@ -19,6 +19,8 @@ _ENDS = np.array([-1 + 1e-9, 1 - 1e-9])
 _TO_ENDS = legendre.legvander(_ENDS, ORDER - 1) @ TO_SERIES
 # Depths in log t at which to look for the stretch where the integrand is a plain power.
 _DEPTHS = np.concatenate([np.arange(0, 20, 0.5), np.geomspace(20, 1380, 32)])
+# The power is measured over this much log time.
+_STEP = 0.1
 
 
 class Resolution(NamedTuple):
@@ -42,11 +44,11 @@ def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar = 0.0) -
 
     Also rough integrals from 0 to that edge and from 0 to x.
     """
-    ladder = jnp.maximum(x - 0.5 - _DEPTHS, jnp.minimum(-log_range(), x))
-    here, above = in_log_time(f, jnp.exp(jnp.stack([ladder, ladder + 0.5])))
+    ladder = jnp.maximum(x - _STEP - fresh(_DEPTHS), jnp.minimum(-log_range(), x))
+    here, above = in_log_time(f, jnp.exp(jnp.stack([ladder, ladder + _STEP])))
     finite = jnp.isfinite(here) & jnp.isfinite(above)
     here = jnp.where(finite, jnp.abs(here), 0.0)
-    slope = jnp.where((here > 0) & (above != 0), 2 * jnp.log(jnp.abs(above) / here), 1.0)
+    slope = jnp.where((here > 0) & (above != 0), jnp.log(jnp.abs(above) / here) / _STEP, 1.0)
     gap = jnp.concatenate([jnp.array([0.5]), -jnp.diff(ladder)])
     total = jnp.sum(here * jnp.minimum(gap, 1 / jnp.abs(slope)))
     drop = ladder - ladder[:, None]
@@ -79,9 +81,11 @@ def march(
     """
     capacity, tolerance = resolution.capacity, jnp.maximum(resolution.tolerance, 100 * epsilon())
     stops = jnp.concatenate([jnp.asarray(breaks, float).ravel(), jnp.reshape(high, 1)])
-    start, area, total = first_edge(f, jnp.minimum(low, jnp.min(jnp.where(stops > -jnp.inf, stops, low))), tolerance, floor)
+    start, area, total = first_edge(
+        f, jnp.minimum(low, jnp.min(jnp.where(stops > -jnp.inf, stops, low))), tolerance, floor
+    )
     start, area = jnp.where(from_zero, start, low), jnp.where(from_zero, area, 0.0)
-    floor = jnp.maximum(jnp.maximum(jnp.where(from_zero, total, 0.0), floor), np.exp(20 - log_range()))
+    floor = jnp.maximum(jnp.maximum(jnp.where(from_zero, total, 0.0), floor), np.exp(-log_range()) / 10)
 
     def finished(x: Scalar, area: Scalar) -> Scalar:
         return (x >= high) | (area >= target + tilt[0] * jnp.maximum(x - tilt[1], 0.0))
@@ -96,9 +100,9 @@ def march(
         half = (end - x) / 2
         sampled = in_log_time(f, jnp.exp(x + half * (np.concatenate([NODES, _ENDS]) + 1)))
         values, ends = sampled[:ORDER], sampled[ORDER:]
-        mismatch = jnp.where(jnp.isfinite(ends), jnp.abs(jnp.sum(_TO_ENDS * values, axis=1) - ends), 0.0)
+        mismatch = jnp.where(jnp.isfinite(ends), jnp.abs(jnp.sum(fresh(_TO_ENDS) * values, axis=1) - ends), 0.0)
         error = half * (panel_errors(values) + jnp.sum(mismatch) / 4)
-        added = half * jnp.sum(WEIGHTS * values)
+        added = half * jnp.sum(fresh(WEIGHTS) * values)
         # No rule can beat the effect of rounding x itself. This is what lets a panel cross a jump.
         rounding = 16 * epsilon() * (1 + jnp.abs(x)) * (jnp.nanmax(sampled) - jnp.nanmin(sampled))
         allowed = tolerance * jnp.maximum(jnp.maximum(jnp.abs(area), floor), jnp.abs(added) / 30)
@@ -119,6 +123,8 @@ def march(
 def integral(f: Function, low: Scalar, high: Scalar, resolution: Resolution, breaks: Array = ()) -> Function:
     """The integral of a nonnegative f from 0, accurate between the times low and high; NaN where it is not."""
     ends = lax.stop_gradient(jnp.log(jnp.stack([low, high])))
-    panels = march(lambda t: lax.stop_gradient(f(t)), ends[0], ends[1] + 1e-9, resolution, breaks=lax.stop_gradient(breaks))
+    panels = march(
+        lambda t: lax.stop_gradient(f(t)), ends[0], ends[1] + 1e-9, resolution, breaks=lax.stop_gradient(breaks)
+    )
     area = antiderivative(f, panels.edges)
     return lambda t: jnp.where(panels.done, area(t), jnp.nan)

@@ -66,11 +66,16 @@ def _unrolled_jet(terms: Callable[[Sequence[Scalar]], Array], point: list[Scalar
     def passes(at: list[Scalar]) -> list[Array]:
         results = {(j, i): along(along(terms, i), j)(at) for j, i in pairs}
         first = [results[i, i][0][1] for i in range(size)]
-        return [jnp.ravel(part) for part in (results[0, 0][0][0], *first, *(result[1][1] for result in results.values()))]
+        return [
+            jnp.ravel(part) for part in (results[0, 0][0][0], *first, *(result[1][1] for result in results.values()))
+        ]
 
     parts = simplified(passes, point)[0](point)  # Each pass repeats the value and a slope of the others.
     sums = lax.reduce(
-        parts, [jnp.zeros((), parts[0].dtype)] * len(parts), lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,)
+        parts,
+        [jnp.zeros((), parts[0].dtype)] * len(parts),
+        lambda a, b: [x + y for x, y in zip(a, b, strict=True)],
+        (0,),
     )
     entry = dict(zip(pairs, sums[1 + size :], strict=True))
     hessian = jnp.stack([entry[min(i, j), max(i, j)] for i in range(size) for j in range(size)])

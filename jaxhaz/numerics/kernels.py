@@ -37,6 +37,11 @@ def to_numpy(values: Any) -> Any:
     return jax.tree.map(np.asarray, values)
 
 
+def fresh(values: Any) -> Any:
+    """Copies of NumPy arrays, for use in a trace. JAX remembers the precision at which it first met each array."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, values)
+
+
 def log_range() -> float:
     """The largest x for which exp(x) and exp(-x) are safely finite at the current precision."""
     return 690.0 if jax.config.jax_enable_x64 else 85.0
@@ -72,6 +77,7 @@ def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[..., Any]], C
             if is_traced(args):
                 if not jax.config.jax_enable_x64:
                     _warn_of_float32()
+                    args = fresh(args)
                 return plain(*args)
             with take_current_trace(), jax.enable_x64(True):
                 try:

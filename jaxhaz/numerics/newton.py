@@ -76,7 +76,9 @@ def _advance(state: State, jet: Jet, kept: Any, free: Array, tolerance: Scalar) 
     running = state.outcome == RUNNING
     accept = running & (first | (finite & (rise > 1e-4 * state.gain)))
     point, jet, kept = jax.tree.map(
-        lambda new, old: jnp.where(accept, new, old), (state.point + state.step, jet, kept), (state.point, state.jet, state.extra)
+        lambda new, old: jnp.where(accept, new, old),
+        (state.point + state.step, jet, kept),
+        (state.point, state.jet, state.extra),
     )
 
     length = jnp.max(jnp.abs(state.step))
@@ -84,7 +86,9 @@ def _advance(state: State, jet: Jet, kept: Any, free: Array, tolerance: Scalar) 
     radius = jnp.where(good, jnp.maximum(state.radius, 3 * length), length / jnp.where(accept, 1.5, 4.0))
     radius = jnp.where(running, jnp.minimum(radius, _LARGEST_RADIUS), state.radius)
     # Damping in proportion to the gradient vanishes at the maximum, which keeps convergence quadratic.
-    damping = jnp.where(running, jnp.where(good, state.damping / 10, jnp.minimum(4 * state.damping + 0.05, 1.0)), state.damping)
+    damping = jnp.where(
+        running, jnp.where(good, state.damping / 10, jnp.minimum(4 * state.damping + 0.05, 1.0)), state.damping
+    )
     shift = damping * jnp.max(jnp.abs(jet.gradient)) / radius
     matrix = information(jet.hessian, free) + shift * np.eye(len(free))
     step = solve_positive(matrix, jet.gradient[:, None])[0][:, 0]

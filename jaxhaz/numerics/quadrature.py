@@ -12,20 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxhaz.numerics.kernels import Array, Function, Scalar
+from jaxhaz.numerics.kernels import Array, Function, Scalar, fresh
 
 ORDER = 16
 NODES, WEIGHTS = legendre.leggauss(ORDER)
 # From values at the nodes to Legendre coefficients, and to those of the antiderivative that is 0 at -1.
 TO_SERIES = (np.arange(ORDER) + 0.5)[:, None] * legendre.legvander(NODES, ORDER - 1).T * WEIGHTS
 TO_ANTIDERIVATIVE = legendre.legint(TO_SERIES, lbnd=-1)
+# From Legendre coefficients to those of powers. Its entries are large, so it is applied as a step of its own: then
+# they meet only the high coefficients, which are tiny on a resolved panel.
+_TO_POWERS = np.stack([np.pad(legendre.leg2poly(row), (0, ORDER - n)) for n, row in enumerate(np.eye(ORDER + 1))])
 
 
-def _polynomials(x: Array) -> list[Array]:
-    values = [jnp.ones_like(x), x]
-    for n in range(1, ORDER):
-        values.append((2 * n + 1) / (n + 1) * x * values[n] - n / (n + 1) * values[n - 1])
-    return values
+def _powers(x: Array) -> Array:
+    """x^0 to x^ORDER along a new last axis, by repeated squaring, which makes a far smaller graph than a recurrence."""
+    result, square = 1.0, x[..., None]
+    for bit in range(ORDER.bit_length()):
+        result, square = result * jnp.where(np.arange(ORDER + 1) >> bit & 1 == 1, square, 1.0), square * square
+    return result
 
 
 def nodes(edges: Array) -> tuple[Array, Array]:
@@ -64,8 +68,8 @@ def antiderivative(f: Function, edges: Array, from_zero: Scalar = True) -> Funct
     """
     t, half = nodes(edges)
     values = in_log_time(f, t)
-    areas = jnp.sum(half * values * WEIGHTS, axis=1)
-    series = (half * values) @ TO_ANTIDERIVATIVE.T
+    areas = jnp.sum(half * values * fresh(WEIGHTS), axis=1)
+    series = ((half * values) @ TO_ANTIDERIVATIVE.T) @ fresh(_TO_POWERS)
     area, slope = head(f, edges)
     area = jnp.where(from_zero, area, 0.0)
     before = jnp.cumsum(jnp.concatenate([area[None], areas[:-1]]))
@@ -74,7 +78,7 @@ def antiderivative(f: Function, edges: Array, from_zero: Scalar = True) -> Funct
         x = jnp.log(t)
         under, over = x < edges[0], x > edges[-1]
         panel, position = _locate(edges, jnp.where(under, edges[0], jnp.where(over, edges[-1], x)))
-        inside = before[panel] + jnp.sum(series[panel] * jnp.stack(_polynomials(position)))
+        inside = before[panel] + jnp.sum(series[panel] * _powers(position))
         beyond = jnp.where(over, x - edges[-1], 0.0) * jnp.where(over, values[panel, -1], 0.0)
         return jnp.where(under, area * jnp.exp(slope * jnp.where(under, x - edges[0], 0.0)), inside + beyond)
 
@@ -87,14 +91,16 @@ def shared_weights(edges: Array, t: Array, weight: Array) -> tuple[Array, Array]
     Also the total weight that reaches each panel. Both add over blocks of rows.
     """
     panel, position = _locate(edges, jnp.maximum(jnp.log(t), edges[0]))
-    moments = jax.ops.segment_sum(weight[:, None] * jnp.stack(_polynomials(position), axis=-1), panel, len(edges) - 1)
+    moments = jax.ops.segment_sum(weight[:, None] * _powers(position), panel, len(edges) - 1)
     reaching = jnp.cumsum(moments[::-1, 0])[::-1]
-    return moments @ TO_ANTIDERIVATIVE + (reaching - moments[:, 0])[:, None] * WEIGHTS, reaching
+    return (moments @ _TO_POWERS.T) @ fresh(TO_ANTIDERIVATIVE) + (reaching - moments[:, 0])[:, None] * fresh(
+        WEIGHTS
+    ), reaching
 
 
 def panel_errors(values: Array) -> Array:
     """How far each panel's polynomial may be from the function, judged by its last two coefficients."""
-    return jnp.abs(jnp.sum(values * TO_SERIES[-1], axis=-1)) + jnp.abs(jnp.sum(values * TO_SERIES[-2], axis=-1))
+    return abs((values * TO_SERIES[-1]).sum(axis=-1)) + abs((values * TO_SERIES[-2]).sum(axis=-1))
 
 
 def halved(edges: np.ndarray) -> np.ndarray:

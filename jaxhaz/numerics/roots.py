@@ -25,7 +25,9 @@ def bisect(is_past: Function, low: Scalar, high: Scalar) -> Scalar:
 
 def implicit(residual: Function, root: Scalar) -> Scalar:
     """A root found by other means, given the derivatives that the implicit function theorem implies."""
-    return lax.custom_root(residual, lax.stop_gradient(root), lambda _, x: x, lambda slope, y: y / slope(jnp.ones_like(y)))
+    return lax.custom_root(
+        residual, lax.stop_gradient(root), lambda _, x: x, lambda slope, y: y / slope(jnp.ones_like(y))
+    )
 
 
 def grid_minimum(f: Function, grid: Array) -> tuple[Scalar, Scalar]:

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import sici
 from numpy.polynomial import legendre
 
-from jaxhaz.numerics.kernels import Array, Scalar
+from jaxhaz.numerics.kernels import Array, Scalar, fresh
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Past this, 1 + exp(-x) is 1 in float64.
@@ -103,8 +103,8 @@ def log_gamma_tail(w: Scalar, q: Scalar) -> tuple[Scalar, Scalar]:
     # Where r < 0 the integrand bends within 1/|r| but decays slowly, so the nodes crowd towards s = 0.
     crowding = jnp.log1p(0.5 + jnp.maximum(-lax.stop_gradient(r), 0.0) * reach / 4)
     unit = reach / jnp.expm1(crowding)
-    growth = jnp.exp(crowding * _GAMMA_NODES)
-    log_ratio = jnp.log(unit * crowding * jnp.sum(_GAMMA_WEIGHTS * growth * jnp.exp(-rise(unit * (growth - 1)))))
+    growth = jnp.exp(crowding * fresh(_GAMMA_NODES))
+    log_ratio = jnp.log(unit * crowding * jnp.sum(fresh(_GAMMA_WEIGHTS) * growth * jnp.exp(-rise(unit * (growth - 1)))))
     log_density = -w * w * exprel2(q * w) - LOG_ROOT_TWO_PI - _stirling_error(q * q)
     cumulative = jnp.where(w < 0, -log1mexp(-log_density - log_ratio), -log_density - log_ratio)
     return jnp.where(w < 0, log_density + cumulative, -log_ratio), cumulative
@@ -142,6 +142,8 @@ def sine_tail(x: Scalar) -> Scalar:
     far = x > 40
     # pi/2 - Si(x) loses relative accuracy as x grows. The auxiliary functions f and g of Si do not.
     large = jnp.where(far, x, 40.0)
-    kernel = _LAGUERRE_WEIGHTS / (1 + (_LAGUERRE_NODES / large) ** 2)
-    asymptote = (jnp.sum(kernel) * jnp.cos(large) + jnp.sum(kernel * _LAGUERRE_NODES) * jnp.sin(large) / large) / large
+    kernel = fresh(_LAGUERRE_WEIGHTS) / (1 + (fresh(_LAGUERRE_NODES) / large) ** 2)
+    asymptote = (
+        jnp.sum(kernel) * jnp.cos(large) + jnp.sum(kernel * fresh(_LAGUERRE_NODES)) * jnp.sin(large) / large
+    ) / large
     return jnp.where(far, asymptote, math.pi / 2 - sine_integral(jnp.where(far, 1.0, x)))

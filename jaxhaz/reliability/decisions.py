@@ -44,7 +44,9 @@ class BurnIn:
     def __str__(self) -> str:
         if self.time == 0:
             return f"Do not burn in: a new unit is the likeliest to last the guarantee ({self.reliability:.4g})."
-        change = f"the chance of lasting the guarantee rises from {self.reliability_without:.4g} to {self.reliability:.4g}"
+        change = (
+            f"the chance of lasting the guarantee rises from {self.reliability_without:.4g} to {self.reliability:.4g}"
+        )
         if self.time == math.inf:
             return f"There is no best burn-in, since every further hour helps: {change} and on. Let cost decide."
         return f"Burn in for {self.time:.6g}: {change}, and {self.survivors:.1%} of units come through."

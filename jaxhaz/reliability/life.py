@@ -47,7 +47,9 @@ class Life(NamedTuple):
         # The compiler may round this evaluation differently from the one inside the loop.
         arrived = self.log_cumulative(jnp.exp(x)) >= level - np.sqrt(epsilon())
         found = arrived & ~at_once
-        moving = implicit(lambda y: self.log_cumulative(jnp.exp(y)) - jnp.where(found, level, 0.0), jnp.where(found, x, 0.0))
+        moving = implicit(
+            lambda y: self.log_cumulative(jnp.exp(y)) - jnp.where(found, level, 0.0), jnp.where(found, x, 0.0)
+        )
         # A hazard that has underflowed to 0 never gets there, even if its formula overflows further out.
         never |= ~found & ~at_once & (self.hazard(jnp.exp(x - 1)) == 0) & ~(self.hazard(jnp.exp(x)) < 0)
         age = jnp.where(found, jnp.exp(moving), jnp.where(never, jnp.inf, jnp.where(arrived, 0.0, jnp.nan)))
@@ -77,5 +79,3 @@ class Source(Protocol):
 
     def until(self, low: Scalar, high: Scalar, tilt: Scalar = ...) -> Life:
         """From log H = `low` until H = `high` + `tilt` * log(t / typical life)."""
-
-

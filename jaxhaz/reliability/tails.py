@@ -83,10 +83,14 @@ def spacing_survival(source: Source, gaps: Array, n: Scalar, right: Scalar) -> A
     def one(gap: Scalar) -> Scalar:
         def density(t: Scalar) -> Scalar:
             below = jnp.where(n > 2, (n - 2) * log1mexp_exp(life.log_cumulative(t)), 0.0)
-            others = jnp.where(right, jnp.log(n - 1) + below - life.cumulative(t + gap), -(n - 1) * life.cumulative(t + gap))
+            others = jnp.where(
+                right, jnp.log(n - 1) + below - life.cumulative(t + gap), -(n - 1) * life.cumulative(t + gap)
+            )
             return jnp.where(others > -jnp.inf, n * jnp.exp(life.log_density(t) + others), 0.0)
 
         breaks = jnp.log(jnp.concatenate([life.kinks, jnp.maximum(life.kinks - gap, 0.0)]))
-        return integral(density, low, high, life.resolution._replace(tolerance=100 * life.resolution.tolerance), breaks)(high)
+        return integral(
+            density, low, high, life.resolution._replace(tolerance=100 * life.resolution.tolerance), breaks
+        )(high)
 
     return lax.map(one, gaps)

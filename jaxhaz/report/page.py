@@ -56,11 +56,20 @@ def _b_lives(life: Distribution) -> np.ndarray:
 
 def _lives(record: Record) -> str:
     lives, life = delta(record, _b_lives, 0.95, "log", None), record.distribution(record.theta, record.row_at(None))
-    rows = [(f"B{percent}", *values) for percent, *values in zip(B_LIVES, lives.estimate, lives.lower, lives.upper, strict=True)]
-    beyond = [f"B{percent}" for percent, value in zip(B_LIVES, lives.estimate, strict=True) if value > record.problem.top]
-    notes = [f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {life.hazard_shape(until=record.problem.top)}."]
+    rows = [
+        (f"B{percent}", *values)
+        for percent, *values in zip(B_LIVES, lives.estimate, lives.lower, lives.upper, strict=True)
+    ]
+    beyond = [
+        f"B{percent}" for percent, value in zip(B_LIVES, lives.estimate, strict=True) if value > record.problem.top
+    ]
+    notes = [
+        f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {life.hazard_shape(until=record.problem.top)}."
+    ]
     notes.append(f"Past the last time observed, and so extrapolated: {', '.join(beyond)}." * bool(beyond))
-    title = "The time by which 1, 5, 10 and 50 per cent of units have failed" + (", at the baseline covariates." if record.design else ".")
+    title = "The time by which 1, 5, 10 and 50 per cent of units have failed" + (
+        ", at the baseline covariates." if record.design else "."
+    )
     return Table(title, ("life", "estimate", "lower 95%", "upper 95%"), rows, notes).html()
 
 
@@ -85,10 +94,18 @@ def render(title: str, record: Record, tables: Sequence[tuple[str, Table]], caut
         rows = [(f.name, "ok" if f.ok else "WRONG", f"{f.error:.1e}", f.detail) for f in report.findings]
         return Table("", ("check", "result", "error", "detail"), rows).html()
 
-    read = [data.source, f"{len(data)} rows: {data.describe()}.", f"Times run from {record.problem.low:.6g} to {record.problem.top:.6g}."]
+    read = [
+        data.source,
+        f"{len(data)} rows: {data.describe()}.",
+        f"Times run from {record.problem.low:.6g} to {record.problem.top:.6g}.",
+    ]
     read += [f"Other columns: {', '.join(data.covariates)}."] * bool(data.covariates)
     exact = not np.any(data.event & (data.upper > data.lower)) and data.limit is None
-    figures = "".join(attempt(f"the {kind} plot", lambda kind=kind: _figure(record, kind)) for kind in _CAPTIONS if exact or kind != "residuals")  # type: ignore[misc]
+    figures = "".join(
+        attempt(f"the {kind} plot", lambda kind=kind: _figure(record, kind))
+        for kind in _CAPTIONS
+        if exact or kind != "residuals"
+    )  # type: ignore[misc]
     sections = [
         ("Data", "".join(f"<p>{html.escape(line)}</p>" for line in read if line)),
         *((heading, table.html()) for heading, table in tables),
@@ -98,7 +115,9 @@ def render(title: str, record: Record, tables: Sequence[tuple[str, Table]], caut
     ]
     items = "".join(f"<li>{html.escape(caution)}</li>" for caution in dict.fromkeys(cautions) if caution)
     sections.insert(1, ("Warnings", f'<ul class="warnings">{items}</ul>' if items else "<p>None.</p>"))
-    body = "\n".join(f"<section><h2>{html.escape(heading)}</h2>{content}</section>" for heading, content in sections if content)
+    body = "\n".join(
+        f"<section><h2>{html.escape(heading)}</h2>{content}</section>" for heading, content in sections if content
+    )
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head>\n"

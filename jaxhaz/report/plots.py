@@ -46,7 +46,14 @@ def _finish(ax: Any, x: str, y: str, legend: bool = True) -> Any:
 class _Plotter:
     """One fit, at one row of covariates, over the range of its data."""
 
-    def __init__(self, record: Record, level: float = 0.95, simultaneous: bool = False, at: Any = None, parameter: str | None = None) -> None:
+    def __init__(
+        self,
+        record: Record,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        at: Any = None,
+        parameter: str | None = None,
+    ) -> None:
         require_level(level)
         self.record, self.level, self.simultaneous, self.at, self.parameter = record, level, simultaneous, at, parameter
         self.life = record.distribution(record.theta, record.row_at(at))
@@ -63,12 +70,20 @@ class _Plotter:
             return np.geomspace(self.low * 0.8, self.top, _POINTS)
         return np.linspace(self.start, self.top, _POINTS + 1)[1:]
 
-    def curve(self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
+    def curve(
+        self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> np.ndarray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)  # The legend says when there is no band.
             result = band(self.record, t, name, self.level, self.simultaneous, self.at)
         banded = np.isfinite(result.lower).any()
-        ax.plot(t, shown(result.estimate), color=_FIT, lw=2, label=self.name + ("" if banded else f" ({self.record.status}: no band)"))
+        ax.plot(
+            t,
+            shown(result.estimate),
+            color=_FIT,
+            lw=2,
+            label=self.name + ("" if banded else f" ({self.record.status}: no band)"),
+        )
         if banded:
             label = f"{self.level:.0%} {'simultaneous' if self.simultaneous else 'pointwise'} band"
             ax.fill_between(t, shown(result.lower), shown(result.upper), color=_FIT, alpha=0.17, lw=0, label=label)
@@ -80,7 +95,14 @@ class _Plotter:
         self.curve(ax, "survival", t)
         if self.steps:
             time, survival = _few(np.maximum(self.steps.time, t[0] * self.logarithmic), self.steps.survival)
-            ax.step([t[0] if self.logarithmic else self.start, *time, self.top], [1, *survival, survival[-1]], where="post", color=_DATA, lw=1, label=self.steps.method)
+            ax.step(
+                [t[0] if self.logarithmic else self.start, *time, self.top],
+                [1, *survival, survival[-1]],
+                where="post",
+                color=_DATA,
+                lw=1,
+                label=self.steps.method,
+            )
         ax.set_ylim(0, 1.02)
         return _finish(ax, "time", "survival")
 
@@ -91,7 +113,9 @@ class _Plotter:
         if self.steps and np.sum(self.steps.time > 0) > 1:
             time, survival = self.steps.time[self.steps.time > 0], self.steps.survival[self.steps.time > 0]
             count = int(np.clip(np.sqrt(self.record.data.events) * 1.3, 2, 40))
-            picks = np.unique(np.searchsorted(-survival, -np.linspace(survival[0], survival[-1], count + 1)[1:] - 1e-12))
+            picks = np.unique(
+                np.searchsorted(-survival, -np.linspace(survival[0], survival[-1], count + 1)[1:] - 1e-12)
+            )
             edges = np.append(self.low * 0.8 if self.logarithmic else self.start, time[picks])
             values = rate(np.append(self.steps(0.0), survival[picks]), np.diff(edges))
             ax.stairs(values, edges, baseline=None, color=_DATA, lw=1, label=f"binned {self.steps.method}")
@@ -154,7 +178,9 @@ class _Plotter:
         steps = nonparametric.nelson_aalen(type(data)(cox_snell(self.record), data.event, weight=data.weight))
         end = max(steps.time[-1], steps.cumulative_hazard[-1])
         ax.plot([0, end], [0, end], color=_FIT, lw=2, label="a correct model")
-        ax.plot(*_few(steps.time, steps.cumulative_hazard), "o", color=_DATA, ms=3.5, label="Nelson–Aalen of the residuals")
+        ax.plot(
+            *_few(steps.time, steps.cumulative_hazard), "o", color=_DATA, ms=3.5, label="Nelson–Aalen of the residuals"
+        )
         return _finish(ax, "Cox–Snell residual", "cumulative hazard")
 
     def profile(self, ax: Any) -> Any:
@@ -195,7 +221,9 @@ def plot(record: Record, kind: str | None, ax: Any, **options: Any) -> Any:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(*(2, 2) * (kind is None), figsize=(10, 7) if kind is None else (6, 4), layout="constrained")[1]
+        ax = plt.subplots(*(2, 2) * (kind is None), figsize=(10, 7) if kind is None else (6, 4), layout="constrained")[
+            1
+        ]
     if np.ndim(ax) == 0:
         return getattr(plotter, kind or "survival")(ax)
     for name, each in zip(KINDS, np.ravel(ax), strict=False):
@@ -209,7 +237,9 @@ def bootstrap_pairs(replicates: Mapping[str, np.ndarray], estimates: Mapping[str
     if axes is None:
         import matplotlib.pyplot as plt
 
-        axes = plt.subplots(size, size, figsize=(2.6 * size + 1, 2.4 * size + 0.6), layout="constrained", squeeze=False)[1]
+        axes = plt.subplots(
+            size, size, figsize=(2.6 * size + 1, 2.4 * size + 0.6), layout="constrained", squeeze=False
+        )[1]
     kept = {name: column[np.isfinite(column)] for name, column in replicates.items()}
     # Replicates in a limit of the family would flatten the rest against an axis.
     ranges = {name: np.quantile(column, [0.002, 0.998]) for name, column in kept.items()}
@@ -221,7 +251,9 @@ def bootstrap_pairs(replicates: Mapping[str, np.ndarray], estimates: Mapping[str
             continue
         ax.set_xscale("log" if wide[x] else "linear")
         if i == j:
-            ax.hist(kept[x], np.geomspace(*ranges[x], 41) if wide[x] else 40, tuple(ranges[x]), color=_FIT, alpha=0.6)
+            ax.hist(
+                kept[x], np.geomspace(*ranges[x], 41) if wide[x] else 40, range=tuple(ranges[x]), color=_FIT, alpha=0.6
+            )
             ax.axvline(estimates[x], color=_DATA, lw=1)
             ax.set_yticks([])
         else:

@@ -9,8 +9,17 @@ pytestmark = pytest.mark.xdist_group("cli")
 
 def test_models_are_ranked_and_a_broken_one_is_listed():
     broken = jh.hazard(a=jh.positive, name="<b>broken")(lambda t, a: np.exp(a))
-    table = jh.compare(censored_weibull(shape=3), ["exponential", broken, jh.models.weibull, ("weibull", {"shape": 3})], criterion="bic")
-    assert [(entry.name, entry.rank) for entry in table] == [("weibull (shape=3)", 1), ("weibull", 2), ("exponential", 3), ("<b>broken", None)]
+    table = jh.compare(
+        censored_weibull(shape=3),
+        ["exponential", broken, jh.models.weibull, ("weibull", {"shape": 3})],
+        criterion="bic",
+    )
+    assert [(entry.name, entry.rank) for entry in table] == [
+        ("weibull (shape=3)", 1),
+        ("weibull", 2),
+        ("exponential", 3),
+        ("<b>broken", None),
+    ]
     assert table["weibull"].delta == pytest.approx(table["weibull"].fit.bic - table.best.bic)
     assert table[0].weight / table[1].weight == pytest.approx(np.exp(table[1].delta / 2))
     assert "jax.numpy" in table[-1].message
@@ -20,7 +29,11 @@ def test_models_are_ranked_and_a_broken_one_is_listed():
 
 def test_a_point_mass_is_never_ranked_against_a_density():
     table = jh.compare(jh.datasets.wood_zeros(), ["exponential", "weibull", "instantaneous_weibull"])
-    assert [(e.name, e.kind, e.rank) for e in table] == [("instantaneous_weibull", "point mass", 1), ("exponential", "density", 1), ("weibull", "", None)]
+    assert [(e.name, e.kind, e.rank) for e in table] == [
+        ("instantaneous_weibull", "point mass", 1),
+        ("exponential", "density", 1),
+        ("weibull", "", None),
+    ]
     assert (table.best.params["p"], table.best.se["p"]) == pytest.approx((0.7, np.sqrt(0.21 / 40)), rel=1e-5)
     with pytest.raises(ValueError, match="cannot be compared"):
         table.best.likelihood_ratio(table[1].fit)

@@ -21,7 +21,9 @@ def test_format_version_1_opens_whole():
     assert fit.predict({"load": 0, "site": "north"})[0].quantile(0.5) == pytest.approx(fit.distribution.quantile(0.5))
 
 
-@pytest.mark.parametrize("model", [jh.models.weibull, jh.expression("a * t + b * t^2", {"b": jh.nonnegative}, form="cumulative_hazard")])
+@pytest.mark.parametrize(
+    "model", [jh.models.weibull, jh.expression("a * t + b * t^2", {"b": jh.nonnegative}, form="cumulative_hazard")]
+)
 def test_a_loaded_fit_is_the_saved_one(model, tmp_path):
     fit = jh.fit(model, censored_weibull())
     fit.save(tmp_path / "fit.json")
@@ -34,7 +36,10 @@ def test_combined_models_are_rebuilt_from_their_recipes():
     from jaxhaz.api.storage import _leaf
     from jaxhaz.models.combinators import rebuild
 
-    model = jh.mixture(jh.cure(jh.models.piecewise_constant([1, 2])), jh.competing(jh.models.royston_parmar([1, 2, 3]), jh.models.chen.renamed(lam="rate0")))
+    model = jh.mixture(
+        jh.cure(jh.models.piecewise_constant([1, 2])),
+        jh.competing(jh.models.royston_parmar([1, 2, 3]), jh.models.chen.renamed(lam="rate0")),
+    )
     assert repr(rebuild(json.loads(json.dumps(model.recipe)), _leaf)) == repr(model)
 
 
@@ -70,7 +75,12 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [(lambda s: s[:200], "damaged"), (lambda s: "[]", "not a saved"), (lambda s: s.replace('"version": 1', '"version": 9'), "Upgrade"), (lambda s: s.replace("load + ", "open(load) + "), "not allowed")],
+    [
+        (lambda s: s[:200], "damaged"),
+        (lambda s: "[]", "not a saved"),
+        (lambda s: s.replace('"version": 1', '"version": 9'), "Upgrade"),
+        (lambda s: s.replace("load + ", "open(load) + "), "not allowed"),
+    ],
 )
 def test_a_damaged_file_is_refused(change, message, tmp_path):
     (tmp_path / "fit.json").write_text(change((SAVED / "version1.json").read_text()))

@@ -18,26 +18,56 @@ DATA = censored_weibull()
 @pytest.fixture
 def path(tmp_path):
     target = tmp_path / "<i>pumps & co.csv"
-    rows = (f"{t!r},{'F' if e else 'S'},{i % 5}" for i, (t, e) in enumerate(zip(DATA.time.tolist(), DATA.event, strict=True)))
+    rows = (
+        f"{t!r},{'F' if e else 'S'},{i % 5}"
+        for i, (t, e) in enumerate(zip(DATA.time.tolist(), DATA.event, strict=True))
+    )
     target.write_text("\n".join(["Hours <script>,Status,load", *rows]))
     return str(target)
 
 
 def test_fit_prints_what_it_read_and_found(path, capsys):
-    assert main(["fit", path, "--model", "weibull", "--bootstrap", "200", "--check", "--ci", "profile", "--interval", "bca"]) == 0
+    assert (
+        main(
+            ["fit", path, "--model", "weibull", "--bootstrap", "200", "--check", "--ci", "profile", "--interval", "bca"]
+        )
+        == 0
+    )
     out = capsys.readouterr().out
-    for expected in ("time = Hours <script>, event = Status", "67 failures, 33 suspended", "converged", "200 replicates", "ok     gradient", "Intervals: bca"):
+    for expected in (
+        "time = Hours <script>, event = Status",
+        "67 failures, 33 suspended",
+        "converged",
+        "200 replicates",
+        "ok     gradient",
+        "Intervals: bca",
+    ):
         assert expected in out
 
 
 def test_a_formula_from_standard_input_as_json(path, capsys, monkeypatch, tmp_path):
     with open(path) as file:
         monkeypatch.setattr(sys, "stdin", io.StringIO(file.read()))
-    arguments = ["fit", "-", "--cumulative-hazard", "exp(c) * t^k", "--domain", "c=real", "--json", "--bootstrap", "50", "--save", str(tmp_path / "fit.json")]
+    arguments = [
+        "fit",
+        "-",
+        "--cumulative-hazard",
+        "exp(c) * t^k",
+        "--domain",
+        "c=real",
+        "--json",
+        "--bootstrap",
+        "50",
+        "--save",
+        str(tmp_path / "fit.json"),
+    ]
     assert main(arguments) == 0
     result = json.loads(capsys.readouterr().out)
     shape, scale, loglik = weibull_by_scipy(DATA.time, DATA.event)
-    assert (result["params"], result["loglik"]) == (pytest.approx({"c": -shape * np.log(scale), "k": shape}), pytest.approx(loglik))
+    assert (result["params"], result["loglik"]) == (
+        pytest.approx({"c": -shape * np.log(scale), "k": shape}),
+        pytest.approx(loglik),
+    )
     assert (result["status"], result["n"], result["events"], result["bootstrap"]["ok"]) == ("converged", 100, 67, 50)
     assert jh.load(tmp_path / "fit.json").se == result["se"]
 
@@ -73,15 +103,29 @@ def test_bad_input_is_one_line_and_exit_code_2(path, capsys, arguments, message)
 
 def test_compare_and_models(path, capsys):
     assert main(["compare", path, "--models", "exponential,weibull", "--json"]) == 0
-    assert [(line["model"], line["rank"]) for line in json.loads(capsys.readouterr().out)["models"]] == [("weibull", 1), ("exponential", 2)]
+    assert [(line["model"], line["rank"]) for line in json.loads(capsys.readouterr().out)["models"]] == [
+        ("weibull", 1),
+        ("exponential", 2),
+    ]
     assert main(["models"]) == 0
-    assert "hjorth(beta: nonnegative, gamma: positive, delta: nonnegative)\n    h = beta / (t + gamma) + delta t" in capsys.readouterr().out
+    assert (
+        "hjorth(beta: nonnegative, gamma: positive, delta: nonnegative)\n    h = beta / (t + gamma) + delta t"
+        in capsys.readouterr().out
+    )
 
 
 def test_the_report_is_self_contained_and_names_stay_text(path, tmp_path):
     assert main(["report", path, "--models", "exponential", "weibull", "-o", str(tmp_path / "r.html")]) == 0
     page = (tmp_path / "r.html").read_text()
-    assert re.findall("<h2>(.*?)</h2>", page) == ["Data", "Warnings", "Ranking", "Chosen fit", "B-lives", "Plots", "Checks"]
+    assert re.findall("<h2>(.*?)</h2>", page) == [
+        "Data",
+        "Warnings",
+        "Ranking",
+        "Chosen fit",
+        "B-lives",
+        "Plots",
+        "Checks",
+    ]
     assert re.findall('(?:src|href)="(.{10})', page) == ["data:image"] * 6
     assert not re.search("<script|<i>", page)
     assert "Hours &lt;script&gt;" in page
@@ -90,6 +134,8 @@ def test_the_report_is_self_contained_and_names_stay_text(path, tmp_path):
 
 
 def test_help_does_not_import_jax():
-    result = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxhaz", "--help"], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxhaz", "--help"], capture_output=True, text=True, check=True
+    )
     assert "report" in result.stdout
     assert not re.search(r"\| +(jax|numpy)$", result.stderr, re.MULTILINE)

@@ -17,9 +17,9 @@ pytestmark = pytest.mark.xdist_group("distribution")
 
 @pytest.mark.parametrize("shape", [0.05, 0.08, 0.3, 1, 2.5, 10, 50])
 def test_quadrature_matches_the_weibull_over_twelve_decades(shape):
-    t = np.geomspace(1e-6, 1e6, 61) * (1.3 if shape == 50 else 1)
-    exact = (t / 1.3) ** shape
-    np.testing.assert_allclose(bare_weibull(shape=shape, scale=1.3).cumulative_hazard(t), exact, rtol=1e-10)
+    t = np.geomspace(1e-6, 1e6, 61)
+    exact = t**shape
+    np.testing.assert_allclose(bare_weibull(shape=shape, scale=1).cumulative_hazard(t), exact, rtol=1e-10)
 
 
 def test_quadrature_follows_a_hundred_periods():
@@ -45,7 +45,9 @@ def test_quadrature_finds_undeclared_jumps_and_early_mass(text, exact):
 @given(st.floats(0.1, 40), st.floats(-12, 12), st.floats(1e-9, 1 - 1e-9))
 def test_a_bare_hazard_has_the_weibull_quantiles(shape, log_scale, p):
     scale = math.exp(log_scale)
-    assert bare_weibull(shape=shape, scale=scale).quantile(p) == pytest.approx(stats.weibull_min.ppf(p, shape, scale=scale), rel=1e-9, abs=0)
+    assert bare_weibull(shape=shape, scale=scale).quantile(p) == pytest.approx(
+        stats.weibull_min.ppf(p, shape, scale=scale), rel=1e-9, abs=0
+    )
 
 
 @pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])

@@ -45,7 +45,17 @@ def test_bad_data_is_named(make, message):
 
 @pytest.mark.parametrize(
     "time",
-    [[0.5, 2], (x for x in (0.5, 2)), np.ma.array([0.5, 2]), pd.Series([0.5, 2], [7, 3]), pl.Series([0.5, 2.0]), DAYS, pd.Series(DAYS), pl.Series(DAYS), pd.DataFrame({"t": [0.5, 2]})],
+    [
+        [0.5, 2],
+        (x for x in (0.5, 2)),
+        np.ma.array([0.5, 2]),
+        pd.Series([0.5, 2], [7, 3]),
+        pl.Series([0.5, 2.0]),
+        DAYS,
+        pd.Series(DAYS),
+        pl.Series(DAYS),
+        pd.DataFrame({"t": [0.5, 2]}),
+    ],
 )
 def test_containers_of_times(time):
     assert as_lifetimes(time).time.tolist() == [0.5, 2]
@@ -53,7 +63,9 @@ def test_containers_of_times(time):
 
 @pytest.mark.parametrize("frame", [dict, pd.DataFrame, pl.DataFrame])
 def test_frames_keep_their_other_columns(frame):
-    data = jh.Lifetimes.from_frame(frame({"t": [1.0, 2.0], "dead": [True, False], "site": ["a", "b"]}), time="t", event="dead")
+    data = jh.Lifetimes.from_frame(
+        frame({"t": [1.0, 2.0], "dead": [True, False], "site": ["a", "b"]}), time="t", event="dead"
+    )
     assert data.to_frame().to_dict("list") == {"lower": [1, 2], "upper": [1, np.inf], "site": ["a", "b"]}
 
 
@@ -75,11 +87,17 @@ def test_kaplan_meier_and_nelson_aalen_agree_with_scipy_and_lifelines():
     time, event, weight = rng.integers(3, 20, 80), rng.random(80) < 0.7, rng.integers(1, 4, 80)
     ours, theirs = jh.kaplan_meier(time, event), stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf
     np.testing.assert_allclose(ours(np.arange(25)), theirs.evaluate(np.arange(25)), rtol=1e-12)
-    np.testing.assert_allclose(ours.lower[:-1], theirs.confidence_interval(method="log-log").low.evaluate(ours.time[:-1]), rtol=1e-9)
+    np.testing.assert_allclose(
+        ours.lower[:-1], theirs.confidence_interval(method="log-log").low.evaluate(ours.time[:-1]), rtol=1e-9
+    )
     entry = np.where(rng.random(80) < 0.5, time - 2.5, 0)
     data = jh.Lifetimes(time, event, entry, weight)
     options = {"entry": entry, "weights": weight, "timeline": ours.time}
-    np.testing.assert_allclose(jh.kaplan_meier(data).survival, lifelines.KaplanMeierFitter().fit(time, event, **options).survival_function_.iloc[:, 0], atol=1e-12)
+    np.testing.assert_allclose(
+        jh.kaplan_meier(data).survival,
+        lifelines.KaplanMeierFitter().fit(time, event, **options).survival_function_.iloc[:, 0],
+        atol=1e-12,
+    )
     np.testing.assert_allclose(jh.turnbull(data)(ours.time), jh.kaplan_meier(data).survival, atol=1e-7)
     aalen = lifelines.NelsonAalenFitter(nelson_aalen_smoothing=False).fit(time, event, timeline=ours.time)
     np.testing.assert_allclose(jh.nelson_aalen(time, event).cumulative_hazard, aalen.cumulative_hazard_.iloc[:, 0])

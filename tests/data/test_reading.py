@@ -60,7 +60,13 @@ def test_the_same_data_however_it_was_saved(text):
         ("time,flag\n5,0\n6,1\n", "`flag` may be the status", {"event": "flag"}, [5, 6], [0, 1]),
         ("time,flag\n5,0\n6,1\n", "--event none", {"event": "none"}, [5, 6], [1, 1]),
         ("load,wear\n5.5,7.5\n6,9\n", "`load` and `wear`.*--time", {"time": "WEAR"}, [7.5, 9], [1, 1]),
-        ("installed,removed\n2024-01-01,2024-01-11\n2024-01-01,\n", "line 3 .*--until", {"until": "2024-02-01"}, [10, 31], [1, 0]),
+        (
+            "installed,removed\n2024-01-01,2024-01-11\n2024-01-01,\n",
+            "line 3 .*--until",
+            {"until": "2024-02-01"},
+            [10, 31],
+            [1, 0],
+        ),
         ("installed,removed,failed\n45000,45010,1\n", "dates stored as numbers", {"start": 1, "end": 2}, [10], [1]),
     ],
 )
@@ -95,8 +101,14 @@ def test_a_bad_file_is_refused_with_its_line(text, message):
 
 
 def test_dates_bounds_counts_and_entry_ages():
-    assert read("Start Date,End Date,Status\n13/02/2024,01/03/2024,F\n1 Jan 2024,2024-01-02 12:00,S\n").time.tolist() == [17, 1.5]
-    assert read("from,to,count\n,5,3\n5,9,2\n9,,10\n").to_frame().values.tolist() == [[0, 5, 3], [5, 9, 2], [9, np.inf, 10]]
+    assert read(
+        "Start Date,End Date,Status\n13/02/2024,01/03/2024,F\n1 Jan 2024,2024-01-02 12:00,S\n"
+    ).time.tolist() == [17, 1.5]
+    assert read("from,to,count\n,5,3\n5,9,2\n9,,10\n").to_frame().values.tolist() == [
+        [0, 5, 3],
+        [5, 9, 2],
+        [9, np.inf, 10],
+    ]
     assert read("time\n<3\n>4\n5\n").to_frame().values.tolist() == [[0, 3], [4, np.inf], [5, 5]]
     data = read("id,start,stop,event,age,weight\n7,0,5,0,61.5,80\n7,5,9,1,61.5,82\n")
     assert (data.entry.tolist(), data.weight, list(data.covariates)) == ([0, 5], None, ["id", "age", "weight"])
@@ -107,11 +119,21 @@ def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Read me first"])
     sheet = book.create_sheet("pumps")
-    for row in (["Field returns"], [], ["Installed", "Removed", "Failed", "Load"], [datetime.date(2024, 1, 2), datetime.datetime(2024, 1, 3, 6), True, 1.234], [datetime.date(2024, 1, 2), datetime.date(2024, 2, 2), False, 2]):
+    for row in (
+        ["Field returns"],
+        [],
+        ["Installed", "Removed", "Failed", "Load"],
+        [datetime.date(2024, 1, 2), datetime.datetime(2024, 1, 3, 6), True, 1.234],
+        [datetime.date(2024, 1, 2), datetime.date(2024, 2, 2), False, 2],
+    ):
         sheet.append(row)
     book.save(tmp_path / "a.xlsx")
     data = jh.read_lifetimes(tmp_path / "a.xlsx", decimal=",")
-    assert (data.time.tolist(), data.event.tolist(), data.covariates["Load"].tolist()) == ([1.25, 31], [True, False], [1.234, 2])
+    assert (data.time.tolist(), data.event.tolist(), data.covariates["Load"].tolist()) == (
+        [1.25, 31],
+        [True, False],
+        [1.234, 2],
+    )
     book.copy_worksheet(sheet)
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(jh.DataError, match="--sheet pumps"):

@@ -20,7 +20,17 @@ EVERY_KIND = jh.Lifetimes.intervals(
 
 def by_scipy(shape, scale):
     d = stats.weibull_min(shape, scale=scale)
-    terms = [d.pdf(2), d.sf(3), d.cdf(1), (d.sf(1) - d.sf(6)) / d.sf(0.5), d.pdf(4) / d.sf(1), d.sf(5) / d.sf(2), 1, d.pdf(2) / d.cdf(5), 1 - d.cdf(1.5) / d.cdf(9)]
+    terms = [
+        d.pdf(2),
+        d.sf(3),
+        d.cdf(1),
+        (d.sf(1) - d.sf(6)) / d.sf(0.5),
+        d.pdf(4) / d.sf(1),
+        d.sf(5) / d.sf(2),
+        1,
+        d.pdf(2) / d.cdf(5),
+        1 - d.cdf(1.5) / d.cdf(9),
+    ]
     return EVERY_KIND.weight @ np.log(terms)
 
 
@@ -31,8 +41,12 @@ def test_every_kind_of_row_in_one_likelihood(model):
     assert loglik({"shape": -1, "scale": 3}) == -np.inf
     with jax.enable_x64(True):
         gradient = jax.tree.map(float, jax.jit(jax.grad(loglik))({"shape": 0.7, "scale": 3.0}))
-    assert [gradient["shape"], gradient["scale"]] == pytest.approx(optimize.approx_fprime([0.7, 3], lambda x: by_scipy(*x), 1e-8), rel=1e-5)
-    best = optimize.minimize(lambda x: -by_scipy(*np.exp(x)), [0, 1], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-13})
+    assert [gradient["shape"], gradient["scale"]] == pytest.approx(
+        optimize.approx_fprime([0.7, 3], lambda x: by_scipy(*x), 1e-8), rel=1e-5
+    )
+    best = optimize.minimize(
+        lambda x: -by_scipy(*np.exp(x)), [0, 1], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-13}
+    )
     assert jh.fit(model, EVERY_KIND).loglik == pytest.approx(-best.fun, abs=1e-9)
 
 
@@ -40,7 +54,9 @@ def test_errors_intervals_and_criteria_of_an_exponential():
     data = censored_weibull()
     fit, rate = jh.fit("exponential", data), data.events / data.time.sum()
     assert (fit.params["rate"], fit.se["rate"]) == pytest.approx((rate, rate / np.sqrt(data.events)), rel=1e-6)
-    assert fit.ci(0.9)["rate"] == pytest.approx(rate * np.exp(stats.norm.ppf([0.05, 0.95]) / np.sqrt(data.events)), rel=1e-6)
+    assert fit.ci(0.9)["rate"] == pytest.approx(
+        rate * np.exp(stats.norm.ppf([0.05, 0.95]) / np.sqrt(data.events)), rel=1e-6
+    )
     assert (fit.aic, fit.aicc, fit.bic) == pytest.approx(-2 * fit.loglik + np.array([2, 2 + 4 / 98, np.log(100)]))
     held = jh.fit("weibull", data, fixed={"shape": 1})
     assert (held.loglik, held.aic, held.se["shape"], held.params["shape"]) == pytest.approx((fit.loglik, fit.aic, 0, 1))
@@ -52,7 +68,11 @@ def test_profile_limits_are_where_the_likelihood_ratio_says():
     fit = jh.fit("weibull", data)
     for shape in fit.ci(method="profile")["shape"]:
         scale = (np.sum(data.time**shape) / data.events) ** (1 / shape)
-        drop = fit.loglik - stats.weibull_min.logpdf(data.time[data.event], shape, scale=scale).sum() - stats.weibull_min.logsf(data.time[~data.event], shape, scale=scale).sum()
+        drop = (
+            fit.loglik
+            - stats.weibull_min.logpdf(data.time[data.event], shape, scale=scale).sum()
+            - stats.weibull_min.logsf(data.time[~data.event], shape, scale=scale).sum()
+        )
         assert 2 * drop == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-5)
 
 
@@ -60,14 +80,18 @@ def test_a_failure_at_zero_needs_a_model_that_can_have_one():
     with pytest.raises(jh.DataError, match=r"row 1 .*exactly 0.*jh.instantaneous"):
         jh.fit("weibull", [1, 0, 2, 3])
     assert jh.fit("exponential", [1, 0, 2, 3]).params["rate"] == pytest.approx(4 / 6)
-    assert jh.fit("weibull", [1, 0, 2, 3], [1, 0, 1, 1]).loglik == pytest.approx(weibull_by_scipy(np.array([1.0, 2, 3]), np.ones(3))[2])
+    assert jh.fit("weibull", [1, 0, 2, 3], [1, 0, 1, 1]).loglik == pytest.approx(
+        weibull_by_scipy(np.array([1.0, 2, 3]), np.ones(3))[2]
+    )
     with pytest.raises(jh.DataError, match="no failures"):
         jh.fit("weibull", [1, 2], [0, 0])
 
 
 def test_a_second_fit_of_similar_data_compiles_nothing():
     compiled = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event) if "/compile/" in event else None)
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event) if "/compile/" in event else None
+    )
     fresh = jh.expression("k / s * (t / s)^(k - 1) + 0")
     for model in ("weibull", fresh):
         jh.fit(model, censored_weibull(100))
@@ -80,10 +104,18 @@ def test_a_second_fit_of_similar_data_compiles_nothing():
 
 class TestChecks:
     def test_a_sound_fit_passes_them_all(self):
-        names = [[f.name for f in jh.fit(m, censored_weibull()).check().findings if f.ok] for m in ("weibull", bare_weibull)]
-        assert names == [["gradient", "hessian", "closed form", "quantile", "hazard nonnegative"], ["gradient", "hessian", "quadrature", "hazard nonnegative"]]
+        names = [
+            [f.name for f in jh.fit(m, censored_weibull()).check().findings if f.ok] for m in ("weibull", bare_weibull)
+        ]
+        assert names == [
+            ["gradient", "hessian", "closed form", "quantile", "hazard nonnegative"],
+            ["gradient", "hessian", "quadrature", "hazard nonnegative"],
+        ]
 
-    @pytest.mark.parametrize(("slope", "wrong"), [(lambda x: 2.1 * x, {"gradient", "hessian"}), (lambda x: 2 * jax.lax.stop_gradient(x), {"hessian"})])
+    @pytest.mark.parametrize(
+        ("slope", "wrong"),
+        [(lambda x: 2.1 * x, {"gradient", "hessian"}), (lambda x: 2 * jax.lax.stop_gradient(x), {"hessian"})],
+    )
     def test_a_wrong_derivative_fails(self, slope, wrong):
         square = jax.custom_jvp(lambda x: x * x)
         square.defjvp(lambda x, dx: (square(x[0]), slope(x[0]) * dx[0]))
@@ -91,7 +123,9 @@ class TestChecks:
         assert set(quiet_fit(model, censored_weibull()).check().failed) == wrong
 
     def test_a_wrong_closed_form_fails(self):
-        model = jh.hazard(a=jh.positive, cumulative_hazard=lambda t, a: a * t**2, quantile=lambda p, a: p / a)(lambda t, a: a * t)
+        model = jh.hazard(a=jh.positive, cumulative_hazard=lambda t, a: a * t**2, quantile=lambda p, a: p / a)(
+            lambda t, a: a * t
+        )
         fit = quiet_fit(model, censored_weibull())
         assert (fit.status, fit.check().failed) == ("failed", ("closed form", "quantile"))
         assert "not the integral" in fit.message
@@ -111,8 +145,13 @@ class TestChecks:
 
         def score(p):
             z = (t / p["scale"]) ** p["shape"]
-            return [np.sum(1 / p["shape"] + jnp.log(t / p["scale"]) * (1 - z)), np.sum(z - 1) / p["scale"]]  # Lacks a factor of shape.
+            return [
+                np.sum(1 / p["shape"] + jnp.log(t / p["scale"]) * (1 - z)),
+                np.sum(z - 1) / p["scale"],
+            ]  # Lacks a factor of shape.
 
         right = -np.sum(1 / 1.5**2 + np.log(t / 2) ** 2 * (t / 2) ** 1.5)
-        report = jh.check_derivatives(bare_weibull, t, {"shape": 1.5, "scale": 2}, score, {("shape", "shape"): right, ("shape", "scale"): 0.0})
+        report = jh.check_derivatives(
+            bare_weibull, t, {"shape": 1.5, "scale": 2}, score, {("shape", "shape"): right, ("shape", "scale"): 0.0}
+        )
         assert (report.failed, len(report.findings)) == (("score[scale]", "hessian[shape, scale]"), 4)

@@ -26,13 +26,21 @@ def aft():
 def test_accelerated_life_agrees_with_lifelines(aft):
     theirs = lifelines.WeibullAFTFitter().fit(ROSSI, "week", "arrest", robust=True)
     assert aft.loglik == pytest.approx(theirs.log_likelihood_, abs=1e-6)
-    assert [aft.params["aft:fin"], aft.params["aft:age"], np.log(aft.params["scale"])] == pytest.approx(theirs.params_["lambda_"][["fin", "age", "Intercept"]].tolist(), rel=1e-3)
+    assert [aft.params["aft:fin"], aft.params["aft:age"], np.log(aft.params["scale"])] == pytest.approx(
+        theirs.params_["lambda_"][["fin", "age", "Intercept"]].tolist(), rel=1e-3
+    )
     plain = np.sqrt(np.diag(theirs.variance_matrix_))
-    assert [aft.se["aft:age"], aft.se["aft:fin"], aft.se["scale"] / aft.params["scale"]] == pytest.approx(plain[:3], rel=1e-3)
+    assert [aft.se["aft:age"], aft.se["aft:fin"], aft.se["scale"] / aft.params["scale"]] == pytest.approx(
+        plain[:3], rel=1e-3
+    )
     robust = jh.fit("weibull", rossi(), aft="fin + age", robust=True)
-    assert [robust.se["aft:age"], robust.se["aft:fin"]] == pytest.approx(theirs.standard_errors_["lambda_"][["age", "fin"]].tolist(), rel=1e-3)
+    assert [robust.se["aft:age"], robust.se["aft:fin"]] == pytest.approx(
+        theirs.standard_errors_["lambda_"][["age", "fin"]].tolist(), rel=1e-3
+    )
     new = pd.DataFrame({"fin": [0, 1], "age": [20, 35]})
-    np.testing.assert_allclose(aft.predict(new).survival([10, 50]), theirs.predict_survival_function(new, [10, 50]).T, rtol=1e-4)
+    np.testing.assert_allclose(
+        aft.predict(new).survival([10, 50]), theirs.predict_survival_function(new, [10, 50]).T, rtol=1e-4
+    )
 
 
 def test_weibull_hazard_ratios_follow_from_its_time_ratios(aft):
@@ -50,16 +58,23 @@ def test_weibull_hazard_ratios_follow_from_its_time_ratios(aft):
 
 def test_covariates_on_each_parameter_with_weights_and_late_entry_agree_with_lifelines():
     frame = ROSSI.assign(count=1 + ROSSI.index % 3, entry=ROSSI.week * (ROSSI.index % 4) / 8)
-    theirs = lifelines.WeibullAFTFitter().fit(frame, "week", "arrest", formula="age", ancillary="fin", weights_col="count", entry_col="entry")
+    theirs = lifelines.WeibullAFTFitter().fit(
+        frame, "week", "arrest", formula="age", ancillary="fin", weights_col="count", entry_col="entry"
+    )
     data = jh.Lifetimes.from_frame(frame, "week", "arrest", "entry", "count")
     for model in ("weibull", bare_weibull):
         fit = jh.fit(model, data, formula={"scale": "age", "shape": "fin"})
         assert fit.loglik == pytest.approx(theirs.log_likelihood_, abs=1e-5)
-        assert (fit.params["shape:fin"], fit.se["shape:fin"]) == pytest.approx((theirs.params_["rho_", "fin"], theirs.standard_errors_["rho_", "fin"]), rel=2e-3)
+        assert (fit.params["shape:fin"], fit.se["shape:fin"]) == pytest.approx(
+            (theirs.params_["rho_", "fin"], theirs.standard_errors_["rho_", "fin"]), rel=2e-3
+        )
 
 
 def test_interval_censoring_agrees_with_lifelines():
-    frame = ROSSI.assign(low=np.where(ROSSI.arrest, ROSSI.week // 4 * 4 + 0.5, ROSSI.week), high=np.where(ROSSI.arrest, ROSSI.week // 4 * 4 + 4.5, np.inf))
+    frame = ROSSI.assign(
+        low=np.where(ROSSI.arrest, ROSSI.week // 4 * 4 + 0.5, ROSSI.week),
+        high=np.where(ROSSI.arrest, ROSSI.week // 4 * 4 + 4.5, np.inf),
+    )
     theirs = lifelines.WeibullAFTFitter().fit_interval_censoring(frame[["low", "high", "age"]], "low", "high")
     fit = jh.fit("weibull", jh.Lifetimes.from_frame(frame, lower="low", upper="high"), aft="age")
     assert fit.loglik == pytest.approx(theirs.log_likelihood_, abs=1e-6)
@@ -72,7 +87,9 @@ def test_moving_or_scaling_a_covariate_leaves_the_likelihood(model, kind, change
     plain, moved = (jh.fit(model, data, **{kind: "fin + age"}) for data in (rossi(), rossi(age=change(ROSSI.age))))
     assert moved.loglik == pytest.approx(plain.loglik, abs=1e-8)
     assert np.isfinite([*moved.params.values(), *moved.se.values()]).all()
-    assert moved.predict({"fin": 1, "age": change(30)})[0].survival(20) == pytest.approx(plain.predict({"fin": 1, "age": 30})[0].survival(20))
+    assert moved.predict({"fin": 1, "age": change(30)})[0].survival(20) == pytest.approx(
+        plain.predict({"fin": 1, "age": 30})[0].survival(20)
+    )
     at = {name.partition(":")[2]: value for name, value in moved.baseline_at.items()}
     assert moved.distribution.cumulative_hazard(20) == pytest.approx(moved.predict(at)[0].cumulative_hazard(20))
 
@@ -84,7 +101,9 @@ def test_a_fixed_baseline_parameter_is_the_one_at_zero():
         life = stats.weibull_min(x[0], scale=60 * np.exp(x[1] * ROSSI.fin + x[2] * ROSSI.age))
         return -np.where(ROSSI.arrest, life.logpdf(ROSSI.week), life.logsf(ROSSI.week)).sum()
 
-    assert fit.loglik == pytest.approx(-optimize.minimize(loss, [1, 0, 0], method="Nelder-Mead", options={"fatol": 1e-10, "xatol": 1e-8}).fun, abs=1e-6)
+    assert fit.loglik == pytest.approx(
+        -optimize.minimize(loss, [1, 0, 0], method="Nelder-Mead", options={"fatol": 1e-10, "xatol": 1e-8}).fun, abs=1e-6
+    )
 
 
 def test_split_rows_with_a_cluster_give_the_errors_of_whole_ones():
@@ -107,10 +126,14 @@ def test_the_parametric_bootstrap_of_a_regression_matches_its_errors(aft):
 
 
 def test_categories_keep_their_declared_order_and_refuse_new_levels():
-    band = pd.Categorical(np.where(ROSSI.age < 22, "young", np.where(ROSSI.age < 30, "middle", "old")), ["young", "middle", "old"])
+    band = pd.Categorical(
+        np.where(ROSSI.age < 22, "young", np.where(ROSSI.age < 30, "middle", "old")), ["young", "middle", "old"]
+    )
     fit = jh.fit("weibull", rossi(band=band), aft="band")
     assert list(fit.params)[2:] == ["aft:band[T.middle]", "aft:band[T.old]"]
-    assert fit.predict({"band": "old"})[0].quantile(0.5) == pytest.approx(fit.distribution.quantile(0.5) * np.exp(fit.params["aft:band[T.old]"]))
+    assert fit.predict({"band": "old"})[0].quantile(0.5) == pytest.approx(
+        fit.distribution.quantile(0.5) * np.exp(fit.params["aft:band[T.old]"])
+    )
     with pytest.raises(jh.DataError, match="ancient"):
         fit.predict({"band": "ancient"})
 

@@ -41,7 +41,12 @@ def test_a_sharp_wear_out_is_found_beside_early_failures():
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_a_change_of_unit_changes_only_the_units(factor):
     time = jh.models.hjorth(beta=0.3, gamma=0.05, delta=0.5).sample(100, seed=1)
-    for model, powers in ((jh.models.weibull, [0, 1]), (bare_weibull, [0, 1]), (jh.models.hjorth, [0, 1, -2]), (bare_hjorth, [0, 1, -2])):
+    for model, powers in (
+        (jh.models.weibull, [0, 1]),
+        (bare_weibull, [0, 1]),
+        (jh.models.hjorth, [0, 1, -2]),
+        (bare_hjorth, [0, 1, -2]),
+    ):
         plain, scaled = (jh.fit(model, np.minimum(time, 2) * c, time < 2) for c in (1, factor))
         assert scaled.loglik == pytest.approx(plain.loglik - plain.events * np.log(factor), abs=1e-7)
         for values, tolerance in (("params", 1e-7), ("se", 1e-4)):
@@ -51,11 +56,13 @@ def test_a_change_of_unit_changes_only_the_units(factor):
 
 def test_a_power_law_is_found_in_any_unit():
     data = censored_weibull(shape=4, scale=3e9, stop=4e9)
-    assert jh.fit(jh.expression("lam * k * t^(k - 1)"), data).loglik == pytest.approx(weibull_by_scipy(data.time, data.event)[2], abs=1e-7)
+    assert jh.fit(jh.expression("lam * k * t^(k - 1)"), data).loglik == pytest.approx(
+        weibull_by_scipy(data.time, data.event)[2], abs=1e-7
+    )
 
 
 def test_a_vanishing_term_is_exactly_zero():
-    time = stats.lomax(1.5).ppf((np.arange(60) + 0.5) / 60) * np.linspace(1, 3, 60)
+    time = stats.lomax(1.5).ppf((np.arange(60) + 0.5) / 60) * np.append(np.ones(59), 10)
     with pytest.warns(jh.JaxhazWarning, match="`delta` at 0") as caught:
         fit = jh.fit("hjorth", time)
     assert (len(caught), fit.status, fit.params["delta"]) == (1, "boundary", 0)
@@ -78,7 +85,9 @@ def test_a_parameter_running_to_infinity_is_a_limit_of_the_family():
     assert fit.ci(method="profile")["b"][1] == np.inf
 
 
-@pytest.mark.parametrize(("text", "names"), [("a + b + c * t", "`a` and `b` trade off"), ("a * b * t^c", "`a` and `b` trade off")])
+@pytest.mark.parametrize(
+    ("text", "names"), [("a + b + c * t", "`a` and `b` trade off"), ("a * b * t^c", "`a` and `b` trade off")]
+)
 def test_redundant_parameters_are_named(text, names):
     fit = quiet_fit(jh.expression(text), censored_weibull(shape=1.3))
     assert fit.status == "unidentified"
@@ -110,7 +119,9 @@ def test_a_threshold_with_a_steep_start_is_unbounded_and_spacings_still_work():
     def loss(x):
         return -np.log(np.diff([0, *stats.weibull_min.cdf(np.sort(time), x[0], x[2], x[1]), 1]) + 1e-300).sum()
 
-    best = optimize.minimize(loss, [0.6, 5, 9.99], method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-12, "maxiter": 5000}).x
+    best = optimize.minimize(
+        loss, [0.6, 5, 9.99], method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-12, "maxiter": 5000}
+    ).x
     assert list(fit.params.values()) == pytest.approx(best, rel=1e-6)
     assert 0.03 < fit.se["shape"] < 0.15
 

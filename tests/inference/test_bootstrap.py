@@ -30,7 +30,9 @@ def test_each_replicate_is_the_maximum_of_its_own_data(model, kind):
     for i in range(0, 256, 16):
         data = lifetimes_of(rows, i)
         assert data.n == 100
-        assert (replicates.params["shape"][i], replicates.params["scale"][i]) == pytest.approx(weibull_by_scipy(data.time, data.event, data.weight)[:2], rel=1e-6)
+        assert (replicates.params["shape"][i], replicates.params["scale"][i]) == pytest.approx(
+            weibull_by_scipy(data.time, data.event, data.weight)[:2], rel=1e-6
+        )
 
 
 def test_exponential_replicates_and_intervals_follow_the_exact_gamma_law():
@@ -48,9 +50,15 @@ def test_exponential_replicates_and_intervals_follow_the_exact_gamma_law():
 def test_case_intervals_agree_with_scipys():
     replicates = jh.fit("exponential", TIME).bootstrap(40_000, seed=1, kind="cases")
     for method in ("percentile", "bca"):
-        theirs = stats.bootstrap((TIME,), lambda x, axis: 1 / x.mean(axis), n_resamples=40_000, method=method, rng=0).confidence_interval
+        theirs = stats.bootstrap(
+            (TIME,), lambda x, axis: 1 / x.mean(axis), n_resamples=40_000, method=method, rng=0
+        ).confidence_interval
         assert replicates.ci(method=method)["rate"] == pytest.approx(theirs, rel=6e-3)
-    assert replicates.derive(lambda d: d.quantile(0.5), method="bca").lower == pytest.approx(np.log(2) / replicates.ci(method="bca")["rate"][1], rel=1e-4)
+    median = replicates.derive(lambda d: d.quantile(0.5), method="bca")
+    theirs = stats.bootstrap(
+        (TIME,), lambda x, axis: np.log(2) * x.mean(axis), n_resamples=40_000, rng=0
+    ).confidence_interval
+    assert (median.lower, median.upper) == pytest.approx(theirs, rel=6e-3)
 
 
 def test_a_replicate_depends_on_its_seed_and_number_alone(monkeypatch):
@@ -64,7 +72,9 @@ def test_a_replicate_depends_on_its_seed_and_number_alone(monkeypatch):
 
 def test_a_bare_hazard_gives_the_replicates_of_its_closed_form():
     time = jh.models.hjorth(beta=0.3, gamma=0.05, delta=0.5).sample(100, seed=1)
-    closed, bare = (jh.fit(model, np.minimum(time, 2), time < 2).bootstrap(1000, seed=0) for model in ("hjorth", bare_hjorth))
+    closed, bare = (
+        jh.fit(model, np.minimum(time, 2), time < 2).bootstrap(1000, seed=0) for model in ("hjorth", bare_hjorth)
+    )
     assert closed.ok.all()
     for name, values in closed.params.items():
         np.testing.assert_allclose(bare.params[name], values, rtol=1e-4, atol=1e-8)
@@ -97,7 +107,9 @@ def test_inspection_times_are_kept():
     edges = np.array([0, 1, 2, 4, np.inf])
     fit = jh.fit("weibull", jh.Lifetimes.grouped(edges, np.histogram(TIME, edges)[0]))
     sets, _ = drawn(fit)
-    assert {pair for data in sets for pair in zip(data.lower, data.upper, strict=True)} == set(zip(edges, edges[1:], strict=False))
+    assert {pair for data in sets for pair in zip(data.lower, data.upper, strict=True)} == set(
+        zip(edges, edges[1:], strict=False)
+    )
     counts = np.mean([np.histogram(data.lower, edges)[0] for data in sets], axis=0)
     np.testing.assert_allclose(counts, 100 * np.diff(fit.distribution.cdf(edges)), atol=1)
 
@@ -108,7 +120,9 @@ def test_other_designs_give_replicates_as_spread_as_the_errors_say(design):
     life, look = 2 * rng.weibull(1.5, 400), rng.uniform(0.3, 3, 400)
     data = {
         "own inspections": lambda: jh.Lifetimes.intervals(life // look * look, (life // look + 1) * look),
-        "current status": lambda: jh.Lifetimes.intervals(np.where(life < look, 0, look), np.where(life < look, look, np.inf)),
+        "current status": lambda: jh.Lifetimes.intervals(
+            np.where(life < look, 0, look), np.where(life < look, look, np.inf)
+        ),
         "detection limit": lambda: jh.Lifetimes.intervals(np.where(life < 1, 0, life), np.maximum(life, 1)),
         "right truncation": lambda: jh.Lifetimes(life[life < 2 + look], limit=(2 + look)[life < 2 + look]),
     }[design]()
@@ -136,7 +150,9 @@ def test_progress_shows_on_a_terminal_only(monkeypatch):
         assert ("bootstrap" in stream.getvalue()) == terminal
 
 
-@pytest.mark.parametrize("arguments", [dict(n=0), dict(n=2.5), dict(kind="smooth"), dict(seed=-1), dict(executor=4), dict(censoring="none")])
+@pytest.mark.parametrize(
+    "arguments", [dict(n=0), dict(n=2.5), dict(kind="smooth"), dict(seed=-1), dict(executor=4), dict(censoring="none")]
+)
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(jh.JaxhazError):
         jh.fit("exponential", TIME).bootstrap(**arguments)
@@ -149,7 +165,9 @@ def test_simulate_finds_the_exact_bias_and_error_of_the_exponential_rate():
     covered = np.diff(stats.gamma.cdf(20 * np.exp(stats.norm.ppf([0.025, 0.975]) / np.sqrt(20)), 20))[0]
     assert result.coverage["rate"] == pytest.approx(covered, abs=0.004)
     random = jh.simulate(jh.models.exponential(rate=2), 100, 2000, censor_random=jh.models.exponential(rate=2), seed=0)
-    assert np.mean((random.params["rate"] / random.se["rate"]) ** 2) == pytest.approx(50, rel=0.02)  # Half the units fail.
+    assert np.mean((random.params["rate"] / random.se["rate"]) ** 2) == pytest.approx(
+        50, rel=0.02
+    )  # Half the units fail.
 
 
 @pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])

@@ -105,7 +105,9 @@ def test_ctrl_c_stops_a_run_that_would_take_an_hour(tmp_path):
     fit.bootstrap(3_000_000, seed=0)
     """
     default_handler = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(script(tmp_path, body), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=default_handler) as process:
+    with subprocess.Popen(
+        script(tmp_path, body), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=default_handler
+    ) as process:
         try:
             assert process.stdout.readline() == "running\n"
             time.sleep(1)

@@ -61,7 +61,9 @@ def test_flexible_baselines_have_their_textbook_estimates():
     exposure = np.clip(time[:, None] - edges[:-1], 0, np.diff(edges)).sum(axis=0)
     fit = jh.fit(jh.models.piecewise_constant([0.5, 1]), time)
     np.testing.assert_allclose(list(fit.params.values()), np.histogram(time, edges)[0] / exposure, rtol=1e-8)
-    assert jh.fit(jh.models.royston_parmar(data=time, df=1), time).loglik == pytest.approx(jh.fit("weibull", time).loglik, abs=1e-6)
+    assert jh.fit(jh.models.royston_parmar(data=time, df=1), time).loglik == pytest.approx(
+        jh.fit("weibull", time).loglik, abs=1e-6
+    )
 
 
 def test_combinators_refuse_what_is_not_a_model():

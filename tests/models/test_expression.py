@@ -12,7 +12,23 @@ def test_free_names_are_parameters_and_keywords_are_allowed():
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os').getcwd()", "a.real", "a[0]", "'text'", "(lambda: 1)()", "a if t else b", "[a]", "open(a)", "exp(x=a)", "exp(a, t)", "a *", "2 * t", "", "a+" * 400 + "a", "1j * a"],
+    [
+        "__import__('os').getcwd()",
+        "a.real",
+        "a[0]",
+        "'text'",
+        "(lambda: 1)()",
+        "a if t else b",
+        "[a]",
+        "open(a)",
+        "exp(x=a)",
+        "exp(a, t)",
+        "a *",
+        "2 * t",
+        "",
+        "a+" * 400 + "a",
+        "1j * a",
+    ],
 )
 def test_anything_off_the_whitelist_is_refused(text):
     with pytest.raises(jh.ModelError):

@@ -19,7 +19,13 @@ def test_each_plot_draws_its_curve_on_the_axes_given():
     fit = jh.fit("weibull", censored_weibull())
     k, s = fit.params.values()
     life = stats.weibull_min(k, scale=s)
-    curves = {"survival": life.sf, "density": life.pdf, "hazard": lambda t: k / s * (t / s) ** (k - 1), "probability": lambda t: k * np.log(t / s), "residuals": lambda r: r}
+    curves = {
+        "survival": life.sf,
+        "density": life.pdf,
+        "hazard": lambda t: k / s * (t / s) ** (k - 1),
+        "probability": lambda t: k * np.log(t / s),
+        "residuals": lambda r: r,
+    }
     for kind, curve in curves.items():
         ax = plt.subplots()[1]
         assert fit.plot(kind, ax) is ax

@@ -1,0 +1,116 @@
+"""How often each 95% interval covers the truth, and how often each 5% test rejects a true model.
+
+python benchmarks/calibration.py [--studies 2000]
+"""
+
+import argparse
+import multiprocessing
+import warnings
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxhaz as jh
+
+# One chunk each. With 255 replicates a test at 12/256 is exact, and its size should be 4.7%.
+REPLICATES = 255
+SHARES = np.linspace(0.05, 0.75, 8)
+
+
+@jh.hazard(shape=jh.positive, scale=jh.positive)
+def bathtub(t, shape, scale):
+    """Smith and Bain's hazard, with no closed form given."""
+    return shape / t * (t / scale) ** shape * jnp.exp((t / scale) ** shape)
+
+
+# A quarter of the Weibull units, and a tenth of the bathtub's, outlive the test.
+SCENARIOS = {
+    "Weibull": (jh.models.weibull, jh.models.weibull(shape=1.5, scale=10), 0.75),
+    "bathtub": (bathtub, jh.models.smith_bain(shape=0.5, scale=10), 0.9),
+}
+
+
+def b10(life):
+    return life.quantile(0.1)
+
+
+def one_study(model, truth, share, n, number):
+    life, stop, t = truth.sample(n, seed=number), truth.quantile(share), truth.quantile(SHARES)
+    fit = jh.fit(model, np.minimum(life, stop), life <= stop)
+    replicates, result = fit.bootstrap(2 * REPLICATES + 1, seed=number), {}
+    intervals = {method: fit.ci(method=method) for method in ("wald", "profile")}
+    intervals |= {method: replicates.ci(method=method) for method in ("percentile", "basic", "bca", "studentized")}
+    for method, limits in intervals.items():
+        for name, (low, high) in limits.items():
+            result[f"{name}: {method}"] = low <= truth.params[name] <= high
+    for method, derived in {
+        "delta, log scale": fit.derive(b10, scale="log"),
+        "percentile": replicates.derive(b10),
+    }.items():
+        result[f"B10: {method}"] = derived.lower <= b10(truth) <= derived.upper
+    for curve in ("survival", "hazard"):
+        true = getattr(truth, curve)(t)
+        narrow, wide = fit.band(t, curve), fit.band(t, curve, simultaneous=True)
+        result[f"{curve}: pointwise band"] = narrow.lower[3] <= true[3] <= narrow.upper[3]
+        result[f"{curve}: simultaneous band"] = np.all((wide.lower <= true) & (true <= wide.upper))
+
+    tests = vars(fit.goodness_of_fit(REPLICATES, seed=number))
+    null = jh.fit(model, fit.data, fixed={"shape": truth.params["shape"]})
+    tests["likelihood ratio, chi-square"] = fit.likelihood_ratio(null)
+    tests["likelihood ratio, bootstrap"] = fit.likelihood_ratio(null, bootstrap=REPLICATES, seed=number)
+    edges = np.array([0, *truth.quantile(np.linspace(0, 1, 5 if n < 50 else 11)[1:-1]), np.inf])
+    try:
+        tests["pearson_chi_square"] = jh.fit(
+            model, jh.Lifetimes.grouped(edges, np.histogram(life, edges)[0])
+        ).chi_square()
+    except jh.DataError:  # Too few cells expect five units; the table shows how many studies that leaves.
+        pass
+    return result | {f"test: {name}": test.pvalue <= 0.05 for name, test in tests.items()}
+
+
+def batch(task):
+    scenario, n, numbers = task
+    warnings.simplefilter("ignore", jh.JaxhazWarning)
+    return [one_study(*SCENARIOS[scenario], n, number) for number in numbers]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=2000)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    columns, outcomes = (
+        [(scenario, n) for scenario in SCENARIOS for n in (30, 200)],
+        defaultdict(lambda: defaultdict(list)),
+    )
+    tasks = [
+        (*column, range(first, min(first + 50, options.studies)))
+        for column in columns
+        for first in range(0, options.studies, 50)
+    ]
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        for task, studies in zip(tasks, pool.map(batch, tasks), strict=True):
+            for name, outcome in (item for study in studies for item in study.items()):
+                outcomes[name][task[:2]].append(outcome)
+
+    def cell(values):
+        rate = np.mean(values)
+        return (
+            f"{100 * rate:.1f} ± {100 * np.sqrt(rate * (1 - rate) / len(values)):.1f}"
+            + f" ({len(values)} studies)" * (len(values) < options.studies)
+        )
+
+    print(
+        "| per cent | "
+        + " | ".join(f"{scenario}, n = {n}" for scenario, n in columns)
+        + " |\n|"
+        + "---|" * (len(columns) + 1)
+    )
+    for name, by_column in outcomes.items():
+        print(f"| {name} | " + " | ".join(cell(by_column[column]) for column in columns) + " |")
+
+
+if __name__ == "__main__":
+    main()

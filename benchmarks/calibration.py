@@ -4,6 +4,7 @@ python benchmarks/calibration.py [--studies 2000]
 """
 
 import argparse
+import contextlib
 import multiprocessing
 import warnings
 from collections import defaultdict
@@ -19,16 +20,17 @@ REPLICATES = 255
 SHARES = np.linspace(0.05, 0.75, 8)
 
 
-@jh.hazard(shape=jh.positive, scale=jh.positive)
-def bathtub(t, shape, scale):
-    """Smith and Bain's hazard, with no closed form given."""
-    return shape / t * (t / scale) ** shape * jnp.exp((t / scale) ** shape)
+@jh.hazard(early=jh.nonnegative, wear=jh.nonnegative)
+def bathtub(t, early, wear):
+    return early / jnp.sqrt(t) + wear * t
 
 
+# The truth is simulated from the closed form, and fitted as a bare hazard.
+TRUE_BATHTUB = jh.expression("2 * early * sqrt(t) + wear * t^2 / 2", form="cumulative_hazard")(early=0.3, wear=1)
 # A quarter of the Weibull units, and a tenth of the bathtub's, outlive the test.
 SCENARIOS = {
     "Weibull": (jh.models.weibull, jh.models.weibull(shape=1.5, scale=10), 0.75),
-    "bathtub": (bathtub, jh.models.smith_bain(shape=0.5, scale=10), 0.9),
+    "bathtub": (bathtub, TRUE_BATHTUB, 0.9),
 }
 
 
@@ -43,13 +45,10 @@ def one_study(model, truth, share, n, number):
     intervals = {method: fit.ci(method=method) for method in ("wald", "profile")}
     intervals |= {method: replicates.ci(method=method) for method in ("percentile", "basic", "bca", "studentized")}
     for method, limits in intervals.items():
-        for name, (low, high) in limits.items():
-            result[f"{name}: {method}"] = low <= truth.params[name] <= high
-    for method, derived in {
-        "delta, log scale": fit.derive(b10, scale="log"),
-        "percentile": replicates.derive(b10),
-    }.items():
-        result[f"B10: {method}"] = derived.lower <= b10(truth) <= derived.upper
+        for position, (name, (low, high)) in zip(("shape or early", "scale or wear"), limits.items(), strict=True):
+            result[f"{position}: {method}"] = low <= truth.params[name] <= high
+    derived = fit.derive(b10, scale="log")
+    result["B10 life: delta method, log scale"] = derived.lower <= b10(truth) <= derived.upper
     for curve in ("survival", "hazard"):
         true = getattr(truth, curve)(t)
         narrow, wide = fit.band(t, curve), fit.band(t, curve, simultaneous=True)
@@ -57,16 +56,15 @@ def one_study(model, truth, share, n, number):
         result[f"{curve}: simultaneous band"] = np.all((wide.lower <= true) & (true <= wide.upper))
 
     tests = vars(fit.goodness_of_fit(REPLICATES, seed=number))
-    null = jh.fit(model, fit.data, fixed={"shape": truth.params["shape"]})
+    null = jh.fit(model, fit.data, fixed=dict([next(iter(truth.params.items()))]))
     tests["likelihood ratio, chi-square"] = fit.likelihood_ratio(null)
     tests["likelihood ratio, bootstrap"] = fit.likelihood_ratio(null, bootstrap=REPLICATES, seed=number)
     edges = np.array([0, *truth.quantile(np.linspace(0, 1, 5 if n < 50 else 11)[1:-1]), np.inf])
-    try:
+    # Too few cells may expect five units; the table shows how many studies that leaves.
+    with contextlib.suppress(jh.DataError):
         tests["pearson_chi_square"] = jh.fit(
             model, jh.Lifetimes.grouped(edges, np.histogram(life, edges)[0])
         ).chi_square()
-    except jh.DataError:  # Too few cells expect five units; the table shows how many studies that leaves.
-        pass
     return result | {f"test: {name}": test.pvalue <= 0.05 for name, test in tests.items()}
 
 

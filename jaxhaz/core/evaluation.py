@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +23,7 @@ from jaxhaz.reliability.life import Life
 
 # An eager call tries these in turn. A traced call cannot see whether it succeeded, so it takes one generous rule.
 _LADDER = (Resolution(256, TOLERANCES[0]), *(Resolution(8192, tolerance) for tolerance in TOLERANCES))
-TRACED = Resolution(1024, TOLERANCES[0])
+_TRACED = contextvars.ContextVar("resolution", default=Resolution(1024, TOLERANCES[0]))
 # From this H on, S is 0 in float64.
 NO_SURVIVORS = 760.0
 # A combinator's H may trail its parts' by the log of a weight or a power.
@@ -48,10 +50,10 @@ class Evaluator:
         low, high, tilt = lax.stop_gradient((low, high * 1.01 + (0 if self.model.plain else _HEADROOM), tilt))
 
         def lay(f: Function, kinks: Array) -> Panels:
-            x = jnp.arange(-log_range(), log_range(), 0.5)
+            x = jnp.arange(-log_range(), log_range(), 1.0)
             rate = in_log_time(f, jnp.exp(x))
             overflow = (rate == jnp.inf) & (jnp.cumsum(jnp.isfinite(rate)) > 0)
-            rough = jnp.cumsum(jnp.where(overflow, jnp.inf, jnp.where(jnp.isfinite(rate), jnp.abs(rate), 0.0))) / 2
+            rough = jnp.cumsum(jnp.where(overflow, jnp.inf, jnp.where(jnp.isfinite(rate), jnp.abs(rate), 0.0)))
 
             def before(level: Scalar) -> Scalar:
                 return x[jnp.maximum(jnp.argmax(rough >= jnp.minimum(level, rough[-1] / 2)) - 1, 0)]
@@ -114,10 +116,20 @@ def _operate(
     return operation(Evaluator(model, params, Resolution(capacity, tolerance)), *args)
 
 
+@contextlib.contextmanager
+def tracing_with(capacity: int) -> Iterator[None]:
+    """Trace with fewer panels, for a caller that redoes eagerly whatever comes out NaN."""
+    token = _TRACED.set(Resolution(capacity, TOLERANCES[0]))
+    try:
+        yield
+    finally:
+        _TRACED.reset(token)
+
+
 def apply(model: Model, params: Params, operation: Callable[..., Any], *args: Any) -> Any:
     """Run operation(source, *args). Eagerly, refine the quadrature until the result has no NaN, or say why not."""
     if is_traced(params, args):
-        return _operate(model, operation, *TRACED, params, args)
+        return _operate(model, operation, *_TRACED.get(), params, args)
     for resolution in _LADDER:
         result = to_numpy(_operate(model, operation, *resolution, params, args))
         if not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):

@@ -15,7 +15,25 @@ from jaxhaz.errors import DataError
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", ".", "-", "–", "—", "?", "<na>"})
 _FAILED = frozenset("f fail failed fails failure failures dead death died deceased d event observed broken".split())  # noqa: SIM905
 _SUSPENDED = frozenset(
-    ["s", "sus", "susp", "suspended", "suspension", "a", "alive", "living", "c", "cens", "censor", "censored", "right-censored", "running", "working", "survived", "ok"]
+    [
+        "s",
+        "sus",
+        "susp",
+        "suspended",
+        "suspension",
+        "a",
+        "alive",
+        "living",
+        "c",
+        "cens",
+        "censor",
+        "censored",
+        "right-censored",
+        "running",
+        "working",
+        "survived",
+        "ok",
+    ]
 )
 _TRUE = frozenset("1 true t yes y wahr vrai verdadero ja oui".split())  # noqa: SIM905
 _FALSE = frozenset("0 false no n falsch faux falso nein non".split())  # noqa: SIM905

@@ -155,7 +155,9 @@ class Problem:
         return result
 
     def with_edges(self, edges: np.ndarray, shared: bool | None = None) -> Problem:
-        rule = rules.rule_on(edges, self.inputs.rows, self.from_zero, self.shared if shared is None else shared)
+        rule = rules.rule_on(
+            edges, self.inputs.rows, self.inputs.blocks, self.from_zero, self.shared if shared is None else shared
+        )
         result = self.with_inputs(rule=on_device(rule))
         result.edges = edges
         return result

@@ -67,6 +67,7 @@ def _march(model: Model, theta: Array, ends: Array, stops: Array, from_zero: Sca
             resolution,
             breaks=jnp.concatenate([kinks, stops]),
             floor=floor,
+            keep=stops[4] < jnp.inf,
             from_zero=from_zero,
             target=target,
         )
@@ -86,11 +87,12 @@ def refined(
 
     `ends` holds the log times between which H is needed, and the size of H below which its error is immaterial.
     """
-    stops = pad(np.append(edges[1:], np.inf), MOST_PANELS + 1)
+    stops = pad(np.append(edges, np.inf), MOST_PANELS + 1)
     for allowed in (tolerance, *(looser for looser in TOLERANCES if looser > tolerance)):
         rules = jax.device_get(_march(model, theta, np.array(ends), stops, from_zero, allowed))
         if all(rule.done for rule in rules):
             merged = np.unique(np.concatenate([edges, *(rule.edges[: rule.count + 1] for rule in rules)]))
+            # A march always starts a step before the first break. It matters only if it had to go deeper than that.
             if len(edges) and all(rule.edges[0] >= edges[0] - 0.5 for rule in rules):
                 merged = merged[merged >= edges[0]]
             if len(merged) <= MOST_PANELS + 1:
@@ -118,12 +120,13 @@ def weights_of_block(edges: Array, time: Array, weight: Array, entry: Array) -> 
 
 
 @kernel()
-def _weights(edges: Array, time: Array, weight: Array, entry: Array) -> tuple[Array, Array, Array]:
-    def add(total: tuple, block: tuple) -> tuple[tuple, None]:
-        return jax.tree.map(jnp.add, total, weights_of_block(edges, *block)), None
+def _weights(edges: Array, blocks: Scalar, time: Array, weight: Array, entry: Array) -> tuple[Array, Array, Array]:
+    def add(i: Scalar, total: tuple) -> tuple:
+        block = jax.tree.map(lambda column: column[i], (time, weight, entry))
+        return jax.tree.map(jnp.add, total, weights_of_block(edges, *block))
 
     zero = (jnp.zeros((len(edges) - 1, quadrature.ORDER)), jnp.zeros(len(edges) - 1), jnp.zeros(()))
-    return lax.scan(add, zero, (time, weight, entry))[0]
+    return lax.fori_loop(0, blocks, add, zero)
 
 
 def table_size(panels: int) -> int:
@@ -131,11 +134,11 @@ def table_size(panels: int) -> int:
     return next(size for size in _TABLE_SIZES if size >= panels)
 
 
-def rule_on(edges: np.ndarray, rows: Rows, from_zero: bool, shared: bool) -> Rule:
+def rule_on(edges: np.ndarray, rows: Rows, blocks: int, from_zero: bool, shared: bool) -> Rule:
     """The rule with these edges for rows in blocks."""
     used = len(edges) - 1
     edges = pad(edges, table_size(used) + 1)
-    weights, risk, since_zero = jax.device_get(_weights(edges, rows.time, rows.weight, rows.entry))
+    weights, risk, since_zero = jax.device_get(_weights(edges, blocks, rows.time, rows.weight, rows.entry))
     nodes, half = quadrature.nodes(edges)
     size = MOST_PANELS if shared else len(nodes)
 

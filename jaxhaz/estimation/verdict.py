@@ -256,6 +256,8 @@ def judge(candidate: Candidate) -> Verdict:
 
 def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
     problem = candidate.problem
+    if candidate.solution.outcome == newton.INFEASIBLE and np.all(np.abs(_displacement(problem, candidate.theta)) < 30):
+        return _after_stall(candidate, attempts)
     zeros = problem.free & ~candidate.free & (candidate.theta == 0)
     walls = problem.free & ~candidate.free & ~zeros
     weak = np.zeros_like(zeros) if candidate.regular or not candidate.free.any() else _weak(candidate)

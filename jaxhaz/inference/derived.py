@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxhaz.core import domains
 from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.evaluation import tracing_with
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
 from jaxhaz.estimation.baseline import propagated
 from jaxhaz.estimation.record import Record
@@ -25,7 +26,8 @@ SCALES = {"identity": domains.real, "log": domains.positive, "logit": domains.un
 CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf")
 # Draws for the critical value of a simultaneous band, which they fix to about 0.01.
 _BAND_DRAWS = 20_000
-_LANES = 32
+# Enough panels for any smooth hazard. One with many waves gives NaN, and is then evaluated eagerly.
+_LANES, _PANELS = 32, 96
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +82,8 @@ def _mapped(function: Callable, differentiate: bool, lives: Distribution, tangen
     """function(life, *args) for each lane of `lives`, or its derivative along each lane's tangents."""
 
     def flat(life: Distribution) -> Array:
-        return jnp.ravel(jnp.asarray(function(life, *args), float))
+        with tracing_with(_PANELS):
+            return jnp.ravel(jnp.asarray(function(life, *args), float))
 
     def slopes(life: Distribution, directions: Distribution) -> Array:
         return jax.vmap(lambda direction: jax.jvp(flat, (life,), (direction,))[1], out_axes=1)(directions)

@@ -199,7 +199,7 @@ class Refitter:
         return edges if len(edges) > 2 else problem.edges
 
     def _on(self, edges: np.ndarray) -> _Climber:
-        edges = pad(edges, bucket(len(edges) - 1, least=4) + 1)
+        edges = pad(edges, bucket(len(edges) - 1, steps=2, least=4) + 1)
         rule = Rule(edges, self.problem.from_zero, 1, quadrature.nodes(edges)[0][None], None)
         return dataclasses.replace(self.climber, common=self.climber.common._replace(rule=rule))
 

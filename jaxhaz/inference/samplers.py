@@ -28,7 +28,7 @@ from jaxhaz.numerics.kernels import Array, Scalar, kernel, to_numpy
 # One 64-bit draw per unit: 40 bits for its lifetime and 24 for its censoring.
 _LIFE_BITS, _CENSOR_BITS = 40, 24
 # The table of log t against logit F spans every value that 40 bits can give.
-_CELLS, _LOGIT = (2048, 16384), 28.5
+_CELLS, _LOGIT = (2048, 32768), 28.5
 # The table is used only if it is this close in probability: far below any bootstrap's Monte Carlo error.
 _TABLE_ERROR = 1e-8
 _PER_UNIT = ("entry", "limit", "x", "stop", "floor", "anchor", "period")
@@ -105,13 +105,29 @@ def _cumulative(source: evaluation.Evaluator, t: Array) -> Array:
     return evaluation.cumulative_at(source, t, jnp.inf)
 
 
+def _dense_ages(source: evaluation.Evaluator, levels: Array) -> Array:
+    """The ages at many close levels of log H: a few by bisection, and the rest by Newton from between them."""
+    life, few = source.until(levels[0], jnp.exp(levels[-1])), levels[np.linspace(0, len(levels) - 1, 129).astype(int)]
+    coarse = jnp.log(jax.vmap(life.age_at)(few))
+
+    def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        t = jnp.exp(state[0])
+        level = jax.vmap(life.log_cumulative)(t)
+        step = (levels - level) * jnp.exp(level - jax.vmap(life.log_hazard)(t)) / t
+        return state[0] + step, step
+
+    x, step = lax.fori_loop(0, 5, newton, (jnp.interp(levels, few, coarse), levels))
+    # NaN asks for a finer quadrature rule, and infinity says that no table will do.
+    return jnp.where(jnp.isnan(coarse).any(), jnp.nan, jnp.where(jnp.abs(step) < 1e-7, jnp.exp(x), jnp.inf))
+
+
 @functools.lru_cache(maxsize=8)
 def _quantile_table(model: Model, params: tuple[float, ...], cells: int = _CELLS[0]) -> np.ndarray | None:
     """Cubics (cells, 4) for log t in logit F, or None if the quantile function is too rough or infinite for them."""
     logit = (np.arange(-2, 2 * cells + 3) / cells - 1) * _LOGIT
     try:
         ages = evaluation.apply(
-            model, dict(zip(model.parameters, params, strict=True)), evaluation.ages_at, np.log(np.logaddexp(0, logit))
+            model, dict(zip(model.parameters, params, strict=True)), _dense_ages, np.log(np.logaddexp(0, logit))
         )
     except ModelError:
         return None

@@ -69,13 +69,15 @@ def march(
     breaks: Array = (),
     floor: Scalar = 0.0,
     from_zero: Scalar = True,
+    keep: Scalar = False,
     target: Scalar = jnp.inf,
     tilt: tuple[Scalar, Scalar] = (0.0, 0.0),
 ) -> Panels:
     """Lay panels from 0 up to log time `high`, so that the integral to any log time from `low` up is accurate.
 
     Each panel is narrowed until its polynomial matches f, at the panel's ends too, to `tolerance` times the area so
-    far (or `floor`, if larger). Panels end at every log time in `breaks`. The march finishes early once the area
+    far (or `floor`, if larger). Panels end at every log time in `breaks`, which with `keep` are the edges of a rule
+    to improve on. The march finishes early once the area
     passes `target`, plus tilt[0] for each unit of log time past tilt[1].
     It stops, not done, where f is negative or not finite.
     """
@@ -96,7 +98,8 @@ def march(
 
     def advance(state: tuple) -> tuple:
         edges, count, x, width, area = state
-        end = jnp.minimum(x + width, jnp.min(jnp.where(stops > x, stops, jnp.inf)))
+        reach = jnp.min(jnp.where(stops > x, stops, jnp.inf))
+        end = jnp.minimum(x + width, reach)
         half = (end - x) / 2
         sampled = in_log_time(f, jnp.exp(x + half * (np.concatenate([NODES, _ENDS]) + 1)))
         values, ends = sampled[:ORDER], sampled[ORDER:]
@@ -112,10 +115,13 @@ def march(
         widest = 2 + jnp.maximum(low - end, 0.0) / 2 + jnp.maximum(end - low - 30, 0.0) / 4
         growth = jnp.where(error < 1e-4 * allowed, 2.0, jnp.where(error < 0.03 * allowed, 1.25, 1.0))
         width = jnp.where(accept, jnp.minimum(jnp.maximum(2 * half * growth, width), widest), 1.2 * half)
+        # From one break, try going straight to the next, so that a rule which is good enough is left as it is.
+        following = jnp.min(jnp.where(stops > end, stops, jnp.inf))
+        width = jnp.where(accept & (end == reach) & keep & (following < jnp.inf), 1.01 * (following - end), width)
         edges = lax.dynamic_update_index_in_dim(edges, end, count + 1, 0)
         return edges, count + accept, jnp.where(accept, end, x), width, jnp.where(accept, area + added, area)
 
-    state = (jnp.full(capacity + 1, start), 0, start, 1.0, area)
+    state = (jnp.full(capacity + 1, start), 0, start, jnp.where(keep, 64.0, 1.0), area)
     edges, count, x, _, area = lax.while_loop(unfinished, advance, state)
     return Panels(jnp.where(jnp.arange(capacity + 1) <= count, edges, x), count, area, finished(x, area))
 

@@ -56,7 +56,8 @@ def head(f: Function, edges: Array) -> tuple[Scalar, Scalar]:
     span = jnp.clip(edges[1] - edges[0], 1e-8, 0.5)
     near, far = in_log_time(f, jnp.exp(edges[0] + span * jnp.array([1e-3, 1.0])))
     alive = (near != 0) & (far != 0)
-    slope = jnp.log(jnp.where(alive, far, 2.0) / jnp.where(alive, near, 1.0)) / (0.999 * span)
+    size = jax.lax.stop_gradient(jnp.where(alive, near, 1.0))  # The second derivative of 1 / near would overflow.
+    slope = jnp.log(jnp.where(alive, far / size, 2.0) / jnp.where(alive, near / size, 1.0)) / (0.999 * span)
     area = jnp.where(alive, near, 0.0) * jnp.exp(-1e-3 * span * slope) / jnp.where(slope > 0, slope, 1.0)
     return jnp.where(slope <= 0, jnp.inf, area), slope
 

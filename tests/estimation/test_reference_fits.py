@@ -80,7 +80,7 @@ def test_least_squares_gives_kosznik_biernackas_estimates():
     fit = jh.fit("generalized_makeham", jh.datasets.makeham30(), method="least_squares")
     assert list(fit.params.values()) == pytest.approx([12.358622, 0.547223, 0.273604], rel=1e-6)
     assert "bootstrap" in str(fit)
-    assert all(0 < fit.se[name] < fit.params[name] for name in fit.params)
+    assert fit.se == pytest.approx(fit.bootstrap(1000, seed=0).se)
 
 
 @needs_reference

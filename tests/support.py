@@ -16,6 +16,11 @@ needs_reference = pytest.mark.skipif(
 )
 
 
+def slow(*values):
+    """A case that is left out of the default run."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def reference(name):
     return json.loads((REFERENCE / name).read_text()) if REFERENCE.is_dir() else {}
 

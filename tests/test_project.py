@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
+from support import ROOT, slow
 
 import jaxhaz as jh
 from jaxhaz.cli.main import main
@@ -59,12 +59,10 @@ def test_the_readme_runs(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("paper", "figures"),
     [
-        pytest.param("chaubey_zhang", ["-376.3624", "22.844"], marks=pytest.mark.xdist_group("floyd")),
+        pytest.param("chaubey_zhang", ["-376.3624", "22.844"], marks=pytest.mark.slow),
         pytest.param("lai", ["1.192964", "0.749783"], marks=pytest.mark.xdist_group("wood")),
-        ("kosznik_biernacka", ["0.021394", "1.96168", "11.9073"]),
-        pytest.param(
-            "knopik", ["upside-down bathtub", "pearson_chi_square"], marks=pytest.mark.xdist_group("distribution")
-        ),
+        slow("kosznik_biernacka", ["0.021394", "1.96168", "11.9073"]),
+        pytest.param("knopik", ["upside-down bathtub", "pearson_chi_square"], marks=pytest.mark.slow),
         ("guo", ["type III: wrong in score[gamma]", "type IV: wrong in score[gamma]"]),
     ],
 )

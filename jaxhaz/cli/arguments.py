@@ -62,13 +62,13 @@ def _add_model(parser: argparse.ArgumentParser, required: bool) -> None:
     )
     which.add_argument("--log-hazard", metavar="EXPR", help="the same for log h")
     which.add_argument("--cumulative-hazard", metavar="EXPR", help="the same for H")
-    each = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+    each: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
     group.add_argument(
         "--domain",
         **{**each, "metavar": "NAME=DOMAIN"},
         help="real, nonnegative, unit or LO:HI; parameters of a formula are otherwise positive",
-    )  # type: ignore[arg-type]
-    group.add_argument("--fixed", **each, help="hold a parameter")  # type: ignore[arg-type]
+    )
+    group.add_argument("--fixed", **each, help="hold a parameter")
 
 
 def _add_bootstrap(parser: argparse.ArgumentParser) -> None:

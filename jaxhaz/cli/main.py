@@ -18,7 +18,7 @@ def _use_disk_cache() -> None:
 
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     folder = os.environ.get("JAXHAZ_CACHE", os.path.join(home, "jaxhaz"))
-    if not folder or jax.config.jax_compilation_cache_dir:
+    if not folder or jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)

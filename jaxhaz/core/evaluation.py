@@ -23,7 +23,7 @@ from jaxhaz.reliability.life import Life
 
 # An eager call tries these in turn. A traced call cannot see whether it succeeded, so it takes one generous rule.
 _LADDER = (Resolution(256, TOLERANCES[0]), *(Resolution(8192, tolerance) for tolerance in TOLERANCES))
-_TRACED = contextvars.ContextVar("resolution", default=Resolution(1024, TOLERANCES[0]))
+_TRACED = contextvars.ContextVar("capacity", default=1024)
 # From this H on, S is 0 in float64.
 NO_SURVIVORS = 760.0
 # A combinator's H may trail its parts' by the log of a weight or a power.
@@ -70,7 +70,7 @@ class Evaluator:
         model = self.model
         hazards = integrands(model.build, lax.stop_gradient(self.params))
         rules = [lay(hazard, kinks) for hazard, kinks in hazards]
-        last = jnp.inf
+        last: Scalar = jnp.inf
         for rule, (hazard, _) in zip(rules, hazards, strict=True):
             end = jnp.exp(rule.edges[-1])
             # A hazard that has died away, and whose formula overflows further out, has been integrated in full.
@@ -112,14 +112,16 @@ def _overflowed(rule: Panels) -> Scalar:
 def _operate(
     model: Model, operation: Callable[..., Any], capacity: int, tolerance: Scalar, params: Params, args: tuple
 ) -> Any:
-    params, args = jax.tree.map(lambda x: x if jnp.result_type(x) == bool else jnp.asarray(x, float), (params, args))
+    params, args = jax.tree.map(
+        lambda x: x if jnp.result_type(x) == jnp.bool_ else jnp.asarray(x, float), (params, args)
+    )
     return operation(Evaluator(model, params, Resolution(capacity, tolerance)), *args)
 
 
 @contextlib.contextmanager
 def tracing_with(capacity: int) -> Iterator[None]:
     """Trace with fewer panels, for a caller that redoes eagerly whatever comes out NaN."""
-    token = _TRACED.set(Resolution(capacity, TOLERANCES[0]))
+    token = _TRACED.set(capacity)
     try:
         yield
     finally:
@@ -129,7 +131,7 @@ def tracing_with(capacity: int) -> Iterator[None]:
 def apply(model: Model, params: Params, operation: Callable[..., Any], *args: Any) -> Any:
     """Run operation(source, *args). Eagerly, refine the quadrature until the result has no NaN, or say why not."""
     if is_traced(params, args):
-        return _operate(model, operation, *_TRACED.get(), params, args)
+        return _operate(model, operation, _TRACED.get(), TOLERANCES[0], params, args)
     for resolution in _LADDER:
         result = to_numpy(_operate(model, operation, *resolution, params, args))
         if not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):

@@ -203,7 +203,7 @@ def from_functions(name: str, domains: dict[str, Domain], given: Mapping[str, An
 
 def _margins(result: Any) -> list[Scalar]:
     margins = list(result) if isinstance(result, tuple | list) else list(jnp.ravel(jnp.asarray(result)))
-    if any(jnp.result_type(margin) == bool for margin in margins):
+    if any(jnp.result_type(margin) == jnp.bool_ for margin in margins):
         raise ModelError(
             "`valid` must return a number that is at least 0 where the parameters are valid, so that a fit can follow "
             "the edge. For the condition a >= b, return a - b."

@@ -17,11 +17,11 @@ def to_array(values: Any) -> np.ndarray:
     """A list, array, masked array, or pandas or polars series as an array. Missing entries become NaN or None."""
     if isinstance(values, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(values)
-        return np.where(mask, None, values.data.astype(object)) if mask.any() else values.data
+        return np.where(mask, np.array(None), values.data.astype(object)) if mask.any() else values.data
     if hasattr(values, "to_numpy"):
         array = values.to_numpy()
         if array.dtype == object and hasattr(values, "isna"):
-            return np.where(np.asarray(values.isna()), None, array)
+            return np.where(np.asarray(values.isna()), np.array(None), array)
         return array
     return np.asarray(values if hasattr(values, "__len__") or np.isscalar(values) or values is None else list(values))
 
@@ -83,7 +83,7 @@ def category_levels(frame: Any) -> dict[str, tuple]:
     """The declared order of each categorical column. Its first level is the reference in a regression."""
     levels = {}
     for name in frame if isinstance(frame, Mapping) else frame.columns:
-        categories = getattr(getattr(frame[name], "dtype", None), "categories", None)
+        categories: Any = getattr(getattr(frame[name], "dtype", None), "categories", None)
         if hasattr(categories, "to_list"):
             levels[str(name)] = tuple(categories.to_list())
     return levels

@@ -92,9 +92,7 @@ def read_lifetimes(
         located = DataError(f"In line {table.lines[error.row]} of {name}, {problem}")
         located.row = error.row
         raise located from None
-    used = ", ".join(
-        f"{role} = {column if table.headed else f'column {column}'}" for role in given if (column := roles.get(role))
-    )
+    used = ", ".join(f"{role} = {'' if table.headed else 'column '}{roles[role]}" for role in given if role in roles)
     return replaced(data, source="; ".join([f"{os.path.basename(name)}: {used}", *table.notes]))
 
 

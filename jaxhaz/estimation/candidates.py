@@ -120,11 +120,13 @@ def inspect_hazard(candidate: Candidate) -> tuple[float | None, float | None]:
             edges = np.union1d(
                 np.linspace(np.log(low) - 3, np.log(top), 48), np.log(top * np.arange(1, count + 1) / count)
             )
+            edges = np.append(max(edges[0] - 200, -690), edges)  # To see whether H starts from 0.
             nodes, half = quadrature.nodes(edges)
             hazard, cumulative = (
                 c[0] for c in problem.curves(params[None], np.concatenate([nodes.ravel(), np.exp(edges)]))
             )
             rates, cumulative = hazard[: nodes.size].reshape(nodes.shape) * nodes, cumulative[nodes.size :]
+            rates[0] = np.nan  # That first panel is far too wide to integrate.
             negative = rates < -1e-9 * np.nanmax(np.abs(rates), axis=1, keepdims=True, initial=0.0)
             if negative.any():
                 return float(nodes[negative][0]), None
@@ -134,6 +136,9 @@ def inspect_hazard(candidate: Candidate) -> tuple[float | None, float | None]:
                 at_ends = hazard[nodes.size :] * np.exp(edges)
                 ends = np.abs(at_ends[:-1] - rates[:, 0]) + np.abs(at_ends[1:] - rates[:, -1])
                 allowed = 1e-6 * np.max(cumulative, where=np.isfinite(cumulative), initial=0.0)
+                lifted = abs(cumulative[0]) > max(allowed, 1e4 * abs(at_ends[0]))
+                if lifted and not problem.model.atom and (problem.data.entry is None or not problem.data.entry.all()):
+                    return None, 0.0
                 allowed += half[:, 0] * (100 * quadrature.panel_errors(rates) + ends / 20)
                 if np.sum(gap > allowed) > 2:
                     return None, float(np.exp(edges[1:][gap > allowed][0]))

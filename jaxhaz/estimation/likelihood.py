@@ -348,7 +348,7 @@ def _lane_axes(spec: Spec, inputs: Inputs) -> Inputs | None:
     def axis(array: Array, usual: int) -> int | None:
         return 0 if array is not None and jnp.ndim(array) > usual else None
 
-    rows = Rows(*(axis(column, 2) for column in inputs.rows[:-1]), x=axis(inputs.rows.x, 3))
+    rows = Rows(*(axis(column, 2) for column in inputs.rows))._replace(x=None)
     rule = inputs.rule and Rule(*map(axis, inputs.rule, (1, 0, 0, 3, 2, 3, 0)))
     return Inputs(rows, None, axis(inputs.span, 1), None, axis(inputs.scale, 1), rule, axis(inputs.guard, 1), None)
 

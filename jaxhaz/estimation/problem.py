@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -31,7 +32,7 @@ NEAR_ZERO = 1e-100
 _AFT_REACH = 8.0
 
 
-def on_device(arrays: object) -> object:
+def on_device(arrays: Any) -> Any:
     """Copy to the default device once, in float64, rather than at every call."""
     with jax.enable_x64(True):
         return jax.device_put(arrays)
@@ -67,6 +68,9 @@ class Problem:
         A small stand-in for a large data set, or the problem itself.
     """
 
+    cloud: Cloud
+    times: np.ndarray
+
     def __init__(
         self,
         model: Model,
@@ -87,7 +91,7 @@ class Problem:
         if data.weight is not None and not data.weight.all():
             kept = data.weight > 0
             data, design = data.take(kept), design and design.take(kept)
-        rows = rows_of(data, design and design.x, method)
+        rows = rows_of(data, design.x if design else None, method)
         self.small = len(rows.time) <= SMALL
         self._sample = None
         if not self.small:
@@ -118,7 +122,7 @@ class Problem:
         scale = np.concatenate([self.cloud.scale, design.steps(model, self.cloud.scale) if design else ()])
         self.inputs = Inputs(
             on_device(blocks), used, span, 0.0, scale, probes=design.probes() if self.spec.varies and design else None
-        )  # type: ignore[arg-type]
+        )
         self.edges = np.empty(0)
         if not model.closed:
             reach = _AFT_REACH if "aft" in dict(self.spec.terms) else 0.0
@@ -149,9 +153,9 @@ class Problem:
         coefficients = np.array([self.fixed.get(name, 0.0) for name in self.design.names]) * self.design.scale
         return np.column_stack([thetas, np.tile(coefficients, (len(thetas), 1))])
 
-    def with_inputs(self, **changes: object) -> Problem:
+    def with_inputs(self, **changes: Any) -> Problem:
         result = copy.copy(self)
-        result.inputs = self.inputs._replace(**changes)  # type: ignore[arg-type]
+        result.inputs = self.inputs._replace(**changes)
         return result
 
     def with_edges(self, edges: np.ndarray, shared: bool | None = None) -> Problem:

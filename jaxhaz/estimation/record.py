@@ -84,6 +84,10 @@ class Record:
     def reported_covariance(self) -> np.ndarray:
         return self.covariance if self.design is None else propagated(self.jacobian, self.covariance)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The problem holds device arrays, which would come back as float32.
+        return {key: value for key, value in vars(self).items() if key != "problem"}
+
     def changed(self, **changes: Any) -> Record:
         """A copy with other errors or notes, which keeps the problem."""
         result = dataclasses.replace(self, **changes)
@@ -134,7 +138,7 @@ class Record:
                 zip(self.names, slopes.transpose(1, 0, 2), strict=True)
             )
         own, ph, aft = self.design.effects(self.model, thetas, x)
-        owners = np.repeat(*zip(*self.design.widths, strict=True))
+        owners = np.array([target for target, width in self.design.widths for _ in range(width)])
         ratios = [(target, np.exp(shift)) for target, shift in (("aft", aft), ("ph", ph)) if target in owners]
 
         def through(target: str, slope: np.ndarray) -> np.ndarray:

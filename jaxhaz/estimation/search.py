@@ -151,7 +151,7 @@ class Search:
         fresh = self._pick(cloud, 4, 4 if len(self.own) <= 3 else 8)
         leaders = self._leaders()
         starts = [*fresh, *self._crossings(leaders, cloud)]
-        for i in self.own:
+        for i in self.own.tolist():
             if self.problem.names[i] in self.problem.waves:
                 for base in (leaders[0].theta, *fresh[:2]):
                     starts += self._peaks(base, i, self._frequencies(base, i), 4)

@@ -226,7 +226,7 @@ def _flaw(candidate: Candidate) -> Verdict | None:
     if negative is not None:
         reason = f"The hazard is negative near t = {negative:.6g}, so these estimates are not a distribution. Restrict the domains, or give the model a `valid` condition."
     elif mismatch is not None:
-        reason = f"The cumulative hazard is not the integral of the hazard near t = {mismatch:.6g}. Check both formulas, or give only one."
+        reason = f"The cumulative hazard is not the integral of the hazard near t = {mismatch:.6g}. Check that H is 0 at t = 0 and, if the model gives both, that the formulas agree."
     elif (roughness := noise(candidate)) > _NOISY:
         reason = (
             f"The log-likelihood has rounding noise of {roughness:.1g} at the best point found. Look in the formula for a "

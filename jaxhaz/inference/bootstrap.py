@@ -36,7 +36,7 @@ def checked_seed(seed: int | None) -> int:
 def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
     """The sampler of the fit's own rows, and what it resamples."""
     data = record.data
-    rows, each_row = rows_of(data, record.design and record.design.x), np.arange(len(data))
+    rows, each_row = rows_of(data, record.design.x if record.design else None), np.arange(len(data))
     if record.cluster is not None:
         codes = cluster_codes(data, record.cluster)
         return Cases(rows, np.arange(codes.max() + 1), codes, data.weights(), seed), f"clusters of {record.cluster}"
@@ -51,7 +51,7 @@ def parametric_of(record: Record, seed: int, censoring: str = "auto") -> tuple[P
         unit_index(record.data, "The bootstrap") if counts_units(record.data) else np.flatnonzero(record.data.weights())
     )
     units = record.data.take(index)
-    study, words = study_of(units, record.design and record.design.x[index], censoring)
+    study, words = study_of(units, record.design.x[index] if record.design else None, censoring)
     if counts_units(record.data):
         study = study._replace(weight=np.ones(len(index)))
     return Parametric(record.model, record.theta, record.design, study, seed), words
@@ -162,19 +162,20 @@ class Bootstrap(Tabular):
         """The estimates with one unit left out, and how many units each stands for."""
         cases = cases_of(self._record, self.seed)[0]
         groups, counts = np.unique(cases.owner[: cases.count], return_counts=True)
+        share = 1.0
         if len(groups) > _MOST_JACKKNIFED:
             groups, counts = np.unique(
                 np.random.default_rng(self.seed).choice(cases.owner[: cases.count], _MOST_JACKKNIFED),
                 return_counts=True,
             )
-            counts = counts * cases.count / _MOST_JACKKNIFED
+            share = cases.count / _MOST_JACKKNIFED
         refitter = refitter_of(self._record, Jackknife(cases))
         refits = refitter.run(groups, starts_of(self._record, refitter)[:1])
         if not refits.ok.all():
             warn(
                 f"{np.count_nonzero(~refits.ok)} of {len(groups)} jackknife refits have no estimate, so BCa's acceleration rests on the rest."
             )
-        return refits.theta[refits.ok], counts[refits.ok]
+        return refits.theta[refits.ok], share * counts[refits.ok]
 
     def _limits(
         self,
@@ -182,8 +183,9 @@ class Bootstrap(Tabular):
         method: str,
         names: list[str],
         values: Callable[[np.ndarray], np.ndarray],
-        errors: Callable[[], tuple],
-    ) -> np.ndarray:
+        errors: Callable[[], tuple[np.ndarray, np.ndarray]],
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimate, the replicates and the limits of values(thetas)."""
         require_level(level)
         require_choice("method", method, percentiles.METHODS)
         if not self.ok.any():
@@ -191,18 +193,16 @@ class Bootstrap(Tabular):
         centre, replicates = values(self._record.theta[None])[0], values(self._refits.theta[self.ok])
         if method == "bca":
             thetas, counts = self._jackknife
-            return percentiles.bca(centre, replicates, values(thetas), counts, level, names)
-        if method == "studentized":
+            limits = percentiles.bca(centre, replicates, values(thetas), counts, level, names)
+        elif method == "studentized":
             if self._record.method != "mle":
                 raise JaxhazError(
                     f'Studentized intervals need each replicate\'s standard error, which method="{self._record.method}" lacks.'
                 )
-            return percentiles.studentized(centre, replicates, *errors(), level, names)
-        return (
-            percentiles.percentile(replicates, level)
-            if method == "percentile"
-            else 2 * centre - percentiles.percentile(replicates, level)[::-1]
-        )
+            limits = percentiles.studentized(centre, replicates, *errors(), level, names)
+        else:
+            limits = percentiles.percentile(replicates, level)
+        return centre, replicates, 2 * centre - limits[::-1] if method == "basic" else limits
 
     def ci(self, level: float = 0.95, method: str = "percentile") -> dict[str, tuple[float, float]]:
         """Intervals by "percentile", "basic", "bca" or "studentized".
@@ -257,7 +257,7 @@ class Bootstrap(Tabular):
                 )
             return spread[0], spread[1:]
 
-        limits = self._limits(level, method, list(record.names), values, errors)
+        limits = self._limits(level, method, list(record.names), values, errors)[2]
         with np.errstate(over="ignore"):
             pairs = [
                 d.unlink(pair) if link else np.maximum(pair, d.low)
@@ -275,19 +275,14 @@ class Bootstrap(Tabular):
     ) -> derived.Derived:
         """A function of the distribution, with its bootstrap interval. `at` is a row of covariates."""
         quantity = derived.Quantity(self._record, function, at)
-        centre, replicates = quantity.values(self._record.theta[None])[0], quantity.values(self._refits.theta[self.ok])
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
             return quantity.errors(self._record.theta[None], self._record.covariance[None])[0], quantity.errors(
                 self._refits.theta[self.ok], self._refits.covariance[self.ok]
             )
 
-        known = lambda thetas: (
-            replicates
-            if len(thetas) == len(replicates) and np.array_equal(thetas, self._refits.theta[self.ok])
-            else quantity.values(thetas)
-        )
-        limits = self._limits(level, method, ["the derived quantity"] * len(centre), known, errors)
+        names = ["the derived quantity"] * int(np.prod(quantity.shape))
+        centre, replicates, limits = self._limits(level, method, names, quantity.values, errors)
         with np.errstate(invalid="ignore"):
             return quantity.result(centre, replicates.std(axis=0, ddof=1), limits, level, method)
 

@@ -91,7 +91,7 @@ def cox_snell(record: Record) -> np.ndarray:
         raise DataError(
             "Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`."
         )
-    rows = padded(rows_of(data, record.design and record.design.x), bucket(len(data), steps=8))
+    rows = padded(rows_of(data, record.design.x if record.design else None), bucket(len(data), steps=8))
     one = jax.tree.map(lambda column: column[None], rows._replace(x=None))
     return np.asarray(_exposure(record, record.problem.edges, rows.x, one, record.theta[None]))[0, : len(data)]
 

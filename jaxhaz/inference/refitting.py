@@ -74,9 +74,9 @@ def _refit(
     spec: Spec, shared: bool, common: Inputs, rows: Rows, starts: Array, free: Array, settings: Array
 ) -> tuple[Solution, Array]:
     own = jax.vmap(lambda lane: _lane_inputs(spec, common, shared, lane))(rows)
-    rule = common.rule and common.rule._replace(
-        risk=own.rule.risk, weights=own.rule.weights, head_weight=own.rule.head_weight
-    )
+    rule = common.rule
+    if rule is not None and own.rule is not None:
+        rule = rule._replace(risk=own.rule.risk, weights=own.rule.weights, head_weight=own.rule.head_weight)
     inputs = common._replace(rows=own.rows._replace(x=common.rows.x), span=own.span, rule=rule, guard=own.guard)
     solution = likelihood.solve(spec, inputs, starts, jnp.broadcast_to(free, starts.shape), settings)
     return solution, (own.span[:, 0] < jnp.inf) | (rows.target is not None and jnp.any(rows.weight > 0, axis=1))

@@ -284,7 +284,7 @@ class Jackknife(_Reweighted):
 class Given:
     """Data sets that the user supplied, all with the same columns."""
 
-    x = None
+    x: np.ndarray | None = None
 
     def __init__(self, datasets: Sequence[Rows], size: int) -> None:
         self.size = size

@@ -109,7 +109,7 @@ def _run_locally(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[t
         return
     pool = futures.ThreadPoolExecutor(_threads())
     try:
-        yield from _as_completed(functools.partial(pool.submit, on_device), len(tasks), 4 * _threads())
+        yield from _as_completed(lambda i: pool.submit(on_device, i), len(tasks), 4 * _threads())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -128,9 +128,13 @@ def _run_remotely(work: Callable[[Any], Any], tasks: Sequence[Any], executor: An
         )
     # cloudpickle carries a model that was defined in __main__ or in a notebook.
     shipped = cloudpickle.dumps(work)
+    pool: Any = executor
     left = set(range(len(tasks)))
+
+    def submit(i: int) -> futures.Future:
+        return pool.submit(_run_shipped, shipped, cloudpickle.dumps(tasks[i]))
+
     try:
-        submit = lambda i: executor.submit(_run_shipped, shipped, cloudpickle.dumps(tasks[i]))  # noqa: E731
         for i, result in _as_completed(submit, len(tasks), 1024):
             left.remove(i)
             yield i, pickle.loads(result)

@@ -58,7 +58,7 @@ class _Graph:
         self.equations: list[JaxprEqn] = []
         self.constants: dict[Var, Any] = {}
         self._constant_of: dict[int, Var] = {}
-        self._computed: dict[Any, Sequence[Any]] = {}
+        self._computed: dict[Any, list[Var]] = {}
 
     def inline(self, closed: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
         jaxpr: Jaxpr = closed.jaxpr
@@ -83,7 +83,7 @@ class _Graph:
         return read(jaxpr.outvars)
 
     def _add(self, equation: JaxprEqn, arguments: list[Any]) -> Sequence[Any]:
-        operands = tuple((repr(a.val), a.aval.dtype) if isinstance(a, Literal) else a for a in arguments)
+        operands = tuple((repr(a.val), a.aval) if isinstance(a, Literal) else a for a in arguments)
         key = object() if equation.effects else (equation.primitive, operands, tuple(equation.params.items()))
         if key not in self._computed:
             self._computed[key] = [Var(variable.aval) for variable in equation.outvars]

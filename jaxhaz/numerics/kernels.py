@@ -44,7 +44,7 @@ def fresh(values: Any) -> Any:
 
 def log_range() -> float:
     """The largest x for which exp(x) and exp(-x) are safely finite at the current precision."""
-    return 690.0 if jax.config.jax_enable_x64 else 85.0
+    return 690.0 if jax.enable_x64.value else 85.0
 
 
 def epsilon() -> float:
@@ -75,7 +75,7 @@ def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[..., Any]], C
         def call(*args: Any) -> Any:
             nonlocal fast
             if is_traced(args):
-                if not jax.config.jax_enable_x64:
+                if not jax.enable_x64.value:
                     _warn_of_float32()
                     args = fresh(args)
                 return plain(*args)

@@ -26,7 +26,8 @@ _TO_POWERS = np.stack([np.pad(legendre.leg2poly(row), (0, ORDER - n)) for n, row
 
 def _powers(x: Array) -> Array:
     """x^0 to x^ORDER along a new last axis, by repeated squaring, which makes a far smaller graph than a recurrence."""
-    result, square = 1.0, x[..., None]
+    result: Array = 1.0
+    square = x[..., None]
     for bit in range(ORDER.bit_length()):
         result, square = result * jnp.where(np.arange(ORDER + 1) >> bit & 1 == 1, square, 1.0), square * square
     return result

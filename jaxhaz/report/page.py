@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import html
 import io
 import warnings
@@ -102,10 +103,10 @@ def render(title: str, record: Record, tables: Sequence[tuple[str, Table]], caut
     read += [f"Other columns: {', '.join(data.covariates)}."] * bool(data.covariates)
     exact = not np.any(data.event & (data.upper > data.lower)) and data.limit is None
     figures = "".join(
-        attempt(f"the {kind} plot", lambda kind=kind: _figure(record, kind))
+        attempt(f"the {kind} plot", functools.partial(_figure, record, kind))
         for kind in _CAPTIONS
         if exact or kind != "residuals"
-    )  # type: ignore[misc]
+    )
     sections = [
         ("Data", "".join(f"<p>{html.escape(line)}</p>" for line in read if line)),
         *((heading, table.html()) for heading, table in tables),

@@ -199,7 +199,7 @@ class _Plotter:
             if not domain.low < ends[i] < domain.high and not (domain.reaches_zero and ends[i] == 0):
                 ends[i] = domain.shift(middle, side * (6 * max(abs(middle - anchor), 1.0) if domain.is_real else 6))
         wide = ends[0] > 0 and ends[1] > 30 * ends[0]
-        values = (np.geomspace if wide else np.linspace)(*ends, 41)
+        values = (np.geomspace if wide else np.linspace)(ends[0], ends[1], 41)
         order = np.argsort(np.abs(np.arange(41) - np.argmin(np.abs(values - estimate))), kind="stable")
         drop = np.empty(41)
         drop[order] = [curve(value) - record.loglik for value in values[order]]
@@ -252,7 +252,11 @@ def bootstrap_pairs(replicates: Mapping[str, np.ndarray], estimates: Mapping[str
         ax.set_xscale("log" if wide[x] else "linear")
         if i == j:
             ax.hist(
-                kept[x], np.geomspace(*ranges[x], 41) if wide[x] else 40, range=tuple(ranges[x]), color=_FIT, alpha=0.6
+                kept[x],
+                np.geomspace(ranges[x][0], ranges[x][1], 41) if wide[x] else 40,
+                range=tuple(ranges[x]),
+                color=_FIT,
+                alpha=0.6,
             )
             ax.axvline(estimates[x], color=_DATA, lw=1)
             ax.set_yticks([])

@@ -86,6 +86,7 @@ def test_tracing_in_float32_warns_once_and_eager_calls_stay_float64():
     assert life.survival(1.0) == pytest.approx(math.exp(-0.25), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_units_that_never_fail_have_infinite_quantiles():
     for model in (jh.models.gompertz, jh.expression("rate * exp(growth * t)", {"growth": jh.real})):
         life = model(rate=1, growth=-1)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import bare_weibull, censored_weibull, quiet_fit, weibull_by_scipy
+from support import bare_weibull, censored_weibull, quiet_fit, slow, weibull_by_scipy
 
 import jaxhaz as jh
 
@@ -34,7 +34,7 @@ def by_scipy(shape, scale):
     return EVERY_KIND.weight @ np.log(terms)
 
 
-@pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
+@pytest.mark.parametrize("model", [jh.models.weibull, slow(bare_weibull)])
 def test_every_kind_of_row_in_one_likelihood(model):
     loglik = jh.loglik(model, EVERY_KIND)
     assert loglik({"shape": 0.7, "scale": 3}) == pytest.approx(by_scipy(0.7, 3), rel=1e-11)
@@ -129,6 +129,10 @@ class TestChecks:
         fit = quiet_fit(model, censored_weibull())
         assert (fit.status, fit.check().failed) == ("failed", ("closed form", "quantile"))
         assert "not the integral" in fit.message
+
+    def test_a_cumulative_hazard_that_does_not_start_at_zero_fails(self):
+        fit = quiet_fit(jh.expression("a * (t + 1)", form="cumulative_hazard"), censored_weibull())
+        assert (fit.status, fit.check().failed) == ("failed", ("closed form",))
 
     def test_a_coarse_rule_fails(self):
         fit = jh.fit(bare_weibull, censored_weibull(shape=6))

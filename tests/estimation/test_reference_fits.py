@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import REFERENCE, bare_weibull, needs_reference, quiet_fit, reference
+from support import REFERENCE, bare_weibull, needs_reference, quiet_fit, reference, slow
 
 import jaxhaz as jh
 
@@ -114,16 +114,29 @@ def in_our_terms(entry):
 @needs_reference
 @pytest.mark.xdist_group("weibull")
 @pytest.mark.parametrize(
-    ("file", "entry"),
-    [(file, entry) for file, entries in reference("values.json").items() for entry in entries] or [(None, None)],
+    ("file", "entry", "bare"),
+    [
+        (slow if {"ph", "aft"} & set(entry) and (bare or entry["model"] == "generalized_gamma") else pytest.param)(
+            file, entry, bare
+        )
+        for file, entries in reference("values.json").items()
+        for entry in entries
+        for bare in (False, True)[: 1 + (entry["model"] == "weibull")]
+    ]
+    or [(None, None, None)],
     ids=lambda value: "-".join([value["model"], *{"ph", "aft"} & set(value)]) if isinstance(value, dict) else value,
 )
-def test_r_survival_and_flexsurv(file, entry):
+def test_r_survival_and_flexsurv(file, entry, bare):
     data = jh.read_lifetimes(REFERENCE / f"{file}.csv", event="censrec" if file == "bc" else None)
-    model = jh.models.royston_parmar(np.exp(entry["log_knots"])) if "log_knots" in entry else entry["model"]
+    model = (
+        bare_weibull
+        if bare
+        else jh.models.royston_parmar(np.exp(entry["log_knots"]))
+        if "log_knots" in entry
+        else entry["model"]
+    )
     params, errors = in_our_terms(entry)
-    for each in [model, bare_weibull] if model == "weibull" else [model]:
-        fit = jh.fit(each, data, ph=entry.get("ph"), aft=entry.get("aft"))
-        assert fit.loglik == pytest.approx(entry["loglik"], abs=1e-6)
-        assert {name: fit.params[name] for name in params} == pytest.approx(params, rel=1e-4)
-        assert {name: fit.se[name] for name in errors} == pytest.approx(errors, rel=1e-3)
+    fit = jh.fit(model, data, ph=entry.get("ph"), aft=entry.get("aft"))
+    assert fit.loglik == pytest.approx(entry["loglik"], abs=1e-6)
+    assert {name: fit.params[name] for name in params} == pytest.approx(params, rel=1e-4)
+    assert {name: fit.se[name] for name in errors} == pytest.approx(errors, rel=1e-3)

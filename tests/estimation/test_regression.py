@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from lifelines.datasets import load_rossi
 from scipy import optimize, stats
-from support import bare_weibull, quiet_fit
+from support import bare_weibull, quiet_fit, slow
 
 import jaxhaz as jh
 
@@ -56,18 +56,18 @@ def test_weibull_hazard_ratios_follow_from_its_time_ratios(aft):
     assert ph.ci(method="profile")["scale"] == pytest.approx(aft.ci(method="profile")["scale"], rel=1e-5)
 
 
-def test_covariates_on_each_parameter_with_weights_and_late_entry_agree_with_lifelines():
+@pytest.mark.parametrize("model", ["weibull", slow(bare_weibull)])
+def test_covariates_on_each_parameter_with_weights_and_late_entry_agree_with_lifelines(model):
     frame = ROSSI.assign(count=1 + ROSSI.index % 3, entry=ROSSI.week * (ROSSI.index % 4) / 8)
     theirs = lifelines.WeibullAFTFitter().fit(
         frame, "week", "arrest", formula="age", ancillary="fin", weights_col="count", entry_col="entry"
     )
     data = jh.Lifetimes.from_frame(frame, "week", "arrest", "entry", "count")
-    for model in ("weibull", bare_weibull):
-        fit = jh.fit(model, data, formula={"scale": "age", "shape": "fin"})
-        assert fit.loglik == pytest.approx(theirs.log_likelihood_, abs=1e-5)
-        assert (fit.params["shape:fin"], fit.se["shape:fin"]) == pytest.approx(
-            (theirs.params_["rho_", "fin"], theirs.standard_errors_["rho_", "fin"]), rel=2e-3
-        )
+    fit = jh.fit(model, data, formula={"scale": "age", "shape": "fin"})
+    assert fit.loglik == pytest.approx(theirs.log_likelihood_, abs=1e-5)
+    assert (fit.params["shape:fin"], fit.se["shape:fin"]) == pytest.approx(
+        (theirs.params_["rho_", "fin"], theirs.standard_errors_["rho_", "fin"]), rel=2e-3
+    )
 
 
 def test_interval_censoring_agrees_with_lifelines():

@@ -111,6 +111,7 @@ def test_one_inspection_cannot_fix_two_parameters():
     assert quiet_fit("weibull", jh.Lifetimes.grouped([0, 5, np.inf], [30, 70])).status == "unidentified"
 
 
+@pytest.mark.slow
 def test_a_threshold_with_a_steep_start_is_unbounded_and_spacings_still_work():
     time = 10 + 5 * np.random.default_rng(3).weibull(0.6, 60)
     assert quiet_fit("weibull3", time).status == "unbounded"

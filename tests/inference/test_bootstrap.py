@@ -1,4 +1,5 @@
 import io
+import itertools
 import sys
 
 import numpy as np
@@ -108,7 +109,7 @@ def test_inspection_times_are_kept():
     fit = jh.fit("weibull", jh.Lifetimes.grouped(edges, np.histogram(TIME, edges)[0]))
     sets, _ = drawn(fit)
     assert {pair for data in sets for pair in zip(data.lower, data.upper, strict=True)} == set(
-        zip(edges, edges[1:], strict=False)
+        itertools.pairwise(edges)
     )
     counts = np.mean([np.histogram(data.lower, edges)[0] for data in sets], axis=0)
     np.testing.assert_allclose(counts, 100 * np.diff(fit.distribution.cdf(edges)), atol=1)

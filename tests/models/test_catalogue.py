@@ -4,7 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
-from support import quiet_fit
+from support import quiet_fit, slow
 
 import jaxhaz as jh
 from jaxhaz.models.catalogue import CATALOGUE
@@ -141,8 +141,18 @@ def test_every_entry_has_a_case():
     assert set(CASES) == set(CATALOGUE)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name):
+# Fitting an entry compiles for some twenty seconds. By default that is done for one of each kind; -m slow does the rest.
+FITTED_BY_DEFAULT = ("makeham", "wave2", "wave4", "weibull3")
+
+
+@pytest.mark.parametrize(
+    ("name", "fitting"),
+    [
+        *((name, name in FITTED_BY_DEFAULT) for name in CASES),
+        *(slow(name, True) for name in CASES if name not in FITTED_BY_DEFAULT),
+    ],
+)
+def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name, fitting):
     model, (params, formula) = CATALOGUE[name], CASES[name]
     life = model(**params)
     p = np.array([1e-12, 1e-4, 0.25, 0.6, 0.99, 1 - 1e-6])[2 * model.atom :]
@@ -168,6 +178,8 @@ def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name):
     assert stats.binomtest(int(np.sum(sample == 0)), 1500, at_zero).pvalue > 1e-3
     assert stats.kstest((life.cdf(sample[sample > 0]) - at_zero) / (1 - at_zero), "uniform").pvalue > 1e-3
 
+    if not fitting:
+        return
     stop = life.quantile(0.95)
     data = jh.Lifetimes(np.minimum(sample[:120], stop), sample[:120] <= stop)
     fixed = {key: life.params[key] for key in model.fixed}

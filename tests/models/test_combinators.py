@@ -37,6 +37,7 @@ def test_three_components_break_a_stick_and_report_their_shares():
     np.testing.assert_allclose(life.hazard(T), alive @ [1, 2, 3] / alive.sum(axis=1), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_cure_model_of_a_bare_hazard_fits_as_the_closed_form_does():
     life = jh.cure(jh.models.weibull)(cured=0.3, shape=2, scale=5).sample(150, seed=2)
     assert 0.2 < np.isinf(life).mean() < 0.4

@@ -48,6 +48,7 @@ def test_knopiks_examples():
     ] * 2 + ["upside-down bathtub"] * 3
 
 
+@pytest.mark.slow
 def test_simple_shapes_of_bare_hazards():
     assert [bare_weibull(shape=k, scale=1e6).hazard_shape() for k in (0.5, 1, 1.001)] == [
         "decreasing",

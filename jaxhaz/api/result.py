@@ -287,7 +287,7 @@ class Fit(Tabular):
             for name, value in self.params.items()
         ]
         title = f"{self.model.name} by {_METHODS[self.method]}: {self.status}\n{self.data.describe()}"
-        notes = [f"log-likelihood {self.loglik:.7f}   AIC {self.aic:.3f}   AICc {self.aicc:.3f}   BIC {self.bic:.3f}"]
+        notes = [f"log-likelihood {self.loglik:.7f}, AIC {self.aic:.3f}, AICc {self.aicc:.3f}, BIC {self.bic:.3f}"]
         notes.append(
             f"Errors: {record.errors}. Intervals: {'Wald' if method == 'wald' else method}."
             + (f" Fixed: {', '.join(record.fixed)}." if record.fixed else "")

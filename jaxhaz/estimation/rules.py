@@ -11,14 +11,14 @@ from jaxhaz.core.curves import integrands
 from jaxhaz.core.model import Model
 from jaxhaz.estimation.likelihood import Rule
 from jaxhaz.estimation.probing import curves_at
-from jaxhaz.estimation.rows import Rows
+from jaxhaz.estimation.rows import SMALL, Rows
 from jaxhaz.numerics import quadrature
 from jaxhaz.numerics.adaptive import TOLERANCES, Resolution, march
 from jaxhaz.numerics.batching import pad
 from jaxhaz.numerics.kernels import Array, Scalar, kernel
 
 MOST_PANELS = 1024
-_GROUP = 8
+_GROUP, _FEW_PANELS = 8, 48
 # A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
 _TABLE_SIZES = (96, 384, MOST_PANELS)
 # Panels spread evenly in t for a hazard with waves. Each resolves three periods well enough to search with.
@@ -119,7 +119,7 @@ def weights_of_block(edges: Array, time: Array, weight: Array, entry: Array) -> 
     return nodes - unseen, reaching - jnp.append(entering[1:], 0.0), jnp.sum(jnp.where(entry > 0, 0.0, leaving))
 
 
-@kernel()
+@kernel(tuned=False)
 def _weights(edges: Array, blocks: Scalar, time: Array, weight: Array, entry: Array) -> tuple[Array, Array, Array]:
     def add(i: Scalar, total: tuple) -> tuple:
         block = jax.tree.map(lambda column: column[i], (time, weight, entry))
@@ -137,7 +137,9 @@ def table_size(panels: int) -> int:
 def rule_on(edges: np.ndarray, rows: Rows, blocks: int, from_zero: bool, shared: bool) -> Rule:
     """The rule with these edges for rows in blocks."""
     used = len(edges) - 1
-    edges = pad(edges, table_size(used) + 1)
+    # Placing many rows is quicker among fewer edges. For few rows it is better never to compile again.
+    brief = shared and rows.time.size > SMALL and used <= _FEW_PANELS
+    edges = pad(edges, (_FEW_PANELS if brief else table_size(used)) + 1)
     weights, risk, since_zero = jax.device_get(_weights(edges, blocks, rows.time, rows.weight, rows.entry))
     nodes, half = quadrature.nodes(edges)
     size = MOST_PANELS if shared else len(nodes)

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from jaxhaz.data import nonparametric
 from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import band
+from jaxhaz.inference.derived import Band, band
 from jaxhaz.inference.goodness import cox_snell
 from jaxhaz.inference.intervals import Profile
 from jaxhaz.inference.percentiles import two_sided
@@ -71,8 +71,7 @@ class _Plotter:
         return np.linspace(self.start, self.top, _POINTS + 1)[1:]
 
     def curve(
-        self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray
-    ) -> np.ndarray:
+        self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Band:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)  # The legend says when there is no band.
             result = band(self.record, t, name, self.level, self.simultaneous, self.at)
@@ -88,7 +87,7 @@ class _Plotter:
             label = f"{self.level:.0%} {'simultaneous' if self.simultaneous else 'pointwise'} band"
             ax.fill_between(t, shown(result.lower), shown(result.upper), color=_FIT, alpha=0.17, lw=0, label=label)
         ax.set_xscale("log" if self.logarithmic else "linear")
-        return result.estimate
+        return result
 
     def survival(self, ax: Any) -> Any:
         t = self.times()
@@ -109,10 +108,12 @@ class _Plotter:
     def _binned(self, ax: Any, name: str, rate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Any:
         """A curve over the empirical rate in bins that hold about equal numbers of failures."""
         fitted = self.curve(ax, name, self.times())
-        highest = np.quantile(fitted[np.isfinite(fitted)], 0.97)
+        highest = np.quantile(fitted.estimate[np.isfinite(fitted.estimate)], 0.97)
+        if np.isfinite(fitted.upper).all():
+            highest = min(np.quantile(fitted.upper, 0.97) / 1.2, 2 * highest)
         if self.steps and np.sum(self.steps.time > 0) > 1:
             time, survival = self.steps.time[self.steps.time > 0], self.steps.survival[self.steps.time > 0]
-            count = int(np.clip(np.sqrt(self.record.data.events) * 1.3, 2, 40))
+            count = int(np.clip(np.sqrt(self.record.data.events) * 0.7, 3, 40))
             picks = np.unique(
                 np.searchsorted(-survival, -np.linspace(survival[0], survival[-1], count + 1)[1:] - 1e-12)
             )
@@ -141,7 +142,7 @@ class _Plotter:
                 return np.log(-np.log1p(-np.asarray(share)))
 
         first = self.steps.time[self.steps.time > 0].min(initial=self.top) if self.steps else self.low
-        height = paper(self.curve(ax, "cdf", np.geomspace(first * 0.8, self.top, _POINTS), paper))
+        height = paper(self.curve(ax, "cdf", np.geomspace(first * 0.8, self.top, _POINTS), paper).estimate)
         if self.steps:
             # Exact failures are drawn at the middle of their step, and intervals at their end.
             survival = self.steps.survival
@@ -152,8 +153,8 @@ class _Plotter:
         ticks = np.array([1e-4, 1e-3, 0.01, 0.1, 1, 2, 5, 10, 20, 40, 63.2, 90, 99, 99.99]) / 100
         ax.set_yticks(paper(ticks), [f"{100 * tick:g}" for tick in ticks])
         ax.set(xscale="log", ylim=(max(height.min() - 1, -15), min(height.max() + 0.7, 2.5)))
-        if self.top < 30 * first:
-            ax.xaxis.set_major_locator(MaxNLocator(5))
+        if self.top < 100 * first:
+            ax.xaxis.set_major_locator(MaxNLocator(5) if self.top < 4 * first else LogLocator(subs=(1, 2, 5)))
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             ax.minorticks_off()
         return _finish(ax, "time", "per cent failed (Weibull scale)")
@@ -163,8 +164,9 @@ class _Plotter:
         if last > 1 - 1e-9 and np.isfinite(self.life.mean()):
             u = np.linspace(0, 1, _POINTS)
             fitted = self.life.ttt(u)
-        else:  # The data end early, so both curves are scaled to where they end.
-            t = np.linspace(0, self.steps.time[-1] if self.steps else self.top, _POINTS)
+        else:  # The data end early, so both curves are scaled to the share that had failed by then.
+            end = self.life.quantile(last)
+            t = np.linspace(0, end if end < np.inf else self.top, _POINTS)
             u, lived = self.life.cdf(t), self.life.restricted_mean(t)
             fitted = lived / lived[-1]
         ax.plot([0, last], [0, 1], color="#999999", lw=1, ls="--", label="constant hazard")

@@ -116,7 +116,7 @@ for name, report in reports.items():
     print(f"\n{name}: {'right' if report.ok else 'wrong in ' + ', '.join(report.failed)}\n{report}")
 
 if not paper.quick:
-    fit = jh.fit(models.wave3, models.wave3(alpha=6, beta=0.35, gamma=0.3).sample(300, seed=0))
+    fit = jh.fit(models.wave3, models.wave3(alpha=6, beta=0.45, gamma=0.2).sample(300, seed=0))
     print(f"\nA global search on 300 lifetimes simulated with alpha = 6\n{fit}", *fit.optima, sep="\n")
 
 axes = paper.axes(2, 3)

@@ -26,7 +26,7 @@ axes[4].plot(t, model(p=0.8, lam=1, gamma=1, alpha=3, beta=1).shares(t)[:, 0])
 axes[4].set(title="The weight function in example 1, alpha = 3", xlabel="t", ylabel="exponential share of survivors")
 
 rng, shapes = np.random.default_rng(0), Counter()
-for _ in range(10 if paper.quick else 2000):
+for _ in range(10 if paper.quick else 300):
     p, lam = rng.uniform(0.01, 0.99), np.exp(rng.uniform(-3, 3))
     shapes[
         model(p=p, lam=lam, gamma=p * lam**2 * np.exp(rng.exponential()), alpha=rng.uniform(2, 6), beta=1)

@@ -265,6 +265,6 @@ def distribution_of(model: Model, params: Mapping[str, Scalar]) -> Distribution:
     # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.
     if model.valid and not is_traced(given) and np.any(apply(model, result.params, evaluation.margins_of) < -1e-12):
         raise ModelError(
-            f"{result!r} is not a distribution: it breaks the model's validity condition. {model.description}"
+            f"{result!r} is not a distribution: it breaks the model's validity condition. {' '.join(model.description.split())}"
         )
     return result

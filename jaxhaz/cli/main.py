@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
@@ -32,6 +33,8 @@ def _use_disk_cache() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code: 0, 1 if a check failed, 2 for bad input, 130 if interrupted."""
     options = parser().parse_args(arguments)
+    # Importing JAX and tracing make a million objects that all live to the end, so collecting them early is wasted.
+    gc.set_threshold(200_000, 50, 1000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxhaz.core import evaluation, transforms
 from jaxhaz.core.evaluation import NO_SURVIVORS, apply
-from jaxhaz.core.model import Model, checked_values
+from jaxhaz.core.model import Model, all_values, checked_values
 from jaxhaz.core.structure import wave_parameters
-from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, require_count, unknown
+from jaxhaz.errors import JaxhazError, ModelError, require_choice, require_count
 from jaxhaz.numerics.batching import in_lanes
 from jaxhaz.numerics.kernels import Array, Scalar, is_traced
 from jaxhaz.reliability import decisions, moments, shapes, tails
@@ -254,12 +254,7 @@ def _require(name: str, values: Array, holds: Callable[[np.ndarray], np.ndarray]
 
 def distribution_of(model: Model, params: Mapping[str, Scalar]) -> Distribution:
     """Check parameter values, as far as they are concrete, and bind them to the model."""
-    given = {**{name: value for name, value in model.fixed.items() if value is not None}, **params}
-    for name in given:
-        if name not in model.domains:
-            raise ModelError(unknown(f"parameter of {model.name}", name, model.domains))
-    if missing := [name for name in model.domains if name not in given]:
-        raise ModelError(f"{model.name} needs a value for {listing(missing)}.")
+    given = all_values(model, params)
     given |= checked_values(model.domains, {k: v for k, v in given.items() if not is_traced(v)}, model.name)
     result = Distribution(model, {name: given[name] for name in model.domains})
     # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.

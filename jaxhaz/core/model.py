@@ -115,6 +115,17 @@ def changed(model: Model, **changes: Any) -> Model:
     return dataclasses.replace(model, token=uuid.uuid4().hex, **changes)
 
 
+def all_values(model: Model, params: Mapping[str, Scalar]) -> dict[str, Scalar]:
+    """The values with the model's defaults added, refusing an unknown name or a missing one."""
+    given = {**{name: value for name, value in model.fixed.items() if value is not None}, **params}
+    for name in given:
+        if name not in model.domains:
+            raise ModelError(unknown(f"parameter of {model.name}", name, model.domains))
+    if missing := [name for name in model.domains if name not in given]:
+        raise ModelError(f"{model.name} needs a value for {listing(missing)}.")
+    return given
+
+
 def checked_values(domains: Mapping[str, Domain], values: Mapping[str, Any] | None, owner: str) -> dict[str, float]:
     """Parameter values as floats, each known by name and inside its domain."""
     if values is not None and not isinstance(values, Mapping):

@@ -11,9 +11,8 @@ import numpy as np
 
 from jaxhaz.core.curves import Curves
 from jaxhaz.core.evaluation import Evaluator, apply
-from jaxhaz.core.model import Model
+from jaxhaz.core.model import Model, all_values
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.errors import ModelError, listing, unknown
 from jaxhaz.estimation.likelihood import Spec, row_term
 from jaxhaz.estimation.problem import NEAR_ZERO
 from jaxhaz.estimation.rows import Rows, padded, rows_of
@@ -47,12 +46,7 @@ def log_likelihood(model: Model, data: Lifetimes) -> Callable[[Mapping[str, Scal
     rows = padded(rows, bucket(len(rows.time)))
 
     def loglik(params: Mapping[str, Scalar]) -> Scalar:
-        given = {**{name: value for name, value in model.fixed.items() if value is not None}, **params}
-        for name in given:
-            if name not in model.domains:
-                raise ModelError(unknown(f"parameter of {model.name}", name, model.domains))
-        if missing := [name for name in model.domains if name not in given]:
-            raise ModelError(f"The log-likelihood of {model.name} needs a value for {listing(missing)}.")
+        given = all_values(model, params)
         if is_traced(given):
             return apply(model, given, operation, rows)
         return np.float64(apply(model, {name: float(value) for name, value in given.items()}, operation, rows))

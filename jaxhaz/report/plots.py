@@ -70,8 +70,7 @@ class _Plotter:
             return np.geomspace(self.low * 0.8, self.top, _POINTS)
         return np.linspace(self.start, self.top, _POINTS + 1)[1:]
 
-    def curve(
-        self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Band:
+    def curve(self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Band:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)  # The legend says when there is no band.
             result = band(self.record, t, name, self.level, self.simultaneous, self.at)

@@ -154,7 +154,7 @@ def bootstrap(folder):
             )
         return rows
 
-    peers = {"R survreg": 4000, "lifelines": 200, "surpyval": 400, "scipy": 200}
+    peers = {"R survreg": 3000, "lifelines": 150, "surpyval": 300, "scipy": 150}
     _bootstrap_table("Parametric bootstrap, censored Weibull, n = 100", path, "jaxhaz", peers, limit)
 
 
@@ -163,7 +163,7 @@ def bathtub(folder):
         "Parametric bootstrap, Hjorth's bathtub as a bare hazard, n = 100",
         data_file(folder, "hjorth", 100),
         "bare",
-        {"closed": REPLICATES, "quad": 100},
+        {"closed": REPLICATES, "quad": 60},
     )
 
 
@@ -171,13 +171,15 @@ def _fit_table(title, path, own, peers, repeats):
     ours, rows = measure(own, "fit", path, repeats), []
     for library in (own, *peers):
         if library in (own, "closed") or present(library):
-            theirs = ours if library == own else agreed(library, measure(library, "fit", path, repeats), ours)
+            count = repeats if library in (own, "closed") or repeats > 9 else 1  # Peers take seconds on large data.
+            theirs = ours if library == own else agreed(library, measure(library, "fit", path, count), ours)
+            cold = theirs["whole"] - theirs["seconds"] * (1 if library == "R survreg" else count)
             rows.append(
                 [
                     library,
                     1e3 * theirs["seconds"],
                     theirs["seconds"] / ours["seconds"],
-                    measure(library, "fit", path, 0)["whole"],
+                    cold,
                     theirs["megabytes"],
                 ]
             )
@@ -238,7 +240,7 @@ def command(folder):
         return
     path, runs = data_file(folder, "weibull", 100), {}
     ours = [sys.executable, "-m", "jaxhaz", "fit", path, "--model", "weibull"]
-    for turn in range(7):  # In turns, so that a slow spell of the machine falls on all three.
+    for turn in range(5):  # In turns, so that a slow spell of the machine falls on all three.
         cache = str(Path(folder) / f"cache{turn}")
         for label, arguments in (
             ("lifelines script", [sys.executable, "-c", LIFELINES_SCRIPT, path]),

@@ -71,7 +71,9 @@ def antiderivative(f: Function, edges: Array, from_zero: Scalar = True) -> Funct
     t, half = nodes(edges)
     values = in_log_time(f, t)
     areas = jnp.sum(half * values * fresh(WEIGHTS), axis=1)
-    series = ((half * values) @ TO_ANTIDERIVATIVE.T) @ fresh(_TO_POWERS)
+    # XLA flushes numbers under 1e-308 to 0, which would cost a tiny panel its higher coefficients.
+    size = jnp.where((areas > 0) & (areas < 1), jax.lax.stop_gradient(areas), 1.0)
+    series = ((half * values / size[:, None]) @ TO_ANTIDERIVATIVE.T) @ fresh(_TO_POWERS)
     area, slope = head(f, edges)
     area = jnp.where(from_zero, area, 0.0)
     before = jnp.cumsum(jnp.concatenate([area[None], areas[:-1]]))
@@ -80,7 +82,7 @@ def antiderivative(f: Function, edges: Array, from_zero: Scalar = True) -> Funct
         x = jnp.log(t)
         under, over = x < edges[0], x > edges[-1]
         panel, position = _locate(edges, jnp.where(under, edges[0], jnp.where(over, edges[-1], x)))
-        inside = before[panel] + jnp.sum(series[panel] * _powers(position))
+        inside = before[panel] + size[panel] * jnp.sum(series[panel] * _powers(position))
         beyond = jnp.where(over, x - edges[-1], 0.0) * jnp.where(over, values[panel, -1], 0.0)
         return jnp.where(under, area * jnp.exp(slope * jnp.where(under, x - edges[0], 0.0)), inside + beyond)
 

@@ -69,7 +69,7 @@ def test_the_readme_runs(capsys, monkeypatch):
 def test_the_examples_reproduce_their_papers(paper, figures, capsys, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [paper, "--quick", "--figures", str(tmp_path)])
-    runpy.run_path(ROOT / "examples" / f"{paper}.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / f"{paper}.py"), run_name="__main__")
     out = capsys.readouterr().out
     assert [figure for figure in figures if figure not in out] == []
     assert list(tmp_path.glob("*.png"))

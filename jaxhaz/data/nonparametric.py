@@ -163,7 +163,7 @@ def turnbull(data: Any, event: Any = None) -> StepEstimate:
 
     mass = _fixed_point(step, loglik, np.full(len(ends), 1 / len(ends)))
     # A mass that belongs at 0 gets there only slowly, so the small ones are tried at 0.
-    for small in (1e-3, 1e-5):
+    for small in (1e-5, 1e-3, 1e-2):
         kept = np.where(mass > small * mass.max(), mass, 0.0)
         if np.all(chances(kept, seen) > 1e-300):
             mass = max(mass, _fixed_point(step, loglik, kept / kept.sum()), key=loglik)

@@ -62,7 +62,7 @@ def test_a_power_law_is_found_in_any_unit():
 
 
 def test_a_vanishing_term_is_exactly_zero():
-    time = stats.lomax(1.5).ppf((np.arange(60) + 0.5) / 60) * np.append(np.ones(59), 10)
+    time = stats.lomax(5).ppf((np.arange(60) + 0.5) / 60) * np.append(np.ones(59), 2)
     with pytest.warns(jh.JaxhazWarning, match="`delta` at 0") as caught:
         fit = jh.fit("hjorth", time)
     assert (len(caught), fit.status, fit.params["delta"]) == (1, "boundary", 0)

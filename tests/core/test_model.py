@@ -52,6 +52,7 @@ def test_a_bad_definition_or_name_is_named(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_the_three_decorators_describe_the_same_model():
     forms = [
         jh.hazard(a=jh.interval(0, 9))(lambda t, a: a * t),

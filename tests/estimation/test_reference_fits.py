@@ -76,6 +76,7 @@ def test_generalized_makeham_stops_on_its_validity_boundary_whether_declared_or_
         assert list(fit.params.values()) == pytest.approx([12.32971, 0.508313, 0.304626], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_least_squares_gives_kosznik_biernackas_estimates():
     fit = jh.fit("generalized_makeham", jh.datasets.makeham30(), method="least_squares")
     assert list(fit.params.values()) == pytest.approx([12.358622, 0.547223, 0.273604], rel=1e-6)
@@ -116,9 +117,7 @@ def in_our_terms(entry):
 @pytest.mark.parametrize(
     ("file", "entry", "bare"),
     [
-        (slow if {"ph", "aft"} & set(entry) and (bare or entry["model"] == "generalized_gamma") else pytest.param)(
-            file, entry, bare
-        )
+        (slow if "gamma" in entry["model"] or (bare and file != "genfan") else pytest.param)(file, entry, bare)
         for file, entries in reference("values.json").items()
         for entry in entries
         for bare in (False, True)[: 1 + (entry["model"] == "weibull")]

@@ -29,6 +29,7 @@ def test_the_frequency_of_a_wave_is_found(model, periods):
 
 
 @pytest.mark.xdist_group("waves")
+@pytest.mark.slow
 def test_a_sharp_wear_out_is_found_beside_early_failures():
     model = jh.expression("k1 / s1 * (t / s1)^(k1 - 1) + k2 / s2 * (t / s2)^(k2 - 1)")
     for seed in range(2):
@@ -127,6 +128,7 @@ def test_a_threshold_with_a_steep_start_is_unbounded_and_spacings_still_work():
     assert 0.03 < fit.se["shape"] < 0.15
 
 
+@pytest.mark.slow
 def test_a_collapsing_mixture_component_is_reported_with_the_best_regular_maximum():
     time = np.append(np.random.default_rng(0).weibull(2, 25), [1.3] * 5)
     fit = quiet_fit(jh.mixture(jh.models.weibull, jh.models.weibull), time)
@@ -136,6 +138,7 @@ def test_a_collapsing_mixture_component_is_reported_with_the_best_regular_maximu
     assert fit.loglik >= jh.fit("weibull", time).loglik - 1e-6
 
 
+@pytest.mark.slow
 def test_a_hazard_that_would_dip_below_zero_between_observations_is_held_at_zero():
     time = np.concatenate([np.linspace(0.01, 0.3, 20), np.linspace(4, 4.5, 20)])
     fit = quiet_fit(jh.expression("a + b * t + c * t^2", {"b": jh.real}), time)

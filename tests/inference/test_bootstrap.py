@@ -71,6 +71,7 @@ def test_a_replicate_depends_on_its_seed_and_number_alone(monkeypatch):
     np.testing.assert_allclose(fit.bootstrap(700, seed=3).params["shape"], many, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_bare_hazard_gives_the_replicates_of_its_closed_form():
     time = jh.models.hjorth(beta=0.3, gamma=0.05, delta=0.5).sample(100, seed=1)
     closed, bare = (
@@ -116,6 +117,7 @@ def test_inspection_times_are_kept():
 
 
 @pytest.mark.parametrize("design", ["own inspections", "current status", "detection limit", "right truncation"])
+@pytest.mark.slow
 def test_other_designs_give_replicates_as_spread_as_the_errors_say(design):
     rng = np.random.default_rng(2)
     life, look = 2 * rng.weibull(1.5, 400), rng.uniform(0.3, 3, 400)

@@ -42,6 +42,7 @@ def run(command, **environment):
     return result.stdout.strip()
 
 
+@pytest.mark.slow
 def test_replicates_are_spread_over_every_device(tmp_path):
     body = """
     from jaxhaz.inference import refitting
@@ -59,6 +60,7 @@ def test_replicates_are_spread_over_every_device(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), here.params["rate"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_local_results_even_when_a_worker_is_killed(tmp_path):
     body = """
     from distributed import Client, LocalCluster
@@ -97,6 +99,7 @@ def test_standard_executors_work_and_a_dead_pool_loses_nothing():
         fit.bootstrap(10, executor=pool)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run_that_would_take_an_hour(tmp_path):
     body = """
     fit = jh.fit(in_main, np.tile(TIME, 200))

@@ -63,6 +63,7 @@ def test_the_floyd_likelihood_ratios():
         chen.likelihood_ratio(full)
 
 
+@pytest.mark.slow
 def test_on_a_boundary_the_bootstrap_halves_the_chi_square_pvalue():
     linear = jh.expression("a * t + b * t^2 / 2", {"b": jh.nonnegative}, form="cumulative_hazard")
     time = np.random.default_rng(0).weibull(1.03, 400)
@@ -73,6 +74,7 @@ def test_on_a_boundary_the_bootstrap_halves_the_chi_square_pvalue():
     assert full.likelihood_ratio(null, bootstrap=3000, seed=0).pvalue == pytest.approx(naive.pvalue / 2, rel=0.35)
 
 
+@pytest.mark.slow
 def test_the_delta_method_differentiates_through_a_quantile_and_an_optimum():
     fit = jh.fit(bare_weibull, censored_weibull(shape=2.5))
     k, s = fit.params.values()

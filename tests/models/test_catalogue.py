@@ -141,8 +141,8 @@ def test_every_entry_has_a_case():
     assert set(CASES) == set(CATALOGUE)
 
 
-# Fitting an entry compiles for some twenty seconds. By default that is done for one of each kind; -m slow does the rest.
-FITTED_BY_DEFAULT = ("makeham", "wave2", "wave4", "weibull3")
+# Fitting an entry compiles for some twenty seconds. By default one is fitted; -m slow does the rest.
+FITTED_BY_DEFAULT = ("hjorth",)
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ OWN = dict(shape=1.5, scale=2)
         (jh.scaled, dict(time_scale=3), A.sf(T / 3)),
     ],
 )
+@pytest.mark.slow
 def test_each_combinator_takes_a_bare_hazard(build, params, survival):
     np.testing.assert_allclose(build(bare_weibull)(**OWN, **params).survival(T), survival, rtol=1e-10)
 

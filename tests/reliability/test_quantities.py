@@ -75,6 +75,7 @@ def test_moments_of_a_bare_weibull(shape):
     assert life.std() == pytest.approx(theirs.std(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_heavy_tails_have_infinite_or_exact_moments():
     for model in (jh.models.hjorth, bare_hjorth):  # With delta = 0 it is the Lomax.
         assert [model(beta=b, gamma=2, delta=0).mean() for b in (0.5, 1, 1.01, 3)] == pytest.approx(
@@ -85,6 +86,7 @@ def test_heavy_tails_have_infinite_or_exact_moments():
     assert jh.models.instantaneous_weibull(p=0.6, shape=1, rate=2).mean() == pytest.approx(0.2, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_integrals_of_survival():
     life, t = bare_hjorth(**BATHTUB), np.array([0, 0.4, 9])
 
@@ -113,6 +115,7 @@ def test_burn_in():
     assert [jh.models.weibull(shape=k, scale=1).burn_in(1).time for k in (2, 1, 0.5)] == [0, 0, np.inf]
 
 
+@pytest.mark.slow
 def test_replacement():
     life = jh.models.weibull(shape=2.5, scale=100)
     assert life.preventive_maintenance(1, 4).time == pytest.approx(100 * (1 / 6) ** 0.4, rel=1e-9)
@@ -156,6 +159,7 @@ def test_parzens_exponents(life, left, right, classes):
     assert (tails.left_class, tails.right_class, tails.spacing_class) == classes
 
 
+@pytest.mark.slow
 def test_extremes_and_spacings_of_an_exponential_sample():
     life, t = bare_weibull(shape=1, scale=2), np.array([0, 0.1, 3])
     np.testing.assert_allclose(life.minimum(10).survival(t), np.exp(-5 * t), rtol=1e-10)

@@ -237,6 +237,10 @@ class Refitter:
 
         for iterations in stages[1:]:
             redo(climber, any_failed & (solution.outcome == newton.RUNNING) & ~(solution.error > 1), iterations)
+        # Where the likelihood is flat, the quick tolerance can stop a parameter just short of its edge.
+        flat = any_failed & converged(solution) & ~is_regular(solution, self.problem.free)
+        if climber.tolerance > TOLERANCE and not self.problem.constrained:
+            redo(dataclasses.replace(climber, tolerance=TOLERANCE), flat, _STAGES[1])
         rough = any_failed & (solution.error > _ROUGH) & (solution.error < 1e100)
         if self.edges is not None and rough.sum() > 8:
             redo(self._on(quadrature.halved(self.edges)), rough, stages[-1])

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from support import bare_hjorth, bare_weibull, censored_weibull, quiet_fit, weibull_by_scipy
 
 import jaxhaz as jh
+from jaxhaz.inference.bootstrap import parametric_of
 
 WAVE = jh.expression("a + b * sin(w * t)^2")
 WAVE_BY_H = jh.expression("a * t + b * (t / 2 - sin(2 * w * t) / (4 * w))", form="cumulative_hazard")
@@ -74,7 +75,14 @@ def test_a_vanishing_term_is_exactly_zero():
     assert fit.ci(method="profile")["delta"][0] == 0
     replicates = fit.bootstrap(200, seed=0)
     assert replicates.ok.all()
-    assert 0.1 < np.mean(replicates.params["delta"] == 0) < 0.9
+    # No replicate is worse than its own Lomax fit, and one that is no better has delta at exactly 0.
+    times = np.asarray(parametric_of(fit._record, 0)[0].draw(np.arange(256)).time)[:60, :60]
+    for t, beta, gamma, delta in zip(times, *replicates.params.values(), strict=False):
+        ours = np.sum(np.log(beta / (t + gamma) + delta * t) - beta * np.log1p(t / gamma) - delta * t * t / 2)
+        gain = ours - stats.lomax.logpdf(t, *stats.lomax.fit(t, 3, floc=0, scale=0.6)).sum()
+        assert gain > -1e-6
+        assert (delta == 0) == (gain < 1e-6)
+    assert np.any(replicates.params["delta"][:60] == 0)
 
 
 def test_a_parameter_running_to_infinity_is_a_limit_of_the_family():

@@ -23,7 +23,7 @@ _HOMES = {
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
     "data.reading": ("read_lifetimes",),
     "errors": ("DataError", "JaxhazError", "JaxhazWarning", "ModelError"),
-    "inference.bootstrap": ("Bootstrap",),
+    "api.replicates": ("Bootstrap",),
     "models.combinators": (
         "competing",
         "cure",
@@ -65,6 +65,7 @@ if TYPE_CHECKING:
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
     from jaxhaz.api.fitting import loglik as loglik
+    from jaxhaz.api.replicates import Bootstrap as Bootstrap
     from jaxhaz.api.result import Fit as Fit
     from jaxhaz.api.storage import load as load
     from jaxhaz.api.studies import simulate as simulate
@@ -89,7 +90,6 @@ if TYPE_CHECKING:
     from jaxhaz.errors import JaxhazError as JaxhazError
     from jaxhaz.errors import JaxhazWarning as JaxhazWarning
     from jaxhaz.errors import ModelError as ModelError
-    from jaxhaz.inference.bootstrap import Bootstrap as Bootstrap
     from jaxhaz.models.combinators import competing as competing
     from jaxhaz.models.combinators import cure as cure
     from jaxhaz.models.combinators import early_failures as early_failures

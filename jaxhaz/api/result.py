@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
@@ -17,7 +18,7 @@ from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
 from jaxhaz.estimation.checks import Check, check_fit
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import derived, goodness, intervals
-from jaxhaz.inference.bootstrap import Bootstrap, bootstrap, require_maximum, shortfall
+from jaxhaz.inference.bootstrap import bootstrap, require_maximum, shortfall
 from jaxhaz.inference.tables import Table, Tabular, limit_headings
 
 _METHODS = {"mle": "maximum likelihood", "least_squares": "least squares", "spacing": "maximum product of spacings"}
@@ -225,7 +226,7 @@ class Fit(Tabular):
         result = bootstrap(self._record, n, seed, kind, censoring, executor)
         if not result.ok.all():
             warn(shortfall(result.status, result.ok))
-        return result
+        return Bootstrap(result.kind, result.design, result.seed, self._record, result._refits)
 
     def derive(
         self, function: Callable[[Distribution], Any], level: float = 0.95, *, scale: str = "identity", at: Any = None

@@ -14,12 +14,13 @@ from typing import Any
 
 import jaxhaz as jh
 from jaxhaz.api.fitting import quietly
+from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.api.result import Fit
 from jaxhaz.cli.arguments import COLUMNS, READING
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.errors import JaxhazError, require_count, require_level, warn
-from jaxhaz.inference.bootstrap import Bootstrap, shortfall
+from jaxhaz.inference.bootstrap import shortfall
 from jaxhaz.models.catalogue import CATALOGUE, find
 from jaxhaz.models.expression import FORMS, expression, parse_domain
 

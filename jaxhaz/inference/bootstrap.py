@@ -100,8 +100,8 @@ def shortfall(status: np.ndarray, ok: np.ndarray) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Tabular):
-    """The refits of a bootstrap. Get one from `fit.bootstrap`.
+class Replicates(Tabular):
+    """The refits of a bootstrap.
 
     Attributes
     ----------
@@ -292,13 +292,6 @@ class Bootstrap(Tabular):
         """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
         return derived.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok])
 
-    def plot(self, axes: Any = None) -> Any:
-        """Histograms and pairwise scatter plots of the replicates. Returns the grid of axes."""
-        from jaxhaz.report.plots import bootstrap_pairs
-
-        free = {name: column for name, column in self.params.items() if name not in self._record.fixed}
-        return bootstrap_pairs(free, dict(zip(self._record.names, self._record.reported, strict=True)), axes)
-
     def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
         limits = self.ci(level, method) if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
         se, edge = self.se, np.count_nonzero(self._refits.status == BOUNDARY)
@@ -318,7 +311,7 @@ class Bootstrap(Tabular):
 
 def bootstrap(
     record: Record, n: int, seed: int | None, kind: str | None, censoring: str = "auto", executor: Any = None
-) -> Bootstrap:
+) -> Replicates:
     """Refit n new data sets."""
     n, seed = require_count("n", n), checked_seed(seed)
     kind = kind or ("parametric" if record.cluster is None else "cases")
@@ -331,4 +324,4 @@ def bootstrap(
     else:
         sampler, words = parametric_of(record, seed, censoring)
     refitter = refitter_of(record, sampler, executor, "bootstrap")
-    return Bootstrap(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))
+    return Replicates(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))

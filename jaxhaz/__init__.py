@@ -14,14 +14,14 @@ _HOMES = {
     "api.comparing": ("compare",),
     "api.fitting": ("check_derivatives", "fit", "fit_many", "loglik"),
     "api.result": ("Fit",),
-    "api.storage": ("load",),
+    "api.loading": ("load",),
     "api.studies": ("simulate",),
     "core.distribution": ("Distribution",),
     "core.domains": ("interval", "nonnegative", "positive", "real", "unit"),
     "core.model": ("Model", "cumulative_hazard", "hazard", "log_hazard"),
     "data.lifetimes": ("Lifetimes",),
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
-    "data.reading": ("read_lifetimes",),
+    "files.reading": ("read_lifetimes",),
     "errors": ("DataError", "JaxhazError", "JaxhazWarning", "ModelError"),
     "api.replicates": ("Bootstrap",),
     "models.combinators": (
@@ -65,9 +65,9 @@ if TYPE_CHECKING:
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
     from jaxhaz.api.fitting import loglik as loglik
+    from jaxhaz.api.loading import load as load
     from jaxhaz.api.replicates import Bootstrap as Bootstrap
     from jaxhaz.api.result import Fit as Fit
-    from jaxhaz.api.storage import load as load
     from jaxhaz.api.studies import simulate as simulate
     from jaxhaz.core.distribution import Distribution as Distribution
     from jaxhaz.core.domains import interval as interval
@@ -85,11 +85,11 @@ if TYPE_CHECKING:
     from jaxhaz.data.nonparametric import nelson_aalen as nelson_aalen
     from jaxhaz.data.nonparametric import ttt as ttt
     from jaxhaz.data.nonparametric import turnbull as turnbull
-    from jaxhaz.data.reading import read_lifetimes as read_lifetimes
     from jaxhaz.errors import DataError as DataError
     from jaxhaz.errors import JaxhazError as JaxhazError
     from jaxhaz.errors import JaxhazWarning as JaxhazWarning
     from jaxhaz.errors import ModelError as ModelError
+    from jaxhaz.files.reading import read_lifetimes as read_lifetimes
     from jaxhaz.models.combinators import competing as competing
     from jaxhaz.models.combinators import cure as cure
     from jaxhaz.models.combinators import early_failures as early_failures

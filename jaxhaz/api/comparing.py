@@ -141,7 +141,7 @@ def compare(
 
     def one(task: tuple[str, Model, Mapping[str, float]]) -> Ranked:
         try:
-            result = quietly(task[1], lifetimes, fixed=task[2], terms={"ph": ph, "aft": aft})
+            result = quietly(task[1], lifetimes, fixed=task[2], ph=ph, aft=aft)
         except Exception as error:  # A user's model may raise anything, and the others still deserve their ranks.
             return Ranked(
                 task[0], "error", str(error) if isinstance(error, JaxhazError) else f"{type(error).__name__}: {error}"

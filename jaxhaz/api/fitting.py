@@ -10,18 +10,22 @@ import numpy as np
 
 from jaxhaz.api.result import Fit
 from jaxhaz.core.model import Model, checked_values
-from jaxhaz.data.lifetimes import as_lifetimes
+from jaxhaz.covariates.design import design_of, targets_of
+from jaxhaz.covariates.histories import caution_on_histories
+from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes
 from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, warn
-from jaxhaz.estimation.checks import Check, check_by_hand
-from jaxhaz.estimation.objective import log_likelihood
-from jaxhaz.estimation.problem import Problem
-from jaxhaz.estimation.record import Record, cluster_codes, domains_of, fitted, held_values, with_sandwich
-from jaxhaz.estimation.regression import design_of, targets_of
-from jaxhaz.estimation.rows import METHODS
+from jaxhaz.estimation.by_hand import check_by_hand
+from jaxhaz.estimation.clusters import cluster_codes, with_sandwich
+from jaxhaz.estimation.findings import Check
+from jaxhaz.estimation.fitting import fitted, held_values
+from jaxhaz.estimation.record import Record, domains_of
 from jaxhaz.inference import many
 from jaxhaz.inference.bootstrap import bootstrap
+from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.likelihood.objective import Objective
+from jaxhaz.likelihood.standalone import log_likelihood
 from jaxhaz.models.catalogue import find
-from jaxhaz.numerics.kernels import Scalar
+from jaxhaz.numerics.arrays import Scalar
 
 # Enough to give a standard error to about 2%.
 _ERROR_REPLICATES = 1000
@@ -75,7 +79,17 @@ def fit(
     ('converged', 1.806)
     """
     result = quietly(
-        model, data, event, start, fixed, method, {"formula": formula, "ph": ph, "aft": aft}, cluster, robust, search
+        model,
+        as_lifetimes(data, event),
+        start=start,
+        fixed=fixed,
+        method=method,
+        formula=formula,
+        ph=ph,
+        aft=aft,
+        cluster=cluster,
+        robust=robust,
+        search=search,
     )
     if result.status != "converged":
         warn(result.message)
@@ -84,32 +98,33 @@ def fit(
 
 def quietly(
     model: Model | str,
-    data: Any,
-    event: Any = None,
-    start: Any = None,
-    fixed: Any = None,
+    lifetimes: Lifetimes,
+    *,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
     method: str = "mle",
-    terms: Mapping[str, Any] | None = None,
+    formula: Mapping[str, str] | None = None,
+    ph: str | None = None,
+    aft: str | None = None,
     cluster: str | None = None,
     robust: bool = False,
     search: bool = True,
 ) -> Fit:
     """`fit` without the warning, for callers that show the verdict themselves."""
-    model, lifetimes = find(model), as_lifetimes(data, event)
+    model = find(model)
     require_choice("method", method, METHODS)
-    if model.atom and method == "spacing":
-        raise ModelError(
-            f'{model.name} has a mass at 0, and spacings are for continuous distributions. Use method="mle".'
-        )
     if (robust or cluster) and method != "mle":
         raise JaxhazError('Sandwich errors are for method="mle".')
     if cluster is not None:
         cluster_codes(lifetimes, cluster)
-    design = design_of(lifetimes, targets_of(model, **{"formula": None, "ph": None, "aft": None, **(terms or {})}))
+    design = design_of(lifetimes, targets_of(model, formula, ph, aft))
+    caution_on_histories(lifetimes, design)
     held, given = held_values(model, design, fixed), checked_values(domains_of(model, design), start, model.name)
     if not search and not given and len(held) < len(domains_of(model, design)):
         raise JaxhazError("search=False climbs from `start`, so it needs one.")
-    record = fitted(model, lifetimes, held, design, method, given, search or not given)
+    record = fitted(
+        model, model._now(), lifetimes, held, design, method=method, start=given, search=search or not given
+    )
     if method != "mle":
         record = _with_bootstrap_errors(record)
     elif robust or cluster is not None:
@@ -123,7 +138,7 @@ def _with_bootstrap_errors(record: Record) -> Record:
         return record.changed(errors="none")
     replicates = bootstrap(record, _ERROR_REPLICATES, 0, "parametric")
     values = np.array(list(replicates.params.values()))[:, replicates.ok]
-    free = np.outer(*[record.problem.free] * 2)
+    free = np.outer(*[record.objective.free] * 2)
     with np.errstate(all="ignore"):
         covariance = np.where(silent, np.nan, np.where(free, np.atleast_2d(np.cov(values)), 0.0))
     return record.changed(
@@ -206,5 +221,5 @@ def check_derivatives(
     if missing := [name for name in model.parameters if name not in given]:
         raise ModelError(f"`params` needs a value for {listing(missing)}.")
     theta = np.array([given[name] for name in model.parameters])
-    problem = Problem(model, as_lifetimes(data, event), held)
-    return check_by_hand(problem.like(problem, theta), theta, score, hessian, tolerance)
+    objective = Objective(model._now(), as_lifetimes(data, event), held)
+    return check_by_hand(objective.like(objective, theta), theta, score, hessian, tolerance)

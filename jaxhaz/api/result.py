@@ -10,18 +10,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
-from jaxhaz.estimation.checks import Check, check_fit
+from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, warn
+from jaxhaz.estimation.checks import check_fit
+from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import derived, goodness, intervals
-from jaxhaz.inference.bootstrap import bootstrap, require_maximum, shortfall
+from jaxhaz.inference import bands, derived, goodness, intervals, profiles
+from jaxhaz.inference.bootstrap import bootstrap
+from jaxhaz.inference.replicating import require_maximum, shortfall
 from jaxhaz.inference.tables import Table, Tabular, limit_headings
-
-_METHODS = {"mle": "maximum likelihood", "least_squares": "least squares", "spacing": "maximum product of spacings"}
+from jaxhaz.likelihood.criteria import METHODS
 
 
 @dataclass(frozen=True)
@@ -82,14 +84,12 @@ class Fit(Tabular):
     @property
     def params(self) -> dict[str, float]:
         """The estimates by name, fixed parameters and regression coefficients included."""
-        return dict(zip(self._record.names, self._record.reported.tolist(), strict=True))
+        return self._record.params
 
     @property
     def se(self) -> dict[str, float]:
         """Standard errors on the natural scale: 0 if fixed, NaN where they would mean nothing (see `message`)."""
-        return dict(
-            zip(self._record.names, np.sqrt(np.diagonal(self._record.reported_covariance)).tolist(), strict=True)
-        )
+        return self._record.se
 
     @property
     def cov(self) -> np.ndarray:
@@ -164,7 +164,7 @@ class Fit(Tabular):
     def distribution(self) -> Distribution:
         """The fitted distribution; in a regression, the baseline."""
         params = self.params
-        return Distribution(self.model, {name: params[name] for name in self.model.parameters})
+        return Distribution(self.model, {name: params[name] for name in self.model.parameters}, self._record.family)
 
     def predict(self, rows: Any) -> Predictions:
         """The distribution for each new row of covariates, given as a data frame or a dict."""
@@ -179,12 +179,19 @@ class Fit(Tabular):
         require_choice("method", method, ("wald", "profile"))
         if method == "profile":
             require_maximum(self._record, "A profile interval")
-        return (intervals.wald if method == "wald" else intervals.profile)(self._record, level)
+        return (intervals.wald if method == "wald" else profiles.intervals)(self._record, level)
 
     def _ratios(self, target: str, level: float, method: str) -> dict[str, tuple[float, float, float]]:
         names = [name for name in self.params if name.startswith(f"{target}:")]
         if not names:
             raise JaxhazError(f"This fit has no {target}= terms.")
+        design = self._record.design
+        assert design is not None
+        if shared := design.acting_elsewhere(target):
+            warn(
+                f"{listing(shared)} also enters the model through another formula, so the exponential of its `{target}` "
+                f"coefficient is not its {'hazard' if target == 'ph' else 'time'} ratio. Compare two rows with `predict` instead."
+            )
         limits, params = self.ci(level, method), self.params
         with np.errstate(over="ignore"):
             return {name.partition(":")[2]: tuple(np.exp([params[name], *limits[name]]).tolist()) for name in names}
@@ -234,15 +241,15 @@ class Fit(Tabular):
         """A function of the distribution, with its delta-method error and interval.
 
         `scale="log"` keeps a positive quantity's interval positive, and "logit" a probability's within (0, 1). `at`
-        is one row of covariates.
+        holds one or more rows of covariates.
         """
         return derived.delta(self._record, function, level, scale, at)
 
     def band(
         self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None
-    ) -> derived.Band:
+    ) -> bands.Band:
         """A delta-method band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
-        return derived.band(self._record, t, curve, level, simultaneous, at)
+        return bands.band(self._record, t, curve, level, simultaneous, at)
 
     def residuals(self) -> np.ndarray:
         """Each row's Cox–Snell residual, H(time) - H(entry)."""
@@ -277,9 +284,7 @@ class Fit(Tabular):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""
-        from jaxhaz.api.storage import save
-
-        save(self._record, path)
+        saving.save(self._record, path)
 
     def _table(self, level: float = 0.95, method: str = "wald") -> Table:
         record, limits, se = self._record, self.ci(level, method), self.se
@@ -287,7 +292,7 @@ class Fit(Tabular):
             (name, value, None, None, None) if name in record.fixed else (name, value, se[name], *limits[name])
             for name, value in self.params.items()
         ]
-        title = f"{self.model.name} by {_METHODS[self.method]}: {self.status}\n{self.data.describe()}"
+        title = f"{self.model.name} by {METHODS[self.method].title}: {self.status}\n{self.data.describe()}"
         notes = [f"log-likelihood {self.loglik:.7f}, AIC {self.aic:.3f}, AICc {self.aicc:.3f}, BIC {self.bic:.3f}"]
         notes.append(
             f"Errors: {record.errors}. Intervals: {'Wald' if method == 'wald' else method}."

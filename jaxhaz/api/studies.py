@@ -10,15 +10,17 @@ import numpy as np
 
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
-from jaxhaz.estimation.problem import Problem
-from jaxhaz.estimation.record import Record, held_values
-from jaxhaz.estimation.rows import METHODS
-from jaxhaz.inference.bootstrap import checked_seed, refitter_of, shortfall, starts_of
+from jaxhaz.estimation.fitting import held_values
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.designs import Study, with_follow_up
 from jaxhaz.inference.intervals import wald_limits
+from jaxhaz.inference.parametric import Parametric
 from jaxhaz.inference.refitting import STATUS_NAMES
-from jaxhaz.inference.samplers import Parametric, lifetimes_of
-from jaxhaz.inference.studies import Study, with_follow_up
+from jaxhaz.inference.replicating import refitter_of, shortfall, starts_of
+from jaxhaz.inference.samplers import lifetimes_of
+from jaxhaz.inference.streams import checked_seed
 from jaxhaz.inference.tables import Table, Tabular
+from jaxhaz.likelihood.criteria import METHODS
 
 # Random censoring times are drawn from this many equally likely quantiles of their distribution.
 _CENSORING_STEPS = 4096
@@ -74,11 +76,11 @@ class Simulation(Tabular):
 
 
 def _study(truth: Distribution, n: int, time: float | None, count: int | None, random: Distribution | None) -> Study:
-    study = Study(np.ones(n), 0.0)
+    study = Study(np.array([float(n)]), 0.0)
     if time is not None:
         if not 0 < time < np.inf:
             raise JaxhazError(f"`censor_time` must be positive and finite, not {time!r}.")
-        study = study._replace(stop=np.full(n, float(time)), horizon=float(time))
+        study = study._replace(stop=np.array([float(time)]), horizon=float(time))
     if count is not None:
         if time is not None or random is not None or require_count("censor_count", count) > n:
             raise JaxhazError("`censor_count` must be at most n, and cannot be combined with other censoring.")
@@ -132,18 +134,18 @@ def simulate(
     model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_count("studies", studies))
     held = held_values(model, None, {**{name: truth.params[name] for name in model.fixed}, **(fixed or {})})
     theta = np.array([truth.params[name] for name in model.parameters])
-    sampler = Parametric(
-        model, theta, None, _study(truth, require_count("n", n), censor_time, censor_count, censor_random), seed
-    )
+    study = _study(truth, require_count("n", n), censor_time, censor_count, censor_random)
+    sampler = Parametric(truth._family, theta, study, seed)
 
-    # The problem is laid out on one of the data sets: any with a failure will do.
+    # The objective is laid out on one of the data sets: any with a failure will do.
     pilots = (lifetimes_of(sampler.draw(np.full(8, number)), 0) for number in range(200))
     pilot = next((data for data in pilots if data.events), None)
     if pilot is None:
         raise JaxhazError("Hardly any study of this design has a failure. Censor later, or use more units.")
-    start = Problem(model, pilot, held).cloud.pinned(theta[None].copy())[0]
+    start = np.array([held.get(name, value) for name, value in zip(model.parameters, theta, strict=True)])
     record = Record(
         model,
+        truth._family,
         pilot,
         held,
         None,
@@ -154,7 +156,7 @@ def simulate(
         "converged",
         optima=((start, 0.0),),
     )
-    refitter = refitter_of(record, sampler, executor, "simulate")
+    refitter = refitter_of(record, sampler, executor=executor, label="simulate")
     refits = refitter.run(numbers, starts_of(record, refitter))
     ok, status = refits.ok, STATUS_NAMES[refits.status]
     if not ok.any():

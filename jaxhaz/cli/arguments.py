@@ -17,6 +17,7 @@ COLUMNS = {
     "start": "start date",
     "end": "end date",
     "limit": "age by which the unit had to fail to be recorded",
+    "id": "the unit that a row belongs to, where a unit has several",
 }
 READING: dict[str, dict[str, Any]] = {
     "failure": {"metavar": "CODE", "help": "the status value that means a failure"},

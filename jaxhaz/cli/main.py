@@ -7,27 +7,15 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
+from jaxhaz.cli import cache
 from jaxhaz.cli.arguments import parser
 from jaxhaz.errors import JaxhazError, JaxhazWarning
 
 
-def _use_disk_cache() -> None:
-    """Keep compiled code between runs. JAXHAZ_CACHE names another folder, or is empty for none."""
-    import jax
-
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("JAXHAZ_CACHE", os.path.join(home, "jaxhaz"))
-    if not folder or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    try:
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return  # With nowhere to keep it, code is compiled on each run.
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+def _show(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.mend(str(message)):
+        print(f"jaxhaz: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,8 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", JaxhazWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"jaxhaz: warning: {message}", file=sys.stderr)
-            _use_disk_cache()
+            warnings.showwarning = _show
+            warnings.filterwarnings("always", cache.TROUBLE)
+            cache.use_disk_cache()
             from jaxhaz.cli import verbs
 
             code = getattr(verbs, options.verb)(options)

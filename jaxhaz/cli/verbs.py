@@ -20,7 +20,7 @@ from jaxhaz.cli.arguments import COLUMNS, READING
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.errors import JaxhazError, joined, require_count, require_level, warn
-from jaxhaz.inference.bootstrap import shortfall
+from jaxhaz.inference.replicating import shortfall
 from jaxhaz.models.catalogue import CATALOGUE, find
 from jaxhaz.models.expression import FORMS, expression, parse_domain
 
@@ -114,16 +114,16 @@ def fit(options: Namespace) -> int:
         _require_writable(options.save, options.file)
     model, data = _model(options), _read(options)
     assert model is not None
-    terms = {"formula": _pairs("formula", options.formula), "ph": options.ph, "aft": options.aft}
     result = quietly(
         model,
         data,
-        None,
-        _pairs("guess", options.guess),
-        _pairs("fixed", options.fixed),
-        options.method,
-        terms,
-        options.cluster,
+        start=_pairs("guess", options.guess),
+        fixed=_pairs("fixed", options.fixed),
+        method=options.method,
+        formula=_pairs("formula", options.formula),
+        ph=options.ph,
+        aft=options.aft,
+        cluster=options.cluster,
     )
     if options.save:
         result.save(options.save)
@@ -209,7 +209,7 @@ def compare(options: Namespace) -> int:
 
 def report(options: Namespace) -> int:
     """Write the HTML report."""
-    from jaxhaz.api.storage import write_whole
+    from jaxhaz.files.writing import is_standard_output, write_whole
     from jaxhaz.report.page import render
 
     _check_bootstrap(options)
@@ -217,7 +217,7 @@ def report(options: Namespace) -> int:
     model, fixed, data = _model(options), _pairs("fixed", options.fixed), _read(options)
     if fixed and model is None:
         raise JaxhazError("--fixed applies to the model named by --model or --hazard.")
-    chosen = model and quietly(model, data, fixed=fixed, terms={"ph": options.ph, "aft": options.aft})
+    chosen = model and quietly(model, data, fixed=fixed, ph=options.ph, aft=options.aft)
     ranking = _ranking(data, options, model and (model, fixed))
     chosen = chosen or next(entry.fit for entry in ranking if entry.fit)
     tables = [("Ranking", ranking._table()), ("Chosen fit", chosen._table())]
@@ -234,7 +234,10 @@ def report(options: Namespace) -> int:
         cautions.append(shortfall(replicates.status, replicates.ok))
     title = f"Lifetimes in {'standard input' if options.file == '-' else os.path.basename(options.file)}"
     write_whole(options.output, render(title, chosen._record, tables, cautions).encode(errors="replace").decode())
-    print(f"Read {data.source}\n{data.describe()}\nWrote {options.output}: {chosen.model.name}, {chosen.status}")
+    print(
+        f"Read {data.source}\n{data.describe()}\nWrote {options.output}: {chosen.model.name}, {chosen.status}",
+        file=sys.stderr if is_standard_output(options.output) else sys.stdout,
+    )
     return 0
 
 

@@ -4,21 +4,36 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.core import evaluation, transforms
+from jaxhaz.core.domains import Domain
 from jaxhaz.core.evaluation import NO_SURVIVORS, apply
-from jaxhaz.core.model import Model, all_values, checked_values
-from jaxhaz.core.structure import wave_parameters
+from jaxhaz.core.family import Family
 from jaxhaz.errors import JaxhazError, ModelError, require_choice, require_count
-from jaxhaz.numerics.batching import in_lanes
-from jaxhaz.numerics.kernels import Array, Scalar, is_traced
+from jaxhaz.numerics.arrays import Array, Namespace, Scalar, is_traced
 from jaxhaz.reliability import decisions, moments, shapes, tails
+
+# Times are taken this many at once, which keeps the work in the cache.
+_BLOCK = 2**13
+
+
+class ModelLike(Protocol):
+    """What a distribution asks of its `Model`."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def description(self) -> str: ...
+    @property
+    def domains(self) -> Mapping[str, Domain]: ...
+    def _now(self) -> Family: ...
+    def _extended(self, transform: transforms.Transform, name: str, family: Family | None) -> ModelLike: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,8 +53,13 @@ class Distribution:
     88.6227
     """
 
-    model: Model
+    model: ModelLike
     params: Mapping[str, Scalar]
+    _family: Family = field(default=None, compare=False)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self._family is None:
+            object.__setattr__(self, "_family", self.model._now())
 
     def __repr__(self) -> str:
         values = (
@@ -48,22 +68,22 @@ class Distribution:
         )
         return f"{self.model.name}({', '.join(values)})"
 
-    def _xp(self, *values: Any) -> Any:
+    def _xp(self, *values: Any) -> Namespace:
         return jnp if is_traced(self.params, values) else np
 
-    def _each(self, operation: Callable[..., Array], values: Array, *args: Any, lanes: int = 0) -> Array:
-        """Apply an operation on a flat array to an array of any shape, in a few padded sizes if it is concrete."""
+    def _each(self, operation: Callable[..., Array], values: Array, *args: Any) -> Array:
+        """Apply an operation on a flat array to an array of any shape."""
         if is_traced(self.params, values, args):
             flat = jnp.ravel(jnp.asarray(values, float))
-            result = apply(self.model, self.params, operation, flat, *args)
+            result = apply(self._family, self.params, operation, flat, *args)
             return result.reshape(jnp.asarray(values).shape + result.shape[1:])
         array = np.asarray(values, float)
         if np.isnan(array).any():
             raise JaxhazError(f"Entry {int(np.argmax(np.isnan(array)))} of the argument is NaN.")
         if not array.size:
             return array
-        lanes = lanes or (256 if array.size <= 2048 else 2**14)
-        result = in_lanes(lambda flat: apply(self.model, self.params, operation, flat, *args), lanes, array.ravel())
+        parts = np.split(array.ravel(), range(_BLOCK, array.size, _BLOCK))
+        result = np.concatenate([apply(self._family, self.params, operation, part, *args) for part in parts])
         return result.reshape(array.shape + result.shape[1:])[()]
 
     def hazard(self, t: Array) -> Array:
@@ -105,7 +125,7 @@ class Distribution:
         _require("k", k, lambda x: x >= 0, "at least 0")
         if not is_traced(k) and k == 0:
             return np.float64(1.0)
-        return apply(self.model, self.params, moments.moment, k if is_traced(k) else float(k))[()]
+        return apply(self._family, self.params, moments.moment, k if is_traced(k) else float(k))[()]
 
     def mean(self) -> Scalar:
         """The mean life."""
@@ -114,12 +134,12 @@ class Distribution:
     def std(self) -> Scalar:
         """The standard deviation of life."""
         xp, mean, square = self._xp(), self.moment(1), self.moment(2)
-        return xp.sqrt(square - xp.where(square < math.inf, mean, 0.0) ** 2)
+        return xp.sqrt(xp.maximum(square - xp.where(square < math.inf, mean, 0.0) ** 2, 0.0))
 
     def mean_residual_life(self, t: Array) -> Array:
         """The expected further life of a unit that has survived to t."""
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
-        return self._each(moments.mean_residual_life, t, lanes=8)
+        return self._each(moments.mean_residual_life, t)
 
     def restricted_mean(self, t: Array) -> Array:
         """The expected time alive up to t."""
@@ -129,15 +149,17 @@ class Distribution:
     def conditional_survival(self, t: Array, age: Array) -> Array:
         """The chance that a unit of the given age lasts a further time t."""
         xp = self._xp(t, age)
-        return xp.exp(
-            self.cumulative_hazard(age) - self.cumulative_hazard(xp.asarray(age, float) + xp.asarray(t, float))
-        )
+        spent = self.cumulative_hazard(age)
+        if xp is np and np.any(spent == math.inf):
+            raise JaxhazError(f"Under {self!r} no unit reaches the age {np.max(age):g}.")
+        return xp.exp(spent - self.cumulative_hazard(xp.asarray(age, float) + xp.asarray(t, float)))
 
     def hazard_rate_average(self, t: Array) -> Array:
         """H(t) / t."""
         xp = self._xp(t)
         t = xp.asarray(t, float)
-        return xp.where(t > 0, self.cumulative_hazard(t) / xp.where(t > 0, t, 1.0), self.hazard(t))[()]
+        inside = (t > 0) & (t < math.inf)  # At either end the average tends to the hazard itself.
+        return xp.where(inside, self.cumulative_hazard(t) / xp.where(inside, t, 1.0), self.hazard(t))[()]
 
     def ttt(self, u: Array) -> Array:
         """The scaled total-time-on-test transform: the share of mean life that is lived before the u-th quantile."""
@@ -149,24 +171,21 @@ class Distribution:
 
     def shares(self, t: Array) -> Array:
         """For a mixture, each component's share of the units alive at t, along a last axis (Knopik's weights)."""
-        if self.model.shares is None:
+        if not self._family.shares:
             raise ModelError(f"{self.model.name} is not a mixture, so it has no component shares.")
         return self._each(evaluation.shares_at, t)
 
     def _turns(self, density: bool, until: float | None) -> tuple[list[int], np.ndarray]:
         # A wave turns for ever, so it is followed only while one unit in a million is left.
-        furthest = math.log(1e6) if wave_parameters(self.model) else 30.0 if density else 1e8
+        furthest = math.log(1e6) if self._family.waves else 30.0 if density else 1e8
         if until is not None:
             _require("until", until, lambda x: x > 0, "positive")
             furthest = min(float(self.cumulative_hazard(until)), 1e300)
-        directions, brackets = shapes.turns(*apply(self.model, self.params, shapes.scan, furthest, density))
+        directions, brackets = shapes.turns(*apply(self._family, self.params, shapes.scan, furthest, density))
         if not len(brackets):
             return directions, np.empty(0)
-
-        def refine(*part: np.ndarray) -> np.ndarray:
-            return apply(self.model, self.params, shapes.refine, *part, density)
-
-        return directions, in_lanes(refine, 64, *brackets.T, np.array(directions[:-1], float))
+        signs = np.array(directions[:-1], float)
+        return directions, apply(self._family, self.params, shapes.refine, *brackets.T, signs, density)
 
     def hazard_shape(self, until: float | None = None) -> shapes.HazardShape:
         """The hazard's rises and falls, and its turning points, up to the time `until` if given."""
@@ -178,23 +197,23 @@ class Distribution:
     def modes(self) -> np.ndarray:
         """The local maxima of the density, in order. The start of the support is one if the density falls from it."""
         directions, points = self._turns(True, None)
-        first = [self.quantile(0.0)] if self.model.atom or directions[:1] != [1] else []
+        first = [self.quantile(0.0)] if self._family.atom or directions[:1] != [1] else []
         last = [self.quantile(1.0)] if directions[-1:] == [1] else []
         return np.array([*first, *points[np.array(directions[:-1]) > 0], *last])
 
     def mode(self) -> Scalar:
         """The time of the highest density."""
-        return apply(self.model, self.params, shapes.extremum, True)[()]
+        return apply(self._family, self.params, shapes.extremum, True)[()]
 
     def hazard_minimum(self) -> Scalar:
         """The time of the lowest hazard: the bottom of a bathtub, or an end of the support."""
-        return apply(self.model, self.params, shapes.extremum, False)[()]
+        return apply(self._family, self.params, shapes.extremum, False)[()]
 
     def _decide(self, operation: Callable[..., Any], **amounts: Scalar) -> list[Scalar]:
         for name, value in amounts.items():
             _require(name, value, lambda x: (x > 0) & (x < math.inf), "positive and finite")
         values = [value if is_traced(value) else float(value) for value in amounts.values()]
-        result = apply(self.model, self.params, operation, *values)
+        result = apply(self._family, self.params, operation, *values)
         return list(result) if is_traced(result) else [float(value) for value in result]
 
     def burn_in(self, guarantee: float) -> decisions.BurnIn:
@@ -213,11 +232,11 @@ class Distribution:
 
     def tails(self) -> tails.Tails:
         """Parzen's tail exponents and classes."""
-        return tails.classify(*apply(self.model, self.params, tails.local_exponents))
+        return tails.classify(*apply(self._family, self.params, tails.local_exponents))
 
-    def _with(self, transform: Callable[[Model, str], Model], name: str, value: Scalar) -> Distribution:
-        name = transforms.spare_name(self.model, name)
-        return Distribution(transform(self.model, name), {**self.params, name: value})
+    def _with(self, transform: transforms.Transform, name: str, value: Scalar) -> Distribution:
+        name = transforms.spare_name(self.model.domains, name)
+        return Distribution(self.model._extended(transform, name, self._family), {**self.params, name: value})
 
     def minimum(self, n: int) -> Distribution:
         """The distribution of the shortest of n independent lifetimes."""
@@ -231,16 +250,16 @@ class Distribution:
         """The chance that the two longest ("right") or shortest ("left") of n lifetimes differ by more than `gap`."""
         require_choice("side", side, ("left", "right"))
         _require("gap", gap, lambda x: x >= 0, "at least 0")
-        return self._each(tails.spacing_survival, gap, float(require_count("n", n, 2)), side == "right", lanes=8)
+        return self._each(tails.spacing_survival, gap, float(require_count("n", n, 2)), side == "right")
 
     def to_scipy(self) -> Any:
         """The same distribution as a frozen `scipy.stats.rv_continuous`."""
         from jaxhaz.core.scipy_bridge import frozen
 
-        return frozen(self)
+        return frozen(self, self._family)
 
 
-jax.tree_util.register_dataclass(Distribution, data_fields=["params"], meta_fields=["model"])
+jax.tree_util.register_dataclass(Distribution, data_fields=["params"], meta_fields=["model", "_family"])
 for _record in (decisions.BurnIn, decisions.Replacement):
     jax.tree_util.register_dataclass(_record)
 
@@ -252,14 +271,15 @@ def _require(name: str, values: Array, holds: Callable[[np.ndarray], np.ndarray]
             raise JaxhazError(f"`{name}` must be {what}, not {array[~holds(array)].flat[0]:g}.")
 
 
-def distribution_of(model: Model, params: Mapping[str, Scalar]) -> Distribution:
-    """Check parameter values, as far as they are concrete, and bind them to the model."""
-    given = all_values(model, params)
-    given |= checked_values(model.domains, {k: v for k, v in given.items() if not is_traced(v)}, model.name)
-    result = Distribution(model, {name: given[name] for name in model.domains})
+def require_valid(life: Distribution) -> None:
+    """Refuse concrete parameters that break the model's validity condition."""
+    family = life._family
     # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.
-    if model.valid and not is_traced(given) and np.any(apply(model, result.params, evaluation.margins_of) < -1e-12):
+    if (
+        family.valid
+        and not is_traced(life.params)
+        and np.any(apply(family, life.params, evaluation.margins_of) < -1e-12)
+    ):
         raise ModelError(
-            f"{result!r} is not a distribution: it breaks the model's validity condition. {' '.join(model.description.split())}"
+            f"{life!r} is not a distribution: it breaks the model's validity condition. {' '.join(life.model.description.split())}"
         )
-    return result

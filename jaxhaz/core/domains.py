@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.errors import ModelError
-from jaxhaz.numerics.kernels import Array
+from jaxhaz.numerics.arrays import Namespace
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,14 @@ class Domain:
         at_end = (self.is_bounded and value in (self.low, self.high)) or (self.reaches_zero and value == 0)
         return self.low < value < self.high or at_end
 
-    def link(self, value: Array, xp: Any = np) -> Array:
-        """To the real line: the identity, a log or a logit. `xp` is numpy or jax.numpy."""
+    def link(self, value: Any, xp: Namespace = np) -> Any:
+        """To the real line: the identity, a log or a logit."""
         if self.is_real:
             return value
         above = xp.log(value - self.low) if math.isfinite(self.low) else 0.0
         return above - (xp.log(self.high - value) if math.isfinite(self.high) else 0.0)
 
-    def unlink(self, z: Array, xp: Any = np) -> Array:
+    def unlink(self, z: Any, xp: Namespace = np) -> Any:
         """The inverse of `link`."""
         if self.is_bounded:
             return self.low + (self.high - self.low) / (1 + xp.exp(-z))
@@ -55,7 +55,7 @@ class Domain:
             return z
         return self.low + xp.exp(z) if math.isfinite(self.low) else self.high - xp.exp(-z)
 
-    def shift(self, value: Array, z: Array, xp: Any = np) -> Array:
+    def shift(self, value: Any, z: Any, xp: Namespace = np) -> Any:
         """unlink(link(value) + z), without the round trip's rounding."""
         if self.is_bounded:
             above = (value - self.low) * xp.exp(z)
@@ -66,7 +66,7 @@ class Domain:
             return self.low + (value - self.low) * xp.exp(z)
         return self.high - (self.high - value) * xp.exp(-z)
 
-    def slope(self, value: Array, scale: Array = 1.0) -> Array:
+    def slope(self, value: Any, scale: Any = 1.0) -> Any:
         """The change in the parameter per unit of its link; per `scale` units if it is real."""
         if self.is_bounded:
             return (value - self.low) * (self.high - value) / (self.high - self.low)
@@ -74,7 +74,7 @@ class Domain:
             return scale + 0 * value
         return value - self.low if math.isfinite(self.low) else self.high - value
 
-    def move(self, value: Array, u: Array, scale: Array, xp: Any = np) -> Array:
+    def move(self, value: Any, u: Any, scale: Any, xp: Namespace = np) -> Any:
         """The parameter at coordinate u of the solver's chart centred on `value`, whose slope there is `slope`.
 
         A nonnegative parameter moves exponentially upwards but quadratically near 0, so that a maximum at 0 is an

@@ -1,28 +1,35 @@
-"""Evaluating a model at given parameters, with quadrature that adapts to what is asked."""
+"""Evaluating a family at given parameters, with quadrature that adapts to what is asked.
+
+An eager call reads the graphs with NumPy and compiles nothing. A traced call replays the same code into the trace.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxhaz.core.curves import Params, integrands, limit_at_zero
-from jaxhaz.core.model import Model
+from jaxhaz.core.curves import TIME, limit_at_zero
+from jaxhaz.core.family import SHARE, Family, key_of
 from jaxhaz.errors import ModelError, warn
+from jaxhaz.graphs.nodes import AGE, Node
+from jaxhaz.graphs.programs import Resolver, program
 from jaxhaz.numerics.adaptive import TOLERANCES, Panels, Resolution, march
-from jaxhaz.numerics.kernels import Array, Function, Scalar, is_traced, kernel, log_range, to_numpy
-from jaxhaz.numerics.quadrature import antiderivative, in_log_time
+from jaxhaz.numerics.arrays import Array, Function, Namespace, Scalar, frozen, is_traced, log_range
+from jaxhaz.numerics.kernels import kernel
+from jaxhaz.numerics.quadrature import antiderivative
 from jaxhaz.reliability.life import Life
 
-# An eager call tries these in turn. A traced call cannot see whether it succeeded, so it takes one generous rule.
-_LADDER = (Resolution(256, TOLERANCES[0]), *(Resolution(8192, tolerance) for tolerance in TOLERANCES))
+Params = Mapping[str, Scalar]
+
+# An eager call tries each tolerance in turn. A traced call cannot see whether it succeeded, so it takes the first.
+_MOST_PANELS = 8192
 _TRACED = contextvars.ContextVar("capacity", default=1024)
 # From this H on, S is 0 in float64.
 NO_SURVIVORS = 760.0
@@ -32,90 +39,121 @@ _HEADROOM = 40.0
 
 @dataclass(frozen=True)
 class Evaluator:
-    """Builds the `Life` of a model over a range; see `jaxhaz.reliability.life.Source`."""
+    """Builds the `Life` of a family over a range; see `jaxhaz.reliability.life.Source`."""
 
-    model: Model
+    family: Family
     params: Params
     resolution: Resolution
 
-    def over(self, t: Array, enough: Scalar = jnp.inf) -> Life:
-        t = lax.stop_gradient(t)
-        ages = t - lax.stop_gradient(self._support()[0])
-        high = jnp.log(jnp.maximum(jnp.max(t), np.exp(-log_range())))
-        low = jnp.minimum(jnp.log(jnp.min(jnp.where(ages > 0, ages, jnp.inf))), high)
-        target = enough + (0 if self.model.plain else _HEADROOM)
-        return self._life(lambda f, kinks: march(f, low, high + 1e-9, self.resolution, breaks=kinks, target=target))
+    @property
+    def xp(self) -> Namespace:
+        return self.resolution.xp
+
+    def function(self, node: Node, variable: Node = TIME, resolve: Resolver | None = None) -> Function:
+        """A graph as a function of one of its leaves."""
+        xp, steps, inputs = self.xp, program(node), {key_of(name): value for name, value in self.params.items()}
+
+        def call(t: Array) -> Array:
+            t = xp.asarray(t, float)
+            result = xp.asarray(steps({**inputs, variable.detail: t}, xp, resolve)[0])
+            return result if result.shape == t.shape else xp.broadcast_to(result, t.shape)
+
+        return call
+
+    def numbers(self, nodes: Sequence[Node]) -> Array:
+        """The values of graphs in the parameters alone."""
+        inputs = {key_of(name): value for name, value in self.params.items()}
+        return self.xp.asarray(program(*nodes)(inputs, self.xp), float)
+
+    def log_breaks(self, integral: Node) -> Array:
+        """The log times of an integrand's kinks, with infinity for any that is not positive."""
+        xp, times = self.xp, self.numbers(integral.args[2:])
+        return xp.where(times > 0, xp.log(xp.where(times > 0, times, 1.0)), np.inf)
+
+    def over(self, t: Array, enough: Scalar = np.inf) -> Life:
+        return self._life(*self.integrals_over(t, enough))
+
+    def integrals_over(self, t: Array, enough: Scalar = np.inf) -> tuple[Resolver | None, Scalar]:
+        """What resolves the family's integrals at the times t, and the time up to which it holds."""
+        xp = self.xp
+        if self.family.closed:
+            return None, np.inf
+        t = frozen(t, xp)
+        ages = t - frozen(self.numbers(self.family.ends)[0], xp)
+        high = xp.log(xp.maximum(t.max(), np.exp(-log_range(xp))))
+        low = xp.minimum(xp.log(xp.where(ages > 0, ages, np.inf).min()), high)
+        target = enough + (0 if self.family.plain else _HEADROOM)
+        return self._laid(lambda f, kinks: march(f, low, high + 1e-9, self.resolution, breaks=kinks, target=target))
 
     def until(self, low: Scalar, high: Scalar, tilt: Scalar = 0.0) -> Life:
-        low, high, tilt = lax.stop_gradient((low, high * 1.01 + (0 if self.model.plain else _HEADROOM), tilt))
+        xp, reach = self.xp, log_range(self.xp)
+        low, high, tilt = frozen((low, high * 1.01 + (0 if self.family.plain else _HEADROOM), tilt), xp)
 
         def lay(f: Function, kinks: Array) -> Panels:
-            x = jnp.arange(-log_range(), log_range(), 1.0)
-            rate = in_log_time(f, jnp.exp(x))
-            overflow = (rate == jnp.inf) & (jnp.cumsum(jnp.isfinite(rate)) > 0)
-            rough = jnp.cumsum(jnp.where(overflow, jnp.inf, jnp.where(jnp.isfinite(rate), jnp.abs(rate), 0.0)))
+            x = xp.arange(-reach, reach, 1.0)
+            rate = xp.exp(x) * f(xp.exp(x))
+            overflow = (rate == np.inf) & (xp.cumsum(xp.isfinite(rate)) > 0)
+            rough = xp.cumsum(xp.where(overflow, np.inf, xp.where(xp.isfinite(rate), xp.abs(rate), 0.0)))
 
-            def before(level: Scalar) -> Scalar:
-                return x[jnp.maximum(jnp.argmax(rough >= jnp.minimum(level, rough[-1] / 2)) - 1, 0)]
+            def before(level: Scalar) -> Array:
+                return x[xp.maximum(xp.argmax(rough >= xp.minimum(level, rough[-1] / 2)) - 1, 0)]
 
-            start = before(jnp.exp(low) / 10)
-            return march(f, start, log_range(), self.resolution, breaks=kinks, target=high, tilt=(tilt, before(1.0)))
+            start = before(xp.exp(low) / 10)
+            return march(f, start, reach, self.resolution, breaks=kinks, target=high, tilt=(tilt, before(1.0)))
 
-        return self._life(lay)
+        return self._life(*self._laid(lay))
 
-    def _support(self) -> tuple[Scalar, Scalar]:
-        return self.model.support(self.params) if self.model.support else (0.0, jnp.inf)
-
-    def _life(self, lay: Callable[[Function, Array], Panels]) -> Life:
-        model = self.model
-        hazards = integrands(model.build, lax.stop_gradient(self.params))
-        rules = [lay(hazard, kinks) for hazard, kinks in hazards]
-        last: Scalar = jnp.inf
-        for rule, (hazard, _) in zip(rules, hazards, strict=True):
-            end = jnp.exp(rule.edges[-1])
-            # A hazard that has died away, and whose formula overflows further out, has been integrated in full.
-            finished = (
-                rule.done | _overflowed(rule) | ((hazard(end / 2) == 0) & (rule.area > 0) & ~(hazard(end * 2) < 0))
-            )
-            last = jnp.minimum(last, jnp.where(finished, jnp.inf, end))
-        pending = iter(rules)
-
-        def integrate(hazard: Function, breaks: Any) -> Function:
-            rule = next(pending)
-            extra = jnp.clip(
-                jnp.log(jnp.maximum(jnp.asarray(breaks, float), np.exp(-log_range()))), rule.edges[0], rule.edges[-1]
-            )
+    def _integrated(self, integral: Node, lay: Callable[[Function, Array], Panels]) -> tuple[Function, Array]:
+        """An integral as a function of its upper limit, and the time up to which that holds."""
+        xp = self.xp
+        still = Evaluator(self.family, frozen(self.params, xp), self.resolution)
+        hazard = still.function(integral.args[1], AGE)
+        rule = lay(hazard, still.log_breaks(integral))
+        end, overflowed = xp.exp(rule.edges[-1]), rule.area > np.exp(0.9 * log_range(xp))
+        before, after = hazard(end * xp.array([0.5, 2.0]))
+        # A hazard that has died away, and whose formula overflows further out, has been integrated in full.
+        finished = rule.done | overflowed | ((before == 0) & (rule.area > 0) & ~(after < 0))
+        edges = rule.edges
+        if xp is not np and len(integral.args) > 2:
             # The rule has an edge at each kink already. Putting the kink itself there lets derivatives see it move.
-            gaps = jnp.abs(rule.edges[:, None] - lax.stop_gradient(extra))
-            edges = rule.edges + jnp.sum(jnp.where(gaps < 1e-13, extra - lax.stop_gradient(extra), 0.0), axis=1)
-            area = antiderivative(hazard, edges)
-            return lambda t: jnp.where(_overflowed(rule) & (jnp.log(t) > rule.edges[-1]), jnp.inf, area(t))
+            kinks = xp.clip(self.log_breaks(integral), edges[0], edges[-1])
+            edges += xp.where(xp.abs(edges[:, None] - frozen(kinks, xp)) < 1e-13, kinks - frozen(kinks, xp), 0.0).sum(1)
+        area = antiderivative(self.function(integral.args[1], AGE), edges, xp)
+        return lambda t: xp.where(overflowed & (t > end), np.inf, area(t)), xp.where(finished, np.inf, end)
 
-        curves = model.build(self.params, integrate)
+    def _laid(self, lay: Callable[[Function, Array], Panels]) -> tuple[Resolver, Scalar]:
+        areas: dict[int, Function] = {}
+        last: Scalar = np.inf
+        for integral in self.family.integrals:
+            areas[integral.args[1].serial], end = self._integrated(integral, lay)
+            last = self.xp.minimum(last, end)
+        return lambda integral, upper: areas[integral.args[1].serial](upper), last
 
-        def log_density(t: Scalar) -> Scalar:
-            if curves.log_density is not None:
-                return curves.log_density(t)
-            cumulative = curves.cumulative(t)
-            return jnp.where(cumulative == jnp.inf, -jnp.inf, curves.log_hazard(t) - cumulative)
+    def _life(self, resolve: Resolver | None, last: Scalar) -> Life:
+        family, xp = self.family, self.xp
 
-        support = self._support()
-        kinks = jnp.asarray([*model.kinks(self.params), *(support if model.support else ())], float)
-        return Life(*curves[:4], log_density, support, lax.stop_gradient(kinks), last, model.signed, self.resolution)
+        def curve(node: Node) -> Function:
+            return self.function(node, TIME, resolve)
 
-
-def _overflowed(rule: Panels) -> Scalar:
-    return rule.area > np.exp(0.9 * log_range())
+        low, high = self.numbers(family.ends)
+        return Life(
+            *map(curve, (*family.curves[:4], family.log_density)),
+            lambda t: curve(family.slopes[0])(t),
+            lambda t: curve(family.slopes[1])(t),
+            (low, high),
+            frozen(self.numbers([*family.kinks, *family.support]), xp),
+            last,
+            family.signed,
+            self.resolution,
+        )
 
 
 @kernel(0, 1, 2)
-def _operate(
-    model: Model, operation: Callable[..., Any], capacity: int, tolerance: Scalar, params: Params, args: tuple
-) -> Any:
+def _operate(family: Family, operation: Callable[..., Any], capacity: int, params: Params, args: tuple) -> Any:
     params, args = jax.tree.map(
         lambda x: x if jnp.result_type(x) == jnp.bool_ else jnp.asarray(x, float), (params, args)
     )
-    return operation(Evaluator(model, params, Resolution(capacity, tolerance)), *args)
+    return operation(Evaluator(family, params, Resolution(capacity, TOLERANCES[0], jnp)), *args)
 
 
 @contextlib.contextmanager
@@ -128,118 +166,138 @@ def tracing_with(capacity: int) -> Iterator[None]:
         _TRACED.reset(token)
 
 
-def apply(model: Model, params: Params, operation: Callable[..., Any], *args: Any) -> Any:
-    """Run operation(source, *args). Eagerly, refine the quadrature until the result has no NaN, or say why not."""
+def apply(family: Family, params: Params, operation: Callable[..., Any], *args: Any) -> Any:
+    """Run operation(source, *args). Eagerly, loosen the quadrature until the result has no NaN, or say why not."""
     if is_traced(params, args):
-        return _operate(model, operation, _TRACED.get(), TOLERANCES[0], params, args)
-    for resolution in _LADDER:
-        result = to_numpy(_operate(model, operation, *resolution, params, args))
-        if not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
-            if resolution.tolerance > TOLERANCES[1]:
-                warn(
-                    f"The formula of {model.name} is noisy, so its integral is good to about {resolution.tolerance:g} only. "
-                    "Look for a difference of nearly equal numbers; jnp.expm1 and jnp.log1p avoid the usual ones."
-                )
-            return result
-        if _fault(model, params)[1]:
-            break
+        return _operate(family, operation, _TRACED.get(), dict(params), args)
+    params = {name: np.float64(value) for name, value in params.items()}
+    args = jax.tree.map(lambda x: np.asarray(x, bool if isinstance(x, bool) else float), args)
+    with np.errstate(all="ignore"):
+        for tolerance in TOLERANCES:
+            source = Evaluator(family, params, Resolution(_MOST_PANELS, tolerance))
+            result = jax.tree.map(np.asarray, operation(source, *args))
+            if not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+                if tolerance > TOLERANCES[1]:
+                    warn(
+                        f"The formula of {family.name} is noisy, so its integral is good to about {tolerance:g} only. "
+                        "Look for a difference of nearly equal numbers; jnp.expm1 and jnp.log1p avoid the usual ones."
+                    )
+                return result
+            fault, hopeless = _fault(source)
+            if hopeless:
+                break
     values = ", ".join(f"{name}={value:g}" for name, value in params.items())
-    raise ModelError(f"{model.name}({values}) cannot be evaluated there: {_fault(model, params)[0]}")
+    raise ModelError(f"{family.name}({values}) cannot be evaluated there: {fault}")
 
 
-def _raw_hazard(source: Evaluator, t: Array) -> Array:
-    return jax.vmap(source.over(t).hazard)(t)
-
-
-def _fault(model: Model, params: Params) -> tuple[str, bool]:
-    """What is wrong with a hazard, and whether that is beyond the help of a finer rule."""
+def _fault(source: Evaluator) -> tuple[str, bool]:
+    """What is wrong with a hazard, and whether that is beyond the help of a looser rule."""
     t = np.exp(np.linspace(-40, 40, 16001))
-    hazard = np.asarray(_operate(model, _raw_hazard, *_LADDER[0], params, (t,)))
+    hazard = _hazard_over(source, t)(t)
     if np.any(hazard < 0):
         return f"its hazard is negative near t = {t[np.argmax(hazard < 0)]:.3g}, so it is not a distribution.", True
     if np.any(np.isnan(hazard)):
         return f"its hazard is NaN near t = {t[np.argmax(np.isnan(hazard))]:.3g}. Write it so as to avoid 0/0.", False
     return (
-        f"no rule of {_LADDER[-1].capacity} panels resolves it, or no unit survives that long. Check that the hazard has "
+        f"no rule of {_MOST_PANELS} panels resolves it, or no unit survives that long. Check that the hazard has "
         "a finite integral from 0, and give `breaks` or a closed `cumulative_hazard` if it has many jumps or waves."
     ), False
 
 
-def _inside(t: Array) -> Array:
+def _inside(t: Array, xp: Namespace) -> Array:
     """Times with 0 and infinity replaced by the nearest that can be computed with."""
-    return jnp.where(t == jnp.inf, np.exp(log_range()), jnp.where(t <= 0, np.exp(-log_range()), t))
+    return xp.where(t == np.inf, np.exp(log_range(xp)), xp.where(t <= 0, np.exp(-log_range(xp)), t))
 
 
-def _at_zero(f: Function, t: Array) -> Array:
+def _life_over(source: Evaluator, t: Array, enough: Scalar) -> Life:
+    inside = _inside(t, source.xp)
+    return source.over(source.xp.where(t > 0, inside, inside.max()), enough)
+
+
+def _hazard_over(source: Evaluator, t: Array) -> Function:
+    hazard = source.family.curves.hazard
+    return _life_over(source, t, NO_SURVIVORS).hazard if program(hazard).integrals else source.function(hazard)
+
+
+def _at_zero(f: Function, t: Array, xp: Namespace) -> Array:
     """f(t) for a function that is never negative. At 0 it takes its limit, with the derivatives from just after."""
-    value, limit = jax.vmap(f)(_inside(t)), jnp.exp(limit_at_zero(lambda s: jnp.log(f(s))))
-    moving = jnp.isfinite(value) & (limit > 0) & (limit < jnp.inf)
-    return jnp.where(t == 0, limit + jnp.where(moving, value - lax.stop_gradient(value), 0.0), value)
+    value = f(_inside(t, xp))
+    if xp is np and t.all():
+        return value
+    limit = xp.exp(limit_at_zero(lambda s: xp.log(f(s)), xp))
+    moving = xp.isfinite(value) & (limit > 0) & (limit < np.inf)
+    return xp.where(t == 0, limit + xp.where(moving, value - frozen(value, xp), 0.0), value)
 
 
 def hazard_at(source: Evaluator, t: Array) -> Array:
     """h(t); NaN where it is negative."""
-    life = source.over(jnp.where(t > 0, _inside(t), jnp.max(_inside(t))), NO_SURVIVORS)
-    value = _at_zero(life.hazard, t)
-    return jnp.where(t < 0, 0.0, jnp.where(value < 0, jnp.nan, value))
+    xp = source.xp
+    value = _at_zero(_hazard_over(source, t), t, xp)
+    return xp.where(t < 0, 0.0, xp.where(value < 0, np.nan, value))
 
 
 def cumulative_at(source: Evaluator, t: Array, enough: Scalar) -> Array:
     """H(t), exact up to the level `enough`."""
-    inside = _inside(t)
-    life = source.over(jnp.where(t > 0, inside, jnp.max(inside)), enough)
-    value = jnp.where(inside > life.last, jnp.nan, jax.vmap(life.cumulative)(inside))
+    xp, life = source.xp, _life_over(source, t, enough)
+    inside = _inside(t, xp)
+    value = xp.where(inside > life.last, np.nan, life.cumulative(inside))
     if life.signed:
-        value = jnp.where(jax.vmap(life.hazard)(inside) < 0, jnp.nan, value)
-    end = jnp.asarray(np.exp(log_range()))
-    value = jnp.where((t == jnp.inf) & ~(end * life.hazard(end) < 1e-12), jnp.inf, value)
-    start = life.cumulative(jnp.zeros(())) if source.model.atom else 0.0
-    return jnp.where(t < 0, 0.0, jnp.where(t == 0, start, value))
+        value = xp.where(life.hazard(inside) < 0, np.nan, value)
+    if xp is not np or np.any(t == np.inf):
+        end = xp.asarray(np.exp(log_range(xp)))
+        value = xp.where((t == np.inf) & ~(end * life.hazard(end) < 1e-12), np.inf, value)
+    start = life.cumulative(xp.zeros(())) if source.family.atom else 0.0
+    return xp.where(t < 0, 0.0, xp.where(t == 0, start, value))
 
 
 def density_at(source: Evaluator, t: Array) -> Array:
     """f(t), of the continuous part."""
-    inside = _inside(t)
-    life = source.over(jnp.where(t > 0, inside, jnp.max(inside)), NO_SURVIVORS)
-    value = jnp.where(inside > life.last, jnp.nan, _at_zero(lambda s: jnp.exp(life.log_density(s)), t))
-    gone = jax.vmap(life.cumulative)(inside) > 2 * NO_SURVIVORS
-    return jnp.where((t < 0) | (t == jnp.inf) | gone, 0.0, value)
+    xp, life = source.xp, _life_over(source, t, NO_SURVIVORS)
+    inside = _inside(t, xp)
+    value = xp.where(inside > life.last, np.nan, _at_zero(lambda s: xp.exp(life.log_density(s)), t, xp))
+    gone = life.cumulative(inside) > 2 * NO_SURVIVORS
+    return xp.where((t < 0) | (t == np.inf) | gone, 0.0, value)
+
+
+def log_density_at(source: Evaluator, t: Array) -> Array:
+    """log f(t), also where f has underflowed."""
+    xp, life = source.xp, _life_over(source, t, np.inf)
+    inside = (t > 0) & (t < np.inf)
+    value = xp.where(t > life.last, np.nan, life.log_density(_inside(t, xp)))
+    return xp.where(inside, value, xp.log(density_at(source, xp.where(inside, 0.0, t))))
 
 
 def ages_at(source: Evaluator, levels: Array) -> Array:
     """The times at which log H reaches the levels."""
-    finite = jnp.isfinite(levels)
-    safe = jnp.where(finite, levels, jnp.where(jnp.any(finite), jnp.max(jnp.where(finite, levels, -jnp.inf)), -3.0))
-    life = source.until(jnp.min(safe), jnp.exp(jnp.max(safe)))
-    return jnp.where(finite, jax.vmap(life.age_at)(safe), jnp.where(levels < 0, *life.support))
+    xp = source.xp
+    finite = xp.isfinite(levels)
+    safe = xp.where(finite, levels, xp.where(finite.any(), xp.where(finite, levels, -np.inf).max(), -3.0))
+    life = source.until(safe.min(), xp.exp(safe.max()))
+    return xp.where(finite, life.age_at(safe), xp.where(levels < 0, *life.support))
 
 
 def quantile_at(source: Evaluator, p: Array) -> Array:
     """Q(p), from the model's closed form if it has one."""
+    xp, closed = source.xp, source.family.quantile
     inside = (p > 0) & (p < 1)
-    safe = jnp.where(inside, p, 0.5)
-    closed = source.model.quantile
+    safe = xp.where(inside, p, 0.5)
     if closed is None:
-        value = ages_at(source, jnp.where(inside, jnp.log(-jnp.log1p(-safe)), jnp.where(p <= 0, -jnp.inf, jnp.inf)))
+        value = ages_at(source, xp.where(inside, xp.log(-xp.log1p(-safe)), xp.where(p <= 0, -np.inf, np.inf)))
     else:
-        value = jnp.where(
-            inside, jax.vmap(lambda q: closed(q, source.params))(safe), jnp.where(p <= 0, *source._support())
-        )
-    return jnp.where((p >= 0) & (p <= 1), value, jnp.nan)
+        ends = xp.where(p <= 0, *source.numbers(source.family.ends))
+        value = xp.where(inside, source.function(closed, SHARE)(safe), ends)
+    return xp.where((p >= 0) & (p <= 1), value, np.nan)
 
 
 def shares_at(source: Evaluator, t: Array) -> Array:
     """Each component's share of the survivors of a mixture, shape (times, components)."""
-    assert source.model.shares is not None
-    parts = source.model.shares(source.params)
-    logs = [
-        jnp.log(weight) - cumulative_at(Evaluator(model, params, source.resolution), t, jnp.inf)
-        for weight, model, params in parts
-    ]
-    return jax.nn.softmax(jnp.stack(logs, axis=-1), axis=-1)
+    xp, (weights, parts) = source.xp, zip(*source.family.shares, strict=True)
+    spent = [cumulative_at(Evaluator(part, source.params, source.resolution), t, np.inf) for part in parts]
+    logs = xp.log(source.numbers(weights)) - xp.stack(spent, axis=-1)
+    alive = xp.exp(logs - frozen(logs.max(-1), xp)[:, None])
+    return alive / alive.sum(-1)[:, None]
 
 
 def margins_of(source: Evaluator) -> Array:
-    """The model's validity margins."""
-    assert source.model.valid is not None
-    return jnp.nan_to_num(jnp.stack(list(source.model.valid(source.params))), nan=-1.0)
+    """The family's validity margins."""
+    return source.xp.nan_to_num(source.numbers(source.family.valid), nan=-1.0)

@@ -4,34 +4,32 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxhaz.core.curves import Curves, Integrate, Params
-from jaxhaz.core.domains import Domain
-from jaxhaz.core.tracing import by_name
+from jaxhaz.core.distribution import Distribution, require_valid
+from jaxhaz.core.domains import Domain, positive
+from jaxhaz.core.family import Family, Portable, StartRule, key_of, no_starts, parameter
+from jaxhaz.core.forms import FORMS, tracer
+from jaxhaz.core.functions import by_name
+from jaxhaz.core.transforms import Transform
 from jaxhaz.errors import ModelError, listing, unknown
-from jaxhaz.numerics.kernels import Array, Function, Scalar
-from jaxhaz.numerics.special import safe_log
+from jaxhaz.graphs.nodes import substitute
+from jaxhaz.numerics.arrays import Scalar, is_traced
 
-if TYPE_CHECKING:
-    from jaxhaz.core.distribution import Distribution
-
-_FORMS = ("hazard", "log_hazard", "cumulative_hazard", "log_cumulative_hazard")
-_OPTIONS = (*_FORMS, "quantile", "support", "valid", "breaks", "start", "name")
+_OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "name")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Portable):
     """A family of lifetime distributions. Make one with `hazard`, `log_hazard` or `cumulative_hazard`.
 
-    Calling it with parameter values gives a `Distribution`.
+    Calling it with parameter values gives a `Distribution`. Each call, and each fit, reads the model's function as it
+    is then; what they return does not change afterwards.
 
     Attributes
     ----------
@@ -46,22 +44,13 @@ class Model:
 
     name: str
     domains: Mapping[str, Domain]
-    build: Callable[[Params, Integrate], Curves]
+    trace: Callable[[], Family]
     description: str = ""
-    closed: bool = True  # H needs no quadrature.
-    plain: bool = False  # H is the quadrature of h itself, on panels that do not move with the parameters.
-    signed: bool = False  # Nothing in the way h is written keeps it from going negative.
     atom: bool = False  # Some units fail at exactly 0.
-    kinks: Callable[[Params], Sequence[Scalar]] = lambda params: ()
-    support: Callable[[Params], tuple[Scalar, Scalar]] | None = None
-    valid: Callable[[Params], Sequence[Scalar]] | None = None
-    quantile: Callable[[Scalar, Params], Scalar] | None = None
-    shares: Callable[[Params], Sequence[tuple[Scalar, Model, Params]]] | None = None  # A mixture's weighted parts.
-    start: Callable[[Array, Array], Sequence[Mapping[str, float]]] = lambda time, event: ()
+    start: StartRule = no_starts
     fixed: Mapping[str, float | None] = field(default_factory=dict)  # Never estimated. None: the user must say.
     recipe: Any = None  # JSON from which the model can be rebuilt, if there is any.
-    # Copies on other workers keep the token, and so share compiled code.
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
 
     def __hash__(self) -> int:
         return hash(self.token)
@@ -73,9 +62,11 @@ class Model:
         return f"<Model {self.name}({', '.join(f'{name}: {domain}' for name, domain in self.domains.items())})>"
 
     def __call__(self, /, **params: Scalar) -> Distribution:
-        from jaxhaz.core.distribution import distribution_of
-
-        return distribution_of(self, params)
+        given = all_values(self, params)
+        given |= checked_values(self.domains, {k: v for k, v in given.items() if not is_traced(v)}, self.name)
+        result = Distribution(self, {name: given[name] for name in self.domains})
+        require_valid(result)
+        return result
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -92,27 +83,45 @@ class Model:
             raise ModelError(
                 f"Renaming would give two parameters of {self.name} the same name: {listing(new.values())}."
             )
-
-        def back(function: Callable | None, at: int = 0) -> Any:
-            def call(*args: Any) -> Any:
-                return function(*args[:at], {old: args[at][name] for old, name in new.items()}, *args[at + 1 :])  # type: ignore[misc]
-
-            return function and call
-
+        leaves = {key_of(old): parameter(name, self.domains[old]) for old, name in names.items()}
         return changed(
             self,
             domains={new[old]: domain for old, domain in self.domains.items()},
+            trace=lambda: self.trace().mapped(lambda nodes: substitute(nodes, leaves)),
             fixed={new[old]: value for old, value in self.fixed.items()},
             start=lambda time, event: [{new.get(k, k): v for k, v in s.items()} for s in self.start(time, event)],
             recipe=self.recipe and {"renamed": self.recipe, "names": names},
-            quantile=back(self.quantile, 1),
-            **{role: back(getattr(self, role)) for role in ("build", "kinks", "support", "valid", "shares")},
+        )
+
+    def _now(self) -> Family:
+        """What the model computes at this moment."""
+        return self.trace().changed(name=self.name, domains=self.domains, atom=self.atom, start=self.start)
+
+    def _extended(self, transform: Transform, name: str, family: Family | None = None, first: bool = False) -> Model:
+        """The model transformed by a further positive parameter; as it was in `family`, if that is given."""
+        return changed(
+            self,
+            domains={name: positive, **self.domains} if first else {**self.domains, name: positive},
+            trace=lambda: transform(family or self.trace(), parameter(name, positive)),
+            recipe=None,
         )
 
 
 def changed(model: Model, **changes: Any) -> Model:
     """A new model that differs from `model` in the given fields."""
     return dataclasses.replace(model, token=uuid.uuid4().hex, **changes)
+
+
+def settled(model: Model, **changes: Any) -> Model:
+    """As `changed`, for a model whose functions read nothing that can change, so that it is traced only once."""
+    traced: list[Family] = []
+
+    def trace() -> Family:
+        if not traced:
+            traced.append(model.trace())
+        return traced[0]
+
+    return changed(model, trace=trace, **changes)
 
 
 def all_values(model: Model, params: Mapping[str, Scalar]) -> dict[str, Scalar]:
@@ -172,94 +181,12 @@ def _decorator(form: str, keywords: Mapping[str, Any]) -> Callable[[Callable[...
 
 def from_functions(name: str, domains: dict[str, Domain], given: Mapping[str, Any], doc: str | None) -> Model:
     """A model from the functions and options that the decorators take."""
-    forms = {form: by_name(given[form], domains, form, 1) for form in _FORMS if form in given}
 
-    def of_params(role: str) -> Callable[[Params], Any] | None:
-        if role not in given:
-            return None
-        return by_name(given[role], domains, role, 0) if callable(given[role]) else lambda params: given[role]
-
-    support, breaks, valid = of_params("support"), of_params("breaks"), of_params("valid")
-    closed = "cumulative_hazard" in forms or "log_cumulative_hazard" in forms
-
-    def kinks(params: Params) -> list[Scalar]:
-        return list(jnp.ravel(jnp.asarray(breaks(params), float))) if breaks else []
-
-    def build(params: Params, integrate: Integrate) -> Curves:
-        bound = {form: (lambda t, f=f: f(t, params)) for form, f in forms.items()}
-        ends = support(params) if support else None
-        curves = _complete(bound, lambda hazard: _integral(hazard, integrate, kinks(params), ends))
-        return curves.within(ends[0], ends[1], from_zero=True) if ends else curves
-
-    def start(time: Array, event: Array) -> Sequence[Mapping[str, float]]:
-        rule = given.get("start", ())
-        points = rule(time, event) if callable(rule) else rule
+    def start(time: np.ndarray, event: np.ndarray) -> Sequence[Mapping[str, float]]:
+        points = given["start"](time, event) if callable(given["start"]) else given["start"]
         return [points] if isinstance(points, Mapping) else list(points)
 
-    return Model(
-        name,
-        domains,
-        build,
-        description=doc or "",
-        closed=closed,
-        plain=not closed and support is None and not callable(given.get("breaks")),
-        signed="log_hazard" not in forms and valid is None,
-        kinks=kinks,
-        support=support,
-        valid=valid and (lambda params: _margins(valid(params))),
-        quantile=by_name(given["quantile"], domains, "quantile", 1) if "quantile" in given else None,
-        start=start,
-    )
-
-
-def _margins(result: Any) -> list[Scalar]:
-    margins = list(result) if isinstance(result, tuple | list) else list(jnp.ravel(jnp.asarray(result)))
-    if any(jnp.result_type(margin) == jnp.bool_ for margin in margins):
-        raise ModelError(
-            "`valid` must return a number that is at least 0 where the parameters are valid, so that a fit can follow "
-            "the edge. For the condition a >= b, return a - b."
-        )
-    return margins
-
-
-def _integral(hazard: Function, integrate: Integrate, kinks: list[Scalar], ends: tuple | None) -> Function:
-    if ends is None:
-        return integrate(hazard, kinks)
-    # Integrating over the age since the support began puts any singularity there at 0, where the panels are graded.
-    low, high = ends
-
-    def by_age(age: Scalar) -> Scalar:
-        inside = (low + age > low) & (low + age < high)
-        safe = jnp.where(high < math.inf, (low + high) / 2, 2 * low + 1)
-        return jnp.where(inside, hazard(jnp.where(inside, low + age, safe)), 0.0)
-
-    integral = integrate(by_age, [kink - low for kink in kinks])
-    return lambda t: integral(t - low)
-
-
-def _complete(given: Mapping[str, Function], integrate: Callable[[Function], Function]) -> Curves:
-    """Derive whichever of h, log h, H and log H were not given."""
-
-    def hazard(t: Scalar) -> Scalar:
-        if "hazard" in given:
-            value = given["hazard"](t)
-            return jnp.where(value == 0, 0.0, value)  # Where h has underflowed, its derivative may be 0 * inf.
-        if "log_hazard" in given:
-            return jnp.exp(given["log_hazard"](t))
-        return jax.jvp(cumulative, (t,), (jnp.ones_like(t),))[1]
-
-    if "cumulative_hazard" in given:
-        cumulative = given["cumulative_hazard"]
-    elif "log_cumulative_hazard" in given:
-        cumulative = lambda t: jnp.exp(given["log_cumulative_hazard"](t))  # noqa: E731
-    else:
-        cumulative = integrate(hazard)
-    return Curves(
-        hazard,
-        given.get("log_hazard", lambda t: safe_log(hazard(t))),
-        cumulative,
-        given.get("log_cumulative_hazard", lambda t: safe_log(cumulative(t))),
-    )
+    return Model(name, domains, tracer(domains, given), doc or "", start=start if "start" in given else no_starts)
 
 
 def _refuse_bare_use(function: Any, form: str) -> None:

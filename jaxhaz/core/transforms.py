@@ -1,84 +1,66 @@
-"""Models made from another by one further parameter: a time scale, a hazard multiple or a power of F."""
+"""Families made from another by one further parameter: a time scale, a hazard multiple or a power of F."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Container
 
-import jax.numpy as jnp
+from jaxhaz.core.curves import TIME, Curves
+from jaxhaz.core.family import Family
+from jaxhaz.graphs import ops
+from jaxhaz.graphs.nodes import AGE, Node, apply, at, rebuilt, rewrite
 
-from jaxhaz.core.curves import Curves, Integrate, Params
-from jaxhaz.core.domains import positive
-from jaxhaz.core.model import Model, changed
-from jaxhaz.numerics.kernels import Function, Scalar
-
-
-def spare_name(model: Model, *names: str) -> str:
-    """The first of the names that the model does not use, or the last with a number."""
-    numbered = (f"{names[-1]}_{i}" for i in range(2, len(model.domains) + 3))
-    return next(name for name in (*names, *numbered) if name not in model.domains)
+Transform = Callable[[Family, Node], Family]
 
 
-@functools.lru_cache(maxsize=256)
-def stretched(model: Model, name: str) -> Model:
-    """Lifetimes multiplied by the parameter `name`."""
+def spare_name(taken: Container[str], *names: str) -> str:
+    """The first of the names that is not taken, or the last with a number."""
+    name, number = next((name for name in names if name not in taken), names[-1]), 2
+    while name in taken:
+        name, number = f"{names[-1]}_{number}", number + 1
+    return name
 
-    def build(params: Params, integrate: Integrate) -> Curves:
-        scale = params[name]
 
-        def in_outer_time(hazard: Function, breaks: Sequence[Scalar]) -> Function:
-            integral = integrate(lambda t: hazard(t / scale) / scale, [scale * time for time in breaks])
-            return lambda age: integral(age * scale)
+def _with_integrals(curves: Curves, change: Callable[..., Node]) -> Curves:
+    def rule(node: Node, args: list[Node]) -> Node:
+        return change(*args) if node.op == "integral" else rebuilt(node, args)
 
-        return model.build(params, in_outer_time).on_clock(lambda t: t / scale, -jnp.log(scale))
+    return Curves(*rewrite(curves[:4], rule))
 
-    def support(params: Params) -> tuple[Scalar, Scalar]:
-        low, high = model.support(params)  # type: ignore[misc]
-        return low * params[name], jnp.where(
-            high < jnp.inf, jnp.where(high < jnp.inf, high, 1.0) * params[name], jnp.inf
-        )
 
-    def shares(params: Params) -> list[tuple[Scalar, Model, Params]]:
-        parts = model.shares(params)  # type: ignore[misc]
-        return [(w, stretched(part, f" {name}"), {**own, f" {name}": params[name]}) for w, part, own in parts]
+def stretched(family: Family, scale: Node) -> Family:
+    """Lifetimes multiplied by `scale`."""
 
-    return changed(
-        model,
-        domains={**model.domains, name: positive},
-        build=build,
+    def in_outer_time(upper: Node, hazard: Node, *breaks: Node) -> Node:
+        return apply("integral", upper * scale, at(hazard, AGE, AGE / scale) / scale, *(scale * b for b in breaks))
+
+    support = family.support
+    if support:
+        finite = support[1] < math.inf
+        support = (support[0] * scale, ops.where(finite, ops.where(finite, support[1], 1.0) * scale, math.inf))
+    return family.changed(
+        curves=_with_integrals(family.curves, in_outer_time).on_clock(TIME / scale, -ops.log(scale)),
         plain=False,
-        kinks=lambda params: [params[name] * time for time in model.kinks(params)],
-        support=model.support and support,
-        quantile=model.quantile and (lambda p, params: params[name] * model.quantile(p, params)),  # type: ignore[misc]
-        shares=model.shares and shares,
-        start=lambda time, event: (),
-        recipe=None,
+        kinks=tuple(scale * time for time in family.kinks),
+        support=support,
+        quantile=None if family.quantile is None else scale * family.quantile,
+        shares=tuple((weight, stretched(part, scale)) for weight, part in family.shares),
     )
 
 
-@functools.lru_cache(maxsize=256)
-def multiplied(model: Model, name: str) -> Model:
-    """The hazard multiplied by the parameter `name`."""
-
-    def build(params: Params, integrate: Integrate) -> Curves:
-        def scaled(hazard: Function, breaks: Sequence[Scalar]) -> Function:
-            # Quadrature is told how far to go in units of the result, so it must see the multiplied hazard.
-            factor = jnp.minimum(params[name], 1.0)
-            integral = integrate(lambda t: factor * hazard(t), breaks)
-            return lambda t: integral(t) / factor
-
-        return model.build(params, scaled).multiplied(jnp.log(params[name]))
-
-    domains = {**model.domains, name: positive}
-    return changed(model, domains=domains, build=build, plain=False, quantile=None, shares=None, recipe=None)
+def multiplied(family: Family, ratio: Node) -> Family:
+    """The hazard multiplied by `ratio`."""
+    # Quadrature is told how far to go in units of the result, so it must see the multiplied hazard.
+    factor = ops.stop_gradient(ops.minimum(ratio, 1.0))
+    curves = _with_integrals(family.curves, lambda t, h, *breaks: apply("integral", t, factor * h, *breaks) / factor)
+    return with_curves(family, curves.multiplied(ops.log(ratio)))
 
 
-@functools.lru_cache(maxsize=256)
-def powered(model: Model, name: str) -> Model:
-    """The distribution function raised to the parameter `name`."""
+def powered(family: Family, power: Node) -> Family:
+    """The distribution function raised to `power`."""
+    return with_curves(family, family.curves.exponentiated(power))
 
-    def build(params: Params, integrate: Integrate) -> Curves:
-        return model.build(params, integrate).exponentiated(params[name])
 
-    domains = {name: positive, **model.domains}
-    return changed(model, domains=domains, build=build, plain=False, quantile=None, shares=None, recipe=None)
+def with_curves(family: Family, curves: Curves) -> Family:
+    """The family with other curves on the same support, and without what only held for the old ones."""
+    return family.changed(curves=curves, plain=False, quantile=None, shares=())

@@ -1,1 +1,1 @@
-"""Lifetime data: the container, file readers, nonparametric estimates and the bundled data sets."""
+"""Lifetime data: the container, nonparametric estimates and the bundled data sets."""

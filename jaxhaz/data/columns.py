@@ -61,17 +61,47 @@ def _number(name: str, row: int, value: Any) -> float:
         raise DataError(f"`{name}` is {value!r}, which is not a number.", row) from None
 
 
+def missing(values: np.ndarray) -> np.ndarray:
+    """Which entries are None, NaN or NaT."""
+    if values.dtype != object:
+        return values != values
+    return np.array([value is None or (value == value) is not True for value in map(plain, values)], bool)
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as the Python value that it holds."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def labels(name: str, values: Any) -> np.ndarray:
+    """One column of names or numbers, none missing, as a fresh array that can be sorted."""
+    array = to_array(values)
+    if array.ndim != 1:
+        raise DataError(f"`{name}` must be one column of labels, but it has shape {array.shape}.")
+    blank = missing(array) | (array == "" if array.dtype.kind in "OU" else False)
+    if blank.any():
+        raise DataError(f"`{name}` is missing. Fill it in or remove the row.", int(np.argmax(blank)))
+    if array.dtype.kind in "biufU":
+        return array.copy()
+    typed = np.array(array.tolist()) if all(isinstance(value, int | np.integer) for value in array) else array
+    return typed if typed.dtype.kind in "iu" else np.array([str(value) for value in array])
+
+
 def is_table(value: Any) -> bool:
     """Whether the value is a data frame or a dict of columns."""
-    return isinstance(value, Mapping) or hasattr(value, "columns")
+    return isinstance(value, Mapping) or hasattr(type(value), "columns") or hasattr(value, "columns")
+
+
+def collected(frame: Any) -> Any:
+    """A lazy frame's rows. The method is sought on the type, since pandas offers each column as an attribute."""
+    return frame.collect() if callable(getattr(type(frame), "collect", None)) else frame
 
 
 def table(frame: Any) -> dict[str, np.ndarray]:
     """A pandas or polars frame, or a dict of columns, as a dict of arrays."""
     if not is_table(frame):
         raise DataError(f"Expected a data frame or a dict of columns, not {type(frame).__name__}.")
-    if hasattr(frame, "collect"):
-        frame = frame.collect()
+    frame = collected(frame)
     names = list(frame if isinstance(frame, Mapping) else frame.columns)
     if len(set(map(str, names))) < len(names):
         twice = next(name for name in names if [str(other) for other in names].count(str(name)) > 1)

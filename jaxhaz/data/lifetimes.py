@@ -12,7 +12,7 @@ import numpy as np
 from jaxhaz.data import columns
 from jaxhaz.errors import DataError, unknown
 
-_ARRAYS = ("lower", "upper", "entry", "weight", "limit")
+_ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -32,12 +32,14 @@ class Lifetimes:
     limit : array-like, optional
         The unit is in the data only because it failed by this age (right truncation).
     covariates : data frame or dict of columns, optional
+    id : array-like, optional
+        The unit that each row belongs to, where a unit has several rows of (entry, time).
 
     Attributes
     ----------
     lower, upper : ndarray
         Each failure lies in (lower, upper]. They are equal for an exact time; upper is infinite for a suspension.
-    entry, weight, limit : ndarray or None
+    entry, weight, limit, id : ndarray or None
     covariates : dict of ndarray
     levels : dict of tuple
         The declared order of each categorical covariate.
@@ -58,6 +60,7 @@ class Lifetimes:
     covariates: Mapping[str, np.ndarray]
     levels: Mapping[str, tuple] = field(default_factory=dict)
     source: str = ""
+    id: np.ndarray | None = None
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class Lifetimes:
         *,
         limit: Any = None,
         covariates: Any = None,
+        id: Any = None,
     ) -> None:
         lower = _times("time", time)
         upper = lower
@@ -78,10 +82,10 @@ class Lifetimes:
                 lambda i: f"`event` is {codes[i]:g}. Use 1 or True for a failure and 0 or False for a suspension.",
             )
             upper = np.where(codes == 1, lower, np.inf)
-        self._finish(lower, upper, entry, weight, limit, covariates)
+        self._finish(lower, upper, entry, weight, limit, covariates, id)
 
     def _finish(
-        self, lower: np.ndarray, upper: np.ndarray, entry: Any, weight: Any, limit: Any, covariates: Any
+        self, lower: np.ndarray, upper: np.ndarray, entry: Any, weight: Any, limit: Any, covariates: Any, id: Any
     ) -> None:
         rows = len(lower)
         if entry is not None:
@@ -99,26 +103,40 @@ class Lifetimes:
                 early | (limit <= (0 if entry is None else entry)),
                 lambda i: f"`limit` ({limit[i]:g}) leaves no time for the failure.",
             )
+        covariates = columns.collected(covariates)
         found = {} if covariates is None else columns.table(covariates)
         for name, values in found.items():
             _same_length(name, values, rows)
         levels = {} if covariates is None else columns.category_levels(covariates)
-        arrays = dict(zip(_ARRAYS, (lower, upper, entry, weight, limit), strict=True))
+        if id is not None:
+            id = columns.labels("id", id)
+            _same_length("id", id, rows)
+        arrays = dict(zip(_ARRAYS, (lower, upper, entry, weight, limit, id), strict=True))
         for array in arrays.values():
             if array is not None:
                 array.flags.writeable = False
         vars(self).update(arrays, covariates={k: v.copy() for k, v in found.items()}, levels=levels, source="")
+        if id is not None:
+            _check_units(self)
 
     @classmethod
     def intervals(
-        cls, lower: Any, upper: Any, entry: Any = None, weight: Any = None, *, limit: Any = None, covariates: Any = None
+        cls,
+        lower: Any,
+        upper: Any,
+        entry: Any = None,
+        weight: Any = None,
+        *,
+        limit: Any = None,
+        covariates: Any = None,
+        id: Any = None,
     ) -> Lifetimes:
         """Failures known to lie in (lower, upper]: 0 for left-censored, infinity for right-censored, equal for exact."""
         low = _times("lower", lower)
         high = _times("upper", _column("upper", upper, len(low)), infinite=True)
         _refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
         result = cls.__new__(cls)
-        result._finish(low, high, entry, weight, limit, covariates)
+        result._finish(low, high, entry, weight, limit, covariates, id)
         return result
 
     @classmethod
@@ -147,11 +165,13 @@ class Lifetimes:
         lower: str | None = None,
         upper: str | None = None,
         limit: str | None = None,
+        id: str | None = None,
     ) -> Lifetimes:
         """From a pandas or polars frame or a dict of columns. Name `time`, or `lower` and `upper`.
 
-        The other columns are kept as covariates.
+        The other columns are kept as covariates, and so is `id`, which may serve as `cluster`.
         """
+        df = columns.collected(df)
         found = columns.table(df)
         if time is None and lower is None and upper is None and "time" in found:
             time = "time"
@@ -159,7 +179,7 @@ class Lifetimes:
                 event = "event"
         if (time is None) == (lower is None) or (lower is None) != (upper is None) or (lower and event):
             raise DataError("Name the `time` column (and `event`, if any), or else both `lower` and `upper`.")
-        for name in (time, event, entry, weight, lower, upper, limit):
+        for name in (time, event, entry, weight, lower, upper, limit, id):
             if name is not None and str(name) not in found:
                 raise DataError(unknown("column", name, found))
         used = {str(name) for name in (time, event, entry, weight, lower, upper, limit) if name is not None}
@@ -167,7 +187,8 @@ class Lifetimes:
         def take(*names: str | None) -> list[Any]:
             return [None if name is None else found[str(name)] for name in names]
 
-        rest = {"limit": take(limit)[0], "covariates": {k: v for k, v in found.items() if k not in used}}
+        kept = {k: v for k, v in found.items() if k not in used}
+        rest = {"limit": take(limit)[0], "id": take(id)[0], "covariates": kept}
         result = (
             cls(*take(time, event, entry, weight), **rest)
             if time is not None
@@ -186,12 +207,13 @@ class Lifetimes:
         weights = self.weights()
         inexact = weights[in_intervals(self)].sum()
         parts = [
-            f"{self.n:.12g} units",
+            f"{self.n:.12g} units" + (f" in {len(self)} rows" if self.id is not None else ""),
             f"{self.events:.12g} failures" + (f" ({inexact:.12g} within intervals)" if inexact else ""),
         ]
         parts.append(f"{self.n - self.events:.12g} suspended")
-        if self.entry is not None and self.entry.any():
-            parts.append(f"{weights[self.entry > 0].sum():.12g} entering late")
+        first = _first_rows(self)
+        if self.entry is not None and self.entry[first].any():
+            parts.append(f"{weights[first][self.entry[first] > 0].sum():.12g} entering late")
         return ", ".join(parts)
 
     @property
@@ -206,7 +228,9 @@ class Lifetimes:
 
     @property
     def n(self) -> float:
-        """The number of units: the sum of the weights."""
+        """The number of units: the sum of the weights, taken once for each `id`."""
+        if self.id is not None:
+            return _tidy(self.weights()[_first_rows(self)].sum())
         return len(self) if self.weight is None else _tidy(self.weight.sum())
 
     @property
@@ -228,7 +252,49 @@ class Lifetimes:
         import pandas as pd
 
         own = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
+        if self.id is not None and np.array_equal(self.covariates.get("id", ()), self.id):
+            del own["id"]
         return pd.concat([pd.DataFrame(own), pd.DataFrame(dict(self.covariates))], axis=1)
+
+
+def in_unit_order(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
+    """The order that puts each unit's rows together, earliest first, and the number of each one's unit in that order."""
+    if data.id is None:
+        return np.arange(len(data)), np.arange(len(data))
+    codes = np.unique(data.id, return_inverse=True)[1]
+    order = np.lexsort([data.event, data.lower, *([] if data.entry is None else [data.entry]), codes])
+    return order, codes[order]
+
+
+def _first_rows(data: Lifetimes) -> np.ndarray:
+    order, codes = in_unit_order(data)
+    return order[np.diff(codes, prepend=-1) > 0]
+
+
+def _check_units(data: Lifetimes) -> None:
+    order, codes = in_unit_order(data)
+    earlier = np.full(len(data), -1)
+    earlier[order[1:]] = np.where(codes[1:] == codes[:-1], order[:-1], -1)
+    later, weight, labels = earlier >= 0, data.weights(), np.asarray(data.id)
+    entry = np.zeros(len(data)) if data.entry is None else data.entry
+    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster=."
+    _refuse(
+        later & (entry < data.lower[earlier]),
+        lambda i: (
+            f"unit {labels[i]} enters at {entry[i]:g}, but another of its rows lasts until {data.lower[earlier[i]]:g}. "
+            f"Give each row's start as `entry`. {advice}"
+        ),
+    )
+    _refuse(later & data.event[earlier], lambda i: f"unit {labels[i]} goes on after its failure. {advice}")
+    _refuse(
+        later & (weight != weight[earlier]),
+        lambda i: f"unit {labels[i]} has the weight {weight[i]:g}, but {weight[earlier[i]]:g} in another row.",
+    )
+    if data.limit is not None:
+        _refuse(
+            later & np.isfinite(np.minimum(data.limit, data.limit[earlier])),
+            lambda i: f"unit {labels[i]} has several rows, and right truncation (`limit`) is for units of one row.",
+        )
 
 
 def in_intervals(data: Lifetimes) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The likelihood, the search for its maximum, and the verdict on what was found."""
+"""From a likelihood to a fitted record, and the checks of that record."""

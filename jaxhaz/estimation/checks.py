@@ -1,25 +1,21 @@
-"""Independent checks of a fit's derivatives and integrals, and of a user's hand-derived ones."""
+"""Independent checks of a fit's derivatives and integrals."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.core.evaluation import Evaluator, apply
-from jaxhaz.errors import JaxhazError, ModelError, listing, unknown
-from jaxhaz.estimation import likelihood, rules
-from jaxhaz.estimation.candidates import Candidate, inspect_hazard
-from jaxhaz.estimation.problem import Problem, lane
+from jaxhaz.core.family import SHARE
+from jaxhaz.errors import ModelError
+from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
+from jaxhaz.likelihood import rules
+from jaxhaz.likelihood.objective import Objective
 from jaxhaz.numerics import quadrature
 from jaxhaz.numerics.adaptive import integral
-from jaxhaz.numerics.derivatives import richardson_jet
-from jaxhaz.numerics.kernels import Array, to_numpy
+from jaxhaz.numerics.arrays import Array
+from jaxhaz.numerics.differences import richardson_jet
+from jaxhaz.search.candidates import inspect_hazard
 
 # In units of the curvature. Richardson differences of a float64 sum reach about 1e-9 and 1e-7.
 _GRADIENT, _HESSIAN = 1e-6, 1e-4
@@ -27,78 +23,28 @@ _GRADIENT, _HESSIAN = 1e-6, 1e-4
 _INTEGRAL = 1e-8
 
 
-@dataclass(frozen=True)
-class Finding:
-    """One comparison: what was checked, the discrepancy, the most allowed, and where the worst was."""
-
-    name: str
-    error: float
-    tolerance: float
-    detail: str = ""
-
-    @property
-    def ok(self) -> bool:
-        return bool(self.error <= self.tolerance)
-
-
-@dataclass(frozen=True, repr=False)
-class Check:
-    """The outcome of `fit.check()` or `jh.check_derivatives`.
-
-    Attributes
-    ----------
-    findings : tuple
-        Each has `name`, `ok`, `error`, `tolerance` and `detail`.
-    """
-
-    findings: tuple[Finding, ...]
-
-    @property
-    def ok(self) -> bool:
-        """Whether everything passed."""
-        return all(finding.ok for finding in self.findings)
-
-    @property
-    def failed(self) -> tuple[str, ...]:
-        """The names of the findings that did not pass."""
-        return tuple(finding.name for finding in self.findings if not finding.ok)
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def __repr__(self) -> str:
-        width = max(len(finding.name) for finding in self.findings)
-        return "\n".join(
-            f"{'ok' if f.ok else 'WRONG':5}  {f.name:{width}}  error {f.error:.1e} (allowed {f.tolerance:.0e})  {f.detail}".rstrip()
-            for f in self.findings
-        )
-
-
-def _derivatives(problem: Problem, theta: np.ndarray) -> list[Finding]:
-    free = np.flatnonzero(problem.free)
+def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
+    free = np.flatnonzero(objective.free)
     if not len(free):
         return []
-    if problem.constrained:  # Differences need room on both sides.
-        theta = problem.solve(theta[None], barrier=0.1).theta[0]
-    theta = np.where(problem.free & (problem.slopes(theta) == 0), 1e-2 * problem.centre, theta)
+    if objective.constrained:  # Differences need room on both sides.
+        theta = objective.solve(theta[None], barrier=0.1).theta[0]
+    theta = np.where(objective.free & (objective.slopes(theta) == 0), 1e-2 * objective.centre, theta)
 
-    def jet(point: np.ndarray) -> likelihood.Solution:
-        return lane(problem.solve(point[None], iterations=0, barrier=0.0), 0)
-
-    widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(jet(theta).hessian))), 1.0))
+    widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(objective.jet(theta).hessian))), 1.0))
     # At the maximum a gradient that is wrong by a factor is still 0, so the comparison is made a little way off.
-    aside = problem.moved(
-        theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * problem.free * np.cos(np.arange(len(theta))))
+    aside = objective.moved(
+        theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * objective.free * np.cos(np.arange(len(theta))))
     )
-    point = aside[np.argmax(np.isfinite(problem.values(aside)[0]))]
-    exact = jet(point)
+    point = aside[np.argmax(np.isfinite(objective.values(aside)[0]))]
+    exact = objective.jet(point)
 
     def values(offsets: np.ndarray) -> np.ndarray:
         steps = np.zeros((len(offsets), len(theta)))
         steps[:, free] = offsets
-        return problem.values(problem.moved(point, steps))[0]
+        return objective.values(objective.moved(point, steps))[0]
 
-    widths, names = widths[free], [problem.names[i] for i in free]
+    widths, names = widths[free], [objective.names[i] for i in free]
     numeric = richardson_jet(values, widths / 2)
     first = np.nan_to_num(np.abs(exact.gradient[free] - numeric.gradient) * widths, nan=np.inf)
     second = np.nan_to_num(
@@ -123,55 +69,51 @@ def _derivatives(problem: Problem, theta: np.ndarray) -> list[Finding]:
     ]
 
 
-def _quadrature(problem: Problem, theta: np.ndarray) -> Finding:
-    edges = problem.edges
+def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
+    edges = objective.edges
     if 2 * len(edges) < rules.MOST_PANELS:
         edges = quadrature.halved(edges)
     else:  # No room for twice the panels: use as many, with every edge moved.
         edges = np.concatenate([edges[:1], quadrature.halved(edges)[3:-1:2], edges[-1:]])
-    if problem.from_zero and len(edges) + 2 <= rules.MOST_PANELS:
-        deeper = problem.with_edges(np.concatenate([edges[0] - [2.0, 1.0], edges]))
+    if objective.spec.from_zero and len(edges) + 2 <= rules.MOST_PANELS:
+        deeper = objective.with_edges(np.concatenate([edges[0] - [2.0, 1.0], edges]))
     else:
-        deeper = problem.with_edges(edges)
-    used, finer = (float(p.values(theta[None])[0][0]) for p in (problem, deeper))
-    error = abs(used - finer) / max(problem.data.events, 1)
+        deeper = objective.with_edges(edges)
+    used, finer = (float(p.values(theta[None])[0][0]) for p in (objective, deeper))
+    error = abs(used - finer) / max(objective.events, 1)
     return Finding(
-        "quadrature", error, _INTEGRAL, f"per failure, {len(problem.edges) - 1} panels against {len(deeper.edges) - 1}"
+        "quadrature",
+        error,
+        _INTEGRAL,
+        f"per failure, {len(objective.edges) - 1} panels against {len(deeper.edges) - 1}",
     )
 
 
 def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
-    life = source.over(t)
+    life, family = source.over(t), source.family
     low, high = life.support
-    t = jnp.clip(t, low + 1e-3 * (jnp.max(t) - low), high * (1 - 1e-6))
-
-    def hazard(age: Array) -> Array:
-        return jnp.maximum(life.hazard(low + age), 0.0)
-
-    # Differences from the first time, so that a mass at 0 or a singularity at a threshold does not enter.
-    area = jax.vmap(
-        integral(hazard, t[0] - low, t[-1] - low, life.resolution, jnp.log(jnp.maximum(life.kinks - low, 0.0)))
-    )(t - low)
-    closed = jax.vmap(life.cumulative)(t)
-    plain = (low == 0) & (not source.model.atom)
-    gap = jnp.where(plain, closed - area, (closed - closed[0]) - (area - area[0]))
-    quantile = jnp.zeros(1)
-    if source.model.quantile is not None:
-        p = jnp.array([1e-3, 0.1, 0.5, 0.9, 0.999])
-        ages = jax.vmap(lambda q: source.model.quantile(q, source.params))(p)  # type: ignore[misc]
-        quantile = jnp.where(
-            ages == jnp.inf,
-            0.0,
-            jnp.abs(-jnp.expm1(-jax.vmap(source.over(jnp.where(ages < jnp.inf, ages, t[0])).cumulative)(ages)) / p - 1),
+    t = np.clip(t, low + 1e-3 * (t.max() - low), high * (1 - 1e-6))
+    gaps = quantiles = np.zeros(1)
+    if family.closed:
+        breaks = np.log(np.maximum(life.kinks - low, 0.0))
+        area = integral(
+            lambda age: np.maximum(life.hazard(low + age), 0.0), t[0] - low, t[-1] - low, life.resolution, breaks
         )
-    return jnp.abs(gap) / jnp.max(jnp.abs(area)), jnp.nan_to_num(quantile, nan=jnp.inf)
+        gaps = life.cumulative(t) - area(t - low)
+        # Differences from the first time leave out a mass at 0, or a singularity at a threshold.
+        gaps = np.abs(gaps if low == 0 and not family.atom else gaps - gaps[0]) / np.abs(area(t - low)).max()
+    if family.quantile is not None:
+        p = np.array([1e-3, 0.1, 0.5, 0.9, 0.999])
+        ages = source.function(family.quantile, SHARE)(p)
+        shares = -np.expm1(-source.over(np.where(ages < np.inf, ages, t[0])).cumulative(ages))
+        quantiles = np.nan_to_num(np.where(ages == np.inf, 0.0, np.abs(shares / p - 1)), nan=np.inf)
+    return gaps, quantiles
 
 
-def _closed_forms(problem: Problem, theta: np.ndarray) -> list[Finding]:
-    model = problem.model
-    params, low, top = problem.ranges(theta)[0]
+def _closed_forms(objective: Objective, theta: np.ndarray) -> list[Finding]:
+    model = objective.family
+    params, low, top = objective.ranges(theta)[0]
     t = np.unique(np.concatenate([np.geomspace(low, top, 32), np.linspace(low, top, 34)[1:-1]]))
-    t = np.append(t, np.full(64 - len(t), t[-1]))
     try:
         gaps, quantiles = apply(
             model, dict(zip(model.parameters, params.tolist(), strict=False)), _closed_form_errors, t
@@ -193,67 +135,13 @@ def _closed_forms(problem: Problem, theta: np.ndarray) -> list[Finding]:
 
 def check_fit(record: Record) -> Check:
     """Run every check that applies to the fit."""
-    problem, theta = record.problem, record.theta
-    findings = _derivatives(problem, theta)
-    if not record.model.closed:
-        findings.append(_quadrature(problem, theta))
-    if record.model.closed or record.model.quantile:
-        findings += _closed_forms(problem, theta)
-    here = Candidate(
-        problem, lane(problem.solve(theta[None], iterations=0, barrier=0.0), 0)._replace(theta=theta), problem.free
-    )
-    negative = inspect_hazard(here)[0]
-    detail = f"from 0 to {problem.top:.6g}" if negative is None else f"h < 0 near t = {negative:.6g}"
+    objective, theta = record.objective, record.theta
+    with np.errstate(all="ignore"):
+        findings = _derivatives(objective, theta)
+        if not record.family.closed:
+            findings.append(_quadrature(objective, theta))
+        if record.family.closed or record.family.quantile is not None:
+            findings += _closed_forms(objective, theta)
+    negative = inspect_hazard(objective, theta)[0]
+    detail = f"from 0 to {objective.top:.6g}" if negative is None else f"h < 0 near t = {negative:.6g}"
     return Check((*findings, Finding("hazard nonnegative", float(negative is not None), 0.0, detail)))
-
-
-def _entries(given: Any, names: Sequence[str], order: int) -> dict[tuple[str, ...], float]:
-    """A score (order 1) or Hessian (order 2) as {names: value}, from an array or a possibly partial or nested dict."""
-    if not isinstance(given, Mapping):
-        array = np.asarray(given, float)
-        if array.shape != (len(names),) * order:
-            raise JaxhazError(
-                f"Expected shape {(len(names),) * order} for the parameters {listing(names)}, not {array.shape}."
-            )
-        return {tuple(names[i] for i in index): float(value) for index, value in np.ndenumerate(array)}
-    entries = {}
-    for key, value in given.items():
-        for inner, number in value.items() if isinstance(value, Mapping) else [(None, value)]:
-            entries[(key, inner) if inner else key if isinstance(key, tuple) else (key,)] = float(number)
-    for key in entries:
-        if len(key) != order or not set(key) <= set(names):
-            raise JaxhazError(unknown("parameter" if order == 1 else "pair of parameters", ", ".join(key), names))
-    return entries
-
-
-def check_by_hand(problem: Problem, theta: np.ndarray, score: Any, hessian: Any, tolerance: float) -> Check:
-    """Compare hand-derived derivatives of the log-likelihood at `theta` with autodiff, entry by entry."""
-    jet = to_numpy(likelihood.natural_jet(problem.spec, problem.inputs, theta))
-    if not np.isfinite(jet.value):
-        raise ModelError("The log-likelihood is not finite at these parameters, so it has no derivatives to compare.")
-    params, findings = dict(zip(problem.names, theta.tolist(), strict=True)), []
-    curvature = np.sqrt(np.abs(np.diagonal(jet.hessian)))
-    for label, given, exact, order in (("score", score, jet.gradient, 1), ("hessian", hessian, jet.hessian, 2)):
-        if given is None:
-            continue
-        with jax.enable_x64(True):
-            entries = _entries(
-                given(dict(params)) if callable(given) else given,
-                [n for n in problem.names if n not in problem.fixed],
-                order,
-            )
-        for key, value in entries.items():
-            index = tuple(problem.names.index(name) for name in key)
-            size = max(abs(exact[index]), 1e-3 * np.prod(curvature[list(index)]), 1e-300)
-            error = abs(value - exact[index]) / size if np.isfinite(value) else np.inf
-            findings.append(
-                Finding(
-                    f"{label}[{', '.join(key)}]",
-                    float(error),
-                    tolerance,
-                    f"given {value:.8g}, autodiff {exact[index]:.8g}",
-                )
-            )
-    if not findings:
-        raise JaxhazError("Give a `score`, a `hessian` or both to check.")
-    return Check(tuple(findings))

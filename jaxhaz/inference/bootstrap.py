@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,92 +10,20 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.core.distribution import Distribution
+from jaxhaz.covariates.baseline import propagated
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
-from jaxhaz.estimation.baseline import propagated
-from jaxhaz.estimation.record import Record, cluster_codes
-from jaxhaz.estimation.rows import counts_units, rows_of, unit_index
-from jaxhaz.inference import derived, percentiles
-from jaxhaz.inference.refitting import BOUNDARY, STATUS_NAMES, Refits, Refitter
-from jaxhaz.inference.samplers import Cases, Jackknife, Parametric, Sampler
-from jaxhaz.inference.studies import study_of
+from jaxhaz.estimation.clusters import pieces_of
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference import bands, derived, percentiles
+from jaxhaz.inference.refitting import BOUNDARY, STATUS_NAMES, Refits
+from jaxhaz.inference.replicating import cases_of, parametric_of, refitter_of, require_maximum, shortfall, starts_of
+from jaxhaz.inference.samplers import Jackknife
+from jaxhaz.inference.streams import checked_seed
 from jaxhaz.inference.tables import Table, Tabular, limit_headings
 
 KINDS = ("parametric", "cases")
-# A rival maximum this far below the best hardly ever overtakes it in a replicate.
-_IN_CONTENTION = 6.0
 # The acceleration is a skewness over sqrt(n): a thousand units fix it far more finely than the bootstrap can use.
 _MOST_JACKKNIFED = 1000
-
-
-def checked_seed(seed: int | None) -> int:
-    """The seed as an int, or a fresh one."""
-    return int(np.random.default_rng().integers(2**31)) if seed is None else require_count("seed", seed, 0) % 2**63
-
-
-def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
-    """The sampler of the fit's own rows, and what it resamples."""
-    data = record.data
-    rows, each_row = rows_of(data, record.design.x if record.design else None), np.arange(len(data))
-    if record.cluster is not None:
-        codes = cluster_codes(data, record.cluster)
-        return Cases(rows, np.arange(codes.max() + 1), codes, data.weights(), seed), f"clusters of {record.cluster}"
-    if counts_units(data):
-        return Cases(rows, unit_index(data, "The bootstrap"), each_row, np.ones(len(data)), seed), "units"
-    return Cases(rows, each_row, each_row, data.weights(), seed), "rows with their weights"
-
-
-def parametric_of(record: Record, seed: int, censoring: str = "auto") -> tuple[Parametric, str]:
-    """The sampler that reruns the fit's study under the fitted model, and a description of that study."""
-    index = (
-        unit_index(record.data, "The bootstrap") if counts_units(record.data) else np.flatnonzero(record.data.weights())
-    )
-    units = record.data.take(index)
-    study, words = study_of(units, record.design.x[index] if record.design else None, censoring)
-    if counts_units(record.data):
-        study = study._replace(weight=np.ones(len(index)))
-    return Parametric(record.model, record.theta, record.design, study, seed), words
-
-
-def refitter_of(record: Record, sampler: Sampler, executor: Any = None, label: str | None = None) -> Refitter:
-    """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
-    around = record.theta[None]
-    if not record.model.closed:
-        problem = record.problem
-        slopes = problem.slopes(record.theta)
-        with np.errstate(all="ignore"):
-            sizes, directions = np.linalg.eigh(
-                np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0)
-            )
-        steps = (directions * np.minimum(3 * np.sqrt(np.abs(sizes)), 1.5)).T[-6:] * problem.free
-        around = np.concatenate([around, problem.moved(record.theta, np.concatenate([steps, -steps]))])
-    return Refitter(record.problem, sampler, around, executor, label)
-
-
-def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
-    """The estimate, its close rivals and `extra` fresh points. On an edge or a plateau, the estimate alone would trap every replicate."""
-    problem, best = record.problem, record.optima[0][1]
-    starts = np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION])
-    if problem.constrained:
-        starts = problem.solve(starts, barrier=0.5).theta
-    starts = np.where(problem.free & (problem.slopes(starts) == 0), 0.1 * problem.centre, starts)
-    extra += 2 * bool(np.isnan(record.covariance).any() and not problem.constrained)
-    return np.concatenate([starts, refitter.fresh_starts(extra)]) if extra else starts
-
-
-def require_maximum(record: Record, purpose: str) -> None:
-    """Refuse inference from a fit that has no maximum to start from."""
-    if not record.usable:
-        raise JaxhazError(f"{purpose} needs a fit with a maximum, and this one is {record.status}. {record.message}")
-
-
-def shortfall(status: np.ndarray, ok: np.ndarray) -> str:
-    """In words, the replicates that have no estimate; empty if all have one."""
-    counts = Counter(status[~ok])
-    reasons = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
-    return (
-        reasons
-        and f"{counts.total()} of {len(ok)} replicates have no estimate ({reasons}). They are NaN in `params` and False in `ok`, and summaries use the rest."
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,22 +87,19 @@ class Replicates(Tabular):
     @functools.cached_property
     def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimates with one unit left out, and how many units each stands for."""
-        cases = cases_of(self._record, self.seed)[0]
-        groups, counts = np.unique(cases.owner[: cases.count], return_counts=True)
-        share = 1.0
+        pieces = pieces_of(self._record, self._record.cluster)
+        groups, counts = np.arange(len(pieces.counts)), pieces.counts
         if len(groups) > _MOST_JACKKNIFED:
-            groups, counts = np.unique(
-                np.random.default_rng(self.seed).choice(cases.owner[: cases.count], _MOST_JACKKNIFED),
-                return_counts=True,
-            )
-            share = cases.count / _MOST_JACKKNIFED
-        refitter = refitter_of(self._record, Jackknife(cases))
+            some = np.random.default_rng(self.seed).choice(groups, _MOST_JACKKNIFED, p=counts / counts.sum())
+            groups, counts = np.unique(some, return_counts=True)
+            counts = counts * pieces.counts.sum() / _MOST_JACKKNIFED
+        refitter = refitter_of(self._record, Jackknife(pieces), count=len(groups))
         refits = refitter.run(groups, starts_of(self._record, refitter)[:1])
         if not refits.ok.all():
             warn(
                 f"{np.count_nonzero(~refits.ok)} of {len(groups)} jackknife refits have no estimate, so BCa's acceleration rests on the rest."
             )
-        return refits.theta[refits.ok], share * counts[refits.ok]
+        return refits.theta[refits.ok], counts[refits.ok]
 
     def _limits(
         self,
@@ -229,12 +153,12 @@ class Replicates(Tabular):
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
             thetas = np.concatenate([record.theta[None], self._refits.theta[self.ok]])
-            problem = record.problem
+            objective = record.objective
             own = (
                 record.covariance
                 if record.errors == "observed information"
-                else np.linalg.pinv(-problem.solve(record.theta[None], iterations=0).hessian[0])
-                * np.outer(*[problem.slopes(record.theta)] * 2)
+                else np.linalg.pinv(-objective.solve(record.theta[None], iterations=0).hessian[0])
+                * np.outer(*[objective.slopes(record.theta)] * 2)
             )
             covariance = np.concatenate([own[None], self._refits.covariance[self.ok]])
             with np.errstate(all="ignore"):
@@ -273,8 +197,8 @@ class Replicates(Tabular):
         *,
         at: Any = None,
     ) -> derived.Derived:
-        """A function of the distribution, with its bootstrap interval. `at` is a row of covariates."""
-        quantity = derived.Quantity(self._record, function, at)
+        """A function of the distribution, with its bootstrap interval. `at` holds rows of covariates."""
+        quantity = derived.Quantity(self._record, function, self._record.asked_rows(at, "`derive`"))
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
             return quantity.errors(self._record.theta[None], self._record.covariance[None])[0], quantity.errors(
@@ -288,9 +212,9 @@ class Replicates(Tabular):
 
     def band(
         self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None
-    ) -> derived.Band:
+    ) -> bands.Band:
         """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
-        return derived.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok])
+        return bands.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok])
 
     def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
         limits = self.ci(level, method) if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
@@ -317,11 +241,6 @@ def bootstrap(
     kind = kind or ("parametric" if record.cluster is None else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")
-    sampler: Sampler
-    if kind == "cases":
-        sampler, words = cases_of(record, seed)
-        words = f"resampling {words}"
-    else:
-        sampler, words = parametric_of(record, seed, censoring)
-    refitter = refitter_of(record, sampler, executor, "bootstrap")
+    sampler, words = cases_of(record, seed) if kind == "cases" else parametric_of(record, seed, censoring)
+    refitter = refitter_of(record, sampler, executor=executor, label="bootstrap")
     return Replicates(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))

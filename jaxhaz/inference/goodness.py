@@ -5,19 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxhaz.core.curves import on_edges
-from jaxhaz.data.lifetimes import Lifetimes, is_exact
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_exact, replaced
+from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.errors import DataError, JaxhazError, require_count, warn
-from jaxhaz.estimation.likelihood import Spec, adjusted, effects
+from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.rows import Rows, padded, rows_of, unit_index
-from jaxhaz.inference.bootstrap import checked_seed, parametric_of, refitter_of, require_maximum, starts_of
+from jaxhaz.inference.replicating import parametric_of, refitter_of, require_maximum, starts_of
+from jaxhaz.inference.streams import checked_seed
 from jaxhaz.inference.tables import Table, Tabular
-from jaxhaz.numerics.batching import bucket, pad
-from jaxhaz.numerics.kernels import Array, Scalar, kernel
+from jaxhaz.likelihood.by_row import exposures
+from jaxhaz.likelihood.rows import Rows, rows_of
 
 EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
 # The usual floor on a cell's expected count, below which Pearson's statistic is not chi-square.
@@ -60,53 +59,51 @@ class GoodnessOfFit(Tabular):
         )
 
 
-@kernel(0)
-def _exposures(spec: Spec, edges: Array, from_zero: Scalar, x: Array, rows: Rows, thetas: Array) -> Array:
-    def lane(rows: Rows, theta: Array) -> Array:
-        def one(time: Scalar, entry: Scalar, x: Array) -> Scalar:
-            params, ph, aft = effects(spec, list(theta), x)
-            curves = adjusted(spec.model.build(params, on_edges(edges, from_zero)), ph, aft)
-            curves = curves if spec.model.atom else curves.within(0.0)
-            return curves.cumulative(time) - (0.0 if entry is None else curves.cumulative(entry) * (entry > 0))
-
-        return jax.vmap(one)(rows.time, rows.entry, x)
-
-    return jax.vmap(lane)(rows, thetas)
-
-
-def _exposure(
-    record: Record, edges: np.ndarray | None, x: np.ndarray | None, rows: Rows, thetas: np.ndarray
-) -> np.ndarray:
-    """H(time) - H(entry) for rows (lanes, size) under each lane's parameters."""
-    edges = None if record.model.closed or edges is None else pad(edges, bucket(len(edges), steps=1, least=64))
-    return np.maximum(
-        _exposures(Spec(record.model, record.problem.spec.terms), edges, record.problem.from_zero, x, rows, thetas), 0.0
-    )
-
-
-def cox_snell(record: Record) -> np.ndarray:
-    """Each row's cumulative hazard while observed. Under the model these are a censored unit exponential sample."""
-    data = record.data
+def _require_exact(data: Lifetimes) -> None:
     if not is_exact(data):
         raise DataError(
             "Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`."
         )
-    rows = padded(rows_of(data, record.design.x if record.design else None), bucket(len(data), steps=8))
-    one = jax.tree.map(lambda column: column[None], rows._replace(x=None))
-    return np.asarray(_exposure(record, record.problem.edges, rows.x, one, record.theta[None]))[0, : len(data)]
 
 
-def edf_statistics(residuals: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """The three statistics, shape (lanes, 3), from residuals (lanes, n).
+def cox_snell(record: Record) -> np.ndarray:
+    """Each row's cumulative hazard while observed."""
+    _require_exact(record.data)
+    order, codes = in_unit_order(record.data)
+    data = replaced(record.data.take(order), id=None if record.data.id is None else codes)
+    design, objective = record.design and record.design.take(order), record.objective
+    return exposures(objective, rows_of(data), design, record.theta[None], objective.edges)[0, np.argsort(order)]
+
+
+def _by_unit(rows: Rows, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each unit's residual, whether it failed, and its weight, all (lanes, units)."""
+    residuals, failed, weight = np.broadcast_arrays(
+        np.where(rows.weight > 0, residuals, 0.0), rows.failed > 0, rows.weight
+    )
+    if rows.rank is None:
+        return residuals, failed, weight
+    first = np.flatnonzero(rows.rank == 0)
+    return np.add.reduceat(residuals, first, 1), np.logical_or.reduceat(failed, first, 1), weight[:, first]
+
+
+def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_by_unit`, for the fit itself. Under the model these are a censored unit exponential sample."""
+    _require_exact(record.data)
+    pieces, objective = pieces_of(record, None), record.objective
+    design = record.design and record.design.take(pieces.source)
+    return _by_unit(pieces.rows, exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
+
+
+def edf_statistics(residuals: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The three statistics, shape (lanes, 3), from residuals (lanes, n) and their counts.
 
     They compare the Kaplan–Meier estimate of u = 1 - exp(-residual) with the uniform, up to the last unit observed.
     With no censoring they are the usual D, W^2 and A^2.
     """
-    count = residuals.shape[1]
-    order = np.lexsort((~failed, residuals), axis=-1)
-    residuals, failed = np.take_along_axis(residuals, order, -1), np.take_along_axis(failed, order, -1)
-    zero = np.zeros((len(residuals), 1))
-    level = np.hstack([zero, 1 - np.cumprod(1 - failed / np.arange(count, 0, -1), axis=1)])
+    order = np.lexsort((~failed, residuals, weight > 0), axis=-1)
+    residuals, failed, weight = (np.take_along_axis(column, order, -1) for column in (residuals, failed, weight))
+    at_risk, zero = np.cumsum(weight[:, ::-1], axis=1)[:, ::-1], np.zeros((len(residuals), 1))
+    count, level = at_risk[:, 0], np.hstack([zero, 1 - np.cumprod(1 - failed * weight / at_risk, axis=1)])
     spent = np.hstack([zero, residuals, np.where(failed[:, -1:], np.inf, residuals[:, -1:])])
     u = -np.expm1(-spent)
     before, after = u[:, :-1] - level, u[:, 1:] - level
@@ -134,9 +131,10 @@ def _report_lost(ok: np.ndarray) -> None:
 def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> GoodnessOfFit:
     """The tests, with p-values from a parametric bootstrap that refits every replicate."""
     require_maximum(record, "A test of fit")
-    units = unit_index(record.data, "A test of fit")
-    observed = edf_statistics(cox_snell(record)[units][None], record.data.event[units][None])[0]
-    refitter = refitter_of(record, parametric_of(record, checked_seed(seed))[0], executor, "goodness of fit")
+    require_counts(record.data, "A test of fit")
+    observed = edf_statistics(*unit_residuals(record))[0]
+    sampler = parametric_of(record, checked_seed(seed))[0]
+    refitter = refitter_of(record, sampler, executor=executor, label="goodness of fit")
     numbers = np.arange(require_count("n", n))
     refits = refitter.run(numbers, starts_of(record, refitter))
     _report_lost(refits.ok)
@@ -144,8 +142,9 @@ def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> 
         raise JaxhazError("No replicate has an estimate, so there is no p-value.")
 
     def statistics(rows: Rows, thetas: np.ndarray) -> np.ndarray:
-        residuals = _exposure(record, refitter.edges, refitter.sampler.x, rows, thetas)
-        return edf_statistics(np.asarray(residuals)[:, : len(units)], np.asarray(rows.failed)[:, : len(units)] > 0)
+        return edf_statistics(
+            *_by_unit(rows, exposures(record.objective, rows, refitter.design, thetas, refitter.edges))
+        )
 
     null = refitter.map(statistics, numbers[refits.ok], refits.theta[refits.ok])
     return GoodnessOfFit(
@@ -177,7 +176,7 @@ def chi_square(record: Record, edges: Any = None) -> TestResult:
     """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units."""
     from scipy.special import chdtrc
 
-    data = record.data
+    data = record.data if record.data.id is None else tidied(record.data)[0]
     if record.design is not None or data.limit is not None or (data.entry is not None and data.entry.any()):
         raise DataError("Pearson's test takes data with no covariates and no truncation. Use `goodness_of_fit`.")
     edges, counts = _cells(data, edges)
@@ -206,6 +205,15 @@ def has_point_mass(record: Record) -> bool:
     return record.model.atom and bool(np.any(record.data.upper == 0))
 
 
+def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
+    # The first pass joins each unit's rows, and the second sorts them whatever the units are called.
+    one, other = (tidied(replaced(tidied(data)[0], id=None))[0] for data in (first, second))
+    same = all(
+        np.array_equal(getattr(one, name), getattr(other, name)) for name in ("lower", "upper", "entry", "limit")
+    )
+    return same and np.array_equal(one.weights(), other.weights())
+
+
 def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: int | None, executor: Any) -> TestResult:
     """Twice the gain in log-likelihood, against chi-square or against its distribution under the fitted null."""
     from scipy.special import chdtrc
@@ -214,10 +222,7 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
         require_maximum(record, "A likelihood-ratio test")
         if record.method != "mle":
             raise JaxhazError(f'A likelihood-ratio test needs maximum-likelihood fits, not method="{record.method}".')
-    if not all(
-        np.array_equal(getattr(full.data, name), getattr(null.data, name))
-        for name in ("lower", "upper", "entry", "weight", "limit")
-    ):
+    if not _same_data(full.data, null.data):
         raise DataError("The two fits are of different data, so their likelihoods cannot be compared.")
     if has_point_mass(full) != has_point_mass(null):
         raise JaxhazError(
@@ -236,17 +241,18 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
             name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high)
             for name, d in full.model.domains.items()
         )
-        if on_edge or full.status != "converged" or (full.model.shares and full.model != null.model):
+        if on_edge or full.status != "converged" or (full.family.shares and full.model != null.model):
             warn(
                 "The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value."
             )
         return TestResult("likelihood_ratio", statistic, float(chdtrc(df, statistic)), df)
 
     numbers, seed, values, ok = np.arange(require_count("bootstrap", bootstrap)), checked_seed(seed), [], True
-    sampler = parametric_of(null, seed)[0]
-    for record, x in ((full, parametric_of(full, seed)[0].x if full.design else None), (null, sampler.x)):
-        sampler.x = x
-        refitter = refitter_of(record, sampler, executor, "likelihood ratio")
+    if full.design and not np.array_equal(full.data.lower, null.data.lower):
+        raise DataError("A bootstrap of the test needs the two fits to have the same rows, in the same order.")
+    sampler = parametric_of(null, seed, also=full.design)[0]
+    for record in (full, null):
+        refitter = refitter_of(record, sampler, executor=executor, label="likelihood ratio")
         # Under the null the larger model has no one basin to start in, so it gets fresh starts as well.
         refits = refitter.run(
             numbers, starts_of(record, refitter, 4 * (record is full and len(full.model.domains) > 2))

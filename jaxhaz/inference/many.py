@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.core.family import Family
 from jaxhaz.core.model import Model
-from jaxhaz.data.lifetimes import Lifetimes, typical_times
+from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.candidates import SAME_VALUE
-from jaxhaz.estimation.problem import TOLERANCE
-from jaxhaz.estimation.record import Record, fitted
-from jaxhaz.estimation.rows import SMALL, rows_of
+from jaxhaz.estimation.fitting import fitted
+from jaxhaz.estimation.record import Record
 from jaxhaz.inference.refitting import CONVERGED, Refitter
 from jaxhaz.inference.samplers import Given
+from jaxhaz.likelihood.climbing import TOLERANCE
+from jaxhaz.likelihood.rows import SMALL, rows_of
 from jaxhaz.numerics.batching import bucket, run_tasks
+from jaxhaz.search.candidates import SAME_VALUE
 
-# Below this many data sets of a kind, compiling a batch takes longer than searching each.
+# Below this many data sets of a kind, laying out a batch takes longer than searching each.
 _WORTH_A_BATCH = 8
 
 
@@ -30,9 +32,9 @@ def in_data_set(number: int, error: JaxhazError) -> JaxhazError:
     return error
 
 
-def _alone(model: Model, fixed: Mapping[str, float], task: tuple[int, Lifetimes]) -> tuple:
+def _alone(model: Model, family: Family, fixed: Mapping[str, float], task: tuple[int, Lifetimes]) -> tuple:
     try:
-        record = fitted(model, task[1], fixed)
+        record = fitted(model, family, task[1], fixed)
     except JaxhazError as error:
         raise in_data_set(task[0], error) from None
     return record.theta, record.covariance, record.loglik, record.status, record.message, record.optima
@@ -40,12 +42,12 @@ def _alone(model: Model, fixed: Mapping[str, float], task: tuple[int, Lifetimes]
 
 def _log_time(data: Lifetimes) -> float:
     time, failed = typical_times(data)
-    return float(np.log(time[failed].mean() or 1.0))
+    return float(np.log(np.average(time[failed], weights=data.weights()[failed]) or 1.0))
 
 
 def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, float], executor: Any) -> list[Record]:
     """A record for each data set, as `fit` would give."""
-    rows = [rows_of(data) for data in datasets]
+    family, rows = model._now(), [rows_of(replaced(data, id=None)) for data in datasets]
     kinds = defaultdict(list)
     for i, own in enumerate(rows):
         if len(own.time) <= 8 * SMALL and not own.failed[own.time == 0].any():
@@ -54,24 +56,29 @@ def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, fl
     answers: dict[int, tuple] = {}
     for members in kinds.values():
         if len(members) >= _WORTH_A_BATCH:
-            answers |= _batched(model, fixed, {i: datasets[i] for i in members}, rows, executor)
+            answers |= _batched(model, family, fixed, {i: datasets[i] for i in members}, rows, executor)
     left = [(i, data) for i, data in enumerate(datasets) if i not in answers]
-    searched = run_tasks(functools.partial(_alone, model, fixed), left, executor, "fit_many")
+    searched = run_tasks(functools.partial(_alone, model, family, fixed), left, executor, "fit_many")
     answers |= {i: answer for (i, _), answer in zip(left, searched, strict=True)}
-    return [Record(model, data, fixed, None, "mle", *answers[i]) for i, data in enumerate(datasets)]
+    return [Record(model, family, data, fixed, None, "mle", *answers[i]) for i, data in enumerate(datasets)]
 
 
 def _batched(
-    model: Model, fixed: Mapping[str, float], datasets: Mapping[int, Lifetimes], rows: Sequence, executor: Any
+    model: Model,
+    family: Family,
+    fixed: Mapping[str, float],
+    datasets: Mapping[int, Lifetimes],
+    rows: Sequence,
+    executor: Any,
 ) -> dict[int, tuple]:
     """The answers for those data sets on which runs from several unlike starts agree."""
     first = max(datasets, key=lambda i: min(datasets[i].events, 200))
     try:
-        pilot = fitted(model, datasets[first], fixed)
+        pilot = fitted(model, family, datasets[first], fixed)
     except JaxhazError as error:
         raise in_data_set(first, error) from None
-    problem = pilot.problem
-    if problem.waves or len(pilot.optima) != 1 or pilot.status == "unbounded":
+    objective = pilot.objective
+    if objective.waves or len(pilot.optima) != 1 or pilot.status == "unbounded":
         return {}  # Several maxima are in play, and only a full search can be trusted.
     sizes = defaultdict(list)
     for i in datasets:
@@ -82,20 +89,23 @@ def _batched(
         shift = np.array([_log_time(datasets[i]) for i in members])[:, None] - _log_time(pilot.data)
 
         def moved(theta: np.ndarray, shift: np.ndarray = shift) -> np.ndarray:
-            return problem.cloud.pinned(problem.cloud.units.convert(model, np.tile(theta, (len(shift), 1)), shift))
+            return objective.typical.pinned(
+                objective.typical.units.convert(family, np.tile(theta, (len(shift), 1)), shift)
+            )
 
         sampler = Given([rows[i] for i in members], size)
         refitter = Refitter(
-            problem.widened(sampler.rows),
+            objective.widened(sampler.rows),
             sampler,
             moved(pilot.theta)[[shift.argmax(), shift.argmin()]],
-            executor,
-            "fit_many",
-            TOLERANCE,
+            executor=executor,
+            label="fit_many",
+            tolerance=TOLERANCE,
+            count=5 * len(members),
         )
         starts = [
             *[pilot.theta] * (pilot.status == "converged"),
-            *refitter.fresh_starts(2 if problem.free.sum() <= 2 else 6),
+            *refitter.fresh_starts(2 if objective.free.sum() <= 2 else 6),
         ]
         runs = [refitter.climb(np.arange(len(members)), moved(start), (12, 40, 100)) for start in starts]
         values = np.array([np.where(np.isfinite(run.value), run.value, -np.inf) for run in runs])

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxhaz.core import evaluation
-from jaxhaz.core.model import Model
+from jaxhaz.core.family import Family
 from jaxhaz.errors import ModelError
-from jaxhaz.numerics.kernels import Array, kernel
+from jaxhaz.numerics.arrays import Array
+from jaxhaz.numerics.kernels import kernel
 from jaxhaz.numerics.quadrature import powers
 
 # F and S each run from RAREST to 1/2, which spans every value that a draw of 40 bits can give.
@@ -30,6 +30,7 @@ _TERMS = len(_POINTS) - 1
 # The table is used only if it is this close in probability, far below any bootstrap's Monte Carlo error. Events so
 # rare that this says nothing of them must still be close in time.
 _PROBABILITY_ERROR, _TIME_ERROR = 1e-8, 1e-4
+_COARSE = 129
 
 
 @kernel()
@@ -41,7 +42,7 @@ def look_up(table: Array, cdf: Array, survival: Array) -> Array:
     cell = jnp.minimum(place.astype(jnp.int32), len(table) - 1)
     # As a sum this is one fused loop. By Horner's rule XLA would find the cell anew for each coefficient.
     terms = table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.sum(terms * powers(place - cell, _TERMS - 1), axis=-1)
+    return jnp.sum(terms * powers(place - cell, jnp, _TERMS - 1), axis=-1)
 
 
 def outlived_by(table: np.ndarray, share: float) -> float:
@@ -50,31 +51,35 @@ def outlived_by(table: np.ndarray, share: float) -> float:
     return float(table[-1 - halvings * len(table) // (2 * _HALVINGS)].sum())
 
 
-def _dense_ages(source: evaluation.Evaluator, levels: Array) -> Array:
-    """The ages at many close levels of log H: a few by bisection, and the rest by Newton from between them."""
-    life, few = source.until(levels[0], jnp.exp(levels[-1])), levels[np.linspace(0, len(levels) - 1, 129).astype(int)]
-    coarse = jnp.log(jax.vmap(life.age_at)(few))
-
-    def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        t = jnp.exp(state[0])
-        level = jax.vmap(life.log_cumulative)(t)
-        step = (levels - level) * jnp.exp(level - jax.vmap(life.log_hazard)(t)) / t
-        return state[0] + step, step
-
-    x, step = lax.fori_loop(0, 5, newton, (jnp.interp(levels, few, coarse), levels))
-    # NaN asks for a finer quadrature rule, and infinity says that no table will do.
-    return jnp.where(jnp.isnan(coarse).any(), jnp.nan, jnp.where(jnp.abs(step) < 1e-7, jnp.exp(x), jnp.inf))
+def dense_ages(source: evaluation.Evaluator, levels: Array) -> Array:
+    """As `ages_at`, for many levels of log H: a few are bracketed, and the rest found by Newton from between them."""
+    finite = levels[np.isfinite(levels)]
+    if len(finite) < 4 * _COARSE or len(finite) < len(levels):
+        return evaluation.ages_at(source, levels)
+    few = np.sort(levels)[np.linspace(0, len(levels) - 1, _COARSE).astype(int)]
+    life = source.until(few[0], np.exp(few[-1]))
+    x = np.interp(levels, few, np.log(life.age_at(few)))
+    moving = np.arange(len(x))
+    for _ in range(6):
+        t = np.exp(x[moving])
+        level = life.log_cumulative(t)
+        step = (levels[moving] - level) * np.exp(level - life.log_hazard(t)) / t
+        x[moving] += step
+        moving = moving[~((np.abs(step) < 1e-8) & (np.abs(levels[moving] - level) < 1e-6) & (t <= life.last))]
+    ages = np.exp(x)
+    ages[moving] = life.age_at(levels[moving])
+    return ages
 
 
 @functools.lru_cache(maxsize=8)
-def quantile_table(model: Model, params: tuple[float, ...]) -> np.ndarray | None:
+def quantile_table(family: Family, params: tuple[float, ...]) -> np.ndarray | None:
     """Each cell's coefficients, or None if the quantile function is too rough or infinite for them."""
     for cells in _CELLS:
         halving, step = np.divmod(np.arange(_HALVINGS * cells * _TERMS + 1), cells * _TERMS)
         tail = np.ldexp(RAREST * (1 + step / (cells * _TERMS)), halving)
         levels = np.log(np.concatenate([-np.log1p(-tail), -np.log(tail[-2::-1])]))
         try:
-            ages = evaluation.apply(model, dict(zip(model.parameters, params, strict=True)), _dense_ages, levels)
+            ages = evaluation.apply(family, dict(zip(family.parameters, params, strict=True)), dense_ages, levels)
         except ModelError:
             return None
         if not np.all((ages > 0) & (ages < np.inf)):

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxhaz.core.family import Family
+from jaxhaz.covariates.design import Design
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation import likelihood, rules
-from jaxhaz.estimation.candidates import WEAK_VARIANCE, is_regular
-from jaxhaz.estimation.estimate import estimate
-from jaxhaz.estimation.likelihood import Inputs, Rule, Solution, Spec
-from jaxhaz.estimation.problem import TOLERANCE, Problem, converged, through_barrier
-from jaxhaz.estimation.rows import Rows, padded, ranked
-from jaxhaz.estimation.verdict import STATUSES
+from jaxhaz.inference.batches import Climber
 from jaxhaz.inference.samplers import Sampler, lifetimes_of
-from jaxhaz.numerics import newton, quadrature
+from jaxhaz.likelihood import rules
+from jaxhaz.likelihood.climbing import TOLERANCE, Solution
+from jaxhaz.likelihood.objective import BARRIER, Objective, carried_depth
+from jaxhaz.likelihood.rows import Rows
+from jaxhaz.likelihood.spec import Criterion, Rule
+from jaxhaz.likelihood.terms import terms_of
+from jaxhaz.numerics import ledger, newton, quadrature
+from jaxhaz.numerics.arrays import to_numpy
 from jaxhaz.numerics.batching import bucket, chunk_size, in_lanes, pad, run_tasks
-from jaxhaz.numerics.kernels import Array, kernel, to_numpy
+from jaxhaz.search.candidates import WEAK_VARIANCE, is_regular
+from jaxhaz.search.choosing import estimate
+from jaxhaz.search.starts import best_of, cloud
+from jaxhaz.search.verdicts import STATUSES
 
 CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
 STATUS_NAMES = np.array([*STATUSES, "no failures"], dtype=object)
@@ -39,6 +44,8 @@ QUICK = 1e-7
 _ROUGH = 1e-5
 # A run that is out of steps with less than this left to gain is at a limit of the family.
 _NOTHING_LEFT = 1e-2
+# About how many evaluations a refit takes.
+_TURNS = 7
 
 
 class Refits(NamedTuple):
@@ -54,104 +61,22 @@ class Refits(NamedTuple):
         return self.status <= BOUNDARY
 
 
-def _lane_inputs(spec: Spec, common: Inputs, shared: bool, rows: Rows) -> Inputs:
-    present = rows.weight > 0
-    upper = jnp.inf if rows.upper is None else rows.upper
-    first = jnp.min(jnp.where(rows.failed > 0, rows.time, jnp.where(present, upper, jnp.inf)))
-    last = jnp.max(jnp.where(present, rows.time, 0.0))
-    top = last if rows.upper is None else jnp.maximum(last, jnp.max(jnp.where(present & (upper < jnp.inf), upper, 0.0)))
-    blocks = jax.tree.map(lambda column: column[None], rows)
-    rule = common.rule
-    if rule is not None:
-        weights, risk, since_zero = rules.weights_of_block(rule.edges, rows.time, rows.weight, rows.entry)
-        nodes, half = rule.nodes[0], jnp.diff(rule.edges)[:, None] / 2
-        # A data set that outruns the rule gets an error that sends it to a fit of its own.
-        outrun = (jnp.log(top) > rule.edges[-1] + 1e-9) & (not spec.terms)
-        rule = rule._replace(risk=jnp.where(outrun, 1e300, risk * half[:, 0])[None])
-        if shared:
-            rule = rule._replace(weights=(weights * half * nodes)[None], head_weight=since_zero)
-    guard = None if common.guard is None else common.guard * (top / common.guard[-1])
-    return Inputs(blocks, None, jnp.stack([first, last, top]), None, None, rule, guard)
-
-
-@kernel(0, 1)
-def _refit(
-    spec: Spec, shared: bool, common: Inputs, rows: Rows, starts: Array, free: Array, settings: Array
-) -> tuple[Solution, Array]:
-    own = jax.vmap(lambda lane: _lane_inputs(spec, common, shared, lane))(rows)
-    rule = common.rule
-    if rule is not None and own.rule is not None:
-        rule = rule._replace(risk=own.rule.risk, weights=own.rule.weights, head_weight=own.rule.head_weight)
-    inputs = common._replace(rows=own.rows._replace(x=common.rows.x), span=own.span, rule=rule, guard=own.guard)
-    solution = likelihood.solve(spec, inputs, starts, jnp.broadcast_to(free, starts.shape), settings)
-    failures = rows.weight if rows.target is not None else rows.failed
-    if rows.upper is not None:
-        failures = jnp.where(rows.upper < jnp.inf, rows.weight, failures)
-    return solution, jnp.sum(failures, axis=1) > 0
-
-
-def _ranked(method: str, rows: Rows) -> Rows:
-    """Drawn rows, whose weights count units, as the rows of a method that ranks them."""
-    rows = to_numpy(rows)
-    counts = np.rint(rows.weight).astype(int)
-    time, failed = (
-        np.repeat(column.ravel(), counts.ravel()).reshape(len(counts), -1) for column in (rows.time, rows.failed > 0)
-    )
-    result = jax.tree.map(np.transpose, ranked(method, time, failed))
-    return jax.tree.map(np.transpose, padded(result, bucket(time.shape[1] + 1, steps=8)))
-
-
-@dataclass(frozen=True)
-class _Climber:
-    """Runs Newton on numbered data sets. It holds no data of the fit, so it is cheap to send to a worker."""
-
-    spec: Spec
-    shared: bool
-    common: Inputs
-    free: np.ndarray
-    method: str
-    sampler: Sampler
-    lanes: int
-    tolerance: float
-    stragglers: int = 0
-
-    def __call__(self, task: tuple[np.ndarray, np.ndarray, int]) -> tuple[Solution, np.ndarray]:
-        numbers, starts, iterations = task
-        constrained = likelihood.is_constrained(self.spec, self.common)
-
-        def chunk(numbers: np.ndarray, starts: np.ndarray) -> tuple[Solution, Array]:
-            rows = self.sampler.draw(numbers)
-            rows = rows if self.method == "mle" else _ranked(self.method, rows)
-            any_failed = None
-
-            def solve(points: np.ndarray, weight: float) -> Solution:
-                nonlocal any_failed
-                settings = np.array([weight, TOLERANCE if constrained else self.tolerance, iterations, self.stragglers])
-                solution, any_failed = _refit(self.spec, self.shared, self.common, rows, points, self.free, settings)
-                return solution
-
-            return through_barrier(solve, starts, constrained), any_failed
-
-        return in_lanes(chunk, self.lanes, numbers, starts)
-
-
 @dataclass(frozen=True)
 class _FullFit:
     """The whole search on one numbered data set, for those that the batch could not settle."""
 
-    question: tuple
+    family: Family
+    fixed: Mapping[str, float]
+    design: Design | None
+    criterion: Criterion
     sampler: Sampler
     lanes: int
 
     def __call__(self, task: tuple[int, dict[str, float]]) -> tuple[np.ndarray, float, np.ndarray, int] | None:
-        model, fixed, design, method = self.question
         data = lifetimes_of(self.sampler.draw(np.full(self.lanes, task[0])), 0)
-        if design is not None:
-            design = dataclasses.replace(
-                design, x=self.sampler.x, last_ages=np.where(data.event, data.upper, data.lower)
-            )
         try:
-            found = estimate(Problem(model, data, fixed, design, method), [task[1]])
+            with np.errstate(all="ignore"):
+                found = estimate(Objective(self.family, data, self.fixed, self.design, self.criterion), [task[1]])
         except JaxhazError:
             return None
         status = STATUSES.index(found.status)
@@ -161,59 +86,71 @@ class _FullFit:
 
 
 class Refitter:
-    """Refits a problem's model to the data sets of a sampler. The quadrature rule is laid for the points `around`."""
+    """Refits an objective's model to the data sets of a sampler, whose rows have the covariates of `design`.
+
+    The quadrature rule is laid for the points `around`. Given the `count` of runs to come, it compiles only if they
+    would repay that.
+    """
 
     def __init__(
         self,
-        problem: Problem,
+        objective: Objective,
         sampler: Sampler,
         around: np.ndarray,
+        design: Design | None = None,
+        *,
         executor: Any = None,
         label: str | None = None,
         tolerance: float = QUICK,
+        count: float = np.inf,
     ) -> None:
-        self.problem, self.sampler, self.executor, self.label = problem, sampler, executor, label
-        spec = dataclasses.replace(
-            problem.spec,
-            batched=True,
-            zero_times=sampler.zeros[0] or problem.method == "spacing",
-            zero_failures=sampler.zeros[1] and problem.method == "mle",
+        self.objective, self.sampler, self.design, self.executor, self.label = (
+            objective,
+            sampler,
+            design,
+            executor,
+            label,
         )
-        x = None if sampler.x is None else sampler.x[None]
-        common = problem.inputs._replace(rows=Rows(None, None, None, x=x), blocks=1, span=None, rule=None)
-        self.edges = None if problem.model.closed else self._edges(around)
-        nodes = 0 if self.edges is None else len(self.edges) * quadrature.ORDER
-        size = sampler.size * (1 + nodes * spec.varies) + nodes * (not problem.shared)
-        lanes = chunk_size(size * (1 if len(problem.names) <= 3 else len(problem.names)))
-        self.climber = _Climber(spec, problem.shared, common, problem.free, problem.method, sampler, lanes, tolerance)
-        if self.edges is not None:
+        spec = objective.spec.changed(
+            zero_times=sampler.zeros[0] or objective.spec.zero_times,
+            zero_failures=sampler.zeros[1] and objective.criterion.is_likelihood,
+            depth=carried_depth(sampler.rank, design),
+        )
+        common = objective.inputs._replace(rows={} if design is None else {"x": design.x.T[:, None]}, rule=None)
+        self.edges = np.empty(0) if objective.family.closed else self._edges(around)
+        nodes = len(self.edges) * quadrature.ORDER
+        size = sampler.size * (1 + nodes * spec.varies) + nodes * (not spec.shared)
+        lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
+        steps, turns = terms_of(objective.spec).length(2), _TURNS * (len(BARRIER) if objective.constrained else 1)
+        compiled = turns * ledger.host_seconds(steps, count * (size + nodes) / 3) > ledger.compile_seconds(steps)
+        self.climber = Climber(spec, common, objective.free, sampler, lanes, compiled, tolerance)
+        if len(self.edges):
             self.climber = self._on(self.edges)
 
     def _edges(self, around: np.ndarray) -> np.ndarray:
         """As few panels as serve every point `around`, from where H is negligible to past the longest time drawn."""
-        problem, top = self.problem, np.log(self.sampler.top) + 1e-6
-        if problem.design is not None:
+        objective, top = self.objective, np.log(self.sampler.top) + 1e-6
+        if objective.design is not None:
             # A regression's rule is verified at the estimate only, so it is kept whole and lengthened.
-            reach = np.log(max(ages for _, _, ages in problem.ranges(around[0]))) + top - np.log(problem.top) + 1
-            edges = np.append(problem.edges, np.arange(problem.edges[-1] + 0.5, reach + 0.5, 0.5))
+            reach = np.log(max(ages for _, _, ages in objective.ranges(around[0]))) + top - np.log(objective.top) + 1
+            edges = np.append(objective.edges, np.arange(objective.edges[-1] + 0.5, reach + 0.5, 0.5))
         else:
             edges = np.empty(0)
         for theta in around:
-            for params, low, high in problem.ranges(theta):
-                ends = (np.log(low), np.log(high) + top - np.log(problem.top), problem.floor)
-                if not len(edges) and problem.from_zero:
-                    edges = rules.negligible_start(problem.model, params, low)
-                finer = rules.refined(problem.model, params, edges, ends, problem.from_zero, 1e-9)
+            for params, low, high in objective.ranges(theta):
+                ends = (np.log(low), np.log(high) + top - np.log(objective.top), objective.floor)
+                if not len(edges) and objective.spec.from_zero:
+                    edges = rules.negligible_start(objective.family, params, low)
+                finer = rules.refined(objective.family, params, edges, ends, objective.spec.from_zero, 1e-9)
                 edges = edges if finer is None else finer
-        return edges if len(edges) > 2 else problem.edges
+        return edges if len(edges) > 2 else objective.edges
 
-    def _on(self, edges: np.ndarray) -> _Climber:
-        edges = pad(edges, bucket(len(edges) - 1, steps=2, least=4) + 1)
-        rule = Rule(edges, self.problem.from_zero, 1, quadrature.nodes(edges)[0][None], None)
+    def _on(self, edges: np.ndarray) -> Climber:
+        rule = Rule(pad(edges, bucket(len(edges) - 1, steps=2, least=4) + 1), {})
         return dataclasses.replace(self.climber, common=self.climber.common._replace(rule=rule))
 
     def _stage(
-        self, climber: _Climber, numbers: np.ndarray, starts: np.ndarray, iterations: int, label: str | None
+        self, climber: Climber, numbers: np.ndarray, starts: np.ndarray, iterations: int, label: str | None
     ) -> tuple[Solution, np.ndarray]:
         # Tasks are short, so that Ctrl-C is heard, yet long enough to be worth sending to a worker.
         step = climber.lanes * (
@@ -228,13 +165,13 @@ class Refitter:
 
     def climb(self, numbers: np.ndarray, starts: np.ndarray, stages: Sequence[int] = _STAGES) -> Refits:
         """Newton from one start for each data set."""
-        climber, starts = self.climber, np.broadcast_to(starts, (len(numbers), len(self.problem.names)))
-        stages = stages[-1:] if self.problem.constrained else stages  # A barrier's path cannot be paused.
-        hurried = len(stages) > 1 and len(numbers) >= _MANY_CHUNKS * climber.lanes
+        climber, starts = self.climber, np.broadcast_to(starts, (len(numbers), len(self.objective.names)))
+        stages = stages[-1:] if self.objective.constrained else stages  # A barrier's path cannot be paused.
+        hurried = climber.compiled and len(stages) > 1 and len(numbers) >= _MANY_CHUNKS * climber.lanes
         first = dataclasses.replace(climber, stragglers=hurried * (climber.lanes // _STRAGGLER_ODDS))
         solution, any_failed = self._stage(first, numbers, starts, stages[0], self.label)
 
-        def redo(climber: _Climber, lanes: np.ndarray, iterations: int, points: np.ndarray = solution.theta) -> None:
+        def redo(climber: Climber, lanes: np.ndarray, iterations: int, points: np.ndarray = solution.theta) -> None:
             if lanes.any():
                 label = self.label and f"{self.label}, slow ones"
                 again = self._stage(climber, numbers[lanes], points[lanes], iterations, label)[0]
@@ -247,19 +184,19 @@ class Refitter:
         for iterations in stages[2:]:
             redo(climber, any_failed & (solution.outcome == newton.RUNNING) & ~(solution.error > 1), iterations)
         # Where the likelihood is flat, the quick tolerance can stop a parameter just short of its edge.
-        flat = any_failed & converged(solution) & ~is_regular(solution, self.problem.free)
-        if climber.tolerance > TOLERANCE and not self.problem.constrained:
+        flat = any_failed & solution.converged & ~is_regular(solution, self.objective.free)
+        if climber.tolerance > TOLERANCE and not self.objective.constrained:
             redo(dataclasses.replace(climber, tolerance=TOLERANCE), flat, _STAGES[1])
         rough = any_failed & (solution.error > _ROUGH) & (solution.error < 1e100)
-        if self.edges is not None and rough.sum() > 8:
+        if len(self.edges) and rough.sum() > 8:
             redo(self._on(quadrature.halved(self.edges)), rough, stages[-1])
         return self._judged(solution, any_failed)
 
     def _judged(self, solution: Solution, any_failed: np.ndarray) -> Refits:
-        problem, theta = self.problem, solution.theta
+        objective, theta = self.objective, solution.theta
         with np.errstate(all="ignore"):
-            regular = is_regular(solution, problem.free)
-            slopes = problem.slopes(theta) * problem.free
+            regular = is_regular(solution, objective.free)
+            slopes = objective.slopes(theta) * objective.free
             covariance = solution.covariance * slopes[:, :, None] * slopes[:, None, :]
             status = np.where(regular, CONVERGED, FAILED).astype(np.int8)
             odd = np.flatnonzero(~regular)
@@ -267,25 +204,21 @@ class Refitter:
                 some = jax.tree.map(lambda field: field[odd], solution)
                 left = np.abs(np.einsum("bi,bij,bj->b", some.gradient, some.covariance, some.gradient))
                 status[odd] = np.where(
-                    converged(some) | ((some.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT)), BOUNDARY, FAILED
+                    some.converged | ((some.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT)), BOUNDARY, FAILED
                 )
-                silent = problem.free & (
+                silent = objective.free & (
                     some.pressed | ~(np.abs(np.diagonal(some.covariance, axis1=1, axis2=2)) < WEAK_VARIANCE)
                 )
                 covariance[odd] = np.where(silent[:, :, None] | silent[:, None, :], np.nan, covariance[odd])
-                zeroable = [domain.reaches_zero for domain in problem.spec.domains]
-                theta[odd] = np.where(silent & zeroable & (some.theta < 1e-7 * problem.centre), 0.0, some.theta)
+                zeroable = [domain.reaches_zero for domain in objective.spec.domains]
+                theta[odd] = np.where(silent & zeroable & (some.theta < 1e-7 * objective.centre), 0.0, some.theta)
         status[~(solution.error <= _ROUGH) | ~np.isfinite(solution.value)] = FAILED
         status[~any_failed] = EMPTY
         return Refits(theta, solution.value, covariance, status)
 
     def fresh_starts(self, count: int) -> np.ndarray:
         """Good points of the cloud, for data sets on which the estimate is a bad start."""
-        problem = self.problem.sample.like(self.problem)
-        with np.errstate(all="ignore"):
-            points = problem.completed(problem.cloud.draw(512))
-        values = problem.values(points)[0]
-        return points[np.argsort(-np.where(np.isfinite(values), values, -np.inf))[: 3 * count : 3]]
+        return best_of(self.objective, cloud(self.objective, 512))[: 3 * count : 3]
 
     def run(self, numbers: np.ndarray, starts: np.ndarray) -> Refits:
         """The best fit to each data set from all the starts. Failures are retried afresh, and then searched in full."""
@@ -312,10 +245,10 @@ class Refitter:
             if len(lanes := np.flatnonzero(best.status == FAILED)):
                 keep_better(lanes, self.climb(numbers[lanes], start, _STAGES[1:3]))
 
-        lanes, problem = np.flatnonzero(best.status == FAILED), self.problem
-        design = problem.design and dataclasses.replace(problem.design, encodings={})
-        full = _FullFit((problem.model, problem.fixed, design, problem.method), self.sampler, self.climber.lanes)
-        tasks = [(int(numbers[i]), dict(zip(problem.names, starts[0].tolist(), strict=True))) for i in lanes]
+        lanes, objective = np.flatnonzero(best.status == FAILED), self.objective
+        lanes_each = self.climber.lanes if self.climber.compiled else 1
+        full = _FullFit(objective.family, objective.fixed, self.design, objective.criterion, self.sampler, lanes_each)
+        tasks = [(int(numbers[i]), dict(zip(objective.names, starts[0].tolist(), strict=True))) for i in lanes]
         for i, result in zip(
             lanes, run_tasks(full, tasks, self.executor, self.label and f"{self.label}, hard ones"), strict=True
         ):
@@ -332,7 +265,10 @@ class Refitter:
 
         def chunk(i: int) -> np.ndarray:
             return in_lanes(
-                lambda n, t: statistic(self.sampler.draw(n), t), lanes, numbers[i : i + lanes], thetas[i : i + lanes]
+                lambda n, t: statistic(to_numpy(self.sampler.draw(n)), t),
+                lanes,
+                numbers[i : i + lanes],
+                thetas[i : i + lanes],
             )
 
         return np.concatenate(run_tasks(chunk, range(0, len(numbers), lanes)))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from jaxhaz.core.domains import nonnegative, positive, real, unit
 from jaxhaz.core.model import cumulative_hazard, hazard, log_hazard
+from jaxhaz.graphs.special import exprel, log_expm1_exp, safe_log
 from jaxhaz.models.classical import log_power, log_power_slope
-from jaxhaz.numerics.kernels import Scalar
-from jaxhaz.numerics.special import exprel, log_expm1_exp, safe_log
+from jaxhaz.numerics.arrays import Scalar
 
 
 @log_hazard(

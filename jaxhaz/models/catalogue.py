@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from jaxhaz.core.model import Model, changed
+from jaxhaz.core.model import Model, settled
 from jaxhaz.errors import ModelError, unknown
 from jaxhaz.models import bathtubs, classical, composites, waves
 
 # Each entry is stored under its name, so a saved fit can say which model it used.
 CATALOGUE: dict[str, Model] = {
-    name: changed(model, recipe={"catalogue": name})
+    name: settled(model, recipe={"catalogue": name})
     for family in (classical, bathtubs, waves, composites)
     for name, model in vars(family).items()
     if isinstance(model, Model) and not name.startswith("_")

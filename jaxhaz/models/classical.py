@@ -8,8 +8,8 @@ from jax import lax
 
 from jaxhaz.core.domains import nonnegative, positive, real
 from jaxhaz.core.model import cumulative_hazard, log_hazard
-from jaxhaz.numerics.kernels import Scalar
-from jaxhaz.numerics.special import exprel, log_gamma_tail, normal_tail
+from jaxhaz.graphs.special import exprel, log_gamma_tail, normal_tail
+from jaxhaz.numerics.arrays import Scalar
 
 
 def log_power(t: Scalar, shape: Scalar, scale: Scalar) -> Scalar:

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.core import transforms
-from jaxhaz.core.curves import Curves, Integrate, Params
+from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.domains import Domain, nonnegative, positive, unit
+from jaxhaz.core.family import Family, no_starts, parameter
 from jaxhaz.core.model import Model, changed
-from jaxhaz.core.transforms import spare_name
+from jaxhaz.core.transforms import spare_name, with_curves
 from jaxhaz.errors import ModelError
-from jaxhaz.numerics.kernels import Array, Scalar
-from jaxhaz.numerics.special import log1mexp, safe_log
+from jaxhaz.graphs import ops
+from jaxhaz.graphs.nodes import Node, constant
+from jaxhaz.graphs.special import log1mexp, log_add_exp, safe_log
 
 COMBINATORS: dict[str, Callable[..., Model]] = {}
 # A component this far behind in log survival adds nothing, and its own derivatives may have overflowed.
@@ -26,7 +27,7 @@ _OUTLIVED = 1500.0
 
 
 def _combinator(function: Callable[..., Model]) -> Callable[..., Model]:
-    """Check the arguments, name the result, and return the same model for the same parts, so it compiles once."""
+    """Check the arguments, name the result, and return the same model for the same parts."""
 
     @functools.lru_cache(maxsize=256)
     def cached(*models: Model) -> Model:
@@ -63,111 +64,84 @@ def _apart(models: Sequence[Model], taken: Sequence[str] = ()) -> list[Model]:
     return parts
 
 
-def _joined(
-    parts: Sequence[Model], own: Mapping[str, Domain], combine: Callable[[Params, list[Curves]], Curves], end: Callable
-) -> Model:
+def _joined(parts: Sequence[Model], own: Mapping[str, Domain], join: Callable[[list[Family]], Family]) -> Model:
     atom = any(part.atom for part in parts)
 
-    def build(params: Params, integrate: Integrate) -> Curves:
-        curves = [part.build(params, integrate) for part in parts]
-        return combine(
-            params, [c.within(0.0) if atom and not part.atom else c for part, c in zip(parts, curves, strict=True)]
-        )
+    def trace() -> Family:
+        families = [part._now() for part in parts]
+        return join([f.changed(curves=f.curves.within(0.0)) if atom and not f.atom else f for f in families])
 
-    def ends(params: Params) -> list[tuple[Scalar, Scalar]]:
-        return [part.support(params) if part.support else (0.0, jnp.inf) for part in parts]
-
-    def support(params: Params) -> tuple[Scalar, Scalar]:
-        lows, highs = zip(*ends(params), strict=True)
-        return functools.reduce(jnp.minimum, lows), functools.reduce(end, highs)
-
-    def kinks(params: Params) -> list[Scalar]:
-        edges = [edge for part in parts if part.support for edge in part.support(params)]
-        return [*edges, *(kink for part in parts for kink in part.kinks(params))]
-
-    def valid(params: Params) -> list[Scalar]:
-        return [margin for part in parts if part.valid for margin in part.valid(params)]
-
-    bounded = [part.support is not None for part in parts]
     return Model(
         "",
         {**own, **{name: domain for part in parts for name, domain in part.domains.items()}},
-        build,
-        closed=all(part.closed for part in parts),
-        signed=any(part.signed for part in parts),
+        trace,
         atom=atom,
-        kinks=kinks,
-        support=support if (any if end is jnp.minimum else all)(bounded) else None,
-        valid=valid if any(part.valid for part in parts) else None,
         start=lambda time, event: [point for part in parts for point in part.start(time, event)],
         fixed={name: value for part in parts for name, value in part.fixed.items()},
     )
 
 
-def _log_sum(terms: Sequence[Scalar]) -> Scalar:
+def _together(parts: Sequence[Family], curves: Curves, end: Callable) -> Family:
+    """The family of some curves made from all the parts, whose support closes at the `end` of theirs."""
+    lows, highs = zip(*(part.ends for part in parts), strict=True)
+    bounded = (any if end is ops.least else all)(part.support for part in parts)
+    return Family(
+        curves,
+        signed=any(part.signed for part in parts),
+        kinks=tuple(time for part in parts for time in (*part.support, *part.kinks)),
+        support=(ops.least(lows), end(highs)) if bounded else (),
+        valid=tuple(margin for part in parts for margin in part.valid),
+    )
+
+
+def _log_sum(terms: Sequence[Node]) -> Node:
     """log(sum(exp(terms))), in which a term of -inf has no derivative."""
-    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
-    finite = jnp.isfinite(top)
-    top_safe = jnp.where(finite, top, 0.0)
+    top = ops.stop_gradient(ops.greatest(terms))
+    finite = ops.isfinite(top)
+    top_safe = ops.where(finite, top, 0.0)
     counts = [finite & (term > top_safe - _OUTLIVED / 2) for term in terms]
     total = sum(
-        jnp.where(c, jnp.exp(jnp.where(c, term, top_safe) - top_safe), 0.0)
+        ops.where(c, ops.exp(ops.where(c, term, top_safe) - top_safe), 0.0)
         for c, term in zip(counts, terms, strict=True)
     )
-    return jnp.where(finite, top_safe + jnp.log(jnp.where(finite, total, 1.0)), top)
+    return ops.where(finite, top_safe + ops.log(ops.where(finite, total, 1.0)), top)
 
 
-def _mix(weights: Sequence[Scalar], parts: Sequence[Curves]) -> Curves:
-    log_weights = [safe_log(weight) for weight in weights]
+def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
+    log_weights, totals = [safe_log(weight) for weight in weights], [part.cumulative for part in parts]
+    least = ops.stop_gradient(ops.least(ops.where(w > 0, H, math.inf) for w, H in zip(weights, totals, strict=True)))
+    totals = [ops.where(least + _OUTLIVED < H, math.inf, ops.where(H == 0, 0.0, H)) for H in totals]
+    least = ops.where(least < math.inf, least, 0.0)
+    # The log of each part's survivors, relative to exp(-least).
+    logs = [w - (H - least) for w, H in zip(log_weights, totals, strict=True)]
+    alive = _log_sum(logs)
 
-    def alive(t: Scalar) -> tuple[list[Scalar], Scalar, list[Scalar]]:
-        """Each part's H, the least of them, and the log of each part's survivors relative to exp(-least)."""
-        totals = [part.cumulative(t) for part in parts]
-        least = jax.lax.stop_gradient(
-            functools.reduce(jnp.minimum, [jnp.where(w > 0, H, jnp.inf) for w, H in zip(weights, totals, strict=True)])
-        )
-        totals = [jnp.where(least + _OUTLIVED < H, jnp.inf, jnp.where(H == 0, 0.0, H)) for H in totals]
-        least = jnp.where(least < jnp.inf, least, 0.0)
-        return totals, least, [w - (H - least) for w, H in zip(log_weights, totals, strict=True)]
-
-    def cumulative(t: Scalar) -> Scalar:
-        totals, least, logs = alive(t)
-        failed = sum(-w * jnp.expm1(-H) for w, H in zip(weights, totals, strict=True))
-        return jnp.where(failed < 0.5, -jnp.log1p(-jnp.where(failed < 0.5, failed, 0.0)), least - _log_sum(logs))
-
-    def log_hazard(t: Scalar) -> Scalar:
-        _, least, logs = alive(t)
-        terms = [
-            w + part.log_density(t) + least
-            if part.log_density
-            else jnp.where(log > -jnp.inf, log + part.log_hazard(t), -jnp.inf)
-            for w, log, part in zip(log_weights, logs, parts, strict=True)
-        ]
-        total = _log_sum(logs)
-        return jnp.where(total == -jnp.inf, jnp.inf, _log_sum(terms) - total)
-
-    def hazard(t: Scalar) -> Scalar:
-        # A part whose hazard is negative is not a distribution, whatever the others add.
-        lowest = functools.reduce(jnp.fmin, [part.hazard(t) for part in parts])
-        return jnp.where(lowest < 0, lowest, jnp.exp(log_hazard(t)))
-
-    return Curves.from_logs(log_hazard, cumulative)._replace(hazard=hazard)
+    failed = sum(-w * ops.expm1(-H) for w, H in zip(weights, totals, strict=True))
+    cumulative = ops.where(failed < 0.5, -ops.log1p(-ops.where(failed < 0.5, failed, 0.0)), least - alive)
+    terms = [
+        ops.where(log > -math.inf, log + part.log_hazard, -math.inf)
+        if part.log_density is None
+        else w + part.log_density + least
+        for w, log, part in zip(log_weights, logs, parts, strict=True)
+    ]
+    curves = Curves.from_logs(ops.where(alive == -math.inf, math.inf, _log_sum(terms) - alive), cumulative)
+    hazard = curves.hazard
+    for part in parts:  # A part whose hazard is negative is not a distribution, whatever the others add.
+        hazard = hazard if part.hazard.sign else ops.where(part.hazard < 0, part.hazard, hazard)
+    return curves._replace(hazard=hazard)
 
 
 def _mixture(parts: Sequence[Model], names: Sequence[str]) -> Model:
-    def weights(params: Params) -> list[Scalar]:
-        left, result = 1.0, []
-        for name in names:
-            result.append(left * params[name])
-            left = left * (1 - params[name])
-        return [*result, left]
+    def join(families: list[Family]) -> Family:
+        left, weights = constant(1.0), []
+        for share in (parameter(name, unit) for name in names):
+            weights.append(left * share)
+            left = left * (1 - share)
+        weights.append(left)
+        mixed = _together(families, _mix(weights, [part.curves for part in families]), ops.greatest)
+        return mixed.changed(shares=tuple(zip(weights, families, strict=True)))
 
-    model = _joined(
-        parts, dict.fromkeys(names, unit), lambda params, curves: _mix(weights(params), curves), jnp.maximum
-    )
-    return changed(
-        model, shares=lambda params: [(w, part, params) for w, part in zip(weights(params), parts, strict=True)]
-    )
+    return _joined(parts, dict.fromkeys(names, unit), join)
 
 
 @_combinator
@@ -194,13 +168,12 @@ def competing(*models: Model) -> Model:
     Parameters are named as in `mixture`.
     """
 
-    def add(params: Params, parts: list[Curves]) -> Curves:
-        return Curves.from_logs(
-            lambda t: _log_sum([part.log_hazard(t) for part in parts]),
-            lambda t: sum(part.cumulative(t) for part in parts),
-        )._replace(hazard=lambda t: sum(part.hazard(t) for part in parts))
+    def add(parts: list[Family]) -> Family:
+        hazards, logs, totals, *_ = zip(*(part.curves for part in parts), strict=True)
+        curves = Curves.from_logs(_log_sum(logs), sum(totals))._replace(hazard=sum(hazards))
+        return _together(parts, curves, ops.least).changed(plain=all(part.plain for part in parts))
 
-    return changed(_joined(_apart(models), {}, add, jnp.minimum), plain=all(model.plain for model in models))
+    return _joined(_apart(models), {}, add)
 
 
 @_combinator
@@ -209,7 +182,7 @@ def exponentiated(model: Model) -> Model:
 
     The new parameter is `power` if the model has an `alpha` already.
     """
-    return transforms.powered(model, spare_name(model, "alpha", "power"))
+    return model._extended(transforms.powered, spare_name(model.domains, "alpha", "power"), first=True)
 
 
 @_combinator
@@ -218,30 +191,21 @@ def scaled(model: Model) -> Model:
 
     The new parameter is `time_scale` if the model has a `scale` already.
     """
-    return transforms.stretched(model, spare_name(model, "scale", "time_scale"))
+    name = spare_name(model.domains, "scale", "time_scale")
+    return changed(model._extended(transforms.stretched, name), start=no_starts)
 
 
 @_combinator
 def marshall_olkin(model: Model) -> Model:
     """The odds of survival multiplied by `tilt`: S = tilt S0 / (1 - (1 - tilt) S0)."""
-    name = spare_name(model, "tilt")
 
-    def build(params: Params, integrate: Integrate) -> Curves:
-        base, tilt = model.build(params, integrate), params[name]
+    def tilted(family: Family, tilt: Node) -> Family:
+        H = family.curves.cumulative
+        log_hazard = family.curves.log_hazard - ops.log(tilt * ops.exp(-H) - ops.expm1(-H))
+        log_odds = H + log1mexp(ops.where(H == 0, 1.0, H)) - ops.log(tilt)
+        return with_curves(family, Curves.from_logs(log_hazard, ops.where(H == 0, 0.0, log_add_exp(0.0, log_odds))))
 
-        def log_hazard(t: Scalar) -> Scalar:
-            H = base.cumulative(t)
-            return base.log_hazard(t) - jnp.log(tilt * jnp.exp(-H) - jnp.expm1(-H))
-
-        def cumulative(t: Scalar) -> Scalar:
-            H = base.cumulative(t)
-            return jnp.where(H == 0, 0.0, jax.nn.softplus(H + log1mexp(jnp.where(H == 0, 1.0, H)) - jnp.log(tilt)))
-
-        return Curves.from_logs(log_hazard, cumulative)
-
-    return changed(
-        model, domains={name: positive, **model.domains}, build=build, plain=False, quantile=None, shares=None
-    )
+    return model._extended(tilted, spare_name(model.domains, "tilt"), first=True)
 
 
 @_combinator
@@ -251,74 +215,48 @@ def shifted(model: Model) -> Model:
         raise ModelError(
             f"{model.name} has a mass at 0, which cannot be moved. Shift the model before adding the mass."
         )
-    name = spare_name(model, "threshold")
+    name = spare_name(model.domains, "threshold")
 
-    def build(params: Params, integrate: Integrate) -> Curves:
-        return model.build(params, integrate).on_clock(lambda t: t - params[name]).within(params[name])
+    def trace() -> Family:
+        family, threshold = model.trace(), parameter(name, nonnegative)
+        return family.changed(
+            curves=family.curves.on_clock(TIME - threshold).within(threshold),
+            plain=False,
+            kinks=tuple(threshold + time for time in family.kinks),
+            support=tuple(threshold + end for end in family.ends),
+            quantile=None if family.quantile is None else threshold + family.quantile,
+            shares=(),
+        )
 
-    def support(params: Params) -> tuple[Scalar, Scalar]:
-        low, high = model.support(params) if model.support else (0.0, jnp.inf)
-        return low + params[name], high + params[name]
-
-    def start(time: Array, event: Array) -> list[Mapping[str, float]]:
+    def start(time: np.ndarray, event: np.ndarray) -> list[Mapping[str, float]]:
         first, spread = np.min(time[event]), np.ptp(time[event])
         thresholds = [first - gap * spread for gap in (0.003, 0.03, 0.3) if first > gap * spread > 0]
         return [{name: threshold} for threshold in (*thresholds, first / 2)] if first > 0 else []
 
-    return changed(
-        model,
-        domains={**model.domains, name: nonnegative},
-        build=build,
-        plain=False,
-        kinks=lambda params: [params[name] + time for time in model.kinks(params)],
-        support=support,
-        quantile=model.quantile and (lambda p, params: params[name] + model.quantile(p, params)),  # type: ignore[misc]
-        shares=None,
-        start=start,
-    )
+    return changed(model, domains={**model.domains, name: nonnegative}, trace=trace, start=start)
 
 
-def _constant(value: float) -> Callable[[Scalar], Scalar]:
-    return lambda t: jnp.full_like(t, value)
+def _never_or_at_once(cumulative: float) -> Family:
+    return Family(Curves.from_logs(constant(-math.inf), constant(cumulative)))
 
 
-_IMMORTAL = Model("immortal", {}, lambda params, _: Curves.from_logs(_constant(-np.inf), _constant(0.0)))
-_DEAD = Model(
-    "dead on arrival",
-    {},
-    lambda params, _: Curves.from_logs(_constant(-np.inf), _constant(np.inf)),
-    atom=True,
-)
+def _uniform() -> Family:
+    width, onset = parameter("width", positive), parameter("onset", nonnegative)
+    log_density = ops.where((onset <= TIME) & (onset + width >= TIME), -ops.log(width), -math.inf)
+    x = (TIME - onset) / width
+    cumulative = ops.where(x >= 1, math.inf, -ops.log1p(-ops.where((x > 0) & (x < 1), x, 0.0)))
+    curves = Curves.from_logs(log_density + cumulative, cumulative)
+    return Family(curves._replace(log_density=log_density), kinks=(onset, onset + width))
 
 
-def _uniform(params: Params, integrate: Integrate) -> Curves:
-    def position(t: Scalar) -> Scalar:
-        return (t - params["onset"]) / params["width"]
-
-    def log_density(t: Scalar) -> Scalar:
-        return jnp.where(
-            (t >= params["onset"]) & (t <= params["onset"] + params["width"]), -jnp.log(params["width"]), -jnp.inf
-        )
-
-    def cumulative(t: Scalar) -> Scalar:
-        x = position(t)
-        return jnp.where(x >= 1, jnp.inf, -jnp.log1p(-jnp.where((x > 0) & (x < 1), x, 0.0)))
-
-    return Curves.from_logs(lambda t: log_density(t) + cumulative(t), cumulative)._replace(log_density=log_density)
-
-
-_UNIFORM = Model(
-    "uniform",
-    {"width": positive, "onset": nonnegative},
-    _uniform,
-    kinks=lambda params: (params["onset"], params["onset"] + params["width"]),
-    fixed={"width": None, "onset": 0.0},
-)
+_IMMORTAL = Model("immortal", {}, lambda: _never_or_at_once(0.0))
+_DEAD = Model("dead on arrival", {}, lambda: _never_or_at_once(math.inf), atom=True)
+_UNIFORM = Model("uniform", {"width": positive, "onset": nonnegative}, _uniform, fixed={"width": None, "onset": 0.0})
 
 
 def _with_share(first: Model, model: Model, name: str) -> Model:
     """Mix in a built-in component, keeping the model's own parameter names and order."""
-    first = first.renamed(**{old: spare_name(model, old) for old in first.domains})
+    first = first.renamed(**{old: spare_name(model.domains, old) for old in first.domains})
     result = _mixture([first, model], [name])
     return changed(result, domains={name: unit, **model.domains, **first.domains})
 
@@ -330,19 +268,19 @@ def early_failures(model: Model) -> Model:
     The data cannot tell the width (Lai et al.), so a fit needs `fixed={"width": ...}`. `onset` is
     0 unless fixed otherwise.
     """
-    return _with_share(_UNIFORM, model, spare_name(model, "p", "p_early"))
+    return _with_share(_UNIFORM, model, spare_name(model.domains, "p", "p_early"))
 
 
 @_combinator
 def instantaneous(model: Model) -> Model:
     """A share p fails at exactly 0; the rest follow the model."""
-    return _with_share(_DEAD, model, spare_name(model, "p", "p_instant"))
+    return _with_share(_DEAD, model, spare_name(model.domains, "p", "p_instant"))
 
 
 @_combinator
 def cure(model: Model) -> Model:
     """A share `cured` never fails; the rest follow the model."""
-    return _with_share(_IMMORTAL, model, spare_name(model, "cured"))
+    return _with_share(_IMMORTAL, model, spare_name(model.domains, "cured"))
 
 
 def rebuild(recipe: Mapping[str, Any], leaf: Callable[[Mapping[str, Any]], Model]) -> Model:

@@ -7,7 +7,7 @@ from jaxhaz.core.model import Model, changed, log_hazard
 from jaxhaz.models.bathtubs import chen, gurvich
 from jaxhaz.models.classical import exponential, log_power, log_power_slope, weibull
 from jaxhaz.models.combinators import early_failures, exponentiated, instantaneous, mixture, shifted
-from jaxhaz.numerics.kernels import Scalar
+from jaxhaz.numerics.arrays import Scalar
 
 
 def _entry(name: str, model: Model, formula: str, remark: str) -> Model:

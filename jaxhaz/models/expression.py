@@ -16,9 +16,9 @@ from jax import lax
 
 from jaxhaz.core import domains as known
 from jaxhaz.core.domains import Domain
-from jaxhaz.core.model import Model, changed, from_functions
+from jaxhaz.core.model import Model, from_functions, settled
 from jaxhaz.errors import ModelError, require_choice, unknown
-from jaxhaz.numerics.kernels import Scalar
+from jaxhaz.numerics.arrays import Scalar
 
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan arctan sinh cosh tanh".split()  # noqa: SIM905
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
@@ -116,7 +116,7 @@ def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> 
         "domains": {n: [d.low, d.high, d.reaches_zero] for n, d in domains.items()},
     }
     symbol = {"hazard": "h", "log_hazard": "log h", "cumulative_hazard": "H"}[form]
-    return changed(from_functions(f"{symbol} = {text}", domains, {form: formula}, None), recipe=recipe)
+    return settled(from_functions(f"{symbol} = {text}", domains, {form: formula}, None), recipe=recipe)
 
 
 def _compile(node: ast.AST, names: list[str], depth: int) -> _Node:

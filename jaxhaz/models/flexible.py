@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.core.domains import nonnegative, real
-from jaxhaz.core.model import Model, changed, cumulative_hazard
-from jaxhaz.data.lifetimes import as_lifetimes, typical_times
+from jaxhaz.core.model import Model, cumulative_hazard, settled
+from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, typical_times
 from jaxhaz.errors import ModelError, require_count
-from jaxhaz.numerics.kernels import Array, Scalar
+from jaxhaz.numerics.arrays import Array, Scalar
+from jaxhaz.numerics.weighted import quantiles
 
 
 def _increasing(name: str, values: Sequence[float], least: int) -> tuple[float, ...]:
@@ -58,7 +59,17 @@ def _piecewise_constant(breaks: tuple[float, ...]) -> Model:
         """h is constant between the breaks"""
         return sum(rates[name] * jnp.clip(t - a, 0.0, b - a) for name, (a, b) in pieces.items())
 
-    return changed(model, signed=False, recipe={"piecewise_constant": list(breaks)})
+    return settled(model, recipe={"piecewise_constant": list(breaks)})
+
+
+def _placed(data: Lifetimes, df: int) -> list[float]:
+    time, failed = typical_times(data)
+    seen, shares = failed & (time > 0) & (data.weights() > 0), np.linspace(0, 1, df + 1)
+    distinct = np.unique(np.log(time[seen]))
+    if len(distinct) < 2:
+        raise ModelError("Knots cannot be placed among fewer than two distinct failure times. Give `knots`.")
+    knots = quantiles(np.log(time[seen]), data.weights()[seen], shares)
+    return np.exp(knots if np.all(np.diff(knots) > 1e-9) else np.quantile(distinct, shares)).tolist()
 
 
 def royston_parmar(knots: Sequence[float] | None = None, *, data: Any = None, df: int = 3) -> Model:
@@ -69,13 +80,13 @@ def royston_parmar(knots: Sequence[float] | None = None, *, data: Any = None, df
     knots : times
         All the knots, the two boundary ones included. Two knots give the Weibull.
     data, df
-        Instead of `knots`: place df + 1 of them at evenly spaced quantiles of the log failure times.
+        Instead of `knots`: place df + 1 of them at evenly spaced quantiles of the log failure times. If ties make
+        two coincide, the distinct times are used instead.
     """
     if (knots is None) == (data is None):
         raise ModelError("Give royston_parmar either `knots` or `data` from which to place them.")
     if knots is None:
-        time, failed = typical_times(as_lifetimes(data))
-        knots = np.exp(np.quantile(np.log(time[failed & (time > 0)]), np.linspace(0, 1, require_count("df", df) + 1)))
+        knots = _placed(as_lifetimes(data), require_count("df", df))
     return _royston_parmar(_increasing("knots", knots, 2))
 
 
@@ -113,4 +124,4 @@ def _royston_parmar(knots: tuple[float, ...]) -> Model:
         """log H is a natural cubic spline in log t"""
         return jnp.exp(spline(jnp.log(t), gammas))
 
-    return changed(model, recipe={"royston_parmar": list(knots)})
+    return settled(model, recipe={"royston_parmar": list(knots)})

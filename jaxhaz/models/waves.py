@@ -4,23 +4,19 @@ from __future__ import annotations
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.core.domains import nonnegative, positive, unit
 from jaxhaz.core.model import hazard
+from jaxhaz.graphs.special import sinc, sine_integral, sine_tail
 from jaxhaz.models.bathtubs import power_hazard
-from jaxhaz.numerics.kernels import Scalar
-from jaxhaz.numerics.roots import Trough
-from jaxhaz.numerics.special import sine_integral, sine_tail
+from jaxhaz.numerics.arrays import Scalar
+from jaxhaz.numerics.roots import vertex
 
 # The first root of Si(x) = pi/2.
 POLE = 1.92644766031737
-
-
-def _sinc(x: Scalar) -> Scalar:
-    small = x < 1e-3
-    return jnp.where(small, 1 - x * x / 6 * (1 - x * x / 20), jnp.sin(x) / jnp.where(small, 1.0, x))
 
 
 def _minus_log_tail(head: Scalar, tail: Scalar) -> Scalar:
@@ -31,12 +27,12 @@ def _minus_log_tail(head: Scalar, tail: Scalar) -> Scalar:
 
 def _squared_tail(x: Scalar) -> Scalar:
     """The integral of (sin y / y)^2 from x to infinity, by parts."""
-    return x * _sinc(x) ** 2 + sine_tail(2 * x)
+    return x * sinc(x) ** 2 + sine_tail(2 * x)
 
 
 def _wave1_cumulative(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
     x = alpha * t
-    return gamma * t + _minus_log_tail(sine_integral(2 * x) - x * _sinc(x) ** 2, _squared_tail(x))
+    return gamma * t + _minus_log_tail(sine_integral(2 * x) - x * sinc(x) ** 2, _squared_tail(x))
 
 
 @hazard(alpha=positive, gamma=nonnegative, cumulative_hazard=_wave1_cumulative)
@@ -45,7 +41,7 @@ def wave1(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
 
     Type I of Guo et al.
     """
-    return gamma + alpha * _sinc(alpha * t) ** 2 / _squared_tail(alpha * t)
+    return gamma + alpha * sinc(alpha * t) ** 2 / _squared_tail(alpha * t)
 
 
 @hazard(
@@ -62,7 +58,7 @@ def wave2(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:
 
     Type II of Guo et al. The support ends at a pole, alpha t = 1.926448.
     """
-    return gamma + alpha * _sinc(alpha * t) / sine_tail(alpha * t)
+    return gamma + alpha * sinc(alpha * t) / sine_tail(alpha * t)
 
 
 def _ripple(t: Scalar, alpha: Scalar) -> Scalar:
@@ -72,10 +68,15 @@ def _ripple(t: Scalar, alpha: Scalar) -> Scalar:
 def _wave3_margin(alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
     """The least of h / (beta t^gamma). The ripple fades while the power grows, so it lies in the first trough."""
 
-    def ripple_share(phase: Scalar) -> Scalar:
-        return _ripple(phase / alpha, alpha) / (phase / alpha) ** gamma
-
-    return 1 + (1 - beta) / beta * Trough(ripple_share, jnp.linspace(1.5, 3.3, 33)).depth(ripple_share)
+    # At the bottom, with phase x = alpha t: tan x = -(gamma / x + 2 x / (alpha^2 + x^2)), solved by Newton.
+    phase = 2.5
+    for _ in range(4):
+        pull = gamma / phase + 2 * phase / (alpha**2 + phase**2)
+        fall = gamma / phase**2 + 2 * (phase**2 - alpha**2) / (alpha**2 + phase**2) ** 2
+        phase -= (phase - math.pi + jnp.arctan(pull)) / (1 - fall / (1 + pull**2))
+    t = jax.lax.stop_gradient(phase) / alpha
+    sides = (_ripple(t * step, alpha) / (t * step) ** gamma for step in (1 - 1e-3, 1.0, 1 + 1e-3))
+    return 1 + (1 - beta) / beta * vertex(*sides, jnp)
 
 
 @hazard(alpha=positive, beta=unit, gamma=nonnegative, valid=_wave3_margin)

@@ -1,1 +1,1 @@
-"""Quadrature, Newton, root finding and batching in pure JAX."""
+"""Quadrature, Newton, root finding and batching, each written once for NumPy and JAX."""

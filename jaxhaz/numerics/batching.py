@@ -20,6 +20,8 @@ _CPU_CHUNK = 2**16
 # A chunk holds about this many float64 arrays of its own size while it runs.
 _LIVE_ARRAYS = 64
 _DEFAULT_BUDGET_MB = 1024
+# NumPy is quickest on arrays of about this many numbers.
+HOST_BLOCK = 2**14
 
 
 def bucket(size: int, steps: int = 4, least: int = 8) -> int:

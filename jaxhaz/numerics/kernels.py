@@ -1,25 +1,25 @@
-"""Compiled functions that run in float64 whatever JAX's global settings are."""
+"""Compiled functions that run in float64 whatever JAX's global settings are, and of which only so many are kept."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import take_current_trace
 
 from jaxhaz.errors import warn
+from jaxhaz.numerics.arrays import fresh, is_traced
 
-# A NumPy array, a JAX array or a tracer: kernels take all three. Shapes are in the docstrings.
-Array: TypeAlias = Any
-Scalar: TypeAlias = Any
-Function: TypeAlias = Callable[[Scalar], Scalar]
+_P, _R = ParamSpec("_P"), TypeVar("_R")
 
 # On CPU these halve both the compile time and the run time of a fused sum over rows. Other devices do without them.
-_CPU_OPTIONS = {
+CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
@@ -27,31 +27,25 @@ _CPU_OPTIONS = {
     # Chunks already fill the cores, so splitting each operation among threads only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# Each holds up to a few hundred memory maps, and Linux allows a process 65,530.
+MOST_KEPT = 48
+
+_kept: OrderedDict[Any, Any] = OrderedDict()
+_lock = threading.Lock()
+_refused: set[str] = set()
 
 
-def is_traced(*values: Any) -> bool:
-    """Whether any of the values belongs to a running jit, vmap or grad."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+@contextlib.contextmanager
+def _plain_rules() -> Iterator[None]:
+    with jax.disable_jit(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
-def to_numpy(values: Any) -> Any:
-    """Copy results off the device, where they would turn float32 at their next operation."""
-    return jax.tree.map(np.asarray, values)
-
-
-def fresh(values: Any) -> Any:
-    """Copies of NumPy arrays, for use in a trace. JAX remembers the precision at which it first met each array."""
-    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, values)
-
-
-def log_range() -> float:
-    """The largest x for which exp(x) and exp(-x) are safely finite at the current precision."""
-    return 690.0 if jax.enable_x64.value else 85.0
-
-
-def epsilon() -> float:
-    """The rounding unit at the current precision."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Leave any trace that is running, and use float64 and JAX's default rules, in this thread only."""
+    with take_current_trace(), jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), _plain_rules():
+        yield
 
 
 @functools.cache
@@ -62,33 +56,67 @@ def _warn_of_float32() -> None:
     )
 
 
-def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def accepted_options() -> dict[str, Any]:
+    """Those of `CPU_OPTIONS` that this jaxlib has not refused."""
+    return {name: value for name, value in CPU_OPTIONS.items() if name not in _refused}
+
+
+def _refuses(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return True
+    return False
+
+
+def _jitted(function: Callable, static: tuple[int, ...], args: tuple, options: Mapping[str, Any]) -> Callable:
+    """A jit of its own for each static argument and shape, so that dropping it frees its code."""
+    fixed = {i: args[i] for i in static}
+    leaves, structure = jax.tree.flatten([arg for i, arg in enumerate(args) if i not in fixed])
+    key = (function, *fixed.values(), structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), *options)
+
+    def bound(*moving: Any) -> Any:
+        rest = iter(moving)
+        return function(*(fixed[i] if i in fixed else next(rest) for i in range(len(fixed) + len(moving))))
+
+    with _lock:
+        if key not in _kept:
+            bound.__name__ = function.__name__
+            _kept[key] = jax.jit(bound, compiler_options=dict(options) or None)
+            while len(_kept) > MOST_KEPT:
+                _kept.popitem(last=False)
+        _kept.move_to_end(key)
+        return _kept[key]
+
+
+def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
     """Compile a function once per static argument and array shape.
 
     Called with concrete values it runs in float64, in whichever thread calls it. Called with tracers it joins the
     caller's trace. `tuned=False` keeps XLA's defaults, which suit scatters.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        plain = jax.jit(function, static_argnums=static)
-        fast = jax.jit(function, static_argnums=static, compiler_options=_CPU_OPTIONS) if tuned else plain
-
+    def decorate(function: Callable[_P, _R]) -> Callable[_P, _R]:
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            nonlocal fast
-            if is_traced(args):
-                if not jax.enable_x64.value:
-                    _warn_of_float32()
-                    args = fresh(args)
-                return plain(*args)
-            with take_current_trace(), jax.enable_x64(True):
-                try:
-                    return (fast if jax.default_backend() == "cpu" else plain)(*args)
-                except jax.errors.JaxRuntimeError as error:
-                    if "compile option" not in str(error):
-                        raise
-                    fast = plain  # This jaxlib no longer knows one of the options.
-                    return plain(*args)
+        def call(*args: _P.args, **_: _P.kwargs) -> _R:
+            moving = [arg for i, arg in enumerate(args) if i not in static]
+            # Constants are combined by NumPy as the function is traced, and may be infinite.
+            with np.errstate(all="ignore"):
+                if is_traced(moving):
+                    if not jax.enable_x64.value:
+                        _warn_of_float32()
+                        moving = fresh(moving)
+                    with _plain_rules():
+                        return _jitted(function, static, args, {})(*moving)
+                with own_settings():
+                    options = accepted_options() if tuned and jax.default_backend() == "cpu" else {}
+                    try:
+                        return _jitted(function, static, args, options)(*moving)
+                    except jax.errors.JaxRuntimeError:
+                        if not (refused := {name for name, value in options.items() if _refuses(name, value)}):
+                            raise
+                        _refused.update(refused)
+                        return _jitted(function, static, args, accepted_options())(*moving)
 
         return call
 

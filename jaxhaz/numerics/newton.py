@@ -1,4 +1,4 @@
-"""The damped Newton maximiser under every fit, profile and bootstrap replicate."""
+"""The damped Newton maximiser under every fit, profile and bootstrap replicate. Its first axis is always the lanes."""
 
 from __future__ import annotations
 
@@ -6,12 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxhaz.numerics.derivatives import Jet
-from jaxhaz.numerics.kernels import Array, Scalar
+from jaxhaz.numerics.arrays import Array, Namespace, Scalar, repeat, repeat_while
 
 RUNNING, CONVERGED, STALLED, INFEASIBLE = range(4)
 
@@ -25,135 +22,167 @@ _SMALLEST_RADIUS = 1e-15
 _PLAIN_GAIN = 1e-3
 
 
+class Jet(NamedTuple):
+    """Values (lanes,) with their gradients (lanes, p) and Hessians (lanes, p, p)."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
 class State(NamedTuple):
     """Where the iteration stands. `point + step` is the next trial, and the best estimate once converged."""
 
     point: Array
     jet: Jet
-    extra: Any
+    extra: tuple[Array, ...]
     step: Array
-    gain: Scalar
-    radius: Scalar
-    damping: Scalar
-    iterations: Scalar
-    outcome: Scalar
+    gain: Array
+    radius: Array
+    damping: Array
+    outcome: Array
 
 
-@jax.jit
-def solve_positive(matrix: Array, right: Array) -> tuple[Array, Scalar]:
+def diagonal(matrices: Array) -> Array:
+    """The diagonal of each matrix."""
+    return matrices.diagonal(0, -2, -1)
+
+
+def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, Array]:
     """Solve matrix @ x = right by elimination, raising pivots where the matrix is not positive definite.
 
     A positive definite matrix is left as it is. Otherwise the bound of Gill and Murray keeps x an ascent direction
-    of moderate length. `right` has shape (p, m). Also returns whether the matrix was positive definite.
+    of moderate length. `right` has shape (lanes, p, m). Also returns whether each matrix was positive definite.
     """
-    size = len(matrix)
+    size = matrix.shape[-1]
     index = np.arange(size)
-    diagonal = jnp.abs(jnp.diagonal(matrix)) + 1e-150
+    sizes = xp.abs(diagonal(matrix)) + 1e-150
+    least = 1e-15 * sizes
 
-    def eliminate(k: Scalar, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         system, definite = carry
-        row, column = system[k], system[:, k]
-        bound = jnp.max(jnp.where(index > k, column * (column / diagonal), 0.0))
-        pivot = jnp.maximum(jnp.maximum(jnp.abs(row[k]), bound), 1e-15 * diagonal[k])
-        system = jnp.where((index == k)[:, None], row / pivot, system - jnp.outer(column, row / pivot))
-        return system, definite & (pivot <= row[k])
+        row, column = system[:, k], system[:, :, k]
+        bound = xp.where(index > k, column * (column / sizes), least[:, k, None]).max(-1)
+        pivot = xp.maximum(xp.abs(row[:, k]), bound)
+        unit = (row / pivot[:, None])[:, None]
+        return xp.where((index == k)[:, None], unit, system - column[:, :, None] * unit), definite & (
+            pivot <= row[:, k]
+        )
 
-    system, definite = lax.fori_loop(0, size, eliminate, (jnp.concatenate([matrix, right], axis=1), diagonal[0] >= 0))
-    return system[:, size:], definite
+    system, definite = repeat(size, eliminate, (xp.concatenate([matrix, right], axis=-1), sizes[:, 0] >= 0), xp)
+    return system[:, :, size:], definite
 
 
-def information(hessian: Array, free: Array) -> Array:
+def information(hessian: Array, free: Array, xp: Namespace) -> Array:
     """Minus the Hessian, with the rows and columns of held coordinates replaced by those of the identity."""
-    return jnp.where(free[:, None] & free, -hessian, np.eye(len(free)))
+    return xp.where(free[:, :, None] & free[:, None], -hessian, np.eye(free.shape[1]))
 
 
-@jax.jit
-@jax.vmap
-def _advance(state: State, jet: Jet, kept: Any, free: Array, tolerance: Scalar) -> State:
+def _advance(
+    state: State, jet: Jet, kept: tuple[Array, ...], free: Array, first: Any, tolerance: Scalar, xp: Namespace
+) -> State:
     """Accept or reject the trial point at which `jet` was evaluated, and propose the next."""
-    first = state.iterations < 0
-    jet = Jet(jet.value, jnp.where(free, jet.gradient, 0.0), jnp.where(free[:, None] & free, jet.hessian, 0.0))
-    finite = jnp.isfinite(jet.value + jnp.sum(jet.gradient + jet.hessian))
-    rise = jet.value - state.jet.value + _NOISE * (1 + jnp.abs(jet.value))
+    where = xp.where
+    gradient, hessian = where(free, jet.gradient, 0.0), where(free[:, :, None] & free[:, None], jet.hessian, 0.0)
+    finite = xp.isfinite(jet.value + (gradient[:, None] + hessian).sum((1, 2)))
+    rise = jet.value - state.jet.value + _NOISE * (1 + xp.abs(jet.value))
     running = state.outcome == RUNNING
     accept = running & (first | (finite & (rise > 1e-4 * state.gain)))
-    point, jet, kept = jax.tree.map(
-        lambda new, old: jnp.where(accept, new, old),
-        (state.point + state.step, jet, kept),
-        (state.point, state.jet, state.extra),
+    masks = (accept, accept[:, None], accept[:, None, None])
+    point, value, gradient, hessian, *extra = (
+        where(masks[new.ndim - 1], new, old)
+        for new, old in zip(
+            (state.point + state.step, jet.value, gradient, hessian, *kept),
+            (state.point, *state.jet, *state.extra),
+            strict=True,
+        )
     )
 
-    length = jnp.max(jnp.abs(state.step))
+    length = xp.abs(state.step).max(-1)
     good = first | (accept & (rise > 0.25 * state.gain))
-    radius = jnp.where(good, jnp.maximum(state.radius, 3 * length), length / jnp.where(accept, 1.5, 4.0))
-    radius = jnp.where(running, jnp.minimum(radius, _LARGEST_RADIUS), state.radius)
+    radius = where(good, xp.maximum(state.radius, 3 * length), length / where(accept, 1.5, 4.0))
+    radius = where(running, xp.minimum(radius, _LARGEST_RADIUS), state.radius)
     # Damping in proportion to the gradient vanishes at the maximum, which keeps convergence quadratic.
-    damping = jnp.where(
-        running, jnp.where(good, state.damping / 10, jnp.minimum(4 * state.damping + 0.05, 1.0)), state.damping
-    )
-    shift = damping * jnp.max(jnp.abs(jet.gradient)) / radius
-    matrix = information(jet.hessian, free) + shift * np.eye(len(free))
-    step = solve_positive(matrix, jet.gradient[:, None])[0][:, 0]
-    decrement = jnp.sum(step * jet.gradient)
-    fraction = jnp.minimum(1.0, radius / jnp.max(jnp.abs(step)))
+    damping = where(running, where(good, state.damping / 10, xp.minimum(4 * state.damping + 0.05, 1.0)), state.damping)
+    slope, pressure = xp.abs(gradient), damping / radius
+    shift = where(free, (pressure * slope.max(-1))[:, None], 1.0)
+    step = solve_positive(shift[:, None] * np.eye(free.shape[1]) - hessian, gradient[:, :, None], xp)[0][:, :, 0]
+    decrement = (step * gradient).sum(-1)
+    fraction = xp.minimum(1.0, radius / xp.abs(step).max(-1))
     gain = fraction * decrement * (1 - fraction / 2)
 
     # A lane that has finished is left with what it had, so it comes to the same outcome at every later turn.
-    settled = decrement * jnp.maximum(1.0, damping / radius) < tolerance
+    settled = decrement * xp.maximum(1.0, pressure) < tolerance
     # Rounding in a very stiff coordinate's slope can swell the damping until it hides a plain slope in another.
-    slope = jnp.abs(jet.gradient)
-    settled &= jnp.all(slope * slope <= _PLAIN_GAIN * (slope + jnp.abs(jnp.diagonal(jet.hessian))))
-    outcome = jnp.where(settled, CONVERGED, jnp.where(radius > _SMALLEST_RADIUS, RUNNING, STALLED))
-    outcome = jnp.where(running, jnp.where(first & ~finite, INFEASIBLE, outcome), state.outcome)
-    return State(point, jet, kept, fraction * step, gain, radius, damping, state.iterations + 1, outcome)
+    settled &= (slope * slope <= _PLAIN_GAIN * (slope + xp.abs(diagonal(hessian)))).all(-1)
+    outcome = where(settled, CONVERGED, where(radius > _SMALLEST_RADIUS, RUNNING, STALLED))
+    outcome = where(running, where(first & ~finite, INFEASIBLE, outcome), state.outcome)
+    return State(
+        point, Jet(value, gradient, hessian), tuple(extra), fraction[:, None] * step, gain, radius, damping, outcome
+    )
 
 
 def maximize(
-    evaluate: Callable[[Array], tuple[Jet, Any]],
-    extra: Any,
+    evaluate: Callable[[Array, Any], tuple[Jet, tuple[Array, ...]]],
+    extra: tuple[Array, ...],
     free: Array,
     tolerance: Scalar,
     max_iterations: Scalar,
+    xp: Namespace,
     stragglers: Scalar = 0,
 ) -> State:
     """Maximise from the origin over the `free` coordinates (lanes, p), with one evaluation of all lanes per turn.
 
-    `evaluate` returns a jet and anything else worth keeping from the accepted point, shaped like `extra`. A value
-    that is not finite marks a point as infeasible. A lane stops when its Newton decrement, which has no units, is
-    under `tolerance`. With `max_iterations=0` only the origin is evaluated. The loop does not wait for the last
-    `stragglers` lanes, which are left RUNNING.
+    evaluate(points, lanes) returns a jet and anything else worth keeping from the accepted point, shaped like
+    `extra`; `lanes` indexes those still in play. A value that is not finite marks a point as infeasible. A lane stops
+    when its Newton decrement, which has no units, is under `tolerance`. With `max_iterations=0` only the origin is
+    evaluated. On the host, finished lanes are set aside. A compiled loop carries them, but does not wait for the last
+    `stragglers`, which are left RUNNING.
     """
-    lanes, size = free.shape
-    zero, one, count = np.zeros((lanes, size)), np.ones(lanes), np.ones(lanes, int)
+    count, size = free.shape
+    zero, one = np.zeros((count, size)), np.ones(count)
+    jet = Jet(0 * one, zero, np.zeros((count, size, size)))
+    start = State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, np.full(count, RUNNING))
+    finished: list[tuple[np.ndarray, State]] = []
+    lanes: Any = slice(None)
 
-    def iterate(state: State) -> State:
-        return _advance(state, *evaluate(state.point + state.step), free, tolerance * one)
+    def unfinished(carry: tuple[Any, State]) -> Any:
+        return ((carry[1].outcome == RUNNING).sum() > stragglers) & (carry[0] <= max_iterations)
 
-    jet = Jet(0 * one, zero, np.zeros((lanes, size, size)))
-    start = State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, -count, RUNNING * count)
-    return lax.while_loop(
-        lambda s: (jnp.sum(s.outcome == RUNNING) > stragglers) & (s.iterations[0] < max_iterations), iterate, start
+    def iterate(carry: tuple[Any, State]) -> tuple[Any, State]:
+        nonlocal lanes
+        turn, state = carry
+        if xp is np and (running := state.outcome == RUNNING).mean() <= 0.7:
+            numbers = np.arange(count)[lanes]
+            finished.append((numbers[~running], jax.tree.map(lambda field: field[~running], state)))
+            lanes, state = numbers[running], jax.tree.map(lambda field: field[running], state)
+        jet, kept = evaluate(state.point + state.step, lanes)
+        return turn + 1, _advance(state, jet, kept, free[lanes], turn == 0, tolerance, xp)
+
+    state = repeat_while(unfinished, iterate, (0, start), xp)[1]
+    if not finished:
+        return state
+    numbers, states = zip(*finished, (lanes, state), strict=True)
+    order = np.argsort(np.concatenate(numbers))
+    return jax.tree.map(lambda *fields: np.concatenate(fields)[order], *states)
+
+
+def lbfgs(evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, iterations: int = 300) -> np.ndarray:
+    """Maximise from the origin with values and gradients alone, and return the best point seen."""
+    from scipy.optimize import minimize
+
+    best, highest = np.zeros(size), -np.inf
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, highest
+        value, gradient = evaluate(point)
+        if not np.isfinite(value + gradient.sum()):  # The line search backs away from a high value, but not from NaN.
+            return 1 + abs(highest) - highest if highest > -np.inf else 0.0, np.zeros(size)
+        if value > highest:
+            best, highest = point.copy(), value
+        return -value, -gradient
+
+    minimize(
+        loss, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxiter": iterations, "ftol": 0, "gtol": 1e-10}
     )
-
-
-def lbfgs(objective: Callable[[Array], Scalar], size: int, iterations: int = 300) -> Array:
-    """Maximise from the origin with gradients alone, and return the best point seen."""
-    import optax
-
-    def loss(point: Array) -> Scalar:
-        value = objective(point)
-        return jnp.where(jnp.isfinite(value), -value, jnp.inf)
-
-    solver = optax.lbfgs()
-    value_and_grad = optax.value_and_grad_from_state(loss)
-
-    def iterate(carry: tuple) -> tuple:
-        point, state, best, least, count, _ = carry
-        value, gradient = value_and_grad(point, state=state)
-        update, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
-        improved = value < least
-        return point + update, state, jnp.where(improved, point, best), jnp.fmin(value, least), count + 1, improved
-
-    zero = jnp.zeros(size)
-    start = (zero, solver.init(zero), zero, jnp.inf, 0, True)
-    return lax.while_loop(lambda carry: carry[5] & (carry[4] < iterations), iterate, start)[2]
+    return best

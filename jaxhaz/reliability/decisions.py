@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import jax.numpy as jnp
+import numpy as np
 
 from jaxhaz.numerics.adaptive import integral
-from jaxhaz.numerics.kernels import Array, Function, Scalar
+from jaxhaz.numerics.arrays import Array, Function, Namespace, Scalar
 from jaxhaz.numerics.roots import grid_minimum
 from jaxhaz.reliability.life import Source
 from jaxhaz.reliability.moments import moment
@@ -77,45 +77,64 @@ class Replacement:
         return f"Replace at {self.time:.6g}: {self.cost_rate:.6g} per unit time, against {without} if left alone."
 
 
-def _least(cost: Function, grid: Array) -> tuple[Scalar, Scalar, Scalar]:
-    """The time of least cost, that cost, and whether it beats the end of the grid."""
-    x, _ = grid_minimum(lambda x: cost(jnp.exp(x)), jnp.log(grid))
-    time = jnp.exp(x)
+def _least(cost: Function, rising: Function, grid: Array, xp: Namespace) -> tuple[Array, Array, Array]:
+    """The time of least cost, that cost, and whether it beats the end of the grid. `rising` has the slope's sign."""
+    x, _ = grid_minimum(lambda x: cost(xp.exp(x)), lambda x: rising(xp.exp(x)), xp.log(grid), xp)
+    time = xp.exp(x)
     return time, cost(time), cost(time) < cost(grid[-1]) * (1 - _WORTHWHILE)
 
 
 def burn_in(source: Source, guarantee: Scalar) -> tuple[Scalar, ...]:
     """Maximise S(b + guarantee) / S(b) over b >= 0."""
+    xp = source.xp
     grid = source.until(_EARLIEST, _LONGEST_BURN_IN).ages(_EARLIEST, math.log(_LONGEST_BURN_IN), _GRID)
-    life = source.over(jnp.stack([grid[0], grid[-1] + guarantee]))
-    time, risk, finite = _least(lambda b: life.cumulative(b + guarantee) - life.cumulative(b), grid)
+    life = source.over(xp.stack([grid[0], grid[-1] + guarantee]))
+    time, risk, finite = _least(
+        lambda b: life.cumulative(b + guarantee) - life.cumulative(b),
+        lambda b: life.hazard(b + guarantee) - life.hazard(b),
+        grid,
+        xp,
+    )
     new = life.cumulative(guarantee)
     helps = risk < new * (1 - 1e-6)
-    time = jnp.where(finite, time, grid[-1])
-    survivors = jnp.where(helps, life.survival(time), 1.0)
-    time = jnp.where(life.last < grid[-1] + guarantee, jnp.nan, jnp.where(helps, jnp.where(finite, time, jnp.inf), 0.0))
-    return time, jnp.exp(-jnp.where(helps, risk, new)), jnp.exp(-new), survivors
+    time = xp.where(finite, time, grid[-1])
+    survivors = xp.where(helps, life.survival(time), 1.0)
+    time = xp.where(life.last < grid[-1] + guarantee, np.nan, xp.where(helps, xp.where(finite, time, np.inf), 0.0))
+    return time, xp.exp(-xp.where(helps, risk, new)), xp.exp(-new), survivors
 
 
 def preventive_maintenance(source: Source, planned: Scalar, failure: Scalar) -> tuple[Scalar, ...]:
     """Minimise (planned + failure * H(T)) / T: renewal every T, with failures between them repaired minimally."""
+    xp = source.xp
     furthest = 1e6 * (1 + planned / failure)
     life = source.until(_EARLIEST, furthest)
-    grid = life.ages(_EARLIEST + jnp.minimum(jnp.log(planned / failure), 0.0), jnp.log(furthest), _GRID)
-    time, rate, finite = _least(lambda t: (planned + failure * life.cumulative(t)) / t, grid)
+    grid = life.ages(_EARLIEST + xp.minimum(xp.log(planned / failure), 0.0), xp.log(furthest), _GRID)
+    time, rate, finite = _least(
+        lambda t: (planned + failure * life.cumulative(t)) / t,
+        lambda t: failure * (t * life.hazard(t) - life.cumulative(t)) - planned,
+        grid,
+        xp,
+    )
     # Left alone, a unit costs `failure` times the limit of its hazard.
     far, farther = life.hazard(grid[-1]), life.hazard(2 * grid[-1])
-    alone = failure * jnp.where(farther > far * 1.001, jnp.inf, jnp.where(farther < far / 1.001, 0.0, far))
+    alone = failure * xp.where(farther > far * 1.001, np.inf, xp.where(farther < far / 1.001, 0.0, far))
     finite &= rate < alone
-    return jnp.where(finite, time, jnp.inf), jnp.where(finite, rate, alone), alone
+    return xp.where(finite, time, np.inf), xp.where(finite, rate, alone), alone
 
 
 def age_replacement(source: Source, planned: Scalar, failure: Scalar) -> tuple[Scalar, ...]:
     """Minimise (planned * S(T) + failure * F(T)) / E[min(life, T)]: renewal at failure or at age T."""
+    xp = source.xp
     life = source.until(_EARLIEST, 30.0)
-    grid = life.ages(_EARLIEST + jnp.minimum(jnp.log(planned / failure), 0.0), math.log(30.0), _GRID)
-    uptime = integral(life.survival, grid[0], grid[-1], life.resolution, jnp.log(life.kinks))
-    time, rate, _ = _least(lambda t: (planned - (failure - planned) * jnp.expm1(-life.cumulative(t))) / uptime(t), grid)
-    alone = failure / moment(source, jnp.ones(()))
+    grid = life.ages(_EARLIEST + xp.minimum(xp.log(planned / failure), 0.0), math.log(30.0), _GRID)
+    uptime = integral(life.survival, grid[0], grid[-1], life.resolution, xp.log(life.kinks))
+
+    def spent(t: Array) -> Array:
+        return planned - (failure - planned) * xp.expm1(-life.cumulative(t))
+
+    time, rate, _ = _least(
+        lambda t: spent(t) / uptime(t), lambda t: (failure - planned) * life.hazard(t) * uptime(t) - spent(t), grid, xp
+    )
+    alone = failure / moment(source, xp.ones(()))
     pays = rate < alone * (1 - _WORTHWHILE)
-    return jnp.where(pays, time, jnp.inf), jnp.where(pays, rate, alone), alone
+    return xp.where(pays, time, np.inf), xp.where(pays, rate, alone), alone

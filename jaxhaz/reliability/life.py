@@ -4,56 +4,63 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxhaz.numerics.adaptive import Resolution
-from jaxhaz.numerics.kernels import Array, Function, Scalar, epsilon, log_range
-from jaxhaz.numerics.roots import bisect, implicit
+from jaxhaz.numerics.arrays import Array, Function, Namespace, Scalar, epsilon, frozen, log_range
+from jaxhaz.numerics.roots import bracketed_newton, implicit
 
 
 class Life(NamedTuple):
-    """Scalar functions of t > 0 that can be trusted up to the time `last`, with the support and the kinks."""
+    """Functions of times t > 0 that can be trusted up to the time `last`, with the support and the kinks."""
 
     hazard: Function
     log_hazard: Function
     cumulative: Function
     log_cumulative: Function
     log_density: Function
-    support: tuple[Scalar, Scalar]
+    hazard_slope: Function  # Of log h in log t.
+    density_slope: Function  # Of log f in log t.
+    support: tuple[Array, Array]
     kinks: Array
     last: Scalar
     signed: bool
     resolution: Resolution
 
-    def survival(self, t: Scalar) -> Scalar:
-        return jnp.exp(-self.cumulative(t))
+    @property
+    def xp(self) -> Namespace:
+        return self.resolution.xp
 
-    def age_at(self, level: Scalar) -> Scalar:
-        """The first time at which log H reaches `level`: infinite if it never does, NaN if the hazard breaks first."""
-        limit = log_range()
+    def survival(self, t: Array) -> Array:
+        return self.xp.exp(-self.cumulative(t))
 
-        def reached(x: Scalar) -> Scalar:
-            return self.log_cumulative(jnp.exp(x)) >= level
+    def age_at(self, level: Array) -> Array:
+        """The first time at which log H reaches each level: infinite if it never does, NaN if the hazard breaks first."""
+        xp = self.xp
+        limit = log_range(xp)
 
-        def past(x: Scalar) -> Scalar:
-            broken = jnp.isnan(self.cumulative(jnp.exp(x))) & (x > 0)
-            return reached(x) | broken | (self.signed and self.hazard(jnp.exp(x)) < 0)
+        def probe(x: Array) -> tuple[Array, Array]:
+            t = xp.exp(x)
+            height, hazard = self.log_cumulative(t), self.hazard(t)
+            past = (height >= level) | (xp.isnan(height) & (x > 0)) | (self.signed & (hazard < 0))
+            step = (level - height) * xp.exp(height - x) / hazard
+            # Where h has overflowed, or is negative, a short step is no sign of a root.
+            return past, xp.where((hazard > 0) & (hazard < np.inf) & (xp.abs(height) < limit), step, np.nan)
 
-        x = bisect(past, -limit, limit)
+        whole = xp.full(xp.shape(level), limit)
+        x = bracketed_newton(probe, -whole, whole, 0.0, xp)
         never, at_once = x >= limit - 1e-3, x <= 1e-3 - limit
-        # The compiler may round this evaluation differently from the one inside the loop.
-        arrived = self.log_cumulative(jnp.exp(x)) >= level - np.sqrt(epsilon())
+        # Where H is steep, the root is within rounding of x but H need not be within rounding of the level.
+        after = xp.exp(x + 8 * epsilon(xp) * (1 + xp.abs(x)))
+        arrived = self.log_cumulative(after) >= level - np.sqrt(epsilon(xp))
         found = arrived & ~at_once
         moving = implicit(
-            lambda y: self.log_cumulative(jnp.exp(y)) - jnp.where(found, level, 0.0), jnp.where(found, x, 0.0)
+            lambda y: self.log_cumulative(xp.exp(y)) - xp.where(found, level, 0.0), xp.where(found, x, 0.0), xp
         )
         # A hazard that has underflowed to 0 never gets there, even if its formula overflows further out.
-        never |= ~found & ~at_once & (self.hazard(jnp.exp(x - 1)) == 0) & ~(self.hazard(jnp.exp(x)) < 0)
-        age = jnp.where(found, jnp.exp(moving), jnp.where(never, jnp.inf, jnp.where(arrived, 0.0, jnp.nan)))
-        return jnp.where(age > self.last, jnp.nan, age)
+        never |= ~found & ~at_once & (self.hazard(xp.exp(x - 1)) == 0) & ~(self.hazard(xp.exp(x)) < 0)
+        age = xp.where(found, xp.exp(moving), xp.where(never, np.inf, xp.where(arrived, 0.0, np.nan)))
+        return xp.where(age > self.last, np.nan, age)
 
     def ages(self, low: Scalar, high: Scalar, count: int) -> Array:
         """An increasing grid of 3 * count times between the log H levels `low` and `high`, or as far as they exist.
@@ -61,18 +68,23 @@ class Life(NamedTuple):
         It is even in log H, in log t and, over the bulk of the distribution, in t, so that neither a steep nor a
         flat stretch of H goes unsampled.
         """
-        levels = low + (high - low) * jnp.linspace(0, 1, count)
-        ages = lax.stop_gradient(jax.vmap(self.age_at)(levels))
-        usable = (ages > 0) & (ages < jnp.inf)
-        first, last = jnp.min(jnp.where(usable, ages, jnp.inf)), jnp.max(jnp.where(usable, ages, 0.0))
-        bulk = jnp.max(jnp.where(usable & (levels < 2.7), ages, first))
-        steps = (jnp.arange(count) + 0.5) / count
-        even = [first * jnp.exp(steps * (jnp.log(last) - jnp.log(first))), first + steps * (bulk - first)]
-        return jnp.sort(jnp.concatenate([jnp.where(usable, ages, jnp.where(ages == 0, first, last)), *even]))
+        xp = self.xp
+        levels = low + (high - low) * xp.linspace(0, 1, count)
+        ages = frozen(self.age_at(levels), xp)
+        usable = (ages > 0) & (ages < np.inf)
+        first, last = xp.where(usable, ages, np.inf).min(), xp.where(usable, ages, 0.0).max()
+        bulk = xp.where(usable & (levels < 2.7), ages, first).max()
+        steps = (xp.arange(count) + 0.5) / count
+        even = [first * xp.exp(steps * (xp.log(last) - xp.log(first))), first + steps * (bulk - first)]
+        return xp.sort(xp.concatenate([xp.where(usable, ages, xp.where(ages == 0, first, last)), *even]))
 
 
 class Source(Protocol):
     """Builds a `Life` that is accurate over a stated range. For a closed form the range makes no difference."""
+
+    @property
+    def xp(self) -> Namespace:
+        """The arrays that it computes with."""
 
     def over(self, t: Array, enough: Scalar = ...) -> Life:
         """At the times t, or until H is `enough`."""

@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz.numerics.kernels import Array, Function, Scalar
+from jaxhaz.numerics.arrays import Array, Function, Scalar
 from jaxhaz.numerics.roots import bisect, grid_minimum
 from jaxhaz.reliability.life import Life, Source
 
@@ -65,29 +63,32 @@ class HazardShape:
 
 
 def _curve(life: Life, density: Scalar) -> Function:
-    return lambda t: jnp.where(density, life.log_density(t), life.log_hazard(t))
+    xp = life.xp
+    return lambda t: xp.where(density, life.log_density(t), life.log_hazard(t))
+
+
+def _slope(life: Life, density: Scalar) -> Function:
+    return lambda t: life.xp.where(density, life.density_slope(t), life.hazard_slope(t))
 
 
 def scan(source: Source, furthest: Scalar, density: Scalar) -> tuple[Array, Array]:
     """Times up to H = `furthest`, and log h or log f at them: -inf for 0, and +inf where the formula has no digits."""
+    xp = source.xp
     life = source.until(EARLIEST, furthest)
-    grid = life.ages(EARLIEST, jnp.log(furthest), _GRID)
-    sides = jnp.clip(jnp.outer(life.kinks, jnp.array([1 - 1e-12, 1 + 1e-12])).ravel(), grid[0], grid[-1])
-    grid = jnp.sort(jnp.concatenate([grid, sides]))
-    around = jax.vmap(jax.vmap(_curve(life, density)))(grid * (1 + 1e-7 * jnp.arange(4.0)[:, None]))
-    noise = jnp.abs(around[0] - 3 * around[1] + 3 * around[2] - around[3])
-    spent = jnp.cumsum(~(noise < _PROMINENCE / 10) & (jax.vmap(life.cumulative)(grid) > 10)) > 0
-    return grid, jnp.where(spent, jnp.inf, around[0])
+    grid = life.ages(EARLIEST, xp.log(furthest), _GRID)
+    sides = xp.clip(xp.outer(life.kinks, xp.array([1 - 1e-12, 1 + 1e-12])).ravel(), grid[0], grid[-1])
+    grid = xp.sort(xp.concatenate([grid, sides]))
+    around = _curve(life, density)(grid * (1 + 1e-7 * xp.arange(4.0)[:, None]))
+    noise = xp.abs(around[0] - 3 * around[1] + 3 * around[2] - around[3])
+    spent = xp.cumsum(~(noise < _PROMINENCE / 10) & (life.cumulative(grid) > 10)) > 0
+    return grid, xp.where(spent, np.inf, around[0])
 
 
 def refine(source: Source, low: Array, high: Array, sign: Array, density: Scalar) -> Array:
     """The turning point in each bracket: a maximum where sign is 1, a minimum where it is -1."""
-    curve = _curve(source.over(jnp.concatenate([low, high])), density)
-
-    def one(low: Scalar, high: Scalar, sign: Scalar) -> Scalar:
-        return bisect(lambda t: sign * jax.jvp(curve, (t,), (jnp.ones_like(t),))[1] <= 0, low, high)
-
-    return jax.vmap(one)(low, high, sign)
+    xp = source.xp
+    slope = _slope(source.over(xp.concatenate([low, high])), density)
+    return bisect(lambda t: sign * slope(t) <= 0, low, high, xp)
 
 
 def turns(times: np.ndarray, values: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -111,8 +112,9 @@ def turns(times: np.ndarray, values: np.ndarray) -> tuple[list[int], np.ndarray]
 
 def extremum(source: Source, density: Scalar) -> Scalar:
     """The time of the highest density, or of the lowest hazard: 0 or infinity if it lies at an end."""
+    xp = source.xp
     life = source.until(EARLIEST, 30.0)
     grid = life.ages(EARLIEST, math.log(30.0), 256)
-    curve = _curve(life, density)
-    x, interior = grid_minimum(lambda x: jnp.where(density, -1, 1) * curve(jnp.exp(x)), jnp.log(grid))
-    return jnp.where(interior, jnp.exp(x), jnp.where(x <= jnp.log(grid[0]), life.support[0], life.support[1]))
+    curve, slope, sign = _curve(life, density), _slope(life, density), xp.where(density, -1.0, 1.0)
+    x, interior = grid_minimum(lambda x: sign * curve(xp.exp(x)), lambda x: sign * slope(xp.exp(x)), xp.log(grid), xp)
+    return xp.where(interior, xp.exp(x), xp.where(x <= xp.log(grid[0]), life.support[0], life.support[1]))

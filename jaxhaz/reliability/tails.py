@@ -4,14 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxhaz.numerics.adaptive import integral
-from jaxhaz.numerics.kernels import Array, Scalar
-from jaxhaz.numerics.special import log1mexp_exp
+from jaxhaz.numerics.arrays import Array, Scalar, for_each, frozen
 from jaxhaz.reliability.life import Source
 
 _LEFT_LEVELS = -np.array([2.0, 4, 8, 16, 32, 64, 128])
@@ -41,18 +37,16 @@ class Tails:
 
 def local_exponents(source: Source) -> tuple[Array, Array, Array]:
     """The slope of log f(Q) ever deeper in the left and right tails, and of log h in log t; inf where out of reach."""
+    xp = source.xp
     life = source.until(_LEFT_LEVELS[-1], np.exp(_RIGHT_LEVELS[-1]))
-
-    def at(level: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        t = life.age_at(level)
-        log_h, slope = jax.jvp(life.log_hazard, (t,), (t,))
-        rate = jnp.exp(log_h + jnp.log(t))
-        right = 1 - slope / rate
-        left = jnp.expm1(jnp.exp(level)) * (slope / rate - 1)
-        exact = jnp.abs(life.log_cumulative(t) - level) < 1e-7
-        return jax.tree.map(lambda x: jnp.where(exact & jnp.isfinite(x), x, jnp.inf), (left, right, slope))
-
-    left, right, slope = jax.vmap(at)(jnp.concatenate([_LEFT_LEVELS, _RIGHT_LEVELS]))
+    level = xp.concatenate([_LEFT_LEVELS, _RIGHT_LEVELS])
+    t = life.age_at(level)
+    slope = life.hazard_slope(t)
+    share = slope / xp.exp(life.log_hazard(t) + xp.log(t))
+    exact = xp.abs(life.log_cumulative(t) - level) < 1e-7
+    left, right, slope = (
+        xp.where(exact & xp.isfinite(x), x, np.inf) for x in (xp.expm1(xp.exp(level)) * (share - 1), 1 - share, slope)
+    )
     count = len(_LEFT_LEVELS)
     return left[:count], right[count:], slope[count:]
 
@@ -76,21 +70,23 @@ def classify(left: np.ndarray, right: np.ndarray, slope: np.ndarray) -> Tails:
 
 def spacing_survival(source: Source, gaps: Array, n: Scalar, right: Scalar) -> Array:
     """The chance that the two largest (or smallest) of n lifetimes lie more than each gap apart."""
-    early, late = -jnp.log(n) - 20, jnp.log(n) + 40
+    xp = source.xp
+    early, late = -xp.log(n) - 20, xp.log(n) + 40
     life = source.until(early, late + 40)
-    low, high = lax.stop_gradient(jax.vmap(life.age_at)(jnp.stack([-jnp.log(n), jnp.log(late)])))
+    low, high = frozen(life.age_at(xp.stack([-xp.log(n), xp.log(late)])), xp)
 
     def one(gap: Scalar) -> Scalar:
         def density(t: Scalar) -> Scalar:
-            below = jnp.where(n > 2, (n - 2) * log1mexp_exp(life.log_cumulative(t)), 0.0)
-            others = jnp.where(
-                right, jnp.log(n - 1) + below - life.cumulative(t + gap), -(n - 1) * life.cumulative(t + gap)
+            failed = -xp.expm1(-life.cumulative(t))
+            below = xp.where(failed > 0, (n - 2) * xp.log(xp.where(failed > 0, failed, 1.0)), -np.inf)
+            others = xp.where(
+                right, xp.log(n - 1) + below - life.cumulative(t + gap), -(n - 1) * life.cumulative(t + gap)
             )
-            return jnp.where(others > -jnp.inf, n * jnp.exp(life.log_density(t) + others), 0.0)
+            return xp.where(others > -np.inf, n * xp.exp(life.log_density(t) + others), 0.0)
 
-        breaks = jnp.log(jnp.concatenate([life.kinks, jnp.maximum(life.kinks - gap, 0.0)]))
+        breaks = xp.log(xp.concatenate([life.kinks, xp.maximum(life.kinks - gap, 0.0)]))
         return integral(
             density, low, high, life.resolution._replace(tolerance=100 * life.resolution.tolerance), breaks
         )(high)
 
-    return lax.map(one, gaps)
+    return for_each(one, gaps, xp)

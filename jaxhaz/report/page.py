@@ -20,7 +20,7 @@ from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import delta
 from jaxhaz.inference.tables import Table
-from jaxhaz.report.plots import plot
+from jaxhaz.report.plots import plot, setting_of
 
 B_LIVES = (1, 5, 10, 50)
 _CAPTIONS = {
@@ -57,20 +57,24 @@ def _b_lives(life: Distribution) -> np.ndarray:
 
 
 def _lives(record: Record) -> str:
-    lives, life = delta(record, _b_lives, 0.95, "log", None), record.distribution(record.theta, record.row_at(None))
+    at = record.typical_covariates
+    lives, life = (
+        delta(record, _b_lives, 0.95, "log", at),
+        record.distribution(record.theta, record.asked_rows(at, "")[0]),
+    )
     rows = [
         (f"B{percent}", *values)
         for percent, *values in zip(B_LIVES, lives.estimate, lives.lower, lives.upper, strict=True)
     ]
     beyond = [
-        f"B{percent}" for percent, value in zip(B_LIVES, lives.estimate, strict=True) if value > record.problem.top
+        f"B{percent}" for percent, value in zip(B_LIVES, lives.estimate, strict=True) if value > record.objective.top
     ]
     notes = [
-        f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {life.hazard_shape(until=record.problem.top)}."
+        f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {life.hazard_shape(until=record.objective.top)}."
     ]
     notes.append(f"Past the last time observed, and so extrapolated: {', '.join(beyond)}." * bool(beyond))
     title = "The time by which 1, 5, 10 and 50 per cent of units have failed" + (
-        ", at the baseline covariates." if record.design else "."
+        f", at {setting_of(at)}, the row nearest the middle of the data." if at else "."
     )
     return Table(title, ("life", "estimate", "lower 95%", "upper 95%"), rows, notes).html()
 
@@ -99,7 +103,7 @@ def render(title: str, record: Record, tables: Sequence[tuple[str, Table]], caut
     read = [
         data.source,
         f"{len(data)} rows: {data.describe()}.",
-        f"Times run from {record.problem.low:.6g} to {record.problem.top:.6g}.",
+        f"Times run from {record.objective.low:.6g} to {record.objective.top:.6g}.",
     ]
     read += [f"Other columns: {', '.join(data.covariates)}."] * bool(data.covariates)
     figures = "".join(

@@ -10,13 +10,15 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from jaxhaz.data import nonparametric
-from jaxhaz.data.lifetimes import typical_times
+from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
+from jaxhaz.data.units import tidied
 from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import Band, band
-from jaxhaz.inference.goodness import cox_snell
-from jaxhaz.inference.intervals import Profile
+from jaxhaz.inference.bands import Band, band
+from jaxhaz.inference.goodness import unit_residuals
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.profiles import Profile, together
+from jaxhaz.numerics.weighted import quantiles
 
 _FIT, _DATA = "#1f5fa8", "#3a3a3a"
 _POINTS = 256
@@ -28,6 +30,14 @@ def _text(label: str) -> str:
     """A user's text, with nothing in it that matplotlib would read as mathematics or hide from a legend."""
     label = label if len(label) <= 48 else label[:47] + "…"
     return " " * label.startswith("_") + label.replace("$", r"\$")
+
+
+def setting_of(covariates: Mapping[str, Any]) -> str:
+    """One row of covariates in words."""
+    return ", ".join(
+        f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in covariates.items()
+    )
 
 
 def _few(*columns: np.ndarray) -> list[np.ndarray]:
@@ -56,15 +66,25 @@ class _Plotter:
         parameter: str | None = None,
     ) -> None:
         require_level(level)
-        self.record, self.level, self.simultaneous, self.at, self.parameter = record, level, simultaneous, at, parameter
-        self.life = record.distribution(record.theta, record.row_at(at))
-        self.name = _text(record.model.name) + (", baseline" if record.design and at is None else "")
+        self.record, self.level, self.simultaneous, self.parameter = record, level, simultaneous, parameter
+        self.at = record.typical_covariates if at is None else at
+        rows = record.asked_rows(self.at, "A plot")
+        if len(rows) > 1:
+            raise JaxhazError(
+                f"A plot shows one row of covariates, and `at` has {len(rows)}. Draw each on the same `ax`."
+            )
+        self.life = record.distribution(record.theta, rows[0])
+        self.name = _text(record.model.name) + (
+            _text(f" at {setting_of(self.at)}") if record.design and at is None else ""
+        )
         # The pooled estimate is not what any one row of a regression should follow.
         self.steps = None if record.design else nonparametric.best_estimate(record.data)
-        times, failed = typical_times(record.data)
-        self.low, self.top = record.problem.low, record.problem.top
-        self.start = 0.0 if record.data.entry is None else float(record.data.entry.min())
-        self.logarithmic = self.top > 20 * np.median(times[failed]) > 0
+        data = replaced(tidied(record.data, sort=False)[0], id=None)
+        times, failed = typical_times(data)
+        self.top = float(max(np.max(t, where=t < np.inf, initial=0.0) for t in (data.lower, data.upper))) or 1.0
+        self.low = float(min(np.min(t, where=t > 0, initial=self.top) for t in (data.lower, data.upper)))
+        self.start = 0.0 if data.entry is None else float(data.entry.min())
+        self.logarithmic = self.top > 20 * quantiles(times[failed], data.weights()[failed], np.array(0.5)) > 0
 
     def times(self) -> np.ndarray:
         if self.logarithmic:
@@ -86,6 +106,8 @@ class _Plotter:
         if banded:
             label = f"{self.level:.0%} {'simultaneous' if self.simultaneous else 'pointwise'} band"
             ax.fill_between(t, shown(result.lower), shown(result.upper), color=_FIT, alpha=0.17, lw=0, label=label)
+        if self.logarithmic:  # A curve with no finite point gives the axis no range.
+            ax.update_datalim([(t[0], 0.0), (t[-1], 0.0)], updatey=False)
         ax.set_xscale("log" if self.logarithmic else "linear")
         return result
 
@@ -108,7 +130,7 @@ class _Plotter:
     def _binned(self, ax: Any, name: str, rate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Any:
         """A curve over the empirical rate in bins that hold about equal numbers of failures."""
         fitted = self.curve(ax, name, self.times())
-        highest = np.quantile(fitted.estimate[np.isfinite(fitted.estimate)], 0.97)
+        highest = np.quantile(np.nan_to_num(fitted.estimate, posinf=0.0), 0.97)
         if np.isfinite(fitted.upper).all():
             highest = min(np.quantile(fitted.upper, 0.97) / 1.2, 2 * highest)
         if self.steps and np.sum(self.steps.time > 0) > 1:
@@ -150,6 +172,7 @@ class _Plotter:
             time, height = _few(self.steps.time[self.steps.time > 0], paper(1 - middle[self.steps.time > 0]))
             ax.plot(time, height, "o", color=_DATA, ms=3.5, label=self.steps.method)
         height = np.append(height[np.isfinite(height)], -1.0)
+        ax.set_xlim(first * 0.75, self.top * 1.07)
         ticks = np.array([1e-4, 1e-3, 0.01, 0.1, 1, 2, 5, 10, 20, 40, 63.2, 90, 99, 99.99]) / 100
         ax.set_yticks(paper(ticks), [f"{100 * tick:g}" for tick in ticks])
         ax.set(xscale="log", ylim=(max(height.min() - 1, -15), min(height.max() + 0.7, 2.5)))
@@ -161,6 +184,7 @@ class _Plotter:
 
     def ttt(self, ax: Any) -> Any:
         last = 1 - self.steps.survival[-1] if self.steps else float(self.life.cdf(self.top))
+        last = last if last > 1e-12 else 0.5  # At these covariates no unit fails within the data's range.
         if last > 1 - 1e-9 and np.isfinite(self.life.mean()):
             u = np.linspace(0, 1, _POINTS)
             fitted = self.life.ttt(u)
@@ -176,8 +200,8 @@ class _Plotter:
         return _finish(ax, "share failed", "scaled total time on test")
 
     def residuals(self, ax: Any) -> Any:
-        data = self.record.data
-        steps = nonparametric.nelson_aalen(type(data)(cox_snell(self.record), data.event, weight=data.weight))
+        residuals, failed, weight = (column[0] for column in unit_residuals(self.record))
+        steps = nonparametric.nelson_aalen(Lifetimes(residuals, failed, weight=weight))
         end = max(steps.time[-1], steps.cumulative_hazard[-1])
         ax.plot([0, end], [0, end], color=_FIT, lw=2, label="a correct model")
         ax.plot(
@@ -192,8 +216,8 @@ class _Plotter:
         require_choice("parameter", name, free)
         if not record.usable:
             raise JaxhazError(f"This fit is {record.status}, so it has no maximum to profile.")
-        curve, domain, estimate = Profile(record, name), record.domains[name], record.reported[record.names.index(name)]
-        ends = np.array([curve.limit(1 - (1 - self.level) / 5, side) for side in (-1, 1)])
+        domain, estimate = record.domains[name], record.reported[record.names.index(name)]
+        ends = np.array(together([Profile(record, name).limit(1 - (1 - self.level) / 5, side) for side in (-1, 1)]))
         # An open end is drawn for a few decades.
         anchor = next((end for end in ends if domain.low < end < domain.high), estimate)
         middle = estimate if record.status == "converged" else anchor
@@ -202,9 +226,9 @@ class _Plotter:
                 ends[i] = domain.shift(middle, side * (6 * max(abs(middle - anchor), 1.0) if domain.is_real else 6))
         wide = ends[0] > 0 and ends[1] > 30 * ends[0]
         values = (np.geomspace if wide else np.linspace)(ends[0], ends[1], 41)
-        order = np.argsort(np.abs(np.arange(41) - np.argmin(np.abs(values - estimate))), kind="stable")
-        drop = np.empty(41)
-        drop[order] = [curve(value) - record.loglik for value in values[order]]
+        sides = (values[values < estimate][::-1], values[values >= estimate])
+        left, right = together([Profile(record, name).along(side.tolist()) for side in sides])
+        drop = np.array([*left[::-1], *right]) - record.loglik
         cut = two_sided(self.level) ** 2 / 2
         ax.plot(values, drop, color=_FIT, lw=2, label="profile")
         ax.axhline(-cut, color=_DATA, lw=1, ls="--", label=f"{self.level:.0%} cut-off")
@@ -226,10 +250,11 @@ def plot(record: Record, kind: str | None, ax: Any, **options: Any) -> Any:
         ax = plt.subplots(*(2, 2) * (kind is None), figsize=(10, 7) if kind is None else (6, 4), layout="constrained")[
             1
         ]
-    if np.ndim(ax) == 0:
-        return getattr(plotter, kind or "survival")(ax)
-    for name, each in zip(KINDS, np.ravel(ax), strict=False):
-        getattr(plotter, name)(each)
+    with np.errstate(all="ignore"):
+        if np.ndim(ax) == 0:
+            return getattr(plotter, kind or "survival")(ax)
+        for name, each in zip(KINDS, np.ravel(ax), strict=False):
+            getattr(plotter, name)(each)
     return ax
 
 

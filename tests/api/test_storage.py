@@ -33,7 +33,8 @@ def test_a_loaded_fit_is_the_saved_one(model, tmp_path):
 
 
 def test_combined_models_are_rebuilt_from_their_recipes():
-    from jaxhaz.api.storage import _leaf
+    from jaxhaz.api.loading import _leaf
+
     from jaxhaz.models.combinators import rebuild
 
     model = jh.mixture(

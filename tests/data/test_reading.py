@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 import jaxhaz as jh
-from jaxhaz.data import files
+from jaxhaz.files import grids as files
 
 PLAIN = "time,event\n1200.5,1\n30,0\n7.25,1\n"
 

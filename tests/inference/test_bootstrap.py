@@ -8,7 +8,7 @@ from scipy import stats
 from support import bare_hjorth, bare_weibull, censored_weibull, slow, weibull_by_scipy
 
 import jaxhaz as jh
-from jaxhaz.inference.bootstrap import cases_of, parametric_of
+from jaxhaz.inference.replicating import cases_of, parametric_of
 from jaxhaz.inference.samplers import lifetimes_of
 
 pytestmark = pytest.mark.xdist_group("bootstrap")
@@ -163,7 +163,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "arguments", [dict(n=0), dict(n=2.5), dict(kind="smooth"), dict(seed=-1), dict(executor=4), dict(censoring="none")]
+    "arguments", [{"n": 0}, {"n": 2.5}, {"kind": "smooth"}, {"seed": -1}, {"executor": 4}, {"censoring": "none"}]
 )
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(jh.JaxhazError):

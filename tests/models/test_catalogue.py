@@ -35,86 +35,89 @@ def power_bathtub(t, theta):
 
 
 CASES = {
-    "exponential": (dict(rate=0.3), lambda t, rate: rate * t),
-    "weibull": (dict(shape=1.7, scale=40), lambda t, shape, scale: (t / scale) ** shape),
+    "exponential": ({"rate": 0.3}, lambda t, rate: rate * t),
+    "weibull": ({"shape": 1.7, "scale": 40}, lambda t, shape, scale: (t / scale) ** shape),
     "weibull3": (
-        dict(shape=3, scale=4, threshold=2),
+        {"shape": 3, "scale": 4, "threshold": 2},
         lambda t, shape, scale, threshold: ((t - threshold) / scale) ** shape,
     ),
-    "gamma": (dict(shape=0.6, scale=3), lambda t, shape, scale: upper_gamma(shape, t / scale)),
-    "lognormal": (dict(mu=2, sigma=0.8), lambda t, mu, sigma: -log(mp.ncdf((mu - log(t)) / sigma))),
-    "loglogistic": (dict(shape=2.5, scale=7), lambda t, shape, scale: mp.log1p((t / scale) ** shape)),
+    "gamma": ({"shape": 0.6, "scale": 3}, lambda t, shape, scale: upper_gamma(shape, t / scale)),
+    "lognormal": ({"mu": 2, "sigma": 0.8}, lambda t, mu, sigma: -log(mp.ncdf((mu - log(t)) / sigma))),
+    "loglogistic": ({"shape": 2.5, "scale": 7}, lambda t, shape, scale: mp.log1p((t / scale) ** shape)),
     "generalized_gamma": (
-        dict(mu=1, sigma=0.7, q=-0.6),
+        {"mu": 1, "sigma": 0.7, "q": -0.6},
         lambda t, mu, sigma, q: upper_gamma(q**-2, exp(q * (log(t) - mu) / sigma) / q**2, q < 0),
     ),
-    "gompertz": (dict(rate=0.02, growth=0.3), lambda t, rate, growth: rate * mp.expm1(growth * t) / growth),
+    "gompertz": ({"rate": 0.02, "growth": 0.3}, lambda t, rate, growth: rate * mp.expm1(growth * t) / growth),
     "makeham": (
-        dict(background=0.1, rate=0.002, growth=0.8),
+        {"background": 0.1, "rate": 0.002, "growth": 0.8},
         lambda t, background, rate, growth: background * t + rate * mp.expm1(growth * t) / growth,
     ),
-    "smith_bain": (dict(shape=0.6, scale=5), lambda t, shape, scale: mp.expm1((t / scale) ** shape)),
-    "generalized_makeham": (dict(a=12, b0=0.6, b1=0.15), lambda t, a, b0, b1: mp.expm1((t / a) ** (b0 + b1 * t))),
-    "gurvich": (dict(gamma=1, alpha=0.5, beta=2), lambda t, gamma, alpha, beta: gamma * t**2 / 2 + (t / beta) ** alpha),
+    "smith_bain": ({"shape": 0.6, "scale": 5}, lambda t, shape, scale: mp.expm1((t / scale) ** shape)),
+    "generalized_makeham": ({"a": 12, "b0": 0.6, "b1": 0.15}, lambda t, a, b0, b1: mp.expm1((t / a) ** (b0 + b1 * t))),
+    "gurvich": (
+        {"gamma": 1, "alpha": 0.5, "beta": 2},
+        lambda t, gamma, alpha, beta: gamma * t**2 / 2 + (t / beta) ** alpha,
+    ),
     "exponential_gurvich": (
-        dict(p=0.5, lam=9, gamma=0.5, alpha=5, beta=2),
+        {"p": 0.5, "lam": 9, "gamma": 0.5, "alpha": 5, "beta": 2},
         lambda t, p, lam, gamma, alpha, beta: (
             -log(p * exp(-lam * t) + (1 - p) * exp(-gamma * t**2 / 2 - (t / beta) ** alpha))
         ),
     ),
-    "chen": (dict(lam=0.2, beta=0.6), lambda t, lam, beta: lam * mp.expm1(t**beta)),
+    "chen": ({"lam": 0.2, "beta": 0.6}, lambda t, lam, beta: lam * mp.expm1(t**beta)),
     "extended_chen": (
-        dict(alpha=2, lam=0.5, beta=0.6),
+        {"alpha": 2, "lam": 0.5, "beta": 0.6},
         lambda t, alpha, lam, beta: powered(lam * mp.expm1(t**beta), alpha),
     ),
     "xie_tang_goh": (
-        dict(lam=0.01, beta=0.6, sigma=3),
+        {"lam": 0.01, "beta": 0.6, "sigma": 3},
         lambda t, lam, beta, sigma: lam * sigma * mp.expm1((t / sigma) ** beta),
     ),
     "exponentiated_weibull": (
-        dict(alpha=2, shape=1.2, scale=3),
+        {"alpha": 2, "shape": 1.2, "scale": 3},
         lambda t, alpha, shape, scale: powered((t / scale) ** shape, alpha),
     ),
-    "generalized_exponential": (dict(alpha=0.5, rate=2), lambda t, alpha, rate: powered(rate * t, alpha)),
+    "generalized_exponential": ({"alpha": 0.5, "rate": 2}, lambda t, alpha, rate: powered(rate * t, alpha)),
     "hjorth": (
-        dict(beta=0.3, gamma=0.05, delta=0.5),
+        {"beta": 0.3, "gamma": 0.05, "delta": 0.5},
         lambda t, beta, gamma, delta: beta * mp.log1p(t / gamma) + delta * t**2 / 2,
     ),
     "quadratic": (
-        dict(alpha=1, beta=-1, gamma=1),
+        {"alpha": 1, "beta": -1, "gamma": 1},
         lambda t, alpha, beta, gamma: alpha * t + beta * t**2 / 2 + gamma * t**3 / 3,
     ),
     "log_quadratic": (
-        dict(alpha=0, beta=-2, gamma=1),
+        {"alpha": 0, "beta": -2, "gamma": 1},
         area(lambda t, alpha, beta, gamma: exp(alpha + beta * t + gamma * t**2)),
     ),
     "lomax_weibull": (
-        dict(beta=0.3, gamma=0.03, theta=3),
+        {"beta": 0.3, "gamma": 0.03, "theta": 3},
         lambda t, beta, gamma, theta: beta * mp.log1p(t / gamma) + t**theta,
     ),
-    "power_bathtub": (dict(theta=0.3), power_bathtub),
-    "power_bathtub_pi": (dict(theta=0.3), lambda t, theta: power_bathtub(pi * t, theta) / pi),
+    "power_bathtub": ({"theta": 0.3}, power_bathtub),
+    "power_bathtub_pi": ({"theta": 0.3}, lambda t, theta: power_bathtub(pi * t, theta) / pi),
     "wave1": (
-        dict(alpha=2, gamma=0.3),
+        {"alpha": 2, "gamma": 0.3},
         lambda t, alpha, gamma: (
             gamma * t - log(1 - 2 / pi * (mp.si(2 * alpha * t) - sin(alpha * t) ** 2 / (alpha * t)))
         ),
     ),
-    "wave2": (dict(alpha=0.5, gamma=2), lambda t, alpha, gamma: gamma * t - log(1 - 2 / pi * mp.si(alpha * t))),
+    "wave2": ({"alpha": 0.5, "gamma": 2}, lambda t, alpha, gamma: gamma * t - log(1 - 2 / pi * mp.si(alpha * t))),
     "wave3": (
-        dict(alpha=4, beta=0.35, gamma=0.5),
+        {"alpha": 4, "beta": 0.35, "gamma": 0.5},
         lambda t, alpha, beta, gamma: beta * t ** (gamma + 1) / (gamma + 1) + (1 - beta) * area(ripple)(t, alpha=alpha),
     ),
     "wave4": (
-        dict(alpha=1.57, gamma=0.25),
+        {"alpha": 1.57, "gamma": 0.25},
         lambda t, alpha, gamma: power_bathtub(t, gamma) + (1 - gamma) * area(ripple)(t, alpha=alpha),
     ),
     "early_failure_weibull": (
-        dict(p=0.3, shape=2, rate=0.5, width=0.1),
+        {"p": 0.3, "shape": 2, "rate": 0.5, "width": 0.1},
         lambda t, p, shape, rate, width: -log(p * max(1 - t / width, 0) + (1 - p) * exp(-((rate * t) ** shape))),
     ),
     "instantaneous_weibull": (
-        dict(p=0.2, shape=2, rate=0.5),
+        {"p": 0.2, "shape": 2, "rate": 0.5},
         lambda t, p, shape, rate: (rate * t) ** shape - log(1 - p),
     ),
 }
@@ -239,10 +242,10 @@ def test_exponentiated_and_mixed_hazards_reach_their_limits():
 @pytest.mark.parametrize(
     ("name", "inside", "outside"),
     [
-        ("generalized_makeham", dict(a=1, b0=1, b1=7.38), dict(a=1, b0=1, b1=7.40)),
-        ("quadratic", dict(alpha=1, beta=-1.99, gamma=1), dict(alpha=1, beta=-2.01, gamma=1)),
+        ("generalized_makeham", {"a": 1, "b0": 1, "b1": 7.38}, {"a": 1, "b0": 1, "b1": 7.40}),
+        ("quadratic", {"alpha": 1, "beta": -1.99, "gamma": 1}, {"alpha": 1, "beta": -2.01, "gamma": 1}),
         # With gamma = 0 and a fast wave, the first trough is at t near 0, where h >= 0 needs beta >= 0.41421.
-        ("wave3", dict(alpha=1e4, beta=0.4143, gamma=0), dict(alpha=1e4, beta=0.4141, gamma=0)),
+        ("wave3", {"alpha": 1e4, "beta": 0.4143, "gamma": 0}, {"alpha": 1e4, "beta": 0.4141, "gamma": 0}),
     ],
 )
 def test_validity_conditions_are_enforced(name, inside, outside):

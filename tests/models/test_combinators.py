@@ -8,21 +8,25 @@ import jaxhaz as jh
 
 T = np.array([0.05, 0.7, 2.0, 5.0])
 A, B = stats.weibull_min(1.5, scale=2), stats.expon(scale=4)
-OWN = dict(shape=1.5, scale=2)
+OWN = {"shape": 1.5, "scale": 2}
 
 
 @pytest.mark.parametrize(
     ("build", "params", "survival"),
     [
-        (lambda m: jh.mixture(m, jh.models.exponential), dict(p=0.3, rate=0.25), 0.3 * A.sf(T) + 0.7 * B.sf(T)),
-        (lambda m: jh.competing(m, jh.models.exponential), dict(rate=0.25), A.sf(T) * B.sf(T)),
-        (jh.exponentiated, dict(alpha=0.4), 1 - A.cdf(T) ** 0.4),
-        (jh.marshall_olkin, dict(tilt=3), 3 * A.sf(T) / (1 + 2 * A.sf(T))),
-        (jh.early_failures, dict(p=0.2, width=0.5, onset=0.4), 0.2 * stats.uniform(0.4, 0.5).sf(T) + 0.8 * A.sf(T)),
-        (jh.instantaneous, dict(p=0.2), 0.8 * A.sf(T)),
-        (jh.cure, dict(cured=0.2), 0.2 + 0.8 * A.sf(T)),
-        (jh.shifted, dict(threshold=0.5), A.sf(T - 0.5)),
-        (jh.scaled, dict(time_scale=3), A.sf(T / 3)),
+        (lambda m: jh.mixture(m, jh.models.exponential), {"p": 0.3, "rate": 0.25}, 0.3 * A.sf(T) + 0.7 * B.sf(T)),
+        (lambda m: jh.competing(m, jh.models.exponential), {"rate": 0.25}, A.sf(T) * B.sf(T)),
+        (jh.exponentiated, {"alpha": 0.4}, 1 - A.cdf(T) ** 0.4),
+        (jh.marshall_olkin, {"tilt": 3}, 3 * A.sf(T) / (1 + 2 * A.sf(T))),
+        (
+            jh.early_failures,
+            {"p": 0.2, "width": 0.5, "onset": 0.4},
+            0.2 * stats.uniform(0.4, 0.5).sf(T) + 0.8 * A.sf(T),
+        ),
+        (jh.instantaneous, {"p": 0.2}, 0.8 * A.sf(T)),
+        (jh.cure, {"cured": 0.2}, 0.2 + 0.8 * A.sf(T)),
+        (jh.shifted, {"threshold": 0.5}, A.sf(T - 0.5)),
+        (jh.scaled, {"time_scale": 3}, A.sf(T / 3)),
     ],
 )
 @pytest.mark.slow

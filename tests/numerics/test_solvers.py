@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxhaz.numerics.graphs import simplified
 from scipy import optimize
 
 from jaxhaz.numerics import newton
 from jaxhaz.numerics.batching import bucket, chunk_size
-from jaxhaz.numerics.derivatives import Jet, richardson_jet, summed_jet
-from jaxhaz.numerics.graphs import simplified
+from jaxhaz.numerics.differences import Jet, richardson_jet, summed_jet
 
 
 @pytest.fixture(autouse=True)

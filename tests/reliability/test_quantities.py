@@ -6,7 +6,7 @@ from support import bare_hjorth, bare_weibull
 import jaxhaz as jh
 
 pytestmark = pytest.mark.xdist_group("distribution")
-BATHTUB = dict(beta=0.3, gamma=0.05, delta=0.5)
+BATHTUB = {"beta": 0.3, "gamma": 0.05, "delta": 0.5}
 
 
 def bathtub_cumulative(t):

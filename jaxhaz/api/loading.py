@@ -1,0 +1,153 @@
+"""Reading a saved fit. Nothing in the file is ever executed."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.api.result import Fit
+from jaxhaz.api.saving import FORMAT, VERSIONS
+from jaxhaz.core.domains import Domain, interval
+from jaxhaz.core.model import Model, checked_values
+from jaxhaz.covariates.design import Design, design_of, targets_of
+from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
+from jaxhaz.estimation.clusters import cluster_codes
+from jaxhaz.estimation.fitting import loglik_at
+from jaxhaz.estimation.record import Record, domains_of
+from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.models import piecewise_constant, royston_parmar
+from jaxhaz.models.catalogue import find
+from jaxhaz.models.combinators import rebuild
+from jaxhaz.models.expression import expression
+from jaxhaz.search.verdicts import STATUSES
+
+
+def _domain(low: Any, high: Any, reaches_zero: Any) -> Domain:
+    return dataclasses.replace(interval(float(low), float(high)), reaches_zero=reaches_zero is True and float(low) == 0)
+
+
+def _leaf(recipe: Mapping[str, Any]) -> Model:
+    if "expression" in recipe:
+        domains = {name: _domain(*ends) for name, ends in recipe["domains"].items()}
+        return expression(recipe["expression"], domains, form=recipe["form"])
+    if "piecewise_constant" in recipe:
+        return piecewise_constant(recipe["piecewise_constant"])
+    return royston_parmar(recipe["royston_parmar"]) if "royston_parmar" in recipe else find(recipe["catalogue"])
+
+
+def _floats(values: Any) -> Any:
+    return None if values is None else np.array(values, float)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{value!r:.40} is not text")
+    return value
+
+
+def _column(column: Mapping[str, Any]) -> np.ndarray:
+    kind = np.dtype(_text(column["type"]))
+    values = np.array(column["values"], kind) if kind.kind in "biufmMO" else None
+    if values is None or values.ndim != 1 or any(isinstance(value, list | dict) for value in column["values"]):
+        raise TypeError("a covariate is not a column of numbers or texts")
+    return values
+
+
+def _data(rows: Mapping[str, Any]) -> Lifetimes:
+    data = Lifetimes.intervals(
+        *(_floats(rows[name]) for name in ("lower", "upper", "entry", "weight")),
+        limit=_floats(rows["limit"]),
+        covariates={name: _column(column) for name, column in rows["covariates"].items()},
+        id=rows.get("id"),
+    )
+    return replaced(
+        data, levels={name: tuple(each) for name, each in rows["levels"].items()}, source=_text(rows["source"])
+    )
+
+
+def _design(regression: Mapping[str, Any], model: Model, data: Lifetimes, version: int) -> Design:
+    given = {target: _text(formula) for target, formula in regression["formulas"].items()}
+    targets_of(model, {k: v for k, v in given.items() if k not in ("ph", "aft")}, None, None)
+    design, names = design_of(data, given, as_version_1=version == 1), tuple(map(_text, regression["terms"]))
+    if design is None or [name.replace("`", "") for name in design.names] != [name.replace("`", "") for name in names]:
+        raise ValueError("its formulas do not give the stored terms")
+    if version == 1 and any(encoding.calls("exp10") for encoding in design.encodings.values()):
+        warn("This fit was made when exp10(x) wrongly meant x**10, and it keeps that meaning. Fit it again for 10**x.")
+    centre, scale = (_floats(regression[key]).reshape(len(names)) for key in ("centre", "scale"))
+    if not np.all(np.isfinite(centre) & np.isfinite(scale) & (scale > 0)):
+        raise ValueError("its covariates' centres and scales are not all numbers")
+    return dataclasses.replace(design.rescaled(centre, scale), names=names)
+
+
+def _record(document: Mapping[str, Any], model: Model | None) -> Record:
+    stored, regression = document["model"], document["regression"]
+    if model is None and stored["recipe"] is None:
+        raise ModelError(
+            f"This fit is of `{stored['name']}`, a model written in Python, which is not stored. Pass it in: jh.load(path, model=...)."
+        )
+    model = rebuild(stored["recipe"], _leaf) if model is None else model
+    if list(model.parameters) != stored["parameters"]:
+        raise ModelError(
+            f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.parameters)}."
+        )
+    data = _data(document["data"])
+    design = None if regression is None else _design(regression, model, data, document["version"])
+    require_choice("status", document["status"], STATUSES)
+    require_choice("method", document["method"], METHODS)
+    if document["cluster"] is not None:
+        cluster_codes(data, document["cluster"])
+    size = len(domains_of(model, design))
+    return Record(
+        model,
+        model._now(),
+        data,
+        checked_values(domains_of(model, design), dict(document["fixed"]), model.name),
+        design,
+        document["method"],
+        _floats(document["theta"]).reshape(size),
+        _floats(document["covariance"]).reshape(size, size),
+        float(document["loglik"]),
+        document["status"],
+        _text(document["message"]),
+        tuple((_floats(each["theta"]).reshape(size), float(each["value"])) for each in document["optima"]),
+        _text(document["errors"]),
+        document["cluster"],
+    )
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """Read a fit that `fit.save` wrote.
+
+    Catalogue and expression models, and combinations of them, are rebuilt. A model written in Python is passed as
+    `model`. Either is checked to give the stored log-likelihood.
+    """
+    try:
+        document = json.loads(Path(path).read_bytes())
+        if document["format"] != FORMAT:
+            raise ValueError(f"its format is {document['format']!r:.40}")
+        if document["version"] not in VERSIONS:
+            raise JaxhazError(
+                f"{path} has format version {document['version']!r:.40}, and this jaxhaz reads up to version {VERSIONS[-1]}. Upgrade jaxhaz."
+            )
+        with np.errstate(all="ignore"):
+            record = _record(document, None if model is None else find(model))
+            value = loglik_at(record.objective, record.theta) if record.usable else None
+    except JaxhazError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise JaxhazError(
+            f"{path} is not a saved jaxhaz fit, or it is damaged ({type(error).__name__}: {error})."
+        ) from None
+    if value is not None and not abs(value - record.loglik) < 1e-5 + 1e-10 * abs(record.loglik):
+        gap = f"{record.model.name} gives a log-likelihood of {value:.8g} at the stored estimates, not the stored {record.loglik:.8g}"
+        if model is not None:
+            raise ModelError(f"{gap}: it is not the model that was fitted.")
+        warn(f"{gap}. The file has been changed, or its fit was wrong. Fit its `data` again.")
+    return Fit(record)

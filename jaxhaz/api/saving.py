@@ -1,0 +1,86 @@
+"""Saving a fit as versioned JSON."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxhaz import __version__
+from jaxhaz.covariates.categories import typed
+from jaxhaz.data.columns import missing
+from jaxhaz.estimation.record import Record
+from jaxhaz.files.writing import write_whole
+
+FORMAT, VERSIONS = "jaxhaz-fit", (1, 2)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they are written as the strings that float() reads."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if isinstance(value, decimal.Decimal):
+        return _plain(float(value))
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _covariate(values: np.ndarray) -> dict[str, Any]:
+    if values.dtype.kind in "mM":
+        return {"type": str(values.dtype), "values": values.astype(np.int64)}
+    if values.dtype.kind in "biuf":
+        return {"type": str(values.dtype), "values": values}
+    blank = missing(values)
+    if not blank.any() and len(values) and isinstance(values[0], datetime.timedelta):
+        return _covariate(typed("", values))
+    return {
+        "type": "object",
+        "values": [None if gone else value for value, gone in zip(values.tolist(), blank, strict=True)],
+    }
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write the fit with its data, so that a loaded fit can do all that this one can.
+
+    The oldest format that can hold the fit is used, so that earlier releases can read it.
+    """
+    data, design = record.data, record.design
+    newer = data.id is not None or (design is not None and not design.as_version_1)
+    document = {
+        "format": FORMAT,
+        "version": 2 if newer else 1,
+        "written_by": f"jaxhaz {__version__}",
+        "model": {"name": record.model.name, "parameters": record.model.parameters, "recipe": record.model.recipe},
+        "params": record.params,
+        "se": record.se,
+        **{
+            name: getattr(record, name)
+            for name in ("loglik", "status", "message", "method", "fixed", "errors", "cluster")
+        },
+        "regression": design
+        and {"formulas": design.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
+        "theta": record.theta,
+        "covariance": record.covariance,
+        "optima": [{"theta": theta, "value": value} for theta, value in record.optima],
+        "data": {
+            **{
+                name: getattr(data, name) for name in ("lower", "upper", "entry", "weight", "limit", "levels", "source")
+            },
+            "covariates": {name: _covariate(values) for name, values in data.covariates.items()},
+            **({"id": data.id} if newer else {}),
+        },
+    }
+    write_whole(path, json.dumps(_plain(document), allow_nan=False) + "\n")

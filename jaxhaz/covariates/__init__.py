@@ -1,0 +1,1 @@
+"""Covariates: terms, model matrices, centring, and how each acts on a model."""

@@ -1,0 +1,71 @@
+"""The independent pieces of a data set (units, or clusters of them), and the sandwich errors that rest on them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhaz.data import columns
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order
+from jaxhaz.data.units import counts_units, ranks, tidied
+from jaxhaz.errors import DataError, unknown
+from jaxhaz.estimation.record import Record
+from jaxhaz.likelihood.by_row import scores
+from jaxhaz.likelihood.rows import Rows, rows_of
+
+
+class Pieces(NamedTuple):
+    """Rows with the data row that each comes from and the piece that it is in. `counts` says how many alike each piece stands for."""
+
+    rows: Rows
+    source: np.ndarray
+    piece: np.ndarray
+    counts: np.ndarray
+    name: str
+
+
+def cluster_codes(data: Lifetimes, cluster: str) -> np.ndarray:
+    """Each row's cluster, numbered from 0."""
+    if not isinstance(cluster, str) or cluster not in data.covariates:
+        raise DataError(unknown("column for `cluster`", cluster, data.covariates))
+    if (blank := columns.missing(data.covariates[cluster])).any():
+        raise DataError(f"the cluster `{cluster}` is missing.", int(np.argmax(blank)))
+    codes = np.unique(columns.labels(cluster, data.covariates[cluster]), return_inverse=True)[1]
+    if codes.max() < 1:
+        raise DataError(f"`{cluster}` has one value only, and errors by cluster need several clusters.")
+    order, units = in_unit_order(data)
+    if (parted := (np.diff(units) == 0) & (np.diff(codes[order]) != 0)).any():
+        raise DataError(
+            f"`{cluster}` changes within a unit, but a unit lies in one cluster.", int(order[1:][parted][0])
+        )
+    return codes
+
+
+def pieces_of(record: Record, cluster: str | None) -> Pieces:
+    """The fit's rows, in a form that does not depend on how they were written down."""
+    codes = None if cluster is None else cluster_codes(record.data, cluster)
+    keys = [column for column in (record.design and record.design.x, codes) if column is not None]
+    data, source = tidied(record.data, np.column_stack(keys) if keys else None)
+    if codes is not None:
+        piece = np.unique(codes[source], return_inverse=True)[1]
+        return Pieces(rows_of(data), source, piece, np.ones(piece.max() + 1), f"clusters of {cluster}")
+    first = ranks(data) == 0
+    if counts_units(record.data):
+        return Pieces(rows_of(data), source, np.cumsum(first) - 1, data.weights()[first], "units")
+    name = "rows with their weights" if record.data.id is None else "units with their weights"
+    return Pieces(rows_of(data), source, np.cumsum(first) - 1, np.ones(first.sum()), name)
+
+
+def with_sandwich(record: Record, cluster: str | None) -> Record:
+    """The record with Huber and White's errors, which hold if the model is wrong or rows of a cluster are dependent."""
+    pieces, silent = pieces_of(record, cluster), np.isnan(np.diagonal(record.covariance))
+    each = scores(record.objective, pieces.rows, record.design and record.design.take(pieces.source), record.theta)
+    each = np.where(record.objective.free & ~silent, each, 0.0)
+    # A piece that stands for w units is w independent terms.
+    each = np.stack([np.bincount(pieces.piece, column) for column in each.T], axis=1) / np.sqrt(pieces.counts)[:, None]
+    with np.errstate(all="ignore"):
+        pulls = each @ np.nan_to_num(record.covariance)
+        covariance = np.where(np.isnan(record.covariance), np.nan, pulls.T @ pulls)
+    errors = "sandwich" + (f" by {cluster}" if cluster else "")
+    return record.changed(covariance=covariance, errors=errors, cluster=cluster)

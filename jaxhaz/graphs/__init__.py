@@ -1,0 +1,1 @@
+"""One traced formula: its graph of scalar operations, simplified, differentiated and run."""

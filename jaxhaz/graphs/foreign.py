@@ -1,0 +1,108 @@
+"""A function with loops, look-ups or derivative rules of its own, which stays whole and is compiled by JAX."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz.errors import ModelError
+from jaxhaz.graphs.nodes import Node, apply
+from jaxhaz.numerics.arrays import Array, Namespace
+from jaxhaz.numerics.batching import in_lanes
+from jaxhaz.numerics.kernels import kernel, own_settings
+
+# Arguments are padded to this many, so that each order of derivative is compiled once.
+_BLOCK = 1024
+
+
+class Foreign:
+    """Result number `output` of a function of `count` numbers, as it computes at this moment."""
+
+    def __init__(self, function: Callable[..., Sequence[Any]], count: int, output: int) -> None:
+        self.function, self.count, self.output = function, count, output
+        with own_settings():
+            self._traced = traced = jax.make_jaxpr(lambda point: function(*point)[output])(np.ones(count))
+            text = str(traced)
+            # With no graph to read, a sine may hold any of the arguments.
+            self.waving = range(count) if re.search(r"= (sin|cos|tan) ", text) else range(0)
+            # A rule for the cotangent alone can be differentiated in reverse only.
+            self._jacobian = jax.jacrev if "custom_vjp" in text else jax.jacfwd
+            if "custom_" in text:  # Two functions may differ in their rules alone.
+                traced = jax.make_jaxpr(lambda point: self._derivative(2, point))(np.ones(count))
+        parts = [str(traced).encode(), *(np.asarray(value).tobytes() for value in _constants(traced))]
+        self.digest = hashlib.sha256(b"".join(parts)).digest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Foreign) and other.digest == self.digest
+
+    def __reduce__(self) -> tuple:
+        return _traced_again, (self.function, self.count, self.output, self.digest)
+
+    def _value(self, point: Array) -> Array:
+        if point.dtype != np.float64:  # A caller's float32 trace cannot hold the float64 one.
+            return self.function(*point)[self.output]
+        return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, point)[0]
+
+    def _derivative(self, order: int, point: Array) -> Array:
+        function = self._value
+        for _ in range(order):
+            function = self._jacobian(function)
+        try:
+            return function(point)
+        except (NotImplementedError, ValueError, TypeError, jax.errors.UnexpectedTracerError) as error:
+            raise ModelError(
+                f"The formula uses a function that JAX cannot differentiate {order} times "
+                f"({str(error).splitlines()[0][:120]}). Write it without that function, or give it a jax.custom_jvp."
+            ) from error
+
+    def entries(self, order: int) -> list[tuple[int, ...]]:
+        """The distinct partial derivatives of an order, as the arguments that each is taken in."""
+        return list(itertools.combinations_with_replacement(range(self.count), order))
+
+    def partial(self, args: Sequence[Node], among: Sequence[int] = ()) -> Node:
+        """The node of the derivative in the arguments numbered `among`."""
+        return apply("pick", apply("call", *args, detail=(self, len(among))), detail=tuple(sorted(among)))
+
+    def run(self, order: int, args: Sequence[Array], xp: Namespace) -> dict[tuple[int, ...], Array]:
+        """Every derivative of an order, at arrays that broadcast together."""
+        points = xp.stack(xp.broadcast_arrays(*args), axis=-1)
+        flat = points.reshape(-1, self.count)
+        if xp is np:
+            results = in_lanes(lambda block: _partials(self, order, block), _BLOCK, flat)
+        else:
+            results = _partials(self, order, flat)
+        return {entry: results[:, i].reshape(points.shape[:-1]) for i, entry in enumerate(self.entries(order))}
+
+
+def _constants(closed: Any) -> list[Any]:
+    """The arrays that a trace and the calls inside it have captured, which its text does not show."""
+    found = list(getattr(closed, "consts", ()))
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        found += [atom.val for atom in equation.invars if hasattr(atom, "val")]
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                found += _constants(inner) if hasattr(inner, "eqns") else []
+    return found
+
+
+@kernel(0, 1)
+def _partials(function: Foreign, order: int, points: Array) -> Array:
+    every = jax.vmap(lambda point: function._derivative(order, point))(points)
+    return jnp.stack([every[:, *entry] for entry in function.entries(order)], axis=1)
+
+
+def _traced_again(function: Callable[..., Sequence[Any]], count: int, output: int, digest: bytes) -> Foreign:
+    result = Foreign(function, count, output)
+    if result.digest != digest:
+        raise ModelError("A value that the model's function reads has changed since it was fitted. Fit it again.")
+    return result

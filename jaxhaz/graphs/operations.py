@@ -1,0 +1,48 @@
+"""The scalar operations that a graph may hold, as NumPy and JAX compute them. The names are those of JAX's primitives."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def _special(name: str, module: str = "scipy.special") -> Callable[..., Any]:
+    """Imported at first use, since SciPy takes longer to import than a fit."""
+    return lambda *args: getattr(importlib.import_module(module), name)(*args)
+
+
+def _polygamma(order: Any, x: Any) -> Any:
+    return _special("polygamma")(np.asarray(order, int), x)
+
+
+_SAME_NAME = "exp exp2 expm1 log log1p sqrt cbrt square abs sign floor ceil sin cos tan sinh cosh tanh"
+_SAME_NAME += " asin acos atan asinh acosh atanh atan2"
+TESTS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal", "ne": "not_equal"}
+_RENAMED = {"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "pow": "power"}
+_RENAMED |= {"max": "maximum", "min": "minimum", "rem": "fmod", "is_finite": "isfinite", **TESTS}
+LOGIC = ("and", "or", "not", "xor")
+
+# For each operation: the NumPy function and the JAX one.
+OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    **{name: (getattr(np, name), getattr(lax, name)) for name in _SAME_NAME.split()},
+    **{name: (getattr(np, theirs), getattr(lax, name)) for name, theirs in _RENAMED.items()},
+    **{name: (getattr(np, f"logical_{name}"), getattr(lax, f"bitwise_{name}")) for name in LOGIC},
+    "where": (np.where, jnp.where),
+    "number": (lambda test: np.asarray(test, float), lambda test: jnp.asarray(test, float)),
+    "stop_gradient": (lambda x: x, lax.stop_gradient),
+    "erf": (_special("erf"), lax.erf),
+    "erfc": (_special("erfc"), lax.erfc),
+    "erf_inv": (_special("erfinv"), lax.erf_inv),
+    "lgamma": (_special("gammaln"), lax.lgamma),
+    "digamma": (_special("digamma"), lax.digamma),
+    "polygamma": (_polygamma, lax.polygamma),
+    **{
+        name: (lambda x, i=i: _special("sici")(x)[i], lambda x, i=i: _special("sici", "jax.scipy.special")(x)[i])
+        for i, name in enumerate(("sine_integral", "cosine_integral"))
+    },
+}

@@ -1,0 +1,115 @@
+"""Running a graph: read step by step with NumPy, which compiles nothing, or replayed into a JAX trace."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.graphs.nodes import Node, in_order
+from jaxhaz.graphs.operations import OPERATIONS
+from jaxhaz.numerics.arrays import Array, Namespace
+
+# Gives the value of an "integral" node from its upper limit, or of a "carried" node from its argument.
+Resolver = Callable[[Node, Array], Array]
+
+
+def _run_first(node: Node) -> Sequence[Node]:
+    return node.args[:1] if node.op == "integral" else node.args
+
+
+class Program:
+    """The steps that compute some nodes. Inputs broadcast together, and an output has only the axes that it needs.
+
+    Attributes
+    ----------
+    outputs : tuple of Node
+    names : frozenset of str
+        The inputs that it reads, outside its integrands.
+    integrals : list of Node
+    length, cost, width : int
+        Its steps, the operations for each entry of the inputs, and the length of the longest vector among them.
+    """
+
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        order = in_order(outputs, _run_first)
+        last_use = {arg.serial: node.serial for node in order for arg in _run_first(node)}
+        last_use.update(dict.fromkeys((node.serial for node in outputs), -1))
+        inputs = [node for node in order if not node.args]
+        register = {node.serial: i for i, node in enumerate(inputs)}
+        self._leaves = {i: node.detail for i, node in enumerate(inputs) if node.op == "leaf"}
+        self._constants = [node.detail if node.op == "constant" else None for node in inputs]
+        self._vectors = [i for i, node in enumerate(inputs) if node.wide]
+        self._steps: list[tuple[Any, ...]] = []
+        spare: list[int] = []
+        for node in (node for node in order if node.args):
+            sources = [register[arg.serial] for arg in _run_first(node)]
+            # Reusing a register lets go of its array, which keeps the working set in the cache.
+            spare += {register[arg.serial] for arg in _run_first(node) if last_use[arg.serial] == node.serial}
+            if not spare:
+                spare.append(len(self._constants))
+                self._constants.append(None)
+            register[node.serial] = spare.pop()
+            self._steps.append((OPERATIONS.get(node.op), node, register[node.serial], sources))
+        self._outputs = [register[node.serial] for node in outputs]
+        # NumPy takes an array of no dimensions more quickly than a Python number.
+        self._arrays = [value if value is None else np.asarray(value) for value in self._constants]
+        self.outputs, self.names = tuple(outputs), frozenset(self._leaves.values())
+        self.integrals = [node for node in order if node.op == "integral"]
+        self.length = len(self._steps)
+        self.cost = sum(max(node.wide, 1) for node in order if node.args)
+        self.width = max([1, *(node.wide for node in order)])
+
+    def __call__(self, inputs: Mapping[str, Any], xp: Namespace, resolve: Resolver | None = None) -> list[Array]:
+        traced = xp is not np
+        registers = list(self._constants if traced else self._arrays)
+        for i, name in self._leaves.items():
+            registers[i] = inputs[name]
+        if traced or self._vectors:
+            self._align(registers, xp)
+        for functions, node, target, sources in self._steps:
+            if functions is None:
+                registers[target] = _special(node, [registers[i] for i in sources], xp, resolve)
+            elif traced:
+                registers[target] = functions[1](*_same_rank([registers[i] for i in sources], xp))
+            elif len(sources) == 2:
+                registers[target] = functions[0](registers[sources[0]], registers[sources[1]])
+            else:
+                registers[target] = functions[0](*[registers[i] for i in sources])
+        return [registers[i] for i in self._outputs]
+
+    def _align(self, registers: list[Any], xp: Namespace) -> None:
+        """Give a vector's own axis a place before all those of the inputs."""
+        rank = max([0, *(np.ndim(registers[i]) for i in self._leaves)])
+        for i in self._leaves if xp is not np else ():
+            registers[i] = xp.asarray(registers[i], float)
+        for i in self._vectors:
+            registers[i] = registers[i].reshape(-1, *[1] * rank).copy()
+
+
+def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:
+    ranks = [getattr(arg, "ndim", 0) for arg in args]
+    top = max(ranks)
+    return [
+        arg if rank in (0, top) else xp.expand_dims(arg, tuple(range(top - rank)))
+        for arg, rank in zip(args, ranks, strict=True)
+    ]
+
+
+def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | None) -> Any:
+    if node.op == "total":
+        return args[0].sum(0)
+    if node.op == "call":
+        return node.detail[0].run(node.detail[1], args, xp)
+    if node.op == "pick":
+        return args[0][node.detail]
+    assert resolve is not None
+    return resolve(node, xp.asarray(args[0]))
+
+
+@functools.lru_cache(maxsize=512)
+def program(*outputs: Node) -> Program:
+    """The program of some nodes, kept for the next caller."""
+    return Program(outputs)

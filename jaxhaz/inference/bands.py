@@ -1,0 +1,110 @@
+"""Confidence bands for a fitted curve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.covariates.baseline import propagated
+from jaxhaz.errors import require_choice, require_level
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.derived import Quantity, explain_nan
+from jaxhaz.inference.percentiles import percentile, two_sided
+from jaxhaz.inference.tables import Table, Tabular
+from jaxhaz.numerics.arrays import Array
+
+CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf")
+# Draws for the critical value of a simultaneous band, which they fix to about 0.01.
+_BAND_DRAWS = 20_000
+
+
+@dataclass(frozen=True, repr=False)
+class Band(Tabular):
+    """A curve with its confidence band: arrays `t`, `estimate`, `lower` and `upper`.
+
+    For several rows of covariates, the last three have shape (rows, times).
+    """
+
+    curve: str
+    t: np.ndarray
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    level: float
+    simultaneous: bool
+
+    def _table(self) -> Table:
+        title = f"{self.curve}, {self.level:.4g} {'simultaneous' if self.simultaneous else 'pointwise'} band"
+        columns = ("t", "estimate", "lower", "upper")
+        values = [column.ravel() for column in np.broadcast_arrays(self.t, self.estimate, self.lower, self.upper)]
+        if self.estimate.ndim > 1:
+            columns, values = ("row", *columns), [np.repeat(np.arange(len(self.estimate)), len(self.t)), *values]
+        return Table(title, columns, list(zip(*values, strict=True)))
+
+
+def _hazard(life: Distribution, t: Array) -> Array:
+    return life.hazard(t)
+
+
+def _cumulative(life: Distribution, t: Array) -> Array:
+    return life.cumulative_hazard(t)
+
+
+def _density(life: Distribution, t: Array) -> Array:
+    return life.pdf(t)
+
+
+def band(
+    record: Record, t: Any, curve: str, level: float, simultaneous: bool, at: Any, replicates: np.ndarray | None = None
+) -> Band:
+    """A band formed on log h, log f or log H, by the delta method or from replicates of the parameters.
+
+    A simultaneous band widens the pointwise one until the whole curve, at these times, lies inside with the stated chance.
+    """
+    require_level(level)
+    require_choice("curve", curve, CURVES)
+    t = np.atleast_1d(np.asarray(t, float)).ravel()
+    function = {"hazard": _hazard, "pdf": _density}.get(curve, _cumulative)
+    quantities = [Quantity(record, function, [x], t, pure=True) for x in record.asked_rows(at, "`band`")]
+    with np.errstate(all="ignore"):
+        curves = np.stack(
+            [
+                _by_delta(each, level, simultaneous)
+                if replicates is None
+                else _by_percentile(each, level, simultaneous, replicates)
+                for each in quantities
+            ],
+            axis=1,
+        )
+    if replicates is None and np.isnan(curves).any():
+        explain_nan(record)
+    curves = np.exp(-curves[::-1]) if curve == "survival" else -np.expm1(-curves) if curve == "cdf" else curves
+    low, middle, high = curves if len(quantities) > 1 else curves[:, 0]
+    return Band(curve, t, middle, low, high, level, simultaneous)
+
+
+def _by_percentile(quantity: Quantity, level: float, simultaneous: bool, replicates: np.ndarray) -> np.ndarray:
+    values = quantity.values(replicates)
+    if simultaneous:
+        ranks = np.argsort(np.argsort(values[:, np.ptp(values, axis=0) > 0], axis=0), axis=0) / max(len(values) - 1, 1)
+        level = np.quantile(np.max(np.abs(2 * ranks - 1), axis=1, initial=level), level)
+    low, high = percentile(values, level)
+    return np.array([low, quantity.centre, high])
+
+
+def _by_delta(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarray:
+    record, centre = quantity.record, quantity.centre
+    moving = (centre > 0) & (centre < np.inf)
+    slopes = np.where(moving[:, None], quantity.jacobians(record.theta[None])[0] / centre[:, None], 0.0)
+    covariance = propagated(slopes, record.covariance)
+    error, critical = np.sqrt(np.abs(np.diagonal(covariance))) * (1.0 if record.usable else np.nan), two_sided(level)
+    if simultaneous and error.any() and not np.isnan(error).any():
+        sizes, directions = np.linalg.eigh((covariance / np.outer(error, error))[np.ix_(error > 0, error > 0)])
+        # Each direction is given a sign of its own, so that rounding cannot change the draws.
+        factor = (directions * np.sqrt(np.abs(sizes)) * np.where(directions[0] < 0, -1, 1))[:, -len(record.theta) :]
+        draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, factor.shape[1])) @ factor.T
+        critical = max(critical, np.quantile(np.abs(draws).max(axis=1), level))
+    return np.array([centre * np.exp(-critical * error), centre, centre * np.exp(critical * error)])

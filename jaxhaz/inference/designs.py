@@ -1,0 +1,222 @@
+"""The design of a study, read from its data: how units were censored and inspected."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz.data.lifetimes import Lifetimes, in_intervals, replaced
+from jaxhaz.data.units import counts_units, last_rows, ranks
+from jaxhaz.errors import DataError, require_choice
+from jaxhaz.likelihood.rows import Rows
+from jaxhaz.numerics.arrays import Array
+from jaxhaz.numerics.batching import bucket, pad
+
+CENSORING = ("auto", "time", "count", "random")
+# Its multiples are spread evenly between whole numbers.
+_GOLDEN = (1 + 5**0.5) / 2
+
+
+class Study(NamedTuple):
+    """How units are observed. Arrays are by row unless said otherwise; parts that do not apply are None."""
+
+    weight: Any
+    horizon: Any  # Where a unit that would be watched for ever, and never fails, is suspended.
+    entry: Any = None
+    limit: Any = None
+    stop: Any = None  # When observation ends; NaN where that is drawn.
+    # Follow-up times to draw from, their distribution function, and how far up it each unit's draw starts.
+    follow_up: Any = None
+    reached: Any = None
+    floor: Any = None
+    count: Any = None  # Observation ends at this failure.
+    # Inspections shared by all units, and whether a failure before each is known only to lie in its interval.
+    schedule: Any = None
+    coarse: Any = None
+    # Or each unit's own: one at `anchor`, and others every `period`, which is 0 if it is watched continuously.
+    anchor: Any = None
+    period: Any = None
+    # Where units have several rows: `rank` and `since` as in `Rows`, and the unit's first entry.
+    rank: Any = None
+    since: Any = None
+    began: Any = None
+
+    @property
+    def by_row(self) -> dict[str, np.ndarray]:
+        """The arrays that say how each row is observed."""
+        names = ("entry", "limit", "stop", "floor", "anchor", "period", "rank", "since", "began")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def start(self) -> Any:
+        """The age from which follow-up is counted."""
+        return next((age for age in (self.began, self.entry) if age is not None), 0.0)
+
+    def take(self, rows: np.ndarray, weight: np.ndarray) -> Study:
+        return self._replace(weight=weight, **{name: column[rows] for name, column in self.by_row.items()})
+
+
+def _follow_up(duration: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Kaplan–Meier estimate of the censoring distribution. A failure tied with a suspension comes first."""
+    times, index = np.unique(duration, return_inverse=True)
+    stopped = np.bincount(index, weight * ~failed)
+    later = np.cumsum(np.bincount(index, weight)[::-1])[::-1] - np.bincount(index, weight * failed)
+    at = stopped > 0
+    return np.append(times[at], np.inf), np.append(
+        1 - np.cumprod(1 - stopped[at] / np.maximum(later[at], stopped[at])), 1.0
+    )
+
+
+def with_follow_up(study: Study, times: np.ndarray, reached: np.ndarray) -> Study:
+    """The study with observation ending after a time drawn from a step distribution."""
+    size = bucket(len(times), steps=1, least=128)
+    return study._replace(follow_up=pad(times, size), reached=pad(reached, size))
+
+
+def _inspections(data: Lifetimes) -> dict[str, np.ndarray]:
+    lower, upper, failed = data.lower, data.upper, data.event
+    between, exact = in_intervals(data), lower[upper == lower]
+    edges = np.unique(np.concatenate([[0.0], lower[between], upper[between], lower[~failed] if not len(exact) else []]))
+    cells = np.searchsorted(edges, upper[between])
+    coarse = np.isin(np.arange(len(edges) + 1), cells) if len(exact) else np.arange(len(edges) + 1) < len(edges)
+    if np.all(edges[cells - 1] == lower[between]) and not np.any(
+        coarse[np.searchsorted(edges, exact)] & ~np.isin(exact, edges)
+    ):
+        size = bucket(len(coarse), steps=1, least=32)
+        return {"schedule": pad(np.append(edges, np.inf), size), "coarse": pad(coarse, size)}
+    anchor, period = np.where(failed, upper, lower), np.where(failed, upper - lower, 0.0)
+    if not len(exact) and not lower[between].any():  # Current status: each unit was looked at once.
+        return {"anchor": anchor, "period": anchor, "stop": anchor}
+    # A suspended unit's inspections were not recorded, so it borrows the spacing of one that failed.
+    reached, turns = np.cumsum(data.weights()[failed]), np.arange(np.count_nonzero(~failed)) * _GOLDEN % 1
+    period[~failed] = period[failed][np.searchsorted(reached, turns * reached[-1], side="right")]
+    return {"anchor": anchor, "period": period}
+
+
+def study_of(data: Lifetimes, regression: bool, censoring: str = "auto") -> tuple[Study, str]:
+    """The design behind tidied data, and its description."""
+    require_choice("censoring", censoring, CENSORING)
+    if data.id is None:
+        return _of_units(data, regression, censoring)
+    rank = ranks(data)
+    unit, ends, entry = np.cumsum(rank == 0) - 1, last_rows(rank), np.asarray(data.entry)
+    study, words = _of_units(replaced(data.take(ends), entry=entry[rank == 0]), True, censoring)
+    study = study.take(unit, data.weights())
+    # A unit keeps the times of its changes. Past its last row, its last covariates go on.
+    return study._replace(
+        entry=entry,
+        began=entry[rank == 0][unit],
+        rank=rank,
+        since=np.where(rank > 0, np.roll(data.lower, 1), 0.0),
+        stop=np.where(ends, np.inf if study.stop is None else study.stop, data.lower),
+    ), words.replace("the same covariates", "each unit's own history")
+
+
+def _of_units(data: Lifetimes, regression: bool, censoring: str) -> tuple[Study, str]:
+    failed, weight = data.event, data.weights()
+    last = np.where(failed, data.upper, data.lower)
+    entry = data.entry if data.entry is not None and data.entry.any() else None
+    study = Study(weight, last.max(), entry, data.limit)
+    inspected = bool(in_intervals(data).any())
+    if inspected:
+        study = study._replace(**_inspections(data))
+    words = (
+        ["the same inspections"] * inspected
+        + ["the same entry ages"] * (entry is not None)
+        + ["the same covariates"] * regression
+    )
+
+    together = not failed.all() and last[~failed].min() == last.max()
+    if censoring == "auto":
+        at_failure = together and not inspected and last[failed].max() == last.max()
+        censoring = (
+            "none"
+            if failed.all() or study.stop is not None
+            else "count"
+            if at_failure
+            else "time"
+            if together
+            else "random"
+        )
+    if censoring == "time":
+        study = study._replace(stop=np.where(failed, last.max(), last))
+        words.insert(
+            0,
+            f"censoring at the fixed time {last.max():.6g}"
+            if together or failed.all()
+            else "censoring at each unit's own fixed time",
+        )
+    elif censoring == "count":
+        if inspected:
+            raise DataError('censoring="count" needs exact failure times, to know when the last one happened.')
+        study = study._replace(count=int(weight[failed].sum() if counts_units(data) else failed.sum()))
+        words.insert(0, f"censoring at failure number {study.count}")
+    elif censoring == "random":
+        duration = last - (0.0 if entry is None else entry)
+        times, reached = _follow_up(duration, failed, weight)
+        study = with_follow_up(study, times, reached)
+        if regression or study.anchor is not None:
+            # Censoring may depend on the covariates, so a suspended unit keeps its own time, and a failed one draws
+            # from the times after its failure.
+            floor = np.append(0.0, reached)[np.searchsorted(times, duration)] * failed
+            study = study._replace(stop=np.where(failed, np.nan, last), floor=floor)
+        words.insert(0, "censoring drawn from its Kaplan–Meier estimate")
+    return study, ", ".join(words) or "no censoring"
+
+
+def latest_stop(study: Study) -> float:
+    """The time past which no unit is ever observed; infinite if there is none."""
+    latest = -np.inf if study.stop is None else np.nanmax(np.append(study.stop, -np.inf))
+    if study.follow_up is not None:
+        longest = study.follow_up[np.searchsorted(study.reached, 1 - 1e-12)]
+        return max(latest, longest + np.max(study.start))
+    return np.inf if study.stop is None else float(latest)
+
+
+def observe(study: Study, life: Array, u: Array) -> Rows:
+    """What runs of the study record of the lifetimes `life` (runs, rows). `u` is uniform, for the censoring."""
+    entry, weight = 0.0 if study.entry is None else study.entry, study.weight
+    stop = jnp.inf if study.stop is None else study.stop
+    if study.follow_up is not None:
+        u = u if study.floor is None else study.floor + (1 - study.floor) * u
+        drawn = study.start + study.follow_up[jnp.searchsorted(study.reached, u, method="scan_unrolled")]
+        stop = drawn if study.stop is None else jnp.where(jnp.isnan(study.stop), drawn, study.stop)
+    if study.rank is not None:
+        # Each row has a life of its own, given that the unit lived to enter it. The first that ends in its row counts.
+        ended = (life <= stop) & (life < jnp.inf)
+        before = jnp.cumsum(ended, axis=-1) - ended
+        alive = before == before[:, jnp.arange(len(study.rank)) - study.rank]
+        life, weight = jnp.where(ended & alive, life, jnp.inf), weight * alive
+    if study.count is not None:
+        last = jnp.sort(jnp.where(weight > 0, life, jnp.inf), axis=-1)[:, study.count - 1, None]
+        stop = jnp.minimum(stop, jnp.maximum(last, entry))
+    if study.limit is not None:
+        stop = jnp.where(stop < study.limit, stop, jnp.inf)
+    failed = (life <= stop) & (life < jnp.inf)
+    stop = jnp.where(stop < jnp.inf, stop, jnp.maximum(study.horizon, entry))
+    rows = Rows(jnp.where(failed, life, stop), weight, weight * failed, study.entry, limit=study.limit)
+    rows = rows._replace(rank=study.rank, since=study.since)
+    if study.schedule is not None:
+        cell = jnp.maximum(jnp.searchsorted(study.schedule, life, method="scan_unrolled"), 1)
+        lower, upper, coarse = study.schedule[cell - 1], study.schedule[cell], study.coarse[cell]
+        # With no continuous watch at all, a unit that outlives the last inspection is suspended there.
+        outlived = failed & (upper == jnp.inf) & jnp.all(study.coarse | (study.schedule == jnp.inf))
+        rows, failed = rows._replace(time=jnp.where(outlived, lower, rows.time)), failed & ~outlived
+    elif study.anchor is not None:
+        coarse = study.period > 0
+        upper = study.anchor + jnp.ceil((life - study.anchor) / jnp.where(coarse, study.period, 1.0)) * study.period
+        upper = jnp.where(upper > 0, upper, study.period)
+        lower = upper - study.period
+        upper = jnp.where(life <= stop, jnp.minimum(upper, stop), upper)
+    else:
+        return rows
+    if study.rank is not None:  # A change of covariates is an inspection too.
+        upper = jnp.where(jnp.roll(study.rank, -1) > 0, jnp.minimum(upper, stop), upper)
+    upper = upper if study.limit is None else jnp.minimum(upper, study.limit)
+    return rows._replace(
+        time=jnp.where(failed & coarse, jnp.maximum(lower, entry), rows.time),
+        failed=weight * (failed & ~coarse),
+        upper=jnp.where(failed & coarse, upper, jnp.inf),
+    )

@@ -1,0 +1,196 @@
+"""Profile likelihoods and their intervals.
+
+Each walk along a profile is a generator that yields the starts it wants climbed, so that all walks share one batch.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Generator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from jaxhaz.errors import JaxhazError, warn
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.likelihood.objective import Objective
+from jaxhaz.search.candidates import Candidate
+from jaxhaz.search.starts import best_of, cloud
+
+_T = TypeVar("_T")
+# Yields an objective with starts (lanes, p) and the parameters to free, and is sent the runs.
+Walk: TypeAlias = Generator[tuple[Objective, np.ndarray, np.ndarray], list[Candidate], _T]
+
+# A profile that is still above the cut-off this many e-folds from the estimate is taken to stay above it.
+_OPEN = 40.0
+# In the signed root of the likelihood ratio, which moves by 1 for each standard error.
+_CLOSE = 1e-7
+
+
+def together(walks: Sequence[Walk[_T]]) -> list[_T]:
+    """The result of each walk."""
+    results: dict[int, _T] = {}
+    replies: dict[int, Any] = dict.fromkeys(range(len(walks)))
+    with np.errstate(all="ignore"):
+        while replies:
+            wanted = defaultdict(list)
+            for i, reply in replies.items():
+                try:
+                    objective, starts, free = walks[i].send(reply)
+                    wanted[objective] += [(i, start, free) for start in starts]
+                except StopIteration as finished:
+                    results[i] = finished.value
+            replies = defaultdict(list)
+            for objective, lanes in wanted.items():
+                solutions = objective.solve(*(np.array([lane[k] for lane in lanes]) for k in (1, 2)), 200)
+                for k, (i, _, free) in enumerate(lanes):
+                    replies[i].append(Candidate(objective, solutions.lane(k), free))
+    return [results[i] for i in range(len(walks))]
+
+
+class Profile:
+    """The log-likelihood maximised over the other parameters, as a function of one reported parameter."""
+
+    def __init__(self, record: Record, name: str) -> None:
+        if not record.objective.criterion.is_likelihood:
+            raise JaxhazError(
+                f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
+            )
+        self.record, self.index = record, record.names.index(name)
+        self.objective, self.theta, self.unit = record.objective, record.theta, 1.0
+        size = self.objective.own
+        if record.design is not None and self.index >= size:
+            self.unit = record.design.scale[self.index - size]
+        elif record.design is not None and record.reported[self.index] != record.theta[self.index]:
+            # This parameter belongs to the baseline at 0, so it is held in the uncentred objective.
+            self.theta = np.concatenate([record.reported[:size], record.theta[size:]])
+            uncentred = Objective(record.family, record.data, record.fixed, record.design.uncentred())
+            self.objective = uncentred.like(record.objective, self.theta)
+        self.free = self.objective.free & (np.arange(len(self.theta)) != self.index)
+        self.domain = self.objective.spec.domains[self.index]
+        self.visited, self.highest = [self.theta], record.loglik
+        # With a ridge or an edge about, the nearest point may be in the wrong basin, so fresh starts compete with it.
+        self.wary = record.status != "converged" or self.free[:size].sum() > 1
+
+    def _predicted(self, value: float) -> np.ndarray:
+        """The nearest point visited, and where the path through it seems to lead."""
+        domains, i = self.objective.spec.domains, self.index
+        links = np.stack(
+            [domain.link(column) for domain, column in zip(domains, np.transpose(self.visited), strict=True)], axis=1
+        )
+        # Of equally near points, the latest is the best.
+        nearest = len(links) - 1 - np.argsort(np.abs(links[::-1, i] - self.domain.link(value)), kind="stable")
+        start = self.visited[nearest[0]]
+        if len(nearest) > 1:
+            path = links[nearest[0]] - links[nearest[1]]
+        else:
+            path = self.record.covariance[i] / [domain.slope(x) for domain, x in zip(domains, start, strict=True)]
+        ahead = np.nan_to_num(path * (self.domain.link(value) - links[nearest[0], i]) / path[i], posinf=0, neginf=0)
+        return np.array([start, [domain.shift(x, z) for domain, x, z in zip(domains, start, ahead, strict=True)]])
+
+    def _best(self, starts: np.ndarray, value: float) -> Walk[Candidate | None]:
+        starts = np.where(self.free, starts, self.theta)
+        starts[:, self.index] = value
+        runs = yield self.objective, starts, self.free
+        return max(
+            (run for run in runs if np.isfinite(run.value)),
+            key=lambda run: (run.converged or self.record.status != "unbounded", run.value),
+            default=None,
+        )
+
+    def at(self, value: float, wary: bool) -> Walk[float]:
+        """The profile at one value. If `wary`, fresh starts are tried as well."""
+        objective, value = self.objective, value * self.unit
+        starts = self._predicted(value)
+        best = yield from self._best(starts, value)
+        if wary or not (best and best.converged):
+            points = cloud(objective, 128)
+            points[:, objective.own :], points[:, self.index] = starts[0, objective.own :], value
+            rival = yield from self._best(best_of(objective, points)[:4], value)
+            if rival and (not best or (rival.converged and rival.value > best.value + 1e-7)):
+                best = rival
+        if best is None:
+            return -np.inf
+        if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
+            best = best.resolved()
+        self.visited.append(best.theta)
+        self.highest = max(self.highest, float(best.solution.value))
+        return float(best.solution.value)
+
+    def along(self, values: Sequence[float]) -> Walk[list[float]]:
+        """The profile at each value in turn."""
+        found = []
+        for value in values:
+            found.append((yield from self.at(value, self.wary)))
+        return found
+
+    def limit(self, level: float, side: int) -> Walk[float]:
+        """Where the profile first falls to the cut-off on one side, or the end of the domain if it never does."""
+        record, domain, z = self.record, self.domain, two_sided(level)
+        estimate, end = record.reported[self.index], (domain.low, domain.high)[side > 0]
+        if estimate == end:
+            return end
+        typical = self.objective.centre[self.index] / self.unit
+        step = self.objective.scale[self.index] / self.unit if domain.is_real else 1.0
+        error = np.sqrt(record.reported_covariance[self.index, self.index]) / domain.slope(estimate)
+        # From 0, or from far along a plateau, the walk starts near the typical value.
+        away = 0.0 if domain.is_real else domain.link(estimate) - domain.link(typical)
+        origin = domain.shift(typical, -side * 25.0) if np.isnan(error) and side * away < -25 else estimate
+        distance = min(z * error, 2 * step + z * error * domain.is_real) if error > 0 else step / 2
+        furthest = np.exp(_OPEN / 4) * max(step, distance) if domain.is_real else _OPEN + abs(np.clip(away, -25, 25))
+
+        def excess(distance: float, wary: bool) -> Walk[float]:
+            value = yield from self.at(domain.shift(origin, side * distance), wary)
+            return min(np.sqrt(2 * max(record.loglik - value, 0.0)), 10 * z) - z
+
+        inside, wary = (0.0, -z), False
+        while (
+            root := (yield from _crossing(excess, wary, inside, distance, furthest, 2.0 + 2 * domain.is_real))
+        ) < np.inf:
+            if wary or not self.wary or (again := (yield from excess(root, True))) > -1e-5:
+                break
+            # Another basin is higher here, so the walk goes on in that one.
+            inside, wary, distance = (root, again), True, min(root * min(1.05 * z / (again + z + 1e-12), 2.0), furthest)
+        if self.highest > record.loglik + 1e-3 and record.status != "unbounded":
+            warn(
+                f"The profile of `{record.names[self.index]}` rose {self.highest - record.loglik:.3g} above the fit, which is therefore not the global maximum."
+            )
+        return float(domain.shift(origin, side * root)) if root < np.inf else end
+
+
+def _crossing(
+    excess: Any, wary: bool, inside: tuple[float, float], x: float, furthest: float, growth: float
+) -> Walk[float]:
+    """The first root of `excess` past a point at which it is negative, by secants; infinite if there is none."""
+    last, outside, widths = inside, None, [np.inf, np.inf]
+    while True:
+        y = yield from excess(x, wary)
+        guess = x - y * (x - last[0]) / (y - last[1]) if y != last[1] else np.nan
+        if abs(y) < _CLOSE or (abs(y) < abs(last[1]) / 10 and abs(y * last[1]) < _CLOSE):
+            return guess if np.isfinite(guess) else x
+        last = (x, y)
+        inside, outside = (last, outside) if y < 0 else (inside, last)
+        if outside is None:
+            if x >= furthest:
+                return np.inf
+            # A profile that has levelled off is followed in longer strides.
+            x = min(guess if x < guess < growth * x else growth * x * (2 if not x < guess < 20 * x else 1), furthest)
+            continue
+        widths.append(outside[0] - inside[0])
+        if widths[-1] < _CLOSE * outside[0]:
+            return (inside[0] + outside[0]) / 2
+        trusted = inside[0] < guess < outside[0] and (
+            widths[-1] < widths[-3] / 2 or (abs(y) < 1e-2 and len(widths) < 12)
+        )
+        x = guess if trusted else (inside[0] + outside[0]) / 2
+
+
+def intervals(record: Record, level: float) -> dict[str, tuple[float, float]]:
+    """Likelihood-ratio intervals, open-ended where the data leave them so."""
+    free = [name for name in record.names if name not in record.fixed]
+    limits = iter(together([Profile(record, name).limit(level, side) for name in free for side in (-1, 1)]))
+    return {
+        name: (next(limits), next(limits)) if name in free else (value, value)
+        for name, value in zip(record.names, record.reported.tolist(), strict=True)
+    }

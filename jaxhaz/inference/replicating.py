@@ -1,0 +1,110 @@
+"""From a fit to its replicates: which data sets, on which rule, and from which starts."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.covariates.design import Design
+from jaxhaz.data.lifetimes import Lifetimes, in_intervals, replaced
+from jaxhaz.data.units import tidied
+from jaxhaz.errors import JaxhazError, ModelError, warn
+from jaxhaz.estimation.clusters import pieces_of
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.designs import study_of
+from jaxhaz.inference.parametric import Parametric
+from jaxhaz.inference.refitting import Refitter
+from jaxhaz.inference.samplers import Cases, Sampler
+
+# A rival maximum this far below the best hardly ever overtakes it in a replicate.
+_IN_CONTENTION = 6.0
+# An interval's end is open if it lies this many times past every other time, and so few units would outlive it.
+_FAR_END, _OUTLIVING = 2.0, 1e-2
+
+
+def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
+    """The sampler of the fit's own rows, and what it resamples."""
+    pieces = pieces_of(record, record.cluster)
+    return Cases(pieces, seed), f"resampling {pieces.name}"
+
+
+def _with_open_ends(record: Record) -> Lifetimes:
+    """The data, with suspensions for the intervals whose end was typed as a huge number."""
+    data = record.data
+    between = in_intervals(data) & (data.weights() > 0)
+    others = max(data.lower.max(), data.upper[between].min(initial=np.inf))
+    ends = np.unique(data.upper[between & (data.upper > others)])
+    jumps = ends > _FAR_END * np.append(others, ends[:-1])
+    if not jumps.any():
+        return data
+    end = ends[np.argmax(ends / np.append(others, ends[:-1]))]
+    far = between & (data.upper >= end)
+    life = record.distribution(record.theta, record.design and record.design.x[np.argmax(far)])
+    try:
+        at_start, at_end = life.survival([np.median(np.unique(data.lower[far])), end])
+    except ModelError:  # The formula does not reach that far.
+        at_start, at_end = 1.0, 0.0
+    if at_end <= _OUTLIVING * at_start:
+        return replaced(data, upper=np.where(far, np.inf, data.upper))
+    if end > 50 * others:
+        warn(
+            f"Some intervals end at {end:g}, far past every other time, and are taken to mean that those units failed "
+            "by then. If it stands for an open end, the fit and its replicates are off: write infinity instead."
+        )
+    return data
+
+
+def parametric_of(
+    record: Record, seed: int, censoring: str = "auto", also: Design | None = None
+) -> tuple[Parametric, str]:
+    """The sampler that reruns the fit's study under the fitted model, and a description of that study.
+
+    Units that differ in the covariates of `also` are kept apart too.
+    """
+    keys = np.column_stack([np.empty((len(record.data), 0)), *(design.x for design in (record.design, also) if design)])
+    data, source = tidied(_with_open_ends(record), keys)
+    study, words = study_of(data, record.design is not None, censoring)
+    design = record.design and record.design.take(source)
+    return Parametric(record.family, record.theta, study, seed, design, source, keys[source]), words
+
+
+def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:
+    """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
+    around, objective = record.theta[None], record.objective
+    if not record.family.closed:
+        slopes = objective.slopes(record.theta)
+        with np.errstate(all="ignore"):
+            linked = np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0)
+        sizes, directions = np.linalg.eigh(linked)
+        steps = (directions * np.minimum(3 * np.sqrt(np.abs(sizes)), 1.5)).T[-6:] * objective.free
+        around = np.concatenate([around, objective.moved(record.theta, np.concatenate([steps, -steps]))])
+    return Refitter(objective, sampler, around, record.design and record.design.take(sampler.source), **options)
+
+
+def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
+    """The estimate, its close rivals and `extra` fresh points. On an edge or a plateau, the estimate alone would trap every replicate."""
+    objective, best = record.objective, record.optima[0][1]
+    starts = np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION])
+    if objective.constrained:
+        starts = objective.solve(starts, barrier=0.5).theta
+    starts = np.where(objective.free & (objective.slopes(starts) == 0), 0.1 * objective.centre, starts)
+    extra += 2 * bool(np.isnan(record.covariance).any() and not objective.constrained)
+    return np.concatenate([starts, refitter.fresh_starts(extra)]) if extra else starts
+
+
+def require_maximum(record: Record, purpose: str) -> None:
+    """Refuse inference from a fit that has no maximum to start from."""
+    if not record.usable:
+        raise JaxhazError(f"{purpose} needs a fit with a maximum, and this one is {record.status}. {record.message}")
+
+
+def shortfall(status: np.ndarray, ok: np.ndarray) -> str:
+    """In words, the replicates that have no estimate; empty if all have one."""
+    counts = Counter(status[~ok])
+    reasons = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+    return (
+        reasons
+        and f"{counts.total()} of {len(ok)} replicates have no estimate ({reasons}). They are NaN in `params` and False in `ok`, and summaries use the rest."
+    )

@@ -1,0 +1,1 @@
+"""What is maximised, a file for each criterion, and the one Newton run over it."""

@@ -1,0 +1,386 @@
+"""A family and a data set made ready for the solver. This is all that a search sees of either."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.core.family import Family
+from jaxhaz.core.probing import curves_at, hazards_at, kinks_at
+from jaxhaz.core.units import Typical
+from jaxhaz.covariates.design import Design
+from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
+from jaxhaz.data.units import counts_units, ranks, tidied
+from jaxhaz.errors import DataError
+from jaxhaz.likelihood import climbing, padding, rules
+from jaxhaz.likelihood.climbing import Settings, Solution
+from jaxhaz.likelihood.constraints import guard_times, is_constrained
+from jaxhaz.likelihood.lifetimes import LIKELIHOOD
+from jaxhaz.likelihood.ranking import refusal
+from jaxhaz.likelihood.rows import SMALL, Rows, columns_of, thinned
+from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Criterion, Inputs, Spec
+from jaxhaz.likelihood.terms import terms_of
+from jaxhaz.numerics import ledger
+from jaxhaz.numerics.batching import in_lanes
+from jaxhaz.numerics.newton import Jet
+
+# The weights through which a barrier is lowered. An optimum on the edge ends 1e-8 of log-likelihood short of it.
+BARRIER = (3e-2, 1e-3, 3e-5, 1e-6, 1e-8)
+# Where a formula has no derivative at t = 0, it is differentiated here. Any smaller, and t^-3 would overflow.
+NEAR_ZERO = 1e-100
+# How far past the data, in log time, the rule of an accelerated-life model reaches at first.
+_AFT_REACH = 8.0
+# Sorting more rows than this costs as much as fitting them, and is done only if they are mostly ties.
+_MOST_SORTED = 2**14
+
+
+def through_barrier(solve: Callable[[Any, float], Solution], starts: np.ndarray, constrained: bool) -> Solution:
+    """Call solve(starts, barrier weight) down the barrier's path, or once if there is no constraint."""
+    for weight in BARRIER if constrained else (0.0,):
+        result = solve(starts, weight)
+        starts = result.theta
+    return result
+
+
+def carried_depth(rank: np.ndarray | None, design: Design | None) -> int | None:
+    """`Spec.depth` for rows with these ranks in their units: None unless some unit's pace of ageing changes."""
+    if design is None or rank is None or not design.changes_within(rank, "aft"):
+        return None
+    return int(rank.max() - 1).bit_length()
+
+
+def _in_plain_form(data: Lifetimes, design: Design | None) -> tuple[Lifetimes, Design | None]:
+    some = data.lower[:: max(len(data) // SMALL, 1)]
+    sort = len(data) <= _MOST_SORTED or 2 * len(np.unique(some)) < len(some)
+    if not sort and data.id is None and (data.weight is None or data.weight.all()):
+        return replaced(data, covariates={}), design
+    data, index = tidied(data, design.x if design else None, sort)
+    design = design and design.take(index)
+    # Unless exposure is carried, a unit's rows add up as those of separate units would.
+    return data if data.id is None or carried_depth(ranks(data), design) is not None else replaced(
+        data, id=None
+    ), design
+
+
+class Objective:
+    """One criterion of one family on one data set. Methods that change it return a new one.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The model's parameters, then the regression coefficients.
+    free : ndarray of bool
+        Which of them are estimated.
+    own : int
+        How many are the model's.
+    low, top : float
+        The least and greatest of the positive, finite times; `times` holds many between.
+    """
+
+    typical: Typical
+    times: np.ndarray
+
+    def __init__(
+        self,
+        family: Family,
+        data: Lifetimes,
+        fixed: Mapping[str, float],
+        design: Design | None = None,
+        criterion: Criterion = LIKELIHOOD,
+        thin: bool = True,
+    ) -> None:
+        self.events = data.events
+        if not self.events:
+            raise DataError(
+                "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
+                "is 1 for a failure and 0 for a suspension."
+            )
+        if design is not None and not criterion.is_likelihood:
+            raise refusal(criterion.name)
+        self.given = data
+        data, design = _in_plain_form(data, design)
+        self.family, self.data, self.fixed, self.design, self.criterion = family, data, dict(fixed), design, criterion
+        self.names, self.own = (*family.parameters, *(design.names if design else ())), len(family.domains)
+        self.free = np.array([name not in fixed for name in self.names])
+        self.waves = tuple(name for name in family.waves if name not in fixed)
+        rows = criterion.rows(data)
+        self._sample = None
+        if thin and len(rows.time) > SMALL:
+            few, index = thinned(data)
+            self._sample = Objective(family, few, fixed, design and design.take(index), thin=False)
+            self.typical, self.times = self._sample.typical, self._sample.times
+        else:
+            self.typical = Typical(family, *typical_times(data), data.weights(), fixed)
+            self.times = rows.time if rows.upper is None else np.concatenate([rows.time, rows.upper])
+            self.times = self.times[(self.times > 0) & (self.times < np.inf)]
+        self.low, self.top = _range_of(rows)
+        self.spec = self._spec_of(rows)
+        self.floor = min(self.events / data.weights().sum(), 1.0) if self.spec.shared else 0.0
+        marks = {FIRST_FAILURE: data.upper.min(), LAST_ALIVE: rows.time.max(), TOP: self.top, ORIGIN: 0.0}
+        self.inputs = Inputs(
+            columns_of(rows, design and design.x),
+            {mark.detail: np.float64(value) for mark, value in marks.items()},
+            np.concatenate([self.typical.scale, design.steps(family, self.typical.scale) if design else ()]),
+            probes=design.probes().T[:, None] if design and self.spec.varies else None,
+        )
+        # What a compiled kernel is given. Copies share the rows.
+        self._padded: dict[str, Any] = {}
+        self._padded_rule: Any = None
+        self.edges = np.empty(0)
+        if not family.closed:
+            reach = _AFT_REACH if "aft" in dict(self.spec.terms) else 0.0
+            times, kinks = np.append(self.times, [self.low, self.top]), kinks_at(family, self.typical.centre)
+            self.edges = rules.first_edges(times, kinks, bool(self.waves), self.spec.from_zero, reach)
+            if self.small:
+                self.inputs = self.with_edges(self.edges).inputs
+
+    def _spec_of(self, rows: Rows) -> Spec:
+        family, design, zero = self.family, self.design, rows.time == 0
+        return Spec(
+            family,
+            self.criterion,
+            rows.present,
+            design.widths if design else (),
+            zero_times=bool(zero.any()),
+            zero_failures=bool(zero.any() and rows.failed[zero].any()),
+            from_zero=bool(rows.entry is None or not rows.entry.all() or not family.plain or design),
+            shared=family.plain and design is None and rows.present.isdisjoint({"upper", "limit", "target"}),
+            depth=carried_depth(rows.rank, design),
+        )
+
+    @property
+    def small(self) -> bool:
+        return self._sample is None
+
+    @property
+    def sample(self) -> Objective:
+        """A small stand-in for a large data set, or the objective itself."""
+        return self._sample or self
+
+    @property
+    def constrained(self) -> bool:
+        return is_constrained(self.spec)
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The size of a unit step in each real parameter."""
+        return np.asarray(self.inputs.scale)
+
+    @functools.cached_property
+    def centre(self) -> np.ndarray:
+        """A typical value of every parameter."""
+        return self.completed(self.typical.centre[None])[0]
+
+    @functools.cached_property
+    def exact_times(self) -> np.ndarray:
+        """The distinct times at which a density enters the objective."""
+        exact = (self.data.upper == self.data.lower) & self.criterion.is_likelihood
+        return np.unique(self.data.lower[exact])
+
+    @property
+    def sees_birth(self) -> bool:
+        """Whether some unit is observed from age 0."""
+        return self.data.entry is None or not self.data.entry.all()
+
+    @property
+    def has_too_few_times(self) -> bool:
+        """Whether, with no exact failure, H enters the likelihood at fewer times than there are parameters."""
+        data = self.data
+        if self.design or np.any(data.upper == data.lower):
+            return False
+        times = np.unique(
+            np.concatenate([c for c in (data.lower, data.upper, data.entry, data.limit) if c is not None])
+        )
+        return bool(np.sum((times > 0) & (times < np.inf)) < self.free.sum())
+
+    @property
+    def fails_last(self) -> bool:
+        """Whether no unit is known to have outlived the first failure."""
+        return bool(self.inputs.marks[FIRST_FAILURE.detail] >= self.data.lower.max())
+
+    def row_at(self, time: float, failed: bool) -> int | None:
+        """The first row of the data as given that ends at the time: an exact failure, if `failed`."""
+        data = self.given
+        found = (data.lower == time) & (data.weights() > 0) & ((data.upper == time) | (not failed))
+        return int(np.argmax(found)) if found.any() else None
+
+    def suggested_starts(self) -> Sequence[Mapping[str, float]]:
+        """The model's own starting points. Its rule sees one time for each unit, or a fair sample of very many."""
+        if not self.family.has_starts:
+            return ()
+        data = self.data
+        reached = np.cumsum(data.weights())
+        count = int(reached[-1]) if counts_units(data) and reached[-1] <= 8 * SMALL else 8 * SMALL
+        units = np.searchsorted(reached, (np.arange(count) + 0.5) / count * reached[-1])
+        units = units if data.event[units].any() else np.append(units, np.argmax(data.event))
+        return self.family.start(*typical_times(data.take(units)))
+
+    def completed(self, thetas: np.ndarray) -> np.ndarray:
+        """Points for the model's own parameters, with the coefficients added at 0 or as fixed."""
+        if self.design is None:
+            return thetas
+        coefficients = np.array([self.fixed.get(name, 0.0) for name in self.design.names]) * self.design.scale
+        return np.column_stack([thetas, np.tile(coefficients, (len(thetas), 1))])
+
+    def _with(self, spec: Spec | None = None, **changes: Any) -> Objective:
+        result = copy.copy(self)
+        result.spec, result.inputs = spec or self.spec, self.inputs._replace(**changes)
+        return result
+
+    def with_scale(self, scale: np.ndarray) -> Objective:
+        return self._with(scale=scale)
+
+    def with_origin(self, origin: float) -> Objective:
+        return self._with(marks={**self.inputs.marks, ORIGIN.detail: np.float64(origin)})
+
+    def with_edges(self, edges: np.ndarray, shared: bool | None = None) -> Objective:
+        spec = self.spec if shared is None else self.spec.changed(shared=shared)
+        with np.errstate(all="ignore"):
+            result = self._with(spec, rule=rules.rule_on(edges, self.inputs.rows, spec.shared))
+        result.edges, result._padded_rule = edges, None
+        return result
+
+    def with_guard(self) -> Objective:
+        """The objective with the hazard held nonnegative over the data's range."""
+        result = self._with(
+            self.spec.changed(guarded=True), guard=guard_times(self.top, self.low, bool(self.family.waves))
+        )
+        result._sample = self._sample and self._sample.with_guard()
+        return result
+
+    def widened(self, rows: Rows) -> Objective:
+        """A template for batches of other data: the same objective, but with their range of times."""
+        result = self._with(self.spec.changed(from_zero=self.spec.from_zero or not rows.entry.all()))
+        result.low = min(self.low, _range_of(rows)[0])
+        return result
+
+    def like(self, other: Objective, theta: np.ndarray | None = None) -> Objective:
+        """This objective with the settings that a search arrived at on another, and its rule verified at `theta`."""
+        result = self.with_origin(other.inputs.marks[ORIGIN.detail]).with_scale(other.scale)
+        result = result.with_guard() if other.spec.guarded and not result.spec.guarded else result
+        if self.family.closed or (theta is None and self.inputs.rule is not None):
+            return result
+        edges = None if theta is None else self._finer_edges(theta, self.edges)
+        return result.with_edges(self.edges if edges is None else edges)
+
+    def ranges(self, theta: np.ndarray) -> list[tuple[np.ndarray, float, float]]:
+        """The model's parameters at the most extreme rows, each with the range of ages that the baseline sees."""
+        if self.design is None:
+            return [(theta, self.low, self.top)]
+        params = self.design.effects(self.family, theta, self.design.x)[0]
+        terms = terms_of(self.spec)
+        ages = np.minimum(terms.by_row(terms.ages, 0, theta[None], self.inputs)[0, 0], self.top * 1e130)
+        ages = np.maximum(ages[ages > 0], self.low * 1e-130) if np.any(ages > 0) else np.array([self.top])
+        extremes = {int(pick(column)) for column in params.T for pick in (np.argmin, np.argmax)}
+        return [(params[i], min(ages.min(), self.low), ages.max()) for i in sorted(extremes)]
+
+    def _finer_edges(self, theta: np.ndarray, edges: np.ndarray | None) -> np.ndarray | None:
+        for params, low, top in self.ranges(theta):
+            if edges is not None:
+                ends = (np.log(low), np.log(top), self.floor)
+                edges = rules.refined(self.family, params, edges, ends, self.spec.from_zero)
+        return edges
+
+    def refined(self, theta: np.ndarray) -> Objective | None:
+        """The objective with a rule that is verified at `theta`: itself if it is already, None if none can be."""
+        if self.family.closed:
+            return self
+        edges = self._finer_edges(theta, self.edges)
+        if edges is None:
+            return None
+        return self if len(edges) == len(self.edges) and self.inputs.rule is not None else self.with_edges(edges)
+
+    def hazards(self, thetas: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The baseline h at each point and time."""
+        return hazards_at(self.family, thetas, t, self.edges)
+
+    def curves(self, thetas: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The baseline h and H at each point and time."""
+        return curves_at(self.family, thetas, t, self.edges)
+
+    def _for_kernel(self) -> Inputs:
+        if not self._padded:
+            self._padded.update(zip(("rows", "filled"), padding.padded_rows(self.spec, self.inputs), strict=True))
+        if self._padded_rule is None:
+            self._padded_rule = padding.padded_rule(self.spec, self.inputs)
+        return self.inputs._replace(**self._padded, rule=self._padded_rule)
+
+    def _cheaper(self, order: int, on_host: Callable[[], Any], compiled: Callable[[], Any]) -> Any:
+        with np.errstate(all="ignore"):
+            job = (order, padding.shape_of(self.spec, self.inputs))
+            return ledger.cheaper(job, terms_of(self.spec).length(order), on_host, compiled)
+
+    def values(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The objective at each point, and its quadrature error."""
+        spec = self.spec
+        lanes = 1 if not self.small else 8 if spec.varies and not self.family.closed else 64
+        return self._cheaper(
+            0,
+            lambda: climbing.values(spec, self.inputs, thetas, np),
+            lambda: in_lanes(functools.partial(climbing.compiled_values, spec, self._for_kernel()), lanes, thetas),
+        )
+
+    def solve(
+        self, starts: np.ndarray, free: np.ndarray | None = None, iterations: int = 100, barrier: float | None = None
+    ) -> Solution:
+        """Newton runs from each start, over the `free` parameters, which may differ by start.
+
+        A constrained objective follows the barrier's path, unless `barrier` names one weight.
+        """
+        spec, mask = self.spec, np.broadcast_to(self.free if free is None else free, starts.shape)
+        lanes = 4 if self.small and self.design is None else 1
+        # The chart of a nonnegative parameter cannot leave 0.
+        stuck = mask & (starts == 0) & [domain.reaches_zero for domain in spec.domains]
+        starts = np.where(stuck, 1e-3 * self.centre, starts) if stuck.any() else starts
+
+        def run(points: np.ndarray, weight: float) -> Solution:
+            settings = Settings(weight, iterations=iterations)
+
+            def compiled(*lane: np.ndarray) -> Solution:
+                return climbing.compiled_solve(spec, self._for_kernel(), *lane, settings)
+
+            return self._cheaper(
+                2,
+                lambda: climbing.solve(spec, self.inputs, points, mask, settings, np),
+                lambda: in_lanes(compiled, lanes, points, mask),
+            )
+
+        return through_barrier(run, starts, self.constrained) if barrier is None else run(starts, barrier)
+
+    def jet(self, theta: np.ndarray) -> Solution:
+        """The derivatives at one point, in the links and without any barrier."""
+        return self.solve(theta[None], iterations=0, barrier=0.0).lane(0)
+
+    def natural_jet(self, theta: np.ndarray) -> Jet:
+        """The derivatives at one point, in the parameters as the model names them."""
+        terms = terms_of(self.spec)
+        with np.errstate(all="ignore"):
+            flat = terms.total(2, terms.coordinates.at(theta[None]), self.inputs, np)
+        return Jet(*(part[0] for part in terms.coordinates.jet(flat, np)))
+
+    def quasi_newton(self, start: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Where L-BFGS ends from `start`."""
+        with np.errstate(all="ignore"):
+            return climbing.quasi_newton(self.spec, self.inputs, start, free)
+
+    def moved(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The points at `steps` (points, p) from theta in the solver's chart."""
+        with np.errstate(all="ignore"):
+            columns = [d.move(theta[i], steps[:, i], self.scale[i]) for i, d in enumerate(self.spec.domains)]
+        return np.where(steps == 0, theta, np.stack(columns, axis=1))
+
+    def slopes(self, thetas: np.ndarray) -> np.ndarray:
+        """Each parameter's change per unit of its link."""
+        with np.errstate(all="ignore"):
+            return np.stack([d.slope(thetas[..., i], self.scale[i]) for i, d in enumerate(self.spec.domains)], axis=-1)
+
+
+def _range_of(rows: Rows) -> tuple[float, float]:
+    low = min(column.min() or np.min(column, where=column > 0, initial=np.inf) for column in rows.times)
+    tops = [(column.max(), column) for column in rows.times]
+    top = max(most if most < np.inf else np.max(column, where=column < np.inf, initial=0.0) for most, column in tops)
+    return (low, top) if top else (1.0, 1.0)

@@ -1,0 +1,73 @@
+"""An objective's inputs in the few shapes that are compiled. A kernel loops over as many blocks as are filled."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhaz.likelihood.rows import SMALL
+from jaxhaz.likelihood.rules import MOST_PANELS
+from jaxhaz.likelihood.spec import Inputs, Spec
+from jaxhaz.numerics import quadrature
+from jaxhaz.numerics.batching import bucket, pad
+from jaxhaz.numerics.blocks import Columns, Filled
+
+_SMALL_BLOCK, _LARGE_BLOCK, _PANEL_BLOCK = 128, 4096, 8
+# A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
+_TABLE_SIZES = (48, 96, 384, MOST_PANELS)
+_WEIGHTS = ("weight", "failed", "risk", "rank")
+
+
+def _sizes(spec: Spec, inputs: Inputs) -> tuple[int, int, int]:
+    """The rows in a block and in all, and the panels of a table."""
+    count = inputs.rows["weight"].shape[-1]
+    panels = 1 if inputs.rule is None or spec.shared else len(inputs.rule.edges) - 1
+    panels = next((size for size in (1, *_TABLE_SIZES) if size >= panels), panels)
+    if spec.depth is not None:
+        return bucket(count), bucket(count), panels
+    if count <= SMALL:
+        return _SMALL_BLOCK, SMALL, panels
+    return _LARGE_BLOCK, _LARGE_BLOCK * bucket(-(-count // _LARGE_BLOCK), steps=2, least=4), panels
+
+
+def shape_of(spec: Spec, inputs: Inputs) -> Hashable:
+    """The same for all inputs that one compiled kernel serves."""
+    return spec, _sizes(spec, inputs), np.shape(inputs.guard), np.shape(inputs.probes)
+
+
+def _lengthened(columns: Columns, block: int, size: int) -> tuple[Columns, Filled]:
+    count = max(column.shape[-1] for column in columns.values())
+
+    def longer(name: str, column: np.ndarray) -> np.ndarray:
+        result = np.empty((*column.shape[:-1], size))
+        result[..., :count], result[..., count:] = column, 0.0 if name in _WEIGHTS else column[..., -1:]
+        return result
+
+    return {name: longer(name, column) for name, column in columns.items()}, Filled(-(-count // block), block)
+
+
+def on_device(arrays: Any) -> Any:
+    """Copy to the default device once, in float64, rather than at every call."""
+    with jax.enable_x64(True):
+        return jax.device_put(arrays)
+
+
+def padded_rows(spec: Spec, inputs: Inputs) -> tuple[Columns, Filled]:
+    """The rows of the inputs, ready for a kernel."""
+    return on_device(_lengthened(inputs.rows, *_sizes(spec, inputs)[:2]))
+
+
+def padded_rule(spec: Spec, inputs: Inputs) -> Any:
+    """The rule of the inputs, ready for a kernel."""
+    if (rule := inputs.rule) is None:
+        return None
+    panels, filled = _lengthened(rule.panels, _PANEL_BLOCK, MOST_PANELS)
+    if rule.nodes is None:
+        return on_device(
+            rule._replace(edges=pad(rule.edges, _sizes(spec, inputs)[2] + 1), panels=panels, filled=(filled, None))
+        )
+    nodes, used = _lengthened(rule.nodes, _PANEL_BLOCK * quadrature.ORDER, MOST_PANELS * quadrature.ORDER)
+    return on_device(rule._replace(edges=rule.edges[:2], panels=panels, nodes=nodes, filled=(filled, used)))

@@ -1,0 +1,97 @@
+"""What an objective is made of: a criterion's graphs on one side, and arrays of data on the other."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from jaxhaz.core.curves import Curves
+from jaxhaz.core.domains import Domain, real
+from jaxhaz.core.family import Family
+from jaxhaz.covariates.effects import Terms, moves_parameters
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.graphs.nodes import Node, leaf
+from jaxhaz.likelihood.rows import Rows
+from jaxhaz.numerics.arrays import Array
+from jaxhaz.numerics.blocks import Columns, Filled
+
+WEIGHT = leaf("weight")
+# The first time by which a unit had failed, the last at which one worked, and the largest finite time of all.
+FIRST_FAILURE, LAST_ALIVE, TOP = leaf("first failure"), leaf("last alive"), leaf("top")
+# The time at which to differentiate the hazard of a failure at 0.
+ORIGIN = leaf("origin")
+
+
+class Part(NamedTuple):
+    """weight * term, summed over the rows. A row of weight 0 adds nothing, even if its term is NaN."""
+
+    weight: Node
+    term: Node
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Something to maximise. Each lives in a file of its own, and is listed in `criteria`."""
+
+    name: str
+    title: str
+    rows: Callable[[Lifetimes], Rows] = field(compare=False)
+    parts: Callable[[Spec, Curves], Sequence[Part]] = field(compare=False)
+    # From simulated lifetimes (lanes, rows) to the criterion's own rows, unless they are the same.
+    redrawn: Callable[[Rows], Rows] | None = field(default=None, compare=False)
+    # Whether it is the log-likelihood of the data, so that its curvature gives errors and covariates may act.
+    is_likelihood: bool = False
+
+
+@dataclass(frozen=True)
+class Spec:
+    """All that shapes an objective's graphs."""
+
+    family: Family
+    criterion: Criterion
+    columns: frozenset[str]  # The fields of `Rows` that are present.
+    terms: Terms = ()
+    zero_times: bool = False
+    zero_failures: bool = False
+    from_zero: bool = True  # H is needed from age 0, and not only between later ages.
+    shared: bool = False  # Only the weighted sum of H is needed, which is one sum over quadrature nodes.
+    guarded: bool = False  # The hazard is held nonnegative.
+    depth: int | None = None  # Exposure is carried over a unit's earlier rows, of which there are at most 2^depth.
+
+    @functools.cached_property
+    def domains(self) -> tuple[Domain, ...]:
+        return (*self.family.domains.values(), *[real] * sum(width for _, width in self.terms))
+
+    @property
+    def varies(self) -> bool:
+        return moves_parameters(self.terms)
+
+    def changed(self, **changes: Any) -> Spec:
+        return dataclasses.replace(self, **changes)
+
+
+class Rule(NamedTuple):
+    """A quadrature rule on P panels. Arrays are laid out as in `jaxhaz.numerics.blocks`."""
+
+    edges: Array  # (P + 1,)
+    # The nodes (ORDER, 1, P), and for each panel its half width times the weight at risk.
+    panels: Columns
+    # If the spec is `shared`: the nodes in one row with their weights, and the weight of the stretch before them.
+    nodes: Columns | None = None
+    head: Columns | None = None
+    filled: tuple[Filled | None, Filled | None] = (None, None)
+
+
+class Inputs(NamedTuple):
+    """The data side of an objective."""
+
+    rows: Columns
+    marks: Columns  # The values of FIRST_FAILURE, LAST_ALIVE, TOP and ORIGIN.
+    scale: Array  # (p,): the size of a unit step in each real parameter.
+    rule: Rule | None = None
+    guard: Array | None = None  # (lanes, times) at which a hazard that could go negative must not.
+    probes: Array | None = None  # The covariates (k, 1, rows) at which constraints are held.
+    filled: Filled | None = None

@@ -1,0 +1,121 @@
+"""All the sums of one objective, built once for each `Spec`."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from jaxhaz.core.curves import TIME
+from jaxhaz.core.integrals import edge_inputs, head_of
+from jaxhaz.covariates.effects import baseline_age, row_curves, with_row_parameters
+from jaxhaz.graphs import ops
+from jaxhaz.graphs.nodes import AGE, Node, at, constant, leaf
+from jaxhaz.graphs.programs import program
+from jaxhaz.graphs.pruning import pruned
+from jaxhaz.likelihood.constraints import Barrier, is_constrained
+from jaxhaz.likelihood.coordinates import Coordinates, Point
+from jaxhaz.likelihood.lifetimes import ENTRY, spent_by
+from jaxhaz.likelihood.spec import WEIGHT, Inputs, Part, Spec
+from jaxhaz.likelihood.sums import Sum
+from jaxhaz.numerics import ledger, quadrature
+from jaxhaz.numerics.arrays import Array, Namespace
+from jaxhaz.numerics.blocks import Columns, summed
+
+
+def latest_age(spec: Spec) -> Node:
+    """The oldest age at which a row needs the baseline."""
+    bounds = [leaf(name) for name in ("upper", "limit") if name in spec.columns]
+    latest = ops.greatest([TIME, *(ops.where(bound < math.inf, bound, 0.0) for bound in bounds)])
+    return at(baseline_age(spec.terms, spec.depth is not None), TIME, latest)
+
+
+class Terms:
+    """The objective is the sum over the rows, plus, on shared nodes, those over the nodes and the stretch before."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec, self.coordinates, family = spec, Coordinates(spec), spec.family
+        self._curves = row_curves(family, spec.terms, spec.depth is not None)
+        self._latest = latest_age(spec) if "aft" in dict(spec.terms) else None
+        parts = list(spec.criterion.parts(spec, self._curves))
+        if spec.varies and family.valid:
+            least = ops.least(with_row_parameters(family, spec.terms).valid)
+            parts.append(Part(WEIGHT, ops.where(least >= 0, 0.0, -math.inf)))
+        self.rows = self._sum(*parts)
+        self.nodes = self.head = None
+        if spec.shared:
+            hazard = family.integrals[0].args[1]
+            self.nodes = self._sum(Part(WEIGHT, -hazard))
+            self.head = self._sum(Part(WEIGHT, -head_of(hazard)[0])) if spec.from_zero else None
+        self.barrier = Barrier(spec, self.coordinates) if is_constrained(spec) else None
+        self._integrands = program(*pruned([integral.args[1] for integral in family.integrals]))
+
+    def _sum(self, *parts: Part) -> Sum:
+        return Sum(self.spec, self.coordinates, parts, self._latest)
+
+    @functools.cached_property
+    def exposure(self) -> Sum:
+        """H(time) - H(entry), with any mass at 0."""
+        spent = spent_by(self._curves, TIME, not self.spec.family.atom)
+        before = spent_by(self._curves, ENTRY, True) if "entry" in self.spec.columns else 0.0
+        return self._sum(Part(constant(1.0), spent - before))
+
+    @functools.cached_property
+    def ages(self) -> Sum:
+        """The `latest_age` of each row."""
+        return self._sum(Part(constant(1.0), latest_age(self.spec)))
+
+    def length(self, order: int) -> int:
+        """How many steps one evaluation takes."""
+        sums = [self.rows, self.nodes, self.head, *(self.barrier.sums if self.barrier else ())]
+        plans = [each.plan(order)[0] for each in sums if each is not None]
+        return sum(steps.length + 60 * len(steps.integrals) for steps in plans) + 300 * self.spec.guarded
+
+    def total(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
+        """The objective's flat derivatives, without the barrier."""
+        shared, lanes, rule = {**point.leaves, **inputs.marks}, len(point.theta), inputs.rule
+        edges = None if rule is None or self.spec.shared else rule.edges
+        total = self.rows(order, shared, inputs.rows, lanes, xp, edges, inputs.filled)
+        if rule is not None and self.nodes is not None and rule.nodes is not None:
+            total = total + self.nodes(order, shared, rule.nodes, lanes, xp, filled=rule.filled[1])
+            if self.head is not None and rule.head is not None:
+                total = total + self.head(order, {**shared, **edge_inputs(rule.edges)}, rule.head, lanes, xp)
+        return total
+
+    def by_row(self, which: Sum, order: int, thetas: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """One of the sums left unsummed, shape (entries, lanes, rows), with derivatives in the parameters themselves."""
+        with np.errstate(all="ignore"):
+            shared = {**self.coordinates.at(thetas).leaves, **inputs.marks}
+            return which.by_row(order, shared, inputs.rows, None if inputs.rule is None else inputs.rule.edges)
+
+    def push(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
+        """The barrier's flat derivatives."""
+        assert self.barrier is not None
+        return self.barrier(order, {**point.leaves, **inputs.marks}, inputs, len(point.theta), xp)
+
+    def error(self, point: Point, inputs: Inputs, xp: Namespace) -> Array:
+        """Each lane's quadrature error, in units of log-likelihood."""
+        rule, steps = inputs.rule, self._integrands
+        if rule is None or self.spec.terms:  # A regression's rule is verified at its extreme rows instead.
+            return xp.zeros(len(point.theta))
+
+        def block(own: Columns, lanes: int, panels: int) -> Array:
+            values = [xp.moveaxis(own[AGE.detail] * hazard, 0, -1) for hazard in steps(own, xp)]
+            misfit = sum(quadrature.panel_errors(each) for each in values)
+            if not self.spec.shared:
+                # A combinator may discount a part that has died out, so there the error counts relative to the part.
+                misfit = misfit / xp.maximum(1.0, sum(each.mean(-1) for each in values) / 100)
+            if xp is np:
+                ledger.spend(steps.length + 15, lanes * panels * quadrature.ORDER / 2)
+            weighted = xp.where((own["risk"] > 0) & xp.isfinite(misfit), own["risk"] * misfit, 0.0)
+            return xp.zeros((1, lanes)) + weighted.sum(-1)
+
+        width = quadrature.ORDER * steps.width
+        return summed(block, point.leaves, rule.panels, len(point.theta), xp, width=width, filled=rule.filled[0])[0]
+
+
+@functools.lru_cache(maxsize=48)
+def terms_of(spec: Spec) -> Terms:
+    """The sums of a spec, kept for the next objective like it."""
+    return Terms(spec)

@@ -1,0 +1,91 @@
+"""The few things that differ between NumPy and JAX, so that a method is written once for both.
+
+Such a method takes `xp`: `numpy` to run at once on the host, or `jax.numpy` inside a trace.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+# A tracer is a jax.Array. Shapes are in the docstrings.
+Array: TypeAlias = np.ndarray | jax.Array
+Scalar: TypeAlias = float | Array
+# Applies to each entry of an array of any shape.
+Function: TypeAlias = Callable[[Array], Array]
+Namespace: TypeAlias = ModuleType
+
+_T = TypeVar("_T")
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of the values belongs to a running jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def to_numpy(values: Any) -> Any:
+    """Copy results off the device, where they would turn float32 at their next operation."""
+    return jax.tree.map(np.asarray, values)
+
+
+def fresh(values: _T) -> _T:
+    """Copies of NumPy arrays, for use in a trace. JAX remembers the precision at which it first met each array."""
+    if isinstance(values, np.ndarray):
+        return values.copy()
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, values)
+
+
+def _is_double(xp: Namespace) -> bool:
+    return xp is not jax.numpy or jax.enable_x64.value
+
+
+def log_range(xp: Namespace = np) -> float:
+    """The largest x for which exp(x) and exp(-x) are safely finite."""
+    return 690.0 if _is_double(xp) else 85.0
+
+
+def epsilon(xp: Namespace = np) -> float:
+    """The rounding unit."""
+    return 2.0 ** (-52 if _is_double(xp) else -23)
+
+
+def frozen(values: _T, xp: Namespace) -> _T:
+    """The same values, through which no derivative passes."""
+    return values if xp is np else getattr(xp, "stop_gradient", lax.stop_gradient)(values)
+
+
+def repeat_while(test: Callable[[_T], Any], body: Callable[[_T], _T], state: _T, xp: Namespace) -> _T:
+    """Apply `body` for as long as `test` holds."""
+    if xp is not np:
+        return lax.while_loop(test, body, state)
+    while test(state):
+        state = body(state)
+    return state
+
+
+def repeat(count: int, body: Callable[[Any, _T], _T], state: _T, xp: Namespace) -> _T:
+    """Apply body(i, state) for each i below `count`."""
+    if xp is not np:
+        return lax.fori_loop(0, count, body, state)
+    for i in range(count):
+        state = body(i, state)
+    return state
+
+
+def for_each(function: Function, values: Array, xp: Namespace) -> Array:
+    """A function of one number, applied to each of a flat array in turn."""
+    return np.array([function(value) for value in values]) if xp is np else lax.map(function, values)
+
+
+def segment_sums(values: Array, segments: Array, count: int, xp: Namespace) -> Array:
+    """The sums (lanes, count, width) of values (lanes, n, width) within the segments (lanes, n)."""
+    if xp is not np:
+        return jax.vmap(lambda own, index: jax.ops.segment_sum(own, index, count))(values, segments)
+    lanes, _, width = values.shape
+    index = ((np.arange(lanes)[:, None] * count + segments)[..., None] * width + np.arange(width)).ravel()
+    return np.bincount(index, values.ravel(), lanes * count * width).reshape(lanes, count, width)

@@ -1,0 +1,88 @@
+"""Sums over many rows for many lanes, taken in pieces that stay in the cache.
+
+Every array here has its rows on the last axis and its lanes on the one before. Either may have length 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxhaz.numerics.arrays import Array, Namespace
+from jaxhaz.numerics.batching import HOST_BLOCK
+
+Columns = Mapping[str, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Filled:
+    """Says that only the first `count` blocks of `size` rows are in use, so that one compiled shape serves many."""
+
+    count: Any
+    size: int = field(metadata={"static": True})
+
+
+def of_lanes(array: Any, lanes: Any) -> Any:
+    """The array for some of its lanes, if it has any."""
+    return array[..., lanes, :] if getattr(array, "ndim", 0) > 1 and array.shape[-2] > 1 else array
+
+
+def summed(
+    function: Callable[[Columns, int, int], Array],
+    shared: Columns,
+    columns: Columns,
+    lanes: int,
+    xp: Namespace,
+    *,
+    width: int = 1,
+    setup: int = 0,
+    entries: int = 1,
+    filled: Filled | None = None,
+    whole: bool = False,
+) -> Array:
+    """Add up function(inputs, lanes, rows), of shape (entries, lanes), over blocks of the columns' rows.
+
+    A row needs `width` numbers at once, and a lane `setup` more. With `whole`, the rows are never parted.
+    """
+    count = max([column.shape[-1] for column in columns.values()])
+    if xp is not np:
+        if filled is None:
+            return function({**shared, **columns}, lanes, count)
+
+        def block(i: Any, total: Array) -> Array:
+            part = {k: lax.dynamic_slice_in_dim(v, i * filled.size, filled.size, -1) for k, v in columns.items()}
+            return total + function({**shared, **part}, lanes, filled.size)
+
+        return lax.fori_loop(0, filled.count, block, xp.zeros((entries, lanes)))
+    if lanes * (count * width + setup) <= 2 * HOST_BLOCK:
+        return function({**shared, **columns}, lanes, count)
+    # Several vectors' worth is allowed, since a step of a short piece costs more to start than to run.
+    room = HOST_BLOCK * min(width, 4)
+    rows = count if whole else min(count, max(room // width, 16))
+    step = -(-lanes // -(-lanes // max(room // (rows * width + setup), 1)))
+    results = []
+    for first in range(0, lanes, step):
+        own, cut = ({k: of_lanes(v, slice(first, first + step)) for k, v in each.items()} for each in (shared, columns))
+        pieces = (
+            function(
+                own | {k: v[..., i : i + rows] for k, v in cut.items()}, min(step, lanes - first), min(rows, count - i)
+            )
+            for i in range(0, count, rows)
+        )
+        results.append(sum(pieces))
+    return np.concatenate(results, axis=-1)
+
+
+def earlier_sums(values: Array, rank: Array, depth: int, xp: Namespace) -> Array:
+    """For each row, the sum over the `rank` rows before it, of which there are at most 2^depth."""
+    values = xp.broadcast_to(values, np.broadcast_shapes(np.shape(values), rank.shape))
+    total = xp.where(rank >= 1, xp.roll(values, 1, -1), 0.0)
+    for step in 2 ** np.arange(depth):
+        total = total + xp.where(rank >= step, xp.roll(total, int(step), -1), 0.0)
+    return total

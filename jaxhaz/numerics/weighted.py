@@ -1,0 +1,15 @@
+"""Statistics of values that each stand for several."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def quantiles(values: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """What `numpy.quantile` gives for the values, each repeated `weight` times. Weights need not be whole."""
+    order = np.argsort(values)
+    values, weight = values[order], weight[order]
+    reached = np.cumsum(weight / min(weight.min(), 1.0))
+    below, fraction = np.divmod(shares * (reached[-1] - 1), 1)
+    low, high = (values[np.minimum(np.searchsorted(reached, below + k), len(values) - 1)] for k in (0.5, 1.5))
+    return low + fraction * (high - low)

@@ -1,0 +1,1 @@
+"""Starting points, the global search and verdicts, for any objective."""

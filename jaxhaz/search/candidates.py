@@ -1,0 +1,146 @@
+"""The end points of Newton runs, and the tests that one must pass before it is believed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxhaz.likelihood.climbing import Solution
+from jaxhaz.likelihood.objective import Objective
+from jaxhaz.numerics import newton, quadrature
+
+# A standard error of 100 on the link scale means the data say nothing about the parameter there. A run that has
+# converged towards a limit of the family ends near 1e11.
+WEAK_VARIANCE = 1e4
+# Two runs whose values are this close have found the same maximum, or two that the data cannot choose between.
+SAME_VALUE = 1e-6
+# Refinements of the rule for one candidate. One that still outruns its rule is running away.
+_REFINEMENTS = 6
+
+
+def is_regular(solution: Solution, free: np.ndarray) -> np.ndarray:
+    """Whether each run ended at an interior maximum with usable curvature."""
+    variance = np.diagonal(solution.covariance, axis1=-2, axis2=-1)
+    firm = np.all((variance < WEAK_VARIANCE) | ~free, axis=-1)
+    return solution.converged & solution.definite & firm & ~solution.pressed.any(axis=-1)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One run's result, with the version of the objective (rule, guard) that it was computed on."""
+
+    objective: Objective
+    solution: Solution
+    free: np.ndarray
+    verified: bool = False  # The quadrature rule has been checked at this point.
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.solution.theta
+
+    @property
+    def value(self) -> float:
+        """The objective, less what may be quadrature error."""
+        if self.solution.outcome == newton.INFEASIBLE and not np.isfinite(self.solution.value):
+            return -np.inf
+        return float(self.solution.value - (0.0 if self.verified else self.solution.error))
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.solution.converged)
+
+    @property
+    def regular(self) -> bool:
+        return bool(is_regular(self.solution, self.free))
+
+    def again(
+        self, theta: np.ndarray | None = None, free: np.ndarray | None = None, iterations: int = 300
+    ) -> Candidate:
+        """Another run on the same objective, from here unless told otherwise."""
+        free = self.free if free is None else free
+        start = self.theta if theta is None else theta
+        return Candidate(self.objective, self.objective.solve(start[None], free, iterations).lane(0), free)
+
+    def resolved(self) -> Candidate:
+        """Refine the rule and refit until the rule holds at the optimum that it gives."""
+        current = self
+        for _ in range(_REFINEMENTS):
+            if current.verified or (finer := current.objective.refined(current.theta)) is None:
+                break
+            if finer is current.objective:
+                return Candidate(finer, current.solution, current.free, verified=True)
+            refit = Candidate(finer, current.solution, current.free).again(iterations=100)
+            if refit.value == -np.inf:
+                break
+            current = refit
+        return current
+
+
+def run_from(objective: Objective, starts: np.ndarray, iterations: int = 100) -> list[Candidate]:
+    """A candidate for each start that is feasible."""
+    solutions = objective.solve(starts, iterations=iterations)
+    found = [
+        Candidate(objective, solutions.lane(i), objective.free, objective.family.closed) for i in range(len(starts))
+    ]
+    return [candidate for candidate in found if np.isfinite(candidate.value)]
+
+
+def distinct(candidates: list[Candidate]) -> list[Candidate]:
+    """The best first, with one for each value: the most regular of those that share it."""
+    kept: list[Candidate] = []
+    for candidate in sorted(candidates, key=lambda c: -c.value):
+        if not kept or kept[-1].value - candidate.value > SAME_VALUE + 1e-12 * abs(
+            candidate.value
+        ) + 2 * candidate.solution.error * (not candidate.verified):
+            kept.append(candidate)
+        elif (candidate.regular, candidate.converged) > (kept[-1].regular, kept[-1].converged):
+            kept[-1] = candidate
+    return kept
+
+
+def noise(candidate: Candidate) -> float:
+    """The roughness of the objective at the candidate: fourth differences over steps too short to feel its shape."""
+    objective, size = candidate.objective.sample, len(candidate.theta)
+    objective = candidate.objective if candidate.objective.small else objective.like(candidate.objective)
+    curvature = np.nan_to_num(np.abs(np.diagonal(candidate.solution.hessian)), nan=0.0)
+    steps = np.minimum(1e-6, 1e-3 / np.sqrt(curvature + 1e-300)) * candidate.free * np.cos(np.arange(size))
+    values = objective.values(objective.moved(candidate.theta, np.arange(-6, 7)[:, None] * steps))[0]
+    with np.errstate(invalid="ignore"):
+        roughness = np.abs(np.diff(values, 4))
+    return float(np.max(roughness, where=np.isfinite(roughness), initial=0.0)) / 16
+
+
+def inspect_hazard(objective: Objective, theta: np.ndarray) -> tuple[float | None, float | None]:
+    """The first time in the data's range at which h is negative, and at which H is not the integral of h."""
+    if not (objective.family.signed or objective.family.closed):
+        return None, None
+    for params, low, top in objective.ranges(theta):
+        count = 384 if objective.waves or objective.spec.guarded else 64
+        with np.errstate(all="ignore"):
+            edges = np.union1d(
+                np.linspace(np.log(low) - 3, np.log(top), 48), np.log(top * np.arange(1, count + 1) / count)
+            )
+            edges = np.append(max(edges[0] - 200, -690), edges)  # To see whether H starts from 0.
+            nodes, half = quadrature.nodes(edges)
+            hazard, cumulative = (
+                c[0] for c in objective.curves(params[None], np.concatenate([nodes.ravel(), np.exp(edges)]))
+            )
+            rates, cumulative = hazard[: nodes.size].reshape(nodes.shape) * nodes, cumulative[nodes.size :]
+            rates[0] = np.nan  # That first panel is far too wide to integrate.
+            negative = rates < -1e-9 * np.nanmax(np.abs(rates), axis=1, keepdims=True, initial=0.0)
+            if negative.any():
+                return float(nodes[negative][0]), None
+            if objective.family.closed:
+                gap = np.abs(np.diff(cumulative) - half[:, 0] * (rates @ quadrature.WEIGHTS))
+                # A jump close to a panel's end shows in no coefficient, but it cannot hide from the ends themselves.
+                at_ends = hazard[nodes.size :] * np.exp(edges)
+                ends = np.abs(at_ends[:-1] - rates[:, 0]) + np.abs(at_ends[1:] - rates[:, -1])
+                allowed = 1e-6 * np.max(cumulative, where=np.isfinite(cumulative), initial=0.0)
+                lifted = abs(cumulative[0]) > max(allowed, 1e4 * abs(at_ends[0]))
+                if lifted and not objective.family.atom and objective.sees_birth:
+                    return None, 0.0
+                allowed += half[:, 0] * (100 * quadrature.panel_errors(rates) + ends / 20)
+                if np.sum(gap > allowed) > 2:
+                    return None, float(np.exp(edges[1:][gap > allowed][0]))
+    return None, None

@@ -1,0 +1,104 @@
+"""From an objective to an estimate: search, polish on all the data, and choose among what was found."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxhaz.likelihood.objective import Objective
+from jaxhaz.search.candidates import Candidate, distinct, inspect_hazard, noise, run_from
+from jaxhaz.search.diagnosis import why_infeasible
+from jaxhaz.search.exploring import Search
+from jaxhaz.search.verdicts import Verdict, judge
+
+# How many irregular candidates are examined in search of one to report, and how many maxima are listed.
+_MOST_JUDGED, _MOST_OPTIMA = 12, 10
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a fit found. `theta` and `covariance` are in the objective's terms, with covariates scaled and centred."""
+
+    objective: Objective
+    theta: np.ndarray
+    covariance: np.ndarray
+    value: float
+    status: str
+    message: str = ""
+    optima: tuple[tuple[np.ndarray, float], ...] = ()
+
+
+def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
+    """Maximise the objective: globally, or from `starts` alone."""
+    hunt = Search(objective.sample)
+    if search:
+        hunt.run(starts)
+        tried = hunt.points[:64]
+    else:
+        tried = np.array(hunt.completed(starts))
+        finer = hunt.objective.refined(tried[0]) if len(tried) == 1 else None
+        hunt.polish(tried, finer)
+    found = hunt.found
+    if found and not objective.small:
+        found = _on_all_rows(objective, found)
+    if not found:
+        raise why_infeasible(objective, tried)
+
+    chosen, singular, negative = _choose(found)
+    if negative and not hunt.objective.spec.guarded:
+        return estimate(objective.with_guard(), starts, search)
+    status, message = chosen.status, chosen.message
+    if hunt.infinite:
+        singular = "The likelihood has no maximum: it is infinite wherever the density at 0 is, because some units failed at exactly 0."
+    if singular:
+        regular = chosen.status in ("converged", "boundary", "unidentified")
+        if regular:
+            worth = f"The estimates shown are the best regular maximum, which is the usual estimate. {message}"
+        else:
+            worth = 'The estimates shown are where the search stopped, and errors are NaN. Fix a parameter from experience, as in fixed={"name": value}, or use method="spacing".'
+        status, message = "unbounded", f"{singular} {worth}".strip()
+
+    best = chosen.candidate
+    rivals = (
+        [c for c in found if c.regular and c.value < best.value - 1e-5][: _MOST_OPTIMA - 1]
+        if chosen.status != "failed"
+        else []
+    )
+    rivals = [c for c in distinct([c.resolved() for c in rivals]) if c.regular and c.value < best.value - 1e-5]
+    rivals = [c for c in rivals if inspect_hazard(c.objective, c.theta) == (None, None) and noise(c) < 1e-6]
+    listed = [best] * (chosen.status not in ("unbounded", "failed")) + rivals
+    optima = tuple((c.theta, float(c.solution.value)) for c in listed)
+    return Estimate(
+        best.objective, best.theta, chosen.covariance(), float(best.solution.value), status, message, optima
+    )
+
+
+def _on_all_rows(objective: Objective, found: list[Candidate]) -> list[Candidate]:
+    """Polish on the whole data set the sample's maxima that are close enough to its best to be in contention."""
+    settled = [c for c in found if c.converged] or found
+    contenders = [c for c in settled if c.value > settled[0].value - 10][:4]
+    contenders += [c for c in found[:1] if not any(c is other for other in contenders)]
+    runs = [run for c in contenders for run in run_from(objective.like(c.objective, c.theta), c.theta[None])]
+    return distinct(runs)
+
+
+def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
+    """The verdict to report, why the likelihood is unbounded if it is, and whether a better point had h < 0."""
+    rejected: list[Verdict] = []
+    singular: Verdict | None = None
+    for candidate in found:
+        if (singular and not candidate.converged) or (len(rejected) >= _MOST_JUDGED and not candidate.regular):
+            continue
+        verdict = judge(candidate)
+        if verdict.status == "unbounded":
+            singular = singular or verdict
+        elif verdict.spurious:
+            rejected.append(verdict)
+        else:
+            return verdict, singular.message if singular else "", any(other.negative for other in rejected)
+    if singular:
+        return dataclasses.replace(singular, message=""), singular.message, False
+    return rejected[0], "", any(other.negative for other in rejected)

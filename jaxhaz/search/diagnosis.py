@@ -1,0 +1,56 @@
+"""Explaining why a model gives the data no likelihood at all."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxhaz.errors import DataError, JaxhazError, ModelError
+from jaxhaz.likelihood.objective import Objective
+
+
+def why_infeasible(objective: Objective, points: np.ndarray) -> JaxhazError:
+    """The error to raise when none of the points has a finite likelihood."""
+    model = objective.family
+    tried = "at the starting point" if len(points) == 1 else "for every parameter value tried"
+    if objective.spec.zero_failures and not model.atom:
+        at_zero = objective.hazards(points, np.zeros(1))
+        if not np.any((at_zero > 0) & (at_zero < np.inf)):
+            return DataError(
+                f"a unit failed at exactly 0, where the density of {model.name} is 0 or infinite. Give the interval in "
+                "which it failed (jh.Lifetimes.intervals), or use jh.instantaneous(model) or jh.early_failures(model).",
+                objective.row_at(0.0, failed=True),
+            )
+
+    times = np.concatenate(
+        [
+            objective.times,
+            np.geomspace(objective.low * 1e-7, objective.top, 256),
+            np.linspace(0, objective.top, 257)[1:],
+        ]
+    )
+    hazard = objective.hazards(points, times)
+    failure = np.isin(times, objective.exact_times)
+    faults = {
+        "is NaN": (np.isnan(hazard), "Look for a log, root or power of a negative number, or 0/0."),
+        "is negative": (hazard < 0, "A hazard is never negative: check the formula and the parameters' domains."),
+        "is 0": ((hazard == 0) & failure, "The model gives that failure no chance."),
+        "is infinite": (
+            np.isinf(hazard),
+            "The model lets no unit live that long, or the formula overflows: try a larger unit of time.",
+        ),
+    }
+    fault, (where, advice) = max(faults.items(), key=lambda item: item[1][0].any(axis=1).mean())
+    if where.any(axis=1).mean() > 0.5:
+        i = int(np.argmax(where.sum(axis=0)))
+        row = objective.row_at(times[i], failed=fault == "is 0")
+        place = f"t = {times[i]:.6g}" + ("" if row is None else f" (row {row}, counting from 0)")
+        example = ", ".join(
+            f"{name}={value:.4g}" for name, value in zip(model.parameters, points[np.argmax(where[:, i])], strict=False)
+        )
+        return ModelError(
+            f"The hazard of {model.name} {fault} at {place} with {example}, and the likelihood fails {tried}. {advice}"
+        )
+    return ModelError(
+        f"The likelihood of {model.name} is not finite {tried}. Check that the hazard has a finite integral from 0 and "
+        "that the fixed values and the validity condition can be met. A model with no time scale may need jh.scaled."
+    )

@@ -1,6 +1,7 @@
 """The layout, the README and the examples."""
 
 import ast
+import graphlib
 import re
 import runpy
 import shlex
@@ -13,28 +14,37 @@ from support import ROOT, slow
 import jaxhaz as jh
 from jaxhaz.cli.main import main
 
-LAYERS = [
-    "cli",
-    "api",
-    "report",
-    "inference",
-    "estimation",
-    "models",
-    "core",
-    "reliability",
-    "data",
-    "numerics",
-    "errors",
-]
+LAYERS = "cli api report inference estimation search likelihood covariates models core reliability files data graphs"
+LAYERS = [*LAYERS.split(), "numerics", "errors"]
 
 
-def test_imports_point_down_only():
-    for path in (ROOT / "jaxhaz").glob("*/*.py"):
+def imports():
+    """For each module of the package, the others that it imports, inside functions too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jaxhaz").glob("*/*.py")
+    }
+    found = {}
+    for name, path in modules.items():
+        found[name] = set()
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxhaz."):
-                assert LAYERS.index(node.module.split(".")[1]) >= LAYERS.index(path.parent.name), (
-                    f"{path} imports {node.module}"
-                )
+                parts = {f"{node.module}.{alias.name}" for alias in node.names}
+                whole = node.module + ".__init__" * (f"{node.module}.__init__" in modules)
+                found[name] |= {part if part in modules else whole for part in parts}
+    return found
+
+
+def test_imports_point_down_only_and_hold_no_circle():
+    graph = imports()
+    for module, others in graph.items():
+        for other in others:
+            assert LAYERS.index(other.split(".")[1]) >= LAYERS.index(module.split(".")[1]), f"{module} imports {other}"
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_search_knows_nothing_of_rows_or_covariates():
+    used = set().union(*(others for module, others in imports().items() if module.startswith("jaxhaz.search")))
+    assert not [name for name in used if name.startswith(("jaxhaz.data", "jaxhaz.covariates", "jaxhaz.likelihood.rows"))]
 
 
 def test_every_public_name_resolves_and_a_fit_imports_nothing_it_does_not_need():

@@ -47,15 +47,42 @@ class _UnreadableError(Exception):
 
 def trace(function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> list[Node]:
     """The nodes of the numbers that a function returns, given nodes for the numbers that it takes."""
+    return _traced(function, inputs)[0]
+
+
+def _traced(function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> tuple[list[Node], list[_Piece]]:
     with own_settings():
         # JAX remembers traces by function, and would not see a value that has changed since.
         closed = jax.make_jaxpr(lambda *args: list(function(*args)))(*np.ones(len(inputs)))
     for whole_vectors in (True, False):
+        reader = _Reader(whole_vectors, function, inputs)
         try:
-            return [_one(result) for result in _Reader(whole_vectors).read(closed, [_held(node) for node in inputs])]
+            return [_one(result) for result in reader.read(closed, [_held(node) for node in inputs])], reader.pieces
         except _UnreadableError:
             continue
-    return [Foreign(function, len(inputs), i).partial(inputs) for i in range(len(closed.out_avals))]
+    return [Foreign(function, len(inputs), i).partial(inputs) for i in range(len(closed.out_avals))], []
+
+
+class _Piece:
+    """One equation of a traced function, as a function of those of its arguments that `given` leaves None."""
+
+    def __init__(self, equation: Any, given: list[Any], origin: tuple[Callable, Sequence[Node], int]) -> None:
+        self.equation, self.given, self.origin = equation, given, origin
+
+    def __call__(self, *args: Any) -> list[Any]:
+        primitive = self.equation.primitive
+        with jax.enable_x64(True):
+            rest = (arg.astype(np.float64) for arg in args)
+            values = [next(rest) if value is None else value for value in self.given]
+            results = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
+            return [each.astype(args[0].dtype) for each in (results if primitive.multiple_results else [results])]
+
+    def __reduce__(self) -> tuple:
+        return _piece_of, self.origin
+
+
+def _piece_of(function: Callable[..., Sequence[Any]], inputs: Sequence[Node], number: int) -> _Piece:
+    return _traced(function, inputs)[1][number]
 
 
 def _held(value: Any) -> np.ndarray:
@@ -114,8 +141,9 @@ def _entrywise(equation: Any) -> Callable[..., Node] | None:
 class _Reader:
     """Holds each JAX array as a NumPy array of nodes; with `whole_vectors`, a long vector as one wide node."""
 
-    def __init__(self, whole_vectors: bool) -> None:
-        self.whole_vectors = whole_vectors
+    def __init__(self, whole_vectors: bool, function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> None:
+        self.whole_vectors, self.origin = whole_vectors, (function, inputs)
+        self.pieces: list[_Piece] = []
 
     def read(self, closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -129,8 +157,29 @@ class _Reader:
             avals = [variable.aval for variable in equation.outvars]
             if equation.effects or any(aval.size > _LARGEST or aval.dtype.kind not in "biuf" for aval in avals):
                 raise _UnreadableError
-            known.update(zip(equation.outvars, self._results(equation, values(equation.invars)), strict=True))
+            args = values(equation.invars)
+            try:
+                results = self._results(equation, args)
+            except _UnreadableError:
+                results = self._left_to_jax(equation, args)
+            known.update(zip(equation.outvars, results, strict=True))
         return values(jaxpr.outvars)
+
+    def _left_to_jax(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """An equation from numbers to numbers as a `Foreign` of its own, so that the rest can still be read."""
+        atoms = [*equation.invars, *equation.outvars]
+        if any(atom.aval.shape for atom in atoms) or any(atom.aval.dtype != np.float64 for atom in equation.outvars):
+            raise _UnreadableError
+        given, moving = [], []
+        for atom, node in zip(equation.invars, map(_one, args), strict=True):
+            if node.wide or (node.number is None and atom.aval.dtype != np.float64):
+                raise _UnreadableError
+            given.append(None if node.number is None else np.asarray(node.number, atom.aval.dtype))
+            moving += [node] * (node.number is None)
+        if not moving:
+            raise _UnreadableError
+        self.pieces.append(piece := _Piece(equation, given, (*self.origin, len(self.pieces))))
+        return [_held(Foreign(piece, len(moving), i).partial(moving)) for i in range(len(equation.outvars))]
 
     def _results(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         name, params = equation.primitive.name, equation.params

@@ -44,8 +44,10 @@ class Life(NamedTuple):
             height, hazard = self.log_cumulative(t), self.hazard(t)
             past = (height >= level) | (xp.isnan(height) & (x > 0)) | (self.signed & (hazard < 0))
             step = (level - height) * xp.exp(height - x) / hazard
-            # Where h has overflowed, or is negative, a short step is no sign of a root.
-            return past, xp.where((hazard > 0) & (hazard < np.inf) & (xp.abs(height) < limit), step, np.nan)
+            # Where h has overflowed or is negative, or past the end of a rule, a short step is no sign of a root.
+            sound = (hazard > 0) & (hazard < np.inf) & (xp.abs(height) < limit)
+            near = (xp.abs(step) > np.sqrt(epsilon(xp))) | (xp.abs(level - height) < 1e-2)
+            return past, xp.where(sound & near, step, np.nan)
 
         whole = xp.full(xp.shape(level), limit)
         x = bracketed_newton(probe, -whole, whole, 0.0, xp)

@@ -71,7 +71,7 @@ class Candidate:
             if finer is current.objective:
                 return Candidate(finer, current.solution, current.free, verified=True)
             refit = Candidate(finer, current.solution, current.free).again(iterations=100)
-            if refit.value == -np.inf:
+            if refit.solution.outcome == newton.INFEASIBLE:
                 break
             current = refit
         return current

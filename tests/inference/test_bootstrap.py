@@ -108,7 +108,7 @@ def test_random_censoring_and_entry_ages_are_kept():
     life, stop = np.sqrt(entry**2 + 9 * rng.exponential(size=100)), entry + rng.uniform(0, 4, 100)
     fit = jh.fit("weibull", jh.Lifetimes(np.minimum(life, stop), life < stop, entry))
     sets, _ = drawn(fit)
-    assert all(np.array_equal(data.entry, entry) for data in sets)
+    assert all(np.array_equal(np.sort(data.entry), np.sort(entry)) for data in sets)
     assert np.mean([data.events for data in sets]) == pytest.approx(fit.events, rel=0.06)
     replicates = fit.bootstrap(1000, seed=0)
     assert np.median(replicates.params["shape"]) == pytest.approx(fit.params["shape"], abs=0.15 * fit.se["shape"])

@@ -45,13 +45,13 @@ def run(command, **environment):
 @pytest.mark.slow
 def test_replicates_are_spread_over_every_device(tmp_path):
     body = """
-    from jaxhaz.inference import refitting
-    solve, used = refitting._refit, set()
+    from jaxhaz.inference import batches
+    solve, used = batches.compiled_refit, set()
     def spy(*args):
         result = solve(*args)
         used.update(result[0].theta.devices())
         return result
-    refitting._refit = spy
+    batches.compiled_refit = spy
     np.save(sys.argv[1], fit.bootstrap(2000, seed=1).params["rate"])
     print(len(used))
     """

@@ -26,7 +26,7 @@ def test_censored_statistics_are_the_integrals_that_define_them():
     weighted = [
         5 * integrate.quad(lambda x, w=w: (curve(x) - x) ** 2 / (x * (1 - x)) ** w, 0, 0.7, points=u)[0] for w in (0, 1)
     ]
-    assert edf_statistics(-np.log1p(-u)[None], failed[None])[0, 1:] == pytest.approx(weighted)
+    assert edf_statistics(-np.log1p(-u)[None], failed[None], np.ones((1, len(u))))[0, 1:] == pytest.approx(weighted)
 
 
 def test_a_wrong_model_is_rejected_and_a_right_one_is_not_under_censoring():

@@ -13,7 +13,7 @@ TAILS = np.geomspace(2 * RAREST, 0.5, 5000)
 @pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
 @pytest.mark.parametrize("shape", [0.4, 1.5, 30.0])
 def test_the_table_gives_scipys_quantiles_in_both_tails(model, shape):
-    table, exact = quantile_table(model, (shape, 10.0)), stats.weibull_min(shape, scale=10)
+    table, exact = quantile_table(model._now(), (shape, 10.0)), stats.weibull_min(shape, scale=10)
     early, late = np.asarray(look_up(table, TAILS, 1 - TAILS)), np.asarray(look_up(table, 1 - TAILS, TAILS))
     np.testing.assert_allclose(exact.cdf(early), TAILS, rtol=0, atol=1e-8)
     np.testing.assert_allclose(exact.sf(late), TAILS, rtol=0, atol=1e-8)
@@ -23,4 +23,4 @@ def test_the_table_gives_scipys_quantiles_in_both_tails(model, shape):
 
 def test_there_is_no_table_where_some_units_never_fail():
     life = jh.cure(jh.models.exponential)(rate=1, cured=0.2)
-    assert quantile_table(life.model, tuple(life.params[name] for name in life.model.parameters)) is None
+    assert quantile_table(life._family, tuple(life.params[name] for name in life.model.parameters)) is None

@@ -1,12 +1,15 @@
 """Every catalogue entry against its formula, written again here in mpmath."""
 
 import mpmath as mp
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 from support import quiet_fit, slow
 
 import jaxhaz as jh
+from jaxhaz.core.family import key_of
+from jaxhaz.graphs.programs import program
 from jaxhaz.models.catalogue import CATALOGUE
 
 exp, log, sin, cos, pi = mp.exp, mp.log, mp.sin, mp.cos, mp.pi
@@ -127,15 +130,18 @@ def as_bare_hazard(model):
     """The same model with nothing but h, its support and its jumps, so that H must come by quadrature."""
     if model.atom:
         return jh.instantaneous(jh.expression("shape * rate * (rate * t)^(shape - 1)"))
-    options = {
-        "support": model.support and (lambda **p: model.support(p)),
-        "valid": model.valid and (lambda **p: model.valid(p)),
-    }
-    options["breaks"] = [0.1] if model.fixed else None
+    family = model._now()
 
-    @jh.hazard(**model.domains, **{name: option for name, option in options.items() if option})
+    def function_of(*nodes):
+        steps = program(*nodes)
+        return lambda t=1.0, **p: steps({"t": t, **{key_of(name): value for name, value in p.items()}}, jnp)
+
+    options = {"support": family.support, "valid": family.valid}
+    options = {name: function_of(*nodes) for name, nodes in options.items() if nodes}
+
+    @jh.hazard(**model.domains, **options, **({"breaks": [0.1]} if model.fixed else {}))
     def bare(t, **params):
-        return model.build(params, lambda hazard, breaks: None).hazard(t)
+        return function_of(family.curves.hazard)(t, **params)[0]
 
     return bare
 
@@ -144,29 +150,19 @@ def test_every_entry_has_a_case():
     assert set(CASES) == set(CATALOGUE)
 
 
-# Fitting an entry compiles for some twenty seconds. By default one is fitted, and of the waves, which
-# are slow to compile even unfitted, only one is evaluated; -m slow does the rest.
-FITTED_BY_DEFAULT, ONLY_SLOW = ("hjorth",), ("wave1", "wave2", "wave4")
-
-
-@pytest.mark.parametrize(
-    ("name", "fitting"),
-    [
-        *((name, name in FITTED_BY_DEFAULT) for name in CASES if name not in ONLY_SLOW),
-        *(slow(name, True) for name in CASES if name not in FITTED_BY_DEFAULT),
-    ],
-)
-def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name, fitting):
+@pytest.mark.parametrize("name", CASES)
+def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name):
     model, (params, formula) = CATALOGUE[name], CASES[name]
+    closed = model._now().closed
     life = model(**params)
     p = np.array([1e-12, 1e-4, 0.25, 0.6, 0.99, 1 - 1e-6])[2 * model.atom :]
     t = life.quantile(p)
-    with mp.workdps(30 if not model.closed else 60):
+    with mp.workdps(30 if not closed else 60):
         exact = {key: mp.mpf(value) for key, value in params.items()}
         H = np.array([float(formula(mp.mpf(x), **exact)) for x in t])
         h = np.array(
             [
-                float(mp.diff(lambda s: formula(s, **exact), mp.mpf(x), h=mp.mpf(x) * 1e-12 ** (1 + model.closed)))
+                float(mp.diff(lambda s: formula(s, **exact), mp.mpf(x), h=mp.mpf(x) * 1e-12 ** (1 + closed)))
                 for x in t
             ]
         )
@@ -186,15 +182,13 @@ def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name, fitting
     assert stats.binomtest(int(np.sum(sample == 0)), 1500, at_zero).pvalue > 1e-3
     assert stats.kstest((life.cdf(sample[sample > 0]) - at_zero) / (1 - at_zero), "uniform").pvalue > 1e-3
 
-    if not fitting:
-        return
     stop = life.quantile(0.95)
     data = jh.Lifetimes(np.minimum(sample[:120], stop), sample[:120] <= stop)
     fixed = {key: life.params[key] for key in model.fixed}
     fit = quiet_fit(model, data, fixed=fixed)
     assert fit.optima, fit.message
     assert fit.check().ok, fit.check()
-    if model.closed:  # The other entries are bare hazards already.
+    if closed:  # The other entries are bare hazards already.
         assert quiet_fit(as_bare_hazard(model), data, fixed=fixed).loglik == pytest.approx(fit.loglik, abs=1e-6)
 
 

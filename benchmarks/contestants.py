@@ -142,6 +142,11 @@ def prepared(library, job, path, count):
         import jaxhaz as jh
 
         return lambda: answer_of(jh.fit("weibull", jh.read_lifetimes(path)))
+    if job in ("parametric", "cases"):
+        import jaxhaz as jh
+
+        fit, seeds = jh.fit("weibull", jh.read_lifetimes(path), aft="hormon + age + nodes"), itertools.count()
+        return lambda: {**answer_of(fit), "spread": fit.bootstrap(int(count), seed=next(seeds), kind=job).se["shape"]}
     t, failed = np.load(path) if path.endswith(".npy") else np.loadtxt(path, delimiter=",", skiprows=1).T
     return (ours if library in ("jaxhaz", "closed", "bare") else peer)(library, job, t, failed.astype(int), int(count))
 

@@ -12,7 +12,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -145,35 +144,36 @@ def scaling(folder):
     table("Growth with size", ("job", "size", "warm s", "peak MB"), rows)
 
 
-def command(folder):
-    if not present("lifelines"):
-        return
-    path, runs = data_file(folder, "weibull", 100), {}
-    ours = [sys.executable, "-m", "jaxhaz", "fit", path, "--model", "weibull"]
-    theirs = [sys.executable, "-c", LIFELINES_SCRIPT, path]
-    commands = {"lifelines script": theirs, "jaxhaz fit, cache empty": ours, "jaxhaz fit, cache warm": ours}
-    for turn in range(5):
-        for label, arguments in commands.items():
-            began = time.perf_counter()
-            megabytes = finish(launch(arguments, JAXHAZ_CACHE=str(Path(folder) / f"cache{turn}")))
-            runs.setdefault(label, []).append((time.perf_counter() - began, megabytes))
-    reference, rows = np.transpose(runs["lifelines script"])[0], []
-    for label, values in runs.items():
-        seconds, megabytes = np.transpose(values)
-        rows.append((label, np.median(seconds), np.median(seconds / reference), np.median(megabytes)))
-    table("A whole process that reads and fits 100 rows", ("command", "seconds", "times lifelines", "peak MB"), rows)
+def regression_file(folder):
+    """The German Breast Cancer Study Group's data, which come with lifelines."""
+    path = Path(folder) / "gbsg.csv"
+    script = "import sys, lifelines.datasets as d; f = d.load_gbsg2(); f.assign(event=f.cens, hormon=1 * (f.horTh == 'yes'), nodes=f.pnodes)['time event hormon age nodes'.split()].to_csv(sys.argv[1], index=False)"
+    if not path.exists():
+        finish(launch([sys.executable, "-c", script, path]))
+    return path
 
 
-SECTIONS = {section.__name__: section for section in (bootstrap, bathtub, small, large, scaling, command)}
+def regression(folder):
+    for kind in ("parametric", "cases"):
+        counts = {"jaxhaz": 4000, "R survreg": 300}
+        field = [enter(name, kind, regression_file(folder), count) for name, count in counts.items() if present(name)]
+        results(f"{kind.capitalize()} bootstrap, Weibull regression, 686 rows", race(field, 7), "µs each", 1e6, 4000)
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    names = parser.parse_args().sections or SECTIONS
-    if unknown := set(names) - set(SECTIONS):
+
+def run_sections(description, functions):
+    """Run the sections that the command line names, or all."""
+    sections = {section.__name__: section for section in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    names = parser.parse_args().sections or sections
+    if unknown := set(names) - set(sections):
         parser.error(f"there is no section {', '.join(unknown)}")
     # pip compiled the peers to bytecode as it installed them, and a checkout may not have been.
     compileall.compile_dir(Path(importlib.util.find_spec("jaxhaz").origin).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         for name in names:
-            SECTIONS[name](scratch)
+            sections[name](scratch)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, (bootstrap, bathtub, regression, small, large, scaling))

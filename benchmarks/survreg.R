@@ -1,12 +1,16 @@
 # A contestant of race.py: Rscript survreg.R JOB FILE COUNT
-# Fits a Weibull, or refits COUNT simulated data sets on every core.
+# Fits a Weibull, or refits COUNT simulated or resampled data sets on every core. Further columns are covariates.
 suppressMessages(library(survival))
 words <- commandArgs(trailingOnly = TRUE)
 rows <- read.csv(words[2])
-fit <- survreg(Surv(time, event) ~ 1, rows)
+terms <- reformulate(c("1", names(rows)[-(1:2)]), quote(Surv(time, event)))
+fit <- survreg(terms, rows)
+stop <- ifelse(rows$event == 1, max(rows$time), rows$time)
 one <- function(r) {
-  life <- rweibull(nrow(rows), 1 / fit$scale, exp(coef(fit)))
-  1 / survreg(Surv(pmin(life, max(rows$time)), life <= max(rows$time)) ~ 1)$scale
+  if (words[1] == "cases") return(1 / survreg(terms, rows[sample.int(nrow(rows), replace = TRUE), ])$scale)
+  life <- rweibull(nrow(rows), 1 / fit$scale, exp(fit$linear.predictors))
+  if (words[1] == "bootstrap") return(1 / survreg(Surv(pmin(life, stop), life <= stop) ~ 1)$scale)
+  1 / survreg(Surv(pmin(life, stop), life <= stop) ~ hormon + age + nodes, rows)$scale
 }
 if (words[1] == "fit") {
   work <- function() survreg(Surv(time, event) ~ 1, rows)

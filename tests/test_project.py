@@ -44,7 +44,9 @@ def test_imports_point_down_only_and_hold_no_circle():
 
 def test_the_search_knows_nothing_of_rows_or_covariates():
     used = set().union(*(others for module, others in imports().items() if module.startswith("jaxhaz.search")))
-    assert not [name for name in used if name.startswith(("jaxhaz.data", "jaxhaz.covariates", "jaxhaz.likelihood.rows"))]
+    assert not [
+        name for name in used if name.startswith(("jaxhaz.data", "jaxhaz.covariates", "jaxhaz.likelihood.rows"))
+    ]
 
 
 def test_every_public_name_resolves_and_a_fit_imports_nothing_it_does_not_need():

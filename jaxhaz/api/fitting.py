@@ -174,7 +174,7 @@ def fit_many(
 
 
 def loglik(model: Model | str, data: Any, event: Any = None) -> Callable[[Mapping[str, Scalar]], Scalar]:
-    """The log-likelihood as a pure function of a dict of parameters, for jax.grad, optax or a sampler.
+    """The log-likelihood as a pure function of a dict of parameters, for jax.grad, an optimiser or a sampler.
 
     It is -inf where the parameters do not give a distribution.
 

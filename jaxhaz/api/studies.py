@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.model import Model
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
 from jaxhaz.estimation.fitting import held_values
 from jaxhaz.estimation.record import Record
@@ -131,8 +132,10 @@ def simulate(
         )
     require_level(level)
     require_choice("method", method, METHODS)
+    assert isinstance(truth.model, Model)
+    values = {name: float(value) for name, value in truth.params.items()}
     model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_count("studies", studies))
-    held = held_values(model, None, {**{name: truth.params[name] for name in model.fixed}, **(fixed or {})})
+    held = held_values(model, None, {**{name: values[name] for name in model.fixed}, **(fixed or {})})
     theta = np.array([truth.params[name] for name in model.parameters])
     study = _study(truth, require_count("n", n), censor_time, censor_count, censor_random)
     sampler = Parametric(truth._family, theta, study, seed)
@@ -173,5 +176,5 @@ def simulate(
             with np.errstate(over="ignore"):
                 bias[name], rmse[name] = float(miss.mean()), float(np.sqrt(np.mean(miss**2)))
             coverage[name] = float(np.mean((low <= theta[i]) & (theta[i] <= high))) if method == "mle" else np.nan
-    params, se = (dict(zip(model.parameters, values.T, strict=True)) for values in (refits.theta, errors))
-    return Simulation(dict(truth.params), params, se, ok, status, bias, rmse, coverage, level, seed)
+    params, se = (dict(zip(model.parameters, each.T, strict=True)) for each in (refits.theta, errors))
+    return Simulation(values, params, se, ok, status, bias, rmse, coverage, level, seed)

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxhaz.core import evaluation, transforms
 from jaxhaz.core.domains import Domain
@@ -32,6 +33,9 @@ class ModelLike(Protocol):
     def description(self) -> str: ...
     @property
     def domains(self) -> Mapping[str, Domain]: ...
+    @property
+    def parameters(self) -> tuple[str, ...]: ...
+
     def _now(self) -> Family: ...
     def _extended(self, transform: transforms.Transform, name: str, family: Family | None) -> ModelLike: ...
 
@@ -71,7 +75,7 @@ class Distribution:
     def _xp(self, *values: Any) -> Namespace:
         return jnp if is_traced(self.params, values) else np
 
-    def _each(self, operation: Callable[..., Array], values: Array, *args: Any) -> Array:
+    def _each(self, operation: Callable[..., Array], values: ArrayLike, *args: Any) -> Any:
         """Apply an operation on a flat array to an array of any shape."""
         if is_traced(self.params, values, args):
             flat = jnp.ravel(jnp.asarray(values, float))
@@ -86,32 +90,32 @@ class Distribution:
         result = np.concatenate([apply(self._family, self.params, operation, part, *args) for part in parts])
         return result.reshape(array.shape + result.shape[1:])[()]
 
-    def hazard(self, t: Array) -> Array:
+    def hazard(self, t: ArrayLike) -> np.ndarray:
         """h(t)."""
         return self._each(evaluation.hazard_at, t)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
         """H(t), the integral of h from 0."""
         return self._each(evaluation.cumulative_at, t, math.inf)
 
-    def survival(self, t: Array) -> Array:
+    def survival(self, t: ArrayLike) -> np.ndarray:
         """S(t), the chance of outliving t."""
         return self._xp(t).exp(-self._each(evaluation.cumulative_at, t, NO_SURVIVORS))
 
-    def cdf(self, t: Array) -> Array:
+    def cdf(self, t: ArrayLike) -> np.ndarray:
         """F(t), the chance of failing by t."""
         return -self._xp(t).expm1(-self._each(evaluation.cumulative_at, t, NO_SURVIVORS))
 
-    def pdf(self, t: Array) -> Array:
+    def pdf(self, t: ArrayLike) -> np.ndarray:
         """The density. A mass at 0 is not part of it; `cdf(0)` gives that."""
         return self._each(evaluation.density_at, t)
 
-    def quantile(self, p: Array) -> Array:
+    def quantile(self, p: ArrayLike) -> np.ndarray:
         """The time by which a share p has failed; infinite if that many never do."""
         _require("p", p, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
         return self._each(evaluation.quantile_at, p)
 
-    def b_life(self, percent: Array = 10) -> Array:
+    def b_life(self, percent: ArrayLike = 10) -> np.ndarray:
         """The time by which `percent` per cent have failed: `b_life(10)` is the B10 life."""
         _require("percent", percent, lambda x: (x >= 0) & (x <= 100), "between 0 and 100")
         return self.quantile(self._xp(percent).asarray(percent, float) / 100)
@@ -136,17 +140,17 @@ class Distribution:
         xp, mean, square = self._xp(), self.moment(1), self.moment(2)
         return xp.sqrt(xp.maximum(square - xp.where(square < math.inf, mean, 0.0) ** 2, 0.0))
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: ArrayLike) -> np.ndarray:
         """The expected further life of a unit that has survived to t."""
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
         return self._each(moments.mean_residual_life, t)
 
-    def restricted_mean(self, t: Array) -> Array:
+    def restricted_mean(self, t: ArrayLike) -> np.ndarray:
         """The expected time alive up to t."""
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
         return self._each(moments.restricted_mean, t)
 
-    def conditional_survival(self, t: Array, age: Array) -> Array:
+    def conditional_survival(self, t: ArrayLike, age: ArrayLike) -> np.ndarray:
         """The chance that a unit of the given age lasts a further time t."""
         xp = self._xp(t, age)
         spent = self.cumulative_hazard(age)
@@ -154,14 +158,14 @@ class Distribution:
             raise JaxhazError(f"Under {self!r} no unit reaches the age {np.max(age):g}.")
         return xp.exp(spent - self.cumulative_hazard(xp.asarray(age, float) + xp.asarray(t, float)))
 
-    def hazard_rate_average(self, t: Array) -> Array:
+    def hazard_rate_average(self, t: ArrayLike) -> np.ndarray:
         """H(t) / t."""
         xp = self._xp(t)
         t = xp.asarray(t, float)
         inside = (t > 0) & (t < math.inf)  # At either end the average tends to the hazard itself.
         return xp.where(inside, self.cumulative_hazard(t) / xp.where(inside, t, 1.0), self.hazard(t))[()]
 
-    def ttt(self, u: Array) -> Array:
+    def ttt(self, u: ArrayLike) -> np.ndarray:
         """The scaled total-time-on-test transform: the share of mean life that is lived before the u-th quantile."""
         xp, mean = self._xp(u), self.mean()
         if xp is np and mean == math.inf:
@@ -169,7 +173,7 @@ class Distribution:
         u = xp.asarray(u, float)
         return xp.where(u == 1, 1.0, self.restricted_mean(self.quantile(xp.where(u == 1, 0.5, u))) / mean)[()]
 
-    def shares(self, t: Array) -> Array:
+    def shares(self, t: ArrayLike) -> np.ndarray:
         """For a mixture, each component's share of the units alive at t, along a last axis (Knopik's weights)."""
         if not self._family.shares:
             raise ModelError(f"{self.model.name} is not a mixture, so it has no component shares.")
@@ -209,7 +213,7 @@ class Distribution:
         """The time of the lowest hazard: the bottom of a bathtub, or an end of the support."""
         return apply(self._family, self.params, shapes.extremum, False)[()]
 
-    def _decide(self, operation: Callable[..., Any], **amounts: Scalar) -> list[Scalar]:
+    def _decide(self, operation: Callable[..., Any], **amounts: Scalar) -> list[Any]:
         for name, value in amounts.items():
             _require(name, value, lambda x: (x > 0) & (x < math.inf), "positive and finite")
         values = [value if is_traced(value) else float(value) for value in amounts.values()]
@@ -246,7 +250,7 @@ class Distribution:
         """The distribution of the longest of n independent lifetimes."""
         return self._with(transforms.powered, "maximum_of", float(require_count("n", n)))
 
-    def spacing_survival(self, gap: Array, n: int, side: str = "right") -> Array:
+    def spacing_survival(self, gap: ArrayLike, n: int, side: str = "right") -> np.ndarray:
         """The chance that the two longest ("right") or shortest ("left") of n lifetimes differ by more than `gap`."""
         require_choice("side", side, ("left", "right"))
         _require("gap", gap, lambda x: x >= 0, "at least 0")
@@ -264,7 +268,7 @@ for _record in (decisions.BurnIn, decisions.Replacement):
     jax.tree_util.register_dataclass(_record)
 
 
-def _require(name: str, values: Array, holds: Callable[[np.ndarray], np.ndarray], what: str) -> None:
+def _require(name: str, values: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], what: str) -> None:
     if not is_traced(values):
         array = np.asarray(values, float)
         if not np.all(holds(array)):

@@ -137,7 +137,11 @@ class Evaluator:
 
         low, high = self.numbers(family.ends)
         return Life(
-            *map(curve, (*family.curves[:4], family.log_density)),
+            curve(family.curves.hazard),
+            curve(family.curves.log_hazard),
+            curve(family.curves.cumulative),
+            curve(family.curves.log_cumulative),
+            curve(family.log_density),
             lambda t: curve(family.slopes[0])(t),
             lambda t: curve(family.slopes[1])(t),
             (low, high),

@@ -38,7 +38,7 @@ def _numbers(role: str, result: Any) -> list[Any]:
 
 def tracer(domains: Mapping[str, Domain], given: Mapping[str, Any]) -> Callable[[], Family]:
     """A function that traces the given functions as they are when it is called."""
-    functions = {
+    functions: dict[str, Callable[..., Any]] = {
         role: by_name(given[role], domains, role, len(leading))
         if leading or callable(given[role])
         else (lambda params, value=given[role]: value)
@@ -62,7 +62,7 @@ def tracer(domains: Mapping[str, Domain], given: Mapping[str, Any]) -> Callable[
         support, kinks, valid = graphs("support"), graphs("breaks"), graphs("valid")
         curves = _completed(forms, kinks, support)
         return Family(
-            curves.within(*support, from_zero=True) if support else curves,
+            curves.within(support[0], support[1], from_zero=True) if support else curves,
             plain=curves.cumulative.op == "integral" and not support and not any(kink.leaves for kink in kinks),
             signed="log_hazard" not in forms and not valid and not curves.hazard.sign,
             kinks=kinks,

@@ -72,6 +72,7 @@ def units_of(family: Family) -> Units:
     # v = coefficients @ (1, theta) at every point and time is one linear system.
     features = np.column_stack([np.ones(len(thetas)), thetas])
     system = np.einsum("gti,gj->gtij", slopes, features).reshape(-1, size * (size + 1))
+    system = np.nan_to_num(system, posinf=0, neginf=0)
     weight = 1 / (1 + np.abs(system).max(axis=1, keepdims=True))
     coefficients = np.round(np.linalg.lstsq(system * weight, -drift.ravel() * weight[:, 0], rcond=1e-7)[0], 3)
     exact = bool(drift.any() and np.max(np.abs(system @ coefficients + drift.ravel()) * weight[:, 0]) < _EXACT)

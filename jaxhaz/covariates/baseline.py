@@ -62,7 +62,9 @@ class Reporting:
                 slopes = sensitivities(
                     family, point, times, size * np.nanmean(np.abs(point / own), axis=0) if scales else size
                 )
-                steps = (np.linalg.pinv(slopes, 1e-8) @ np.nan_to_num(misfit, posinf=0, neginf=0)[:, :, None])[:, :, 0]
+                steps = (
+                    np.linalg.pinv(np.nan_to_num(slopes), 1e-8) @ np.nan_to_num(misfit, posinf=0, neginf=0)[:, :, None]
+                )[:, :, 0]
                 growth = steps * size * np.nanmean(np.abs(point / own), axis=0) / point
                 columns = [
                     point[:, i] * np.exp(growth[:, i])

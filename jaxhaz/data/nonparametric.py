@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, is_exact
+from jaxhaz.data.units import tidied
 from jaxhaz.errors import DataError, require_level, warn
 
 # Turnbull's iteration has converged when no mass moves by more than this in a step.
@@ -128,7 +129,7 @@ def turnbull(data: Any, event: Any = None) -> StepEstimate:
     Within an interval that holds mass the estimate is undetermined; the step is drawn at the interval's end.
     """
     data = as_lifetimes(data, event)
-    data = data.take(data.weights() > 0)
+    data = tidied(data)[0]
     weight = data.weights() / data.n
     lower = np.where(data.upper == data.lower, np.nextafter(data.lower, -1), data.lower)
     entry = (

@@ -99,7 +99,7 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
         area = integral(
             lambda age: np.maximum(life.hazard(low + age), 0.0), t[0] - low, t[-1] - low, life.resolution, breaks
         )
-        gaps = life.cumulative(t) - area(t - low)
+        gaps = np.asarray(life.cumulative(t) - area(t - low))
         # Differences from the first time leave out a mass at 0, or a singularity at a threshold.
         gaps = np.abs(gaps if low == 0 and not family.atom else gaps - gaps[0]) / np.abs(area(t - low)).max()
     if family.quantile is not None:

@@ -45,7 +45,7 @@ def cluster_codes(data: Lifetimes, cluster: str) -> np.ndarray:
 def pieces_of(record: Record, cluster: str | None) -> Pieces:
     """The fit's rows, in a form that does not depend on how they were written down."""
     codes = None if cluster is None else cluster_codes(record.data, cluster)
-    keys = [column for column in (record.design and record.design.x, codes) if column is not None]
+    keys = [column for column in (record.design.x if record.design else None, codes) if column is not None]
     data, source = tidied(record.data, np.column_stack(keys) if keys else None)
     if codes is not None:
         piece = np.unique(codes[source], return_inverse=True)[1]

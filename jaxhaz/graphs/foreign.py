@@ -98,7 +98,7 @@ def _constants(closed: Any) -> list[Any]:
 @kernel(0, 1)
 def _partials(function: Foreign, order: int, points: Array) -> Array:
     every = jax.vmap(lambda point: function._derivative(order, point))(points)
-    return jnp.stack([every[:, *entry] for entry in function.entries(order)], axis=1)
+    return jnp.stack([jnp.moveaxis(every, 0, -1)[entry] for entry in function.entries(order)], axis=1)
 
 
 def _traced_again(function: Callable[..., Sequence[Any]], count: int, output: int, digest: bytes) -> Foreign:

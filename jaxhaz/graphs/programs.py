@@ -64,7 +64,7 @@ class Program:
 
     def __call__(self, inputs: Mapping[str, Any], xp: Namespace, resolve: Resolver | None = None) -> list[Array]:
         traced = xp is not np
-        registers = list(self._constants if traced else self._arrays)
+        registers: list[Any] = list(self._constants if traced else self._arrays)
         for i, name in self._leaves.items():
             registers[i] = inputs[name]
         if traced or self._vectors:

@@ -24,7 +24,7 @@ _SHORT = 8
 _LARGEST = 256
 _JAX_FOLDER = os.path.dirname(jax.__file__)
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_ARRANGEMENTS: dict[str, Callable[..., Any]] = {
+_ARRANGEMENTS: dict[str, Any] = {
     "reshape": lambda p, shape, x: x.transpose(p["dimensions"] or range(x.ndim)).reshape(shape),
     "squeeze": lambda p, shape, x: x.reshape(shape),
     "transpose": lambda p, shape, x: x.transpose(p["permutation"]),

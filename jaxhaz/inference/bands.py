@@ -38,7 +38,7 @@ class Band(Tabular):
 
     def _table(self) -> Table:
         title = f"{self.curve}, {self.level:.4g} {'simultaneous' if self.simultaneous else 'pointwise'} band"
-        columns = ("t", "estimate", "lower", "upper")
+        columns: tuple[str, ...] = ("t", "estimate", "lower", "upper")
         values = [column.ravel() for column in np.broadcast_arrays(self.t, self.estimate, self.lower, self.upper)]
         if self.estimate.ndim > 1:
             columns, values = ("row", *columns), [np.repeat(np.arange(len(self.estimate)), len(self.t)), *values]

@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, in_intervals, replaced
 from jaxhaz.data.units import counts_units, last_rows, ranks
-from jaxhaz.errors import DataError, require_choice
+from jaxhaz.errors import DataError, require_choice, warn
+from jaxhaz.inference.futures import GOLDEN, continued
 from jaxhaz.likelihood.rows import Rows
 from jaxhaz.numerics.arrays import Array
 from jaxhaz.numerics.batching import bucket, pad
 
 CENSORING = ("auto", "time", "count", "random")
-# Its multiples are spread evenly between whole numbers.
-_GOLDEN = (1 + 5**0.5) / 2
+# The last few to fail have hardly anyone left to follow, whatever the design.
+_FEW_STRANDED = 0.1
 
 
 class Study(NamedTuple):
@@ -90,28 +91,38 @@ def _inspections(data: Lifetimes) -> dict[str, np.ndarray]:
     if not len(exact) and not lower[between].any():  # Current status: each unit was looked at once.
         return {"anchor": anchor, "period": anchor, "stop": anchor}
     # A suspended unit's inspections were not recorded, so it borrows the spacing of one that failed.
-    reached, turns = np.cumsum(data.weights()[failed]), np.arange(np.count_nonzero(~failed)) * _GOLDEN % 1
+    reached, turns = np.cumsum(data.weights()[failed]), np.arange(np.count_nonzero(~failed)) * GOLDEN % 1
     period[~failed] = period[failed][np.searchsorted(reached, turns * reached[-1], side="right")]
     return {"anchor": anchor, "period": period}
 
 
-def study_of(data: Lifetimes, regression: bool, censoring: str = "auto") -> tuple[Study, str]:
-    """The design behind tidied data, and its description."""
+def study_of(data: Lifetimes, keys: np.ndarray, regression: bool, censoring: str) -> tuple[Study, str, np.ndarray]:
+    """The design behind tidied data with the covariates `keys`, its description, and the data row for each of its rows."""
     require_choice("censoring", censoring, CENSORING)
     if data.id is None:
-        return _of_units(data, regression, censoring)
-    rank = ranks(data)
-    unit, ends, entry = np.cumsum(rank == 0) - 1, last_rows(rank), np.asarray(data.entry)
-    study, words = _of_units(replaced(data.take(ends), entry=entry[rank == 0]), True, censoring)
-    study = study.take(unit, data.weights())
-    # A unit keeps the times of its changes. Past its last row, its last covariates go on.
-    return study._replace(
-        entry=entry,
-        began=entry[rank == 0][unit],
-        rank=rank,
-        since=np.where(rank > 0, np.roll(data.lower, 1), 0.0),
-        stop=np.where(ends, np.inf if study.stop is None else study.stop, data.lower),
-    ), words.replace("the same covariates", "each unit's own history")
+        return *_of_units(data, regression, censoring), np.arange(len(data))
+    first, ends = ranks(data) == 0, last_rows(ranks(data))
+    unit, began = np.cumsum(first) - 1, np.asarray(data.entry)[first]
+    study, words = _of_units(replaced(data.take(ends), entry=began), True, censoring)
+    rows, owner, entry, stranded = continued(data, keys)
+    if stranded > _FEW_STRANDED:
+        warn(
+            f"Covariates change during life, and for {stranded:.0%} of the failed units no like unit shows how theirs "
+            'would have gone on. They are simulated as staying the same, which can bias the errors. Use kind="cases".'
+        )
+    rank, lent = ranks(replaced(data.take(rows), id=unit[owner])), study.take(unit[rows], data.weights()[owner])
+    return (
+        study.take(unit[owner], lent.weight)._replace(
+            entry=entry,
+            began=began[unit[owner]],
+            rank=rank,
+            since=np.where(rank > 0, np.roll(data.lower[rows], 1), 0.0),
+            stop=np.where(ends[rows], np.inf if lent.stop is None else lent.stop, data.lower[rows]),
+            floor=lent.floor,
+        ),
+        words.replace("the same covariates", "each unit's own history"),
+        rows,
+    )
 
 
 def _of_units(data: Lifetimes, regression: bool, censoring: str) -> tuple[Study, str]:
@@ -182,6 +193,7 @@ def observe(study: Study, life: Array, u: Array) -> Rows:
     if study.follow_up is not None:
         u = u if study.floor is None else study.floor + (1 - study.floor) * u
         drawn = study.start + study.follow_up[jnp.searchsorted(study.reached, u, method="scan_unrolled")]
+        drawn = drawn if study.rank is None else jnp.maximum(drawn, entry)
         stop = drawn if study.stop is None else jnp.where(jnp.isnan(study.stop), drawn, study.stop)
     if study.rank is not None:
         # Each row has a life of its own, given that the unit lived to enter it. The first that ends in its row counts.

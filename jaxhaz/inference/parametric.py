@@ -98,6 +98,8 @@ def _copies(study: Study) -> np.ndarray:
 class Parametric:
     """A `Sampler`. The study, `design` and `keys` have a row for each of `source`; rows of equal keys are alike."""
 
+    law: _Law
+
     def __init__(
         self,
         family: Family,
@@ -121,7 +123,7 @@ class Parametric:
                 picked = self.crowds.source
             elif counted:
                 picked = _copies(study)
-            self.top = self._longest(study, units)
+            self.top = self._longest(study, float(units))
         self.size = bucket(len(picked), steps=8)
         present, picked = np.arange(self.size) < len(picked), pad(picked, self.size)
         self.study = study.take(picked, present * (1.0 if counted else study.weight[picked]))
@@ -202,7 +204,7 @@ class Parametric:
             ages = self._each(evaluation.ages_at, np.arange(u.shape[1]), np.where(seen, np.log(levels), np.inf))
         elif seen.any():
             ages[seen] = self._each(dense_ages, np.zeros(1, int), np.log(levels[seen]))
-        return self.law.lives(ages, levels, 0.0 if study.entry is None else study.entry, np)
+        return np.asarray(self.law.lives(ages, levels, 0.0 if study.entry is None else study.entry, np))
 
     def _draw_slowly(self, numbers: np.ndarray, slots: Slots | None, wanted: np.ndarray) -> Rows:
         u, censoring = to_numpy(uniforms(self.size, self.seed, numbers))
@@ -219,7 +221,7 @@ class Parametric:
         rows, lost = _draw_by_table(self.plain, self.study, self.law, slots, self.table, self.seed, numbers)
         if lost is None or not (lost := np.asarray(lost)).any():
             return rows
-        pairs = to_numpy((rows, self._draw_slowly(numbers, slots, lost)))
+        pairs = to_numpy((rows, self._draw_slowly(numbers, slots, np.asarray(lost))))
         return jax.tree.map(
             lambda quick, slow: np.where(lost[:, None], slow, quick) if quick.ndim > 1 else quick, *pairs
         )

@@ -34,7 +34,7 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
     replies: dict[int, Any] = dict.fromkeys(range(len(walks)))
     with np.errstate(all="ignore"):
         while replies:
-            wanted = defaultdict(list)
+            wanted: dict[Objective, list[tuple[int, np.ndarray, np.ndarray]]] = defaultdict(list)
             for i, reply in replies.items():
                 try:
                     objective, starts, free = walks[i].send(reply)
@@ -43,7 +43,9 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
                     results[i] = finished.value
             replies = defaultdict(list)
             for objective, lanes in wanted.items():
-                solutions = objective.solve(*(np.array([lane[k] for lane in lanes]) for k in (1, 2)), 200)
+                solutions = objective.solve(
+                    np.array([each[1] for each in lanes]), np.array([each[2] for each in lanes]), 200
+                )
                 for k, (i, _, free) in enumerate(lanes):
                     replies[i].append(Candidate(objective, solutions.lane(k), free))
     return [results[i] for i in range(len(walks))]
@@ -134,11 +136,14 @@ class Profile:
         typical = self.objective.centre[self.index] / self.unit
         step = self.objective.scale[self.index] / self.unit if domain.is_real else 1.0
         error = np.sqrt(record.reported_covariance[self.index, self.index]) / domain.slope(estimate)
-        # From 0, or from far along a plateau, the walk starts near the typical value.
         away = 0.0 if domain.is_real else domain.link(estimate) - domain.link(typical)
-        origin = domain.shift(typical, -side * 25.0) if np.isnan(error) and side * away < -25 else estimate
         distance = min(z * error, 2 * step + z * error * domain.is_real) if error > 0 else step / 2
         furthest = np.exp(_OPEN / 4) * max(step, distance) if domain.is_real else _OPEN + abs(np.clip(away, -25, 25))
+        origin = estimate
+        if np.isnan(error) and side * away < -25:  # From 0, or from far along a plateau, the first stride is long.
+            origin = estimate if np.isfinite(away) else domain.shift(typical, -side * 600.0)
+            distance = abs(domain.link(origin) - domain.link(typical)) - 25
+            furthest += distance
 
         def excess(distance: float, wary: bool) -> Walk[float]:
             value = yield from self.at(domain.shift(origin, side * distance), wary)
@@ -163,7 +168,8 @@ def _crossing(
     excess: Any, wary: bool, inside: tuple[float, float], x: float, furthest: float, growth: float
 ) -> Walk[float]:
     """The first root of `excess` past a point at which it is negative, by secants; infinite if there is none."""
-    last, outside, widths = inside, None, [np.inf, np.inf]
+    last, outside, widths, start = inside, None, [np.inf, np.inf], x
+    first = x - 0.5 if x > _OPEN / 8 and not growth > 2 else 0.0  # A long first stride sets no pace.
     while True:
         y = yield from excess(x, wary)
         guess = x - y * (x - last[0]) / (y - last[1]) if y != last[1] else np.nan
@@ -175,10 +181,11 @@ def _crossing(
             if x >= furthest:
                 return np.inf
             # A profile that has levelled off is followed in longer strides.
-            x = min(guess if x < guess < growth * x else growth * x * (2 if not x < guess < 20 * x else 1), furthest)
+            stride = (x - first) * (growth * (1 if x < guess < 20 * x else 2) - 1)
+            x = min(guess if x < guess < x + stride else x + stride, furthest)
             continue
         widths.append(outside[0] - inside[0])
-        if widths[-1] < _CLOSE * outside[0]:
+        if widths[-1] < _CLOSE * max(abs(outside[0] - first), _CLOSE * start):
             return (inside[0] + outside[0]) / 2
         trusted = inside[0] < guess < outside[0] and (
             widths[-1] < widths[-3] / 2 or (abs(y) < 1e-2 and len(widths) < 12)

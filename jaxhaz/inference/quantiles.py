@@ -41,7 +41,7 @@ def look_up(table: Array, cdf: Array, survival: Array) -> Array:
     place = jnp.where(cdf < survival, place, len(table) - place)
     cell = jnp.minimum(place.astype(jnp.int32), len(table) - 1)
     # As a sum this is one fused loop. By Horner's rule XLA would find the cell anew for each coefficient.
-    terms = table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    terms = jnp.asarray(table).at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.sum(terms * powers(place - cell, jnp, _TERMS - 1), axis=-1)
 
 
@@ -58,7 +58,7 @@ def dense_ages(source: evaluation.Evaluator, levels: Array) -> Array:
         return evaluation.ages_at(source, levels)
     few = np.sort(levels)[np.linspace(0, len(levels) - 1, _COARSE).astype(int)]
     life = source.until(few[0], np.exp(few[-1]))
-    x = np.interp(levels, few, np.log(life.age_at(few)))
+    x = np.atleast_1d(np.interp(levels, few, np.log(life.age_at(few))))
     moving = np.arange(len(x))
     for _ in range(6):
         t = np.exp(x[moving])

@@ -41,7 +41,7 @@ def _with_open_ends(record: Record) -> Lifetimes:
         return data
     end = ends[np.argmax(ends / np.append(others, ends[:-1]))]
     far = between & (data.upper >= end)
-    life = record.distribution(record.theta, record.design and record.design.x[np.argmax(far)])
+    life = record.distribution(record.theta, record.design.x[np.argmax(far)] if record.design else None)
     try:
         at_start, at_end = life.survival([np.median(np.unique(data.lower[far])), end])
     except ModelError:  # The formula does not reach that far.
@@ -65,7 +65,8 @@ def parametric_of(
     """
     keys = np.column_stack([np.empty((len(record.data), 0)), *(design.x for design in (record.design, also) if design)])
     data, source = tidied(_with_open_ends(record), keys)
-    study, words = study_of(data, record.design is not None, censoring)
+    study, words, rows = study_of(data, keys[source], record.design is not None, censoring)
+    source = source[rows]
     design = record.design and record.design.take(source)
     return Parametric(record.family, record.theta, study, seed, design, source, keys[source]), words
 

@@ -134,7 +134,7 @@ def quasi_newton(spec: Spec, inputs: Inputs, start: np.ndarray, free: np.ndarray
         flat = terms.total(1, point, inputs, np)[:, 0]
         broken = terms.barrier and np.isnan(terms.push(0, point, inputs, np)[0, 0])
         unusable = broken or terms.error(point, inputs, np)[0] > UNRESOLVED
-        return np.nan if unusable else flat[0], np.where(free, flat[1:], 0.0)
+        return np.nan if unusable else float(flat[0]), np.where(free, flat[1:], 0.0)
 
     end = newton.lbfgs(evaluate, len(start))
     return np.asarray(terms.coordinates.moved(start[None], (end * free)[None], inputs.scale, free[None], np).theta[0])

@@ -57,7 +57,7 @@ class Barrier:
         self.along = None
         if spec.guarded:
             hazard = family.curves.hazard
-            depth = vertex(*(at(hazard, TIME, _PLACE + side * _STEP) for side in (-1.0, 0.0, 1.0)), ops)
+            depth = vertex((at(hazard, TIME, _PLACE + side * _STEP) for side in (-1.0, 0.0, 1.0)), ops)
             total += ops.where(_FOUND > 0, _log(depth), 0.0)
             self.along = Sum(spec, coordinates, [Part(WEIGHT, _log(hazard))])
             self._names = hazard.leaves

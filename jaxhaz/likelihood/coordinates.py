@@ -13,7 +13,7 @@ from jaxhaz.core.family import key_of
 from jaxhaz.covariates.effects import shift_of
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.derivatives import Derivative, slope
-from jaxhaz.graphs.nodes import Node, leaf, substitute
+from jaxhaz.graphs.nodes import Node, constant, leaf, substitute
 from jaxhaz.graphs.programs import Program, program
 from jaxhaz.likelihood.spec import Spec
 from jaxhaz.numerics.arrays import Array, Namespace
@@ -62,7 +62,8 @@ class Coordinates:
             if target == "aft" and spec.depth is not None:
                 # A row's age depends on other rows' predictors, so each coefficient needs a direction of its own.
                 self.keys |= {self.own + j: f"coefficient {j}" for j in columns}
-                self._spelled[shift_of(target).detail] = sum(leaf(f"coefficient {j}") * leaf(f"x {j}") for j in columns)
+                products = (leaf(f"coefficient {j}") * leaf(f"x {j}") for j in columns)
+                self._spelled[shift_of(target).detail] = sum(products, constant(0.0))
             else:
                 self.predictors[shift_of(target).detail] = columns
         self.directions = [Direction(self._along(i, key), i) for i, key in self.keys.items()]

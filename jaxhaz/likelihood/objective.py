@@ -340,8 +340,8 @@ class Objective:
         def run(points: np.ndarray, weight: float) -> Solution:
             settings = Settings(weight, iterations=iterations)
 
-            def compiled(*lane: np.ndarray) -> Solution:
-                return climbing.compiled_solve(spec, self._for_kernel(), *lane, settings)
+            def compiled(some: np.ndarray, freed: np.ndarray) -> Solution:
+                return climbing.compiled_solve(spec, self._for_kernel(), some, freed, settings)
 
             return self._cheaper(
                 2,

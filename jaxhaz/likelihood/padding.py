@@ -35,7 +35,7 @@ def _sizes(spec: Spec, inputs: Inputs) -> tuple[int, int, int]:
 
 def shape_of(spec: Spec, inputs: Inputs) -> Hashable:
     """The same for all inputs that one compiled kernel serves."""
-    return spec, _sizes(spec, inputs), np.shape(inputs.guard), np.shape(inputs.probes)
+    return spec, _sizes(spec, inputs), *(getattr(each, "shape", ()) for each in (inputs.guard, inputs.probes))
 
 
 def _lengthened(columns: Columns, block: int, size: int) -> tuple[Columns, Filled]:
@@ -67,7 +67,9 @@ def padded_rule(spec: Spec, inputs: Inputs) -> Any:
     panels, filled = _lengthened(rule.panels, _PANEL_BLOCK, MOST_PANELS)
     if rule.nodes is None:
         return on_device(
-            rule._replace(edges=pad(rule.edges, _sizes(spec, inputs)[2] + 1), panels=panels, filled=(filled, None))
+            rule._replace(
+                edges=pad(np.asarray(rule.edges), _sizes(spec, inputs)[2] + 1), panels=panels, filled=(filled, None)
+            )
         )
     nodes, used = _lengthened(rule.nodes, _PANEL_BLOCK * quadrature.ORDER, MOST_PANELS * quadrature.ORDER)
     return on_device(rule._replace(edges=rule.edges[:2], panels=panels, nodes=nodes, filled=(filled, used)))

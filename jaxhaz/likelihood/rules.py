@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -102,8 +103,9 @@ def negligible_start(family: Family, theta: np.ndarray, low: float) -> np.ndarra
     return np.array([deepest - 1, deepest])
 
 
-def _weights(edges: Array, time: Array, weight: Array, entry: Array | None, shared: bool, xp: Namespace) -> tuple:
+def _weights(edges: Array, columns: Sequence[Any], shared: bool, xp: Namespace) -> tuple:
     """By lane: the node weights of sum(weight * (H(time) - H(entry))), and the weight at risk in each panel and since 0."""
+    time, weight, entry = columns
     leaving = xp.where(time > 0, weight, 0.0)
     nodes, reaching = quadrature.shared_weights(edges, time, leaving, xp, shared)
     if entry is None:
@@ -113,9 +115,9 @@ def _weights(edges: Array, time: Array, weight: Array, entry: Array | None, shar
     return nodes - unseen, reaching - later, xp.where(entry > 0, 0.0, leaving).sum(-1, keepdims=True)
 
 
-@kernel(4, tuned=False)
-def _compiled_weights(edges: Array, time: Array, weight: Array, entry: Array | None, shared: bool) -> tuple:
-    return _weights(edges, time, weight, entry, shared, jnp)
+@kernel(2, tuned=False)
+def _compiled_weights(edges: Array, columns: Sequence[Any], shared: bool) -> tuple:
+    return _weights(edges, columns, shared, jnp)
 
 
 def _weights_in_blocks(edges: np.ndarray, columns: tuple, shared: bool) -> tuple:
@@ -125,15 +127,15 @@ def _weights_in_blocks(edges: np.ndarray, columns: tuple, shared: bool) -> tuple
         ledger.spend(100 if shared else 20, count)
         starts = range(0, count, _BLOCK)
         blocks = ([None if c is None else c[:, i : i + _BLOCK] for c in columns] for i in starts)
-        return tuple(map(sum, zip(*(_weights(edges, *block, shared, np) for block in blocks), strict=True)))
+        return tuple(map(sum, zip(*(_weights(edges, block, shared, np) for block in blocks), strict=True)))
 
     def compiled() -> tuple:
         longer, totals = pad(edges, bucket(used, steps=1, least=48) + 1), []
         for i in range(0, count, _COMPILED_BLOCK):
             block = [None if c is None else pad(c[0, i : i + _COMPILED_BLOCK], _COMPILED_BLOCK)[None] for c in columns]
             block[1] = block[1] * (np.arange(_COMPILED_BLOCK) < count - i)
-            totals.append(_compiled_weights(longer, *block, shared))
-        nodes, risk, since_zero = map(sum, zip(*jax.device_get(totals), strict=True))
+            totals.append(_compiled_weights(longer, block, shared))
+        nodes, risk, since_zero = (np.sum(each, axis=0) for each in zip(*jax.device_get(totals), strict=True))
         return nodes[:, :used] if shared else nodes, risk[:, :used], since_zero
 
     if count < _COMPILED_BLOCK or len(columns[0]) > 1:
@@ -145,7 +147,7 @@ def rule_on(edges: Array, rows: Columns, shared: bool, xp: Namespace = np) -> Ru
     """The rule with these edges for some rows."""
     columns = (rows[TIME.detail], rows[WEIGHT.detail], rows.get("entry"))
     weights, risk, since_zero = (
-        _weights_in_blocks(np.asarray(edges), columns, shared) if xp is np else _weights(edges, *columns, shared, xp)
+        _weights_in_blocks(np.asarray(edges), columns, shared) if xp is np else _weights(edges, columns, shared, xp)
     )
     nodes, half = quadrature.nodes(edges, xp)
     # In a table, the panels past the last survivor still matter to intervals that end there.

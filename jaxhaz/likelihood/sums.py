@@ -177,7 +177,7 @@ class Sum:
                 places, sums = self._spread(entry, weighted, inputs)
                 table = (xp.zeros((size, lanes)) if table is None else table).at[places].set(sums)
                 continue
-            products = [((), weighted)]
+            products: list[tuple[tuple[int, ...], Array]] = [((), weighted)]
             for direction in entry.along:
                 factors = self._factors(direction, inputs)
                 products = [
@@ -190,8 +190,10 @@ class Sum:
                 terms[self.coordinates.places[numbers] if len(numbers) == 2 else len(numbers) + sum(numbers)] = value
         # One reduction of them all is one loop, in which each exp is computed once.
         operands = tuple(terms.values())
-        sums = lax.reduce(operands, (0.0,) * len(terms), lambda a, b: tuple(map(lax.add, a, b)), (1,)) if terms else ()
-        found = dict(zip(terms, sums, strict=True))
+        totals = (
+            lax.reduce(operands, (0.0,) * len(terms), lambda a, b: tuple(map(lax.add, a, b)), (1,)) if terms else ()
+        )
+        found = dict(zip(terms, totals, strict=True))
         flat = xp.stack([found.get(place, np.zeros(lanes)) for place in range(size)], axis=1).T
         return flat if table is None else flat + table
 

@@ -170,7 +170,9 @@ def competing(*models: Model) -> Model:
 
     def add(parts: list[Family]) -> Family:
         hazards, logs, totals, *_ = zip(*(part.curves for part in parts), strict=True)
-        curves = Curves.from_logs(_log_sum(logs), sum(totals))._replace(hazard=sum(hazards))
+        curves = Curves.from_logs(_log_sum(logs), sum(totals, constant(0.0)))._replace(
+            hazard=sum(hazards, constant(0.0))
+        )
         return _together(parts, curves, ops.least).changed(plain=all(part.plain for part in parts))
 
     return _joined(_apart(models), {}, add)

@@ -14,7 +14,7 @@ from jaxhaz.core.domains import nonnegative, real
 from jaxhaz.core.model import Model, cumulative_hazard, settled
 from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, typical_times
 from jaxhaz.errors import ModelError, require_count
-from jaxhaz.numerics.arrays import Array, Scalar
+from jaxhaz.numerics.arrays import Scalar
 from jaxhaz.numerics.weighted import quantiles
 
 
@@ -49,7 +49,7 @@ def _piecewise_constant(breaks: tuple[float, ...]) -> Model:
     def step(t: Scalar, **rates: Scalar) -> Scalar:
         return sum(jnp.where(((t > a) | (a == 0)) & (t <= b), rates[name], 0.0) for name, (a, b) in pieces.items())
 
-    def start(time: Array, event: Array) -> dict[str, float]:
+    def start(time: np.ndarray, event: np.ndarray) -> dict[str, float]:
         return dict.fromkeys(pieces, event.sum() / time.sum())
 
     @cumulative_hazard(
@@ -110,7 +110,7 @@ def _royston_parmar(knots: tuple[float, ...]) -> Model:
         value, slope = jax.jvp(lambda x: spline(x, gammas), (jnp.log(t),), (jnp.ones_like(t),))
         return slope * jnp.exp(value - jnp.log(t))
 
-    def start(time: Array, event: Array) -> dict[str, float]:
+    def start(time: np.ndarray, event: np.ndarray) -> dict[str, float]:
         return {**dict.fromkeys(names, 0.0), "gamma0": np.log(event.sum() / time.sum()), "gamma1": 1.0}
 
     @cumulative_hazard(

@@ -69,14 +69,14 @@ def _wave3_margin(alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
     """The least of h / (beta t^gamma). The ripple fades while the power grows, so it lies in the first trough."""
 
     # At the bottom, with phase x = alpha t: tan x = -(gamma / x + 2 x / (alpha^2 + x^2)), solved by Newton.
-    phase = 2.5
+    phase: Scalar = 2.5
     for _ in range(4):
         pull = gamma / phase + 2 * phase / (alpha**2 + phase**2)
         fall = gamma / phase**2 + 2 * (phase**2 - alpha**2) / (alpha**2 + phase**2) ** 2
         phase -= (phase - math.pi + jnp.arctan(pull)) / (1 - fall / (1 + pull**2))
     t = jax.lax.stop_gradient(phase) / alpha
     sides = (_ripple(t * step, alpha) / (t * step) ** gamma for step in (1 - 1e-3, 1.0, 1 + 1e-3))
-    return 1 + (1 - beta) / beta * vertex(*sides, jnp)
+    return 1 + (1 - beta) / beta * vertex(sides, jnp)
 
 
 @hazard(alpha=positive, beta=unit, gamma=nonnegative, valid=_wave3_margin)

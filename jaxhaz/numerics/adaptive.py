@@ -115,7 +115,7 @@ def march(
         for _ in ahead[1:]:
             if ends[-1] >= high:
                 break
-            width = min(width * growth, 2 + max(low - ends[-1], 0.0) / 2 + max(ends[-1] - low - 30, 0.0) / 4)
+            width = xp.minimum(width * growth, widest(ends[-1]))
             ends.append(ends[-1] + width)
         clipped = xp.minimum(xp.array(ends), later.min())
         return np.unique(clipped) if xp is np else clipped

@@ -16,8 +16,8 @@ from jax import lax
 # A tracer is a jax.Array. Shapes are in the docstrings.
 Array: TypeAlias = np.ndarray | jax.Array
 Scalar: TypeAlias = float | Array
-# Applies to each entry of an array of any shape.
-Function: TypeAlias = Callable[[Array], Array]
+# Applies to a number, or to each entry of an array of any shape.
+Function: TypeAlias = Callable[[Any], Array]
 Namespace: TypeAlias = ModuleType
 
 _T = TypeVar("_T")

@@ -16,7 +16,8 @@ from jax.extend.core import take_current_trace
 from jaxhaz.errors import warn
 from jaxhaz.numerics.arrays import fresh, is_traced
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 # On CPU these halve both the compile time and the run time of a fused sum over rows. Other devices do without them.
 CPU_OPTIONS = {

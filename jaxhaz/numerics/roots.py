@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -80,17 +80,18 @@ def lowest_trough(f: Function, grid: Array, xp: Namespace) -> tuple[Array, Array
     grid = xp.broadcast_to(grid, values.shape)
     left, middle, right = values[..., :-2], values[..., 1:-1], values[..., 2:]
     dips = (middle < left) & (middle <= right)
-    best = xp.where(dips, vertex(left, middle, right, xp), np.inf).argmin(-1)[..., None]
+    best = xp.where(dips, vertex((left, middle, right), xp), np.inf).argmin(-1)[..., None]
     low, high = xp.take_along_axis(grid, best, -1), xp.take_along_axis(grid, best + 2, -1)
     step, width = (high - low) / 64, high - low
     for _ in range(3):
         best = frozen(f(low + width * np.linspace(0, 1, 33)), xp).argmin(-1)[..., None]
         low, width = low + width * (xp.minimum(xp.maximum(best, 1), 31) - 1) / 32, width / 16
-    return frozen((low + width / 2, step, dips.any(-1)[..., None]), xp)
+    return frozen((low + width / 2, step, xp.any(dips, -1, keepdims=True)), xp)
 
 
-def vertex(left: Any, middle: Any, right: Any, xp: Namespace) -> Any:
+def vertex(values: Iterable[Any], xp: Namespace) -> Any:
     """The least value of the parabola through three evenly spaced values; the middle one if it has none."""
+    left, middle, right = values
     bend = left - 2 * middle + right
     convex = bend > 0
     return middle - xp.where(convex, (right - left) * ((right - left) / (8 * xp.where(convex, bend, 1.0))), 0.0)

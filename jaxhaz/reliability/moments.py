@@ -22,7 +22,7 @@ def _tail_index(life: Life, typical: Scalar) -> tuple[Scalar, Scalar]:
     return far, far > 1.001 * near
 
 
-def _residual_moment(life: Life, age: Scalar, k: Scalar) -> Scalar:
+def _residual_moment(life: Life, age: Scalar, k: Scalar) -> Array:
     """E[(T - age)^k given T > age] = the integral of k a^(k - 1) S(age + a) / S(age)."""
     xp = life.xp
     spent = xp.where(age > 0, life.cumulative(xp.where(age > 0, age, 1.0)), 0.0)
@@ -39,7 +39,7 @@ def _residual_moment(life: Life, age: Scalar, k: Scalar) -> Scalar:
     matters = frozen(log_integrand(reach), xp) > -_DEPTH - (begun - spent)
     end = reach[xp.minimum(xp.max(xp.where(matters, xp.arange(200), -1)) + 1, 199)]
     index, growing = frozen(_tail_index(life, age + typical), xp)
-    infinite = never | ((index <= k * (1 + 1e-9)) & ~growing)
+    infinite = never | ((index <= k * (1 + 1e-9)) & xp.logical_not(growing))
     end = xp.where(infinite, typical, end)
     breaks = xp.log(xp.maximum(life.kinks - age, 0.0))
     area = integral(lambda a: xp.exp(log_integrand(a)) / a, typical, end, life.resolution, breaks)(end)

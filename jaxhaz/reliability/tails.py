@@ -75,8 +75,8 @@ def spacing_survival(source: Source, gaps: Array, n: Scalar, right: Scalar) -> A
     life = source.until(early, late + 40)
     low, high = frozen(life.age_at(xp.stack([-xp.log(n), xp.log(late)])), xp)
 
-    def one(gap: Scalar) -> Scalar:
-        def density(t: Scalar) -> Scalar:
+    def one(gap: Array) -> Array:
+        def density(t: Array) -> Array:
             failed = -xp.expm1(-life.cumulative(t))
             below = xp.where(failed > 0, (n - 2) * xp.log(xp.where(failed > 0, failed, 1.0)), -np.inf)
             others = xp.where(

@@ -75,7 +75,7 @@ class _Plotter:
             )
         self.life = record.distribution(record.theta, rows[0])
         self.name = _text(record.model.name) + (
-            _text(f" at {setting_of(self.at)}") if record.design and at is None else ""
+            _text(f" at {setting_of(self.at)}") if self.at is not None and at is None else ""
         )
         # The pooled estimate is not what any one row of a regression should follow.
         self.steps = None if record.design else nonparametric.best_estimate(record.data)

@@ -21,6 +21,14 @@ def test_format_version_1_opens_whole():
     assert fit.predict({"load": 0, "site": "north"})[0].quantile(0.5) == pytest.approx(fit.distribution.quantile(0.5))
 
 
+def test_format_version_2_opens_whole():
+    stored = json.loads((SAVED / "version2.json").read_text())
+    fit = jh.load(SAVED / "version2.json")
+    assert (fit.params, fit.se) == (pytest.approx(stored["params"]), pytest.approx(stored["se"]))
+    assert (stored["version"], fit.loglik, fit.n, len(fit.data)) == (2, stored["loglik"], 12, 29)
+    assert jh.fit(fit.model, fit.data, aft="stress").params == pytest.approx(fit.params)
+
+
 @pytest.mark.parametrize(
     "model", [jh.models.weibull, jh.expression("a * t + b * t^2", {"b": jh.nonnegative}, form="cumulative_hazard")]
 )
@@ -34,7 +42,6 @@ def test_a_loaded_fit_is_the_saved_one(model, tmp_path):
 
 def test_combined_models_are_rebuilt_from_their_recipes():
     from jaxhaz.api.loading import _leaf
-
     from jaxhaz.models.combinators import rebuild
 
     model = jh.mixture(

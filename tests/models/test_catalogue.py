@@ -1,11 +1,11 @@
 """Every catalogue entry against its formula, written again here in mpmath."""
 
-import mpmath as mp
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
-from support import quiet_fit, slow
+from support import quiet_fit
 
 import jaxhaz as jh
 from jaxhaz.core.family import key_of
@@ -161,10 +161,7 @@ def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name):
         exact = {key: mp.mpf(value) for key, value in params.items()}
         H = np.array([float(formula(mp.mpf(x), **exact)) for x in t])
         h = np.array(
-            [
-                float(mp.diff(lambda s: formula(s, **exact), mp.mpf(x), h=mp.mpf(x) * 1e-12 ** (1 + closed)))
-                for x in t
-            ]
+            [float(mp.diff(lambda s: formula(s, **exact), mp.mpf(x), h=mp.mpf(x) * 1e-12 ** (1 + closed))) for x in t]
         )
     # At the pole of wave2 and at weibull3's threshold, rounding t alone moves H by 1e-10.
     np.testing.assert_allclose(life.cumulative_hazard(t), H, rtol=1e-9)

@@ -1,0 +1,121 @@
+"""A summary never misleads."""
+
+import pickle
+import warnings
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import bare_hjorth, bare_weibull, censored_weibull, quiet_fit
+
+import jaxhaz as jh
+from jaxhaz.cli.main import main
+
+ARRHENIUS = "I(11604.5 / (temp + 273.15))"
+
+
+def oven():
+    """An accelerated test with counts, in which nothing fails at the lowest temperature."""
+    temp = np.repeat([150, 170, 190, 220], 10)
+    life = np.random.default_rng(0).weibull(3, 40) * np.exp(9700 / (temp + 273.15) - 13.3)
+    frame = pd.DataFrame({"temp": temp, "time": np.minimum(life, 5000).round(-1), "event": 1 * (life < 5000)})
+    return frame.value_counts().rename("count").reset_index()
+
+
+@pytest.fixture(scope="module")
+def heated():
+    return jh.fit("weibull", jh.Lifetimes.from_frame(oven(), "time", "event", weight="count"), aft=ARRHENIUS)
+
+
+def test_a_regression_asks_for_at_and_takes_several_rows(heated):
+    replicates = heated.bootstrap(50, seed=0)
+    medians = heated.predict({"temp": [130, 150]}).quantile(0.5)
+    for source in (heated, replicates):
+        with pytest.warns(jh.JaxhazWarning, match="at="):
+            source.derive(lambda life: np.log(life.b_life(10)))
+        with pytest.warns(jh.JaxhazWarning, match="at="):
+            source.band([100.0])
+        both = source.derive(lambda life: np.log(life.quantile(0.5)), at={"temp": [130, 150]})
+        assert np.exp(both.estimate) == pytest.approx(medians)
+        assert both.upper[1] == pytest.approx(source.derive(lambda d: np.log(d.quantile(0.5)), at={"temp": 150}).upper)
+        band = source.band(medians, at=pd.DataFrame({"temp": [130, 150]}))
+        assert np.diagonal(band.estimate) == pytest.approx([0.5, 0.5])
+
+
+def test_plots_and_the_report_use_covariates_that_the_data_have(heated, tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        heated.plot().flat[0].figure.canvas.draw()
+        t, hazard = heated.plot("hazard").lines[0].get_data()
+    plt.close("all")
+    assert any(np.allclose(hazard, row) for row in heated.predict({"temp": [150, 170, 190, 220]}).hazard(t))
+    oven().to_csv(tmp_path / "oven.csv", index=False)
+    assert main(["report", str(tmp_path / "oven.csv"), "--aft", ARRHENIUS, "-o", str(tmp_path / "oven.html")]) == 0
+
+
+def test_a_ratio_is_disowned_when_its_term_also_acts_elsewhere():
+    data = jh.Lifetimes(censored_weibull().time, covariates={"x": np.arange(100) % 2, "z": np.arange(100) % 3})
+    with pytest.warns(jh.JaxhazWarning, match="`x` also enters"):
+        jh.fit("weibull", data, ph="x", formula={"shape": "C(x)"}).hazard_ratios()
+    with pytest.warns(jh.JaxhazWarning, match="time ratio"):
+        jh.fit("lognormal", data, aft="x", ph="x").time_ratios()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jh.fit("weibull", data, ph="x", formula={"shape": "z"}).hazard_ratios()
+
+
+def test_an_interval_that_crosses_zero_names_the_scale_to_use():
+    fit = jh.fit("weibull", [1.0, 3.0, 9.0, 20.0])
+    with pytest.warns(jh.JaxhazWarning, match='scale="log"'):
+        fit.derive(lambda life: life.b_life(10) * 100)
+    with pytest.warns(jh.JaxhazWarning, match='scale="logit"'):
+        fit.derive(lambda life: life.survival(0.5))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert fit.derive(lambda life: life.mean() - 7).lower < 0
+        assert fit.derive(lambda life: life.b_life(10), scale="log").lower > 0
+
+
+@pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
+def test_the_scipy_form_keeps_its_tails_and_pickles(model):
+    ours, exact = pickle.loads(pickle.dumps(model(shape=2, scale=3).to_scipy())), stats.weibull_min(2, scale=3)
+    for method, values in {"logpdf": [1e-9, 300], "logsf": [1e-9, 300], "logcdf": [1e-30, 20], "isf": [1e-20]}.items():
+        assert getattr(ours, method)(values) == pytest.approx(getattr(exact, method)(values), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("model", ["weibull", "lognormal", "gompertz", "hjorth", "weibull3", bare_weibull])
+@pytest.mark.parametrize("time", [[3.0, 3.0], [1e-200, 1.0, 1e200], [1.0, 2.0, 3.0, 7.0]], ids=str)
+def test_no_numpy_warning_reaches_the_user(model, time):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("ignore", jh.JaxhazWarning)
+        fit = quiet_fit(model, time)
+        for use in (
+            str,
+            lambda fit: fit.check(),
+            lambda fit: fit.ci(method="profile"),
+            lambda fit: fit.band([0, 1, 1e300], "hazard"),
+            lambda fit: fit.derive(lambda life: [life.mean(), life.std(), life.hazard_rate_average(1e300)]),
+            lambda fit: fit.distribution.conditional_survival([1, np.inf], 1),
+            lambda fit: fit.residuals(),
+            lambda fit: plt.close(fit.plot().flat[0].figure),
+        ):
+            try:
+                use(fit)
+            except jh.JaxhazError as error:
+                assert len(str(error)) > 30
+
+
+@pytest.mark.parametrize("setting", [lambda: jax.numpy_rank_promotion("raise"), jax.disable_jit])
+def test_jaxs_strict_settings_change_nothing(setting):
+    def answers():
+        fit = jh.fit(bare_hjorth, jh.datasets.floyd())
+        replicates = fit.bootstrap(400, seed=0)
+        return [fit.loglik, fit.distribution.mean(), replicates.derive(lambda life: life.hazard(5.0)).se]
+
+    with setting():
+        strict = answers()
+    assert strict == pytest.approx(answers())

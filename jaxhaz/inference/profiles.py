@@ -14,8 +14,10 @@ import numpy as np
 from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.likelihood.climbing import UNRESOLVED
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.search.candidates import Candidate
+from jaxhaz.search.runaways import displacement
 from jaxhaz.search.starts import best_of, cloud
 
 _T = TypeVar("_T")
@@ -44,7 +46,10 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
             replies = defaultdict(list)
             for objective, lanes in wanted.items():
                 solutions = objective.solve(
-                    np.array([each[1] for each in lanes]), np.array([each[2] for each in lanes]), 200
+                    np.array([each[1] for each in lanes]),
+                    np.array([each[2] for each in lanes]),
+                    200,
+                    tolerance=_CLOSE / 10,
                 )
                 for k, (i, _, free) in enumerate(lanes):
                     replies[i].append(Candidate(objective, solutions.lane(k), free))
@@ -88,15 +93,21 @@ class Profile:
             path = links[nearest[0]] - links[nearest[1]]
         else:
             path = self.record.covariance[i] / [domain.slope(x) for domain, x in zip(domains, start, strict=True)]
-        ahead = np.nan_to_num(path * (self.domain.link(value) - links[nearest[0], i]) / path[i], posinf=0, neginf=0)
-        return np.array([start, [domain.shift(x, z) for domain, x, z in zip(domains, start, ahead, strict=True)]])
+        stride = self.domain.link(value) - links[nearest[0], i]
+        # The others' links may follow this parameter's link or, as log c follows d in c t^d, the parameter itself.
+        strides = [stride]
+        if len(nearest) > 1 and not self.domain.is_real:
+            strides.append(path[i] * (value - start[i]) / (start[i] - self.visited[nearest[1]][i]))
+        steps = np.nan_to_num(np.outer(strides, path / path[i]), posinf=0, neginf=0)
+        moved = np.stack([domain.shift(x, z) for domain, x, z in zip(domains, start, steps.T, strict=True)], axis=1)
+        return np.vstack([start, moved])
 
-    def _best(self, starts: np.ndarray, value: float) -> Walk[Candidate | None]:
+    def _best(self, starts: np.ndarray, value: float, objective: Objective | None = None) -> Walk[Candidate | None]:
         starts = np.where(self.free, starts, self.theta)
         starts[:, self.index] = value
-        runs = yield self.objective, starts, self.free
+        runs = yield objective or self.objective, starts, self.free
         return max(
-            (run for run in runs if np.isfinite(run.value)),
+            (run for run in runs if np.isfinite(run.value) and not run.solution.error > UNRESOLVED),
             key=lambda run: (run.converged or self.record.status != "unbounded", run.value),
             default=None,
         )
@@ -112,6 +123,10 @@ class Profile:
             rival = yield from self._best(best_of(objective, points)[:4], value)
             if rival and (not best or (rival.converged and rival.value > best.value + 1e-7)):
                 best = rival
+        if best is None and not objective.family.closed:  # Perhaps it is only the rule that does not reach.
+            starts[:, self.index] = value
+            finer = objective.refined(starts[-1])
+            best = finer and (yield from self._best(starts, value, finer))
         if best is None:
             return -np.inf
         if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
@@ -119,6 +134,11 @@ class Profile:
         self.visited.append(best.theta)
         self.highest = max(self.highest, float(best.solution.value))
         return float(best.solution.value)
+
+    def _has_run_away(self) -> bool:
+        """Whether the last point needed another parameter so far out that arithmetic will give out before the profile."""
+        moved = displacement(self.objective, self.visited[-1]) - displacement(self.objective, self.theta)
+        return bool(np.any(self.free & (np.abs(moved) > _OPEN) & (self.visited[-1] != 0) & (self.theta != 0)))
 
     def along(self, values: Sequence[float]) -> Walk[list[float]]:
         """The profile at each value in turn."""
@@ -145,8 +165,13 @@ class Profile:
             distance = abs(domain.link(origin) - domain.link(typical)) - 25
             furthest += distance
 
+        heights = [record.loglik]
+
         def excess(distance: float, wary: bool) -> Walk[float]:
-            value = yield from self.at(domain.shift(origin, side * distance), wary)
+            value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
+            heights.append(value)
+            if value >= max(last, record.loglik - z * z / 2) and self._has_run_away():
+                return -np.inf
             return min(np.sqrt(2 * max(record.loglik - value, 0.0)), 10 * z) - z
 
         inside, wary = (0.0, -z), False
@@ -171,7 +196,8 @@ def _crossing(
     last, outside, widths, start = inside, None, [np.inf, np.inf], x
     first = x - 0.5 if x > _OPEN / 8 and not growth > 2 else 0.0  # A long first stride sets no pace.
     while True:
-        y = yield from excess(x, wary)
+        if (y := (yield from excess(x, wary))) == -np.inf:
+            return np.inf
         guess = x - y * (x - last[0]) / (y - last[1]) if y != last[1] else np.nan
         if abs(y) < _CLOSE or (abs(y) < abs(last[1]) / 10 and abs(y * last[1]) < _CLOSE):
             return guess if np.isfinite(guess) else x

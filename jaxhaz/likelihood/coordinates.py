@@ -38,6 +38,7 @@ class Point(NamedTuple):
     theta: Array
     stretch: Array
     leaves: Columns
+    hazards: list[Array]  # Pieces (lanes, nodes), if the host has summed over a shared rule here.
 
 
 @functools.cache
@@ -69,7 +70,7 @@ class Coordinates:
         self.directions = [Direction(self._along(i, key), i) for i, key in self.keys.items()]
         self.directions += [Direction(Derivative({k: 1.0}), self.own + c[0], c) for k, c in self.predictors.items()]
         self.directions.sort(key=lambda direction: direction.first)
-        rows, columns_ = np.triu_indices(self.size)
+        self.pairs = rows, columns_ = np.array(np.triu_indices(self.size))
         self.places = np.zeros((self.size, self.size), int)
         self.places[rows, columns_] = self.places[columns_, rows] = 1 + self.size + np.arange(len(rows))
         self.entries = (1, 1 + self.size, 1 + self.size + len(rows))
@@ -86,7 +87,7 @@ class Coordinates:
     def at(self, thetas: Array) -> Point:
         """The point whose coordinates are the parameters themselves."""
         columns = [(thetas[:, i, None], 1.0, 0.0) for i in range(self.size)]
-        return Point(thetas, np.ones(thetas.shape), self._leaves(columns, thetas, np.ones(self.size)))
+        return Point(thetas, np.ones(thetas.shape), self._leaves(columns, thetas, np.ones(self.size)), [])
 
     def moved(self, start: Array, u: Array, scale: Array, free: Array, xp: Namespace) -> Point:
         """The point at coordinates u of the charts centred on `start`."""
@@ -99,7 +100,7 @@ class Coordinates:
             columns.append((xp.where(free[:, i, None], value, own) if inexact else value, *rest))
         theta = xp.concatenate([column[0] for column in columns], axis=1)
         stretch = xp.concatenate([c[1] if np.ndim(c[1]) else xp.full((len(u), 1), c[1]) for c in columns], axis=1)
-        return Point(theta, stretch, self._leaves(columns, theta, scale))
+        return Point(theta, stretch, self._leaves(columns, theta, scale), [])
 
     def _leaves(self, columns: Sequence[Sequence[Any]], theta: Array, scale: Array) -> dict[str, Any]:
         leaves = {}

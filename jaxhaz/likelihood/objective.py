@@ -325,7 +325,12 @@ class Objective:
         )
 
     def solve(
-        self, starts: np.ndarray, free: np.ndarray | None = None, iterations: int = 100, barrier: float | None = None
+        self,
+        starts: np.ndarray,
+        free: np.ndarray | None = None,
+        iterations: int = 100,
+        barrier: float | None = None,
+        tolerance: float = climbing.TOLERANCE,
     ) -> Solution:
         """Newton runs from each start, over the `free` parameters, which may differ by start.
 
@@ -338,7 +343,7 @@ class Objective:
         starts = np.where(stuck, 1e-3 * self.centre, starts) if stuck.any() else starts
 
         def run(points: np.ndarray, weight: float) -> Solution:
-            settings = Settings(weight, iterations=iterations)
+            settings = Settings(weight, tolerance, iterations)
 
             def compiled(some: np.ndarray, freed: np.ndarray) -> Solution:
                 return climbing.compiled_solve(spec, self._for_kernel(), some, freed, settings)

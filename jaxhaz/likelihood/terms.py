@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 from jaxhaz.core.curves import TIME
-from jaxhaz.core.integrals import edge_inputs, head_of
 from jaxhaz.covariates.effects import baseline_age, row_curves, with_row_parameters
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import AGE, Node, at, constant, leaf
@@ -16,6 +15,7 @@ from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.pruning import pruned
 from jaxhaz.likelihood.constraints import Barrier, is_constrained
 from jaxhaz.likelihood.coordinates import Coordinates, Point
+from jaxhaz.likelihood.heads import head_sum
 from jaxhaz.likelihood.lifetimes import ENTRY, spent_by
 from jaxhaz.likelihood.spec import WEIGHT, Inputs, Part, Spec
 from jaxhaz.likelihood.sums import Sum
@@ -31,6 +31,10 @@ def latest_age(spec: Spec) -> Node:
     return at(baseline_age(spec.terms, spec.depth is not None), TIME, latest)
 
 
+def _weighed(risk: Array, misfit: Array, xp: Namespace) -> Array:
+    return xp.where((risk > 0) & xp.isfinite(misfit), risk * misfit, 0.0).sum(-1)
+
+
 class Terms:
     """The objective is the sum over the rows, plus, on shared nodes, those over the nodes and the stretch before."""
 
@@ -43,11 +47,10 @@ class Terms:
             least = ops.least(with_row_parameters(family, spec.terms).valid)
             parts.append(Part(WEIGHT, ops.where(least >= 0, 0.0, -math.inf)))
         self.rows = self._sum(*parts)
-        self.nodes = self.head = None
+        self.nodes = None
         if spec.shared:
             hazard = family.integrals[0].args[1]
             self.nodes = self._sum(Part(WEIGHT, -hazard))
-            self.head = self._sum(Part(WEIGHT, -head_of(hazard)[0])) if spec.from_zero else None
         self.barrier = Barrier(spec, self.coordinates) if is_constrained(spec) else None
         self._integrands = program(*pruned([integral.args[1] for integral in family.integrals]))
 
@@ -68,19 +71,26 @@ class Terms:
 
     def length(self, order: int) -> int:
         """How many steps one evaluation takes."""
-        sums = [self.rows, self.nodes, self.head, *(self.barrier.sums if self.barrier else ())]
+        sums = [
+            self.rows,
+            self.nodes,
+            *[self.nodes] * self.spec.from_zero,
+            *(self.barrier.sums if self.barrier else ()),
+        ]
         plans = [each.plan(order)[0] for each in sums if each is not None]
         return sum(steps.length + 60 * len(steps.integrals) for steps in plans) + 300 * self.spec.guarded
 
     def total(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
-        """The objective's flat derivatives, without the barrier."""
+        """The objective's flat derivatives, without the barrier. It leaves the hazard at the nodes with the point."""
         shared, lanes, rule = {**point.leaves, **inputs.marks}, len(point.theta), inputs.rule
         edges = None if rule is None or self.spec.shared else rule.edges
         total = self.rows(order, shared, inputs.rows, lanes, xp, edges, inputs.filled)
         if rule is not None and self.nodes is not None and rule.nodes is not None:
-            total = total + self.nodes(order, shared, rule.nodes, lanes, xp, filled=rule.filled[1])
-            if self.head is not None and rule.head is not None:
-                total = total + self.head(order, {**shared, **edge_inputs(rule.edges)}, rule.head, lanes, xp)
+            total = total + self.nodes(order, shared, rule.nodes, lanes, xp, filled=rule.filled[1], kept=point.hazards)
+            if self.spec.from_zero and rule.head is not None:
+                weight = rule.head[WEIGHT.detail][:, 0]
+                head = head_sum(self.nodes, order, shared, rule.edges, lanes, xp)
+                total = total + xp.where(weight != 0, weight * head, 0.0)
         return total
 
     def by_row(self, which: Sum, order: int, thetas: np.ndarray, inputs: Inputs) -> np.ndarray:
@@ -100,6 +110,12 @@ class Terms:
         if rule is None or self.spec.terms:  # A regression's rule is verified at its extreme rows instead.
             return xp.zeros(len(point.theta))
 
+        ages, lanes = rule.panels[AGE.detail], len(point.theta)
+        if point.hazards and all(np.shape(each)[1:] == (ages.size,) for each in point.hazards):
+            hazards = np.concatenate(point.hazards).reshape(-1, ages.shape[-1], quadrature.ORDER)
+            if len(hazards) == lanes:
+                return _weighed(rule.panels["risk"], quadrature.panel_errors(hazards * ages[:, 0].T), np)
+
         def block(own: Columns, lanes: int, panels: int) -> Array:
             values = [xp.moveaxis(own[AGE.detail] * hazard, 0, -1) for hazard in steps(own, xp)]
             misfit = sum(quadrature.panel_errors(each) for each in values)
@@ -108,8 +124,7 @@ class Terms:
                 misfit = misfit / xp.maximum(1.0, sum(each.mean(-1) for each in values) / 100)
             if xp is np:
                 ledger.spend(steps.length + 15, lanes * panels * quadrature.ORDER / 2)
-            weighted = xp.where((own["risk"] > 0) & xp.isfinite(misfit), own["risk"] * misfit, 0.0)
-            return xp.zeros((1, lanes)) + weighted.sum(-1)
+            return xp.zeros((1, lanes)) + _weighed(own["risk"], misfit, xp)
 
         width = quadrature.ORDER * steps.width
         return summed(block, point.leaves, rule.panels, len(point.theta), xp, width=width, filled=rule.filled[0])[0]

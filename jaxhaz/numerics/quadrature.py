@@ -110,13 +110,24 @@ class Table:
 
 def head(f: Callable[[Any], Any], first: Any, second: Any, xp: Namespace) -> tuple[Any, Any]:
     """The integral from 0 to the first edge, exact for a power of t, and that power's exponent in g."""
-    span = xp.minimum(xp.maximum(second - first, 1e-8), 0.5)
-    near, far = (t * f(t) for t in (xp.exp(first + 1e-3 * span), xp.exp(first + span)))
+    span, *times = head_times(first, second, xp)
+    near, far = (t * f(t) for t in times)
     alive = (near != 0) & (far != 0)
     size = frozen(xp.where(alive, near, 1.0), xp)  # The second derivative of 1 / near would overflow.
-    slope = xp.log(xp.where(alive, far / size, 2.0) / xp.where(alive, near / size, 1.0)) / (0.999 * span)
-    area = xp.where(alive, near, 0.0) * xp.exp(-1e-3 * span * slope) / xp.where(slope > 0, slope, 1.0)
+    slope = xp.log(xp.where(alive, far / size, 2.0) / xp.where(alive, near / size, 1.0)) / span
+    area = xp.where(alive, near, 0.0) * power_area(xp.where(slope > 0, slope, 1.0), span, xp)
     return xp.where(slope <= 0, math.inf, area), slope
+
+
+def head_times(first: Any, second: Any, xp: Namespace) -> tuple[Any, Any, Any]:
+    """The stretch of log time over which that power is measured, and its two ends, the first just past the edge."""
+    span = 0.999 * xp.minimum(xp.maximum(second - first, 1e-8), 0.5)
+    return span, xp.exp(first + 1e-3 * span), xp.exp(first + 1.001 * span)
+
+
+def power_area(slope: Any, span: Any, xp: Namespace) -> Any:
+    """The `head` of a power that is 1 at the first of the `head_times`."""
+    return xp.exp(-1e-3 * span * slope) / slope
 
 
 def with_head(inside: Any, t: Any, first: Any, area: Any, slope: Any, xp: Namespace) -> Any:

@@ -18,7 +18,7 @@ _HOMES = {
     "api.studies": ("simulate",),
     "core.distribution": ("Distribution",),
     "core.domains": ("interval", "nonnegative", "positive", "real", "unit"),
-    "core.model": ("Model", "cumulative_hazard", "hazard", "log_hazard"),
+    "core.model": ("Model", "cdf", "cumulative_hazard", "density", "hazard", "log_hazard", "survival"),
     "data.lifetimes": ("Lifetimes",),
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
     "files.reading": ("read_lifetimes",),
@@ -76,9 +76,12 @@ if TYPE_CHECKING:
     from jaxhaz.core.domains import real as real
     from jaxhaz.core.domains import unit as unit
     from jaxhaz.core.model import Model as Model
+    from jaxhaz.core.model import cdf as cdf
     from jaxhaz.core.model import cumulative_hazard as cumulative_hazard
+    from jaxhaz.core.model import density as density
     from jaxhaz.core.model import hazard as hazard
     from jaxhaz.core.model import log_hazard as log_hazard
+    from jaxhaz.core.model import survival as survival
     from jaxhaz.data import datasets as datasets
     from jaxhaz.data.lifetimes import Lifetimes as Lifetimes
     from jaxhaz.data.nonparametric import kaplan_meier as kaplan_meier

@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
+from jaxhaz.core.claims import SLACK
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, warn
+from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, require_level, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
@@ -286,6 +287,12 @@ class Fit(Tabular):
         """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""
         saving.save(self._record, path)
 
+    def _cured(self) -> float:
+        try:
+            return float(self.distribution.survival(math.inf))
+        except ModelError:  # The formula has no value past the end of its support.
+            return 0.0
+
     def _table(self, level: float = 0.95, method: str = "wald") -> Table:
         record, limits, se = self._record, self.ci(level, method), self.se
         rows = [
@@ -305,6 +312,11 @@ class Fit(Tabular):
             where = ", ".join(f"{name} = {value:.6g}" for name, value in moved.items())
             notes.append(
                 f"The baseline is at {where}, because at 0 it would leave this family or the range of a float."
+            )
+        if any(not claim.tails for claim in record.family.claims) and (cured := self._cured()) > SLACK:
+            whose = "of units at the baseline " * (record.design is not None)
+            notes.append(
+                f"The cdf rises only to {1 - cured:.6g}: a share of {cured:.6g} {whose}is cured, and never fails."
             )
         if len(record.optima) > 1:
             notes.append(

@@ -63,6 +63,9 @@ def _add_model(parser: argparse.ArgumentParser, required: bool) -> None:
     )
     which.add_argument("--log-hazard", metavar="EXPR", help="the same for log h")
     which.add_argument("--cumulative-hazard", metavar="EXPR", help="the same for H")
+    which.add_argument("--cdf", metavar="EXPR", help="the same for F")
+    which.add_argument("--survival", metavar="EXPR", help="the same for S")
+    which.add_argument("--density", metavar="EXPR", help="the same for f")
     each: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
     group.add_argument(
         "--domain",

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhaz.core import evaluation, transforms
+from jaxhaz.core.claims import broken_claim
 from jaxhaz.core.domains import Domain
 from jaxhaz.core.evaluation import NO_SURVIVORS, apply
 from jaxhaz.core.family import Family
@@ -276,8 +277,10 @@ def _require(name: str, values: ArrayLike, holds: Callable[[np.ndarray], np.ndar
 
 
 def require_valid(life: Distribution) -> None:
-    """Refuse concrete parameters that break the model's validity condition."""
+    """Refuse concrete parameters at which the model is not a distribution."""
     family = life._family
+    if family.claims and not is_traced(life.params) and (fault := broken_claim(family, life.params)):
+        raise ModelError(f"{life!r} is not a distribution. {fault}")
     # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.
     if (
         family.valid

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxhaz.core.curves import TIME, limit_at_zero
 from jaxhaz.core.family import SHARE, Family, key_of
+from jaxhaz.core.integrands import DEEPEST, ENOUGH, UPPER, log_integrand
 from jaxhaz.errors import ModelError, warn
 from jaxhaz.graphs.nodes import AGE, Node
 from jaxhaz.graphs.programs import Resolver, program
@@ -27,6 +28,8 @@ from jaxhaz.numerics.quadrature import antiderivative
 from jaxhaz.reliability.life import Life
 
 Params = Mapping[str, Scalar]
+# From an integrand, the log times of its kinks and its node, to its rule.
+_Lay = Callable[[Function, Array, Node], Panels]
 
 # An eager call tries each tolerance in turn. A traced call cannot see whether it succeeded, so it takes the first.
 _MOST_PANELS = 8192
@@ -83,13 +86,36 @@ class Evaluator:
         high = xp.log(xp.maximum(t.max(), np.exp(-log_range(xp))))
         low = xp.minimum(xp.log(xp.where(ages > 0, ages, np.inf).min()), high)
         target = enough + (0 if self.family.plain else _HEADROOM)
-        return self._laid(lambda f, kinks: march(f, low, high + 1e-9, self.resolution, breaks=kinks, target=target))
+
+        def lay(f: Function, kinks: Array, integral: Node) -> Panels:
+            ends = self.limits(integral, t) if integral.detail else (low, high)
+            reached = ENOUGH.get(integral.detail, target)
+            return march(f, ends[0], ends[1] + 1e-9, self.resolution, breaks=kinks, target=reached)
+
+        return self._laid(lay)
+
+    def limits(self, integral: Node, t: Array) -> tuple[Array, Array]:
+        """The logs of the least and the greatest limit that an integral has at the times t."""
+        xp, reach = self.xp, log_range(self.xp)
+        x = xp.log(frozen(self.function(integral.args[0])(t), xp))
+        low, high = (xp.where(xp.isfinite(x), x, end) for end in (reach, -reach))
+        return xp.clip(xp.minimum(low.min(), high.max()), -reach, reach), xp.clip(high.max(), -reach, reach)
+
+    def peak(self, integral: Node) -> Array:
+        """The log age at which a density is highest. A rule with an edge there cannot step over it, however narrow."""
+        xp, log = self.xp, self.function(log_integrand(integral.args[1]), AGE)
+        centre, width = 0.0, log_range(xp)
+        for count in (513, 65, 65, 65):
+            x = centre + width * xp.linspace(-1, 1, count)
+            height = x + log(xp.exp(x))
+            centre, width = x[xp.where(height < np.inf, height, -np.inf).argmax()], 2 * width / (count - 1)
+        return xp.asarray(centre)
 
     def until(self, low: Scalar, high: Scalar, tilt: Scalar = 0.0) -> Life:
         xp, reach = self.xp, log_range(self.xp)
         low, high, tilt = frozen((low, high * 1.01 + (0 if self.family.plain else _HEADROOM), tilt), xp)
 
-        def lay(f: Function, kinks: Array) -> Panels:
+        def lay(f: Function, kinks: Array, integral: Node) -> Panels:
             x = xp.arange(-reach, reach, 1.0)
             rate = xp.exp(x) * f(xp.exp(x))
             overflow = (rate == np.inf) & (xp.cumsum(xp.isfinite(rate)) > 0)
@@ -98,17 +124,20 @@ class Evaluator:
             def before(level: Scalar) -> Array:
                 return x[xp.maximum(xp.argmax(rough >= xp.minimum(level, rough[-1] / 2)) - 1, 0)]
 
-            start = before(xp.exp(low) / 10)
+            start = before(np.exp(-min(DEEPEST + 20, reach)) if integral.detail == UPPER else xp.exp(low) / 10)
+            if integral.detail:
+                return march(f, start, reach, self.resolution, breaks=kinks, target=ENOUGH[integral.detail])
             return march(f, start, reach, self.resolution, breaks=kinks, target=high, tilt=(tilt, before(1.0)))
 
         return self._life(*self._laid(lay))
 
-    def _integrated(self, integral: Node, lay: Callable[[Function, Array], Panels]) -> tuple[Function, Array]:
+    def _integrated(self, integral: Node, lay: _Lay) -> tuple[Function, Array]:
         """An integral as a function of its upper limit, and the time up to which that holds."""
         xp = self.xp
         still = Evaluator(self.family, frozen(self.params, xp), self.resolution)
         hazard = still.function(integral.args[1], AGE)
-        rule = lay(hazard, still.log_breaks(integral))
+        stops = still.log_breaks(integral)
+        rule = lay(hazard, xp.append(stops, still.peak(integral)) if integral.detail else stops, integral)
         end, overflowed = xp.exp(rule.edges[-1]), rule.area > np.exp(0.9 * log_range(xp))
         before, after = hazard(end * xp.array([0.5, 2.0]))
         # A hazard that has died away, and whose formula overflows further out, has been integrated in full.
@@ -119,9 +148,11 @@ class Evaluator:
             kinks = xp.clip(self.log_breaks(integral), edges[0], edges[-1])
             edges += xp.where(xp.abs(edges[:, None] - frozen(kinks, xp)) < 1e-13, kinks - frozen(kinks, xp), 0.0).sum(1)
         area = antiderivative(self.function(integral.args[1], AGE), edges, xp)
+        if integral.detail:  # Its variable need not be the time.
+            return lambda t: xp.where(rule.done | (t <= end), area(t), np.nan), xp.asarray(np.inf)
         return lambda t: xp.where(overflowed & (t > end), np.inf, area(t)), xp.where(finished, np.inf, end)
 
-    def _laid(self, lay: Callable[[Function, Array], Panels]) -> tuple[Resolver, Scalar]:
+    def _laid(self, lay: _Lay) -> tuple[Resolver, Scalar]:
         areas: dict[int, Function] = {}
         last: Scalar = np.inf
         for integral in self.family.integrals:

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,15 @@ def _unpacked(kind: type, fields: bytes) -> Any:
     return kind(**cloudpickle.loads(fields))
 
 
+class Claim(NamedTuple):
+    """A graph that is said to be a "cdf", a "survival" function or a "density", with its support and a density's tails."""
+
+    form: str
+    value: Node
+    support: tuple[Node, ...]
+    tails: tuple[Node, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Family(Portable):
     """Graphs in `TIME` and the parameters' leaves. Two families are equal if they compute the same."""
@@ -66,6 +75,7 @@ class Family(Portable):
     valid: tuple[Node, ...] = ()  # Margins, at least 0 where the parameters give a distribution.
     quantile: Node | None = None
     shares: tuple[tuple[Node, Family], ...] = ()  # A mixture's weighted parts.
+    claims: tuple[Claim, ...] = ()
     # These are the model's own.
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
@@ -99,6 +109,11 @@ class Family(Portable):
     def closed(self) -> bool:
         """Whether H needs no quadrature."""
         return not self.integrals
+
+    @property
+    def has_upper_tail(self) -> bool:
+        """Whether H needs an integral that runs on to infinity."""
+        return any(integral.detail for integral in self.integrals)
 
     @property
     def has_starts(self) -> bool:
@@ -141,5 +156,9 @@ class Family(Portable):
             curves=Curves(*change([node for node in self.curves if node is not None])),
             **{role: tuple(change(getattr(self, role))) for role in ("kinks", "support", "valid")},
             quantile=None if self.quantile is None else change([self.quantile])[0],
+            claims=tuple(
+                Claim(form, change([value])[0], tuple(change(support)), tuple(change(tails)))
+                for form, value, support, tails in self.claims
+            ),
             shares=tuple((change([weight])[0], part.mapped(change)) for weight, part in self.shares),
         )

@@ -9,19 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.core.integrands import UPPER
 from jaxhaz.graphs import ops
-from jaxhaz.graphs.nodes import AGE, Node, apply, at, leaf, rebuilt, rewrite
+from jaxhaz.graphs.nodes import AGE, Node, at, leaf, rebuilt, rewrite
 from jaxhaz.graphs.programs import Program, Resolver, program
 from jaxhaz.numerics import quadrature
 from jaxhaz.numerics.arrays import Array, Namespace, frozen
 
 # The rule's first two edges, from which the stretch before it is extrapolated.
 FIRST, SECOND = leaf("first edge"), leaf("second edge")
-
-
-def head_of(hazard: Node) -> tuple[Node, Node]:
-    """The integral of a graph in `AGE` up to the first edge, and its power there."""
-    return quadrature.head(lambda age: at(hazard, AGE, age), FIRST, SECOND, ops)
+# An upper tail is integrated on the mirror image of the rule, which starts here.
+LAST = leaf("last edge")
 
 
 def with_heads(roots: Sequence[Node]) -> list[Node]:
@@ -30,23 +28,25 @@ def with_heads(roots: Sequence[Node]) -> list[Node]:
     def rule(node: Node, args: list[Node]) -> Node:
         if node.op != "integral":
             return rebuilt(node, args)
-        return quadrature.with_head(apply("integral", *args), args[0], FIRST, *head_of(args[1]), ops)
+        first, second = (-LAST, 0.1 - LAST) if node.detail == UPPER else (FIRST, SECOND)
+        head = quadrature.head(lambda age: at(args[1], AGE, age), first, second, ops)
+        return quadrature.with_head(rebuilt(node, args), args[0], first, *head, ops)
 
     return rewrite(roots, rule)
 
 
 def edge_inputs(edges: Array | None) -> dict[str, Any]:
     """The values of the leaves that `with_heads` adds."""
-    return {} if edges is None else {FIRST.detail: edges[0], SECOND.detail: edges[1]}
+    return {} if edges is None else {FIRST.detail: edges[0], SECOND.detail: edges[1], LAST.detail: edges[-1]}
 
 
 @functools.lru_cache(maxsize=512)
 def _groups(steps: Program) -> dict[int, tuple[Program, Program, tuple[Node, ...]]]:
     """For each integrand: the programs of the kinks and of all the integrands that share them, and those integrands."""
-    sharing: dict[tuple[Node, ...], dict[int, Node]] = defaultdict(dict)
+    sharing: dict[tuple[Any, ...], dict[int, Node]] = defaultdict(dict)
     for integral in steps.integrals:
-        sharing[integral.args[2:]][integral.args[1].serial] = integral.args[1]
-    groups = [(program(*kinks), program(*each.values()), tuple(each.values())) for kinks, each in sharing.items()]
+        sharing[integral.detail == UPPER, *integral.args[2:]][integral.args[1].serial] = integral.args[1]
+    groups = [(program(*kinks), program(*each.values()), tuple(each.values())) for (_, *kinks), each in sharing.items()]
     return {integrand.serial: group for group in groups for integrand in group[2]}
 
 
@@ -64,8 +64,9 @@ def on_rule(steps: Program, inputs: Mapping[str, Any], edges: Array, xp: Namespa
     """
     known: dict[Any, Any] = {}
 
-    def lay(kinks: Program, integrands: Program, nodes: Sequence[Node]) -> None:
+    def lay(mirrored: bool, kinks: Program, integrands: Program, nodes: Sequence[Node]) -> None:
         own = edges if end is None else xp.minimum(edges, xp.maximum(frozen(end, xp)[..., None], edges[1]))
+        own = -edges[::-1] if mirrored else own
         if times := kinks(inputs, xp):
             extra = xp.log(xp.stack(xp.broadcast_arrays(*times), axis=-1))
             extra = xp.where((extra > own[..., :1]) & (extra < own[..., -1:]), extra, own[..., -1:])
@@ -77,7 +78,7 @@ def on_rule(steps: Program, inputs: Mapping[str, Any], edges: Array, xp: Namespa
 
     def resolve(integral: Node, upper: Array) -> Array:
         if integral.args[1].serial not in known:
-            lay(*_groups(steps)[integral.args[1].serial])
+            lay(integral.detail == UPPER, *_groups(steps)[integral.args[1].serial])
         table, up_to = known[integral.args[1].serial]
         if (key := (id(table), integral.args[0].serial)) not in known:
             known[key] = table.place(upper)

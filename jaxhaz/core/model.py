@@ -26,7 +26,7 @@ _OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "name")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Portable):
-    """A family of lifetime distributions. Make one with `hazard`, `log_hazard` or `cumulative_hazard`.
+    """A family of lifetime distributions. Make one with a decorator such as `hazard` or `cdf`.
 
     Calling it with parameter values gives a `Distribution`. Each call, and each fit, reads the model's function as it
     is then; what they return does not change afterwards.
@@ -203,7 +203,7 @@ def hazard(_function: None = None, /, **keywords: Any) -> Callable[[Callable[...
         Each parameter's domain. Any other keyword is one of these options, whose functions name only the
         parameters they need.
 
-        hazard, log_hazard, cumulative_hazard, log_cumulative_hazard : function of (t, ...)
+        hazard, log_hazard, cumulative_hazard, log_cumulative_hazard, cdf, survival : function of (t, ...)
             Further closed forms. Without a cumulative form, H comes by quadrature.
         quantile : function of (p, ...)
         support : (low, high), or a function that returns them
@@ -239,3 +239,32 @@ def cumulative_hazard(_function: None = None, /, **keywords: Any) -> Callable[[C
     """Make a `Model` from H(t, **parameters); h comes by autodiff. The keywords are those of `hazard`."""
     _refuse_bare_use(_function, "cumulative_hazard")
     return _decorator("cumulative_hazard", keywords)
+
+
+def cdf(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from F(t, **parameters), typed as it is printed. The keywords are those of `hazard`.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import jaxhaz as jh
+    >>> @jh.cdf(a=jh.positive, b=jh.positive)
+    ... def kumaraswamy_exponential(t, a, b):
+    ...     return 1 - (1 - (1 - jnp.exp(-t)) ** a) ** b
+    >>> round(float(kumaraswamy_exponential(a=2, b=0.01).cumulative_hazard(1000)), 6)
+    9.993069
+    """
+    _refuse_bare_use(_function, "cdf")
+    return _decorator("cdf", keywords)
+
+
+def survival(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from S(t, **parameters). The keywords are those of `hazard`."""
+    _refuse_bare_use(_function, "survival")
+    return _decorator("survival", keywords)
+
+
+def density(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from f(t, **parameters); both its tails come by quadrature. The keywords are those of `hazard`."""
+    _refuse_bare_use(_function, "density")
+    return _decorator("density", keywords)

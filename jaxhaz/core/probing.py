@@ -28,7 +28,8 @@ def _each(family: Family, steps: Program, thetas: np.ndarray, t: np.ndarray, edg
     if not steps.integrals:
         edges = None
     elif edges is None:
-        edges = np.linspace(-12, 0, 65) + np.log(np.max(t) or 1.0)
+        edges = np.linspace(-12, 0, 65)
+        edges = np.append(edges, np.geomspace(0.2, 20, 24) if family.has_upper_tail else []) + np.log(np.max(t) or 1.0)
     result = np.empty((len(steps.outputs), len(thetas), len(t)))
     lanes = max(HOST_BLOCK // (max(len(t), 0 if edges is None else len(edges)) * nodes_per_row(steps, edges, False)), 1)
     with np.errstate(all="ignore"):

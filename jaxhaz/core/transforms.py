@@ -7,6 +7,7 @@ from collections.abc import Callable, Container
 
 from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.family import Family
+from jaxhaz.core.integrands import UPPER
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import AGE, Node, apply, at, rebuilt, rewrite
 
@@ -23,7 +24,7 @@ def spare_name(taken: Container[str], *names: str) -> str:
 
 def _with_integrals(curves: Curves, change: Callable[..., Node]) -> Curves:
     def rule(node: Node, args: list[Node]) -> Node:
-        return change(*args) if node.op == "integral" else rebuilt(node, args)
+        return change(node.detail, *args) if node.op == "integral" else rebuilt(node, args)
 
     return Curves(*rewrite(curves[:4], rule))
 
@@ -31,8 +32,9 @@ def _with_integrals(curves: Curves, change: Callable[..., Node]) -> Curves:
 def stretched(family: Family, scale: Node) -> Family:
     """Lifetimes multiplied by `scale`."""
 
-    def in_outer_time(upper: Node, hazard: Node, *breaks: Node) -> Node:
-        return apply("integral", upper * scale, at(hazard, AGE, AGE / scale) / scale, *(scale * b for b in breaks))
+    def in_outer_time(tail: str | None, upper: Node, hazard: Node, *breaks: Node) -> Node:
+        by = 1 / scale if tail == UPPER else scale
+        return apply("integral", upper * by, at(hazard, AGE, AGE / by) / by, *(by * b for b in breaks), detail=tail)
 
     support = family.support
     if support:
@@ -52,8 +54,12 @@ def multiplied(family: Family, ratio: Node) -> Family:
     """The hazard multiplied by `ratio`."""
     # Quadrature is told how far to go in units of the result, so it must see the multiplied hazard.
     factor = ops.stop_gradient(ops.minimum(ratio, 1.0))
-    curves = _with_integrals(family.curves, lambda t, h, *breaks: apply("integral", t, factor * h, *breaks) / factor)
-    return with_curves(family, curves.multiplied(ops.log(ratio)))
+
+    def weakened(tail: str | None, upper: Node, hazard: Node, *breaks: Node) -> Node:
+        by = 1.0 if tail else factor
+        return apply("integral", upper, by * hazard, *breaks, detail=tail) / by
+
+    return with_curves(family, _with_integrals(family.curves, weakened).multiplied(ops.log(ratio)))
 
 
 def powered(family: Family, power: Node) -> Family:

@@ -75,6 +75,8 @@ def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
         edges = quadrature.halved(edges)
     else:  # No room for twice the panels: use as many, with every edge moved.
         edges = np.concatenate([edges[:1], quadrature.halved(edges)[3:-1:2], edges[-1:]])
+    if objective.family.has_upper_tail and len(edges) + 2 <= rules.MOST_PANELS:
+        edges = np.append(edges, edges[-1] + np.array([0.5, 1.0]))
     if objective.spec.from_zero and len(edges) + 2 <= rules.MOST_PANELS:
         deeper = objective.with_edges(np.concatenate([edges[0] - [2.0, 1.0], edges]))
     else:

@@ -59,7 +59,7 @@ class Derivative:
 
     def _needed(self, node: Node) -> Sequence[Node]:
         still = node.serial in self._known or node.op in _FLAT or self._moving.isdisjoint(node.leaves)
-        return () if still else node.args[0].args if node.op == "pick" else node.args
+        return () if still else node.args[0].args if node.op == "pick" else node.args[node.op == "through" :]
 
     def _seed(self, node: Node) -> Node | None:
         return self._seeds.get(node.detail) if node.op == "leaf" else None
@@ -85,6 +85,11 @@ class Derivative:
         if op == "pick":
             function = node.args[0].detail[0]
             return _sum([d * function.partial(args, (*node.detail, i)) for i, d in moving])
+        if op == "through":
+            function, among = node.detail
+            return _sum([d * function.partial(args, (*among, i)) for i, d in moving])
+        if op == "expm1":  # JAX's rule adds 1 to the result, which has no digits left where that is near -1.
+            return moving[0][1] * apply("exp", *args)
         values = {str(i): arg for i, arg in enumerate(args)}
         return _sum([substitute([_rule(op, len(args), i)], {**values, "tangent": d})[0] for i, d in moving])
 
@@ -95,7 +100,7 @@ def _leibniz(integral: Node, position: int, tangent: Node) -> Node:
     if position == 0:
         return at(integrand, AGE, upper) * tangent
     if position == 1:
-        return apply("integral", upper, tangent, *breaks)
+        return apply("integral", upper, tangent, *breaks, detail=integral.detail)
     place = integral.args[position]
     before, after = (at(integrand, AGE, place * (1 + side * _BESIDE)) for side in (-1, 1))
     return apply("where", (place > 0) & (place < upper), (before - after) * tangent, 0.0)

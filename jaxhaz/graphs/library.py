@@ -9,8 +9,8 @@ from jaxhaz.graphs import ops, special
 from jaxhaz.graphs.nodes import Node, apply, constant
 
 
-def _logistic(x: Node) -> Node:
-    return ops.exp(-special.log_add_exp(constant(0.0), -x))
+def _gamma_sign(x: Node) -> Node:
+    return constant(1.0) if x.sign else ops.where((x > 0) | (ops.floor(x / 2) * 2 == ops.floor(x)), 1.0, -1.0)
 
 
 def _times(x: Node, log: Node) -> Node:
@@ -22,17 +22,35 @@ PRIMITIVES: dict[str, Callable[..., Node]] = {
     "add_any": lambda x, y: x + y,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "rsqrt": lambda x: 1 / ops.sqrt(x),
-    "logistic": _logistic,
+    "logistic": lambda x: 1 / (1 + ops.exp(-x)),
     "clamp": lambda low, x, high: ops.minimum(ops.maximum(x, low), high),
 }
 # By the name of the function, one graph for each of its results.
 LIBRARY: dict[str, tuple[Callable[..., Node], ...]] = {
-    "logaddexp": (special.log_add_exp,),
+    "logaddexp": (lambda x, y: ops.log(ops.exp(x) + ops.exp(y)),),
     "relu": (lambda x: ops.where(x <= 0, 0.0, x),),
     "logit": (lambda x: ops.log(x) - ops.log1p(-x),),
     "xlogy": (lambda x, y: _times(x, ops.log(y)),),
     "xlog1py": (lambda x, y: _times(x, ops.log1p(y)),),
-    "log_ndtr": (lambda x: -special.normal_tail(-x)[1],),
+    "log_ndtr": (lambda x: ops.log(ops.erfc(-x / math.sqrt(2)) / 2),),
+    "gammasgn": (_gamma_sign,),
     "sinc": (lambda x: special.sinc(math.pi * x),),
     "sici": (lambda x: apply("sine_integral", x), lambda x: apply("cosine_integral", x)),
 }
+
+
+def recognised(choice: Node) -> Node:
+    """JAX writes `ndtr` and `betaln` inline, each ending in a choice. This gives them back as single functions."""
+    if choice.op != "where" or choice.args[0].op != "lt":
+        return choice
+    (size, bound), first = choice.args[0].args, choice.args[1]
+    if first.op == "add" and (erf := next((arg for arg in first.args if arg.op == "erf"), None)) is not None:
+        x = erf.args[0]
+        tail = ops.erfc(ops.abs(x))
+        if choice is ops.where(ops.abs(x) < bound, 1 + erf, ops.where(x > 0, 2 - tail, tail)):
+            return ops.erfc(-x)
+    if size.op == "max" and bound.number == 8:
+        low = ops.minimum(*size.args)
+        if first is ops.lgamma(low) + (ops.lgamma(size) - ops.lgamma(low + size)):
+            return apply("betaln", *size.args)
+    return choice

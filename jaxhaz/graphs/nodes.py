@@ -35,7 +35,8 @@ class Node:
     op : str
         One of `OPERATIONS`, or: "constant"; "leaf", an input; "total", the sum of a `wide` value; "integral", of
         args[1] over `AGE` up to args[0], with kinks at args[2:]; "carried", the sum over a unit's earlier rows;
-        "call", of a function that only JAX can run, and "pick", one of its results.
+        "call", of a function that only JAX can run, and "pick", one of its results; "through", args[0] known as a
+        `Smooth` function of args[1:].
     detail
         A constant's value, a leaf's name, or what else the operation needs.
     leaves : frozenset of str
@@ -100,7 +101,11 @@ class Node:
         """Whether the value is true or false."""
         if self.op == "where":
             return self.args[1].is_test
-        return self.op in TESTS or self.op in (*LOGIC, "is_finite") or np.asarray(self.detail).dtype == bool
+        return (
+            self.op in TESTS
+            or self.op in (*LOGIC, "is_finite")
+            or (self.op == "constant" and np.asarray(self.detail).dtype == bool)
+        )
 
 
 def _from_list(entries: Sequence[tuple]) -> Node:

@@ -41,6 +41,10 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "lgamma": (_special("gammaln"), lax.lgamma),
     "digamma": (_special("digamma"), lax.digamma),
     "polygamma": (_polygamma, lax.polygamma),
+    "igamma": (_special("gammainc"), lax.igamma),
+    "igammac": (_special("gammaincc"), lax.igammac),
+    "regularized_incomplete_beta": (_special("betainc"), lax.betainc),
+    **{name: (_special(name), _special(name, "jax.scipy.special")) for name in ("betaln", "exp1")},
     **{
         name: (lambda x, i=i: _special("sici")(x)[i], lambda x, i=i: _special("sici", "jax.scipy.special")(x)[i])
         for i, name in enumerate(("sine_integral", "cosine_integral"))

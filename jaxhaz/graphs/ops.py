@@ -28,7 +28,9 @@ exp, expm1, log, log1p, sqrt, abs, sin, cos, floor, where = (
 )
 maximum, minimum = _either("max", jnp.maximum), _either("min", jnp.minimum)
 isfinite = _either("is_finite", jnp.isfinite)
-erfc, lgamma, stop_gradient = (_either(name, getattr(lax, name)) for name in ("erfc", "lgamma", "stop_gradient"))
+erf, erfc, lgamma, stop_gradient = (
+    _either(name, getattr(lax, name)) for name in ("erf", "erfc", "lgamma", "stop_gradient")
+)
 
 
 def isnan(x: Value) -> Value:

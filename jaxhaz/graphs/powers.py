@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 from jaxhaz.graphs import ops
-from jaxhaz.graphs.nodes import POSITIVE, Node, rebuilt, rewrite
+from jaxhaz.graphs.nodes import POSITIVE, Node
 
 
 def log_of(x: Node) -> Node:
@@ -19,7 +18,7 @@ def log_of(x: Node) -> Node:
     return ops.log(x)
 
 
-def _power(x: Node, y: Node) -> Node:
+def power_of(x: Node, y: Node) -> Node:
     """x^y through exp and log. All its derivatives reuse that one exp, where those of pow each need a new pow."""
     if x.sign == POSITIVE:
         return ops.sqrt(x) if y.number == 0.5 else ops.exp(y * log_of(x))
@@ -31,8 +30,3 @@ def _power(x: Node, y: Node) -> Node:
         parity = 2 * (half - ops.floor(half))
         size *= ops.where(x < 0, ops.where(parity == 0, 1.0, ops.where(parity == 1, -1.0, math.nan)), 1.0)
     return ops.where(x == 0, ops.where(y == 0, 1.0, ops.where(y > 0, 0.0, math.inf)), size)
-
-
-def without_powers(roots: Sequence[Node]) -> list[Node]:
-    """The same graphs with each power of a varying exponent written out."""
-    return rewrite(roots, lambda node, args: _power(*args) if node.op == "pow" else rebuilt(node, args))

@@ -17,7 +17,7 @@ Resolver = Callable[[Node, Array], Array]
 
 
 def _run_first(node: Node) -> Sequence[Node]:
-    return node.args[:1] if node.op == "integral" else node.args
+    return node.args[:1] if node.op in ("integral", "through") else node.args
 
 
 class Program:
@@ -99,6 +99,8 @@ def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:
 
 
 def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | None) -> Any:
+    if node.op == "through":
+        return args[0]
     if node.op == "total":
         return args[0].sum(0)
     if node.op == "call":

@@ -20,7 +20,7 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 NEGLIGIBLE = 37.0
 
 
-def _horner(coefficients: list[float], x: Value) -> Value:
+def horner(coefficients: list[float], x: Value) -> Value:
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -72,7 +72,7 @@ def exprel(x: Value) -> Value:
     """(exp(x) - 1) / x, smooth through 0."""
     near = ops.abs(x) < 0.1
     far = ops.where(near, 1.0, x)
-    series = _horner([1 / math.factorial(n) for n in range(1, 12)], ops.where(near, x, 0.0))
+    series = horner([1 / math.factorial(n) for n in range(1, 12)], ops.where(near, x, 0.0))
     return ops.where(near, series, ops.expm1(far) / far)
 
 
@@ -80,7 +80,7 @@ def exprel2(x: Value) -> Value:
     """(exp(x) - 1 - x) / x^2, smooth through 0."""
     near = ops.abs(x) < 0.2
     far = ops.where(near, 1.0, x)
-    series = _horner([1 / math.factorial(n) for n in range(2, 13)], ops.where(near, x, 0.0))
+    series = horner([1 / math.factorial(n) for n in range(2, 13)], ops.where(near, x, 0.0))
     return ops.where(near, series, (ops.exp(far) - 1 - far) / (far * far))
 
 
@@ -91,7 +91,7 @@ def normal_tail(z: Value) -> tuple[Value, Value]:
     smaller = ops.erfc(ops.where(near < 0, -near, near) / math.sqrt(2)) / 2
     cumulative = ops.where(near < 0, -ops.log1p(-smaller), -ops.log(ops.where(near < 0, 1.0, smaller)))
     # The asymptotic series of Mills' ratio, good to rounding from z = 25.
-    asymptote = ops.log(large / _horner([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / large**2))
+    asymptote = ops.log(large / horner([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / large**2))
     log_density = -z * z / 2 - LOG_ROOT_TWO_PI
     return ops.where(far, asymptote, log_density + cumulative), ops.where(far, asymptote - log_density, cumulative)
 
@@ -118,21 +118,23 @@ def log_gamma_tail(w: Value, q: Value) -> tuple[Value, Value]:
     def rise(s: Value) -> Value:
         return s * (a + b * s * exprel2(r * s))
 
-    reach = _gamma_reach(*map(ops.stop_gradient, (a, b, r)))
-    # Where r < 0 the integrand bends within 1/|r| but decays slowly, so the nodes crowd towards s = 0.
-    crowding = ops.log1p(0.5 + ops.maximum(-ops.stop_gradient(r), 0.0) * reach / 4)
-    unit = reach / ops.expm1(crowding)
-    growth = ops.exp(crowding * fresh(_GAMMA_NODES))
-    log_ratio = ops.log(
-        unit * crowding * ops.total(fresh(_GAMMA_WEIGHTS) * growth * ops.exp(-rise(unit * (growth - 1))))
-    )
-    log_density = -w * w * exprel2(q * w) - LOG_ROOT_TWO_PI - _stirling_error(q * q)
+    reach = gamma_reach(*map(ops.stop_gradient, (a, b, r)))
+    s, weights = crowded_rule(reach, ops.maximum(-ops.stop_gradient(r), 0.0), _GAMMA_NODES, _GAMMA_WEIGHTS)
+    log_ratio = ops.log(ops.total(weights * ops.exp(-rise(s))))
+    log_density = -w * w * exprel2(q * w) - LOG_ROOT_TWO_PI - stirling_error(q * q)
     cumulative = ops.where(w < 0, -log1mexp(-log_density - log_ratio), -log_density - log_ratio)
     log_hazard = ops.where(w < 0, log_density + cumulative, -log_ratio)
     return ops.where(beyond, far_log_hazard, log_hazard), ops.where(beyond, far_cumulative, cumulative)
 
 
-def _gamma_reach(a: Value, b: Value, r: Value) -> Value:
+def crowded_rule(reach: Value, rate: Value, nodes: np.ndarray, weights: np.ndarray) -> tuple[Value, Value]:
+    """A rule on (0, 1) moved to (0, reach), for an integrand that bends within 1 / rate of 0 but decays slowly."""
+    crowding = ops.log1p(0.5 + rate * reach / 4)
+    unit, growth = reach / ops.expm1(crowding), ops.exp(crowding * fresh(nodes))
+    return unit * (growth - 1), unit * crowding * fresh(weights) * growth
+
+
+def gamma_reach(a: Value, b: Value, r: Value) -> Value:
     """A distance at which phi has risen by at least NEGLIGIBLE, and not by much more."""
     size = ops.maximum(ops.abs(r), 1e-30)
     normal = ops.sqrt(2 * NEGLIGIBLE / b)
@@ -142,12 +144,12 @@ def _gamma_reach(a: Value, b: Value, r: Value) -> Value:
     return ops.minimum(NEGLIGIBLE / a, ops.where(r > 0, rising, falling))
 
 
-def _stirling_error(x: Value) -> Value:
+def stirling_error(x: Value) -> Value:
     """log Gamma(1/x) less Stirling's approximation to it."""
     small = x < 0.05
     shape = 1 / ops.where(small, 1.0, x)
     direct = ops.lgamma(shape) - (shape - 0.5) * ops.log(shape) + shape - LOG_ROOT_TWO_PI
-    return ops.where(small, x * _horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], x * x), direct)
+    return ops.where(small, x * horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], x * x), direct)
 
 
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(16)

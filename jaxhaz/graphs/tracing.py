@@ -13,7 +13,7 @@ from jax.extend.core import Literal
 
 from jaxhaz.errors import ModelError
 from jaxhaz.graphs.foreign import Foreign
-from jaxhaz.graphs.library import LIBRARY, PRIMITIVES
+from jaxhaz.graphs.library import LIBRARY, PRIMITIVES, recognised
 from jaxhaz.graphs.nodes import Node, apply, constant, whole_power
 from jaxhaz.graphs.operations import LOGIC, OPERATIONS
 from jaxhaz.numerics.kernels import own_settings
@@ -118,7 +118,7 @@ def _selected(index: Node, *cases: Node) -> Node:
     if index.op == "number":
         index = index.args[0]
     if index.is_test:
-        return apply("where", index, cases[1], cases[0])
+        return recognised(apply("where", index, cases[1], cases[0]))
     return functools.reduce(lambda rest, i: apply("where", index == i, cases[i], rest), range(1, len(cases)), cases[0])
 
 
@@ -189,6 +189,8 @@ class _Reader:
             title, _, place = (getattr(inner, "jaxpr", inner).debug_info.func_src_info or "").partition(" at ")
             if place.startswith(_JAX_FOLDER) and title in LIBRARY:
                 return [self._mapped(function, args, shapes[0]) for function in LIBRARY[title]]
+            if place.startswith(_JAX_FOLDER) and title == "expn" and _one(args[0]).number == 1:
+                return [self._mapped(functools.partial(apply, "exp1"), args[1:], shapes[0])]
             if name == "jit":
                 return self.read(inner, args)
         elif name == "cond":

@@ -135,6 +135,7 @@ class Objective:
             reach = _AFT_REACH if "aft" in dict(self.spec.terms) else 0.0
             times, kinks = np.append(self.times, [self.low, self.top]), kinks_at(family, self.typical.centre)
             self.edges = rules.first_edges(times, kinks, bool(self.waves), self.spec.from_zero, reach)
+            self.edges = rules.with_upper_tail(self.edges) if family.has_upper_tail else self.edges
             if self.small:
                 self.inputs = self.with_edges(self.edges).inputs
 

@@ -12,8 +12,9 @@ import numpy as np
 from jaxhaz.core.curves import TIME
 from jaxhaz.core.evaluation import Evaluator
 from jaxhaz.core.family import Family
+from jaxhaz.core.integrands import ENOUGH, UPPER
 from jaxhaz.core.probing import hazards_at
-from jaxhaz.graphs.nodes import AGE
+from jaxhaz.graphs.nodes import AGE, Node
 from jaxhaz.likelihood.spec import WEIGHT, Rule
 from jaxhaz.numerics import ledger, quadrature
 from jaxhaz.numerics.adaptive import TOLERANCES, Resolution, march
@@ -68,29 +69,46 @@ def refined(
 
     `ends` holds the log times between which H is needed, and the size of H below which its error is immaterial.
     """
-    low, high, floor = ends
-    # A part of a combination that has long died out need not be followed further.
-    options: dict[str, Any] = {
-        "from_zero": from_zero,
-        "keep": len(edges) > 4,
-        "target": np.inf if family.plain else 1e4,
-    }
     for allowed in (tolerance, *(looser for looser in TOLERANCES if looser > tolerance)):
         source = Evaluator(family, dict(zip(family.parameters, theta, strict=False)), Resolution(MOST_PANELS, allowed))
         with np.errstate(all="ignore"):
-            hazards = [(source.function(each.args[1], AGE), source.log_breaks(each)) for each in family.integrals]
-            rules = [
-                march(f, low, high, source.resolution, breaks=np.append(kinks, edges), floor=floor, **options)
-                for f, kinks in hazards
-            ]
-        if all(rule.done for rule in rules):
-            merged = np.unique(np.concatenate([edges, *(rule.edges for rule in rules)]))
-            # A march always starts a step before the first break. It matters only if it had to go deeper than that.
-            if len(edges) and all(rule.edges[0] >= edges[0] - 0.5 for rule in rules):
-                merged = merged[merged >= edges[0]]
+            rules = [_improved(source, integral, edges, ends, from_zero) for integral in family.integrals]
+        if all(rule is not None for rule in rules):
+            merged = np.unique(np.concatenate([edges, *rules]))
             if len(merged) <= MOST_PANELS + 1:
                 return merged
     return None
+
+
+def _improved(
+    source: Evaluator, integral: Node, edges: np.ndarray, ends: tuple[float, float, float], from_zero: bool
+) -> np.ndarray | None:
+    """The edges that one integral needs."""
+    side, (low, high, floor) = -1 if integral.detail == UPPER else 1, ends
+    # A part of a combination that has long died out need not be followed further.
+    target, limits = np.inf if source.family.plain else 1e4, (low, high)
+    if integral.detail:
+        target, limits = ENOUGH[integral.detail], source.limits(integral, np.exp(np.linspace(low, high, 9)))
+    rule = march(
+        source.function(integral.args[1], AGE),
+        *limits,
+        source.resolution,
+        breaks=np.append(source.log_breaks(integral), side * edges),
+        floor=floor,
+        from_zero=from_zero,
+        keep=len(edges) > 4,
+        target=target,
+    )
+    found = np.asarray(rule.edges)
+    # A march always starts a step before the first break. It matters only if it had to go deeper than that.
+    if len(edges) and found[0] >= (first := np.min(side * edges)) - 0.5:
+        found = found[found >= first]
+    return side * found if rule.done else None
+
+
+def with_upper_tail(edges: np.ndarray) -> np.ndarray:
+    """The edges, and more that follow a density far past the last."""
+    return np.append(edges, edges[-1] + np.geomspace(min(edges[-1] - edges[-2], 0.5), 16, 12))
 
 
 def negligible_start(family: Family, theta: np.ndarray, low: float) -> np.ndarray:

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from jaxhaz.core.curves import TIME
+from jaxhaz.core.integrands import UPPER
 from jaxhaz.covariates.effects import baseline_age, row_curves, with_row_parameters
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import AGE, Node, at, constant, leaf
@@ -52,7 +53,9 @@ class Terms:
             hazard = family.integrals[0].args[1]
             self.nodes = self._sum(Part(WEIGHT, -hazard))
         self.barrier = Barrier(spec, self.coordinates) if is_constrained(spec) else None
-        self._integrands = program(*pruned([integral.args[1] for integral in family.integrals]))
+        self._integrands = program(
+            *pruned([integral.args[1] for integral in family.integrals if integral.detail != UPPER])
+        )
 
     def _sum(self, *parts: Part) -> Sum:
         return Sum(self.spec, self.coordinates, parts, self._latest)

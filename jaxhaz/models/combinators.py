@@ -90,6 +90,7 @@ def _together(parts: Sequence[Family], curves: Curves, end: Callable) -> Family:
         signed=any(part.signed for part in parts),
         kinks=tuple(time for part in parts for time in (*part.support, *part.kinks)),
         support=(ops.least(lows), end(highs)) if bounded else (),
+        claims=tuple(claim for part in parts for claim in part.claims),
         valid=tuple(margin for part in parts for margin in part.valid),
     )
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy import special
 
 from jaxhaz.core import domains as known
 from jaxhaz.core.domains import Domain
@@ -33,6 +34,14 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{"min": (jnp.minimum, 2), "max": (jnp.maximum, 2), "pow": (jnp.power, 2)},
     "where": (lambda test, a, b: jnp.where(test != 0, a, b), 3),
 }
+# A name from here is a function only where it is called, since `gamma` and `beta` are also favourite parameters.
+SPECIAL: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (getattr(special, name), 1) for name in ("gamma", "gammaln", "exp1", "ndtr")},
+    **{name: (getattr(special, name), 2) for name in ("beta", "betaln", "gammainc", "gammaincc")},
+    "betainc": (special.betainc, 3),
+    "Phi": (special.ndtr, 1),
+    "phi": (lambda z: jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi), 1),
+}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -46,7 +55,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-FORMS = ("hazard", "log_hazard", "cumulative_hazard")
+# Each with its symbol.
+FORMS = {"hazard": "h", "log_hazard": "log h", "cumulative_hazard": "H", "cdf": "F", "survival": "S", "density": "f"}
 # Far above any real formula, and below the depth at which parsing or tracing would run out of stack.
 _LONGEST, _DEEPEST = 2000, 100
 # Python's keywords, such as lambda, are good parameter names. This suffix carries them through the parser.
@@ -71,8 +81,9 @@ def expression(text: str, domains: Mapping[str, Domain] | None = None, *, form: 
     """Make a `Model` from a formula in `t`. Its other names are the parameters, positive unless `domains` says not.
 
     Allowed are numbers, `pi`, + - * / ** ^, comparisons, and the functions exp, expm1, log, ln, log1p, log2, log10,
-    sqrt, abs, sin, cos, tan, atan, sinh, cosh, tanh, erf, erfc, lgamma, min, max, pow and where. `form` says whether
-    the formula is the "hazard", the "log_hazard" or the "cumulative_hazard".
+    sqrt, abs, sin, cos, tan, atan, sinh, cosh, tanh, erf, erfc, min, max, pow, where, gamma, lgamma, beta, betaln,
+    gammainc, gammaincc, betainc, exp1, and the normal's Phi and phi. `form` says whether the formula is the "hazard",
+    "log_hazard", "cumulative_hazard", "cdf", "survival" or "density".
 
     Examples
     --------
@@ -115,8 +126,7 @@ def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> 
         "form": form,
         "domains": {n: [d.low, d.high, d.reaches_zero] for n, d in domains.items()},
     }
-    symbol = {"hazard": "h", "log_hazard": "log h", "cumulative_hazard": "H"}[form]
-    return settled(from_functions(f"{symbol} = {text}", domains, {form: formula}, None), recipe=recipe)
+    return settled(from_functions(f"{FORMS[form]} = {text}", domains, {form: formula}, None), recipe=recipe)
 
 
 def _compile(node: ast.AST, names: list[str], depth: int) -> _Node:
@@ -145,13 +155,13 @@ def _compile(node: ast.AST, names: list[str], depth: int) -> _Node:
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             return applied(_OPERATORS[type(op)], operand)
         case ast.Call(ast.Name(id=name), arguments, []):
-            if name not in FUNCTIONS:
-                raise ModelError(unknown("function", name.removesuffix(_ESCAPE), FUNCTIONS))
-            function, count = FUNCTIONS[name]
+            if name not in (functions := FUNCTIONS | SPECIAL):
+                raise ModelError(unknown("function", name.removesuffix(_ESCAPE), functions))
+            function, count = functions[name]
             if len(arguments) != count:
                 raise ModelError(f"`{name}` takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
             return applied(function, *arguments)
     raise ModelError(
         f"`{ast.unparse(node).replace(_ESCAPE, '')}` is not allowed in an expression. Use numbers, names, + - * / ^, "
-        f"comparisons and the functions {', '.join(FUNCTIONS)}."
+        f"comparisons and the functions {', '.join(FUNCTIONS | SPECIAL)}."
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.search.candidates import Candidate, distinct, inspect_hazard, noise, run_from
-from jaxhaz.search.diagnosis import why_infeasible
+from jaxhaz.search.diagnosis import claim_at, require_claims, why_infeasible
 from jaxhaz.search.exploring import Search
 from jaxhaz.search.verdicts import Verdict, judge
 
@@ -33,6 +33,8 @@ class Estimate:
 
 def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
     """Maximise the objective: globally, or from `starts` alone."""
+    if search and not starts:
+        require_claims(objective)
     hunt = Search(objective.sample)
     if search:
         hunt.run(starts)
@@ -50,6 +52,9 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
     chosen, singular, negative = _choose(found)
     if negative and not hunt.objective.spec.guarded:
         return estimate(objective.with_guard(), starts, search)
+    if fault := claim_at(chosen.candidate.objective, chosen.candidate.theta):
+        reason = f"At the best point found the formula is not a distribution, so errors are NaN. {fault}"
+        chosen, singular = Verdict(chosen.candidate, "failed", reason, objective.free), ""
     status, message = chosen.status, chosen.message
     if hunt.infinite:
         singular = "The likelihood has no maximum: it is infinite wherever the density at 0 is, because some units failed at exactly 0."

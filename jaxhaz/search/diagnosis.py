@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxhaz.core.claims import broken_claim
 from jaxhaz.errors import DataError, JaxhazError, ModelError
 from jaxhaz.likelihood.objective import Objective
 
@@ -54,3 +55,26 @@ def why_infeasible(objective: Objective, points: np.ndarray) -> JaxhazError:
         f"The likelihood of {model.name} is not finite {tried}. Check that the hazard has a finite integral from 0 and "
         "that the fixed values and the validity condition can be met. A model with no time scale may need jh.scaled."
     )
+
+
+def claim_at(objective: Objective, theta: np.ndarray) -> str | None:
+    """What is wrong with a cdf, survival function or density at the parameters of the most extreme rows."""
+    family = objective.family
+    points = (dict(zip(family.domains, params, strict=False)) for params, _, _ in objective.ranges(theta))
+    return next(filter(None, (broken_claim(family, params) for params in points)), None) if family.claims else None
+
+
+def require_claims(objective: Objective) -> None:
+    """Refuse a formula that is not what it is said to be at any of some ordinary points."""
+    family, faults = objective.family, []
+    if not family.claims:
+        return
+    # None is round, since a slip in a constant often does no harm at 1.
+    links = 0.4 + 0.5 * np.cos(np.outer(np.arange(1, 9), np.arange(1, objective.own + 1)) * 2.4)
+    links[4:] = 4 * (links[4:] - 0.5)
+    for theta in objective.typical.place(links, objective.typical.log_time):
+        params = dict(zip(family.domains, theta.tolist(), strict=True))
+        if (fault := broken_claim(family, params)) is None:
+            return
+        faults.append((", ".join(f"{name}={value:.4g}" for name, value in params.items()), fault))
+    raise ModelError(f"{family.name} is not a distribution, at {faults[0][0]} or elsewhere. {faults[0][1]}")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.api.result import Fit
+from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.model import Model, checked_values
 from jaxhaz.covariates.design import design_of, targets_of
 from jaxhaz.covariates.histories import caution_on_histories
@@ -140,7 +141,9 @@ def _with_bootstrap_errors(record: Record) -> Record:
     values = np.array(list(replicates.params.values()))[:, replicates.ok]
     free = np.outer(*[record.objective.free] * 2)
     with np.errstate(all="ignore"):
-        covariance = np.where(silent, np.nan, np.where(free, np.atleast_2d(np.cov(values)), 0.0))
+        covariance = np.where(
+            silent, np.nan, np.where(free, np.atleast_2d(np.cov(values / magnitudes(record.theta)[:, None])), 0.0)
+        )
     return record.changed(
         covariance=covariance,
         errors=f"parametric bootstrap, {values.shape[1]} of {_ERROR_REPLICATES} replicates, seed 0",

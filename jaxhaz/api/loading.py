@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxhaz.api.result import Fit
 from jaxhaz.api.saving import FORMAT, VERSIONS
-from jaxhaz.core.domains import Domain, interval
+from jaxhaz.core.domains import Domain, interval, magnitudes
 from jaxhaz.core.model import Model, checked_values
 from jaxhaz.covariates.design import Design, design_of, targets_of
 from jaxhaz.data.lifetimes import Lifetimes, replaced
@@ -104,6 +104,8 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
     if document["cluster"] is not None:
         cluster_codes(data, document["cluster"])
     size = len(domains_of(model, design))
+    theta, covariance = _floats(document["theta"]).reshape(size), _floats(document["covariance"]).reshape(size, size)
+    covariance = covariance / magnitudes(theta) / magnitudes(theta)[:, None]
     return Record(
         model,
         model._now(),
@@ -111,8 +113,8 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
         checked_values(domains_of(model, design), dict(document["fixed"]), model.name),
         design,
         document["method"],
-        _floats(document["theta"]).reshape(size),
-        _floats(document["covariance"]).reshape(size, size),
+        theta,
+        _floats(document.get("scaled_covariance", covariance)).reshape(size, size),
         float(document["loglik"]),
         document["status"],
         _text(document["message"]),

@@ -14,6 +14,7 @@ from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.core.claims import SLACK
 from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.domains import in_plain_units
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, require_level, warn
@@ -95,7 +96,7 @@ class Fit(Tabular):
     @property
     def cov(self) -> np.ndarray:
         """The covariance matrix, in the order of `params`."""
-        return self._record.reported_covariance.copy()
+        return in_plain_units(self._record.reported_covariance, self._record.reported)
 
     @property
     def loglik(self) -> float:
@@ -206,7 +207,7 @@ class Fit(Tabular):
         return self._ratios("aft", level, method)
 
     def check(self) -> Check:
-        """Check autodiff against finite differences, quadrature against a finer rule, closed forms against h, and h >= 0."""
+        """Check the derivatives, the rounding of the log-likelihood, the integrals, and that the fit is a distribution."""
         return check_fit(self._record)
 
     def bootstrap(

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz import __version__
+from jaxhaz.core.domains import in_plain_units, magnitudes
 from jaxhaz.covariates.categories import typed
 from jaxhaz.data.columns import missing
 from jaxhaz.estimation.record import Record
@@ -73,7 +74,8 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "regression": design
         and {"formulas": design.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
         "theta": record.theta,
-        "covariance": record.covariance,
+        "covariance": in_plain_units(record.covariance, record.theta),
+        **({"scaled_covariance": record.covariance} if np.any(magnitudes(record.theta) != 1) else {}),
         "optima": [{"theta": theta, "value": value} for theta, value in record.optima],
         "data": {
             **{

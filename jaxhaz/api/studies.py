@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.model import Model
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
 from jaxhaz.estimation.fitting import held_values
@@ -168,6 +169,7 @@ def simulate(
         warn(shortfall(status, ok))
 
     errors = np.sqrt(np.abs(np.diagonal(refits.covariance, axis1=1, axis2=2))) * (1.0 if method == "mle" else np.nan)
+    errors *= magnitudes(refits.theta)
     bias, rmse, coverage = {}, {}, {}
     for i, (name, domain) in enumerate(model.domains.items()):
         if name not in held:

@@ -97,3 +97,15 @@ def interval(lo: float, hi: float) -> Domain:
     if not lo < hi:
         raise ModelError(f"interval({lo!r}, {hi!r}) is empty: the first end must be below the second.")
     return Domain(float(lo), float(hi))
+
+
+def magnitudes(values: Any) -> np.ndarray:
+    """The unit of each parameter in a covariance matrix: 1, unless its square would leave the range of a float."""
+    size = np.abs(values)
+    return np.where(((size > 0) & (size < 1e-140)) | ((size > 1e140) & (size < np.inf)), size, 1.0)
+
+
+def in_plain_units(covariance: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A covariance matrix without its `magnitudes`, in which entries may underflow or overflow."""
+    with np.errstate(over="ignore"):
+        return covariance * magnitudes(values) * magnitudes(values)[:, None]

@@ -11,7 +11,7 @@ from jaxhaz.core.probing import hazards_at
 from jaxhaz.core.units import sensitivities, units_of
 from jaxhaz.covariates.design import Design
 
-# The square of a larger parameter, and so its variance, would overflow.
+# The variance of a larger parameter would overflow in `Fit.cov`.
 _LARGEST = 1e150
 
 

@@ -16,11 +16,14 @@ from jaxhaz.numerics.adaptive import integral
 from jaxhaz.numerics.arrays import Array
 from jaxhaz.numerics.differences import richardson_jet
 from jaxhaz.search.candidates import inspect_hazard
+from jaxhaz.search.diagnosis import claim_at
 
 # In units of the curvature. Richardson differences of a float64 sum reach about 1e-9 and 1e-7.
 _GRADIENT, _HESSIAN = 1e-6, 1e-4
 # Relative. Both rules are laid for 1e-11 or better.
 _INTEGRAL = 1e-8
+# In units of log-likelihood. No comparison of models could feel less.
+_VALUE = 1e-6
 
 
 def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
@@ -28,7 +31,7 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
     if not len(free):
         return []
     if objective.constrained:  # Differences need room on both sides.
-        theta = objective.solve(theta[None], barrier=0.1).theta[0]
+        theta = objective.solve(theta[None], path=[0.1]).theta[0]
     theta = np.where(objective.free & (objective.slopes(theta) == 0), 1e-2 * objective.centre, theta)
 
     widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(objective.jet(theta).hessian))), 1.0))
@@ -67,6 +70,14 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
             f"against finite differences; worst in {names[i]}, {names[j]}",
         ),
     ]
+
+
+def _value(objective: Objective, theta: np.ndarray) -> Finding:
+    allowed = _VALUE * max(1.0, float(objective.events) / 1e5)
+    name = "log-likelihood" if objective.criterion.is_likelihood else "objective"
+    return Finding(
+        name, objective.rounding(theta, 6), allowed, "its largest change when every step is rounded at random"
+    )
 
 
 def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
@@ -139,11 +150,17 @@ def check_fit(record: Record) -> Check:
     """Run every check that applies to the fit."""
     objective, theta = record.objective, record.theta
     with np.errstate(all="ignore"):
-        findings = _derivatives(objective, theta)
+        findings = [*_derivatives(objective, theta), _value(objective, theta)]
         if not record.family.closed:
             findings.append(_quadrature(objective, theta))
         if record.family.closed or record.family.quantile is not None:
             findings += _closed_forms(objective, theta)
     negative = inspect_hazard(objective, theta)[0]
     detail = f"from 0 to {objective.top:.6g}" if negative is None else f"h < 0 near t = {negative:.6g}"
-    return Check((*findings, Finding("hazard nonnegative", float(negative is not None), 0.0, detail)))
+    findings.append(Finding("hazard nonnegative", float(negative is not None), 0.0, detail))
+    if record.family.claims:
+        fault = claim_at(objective, theta)
+        findings.append(
+            Finding("distribution", float(fault is not None), 0.0, fault or "the formula is what it claims")
+        )
+    return Check(tuple(findings))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhaz.core.domains import magnitudes
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order
 from jaxhaz.data.units import counts_units, ranks, tidied
@@ -61,7 +62,7 @@ def with_sandwich(record: Record, cluster: str | None) -> Record:
     """The record with Huber and White's errors, which hold if the model is wrong or rows of a cluster are dependent."""
     pieces, silent = pieces_of(record, cluster), np.isnan(np.diagonal(record.covariance))
     each = scores(record.objective, pieces.rows, record.design and record.design.take(pieces.source), record.theta)
-    each = np.where(record.objective.free & ~silent, each, 0.0)
+    each = np.where(record.objective.free & ~silent, each * magnitudes(record.theta), 0.0)
     # A piece that stands for w units is w independent terms.
     each = np.stack([np.bincount(pieces.piece, column) for column in each.T], axis=1) / np.sqrt(pieces.counts)[:, None]
     with np.errstate(all="ignore"):

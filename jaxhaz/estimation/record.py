@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxhaz.core import transforms
 from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.domains import Domain, real
+from jaxhaz.core.domains import Domain, magnitudes, real
 from jaxhaz.core.family import Family
 from jaxhaz.core.model import Model
 from jaxhaz.covariates.baseline import Reporting, propagated, reporting_for
@@ -27,7 +27,10 @@ from jaxhaz.search.exploring import Search
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A fit's question and answer. `theta` and `covariance` are the likelihood's; `reported` ones are the user's."""
+    """A fit's question and answer. `theta` and `covariance` are the likelihood's; `reported` ones are the user's.
+
+    A covariance is in the `magnitudes` of its parameters.
+    """
 
     model: Model
     family: Family  # What the model computed when it was fitted.
@@ -86,7 +89,9 @@ class Record:
 
     @functools.cached_property
     def reported_covariance(self) -> np.ndarray:
-        return self.covariance if self.design is None else propagated(self.jacobian, self.covariance)
+        if self.design is None:
+            return self.covariance
+        return propagated(self.jacobian * magnitudes(self.theta) / magnitudes(self.reported)[:, None], self.covariance)
 
     @property
     def params(self) -> dict[str, float]:
@@ -95,7 +100,8 @@ class Record:
     @property
     def se(self) -> dict[str, float]:
         with np.errstate(invalid="ignore"):
-            return dict(zip(self.names, np.sqrt(np.diagonal(self.reported_covariance)).tolist(), strict=True))
+            errors = np.sqrt(np.diagonal(self.reported_covariance)) * magnitudes(self.reported)
+        return dict(zip(self.names, errors.tolist(), strict=True))
 
     def __getstate__(self) -> dict[str, Any]:
         # The objective may hold device arrays, which would come back as float32.

@@ -40,7 +40,10 @@ class Algebra:
             setattr(self, name, functools.cache(getattr(self, name)))
 
     def add(self, parts: Iterable[Term]) -> Term:
-        return self._sum(collected(parts), last_resorts=True)
+        terms = collected(parts)
+        # In 1 - (1 - u) the inner difference may have been rewritten already, but u is simpler still.
+        opened = collected(each for term in terms for each in self._written.get(term, [term]))
+        return self._sum(opened if len(opened) < len(terms) else terms, last_resorts=True)
 
     def _sum(self, terms: list[Term], last_resorts: bool) -> Term:
         if _agree(terms):
@@ -140,8 +143,17 @@ class Algebra:
         if several and any(atom.spelled for atom in x.factors) and not _agree(self._signs_of_logs(x)):
             less = self.less(x)
             if less is not None and not any(atom.kind == "choice" for atom in less.factors):
-                return self._whole_log(x, less)
-        return self._log_by_factors(x)
+                return self._whole_log(self._joined(x), less)
+        return self._log_by_factors(self._joined(x))
+
+    def _joined(self, x: Term) -> Term:
+        """The product with all that grows exponentially in one factor, where the exponents can cancel on paper."""
+        exponents, rest = [], Term(x.coefficient)
+        for atom, power in x.factors.items():
+            growing = atom.kind == "expm1" and atom.solid and atom.term.sign > 0
+            exponents += [atom.parts[0] * power] if growing or atom.kind == "exp" else []
+            rest *= (-expm1(-atom.parts[0]) if growing else ONE if atom.kind == "exp" else atom.term) ** power
+        return x if _agree(exponents) or (total := self.add(exponents)).only("sum") else rest * self.exp(total)
 
     def _signs_of_logs(self, x: Term) -> list[Term]:
         parts = [Term(abs(x.coefficient))] * (abs(x.coefficient) != 1)

@@ -44,6 +44,7 @@ def rewritings(terms: list[Term]) -> Iterator[tuple[Term, list[Term]]]:
     waiting, seen = [(ONE, terms)], {frozenset(terms)}
     if (cleared := factored(terms, denominators=True))[0].factors:
         waiting.append(cleared)
+        yield cleared
     for outside, current in waiting:
         for atom in {atom: None for term in current for atom in term.factors if atom.spelled or atom.kind == "exp"}:
             spelled = collected(each for term in current for each in _spelled_out(term, atom))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from jaxhaz.numerics.arrays import Array, Namespace
 
 # Gives the value of an "integral" node from its upper limit, or of a "carried" node from its argument.
 Resolver = Callable[[Node, Array], Array]
+_EXACT = frozenset(["where", "number", "stop_gradient", "neg", "abs", "sign", "floor", "ceil", "max", "min"])
+_shaking: contextvars.ContextVar[np.random.Generator | None] = contextvars.ContextVar("shaking", default=None)
 
 
 def _run_first(node: Node) -> Sequence[Node]:
@@ -69,7 +73,8 @@ class Program:
             registers[i] = inputs[name]
         if traced or self._vectors:
             self._align(registers, xp)
-        for functions, node, target, sources in self._steps:
+        rng = None if traced else _shaking.get()
+        for functions, node, target, sources in self._steps if rng is None else _shaken(self._steps, rng):
             if functions is None:
                 registers[target] = _special(node, [registers[i] for i in sources], xp, resolve)
             elif traced:
@@ -87,6 +92,26 @@ class Program:
             registers[i] = xp.asarray(registers[i], float)
         for i in self._vectors:
             registers[i] = registers[i].reshape(-1, *[1] * rank).copy()
+
+
+@contextlib.contextmanager
+def random_rounding(rng: np.random.Generator) -> Iterator[None]:
+    """Move each inexact result by up to two units in its last place. The spread of what comes out is its error."""
+    token = _shaking.set(rng)
+    try:
+        yield
+    finally:
+        _shaking.reset(token)
+
+
+def _shaken(steps: Sequence[tuple[Any, ...]], rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:
+    def rounded(function: Callable[..., Any], *args: Any) -> Any:
+        result = function(*args)
+        return result * (1 + 2.0**-52 * rng.integers(-2, 3, np.shape(result), np.int8))
+
+    for functions, node, *rest in steps:
+        exact = functions is None or node.is_test or node.op in _EXACT
+        yield functions if exact else (functools.partial(rounded, functions[0]),), node, *rest
 
 
 def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:

@@ -189,8 +189,10 @@ class _Reader:
             title, _, place = (getattr(inner, "jaxpr", inner).debug_info.func_src_info or "").partition(" at ")
             if place.startswith(_JAX_FOLDER) and title in LIBRARY:
                 return [self._mapped(function, args, shapes[0]) for function in LIBRARY[title]]
-            if place.startswith(_JAX_FOLDER) and title == "expn" and _one(args[0]).number == 1:
-                return [self._mapped(functools.partial(apply, "exp1"), args[1:], shapes[0])]
+            if place.startswith(_JAX_FOLDER) and title == "expn":
+                order = [atom.val for atom in inner.eqns[0].invars[:1] if isinstance(atom, Literal)]
+                if name != "jit" and len(args) == 1 and order == [1]:
+                    return [self._mapped(functools.partial(apply, "exp1"), args, shapes[0])]
             if name == "jit":
                 return self.read(inner, args)
         elif name == "cond":

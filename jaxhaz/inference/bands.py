@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.domains import magnitudes
 from jaxhaz.covariates.baseline import propagated
 from jaxhaz.errors import require_choice, require_level
 from jaxhaz.estimation.record import Record
@@ -99,7 +100,7 @@ def _by_delta(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarra
     record, centre = quantity.record, quantity.centre
     moving = (centre > 0) & (centre < np.inf)
     slopes = np.where(moving[:, None], quantity.jacobians(record.theta[None])[0] / centre[:, None], 0.0)
-    covariance = propagated(slopes, record.covariance)
+    covariance = propagated(slopes * magnitudes(record.theta), record.covariance)
     error, critical = np.sqrt(np.abs(np.diagonal(covariance))) * (1.0 if record.usable else np.nan), two_sided(level)
     if simultaneous and error.any() and not np.isnan(error).any():
         sizes, directions = np.linalg.eigh((covariance / np.outer(error, error))[np.ix_(error > 0, error > 0)])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.domains import magnitudes
 from jaxhaz.covariates.baseline import propagated
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
 from jaxhaz.estimation.clusters import pieces_of
@@ -158,7 +159,7 @@ class Replicates(Tabular):
                 record.covariance
                 if record.errors == "observed information"
                 else np.linalg.pinv(-objective.solve(record.theta[None], iterations=0).hessian[0])
-                * np.outer(*[objective.slopes(record.theta)] * 2)
+                * np.outer(*[objective.spans(record.theta)] * 2)
             )
             covariance = np.concatenate([own[None], self._refits.covariance[self.ok]])
             with np.errstate(all="ignore"):
@@ -174,6 +175,7 @@ class Replicates(Tabular):
 
                 inner = slopes(thetas)
                 jacobian = record.jacobian * inner[0] / slopes(record.reported[None]).T
+                inner = inner / magnitudes(thetas)
                 spread = np.sqrt(
                     np.diagonal(
                         propagated(jacobian, covariance / inner[:, :, None] / inner[:, None, :]), axis1=1, axis2=2

@@ -149,7 +149,7 @@ class Quantity:
 
     def errors(self, thetas: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         """The delta method's standard errors, shape (points, entries)."""
-        return _errors(self.jacobians(thetas), covariances)
+        return _errors(self.jacobians(thetas) * domains.magnitudes(thetas)[:, None], covariances)
 
     def result(self, centre: np.ndarray, error: np.ndarray, limits: np.ndarray, level: float, method: str) -> Derived:
         parts = [float(part[0]) if self.shape == () else part.reshape(self.shape) for part in (centre, error, *limits)]
@@ -178,7 +178,7 @@ def _advise_on_scale(
     below, above = (centre > 0) & (limits[0] < 0), (centre > 0) & (centre < 1) & (limits[1] > 1)
     for i in np.flatnonzero(below | above)[:4]:
         with np.errstate(all="ignore"):
-            step = np.nan_to_num(np.nan_to_num(record.covariance) @ jacobian[i] / record.objective.slopes(record.theta))
+            step = np.nan_to_num(np.nan_to_num(record.covariance) @ jacobian[i] / record.objective.spans(record.theta))
             steps = np.clip(np.outer([-2, 2], two_sided(level) * step / error[i]), -30, 30)
             try:
                 low, high = quantity.values(record.objective.moved(record.theta, steps))[:, i]
@@ -203,7 +203,7 @@ def delta(record: Record, function: Callable[[Distribution], Any], level: float,
         raise JaxhazError(
             f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
         )
-    jacobian = quantity.jacobians(record.theta[None])[0]
+    jacobian = quantity.jacobians(record.theta[None])[0] * domains.magnitudes(record.theta)
     error = np.where(np.isfinite(centre), _errors(jacobian, record.covariance), np.nan)
     limits = wald_limits(domain, centre, error, level)
     if np.isnan(error).any():

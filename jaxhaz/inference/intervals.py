@@ -18,6 +18,5 @@ def wald_limits(domain: Domain, value: np.ndarray, error: np.ndarray, level: flo
 
 def wald(record: Record, level: float) -> dict[str, tuple[float, float]]:
     """Every parameter's Wald interval."""
-    errors = np.sqrt(np.diagonal(record.reported_covariance))
-    each = zip(record.domains.items(), record.reported, errors, strict=True)
+    each = zip(record.domains.items(), record.reported, np.array(list(record.se.values())), strict=True)
     return {name: tuple(wald_limits(domain, value, error, level).tolist()) for (name, domain), value, error in each}

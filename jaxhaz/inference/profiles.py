@@ -11,23 +11,30 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from jaxhaz.core.domains import magnitudes
 from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.likelihood.climbing import UNRESOLVED
 from jaxhaz.likelihood.objective import Objective
-from jaxhaz.search.candidates import Candidate
+from jaxhaz.search.candidates import NOISY, Candidate, noise
+from jaxhaz.search.paths import predicted, ranked
 from jaxhaz.search.runaways import displacement
 from jaxhaz.search.starts import best_of, cloud
 
 _T = TypeVar("_T")
-# Yields an objective with starts (lanes, p) and the parameters to free, and is sent the runs.
-Walk: TypeAlias = Generator[tuple[Objective, np.ndarray, np.ndarray], list[Candidate], _T]
+# Yields an objective, points (lanes, p), the parameters to free and how many of the best points to climb from.
+# It is sent the runs.
+Walk: TypeAlias = Generator[tuple[Objective, np.ndarray, np.ndarray, int], list[Candidate], _T]
 
 # A profile that is still above the cut-off this many e-folds from the estimate is taken to stay above it.
 _OPEN = 40.0
 # In the signed root of the likelihood ratio, which moves by 1 for each standard error.
 _CLOSE = 1e-7
+
+
+def _has_stopped(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    return rise < 1e-5
 
 
 def together(walks: Sequence[Walk[_T]]) -> list[_T]:
@@ -36,19 +43,22 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
     replies: dict[int, Any] = dict.fromkeys(range(len(walks)))
     with np.errstate(all="ignore"):
         while replies:
-            wanted: dict[Objective, list[tuple[int, np.ndarray, np.ndarray]]] = defaultdict(list)
+            wanted: dict[Objective, list[tuple[int, np.ndarray, np.ndarray, int]]] = defaultdict(list)
             for i, reply in replies.items():
                 try:
-                    objective, starts, free = walks[i].send(reply)
-                    wanted[objective] += [(i, start, free) for start in starts]
+                    objective, points, free, count = walks[i].send(reply)
+                    wanted[objective].append((i, points, free, count))
                 except StopIteration as finished:
                     results[i] = finished.value
             replies = defaultdict(list)
-            for objective, lanes in wanted.items():
+            for objective, asks in wanted.items():
+                groups = zip(asks, ranked(objective, [each[1] for each in asks]), strict=True)
+                lanes = [(i, start, free) for (i, _, free, count), points in groups for start in points[:count]]
                 solutions = objective.solve(
                     np.array([each[1] for each in lanes]),
                     np.array([each[2] for each in lanes]),
                     200,
+                    tired=_has_stopped,
                     tolerance=_CLOSE / 10,
                 )
                 for k, (i, _, free) in enumerate(lanes):
@@ -81,33 +91,24 @@ class Profile:
         self.wary = record.status != "converged" or self.free[:size].sum() > 1
 
     def _predicted(self, value: float) -> np.ndarray:
-        """The nearest point visited, and where the path through it seems to lead."""
-        domains, i = self.objective.spec.domains, self.index
-        links = np.stack(
-            [domain.link(column) for domain, column in zip(domains, np.transpose(self.visited), strict=True)], axis=1
-        )
+        """Where the path through the nearest points visited seems to lead, and the nearest itself."""
+        i, places = self.index, self.domain.link(np.array(self.visited)[::-1, self.index])
         # Of equally near points, the latest is the best.
-        nearest = len(links) - 1 - np.argsort(np.abs(links[::-1, i] - self.domain.link(value)), kind="stable")
-        start = self.visited[nearest[0]]
-        if len(nearest) > 1:
-            path = links[nearest[0]] - links[nearest[1]]
-        else:
-            path = self.record.covariance[i] / [domain.slope(x) for domain, x in zip(domains, start, strict=True)]
-        stride = self.domain.link(value) - links[nearest[0], i]
-        # The others' links may follow this parameter's link or, as log c follows d in c t^d, the parameter itself.
-        strides = [stride]
-        if len(nearest) > 1 and not self.domain.is_real:
-            strides.append(path[i] * (value - start[i]) / (start[i] - self.visited[nearest[1]][i]))
-        steps = np.nan_to_num(np.outer(strides, path / path[i]), posinf=0, neginf=0)
-        moved = np.stack([domain.shift(x, z) for domain, x, z in zip(domains, start, steps.T, strict=True)], axis=1)
-        return np.vstack([start, moved])
+        nearest = [
+            self.visited[-1 - k] for k in np.argsort(np.abs(places - self.domain.link(value)), kind="stable")[:2]
+        ]
+        slopes = [domain.slope(x) for domain, x in zip(self.objective.spec.domains, nearest[0], strict=True)]
+        return predicted(self.objective, nearest, i, value, self.record.covariance[i] / slopes * magnitudes(nearest[0]))
 
-    def _best(self, starts: np.ndarray, value: float, objective: Objective | None = None) -> Walk[Candidate | None]:
+    def _best(
+        self, starts: np.ndarray, value: float, count: int, objective: Objective | None = None
+    ) -> Walk[Candidate | None]:
         starts = np.where(self.free, starts, self.theta)
         starts[:, self.index] = value
-        runs = yield objective or self.objective, starts, self.free
+        runs = yield objective or self.objective, starts, self.free, count
+        runs = [run for run in runs if np.isfinite(run.value) and not run.solution.error > UNRESOLVED]
         return max(
-            (run for run in runs if np.isfinite(run.value) and not run.solution.error > UNRESOLVED),
+            (run for run in runs if run.value < self.record.loglik + 1e-3 or noise(run) < NOISY),
             key=lambda run: (run.converged or self.record.status != "unbounded", run.value),
             default=None,
         )
@@ -116,17 +117,22 @@ class Profile:
         """The profile at one value. If `wary`, fresh starts are tried as well."""
         objective, value = self.objective, value * self.unit
         starts = self._predicted(value)
-        best = yield from self._best(starts, value)
+        best = yield from self._best(starts, value, 1)
         if wary or not (best and best.converged):
             points = cloud(objective, 128)
             points[:, objective.own :], points[:, self.index] = starts[0, objective.own :], value
-            rival = yield from self._best(best_of(objective, points)[:4], value)
+            rival = yield from self._best(
+                np.vstack([starts, best_of(objective, points)[:4]])
+                if not (best and best.converged)
+                else best_of(objective, points)[:4],
+                value,
+                12,
+            )
             if rival and (not best or (rival.converged and rival.value > best.value + 1e-7)):
                 best = rival
         if best is None and not objective.family.closed:  # Perhaps it is only the rule that does not reach.
-            starts[:, self.index] = value
-            finer = objective.refined(starts[-1])
-            best = finer and (yield from self._best(starts, value, finer))
+            finer = objective.refined(starts[0])
+            best = finer and (yield from self._best(starts, value, 3, finer))
         if best is None:
             return -np.inf
         if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
@@ -155,7 +161,7 @@ class Profile:
             return end
         typical = self.objective.centre[self.index] / self.unit
         step = self.objective.scale[self.index] / self.unit if domain.is_real else 1.0
-        error = np.sqrt(record.reported_covariance[self.index, self.index]) / domain.slope(estimate)
+        error = record.se[record.names[self.index]] / domain.slope(estimate)
         away = 0.0 if domain.is_real else domain.link(estimate) - domain.link(typical)
         distance = min(z * error, 2 * step + z * error * domain.is_real) if error > 0 else step / 2
         furthest = np.exp(_OPEN / 4) * max(step, distance) if domain.is_real else _OPEN + abs(np.clip(away, -25, 25))

@@ -196,7 +196,7 @@ class Refitter:
         objective, theta = self.objective, solution.theta
         with np.errstate(all="ignore"):
             regular = is_regular(solution, objective.free)
-            slopes = objective.slopes(theta) * objective.free
+            slopes = objective.spans(theta) * objective.free
             covariance = solution.covariance * slopes[:, :, None] * slopes[:, None, :]
             status = np.where(regular, CONVERGED, FAILED).astype(np.int8)
             odd = np.flatnonzero(~regular)

@@ -75,7 +75,7 @@ def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:
     """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
     around, objective = record.theta[None], record.objective
     if not record.family.closed:
-        slopes = objective.slopes(record.theta)
+        slopes = objective.spans(record.theta)
         with np.errstate(all="ignore"):
             linked = np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0)
         sizes, directions = np.linalg.eigh(linked)
@@ -89,7 +89,7 @@ def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
     objective, best = record.objective, record.optima[0][1]
     starts = np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION])
     if objective.constrained:
-        starts = objective.solve(starts, barrier=0.5).theta
+        starts = objective.solve(starts, path=[0.5]).theta
     starts = np.where(objective.free & (objective.slopes(starts) == 0), 0.1 * objective.centre, starts)
     extra += 2 * bool(np.isnan(record.covariance).any() and not objective.constrained)
     return np.concatenate([starts, refitter.fresh_starts(extra)]) if extra else starts

@@ -8,7 +8,7 @@ from jaxhaz.covariates.design import Design
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
 from jaxhaz.likelihood.objective import Objective, carried_depth
 from jaxhaz.likelihood.rows import Rows, columns_of
-from jaxhaz.likelihood.spec import Inputs, Rule
+from jaxhaz.likelihood.spec import TOP, Inputs, Rule
 from jaxhaz.likelihood.terms import Terms, terms_of
 
 
@@ -30,3 +30,22 @@ def exposures(
     """H(time) - H(entry), shape (lanes, rows), under each lane's parameters."""
     terms, inputs = _laid_out(objective, rows, design, edges)
     return np.maximum(terms.by_row(terms.exposure, 0, thetas, inputs)[0], 0.0)
+
+
+def peaks(objective: Objective, thetas: np.ndarray) -> np.ndarray:
+    """The density at each exact failure over its mean up to the nearest other, shape (lanes, failures)."""
+    data, times = objective.data, objective.exact_times[objective.exact_times > 0]
+    index = np.flatnonzero((data.lower == data.upper) & (data.lower > 0))
+    gaps, t, one = np.diff(times, prepend=0.0), data.lower[index], np.ones(len(index))
+    reach = 0.99 * np.minimum(gaps, np.append(gaps[1:], np.inf))[np.searchsorted(times, t)]
+
+    def log_chances(rows: Rows) -> np.ndarray:
+        terms, inputs = _laid_out(objective, rows, objective.design and objective.design.take(index), objective.edges)
+        marks = {**inputs.marks, TOP.detail: 2 * inputs.marks[TOP.detail]}
+        return terms.by_row(terms.rows, 0, thetas, inputs._replace(marks=marks))[0]
+
+    with np.errstate(all="ignore"):
+        # Where H has overflowed at the far end, all that was left has failed.
+        around = log_chances(Rows(t - reach, one, 0 * one, upper=t + reach))
+        around = np.where(np.isnan(around), log_chances(Rows(t - reach, one, 0 * one)), around)
+        return np.exp(log_chances(Rows(t, one, one)) - around) * 2 * reach

@@ -56,7 +56,14 @@ class Solution(NamedTuple):
 
 
 def solve(
-    spec: Spec, inputs: Inputs, starts: Array, free: Array, settings: Settings, xp: Namespace, batched: bool = False
+    spec: Spec,
+    inputs: Inputs,
+    starts: Array,
+    free: Array,
+    settings: Settings,
+    xp: Namespace,
+    batched: bool = False,
+    tired: newton.Tired | None = None,
 ) -> Solution:
     """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own."""
     terms = terms_of(spec)
@@ -82,7 +89,9 @@ def solve(
 
     unpressed = np.zeros(free.shape, bool)
     extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))
-    state = newton.maximize(evaluate, extra, free, settings.tolerance, settings.iterations, xp, settings.stragglers)
+    state = newton.maximize(
+        evaluate, extra, free, settings.tolerance, settings.iterations, xp, settings.stragglers, tired
+    )
 
     # The last step is already computed and, once converged, too short to need checking.
     polish = (state.outcome == newton.CONVERGED) & (settings.iterations > 0) & (xp.abs(state.step).max(-1) < 1e-2)

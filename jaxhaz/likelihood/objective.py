@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.family import Family
 from jaxhaz.core.probing import curves_at, hazards_at, kinks_at
 from jaxhaz.core.units import Typical
@@ -16,6 +17,7 @@ from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.data.units import counts_units, ranks, tidied
 from jaxhaz.errors import DataError
+from jaxhaz.graphs.programs import random_rounding
 from jaxhaz.likelihood import climbing, padding, rules
 from jaxhaz.likelihood.climbing import Settings, Solution
 from jaxhaz.likelihood.constraints import guard_times, is_constrained
@@ -26,7 +28,7 @@ from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Crite
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger
 from jaxhaz.numerics.batching import in_lanes
-from jaxhaz.numerics.newton import Jet
+from jaxhaz.numerics.newton import Jet, Tired
 
 # The weights through which a barrier is lowered. An optimum on the edge ends 1e-8 of log-likelihood short of it.
 BARRIER = (3e-2, 1e-3, 3e-5, 1e-6, 1e-8)
@@ -38,9 +40,11 @@ _AFT_REACH = 8.0
 _MOST_SORTED = 2**14
 
 
-def through_barrier(solve: Callable[[Any, float], Solution], starts: np.ndarray, constrained: bool) -> Solution:
+def through_barrier(
+    solve: Callable[[Any, float], Solution], starts: np.ndarray, constrained: bool, path: Sequence[float] = BARRIER
+) -> Solution:
     """Call solve(starts, barrier weight) down the barrier's path, or once if there is no constraint."""
-    for weight in BARRIER if constrained else (0.0,):
+    for weight in path if constrained else (0.0,):
         result = solve(starts, weight)
         starts = result.theta
     return result
@@ -325,17 +329,31 @@ class Objective:
             lambda: in_lanes(functools.partial(climbing.compiled_values, spec, self._for_kernel()), lanes, thetas),
         )
 
+    def rounding(self, theta: np.ndarray, trials: int = 3) -> float:
+        """About the most by which rounding may have moved the objective, from evaluations that round at random."""
+        terms = terms_of(self.spec)
+
+        def value() -> float:
+            return float(terms.total(0, terms.coordinates.at(theta[None]), self.inputs, np)[0, 0])
+
+        with np.errstate(all="ignore"):
+            plain = value()
+            with random_rounding(np.random.default_rng(0)):
+                gaps = np.abs([value() - plain for _ in range(trials)])
+        return float(np.max(np.where(np.isnan(gaps), np.inf, gaps)))
+
     def solve(
         self,
         starts: np.ndarray,
         free: np.ndarray | None = None,
         iterations: int = 100,
-        barrier: float | None = None,
+        path: Sequence[float] = BARRIER,
         tolerance: float = climbing.TOLERANCE,
+        tired: Tired | None = None,
     ) -> Solution:
         """Newton runs from each start, over the `free` parameters, which may differ by start.
 
-        A constrained objective follows the barrier's path, unless `barrier` names one weight.
+        A constrained objective lowers its barrier through the weights of `path`.
         """
         spec, mask = self.spec, np.broadcast_to(self.free if free is None else free, starts.shape)
         lanes = 4 if self.small and self.design is None else 1
@@ -351,15 +369,15 @@ class Objective:
 
             return self._cheaper(
                 2,
-                lambda: climbing.solve(spec, self.inputs, points, mask, settings, np),
+                lambda: climbing.solve(spec, self.inputs, points, mask, settings, np, tired=tired),
                 lambda: in_lanes(compiled, lanes, points, mask),
             )
 
-        return through_barrier(run, starts, self.constrained) if barrier is None else run(starts, barrier)
+        return through_barrier(run, starts, self.constrained, path)
 
     def jet(self, theta: np.ndarray) -> Solution:
         """The derivatives at one point, in the links and without any barrier."""
-        return self.solve(theta[None], iterations=0, barrier=0.0).lane(0)
+        return self.solve(theta[None], iterations=0, path=[0.0]).lane(0)
 
     def natural_jet(self, theta: np.ndarray) -> Jet:
         """The derivatives at one point, in the parameters as the model names them."""
@@ -383,6 +401,10 @@ class Objective:
         """Each parameter's change per unit of its link."""
         with np.errstate(all="ignore"):
             return np.stack([d.slope(thetas[..., i], self.scale[i]) for i, d in enumerate(self.spec.domains)], axis=-1)
+
+    def spans(self, thetas: np.ndarray) -> np.ndarray:
+        """The `slopes` in the units of a covariance."""
+        return self.slopes(thetas) / magnitudes(thetas)
 
 
 def _range_of(rows: Rows) -> tuple[float, float]:

@@ -27,7 +27,7 @@ def _minus_log_tail(head: Scalar, tail: Scalar) -> Scalar:
 
 def _squared_tail(x: Scalar) -> Scalar:
     """The integral of (sin y / y)^2 from x to infinity, by parts."""
-    return x * sinc(x) ** 2 + sine_tail(2 * x)
+    return jnp.sin(x) * sinc(x) + sine_tail(2 * x)
 
 
 def _wave1_cumulative(t: Scalar, alpha: Scalar, gamma: Scalar) -> Scalar:

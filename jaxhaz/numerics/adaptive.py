@@ -50,6 +50,7 @@ def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar, xp: Nam
     t = xp.exp(xp.stack([ladder, ladder + _STEP]))
     here, above = t * f(t)
     finite = xp.isfinite(here) & xp.isfinite(above)
+    overflowed = xp.cumsum(above != np.inf) == 0
     here = xp.where(finite, xp.abs(here), 0.0)
     slope = xp.where((here > 0) & (above != 0), xp.log(xp.abs(above) / here) / _STEP, 1.0)
     gap = xp.concatenate([xp.array([0.5]), ladder[:-1] - ladder[1:]])
@@ -58,7 +59,7 @@ def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar, xp: Nam
     # The floor spares exp its slow path into underflow.
     predicted = here[:, None] * xp.exp(xp.maximum(xp.maximum(slope[:, None], 0.0) * xp.minimum(drop, 0.0), -200.0))
     error = xp.where((drop < 0) & finite, xp.abs(here - predicted) * gap, 0.0).sum(1)
-    usable = (xp.cumsum(~finite) == 0) & (slope > 0)
+    usable = finite & (xp.cumsum(~finite & ~overflowed) == 0) & (slope > 0)
     enough = usable & (error <= tolerance * xp.maximum(total, floor))
     choice = xp.where(enough.any(), enough.argmax(), xp.where(usable, error, np.inf).argmin())
     return ladder[choice], xp.where(slope[choice] > 0, here[choice] / slope[choice], 0.0), total

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz.numerics.arrays import Array, Namespace, Scalar, repeat, repeat_while
 
-RUNNING, CONVERGED, STALLED, INFEASIBLE = range(4)
+RUNNING, CONVERGED, STALLED, INFEASIBLE, _RESTING = range(5)
 
 # A sum over rows is this noisy, relative to its size, so a step is not rejected for losing less.
 _NOISE = 1e-13
@@ -20,6 +20,10 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 2.0, 32.0
 _SMALLEST_RADIUS = 1e-15
 # A lane has not converged while one coordinate alone promises this much, which is far above any tolerance.
 _PLAIN_GAIN = 1e-3
+
+# Given how far each lane has risen in the last `SPELL` turns, and how far it is behind the best, which to give up.
+Tired = Callable[[np.ndarray, np.ndarray], np.ndarray]
+SPELL = 10
 
 
 class Jet(NamedTuple):
@@ -130,6 +134,7 @@ def maximize(
     max_iterations: Scalar,
     xp: Namespace,
     stragglers: Scalar = 0,
+    tired: Tired | None = None,
 ) -> State:
     """Maximise from the origin over the `free` coordinates (lanes, p), with one evaluation of all lanes per turn.
 
@@ -137,7 +142,7 @@ def maximize(
     `extra`; `lanes` indexes those still in play. A value that is not finite marks a point as infeasible. A lane stops
     when its Newton decrement, which has no units, is under `tolerance`. With `max_iterations=0` only the origin is
     evaluated. On the host, finished lanes are set aside. A compiled loop carries them, but does not wait for the last
-    `stragglers`, which are left RUNNING.
+    `stragglers`, which are left RUNNING. So are those that the host finds `tired`.
     """
     count, size = free.shape
     zero, one = np.zeros((count, size)), np.ones(count)
@@ -145,6 +150,7 @@ def maximize(
     start = State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, np.full(count, RUNNING))
     finished: list[tuple[np.ndarray, State]] = []
     lanes: Any = slice(None)
+    heights, earlier = np.full((2, count), -np.inf)
 
     def unfinished(carry: tuple[Any, State]) -> Any:
         return ((carry[1].outcome == RUNNING).sum() > stragglers) & (carry[0] <= max_iterations)
@@ -157,14 +163,25 @@ def maximize(
             finished.append((numbers[~running], jax.tree.map(lambda field: field[~running], state)))
             lanes, state = numbers[running], jax.tree.map(lambda field: field[running], state)
         jet, kept = evaluate(state.point + state.step, lanes)
-        return turn + 1, _advance(state, jet, kept, free[lanes], turn == 0, tolerance, xp)
+        state = _advance(state, jet, kept, free[lanes], turn == 0, tolerance, xp)
+        if tired is not None:
+            heights[lanes] = np.where(state.outcome == INFEASIBLE, -np.inf, state.jet.value)
+            if turn % SPELL == 0:
+                rise, earlier[:] = heights - earlier, heights
+                # A lane whose steps shrink fast is about to converge.
+                crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000)
+                spent = crawling & tired(rise, heights.max() - heights)[lanes]
+                state = state._replace(outcome=np.where(spent, _RESTING, state.outcome))
+        return turn + 1, state
 
     state = repeat_while(unfinished, iterate, (0, start), xp)[1]
-    if not finished:
-        return state
-    numbers, states = zip(*finished, (lanes, state), strict=True)
-    order = np.argsort(np.concatenate(numbers))
-    return jax.tree.map(lambda *fields: np.concatenate(fields)[order], *states)
+    if finished:
+        numbers, states = zip(*finished, (lanes, state), strict=True)
+        order = np.argsort(np.concatenate(numbers))
+        state = jax.tree.map(lambda *fields: np.concatenate(fields)[order], *states)
+    return (
+        state if tired is None else state._replace(outcome=np.where(state.outcome == _RESTING, RUNNING, state.outcome))
+    )
 
 
 def lbfgs(evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, iterations: int = 300) -> np.ndarray:

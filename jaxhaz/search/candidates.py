@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhaz.likelihood.climbing import Solution
-from jaxhaz.likelihood.objective import Objective
+from jaxhaz.likelihood.objective import BARRIER, Objective
 from jaxhaz.numerics import newton, quadrature
 
 # A standard error of 100 on the link scale means the data say nothing about the parameter there. A run that has
@@ -15,8 +15,20 @@ from jaxhaz.numerics import newton, quadrature
 WEAK_VARIANCE = 1e4
 # Two runs whose values are this close have found the same maximum, or two that the data cannot choose between.
 SAME_VALUE = 1e-6
+# Rounding this large, in units of log-likelihood, could have made the maximum.
+NOISY = 1e-5
 # Refinements of the rule for one candidate. One that still outruns its rule is running away.
 _REFINEMENTS = 6
+
+
+def crawls(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    """Whether each run has all but stopped rising. It is on a curved ridge, which a walk follows far more quickly."""
+    return rise < 1e-3
+
+
+def trails(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    """Whether each of some rival runs crawls, or at its pace would need a hundred turns to catch the best."""
+    return rise < 5e-3 + behind / 10
 
 
 def is_regular(solution: Solution, free: np.ndarray) -> np.ndarray:
@@ -55,12 +67,16 @@ class Candidate:
         return bool(is_regular(self.solution, self.free))
 
     def again(
-        self, theta: np.ndarray | None = None, free: np.ndarray | None = None, iterations: int = 300
+        self,
+        theta: np.ndarray | None = None,
+        free: np.ndarray | None = None,
+        iterations: int = 300,
+        tired: newton.Tired | None = None,
     ) -> Candidate:
         """Another run on the same objective, from here unless told otherwise."""
         free = self.free if free is None else free
         start = self.theta if theta is None else theta
-        return Candidate(self.objective, self.objective.solve(start[None], free, iterations).lane(0), free)
+        return Candidate(self.objective, self.objective.solve(start[None], free, iterations, tired=tired).lane(0), free)
 
     def resolved(self) -> Candidate:
         """Refine the rule and refit until the rule holds at the optimum that it gives."""
@@ -79,7 +95,16 @@ class Candidate:
 
 def run_from(objective: Objective, starts: np.ndarray, iterations: int = 100) -> list[Candidate]:
     """A candidate for each start that is feasible."""
-    solutions = objective.solve(starts, iterations=iterations)
+    if objective.constrained and len(starts) > 1:
+        # Runs that meet under the first weight of the barrier stay together, so one of them goes on.
+        first = objective.solve(starts, iterations=iterations, path=BARRIER[:1], tired=trails)
+        heights = np.nan_to_num(first.value, nan=-np.inf)
+        hopeful = first.converged | (heights > heights.max() - 10)
+        once = np.unique(np.round(heights, 6), return_index=True)[1]
+        starts = first.theta[np.sort(once[hopeful[once]])] if hopeful[once].any() else first.theta[:1]
+        solutions = objective.solve(starts, iterations=iterations, path=BARRIER[1:], tired=trails)
+    else:
+        solutions = objective.solve(starts, iterations=iterations, tired=trails)
     found = [
         Candidate(objective, solutions.lane(i), objective.free, objective.family.closed) for i in range(len(starts))
     ]
@@ -107,8 +132,10 @@ def noise(candidate: Candidate) -> float:
     steps = np.minimum(1e-6, 1e-3 / np.sqrt(curvature + 1e-300)) * candidate.free * np.cos(np.arange(size))
     values = objective.values(objective.moved(candidate.theta, np.arange(-6, 7)[:, None] * steps))[0]
     with np.errstate(invalid="ignore"):
-        roughness = np.abs(np.diff(values, 4))
-    return float(np.max(roughness, where=np.isfinite(roughness), initial=0.0)) / 16
+        differences = np.abs(np.diff(values, 4))
+    roughness = float(np.max(differences, where=np.isfinite(differences), initial=0.0)) / 16
+    # Near a very sharp edge no step is short enough, so rounding must be shown to matter.
+    return roughness if roughness < NOISY / 1000 else min(roughness, 3 * objective.rounding(candidate.theta))
 
 
 def inspect_hazard(objective: Objective, theta: np.ndarray) -> tuple[float | None, float | None]:

@@ -94,7 +94,11 @@ def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
     """The verdict to report, why the likelihood is unbounded if it is, and whether a better point had h < 0."""
     rejected: list[Verdict] = []
     singular: Verdict | None = None
+    accepted: Verdict | None = None
     for candidate in found:
+        # A run that was drawn back out of rounding noise may have fallen behind others.
+        if accepted and accepted.candidate.value > candidate.value - 1e-4:
+            break
         if (singular and not candidate.converged) or (len(rejected) >= _MOST_JUDGED and not candidate.regular):
             continue
         verdict = judge(candidate)
@@ -102,8 +106,10 @@ def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
             singular = singular or verdict
         elif verdict.spurious:
             rejected.append(verdict)
-        else:
-            return verdict, singular.message if singular else "", any(other.negative for other in rejected)
+        elif not accepted or verdict.candidate.value > accepted.candidate.value:
+            accepted = verdict
+    if accepted:
+        return accepted, singular.message if singular else "", any(other.negative for other in rejected)
     if singular:
         return dataclasses.replace(singular, message=""), singular.message, False
     return rejected[0], "", any(other.negative for other in rejected)

@@ -10,6 +10,8 @@ from jaxhaz.likelihood.climbing import UNRESOLVED
 from jaxhaz.likelihood.objective import NEAR_ZERO, Objective
 from jaxhaz.numerics import newton
 from jaxhaz.search.candidates import SAME_VALUE, Candidate, distinct, run_from
+from jaxhaz.search.limits import beyond
+from jaxhaz.search.paths import errors_of
 from jaxhaz.search.starts import cloud
 
 _MOST_ROUNDS = 6
@@ -55,7 +57,7 @@ class Search:
         if objective.spec.zero_failures:
             near = objective.with_origin(NEAR_ZERO)
             usable = some[np.isfinite(near.values(some)[0])][:4]
-            if len(usable) and np.any(objective.solve(usable, iterations=0, barrier=0.0).outcome == newton.INFEASIBLE):
+            if len(usable) and np.any(objective.solve(usable, iterations=0, path=[0.0]).outcome == newton.INFEASIBLE):
                 self.objective = objective = near
         real = objective.free & [domain.is_real for domain in objective.spec.domains]
         real[objective.own :] = False
@@ -123,11 +125,23 @@ class Search:
         if not self.found or not len(self.own):
             return
         best = self.found[0]
-        agreed = best.regular and all(
+        # An ill-conditioned maximum is still far more curved than where a run to a limit ends.
+        curved = (
+            best.converged
+            and best.solution.definite
+            and not best.solution.pressed.any()
+            and errors_of(best).max() < 1e3
+        )
+        agreed = (best.regular or curved) and all(
             best.value - run.value < SAME_VALUE + 2 * run.solution.error + 1e-12 * abs(best.value) for run in runs
         )
-        if agreed and not objective.waves:
-            return
+        if objective.waves or not agreed:
+            self._keep_exploring()
+        best = self.found[0]
+        if best.regular and len(self.own) > 2 and not objective.waves and not objective.constrained:
+            self.polish(beyond(best), best.objective)
+
+    def _keep_exploring(self) -> None:
         patience = idle = 1 if len(self.own) <= 3 else 2
         for round_ in range(1, _MOST_ROUNDS + 1):
             before = self._leaders()[0].value

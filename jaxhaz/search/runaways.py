@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxhaz.likelihood.by_row import peaks
 from jaxhaz.likelihood.objective import Objective
-from jaxhaz.search.candidates import Candidate
+from jaxhaz.numerics import newton
+from jaxhaz.search.candidates import Candidate, crawls
 
 # A parameter this many e-folds from a typical value, with no curvature to hold it, has run away.
 FAR = 4.0
@@ -34,11 +36,10 @@ def displaced(objective: Objective, i: int, amount: float) -> float:
         return domain.shift(centre, np.sinh(amount) * objective.scale[i] if domain.is_real else amount)
 
 
-def heading(objective: Objective, theta: np.ndarray, mask: np.ndarray) -> str:
+def heading(objective: Objective, ways: np.ndarray, mask: np.ndarray) -> str:
+    """In words, where the chosen parameters go, each upwards if its entry in `ways` is positive."""
     phrases = []
-    for name, domain, away, chosen in zip(
-        objective.names, objective.spec.domains, displacement(objective, theta), mask, strict=True
-    ):
+    for name, domain, away, chosen in zip(objective.names, objective.spec.domains, ways, mask, strict=True):
         end = domain.high if away > 0 else domain.low
         if chosen:
             phrases.append(
@@ -48,7 +49,7 @@ def heading(objective: Objective, theta: np.ndarray, mask: np.ndarray) -> str:
     return " and ".join(phrases)
 
 
-def profile(candidate: Candidate, i: int, values: list[float]) -> list[Candidate]:
+def profile(candidate: Candidate, i: int, values: list[float], hurried: bool = False) -> list[Candidate]:
     """Refit with parameter i held at each value in turn, each from the last."""
     free = candidate.free.copy()
     free[i] = False
@@ -56,7 +57,7 @@ def profile(candidate: Candidate, i: int, values: list[float]) -> list[Candidate
     for value in values:
         start = candidate.theta.copy()
         start[i] = value
-        results.append(candidate.again(start, free, 150))
+        results.append(candidate.again(start, free, 150, crawls if hurried else None))
         candidate = results[-1] if np.isfinite(results[-1].value) else candidate
     return results
 
@@ -68,7 +69,9 @@ def _pole(candidate: Candidate) -> str | None:
     if abs(gradient[i]) < 1e7:
         return None
     steps = np.zeros((3, len(gradient)))
-    steps[:, i] = -np.sign(gradient[i]) * np.array([1e2, 1e3, 1e4]) / abs(gradient[i])
+    # With c failures on a pole at a distance d, the slope is c / d and the curvature c / d^2.
+    distance = np.fmax(1 / abs(gradient[i]), abs(gradient[i] / candidate.solution.hessian[i, i]))
+    steps[:, i] = -np.sign(gradient[i]) * np.array([1e2, 1e3, 1e4]) * distance
     with np.errstate(invalid="ignore"):
         near, far = -np.diff(objective.values(objective.moved(candidate.theta, steps))[0])
     if near > 0.01 and 0.8 < far / near < 1.25:
@@ -85,34 +88,30 @@ def _steadily_gaining(candidate: Candidate, away: np.ndarray) -> np.ndarray | No
         # Step back from the very end, where the run met rounding error or overflow.
         gap = min(1.0, abs(away[i]) / 8)
         places = away[i] * 0.85 - np.sign(away[i]) * gap * np.arange(3)
-        outer, middle, inner = (
-            c.value for c in profile(candidate, i, [displaced(objective, i, place) for place in places])
-        )
+        runs = profile(candidate, i, [displaced(objective, i, place) for place in places], hurried=True)
+        outer, middle, inner = (run.value for run in runs)
         steady = outer - middle > _STEADY_GAIN * gap and 0.8 * (middle - inner) < outer - middle < 3 * (middle - inner)
-        if steady and candidate.value > outer + 0.4 * (outer - middle) * 0.15 * abs(away[i]) / gap:
+        kept_on = candidate.value > outer + 0.4 * (outer - middle) * 0.15 * abs(away[i]) / gap
+        at_rest = all(run.solution.outcome != newton.RUNNING for run in runs)
+        if steady and kept_on and at_rest and objective.rounding(runs[0].theta) < outer - middle:
             return np.arange(len(away)) == i
     return None
 
 
 def _overflowed(candidate: Candidate, away: np.ndarray) -> np.ndarray | None:
     """A mask of the far parameters, if they had narrowed the density to a spike when the arithmetic gave out."""
-    objective = candidate.objective
-    running = np.abs(away) > FAR
-    if objective.spec.terms or not objective.small or not running.any():
+    objective, running = candidate.objective, np.abs(away) > FAR
+    if not running.any() or not objective.exact_times.any():
         return None
-    times = objective.exact_times[objective.exact_times > 0]
-    if not len(times):
-        return None
-    gaps = np.diff(times, prepend=0.0)
-    reach = 0.99 * np.minimum(gaps, np.append(gaps[1:], np.inf))
-    points = np.array([candidate.theta, np.where(running, objective.centre, candidate.theta)])
-    hazard, cumulative = objective.curves(points, np.concatenate([times - reach, times, times + reach]))
-    with np.errstate(all="ignore"):
-        before, at, after = np.split(np.exp(-np.where(np.isnan(cumulative), np.inf, cumulative)), 3, axis=1)
-        # The density at each failure over its mean nearby: as found, and with the runaways at typical values.
-        found, typical = np.split(hazard, 3, axis=1)[1] * at * 2 * reach / (before - after)
-        spiked = np.isfinite(found) & (found > _SPIKE) & ~(typical > found / 10)
+    found, typical = peaks(objective, np.array([candidate.theta, np.where(running, objective.centre, candidate.theta)]))
+    spiked = np.isfinite(found) & (found > _SPIKE) & ~(typical > found / 10)
     return running if spiked.any() else None
+
+
+def at_edge(candidate: Candidate) -> np.ndarray:
+    """The free parameters that are about to leave the range of a float."""
+    size = np.abs(candidate.theta)
+    return candidate.free & (((size > 0) & (size < 1e-300)) | (size > 1e300))
 
 
 def _spike(objective: Objective) -> str:
@@ -133,7 +132,9 @@ def why_unbounded(candidate: Candidate) -> str | None:
     if not len(objective.exact_times):
         return None  # A product of probabilities is bounded.
     away = displacement(objective, candidate.theta) * candidate.free
-    for find in (_steadily_gaining, _overflowed):
+    # A maximum that lies beyond the range of a float is approached as steadily as a spike is.
+    cut_short = at_edge(candidate).any() and not objective.fails_last
+    for find in (_overflowed,) if cut_short else (_steadily_gaining, _overflowed):
         if (running := find(candidate, away)) is not None:
-            return f"it keeps rising as {heading(objective, candidate.theta, running)}, {_spike(objective)}"
+            return f"it keeps rising as {heading(objective, away, running)}, {_spike(objective)}"
     return None

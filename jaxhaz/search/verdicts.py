@@ -11,13 +11,13 @@ from jaxhaz.core.units import sensitivities
 from jaxhaz.errors import listing
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.numerics import newton
-from jaxhaz.search.candidates import SAME_VALUE, WEAK_VARIANCE, Candidate, inspect_hazard, noise
-from jaxhaz.search.runaways import FAR, displaced, displacement, heading, profile, why_unbounded
+from jaxhaz.search.candidates import NOISY, SAME_VALUE, WEAK_VARIANCE, Candidate, crawls, inspect_hazard, noise
+from jaxhaz.search.limits import Limit, approach, limit_along
+from jaxhaz.search.paths import STRIDE, Path, errors_of, walk
+from jaxhaz.search.runaways import FAR, at_edge, displaced, displacement, heading, profile, why_unbounded
 from jaxhaz.search.starts import best_of, cloud
 
 STATUSES = ("converged", "boundary", "unbounded", "unidentified", "failed")
-# Rounding this large, in units of log-likelihood, could have made the maximum.
-_NOISY = 1e-5
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Verdict:
         candidate, objective = self.candidate, self.candidate.objective
         silent = np.zeros_like(objective.free) if self.silent is None else self.silent
         inverse = np.zeros((len(silent), len(silent)))
-        if candidate.regular:
+        if candidate.regular or (candidate.solution.definite and not silent.any()):
             inverse = np.where(np.outer(candidate.free, candidate.free), candidate.solution.covariance, 0.0)
         elif np.any(candidate.free & ~silent):
             sizes, directions = _spectrum(candidate)
@@ -44,7 +44,7 @@ class Verdict:
             inverse[np.ix_(candidate.free, candidate.free)] = (directions[:, firm] / sizes[firm]) @ directions[
                 :, firm
             ].T
-        slopes = objective.slopes(candidate.theta)
+        slopes = objective.spans(candidate.theta)
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(silent[:, None] | silent, np.nan, (inverse + inverse.T) / 2 * np.outer(slopes, slopes))
 
@@ -123,10 +123,10 @@ def _flaw(candidate: Candidate) -> Verdict | None:
         reason = f"The hazard is negative near t = {negative:.6g}, so these estimates are not a distribution. Restrict the domains, or give the model a `valid` condition."
     elif mismatch is not None:
         reason = f"The cumulative hazard is not the integral of the hazard near t = {mismatch:.6g}. Check that H is 0 at t = 0 and, if the model gives both, that the formulas agree."
-    elif (roughness := noise(candidate)) > _NOISY:
+    elif (roughness := noise(candidate)) > NOISY:
         reason = (
             f"The log-likelihood has rounding noise of {roughness:.1g} at the best point found. Look in the formula for a "
-            "difference of nearly equal numbers; jnp.expm1 and jnp.log1p avoid the usual ones."
+            "difference of nearly equal numbers, and write it another way."
         )
     elif not candidate.verified and candidate.converged and not candidate.solution.error < SAME_VALUE:
         reason = "No quadrature rule could be verified at the best point found. Give the model `breaks` or a closed `cumulative_hazard`."
@@ -135,19 +135,48 @@ def _flaw(candidate: Candidate) -> Verdict | None:
     return Verdict(candidate, "failed", reason, candidate.objective.free, spurious=True, negative=negative is not None)
 
 
+def _out_of_range(candidate: Candidate) -> Verdict | None:
+    """The verdict on a run that was still climbing when a parameter met the end of floating point."""
+    objective, away = candidate.objective, displacement(candidate.objective, candidate.theta)
+    for i in np.flatnonzero(at_edge(candidate)).tolist():
+        if profile(candidate, i, [displaced(objective, i, 0.98 * away[i])])[0].value < candidate.value - 1e-4:
+            message = (
+                f"The likelihood was still rising when `{objective.names[i]}` reached {candidate.theta[i]:.1g}, the edge "
+                "of floating point, so the estimates shown are not its maximum and errors are NaN. Use a unit of time in "
+                "which the lifetimes are near 1, or write the formula with a scale, as (t / s)^k for a t^k."
+            )
+            return Verdict(candidate, "failed", message, objective.free)
+    return None
+
+
+def _finished(candidate: Candidate) -> tuple[Candidate, Limit | None]:
+    """Where a run that has not converged ends, and the limit that it is on the way to, if any."""
+    for tired in (crawls, None):
+        longer = candidate.again(iterations=300 if tired is None else 30, tired=tired).resolved()
+        candidate = longer if longer.value >= candidate.value - SAME_VALUE else candidate
+        if candidate.converged:
+            break
+        if tired and not at_edge(candidate).any() and (followed := approach(candidate)):
+            candidate, limit = followed
+            if candidate.converged:
+                return candidate, limit
+    return candidate, None
+
+
 def judge(candidate: Candidate) -> Verdict:
     """Finish a run and say what it found."""
-    candidate = candidate.resolved()
+    candidate, limit = candidate.resolved(), None
     if not candidate.converged:
-        longer = candidate.again().resolved()
-        candidate = longer if longer.value >= candidate.value - SAME_VALUE else candidate
-    if singular := _singular(candidate):
+        candidate, limit = _finished(candidate)
+    elif not candidate.regular and noise(candidate) > NOISY / 10:
+        candidate, limit = approach(candidate) or (candidate, None)
+    if singular := _singular(candidate) or _out_of_range(candidate):
         return singular
-    if not candidate.regular:
+    if limit or not candidate.regular:
         candidate = _at_zero(candidate)
     if candidate.objective.family.closed:
         candidate = dataclasses.replace(candidate, verified=True)
-    verdict = _flaw(candidate) or _describe(candidate)
+    verdict = _flaw(candidate) or _describe(candidate, limit=limit)
     if verdict.candidate is candidate:
         return verdict
     # Describing it led on to a better point, which has passed no test yet.
@@ -155,14 +184,15 @@ def judge(candidate: Candidate) -> Verdict:
     return _singular(moved) or (_flaw(moved) if verdict.status == "converged" else None) or verdict
 
 
-def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
+def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = None) -> Verdict:
     objective = candidate.objective
     if candidate.solution.outcome == newton.INFEASIBLE and np.all(
         np.abs(displacement(objective, candidate.theta)) < 30
     ):
         return _after_stall(candidate, attempts)
     zeros = objective.free & ~candidate.free & (candidate.theta == 0)
-    walls = objective.free & ~candidate.free & ~zeros
+    leaving = np.zeros_like(zeros) if limit is None else (limit.heading != 0) & ~zeros
+    walls = objective.free & ~candidate.free & ~zeros & ~leaving
     weak = np.zeros_like(zeros) if candidate.regular or not candidate.free.any() else _weak(candidate)
     away = displacement(objective, candidate.theta)
 
@@ -175,7 +205,7 @@ def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
             return _after_stall(candidate, attempts)
         weak |= running
 
-    if weak.any() or zeros.any():
+    if weak.any() or zeros.any() or leaving.any():
         redundant = _redundant(objective) | (objective.free & objective.has_too_few_times)
         if redundant.any():
             alone = redundant.sum() == 1
@@ -190,10 +220,10 @@ def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
                 else "Fix one of them, or write the model with fewer parameters."
             )
             message = f"{_names(objective, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
-            return Verdict(candidate, "unidentified", message, redundant | weak | zeros)
+            return Verdict(candidate, "unidentified", message, redundant | weak | zeros | leaving)
 
-    if weak.any() and candidate.converged:
-        better, firm = _test_ridge(candidate, weak)
+    if weak.any() and candidate.converged and limit is None:
+        better, firm, limit = _test_ridge(candidate)
         if better is not None and attempts:
             return _describe(_at_zero(better), attempts - 1)
         weak &= not firm
@@ -203,7 +233,13 @@ def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
     running = weak & ~idle & (np.abs(away) > FAR)
     if running.any():
         running = weak & ~idle & (np.abs(away) > FAR / 2)
-    idle = weak & ~running
+    sharp = np.zeros_like(weak)
+    if limit is not None and (leaving.any() or not (running | zeros | pressed).any()):
+        running = (limit.heading != 0) & ~zeros
+        away, weak = limit.heading, weak | running
+    if limit is not None:
+        sharp = limit.sharp & running.any()
+    idle = weak & ~running & ~sharp
     reasons = []
     if zeros.any():
         reasons.append(
@@ -215,13 +251,17 @@ def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
         )
     if running.any():
         reasons.append(
-            f"The fit is best in a limit of the family, as {heading(objective, candidate.theta, running)}; the values shown are where the search stopped."
+            f"The fit is best in a limit of the family, as {heading(objective, away, running)}; the values shown are where the search stopped."
         )
         if running[objective.own :].any():
             reasons.append(
                 "This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out."
             )
-    silent = zeros | pressed | weak
+    if sharp.any():
+        reasons.append(
+            f"In that limit the lifetimes have a sharp edge, which the data pin {_names(objective, sharp)} to."
+        )
+    silent = zeros | pressed | weak | sharp
     if reasons:
         reasons += [f"There the data do not determine {_names(objective, idle)}."] * bool(idle.any())
         reasons.append(
@@ -234,24 +274,29 @@ def _describe(candidate: Candidate, attempts: int = 3) -> Verdict:
     return Verdict(candidate, "converged")
 
 
-def _test_ridge(candidate: Candidate, weak: np.ndarray) -> tuple[Candidate | None, bool]:
-    """Walk a flat direction both ways. Returns a better point if there is one, and whether it falls on both sides."""
-    objective = candidate.objective
-    sizes, directions = _spectrum(candidate)
+def _test_ridge(candidate: Candidate) -> tuple[Candidate | None, bool, Limit | None]:
+    """Walk a flat direction both ways: a better point if there is one, whether it falls on both sides, or its limit."""
+    objective, (sizes, directions) = candidate.objective, _spectrum(candidate)
     if sizes[0] < -1e-6:  # A saddle.
-        steps = np.zeros((2, len(weak)))
+        steps = np.zeros((2, len(candidate.free)))
         steps[:, candidate.free] = np.outer([0.3, -0.3], directions[:, 0])
-        trials = [candidate.again(start) for start in objective.moved(candidate.theta, steps)]
+        paths = [[candidate, candidate.again(start)] for start in objective.moved(candidate.theta, steps)]
     else:
         i = int(np.flatnonzero(candidate.free)[np.argmax(np.abs(directions[:, 0]))])
-        away = displacement(objective, candidate.theta)[i]
-        trials = [profile(candidate, i, [displaced(objective, i, away + step)])[0] for step in (1.0, -1.0)]
-    best = max(trials, key=lambda trial: trial.value)
+        plainly_far = sizes[0] < 1e-9 and abs(displacement(objective, candidate.theta)[i]) > 3 * FAR
+        stride = np.fmin(STRIDE, errors_of(candidate)[i] / 20) if candidate.solution.definite else STRIDE
+
+        def goes_on(path: Path) -> bool:
+            return abs(path[-1].value - candidate.value) < SAME_VALUE
+
+        paths = walk(candidate, [(i, 1.0), (i, -1.0)], goes_on, 1 if plainly_far else 4, stride=stride)
+    best = max((path[-1] for path in paths), key=lambda trial: trial.value)
     if best.value > candidate.value + SAME_VALUE:
-        return candidate.again(best.theta).resolved(), False
-    # A true but shallow maximum loses about half its curvature over a unit step, on both sides.
-    losses = np.array([candidate.value - trial.value for trial in trials])
-    return None, bool(sizes[0] > 1e-7 and np.all((losses > sizes[0] / 8) & (losses < 8 * sizes[0])))
+        return candidate.again(best.theta).resolved(), False, None
+    level = [path for path in paths if len(path) > 1 and path[-1].value > candidate.value - SAME_VALUE]
+    falling = [path for path in paths if path[-1].value <= candidate.value - SAME_VALUE]
+    firm = len(falling) == 2 and sizes[0] > 1e-9 and all(path[-1].converged for path in paths)
+    return None, bool(firm), limit_along(level[0]) if level and falling else None
 
 
 def _after_stall(candidate: Candidate, attempts: int) -> Verdict:

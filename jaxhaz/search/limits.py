@@ -1,0 +1,93 @@
+"""Limits of a family: ridges along which the likelihood levels off as parameters run away."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, noise
+from jaxhaz.search.paths import Path, errors_of, gains, walk
+from jaxhaz.search.runaways import FAR, displaced, displacement
+
+# A walk that has fallen this far below a maximum is not expected to climb back over it.
+_DIP = 2.0
+# With a standard error under this many e-folds, a parameter's first stride would fall much further than that.
+_FIRM = 0.35
+# A run that has met rounding noise is drawn back to this many e-folds from a typical point.
+_WITHDRAWN = 7.0
+
+
+class Limit(NamedTuple):
+    """The direction (1, -1 or 0) in which each parameter leaves, and which are caught at an edge that gets sharper."""
+
+    heading: np.ndarray
+    sharp: np.ndarray
+
+
+def limit_along(path: Path) -> Limit:
+    """What the last stride of a path shows."""
+    before, after = (displacement(each.objective, each.theta) for each in path[-2:])
+    heading = np.sign(after - before) * (np.abs(after - before) > np.abs(after - before)[~path[-1].free].max() / 5)
+    earlier, later = (np.abs(np.diagonal(each.solution.hessian)) for each in path[-2:])
+    return Limit(heading, (heading == 0) & path[-1].free & (later > 2 * earlier) & (later > 1))
+
+
+def _is_level(path: Path, slack: float) -> bool:
+    return len(path) > 2 and path[-1].converged and path[-2].converged and abs(gains(path)[-1]) < slack
+
+
+def _is_steady(path: Path) -> bool:
+    rises = gains(path)
+    return len(rises) > 3 and bool(np.all((rises[-2:] > 0.1) & (rises[-2:] > 0.75 * rises[-3:-1])))
+
+
+def beyond(best: Candidate) -> list[np.ndarray]:
+    """Higher points that lie past a dip from a maximum, on the way to a limit. Spikes are not among them."""
+    objective, origin = best.objective, best.value
+    loose = np.flatnonzero((best.free & (errors_of(best) > _FIRM))[: objective.own])
+    moves = [(int(i), side) for i in loose for side in (-1.0, 1.0)]
+
+    def goes_on(path: Path) -> bool:
+        rises, height = gains(path), path[-1].value - origin
+        if height > 1e-3:
+            return rises[-1] > 0.02 and not _is_steady(path)
+        # Its pace must be able to bring it back, or else still be changing.
+        turning = len(rises) < 2 or rises[-1] > -height / 4 or (len(rises) < 3 and rises[-1] > rises[-2] + 0.02)
+        return height > -_DIP and abs(rises[-1]) > 1e-3 and turning
+
+    paths = [path for path in walk(best, moves, goes_on, 8, 1e-4) if len(path) > 1 and gains(path)[-1] <= 0.02]
+    tops = (max(path, key=lambda each: each.value) for path in paths)
+    return [top.theta for top in tops if top.value > origin + 1e-3]
+
+
+def _withdrawn(candidate: Candidate) -> Candidate:
+    """The best point with the furthest parameter held nearer in."""
+    objective, away = candidate.objective, displacement(candidate.objective, candidate.theta) * candidate.free
+    share, start = _WITHDRAWN / np.abs(away).max(), candidate.theta.copy()
+    for i in np.flatnonzero(np.abs(away) > _WITHDRAWN):
+        start[i] = displaced(objective, int(i), away[i] * share)
+    held = candidate.again(start, candidate.free & (np.abs(away) < np.abs(away).max()), 60)
+    return Candidate(objective, held.solution, candidate.free, held.verified)
+
+
+def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
+    """Follow a run's far parameters: to a limit, or over a maximum, which is then returned. None if it is neither."""
+    away = displacement(candidate.objective, candidate.theta) * candidate.free
+    if noisy := (np.abs(away).max() > _WITHDRAWN and noise(candidate) > NOISY / 100):
+        candidate = _withdrawn(candidate)
+    moves = [(int(i), np.sign(away[i])) for i in np.argsort(-np.abs(away))[:3] if abs(away[i]) > FAR / 2]
+    if not moves or not np.isfinite(candidate.value):
+        return None
+
+    def goes_on(path: Path) -> bool:
+        return gains(path)[-1] > -SAME_VALUE and not _is_level(path, 2 * SAME_VALUE) and not _is_steady(path)
+
+    paths = walk(candidate, moves, goes_on, 14)
+    top = max((each for path in paths for each in path), key=lambda each: each.value)
+    for path in paths:
+        if _is_level(path, 2 * SAME_VALUE) and path[-1].value > top.value - 1e-4:
+            return path[-1].resolved(), limit_along(path)
+    if noisy or top is candidate or any(_is_steady(path) for path in paths):
+        return None
+    return candidate.again(top.theta, iterations=60).resolved(), None

@@ -1,0 +1,109 @@
+"""Walking along the profile of a parameter, which follows a curved ridge in a few long strides."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxhaz.likelihood.climbing import UNRESOLVED
+from jaxhaz.likelihood.objective import Objective
+from jaxhaz.search.candidates import Candidate, crawls
+from jaxhaz.search.runaways import FAR, displaced, displacement
+
+# In e-folds of the parameter that is held.
+STRIDE = 1.5
+# The runs of one walk, starting with the point that it left from.
+Path = list[Candidate]
+
+
+def predicted(objective: Objective, points: Sequence[np.ndarray], i: int, value: float, hint: np.ndarray) -> np.ndarray:
+    """Guesses at the best point with parameter i at `value`, from those already found, the nearest first.
+
+    With only one of those, `hint` is the direction of the ridge in the links.
+    """
+    domains, start = objective.spec.domains, points[0]
+    links = np.stack([d.link(column) for d, column in zip(domains, np.transpose(points[:3]), strict=True)], axis=1)
+    target = np.where(np.arange(len(start)) == i, value, start)
+    here, there = displacement(objective, start), displacement(objective, target)
+    # The others' links may follow this parameter's link, its e-folds or, as log c follows d in c t^d, its value.
+    if len(points) == 1:
+        path, slope = hint, objective.slopes(start)[i]
+        ratios = [
+            (value - start[i]) / domains[i].slope(start[i]),
+            (there - here)[i] * slope / domains[i].slope(start[i]),
+        ]
+        steps = np.outer(ratios, path / path[i])
+    else:
+        path, before = links[0] - links[1], displacement(objective, points[1])
+        ratios = [(value - start[i]) / (start[i] - points[1][i]), (there - here)[i] / (here - before)[i]]
+        steps = np.outer(ratios, path)
+    sizes = np.nan_to_num(
+        np.abs(path) * [d.slope(x) for d, x in zip(domains, start, strict=True)] / objective.slopes(start)
+    )
+    # One that barely moves may be pressed against a wall, which a guess must not take it through.
+    steps = np.vstack([steps, steps * (sizes > 0.1 * sizes.max()), np.zeros(len(start))])
+    if len(points) > 2:  # Each may also close in on a limit, or move away, by a steady factor.
+        steps = np.vstack([steps, path * np.clip(path / (links[1] - links[2]), 0, 10)])
+    steps = np.nan_to_num(steps, posinf=0, neginf=0)
+    guesses = np.stack([domain.shift(x, z) for domain, x, z in zip(domains, start, steps.T, strict=True)], axis=1)
+    if len(points) == 1 and (far := np.flatnonzero(np.abs(here) > FAR / 2)).size:
+        # Off the ridge the hint is poor. Parameters that have run away together may go on together.
+        outwards = (np.abs(there) - np.abs(here))[i]
+        for moved in (here + np.sign(here) * outwards, here * there[i] / here[i]):
+            guesses = np.vstack([guesses, start])
+            guesses[-1, far] = [displaced(objective, j, moved[j]) for j in far]
+    guesses[:, i] = value
+    return np.where(np.isfinite(guesses), guesses, start)
+
+
+def ranked(objective: Objective, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Each group of points in order of their values, best first, from one evaluation of them all."""
+    value, error = objective.values(np.concatenate(groups))
+    scores = np.where(np.isfinite(value) & ~(error > UNRESOLVED), value, -np.inf)
+    parts = np.split(scores, np.cumsum([len(group) for group in groups])[:-1])
+    return [group[np.argsort(-part, kind="stable")] for group, part in zip(groups, parts, strict=True)]
+
+
+def walk(
+    origin: Candidate,
+    moves: Sequence[tuple[int, float]],
+    goes_on: Callable[[Path], bool],
+    most: int,
+    tolerance: float = 1e-9,
+    stride: float = STRIDE,
+) -> list[Path]:
+    """For each parameter and side, up to `most` strides while the path `goes_on` and has a likelihood."""
+    objective, paths = origin.objective, [[origin] for _ in moves]
+    away, live = displacement(objective, origin.theta), list(range(len(moves)))
+    units = np.where([domain.is_real for domain in objective.spec.domains], objective.scale, 1.0)
+    for count in range(1, most + 1):
+        if not live:
+            break
+        guesses, masks = [], np.tile(origin.free, (len(live), 1))
+        for mask, k in zip(masks, live, strict=True):
+            (i, side), points = moves[k], [each.theta for each in paths[k][::-1]]
+            value, mask[i] = displaced(objective, i, away[i] + side * stride * count), False
+            found = predicted(objective, points, i, value, origin.solution.covariance[i] * units)
+            guesses.append(np.where(origin.free, found, origin.theta))
+        starts = np.array([group[0] for group in ranked(objective, guesses)])
+        ends = objective.solve(starts, masks, 50, tolerance=tolerance, tired=crawls)
+        going, live = live, []
+        for lane, k in enumerate(going):
+            run = Candidate(objective, ends.lane(lane), masks[lane], objective.family.closed)
+            if np.isfinite(run.value):
+                paths[k].append(run)
+                live += [k] if goes_on(paths[k]) else []
+    return paths
+
+
+def errors_of(candidate: Candidate) -> np.ndarray:
+    """The standard errors in e-folds."""
+    objective = candidate.objective
+    far = np.cosh(displacement(objective, candidate.theta) * [domain.is_real for domain in objective.spec.domains])
+    return np.sqrt(np.abs(np.diagonal(candidate.solution.covariance))) / far
+
+
+def gains(path: Path) -> np.ndarray:
+    """The rise at each stride."""
+    return np.diff([each.value for each in path])

@@ -16,12 +16,18 @@ FUNCTIONS = {
     "min": min,
     "gammainc": lambda a, x: mp.gammainc(a, 0, x, regularized=True) if x < a else 1 - _upper_gamma(a, x),
     "gammaincc": lambda a, x: _upper_gamma(a, x),
-    "betainc": lambda a, b, x: mp.betainc(a, b, 0, x, regularized=True),
+    "betainc": lambda a, b, x: _lower_beta(a, b, x) if x * (a + b + 2) < a + 1 else 1 - _lower_beta(b, a, 1 - x),
 }
 
 
 def _upper_gamma(a, x):
     return mp.gammainc(a, x, mp.inf, regularized=True)
+
+
+def _lower_beta(a, b, x):
+    """By a series of positive terms (DLMF 8.17.8), which unlike mpmath's own is quick when a shape is huge."""
+    series = mp.mp.hypsum(2, 1, ("R", "Z", "R"), [mp.mpf(a + b), 1, mp.mpf(a + 1)], mp.mpf(x), maxterms=10**5)
+    return x**a * (1 - x) ** b / (a * mp.beta(a, b)) * series
 
 
 def formula(text, params):
@@ -38,7 +44,7 @@ def settled(compute, most=6000):
         with mp.workdps(digits):
             try:
                 value = compute()
-            except (ZeroDivisionError, OverflowError):
+            except (ZeroDivisionError, OverflowError, mp.libmp.NoConvergence):
                 value = None
             if value is not None and (not mp.isfinite(value) or mp.im(value) or not value):
                 value = None

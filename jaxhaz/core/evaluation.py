@@ -124,7 +124,8 @@ class Evaluator:
             def before(level: Scalar) -> Array:
                 return x[xp.maximum(xp.argmax(rough >= xp.minimum(level, rough[-1] / 2)) - 1, 0)]
 
-            start = before(np.exp(-min(DEEPEST + 20, reach)) if integral.detail == UPPER else xp.exp(low) / 10)
+            depth = xp.minimum(xp.where((tilt > 0) | self.family.weakened, np.inf, high), min(DEEPEST + 20, reach))
+            start = before(xp.exp(-depth) if integral.detail == UPPER else xp.exp(low) / 10)
             if integral.detail:
                 return march(f, start, reach, self.resolution, breaks=kinks, target=ENOUGH[integral.detail])
             return march(f, start, reach, self.resolution, breaks=kinks, target=high, tilt=(tilt, before(1.0)))
@@ -204,7 +205,9 @@ def tracing_with(capacity: int) -> Iterator[None]:
 def apply(family: Family, params: Params, operation: Callable[..., Any], *args: Any) -> Any:
     """Run operation(source, *args). Eagerly, loosen the quadrature until the result has no NaN, or say why not."""
     if is_traced(params, args):
-        return _operate(family, operation, _TRACED.get(), dict(params), args)
+        return _operate(
+            family, operation, min(_TRACED.get() * (1 + 2 * family.has_upper_tail), 1024), dict(params), args
+        )
     params = {name: np.float64(value) for name, value in params.items()}
     args = jax.tree.map(lambda x: np.asarray(x, bool if isinstance(x, bool) else float), args)
     with np.errstate(all="ignore"):

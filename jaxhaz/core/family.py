@@ -70,6 +70,7 @@ class Family(Portable):
     curves: Curves
     plain: bool = False  # H is the quadrature of h itself, on panels that do not move with the parameters.
     signed: bool = False  # Nothing in the way h is written keeps it from going negative.
+    weakened: bool = False  # H may be any amount less than that of the model it was made from.
     kinks: tuple[Node, ...] = ()
     support: tuple[Node, ...] = ()  # Its two ends, unless it is all times.
     valid: tuple[Node, ...] = ()  # Margins, at least 0 where the parameters give a distribution.

@@ -59,7 +59,8 @@ def multiplied(family: Family, ratio: Node) -> Family:
         by = 1.0 if tail else factor
         return apply("integral", upper, by * hazard, *breaks, detail=tail) / by
 
-    return with_curves(family, _with_integrals(family.curves, weakened).multiplied(ops.log(ratio)))
+    curves = _with_integrals(family.curves, weakened).multiplied(ops.log(ratio))
+    return with_curves(family, curves).changed(weakened=True)
 
 
 def powered(family: Family, power: Node) -> Family:

@@ -13,7 +13,20 @@ from jaxhaz.graphs.cancelling import factored, rewritings
 from jaxhaz.graphs.lowering import Lowering
 from jaxhaz.graphs.nodes import POSITIVE, Node, constant
 from jaxhaz.graphs.powers import power_of
-from jaxhaz.graphs.terms import ONE, ZERO, Atom, Bounds, Term, as_written, choice, collected, exp, expm1, mapped
+from jaxhaz.graphs.terms import (
+    ONE,
+    ZERO,
+    Atom,
+    Bounds,
+    Term,
+    as_written,
+    bounds_of,
+    choice,
+    collected,
+    exp,
+    expm1,
+    mapped,
+)
 
 
 def plain(node: Node, bounds: Bounds | None = None) -> Term:
@@ -43,7 +56,18 @@ class Algebra:
         terms = collected(parts)
         # In 1 - (1 - u) the inner difference may have been rewritten already, but u is simpler still.
         opened = collected(each for term in terms for each in self._written.get(term, [term]))
-        return self._sum(opened if len(opened) < len(terms) else terms, last_resorts=True)
+        if len(opened) < len(terms):
+            return self._sum(opened, last_resorts=True)
+        result = self._sum(terms, last_resorts=True)
+        if len(result.factors) < 2 or len(terms) != 2 or all(term.factors for term in terms):
+            return result
+        # A family is built on G and 1 - G. Kept whole, the two can cancel in it however intricate G is.
+        sign = result.sign or 1
+        parts, written = self._joined(result * sign), [term * sign for term in terms]
+        bounds = max(parts.bounds[0], bounds_of(written)[0]), min(parts.bounds[1], bounds_of(written)[1])
+        whole = Atom("whole", [parts], bounds, wild=parts.wild, solid=parts.solid, spelled=written).term
+        self._written |= {whole: written, -whole: [-term for term in written], parts: written}
+        return whole * sign
 
     def _sum(self, terms: list[Term], last_resorts: bool) -> Term:
         if _agree(terms):
@@ -65,11 +89,11 @@ class Algebra:
         for outside, rest in rewritings(terms):
             if _agree(rest) or (timed and not any(self.variable in term.leaves for term in rest)):
                 return outside * (self._sum(rest, False) if len(rest) < len(terms) else as_written(rest))
-            if (found := self._as_expm1(rest, False)) is not None:
+            if (found := self._as_expm1(rest, False) or self._as_log(rest)) is not None:
                 return outside * found
             if partly is None and all((outside * term).wild for term in rest) and not all(t.wild for t in terms):
                 partly = outside, rest
-        if (found := self._as_expm1(terms, last_resorts)) is not None:
+        if (found := self._as_log(terms) or self._as_expm1(terms, last_resorts)) is not None:
             return found
         if partly is None:
             return as_written(terms)
@@ -105,6 +129,17 @@ class Algebra:
         # The larger is taken out, where it is known.
         return -other * expm1(-y, ratio**-1) if y.sign > 0 else -base * expm1(y, ratio)
 
+    def _as_log(self, terms: list[Term]) -> Term | None:
+        """log a - log b as log1p((a - b) / b), if that difference is a single product."""
+        logs = [atom for term in terms if (atom := term.only("log"))]
+        if not len(terms) == len(logs) == 2 or terms[0].coefficient != -terms[1].coefficient:
+            return None
+        a, b = (atom.parts[0] for atom in logs)
+        if not (any(atom.parts[1] for atom in logs) and b.solid and b.sign > 0):
+            return None
+        gap = self._sum(collected([a, -b]), False)
+        return self._whole_log(a / b, gap / b) * terms[0].coefficient if gap.solid and not gap.only("sum") else None
+
     def less(self, x: Term) -> Term | None:
         """x - 1, if that can be had with digits which x itself lacks."""
         if x.bounds[0] > 1.5 or x.bounds[1] < 0.5:
@@ -126,6 +161,8 @@ class Algebra:
         if (atom := x.only("choice")) and not atom.spelled:
             test, first, second = atom.parts
             return choice(test, self.log(first * x.coefficient), self.log(second * x.coefficient))
+        if (atom := x.only("whole")) and x.coefficient == 1:
+            return self.log(atom.parts[0])
         less = less or self.less(x)
         low, high = mapped(np.log, (max(x.bounds[0], 0.0), max(x.bounds[1], 0.0)))
         if less is None:
@@ -140,10 +177,14 @@ class Algebra:
             return self._whole_log(x)
         # The logs of a ratio's parts cancel where it is near 1.
         several = len(x.factors) > 1 or x.coefficient not in (1, -1)
-        if several and any(atom.spelled for atom in x.factors) and not _agree(self._signs_of_logs(x)):
+        if (
+            several
+            and any(atom.spelled or atom.kind == "log" for atom in x.factors)
+            and not _agree(self._signs_of_logs(x))
+        ):
             less = self.less(x)
             if less is not None and not any(atom.kind == "choice" for atom in less.factors):
-                return self._whole_log(self._joined(x), less)
+                return self._whole_log(self._joined(x), self._joined(less))
         return self._log_by_factors(self._joined(x))
 
     def _joined(self, x: Term) -> Term:

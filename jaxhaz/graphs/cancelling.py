@@ -19,7 +19,7 @@ def factored(terms: list[Term], denominators: bool = False) -> tuple[Term, list[
     common = {}
     for atom in {atom: None for term in terms for atom in term.factors}:
         powers = [term.factors.get(atom, 0) for term in terms]
-        if min(powers) > 0 or (denominators and atom.spelled and min(powers) % 1 == 0):
+        if min(powers) > 0 or (denominators and (atom.spelled or atom.kind == "log") and min(powers) % 1 == 0):
             common[atom] = min(powers)
         elif max(powers) < 0:
             common[atom] = max(powers)

@@ -100,6 +100,8 @@ class Lowering:
         first, *rest = atom.parts
         if atom.kind == "plain":
             return first
+        if atom.kind == "whole":
+            return self.value(first)
         if atom.kind == "sum":
             return sum(map(self.value, atom.parts), _NOTHING)
         if atom.kind == "choice":
@@ -117,6 +119,8 @@ class Lowering:
         first, *rest = atom.parts
         if atom.kind in ("exp", "tail"):
             return Split(_UNITY, self.value(first) if atom.kind == "exp" else first)
+        if atom.kind == "whole":
+            return self.split(first, atom.solid)
         if not atom.wild:
             sign = atom.term.sign
             return Split(constant(sign), ops.log(sign * self._atom_value(atom)))

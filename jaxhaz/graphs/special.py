@@ -50,11 +50,6 @@ def complement(z: Value) -> Value:
     return ops.where(high, -ops.exp(z), ops.log(-log1mexp_exp(ops.where(high, 0.0, z))))
 
 
-def log_expm1_exp(z: Value) -> Value:
-    """log(exp(exp(z)) - 1)."""
-    return ops.exp(z) + log1mexp_exp(z)
-
-
 def log_add_exp(x: Value, y: Value) -> Value:
     """log(exp(x) + exp(y))."""
     high, low = ops.where(x < y, y, x), ops.where(x < y, x, y)

@@ -22,7 +22,8 @@ class Atom:
     ----------
     kind, parts
         "plain" (node): nothing more is known of it. "exp" (y) and "expm1" (y). "sum" (terms). "log" (x, x - 1 or None).
-        "choice" (test, a, b). "tail" (its log, the log of 1 less it, its value or None).
+        "choice" (test, a, b). "whole" (a product that stays together).
+        "tail" (its log, the log of 1 less it, its value or None).
     wild : bool
         It can overflow or underflow at ordinary parameters, so its log is worth more than its value.
     solid : bool

@@ -87,6 +87,7 @@ class Profile:
         self.free = self.objective.free & (np.arange(len(self.theta)) != self.index)
         self.domain = self.objective.spec.domains[self.index]
         self.visited, self.highest = [self.theta], record.loglik
+        self.felt = self.free  # Those that still mattered at the last point.
         # With a ridge or an edge about, the nearest point may be in the wrong basin, so fresh starts compete with it.
         self.wary = record.status != "converged" or self.free[:size].sum() > 1
 
@@ -138,13 +139,14 @@ class Profile:
         if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
             best = best.resolved()
         self.visited.append(best.theta)
+        self.felt = self.free & (np.abs(np.diagonal(best.solution.hessian)) > 1e-3)
         self.highest = max(self.highest, float(best.solution.value))
         return float(best.solution.value)
 
     def _has_run_away(self) -> bool:
         """Whether the last point needed another parameter so far out that arithmetic will give out before the profile."""
         moved = displacement(self.objective, self.visited[-1]) - displacement(self.objective, self.theta)
-        return bool(np.any(self.free & (np.abs(moved) > _OPEN) & (self.visited[-1] != 0) & (self.theta != 0)))
+        return bool(np.any(self.felt & (np.abs(moved) > _OPEN) & (self.visited[-1] != 0) & (self.theta != 0)))
 
     def along(self, values: Sequence[float]) -> Walk[list[float]]:
         """The profile at each value in turn."""
@@ -176,7 +178,7 @@ class Profile:
         def excess(distance: float, wary: bool) -> Walk[float]:
             value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
             heights.append(value)
-            if value >= max(last, record.loglik - z * z / 2) and self._has_run_away():
+            if value >= max(last, record.loglik - z * z / 2 + 0.01) and self._has_run_away():
                 return -np.inf
             return min(np.sqrt(2 * max(record.loglik - value, 0.0)), 10 * z) - z
 
@@ -186,6 +188,8 @@ class Profile:
         ) < np.inf:
             if wary or not self.wary or (again := (yield from excess(root, True))) > -1e-5:
                 break
+            if again == -np.inf:
+                return end
             # Another basin is higher here, so the walk goes on in that one.
             inside, wary, distance = (root, again), True, min(root * min(1.05 * z / (again + z + 1e-12), 2.0), furthest)
         if self.highest > record.loglik + 1e-3 and record.status != "unbounded":

@@ -81,7 +81,7 @@ class Terms:
             *(self.barrier.sums if self.barrier else ()),
         ]
         plans = [each.plan(order)[0] for each in sums if each is not None]
-        return sum(steps.length + 60 * len(steps.integrals) for steps in plans) + 300 * self.spec.guarded
+        return sum(steps.length + 150 * len(steps.integrals) for steps in plans) + 300 * self.spec.guarded
 
     def total(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
         """The objective's flat derivatives, without the barrier. It leaves the hazard at the nodes with the point."""

@@ -6,29 +6,32 @@ import jax.numpy as jnp
 
 from jaxhaz.core.domains import nonnegative, positive, real, unit
 from jaxhaz.core.model import cumulative_hazard, hazard, log_hazard
-from jaxhaz.graphs.special import exprel, log_expm1_exp, safe_log
-from jaxhaz.models.classical import log_power, log_power_slope
 from jaxhaz.numerics.arrays import Scalar
 
 
-@log_hazard(
+@cumulative_hazard(
     shape=positive,
     scale=positive,
-    log_cumulative_hazard=lambda t, shape, scale: log_expm1_exp(log_power(t, shape, scale)),
+    hazard=lambda t, shape, scale: shape / scale * (t / scale) ** (shape - 1) * jnp.exp((t / scale) ** shape),
 )
 def smith_bain(t: Scalar, shape: Scalar, scale: Scalar) -> Scalar:
     """H = exp((t / scale)^shape) - 1
 
     Kosznik-Biernacka's "modified Makeham" and no. 2 of Guo et al. A bathtub for shape < 1.
     """
-    return log_power_slope(t, shape, scale) + jnp.exp(log_power(t, shape, scale))
+    return jnp.exp((t / scale) ** shape) - 1
 
 
-@log_hazard(
+def _makeham_hazard(t: Scalar, a: Scalar, b0: Scalar, b1: Scalar) -> Scalar:
+    power = (t / a) ** (b0 + b1 * t)
+    return power * jnp.exp(power) * (b0 + b1 * t * (1 + jnp.log(t / a))) / t
+
+
+@cumulative_hazard(
     a=positive,
     b0=positive,
     b1=nonnegative,
-    log_cumulative_hazard=lambda t, a, b0, b1: log_expm1_exp(log_power(t, b0 + b1 * t, a)),
+    hazard=_makeham_hazard,
     valid=lambda a, b0, b1: 1 - b1 * a / b0 * jnp.exp(-2.0),
 )
 def generalized_makeham(t: Scalar, a: Scalar, b0: Scalar, b1: Scalar) -> Scalar:
@@ -36,49 +39,46 @@ def generalized_makeham(t: Scalar, a: Scalar, b0: Scalar, b1: Scalar) -> Scalar:
 
     Kosznik-Biernacka, "Makeham's generalised distribution". Valid only if b0 / (b1 a) >= exp(-2).
     """
-    z = log_power(t, b0 + b1 * t, a)
-    return z + jnp.exp(z) + safe_log(b0 + b1 * t * (1 + log_power(t, 1.0, a))) - jnp.log(t)
+    return jnp.exp((t / a) ** (b0 + b1 * t)) - 1
 
 
-@log_hazard(
-    lam=positive,
-    beta=positive,
-    log_cumulative_hazard=lambda t, lam, beta: jnp.log(lam) + log_expm1_exp(beta * jnp.log(t)),
+@cumulative_hazard(
+    lam=positive, beta=positive, hazard=lambda t, lam, beta: lam * beta * t ** (beta - 1) * jnp.exp(t**beta)
 )
 def chen(t: Scalar, lam: Scalar, beta: Scalar) -> Scalar:
     """H = lam (exp(t^beta) - 1)
 
     Chaubey and Zhang, equation 1.2. A bathtub for beta < 1. It has no time scale: see jh.scaled.
     """
-    return jnp.log(lam) + log_power_slope(t, beta, 1.0) + jnp.exp(beta * jnp.log(t))
+    return lam * (jnp.exp(t**beta) - 1)
 
 
-@log_hazard(
+@cumulative_hazard(
     lam=positive,
     beta=positive,
     sigma=positive,
-    log_cumulative_hazard=lambda t, lam, beta, sigma: jnp.log(lam * sigma) + log_expm1_exp(log_power(t, beta, sigma)),
+    hazard=lambda t, lam, beta, sigma: lam * beta * (t / sigma) ** (beta - 1) * jnp.exp((t / sigma) ** beta),
 )
 def xie_tang_goh(t: Scalar, lam: Scalar, beta: Scalar, sigma: Scalar) -> Scalar:
     """H = lam sigma (exp((t / sigma)^beta) - 1)
 
     Chaubey and Zhang, equation 1.3. It tends to the Weibull as sigma grows.
     """
-    return jnp.log(lam * beta) + log_power(t, beta - 1, sigma) + jnp.exp(log_power(t, beta, sigma))
+    return lam * sigma * (jnp.exp((t / sigma) ** beta) - 1)
 
 
 @cumulative_hazard(
     gamma=nonnegative,
     alpha=positive,
     beta=positive,
-    hazard=lambda t, gamma, alpha, beta: gamma * t + jnp.exp(log_power_slope(t, alpha, beta)),
+    hazard=lambda t, gamma, alpha, beta: gamma * t + alpha / beta * (t / beta) ** (alpha - 1),
 )
 def gurvich(t: Scalar, gamma: Scalar, alpha: Scalar, beta: Scalar) -> Scalar:
     """H = gamma t^2 / 2 + (t / beta)^alpha
 
     Knopik, "Mixture of distributions as a lifetime distribution of a bus engine".
     """
-    return gamma * t * t / 2 + jnp.exp(log_power(t, alpha, beta))
+    return gamma * t**2 / 2 + (t / beta) ** alpha
 
 
 @cumulative_hazard(
@@ -92,7 +92,7 @@ def hjorth(t: Scalar, beta: Scalar, gamma: Scalar, delta: Scalar) -> Scalar:
 
     No. 1 of Guo et al.
     """
-    return beta * jnp.log1p(t / gamma) + delta * t * t / 2
+    return beta * jnp.log(1 + t / gamma) + delta * t**2 / 2
 
 
 def _quadratic_margin(alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scalar:
@@ -128,14 +128,14 @@ def log_quadratic(t: Scalar, alpha: Scalar, beta: Scalar, gamma: Scalar) -> Scal
     beta=nonnegative,
     gamma=positive,
     theta=positive,
-    hazard=lambda t, beta, gamma, theta: beta / (t + gamma) + jnp.exp(log_power_slope(t, theta, 1.0)),
+    hazard=lambda t, beta, gamma, theta: beta / (t + gamma) + theta * t ** (theta - 1),
 )
 def lomax_weibull(t: Scalar, beta: Scalar, gamma: Scalar, theta: Scalar) -> Scalar:
     """h = beta / (t + gamma) + theta t^(theta - 1)
 
     No. 5 of Guo et al. It has no time scale: see jh.scaled.
     """
-    return beta * jnp.log1p(t / gamma) + jnp.exp(theta * jnp.log(t))
+    return beta * jnp.log(1 + t / gamma) + t**theta
 
 
 def power_hazard(t: Scalar, theta: Scalar) -> Scalar:
@@ -144,8 +144,9 @@ def power_hazard(t: Scalar, theta: Scalar) -> Scalar:
 
 
 def _power_cumulative(t: Scalar, theta: Scalar) -> Scalar:
-    growth = jnp.log1p(t / theta)
-    return theta * t * (1 + t**theta / (1 + theta)) + (1 - theta) * theta**theta * growth * exprel(theta * growth)
+    return theta * t * (1 + t**theta / (1 + theta)) + (1 - theta) / theta * theta**theta * (
+        (1 + t / theta) ** theta - 1
+    )
 
 
 @hazard(theta=unit, cumulative_hazard=_power_cumulative)

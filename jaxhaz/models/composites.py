@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from jaxhaz.core.domains import positive
-from jaxhaz.core.model import Model, changed, log_hazard
+from jaxhaz.core.model import Model, changed, cumulative_hazard
 from jaxhaz.models.bathtubs import chen, gurvich
-from jaxhaz.models.classical import exponential, log_power, log_power_slope, weibull
+from jaxhaz.models.classical import exponential, weibull
 from jaxhaz.models.combinators import early_failures, exponentiated, instantaneous, mixture, shifted
 from jaxhaz.numerics.arrays import Scalar
 
@@ -14,9 +14,11 @@ def _entry(name: str, model: Model, formula: str, remark: str) -> Model:
     return changed(model, name=name, description=f"{formula}\n\n{remark}")
 
 
-@log_hazard(shape=positive, rate=positive, log_cumulative_hazard=lambda t, shape, rate: log_power(t, shape, 1 / rate))
+@cumulative_hazard(
+    shape=positive, rate=positive, hazard=lambda t, shape, rate: shape * rate * (rate * t) ** (shape - 1)
+)
 def _weibull_by_rate(t: Scalar, shape: Scalar, rate: Scalar) -> Scalar:
-    return log_power_slope(t, shape, 1 / rate)
+    return (rate * t) ** shape
 
 
 weibull3 = _entry(

@@ -59,6 +59,10 @@ def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar, xp: Nam
     # The floor spares exp its slow path into underflow.
     predicted = here[:, None] * xp.exp(xp.maximum(xp.maximum(slope[:, None], 0.0) * xp.minimum(drop, 0.0), -200.0))
     error = xp.where((drop < 0) & finite, xp.abs(here - predicted) * gap, 0.0).sum(1)
+    # An integrand that falls far between two rungs may bend unseen, so there the bend is measured in its log.
+    onward = xp.log(here[:-1] / here[1:]) / gap[1:]
+    bend = xp.minimum(xp.abs(onward - slope[:-1]) / gap[1:] / slope[:-1] ** 2, 1.0)
+    error += xp.append(xp.where((slope * gap > 3)[:-1] & (bend > 1e-10), (here / slope)[:-1] * bend, 0.0), 0.0)
     usable = finite & (xp.cumsum(~finite & ~overflowed) == 0) & (slope > 0)
     enough = usable & (error <= tolerance * xp.maximum(total, floor))
     choice = xp.where(enough.any(), enough.argmax(), xp.where(usable, error, np.inf).argmin())

@@ -15,6 +15,8 @@ from jaxhaz.search.paths import errors_of
 from jaxhaz.search.starts import cloud
 
 _MOST_ROUNDS = 6
+# A run this far behind the best is not worth a finer rule.
+_HOPELESS = 100.0
 # The scan of a wave's frequency, in radians over the data: to 70 periods of a cosine or 140 of a squared sine, in
 # steps that put several points on each peak of the likelihood.
 _MOST_RADIANS, _RADIAN_STEP = 450, 0.7
@@ -85,6 +87,7 @@ class Search:
         rough = [
             c for c in self.found[:3] if not c.verified and c.solution.error > 1e-3 and any(c is run for run in runs)
         ]
+        rough = [c for c in rough if c.value > self.found[0].value - _HOPELESS]
         self.found = distinct([c.resolved() if any(c is other for other in rough) else c for c in self.found])
         return runs
 

@@ -88,9 +88,12 @@ def walk(
             guesses.append(np.where(origin.free, found, origin.theta))
         starts = np.array([group[0] for group in ranked(objective, guesses)])
         ends = objective.solve(starts, masks, 50, tolerance=tolerance, tired=crawls)
-        going, live = live, []
+        going, live, used = live, [], objective
         for lane, k in enumerate(going):
-            run = Candidate(objective, ends.lane(lane), masks[lane], objective.family.closed)
+            run = Candidate(used, ends.lane(lane), masks[lane], objective.family.closed)
+            if run.solution.error > 100 * tolerance and np.isfinite(run.value):
+                run = run.resolved()
+                objective = max(objective, run.objective, key=lambda each: len(each.edges))
             if np.isfinite(run.value):
                 paths[k].append(run)
                 live += [k] if goes_on(paths[k]) else []

@@ -3,7 +3,6 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gammaincc
 
 import jaxhaz as jh
 
@@ -18,7 +17,6 @@ TIMES = [1.0, 2.0, 4.0]
         (lambda t, a: a if t < 1 else 2 * a, r"jnp.where\(t < c, a, b\)"),
         (lambda t, a: max(a, t), "jnp.maximum"),
         (lambda t, a: jnp.array([a, t]), "one real number"),
-        (lambda t, a: 1 / gammaincc(a, t), "jh.models.gamma"),
         (lambda t, a: -a * t, r"is negative at t = 1 \(row 0"),
         (lambda t, a: a * jnp.sqrt(3 - t), r"is NaN at t = 4 \(row 2"),
         (lambda t, a: a / t**2, "finite integral from 0"),

@@ -142,8 +142,8 @@ class TestChecks:
             [f.name for f in jh.fit(m, censored_weibull()).check().findings if f.ok] for m in ("weibull", bare_weibull)
         ]
         assert names == [
-            ["gradient", "hessian", "closed form", "quantile", "hazard nonnegative"],
-            ["gradient", "hessian", "quadrature", "hazard nonnegative"],
+            ["gradient", "hessian", "log-likelihood", "closed form", "quantile", "hazard nonnegative"],
+            ["gradient", "hessian", "log-likelihood", "quadrature", "hazard nonnegative"],
         ]
 
     @pytest.mark.parametrize(

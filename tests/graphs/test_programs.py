@@ -1,0 +1,31 @@
+"""NumPy and XLA run the same graphs, and must give the same results."""
+
+import numpy as np
+import pytest
+from support import bare_hjorth, censored_weibull, slow
+
+import jaxhaz as jh
+from jaxhaz.numerics import ledger
+
+MODELS = {
+    "closed": jh.models.exponentiated_weibull,
+    "bare": bare_hjorth,
+    "barrier": jh.models.quadratic,
+    "special": jh.expression("betainc(a, 2, 1 - exp(-t / s))", form="cdf"),
+    "density": jh.expression("a^2 * t * exp(-a * t)", form="density"),
+}
+
+
+@pytest.mark.parametrize("name", ["closed", "bare", *map(slow, list(MODELS)[2:])])
+def test_a_compiled_run_ends_where_the_hosts_does(name, monkeypatch):
+    record = jh.fit(MODELS[name], censored_weibull(), fixed={"gamma": 2.0} if name == "bare" else None)._record
+    objective = record.objective
+    starts = objective.moved(record.theta, np.outer([0.05, -0.1], objective.free))
+    ends = []
+    for route in (0, 1):
+        monkeypatch.setattr(ledger, "cheaper", lambda job, steps, *ways, route=route: ways[route]())
+        ends.append((objective.values(starts)[0], objective.solve(starts)))
+    (values, host), (others, compiled) = ends
+    assert others == pytest.approx(values, rel=1e-12)
+    assert compiled.theta == pytest.approx(host.theta, rel=1e-6)
+    assert compiled.hessian == pytest.approx(host.hessian, rel=1e-5)

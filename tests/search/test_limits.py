@@ -1,0 +1,104 @@
+"""Verdicts where a family runs to a limit, to a spike, or out of floating point."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import REFERENCE, needs_reference, quiet_fit, slow, weibull_by_scipy
+
+import jaxhaz as jh
+
+RATE_FORM = jh.expression("1 - exp(-a * t^k)", form="cdf")
+POWER_LIMITS = {
+    "dagum": jh.expression("(1+(t/b)^(-a))^(-p)", form="cdf"),
+    "topp_leone": jh.expression("(1-exp(-2*(t/s)^k))^a", form="cdf"),
+    "generalized_gamma": "generalized_gamma",
+}
+
+
+# With seeds 3 and 6 there is also a regular maximum, below the limit.
+@pytest.mark.parametrize("seed", [3, *map(slow, (0, 1, 2, 6))])
+def test_the_generalized_gamma_on_a_plateau_reaches_its_pareto_limit(seed):
+    rng = np.random.default_rng(seed)
+    life, stop = np.where(rng.random(100) < 0.5, np.inf, 1 + rng.exponential(1.5, 100)), rng.uniform(8, 20, 100)
+    time, failed = np.minimum(life, stop), life <= stop
+    index = failed.sum() / np.log(time / time.min()).sum()
+    fit = quiet_fit("generalized_gamma", jh.Lifetimes(time, failed))
+    assert fit.loglik == pytest.approx(failed.sum() * (np.log(index) - 1) - np.log(time[failed]).sum(), abs=1e-4)
+    assert fit.status == "boundary"
+    assert "`q` falls without limit" in fit.message
+
+
+@pytest.mark.parametrize("name", POWER_LIMITS)
+@pytest.mark.parametrize("seed", [2, slow(0)])
+def test_a_power_function_limit_is_reached_and_named(name, seed):
+    time = 10 * np.random.default_rng(seed).random(50) ** (1 / 1.5)
+    limit = stats.powerlaw(50 / np.log(time.max() / time).sum(), scale=time.max())
+    fit = quiet_fit(POWER_LIMITS[name], time)
+    assert fit.loglik == pytest.approx(limit.logpdf(time).sum(), abs=1e-4)
+    assert fit.status == "boundary"
+    assert "limit of the family" in fit.message
+
+
+def test_a_parameter_of_1e_minus_200_has_its_error_and_keeps_it(tmp_path):
+    time = 1000 * np.random.default_rng(0).weibull(65, 100)
+    fit, weibull = jh.fit(RATE_FORM, time), jh.fit("weibull", time)
+    assert (fit.status, fit.params["a"] < 1e-170) == ("converged", True)
+    (shape, scale), fit_path = weibull.params.values(), tmp_path / "fit.json"
+    slopes = np.array([np.log(scale), shape / scale])  # Of -log a.
+    fit.save(fit_path)
+    for each in (fit, jh.load(fit_path)):
+        assert each.se["a"] / each.params["a"] == pytest.approx(np.sqrt(slopes @ weibull.cov @ slopes), rel=1e-4)
+        errors = [f.derive(lambda life: life.b_life(10)).se for f in (each, weibull)]
+        assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("model", [RATE_FORM, jh.expression("a * k * t^(k-1)")], ids=["cdf", "hazard"])
+def test_a_maximum_beyond_the_range_of_a_float_is_no_limit_and_no_spike(model):
+    time = 1000 * np.random.default_rng(0).weibull(200, 100)
+    fit = quiet_fit(model, time)
+    assert (fit.status, "edge of floating point" in fit.message) == ("failed", True)
+    exact = weibull_by_scipy(time, np.ones(100, bool))[2]
+    assert jh.fit(model, time / 1000).loglik - 100 * np.log(1000) == pytest.approx(exact, abs=1e-6)
+
+
+@needs_reference
+@pytest.mark.slow
+def test_an_ill_conditioned_maximum_has_converged():
+    data = jh.read_lifetimes(REFERENCE / "bc.csv", time="recyrs", event="censrec")
+    fit = jh.fit(jh.models.royston_parmar(data=data, df=10), data)
+    assert fit.status == "converged"
+    assert np.isfinite(list(fit.se.values())).all()
+    assert fit.check().ok
+
+
+@pytest.mark.parametrize("shape", [0.7, 1.2])
+def test_a_pole_under_thousands_of_tied_failures_is_unbounded(shape):
+    time = 5 + np.ceil(10 * np.random.default_rng(0).weibull(shape, 20_000))
+    assert quiet_fit("weibull3", time).status == "unbounded"
+
+
+@pytest.mark.parametrize(("rows", "options"), [(100, {"ph": "x"}), slow(5000, {})])
+def test_a_spike_is_seen_with_covariates_and_in_large_data(rows, options):
+    rng = np.random.default_rng(0)
+    time = np.where(np.arange(rows) % 5, rng.weibull(2, rows), 1.5)
+    data = jh.Lifetimes(time, covariates={"x": rng.normal(size=rows)})
+    fit = quiet_fit(jh.mixture(jh.models.weibull, jh.models.weibull), data, **options)
+    assert (fit.status, "spike" in fit.message) == ("unbounded", True)
+
+
+def test_identical_failures_are_unbounded_under_a_log_quadratic():
+    assert quiet_fit("log_quadratic", [5.0] * 10).status == "unbounded"
+
+
+def test_a_failure_at_0_leaves_lomax_weibull_its_regular_maximum():
+    truth = jh.models.lomax_weibull(beta=0.5, gamma=0.1, theta=3)
+    data = jh.Lifetimes(np.append(0, truth.sample(300, seed=0)))
+    fit = quiet_fit("lomax_weibull", data)
+    assert (fit.status, bool(fit.optima)) == ("unbounded", True)
+    assert 0 < fit.loglik - jh.loglik(truth.model, data)(dict(truth.params)) < 8
+
+
+@pytest.mark.parametrize("t", [1e10, 1e30, 1e300])
+def test_long_after_every_unit_has_failed_the_cdf_is_1(t):
+    for life in (jh.models.log_quadratic(alpha=0, beta=-1, gamma=1), jh.models.wave1(alpha=1, gamma=0.1)):
+        assert (life.cdf(t), life.pdf(t)) == (1, 0)

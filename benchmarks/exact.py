@@ -25,9 +25,16 @@ def _upper_gamma(a, x):
 
 
 def _lower_beta(a, b, x):
-    """By a series of positive terms (DLMF 8.17.8), which unlike mpmath's own is quick when a shape is huge."""
-    series = mp.mp.hypsum(2, 1, ("R", "Z", "R"), [mp.mpf(a + b), 1, mp.mpf(a + 1)], mp.mpf(x), maxterms=10**5)
-    return x**a * (1 - x) ** b / (a * mp.beta(a, b)) * series
+    """By the continued fraction of DLMF 8.17.22, which unlike mpmath's series is quick when a shape is huge."""
+    (top, older_top), (bottom, older_bottom), last = (1, 0), (1, 1), 0
+    for n in range(1, 20_000):
+        m = n // 2
+        d = x * (-(a + m) * (a + b + m) if n % 2 else m * (b - m)) / ((a + n - 1) * (a + n))
+        top, older_top, bottom, older_bottom = top + d * older_top, top, bottom + d * older_bottom, bottom
+        if n % 2 and abs((fraction := top / bottom) - last) <= 16 * mp.eps * fraction:
+            return x**a * (1 - x) ** b / (a * mp.beta(a, b)) * fraction
+        last = fraction if n % 2 else last
+    raise mp.libmp.NoConvergence
 
 
 def formula(text, params):

@@ -18,6 +18,7 @@ from speed import LIFELINES_SCRIPT, data_file, present, regression_file, run_sec
 
 HERE = Path(__file__).parent
 RELEASE = "0407318"
+REFERENCE = HERE.parents[1] / "shared" / "reference"
 SURPYVAL_SCRIPT = "import sys, numpy, surpyval; t, e = numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1).T; print(surpyval.Weibull.fit(t, c=1 - e))"
 OUR_SCRIPT = """
 import sys, jaxhaz as jh
@@ -74,6 +75,18 @@ def against_release(folder):
     table("In a running process, against the first release", ("job", "seconds", "the release", "ratio"), rows)
 
 
+def printed(folder):
+    if not (REFERENCE / "printed.json").exists():
+        print("Skipping the printed formulas, which are not beside this checkout.")
+        return
+    bare, typed = np.split(job("printed", REFERENCE)[:, 0], [5])
+    rows = [
+        (label, np.median(s), np.median(s) / np.median(bare), s.max())
+        for label, s in (("5 bare hazards", bare), (f"{len(typed)} printed formulas", typed))
+    ]
+    table("An edit, on 30 devices", ("models", "median s", "ratio", "slowest s"), rows)
+
+
 def counted(folder):
     rows = [(f"{units:,.0f}", *(1e6 * each for each in seconds)) for units, *seconds in job("counted")]
     table("Bootstrap of 43 counted rows with 40 failures", ("units", "parametric, µs each", "cases, µs each"), rows)
@@ -84,4 +97,4 @@ def dropped(folder):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, (process, against_release, counted, dropped))
+    run_sections(__doc__, (process, against_release, printed, counted, dropped))

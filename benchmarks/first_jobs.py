@@ -50,6 +50,20 @@ def editing():
     return [one_edit(bare(function), data) for function in HAZARDS]
 
 
+def printed(folder):
+    """The edits of the bare hazards, then those of the formulas in the folder's printed.json, all on its devices.csv."""
+    data, entries = (
+        jh.read_lifetimes(Path(folder) / "devices.csv"),
+        json.loads((Path(folder) / "printed.json").read_text()),
+    )
+    one_edit(bare(lambda t, a, b: a * t**b), data)
+    models = [
+        jh.expression(e["formula"], {name: jh.interval(*ends) for name, ends in e["domains"].items()}, form=e["form"])
+        for e in entries.values()
+    ]
+    return [one_edit(model, data) for model in (*map(bare, HAZARDS), *models)]
+
+
 def timed(work):
     began = time.perf_counter()
     answer = work()

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import exact
+
 import jaxhaz as jh
 
 
@@ -10,23 +12,33 @@ class Published(NamedTuple):
     text: str
     truth: dict
     real: tuple = ()
+    # The same survival function, where the text would take mpmath tens of thousands of digits.
+    survival: str = ""
+
+    def loglik(self, params, time, failed):
+        """By mpmath."""
+        return exact.loglik(
+            self.survival or self.text, "survival" if self.survival else self.form, params, time, failed
+        )
 
     @property
     def model(self):
         return jh.expression(self.text, dict.fromkeys(self.real, jh.real), form=self.form)
 
 
-def _entry(form, text, real=(), **truth):
-    return Published(form, text, truth, real)
+def _entry(form, text, real=(), survival="", **truth):
+    return Published(form, text, truth, real, survival)
 
 
 _WEIBULL = "(1-exp(-(t/s)^k))"
 _Z = "((log(t)-m)/s)"
 PUBLISHED = {
-    "beta_weibull": _entry("cdf", f"betainc(a, b, {_WEIBULL})", a=0.5, b=2, k=2, s=100),
+    "beta_weibull": _entry(
+        "cdf", f"betainc(a, b, {_WEIBULL})", (), "betainc(b, a, exp(-(t/s)^k))", a=0.5, b=2, k=2, s=100
+    ),
     "beta_exponential": _entry("cdf", "betainc(a, b, 1-exp(-l*t))", a=2, b=0.7, l=0.01),
     "beta_prime": _entry("cdf", "betainc(a, b, t/(t+s))", a=3, b=2, s=50),
-    "gamma_weibull": _entry("cdf", f"gammainc(a, -log(1-{_WEIBULL}))", a=2, k=1.3, s=30),
+    "gamma_weibull": _entry("cdf", f"gammainc(a, -log(1-{_WEIBULL}))", (), "gammaincc(a, (t/s)^k)", a=2, k=1.3, s=30),
     "gamma_log_logistic": _entry("cdf", "gammainc(a, -log(1-1/(1+(t/s)^(-k))))", a=0.6, k=3, s=2000),
     "gamma_exponentiated_exponential": _entry("survival", "gammainc(d, -a*log(1-exp(-l*t)))", d=2, a=3, l=0.5),
     "inverse_gamma": _entry("cdf", "gammaincc(a, s/t)", a=3, s=400),

@@ -1,6 +1,8 @@
-"""Does the unaided search find the maximum? For each catalogue model, compare it with a fit started at the truth.
+"""Does the unaided search find the maximum? For each model, compare it with a fit started at the truth.
 
-python benchmarks/recovery.py [--sets 50] [--verbose] [MODEL ...]
+python benchmarks/recovery.py [--sets 50] [--verbose] [--published] [MODEL ...]
+
+With --published the models are the typed formulas of published.py, and mpmath must confirm each log-likelihood.
 """
 
 import argparse
@@ -12,6 +14,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from published import PUBLISHED
 
 import jaxhaz as jh
 
@@ -19,6 +22,7 @@ import jaxhaz as jh
 SLACK = 1e-3
 # Twice an honest maximum's gain over the truth is about chi-square, so a gain this large is a spike on one failure.
 IMPLAUSIBLE = 25
+CONFIRMED = 1e-5
 MODELS = {name: model for name in jh.models.__all__ if isinstance(model := getattr(jh.models, name), jh.Model)} | {
     "piecewise_constant": jh.models.piecewise_constant([0.2, 0.5, 1]),
     "royston_parmar": jh.models.royston_parmar([0.05, 0.6, 3]),
@@ -31,6 +35,8 @@ def true_parameters(name, rng):
     def log(low, high):
         return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
+    if name in PUBLISHED:
+        return {key: value * log(0.6, 1.6) for key, value in PUBLISHED[name].truth.items()}
     even, s = rng.uniform, log(1e-3, 1e6)
     b0, curve, floor = log(0.3, 2), log(0.3, 30), log(0.2, 3)
     return {
@@ -85,11 +91,12 @@ def simulated(name, number):
     rng = np.random.default_rng([zlib.crc32(name.encode()), number])
     while True:
         try:
-            truth = MODELS[name](**true_parameters(name, rng))
+            truth = (PUBLISHED[name].model if name in PUBLISHED else MODELS[name])(**true_parameters(name, rng))
             break
         except jh.ModelError:  # Outside the family's validity region.
             continue
-    n, share = int(np.exp(rng.uniform(np.log(30), np.log(1000)))), rng.uniform(0, 0.6) * (number % 5 > 0)
+    most = 150 if name in PUBLISHED else 1000  # mpmath is slow.
+    n, share = int(np.exp(rng.uniform(np.log(30), np.log(most)))), rng.uniform(0, 0.6) * (number % 5 > 0)
     life, others = truth.sample(2 * n, seed=int(rng.integers(2**31))).reshape(2, n)
     if number % 2:
         stop = np.quantile(life, 1 - share)
@@ -125,10 +132,18 @@ def trial(task):
         )
         reached += hit
         spike = bool(unaided.optima) and unaided.loglik > jh.loglik(truth.model, data)(dict(truth.params)) + IMPLAUSIBLE
-        false_claims += spike or (not hit and unaided.status == "converged" and not is_local_maximum(unaided))
-        if verbose and (spike or not hit or unaided.status == "failed"):
+        unconfirmed = (
+            name in PUBLISHED
+            and bool(unaided.optima)
+            and not abs(PUBLISHED[name].loglik(unaided.params, data.lower, data.event) - unaided.loglik) < CONFIRMED
+        )
+        false_claims += (
+            spike or unconfirmed or (not hit and unaided.status == "converged" and not is_local_maximum(unaided))
+        )
+        if verbose and (spike or unconfirmed or not hit or unaided.status == "failed"):
             print(
-                f"  {name} {number}: {unaided.status} {unaided.loglik:.5f}; from the truth {aided.status} {aided.loglik:.5f}",
+                f"  {name} {number}: {unaided.status} {unaided.loglik:.5f}; from the truth {aided.status} {aided.loglik:.5f}"
+                + f"; not confirmed at {unaided.params}" * unconfirmed,
                 flush=True,
             )
     return name, reached, false_claims, float(np.median(seconds)), statuses
@@ -139,9 +154,10 @@ def main():
     parser.add_argument("models", nargs="*")
     parser.add_argument("--sets", type=int, default=50)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--published", action="store_true")
     parser.add_argument("--verbose", action="store_true")
     options = parser.parse_args()
-    names = options.models or list(MODELS)
+    names = options.models or list(PUBLISHED if options.published else MODELS)
     print("| model | reached | false claims | median ms | verdicts |\n|---|---|---|---|---|")
     total = wrong = 0
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:

@@ -1,12 +1,13 @@
-"""The integral before a shared rule's first edge, with its derivatives.
+"""The sum over a shared rule's nodes, and the integral before its first edge, with their derivatives.
 
-It is a function of two values of the hazard. Taking the chain rule through them on whole arrays costs a fifth of what
+That head is a function of two values of the hazard. Taking the chain rule through them on whole arrays costs a fifth of what
 differentiating it as one graph does.
 """
 
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from jaxhaz.graphs import ops
 from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.nodes import AGE, leaf, substitute
 from jaxhaz.graphs.programs import Program, program
+from jaxhaz.likelihood.coordinates import Coordinates, Point
+from jaxhaz.likelihood.spec import WEIGHT, Rule
 from jaxhaz.likelihood.sums import Sum
 from jaxhaz.numerics import ledger, quadrature
 from jaxhaz.numerics.arrays import Array, Namespace
@@ -30,22 +33,48 @@ def _area(order: int) -> Program:
     return program(*substitute([area, *first, *second][: (1, 3, 6)[order]], {"near": 1.0}))
 
 
-def head_sum(nodes: Sum, order: int, shared: Columns, edges: Array, lanes: int, xp: Namespace) -> Array:
-    """The flat derivatives of the integral of the term of `nodes` from 0 to the first edge."""
-    (steps, entries), coordinates = nodes.plan(order), nodes.coordinates
-    span, *times = quadrature.head_times(edges[0], edges[1], xp)
-    ages = xp.stack(times)[None]
-    found = dict(
-        zip((e.place for e in entries), steps({**shared, AGE.detail: ages, "weight": 1.0}, xp)[1:], strict=True)
-    )
-    if xp is np:
-        ledger.spend(steps.length + len(entries) + 70, lanes)
-        values = np.zeros((coordinates.entries[order], lanes, 2))
-        for place, value in found.items():
-            values[place] = value
+def node_sum(nodes: Sum, order: int, shared: Columns, rule: Rule, point: Point, xp: Namespace) -> Array:
+    """The flat derivatives of the sum over a shared rule, and over the stretch before it if the spec is `from_zero`.
+
+    The host leaves the hazard at the nodes with the point.
+    """
+    assert rule.nodes is not None and rule.head is not None
+    (steps, entries), lanes, size = nodes.plan(order), len(point.theta), nodes.coordinates.entries[order]
+    span, *times = quadrature.head_times(rule.edges[0], rule.edges[1], xp)
+    ages, columns, count = xp.stack(times)[None], rule.nodes, rule.nodes[AGE.detail].shape[-1]
+    seen: list[np.ndarray] = []
+
+    def table(values: list[Any], lanes: int) -> np.ndarray:
+        result = np.zeros((size, lanes, 2))
+        for entry, value in zip(entries, values, strict=True):
+            result[entry.place] = value[..., -2:] if value.ndim else value
+        return result
+
+    def watch(values: list[Any], lanes: int, rows: int) -> None:
+        if rows == count + 2 and values:
+            seen.append(table(values, lanes))
+            point.hazards.append(values[0][..., :-2] if values[0].ndim else values[0])
+
+    if xp is np:  # The head's two ages ride along with the nodes, which spares a second pass through the graph.
+        age, weight = columns[AGE.detail], columns[WEIGHT.detail]
+        columns = {AGE.detail: np.hstack([age, ages]), WEIGHT.detail: np.hstack([weight, np.zeros((len(weight), 2))])}
+    total = nodes(order, shared, columns, lanes, xp, filled=rule.filled[1], watch=watch)
+    if not nodes.spec.from_zero:
+        return total
+    if seen:
+        values: Array = np.concatenate(seen, axis=1)
     else:
-        values = xp.stack([xp.broadcast_to(found.get(i, 0.0), (lanes, 2)) for i in range(coordinates.entries[order])])
-    values = values * ages
+        outputs = steps({**shared, AGE.detail: ages, WEIGHT.detail: 1.0}, xp)[1:]
+        found = dict(zip((entry.place for entry in entries), outputs, strict=True))
+        values = xp.stack([xp.broadcast_to(found.get(i, 0.0), (lanes, 2)) for i in range(size)])
+    weight = rule.head[WEIGHT.detail][:, 0]
+    return total + xp.where(weight != 0, weight * _head(values * ages, span, order, nodes.coordinates, xp), 0.0)
+
+
+def _head(values: Array, span: Array, order: int, coordinates: Coordinates, xp: Namespace) -> Array:
+    """From the flat derivatives (entries, lanes, 2) of the integrand in log time, those of the area before."""
+    if xp is np:
+        ledger.spend(len(values) + 70, values.shape[1])
     alive = (values[0] != 0).all(-1)
     size = xp.where(alive, values[0, :, 0], 1.0)
     near, far = xp.moveaxis(xp.where(alive[:, None], values / size[:, None], 0.0), -1, 0)

@@ -87,11 +87,11 @@ class Sum:
         filled: Filled | None = None,
         prepare: Callable[[Columns], Columns] | None = None,
         extra: int = 0,
-        kept: list[Array] | None = None,
+        watch: Callable[[list[Any], int, int], None] | None = None,
     ) -> Array:
         """The flat derivatives (entries, lanes). `prepare` adds inputs to each block, and needs `extra` numbers a row.
 
-        On the host, each block's values of the first term are added to `kept`.
+        On the host, `watch` is shown each block's values, with its numbers of lanes and rows.
         """
         (steps, entries), size = self.plan(order), self.coordinates.entries[order]
         tables = 0 if edges is None else len(steps.integrals)
@@ -104,8 +104,8 @@ class Sum:
             weights, values = outputs[: len(self._weights)], outputs[len(self._weights) :]
             if xp is not np:
                 return self._fused(entries, weights, values, inputs, (size, lanes, rows), xp)
-            if kept is not None:
-                kept.extend(values[:1])
+            if watch is not None:
+                watch(values, lanes, rows)
             ledger.spend(steps.length + 3 * len(entries), lanes * rows * steps.cost / max(steps.length, 1) / 2)
             ledger.spend(60 * tables, lanes * (rows + setup * (rows if self.spec.varies else 1)) / 2)
             return self._reduced(entries, weights, values, inputs, (size, lanes, rows))

@@ -16,7 +16,7 @@ from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.pruning import pruned
 from jaxhaz.likelihood.constraints import Barrier, is_constrained
 from jaxhaz.likelihood.coordinates import Coordinates, Point
-from jaxhaz.likelihood.heads import head_sum
+from jaxhaz.likelihood.heads import node_sum
 from jaxhaz.likelihood.lifetimes import ENTRY, spent_by
 from jaxhaz.likelihood.spec import WEIGHT, Inputs, Part, Spec
 from jaxhaz.likelihood.sums import Sum
@@ -89,11 +89,7 @@ class Terms:
         edges = None if rule is None or self.spec.shared else rule.edges
         total = self.rows(order, shared, inputs.rows, lanes, xp, edges, inputs.filled)
         if rule is not None and self.nodes is not None and rule.nodes is not None:
-            total = total + self.nodes(order, shared, rule.nodes, lanes, xp, filled=rule.filled[1], kept=point.hazards)
-            if self.spec.from_zero and rule.head is not None:
-                weight = rule.head[WEIGHT.detail][:, 0]
-                head = head_sum(self.nodes, order, shared, rule.edges, lanes, xp)
-                total = total + xp.where(weight != 0, weight * head, 0.0)
+            total = total + node_sum(self.nodes, order, shared, rule, point, xp)
         return total
 
     def by_row(self, which: Sum, order: int, thetas: np.ndarray, inputs: Inputs) -> np.ndarray:

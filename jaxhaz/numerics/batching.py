@@ -21,7 +21,7 @@ _CPU_CHUNK = 2**16
 _LIVE_ARRAYS = 64
 _DEFAULT_BUDGET_MB = 1024
 # NumPy is quickest on arrays of about this many numbers.
-HOST_BLOCK = 2**14
+HOST_BLOCK = 2**13
 
 
 def bucket(size: int, steps: int = 4, least: int = 8) -> int:

@@ -15,6 +15,7 @@ from jaxhaz.search.paths import errors_of
 from jaxhaz.search.starts import cloud
 
 _MOST_ROUNDS = 6
+_WIDE_BASIN = 0.4
 # A run this far behind the best is not worth a finer rule.
 _HOPELESS = 100.0
 # The scan of a wave's frequency, in radians over the data: to 70 periods of a cosine or 140 of a squared sine, in
@@ -148,16 +149,18 @@ class Search:
         patience = idle = 1 if len(self.own) <= 3 else 2
         for round_ in range(1, _MOST_ROUNDS + 1):
             before = self._leaders()[0].value
-            self._explore(round_)
+            runs = self._explore(round_)
             idle = patience if self._leaders()[0].value > before + 1e-4 else idle - 1
-            if not idle:
+            # A maximum that draws many of the fresh runs has a wide basin, which leaves little room for a better one.
+            drawn = np.mean([abs(run.value - before) < 1e-4 for run in runs] or [0])
+            if not idle or (idle < patience and drawn > _WIDE_BASIN and not self.objective.waves):
                 break
 
     def _leaders(self) -> list[Candidate]:
         """The best runs that came to rest. One that is still climbing may be heading for a singularity."""
         return [candidate for candidate in self.found if candidate.converged][:3] or self.found[:1]
 
-    def _explore(self, round_: int) -> None:
+    def _explore(self, round_: int) -> list[Candidate]:
         drawn = cloud(self.objective, self.size, round_)
         fresh = self._pick(drawn, 4, 4 if len(self.own) <= 3 else 8)
         leaders = self._leaders()
@@ -168,7 +171,7 @@ class Search:
                     starts += self._peaks(base, i, self._frequencies(base, i), 4)
             else:
                 starts += self._peaks(leaders[0].theta, i, np.sort(drawn[:128, i]), 1)
-        self.polish(starts)
+        return self.polish(starts)
 
     def _crossings(self, leaders: list[Candidate], drawn: np.ndarray) -> list[np.ndarray]:
         """Leaders with a few parameters drawn anew: this revives a term that has vanished, or moves one component."""

@@ -40,5 +40,5 @@ def test_a_published_family_is_recovered_from_its_own_data(name):
     time, failed = np.minimum(life, stop), life <= stop
     fit = quiet_fit(entry.model, jh.Lifetimes(time, failed))
     assert fit.status in ("converged", "boundary")
-    assert fit.loglik == pytest.approx(exact.loglik(entry.text, entry.form, fit.params, time, failed), abs=1e-6)
-    assert fit.loglik >= exact.loglik(entry.text, entry.form, entry.truth, time, failed)
+    assert fit.loglik == pytest.approx(entry.loglik(fit.params, time, failed), abs=1e-6)
+    assert fit.loglik >= entry.loglik(entry.truth, time, failed)

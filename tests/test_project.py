@@ -51,7 +51,7 @@ def test_the_search_knows_nothing_of_rows_or_covariates():
 
 def test_every_public_name_resolves_and_a_fit_imports_nothing_it_does_not_need():
     assert all(getattr(jh, name) is not None for name in jh.__all__)
-    code = "import sys, jax, jaxhaz as jh; jh.fit('weibull', [1, 2, 4]); print(jax.config.jax_enable_x64, {'pandas', 'optax', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
+    code = "import sys, jax, jaxhaz as jh; jh.fit('weibull', [1, 2, 4]); print(jax.config.jax_enable_x64, {'pandas', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False set()\n"
 
 

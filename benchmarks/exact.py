@@ -10,6 +10,7 @@ FUNCTIONS = {
         for name in ("exp", "log", "sqrt", "erf", "erfc", "gamma", "beta", "atan", "tanh", "sin")
     },
     "pi": mp.pi,
+    "log1p": mp.log1p,
     "Phi": mp.ncdf,
     "phi": mp.npdf,
     "exp1": mp.e1,
@@ -31,7 +32,7 @@ def _lower_beta(a, b, x):
         m = n // 2
         d = x * (-(a + m) * (a + b + m) if n % 2 else m * (b - m)) / ((a + n - 1) * (a + n))
         top, older_top, bottom, older_bottom = top + d * older_top, top, bottom + d * older_bottom, bottom
-        if n % 2 and abs((fraction := top / bottom) - last) <= 16 * mp.eps * fraction:
+        if n % 2 and abs((fraction := top / bottom) - last) <= mp.eps**0.7 * fraction:
             return x**a * (1 - x) ** b / (a * mp.beta(a, b)) * fraction
         last = fraction if n % 2 else last
     raise mp.libmp.NoConvergence
@@ -44,9 +45,9 @@ def formula(text, params):
     return lambda t: eval(code, names, {"t": t})
 
 
-def settled(compute, most=6000):
+def settled(compute, digits=40, most=6000):
     """compute(), a real number, at the first precision that a higher one confirms. None if there is no such."""
-    digits, last = 40, None
+    last = None
     while digits <= most:
         with mp.workdps(digits):
             try:
@@ -75,15 +76,17 @@ def _upper_tail(density, t):
 def loglik(text, form, params, time, failed):
     """The log-likelihood of exact failures and suspensions under a "cdf", "survival" function or "density"."""
     function, total = formula(text, params), 0
+    # A huge power brings out digits that two lower precisions would agree in dropping.
+    digits = 40 + int(max(mp.log10(abs(value) + 1) for value in params.values()))
 
     def survival(t):
         return 1 - function(t) if form == "cdf" else function(t)
 
     for (t, exact), count in Counter(zip(map(mp.mpf, map(float, time)), map(bool, failed), strict=True)).items():
         if form == "density":
-            chance = settled(lambda t=t: function(t)) if exact else _upper_tail(function, t)
+            chance = settled(lambda t=t: function(t), digits) if exact else _upper_tail(function, t)
         else:
-            chance = settled(lambda t=t, exact=exact: -mp.diff(survival, t) if exact else survival(t))
+            chance = settled(lambda t=t, exact=exact: -mp.diff(survival, t) if exact else survival(t), digits)
         if chance is None or chance < 0:
             return float("nan")
         total += count * mp.log(chance)

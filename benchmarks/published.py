@@ -39,17 +39,23 @@ PUBLISHED = {
     "beta_exponential": _entry("cdf", "betainc(a, b, 1-exp(-l*t))", a=2, b=0.7, l=0.01),
     "beta_prime": _entry("cdf", "betainc(a, b, t/(t+s))", a=3, b=2, s=50),
     "gamma_weibull": _entry("cdf", f"gammainc(a, -log(1-{_WEIBULL}))", (), "gammaincc(a, (t/s)^k)", a=2, k=1.3, s=30),
-    "gamma_log_logistic": _entry("cdf", "gammainc(a, -log(1-1/(1+(t/s)^(-k))))", a=0.6, k=3, s=2000),
-    "gamma_exponentiated_exponential": _entry("survival", "gammainc(d, -a*log(1-exp(-l*t)))", d=2, a=3, l=0.5),
+    "gamma_log_logistic": _entry(
+        "cdf", "gammainc(a, -log(1-1/(1+(t/s)^(-k))))", (), "gammaincc(a, log(1+(t/s)^k))", a=0.6, k=3, s=2000
+    ),
+    "gamma_exponentiated_exponential": _entry(
+        "survival", "gammainc(d, -a*log(1-exp(-l*t)))", (), "gammainc(d, -a*log1p(-exp(-l*t)))", d=2, a=3, l=0.5
+    ),
     "inverse_gamma": _entry("cdf", "gammaincc(a, s/t)", a=3, s=400),
     "exponential_integral": _entry("survival", "exp1(a+(t/s)^k)/exp1(a)", a=0.2, k=2, s=10),
     "lognormal_power": _entry(
         "survival", f"Phi(-{_Z})-phi({_Z})*Phi(-b*s-{_Z})/phi(b*s+{_Z})", ("m",), m=4, s=0.3, b=1
     ),
-    "power_lognormal": _entry("survival", f"(1-Phi({_Z}))^p", ("m",), m=2, s=0.8, p=3),
+    "power_lognormal": _entry("survival", f"(1-Phi({_Z}))^p", ("m",), f"Phi(-{_Z})^p", m=2, s=0.8, p=3),
     "exponential_logarithmic": _entry("cdf", "1-log(1-(1-p)*exp(-b*t))/log(p)", p=0.1, b=0.02),
     "marshall_olkin_lomax": _entry("survival", "a/((1+t/s)^c-(1-a))", a=8, c=2, s=20),
-    "half_logistic_weibull": _entry("cdf", "((1-exp(-(t/s)^k))/(1+exp(-(t/s)^k)))^a", a=0.6, k=2, s=0.01),
+    "half_logistic_weibull": _entry(
+        "cdf", "((1-exp(-(t/s)^k))/(1+exp(-(t/s)^k)))^a", (), "1-tanh((t/s)^k/2)^a", a=0.6, k=2, s=0.01
+    ),
     "kumaraswamy_frechet": _entry("cdf", "1-(1-exp(-(s/t)^k))^b", b=4, k=0.8, s=1e5),
     "gamma_density": _entry("density", "t^(a-1)*exp(-t/s)/(gamma(a)*s^a)", a=2.5, s=40),
     "weighted_lindley": _entry("density", "h^(c+1)/((h+c)*gamma(c))*t^(c-1)*(1+t)*exp(-h*t)", c=0.6, h=0.3),

@@ -63,10 +63,10 @@ class Algebra:
             return result
         # A family is built on G and 1 - G. Kept whole, the two can cancel in it however intricate G is.
         sign = result.sign or 1
-        parts, written = self._joined(result * sign), [term * sign for term in terms]
-        bounds = max(parts.bounds[0], bounds_of(written)[0]), min(parts.bounds[1], bounds_of(written)[1])
-        whole = Atom("whole", [parts], bounds, wild=parts.wild, solid=parts.solid, spelled=written).term
-        self._written |= {whole: written, -whole: [-term for term in written], parts: written}
+        product, written = self._joined(result * sign), [term * sign for term in terms]
+        bounds = max(product.bounds[0], bounds_of(written)[0]), min(product.bounds[1], bounds_of(written)[1])
+        whole = Atom("whole", [product], bounds, wild=product.wild, solid=product.solid, spelled=written).term
+        self._written |= {whole: written, -whole: [-term for term in written], product: written}
         return whole * sign
 
     def _sum(self, terms: list[Term], last_resorts: bool) -> Term:

@@ -133,7 +133,7 @@ class Profile:
                 best = rival
         if best is None and not objective.family.closed:  # Perhaps it is only the rule that does not reach.
             finer = objective.refined(starts[0])
-            best = finer and (yield from self._best(starts, value, 3, finer))
+            best = (yield from self._best(starts, value, 3, finer)) if finer else None
         if best is None:
             return -np.inf
         if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxhaz.core.curves import TIME
 from jaxhaz.covariates.design import Design
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
 from jaxhaz.likelihood.objective import Objective, carried_depth
@@ -49,3 +50,14 @@ def peaks(objective: Objective, thetas: np.ndarray) -> np.ndarray:
         around = log_chances(Rows(t - reach, one, 0 * one, upper=t + reach))
         around = np.where(np.isnan(around), log_chances(Rows(t - reach, one, 0 * one)), around)
         return np.exp(log_chances(Rows(t, one, one)) - around) * 2 * reach
+
+
+def gains_at_one_time(objective: Objective, thetas: np.ndarray) -> bool:
+    """Whether the failures at one time gain more from the second point than all the other rows change."""
+    terms, rows = terms_of(objective.spec.changed(shared=False)), objective.inputs.rows
+    inputs = objective.inputs._replace(rule=Rule(objective.edges, {}))
+    with np.errstate(all="ignore"):
+        gains = np.diff(terms.by_row(terms.rows, 0, thetas, inputs)[0], axis=0)[0]
+    times = rows[TIME.detail][0]
+    there = times == times[np.argmax(gains)]
+    return bool(gains[there].sum() > np.abs(gains[~there]).sum())

@@ -85,6 +85,9 @@ def solve(
             jet = jet._replace(value=xp.where(terms.error(point, own, xp) > UNRESOLVED, np.nan, jet.value))
         if xp is np:
             ledger.spend(_TURN)
+            # A subnormal number has few digits, and XLA takes it for 0.
+            lost = (point.theta != 0) & (np.abs(point.theta) < np.finfo(float).tiny)
+            jet = jet._replace(value=np.where(lost.any(-1), np.nan, jet.value)) if lost.any() else jet
         return jet, kept
 
     unpressed = np.zeros(free.shape, bool)

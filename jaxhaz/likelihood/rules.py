@@ -88,7 +88,8 @@ def _improved(
     # A part of a combination that has long died out need not be followed further.
     target, limits = np.inf if source.family.plain else 1e4, (low, high)
     if integral.detail:
-        target, limits = ENOUGH[integral.detail], source.limits(integral, np.exp(np.linspace(low, high, 9)))
+        least, most = source.limits(integral, np.exp(np.linspace(low, high, 9)))
+        target, limits = ENOUGH[integral.detail], (float(least), float(most))
     rule = march(
         source.function(integral.args[1], AGE),
         *limits,

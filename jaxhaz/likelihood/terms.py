@@ -117,7 +117,7 @@ class Terms:
 
         def block(own: Columns, lanes: int, panels: int) -> Array:
             values = [xp.moveaxis(own[AGE.detail] * hazard, 0, -1) for hazard in steps(own, xp)]
-            misfit = sum(quadrature.panel_errors(each) for each in values)
+            misfit = functools.reduce(xp.add, map(quadrature.panel_errors, values))
             if not self.spec.shared:
                 # A combinator may discount a part that has died out, so there the error counts relative to the part.
                 misfit = misfit / xp.maximum(1.0, sum(each.mean(-1) for each in values) / 100)

@@ -150,7 +150,7 @@ def maximize(
     start = State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, np.full(count, RUNNING))
     finished: list[tuple[np.ndarray, State]] = []
     lanes: Any = slice(None)
-    heights, earlier = np.full((2, count), -np.inf)
+    heights, earlier, radii = np.full((3, count), -np.inf)
 
     def unfinished(carry: tuple[Any, State]) -> Any:
         return ((carry[1].outcome == RUNNING).sum() > stragglers) & (carry[0] <= max_iterations)
@@ -168,8 +168,9 @@ def maximize(
             heights[lanes] = np.where(state.outcome == INFEASIBLE, -np.inf, state.jet.value)
             if turn % SPELL == 0:
                 rise, earlier[:] = heights - earlier, heights
-                # A lane whose steps shrink fast is about to converge.
-                crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000)
+                # A lane whose gains shrink fast is about to converge, and one whose radius does is finding its scale.
+                steady, radii[lanes] = state.radius > radii[lanes] / 100, state.radius
+                crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000) & steady
                 spent = crawling & tired(rise, heights.max() - heights)[lanes]
                 state = state._replace(outcome=np.where(spent, _RESTING, state.outcome))
         return turn + 1, state

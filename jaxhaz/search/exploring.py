@@ -146,13 +146,13 @@ class Search:
             self.polish(beyond(best), best.objective)
 
     def _keep_exploring(self) -> None:
-        patience = idle = 1 if len(self.own) <= 3 else 2
+        patience = idle = 1 if len(self.own) <= 3 and not self.objective.waves else 2
         for round_ in range(1, _MOST_ROUNDS + 1):
             before = self._leaders()[0].value
             runs = self._explore(round_)
             idle = patience if self._leaders()[0].value > before + 1e-4 else idle - 1
             # A maximum that draws many of the fresh runs has a wide basin, which leaves little room for a better one.
-            drawn = np.mean([abs(run.value - before) < 1e-4 for run in runs] or [0])
+            drawn = np.mean([abs(run.value - before) < 1e-4 for run in runs] or [False])
             if not idle or (idle < patience and drawn > _WIDE_BASIN and not self.objective.waves):
                 break
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhaz.likelihood.by_row import gains_at_one_time
 from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, noise
-from jaxhaz.search.paths import Path, errors_of, gains, walk
-from jaxhaz.search.runaways import FAR, displaced, displacement
+from jaxhaz.search.paths import STRIDE, Path, errors_of, gains, walk
+from jaxhaz.search.runaways import FAR, at_edge, displaced, displacement
 
 # A walk that has fallen this far below a maximum is not expected to climb back over it.
 _DIP = 2.0
@@ -39,14 +40,14 @@ def _is_level(path: Path, slack: float) -> bool:
 
 def _is_steady(path: Path) -> bool:
     rises = gains(path)
-    return len(rises) > 3 and bool(np.all((rises[-2:] > 0.1) & (rises[-2:] > 0.75 * rises[-3:-1])))
+    return len(rises) > 3 and bool(np.all((rises[-2:] > 0.1) & (np.abs(rises[-2:] / rises[-3:-1] - 1) < 0.25)))
 
 
 def beyond(best: Candidate) -> list[np.ndarray]:
     """Higher points that lie past a dip from a maximum, on the way to a limit. Spikes are not among them."""
     objective, origin = best.objective, best.value
     loose = np.flatnonzero((best.free & (errors_of(best) > _FIRM))[: objective.own])
-    moves = [(int(i), side) for i in loose for side in (-1.0, 1.0)]
+    moves = [(int(i), stride) for i in loose for stride in (-STRIDE, STRIDE)]
 
     def goes_on(path: Path) -> bool:
         rises, height = gains(path), path[-1].value - origin
@@ -56,7 +57,11 @@ def beyond(best: Candidate) -> list[np.ndarray]:
         turning = len(rises) < 2 or rises[-1] > -height / 4 or (len(rises) < 3 and rises[-1] > rises[-2] + 0.02)
         return height > -_DIP and abs(rises[-1]) > 1e-3 and turning
 
-    paths = [path for path in walk(best, moves, goes_on, 8, 1e-4) if len(path) > 1 and gains(path)[-1] <= 0.02]
+    paths = [
+        path
+        for path in walk(best, moves, lambda path, stride: stride * goes_on(path), 8, 1e-4)
+        if len(path) > 1 and gains(path)[-1] <= 0.02
+    ]
     tops = (max(path, key=lambda each: each.value) for path in paths)
     return [top.theta for top in tops if top.value > origin + 1e-3]
 
@@ -76,14 +81,19 @@ def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
     away = displacement(candidate.objective, candidate.theta) * candidate.free
     if noisy := (np.abs(away).max() > _WITHDRAWN and noise(candidate) > NOISY / 100):
         candidate = _withdrawn(candidate)
-    moves = [(int(i), np.sign(away[i])) for i in np.argsort(-np.abs(away))[:3] if abs(away[i]) > FAR / 2]
+    moves = [(int(i), STRIDE * np.sign(away[i])) for i in np.argsort(-np.abs(away))[:3] if abs(away[i]) > FAR / 2]
     if not moves or not np.isfinite(candidate.value):
         return None
 
-    def goes_on(path: Path) -> bool:
-        return gains(path)[-1] > -SAME_VALUE and not _is_level(path, 2 * SAME_VALUE) and not _is_steady(path)
+    def next_stride(path: Path, stride: float) -> float:
+        rises = gains(path)
+        if rises[-1] < -SAME_VALUE or _is_level(path, 2 * SAME_VALUE) or _is_steady(path):
+            return 0.0
+        # Some limits are neared only as the log of the parameter grows.
+        slow = len(rises) > 2 and 0.8 * rises[-2] < rises[-1] < 0.05 * abs(stride)
+        return float(np.clip(stride * (2.5 if slow else 1.0), -150, 150))
 
-    paths = walk(candidate, moves, goes_on, 14)
+    paths = walk(candidate, moves, next_stride, 30)
     top = max((each for path in paths for each in path), key=lambda each: each.value)
     for path in paths:
         if _is_level(path, 2 * SAME_VALUE) and path[-1].value > top.value - 1e-4:
@@ -91,3 +101,30 @@ def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
     if noisy or top is candidate or any(_is_steady(path) for path in paths):
         return None
     return candidate.again(top.theta, iterations=60).resolved(), None
+
+
+def way_to_edge(candidate: Candidate) -> tuple[str, int, Path]:
+    """How a run came to the end of floating point, the parameter that did, and the path back from there.
+
+    It was "level", or on the way to a "limit" or a "spike", or else "rising" to no end that can be told.
+    """
+    i = int(np.argmax(at_edge(candidate)))
+    away = displacement(candidate.objective, candidate.theta)[i]
+    # The first stride is short, to learn the way. Each of the rest takes a quarter off the parameter's log.
+    path = walk(
+        candidate,
+        [(i, -away / 200)],
+        lambda path, _: -displacement(candidate.objective, path[-1].theta)[i] / 4,
+        4,
+        outwards=False,
+    )[0]
+    if len(path) > 1 and abs(gains(path)[0]) < 2e-5:
+        return "level", i, path
+    if len(path) < 5 or not all(each.converged for each in path[1:]):
+        return "rising", i, path
+    outer, middle, inner = -gains(path)[1:]
+    if outer > 0.1 and gains_at_one_time(candidate.objective, np.array([path[2].theta, path[1].theta])):
+        return "spike", i, path
+    # Towards a limit the gains shrink by a steady factor. Towards a maximum that factor's log grows by a third or more.
+    dying = 0 < outer < 0.95 * middle and np.log(middle / outer) < 1.15 * np.log(inner / middle)
+    return "limit" if dying else "rising", i, path

@@ -13,6 +13,7 @@ from jaxhaz.search.runaways import FAR, displaced, displacement
 
 # In e-folds of the parameter that is held.
 STRIDE = 1.5
+_LARGEST = 1e306
 # The runs of one walk, starting with the point that it left from.
 Path = list[Candidate]
 
@@ -45,14 +46,21 @@ def predicted(objective: Objective, points: Sequence[np.ndarray], i: int, value:
     steps = np.vstack([steps, steps * (sizes > 0.1 * sizes.max()), np.zeros(len(start))])
     if len(points) > 2:  # Each may also close in on a limit, or move away, by a steady factor.
         steps = np.vstack([steps, path * np.clip(path / (links[1] - links[2]), 0, 10)])
+        # Or it may follow a parabola in the log of this one's link, far out, where the two grow as powers of each other.
+        x, *known = np.log(np.abs([there[i], *(displacement(objective, point)[i] for point in points[:3])]))
+        weights = np.array([np.prod([(x - b) / (a - b) for b in known if b != a]) for a in known])
+        logs = weights @ np.log(links / links[0])
+        steps = np.vstack(
+            [steps, np.where(np.abs(links[0]) > FAR, links[0] * np.expm1(logs), weights @ links - links[0])]
+        )
     steps = np.nan_to_num(steps, posinf=0, neginf=0)
     guesses = np.stack([domain.shift(x, z) for domain, x, z in zip(domains, start, steps.T, strict=True)], axis=1)
     if len(points) == 1 and (far := np.flatnonzero(np.abs(here) > FAR / 2)).size:
         # Off the ridge the hint is poor. Parameters that have run away together may go on together.
-        outwards = (np.abs(there) - np.abs(here))[i]
-        for moved in (here + np.sign(here) * outwards, here * there[i] / here[i]):
+        further = (np.abs(there) - np.abs(here))[i]
+        for moved in (here + np.sign(here) * further, here * there[i] / here[i]):
             guesses = np.vstack([guesses, start])
-            guesses[-1, far] = [displaced(objective, j, moved[j]) for j in far]
+            guesses[-1, far] = [displaced(objective, j, moved[j]) for j in far.tolist()]
     guesses[:, i] = value
     return np.where(np.isfinite(guesses), guesses, start)
 
@@ -68,35 +76,52 @@ def ranked(objective: Objective, groups: Sequence[np.ndarray]) -> list[np.ndarra
 def walk(
     origin: Candidate,
     moves: Sequence[tuple[int, float]],
-    goes_on: Callable[[Path], bool],
+    next_stride: Callable[[Path, float], float],
     most: int,
     tolerance: float = 1e-9,
-    stride: float = STRIDE,
+    outwards: bool = True,
 ) -> list[Path]:
-    """For each parameter and side, up to `most` strides while the path `goes_on` and has a likelihood."""
+    """For each parameter and signed first stride, up to `most` strides while there is a likelihood.
+
+    next_stride(path, last stride) is 0 where the path should end. If `outwards`, it also ends at the edge of
+    floating point, and a stride that has been lengthened and fails is tried again shorter.
+    """
     objective, paths = origin.objective, [[origin] for _ in moves]
-    away, live = displacement(objective, origin.theta), list(range(len(moves)))
+    strides = dict(enumerate(stride for _, stride in moves))
     units = np.where([domain.is_real for domain in objective.spec.domains], objective.scale, 1.0)
-    for count in range(1, most + 1):
-        if not live:
+    for _ in range(most):
+        if not strides:
             break
-        guesses, masks = [], np.tile(origin.free, (len(live), 1))
-        for mask, k in zip(masks, live, strict=True):
-            (i, side), points = moves[k], [each.theta for each in paths[k][::-1]]
-            value, mask[i] = displaced(objective, i, away[i] + side * stride * count), False
+        guesses, masks = [], np.tile(origin.free, (len(strides), 1))
+        for mask, (k, stride) in zip(masks, strides.items(), strict=True):
+            i, points = moves[k][0], [each.theta for each in paths[k][::-1]]
+            value, mask[i] = displaced(objective, i, displacement(objective, points[0])[i] + stride), False
+            value = np.clip(value, 1 / _LARGEST if objective.spec.domains[i].low == 0 else -_LARGEST, _LARGEST)
             found = predicted(objective, points, i, value, origin.solution.covariance[i] * units)
             guesses.append(np.where(origin.free, found, origin.theta))
         starts = np.array([group[0] for group in ranked(objective, guesses)])
-        ends = objective.solve(starts, masks, 50, tolerance=tolerance, tired=crawls)
-        going, live, used = live, [], objective
-        for lane, k in enumerate(going):
+        ends, used = objective.solve(starts, masks, 50, tolerance=tolerance, tired=crawls), objective
+        for lane, (k, stride) in enumerate(list(strides.items())):
             run = Candidate(used, ends.lane(lane), masks[lane], objective.family.closed)
             if run.solution.error > 100 * tolerance and np.isfinite(run.value):
                 run = run.resolved()
                 objective = max(objective, run.objective, key=lambda each: len(each.edges))
-            if np.isfinite(run.value):
+            if (
+                outwards
+                and abs(stride) > max(STRIDE, abs(moves[k][1]))
+                and not (run.converged and np.isfinite(run.theta).all())
+            ):
+                strides[k] = stride / 4
+            elif np.isfinite(run.value):
                 paths[k].append(run)
-                live += [k] if goes_on(paths[k]) else []
+                strides[k] = (
+                    0.0
+                    if outwards and abs(np.log10(abs(run.theta[moves[k][0]]))) > 300
+                    else next_stride(paths[k], stride)
+                )
+            else:
+                strides[k] = 0.0
+        strides = {k: stride for k, stride in strides.items() if stride}
     return paths
 
 

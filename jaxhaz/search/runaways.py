@@ -111,10 +111,10 @@ def _overflowed(candidate: Candidate, away: np.ndarray) -> np.ndarray | None:
 def at_edge(candidate: Candidate) -> np.ndarray:
     """The free parameters that are about to leave the range of a float."""
     size = np.abs(candidate.theta)
-    return candidate.free & (((size > 0) & (size < 1e-300)) | (size > 1e300))
+    return candidate.objective.free & (((size > 0) & (size < 1e-270)) | (size > 1e270))
 
 
-def _spike(objective: Objective) -> str:
+def spike_words(objective: Objective) -> str:
     if objective.fails_last:
         return (
             "because the only failure is also the longest time"
@@ -136,5 +136,5 @@ def why_unbounded(candidate: Candidate) -> str | None:
     cut_short = at_edge(candidate).any() and not objective.fails_last
     for find in (_overflowed,) if cut_short else (_steadily_gaining, _overflowed):
         if (running := find(candidate, away)) is not None:
-            return f"it keeps rising as {heading(objective, away, running)}, {_spike(objective)}"
+            return f"it keeps rising as {heading(objective, away, running)}, {spike_words(objective)}"
     return None

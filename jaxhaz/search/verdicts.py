@@ -12,9 +12,9 @@ from jaxhaz.errors import listing
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.numerics import newton
 from jaxhaz.search.candidates import NOISY, SAME_VALUE, WEAK_VARIANCE, Candidate, crawls, inspect_hazard, noise
-from jaxhaz.search.limits import Limit, approach, limit_along
-from jaxhaz.search.paths import STRIDE, Path, errors_of, walk
-from jaxhaz.search.runaways import FAR, at_edge, displaced, displacement, heading, profile, why_unbounded
+from jaxhaz.search.limits import Limit, approach, limit_along, way_to_edge
+from jaxhaz.search.paths import STRIDE, Path, errors_of, gains, walk
+from jaxhaz.search.runaways import FAR, at_edge, displacement, heading, profile, spike_words, why_unbounded
 from jaxhaz.search.starts import best_of, cloud
 
 STATUSES = ("converged", "boundary", "unbounded", "unidentified", "failed")
@@ -137,16 +137,30 @@ def _flaw(candidate: Candidate) -> Verdict | None:
 
 def _out_of_range(candidate: Candidate) -> Verdict | None:
     """The verdict on a run that was still climbing when a parameter met the end of floating point."""
-    objective, away = candidate.objective, displacement(candidate.objective, candidate.theta)
-    for i in np.flatnonzero(at_edge(candidate)).tolist():
-        if profile(candidate, i, [displaced(objective, i, 0.98 * away[i])])[0].value < candidate.value - 1e-4:
-            message = (
-                f"The likelihood was still rising when `{objective.names[i]}` reached {candidate.theta[i]:.1g}, the edge "
-                "of floating point, so the estimates shown are not its maximum and errors are NaN. Use a unit of time in "
-                "which the lifetimes are near 1, or write the formula with a scale, as (t / s)^k for a t^k."
-            )
-            return Verdict(candidate, "failed", message, objective.free)
-    return None
+    if not at_edge(candidate).any() or (candidate.converged and candidate.free[at_edge(candidate)].all()):
+        return None
+    objective, (kind, i, path) = candidate.objective, way_to_edge(candidate)
+    if kind == "level":
+        return None
+    edge = f"`{objective.names[i]}` reached {candidate.theta[i]:.1g}, the edge of floating point"
+    if kind == "rising":
+        message = (
+            f"The likelihood was still rising when {edge}, so the estimates shown are not its maximum and errors are NaN. "
+            "Use a unit of time in which the lifetimes are near 1, or write the formula with a scale, as (t / s)^k for a t^k."
+        )
+        return Verdict(candidate, "failed", message, objective.free)
+    ways = displacement(objective, path[1].theta) - displacement(objective, path[-1].theta)
+    going = heading(objective, ways, np.abs(ways) > 0.3)
+    if kind == "spike":
+        message = f"The likelihood has no maximum: it keeps rising as {going}, {spike_words(objective)}."
+        return Verdict(candidate, "unbounded", message, objective.free)
+    outer, middle = -gains(path)[1:3]
+    message = (
+        f"The fit is best in a limit of the family, as {going}. The values shown are where {edge}, about "
+        f"{outer * outer / (middle - outer):.2g} short of that limit in log-likelihood. Errors are NaN; fix a parameter or "
+        "try a simpler model."
+    )
+    return Verdict(candidate, "boundary", message, objective.free)
 
 
 def _finished(candidate: Candidate) -> tuple[Candidate, Limit | None]:
@@ -286,10 +300,10 @@ def _test_ridge(candidate: Candidate) -> tuple[Candidate | None, bool, Limit | N
         plainly_far = sizes[0] < 1e-9 and abs(displacement(objective, candidate.theta)[i]) > 3 * FAR
         stride = np.fmin(STRIDE, errors_of(candidate)[i] / 20) if candidate.solution.definite else STRIDE
 
-        def goes_on(path: Path) -> bool:
-            return abs(path[-1].value - candidate.value) < SAME_VALUE
+        def next_stride(path: Path, stride: float) -> float:
+            return stride * (abs(path[-1].value - candidate.value) < SAME_VALUE)
 
-        paths = walk(candidate, [(i, 1.0), (i, -1.0)], goes_on, 1 if plainly_far else 4, stride=stride)
+        paths = walk(candidate, [(i, stride), (i, -stride)], next_stride, 1 if plainly_far else 4)
     best = max((path[-1] for path in paths), key=lambda trial: trial.value)
     if best.value > candidate.value + SAME_VALUE:
         return candidate.again(best.theta).resolved(), False, None

@@ -102,3 +102,13 @@ def test_a_failure_at_0_leaves_lomax_weibull_its_regular_maximum():
 def test_long_after_every_unit_has_failed_the_cdf_is_1(t):
     for life in (jh.models.log_quadratic(alpha=0, beta=-1, gamma=1), jh.models.wave1(alpha=1, gamma=0.1)):
         assert (life.cdf(t), life.pdf(t)) == (1, 0)
+
+
+def test_a_limit_that_is_neared_only_as_a_log_grows_is_followed_to_the_edge_of_floating_point():
+    time = np.random.default_rng(4).weibull(3, 40)
+    time = time[time < 1.2]
+    fit = quiet_fit(jh.expression("1 - (1 - exp(-(s/t)^k))^b", form="cdf"), time)
+    assert (fit.status, "edge of floating point" in fit.message) == ("boundary", True)
+    # The limit is the Weibull.
+    short = float(fit.message.partition("about ")[2].split()[0])
+    assert weibull_by_scipy(time, time > 0)[2] - fit.loglik == pytest.approx(short, rel=0.3)

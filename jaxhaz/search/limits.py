@@ -110,16 +110,19 @@ def way_to_edge(candidate: Candidate) -> tuple[str, int, Path]:
     """
     i = int(np.argmax(at_edge(candidate)))
     away = displacement(candidate.objective, candidate.theta)[i]
-    # The first stride is short, to learn the way. Each of the rest takes a quarter off the parameter's log.
-    path = walk(
-        candidate,
-        [(i, -away / 200)],
-        lambda path, _: -displacement(candidate.objective, path[-1].theta)[i] / 4,
-        4,
-        outwards=False,
-    )[0]
-    if len(path) > 1 and abs(gains(path)[0]) < 2e-5:
+
+    def is_level(path: Path) -> bool:
+        return len(path) > 1 and abs(gains(path)[0]) < 2e-5
+
+    def next_stride(path: Path, stride: float) -> float:
+        # The first strides are short, to learn the way. Then every four take a quarter off the parameter's log.
+        here = displacement(candidate.objective, path[-1].theta)[i]
+        return 0.0 if is_level(path) else 2.5 * stride if len(path) < 4 else -0.07 * here
+
+    path = walk(candidate, [(i, -away / 200)], next_stride, 15, outwards=False)[0]
+    if is_level(path):
         return "level", i, path
+    path = [path[0], *path[3::4]]
     if len(path) < 5 or not all(each.converged for each in path[1:]):
         return "rising", i, path
     outer, middle, inner = -gains(path)[1:]

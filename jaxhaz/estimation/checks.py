@@ -27,7 +27,9 @@ _VALUE = 1e-6
 
 
 def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
-    free = np.flatnonzero(objective.free)
+    # At the edge of floating point a parameter has no room for a difference.
+    moving = objective.free & (np.abs(np.log10(np.abs(np.where(theta == 0, 1.0, theta)))) < 300)
+    free = np.flatnonzero(moving)
     if not len(free):
         return []
     if objective.constrained:  # Differences need room on both sides.
@@ -37,7 +39,7 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
     widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(objective.jet(theta).hessian))), 1.0))
     # At the maximum a gradient that is wrong by a factor is still 0, so the comparison is made a little way off.
     aside = objective.moved(
-        theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * objective.free * np.cos(np.arange(len(theta))))
+        theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * moving * np.cos(np.arange(len(theta))))
     )
     point = aside[np.argmax(np.isfinite(objective.values(aside)[0]))]
     exact = objective.jet(point)
@@ -126,6 +128,7 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
 def _closed_forms(objective: Objective, theta: np.ndarray) -> list[Finding]:
     model = objective.family
     params, low, top = objective.ranges(theta)[0]
+    top = max(top * (1 - 1e-6), low)  # A limit of the family may end in a wall at the last time.
     t = np.unique(np.concatenate([np.geomspace(low, top, 32), np.linspace(low, top, 34)[1:-1]]))
     try:
         gaps, quantiles = apply(

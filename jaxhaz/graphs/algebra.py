@@ -91,6 +91,8 @@ class Algebra:
                 return outside * (self._sum(rest, False) if len(rest) < len(terms) else as_written(rest))
             if (found := self._as_expm1(rest, False) or self._as_log(rest)) is not None:
                 return outside * found
+            if self._has_cancelled(terms, [outside * term for term in rest]):
+                return outside * as_written(rest)
             if partly is None and all((outside * term).wild for term in rest) and not all(t.wild for t in terms):
                 partly = outside, rest
         if (found := self._as_log(terms) or self._as_expm1(terms, last_resorts)) is not None:
@@ -102,6 +104,12 @@ class Algebra:
             sum(ops.abs(self.graphs.value(each)) for each in way) for way in (terms, [partly[0] * t for t in partly[1]])
         ]
         return choice(constant(sizes[1]) < sizes[0], partly[0] * as_written(partly[1]), as_written(terms), terms)
+
+    def _has_cancelled(self, terms: list[Term], others: list[Term]) -> bool:
+        """Whether multiplying out has removed a term for nothing, as it does from (a + b)^2 - a^2."""
+        squared = any(atom.kind == "sum" and power > 1 for term in terms for atom, power in term.factors.items())
+        kept = {term.shape for term in others} & {term.shape for term in terms}
+        return squared and len(terms) == 2 and not kept and not any(term.wild for term in terms)
 
     def _through_choice(self, terms: list[Term], last_resorts: bool) -> Term | None:
         """A number plus a choice, as a choice between two sums."""
@@ -194,7 +202,10 @@ class Algebra:
             growing = atom.kind == "expm1" and atom.solid and atom.term.sign > 0
             exponents += [atom.parts[0] * power] if growing or atom.kind == "exp" else []
             rest *= (-expm1(-atom.parts[0]) if growing else ONE if atom.kind == "exp" else atom.term) ** power
-        return x if _agree(exponents) or (total := self.add(exponents)).only("sum") else rest * self.exp(total)
+        if _agree(exponents):
+            return x
+        total = self.add(exponents)
+        return x if total.only("sum") and total == as_written(collected(exponents)) else rest * self.exp(total)
 
     def _signs_of_logs(self, x: Term) -> list[Term]:
         parts = [Term(abs(x.coefficient))] * (abs(x.coefficient) != 1)

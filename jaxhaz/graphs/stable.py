@@ -63,6 +63,8 @@ class Stabiliser(Algebra):
             if op == "div" and not y.coefficient:
                 return None
             product = -x if op == "neg" else x * y if op == "mul" else x / y
+            if all(any(atom.kind == "exp" for atom in each.factors) for each in args) and op != "neg":
+                product = self._joined(product)
             return product if 1e-300 < abs(product.coefficient) < 1e300 else None
         if op == "pow" or (op in _POWERS and (op != "cbrt" or x.sign > 0)):
             return self.power(x, y if op == "pow" else Term(_POWERS[op]))

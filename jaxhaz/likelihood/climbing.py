@@ -55,6 +55,11 @@ class Solution(NamedTuple):
         return self.outcome == newton.CONVERGED
 
 
+def is_subnormal(theta: Array) -> np.ndarray:
+    """Such a number has few digits, and XLA takes it for 0."""
+    return (np.abs(theta) < np.finfo(float).tiny) & (np.abs(theta) > 0)
+
+
 def solve(
     spec: Spec,
     inputs: Inputs,
@@ -75,6 +80,8 @@ def solve(
         own = jax.tree.map(lambda array: of_lanes(array, lanes), inputs) if parted else inputs
         point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
         jet = bare = coordinates.jet(terms.total(2, point, own, xp), xp)
+        if xp is np and (lost := is_subnormal(point.theta)).any():
+            jet = bare = bare._replace(value=np.where(lost.any(-1), np.nan, bare.value))
         kept: tuple[Array, ...] = (bare.value,)
         if terms.barrier:
             push = coordinates.jet(settings.barrier * terms.push(2, point, own, xp), xp)
@@ -85,9 +92,6 @@ def solve(
             jet = jet._replace(value=xp.where(terms.error(point, own, xp) > UNRESOLVED, np.nan, jet.value))
         if xp is np:
             ledger.spend(_TURN)
-            # A subnormal number has few digits, and XLA takes it for 0.
-            lost = (point.theta != 0) & (np.abs(point.theta) < np.finfo(float).tiny)
-            jet = jet._replace(value=np.where(lost.any(-1), np.nan, jet.value)) if lost.any() else jet
         return jet, kept
 
     unpressed = np.zeros(free.shape, bool)

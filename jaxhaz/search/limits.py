@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxhaz.likelihood.by_row import gains_at_one_time
+from jaxhaz.numerics.newton import CONVERGED
 from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, noise
 from jaxhaz.search.paths import STRIDE, Path, errors_of, gains, walk
 from jaxhaz.search.runaways import FAR, at_edge, displaced, displacement
@@ -24,6 +26,7 @@ class Limit(NamedTuple):
 
     heading: np.ndarray
     sharp: np.ndarray
+    short: float = 0.0  # The log-likelihood that is still to gain, where rounding noise bars the way.
 
 
 def limit_along(path: Path) -> Limit:
@@ -87,17 +90,30 @@ def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
 
     def next_stride(path: Path, stride: float) -> float:
         rises = gains(path)
-        if rises[-1] < -SAME_VALUE or _is_level(path, 2 * SAME_VALUE) or _is_steady(path):
+        if (
+            (noisy and noise(path[-1]) > NOISY)
+            or rises[-1] < -SAME_VALUE
+            or _is_level(path, 2 * SAME_VALUE)
+            or _is_steady(path)
+        ):
             return 0.0
         # Some limits are neared only as the log of the parameter grows.
         slow = len(rises) > 2 and 0.8 * rises[-2] < rises[-1] < 0.05 * abs(stride)
         return float(np.clip(stride * (2.5 if slow else 1.0), -150, 150))
 
     paths = walk(candidate, moves, next_stride, 30)
+    if noisy:
+        paths = [path[: len(path) - (noise(path[-1]) > NOISY)] or path for path in paths]
     top = max((each for path in paths for each in path), key=lambda each: each.value)
     for path in paths:
         if _is_level(path, 2 * SAME_VALUE) and path[-1].value > top.value - 1e-4:
             return path[-1].resolved(), limit_along(path)
+    for path in paths if noisy else ():
+        rises = gains(path)[-3:]
+        if path[-1] is top and len(rises) == 3 and np.all((rises[1:] > 0) & (rises[1:] < 0.6 * rises[:-1])):
+            # Noise can stall a run that has no more to gain.
+            end = dataclasses.replace(top, solution=top.solution._replace(outcome=CONVERGED))
+            return end, limit_along(path)._replace(short=rises[2] ** 2 / (rises[1] - rises[2]))
     if noisy or top is candidate or any(_is_steady(path) for path in paths):
         return None
     return candidate.again(top.theta, iterations=60).resolved(), None

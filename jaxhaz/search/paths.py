@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxhaz.likelihood.climbing import UNRESOLVED
+from jaxhaz.likelihood.climbing import UNRESOLVED, is_subnormal
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.search.candidates import Candidate, crawls
 from jaxhaz.search.runaways import FAR, displaced, displacement
@@ -67,8 +67,8 @@ def predicted(objective: Objective, points: Sequence[np.ndarray], i: int, value:
 
 def ranked(objective: Objective, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Each group of points in order of their values, best first, from one evaluation of them all."""
-    value, error = objective.values(np.concatenate(groups))
-    scores = np.where(np.isfinite(value) & ~(error > UNRESOLVED), value, -np.inf)
+    value, error = objective.values(points := np.concatenate(groups))
+    scores = np.where(np.isfinite(value) & ~(error > UNRESOLVED) & ~is_subnormal(points).any(-1), value, -np.inf)
     parts = np.split(scores, np.cumsum([len(group) for group in groups])[:-1])
     return [group[np.argsort(-part, kind="stable")] for group, part in zip(groups, parts, strict=True)]
 

@@ -267,6 +267,10 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
         reasons.append(
             f"The fit is best in a limit of the family, as {heading(objective, away, running)}; the values shown are where the search stopped."
         )
+        if limit is not None and limit.short > 1e-4:
+            reasons.append(
+                f"Rounding in the formula keeps it about {limit.short:.1g} short of that limit in log-likelihood."
+            )
         if running[objective.own :].any():
             reasons.append(
                 "This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out."

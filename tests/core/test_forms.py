@@ -1,14 +1,17 @@
 """A cdf, a survival function or a density works wherever a hazard does, and is held to what it claims."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import beta
 from scipy import stats
-from support import censored_weibull, quiet_fit, slow
+from support import censored_weibull, quiet_fit, slow, weibull_by_scipy
 
 import jaxhaz as jh
+from jaxhaz.cli.main import main
 
 WEIBULLS = {
     "cdf": "1 - exp(-(t/scale)^shape)",
@@ -161,3 +164,13 @@ def test_a_cdf_that_stays_under_1_is_a_cured_share():
 def test_the_check_notices_a_log_likelihood_that_has_lost_its_digits():
     lossy = jh.hazard(a=jh.positive)(lambda t, a: a * (jnp.sqrt(1e11 + t) - jnp.sqrt(1e11 - t)))
     assert "log-likelihood" in quiet_fit(lossy, censored_weibull()).check().failed
+
+
+@pytest.mark.parametrize("form", WEIBULLS)
+def test_the_command_line_takes_each_form_and_explains_a_wrong_one(form, tmp_path, capsys):
+    path, time = tmp_path / "hours.csv", np.array([3.0, 5, 6, 9, 14])
+    path.write_text("hours\n" + "\n".join(map(str, time)))
+    assert main(["fit", str(path), f"--{form}", WEIBULLS[form], "--json", "--check"]) == 0
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(weibull_by_scipy(time, time > 0)[2], abs=1e-8)
+    assert main(["fit", str(path), f"--{form}", f"2 * ({WEIBULLS[form]})"]) == 2
+    assert "is not a distribution" in capsys.readouterr().err

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from published import PUBLISHED
 from scipy import stats
 from support import REFERENCE, needs_reference, quiet_fit, slow, weibull_by_scipy
 
@@ -112,3 +113,10 @@ def test_a_limit_that_is_neared_only_as_a_log_grows_is_followed_to_the_edge_of_f
     # The limit is the Weibull.
     short = float(fit.message.partition("about ")[2].split()[0])
     assert weibull_by_scipy(time, time > 0)[2] - fit.loglik == pytest.approx(short, rel=0.3)
+
+
+def test_reeds_lognormal_power_reaches_its_power_function_limit():
+    time = 10 * np.random.default_rng(0).random(50) ** (1 / 1.5)
+    fit = quiet_fit(PUBLISHED["lognormal_power"].model, time)
+    limit = stats.powerlaw(50 / np.log(time.max() / time).sum(), scale=time.max())
+    assert (fit.status, fit.loglik) == ("boundary", pytest.approx(limit.logpdf(time).sum(), abs=1e-4))

@@ -19,7 +19,7 @@ if (words[1] == "fit") {
   work <- function() unlist(parallel::mclapply(seq_len(as.integer(words[3])), one, mc.cores = parallel::detectCores()))
   spread <- sprintf(', "spread": %.10g', sd(work()))
 }
-cat(sprintf('{"first": %.10g, "loglik": %.14g%s}\n', 1 / fit$scale, fit$loglik[1], spread))
+cat(sprintf('{"first": %.10g, "loglik": %.14g%s}\n', 1 / fit$scale, fit$loglik[2], spread))
 turns <- file("stdin", "r")
 while (length(readLines(turns, 1))) {
   began <- Sys.time()

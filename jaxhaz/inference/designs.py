@@ -32,6 +32,7 @@ class Study(NamedTuple):
     follow_up: Any = None
     reached: Any = None
     floor: Any = None
+    guide: Any = None  # For equal cells of that function's range: the one step in each, and the times either side.
     count: Any = None  # Observation ends at this failure.
     # Inspections shared by all units, and whether a failure before each is known only to lie in its interval.
     schedule: Any = None
@@ -73,7 +74,23 @@ def _follow_up(duration: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> 
 def with_follow_up(study: Study, times: np.ndarray, reached: np.ndarray) -> Study:
     """The study with observation ending after a time drawn from a step distribution."""
     size = bucket(len(times), steps=1, least=128)
-    return study._replace(follow_up=pad(times, size), reached=pad(reached, size))
+    return study._replace(follow_up=pad(times, size), reached=pad(reached, size), guide=_guide(times, reached, 8 * size))
+
+
+def _guide(times: np.ndarray, reached: np.ndarray, cells: int) -> np.ndarray | None:
+    """A table that spares each draw a binary search, unless two steps share a cell."""
+    cells = 2 ** (cells - 1).bit_length()
+    index = np.minimum(np.searchsorted(reached, np.arange(cells + 1) / cells), len(times) - 1)
+    return np.stack([reached[index[:-1]], times[index[:-1]], times[index[1:]]]) if np.diff(index).max() <= 1 else None
+
+
+def _followed(study: Study, u: Array) -> Array:
+    """The follow-up times at which their distribution function passes u."""
+    if study.guide is None:
+        return study.follow_up[jnp.searchsorted(study.reached, u, method="scan_unrolled")]
+    cell = jnp.minimum((u * study.guide.shape[1]).astype(jnp.int32), study.guide.shape[1] - 1)
+    step, early, late = (row.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in study.guide)
+    return jnp.where(u > step, late, early)
 
 
 def _inspections(data: Lifetimes) -> dict[str, np.ndarray]:
@@ -192,7 +209,7 @@ def observe(study: Study, life: Array, u: Array) -> Rows:
     stop = jnp.inf if study.stop is None else study.stop
     if study.follow_up is not None:
         u = u if study.floor is None else study.floor + (1 - study.floor) * u
-        drawn = study.start + study.follow_up[jnp.searchsorted(study.reached, u, method="scan_unrolled")]
+        drawn = study.start + _followed(study, u)
         drawn = drawn if study.rank is None else jnp.maximum(drawn, entry)
         stop = drawn if study.stop is None else jnp.where(jnp.isnan(study.stop), drawn, study.stop)
     if study.rank is not None:

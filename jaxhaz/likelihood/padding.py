@@ -57,7 +57,9 @@ def on_device(arrays: Any) -> Any:
 
 def padded_rows(spec: Spec, inputs: Inputs) -> tuple[Columns, Filled]:
     """The rows of the inputs, ready for a kernel."""
-    return on_device(_lengthened(inputs.rows, *_sizes(spec, inputs)[:2]))
+    block, size, _ = _sizes(spec, inputs)
+    rows = _lengthened(inputs.rows, block, size)
+    return on_device(rows) if size > SMALL else rows
 
 
 def padded_rule(spec: Spec, inputs: Inputs) -> Any:

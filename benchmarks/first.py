@@ -67,7 +67,8 @@ def against_release(folder):
     }
     rows = []
     for label, words in jobs.items():
-        then, now = job(*words, PYTHONPATH=str(release(folder))), np.median([job(*words) for _ in range(3)], axis=0)
+        turns = [(job(*words, PYTHONPATH=str(release(folder))), job(*words)) for _ in range(3)]
+        then, now = np.median(turns, axis=0)
         if np.any(now[:, 1] < then[:, 1] - 1e-4):
             sys.exit(f"{label}: the log-likelihoods {now[:, 1]} are below the release's {then[:, 1]}.")
         pairs = zip((3, 3, 4, 4, 5), now[:, 0], then[:, 0], strict=False)

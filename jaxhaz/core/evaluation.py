@@ -168,7 +168,7 @@ class Evaluator:
             return self.function(node, TIME, resolve)
 
         low, high = self.numbers(family.ends)
-        return Life(
+        life = Life(
             curve(family.curves.hazard),
             curve(family.curves.log_hazard),
             curve(family.curves.cumulative),
@@ -182,6 +182,7 @@ class Evaluator:
             family.signed,
             self.resolution,
         )
+        return life.ended() if xp is np and family.claims and family.closed and not family.support else life
 
 
 @kernel(0, 1, 2)
@@ -218,7 +219,7 @@ def apply(family: Family, params: Params, operation: Callable[..., Any], *args: 
                 if tolerance > TOLERANCES[1]:
                     warn(
                         f"The formula of {family.name} is noisy, so its integral is good to about {tolerance:g} only. "
-                        "Look for a difference of nearly equal numbers; jnp.expm1 and jnp.log1p avoid the usual ones."
+                        "Look for a difference of nearly equal numbers, and write it another way."
                     )
                 return result
             fault, hopeless = _fault(source)
@@ -254,7 +255,8 @@ def _life_over(source: Evaluator, t: Array, enough: Scalar) -> Life:
 
 def _hazard_over(source: Evaluator, t: Array) -> Function:
     hazard = source.family.curves.hazard
-    return _life_over(source, t, NO_SURVIVORS).hazard if program(hazard).integrals else source.function(hazard)
+    needs_life = program(hazard).integrals or source.family.claims
+    return _life_over(source, t, NO_SURVIVORS).hazard if needs_life else source.function(hazard)
 
 
 def _at_zero(f: Function, t: Array, xp: Namespace) -> Array:

@@ -74,7 +74,9 @@ def _follow_up(duration: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> 
 def with_follow_up(study: Study, times: np.ndarray, reached: np.ndarray) -> Study:
     """The study with observation ending after a time drawn from a step distribution."""
     size = bucket(len(times), steps=1, least=128)
-    return study._replace(follow_up=pad(times, size), reached=pad(reached, size), guide=_guide(times, reached, 8 * size))
+    return study._replace(
+        follow_up=pad(times, size), reached=pad(reached, size), guide=_guide(times, reached, 8 * size)
+    )
 
 
 def _guide(times: np.ndarray, reached: np.ndarray, cells: int) -> np.ndarray | None:

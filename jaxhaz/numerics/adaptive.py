@@ -140,7 +140,7 @@ def march(
         areas = xp.cumsum(xp.concatenate([xp.reshape(area, 1), added]))
         # No rule can beat the effect of rounding x itself. This is what lets a panel cross a jump.
         known = xp.where(xp.isnan(sampled), values[:, :1], sampled)
-        rounding = 16 * rounding_unit * (1 + xp.abs(begins)) * (known.max(1) - known.min(1))
+        rounding = 128 * rounding_unit * (1 + xp.abs(begins)) * (known.max(1) - known.min(1))
         allowed = tolerance * xp.maximum(xp.maximum(xp.abs(areas[:-1]), floor), xp.abs(added) / 30)
         sound = xp.isfinite(added) & (half * values.min(1) >= -allowed)
         passed = sound & (error <= allowed + xp.where(xp.isfinite(rounding), rounding, 0.0))

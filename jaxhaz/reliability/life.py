@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhaz.numerics.adaptive import Resolution
 from jaxhaz.numerics.arrays import Array, Function, Namespace, Scalar, epsilon, frozen, log_range
-from jaxhaz.numerics.roots import bracketed_newton, implicit
+from jaxhaz.numerics.roots import bisect, bracketed_newton, implicit
 
 
 class Life(NamedTuple):
@@ -34,6 +34,30 @@ class Life(NamedTuple):
     def survival(self, t: Array) -> Array:
         return self.xp.exp(-self.cumulative(t))
 
+    def ended(self) -> Life:
+        """The same life, closed where H grows without bound and its formula then has no value. On the host only."""
+        x = np.arange(-100.0, 101.0)
+        heights = self.cumulative(np.exp(x))
+        if not (starts := np.flatnonzero(np.isnan(heights[1:]) & ~np.isnan(heights[:-1]))).size:
+            return self
+        bracket = np.exp(x[starts[0] + np.arange(2)])
+        end = bisect(lambda t: ~np.isfinite(self.cumulative(t)), bracket[0] / 2, bracket[1], np)
+        if not np.diff(self.cumulative(end * (1 - np.array([1e-7, 1e-14]))))[0] > 0.01:
+            return self
+
+        def closed(curve: Function, beyond: float) -> Function:
+            return lambda t: np.where(t >= end, beyond, curve(t))
+
+        return self._replace(
+            hazard=closed(self.hazard, np.inf),
+            log_hazard=closed(self.log_hazard, np.inf),
+            cumulative=closed(self.cumulative, np.inf),
+            log_cumulative=closed(self.log_cumulative, np.inf),
+            log_density=closed(self.log_density, -np.inf),
+            support=(self.support[0], end),
+            kinks=np.append(self.kinks, end),
+        )
+
     def age_at(self, level: Array) -> Array:
         """The first time at which log H reaches each level: infinite if it never does, NaN if the hazard breaks first."""
         xp = self.xp
@@ -55,6 +79,7 @@ class Life(NamedTuple):
         # Where H is steep, the root is within rounding of x but H need not be within rounding of the level.
         after = xp.exp(x + 8 * epsilon(xp) * (1 + xp.abs(x)))
         arrived = self.log_cumulative(after) >= level - np.sqrt(epsilon(xp))
+        arrived &= ~xp.isnan(self.log_cumulative(xp.exp(x - 1e-6))) | at_once
         found = arrived & ~at_once
         moving = implicit(
             lambda y: self.log_cumulative(xp.exp(y)) - xp.where(found, level, 0.0), xp.where(found, x, 0.0), xp

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxhaz.core.claims import broken_claim
+from jaxhaz.core.evaluation import apply, margins_of
 from jaxhaz.errors import DataError, JaxhazError, ModelError
 from jaxhaz.likelihood.objective import Objective
 
@@ -74,7 +75,9 @@ def require_claims(objective: Objective) -> None:
     links[4:] = 4 * (links[4:] - 0.5)
     for theta in objective.typical.place(links, objective.typical.log_time):
         params = dict(zip(family.domains, theta.tolist(), strict=True))
-        if (fault := broken_claim(family, params)) is None:
+        # Outside its own validity condition a formula claims nothing.
+        outside = family.valid and np.any(apply(family, params, margins_of) < 0)
+        if outside or (fault := broken_claim(family, params)) is None:
             return
         faults.append((", ".join(f"{name}={value:.4g}" for name, value in params.items()), fault))
     raise ModelError(f"{family.name} is not a distribution, at {faults[0][0]} or elsewhere. {faults[0][1]}")

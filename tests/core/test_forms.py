@@ -174,3 +174,14 @@ def test_the_command_line_takes_each_form_and_explains_a_wrong_one(form, tmp_pat
     assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(weibull_by_scipy(time, time > 0)[2], abs=1e-8)
     assert main(["fit", str(path), f"--{form}", f"2 * ({WEIBULLS[form]})"]) == 2
     assert "is not a distribution" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("form", "text"), [("cdf", "betainc(a, b, t/s)"), ("density", "(t/s)^(a-1)*(1-t/s)^(b-1)/(s*beta(a,b))")]
+)
+@pytest.mark.parametrize("end", [1.0, 37.0])
+def test_a_formula_that_ends_of_itself_needs_no_support(form, text, end):
+    life, exact = jh.expression(text, form=form)(a=1.6, b=2.2, s=end), stats.beta(1.6, 2.2, scale=end)
+    assert life.quantile([0.5, 0.99, 0.9999]) == pytest.approx(exact.ppf([0.5, 0.99, 0.9999]), rel=1e-8)
+    assert life.mean() == pytest.approx(exact.mean(), rel=1e-7)
+    assert (life.cdf(2 * end), life.pdf(2 * end)) == (1, 0)

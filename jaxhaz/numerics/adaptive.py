@@ -143,7 +143,8 @@ def march(
         rounding = 128 * rounding_unit * (1 + xp.abs(begins)) * (known.max(1) - known.min(1))
         allowed = tolerance * xp.maximum(xp.maximum(xp.abs(areas[:-1]), floor), xp.abs(added) / 30)
         sound = xp.isfinite(added) & (half * values.min(1) >= -allowed)
-        passed = sound & (error <= allowed + xp.where(xp.isfinite(rounding), rounding, 0.0))
+        allowed += xp.where(xp.isfinite(rounding), rounding, 0.0)
+        passed = sound & (error <= allowed)
         taken = (xp.cumsum(~passed | finished(begins, areas[:-1])) == 0).sum()
         # After a panel with much to spare, wider ones are tried.
         wanted = xp.minimum((xp.cumsum((error < 1e-4 * allowed) & (growth < 2) & (not keep)) == 0).sum() + 1, len(ends))

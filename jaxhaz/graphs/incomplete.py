@@ -103,7 +103,10 @@ def _beta_reach(a: Node, b: Node, y: Node) -> Node:
 
 def _beta_ratio(a: Node, b: Node, y: Node) -> Node:
     upper = y > ops.log(a / b)
-    a, b, y = ops.where(upper, b, a), ops.where(upper, a, b), ops.maximum(ops.where(upper, -y, y), -_LARGEST)
+    a, b, y = ops.where(upper, b, a), ops.where(upper, a, b), ops.where(upper, -y, y)
+    # Of a huge b only b exp(y) matters, and exp(y) alone may underflow.
+    shrunk = ops.minimum(b, 1e100 * (1 + a))
+    b, y = shrunk, ops.maximum(y + ops.log(b / shrunk), -_LARGEST)
     reach, turn = still(_beta_reach(a, b, y)), still(y)
     middle = ops.where(turn > reach, 0.6 * reach, ops.maximum(turn, ops.minimum(reach / 3, 2.0)))
     later, spread = crowded_rule(reach - middle, 1.0, *_BETA_RULE)

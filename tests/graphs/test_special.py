@@ -93,3 +93,10 @@ def test_a_function_with_a_custom_vjp_is_fitted_and_checked():
     assert [*fit.params.values(), fit.loglik] == pytest.approx(weibull_by_scipy(data.lower, data.event), rel=1e-8)
     assert list(fit.se.values()) == pytest.approx(list(jh.fit("weibull", data).se.values()), rel=1e-5)
     assert fit.check().ok
+
+
+def test_a_beta_shape_near_the_end_of_floating_point_gives_the_gamma_limit():
+    life = jh.expression("betainc(a, b, 1 - exp(-t))", form="cdf")(a=1e303, b=0.01)
+    for t in (695.0, 699.0, 705.0, 900.0):
+        exact = mp.gammainc(0.01, 0, mp.mpf(1e303) * mp.exp(-t), regularized=True)
+        assert life.survival(t) == pytest.approx(float(exact), rel=1e-10)

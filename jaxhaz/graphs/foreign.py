@@ -29,7 +29,8 @@ class Foreign:
         self.function, self.count, self.output = function, count, output
         with own_settings():
             self._traced = traced = jax.make_jaxpr(lambda point: function(*point)[output])(np.ones(count))
-            text = str(traced)
+            # A trace may share the memory of an array that its owner will change.
+            self._captured, text = [np.array(value) for value in traced.consts], str(traced)
             # With no graph to read, a sine may hold any of the arguments.
             self.waving = range(count) if re.search(r"= (sin|cos|tan) ", text) else range(0)
             # A rule for the cotangent alone can be differentiated in reverse only.
@@ -51,7 +52,7 @@ class Foreign:
     def _value(self, point: Array) -> Array:
         if point.dtype != np.float64:  # A caller's float32 trace cannot hold the float64 one.
             return self.function(*point)[self.output]
-        return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, point)[0]
+        return jax.core.eval_jaxpr(self._traced.jaxpr, self._captured, point)[0]
 
     def _derivative(self, order: int, point: Array) -> Array:
         function = self._value

@@ -34,13 +34,17 @@ LIBRARY: dict[str, tuple[Callable[..., Node], ...]] = {
     "xlog1py": (lambda x, y: _times(x, ops.log1p(y)),),
     "log_ndtr": (lambda x: ops.log(ops.erfc(-x / math.sqrt(2)) / 2),),
     "gammasgn": (_gamma_sign,),
+    # JAX 0.10 writes these three inline.
+    "ndtr": (lambda x: ops.erfc(-x / math.sqrt(2)) / 2,),
+    "gamma_real": (lambda x: _gamma_sign(x) * ops.exp(ops.lgamma(x)),),
+    "_betaln": (lambda a, b: apply("betaln", a, b),),
     "sinc": (lambda x: special.sinc(math.pi * x),),
     "sici": (lambda x: apply("sine_integral", x), lambda x: apply("cosine_integral", x)),
 }
 
 
 def recognised(choice: Node) -> Node:
-    """JAX writes `ndtr` and `betaln` inline, each ending in a choice. This gives them back as single functions."""
+    """JAX 0.10 writes `ndtr` and `betaln` inline, each ending in a choice. This gives them back as single functions."""
     if choice.op != "where" or choice.args[0].op != "lt":
         return choice
     (size, bound), first = choice.args[0].args, choice.args[1]

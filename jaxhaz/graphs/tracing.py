@@ -189,10 +189,11 @@ class _Reader:
             title, _, place = (getattr(inner, "jaxpr", inner).debug_info.func_src_info or "").partition(" at ")
             if place.startswith(_JAX_FOLDER) and title in LIBRARY:
                 return [self._mapped(function, args, shapes[0]) for function in LIBRARY[title]]
-            if place.startswith(_JAX_FOLDER) and title == "expn":
-                order = [atom.val for atom in inner.eqns[0].invars[:1] if isinstance(atom, Literal)]
-                if name != "jit" and len(args) == 1 and order == [1]:
-                    return [self._mapped(functools.partial(apply, "exp1"), args, shapes[0])]
+            if place.startswith(_JAX_FOLDER) and title in ("expn", "_expn") and name != "jit":
+                # The order is an argument of the call, or in JAX 0.10 a literal inside it.
+                order = _one(args[0]).number if len(args) > 1 else getattr(inner.eqns[0].invars[0], "val", None)
+                if order == 1:
+                    return [self._mapped(functools.partial(apply, "exp1"), args[-1:], shapes[0])]
             if name == "jit":
                 return self.read(inner, args)
         elif name == "cond":

@@ -121,18 +121,16 @@ def test_the_hazard_at_zero_has_an_error():
     assert fit.derive(lambda life: life.hazard(0.0)).se == pytest.approx(fit.se["rate"])
 
 
-def test_a_second_fit_of_similar_data_compiles_nothing():
+def test_a_first_fit_with_its_check_and_intervals_compiles_nothing():
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compiled.append(event) if "/compile/" in event else None
+        lambda event, *_, **__: compiled.append(event) if "backend_compile" in event else None
     )
-    fresh = jh.expression("k / s * (t / s)^(k - 1) + 0")
-    for model in ("weibull", fresh):
-        jh.fit(model, censored_weibull(100))
+    jax.jit(lambda x: x + 1.25)(1.0)
     assert compiled
     compiled.clear()
-    for model in ("weibull", fresh):
-        jh.fit(model, censored_weibull(140, seed=1, shape=0.9, scale=300, stop=500))
+    fit = jh.fit(jh.expression("k / s * (t / s)^(k - 1) + 1e-9"), censored_weibull())
+    fit.check(), fit.ci(method="profile"), fit.derive(lambda life: life.b_life(10))
     assert compiled == []
 
 

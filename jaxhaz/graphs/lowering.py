@@ -35,6 +35,9 @@ def _product(powers: Iterable[tuple[Node, float]]) -> Node:
         flip, inner = all(power < 0 for _, power in members), _UNITY
         for node, power in sorted(members, key=lambda pair: ("t" in pair[0].leaves, pair[1] < 0)):
             inner = inner * node if (power > 0) != flip else inner / node
+        if size == 2 and inner.op == "leaf" and result.leaves and not flip:
+            result = result * inner * inner  # c t^2 is in range in units of time where t^2 is not.
+            continue
         inner = ops.sqrt(inner) if size == 0.5 else inner**size
         result = result / inner if flip else result * inner
     return result

@@ -87,7 +87,7 @@ def test_the_scipy_form_keeps_its_tails_and_pickles(model):
 
 
 @pytest.mark.parametrize("model", ["weibull", "lognormal", "gompertz", "hjorth", "weibull3", bare_weibull])
-@pytest.mark.parametrize("time", [[3.0, 3.0], [1e-150, 1.0, 1e150], [1.0, 2.0, 3.0, 7.0]], ids=str)
+@pytest.mark.parametrize("time", [[3.0, 3.0], [1e-200, 1.0, 1e200], [1.0, 2.0, 3.0, 7.0]], ids=str)
 def test_no_numpy_warning_reaches_the_user(model, time):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)

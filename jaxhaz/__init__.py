@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "api.comparing": ("compare",),
     "api.fitting": ("check_derivatives", "fit", "fit_many", "loglik"),
+    "api.grids": ("simulation_study",),
+    "api.paper": ("study",),
     "api.result": ("Fit",),
     "api.loading": ("load",),
     "api.studies": ("simulate",),
@@ -65,7 +67,9 @@ if TYPE_CHECKING:
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
     from jaxhaz.api.fitting import loglik as loglik
+    from jaxhaz.api.grids import simulation_study as simulation_study
     from jaxhaz.api.loading import load as load
+    from jaxhaz.api.paper import study as study
     from jaxhaz.api.replicates import Bootstrap as Bootstrap
     from jaxhaz.api.result import Fit as Fit
     from jaxhaz.api.studies import simulate as simulate

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,9 +14,18 @@ from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes
-from jaxhaz.errors import DataError, JaxhazError, require_choice
-from jaxhaz.inference.goodness import has_point_mass
-from jaxhaz.inference.tables import Table, Tabular
+from jaxhaz.data.units import require_counts
+from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count
+from jaxhaz.inference.goodness import (
+    EDF_TESTS,
+    GoodnessOfFit,
+    fit_statistics,
+    goodness_of_fit,
+    has_point_mass,
+    require_exact,
+)
+from jaxhaz.inference.streams import checked_seed
 from jaxhaz.models.catalogue import find
 from jaxhaz.numerics.batching import run_tasks
 
@@ -32,6 +42,8 @@ DEFAULT_MODELS = (
     "exponentiated_weibull",
 )
 CRITERIA = ("aic", "aicc", "bic")
+# A criterion within this of the best leaves the leader with odds of under three to one.
+_CLOSE = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,8 @@ class Ranked:
         From 1. None if the model has no maximum to rank.
     delta, weight : float
         The criterion less the best of its kind, and the Akaike weight that follows.
+    statistics : GoodnessOfFit or None
+        As from `fit.goodness_of_fit`, if they were asked for. Without a bootstrap their p-values are NaN.
     """
 
     name: str
@@ -59,6 +73,7 @@ class Ranked:
     rank: int | None = None
     delta: float = math.nan
     weight: float = math.nan
+    statistics: GoodnessOfFit | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +82,7 @@ class Comparison(Tabular, Sequence[Ranked]):
 
     entries: tuple[Ranked, ...]
     criterion: str
+    seed: int | None = None  # Of the p-values, if there are any.
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -85,26 +101,67 @@ class Comparison(Tabular, Sequence[Ranked]):
             raise JaxhazError(f"No model has a maximum on these data. For {first.name}: {first.message}")
         return first.fit
 
+    @property
+    def close(self) -> tuple[str, ...]:
+        """The names of the leaders, if the criterion cannot choose between them: those within 2 of the best. Else empty."""
+        names = tuple(e.name for e in self.entries if e.delta < _CLOSE and e.kind == self.entries[0].kind)
+        return names * (len(names) > 1)
+
+    def _verdict(self) -> str:
+        return f"Too close to call: {joined(list(self.close))} lie within {_CLOSE:g} of the best {self._label}." * bool(
+            self.close
+        )
+
+    @property
+    def _label(self) -> str:
+        return self.criterion.upper().replace("ICC", "ICc")
+
+    def plot(self, kind: str | None = None, ax: Any = None, *, top: int = 5) -> Any:
+        """The `top` fits over the data: "survival", "hazard", "density" or "probability", or with no `kind` all four."""
+        from jaxhaz.report.plots import overlay
+
+        self.best  # noqa: B018  It raises if there is no fit to draw.
+        ranked = [(e.name, e.fit._record) for e in self.entries if e.fit and e.rank]
+        return overlay(dict(ranked[: require_count("top", top)]), kind, ax)
+
     def _table(self) -> Table:
         mixed = len({entry.kind for entry in self.entries if entry.rank}) > 1
+        tested = next((entry.statistics for entry in self.entries if entry.statistics), None)
+        shown = ["statistic", *["pvalue"] * (self.seed is not None)] * bool(tested)
         rows = []
         for e in self.entries:
             numbers = (
                 [e.fit.loglik, e.fit.aic, e.fit.aicc, e.fit.bic, e.delta, e.weight] if e.fit and e.rank else [None] * 6
             )
+            numbers += [
+                e.statistics and getattr(getattr(e.statistics, test), part) for test in EDF_TESTS for part in shown
+            ]
             rows.append((e.name, e.rank, e.status, *[e.kind] * mixed, e.fit and e.fit.df, *numbers))
         notes = [
+            self._verdict(),
+            f"P-values are from refitted replicates, seed {self.seed}." * (self.seed is not None),
             "A point mass at 0 and a density are different kinds of likelihood, so each kind is ranked on its own."
-            * mixed
+            * mixed,
         ]
         notes += [f"{entry.name}: {entry.message}" for entry in self.entries if entry.message]
         columns = ("model", "rank", "status", *["kind"] * mixed, "df", "loglik", *CRITERIA, "delta", "weight")
-        return Table(f"Models ranked by {self.criterion.upper().replace('ICC', 'ICc')}", columns, rows, notes, ".3f")
+        columns += tuple(test + "_p" * (part == "pvalue") for test in ("ks", "cvm", "ad") for part in shown)
+        return Table(f"Models ranked by {self._label}", columns, rows, notes, ".3f")
 
 
 def default_models(data: Lifetimes) -> list[str]:
     """The usual families, and one with a mass at 0 if any unit failed there."""
     return [*DEFAULT_MODELS, *["instantaneous_weibull"] * bool(np.any(data.upper == 0))]
+
+
+def with_rivals(
+    data: Lifetimes, rivals: Sequence[Any] | None, own: tuple[Model, Mapping[str, Any]] | None
+) -> list[Any]:
+    """A model with its fixed values, if there is one, and the others to rank it among."""
+    rivals = list(rivals or default_models(data))
+    if own is None:
+        return rivals
+    return [own, *(each for each in rivals if isinstance(each, tuple) or find(each) != own[0] or own[1])]
 
 
 def compare(
@@ -115,6 +172,10 @@ def compare(
     criterion: str = "aic",
     ph: str | None = None,
     aft: str | None = None,
+    statistics: bool = False,
+    bootstrap: int | None = None,
+    seed: int | None = None,
+    executor: Any = None,
 ) -> Comparison:
     """Fit several models and rank them by "aic", "aicc" or "bic". A model that fails is listed, not raised.
 
@@ -124,11 +185,20 @@ def compare(
         Each is a model, a catalogue name, or a pair of one with its fixed values. By default, nine common families.
     ph, aft : str, optional
         Covariates for every model.
+    statistics : bool
+        Add the Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling statistics, as `ks`, `cvm` and `ad`.
+    bootstrap : int, optional
+        Add them with p-values from this many refitted replicates of each model.
+    seed, executor : as in `Fit.bootstrap`
     """
     require_choice("criterion", criterion, CRITERIA)
     lifetimes = as_lifetimes(data, event)
     if not lifetimes.events:
         raise DataError("There are no failures in the data, so no model can be fitted.")
+    if statistics or bootstrap is not None:
+        require_exact(lifetimes)
+        require_counts(lifetimes, "A test of fit")
+    seed, bootstrap = (None, None) if bootstrap is None else (checked_seed(seed), require_count("bootstrap", bootstrap))
     models = default_models(lifetimes) if models is None else models
     models = [models] if isinstance(models, str | Model) else models
     if not len(models):
@@ -167,4 +237,15 @@ def compare(
             Ranked(r.name, r.status, r.message, r.fit, kind, i + 1, float(delta[i]), float(weight[i]))
             for i, r in enumerate(ranked)
         ]
-    return Comparison((*entries, *(r for r in results if not (r.fit and r.fit.optima))), criterion)
+
+    def tested(entry: Ranked) -> Ranked:
+        assert entry.fit is not None
+        found = fit_statistics(entry.fit._record)
+        try:
+            found = goodness_of_fit(entry.fit._record, bootstrap, seed, executor) if bootstrap else found
+        except JaxhazError as error:
+            entry = dataclasses.replace(entry, message=f"{entry.message} It has no p-values. {error}".strip())
+        return dataclasses.replace(entry, statistics=found)
+
+    entries = [tested(entry) for entry in entries] if statistics or bootstrap else entries
+    return Comparison((*entries, *(r for r in results if not (r.fit and r.fit.optima))), criterion, seed)

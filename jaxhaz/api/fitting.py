@@ -59,8 +59,9 @@ def fit(
         A further starting point, which may be partial. None is needed.
     fixed : dict, optional
         Parameters to hold.
-    method : "mle", "least_squares" or "spacing"
-        The last two take their errors from a bootstrap.
+    method : str
+        "mle", "spacing", "least_squares", "weighted_least_squares", "cramer_von_mises" or "anderson_darling". All but
+        the first take their errors from a bootstrap.
     formula : dict, optional
         Covariates for any parameter, through its link, as in {"shape": "age + C(group)"}.
     ph, aft : str, optional

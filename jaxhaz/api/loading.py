@@ -67,6 +67,9 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         covariates={name: _column(column) for name, column in rows["covariates"].items()},
         id=rows.get("id"),
     )
+    if plan := rows.get("plan"):
+        ends = {"censor_time": plan["time"], "censor_count": plan["count"], "whichever": plan["whichever"]}
+        data = data.planned(**ends, removals=plan["removals"] or None)
     return replaced(
         data, levels={name: tuple(each) for name, each in rows["levels"].items()}, source=_text(rows["source"])
     )

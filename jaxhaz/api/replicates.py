@@ -8,7 +8,7 @@ from jaxhaz.inference.bootstrap import Replicates
 
 
 class Bootstrap(Replicates):
-    """The refits of a bootstrap, from `fit.bootstrap`: `params`, `ok`, `status`, `se`, `ci`, `derive`, `band`, `plot`."""
+    """The refits of a bootstrap, from `fit.bootstrap`: `params`, `ok`, `status`, `se`, `ci`, `derive` and more."""
 
     def plot(self, axes: Any = None) -> Any:
         """Histograms and pairwise scatter plots of the replicates. Returns the grid of axes."""

@@ -17,6 +17,7 @@ from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.domains import in_plain_units
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, require_level, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
@@ -24,13 +25,12 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, goodness, intervals, profiles
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.replicating import require_maximum, shortfall
-from jaxhaz.inference.tables import Table, Tabular, limit_headings
 from jaxhaz.likelihood.criteria import METHODS
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """A local maximum: its `params`, and its `loglik` (the method's own objective, for least squares and spacings)."""
+    """A local maximum: its `params`, and its `loglik` (the method's own objective, unless that is "mle")."""
 
     params: dict[str, float]
     loglik: float
@@ -75,7 +75,7 @@ class Fit(Tabular):
 
     @property
     def method(self) -> str:
-        """One of "mle", "least_squares" and "spacing"."""
+        """The criterion that was used, as named to `jh.fit`."""
         return self._record.method
 
     @property
@@ -228,8 +228,8 @@ class Fit(Tabular):
         kind : "parametric" or "cases"
             Rerun the study under the fitted model, or resample its units. The default is parametric, or cases by
             cluster if the fit has clusters.
-        censoring : "auto", "time", "count" or "random"
-            How a parametric replicate is censored. "auto" reads it from the data.
+        censoring : "auto", "time", "count", "progressive" or "random"
+            How a parametric replicate is censored. "auto" takes the data's plan, or else reads it from their rows.
         executor : Dask client or concurrent.futures executor, optional
         """
         result = bootstrap(self._record, n, seed, kind, censoring, executor)

@@ -59,7 +59,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     The oldest format that can hold the fit is used, so that earlier releases can read it.
     """
     data, design = record.data, record.design
-    newer = data.id is not None or (design is not None and not design.as_version_1)
+    newer = data.id is not None or data.plan is not None or (design is not None and not design.as_version_1)
     document = {
         "format": FORMAT,
         "version": 2 if newer else 1,
@@ -83,6 +83,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
             },
             "covariates": {name: _covariate(values) for name, values in data.covariates.items()},
             **({"id": data.id} if newer else {}),
+            **({} if data.plan is None else {"plan": data.plan._asdict()}),
         },
     }
     write_whole(path, json.dumps(_plain(document), allow_nan=False) + "\n")

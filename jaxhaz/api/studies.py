@@ -11,17 +11,18 @@ import numpy as np
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.model import Model
+from jaxhaz.data.plans import plan_of
+from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
 from jaxhaz.estimation.fitting import held_values
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.designs import Study, with_follow_up
+from jaxhaz.inference.designs import Study, with_follow_up, with_plan
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.parametric import Parametric
 from jaxhaz.inference.refitting import STATUS_NAMES
 from jaxhaz.inference.replicating import refitter_of, shortfall, starts_of
 from jaxhaz.inference.samplers import lifetimes_of
 from jaxhaz.inference.streams import checked_seed
-from jaxhaz.inference.tables import Table, Tabular
 from jaxhaz.likelihood.criteria import METHODS
 
 # Random censoring times are drawn from this many equally likely quantiles of their distribution.
@@ -77,16 +78,36 @@ class Simulation(Tabular):
         )
 
 
-def _study(truth: Distribution, n: int, time: float | None, count: int | None, random: Distribution | None) -> Study:
-    study = Study(np.array([float(n)]), 0.0)
-    if time is not None:
-        if not 0 < time < np.inf:
-            raise JaxhazError(f"`censor_time` must be positive and finite, not {time!r}.")
-        study = study._replace(stop=np.array([float(time)]), horizon=float(time))
-    if count is not None:
-        if time is not None or random is not None or require_count("censor_count", count) > n:
-            raise JaxhazError("`censor_count` must be at most n, and cannot be combined with other censoring.")
-        study = study._replace(count=int(count))
+def require_truth(truth: Any) -> None:
+    """Refuse what is not a distribution to simulate from."""
+    if not isinstance(truth, Distribution):
+        raise JaxhazError(
+            f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}."
+        )
+
+
+def held_in(truth: Distribution, fixed: Mapping[str, float] | None) -> dict[str, float]:
+    """The parameters to hold when the truth's model is fitted."""
+    assert isinstance(truth.model, Model)
+    return held_values(
+        truth.model, None, {**{name: float(truth.params[name]) for name in truth.model.fixed}, **(fixed or {})}
+    )
+
+
+def designed(
+    truth: Distribution,
+    n: int,
+    censor_time: float | None = None,
+    censor_count: int | None = None,
+    censor_random: Distribution | None = None,
+    removals: Any = None,
+    whichever: str = "first",
+) -> Study:
+    """The study of n units that the keywords of `simulate` describe."""
+    plan, random = plan_of(n, censor_time, censor_count, whichever, removals), censor_random
+    study, time = with_plan(Study(np.array([float(n)]), 0.0), plan), plan.time if whichever == "first" else None
+    if plan.count is not None and random is not None:
+        raise JaxhazError("`censor_random` cannot be combined with `censor_count` or `removals`.")
     if random is not None:
         if not isinstance(random, Distribution):
             raise JaxhazError(
@@ -96,7 +117,7 @@ def _study(truth: Distribution, n: int, time: float | None, count: int | None, r
         times = np.minimum(random.quantile(steps - 0.5 / _CENSORING_STEPS), np.inf if time is None else time)
         study = with_follow_up(study._replace(stop=None), times, steps)
     if time is None and truth.survival(np.inf) > 1e-12 and (random is None or study.follow_up[-1] == np.inf):
-        raise JaxhazError(f"Under {truth!r} some units never fail, so the study needs a `censor_time`.")
+        raise JaxhazError(f"Under {truth!r} some units never fail, so the study needs a `censor_time` that ends it.")
     return study
 
 
@@ -108,6 +129,8 @@ def simulate(
     censor_time: float | None = None,
     censor_count: int | None = None,
     censor_random: Distribution | None = None,
+    removals: Any = None,
+    whichever: str = "first",
     fixed: Mapping[str, float] | None = None,
     method: str = "mle",
     level: float = 0.95,
@@ -116,7 +139,8 @@ def simulate(
 ) -> Simulation:
     """Simulate and refit many studies of n units, to measure the estimator's bias, RMSE and coverage.
 
-    Each fit climbs from the true values, and is searched for afresh only if that fails.
+    Each fit climbs from the true values, and is searched for afresh only if that fails. That flatters an
+    estimator with several maxima; `simulation_study` gives what a user would get.
 
     Parameters
     ----------
@@ -124,21 +148,22 @@ def simulate(
         As in jh.models.weibull(shape=2, scale=10). Its model is the one fitted.
     censor_time, censor_count, censor_random : optional
         End each study at a time, or at a number of failures; or end each unit's at a time drawn from a distribution.
+    removals : list of int, optional
+        Progressive censoring: the survivors withdrawn at each failure. With the failures, they add up to n.
+    whichever : "first" or "last"
+        Which ends a study that has both a time and a count.
     fixed, method : as in `fit`
     seed, executor : as in `Fit.bootstrap`
     """
-    if not isinstance(truth, Distribution):
-        raise JaxhazError(
-            f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}."
-        )
+    require_truth(truth)
     require_level(level)
     require_choice("method", method, METHODS)
     assert isinstance(truth.model, Model)
     values = {name: float(value) for name, value in truth.params.items()}
     model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_count("studies", studies))
-    held = held_values(model, None, {**{name: values[name] for name in model.fixed}, **(fixed or {})})
+    held = held_in(truth, fixed)
     theta = np.array([truth.params[name] for name in model.parameters])
-    study = _study(truth, require_count("n", n), censor_time, censor_count, censor_random)
+    study = designed(truth, require_count("n", n), censor_time, censor_count, censor_random, removals, whichever)
     sampler = Parametric(truth._family, theta, study, seed)
 
     # The objective is laid out on one of the data sets: any with a failure will do.

@@ -19,6 +19,7 @@ COLUMNS = {
     "limit": "age by which the unit had to fail to be recorded",
     "id": "the unit that a row belongs to, where a unit has several",
 }
+METHODS = ("mle", "least_squares", "spacing", "weighted_least_squares", "cramer_von_mises", "anderson_darling")
 READING: dict[str, dict[str, Any]] = {
     "failure": {"metavar": "CODE", "help": "the status value that means a failure"},
     "until": {"metavar": "DATE", "help": "when units with no end date were last seen"},
@@ -27,6 +28,12 @@ READING: dict[str, dict[str, Any]] = {
     "delimiter": {"metavar": "CHAR"},
     "encoding": {"metavar": "NAME"},
     "sheet": {"metavar": "NAME"},
+}
+PLANNING: dict[str, dict[str, Any]] = {
+    "censor_time": {"type": float, "metavar": "T", "help": "the time at which the test was to end"},
+    "censor_count": {"type": int, "metavar": "R", "help": "the failure at which it was to end"},
+    "whichever": {"choices": ("first", "last"), "help": "which of those two ends it (default first)"},
+    "removals": {"type": int, "nargs": "+", "metavar": "K", "help": "the survivors to be withdrawn at each failure"},
 }
 
 
@@ -39,18 +46,23 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxhaz: error: {message}. See `{self.prog} --help`.\n")
 
 
-def _with_data(verbs: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def _with_data(verbs: Any, name: str, summary: str, covariates: bool = True) -> argparse.ArgumentParser:
     parser = verbs.add_parser(name, help=summary, description=summary.capitalize() + ".")
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file, or - for standard input")
     group = parser.add_argument_group("columns (by name or position; recognised by name if left out)")
     for role, meaning in COLUMNS.items():
         group.add_argument(f"--{role}", *["--count"] * (role == "weight"), metavar="COL", help=meaning)
-    group = parser.add_argument_group("reading (needed only where the file is ambiguous)")
-    for flag, keywords in READING.items():
-        group.add_argument(f"--{flag.replace('_', '-')}", **keywords)
-    group = parser.add_argument_group("covariates")
-    group.add_argument("--ph", metavar="TERMS", help="proportional hazards, as in 'age + C(group)'")
-    group.add_argument("--aft", metavar="TERMS", help="accelerated failure time")
+    for title, flags in (
+        ("reading (needed only where the file is ambiguous)", READING),
+        ("the plan of a life test, for the bootstrap to rerun", PLANNING),
+    ):
+        group = parser.add_argument_group(title)
+        for flag, keywords in flags.items():
+            group.add_argument(f"--{flag.replace('_', '-')}", **keywords)
+    if covariates:
+        group = parser.add_argument_group("covariates")
+        group.add_argument("--ph", metavar="TERMS", help="proportional hazards, as in 'age + C(group)'")
+        group.add_argument("--aft", metavar="TERMS", help="accelerated failure time")
     return parser
 
 
@@ -90,6 +102,23 @@ def _add_ranking(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--criterion", choices=("aic", "aicc", "bic"), default="aic")
 
 
+def _add_study(verbs: Any) -> None:
+    study = _with_data(verbs, "study", "write the tables and figures of a paper about one formula", covariates=False)
+    study.add_argument("-o", "--output", default="study", metavar="FOLDER", help="default study")
+    _add_model(study, required=True)
+    study.add_argument("--models", nargs="+", metavar="NAME", help="the rivals (default: nine common families)")
+    study.add_argument("--methods", nargs="+", choices=METHODS, metavar="METHOD", help=f"default: {' '.join(METHODS)}")
+    study.add_argument(
+        "--truth", action="append", default=[], metavar="NAME=VALUE", help="to simulate (default: the fit)"
+    )
+    study.add_argument("--sizes", nargs="+", type=int, metavar="N", help="to simulate (default 50 100 200 400)")
+    study.add_argument("--studies", type=int, metavar="N", help="simulated at each size (default 200)")
+    study.add_argument("--bootstrap", type=int, metavar="N", help="replicates of the fit (default 1000)")
+    study.add_argument("--tests", type=int, metavar="N", help="replicates for each rival's p-values (default 199)")
+    study.add_argument("--seed", type=int, metavar="S", help="default 0")
+    study.add_argument("--scheduler", metavar="ADDRESS", help="run the replicates on a Dask cluster")
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of all verbs."""
     top = _Parser(
@@ -106,7 +135,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed"
     )
-    fit.add_argument("--method", choices=("mle", "least_squares", "spacing"), default="mle")
+    fit.add_argument("--method", choices=METHODS, default="mle")
     fit.add_argument("--ci", choices=("wald", "profile"), default="wald", help="the fit's intervals")
     fit.add_argument(
         "--interval",
@@ -114,18 +143,24 @@ def parser() -> argparse.ArgumentParser:
         default="percentile",
         help="the bootstrap's intervals",
     )
+    fit.add_argument("--bias-corrected", action="store_true", help="add the bootstrap's bias-corrected estimates")
     fit.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
     fit.add_argument("--check", action="store_true", help="check the derivatives and integrals; exit 1 if any is wrong")
     fit.add_argument("--save", metavar="PATH", help="write the fit for jaxhaz.load")
 
     compare = _with_data(verbs, "compare", "fit several models and rank them")
     _add_ranking(compare)
+    compare.add_argument("--statistics", action="store_true", help="add the three statistics of fit")
+    compare.add_argument("--bootstrap", type=int, metavar="N", help="add them with p-values from N refitted replicates")
+    compare.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
 
     report = _with_data(verbs, "report", "write one HTML page with the ranking, the chosen fit and its plots")
     report.add_argument("-o", "--output", default="report.html", metavar="PATH", help="default report.html")
     _add_ranking(report)
     _add_model(report, required=False)
     _add_bootstrap(report)
+
+    _add_study(verbs)
 
     models = verbs.add_parser("models", help="list the catalogue", description="List the catalogue.")
     for verb in (fit, compare, models):

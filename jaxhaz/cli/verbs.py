@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import json
 import math
 import os
@@ -16,16 +17,16 @@ import jaxhaz as jh
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.api.result import Fit
-from jaxhaz.cli.arguments import COLUMNS, READING
+from jaxhaz.cli.arguments import COLUMNS, PLANNING, READING
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.errors import JaxhazError, joined, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, require_count, require_level, warn
 from jaxhaz.inference.replicating import shortfall
 from jaxhaz.models.catalogue import CATALOGUE, find
 from jaxhaz.models.expression import FORMS, expression, parse_domain
 
 
-def _pairs(flag: str, items: list[str]) -> dict[str, str]:
+def _pairs(flag: str, items: list[str]) -> dict[str, Any]:
     if bad := [item for item in items if "=" not in item]:
         raise JaxhazError(f"--{flag} takes NAME=VALUE, not {bad[0]!r}.")
     return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
@@ -42,7 +43,9 @@ def _model(options: Namespace) -> Model | None:
 
 
 def _read(options: Namespace) -> Lifetimes:
-    return jh.read_lifetimes(options.file, **{name: getattr(options, name) for name in (*COLUMNS, *READING)})
+    data = jh.read_lifetimes(options.file, **{name: getattr(options, name) for name in (*COLUMNS, *READING)})
+    plan = {name: getattr(options, name) for name in PLANNING if getattr(options, name) is not None}
+    return data.planned(**plan) if plan else data
 
 
 def _require_writable(path: str, source: str) -> None:
@@ -110,6 +113,8 @@ def fit(options: Namespace) -> int:
     """Fit one model."""
     require_level(options.level)
     _check_bootstrap(options)
+    if options.bias_corrected and options.bootstrap is None:
+        raise JaxhazError("--bias-corrected needs replicates. Add --bootstrap N.")
     if options.save:
         _require_writable(options.save, options.file)
     model, data = _model(options), _read(options)
@@ -158,6 +163,7 @@ def fit(options: Namespace) -> int:
                 "kind": replicates.kind,
                 "design": replicates.design,
                 "se": replicates.se,
+                **({"bias_corrected": dict(replicates.bias_corrected())} if options.bias_corrected else {}),
                 "method": options.interval,
                 "ci": replicates.ci(options.level, options.interval),
             }
@@ -167,20 +173,20 @@ def fit(options: Namespace) -> int:
             print(f"\n{check}")
         if replicates is not None:
             print(f"\n{replicates._table(options.level, options.interval).text()}")
+            if options.bias_corrected:
+                print(f"\n{replicates.bias_corrected()}")
     return int(check is not None and not check.ok)
 
 
-def _ranking(data: Lifetimes, options: Namespace, extra: Any = None) -> Any:
-    from jaxhaz.api.comparing import default_models
+def _listed(items: list[str] | None) -> list[str] | None:
+    return items and [name for item in items for name in item.split(",") if name]
 
-    names: list[Any] = (
-        [name for item in options.models for name in item.split(",") if name]
-        if options.models
-        else default_models(data)
-    )
-    if extra is not None:
-        names = [extra, *(name for name in names if find(name) != extra[0] or extra[1])]
-    ranking = jh.compare(data, names, criterion=options.criterion, ph=options.ph, aft=options.aft)
+
+def _ranking(data: Lifetimes, options: Namespace, extra: Any = None, **tests: Any) -> Any:
+    from jaxhaz.api.comparing import with_rivals
+
+    models = with_rivals(data, _listed(options.models), extra)
+    ranking = jh.compare(data, models, criterion=options.criterion, ph=options.ph, aft=options.aft, **tests)
     if not any(entry.fit for entry in ranking):
         raise JaxhazError(ranking[0].message)
     return ranking
@@ -189,18 +195,26 @@ def _ranking(data: Lifetimes, options: Namespace, extra: Any = None) -> Any:
 def compare(options: Namespace) -> int:
     """Rank models."""
     data = _read(options)
-    ranking = _ranking(data, options)
+    ranking = _ranking(data, options, statistics=options.statistics, bootstrap=options.bootstrap, seed=options.seed)
     if options.json:
         lines = [
             {
                 **(_summary(entry.fit) if entry.fit else {}),
                 "model": entry.name,
-                **{k: v for k, v in vars(entry).items() if k not in ("fit", "name")},
+                **{k: v for k, v in vars(entry).items() if k not in ("fit", "name", "statistics")},
+                **({"statistics": dataclasses.asdict(entry.statistics)} if entry.statistics else {}),
             }
             for entry in ranking
         ]
         _print_json(
-            {"criterion": options.criterion, "n": data.n, "events": data.events, "source": data.source, "models": lines}
+            {
+                "criterion": options.criterion,
+                "n": data.n,
+                "events": data.events,
+                "source": data.source,
+                "close": ranking.close,
+                "models": lines,
+            }
         )
     else:
         print(f"Read {data.source}\n{data.describe()}\n\n{ranking}")
@@ -220,12 +234,8 @@ def report(options: Namespace) -> int:
     chosen = model and quietly(model, data, fixed=fixed, ph=options.ph, aft=options.aft)
     ranking = _ranking(data, options, model and (model, fixed))
     chosen = chosen or next(entry.fit for entry in ranking if entry.fit)
-    tables = [("Ranking", ranking._table()), ("Chosen fit", chosen._table())]
-    close = [entry.name for entry in ranking if entry.delta < 2 and entry.kind == ranking[0].kind]
-    cautions = [
-        f"The data hardly choose between {joined(close)}: their {options.criterion.upper()} values lie within 2."
-        * (len(close) > 1)
-    ]
+    heading = "The first of several close fits" if ranking.close and model is None else "Chosen fit"
+    tables, cautions = [("Ranking", ranking._table()), (heading, chosen._table())], [ranking._verdict()]
     cautions.append(
         f"With {data.events:g} failures, intervals that rest on large samples are rough." * (data.events < 20)
     )
@@ -233,11 +243,34 @@ def report(options: Namespace) -> int:
         tables.append(("Bootstrap", replicates._table()))
         cautions.append(shortfall(replicates.status, replicates.ok))
     title = f"Lifetimes in {'standard input' if options.file == '-' else os.path.basename(options.file)}"
-    write_whole(options.output, render(title, chosen._record, tables, cautions).encode(errors="replace").decode())
+    write_whole(options.output, render(title, chosen._record, tables, cautions))
     print(
-        f"Read {data.source}\n{data.describe()}\nWrote {options.output}: {chosen.model.name}, {chosen.status}",
+        f"Read {data.source}\n{data.describe()}\nWrote {options.output}: {chosen.model.name}, {chosen.status}"
+        + f"\n{ranking._verdict()}" * bool(ranking.close),
         file=sys.stderr if is_standard_output(options.output) else sys.stdout,
     )
+    return 0
+
+
+def study(options: Namespace) -> int:
+    """Write a paper's tables and figures."""
+    model, data = _model(options), _read(options)
+    assert model is not None
+    given = {name: getattr(options, name) for name in ("sizes", "studies", "bootstrap", "tests", "seed")}
+    print(f"Read {data.source}\n{data.describe()}", flush=True)
+    with _executor(options.scheduler) as executor:
+        page = jh.study(
+            model,
+            data,
+            options.output,
+            fixed=_pairs("fixed", options.fixed),
+            rivals=_listed(options.models),
+            methods=options.methods,
+            truth=_pairs("truth", options.truth) or None,
+            executor=executor,
+            **{name: value for name, value in given.items() if value is not None},
+        )
+    print(f"Wrote {page}, with its tables and figures beside it")
     return 0
 
 

@@ -16,6 +16,8 @@ from jaxhaz.core.domains import Domain, positive
 from jaxhaz.core.family import Family, Portable, StartRule, key_of, no_starts, parameter
 from jaxhaz.core.forms import FORMS, tracer
 from jaxhaz.core.functions import by_name
+from jaxhaz.core.redundancy import redundant_groups
+from jaxhaz.core.repertoire import Shapes, shapes_of
 from jaxhaz.core.transforms import Transform
 from jaxhaz.errors import ModelError, listing, unknown
 from jaxhaz.graphs.nodes import substitute
@@ -92,6 +94,37 @@ class Model(Portable):
             start=lambda time, event: [{new.get(k, k): v for k, v in s.items()} for s in self.start(time, event)],
             recipe=self.recipe and {"renamed": self.recipe, "names": names},
         )
+
+    def _held(self, fixed: Mapping[str, float] | None) -> dict[str, float]:
+        defaults = {name: value for name, value in self.fixed.items() if value is not None}
+        return defaults | checked_values(self.domains, fixed, self.name)
+
+    def shapes(self, fixed: Mapping[str, float] | None = None) -> Shapes:
+        """The shapes that the hazard can take, each with a `Distribution` that has it. The result prints and plots.
+
+        Each example is checked, but that no other shape exists is numerical evidence from a search, not proof.
+
+        Examples
+        --------
+        >>> import jaxhaz as jh
+        >>> list(jh.models.weibull.shapes())
+        ['constant', 'decreasing', 'increasing']
+        """
+        return shapes_of(self, self._held(fixed))
+
+    def redundancy(self, fixed: Mapping[str, float] | None = None) -> list[list[str]]:
+        """The groups of parameters that no data could tell apart; a group of one has no effect. Empty if there are none.
+
+        This is numerical evidence from derivatives at a few points, not proof. It does not see a symmetry such as the
+        swapping of a mixture's parts.
+
+        Examples
+        --------
+        >>> import jaxhaz as jh
+        >>> jh.expression("a * (t / s)^k", form="cumulative_hazard").redundancy()
+        [['a', 's']]
+        """
+        return redundant_groups(self._now(), self._held(fixed))
 
     def _now(self) -> Family:
         """What the model computes at this moment."""

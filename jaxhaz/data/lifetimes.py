@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data import columns
+from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
 from jaxhaz.errors import DataError, unknown
 
 _ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id")
@@ -45,6 +46,8 @@ class Lifetimes:
         The declared order of each categorical covariate.
     source : str
         For data read from a file, which columns were used.
+    plan : tuple or None
+        The rule of censoring, if `progressive` or `planned` gave one.
 
     Examples
     --------
@@ -61,6 +64,7 @@ class Lifetimes:
     levels: Mapping[str, tuple] = field(default_factory=dict)
     source: str = ""
     id: np.ndarray | None = None
+    plan: Plan | None = None
 
     def __init__(
         self,
@@ -154,6 +158,47 @@ class Lifetimes:
         return cls.intervals(ends[:-1], ends[1:], weight=numbers)
 
     @classmethod
+    def progressive(cls, times: Any, removed: Any) -> Lifetimes:
+        """A progressively censored test: `removed[i]` survivors are withdrawn at the i-th failure.
+
+        Examples
+        --------
+        >>> Lifetimes.progressive([0.2, 0.8, 1.3], removed=[2, 0, 3])
+        <Lifetimes: 8 units, 3 failures, 5 suspended>
+        """
+        time, counts = _times("times", times), whole_numbers("removed", removed)
+        _same_length("removed", counts, len(time))
+        _refuse(
+            np.diff(time, prepend=0) < 0,
+            lambda i: f"the failures are out of order: {time[i]:g} follows {time[i - 1]:g}.",
+        )
+        weight = np.column_stack([np.ones(len(time)), counts]).ravel()
+        data = cls(np.repeat(time, 2), np.tile([1, 0], len(time)), weight=weight)
+        return data.take(weight > 0).planned(removals=counts)
+
+    def planned(
+        self,
+        *,
+        censor_time: float | None = None,
+        censor_count: int | None = None,
+        whichever: str = "first",
+        removals: Any = None,
+    ) -> Lifetimes:
+        """The same data with the rule that censored them, for the parametric bootstrap to rerun.
+
+        The test was to end at a time or at a number of failures, `whichever` came "first" or "last". `removals` lists
+        the survivors to be withdrawn at each failure. Data that break the rule are refused.
+        """
+        if censor_time is None and censor_count is None and removals is None:
+            raise DataError("A plan needs a `censor_time`, a `censor_count` or `removals`.")
+        weight = self.weights()
+        if not is_exact(self) or len(_first_rows(self)) < len(self) or np.any(self.entry) or np.any(weight % 1):
+            raise DataError("A planned test has exact times and whole units of one row each, all watched from age 0.")
+        plan = plan_of(self.n, censor_time, censor_count, whichever, removals)
+        require_followed(plan, self.lower, self.event, weight)
+        return replaced(self, plan=plan)
+
+    @classmethod
     def from_frame(
         cls,
         df: Any,
@@ -245,7 +290,10 @@ class Lifetimes:
     def take(self, rows: Any) -> Lifetimes:
         """The rows picked by an index or a mask."""
         arrays = {name: None if getattr(self, name) is None else getattr(self, name)[rows] for name in _ARRAYS}
-        return replaced(self, **arrays, covariates={name: values[rows] for name, values in self.covariates.items()})
+        result = replaced(self, **arrays, covariates={name: values[rows] for name, values in self.covariates.items()})
+        # Rows in another order are still that test, but some of them are not.
+        reordered = self.plan is not None and np.array_equal(np.sort(np.arange(len(self))[rows]), np.arange(len(self)))
+        return result if reordered else replaced(result, plan=None)
 
     def to_frame(self) -> Any:
         """The rows as a pandas data frame."""

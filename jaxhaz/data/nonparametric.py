@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, is_exact
 from jaxhaz.data.units import tidied
+from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, require_level, warn
 
 # Turnbull's iteration has converged when no mass moves by more than this in a step.
@@ -18,7 +19,7 @@ _TURNBULL_TOLERANCE, _TURNBULL_STEPS = 1e-11, 2000
 
 
 @dataclass(frozen=True, repr=False)
-class StepEstimate:
+class StepEstimate(Tabular):
     """A step estimate of a lifetime distribution. The arrays hold its value from each of `time` onwards.
 
     Attributes
@@ -42,11 +43,11 @@ class StepEstimate:
     def __repr__(self) -> str:
         return f"<{self.method} estimate with {len(self.time)} steps>"
 
-    def to_frame(self) -> Any:
-        """The steps as a pandas data frame."""
-        import pandas as pd
-
-        return pd.DataFrame({name: value for name, value in vars(self).items() if name != "method"}).set_index("time")
+    def _table(self) -> Table:
+        columns = ("time", "survival", "cumulative_hazard", "lower", "upper")
+        return Table(
+            f"{self.method} estimate", columns, np.transpose([getattr(self, name) for name in columns]).tolist()
+        )
 
     def _repr_html_(self) -> str:
         return self.to_frame()._repr_html_()

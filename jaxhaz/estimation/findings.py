@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from jaxhaz.display.tables import Table, Tabular
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -20,7 +22,7 @@ class Finding:
 
 
 @dataclass(frozen=True, repr=False)
-class Check:
+class Check(Tabular):
     """The outcome of `fit.check()` or `jh.check_derivatives`.
 
     Attributes
@@ -43,6 +45,10 @@ class Check:
 
     def __bool__(self) -> bool:
         return self.ok
+
+    def _table(self) -> Table:
+        rows = [(f.name, "ok" if f.ok else "WRONG", f.error, f.detail) for f in self.findings]
+        return Table("", ("check", "result", "error", "detail"), rows, number_format=".1e")
 
     def __repr__(self) -> str:
         width = max(len(finding.name) for finding in self.findings)

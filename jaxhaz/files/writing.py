@@ -18,19 +18,19 @@ def is_standard_output(path: str | os.PathLike[str]) -> bool:
         return False
 
 
-def _replace(target: Path, text: str, old: os.stat_result | None) -> None:
+def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     # The draft of a private file must never be readable by others, even while it is being written.
     descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666 if old is None else 0o600)
     try:
-        with open(descriptor, "w", encoding="utf-8") as file:
+        with open(descriptor, "wb") as file:
             if old is not None:
                 with contextlib.suppress(OSError, AttributeError):
                     os.chown(draft, -1, old.st_gid)
                     os.chown(draft, old.st_uid, -1)
                 same_group = draft.stat().st_gid == old.st_gid
                 draft.chmod(stat.S_IMODE(old.st_mode) & ~(0 if same_group else stat.S_IRWXG))
-            file.write(text)
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -38,17 +38,18 @@ def _replace(target: Path, text: str, old: os.stat_result | None) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write_whole(path: str | os.PathLike[str], text: str) -> None:
+def write_whole(path: str | os.PathLike[str], text: str | bytes) -> None:
     """Write beside the target and rename, so that a failure leaves the old file as it was."""
+    content = text.encode() if isinstance(text, str) else text
     try:
         old = os.stat(path) if os.path.exists(path) else None
         if is_standard_output(path):
             sys.stdout.flush()
-            with open(1, "w", encoding="utf-8", closefd=False) as stream:
-                stream.write(text)
+            with open(1, "wb", closefd=False) as stream:
+                stream.write(content)
         elif old is not None and not stat.S_ISREG(old.st_mode):  # A device or a pipe cannot be replaced.
-            Path(path).write_text(text, encoding="utf-8")
+            Path(path).write_bytes(content)
         else:
-            _replace(Path(os.path.realpath(path)), text, old)
+            _replace(Path(os.path.realpath(path)), content, old)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from None

@@ -10,11 +10,11 @@ import numpy as np
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.domains import magnitudes
 from jaxhaz.covariates.baseline import propagated
+from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import require_choice, require_level
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity, explain_nan
 from jaxhaz.inference.percentiles import percentile, two_sided
-from jaxhaz.inference.tables import Table, Tabular
 from jaxhaz.numerics.arrays import Array
 
 CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf")

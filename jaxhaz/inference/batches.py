@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.inference.samplers import Sampler
+from jaxhaz.inference.stepping import Stepper
 from jaxhaz.likelihood import climbing
 from jaxhaz.likelihood.climbing import TOLERANCE, Settings, Solution
 from jaxhaz.likelihood.constraints import is_constrained
@@ -44,11 +45,13 @@ def _inputs_of(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> Inputs:
 
 
 def _refit(
-    spec: Spec, common: Inputs, rows: Rows, starts: Array, free: Array, settings: Settings, xp: Namespace
+    spec: Spec, common: Inputs, rows: Rows, starts: Array, free: Array, settings: Settings, xp: Namespace, room: int = 0
 ) -> tuple[Solution, Array]:
     """The solutions, and whether each data set has a failure."""
     inputs = _inputs_of(spec, common, rows, xp)
-    solution = climbing.solve(spec, inputs, starts, xp.broadcast_to(free, starts.shape), settings, xp, batched=True)
+    free = xp.broadcast_to(free, starts.shape)
+    shortcut = Stepper(spec, inputs, np.asarray(starts), free, settings.barrier, room) if room else None
+    solution = climbing.solve(spec, inputs, starts, free, settings, xp, batched=True, shortcut=shortcut)
     failures = rows.weight if rows.target is not None else rows.failed
     if rows.upper is not None:
         failures = xp.where(rows.upper < np.inf, rows.weight, failures)
@@ -73,6 +76,7 @@ class Climber:
     compiled: bool
     tolerance: float
     stragglers: int = 0
+    room: int = 0  # If it is not `compiled`: the rows of a `Stepper`, or 0 for NumPy alone.
 
     def __call__(self, task: tuple[np.ndarray, np.ndarray, int]) -> tuple[Solution, np.ndarray]:
         numbers, starts, iterations = task
@@ -91,7 +95,9 @@ class Climber:
                     solution, any_failed = compiled_refit(spec, self.common, rows, points, self.free, settings)
                     return solution
                 with np.errstate(all="ignore"):
-                    solution, any_failed = _refit(spec, self.common, to_numpy(rows), points, self.free, settings, np)
+                    solution, any_failed = _refit(
+                        spec, self.common, to_numpy(rows), points, self.free, settings, np, self.room
+                    )
                 return solution
 
             return through_barrier(solve, starts, constrained), any_failed

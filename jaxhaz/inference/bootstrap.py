@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.domains import magnitudes
+from jaxhaz.core.domains import magnitudes, real
 from jaxhaz.covariates.baseline import propagated
-from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
+from jaxhaz.display.tables import Table, Tabular, limit_headings
+from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, require_level, warn
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
@@ -20,11 +21,29 @@ from jaxhaz.inference.refitting import BOUNDARY, STATUS_NAMES, Refits
 from jaxhaz.inference.replicating import cases_of, parametric_of, refitter_of, require_maximum, shortfall, starts_of
 from jaxhaz.inference.samplers import Jackknife
 from jaxhaz.inference.streams import checked_seed
-from jaxhaz.inference.tables import Table, Tabular, limit_headings
 
 KINDS = ("parametric", "cases")
 # The acceleration is a skewness over sqrt(n): a thousand units fix it far more finely than the bootstrap can use.
 _MOST_JACKKNIFED = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Corrected(Tabular, Mapping[str, float]):
+    """Bias-corrected estimates by name. It prints with each bias and its Monte Carlo error."""
+
+    _shown: Table
+
+    def __getitem__(self, name: str) -> float:
+        return {row[0]: float(row[-1]) for row in self._shown.rows}[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (row[0] for row in self._shown.rows)
+
+    def __len__(self) -> int:
+        return len(self._shown.rows)
+
+    def _table(self) -> Table:
+        return self._shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +103,37 @@ class Replicates(Tabular):
             name: 0.0 if name in self._record.fixed else float(value)
             for name, value in zip(self._record.names, spread, strict=True)
         }
+
+    def bias_corrected(self, scale: str = "natural") -> Corrected:
+        """Each estimate less its bias, which is the replicates' mean less the estimate.
+
+        With `scale="link"` that is done on the log or logit, which keeps the result inside its domain.
+        """
+        require_choice("scale", scale, ("natural", "link"))
+        if not self.ok.any():
+            raise JaxhazError("No replicate has an estimate, so there is no bias to measure.")
+        record, rows, outside = self._record, [], []
+        for (name, domain), value, column in zip(
+            record.domains.items(), record.reported, self._reported[self.ok].T, strict=True
+        ):
+            own = domain if scale == "link" and not domain.reaches_zero else real
+            if name in record.fixed:
+                rows.append((name, value, 0.0, 0.0, value))
+                continue
+            with np.errstate(all="ignore"):
+                gaps = own.link(column) - own.link(value)
+                corrected = float(own.unlink(own.link(value) - gaps.mean()))
+                error = gaps.std() / np.sqrt(len(gaps) - 1) * own.slope(corrected)
+            rows.append((name, value, value - corrected, error, corrected))
+            outside += [name] * (not domain.contains(corrected))
+        caution = (
+            f"The correction takes {listing(outside)} outside the domain, because the replicates are very skewed or lie on "
+            'a boundary. Use scale="link" or a profile interval.'
+        ) * bool(outside)
+        if caution:
+            warn(caution)
+        title = f"Bias-corrected on the {scale} scale, from {np.count_nonzero(self.ok)} replicates"
+        return Corrected(Table(title, ("parameter", "estimate", "bias", "bias se", "corrected"), rows, [caution]))
 
     @functools.cached_property
     def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:

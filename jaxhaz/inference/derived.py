@@ -15,11 +15,11 @@ from jaxhaz.core import domains
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.evaluation import tracing_with
 from jaxhaz.covariates.baseline import propagated
+from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.tables import Table, Tabular
 from jaxhaz.numerics.arrays import Array
 from jaxhaz.numerics.batching import in_lanes
 from jaxhaz.numerics.kernels import kernel

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxhaz.data.lifetimes import Lifetimes, in_intervals, replaced
-from jaxhaz.data.units import counts_units, last_rows, ranks
+from jaxhaz.data.lifetimes import Lifetimes, in_intervals, is_exact, replaced
+from jaxhaz.data.plans import Plan, removals_shown
+from jaxhaz.data.units import counts_units, last_rows, ranks, require_counts
 from jaxhaz.errors import DataError, require_choice, warn
 from jaxhaz.inference.futures import GOLDEN, continued
 from jaxhaz.likelihood.rows import Rows
 from jaxhaz.numerics.arrays import Array
 from jaxhaz.numerics.batching import bucket, pad
 
-CENSORING = ("auto", "time", "count", "random")
+CENSORING = ("auto", "time", "count", "random", "progressive")
 # The last few to fail have hardly anyone left to follow, whatever the design.
 _FEW_STRANDED = 0.1
 
@@ -33,7 +36,9 @@ class Study(NamedTuple):
     reached: Any = None
     floor: Any = None
     guide: Any = None  # For equal cells of that function's range: the one step in each, and the times either side.
-    count: Any = None  # Observation ends at this failure.
+    count: Any = None  # Observation ends at this failure,
+    not_before: Any = None  # or at this time if that is later.
+    removals: Any = None  # (steps, 2): the number of a failure, and how many survivors are withdrawn at it.
     # Inspections shared by all units, and whether a failure before each is known only to lie in its interval.
     schedule: Any = None
     coarse: Any = None
@@ -77,6 +82,32 @@ def with_follow_up(study: Study, times: np.ndarray, reached: np.ndarray) -> Stud
     return study._replace(
         follow_up=pad(times, size), reached=pad(reached, size), guide=_guide(times, reached, 8 * size)
     )
+
+
+def with_plan(study: Study, plan: Plan) -> Study:
+    """The study censored by a plan."""
+    steps = [(number, count) for number, count in enumerate(plan.removals[:-1], 1) if count]
+    study = study._replace(count=plan.count, removals=np.array(steps) if steps else None)
+    if plan.time is None:
+        return study
+    if plan.whichever == "last":
+        return study._replace(not_before=plan.time, horizon=max(study.horizon, plan.time))
+    return study._replace(stop=np.full(len(study.weight), plan.time), horizon=plan.time)
+
+
+def _progressive_plan(data: Lifetimes, asked: bool) -> Plan | None:
+    """The plan of data whose suspensions all fall on failures. Unless it is `asked` for, rounding must not explain that."""
+    if asked:
+        require_counts(data, 'censoring="progressive"')
+    else:
+        distinct = len(np.unique(data.lower[data.event])) == data.events
+        if not (distinct and counts_units(data) and len(np.unique(data.lower[~data.event])) > 1):
+            return None
+    plain = data.entry is None and is_exact(data)
+    removals = removals_shown(data.lower, data.event, data.weights()) if plain else None
+    if removals is None and asked:
+        raise DataError('censoring="progressive" needs exact times from age 0, and every suspension at a failure.')
+    return None if removals is None else Plan(None, len(removals), removals=tuple(removals.tolist()))
 
 
 def _guide(times: np.ndarray, reached: np.ndarray, cells: int) -> np.ndarray | None:
@@ -158,6 +189,12 @@ def _of_units(data: Lifetimes, regression: bool, censoring: str) -> tuple[Study,
         + ["the same covariates"] * regression
     )
 
+    plan = data.plan if censoring == "auto" else None
+    if plan is None and censoring in ("auto", "progressive"):
+        plan = _progressive_plan(data, censoring == "progressive")
+    if plan is not None:
+        return with_plan(study, plan), ", ".join([plan.describe(), *words])
+
     together = not failed.all() and last[~failed].min() == last.max()
     if censoring == "auto":
         at_failure = together and not inspected and last[failed].max() == last.max()
@@ -205,6 +242,19 @@ def latest_stop(study: Study) -> float:
     return np.inf if study.stop is None else float(latest)
 
 
+def _withdrawals(removals: Array, life: Array, u: Array) -> Array:
+    """When each unit of one run is withdrawn, or infinity. Survivors are picked in the order of their `u`."""
+    by_life, by_luck = jnp.argsort(life), jnp.argsort(u)
+
+    def withdraw(gone: Array, step: Array) -> tuple[Array, None]:
+        moment = life[by_life[jnp.argmax(jnp.cumsum(gone[by_life] == jnp.inf) == step[0])]]
+        surviving = ((gone == jnp.inf) & (life > moment))[by_luck]
+        picked = surviving & (jnp.cumsum(surviving) <= step[1])
+        return jnp.where(jnp.zeros_like(picked).at[by_luck].set(picked), moment, gone), None
+
+    return lax.scan(withdraw, jnp.full(life.shape, jnp.inf), removals)[0]
+
+
 def observe(study: Study, life: Array, u: Array) -> Rows:
     """What runs of the study record of the lifetimes `life` (runs, rows). `u` is uniform, for the censoring."""
     entry, weight = 0.0 if study.entry is None else study.entry, study.weight
@@ -220,9 +270,13 @@ def observe(study: Study, life: Array, u: Array) -> Rows:
         before = jnp.cumsum(ended, axis=-1) - ended
         alive = before == before[:, jnp.arange(len(study.rank)) - study.rank]
         life, weight = jnp.where(ended & alive, life, jnp.inf), weight * alive
+    if study.removals is not None:
+        life, u = jnp.where(weight > 0, life, jnp.inf), jnp.where(weight > 0, u, jnp.inf)
+        gone = jax.vmap(_withdrawals, (None, 0, 0))(study.removals, life, u)
+        life, stop = jnp.where(gone < jnp.inf, jnp.inf, life), jnp.minimum(stop, gone)
     if study.count is not None:
         last = jnp.sort(jnp.where(weight > 0, life, jnp.inf), axis=-1)[:, study.count - 1, None]
-        stop = jnp.minimum(stop, jnp.maximum(last, entry))
+        stop = jnp.minimum(stop, jnp.maximum(last, entry if study.not_before is None else study.not_before))
     if study.limit is not None:
         stop = jnp.where(stop < study.limit, stop, jnp.inf)
     failed = (life <= stop) & (life < jnp.inf)

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_exact, replaced
 from jaxhaz.data.units import require_counts, tidied
+from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_count, warn
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.replicating import parametric_of, refitter_of, require_maximum, starts_of
 from jaxhaz.inference.streams import checked_seed
-from jaxhaz.inference.tables import Table, Tabular
 from jaxhaz.likelihood.by_row import exposures
 from jaxhaz.likelihood.rows import Rows, rows_of
 
@@ -54,12 +54,13 @@ class GoodnessOfFit(Tabular):
     def _table(self) -> Table:
         tests = [getattr(self, name) for name in EDF_TESTS]
         title = f"Goodness of fit, with p-values from {tests[0].replicates} refitted replicates"
+        title = title if tests[0].replicates else "Goodness of fit"
         return Table(
             title, ("test", "statistic", "pvalue"), [(test.name, test.statistic, test.pvalue) for test in tests]
         )
 
 
-def _require_exact(data: Lifetimes) -> None:
+def require_exact(data: Lifetimes) -> None:
     if not is_exact(data):
         raise DataError(
             "Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`."
@@ -68,7 +69,7 @@ def _require_exact(data: Lifetimes) -> None:
 
 def cox_snell(record: Record) -> np.ndarray:
     """Each row's cumulative hazard while observed."""
-    _require_exact(record.data)
+    require_exact(record.data)
     order, codes = in_unit_order(record.data)
     data = replaced(record.data.take(order), id=None if record.data.id is None else codes)
     design, objective = record.design and record.design.take(order), record.objective
@@ -88,7 +89,7 @@ def _by_unit(rows: Rows, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `_by_unit`, for the fit itself. Under the model these are a censored unit exponential sample."""
-    _require_exact(record.data)
+    require_exact(record.data)
     pieces, objective = pieces_of(record, None), record.objective
     design = record.design and record.design.take(pieces.source)
     return _by_unit(pieces.rows, exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
@@ -128,14 +129,21 @@ def _report_lost(ok: np.ndarray) -> None:
         warn(f"{np.count_nonzero(~ok)} of {len(ok)} replicates have no estimate, so the p-value rests on the rest.")
 
 
+def fit_statistics(record: Record) -> GoodnessOfFit:
+    """The three statistics alone. Their p-values are NaN."""
+    require_counts(record.data, "A test of fit")
+    observed = edf_statistics(*unit_residuals(record))[0].tolist()
+    return GoodnessOfFit(*(TestResult(name, value, np.nan) for name, value in zip(EDF_TESTS, observed, strict=True)))
+
+
 def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> GoodnessOfFit:
     """The tests, with p-values from a parametric bootstrap that refits every replicate."""
     require_maximum(record, "A test of fit")
     require_counts(record.data, "A test of fit")
     observed = edf_statistics(*unit_residuals(record))[0]
     sampler = parametric_of(record, checked_seed(seed))[0]
-    refitter = refitter_of(record, sampler, executor=executor, label="goodness of fit")
     numbers = np.arange(require_count("n", n))
+    refitter = refitter_of(record, sampler, executor=executor, label="goodness of fit", count=len(numbers))
     refits = refitter.run(numbers, starts_of(record, refitter))
     _report_lost(refits.ok)
     if not refits.ok.any():

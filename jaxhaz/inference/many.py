@@ -16,7 +16,7 @@ from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.fitting import fitted
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.refitting import CONVERGED, Refitter
-from jaxhaz.inference.samplers import Given
+from jaxhaz.inference.samplers import Given, stacked
 from jaxhaz.likelihood.climbing import TOLERANCE
 from jaxhaz.likelihood.rows import SMALL, rows_of
 from jaxhaz.numerics.batching import bucket, run_tasks
@@ -93,7 +93,7 @@ def _batched(
                 objective.typical.units.convert(family, np.tile(theta, (len(shift), 1)), shift)
             )
 
-        sampler = Given([rows[i] for i in members], size)
+        sampler = Given(stacked([rows[i] for i in members], size))
         refitter = Refitter(
             objective.widened(sampler.rows),
             sampler,

@@ -96,7 +96,10 @@ def _copies(study: Study) -> np.ndarray:
 
 
 class Parametric:
-    """A `Sampler`. The study, `design` and `keys` have a row for each of `source`; rows of equal keys are alike."""
+    """A `Sampler`. The study, `design` and `keys` have a row for each of `source`; rows of equal keys are alike.
+
+    The first `used` rows of a data set hold its units. It is padded to `room` rows if they are no more than that.
+    """
 
     law: _Law
 
@@ -109,6 +112,7 @@ class Parametric:
         design: Design | None = None,
         source: np.ndarray | None = None,
         keys: np.ndarray | None = None,
+        room: int = 0,
     ) -> None:
         self.family, self.seed, self.crowds = family, seed, None
         rows, counted = np.arange(len(study.weight)), bool(np.all(study.weight == np.round(study.weight)))
@@ -124,7 +128,7 @@ class Parametric:
             elif counted:
                 picked = _copies(study)
             self.top = self._longest(study, float(units))
-        self.size = bucket(len(picked), steps=8)
+        self.used, self.size = len(picked), room if len(picked) <= room else bucket(len(picked), steps=8)
         present, picked = np.arange(self.size) < len(picked), pad(picked, self.size)
         self.study = study.take(picked, present * (1.0 if counted else study.weight[picked]))
         if study.rank is not None:

@@ -89,7 +89,7 @@ class Refitter:
     """Refits an objective's model to the data sets of a sampler, whose rows have the covariates of `design`.
 
     The quadrature rule is laid for the points `around`. Given the `count` of runs to come, it compiles only if they
-    would repay that.
+    would repay that. Given `room` for so many rows, it compiles only a `Stepper`.
     """
 
     def __init__(
@@ -103,6 +103,7 @@ class Refitter:
         label: str | None = None,
         tolerance: float = QUICK,
         count: float = np.inf,
+        room: int = 0,
     ) -> None:
         self.objective, self.sampler, self.design, self.executor, self.label = (
             objective,
@@ -124,6 +125,8 @@ class Refitter:
         steps, turns = terms_of(objective.spec).length(2), _TURNS * (len(BARRIER) if objective.constrained else 1)
         compiled = turns * ledger.host_seconds(steps, count * (size + nodes) / 3) > ledger.compile_seconds(steps)
         self.climber = Climber(spec, common, objective.free, sampler, lanes, compiled, tolerance)
+        if room:
+            self.climber = dataclasses.replace(self.climber, lanes=_PART, compiled=False, room=room * compiled)
         if len(self.edges):
             self.climber = self._on(self.edges)
 

@@ -17,6 +17,7 @@ from jaxhaz.inference.designs import study_of
 from jaxhaz.inference.parametric import Parametric
 from jaxhaz.inference.refitting import Refitter
 from jaxhaz.inference.samplers import Cases, Sampler
+from jaxhaz.likelihood.objective import Objective
 
 # A rival maximum this far below the best hardly ever overtakes it in a replicate.
 _IN_CONTENTION = 6.0
@@ -65,7 +66,9 @@ def parametric_of(
     """
     keys = np.column_stack([np.empty((len(record.data), 0)), *(design.x for design in (record.design, also) if design)])
     data, source = tidied(_with_open_ends(record), keys)
-    study, words, rows = study_of(data, keys[source], record.design is not None, censoring)
+    study, words, rows = study_of(
+        replaced(data, plan=record.data.plan), keys[source], record.design is not None, censoring
+    )
     source = source[rows]
     design = record.design and record.design.take(source)
     return Parametric(record.family, record.theta, study, seed, design, source, keys[source]), words
@@ -84,13 +87,17 @@ def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:
     return Refitter(objective, sampler, around, record.design and record.design.take(sampler.source), **options)
 
 
+def inside(objective: Objective, starts: np.ndarray) -> np.ndarray:
+    """The points moved off any edge, from which Newton's method could not start."""
+    if objective.constrained:
+        starts = objective.solve(starts, path=[0.5]).theta
+    return np.where(objective.free & (objective.slopes(starts) == 0), 0.1 * objective.centre, starts)
+
+
 def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
     """The estimate, its close rivals and `extra` fresh points. On an edge or a plateau, the estimate alone would trap every replicate."""
     objective, best = record.objective, record.optima[0][1]
-    starts = np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION])
-    if objective.constrained:
-        starts = objective.solve(starts, path=[0.5]).theta
-    starts = np.where(objective.free & (objective.slopes(starts) == 0), 0.1 * objective.centre, starts)
+    starts = inside(objective, np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION]))
     extra += 2 * bool(np.isnan(record.covariance).any() and not objective.constrained)
     return np.concatenate([starts, refitter.fresh_starts(extra)]) if extra else starts
 

@@ -87,15 +87,20 @@ class Jackknife(_Reweighted):
         return self._with(self.counts - (np.arange(len(self.counts)) == numbers[:, None]))
 
 
+def stacked(datasets: Sequence[Rows], size: int) -> Rows:
+    """Data sets with the same columns as the lanes of one."""
+    return jax.tree.map(lambda *columns: np.stack(columns), *(padded(rows, size) for rows in datasets))
+
+
 class Given:
-    """Data sets that the user supplied, all with the same columns."""
+    """Data sets that are at hand, with every column (data sets, rows)."""
 
     rank: np.ndarray | None = None
 
-    def __init__(self, datasets: Sequence[Rows], size: int) -> None:
-        self.size, self.source = size, np.zeros(size, int)
-        self.rows = jax.tree.map(lambda *columns: np.stack(columns), *(padded(rows, size) for rows in datasets))
-        self.top, self.zeros = _extent(self.rows)
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.size = rows, rows.time.shape[1]
+        self.source = np.zeros(self.size, int)
+        self.top, self.zeros = _extent(rows)
 
     def draw(self, numbers: np.ndarray) -> Rows:
         return jax.tree.map(lambda column: column[numbers], self.rows)

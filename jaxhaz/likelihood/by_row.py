@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxhaz.core.curves import TIME
 from jaxhaz.covariates.design import Design
+from jaxhaz.likelihood.distances import order_moments
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
 from jaxhaz.likelihood.objective import Objective, carried_depth
 from jaxhaz.likelihood.rows import Rows, columns_of
@@ -61,3 +62,19 @@ def gains_at_one_time(objective: Objective, thetas: np.ndarray) -> bool:
     times = rows[TIME.detail][0]
     there = times == times[np.argmax(gains)]
     return bool(gains[there].sum() > np.abs(gains[~there]).sum())
+
+
+def score_covariances(
+    objective: Objective, rows: Rows, units: int, thetas: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """For a distance on sorted rows of so many units: the large-sample covariance (lanes, p, p) of its gradient.
+
+    That gradient is a weighted sum of the gaps between F and its targets, and F at the sorted failures is a sample of
+    uniform order statistics.
+    """
+    terms = terms_of(objective.spec.changed(columns=rows.present))
+    inputs = objective.inputs._replace(rows=columns_of(rows), rule=Rule(edges, {}))
+    pulls = terms.by_row(terms.pulls, 1, thetas, inputs)[1:, :, :units]
+    mean, spread = order_moments(rows.weight[:, :units] > 0, np.arange(units, 0.0, -1))
+    later = np.cumsum((pulls * mean)[..., ::-1], axis=-1)[..., ::-1]
+    return np.einsum("ilk,jlk->lij", later * np.diff(spread, prepend=0.0), later)

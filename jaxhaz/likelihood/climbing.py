@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -60,6 +61,38 @@ def is_subnormal(theta: Array) -> np.ndarray:
     return (np.abs(theta) < np.finfo(float).tiny) & (np.abs(theta) > 0)
 
 
+# The jet that Newton climbs, barrier included, then the bare objective and which parameters the barrier holds.
+Measured = tuple[Jet, tuple[Array, ...]]
+
+
+def measure(
+    spec: Spec, inputs: Inputs, starts: Array, u: Array, free: Array, barrier: Scalar, xp: Namespace, screened: bool
+) -> Measured:
+    """One evaluation, at the coordinates u from `starts`. If `screened`, it is NaN where the rule does not hold."""
+    terms = terms_of(spec)
+    coordinates = terms.coordinates
+    point = coordinates.moved(starts, u, inputs.scale, free, xp)
+    jet = bare = coordinates.jet(terms.total(2, point, inputs, xp), xp)
+    if xp is np and (lost := is_subnormal(point.theta)).any():
+        jet = bare = bare._replace(value=np.where(lost.any(-1), np.nan, bare.value))
+    kept: tuple[Array, ...] = (bare.value,)
+    if terms.barrier:
+        push = coordinates.jet(barrier * terms.push(2, point, inputs, xp), xp)
+        # As its weight falls, a barrier's curvature vanishes, unless it holds the point: then it grows.
+        kept += (free & (xp.abs(diagonal(push.hessian)) > 1 + 10 * xp.abs(diagonal(bare.hessian))),)
+        jet = Jet(*(a + b for a, b in zip(bare, push, strict=True)))
+    if screened and inputs.rule is not None and not spec.terms:
+        jet = jet._replace(value=xp.where(terms.error(point, inputs, xp) > UNRESOLVED, np.nan, jet.value))
+    if xp is np:
+        ledger.spend(_TURN)
+    return jet, kept
+
+
+def own_inputs(inputs: Inputs, lanes: Any) -> Inputs:
+    """Those of some lanes that each have data of their own."""
+    return inputs if isinstance(lanes, slice) else jax.tree.map(lambda array: of_lanes(array, lanes), inputs)
+
+
 def solve(
     spec: Spec,
     inputs: Inputs,
@@ -69,30 +102,20 @@ def solve(
     xp: Namespace,
     batched: bool = False,
     tired: newton.Tired | None = None,
+    shortcut: Callable[[Array, Any], Measured | None] | None = None,
 ) -> Solution:
-    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own."""
+    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own.
+
+    shortcut(u, lanes) may give a quicker `measure`.
+    """
     terms = terms_of(spec)
     coordinates = terms.coordinates
 
-    def evaluate(u: Array, lanes: Any) -> tuple[Jet, tuple[Array, ...]]:
-        """What Newton climbs, barrier included, along with the bare objective and which parameters the barrier holds."""
-        parted = batched and not isinstance(lanes, slice)
-        own = jax.tree.map(lambda array: of_lanes(array, lanes), inputs) if parted else inputs
-        point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
-        jet = bare = coordinates.jet(terms.total(2, point, own, xp), xp)
-        if xp is np and (lost := is_subnormal(point.theta)).any():
-            jet = bare = bare._replace(value=np.where(lost.any(-1), np.nan, bare.value))
-        kept: tuple[Array, ...] = (bare.value,)
-        if terms.barrier:
-            push = coordinates.jet(settings.barrier * terms.push(2, point, own, xp), xp)
-            # As its weight falls, a barrier's curvature vanishes, unless it holds the point: then it grows.
-            kept += (free[lanes] & (xp.abs(diagonal(push.hessian)) > 1 + 10 * xp.abs(diagonal(bare.hessian))),)
-            jet = Jet(*(a + b for a, b in zip(bare, push, strict=True)))
-        if inputs.rule is not None and not batched and not spec.terms:
-            jet = jet._replace(value=xp.where(terms.error(point, own, xp) > UNRESOLVED, np.nan, jet.value))
-        if xp is np:
-            ledger.spend(_TURN)
-        return jet, kept
+    def evaluate(u: Array, lanes: Any) -> Measured:
+        if shortcut is not None and (found := shortcut(u, lanes)) is not None:
+            return found
+        own = own_inputs(inputs, lanes) if batched else inputs
+        return measure(spec, own, starts[lanes], u, free[lanes], settings.barrier, xp, not batched)
 
     unpressed = np.zeros(free.shape, bool)
     extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))

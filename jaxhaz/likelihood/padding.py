@@ -38,7 +38,8 @@ def shape_of(spec: Spec, inputs: Inputs) -> Hashable:
     return spec, _sizes(spec, inputs), *(getattr(each, "shape", ()) for each in (inputs.guard, inputs.probes))
 
 
-def _lengthened(columns: Columns, block: int, size: int) -> tuple[Columns, Filled]:
+def lengthened(columns: Columns, block: int, size: int) -> tuple[Columns, Filled]:
+    """The columns padded to `size` rows, with the number of blocks that hold any of their own."""
     count = max(column.shape[-1] for column in columns.values())
 
     def longer(name: str, column: np.ndarray) -> np.ndarray:
@@ -58,7 +59,7 @@ def on_device(arrays: Any) -> Any:
 def padded_rows(spec: Spec, inputs: Inputs) -> tuple[Columns, Filled]:
     """The rows of the inputs, ready for a kernel."""
     block, size, _ = _sizes(spec, inputs)
-    rows = _lengthened(inputs.rows, block, size)
+    rows = lengthened(inputs.rows, block, size)
     return on_device(rows) if size > SMALL else rows
 
 
@@ -66,12 +67,12 @@ def padded_rule(spec: Spec, inputs: Inputs) -> Any:
     """The rule of the inputs, ready for a kernel."""
     if (rule := inputs.rule) is None:
         return None
-    panels, filled = _lengthened(rule.panels, _PANEL_BLOCK, MOST_PANELS)
+    panels, filled = lengthened(rule.panels, _PANEL_BLOCK, MOST_PANELS)
     if rule.nodes is None:
         return on_device(
             rule._replace(
                 edges=pad(np.asarray(rule.edges), _sizes(spec, inputs)[2] + 1), panels=panels, filled=(filled, None)
             )
         )
-    nodes, used = _lengthened(rule.nodes, _PANEL_BLOCK * quadrature.ORDER, MOST_PANELS * quadrature.ORDER)
+    nodes, used = lengthened(rule.nodes, _PANEL_BLOCK * quadrature.ORDER, MOST_PANELS * quadrature.ORDER)
     return on_device(rule._replace(edges=rule.edges[:2], panels=panels, nodes=nodes, filled=(filled, used)))

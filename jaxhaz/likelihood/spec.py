@@ -34,12 +34,15 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Criterion:
-    """Something to maximise. Each lives in a file of its own, and is listed in `criteria`."""
+    """Something to maximise. Each lives in a file of its own, and is listed in `criteria`.
 
-    name: str
-    title: str
+    Two that differ only in their rows are equal, and so share their compiled code.
+    """
+
+    name: str = field(compare=False)
+    title: str = field(compare=False)
     rows: Callable[[Lifetimes], Rows] = field(compare=False)
-    parts: Callable[[Spec, Curves], Sequence[Part]] = field(compare=False)
+    parts: Callable[[Spec, Curves], Sequence[Part]]
     # From simulated lifetimes (lanes, rows) to the criterion's own rows, unless they are the same.
     redrawn: Callable[[Rows], Rows] | None = field(default=None, compare=False)
     # Whether it is the log-likelihood of the data, so that its curvature gives errors and covariates may act.

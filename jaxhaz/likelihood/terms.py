@@ -11,11 +11,13 @@ from jaxhaz.core.curves import TIME
 from jaxhaz.core.integrands import UPPER
 from jaxhaz.covariates.effects import baseline_age, row_curves, with_row_parameters
 from jaxhaz.graphs import ops
+from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.nodes import AGE, Node, at, constant, leaf
 from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.pruning import pruned
 from jaxhaz.likelihood.constraints import Barrier, is_constrained
 from jaxhaz.likelihood.coordinates import Coordinates, Point
+from jaxhaz.likelihood.distances import TARGET
 from jaxhaz.likelihood.heads import node_sum
 from jaxhaz.likelihood.lifetimes import ENTRY, spent_by
 from jaxhaz.likelihood.spec import WEIGHT, Inputs, Part, Spec
@@ -71,6 +73,12 @@ class Terms:
     def ages(self) -> Sum:
         """The `latest_age` of each row."""
         return self._sum(Part(constant(1.0), latest_age(self.spec)))
+
+    @functools.cached_property
+    def pulls(self) -> Sum:
+        """The derivative of a distance's terms in their targets."""
+        parts = self.spec.criterion.parts(self.spec, self._curves)
+        return self._sum(*(Part(part.weight, slope(part.term, TARGET)) for part in parts))
 
     def length(self, order: int) -> int:
         """How many steps one evaluation takes."""

@@ -59,11 +59,15 @@ def chunk_size(item_size: int, device: Any = None) -> int:
     return min(most, 2 ** (max(numbers // item_size, 1).bit_length() - 1))
 
 
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     devices = jax.local_devices()
     # Two for each, so that one has work queued while the other is in Python.
-    return 2 * (max(cores, len(devices)) if devices[0].platform == "cpu" else len(devices))
+    return 2 * (max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices))
 
 
 @functools.lru_cache(maxsize=4)
@@ -77,28 +81,43 @@ def _run_shipped(shipped: bytes, task: bytes) -> bytes:
     return cloudpickle.dumps(_unpack(shipped)(pickle.loads(task)))
 
 
+def _is_watched() -> bool:
+    return sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
+
+
 def run_tasks(
-    work: Callable[[Any], Any], tasks: Sequence[Any], executor: Any = None, label: str | None = None
+    work: Callable[[Any], Any],
+    tasks: Sequence[Any],
+    executor: Any = None,
+    label: str | None = None,
+    done: Callable[[int, Any], None] | None = None,
+    threads: int | None = None,
 ) -> list[Any]:
     """Return [work(task) for task in tasks], computed on all local cores and devices or on an executor.
 
-    With a `label`, a progress bar shows on a terminal.
+    With a `label`, a progress bar shows on a terminal or in a notebook. done(number, result) is called as each task ends.
+    `threads` limits the local ones, for work in Python, where more only fight over the interpreter.
     """
     results: dict[int, Any] = {}
-    finished = _run_locally(work, tasks) if executor is None else _run_remotely(work, tasks, executor)
+    finished = _run_locally(work, tasks, threads) if executor is None else _run_remotely(work, tasks, executor)
     shown: Any = finished
-    if label and sys.stderr is not None and sys.stderr.isatty():
+    if label and tasks and _is_watched():
         from tqdm import tqdm
 
         shown = tqdm(finished, desc=label, total=len(tasks), unit="chunk", leave=False)
     try:
-        results.update(shown)
+        for i, result in shown:
+            results[i] = result
+            if done is not None:
+                done(i, result)
     finally:
         finished.close()  # type: ignore[attr-defined]
     return [results[i] for i in range(len(tasks))]
 
 
-def _run_locally(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+def _run_locally(
+    work: Callable[[Any], Any], tasks: Sequence[Any], threads: int | None = None
+) -> Iterator[tuple[int, Any]]:
     devices = jax.local_devices()
 
     def on_device(i: int) -> Any:
@@ -107,10 +126,10 @@ def _run_locally(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[t
         with jax.default_device(devices[i % len(devices)]):
             return work(tasks[i])
 
-    if len(tasks) <= 1:
+    if len(tasks) <= 1 or threads == 1:
         yield from ((i, on_device(i)) for i in range(len(tasks)))
         return
-    pool = futures.ThreadPoolExecutor(_threads())
+    pool = futures.ThreadPoolExecutor(threads or _threads())
     try:
         yield from _as_completed(lambda i: pool.submit(on_device, i), len(tasks), 4 * _threads())
     finally:

@@ -93,7 +93,7 @@ def refine(source: Source, low: Array, high: Array, sign: Array, density: Scalar
 
 def turns(times: np.ndarray, values: np.ndarray) -> tuple[list[int], np.ndarray]:
     """The direction (1 or -1) of each run of a scanned curve, and a bracket (low, high) of each turn between runs."""
-    keep = (values < np.inf) & (np.diff(times, prepend=0) > 0)
+    keep = (values < np.inf) & (times > np.append(0.0, times[:-1]))
     times, values = times[keep], np.maximum(values[keep], -1e300)
     directions: list[int] = []
     brackets = []

@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 from jaxhaz.data import nonparametric
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.data.units import tidied
+from jaxhaz.display.axes import DATA, FIT, colour, few, finish, grid, one, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import Band, band
@@ -20,16 +21,7 @@ from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.inference.profiles import Profile, together
 from jaxhaz.numerics.weighted import quantiles
 
-_FIT, _DATA = "#1f5fa8", "#3a3a3a"
 _POINTS = 256
-# More markers than this only darken the page and swell the file.
-_MOST_MARKERS = 1000
-
-
-def _text(label: str) -> str:
-    """A user's text, with nothing in it that matplotlib would read as mathematics or hide from a legend."""
-    label = label if len(label) <= 48 else label[:47] + "…"
-    return " " * label.startswith("_") + label.replace("$", r"\$")
 
 
 def setting_of(covariates: Mapping[str, Any]) -> str:
@@ -38,20 +30,6 @@ def setting_of(covariates: Mapping[str, Any]) -> str:
         f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
         for name, value in covariates.items()
     )
-
-
-def _few(*columns: np.ndarray) -> list[np.ndarray]:
-    keep = np.unique(np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), _MOST_MARKERS)).astype(int))
-    return [column[keep] for column in columns]
-
-
-def _finish(ax: Any, x: str, y: str, legend: bool = True) -> Any:
-    ax.set(xlabel=x, ylabel=y)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(alpha=0.2)
-    if legend:
-        ax.legend(frameon=False, fontsize="small")
-    return ax
 
 
 class _Plotter:
@@ -64,9 +42,11 @@ class _Plotter:
         simultaneous: bool = False,
         at: Any = None,
         parameter: str | None = None,
+        rivals: Mapping[str, Record] | None = None,
     ) -> None:
         require_level(level)
         self.record, self.level, self.simultaneous, self.parameter = record, level, simultaneous, parameter
+        self.rivals = rivals
         self.at = record.typical_covariates if at is None else at
         rows = record.asked_rows(self.at, "A plot")
         if len(rows) > 1:
@@ -74,8 +54,8 @@ class _Plotter:
                 f"A plot shows one row of covariates, and `at` has {len(rows)}. Draw each on the same `ax`."
             )
         self.life = record.distribution(record.theta, rows[0])
-        self.name = _text(record.model.name) + (
-            _text(f" at {setting_of(self.at)}") if self.at is not None and at is None else ""
+        self.name = text(record.model.name) + (
+            text(f" at {setting_of(self.at)}") if self.at is not None and at is None else ""
         )
         # The pooled estimate is not what any one row of a regression should follow.
         self.steps = None if record.design else nonparametric.best_estimate(record.data)
@@ -95,17 +75,23 @@ class _Plotter:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)  # The legend says when there is no band.
             result = band(self.record, t, name, self.level, self.simultaneous, self.at)
-        banded = np.isfinite(result.lower).any()
-        ax.plot(
-            t,
-            shown(result.estimate),
-            color=_FIT,
-            lw=2,
-            label=self.name + ("" if banded else f" ({self.record.status}: no band)"),
-        )
+        banded = np.isfinite(result.lower).any() and not self.rivals
+        for k, (label, rival) in enumerate((self.rivals or {}).items()):
+            life = rival.distribution(rival.theta, rival.asked_rows(self.at, "A plot")[0])
+            ax.plot(
+                t,
+                shown(getattr(life, name)(t)),
+                color=colour(k),
+                lw=1.3 if k else 2.2,
+                zorder=2 - k / 10,
+                label=text(label),
+            )
+        if not self.rivals:
+            label = self.name + ("" if banded else f" ({self.record.status}: no band)")
+            ax.plot(t, shown(result.estimate), color=FIT, lw=2, label=label)
         if banded:
             label = f"{self.level:.0%} {'simultaneous' if self.simultaneous else 'pointwise'} band"
-            ax.fill_between(t, shown(result.lower), shown(result.upper), color=_FIT, alpha=0.17, lw=0, label=label)
+            ax.fill_between(t, shown(result.lower), shown(result.upper), color=FIT, alpha=0.17, lw=0, label=label)
         if self.logarithmic:  # A curve with no finite point gives the axis no range.
             ax.update_datalim([(t[0], 0.0), (t[-1], 0.0)], updatey=False)
         ax.set_xscale("log" if self.logarithmic else "linear")
@@ -115,17 +101,17 @@ class _Plotter:
         t = self.times()
         self.curve(ax, "survival", t)
         if self.steps:
-            time, survival = _few(np.maximum(self.steps.time, t[0] * self.logarithmic), self.steps.survival)
+            time, survival = few(np.maximum(self.steps.time, t[0] * self.logarithmic), self.steps.survival)
             ax.step(
                 [t[0] if self.logarithmic else self.start, *time, self.top],
                 [1, *survival, survival[-1]],
                 where="post",
-                color=_DATA,
+                color=DATA,
                 lw=1,
                 label=self.steps.method,
             )
         ax.set_ylim(0, 1.02)
-        return _finish(ax, "time", "survival")
+        return finish(ax, "time", "survival")
 
     def _binned(self, ax: Any, name: str, rate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Any:
         """A curve over the empirical rate in bins that hold about equal numbers of failures."""
@@ -141,10 +127,10 @@ class _Plotter:
             )
             edges = np.append(self.low * 0.8 if self.logarithmic else self.start, time[picks])
             values = rate(np.append(self.steps(0.0), survival[picks]), np.diff(edges))
-            ax.stairs(values, edges, baseline=None, color=_DATA, lw=1, label=f"binned {self.steps.method}")
+            ax.stairs(values, edges, baseline=None, color=DATA, lw=1, label=f"binned {self.steps.method}")
             highest = max(highest, min(np.nanmax(values), 3 * highest))
         ax.set_ylim(0, 1.3 * highest or 1)
-        return _finish(ax, "time", "density" if name == "pdf" else name)
+        return finish(ax, "time", "density" if name == "pdf" else name)
 
     def hazard(self, ax: Any) -> Any:
         def rate(survival: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -169,8 +155,8 @@ class _Plotter:
             # Exact failures are drawn at the middle of their step, and intervals at their end.
             survival = self.steps.survival
             middle = survival if self.steps.method == "Turnbull" else (survival + np.append(1.0, survival[:-1])) / 2
-            time, height = _few(self.steps.time[self.steps.time > 0], paper(1 - middle[self.steps.time > 0]))
-            ax.plot(time, height, "o", color=_DATA, ms=3.5, label=self.steps.method)
+            time, height = few(self.steps.time[self.steps.time > 0], paper(1 - middle[self.steps.time > 0]))
+            ax.plot(time, height, "o", color=DATA, ms=3.5, label=self.steps.method)
         height = np.append(height[np.isfinite(height)], -1.0)
         ax.set_xlim(first * 0.75, self.top * 1.07)
         ticks = np.array([1e-4, 1e-3, 0.01, 0.1, 1, 2, 5, 10, 20, 40, 63.2, 90, 99, 99.99]) / 100
@@ -180,7 +166,7 @@ class _Plotter:
             ax.xaxis.set_major_locator(MaxNLocator(5) if self.top < 4 * first else LogLocator(subs=(1, 2, 5)))
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             ax.minorticks_off()
-        return _finish(ax, "time", "per cent failed (Weibull scale)")
+        return finish(ax, "time", "per cent failed (Weibull scale)")
 
     def ttt(self, ax: Any) -> Any:
         last = 1 - self.steps.survival[-1] if self.steps else float(self.life.cdf(self.top))
@@ -194,20 +180,20 @@ class _Plotter:
             u, lived = self.life.cdf(t), self.life.restricted_mean(t)
             fitted = lived / lived[-1]
         ax.plot([0, last], [0, 1], color="#999999", lw=1, ls="--", label="constant hazard")
-        ax.plot(u, fitted, color=_FIT, lw=2, label=self.name)
+        ax.plot(u, fitted, color=FIT, lw=2, label=self.name)
         if self.steps:
-            ax.plot(*_few(*nonparametric.ttt(self.record.data)), "o", color=_DATA, ms=3.5, label="data")
-        return _finish(ax, "share failed", "scaled total time on test")
+            ax.plot(*few(*nonparametric.ttt(self.record.data)), "o", color=DATA, ms=3.5, label="data")
+        return finish(ax, "share failed", "scaled total time on test")
 
     def residuals(self, ax: Any) -> Any:
         residuals, failed, weight = (column[0] for column in unit_residuals(self.record))
         steps = nonparametric.nelson_aalen(Lifetimes(residuals, failed, weight=weight))
         end = max(steps.time[-1], steps.cumulative_hazard[-1])
-        ax.plot([0, end], [0, end], color=_FIT, lw=2, label="a correct model")
+        ax.plot([0, end], [0, end], color=FIT, lw=2, label="a correct model")
         ax.plot(
-            *_few(steps.time, steps.cumulative_hazard), "o", color=_DATA, ms=3.5, label="Nelson–Aalen of the residuals"
+            *few(steps.time, steps.cumulative_hazard), "o", color=DATA, ms=3.5, label="Nelson–Aalen of the residuals"
         )
-        return _finish(ax, "Cox–Snell residual", "cumulative hazard")
+        return finish(ax, "Cox–Snell residual", "cumulative hazard")
 
     def profile(self, ax: Any) -> Any:
         record = self.record
@@ -230,10 +216,10 @@ class _Plotter:
         left, right = together([Profile(record, name).along(side.tolist()) for side in sides])
         drop = np.array([*left[::-1], *right]) - record.loglik
         cut = two_sided(self.level) ** 2 / 2
-        ax.plot(values, drop, color=_FIT, lw=2, label="profile")
-        ax.axhline(-cut, color=_DATA, lw=1, ls="--", label=f"{self.level:.0%} cut-off")
+        ax.plot(values, drop, color=FIT, lw=2, label="profile")
+        ax.axhline(-cut, color=DATA, lw=1, ls="--", label=f"{self.level:.0%} cut-off")
         ax.set(xscale="log" if wide else "linear", ylim=(-2 * cut, 0.2 * cut))
-        return _finish(ax, _text(name), "log-likelihood less its maximum")
+        return finish(ax, text(name), "log-likelihood less its maximum")
 
 
 KINDS = ("survival", "hazard", "density", "probability", "ttt", "residuals", "profile")
@@ -244,12 +230,8 @@ def plot(record: Record, kind: str | None, ax: Any, **options: Any) -> Any:
     if kind is not None:
         require_choice("kind of plot", kind, KINDS)
     plotter = _Plotter(record, **options)
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(*(2, 2) * (kind is None), figsize=(10, 7) if kind is None else (6, 4), layout="constrained")[
-            1
-        ]
+    if ax is None or hasattr(ax, "set_size_inches"):
+        ax = grid(ax, 2, 2, (5, 3.5)) if kind is None else one(ax)
     with np.errstate(all="ignore"):
         if np.ndim(ax) == 0:
             return getattr(plotter, kind or "survival")(ax)
@@ -258,20 +240,22 @@ def plot(record: Record, kind: str | None, ax: Any, **options: Any) -> Any:
     return ax
 
 
+def overlay(records: Mapping[str, Record], kind: str | None, ax: Any) -> Any:
+    """Several fits of the same data, by label, over those data."""
+    if kind is not None:
+        require_choice("kind of plot", kind, KINDS[:4])
+    return plot(next(iter(records.values())), kind, ax, rivals=records)
+
+
 def bootstrap_pairs(replicates: Mapping[str, np.ndarray], estimates: Mapping[str, float], axes: Any = None) -> Any:
     """Histograms on the diagonal and scatter plots below it, with the estimate marked."""
     names, size = list(replicates), len(replicates)
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        axes = plt.subplots(
-            size, size, figsize=(2.6 * size + 1, 2.4 * size + 0.6), layout="constrained", squeeze=False
-        )[1]
+    axes = grid(axes, size, size, (2.9, 2.6))
     kept = {name: column[np.isfinite(column)] for name, column in replicates.items()}
     # Replicates in a limit of the family would flatten the rest against an axis.
     ranges = {name: np.quantile(column, [0.002, 0.998]) for name, column in kept.items()}
     wide = {name: low > 0 and high > 30 * low for name, (low, high) in ranges.items()}
-    for (i, j), ax in np.ndenumerate(np.reshape(axes, (size, size))):
+    for (i, j), ax in np.ndenumerate(axes):
         x, y = names[j], names[i]
         if j > i:
             ax.set_visible(False)
@@ -282,16 +266,16 @@ def bootstrap_pairs(replicates: Mapping[str, np.ndarray], estimates: Mapping[str
                 kept[x],
                 np.geomspace(ranges[x][0], ranges[x][1], 41) if wide[x] else 40,
                 range=tuple(ranges[x]),
-                color=_FIT,
+                color=FIT,
                 alpha=0.6,
             )
-            ax.axvline(estimates[x], color=_DATA, lw=1)
+            ax.axvline(estimates[x], color=DATA, lw=1)
             ax.set_yticks([])
         else:
-            ax.plot(kept[x][:4000], kept[y][:4000], ".", color=_FIT, ms=2, alpha=0.3, rasterized=True)
-            ax.plot(estimates[x], estimates[y], "+", color=_DATA, ms=10, mew=2)
+            ax.plot(kept[x][:4000], kept[y][:4000], ".", color=FIT, ms=2, alpha=0.3, rasterized=True)
+            ax.plot(estimates[x], estimates[y], "+", color=DATA, ms=10, mew=2)
             ax.set_yscale("log" if wide[y] else "linear")
             ax.set_ylim(*ranges[y] if np.ptp(ranges[y]) else (None, None))
         ax.set_xlim(*ranges[x] if np.ptp(ranges[x]) else (None, None))
-        _finish(ax, _text(x) if i == size - 1 else "", _text(y) if j == 0 and i else "", legend=False)
+        finish(ax, text(x) if i == size - 1 else "", text(y) if j == 0 and i else "", legend=False)
     return axes

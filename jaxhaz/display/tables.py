@@ -1,14 +1,19 @@
-"""Small tables that print as text, display in a notebook and convert to a data frame."""
+"""Small tables that print as text, display in a notebook and convert to a data frame, LaTeX or Markdown."""
 
 from __future__ import annotations
 
+import csv
+import dataclasses
 import html
+import io
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from jaxhaz.display import markup
 
 
 def limit_headings(level: float) -> tuple[str, str]:
@@ -18,7 +23,7 @@ def limit_headings(level: float) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Table:
-    """A title, named columns, rows and notes. In HTML all of it is escaped."""
+    """A title, named columns, rows and notes. In HTML, LaTeX, Markdown and CSV all of it is escaped."""
 
     title: str
     columns: Sequence[str]
@@ -34,13 +39,21 @@ class Table:
     def _is_text(self) -> list[bool]:
         return [all(isinstance(row[i], str | None) for row in self.rows) for i in range(len(self.columns))]
 
+    def only(self, columns: Sequence[str]) -> Table:
+        """The table with some of its columns."""
+        places = [self.columns.index(name) for name in columns]
+        return dataclasses.replace(self, columns=columns, rows=[[row[i] for i in places] for row in self.rows])
+
+    def _lines(self) -> list[list[str]]:
+        return [list(self.columns), *([self._cell(value) for value in row] for row in self.rows)]
+
     def text(self) -> str:
-        lines = [list(self.columns), *([self._cell(value) for value in row] for row in self.rows)]
+        lines, is_text = self._lines(), self._is_text()
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
         aligned = (
             "  ".join(
                 cell.ljust(width) if left else cell.rjust(width)
-                for cell, width, left in zip(line, widths, self._is_text(), strict=True)
+                for cell, width, left in zip(line, widths, is_text, strict=True)
             ).rstrip()
             for line in lines
         )
@@ -48,8 +61,9 @@ class Table:
         return "\n".join([self.title, "", *aligned, *([""] if notes else []), *notes]).strip("\n")
 
     def html(self) -> str:
+        sides = ["left" if left else "right" for left in self._is_text()]
+
         def line(tag: str, values: Sequence[Any]) -> str:
-            sides = ["left" if left else "right" for left in self._is_text()]
             cells = (
                 f'<{tag} style="text-align:{side}">{html.escape(self._cell(value))}</{tag}>'
                 for value, side in zip(values, sides, strict=True)
@@ -60,6 +74,26 @@ class Table:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes if note)
         return f"<div>{title}<table><thead>{line('th', self.columns)}</thead><tbody>{''.join(line('td', row) for row in self.rows)}</tbody></table>{notes}</div>"
 
+    def latex(self) -> str:
+        def cell(value: Any) -> str:
+            is_number = isinstance(value, int | float | np.number)
+            return (markup.latex_number if is_number else markup.latex_text)(self._cell(value))
+
+        lines = [[cell(value) for value in row] for row in (self.columns, *self.rows)]
+        return markup.latex_table(self.title, lines, self._is_text(), [note for note in self.notes if note])
+
+    def markdown(self) -> str:
+        return markup.markdown_table(self.title, self._lines(), self._is_text(), [note for note in self.notes if note])
+
+    def csv(self) -> str:
+        """The columns and rows alone, with numbers to their last digit."""
+        file = io.StringIO()
+        csv.writer(file, lineterminator="\n").writerows(
+            [markup.spreadsheet_text(value) if isinstance(value, str) else value for value in row]
+            for row in (self.columns, *self.rows)
+        )
+        return file.getvalue()
+
     def frame(self) -> Any:
         import pandas as pd
 
@@ -67,7 +101,7 @@ class Table:
 
 
 class Tabular:
-    """Gives a result its printed, notebook and data-frame forms from one `_table`."""
+    """Gives a result its printed, notebook, data-frame, LaTeX and Markdown forms from one `_table`."""
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -81,3 +115,11 @@ class Tabular:
     def to_frame(self) -> Any:
         """The printed table as a pandas data frame."""
         return self._table().frame()
+
+    def to_latex(self) -> str:
+        """The printed table as a LaTeX float that needs no package. Names stay text."""
+        return self._table().latex()
+
+    def to_markdown(self) -> str:
+        """The printed table in Markdown. Names stay text."""
+        return self._table().markdown()

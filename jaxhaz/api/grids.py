@@ -1,0 +1,160 @@
+"""`simulation_study`: estimators compared over a grid of truths, sizes and kinds of censoring."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import numbers
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhaz import __version__
+from jaxhaz.api.scores import Cell, SimulationStudy
+from jaxhaz.api.studies import designed, held_in, require_truth
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.probing import hazards_at
+from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
+from jaxhaz.files.journal import Journal
+from jaxhaz.inference.auditing import SEARCHES, audited
+from jaxhaz.inference.designs import Study
+from jaxhaz.inference.streams import checked_seed
+from jaxhaz.inference.trials import Trials
+from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.numerics.batching import bucket
+
+# Studies of up to this many units share their compiled code.
+_SHARED_SIZE = 255
+
+
+def _labelled(name: str, given: Any, is_one: bool, label: Any) -> dict[str, Any]:
+    """One thing, a list or a dict by label, as a dict by label."""
+    if isinstance(given, Mapping) and not is_one:
+        pairs = [(str(key), value) for key, value in given.items()]
+    else:
+        pairs = [(label(each), each) for each in ([given] if is_one or not isinstance(given, Iterable) else given)]
+    if not pairs:
+        raise JaxhazError(f"`{name}` is empty.")
+    if twice := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
+        raise JaxhazError(f"`{name}` has {twice[0]} twice. Leave one out, or give a dict with a label for each.")
+    return dict(pairs)
+
+
+def _censoring_label(censoring: Any) -> str:
+    if isinstance(censoring, Mapping):
+        return ", ".join(f"{name}={value}" for name, value in censoring.items()) or "none"
+    if isinstance(censoring, numbers.Real) and censoring:
+        return f"{100 * float(censoring):g}%"
+    return getattr(censoring, "__name__", "none")
+
+
+def _design(truth: Distribution, n: int, censoring: Any) -> Study:
+    censoring = censoring(n) if callable(censoring) else censoring
+    if isinstance(censoring, numbers.Real) and 0 <= float(censoring) < 1:
+        censoring = {"censor_time": float(truth.quantile(1 - float(censoring)))} if censoring else None
+    if not isinstance(censoring, Mapping | None):
+        raise JaxhazError(
+            f"A `censoring` is None, a share from 0 to under 1, or keywords of jh.simulate in a dict, not {censoring!r}."
+        )
+    for name in censoring or {}:
+        require_choice("keyword of `censoring`", name, _KEYWORDS)
+    return designed(truth, n, **(censoring or {}))
+
+
+_KEYWORDS = list(inspect.signature(designed).parameters)[2:]
+
+
+def _key(truth: Distribution, trials: Trials) -> str:
+    """Stands for all that a cell's answers depend on. The formula is known by its values, here and a little way off."""
+    model, times = truth.model, truth.quantile(np.array([0.01, 0.1, 0.3, 0.6, 0.9]))
+    with np.errstate(all="ignore"):
+        moved = [
+            d.shift(x, 0.01 * np.arange(3.0) * (i + 1))
+            for i, (d, x) in enumerate(zip(model.domains.values(), trials.truth, strict=True))
+        ]
+    hazards = hazards_at(trials.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0))
+    figures = [f"{x:.9g}" for each in (trials.truth, hazards, *jax.tree.leaves(trials.study)) for x in np.ravel(each)]
+    present = [value is not None for value in trials.study]
+    text = repr((dict(model.domains), sorted(trials.fixed.items()), trials.method, present, figures))
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def simulation_study(
+    truths: Distribution | Sequence[Distribution] | Mapping[str, Distribution],
+    sizes: int | Sequence[int],
+    studies: int = 1000,
+    *,
+    methods: str | Sequence[str] = "mle",
+    censoring: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    level: float = 0.95,
+    search: str = "checked",
+    seed: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> SimulationStudy:
+    """Bias, RMSE, coverage and interval width for each truth, censoring, size and method, on common random numbers.
+
+    Parameters
+    ----------
+    truths : Distribution, or a list or dict of them
+        Each one's own model is fitted.
+    sizes : list of int
+    studies : int
+        How many data sets are simulated for each.
+    methods : list of str
+        Any that `fit` takes.
+    censoring : optional
+        One of these, or a list or dict of them: None; a share, to be censored at a fixed time; a dict of the censoring
+        keywords of `simulate`; or a function from n to any of those.
+    search : "checked", "full" or "none"
+        "checked" fits in batches, and gives the full search of `fit` to the least certain answers until it changes no
+        more. "full" gives it to every study. "none" climbs from the truth, as `simulate` does.
+    fixed, level, seed, executor : as in `simulate`
+    checkpoint : path, optional
+        A file that keeps each result as it comes. The same call goes on from it, and so does one with a larger grid.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> table = jh.simulation_study(jh.models.exponential(rate=1), [5, 20], 200, seed=0).to_frame()
+    >>> table["n"].tolist(), bool(table["rmse"][0] > table["rmse"][1])
+    ([5, 20], True)
+    """
+    require_level(level)
+    require_choice("search", search, SEARCHES)
+    studies = require_count("studies", studies)
+    truths = _labelled("truths", truths, isinstance(truths, str), repr)
+    counts = [require_count("sizes", n) for n in _labelled("sizes", sizes, False, str).values()]
+    methods = list(_labelled("methods", methods, isinstance(methods, str), str))
+    is_one = isinstance(censoring, Mapping) and set(censoring) <= set(_KEYWORDS)
+    censorings = _labelled("censoring", censoring, is_one, _censoring_label)
+    for method in methods:
+        require_choice("method", method, METHODS)
+    journal = Journal(checkpoint)
+    seed = checked_seed(journal.heading.get("seed") if seed is None and journal.heading else seed)
+
+    cells = []
+    groups: dict[tuple[str, str, str], dict[str, Trials]] = defaultdict(dict)
+    for label, truth in truths.items():
+        require_truth(truth)
+        theta, held = np.array([truth.params[name] for name in truth.model.parameters], float), held_in(truth, fixed)
+        for kind, rule in censorings.items():
+            for n in counts:
+                study, room = _design(truth, n, rule), bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
+                for method in methods:
+                    trials = Trials(truth._family, theta, held, study, method, seed, studies * len(counts), room)
+                    groups[label, kind, method][key := _key(truth, trials)] = trials
+                    cells.append((label, kind, trials, key))
+    journal.begin({"seed": seed, "version": __version__})
+    found = audited(list(groups.values()), studies, search, journal, executor)
+    result = SimulationStudy(
+        tuple(Cell(label, kind, trials, found[key]) for label, kind, trials, key in cells), level, seed, search
+    )
+    if caution := result._shortfall():
+        warn(caution)
+    return result

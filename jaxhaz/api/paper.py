@@ -1,0 +1,269 @@
+"""`study`: from one formula and one data set to all the tables and figures of a paper."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import os
+import platform
+from collections.abc import Callable, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxhaz import __version__
+from jaxhaz.api.comparing import compare, with_rivals
+from jaxhaz.api.fitting import quietly
+from jaxhaz.api.grids import simulation_study
+from jaxhaz.api.result import Fit
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.model import Model, checked_values
+from jaxhaz.data.lifetimes import as_lifetimes, is_exact
+from jaxhaz.display.tables import Table
+from jaxhaz.errors import JaxhazError, listing, require_choice, require_count
+from jaxhaz.estimation.fitting import fitted
+from jaxhaz.files.writing import write_whole
+from jaxhaz.inference.streams import checked_seed
+from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.models.catalogue import find
+from jaxhaz.report.document import Document
+from jaxhaz.report.page import checked, describe_data
+
+_RECORD = "study.json"
+
+
+class _Paper(Document):
+    """A page whose tables and figures are also kept as files, by name."""
+
+    def __init__(self, title: str) -> None:
+        super().__init__(title)
+        self.files: dict[str, str | bytes] = {}
+
+    def keep_table(self, name: str, table: Table, whole: Table | None = None) -> None:
+        self.table(table)
+        self.files |= {f"tables/{name}.tex": table.latex(), f"tables/{name}.csv": (whole or table).csv()}
+
+    def keep_figure(self, name: str, caption: str, draw: Callable[[Any], Any]) -> None:
+        with self.attempt(f"the figure of {name}"):
+            file = io.BytesIO()
+            self.figure(caption, draw, wide=True).savefig(file, format="pdf", metadata={"CreationDate": None})
+            self.files[f"figures/{name}.pdf"] = file.getvalue()
+
+
+def _moments(lives: Mapping[str, Distribution]) -> Table:
+    rows = []
+    for label, life in lives.items():
+        try:
+            one, two, three, four = (np.float64(life.moment(k)) for k in (1, 2, 3, 4))
+        except JaxhazError:
+            one = two = three = four = np.float64(np.nan)
+        with np.errstate(all="ignore"):
+            variance = two - one**2
+            skewness = (three - 3 * one * two + 2 * one**3) / variance**1.5
+            kurtosis = (four - 4 * one * three + 6 * one**2 * two - 3 * one**4) / variance**2
+            figures = [(one, one), (np.sqrt(variance), two), (skewness, three), (kurtosis, four)]
+        rows.append((label, life.quantile(0.5), *(np.inf if moment == np.inf else x for x, moment in figures)))
+    notes = ["NaN marks a moment that could not be integrated." * bool(np.isnan([row[1:] for row in rows]).any())]
+    return Table("Moments", ("parameters", "median", "mean", "sd", "skewness", "kurtosis"), rows, notes, ".5g")
+
+
+def _family(paper: _Paper, fit: Fit) -> None:
+    model, lives = fit.model, {"as fitted": fit.distribution}
+    paper.section("The family", *(model.description or model.name).split("\n\n"))
+    with paper.attempt("redundancy"):
+        faults = [
+            f"No data could tell {listing(group)} apart." if len(group) > 1 else f"{listing(group)} has no effect."
+            for group in model.redundancy(fit.fixed)
+        ]
+        paper.cautions += [f"{fault} Fix a parameter, or write the family with fewer." for fault in faults]
+        paper.say(f"{' '.join(faults) or 'No parameter is redundant.'} This is numerical evidence, not proof.")
+    with paper.attempt("the shapes"):
+        shapes = model.shapes(fit.fixed)
+        paper.keep_table("shapes", shapes._table())
+        paper.keep_figure("shapes", "An example of each shape of hazard, with its turning points.", shapes.plot)
+        lives |= {f"{row[0]}, as above": life for row, life in zip(shapes._table().rows, shapes.values(), strict=True)}
+    with paper.attempt("the moments"):
+        paper.keep_table("moments", _moments(lives))
+
+
+def _by_method(fit: Fit, methods: Sequence[str]) -> Table:
+    record, rows, notes = fit._record, [], []
+    for method in methods:
+        try:
+            own = record if method == "mle" else fitted(fit.model, record.family, fit.data, fit.fixed, method=method)
+        except JaxhazError as error:
+            notes.append(str(error))
+        else:
+            rows.append((method, own.status, *own.params.values(), own.loglik))
+    return Table("Estimates by each method", ("method", "status", *fit.params, "loglik"), rows, notes)
+
+
+def _estimates(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: Any) -> list[str]:
+    """Returns the methods that take these data."""
+    paper.section("The fit")
+    table = fit._table()
+    with paper.attempt("the profile intervals"):
+        table = fit._table(method="profile")
+    paper.keep_table("fit", table)
+    paper.keep_figure("fit", "The fit over the data, with pointwise 95% bands.", lambda figure: fit.plot(None, figure))
+    paper.section("Other estimates")
+    by_method = _by_method(fit, settings["methods"])
+    paper.keep_table("methods", by_method)
+    with paper.attempt("the bootstrap"):
+        replicates = fit.bootstrap(settings["bootstrap"], seed=settings["seed"], executor=executor)
+        paper.keep_table("bootstrap", replicates._table())
+        paper.keep_table("bias", replicates.bias_corrected("link")._table())
+    return [row[0] for row in by_method.rows]
+
+
+def _rivals(paper: _Paper, fit: Fit, rivals: Any, settings: Mapping[str, Any], executor: Any) -> None:
+    paper.section("Against rivals")
+    with paper.attempt("the comparison"):
+        tests = {"statistics": True, "bootstrap": settings["tests"] or None} if is_exact(fit.data) else {}
+        models = with_rivals(fit.data, rivals, (fit.model, fit.fixed))
+        ranking = compare(fit.data, models, seed=settings["seed"], executor=executor, **tests)  # type: ignore[arg-type]
+        paper.cautions.append(ranking._verdict())
+        whole = ranking._table()
+        last = whole.columns.index("weight") + 1
+        paper.keep_table("comparison", whole.only(whole.columns[:last]))
+        if tests:
+            note = "ks is Kolmogorov–Smirnov, cvm Cramér–von Mises and ad Anderson–Darling."
+            note += f" Each p-value is from {settings['tests']} refitted replicates." * bool(settings["tests"])
+            statistics = whole.only(["model", *whole.columns[last:]])
+            paper.keep_table("goodness", dataclasses.replace(statistics, title="Goodness of fit", notes=[note]))
+        paper.keep_figure("comparison", "The leading fits over the data.", lambda figure: ranking.plot(None, figure))
+
+
+def _simulation(paper: _Paper, fit: Fit, methods: Sequence[str], settings: Mapping[str, Any], executor: Any) -> None:
+    paper.section("Estimators compared by simulation")
+    with paper.attempt("the simulation study"):
+        if settings["truth"] is not None:
+            truth = fit.model(**{**fit.fixed, **settings["truth"]})
+        elif fit.optima and not np.isnan(list(fit.se.values())).any():
+            truth = fit.distribution
+        else:
+            raise JaxhazError(
+                f"The fit is {fit.status}, which makes it a poor truth. Name one with truth= (--truth NAME=VALUE)."
+            )
+        data = fit.data
+        censored = max(1 - data.events / data.n, float(truth.survival(np.inf)) * 1.05)
+        result = simulation_study(
+            truth,
+            settings["sizes"],
+            settings["studies"],
+            methods=methods,
+            censoring=min(censored, 0.999),
+            fixed=fit.fixed,
+            seed=settings["seed"],
+            executor=executor,
+        )
+        paper.say("The share that is suspended in the data is censored here, at a fixed time." * bool(censored))
+        paper.keep_table("simulation", result._table(), result._whole())
+        paper.keep_figure(
+            "simulation",
+            "Bias and RMSE against n, with two Monte Carlo errors.",
+            lambda figure: result.plot(axes=figure),
+        )
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    """Those of a study that is in the folder already. Anything else there is never written over."""
+    try:
+        return [str(name) for name in json.loads((folder / _RECORD).read_bytes())["files"]]
+    except (OSError, ValueError, LookupError, TypeError):
+        if taken := [
+            name for name in ("index.html", _RECORD, "fit.json", "tables", "figures") if (folder / name).exists()
+        ]:
+            raise JaxhazError(
+                f"{folder} holds {listing(taken)}, which no study wrote. Choose another folder."
+            ) from None
+        return []
+
+
+def study(
+    model: Model | str,
+    data: Any,
+    folder: str | os.PathLike[str],
+    *,
+    event: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    rivals: Sequence[Any] | None = None,
+    methods: Sequence[str] | None = None,
+    truth: Mapping[str, float] | None = None,
+    sizes: Sequence[int] = (50, 100, 200, 400),
+    studies: int = 200,
+    bootstrap: int = 1000,
+    tests: int = 199,
+    seed: int | None = 0,
+    executor: Any = None,
+) -> Path:
+    """Study a family on one data set, as a paper would, and return the path of the page.
+
+    The folder gets `index.html`, `tables/` as .tex and .csv, `figures/` as PDF, `fit.json` for `jh.load`, and
+    `study.json` with the settings and versions. A part that cannot be made is left out, and the page says why.
+
+    Parameters
+    ----------
+    model, data, event, fixed : as in `fit`
+    rivals : list, optional
+        As the models of `compare`.
+    methods : list of str, optional
+        All six by default.
+    truth, sizes, studies : optional
+        Of the simulation. The truth is the fit by default.
+    bootstrap, tests : int
+        The replicates for intervals and bias, and those for each rival's p-values, which may be 0.
+    seed, executor : as in `Fit.bootstrap`
+    """
+    model, lifetimes, folder = find(model), as_lifetimes(data, event), Path(folder)
+    settings: dict[str, Any] = {
+        "seed": checked_seed(seed),
+        "methods": list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods),
+        "truth": None if truth is None else checked_values(model.domains, truth, model.name),
+        "sizes": [require_count("sizes", n) for n in sizes],
+        "studies": require_count("studies", studies),
+        "bootstrap": require_count("bootstrap", bootstrap),
+        "tests": require_count("tests", tests, 0),
+    }
+    for method in settings["methods"]:
+        require_choice("method", method, METHODS)
+    names = [find(each[0] if isinstance(each, tuple) else each).name for each in rivals or ()]
+    earlier, fit = _earlier_files(folder), quietly(model, lifetimes, fixed=fixed)
+    folder.mkdir(parents=True, exist_ok=True)
+
+    paper = _Paper(f"A study of {model.name}")
+    paper.cautions.append(fit.message)
+    describe_data(paper, fit._record)
+    _family(paper, fit)
+    usable = _estimates(paper, fit, settings, executor)
+    _rivals(paper, fit, rivals, settings, executor)
+    _simulation(paper, fit, usable, settings, executor)
+    paper.section("Checks")
+    with paper.attempt("the checks"):
+        paper.keep_table("checks", checked(paper, fit._record))
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "matplotlib")}
+    settings |= {
+        "model": model.recipe or model.name,
+        "fixed": fit.fixed,
+        "rivals": names or None,
+        "data": lifetimes.source,
+    }
+    settings["versions"] = {"jaxhaz": __version__, "python": platform.python_version(), **versions}
+    paper.section("To repeat it", "These settings are also in study.json, and the data are in fit.json.")
+    paper.say(
+        "\n".join(f"{name}: {json.dumps(value, ensure_ascii=False)}" for name, value in settings.items()), tag="pre"
+    )
+
+    # The record comes first, so that a folder which was left half written is still known as a study's.
+    write_whole(folder / _RECORD, json.dumps({**settings, "files": list(paper.files)}, indent=2) + "\n")
+    for stale in (path for kind in ("tables", "figures") for path in (folder / kind).glob("*")):
+        if stale.relative_to(folder).as_posix() in set(earlier) - set(paper.files):
+            stale.unlink()
+    for name, content in {**paper.files, "index.html": paper.html()}.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        write_whole(folder / name, content)
+    fit.save(folder / "fit.json")
+    return folder / "index.html"

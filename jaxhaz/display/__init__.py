@@ -1,0 +1,1 @@
+"""Tables and axes that any result can be shown with. A user's text stays text in all of them."""

@@ -1,0 +1,63 @@
+"""What all plots have in common. matplotlib is imported only when a figure is needed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+FIT, DATA = "#1f5fa8", "#3a3a3a"
+# These can be told apart with any common kind of colour blindness.
+_COLOURS = (FIT, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#777777")
+_MARKERS = "os^Dv<>p"
+# More markers than this only darken the page and swell the file.
+_MOST_MARKERS = 1000
+
+
+def colour(number: int) -> str:
+    """The colour of one of several series."""
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def marker(number: int) -> str:
+    """The marker of one of several series."""
+    return _MARKERS[(number + number // len(_MARKERS)) % len(_MARKERS)]
+
+
+def text(label: str, longest: int = 48) -> str:
+    """A user's text, with nothing in it that matplotlib would read as mathematics or hide from a legend."""
+    label = label if len(label) <= longest else label[: longest - 1] + "…"
+    return " " * label.startswith("_") + label.replace("$", r"\$")
+
+
+def few(*columns: np.ndarray) -> list[np.ndarray]:
+    """As many entries of the columns as are worth drawing, evenly spread."""
+    keep = np.unique(np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), _MOST_MARKERS)).astype(int))
+    return [column[keep] for column in columns]
+
+
+def one(ax: Any = None) -> Any:
+    """The given axes, or those of a new figure."""
+    return grid(ax, 1, 1, (6, 4))[0, 0]
+
+
+def grid(axes: Any, rows: int, columns: int, size: tuple[float, float] = (3.4, 2.8)) -> np.ndarray:
+    """Axes of shape (rows, columns): those given, or new ones of that size on the given figure or a new one."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.figure(layout="constrained")
+    if hasattr(axes, "set_size_inches"):
+        axes.set_size_inches(max(size[0] * columns, 5), max(size[1] * rows, 3.2))
+        axes = axes.subplots(rows, columns)
+    return np.reshape(axes, (rows, columns))
+
+
+def finish(ax: Any, x: str, y: str, legend: bool = True) -> Any:
+    """Label the axes and give them the common look."""
+    ax.set(xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.2)
+    if legend:
+        ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,162 @@
+"""The simulated studies of one truth, size, censoring and method: fitted in a batch, or one by one as a user would."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhaz.core.domains import magnitudes
+from jaxhaz.core.family import Family
+from jaxhaz.errors import JaxhazError
+from jaxhaz.inference.designs import Study
+from jaxhaz.inference.parametric import Parametric
+from jaxhaz.inference.refitting import CONVERGED, EMPTY, FAILED, Refits, Refitter
+from jaxhaz.inference.replicating import inside
+from jaxhaz.inference.samplers import Given, lifetimes_of
+from jaxhaz.likelihood.by_row import score_covariances
+from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.likelihood.objective import Objective
+from jaxhaz.likelihood.rows import Rows
+from jaxhaz.numerics.arrays import to_numpy
+from jaxhaz.numerics.batching import bucket, pad
+from jaxhaz.search.choosing import estimate
+from jaxhaz.search.exploring import Search
+from jaxhaz.search.starts import best_of, cloud
+from jaxhaz.search.verdicts import STATUSES
+
+# Two fits whose objectives are this close have found the same answer.
+SAME = 1e-3
+# So many studies of each batch also climb from unlike starts, which have these ranks in a cloud of 256.
+_PROBED, _RIVALS = 16, [0, 8, 32, 96]
+_STEPS = (100,)
+_BATCH, _BATCH_ROWS = 1024, 2**20
+
+
+class Answers(NamedTuple):
+    """For each study: the estimate and its errors, both NaN if there is none, the objective, and an index into STATUS_NAMES."""
+
+    theta: np.ndarray
+    se: np.ndarray
+    value: np.ndarray
+    status: np.ndarray
+    # Whether unlike starts found different maxima.
+    contested: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """`count` is how many fits like these there will be, and `room` the rows to pad to, so that sizes share their code."""
+
+    family: Family
+    truth: np.ndarray
+    fixed: Mapping[str, float]
+    study: Study
+    method: str
+    seed: int
+    count: int
+    room: int
+
+    @property
+    def units(self) -> int:
+        return int(self.study.weight.sum())
+
+    @property
+    def batch(self) -> int:
+        """How many studies are drawn and climbed together."""
+        return min(_BATCH, bucket(self.count, steps=1), max(_BATCH_ROWS // self.room, 8))
+
+    @functools.cached_property
+    def sampler(self) -> Parametric:
+        return Parametric(self.family, self.truth, self.study, self.seed, room=self.room)
+
+    def drawn(self, numbers: np.ndarray) -> Rows:
+        """The studies' lifetimes, with every column (studies, rows)."""
+        rows = to_numpy(self.sampler.draw(pad(numbers, self.batch)))
+        shape, used = rows.time.shape, self.sampler.used
+        return jax.tree.map(lambda column: np.broadcast_to(column, shape)[: len(numbers), :used], rows)
+
+    def _objective(self, drawn: Rows, lane: int) -> Objective:
+        return Objective(self.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
+
+    def _errors(
+        self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
+    ) -> np.ndarray:
+        """From the inverse of the curvature, which is the covariance itself unless the criterion is a distance."""
+        size, variance = magnitudes(theta), np.diagonal(inverse, axis1=1, axis2=2)
+        if rows.target is not None:
+            middle = score_covariances(objective, rows, self.units, theta, edges) * size[:, :, None] * size[:, None]
+            known = np.nan_to_num(inverse)
+            middle = np.where((variance > 0)[:, :, None] & (variance > 0)[:, None], middle, 0.0)
+            variance = np.einsum("lij,ljk,lki->li", known, middle, known) + 0 * variance
+        return np.sqrt(np.abs(variance)) * size
+
+    def unanswered(self, count: int, status: int = FAILED) -> Answers:
+        blank = np.full((count, len(self.truth)), np.nan)
+        return Answers(blank, blank.copy(), np.full(count, np.nan), np.full(count, status), np.zeros(count, bool))
+
+    def climbed(self, numbers: np.ndarray, rivals: bool) -> Answers:
+        """Newton from the truth. With `rivals`, some studies start elsewhere too, and all do if that helps any."""
+        drawn, criterion = self.drawn(numbers), METHODS[self.method]
+        if not drawn.failed.any():
+            return self.unanswered(len(numbers), EMPTY)
+        with np.errstate(all="ignore"):
+            objective = self._objective(drawn, int(np.argmax(drawn.failed.sum(-1))))
+            objective = objective.like(Search(objective.sample).objective)
+            rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
+            objective.spec = objective.spec.changed(criterion=dataclasses.replace(criterion, redrawn=None))
+            start = objective.typical.pinned(self.truth[None].copy())
+            refitter = Refitter(
+                objective, Given(rows), start, count=self.count, room=max(self.room, rows.time.shape[1])
+            )
+            start = inside(objective, start)
+            others = best_of(objective, cloud(objective, 256))[_RIVALS * rivals]
+            best, contested = _best_climbs(refitter, len(numbers), start, others)
+            status = np.where(drawn.failed.any(-1), best.status, EMPTY)
+            theta = np.where(status[:, None] < FAILED, best.theta, np.nan)
+            errors = self._errors(objective, rows, refitter.edges, theta, best.covariance) + 0 * theta
+        return Answers(theta, errors, best.value, status, contested)
+
+    def searched(self, numbers: np.ndarray) -> Answers:
+        """What `jh.fit` makes of each study."""
+        drawn, result = self.drawn(numbers), self.unanswered(len(numbers))
+        result.status[~drawn.failed.any(-1)] = EMPTY
+        for i in np.flatnonzero(drawn.failed.any(-1)).tolist():
+            try:
+                with np.errstate(all="ignore"):
+                    found = estimate(self._objective(drawn, i))
+                    result.value[i], result.status[i] = found.value, STATUSES.index(found.status)
+                    if found.optima and found.status != "unidentified":
+                        own = found.objective
+                        rows = jax.tree.map(lambda column: column[None], own.criterion.rows(own.data))
+                        errors = self._errors(own, rows, own.edges, found.theta[None], found.covariance[None])
+                        result.theta[i], result.se[i] = found.theta, errors[0]
+            except JaxhazError:  # `jh.fit` would refuse these data, and the study stays "failed".
+                continue
+        return result
+
+
+def _best_climbs(refitter: Refitter, count: int, start: np.ndarray, others: np.ndarray) -> tuple[Refits, np.ndarray]:
+    def from_others(lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.tile(lanes, len(others)), np.repeat(others, len(lanes), axis=0)
+
+    def keep_better(lanes: np.ndarray, runs: Refits) -> bool:
+        contested[lanes[(runs.status == CONVERGED) & (np.abs(runs.value - best.value[lanes]) > SAME)]] = True
+        better = np.flatnonzero(runs.ok & ~(best.value[lanes] > runs.value - SAME))
+        order = better[np.argsort(runs.value[better])]  # Of several for one study, the last is the one that stays.
+        for field, values in zip(best, runs, strict=True):
+            field[lanes[order]] = values[order]
+        return bool(len(better))
+
+    lanes, starts = from_others(np.arange(min(count, _PROBED)))
+    runs = refitter.climb(np.append(np.arange(count), lanes), np.vstack([start.repeat(count, 0), starts]), _STEPS)
+    best, contested = Refits(*(field[:count] for field in runs)), np.zeros(count, bool)
+    if keep_better(lanes, Refits(*(field[count:] for field in runs))) and count > _PROBED:
+        lanes, starts = from_others(np.arange(_PROBED, count))
+        keep_better(lanes, refitter.climb(lanes, starts, _STEPS))
+    return best, contested

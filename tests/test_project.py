@@ -55,12 +55,39 @@ def test_every_public_name_resolves_and_a_fit_imports_nothing_it_does_not_need()
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False set()\n"
 
 
+def run_page(page, folder):
+    """The names that a page's code makes. It must draw just the pictures that the page shows."""
+    names = runpy.run_path(str(ROOT / "examples" / "pictures.py"))["run_page"](page, folder)
+    shown = re.findall(r"!\[.*\]\((?:docs/)?(.*)\)", (ROOT / page).read_text())
+    assert sorted(path.name for path in folder.glob("*.png")) == sorted(shown)
+    return names
+
+
+@pytest.mark.slow
+def test_the_tutorial_says_what_its_code_finds(tmp_path):
+    names = run_page("docs/tutorial.md", tmp_path)
+    assert names["fit"].loglik == pytest.approx(-376.369, abs=5e-4)
+    assert set(names["ranking"].close) == {"extended Chen", "lognormal"}
+    assert list(names["shapes"]) == ["increasing", "bathtub", "increasing-decreasing-increasing"]
+
+
+def test_the_reference_lists_every_public_name():
+    listed = {line.rpartition(".")[2] for line in (ROOT / "docs" / "api.md").read_text().splitlines() if ":::" in line}
+    assert set(jh.__all__) <= listed
+
+
+@pytest.mark.slow
+def test_a_sampler_of_the_loglik_agrees_with_the_profile_intervals():
+    names = runpy.run_path(str(ROOT / "examples" / "bayes.py"))
+    for name, limits in names["profile"].items():
+        # The Monte Carlo error of such a quantile is about 0.05 standard errors, and the prior moves it about as far.
+        assert names["credible"][name] == pytest.approx(limits, abs=0.25 * names["fit"].se[name])
+
+
 @pytest.mark.xdist_group("floyd")
-def test_the_readme_runs(capsys, monkeypatch):
+def test_the_readme_runs(capsys, monkeypatch, tmp_path):
     text = (ROOT / "README.md").read_text()
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    assert names["fit"].status == "converged"
+    assert run_page("README.md", tmp_path)["fit"].status == "converged"
     monkeypatch.chdir(ROOT)
     command = shlex.split(re.search(r"^\./run jaxhaz (fit .*)", text, re.MULTILINE)[1])
     command[command.index("--bootstrap") + 1] = "200"

@@ -93,6 +93,7 @@ def simulation_study(
     fixed: Mapping[str, float] | None = None,
     level: float = 0.95,
     search: str = "checked",
+    most_searches: int | None = None,
     seed: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -114,6 +115,8 @@ def simulation_study(
     search : "checked", "full" or "none"
         "checked" fits in batches, and gives the full search of `fit` to the least certain answers until it changes no
         more. "full" gives it to every study. "none" climbs from the truth, as `simulate` does.
+    most_searches : int, optional
+        A limit on those full searches. The result says so if it was reached.
     fixed, level, seed, executor : as in `simulate`
     checkpoint : path, optional
         A file that keeps each result as it comes. The same call goes on from it, and so does one with a larger grid.
@@ -128,6 +131,7 @@ def simulation_study(
     require_level(level)
     require_choice("search", search, SEARCHES)
     studies = require_count("studies", studies)
+    most_searches = None if most_searches is None else require_count("most_searches", most_searches, 0)
     truths = _labelled("truths", truths, isinstance(truths, str), repr)
     counts = [require_count("sizes", n) for n in _labelled("sizes", sizes, False, str).values()]
     methods = list(_labelled("methods", methods, isinstance(methods, str), str))
@@ -151,10 +155,10 @@ def simulation_study(
                     groups[label, kind, method][key := _key(truth, trials)] = trials
                     cells.append((label, kind, trials, key))
     journal.begin({"seed": seed, "version": __version__})
-    found = audited(list(groups.values()), studies, search, journal, executor)
+    found, cut = audited(list(groups.values()), studies, search, journal, executor, most_searches)
     result = SimulationStudy(
-        tuple(Cell(label, kind, trials, found[key]) for label, kind, trials, key in cells), level, seed, search
+        tuple(Cell(label, kind, trials, found[key]) for label, kind, trials, key in cells), level, seed, search, cut
     )
-    if caution := result._shortfall():
+    if caution := f"{result._shortfall()} {result._unchecked()}".strip():
         warn(caution)
     return result

@@ -157,6 +157,7 @@ def _simulation(paper: _Paper, fit: Fit, methods: Sequence[str], settings: Mappi
             methods=methods,
             censoring=min(censored, 0.999),
             fixed=fit.fixed,
+            most_searches=settings["most_searches"],
             seed=settings["seed"],
             executor=executor,
         )
@@ -193,8 +194,9 @@ def study(
     rivals: Sequence[Any] | None = None,
     methods: Sequence[str] | None = None,
     truth: Mapping[str, float] | None = None,
-    sizes: Sequence[int] = (50, 100, 200, 400),
+    sizes: Sequence[int] = (50, 100, 200),
     studies: int = 200,
+    most_searches: int | None = 32,
     bootstrap: int = 1000,
     tests: int = 199,
     seed: int | None = 0,
@@ -212,8 +214,8 @@ def study(
         As the models of `compare`.
     methods : list of str, optional
         All six by default.
-    truth, sizes, studies : optional
-        Of the simulation. The truth is the fit by default.
+    truth, sizes, studies, most_searches : optional
+        As in `simulation_study`. The truth is the fit by default.
     bootstrap, tests : int
         The replicates for intervals and bias, and those for each rival's p-values, which may be 0.
     seed, executor : as in `Fit.bootstrap`
@@ -225,6 +227,7 @@ def study(
         "truth": None if truth is None else checked_values(model.domains, truth, model.name),
         "sizes": [require_count("sizes", n) for n in sizes],
         "studies": require_count("studies", studies),
+        "most_searches": None if most_searches is None else require_count("most_searches", most_searches, 0),
         "bootstrap": require_count("bootstrap", bootstrap),
         "tests": require_count("tests", tests, 0),
     }

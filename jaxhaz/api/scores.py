@@ -129,6 +129,7 @@ class SimulationStudy(Tabular):
     level: float
     seed: int
     search: str
+    _cut_short: bool = False
 
     @functools.cached_property
     def _lines(self) -> list[dict[str, Any]]:
@@ -154,6 +155,12 @@ class SimulationStudy(Tabular):
             f"limit of the family; the most are {max(lost)}, for n = {worst.n} by {worst.method}. Bias and RMSE rest on "
             "the rest, counted in `used`."
         ) * any(lost)
+
+    def _unchecked(self) -> str:
+        return (
+            "The full searches reached their limit while they still changed answers, so a user's verdicts may differ from "
+            "some of these. Raise `most_searches` (--most-searches)."
+        ) * self._cut_short
 
     def _table(self) -> Table:
         keys = [key for key in ("truth", "censoring") if len({getattr(cell, key) for cell in self.cells}) > 1]
@@ -182,6 +189,7 @@ class SimulationStudy(Tabular):
                 "full": "Every fit is by the full search.",
                 "none": "Every fit climbed from the truth, which flatters an estimator with several maxima.",
             }[self.search],
+            self._unchecked(),
             self._shortfall(),
         ]
         return Table(title, shown, [[line[key] for key in shown] for line in self._lines], notes, ".3g")

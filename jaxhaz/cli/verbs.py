@@ -256,7 +256,9 @@ def study(options: Namespace) -> int:
     """Write a paper's tables and figures."""
     model, data = _model(options), _read(options)
     assert model is not None
-    given = {name: getattr(options, name) for name in ("sizes", "studies", "bootstrap", "tests", "seed")}
+    given = {
+        name: getattr(options, name) for name in ("sizes", "studies", "most_searches", "bootstrap", "tests", "seed")
+    }
     print(f"Read {data.source}\n{data.describe()}", flush=True)
     with _executor(options.scheduler) as executor:
         page = jh.study(

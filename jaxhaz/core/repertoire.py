@@ -141,6 +141,8 @@ def _screened(family: Family, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarra
         & ~_turns_ahead(log_hazard, [-13, -9, -5, -1])
     )
     possible = are_valid(family, thetas) & ~np.any((hazard < 0) & (spent < 1e8), axis=1) & finite.any(axis=1)
+    # A life that has hardly begun by t = 1e30 makes its later turns past the last float, and would pass for a simpler shape.
+    whole &= spent[:, np.searchsorted(_X, 69.0)] > 0.01
     plain = np.where(bulk == seen, 3 + np.minimum(bulk_size, 0.5) * 6, np.minimum(size, 1.0))
     return np.where(possible, seen, np.nan), plain, whole
 

@@ -33,6 +33,11 @@ _LATEX |= {
 _PLAIN, _ACCENTS = "°±×µßæÆøØłŁ…", set("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327")
 # A float cannot be broken over pages, so a longer table is set as several.
 _PAGE_ROWS = 40
+# A table wider than the text is scaled down if graphicx is loaded, and else reaches equally into both margins.
+_PLACED = (
+    r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi"
+    r"\makebox[\linewidth]{\usebox0}"
+)
 
 
 def _one_line(text: str) -> str:
@@ -68,12 +73,12 @@ def latex_table(title: str, lines: Sequence[Sequence[str]], left: Sequence[bool]
         caption = latex_text("; ".join(title.splitlines())) + " (continued)" * bool(first)
         floats += [r"\begin{table}[htbp]", r"\centering" + size, *[rf"\caption{{{caption}}}"] * bool(title)]
         floats += [
-            rf"\begin{{tabular}}{{{''.join('l' if each else 'r' for each in left)}}}",
+            rf"\sbox0{{\begin{{tabular}}{{{''.join('l' if each else 'r' for each in left)}}}",
             r"\hline",
             head,
             r"\hline",
         ]
-        floats += [*body[first : first + _PAGE_ROWS], r"\hline", r"\end{tabular}"]
+        floats += [*body[first : first + _PAGE_ROWS], r"\hline", r"\end{tabular}}", _PLACED]
         if first + _PAGE_ROWS >= len(body):
             floats += [rf"\par\smallskip\parbox{{\linewidth}}{{{latex_text(note)}}}" for note in notes]
         floats.append(r"\end{table}")

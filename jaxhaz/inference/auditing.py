@@ -1,7 +1,7 @@
 """The answers that users would get in many simulated studies, for much less than a full search of each.
 
 A batch answers every study. Full searches then go through the least certain answers, in growing rounds, until a whole
-round changes nothing.
+round changes nothing, or a limit on their number is reached.
 """
 
 from __future__ import annotations
@@ -81,9 +81,17 @@ def _differ(batch: Answers, full: Answers) -> np.ndarray:
 
 
 def audited(
-    groups: Sequence[Mapping[str, Trials]], studies: int, search: str, journal: Journal, executor: Any
-) -> dict[str, Audited]:
-    """The answers of each cell, by a key that stands for all that they depend on. A group's cells differ only in size."""
+    groups: Sequence[Mapping[str, Trials]],
+    studies: int,
+    search: str,
+    journal: Journal,
+    executor: Any,
+    most: int | None = None,
+) -> tuple[dict[str, Audited], bool]:
+    """The answers of each cell, by a key that stands for all that they depend on, and whether `most` cut the check short.
+
+    A group's cells differ only in size.
+    """
     cells = {key: trials for group in groups for key, trials in group.items()}
     runner = _Runner(cells)
 
@@ -112,7 +120,11 @@ def audited(
     unsettled = [
         (key, i) for key, found in results.items() for i in np.flatnonzero(found.answers.status == FAILED).tolist()
     ]
-    while wanted := sorted({*unsettled, *(pair for queue in queues for pair in queue[:size])}):
+    # Where there is no batch, the search is the only answer, and the limit does not apply.
+    left = None if most is None else most + studies * (len(cells) - len(batched))
+    unsettled.sort(key=lambda pair: (pair[0] in batched, pair[1]))
+    while due := [*unsettled, *(queue[i] for i in range(size) for queue in queues if i < len(queue))]:
+        wanted = sorted(due[:left])
         by_cell = (
             (key, np.array([i for _, i in pairs])) for key, pairs in itertools.groupby(wanted, lambda pair: pair[0])
         )
@@ -123,6 +135,8 @@ def audited(
             searched[task.numbers], changed[task.numbers] = True, _differ(batch, full) & (batch.status != FAILED)
             for field, values in zip(answers, full, strict=True):
                 field[task.numbers] = values
+        if left is not None and (left := left - len(due)) < 0:
+            return results, True
         queues = [queue[size:] for queue in queues if any(results[key].changed[i] for key, i in queue[:size])]
         unsettled, size = [], size * _GROWTH
-    return results
+    return results, False

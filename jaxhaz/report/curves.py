@@ -37,7 +37,8 @@ def against_size(lines: Sequence[Mapping[str, Any]], measures: Sequence[str], le
             elif measure not in ("rmse", "width"):
                 ax.axhline(level if measure == "coverage" else 0, color=DATA, lw=0.8, ls="--")
                 if len(values) and values.max() > 100 * np.median(values):  # A few wild studies would flatten the rest.
-                    ax.set_yscale("symlog", linthresh=np.median(values))
+                    ax.set_yscale("symlog", linthresh=np.median(values), linscale=2)
+                    ax.yaxis.get_major_locator().set_params(numticks=6)
             ax.set_xscale("log")
             ax.set_xticks(sizes, map(str, sizes))
             ax.set_xticks([], minor=True)

@@ -1,0 +1,43 @@
+"""The minimum-distance criteria."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from support import bare_weibull, censored_weibull, needs_reference, reference
+
+import jaxhaz as jh
+from jaxhaz.estimation.fitting import fitted
+
+METHODS = ("weighted_least_squares", "cramer_von_mises", "anderson_darling")
+
+
+def estimates(model, data, method):
+    return fitted(model, model._now(), data, {}, method=method).params
+
+
+@needs_reference
+@pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
+@pytest.mark.parametrize("method", METHODS)
+def test_distances_match_the_reference(model, method):
+    assert estimates(model, jh.datasets.floyd(), method) == pytest.approx(
+        reference("studies.json")["distances"][method], rel=1e-6
+    )
+
+
+def test_a_censored_cramer_von_mises_fit_minimises_the_sum_over_the_failures():
+    data = censored_weibull(60)
+    t = np.sort(data.time[data.event])
+    middles = (np.arange(len(t)) + 0.5) / 60
+    best = minimize(
+        lambda p: np.sum((-np.expm1(-((t / p[1]) ** p[0])) - middles) ** 2), [1, 9], method="Nelder-Mead", tol=1e-12
+    )
+    assert list(estimates(jh.models.weibull, data, "cramer_von_mises").values()) == pytest.approx(best.x, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_counts_order_and_units_do_not_matter(method):
+    data = censored_weibull(30)
+    counts = np.arange(30) % 3 + 1
+    counted = estimates(jh.models.weibull, jh.Lifetimes(data.time * 1e3, data.event, weight=counts), method)
+    repeated = estimates(jh.models.weibull, data.take(np.repeat(np.arange(30), counts)[::-1]), method)
+    assert [counted["shape"], counted["scale"] / 1e3] == pytest.approx(list(repeated.values()), rel=1e-7)

@@ -66,12 +66,16 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         limit=_floats(rows["limit"]),
         covariates={name: _column(column) for name, column in rows["covariates"].items()},
         id=rows.get("id"),
+        cause=rows.get("cause"),
     )
     if plan := rows.get("plan"):
         ends = {"censor_time": plan["time"], "censor_count": plan["count"], "whichever": plan["whichever"]}
         data = data.planned(**ends, removals=plan["removals"] or None)
     return replaced(
-        data, levels={name: tuple(each) for name, each in rows["levels"].items()}, source=_text(rows["source"])
+        data,
+        levels={name: tuple(each) for name, each in rows["levels"].items()},
+        source=_text(rows["source"]),
+        time_name=_text(rows.get("time_name", "time")),
     )
 
 

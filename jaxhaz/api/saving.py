@@ -59,7 +59,9 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     The oldest format that can hold the fit is used, so that earlier releases can read it.
     """
     data, design = record.data, record.design
-    newer = data.id is not None or data.plan is not None or (design is not None and not design.as_version_1)
+    newer = any(part is not None for part in (data.id, data.plan, data.cause)) or not (
+        design is None or design.as_version_1
+    )
     document = {
         "format": FORMAT,
         "version": 2 if newer else 1,
@@ -79,10 +81,11 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "optima": [{"theta": theta, "value": value} for theta, value in record.optima],
         "data": {
             **{
-                name: getattr(data, name) for name in ("lower", "upper", "entry", "weight", "limit", "levels", "source")
+                name: getattr(data, name)
+                for name in ("lower", "upper", "entry", "weight", "limit", "levels", "source", "time_name")
             },
             "covariates": {name: _covariate(values) for name, values in data.covariates.items()},
-            **({"id": data.id} if newer else {}),
+            **({"id": data.id, "cause": data.cause} if newer else {}),
             **({} if data.plan is None else {"plan": data.plan._asdict()}),
         },
     }

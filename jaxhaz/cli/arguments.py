@@ -18,10 +18,14 @@ COLUMNS = {
     "end": "end date",
     "limit": "age by which the unit had to fail to be recorded",
     "id": "the unit that a row belongs to, where a unit has several",
+    "cause": "the mode of each failure; with no status, empty or 'suspended' for a suspension",
+    "failures": "how many failed at the row's time; with no time, a list of failure times",
+    "suspensions": "the same for suspensions",
+    "inspected": "how many were inspected, once, at the row's time",
 }
 METHODS = ("mle", "least_squares", "spacing", "weighted_least_squares", "cramer_von_mises", "anderson_darling")
 READING: dict[str, dict[str, Any]] = {
-    "failure": {"metavar": "CODE", "help": "the status value that means a failure"},
+    "failure": {"metavar": "A,B", "help": "the status value that means a failure, or several with commas"},
     "until": {"metavar": "DATE", "help": "when units with no end date were last seen"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, '.' or ','"},
     "date_order": {"choices": ("dmy", "mdy")},

@@ -87,6 +87,22 @@ def labels(name: str, values: Any) -> np.ndarray:
     return typed if typed.dtype.kind in "iu" else np.array([str(value) for value in array])
 
 
+def text_of(label: Any) -> str:
+    """A label as text, in which 2.0 is 2."""
+    label = plain(label)
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label).strip()
+
+
+def texts(name: str, values: Any) -> np.ndarray:
+    """One column of labels as text, empty where one is missing."""
+    array = np.array(values, object) if isinstance(values, list | tuple) else to_array(values)
+    if array.ndim != 1:
+        raise DataError(f"`{name}` must be one column of labels, but it has shape {array.shape}.")
+    if array.dtype.kind == "U":
+        return np.char.strip(array)
+    return np.array(["" if blank else text_of(each) for each, blank in zip(array, missing(array), strict=True)], str)
+
+
 def is_table(value: Any) -> bool:
     """Whether the value is a data frame or a dict of columns."""
     return isinstance(value, Mapping) or hasattr(type(value), "columns") or hasattr(value, "columns")

@@ -13,7 +13,7 @@ from jaxhaz.data import columns
 from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
 from jaxhaz.errors import DataError, unknown
 
-_ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id")
+_ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -35,12 +35,18 @@ class Lifetimes:
     covariates : data frame or dict of columns, optional
     id : array-like, optional
         The unit that each row belongs to, where a unit has several rows of (entry, time).
+    cause : array-like, optional
+        The label of each failure. With no `event`, an empty label is a suspension.
 
     Attributes
     ----------
     lower, upper : ndarray
         Each failure lies in (lower, upper]. They are equal for an exact time; upper is infinite for a suspension.
     entry, weight, limit, id : ndarray or None
+    cause : ndarray of str, or None
+        Empty for a suspension, and for a failure with no label.
+    time_name : str
+        What plots call the time: the name of its column.
     covariates : dict of ndarray
     levels : dict of tuple
         The declared order of each categorical covariate.
@@ -65,6 +71,8 @@ class Lifetimes:
     source: str = ""
     id: np.ndarray | None = None
     plan: Plan | None = None
+    cause: np.ndarray | None = None
+    time_name: str = "time"
 
     def __init__(
         self,
@@ -76,9 +84,11 @@ class Lifetimes:
         limit: Any = None,
         covariates: Any = None,
         id: Any = None,
+        cause: Any = None,
     ) -> None:
         lower = _times("time", time)
-        upper = lower
+        upper, cause = lower, _causes(cause, len(lower))
+        event = cause != "" if event is None and cause is not None else event
         if event is not None:
             codes = _column("event", event, len(lower))
             _refuse(
@@ -86,10 +96,18 @@ class Lifetimes:
                 lambda i: f"`event` is {codes[i]:g}. Use 1 or True for a failure and 0 or False for a suspension.",
             )
             upper = np.where(codes == 1, lower, np.inf)
-        self._finish(lower, upper, entry, weight, limit, covariates, id)
+        self._finish(lower, upper, entry, weight, limit, covariates, id, cause)
 
     def _finish(
-        self, lower: np.ndarray, upper: np.ndarray, entry: Any, weight: Any, limit: Any, covariates: Any, id: Any
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        entry: Any,
+        weight: Any,
+        limit: Any,
+        covariates: Any,
+        id: Any,
+        cause: Any,
     ) -> None:
         rows = len(lower)
         if entry is not None:
@@ -115,7 +133,8 @@ class Lifetimes:
         if id is not None:
             id = columns.labels("id", id)
             _same_length("id", id, rows)
-        arrays = dict(zip(_ARRAYS, (lower, upper, entry, weight, limit, id), strict=True))
+        cause = None if cause is None else np.where(upper < np.inf, cause, "")
+        arrays = dict(zip(_ARRAYS, (lower, upper, entry, weight, limit, id, cause), strict=True))
         for array in arrays.values():
             if array is not None:
                 array.flags.writeable = False
@@ -134,13 +153,14 @@ class Lifetimes:
         limit: Any = None,
         covariates: Any = None,
         id: Any = None,
+        cause: Any = None,
     ) -> Lifetimes:
         """Failures known to lie in (lower, upper]: 0 for left-censored, infinity for right-censored, equal for exact."""
         low = _times("lower", lower)
         high = _times("upper", _column("upper", upper, len(low)), infinite=True)
         _refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
         result = cls.__new__(cls)
-        result._finish(low, high, entry, weight, limit, covariates, id)
+        result._finish(low, high, entry, weight, limit, covariates, id, _causes(cause, len(low)))
         return result
 
     @classmethod
@@ -211,6 +231,7 @@ class Lifetimes:
         upper: str | None = None,
         limit: str | None = None,
         id: str | None = None,
+        cause: str | None = None,
     ) -> Lifetimes:
         """From a pandas or polars frame or a dict of columns. Name `time`, or `lower` and `upper`.
 
@@ -224,22 +245,23 @@ class Lifetimes:
                 event = "event"
         if (time is None) == (lower is None) or (lower is None) != (upper is None) or (lower and event):
             raise DataError("Name the `time` column (and `event`, if any), or else both `lower` and `upper`.")
-        for name in (time, event, entry, weight, lower, upper, limit, id):
+        for name in (time, event, entry, weight, lower, upper, limit, id, cause):
             if name is not None and str(name) not in found:
                 raise DataError(unknown("column", name, found))
-        used = {str(name) for name in (time, event, entry, weight, lower, upper, limit) if name is not None}
+        used = {str(name) for name in (time, event, entry, weight, lower, upper, limit, cause) if name is not None}
 
         def take(*names: str | None) -> list[Any]:
             return [None if name is None else found[str(name)] for name in names]
 
         kept = {k: v for k, v in found.items() if k not in used}
-        rest = {"limit": take(limit)[0], "id": take(id)[0], "covariates": kept}
+        rest = {"limit": take(limit)[0], "id": take(id)[0], "cause": take(cause)[0], "covariates": kept}
         result = (
             cls(*take(time, event, entry, weight), **rest)
             if time is not None
             else cls.intervals(*take(lower, upper, entry, weight), **rest)
         )
-        return replaced(result, levels={k: v for k, v in columns.category_levels(df).items() if k not in used})
+        levels = {k: v for k, v in columns.category_levels(df).items() if k not in used}
+        return replaced(result, levels=levels, time_name=str(time or "time"))
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -302,6 +324,8 @@ class Lifetimes:
         own = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
         if self.id is not None and np.array_equal(self.covariates.get("id", ()), self.id):
             del own["id"]
+        if "cause" in self.covariates:
+            own.pop("cause", None)
         return pd.concat([pd.DataFrame(own), pd.DataFrame(dict(self.covariates))], axis=1)
 
 
@@ -398,6 +422,14 @@ def _refuse(bad: np.ndarray, problem: Any) -> None:
 def _same_length(name: str, values: np.ndarray, rows: int) -> None:
     if len(values) != rows:
         raise DataError(f"The lengths differ: `{name}` has {len(values)} entries, but there are {rows} times.")
+
+
+def _causes(values: Any, rows: int) -> np.ndarray | None:
+    if values is None:
+        return None
+    labels = columns.texts("cause", values)
+    _same_length("cause", labels, rows)
+    return labels
 
 
 def _column(name: str, values: Any, rows: int) -> np.ndarray:

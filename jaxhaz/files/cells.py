@@ -9,13 +9,22 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxhaz.errors import DataError
+from jaxhaz.errors import DataError, warn
 from jaxhaz.files.grids import option
 
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", ".", "-", "–", "—", "?", "<na>"})
 _FAILED = frozenset("f fail failed fails failure failures dead death died deceased d event observed broken".split())  # noqa: SIM905
 _SUSPENDED = frozenset(
     [
+        "right censored",
+        "unfailed",
+        "not failed",
+        "no failure",
+        "still running",
+        "in service",
+        "survivor",
+        "runout",
+        "run out",
         "s",
         "sus",
         "susp",
@@ -44,6 +53,19 @@ _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})((?:[ T,]+\
 _WORDED_DATE = re.compile(
     r"(?i)(?=.*\d{2})(?=.*\d\D+\d).*(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?![a-z]).*"
 )
+# A spreadsheet's error. In a text file #N/A also stands for a missing value.
+_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|N/A|.* \(cell [A-Z\d?]+\))")
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d+(?:\.\d*)?))?")
+_SECONDS = {"s|secs?|seconds?": 1, "mins?|minutes?": 60, "h|hrs?|hours?": 3600, "d|days?": 86400}
+_SECONDS |= {"wks?|weeks?": 604800, "months?": 2629800, "yrs?|years?": 31557600}
+# What stands for the open end of an interval.
+OPEN = frozenset({"*", "+", "open", "inf", "+inf", "-inf", "infinity", "∞"})
+_SIDES = {
+    "left": "left|l|lc|left censored",
+    "right": "right|r|rc|right censored|censored|suspended|suspension|s|c",
+    "interval": "interval|i|ic|interval censored",
+    "exact": "exact|e|f|fail|failed|failure|event|observed|uncensored|none|not censored|complete",
+}
 _UNIT = re.compile(r"(?<=\d)\s*(?![eE][-+]?\d)([A-Za-z]+\.?)$")
 
 
@@ -58,9 +80,39 @@ def is_date(cell: str) -> bool:
     return bool((match and (len(match[4]) != 3) and len(match[1]) != 3) or _WORDED_DATE.fullmatch(cell))
 
 
+def is_error(cell: str) -> bool:
+    """Whether the cell holds a spreadsheet's error in place of a value."""
+    return cell[:1] == "#" and bool(_ERROR.fullmatch(cell))
+
+
+def refuse_errors(name: str, cells: Sequence[str]) -> None:
+    """Refuse a column in which a spreadsheet left an error."""
+    for cell in filter(is_error, dict.fromkeys(cells)):
+        raise DataError(
+            f"`{name}` is {cell}. Correct or recalculate it in the spreadsheet, and save again.", cells.index(cell)
+        )
+
+
+def clock_unit(name: str, cells: Iterable[str]) -> str | None:
+    """The unit in which a column of h:mm durations is read, if it has any: its heading's, or else days or hours."""
+    if not (clocks := [found for cell in cells if ":" in cell and (found := _CLOCK.fullmatch(cell))]):
+        return None
+    words = re.findall(r"[a-z]+", re.sub(r"(?i)\[?h+\]?:mm(:ss)?", "", name).casefold())
+    named = [word for word in words if any(re.fullmatch(unit, word) for unit in _SECONDS)]
+    return named[-1] if named else "days" if any(found[1] for found in clocks) else "hours"
+
+
+def _duration(found: re.Match[str], name: str, unit: str) -> float:
+    size = next(seconds for pattern, seconds in _SECONDS.items() if re.fullmatch(pattern, unit))
+    days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
+    in_minutes = found[4] is None and (size <= 60 or "mm:ss" in name.lower())
+    return (((days * 24 + hours) * 60 + minutes) * (1 if in_minutes else 60) + seconds) / size
+
+
 def is_value(cell: str) -> bool:
-    """Whether the cell holds a number, perhaps marked as censored or given a unit, or a date."""
-    return bool(_NUMBER.fullmatch(_UNIT.sub("", _bare(cell).strip("<>+ "))) or is_date(cell))
+    """Whether the cell holds a number, perhaps marked as censored or given a unit, a duration, a date, or an error in the place of one."""
+    number = _NUMBER.fullmatch(_UNIT.sub("", _bare(cell).strip("<>+ ")))
+    return bool(number or is_date(cell) or _CLOCK.fullmatch(cell) or (is_error(cell) and cell != "#N/A"))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -91,8 +143,11 @@ def numbers(name: str, cells: Sequence[str], decimal: str | None, point_may_grou
     units = {match[1].lower() for cell in distinct if (match := _UNIT.search(cell))}
     uniform = len(units) == 1 and all(_UNIT.search(cell) or cell.lower() in MISSING for cell in distinct)
     decimal = decimal or decimal_mark(distinct)
-    values = {}
+    values, unit = {}, clock_unit(name, distinct)
     for cell in distinct:
+        if unit and (found := _CLOCK.fullmatch(cell)):
+            values[cell] = _duration(found, name, unit)
+            continue
         try:
             values[cell] = _number(_UNIT.sub("", cell) if uniform else cell, decimal, point_may_group)
         except ValueError as error:
@@ -189,6 +244,25 @@ def status_kind(cells: Iterable[str]) -> str | None:
     return "words" if codes <= _FAILED | _SUSPENDED else "codes" if codes <= {"1", "2"} else None
 
 
+def is_failure_word(cell: str) -> bool:
+    return _code(cell) in _FAILED
+
+
+def is_suspension_word(cell: str) -> bool:
+    return re.sub(r"[-_]", " ", _code(cell)) in _SUSPENDED
+
+
+def sides(cells: Iterable[str]) -> dict[str, str] | None:
+    """For each cell "left", "right", "interval" or "exact", if the column is one of such words."""
+    found = {}
+    for cell in set(cells):
+        word = re.sub(r"[-_ ]+", " ", _code(cell)).replace("censoring", "censored")
+        if (side := next((side for side, words in _SIDES.items() if word in words.split("|")), None)) is None:
+            return None
+        found[cell] = side
+    return found if status_kind(found) is None else None
+
+
 def statuses(name: str, cells: Sequence[str], failure: str | None, inverted_name: bool) -> np.ndarray:
     """Whether each row is a failure. `failure` lists the codes that mean so, separated by commas."""
     codes = {cell: _code(cell) for cell in dict.fromkeys(cells)}
@@ -206,6 +280,8 @@ def statuses(name: str, cells: Sequence[str], failure: str | None, inverted_name
         )
         if not failed & present:
             raise DataError(f"No row has {failure!r} in `{name}`, whose values are {', '.join(sorted(present)[:8])}.")
+        if absent := [code for code in str(failure).split(",") if kind != "flags" and _code(code) not in present]:
+            warn(f"No row has {absent[0]!r} in `{name}`, whose values are {', '.join(sorted(present)[:8])}.")
     elif kind == "codes":
         raise DataError(
             f"The status `{name}` is coded 1/2, and either could be the failure. Say which: {option('failure', '2')} or {option('failure', '1')}."
@@ -219,7 +295,8 @@ def statuses(name: str, cells: Sequence[str], failure: str | None, inverted_name
         for cell, code in codes.items():
             if code not in _TRUE | _FALSE | _FAILED | _SUSPENDED:
                 raise DataError(
-                    f"the status `{name}` is {cell!r}. Use 0/1, true/false or failed/suspended, or name the failure code: {option('failure', cell)}.",
+                    f"the status `{name}` is {cell!r}. Its values are {', '.join(map(repr, sorted(present)[:8]))}. "
+                    f"Name all those that mean a failure: {option('failure', 'A,B')}.",
                     cells.index(cell),
                 )
     meaning = {cell: code in failed for cell, code in codes.items()}

@@ -1,21 +1,19 @@
-"""From the bytes of a CSV, TSV or spreadsheet to rows of text cells, however it was saved."""
+"""From the bytes of a text file to rows of text cells, however it was saved."""
 
 from __future__ import annotations
 
 import codecs
 import csv
-import datetime
 import io
 import os
 import re
 import sys
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from jaxhaz.errors import DataError, unknown
+from jaxhaz.errors import DataError
 
 # About 40 million rows of a time and a status. Reading takes some 15 times a file's size in memory.
 LARGEST_FILE = 512 * 2**20
@@ -26,7 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAMPLE_LINES = 300
+SAMPLE_LINES = 300
+_ALIGNED_CELL = re.compile(r"\S+(?: \S+)*")
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def option(name: str, value: str) -> str:
     return f'{name}="{value}" (--{name.replace("_", "-")} {value if value.isalnum() else repr(value)})'
 
 
-def _too_large(name: str) -> DataError:
+def too_large(name: str) -> DataError:
     return DataError(
         f"{name} is larger than the limit of {LARGEST_FILE // 2**20} MB. Load it with pandas or polars and use jh.Lifetimes.from_frame."
     )
@@ -58,13 +57,13 @@ def contents(source: Any) -> tuple[str, bytes]:
         name = os.fspath(source)
         try:
             if os.path.getsize(name) > LARGEST_FILE:
-                raise _too_large(name)
+                raise too_large(name)
             with open(name, "rb") as file:
                 raw = file.read() if os.path.isfile(name) else file.read(LARGEST_FILE + 1)
         except OSError as error:
             raise DataError(f"Cannot read {name}: {error.strerror}.") from None
     if len(raw) > LARGEST_FILE:
-        raise _too_large(name)
+        raise too_large(name)
     return name, raw.encode() if isinstance(raw, str) else raw
 
 
@@ -144,12 +143,54 @@ def _find_delimiter(name: str, lines: list[str], decimal: str | None) -> str:
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     """Whether the later lines of a quoted cell look like rows of the table rather than like text."""
     later = cell.strip().split("\n")[1:]
-    return bool(later) and all(line.count(delimiter) >= width - 1 and re.search(r"\d", line) for line in later if line)
+    rows = [line.split(delimiter) for line in later if line]
+    return bool(rows) and all(
+        len(row) >= width and any(re.fullmatch(r"[-+.,\d/: ]*\d\+?", part.strip()) for part in row) for row in rows
+    )
 
 
-def _text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None, decimal: str | None) -> Grid:
+def _aligned(lines: list[str]) -> list[tuple[int, int]] | None:
+    """Where the columns lie, if wide gaps line up, or part the cells at least as evenly as single spaces do."""
+    wide = [list(_ALIGNED_CELL.finditer(line)) for line in lines]
+    (width, agreeing), (_, otherwise) = (
+        Counter(map(len, rows)).most_common(1)[0] for rows in (wide, [line.split() for line in lines])
+    )
+    run_together = any(re.fullmatch(r"[-+.\d]+( [-+.\d]+)+", cell[0]) for row in wide for cell in row)
+    width = max(width, len(wide[0]))
+    if width < 2 or run_together or any('"' in line for line in lines):
+        return None
+    full = [row for row in wide if len(row) == width]
+    spans = [(min(row[i].start() for row in full), max(row[i].end() for row in full)) for i in range(width)]
+    apart = all(
+        sum(cell.start() < end and start < cell.end() for start, end in spans) == 1 for row in wide for cell in row
+    )
+    return spans if agreeing >= otherwise or apart else None
+
+
+def _placed(line: str, spans: list[tuple[int, int]]) -> list[str]:
+    """The cells of an aligned line. If some are empty, the rest go by where they stand."""
+    found = list(_ALIGNED_CELL.finditer(line))
+    places = [
+        max(range(len(spans)), key=lambda i: min(cell.end(), spans[i][1]) - max(cell.start(), spans[i][0]))
+        for cell in found * (len(found) < len(spans))
+    ]
+    if len(set(places)) < len(found):
+        return [cell[0] for cell in found]
+    cells = dict(zip(places, found, strict=True))
+    return [cells[i][0] if i in cells else "" for i in range(len(spans))]
+
+
+def _tabs_align(lines: list[str]) -> bool:
+    """Whether tabs were doubled to line the columns up: rows then differ in their tabs, but not in their cells."""
+    rows = [row for line in lines if len(row := line.rstrip().split("\t")) > 1]
+    return len(set(map(len, rows))) > 1 and len({sum(bool(cell.strip()) for cell in row) for row in rows}) == 1
+
+
+def text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None, decimal: str | None) -> Grid:
+    """The cells of a delimited or aligned file."""
     text, notes = _decode(name, raw, encoding)
-    sample = [line for line in text[: 2**17].splitlines()[:_SAMPLE_LINES] if line.strip()]
+    start = re.sub(r'(?m)(?:^|(?<=[,;\t|]))"(?:[^"]|"")*"', lambda cell: " ".join(cell[0].splitlines()), text[: 2**17])
+    sample = [line for line in start.splitlines()[:SAMPLE_LINES] if line.strip()]
     if not sample:
         raise DataError(f"There are no rows: {name} is empty.")
     declared = re.fullmatch(r'"?sep=(.)"?', sample[0].strip(" "), re.IGNORECASE)
@@ -159,6 +200,15 @@ def _text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | Non
     )
     if len(delimiter) != 1:
         raise DataError(f"The delimiter must be one character, not {delimiter!r}.")
+
+    sample = [line for line in sample if not line.startswith("#")] or sample
+    if delimiter == " " and (spans := _aligned(sample)):
+        numbered = enumerate(io.StringIO(text, newline=None), 1)
+        return Grid(
+            ((i, _placed(re.sub("^# +", "#", line), spans)) for i, line in numbered if line.strip()), " ", notes
+        )
+    if delimiter == "\t" and _tabs_align(sample) and _tabs_align(text.splitlines()):
+        text = re.sub(r"\t[\t ]*\t", "\t", text)
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         lines: Any = io.StringIO(text, newline=None)
@@ -177,60 +227,3 @@ def _text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | Non
             raise DataError(f"Line {last + 1} of {name} cannot be read: {error}. Look for an unclosed quote.") from None
 
     return Grid(rows(), delimiter, notes)
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.timedelta):
-        return repr(value / datetime.timedelta(days=1))
-    if isinstance(value, float):
-        # The exponent tells later steps that this number was stored as one, so its point is a decimal point.
-        return str(int(value)) if value.is_integer() else repr(value) + "e0" * ("e" not in repr(value))
-    return str(value).strip()
-
-
-def _sheet_grid(name: str, raw: bytes, sheet: str | None) -> Grid:
-    import python_calamine as calamine
-
-    try:
-        if (
-            raw.startswith(b"PK")
-            and sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > 2 * LARGEST_FILE
-        ):
-            raise _too_large(f"{name}, unpacked,")
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise DataError(unknown("sheet", sheet, book.sheet_names))
-        visible = [info.name for info in book.sheets_metadata if info.visible == calamine.SheetVisibleEnum.Visible]
-        sheets = {
-            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in ([sheet] if sheet else visible)
-        }
-    except (calamine.CalamineError, zipfile.BadZipFile) as error:
-        raise DataError(f"{name} cannot be read as a spreadsheet: {error}.") from None
-    filled = [
-        title
-        for title, rows in sheets.items()
-        if sum(any(re.match(r"[\d<>]", _cell_text(cell)) for cell in row) for row in rows[:_SAMPLE_LINES])
-        > (len(sheets) > 1)
-    ]
-    if len(filled) > 1:
-        raise DataError(
-            f"{name} has data on several sheets: {', '.join(filled)}. Choose one, as in {option('sheet', filled[0])}."
-        )
-    if not filled:
-        raise DataError(f"There are no rows of numbers in {name}.")
-    rows = ((number, [_cell_text(cell) for cell in row]) for number, row in enumerate(sheets[filled[0]], start=1))
-    return Grid(
-        ((number, cells) for number, cells in rows if any(cells)),
-        "",
-        (f"sheet {filled[0]}",) * (len(book.sheet_names) > 1),
-    )
-
-
-def grid_of(
-    name: str, raw: bytes, encoding: str | None, delimiter: str | None, decimal: str | None, sheet: str | None
-) -> Grid:
-    """The cells of a file, whose kind is told from its first bytes."""
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _sheet_grid(name, raw, sheet)
-    return _text_grid(name, raw, encoding, delimiter, decimal)

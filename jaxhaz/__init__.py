@@ -12,6 +12,10 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "api.comparing": ("compare",),
+    "api.demonstrations": ("demonstration",),
+    "data.counting": ("aalen_johansen", "mean_cumulative"),
+    "inference.ranks": ("log_rank",),
+    "models.causes": ("causes",),
     "api.fitting": ("check_derivatives", "fit", "fit_many", "loglik"),
     "api.grids": ("simulation_study",),
     "api.paper": ("study",),
@@ -19,7 +23,7 @@ _HOMES = {
     "api.loading": ("load",),
     "api.studies": ("simulate",),
     "core.distribution": ("Distribution",),
-    "core.domains": ("interval", "nonnegative", "positive", "real", "unit"),
+    "core.domains": ("covariate", "interval", "nonnegative", "positive", "real", "unit"),
     "core.model": ("Model", "cdf", "cumulative_hazard", "density", "hazard", "log_hazard", "survival"),
     "data.lifetimes": ("Lifetimes",),
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
@@ -63,6 +67,7 @@ def __dir__() -> list[str]:
 if TYPE_CHECKING:
     from jaxhaz import models as models
     from jaxhaz.api.comparing import compare as compare
+    from jaxhaz.api.demonstrations import demonstration as demonstration
     from jaxhaz.api.fitting import check_derivatives as check_derivatives
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
@@ -74,6 +79,7 @@ if TYPE_CHECKING:
     from jaxhaz.api.result import Fit as Fit
     from jaxhaz.api.studies import simulate as simulate
     from jaxhaz.core.distribution import Distribution as Distribution
+    from jaxhaz.core.domains import covariate as covariate
     from jaxhaz.core.domains import interval as interval
     from jaxhaz.core.domains import nonnegative as nonnegative
     from jaxhaz.core.domains import positive as positive
@@ -87,6 +93,8 @@ if TYPE_CHECKING:
     from jaxhaz.core.model import log_hazard as log_hazard
     from jaxhaz.core.model import survival as survival
     from jaxhaz.data import datasets as datasets
+    from jaxhaz.data.counting import aalen_johansen as aalen_johansen
+    from jaxhaz.data.counting import mean_cumulative as mean_cumulative
     from jaxhaz.data.lifetimes import Lifetimes as Lifetimes
     from jaxhaz.data.nonparametric import kaplan_meier as kaplan_meier
     from jaxhaz.data.nonparametric import nelson_aalen as nelson_aalen
@@ -97,6 +105,8 @@ if TYPE_CHECKING:
     from jaxhaz.errors import JaxhazWarning as JaxhazWarning
     from jaxhaz.errors import ModelError as ModelError
     from jaxhaz.files.reading import read_lifetimes as read_lifetimes
+    from jaxhaz.inference.ranks import log_rank as log_rank
+    from jaxhaz.models.causes import causes as causes
     from jaxhaz.models.combinators import competing as competing
     from jaxhaz.models.combinators import cure as cure
     from jaxhaz.models.combinators import early_failures as early_failures

@@ -13,10 +13,12 @@ import numpy as np
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.core.model import Model
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes
+from jaxhaz.covariates.design import targets_of
+from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, without_missing
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count
+from jaxhaz.estimation.setups import columns_read
 from jaxhaz.inference.goodness import (
     EDF_TESTS,
     GoodnessOfFit,
@@ -118,7 +120,7 @@ class Comparison(Tabular, Sequence[Ranked]):
 
     def plot(self, kind: str | None = None, ax: Any = None, *, top: int = 5) -> Any:
         """The `top` fits over the data: "survival", "hazard", "density" or "probability", or with no `kind` all four."""
-        from jaxhaz.report.plots import overlay
+        from jaxhaz.report.kinds import overlay
 
         self.best  # noqa: B018  It raises if there is no fit to draw.
         ranked = [(e.name, e.fit._record) for e in self.entries if e.fit and e.rank]
@@ -130,7 +132,7 @@ class Comparison(Tabular, Sequence[Ranked]):
         shown = ["statistic", *["pvalue"] * (self.seed is not None)] * bool(tested)
         rows = []
         for e in self.entries:
-            numbers = (
+            numbers: list[Any] = (
                 [e.fit.loglik, e.fit.aic, e.fit.aicc, e.fit.bic, e.delta, e.weight] if e.fit and e.rank else [None] * 6
             )
             numbers += [
@@ -176,6 +178,7 @@ def compare(
     bootstrap: int | None = None,
     seed: int | None = None,
     executor: Any = None,
+    **options: Any,
 ) -> Comparison:
     """Fit several models and rank them by "aic", "aicc" or "bic". A model that fails is listed, not raised.
 
@@ -190,8 +193,14 @@ def compare(
     bootstrap : int, optional
         Add them with p-values from this many refitted replicates of each model.
     seed, executor : as in `Fit.bootstrap`
+    **options
+        `varying`, `frailty`, `frailty_family`, `repair`, `background` and `missing`, as in `fit`.
     """
     require_choice("criterion", criterion, CRITERIA)
+    for name in options:
+        require_choice(
+            "keyword of `compare`", name, ("varying", "frailty", "frailty_family", "repair", "background", "missing")
+        )
     lifetimes = as_lifetimes(data, event)
     if not lifetimes.events:
         raise DataError("There are no failures in the data, so no model can be fitted.")
@@ -209,9 +218,20 @@ def compare(
         held = ", ".join(f"{name}={value}" for name, value in fixed.items())
         tasks.append((label or find(model).name + f" ({held})" * bool(held), find(model), fixed))
 
+    if len({bool(model.parts) for _, model, _ in tasks}) > 1:
+        raise JaxhazError(
+            "A model with labelled causes explains more than one without, so the two cannot be ranked together."
+        )
+    if options.get("missing") == "drop":  # Every model must see the same rows.
+        terms = [*targets_of(tasks[0][1], None, ph, aft).values(), *(options.get("varying") or ())]
+        others = (options.get("frailty"), options.get("background"))
+        lifetimes = without_missing(
+            lifetimes, [name for _, model, _ in tasks for name in columns_read(model, terms, *others)]
+        )
+
     def one(task: tuple[str, Model, Mapping[str, float]]) -> Ranked:
         try:
-            result = quietly(task[1], lifetimes, fixed=task[2], ph=ph, aft=aft)
+            result = quietly(task[1], lifetimes, fixed=task[2], ph=ph, aft=aft, **options)
         except Exception as error:  # A user's model may raise anything, and the others still deserve their ranks.
             return Ranked(
                 task[0], "error", str(error) if isinstance(error, JaxhazError) else f"{type(error).__name__}: {error}"

@@ -11,25 +11,30 @@ import numpy as np
 from jaxhaz.api.result import Fit
 from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.model import Model, checked_values
-from jaxhaz.covariates.design import design_of, targets_of
+from jaxhaz.covariates.design import targets_of
 from jaxhaz.covariates.histories import caution_on_histories
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes
+from jaxhaz.covariates.varying import knots_for
+from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, is_recurrent, require_single_lives, without_missing
+from jaxhaz.data.units import group_codes
 from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, warn
 from jaxhaz.estimation.by_hand import check_by_hand
-from jaxhaz.estimation.clusters import cluster_codes, with_sandwich
+from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.fitting import fitted, held_values
 from jaxhaz.estimation.record import Record, domains_of
+from jaxhaz.estimation.setups import Setup, columns_read, prepared
 from jaxhaz.inference import many
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.standalone import log_likelihood
 from jaxhaz.models.catalogue import find
+from jaxhaz.models.causes import require_unlabelled
 from jaxhaz.numerics.arrays import Scalar
 
 # Enough to give a standard error to about 2%.
 _ERROR_REPLICATES = 1000
+_Terms = str | Mapping[Any, str] | None
 
 
 def fit(
@@ -41,11 +46,17 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     method: str = "mle",
     formula: Mapping[str, str] | None = None,
-    ph: str | None = None,
-    aft: str | None = None,
+    ph: _Terms = None,
+    aft: _Terms = None,
     cluster: str | None = None,
     robust: bool = False,
     search: bool = True,
+    varying: Mapping[str, int] | None = None,
+    frailty: str | None = None,
+    frailty_family: str = "gamma",
+    repair: str | None = None,
+    background: str | None = None,
+    missing: str = "error",
 ) -> Fit:
     """Fit a model to lifetimes. Warns once if the status is not "converged".
 
@@ -65,13 +76,26 @@ def fit(
     formula : dict, optional
         Covariates for any parameter, through its link, as in {"shape": "age + C(group)"}.
     ph, aft : str, optional
-        Covariates that multiply the hazard, or the lifetime.
+        Covariates that multiply the hazard, or the lifetime. With `jh.causes` each cause gets its own coefficients, and a
+        dict by label gives each its own terms.
     cluster : str, optional
         A column whose rows are not independent. Errors become sandwich errors by cluster.
     robust : bool
         Sandwich errors with no clusters.
     search : bool
         False climbs from `start` only, to the local maximum there.
+    varying : dict, optional
+        Terms whose log hazard ratio is a natural spline in log t, each with its degrees of freedom; 1 is a line.
+    frailty : str, optional
+        A column whose rows share a random factor on the hazard. It adds the parameter "frailty:variance".
+    frailty_family : "gamma" or "lognormal"
+        A gamma of mean 1, or a log of mean 0.
+    repair : "minimal", "renewal", "kijima1" or "kijima2"
+        For recurrent data, and minimal by default. Kijima's add "repair:q": 0 is as good as new, 1 as bad as old.
+    background : str, optional
+        A column with a known hazard at each row's exit. The model is then of the excess over it.
+    missing : "error" or "drop"
+        What becomes of a row that lacks a covariate of the fit. `fit.dropped` and a warning say how many went.
 
     Examples
     --------
@@ -92,6 +116,12 @@ def fit(
         cluster=cluster,
         robust=robust,
         search=search,
+        varying=varying,
+        frailty=frailty,
+        frailty_family=frailty_family,
+        repair=repair,
+        background=background,
+        missing=missing,
     )
     if result.status != "converged":
         warn(result.message)
@@ -106,27 +136,57 @@ def quietly(
     fixed: Mapping[str, Any] | None = None,
     method: str = "mle",
     formula: Mapping[str, str] | None = None,
-    ph: str | None = None,
-    aft: str | None = None,
+    ph: _Terms = None,
+    aft: _Terms = None,
     cluster: str | None = None,
     robust: bool = False,
     search: bool = True,
+    varying: Mapping[str, int] | None = None,
+    frailty: str | None = None,
+    frailty_family: str = "gamma",
+    repair: str | None = None,
+    background: str | None = None,
+    missing: str = "error",
 ) -> Fit:
     """`fit` without the warning, for callers that show the verdict themselves."""
     model = find(model)
     require_choice("method", method, METHODS)
     if (robust or cluster) and method != "mle":
         raise JaxhazError('Sandwich errors are for method="mle".')
+    if frailty is not None and (robust or cluster):
+        raise JaxhazError('`frailty` is not supported together with sandwich errors. Use bootstrap(kind="cases").')
+    if frailty is None and frailty_family != "gamma":
+        raise JaxhazError("`frailty_family` needs `frailty`, the column of the groups.")
+    if not isinstance(varying, Mapping | None):
+        raise JaxhazError(
+            f'`varying` gives each term its degrees of freedom, as in varying={{"age": 1}}, not {varying!r}.'
+        )
+    require_choice("value of `missing`", missing, ("error", "drop"))
+    formulas, given_model = targets_of(model, formula, ph, aft), model
+    if missing == "drop":
+        lifetimes = without_missing(
+            lifetimes, columns_read(model, [*formulas.values(), *(varying or ())], cluster, frailty, background)
+        )
     if cluster is not None:
-        cluster_codes(lifetimes, cluster)
-    design = design_of(lifetimes, targets_of(model, formula, ph, aft))
+        group_codes(lifetimes, cluster, "cluster")
+    setup = Setup(
+        formulas,
+        {term: knots_for(lifetimes, term, df) for term, df in (varying or {}).items()},
+        frailty or "",
+        frailty_family if frailty else "",
+        repair or "minimal" * is_recurrent(lifetimes),
+        background or "",
+    )
+    if columns := [name for name in (*(fixed or ()), *(start or ())) if name in model.covariates]:
+        raise ModelError(f"`{columns[0]}` is a column of the data, so it can be neither fixed nor started.")
+    model, design = prepared(model, lifetimes, setup)
     caution_on_histories(lifetimes, design)
     held, given = held_values(model, design, fixed), checked_values(domains_of(model, design), start, model.name)
     if not search and not given and len(held) < len(domains_of(model, design)):
         raise JaxhazError("search=False climbs from `start`, so it needs one.")
     record = fitted(
         model, model._now(), lifetimes, held, design, method=method, start=given, search=search or not given
-    )
+    ).changed(setup=setup, base=given_model)
     if method != "mle":
         record = _with_bootstrap_errors(record)
     elif robust or cluster is not None:
@@ -160,9 +220,11 @@ def fit_many(
     `Fit.bootstrap`.
     """
     model, checked = find(model), []
+    require_unlabelled(model, "jh.fit_many")
     for number, data in enumerate(datasets):
         try:
             checked.append(as_lifetimes(data))
+            require_single_lives(checked[-1], "jh.fit_many")
             if not checked[-1].events:
                 raise DataError("there are no failures, so the likelihood has no maximum.")
         except DataError as error:
@@ -222,8 +284,8 @@ def check_derivatives(
     model = find(model)
     held = held_values(model, None, {name: value for name, value in params.items() if name in model.fixed})
     given = {**held, **checked_values(model.domains, params, model.name)}
-    if missing := [name for name in model.parameters if name not in given]:
+    if missing := [name for name in model.domains if name not in given]:
         raise ModelError(f"`params` needs a value for {listing(missing)}.")
-    theta = np.array([given[name] for name in model.parameters])
+    theta = np.array([given[name] for name in model.domains])
     objective = Objective(model._now(), as_lifetimes(data, event), held)
     return check_by_hand(objective.like(objective, theta), theta, score, hessian, tolerance)

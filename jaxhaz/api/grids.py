@@ -146,7 +146,7 @@ def simulation_study(
     groups: dict[tuple[str, str, str], dict[str, Trials]] = defaultdict(dict)
     for label, truth in truths.items():
         require_truth(truth)
-        theta, held = np.array([truth.params[name] for name in truth.model.parameters], float), held_in(truth, fixed)
+        theta, held = np.array([truth.params[name] for name in truth.model.domains], float), held_in(truth, fixed)
         for kind, rule in censorings.items():
             for n in counts:
                 study, room = _design(truth, n, rule), bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)

@@ -13,27 +13,33 @@ import numpy as np
 
 from jaxhaz.api.result import Fit
 from jaxhaz.api.saving import FORMAT, VERSIONS
-from jaxhaz.core.domains import Domain, interval, magnitudes
+from jaxhaz.core.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.core.model import Model, checked_values
-from jaxhaz.covariates.design import Design, design_of, targets_of
-from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.covariates.design import Design
+from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
+from jaxhaz.data.units import group_codes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
-from jaxhaz.estimation.clusters import cluster_codes
 from jaxhaz.estimation.fitting import loglik_at
 from jaxhaz.estimation.record import Record, domains_of
+from jaxhaz.estimation.setups import Setup, prepared
 from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.models import piecewise_constant, royston_parmar
 from jaxhaz.models.catalogue import find
+from jaxhaz.models.causes import causes
 from jaxhaz.models.combinators import rebuild
 from jaxhaz.models.expression import expression
 from jaxhaz.search.verdicts import STATUSES
 
 
-def _domain(low: Any, high: Any, reaches_zero: Any) -> Domain:
+def _domain(low: Any, high: Any, reaches_zero: Any, role: Any = "") -> Domain:
+    if role == "covariate":
+        return covariate
     return dataclasses.replace(interval(float(low), float(high)), reaches_zero=reaches_zero is True and float(low) == 0)
 
 
 def _leaf(recipe: Mapping[str, Any]) -> Model:
+    if "causes" in recipe:
+        return causes({label: rebuild(part, _leaf) for label, part in recipe["causes"].items()}, recipe["unknown"])
     if "expression" in recipe:
         domains = {name: _domain(*ends) for name, ends in recipe["domains"].items()}
         return expression(recipe["expression"], domains, form=recipe["form"])
@@ -65,9 +71,10 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         *(_floats(rows[name]) for name in ("lower", "upper", "entry", "weight")),
         limit=_floats(rows["limit"]),
         covariates={name: _column(column) for name, column in rows["covariates"].items()},
-        id=rows.get("id"),
+        id=None if rows.get("recurrent") else rows.get("id"),
         cause=rows.get("cause"),
     )
+    data = as_histories(data, rows["id"]) if rows.get("recurrent") else data
     if plan := rows.get("plan"):
         ends = {"censor_time": plan["time"], "censor_count": plan["count"], "whichever": plan["whichever"]}
         data = data.planned(**ends, removals=plan["removals"] or None)
@@ -76,13 +83,19 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         levels={name: tuple(each) for name, each in rows["levels"].items()},
         source=_text(rows["source"]),
         time_name=_text(rows.get("time_name", "time")),
+        dropped=int(rows.get("dropped", 0)),
     )
 
 
-def _design(regression: Mapping[str, Any], model: Model, data: Lifetimes, version: int) -> Design:
-    given = {target: _text(formula) for target, formula in regression["formulas"].items()}
-    targets_of(model, {k: v for k, v in given.items() if k not in ("ph", "aft")}, None, None)
-    design, names = design_of(data, given, as_version_1=version == 1), tuple(map(_text, regression["terms"]))
+def _setup(document: Mapping[str, Any]) -> Setup:
+    extras, formulas = dict(document.get("setup", {})), (document["regression"] or {}).get("formulas", {})
+    varying = {term: [float(knot) for knot in knots] for term, knots in extras.pop("varying", {}).items()}
+    texts = {name: _text(value) for name, value in extras.items()}
+    return Setup({target: _text(formula) for target, formula in formulas.items()}, varying, **texts)
+
+
+def _design(regression: Mapping[str, Any], design: Design | None, version: int) -> Design:
+    names = tuple(map(_text, regression["terms"]))
     if design is None or [name.replace("`", "") for name in design.names] != [name.replace("`", "") for name in names]:
         raise ValueError("its formulas do not give the stored terms")
     if version == 1 and any(encoding.calls("exp10") for encoding in design.encodings.values()):
@@ -100,16 +113,18 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
             f"This fit is of `{stored['name']}`, a model written in Python, which is not stored. Pass it in: jh.load(path, model=...)."
         )
     model = rebuild(stored["recipe"], _leaf) if model is None else model
-    if list(model.parameters) != stored["parameters"]:
+    if list(model.domains) != stored["parameters"]:
         raise ModelError(
-            f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.parameters)}."
+            f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.domains)}."
         )
     data = _data(document["data"])
-    design = None if regression is None else _design(regression, model, data, document["version"])
+    given, setup = model, _setup(document)
+    model, design = prepared(given, data, setup, as_version_1=document["version"] == 1)
+    design = None if regression is None and design is None else _design(regression, design, document["version"])
     require_choice("status", document["status"], STATUSES)
     require_choice("method", document["method"], METHODS)
     if document["cluster"] is not None:
-        cluster_codes(data, document["cluster"])
+        group_codes(data, document["cluster"], "cluster")
     size = len(domains_of(model, design))
     theta, covariance = _floats(document["theta"]).reshape(size), _floats(document["covariance"]).reshape(size, size)
     covariance = covariance / magnitudes(theta) / magnitudes(theta)[:, None]
@@ -128,6 +143,8 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
         tuple((_floats(each["theta"]).reshape(size), float(each["value"])) for each in document["optima"]),
         _text(document["errors"]),
         document["cluster"],
+        setup,
+        given,
     )
 
 

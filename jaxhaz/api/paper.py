@@ -21,14 +21,15 @@ from jaxhaz.api.grids import simulation_study
 from jaxhaz.api.result import Fit
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.model import Model, checked_values
-from jaxhaz.data.lifetimes import as_lifetimes, is_exact
+from jaxhaz.data.lifetimes import as_lifetimes, is_exact, require_single_lives
 from jaxhaz.display.tables import Table
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_count
-from jaxhaz.estimation.fitting import fitted
+from jaxhaz.estimation.fitting import fitted, held_values
 from jaxhaz.files.writing import write_whole
 from jaxhaz.inference.streams import checked_seed
 from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.models.catalogue import find
+from jaxhaz.models.causes import require_unlabelled
 from jaxhaz.report.document import Document
 from jaxhaz.report.page import checked, describe_data
 
@@ -66,7 +67,9 @@ def _moments(lives: Mapping[str, Distribution]) -> Table:
             kurtosis = (four - 4 * one * three + 6 * one**2 * two - 3 * one**4) / variance**2
             figures = [(one, one), (np.sqrt(variance), two), (skewness, three), (kurtosis, four)]
         rows.append((label, life.quantile(0.5), *(np.inf if moment == np.inf else x for x, moment in figures)))
-    notes = ["NaN marks a moment that could not be integrated." * bool(np.isnan([row[1:] for row in rows]).any())]
+    notes = [
+        "NaN marks a moment that could not be integrated." * bool(np.isnan(np.array([row[1:] for row in rows])).any())
+    ]
     return Table("Moments", ("parameters", "median", "mean", "sd", "skewness", "kurtosis"), rows, notes, ".5g")
 
 
@@ -221,6 +224,9 @@ def study(
     seed, executor : as in `Fit.bootstrap`
     """
     model, lifetimes, folder = find(model), as_lifetimes(data, event), Path(folder)
+    require_unlabelled(model, "A study")
+    require_single_lives(lifetimes, "A study")
+    held_values(model, None, fixed)
     settings: dict[str, Any] = {
         "seed": checked_seed(seed),
         "methods": list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,20 +12,21 @@ import numpy as np
 
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
-from jaxhaz.core.claims import SLACK
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.domains import in_plain_units
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.display.tables import Table, Tabular, limit_headings
-from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, require_level, warn
+from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import bands, derived, goodness, intervals, profiles
+from jaxhaz.inference import bands, contrasts, derived, frailties, goodness, intervals, profiles
 from jaxhaz.inference.bootstrap import bootstrap
+from jaxhaz.inference.forecasts import Forecast, forecast
+from jaxhaz.inference.frailties import Frailties
 from jaxhaz.inference.replicating import require_maximum, shortfall
-from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.report.summaries import B_LIVES, b_lives, summary
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Fit(Tabular):
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._record.model
+        return self._record.given_model
 
     @property
     def data(self) -> Lifetimes:
@@ -81,22 +82,23 @@ class Fit(Tabular):
     @property
     def fixed(self) -> dict[str, float]:
         """The parameters that were held."""
-        return dict(self._record.fixed)
+        return self._record.shown(self._record.fixed)
 
     @property
     def params(self) -> dict[str, float]:
         """The estimates by name, fixed parameters and regression coefficients included."""
-        return self._record.params
+        return self._record.shown(self._record.params)
 
     @property
     def se(self) -> dict[str, float]:
         """Standard errors on the natural scale: 0 if fixed, NaN where they would mean nothing (see `message`)."""
-        return self._record.se
+        return self._record.shown(self._record.se)
 
     @property
     def cov(self) -> np.ndarray:
         """The covariance matrix, in the order of `params`."""
-        return in_plain_units(self._record.reported_covariance, self._record.reported)
+        shown = [not domain.role for domain in self._record.domains.values()]
+        return in_plain_units(self._record.reported_covariance, self._record.reported)[np.ix_(shown, shown)]
 
     @property
     def loglik(self) -> float:
@@ -118,7 +120,9 @@ class Fit(Tabular):
         """The distinct local maxima found, best first. The first is the fit itself."""
         record = self._record
         return [
-            Optimum(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True)), value)
+            Optimum(
+                record.shown(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True))), value
+            )
             for theta, value in record.optima
         ]
 
@@ -131,6 +135,11 @@ class Fit(Tabular):
     def events(self) -> float:
         """The number of failures."""
         return self.data.events
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows that `missing="drop"` took out."""
+        return self.data.dropped
 
     @property
     def df(self) -> int:
@@ -164,39 +173,105 @@ class Fit(Tabular):
 
     @property
     def distribution(self) -> Distribution:
-        """The fitted distribution; in a regression, the baseline."""
-        params = self.params
-        return Distribution(self.model, {name: params[name] for name in self.model.parameters}, self._record.family)
+        """The fitted distribution; in a regression, the baseline, and under a frailty, at a frailty of 1."""
+        record, params = self._record, self._record.params
+        rows = record.rows_at(None)  # It refuses a model that has covariates of its own.
+        if record.marginal:
+            return record.distribution(record.theta, None if rows is None else rows[0])
+        return Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family)
 
-    def predict(self, rows: Any) -> Predictions:
-        """The distribution for each new row of covariates, given as a data frame or a dict."""
+    def predict(self, rows: Any, *, frailty: Any = None) -> Predictions:
+        """The distribution for each new row of covariates, given as a data frame or a dict.
+
+        Under a frailty it is conditional on one of 1, or on `frailty`, a number or one for each row; or it is "marginal".
+        """
+        if isinstance(frailty, str):
+            require_choice("frailty", frailty, ["marginal"])
+            return self.marginal().predict(rows)
         found = self._record.rows_at(rows)
-        return Predictions(
-            [self._record.distribution(self._record.theta, x) for x in ([None] if found is None else found)]
-        )
+        lives = [self._record.distribution(self._record.theta, x) for x in ([None] if found is None else found)]
+        return Predictions(lives if frailty is None else frailties.given(self._record, lives, frailty))
+
+    def marginal(self) -> Fit:
+        """The same frailty fit, whose distributions, bands and derived quantities are averaged over the frailty."""
+        frailties.variance_of(self._record)
+        return Fit(self._record.changed(marginal=True))
+
+    def frailties(self) -> Frailties:
+        """Each group's predicted frailty: its `mean` and `sd` given the group's data."""
+        return frailties.predicted(self._record)
+
+    def standardized(self, at: Any = None) -> Distribution:
+        """The distribution of a unit drawn from the data, with the covariates named in `at` set, and any frailty averaged out."""
+        return self._record.distribution(self._record.theta, self._record.crowd_at(at))
+
+    def contrast(
+        self, function: Callable[[Distribution], Any], at: Any, versus: Any, level: float = 0.95, *, ratio: bool = False
+    ) -> derived.Derived:
+        """function(standardized(at)) - function(standardized(versus)), or their `ratio`, with its delta-method interval."""
+        quantity = contrasts.contrast_of(self._record, function, at, versus, ratio)
+        return derived.by_delta(quantity, level, "log" if ratio and np.all(quantity.centre > 0) else "identity")
+
+    def acceleration_factor(self, at: Any, versus: Any, level: float = 0.95, *, percent: float = 50) -> derived.Derived:
+        """How many times faster units fail `at` a stress than `versus` use conditions: the ratio of their B-lives."""
+        return self.contrast(lambda life: life.b_life(percent), versus, at, level, ratio=True)
+
+    def b_lives(self, percent: Any = B_LIVES, level: float = 0.95, *, at: Any = None) -> derived.Derived:
+        """The times by which so many per cent have failed, with intervals, for each row of covariates `at`."""
+        return b_lives(self._record, percent, level, at)
+
+    def expected_failures(self, t: Any, level: float = 0.95, *, at: Any = None) -> derived.Derived:
+        """For recurrent data: the mean number of failures of a system by the ages t, with its interval."""
+        if not self._record.family.repair:
+            raise JaxhazError(
+                "`expected_failures` is for a fit to recurrent data. For units that fail once, use `forecast`."
+            )
+        return self.derive(lambda life: life.expected_failures(t), level, scale="log", at=at)
+
+    def forecast(
+        self, horizon: Any, level: float = 0.95, *, replicates: int = 1000, seed: int | None = 0, executor: Any = None
+    ) -> Forecast:
+        """How many of the units still running will fail within each further `horizon`, with a prediction interval."""
+        return forecast(self._record, horizon, level, replicates, seed, executor)
+
+    def common_shape(self, by: Any = None) -> goodness.TestResult:
+        """Test that the levels of `by`, by default those of the fit's covariates, differ only in their scale of time."""
+        return contrasts.common_shape(self._record, by)
+
+    def proportional_hazards(self, term: str | None = None) -> goodness.TestResult:
+        """Test that the hazard ratio of a `varying` term, or of all of them, is constant in time."""
+        return contrasts.proportional_hazards(self._record, term)
 
     def ci(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
-        """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio)."""
+        """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio). With no failure, bounds."""
         require_level(level)
         require_choice("method", method, ("wald", "profile"))
+        if not self.events:
+            return intervals.one_sided(self._record, level)
         if method == "profile":
             require_maximum(self._record, "A profile interval")
-        return (intervals.wald if method == "wald" else profiles.intervals)(self._record, level)
+        return self._record.shown((intervals.wald if method == "wald" else profiles.intervals)(self._record, level))
 
     def _ratios(self, target: str, level: float, method: str) -> dict[str, tuple[float, float, float]]:
-        names = [name for name in self.params if name.startswith(f"{target}:")]
+        owners = {target, *(f"{label}.{target}" for label in self.model.parts)}
+        names = {
+            name: name.replace(f"{owner}:", owner[: -len(target)], 1)
+            for owner in sorted(owners)
+            for name in self.params
+            if name.startswith(f"{owner}:")
+        }
         if not names:
             raise JaxhazError(f"This fit has no {target}= terms.")
         design = self._record.design
         assert design is not None
-        if shared := design.acting_elsewhere(target):
+        if target in design.encodings and (shared := design.acting_elsewhere(target)):
             warn(
                 f"{listing(shared)} also enters the model through another formula, so the exponential of its `{target}` "
-                f"coefficient is not its {'hazard' if target == 'ph' else 'time'} ratio. Compare two rows with `predict` instead."
+                f"coefficient is not its {'hazard' if target == 'ph' else 'time'} ratio. Compare two rows with `predict` or `contrast` instead."
             )
         limits, params = self.ci(level, method), self.params
         with np.errstate(over="ignore"):
-            return {name.partition(":")[2]: tuple(np.exp([params[name], *limits[name]]).tolist()) for name in names}
+            return {key: tuple(np.exp([params[name], *limits[name]]).tolist()) for name, key in names.items()}
 
     def hazard_ratios(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float, float]]:
         """For each `ph` term: the hazard ratio per unit, and its lower and upper limits."""
@@ -248,10 +323,17 @@ class Fit(Tabular):
         return derived.delta(self._record, function, level, scale, at)
 
     def band(
-        self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None
+        self,
+        t: Any,
+        curve: str = "survival",
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        at: Any = None,
+        cause: Any = None,
     ) -> bands.Band:
-        """A delta-method band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
-        return bands.band(self._record, t, curve, level, simultaneous, at)
+        """A delta-method band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
+        return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause)
 
     def residuals(self) -> np.ndarray:
         """Each row's Cox–Snell residual, H(time) - H(entry)."""
@@ -276,11 +358,12 @@ class Fit(Tabular):
 
         Parameters
         ----------
-        kind : "survival", "hazard", "density", "probability", "ttt", "residuals" or "profile"
+        kind : "survival", "hazard", "density", "probability", "ttt", "residuals", "profile", "life", "incidence" or "failures"
         **options
-            `level`, `simultaneous` and `at` as in `band`; `parameter` for a profile.
+            `level`, `simultaneous` and `at` as in `band`; `by` for a curve and its data at each level of a column; `paper`,
+            "weibull", "lognormal" or "loglogistic", for a probability plot; `parameter` for a profile.
         """
-        from jaxhaz.report.plots import plot
+        from jaxhaz.report.kinds import plot
 
         return plot(self._record, kind, ax, **options)
 
@@ -288,39 +371,5 @@ class Fit(Tabular):
         """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""
         saving.save(self._record, path)
 
-    def _cured(self) -> float:
-        try:
-            return float(self.distribution.survival(math.inf))
-        except ModelError:  # The formula has no value past the end of its support.
-            return 0.0
-
     def _table(self, level: float = 0.95, method: str = "wald") -> Table:
-        record, limits, se = self._record, self.ci(level, method), self.se
-        rows = [
-            (name, value, None, None, None) if name in record.fixed else (name, value, se[name], *limits[name])
-            for name, value in self.params.items()
-        ]
-        title = f"{self.model.name} by {METHODS[self.method].title}: {self.status}\n{self.data.describe()}"
-        notes = [f"log-likelihood {self.loglik:.7f}, AIC {self.aic:.3f}, AICc {self.aicc:.3f}, BIC {self.bic:.3f}"]
-        notes.append(
-            f"Errors: {record.errors}. Intervals: {'Wald' if method == 'wald' else method}."
-            + (f" Fixed: {', '.join(record.fixed)}." if record.fixed else "")
-        )
-        moved: Mapping[str, float] = {
-            name.partition(":")[2]: value for name, value in self.baseline_at.items() if value
-        }
-        if moved:
-            where = ", ".join(f"{name} = {value:.6g}" for name, value in moved.items())
-            notes.append(
-                f"The baseline is at {where}, because at 0 it would leave this family or the range of a float."
-            )
-        if any(not claim.tails for claim in record.family.claims) and (cured := self._cured()) > SLACK:
-            whose = "of units at the baseline " * (record.design is not None)
-            notes.append(
-                f"The cdf rises only to {1 - cured:.6g}: a share of {cured:.6g} {whose}is cured, and never fails."
-            )
-        if len(record.optima) > 1:
-            notes.append(
-                f"Other local maxima: {len(record.optima) - 1}, the nearest {record.optima[0][1] - record.optima[1][1]:.3g} lower. See `optima`."
-            )
-        return Table(title, ("parameter", "estimate", "se", *limit_headings(level)), rows, [*notes, self.message])
+        return summary(self._record, self.ci(level, method), level, method, (self.aic, self.aicc, self.bic))

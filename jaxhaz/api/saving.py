@@ -16,6 +16,7 @@ from jaxhaz import __version__
 from jaxhaz.core.domains import in_plain_units, magnitudes
 from jaxhaz.covariates.categories import typed
 from jaxhaz.data.columns import missing
+from jaxhaz.data.lifetimes import is_recurrent
 from jaxhaz.estimation.record import Record
 from jaxhaz.files.writing import write_whole
 
@@ -58,15 +59,17 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
 
     The oldest format that can hold the fit is used, so that earlier releases can read it.
     """
-    data, design = record.data, record.design
+    data, design, model, setup = record.data, record.design, record.given_model, record.setup
     newer = any(part is not None for part in (data.id, data.plan, data.cause)) or not (
         design is None or design.as_version_1
     )
+    extras = {name: value for name, value in setup._asdict().items() if value and name != "formulas"}
+    newer |= bool(extras)
     document = {
         "format": FORMAT,
         "version": 2 if newer else 1,
         "written_by": f"jaxhaz {__version__}",
-        "model": {"name": record.model.name, "parameters": record.model.parameters, "recipe": record.model.recipe},
+        "model": {"name": model.name, "parameters": list(model.domains), "recipe": model.recipe},
         "params": record.params,
         "se": record.se,
         **{
@@ -74,7 +77,8 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
             for name in ("loglik", "status", "message", "method", "fixed", "errors", "cluster")
         },
         "regression": design
-        and {"formulas": design.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
+        and {"formulas": setup.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
+        **({"setup": extras} if extras else {}),
         "theta": record.theta,
         "covariance": in_plain_units(record.covariance, record.theta),
         **({"scaled_covariance": record.covariance} if np.any(magnitudes(record.theta) != 1) else {}),
@@ -82,10 +86,10 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "data": {
             **{
                 name: getattr(data, name)
-                for name in ("lower", "upper", "entry", "weight", "limit", "levels", "source", "time_name")
+                for name in ("lower", "upper", "entry", "weight", "limit", "levels", "source", "time_name", "dropped")
             },
             "covariates": {name: _covariate(values) for name, values in data.covariates.items()},
-            **({"id": data.id, "cause": data.cause} if newer else {}),
+            **({"id": data.id, "cause": data.cause, "recurrent": is_recurrent(data)} if newer else {}),
             **({} if data.plan is None else {"plan": data.plan._asdict()}),
         },
     }

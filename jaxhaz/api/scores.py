@@ -98,7 +98,7 @@ class Cell:
             miss, line = self.params[name] - true, {"parameter": name, "value": true}
             low, high = wald_limits(domain, self.params[name], self.se[name], level)
             with np.errstate(all="ignore"):
-                square, error = np.float64(_mean(miss[self.used] ** 2))
+                square, error = np.array(_mean(miss[self.used] ** 2))
                 found = (
                     _mean(miss[self.used]),
                     (float(np.sqrt(square)), float(error / (2 * np.sqrt(square)))),
@@ -180,7 +180,7 @@ class SimulationStudy(Tabular):
         first, count = self.cells[0], len(self.cells[0].used)
         title = f"{count} simulated studies for each line, seed {self.seed}"
         title += "".join(f"; {key} {getattr(first, key)}" for key in ("truth", "censoring") if key not in keys)
-        searched, changed = (sum(int(cell._found[i].sum()) for cell in self.cells) for i in (1, 2))
+        searched, changed = np.sum([cell._found[1:] for cell in self.cells], axis=(0, 2))
         notes = [
             f"Coverage and median width are of the large-sample {100 * self.level:g}% Wald interval; a study with none "
             f"is a miss. Coverage and the share converged have Monte Carlo errors of at most {0.5 / count**0.5:.2g}.",

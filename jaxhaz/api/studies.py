@@ -15,6 +15,7 @@ from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
 from jaxhaz.estimation.fitting import held_values
+from jaxhaz.estimation.populations import Averaged
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.designs import Study, with_follow_up, with_plan
 from jaxhaz.inference.intervals import wald_limits
@@ -24,6 +25,7 @@ from jaxhaz.inference.replicating import refitter_of, shortfall, starts_of
 from jaxhaz.inference.samplers import lifetimes_of
 from jaxhaz.inference.streams import checked_seed
 from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.models.causes import require_unlabelled
 
 # Random censoring times are drawn from this many equally likely quantiles of their distribution.
 _CENSORING_STEPS = 4096
@@ -89,9 +91,13 @@ def require_truth(truth: Any) -> None:
 def held_in(truth: Distribution, fixed: Mapping[str, float] | None) -> dict[str, float]:
     """The parameters to hold when the truth's model is fitted."""
     assert isinstance(truth.model, Model)
-    return held_values(
-        truth.model, None, {**{name: float(truth.params[name]) for name in truth.model.fixed}, **(fixed or {})}
-    )
+    require_unlabelled(truth.model, "A simulation study")
+    if isinstance(truth, Averaged) or truth._family.frailty or truth._family.repair:
+        raise JaxhazError(
+            "A simulation study is not supported for frailties, repairs or an averaged distribution. Use the fit's bootstrap."
+        )
+    known = {name: float(truth.params[name]) for name in (*truth.model.fixed, *truth.model.covariates)}
+    return held_values(truth.model, None, {**known, **(fixed or {})})
 
 
 def designed(
@@ -162,7 +168,7 @@ def simulate(
     values = {name: float(value) for name, value in truth.params.items()}
     model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_count("studies", studies))
     held = held_in(truth, fixed)
-    theta = np.array([truth.params[name] for name in model.parameters])
+    theta = np.array([truth.params[name] for name in model.domains])
     study = designed(truth, require_count("n", n), censor_time, censor_count, censor_random, removals, whichever)
     sampler = Parametric(truth._family, theta, study, seed)
 
@@ -171,7 +177,7 @@ def simulate(
     pilot = next((data for data in pilots if data.events), None)
     if pilot is None:
         raise JaxhazError("Hardly any study of this design has a failure. Censor later, or use more units.")
-    start = np.array([held.get(name, value) for name, value in zip(model.parameters, theta, strict=True)])
+    start = np.array([held.get(name, value) for name, value in zip(model.domains, theta, strict=True)])
     record = Record(
         model,
         truth._family,
@@ -203,5 +209,5 @@ def simulate(
             with np.errstate(over="ignore"):
                 bias[name], rmse[name] = float(miss.mean()), float(np.sqrt(np.mean(miss**2)))
             coverage[name] = float(np.mean((low <= theta[i]) & (theta[i] <= high))) if method == "mle" else np.nan
-    params, se = (dict(zip(model.parameters, each.T, strict=True)) for each in (refits.theta, errors))
+    params, se = (dict(zip(model.domains, each.T, strict=True)) for each in (refits.theta, errors))
     return Simulation(values, params, se, ok, status, bias, rmse, coverage, level, seed)

@@ -26,6 +26,7 @@ COLUMNS = {
 METHODS = ("mle", "least_squares", "spacing", "weighted_least_squares", "cramer_von_mises", "anderson_darling")
 READING: dict[str, dict[str, Any]] = {
     "failure": {"metavar": "A,B", "help": "the status value that means a failure, or several with commas"},
+    "recurrent": {"action": "store_true", "help": "the rows of an id are the history of a repairable system"},
     "until": {"metavar": "DATE", "help": "when units with no end date were last seen"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, '.' or ','"},
     "date_order": {"choices": ("dmy", "mdy")},
@@ -66,7 +67,22 @@ def _with_data(verbs: Any, name: str, summary: str, covariates: bool = True) -> 
     if covariates:
         group = parser.add_argument_group("covariates")
         group.add_argument("--ph", metavar="TERMS", help="proportional hazards, as in 'age + C(group)'")
-        group.add_argument("--aft", metavar="TERMS", help="accelerated failure time")
+        group.add_argument("--aft", metavar="TERMS", help="accelerated failure time, as in 'arrhenius(celsius)'")
+        group.add_argument(
+            "--varying",
+            action="append",
+            default=[],
+            metavar="TERM=DF",
+            help="a hazard ratio that changes with log time",
+        )
+        group.add_argument(
+            "--missing", choices=("error", "drop"), default="error", help="for rows that lack a covariate"
+        )
+        group = parser.add_argument_group("frailty, repairs and excess hazard")
+        group.add_argument("--frailty", metavar="COL", help="the groups that share a frailty")
+        group.add_argument("--frailty-family", choices=("gamma", "lognormal"), default="gamma")
+        group.add_argument("--repair", choices=("minimal", "renewal", "kijima1", "kijima2"), help="implies --recurrent")
+        group.add_argument("--background", metavar="COL", help="a known hazard at each row's exit")
     return parser
 
 
@@ -86,9 +102,55 @@ def _add_model(parser: argparse.ArgumentParser, required: bool) -> None:
     group.add_argument(
         "--domain",
         **{**each, "metavar": "NAME=DOMAIN"},
-        help="real, nonnegative, unit or LO:HI; parameters of a formula are otherwise positive",
+        help="real, nonnegative, unit, LO:HI, or covariate for a column; parameters of a formula are otherwise positive",
     )
     group.add_argument("--fixed", **each, help="hold a parameter")
+
+
+def _add_causes(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("labelled causes")
+    group.add_argument(
+        "--causes", nargs="*", metavar="LABEL=MODEL", help="fit the model to each cause, or another to those named"
+    )
+    group.add_argument("--unknown", metavar="LABEL", help="the label of a failure whose cause is not known")
+
+
+def _add_at(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--at",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="give lives at this value of a covariate; repeat for more",
+    )
+
+
+def _add_jobs(verbs: Any) -> list[argparse.ArgumentParser]:
+    forecast = _with_data(verbs, "forecast", "predict the failures among the units still running")
+    _add_model(forecast, required=False)
+    _add_causes(forecast)
+    forecast.add_argument(
+        "--horizon", nargs="+", type=float, required=True, metavar="T", help="further time for each unit"
+    )
+    forecast.add_argument("--level", type=float, default=0.95, help="of the interval (default 0.95)")
+    forecast.add_argument("--bootstrap", type=int, default=1000, metavar="N", help="replicates (default 1000)")
+    forecast.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
+    forecast.add_argument("--risks", metavar="PATH", help="write each running row's chance of failing as CSV")
+    groups = _with_data(verbs, "groups", "compare groups, assuming no model", covariates=False)
+    groups.add_argument("--by", required=True, metavar="COL", help="the column of the groups")
+    summary = "plan a test that demonstrates a reliability"
+    plan = verbs.add_parser("demonstration", help=summary, description=summary.capitalize() + ".")
+    _add_model(plan, required=False)
+    plan.add_argument(
+        "--reliability", type=float, required=True, metavar="R", help="the share that is to outlast --life"
+    )
+    plan.add_argument("--life", type=float, required=True, metavar="T")
+    plan.add_argument("--confidence", type=float, default=0.95, metavar="C", help="default 0.95")
+    plan.add_argument("--failures", type=int, default=0, metavar="K", help="allowed in the test (default 0)")
+    known = plan.add_mutually_exclusive_group(required=True)
+    known.add_argument("--units", type=int, metavar="N", help="on test; gives the time")
+    known.add_argument("--time", type=float, metavar="T", help="of the test; gives the units")
+    return [forecast, groups, plan]
 
 
 def _add_bootstrap(parser: argparse.ArgumentParser) -> None:
@@ -135,6 +197,8 @@ def parser() -> argparse.ArgumentParser:
     fit = _with_data(verbs, "fit", "fit one model")
     _add_model(fit, required=True)
     _add_bootstrap(fit)
+    _add_causes(fit)
+    _add_at(fit)
     fit.add_argument("--formula", action="append", default=[], metavar="NAME=TERMS", help="covariates on one parameter")
     fit.add_argument("--cluster", metavar="COL", help="sandwich errors by this column")
     fit.add_argument(
@@ -165,9 +229,14 @@ def parser() -> argparse.ArgumentParser:
     _add_model(report, required=False)
     _add_bootstrap(report)
 
+    _add_causes(report)
+    _add_at(report)
+    report.add_argument("--by", metavar="COL", help="compare the groups of this column")
+    report.add_argument("--horizon", nargs="+", type=float, metavar="T", help="add a forecast for these further times")
     _add_study(verbs)
+    jobs = _add_jobs(verbs)
 
     models = verbs.add_parser("models", help="list the catalogue", description="List the catalogue.")
-    for verb in (fit, compare, models):
+    for verb in (fit, compare, models, *jobs):
         verb.add_argument("--json", action="store_true", help="print JSON")
     return top

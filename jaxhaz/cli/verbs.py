@@ -2,93 +2,39 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import json
-import math
 import os
 import sys
 import textwrap
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 import jaxhaz as jh
-from jaxhaz.api.fitting import quietly
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.api.result import Fit
-from jaxhaz.cli.arguments import COLUMNS, PLANNING, READING
-from jaxhaz.core.model import Model
+from jaxhaz.cli.options import (
+    covariates_at,
+    executor_at,
+    fitted,
+    model_of,
+    pairs,
+    print_json,
+    read,
+    records,
+    require_writable,
+    shaping,
+    summary,
+    with_causes,
+)
 from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.units import levels_by
+from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.errors import JaxhazError, require_count, require_level, warn
 from jaxhaz.inference.replicating import shortfall
 from jaxhaz.models.catalogue import CATALOGUE, find
-from jaxhaz.models.expression import FORMS, expression, parse_domain
-
-
-def _pairs(flag: str, items: list[str]) -> dict[str, Any]:
-    if bad := [item for item in items if "=" not in item]:
-        raise JaxhazError(f"--{flag} takes NAME=VALUE, not {bad[0]!r}.")
-    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
-
-
-def _model(options: Namespace) -> Model | None:
-    domains = {name: parse_domain(text) for name, text in _pairs("domain", options.domain).items()}
-    for form in FORMS:
-        if getattr(options, form) is not None:
-            return expression(getattr(options, form), domains, form=form)
-    if domains:
-        raise JaxhazError("--domain is for the parameters of a formula; those of a catalogue model have their own.")
-    return None if options.model is None else find(options.model)
-
-
-def _read(options: Namespace) -> Lifetimes:
-    data = jh.read_lifetimes(options.file, **{name: getattr(options, name) for name in (*COLUMNS, *READING)})
-    plan = {name: getattr(options, name) for name in PLANNING if getattr(options, name) is not None}
-    return data.planned(**plan) if plan else data
-
-
-def _require_writable(path: str, source: str) -> None:
-    """Refuse, before any work is done, an output that cannot be written or would replace the data."""
-    if os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
-        raise JaxhazError(f"{path} is the data file. Choose another name for the output.")
-    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(os.path.abspath(path))):
-        raise JaxhazError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
-
-
-def _print_json(document: Any) -> None:
-    def finite(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [finite(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(finite(document), indent=2, allow_nan=False))
-
-
-def _summary(result: Fit) -> dict[str, Any]:
-    names = ("params", "se", "loglik", "status", "message", "n", "events", "aic", "aicc", "bic", "method", "fixed")
-    return {"model": result.model.name, **{name: getattr(result, name) for name in names}}
-
-
-@contextlib.contextmanager
-def _executor(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise JaxhazError(
-            '--scheduler needs Dask. Install jaxhaz with its extra, as in pip install ".[dask]".'
-        ) from None
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise JaxhazError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        yield client
+from jaxhaz.report import jobs
 
 
 def _bootstrap(result: Fit, options: Namespace) -> Bootstrap | None:
@@ -97,7 +43,7 @@ def _bootstrap(result: Fit, options: Namespace) -> Bootstrap | None:
     if not result.optima:
         warn(f"The bootstrap was left out, because the fit is {result.status} and has no maximum to refit.")
         return None
-    with _executor(options.scheduler) as executor:
+    with executor_at(options.scheduler) as executor:
         return result.bootstrap(options.bootstrap, seed=options.seed, kind=options.kind, executor=executor)
 
 
@@ -109,6 +55,33 @@ def _check_bootstrap(options: Namespace) -> None:
         raise JaxhazError("--scheduler and --kind apply to the bootstrap. Add --bootstrap N.")
 
 
+def _answers(result: Fit, at: Any, level: float) -> dict[str, Table]:
+    """The further tables that this fit and `--at` call for, by their JSON keys."""
+    record, tables = result._record, {}
+    if at is not None or not result.events:
+        tables["lives"] = result.b_lives(level=level, at=at)._table()
+    if at is not None and (factors := jobs.acceleration_factors(record, at, level)):
+        tables["acceleration_factors"] = factors
+        try:
+            tables["common_shape"] = result.common_shape()._table()
+        except JaxhazError as error:
+            warn(str(error))
+    if record.setup.varying and result.optima:
+        tables["proportional_hazards"] = result.proportional_hazards()._table()
+    if record.family.repair and result.optima and (at is not None or not record.has_covariates):
+        ages = result.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
+        found = result.expected_failures(ages, level, at=at)
+        columns = (
+            np.ravel(each).tolist() for each in np.broadcast_arrays(ages, found.estimate, found.lower, found.upper)
+        )
+        tables["expected_failures"] = Table(
+            "Expected failures of a system",
+            ("age", "estimate", *limit_headings(level)),
+            list(zip(*columns, strict=True)),
+        )
+    return tables
+
+
 def fit(options: Namespace) -> int:
     """Fit one model."""
     require_level(options.level)
@@ -116,18 +89,17 @@ def fit(options: Namespace) -> int:
     if options.bias_corrected and options.bootstrap is None:
         raise JaxhazError("--bias-corrected needs replicates. Add --bootstrap N.")
     if options.save:
-        _require_writable(options.save, options.file)
-    model, data = _model(options), _read(options)
+        require_writable(options.save, options.file)
+    model, data = model_of(options), read(options)
     assert model is not None
-    result = quietly(
+    at, formula = covariates_at(data, options), pairs("formula", options.formula)
+    result = fitted(
         model,
         data,
-        start=_pairs("guess", options.guess),
-        fixed=_pairs("fixed", options.fixed),
+        options,
+        start=pairs("guess", options.guess),
         method=options.method,
-        formula=_pairs("formula", options.formula),
-        ph=options.ph,
-        aft=options.aft,
+        formula=formula,
         cluster=options.cluster,
     )
     if options.save:
@@ -137,17 +109,21 @@ def fit(options: Namespace) -> int:
         print(f"Read {data.source}\n\n{result._table(options.level, method).text()}", flush=True)
     if result.message and (options.json or not sys.stdout.isatty()):
         warn(result.message)
+    answers = _answers(result, at, options.level)
     check = result.check() if options.check else None
     replicates = _bootstrap(result, options)
 
     if options.json:
         document = {
-            **_summary(result),
+            **summary(result),
             "level": options.level,
             "ci": result.ci(options.level, method),
             "source": data.source,
         }
         document["optima"] = [vars(optimum) for optimum in result.optima]
+        document |= {key: records(table) for key, table in answers.items()}
+        if result._record.family.frailty:
+            document["frailties"] = records(result.frailties()._table())
         if result.baseline_at:
             document["baseline_at"] = result.baseline_at
         if check is not None:
@@ -167,8 +143,10 @@ def fit(options: Namespace) -> int:
                 "method": options.interval,
                 "ci": replicates.ci(options.level, options.interval),
             }
-        _print_json(document)
+        print_json(document)
     else:
+        for table in answers.values():
+            print(f"\n{table.text()}")
         if check is not None:
             print(f"\n{check}")
         if replicates is not None:
@@ -186,7 +164,12 @@ def _ranking(data: Lifetimes, options: Namespace, extra: Any = None, **tests: An
     from jaxhaz.api.comparing import with_rivals
 
     models = with_rivals(data, _listed(options.models), extra)
-    ranking = jh.compare(data, models, criterion=options.criterion, ph=options.ph, aft=options.aft, **tests)
+    if getattr(options, "causes", None) is not None:
+        models = [
+            (with_causes(find(model), data, options), fixed)
+            for model, fixed in (each if isinstance(each, tuple) else (each, {}) for each in models)
+        ]
+    ranking = jh.compare(data, models, criterion=options.criterion, **shaping(options), **tests)
     if not any(entry.fit for entry in ranking):
         raise JaxhazError(ranking[0].message)
     return ranking
@@ -194,19 +177,19 @@ def _ranking(data: Lifetimes, options: Namespace, extra: Any = None, **tests: An
 
 def compare(options: Namespace) -> int:
     """Rank models."""
-    data = _read(options)
+    data = read(options)
     ranking = _ranking(data, options, statistics=options.statistics, bootstrap=options.bootstrap, seed=options.seed)
     if options.json:
         lines = [
             {
-                **(_summary(entry.fit) if entry.fit else {}),
+                **(summary(entry.fit) if entry.fit else {}),
                 "model": entry.name,
                 **{k: v for k, v in vars(entry).items() if k not in ("fit", "name", "statistics")},
                 **({"statistics": dataclasses.asdict(entry.statistics)} if entry.statistics else {}),
             }
             for entry in ranking
         ]
-        _print_json(
+        print_json(
             {
                 "criterion": options.criterion,
                 "n": data.n,
@@ -227,26 +210,39 @@ def report(options: Namespace) -> int:
     from jaxhaz.report.page import render
 
     _check_bootstrap(options)
-    _require_writable(options.output, options.file)
-    model, fixed, data = _model(options), _pairs("fixed", options.fixed), _read(options)
+    require_writable(options.output, options.file)
+    model, fixed, data = model_of(options), pairs("fixed", options.fixed), read(options)
     if fixed and model is None:
         raise JaxhazError("--fixed applies to the model named by --model or --hazard.")
-    chosen = model and quietly(model, data, fixed=fixed, ph=options.ph, aft=options.aft)
-    ranking = _ranking(data, options, model and (model, fixed))
-    chosen = chosen or next(entry.fit for entry in ranking if entry.fit)
-    heading = "The first of several close fits" if ranking.close and model is None else "Chosen fit"
-    tables, cautions = [("Ranking", ranking._table()), (heading, chosen._table())], [ranking._verdict()]
+    at = covariates_at(data, options)
+    if options.by is not None:
+        levels_by(data, options.by)
+        if not (options.ph or options.aft or options.varying or (model and model.covariates)):
+            options.aft = f"C(`{options.by}`)"  # So that each group has a fitted curve of its own.
+    chosen = None if model is None else fitted(model, data, options)
+    tables, cautions, heading = [], [], "Chosen fit"
+    if data.events or chosen is None:
+        ranking = _ranking(data, options, model and (model, fixed))
+        chosen = chosen or next(entry.fit for entry in ranking if entry.fit)
+        heading = "The first of several close fits" if ranking.close and model is None else heading
+        tables, cautions = [("Ranking", ranking._table())], [ranking._verdict()]
+    tables.append((heading, chosen._table()))
+    chosen._record.rows_at(
+        at or chosen._record.typical_covariates
+    )  # A setting that the fit cannot take is refused here.
+    forecast = options.horizon and chosen.forecast(options.horizon, seed=options.seed)
+    verdict = "".join(cautions)
     cautions.append(
-        f"With {data.events:g} failures, intervals that rest on large samples are rough." * (data.events < 20)
+        f"With {data.events:g} failures, intervals that rest on large samples are rough." * (0 < data.events < 20)
     )
     if (replicates := _bootstrap(chosen, options)) is not None:
         tables.append(("Bootstrap", replicates._table()))
         cautions.append(shortfall(replicates.status, replicates.ok))
     title = f"Lifetimes in {'standard input' if options.file == '-' else os.path.basename(options.file)}"
-    write_whole(options.output, render(title, chosen._record, tables, cautions))
+    write_whole(options.output, render(title, chosen._record, tables, cautions, at, options.by, forecast))
     print(
         f"Read {data.source}\n{data.describe()}\nWrote {options.output}: {chosen.model.name}, {chosen.status}"
-        + f"\n{ranking._verdict()}" * bool(ranking.close),
+        + f"\n{verdict}" * bool(verdict),
         file=sys.stderr if is_standard_output(options.output) else sys.stdout,
     )
     return 0
@@ -254,21 +250,21 @@ def report(options: Namespace) -> int:
 
 def study(options: Namespace) -> int:
     """Write a paper's tables and figures."""
-    model, data = _model(options), _read(options)
+    model, data = model_of(options), read(options)
     assert model is not None
     given = {
         name: getattr(options, name) for name in ("sizes", "studies", "most_searches", "bootstrap", "tests", "seed")
     }
     print(f"Read {data.source}\n{data.describe()}", flush=True)
-    with _executor(options.scheduler) as executor:
+    with executor_at(options.scheduler) as executor:
         page = jh.study(
             model,
             data,
             options.output,
-            fixed=_pairs("fixed", options.fixed),
+            fixed=pairs("fixed", options.fixed),
             rivals=_listed(options.models),
             methods=options.methods,
-            truth=_pairs("truth", options.truth) or None,
+            truth=pairs("truth", options.truth) or None,
             executor=executor,
             **{name: value for name, value in given.items() if value is not None},
         )
@@ -290,7 +286,7 @@ def models(options: Namespace) -> int:
             }
         )
     if options.json:
-        _print_json(entries)
+        print_json(entries)
         return 0
     for entry, model in zip(entries, CATALOGUE.values(), strict=True):
         print(repr(model).removeprefix("<Model ").removesuffix(">"))

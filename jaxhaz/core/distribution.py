@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -16,10 +17,12 @@ from jaxhaz.core import evaluation, transforms
 from jaxhaz.core.claims import broken_claim
 from jaxhaz.core.domains import Domain
 from jaxhaz.core.evaluation import NO_SURVIVORS, apply
-from jaxhaz.core.family import Family
+from jaxhaz.core.family import RESTORED, Family
+from jaxhaz.core.joining import labelled
+from jaxhaz.data.columns import text_of
 from jaxhaz.errors import JaxhazError, ModelError, require_choice, require_count
 from jaxhaz.numerics.arrays import Array, Namespace, Scalar, is_traced
-from jaxhaz.reliability import decisions, moments, shapes, tails
+from jaxhaz.reliability import decisions, moments, repairs, shapes, tails
 
 # Times are taken this many at once, which keeps the work in the cache.
 _BLOCK = 2**13
@@ -46,7 +49,7 @@ class Distribution:
     """A lifetime distribution. Get one from `model(**params)` or `fit.distribution`.
 
     Methods take numbers or arrays and return float64 NumPy values of the same shape. All but `sample`, `modes`,
-    `hazard_shape`, `tails` and `to_scipy` also work under jax.jit, jax.vmap and jax.grad.
+    `hazard_shape`, `tails`, `incidence`, `expected_failures` and `to_scipy` also work under jax.jit, jax.vmap and jax.grad.
 
     Examples
     --------
@@ -70,8 +73,12 @@ class Distribution:
         values = (
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in self.params.items()
+            if self.model.domains[name].role != "internal"
         )
         return f"{self.model.name}({', '.join(values)})"
+
+    def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
+        return apply(self._family, self.params, operation, *args)
 
     def _xp(self, *values: Any) -> Namespace:
         return jnp if is_traced(self.params, values) else np
@@ -80,7 +87,7 @@ class Distribution:
         """Apply an operation on a flat array to an array of any shape."""
         if is_traced(self.params, values, args):
             flat = jnp.ravel(jnp.asarray(values, float))
-            result = apply(self._family, self.params, operation, flat, *args)
+            result = self._apply(operation, flat, *args)
             return result.reshape(jnp.asarray(values).shape + result.shape[1:])
         array = np.asarray(values, float)
         if np.isnan(array).any():
@@ -88,7 +95,7 @@ class Distribution:
         if not array.size:
             return array
         parts = np.split(array.ravel(), range(_BLOCK, array.size, _BLOCK))
-        result = np.concatenate([apply(self._family, self.params, operation, part, *args) for part in parts])
+        result = np.concatenate([self._apply(operation, part, *args) for part in parts])
         return result.reshape(array.shape + result.shape[1:])[()]
 
     def hazard(self, t: ArrayLike) -> np.ndarray:
@@ -130,7 +137,7 @@ class Distribution:
         _require("k", k, lambda x: x >= 0, "at least 0")
         if not is_traced(k) and k == 0:
             return np.float64(1.0)
-        return apply(self._family, self.params, moments.moment, k if is_traced(k) else float(k))[()]
+        return self._apply(moments.moment, k if is_traced(k) else float(k))[()]
 
     def mean(self) -> Scalar:
         """The mean life."""
@@ -180,17 +187,57 @@ class Distribution:
             raise ModelError(f"{self.model.name} is not a mixture, so it has no component shares.")
         return self._each(evaluation.shares_at, t)
 
+    def _cause(self, label: Any) -> int:
+        labels = [name for name, _ in self._family.causes]
+        if not labels:
+            raise ModelError(f"{self.model.name} has no labelled causes. Make a model that has with jh.causes.")
+        require_choice("cause", text_of(label), labels)
+        return labels.index(text_of(label))
+
+    def incidence(self, t: ArrayLike, label: Any) -> np.ndarray:
+        """For labelled causes: the chance of failing from that one by t, while the others act too."""
+        if is_traced(self.params, t):
+            raise TypeError("`incidence` cannot be traced")
+        first, last = self.quantile([1e-6, 1 - 1e-16])
+        t = np.minimum(t, min(last, 1e100))
+        return self._each(evaluation.incidence_at, t, np.clip(first, 1e-100, 1e100), self._cause(label))
+
+    def without(self, *labels: Any) -> Distribution:
+        """For labelled causes: the life if those were removed, and the others' hazards stayed as they are."""
+        gone = {self._cause(label) for label in labels}
+        if not (kept := [pair for i, pair in enumerate(self._family.causes) if i not in gone]):
+            raise ModelError("With every cause removed no unit would fail. Keep at least one.")
+        own = {name: getattr(self._family, name) for name in ("name", "domains", "frailty", "repair")}
+        return dataclasses.replace(self, _family=labelled(kept).changed(**own))
+
+    def expected_failures(self, t: ArrayLike, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
+        """The mean number of failures by t of a system that is repaired after each.
+
+        `repair` is "minimal", "renewal", "kijima1" or "kijima2", and `q` is Kijima's share; both default to the fit's.
+        All but the first are averaged over 8,192 quasi-random histories, which is good to about 0.1%.
+        """
+        repair, q = repair or self._family.repair, self.params.get(RESTORED) if q is None else q
+        require_choice("repair", repair, repairs.REPAIRS)
+        _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
+        if repair == "minimal" or not np.any(t):
+            return self.cumulative_hazard(t)
+        if repair != "renewal":
+            _require("q", np.nan if q is None else q, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+        times = np.asarray(t, float)
+        clock = repairs.Clock(self.cumulative_hazard(repairs.Clock.ages(times.max()))[None], times.max())
+        return repairs.expected_failures(clock, repair, float(q or 0.0), times.ravel()).reshape(times.shape)[()]
+
     def _turns(self, density: bool, until: float | None) -> tuple[list[int], np.ndarray]:
         # A wave turns for ever, so it is followed only while one unit in a million is left.
         furthest = math.log(1e6) if self._family.waves else 30.0 if density else 1e8
         if until is not None:
             _require("until", until, lambda x: x > 0, "positive")
             furthest = min(float(self.cumulative_hazard(until)), 1e300)
-        directions, brackets = shapes.turns(*apply(self._family, self.params, shapes.scan, furthest, density))
+        directions, brackets = shapes.turns(*self._apply(shapes.scan, furthest, density))
         if not len(brackets):
             return directions, np.empty(0)
         signs = np.array(directions[:-1], float)
-        return directions, apply(self._family, self.params, shapes.refine, *brackets.T, signs, density)
+        return directions, self._apply(shapes.refine, *brackets.T, signs, density)
 
     def hazard_shape(self, until: float | None = None) -> shapes.HazardShape:
         """The hazard's rises and falls, and its turning points, up to the time `until` if given."""
@@ -208,17 +255,17 @@ class Distribution:
 
     def mode(self) -> Scalar:
         """The time of the highest density."""
-        return apply(self._family, self.params, shapes.extremum, True)[()]
+        return self._apply(shapes.extremum, True)[()]
 
     def hazard_minimum(self) -> Scalar:
         """The time of the lowest hazard: the bottom of a bathtub, or an end of the support."""
-        return apply(self._family, self.params, shapes.extremum, False)[()]
+        return self._apply(shapes.extremum, False)[()]
 
     def _decide(self, operation: Callable[..., Any], **amounts: Scalar) -> list[Any]:
         for name, value in amounts.items():
             _require(name, value, lambda x: (x > 0) & (x < math.inf), "positive and finite")
         values = [value if is_traced(value) else float(value) for value in amounts.values()]
-        result = apply(self._family, self.params, operation, *values)
+        result = self._apply(operation, *values)
         return list(result) if is_traced(result) else [float(value) for value in result]
 
     def burn_in(self, guarantee: float) -> decisions.BurnIn:
@@ -237,7 +284,7 @@ class Distribution:
 
     def tails(self) -> tails.Tails:
         """Parzen's tail exponents and classes."""
-        return tails.classify(*apply(self._family, self.params, tails.local_exponents))
+        return tails.classify(*self._apply(tails.local_exponents))
 
     def _with(self, transform: transforms.Transform, name: str, value: Scalar) -> Distribution:
         name = transforms.spare_name(self.model.domains, name)

@@ -22,9 +22,11 @@ class Domain:
     low: float
     high: float
     reaches_zero: bool = False
+    # "covariate" for a column of the data, or "internal" for a constant that covariates move. Neither is estimated or shown.
+    role: str = ""
 
     def __repr__(self) -> str:
-        names = {real: "real", positive: "positive", nonnegative: "nonnegative", unit: "unit"}
+        names = {real: "real", positive: "positive", nonnegative: "nonnegative", unit: "unit", covariate: "covariate"}
         return names.get(self, f"interval({self.low:g}, {self.high:g})")
 
     @property
@@ -90,6 +92,9 @@ real = Domain(-math.inf, math.inf)
 positive = Domain(0.0, math.inf)
 nonnegative = Domain(0.0, math.inf, reaches_zero=True)
 unit = Domain(0.0, 1.0)
+covariate = Domain(-math.inf, math.inf, role="covariate")
+"""In place of a domain: this argument of the function is a column of the data."""
+internal = Domain(-math.inf, math.inf, role="internal")
 
 
 def interval(lo: float, hi: float) -> Domain:

@@ -21,6 +21,7 @@ from jaxhaz.core.integrands import DEEPEST, ENOUGH, UPPER, log_integrand
 from jaxhaz.errors import ModelError, warn
 from jaxhaz.graphs.nodes import AGE, Node
 from jaxhaz.graphs.programs import Resolver, program
+from jaxhaz.numerics import adaptive
 from jaxhaz.numerics.adaptive import TOLERANCES, Panels, Resolution, march
 from jaxhaz.numerics.arrays import Array, Function, Namespace, Scalar, frozen, is_traced, log_range
 from jaxhaz.numerics.kernels import kernel
@@ -75,6 +76,20 @@ class Evaluator:
 
     def over(self, t: Array, enough: Scalar = np.inf) -> Life:
         return self._life(*self.integrals_over(t, enough))
+
+    def hazard_over(self, t: Array) -> Function:
+        """h alone, which as a rule needs no quadrature."""
+        hazard = self.family.curves.hazard
+        needs_life = program(hazard).integrals or self.family.claims
+        return _life_over(self, t, NO_SURVIVORS).hazard if needs_life else self.function(hazard)
+
+    def cause_density(self, t: Array, cause: int) -> Function:
+        """The density of failing from one cause, up to the times t."""
+        resolve, curves = self.integrals_over(t, NO_SURVIVORS)[0], self.family.curves
+        log_rate, spent = (
+            self.function(n, TIME, resolve) for n in (self.family.causes[cause][1].curves.log_hazard, curves.cumulative)
+        )
+        return lambda t: self.xp.where(spent(t) > NO_SURVIVORS, 0.0, self.xp.exp(log_rate(t) - spent(t)))
 
     def integrals_over(self, t: Array, enough: Scalar = np.inf) -> tuple[Resolver | None, Scalar]:
         """What resolves the family's integrals at the times t, and the time up to which it holds."""
@@ -232,7 +247,7 @@ def apply(family: Family, params: Params, operation: Callable[..., Any], *args: 
 def _fault(source: Evaluator) -> tuple[str, bool]:
     """What is wrong with a hazard, and whether that is beyond the help of a looser rule."""
     t = np.exp(np.linspace(-40, 40, 16001))
-    hazard = _hazard_over(source, t)(t)
+    hazard = source.hazard_over(t)(t)
     if np.any(hazard < 0):
         return f"its hazard is negative near t = {t[np.argmax(hazard < 0)]:.3g}, so it is not a distribution.", True
     if np.any(np.isnan(hazard)):
@@ -253,12 +268,6 @@ def _life_over(source: Evaluator, t: Array, enough: Scalar) -> Life:
     return source.over(source.xp.where(t > 0, inside, inside.max()), enough)
 
 
-def _hazard_over(source: Evaluator, t: Array) -> Function:
-    hazard = source.family.curves.hazard
-    needs_life = program(hazard).integrals or source.family.claims
-    return _life_over(source, t, NO_SURVIVORS).hazard if needs_life else source.function(hazard)
-
-
 def _at_zero(f: Function, t: Array, xp: Namespace) -> Array:
     """f(t) for a function that is never negative. At 0 it takes its limit, with the derivatives from just after."""
     value = f(_inside(t, xp))
@@ -272,7 +281,7 @@ def _at_zero(f: Function, t: Array, xp: Namespace) -> Array:
 def hazard_at(source: Evaluator, t: Array) -> Array:
     """h(t); NaN where it is negative."""
     xp = source.xp
-    value = _at_zero(_hazard_over(source, t), t, xp)
+    value = _at_zero(source.hazard_over(t), t, xp)
     return xp.where(t < 0, 0.0, xp.where(value < 0, np.nan, value))
 
 
@@ -346,6 +355,16 @@ def shares_at(source: Evaluator, t: Array) -> Array:
     logs = xp.log(source.numbers(weights)) - xp.stack(spent, axis=-1)
     alive = xp.exp(logs - frozen(logs.max(-1), xp)[:, None])
     return alive / alive.sum(-1)[:, None]
+
+
+def incidence_at(source: Evaluator, t: Array, first: Array, cause: Array) -> Array:
+    """The chance of failing from one cause by each time. The first failures in a million are expected at `first`."""
+    xp = source.xp
+    safe = xp.where(t > 0, t, first)
+    ends = xp.stack([xp.minimum(safe.min(), first), safe.max()])
+    kinks = xp.log(xp.maximum(source.over(ends, NO_SURVIVORS).kinks, 0.0))
+    area = adaptive.integral(source.cause_density(ends, int(cause)), ends[0], ends[1], source.resolution, kinks)
+    return xp.where(t > 0, area(safe), 0.0)
 
 
 def margins_of(source: Evaluator) -> Array:

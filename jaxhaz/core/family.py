@@ -19,6 +19,7 @@ from jaxhaz.graphs.nodes import NONNEGATIVE, POSITIVE, UNKNOWN, Node, constant, 
 
 # The argument of a quantile function.
 SHARE = leaf("p", POSITIVE)
+VARIANCE, RESTORED = "frailty:variance", "repair:q"
 # From the times and whether each is a failure, starting points that may be partial.
 StartRule = Callable[[np.ndarray, np.ndarray], Sequence[Mapping[str, float]]]
 
@@ -77,6 +78,12 @@ class Family(Portable):
     quantile: Node | None = None
     shares: tuple[tuple[Node, Family], ...] = ()  # A mixture's weighted parts.
     claims: tuple[Claim, ...] = ()
+    causes: tuple[tuple[str, Family], ...] = ()  # The labelled parts whose hazards add up to this one.
+    unknown: str | None = None  # The label of a failure whose cause is not known.
+    frailty: str = ""  # The family of a factor on the hazard that a group shares. Its variance is `VARIANCE`.
+    repair: str = ""  # How a failure sets a system's age back, by the share `RESTORED` if it has one.
+    # The nodes of the fixed rules that stand in for the integrals of the hazard, and for that over a frailty. 0 is none.
+    points: tuple[int, int] = (0, 0)
     # These are the model's own.
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
@@ -88,7 +95,8 @@ class Family(Portable):
         groups = (self.curves, self.kinks, self.support, self.valid, [self.quantile])
         serials = tuple(tuple(None if node is None else node.serial for node in group) for group in groups)
         parts = tuple((weight.serial, part) for weight, part in self.shares)
-        return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom
+        observed = (self.causes, self.unknown, self.frailty, self.repair, self.points)
+        return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom, observed
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -162,4 +170,5 @@ class Family(Portable):
                 for form, value, support, tails in self.claims
             ),
             shares=tuple((change([weight])[0], part.mapped(change)) for weight, part in self.shares),
+            causes=tuple((label, part.mapped(change)) for label, part in self.causes),
         )

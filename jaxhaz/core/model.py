@@ -52,6 +52,7 @@ class Model(Portable):
     start: StartRule = no_starts
     fixed: Mapping[str, float | None] = field(default_factory=dict)  # Never estimated. None: the user must say.
     recipe: Any = None  # JSON from which the model can be rebuilt, if there is any.
+    parts: Mapping[str, Model] = field(default_factory=dict)  # By cause, if it has any.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
 
     def __hash__(self) -> int:
@@ -73,7 +74,12 @@ class Model(Portable):
     @property
     def parameters(self) -> tuple[str, ...]:
         """The parameters' names, in order."""
-        return tuple(self.domains)
+        return tuple(name for name, domain in self.domains.items() if not domain.role)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The arguments that are columns of the data."""
+        return tuple(name for name, domain in self.domains.items() if domain.role == "covariate")
 
     def renamed(self, /, **names: str) -> Model:
         """The same model with parameters renamed, as in `exponential.renamed(rate="lam")`."""
@@ -92,6 +98,7 @@ class Model(Portable):
             trace=lambda: self.trace().mapped(lambda nodes: substitute(nodes, leaves)),
             fixed={new[old]: value for old, value in self.fixed.items()},
             start=lambda time, event: [{new.get(k, k): v for k, v in s.items()} for s in self.start(time, event)],
+            parts={},
             recipe=self.recipe and {"renamed": self.recipe, "names": names},
         )
 
@@ -191,14 +198,14 @@ def _decorator(form: str, keywords: Mapping[str, Any]) -> Callable[[Callable[...
     for name, value in options.items():
         if name not in _OPTIONS:
             raise ModelError(
-                f"`{name}={value!r}` is not a domain (jh.positive, jh.nonnegative, jh.real, jh.unit, jh.interval(lo, hi)) "
+                f"`{name}={value!r}` is not a domain (jh.positive, jh.nonnegative, jh.real, jh.unit, jh.interval(lo, hi), jh.covariate) "
                 f"and `{name}` is not an option ({', '.join(_OPTIONS)})."
             )
 
     def decorate(function: Callable[..., Scalar]) -> Model:
         by_name(function, domains, form, 1)
         arguments = inspect.signature(function).parameters
-        if not domains:
+        if all(domain.role for domain in domains.values()):
             raise ModelError(f"A model needs at least one parameter, as in @jh.{form}(rate=jh.positive).")
         if next(iter(arguments), None) in domains:
             raise ModelError(f"The first argument of a {form} is the time, as in def {form}(t, {', '.join(domains)}).")
@@ -233,7 +240,7 @@ def hazard(_function: None = None, /, **keywords: Any) -> Callable[[Callable[...
     Parameters
     ----------
     **keywords
-        Each parameter's domain. Any other keyword is one of these options, whose functions name only the
+        Each parameter's domain, or `jh.covariate` for an argument that is a column of the data. Any other keyword is one of these options, whose functions name only the
         parameters they need.
 
         hazard, log_hazard, cumulative_hazard, log_cumulative_hazard, cdf, survival : function of (t, ...)

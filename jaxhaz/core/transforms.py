@@ -70,4 +70,4 @@ def powered(family: Family, power: Node) -> Family:
 
 def with_curves(family: Family, curves: Curves) -> Family:
     """The family with other curves on the same support, and without what only held for the old ones."""
-    return family.changed(curves=curves, plain=False, quantile=None, shares=())
+    return family.changed(curves=curves, plain=False, quantile=None, shares=(), causes=())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,21 +49,35 @@ class Reporting:
         """The parameters whose hazard is exp(log_ratio) times that at `own`, by Gauss–Newton on log h."""
         assert self.times is not None
         family, times, domains = self.family, self.times, list(self.family.domains.values())
-        target = np.log(hazards_at(family, own, times)) + log_ratio[:, None]
+        hidden = [bool(domain.role) for domain in domains]
+
+        def everywhere(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+            """The move must hold for all values of the model's own covariates."""
+            assert self.design is not None
+            settings = [points]
+            for x in self.design.probes()[:4] if self.design.inside else ():
+                settings.append(points.copy())
+                for name in self.design.inside:
+                    settings[-1][:, family.parameters.index(name)] = self.design.column(name, x)
+            return np.concatenate([function(each) for each in settings], axis=1)
+
+        def log_hazards(points: np.ndarray) -> np.ndarray:
+            return everywhere(lambda each: np.log(hazards_at(family, each, times)), points)
+
+        target = log_hazards(own) + log_ratio[:, None]
         usable = np.isfinite(target)
         best = np.full_like(own, np.nan)
         # A real parameter either shifts with log h or, like a coefficient of h itself, scales with h.
         for scales in (False, True)[: 1 + any(domain.is_real for domain in domains)]:
             point = own
             for _ in range(5):
-                misfit = np.where(usable, target - np.log(hazards_at(family, point, times)), 0.0)
+                misfit = np.where(usable, target - log_hazards(point), 0.0)
                 best = np.where(np.all(np.abs(misfit) < 1e-10, axis=1, keepdims=True), point, best)
                 if not np.isnan(best).any():
                     return best
                 size = np.abs(own).mean(axis=0) if scales else np.exp(units_of(family).power * np.log(np.median(times)))
-                slopes = sensitivities(
-                    family, point, times, size * np.nanmean(np.abs(point / own), axis=0) if scales else size
-                )
+                reach = np.where(hidden, 0.0, size * np.nanmean(np.abs(point / own), axis=0) if scales else size)
+                slopes = everywhere(functools.partial(sensitivities, family, t=times, scale=reach), point)
                 steps = (
                     np.linalg.pinv(np.nan_to_num(slopes), 1e-8) @ np.nan_to_num(misfit, posinf=0, neginf=0)[:, :, None]
                 )[:, :, 0]
@@ -72,7 +88,7 @@ class Reporting:
                     else d.shift(point[:, i], steps[:, i] * (size[i] if d.is_real else 1))
                     for i, d in enumerate(domains)
                 ]
-                point = np.stack(columns, axis=1)
+                point = np.where(hidden, own, np.stack(columns, axis=1))
         return best
 
     def jacobian(self, theta: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -112,9 +128,11 @@ def reporting_for(family: Family, design: Design | None, theta: np.ndarray, low:
         return Reporting(family, design)
     moving = Reporting(family, design, True, np.geomspace(min(low, top / 2), top, 32))
     before, after = np.abs(theta[: len(family.domains)]), np.abs(moving(theta[None])[0, : len(family.domains)])
+    hidden = [bool(domain.role) for domain in family.domains.values()]
     return (
         moving
-        if np.all((after < _LARGEST) & ((after > 1 / _LARGEST) | (after == before)))
+        if np.array_equal(after[hidden], before[hidden])
+        and np.all((after < _LARGEST) & ((after > 1 / _LARGEST) | (after == before)))
         else Reporting(family, design)
     )
 

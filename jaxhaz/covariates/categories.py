@@ -36,7 +36,7 @@ def typed(name: str, values: np.ndarray) -> np.ndarray:
     if values.ndim != 1:
         raise DataError(f"Covariate `{name}` must be one column, but it has shape {values.shape}.")
     if (blank := missing(values)).any():
-        problem = f"covariate `{name}` is missing ({blank.sum()} missing in all). Fill them in or remove those rows."
+        problem = f'covariate `{name}` is missing ({blank.sum()} missing in all). Fill them in, or drop those rows with missing="drop" (--missing drop).'
         raise DataError(problem, int(np.argmax(blank)))
     if values.dtype == object:
         items = [plain(value) for value in values]

@@ -11,8 +11,11 @@ import numpy as np
 
 from jaxhaz.core.family import Family
 from jaxhaz.core.model import Model
+from jaxhaz.covariates.categories import typed
+from jaxhaz.covariates.effects import UNSEEN, Terms
 from jaxhaz.covariates.matrices import Encoding
 from jaxhaz.covariates.terms import terms_of
+from jaxhaz.data.columns import text_of
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import counts_units, runs_of
 from jaxhaz.errors import DataError, ModelError, listing, unknown
@@ -24,7 +27,10 @@ _PROBES = 32
 
 @dataclass(frozen=True)
 class Design:
-    """The covariates of a regression. The likelihood sees x = (raw - centre) / scale, and coefficients times scale."""
+    """The covariates of a regression. The likelihood sees x = (raw - centre) / scale, and coefficients times scale.
+
+    After those columns, x has the `given` ones as they are.
+    """
 
     formulas: Mapping[str, str]  # By target: "ph", "aft" or a parameter's name.
     encodings: Mapping[str, Encoding]
@@ -34,6 +40,20 @@ class Design:
     scale: np.ndarray
     x: np.ndarray
     as_version_1: bool  # Whether that format of saved fit would code the rows the same way.
+    given: tuple[str, ...] = ()
+
+    @property
+    def terms(self) -> Terms:
+        return (*self.widths, *((name, 0) for name in self.given))
+
+    @property
+    def inside(self) -> list[str]:
+        """The model's own covariates."""
+        return [name for name in self.given if name not in UNSEEN]
+
+    def column(self, name: str, x: np.ndarray | None = None) -> np.ndarray:
+        """One of the `given` columns."""
+        return (self.x if x is None else x)[..., len(self.names) + self.given.index(name)]
 
     def take(self, rows: np.ndarray) -> Design:
         return dataclasses.replace(self, x=self.x[rows])
@@ -42,34 +62,41 @@ class Design:
         return self.rescaled(0 * self.centre, self.scale)
 
     def rescaled(self, centre: np.ndarray, scale: np.ndarray) -> Design:
-        return dataclasses.replace(
-            self, centre=centre, scale=scale, x=self.x * (self.scale / scale) + (self.centre - centre) / scale
-        )
+        x = self.x.copy()
+        x[:, : len(scale)] = x[:, : len(scale)] * (self.scale / scale) + (self.centre - centre) / scale
+        return dataclasses.replace(self, centre=centre, scale=scale, x=x)
 
     @property
     def variables(self) -> list[str]:
-        """The data columns that any formula reads."""
-        return list(dict.fromkeys(name for encoding in self.encodings.values() for name in encoding.variables))
+        """The data columns that any formula reads, or the model itself."""
+        read = [name for encoding in self.encodings.values() for name in encoding.variables]
+        return list(dict.fromkeys(read + self.inside))
 
     def acting_elsewhere(self, target: str) -> list[str]:
         """The data columns of one target's formula that another's reads too."""
         others = {name for key, encoding in self.encodings.items() if key != target for name in encoding.variables}
-        return [name for name in self.encodings[target].variables if name in others]
+        return [name for name in self.encodings[target].variables if name in others or name in self.given]
 
     def encode(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """New rows of covariates, coded and scaled as the fitted ones were."""
-        return (np.column_stack([encoding(columns) for encoding in self.encodings.values()]) - self.centre) / self.scale
+        parts = [
+            *(encoding(columns) for encoding in self.encodings.values()),
+            *(numbers_of(columns, name) for name in self.inside),
+        ]
+        x = np.column_stack([*parts, *(np.zeros(len(parts[0])) for name in self.given if name in UNSEEN)])
+        x[:, : len(self.names)] = (x[:, : len(self.names)] - self.centre) / self.scale
+        return x
 
     def steps(self, family: Family, scale: np.ndarray) -> np.ndarray:
         """A typical step in each coefficient: that of its target if that is a real parameter, else 1."""
         sizes = {
             name: size for (name, domain), size in zip(family.domains.items(), scale, strict=True) if domain.is_real
         }
-        return np.concatenate([np.full(width, sizes.get(target, 1.0)) for target, width in self.widths])
+        return np.array([sizes.get(target, 1.0) for target, width in self.widths for _ in range(width)])
 
     def columns_of(self, *targets: str) -> np.ndarray:
         """The columns of x that belong to the targets."""
-        return self.x[:, [target in targets for target, width in self.widths for _ in range(width)]]
+        return self.x[:, [target in targets for target, width in self.terms for _ in range(width or 1)]]
 
     def changes_within(self, rank: np.ndarray, *targets: str) -> bool:
         """Whether a target's covariates differ between rows of one unit, given each row's place in its unit."""
@@ -86,7 +113,7 @@ class Design:
     def effects(self, family: Family, theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The model's parameters, the log hazard ratio and the log time ratio, for rows x or for many thetas."""
         size = len(family.domains)
-        products = x * theta[..., size:]
+        products = x[..., : len(self.names)] * theta[..., size:]
         ends = np.cumsum([width for _, width in self.widths])
         shifts = {
             target: products[..., end - width : end].sum(axis=-1)
@@ -98,20 +125,54 @@ class Design:
                 domain.shift(theta[..., i], shifts[name]) if name in shifts else theta[..., i] + zero
                 for i, (name, domain) in enumerate(family.domains.items())
             ]
+        for name in self.inside if x.shape[-1] > len(self.names) else ():
+            params[family.parameters.index(name)] = self.column(name, x) + zero
         return np.stack(params, axis=-1), shifts.get("ph", zero), shifts.get("aft", zero)
 
 
+def numbers_of(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    """A covariate that must be a finite number in every row."""
+    if name not in columns:
+        raise DataError(unknown("covariate", name, columns))
+    values = typed(name, np.asarray(columns[name]))
+    if values.dtype == object:
+        raise DataError(
+            f"covariate `{name}` is text, such as {values[0]!r}, where a number is needed. Code it as one.", 0
+        )
+    if not np.isfinite(values).all():
+        raise DataError(f"covariate `{name}` is infinite.", int(np.argmin(np.isfinite(values))))
+    return values.astype(float)
+
+
+def with_given(design: Design | None, columns: Mapping[str, np.ndarray]) -> Design | None:
+    """The design with columns that have no coefficient."""
+    if not columns:
+        return design
+    x = np.column_stack([*([design.x] if design else []), *columns.values()]).astype(float)
+    design = design or Design({}, {}, (), (), np.empty(0), np.empty(0), x, False)
+    return dataclasses.replace(design, x=x, given=tuple(columns), as_version_1=False)
+
+
 def targets_of(model: Model, formula: Any, ph: Any, aft: Any) -> dict[str, str]:
-    """The formula of each target. A list of column names stands for their sum."""
+    """The formula of each target. A list of column names stands for their sum. Each cause has its own `ph` and `aft`."""
     if formula is not None and not isinstance(formula, Mapping):
         raise ModelError(
             f'`formula` says which parameter the covariates act on, as in formula={{"{model.parameters[-1]}": {formula!r}}}. '
             "For proportional hazards or accelerated life use ph= or aft=."
         )
     for name in formula or {}:
-        if name not in model.domains or name in ("ph", "aft"):
-            raise ModelError(unknown(f"parameter of {model.name}", name, model.domains))
-    given = {"ph": ph, "aft": aft, **(formula or {})}
+        if name not in model.parameters or name in ("ph", "aft"):
+            raise ModelError(unknown(f"parameter of {model.name}", name, model.parameters))
+    given: dict[str, Any] = {}
+    for target, terms in (("ph", ph), ("aft", aft)):
+        if not model.parts and not isinstance(terms, Mapping):
+            given[target] = terms
+            continue
+        for label, own in (terms if isinstance(terms, Mapping) else dict.fromkeys(model.parts, terms)).items():
+            if text_of(label) not in model.parts:
+                raise ModelError(unknown(f"cause in `{target}`", label, model.parts))
+            given[f"{text_of(label)}.{target}"] = own
+    given |= formula or {}
     return {
         target: text if isinstance(text, str) else " + ".join(f"`{name}`" for name in text)
         for target, text in given.items()

@@ -10,10 +10,13 @@ from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, apply, leaf, rebuilt, rewrite
 from jaxhaz.graphs.powers import log_of
 
-# Each target ("ph", "aft" or a parameter's name) with the number of its columns.
+# Each target ("ph", "aft" or a parameter's name) with the number of its columns; then, with 0, each `given` column.
 Terms = tuple[tuple[str, int], ...]
 # When the unit's row before this one ended, and when this one does.
 SINCE, EXIT = leaf("since"), leaf("exit")
+# Columns that say how a row was observed, and have no part in a prediction: the known hazard at its exit, the number of
+# its frailty's group, and the age at which its unit was first seen.
+UNSEEN = BACKGROUND, GROUP, BEGAN = "(background)", "(group)", "(began)"
 
 
 def shift_of(target: str) -> Node:
@@ -21,9 +24,14 @@ def shift_of(target: str) -> Node:
     return leaf(f"shift of {target}")
 
 
+def given(name: str) -> Node:
+    """The leaf of a column that has no coefficient: an argument of the model, or one of `UNSEEN`."""
+    return leaf(f"given {name}")
+
+
 def moves_parameters(terms: Terms) -> bool:
     """Whether the model's own parameters differ from row to row."""
-    return any(target not in ("ph", "aft") for target, _ in terms)
+    return any(target not in ("ph", "aft", *UNSEEN) for target, _ in terms)
 
 
 def _replaced(roots: Sequence[Node], leaves: dict[str, Node]) -> list[Node]:
@@ -41,8 +49,10 @@ def with_row_parameters(family: Family, terms: Terms) -> Family:
     """The family with each parameter that has covariates moved along its link."""
     leaves = {
         key_of(name): family.domains[name].shift(parameter(name, family.domains[name]), shift_of(name), ops)
-        for name, _ in terms
-        if name not in ("ph", "aft")
+        if width
+        else given(name)
+        for name, width in terms
+        if name not in ("ph", "aft", *UNSEEN)
     }
     return family.mapped(lambda nodes: _replaced(nodes, leaves)) if leaves else family
 

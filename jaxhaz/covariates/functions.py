@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.reliability.stresses import arrhenius
+
 # No basis has more columns than this, so that a mistyped `df` is an error and not a wait.
 _MOST_COLUMNS = 200
 
@@ -23,6 +25,7 @@ ARITHMETIC: dict[str, tuple[Callable[..., Any], int]] = {
     **{prefix + name: (getattr(np, name), 1) for name in _UNARY for prefix in ("", "np.")},
     **{f"np.{name}": (getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
     "np.where": (np.where, 3),
+    "arrhenius": (arrhenius, 1),
     "exp10": (lambda x: np.power(10.0, x), 1),
 }
 # The transforms that learn from the data, and the contrasts, by their names in formulaic.

@@ -12,7 +12,9 @@ def caution_on_histories(data: Lifetimes, design: Design | None) -> None:
     """Warn where rows that follow one another may not be read as their author meant."""
     if design is None or data.entry is None:
         return
-    targets = [target for target in design.formulas if target != "ph"]
+    targets = [
+        target for target in design.formulas if target.split(".")[-1] != "ph" and not target.startswith("varying:")
+    ]
     if data.id is None:
         if targets and looks_chained(data, design.columns_of(*targets)):
             warn(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhaz.data import columns
 from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
-from jaxhaz.errors import DataError, unknown
+from jaxhaz.errors import DataError, unknown, warn
 
 _ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")
 
@@ -47,6 +47,8 @@ class Lifetimes:
         Empty for a suspension, and for a failure with no label.
     time_name : str
         What plots call the time: the name of its column.
+    dropped : int
+        How many rows `missing="drop"` took out.
     covariates : dict of ndarray
     levels : dict of tuple
         The declared order of each categorical covariate.
@@ -73,6 +75,9 @@ class Lifetimes:
     plan: Plan | None = None
     cause: np.ndarray | None = None
     time_name: str = "time"
+    # What the rows of one `id` are: "life", "repairs" for a system that goes on after failures, or inside a fit "group".
+    _sharing: str = "life"
+    dropped: int = 0
 
     def __init__(
         self,
@@ -196,6 +201,17 @@ class Lifetimes:
         data = cls(np.repeat(time, 2), np.tile([1, 0], len(time)), weight=weight)
         return data.take(weight > 0).planned(removals=counts)
 
+    @classmethod
+    def recurrent(cls, id: Any, time: Any, event: Any = None) -> Lifetimes:
+        """The histories of repairable systems. `time` is the age at a failure, or with `event` 0 at the end of observation.
+
+        Examples
+        --------
+        >>> Lifetimes.recurrent(["a", "a", "a", "b"], [3, 7, 10, 10], [1, 1, 0, 0])
+        <Lifetimes: 2 repairable systems, 2 failures>
+        """
+        return as_histories(cls(time, event), id)
+
     def planned(
         self,
         *,
@@ -212,7 +228,7 @@ class Lifetimes:
         if censor_time is None and censor_count is None and removals is None:
             raise DataError("A plan needs a `censor_time`, a `censor_count` or `removals`.")
         weight = self.weights()
-        if not is_exact(self) or len(_first_rows(self)) < len(self) or np.any(self.entry) or np.any(weight % 1):
+        if not is_exact(self) or len(first_rows(self)) < len(self) or np.any(self.entry) or np.any(weight % 1):
             raise DataError("A planned test has exact times and whole units of one row each, all watched from age 0.")
         plan = plan_of(self.n, censor_time, censor_count, whichever, removals)
         require_followed(plan, self.lower, self.event, weight)
@@ -232,13 +248,16 @@ class Lifetimes:
         limit: str | None = None,
         id: str | None = None,
         cause: str | None = None,
+        recurrent: bool = False,
     ) -> Lifetimes:
         """From a pandas or polars frame or a dict of columns. Name `time`, or `lower` and `upper`.
 
-        The other columns are kept as covariates, and so is `id`, which may serve as `cluster`.
+        The other columns are kept as covariates, and so is `id`, which may serve as `cluster`. With `recurrent`, the rows of an
+        `id` are the history of a repairable system, as in `Lifetimes.recurrent`.
         """
         df = columns.collected(df)
         found = columns.table(df)
+        id = "id" if recurrent and id is None and "id" in found else id
         if time is None and lower is None and upper is None and "time" in found:
             time = "time"
             if event is None and "event" in found:
@@ -254,12 +273,18 @@ class Lifetimes:
             return [None if name is None else found[str(name)] for name in names]
 
         kept = {k: v for k, v in found.items() if k not in used}
-        rest = {"limit": take(limit)[0], "id": take(id)[0], "cause": take(cause)[0], "covariates": kept}
+        rest = {
+            "limit": take(limit)[0],
+            "id": None if recurrent else take(id)[0],
+            "cause": take(cause)[0],
+            "covariates": kept,
+        }
         result = (
             cls(*take(time, event, entry, weight), **rest)
             if time is not None
             else cls.intervals(*take(lower, upper, entry, weight), **rest)
         )
+        result = as_histories(result, take(id)[0]) if recurrent else result
         levels = {k: v for k, v in columns.category_levels(df).items() if k not in used}
         return replaced(result, levels=levels, time_name=str(time or "time"))
 
@@ -271,6 +296,8 @@ class Lifetimes:
 
     def describe(self) -> str:
         """The counts of units, failures and suspensions, in words."""
+        if is_recurrent(self):
+            return f"{self.n:.12g} repairable systems, {self.events:.12g} failures"
         weights = self.weights()
         inexact = weights[in_intervals(self)].sum()
         parts = [
@@ -278,7 +305,7 @@ class Lifetimes:
             f"{self.events:.12g} failures" + (f" ({inexact:.12g} within intervals)" if inexact else ""),
         ]
         parts.append(f"{self.n - self.events:.12g} suspended")
-        first = _first_rows(self)
+        first = first_rows(self)
         if self.entry is not None and self.entry[first].any():
             parts.append(f"{weights[first][self.entry[first] > 0].sum():.12g} entering late")
         return ", ".join(parts)
@@ -297,7 +324,7 @@ class Lifetimes:
     def n(self) -> float:
         """The number of units: the sum of the weights, taken once for each `id`."""
         if self.id is not None:
-            return _tidy(self.weights()[_first_rows(self)].sum())
+            return _tidy(self.weights()[first_rows(self)].sum())
         return len(self) if self.weight is None else _tidy(self.weight.sum())
 
     @property
@@ -334,11 +361,14 @@ def in_unit_order(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
     if data.id is None:
         return np.arange(len(data)), np.arange(len(data))
     codes = np.unique(data.id, return_inverse=True)[1]
-    order = np.lexsort([data.event, data.lower, *([] if data.entry is None else [data.entry]), codes])
+    order = np.lexsort(
+        [data.event ^ is_recurrent(data), data.lower, *([] if data.entry is None else [data.entry]), codes]
+    )
     return order, codes[order]
 
 
-def _first_rows(data: Lifetimes) -> np.ndarray:
+def first_rows(data: Lifetimes) -> np.ndarray:
+    """Each unit's earliest row."""
     order, codes = in_unit_order(data)
     return order[np.diff(codes, prepend=-1) > 0]
 
@@ -349,7 +379,7 @@ def _check_units(data: Lifetimes) -> None:
     earlier[order[1:]] = np.where(codes[1:] == codes[:-1], order[:-1], -1)
     later, weight, labels = earlier >= 0, data.weights(), np.asarray(data.id)
     entry = np.zeros(len(data)) if data.entry is None else data.entry
-    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster=."
+    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster= or frailty=. For a system that is repaired, set recurrent=True (--recurrent)."
     _refuse(
         later & (entry < data.lower[earlier]),
         lambda i: (
@@ -357,7 +387,10 @@ def _check_units(data: Lifetimes) -> None:
             f"Give each row's start as `entry`. {advice}"
         ),
     )
-    _refuse(later & data.event[earlier], lambda i: f"unit {labels[i]} goes on after its failure. {advice}")
+    _refuse(
+        later & data.event[earlier] & (not is_recurrent(data)),
+        lambda i: f"unit {labels[i]} goes on after its failure. {advice}",
+    )
     _refuse(
         later & (weight != weight[earlier]),
         lambda i: f"unit {labels[i]} has the weight {weight[i]:g}, but {weight[earlier[i]]:g} in another row.",
@@ -367,6 +400,41 @@ def _check_units(data: Lifetimes) -> None:
             later & np.isfinite(np.minimum(data.limit, data.limit[earlier])),
             lambda i: f"unit {labels[i]} has several rows, and right truncation (`limit`) is for units of one row.",
         )
+
+
+def is_recurrent(data: Lifetimes) -> bool:
+    """Whether units go on after a failure."""
+    return data._sharing == "repairs"
+
+
+def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
+    """The rows as those of repairable systems. Unless they have an entry, each begins where the system's last one ended."""
+    if id is None:
+        raise DataError("Recurrent data need the system that each row belongs to. Name that column as `id` (--id).")
+    if not is_exact(data):
+        raise DataError("Recurrent data need exact times: intervals and right truncation are not supported.")
+    labels = columns.labels("id", id)
+    _same_length("id", labels, len(data))
+    data = replaced(data, id=labels, _sharing="repairs")
+    if data.entry is None:
+        (order, codes), entry, ended = in_unit_order(data), np.zeros(len(data)), np.zeros(len(data), bool)
+        later, earlier = order[1:][np.diff(codes) == 0], order[:-1][np.diff(codes) == 0]
+        entry[later], ended[later] = data.lower[earlier], ~data.event[earlier]
+        _refuse(
+            ended,
+            lambda i: (
+                f"system {labels[i]} goes on after its observation ended at {entry[i]:g}. For a gap or a change of covariates, give each row its `entry`."
+            ),
+        )
+        data = replaced(data, entry=entry)
+    _check_units(data)
+    return data
+
+
+def require_single_lives(data: Lifetimes, purpose: str) -> None:
+    """Refuse recurrent data."""
+    if is_recurrent(data):
+        raise DataError(f"{purpose} is for units that fail once, and these data are recurrent.")
 
 
 def in_intervals(data: Lifetimes) -> np.ndarray:
@@ -407,6 +475,23 @@ def as_lifetimes(data: Any, event: Any = None) -> Lifetimes:
     exact, left, right, between = data._uncensored, data._left, data._right, data._interval
     lower = np.concatenate([exact, np.zeros(len(left)), right, between[:, 0]])
     return Lifetimes.intervals(lower, np.concatenate([exact, left, np.full(len(right), np.inf), between[:, 1]]))
+
+
+def without_missing(data: Lifetimes, names: Iterable[str]) -> Lifetimes:
+    """The data less each row that lacks one of those covariates, and the other rows of its unit. It warns of how many."""
+    blank = {name: columns.missing(data.covariates[name]) for name in names if name in data.covariates}
+    gone = np.any([np.zeros(len(data), bool), *blank.values()], axis=0)
+    gone = gone if data.id is None else np.isin(data.id, data.id[gone])
+    if not gone.any():
+        return data
+    lacking = ", ".join(f"`{name}` in {rows.sum()}" for name, rows in blank.items() if rows.any())
+    note = f"{gone.sum()} of {len(data)} rows were dropped for a missing value ({lacking})"
+    if gone.all():
+        raise DataError(f"No row is left: {note}.")
+    warn(f"{note}. They held {data.weights()[gone & data.event].sum():g} failures.")
+    return replaced(
+        data.take(~gone), dropped=data.dropped + int(gone.sum()), source="; ".join(filter(None, [data.source, note]))
+    )
 
 
 def _tidy(total: float) -> float:

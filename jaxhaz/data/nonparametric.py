@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, is_exact
-from jaxhaz.data.units import tidied
+from jaxhaz.data.groups import Groups, for_groups, number_at_risk, suspension_times
+from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, is_exact, is_recurrent, require_single_lives
+from jaxhaz.data.units import levels_by, tidied
+from jaxhaz.display.axes import draw_steps, few, finish, text
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, require_level, warn
 
@@ -35,6 +37,7 @@ class StepEstimate(Tabular):
     cumulative_hazard: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    _data: Lifetimes | None = field(default=None, compare=False)
 
     def __call__(self, t: Any) -> np.ndarray:
         """Survival at the times t."""
@@ -52,14 +55,40 @@ class StepEstimate(Tabular):
     def _repr_html_(self) -> str:
         return self.to_frame()._repr_html_()
 
+    def at_risk(self, t: Any) -> np.ndarray:
+        """The number of units known to be running just before each time."""
+        assert self._data is not None
+        return number_at_risk(self._data, t)
 
-def _risk_table(data: Lifetimes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The failure times, with the weight failing and at risk at each. SciPy's estimator takes no weights or entry ages."""
+    def plot(self, ax: Any = None) -> Any:
+        """The survival curve with its band, suspensions and numbers at risk."""
+        return Groups({self.method: self}, "").plot(ax)
+
+    def _draw(self, ax: Any, colour: str, label: str) -> None:
+        assert self._data is not None
+        data = self._data
+        draw_steps(ax, 1.0, self.time, (self.survival, self.lower, self.upper), data.lower.max(), colour, label)
+        (stops,) = few(suspension_times(data))
+        ax.plot(stops, self(stops), "|", color=colour, ms=6, mew=0.8)
+        ax.set_ylim(0, 1.02)
+        finish(ax, text(data.time_name), "survival")
+
+
+def risk_table(
+    data: Lifetimes, single: str = "This estimate", time: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The failure times, with the weight failing and at risk at each. SciPy's estimator takes no weights or entry ages.
+
+    `single` names a purpose for which units must fail only once. `time` may hold more times than those of the failures.
+    """
+    if single:
+        require_single_lives(data, single)
     if not is_exact(data):
         raise DataError("This estimate needs exact failure times and no right truncation. Use jh.turnbull.")
     weight = data.weights()
     failed = data.event & (weight > 0)
-    time, index = np.unique(data.lower[failed], return_inverse=True)
+    time = np.unique(data.lower[failed]) if time is None else time
+    index = np.searchsorted(time, data.lower[failed])
 
     def from_then(ages: np.ndarray, weight: np.ndarray) -> np.ndarray:
         reached = np.bincount(np.searchsorted(time, ages, side="right"), weight, len(time) + 1)
@@ -69,33 +98,49 @@ def _risk_table(data: Lifetimes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if data.entry is not None:
         # A unit is not yet at risk at the moment it enters, unless that is when it fails.
         at_risk -= from_then(
-            np.where(failed & (data.entry == data.lower), np.nextafter(data.entry, -1), data.entry),
+            np.where(
+                failed & (data.entry == data.lower) & (not is_recurrent(data)), np.nextafter(data.entry, -1), data.entry
+            ),
             weight * (data.entry > 0),
         )
     failing = np.bincount(index, weight[failed], len(time))
-    return time, failing, np.maximum(at_risk, failing)
+    return time, failing, at_risk if is_recurrent(data) else np.maximum(at_risk, failing)
 
 
-def _steps(method: str, time: np.ndarray, cumulative: np.ndarray, variance: np.ndarray, level: float) -> StepEstimate:
+def _steps(
+    data: Lifetimes, method: str, time: np.ndarray, cumulative: np.ndarray, variance: np.ndarray, level: float
+) -> StepEstimate:
     require_level(level)
     with np.errstate(all="ignore"):
         factor = np.exp(NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance) / cumulative)
         return StepEstimate(
-            method, time, np.exp(-cumulative), cumulative, np.exp(-cumulative * factor), np.exp(-cumulative / factor)
+            method,
+            time,
+            np.exp(-cumulative),
+            cumulative,
+            np.exp(-cumulative * factor),
+            np.exp(-cumulative / factor),
+            data,
         )
 
 
-def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95) -> StepEstimate:
+def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95, by: Any = None) -> Any:
     """The product-limit estimate, with Greenwood's variance. It honours weights and entry ages.
+
+    With `by`, a covariate's name or a label for each row, it is a mapping from each group to its `StepEstimate`. Both plot.
 
     Examples
     --------
     >>> kaplan_meier([1, 2, 3, 4], event=[1, 0, 1, 0]).survival
     array([0.75 , 0.375])
     """
-    time, failing, at_risk = _risk_table(as_lifetimes(data, event))
+    data = as_lifetimes(data, event)
+    if by is not None:
+        return for_groups(lambda own: kaplan_meier(own, level=level), data, by)
+    time, failing, at_risk = risk_table(data)
     with np.errstate(divide="ignore"):
         return _steps(
+            data,
             "Kaplan–Meier",
             time,
             -np.cumsum(np.log1p(-failing / at_risk)),
@@ -104,10 +149,13 @@ def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95) -> StepEs
         )
 
 
-def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95) -> StepEstimate:
-    """The cumulative hazard as a running sum of failures over units at risk. It honours weights and entry ages."""
-    time, failing, at_risk = _risk_table(as_lifetimes(data, event))
-    return _steps("Nelson–Aalen", time, np.cumsum(failing / at_risk), np.cumsum(failing / at_risk**2), level)
+def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95, by: Any = None) -> Any:
+    """The cumulative hazard as a running sum of failures over units at risk. Arguments are as in `kaplan_meier`."""
+    data = as_lifetimes(data, event)
+    if by is not None:
+        return for_groups(lambda own: nelson_aalen(own, level=level), data, by)
+    time, failing, at_risk = risk_table(data)
+    return _steps(data, "Nelson–Aalen", time, np.cumsum(failing / at_risk), np.cumsum(failing / at_risk**2), level)
 
 
 def _fixed_point(step: Callable, score: Callable, mass: np.ndarray) -> np.ndarray:
@@ -124,12 +172,16 @@ def _fixed_point(step: Callable, score: Callable, mass: np.ndarray) -> np.ndarra
     return mass
 
 
-def turnbull(data: Any, event: Any = None) -> StepEstimate:
+def turnbull(data: Any, event: Any = None, *, by: Any = None) -> Any:
     """The nonparametric maximum-likelihood estimate for intervals, with truncation on either side.
 
-    Within an interval that holds mass the estimate is undetermined; the step is drawn at the interval's end.
+    Within an interval that holds mass the estimate is undetermined; the step is drawn at the interval's end. `by` is as
+    in `kaplan_meier`.
     """
     data = as_lifetimes(data, event)
+    if by is not None:
+        return for_groups(turnbull, data, by)
+    require_single_lives(data, "This estimate")
     data = tidied(data)[0]
     weight = data.weights() / data.n
     lower = np.where(data.upper == data.lower, np.nextafter(data.lower, -1), data.lower)
@@ -173,20 +225,26 @@ def turnbull(data: Any, event: Any = None) -> StepEstimate:
         warn(f"Turnbull's estimate was still moving by {moving:.1g} a step when it stopped.")
     survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0.0)[ends < np.inf]
     with np.errstate(divide="ignore"):
-        return _steps("Turnbull", ends[ends < np.inf], -np.log(np.minimum(survival, 1.0)), survival * np.nan, 0.95)
+        return _steps(
+            data, "Turnbull", ends[ends < np.inf], -np.log(np.minimum(survival, 1.0)), survival * np.nan, 0.95
+        )
 
 
-def best_estimate(data: Lifetimes) -> StepEstimate:
+def best_estimate(data: Lifetimes, by: Any = None) -> Any:
     """Kaplan–Meier where it applies, else Turnbull."""
-    return kaplan_meier(data) if is_exact(data) else turnbull(data)
+    return (kaplan_meier if is_exact(data) else turnbull)(data, by=by)
 
 
-def ttt(data: Any, event: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def ttt(data: Any, event: Any = None, *, by: Any = None) -> Any:
     """The empirical scaled total time on test: the share failed, and the share of all time lived by then.
 
-    Concave means a rising hazard and convex a falling one. With suspensions it is scaled to the last failure.
+    Concave means a rising hazard and convex a falling one. With suspensions it is scaled to the last failure. With `by`
+    it is a dict of such pairs by group.
     """
-    steps = best_estimate(as_lifetimes(data, event))
+    data = as_lifetimes(data, event)
+    if by is not None:
+        return {level: ttt(data.take(rows)) for level, rows in levels_by(data, by).items()}
+    steps = best_estimate(data)
     lived = np.cumsum(np.diff(steps.time, prepend=0) * np.append(1.0, steps.survival[:-1]))
     if not len(lived) or not lived[-1]:
         raise DataError("Total time on test needs a failure after time 0.")

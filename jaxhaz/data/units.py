@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from jaxhaz.data.columns import labels, missing
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, replaced
-from jaxhaz.errors import DataError
+from jaxhaz.errors import DataError, unknown
 
 # Counts are expanded to one row per unit where order or simulation needs it. This many take 80 MB an array.
 MOST_UNITS = 10_000_000
+_MOST_GROUPS = 100
 
 
 def counts_units(data: Lifetimes) -> bool:
@@ -55,6 +59,46 @@ def runs_of(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return order, np.flatnonzero(np.append(True, (table[:, 1:] != table[:, :-1]).any(axis=0)))
 
 
+def group_codes(data: Lifetimes, column: str, role: str) -> np.ndarray:
+    """Each row's cluster or frailty group, numbered from 0."""
+    if not isinstance(column, str) or (column not in data.covariates and (column != "id" or data.id is None)):
+        raise DataError(unknown(f"column for `{role}`", column, data.covariates))
+    values = np.asarray(data.covariates.get(column, data.id))
+    if (blank := missing(values)).any():
+        raise DataError(f"the {role} `{column}` is missing.", int(np.argmax(blank)))
+    codes = np.unique(labels(column, values), return_inverse=True)[1]
+    if codes.max() < 1:
+        raise DataError(
+            f"`{column}` has one value only, and a `{role}` needs several {'clusters' if role == 'cluster' else 'groups'}."
+        )
+    order, units = in_unit_order(data)
+    if (parted := (np.diff(units) == 0) & (np.diff(codes[order]) != 0)).any():
+        raise DataError(f"`{column}` changes within a unit, but a unit lies in one cluster.", int(order[1:][parted][0]))
+    return codes
+
+
+def levels_by(data: Lifetimes, by: Any) -> dict[Any, np.ndarray]:
+    """For each value of a covariate, or of a column of labels, which rows have it. One that only weightless rows have is left out."""
+    if isinstance(by, str) and by not in data.covariates:
+        raise DataError(unknown("column for `by`", by, data.covariates))
+    values = labels(by, data.covariates[by]) if isinstance(by, str) else labels("by", by)
+    if len(values) != len(data):
+        raise DataError(f"The lengths differ: `by` has {len(values)} entries, but there are {len(data)} times.")
+    found = np.unique(values[data.weights() > 0]).tolist()
+    if len(found) > _MOST_GROUPS:
+        raise DataError(
+            f"`by` has {len(found)} values, and the limit is {_MOST_GROUPS}. Cut it into a few groups first."
+        )
+    declared = [str(level) for level in data.levels.get(by, ())] if isinstance(by, str) else []
+    found.sort(key=lambda level: declared.index(str(level)) if str(level) in declared else 0)
+    return {level: values == level for level in found}
+
+
+def has_coded_causes(data: Lifetimes) -> bool:
+    """Whether a fit has replaced the labels by the numbers of its causes. Only then do they tell rows apart."""
+    return data.cause is not None and data.cause.dtype.kind == "f"
+
+
 def _joined(data: Lifetimes, keys: np.ndarray) -> tuple[Lifetimes, np.ndarray]:
     """Rows in unit order, with each that only carries on from the last merged into it."""
     order, codes = in_unit_order(data)
@@ -62,6 +106,7 @@ def _joined(data: Lifetimes, keys: np.ndarray) -> tuple[Lifetimes, np.ndarray]:
     if data.entry is None:
         return replaced(data, id=None), order
     goes_on = (codes[1:] == codes[:-1]) & (data.entry[1:] == data.lower[:-1]) & (keys[1:] == keys[:-1]).all(axis=1)
+    goes_on &= ~data.event[:-1]
     first, last = np.append(True, ~goes_on), np.append(~goes_on, True)
     data = replaced(data.take(last), entry=data.entry[first])
     return replaced(data, id=data.id if ranks(data).any() else None), order[last]
@@ -78,6 +123,8 @@ def tidied(data: Lifetimes, keys: np.ndarray | None = None, sort: bool = True) -
     if data.weight is not None and not data.weight.all():
         index = np.flatnonzero(data.weight)
         data = data.take(index)
+    if data._sharing == "group":
+        return data, index
     if data.id is not None:
         data, picked = _joined(data, keys[index])
         index = index[picked]
@@ -88,6 +135,7 @@ def tidied(data: Lifetimes, keys: np.ndarray | None = None, sort: bool = True) -
     if data.id is not None or not sort:
         return data, index
     columns = [column for column in (data.lower, data.upper, data.entry, data.limit) if column is not None]
+    columns += [np.asarray(data.cause)] if has_coded_causes(data) else []
     if not counts_units(data):
         order = np.lexsort([data.weights(), *keys[index].T, *columns[::-1]])
         return data.take(order), index[order]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,4 +61,37 @@ def finish(ax: Any, x: str, y: str, legend: bool = True) -> Any:
     ax.grid(alpha=0.2)
     if legend:
         ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def draw_steps(
+    ax: Any, first: float, time: np.ndarray, curves: Sequence[np.ndarray], end: float, shade: str, label: str | None
+) -> None:
+    """A step function that starts at `first`, with the band between its other two curves."""
+    time, *curves = few(np.append(0.0, time), *(np.append(first, curve) for curve in curves))
+    time, (middle, low, high) = np.append(time, max(end, time[-1])), (np.append(curve, curve[-1]) for curve in curves)
+    ax.step(time, middle, where="post", color=shade, lw=1.4, label=label)
+    ax.fill_between(time, low, high, step="post", color=shade, alpha=0.14, lw=0)
+
+
+def counts_below(ax: Any, counts: Mapping[str, Callable[[np.ndarray], np.ndarray]]) -> Any:
+    """A line of numbers at risk for each series, under the ticks."""
+    low, high = ax.get_xlim()
+    ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
+    ax.set_xticks(ticks)
+    style = {"textcoords": "offset points", "fontsize": "small", "va": "top", "annotation_clip": False}
+    ax.annotate("at risk", (0, 0), (-18, -26), xycoords="axes fraction", ha="right", **style)
+    for k, (label, count) in enumerate(list(counts.items())[: len(_COLOURS)]):
+        down = -38 - 12 * k
+        ax.annotate(label, (0, 0), (-18, down), xycoords="axes fraction", ha="right", color=colour(k), **style)
+        for tick, number in zip(ticks, count(ticks), strict=True):
+            ax.annotate(
+                f"{number:.0f}",
+                (tick, 0),
+                (0, down),
+                xycoords=("data", "axes fraction"),
+                ha="center",
+                color=colour(k),
+                **style,
+            )
     return ax

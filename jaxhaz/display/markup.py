@@ -45,7 +45,7 @@ def _one_line(text: str) -> str:
 
 
 def _latex_character(char: str) -> str:
-    base, *marks = unicodedata.normalize("NFD", char)
+    base, *marks = list(unicodedata.normalize("NFD", char))
     if char in _LATEX or char in _PLAIN or (base.isascii() and set(marks) <= _ACCENTS and ord(char) < 0x180):
         return _LATEX.get(char, char)
     return rf"{{\ifdefined\Umathchar {char}\else U+{ord(char):04X}\fi}}"

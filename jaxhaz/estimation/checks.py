@@ -10,6 +10,8 @@ from jaxhaz.errors import ModelError
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
 from jaxhaz.likelihood import rules
+from jaxhaz.likelihood.fixed_rules import levels_of
+from jaxhaz.likelihood.frailty import FINE
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.numerics import quadrature
 from jaxhaz.numerics.adaptive import integral
@@ -104,6 +106,18 @@ def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
     )
 
 
+def _fixed_rule(record: Record) -> Finding:
+    objective, levels = record.objective, levels_of(record.family, record.design)
+    finest = record.family.changed(points=(0, levels[-1].points[1]))
+    exact = Objective(finest, objective.data, objective.fixed, objective.design).like(objective, record.theta)
+    used, finer = (float(each.values(record.theta[None])[0][0]) for each in (objective, exact))
+    rows, group = objective.family.points
+    details = [f"{rows} nodes a row against adaptive panels"] * bool(rows)
+    details += [f"{group or FINE} Gauss–Hermite nodes against {finest.points[1]}"] * bool(finest.points[1])
+    name = "frailty quadrature" if finest.points[1] else "quadrature"
+    return Finding(name, abs(used - finer) / max(objective.events, 1), _INTEGRAL, f"per failure, {', '.join(details)}")
+
+
 def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
     life, family = source.over(t), source.family
     low, high = life.support
@@ -151,10 +165,14 @@ def _closed_forms(objective: Objective, theta: np.ndarray) -> list[Finding]:
 
 def check_fit(record: Record) -> Check:
     """Run every check that applies to the fit."""
+    if not record.data.events:
+        raise ModelError("With no failure nothing was maximised, so there is nothing to check.")
     objective, theta = record.objective, record.theta
     with np.errstate(all="ignore"):
         findings = [*_derivatives(objective, theta), _value(objective, theta)]
-        if not record.family.closed:
+        if any(objective.family.points) or record.family.frailty == "lognormal":
+            findings.append(_fixed_rule(record))
+        if not objective.family.closed:
             findings.append(_quadrature(objective, theta))
         if record.family.closed or record.family.quantile is not None:
             findings += _closed_forms(objective, theta)

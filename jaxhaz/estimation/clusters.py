@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhaz.core.domains import magnitudes
-from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order
-from jaxhaz.data.units import counts_units, ranks, tidied
-from jaxhaz.errors import DataError, unknown
+from jaxhaz.data.units import counts_units, group_codes, ranks
 from jaxhaz.estimation.record import Record
 from jaxhaz.likelihood.by_row import scores
+from jaxhaz.likelihood.observed import arranged
 from jaxhaz.likelihood.rows import Rows, rows_of
 
 
@@ -26,32 +24,19 @@ class Pieces(NamedTuple):
     name: str
 
 
-def cluster_codes(data: Lifetimes, cluster: str) -> np.ndarray:
-    """Each row's cluster, numbered from 0."""
-    if not isinstance(cluster, str) or cluster not in data.covariates:
-        raise DataError(unknown("column for `cluster`", cluster, data.covariates))
-    if (blank := columns.missing(data.covariates[cluster])).any():
-        raise DataError(f"the cluster `{cluster}` is missing.", int(np.argmax(blank)))
-    codes = np.unique(columns.labels(cluster, data.covariates[cluster]), return_inverse=True)[1]
-    if codes.max() < 1:
-        raise DataError(f"`{cluster}` has one value only, and errors by cluster need several clusters.")
-    order, units = in_unit_order(data)
-    if (parted := (np.diff(units) == 0) & (np.diff(codes[order]) != 0)).any():
-        raise DataError(
-            f"`{cluster}` changes within a unit, but a unit lies in one cluster.", int(order[1:][parted][0])
-        )
-    return codes
-
-
 def pieces_of(record: Record, cluster: str | None) -> Pieces:
     """The fit's rows, in a form that does not depend on how they were written down."""
-    codes = None if cluster is None else cluster_codes(record.data, cluster)
+    codes = None if cluster is None else group_codes(record.data, cluster, "cluster")
     keys = [column for column in (record.design.x if record.design else None, codes) if column is not None]
-    data, source = tidied(record.data, np.column_stack(keys) if keys else None)
+    data, source = arranged(record.family, record.data, record.design, np.column_stack(keys) if keys else None)
     if codes is not None:
         piece = np.unique(codes[source], return_inverse=True)[1]
         return Pieces(rows_of(data), source, piece, np.ones(piece.max() + 1), f"clusters of {cluster}")
     first = ranks(data) == 0
+    if record.family.frailty:
+        return Pieces(
+            rows_of(data), source, np.cumsum(first) - 1, np.ones(first.sum()), f"groups of {record.setup.frailty}"
+        )
     if counts_units(record.data):
         return Pieces(rows_of(data), source, np.cumsum(first) - 1, data.weights()[first], "units")
     name = "rows with their weights" if record.data.id is None else "units with their weights"

@@ -9,17 +9,26 @@ import numpy as np
 from jaxhaz.core.family import Family
 from jaxhaz.core.model import Model, checked_values
 from jaxhaz.covariates.design import Design
-from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.errors import ModelError, listing
+from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.errors import DataError, ModelError, listing
+from jaxhaz.estimation.levels import estimate_on_levels
 from jaxhaz.estimation.record import Record, domains_of
+from jaxhaz.estimation.setups import Setup
+from jaxhaz.estimation.survivors import solved
 from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.likelihood.fixed_rules import levels_of
 from jaxhaz.likelihood.objective import Objective
+from jaxhaz.likelihood.observed import coded
 from jaxhaz.search.choosing import estimate
 
 
 def held_values(model: Model, design: Design | None, fixed: Mapping[str, float] | None) -> dict[str, float]:
     """The user's fixed values, checked, with those that the model never estimates."""
     given = {**model.fixed, **checked_values(domains_of(model, design), fixed, model.name)}
+    if lacking := [name for name in model.covariates if name not in given]:
+        raise ModelError(
+            f"{model.name} takes {listing(lacking)} from the data, and only jh.fit and jh.compare support covariates."
+        )
     if missing := [name for name, value in given.items() if value is None]:
         raise ModelError(
             f'{model.name} cannot estimate {listing(missing)}. Give a value, as in fixed={{"{missing[0]}": 0.01}}.'
@@ -32,6 +41,45 @@ def loglik_at(objective: Objective, theta: np.ndarray) -> float:
     if not objective.criterion.is_likelihood:
         objective = Objective(objective.family, objective.data, objective.fixed).like(objective, theta)
     return float(objective.values(theta[None])[0][0])
+
+
+def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> Record:
+    theta, free = solved(model, family, data, fixed, 1.0), np.array([name not in fixed for name in model.domains])
+    message = (
+        f"No unit failed, so the data bound {listing(set(model.domains) - set(fixed))} on one side only. The value shown is "
+        "the 63% bound, as if a failure were imminent (Weibayes). Intervals are one-sided bounds, and rest on the fixed values."
+    )
+    return Record(
+        model,
+        family,
+        data,
+        dict(fixed),
+        None,
+        "mle",
+        theta,
+        np.where(np.outer(free, free), np.nan, 0.0),
+        -1.0,
+        "boundary",
+        message,
+        errors="none",
+    )
+
+
+def _causes_apart(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> list[dict[str, float]]:
+    """A start from each cause's own search, in which the other failures are suspensions."""
+    if not model.parts or not data.events:
+        return []
+    codes, start = np.asarray(coded(family, data).cause), dict[str, float]()
+    for number, (label, part) in enumerate(model.parts.items()):
+        if not data.weights()[codes == number].any():
+            raise DataError(f"No failure has the cause `{label}`, so its model cannot be fitted. Leave it out.")
+        names = {name: f"{label}.{name}" if name in part.parameters else name for name in part.domains}
+        own = replaced(data, upper=np.where(codes == number, data.upper, np.inf), cause=None, limit=None)
+        found = estimate(
+            Objective(part._now(), own, {name: fixed[full] for name, full in names.items() if full in fixed})
+        )
+        start |= dict(zip(names.values(), found.theta.tolist(), strict=True))
+    return [start]
 
 
 def fitted(
@@ -53,13 +101,27 @@ def fitted(
         }
         if not search and design.centre.any():
             design = design.uncentred()  # The start is a baseline at 0.
+    if not data.events and design is None and method == "mle" and len(model.domains) == len(fixed) + 1:
+        return _without_failures(model, family, data, fixed)
+
+    def objective_of(level: Family) -> Objective:
+        return Objective(level, data, fixed, design, METHODS[method])
+
     with np.errstate(all="ignore"):
-        found = estimate(Objective(family, data, fixed, design, METHODS[method]), starts, search)
+        starts += _causes_apart(model, family, data, fixed) if search else []
+        levels = levels_of(family, design)
+        found = (
+            estimate_on_levels(objective_of, family, levels, starts, search)
+            if levels
+            else estimate(objective_of(family), starts, search)
+        )
     loglik = found.value if METHODS[method].is_likelihood else loglik_at(found.objective, found.theta)
     answer = (found.theta, found.covariance, loglik, found.status, found.message, found.optima)
-    result = Record(model, family, data, dict(fixed), design, method, *answer)
+    result = Record(
+        model, family, data, dict(fixed), design, method, *answer, setup=Setup(design.formulas if design else {})
+    )
     vars(result)["objective"] = found.objective
-    held = [i for i, name in enumerate(model.parameters) if name in fixed]
+    held = [i for i, name in enumerate(model.domains) if name in fixed and name in model.parameters]
     if (
         design is not None
         and held

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,11 +18,17 @@ from jaxhaz.core.model import Model
 from jaxhaz.covariates.baseline import Reporting, propagated, reporting_for
 from jaxhaz.covariates.design import Design
 from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.errors import DataError, listing, warn
+from jaxhaz.data.lifetimes import Lifetimes, first_rows
+from jaxhaz.errors import DataError, listing, unknown, warn
+from jaxhaz.estimation.levels import sufficient
+from jaxhaz.estimation.populations import Crowd, Population, averaged, crowd_of
+from jaxhaz.estimation.setups import Setup
 from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.likelihood.fixed_rules import levels_of
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.search.exploring import Search
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +52,26 @@ class Record:
     optima: tuple[tuple[np.ndarray, float], ...] = ()
     errors: str = "observed information"
     cluster: str | None = None
+    setup: Setup = dataclasses.field(default_factory=Setup)
+    base: Model | None = None  # The user's model, which `model` may extend.
+    marginal: bool = False  # Whether its distributions are averaged over the frailty.
+
+    @property
+    def given_model(self) -> Model:
+        return self.base or self.model
+
+    @property
+    def has_covariates(self) -> bool:
+        return self.design is not None and bool(self.design.variables)
+
+    def shown(self, values: Mapping[str, _T]) -> dict[str, _T]:
+        """Values by name, without the model's covariates and the constants that only the engine has."""
+        domains = self.domains
+        return {name: value for name, value in values.items() if not domains[name].role}
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.model.parameters, *(self.design.names if self.design else ()))
+        return (*self.model.domains, *(self.design.names if self.design else ()))
 
     @property
     def domains(self) -> dict[str, Domain]:
@@ -63,7 +85,12 @@ class Record:
     @functools.cached_property
     def objective(self) -> Objective:
         """The objective with its rule verified at `theta`. A fresh fit has it already; a loaded one rebuilds it."""
-        objective = Objective(self.family, self.data, self.fixed, self.design, METHODS[self.method])
+        family = self.family
+        if levels := levels_of(family, self.design):
+            family = (
+                sufficient(Objective(levels[0], self.data, self.fixed, self.design), levels, self.theta)[0] or family
+            )
+        objective = Objective(family, self.data, self.fixed, self.design, METHODS[self.method])
         return objective.like(Search(objective.sample).objective, self.theta)
 
     @functools.cached_property
@@ -115,22 +142,67 @@ class Record:
 
     def rows_at(self, at: Any) -> np.ndarray | None:
         """The scaled covariates of new rows, or of the baseline if `at` is None. None if there are no covariates."""
-        if self.design is None:
+        if self.design is None or not self.has_covariates:
             if at is not None:
                 raise DataError("This fit has no covariates, so it cannot be evaluated at any.")
             return None
         if at is None:
-            return (-self.design.centre / self.design.scale * self.reporting.moves)[None]
+            if self.design.inside:
+                raise DataError(
+                    f"{self.model.name} needs a value for {listing(self.design.inside)}. Give it with `at=`, or use `predict`."
+                )
+            return np.append(
+                -self.design.centre / self.design.scale * self.reporting.moves, np.zeros(len(self.design.given))
+            )[None]
+        return self.design.encode(self.columns_of(at))
+
+    @staticmethod
+    def columns_of(at: Any) -> dict[str, np.ndarray]:
+        """New covariates as columns of one length."""
         found = columns.table(at if columns.is_table(at) or not hasattr(at, "to_dict") else at.to_dict())
         try:
-            found = dict(zip(found, np.broadcast_arrays(*found.values()), strict=True))
+            return dict(zip(found, np.broadcast_arrays(*found.values()), strict=True))
         except ValueError:
             raise DataError(f"The columns {listing(found)} differ in length.") from None
-        return self.design.encode(found)
 
-    def asked_rows(self, at: Any, purpose: str) -> list[np.ndarray | None]:
+    def crowd_at(self, at: Any, rows: np.ndarray | None = None) -> Crowd:
+        """The data's units as first seen, or some rows, with the covariates that `at` names set to its values."""
+        if self.design is None or not self.has_covariates:
+            self.rows_at(at or None)
+            return Crowd(np.zeros((1, len(self.design.given) if self.design else 0)), np.ones(1))
+        values = {} if at is None else self.columns_of(at)
+        for name, column in values.items():
+            if name not in self.design.variables:
+                raise DataError(unknown("covariate of this fit", name, self.design.variables))
+            if len(column) != 1:
+                raise DataError(
+                    f"A setting has one value for each covariate that it names, and `{name}` has {len(column)}."
+                )
+        rows = first_rows(self.data) if rows is None else rows
+        rows = rows[self.data.weights()[rows] > 0]
+        own = {name: self.data.covariates[name][rows] for name in self.design.variables}
+        return crowd_of(
+            self.design.encode(own | {name: column.repeat(len(rows)) for name, column in values.items()}),
+            self.data.weights()[rows],
+        )
+
+    def population(self, theta: np.ndarray, x: np.ndarray, marginal: bool = False) -> Population:
+        """The curves of rows (rows, k) of scaled covariates."""
+        if self.design is None:
+            return Population(self.family, np.tile(theta, (len(x), 1)), *np.zeros((2, len(x))))
+        params, ph, aft = self.design.effects(self.family, theta, x)
+        family, points = self.family, self.objective.family.points[0]
+        if points and np.any(
+            params != params[0]
+        ):  # A rule twice as fine as the fit's spares each row a rule of its own.
+            family = next(level for level in levels_of(family, self.design) if level.points[0] >= 2 * points)
+        return Population(family, params, ph, aft, marginal and bool(family.frailty))
+
+    def asked_rows(self, at: Any, purpose: str) -> list[Any]:
         """The rows of `at`, with a warning if a regression is given none."""
-        if self.design is not None and at is None:
+        if isinstance(at, Crowd):
+            return [at]
+        if self.design is not None and self.design.names and not self.design.inside and at is None:
             where = "covariates of 0" if self.reporting.moves or not self.design.centre.any() else "`baseline_at`"
             warn(
                 f"{purpose} was given no `at=`, so it describes the baseline, at {where}, which may be far from any "
@@ -144,9 +216,10 @@ class Record:
     @functools.cached_property
     def typical_covariates(self) -> dict[str, Any] | None:
         """The covariates of the observed row that is nearest the middle of them all."""
-        if self.design is None:
+        if self.design is None or not self.has_covariates:
             return None
-        x, weight = self.design.x, self.data.weights()
+        x, weight = self.design.x[:, : len(self.design.names) + len(self.design.inside)].copy(), self.data.weights()
+        x[:, len(self.design.names) :] /= np.ptp(x[:, len(self.design.names) :], axis=0) + 1e-300
         distance = np.where(weight > 0, np.sum((x - np.average(x, axis=0, weights=weight)) ** 2, axis=1), np.inf)
         nearest = np.flatnonzero(distance <= distance.min() + 1e-9)
         row = nearest[np.lexsort(x[nearest].T)[0]]
@@ -175,26 +248,32 @@ class Record:
                 zip(self.names, slopes.transpose(1, 0, 2), strict=True)
             )
         own, ph, aft = self.design.effects(self.family, thetas, x)
-        owners = np.array([target for target, width in self.design.widths for _ in range(width)])
+        owners = np.array([target for target, width in self.design.widths for _ in range(width)], str)
         ratios = [(target, np.exp(shift)) for target, shift in (("aft", aft), ("ph", ph)) if target in owners]
 
         def through(target: str, slope: np.ndarray) -> np.ndarray:
-            return slope[:, None] * np.append(np.zeros(size), x * (owners == target))
+            return slope[:, None] * np.append(np.zeros(size), x[: len(owners)] * (owners == target))
 
         columns, tangents = [*own.T, *(ratio for _, ratio in ratios)], []
         for i, (name, domain) in enumerate(self.model.domains.items()):
             direct = domain.slope(own[:, i]) / domain.slope(thetas[:, i]) if name in owners else np.ones(len(thetas))
             tangents.append(slopes[:, i] * direct[:, None] + through(name, domain.slope(own[:, i])))
         tangents += [through(target, ratio) for target, ratio in ratios]
-        names = self._row_model[0].parameters
+        names = self._row_model[0].domains
         return dict(zip(names, columns, strict=True)), dict(zip(names, tangents, strict=True))
 
-    def distribution(self, theta: np.ndarray, x: np.ndarray | None = None) -> Distribution:
-        """The distribution at the likelihood's parameters, for one row of scaled covariates."""
+    def distribution(self, theta: np.ndarray, x: np.ndarray | Crowd | None = None) -> Distribution:
+        """The distribution at the likelihood's parameters, for one row of scaled covariates or averaged over a crowd."""
+        if isinstance(x, Crowd) or self.marginal:
+            crowd = x if isinstance(x, Crowd) else self.crowd_at(None) if x is None else Crowd(x[None], np.ones(1))
+            baseline = Distribution(
+                self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family
+            )
+            return averaged(baseline, self.population(theta, crowd.x, marginal=True), crowd.share)
         model, family = (self.model, self.family) if x is None else self._row_model
         with np.errstate(all="ignore"):
             params = self.row_params(theta[None], x)[0]
-        return Distribution(model, {name: float(params[name][0]) for name in model.parameters}, family)
+        return Distribution(model, {name: float(params[name][0]) for name in model.domains}, family)
 
 
 def domains_of(model: Model, design: Design | None) -> dict[str, Domain]:

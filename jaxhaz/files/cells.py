@@ -260,7 +260,7 @@ def sides(cells: Iterable[str]) -> dict[str, str] | None:
         if (side := next((side for side, words in _SIDES.items() if word in words.split("|")), None)) is None:
             return None
         found[cell] = side
-    return found if status_kind(found) is None else None
+    return found if found and status_kind(found) is None else None
 
 
 def statuses(name: str, cells: Sequence[str], failure: str | None, inverted_name: bool) -> np.ndarray:
@@ -292,7 +292,8 @@ def statuses(name: str, cells: Sequence[str], failure: str | None, inverted_name
         )
     else:
         failed = set(_TRUE if kind == "flags" else _TRUE | _FAILED)
-        for cell, code in codes.items():
+        # Beside words for the side of censoring, the cell to point at is the one that is no such word.
+        for cell, code in sorted(codes.items(), key=lambda pair: bool(sides(pair[:1]))):
             if code not in _TRUE | _FALSE | _FAILED | _SUSPENDED:
                 raise DataError(
                     f"the status `{name}` is {cell!r}. Its values are {', '.join(map(repr, sorted(present)[:8]))}. "

@@ -82,6 +82,9 @@ def _other_endpoint(survey: Survey) -> None:
 
 def _status_left(survey: Survey, coded: bool) -> None:
     flags = [name for name in survey.flags() if survey.kinds[name] == "flags" or not survey.sheet.headed]
+    # Bounds that leave some end open already say which units failed.
+    if "upper" in survey.roles and (not survey.sheet.headed or np.isnan(survey.values(survey.roles["upper"])).any()):
+        return None
     if (coded or not survey.sheet.headed) and flags:
         return survey.take("event", flags)
     if any(cell.endswith("+") for cell in survey.sheet.columns.get(survey.roles.get("time", ""), ())):
@@ -164,7 +167,7 @@ def settle(survey: Survey, coded: bool) -> None:
         if not _duration_beside_ages(survey) and "event" in roles:
             _other_endpoint(survey)
         _bound_left(survey)
-    if survey.is_open("event") and not {"lower", "cause", "failures"} & set(roles):
+    if survey.is_open("event") and not {"cause", "failures"} & set(roles):
         _status_left(survey, coded)
     if not survey.sheet.headed:
         if not {"time", "lower"} & survey.chosen and not all(map(survey.is_serial, survey.unused(survey.valued))):

@@ -39,6 +39,7 @@ def read_lifetimes(
     failures: _Column = None,
     suspensions: _Column = None,
     inspected: _Column = None,
+    recurrent: bool = False,
     failure: str | int | None = None,
     until: str | None = None,
     decimal: str | None = None,
@@ -64,6 +65,8 @@ def read_lifetimes(
     failures, suspensions, inspected : columns, optional
         Beside a time: how many units failed, with how many were suspended then, or out of how many were inspected once.
         With no time, the first two are lists of times.
+    recurrent : bool
+        The rows of an `id` are the history of a repairable system, as in `Lifetimes.recurrent`.
     failure : optional
         The status value that means a failure; several may be separated by commas.
     until : date, optional
@@ -98,6 +101,8 @@ def read_lifetimes(
     grid = workbook_grid(name, raw, sheet) if is_workbook else text_grid(name, raw, encoding, delimiter, decimal)
     del raw
     table = sheet_of(name, grid, [column for column in given.values() if isinstance(column, str)])
+    if recurrent and id is None:
+        given["id"] = next((name for name in table.columns if name.lower() == "id"), None)
     decimal = decimal or cells.decimal_mark(cell for column in table.columns.values() for cell in column[:1000])
 
     def read(answer: Options) -> Lifetimes:
@@ -108,7 +113,7 @@ def read_lifetimes(
         try:
             data = Reader(
                 survey, grid.delimiter == ";", None if failure is None else str(failure), until, date_order
-            ).lifetimes()
+            ).lifetimes(recurrent)
         except DataError as error:
             raise _located(error, name, survey) from None
         used = ", ".join(

@@ -94,7 +94,8 @@ def _status(survey: Survey, coded: bool) -> None:
         sided = [
             name
             for name in texts
-            if (sides := cells.sides(survey.filled[name]))
+            if (sides := cells.sides(cell for cell in survey.filled[name] if cells.sides([cell])))
+            and (cells.sides(survey.filled[name]) or sureness("event", name) is not None)
             and (
                 re.search("cens|status|indicator|event|state|^type", normal(name))
                 or set(sides.values()) - {"left", "right"}

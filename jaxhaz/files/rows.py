@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.errors import DataError
 from jaxhaz.files import cells
 from jaxhaz.files.grids import option
@@ -193,7 +193,11 @@ class Reader:
         }
         return replaced(data.take(np.arange(len(data)).repeat(2)), **rows, weight=weight).take(weight > 0)
 
-    def lifetimes(self) -> Lifetimes:
+    def lifetimes(self, recurrent: bool) -> Lifetimes:
+        data = self._rows(recurrent)
+        return as_histories(data, np.array(self.text("id")) if "id" in self.roles else None) if recurrent else data
+
+    def _rows(self, recurrent: bool) -> Lifetimes:
         roles = self.roles
         for name in dict.fromkeys(roles.values()):
             cells.refuse_errors(name, self.table.columns[name])
@@ -201,7 +205,7 @@ class Reader:
             return self._two_lists()
         (failed, sides, cause), (entry, limit), weight = self._status(), self._truncation(), self.numbers("weight")
         rest: dict[str, Any] = {"limit": limit, "covariates": self.covariates(), "cause": cause}
-        rest["id"] = np.array(self.text("id")) if "id" in roles else None
+        rest["id"] = np.array(self.text("id")) if "id" in roles and not recurrent else None
         if "lower" in roles:
             data = Lifetimes.intervals(*self._bounds(failed, sides), entry, weight, **rest)
             return self._counted(data) if "failures" in roles else data

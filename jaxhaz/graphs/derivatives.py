@@ -72,7 +72,11 @@ class Derivative:
             return None
         if op in ("add", "sub", "neg"):
             return _sum([-d if op == "neg" or (op == "sub" and i) else d for i, d in moving])
-        if op in ("total", "carried"):
+        if op == "carried" and len(args) > 1 and tangents[1] is not None:
+            return apply(op, _sum([d if i == 0 else d * node for i, d in moving]), args[1])
+        if op == "carried":
+            return apply(op, tangents[0], *args[1:])
+        if op == "total":
             return apply(op, tangents[0], detail=node.detail)
         if op == "where":
             return apply(op, args[0], *(0.0 if d is None else d for d in tangents[1:]))

@@ -14,8 +14,8 @@ from jaxhaz.graphs.nodes import Node, in_order
 from jaxhaz.graphs.operations import OPERATIONS
 from jaxhaz.numerics.arrays import Array, Namespace
 
-# Gives the value of an "integral" node from its upper limit, or of a "carried" node from its argument.
-Resolver = Callable[[Node, Array], Array]
+# Gives the value of an "integral" node from its upper limit, or of a "carried" node from its arguments.
+Resolver = Callable[..., Array]
 _EXACT = frozenset(["where", "number", "stop_gradient", "neg", "abs", "sign", "floor", "ceil", "max", "min"])
 _shaking: contextvars.ContextVar[np.random.Generator | None] = contextvars.ContextVar("shaking", default=None)
 
@@ -133,7 +133,7 @@ def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | Non
     if node.op == "pick":
         return args[0][node.detail]
     assert resolve is not None
-    return resolve(node, xp.asarray(args[0]))
+    return resolve(node, *map(xp.asarray, args))
 
 
 @functools.lru_cache(maxsize=512)

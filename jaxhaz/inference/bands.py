@@ -11,13 +11,13 @@ from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.domains import magnitudes
 from jaxhaz.covariates.baseline import propagated
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.errors import require_choice, require_level
+from jaxhaz.errors import JaxhazError, require_choice, require_level
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity, explain_nan
 from jaxhaz.inference.percentiles import percentile, two_sided
 from jaxhaz.numerics.arrays import Array
 
-CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf")
+CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf", "incidence")
 # Draws for the critical value of a simultaneous band, which they fix to about 0.01.
 _BAND_DRAWS = 20_000
 
@@ -59,7 +59,14 @@ def _density(life: Distribution, t: Array) -> Array:
 
 
 def band(
-    record: Record, t: Any, curve: str, level: float, simultaneous: bool, at: Any, replicates: np.ndarray | None = None
+    record: Record,
+    t: Any,
+    curve: str,
+    level: float,
+    simultaneous: bool,
+    at: Any,
+    replicates: np.ndarray | None = None,
+    cause: Any = None,
 ) -> Band:
     """A band formed on log h, log f or log H, by the delta method or from replicates of the parameters.
 
@@ -68,8 +75,14 @@ def band(
     require_level(level)
     require_choice("curve", curve, CURVES)
     t = np.atleast_1d(np.asarray(t, float)).ravel()
-    function = {"hazard": _hazard, "pdf": _density}.get(curve, _cumulative)
-    quantities = [Quantity(record, function, [x], t, pure=True) for x in record.asked_rows(at, "`band`")]
+    if (curve == "incidence") != (cause is not None):
+        raise JaxhazError('curve="incidence" and `cause=` go together.')
+
+    def of_cause(life: Distribution, t: Array) -> Array:
+        return -np.log1p(-life.incidence(t, cause))
+
+    function = {"hazard": _hazard, "pdf": _density, "incidence": of_cause}.get(curve, _cumulative)
+    quantities = [Quantity(record, function, [x], t, pure=cause is None) for x in record.asked_rows(at, "`band`")]
     with np.errstate(all="ignore"):
         curves = np.stack(
             [
@@ -82,7 +95,13 @@ def band(
         )
     if replicates is None and np.isnan(curves).any():
         explain_nan(record)
-    curves = np.exp(-curves[::-1]) if curve == "survival" else -np.expm1(-curves) if curve == "cdf" else curves
+    curves = (
+        np.exp(-curves[::-1])
+        if curve == "survival"
+        else -np.expm1(-curves)
+        if curve in ("cdf", "incidence")
+        else curves
+    )
     low, middle, high = curves if len(quantities) > 1 else curves[:, 0]
     return Band(curve, t, middle, low, high, level, simultaneous)
 
@@ -98,6 +117,8 @@ def _by_percentile(quantity: Quantity, level: float, simultaneous: bool, replica
 
 def _by_delta(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarray:
     record, centre = quantity.record, quantity.centre
+    if not record.data.events:
+        return np.insert(quantity.bounds(level), 1, centre, axis=0)
     moving = (centre > 0) & (centre < np.inf)
     slopes = np.where(moving[:, None], quantity.jacobians(record.theta[None])[0] / centre[:, None], 0.0)
     covariance = propagated(slopes * magnitudes(record.theta), record.covariance)

@@ -17,6 +17,7 @@ from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, r
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
+from jaxhaz.inference.contrasts import contrast_of
 from jaxhaz.inference.refitting import BOUNDARY, STATUS_NAMES, Refits
 from jaxhaz.inference.replicating import cases_of, parametric_of, refitter_of, require_maximum, shortfall, starts_of
 from jaxhaz.inference.samplers import Jackknife
@@ -88,10 +89,8 @@ class Replicates(Tabular):
 
     @functools.cached_property
     def params(self) -> dict[str, np.ndarray]:
-        return {
-            name: np.where(self.ok, column, np.nan)
-            for name, column in zip(self._record.names, self._reported.T, strict=True)
-        }
+        columns = zip(self._record.names, self._reported.T, strict=True)
+        return self._record.shown({name: np.where(self.ok, column, np.nan) for name, column in columns})
 
     @property
     def se(self) -> dict[str, float]:
@@ -99,10 +98,8 @@ class Replicates(Tabular):
             spread = (
                 np.std(self._reported[self.ok], axis=0, ddof=1) if self.ok.sum() > 1 else self._record.theta * np.nan
             )
-        return {
-            name: 0.0 if name in self._record.fixed else float(value)
-            for name, value in zip(self._record.names, spread, strict=True)
-        }
+        errors = zip(self._record.names, spread.tolist(), strict=True)
+        return self._record.shown({name: 0.0 if name in self._record.fixed else value for name, value in errors})
 
     def bias_corrected(self, scale: str = "natural") -> Corrected:
         """Each estimate less its bias, which is the replicates' mean less the estimate.
@@ -118,7 +115,7 @@ class Replicates(Tabular):
         ):
             own = domain if scale == "link" and not domain.reaches_zero else real
             if name in record.fixed:
-                rows.append((name, value, 0.0, 0.0, value))
+                rows += [(name, value, 0.0, 0.0, value)] * (not domain.role)
                 continue
             with np.errstate(all="ignore"):
                 gaps = own.link(column) - own.link(value)
@@ -239,7 +236,9 @@ class Replicates(Tabular):
                 d.unlink(pair) if link else np.maximum(pair, d.low)
                 for d, pair, link in zip(domains, limits.T, linked, strict=True)
             ]
-        return {name: (float(low), float(high)) for name, (low, high) in zip(record.names, pairs, strict=True)}
+        return record.shown(
+            {name: (float(low), float(high)) for name, (low, high) in zip(record.names, pairs, strict=True)}
+        )
 
     def derive(
         self,
@@ -250,7 +249,24 @@ class Replicates(Tabular):
         at: Any = None,
     ) -> derived.Derived:
         """A function of the distribution, with its bootstrap interval. `at` holds rows of covariates."""
-        quantity = derived.Quantity(self._record, function, self._record.asked_rows(at, "`derive`"))
+        return self._derived(
+            derived.Quantity(self._record, function, self._record.asked_rows(at, "`derive`")), level, method
+        )
+
+    def contrast(
+        self,
+        function: Callable[[Distribution], Any],
+        at: Any,
+        versus: Any,
+        level: float = 0.95,
+        method: str = "percentile",
+        *,
+        ratio: bool = False,
+    ) -> derived.Derived:
+        """As `Fit.contrast`, with a bootstrap interval. The rows that are averaged over stay those of the data."""
+        return self._derived(contrast_of(self._record, function, at, versus, ratio), level, method)
+
+    def _derived(self, quantity: derived.Quantity, level: float, method: str) -> derived.Derived:
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
             return quantity.errors(self._record.theta[None], self._record.covariance[None])[0], quantity.errors(
@@ -263,10 +279,17 @@ class Replicates(Tabular):
             return quantity.result(centre, replicates.std(axis=0, ddof=1), limits, level, method)
 
     def band(
-        self, t: Any, curve: str = "survival", level: float = 0.95, simultaneous: bool = False, *, at: Any = None
+        self,
+        t: Any,
+        curve: str = "survival",
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        at: Any = None,
+        cause: Any = None,
     ) -> bands.Band:
-        """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard" or "pdf" at the times t."""
-        return bands.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok])
+        """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
+        return bands.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok], cause)
 
     def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
         limits = self.ci(level, method) if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
@@ -290,7 +313,7 @@ def bootstrap(
 ) -> Replicates:
     """Refit n new data sets."""
     n, seed = require_count("n", n), checked_seed(seed)
-    kind = kind or ("parametric" if record.cluster is None else "cases")
+    kind = kind or ("parametric" if record.cluster is None and not record.setup.background else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")
     sampler, words = cases_of(record, seed) if kind == "cases" else parametric_of(record, seed, censoring)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -17,7 +17,9 @@ from jaxhaz.core.evaluation import tracing_with
 from jaxhaz.covariates.baseline import propagated
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.estimation.populations import Crowd
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.survivors import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.numerics.arrays import Array
@@ -44,8 +46,11 @@ class Derived(Tabular):
     upper: Any
     level: float
     method: str
+    _shown: Table | None = field(default=None, compare=False)
 
     def _table(self) -> Table:
+        if self._shown is not None:
+            return self._shown
         rows = list(
             zip(
                 range(np.size(self.estimate)),
@@ -78,18 +83,20 @@ class Quantity:
     """A function of the distribution at each row `xs` of covariates, as a function of the likelihood's parameters.
 
     Many points go under vmap, if JAX can trace the function. Unless it is `pure`, it is traced afresh, since it may
-    read a value that has changed.
+    read a value that has changed. `combine` makes one result of those at all the rows.
     """
 
     def __init__(
         self,
         record: Record,
         function: Callable[..., Any],
-        xs: Sequence[np.ndarray | None],
+        xs: Sequence[Any],
         *args: Any,
         pure: bool = False,
+        combine: Callable[..., Any] | None = None,
     ) -> None:
-        self.record, self.args, self.xs, self.traceable = record, args, xs, True
+        self.record, self.args, self.xs, self.combine = record, args, xs, combine
+        self.traceable = not (combine or record.marginal or any(isinstance(x, Crowd) for x in xs))
         self.function = function if pure else lambda *given: function(*given)
         with jax.enable_x64(True):
             found = (
@@ -101,12 +108,14 @@ class Quantity:
             raise JaxhazError(
                 "`derive` needs a function from a distribution to numbers, as in lambda d: d.burn_in(100).time."
             ) from error
-        self.shape, self.centre = centre.shape[len(xs) == 1 :], centre.ravel()
+        centre = centre if combine is None else np.asarray(combine(*centre))[None]
+        self.shape, self.centre = centre.shape[len(centre) == 1 :], centre.ravel()
 
     def _eager(self, theta: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             lives = (self.record.distribution(theta, x) for x in self.xs)
-            return np.concatenate([np.asarray(self.function(life, *self.args), float).ravel() for life in lives])
+            values = [np.asarray(self.function(life, *self.args), float).ravel() for life in lives]
+        return np.concatenate(values) if self.combine is None else self.combine(*values)
 
     def _traced(self, thetas: np.ndarray, differentiate: bool) -> np.ndarray:
         """The values or Jacobians; NaN throughout if there are few points, or the function cannot be traced."""
@@ -150,6 +159,17 @@ class Quantity:
     def errors(self, thetas: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         """The delta method's standard errors, shape (points, entries)."""
         return _errors(self.jacobians(thetas) * domains.magnitudes(thetas)[:, None], covariances)
+
+    def bounds(self, level: float) -> np.ndarray:
+        """With no failure: the values at the confidence bound and in the limit where no unit ever fails, in order."""
+        record = self.record
+        thetas = (
+            solved(record.model, record.family, record.data, record.fixed, s) for s in (-np.log1p(-level), 1e-6, 1e-12)
+        )
+        bound, far, further = map(self._eager, thetas)
+        settled = np.abs(further - far) <= 1e-4 * np.abs(far)
+        limit = np.where(settled, further, np.where(np.abs(further) < np.abs(far), 0.0, np.copysign(np.inf, further)))
+        return np.sort([bound, limit], axis=0)
 
     def result(self, centre: np.ndarray, error: np.ndarray, limits: np.ndarray, level: float, method: str) -> Derived:
         parts = [float(part[0]) if self.shape == () else part.reshape(self.shape) for part in (centre, error, *limits)]
@@ -195,10 +215,16 @@ def _advise_on_scale(
 
 def delta(record: Record, function: Callable[[Distribution], Any], level: float, scale: str, at: Any) -> Derived:
     """The delta-method interval, symmetric on the given scale."""
-    require_level(level)
     require_choice("scale", scale, SCALES)
-    quantity, domain = Quantity(record, function, record.asked_rows(at, "`derive`")), SCALES[scale]
-    centre = quantity.centre
+    return by_delta(Quantity(record, function, record.asked_rows(at, "`derive`")), level, scale)
+
+
+def by_delta(quantity: Quantity, level: float, scale: str) -> Derived:
+    """As `delta`, for a quantity."""
+    require_level(level)
+    record, centre, domain = quantity.record, quantity.centre, SCALES[scale]
+    if not record.data.events:
+        return quantity.result(centre, centre * np.nan, quantity.bounds(level), level, "one-sided")
     if np.any((centre < domain.low) | (centre > domain.high)):
         raise JaxhazError(
             f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
@@ -208,6 +234,6 @@ def delta(record: Record, function: Callable[[Distribution], Any], level: float,
     limits = wald_limits(domain, centre, error, level)
     if np.isnan(error).any():
         explain_nan(record)
-    elif scale == "identity":
+    elif scale == "identity" and quantity.combine is None:
         _advise_on_scale(quantity, jacobian, error, limits, level)
     return quantity.result(centre, error, limits, level, "delta")

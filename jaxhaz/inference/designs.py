@@ -246,7 +246,7 @@ def _withdrawals(removals: Array, life: Array, u: Array) -> Array:
     """When each unit of one run is withdrawn, or infinity. Survivors are picked in the order of their `u`."""
     by_life, by_luck = jnp.argsort(life), jnp.argsort(u)
 
-    def withdraw(gone: Array, step: Array) -> tuple[Array, None]:
+    def withdraw(gone: jax.Array, step: Array) -> tuple[jax.Array, None]:
         moment = life[by_life[jnp.argmax(jnp.cumsum(gone[by_life] == jnp.inf) == step[0])]]
         surviving = ((gone == jnp.inf) & (life > moment))[by_luck]
         picked = surviving & (jnp.cumsum(surviving) <= step[1])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_exact, replaced
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_exact, replaced, require_single_lives
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_count, warn
@@ -60,6 +60,20 @@ class GoodnessOfFit(Tabular):
         )
 
 
+def against_chi_square(name: str, statistic: float, df: int) -> TestResult:
+    """The result for a statistic that is chi-square under the null."""
+    from scipy.special import chdtrc
+
+    return TestResult(name, max(float(statistic), 0.0), float(chdtrc(df, max(statistic, 0.0))), df)
+
+
+def require_residuals(record: Record) -> None:
+    """Refuse a fit whose rows' cumulative hazards are not a sample of unit exponentials."""
+    require_exact(record.data)
+    if unsupported := [name for name in record.setup.extras() if name != "varying"]:
+        raise JaxhazError(f"Residuals, and the tests of fit that use them, are not supported with `{unsupported[0]}`.")
+
+
 def require_exact(data: Lifetimes) -> None:
     if not is_exact(data):
         raise DataError(
@@ -69,7 +83,7 @@ def require_exact(data: Lifetimes) -> None:
 
 def cox_snell(record: Record) -> np.ndarray:
     """Each row's cumulative hazard while observed."""
-    require_exact(record.data)
+    require_residuals(record)
     order, codes = in_unit_order(record.data)
     data = replaced(record.data.take(order), id=None if record.data.id is None else codes)
     design, objective = record.design and record.design.take(order), record.objective
@@ -89,7 +103,7 @@ def _by_unit(rows: Rows, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `_by_unit`, for the fit itself. Under the model these are a censored unit exponential sample."""
-    require_exact(record.data)
+    require_residuals(record)
     pieces, objective = pieces_of(record, None), record.objective
     design = record.design and record.design.take(pieces.source)
     return _by_unit(pieces.rows, exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
@@ -182,7 +196,7 @@ def _cells(data: Lifetimes, edges: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def chi_square(record: Record, edges: Any = None) -> TestResult:
     """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units."""
-    from scipy.special import chdtrc
+    require_single_lives(record.data, "Pearson's test")
 
     data = record.data if record.data.id is None else tidied(record.data)[0]
     if record.design is not None or data.limit is not None or (data.entry is not None and data.entry.any()):
@@ -205,7 +219,7 @@ def chi_square(record: Record, edges: Any = None) -> TestResult:
             f"Only {len(counts)} cells expect {_LEAST_EXPECTED:g} units or more, which leaves Pearson's test no degree of freedom."
         )
     statistic = float(np.sum((counts - expected) ** 2 / expected))
-    return TestResult("pearson_chi_square", statistic, float(chdtrc(df, statistic)), df)
+    return against_chi_square("pearson_chi_square", statistic, df)
 
 
 def has_point_mass(record: Record) -> bool:
@@ -222,9 +236,12 @@ def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
     return same and np.array_equal(one.weights(), other.weights())
 
 
+def _variables(record: Record) -> list[str]:
+    return sorted(record.design.variables) if record.design else []
+
+
 def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: int | None, executor: Any) -> TestResult:
     """Twice the gain in log-likelihood, against chi-square or against its distribution under the fitted null."""
-    from scipy.special import chdtrc
 
     for record in (full, null):
         require_maximum(record, "A likelihood-ratio test")
@@ -232,6 +249,10 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
             raise JaxhazError(f'A likelihood-ratio test needs maximum-likelihood fits, not method="{record.method}".')
     if not _same_data(full.data, null.data):
         raise DataError("The two fits are of different data, so their likelihoods cannot be compared.")
+    if bool(full.family.causes) != bool(null.family.causes) or full.setup.background != null.setup.background:
+        raise JaxhazError(
+            "Only one of the fits has labelled causes or that `background`, so their likelihoods cannot be compared."
+        )
     if has_point_mass(full) != has_point_mass(null):
         raise JaxhazError(
             "One fit gives the failures at 0 a probability and the other a density, so their likelihoods cannot be compared."
@@ -249,13 +270,19 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
             name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high)
             for name, d in full.model.domains.items()
         )
+        on_edge |= full.family.frailty != null.family.frailty or full.family.repair != null.family.repair
         if on_edge or full.status != "converged" or (full.family.shares and full.model != null.model):
             warn(
                 "The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value."
             )
-        return TestResult("likelihood_ratio", statistic, float(chdtrc(df, statistic)), df)
+        return against_chi_square("likelihood_ratio", statistic, df)
 
     numbers, seed, values, ok = np.arange(require_count("bootstrap", bootstrap)), checked_seed(seed), [], True
+    if full.family.frailty != null.family.frailty or (full.family.repair and _variables(full) != _variables(null)):
+        raise JaxhazError(
+            "A bootstrap of the test needs both fits to have the same frailty, and for recurrent data the same covariates. "
+            'Give the null those too, held at 0, as in fixed={"frailty:variance": 0}.'
+        )
     if full.design and not np.array_equal(full.data.lower, null.data.lower):
         raise DataError("A bootstrap of the test needs the two fits to have the same rows, in the same order.")
     sampler = parametric_of(null, seed, also=full.design)[0]

@@ -102,6 +102,7 @@ class Parametric:
     """
 
     law: _Law
+    crowded = True  # Whether like units fail independently, so that their survivors need only be counted.
 
     def __init__(
         self,
@@ -122,7 +123,10 @@ class Parametric:
         with np.errstate(all="ignore"):
             self._find_law(theta, study, design and design.take(rows))
             picked = np.arange(len(rows))
-            if counted and study.rank is None:
+            if counted and not self.crowded:
+                require_room(study.weight.sum(), "The parametric bootstrap")
+                picked = np.repeat(picked, study.weight.astype(int))
+            elif counted and study.rank is None:
                 self.crowds = Crowds(study, self._chance)
                 picked = self.crowds.source
             elif counted:
@@ -201,8 +205,8 @@ class Parametric:
         top = max(min(stop, longest), study.horizon)
         return float(top if study.limit is None else np.max(study.limit, where=study.limit < np.inf, initial=top))
 
-    def _lives(self, u: np.ndarray, study: Study) -> np.ndarray:
-        levels = self.law.levels(u, np)
+    def _lives(self, u: np.ndarray, study: Study, ratio: Any = None) -> np.ndarray:
+        levels = (self.law if ratio is None else self.law._replace(ratio=ratio)).levels(u, np)
         seen, ages = levels <= self.law.unseen, np.full(u.shape, np.inf)
         if len(self.params) > 1:
             ages = self._each(evaluation.ages_at, np.arange(u.shape[1]), np.where(seen, np.log(levels), np.inf))
@@ -210,22 +214,25 @@ class Parametric:
             ages[seen] = self._each(dense_ages, np.zeros(1, int), np.log(levels[seen]))
         return np.asarray(self.law.lives(ages, levels, 0.0 if study.entry is None else study.entry, np))
 
-    def _draw_slowly(self, numbers: np.ndarray, slots: Slots | None, wanted: np.ndarray) -> Rows:
+    def _draw_slowly(self, numbers: np.ndarray, slots: Slots | None, wanted: np.ndarray, ratio: Any) -> Rows:
         u, censoring = to_numpy(uniforms(self.size, self.seed, numbers))
         u, lives = u if slots is None else u * np.where(slots.within > 0, slots.within, 1.0), np.full(u.shape, np.inf)
         wanted = wanted | (len(self.params) > 1)  # That kernel is compiled for whole chunks.
         with np.errstate(all="ignore"):
-            lives[wanted] = self._lives(u[wanted], self.study)
+            lives[wanted] = self._lives(u[wanted], self.study, np.broadcast_to(ratio, u.shape)[wanted])
         return _observe(self.study, slots, lives, censoring)
 
     def draw(self, numbers: np.ndarray) -> Rows:
+        return self._drawn(numbers, self.law)
+
+    def _drawn(self, numbers: np.ndarray, law: _Law) -> Rows:
         slots = self.crowds.draw(self.study, self.seed, numbers) if self.crowds else None
         if self.table is None:
-            return self._draw_slowly(numbers, slots, np.ones(len(numbers), bool))
-        rows, lost = _draw_by_table(self.plain, self.study, self.law, slots, self.table, self.seed, numbers)
+            return self._draw_slowly(numbers, slots, np.ones(len(numbers), bool), law.ratio)
+        rows, lost = _draw_by_table(self.plain, self.study, law, slots, self.table, self.seed, numbers)
         if lost is None or not (lost := np.asarray(lost)).any():
             return rows
-        pairs = to_numpy((rows, self._draw_slowly(numbers, slots, np.asarray(lost))))
+        pairs = to_numpy((rows, self._draw_slowly(numbers, slots, np.asarray(lost), law.ratio)))
         return jax.tree.map(
             lambda quick, slow: np.where(lost[:, None], slow, quick) if quick.ndim > 1 else quick, *pairs
         )

@@ -73,7 +73,7 @@ class _FullFit:
     lanes: int
 
     def __call__(self, task: tuple[int, dict[str, float]]) -> tuple[np.ndarray, float, np.ndarray, int] | None:
-        data = lifetimes_of(self.sampler.draw(np.full(self.lanes, task[0])), 0)
+        data = lifetimes_of(self.sampler.draw(np.full(self.lanes, task[0])), 0, bool(self.family.repair))
         try:
             with np.errstate(all="ignore"):
                 found = estimate(Objective(self.family, data, self.fixed, self.design, self.criterion), [task[1]])
@@ -115,12 +115,12 @@ class Refitter:
         spec = objective.spec.changed(
             zero_times=sampler.zeros[0] or objective.spec.zero_times,
             zero_failures=sampler.zeros[1] and objective.criterion.is_likelihood,
-            depth=carried_depth(sampler.rank, design),
+            depth=carried_depth(objective.family, sampler.rank, design),
         )
         common = objective.inputs._replace(rows={} if design is None else {"x": design.x.T[:, None]}, rule=None)
         self.edges = np.empty(0) if objective.family.closed else self._edges(around)
         nodes = len(self.edges) * quadrature.ORDER
-        size = sampler.size * (1 + nodes * spec.varies) + nodes * (not spec.shared)
+        size = sampler.size * (1 + nodes * spec.varies + sum(objective.family.points)) + nodes * (not spec.shared)
         lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
         steps, turns = terms_of(objective.spec).length(2), _TURNS * (len(BARRIER) if objective.constrained else 1)
         compiled = turns * ledger.host_seconds(steps, count * (size + nodes) / 3) > ledger.compile_seconds(steps)

@@ -14,6 +14,9 @@ from jaxhaz.errors import JaxhazError, ModelError, warn
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.designs import study_of
+from jaxhaz.inference.frailties import Shared
+from jaxhaz.inference.histories import Histories
+from jaxhaz.inference.labels import Labelled
 from jaxhaz.inference.parametric import Parametric
 from jaxhaz.inference.refitting import Refitter
 from jaxhaz.inference.samplers import Cases, Sampler
@@ -59,25 +62,44 @@ def _with_open_ends(record: Record) -> Lifetimes:
 
 def parametric_of(
     record: Record, seed: int, censoring: str = "auto", also: Design | None = None
-) -> tuple[Parametric, str]:
+) -> tuple[Sampler, str]:
     """The sampler that reruns the fit's study under the fitted model, and a description of that study.
 
     Units that differ in the covariates of `also` are kept apart too.
     """
+    if record.setup.background:
+        raise JaxhazError(
+            'The background hazard is known only at each exit, so new lives cannot be simulated. Use kind="cases".'
+        )
+    if record.family.repair and censoring != "auto":
+        raise JaxhazError("`censoring` is not supported for recurrent data, in which each system keeps its own end.")
+    if record.family.repair:
+        sampler: Sampler = Histories(record, seed)
+        words = f"new histories under {record.family.repair} repair, each system to its own end"
+    else:
+        sampler, words = _lives_of(record, seed, censoring, also)
+    words += ", new frailties" * bool(record.family.frailty) + ", new causes" * bool(record.family.causes)
+    return Labelled(record, sampler, seed) if record.family.causes else sampler, words
+
+
+def _lives_of(record: Record, seed: int, censoring: str, also: Design | None) -> tuple[Sampler, str]:
     keys = np.column_stack([np.empty((len(record.data), 0)), *(design.x for design in (record.design, also) if design)])
     data, source = tidied(_with_open_ends(record), keys)
-    study, words, rows = study_of(
-        replaced(data, plan=record.data.plan), keys[source], record.design is not None, censoring
-    )
+    study, words, rows = study_of(replaced(data, plan=record.data.plan), keys[source], record.has_covariates, censoring)
     source = source[rows]
     design = record.design and record.design.take(source)
-    return Parametric(record.family, record.theta, study, seed, design, source, keys[source]), words
+    family = record.objective.family if record.objective.family.points[0] else record.family
+    if not family.frailty:
+        return Parametric(family, record.theta, study, seed, design, source, keys[source]), words
+    if study.rank is not None:
+        raise JaxhazError('A frailty cannot be simulated for units whose covariates change. Use kind="cases".')
+    return Shared(record, family, record.theta, study, seed, design, source, keys[source]), words
 
 
 def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:
     """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
     around, objective = record.theta[None], record.objective
-    if not record.family.closed:
+    if not objective.family.closed:
         slopes = objective.spans(record.theta)
         with np.errstate(all="ignore"):
             linked = np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0)

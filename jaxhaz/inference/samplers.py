@@ -57,7 +57,8 @@ class _Reweighted:
 
     def _with(self, counts: np.ndarray) -> Rows:
         weight = counts[:, self.piece] * (self.rows.weight / self.counts[self.piece])
-        return self.rows._replace(weight=weight, failed=weight * (self.rows.failed > 0))
+        closes = None if self.rows.closes is None else weight * (self.rows.closes > 0)
+        return self.rows._replace(weight=weight, failed=weight * (self.rows.failed > 0), closes=closes)
 
 
 class Cases(_Reweighted):
@@ -106,10 +107,12 @@ class Given:
         return jax.tree.map(lambda column: column[numbers], self.rows)
 
 
-def lifetimes_of(rows: Rows, lane: int) -> Lifetimes:
+def lifetimes_of(rows: Rows, lane: int, repaired: bool = False) -> Lifetimes:
     """One lane of drawn rows as data. Padding stays, with weight 0."""
     one = jax.tree.map(lambda column: np.asarray(column)[lane] if column.ndim > 1 else np.asarray(column), rows)
     upper = np.where(one.failed > 0, one.time, np.inf if one.upper is None else one.upper)
     limit = None if one.limit is None else np.where(one.weight > 0, one.limit, np.inf)
     data = Lifetimes.intervals(one.time, upper, one.entry, one.weight, limit=limit)
+    sharing = "group" if one.closes is not None else "repairs" if repaired else "life"
+    data = replaced(data, cause=one.cause, _sharing=sharing)
     return data if one.rank is None else replaced(data, id=np.cumsum(one.rank == 0))

@@ -34,6 +34,6 @@ def uniforms(size: int, seed: Scalar, numbers: Array) -> tuple[Array, Array]:
     return (life + 0.5) / 2**_LIFE_BITS, (censoring.astype(float) + 0.5) / 2**_CENSOR_BITS
 
 
-def generator(seed: int, number: int) -> np.random.Generator:
-    """For the counts of one data set, which are drawn on the host."""
-    return np.random.default_rng([seed, int(number)])
+def generator(seed: int, number: int, *stream: int) -> np.random.Generator:
+    """For what is drawn of one data set on the host. A `stream` is independent of the others."""
+    return np.random.default_rng([seed, int(number), *stream])

@@ -15,8 +15,15 @@ from jaxhaz.likelihood.terms import Terms, terms_of
 
 
 def _laid_out(objective: Objective, rows: Rows, design: Design | None, edges: np.ndarray) -> tuple[Terms, Inputs]:
-    depth = carried_depth(rows.rank, design)
-    spec = objective.spec.changed(criterion=LIKELIHOOD, columns=rows.present, shared=False, guarded=False, depth=depth)
+    family = objective.family
+    if family.causes and rows.cause is None:
+        family = family.changed(causes=())
+    if family.frailty and rows.closes is None:
+        family = family.changed(frailty="")
+    depth = carried_depth(family, rows.rank, design)
+    spec = objective.spec.changed(
+        family=family, criterion=LIKELIHOOD, columns=rows.present, shared=False, guarded=False, depth=depth
+    )
     return terms_of(spec), objective.inputs._replace(rows=columns_of(rows, design and design.x), rule=Rule(edges, {}))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhaz.core.curves import TIME
 from jaxhaz.core.integrals import tabled, with_heads
-from jaxhaz.covariates.effects import with_row_parameters
+from jaxhaz.covariates.effects import UNSEEN, with_row_parameters
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, at, constant, leaf
 from jaxhaz.graphs.programs import program
@@ -32,7 +32,11 @@ def guard_times(top: float, low: float, waves: bool) -> np.ndarray:
 
 
 def _holds_support(spec: Spec) -> bool:
-    return bool(spec.family.support) and all(target == "ph" for target, _ in spec.terms)
+    return (
+        bool(spec.family.support)
+        and all(target in ("ph", *UNSEEN) for target, _ in spec.terms)
+        and spec.family.repair in ("", "minimal")
+    )
 
 
 def is_constrained(spec: Spec) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz.core.domains import Domain
 from jaxhaz.core.family import key_of
-from jaxhaz.covariates.effects import shift_of
+from jaxhaz.covariates.effects import given, shift_of
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.derivatives import Derivative, slope
 from jaxhaz.graphs.nodes import Node, constant, leaf, substitute
@@ -58,16 +58,21 @@ class Coordinates:
         self.predictors: dict[str, range] = {}
         self._spelled: dict[str, Node] = {}
         first = 0
-        for target, width in spec.terms:
+        unweighted = [name for name, width in spec.terms if not width]
+        self._given = {given(name).detail: self.size - self.own + i for i, name in enumerate(unweighted)}
+        for target, width in (term for term in spec.terms if term[1]):
             columns, first = range(first, first + width), first + width
-            if target == "aft" and spec.depth is not None:
-                # A row's age depends on other rows' predictors, so each coefficient needs a direction of its own.
+            if spec.family.frailty or (target == "aft" and spec.carries_exposure):
+                # A row's term depends on other rows' predictors, so each coefficient needs a direction of its own.
                 self.keys |= {self.own + j: f"coefficient {j}" for j in columns}
                 products = (leaf(f"coefficient {j}") * leaf(f"x {j}") for j in columns)
                 self._spelled[shift_of(target).detail] = sum(products, constant(0.0))
             else:
                 self.predictors[shift_of(target).detail] = columns
-        self.directions = [Direction(self._along(i, key), i) for i, key in self.keys.items()]
+        # A parameter that is a column of the data, or a constant for covariates to move, is never estimated.
+        self.directions = [
+            Direction(self._along(i, key), i) for i, key in self.keys.items() if not self.domains[i].role
+        ]
         self.directions += [Direction(Derivative({k: 1.0}), self.own + c[0], c) for k, c in self.predictors.items()]
         self.directions.sort(key=lambda direction: direction.first)
         self.pairs = rows, columns_ = np.array(np.triu_indices(self.size))
@@ -114,7 +119,8 @@ class Coordinates:
         """The inputs with the leaves that come from the covariates."""
         if "x" not in inputs:
             return inputs
-        x, found = inputs["x"], dict(inputs)
+        x = inputs["x"]
+        found = {**inputs, **{key: x[j] for key, j in self._given.items()}}
         for key, columns in self.predictors.items():
             beta = inputs["coefficients"]
             if xp is not np and len(columns) <= FEW_COLUMNS:

@@ -58,13 +58,18 @@ def log_chances(spec: Spec, curves: Curves) -> Node:
     return total
 
 
-def _parts(spec: Spec, curves: Curves) -> list[Part]:
+def log_rates(spec: Spec, curves: Curves) -> Part:
+    """The log hazard at each exact failure."""
     log_rate = curves.log_hazard
     if spec.zero_failures:
         log_rate = ops.where(TIME > 0, at(log_rate, TIME, _positive(TIME)), _log_rate_at_zero(spec, curves))
     elif spec.zero_times:
         log_rate = at(log_rate, TIME, _positive(TIME))
-    rates = [Part(FAILED, log_rate)]
+    return Part(FAILED, log_rate)
+
+
+def _parts(spec: Spec, curves: Curves) -> list[Part]:
+    rates = [log_rates(spec, curves)]
     return rates if spec.shared else [Part(WEIGHT, log_chances(spec, curves)), *rates]
 
 

@@ -15,16 +15,17 @@ from jaxhaz.core.probing import curves_at, hazards_at, kinks_at
 from jaxhaz.core.units import Typical
 from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
-from jaxhaz.data.units import counts_units, ranks, tidied
+from jaxhaz.data.units import counts_units, ranks
 from jaxhaz.errors import DataError
 from jaxhaz.graphs.programs import random_rounding
 from jaxhaz.likelihood import climbing, padding, rules
 from jaxhaz.likelihood.climbing import Settings, Solution
 from jaxhaz.likelihood.constraints import guard_times, is_constrained
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
+from jaxhaz.likelihood.observed import arranged
 from jaxhaz.likelihood.ranking import refusal
 from jaxhaz.likelihood.rows import SMALL, Rows, columns_of, thinned
-from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Criterion, Inputs, Spec
+from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Criterion, Inputs, Spec, links_rows
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger
 from jaxhaz.numerics.batching import in_lanes
@@ -50,24 +51,23 @@ def through_barrier(
     return result
 
 
-def carried_depth(rank: np.ndarray | None, design: Design | None) -> int | None:
-    """`Spec.depth` for rows with these ranks in their units: None unless some unit's pace of ageing changes."""
-    if design is None or rank is None or not design.changes_within(rank, "aft"):
+def carried_depth(family: Family, rank: np.ndarray | None, design: Design | None) -> int | None:
+    """`Spec.depth` for rows with these ranks: None unless the family links them, or some unit's pace of ageing changes."""
+    if rank is None or not (links_rows(family) or (design is not None and design.changes_within(rank, "aft"))):
         return None
     return int(rank.max() - 1).bit_length()
 
 
-def _in_plain_form(data: Lifetimes, design: Design | None) -> tuple[Lifetimes, Design | None]:
+def _in_plain_form(family: Family, data: Lifetimes, design: Design | None) -> tuple[Lifetimes, Design | None]:
     some = data.lower[:: max(len(data) // SMALL, 1)]
     sort = len(data) <= _MOST_SORTED or 2 * len(np.unique(some)) < len(some)
-    if not sort and data.id is None and (data.weight is None or data.weight.all()):
+    if not (sort or family.causes or family.frailty) and data.id is None and (data.weight is None or data.weight.all()):
         return replaced(data, covariates={}), design
-    data, index = tidied(data, design.x if design else None, sort)
+    data, index = arranged(family, data, design, sort=sort)
     design = design and design.take(index)
-    # Unless exposure is carried, a unit's rows add up as those of separate units would.
-    return data if data.id is None or carried_depth(ranks(data), design) is not None else replaced(
-        data, id=None
-    ), design
+    # Unless something is carried, a unit's rows add up as those of separate units would.
+    apart = data.id is not None and carried_depth(family, ranks(data), design) is None
+    return replaced(data, id=None) if apart else data, design
 
 
 class Objective:
@@ -101,12 +101,12 @@ class Objective:
         if not self.events:
             raise DataError(
                 "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
-                "is 1 for a failure and 0 for a suspension."
+                'is 1 for a failure and 0 for a suspension. If none failed, fix all parameters but one, as in fixed={"shape": 2}, for a bound.'
             )
-        if design is not None and not criterion.is_likelihood:
+        if (design is not None or family.causes or family.repair) and not criterion.is_likelihood:
             raise refusal(criterion.name)
         self.given = data
-        data, design = _in_plain_form(data, design)
+        data, design = _in_plain_form(family, data, design)
         self.family, self.data, self.fixed, self.design, self.criterion = family, data, dict(fixed), design, criterion
         self.names, self.own = (*family.parameters, *(design.names if design else ())), len(family.domains)
         self.free = np.array([name not in fixed for name in self.names])
@@ -114,7 +114,7 @@ class Objective:
         rows = criterion.rows(data)
         self._sample = None
         if thin and len(rows.time) > SMALL:
-            few, index = thinned(data)
+            few, index = thinned(data, SMALL // 4 if any(family.points) else SMALL)
             self._sample = Objective(family, few, fixed, design and design.take(index), thin=False)
             self.typical, self.times = self._sample.typical, self._sample.times
         else:
@@ -122,6 +122,10 @@ class Objective:
             self.times = rows.time if rows.upper is None else np.concatenate([rows.time, rows.upper])
             self.times = self.times[(self.times > 0) & (self.times < np.inf)]
         self.low, self.top = _range_of(rows)
+        restarts = family.repair not in ("", "minimal") and rows.entry is not None
+        if restarts:  # A repair may set the age back to 0.
+            gaps = (rows.time - rows.entry)[rows.time > rows.entry]
+            self.low, self.times = min(self.low, gaps.min()), np.append(self.times, gaps[:: len(gaps) // SMALL + 1])
         self.spec = self._spec_of(rows)
         self.floor = min(self.events / data.weights().sum(), 1.0) if self.spec.shared else 0.0
         marks = {FIRST_FAILURE: data.upper.min(), LAST_ALIVE: rows.time.max(), TOP: self.top, ORIGIN: 0.0}
@@ -149,12 +153,15 @@ class Objective:
             family,
             self.criterion,
             rows.present,
-            design.widths if design else (),
+            design.terms if design else (),
             zero_times=bool(zero.any()),
             zero_failures=bool(zero.any() and rows.failed[zero].any()),
             from_zero=bool(rows.entry is None or not rows.entry.all() or not family.plain or design),
-            shared=family.plain and design is None and rows.present.isdisjoint({"upper", "limit", "target"}),
-            depth=carried_depth(rows.rank, design),
+            shared=family.plain
+            and design is None
+            and rows.present.isdisjoint({"upper", "limit", "target"})
+            and family.repair in ("", "minimal"),
+            depth=carried_depth(family, rows.rank, design),
         )
 
     @property
@@ -226,7 +233,7 @@ class Objective:
 
     def completed(self, thetas: np.ndarray) -> np.ndarray:
         """Points for the model's own parameters, with the coefficients added at 0 or as fixed."""
-        if self.design is None:
+        if self.design is None or not self.design.names:
             return thetas
         coefficients = np.array([self.fixed.get(name, 0.0) for name in self.design.names]) * self.design.scale
         return np.column_stack([thetas, np.tile(coefficients, (len(thetas), 1))])

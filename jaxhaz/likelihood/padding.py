@@ -18,7 +18,7 @@ from jaxhaz.numerics.blocks import Columns, Filled
 _SMALL_BLOCK, _LARGE_BLOCK, _PANEL_BLOCK = 128, 4096, 8
 # A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
 _TABLE_SIZES = (48, 96, 384, MOST_PANELS)
-_WEIGHTS = ("weight", "failed", "risk", "rank")
+_WEIGHTS = ("weight", "failed", "risk", "rank", "closes")
 
 
 def _sizes(spec: Spec, inputs: Inputs) -> tuple[int, int, int]:

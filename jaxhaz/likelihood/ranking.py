@@ -20,7 +20,7 @@ def refusal(name: str) -> DataError:
     """The error for data that cannot be ranked."""
     return DataError(
         f'method="{name}" ranks the units, so it takes exact failures and suspensions only: no intervals, '
-        'truncation or covariates. Use method="mle".'
+        'truncation, covariates, causes or repairs. Use method="mle".'
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxhaz.core.curves import TIME
 from jaxhaz.covariates.effects import EXIT
 from jaxhaz.data.lifetimes import Lifetimes, replaced
-from jaxhaz.data.units import last_rows, ranks
+from jaxhaz.data.units import has_coded_causes, last_rows, ranks
 from jaxhaz.numerics.batching import pad
 
 # A search runs on at most this many rows.
@@ -30,6 +30,8 @@ class Rows(NamedTuple):
     # Where units have several rows: how many come before this one, and when the last of those ended.
     rank: Any = None
     since: Any = None
+    cause: Any = None  # The number of a failure's cause, or -1.
+    closes: Any = None  # In the last row of a frailty's group, the group's weight; else 0.
 
     @property
     def present(self) -> frozenset[str]:
@@ -56,6 +58,8 @@ def rows_of(data: Lifetimes) -> Rows:
         data.limit if data.limit is not None and np.isfinite(data.limit).any() else None,
         rank=rank,
         since=None if rank is None else np.where(rank > 0, np.roll(data.lower, 1), 0.0),
+        cause=data.cause if has_coded_causes(data) else None,
+        closes=weight * last_rows(ranks(data)) if data._sharing == "group" else None,
     )
 
 
@@ -71,20 +75,22 @@ def columns_of(rows: Rows, x: Any = None) -> dict[str, Any]:
 def padded(rows: Rows, size: int) -> Rows:
     """The flat rows lengthened with copies of the last that weigh nothing."""
     extra = np.zeros((size - len(rows.time), *rows.time.shape[1:]))
-    weightless = {name: np.concatenate([getattr(rows, name), extra]) for name in ("weight", "failed")}
+    weightless = {
+        name: np.concatenate([getattr(rows, name), extra]) for name in rows.present & {"weight", "failed", "closes"}
+    }
     if rows.rank is not None:
         weightless["rank"] = np.append(rows.rank, extra.astype(int))
     return jax.tree.map(lambda column: pad(column, size), rows._replace(**weightless))
 
 
-def thinned(data: Lifetimes) -> tuple[Lifetimes, np.ndarray]:
-    """About SMALL weighted rows that stand for a large data set while starting points are sought, and their index."""
+def thinned(data: Lifetimes, room: int = SMALL) -> tuple[Lifetimes, np.ndarray]:
+    """About so many weighted rows that stand for a large data set while starting points are sought, and their index."""
     if data.id is None:
-        index, weight = _evenly(data, SMALL - 8)
+        index, weight = _evenly(data, room - 8)
     else:
         rank = ranks(data)
         unit, ends = np.cumsum(rank == 0) - 1, data.take(last_rows(rank))
-        picked = np.bincount(*_evenly(ends, max(SMALL * len(ends) // (2 * len(data)), 16)), len(ends))
+        picked = np.bincount(*_evenly(ends, max(room * len(ends) // (2 * len(data)), 16)), len(ends))
         index = np.flatnonzero(picked[unit])
         weight = picked[unit[index]]
     # The sample holds the information of its own size only, and is weighted so.

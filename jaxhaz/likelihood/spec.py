@@ -49,6 +49,11 @@ class Criterion:
     is_likelihood: bool = False
 
 
+def links_rows(family: Family) -> bool:
+    """Whether a row's term always depends on the rows before it."""
+    return bool(family.frailty) or family.repair == "kijima2"
+
+
 @dataclass(frozen=True)
 class Spec:
     """All that shapes an objective's graphs."""
@@ -62,7 +67,9 @@ class Spec:
     from_zero: bool = True  # H is needed from age 0, and not only between later ages.
     shared: bool = False  # Only the weighted sum of H is needed, which is one sum over quadrature nodes.
     guarded: bool = False  # The hazard is held nonnegative.
-    depth: int | None = None  # Exposure is carried over a unit's earlier rows, of which there are at most 2^depth.
+    depth: int | None = (
+        None  # Sums are carried over a unit's or a group's earlier rows, of which there are at most 2^depth.
+    )
 
     @functools.cached_property
     def domains(self) -> tuple[Domain, ...]:
@@ -71,6 +78,11 @@ class Spec:
     @property
     def varies(self) -> bool:
         return moves_parameters(self.terms)
+
+    @property
+    def carries_exposure(self) -> bool:
+        """Whether what is carried is the age that a unit's earlier rows used up."""
+        return self.depth is not None and not links_rows(self.family)
 
     def changed(self, **changes: Any) -> Spec:
         return dataclasses.replace(self, **changes)

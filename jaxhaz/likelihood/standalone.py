@@ -12,11 +12,12 @@ from jaxhaz.core.evaluation import Evaluator, apply
 from jaxhaz.core.family import key_of
 from jaxhaz.core.model import Model, all_values
 from jaxhaz.data.lifetimes import Lifetimes, replaced
-from jaxhaz.data.units import tidied
+from jaxhaz.errors import ModelError, listing
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.programs import program
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
 from jaxhaz.likelihood.objective import NEAR_ZERO
+from jaxhaz.likelihood.observed import arranged, observed_curves
 from jaxhaz.likelihood.rows import Rows, columns_of, padded, rows_of
 from jaxhaz.likelihood.spec import ORIGIN, TOP, Spec
 from jaxhaz.numerics.arrays import Scalar, is_traced
@@ -26,7 +27,7 @@ from jaxhaz.numerics.batching import bucket
 @functools.lru_cache(maxsize=48)
 def _operation(spec: Spec) -> Callable[[Evaluator, Rows], Scalar]:
     family = spec.family
-    parts = LIKELIHOOD.parts(spec, family.curves)
+    parts = LIKELIHOOD.parts(spec, observed_curves(spec))
     steps = program(sum(ops.where(part.weight != 0, part.weight * part.term, 0.0) for part in parts))
 
     def total(source: Evaluator, rows: Rows) -> Scalar:
@@ -48,7 +49,10 @@ def _operation(spec: Spec) -> Callable[[Evaluator, Rows], Scalar]:
 
 def log_likelihood(model: Model, data: Lifetimes) -> Callable[[Mapping[str, Scalar]], Scalar]:
     """params -> log-likelihood, with quadrature that adapts to the parameters at every call."""
-    family, rows = model._now(), rows_of(tidied(replaced(data, id=None), sort=False)[0])
+    if model.covariates:
+        raise ModelError(f"jh.loglik takes no covariates, and {model.name} has {listing(model.covariates)}.")
+    family = model._now()
+    rows = rows_of(arranged(family, replaced(data, id=None), None, sort=False)[0])
     zero = rows.time == 0
     operation = _operation(Spec(family, LIKELIHOOD, rows.present, (), bool(zero.any()), bool(rows.failed[zero].any())))
     longer = padded(rows, bucket(len(rows.time)))

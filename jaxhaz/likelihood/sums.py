@@ -62,9 +62,9 @@ class Sum:
         """A program's outputs for inputs that have their predictors."""
         integrate = None
 
-        def resolve(node: Node, value: Array) -> Array:
+        def resolve(node: Node, value: Array, *decay: Array) -> Array:
             if node.op == "carried":
-                return earlier_sums(value, inputs["rank"], self.spec.depth or 0, xp)
+                return earlier_sums(value, inputs["rank"], self.spec.depth or 0, xp, *decay)
             assert integrate is not None
             return integrate(node, value)
 

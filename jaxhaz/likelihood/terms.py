@@ -9,17 +9,19 @@ import numpy as np
 
 from jaxhaz.core.curves import TIME
 from jaxhaz.core.integrands import UPPER
-from jaxhaz.covariates.effects import baseline_age, row_curves, with_row_parameters
+from jaxhaz.covariates.effects import baseline_age, with_row_parameters
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.nodes import AGE, Node, at, constant, leaf
 from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.pruning import pruned
+from jaxhaz.likelihood import frailty
 from jaxhaz.likelihood.constraints import Barrier, is_constrained
 from jaxhaz.likelihood.coordinates import Coordinates, Point
 from jaxhaz.likelihood.distances import TARGET
 from jaxhaz.likelihood.heads import node_sum
 from jaxhaz.likelihood.lifetimes import ENTRY, spent_by
+from jaxhaz.likelihood.observed import observed_curves
 from jaxhaz.likelihood.spec import WEIGHT, Inputs, Part, Spec
 from jaxhaz.likelihood.sums import Sum
 from jaxhaz.numerics import ledger, quadrature
@@ -31,7 +33,7 @@ def latest_age(spec: Spec) -> Node:
     """The oldest age at which a row needs the baseline."""
     bounds = [leaf(name) for name in ("upper", "limit") if name in spec.columns]
     latest = ops.greatest([TIME, *(ops.where(bound < math.inf, bound, 0.0) for bound in bounds)])
-    return at(baseline_age(spec.terms, spec.depth is not None), TIME, latest)
+    return at(baseline_age(spec.terms, spec.carries_exposure), TIME, latest)
 
 
 def _weighed(risk: Array, misfit: Array, xp: Namespace) -> Array:
@@ -43,9 +45,9 @@ class Terms:
 
     def __init__(self, spec: Spec) -> None:
         self.spec, self.coordinates, family = spec, Coordinates(spec), spec.family
-        self._curves = row_curves(family, spec.terms, spec.depth is not None)
+        self._curves = observed_curves(spec)
         self._latest = latest_age(spec) if "aft" in dict(spec.terms) else None
-        parts = list(spec.criterion.parts(spec, self._curves))
+        parts = list((frailty.parts if family.frailty else spec.criterion.parts)(spec, self._curves))
         if spec.varies and family.valid:
             least = ops.least(with_row_parameters(family, spec.terms).valid)
             parts.append(Part(WEIGHT, ops.where(least >= 0, 0.0, -math.inf)))
@@ -68,6 +70,11 @@ class Terms:
         spent = spent_by(self._curves, TIME, not self.spec.family.atom)
         before = spent_by(self._curves, ENTRY, True) if "entry" in self.spec.columns else 0.0
         return self._sum(Part(constant(1.0), spent - before))
+
+    @functools.cached_property
+    def by_group(self) -> list[Sum]:
+        """The failures and the H of a frailty's group, up to each row."""
+        return [self._sum(Part(constant(1.0), node)) for node in frailty.group_sums(self.spec, self._curves)[:2]]
 
     @functools.cached_property
     def ages(self) -> Sum:

@@ -14,6 +14,7 @@ from jaxhaz.core import transforms
 from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.domains import Domain, nonnegative, positive, unit
 from jaxhaz.core.family import Family, no_starts, parameter
+from jaxhaz.core.joining import OUTLIVED, added, log_sum, together
 from jaxhaz.core.model import Model, changed
 from jaxhaz.core.transforms import spare_name, with_curves
 from jaxhaz.errors import ModelError
@@ -22,8 +23,6 @@ from jaxhaz.graphs.nodes import Node, constant
 from jaxhaz.graphs.special import log1mexp, log_add_exp, safe_log
 
 COMBINATORS: dict[str, Callable[..., Model]] = {}
-# A component this far behind in log survival adds nothing, and its own derivatives may have overflowed.
-_OUTLIVED = 1500.0
 
 
 def _combinator(function: Callable[..., Model]) -> Callable[..., Model]:
@@ -41,6 +40,10 @@ def _combinator(function: Callable[..., Model]) -> Callable[..., Model]:
         for model in models:
             if not isinstance(model, Model):
                 raise ModelError(f"jh.{function.__name__} takes models, such as jh.models.weibull, not {model!r}.")
+            if model.parts:
+                raise ModelError(
+                    f"jh.{function.__name__} cannot take a model with labelled causes. Apply it to a cause's own model."
+                )
         return cached(*models)
 
     COMBINATORS[function.__name__] = call
@@ -55,7 +58,7 @@ def _apart(models: Sequence[Model], taken: Sequence[str] = ()) -> list[Model]:
     parts = []
     for i, model in enumerate(models, start=1):
         names = {}
-        for name in (name for name in model.domains if counts[name] > 1):
+        for name in (name for name in model.domains if counts[name] > 1 and name not in model.covariates):
             names[name] = f"{name}_{i}"
             while counts[names[name]]:
                 names[name] += f"_{i}"
@@ -64,7 +67,7 @@ def _apart(models: Sequence[Model], taken: Sequence[str] = ()) -> list[Model]:
     return parts
 
 
-def _joined(parts: Sequence[Model], own: Mapping[str, Domain], join: Callable[[list[Family]], Family]) -> Model:
+def joined(parts: Sequence[Model], own: Mapping[str, Domain], join: Callable[[list[Family]], Family]) -> Model:
     atom = any(part.atom for part in parts)
 
     def trace() -> Family:
@@ -81,41 +84,14 @@ def _joined(parts: Sequence[Model], own: Mapping[str, Domain], join: Callable[[l
     )
 
 
-def _together(parts: Sequence[Family], curves: Curves, end: Callable) -> Family:
-    """The family of some curves made from all the parts, whose support closes at the `end` of theirs."""
-    lows, highs = zip(*(part.ends for part in parts), strict=True)
-    bounded = (any if end is ops.least else all)(part.support for part in parts)
-    return Family(
-        curves,
-        signed=any(part.signed for part in parts),
-        kinks=tuple(time for part in parts for time in (*part.support, *part.kinks)),
-        support=(ops.least(lows), end(highs)) if bounded else (),
-        claims=tuple(claim for part in parts for claim in part.claims),
-        valid=tuple(margin for part in parts for margin in part.valid),
-    )
-
-
-def _log_sum(terms: Sequence[Node]) -> Node:
-    """log(sum(exp(terms))), in which a term of -inf has no derivative."""
-    top = ops.stop_gradient(ops.greatest(terms))
-    finite = ops.isfinite(top)
-    top_safe = ops.where(finite, top, 0.0)
-    counts = [finite & (term > top_safe - _OUTLIVED / 2) for term in terms]
-    total = sum(
-        ops.where(c, ops.exp(ops.where(c, term, top_safe) - top_safe), 0.0)
-        for c, term in zip(counts, terms, strict=True)
-    )
-    return ops.where(finite, top_safe + ops.log(ops.where(finite, total, 1.0)), top)
-
-
 def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
     log_weights, totals = [safe_log(weight) for weight in weights], [part.cumulative for part in parts]
     least = ops.stop_gradient(ops.least(ops.where(w > 0, H, math.inf) for w, H in zip(weights, totals, strict=True)))
-    totals = [ops.where(least + _OUTLIVED < H, math.inf, ops.where(H == 0, 0.0, H)) for H in totals]
+    totals = [ops.where(least + OUTLIVED < H, math.inf, ops.where(H == 0, 0.0, H)) for H in totals]
     least = ops.where(least < math.inf, least, 0.0)
     # The log of each part's survivors, relative to exp(-least).
     logs = [w - (H - least) for w, H in zip(log_weights, totals, strict=True)]
-    alive = _log_sum(logs)
+    alive = log_sum(logs)
 
     failed = sum(-w * ops.expm1(-H) for w, H in zip(weights, totals, strict=True))
     cumulative = ops.where(failed < 0.5, -ops.log1p(-ops.where(failed < 0.5, failed, 0.0)), least - alive)
@@ -125,7 +101,7 @@ def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
         else w + part.log_density + least
         for w, log, part in zip(log_weights, logs, parts, strict=True)
     ]
-    curves = Curves.from_logs(ops.where(alive == -math.inf, math.inf, _log_sum(terms) - alive), cumulative)
+    curves = Curves.from_logs(ops.where(alive == -math.inf, math.inf, log_sum(terms) - alive), cumulative)
     hazard = curves.hazard
     for part in parts:  # A part whose hazard is negative is not a distribution, whatever the others add.
         hazard = hazard if part.hazard.sign else ops.where(part.hazard < 0, part.hazard, hazard)
@@ -139,10 +115,10 @@ def _mixture(parts: Sequence[Model], names: Sequence[str]) -> Model:
             weights.append(left * share)
             left = left * (1 - share)
         weights.append(left)
-        mixed = _together(families, _mix(weights, [part.curves for part in families]), ops.greatest)
+        mixed = together(families, _mix(weights, [part.curves for part in families]), ops.greatest)
         return mixed.changed(shares=tuple(zip(weights, families, strict=True)))
 
-    return _joined(parts, dict.fromkeys(names, unit), join)
+    return joined(parts, dict.fromkeys(names, unit), join)
 
 
 @_combinator
@@ -169,14 +145,7 @@ def competing(*models: Model) -> Model:
     Parameters are named as in `mixture`.
     """
 
-    def add(parts: list[Family]) -> Family:
-        hazards, logs, totals, *_ = zip(*(part.curves for part in parts), strict=True)
-        curves = Curves.from_logs(_log_sum(logs), sum(totals, constant(0.0)))._replace(
-            hazard=sum(hazards, constant(0.0))
-        )
-        return _together(parts, curves, ops.least).changed(plain=all(part.plain for part in parts))
-
-    return _joined(_apart(models), {}, add)
+    return joined(_apart(models), {}, added)
 
 
 @_combinator

@@ -20,6 +20,7 @@ from jaxhaz.core.domains import Domain
 from jaxhaz.core.model import Model, from_functions, settled
 from jaxhaz.errors import ModelError, require_choice, unknown
 from jaxhaz.numerics.arrays import Scalar
+from jaxhaz.reliability.stresses import arrhenius
 
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan arctan sinh cosh tanh".split()  # noqa: SIM905
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
@@ -39,6 +40,7 @@ SPECIAL: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(special, name), 1) for name in ("gamma", "gammaln", "exp1", "ndtr")},
     **{name: (getattr(special, name), 2) for name in ("beta", "betaln", "gammainc", "gammaincc")},
     "betainc": (special.betainc, 3),
+    "arrhenius": (arrhenius, 1),
     "Phi": (special.ndtr, 1),
     "phi": (lambda z: jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi), 1),
 }
@@ -68,12 +70,14 @@ _Node = Callable[[Mapping[str, Scalar]], Scalar]
 def parse_domain(text: str) -> Domain:
     """A domain from its name, or from `LO:HI` or `interval(LO, HI)`."""
     text = text.strip()
-    if text in ("real", "positive", "nonnegative", "unit"):
+    if text in ("real", "positive", "nonnegative", "unit", "covariate"):
         return getattr(known, text)
     try:
         low, high = map(float, re.split("[:,]", text.removeprefix("interval").strip("()")))
     except ValueError:
-        raise ModelError(unknown("domain", text, ("real", "positive", "nonnegative", "unit", "LO:HI"))) from None
+        raise ModelError(
+            unknown("domain", text, ("real", "positive", "nonnegative", "unit", "covariate", "LO:HI"))
+        ) from None
     return known.interval(low, high)
 
 
@@ -82,7 +86,7 @@ def expression(text: str, domains: Mapping[str, Domain] | None = None, *, form: 
 
     Allowed are numbers, `pi`, + - * / ** ^, comparisons, and the functions exp, expm1, log, ln, log1p, log2, log10,
     sqrt, abs, sin, cos, tan, atan, sinh, cosh, tanh, erf, erfc, min, max, pow, where, gamma, lgamma, beta, betaln,
-    gammainc, gammaincc, betainc, exp1, and the normal's Phi and phi. `form` says whether the formula is the "hazard",
+    gammainc, gammaincc, betainc, exp1, arrhenius, and the normal's Phi and phi. `form` says whether the formula is the "hazard",
     "log_hazard", "cumulative_hazard", "cdf", "survival" or "density".
 
     Examples
@@ -124,7 +128,7 @@ def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> 
     recipe = {
         "expression": text,
         "form": form,
-        "domains": {n: [d.low, d.high, d.reaches_zero] for n, d in domains.items()},
+        "domains": {n: [d.low, d.high, d.reaches_zero, *[d.role] * bool(d.role)] for n, d in domains.items()},
     }
     return settled(from_functions(f"{FORMS[form]} = {text}", domains, {form: formula}, None), recipe=recipe)
 

@@ -79,10 +79,14 @@ def summed(
     return np.concatenate(results, axis=-1)
 
 
-def earlier_sums(values: Array, rank: Array, depth: int, xp: Namespace) -> Array:
-    """For each row, the sum over the `rank` rows before it, of which there are at most 2^depth."""
+def earlier_sums(values: Array, rank: Array, depth: int, xp: Namespace, decay: Array | None = None) -> Array:
+    """For each row, the sum over the `rank` rows before it, of which there are at most 2^depth.
+
+    Each is multiplied by `decay` once for every row between.
+    """
     values = xp.broadcast_to(values, np.broadcast_shapes(np.shape(values), rank.shape))
     total = xp.where(rank >= 1, xp.roll(values, 1, -1), 0.0)
     for step in 2 ** np.arange(depth):
-        total = total + xp.where(rank >= step, xp.roll(total, int(step), -1), 0.0)
+        earlier = xp.where(rank >= step, xp.roll(total, int(step), -1), 0.0)
+        total = total + (earlier if decay is None else decay ** int(step) * earlier)
     return total

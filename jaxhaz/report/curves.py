@@ -1,4 +1,4 @@
-"""Plots that set several things side by side: rival fits, and estimators against the size of the study."""
+"""Plots that set several things side by side: a bootstrap's replicates, and estimators against the size of the study."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.display.axes import DATA, colour, finish, grid, marker, text
+from jaxhaz.display.axes import DATA, FIT, colour, finish, grid, marker, text
 
 
 def against_size(lines: Sequence[Mapping[str, Any]], measures: Sequence[str], level: float, axes: Any) -> np.ndarray:
@@ -52,4 +52,38 @@ def against_size(lines: Sequence[Mapping[str, Any]], measures: Sequence[str], le
     axes[0, 0].figure.legend(
         *handles, loc="outside lower center", ncols=min(len(methods), 3), frameon=False, fontsize="small"
     )
+    return axes
+
+
+def bootstrap_pairs(replicates: Mapping[str, np.ndarray], estimates: Mapping[str, float], axes: Any = None) -> Any:
+    """Histograms on the diagonal and scatter plots below it, with the estimate marked."""
+    names, size = list(replicates), len(replicates)
+    axes = grid(axes, size, size, (2.9, 2.6))
+    kept = {name: column[np.isfinite(column)] for name, column in replicates.items()}
+    # Replicates in a limit of the family would flatten the rest against an axis.
+    ranges = {name: np.quantile(column, [0.002, 0.998]) for name, column in kept.items()}
+    wide = {name: low > 0 and high > 30 * low for name, (low, high) in ranges.items()}
+    for (i, j), ax in np.ndenumerate(axes):
+        x, y = names[j], names[i]
+        if j > i:
+            ax.set_visible(False)
+            continue
+        ax.set_xscale("log" if wide[x] else "linear")
+        if i == j:
+            ax.hist(
+                kept[x],
+                np.geomspace(ranges[x][0], ranges[x][1], 41) if wide[x] else 40,
+                range=tuple(ranges[x]),
+                color=FIT,
+                alpha=0.6,
+            )
+            ax.axvline(estimates[x], color=DATA, lw=1)
+            ax.set_yticks([])
+        else:
+            ax.plot(kept[x][:4000], kept[y][:4000], ".", color=FIT, ms=2, alpha=0.3, rasterized=True)
+            ax.plot(estimates[x], estimates[y], "+", color=DATA, ms=10, mew=2)
+            ax.set_yscale("log" if wide[y] else "linear")
+            ax.set_ylim(*ranges[y] if np.ptp(ranges[y]) else (None, None))
+        ax.set_xlim(*ranges[x] if np.ptp(ranges[x]) else (None, None))
+        finish(ax, text(x) if i == size - 1 else "", text(y) if j == 0 and i else "", legend=False)
     return axes

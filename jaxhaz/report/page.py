@@ -2,56 +2,89 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxhaz.core.distribution import Distribution
 from jaxhaz.data.lifetimes import is_exact
+from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.tables import Table
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import delta
+from jaxhaz.inference import contrasts, frailties
+from jaxhaz.inference.forecasts import Forecast
+from jaxhaz.inference.ranks import log_rank
+from jaxhaz.report import jobs
 from jaxhaz.report.document import Document
-from jaxhaz.report.plots import plot, setting_of
+from jaxhaz.report.kinds import plot
+from jaxhaz.report.summaries import B_LIVES, b_lives
 
-B_LIVES = (1, 5, 10, 50)
 _CAPTIONS = {
+    "failures": "The expected number of failures of one system.",
+    "incidence": "The chance of failing from each cause, while the others act too.",
     "survival": "Survival, over the estimate that assumes no model.",
     "hazard": "The hazard: the rate of failure among units still working.",
     "density": "The density of failure times.",
-    "probability": "Weibull paper, on which a Weibull is a straight line.",
+    "probability": "Probability paper, on which the family named on its axis is a straight line. Ticks mark suspensions.",
     "ttt": "Total time on test: concave where the hazard rises, convex where it falls.",
     "residuals": "Cox–Snell residuals, which follow the line if the model is right.",
 }
 
 
-def _b_lives(life: Distribution) -> np.ndarray:
-    return life.b_life(np.array(B_LIVES))
-
-
-def _lives(record: Record) -> Table:
-    at = record.typical_covariates
-    lives, life = (
-        delta(record, _b_lives, 0.95, "log", at),
-        record.distribution(record.theta, record.asked_rows(at, "")[0]),
-    )
-    rows = [
-        (f"B{percent}", *values)
-        for percent, *values in zip(B_LIVES, lives.estimate, lives.lower, lives.upper, strict=True)
-    ]
-    beyond = [
-        f"B{percent}" for percent, value in zip(B_LIVES, lives.estimate, strict=True) if value > record.objective.top
-    ]
+def _lives(record: Record, at: Any) -> Table:
+    typical = record.typical_covariates if at is None else None
+    table = b_lives(record, np.array(B_LIVES), 0.95, typical or at)._table()
+    life = record.distribution(record.theta, record.asked_rows(typical or at, "")[0])
     notes = [
-        f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {life.hazard_shape(until=record.objective.top)}."
+        "The setting is that of the row nearest the middle of the data." * bool(typical),
+        f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {life.hazard_shape(until=_range(record)[1])}.",
     ]
-    notes.append(f"Past the last time observed, and so extrapolated: {', '.join(beyond)}." * bool(beyond))
-    title = "The time by which 1, 5, 10 and 50 per cent of units have failed" + (
-        f", at {setting_of(at)}, the row nearest the middle of the data." if at else "."
-    )
-    return Table(title, ("life", "estimate", "lower 95%", "upper 95%"), rows, notes)
+    return dataclasses.replace(table, notes=[*notes[: 1 + (len(table.rows) == len(B_LIVES))], *table.notes])
+
+
+def _range(record: Record) -> tuple[float, float]:
+    times = np.append(record.data.lower, record.data.upper)
+    times = times[(times > 0) & (times < np.inf)]
+    return (times.min(), times.max()) if len(times) else (1.0, 1.0)
+
+
+def _stresses(page: Document, record: Record, at: Any) -> None:
+    page.section("Acceleration")
+    with page.attempt("the acceleration factors"):
+        if factors := jobs.acceleration_factors(record, at, 0.95):
+            page.table(factors)
+    if jobs.stress_levels(record):
+        with page.attempt("the test of a common shape"):
+            page.table(
+                dataclasses.replace(
+                    contrasts.common_shape(record, None)._table(),
+                    title="A small p-value says that the levels differ in shape, and not only in scale.",
+                )
+            )
+    for name, column in record.columns_of(at).items():
+        if column.dtype.kind in "if":
+            with page.attempt(f"life against {name}"):
+                page.figure(f"Life against {name}.", functools.partial(plot, record, "life", by=name, at=at))
+
+
+def _groups(page: Document, record: Record, by: str) -> None:
+    page.section("Groups")
+    with page.attempt("the groups"):
+        page.table(jobs.group_table(record.data, by))
+        page.figure("Survival in each group, assuming no model.", best_estimate(record.data, by).plot)
+        page.table(log_rank(record.data, by)._table())
+
+
+def _kinds(record: Record) -> list[str]:
+    if record.family.repair:
+        return ["failures", "hazard"]
+    if not record.data.events:
+        return ["survival", "probability"]
+    residuals = is_exact(record.data) and set(record.setup.extras()) <= {"varying"}
+    return [*["incidence"] * bool(record.family.causes), *list(_CAPTIONS)[2 : None if residuals else -1]]
 
 
 def describe_data(page: Document, record: Record) -> None:
@@ -61,7 +94,7 @@ def describe_data(page: Document, record: Record) -> None:
         "Data",
         data.source,
         f"{len(data)} rows: {data.describe()}.",
-        f"Times run from {record.objective.low:.6g} to {record.objective.top:.6g}.",
+        "Times run from {:.6g} to {:.6g}.".format(*_range(record)),
         f"Other columns: {', '.join(data.covariates)}." * bool(data.covariates),
     )
 
@@ -73,22 +106,50 @@ def checked(page: Document, record: Record) -> Table:
     return report._table()
 
 
-def render(title: str, record: Record, tables: Sequence[tuple[str, Table]], cautions: Sequence[str] = ()) -> str:
+def render(
+    title: str,
+    record: Record,
+    tables: Sequence[tuple[str, Table]],
+    cautions: Sequence[str] = (),
+    at: Any = None,
+    by: str | None = None,
+    forecast: Forecast | None = None,
+) -> str:
     """The page for a chosen fit, with headed tables before its own sections."""
     page = Document(title, [*cautions, record.message])
     describe_data(page, record)
+    if by is not None and not record.family.repair:
+        _groups(page, record, by)
     for heading, table in tables:
         page.section(heading)
         page.table(table)
     page.section("B-lives")
     with page.attempt("the B-lives"):
-        page.table(_lives(record))
+        page.table(_lives(record, at))
+    if at is not None:
+        _stresses(page, record, at)
+    if forecast is not None:
+        page.section("Forecast")
+        page.table(forecast._table())
+        page.figure("The failures to come.", forecast.plot)
+    if record.setup.varying:
+        page.section("Proportional hazards")
+        with page.attempt("the test of proportional hazards"):
+            page.table(contrasts.proportional_hazards(record, None)._table())
+    if record.family.frailty:
+        page.section("Frailties")
+        table = frailties.predicted(record)._table()
+        rows = sorted(table.rows, key=lambda row: -row[2])[:10]
+        page.table(dataclasses.replace(table, title=f"The {len(rows)} frailest of {len(table.rows)} groups", rows=rows))
+    variables = record.design.variables if record.design else []
+    if by is None and len(variables) == 1 and 0 < len(jobs.stress_levels(record)) <= jobs.FEW_LEVELS:
+        by = variables[0]
     page.section("Plots")
-    for kind, caption in _CAPTIONS.items():
-        if is_exact(record.data) or kind != "residuals":
-            with page.attempt(f"the {kind} plot"):
-                page.figure(caption, functools.partial(plot, record, kind))
-    page.section("Checks")
-    with page.attempt("the checks"):
-        page.table(checked(page, record))
+    for kind in _kinds(record):
+        with page.attempt(f"the {kind} plot"):
+            page.figure(_CAPTIONS[kind], functools.partial(plot, record, kind, by=by))
+    if record.data.events:
+        page.section("Checks")
+        with page.attempt("the checks"):
+            page.table(checked(page, record))
     return page.html()

@@ -1,0 +1,100 @@
+"""Planning a test that demonstrates a reliability."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.model import Model
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.errors import JaxhazError, listing, require_count
+from jaxhaz.estimation.fitting import held_values
+from jaxhaz.estimation.survivors import solved
+from jaxhaz.models.catalogue import find
+
+
+@dataclass(frozen=True, repr=False)
+class Demonstration(Tabular):
+    """A test of `units` for `time` each. If at most `failures` fail, it shows `reliability` at `life` with `confidence`."""
+
+    units: int
+    time: float
+    failures: int
+    reliability: float
+    life: float
+    confidence: float
+
+    def _table(self) -> Table:
+        note = (
+            f"Test {self.units} units for {self.time:.6g} each. If {f'at most {self.failures}' if self.failures else 'none'} fail, "
+            f"that shows a reliability of {self.reliability:g} at {self.life:g}, with {100 * self.confidence:.4g}% confidence."
+        )
+        return Table("Demonstration test", list(vars(self)), [list(vars(self).values())], [note])
+
+
+def demonstration(
+    model: Model | str,
+    fixed: Mapping[str, float] | None = None,
+    *,
+    reliability: float,
+    life: float,
+    confidence: float = 0.95,
+    units: int | None = None,
+    time: float | None = None,
+    failures: int = 0,
+) -> Demonstration:
+    """The time for which so many `units` must be tested, or the units for a test of that `time`.
+
+    Parameters
+    ----------
+    model, fixed
+        A model with all its parameters but one held, such as a Weibull's shape.
+    reliability, life : float
+        The share of units that is to be shown to outlast that life.
+    failures : int
+        How many the test may have and still pass.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> jh.demonstration("weibull", {"shape": 2}, reliability=0.9, life=1000, confidence=0.9, time=1000).units
+    22
+    """
+    from scipy.special import betainc, betaincinv
+
+    model, failures = find(model), require_count("failures", failures, 0)
+    held, family = held_values(model, None, fixed), model._now()
+    if len(free := [name for name in model.domains if name not in held]) != 1:
+        raise JaxhazError(
+            f'A demonstration needs all parameters but one fixed, as in {{"shape": 2}}. Free are: {listing(free) or "none"}.'
+        )
+    if (units is None) == (time is None):
+        raise JaxhazError("Give either `units` or `time`, and the other is worked out.")
+    for name, value, top in (
+        ("reliability", reliability, 1),
+        ("confidence", confidence, 1),
+        ("life", life, np.inf),
+        ("time", life if time is None else time, np.inf),
+    ):
+        if not 0 < value < top:
+            raise JaxhazError(f"`{name}` must lie between 0 and {top}, not {value!r}.")
+    theta = solved(model, family, Lifetimes([life], [0]), held, -np.log(reliability))
+    poorest = Distribution(model, dict(zip(model.domains, theta.tolist(), strict=True)), family)
+    if units is not None:
+        units = require_count("units", units, failures + 1)
+        time = float(poorest.quantile(betaincinv(failures + 1, units - failures, confidence)))
+    risk = float(poorest.cdf(time or 0.0))
+    if time is None or time == np.inf or risk < 1e-15:
+        raise JaxhazError("No such test could show that: too few units would fail in it even if the claim were false.")
+    if units is None:
+        low, units = failures, 2**62
+        while units - low > 1:
+            middle = (low + units) // 2
+            low, units = (
+                (low, middle) if betainc(failures + 1, middle - failures, risk) >= confidence else (middle, units)
+            )
+    return Demonstration(units, time, failures, reliability, life, float(betainc(failures + 1, units - failures, risk)))

@@ -1,0 +1,151 @@
+"""From parsed flags to models, data and fits, and what the verbs share in printing them."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+import re
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jaxhaz as jh
+from jaxhaz.api.fitting import quietly
+from jaxhaz.api.result import Fit
+from jaxhaz.cli.arguments import COLUMNS, PLANNING, READING
+from jaxhaz.core.model import Model
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.display.tables import Table
+from jaxhaz.errors import JaxhazError, require_choice
+from jaxhaz.models.catalogue import find
+from jaxhaz.models.expression import FORMS, expression, parse_domain
+
+
+def pairs(flag: str, items: list[str]) -> dict[str, Any]:
+    if bad := [item for item in items if "=" not in item]:
+        raise JaxhazError(f"--{flag} takes NAME=VALUE, not {bad[0]!r}.")
+    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
+
+
+def model_of(options: Namespace) -> Model | None:
+    domains = {name: parse_domain(text) for name, text in pairs("domain", options.domain).items()}
+    for form in FORMS:
+        if getattr(options, form) is not None:
+            return expression(getattr(options, form), domains, form=form)
+    if domains:
+        raise JaxhazError("--domain is for the parameters of a formula; those of a catalogue model have their own.")
+    return None if options.model is None else find(options.model)
+
+
+def read(options: Namespace) -> Lifetimes:
+    options.recurrent |= bool(getattr(options, "repair", None))
+    data = jh.read_lifetimes(options.file, **{name: getattr(options, name) for name in (*COLUMNS, *READING)})
+    plan = {name: getattr(options, name) for name in PLANNING if getattr(options, name) is not None}
+    return data.planned(**plan) if plan else data
+
+
+def require_writable(path: str, source: str) -> None:
+    """Refuse, before any work is done, an output that cannot be written or would replace the data."""
+    if os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
+        raise JaxhazError(f"{path} is the data file. Choose another name for the output.")
+    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(os.path.abspath(path))):
+        raise JaxhazError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+
+
+def print_json(document: Any) -> None:
+    def finite(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(finite(document), indent=2, allow_nan=False))
+
+
+def records(table: Table) -> list[dict[str, Any]]:
+    """A table's rows by column, for JSON. A limit's key leaves out its level."""
+    keys = [re.sub(r"^(lower|upper) .*%$", r"\1", name) for name in table.columns]
+    return [dict(zip(keys, row, strict=True)) for row in table.rows]
+
+
+def summary(result: Fit) -> dict[str, Any]:
+    names = (
+        "params",
+        "se",
+        "loglik",
+        "status",
+        "message",
+        "n",
+        "events",
+        "aic",
+        "aicc",
+        "bic",
+        "method",
+        "fixed",
+        "dropped",
+    )
+    return {"model": result.model.name, **{name: getattr(result, name) for name in names}}
+
+
+@contextlib.contextmanager
+def executor_at(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise JaxhazError(
+            '--scheduler needs Dask. Install jaxhaz with its extra, as in pip install ".[dask]".'
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise JaxhazError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def shaping(options: Namespace) -> dict[str, Any]:
+    """The keywords that `fit` and `compare` share."""
+    varying = pairs("varying", options.varying)
+    if bad := [df for df in varying.values() if not df.isdecimal()]:
+        raise JaxhazError(f"--varying takes TERM=DF with a whole number, not {bad[0]!r}.")
+    names = ("ph", "aft", "missing", "frailty", "frailty_family", "repair", "background")
+    return {name: getattr(options, name) for name in names} | {
+        "varying": {term: int(df) for term, df in varying.items()}
+    }
+
+
+def with_causes(model: Model, data: Lifetimes, options: Namespace) -> Model:
+    """With --causes, a copy of the model for each label in the data, or the model that is named for it."""
+    if options.causes is None:
+        if options.unknown is not None:
+            raise JaxhazError("--unknown goes with --causes.")
+        return model
+    if data.cause is None:
+        raise JaxhazError("--causes needs the cause of each failure. Name its column with --cause.")
+    labels = sorted(set(data.cause[data.event].tolist()) - {options.unknown, ""})
+    return jh.causes(dict.fromkeys(labels, model) | pairs("causes", options.causes), options.unknown)
+
+
+def fitted(model: Model, data: Lifetimes, options: Namespace, **more: Any) -> Fit:
+    """The fit that the flags describe."""
+    return quietly(
+        with_causes(model, data, options), data, fixed=pairs("fixed", options.fixed), **shaping(options), **more
+    )
+
+
+def covariates_at(data: Lifetimes, options: Namespace) -> dict[str, list[Any]] | None:
+    """The columns of --at. A name that is repeated gives several settings."""
+    found: dict[str, list[Any]] = {}
+    for name, value in (pair for item in options.at for pair in pairs("at", [item]).items()):
+        require_choice("covariate in --at", name, data.covariates)
+        try:
+            found.setdefault(name, []).append(value if data.covariates[name].dtype == object else float(value))
+        except ValueError:
+            raise JaxhazError(f"--at {name} takes a number, not {value!r}.") from None
+    return found or None

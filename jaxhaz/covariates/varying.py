@@ -1,0 +1,76 @@
+"""Log hazard ratios that change with time: natural cubic splines in log t."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxhaz.core.curves import TIME, Curves
+from jaxhaz.core.domains import internal
+from jaxhaz.core.family import Family, parameter
+from jaxhaz.core.integrands import integral_to
+from jaxhaz.core.model import Model, changed
+from jaxhaz.core.transforms import with_curves
+from jaxhaz.data.lifetimes import Lifetimes, typical_times
+from jaxhaz.errors import DataError, ModelError, require_count
+from jaxhaz.graphs import ops
+from jaxhaz.graphs.nodes import Node, at, constant
+from jaxhaz.graphs.programs import program
+from jaxhaz.numerics.weighted import quantiles
+
+_MOST_DF = 10
+
+
+def knots_for(data: Lifetimes, term: str, df: int) -> list[float]:
+    """The median failure time, where each spline is 0, and then the df + 1 knots, at even quantiles of the failures."""
+    if (df := require_count(f"varying[{term!r}]", df)) > _MOST_DF:
+        raise ModelError(f"`varying` takes at most {_MOST_DF} degrees of freedom for a term, not {df}.")
+    time, failed = typical_times(data)
+    seen = failed & (time > 0) & (data.weights() > 0)
+    if len(np.unique(time[seen])) > df:
+        inner = quantiles(time[seen], data.weights()[seen], np.append(0.5, np.arange(1, df) / df))
+        knots = [inner[0], time[seen].min(), *inner[1:], time[seen].max()]
+        if np.all(np.diff(knots[1:]) > 0):
+            return [float(knot) for knot in knots]
+    raise DataError(f"The failure times are too few, or too tied, for `{term}` to vary with {df} degrees of freedom.")
+
+
+def targets_for(term: str, knots: Sequence[float]) -> list[str]:
+    """The constants through which a term's columns act, one for each function of the spline."""
+    return [f"varying:{term}[{k}]" for k in range(1, len(knots) - 1)]
+
+
+def _basis(knots: Sequence[float]) -> list[Node]:
+    first, *inner, last = np.log(knots[1:]).tolist()
+    x = ops.log(TIME)
+
+    def cube(knot: float) -> Node:
+        return ops.where(x > knot, x - knot, 0.0) ** 3 / (last - first) ** 2
+
+    shares = [(last - knot) / (last - first) for knot in inner]
+    bends = [cube(k) - share * cube(first) - (1 - share) * cube(last) for k, share in zip(inner, shares, strict=True)]
+    return [each - at(each, TIME, knots[0]) for each in (x, *bends)]
+
+
+def with_varying(model: Model, varying: Mapping[str, Sequence[float]]) -> Model:
+    """The model with its hazard multiplied by the splines, whose coefficients are 0 until covariates move them."""
+    names = [name for term, knots in varying.items() for name in targets_for(term, knots)]
+
+    def trace() -> Family:
+        family = model.trace()
+        if model.atom or program(family.curves.log_hazard).integrals:
+            reason = "a mass at 0" if model.atom else "a hazard that is itself an integral"
+            raise ModelError(f"`varying` is not supported for {model.name}, which has {reason}.")
+        basis = [each for knots in varying.values() for each in _basis(knots)]
+        shift = sum((parameter(name, internal) * each for name, each in zip(names, basis, strict=True)), constant(0.0))
+        bends = sorted({knot for knots in varying.values() if len(knots) > 3 for knot in knots[1:]})
+        kinks, rates = (*family.kinks, *map(constant, bends)), family.curves.multiplied(shift)
+        curves = Curves.from_logs(rates.log_hazard, integral_to(rates.hazard, kinks, family.support))._replace(
+            hazard=rates.hazard
+        )
+        curves = curves.within(family.support[0], family.support[1], from_zero=True) if family.support else curves
+        return with_curves(family, curves).changed(kinks=kinks)
+
+    domains, fixed = {**model.domains, **dict.fromkeys(names, internal)}, {**model.fixed, **dict.fromkeys(names, 0.0)}
+    return changed(model, domains=domains, fixed=fixed, trace=trace)

@@ -1,0 +1,117 @@
+"""Estimates that assume no model and rise from 0: each cause's incidence, and the failures of a repairable system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.groups import Groups, for_groups
+from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, in_unit_order, is_recurrent, replaced
+from jaxhaz.data.nonparametric import risk_table
+from jaxhaz.data.units import levels_by
+from jaxhaz.display.axes import draw_steps, finish, text
+from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.errors import DataError, require_level
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RisingEstimate(Tabular):
+    """A step function to call with times. The arrays `estimate`, `se`, `lower` and `upper` hold from each of `time` onwards."""
+
+    method: str
+    time: np.ndarray
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    _data: Lifetimes = field(compare=False)
+
+    def __call__(self, t: Any) -> np.ndarray:
+        return np.append(0.0, self.estimate)[np.searchsorted(self.time, t, side="right")]
+
+    def _table(self) -> Table:
+        columns = ("time", "estimate", "se", "lower", "upper")
+        return Table(
+            f"{self.method} estimate", columns, np.transpose([getattr(self, name) for name in columns]).tolist()
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """The curve with its band and numbers at risk."""
+        return Groups({self.method: self}, "").plot(ax)
+
+    def _draw(self, ax: Any, colour: str, label: str) -> None:
+        draw_steps(ax, 0.0, self.time, (self.estimate, self.lower, self.upper), self._data.lower.max(), colour, label)
+        finish(
+            ax,
+            text(self._data.time_name),
+            "mean failures a system" if is_recurrent(self._data) else "cumulative incidence",
+        )
+
+
+def _rising(
+    data: Lifetimes, method: str, time: np.ndarray, value: np.ndarray, variance: np.ndarray, level: float
+) -> RisingEstimate:
+    """Limits are formed on the log of a count, or on the log of -log(1 - incidence)."""
+    require_level(level)
+    error, count = np.sqrt(np.maximum(variance, 0.0)), is_recurrent(data)
+    with np.errstate(all="ignore"):
+        size = value if count else -np.log1p(-value)
+        factor = np.exp(NormalDist().inv_cdf((1 + level) / 2) * error / size / (1 if count else 1 - value))
+        low, high = (each if count else -np.expm1(-each) for each in (size / factor, size * factor))
+    return RisingEstimate(method, time, value, error, low, high, data)
+
+
+def aalen_johansen(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
+    """A mapping from each `cause` of the data to its cumulative incidence. With `by`, a dict of those by group.
+
+    Examples
+    --------
+    >>> aalen_johansen(Lifetimes([1, 2, 3, 4], cause=["a", "b", "", "a"]))["a"].estimate
+    array([0.25, 0.75])
+    """
+    data = as_lifetimes(data)
+    if data.cause is None:
+        raise DataError("This estimate needs the cause of each failure. Give the data `cause=` (--cause).")
+    if by is not None:
+        return {group: aalen_johansen(data.take(rows), level=level) for group, rows in levels_by(data, by).items()}
+    time, failing, at_risk = risk_table(data)
+    before, found = np.append(1.0, np.cumprod(1 - failing / at_risk)[:-1]), {}
+    greenwood = failing / (at_risk * np.where(at_risk > failing, at_risk - failing, np.inf))
+    for label in np.unique(data.cause[data.event & (data.weights() > 0)]).tolist():
+        own = risk_table(replaced(data, upper=np.where(data.cause == label, data.upper, np.inf)), time=time)[1]
+        total, cross = np.cumsum(before * own / at_risk), before * own / at_risk**2
+        # The delta method's sum of (F(t) - F(s))^2 terms over s, multiplied out so that it needs one pass.
+        variance = total**2 * np.cumsum(greenwood) - 2 * total * np.cumsum(total * greenwood + cross)
+        variance += np.cumsum(total**2 * greenwood + 2 * total * cross + before * cross * (at_risk - own) / at_risk)
+        found[label] = _rising(data, "Aalen–Johansen", time[own > 0], total[own > 0], variance[own > 0], level)
+    if not found:
+        raise DataError("There are no failures, so there is no incidence to estimate.")
+    return Groups(found, "cause", False)
+
+
+def mean_cumulative(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
+    """Nelson's estimate of the mean number of failures of a repairable system by each age. `by` is as in `kaplan_meier`.
+
+    Its errors rest on the spread between systems, and so assume nothing about the repairs.
+
+    Examples
+    --------
+    >>> mean_cumulative(Lifetimes.recurrent([1, 1, 1, 2], [3, 7, 10, 5], [1, 1, 0, 0])).estimate
+    array([0.5, 1.5])
+    """
+    data = as_lifetimes(data)
+    if not is_recurrent(data):
+        raise DataError("This estimate needs recurrent data, from jh.Lifetimes.recurrent.")
+    if by is not None:
+        return for_groups(lambda own: mean_cumulative(own, level=level), data, by)
+    time, failing, at_risk = risk_table(data, "")
+    (order, codes), variance = in_unit_order(data), np.zeros(len(time))
+    at_risk = np.where(at_risk > 0, at_risk, data.n)  # Failures at age 0.
+    for rows in np.split(order, np.flatnonzero(np.diff(codes)) + 1):
+        if weight := data.weights()[rows[0]]:
+            _, own, watched = risk_table(data.take(rows), "", time)
+            variance += np.cumsum((own - watched * failing / at_risk) / at_risk) ** 2 / weight
+    return _rising(data, "Nelson", time, np.cumsum(failing / at_risk), variance, level)

@@ -1,0 +1,90 @@
+"""`causes`: competing risks whose failures carry a label."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from jaxhaz.core import transforms
+from jaxhaz.core.domains import internal
+from jaxhaz.core.family import Family, parameter
+from jaxhaz.core.joining import labelled
+from jaxhaz.core.model import Model, changed
+from jaxhaz.data.columns import text_of
+from jaxhaz.errors import ModelError
+from jaxhaz.graphs import ops
+from jaxhaz.models.catalogue import find
+from jaxhaz.models.combinators import joined
+
+
+def _prefixed(label: str, model: Model, targets: Collection[str]) -> Model:
+    model = model.renamed(**{name: f"{label}.{name}" for name in model.parameters})
+    for name, transform in ((f"{label}.aft", transforms.stretched), (f"{label}.ph", transforms.multiplied)):
+        if name in targets:
+
+            def trace(inner: Model = model, name: str = name, transform: transforms.Transform = transform) -> Family:
+                return transform(inner.trace(), ops.exp(parameter(name, internal)))
+
+            model = changed(
+                model, domains={**model.domains, name: internal}, trace=trace, fixed={**model.fixed, name: 0.0}
+            )
+    return model
+
+
+def with_targets(parts: Mapping[str, Model], unknown: str | None, targets: Collection[str] = ()) -> Model:
+    """The model of some causes, with a constant for covariates to move for each of `targets`, such as "wear.ph"."""
+
+    def join(families: list[Family]) -> Family:
+        return labelled(list(zip(parts, families, strict=True))).changed(unknown=unknown)
+
+    recipes = {label: model.recipe for label, model in parts.items()}
+    return changed(
+        joined([_prefixed(label, model, targets) for label, model in parts.items()], {}, join),
+        name=f"causes({', '.join(f'{label}: {model.name}' for label, model in parts.items())})",
+        description="The hazards of the causes add up.",
+        parts=dict(parts),
+        recipe={"causes": recipes, "unknown": unknown} if all(recipes.values()) else None,
+    )
+
+
+def require_unlabelled(model: Model, purpose: str) -> None:
+    """Refuse a model with labelled causes."""
+    if model.parts:
+        raise ModelError(f"{purpose} is not supported for jh.causes. Use jh.fit and its bootstrap.")
+
+
+def causes(models: Mapping[Any, Model | str], unknown: Any = None) -> Model:
+    """Competing causes of failure, each with a model of its own, for data that have a `cause`.
+
+    Parameters are named as "wear.shape". The distribution has `incidence(t, label)` and `without(label)`.
+
+    Parameters
+    ----------
+    models : dict
+        The model of each label.
+    unknown : optional
+        The label of a failure whose cause is one of these, but is not known.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> both = jh.causes({"shock": "exponential", "wear": "weibull"})
+    >>> life = both(**{"shock.rate": 0.1, "wear.shape": 3, "wear.scale": 10})
+    >>> round(float(life.incidence(10, "wear")), 4)
+    0.3248
+    """
+    if not isinstance(models, Mapping) or len(parts := {text_of(k): find(v) for k, v in models.items()}) < max(
+        len(models), 2
+    ):
+        raise ModelError(
+            'Give a model for each of two or more distinct labels, as in jh.causes({"wear": "weibull", "shock": "exponential"}).'
+        )
+    unknown = None if unknown is None else text_of(unknown)
+    if "" in parts or unknown in parts:
+        raise ModelError("A cause's label can be neither empty nor the one that stands for an unknown cause.")
+    for label, model in parts.items():
+        if model.atom or model.parts:
+            raise ModelError(
+                f"The model of `{label}` has {'a mass at 0' if model.atom else 'causes of its own'}, which jh.causes does not support."
+            )
+    return with_targets(parts, unknown)

@@ -1,0 +1,147 @@
+"""The tables that describe a fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.core.claims import SLACK
+from jaxhaz.core.distribution import Distribution
+from jaxhaz.core.family import VARIANCE
+from jaxhaz.core.units import units_of
+from jaxhaz.data import columns
+from jaxhaz.display.tables import Table, limit_headings
+from jaxhaz.errors import ModelError
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.derived import Derived, delta
+from jaxhaz.likelihood.criteria import METHODS
+
+B_LIVES = (1, 5, 10, 50)
+_Limits = Mapping[str, tuple[float, float]]
+
+
+def setting_of(covariates: Mapping[str, Any]) -> str:
+    """One row of covariates in words."""
+    return ", ".join(
+        f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in covariates.items()
+    )
+
+
+def settings_of(record: Record, at: Any) -> list[dict[str, Any]]:
+    """Each row of `at`."""
+    table = record.columns_of(at)
+    return [
+        {name: columns.plain(value) for name, value in zip(table, row, strict=True)}
+        for row in zip(*table.values(), strict=True)
+    ]
+
+
+def b_lives(record: Record, percent: Any, level: float, at: Any) -> Derived:
+    """B-lives that print with their names and settings."""
+    lives = delta(record, lambda life: life.b_life(percent), level, "log", at)
+    settings = [""] if at is None else [setting_of(each) for each in settings_of(record, at)]
+    names = [(setting, f"B{each:g}") for setting in settings for each in np.ravel(percent)]
+    rows = [
+        (*name, *values)
+        for name, *values in zip(names, *map(np.ravel, (lives.estimate, lives.lower, lives.upper)), strict=True)
+    ]
+    beyond = dict.fromkeys(
+        row[1] for row in rows if row[2] > np.where(record.data.event, record.data.upper, record.data.lower).max()
+    )
+    notes = [f"Past the last time observed, and so extrapolated: {', '.join(beyond)}." * bool(beyond)]
+    notes.append(
+        "No unit failed, so each lower limit is a one-sided bound, and each estimate the 63% bound."
+        * (not record.data.events)
+    )
+    notes.append("These are for a frailty of 1." * bool(record.family.frailty and not record.marginal))
+    title = f"The time by which so many per cent {'of new systems have failed once' if record.family.repair else 'of units have failed'}"
+    table = Table(title, ("at", "life", "estimate", *limit_headings(level)), rows, notes)
+    return dataclasses.replace(lives, _shown=table if at is not None else table.only(table.columns[1:]))
+
+
+def _activation(record: Record, limits: _Limits) -> list[str]:
+    """A term arrhenius(x) has the activation energy as its coefficient in the log of a life, or minus that in a rate."""
+    notes = []
+    for name in record.design.names if record.design else ():
+        target, _, term = name.partition(":")
+        if not (term.startswith("arrhenius(") and term.index(")") == len(term) - 1):
+            continue
+        sign, what = {"aft": (1.0, ""), "ph": (-1.0, " of the hazard")}.get(target.split(".")[-1], (0.0, ""))
+        if not sign and target in record.family.domains:
+            sign = float(units_of(record.family).constant[record.family.parameters.index(target)])
+        if abs(sign) == 1:
+            low, high = sorted(sign * limit for limit in limits[name])
+            notes.append(
+                f"Activation energy{what}, from {name}: {sign * record.params[name]:.4g} eV ({low:.4g} to {high:.4g})."
+            )
+    return notes
+
+
+def _cured(record: Record) -> float:
+    if all(claim.tails for claim in record.family.claims) or record.model.covariates:
+        return 0.0
+    try:
+        return float(
+            Distribution(
+                record.model, {name: record.params[name] for name in record.model.domains}, record.family
+            ).survival(math.inf)
+        )
+    except ModelError:  # The formula has no value past the end of its support.
+        return 0.0
+
+
+def _meanings(record: Record) -> list[str]:
+    setup, design, notes = record.setup, record.design, []
+    if design and design.centre.any() and not record.reporting.moves:
+        moved = {
+            name.partition(":")[2]: value
+            for name, value in zip(design.names, design.centre.tolist(), strict=True)
+            if value
+        }
+        why = (
+            "the middle of the data"
+            if record.family.causes
+            else "because at 0 it would leave this family or the range of a float"
+        )
+        notes.append(f"The baseline is at {setting_of(moved)}, {why}.")
+    if (cured := _cured(record)) > SLACK:
+        whose = "of units at the baseline " * record.has_covariates
+        notes.append(f"The cdf rises only to {1 - cured:.6g}: a share of {cured:.6g} {whose}is cured, and never fails.")
+    if setup.varying:
+        middle = next(iter(setup.varying.values()))[0]
+        notes.append(
+            f"A varying term's `ph` coefficient is its log hazard ratio at the median failure time, {middle:.6g}, and [1] multiplies log t."
+        )
+    if setup.frailty:
+        whose = "a gamma frailty" if setup.frailty_family == "gamma" else "the log of a frailty"
+        notes.append(f"{VARIANCE} is of {whose} that is shared within {setup.frailty}. The rest is conditional on it.")
+    notes.append(f"Repair: {setup.repair}." * bool(setup.repair))
+    notes.append(f"The model is of the hazard in excess of {setup.background}." * bool(setup.background))
+    notes.append(f"Rows dropped for a missing covariate: {record.data.dropped}." * bool(record.data.dropped))
+    return notes
+
+
+def summary(record: Record, limits: _Limits, level: float, method: str, criteria: tuple[float, float, float]) -> Table:
+    """The estimates with their errors and intervals, and what a reader needs to know of them."""
+    se, fixed = record.se, record.shown(record.fixed)
+    rows = [
+        (name, value, None, None, None) if name in fixed else (name, value, se[name], *limits[name])
+        for name, value in record.shown(record.params).items()
+    ]
+    title = f"{record.model.name} by {METHODS[record.method].title}: {record.status}\n{record.data.describe()}"
+    method = "one-sided" if not record.data.events else "Wald" if method == "wald" else method
+    notes = [
+        "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(record.loglik, *criteria),
+        f"Errors: {record.errors}. Intervals: {method}." + f" Fixed: {', '.join(fixed)}." * bool(fixed),
+        *_activation(record, limits),
+        *_meanings(record),
+    ]
+    if len(record.optima) > 1:
+        gap = record.optima[0][1] - record.optima[1][1]
+        notes.append(f"Other local maxima: {len(record.optima) - 1}, the nearest {gap:.3g} lower. See `optima`.")
+    return Table(title, ("parameter", "estimate", "se", *limit_headings(level)), rows, [*notes, record.message])

@@ -76,12 +76,16 @@ class Reporting:
                 if not np.isnan(best).any():
                     return best
                 size = np.abs(own).mean(axis=0) if scales else np.exp(units_of(family).power * np.log(np.median(times)))
-                reach = np.where(hidden, 0.0, size * np.nanmean(np.abs(point / own), axis=0) if scales else size)
+                reach = np.where(
+                    hidden,
+                    0.0,
+                    size * np.nanmean(np.where(hidden, 1.0, np.abs(point / own)), axis=0) if scales else size,
+                )
                 slopes = everywhere(functools.partial(sensitivities, family, t=times, scale=reach), point)
                 steps = (
                     np.linalg.pinv(np.nan_to_num(slopes), 1e-8) @ np.nan_to_num(misfit, posinf=0, neginf=0)[:, :, None]
                 )[:, :, 0]
-                growth = steps * size * np.nanmean(np.abs(point / own), axis=0) / point
+                growth = steps * size * np.nanmean(np.where(hidden, 1.0, np.abs(point / own)), axis=0) / point
                 columns = [
                     point[:, i] * np.exp(growth[:, i])
                     if d.is_real and scales

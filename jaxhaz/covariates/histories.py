@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from jaxhaz.covariates.design import Design
+from jaxhaz.covariates.varying import SPLINE
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, replaced
 from jaxhaz.data.units import looks_chained, ranks
 from jaxhaz.errors import listing, warn
@@ -12,9 +13,7 @@ def caution_on_histories(data: Lifetimes, design: Design | None) -> None:
     """Warn where rows that follow one another may not be read as their author meant."""
     if design is None or data.entry is None:
         return
-    targets = [
-        target for target in design.formulas if target.split(".")[-1] != "ph" and not target.startswith("varying:")
-    ]
+    targets = [target for target in design.formulas if target.split(".")[-1] != "ph" and not target.startswith(SPLINE)]
     if data.id is None:
         if targets and looks_chained(data, design.columns_of(*targets)):
             warn(

@@ -20,6 +20,8 @@ from jaxhaz.graphs.programs import program
 from jaxhaz.numerics.weighted import quantiles
 
 _MOST_DF = 10
+# How the names of the constants begin through which the splines act.
+SPLINE = "spline of "
 
 
 def knots_for(data: Lifetimes, term: str, df: int) -> list[float]:
@@ -38,7 +40,7 @@ def knots_for(data: Lifetimes, term: str, df: int) -> list[float]:
 
 def targets_for(term: str, knots: Sequence[float]) -> list[str]:
     """The constants through which a term's columns act, one for each function of the spline."""
-    return [f"varying:{term}[{k}]" for k in range(1, len(knots) - 1)]
+    return [f"{SPLINE}{term}[{k}]" for k in range(1, len(knots) - 1)]
 
 
 def _basis(knots: Sequence[float]) -> list[Node]:

@@ -11,8 +11,8 @@ from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.search.choosing import Estimate, estimate
 
-# In log-likelihood for each failure: a fifth of what `check` allows.
-_FINE_ENOUGH = 2e-9
+# In log-likelihood for each failure: so far under what `check` allows that the rule's derivatives pass too.
+_FINE_ENOUGH = 3e-10
 # A search on a rule that is further out than this may have been misled, and is run again.
 _MISLEADING = 1e-4
 

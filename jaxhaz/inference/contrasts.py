@@ -10,6 +10,7 @@ import numpy as np
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.units import units_of
 from jaxhaz.covariates.design import design_of
+from jaxhaz.covariates.varying import SPLINE
 from jaxhaz.data.lifetimes import replaced
 from jaxhaz.data.units import levels_by
 from jaxhaz.errors import JaxhazError, require_choice, warn
@@ -40,7 +41,7 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
     tested = [
         name
         for name, owner in zip(design.names, owners, strict=True)
-        if owner.startswith(f"varying:{term}[" if term else "varying:") and name not in record.fixed
+        if owner.startswith(f"{SPLINE}{term}[" if term else SPLINE) and name not in record.fixed
     ]
     if record.errors.startswith("sandwich"):
         places = [record.names.index(name) for name in tested]

@@ -63,7 +63,7 @@ class Histories:
         needs = np.bincount(lane * len(kinds) + self.kind[system], minlength=_PILOTS * len(kinds)).reshape(_PILOTS, -1)
         self.room = (needs.max(axis=0) + (20 if self.frailties else 5) * needs.std(axis=0) + 8).astype(int)
         require_room(self.room.sum(), "The parametric bootstrap")
-        self.size, self.top = bucket(self.room.sum(), steps=8), min(horizon, 100 * end.max())
+        self.size, self.top = bucket(int(self.room.sum()), steps=8), min(horizon, 100 * end.max())
         self.source = pad(np.repeat(source[last[first]], self.room), self.size)
         self.rank = np.arange(self.room.max())  # Only how deep it may go matters: each data set has its own.
         if self.frailties:

@@ -18,7 +18,7 @@ from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import AGE, Node, at, in_order, rebuilt, rewrite
 
 # The nodes for the hazard, and for a lognormal frailty. The last level only checks the others.
-_LEVELS = ((16, 16), (24, 32), (32, 56), (64, 96), (128, 160), (256, 250))
+_LEVELS = ((16, 24), (24, 40), (32, 64), (64, 96), (128, 160), (256, 250))
 
 
 def _from_zero(points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.core.domains import magnitudes
-from jaxhaz.core.family import Family
+from jaxhaz.core.family import RESTORED, VARIANCE, Family
 from jaxhaz.core.probing import curves_at, hazards_at, kinks_at
-from jaxhaz.core.units import Typical
+from jaxhaz.core.units import Typical, sensitivities
 from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.data.units import counts_units, ranks
@@ -313,6 +313,17 @@ class Objective:
     def curves(self, thetas: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The baseline h and H at each point and time."""
         return curves_at(self.family, thetas, t, self.edges)
+
+    def sensitivities(self, thetas: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The slopes (points, entries, own) of all that the data can show: each cause's log h, at several rows' covariates."""
+        family, settings = self.family, [thetas]
+        if self.design is not None and self.design.inside:
+            settings = [self.design.effects(family, self.completed(thetas), x)[0] for x in self.design.probes()[:8]]
+        parts = [family.changed(curves=part.curves) for _, part in family.causes] or [family]
+        slopes = [sensitivities(part, points, t, self.scale) for part in parts for points in settings]
+        # These two show in how failures follow one another, and not in the hazard.
+        apart = np.diag([name in (VARIANCE, RESTORED) for name in family.domains]) * 1.0
+        return np.concatenate([*slopes, np.tile(apart, (len(thetas), 1, 1))], axis=1)
 
     def _for_kernel(self) -> Inputs:
         if not self._padded:

@@ -54,7 +54,7 @@ class Terms:
         self.rows = self._sum(*parts)
         self.nodes = None
         if spec.shared:
-            hazard = family.integrals[0].args[1]
+            hazard = sum((integral.args[1] for integral in family.integrals), constant(0.0))
             self.nodes = self._sum(Part(WEIGHT, -hazard))
         self.barrier = Barrier(spec, self.coordinates) if is_constrained(spec) else None
         self._integrands = program(

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhaz.core.units import sensitivities
 from jaxhaz.errors import listing
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.numerics import newton
@@ -80,7 +79,7 @@ def _redundant(objective: Objective) -> np.ndarray:
         np.geomspace(objective.low, objective.top, 24),
     )
     shares = []
-    for slopes in sensitivities(objective.family, points, times, objective.scale)[:, :, own]:
+    for slopes in objective.sensitivities(points, times)[:, :, own]:
         lengths = np.linalg.norm(slopes, axis=0)
         _, sizes, directions = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1.0))
         null = np.append(sizes, np.zeros(own.sum()))[: own.sum()] < 1e-7

@@ -76,3 +76,13 @@ def test_flexible_baselines_have_their_textbook_estimates():
 def test_combinators_refuse_what_is_not_a_model():
     with pytest.raises(jh.ModelError, match="takes models"):
         jh.mixture(jh.models.weibull, jnp.exp)
+
+
+def test_competing_bare_hazards_are_all_integrated():
+    time = (
+        jh.models.weibull(shape=0.6, scale=30)
+        .sample(150, seed=0)
+        .clip(max=10 * np.random.default_rng(1).weibull(5, 150))
+    )
+    bare, closed = (jh.fit(jh.competing(model, model), time) for model in (bare_weibull, jh.models.weibull))
+    assert bare.loglik == pytest.approx(closed.loglik, abs=1e-7)

@@ -1,6 +1,6 @@
 """How often each 95% interval covers the truth, and how often each 5% test rejects a true model.
 
-python benchmarks/calibration.py [--studies 2000]
+python benchmarks/calibration.py [--studies 2000] [--part intervals | forecasts | processes]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
+from processes import PROCESSES, fit_rows
 
 import jaxhaz as jh
 
@@ -68,30 +69,63 @@ def one_study(model, truth, share, n, number):
     return result | {f"test: {name}": test.pvalue <= 0.05 for name, test in tests.items()}
 
 
+def one_forecast(design, n, number):
+    """A Weibull fleet of one age, or of many, of which a tenth have failed. Its future is simulated with it."""
+    rng, result = np.random.default_rng(number), {}
+    life, age = 10 * rng.weibull(2, n), np.full(n, 3.25) if design == "one age" else rng.uniform(0.5, 5.5, n)
+    if np.sum(life <= age) < 2:
+        return result
+    found = jh.fit("weibull", np.minimum(life, age), life <= age).forecast([0.5, 3], replicates=REPLICATES, seed=number)
+    for horizon, low, high in zip(found.horizon, found.lower, found.upper, strict=True):
+        result[f"horizon {horizon:g}"] = low <= np.sum((life > age) & (life <= age + horizon)) <= high
+    return result
+
+
+def one_process(name, n, number):
+    rows, options, truth = PROCESSES[name](np.random.default_rng(number), n)
+    fit = fit_rows(rows, options)
+    intervals = {"Wald": fit.ci(), "bootstrap": fit.bootstrap(199, seed=number).ci()}
+    return {
+        f"{name}, {key}": {method: limits[key][0] <= value <= limits[key][1] for method, limits in intervals.items()}
+        for key, value in truth.items()
+    }
+
+
+# For each part: its study, the scenarios and sizes, and how many studies it has by default.
+PARTS = {
+    "intervals": (lambda name, *rest: one_study(*SCENARIOS[name], *rest), SCENARIOS, (30, 200), 2000),
+    "forecasts": (one_forecast, ("one age", "many ages"), (100, 1000), 500),
+    "processes": (one_process, PROCESSES, (200,), 200),
+}
+
+
 def batch(task):
-    scenario, n, numbers = task
+    part, scenario, n, numbers = task
     warnings.simplefilter("ignore", jh.JaxhazWarning)
-    return [one_study(*SCENARIOS[scenario], n, number) for number in numbers]
+    return [PARTS[part][0](scenario, n, number) for number in numbers]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=2000)
+    parser.add_argument("--part", choices=PARTS, default="intervals")
+    parser.add_argument("--studies", type=int)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
-    columns, outcomes = (
-        [(scenario, n) for scenario in SCENARIOS for n in (30, 200)],
-        defaultdict(lambda: defaultdict(list)),
-    )
+    _, scenarios, sizes, studies = PARTS[options.part]
+    options.studies, outcomes = options.studies or studies, defaultdict(lambda: defaultdict(list))
     tasks = [
-        (*column, range(first, min(first + 50, options.studies)))
-        for column in columns
-        for first in range(0, options.studies, 50)
+        (options.part, scenario, n, range(first, min(first + 200, options.studies)))
+        for scenario in scenarios
+        for n in sizes
+        for first in range(0, options.studies, 200)
     ]
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         for task, studies in zip(tasks, pool.map(batch, tasks), strict=True):
             for name, outcome in (item for study in studies for item in study.items()):
-                outcomes[name][task[:2]].append(outcome)
+                by_column = outcome if isinstance(outcome, dict) else {"{}, n = {}".format(*task[1:3]): outcome}
+                for column, value in by_column.items():
+                    outcomes[name][column].append(value)
+    columns = list(dict.fromkeys(column for by_column in outcomes.values() for column in by_column))
 
     def cell(values):
         rate = np.mean(values)
@@ -100,12 +134,7 @@ def main():
             + f" ({len(values)} studies)" * (len(values) < options.studies)
         )
 
-    print(
-        "| per cent | "
-        + " | ".join(f"{scenario}, n = {n}" for scenario, n in columns)
-        + " |\n|"
-        + "---|" * (len(columns) + 1)
-    )
+    print("| per cent | " + " | ".join(columns) + " |\n|" + "---|" * (len(columns) + 1))
     for name, by_column in outcomes.items():
         print(f"| {name} | " + " | ".join(cell(by_column[column]) for column in columns) + " |")
 

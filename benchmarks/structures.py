@@ -80,13 +80,11 @@ def in_a_process(who, n, turns):
 
 
 def peers():
+    import processes
     import surpyval
     from surpyval.recurrent import CrowAMSAA, GeneralizedRenewal
 
     import jaxhaz as jh
-
-    sys.path.append(__file__.rpartition("benchmarks")[0] + "tests")
-    import processes
 
     for name in ("gamma", "lognormal", "minimal", "kijima1", "kijima2"):
         rows, options, _ = processes.PROCESSES[name](np.random.default_rng(0), 400)
@@ -98,7 +96,7 @@ def peers():
                 return -fitter.fit(t, rows[["x"]].to_numpy(), c, groups=rows.group.to_numpy()).neg_ll()
         else:
 
-            def theirs(name=name, t=t, i=rows.id.to_numpy(), c=c):
+            def theirs(name=name, t=t, i=rows.id.values, c=c):
                 kijima = {"kijima": "i" * int(name[-1])} if name != "minimal" else {}
                 return (GeneralizedRenewal if kijima else CrowAMSAA).fit(t, i, c, **kijima).log_likelihood
 

@@ -22,7 +22,7 @@ from jaxhaz.errors import DataError, ModelError, listing, unknown
 
 # A scaled column this close to a combination of the others leaves its coefficient with under 2 good digits.
 _COLLINEAR = 1e-7
-_PROBES = 32
+_PROBES, _MOST_SORTED = 32, 2**13
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,11 @@ class Design:
 
     def probes(self) -> np.ndarray:
         """The distinct rows of x, or as many of the outermost as the constraints are held at."""
-        distinct = np.unique(self.x, axis=0)
+        x = self.x
+        if len(x) > _MOST_SORTED:
+            far = np.argpartition(-np.einsum("ij,ij->i", x, x), 8 * _PROBES)[: 8 * _PROBES]
+            x = x[np.concatenate([x.argmin(axis=0), x.argmax(axis=0), far, np.arange(0, len(x), len(x) // 256)])]
+        distinct = np.unique(x, axis=0)
         ends = np.concatenate(
             [distinct.argmin(axis=0), distinct.argmax(axis=0), np.argsort(-np.sum(distinct**2, axis=1))]
         )

@@ -34,7 +34,7 @@ def moves_parameters(terms: Terms) -> bool:
     return any(target not in ("ph", "aft", *UNSEEN) for target, _ in terms)
 
 
-def _replaced(roots: Sequence[Node], leaves: dict[str, Node]) -> list[Node]:
+def with_logs_split(roots: Sequence[Node], leaves: dict[str, Node]) -> list[Node]:
     """As `substitute`, but the log of a shifted value becomes a sum, which spares each row an exp and a log."""
 
     def rule(node: Node, args: list[Node]) -> Node:
@@ -54,7 +54,7 @@ def with_row_parameters(family: Family, terms: Terms) -> Family:
         for name, width in terms
         if name not in ("ph", "aft", *UNSEEN)
     }
-    return family.mapped(lambda nodes: _replaced(nodes, leaves)) if leaves else family
+    return family.mapped(lambda nodes: with_logs_split(nodes, leaves)) if leaves else family
 
 
 def baseline_age(terms: Terms, carried: bool) -> Node:
@@ -69,7 +69,7 @@ def row_curves(family: Family, terms: Terms, carried: bool) -> Curves:
     """The curves of one row."""
     curves = with_row_parameters(family, terms).curves
     if "aft" in dict(terms):
-        curves = Curves(*_replaced(curves[:4], {TIME.detail: baseline_age(terms, carried)}))
+        curves = Curves(*with_logs_split(curves[:4], {TIME.detail: baseline_age(terms, carried)}))
         shift = shift_of("aft")
         curves = curves._replace(hazard=curves.hazard * ops.exp(-shift), log_hazard=curves.log_hazard - shift)
     return curves.multiplied(shift_of("ph")) if "ph" in dict(terms) else curves

@@ -75,7 +75,7 @@ class Derivative:
         if op == "carried" and len(args) > 1 and tangents[1] is not None:
             return apply(op, _sum([d if i == 0 else d * node for i, d in moving]), args[1])
         if op == "carried":
-            return apply(op, tangents[0], *args[1:])
+            return apply(op, tangents[0], *args[1:], detail=node.detail)
         if op == "total":
             return apply(op, tangents[0], detail=node.detail)
         if op == "where":

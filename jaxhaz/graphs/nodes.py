@@ -35,7 +35,7 @@ class Node:
     op : str
         One of `OPERATIONS`, or: "constant"; "leaf", an input; "total", the sum of a `wide` value; "integral", of
         args[1] over `AGE` up to args[0], with kinks at args[2:]; "carried", the sum over a unit's earlier rows,
-        each multiplied by args[1], if there is one, for every row between;
+        each multiplied by args[1], if there is one, for every row between, or another linear map of the rows that its detail names;
         "call", of a function that only JAX can run, and "pick", one of its results; "through", args[0] known as a
         `Smooth` function of args[1:].
     detail

@@ -18,7 +18,7 @@ from jaxhaz.inference.batches import Climber
 from jaxhaz.inference.samplers import Sampler, lifetimes_of
 from jaxhaz.likelihood import rules
 from jaxhaz.likelihood.climbing import TOLERANCE, Solution
-from jaxhaz.likelihood.objective import BARRIER, Objective, carried_depth
+from jaxhaz.likelihood.objective import BARRIER, Objective, links
 from jaxhaz.likelihood.rows import Rows
 from jaxhaz.likelihood.spec import Criterion, Rule
 from jaxhaz.likelihood.terms import terms_of
@@ -115,7 +115,7 @@ class Refitter:
         spec = objective.spec.changed(
             zero_times=sampler.zeros[0] or objective.spec.zero_times,
             zero_failures=sampler.zeros[1] and objective.criterion.is_likelihood,
-            depth=carried_depth(objective.family, sampler.rank, design),
+            **links(objective.family, sampler.rank, design),
         )
         common = objective.inputs._replace(rows={} if design is None else {"x": design.x.T[:, None]}, rule=None)
         self.edges = np.empty(0) if objective.family.closed else self._edges(around)

@@ -8,7 +8,7 @@ from jaxhaz.core.curves import TIME
 from jaxhaz.covariates.design import Design
 from jaxhaz.likelihood.distances import order_moments
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
-from jaxhaz.likelihood.objective import Objective, carried_depth
+from jaxhaz.likelihood.objective import Objective, links
 from jaxhaz.likelihood.rows import Rows, columns_of
 from jaxhaz.likelihood.spec import TOP, Inputs, Rule
 from jaxhaz.likelihood.terms import Terms, terms_of
@@ -20,9 +20,13 @@ def _laid_out(objective: Objective, rows: Rows, design: Design | None, edges: np
         family = family.changed(causes=())
     if family.frailty and rows.closes is None:
         family = family.changed(frailty="")
-    depth = carried_depth(family, rows.rank, design)
     spec = objective.spec.changed(
-        family=family, criterion=LIKELIHOOD, columns=rows.present, shared=False, guarded=False, depth=depth
+        family=family,
+        criterion=LIKELIHOOD,
+        columns=rows.present,
+        shared=False,
+        guarded=False,
+        **links(family, rows.rank, design),
     )
     return terms_of(spec), objective.inputs._replace(rows=columns_of(rows, design and design.x), rule=Rule(edges, {}))
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from jaxhaz.core.family import Family, key_of
 from jaxhaz.covariates.design import Design
+from jaxhaz.covariates.effects import with_logs_split
 from jaxhaz.graphs import ops
-from jaxhaz.graphs.nodes import AGE, Node, at, in_order, rebuilt, rewrite
+from jaxhaz.graphs.nodes import AGE, Node, in_order, rebuilt, rewrite
 
 # The nodes for the hazard, and for a lognormal frailty. The last level only checks the others.
 _LEVELS = ((16, 24), (24, 40), (32, 64), (64, 96), (128, 160), (256, 250))
@@ -45,11 +46,11 @@ def on_fixed_rule(family: Family, points: int) -> Family:
             *(ops.minimum(upper, kink) for kink in sorted({k.number for k in kinks if k.number and k.number > 0})),
             upper,
         ]
-        total = ends[0] * ops.total(weights * at(rate, AGE, ends[0] * shares))
+        total = ends[0] * ops.total(weights * with_logs_split([rate], {AGE.detail: ends[0] * shares})[0])
         for low, high in itertools.pairwise(ends):
             half = (ops.log(high) - ops.log(low)) / 2
             ages = low * ops.exp(half * (x + 1))
-            total += half * ops.total(even * ages * at(rate, AGE, ages))
+            total += half * ops.total(even * ages * with_logs_split([rate], {AGE.detail: ages})[0])
         return total
 
     return family.mapped(lambda nodes: rewrite(nodes, rule)).changed(plain=False, points=(points, family.points[1]))

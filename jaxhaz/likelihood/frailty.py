@@ -14,7 +14,7 @@ from jaxhaz.graphs.nodes import Node, apply, constant, leaf
 from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.special import horner
 from jaxhaz.likelihood.lifetimes import ENTRY, FAILED, log_rates, spent_by
-from jaxhaz.likelihood.spec import WEIGHT, Part, Spec
+from jaxhaz.likelihood.spec import BY_GROUP, BY_ROW, WEIGHT, Part, Spec
 
 FRAILTIES = ("gamma", "lognormal")
 CLOSES = leaf("closes")
@@ -72,18 +72,22 @@ def posterior(
         return np.where(gone, -np.inf, log), first * np.exp(one - log), first * second * np.exp(two - log)
 
 
-def _so_far(value: Node) -> Node:
-    value = ops.where(WEIGHT > 0, value, 0.0)
-    return value + apply("carried", value)
+def _summed(value: Node) -> Node:
+    return apply("carried", ops.where(WEIGHT > 0, value, 0.0), detail=BY_GROUP)
+
+
+def by_row(value: Node) -> Node:
+    """A group's value in each of its rows."""
+    return apply("carried", value, detail=BY_ROW)
 
 
 def group_sums(spec: Spec, curves: Curves) -> tuple[Node, Node, Node | None]:
-    """Up to each row of a group: the failures, the H that its units bore from birth, and the part before they were seen."""
-    spent, failures = spent_by(curves, TIME, spec.zero_times), _so_far(apply("number", FAILED > 0))
+    """For each group: the failures, the H that its units bore from birth, and the part before they were seen."""
+    spent, failures = spent_by(curves, TIME, spec.zero_times), _summed(apply("number", FAILED > 0))
     if "entry" not in spec.columns:
-        return failures, _so_far(spent), None
+        return failures, _summed(spent), None
     before, first = spent_by(curves, ENTRY, True), given(BEGAN) == ENTRY
-    return failures, _so_far(spent - ops.where(first, 0.0, before)), _so_far(ops.where(first, before, 0.0))
+    return failures, _summed(spent - ops.where(first, 0.0, before)), _summed(ops.where(first, before, 0.0))
 
 
 def parts(spec: Spec, curves: Curves) -> list[Part]:
@@ -93,5 +97,6 @@ def parts(spec: Spec, curves: Curves) -> list[Part]:
     whole = _log_mean(family, failures, spent, variance, family.points[1] or FINE)
     if unseen is not None:
         whole -= _log_mean(family, constant(0.0), unseen, variance, family.points[1] or FINE)
-    found = [log_rates(spec, curves), Part(CLOSES, whole)]
-    return found + [Part(FAILED, ops.log1p(variance * (failures - 1)))] * (family.frailty == "gamma")
+    found = [log_rates(spec, curves), Part(CLOSES, by_row(whole))]
+    earlier = apply("carried", apply("number", FAILED > 0))
+    return found + [Part(FAILED, ops.log1p(variance * earlier))] * (family.frailty == "gamma")

@@ -28,7 +28,7 @@ from jaxhaz.likelihood.rows import SMALL, Rows, columns_of, thinned
 from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Criterion, Inputs, Spec, links_rows
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger
-from jaxhaz.numerics.batching import in_lanes
+from jaxhaz.numerics.batching import bucket, in_lanes
 from jaxhaz.numerics.newton import Jet, Tired
 
 # The weights through which a barrier is lowered. An optimum on the edge ends 1e-8 of log-likelihood short of it.
@@ -56,6 +56,12 @@ def carried_depth(family: Family, rank: np.ndarray | None, design: Design | None
     if rank is None or not (links_rows(family) or (design is not None and design.changes_within(rank, "aft"))):
         return None
     return int(rank.max() - 1).bit_length()
+
+
+def links(family: Family, rank: np.ndarray | None, design: Design | None) -> dict[str, Any]:
+    """The fields of a `Spec` that say how rows with these ranks depend on one another."""
+    groups = bucket(int(np.count_nonzero(rank == 0))) if family.frailty and rank is not None else 0
+    return {"depth": carried_depth(family, rank, design), "groups": groups}
 
 
 def _in_plain_form(family: Family, data: Lifetimes, design: Design | None) -> tuple[Lifetimes, Design | None]:
@@ -161,7 +167,7 @@ class Objective:
             and design is None
             and rows.present.isdisjoint({"upper", "limit", "target"})
             and family.repair in ("", "minimal"),
-            depth=carried_depth(family, rows.rank, design),
+            **links(family, rows.rank, design),
         )
 
     @property

@@ -23,6 +23,8 @@ WEIGHT = leaf("weight")
 FIRST_FAILURE, LAST_ALIVE, TOP = leaf("first failure"), leaf("last alive"), leaf("top")
 # The time at which to differentiate the hazard of a failure at 0.
 ORIGIN = leaf("origin")
+# The details of the "carried" nodes that sum each group's rows, and that hand a group's value back to its rows.
+BY_GROUP, BY_ROW = "by group", "by row"
 
 
 class Part(NamedTuple):
@@ -70,6 +72,8 @@ class Spec:
     depth: int | None = (
         None  # Sums are carried over a unit's or a group's earlier rows, of which there are at most 2^depth.
     )
+
+    groups: int = 0  # At least as many as there are groups that share a frailty.
 
     @functools.cached_property
     def domains(self) -> tuple[Domain, ...]:

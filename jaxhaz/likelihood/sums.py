@@ -14,10 +14,10 @@ from jaxhaz.graphs.nodes import Node
 from jaxhaz.graphs.programs import Program, program
 from jaxhaz.graphs.pruning import pruned
 from jaxhaz.likelihood.coordinates import FEW_COLUMNS, Coordinates, Direction
-from jaxhaz.likelihood.spec import Part, Spec
+from jaxhaz.likelihood.spec import BY_GROUP, BY_ROW, Part, Spec
 from jaxhaz.numerics import ledger, quadrature
 from jaxhaz.numerics.arrays import Array, Namespace
-from jaxhaz.numerics.blocks import Columns, Filled, earlier_sums, summed
+from jaxhaz.numerics.blocks import Columns, Filled, by_run, earlier_sums, run_sums, summed
 
 
 class _Entry(NamedTuple):
@@ -63,6 +63,10 @@ class Sum:
         integrate = None
 
         def resolve(node: Node, value: Array, *decay: Array) -> Array:
+            if node.op == "carried" and node.detail == BY_GROUP:
+                return run_sums(value, inputs["rank"], self.spec.groups, xp)
+            if node.op == "carried" and node.detail == BY_ROW:
+                return by_run(xp.atleast_2d(value), inputs["rank"], xp)
             if node.op == "carried":
                 return earlier_sums(value, inputs["rank"], self.spec.depth or 0, xp, *decay)
             assert integrate is not None
@@ -112,6 +116,10 @@ class Sum:
 
         width = nodes_per_row(steps, edges, self.spec.varies) + extra
         whole = self.spec.depth is not None
+        if (
+            self.spec.groups and "rank" in columns and not (tables or self.spec.family.points[0])
+        ):  # Only a group needs a rule.
+            width = max(width * self.spec.groups // columns["rank"].shape[-1], 1)
         return summed(
             block, shared, columns, lanes, xp, width=width, setup=setup, entries=size, filled=filled, whole=whole
         )

@@ -73,8 +73,11 @@ class Terms:
 
     @functools.cached_property
     def by_group(self) -> list[Sum]:
-        """The failures and the H of a frailty's group, up to each row."""
-        return [self._sum(Part(constant(1.0), node)) for node in frailty.group_sums(self.spec, self._curves)[:2]]
+        """The failures and the H of a frailty's group, in each of its rows."""
+        return [
+            self._sum(Part(constant(1.0), frailty.by_row(node)))
+            for node in frailty.group_sums(self.spec, self._curves)[:2]
+        ]
 
     @functools.cached_property
     def ages(self) -> Sum:

@@ -90,3 +90,19 @@ def earlier_sums(values: Array, rank: Array, depth: int, xp: Namespace, decay: A
         earlier = xp.where(rank >= step, xp.roll(total, int(step), -1), 0.0)
         total = total + (earlier if decay is None else decay ** int(step) * earlier)
     return total
+
+
+def run_sums(values: Array, rank: Array, count: int, xp: Namespace) -> Array:
+    """The sum over each of the first `count` runs of rows. All lanes have the same runs, each beginning at a rank of 0."""
+    values, starts = (
+        xp.atleast_2d(xp.broadcast_to(values, np.broadcast_shapes(np.shape(values), rank.shape))),
+        rank[0] == 0,
+    )
+    if xp is np:
+        return np.add.reduceat(values, np.flatnonzero(starts), axis=-1)
+    return jax.ops.segment_sum(values.T, xp.cumsum(starts) - 1, count, indices_are_sorted=True).T
+
+
+def by_run(values: Array, rank: Array, xp: Namespace) -> Array:
+    """For each row, its run's value."""
+    return values[..., xp.minimum(xp.cumsum(rank[0] == 0), values.shape[-1]) - 1]

@@ -74,7 +74,7 @@ def _repaired(rng, n, repair, q=0.4):
 
 
 def minimal(rng, n):
-    return _repaired(rng, n // 4, "minimal")
+    return _repaired(rng, n // 2, "minimal")
 
 
 def renewal(rng, n):

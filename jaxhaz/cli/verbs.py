@@ -218,7 +218,8 @@ def report(options: Namespace) -> int:
     if options.by is not None:
         levels_by(data, options.by)
         if not (options.ph or options.aft or options.varying or (model and model.covariates)):
-            options.aft = f"C(`{options.by}`)"  # So that each group has a fitted curve of its own.
+            # So that each group has a fitted curve of its own.
+            options.aft = f"C({options.by})" if options.by.isidentifier() else f"C(`{options.by}`)"
     chosen = None if model is None else fitted(model, data, options)
     tables, cautions, heading = [], [], "Chosen fit"
     if data.events or chosen is None:

@@ -64,7 +64,8 @@ class Forecast(Tabular):
         ax.vlines(horizon, lower, upper, color=FIT, alpha=0.3, lw=7, label=f"{100 * self.level:g}% prediction interval")
         ax.plot([0, *horizon], [0, *expected], "o-", color=FIT, ms=4, markevery=slice(1, None), label="expected")
         ax.yaxis.get_major_locator().set_params(integer=True)
-        return finish(ax, f"further {text(self._time_name)}", "failures among the units still running")
+        ax.legend(frameon=False, fontsize="small", loc="upper left")
+        return finish(ax, f"further {text(self._time_name)}", "failures among the units still running", legend=False)
 
 
 class _Fleet:

@@ -71,7 +71,7 @@ def causes(models: Mapping[Any, Model | str], unknown: Any = None) -> Model:
     >>> both = jh.causes({"shock": "exponential", "wear": "weibull"})
     >>> life = both(**{"shock.rate": 0.1, "wear.shape": 3, "wear.scale": 10})
     >>> round(float(life.incidence(10, "wear")), 4)
-    0.3248
+    0.3222
     """
     if not isinstance(models, Mapping) or len(parts := {text_of(k): find(v) for k, v in models.items()}) < max(
         len(models), 2

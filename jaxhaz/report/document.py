@@ -22,7 +22,7 @@ h1 { font-size: 1.6rem; } h2 { font-size: 1.15rem; margin-top: 2rem; border-bott
 h1, p, li { overflow-wrap: anywhere; } p { margin: .4rem 0; } section > div { overflow-x: auto; }
 table { border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .55rem; border-bottom: 1px solid #e6e6e6; white-space: nowrap; } th { border-color: #888; }
-.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(22rem, 100%), 1fr)); gap: 1rem; }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1rem; }
 figure { margin: 0; } img { width: 100%; } figcaption, footer { color: #555; font-size: .85rem; } footer { margin-top: 2rem; }
 .wide { grid-column: 1 / -1; } .wide img { width: auto; max-width: 100%; max-height: 46rem; } pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f5f5f5; padding: .6rem; }
 .warnings { background: #fff6e0; border-left: 4px solid #d99100; padding: .6rem 1rem .6rem 2rem; }

@@ -35,6 +35,8 @@ _CAPTIONS = {
 
 
 def _lives(record: Record, at: Any) -> Table:
+    if at is None and 0 < len(levels := jobs.stress_levels(record)) <= jobs.FEW_LEVELS // 2:
+        at = {name: [level[name] for level in levels] for name in levels[0]}
     typical = record.typical_covariates if at is None else None
     table = b_lives(record, np.array(B_LIVES), 0.95, typical or at)._table()
     life = record.distribution(record.theta, record.asked_rows(typical or at, "")[0])

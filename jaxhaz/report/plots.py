@@ -82,6 +82,7 @@ class Plotter:
         self.top = float(max(np.max(t, where=t < np.inf, initial=0.0) for t in (data.lower, data.upper))) or 1.0
         self.low = float(min(np.min(t, where=t > 0, initial=self.top) for t in (data.lower, data.upper)))
         self.low = self.low if failed.any() else min(self.low, self.top / 10)
+        self.first_failure = float(np.min(data.upper, where=data.upper > 0, initial=self.top))
         self.start = 0.0 if data.entry is None else float(data.entry.min())
         self.logarithmic = (
             failed.any() and self.top > 20 * quantiles(times[failed], data.weights()[failed], np.array(0.5)) > 0
@@ -148,7 +149,10 @@ class Plotter:
 
     def _binned(self, ax: Any, name: str, rate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Any:
         """A curve over the empirical rate in bins that hold about equal numbers of failures."""
-        fitted = self.curve(ax, name, self.times())
+        t = self.times()
+        if self.group:  # A short-lived group's hazard, far past its own data, would flatten the others.
+            t = t[: max(np.searchsorted(t, self.data.lower.max(), "right"), 8)]
+        fitted = self.curve(ax, name, t)
         highest = np.quantile(np.nan_to_num(fitted.estimate, posinf=0.0), 0.97)
         if np.isfinite(fitted.upper).all():
             highest = min(np.quantile(fitted.upper, 0.97) / 1.2, 2 * highest)
@@ -182,9 +186,8 @@ class Plotter:
         name = self.paper or straightest(self.life)
         require_choice("paper", name, PAPERS)
         paper, title = PAPERS[name]
-        first = (
-            self.steps.time[self.steps.time > 0].min(initial=self.top) if self.steps and not self.group else self.low
-        )
+        first = self.steps.time[self.steps.time > 0].min(initial=self.top) if self.steps else self.low
+        first = self.first_failure if self.group else first
         height = paper(self.curve(ax, "cdf", np.geomspace(first * 0.5, self.top * 1.07, _POINTS), paper).estimate)
         if self.comparable and len(stops := few(suspension_times(self.data))[0]):
             first = max(min(first, stops[0]), first / 2)

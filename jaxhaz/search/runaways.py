@@ -105,7 +105,8 @@ def _overflowed(candidate: Candidate, away: np.ndarray) -> np.ndarray | None:
         return None
     found, typical = peaks(objective, np.array([candidate.theta, np.where(running, objective.centre, candidate.theta)]))
     spiked = np.isfinite(found) & (found > _SPIKE) & ~(typical > found / 10)
-    return running if spiked.any() else None
+    # A few parameters can put spikes on a few failures. One on most of them is a log hazard that has lost its digits.
+    return running if 0 < spiked.sum() <= 4 * objective.free.sum() else None
 
 
 def at_edge(candidate: Candidate) -> np.ndarray:

@@ -103,3 +103,8 @@ def test_motors_at_130_degrees_match_survreg():
     assert np.log(found.estimate) == pytest.approx([10.034382054, 10.647471717], abs=1e-6)
     assert found.se / found.estimate == pytest.approx([0.246448359, 0.238957614], rel=1e-4)
     assert "Activation energy, from aft:arrhenius(temp): 0.8379 eV" in str(fit)
+
+
+@pytest.mark.slow
+def test_a_log_hazard_that_lost_its_digits_is_no_spike():
+    assert jh.fit("exponentiated_weibull", lifetimes("gbsg"), aft="C(hormon)").status == "converged"

@@ -5,9 +5,12 @@ theme:
 nav:
   - index.md
   - tutorial.md
+  - engineering.md
+  - medical.md
   - models.md
   - data.md
   - fitting.md
+  - processes.md
   - distributions.md
   - inference.md
   - studies.md

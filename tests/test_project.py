@@ -71,6 +71,20 @@ def test_the_tutorial_says_what_its_code_finds(tmp_path):
     assert list(names["shapes"]) == ["increasing", "bathtub", "increasing-decreasing-increasing"]
 
 
+@pytest.mark.slow
+def test_the_engineers_example_recovers_what_it_simulated(tmp_path):
+    names = run_page("docs/engineering.md", tmp_path)
+    for fit, name, value in (("fit", "aft:arrhenius(temp)", 0.7), ("pumps", "repair:q", 0.3)):
+        assert names[fit].params[name] == pytest.approx(value, abs=2.5 * names[fit].se[name])
+
+
+@pytest.mark.slow
+def test_the_trials_hazard_ratio_is_not_constant(tmp_path):
+    names = run_page("docs/medical.md", tmp_path)
+    assert names["fit"].proportional_hazards().pvalue < 0.01
+    assert [names[name].status for name in ("fit", "both", "shared")] == ["converged"] * 3
+
+
 def test_the_reference_lists_every_public_name():
     listed = {line.rpartition(".")[2] for line in (ROOT / "docs" / "api.md").read_text().splitlines() if ":::" in line}
     assert set(jh.__all__) <= listed

@@ -63,7 +63,7 @@ def _suits(family: Family, design: Design) -> bool:
         any(rate.leaves & moved for rate in rates)
         and not (family.waves or family.support or family.has_upper_tail)
         and all(kink.number is not None for integral in family.integrals for kink in integral.args[2:])
-        and not any(node.wide or node.op in ("call", "through") for node in in_order(rates))
+        and not any(node.wide or node.op == "call" for node in in_order(rates))
     )
 
 

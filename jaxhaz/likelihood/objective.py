@@ -220,6 +220,14 @@ class Objective:
         """Whether no unit is known to have outlived the first failure."""
         return bool(self.inputs.marks[FIRST_FAILURE.detail] >= self.data.lower.max())
 
+    def renews_a_tie(self, theta: np.ndarray) -> bool:
+        """Whether repairs are all but perfect, some system failed twice at one time, and the hazard falls from age 0."""
+        data = self.data
+        if RESTORED not in self.names or data.entry is None or not theta[self.names.index(RESTORED)] < 1e-12:
+            return False
+        early, later = self.hazards(theta[None, : self.own], self.low * np.array([1e-12, 1e-6]))[0]
+        return bool(early > 2 * later and np.any(data.event & (data.entry == data.lower)))
+
     def row_at(self, time: float, failed: bool) -> int | None:
         """The first row of the data as given that ends at the time: an exact failure, if `failed`."""
         data = self.given

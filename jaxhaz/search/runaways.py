@@ -106,7 +106,7 @@ def _overflowed(candidate: Candidate, away: np.ndarray) -> np.ndarray | None:
     found, typical = peaks(objective, np.array([candidate.theta, np.where(running, objective.centre, candidate.theta)]))
     spiked = np.isfinite(found) & (found > _SPIKE) & ~(typical > found / 10)
     # A few parameters can put spikes on a few failures. One on most of them is a log hazard that has lost its digits.
-    return running if 0 < spiked.sum() <= 4 * objective.free.sum() else None
+    return running if spiked.any() and np.sum(found > _SPIKE) <= 4 * objective.free.sum() else None
 
 
 def at_edge(candidate: Candidate) -> np.ndarray:
@@ -130,6 +130,8 @@ def why_unbounded(candidate: Candidate) -> str | None:
     objective = candidate.objective
     if reason := _pole(candidate):
         return reason
+    if objective.renews_a_tie(candidate.theta):
+        return "it keeps rising as `repair:q` tends to 0, where a second failure at one time falls at age 0 and meets an infinite hazard"
     if not len(objective.exact_times):
         return None  # A product of probabilities is bounded.
     away = displacement(objective, candidate.theta) * candidate.free

@@ -94,3 +94,11 @@ def test_a_damaged_file_is_refused(change, message, tmp_path):
     (tmp_path / "fit.json").write_text(change((SAVED / "version1.json").read_text()))
     with pytest.raises(ValueError, match=message):
         jh.load(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize("name", ["causes", "varying", "lognormal", "kijima2", "background"])
+def test_version_2_samples_of_each_process_keep_opening(name):
+    path = SAVED / f"version2_{name}.json"
+    fit, stored = jh.load(path), json.loads(path.read_text())
+    assert fit.params == pytest.approx({key: stored["params"][key] for key in fit.params}, rel=1e-9)
+    assert fit.check().ok

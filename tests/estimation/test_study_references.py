@@ -108,3 +108,9 @@ def test_motors_at_130_degrees_match_survreg():
 @pytest.mark.slow
 def test_a_log_hazard_that_lost_its_digits_is_no_spike():
     assert jh.fit("exponentiated_weibull", lifetimes("gbsg"), aft="C(hormon)").status == "converged"
+
+
+def test_tied_failures_make_kijimas_likelihood_unbounded_and_leave_the_regular_maximum():
+    with pytest.warns(jh.JaxhazWarning, match="second failure at one time"):
+        fit = jh.fit("weibull", lifetimes("valve_seats", recurrent=True), repair="kijima1")
+    assert (fit.status, fit.loglik) == ("unbounded", pytest.approx(VALUES["minimal_repair"]["loglik"], abs=1e-5))

@@ -86,8 +86,12 @@ def peers():
 
     import jaxhaz as jh
 
-    for name in ("gamma", "lognormal", "minimal", "kijima1", "kijima2"):
-        rows, options, _ = processes.PROCESSES[name](np.random.default_rng(0), 400)
+    for name, n in [
+        *((name, 400) for name in ("gamma", "lognormal", "kijima1", "kijima2")),
+        ("minimal", 200),
+        ("minimal", 4000),
+    ]:
+        rows, options, _ = processes.PROCESSES[name](np.random.default_rng(0), n)
         t, c = rows.time.to_numpy(), 1 - rows.event.to_numpy()
         if "frailty" in options:
             rows, fitter = rows.drop(columns="entry"), surpyval.Frailty(surpyval.Weibull, name)
@@ -117,7 +121,7 @@ def main():
     if options.one:
         run = (ours if options.one[0] == "jaxhaz" else scipy_fit)(int(options.one[1]))
         return print(
-            json.dumps([timed(run) for _ in range(options.turns + 3 * (options.one[0] == "jaxhaz"))]), flush=True
+            json.dumps([timed(run) for _ in range(options.turns + 20 * (options.one[0] == "jaxhaz"))]), flush=True
         )
     print("| who | rows | first fit, s | later fits, s | log-likelihood | peak MB |\n" + "|---" * 6 + "|")
     for who, n in (("jaxhaz", 25_000), ("jaxhaz", 100_000), ("jaxhaz", 400_000), ("SciPy", 100_000)):
@@ -128,7 +132,7 @@ def main():
     print("\n| model | rows | jaxhaz, ms | SurPyval, ms | ratio | gap in log-likelihood |\n" + "|---" * 6 + "|")
     for name, rows, *runs in peers():
         began = time.perf_counter()
-        while time.perf_counter() - began < 10:  # Long enough for whatever repays compiling to be compiled.
+        while time.perf_counter() - began < 15:  # Long enough for whatever repays compiling to be compiled.
             runs[0]()
         (mine, value), (theirs, other) = np.median(
             [[timed(run) for run in runs] for _ in range(3 * options.turns)], axis=0

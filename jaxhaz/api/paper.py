@@ -199,7 +199,7 @@ def study(
     truth: Mapping[str, float] | None = None,
     sizes: Sequence[int] = (50, 100, 200),
     studies: int = 200,
-    most_searches: int | None = 32,
+    most_searches: int | None = 20,
     bootstrap: int = 1000,
     tests: int = 199,
     seed: int | None = 0,

@@ -179,7 +179,7 @@ def _add_study(verbs: Any) -> None:
     )
     study.add_argument("--sizes", nargs="+", type=int, metavar="N", help="to simulate (default 50 100 200)")
     study.add_argument("--studies", type=int, metavar="N", help="simulated at each size (default 200)")
-    study.add_argument("--most-searches", type=int, metavar="N", help="full searches that check those (default 32)")
+    study.add_argument("--most-searches", type=int, metavar="N", help="full searches that check those (default 20)")
     study.add_argument("--bootstrap", type=int, metavar="N", help="replicates of the fit (default 1000)")
     study.add_argument("--tests", type=int, metavar="N", help="replicates for each rival's p-values (default 199)")
     study.add_argument("--seed", type=int, metavar="S", help="default 0")

@@ -195,7 +195,7 @@ class Record:
         if points and np.any(
             params != params[0]
         ):  # A rule twice as fine as the fit's spares each row a rule of its own.
-            family = next(level for level in levels_of(family, self.design) if level.points[0] >= 2 * points)
+            family = next(level for level in levels_of(family, self.design) if level.points[0] >= max(2 * points, 32))
         return Population(family, params, ph, aft, marginal and bool(family.frailty))
 
     def asked_rows(self, at: Any, purpose: str) -> list[Any]:

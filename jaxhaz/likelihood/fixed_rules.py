@@ -19,14 +19,14 @@ from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import AGE, Node, in_order, rebuilt, rewrite
 
 # The nodes for the hazard, and for a lognormal frailty. The last level only checks the others.
-_LEVELS = ((16, 24), (24, 40), (32, 64), (64, 96), (128, 160), (256, 250))
+_LEVELS = ((12, 24), (16, 32), (24, 40), (32, 64), (64, 96), (128, 160), (256, 250))
 
 
 def _from_zero(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1) that crowd towards 0, where a hazard may be any power of t."""
     if points <= 32:
         x, weights = np.polynomial.legendre.leggauss(points)
-        power = points // 4
+        power = max(points // 4, 4)
         return ((x + 1) / 2) ** power, weights / 2 * power * ((x + 1) / 2) ** (power - 1)
     u, step = np.linspace(-5.0, 3.1, points, retstep=True)  # The tanh-sinh rule, from 1e-101.
     nodes = 1 / (1 + np.exp(-np.pi * np.sinh(u)))

@@ -297,7 +297,12 @@ class Objective:
         """The model's parameters at the most extreme rows, each with the range of ages that the baseline sees."""
         if self.design is None:
             return [(theta, self.low, self.top)]
-        params = self.design.effects(self.family, theta, self.design.x)[0]
+        x = (
+            self.design.x
+            if self.small or self.inputs.probes is None or self.design.names
+            else self.inputs.probes[:, 0].T
+        )
+        params = self.design.effects(self.family, theta, np.asarray(x))[0]
         terms = terms_of(self.spec)
         ages = np.minimum(terms.by_row(terms.ages, 0, theta[None], self.inputs)[0, 0], self.top * 1e130)
         ages = np.maximum(ages[ages > 0], self.low * 1e-130) if np.any(ages > 0) else np.array([self.top])

@@ -24,6 +24,12 @@ def bounds_or_ages(first: str, second: str) -> Question:
     )
 
 
+def may_count(name: str) -> Question:
+    return Question(
+        f"`{name}` may count the units in each row.", ("if it does", {"weight": name}), ("if not", {"weight": "none"})
+    )
+
+
 def _unexplained(survey: Survey) -> list[str]:
     patterns = (COVARIATE, SETTING, IDENTIFIER)
     return [name for name in survey.unused() if not any(pattern.fullmatch(normal(name)) for pattern in patterns)]
@@ -99,8 +105,16 @@ def _status_left(survey: Survey, coded: bool) -> None:
     if coded and flags:
         return survey.take("event", flags)
     if flags:
+        named = [
+            name
+            for name in flags[:4]
+            if not survey.kinds[name] and any(map(cells.is_suspension_word, survey.filled[name]))
+        ]
         raise Question(
-            f"{listing(flags[:4])} may be the status.", *((f"if `{n}` is", {"event": n}) for n in flags[:4]), _ALL_FAIL
+            f"{listing(flags[:4])} may be the status.",
+            *((f"if the other values of `{n}` are all modes of failure", {"cause": n}) for n in named),
+            *((f"if `{n}` is", {"event": n}) for n in flags[:4]),
+            _ALL_FAIL,
         )
     return None
 
@@ -140,11 +154,7 @@ def _count_left(survey: Survey) -> None:
         tabled = len(times) > 2 and np.all(np.diff(times) > 0) and "event" not in survey.roles
         found = left * bool(tabled and values.min() >= 0 and values.max() > 1 and values.min() <= 3)
     if found:
-        raise Question(
-            f"`{found[0]}` may count the units in each row.",
-            ("if it does", {"weight": found[0]}),
-            ("if not", {"weight": "none"}),
-        )
+        raise may_count(found[0])
 
 
 def _same_units_again(survey: Survey) -> None:

@@ -40,9 +40,11 @@ _PATTERNS = {
         ".*(cens|suspen|alive|surviv).*|c",
     ),
     "weight": (
-        f"counts?|freq|frequency|qty|quantity|n|number|units|num|cnt|multiplicity|{_HOW_MANY}(in )?({_NOUNS})|unit count",
+        f"counts?|freq|frequency|qty|quantity|n|number|units|num|cnt|multiplicity|{_HOW_MANY}(in )?({_NOUNS})|of ({_NOUNS})|unit count",
     ),
-    "number": ("(number|no) (of|in) .*",),
+    "number": (
+        "(number|no) (of|in) .*|of .*|cases|items|parts|observations|repeats|replicates|occurrences|how many.*|.* (count|qty|freq)",
+    ),
     "cause": (
         "((failure|fail|event) ?)?(modes?|causes?|mechanism)( of (failure|death))?( code)?|(failure|event) (type|reason)",
     ),

@@ -64,6 +64,12 @@ def _counts(survey: Survey) -> None:
             and not survey.named("weight")
         ):
             survey.take("weight", failures)
+        elif timed and len(set(survey.filled[failures[0]])) > 4 and survey.is_open("weight"):
+            raise Question(
+                f"`{failures[0]}` has too many values for a status.",
+                ("if it counts the failures at exactly each row's time", {"weight": failures[0], "event": "none"}),
+                ("if they are codes", {"event": failures[0]}),
+            )
 
 
 def _bounds(survey: Survey) -> None:
@@ -124,6 +130,20 @@ def _status(survey: Survey, coded: bool) -> None:
     modes = [name for name in survey.named("cause", survey.filled) if survey.filled[name]]
     if len(modes) == 1 and (modes[0] in survey.unused() or "cause" in survey.chosen):
         survey.take("event" if coded and survey.is_open("event") else "cause", modes)
+
+
+def _weight(survey: Survey) -> None:
+    named = survey.named("weight")
+    vague = [name for name in named if "weight" not in survey.roles and normal(name) in ("n", "number", "units", "num")]
+    named = [name for name in named if name not in vague or not survey.is_serial(name)]
+    # Where rows name their subject, a bare "number" is more often something measured on it.
+    if (
+        named
+        and named[0] in vague
+        and any(re.fullmatch("(.* )?id|subject|patient", normal(name)) for name in survey.unused())
+    ):
+        raise doubts.may_count(named[0])
+    survey.take("weight", named)
 
 
 def _from_start_and_end(survey: Survey, ends: list[str]) -> None:
@@ -189,11 +209,7 @@ def assign(survey: Survey, coded: bool) -> None:
     survey.take("entry", [name for name in survey.named("entry") if "entry" in roles or not survey.is_serial(name)])
     _status(survey, coded)
     if "failures" not in roles:
-        vague = ("n", "number", "units", "num")
-        named = survey.named("weight")
-        survey.take(
-            "weight", [n for n in named if "weight" in roles or normal(n) not in vague or not survey.is_serial(n)]
-        )
+        _weight(survey)
     _times(survey)
     if sum([("time" in roles), {"lower", "upper"} <= set(roles), {"start", "end"} <= set(roles)]) != 1:
         raise DataError(

@@ -52,6 +52,10 @@ class Reader:
                     result[name] = values.astype(int) if whole else values
                 except DataError:
                     result[name] = np.array([None if cell.lower() in _NO_LABEL else cell for cell in text], object)
+                if normal(name) == "id" and "id" not in self.roles and len(set(text)) < len(text):
+                    self.table.notes.append(
+                        f"`{name}` repeats, but each row is taken as a life of its own (see --id, --recurrent, --frailty)"
+                    )
                 if normal(name) in ("weight", "weights") and "weight" not in self.roles:
                     self.table.notes.append(
                         f"`{name}` is kept as a covariate; if it counts units, set {option('weight', name)}"

@@ -199,6 +199,16 @@ def parser() -> argparse.ArgumentParser:
     _add_bootstrap(fit)
     _add_causes(fit)
     _add_at(fit)
+    fit.add_argument(
+        "--versus", action="append", default=[], metavar="NAME=VALUE", help="the setting that --at is set against"
+    )
+    fit.add_argument(
+        "--contrast",
+        nargs="+",
+        metavar="QUANTITY=X",
+        help="restricted_mean, survival, cdf, hazard, cumulative_hazard or quantile, at X",
+    )
+    fit.add_argument("--ratio", action="store_true", help="contrast by ratio, not by difference")
     fit.add_argument("--formula", action="append", default=[], metavar="NAME=TERMS", help="covariates on one parameter")
     fit.add_argument("--cluster", metavar="COL", help="sandwich errors by this column")
     fit.add_argument(

@@ -139,10 +139,10 @@ def fitted(model: Model, data: Lifetimes, options: Namespace, **more: Any) -> Fi
     )
 
 
-def covariates_at(data: Lifetimes, options: Namespace) -> dict[str, list[Any]] | None:
-    """The columns of --at. A name that is repeated gives several settings."""
+def covariates_at(data: Lifetimes, items: list[str]) -> dict[str, list[Any]] | None:
+    """The columns of --at or --versus. A name that is repeated gives several settings."""
     found: dict[str, list[Any]] = {}
-    for name, value in (pair for item in options.at for pair in pairs("at", [item]).items()):
+    for name, value in (pair for item in items for pair in pairs("at", [item]).items()):
         require_choice("covariate in --at", name, data.covariates)
         try:
             found.setdefault(name, []).append(value if data.covariates[name].dtype == object else float(value))

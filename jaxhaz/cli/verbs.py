@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
 import os
 import sys
 import textwrap
 from argparse import Namespace
 from typing import Any
-
-import numpy as np
 
 import jaxhaz as jh
 from jaxhaz.api.replicates import Bootstrap
@@ -31,7 +30,7 @@ from jaxhaz.cli.options import (
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
-from jaxhaz.errors import JaxhazError, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
 from jaxhaz.inference.replicating import shortfall
 from jaxhaz.models.catalogue import CATALOGUE, find
 from jaxhaz.report import jobs
@@ -55,12 +54,15 @@ def _check_bootstrap(options: Namespace) -> None:
         raise JaxhazError("--scheduler and --kind apply to the bootstrap. Add --bootstrap N.")
 
 
+_CONTRASTED = ("restricted_mean", "survival", "cdf", "hazard", "cumulative_hazard", "quantile")
+
+
 def _answers(result: Fit, at: Any, level: float) -> dict[str, Table]:
     """The further tables that this fit and `--at` call for, by their JSON keys."""
     record, tables = result._record, {}
     if at is not None or not result.events:
         tables["lives"] = result.b_lives(level=level, at=at)._table()
-    if at is not None and (factors := jobs.acceleration_factors(record, at, level)):
+    if at is not None and jobs.is_accelerated(record) and (factors := jobs.acceleration_factors(record, at, level)):
         tables["acceleration_factors"] = factors
         try:
             tables["common_shape"] = result.common_shape()._table()
@@ -68,18 +70,28 @@ def _answers(result: Fit, at: Any, level: float) -> dict[str, Table]:
             warn(str(error))
     if record.setup.varying and result.optima:
         tables["proportional_hazards"] = result.proportional_hazards()._table()
-    if record.family.repair and result.optima and (at is not None or not record.has_covariates):
-        ages = result.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
-        found = result.expected_failures(ages, level, at=at)
-        columns = (
-            np.ravel(each).tolist() for each in np.broadcast_arrays(ages, found.estimate, found.lower, found.upper)
-        )
-        tables["expected_failures"] = Table(
-            "Expected failures of a system",
-            ("age", "estimate", *limit_headings(level)),
-            list(zip(*columns, strict=True)),
-        )
+    if record.family.causes and result.optima:
+        tables["incidence"] = jobs.incidences(record, at, level)
+    if record.family.repair and result.optima:
+        tables["expected_failures"] = jobs.expected_failures(record, at, level)
     return tables
+
+
+def _contrasts(result: Fit, replicates: Bootstrap | None, options: Namespace) -> Table:
+    at, versus = (covariates_at(result.data, each) for each in (options.at, options.versus))
+    rows = []
+    for item in options.contrast:
+        name, _, value = item.partition("=")
+        require_choice("quantity in --contrast", name, _CONTRASTED)
+        try:
+            function = operator.methodcaller(name, float(value))
+        except ValueError:
+            raise JaxhazError(f"--contrast {name} needs a number, as in {name}=10.") from None
+        found = [result.contrast(function, at, versus, options.level, ratio=options.ratio)]
+        found += [replicates.contrast(function, at, versus, options.level, ratio=options.ratio)] if replicates else []
+        rows += [(item, each.method, each.estimate, each.se, each.lower, each.upper) for each in found]
+    title = f"{', '.join(options.at)} {'over' if options.ratio else 'less'} {', '.join(options.versus)}, averaged over the other covariates"
+    return Table(title, ("quantity", "method", "estimate", "se", *limit_headings(options.level)), rows)
 
 
 def fit(options: Namespace) -> int:
@@ -88,11 +100,15 @@ def fit(options: Namespace) -> int:
     _check_bootstrap(options)
     if options.bias_corrected and options.bootstrap is None:
         raise JaxhazError("--bias-corrected needs replicates. Add --bootstrap N.")
+    if not bool(options.contrast) == bool(options.versus) <= bool(options.at) or (
+        options.ratio and not options.contrast
+    ):
+        raise JaxhazError("--contrast, --at and --versus go together, and --ratio goes with them.")
     if options.save:
         require_writable(options.save, options.file)
     model, data = model_of(options), read(options)
     assert model is not None
-    at, formula = covariates_at(data, options), pairs("formula", options.formula)
+    at, formula = covariates_at(data, options.at), pairs("formula", options.formula)
     result = fitted(
         model,
         data,
@@ -109,10 +125,11 @@ def fit(options: Namespace) -> int:
         print(f"Read {data.source}\n\n{result._table(options.level, method).text()}", flush=True)
     if result.message and (options.json or not sys.stdout.isatty()):
         warn(result.message)
-    answers = _answers(result, at, options.level)
+    answers = _answers(result, None if options.contrast else at, options.level)
     check = result.check() if options.check else None
     replicates = _bootstrap(result, options)
-
+    if options.contrast:
+        answers["contrasts"] = _contrasts(result, replicates, options)
     if options.json:
         document = {
             **summary(result),
@@ -214,7 +231,7 @@ def report(options: Namespace) -> int:
     model, fixed, data = model_of(options), pairs("fixed", options.fixed), read(options)
     if fixed and model is None:
         raise JaxhazError("--fixed applies to the model named by --model or --hazard.")
-    at = covariates_at(data, options)
+    at = covariates_at(data, options.at)
     if options.by is not None:
         levels_by(data, options.by)
         if not (options.ph or options.aft or options.varying or (model and model.covariates)):

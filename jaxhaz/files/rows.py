@@ -103,7 +103,9 @@ class Reader:
             clash = np.isin(text, [cell for cell in said if len(cell) > 1])
             _refuse(failed & clash, f"the status is a failure, but `{name}` says that the unit did not fail.")
             said = set()
-        empty = said | {cell for cell in set(text) if cell.lower() in cells.MISSING or (cell == "0" and failed is None)}
+        empty = said | {
+            cell for cell in set(text) if cell.lower() in cells.MISSING - {"?"} or (cell == "0" and failed is None)
+        }
         if failed is None and empty:
             self.table.notes.append(
                 f"{' or '.join(sorted(repr(c) if c else 'nothing' for c in empty))} in `{name}` is a suspension"

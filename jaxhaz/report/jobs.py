@@ -11,8 +11,9 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.bands import band
 from jaxhaz.inference.contrasts import contrast_of
-from jaxhaz.inference.derived import by_delta
+from jaxhaz.inference.derived import by_delta, delta
 from jaxhaz.report.summaries import setting_of, settings_of
 
 # A covariate with at most this many values is taken as a stress that was set, and each gets a line or a curve.
@@ -25,6 +26,36 @@ def stress_levels(record: Record) -> list[dict[str, Any]]:
     columns = [record.data.covariates[name][record.data.weights() > 0].tolist() for name in names]
     rows = set(zip(*columns, strict=True))
     return [dict(zip(names, row, strict=True)) for row in sorted(rows)] if len(rows) <= 2 * FEW_LEVELS else []
+
+
+def is_accelerated(record: Record) -> bool:
+    """Whether the covariates act as stresses do, and not only through plain hazard ratios."""
+    plain = all(target.split(".")[-1] == "ph" for target in record.setup.formulas) and not record.model.covariates
+    return not plain or any("arrhenius(" in name for name in record.names)
+
+
+def incidences(record: Record, at: Any, level: float) -> Table:
+    """Each cause's cumulative incidence at four times."""
+    t, rows = record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0]), []
+    for setting in [None] if at is None else settings_of(record, at):
+        for label, _ in record.family.causes:
+            found = band(record, t, "incidence", level, False, setting or record.crowd_at(None), cause=label)
+            columns = (each.tolist() for each in (t, found.estimate, found.lower, found.upper))
+            rows += [
+                (setting_of(setting) if setting else "all units", label, *row) for row in zip(*columns, strict=True)
+            ]
+    return Table("Cumulative incidence", ("at", "cause", "time", "estimate", *limit_headings(level)), rows)
+
+
+def expected_failures(record: Record, at: Any, level: float) -> Table:
+    """A system's mean number of failures by four ages."""
+    ages, rows = record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0]), []
+    for setting in [record.typical_covariates] if at is None else settings_of(record, at):
+        found = delta(record, lambda life: life.expected_failures(ages), level, "log", setting)
+        columns = (each.tolist() for each in (ages, found.estimate, found.lower, found.upper))
+        rows += [(setting_of(setting or {}), *row) for row in zip(*columns, strict=True)]
+    table = Table("Expected failures of a system", ("at", "age", "estimate", *limit_headings(level)), rows)
+    return table if record.has_covariates else table.only(table.columns[1:])
 
 
 def acceleration_factors(record: Record, at: Any, level: float) -> Table | None:

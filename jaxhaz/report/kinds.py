@@ -51,7 +51,9 @@ def plot(record: Record, kind: str | None, ax: Any, by: Any = None, **options: A
     """One kind of plot on `ax`, or an overview on several axes."""
     if kind is not None:
         require_choice("kind of plot", kind, KINDS)
-    if record.family.repair and kind is None:
+    if kind is None and "rivals" in options:
+        kinds = list(KINDS[:4])
+    elif record.family.repair and kind is None:
         kinds = ["failures", "hazard"]
     else:
         kinds = (

@@ -128,8 +128,16 @@ def render(
     page.section("B-lives")
     with page.attempt("the B-lives"):
         page.table(_lives(record, at))
-    if at is not None:
+    if at is not None and jobs.is_accelerated(record):
         _stresses(page, record, at)
+    for heading, wanted, make in (
+        ("Causes", record.family.causes, jobs.incidences),
+        ("Repairs", record.family.repair, jobs.expected_failures),
+    ):
+        if wanted:
+            page.section(heading)
+            with page.attempt(f"the table of {heading.lower()}"):
+                page.table(make(record, at, 0.95))
     if forecast is not None:
         page.section("Forecast")
         page.table(forecast._table())

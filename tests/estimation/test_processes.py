@@ -1,6 +1,7 @@
 """Covariates inside a hazard, causes, frailties, repairs and excess hazards, against their own definitions."""
 
 import functools
+import json
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import integrate, stats
 from support import bare_weibull, quiet_fit, slow
 
 import jaxhaz as jh
+from jaxhaz.cli.main import main
 
 each = pytest.mark.parametrize("name", PROCESSES)
 
@@ -293,3 +295,26 @@ def test_each_has_an_overview(name):
 
     assert all(ax.lines for ax in example(name)[2].plot().flat)
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "key"),
+    [
+        ("inside", "--hazard k/s*(t/s)^(k-1+b*x) --domain x=covariate --domain b=real --at x=0", "lives"),
+        ("varying", "--model weibull --varying x=1 --contrast restricted_mean=8 --at x=1 --versus x=0", "contrasts"),
+        ("causes", "--model weibull --causes shock=exponential --unknown ? --formula wear.scale=x", "incidence"),
+        ("lognormal", "--model weibull --ph x --frailty group --frailty-family lognormal", "frailties"),
+        ("kijima1", "--model weibull --repair kijima1", "expected_failures"),
+        ("background", "--model weibull --background rate", "params"),
+    ],
+)
+def test_the_command_line_fits_each_alike(name, flags, key, tmp_path, capsys):
+    rows, _, fit = example(name)
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    assert main(["fit", str(tmp_path / "rows.csv"), *flags.split(), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["loglik"] == pytest.approx(fit.loglik, abs=1e-6)
+    assert found[key]
+    if key == "contrasts":
+        exact = fit.contrast(lambda life: life.restricted_mean(8), {"x": 1}, {"x": 0})
+        assert found[key][0]["lower"] == pytest.approx(exact.lower)

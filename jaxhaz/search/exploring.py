@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxhaz.core.family import VARIANCE
 from jaxhaz.likelihood.climbing import UNRESOLVED
 from jaxhaz.likelihood.objective import NEAR_ZERO, Objective
 from jaxhaz.numerics import newton
@@ -43,7 +44,9 @@ class Search:
         self.infinite = False
         self.own = np.flatnonzero(objective.free[: objective.own])
         self.rng = np.random.default_rng(0)
-        self.size = (128, 128, 128, 512, 1024, 2048)[min(len(self.own), 5)]
+        # A frailty's variance seldom makes maxima of its own, and if it does, the runs disagree and more follow.
+        self.width = sum(objective.names[i] != VARIANCE for i in self.own)
+        self.size = (128, 128, 128, 512, 1024, 2048)[min(self.width, 5)]
         self.points = cloud(objective, self.size)
         self._adapt()
 
@@ -119,7 +122,7 @@ class Search:
             runs = self.polish([objective.quasi_newton(first, objective.free), *starts[1:]])
             if len(self.own) <= 2 and runs and runs[0].regular:
                 return
-        count = 4 if len(self.own) <= 2 else 12
+        count = 4 if self.width <= 2 else 12
         picked = self._pick(self.points, count, count)
         for batch in range(1, 9):  # Feasible points may be rare.
             if len(picked) + len(starts):
@@ -142,7 +145,7 @@ class Search:
         if objective.waves or not agreed:
             self._keep_exploring()
         best = self.found[0]
-        if best.regular and len(self.own) > 2 and not objective.waves and not objective.constrained:
+        if best.regular and self.width > 2 and not objective.waves and not objective.constrained:
             self.polish(beyond(best), best.objective)
 
     def _keep_exploring(self) -> None:

@@ -127,6 +127,7 @@ def test_the_first_flags_offered_give_the_right_rows(text, options, rows):
         ("id,number,time,status|1,3,10,1|2,1,20,0|3,4,35,1", "may count the units"),
         ("days,fail|10,5|20,16|30,12|40,18|50,2", "--weight fail"),
         ("hours,inspected,failed|10,50,2|20,48,3|30,45,1", "the same units"),
+        ("Years Lower,Years Upper,Censoring|10,10,Left|20,35,Interval|30,30,Rihgt", "line 4 .*'Rihgt'"),
         ("lower,upper|1,2|3,#N/A", "line 3 .*#N/A"),
     ],
 )

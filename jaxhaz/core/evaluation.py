@@ -89,7 +89,12 @@ class Evaluator:
         log_rate, spent = (
             self.function(n, TIME, resolve) for n in (self.family.causes[cause][1].curves.log_hazard, curves.cumulative)
         )
-        return lambda t: self.xp.where(spent(t) > NO_SURVIVORS, 0.0, self.xp.exp(log_rate(t) - spent(t)))
+
+        def density(t: Array) -> Array:
+            total = spent(t)
+            return self.xp.where(total > NO_SURVIVORS, 0.0, self.xp.exp(log_rate(t) - total))
+
+        return density
 
     def integrals_over(self, t: Array, enough: Scalar = np.inf) -> tuple[Resolver | None, Scalar]:
         """What resolves the family's integrals at the times t, and the time up to which it holds."""

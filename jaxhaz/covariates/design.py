@@ -47,6 +47,11 @@ class Design:
         return (*self.widths, *((name, 0) for name in self.given))
 
     @property
+    def owners(self) -> list[str]:
+        """The target of each coefficient."""
+        return [target for target, width in self.widths for _ in range(width)]
+
+    @property
     def inside(self) -> list[str]:
         """The model's own covariates."""
         return [name for name in self.given if name not in UNSEEN]
@@ -92,7 +97,7 @@ class Design:
         sizes = {
             name: size for (name, domain), size in zip(family.domains.items(), scale, strict=True) if domain.is_real
         }
-        return np.array([sizes.get(target, 1.0) for target, width in self.widths for _ in range(width)])
+        return np.array([sizes.get(target, 1.0) for target in self.owners])
 
     def columns_of(self, *targets: str) -> np.ndarray:
         """The columns of x that belong to the targets."""

@@ -442,9 +442,14 @@ def in_intervals(data: Lifetimes) -> np.ndarray:
     return data.event & (data.upper > data.lower)
 
 
+def is_right_truncated(data: Lifetimes) -> bool:
+    """Whether any row has a finite limit."""
+    return data.limit is not None and bool(np.isfinite(data.limit).any())
+
+
 def is_exact(data: Lifetimes) -> bool:
     """Whether every row is an exact failure or a suspension, with no right truncation."""
-    return not in_intervals(data).any() and (data.limit is None or not np.isfinite(data.limit).any())
+    return not in_intervals(data).any() and not is_right_truncated(data)
 
 
 def typical_times(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:

@@ -160,3 +160,8 @@ def looks_chained(data: Lifetimes, keys: np.ndarray) -> bool:
     return any(
         (time, *key) not in known for time, key in zip(data.entry[late].tolist(), keys[late].tolist(), strict=True)
     )
+
+
+def previous_ends(end: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """For each row, the time at which its unit's row before it ends, or 0 for a unit's first row."""
+    return np.where(rank > 0, np.roll(end, 1), 0.0)

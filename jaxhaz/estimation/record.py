@@ -248,7 +248,7 @@ class Record:
                 zip(self.names, slopes.transpose(1, 0, 2), strict=True)
             )
         own, ph, aft = self.design.effects(self.family, thetas, x)
-        owners = np.array([target for target, width in self.design.widths for _ in range(width)], str)
+        owners = np.array(self.design.owners, str)
         ratios = [(target, np.exp(shift)) for target, shift in (("aft", aft), ("ph", ph)) if target in owners]
 
         def through(target: str, slope: np.ndarray) -> np.ndarray:

@@ -15,8 +15,15 @@ from jaxhaz.covariates import varying as splines
 from jaxhaz.covariates.design import Design, design_of, numbers_of, with_given
 from jaxhaz.covariates.effects import BACKGROUND, BEGAN, GROUP
 from jaxhaz.covariates.terms import terms_of
-from jaxhaz.data.lifetimes import Lifetimes, in_intervals, in_unit_order, is_exact, is_recurrent, replaced
-from jaxhaz.data.units import group_codes, ranks
+from jaxhaz.data.lifetimes import (
+    Lifetimes,
+    in_intervals,
+    in_unit_order,
+    is_recurrent,
+    is_right_truncated,
+    replaced,
+)
+from jaxhaz.data.units import group_codes, previous_ends, ranks
 from jaxhaz.errors import DataError, ModelError, require_choice, unknown
 from jaxhaz.likelihood.frailty import FRAILTIES
 from jaxhaz.models.causes import with_targets
@@ -48,7 +55,7 @@ def _refuse_combinations(model: Model, data: Lifetimes, setup: Setup) -> None:
     used = {*setup.extras(), *["jh.causes"] * bool(model.parts), *["aft"] * ("aft" in setup.formulas), setup.repair}
     used |= {"a mass at 0"} if model.atom else set()
     used |= {"interval-censored rows"} if in_intervals(data).any() else set()
-    used |= {"right truncation"} if not is_exact(replaced(data, upper=data.lower)) else set()
+    used |= {"right truncation"} if is_right_truncated(data) else set()
     for name, others in {
         "varying": ("aft", "jh.causes", *REPAIRS[1:]),
         "frailty": ("background", "kijima2", "interval-censored rows", "right truncation", "a mass at 0"),
@@ -79,9 +86,7 @@ def _check_histories(data: Lifetimes, design: Design | None, setup: Setup) -> No
         )
     if setup.repair in REPAIRS[1:]:
         moved = np.zeros(len(rank), bool) if design is None else np.append(False, np.diff(design.x, axis=0).any(axis=1))
-        broken = (rows.entry != np.where(rank > 0, np.roll(rows.lower, 1), 0.0)) | (
-            (rank > 0) & moved & ~np.roll(rows.event, 1)
-        )
+        broken = (rows.entry != previous_ends(rows.lower, rank)) | ((rank > 0) & moved & ~np.roll(rows.event, 1))
         if broken.any():
             problem = f"repair={setup.repair!r} needs each history from age 0, with no gap, and with covariates that change only at failures."
             raise DataError(problem, int(order[np.argmax(broken)]))
@@ -123,7 +128,7 @@ def _design(data: Lifetimes, setup: Setup, as_version_1: bool) -> Design | None:
     design = design_of(data, formulas | moving)
     assert design is not None
     # A spline acts on the covariate itself. Centring it would put a spline into the baseline too.
-    owners = [target for target, width in design.widths for _ in range(width)]
+    owners = design.owners
     names = [
         f"varying:{name[len(owner) + 1 :]}{owner[owner.rindex('[') :]}" if owner in moving else name
         for name, owner in zip(design.names, owners, strict=True)

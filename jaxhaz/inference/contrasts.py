@@ -37,7 +37,7 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
         raise JaxhazError('This test needs a fit with `varying`, as in varying={"age": 1}.')
     require_maximum(record, "A test of proportional hazards")
     require_choice("term of `varying`", term or next(iter(varying)), varying)
-    owners = [target for target, width in design.widths for _ in range(width)]
+    owners = design.owners
     tested = [
         name
         for name, owner in zip(design.names, owners, strict=True)

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxhaz.data.lifetimes import Lifetimes, in_intervals, is_exact, replaced
 from jaxhaz.data.plans import Plan, removals_shown
-from jaxhaz.data.units import counts_units, last_rows, ranks, require_counts
+from jaxhaz.data.units import counts_units, last_rows, previous_ends, ranks, require_counts
 from jaxhaz.errors import DataError, require_choice, warn
 from jaxhaz.inference.futures import GOLDEN, continued
 from jaxhaz.likelihood.rows import Rows
@@ -166,7 +166,7 @@ def study_of(data: Lifetimes, keys: np.ndarray, regression: bool, censoring: str
             entry=entry,
             began=began[unit[owner]],
             rank=rank,
-            since=np.where(rank > 0, np.roll(data.lower[rows], 1), 0.0),
+            since=previous_ends(data.lower[rows], rank),
             stop=np.where(ends[rows], np.inf if lent.stop is None else lent.stop, data.lower[rows]),
             floor=lent.floor,
         ),

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import in_unit_order, is_exact, replaced
-from jaxhaz.data.units import last_rows, ranks, require_counts
+from jaxhaz.data.lifetimes import in_unit_order, is_right_truncated, replaced
+from jaxhaz.data.units import last_rows, previous_ends, ranks, require_counts
 from jaxhaz.display.axes import FIT, finish, one, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_count, require_level, warn
@@ -93,7 +93,7 @@ class _Fleet:
         age = self.data.lower[self.first]
         if self.carried and self.design:  # The age at which a unit that always had its present pace would be as worn.
             stretch = np.exp(self.design.effects(self.record.family, theta, self.design.x)[2])
-            lived = (self.data.lower - np.where(self.rank > 0, np.roll(self.data.lower, 1), 0.0)) / stretch
+            lived = (self.data.lower - previous_ends(self.data.lower, self.rank)) / stretch
             unit = np.asarray(self.data.id)
             age = np.bincount(unit, lived)[unit[self.first]] * stretch[self.first]
         spent = self.record.population(theta, self.x).spent(age[:, None] + np.append(0.0, horizons))
@@ -136,7 +136,7 @@ def forecast(record: Record, horizon: Any, level: float, n: int, seed: int | Non
             f"A forecast is not supported with `{unsupported[0]}`."
             + " Use `expected_failures`." * ("repair" in unsupported)
         )
-    if not is_exact(replaced(record.data, upper=record.data.lower)):
+    if is_right_truncated(record.data):
         raise JaxhazError(
             "A forecast is not supported with right truncation, under which the survivors are not in the data."
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhaz.core.family import RESTORED
 from jaxhaz.covariates.effects import GROUP
-from jaxhaz.data.units import last_rows, ranks, require_room, tidied, unit_index
+from jaxhaz.data.units import last_rows, previous_ends, ranks, require_room, tidied, unit_index
 from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.frailties import Draws
@@ -37,7 +37,7 @@ class Histories:
         rank, self.seed = ranks(data), seed
         entry = np.zeros(len(data)) if data.entry is None else data.entry
         moved = np.append(False, np.diff(x[source], axis=0).any(axis=1)) & (rank > 0)
-        if moved.any() or np.any(entry != np.where(rank > 0, np.roll(data.lower, 1), 0.0)):
+        if moved.any() or np.any(entry != previous_ends(data.lower, rank)):
             raise JaxhazError(
                 'Histories with gaps, late entry or changing covariates cannot be simulated. Use kind="cases".'
             )

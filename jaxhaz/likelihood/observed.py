@@ -8,7 +8,7 @@ from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.family import RESTORED, Family, parameter
 from jaxhaz.covariates.design import Design
 from jaxhaz.covariates.effects import BACKGROUND, EXIT, GROUP, given, row_curves, with_row_parameters
-from jaxhaz.data.lifetimes import Lifetimes, is_exact, replaced
+from jaxhaz.data.lifetimes import Lifetimes, in_intervals, replaced
 from jaxhaz.data.units import has_coded_causes, tidied, unit_index
 from jaxhaz.errors import DataError, listing
 from jaxhaz.graphs import ops
@@ -50,7 +50,7 @@ def coded(family: Family, data: Lifetimes) -> Lifetimes:
     labels = [label for label, _ in family.causes]
     if data.cause is None:
         raise DataError(f"{family.name} needs the cause of each failure. Give the data `cause=` (--cause).")
-    if not is_exact(replaced(data, limit=None)):
+    if in_intervals(data).any():
         raise DataError("jh.causes needs exact failure times: failures within intervals are not supported.")
     failed = data.event & (data.weights() > 0)
     if (stray := failed & ~np.isin(data.cause, labels if family.unknown is None else [*labels, family.unknown])).any():

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxhaz.core.curves import TIME
 from jaxhaz.covariates.effects import EXIT
-from jaxhaz.data.lifetimes import Lifetimes, replaced
-from jaxhaz.data.units import has_coded_causes, last_rows, ranks
+from jaxhaz.data.lifetimes import Lifetimes, is_right_truncated, replaced
+from jaxhaz.data.units import has_coded_causes, last_rows, previous_ends, ranks
 from jaxhaz.numerics.batching import pad
 
 # A search runs on at most this many rows.
@@ -55,9 +55,9 @@ def rows_of(data: Lifetimes) -> Rows:
         weight * exact,
         data.entry if data.entry is not None and data.entry.any() else None,
         np.where(between, data.upper, np.inf) if between.any() else None,
-        data.limit if data.limit is not None and np.isfinite(data.limit).any() else None,
+        data.limit if is_right_truncated(data) else None,
         rank=rank,
-        since=None if rank is None else np.where(rank > 0, np.roll(data.lower, 1), 0.0),
+        since=None if rank is None else previous_ends(data.lower, rank),
         cause=data.cause if has_coded_causes(data) else None,
         closes=weight * last_rows(ranks(data)) if data._sharing == "group" else None,
     )

@@ -158,7 +158,7 @@ class SimulationStudy(Tabular):
 
     def _unchecked(self) -> str:
         return (
-            "The full searches reached their limit while they still changed answers, so a user's verdicts may differ from "
+            "The full searches reached their limit before the check was done, so a user's verdicts may differ from "
             "some of these. Raise `most_searches` (--most-searches)."
         ) * self._cut_short
 

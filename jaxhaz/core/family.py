@@ -98,11 +98,15 @@ class Family(Portable):
         observed = (self.causes, self.unknown, self.frailty, self.repair, self.points)
         return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom, observed
 
-    def __hash__(self) -> int:
+    @functools.cached_property
+    def _hash(self) -> int:
         return hash(self._key)
 
+    def __hash__(self) -> int:
+        return self._hash
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Family) and other._key == self._key
+        return other is self or (isinstance(other, Family) and other._key == self._key)
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -109,9 +109,13 @@ def audited(
     batched = [key for key in cells if search == "none" or (search == "checked" and key not in waves)]
     results = {key: Audited(trials.unanswered(studies), *np.zeros((2, studies), bool)) for key, trials in cells.items()}
     job = "climb" if search == "none" else "rivals"
-    for task, answers in run(
-        [task for key in batched for task in parts(key, job, np.arange(studies))], "simulation study", cores()
-    ):
+    # Cells that share their code are kept apart, so that one thread does not wait while another compiles it.
+    batches = [
+        task
+        for key in sorted(batched, key=lambda key: cells[key].units)
+        for task in parts(key, job, np.arange(studies))
+    ]
+    for task, answers in run(batches, "simulation study", cores()):
         for field, values in zip(results[task.cell].answers, answers, strict=True):
             field[task.numbers] = values
 

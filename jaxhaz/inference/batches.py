@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.inference.samplers import Sampler
-from jaxhaz.inference.stepping import Stepper
 from jaxhaz.likelihood import climbing
 from jaxhaz.likelihood.climbing import TOLERANCE, Settings, Solution
 from jaxhaz.likelihood.constraints import is_constrained
@@ -17,6 +16,7 @@ from jaxhaz.likelihood.objective import through_barrier
 from jaxhaz.likelihood.rows import Rows, columns_of
 from jaxhaz.likelihood.rules import rule_on
 from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, TOP, Inputs, Spec
+from jaxhaz.likelihood.stepping import Room, Stepper
 from jaxhaz.numerics.arrays import Array, Namespace, to_numpy
 from jaxhaz.numerics.batching import in_lanes
 from jaxhaz.numerics.kernels import kernel
@@ -45,13 +45,22 @@ def _inputs_of(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> Inputs:
 
 
 def _refit(
-    spec: Spec, common: Inputs, rows: Rows, starts: Array, free: Array, settings: Settings, xp: Namespace, room: int = 0
+    spec: Spec,
+    common: Inputs,
+    rows: Rows,
+    starts: Array,
+    free: Array,
+    settings: Settings,
+    xp: Namespace,
+    room: Room | None = None,
 ) -> tuple[Solution, Array]:
     """The solutions, and whether each data set has a failure."""
     inputs = _inputs_of(spec, common, rows, xp)
     free = xp.broadcast_to(free, starts.shape)
-    shortcut = Stepper(spec, inputs, np.asarray(starts), free, settings.barrier, room) if room else None
-    solution = climbing.solve(spec, inputs, starts, free, settings, xp, batched=True, shortcut=shortcut)
+    if room is None:
+        solution = climbing.solve(spec, inputs, starts, free, settings, xp, batched=True)
+    else:
+        solution = Stepper(spec, inputs, room).solve(starts, free, settings)
     failures = rows.weight if rows.target is not None else rows.failed
     if rows.upper is not None:
         failures = xp.where(rows.upper < np.inf, rows.weight, failures)
@@ -76,7 +85,7 @@ class Climber:
     compiled: bool
     tolerance: float
     stragglers: int = 0
-    room: int = 0  # If it is not `compiled`: the rows of a `Stepper`, or 0 for NumPy alone.
+    room: Room | None = None  # If it is not `compiled`: that of a `Stepper`, or None for NumPy alone.
 
     def __call__(self, task: tuple[np.ndarray, np.ndarray, int]) -> tuple[Solution, np.ndarray]:
         numbers, starts, iterations = task

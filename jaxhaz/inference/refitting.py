@@ -45,7 +45,7 @@ _ROUGH = 1e-5
 # A run that is out of steps with less than this left to gain is at a limit of the family.
 _NOTHING_LEFT = 1e-2
 # About how many evaluations a refit takes.
-_TURNS = 7
+TURNS = 7
 
 
 class Refits(NamedTuple):
@@ -89,7 +89,7 @@ class Refitter:
     """Refits an objective's model to the data sets of a sampler, whose rows have the covariates of `design`.
 
     The quadrature rule is laid for the points `around`. Given the `count` of runs to come, it compiles only if they
-    would repay that. Given `room` for so many rows, it compiles only a `Stepper`.
+    would repay that. With `together`, the host steps all the runs at once, through the objective's `room` if it has any.
     """
 
     def __init__(
@@ -103,7 +103,7 @@ class Refitter:
         label: str | None = None,
         tolerance: float = QUICK,
         count: float = np.inf,
-        room: int = 0,
+        together: bool = False,
     ) -> None:
         self.objective, self.sampler, self.design, self.executor, self.label = (
             objective,
@@ -122,11 +122,12 @@ class Refitter:
         nodes = len(self.edges) * quadrature.ORDER
         size = sampler.size * (1 + nodes * spec.varies + sum(objective.family.points)) + nodes * (not spec.shared)
         lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
-        steps, turns = terms_of(objective.spec).length(2), _TURNS * (len(BARRIER) if objective.constrained else 1)
+        steps, turns = terms_of(objective.spec).length(2), TURNS * (len(BARRIER) if objective.constrained else 1)
         compiled = turns * ledger.host_seconds(steps, count * (size + nodes) / 3) > ledger.compile_seconds(steps)
         self.climber = Climber(spec, common, objective.free, sampler, lanes, compiled, tolerance)
-        if room:
-            self.climber = dataclasses.replace(self.climber, lanes=_PART, compiled=False, room=room * compiled)
+        if together:
+            lanes = objective.room.lanes if objective.room else _PART
+            self.climber = dataclasses.replace(self.climber, lanes=lanes, compiled=False, room=objective.room)
         if len(self.edges):
             self.climber = self._on(self.edges)
 

@@ -16,13 +16,16 @@ from jaxhaz.core.family import Family
 from jaxhaz.errors import JaxhazError
 from jaxhaz.inference.designs import Study
 from jaxhaz.inference.parametric import Parametric
-from jaxhaz.inference.refitting import CONVERGED, EMPTY, FAILED, Refits, Refitter
+from jaxhaz.inference.refitting import CONVERGED, EMPTY, FAILED, TURNS, Refits, Refitter
 from jaxhaz.inference.replicating import inside
 from jaxhaz.inference.samplers import Given, lifetimes_of
 from jaxhaz.likelihood.by_row import score_covariances
 from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.rows import Rows
+from jaxhaz.likelihood.stepping import Room
+from jaxhaz.likelihood.terms import terms_of
+from jaxhaz.numerics import ledger, quadrature
 from jaxhaz.numerics.arrays import to_numpy
 from jaxhaz.numerics.batching import bucket, pad
 from jaxhaz.search.choosing import estimate
@@ -82,7 +85,13 @@ class Trials:
         return jax.tree.map(lambda column: np.broadcast_to(column, shape)[: len(numbers), :used], rows)
 
     def _objective(self, drawn: Rows, lane: int) -> Objective:
-        return Objective(self.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
+        """With `room`, if all the fits like it would repay compiling."""
+        objective = Objective(self.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
+        steps = terms_of(objective.spec).length(2)
+        nodes = len(objective.edges) * quadrature.ORDER
+        if TURNS * ledger.host_seconds(steps, self.count * (self.room + nodes)) > ledger.compile_seconds(steps) / 2:
+            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.room)
+        return objective
 
     def _errors(
         self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
@@ -111,9 +120,7 @@ class Trials:
             rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
             objective.spec = objective.spec.changed(criterion=dataclasses.replace(criterion, redrawn=None))
             start = objective.typical.pinned(self.truth[None].copy())
-            refitter = Refitter(
-                objective, Given(rows), start, count=self.count, room=max(self.room, rows.time.shape[1])
-            )
+            refitter = Refitter(objective, Given(rows), start, together=True)
             start = inside(objective, start)
             others = best_of(objective, cloud(objective, 256))[_RIVALS * rivals]
             best, contested = _best_climbs(refitter, len(numbers), start, others)

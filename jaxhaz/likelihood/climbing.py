@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -102,25 +101,20 @@ def solve(
     xp: Namespace,
     batched: bool = False,
     tired: newton.Tired | None = None,
-    shortcut: Callable[[Array, Any], Measured | None] | None = None,
+    shortcut: newton.Spell | None = None,
 ) -> Solution:
-    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own.
-
-    shortcut(u, lanes) may give a quicker `measure`.
-    """
+    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own."""
     terms = terms_of(spec)
     coordinates = terms.coordinates
 
     def evaluate(u: Array, lanes: Any) -> Measured:
-        if shortcut is not None and (found := shortcut(u, lanes)) is not None:
-            return found
         own = own_inputs(inputs, lanes) if batched else inputs
         return measure(spec, own, starts[lanes], u, free[lanes], settings.barrier, xp, not batched)
 
     unpressed = np.zeros(free.shape, bool)
     extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))
     state = newton.maximize(
-        evaluate, extra, free, settings.tolerance, settings.iterations, xp, settings.stragglers, tired
+        evaluate, extra, free, settings.tolerance, settings.iterations, xp, settings.stragglers, tired, shortcut
     )
 
     # The last step is already computed and, once converged, too short to need checking.

@@ -62,7 +62,10 @@ def _positive_step_rows(time: np.ndarray, failed: np.ndarray) -> Rows:
 
 
 def _squares(spec: Spec, curves: Curves) -> list[Part]:
-    return [Part(WEIGHT, -_SQUARES_WEIGHT * (ops.expm1(-spent_by(curves, TIME, spec.zero_times)) + TARGET) ** 2)]
+    spent = spent_by(curves, TIME, spec.zero_times)
+    # Where S has underflowed, the derivatives of H may have overflowed.
+    failing = ops.where(spent > 746, 1.0, -ops.expm1(-spent))
+    return [Part(WEIGHT, -_SQUARES_WEIGHT * (failing - TARGET) ** 2)]
 
 
 def _logs(spec: Spec, curves: Curves) -> list[Part]:

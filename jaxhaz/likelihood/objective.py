@@ -26,6 +26,7 @@ from jaxhaz.likelihood.observed import arranged
 from jaxhaz.likelihood.ranking import refusal
 from jaxhaz.likelihood.rows import SMALL, Rows, columns_of, thinned
 from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Criterion, Inputs, Spec, links_rows
+from jaxhaz.likelihood.stepping import Room, Stepper
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger
 from jaxhaz.numerics.batching import bucket, in_lanes
@@ -89,10 +90,14 @@ class Objective:
         How many are the model's.
     low, top : float
         The least and greatest of the positive, finite times; `times` holds many between.
+    room : Room or None
+        That of a `Stepper` which is compiled anyway, and so may as well serve here.
     """
 
     typical: Typical
     times: np.ndarray
+    room: Room | None = None
+    _stepper: Stepper | None = None
 
     def __init__(
         self,
@@ -400,6 +405,10 @@ class Objective:
 
         def run(points: np.ndarray, weight: float) -> Solution:
             settings = Settings(weight, tolerance, iterations)
+            if self.room and self.small and self.family.closed and not spec.guarded:
+                if self._stepper is None or self._stepper.given is not self.inputs:
+                    self._stepper = Stepper(spec, self.inputs, self.room)
+                return self._stepper.solve(points, mask, settings, tired)
 
             def compiled(some: np.ndarray, freed: np.ndarray) -> Solution:
                 return climbing.compiled_solve(spec, self._for_kernel(), some, freed, settings)

@@ -33,6 +33,8 @@ def ranking(
     """A criterion whose rows come from the units' times and whether each failed, sorted along the last axis."""
 
     def ranked(time: np.ndarray, failed: np.ndarray) -> Rows:
+        if failed.all():
+            return of_sorted(np.sort(time), failed)
         order = np.lexsort((~failed, time), axis=-1)
         return of_sorted(np.take_along_axis(time, order, -1), np.take_along_axis(failed, order, -1))
 

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -36,16 +36,27 @@ _lock = threading.Lock()
 _refused: set[str] = set()
 
 
+_PLAIN_RULES = (
+    ("jax_disable_jit", jax.disable_jit, False),
+    ("jax_numpy_rank_promotion", jax.numpy_rank_promotion, "allow"),
+    ("jax_numpy_dtype_promotion", jax.numpy_dtype_promotion, "standard"),
+)
+_NO_DEBUGGING = (("jax_debug_nans", jax.debug_nans, False), ("jax_debug_infs", jax.debug_infs, False))
+
+
 @contextlib.contextmanager
-def _plain_rules() -> Iterator[None]:
-    with jax.disable_jit(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+def _with(settings: Sequence[tuple[str, Any, Any]]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, setting, value in settings:
+            if getattr(jax.config, name) != value:
+                stack.enter_context(setting(value))
         yield
 
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """Leave any trace that is running, and use float64 and JAX's default rules, in this thread only."""
-    with take_current_trace(), jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), _plain_rules():
+    with take_current_trace(), jax.enable_x64(True), _with(_PLAIN_RULES + _NO_DEBUGGING):
         yield
 
 
@@ -107,7 +118,7 @@ def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[_P, _R]], Cal
                     if not jax.enable_x64.value:
                         _warn_of_float32()
                         moving = fresh(moving)
-                    with _plain_rules():
+                    with _with(_PLAIN_RULES):
                         return _jitted(function, static, args, {})(*moving)
                 with own_settings():
                     options = accepted_options() if tuned and jax.default_backend() == "cpu" else {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -45,6 +46,11 @@ class State(NamedTuple):
     radius: Array
     damping: Array
     outcome: Array
+
+
+Evaluated = tuple[Jet, tuple[Array, ...]]
+# From the state of some lanes, their index and a span of turns, what `turns` gives.
+Spell = Callable[[State, Any, tuple[int, int]], State]
 
 
 def diagonal(matrices: Array) -> Array:
@@ -126,8 +132,40 @@ def _advance(
     )
 
 
+def turns(
+    evaluate: Callable[[Array], Evaluated],
+    state: State,
+    free: Array,
+    span: tuple[Scalar, Scalar],
+    tolerance: Scalar,
+    xp: Namespace,
+    stragglers: Scalar = 0,
+) -> State:
+    """The state after the turns numbered from span[0] to span[1], or sooner if only `stragglers` still run."""
+
+    def unfinished(carry: tuple[Any, State]) -> Any:
+        return ((carry[1].outcome == RUNNING).sum() > stragglers) & (carry[0] <= span[1])
+
+    def iterate(carry: tuple[Any, State]) -> tuple[Any, State]:
+        turn, state = carry
+        return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp)
+
+    return repeat_while(unfinished, iterate, (span[0], state), xp)[1]
+
+
+def origin(extra: tuple[Array, ...], count: int, size: int) -> State:
+    """The state before the first turn. NumPy is four times as quick if the lanes lie next to one another in memory."""
+    zero, one = np.zeros((count, size), order="F"), np.ones(count)
+    jet = Jet(0 * one, zero, np.zeros((count, size, size), order="F"))
+    return State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, np.full(count, RUNNING))
+
+
+def _some(field: Any, lanes: Array) -> np.ndarray:
+    return field.T.take(lanes, -1).T
+
+
 def maximize(
-    evaluate: Callable[[Array, Any], tuple[Jet, tuple[Array, ...]]],
+    evaluate: Callable[[Array, Any], Evaluated],
     extra: tuple[Array, ...],
     free: Array,
     tolerance: Scalar,
@@ -135,6 +173,7 @@ def maximize(
     xp: Namespace,
     stragglers: Scalar = 0,
     tired: Tired | None = None,
+    shortcut: Spell | None = None,
 ) -> State:
     """Maximise from the origin over the `free` coordinates (lanes, p), with one evaluation of all lanes per turn.
 
@@ -144,45 +183,50 @@ def maximize(
     evaluated. On the host, finished lanes are set aside. A compiled loop carries them, but does not wait for the last
     `stragglers`, which are left RUNNING. So are those that the host finds `tired`.
     """
-    count, size = free.shape
-    zero, one = np.zeros((count, size)), np.ones(count)
-    jet = Jet(0 * one, zero, np.zeros((count, size, size)))
-    start = State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, np.full(count, RUNNING))
-    finished: list[tuple[np.ndarray, State]] = []
+    count, state = len(free), origin(extra, *free.shape)
     lanes: Any = slice(None)
-    heights, earlier, radii = np.full((3, count), -np.inf)
+    if xp is not np:
+        return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp, stragglers)
+    earlier: list[tuple[np.ndarray, State]] = []
+    rest, free, turn = _Rest(tired, count), np.asfortranarray(free), 0
+    while turn <= max_iterations and len(going := (state.outcome == RUNNING).nonzero()[0]):
+        if len(going) <= (0.7 * len(free) if shortcut is None else len(free) - 1):
+            earlier.append((numbers := np.arange(count)[lanes], state))
+            lanes, free = numbers[going], _some(free, going)
+            state = jax.tree.map(functools.partial(_some, lanes=going), state)
+        if shortcut is None:
+            state = _advance(state, *evaluate(state.point + state.step, lanes), free, turn == 0, tolerance, np)
+        else:
+            first, turn = turn, int(min(-(-max(turn, tired is None) // SPELL) * SPELL, max_iterations))
+            state = shortcut(state, lanes, (first, turn))
+        state, turn = rest(state, lanes, turn), turn + 1
+    if earlier:
+        owners, states = zip(*earlier, (lanes, state), strict=True)
+        latest = np.zeros(count, int)
+        np.maximum.at(latest, np.concatenate(owners), np.arange(sum(map(len, owners))))
+        state = jax.tree.map(lambda *fields: _some(np.concatenate(fields), latest), *states)
+    return state._replace(outcome=np.where(state.outcome == _RESTING, RUNNING, state.outcome))
 
-    def unfinished(carry: tuple[Any, State]) -> Any:
-        return ((carry[1].outcome == RUNNING).sum() > stragglers) & (carry[0] <= max_iterations)
 
-    def iterate(carry: tuple[Any, State]) -> tuple[Any, State]:
-        nonlocal lanes
-        turn, state = carry
-        if xp is np and (running := state.outcome == RUNNING).mean() <= 0.7:
-            numbers = np.arange(count)[lanes]
-            finished.append((numbers[~running], jax.tree.map(lambda field: field[~running], state)))
-            lanes, state = numbers[running], jax.tree.map(lambda field: field[running], state)
-        jet, kept = evaluate(state.point + state.step, lanes)
-        state = _advance(state, jet, kept, free[lanes], turn == 0, tolerance, xp)
-        if tired is not None:
-            heights[lanes] = np.where(state.outcome == INFEASIBLE, -np.inf, state.jet.value)
-            if turn % SPELL == 0:
-                rise, earlier[:] = heights - earlier, heights
-                # A lane whose gains shrink fast is about to converge, and one whose radius does is finding its scale.
-                steady, radii[lanes] = state.radius > radii[lanes] / 100, state.radius
-                crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000) & steady
-                spent = crawling & tired(rise, heights.max() - heights)[lanes]
-                state = state._replace(outcome=np.where(spent, _RESTING, state.outcome))
-        return turn + 1, state
+class _Rest:
+    """Stops the lanes that are `tired`, at the end of each spell."""
 
-    state = repeat_while(unfinished, iterate, (0, start), xp)[1]
-    if finished:
-        numbers, states = zip(*finished, (lanes, state), strict=True)
-        order = np.argsort(np.concatenate(numbers))
-        state = jax.tree.map(lambda *fields: np.concatenate(fields)[order], *states)
-    return (
-        state if tired is None else state._replace(outcome=np.where(state.outcome == _RESTING, RUNNING, state.outcome))
-    )
+    def __init__(self, tired: Tired | None, count: int) -> None:
+        self.tired = tired
+        self.heights, self.earlier, self.radii = np.full((3, count), -np.inf)
+
+    def __call__(self, state: State, lanes: Any, turn: int) -> State:
+        if self.tired is None:
+            return state
+        self.heights[lanes] = np.where(state.outcome == INFEASIBLE, -np.inf, state.jet.value)
+        if turn % SPELL:
+            return state
+        rise, self.earlier = self.heights - self.earlier, self.heights.copy()
+        # A lane whose gains shrink fast is about to converge, and one whose radius does is finding its scale.
+        steady, self.radii[lanes] = state.radius > self.radii[lanes] / 100, state.radius
+        crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000) & steady
+        spent = crawling & self.tired(rise, self.heights.max() - self.heights)[lanes]
+        return state._replace(outcome=np.where(spent, _RESTING, state.outcome))
 
 
 def lbfgs(evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, iterations: int = 300) -> np.ndarray:

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -162,3 +163,34 @@ def test_a_study_never_writes_over_other_files(tmp_path):
     (tmp_path / "index.html").write_text("mine")
     with pytest.raises(jh.JaxhazError, match="no study wrote"):
         jh.study("weibull", [1, 2, 4], tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("truth", "method", "censoring"),
+    [
+        (jh.expression("1 - exp(-a * t^b * exp(c * t))", form="cdf")(a=0.3, b=0.6, c=0.8), "cramer_von_mises", 0.2),
+        pytest.param(jh.models.hjorth(beta=0.3, gamma=0.05, delta=0.5), "spacing", None, marks=pytest.mark.slow),
+        pytest.param(jh.expression("a / sqrt(t) + b * t")(a=0.3, b=0.5), "mle", 0.2, marks=pytest.mark.slow),
+        pytest.param(jh.models.weibull3(shape=3, scale=2, threshold=1), "mle", None, marks=pytest.mark.slow),
+    ],
+)
+def test_a_compiled_study_has_the_answers_of_one_read_by_numpy(truth, method, censoring, monkeypatch):
+    from jaxhaz.likelihood.stepping import Stepper
+    from jaxhaz.numerics import ledger
+
+    def cells(cost):
+        monkeypatch.setattr(ledger, "compile_seconds", lambda steps: cost)
+        return jh.simulation_study(truth, [21, 60], 45, methods=method, censoring=censoring, seed=0).cells
+
+    solve, lanes = Stepper.solve, []
+    monkeypatch.setattr(Stepper, "solve", lambda self, *args: lanes.append(len(args[0])) or solve(self, *args))
+    with warnings.catch_warnings(action="ignore"):
+        plain, before, compiled = cells(np.inf), len(lanes), cells(0.0)
+    assert not before
+    assert max(lanes) >= 45
+    for one, other in zip(plain, compiled, strict=True):
+        assert one.status.tolist() == other.status.tolist()
+        for name, values in one.params.items():
+            regular = one.status == "converged"
+            assert np.all(np.abs(values - other.params[name])[regular] < 1e-4 * one.se[name][regular])
+            np.testing.assert_allclose(other.se[name][regular], one.se[name][regular], rtol=1e-3)

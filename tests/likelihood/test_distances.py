@@ -41,3 +41,18 @@ def test_counts_order_and_units_do_not_matter(method):
     counted = estimates(jh.models.weibull, jh.Lifetimes(data.time * 1e3, data.event, weight=counts), method)
     repeated = estimates(jh.models.weibull, data.take(np.repeat(np.arange(30), counts)[::-1]), method)
     assert [counted["shape"], counted["scale"] / 1e3] == pytest.approx(list(repeated.values()), rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["least_squares", "weighted_least_squares", "cramer_von_mises"])
+def test_a_failure_whose_survival_has_underflowed_adds_no_slope(method):
+    from jaxhaz.likelihood.criteria import METHODS
+    from jaxhaz.likelihood.objective import Objective
+
+    def jet(last):
+        data = jh.Lifetimes([0.2, 0.5, 0.9, last])
+        objective = Objective(jh.models.chen._now(), data, {}, criterion=METHODS[method])
+        return objective.natural_jet(np.array([0.5, 2.0]))
+
+    # F is 1 to the last bit at both. At 25, H is 1e271 and the squares of its slopes overflow.
+    for far, near in zip(jet(25.0), jet(3.0), strict=True):
+        np.testing.assert_allclose(far, near, rtol=1e-12, equal_nan=False)

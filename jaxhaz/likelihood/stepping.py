@@ -1,0 +1,129 @@
+"""Newton's method by one kernel that serves any number of lanes and rows up to a limit.
+
+The kernel runs a spell of turns. Between spells the host sets aside the lanes that are done or tired, as it would alone.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxhaz.likelihood import climbing
+from jaxhaz.likelihood.climbing import Measured, Settings, Solution
+from jaxhaz.likelihood.constraints import is_constrained
+from jaxhaz.likelihood.padding import lengthened, on_device
+from jaxhaz.likelihood.spec import Inputs, Spec
+from jaxhaz.numerics import newton
+from jaxhaz.numerics.arrays import Array, Namespace
+from jaxhaz.numerics.batching import pad
+from jaxhaz.numerics.kernels import kernel
+from jaxhaz.numerics.newton import State
+
+# The kernel works through blocks of this many lanes and rows.
+_LANES, _ROWS = 8, 16
+# XLA uses an array where it lies if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+
+
+class Room(NamedTuple):
+    """The most lanes and rows that a `Stepper` takes. Those with the same room and spec share their code."""
+
+    lanes: int
+    rows: int
+
+
+def _whole_blocks(count: int, block: int) -> int:
+    return -(-count // block) * block
+
+
+def _zeros(size: int) -> np.ndarray:
+    """Aligned. They take no memory until they are written to."""
+    spare = np.zeros(size + _ALIGNMENT // 8)
+    first = -spare.ctypes.data % _ALIGNMENT // 8
+    return spare[first : first + size]
+
+
+def _packed(lines: Any, xp: Namespace) -> Any:
+    return xp.concatenate([part.reshape(len(part), -1) for part in jax.tree.leaves(lines)], axis=1)
+
+
+def _unpacked(table: Array, like: Any) -> Any:
+    parts, structure = jax.tree.flatten(like)
+    ends = itertools.accumulate(part[0].size for part in parts)
+    return jax.tree.unflatten(
+        structure,
+        (
+            table[:, end - part[0].size : end].reshape(-1, *part.shape[1:]).astype(part.dtype)
+            for part, end in zip(parts, ends, strict=True)
+        ),
+    )
+
+
+@kernel(0, 1)
+def _spell(spec: Spec, rows: int, inputs: Inputs, settings: Array, table: Array) -> Array:
+    """The table has a line for each lane: its state, data set, start and free mask. The state is moved on.
+
+    A column of the rows is flat, with one data set's filled blocks after another's.
+    """
+    assert inputs.filled is not None
+    (blocks, first, last, barrier, tolerance), stride = settings, inputs.filled.count * _ROWS
+    mask = np.zeros((1, len(spec.domains)), bool)
+    like = newton.origin((np.zeros(1), *[mask] * is_constrained(spec)), *mask.shape), np.zeros(1, int), 1.0 * mask, mask
+    cut = jax.vmap(lambda column, place: lax.dynamic_slice_in_dim(column, place, rows), (None, 0))
+
+    def block(i: Array, table: Array) -> Array:
+        state, index, starts, free = _unpacked(lax.dynamic_slice_in_dim(table, i * _LANES, _LANES), like)
+        own = climbing.own_inputs(inputs, index)
+        own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
+
+        def evaluate(u: Array) -> Measured:
+            return climbing.measure(spec, own, starts, u, free, barrier, jnp, False)
+
+        state = newton.turns(evaluate, state, free, (first, last), tolerance, jnp)
+        return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * _LANES, 0)
+
+    return lax.fori_loop(0, blocks.astype(int), block, table)
+
+
+class Stepper:
+    """Holds data on the device: a set for each lane, or one for all."""
+
+    def __init__(self, spec: Spec, inputs: Inputs, room: Room) -> None:
+        self.spec, self.given = spec, inputs
+        self.room = Room(_whole_blocks(room.lanes, _LANES), _whole_blocks(room.rows, _ROWS))
+        self.sets, count = np.broadcast_shapes(*(column.shape for column in inputs.rows.values()))
+        rows, filled = lengthened(inputs.rows, _ROWS, _whole_blocks(count, _ROWS))
+
+        def flat(column: np.ndarray) -> np.ndarray:
+            result = _zeros(self.room.lanes * self.room.rows)
+            result[: self.sets * column.shape[-1]].reshape(self.sets, -1)[:] = column
+            return result
+
+        def longer(array: Any) -> Any:
+            own = np.ndim(array) > 1 and array.shape[-2] == self.sets
+            return np.moveaxis(pad(np.moveaxis(array, -2, 0), self.room.lanes), 0, -2) if own else array
+
+        marks = {name: np.broadcast_to(mark, (self.sets, 1)) for name, mark in inputs.marks.items()}
+        rest = jax.tree.map(longer, inputs._replace(rows={}, marks=marks))
+        self.inputs = on_device(rest._replace(rows=jax.tree.map(flat, rows), filled=filled))
+
+    def solve(self, starts: Array, free: Array, settings: Settings, tired: newton.Tired | None = None) -> Solution:
+        """What `climbing.solve` gives on the host."""
+        known = np.column_stack([np.arange(len(starts)) % self.sets, starts, free])
+
+        def spell(state: State, lanes: Any, span: tuple[int, int]) -> State:
+            lines = _packed((state, known[lanes]), np)
+            used = _whole_blocks(len(lines), _LANES)
+            table = _zeros(max(self.room.lanes, used) * lines.shape[1]).reshape(-1, lines.shape[1])
+            table[:used] = pad(lines, used)
+            numbers = np.array([used // _LANES, *span, settings.barrier, settings.tolerance], float)
+            found = _spell(self.spec, self.room.rows, self.inputs, numbers, table)
+            return _unpacked(np.asarray(found)[: len(lines)], state)
+
+        with np.errstate(all="ignore"):
+            return climbing.solve(self.spec, self.given, starts, free, settings, np, tired=tired, shortcut=spell)

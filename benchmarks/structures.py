@@ -4,6 +4,7 @@ python benchmarks/structures.py [--turns 3]
 """
 
 import argparse
+import functools
 import json
 import sys
 import time
@@ -80,36 +81,44 @@ def in_a_process(who, n, turns):
 
 
 def peers():
+    """Each job's name and rows, our fit, and SurPyval's."""
     import processes
-    import surpyval
-    from surpyval.recurrent import CrowAMSAA, GeneralizedRenewal
+    from surpyval import Frailty, Weibull
+    from surpyval.recurrent import CoxLewis, CrowAMSAA, GeneralizedRenewal, ProportionalIntensityNHPP
 
     import jaxhaz as jh
 
-    for name, n in [
-        *((name, 400) for name in ("gamma", "lognormal", "kijima1", "kijima2")),
-        ("minimal", 200),
-        ("minimal", 4000),
-    ]:
-        rows, options, _ = processes.PROCESSES[name](np.random.default_rng(0), n)
-        t, c = rows.time.to_numpy(), 1 - rows.event.to_numpy()
-        if "frailty" in options:
-            rows, fitter = rows.drop(columns="entry"), surpyval.Frailty(surpyval.Weibull, name)
+    def job(name, process, n, theirs, **more):
+        rows, options, _ = processes.PROCESSES[process](np.random.default_rng(0), n)
+        rows = rows.drop(columns="entry") if "frailty" in options else rows.assign(x=rows.id % 2 * 1.0)
+        columns = rows.time.to_numpy(), rows[["x"]].to_numpy(), rows.get("id", rows.get("group")).to_numpy()
+        c = 1 - rows.event.to_numpy()
+        return name, len(rows), lambda: processes.fit_rows(rows, options, **more).loglik, lambda: theirs(*columns, c)
 
-            def theirs(rows=rows, fitter=fitter, t=t, c=c):
-                return -fitter.fit(t, rows[["x"]].to_numpy(), c, groups=rows.group.to_numpy()).neg_ll()
-        else:
-
-            def theirs(name=name, t=t, i=rows.id.values, c=c):
-                kijima = {"kijima": "i" * int(name[-1])} if name != "minimal" else {}
-                return (GeneralizedRenewal if kijima else CrowAMSAA).fit(t, i, c, **kijima).log_likelihood
-
-        yield (
-            name,
-            len(rows),
-            lambda rows=rows, options=options: processes.fit_rows(rows, options, model=jh.models.weibull).loglik,
-            theirs,
+    for name in ("gamma", "lognormal"):
+        fitter = Frailty(Weibull, name)
+        yield job(f"{name} frailty", name, 400, lambda t, x, i, c, fitter=fitter: fitter.fit(t, x, c, groups=i))
+    for kind in (1, 2):
+        yield job(
+            f"Kijima {kind}",
+            f"kijima{kind}",
+            400,
+            lambda t, x, i, c, kind=kind: GeneralizedRenewal.fit(t, i, c, kijima="i" * kind),
         )
+    yield job("minimal, Gompertz", "minimal", 200, lambda t, x, i, c: CoxLewis.fit(t, i, c), model=jh.models.gompertz)
+    yield job(
+        "minimal, with `ph`", "minimal", 200, lambda t, x, i, c: ProportionalIntensityNHPP.fit(t, x, i, c), ph="x"
+    )
+    for n in (200, 4000):
+        yield job("minimal", "minimal", n, lambda t, x, i, c: CrowAMSAA.fit(t, i, c))
+
+
+def their_loglik(fit, errors):
+    """SurPyval leaves the errors until they are asked for, where jaxhaz always finds them."""
+    result = fit()
+    if errors:
+        result.standard_errors()
+    return result.log_likelihood if hasattr(result, "log_likelihood") else -result.neg_ll()
 
 
 def main():
@@ -129,18 +138,17 @@ def main():
             "| {} | {:,} | {:.2f} | {:.2f} | {:.4f} | {:.0f} |".format(who, n, *in_a_process(who, n, options.turns)),
             flush=True,
         )
-    print("\n| model | rows | jaxhaz, ms | SurPyval, ms | ratio | gap in log-likelihood |\n" + "|---" * 6 + "|")
-    for name, rows, *runs in peers():
-        began = time.perf_counter()
+    heading = (
+        "model | rows | jaxhaz, ms | SurPyval, ms | ratio | without its errors, ms | ratio | gap in log-likelihood"
+    )
+    print(f"\n| {heading} |\n" + "|---" * 8 + "|")
+    for name, rows, mine, theirs in peers():
+        began, runs = time.perf_counter(), [mine, *(functools.partial(their_loglik, theirs, each) for each in (1, 0))]
         while time.perf_counter() - began < 15:  # Long enough for whatever repays compiling to be compiled.
-            runs[0]()
-        (mine, value), (theirs, other) = np.median(
-            [[timed(run) for run in runs] for _ in range(3 * options.turns)], axis=0
-        )
-        print(
-            f"| {name} | {rows} | {1e3 * mine:.1f} | {1e3 * theirs:.1f} | {theirs / mine:.1f} | {value - other:.1e} |",
-            flush=True,
-        )
+            mine()
+        times, values = np.median([[timed(run) for run in runs] for _ in range(5 * options.turns)], axis=0).T
+        cells = " | ".join(f"{1e3 * each:.1f} | {each / times[0]:.1f}" for each in times[1:])
+        print(f"| {name} | {rows:,} | {1e3 * times[0]:.1f} | {cells} | {values[0] - values[1]:.0e} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -360,6 +360,11 @@ def in_unit_order(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
     """The order that puts each unit's rows together, earliest first, and the number of each one's unit in that order."""
     if data.id is None:
         return np.arange(len(data)), np.arange(len(data))
+    same = data.id[1:] == data.id[:-1]
+    if np.all(np.where(same, data.lower[1:] > data.lower[:-1], data.id[1:] > data.id[:-1])) and (
+        data.entry is None or np.all(data.entry[1:] >= data.entry[:-1], where=same)
+    ):
+        return np.arange(len(data)), np.append(0, np.cumsum(~same))[: len(data)]
     codes = np.unique(data.id, return_inverse=True)[1]
     order = np.lexsort(
         [data.event ^ is_recurrent(data), data.lower, *([] if data.entry is None else [data.entry]), codes]

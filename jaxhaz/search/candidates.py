@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,7 +63,7 @@ class Candidate:
     def converged(self) -> bool:
         return bool(self.solution.converged)
 
-    @property
+    @functools.cached_property
     def regular(self) -> bool:
         return bool(is_regular(self.solution, self.free))
 

@@ -52,9 +52,6 @@ class Population:
         self._groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
         self._laid: dict[int, tuple[float, float, Any, float]] = {}
 
-    def __len__(self) -> int:
-        return len(self.params)
-
     def _rule(self, rows: np.ndarray, ages: np.ndarray) -> tuple[Any, float]:
         low, high, resolve, last = self._laid.get(rows[0], (np.inf, 0.0, None, np.inf))
         if not self.family.closed and (ages.min() < low or ages.max() > high):

@@ -192,9 +192,8 @@ class Record:
             return Population(self.family, np.tile(theta, (len(x), 1)), *np.zeros((2, len(x))))
         params, ph, aft = self.design.effects(self.family, theta, x)
         family, points = self.family, self.objective.family.points[0]
-        if points and np.any(
-            params != params[0]
-        ):  # A rule twice as fine as the fit's spares each row a rule of its own.
+        # A rule twice as fine as the fit's spares each row a rule of its own. Far past the data it would miss a density.
+        if points and not family.has_upper_tail and np.any(params != params[0]):
             family = next(level for level in levels_of(family, self.design) if level.points[0] >= max(2 * points, 32))
         return Population(family, params, ph, aft, marginal and bool(family.frailty))
 

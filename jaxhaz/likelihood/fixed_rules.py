@@ -53,7 +53,7 @@ def on_fixed_rule(family: Family, points: int) -> Family:
             total += half * ops.total(even * ages * with_logs_split([rate], {AGE.detail: ages})[0])
         return total
 
-    return family.mapped(lambda nodes: rewrite(nodes, rule)).changed(plain=False, points=(points, family.points[1]))
+    return family.mapped(lambda nodes: rewrite(nodes, rule)).changed(plain=False, claims=family.claims, points=(points, family.points[1]))
 
 
 def _suits(family: Family, design: Design) -> bool:
@@ -61,7 +61,7 @@ def _suits(family: Family, design: Design) -> bool:
     rates: Sequence[Node] = [integral.args[1] for integral in family.integrals]
     return (
         any(rate.leaves & moved for rate in rates)
-        and not (family.waves or family.support or family.has_upper_tail)
+        and not (family.waves or family.support)
         and all(kink.number is not None for integral in family.integrals for kink in integral.args[2:])
         and not any(node.wide or node.op == "call" for node in in_order(rates))
     )

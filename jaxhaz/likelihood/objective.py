@@ -124,7 +124,7 @@ class Objective:
         self.waves = tuple(name for name in family.waves if name not in fixed)
         rows = criterion.rows(data)
         self._sample = None
-        if thin and len(rows.time) > SMALL:
+        if thin and len(rows.time) > (SMALL // 2 if any(family.points) else SMALL):
             few, index = thinned(data, SMALL // 4 if any(family.points) else SMALL)
             self._sample = Objective(family, few, fixed, design and design.take(index), thin=False)
             self.typical, self.times = self._sample.typical, self._sample.times

@@ -48,6 +48,7 @@ class Search:
         self.width = sum(objective.names[i] != VARIANCE for i in self.own)
         self.size = (128, 128, 128, 512, 1024, 2048)[min(self.width, 5)]
         self.points = cloud(objective, self.size)
+        self._screened: np.ndarray | None = None
         self._adapt()
 
     def _adapt(self) -> None:
@@ -68,7 +69,8 @@ class Search:
         real = objective.free & [domain.is_real for domain in objective.spec.domains]
         real[objective.own :] = False
         if real.any() and not objective.typical.units.exact:
-            best = self.points[np.argmax(self.screen(self.points))]
+            self._screened = self.screen(self.points)
+            best = self.points[np.argmax(self._screened)]
             curvature = np.abs(np.diagonal(objective.jet(best).hessian))
             if np.all(np.isfinite(curvature[real]) & (curvature[real] > 0)):
                 widest = np.exp(3 * abs(objective.typical.log_time))
@@ -97,7 +99,7 @@ class Search:
 
     def _pick(self, points: np.ndarray, best: int, others: int) -> np.ndarray:
         """The best points, and others from further down, which more often lie in another basin."""
-        values = self.screen(points)
+        values = self._screened if points is self.points and self._screened is not None else self.screen(points)
         order = np.argsort(-values)[: np.isfinite(values).sum()]
         lower = np.geomspace(best + 1, max(0.4 * len(order), best + others + 1), others).astype(int)
         ranks = np.union1d(np.arange(best), np.maximum(lower, best + np.arange(others)))

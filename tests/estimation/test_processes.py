@@ -318,3 +318,21 @@ def test_the_command_line_fits_each_alike(name, flags, key, tmp_path, capsys):
     if key == "contrasts":
         exact = fit.contrast(lambda life: life.restricted_mean(8), {"x": 1}, {"x": 0})
         assert found[key][0]["lower"] == pytest.approx(exact.lower)
+
+
+@pytest.mark.parametrize("shape", [0.3, 4, 1000])
+def test_a_covariate_inside_a_density_gives_the_closed_forms_answers(shape):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 150)
+    life = rng.gamma(shape, 3 * np.exp(0.5 * x))
+    failed = life < (stop := np.quantile(life, 0.99))
+    text = "(t / (s * exp(b * x)))^k * exp(-t / (s * exp(b * x))) / (t * gamma(k))"
+    model = jh.expression(text, {"b": jh.real, "x": jh.covariate}, form="density")
+    fit = jh.fit(model, jh.Lifetimes(life.clip(max=stop), failed, covariates={"x": x}))
+    k, s, b = (fit.params[name] for name in "ksb")
+    rows = stats.gamma(k, scale=s * np.exp(b * x))
+    assert fit.status == "converged"
+    assert fit.loglik == pytest.approx(np.where(failed, rows.logpdf(life), rows.logsf(stop)).sum(), abs=1e-6)
+    assert fit.loglik == pytest.approx(jh.fit("gamma", fit.data, formula={"scale": "x"}).loglik, abs=1e-6)
+    assert fit.check().ok
+    assert fit.standardized({}).survival(np.array([stop, 1e4 * stop])) == pytest.approx([rows.sf(stop).mean(), 0])

@@ -14,7 +14,8 @@ from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.core.model import Model
 from jaxhaz.covariates.design import targets_of
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, without_missing
+from jaxhaz.data.intake import as_lifetimes, without_missing
+from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count

@@ -14,7 +14,8 @@ from jaxhaz.core.model import Model, checked_values
 from jaxhaz.covariates.design import targets_of
 from jaxhaz.covariates.histories import caution_on_histories
 from jaxhaz.covariates.varying import knots_for
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, is_recurrent, require_single_lives, without_missing
+from jaxhaz.data.intake import as_lifetimes, without_missing
+from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, require_single_lives
 from jaxhaz.data.units import group_codes
 from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, warn
 from jaxhaz.estimation.by_hand import check_by_hand

@@ -21,7 +21,8 @@ from jaxhaz.api.grids import simulation_study
 from jaxhaz.api.result import Fit
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.model import Model, checked_values
-from jaxhaz.data.lifetimes import as_lifetimes, is_exact, require_single_lives
+from jaxhaz.data.intake import as_lifetimes
+from jaxhaz.data.lifetimes import is_exact, require_single_lives
 from jaxhaz.display.tables import Table
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_count
 from jaxhaz.estimation.fitting import fitted, held_values

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.groups import Groups, for_groups
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, in_unit_order, is_recurrent, replaced
+from jaxhaz.data.intake import as_lifetimes
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced
 from jaxhaz.data.nonparametric import risk_table
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import draw_steps, finish, text

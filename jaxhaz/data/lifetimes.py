@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +10,8 @@ import numpy as np
 
 from jaxhaz.data import columns
 from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
-from jaxhaz.errors import DataError, unknown, warn
+from jaxhaz.data.validation import checked_causes, checked_column, checked_times, refuse, require_length
+from jaxhaz.errors import DataError, unknown
 
 _ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")
 
@@ -91,12 +91,12 @@ class Lifetimes:
         id: Any = None,
         cause: Any = None,
     ) -> None:
-        lower = _times("time", time)
-        upper, cause = lower, _causes(cause, len(lower))
+        lower = checked_times("time", time)
+        upper, cause = lower, checked_causes(cause, len(lower))
         event = cause != "" if event is None and cause is not None else event
         if event is not None:
-            codes = _column("event", event, len(lower))
-            _refuse(
+            codes = checked_column("event", event, len(lower))
+            refuse(
                 (codes != 0) & (codes != 1),
                 lambda i: f"`event` is {codes[i]:g}. Use 1 or True for a failure and 0 or False for a suspension.",
             )
@@ -116,28 +116,28 @@ class Lifetimes:
     ) -> None:
         rows = len(lower)
         if entry is not None:
-            entry = _times("entry", _column("entry", entry, rows))
+            entry = checked_times("entry", checked_column("entry", entry, rows))
             lower = np.where(
                 (lower == 0) & (upper > entry) & (upper < np.inf), entry, lower
             )  # Left-censored since entry.
-            _refuse(entry > lower, lambda i: f"`entry` ({entry[i]:g}) is after the exit time ({lower[i]:g}).")
+            refuse(entry > lower, lambda i: f"`entry` ({entry[i]:g}) is after the exit time ({lower[i]:g}).")
         if weight is not None:
-            weight = _times("weight", _column("weight", weight, rows))
+            weight = checked_times("weight", checked_column("weight", weight, rows))
         if limit is not None:
-            limit = _times("limit", _column("limit", limit, rows), infinite=True)
+            limit = checked_times("limit", checked_column("limit", limit, rows), infinite=True)
             early = (limit < np.where(upper < np.inf, upper, lower)) | ((limit == lower) & (upper > lower))
-            _refuse(
+            refuse(
                 early | (limit <= (0 if entry is None else entry)),
                 lambda i: f"`limit` ({limit[i]:g}) leaves no time for the failure.",
             )
         covariates = columns.collected(covariates)
         found = {} if covariates is None else columns.table(covariates)
         for name, values in found.items():
-            _same_length(name, values, rows)
+            require_length(name, values, rows)
         levels = {} if covariates is None else columns.category_levels(covariates)
         if id is not None:
             id = columns.labels("id", id)
-            _same_length("id", id, rows)
+            require_length("id", id, rows)
         cause = None if cause is None else np.where(upper < np.inf, cause, "")
         arrays = dict(zip(_ARRAYS, (lower, upper, entry, weight, limit, id, cause), strict=True))
         for array in arrays.values():
@@ -161,23 +161,23 @@ class Lifetimes:
         cause: Any = None,
     ) -> Lifetimes:
         """Failures known to lie in (lower, upper]: 0 for left-censored, infinity for right-censored, equal for exact."""
-        low = _times("lower", lower)
-        high = _times("upper", _column("upper", upper, len(low)), infinite=True)
-        _refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
+        low = checked_times("lower", lower)
+        high = checked_times("upper", checked_column("upper", upper, len(low)), infinite=True)
+        refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
         result = cls.__new__(cls)
-        result._finish(low, high, entry, weight, limit, covariates, id, _causes(cause, len(low)))
+        result._finish(low, high, entry, weight, limit, covariates, id, checked_causes(cause, len(low)))
         return result
 
     @classmethod
     def grouped(cls, edges: Any, counts: Any) -> Lifetimes:
         """Counts of failures between successive edges. A last edge of infinity holds the survivors."""
-        ends, numbers = _times("edges", edges, infinite=True), _times("counts", counts)
+        ends, numbers = checked_times("edges", edges, infinite=True), checked_times("counts", counts)
         if len(ends) != len(numbers) + 1:
             raise DataError(
                 f"{len(numbers)} counts need {len(numbers) + 1} edges, but there are {len(ends)}. To count the "
                 "survivors, end the edges with infinity."
             )
-        _refuse(
+        refuse(
             ~(ends[1:] > ends[:-1]), lambda i: f"the edges do not increase: {ends[i]:g} is followed by {ends[i + 1]:g}."
         )
         return cls.intervals(ends[:-1], ends[1:], weight=numbers)
@@ -191,9 +191,9 @@ class Lifetimes:
         >>> Lifetimes.progressive([0.2, 0.8, 1.3], removed=[2, 0, 3])
         <Lifetimes: 8 units, 3 failures, 5 suspended>
         """
-        time, counts = _times("times", times), whole_numbers("removed", removed)
-        _same_length("removed", counts, len(time))
-        _refuse(
+        time, counts = checked_times("times", times), whole_numbers("removed", removed)
+        require_length("removed", counts, len(time))
+        refuse(
             np.diff(time, prepend=0) < 0,
             lambda i: f"the failures are out of order: {time[i]:g} follows {time[i - 1]:g}.",
         )
@@ -385,23 +385,23 @@ def _check_units(data: Lifetimes) -> None:
     later, weight, labels = earlier >= 0, data.weights(), np.asarray(data.id)
     entry = np.zeros(len(data)) if data.entry is None else data.entry
     advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster= or frailty=. For a system that is repaired, set recurrent=True (--recurrent)."
-    _refuse(
+    refuse(
         later & (entry < data.lower[earlier]),
         lambda i: (
             f"unit {labels[i]} enters at {entry[i]:g}, but another of its rows lasts until {data.lower[earlier[i]]:g}. "
             f"Give each row's start as `entry`. {advice}"
         ),
     )
-    _refuse(
+    refuse(
         later & data.event[earlier] & (not is_recurrent(data)),
         lambda i: f"unit {labels[i]} goes on after its failure. {advice}",
     )
-    _refuse(
+    refuse(
         later & (weight != weight[earlier]),
         lambda i: f"unit {labels[i]} has the weight {weight[i]:g}, but {weight[earlier[i]]:g} in another row.",
     )
     if data.limit is not None:
-        _refuse(
+        refuse(
             later & np.isfinite(np.minimum(data.limit, data.limit[earlier])),
             lambda i: f"unit {labels[i]} has several rows, and right truncation (`limit`) is for units of one row.",
         )
@@ -419,13 +419,13 @@ def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
     if not is_exact(data):
         raise DataError("Recurrent data need exact times: intervals and right truncation are not supported.")
     labels = columns.labels("id", id)
-    _same_length("id", labels, len(data))
+    require_length("id", labels, len(data))
     data = replaced(data, id=labels, _sharing="repairs")
     if data.entry is None:
         (order, codes), entry, ended = in_unit_order(data), np.zeros(len(data)), np.zeros(len(data), bool)
         later, earlier = order[1:][np.diff(codes) == 0], order[:-1][np.diff(codes) == 0]
         entry[later], ended[later] = data.lower[earlier], ~data.event[earlier]
-        _refuse(
+        refuse(
             ended,
             lambda i: (
                 f"system {labels[i]} goes on after its observation ended at {entry[i]:g}. For a gap or a change of covariates, give each row its `entry`."
@@ -470,79 +470,5 @@ def replaced(data: Lifetimes, **changes: Any) -> Lifetimes:
     return result
 
 
-def as_lifetimes(data: Any, event: Any = None) -> Lifetimes:
-    """Whatever `jh.fit` accepts as data."""
-    stats = sys.modules.get("scipy.stats")
-    censored = stats is not None and isinstance(data, stats.CensoredData)
-    if not (censored or isinstance(data, Lifetimes)):
-        if columns.is_table(data) and len(columns.table(data)) > 1:
-            raise DataError("Say which columns hold the lifetimes: jh.Lifetimes.from_frame(df, time=..., event=...).")
-        return Lifetimes(next(iter(columns.table(data).values()), []) if columns.is_table(data) else data, event)
-    if event is not None:
-        raise DataError(f"A {type(data).__name__} already says which rows failed, so `event` must be left out.")
-    if not censored:
-        return data
-    exact, left, right, between = data._uncensored, data._left, data._right, data._interval
-    lower = np.concatenate([exact, np.zeros(len(left)), right, between[:, 0]])
-    return Lifetimes.intervals(lower, np.concatenate([exact, left, np.full(len(right), np.inf), between[:, 1]]))
-
-
-def without_missing(data: Lifetimes, names: Iterable[str]) -> Lifetimes:
-    """The data less each row that lacks one of those covariates, and the other rows of its unit. It warns of how many."""
-    blank = {name: columns.missing(data.covariates[name]) for name in names if name in data.covariates}
-    gone = np.any([np.zeros(len(data), bool), *blank.values()], axis=0)
-    gone = gone if data.id is None else np.isin(data.id, data.id[gone])
-    if not gone.any():
-        return data
-    lacking = ", ".join(f"`{name}` in {rows.sum()}" for name, rows in blank.items() if rows.any())
-    note = f"{gone.sum()} of {len(data)} rows were dropped for a missing value ({lacking})"
-    if gone.all():
-        raise DataError(f"No row is left: {note}.")
-    warn(f"{note}. They held {data.weights()[gone & data.event].sum():g} failures.")
-    return replaced(
-        data.take(~gone), dropped=data.dropped + int(gone.sum()), source="; ".join(filter(None, [data.source, note]))
-    )
-
-
 def _tidy(total: float) -> float:
     return int(total) if total == int(total) else float(total)
-
-
-def _refuse(bad: np.ndarray, problem: Any) -> None:
-    if bad.any():
-        row, others = int(np.argmax(bad)), int(np.count_nonzero(bad)) - 1
-        raise DataError(problem(row) + (f" Rows with this fault: {others + 1}." if others else ""), row)
-
-
-def _same_length(name: str, values: np.ndarray, rows: int) -> None:
-    if len(values) != rows:
-        raise DataError(f"The lengths differ: `{name}` has {len(values)} entries, but there are {rows} times.")
-
-
-def _causes(values: Any, rows: int) -> np.ndarray | None:
-    if values is None:
-        return None
-    labels = columns.texts("cause", values)
-    _same_length("cause", labels, rows)
-    return labels
-
-
-def _column(name: str, values: Any, rows: int) -> np.ndarray:
-    if np.isscalar(values) and not isinstance(values, str):
-        return np.full(rows, values, float)
-    array = columns.numeric(name, values)
-    _same_length(name, array, rows)
-    return array
-
-
-def _times(name: str, values: Any, infinite: bool = False) -> np.ndarray:
-    array = columns.numeric(name, values)
-    if not len(array):
-        raise DataError(f"There are no rows: `{name}` is empty.")
-    if not (array.min() >= 0 and (infinite or array.max() < np.inf)):
-        advice = "Use infinity for no bound." if infinite else "Fill it in or remove the row."
-        _refuse(np.isnan(array), lambda i: f"`{name}` is NaN or missing. {advice}")
-        _refuse(array < 0, lambda i: f"`{name}` is negative ({array[i]:g}).")
-        hint = " For a unit that has not failed, give the time it was last seen and event 0." if name == "time" else ""
-        _refuse(array == np.inf, lambda i: f"`{name}` is infinite.{hint}")
-    return array

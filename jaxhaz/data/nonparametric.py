@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.groups import Groups, for_groups, number_at_risk, suspension_times
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, is_exact, is_recurrent, require_single_lives
+from jaxhaz.data.intake import as_lifetimes
+from jaxhaz.data.lifetimes import Lifetimes, is_exact, is_recurrent, require_single_lives
 from jaxhaz.data.units import levels_by, tidied
 from jaxhaz.display.axes import draw_steps, few, finish, text
 from jaxhaz.display.tables import Table, Tabular

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import as_lifetimes, is_exact
+from jaxhaz.data.intake import as_lifetimes
+from jaxhaz.data.lifetimes import is_exact
 from jaxhaz.data.nonparametric import risk_table
 from jaxhaz.data.units import levels_by, require_counts
 from jaxhaz.display.tables import Table, Tabular

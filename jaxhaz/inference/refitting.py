@@ -18,7 +18,8 @@ from jaxhaz.inference.batches import Climber
 from jaxhaz.inference.samplers import Sampler, lifetimes_of
 from jaxhaz.likelihood import rules
 from jaxhaz.likelihood.climbing import TOLERANCE, Solution
-from jaxhaz.likelihood.objective import BARRIER, Objective, links
+from jaxhaz.likelihood.links import links
+from jaxhaz.likelihood.objective import BARRIER, Objective
 from jaxhaz.likelihood.rows import Rows
 from jaxhaz.likelihood.spec import Criterion, Rule
 from jaxhaz.likelihood.terms import terms_of

@@ -8,7 +8,8 @@ from jaxhaz.core.curves import TIME
 from jaxhaz.covariates.design import Design
 from jaxhaz.likelihood.distances import order_moments
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
-from jaxhaz.likelihood.objective import Objective, links
+from jaxhaz.likelihood.links import links
+from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.rows import Rows, columns_of
 from jaxhaz.likelihood.spec import TOP, Inputs, Rule
 from jaxhaz.likelihood.terms import Terms, terms_of

@@ -53,7 +53,9 @@ def on_fixed_rule(family: Family, points: int) -> Family:
             total += half * ops.total(even * ages * with_logs_split([rate], {AGE.detail: ages})[0])
         return total
 
-    return family.mapped(lambda nodes: rewrite(nodes, rule)).changed(plain=False, claims=family.claims, points=(points, family.points[1]))
+    return family.mapped(lambda nodes: rewrite(nodes, rule)).changed(
+        plain=False, claims=family.claims, points=(points, family.points[1])
+    )
 
 
 def _suits(family: Family, design: Design) -> bool:

@@ -14,22 +14,22 @@ from jaxhaz.core.family import RESTORED, VARIANCE, Family
 from jaxhaz.core.probing import curves_at, hazards_at, kinks_at
 from jaxhaz.core.units import Typical, sensitivities
 from jaxhaz.covariates.design import Design
-from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
-from jaxhaz.data.units import counts_units, ranks
+from jaxhaz.data.lifetimes import Lifetimes, typical_times
+from jaxhaz.data.units import counts_units
 from jaxhaz.errors import DataError
 from jaxhaz.graphs.programs import random_rounding
 from jaxhaz.likelihood import climbing, padding, rules
 from jaxhaz.likelihood.climbing import Settings, Solution
 from jaxhaz.likelihood.constraints import guard_times, is_constrained
 from jaxhaz.likelihood.lifetimes import LIKELIHOOD
-from jaxhaz.likelihood.observed import arranged
+from jaxhaz.likelihood.links import in_plain_form, links
 from jaxhaz.likelihood.ranking import refusal
-from jaxhaz.likelihood.rows import SMALL, Rows, columns_of, thinned
-from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Criterion, Inputs, Spec, links_rows
+from jaxhaz.likelihood.rows import SMALL, Rows, columns_of, range_of, thinned
+from jaxhaz.likelihood.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Criterion, Inputs, Spec
 from jaxhaz.likelihood.stepping import Room, Stepper
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger
-from jaxhaz.numerics.batching import bucket, in_lanes
+from jaxhaz.numerics.batching import in_lanes
 from jaxhaz.numerics.newton import Jet, Tired
 
 # The weights through which a barrier is lowered. An optimum on the edge ends 1e-8 of log-likelihood short of it.
@@ -38,8 +38,6 @@ BARRIER = (3e-2, 1e-3, 3e-5, 1e-6, 1e-8)
 NEAR_ZERO = 1e-100
 # How far past the data, in log time, the rule of an accelerated-life model reaches at first.
 _AFT_REACH = 8.0
-# Sorting more rows than this costs as much as fitting them, and is done only if they are mostly ties.
-_MOST_SORTED = 2**14
 
 
 def through_barrier(
@@ -50,31 +48,6 @@ def through_barrier(
         result = solve(starts, weight)
         starts = result.theta
     return result
-
-
-def carried_depth(family: Family, rank: np.ndarray | None, design: Design | None) -> int | None:
-    """`Spec.depth` for rows with these ranks: None unless the family links them, or some unit's pace of ageing changes."""
-    if rank is None or not (links_rows(family) or (design is not None and design.changes_within(rank, "aft"))):
-        return None
-    return int(rank.max() - 1).bit_length()
-
-
-def links(family: Family, rank: np.ndarray | None, design: Design | None) -> dict[str, Any]:
-    """The fields of a `Spec` that say how rows with these ranks depend on one another."""
-    groups = bucket(int(np.count_nonzero(rank == 0))) if family.frailty and rank is not None else 0
-    return {"depth": carried_depth(family, rank, design), "groups": groups}
-
-
-def _in_plain_form(family: Family, data: Lifetimes, design: Design | None) -> tuple[Lifetimes, Design | None]:
-    some = data.lower[:: max(len(data) // SMALL, 1)]
-    sort = len(data) <= _MOST_SORTED or 2 * len(np.unique(some)) < len(some)
-    if not (sort or family.causes or family.frailty) and data.id is None and (data.weight is None or data.weight.all()):
-        return replaced(data, covariates={}), design
-    data, index = arranged(family, data, design, sort=sort)
-    design = design and design.take(index)
-    # Unless something is carried, a unit's rows add up as those of separate units would.
-    apart = data.id is not None and carried_depth(family, ranks(data), design) is None
-    return replaced(data, id=None) if apart else data, design
 
 
 class Objective:
@@ -117,7 +90,7 @@ class Objective:
         if (design is not None or family.causes or family.repair) and not criterion.is_likelihood:
             raise refusal(criterion.name)
         self.given = data
-        data, design = _in_plain_form(family, data, design)
+        data, design = in_plain_form(family, data, design)
         self.family, self.data, self.fixed, self.design, self.criterion = family, data, dict(fixed), design, criterion
         self.names, self.own = (*family.parameters, *(design.names if design else ())), len(family.domains)
         self.free = np.array([name not in fixed for name in self.names])
@@ -132,7 +105,7 @@ class Objective:
             self.typical = Typical(family, *typical_times(data), data.weights(), fixed)
             self.times = rows.time if rows.upper is None else np.concatenate([rows.time, rows.upper])
             self.times = self.times[(self.times > 0) & (self.times < np.inf)]
-        self.low, self.top = _range_of(rows)
+        self.low, self.top = range_of(rows)
         restarts = family.repair not in ("", "minimal") and rows.entry is not None
         if restarts:  # A repair may set the age back to 0.
             gaps = (rows.time - rows.entry)[rows.time > rows.entry]
@@ -286,7 +259,7 @@ class Objective:
     def widened(self, rows: Rows) -> Objective:
         """A template for batches of other data: the same objective, but with their range of times."""
         result = self._with(self.spec.changed(from_zero=self.spec.from_zero or not rows.entry.all()))
-        result.low = min(self.low, _range_of(rows)[0])
+        result.low = min(self.low, range_of(rows)[0])
         return result
 
     def like(self, other: Objective, theta: np.ndarray | None = None) -> Objective:
@@ -451,10 +424,3 @@ class Objective:
     def spans(self, thetas: np.ndarray) -> np.ndarray:
         """The `slopes` in the units of a covariance."""
         return self.slopes(thetas) / magnitudes(thetas)
-
-
-def _range_of(rows: Rows) -> tuple[float, float]:
-    low = min(column.min() or np.min(column, where=column > 0, initial=np.inf) for column in rows.times)
-    tops = [(column.max(), column) for column in rows.times]
-    top = max(most if most < np.inf else np.max(column, where=column < np.inf, initial=0.0) for most, column in tops)
-    return (low, top) if top else (1.0, 1.0)

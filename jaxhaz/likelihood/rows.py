@@ -120,3 +120,11 @@ def _evenly(data: Lifetimes, room: int) -> tuple[np.ndarray, np.ndarray]:
         picks.append(group)
         weights.append(weight)
     return np.concatenate(picks), np.concatenate(weights)
+
+
+def range_of(rows: Rows) -> tuple[float, float]:
+    """The least and greatest of the positive, finite times."""
+    low = min(column.min() or np.min(column, where=column > 0, initial=np.inf) for column in rows.times)
+    tops = [(column.max(), column) for column in rows.times]
+    top = max(most if most < np.inf else np.max(column, where=column < np.inf, initial=0.0) for most, column in tops)
+    return (low, top) if top else (1.0, 1.0)

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxhaz.core.domains import nonnegative, real
 from jaxhaz.core.model import Model, cumulative_hazard, settled
-from jaxhaz.data.lifetimes import Lifetimes, as_lifetimes, typical_times
+from jaxhaz.data.intake import as_lifetimes
+from jaxhaz.data.lifetimes import Lifetimes, typical_times
 from jaxhaz.errors import ModelError, require_count
 from jaxhaz.numerics.arrays import Scalar
 from jaxhaz.numerics.weighted import quantiles

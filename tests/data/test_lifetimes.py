@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxhaz as jh
-from jaxhaz.data.lifetimes import as_lifetimes
+from jaxhaz.data.intake import as_lifetimes
 
 DAYS = [datetime.timedelta(hours=12), datetime.timedelta(days=2)]
 

@@ -1,0 +1,47 @@
+"""From what a caller gives as data to the lifetimes that are fitted."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data import columns
+from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.errors import DataError, warn
+
+
+def as_lifetimes(data: Any, event: Any = None) -> Lifetimes:
+    """Whatever `jh.fit` accepts as data."""
+    stats = sys.modules.get("scipy.stats")
+    censored = stats is not None and isinstance(data, stats.CensoredData)
+    if not (censored or isinstance(data, Lifetimes)):
+        if columns.is_table(data) and len(columns.table(data)) > 1:
+            raise DataError("Say which columns hold the lifetimes: jh.Lifetimes.from_frame(df, time=..., event=...).")
+        return Lifetimes(next(iter(columns.table(data).values()), []) if columns.is_table(data) else data, event)
+    if event is not None:
+        raise DataError(f"A {type(data).__name__} already says which rows failed, so `event` must be left out.")
+    if not censored:
+        return data
+    exact, left, right, between = data._uncensored, data._left, data._right, data._interval
+    lower = np.concatenate([exact, np.zeros(len(left)), right, between[:, 0]])
+    return Lifetimes.intervals(lower, np.concatenate([exact, left, np.full(len(right), np.inf), between[:, 1]]))
+
+
+def without_missing(data: Lifetimes, names: Iterable[str]) -> Lifetimes:
+    """The data less each row that lacks one of those covariates, and the other rows of its unit. It warns of how many."""
+    blank = {name: columns.missing(data.covariates[name]) for name in names if name in data.covariates}
+    gone = np.any([np.zeros(len(data), bool), *blank.values()], axis=0)
+    gone = gone if data.id is None else np.isin(data.id, data.id[gone])
+    if not gone.any():
+        return data
+    lacking = ", ".join(f"`{name}` in {rows.sum()}" for name, rows in blank.items() if rows.any())
+    note = f"{gone.sum()} of {len(data)} rows were dropped for a missing value ({lacking})"
+    if gone.all():
+        raise DataError(f"No row is left: {note}.")
+    warn(f"{note}. They held {data.weights()[gone & data.event].sum():g} failures.")
+    return replaced(
+        data.take(~gone), dropped=data.dropped + int(gone.sum()), source="; ".join(filter(None, [data.source, note]))
+    )

@@ -55,7 +55,8 @@ class Sum:
                             place = int(places[*first]) if count == 2 else count + sum(first)
                             nodes.append(node)
                             entries.append(_Entry(k, place, along, any(d.columns for d in along)))
-            self._plans[order] = Program([*self._weights, *nodes]), entries
+            # A special function's derivatives bring their own guards, which would repeat its exps and logs.
+            self._plans[order] = Program([*self._weights, *(pruned(nodes) if order else nodes)]), entries
         return self._plans[order]
 
     def run(self, steps: Program, inputs: Columns, edges: Array | None, xp: Namespace) -> list[Array]:

@@ -1,0 +1,149 @@
+"""Spreadsheets other than xlsx, written here record by record."""
+
+import io
+import struct
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pytest
+import xlwt
+
+import jaxhaz as jh
+
+
+def zipped(parts):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    return io.BytesIO(file.getvalue())
+
+
+def cell(value, more=""):
+    kind = "string" if isinstance(value, str) else f'float" office:value="{value}'
+    return f'<table:table-cell office:value-type="{kind}" {more}><text:p>{value}</text:p></table:table-cell>'
+
+
+def gap(count):
+    return f'<table:table-cell table:number-columns-repeated="{count}"/>'
+
+
+def row(*cells, repeats=1):
+    return f'<table:table-row table:number-rows-repeated="{repeats}">{"".join(cells)}{gap(16000)}</table:table-row>'
+
+
+def ods(*rows):
+    table = f'<table:table table:name="R&amp;D">{"".join(rows)}</table:table>'
+    content = f"<office:document-content><office:spreadsheet>{table}</office:spreadsheet></office:document-content>"
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    return zipped({"mimetype": kind, "content.xml": content, "META-INF/manifest.xml": "<manifest:manifest/>"})
+
+
+def read_in_little_memory(file):
+    tracemalloc.start()
+    try:
+        return jh.read_lifetimes(file)
+    finally:
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 40e6  # The empty cells as Python lists would take 130 MB or more.
+
+
+def test_an_ods_files_repeats_merges_and_stray_cell():
+    covered = '<table:covered-table-cell table:number-columns-repeated="2"/>'
+    data = read_in_little_memory(
+        ods(
+            row(repeats=2),
+            row(gap(1), cell("lower"), cell("upper"), cell("lot")),
+            row(gap(1), cell(1), cell(2), cell("a", 'table:number-rows-spanned="2"')),
+            row(gap(1), cell(3, 'table:number-columns-spanned="2"'), covered),
+            row(gap(1), cell(4, 'table:number-columns-repeated="2"'), cell("b"), repeats=2),
+            row(repeats=1048568),
+            row(gap(25), cell("x")),
+        )
+    )
+    assert (data.lower.tolist(), data.upper.tolist()) == ([1, 3, 4, 4], [2, 3, 4, 4])
+    assert data.covariates["lot"].tolist() == ["a", "a", "b", "b"]
+    assert "line 1048576" in data.source
+
+
+@pytest.mark.parametrize(
+    ("faulty", "words"),
+    [
+        (cell("#DIV/0!", 'office:string-value="" calcext:value-type="error"'), r"#DIV/0! \(cell B4\)"),
+        ('<table:table-cell table:formula="of:=1+4"/>', r"never calculated \(cell B4\)"),
+    ],
+)
+def test_an_ods_files_faults_are_refused_by_address(faulty, words):
+    with pytest.raises(jh.DataError, match=words):
+        jh.read_lifetimes(
+            ods(row(cell("lower"), cell("upper")), row(cell(1), cell(2), repeats=2), row(cell(3), faulty))
+        )
+
+
+def test_an_ods_files_durations_may_pass_a_day():
+    stored = ("PT07H30M00S", "PT142H30M00S", "PT1300H0-1M59.999999999S")
+    times = (f'<table:table-cell office:value-type="time" office:time-value="{each}"/>' for each in stored)
+    assert jh.read_lifetimes(ods(row(cell("hours")), *map(row, times))).time.tolist() == [7.5, 142.5, 1300]
+
+
+def test_an_ods_file_cannot_repeat_itself_past_memory():
+    with pytest.raises(jh.DataError, match="repeated cells"):
+        jh.read_lifetimes(ods(row(cell(1, 'table:number-columns-repeated="16000"'), repeats=10**6)))
+
+
+def test_an_xls_files_merges_durations_and_stray_cell():
+    book, file = xlwt.Workbook(), io.BytesIO()
+    sheet = book.add_sheet("a")
+    for j, name in enumerate(["hours", "status", "lot"]):
+        sheet.write(0, j, name)
+    for i, (hours, style) in enumerate([(6, "h:mm"), (142.5, "[h]:mm")], 1):
+        sheet.write(i, 0, hours / 24, xlwt.easyxf(num_format_str=style))
+        sheet.write(i, 1, i == 1)
+    sheet.write_merge(1, 2, 2, 2, "a")
+    sheet.write(65535, 255, "x")
+    book.save(file)
+    data = read_in_little_memory(io.BytesIO(file.getvalue()))
+    assert (data.lower.tolist(), data.upper.tolist()) == ([6, 142.5], [6, np.inf])
+    assert data.covariates["lot"].tolist() == ["a", "a"]
+    for length in range(8, 2000, 256):
+        with pytest.raises(jh.DataError):
+            jh.read_lifetimes(io.BytesIO(file.getvalue()[:length]))
+    circular = bytearray(file.getvalue())
+    table, directory = (struct.unpack_from("<I", circular, at)[0] for at in (76, 48))
+    struct.pack_into("<I", circular, 512 * (table + 1) + 4 * directory, directory)
+    with pytest.raises(jh.DataError, match="cannot be read"):
+        jh.read_lifetimes(io.BytesIO(circular))
+
+
+def record(kind, body=b""):
+    return bytes([kind] if kind < 128 else [kind & 127 | 128, kind >> 7]) + bytes([len(body)]) + body
+
+
+def xlsb(last, after=b""):
+    def text(value):
+        return struct.pack("<I", len(value)) + value.encode("utf-16-le")
+
+    rows = b"".join(
+        record(0, struct.pack("<I13x", i)) + record(5, struct.pack("<IId", 0, 0, i + 1.5)) for i in range(3)
+    )
+    link = '<Relationship Id="r1" Type="worksheet" Target="worksheets/sheet1.bin"/>'
+    return zipped(
+        {
+            "xl/workbook.bin": record(156, bytes(8) + text("r1") + text("a")) + record(144) + record(132),
+            "xl/_rels/workbook.bin.rels": f"<Relationships>{link}</Relationships>",
+            "xl/worksheets/sheet1.bin": record(148, bytes(16)) + record(145) + rows + last + record(146) + after,
+        }
+    )
+
+
+def test_an_xlsb_file_is_read_only_if_it_hides_nothing():
+    assert jh.read_lifetimes(xlsb(b"")).time.tolist() == [1.5, 2.5, 3.5]
+    far = record(0, struct.pack("<I13x", 1048575)) + record(5, struct.pack("<IId", 25, 0, 1.0))
+    for file, words in [
+        (xlsb(record(3, struct.pack("<IIB", 1, 0, 7))), "error in cell B3"),
+        (xlsb(b"", record(176, struct.pack("<4I", 0, 1, 0, 0))), "merged cells"),
+        (xlsb(far), "Z1048576"),
+    ]:
+        with pytest.raises(jh.DataError, match=words):
+            jh.read_lifetimes(file)

@@ -102,9 +102,9 @@ def main():
     warnings.simplefilter("ignore")
     if options.ours:
         return ours(*options.ours)
-    solvers = ("Nelder-Mead", "L-BFGS-B")
+    solvers = ("BFGS", "Nelder-Mead", "L-BFGS-B")
     print("| formula | search | seconds | " + " | ".join(f"{each}: s (reached) | ratio" for each in solvers) + " |")
-    print("|---" * 7 + "|")
+    print("|---" * 9 + "|")
     for name in FORMULAS:
         loops = [loop(name, solver, options.loop) for solver in solvers]
         for search in ("checked", "none"):

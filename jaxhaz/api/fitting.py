@@ -13,7 +13,7 @@ from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.model import Model, checked_values
 from jaxhaz.covariates.design import targets_of
 from jaxhaz.covariates.histories import caution_on_histories
-from jaxhaz.covariates.varying import knots_for
+from jaxhaz.covariates.varying import far_origins, knots_for
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, require_single_lives
 from jaxhaz.data.units import group_codes
@@ -182,6 +182,9 @@ def quietly(
         raise ModelError(f"`{columns[0]}` is a column of the data, so it can be neither fixed nor started.")
     model, design = prepared(model, lifetimes, setup)
     caution_on_histories(lifetimes, design)
+    curved = {term: knots for term, knots in setup.varying.items() if len(knots) > 3}
+    if design and (caution := far_origins(design, curved)):
+        warn(caution)
     held, given = held_values(model, design, fixed), checked_values(domains_of(model, design), start, model.name)
     if not search and not given and len(held) < len(domains_of(model, design)):
         raise JaxhazError("search=False climbs from `start`, so it needs one.")

@@ -12,14 +12,17 @@ from jaxhaz.core.family import Family, parameter
 from jaxhaz.core.integrands import integral_to
 from jaxhaz.core.model import Model, changed
 from jaxhaz.core.transforms import with_curves
+from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, typical_times
-from jaxhaz.errors import DataError, ModelError, require_count
+from jaxhaz.errors import DataError, ModelError, listing, require_count
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, at, constant
 from jaxhaz.graphs.programs import program
 from jaxhaz.numerics.weighted import quantiles
 
 _MOST_DF = 10
+# As a share of a covariate's range. A count that starts at 1 is nearer to 0 than this.
+_FAR_ORIGIN = 0.25
 # How the names of the constants begin through which the splines act.
 SPLINE = "spline of "
 
@@ -76,3 +79,17 @@ def with_varying(model: Model, varying: Mapping[str, Sequence[float]]) -> Model:
 
     domains, fixed = {**model.domains, **dict.fromkeys(names, internal)}, {**model.fixed, **dict.fromkeys(names, 0.0)}
     return changed(model, domains=domains, fixed=fixed, trace=trace)
+
+
+def far_origins(design: Design, varying: Mapping[str, Sequence[float]]) -> str:
+    """A caution on the terms whose 0, at which the hazard keeps the model's own shape, lies well outside the data."""
+    far = []
+    for term, knots in varying.items():
+        x = design.x[:, np.flatnonzero(np.array(design.owners) == targets_for(term, knots)[0])]
+        far += [term] * bool(np.any(np.maximum(x.min(axis=0), -x.max(axis=0)) > _FAR_ORIGIN * np.ptp(x, axis=0)))
+    if not far:
+        return ""
+    return (
+        f"The hazard has the model's own shape where {listing(far)} is 0, which is outside the data. So the spline can "
+        f"mend a misfit of that shape, and pass for a ratio that changes. To prevent that, use center({far[0]}) as the term."
+    )

@@ -13,6 +13,7 @@ from jaxhaz.core.claims import SLACK
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.family import VARIANCE
 from jaxhaz.core.units import units_of
+from jaxhaz.covariates.varying import far_origins
 from jaxhaz.data import columns
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.errors import ModelError
@@ -117,6 +118,7 @@ def _meanings(record: Record) -> list[str]:
         notes.append(
             f"A varying term's `ph` coefficient is its log hazard ratio at the median failure time, {middle:.6g}, and [1] multiplies log t."
         )
+        notes.append(far_origins(design, setup.varying) if design else "")
     if setup.frailty:
         whose = "a gamma frailty" if setup.frailty_family == "gamma" else "the log of a frailty"
         notes.append(f"{VARIANCE} is of {whose} that is shared within {setup.frailty}. The rest is conditional on it.")

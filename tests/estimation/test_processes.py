@@ -336,3 +336,14 @@ def test_a_covariate_inside_a_density_gives_the_closed_forms_answers(shape):
     assert fit.loglik == pytest.approx(jh.fit("gamma", fit.data, formula={"scale": "x"}).loglik, abs=1e-6)
     assert fit.check().ok
     assert fit.standardized({}).survival(np.array([stop, 1e4 * stop])) == pytest.approx([rows.sf(stop).mean(), 0])
+
+
+def test_a_varying_term_whose_zero_is_far_from_the_data_is_pointed_out():
+    rows, _, fit = example("varying")
+    aged = rows.assign(x=rows.x + 3)
+    assert "center(x)" not in str(fit)
+    assert "center(x)" in str(fit_rows(aged, {}, varying={"x": 1}))
+    with pytest.warns(jh.JaxhazWarning, match=r"`x` is 0, which is outside the data.*center\(x\)"):
+        fit_rows(aged, {}, varying={"x": 2})
+    one, other = (fit_rows(each, {}, varying={"center(x)": 2}).loglik for each in (rows, aged))
+    assert one == pytest.approx(other, abs=1e-6)

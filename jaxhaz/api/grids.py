@@ -151,7 +151,9 @@ def simulation_study(
             for n in counts:
                 study, room = _design(truth, n, rule), bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
                 for method in methods:
-                    trials = Trials(truth._family, theta, held, study, method, seed, studies * len(counts), room)
+                    trials = Trials(
+                        truth._family, theta, held, study, method, seed, studies * len(counts), room, tuple(methods)
+                    )
                     groups[label, kind, method][key := _key(truth, trials)] = trials
                     cells.append((label, kind, trials, key))
     journal.begin({"seed": seed, "version": __version__})

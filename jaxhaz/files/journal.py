@@ -51,10 +51,11 @@ class Journal:
                 )
 
     def add(self, key: str, value: Any) -> None:
+        """An array in the value is read back as a list."""
         self.entries[key] = value
         if self.path is not None:
             with open(self.path, "a", encoding="utf-8") as file:
-                file.write("\n" + json.dumps([key, value]))
+                file.write("\n" + json.dumps([key, value], default=lambda array: array.tolist()))
                 file.flush()
                 os.fsync(file.fileno())
 

@@ -48,14 +48,13 @@ class _Runner:
     def __init__(self, cells: Mapping[str, Trials]) -> None:
         self.cells = cells
 
-    def __call__(self, task: _Task) -> list[Any]:
+    def __call__(self, task: _Task) -> Answers:
         trials = self.cells[task.cell]
-        found = (
+        return (
             trials.searched(task.numbers)
             if task.job == "search"
             else trials.climbed(task.numbers, task.job == "rivals")
         )
-        return [field.tolist() for field in found]
 
 
 def _queues(

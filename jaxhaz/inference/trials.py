@@ -23,6 +23,7 @@ from jaxhaz.likelihood.by_row import score_covariances
 from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.rows import Rows
+from jaxhaz.likelihood.spec import Spec
 from jaxhaz.likelihood.stepping import Room
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger, quadrature
@@ -64,6 +65,7 @@ class Trials:
     seed: int
     count: int
     room: int
+    methods: tuple[str, ...] = ()  # All those of the study, which share their code too.
 
     @property
     def units(self) -> int:
@@ -90,8 +92,17 @@ class Trials:
         steps = terms_of(objective.spec).length(2)
         nodes = len(objective.edges) * quadrature.ORDER
         if TURNS * ledger.host_seconds(steps, self.count * (self.room + nodes)) > ledger.compile_seconds(steps) / 2:
-            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.room)
+            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.room, self._peers(objective))
         return objective
+
+    def _peers(self, objective: Objective) -> tuple[Spec, ...]:
+        """The specs of all the study's methods, if one kernel can serve them."""
+        if not self.family.closed or self.family.atom:
+            return ()
+        try:
+            return tuple(dict.fromkeys(objective.spec_for(METHODS[method]) for method in self.methods))
+        except JaxhazError:  # The method that refuses these data says so itself.
+            return ()
 
     def _errors(
         self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray

@@ -13,6 +13,8 @@ from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.rows import Rows, columns_of
 from jaxhaz.likelihood.spec import TOP, Inputs, Rule
 from jaxhaz.likelihood.terms import Terms, terms_of
+from jaxhaz.numerics.batching import HOST_BLOCK
+from jaxhaz.numerics.blocks import of_lanes
 
 
 def _laid_out(objective: Objective, rows: Rows, design: Design | None, edges: np.ndarray) -> tuple[Terms, Inputs]:
@@ -85,8 +87,13 @@ def score_covariances(
     uniform order statistics.
     """
     terms = terms_of(objective.spec.changed(columns=rows.present))
-    inputs = objective.inputs._replace(rows=columns_of(rows), rule=Rule(edges, {}))
-    pulls = terms.by_row(terms.pulls, 1, thetas, inputs)[1:, :, :units]
     mean, spread = order_moments(rows.weight[:, :units] > 0, np.arange(units, 0.0, -1))
-    later = np.cumsum((pulls * mean)[..., ::-1], axis=-1)[..., ::-1]
-    return np.einsum("ilk,jlk->lij", later * np.diff(spread, prepend=0.0), later)
+    parts, step = [], max(2 * HOST_BLOCK // units, 1)
+    for lanes in (slice(first, first + step) for first in range(0, len(thetas), step)):
+        own = {name: of_lanes(column, lanes)[..., :units] for name, column in columns_of(rows).items()}
+        pulls = terms.by_row(terms.pulls, 1, thetas[lanes], objective.inputs._replace(rows=own, rule=Rule(edges, {})))[
+            1:
+        ]
+        later = np.cumsum((pulls * mean[lanes])[..., ::-1], axis=-1).transpose(1, 0, 2)
+        parts.append((later * np.diff(spread[lanes], prepend=0.0)[:, None, ::-1]) @ later.transpose(0, 2, 1))
+    return np.concatenate(parts)

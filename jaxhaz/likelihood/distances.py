@@ -30,6 +30,9 @@ def order_moments(failed: np.ndarray, at_risk: np.ndarray) -> tuple[np.ndarray, 
     From one failure to the next, S is multiplied by an independent Beta(units at risk, 1). The mean is Herd and
     Johnson's estimate, and 1 - i / (n + 1) when all have failed.
     """
+    if failed.ndim > 1 and np.all(failed == failed[0]):
+        mean, spread = np.broadcast_arrays(*order_moments(failed[0], at_risk), failed)[:2]
+        return mean, spread
     mean = np.cumprod(np.where(failed, at_risk / (at_risk + 1), 1.0), axis=-1)
     return mean, np.expm1(np.cumsum(np.log1p(failed / (at_risk * (at_risk + 2))), axis=-1))
 

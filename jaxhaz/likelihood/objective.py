@@ -110,7 +110,7 @@ class Objective:
         if restarts:  # A repair may set the age back to 0.
             gaps = (rows.time - rows.entry)[rows.time > rows.entry]
             self.low, self.times = min(self.low, gaps.min()), np.append(self.times, gaps[:: len(gaps) // SMALL + 1])
-        self.spec = self._spec_of(rows)
+        self.spec = self._spec_of(criterion, rows)
         self.floor = min(self.events / data.weights().sum(), 1.0) if self.spec.shared else 0.0
         marks = {FIRST_FAILURE: data.upper.min(), LAST_ALIVE: rows.time.max(), TOP: self.top, ORIGIN: 0.0}
         self.inputs = Inputs(
@@ -131,11 +131,15 @@ class Objective:
             if self.small:
                 self.inputs = self.with_edges(self.edges).inputs
 
-    def _spec_of(self, rows: Rows) -> Spec:
+    def spec_for(self, criterion: Criterion) -> Spec:
+        """That of another criterion on the same data."""
+        return self._spec_of(criterion, criterion.rows(self.data))
+
+    def _spec_of(self, criterion: Criterion, rows: Rows) -> Spec:
         family, design, zero = self.family, self.design, rows.time == 0
         return Spec(
             family,
-            self.criterion,
+            criterion,
             rows.present,
             design.terms if design else (),
             zero_times=bool(zero.any()),

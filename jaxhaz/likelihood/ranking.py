@@ -46,8 +46,9 @@ def ranking(
 
     def redrawn(drawn: Rows) -> Rows:
         time, failed, weight = np.broadcast_arrays(drawn.time, drawn.failed > 0, drawn.weight)
-        counts = np.rint(weight).astype(int)
-        time, failed = (np.repeat(column.ravel(), counts.ravel()).reshape(len(counts), -1) for column in (time, failed))
+        if np.any(weight != 1):
+            counts = np.rint(weight).astype(int).ravel()
+            time, failed = (np.repeat(column.ravel(), counts).reshape(len(weight), -1) for column in (time, failed))
         upright = jax.tree.map(np.transpose, ranked(time, failed))
         return jax.tree.map(np.transpose, padded(upright, bucket(time.shape[1] + 1, steps=8)))
 

@@ -5,6 +5,7 @@ The kernel runs a spell of turns. Between spells the host sets aside the lanes t
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -31,10 +32,15 @@ _ALIGNMENT = 64
 
 
 class Room(NamedTuple):
-    """The most lanes and rows that a `Stepper` takes. Those with the same room and spec share their code."""
+    """The most lanes and rows that a `Stepper` takes. Those with the same room and spec share their code.
+
+    So do all the `specs` that it lists, which may differ only in their criterion and columns. Newton's step, which is
+    more than half of a short formula's kernel, is then compiled once.
+    """
 
     lanes: int
     rows: int
+    specs: tuple[Spec, ...] = ()
 
 
 def _whole_blocks(count: int, block: int) -> int:
@@ -64,25 +70,32 @@ def _unpacked(table: Array, like: Any) -> Any:
     )
 
 
-@kernel(0, 1)
-def _spell(spec: Spec, rows: int, inputs: Inputs, settings: Array, table: Array) -> Array:
+@kernel(0)
+def _spell(room: Room, inputs: Inputs, settings: Array, table: Array) -> Array:
     """The table has a line for each lane: its state, data set, start and free mask. The state is moved on.
 
     A column of the rows is flat, with one data set's filled blocks after another's.
     """
     assert inputs.filled is not None
-    (blocks, first, last, barrier, tolerance), stride = settings, inputs.filled.count * _ROWS
+    (which, blocks, first, last, barrier, tolerance), stride, spec = (
+        settings,
+        inputs.filled.count * _ROWS,
+        room.specs[0],
+    )
     mask = np.zeros((1, len(spec.domains)), bool)
     like = newton.origin((np.zeros(1), *[mask] * is_constrained(spec)), *mask.shape), np.zeros(1, int), 1.0 * mask, mask
-    cut = jax.vmap(lambda column, place: lax.dynamic_slice_in_dim(column, place, rows), (None, 0))
+    cut = jax.vmap(lambda column, place: lax.dynamic_slice_in_dim(column, place, room.rows), (None, 0))
 
     def block(i: Array, table: Array) -> Array:
         state, index, starts, free = _unpacked(lax.dynamic_slice_in_dim(table, i * _LANES, _LANES), like)
         own = climbing.own_inputs(inputs, index)
         own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
 
-        def evaluate(u: Array) -> Measured:
+        def measure(spec: Spec, u: Array) -> Measured:
             return climbing.measure(spec, own, starts, u, free, barrier, jnp, False)
+
+        def evaluate(u: Array) -> Measured:
+            return lax.switch(which.astype(int), [functools.partial(measure, spec) for spec in room.specs], u)
 
         state = newton.turns(evaluate, state, free, (first, last), tolerance, jnp)
         return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * _LANES, 0)
@@ -95,7 +108,8 @@ class Stepper:
 
     def __init__(self, spec: Spec, inputs: Inputs, room: Room) -> None:
         self.spec, self.given = spec, inputs
-        self.room = Room(_whole_blocks(room.lanes, _LANES), _whole_blocks(room.rows, _ROWS))
+        specs = room.specs if spec in room.specs else (spec,)
+        self.room = Room(_whole_blocks(room.lanes, _LANES), _whole_blocks(room.rows, _ROWS), specs)
         self.sets, count = np.broadcast_shapes(*(column.shape for column in inputs.rows.values()))
         rows, filled = lengthened(inputs.rows, _ROWS, _whole_blocks(count, _ROWS))
 
@@ -111,6 +125,10 @@ class Stepper:
         marks = {name: np.broadcast_to(mark, (self.sets, 1)) for name, mark in inputs.marks.items()}
         rest = jax.tree.map(longer, inputs._replace(rows={}, marks=marks))
         self.inputs = on_device(rest._replace(rows=jax.tree.map(flat, rows), filled=filled))
+        unread = dict.fromkeys(
+            set[str]().union(*(each.columns for each in specs)) - spec.columns, self.inputs.rows["weight"]
+        )
+        self.inputs = self.inputs._replace(rows={**unread, **self.inputs.rows})
 
     def solve(self, starts: Array, free: Array, settings: Settings, tired: newton.Tired | None = None) -> Solution:
         """What `climbing.solve` gives on the host."""
@@ -121,8 +139,10 @@ class Stepper:
             used = _whole_blocks(len(lines), _LANES)
             table = _zeros(max(self.room.lanes, used) * lines.shape[1]).reshape(-1, lines.shape[1])
             table[:used] = pad(lines, used)
-            numbers = np.array([used // _LANES, *span, settings.barrier, settings.tolerance], float)
-            found = _spell(self.spec, self.room.rows, self.inputs, numbers, table)
+            numbers = np.array(
+                [self.room.specs.index(self.spec), used // _LANES, *span, settings.barrier, settings.tolerance], float
+            )
+            found = _spell(self.room, self.inputs, numbers, table)
             return _unpacked(np.asarray(found)[: len(lines)], state)
 
         with np.errstate(all="ignore"):

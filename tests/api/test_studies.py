@@ -168,7 +168,11 @@ def test_a_study_never_writes_over_other_files(tmp_path):
 @pytest.mark.parametrize(
     ("truth", "method", "censoring"),
     [
-        (jh.expression("1 - exp(-a * t^b * exp(c * t))", form="cdf")(a=0.3, b=0.6, c=0.8), "cramer_von_mises", 0.2),
+        (
+            jh.expression("1 - exp(-a * t^b * exp(c * t))", form="cdf")(a=0.3, b=0.6, c=0.8),
+            ["mle", "spacing", "cramer_von_mises"],
+            0.2,
+        ),
         pytest.param(jh.models.hjorth(beta=0.3, gamma=0.05, delta=0.5), "spacing", None, marks=pytest.mark.slow),
         pytest.param(jh.expression("a / sqrt(t) + b * t")(a=0.3, b=0.5), "mle", 0.2, marks=pytest.mark.slow),
         pytest.param(jh.models.weibull3(shape=3, scale=2, threshold=1), "mle", None, marks=pytest.mark.slow),

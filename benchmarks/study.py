@@ -17,6 +17,7 @@ from race import launch
 
 SIZES, STUDIES = (30, 50, 100, 150, 200), 1000
 METHODS = ("mle", "spacing", "least_squares", "weighted_least_squares", "cramer_von_mises", "anderson_darling")
+SEARCHES = ("checked", "none")
 FORMULAS = {
     "modified Weibull": ("1 - exp(-a * t^b * exp(c * t))", {"a": 0.3, "b": 0.6, "c": 0.8}),
     "extended Chen": ("(1 - exp(c * (1 - exp(t^b))))^a", {"a": 0.5, "b": 0.8, "c": 1.0}),
@@ -106,11 +107,19 @@ def main():
     print("| formula | search | seconds | " + " | ".join(f"{each}: s (reached) | ratio" for each in solvers) + " |")
     print("|---" * 9 + "|")
     for name in FORMULAS:
-        loops = [loop(name, solver, options.loop) for solver in solvers]
-        for search in ("checked", "none"):
-            seconds = np.median([cold(name, search) for _ in range(options.turns)])
-            cells = (f"{theirs:.0f} ({share:.0%}) | {theirs / seconds:.0f}" for theirs, share in loops)
-            print(f"| {name} | {search} | {seconds:.1f} | {' | '.join(cells)} |", flush=True)
+        # The two sides take turns, since a shared machine's speed drifts.
+        turns = [
+            ([loop(name, solver, options.loop) for solver in solvers], [cold(name, each) for each in SEARCHES])
+            for _ in range(options.turns)
+        ]
+        loops, colds = (np.array(each) for each in zip(*turns, strict=True))
+        for search, seconds in zip(SEARCHES, colds.T, strict=True):
+            ratios = np.median(loops[:, :, 0] / seconds[:, None], axis=0)
+            cells = (
+                f"{s:.0f} ({share:.0%}) | {r:.0f}"
+                for (s, share), r in zip(np.median(loops, axis=0), ratios, strict=True)
+            )
+            print(f"| {name} | {search} | {np.median(seconds):.1f} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhaz.likelihood.coordinates import Point
 from jaxhaz.likelihood.spec import Inputs, Spec
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger, newton
@@ -65,12 +66,11 @@ Measured = tuple[Jet, tuple[Array, ...]]
 
 
 def measure(
-    spec: Spec, inputs: Inputs, starts: Array, u: Array, free: Array, barrier: Scalar, xp: Namespace, screened: bool
+    spec: Spec, inputs: Inputs, point: Point, free: Array, barrier: Scalar, xp: Namespace, screened: bool
 ) -> Measured:
-    """One evaluation, at the coordinates u from `starts`. If `screened`, it is NaN where the rule does not hold."""
+    """One evaluation. If `screened`, it is NaN where the rule does not hold."""
     terms = terms_of(spec)
     coordinates = terms.coordinates
-    point = coordinates.moved(starts, u, inputs.scale, free, xp)
     jet = bare = coordinates.jet(terms.total(2, point, inputs, xp), xp)
     if xp is np and (lost := is_subnormal(point.theta)).any():
         jet = bare = bare._replace(value=np.where(lost.any(-1), np.nan, bare.value))
@@ -109,7 +109,8 @@ def solve(
 
     def evaluate(u: Array, lanes: Any) -> Measured:
         own = own_inputs(inputs, lanes) if batched else inputs
-        return measure(spec, own, starts[lanes], u, free[lanes], settings.barrier, xp, not batched)
+        point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
+        return measure(spec, own, point, free[lanes], settings.barrier, xp, not batched)
 
     unpressed = np.zeros(free.shape, bool)
     extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))

@@ -19,6 +19,7 @@ from jaxhaz.likelihood.climbing import Measured, Settings, Solution
 from jaxhaz.likelihood.constraints import is_constrained
 from jaxhaz.likelihood.padding import lengthened, on_device
 from jaxhaz.likelihood.spec import Inputs, Spec
+from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import newton
 from jaxhaz.numerics.arrays import Array, Namespace
 from jaxhaz.numerics.batching import pad
@@ -47,9 +48,9 @@ def _whole_blocks(count: int, block: int) -> int:
     return -(-count // block) * block
 
 
-def _zeros(size: int) -> np.ndarray:
-    """Aligned. They take no memory until they are written to."""
-    spare = np.zeros(size + _ALIGNMENT // 8)
+def _aligned(size: int) -> np.ndarray:
+    """Not cleared, since the kernel computes only with what is filled in."""
+    spare = np.empty(size + _ALIGNMENT // 8)
     first = -spare.ctypes.data % _ALIGNMENT // 8
     return spare[first : first + size]
 
@@ -91,11 +92,12 @@ def _spell(room: Room, inputs: Inputs, settings: Array, table: Array) -> Array:
         own = climbing.own_inputs(inputs, index)
         own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
 
-        def measure(spec: Spec, u: Array) -> Measured:
-            return climbing.measure(spec, own, starts, u, free, barrier, jnp, False)
-
         def evaluate(u: Array) -> Measured:
-            return lax.switch(which.astype(int), [functools.partial(measure, spec) for spec in room.specs], u)
+            point = terms_of(spec).coordinates.moved(starts, u, inputs.scale, free, jnp)
+            rest = (own, point, free, barrier, jnp, False)
+            return lax.switch(
+                which.astype(int), [functools.partial(climbing.measure, each, *rest) for each in room.specs]
+            )
 
         state = newton.turns(evaluate, state, free, (first, last), tolerance, jnp)
         return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * _LANES, 0)
@@ -114,7 +116,7 @@ class Stepper:
         rows, filled = lengthened(inputs.rows, _ROWS, _whole_blocks(count, _ROWS))
 
         def flat(column: np.ndarray) -> np.ndarray:
-            result = _zeros(self.room.lanes * self.room.rows)
+            result = _aligned(self.room.lanes * self.room.rows)
             result[: self.sets * column.shape[-1]].reshape(self.sets, -1)[:] = column
             return result
 
@@ -137,7 +139,7 @@ class Stepper:
         def spell(state: State, lanes: Any, span: tuple[int, int]) -> State:
             lines = _packed((state, known[lanes]), np)
             used = _whole_blocks(len(lines), _LANES)
-            table = _zeros(max(self.room.lanes, used) * lines.shape[1]).reshape(-1, lines.shape[1])
+            table = _aligned(max(self.room.lanes, used) * lines.shape[1]).reshape(-1, lines.shape[1])
             table[:used] = pad(lines, used)
             numbers = np.array(
                 [self.room.specs.index(self.spec), used // _LANES, *span, settings.barrier, settings.tolerance], float

@@ -15,7 +15,7 @@ import numpy as np
 from jaxhaz.files.journal import Journal
 from jaxhaz.inference.refitting import BOUNDARY, CONVERGED, FAILED
 from jaxhaz.inference.trials import SAME, Answers, Trials
-from jaxhaz.numerics.batching import run_tasks
+from jaxhaz.numerics.batching import cores, run_tasks
 
 SEARCHES = ("checked", "full", "none")
 # Each round of full searches is this many times as long as the last. A task holds few, so that a kill loses little.
@@ -94,7 +94,7 @@ def audited(
     cells = {key: trials for group in groups for key, trials in group.items()}
     runner = _Runner(cells)
 
-    def run(tasks: Sequence[_Task], label: str, threads: int | None) -> list[tuple[_Task, Answers]]:
+    def run(tasks: Sequence[_Task], label: str, threads: int) -> list[tuple[_Task, Answers]]:
         left = [task for task in tasks if task.key not in journal.entries]
         run_tasks(runner, left, executor, label, lambda i, result: journal.add(left[i].key, result), threads)
         return [(task, Answers(*map(np.array, journal.entries[task.key]))) for task in tasks]
@@ -114,7 +114,7 @@ def audited(
         for key in sorted(batched, key=lambda key: cells[key].units)
         for task in parts(key, job, np.arange(studies))
     ]
-    for task, answers in run(batches, "simulation study", None):
+    for task, answers in run(batches, "simulation study", cores()):
         for field, values in zip(results[task.cell].answers, answers, strict=True):
             field[task.numbers] = values
 

@@ -39,6 +39,8 @@ SAME = 1e-3
 # So many studies of each batch also climb from unlike starts, which have these ranks in a cloud of 256.
 _PROBED, _RIVALS = 16, [0, 8, 32, 96]
 _STEPS = (100,)
+# About how many turns the full searches of one method take, if none changes an answer.
+_SEARCH_TURNS = 400
 _BATCH, _BATCH_ROWS = 1024, 2**20
 
 
@@ -89,10 +91,12 @@ class Trials:
     def _objective(self, drawn: Rows, lane: int) -> Objective:
         """With `room`, if all the fits like it would repay compiling."""
         objective = Objective(self.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
-        steps = terms_of(objective.spec).length(2)
-        nodes = len(objective.edges) * quadrature.ORDER
-        if TURNS * ledger.host_seconds(steps, self.count * (self.room + nodes)) > ledger.compile_seconds(steps) / 2:
-            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.room, self._peers(objective))
+        peers = self._peers(objective)
+        steps = [terms_of(spec).length(2) for spec in peers or [objective.spec]]
+        size = self.room + len(objective.edges) * quadrature.ORDER
+        each = TURNS * ledger.host_seconds(1, self.count * size) + _SEARCH_TURNS * ledger.host_seconds(1, 8 * size)
+        if each * np.mean(steps) * (len(self.methods) if peers else 1) > ledger.compile_seconds(sum(steps)):
+            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.room, peers)
         return objective
 
     def _peers(self, objective: Objective) -> tuple[Spec, ...]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 
 from jaxhaz.files.grids import LARGEST_FILE, too_large
-from jaxhaz.files.sheets import NEVER_CALCULATED, Sheet, is_sparse, letters
+from jaxhaz.files.sheets import NEVER_CALCULATED, Sheet, kept_columns, letters
 
 
 def _element(name: bytes) -> re.Pattern[bytes]:
@@ -65,8 +65,8 @@ def mended_document(name: str, xml: bytes) -> tuple[bytes, dict[str, Sheet]]:
         if filled > LARGEST_FILE // 16:
             raise too_large(f"{name}, with its repeated cells,")
         rows = [line for lines, _ in found for line in lines]
-        columns = sorted({first + i for _, cells in found for first, repeats, _ in cells for i in range(repeats)})
-        is_sparse(name, rows, columns, filled)
+        used = sorted({first + i for _, cells in found for first, repeats, _ in cells for i in range(repeats)})
+        columns = kept_columns(name, rows, used, filled)
         places, parts = {column: i for i, column in enumerate(columns)}, []
         for lines, cells in found:
             parts.append(b'<table:table-row table:number-rows-repeated="%d">' % len(lines))

@@ -37,3 +37,10 @@ def is_sparse(name: str, rows: Sequence[int], columns: Sequence[int], filled: in
             f"The cells of {name} are scattered over {len(rows)} rows and {len(columns)} columns, and form no table."
         )
     return bool(filled) and rows[-1] * columns[-1] > room
+
+
+def kept_columns(name: str, rows: Sequence[int], columns: Sequence[int], filled: int) -> Sequence[int]:
+    """The columns of a sheet whose rows are closed up. Empty ones stay if there is room, since one may be chosen by number."""
+    if not filled or is_sparse(name, range(1, len(rows) + 1), columns, filled):
+        return columns
+    return range(1, columns[-1] + 1)

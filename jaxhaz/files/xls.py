@@ -10,7 +10,7 @@ from typing import Any
 import xlrd
 
 from jaxhaz.errors import DataError, unknown
-from jaxhaz.files.sheets import Sheet, is_sparse, letters
+from jaxhaz.files.sheets import Sheet, kept_columns, letters
 
 _EMPTY = (xlrd.XL_CELL_EMPTY, xlrd.XL_CELL_BLANK)
 
@@ -54,8 +54,8 @@ def _closed_up(name: str, book: Any, sheet: Any) -> Sheet:
             }
         )
     }
-    rows, columns = list(filled), sorted(set[int]().union(*filled.values()))
-    is_sparse(name, rows, columns, sum(map(len, filled.values())))
+    rows, used = list(filled), sorted(set[int]().union(*filled.values()))
+    columns = kept_columns(name, rows, used, sum(map(len, filled.values())))
     merged = [((top, left), (bottom - 1, right - 1)) for top, bottom, left, right in sheet.merged_cells]
     return Sheet(rows, columns, merged, [[row.get(j, "") for j in columns] for row in filled.values()])
 

@@ -7,7 +7,7 @@ import re
 import zipfile
 
 from jaxhaz.errors import DataError
-from jaxhaz.files.sheets import NEVER_CALCULATED, Sheet, is_sparse, letters
+from jaxhaz.files.sheets import NEVER_CALCULATED, Sheet, is_sparse, kept_columns, letters
 
 _CELL = re.compile(rb"<((?:\w+:)?)c(\s[^>]*?)?(?:/>|(?<!/)>(.*?)</\1c>)", re.DOTALL)
 _PLACE = re.compile(rb"""\br=["']([A-Z]+)(\d+)["']""")
@@ -37,8 +37,8 @@ def mended_sheet(name: str, xml: bytes, recalculates: bool) -> tuple[bytes, Shee
     placeholders = recalculates and all(value is None or value[1] == b"0" for value in values)
     places = re.findall(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""", xml)
     rows = sorted(set(map(int, {row for _, row in places})))
-    columns = sorted(map(_column_number, {column for column, _ in places}))
-    sparse = is_sparse(name, rows, columns, len(places))
+    used = sorted(map(_column_number, {column for column, _ in places}))
+    sparse, columns = is_sparse(name, rows, used, len(places)), kept_columns(name, rows, used, len(places))
     if not (sparse or values or re.search(rb"""\bt=["']e["']""", xml)):
         return xml, Sheet()
 

@@ -1,4 +1,4 @@
-"""Spreadsheets other than xlsx, written here record by record."""
+"""Each kind of spreadsheet. The ods and xlsb files are written here record by record."""
 
 import io
 import struct
@@ -6,6 +6,7 @@ import tracemalloc
 import zipfile
 
 import numpy as np
+import openpyxl
 import pytest
 import xlwt
 
@@ -114,6 +115,24 @@ def test_an_xls_files_merges_durations_and_stray_cell():
     struct.pack_into("<I", circular, 512 * (table + 1) + 4 * directory, directory)
     with pytest.raises(jh.DataError, match="cannot be read"):
         jh.read_lifetimes(io.BytesIO(circular))
+
+
+@pytest.mark.parametrize("last", [3, 65535])
+def test_empty_columns_keep_their_numbers(last):
+    lines = {0: (5, 1, 7), 1: (6, 0, 8), last: (9, 1, 10)}
+    old, new, files = xlwt.Workbook(), openpyxl.Workbook(), [io.BytesIO(), io.BytesIO()]
+    sheet = old.add_sheet("a")
+    for i, line in lines.items():
+        for j, value in zip((1, 3, 4), line, strict=True):
+            sheet.write(i, j, value)
+            new.active.cell(i + 1, j + 1, value)
+    old.save(files[0])
+    new.save(files[1])
+    rows = [row(gap(1), cell(a), gap(1), cell(b), cell(c)) for a, b, c in lines.values()]
+    files.append(ods(*rows[:2], row(repeats=last - 2), rows[2]))
+    for file in files:
+        data = jh.read_lifetimes(io.BytesIO(file.getvalue()), time=2, event=4)
+        assert (data.time.tolist(), data.event.tolist()) == ([5, 6, 9], [True, False, True])
 
 
 def record(kind, body=b""):

@@ -85,7 +85,7 @@ def far_origins(design: Design, varying: Mapping[str, Sequence[float]]) -> str:
     """A caution on the terms whose 0, at which the hazard keeps the model's own shape, lies well outside the data."""
     far = []
     for term, knots in varying.items():
-        x = design.x[:, np.flatnonzero(np.array(design.owners) == targets_for(term, knots)[0])]
+        x = design.columns_of(targets_for(term, knots)[0])
         far += [term] * bool(np.any(np.maximum(x.min(axis=0), -x.max(axis=0)) > _FAR_ORIGIN * np.ptp(x, axis=0)))
     if not far:
         return ""

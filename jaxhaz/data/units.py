@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.columns import labels, missing
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, replaced
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_right_truncated, replaced
+from jaxhaz.data.validation import require_length
 from jaxhaz.errors import DataError, unknown
 
 # Counts are expanded to one row per unit where order or simulation needs it. This many take 80 MB an array.
@@ -82,8 +83,7 @@ def levels_by(data: Lifetimes, by: Any) -> dict[Any, np.ndarray]:
     if isinstance(by, str) and by not in data.covariates:
         raise DataError(unknown("column for `by`", by, data.covariates))
     values = labels(by, data.covariates[by]) if isinstance(by, str) else labels("by", by)
-    if len(values) != len(data):
-        raise DataError(f"The lengths differ: `by` has {len(values)} entries, but there are {len(data)} times.")
+    require_length("by", values, len(data))
     found = np.unique(values[data.weights() > 0]).tolist()
     if len(found) > _MOST_GROUPS:
         raise DataError(
@@ -130,7 +130,7 @@ def tidied(data: Lifetimes, keys: np.ndarray | None = None, sort: bool = True) -
         index = index[picked]
     if data.entry is not None and not data.entry.any():
         data = replaced(data, entry=None)
-    if data.limit is not None and not np.isfinite(data.limit).any():
+    if data.limit is not None and not is_right_truncated(data):
         data = replaced(data, limit=None)
     if data.id is not None or not sort:
         return data, index

@@ -88,12 +88,11 @@ def score_covariances(
     """
     terms = terms_of(objective.spec.changed(columns=rows.present))
     mean, spread = order_moments(rows.weight[:, :units] > 0, np.arange(units, 0.0, -1))
-    parts, step = [], max(2 * HOST_BLOCK // units, 1)
+    parts, step, columns = [], max(2 * HOST_BLOCK // units, 1), columns_of(rows)
     for lanes in (slice(first, first + step) for first in range(0, len(thetas), step)):
-        own = {name: of_lanes(column, lanes)[..., :units] for name, column in columns_of(rows).items()}
-        pulls = terms.by_row(terms.pulls, 1, thetas[lanes], objective.inputs._replace(rows=own, rule=Rule(edges, {})))[
-            1:
-        ]
+        own = {name: of_lanes(column, lanes)[..., :units] for name, column in columns.items()}
+        inputs = objective.inputs._replace(rows=own, rule=Rule(edges, {}))
+        pulls = terms.by_row(terms.pulls, 1, thetas[lanes], inputs)[1:]
         later = np.cumsum((pulls * mean[lanes])[..., ::-1], axis=-1).transpose(1, 0, 2)
         parts.append((later * np.diff(spread[lanes], prepend=0.0)[:, None, ::-1]) @ later.transpose(0, 2, 1))
     return np.concatenate(parts)

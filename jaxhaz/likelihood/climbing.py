@@ -15,7 +15,7 @@ from jaxhaz.numerics import ledger, newton
 from jaxhaz.numerics.arrays import Array, Namespace, Scalar
 from jaxhaz.numerics.blocks import of_lanes
 from jaxhaz.numerics.kernels import kernel
-from jaxhaz.numerics.newton import Jet, diagonal
+from jaxhaz.numerics.newton import Evaluated, Jet, diagonal
 
 # A search must not climb on quadrature error, so it stays where that error is under one unit of log-likelihood.
 UNRESOLVED = 1.0
@@ -61,14 +61,13 @@ def is_subnormal(theta: Array) -> np.ndarray:
     return (np.abs(theta) < np.finfo(float).tiny) & (np.abs(theta) > 0)
 
 
-# The jet that Newton climbs, barrier included, then the bare objective and which parameters the barrier holds.
-Measured = tuple[Jet, tuple[Array, ...]]
-
-
 def measure(
     spec: Spec, inputs: Inputs, point: Point, free: Array, barrier: Scalar, xp: Namespace, screened: bool
-) -> Measured:
-    """One evaluation. If `screened`, it is NaN where the rule does not hold."""
+) -> Evaluated:
+    """The jet that Newton climbs, barrier included, then the bare objective and which parameters the barrier holds.
+
+    If `screened`, it is NaN where the rule does not hold.
+    """
     terms = terms_of(spec)
     coordinates = terms.coordinates
     jet = bare = coordinates.jet(terms.total(2, point, inputs, xp), xp)
@@ -107,7 +106,7 @@ def solve(
     terms = terms_of(spec)
     coordinates = terms.coordinates
 
-    def evaluate(u: Array, lanes: Any) -> Measured:
+    def evaluate(u: Array, lanes: Any) -> Evaluated:
         own = own_inputs(inputs, lanes) if batched else inputs
         point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
         return measure(spec, own, point, free[lanes], settings.barrier, xp, not batched)

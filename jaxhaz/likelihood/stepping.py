@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxhaz.likelihood import climbing
-from jaxhaz.likelihood.climbing import Measured, Settings, Solution
+from jaxhaz.likelihood.climbing import Settings, Solution
 from jaxhaz.likelihood.constraints import is_constrained
 from jaxhaz.likelihood.padding import lengthened, on_device
 from jaxhaz.likelihood.spec import Inputs, Spec
@@ -24,7 +24,7 @@ from jaxhaz.numerics import newton
 from jaxhaz.numerics.arrays import Array, Namespace
 from jaxhaz.numerics.batching import pad
 from jaxhaz.numerics.kernels import kernel
-from jaxhaz.numerics.newton import State
+from jaxhaz.numerics.newton import Evaluated, State
 
 # The kernel works through blocks of this many lanes and rows.
 _LANES, _ROWS = 8, 16
@@ -92,7 +92,7 @@ def _spell(room: Room, inputs: Inputs, settings: Array, table: Array) -> Array:
         own = climbing.own_inputs(inputs, index)
         own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
 
-        def evaluate(u: Array) -> Measured:
+        def evaluate(u: Array) -> Evaluated:
             point = terms_of(spec).coordinates.moved(starts, u, inputs.scale, free, jnp)
             rest = (own, point, free, barrier, jnp, False)
             return lax.switch(

@@ -34,9 +34,13 @@ def is_accelerated(record: Record) -> bool:
     return not plain or any("arrhenius(" in name for name in record.names)
 
 
+def _quarters(record: Record) -> np.ndarray:
+    return record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
+
+
 def incidences(record: Record, at: Any, level: float) -> Table:
     """Each cause's cumulative incidence at four times."""
-    t, rows = record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0]), []
+    t, rows = _quarters(record), []
     for setting in [None] if at is None else settings_of(record, at):
         for label, _ in record.family.causes:
             found = band(record, t, "incidence", level, False, setting or record.crowd_at(None), cause=label)
@@ -49,7 +53,7 @@ def incidences(record: Record, at: Any, level: float) -> Table:
 
 def expected_failures(record: Record, at: Any, level: float) -> Table:
     """A system's mean number of failures by four ages."""
-    ages, rows = record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0]), []
+    ages, rows = _quarters(record), []
     for setting in [record.typical_covariates] if at is None else settings_of(record, at):
         found = delta(record, lambda life: life.expected_failures(ages), level, "log", setting)
         columns = (each.tolist() for each in (ages, found.estimate, found.lower, found.upper))

@@ -14,7 +14,7 @@ from jaxhaz.core.family import SHARE, Claim, Family, key_of, parameter
 from jaxhaz.core.functions import by_name
 from jaxhaz.core.integrands import from_density, integral_to, tails_of
 from jaxhaz.errors import ModelError
-from jaxhaz.graphs import ops
+from jaxhaz.graphs import ops, smooth
 from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.nodes import Node
 from jaxhaz.graphs.special import safe_log
@@ -99,7 +99,7 @@ def _from_cumulative(stable: Stabiliser, term: Term) -> Curves:
         return Curves(rate, safe_log(rate), cumulative, safe_log(cumulative))
     factor, log = graphs.split(term, True)
     pace, log_size = slope(factor, TIME, TIME) + factor * slope(log, TIME, TIME), log - ops.log(TIME)
-    return Curves(pace * ops.exp(log_size), safe_log(pace) + log_size, factor * ops.exp(log), safe_log(factor) + log)
+    return Curves(pace * ops.exp(log_size), safe_log(pace) + log_size, factor * smooth.exp(log), safe_log(factor) + log)
 
 
 def _completed(

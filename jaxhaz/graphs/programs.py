@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxhaz.graphs.nodes import Node, in_order
 from jaxhaz.graphs.operations import OPERATIONS
@@ -17,6 +18,7 @@ from jaxhaz.numerics.arrays import Array, Namespace
 # Gives the value of an "integral" node from its upper limit, or of a "carried" node from its arguments.
 Resolver = Callable[..., Array]
 _EXACT = frozenset(["where", "number", "stop_gradient", "neg", "abs", "sign", "floor", "ceil", "max", "min"])
+_COSTLY = frozenset(["div", "exp", "expm1", "log", "log1p", "pow", "sqrt", "cbrt", "tanh", "erf", "atan2", "rem"])
 _shaking: contextvars.ContextVar[np.random.Generator | None] = contextvars.ContextVar("shaking", default=None)
 
 
@@ -79,6 +81,8 @@ class Program:
                 registers[target] = _special(node, [registers[i] for i in sources], xp, resolve)
             elif traced:
                 registers[target] = functions[1](*_same_rank([registers[i] for i in sources], xp))
+                if node.op in _COSTLY:
+                    registers[target] = _sharable(registers[target])
             elif len(sources) == 2:
                 registers[target] = functions[0](registers[sources[0]], registers[sources[1]])
             else:
@@ -112,6 +116,15 @@ def _shaken(steps: Sequence[tuple[Any, ...]], rng: np.random.Generator) -> Itera
     for functions, node, *rest in steps:
         exact = functions is None or node.is_test or node.op in _EXACT
         yield functions if exact else (functools.partial(rounded, functions[0]),), node, *rest
+
+
+def _sharable(value: Array) -> Array:
+    """The same value, behind a step that does nothing.
+
+    XLA ends a fused loop at a costly operation that has several users, and then compiles and runs dozens of small loops.
+    Here the operation has one user, and the step that has several is free.
+    """
+    return lax.reduce_precision(value, 11, 52)
 
 
 def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:

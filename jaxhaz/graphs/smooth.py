@@ -39,6 +39,10 @@ class Smooth:
     def __call__(self, *args: Any) -> Node:
         return self.partial([constant(arg) for arg in args])
 
+    def gave(self, node: Node) -> bool:
+        """Whether the node is this function's value, at `node.args[1:]`."""
+        return node.op == "through" and node.detail == (self, ())
+
     def _graph(self, among: tuple[int, ...]) -> Node:
         if among not in self._graphs:
             last = next((i for i in among if i not in self._integrands), among[-1] if among else None)
@@ -93,3 +97,8 @@ log1p_ratio = Smooth("log1p_ratio", 1, _log1p_ratio)
 log1mexp_exp = Smooth("log1mexp_exp", 1, special.log1mexp_exp)
 complement = Smooth("complement", 1, special.complement)
 log_normal_tail = Smooth("log_normal_tail", 1, lambda z: -special.normal_tail(z)[1])
+
+
+def exp(log: Node) -> Node:
+    """exp(log), without a log and an exp that would only undo each other."""
+    return -log1mexp_exp(log.args[1]) if complement.gave(log) else ops.exp(log)

@@ -32,22 +32,30 @@ def safe_log(x: Value) -> Value:
     return ops.where(x == 0, -math.inf, ops.log(ops.where(x == 0, 1.0, x)))
 
 
+def _rounded_away(x: Value) -> Value:
+    """What log(-expm1(-x)) loses as its argument nears 1. Its derivatives lose nothing."""
+    return ops.stop_gradient((1 + ops.expm1(-x)) - ops.exp(-x))
+
+
 def log1mexp(x: Value) -> Value:
     """log(1 - exp(-x)) for x >= 0."""
-    small = x < math.log(2)
-    return ops.where(small, safe_log(-ops.expm1(-x)), ops.log1p(-ops.exp(-ops.where(small, 1.0, x))))
+    return safe_log(-ops.expm1(-x)) + _rounded_away(x)
 
 
 def log1mexp_exp(z: Value) -> Value:
     """log(1 - exp(-exp(z)))."""
     low, high = z < -NEGLIGIBLE, z > 7.0
-    return ops.where(low, z, ops.where(high, 0.0, log1mexp(ops.exp(ops.where(low | high, 0.0, z)))))
+    return ops.where(low, z, ops.where(high, 0.0, _log1mexp_exp(ops.where(low | high, 0.0, z))))
+
+
+def _log1mexp_exp(z: Value) -> Value:
+    return ops.log(-ops.expm1(-ops.exp(z))) + _rounded_away(ops.exp(z))
 
 
 def complement(z: Value) -> Value:
     """Take log(-log P) to log(-log(1 - P)). It is its own inverse."""
-    high = z > math.log(NEGLIGIBLE)
-    return ops.where(high, -ops.exp(z), ops.log(-log1mexp_exp(ops.where(high, 0.0, z))))
+    low, high = z < -NEGLIGIBLE, z > math.log(NEGLIGIBLE)
+    return ops.where(high, -ops.exp(z), ops.log(-ops.where(low, z, _log1mexp_exp(ops.where(low | high, 0.0, z)))))
 
 
 def log_add_exp(x: Value, y: Value) -> Value:

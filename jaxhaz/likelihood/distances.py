@@ -7,7 +7,8 @@ import numpy as np
 from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.errors import DataError, ModelError
 from jaxhaz.graphs import ops
-from jaxhaz.graphs.nodes import leaf
+from jaxhaz.graphs.nodes import Node, leaf
+from jaxhaz.graphs.smooth import log1mexp_exp
 from jaxhaz.graphs.special import log1mexp
 from jaxhaz.likelihood.lifetimes import spent_by
 from jaxhaz.likelihood.ranking import ranking
@@ -64,10 +65,19 @@ def _positive_step_rows(time: np.ndarray, failed: np.ndarray) -> Rows:
     return _step_rows(time, failed)
 
 
+def _log_cdf(spent: Node) -> Node | None:
+    """log F, where H was derived from it."""
+    derived = spent.op == "neg" and log1mexp_exp.gave(spent.args[0])
+    return -ops.exp(spent.args[0].args[1]) if derived else None
+
+
 def _squares(spec: Spec, curves: Curves) -> list[Part]:
     spent = spent_by(curves, TIME, spec.zero_times)
-    # Where S has underflowed, the derivatives of H may have overflowed.
-    failing = ops.where(spent > 746, 1.0, -ops.expm1(-spent))
+    if (log := _log_cdf(spent)) is not None:
+        failing = ops.where(log < -746, 0.0, ops.exp(log))
+    else:
+        # Where S has underflowed, the derivatives of H may have overflowed.
+        failing = ops.where(spent > 746, 1.0, -ops.expm1(-spent))
     return [Part(WEIGHT, -_SQUARES_WEIGHT * (failing - TARGET) ** 2)]
 
 
@@ -76,7 +86,7 @@ def _logs(spec: Spec, curves: Curves) -> list[Part]:
     if spec.family.atom:
         raise ModelError(f'{spec.family.name} has a mass at 0, and "anderson_darling" is for continuous distributions.')
     spent = spent_by(curves, TIME, spec.zero_times)
-    return [Part(WEIGHT, TARGET * log1mexp(spent) - (1 - TARGET) * spent)]
+    return [Part(WEIGHT, TARGET * (log1mexp(spent) if (log := _log_cdf(spent)) is None else log) - (1 - TARGET) * spent)]
 
 
 LEAST_SQUARES = ranking("least_squares", "least squares", _plain_rows, _squares)

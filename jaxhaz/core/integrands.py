@@ -15,7 +15,7 @@ from jaxhaz.graphs import ops
 from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.nodes import AGE, Node, apply, at
 from jaxhaz.graphs.powers import log_of
-from jaxhaz.graphs.special import safe_log
+from jaxhaz.graphs.special import VANISHING, safe_log
 
 LOWER, UPPER = "lower tail", "upper tail"
 # With fewer survivors than this, S is the upper tail. With more, 1 - F has lost at most two digits.
@@ -53,7 +53,7 @@ def tails_of(log_density: Node, kinks: tuple[Node, ...], support: tuple[Node, ..
 
     def integrand(log: Node) -> Node:
         # A formula is NaN outside its support, and where its parts overflow. If it is not 0 there, its total is not 1.
-        return ops.where(~(log > -746.0), 0.0, ops.exp(log))
+        return ops.where(~(log > -VANISHING), 0.0, ops.exp(log))
 
     ages = [age(t) for t in (TIME, *kinks)]
     mirrored = at(log, AGE, 1 / AGE) - 2 * ops.log(AGE)

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 from jaxhaz.graphs import ops, smooth
 from jaxhaz.graphs.nodes import Node, constant
-from jaxhaz.graphs.special import safe_log
+from jaxhaz.graphs.special import VANISHING, safe_log
 from jaxhaz.graphs.terms import ONE, Atom, Term
 
-# Below this exp is 0, and what it is the exp of may have overflowed along with its derivatives.
-_VANISHED = -746.0
 _NOTHING, _UNITY = constant(0.0), constant(1.0)
 
 
@@ -44,7 +42,7 @@ def _product(powers: Iterable[tuple[Node, float]]) -> Node:
 
 
 def _guarded_exp(x: Node) -> Node:
-    return ops.where(x < _VANISHED, 0.0, ops.exp(x))
+    return ops.where(x < -VANISHING, 0.0, ops.exp(x))
 
 
 def _has_wild_exponent(term: Term) -> bool:
@@ -116,7 +114,7 @@ class Lowering:
         y = self.value(first)
         if atom.kind == "exp":
             return ops.exp(y)
-        return ops.where(y < _VANISHED, -1.0, ops.expm1(y)) if first.wild and first.sign < 1 else ops.expm1(y)
+        return ops.where(y < -VANISHING, -1.0, ops.expm1(y)) if first.wild and first.sign < 1 else ops.expm1(y)
 
     def _atom_split(self, atom: Atom) -> Split:
         first, *rest = atom.parts

@@ -18,6 +18,8 @@ from jaxhaz.numerics.arrays import fresh, log_range
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Past this, 1 + exp(-x) is 1 in float64.
 NEGLIGIBLE = 37.0
+# Past this, exp(-x) is 0, and x may have overflowed along with its derivatives.
+VANISHING = 746.0
 
 
 def horner(coefficients: list[float], x: Value) -> Value:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from jaxhaz.core.curves import TIME, Curves
@@ -9,7 +11,7 @@ from jaxhaz.errors import DataError, ModelError
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, leaf
 from jaxhaz.graphs.smooth import log1mexp_exp
-from jaxhaz.graphs.special import log1mexp
+from jaxhaz.graphs.special import VANISHING, log1mexp
 from jaxhaz.likelihood.lifetimes import spent_by
 from jaxhaz.likelihood.ranking import ranking
 from jaxhaz.likelihood.rows import Rows
@@ -65,19 +67,19 @@ def _positive_step_rows(time: np.ndarray, failed: np.ndarray) -> Rows:
     return _step_rows(time, failed)
 
 
-def _log_cdf(spent: Node) -> Node | None:
-    """log F, where H was derived from it."""
-    derived = spent.op == "neg" and log1mexp_exp.gave(spent.args[0])
-    return -ops.exp(spent.args[0].args[1]) if derived else None
+def _double_log(spent: Node) -> Node | None:
+    """log(-log F), if H was derived from it, as that of an exponentiated family is."""
+    return spent.args[0].args[1] if spent.op == "neg" and log1mexp_exp.gave(spent.args[0]) else None
 
 
 def _squares(spec: Spec, curves: Curves) -> list[Part]:
     spent = spent_by(curves, TIME, spec.zero_times)
-    if (log := _log_cdf(spent)) is not None:
-        failing = ops.where(log < -746, 0.0, ops.exp(log))
+    # Where S or F has underflowed, the derivatives of its log may have overflowed.
+    if (w := _double_log(spent)) is None:
+        failing = ops.where(spent > VANISHING, 1.0, -ops.expm1(-spent))
     else:
-        # Where S has underflowed, the derivatives of H may have overflowed.
-        failing = ops.where(spent > 746, 1.0, -ops.expm1(-spent))
+        settled = (w < -VANISHING) | (w > math.log(VANISHING))
+        failing = ops.where(settled, ops.where(w < 0, 1.0, 0.0), ops.exp(-ops.exp(w)))
     return [Part(WEIGHT, -_SQUARES_WEIGHT * (failing - TARGET) ** 2)]
 
 
@@ -86,7 +88,8 @@ def _logs(spec: Spec, curves: Curves) -> list[Part]:
     if spec.family.atom:
         raise ModelError(f'{spec.family.name} has a mass at 0, and "anderson_darling" is for continuous distributions.')
     spent = spent_by(curves, TIME, spec.zero_times)
-    return [Part(WEIGHT, TARGET * (log1mexp(spent) if (log := _log_cdf(spent)) is None else log) - (1 - TARGET) * spent)]
+    log_failing = log1mexp(spent) if (w := _double_log(spent)) is None else -ops.exp(w)
+    return [Part(WEIGHT, TARGET * log_failing - (1 - TARGET) * spent)]
 
 
 LEAST_SQUARES = ranking("least_squares", "least squares", _plain_rows, _squares)

@@ -44,15 +44,18 @@ def test_counts_order_and_units_do_not_matter(method):
 
 
 @pytest.mark.parametrize("method", ["least_squares", "weighted_least_squares", "cramer_von_mises"])
-def test_a_failure_whose_survival_has_underflowed_adds_no_slope(method):
+@pytest.mark.parametrize("power", [(), (0.7,)])
+def test_a_failure_whose_survival_has_underflowed_adds_no_slope(method, power):
     from jaxhaz.likelihood.criteria import METHODS
     from jaxhaz.likelihood.objective import Objective
 
+    model = jh.expression("(1 - exp(a * (1 - exp(t^b))))^c", form="cdf") if power else jh.models.chen
+
     def jet(last):
         data = jh.Lifetimes([0.2, 0.5, 0.9, last])
-        objective = Objective(jh.models.chen._now(), data, {}, criterion=METHODS[method])
-        return objective.natural_jet(np.array([0.5, 2.0]))
+        objective = Objective(model._now(), data, {}, criterion=METHODS[method])
+        return objective.natural_jet(np.array([0.5, 2.0, *power]))
 
-    # F is 1 to the last bit at both. At 25, H is 1e271 and the squares of its slopes overflow.
-    for far, near in zip(jet(25.0), jet(3.0), strict=True):
+    # F is 1 to the last bit at all three. At 25, H is 1e271 and the squares of its slopes overflow. At 30, H does.
+    for far, near in [*zip(jet(25.0), jet(3.0), strict=True), *zip(jet(30.0), jet(3.0), strict=True)]:
         np.testing.assert_allclose(far, near, rtol=1e-12, equal_nan=False)

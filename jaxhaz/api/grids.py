@@ -23,7 +23,7 @@ from jaxhaz.files.journal import Journal
 from jaxhaz.inference.auditing import SEARCHES, audited
 from jaxhaz.inference.designs import Study
 from jaxhaz.inference.streams import checked_seed
-from jaxhaz.inference.trials import Trials
+from jaxhaz.inference.trials import Source, Trials
 from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.numerics.batching import bucket
 
@@ -74,11 +74,11 @@ def _key(truth: Distribution, trials: Trials) -> str:
     with np.errstate(all="ignore"):
         moved = [
             d.shift(x, 0.01 * np.arange(3.0) * (i + 1))
-            for i, (d, x) in enumerate(zip(model.domains.values(), trials.truth, strict=True))
+            for i, (d, x) in enumerate(zip(model.domains.values(), trials.source.truth, strict=True))
         ]
-    hazards = hazards_at(trials.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0))
-    figures = [f"{x:.9g}" for each in (trials.truth, hazards, *jax.tree.leaves(trials.study)) for x in np.ravel(each)]
-    present = [value is not None for value in trials.study]
+    hazards = hazards_at(trials.source.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0))
+    figures = [f"{x:.9g}" for each in (trials.source.truth, hazards, *jax.tree.leaves(trials.source.study)) for x in np.ravel(each)]
+    present = [value is not None for value in trials.source.study]
     text = repr((dict(model.domains), sorted(trials.fixed.items()), trials.method, present, figures))
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
@@ -150,10 +150,9 @@ def simulation_study(
         for kind, rule in censorings.items():
             for n in counts:
                 study, room = _design(truth, n, rule), bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
+                source = Source(truth._family, theta, study, seed, room)
                 for method in methods:
-                    trials = Trials(
-                        truth._family, theta, held, study, method, seed, studies * len(counts), room, tuple(methods)
-                    )
+                    trials = Trials(source, held, method, studies * len(counts), tuple(methods))
                     groups[label, kind, method][key := _key(truth, trials)] = trials
                     cells.append((label, kind, trials, key))
     journal.begin({"seed": seed, "version": __version__})

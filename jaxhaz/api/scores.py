@@ -66,11 +66,11 @@ class Cell:
 
     @property
     def params(self) -> dict[str, np.ndarray]:
-        return dict(zip(self._trials.family.parameters, self._found.answers.theta.T, strict=True))
+        return dict(zip(self._trials.source.family.parameters, self._found.answers.theta.T, strict=True))
 
     @property
     def se(self) -> dict[str, np.ndarray]:
-        return dict(zip(self._trials.family.parameters, self._found.answers.se.T, strict=True))
+        return dict(zip(self._trials.source.family.parameters, self._found.answers.se.T, strict=True))
 
     @property
     def status(self) -> np.ndarray:
@@ -79,8 +79,8 @@ class Cell:
     @functools.cached_property
     def used(self) -> np.ndarray:
         answers, kept = self._found.answers, ~np.isnan(self._found.answers.theta).any(axis=1)
-        for name, true in zip(self._trials.family.parameters, self._trials.truth, strict=True):
-            domain, value = self._trials.family.domains[name], self.params[name]
+        for name, true in zip(self._trials.source.family.parameters, self._trials.source.truth, strict=True):
+            domain, value = self._trials.source.family.domains[name], self.params[name]
             if not domain.is_bounded and name not in self._trials.fixed:
                 regular = np.abs(value[answers.status < BOUNDARY] - true)
                 typical = max(abs(true), np.median(regular) if len(regular) else 0.0)
@@ -92,7 +92,7 @@ class Cell:
         counts = {"used": self.used, "searched": self._found.searched, "changed": self._found.changed}
         common = dict(zip(_VERDICTS, shares.tolist(), strict=True)) | {k: int(v.sum()) for k, v in counts.items()}
         lines = []
-        for (name, domain), true in zip(self._trials.family.domains.items(), self._trials.truth.tolist(), strict=True):
+        for (name, domain), true in zip(self._trials.source.family.domains.items(), self._trials.source.truth.tolist(), strict=True):
             if name in self._trials.fixed:
                 continue
             miss, line = self.params[name] - true, {"parameter": name, "value": true}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.path, self.heading = None if path is None else Path(path), None
         self.entries: dict[str, Any] = {}
+        self._writing = threading.Lock()
         if self.path is None or not self.path.exists() or not (raw := self.path.read_bytes()):
             return
         first, *lines = raw.split(b"\n")
@@ -51,10 +53,10 @@ class Journal:
                 )
 
     def add(self, key: str, value: Any) -> None:
-        """An array in the value is read back as a list."""
+        """An array in the value is read back as a list. Any thread may add."""
         self.entries[key] = value
         if self.path is not None:
-            with open(self.path, "a", encoding="utf-8") as file:
+            with self._writing, open(self.path, "a", encoding="utf-8") as file:
                 file.write("\n" + json.dumps([key, value], default=lambda array: array.tolist()))
                 file.flush()
                 os.fsync(file.fileno())

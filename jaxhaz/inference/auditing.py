@@ -7,7 +7,8 @@ round changes nothing, or a limit on their number is reached.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from jaxhaz.files.journal import Journal
 from jaxhaz.inference.refitting import BOUNDARY, CONVERGED, FAILED
 from jaxhaz.inference.trials import SAME, Answers, Trials
-from jaxhaz.numerics.batching import cores, run_tasks
+from jaxhaz.numerics.batching import Cores, cores, run_tasks
 
 SEARCHES = ("checked", "full", "none")
 # Each round of full searches is this many times as long as the last. A task holds few, so that a kill loses little.
@@ -24,6 +25,8 @@ _FIRST_ROUND, _GROWTH, _SEARCHES_A_TASK = 2, 3, 4
 _APART = 0.05
 # A batch may stop this far below a limit of the family that the full search follows to its end.
 _SHORT_OF_LIMIT = 0.05
+# Studies, each by its cell and number.
+_Queue = Iterator[tuple[str, int]]
 
 
 class Audited(NamedTuple):
@@ -50,19 +53,15 @@ class _Runner:
 
     def __call__(self, task: _Task) -> Answers:
         trials = self.cells[task.cell]
-        return (
-            trials.searched(task.numbers)
-            if task.job == "search"
-            else trials.climbed(task.numbers, task.job == "rivals")
-        )
+        if task.job == "search":
+            return trials.searched(task.numbers)
+        return trials.climbed(task.numbers, task.job == "rivals")
 
 
-def _queues(
-    cells: Mapping[str, Trials], results: Mapping[str, Audited], keys: Sequence[str]
-) -> list[list[tuple[str, int]]]:
+def _queues(cells: Mapping[str, Trials], results: Mapping[str, Audited], keys: Sequence[str]) -> list[_Queue]:
     """The regular answers of some cells that differ only in size, and the others, each with the least certain first."""
     answers = Answers(*map(np.concatenate, zip(*(results[key].answers for key in keys), strict=True)))
-    domains, studies = cells[keys[0]].family.domains.values(), len(answers.status) // len(keys)
+    domains, studies = cells[keys[0]].source.family.domains.values(), len(answers.status) // len(keys)
     with np.errstate(all="ignore"):
         linked = answers.se / np.stack([d.slope(x) for d, x in zip(domains, answers.theta.T, strict=True)], axis=1)
     regular = answers.status == CONVERGED
@@ -70,13 +69,77 @@ def _queues(
     doubt = np.nan_to_num(linked / np.where(typical > 0, typical, np.inf)).max(axis=1)
     order = np.lexsort((-doubt, ~answers.contested))
     queues = order[regular[order]], np.flatnonzero(~regular & (answers.status < FAILED))
-    return [[(keys[i // studies], i % studies) for i in queue.tolist()] for queue in queues]
+    return [((keys[i // studies], int(i % studies)) for i in queue) for queue in queues]
 
 
 def _differ(batch: Answers, full: Answers) -> np.ndarray:
     apart = (np.abs(batch.theta - full.theta) > _APART * full.se).any(axis=1) & (full.status == CONVERGED)
     slack = np.where(full.status == BOUNDARY, _SHORT_OF_LIMIT, SAME)
     return (batch.status != full.status) | (np.abs(batch.value - full.value) > slack) | apart
+
+
+class _Audit:
+    """The answers so far, and the steps that fill them in."""
+
+    def __init__(self, cells: Mapping[str, Trials], studies: int, journal: Journal, executor: Any) -> None:
+        self.cells, self.journal, self.executor = cells, journal, executor
+        self._cores = Cores()
+        self.results = {key: Audited(t.unanswered(studies), *np.zeros((2, studies), bool)) for key, t in cells.items()}
+
+    def tasks(self, key: str, job: str, numbers: np.ndarray) -> list[_Task]:
+        size = _SEARCHES_A_TASK if job == "search" else self.cells[key].batch
+        return [_Task(key, job, numbers[i : i + size]) for i in range(0, len(numbers), size)]
+
+    def run(self, tasks: Sequence[_Task], label: str, threads: int, then: Callable[[_Task], None] | None = None) -> None:
+        """Take each task's answers from the journal, or else find them. `then` is called while the rest go on."""
+        runner, journal = _Runner(self.cells), self.journal
+        known, left = ([task for task in tasks if (task.key in journal.entries) == kept] for kept in (True, False))
+
+        def work(task: _Task) -> None:
+            with self._cores.one():
+                journal.add(task.key, runner(task))
+
+        def done(task: _Task, answers: Answers | None = None) -> None:
+            if answers is not None:
+                journal.add(task.key, answers)
+            self._take(task, Answers(*map(np.array, journal.entries[task.key])))
+            if then is not None:
+                then(task)
+
+        for task in known:
+            done(task)
+        # A local thread keeps its own result, which would otherwise wait for `then` and could be lost.
+        each = work if self.executor is None else runner
+        run_tasks(each, left, self.executor, label, lambda i, answers: done(left[i], answers), threads)
+
+    def _take(self, task: _Task, new: Answers) -> None:
+        answers, searched, changed = self.results[task.cell]
+        if task.job == "search":
+            batch = Answers(*(field[task.numbers] for field in answers))
+            searched[task.numbers] = True
+            changed[task.numbers] |= _differ(batch, new) & (batch.status != FAILED)
+        for field, values in zip(answers, new, strict=True):
+            field[task.numbers] = values
+
+    def unsettled(self, keys: Iterable[str]) -> list[tuple[str, int]]:
+        """The studies of some cells that have no answer, and have not been searched."""
+        lacking = {key: (self.results[key].answers.status == FAILED) & ~self.results[key].searched for key in keys}
+        return [(key, i) for key, mask in lacking.items() for i in np.flatnonzero(mask).tolist()]
+
+    def search(self, unsettled: list[tuple[str, int]], groups: Sequence[Sequence[str]], left: int | None) -> bool:
+        """Search some studies, and the groups' least certain ones. Returns whether more than `left` were due."""
+        queues, size = [queue for keys in groups for queue in _queues(self.cells, self.results, keys)], _FIRST_ROUND
+        while True:
+            heads = [list(itertools.islice(queue, size)) for queue in queues]
+            if not (due := [*unsettled, *(head[i] for i in range(size) for head in heads if i < len(head))]):
+                return False
+            by_cell = itertools.groupby(sorted(set(due[:left])), lambda pair: pair[0])
+            tasks = [t for key, pairs in by_cell for t in self.tasks(key, "search", np.array([i for _, i in pairs]))]
+            self.run(tasks, "simulation study, full searches", 1)
+            if left is not None and (left := left - len(due)) < 0:
+                return True
+            queues = list(itertools.compress(queues, (any(self.results[k].changed[i] for k, i in head) for head in heads)))
+            unsettled, size = [], size * _GROWTH
 
 
 def audited(
@@ -92,54 +155,26 @@ def audited(
     A group's cells differ only in size.
     """
     cells = {key: trials for group in groups for key, trials in group.items()}
-    runner = _Runner(cells)
-
-    def run(tasks: Sequence[_Task], label: str, threads: int) -> list[tuple[_Task, Answers]]:
-        left = [task for task in tasks if task.key not in journal.entries]
-        run_tasks(runner, left, executor, label, lambda i, result: journal.add(left[i].key, result), threads)
-        return [(task, Answers(*map(np.array, journal.entries[task.key]))) for task in tasks]
-
-    def parts(key: str, job: str, numbers: np.ndarray) -> list[_Task]:
-        size = _SEARCHES_A_TASK if job == "search" else cells[key].batch
-        return [_Task(key, job, numbers[i : i + size]) for i in range(0, len(numbers), size)]
-
+    audit = _Audit(cells, studies, journal, executor)
     # The likelihood of a wave has so many maxima that no start stands in for the search.
-    waves = {key for key, trials in cells.items() if set(trials.family.waves) - set(trials.fixed)}
+    waves = {key for key, trials in cells.items() if set(trials.source.family.waves) - set(trials.fixed)}
     batched = [key for key in cells if search == "none" or (search == "checked" and key not in waves)]
-    results = {key: Audited(trials.unanswered(studies), *np.zeros((2, studies), bool)) for key, trials in cells.items()}
     job = "climb" if search == "none" else "rivals"
-    # Groups take turns, so that one thread does not wait while another compiles their code.
-    batches = [
-        task
-        for key in sorted(batched, key=lambda key: cells[key].units)
-        for task in parts(key, job, np.arange(studies))
-    ]
-    for task, answers in run(batches, "simulation study", cores()):
-        for field, values in zip(results[task.cell].answers, answers, strict=True):
-            field[task.numbers] = values
+    batches = [task for key in batched for task in audit.tasks(key, job, np.arange(studies))]
+    unchecked = [keys for keys in dict.fromkeys(map(tuple, groups)) if search == "checked" and waves.isdisjoint(keys)]
+    waiting = Counter(task.cell for task in batches)
 
-    checked = [list(group) for group in groups if search == "checked" and waves.isdisjoint(group)]
-    queues, size = [queue for keys in checked for queue in _queues(cells, results, keys)], _FIRST_ROUND
-    unsettled = [
-        (key, i) for key, found in results.items() for i in np.flatnonzero(found.answers.status == FAILED).tolist()
-    ]
+    def check_early(task: _Task) -> None:
+        """The searches are mostly Python and the batches mostly kernels, so the two run well side by side."""
+        waiting[task.cell] -= 1
+        while unchecked and not any(waiting[key] for key in unchecked[0]):
+            keys = unchecked.pop(0)
+            audit.search(audit.unsettled(keys), [keys], None)
+
+    # A limit is shared out among all the groups, so it must wait for them.
+    early = most is None and executor is None
+    audit.run(batches, "simulation study", cores(), check_early if early else None)
+    unsettled = sorted(audit.unsettled(cells), key=lambda pair: (pair[0] in batched, pair[1]))
     # Where there is no batch, the search is the only answer, and the limit does not apply.
     left = None if most is None else most + studies * (len(cells) - len(batched))
-    unsettled.sort(key=lambda pair: (pair[0] in batched, pair[1]))
-    while due := [*unsettled, *(queue[i] for i in range(size) for queue in queues if i < len(queue))]:
-        wanted = sorted(due[:left])
-        by_cell = (
-            (key, np.array([i for _, i in pairs])) for key, pairs in itertools.groupby(wanted, lambda pair: pair[0])
-        )
-        tasks = [task for key, numbers in by_cell for task in parts(key, "search", numbers)]
-        for task, full in run(tasks, "simulation study, full searches", 1):
-            answers, searched, changed = results[task.cell]
-            batch = Answers(*(field[task.numbers] for field in answers))
-            searched[task.numbers], changed[task.numbers] = True, _differ(batch, full) & (batch.status != FAILED)
-            for field, values in zip(answers, full, strict=True):
-                field[task.numbers] = values
-        if left is not None and (left := left - len(due)) < 0:
-            return results, True
-        queues = [queue[size:] for queue in queues if any(results[key].changed[i] for key, i in queue[:size])]
-        unsettled, size = [], size * _GROWTH
-    return results, False
+    return audit.results, audit.search(unsettled, unchecked, left)

@@ -28,7 +28,7 @@ from jaxhaz.likelihood.stepping import Room
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger, quadrature
 from jaxhaz.numerics.arrays import to_numpy
-from jaxhaz.numerics.batching import bucket, pad
+from jaxhaz.numerics.batching import bucket, in_lanes
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.exploring import Search
 from jaxhaz.search.starts import best_of, cloud
@@ -42,6 +42,7 @@ _STEPS = (100,)
 # About how many turns the full searches of one method take, if none changes an answer.
 _SEARCH_TURNS = 400
 _BATCH, _BATCH_ROWS = 1024, 2**20
+_DRAWN_TOGETHER = 128
 
 
 class Answers(NamedTuple):
@@ -56,52 +57,66 @@ class Answers(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
-    """`count` is how many fits like these there will be, and `room` the rows to pad to, so that sizes share their code."""
+class Source:
+    """Where the data sets of all methods come from. `room` is the rows to pad to, so that sizes share their code."""
 
     family: Family
     truth: np.ndarray
-    fixed: Mapping[str, float]
     study: Study
-    method: str
     seed: int
-    count: int
     room: int
-    methods: tuple[str, ...] = ()  # All those of the study, which share their code too.
-
-    @property
-    def units(self) -> int:
-        return int(self.study.weight.sum())
-
-    @property
-    def batch(self) -> int:
-        """How many studies are drawn and climbed together."""
-        return min(_BATCH, bucket(self.count, steps=1), max(_BATCH_ROWS // self.room, 8))
 
     @functools.cached_property
     def sampler(self) -> Parametric:
         return Parametric(self.family, self.truth, self.study, self.seed, room=self.room)
 
+
+@functools.lru_cache(maxsize=8)
+def _drawn(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
+    def chunk(numbers: np.ndarray) -> Rows:
+        rows = to_numpy(source.sampler.draw(numbers))
+        return jax.tree.map(lambda column: np.broadcast_to(column, rows.time.shape)[:, : source.sampler.used], rows)
+
+    return in_lanes(chunk, lanes, np.array(numbers))
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """`count` is how many fits like these there will be."""
+
+    source: Source
+    fixed: Mapping[str, float]
+    method: str
+    count: int
+    methods: tuple[str, ...] = ()  # All those of the study, which share their code too.
+
+    @property
+    def units(self) -> int:
+        return int(self.source.study.weight.sum())
+
+    @property
+    def batch(self) -> int:
+        """How many studies are drawn and climbed together."""
+        return min(_BATCH, bucket(self.count, steps=1), max(_BATCH_ROWS // self.source.room, 8))
+
     def drawn(self, numbers: np.ndarray) -> Rows:
         """The studies' lifetimes, with every column (studies, rows)."""
-        rows = to_numpy(self.sampler.draw(pad(numbers, self.batch)))
-        shape, used = rows.time.shape, self.sampler.used
-        return jax.tree.map(lambda column: np.broadcast_to(column, shape)[: len(numbers), :used], rows)
+        return _drawn(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
 
     def _objective(self, drawn: Rows, lane: int) -> Objective:
         """With `room`, if all the fits like it would repay compiling."""
-        objective = Objective(self.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
+        objective = Objective(self.source.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
         peers = self._peers(objective)
         steps = [terms_of(spec).length(2) for spec in peers or [objective.spec]]
-        size = self.room + len(objective.edges) * quadrature.ORDER
+        size = self.source.room + len(objective.edges) * quadrature.ORDER
         each = TURNS * ledger.host_seconds(1, self.count * size) + _SEARCH_TURNS * ledger.host_seconds(1, 8 * size)
         if each * np.mean(steps) * (len(self.methods) if peers else 1) > ledger.compile_seconds(sum(steps)):
-            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.room, peers)
+            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers)
         return objective
 
     def _peers(self, objective: Objective) -> tuple[Spec, ...]:
         """The specs of all the study's methods, if one kernel can serve them."""
-        if not self.family.closed or self.family.atom:
+        if not self.source.family.closed or self.source.family.atom:
             return ()
         try:
             return tuple(dict.fromkeys(objective.spec_for(METHODS[method]) for method in self.methods))
@@ -121,7 +136,7 @@ class Trials:
         return np.sqrt(np.abs(variance)) * size
 
     def unanswered(self, count: int, status: int = FAILED) -> Answers:
-        blank = np.full((count, len(self.truth)), np.nan)
+        blank = np.full((count, len(self.source.truth)), np.nan)
         return Answers(blank, blank.copy(), np.full(count, np.nan), np.full(count, status), np.zeros(count, bool))
 
     def climbed(self, numbers: np.ndarray, rivals: bool) -> Answers:
@@ -134,7 +149,7 @@ class Trials:
             objective = objective.like(Search(objective.sample).objective)
             rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
             objective.spec = objective.spec.changed(criterion=dataclasses.replace(criterion, redrawn=None))
-            start = objective.typical.pinned(self.truth[None].copy())
+            start = objective.typical.pinned(self.source.truth[None].copy())
             refitter = Refitter(objective, Given(rows), start, together=True)
             start = inside(objective, start)
             others = best_of(objective, cloud(objective, 256))[_RIVALS * rivals]

@@ -38,16 +38,17 @@ def shape_of(spec: Spec, inputs: Inputs) -> Hashable:
     return spec, _sizes(spec, inputs), *(getattr(each, "shape", ()) for each in (inputs.guard, inputs.probes))
 
 
+def fill(target: np.ndarray, name: str, column: np.ndarray, count: int) -> np.ndarray:
+    """The target, with a column in its first `count` rows, and after them rows that add nothing."""
+    target[..., :count], target[..., count:] = column, 0.0 if name in _WEIGHTS else column[..., -1:]
+    return target
+
+
 def lengthened(columns: Columns, block: int, size: int) -> tuple[Columns, Filled]:
     """The columns padded to `size` rows, with the number of blocks that hold any of their own."""
     count = max(column.shape[-1] for column in columns.values())
-
-    def longer(name: str, column: np.ndarray) -> np.ndarray:
-        result = np.empty((*column.shape[:-1], size))
-        result[..., :count], result[..., count:] = column, 0.0 if name in _WEIGHTS else column[..., -1:]
-        return result
-
-    return {name: longer(name, column) for name, column in columns.items()}, Filled(-(-count // block), block)
+    longer = {name: fill(np.empty((*column.shape[:-1], size)), name, column, count) for name, column in columns.items()}
+    return longer, Filled(-(-count // block), block)
 
 
 def on_device(arrays: Any) -> Any:

@@ -17,12 +17,13 @@ from jax import lax
 from jaxhaz.likelihood import climbing
 from jaxhaz.likelihood.climbing import Settings, Solution
 from jaxhaz.likelihood.constraints import is_constrained
-from jaxhaz.likelihood.padding import lengthened, on_device
+from jaxhaz.likelihood.padding import fill, on_device
 from jaxhaz.likelihood.spec import Inputs, Spec
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import newton
 from jaxhaz.numerics.arrays import Array, Namespace
 from jaxhaz.numerics.batching import pad
+from jaxhaz.numerics.blocks import Filled
 from jaxhaz.numerics.kernels import kernel
 from jaxhaz.numerics.newton import Evaluated, State
 
@@ -113,11 +114,11 @@ class Stepper:
         specs = room.specs if spec in room.specs else (spec,)
         self.room = Room(_whole_blocks(room.lanes, _LANES), _whole_blocks(room.rows, _ROWS), specs)
         self.sets, count = np.broadcast_shapes(*(column.shape for column in inputs.rows.values()))
-        rows, filled = lengthened(inputs.rows, _ROWS, _whole_blocks(count, _ROWS))
+        width = _whole_blocks(count, _ROWS)
 
-        def flat(column: np.ndarray) -> np.ndarray:
+        def flat(name: str, column: np.ndarray) -> np.ndarray:
             result = _aligned(self.room.lanes * self.room.rows)
-            result[: self.sets * column.shape[-1]].reshape(self.sets, -1)[:] = column
+            fill(result[: self.sets * width].reshape(self.sets, width), name, column, count)
             return result
 
         def longer(array: Any) -> Any:
@@ -126,7 +127,8 @@ class Stepper:
 
         marks = {name: np.broadcast_to(mark, (self.sets, 1)) for name, mark in inputs.marks.items()}
         rest = jax.tree.map(longer, inputs._replace(rows={}, marks=marks))
-        self.inputs = on_device(rest._replace(rows=jax.tree.map(flat, rows), filled=filled))
+        rows = {name: flat(name, column) for name, column in inputs.rows.items()}
+        self.inputs = on_device(rest._replace(rows=rows, filled=Filled(width // _ROWS, _ROWS)))
         unread = dict.fromkeys(
             set[str]().union(*(each.columns for each in specs)) - spec.columns, self.inputs.rows["weight"]
         )
@@ -144,8 +146,8 @@ class Stepper:
             numbers = np.array(
                 [self.room.specs.index(self.spec), used // _LANES, *span, settings.barrier, settings.tolerance], float
             )
-            found = _spell(self.room, self.inputs, numbers, table)
-            return _unpacked(np.asarray(found)[: len(lines)], state)
+            found = np.asarray(_spell(self.room, self.inputs, numbers, table))
+            return _unpacked(found[: len(lines)], state)
 
         with np.errstate(all="ignore"):
             return climbing.solve(self.spec, self.given, starts, free, settings, np, tired=tired, shortcut=spell)

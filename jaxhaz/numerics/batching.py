@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import concurrent.futures as futures
+import contextlib
 import functools
 import os
 import pickle
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -62,6 +64,25 @@ def chunk_size(item_size: int, device: Any = None) -> int:
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Cores:
+    """Lets as many threads work as there are cores, in the order that they ask.
+
+    XLA runs that many kernels at once, so with more threads a short kernel would queue behind long ones.
+    """
+
+    def __init__(self) -> None:
+        self._door, self._free = threading.Lock(), threading.Semaphore(cores())
+
+    @contextlib.contextmanager
+    def one(self) -> Iterator[None]:
+        with self._door:
+            self._free.acquire()
+        try:
+            yield
+        finally:
+            self._free.release()
 
 
 def _threads() -> int:

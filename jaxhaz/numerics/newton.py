@@ -25,6 +25,7 @@ _PLAIN_GAIN = 1e-3
 # Given how far each lane has risen in the last `SPELL` turns, and how far it is behind the best, which to give up.
 Tired = Callable[[np.ndarray, np.ndarray], np.ndarray]
 SPELL = 10
+_MANY_LANES = 128
 
 
 class Jet(NamedTuple):
@@ -164,6 +165,13 @@ def _some(field: Any, lanes: Array) -> np.ndarray:
     return field.T.take(lanes, -1).T
 
 
+def _last_turn(first: int, lanes: int, watched: bool) -> int:
+    """Where a compiled spell ends. Lanes that have finished are carried until then, so many lanes get short spells."""
+    if lanes > _MANY_LANES and first < SPELL and not watched:
+        return 4 if first == 0 else min(first + 2, SPELL)
+    return -(-max(first, not watched) // SPELL) * SPELL
+
+
 def maximize(
     evaluate: Callable[[Array, Any], Evaluated],
     extra: tuple[Array, ...],
@@ -197,7 +205,7 @@ def maximize(
         if shortcut is None:
             state = _advance(state, *evaluate(state.point + state.step, lanes), free, turn == 0, tolerance, np)
         else:
-            first, turn = turn, int(min(-(-max(turn, tired is None) // SPELL) * SPELL, max_iterations))
+            first, turn = turn, int(min(_last_turn(turn, len(free), tired is not None), max_iterations))
             state = shortcut(state, lanes, (first, turn))
         state, turn = rest(state, lanes, turn), turn + 1
     if earlier:

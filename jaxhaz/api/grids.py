@@ -76,8 +76,14 @@ def _key(truth: Distribution, trials: Trials) -> str:
             d.shift(x, 0.01 * np.arange(3.0) * (i + 1))
             for i, (d, x) in enumerate(zip(model.domains.values(), trials.source.truth, strict=True))
         ]
-    hazards = hazards_at(trials.source.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0))
-    figures = [f"{x:.9g}" for each in (trials.source.truth, hazards, *jax.tree.leaves(trials.source.study)) for x in np.ravel(each)]
+    hazards = hazards_at(
+        trials.source.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0)
+    )
+    figures = [
+        f"{x:.9g}"
+        for each in (trials.source.truth, hazards, *jax.tree.leaves(trials.source.study))
+        for x in np.ravel(each)
+    ]
     present = [value is not None for value in trials.source.study]
     text = repr((dict(model.domains), sorted(trials.fixed.items()), trials.method, present, figures))
     return hashlib.sha256(text.encode()).hexdigest()[:20]

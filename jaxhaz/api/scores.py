@@ -92,7 +92,9 @@ class Cell:
         counts = {"used": self.used, "searched": self._found.searched, "changed": self._found.changed}
         common = dict(zip(_VERDICTS, shares.tolist(), strict=True)) | {k: int(v.sum()) for k, v in counts.items()}
         lines = []
-        for (name, domain), true in zip(self._trials.source.family.domains.items(), self._trials.source.truth.tolist(), strict=True):
+        for (name, domain), true in zip(
+            self._trials.source.family.domains.items(), self._trials.source.truth.tolist(), strict=True
+        ):
             if name in self._trials.fixed:
                 continue
             miss, line = self.params[name] - true, {"parameter": name, "value": true}

@@ -51,8 +51,9 @@ def _of_probability(source: Evaluator, claim: Claim, t: np.ndarray, low: float) 
         return np.asarray(formula(time) if rising else 1 - formula(time))
 
     first = np.exp(limit_at_zero(lambda age: np.log(np.abs(failed(low + age))), np))
-    t = t[~np.isnan(failed(t))]
-    shares, values = failed(t), formula(t)
+    values = np.broadcast_to(formula(t), t.shape)
+    t, values = t[~np.isnan(values)], values[~np.isnan(values)]
+    shares = values if rising else 1 - values
     if first > SLACK and len(t) and abs(shares[0]) > SLACK:
         return (
             f"The {name} starts at {values[0]:.6g}, not at {start}. {_ADVICE} If it starts at a later time, give that as "
@@ -76,7 +77,6 @@ def _of_probability(source: Evaluator, claim: Claim, t: np.ndarray, low: float) 
 
 
 def _of_density(source: Evaluator, claim: Claim, t: np.ndarray, low: float) -> str | None:
-    values = np.nan_to_num(source.function(claim.value)(t))
     total, peak = 0.0, float(np.clip(source.peak(claim.tails[0]), -600, 600))
     for tail, end in zip(claim.tails, (peak, -peak), strict=True):
         integrand, kinks = source.function(tail.args[1], AGE), source.log_breaks(tail)
@@ -86,6 +86,7 @@ def _of_density(source: Evaluator, claim: Claim, t: np.ndarray, low: float) -> s
         total = np.inf
     if not abs(total - 1) > SLACK:
         return None
+    values = np.nan_to_num(source.function(claim.value)(t))
     if np.any(values * t < -SLACK):
         i = np.argmax(values * t < -SLACK)
         return (

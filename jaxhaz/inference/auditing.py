@@ -69,7 +69,7 @@ def _queues(cells: Mapping[str, Trials], results: Mapping[str, Audited], keys: S
     doubt = np.nan_to_num(linked / np.where(typical > 0, typical, np.inf)).max(axis=1)
     order = np.lexsort((-doubt, ~answers.contested))
     queues = order[regular[order]], np.flatnonzero(~regular & (answers.status < FAILED))
-    return [((keys[i // studies], int(i % studies)) for i in queue) for queue in queues]
+    return [((keys[int(i // studies)], int(i % studies)) for i in queue) for queue in queues]
 
 
 def _differ(batch: Answers, full: Answers) -> np.ndarray:
@@ -90,7 +90,9 @@ class _Audit:
         size = _SEARCHES_A_TASK if job == "search" else self.cells[key].batch
         return [_Task(key, job, numbers[i : i + size]) for i in range(0, len(numbers), size)]
 
-    def run(self, tasks: Sequence[_Task], label: str, threads: int, then: Callable[[_Task], None] | None = None) -> None:
+    def run(
+        self, tasks: Sequence[_Task], label: str, threads: int, then: Callable[[_Task], None] | None = None
+    ) -> None:
         """Take each task's answers from the journal, or else find them. `then` is called while the rest go on."""
         runner, journal = _Runner(self.cells), self.journal
         known, left = ([task for task in tasks if (task.key in journal.entries) == kept] for kept in (True, False))
@@ -138,7 +140,9 @@ class _Audit:
             self.run(tasks, "simulation study, full searches", 1)
             if left is not None and (left := left - len(due)) < 0:
                 return True
-            queues = list(itertools.compress(queues, (any(self.results[k].changed[i] for k, i in head) for head in heads)))
+            queues = list(
+                itertools.compress(queues, (any(self.results[k].changed[i] for k, i in head) for head in heads))
+            )
             unsettled, size = [], size * _GROWTH
 
 

@@ -15,8 +15,9 @@ from jaxhaz.data.units import counts_units, last_rows, previous_ends, ranks, req
 from jaxhaz.errors import DataError, require_choice, warn
 from jaxhaz.inference.futures import GOLDEN, continued
 from jaxhaz.likelihood.rows import Rows
-from jaxhaz.numerics.arrays import Array
+from jaxhaz.numerics.arrays import Array, Namespace, places_in, taken
 from jaxhaz.numerics.batching import bucket, pad
+from jaxhaz.numerics.kernels import kernel
 
 CENSORING = ("auto", "time", "count", "random", "progressive")
 # The last few to fail have hardly anyone left to follow, whatever the design.
@@ -117,13 +118,13 @@ def _guide(times: np.ndarray, reached: np.ndarray, cells: int) -> np.ndarray | N
     return np.stack([reached[index[:-1]], times[index[:-1]], times[index[1:]]]) if np.diff(index).max() <= 1 else None
 
 
-def _followed(study: Study, u: Array) -> Array:
+def _followed(study: Study, u: Array, xp: Namespace) -> Array:
     """The follow-up times at which their distribution function passes u."""
     if study.guide is None:
-        return study.follow_up[jnp.searchsorted(study.reached, u, method="scan_unrolled")]
-    cell = jnp.minimum((u * study.guide.shape[1]).astype(jnp.int32), study.guide.shape[1] - 1)
-    step, early, late = (row.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in study.guide)
-    return jnp.where(u > step, late, early)
+        return study.follow_up[places_in(study.reached, u, xp)]
+    cell = xp.minimum((u * study.guide.shape[1]).astype(np.int32), study.guide.shape[1] - 1)
+    step, early, late = (taken(row, cell, xp) for row in study.guide)
+    return xp.where(u > step, late, early)
 
 
 def _inspections(data: Lifetimes) -> dict[str, np.ndarray]:
@@ -255,53 +256,58 @@ def _withdrawals(removals: Array, life: Array, u: Array) -> Array:
     return lax.scan(withdraw, jnp.full(life.shape, jnp.inf), removals)[0]
 
 
-def observe(study: Study, life: Array, u: Array) -> Rows:
+@kernel()
+def _all_withdrawals(removals: Array, life: Array, u: Array) -> Array:
+    return jax.vmap(_withdrawals, (None, 0, 0))(removals, life, u)
+
+
+def observe(study: Study, life: Array, u: Array, xp: Namespace) -> Rows:
     """What runs of the study record of the lifetimes `life` (runs, rows). `u` is uniform, for the censoring."""
     entry, weight = 0.0 if study.entry is None else study.entry, study.weight
-    stop = jnp.inf if study.stop is None else study.stop
+    stop = np.inf if study.stop is None else study.stop
     if study.follow_up is not None:
         u = u if study.floor is None else study.floor + (1 - study.floor) * u
-        drawn = study.start + _followed(study, u)
-        drawn = drawn if study.rank is None else jnp.maximum(drawn, entry)
-        stop = drawn if study.stop is None else jnp.where(jnp.isnan(study.stop), drawn, study.stop)
+        drawn = study.start + _followed(study, u, xp)
+        drawn = drawn if study.rank is None else xp.maximum(drawn, entry)
+        stop = drawn if study.stop is None else xp.where(xp.isnan(study.stop), drawn, study.stop)
     if study.rank is not None:
         # Each row has a life of its own, given that the unit lived to enter it. The first that ends in its row counts.
-        ended = (life <= stop) & (life < jnp.inf)
-        before = jnp.cumsum(ended, axis=-1) - ended
-        alive = before == before[:, jnp.arange(len(study.rank)) - study.rank]
-        life, weight = jnp.where(ended & alive, life, jnp.inf), weight * alive
+        ended = (life <= stop) & (life < np.inf)
+        before = xp.cumsum(ended, axis=-1) - ended
+        alive = before == before[:, xp.arange(len(study.rank)) - study.rank]
+        life, weight = xp.where(ended & alive, life, np.inf), weight * alive
     if study.removals is not None:
-        life, u = jnp.where(weight > 0, life, jnp.inf), jnp.where(weight > 0, u, jnp.inf)
-        gone = jax.vmap(_withdrawals, (None, 0, 0))(study.removals, life, u)
-        life, stop = jnp.where(gone < jnp.inf, jnp.inf, life), jnp.minimum(stop, gone)
+        life, u = xp.where(weight > 0, life, np.inf), xp.where(weight > 0, u, np.inf)
+        gone = xp.asarray(_all_withdrawals(study.removals, life, u))
+        life, stop = xp.where(gone < np.inf, np.inf, life), xp.minimum(stop, gone)
     if study.count is not None:
-        last = jnp.sort(jnp.where(weight > 0, life, jnp.inf), axis=-1)[:, study.count - 1, None]
-        stop = jnp.minimum(stop, jnp.maximum(last, entry if study.not_before is None else study.not_before))
+        last = xp.sort(xp.where(weight > 0, life, np.inf), axis=-1)[:, study.count - 1, None]
+        stop = xp.minimum(stop, xp.maximum(last, entry if study.not_before is None else study.not_before))
     if study.limit is not None:
-        stop = jnp.where(stop < study.limit, stop, jnp.inf)
-    failed = (life <= stop) & (life < jnp.inf)
-    stop = jnp.where(stop < jnp.inf, stop, jnp.maximum(study.horizon, entry))
-    rows = Rows(jnp.where(failed, life, stop), weight, weight * failed, study.entry, limit=study.limit)
+        stop = xp.where(stop < study.limit, stop, np.inf)
+    failed = (life <= stop) & (life < np.inf)
+    stop = xp.where(stop < np.inf, stop, xp.maximum(study.horizon, entry))
+    rows = Rows(xp.where(failed, life, stop), weight, weight * failed, study.entry, limit=study.limit)
     rows = rows._replace(rank=study.rank, since=study.since)
     if study.schedule is not None:
-        cell = jnp.maximum(jnp.searchsorted(study.schedule, life, method="scan_unrolled"), 1)
+        cell = xp.maximum(places_in(study.schedule, life, xp), 1)
         lower, upper, coarse = study.schedule[cell - 1], study.schedule[cell], study.coarse[cell]
         # With no continuous watch at all, a unit that outlives the last inspection is suspended there.
-        outlived = failed & (upper == jnp.inf) & jnp.all(study.coarse | (study.schedule == jnp.inf))
-        rows, failed = rows._replace(time=jnp.where(outlived, lower, rows.time)), failed & ~outlived
+        outlived = failed & (upper == np.inf) & xp.all(study.coarse | (study.schedule == np.inf))
+        rows, failed = rows._replace(time=xp.where(outlived, lower, rows.time)), failed & ~outlived
     elif study.anchor is not None:
         coarse = study.period > 0
-        upper = study.anchor + jnp.ceil((life - study.anchor) / jnp.where(coarse, study.period, 1.0)) * study.period
-        upper = jnp.where(upper > 0, upper, study.period)
+        upper = study.anchor + xp.ceil((life - study.anchor) / xp.where(coarse, study.period, 1.0)) * study.period
+        upper = xp.where(upper > 0, upper, study.period)
         lower = upper - study.period
-        upper = jnp.where(life <= stop, jnp.minimum(upper, stop), upper)
+        upper = xp.where(life <= stop, xp.minimum(upper, stop), upper)
     else:
         return rows
     if study.rank is not None:  # A change of covariates is an inspection too.
-        upper = jnp.where(jnp.roll(study.rank, -1) > 0, jnp.minimum(upper, stop), upper)
-    upper = upper if study.limit is None else jnp.minimum(upper, study.limit)
+        upper = xp.where(xp.roll(study.rank, -1) > 0, xp.minimum(upper, stop), upper)
+    upper = upper if study.limit is None else xp.minimum(upper, study.limit)
     return rows._replace(
-        time=jnp.where(failed & coarse, jnp.maximum(lower, entry), rows.time),
+        time=xp.where(failed & coarse, xp.maximum(lower, entry), rows.time),
         failed=weight * (failed & ~coarse),
-        upper=jnp.where(failed & coarse, upper, jnp.inf),
+        upper=xp.where(failed & coarse, upper, np.inf),
     )

@@ -45,32 +45,35 @@ class _Law(NamedTuple):
         return xp.where(levels <= self.unseen, xp.maximum(self.birth + ages * self.stretch, entry), np.inf)
 
 
-def _observed(study: Study, slots: Slots | None, lives: Array, censoring: Array) -> Rows:
+def _observed(study: Study, slots: Slots | None, lives: Array, censoring: Array, xp: Namespace) -> Rows:
     if slots is not None:
         study = study._replace(weight=slots.weight, stop=slots.stop)
-        lives = jnp.where(
-            slots.within == 0, jnp.inf, jnp.where(slots.within < 1, jnp.minimum(lives, slots.stop), lives)
-        )
-    return observe(study, lives, censoring)
+        lives = xp.where(slots.within == 0, np.inf, xp.where(slots.within < 1, xp.minimum(lives, slots.stop), lives))
+    return observe(study, lives, censoring, xp)
 
 
-_observe = kernel()(_observed)
+def _uniforms(size: int, slots: Slots | None, seed: Scalar, numbers: Array, xp: Namespace) -> tuple[Array, Array]:
+    u, censoring = uniforms(size, seed, numbers, xp)
+    return u if slots is None else u * xp.where(slots.within > 0, slots.within, 1.0), censoring
 
 
-@kernel(0)
 def _draw_by_table(
-    plain: bool, study: Study, law: _Law, slots: Slots | None, table: Array, seed: Scalar, numbers: Array
+    xp: Namespace, plain: bool, study: Study, law: _Law, slots: Slots | None, table: Array, seed: Scalar, numbers: Array
 ) -> tuple[Rows, Array | None]:
     """The rows, and which data sets need a lifetime that is too rare for the table. If `plain`, none can."""
-    u, censoring = uniforms(len(study.weight), seed, numbers)
+    u, censoring = _uniforms(len(study.weight), slots, seed, numbers, xp)
     if plain:
-        return _observed(study, slots, look_up(table, u, 1 - u) * law.stretch, censoring), None
-    levels = law.levels(u if slots is None else u * jnp.where(slots.within > 0, slots.within, 1.0), jnp)
-    survival = jnp.exp(-levels)
-    tabled = jnp.minimum(survival, 1 - survival) > RAREST
-    survival = jnp.where(tabled, survival, 0.5)
-    lives = law.lives(look_up(table, 1 - survival, survival), levels, 0.0 if study.entry is None else study.entry, jnp)
-    return _observed(study, slots, lives, censoring), (~tabled & (levels <= law.unseen)).any(-1)
+        return _observed(study, slots, look_up(table, u, 1 - u, xp) * law.stretch, censoring, xp), None
+    levels = law.levels(u, xp)
+    survival = xp.exp(-levels)
+    tabled = xp.minimum(survival, 1 - survival) > RAREST
+    survival = xp.where(tabled, survival, 0.5)
+    ages = look_up(table, 1 - survival, survival, xp)
+    lives = law.lives(ages, levels, 0.0 if study.entry is None else study.entry, xp)
+    return _observed(study, slots, lives, censoring, xp), (~tabled & (levels <= law.unseen)).any(-1)
+
+
+_compiled_draw = kernel(0, 1)(_draw_by_table)
 
 
 @kernel(0, 1)
@@ -99,6 +102,7 @@ class Parametric:
     """A `Sampler`. The study, `design` and `keys` have a row for each of `source`; rows of equal keys are alike.
 
     The first `used` rows of a data set hold its units. It is padded to `room` rows if they are no more than that.
+    Unless `compiled`, NumPy draws them, which is quicker for a few million lifetimes.
     """
 
     law: _Law
@@ -114,8 +118,9 @@ class Parametric:
         source: np.ndarray | None = None,
         keys: np.ndarray | None = None,
         room: int = 0,
+        compiled: bool = True,
     ) -> None:
-        self.family, self.seed, self.crowds = family, seed, None
+        self.family, self.seed, self.compiled, self.crowds = family, seed, compiled, None
         rows, counted = np.arange(len(study.weight)), bool(np.all(study.weight == np.round(study.weight)))
         units = np.sum(study.weight if counted else 1 + 0 * rows, where=study.rank is None or last_rows(study.rank))
         if counted and study.rank is None:
@@ -215,12 +220,12 @@ class Parametric:
         return np.asarray(self.law.lives(ages, levels, 0.0 if study.entry is None else study.entry, np))
 
     def _draw_slowly(self, numbers: np.ndarray, slots: Slots | None, wanted: np.ndarray, ratio: Any) -> Rows:
-        u, censoring = to_numpy(uniforms(self.size, self.seed, numbers))
-        u, lives = u if slots is None else u * np.where(slots.within > 0, slots.within, 1.0), np.full(u.shape, np.inf)
+        u, censoring = _uniforms(self.size, slots, self.seed, numbers, np)
+        lives = np.full(u.shape, np.inf)
         wanted = wanted | (len(self.params) > 1)  # That kernel is compiled for whole chunks.
         with np.errstate(all="ignore"):
-            lives[wanted] = self._lives(u[wanted], self.study, np.broadcast_to(ratio, u.shape)[wanted])
-        return _observe(self.study, slots, lives, censoring)
+            lives[wanted] = self._lives(np.asarray(u)[wanted], self.study, np.broadcast_to(ratio, u.shape)[wanted])
+            return _observed(self.study, slots, lives, censoring, np)
 
     def draw(self, numbers: np.ndarray) -> Rows:
         return self._drawn(numbers, self.law)
@@ -229,7 +234,9 @@ class Parametric:
         slots = self.crowds.draw(self.study, self.seed, numbers) if self.crowds else None
         if self.table is None:
             return self._draw_slowly(numbers, slots, np.ones(len(numbers), bool), law.ratio)
-        rows, lost = _draw_by_table(self.plain, self.study, law, slots, self.table, self.seed, numbers)
+        draw, xp = (_compiled_draw, jnp) if self.compiled else (_draw_by_table, np)
+        with np.errstate(all="ignore"):
+            rows, lost = draw(xp, self.plain, self.study, law, slots, self.table, self.seed, numbers)
         if lost is None or not (lost := np.asarray(lost)).any():
             return rows
         pairs = to_numpy((rows, self._draw_slowly(numbers, slots, np.asarray(lost), law.ratio)))

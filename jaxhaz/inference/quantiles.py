@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxhaz.core import evaluation
 from jaxhaz.core.family import Family
 from jaxhaz.errors import ModelError
-from jaxhaz.numerics.arrays import Array
-from jaxhaz.numerics.kernels import kernel
+from jaxhaz.numerics.arrays import Array, Namespace, taken
 from jaxhaz.numerics.quadrature import powers
 
 # F and S each run from RAREST to 1/2, which spans every value that a draw of 40 bits can give.
@@ -33,16 +30,16 @@ _PROBABILITY_ERROR, _TIME_ERROR = 1e-8, 1e-4
 _COARSE = 129
 
 
-@kernel()
-def look_up(table: Array, cdf: Array, survival: Array) -> Array:
+def look_up(table: Array, cdf: Array, survival: Array, xp: Namespace = np) -> Array:
     """The times at which F is `cdf` and S is `survival`. Both must exceed RAREST."""
-    bits = lax.bitcast_convert_type(jnp.minimum(cdf, survival), jnp.int64) - np.float64(RAREST).view(np.int64)
+    bits = xp.minimum(cdf, survival).view(np.int64) - np.float64(RAREST).view(np.int64)
     place = bits * (len(table) / (2 * _HALVINGS) / 2**52)
-    place = jnp.where(cdf < survival, place, len(table) - place)
-    cell = jnp.minimum(place.astype(jnp.int32), len(table) - 1)
+    place = xp.where(cdf < survival, place, len(table) - place)
+    cell = xp.minimum(place.astype(np.int32), len(table) - 1)
+    if xp is np:
+        return np.polynomial.polynomial.polyval(place - cell, table.T.take(cell, 1), tensor=False)
     # As a sum this is one fused loop. By Horner's rule XLA would find the cell anew for each coefficient.
-    terms = jnp.asarray(table).at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.sum(terms * powers(place - cell, jnp, _TERMS - 1), axis=-1)
+    return xp.sum(taken(table, cell, xp) * powers(place - cell, xp, _TERMS - 1), axis=-1)
 
 
 def outlived_by(table: np.ndarray, share: float) -> float:

@@ -37,7 +37,7 @@ class Sampler(Protocol):
 @kernel(0, tuned=False)
 def _pick_counts(size: int, owner: Array, count: Scalar, seed: Scalar, numbers: Array) -> Array:
     """How often each of `size` pieces is picked when `count` of the entries of `owner` are drawn with replacement."""
-    picked = owner[(uniforms(len(owner), seed, numbers)[0] * count).astype(int)]
+    picked = owner[(uniforms(len(owner), seed, numbers, jnp)[0] * count).astype(int)]
     return jax.vmap(lambda own: jax.ops.segment_sum((jnp.arange(len(owner)) < count).astype(float), own, size))(picked)
 
 

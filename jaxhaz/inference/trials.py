@@ -27,7 +27,6 @@ from jaxhaz.likelihood.spec import Spec
 from jaxhaz.likelihood.stepping import Room
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger, quadrature
-from jaxhaz.numerics.arrays import to_numpy
 from jaxhaz.numerics.batching import bucket, in_lanes
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.exploring import Search
@@ -42,7 +41,7 @@ _STEPS = (100,)
 # About how many turns the full searches of one method take, if none changes an answer.
 _SEARCH_TURNS = 400
 _BATCH, _BATCH_ROWS = 1024, 2**20
-_DRAWN_TOGETHER = 128
+_DRAWN_TOGETHER = 64
 
 
 class Answers(NamedTuple):
@@ -68,13 +67,15 @@ class Source:
 
     @functools.cached_property
     def sampler(self) -> Parametric:
-        return Parametric(self.family, self.truth, self.study, self.seed, room=self.room)
+        # Only progressive withdrawals need a kernel, and so a shape that all sizes share.
+        room = self.room * (self.study.removals is not None)
+        return Parametric(self.family, self.truth, self.study, self.seed, room=room, compiled=False)
 
 
 @functools.lru_cache(maxsize=8)
 def _drawn(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
     def chunk(numbers: np.ndarray) -> Rows:
-        rows = to_numpy(source.sampler.draw(numbers))
+        rows = source.sampler.draw(numbers)
         return jax.tree.map(lambda column: np.broadcast_to(column, rows.time.shape)[:, : source.sampler.used], rows)
 
     return in_lanes(chunk, lanes, np.array(numbers))

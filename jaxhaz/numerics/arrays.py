@@ -59,6 +59,20 @@ def frozen(values: _T, xp: Namespace) -> _T:
     return values if xp is np else getattr(xp, "stop_gradient", lax.stop_gradient)(values)
 
 
+def taken(table: Array, index: Array, xp: Namespace) -> Array:
+    """table[index], for an index that is known to be in range."""
+    return (
+        table[index]
+        if xp is np
+        else xp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def places_in(table: Array, values: Array, xp: Namespace) -> Array:
+    """Where the values would go in a sorted table."""
+    return np.searchsorted(table, values) if xp is np else xp.searchsorted(table, values, method="scan_unrolled")
+
+
 def repeat_while(test: Callable[[_T], Any], body: Callable[[_T], _T], state: _T, xp: Namespace) -> _T:
     """Apply `body` for as long as `test` holds."""
     if xp is not np:

@@ -61,8 +61,10 @@ def why_infeasible(objective: Objective, points: np.ndarray) -> JaxhazError:
 def claim_at(objective: Objective, theta: np.ndarray) -> str | None:
     """What is wrong with a cdf, survival function or density at the parameters of the most extreme rows."""
     family = objective.family
+    if not family.claims:
+        return None
     points = (dict(zip(family.domains, params, strict=False)) for params, _, _ in objective.ranges(theta))
-    return next(filter(None, (broken_claim(family, params) for params in points)), None) if family.claims else None
+    return next(filter(None, (broken_claim(family, params) for params in points)), None)
 
 
 def require_claims(objective: Objective) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from jaxhaz.likelihood.by_row import peaks
@@ -27,7 +29,7 @@ def displacement(objective: Objective, theta: np.ndarray) -> np.ndarray:
             result.append(
                 np.arcsinh((value - centre) / step) if domain.is_real else domain.link(value) - domain.link(centre)
             )
-    return np.clip(np.nan_to_num(result), -750, 750)
+    return np.array([0.0 if math.isnan(x) else min(max(x, -750.0), 750.0) for x in result])
 
 
 def displaced(objective: Objective, i: int, amount: float) -> float:

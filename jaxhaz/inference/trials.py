@@ -72,13 +72,16 @@ class Source:
         return Parametric(self.family, self.truth, self.study, self.seed, room=room, compiled=False)
 
 
-@functools.lru_cache(maxsize=8)
-def _drawn(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
+def _draws(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
     def chunk(numbers: np.ndarray) -> Rows:
         rows = source.sampler.draw(numbers)
         return jax.tree.map(lambda column: np.broadcast_to(column, rows.time.shape)[:, : source.sampler.used], rows)
 
     return in_lanes(chunk, lanes, np.array(numbers))
+
+
+# Every method climbs on the same batches.
+_kept_draws = functools.lru_cache(maxsize=8)(_draws)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +105,30 @@ class Trials:
 
     def drawn(self, numbers: np.ndarray) -> Rows:
         """The studies' lifetimes, with every column (studies, rows)."""
-        return _drawn(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
+        draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER else _draws
+        return draw(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
+
+    def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
+        return Objective(self.source.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
 
     def _objective(self, drawn: Rows, lane: int) -> Objective:
-        """With `room`, if all the fits like it would repay compiling."""
-        objective = Objective(self.source.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
+        objective = self._plain_objective(drawn, lane)
+        objective.room = self._room
+        return objective
+
+    @functools.cached_property
+    def _room(self) -> Room | None:
+        """That of a kernel, if all the fits like these would repay compiling it."""
+        drawn = self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)))
+        if not drawn.failed.any():
+            return None
+        objective = self._plain_objective(drawn, _fullest(drawn))
         peers = self._peers(objective)
         steps = [terms_of(spec).length(2) for spec in peers or [objective.spec]]
         size = self.source.room + len(objective.edges) * quadrature.ORDER
         each = TURNS * ledger.host_seconds(1, self.count * size) + _SEARCH_TURNS * ledger.host_seconds(1, 8 * size)
-        if each * np.mean(steps) * (len(self.methods) if peers else 1) > ledger.compile_seconds(sum(steps)):
-            objective.room = Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers)
-        return objective
+        repays = each * np.mean(steps) * (len(self.methods) if peers else 1) > ledger.compile_seconds(sum(steps))
+        return Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers) if repays else None
 
     def _peers(self, objective: Objective) -> tuple[Spec, ...]:
         """The specs of all the study's methods, if one kernel can serve them."""
@@ -146,7 +161,7 @@ class Trials:
         if not drawn.failed.any():
             return self.unanswered(len(numbers), EMPTY)
         with np.errstate(all="ignore"):
-            objective = self._objective(drawn, int(np.argmax(drawn.failed.sum(-1))))
+            objective = self._objective(drawn, _fullest(drawn))
             objective = objective.like(Search(objective.sample).objective)
             rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
             objective.spec = objective.spec.changed(criterion=dataclasses.replace(criterion, redrawn=None))
@@ -177,6 +192,10 @@ class Trials:
             except JaxhazError:  # `jh.fit` would refuse these data, and the study stays "failed".
                 continue
         return result
+
+
+def _fullest(drawn: Rows) -> int:
+    return int(np.argmax(drawn.failed.sum(-1)))
 
 
 def _best_climbs(refitter: Refitter, count: int, start: np.ndarray, others: np.ndarray) -> tuple[Refits, np.ndarray]:

@@ -140,10 +140,8 @@ class _Audit:
             self.run(tasks, "simulation study, full searches", 1)
             if left is not None and (left := left - len(due)) < 0:
                 return True
-            queues = list(
-                itertools.compress(queues, (any(self.results[k].changed[i] for k, i in head) for head in heads))
-            )
-            unsettled, size = [], size * _GROWTH
+            changed = [any(self.results[key].changed[i] for key, i in head) for head in heads]
+            unsettled, queues, size = [], list(itertools.compress(queues, changed)), size * _GROWTH
 
 
 def audited(

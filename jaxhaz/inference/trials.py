@@ -41,7 +41,7 @@ _STEPS = (100,)
 # About how many turns the full searches of one method take, if none changes an answer.
 _SEARCH_TURNS = 400
 _BATCH, _BATCH_ROWS = 1024, 2**20
-_DRAWN_TOGETHER = 64
+_DRAWN_TOGETHER, _KEPT_ROWS = 64, 2**18
 
 
 class Answers(NamedTuple):
@@ -57,7 +57,7 @@ class Answers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Where the data sets of all methods come from. `room` is the rows to pad to, so that sizes share their code."""
+    """Where all methods' data sets come from. `room` is the rows that a kernel takes, so that sizes share their code."""
 
     family: Family
     truth: np.ndarray
@@ -105,7 +105,7 @@ class Trials:
 
     def drawn(self, numbers: np.ndarray) -> Rows:
         """The studies' lifetimes, with every column (studies, rows)."""
-        draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER else _draws
+        draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER and len(numbers) * self.units <= _KEPT_ROWS else _draws
         return draw(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
 
     def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
@@ -168,7 +168,7 @@ class Trials:
             start = objective.typical.pinned(self.source.truth[None].copy())
             refitter = Refitter(objective, Given(rows), start, together=True)
             start = inside(objective, start)
-            others = best_of(objective, cloud(objective, 256))[_RIVALS * rivals]
+            others = best_of(objective, cloud(objective, 256))[_RIVALS] if rivals else start[:0]
             best, contested = _best_climbs(refitter, len(numbers), start, others)
             status = np.where(drawn.failed.any(-1), best.status, EMPTY)
             theta = np.where(status[:, None] < FAILED, best.theta, np.nan)

@@ -62,15 +62,15 @@ def is_subnormal(theta: Array) -> np.ndarray:
 
 
 def measure(
-    spec: Spec, inputs: Inputs, point: Point, free: Array, barrier: Scalar, xp: Namespace, screened: bool
+    spec: Spec, inputs: Inputs, point: Point, total: Array, free: Array, barrier: Scalar, xp: Namespace, screened: bool
 ) -> Evaluated:
     """The jet that Newton climbs, barrier included, then the bare objective and which parameters the barrier holds.
 
-    If `screened`, it is NaN where the rule does not hold.
+    `total` is the objective's flat derivatives. If `screened`, it is NaN where the rule does not hold.
     """
     terms = terms_of(spec)
     coordinates = terms.coordinates
-    jet = bare = coordinates.jet(terms.total(2, point, inputs, xp), xp)
+    jet = bare = coordinates.jet(total, xp)
     if xp is np and (lost := is_subnormal(point.theta)).any():
         jet = bare = bare._replace(value=np.where(lost.any(-1), np.nan, bare.value))
     kept: tuple[Array, ...] = (bare.value,)
@@ -109,7 +109,7 @@ def solve(
     def evaluate(u: Array, lanes: Any) -> Evaluated:
         own = own_inputs(inputs, lanes) if batched else inputs
         point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
-        return measure(spec, own, point, free[lanes], settings.barrier, xp, not batched)
+        return measure(spec, own, point, terms.total(2, point, own, xp), free[lanes], settings.barrier, xp, not batched)
 
     unpressed = np.zeros(free.shape, bool)
     extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))

@@ -23,7 +23,7 @@ from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import newton
 from jaxhaz.numerics.arrays import Array, Namespace
 from jaxhaz.numerics.batching import pad
-from jaxhaz.numerics.blocks import Filled
+from jaxhaz.numerics.blocks import Filled, window
 from jaxhaz.numerics.kernels import kernel
 from jaxhaz.numerics.newton import Evaluated, State
 
@@ -86,22 +86,20 @@ def _spell(room: Room, inputs: Inputs, settings: Array, table: Array) -> Array:
     )
     mask = np.zeros((1, len(spec.domains)), bool)
     like = newton.origin((np.zeros(1), *[mask] * is_constrained(spec)), *mask.shape), np.zeros(1, int), 1.0 * mask, mask
-    cut = jax.vmap(lambda column, place: lax.dynamic_slice_in_dim(column, place, room.rows), (None, 0))
+    cut = jax.vmap(lambda column, place: window(column, place, room.rows), (None, 0))
 
     def block(i: Array, table: Array) -> Array:
-        state, index, starts, free = _unpacked(lax.dynamic_slice_in_dim(table, i * _LANES, _LANES), like)
+        state, index, starts, free = _unpacked(window(table, i * _LANES, _LANES), like)
         own = climbing.own_inputs(inputs, index)
         own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
 
         def evaluate(u: Array) -> Evaluated:
             point = terms_of(spec).coordinates.moved(starts, u, inputs.scale, free, jnp)
-            rest = (own, point, free, barrier, jnp, False)
-            return lax.switch(
-                which.astype(int), [functools.partial(climbing.measure, each, *rest) for each in room.specs]
-            )
+            totals = [functools.partial(terms_of(each).total, 2, point, own, jnp) for each in room.specs]
+            return climbing.measure(spec, own, point, lax.switch(which.astype(int), totals), free, barrier, jnp, False)
 
         state = newton.turns(evaluate, state, free, (first, last), tolerance, jnp)
-        return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * _LANES, 0)
+        return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * _LANES, 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, blocks.astype(int), block, table)
 

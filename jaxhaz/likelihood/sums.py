@@ -181,8 +181,9 @@ class Sum:
     ) -> Array:
         size, lanes, rows = shape
         joined: dict[int, tuple[_Entry, Array]] = {}
+        used = [weight != 0 for weight in weights]
         for entry, value in zip(entries, values, strict=True):
-            weighted = xp.where(weights[entry.part] != 0, weights[entry.part] * value, 0.0)
+            weighted = xp.where(used[entry.part], weights[entry.part] * value, 0.0)
             joined[entry.place] = entry, joined[entry.place][1] + weighted if entry.place in joined else weighted
         terms: dict[int, Array] = {}
         table = None

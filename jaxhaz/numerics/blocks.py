@@ -33,6 +33,11 @@ def of_lanes(array: Any, lanes: Any) -> Any:
     return array[..., lanes, :] if getattr(array, "ndim", 0) > 1 and array.shape[-2] > 1 else array
 
 
+def window(array: Array, first: Any, size: int, axis: int = 0) -> Array:
+    """So many entries along an axis, from a traced place that is not negative."""
+    return lax.dynamic_slice_in_dim(array, first, size, axis, allow_negative_indices=False)
+
+
 def summed(
     function: Callable[[Columns, int, int], Array],
     shared: Columns,
@@ -56,7 +61,8 @@ def summed(
             return function({**shared, **columns}, lanes, count)
 
         def block(i: Any, total: Array) -> Array:
-            part = {k: lax.dynamic_slice_in_dim(v, i * filled.size, filled.size, -1) for k, v in columns.items()}
+            first = i * filled.size
+            part = {k: window(v, first, filled.size, -1) for k, v in columns.items()}
             return total + function({**shared, **part}, lanes, filled.size)
 
         return lax.fori_loop(0, filled.count, block, xp.zeros((entries, lanes)))

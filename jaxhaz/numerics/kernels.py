@@ -15,6 +15,7 @@ from jax.extend.core import take_current_trace
 
 from jaxhaz.errors import warn
 from jaxhaz.numerics.arrays import fresh, is_traced
+from jaxhaz.numerics.batching import cores
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -27,6 +28,8 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     # Chunks already fill the cores, so splitting each operation among threads only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Each part has its own cost to compile, and its own memory maps.
+    "xla_cpu_parallel_codegen_split_count": min(cores(), 8),
 }
 # Each holds up to a few hundred memory maps, and Linux allows a process 65,530.
 MOST_KEPT = 48

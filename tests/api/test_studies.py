@@ -119,6 +119,17 @@ def test_a_killed_study_goes_on_with_nothing_lost(tmp_path, monkeypatch):
         run(checkpoint=tmp_path / "notes")
 
 
+def test_searching_beside_the_batches_changes_no_answer():
+    truth = jh.expression("1 - exp(-a * t^b * exp(c * t))", form="cdf")(a=0.3, b=0.6, c=0.8)
+    with warnings.catch_warnings(action="ignore"):
+        beside, after = (
+            jh.simulation_study(truth, [12, 20], 70, methods=["mle", "spacing"], most_searches=most, seed=0).to_frame()
+            for most in (None, 10_000)
+        )
+    assert beside.searched.sum() >= 3 * 8
+    assert beside.equals(after)
+
+
 def test_a_limit_on_the_full_searches_is_reported():
     with pytest.warns(jh.JaxhazWarning, match="reached their limit"):
         assert jh.simulation_study(WEIBULL, 20, 50, most_searches=1, seed=0).to_frame().searched.max() == 1

@@ -1,11 +1,18 @@
 """NumPy and XLA run the same graphs, and must give the same results."""
 
+import re
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import bare_hjorth, censored_weibull, slow
 
 import jaxhaz as jh
+from jaxhaz.likelihood.objective import Objective
+from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger
+from jaxhaz.numerics.kernels import accepted_options
 
 MODELS = {
     "closed": jh.models.exponentiated_weibull,
@@ -29,3 +36,18 @@ def test_a_compiled_run_ends_where_the_hosts_does(name, monkeypatch):
     assert others == pytest.approx(values, rel=1e-12)
     assert compiled.theta == pytest.approx(host.theta, rel=1e-6)
     assert compiled.hessian == pytest.approx(host.hessian, rel=1e-5)
+
+
+def test_xla_keeps_a_long_formulas_rows_in_one_loop():
+    model = jh.expression("(1 - exp(c * (1 - exp(t^b))))^a", form="cdf")
+    objective = Objective(model._now(), jh.Lifetimes(np.linspace(0.1, 2, 37)), {})
+    terms = terms_of(objective.spec)
+
+    def total(inputs, thetas):
+        return terms.total(2, terms.coordinates.at(thetas), inputs, jnp)
+
+    with jax.enable_x64(True):
+        text = jax.jit(total).lower(objective.inputs, np.ones((4, 3))).compile(accepted_options()).as_text()
+    # A split loop hands on an array with a number for each lane and row.
+    assert "reduce(" in text
+    assert not re.search(r"f64\[4,37\]\S* fusion\(", text)

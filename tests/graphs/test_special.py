@@ -14,11 +14,14 @@ from jax.scipy.stats import norm
 from support import censored_weibull, weibull_by_scipy
 
 import jaxhaz as jh
+from jaxhaz.graphs import ops, smooth
 from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.nodes import POSITIVE, leaf
 from jaxhaz.graphs.programs import program
+from jaxhaz.graphs.special import log1mexp
 from jaxhaz.graphs.stable import Stabiliser
 from jaxhaz.graphs.tracing import trace
+from jaxhaz.numerics.kernels import kernel
 
 
 def lower_beta(a, b, x):
@@ -65,6 +68,29 @@ def test_the_log_and_its_derivatives_in_the_logs_of_the_arguments(name):
             # Each derivative in a log brings down a factor as large as the shape.
             scale = np.max(np.array(points)[:, :-1], axis=1, initial=1.0) ** order
             assert found / scale == pytest.approx(exact / scale, rel=1e-9, abs=1e-11), among
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact"),
+    [
+        (lambda z: log1mexp(ops.exp(z)), lambda z: mp.log(-mp.expm1(-mp.exp(z)))),
+        (smooth.log1mexp_exp, lambda z: mp.log(-mp.expm1(-mp.exp(z)))),
+        (smooth.complement, lambda z: mp.log(-mp.log(-mp.expm1(-mp.exp(z))))),
+    ],
+)
+def test_the_log_of_a_complement_keeps_its_digits_in_both_tails(ours, exact):
+    z, points = leaf("z"), np.array([-300.0, -38, -30, -5, -0.37, -0.36, 1, 3, 3.59, 3.62, 3.7, 5, 6.5])
+    node = ours(z)
+    for order in range(3):
+        steps, node = program(node), slope(node, z)
+        with mp.workdps(400):
+            right = np.array([float(mp.diff(exact, mp.mpf(x), order)) for x in points])
+        compiled = kernel()(lambda x, steps=steps: steps({"z": x}, jnp)[0])(points)
+        with np.errstate(all="ignore"):
+            plain = steps({"z": points}, np)[0]
+        # The second derivative is a difference of numbers near 1 in the lower tail.
+        allowed = 1e-12 * np.abs(right) + 1e-15 * (order == 2) * (points < 0)
+        assert np.all(np.abs([plain - right, np.asarray(compiled) - right]) <= allowed), order
 
 
 def test_a_gamma_generated_family_survives_pickling_and_reverse_mode():

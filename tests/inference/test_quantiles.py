@@ -14,7 +14,7 @@ TAILS = np.geomspace(2 * RAREST, 0.5, 5000)
 @pytest.mark.parametrize("shape", [0.4, 1.5, 30.0])
 def test_the_table_gives_scipys_quantiles_in_both_tails(model, shape):
     table, exact = quantile_table(model._now(), (shape, 10.0)), stats.weibull_min(shape, scale=10)
-    early, late = np.asarray(look_up(table, TAILS, 1 - TAILS)), np.asarray(look_up(table, 1 - TAILS, TAILS))
+    early, late = look_up(table, TAILS, 1 - TAILS), look_up(table, 1 - TAILS, TAILS)
     np.testing.assert_allclose(exact.cdf(early), TAILS, rtol=0, atol=1e-8)
     np.testing.assert_allclose(exact.sf(late), TAILS, rtol=0, atol=1e-8)
     np.testing.assert_allclose([early, late], [exact.ppf(TAILS), exact.isf(TAILS)], rtol=1e-6)

@@ -61,8 +61,18 @@ class Record:
         return self.base or self.model
 
     @property
+    def variables(self) -> list[str]:
+        """The columns that its covariates are made from."""
+        return list(self.design.variables) if self.design else []
+
+    @property
     def has_covariates(self) -> bool:
-        return self.design is not None and bool(self.design.variables)
+        return bool(self.variables)
+
+    @property
+    def rule_points(self) -> int:
+        """The nodes of the fit's rule for each row, or 0 if it has none that holds past the data, as a density's does not."""
+        return 0 if self.family.has_upper_tail else self.objective.family.points[0]
 
     def shown(self, values: Mapping[str, _T]) -> dict[str, _T]:
         """Values by name, without the model's covariates and the constants that only the engine has."""
@@ -191,9 +201,9 @@ class Record:
         if self.design is None:
             return Population(self.family, np.tile(theta, (len(x), 1)), *np.zeros((2, len(x))))
         params, ph, aft = self.design.effects(self.family, theta, x)
-        family, points = self.family, self.objective.family.points[0]
-        # A rule twice as fine as the fit's spares each row a rule of its own. Far past the data it would miss a density.
-        if points and not family.has_upper_tail and np.any(params != params[0]):
+        family, points = self.family, self.rule_points
+        # A rule twice as fine as the fit's spares each row a rule of its own.
+        if points and np.any(params != params[0]):
             family = next(level for level in levels_of(family, self.design) if level.points[0] >= max(2 * points, 32))
         return Population(family, params, ph, aft, marginal and bool(family.frailty))
 

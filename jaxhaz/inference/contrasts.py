@@ -64,7 +64,7 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
 
 def only_variable(record: Record, by: Any) -> Any:
     """`by`, or if that is None the fit's one covariate."""
-    variables = record.design.variables if record.design else []
+    variables = record.variables
     if by is None and len(variables) != 1:
         raise JaxhazError(
             f"Name the column that holds the levels with `by=`: this fit has {len(variables)} covariates."

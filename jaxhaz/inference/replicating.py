@@ -88,8 +88,7 @@ def _lives_of(record: Record, seed: int, censoring: str, also: Design | None) ->
     study, words, rows = study_of(replaced(data, plan=record.data.plan), keys[source], record.has_covariates, censoring)
     source = source[rows]
     design = record.design and record.design.take(source)
-    on_fixed_rule = record.objective.family.points[0] and not record.family.has_upper_tail
-    family = record.objective.family if on_fixed_rule else record.family
+    family = record.objective.family if record.rule_points else record.family
     if not family.frailty:
         return Parametric(family, record.theta, study, seed, design, source, keys[source]), words
     if study.rank is not None:

@@ -15,7 +15,6 @@ from jaxhaz.core.probing import curves_at, hazards_at, kinks_at
 from jaxhaz.core.units import Typical, sensitivities
 from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, typical_times
-from jaxhaz.data.units import counts_units
 from jaxhaz.errors import DataError
 from jaxhaz.graphs.programs import random_rounding
 from jaxhaz.likelihood import climbing, padding, rules
@@ -187,45 +186,9 @@ class Objective:
         return self.data.entry is None or not self.data.entry.all()
 
     @property
-    def has_too_few_times(self) -> bool:
-        """Whether, with no exact failure, H enters the likelihood at fewer times than there are parameters."""
-        data = self.data
-        if self.design or np.any(data.upper == data.lower):
-            return False
-        times = np.unique(
-            np.concatenate([c for c in (data.lower, data.upper, data.entry, data.limit) if c is not None])
-        )
-        return bool(np.sum((times > 0) & (times < np.inf)) < self.free.sum())
-
-    @property
     def fails_last(self) -> bool:
         """Whether no unit is known to have outlived the first failure."""
         return bool(self.inputs.marks[FIRST_FAILURE.detail] >= self.data.lower.max())
-
-    def renews_a_tie(self, theta: np.ndarray) -> bool:
-        """Whether repairs are all but perfect, some system failed twice at one time, and the hazard falls from age 0."""
-        data = self.data
-        if RESTORED not in self.names or data.entry is None or not theta[self.names.index(RESTORED)] < 1e-12:
-            return False
-        early, later = self.hazards(theta[None, : self.own], self.low * np.array([1e-12, 1e-6]))[0]
-        return bool(early > 2 * later and np.any(data.event & (data.entry == data.lower)))
-
-    def row_at(self, time: float, failed: bool) -> int | None:
-        """The first row of the data as given that ends at the time: an exact failure, if `failed`."""
-        data = self.given
-        found = (data.lower == time) & (data.weights() > 0) & ((data.upper == time) | (not failed))
-        return int(np.argmax(found)) if found.any() else None
-
-    def suggested_starts(self) -> Sequence[Mapping[str, float]]:
-        """The model's own starting points. Its rule sees one time for each unit, or a fair sample of very many."""
-        if not self.family.has_starts:
-            return ()
-        data = self.data
-        reached = np.cumsum(data.weights())
-        count = int(reached[-1]) if counts_units(data) and reached[-1] <= 8 * SMALL else 8 * SMALL
-        units = np.searchsorted(reached, (np.arange(count) + 0.5) / count * reached[-1])
-        units = units if data.event[units].any() else np.append(units, np.argmax(data.event))
-        return self.family.start(*typical_times(data.take(units)))
 
     def completed(self, thetas: np.ndarray) -> np.ndarray:
         """Points for the model's own parameters, with the coefficients added at 0 or as fixed."""

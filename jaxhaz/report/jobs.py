@@ -22,7 +22,7 @@ FEW_LEVELS = 8
 
 def stress_levels(record: Record) -> list[dict[str, Any]]:
     """The distinct settings of the fit's covariates in its data, if there are few."""
-    names = record.design.variables if record.design else []
+    names = record.variables
     columns = [record.data.covariates[name][record.data.weights() > 0].tolist() for name in names]
     rows = set(zip(*columns, strict=True))
     return [dict(zip(names, row, strict=True)) for row in sorted(rows)] if len(rows) <= 2 * FEW_LEVELS else []

@@ -151,7 +151,7 @@ def render(
         table = frailties.predicted(record)._table()
         rows = sorted(table.rows, key=lambda row: -row[2])[:10]
         page.table(dataclasses.replace(table, title=f"The {len(rows)} frailest of {len(table.rows)} groups", rows=rows))
-    variables = record.design.variables if record.design else []
+    variables = record.variables
     if by is None and len(variables) == 1 and 0 < len(jobs.stress_levels(record)) <= jobs.FEW_LEVELS:
         by = variables[0]
     page.section("Plots")

@@ -22,7 +22,7 @@ _PERCENTS = (50, 10)
 
 def life_against_stress(ax: Any, record: Record, by: Any, level: float = 0.95, at: Any = None) -> Any:
     """The median and B10 lives over the data, out to the conditions `at`, on an axis that straightens an Arrhenius law."""
-    by, variables = only_variable(record, by), record.design.variables if record.design else []
+    by, variables = only_variable(record, by), record.variables
     require_choice("covariate of this fit", by, variables)
     stress, asked = numbers_of(record.data.covariates, by), {} if at is None else record.columns_of(at)
     use = numbers_of(asked, by) if by in asked else np.empty(0)

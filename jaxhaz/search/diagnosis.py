@@ -7,6 +7,7 @@ import numpy as np
 from jaxhaz.core.claims import broken_claim
 from jaxhaz.core.evaluation import apply, margins_of
 from jaxhaz.errors import DataError, JaxhazError, ModelError
+from jaxhaz.likelihood.inquiries import row_at
 from jaxhaz.likelihood.objective import Objective
 
 
@@ -20,7 +21,7 @@ def why_infeasible(objective: Objective, points: np.ndarray) -> JaxhazError:
             return DataError(
                 f"a unit failed at exactly 0, where the density of {model.name} is 0 or infinite. Give the interval in "
                 "which it failed (jh.Lifetimes.intervals), or use jh.instantaneous(model) or jh.early_failures(model).",
-                objective.row_at(0.0, failed=True),
+                row_at(objective, 0.0, failed=True),
             )
 
     times = np.concatenate(
@@ -44,7 +45,7 @@ def why_infeasible(objective: Objective, points: np.ndarray) -> JaxhazError:
     fault, (where, advice) = max(faults.items(), key=lambda item: item[1][0].any(axis=1).mean())
     if where.any(axis=1).mean() > 0.5:
         i = int(np.argmax(where.sum(axis=0)))
-        row = objective.row_at(times[i], failed=fault == "is 0")
+        row = row_at(objective, times[i], failed=fault == "is 0")
         place = f"t = {times[i]:.6g}" + ("" if row is None else f" (row {row}, counting from 0)")
         example = ", ".join(
             f"{name}={value:.4g}" for name, value in zip(model.parameters, points[np.argmax(where[:, i])], strict=False)

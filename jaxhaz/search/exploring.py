@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxhaz.core.family import VARIANCE
 from jaxhaz.likelihood.climbing import UNRESOLVED
+from jaxhaz.likelihood.inquiries import suggested_starts
 from jaxhaz.likelihood.objective import NEAR_ZERO, Objective
 from jaxhaz.numerics import newton
 from jaxhaz.search.candidates import SAME_VALUE, Candidate, distinct, run_from
@@ -118,7 +119,7 @@ class Search:
     def run(self, given: Sequence[Mapping[str, float]] = ()) -> None:
         """Search from the given starts, the model's own and the cloud."""
         objective = self.objective
-        starts = self.completed([*given, *objective.suggested_starts()])
+        starts = self.completed([*given, *suggested_starts(objective)])
         if objective.free.sum() > _MANY_PARAMETERS:
             first = starts[0] if starts else self.points[np.argmax(self.screen(self.points))]
             runs = self.polish([objective.quasi_newton(first, objective.free), *starts[1:]])

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from jaxhaz.likelihood.by_row import peaks
+from jaxhaz.likelihood.inquiries import renews_a_tie
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.numerics import newton
 from jaxhaz.search.candidates import Candidate, crawls
@@ -132,7 +133,7 @@ def why_unbounded(candidate: Candidate) -> str | None:
     objective = candidate.objective
     if reason := _pole(candidate):
         return reason
-    if objective.renews_a_tie(candidate.theta):
+    if renews_a_tie(objective, candidate.theta):
         return "it keeps rising as `repair:q` tends to 0, where a second failure at one time falls at age 0 and meets an infinite hazard"
     if not len(objective.exact_times):
         return None  # A product of probabilities is bounded.

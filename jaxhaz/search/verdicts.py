@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhaz.errors import listing
+from jaxhaz.likelihood.inquiries import has_too_few_times
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.numerics import newton
 from jaxhaz.search.candidates import NOISY, SAME_VALUE, WEAK_VARIANCE, Candidate, crawls, inspect_hazard, noise
@@ -221,7 +222,7 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
         weak |= running
 
     if weak.any() or zeros.any() or leaving.any():
-        redundant = _redundant(objective) | (objective.free & objective.has_too_few_times)
+        redundant = _redundant(objective) | (objective.free & has_too_few_times(objective))
         if redundant.any():
             alone = redundant.sum() == 1
             fault = (

@@ -103,7 +103,8 @@ def _nodes(values: Any) -> np.ndarray:
         raise ModelError("The model's function reads a value that is being traced by JAX. Make that value a parameter.")
     if np.size(values) > _LARGEST or np.iscomplexobj(values):
         raise _UnreadableError
-    return _held(np.frompyfunc(constant, 1, 1)(np.asarray(values)))
+    with np.errstate(invalid="ignore"):  # A constant may be NaN.
+        return _held(np.frompyfunc(constant, 1, 1)(np.asarray(values)))
 
 
 def _converted(x: Node, source: Any, target: Any) -> Node:
@@ -130,6 +131,8 @@ def _entrywise(equation: Any) -> Callable[..., Node] | None:
         return lambda x: _converted(x, source, target)
     if name == "integer_pow":
         return lambda x: whole_power(x, params["y"])
+    if name == "reduce_precision" and params["exponent_bits"] >= 11 and params["mantissa_bits"] >= 52:
+        return PRIMITIVES["copy"]
     if name == "select_n":
         return _selected
     if name in PRIMITIVES:

@@ -9,6 +9,7 @@ import pytest
 from support import bare_hjorth, censored_weibull, slow
 
 import jaxhaz as jh
+from jaxhaz.graphs.nodes import in_order
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.terms import terms_of
 from jaxhaz.numerics import ledger
@@ -51,3 +52,15 @@ def test_xla_keeps_a_long_formulas_rows_in_one_loop():
     # A split loop hands on an array with a number for each lane and row.
     assert "reduce(" in text
     assert not re.search(r"f64\[4,37\]\S* fusion\(", text)
+
+
+def test_a_formula_that_calls_a_distribution_is_still_read_as_a_graph():
+    inner = jh.models.exponentiated_weibull
+
+    @jh.cdf(**inner.domains)
+    def outer(t, **params):
+        return inner(**params).cdf(t)
+
+    assert "call" not in {node.op for node in in_order([outer._now().curves.cumulative])}
+    params, t = dict(zip(inner.domains, [1.3, 0.7, 2.1], strict=True)), np.array([1e-9, 1, 30])
+    assert outer(**params).cumulative_hazard(t) == pytest.approx(inner(**params).cumulative_hazard(t), rel=1e-13)

@@ -68,24 +68,18 @@ def _design(truth: Distribution, n: int, censoring: Any) -> Study:
 _KEYWORDS = list(inspect.signature(designed).parameters)[2:]
 
 
-def _key(truth: Distribution, trials: Trials) -> str:
-    """Stands for all that a cell's answers depend on. The formula is known by its values, here and a little way off."""
+def _identity(truth: Distribution, source: Source, fixed: Mapping[str, float]) -> str:
+    """Stands for all that a cell's answers depend on but its method. The formula is known by its values, here and a little way off."""
     model, times = truth.model, truth.quantile(np.array([0.01, 0.1, 0.3, 0.6, 0.9]))
     with np.errstate(all="ignore"):
         moved = [
             d.shift(x, 0.01 * np.arange(3.0) * (i + 1))
-            for i, (d, x) in enumerate(zip(model.domains.values(), trials.source.truth, strict=True))
+            for i, (d, x) in enumerate(zip(model.domains.values(), source.truth, strict=True))
         ]
-    hazards = hazards_at(
-        trials.source.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0)
-    )
-    figures = [
-        f"{x:.9g}"
-        for each in (trials.source.truth, hazards, *jax.tree.leaves(trials.source.study))
-        for x in np.ravel(each)
-    ]
-    present = [value is not None for value in trials.source.study]
-    text = repr((dict(model.domains), sorted(trials.fixed.items()), trials.method, present, figures))
+    hazards = hazards_at(source.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0))
+    figures = [f"{x:.9g}" for each in (source.truth, hazards, *jax.tree.leaves(source.study)) for x in np.ravel(each)]
+    present = [value is not None for value in source.study]
+    text = repr((dict(model.domains), sorted(fixed.items()), present, figures))
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
@@ -157,9 +151,10 @@ def simulation_study(
             for n in counts:
                 study, room = _design(truth, n, rule), bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
                 source = Source(truth._family, theta, study, seed, room)
+                identity = _identity(truth, source, held)
                 for method in methods:
                     trials = Trials(source, held, method, studies * len(counts), tuple(methods))
-                    groups[label, kind, method][key := _key(truth, trials)] = trials
+                    groups[label, kind, method][key := f"{identity} {method}"] = trials
                     cells.append((label, kind, trials, key))
     journal.begin({"seed": seed, "version": __version__})
     found, cut = audited(list(groups.values()), studies, search, journal, executor, most_searches)

@@ -18,7 +18,10 @@ from jaxhaz.cli.arguments import parser
 from jaxhaz.cli.main import main
 
 # Their docstrings say that these are the engine's and may change.
-ENGINE = {"Model": "build trace closed plain signed atom kinks support valid quantile shares start fixed recipe token"}
+ENGINE = {"Model": "trace atom start fixed recipe parts token"}
+# Ten lots of six, which differ enough to show a frailty.
+LOT = np.arange(60) // 6
+TIME = np.random.default_rng(0).weibull(2, 60) * np.exp((LOT - 5) / 6)
 
 
 def arguments(function):
@@ -49,10 +52,38 @@ def printed(*words):
     return keys(json.loads(out.getvalue()))
 
 
+def documents():
+    """The keys of each verb's JSON, and of a saved fit."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, saved, fleet, history = (Path(folder) / name for name in ("data.csv", "fit.json", "a.csv", "b.csv"))
+        path.write_text("time,x\n" + "".join(f"{t},{i % 2}\n" for i, t in enumerate(TIME)))
+        rows = (f"{t},{int(i % 5 > 0)},{i % 2},{'ab'[i % 3 > 0] * (i % 5 > 0)},{LOT[i]}\n" for i, t in enumerate(TIME))
+        fleet.write_text("time,event,x,why,lot\n" + "".join(rows))
+        ages = TIME.reshape(10, 6).cumsum(axis=1)
+        history.write_text("time,event,id\n" + "".join(f"{t},{int(j < 5)},{i}\n" for (i, j), t in np.ndenumerate(ages)))
+        plain, running = (("fit", each, "--model", "weibull") for each in (path, fleet))
+        return {
+            "fit": printed(*plain, "--ph", "x", "--check", "--bootstrap", 20, "--bias-corrected", "--save", saved),
+            "saved": keys(json.loads(saved.read_text())),
+            "fit --at": printed(*plain, "--aft", "x", "--at", "x=0.5"),
+            "fit --varying": printed(*plain, "--varying", "x=1"),
+            "fit --contrast": printed(*plain, "--ph", "x", "--contrast", "cdf=1", "--at", "x=1", "--versus", "x=0"),
+            "fit --frailty": printed(*running, "--frailty", "lot"),
+            "fit --causes": printed(*running, "--cause", "why", "--causes"),
+            "fit --repair": printed("fit", history, "--model", "weibull", "--id", "id", "--repair", "minimal"),
+            "forecast": printed("forecast", fleet, "--horizon", 1, "--bootstrap", 39),
+            "groups": printed("groups", path, "--by", "x"),
+            "demonstration": printed(
+                "demonstration", "--model", "exponential", "--reliability", 0.9, "--life", 1, "--units", 5
+            ),
+            "compare": printed("compare", path, "--models", "weibull", "--statistics"),
+            "models": printed("models"),
+        }
+
+
 def surface():
     """Nested dicts, whose leaves are None, argument lists, or values that must stay the same."""
-    time = np.random.default_rng(0).weibull(2, 60)
-    data = jh.Lifetimes(time, covariates={"x": np.arange(60) % 2})
+    data = jh.Lifetimes(TIME, covariates={"x": np.arange(60) % 2, "lot": LOT})
     fit = jh.fit("weibull", data)
     life, replicates, ranking = fit.distribution, fit.bootstrap(20, seed=0), jh.compare(data, ["weibull"])
     results = {
@@ -72,6 +103,16 @@ def surface():
         "tails": life.tails(),
         "burn_in": life.burn_in(1),
         "replacement": life.age_replacement(1, 5),
+        "bias_corrected": replicates.bias_corrected(),
+        "simulation_study": jh.simulation_study(life, [60], 20, search="none", seed=0),
+        "shapes": jh.models.weibull.shapes(),
+        "forecast": jh.fit("weibull", TIME, event=TIME < 1).forecast(1, replicates=39, seed=0),
+        "demonstration": jh.demonstration("exponential", reliability=0.9, life=1, units=5),
+        "log_rank": jh.log_rank(data, "x"),
+        "predict": jh.fit("weibull", data, ph="x").predict({"x": [0, 1]}),
+        "frailties": jh.fit("weibull", data, frailty="lot").frailties(),
+        "aalen_johansen": jh.aalen_johansen(jh.Lifetimes(TIME, cause=["wear", "shock"] * 30)),
+        "mean_cumulative": jh.mean_cumulative(jh.Lifetimes.recurrent(LOT, TIME)),
     }
     found = {"results": {name: members(value) for name, value in results.items()}, "flags": {}}
     for owner in (jh, jh.models, jh.datasets):
@@ -89,17 +130,7 @@ def surface():
             for action in own._actions
             for flag in action.option_strings
         }
-    with tempfile.TemporaryDirectory() as folder:
-        path, saved = Path(folder) / "data.csv", Path(folder) / "fit.json"
-        path.write_text("time,x\n" + "".join(f"{t},{i % 2}\n" for i, t in enumerate(time)))
-        more = ("--ph", "x", "--check", "--bootstrap", 20, "--save", saved)
-        found["json"] = {
-            "fit": printed("fit", path, "--model", "weibull", *more),
-            "compare": printed("compare", path, "--models", "weibull"),
-            "models": printed("models"),
-            "saved": keys(json.loads(saved.read_text())),
-        }
-    return found
+    return found | {"json": documents()}
 
 
 if __name__ == "__main__":

@@ -114,6 +114,11 @@ def test_a_killed_study_goes_on_with_nothing_lost(tmp_path, monkeypatch):
     assert run(checkpoint=path).equals(whole)
     with pytest.raises(jh.JaxhazError, match="seed 3"):
         jh.simulation_study(WEIBULL, [20, 30], 50, seed=4, checkpoint=path)
+    kept = path.read_bytes()
+    with monkeypatch.context() as patch, pytest.raises(jh.JaxhazError, match=f"version '{jh.__version__}'"):
+        patch.setattr("jaxhaz.api.grids.__version__", "99")
+        run(checkpoint=path)
+    assert path.read_bytes() == kept
     (tmp_path / "notes").write_text("mine")
     with pytest.raises(jh.JaxhazError, match="not a checkpoint"):
         run(checkpoint=tmp_path / "notes")

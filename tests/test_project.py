@@ -15,7 +15,7 @@ import jaxhaz as jh
 from jaxhaz.cli.main import main
 
 LAYERS = "cli api report inference estimation search likelihood covariates models core reliability files data graphs"
-LAYERS = [*LAYERS.split(), "numerics", "display", "errors"]
+LAYERS = [*LAYERS.split(), "plain", "numerics", "display", "errors"]
 
 
 def imports():

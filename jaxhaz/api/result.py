@@ -282,7 +282,9 @@ class Fit(Tabular):
         return self._ratios("aft", level, method)
 
     def check(self) -> Check:
-        """Check the derivatives, the rounding of the log-likelihood, the integrals, and that the fit is a distribution."""
+        """Check the log-likelihood against the model's own function, its derivatives against JAX's and against differences,
+        its rounding, the integrals, and that the fit is a distribution.
+        """
         return check_fit(self._record)
 
     def bootstrap(

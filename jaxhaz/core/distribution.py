@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from jaxhaz.core.claims import broken_claim
 from jaxhaz.core.domains import Domain
 from jaxhaz.core.evaluation import NO_SURVIVORS, apply
 from jaxhaz.core.family import RESTORED, Family
+from jaxhaz.core.holding import PROMISED, hold, is_holding
 from jaxhaz.core.joining import labelled
 from jaxhaz.data.columns import text_of
 from jaxhaz.errors import JaxhazError, ModelError, require_choice, require_count
@@ -26,6 +28,8 @@ from jaxhaz.reliability import decisions, moments, repairs, shapes, tails
 
 # Times are taken this many at once, which keeps the work in the cache.
 _BLOCK = 2**13
+# Of the times asked about, so many are compared with the model's own function: the first, the last and others evenly between.
+_HELD = 9
 
 
 class ModelLike(Protocol):
@@ -80,10 +84,39 @@ class Distribution:
     def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
         return apply(self._family, self.params, operation, *args)
 
+    def _hold(self, curve: str, t: ArrayLike, values: Any = None) -> Any:
+        """The values of a curve, once the model's own function has confirmed them at some of the times. H is the default."""
+        if not is_holding() or is_traced(self.params, t, values):
+            return values
+        times = np.ravel(np.asarray(t, float))
+        some = np.flatnonzero((times > 0) & (times < math.inf))
+        if len(some) > _HELD:
+            some = some[np.argpartition(times[some], ranks := np.linspace(0, len(some) - 1, _HELD).astype(int))[ranks]]
+        if len(some):
+            ours = (
+                self._each(evaluation.cumulative_at, times[some], NO_SURVIVORS)
+                if values is None
+                else np.ravel(values)[some]
+            )
+            hold(self._family, self.params, curve, times[some], ours)
+        return values
+
+    def _whole(self, operation: Callable[..., Any], *args: Any) -> Any:
+        """As `_apply`, for a quantity that rests on the whole of the life, over which the graph is held first."""
+        if is_holding() and not is_traced(self.params, args):
+            self._held_throughout  # noqa: B018
+        return self._apply(operation, *args)
+
+    @functools.cached_property
+    def _held_throughout(self) -> None:
+        t, hazard, spent = self._apply(evaluation.landmarks)
+        self._hold("cumulative", t, spent)
+        self._hold("hazard", t[spent < PROMISED[1] / 2], hazard[spent < PROMISED[1] / 2])
+
     def _xp(self, *values: Any) -> Namespace:
         return jnp if is_traced(self.params, values) else np
 
-    def _each(self, operation: Callable[..., Array], values: ArrayLike, *args: Any) -> Any:
+    def _each(self, operation: Callable[..., Array], values: ArrayLike, *args: Any, whole: bool = False) -> Any:
         """Apply an operation on a flat array to an array of any shape."""
         if is_traced(self.params, values, args):
             flat = jnp.ravel(jnp.asarray(values, float))
@@ -95,33 +128,36 @@ class Distribution:
         if not array.size:
             return array
         parts = np.split(array.ravel(), range(_BLOCK, array.size, _BLOCK))
-        result = np.concatenate([self._apply(operation, part, *args) for part in parts])
+        result = np.concatenate([(self._whole if whole else self._apply)(operation, part, *args) for part in parts])
         return result.reshape(array.shape + result.shape[1:])[()]
 
     def hazard(self, t: ArrayLike) -> np.ndarray:
         """h(t)."""
-        return self._each(evaluation.hazard_at, t)
+        return self._hold("hazard", t, self._each(evaluation.hazard_at, t))
 
     def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
         """H(t), the integral of h from 0."""
-        return self._each(evaluation.cumulative_at, t, math.inf)
+        return self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, math.inf))
 
     def survival(self, t: ArrayLike) -> np.ndarray:
         """S(t), the chance of outliving t."""
-        return self._xp(t).exp(-self._each(evaluation.cumulative_at, t, NO_SURVIVORS))
+        return self._xp(t).exp(-self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, NO_SURVIVORS)))
 
     def cdf(self, t: ArrayLike) -> np.ndarray:
         """F(t), the chance of failing by t."""
-        return -self._xp(t).expm1(-self._each(evaluation.cumulative_at, t, NO_SURVIVORS))
+        return -self._xp(t).expm1(-self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, NO_SURVIVORS)))
 
     def pdf(self, t: ArrayLike) -> np.ndarray:
         """The density. A mass at 0 is not part of it; `cdf(0)` gives that."""
-        return self._each(evaluation.density_at, t)
+        return self._hold("density", t, self._each(evaluation.density_at, t))
 
     def quantile(self, p: ArrayLike) -> np.ndarray:
         """The time by which a share p has failed; infinite if that many never do."""
         _require("p", p, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-        return self._each(evaluation.quantile_at, p)
+        ages = self._each(evaluation.quantile_at, p)
+        if self._family.quantile is None:
+            self._hold("cumulative", ages)
+        return ages
 
     def b_life(self, percent: ArrayLike = 10) -> np.ndarray:
         """The time by which `percent` per cent have failed: `b_life(10)` is the B10 life."""
@@ -137,7 +173,7 @@ class Distribution:
         _require("k", k, lambda x: x >= 0, "at least 0")
         if not is_traced(k) and k == 0:
             return np.float64(1.0)
-        return self._apply(moments.moment, k if is_traced(k) else float(k))[()]
+        return self._whole(moments.moment, k if is_traced(k) else float(k))[()]
 
     def mean(self) -> Scalar:
         """The mean life."""
@@ -151,11 +187,12 @@ class Distribution:
     def mean_residual_life(self, t: ArrayLike) -> np.ndarray:
         """The expected further life of a unit that has survived to t."""
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
-        return self._each(moments.mean_residual_life, t)
+        return self._each(moments.mean_residual_life, t, whole=True)
 
     def restricted_mean(self, t: ArrayLike) -> np.ndarray:
         """The expected time alive up to t."""
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
+        self._hold("cumulative", t)
         return self._each(moments.restricted_mean, t)
 
     def conditional_survival(self, t: ArrayLike, age: ArrayLike) -> np.ndarray:
@@ -233,7 +270,7 @@ class Distribution:
         if until is not None:
             _require("until", until, lambda x: x > 0, "positive")
             furthest = min(float(self.cumulative_hazard(until)), 1e300)
-        directions, brackets = shapes.turns(*self._apply(shapes.scan, furthest, density))
+        directions, brackets = shapes.turns(*self._whole(shapes.scan, furthest, density))
         if not len(brackets):
             return directions, np.empty(0)
         signs = np.array(directions[:-1], float)
@@ -255,17 +292,17 @@ class Distribution:
 
     def mode(self) -> Scalar:
         """The time of the highest density."""
-        return self._apply(shapes.extremum, True)[()]
+        return self._whole(shapes.extremum, True)[()]
 
     def hazard_minimum(self) -> Scalar:
         """The time of the lowest hazard: the bottom of a bathtub, or an end of the support."""
-        return self._apply(shapes.extremum, False)[()]
+        return self._whole(shapes.extremum, False)[()]
 
     def _decide(self, operation: Callable[..., Any], **amounts: Scalar) -> list[Any]:
         for name, value in amounts.items():
             _require(name, value, lambda x: (x > 0) & (x < math.inf), "positive and finite")
         values = [value if is_traced(value) else float(value) for value in amounts.values()]
-        result = self._apply(operation, *values)
+        result = self._whole(operation, *values)
         return list(result) if is_traced(result) else [float(value) for value in result]
 
     def burn_in(self, guarantee: float) -> decisions.BurnIn:
@@ -284,7 +321,7 @@ class Distribution:
 
     def tails(self) -> tails.Tails:
         """Parzen's tail exponents and classes."""
-        return tails.classify(*self._apply(tails.local_exponents))
+        return tails.classify(*self._whole(tails.local_exponents))
 
     def _with(self, transform: transforms.Transform, name: str, value: Scalar) -> Distribution:
         name = transforms.spare_name(self.model.domains, name)
@@ -302,7 +339,7 @@ class Distribution:
         """The chance that the two longest ("right") or shortest ("left") of n lifetimes differ by more than `gap`."""
         require_choice("side", side, ("left", "right"))
         _require("gap", gap, lambda x: x >= 0, "at least 0")
-        return self._each(tails.spacing_survival, gap, float(require_count("n", n, 2)), side == "right")
+        return self._each(tails.spacing_survival, gap, float(require_count("n", n, 2)), side == "right", whole=True)
 
     def to_scipy(self) -> Any:
         """The same distribution as a frozen `scipy.stats.rv_continuous`."""

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz.core.curves import TIME, limit_at_zero
-from jaxhaz.core.family import SHARE, Family, key_of
+from jaxhaz.core.family import SHARE, Family, key_of, values_of
 from jaxhaz.core.integrands import DEEPEST, ENOUGH, UPPER, log_integrand
 from jaxhaz.errors import ModelError, warn
 from jaxhaz.graphs.nodes import AGE, Node
@@ -66,8 +66,7 @@ class Evaluator:
 
     def numbers(self, nodes: Sequence[Node]) -> Array:
         """The values of graphs in the parameters alone."""
-        inputs = {key_of(name): value for name, value in self.params.items()}
-        return self.xp.asarray(program(*nodes)(inputs, self.xp), float)
+        return self.xp.asarray(values_of(nodes, self.params, self.xp), float)
 
     def log_breaks(self, integral: Node) -> Array:
         """The log times of an integrand's kinks, with infinity for any that is not positive."""
@@ -338,6 +337,18 @@ def ages_at(source: Evaluator, levels: Array) -> Array:
     safe = xp.where(finite, levels, xp.where(finite.any(), xp.where(finite, levels, -np.inf).max(), -3.0))
     life = source.until(safe.min(), xp.exp(safe.max()))
     return xp.where(finite, life.age_at(safe), xp.where(levels < 0, *life.support))
+
+
+def landmarks(source: Evaluator) -> tuple[Array, Array, Array]:
+    """Times from H = 1e-8 to 200, as far as they can be found, with h and H there. On the host only."""
+    levels = np.log([1.01e-8, 1e-3, 0.7, 8.0, 24.0, 60.0, 199.0])
+    life = source.until(levels[0], np.exp(levels[-1]))
+    t = life.age_at(levels)
+    t = t[(t > 0) & (t < np.inf)]
+    if 0 < len(t) < len(levels):  # H may have stopped rising only because its formula has run out of digits.
+        t = np.append(t, t[-1] * np.array([1.5, 4.0, 30.0, 1e4]))
+    found = np.stack([t, life.hazard(t), life.cumulative(t)])
+    return tuple(found[:, ~np.isnan(found).any(axis=0) & (t <= life.last)])
 
 
 def quantile_at(source: Evaluator, p: Array) -> Array:

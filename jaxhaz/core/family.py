@@ -15,7 +15,10 @@ from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.domains import Domain
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.derivatives import slope
-from jaxhaz.graphs.nodes import NONNEGATIVE, POSITIVE, UNKNOWN, Node, constant, in_order, integrals_in, leaf
+from jaxhaz.graphs.nodes import NONNEGATIVE, POSITIVE, UNKNOWN, Node, constant, in_order, integrals_in, leaf, substitute
+from jaxhaz.graphs.programs import program
+from jaxhaz.numerics.arrays import Array, Namespace
+from jaxhaz.plain.definitions import Definition, Renamed
 
 # The argument of a quantile function.
 SHARE = leaf("p", POSITIVE)
@@ -37,6 +40,16 @@ def parameter(name: str, domain: Domain) -> Node:
     """The leaf of a parameter."""
     can_be_zero = domain.contains(0.0)
     return leaf(key_of(name), UNKNOWN if domain.low < 0 else NONNEGATIVE if can_be_zero else POSITIVE)
+
+
+def name_of(node: Node) -> str:
+    """The name of the parameter that a leaf is."""
+    return node.detail[1:]
+
+
+def values_of(nodes: Sequence[Node], params: Mapping[str, Any], xp: Namespace) -> list[Array]:
+    """The values of graphs in the parameters alone."""
+    return program(*nodes)({key_of(name): value for name, value in params.items()}, xp)
 
 
 class Portable:
@@ -66,9 +79,10 @@ class Claim(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Family(Portable):
-    """Graphs in `TIME` and the parameters' leaves. Two families are equal if they compute the same."""
+    """Graphs in `TIME` and the parameters' leaves. Two families are equal if their graphs are."""
 
     curves: Curves
+    definition: Definition  # What the curves are held to.
     plain: bool = False  # H is the quadrature of h itself, on panels that do not move with the parameters.
     signed: bool = False  # Nothing in the way h is written keeps it from going negative.
     weakened: bool = False  # H may be any amount less than that of the model it was made from.
@@ -163,9 +177,20 @@ class Family(Portable):
     def changed(self, **changes: Any) -> Family:
         return dataclasses.replace(self, **changes)
 
-    def mapped(self, change: Callable[[Sequence[Node]], list[Node]]) -> Family:
+    def renamed(self, leaves: Mapping[str, Node], logged: bool = False) -> Family:
+        """The family with other leaves for the named parameters; with `logged`, for their logs."""
+        values = {key_of(old): ops.exp(new) if logged else new for old, new in leaves.items()}
+        names = {old: name_of(new) for old, new in leaves.items()}
+        return self.mapped(lambda nodes: substitute(nodes, values), lambda inner: Renamed(inner, names, logged))
+
+    def mapped(
+        self,
+        change: Callable[[Sequence[Node]], list[Node]],
+        redefine: Callable[[Definition], Definition] = lambda same: same,
+    ) -> Family:
         """The family with each of its graphs rewritten."""
         return self.changed(
+            definition=redefine(self.definition),
             curves=Curves(*change([node for node in self.curves if node is not None])),
             **{role: tuple(change(getattr(self, role))) for role in ("kinks", "support", "valid")},
             quantile=None if self.quantile is None else change([self.quantile])[0],
@@ -173,6 +198,6 @@ class Family(Portable):
                 Claim(form, change([value])[0], tuple(change(support)), tuple(change(tails)))
                 for form, value, support, tails in self.claims
             ),
-            shares=tuple((change([weight])[0], part.mapped(change)) for weight, part in self.shares),
-            causes=tuple((label, part.mapped(change)) for label, part in self.causes),
+            shares=tuple((change([weight])[0], part.mapped(change, redefine)) for weight, part in self.shares),
+            causes=tuple((label, part.mapped(change, redefine)) for label, part in self.causes),
         )

@@ -2,29 +2,54 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 
 from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.domains import Domain
-from jaxhaz.core.family import SHARE, Claim, Family, key_of, parameter
+from jaxhaz.core.family import SHARE, Claim, Family, key_of, parameter, values_of
 from jaxhaz.core.functions import by_name
 from jaxhaz.core.integrands import from_density, integral_to, tails_of
 from jaxhaz.errors import ModelError
 from jaxhaz.graphs import ops, smooth
 from jaxhaz.graphs.derivatives import slope
+from jaxhaz.graphs.expansions import Expander
+from jaxhaz.graphs.kinks import kinks_of
 from jaxhaz.graphs.nodes import Node
+from jaxhaz.graphs.singularities import continued, zeros_of_divisors
 from jaxhaz.graphs.special import safe_log
 from jaxhaz.graphs.stable import Stabiliser
-from jaxhaz.graphs.terms import ONE, Term
-from jaxhaz.graphs.tracing import trace
+from jaxhaz.graphs.terms import Term
+from jaxhaz.graphs.tracing import graphs_of, kept_whole
+from jaxhaz.plain.definitions import Definition, Typed
+from jaxhaz.plain.formulas import Formula
 
 FORMS = ("hazard", "log_hazard", "cumulative_hazard", "log_cumulative_hazard", "cdf", "survival", "density")
-_CLAIMS = FORMS[-3:]
+_CLAIMS, _CLOSED = FORMS[-3:], FORMS[2:-1]
+_Nodes = tuple[Node, ...]
+# Carries a curve across the parameter values at which its formula is 0 / 0.
+_Continuation = Callable[[Node], Node]
 _ARGUMENTS = {**dict.fromkeys(FORMS, (TIME,)), "quantile": (SHARE,), "support": (), "breaks": (), "valid": ()}
+_LEFT_TO_JAX = contextvars.ContextVar("left to JAX", default=False)
+
+
+@contextlib.contextmanager
+def left_to_jax() -> Iterator[None]:
+    """Inside this, a model's functions are not read as graphs. They stay whole, and JAX runs and differentiates them."""
+    token = _LEFT_TO_JAX.set(True)
+    try:
+        yield
+    finally:
+        _LEFT_TO_JAX.reset(token)
+
+
+def is_left_to_jax() -> bool:
+    return _LEFT_TO_JAX.get()
 
 
 def _numbers(role: str, result: Any) -> list[Any]:
@@ -50,45 +75,64 @@ def tracer(domains: Mapping[str, Domain], given: Mapping[str, Any]) -> Callable[
         if role in given
     }
 
-    def traced(role: str) -> tuple[Node, ...]:
-        if role not in functions:
-            return ()
-        leading = _ARGUMENTS[role]
+    def formula_of(role: str) -> Formula:
+        count = len(_ARGUMENTS[role])
 
         def flat(*values: Any) -> list[Any]:
-            params = dict(zip(domains, values[len(leading) :], strict=True))
-            return _numbers(role, functions[role](*values[: len(leading)], params))
+            return _numbers(role, functions[role](*values[:count], dict(zip(domains, values[count:], strict=True))))
 
-        return tuple(trace(flat, [*leading, *(parameter(*each) for each in domains.items())]))
+        return Formula(flat, count + len(domains))
 
-    return lambda: _family(tuple(domains.items()), tuple((role, traced(role)) for role in _ARGUMENTS))
+    def trace() -> Family:
+        formulas, leaves = (
+            {role: formula_of(role) for role in functions},
+            [parameter(*each) for each in domains.items()],
+        )
+        read = kept_whole if is_left_to_jax() else graphs_of
+        graphs = {role: tuple(read(formula, [*_ARGUMENTS[role], *leaves])) for role, formula in formulas.items()}
+        family = _family(tuple(domains.items()), tuple((role, graphs.get(role, ())) for role in _ARGUMENTS))
+        return family.changed(definition=Typed(formulas, dict(domains), functools.partial(values_of, family.kinks)))
+
+    return trace
+
+
+def stabiliser(domains: Mapping[str, Domain]) -> Stabiliser:
+    """For formulas in parameters with these domains."""
+    bounds = {key_of(name): (domain.low, domain.high) for name, domain in domains.items()}
+    return Expander(TIME.detail, bounds | {SHARE.detail: (0.0, 1.0)})
 
 
 @functools.lru_cache(maxsize=128)
 def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tuple[Node, ...]], ...]) -> Family:
-    bounds = {key_of(name): (domain.low, domain.high) for name, domain in domains} | {SHARE.detail: (0.0, 1.0)}
-    stable, given = Stabiliser(TIME.detail, bounds), dict(graphs)
-    support, kinks, valid, quantile = (
+    """Two functions may be read as one graph, so the definition is left for the caller to add."""
+    stable, given = stabiliser(dict(domains)), dict(graphs)
+    typed = {form: given[form][0] for form in FORMS if given[form]}
+    if typed.keys().isdisjoint(_CLOSED):
+        given["breaks"] += tuple(kinks_of(next(iter(typed.values())), TIME.detail, stable.bounds))
+    support, breaks, valid, quantile = (
         tuple(map(stable.value, given[role])) for role in ("support", "breaks", "valid", "quantile")
     )
-    forms = {form: stable.read(given[form][0]) for form in FORMS if given[form]}
-    curves = _completed(stable, forms, kinks, support)
+    kinks, forms = tuple({kink.serial: kink for kink in breaks}.values()), {k: stable.read(v) for k, v in typed.items()}
+    zeros = zeros_of_divisors([*typed.values(), *given["quantile"]], TIME.detail, stable.bounds)
+    whole = functools.partial(continued, zeros=zeros, variable=TIME.detail, bounds=stable.bounds)
+    curves = _completed(stable, typed, kinks, support, whole)
     unsigned = "log_hazard" in forms or "density" in forms or ("hazard" in forms and forms["hazard"].sign > 0)
     return Family(
         curves.within(support[0], support[1], from_zero=True) if support else curves,
+        Definition(),
         plain=curves.cumulative.op == "integral" and not support and not any(kink.leaves for kink in kinks),
         signed=not (unsigned or valid or curves.hazard.sign),
         kinks=kinks,
         support=support,
         valid=valid,
-        quantile=quantile[0] if quantile else None,
-        claims=tuple(_claim(stable, form, forms[form], kinks, support) for form in _CLAIMS if form in forms),
+        quantile=whole(quantile[0]) if quantile else None,
+        claims=tuple(_claim(stable, form, forms[form], kinks, support, whole) for form in _CLAIMS if form in forms),
     )
 
 
-def _claim(stable: Stabiliser, form: str, term: Term, kinks: tuple[Node, ...], support: tuple[Node, ...]) -> Claim:
-    tails = tails_of(stable.graphs.log(term), kinks, support) if form == "density" else ()
-    return Claim(form, stable.graphs.value(term), support, tails)
+def _claim(stable: Stabiliser, form: str, term: Term, kinks: _Nodes, support: _Nodes, whole: _Continuation) -> Claim:
+    tails = tails_of(whole(stable.graphs.log(term)), kinks, support) if form == "density" else ()
+    return Claim(form, whole(stable.graphs.value(term)), support, tails)
 
 
 def _from_cumulative(stable: Stabiliser, term: Term) -> Curves:
@@ -103,19 +147,23 @@ def _from_cumulative(stable: Stabiliser, term: Term) -> Curves:
 
 
 def _completed(
-    stable: Stabiliser, given: Mapping[str, Term], kinks: tuple[Node, ...], support: tuple[Node, ...]
+    stable: Stabiliser, typed: Mapping[str, Node], kinks: _Nodes, support: _Nodes, whole: _Continuation
 ) -> Curves:
     """Each curve from the form that gives it most directly."""
-    value, log = stable.graphs.value, stable.graphs.log
+    value, log, given = (
+        stable.graphs.value,
+        stable.graphs.log,
+        {form: stable.read(node) for form, node in typed.items()},
+    )
     found: dict[str, Node] = {}
     if "cumulative_hazard" in given or "log_cumulative_hazard" in given:
-        whole = given.get("cumulative_hazard") or stable.exp(given["log_cumulative_hazard"])
-        found = _from_cumulative(stable, whole)._asdict()
+        spent = given.get("cumulative_hazard") or stable.exp(given["log_cumulative_hazard"])
+        found = _from_cumulative(stable, spent)._asdict()
     elif "survival" in given or "cdf" in given:
-        surviving = given.get("survival") or stable.add([ONE, -given["cdf"]])
-        found = _from_cumulative(stable, -stable.log(surviving))._asdict()
+        surviving = typed["survival"] if "survival" in typed else 1 - typed["cdf"]
+        found = _from_cumulative(stable, -stable.read(ops.log(surviving)))._asdict()
     elif "density" in given and "hazard" not in given and "log_hazard" not in given:
-        return from_density(log(given["density"]), kinks, support)
+        return from_density(whole(log(given["density"])), kinks, support)
     if "log_hazard" in given:
         found["log_hazard"] = value(given["log_hazard"])
         found["hazard"] = ops.exp(found["log_hazard"])
@@ -125,9 +173,10 @@ def _completed(
         found["hazard"] = ops.where(rate == 0, 0.0, rate)
         if "log_hazard" not in given:
             found["log_hazard"] = safe_log(rate) if term.only("sum") or not term.wild else log(term)
+    if "log_cumulative_hazard" in given:
+        found["log_cumulative"] = value(given["log_cumulative_hazard"])
+    found = {name: whole(node) for name, node in found.items() if node is not None}
     if "cumulative" not in found:
         found["cumulative"] = integral_to(found["hazard"], kinks, support)
         found["log_cumulative"] = safe_log(found["cumulative"])
-    if "log_cumulative_hazard" in given:
-        found["log_cumulative"] = value(given["log_cumulative_hazard"])
     return Curves(**found)

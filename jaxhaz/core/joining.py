@@ -8,17 +8,19 @@ from jaxhaz.core.curves import Curves
 from jaxhaz.core.family import Family
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, constant
+from jaxhaz.plain.definitions import Competing, Definition
 
 # A component this far behind in log survival adds nothing, and its own derivatives may have overflowed.
 OUTLIVED = 1500.0
 
 
-def together(parts: Sequence[Family], curves: Curves, end: Callable) -> Family:
+def together(parts: Sequence[Family], curves: Curves, definition: Definition, end: Callable) -> Family:
     """The family of some curves made from all the parts, whose support closes at the `end` of theirs."""
     lows, highs = zip(*(part.ends for part in parts), strict=True)
     bounded = (any if end is ops.least else all)(part.support for part in parts)
     return Family(
         curves,
+        definition,
         signed=any(part.signed for part in parts),
         kinks=tuple(time for part in parts for time in (*part.support, *part.kinks)),
         support=(ops.least(lows), end(highs)) if bounded else (),
@@ -44,7 +46,8 @@ def added(parts: Sequence[Family]) -> Family:
     """The family whose hazard is the sum of theirs."""
     hazards, logs, totals, *_ = zip(*(part.curves for part in parts), strict=True)
     curves = Curves.from_logs(log_sum(logs), sum(totals, constant(0.0)))._replace(hazard=sum(hazards, constant(0.0)))
-    return together(parts, curves, ops.least).changed(plain=all(part.plain for part in parts))
+    definition = Competing(tuple(part.definition for part in parts))
+    return together(parts, curves, definition, ops.least).changed(plain=all(part.plain for part in parts))
 
 
 def labelled(parts: Sequence[tuple[str, Family]]) -> Family:

@@ -13,14 +13,13 @@ import numpy as np
 
 from jaxhaz.core.distribution import Distribution, require_valid
 from jaxhaz.core.domains import Domain, positive
-from jaxhaz.core.family import Family, Portable, StartRule, key_of, no_starts, parameter
-from jaxhaz.core.forms import FORMS, tracer
+from jaxhaz.core.family import Family, Portable, StartRule, no_starts, parameter
+from jaxhaz.core.forms import FORMS, is_left_to_jax, tracer
 from jaxhaz.core.functions import by_name
 from jaxhaz.core.redundancy import redundant_groups
 from jaxhaz.core.repertoire import Shapes, shapes_of
 from jaxhaz.core.transforms import Transform
 from jaxhaz.errors import ModelError, listing, unknown
-from jaxhaz.graphs.nodes import substitute
 from jaxhaz.numerics.arrays import Scalar, is_traced
 
 _OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "name")
@@ -91,11 +90,11 @@ class Model(Portable):
             raise ModelError(
                 f"Renaming would give two parameters of {self.name} the same name: {listing(new.values())}."
             )
-        leaves = {key_of(old): parameter(name, self.domains[old]) for old, name in names.items()}
+        leaves = {old: parameter(name, self.domains[old]) for old, name in names.items()}
         return changed(
             self,
             domains={new[old]: domain for old, domain in self.domains.items()},
-            trace=lambda: self.trace().mapped(lambda nodes: substitute(nodes, leaves)),
+            trace=lambda: self.trace().renamed(leaves),
             fixed={new[old]: value for old, value in self.fixed.items()},
             start=lambda time, event: [{new.get(k, k): v for k, v in s.items()} for s in self.start(time, event)],
             parts={},
@@ -154,12 +153,12 @@ def changed(model: Model, **changes: Any) -> Model:
 
 def settled(model: Model, **changes: Any) -> Model:
     """As `changed`, for a model whose functions read nothing that can change, so that it is traced only once."""
-    traced: list[Family] = []
+    traced: dict[bool, Family] = {}
 
     def trace() -> Family:
-        if not traced:
-            traced.append(model.trace())
-        return traced[0]
+        if (whole := is_left_to_jax()) not in traced:
+            traced[whole] = model.trace()
+        return traced[whole]
 
     return changed(model, trace=trace, **changes)
 

@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable, Container
 
 from jaxhaz.core.curves import TIME, Curves
-from jaxhaz.core.family import Family
+from jaxhaz.core.family import Family, name_of
 from jaxhaz.core.integrands import UPPER
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import AGE, Node, apply, at, rebuilt, rewrite
+from jaxhaz.plain.definitions import Definition, Exponentiated, Multiplied, Stretched
 
+# From a family and the leaf of a positive parameter.
 Transform = Callable[[Family, Node], Family]
 
 
@@ -42,6 +44,7 @@ def stretched(family: Family, scale: Node) -> Family:
         support = (support[0] * scale, ops.where(finite, ops.where(finite, support[1], 1.0) * scale, math.inf))
     return family.changed(
         curves=_with_integrals(family.curves, in_outer_time).on_clock(TIME / scale, -ops.log(scale)),
+        definition=Stretched(family.definition, name_of(scale)),
         plain=False,
         kinks=tuple(scale * time for time in family.kinks),
         support=support,
@@ -60,14 +63,14 @@ def multiplied(family: Family, ratio: Node) -> Family:
         return apply("integral", upper, by * hazard, *breaks, detail=tail) / by
 
     curves = _with_integrals(family.curves, weakened).multiplied(ops.log(ratio))
-    return with_curves(family, curves).changed(weakened=True)
+    return with_curves(family, curves, Multiplied(family.definition, name_of(ratio))).changed(weakened=True)
 
 
 def powered(family: Family, power: Node) -> Family:
     """The distribution function raised to `power`."""
-    return with_curves(family, family.curves.exponentiated(power))
+    return with_curves(family, family.curves.exponentiated(power), Exponentiated(family.definition, name_of(power)))
 
 
-def with_curves(family: Family, curves: Curves) -> Family:
+def with_curves(family: Family, curves: Curves, definition: Definition) -> Family:
     """The family with other curves on the same support, and without what only held for the old ones."""
-    return family.changed(curves=curves, plain=False, quantile=None, shares=(), causes=())
+    return family.changed(curves=curves, definition=definition, plain=False, quantile=None, shares=(), causes=())

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.domains import internal
-from jaxhaz.core.family import Family, parameter
+from jaxhaz.core.family import Family, parameter, values_of
 from jaxhaz.core.integrands import integral_to
 from jaxhaz.core.model import Model, changed
 from jaxhaz.core.transforms import with_curves
@@ -19,6 +21,8 @@ from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, at, constant
 from jaxhaz.graphs.programs import program
 from jaxhaz.numerics.weighted import quantiles
+from jaxhaz.plain.arithmetic import Arithmetic, Params
+from jaxhaz.plain.definitions import Modulated
 
 _MOST_DF = 10
 # As a share of a covariate's range. A count that starts at 1 is nearer to 0 than this.
@@ -58,6 +62,26 @@ def _basis(knots: Sequence[float]) -> list[Node]:
     return [each - at(each, TIME, knots[0]) for each in (x, *bends)]
 
 
+def _log_ratio(varying: Mapping[str, Sequence[float]], xp: Arithmetic, params: Params, t: Any) -> Any:
+    """The splines' sum, as the definition has it."""
+
+    def spline(x: Any, coefficients: Sequence[Any], knots: Sequence[float]) -> Any:
+        first, *inner, last = np.log(knots).tolist()
+        cubes = [xp.maximum(x - knot, xp.array(0.0)) ** 3 / (last - first) ** 2 for knot in (first, *inner, last)]
+        total = x * coefficients[0]
+        for coefficient, knot, cube in zip(coefficients[1:], inner, cubes[1:], strict=False):
+            total = (
+                total + (cube - (cubes[0] * (last - knot) + cubes[-1] * (knot - first)) / (last - first)) * coefficient
+            )
+        return total
+
+    total = 0.0
+    for term, (median, *knots) in varying.items():
+        own = [params[name] for name in targets_for(term, [median, *knots])]
+        total = total + spline(xp.log(t), own, knots) - spline(xp.log(xp.array([median])), own, knots)
+    return total
+
+
 def with_varying(model: Model, varying: Mapping[str, Sequence[float]]) -> Model:
     """The model with its hazard multiplied by the splines, whose coefficients are 0 until covariates move them."""
     names = [name for term, knots in varying.items() for name in targets_for(term, knots)]
@@ -75,7 +99,9 @@ def with_varying(model: Model, varying: Mapping[str, Sequence[float]]) -> Model:
             hazard=rates.hazard
         )
         curves = curves.within(family.support[0], family.support[1], from_zero=True) if family.support else curves
-        return with_curves(family, curves).changed(kinks=kinks)
+        edges = functools.partial(values_of, (*kinks, *family.support))
+        definition = Modulated(family.definition, functools.partial(_log_ratio, varying), edges)
+        return with_curves(family, curves, definition).changed(kinks=kinks)
 
     domains, fixed = {**model.domains, **dict.fromkeys(names, internal)}, {**model.fixed, **dict.fromkeys(names, 0.0)}
     return changed(model, domains=domains, fixed=fixed, trace=trace)

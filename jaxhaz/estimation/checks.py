@@ -7,9 +7,11 @@ import numpy as np
 from jaxhaz.core.evaluation import Evaluator, apply
 from jaxhaz.core.family import SHARE
 from jaxhaz.errors import ModelError
+from jaxhaz.estimation.autodiff import against_jax
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
 from jaxhaz.likelihood import rules
+from jaxhaz.likelihood.confirmation import confirm
 from jaxhaz.likelihood.fixed_rules import levels_of
 from jaxhaz.likelihood.frailty import FINE
 from jaxhaz.likelihood.objective import Objective
@@ -73,6 +75,7 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
             _HESSIAN * slack,
             f"against finite differences; worst in {names[i]}, {names[j]}",
         ),
+        *against_jax(objective, point, free, (_GRADIENT, _HESSIAN)),
     ]
 
 
@@ -82,6 +85,14 @@ def _value(objective: Objective, theta: np.ndarray) -> Finding:
     return Finding(
         name, objective.rounding(theta, 6), allowed, "its largest change when every step is rounded at random"
     )
+
+
+def _function(objective: Objective, theta: np.ndarray) -> Finding:
+    reading = confirm(objective, theta, float(objective.values(theta[None])[0][0]) if objective.small else None, quick=False)
+    detail = "each unit's term against the model's own function, read by NumPy"
+    detail += f", and by mpmath for {reading.by_mpmath} at which it loses its digits" * bool(reading.by_mpmath)
+    detail += f"; not comparable for {reading.undecided}, which mpmath cannot settle" * bool(reading.undecided)
+    return Finding("function", reading.error, reading.allowed, reading.fault or detail)
 
 
 def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
@@ -169,7 +180,7 @@ def check_fit(record: Record) -> Check:
         raise ModelError("With no failure nothing was maximised, so there is nothing to check.")
     objective, theta = record.objective, record.theta
     with np.errstate(all="ignore"):
-        findings = [*_derivatives(objective, theta), _value(objective, theta)]
+        findings = [*_derivatives(objective, theta), _value(objective, theta), _function(objective, theta)]
         if any(objective.family.points) or record.family.frailty == "lognormal":
             findings.append(_fixed_rule(record))
         if not objective.family.closed:

@@ -9,12 +9,24 @@ from jaxhaz.display.tables import Table, Tabular
 
 @dataclass(frozen=True)
 class Finding:
-    """One comparison: what was checked, the discrepancy, the most allowed, and where the worst was."""
+    """One comparison: what was checked, the discrepancy, the most allowed, and where the worst was.
+
+    One that could not be made is not `comparable`. It does not fail, and its detail says why.
+    """
 
     name: str
     error: float
     tolerance: float
     detail: str = ""
+    comparable: bool = True
+
+    @classmethod
+    def not_comparable(cls, name: str, reason: str) -> Finding:
+        return cls(name, 0.0, 0.0, f"not comparable: {reason}", comparable=False)
+
+    @property
+    def _result(self) -> str:
+        return "n/a" if not self.comparable else "ok" if self.ok else "WRONG"
 
     @property
     def ok(self) -> bool:
@@ -28,7 +40,7 @@ class Check(Tabular):
     Attributes
     ----------
     findings : tuple
-        Each has `name`, `ok`, `error`, `tolerance` and `detail`.
+        Each has `name`, `ok`, `error`, `tolerance`, `detail` and `comparable`.
     """
 
     findings: tuple[Finding, ...]
@@ -47,12 +59,12 @@ class Check(Tabular):
         return self.ok
 
     def _table(self) -> Table:
-        rows = [(f.name, "ok" if f.ok else "WRONG", f.error, f.detail) for f in self.findings]
+        rows = [(f.name, f._result, f.error if f.comparable else "", f.detail) for f in self.findings]
         return Table("", ("check", "result", "error", "detail"), rows, number_format=".1e")
 
     def __repr__(self) -> str:
         width = max(len(finding.name) for finding in self.findings)
         return "\n".join(
-            f"{'ok' if f.ok else 'WRONG':5}  {f.name:{width}}  error {f.error:.1e} (allowed {f.tolerance:.0e})  {f.detail}".rstrip()
+            f"{f._result:5}  {f.name:{width}}  {f'error {f.error:.1e} (allowed {f.tolerance:.0e})  ' * f.comparable}{f.detail}".rstrip()
             for f in self.findings
         )

@@ -7,14 +7,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxhaz.core.family import Family
+from jaxhaz.core.forms import is_left_to_jax, left_to_jax
 from jaxhaz.core.model import Model, checked_values
 from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, replaced
-from jaxhaz.errors import DataError, ModelError, listing
+from jaxhaz.errors import DataError, ModelError, listing, warn
 from jaxhaz.estimation.levels import estimate_on_levels
 from jaxhaz.estimation.record import Record, domains_of
 from jaxhaz.estimation.setups import Setup
 from jaxhaz.estimation.survivors import solved
+from jaxhaz.likelihood.confirmation import as_likelihood
 from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.likelihood.fixed_rules import levels_of
 from jaxhaz.likelihood.objective import Objective
@@ -38,9 +40,7 @@ def held_values(model: Model, design: Design | None, fixed: Mapping[str, float] 
 
 def loglik_at(objective: Objective, theta: np.ndarray) -> float:
     """The log-likelihood of an objective's data, whatever its own criterion."""
-    if not objective.criterion.is_likelihood:
-        objective = Objective(objective.family, objective.data, objective.fixed).like(objective, theta)
-    return float(objective.values(theta[None])[0][0])
+    return float(as_likelihood(objective, theta).values(theta[None])[0][0])
 
 
 def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> Record:
@@ -115,6 +115,17 @@ def fitted(
             if levels
             else estimate(objective_of(family), starts, search)
         )
+    if found.misread and not is_left_to_jax():
+        with left_to_jax():
+            whole = model._now()
+            again = (
+                None
+                if whole == family
+                else fitted(model, whole, data, fixed, design, method=method, start=start, search=search)
+            )
+        if again is not None and again.usable:
+            warn(f"{model.name} was misread, so it was fitted again as JAX runs it, which is slower. {found.misread}")
+            return again
     loglik = found.value if METHODS[method].is_likelihood else loglik_at(found.objective, found.theta)
     answer = (found.theta, found.covariance, loglik, found.status, found.message, found.optima)
     result = Record(

@@ -7,9 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jaxhaz.core.family import Family
+from jaxhaz.likelihood.confirmation import confirm
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.terms import terms_of
-from jaxhaz.search.choosing import Estimate, estimate
+from jaxhaz.search.choosing import Estimate, estimate, unconfirmed
 
 # In log-likelihood for each failure: so far under what `check` allows that the rule's derivatives pass too.
 _FINE_ENOUGH = 3e-10
@@ -33,6 +34,13 @@ def sufficient(objective: Objective, levels: Sequence[Family], theta: np.ndarray
     return chosen, errors[min(levels.index(objective.family), len(errors) - 1)]
 
 
+def _confirmed(found: Estimate) -> Estimate:
+    if not found.optima or not (fault := confirm(found.objective, found.theta, found.value).fault):
+        return found
+    silent = np.where(found.objective.free[:, None] | found.objective.free, np.nan, 0.0)
+    return Estimate(found.objective, found.theta, silent, found.value, "failed", unconfirmed(fault), misread=fault)
+
+
 def estimate_on_levels(
     objective_of: Callable[[Family], Objective],
     family: Family,
@@ -45,7 +53,7 @@ def estimate_on_levels(
     while True:
         chosen, error = sufficient(found.objective, levels, found.theta)
         if chosen is not None and levels.index(chosen) <= level:
-            return found
+            return _confirmed(found)
         points = [theta for theta, _ in found.optima] or [found.theta]
         known = [dict(zip(found.objective.names, theta.tolist(), strict=True)) for theta in points]
         again = search and (error > _MISLEADING or found.status != "converged")

@@ -185,6 +185,12 @@ class Averaged(Distribution):
             )
         return tuple(map(np.asarray, result)) if isinstance(result, tuple) else np.asarray(result)
 
+    def _hold(self, curve: str, t: Any, values: Any = None) -> Any:
+        """Its rows' curves were held to the model's function when it was fitted."""
+        return values
+
+    _whole = _apply
+
     def _with(self, *_: Any) -> Distribution:
         raise ModelError(
             "An averaged distribution has no `minimum` or `maximum`. Raise its `survival` or `cdf` to the power n."

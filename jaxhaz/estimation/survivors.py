@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.family import Family
+from jaxhaz.core.holding import unheld
 from jaxhaz.core.model import Model
 from jaxhaz.core.units import Typical
 from jaxhaz.data.lifetimes import Lifetimes, is_exact
@@ -34,6 +35,7 @@ def solved(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, fl
         value = domain.shift(typical.centre[i], z * (typical.scale[i] if domain.is_real else 1))
         return np.where(np.arange(len(family.domains)) == i, value, typical.centre)
 
+    @unheld()
     def excess(z: float) -> float:
         life = Distribution(model, dict(zip(family.parameters, at(z).tolist(), strict=True)), family)
         before = 0.0 if data.entry is None else np.where(data.entry > 0, life.cumulative_hazard(data.entry), 0.0)

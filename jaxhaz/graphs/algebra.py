@@ -19,6 +19,7 @@ from jaxhaz.graphs.terms import (
     Atom,
     Bounds,
     Term,
+    agree,
     as_written,
     bounds_of,
     choice,
@@ -35,11 +36,6 @@ def plain(node: Node, bounds: Bounds | None = None) -> Term:
         return Term(float(number))
     bounds = bounds or (0.0 if node.sign else -math.inf, math.inf)
     return Atom("plain", [node], bounds, solid=node.sign == POSITIVE).term
-
-
-def _agree(terms: list[Term]) -> bool:
-    """Whether nothing in the sum can cancel."""
-    return len(terms) < 2 or abs(sum(term.sign for term in terms)) == len(terms)
 
 
 class Algebra:
@@ -70,7 +66,7 @@ class Algebra:
         return whole * sign
 
     def _sum(self, terms: list[Term], last_resorts: bool) -> Term:
-        if _agree(terms):
+        if agree(terms):
             return as_written(terms)
         shared, rest = factored(terms)
         result = self._cancelled(rest, last_resorts)
@@ -81,13 +77,13 @@ class Algebra:
 
     def _cancelled(self, terms: list[Term], last_resorts: bool) -> Term:
         """A sum of terms that have no common factor."""
-        if _agree(terms):
+        if agree(terms):
             return as_written(terms)
         if (found := self._through_choice(terms, last_resorts)) is not None:
             return found
         timed, partly = any(self.variable in term.leaves for term in terms), None
         for outside, rest in rewritings(terms):
-            if _agree(rest) or (timed and not any(self.variable in term.leaves for term in rest)):
+            if agree(rest) or (timed and not any(self.variable in term.leaves for term in rest)):
                 return outside * (self._sum(rest, False) if len(rest) < len(terms) else as_written(rest))
             if (found := self._as_expm1(rest, False) or self._as_log(rest)) is not None:
                 return outside * found
@@ -188,7 +184,7 @@ class Algebra:
         if (
             several
             and any(atom.spelled or atom.kind == "log" for atom in x.factors)
-            and not _agree(self._signs_of_logs(x))
+            and not agree(self._signs_of_logs(x))
         ):
             less = self.less(x)
             if less is not None and not any(atom.kind == "choice" for atom in less.factors):
@@ -202,7 +198,7 @@ class Algebra:
             growing = atom.kind == "expm1" and atom.solid and atom.term.sign > 0
             exponents += [atom.parts[0] * power] if growing or atom.kind == "exp" else []
             rest *= (-expm1(-atom.parts[0]) if growing else ONE if atom.kind == "exp" else atom.term) ** power
-        if _agree(exponents):
+        if agree(exponents):
             return x
         total = self.add(exponents)
         return x if total.only("sum") and total == as_written(collected(exponents)) else rest * self.exp(total)
@@ -228,10 +224,13 @@ class Algebra:
         )
         if (x.solid and x.sign > 0) or (smooth and x.wild):
             return self.exp(y * self.log(x))
+        positive = Term(1.0, {atom: own for atom, own in x.factors.items() if atom.solid and atom.term.sign > 0})
+        if positive.wild:
+            return self.power(positive, y) * self.power(x / positive, y)
         value = power_of(self.graphs.value(x), self.graphs.value(y))
-        if not (x.factors and smooth and self.less(x)):
+        if not (x.factors and (self.variable in y.leaves or (smooth and self.less(x)))):
             return plain(value, (0.0, math.inf) if x.sign > 0 else None)
-        # A base of 1 + m that may reach 0, or pass it under a whole exponent.
+        # A base that may reach 0, or pass it under a whole exponent, as 1 + m can, or the q of q^t.
         return choice(self.graphs.value(x) > 0, self.exp(y * self.log(x)), plain(value))
 
     def exp(self, y: Term) -> Term:

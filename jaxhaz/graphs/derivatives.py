@@ -92,6 +92,8 @@ class Derivative:
         if op == "through":
             function, among = node.detail
             return _sum([d * function.partial(args, (*among, i)) for i, d in moving])
+        if op == "expn":  # Its order is a constant, in which JAX has no derivative.
+            return -moving[0][1] * (apply("exp1", args[1]) if args[0].number == 2 else apply(op, args[0] - 1, args[1]))
         if op == "expm1":  # JAX's rule adds 1 to the result, which has no digits left where that is near -1.
             return moving[0][1] * apply("exp", *args)
         values = {str(i): arg for i, arg in enumerate(args)}

@@ -78,7 +78,10 @@ class Foreign:
         """Every derivative of an order, at arrays that broadcast together."""
         points = xp.stack(xp.broadcast_arrays(*args), axis=-1)
         flat = points.reshape(-1, self.count)
-        if xp is np:
+        results: Array
+        if not flat.size:
+            results = np.empty((0, len(self.entries(order))))
+        elif xp is np:
             results = in_lanes(lambda block: _partials(self, order, block), _BLOCK, flat)
         else:
             results = _partials(self, order, flat)

@@ -35,15 +35,20 @@ def _sign(test: Node) -> Node:
     return ops.where(test, 1.0, -1.0)
 
 
+def _side(a: Node, y: Node) -> Node:
+    """1 past the mode, and -1 before it. An exponential integral's shape is 0 or less, and has no mode."""
+    return _sign(~(y <= ops.log(a)))
+
+
 def _gamma_ratio(a: Node, y: Node) -> Node:
-    side, x = _sign(y > ops.log(a)), ops.exp(ops.minimum(y, _LARGEST))
+    side, x = _side(a, y), ops.exp(ops.minimum(y, _LARGEST))
     reach = gamma_reach(still(ops.abs(x - a)), still(x), side)
     s, weights = crowded_rule(reach, ops.where(side < 0, 1.0, 0.0), *_GAMMA_RULE)
     return ops.log(ops.total(weights * ops.exp(a * (side * s) - x * ops.expm1(side * s))))
 
 
 def _gamma_ratio_slope(a: Node, y: Node) -> Node:
-    return ops.exp(ops.minimum(y, _LARGEST)) - a - _sign(y > ops.log(a)) * ops.exp(-gamma_ratio(a, y))
+    return ops.exp(ops.minimum(y, _LARGEST)) - a - _side(a, y) * ops.exp(-gamma_ratio(a, y))
 
 
 gamma_ratio = Smooth("gamma_ratio", 2, _gamma_ratio, {1: _gamma_ratio_slope})

@@ -11,9 +11,11 @@ from typing import NamedTuple
 from jaxhaz.graphs import ops, smooth
 from jaxhaz.graphs.nodes import Node, constant
 from jaxhaz.graphs.special import VANISHING, safe_log
-from jaxhaz.graphs.terms import ONE, Atom, Term
+from jaxhaz.graphs.terms import ANYTHING, ONE, Atom, Term
 
 _NOTHING, _UNITY = constant(0.0), constant(1.0)
+# Under this size, an odd function is its slope times its argument to the last digit.
+_LINEAR = 1e-9
 
 
 class Split(NamedTuple):
@@ -47,6 +49,21 @@ def _guarded_exp(x: Node) -> Node:
 
 def _has_wild_exponent(term: Term) -> bool:
     return any(atom.kind == "tail" or (atom.kind == "exp" and atom.parts[0].wild) for atom in term.factors)
+
+
+def _inner(atom: Atom) -> Term | None:
+    """What an expm1, a log or an a - 1 is in proportion to where it passes through 0."""
+    if atom.kind == "sum" and len(atom.parts) == 2 and not atom.solid:
+        number, other = sorted(atom.parts, key=lambda term: len(term.factors))
+        if number in (ONE, -ONE) and (x := other * -number.coefficient).only("plain") and x.solid and x.sign > 0:
+            return Atom("log", (x, None), ANYTHING).term * -number.coefficient
+    return atom.parts[-1] if atom.kind in ("expm1", "log") and not atom.solid else None
+
+
+def _zeros(atom: Atom, power: float) -> set[tuple[Atom, bool]]:
+    """The atom and those inside it whose 0 is its own, each with whether it stands above the line."""
+    factors = inner.factors.items() if (inner := _inner(atom)) else ()
+    return {(atom, power > 0)}.union(*(_zeros(each, own * power) for each, own in factors if not each.solid))
 
 
 class Lowering:
@@ -85,14 +102,16 @@ class Lowering:
         return Split(term.coefficient * _product(factors), sum(sorted(logs, key=lambda n: "t" in n.leaves), _NOTHING))
 
     def _without_poles(self, term: Term) -> Term:
-        """Cancel the c of expm1(c t) / c or log(1 + c t) / c, where c can be 0."""
+        """Cancel the c of expm1(c t) / c or log(1 + c t) / log(1 + c), or the a - 1 of (a^G - 1) / (a - 1), which can be 0."""
+        zeros = {atom: _zeros(atom, power) for atom, power in term.factors.items() if not atom.solid}
         for atom, power in term.factors.items():
-            inner = atom.parts[-1] if atom.kind in ("expm1", "log") and not atom.solid else None
-            if inner and any(own * power * term.factors.get(a, 0) < 0 for a, own in inner.factors.items()):
+            others = {(zero, not above) for other in zeros if other is not atom for zero, above in zeros[other]}
+            if (inner := _inner(atom)) and not others.isdisjoint(zeros[atom] - {(atom, power > 0)}):
                 if atom.kind == "log":
                     ratio = Atom("plain", [smooth.log1p_ratio(self.value(inner))], (0.0, math.inf), solid=True)
                 else:
-                    log = Atom("plain", [smooth.log_exprel(self.value(inner))], (-math.inf, math.inf)).term
+                    exponent = Term(1.0, inner.factors) if atom.kind == "sum" else inner
+                    log = Atom("plain", [smooth.log_exprel(self.value(exponent))], ANYTHING).term
                     ratio = Atom("exp", [log], (0.0, math.inf), wild=True, solid=True)
                 return self._without_poles(term * (inner * ratio.term / atom.term) ** power)
         return term
@@ -101,6 +120,8 @@ class Lowering:
         first, *rest = atom.parts
         if atom.kind == "plain":
             return first
+        if atom.kind == "odd":
+            return rest[0]
         if atom.kind == "whole":
             return self.value(first)
         if atom.kind == "sum":
@@ -127,6 +148,9 @@ class Lowering:
             return Split(constant(sign), ops.log(sign * self._atom_value(atom)))
         if atom.kind == "sum":
             return self._sum_split(atom)
+        if atom.kind == "odd":
+            small, (factor, log) = ops.abs(self.value(first)) < _LINEAR, self.split(first, False)
+            return Split(ops.where(small, factor * rest[1], rest[0]), ops.where(small, log, 0.0))
         if atom.kind == "choice":
             pairs = zip(*(self.split(branch, False) for branch in rest), strict=True)
             return Split(*(ops.where(first, *pair) for pair in pairs))

@@ -199,6 +199,8 @@ def _simpler(op: str, a: Node, b: Node | None = None, c: Node | None = None) -> 
         return a.args[0] if undone else a if (op == "abs" and a.sign) or op == a.op == "stop_gradient" else None
     x, y = a.number, b.number
     if c is not None:
+        if op != "where":
+            return None
         if x is not None or b is c:
             return b if x else c
         # A branch need not ask again what its own test has settled.

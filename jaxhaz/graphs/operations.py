@@ -45,6 +45,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "igammac": (_special("gammaincc"), lax.igammac),
     "regularized_incomplete_beta": (_special("betainc"), lax.betainc),
     **{name: (_special(name), _special(name, "jax.scipy.special")) for name in ("betaln", "exp1")},
+    "expn": (lambda n, x: _special("expn")(int(n), x), lambda n, x: _special("expn", "jax.scipy.special")(int(n), x)),
     **{
         name: (lambda x, i=i: _special("sici")(x)[i], lambda x, i=i: _special("sici", "jax.scipy.special")(x)[i])
         for i, name in enumerate(("sine_integral", "cosine_integral"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,7 +23,7 @@ class Atom:
     kind, parts
         "plain" (node): nothing more is known of it. "exp" (y) and "expm1" (y). "sum" (terms). "log" (x, x - 1 or None).
         "choice" (test, a, b). "whole" (a product that stays together).
-        "tail" (its log, the log of 1 less it, its value or None).
+        "odd" (x, f(x), f'(0)): a function that is in proportion to x near 0. "tail" (its log, the log of 1 less it, its value or None).
     wild : bool
         It can overflow or underflow at ordinary parameters, so its log is worth more than its value.
     solid : bool
@@ -157,6 +157,11 @@ def collected(terms: Iterable[Term]) -> list[Term]:
                 each if known is None else Term(known.coefficient + each.coefficient, known.factors or each.factors)
             )
     return [term for term in found.values() if term.coefficient]
+
+
+def agree(terms: Sequence[Term]) -> bool:
+    """Whether nothing in their sum can cancel."""
+    return len(terms) < 2 or abs(sum(term.sign for term in terms)) == len(terms)
 
 
 def bounds_of(terms: Iterable[Term]) -> Bounds:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,17 +13,16 @@ from jax.extend.core import Literal
 
 from jaxhaz.errors import ModelError
 from jaxhaz.graphs.foreign import Foreign
-from jaxhaz.graphs.library import LIBRARY, PRIMITIVES, recognised
+from jaxhaz.graphs.library import PRIMITIVES, graphs_for, only_passes_on, recognised
 from jaxhaz.graphs.nodes import Node, apply, constant, whole_power
 from jaxhaz.graphs.operations import LOGIC, OPERATIONS
-from jaxhaz.numerics.kernels import own_settings
+from jaxhaz.plain.formulas import Formula
 
 # Longer vectors, such as the nodes of a rule that is summed over, stay whole if they can.
 _SHORT = 8
 # A larger array is left to JAX.
 _LARGEST = 256
-_JAX_FOLDER = os.path.dirname(jax.__file__)
-_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"} | {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
 _ARRANGEMENTS: dict[str, Any] = {
     "reshape": lambda p, shape, x: x.transpose(p["dimensions"] or range(x.ndim)).reshape(shape),
     "squeeze": lambda p, shape, x: x.reshape(shape),
@@ -47,20 +46,25 @@ class _UnreadableError(Exception):
 
 def trace(function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> list[Node]:
     """The nodes of the numbers that a function returns, given nodes for the numbers that it takes."""
-    return _traced(function, inputs)[0]
+    return graphs_of(Formula(function, len(inputs)), inputs)
 
 
-def _traced(function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> tuple[list[Node], list[_Piece]]:
-    with own_settings():
-        # JAX remembers traces by function, and would not see a value that has changed since.
-        closed = jax.make_jaxpr(lambda *args: list(function(*args)))(*np.ones(len(inputs)))
+def graphs_of(formula: Formula, inputs: Sequence[Node]) -> list[Node]:
+    """As `trace`, for a function that JAX has traced already."""
+    return _read(formula, inputs)[0]
+
+
+def kept_whole(formula: Formula, inputs: Sequence[Node]) -> list[Node]:
+    """As `graphs_of`, but each result is one node, which JAX computes."""
+    return [Foreign(formula.function, len(inputs), i).partial(inputs) for i in range(len(formula.closed.out_avals))]
+
+
+def _read(formula: Formula, inputs: Sequence[Node]) -> tuple[list[Node], list[_Piece]]:
     for whole_vectors in (True, False):
-        reader = _Reader(whole_vectors, function, inputs)
-        try:
-            return [_one(result) for result in reader.read(closed, [_held(node) for node in inputs])], reader.pieces
-        except _UnreadableError:
-            continue
-    return [Foreign(function, len(inputs), i).partial(inputs) for i in range(len(closed.out_avals))], []
+        reader = _Reader(whole_vectors, formula.function, inputs)
+        with contextlib.suppress(_UnreadableError):
+            return [_one(each) for each in reader.read(formula.closed, [_held(node) for node in inputs])], reader.pieces
+    return kept_whole(formula, inputs), []
 
 
 class _Piece:
@@ -82,7 +86,7 @@ class _Piece:
 
 
 def _piece_of(function: Callable[..., Sequence[Any]], inputs: Sequence[Node], number: int) -> _Piece:
-    return _traced(function, inputs)[1][number]
+    return _read(Formula(function, len(inputs)), inputs)[1][number]
 
 
 def _held(value: Any) -> np.ndarray:
@@ -189,15 +193,9 @@ class _Reader:
         shapes = [variable.aval.shape for variable in equation.outvars]
         if name in ("jit", "custom_jvp_call"):
             inner = params.get("jaxpr") or params["call_jaxpr"]
-            title, _, place = (getattr(inner, "jaxpr", inner).debug_info.func_src_info or "").partition(" at ")
-            if place.startswith(_JAX_FOLDER) and title in LIBRARY:
-                return [self._mapped(function, args, shapes[0]) for function in LIBRARY[title]]
-            if place.startswith(_JAX_FOLDER) and title in ("expn", "_expn") and name != "jit":
-                # The order is an argument of the call, or in JAX 0.10 a literal inside it.
-                order = _one(args[0]).number if len(args) > 1 else getattr(inner.eqns[0].invars[0], "val", None)
-                if order == 1:
-                    return [self._mapped(functools.partial(apply, "exp1"), args[-1:], shapes[0])]
-            if name == "jit":
+            if functions := graphs_for(inner, [_one(arg).number if arg.size == 1 else None for arg in args]):
+                return [self._mapped(function, args, shapes[0]) for function in functions]
+            if name == "jit" or only_passes_on(inner):
                 return self.read(inner, args)
         elif name == "cond":
             branches = zip(*(self.read(branch, args[1:]) for branch in params["branches"]), strict=True)
@@ -229,8 +227,8 @@ class _Reader:
             return [_held(_ARRANGEMENTS[name](params, equation.outvars[0].aval.shape, *args))]
         if name == "unstack":
             return [_held(part) for part in np.moveaxis(args[0], params["axis"], 0)]
-        if name.removeprefix("reduce_") in _REDUCTIONS and args[0].size:
-            result, join = args[0], np.frompyfunc(functools.partial(apply, _REDUCTIONS[name[7:]]), 2, 1)
+        if name in _REDUCTIONS and args[0].size:
+            result, join = args[0], np.frompyfunc(functools.partial(apply, _REDUCTIONS[name]), 2, 1)
             for axis in sorted(params["axes"], reverse=True):
                 result = _held(join.reduce(result, axis))
             return [result]

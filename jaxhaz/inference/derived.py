@@ -14,6 +14,7 @@ import numpy as np
 from jaxhaz.core import domains
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.evaluation import tracing_with
+from jaxhaz.core.holding import unheld
 from jaxhaz.covariates.baseline import propagated
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
@@ -112,7 +113,7 @@ class Quantity:
         self.shape, self.centre = centre.shape[len(centre) == 1 :], centre.ravel()
 
     def _eager(self, theta: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), unheld():
             lives = (self.record.distribution(theta, x) for x in self.xs)
             values = [np.asarray(self.function(life, *self.args), float).ravel() for life in lives]
         return np.concatenate(values) if self.combine is None else self.combine(*values)

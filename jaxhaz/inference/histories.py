@@ -65,12 +65,9 @@ class Histories:
         require_room(self.room.sum(), "The parametric bootstrap")
         self.size, self.top = bucket(int(self.room.sum()), steps=8), min(horizon, 100 * end.max())
         self.source = pad(np.repeat(source[last[first]], self.room), self.size)
-        self.rank = np.arange(self.room.max())  # Only how deep it may go matters: each data set has its own.
-        if self.frailties:
-            labels = np.repeat(self.group, self.room)
-            self.rank = np.append(
-                np.arange(len(labels)) - np.searchsorted(labels, labels), np.zeros(self.size - len(labels), int)
-            )
+        # Places in a frailty's group, or else in a stretch, which no history outgrows. Each data set then has its own.
+        labels = np.repeat(self.group if self.frailties else np.arange(len(kinds)), self.room)
+        self.rank = np.append(np.arange(len(labels)) - np.searchsorted(labels, labels), np.zeros(self.size - len(labels), int))
 
     def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
         """For every row of every data set: which that is, its system, its place in the history, its ends, and whether it failed."""

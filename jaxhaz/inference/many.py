@@ -18,12 +18,17 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.refitting import CONVERGED, Refitter
 from jaxhaz.inference.samplers import Given, stacked
 from jaxhaz.likelihood.climbing import TOLERANCE
+from jaxhaz.likelihood.confirmation import AGREEMENT
+from jaxhaz.likelihood.definition import PlainLikelihood
 from jaxhaz.likelihood.rows import SMALL, rows_of
 from jaxhaz.numerics.batching import bucket, run_tasks
+from jaxhaz.plain.arithmetic import Arithmetic
 from jaxhaz.search.candidates import SAME_VALUE
 
 # Below this many data sets of a kind, laying out a batch takes longer than searching each.
 _WORTH_A_BATCH = 8
+# One in so many is confirmed, if not all can be.
+_SAMPLED = 64
 
 
 def in_data_set(number: int, error: JaxhazError) -> JaxhazError:
@@ -122,4 +127,34 @@ def _batched(
                 "",
                 ((run.theta[k], float(run.value[k])),),
             )
-    return answers
+    return _confirmed(family, datasets, answers)
+
+
+def _confirmed(family: Family, datasets: Mapping[int, Lifetimes], answers: dict[int, tuple]) -> dict[int, tuple]:
+    """Those whose log-likelihood the model's own function bears out, from one reading of all their rows.
+
+    Where that needs integrals it would cost more than the fits, so the most extreme estimates and a sample stand for all.
+    """
+    if not answers:
+        return answers
+    numbers, thetas = np.array(list(answers)), np.array([answer[0] for answer in answers.values()])
+    places = np.arange(len(numbers))
+    places = places if family.closed else np.unique([*thetas.argmin(0), *thetas.argmax(0), *places[::_SAMPLED]])
+    parts = [datasets[i] for i in numbers[places]]
+
+    def column(name: str, absent: float) -> np.ndarray:
+        return np.concatenate(
+            [np.full(len(part), absent) if (own := getattr(part, name)) is None else own for part in parts]
+        )
+
+    blanks = {"lower": 0.0, "upper": 0.0, "entry": 0.0, "weight": 1.0, "limit": np.inf}
+    data = replaced(
+        parts[0], **{name: column(name, absent) for name, absent in blanks.items()}, id=None, cause=None, covariates={}
+    )
+    owner, used = np.repeat(places, [len(part) for part in parts]), data.weights() > 0
+    with np.errstate(all="ignore"):
+        terms = PlainLikelihood(Arithmetic(), family, data.take(used), None, thetas[owner[used]].T).terms()
+    values = np.array([answers[i][2] for i in numbers[places]])
+    apart = ~(np.abs(np.bincount(owner[used], terms)[places] - values) <= AGREEMENT + 1e-9 * np.abs(values))
+    doubted = numbers[places[apart]] if family.closed or not apart.any() else numbers
+    return {i: answers[i] for i in np.setdiff1d(numbers, doubted).tolist()}

@@ -64,6 +64,7 @@ class Barrier:
             depth = vertex((at(hazard, TIME, _PLACE + side * _STEP) for side in (-1.0, 0.0, 1.0)), ops)
             total += ops.where(_FOUND > 0, _log(depth), 0.0)
             self.along = Sum(spec, coordinates, [Part(WEIGHT, _log(hazard))])
+            (hazard,) = coordinates.spelled([hazard])
             self._names = hazard.leaves
             self._hazard = program(*pruned(with_heads([hazard]) if spec.from_zero else [hazard]))
         self.margins = Sum(spec, coordinates, [Part(WEIGHT, total)])

@@ -75,5 +75,6 @@ def levels_of(family: Family, design: Design | None) -> list[Family]:
     found = []
     for points, nodes in _LEVELS * (by_row or by_group):
         own = on_fixed_rule(family, points) if by_row else family
-        found.append(own.changed(points=(points * by_row, nodes * by_group), name=family.name, start=family.start))
+        unhashed = {name: getattr(family, name) for name in ("name", "start", "definition")}
+        found.append(own.changed(points=(points * by_row, nodes * by_group), **unhashed))
     return found

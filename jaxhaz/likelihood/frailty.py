@@ -13,7 +13,7 @@ from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, apply, constant, leaf
 from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.special import horner
-from jaxhaz.likelihood.lifetimes import ENTRY, FAILED, log_rates, spent_by
+from jaxhaz.likelihood.lifetimes import ENTRY, FAILED, lived, log_rates, spent_by
 from jaxhaz.likelihood.spec import BY_GROUP, BY_ROW, WEIGHT, Part, Spec
 
 FRAILTIES = ("gamma", "lognormal")
@@ -85,9 +85,9 @@ def group_sums(spec: Spec, curves: Curves) -> tuple[Node, Node, Node | None]:
     """For each group: the failures, the H that its units bore from birth, and the part before they were seen."""
     spent, failures = spent_by(curves, TIME, spec.zero_times), _summed(apply("number", FAILED > 0))
     if "entry" not in spec.columns:
-        return failures, _summed(spent), None
+        return failures, _summed(lived(spec, spent, constant(0.0))), None
     before, first = spent_by(curves, ENTRY, True), given(BEGAN) == ENTRY
-    return failures, _summed(spent - ops.where(first, 0.0, before)), _summed(ops.where(first, before, 0.0))
+    return failures, _summed(lived(spec, spent, ops.where(first, 0.0, before))), _summed(ops.where(first, before, 0.0))
 
 
 def parts(spec: Spec, curves: Curves) -> list[Part]:

@@ -12,6 +12,8 @@ from jaxhaz.likelihood.rows import rows_of
 from jaxhaz.likelihood.spec import ORIGIN, TOP, WEIGHT, Criterion, Part, Spec
 
 FAILED, ENTRY, UPPER, LIMIT = leaf("failed"), leaf("entry"), leaf("upper"), leaf("limit")
+# The relative error of H, and an error in it that no search could feel.
+_ROUNDING, _SLIGHT = 2.0**-50, 1e-6
 
 
 def _positive(t: Node) -> Node:
@@ -44,11 +46,24 @@ def _log_rate_at_zero(spec: Spec, curves: Curves) -> Node:
     return ops.where(ops.abs(exact) == math.inf, exact, moving)
 
 
+def lived(spec: Spec, spent: Node, before: Node) -> Node:
+    """The rise of H from `before`, written so that a search gains nothing where that is computed badly.
+
+    What rounding may have taken from the difference is added to it. If a rule that is not being screened makes it negative,
+    though the hazard cannot be, it is NaN.
+    """
+    family, rise = spec.family, spent - before
+    if before.number is None:
+        rise += _ROUNDING * ops.stop_gradient(ops.abs(before))
+    unscreened = family.points[0] or (not family.closed and (spec.terms or family.repair))
+    return rise + ops.where(rise < -_SLIGHT, math.nan, 0.0) if unscreened and not family.signed else rise
+
+
 def log_chances(spec: Spec, curves: Curves) -> Node:
     """The log of the chance of what was seen of a row, but for the hazard at an exact failure."""
     spent = spent_by(curves, TIME, spec.zero_times)
     before = spent_by(curves, ENTRY, True) if "entry" in spec.columns else constant(0.0)
-    total, unbounded = before - spent, FAILED == 0
+    total, unbounded = -lived(spec, spent, before), FAILED == 0
     if "upper" in spec.columns:
         total += _log_chance(spent_by(curves, ops.minimum(UPPER, TOP), False) - spent, math.inf > UPPER)
         unbounded &= math.inf == UPPER

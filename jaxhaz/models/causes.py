@@ -6,13 +6,12 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from jaxhaz.core import transforms
-from jaxhaz.core.domains import internal
+from jaxhaz.core.domains import internal, positive
 from jaxhaz.core.family import Family, parameter
 from jaxhaz.core.joining import labelled
 from jaxhaz.core.model import Model, changed
 from jaxhaz.data.columns import text_of
 from jaxhaz.errors import ModelError
-from jaxhaz.graphs import ops
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.combinators import joined
 
@@ -23,7 +22,8 @@ def _prefixed(label: str, model: Model, targets: Collection[str]) -> Model:
         if name in targets:
 
             def trace(inner: Model = model, name: str = name, transform: transforms.Transform = transform) -> Family:
-                return transform(inner.trace(), ops.exp(parameter(name, internal)))
+                moved = transform(inner.trace(), parameter(name, positive))
+                return moved.renamed({name: parameter(name, internal)}, logged=True)
 
             model = changed(
                 model, domains={**model.domains, name: internal}, trace=trace, fixed={**model.fixed, name: 0.0}

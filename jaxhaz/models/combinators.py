@@ -13,7 +13,7 @@ import numpy as np
 from jaxhaz.core import transforms
 from jaxhaz.core.curves import TIME, Curves
 from jaxhaz.core.domains import Domain, nonnegative, positive, unit
-from jaxhaz.core.family import Family, no_starts, parameter
+from jaxhaz.core.family import Family, name_of, no_starts, parameter
 from jaxhaz.core.joining import OUTLIVED, added, log_sum, together
 from jaxhaz.core.model import Model, changed
 from jaxhaz.core.transforms import spare_name, with_curves
@@ -21,6 +21,7 @@ from jaxhaz.errors import ModelError
 from jaxhaz.graphs import ops
 from jaxhaz.graphs.nodes import Node, constant
 from jaxhaz.graphs.special import log1mexp, log_add_exp, safe_log
+from jaxhaz.plain.definitions import Constant, Mixture, Shifted, Tilted, Uniform
 
 COMBINATORS: dict[str, Callable[..., Model]] = {}
 
@@ -115,7 +116,8 @@ def _mixture(parts: Sequence[Model], names: Sequence[str]) -> Model:
             weights.append(left * share)
             left = left * (1 - share)
         weights.append(left)
-        mixed = together(families, _mix(weights, [part.curves for part in families]), ops.greatest)
+        definition = Mixture(tuple(part.definition for part in families), tuple(names))
+        mixed = together(families, _mix(weights, [part.curves for part in families]), definition, ops.greatest)
         return mixed.changed(shares=tuple(zip(weights, families, strict=True)))
 
     return joined(parts, dict.fromkeys(names, unit), join)
@@ -175,7 +177,8 @@ def marshall_olkin(model: Model) -> Model:
         H = family.curves.cumulative
         log_hazard = family.curves.log_hazard - ops.log(tilt * ops.exp(-H) - ops.expm1(-H))
         log_odds = H + log1mexp(ops.where(H == 0, 1.0, H)) - ops.log(tilt)
-        return with_curves(family, Curves.from_logs(log_hazard, ops.where(H == 0, 0.0, log_add_exp(0.0, log_odds))))
+        curves = Curves.from_logs(log_hazard, ops.where(H == 0, 0.0, log_add_exp(0.0, log_odds)))
+        return with_curves(family, curves, Tilted(family.definition, name_of(tilt)))
 
     return model._extended(tilted, spare_name(model.domains, "tilt"), first=True)
 
@@ -193,6 +196,7 @@ def shifted(model: Model) -> Model:
         family, threshold = model.trace(), parameter(name, nonnegative)
         return family.changed(
             curves=family.curves.on_clock(TIME - threshold).within(threshold),
+            definition=Shifted(family.definition, name),
             plain=False,
             kinks=tuple(threshold + time for time in family.kinks),
             support=tuple(threshold + end for end in family.ends),
@@ -209,7 +213,7 @@ def shifted(model: Model) -> Model:
 
 
 def _never_or_at_once(cumulative: float) -> Family:
-    return Family(Curves.from_logs(constant(-math.inf), constant(cumulative)))
+    return Family(Curves.from_logs(constant(-math.inf), constant(cumulative)), Constant(cumulative))
 
 
 def _uniform() -> Family:
@@ -218,7 +222,7 @@ def _uniform() -> Family:
     x = (TIME - onset) / width
     cumulative = ops.where(x >= 1, math.inf, -ops.log1p(-ops.where((x > 0) & (x < 1), x, 0.0)))
     curves = Curves.from_logs(log_density + cumulative, cumulative)
-    return Family(curves._replace(log_density=log_density), kinks=(onset, onset + width))
+    return Family(curves._replace(log_density=log_density), Uniform(), kinks=(onset, onset + width))
 
 
 _IMMORTAL = Model("immortal", {}, lambda: _never_or_at_once(0.0))

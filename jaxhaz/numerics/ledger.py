@@ -5,9 +5,10 @@ Work is counted and never timed, so a script makes the same choices at every run
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import TypeVar
 
 from jaxhaz.numerics.kernels import MOST_KEPT
@@ -25,6 +26,8 @@ _lock = threading.Lock()
 
 class _Meter(threading.local):
     seconds = 0.0
+    # What each job has cost, if that is counted apart from the rest of the process.
+    own: OrderedDict[Hashable, float] | None = None
 
 
 _meter = _Meter()
@@ -45,16 +48,31 @@ def spend(steps: float, numbers: float = 0.0) -> None:
     _meter.seconds += host_seconds(steps, numbers)
 
 
+@contextlib.contextmanager
+def counted(apart: bool) -> Iterator[None]:
+    """Count this thread's work `apart` from all that went before, or else with the whole process's.
+
+    NumPy and XLA round differently, which can send a search another way. One that is counted apart changes over at the
+    same step whatever the process has done.
+    """
+    before, _meter.own = _meter.own, OrderedDict() if apart else None
+    try:
+        yield
+    finally:
+        _meter.own = before
+
+
 def cheaper(job: Hashable, steps: float, on_host: Callable[[], _T], compiled: Callable[[], _T]) -> _T:
     """The result of either function. They compute the same, and the second compiles a kernel of `steps` operations."""
+    costs = _spent if _meter.own is None else _meter.own
     with _lock:
-        spent = _spent[job] = _spent.pop(job, 0.0)
-        if len(_spent) > MOST_KEPT:
-            _spent.popitem(last=False)
+        spent = costs[job] = costs.pop(job, 0.0)
+        if len(costs) > MOST_KEPT:
+            costs.popitem(last=False)
     if spent > _PATIENCE * compile_seconds(steps):
         return compiled()
     before = _meter.seconds
     result = on_host()
     with _lock:
-        _spent[job] = _spent.get(job, 0.0) + _meter.seconds - before
+        costs[job] = costs.get(job, 0.0) + _meter.seconds - before
     return result

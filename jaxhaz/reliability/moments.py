@@ -18,7 +18,9 @@ def _tail_index(life: Life, typical: Scalar) -> tuple[Scalar, Scalar]:
     xp = life.xp
     t = typical * xp.exp(xp.linspace(25.0, 35.0, 64))
     index = t * life.hazard(t)
-    near, far = xp.mean(xp.where(xp.isnan(index), np.inf, index).reshape(2, -1), axis=1)
+    near, far = xp.mean(
+        xp.where(xp.isnan(index) | (life.cumulative(t) == np.inf), np.inf, index).reshape(2, -1), axis=1
+    )
     return far, far > 1.001 * near
 
 

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxhaz.likelihood.climbing import UNRESOLVED
+from jaxhaz.likelihood.confirmation import AGREEMENT, confirm
 from jaxhaz.likelihood.objective import Objective
+from jaxhaz.numerics import ledger
 from jaxhaz.search.candidates import Candidate, distinct, inspect_hazard, noise, run_from
 from jaxhaz.search.diagnosis import claim_at, require_claims, why_infeasible
 from jaxhaz.search.exploring import Search
@@ -29,8 +32,10 @@ class Estimate:
     status: str
     message: str = ""
     optima: tuple[tuple[np.ndarray, float], ...] = ()
+    misread: str = ""  # Where the graph and the model's own function disagree, if that is why it failed.
 
 
+@ledger.counted(apart=True)
 def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
     """Maximise the objective: globally, or from `starts` alone."""
     if search and not starts:
@@ -77,10 +82,39 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
     listed = [best] * (chosen.status not in ("unbounded", "failed")) + rivals
     optima = tuple((c.theta, float(c.solution.value)) for c in listed)
     return Estimate(
-        best.objective, best.theta, chosen.covariance(), float(best.solution.value), status, message, optima
+        best.objective,
+        best.theta,
+        chosen.covariance(),
+        float(best.solution.value),
+        status,
+        message,
+        optima,
+        chosen.misread,
     )
 
 
+def unconfirmed(fault: str) -> str:
+    """The message of a fit whose best point the model's own function does not confirm."""
+    return (
+        f"The best point found is not confirmed by the model's own function, so errors are NaN. {fault} Write that part "
+        "of the formula another way, or narrow the domains."
+    )
+
+
+def _confirmed(verdict: Verdict) -> Verdict:
+    """The verdict, if the model's own function bears it out. A fixed rule's error is judged once the rule is chosen."""
+    candidate, objective = verdict.candidate, verdict.candidate.objective
+    if verdict.spurious or verdict.status == "unbounded":
+        return verdict
+    allowed = UNRESOLVED if any(objective.family.points) else AGREEMENT + 2 * float(candidate.solution.error)
+    if not (
+        fault := confirm(objective, candidate.theta, float(candidate.solution.value), min(allowed, UNRESOLVED)).fault
+    ):
+        return verdict
+    return Verdict(candidate, "failed", unconfirmed(fault), objective.free, spurious=True, misread=fault)
+
+
+@ledger.counted(apart=False)
 def _on_all_rows(objective: Objective, found: list[Candidate]) -> list[Candidate]:
     """Polish on the whole data set the sample's maxima that are close enough to its best to be in contention."""
     settled = [c for c in found if c.converged] or found
@@ -101,7 +135,7 @@ def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
             break
         if (singular and not candidate.converged) or (len(rejected) >= _MOST_JUDGED and not candidate.regular):
             continue
-        verdict = judge(candidate)
+        verdict = _confirmed(judge(candidate))
         if verdict.status == "unbounded":
             singular = singular or verdict
         elif verdict.spurious:

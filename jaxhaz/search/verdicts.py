@@ -30,6 +30,7 @@ class Verdict:
     silent: np.ndarray | None = None
     spurious: bool = False  # It rests on rounding noise or a hazard that is not one.
     negative: bool = False
+    misread: str = ""  # Where the graph and the model's own function disagree.
 
     def covariance(self) -> np.ndarray:
         """On the natural scale: 0 for fixed parameters, NaN for silent ones, and for the rest given those."""

@@ -1,0 +1,153 @@
+"""Holding a family's graphs to its definition: deciding who is right where the two differ, and naming the step."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import source_info_util
+
+from jaxhaz.core.curves import TIME
+from jaxhaz.core.family import Family, key_of, parameter
+from jaxhaz.core.forms import FORMS, stabiliser
+from jaxhaz.errors import ModelError
+from jaxhaz.graphs.programs import program
+from jaxhaz.graphs.tracing import graphs_of
+from jaxhaz.plain.arithmetic import Arithmetic, Params, Precise
+from jaxhaz.plain.definitions import Definition, Typed
+from jaxhaz.plain.formulas import Formula
+
+# Most lost digits are found at the first. The last two settle a 1 - F down to 1e-230.
+DIGITS = (60, 240, 800)
+# A distribution's quantities are promised to this relative accuracy, between these values of H.
+ACCURACY, PROMISED = 1e-6, (1e-8, 200.0)
+_HOLDING = contextvars.ContextVar("holding", default=True)
+
+
+def arbitrate(
+    suspects: np.ndarray,
+    floats: np.ndarray,
+    read: Callable[[Arithmetic, np.ndarray], Any],
+    agrees: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> Iterator[tuple[int, float | None]]:
+    """Each suspect on which mpmath does not agree with the graph either, and its value: None if that never settles.
+
+    `floats` are the definition's values for the suspects, which read(xp, suspects) gives again in more digits.
+    agrees(values, suspects) compares them with the graph's. The first is asked about alone, since it often settles the matter.
+    """
+    for some, before in zip(np.split(suspects, [1]), np.split(floats, [1]), strict=True):
+        for digits in DIGITS:
+            if not len(some):
+                break
+            exact = _read(xp := Precise(digits), read, some)
+            apart, before = ~agrees(values := xp.rounded(exact), some), xp.array(before)
+            same = (
+                (before == exact)
+                | (abs(before - exact) < abs(exact) * ACCURACY / 10)
+                | ((before != before) & (exact != exact))
+            )
+            settled = same & (np.isfinite(values) | (not xp.numbers.unsure and digits > DIGITS[0]))
+            yield from zip(some[apart & settled].tolist(), values[apart & settled].tolist(), strict=True)
+            some, before = some[apart & ~settled], exact[apart & ~settled]
+        yield from ((number, None) for number in some.tolist())
+
+
+def _read(xp: Precise, read: Callable[[Arithmetic, np.ndarray], Any], suspects: np.ndarray) -> np.ndarray:
+    with contextlib.suppress(ZeroDivisionError):  # A parameter that has underflowed, where floats would give infinity.
+        return read(xp, suspects)
+    xp.numbers.unsure = True
+    return np.full(len(suspects), np.nan)
+
+
+def is_close(ours: np.ndarray, theirs: np.ndarray, tolerance: float = ACCURACY) -> np.ndarray:
+    """Relatively, down to where floats run out."""
+    gap = np.abs(ours - theirs)
+    return (ours == theirs) | (gap < tolerance * np.abs(theirs)) | (gap < 1e-290) | (np.isnan(ours) & np.isnan(theirs))
+
+
+@contextlib.contextmanager
+def unheld() -> Iterator[None]:
+    """For the many distributions of a search or a difference, which lie beside one that is held."""
+    token = _HOLDING.set(False)
+    try:
+        yield
+    finally:
+        _HOLDING.reset(token)
+
+
+def is_holding() -> bool:
+    return _HOLDING.get()
+
+
+def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, ours: np.ndarray) -> None:
+    """Refuse values of the "hazard", "cumulative" or "density" that the definition does not confirm, where H is `PROMISED`."""
+
+    def located(xp: Arithmetic, points: np.ndarray) -> tuple[Params, Any]:
+        return {name: xp.array(value)[()] for name, value in params.items()}, xp.array(t[points])
+
+    def read(xp: Arithmetic, points: np.ndarray, curve: str = curve) -> Any:
+        return getattr(family.definition, curve)(xp, *located(xp, points))
+
+    with np.errstate(all="ignore"):
+        floats = read(Arithmetic(), np.arange(len(t)))
+        suspects = np.flatnonzero(~is_close(ours, floats))
+        for i, right in arbitrate(suspects, floats[suspects], read, lambda values, some: is_close(ours[some], values)):
+            # Past the end of an undeclared support a formula has no value.
+            if right is None or np.isnan(right):
+                continue
+            levels = (
+                [ours[i], right]
+                if curve == "cumulative"
+                else _read(Precise(DIGITS[1]), functools.partial(read, curve="cumulative"), np.array([i])).astype(float)
+            )
+            if not (np.max(levels) < PROMISED[0] or np.min(levels) > PROMISED[1]):
+                values = ", ".join(f"{name}={value:g}" for name, value in params.items())
+                raise ModelError(
+                    f"{family.name}({values}) cannot be evaluated there: its {curve.replace('cumulative', 'cumulative hazard')} at t = {t[i]:.6g} came out as "
+                    f"{ours[i]:.9g}, but its own function gives {right:.9g}. {wrong_step(family.definition, lambda xp, i=i: located(xp, np.array([i])))} "
+                    "Write that part of the formula another way, or give its `cumulative_hazard`."
+                )
+
+
+def wrong_step(definition: Definition, located: Callable[[Arithmetic], tuple[Params, Any]]) -> str:
+    """In words, the first step of the user's functions that the graph gets wrong, at some times.
+
+    located(xp) gives the parameters and the times.
+    """
+    xp = Precise(DIGITS[1])
+    for typed, params, t in definition.typed(xp, *located(xp)):
+        for role in (role for role in FORMS if role in typed.formulas):
+            if found := _wrong_step(typed, typed.formulas[role], xp, params, t):
+                return f"In the {role.replace('_', ' ')}, {found}"
+    return "Each step of that function is right, so the fault is in its slope, its integral or its distance from 1."
+
+
+def _wrong_step(typed: Typed, formula: Formula, xp: Precise, params: Params, t: Any) -> str:
+    jaxpr = formula.closed.jaxpr
+    steps = {
+        variable: equation
+        for equation in jaxpr.eqns
+        for variable in equation.outvars
+        if getattr(variable.aval, "dtype", None) == np.float64 and str(variable) != "_"
+    }
+    opened = jaxpr.replace(outvars=list(steps), debug_info=jaxpr.debug_info._replace(result_paths=None))
+    stepwise = Formula(
+        lambda *args: [each.sum() for each in jax.core.eval_jaxpr(opened, formula.consts, *args)], formula.count
+    )
+    stable, floats = stabiliser(typed.domains), {key_of(name): xp.rounded(params[name]) for name in typed.domains}
+    nodes = graphs_of(stepwise, [TIME, *(parameter(*each) for each in typed.domains.items())])
+    ours = program(*map(stable.value, nodes))({**floats, TIME.detail: xp.rounded(t)}, np)
+    theirs = xp.run(stepwise, t, *(params[name] for name in typed.domains))
+    for equation, own, right in zip(steps.values(), ours, map(xp.rounded, theirs), strict=True):
+        own, right = (each.ravel() for each in np.broadcast_arrays(own, right))
+        if (wrong := ~is_close(own, right, ACCURACY / 100)).any():
+            name, i = equation.params.get("name", equation.primitive.name), np.argmax(wrong)
+            place = source_info_util.summarize(equation.source_info).rpartition("/")[2]
+            place = "" if place.startswith("expression.py") or not place else f" at {place}"
+            return f"the step `{name}`{place} came out as {own[i]:.9g}, and is {right[i]:.9g}."
+    return ""

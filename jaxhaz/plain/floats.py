@@ -1,0 +1,124 @@
+"""JAX's entrywise primitives in NumPy's float64."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _scipy(name: str) -> Callable[..., np.ndarray]:
+    def call(*args: np.ndarray) -> np.ndarray:
+        from scipy import special
+
+        return getattr(special, name)(*args)
+
+    return call
+
+
+def _gamma_slope(a: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The slope of the incomplete gamma function in its shape, from differences of the log of its smaller tail."""
+    step, upper = 1e-3 * np.minimum(a, np.sqrt(a)), x > a
+    tails = [
+        np.where(upper, _scipy("gammaincc")(a + k * step, x), _scipy("gammainc")(a + k * step, x)) for k in range(-2, 3)
+    ]
+    slope = (8 * np.log(tails[3] / tails[1]) - np.log(tails[4] / tails[0])) / (12 * step)
+    return np.where(np.isfinite(slope), np.where(upper, -1, 1) * tails[2] * slope, 0 * tails[2])
+
+
+# What is exact in any kind of number.
+EXACT: dict[str, Callable[..., np.ndarray]] = {
+    "copy": lambda x: x,
+    "stop_gradient": lambda x: x,
+    "neg": np.negative,
+    "abs": np.absolute,
+    "mul": np.multiply,
+    "square": lambda x: x * x,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+}
+WHOLE_NUMBERS: dict[str, Callable[..., np.ndarray]] = {
+    "div": lambda a, b: (a - np.fmod(a, b)) // b,
+    "shift_left": np.left_shift,
+    "shift_right_arithmetic": np.right_shift,
+}
+FLOATS: dict[str, Callable[..., np.ndarray]] = {
+    **EXACT,
+    "add": np.add,
+    "add_any": np.add,
+    "sub": np.subtract,
+    "div": np.true_divide,
+    "rem": np.fmod,
+    "pow": np.power,
+    "max": np.maximum,
+    "min": np.minimum,
+    "clamp": lambda low, x, high: np.clip(x, low, high),
+    "lt": np.less,
+    "lt_to": lambda a, b: (a < b) | ((a == a) & (b != b)),
+    "le": np.less_equal,
+    "le_to": lambda a, b: (a <= b) | (b != b),
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "is_finite": np.isfinite,
+    "sign": np.sign,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "exp": np.exp,
+    "exp2": np.exp2,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log2": np.log2,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "rsqrt": lambda x: x**-0.5,
+    "cbrt": np.cbrt,
+    "logistic": lambda x: np.exp(-np.logaddexp(0.0, -x)),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
+    "erf": _scipy("erf"),
+    "erfc": _scipy("erfc"),
+    "erf_inv": _scipy("erfinv"),
+    "lgamma": _scipy("gammaln"),
+    "digamma": _scipy("psi"),
+    "polygamma": lambda order, x: _scipy("polygamma")(order.astype(int), x),
+    "zeta": _scipy("zeta"),
+    "igamma": _scipy("gammainc"),
+    "igammac": _scipy("gammaincc"),
+    "igamma_grad_a": _gamma_slope,
+    "regularized_incomplete_beta": _scipy("betainc"),
+    "bessel_i0e": _scipy("i0e"),
+    "bessel_i1e": _scipy("i1e"),
+}
+
+
+class Floats:
+    """The numbers that a jaxpr is read in. Every float is a float64, whatever type the function gave it.
+
+    Attributes
+    ----------
+    operations : dict
+        By the name of the primitive.
+    unsure : bool
+        Whether a NaN or an infinity so far may be for want of digits or nodes.
+    """
+
+    operations = FLOATS
+    unsure = False
+
+    def exact(self, values: Any) -> np.ndarray:
+        """The numbers that these floats are."""
+        return np.asarray(values, float)
+
+    def meant(self, values: Any) -> np.ndarray:
+        """The numbers that these constants of a formula stand for."""
+        return np.asarray(values, float)
+
+    def rounded(self, values: Any) -> np.ndarray:
+        """The nearest floats."""
+        return np.asarray(values, float)

@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 import difflib
+import math
+import numbers
 import os
 import warnings
 from collections.abc import Iterable
+from typing import Any
+
+# Each takes some gigabytes.
+MOST_REPLICATES, MOST_DRAWS = 10**8, 10**9
 
 
 class JaxhazError(ValueError):
@@ -68,20 +74,52 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
     """Refuse an option that is not one of the known ones."""
     known = list(known)
-    if name not in known:
+    if getattr(name, "ndim", 0) or name not in known:
         raise JaxhazError(unknown(kind, name, known))
 
 
-def require_count(name: str, value: object, least: int = 1) -> int:
+def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """Return a whole-number argument as an int, or refuse it."""
-    import numbers
-
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
         raise JaxhazError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    if value > most:  # type: ignore[operator]
+        raise JaxhazError(f"`{name}` is {value!r}, and the limit is {most:,}: more would not fit in memory.")
     return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
+
+
+def require_replicates(name: str, value: object, least: int = 1) -> int:
+    """As `require_count`, for a number of data sets to refit, or of the units in one."""
+    return require_count(name, value, least, MOST_REPLICATES)
+
+
+def require_between(name: str, value: Any, top: float, example: str = "") -> None:
+    """Refuse anything but one number in (0, top)."""
+    try:
+        inside = bool(0 < value < top)
+    except (TypeError, ValueError):
+        inside = False
+    if not inside:
+        raise JaxhazError(f"`{name}` must be a number between 0 and {top:g}{example}, not {value!r:.60}.")
 
 
 def require_level(level: float) -> None:
     """Refuse a confidence level outside (0, 1)."""
-    if not 0 < level < 1:
-        raise JaxhazError(f"`level` must lie between 0 and 1, as in level=0.95, not {level!r}.")
+    require_between("level", level, 1, ", as in level=0.95")
+
+
+def require_numbers(subject: str, values: Any) -> Any:
+    """Return an argument as an array of floats, or refuse it."""
+    import numpy as np
+
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise JaxhazError(
+            f"{subject[0].upper()}{subject[1:]} must be a number or an array of numbers, not {values!r:.60}."
+        ) from None
+
+
+def require_name(keyword: str, value: object, what: str = "the name of a column of the data") -> None:
+    """Refuse a keyword's value that is given, and is not text."""
+    if value is not None and not isinstance(value, str):
+        raise JaxhazError(f"`{keyword}` is {what}, not {type(value).__name__} {value!r:.40}.")

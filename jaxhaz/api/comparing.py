@@ -18,7 +18,7 @@ from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count
+from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count, require_replicates
 from jaxhaz.estimation.setups import columns_read
 from jaxhaz.inference.goodness import (
     EDF_TESTS,
@@ -47,6 +47,10 @@ DEFAULT_MODELS = (
 CRITERIA = ("aic", "aicc", "bic")
 # A criterion within this of the best leaves the leader with odds of under three to one.
 _CLOSE = 2.0
+_WAYS = {
+    "ph": "PH: the covariates act by proportional hazards, so the family is only that of the baseline.",
+    "aft": "AFT: the covariates multiply the lifetime (accelerated failure time).",
+}
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,13 @@ class Ranked:
     weight: float = math.nan
     statistics: GoodnessOfFit | None = None
 
+    @property
+    def label(self) -> str:
+        """The name, with how covariates act: a lognormal under proportional hazards is not the usual lognormal regression."""
+        targets = {target.split(".")[-1] for target in self.fit._record.setup.formulas} if self.fit else set()
+        ways = ", ".join(target.upper() for target in _WAYS if target in targets)
+        return f"{self.name} ({ways})" if ways else self.name
+
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Tabular, Sequence[Ranked]):
@@ -94,7 +105,11 @@ class Comparison(Tabular, Sequence[Ranked]):
         return iter(self.entries)
 
     def __getitem__(self, key: Any) -> Any:
-        return {entry.name: entry for entry in self.entries}[key] if isinstance(key, str) else self.entries[key]
+        return (
+            {name: e for e in self.entries for name in (e.label, e.name)}[key]
+            if isinstance(key, str)
+            else self.entries[key]
+        )
 
     @property
     def best(self) -> Fit:
@@ -124,7 +139,7 @@ class Comparison(Tabular, Sequence[Ranked]):
         from jaxhaz.report.kinds import overlay
 
         self.best  # noqa: B018  It raises if there is no fit to draw.
-        ranked = [(e.name, e.fit._record) for e in self.entries if e.fit and e.rank]
+        ranked = [(e.label, e.fit._record) for e in self.entries if e.fit and e.rank]
         return overlay(dict(ranked[: require_count("top", top)]), kind, ax)
 
     def _table(self) -> Table:
@@ -139,12 +154,15 @@ class Comparison(Tabular, Sequence[Ranked]):
             numbers += [
                 e.statistics and getattr(getattr(e.statistics, test), part) for test in EDF_TESTS for part in shown
             ]
-            rows.append((e.name, e.rank, e.status, *[e.kind] * mixed, e.fit and e.fit.df, *numbers))
+            rows.append((e.label, e.rank, e.status, *[e.kind] * mixed, e.fit and e.fit.df, *numbers))
         notes = [
             self._verdict(),
             f"P-values are from refitted replicates, seed {self.seed}." * (self.seed is not None),
             "A point mass at 0 and a density are different kinds of likelihood, so each kind is ranked on its own."
             * mixed,
+        ]
+        notes += [
+            note for way, note in _WAYS.items() if any(way.upper() in e.label[len(e.name) :] for e in self.entries)
         ]
         notes += [f"{entry.name}: {entry.message}" for entry in self.entries if entry.message]
         columns = ("model", "rank", "status", *["kind"] * mixed, "df", "loglik", *CRITERIA, "delta", "weight")
@@ -208,7 +226,9 @@ def compare(
     if statistics or bootstrap is not None:
         require_exact(lifetimes)
         require_counts(lifetimes, "A test of fit")
-    seed, bootstrap = (None, None) if bootstrap is None else (checked_seed(seed), require_count("bootstrap", bootstrap))
+    seed, bootstrap = (
+        (None, None) if bootstrap is None else (checked_seed(seed), require_replicates("bootstrap", bootstrap))
+    )
     models = default_models(lifetimes) if models is None else models
     models = [models] if isinstance(models, str | Model) else models
     if not len(models):

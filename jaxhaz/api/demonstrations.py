@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.errors import JaxhazError, listing, require_count
+from jaxhaz.errors import JaxhazError, listing, require_between, require_count
 from jaxhaz.estimation.fitting import held_values
-from jaxhaz.estimation.survivors import solved
+from jaxhaz.estimation.survivors import Line
 from jaxhaz.models.catalogue import find
+
+# Distances in the free parameter's link, and a multiple of the life that no test could last.
+_PAST_THE_EDGE, _ENDLESS = np.append(0.0, np.geomspace(0.01, 60, 24)), 1e12
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +38,23 @@ class Demonstration(Tabular):
             f"that shows a reliability of {self.reliability:g} at {self.life:g}, with {100 * self.confidence:.4g}% confidence."
         )
         return Table("Demonstration test", list(vars(self)), [list(vars(self).values())], [note])
+
+
+def _least(line: Line, edge: float, side: float, quantity: Callable[[Distribution], Any]) -> float:
+    """The least of a quantity over all the values of the free parameter that break the claim.
+
+    For a scale or a rate that is at their edge. A shape that is bad at one time can be good at another.
+    """
+    from scipy.optimize import minimize_scalar
+
+    def at(distance: float) -> float:
+        return float(quantity(line.life(edge + side * distance)))
+
+    values = line.along(at, _PAST_THE_EDGE)
+    i, least = int(np.nanargmin(np.append(at(0.0), values[1:]))), min(at(0.0), float(np.nanmin(values)))
+    if 0 < i < len(values) - 1 and values[i] < min(values[i - 1], values[i + 1]) and np.isfinite(least):
+        least = min(least, minimize_scalar(at, bounds=_PAST_THE_EDGE[[i - 1, i + 1]]).fun)
+    return least
 
 
 def demonstration(
@@ -80,16 +101,19 @@ def demonstration(
         ("life", life, np.inf),
         ("time", life if time is None else time, np.inf),
     ):
-        if not 0 < value < top:
-            raise JaxhazError(f"`{name}` must lie between 0 and {top}, not {value!r}.")
-    theta = solved(model, family, Lifetimes([life], [0]), held, -np.log(reliability))
-    poorest = Distribution(model, dict(zip(model.domains, theta.tolist(), strict=True)), family)
+        require_between(name, value, top)
+    line = Line(model, family, Lifetimes([life], [0]), held)
+    edge = line.bound(-np.log(reliability))
     if units is not None:
         units = require_count("units", units, failures + 1)
-        time = float(poorest.quantile(betaincinv(failures + 1, units - failures, confidence)))
-    risk = float(poorest.cdf(time or 0.0))
-    if time is None or time == np.inf or risk < 1e-15:
-        raise JaxhazError("No such test could show that: too few units would fail in it even if the claim were false.")
+        share = betaincinv(failures + 1, units - failures, confidence)
+        time = -_least(line, *edge, lambda poor: -poor.quantile(share))
+    risk = _least(line, *edge, lambda poor: poor.cdf(time or 0.0)) if (time or 0.0) < _ENDLESS * life else 0.0
+    if time is None or risk < 1e-15:
+        raise JaxhazError(
+            "No such test could show that: too few units would fail in it even if the claim were false, for some value of "
+            f"`{line.name}`. Test for another time, or fix that parameter and free a scale or a rate."
+        )
     if units is None:
         low, units = failures, 2**62
         while units - low > 1:

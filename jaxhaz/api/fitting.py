@@ -12,12 +12,12 @@ from jaxhaz.api.result import Fit
 from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.model import Model, checked_values
 from jaxhaz.covariates.design import targets_of
-from jaxhaz.covariates.histories import caution_on_histories
+from jaxhaz.covariates.histories import caution_on_histories, caution_on_transitions
 from jaxhaz.covariates.varying import far_origins, knots_for
 from jaxhaz.data.intake import as_lifetimes, without_missing
-from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, require_single_lives
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, is_recurrent, require_single_lives
 from jaxhaz.data.units import group_codes
-from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, warn
+from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, warn
 from jaxhaz.estimation.by_hand import check_by_hand
 from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.findings import Check
@@ -152,6 +152,9 @@ def quietly(
     """`fit` without the warning, for callers that show the verdict themselves."""
     model = find(model)
     require_choice("method", method, METHODS)
+    for keyword, column in (("frailty", frailty), ("cluster", cluster), ("background", background)):
+        require_name(keyword, column, "the name of a column, which goes in the data's `covariates`")
+    require_name("repair", repair, 'a word such as "minimal"')
     if (robust or cluster) and method != "mle":
         raise JaxhazError('Sandwich errors are for method="mle".')
     if frailty is not None and (robust or cluster):
@@ -182,6 +185,7 @@ def quietly(
         raise ModelError(f"`{columns[0]}` is a column of the data, so it can be neither fixed nor started.")
     model, design = prepared(model, lifetimes, setup)
     caution_on_histories(lifetimes, design)
+    caution_on_transitions(lifetimes, design)
     curved = {term: knots for term, knots in setup.varying.items() if len(knots) > 3}
     if design and (caution := far_origins(design, curved)):
         warn(caution)
@@ -195,6 +199,16 @@ def quietly(
         record = _with_bootstrap_errors(record)
     elif robust or cluster is not None:
         record = with_sandwich(record, cluster)
+        if (
+            cluster is None
+            and lifetimes.weight_kind is None
+            and counts_units(lifetimes)
+            and lifetimes.weights().max() > 1
+        ):
+            warn(
+                "The weights are whole numbers, so the sandwich takes each for a count of independent units. If they are "
+                'sampling weights, its errors are too small. Say which, with weight_kind="count" or "sampling" in the data.'
+            )
     return Fit(record)
 
 

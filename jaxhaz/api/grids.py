@@ -18,7 +18,7 @@ from jaxhaz.api.scores import Cell, SimulationStudy
 from jaxhaz.api.studies import designed, held_in, require_truth
 from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.probing import hazards_at
-from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
 from jaxhaz.files.journal import Journal
 from jaxhaz.inference.auditing import SEARCHES, audited
 from jaxhaz.inference.designs import Study
@@ -130,10 +130,10 @@ def simulation_study(
     """
     require_level(level)
     require_choice("search", search, SEARCHES)
-    studies = require_count("studies", studies)
+    studies = require_replicates("studies", studies)
     most_searches = None if most_searches is None else require_count("most_searches", most_searches, 0)
     truths = _labelled("truths", truths, isinstance(truths, str), repr)
-    counts = [require_count("sizes", n) for n in _labelled("sizes", sizes, False, str).values()]
+    counts = [require_replicates("sizes", n) for n in _labelled("sizes", sizes, False, str).values()]
     methods = list(_labelled("methods", methods, isinstance(methods, str), str))
     is_one = isinstance(censoring, Mapping) and set(censoring) <= set(_KEYWORDS)
     censorings = _labelled("censoring", censoring, is_one, _censoring_label)

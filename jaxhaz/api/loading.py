@@ -73,6 +73,7 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         covariates={name: _column(column) for name, column in rows["covariates"].items()},
         id=None if rows.get("recurrent") else rows.get("id"),
         cause=rows.get("cause"),
+        weight_kind=rows.get("weight_kind"),
     )
     data = as_histories(data, rows["id"]) if rows.get("recurrent") else data
     if plan := rows.get("plan"):
@@ -106,6 +107,23 @@ def _design(regression: Mapping[str, Any], design: Design | None, version: int) 
     return dataclasses.replace(design.rescaled(centre, scale), names=names)
 
 
+def _covariance(document: Mapping[str, Any], theta: np.ndarray) -> np.ndarray:
+    """In the `magnitudes` of the parameters."""
+    key = "scaled_covariance" if "scaled_covariance" in document else "covariance"
+    if np.any(np.equal(np.array(document[key], object), None)):
+        raise ValueError("its covariance holds a null")
+    covariance = _floats(document[key]).reshape(len(theta), len(theta))
+    covariance = covariance if key != "covariance" else covariance / magnitudes(theta) / magnitudes(theta)[:, None]
+    variances = np.diagonal(covariance)
+    if np.any(variances < 0):
+        raise ValueError("its covariance holds a negative variance")
+    known = (variances > 0) & (variances < np.inf)
+    correlation = (covariance / np.sqrt(variances) / np.sqrt(variances)[:, None])[np.ix_(known, known)]
+    if not np.allclose(correlation, correlation.T, 0, 1e-3) or np.any(np.linalg.eigvalsh(correlation) < -1e-3):
+        raise ValueError("its covariance is not symmetric and positive")
+    return covariance
+
+
 def _record(document: Mapping[str, Any], model: Model | None) -> Record:
     stored, regression = document["model"], document["regression"]
     if model is None and stored["recipe"] is None:
@@ -126,8 +144,7 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
     if document["cluster"] is not None:
         group_codes(data, document["cluster"], "cluster")
     size = len(domains_of(model, design))
-    theta, covariance = _floats(document["theta"]).reshape(size), _floats(document["covariance"]).reshape(size, size)
-    covariance = covariance / magnitudes(theta) / magnitudes(theta)[:, None]
+    theta = _floats(document["theta"]).reshape(size)
     return Record(
         model,
         model._now(),
@@ -136,7 +153,7 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
         design,
         document["method"],
         theta,
-        _floats(document.get("scaled_covariance", covariance)).reshape(size, size),
+        _covariance(document, theta),
         float(document["loglik"]),
         document["status"],
         _text(document["message"]),

@@ -24,7 +24,7 @@ from jaxhaz.core.model import Model, checked_values
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import is_exact, require_single_lives
 from jaxhaz.display.tables import Table
-from jaxhaz.errors import JaxhazError, listing, require_choice, require_count
+from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, require_replicates
 from jaxhaz.estimation.fitting import fitted, held_values
 from jaxhaz.files.writing import write_whole
 from jaxhaz.inference.streams import checked_seed
@@ -232,11 +232,11 @@ def study(
         "seed": checked_seed(seed),
         "methods": list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods),
         "truth": None if truth is None else checked_values(model.domains, truth, model.name),
-        "sizes": [require_count("sizes", n) for n in sizes],
-        "studies": require_count("studies", studies),
+        "sizes": [require_replicates("sizes", n) for n in sizes],
+        "studies": require_replicates("studies", studies),
         "most_searches": None if most_searches is None else require_count("most_searches", most_searches, 0),
-        "bootstrap": require_count("bootstrap", bootstrap),
-        "tests": require_count("tests", tests, 0),
+        "bootstrap": require_replicates("bootstrap", bootstrap),
+        "tests": require_replicates("tests", tests, 0),
     }
     for method in settings["methods"]:
         require_choice("method", method, METHODS)

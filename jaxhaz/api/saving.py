@@ -90,6 +90,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
             },
             "covariates": {name: _covariate(values) for name, values in data.covariates.items()},
             **({"id": data.id, "cause": data.cause, "recurrent": is_recurrent(data)} if newer else {}),
+            **({} if data.weight_kind is None else {"weight_kind": data.weight_kind}),
             **({} if data.plan is None else {"plan": data.plan._asdict()}),
         },
     }

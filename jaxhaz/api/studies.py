@@ -13,7 +13,7 @@ from jaxhaz.core.domains import magnitudes
 from jaxhaz.core.model import Model
 from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, require_choice, require_level, require_replicates, warn
 from jaxhaz.estimation.fitting import held_values
 from jaxhaz.estimation.populations import Averaged
 from jaxhaz.estimation.record import Record
@@ -166,10 +166,10 @@ def simulate(
     require_choice("method", method, METHODS)
     assert isinstance(truth.model, Model)
     values = {name: float(value) for name, value in truth.params.items()}
-    model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_count("studies", studies))
+    model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_replicates("studies", studies))
     held = held_in(truth, fixed)
     theta = np.array([truth.params[name] for name in model.domains])
-    study = designed(truth, require_count("n", n), censor_time, censor_count, censor_random, removals, whichever)
+    study = designed(truth, require_replicates("n", n), censor_time, censor_count, censor_random, removals, whichever)
     sampler = Parametric(truth._family, theta, study, seed)
 
     # The objective is laid out on one of the data sets: any with a failure will do.

@@ -22,10 +22,15 @@ COLUMNS = {
     "failures": "how many failed at the row's time; with no time, a list of failure times",
     "suspensions": "the same for suspensions",
     "inspected": "how many were inspected, once, at the row's time",
+    "survivors": "how many of the same units were still working at the row's time",
 }
 METHODS = ("mle", "least_squares", "spacing", "weighted_least_squares", "cramer_von_mises", "anderson_darling")
 READING: dict[str, dict[str, Any]] = {
     "failure": {"metavar": "A,B", "help": "the status value that means a failure, or several with commas"},
+    "weight_kind": {
+        "choices": ("count", "sampling"),
+        "help": "what a weight means; whole numbers are taken for counts",
+    },
     "recurrent": {"action": "store_true", "help": "the rows of an id are the history of a repairable system"},
     "until": {"metavar": "DATE", "help": "when units with no end date were last seen"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, '.' or ','"},
@@ -210,6 +215,7 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--ratio", action="store_true", help="contrast by ratio, not by difference")
     fit.add_argument("--formula", action="append", default=[], metavar="NAME=TERMS", help="covariates on one parameter")
+    fit.add_argument("--robust", action="store_true", help="sandwich errors with no clusters")
     fit.add_argument("--cluster", metavar="COL", help="sandwich errors by this column")
     fit.add_argument(
         "--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed"

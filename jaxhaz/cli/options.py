@@ -16,9 +16,10 @@ from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.cli.arguments import COLUMNS, PLANNING, READING
 from jaxhaz.core.model import Model
-from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.lifetimes import Lifetimes, kind_of_weights
 from jaxhaz.display.tables import Table
 from jaxhaz.errors import JaxhazError, require_choice
+from jaxhaz.files.reading import read_file
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.expression import FORMS, expression, parse_domain
 
@@ -39,9 +40,21 @@ def model_of(options: Namespace) -> Model | None:
     return None if options.model is None else find(options.model)
 
 
+def _words_in_use(options: Namespace) -> str:
+    """The text of every flag that can name a covariate."""
+    flags = ("ph", "aft", "varying", "formula", "frailty", "cluster", "background", "by", "domain")
+    return " ".join(
+        value if isinstance(value, str) else " ".join(value)
+        for flag in flags
+        if (value := getattr(options, flag, None))
+    )
+
+
 def read(options: Namespace) -> Lifetimes:
     options.recurrent |= bool(getattr(options, "repair", None))
-    data = jh.read_lifetimes(options.file, **{name: getattr(options, name) for name in (*COLUMNS, *READING)})
+    data = read_file(
+        options.file, {name: getattr(options, name) for name in (*COLUMNS, *READING)}, _words_in_use(options)
+    )
     plan = {name: getattr(options, name) for name in PLANNING if getattr(options, name) is not None}
     return data.planned(**plan) if plan else data
 
@@ -87,7 +100,8 @@ def summary(result: Fit) -> dict[str, Any]:
         "fixed",
         "dropped",
     )
-    return {"model": result.model.name, **{name: getattr(result, name) for name in names}}
+    weights = {} if result.data.weight is None else {"weight_kind": kind_of_weights(result.data)}
+    return {"model": result.model.name, **{name: getattr(result, name) for name in names}, **weights}
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ from jaxhaz.cli.options import (
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
-from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
 from jaxhaz.inference.replicating import shortfall
 from jaxhaz.models.catalogue import CATALOGUE, find
 from jaxhaz.report import jobs
@@ -49,7 +49,7 @@ def _bootstrap(result: Fit, options: Namespace) -> Bootstrap | None:
 def _check_bootstrap(options: Namespace) -> None:
     require_count("--seed", options.seed, 0)
     if options.bootstrap is not None:
-        require_count("--bootstrap", options.bootstrap)
+        require_replicates("--bootstrap", options.bootstrap)
     elif options.scheduler or options.kind:
         raise JaxhazError("--scheduler and --kind apply to the bootstrap. Add --bootstrap N.")
 
@@ -117,6 +117,7 @@ def fit(options: Namespace) -> int:
         method=options.method,
         formula=formula,
         cluster=options.cluster,
+        robust=options.robust,
     )
     if options.save:
         result.save(options.save)
@@ -201,6 +202,7 @@ def compare(options: Namespace) -> int:
             {
                 **(summary(entry.fit) if entry.fit else {}),
                 "model": entry.name,
+                "label": entry.label,
                 **{k: v for k, v in vars(entry).items() if k not in ("fit", "name", "statistics")},
                 **({"statistics": dataclasses.asdict(entry.statistics)} if entry.statistics else {}),
             }

@@ -21,8 +21,9 @@ from jaxhaz.core.evaluation import NO_SURVIVORS, apply
 from jaxhaz.core.family import RESTORED, Family
 from jaxhaz.core.holding import PROMISED, hold, is_holding
 from jaxhaz.core.joining import labelled
+from jaxhaz.core.probing import kinks_at
 from jaxhaz.data.columns import text_of
-from jaxhaz.errors import JaxhazError, ModelError, require_choice, require_count
+from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
 from jaxhaz.numerics.arrays import Array, Namespace, Scalar, is_traced
 from jaxhaz.reliability import decisions, moments, repairs, shapes, tails
 
@@ -122,7 +123,7 @@ class Distribution:
             flat = jnp.ravel(jnp.asarray(values, float))
             result = self._apply(operation, flat, *args)
             return result.reshape(jnp.asarray(values).shape + result.shape[1:])
-        array = np.asarray(values, float)
+        array = require_numbers("the argument", values)
         if np.isnan(array).any():
             raise JaxhazError(f"Entry {int(np.argmax(np.isnan(array)))} of the argument is NaN.")
         if not array.size:
@@ -166,7 +167,7 @@ class Distribution:
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """n random lifetimes. A unit that never fails is infinite."""
-        return self.quantile(np.random.default_rng(seed).random(require_count("n", n, 0)))
+        return self.quantile(np.random.default_rng(seed).random(require_count("n", n, 0, MOST_DRAWS)))
 
     def moment(self, k: Scalar) -> Scalar:
         """E[T^k] for k >= 0, not necessarily whole; infinite if the tail is too heavy."""
@@ -197,6 +198,7 @@ class Distribution:
 
     def conditional_survival(self, t: ArrayLike, age: ArrayLike) -> np.ndarray:
         """The chance that a unit of the given age lasts a further time t."""
+        _require("t", t, lambda x: x == x, "a time")
         xp = self._xp(t, age)
         spent = self.cumulative_hazard(age)
         if xp is np and np.any(spent == math.inf):
@@ -206,12 +208,13 @@ class Distribution:
     def hazard_rate_average(self, t: ArrayLike) -> np.ndarray:
         """H(t) / t."""
         xp = self._xp(t)
-        t = xp.asarray(t, float)
+        t = xp.asarray(t, float) if is_traced(t) else require_numbers("`t`", t)
         inside = (t > 0) & (t < math.inf)  # At either end the average tends to the hazard itself.
         return xp.where(inside, self.cumulative_hazard(t) / xp.where(inside, t, 1.0), self.hazard(t))[()]
 
     def ttt(self, u: ArrayLike) -> np.ndarray:
         """The scaled total-time-on-test transform: the share of mean life that is lived before the u-th quantile."""
+        _require("u", u, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
         xp, mean = self._xp(u), self.mean()
         if xp is np and mean == math.inf:
             raise ModelError(f"{self!r} has an infinite mean, so its total time on test cannot be scaled.")
@@ -256,13 +259,27 @@ class Distribution:
         repair, q = repair or self._family.repair, self.params.get(RESTORED) if q is None else q
         require_choice("repair", repair, repairs.REPAIRS)
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
-        if repair == "minimal" or not np.any(t):
-            return self.cumulative_hazard(t)
-        if repair != "renewal":
+        if repair not in ("minimal", "renewal"):
             _require("q", np.nan if q is None else q, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-        times = np.asarray(t, float)
-        clock = repairs.Clock(self.cumulative_hazard(repairs.Clock.ages(times.max()))[None], times.max())
-        return repairs.expected_failures(clock, repair, float(q or 0.0), times.ravel()).reshape(times.shape)[()]
+        at_once = self.cumulative_hazard(0.0) if self._family.atom else 0.0
+        renewed = repair == "renewal" or (repair != "minimal" and q == 0)
+        if repair == "minimal" or not np.any(t) or at_once == math.inf:
+            later = (
+                self.cumulative_hazard(t) - at_once
+                if not self._family.atom or at_once < math.inf
+                else np.zeros(np.shape(t))
+            )
+        else:
+            times, kinks = (
+                np.asarray(t, float),
+                kinks_at(self._family, np.array([self.params[n] for n in self._family.domains])),
+            )
+            clock = repairs.Clock(lambda ages: self.cumulative_hazard(ages)[None] - at_once, times.max(), kinks)
+            later = repairs.expected_failures(clock, repair, float(q or 0.0), times.ravel()).reshape(times.shape)[()]
+        if not self._family.atom:
+            return later
+        # Each new unit may fail at once, and so may the one that replaces it. A repaired one is past that risk.
+        return later + (later + 1) * np.expm1(at_once) if renewed else later - np.expm1(-at_once)
 
     def _turns(self, density: bool, until: float | None) -> tuple[list[int], np.ndarray]:
         # A wave turns for ever, so it is followed only while one unit in a million is left.
@@ -355,7 +372,7 @@ for _record in (decisions.BurnIn, decisions.Replacement):
 
 def _require(name: str, values: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], what: str) -> None:
     if not is_traced(values):
-        array = np.asarray(values, float)
+        array = require_numbers(f"`{name}`", values)
         if not np.all(holds(array)):
             raise JaxhazError(f"`{name}` must be {what}, not {array[~holds(array)].flat[0]:g}.")
 

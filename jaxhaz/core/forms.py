@@ -19,7 +19,7 @@ from jaxhaz.errors import ModelError
 from jaxhaz.graphs import ops, smooth
 from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.expansions import Expander
-from jaxhaz.graphs.kinks import kinks_of
+from jaxhaz.graphs.kinks import bends, corners, switches_of
 from jaxhaz.graphs.nodes import Node
 from jaxhaz.graphs.singularities import continued, zeros_of_divisors
 from jaxhaz.graphs.special import safe_log
@@ -107,8 +107,9 @@ def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tu
     """Two functions may be read as one graph, so the definition is left for the caller to add."""
     stable, given = stabiliser(dict(domains)), dict(graphs)
     typed = {form: given[form][0] for form in FORMS if given[form]}
-    if typed.keys().isdisjoint(_CLOSED):
-        given["breaks"] += tuple(kinks_of(next(iter(typed.values())), TIME.detail, stable.bounds))
+    first, closed = next(iter(typed.values())), not typed.keys().isdisjoint(_CLOSED)
+    switches = switches_of(first, TIME.detail)
+    given["breaks"] += tuple(time for time in switches if not closed and bends(first, time, TIME.detail, stable.bounds))
     support, breaks, valid, quantile = (
         tuple(map(stable.value, given[role])) for role in ("support", "breaks", "valid", "quantile")
     )
@@ -117,6 +118,10 @@ def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tu
     whole = functools.partial(continued, zeros=zeros, variable=TIME.detail, bounds=stable.bounds)
     curves = _completed(stable, typed, kinks, support, whole)
     unsigned = "log_hazard" in forms or "density" in forms or ("hazard" in forms and forms["hazard"].sign > 0)
+    log = whole(stable.graphs.log(forms["density"])) if list(typed) == ["density"] else curves.log_hazard
+    times = (*kinks, *(stable.value(time) for time in switches if closed and time.leaves))
+    bumps = corners(log, list({time.serial: time for time in times}.values()), TIME, stable.bounds)
+    curves = curves._replace(hazard=curves.hazard * ops.exp(bumps), log_hazard=curves.log_hazard + bumps)
     return Family(
         curves.within(support[0], support[1], from_zero=True) if support else curves,
         Definition(),

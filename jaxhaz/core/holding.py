@@ -26,6 +26,7 @@ from jaxhaz.plain.formulas import Formula
 DIGITS = (60, 240, 800)
 # A distribution's quantities are promised to this relative accuracy, between these values of H.
 ACCURACY, PROMISED = 1e-6, (1e-8, 200.0)
+_WORDS = {"cumulative": "cumulative hazard"}
 _HOLDING = contextvars.ContextVar("holding", default=True)
 
 
@@ -87,31 +88,36 @@ def is_holding() -> bool:
 def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, ours: np.ndarray) -> None:
     """Refuse values of the "hazard", "cumulative" or "density" that the definition does not confirm, where H is `PROMISED`."""
 
-    def located(xp: Arithmetic, points: np.ndarray) -> tuple[Params, Any]:
-        return {name: xp.array(value)[()] for name, value in params.items()}, xp.array(t[points])
+    def located(xp: Arithmetic, times: np.ndarray) -> tuple[Params, Any]:
+        return {name: xp.array(value)[()] for name, value in params.items()}, xp.array(times)
 
-    def read(xp: Arithmetic, points: np.ndarray, curve: str = curve) -> Any:
-        return getattr(family.definition, curve)(xp, *located(xp, points))
+    def beside(curve: str, time: float) -> np.ndarray:
+        """A few roundings of the time to either side, which next to the end of a support changes every digit."""
+        xp, times = Precise(DIGITS[1]), time * (1 + 2.0**-49 * np.array([-1, 1]))
+        return xp.rounded(
+            _read(xp, lambda xp, times: getattr(family.definition, curve)(xp, *located(xp, times)), times)
+        )
+
+    def read(xp: Arithmetic, points: np.ndarray) -> Any:
+        return getattr(family.definition, curve)(xp, *located(xp, t[points]))
 
     with np.errstate(all="ignore"):
         floats = read(Arithmetic(), np.arange(len(t)))
         suspects = np.flatnonzero(~is_close(ours, floats))
         for i, right in arbitrate(suspects, floats[suspects], read, lambda values, some: is_close(ours[some], values)):
             # Past the end of an undeclared support a formula has no value.
-            if right is None or np.isnan(right):
+            if right is None or not np.abs(ours[i] - right) > np.ptp(beside(curve, t[i])):
                 continue
-            levels = (
-                [ours[i], right]
-                if curve == "cumulative"
-                else _read(Precise(DIGITS[1]), functools.partial(read, curve="cumulative"), np.array([i])).astype(float)
+            levels = [ours[i], right] if curve == "cumulative" else beside("cumulative", t[i])
+            if np.max(levels) < PROMISED[0] or np.min(levels) > PROMISED[1]:
+                continue
+            values = ", ".join(f"{name}={value:g}" for name, value in params.items())
+            step = wrong_step(family.definition, functools.partial(located, times=t[i : i + 1]))
+            raise ModelError(
+                f"{family.name}({values}) cannot be evaluated there: its {_WORDS.get(curve, curve)} at t = {t[i]:.6g} came "
+                f"out as {ours[i]:.9g}, but its own function gives {right:.9g}. {step} Write that part of the formula "
+                "another way, or give its `cumulative_hazard`."
             )
-            if not (np.max(levels) < PROMISED[0] or np.min(levels) > PROMISED[1]):
-                values = ", ".join(f"{name}={value:g}" for name, value in params.items())
-                raise ModelError(
-                    f"{family.name}({values}) cannot be evaluated there: its {curve.replace('cumulative', 'cumulative hazard')} at t = {t[i]:.6g} came out as "
-                    f"{ours[i]:.9g}, but its own function gives {right:.9g}. {wrong_step(family.definition, lambda xp, i=i: located(xp, np.array([i])))} "
-                    "Write that part of the formula another way, or give its `cumulative_hazard`."
-                )
 
 
 def wrong_step(definition: Definition, located: Callable[[Arithmetic], tuple[Params, Any]]) -> str:

@@ -50,6 +50,7 @@ def stretched(family: Family, scale: Node) -> Family:
         support=support,
         quantile=None if family.quantile is None else scale * family.quantile,
         shares=tuple((weight, stretched(part, scale)) for weight, part in family.shares),
+        causes=tuple((label, stretched(part, scale)) for label, part in family.causes),
     )
 
 
@@ -63,7 +64,10 @@ def multiplied(family: Family, ratio: Node) -> Family:
         return apply("integral", upper, by * hazard, *breaks, detail=tail) / by
 
     curves = _with_integrals(family.curves, weakened).multiplied(ops.log(ratio))
-    return with_curves(family, curves, Multiplied(family.definition, name_of(ratio))).changed(weakened=True)
+    causes = tuple((label, multiplied(part, ratio)) for label, part in family.causes)
+    return with_curves(family, curves, Multiplied(family.definition, name_of(ratio))).changed(
+        weakened=True, causes=causes
+    )
 
 
 def powered(family: Family, power: Node) -> Family:

@@ -76,16 +76,14 @@ class Reporting:
                 if not np.isnan(best).any():
                     return best
                 size = np.abs(own).mean(axis=0) if scales else np.exp(units_of(family).power * np.log(np.median(times)))
-                reach = np.where(
-                    hidden,
-                    0.0,
-                    size * np.nanmean(np.where(hidden, 1.0, np.abs(point / own)), axis=0) if scales else size,
-                )
+                ratios = np.abs(point / own)
+                grown = np.nansum(ratios, axis=0) / np.maximum(np.sum(~np.isnan(ratios), axis=0), 1)
+                reach = np.where(hidden, 0.0, size * grown if scales else size)
                 slopes = everywhere(functools.partial(sensitivities, family, t=times, scale=reach), point)
                 steps = (
                     np.linalg.pinv(np.nan_to_num(slopes), 1e-8) @ np.nan_to_num(misfit, posinf=0, neginf=0)[:, :, None]
                 )[:, :, 0]
-                growth = steps * size * np.nanmean(np.where(hidden, 1.0, np.abs(point / own)), axis=0) / point
+                growth = steps * size * grown / point
                 columns = [
                     point[:, i] * np.exp(growth[:, i])
                     if d.is_real and scales
@@ -123,6 +121,9 @@ class Reporting:
             # An entry that is rounding noise must not carry a NaN error over to a parameter that has none.
             effect = np.abs(result[:size] * slopes)
             result[:size] *= effect > 1e-7 * effect.max(axis=1, keepdims=True)
+            # One at the edge of its domain stays there, and keeps its NaN error.
+            edge = np.flatnonzero(~(slopes[:size] > 0))
+            result[edge, edge] = 1.0
         return result
 
 

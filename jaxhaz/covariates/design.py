@@ -16,8 +16,8 @@ from jaxhaz.covariates.effects import UNSEEN, Terms
 from jaxhaz.covariates.matrices import Encoding
 from jaxhaz.covariates.terms import terms_of
 from jaxhaz.data.columns import text_of
-from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.data.units import counts_units, runs_of
+from jaxhaz.data.lifetimes import Lifetimes, counts_units
+from jaxhaz.data.units import runs_of
 from jaxhaz.errors import DataError, ModelError, listing, unknown
 
 # A scaled column this close to a combination of the others leaves its coefficient with under 2 good digits.

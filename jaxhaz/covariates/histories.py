@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from jaxhaz.covariates.design import Design
+from jaxhaz.covariates.effects import GROUP
 from jaxhaz.covariates.varying import SPLINE
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, replaced
+from jaxhaz.data.lifetimes import Lifetimes, first_rows, in_unit_order, is_recurrent, replaced
 from jaxhaz.data.units import looks_chained, ranks
 from jaxhaz.errors import listing, warn
+
+# Among true late entries, even in whole years, far fewer than this share meet a failure in their own group.
+_MOSTLY = 0.6
 
 
 def caution_on_histories(data: Lifetimes, design: Design | None) -> None:
@@ -28,4 +32,22 @@ def caution_on_histories(data: Lifetimes, design: Design | None) -> None:
         warn(
             f"The terms on {listing(changing)} change within a unit. Its hazard is taken to switch to that of a unit of "
             "the same age that always had the new values. To accumulate exposure instead, use `aft=`."
+        )
+
+
+def caution_on_transitions(data: Lifetimes, design: Design | None) -> None:
+    """Warn where the late entries of a frailty's group look like one unit's moves between states."""
+    if design is None or GROUP not in design.given or data.entry is None or is_recurrent(data):
+        return
+    first, group = first_rows(data), design.column(GROUP)
+    late = first[data.entry[first] > 0]
+    moved = data.event & (data.lower > data.entry)
+    failures = set(zip(group[moved].tolist(), data.lower[moved].tolist(), strict=True))
+    following = sum(pair in failures for pair in zip(group[late].tolist(), data.entry[late].tolist(), strict=True))
+    if following > _MOSTLY * len(late):
+        warn(
+            f"{following} of the {len(late)} late entries begin just when another row of their frailty's group fails, as one "
+            "unit's moves between states would. They are taken as separate units that were seen only because they lived "
+            "to enter, which biases the frailty's variance and the hazards. Models of several states are not supported: "
+            "use cluster= in place of frailty=, or recurrent=True if the same kind of failure recurs."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,9 @@ def to_array(values: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(values)
         return np.where(mask, np.array(None), values.data.astype(object)) if mask.any() else values.data
+    if str(getattr(values, "dtype", "")) in ("Int128", "UInt128"):  # polars cannot hand these to NumPy.
+        whole = values.to_list()
+        return np.array(whole, np.int64 if all(each is not None and abs(each) < 2**63 for each in whole) else object)
     if hasattr(values, "to_numpy"):
         array = values.to_numpy()
         if array.dtype == object and hasattr(values, "isna"):
@@ -51,12 +55,12 @@ def numeric(name: str, values: Any) -> np.ndarray:
 
 
 def _number(name: str, row: int, value: Any) -> float:
-    if value is None:
-        return np.nan
-    if isinstance(value, datetime.timedelta):
+    if isinstance(value, np.datetime64 | datetime.date):
+        raise DataError(f"`{name}` holds dates. Subtract each unit's start date to get durations.", row)
+    if isinstance(value := plain(value), datetime.timedelta):
         return value / datetime.timedelta(days=1)
     try:
-        return float(value)
+        return np.nan if value is None else float(value)
     except (TypeError, ValueError):
         raise DataError(f"`{name}` is {value!r}, which is not a number.", row) from None
 
@@ -70,6 +74,8 @@ def missing(values: np.ndarray) -> np.ndarray:
 
 def plain(value: Any) -> Any:
     """A NumPy scalar as the Python value that it holds."""
+    if isinstance(value, np.timedelta64 | np.datetime64):  # In nanoseconds, these would become bare integers.
+        value = value.astype(f"{value.dtype.kind}8[us]") if np.datetime_data(value.dtype)[0].endswith("s") else value
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -103,6 +109,24 @@ def texts(name: str, values: Any) -> np.ndarray:
     return np.array(["" if blank else text_of(each) for each, blank in zip(array, missing(array), strict=True)], str)
 
 
+def require_aligned(**given: Any) -> None:
+    """Refuse pandas columns of one length whose indexes differ, since they would be paired by position."""
+    pandas = sys.modules.get("pandas")
+    kinds = () if pandas is None else (pandas.Series, pandas.DataFrame)
+    found = [
+        (name, column.index)
+        for key, value in given.items()
+        for name, column in (value.items() if isinstance(value, Mapping) else [(key, value)])
+        if isinstance(column, kinds)
+    ]
+    for name, index in found[1:]:
+        if len(index) == len(found[0][1]) and not index.equals(found[0][1]):
+            raise DataError(
+                f"`{found[0][0]}` and `{name}` have different pandas indexes, so their rows may not belong together. Put them "
+                "in one frame to match them by label, or pass `.to_numpy()` to match them by position."
+            )
+
+
 def is_table(value: Any) -> bool:
     """Whether the value is a data frame or a dict of columns."""
     return isinstance(value, Mapping) or hasattr(type(value), "columns") or hasattr(value, "columns")
@@ -118,6 +142,7 @@ def table(frame: Any) -> dict[str, np.ndarray]:
     if not is_table(frame):
         raise DataError(f"Expected a data frame or a dict of columns, not {type(frame).__name__}.")
     frame = collected(frame)
+    require_aligned(frame=frame)
     names = list(frame if isinstance(frame, Mapping) else frame.columns)
     if len(set(map(str, names))) < len(names):
         twice = next(name for name in names if [str(other) for other in names].count(str(name)) > 1)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxhaz.data.groups import Groups, for_groups
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced
-from jaxhaz.data.nonparametric import risk_table
+from jaxhaz.data.nonparametric import caution_on_empty_risk_set, risk_table
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import draw_steps, finish, text
 from jaxhaz.display.tables import Table, Tabular
@@ -79,6 +79,7 @@ def aalen_johansen(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
     if by is not None:
         return {group: aalen_johansen(data.take(rows), level=level) for group, rows in levels_by(data, by).items()}
     time, failing, at_risk = risk_table(data)
+    caution_on_empty_risk_set(data, time[failing >= at_risk * (1 - 1e-12)])
     before, found = np.append(1.0, np.cumprod(1 - failing / at_risk)[:-1]), {}
     greenwood = failing / (at_risk * np.where(at_risk > failing, at_risk - failing, np.inf))
     for label in np.unique(data.cause[data.event & (data.weights() > 0)]).tolist():

@@ -13,13 +13,14 @@ from jaxhaz.data.lifetimes import Lifetimes, replaced
 from jaxhaz.errors import DataError, warn
 
 
-def as_lifetimes(data: Any, event: Any = None) -> Lifetimes:
-    """Whatever `jh.fit` accepts as data."""
+def as_lifetimes(data: Any, event: Any = None, by: Any = None) -> Lifetimes:
+    """Whatever `jh.fit` accepts as data. `by` is any further column that goes with its rows."""
     stats = sys.modules.get("scipy.stats")
     censored = stats is not None and isinstance(data, stats.CensoredData)
     if not (censored or isinstance(data, Lifetimes)):
         if columns.is_table(data) and len(columns.table(data)) > 1:
             raise DataError("Say which columns hold the lifetimes: jh.Lifetimes.from_frame(df, time=..., event=...).")
+        columns.require_aligned(time=data, event=event, by=by)
         return Lifetimes(next(iter(columns.table(data).values()), []) if columns.is_table(data) else data, event)
     if event is not None:
         raise DataError(f"A {type(data).__name__} already says which rows failed, so `event` must be left out.")

@@ -11,9 +11,10 @@ import numpy as np
 from jaxhaz.data import columns
 from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
 from jaxhaz.data.validation import checked_causes, checked_column, checked_times, refuse, require_length
-from jaxhaz.errors import DataError, unknown
+from jaxhaz.errors import DataError, require_choice, unknown
 
 _ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")
+WEIGHT_KINDS = ("count", "sampling")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -30,6 +31,9 @@ class Lifetimes:
         Age when observation began (left truncation).
     weight : array-like, optional
         How many units the row stands for.
+    weight_kind : "count" or "sampling", optional
+        Whether those are so many independent units, or one that was sampled to stand for them. It decides sandwich
+        errors and the bootstrap. Left out, whole numbers are counts and others are sampling weights.
     limit : array-like, optional
         The unit is in the data only because it failed by this age (right truncation).
     covariates : data frame or dict of columns, optional
@@ -78,6 +82,7 @@ class Lifetimes:
     # What the rows of one `id` are: "life", "repairs" for a system that goes on after failures, or inside a fit "group".
     _sharing: str = "life"
     dropped: int = 0
+    weight_kind: str | None = None
 
     def __init__(
         self,
@@ -90,7 +95,11 @@ class Lifetimes:
         covariates: Any = None,
         id: Any = None,
         cause: Any = None,
+        weight_kind: str | None = None,
     ) -> None:
+        columns.require_aligned(
+            time=time, event=event, entry=entry, weight=weight, limit=limit, covariates=covariates, id=id, cause=cause
+        )
         lower = checked_times("time", time)
         upper, cause = lower, checked_causes(cause, len(lower))
         event = cause != "" if event is None and cause is not None else event
@@ -101,7 +110,7 @@ class Lifetimes:
                 lambda i: f"`event` is {codes[i]:g}. Use 1 or True for a failure and 0 or False for a suspension.",
             )
             upper = np.where(codes == 1, lower, np.inf)
-        self._finish(lower, upper, entry, weight, limit, covariates, id, cause)
+        self._finish(lower, upper, entry, weight, limit, covariates, id, cause, weight_kind)
 
     def _finish(
         self,
@@ -113,8 +122,15 @@ class Lifetimes:
         covariates: Any,
         id: Any,
         cause: Any,
+        weight_kind: str | None,
     ) -> None:
         rows = len(lower)
+        if weight_kind is not None:
+            require_choice("`weight_kind`", weight_kind, WEIGHT_KINDS)
+            if weight is None:
+                raise DataError(
+                    "`weight_kind` says what the weights mean, and these data have none. Give `weight` (--weight)."
+                )
         if entry is not None:
             entry = checked_times("entry", checked_column("entry", entry, rows))
             lower = np.where(
@@ -143,7 +159,13 @@ class Lifetimes:
         for array in arrays.values():
             if array is not None:
                 array.flags.writeable = False
-        vars(self).update(arrays, covariates={k: v.copy() for k, v in found.items()}, levels=levels, source="")
+        vars(self).update(
+            arrays,
+            covariates={k: v.copy() for k, v in found.items()},
+            levels=levels,
+            source="",
+            weight_kind=weight_kind,
+        )
         if id is not None:
             _check_units(self)
 
@@ -159,13 +181,17 @@ class Lifetimes:
         covariates: Any = None,
         id: Any = None,
         cause: Any = None,
+        weight_kind: str | None = None,
     ) -> Lifetimes:
         """Failures known to lie in (lower, upper]: 0 for left-censored, infinity for right-censored, equal for exact."""
+        columns.require_aligned(
+            lower=lower, upper=upper, entry=entry, weight=weight, limit=limit, covariates=covariates, id=id, cause=cause
+        )
         low = checked_times("lower", lower)
         high = checked_times("upper", checked_column("upper", upper, len(low)), infinite=True)
         refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
         result = cls.__new__(cls)
-        result._finish(low, high, entry, weight, limit, covariates, id, checked_causes(cause, len(low)))
+        result._finish(low, high, entry, weight, limit, covariates, id, checked_causes(cause, len(low)), weight_kind)
         return result
 
     @classmethod
@@ -180,7 +206,7 @@ class Lifetimes:
         refuse(
             ~(ends[1:] > ends[:-1]), lambda i: f"the edges do not increase: {ends[i]:g} is followed by {ends[i + 1]:g}."
         )
-        return cls.intervals(ends[:-1], ends[1:], weight=numbers)
+        return cls.intervals(ends[:-1], ends[1:], weight=numbers, weight_kind="count")
 
     @classmethod
     def progressive(cls, times: Any, removed: Any) -> Lifetimes:
@@ -191,6 +217,7 @@ class Lifetimes:
         >>> Lifetimes.progressive([0.2, 0.8, 1.3], removed=[2, 0, 3])
         <Lifetimes: 8 units, 3 failures, 5 suspended>
         """
+        columns.require_aligned(times=times, removed=removed)
         time, counts = checked_times("times", times), whole_numbers("removed", removed)
         require_length("removed", counts, len(time))
         refuse(
@@ -198,7 +225,7 @@ class Lifetimes:
             lambda i: f"the failures are out of order: {time[i]:g} follows {time[i - 1]:g}.",
         )
         weight = np.column_stack([np.ones(len(time)), counts]).ravel()
-        data = cls(np.repeat(time, 2), np.tile([1, 0], len(time)), weight=weight)
+        data = cls(np.repeat(time, 2), np.tile([1, 0], len(time)), weight=weight, weight_kind="count")
         return data.take(weight > 0).planned(removals=counts)
 
     @classmethod
@@ -210,6 +237,7 @@ class Lifetimes:
         >>> Lifetimes.recurrent(["a", "a", "a", "b"], [3, 7, 10, 10], [1, 1, 0, 0])
         <Lifetimes: 2 repairable systems, 2 failures>
         """
+        columns.require_aligned(id=id, time=time)
         return as_histories(cls(time, event), id)
 
     def planned(
@@ -228,7 +256,7 @@ class Lifetimes:
         if censor_time is None and censor_count is None and removals is None:
             raise DataError("A plan needs a `censor_time`, a `censor_count` or `removals`.")
         weight = self.weights()
-        if not is_exact(self) or len(first_rows(self)) < len(self) or np.any(self.entry) or np.any(weight % 1):
+        if not is_exact(self) or len(first_rows(self)) < len(self) or np.any(self.entry) or not counts_units(self):
             raise DataError("A planned test has exact times and whole units of one row each, all watched from age 0.")
         plan = plan_of(self.n, censor_time, censor_count, whichever, removals)
         require_followed(plan, self.lower, self.event, weight)
@@ -249,6 +277,7 @@ class Lifetimes:
         id: str | None = None,
         cause: str | None = None,
         recurrent: bool = False,
+        weight_kind: str | None = None,
     ) -> Lifetimes:
         """From a pandas or polars frame or a dict of columns. Name `time`, or `lower` and `upper`.
 
@@ -278,6 +307,7 @@ class Lifetimes:
             "id": None if recurrent else take(id)[0],
             "cause": take(cause)[0],
             "covariates": kept,
+            "weight_kind": weight_kind,
         }
         result = (
             cls(*take(time, event, entry, weight), **rest)
@@ -356,6 +386,20 @@ class Lifetimes:
         return pd.concat([pd.DataFrame(own), pd.DataFrame(dict(self.covariates))], axis=1)
 
 
+def kind_of_weights(data: Lifetimes) -> str:
+    """What was said, or else the guess."""
+    return data.weight_kind or (
+        "count" if data.weight is None or np.all(data.weight == np.round(data.weight)) else "sampling"
+    )
+
+
+def counts_units(data: Lifetimes) -> bool:
+    """Whether every weight is a whole number of units."""
+    return data.weight_kind != "sampling" and (
+        data.weight is None or bool(np.all(data.weight == np.round(data.weight)))
+    )
+
+
 def in_unit_order(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
     """The order that puts each unit's rows together, earliest first, and the number of each one's unit in that order."""
     if data.id is None:
@@ -384,7 +428,7 @@ def _check_units(data: Lifetimes) -> None:
     earlier[order[1:]] = np.where(codes[1:] == codes[:-1], order[:-1], -1)
     later, weight, labels = earlier >= 0, data.weights(), np.asarray(data.id)
     entry = np.zeros(len(data)) if data.entry is None else data.entry
-    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster= or frailty=. For a system that is repaired, set recurrent=True (--recurrent)."
+    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster= or frailty=. For one unit's moves between states, leave out `id` and fit each transition with cluster= and `entry`, not frailty=. For a system that is repaired, set recurrent=True (--recurrent)."
     refuse(
         later & (entry < data.lower[earlier]),
         lambda i: (

@@ -108,6 +108,19 @@ def risk_table(
     return time, failing, at_risk if is_recurrent(data) else np.maximum(at_risk, failing)
 
 
+def caution_on_empty_risk_set(data: Lifetimes, ends: np.ndarray) -> None:
+    """Warn if an estimate of survival falls to 0, at the first of `ends`, before some units have even entered."""
+    if (
+        data.entry is not None
+        and len(ends)
+        and (later := data.weights()[(data.entry >= ends[0]) & (data.lower > ends[0])].sum())
+    ):
+        warn(
+            f"Every unit at risk had failed by {ends[0]:.6g}, so the estimate of survival is 0 from there, though {later:g} rows enter "
+            "later. It says nothing about those ages. Start from a later age, by raising `entry` to it, or use jh.nelson_aalen."
+        )
+
+
 def _steps(
     data: Lifetimes, method: str, time: np.ndarray, cumulative: np.ndarray, variance: np.ndarray, level: float
 ) -> StepEstimate:
@@ -135,10 +148,11 @@ def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95, by: Any =
     >>> kaplan_meier([1, 2, 3, 4], event=[1, 0, 1, 0]).survival
     array([0.75 , 0.375])
     """
-    data = as_lifetimes(data, event)
+    data = as_lifetimes(data, event, by)
     if by is not None:
         return for_groups(lambda own: kaplan_meier(own, level=level), data, by)
     time, failing, at_risk = risk_table(data)
+    caution_on_empty_risk_set(data, time[failing >= at_risk * (1 - 1e-12)])
     with np.errstate(divide="ignore"):
         return _steps(
             data,
@@ -152,7 +166,7 @@ def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95, by: Any =
 
 def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95, by: Any = None) -> Any:
     """The cumulative hazard as a running sum of failures over units at risk. Arguments are as in `kaplan_meier`."""
-    data = as_lifetimes(data, event)
+    data = as_lifetimes(data, event, by)
     if by is not None:
         return for_groups(lambda own: nelson_aalen(own, level=level), data, by)
     time, failing, at_risk = risk_table(data)
@@ -179,7 +193,7 @@ def turnbull(data: Any, event: Any = None, *, by: Any = None) -> Any:
     Within an interval that holds mass the estimate is undetermined; the step is drawn at the interval's end. `by` is as
     in `kaplan_meier`.
     """
-    data = as_lifetimes(data, event)
+    data = as_lifetimes(data, event, by)
     if by is not None:
         return for_groups(turnbull, data, by)
     require_single_lives(data, "This estimate")
@@ -225,6 +239,7 @@ def turnbull(data: Any, event: Any = None, *, by: Any = None) -> Any:
     if (moving := np.abs(step(mass) - mass).sum()) > 1e-6:
         warn(f"Turnbull's estimate was still moving by {moving:.1g} a step when it stopped.")
     survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0.0)[ends < np.inf]
+    caution_on_empty_risk_set(data, ends[ends < np.inf][survival < 1e-9])
     with np.errstate(divide="ignore"):
         return _steps(
             data, "Turnbull", ends[ends < np.inf], -np.log(np.minimum(survival, 1.0)), survival * np.nan, 0.95
@@ -242,7 +257,7 @@ def ttt(data: Any, event: Any = None, *, by: Any = None) -> Any:
     Concave means a rising hazard and convex a falling one. With suspensions it is scaled to the last failure. With `by`
     it is a dict of such pairs by group.
     """
-    data = as_lifetimes(data, event)
+    data = as_lifetimes(data, event, by)
     if by is not None:
         return {level: ttt(data.take(rows)) for level, rows in levels_by(data, by).items()}
     steps = best_estimate(data)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.columns import labels, missing
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_right_truncated, replaced
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_unit_order, is_right_truncated, replaced
 from jaxhaz.data.validation import require_length
 from jaxhaz.errors import DataError, unknown
 
@@ -16,15 +16,10 @@ MOST_UNITS = 10_000_000
 _MOST_GROUPS = 100
 
 
-def counts_units(data: Lifetimes) -> bool:
-    """Whether every weight is a whole number of units."""
-    return data.weight is None or bool(np.all(data.weight == np.round(data.weight)))
-
-
 def require_counts(data: Lifetimes, purpose: str) -> None:
     """Refuse weights that do not count units."""
     if not counts_units(data):
-        raise DataError(f"{purpose} needs weights that are whole numbers of units.")
+        raise DataError(f"{purpose} needs weights that are whole numbers of units, not sampling weights or fractions.")
 
 
 def require_room(count: float, purpose: str) -> None:

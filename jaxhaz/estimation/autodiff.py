@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhaz.core.holding import DIGITS
 from jaxhaz.estimation.findings import Finding
 from jaxhaz.likelihood.confirmation import as_likelihood, both_readings, plain_likelihood, unit_numbers
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.rows import thinned
 from jaxhaz.numerics.kernels import own_settings
 from jaxhaz.plain.arithmetic import Arithmetic, Traced
+from jaxhaz.plain.digits import Digits
 from jaxhaz.plain.floats import Floats
 from jaxhaz.plain.formulas import NO_DERIVATIVE
 from jaxhaz.plain.reader import read
@@ -25,6 +28,8 @@ _MOST_ROWS = 200
 _LOST = 1e-7
 # JAX's derivatives are read again this far aside, in the links, where only their rounding can have changed.
 _ASIDE = 1e-11 * np.array([0.0, 1.0, -0.7])
+# Where the two differ, mpmath reads JAX's derivatives again if they take fewer steps than this: a few seconds.
+_MOST_PRECISE = 10**6
 _SUBJECTS = {"jax.grad": "score", "jax.hessian": "Hessian"}
 
 
@@ -49,11 +54,8 @@ def _comparable(objective: Objective, theta: np.ndarray) -> Objective:
     return objective if len(rows) == len(objective.data) else on(objective.data.take(rows), rows)
 
 
-def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> list[np.ndarray | str]:
-    """Each derivative in the solver's chart, with a last axis for `_ASIDE`; or why JAX has none.
-
-    JAX differentiates, and NumPy runs the result, which spares compiling it.
-    """
+def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> tuple[Any, list[str]]:
+    """The jaxpr of as many of the two derivatives, in the solver's chart, as JAX has, and why it has not the others."""
     noted = Arithmetic(replayed=True)
     plain_likelihood(noted, objective, theta).terms()
 
@@ -80,8 +82,22 @@ def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> list[n
         except NO_DERIVATIVE as error:
             reasons.append(f"JAX has no such derivative ({str(error).splitlines()[0][:100].rstrip('.')})")
             continue
-        return [*read(traced, [np.outer(np.cos(np.arange(len(free))), _ASIDE)], Floats()), *reasons[:1]][:2]
-    return [reasons[-1], reasons[0]]
+        return traced, reasons[: 2 - len(traced.out_avals)]
+    return None, [reasons[-1], reasons[0]]
+
+
+def _read(traced: Any, numbers: Floats, aside: np.ndarray) -> list[np.ndarray]:
+    """NumPy runs what JAX has differentiated, which spares compiling it."""
+    offsets = np.outer(np.cos(np.arange(traced.in_avals[0].size)), aside)
+    return [numbers.rounded(each) for each in read(traced, [numbers.exact(offsets)], numbers)]
+
+
+def _work(closed: Any) -> int:
+    """How many numbers a jaxpr computes."""
+    return sum(
+        _work(each.params["jaxpr"]) if "jaxpr" in each.params else sum(variable.aval.size for variable in each.outvars)
+        for each in getattr(closed, "jaxpr", closed).eqns
+    )
 
 
 def against_jax(
@@ -92,31 +108,27 @@ def against_jax(
         objective = _comparable(objective, theta)
     except _NotComparableError as reason:
         return [Finding.not_comparable(name, str(reason)) for name in _SUBJECTS]
-    jet, findings = objective.jet(theta), []
+    jet, (traced, lacking), strained = objective.jet(theta), _by_jax(objective, theta, free), list[Any]()
     widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(jet.hessian))), 1.0))[free]
     graph = (jet.gradient[free], widths), (jet.hessian[np.ix_(free, free)], np.outer(widths, widths))
-    for (name, subject), theirs, (ours, units), tolerance in zip(
-        _SUBJECTS.items(), _by_jax(objective, theta, free), graph, tolerances, strict=True
-    ):
-        if isinstance(theirs, str) or not np.isfinite(theirs).all():
-            reason = (
-                theirs
-                if isinstance(theirs, str)
-                else "JAX's is not finite, as where a `where` hides a NaN or a step overflows"
+    with np.errstate(over="call", under="call", call=lambda *event: strained.append(event)):
+        floats = [] if traced is None else _read(traced, Floats(), _ASIDE)
+    precisely = functools.cache(lambda: _read(traced, Digits(DIGITS[0]), _ASIDE[:1]))
+
+    def compared(order: int, name: str) -> Finding:
+        (ours, units), theirs, how = graph[order], floats[order], ""
+        if not np.isfinite(theirs).all():
+            return Finding.not_comparable(
+                name, "JAX's is not finite, as where a `where` hides a NaN or a step overflows"
             )
-            findings.append(Finding.not_comparable(name, reason))
-            continue
         gaps = np.nan_to_num(np.abs(ours - theirs[..., 0]) * units, nan=np.inf)
-        if tolerance < gaps.max() < 30 * np.max(np.ptp(theirs, axis=-1) * units):
-            findings.append(
-                Finding.not_comparable(
-                    name, "JAX's is rounding noise, because the function loses digits as it is typed"
-                )
-            )
-            continue
+        if gaps.max() > tolerances[order] and _work(traced) < _MOST_PRECISE:
+            gaps, how = np.nan_to_num(np.abs(ours - precisely()[order][..., 0]) * units, nan=np.inf), " in mpmath"
+        elif gaps.max() > tolerances[order] and (strained or gaps.max() < 30 * np.max(np.ptp(theirs, axis=-1) * units)):
+            return Finding.not_comparable(name, "JAX's has lost its digits, as the function is typed")
         worst = ", ".join(objective.names[free[i]] for i in np.unravel_index(np.argmax(gaps), gaps.shape))
-        detail = (
-            f"our {subject} against {name} of the typed likelihood, on {len(objective.data)} rows; worst in {worst}"
-        )
-        findings.append(Finding(name, float(gaps.max()), tolerance, detail))
-    return findings
+        detail = f"our {_SUBJECTS[name]} against {name} of the typed likelihood{how}, on {len(objective.data)} rows"
+        return Finding(name, float(gaps.max()), tolerances[order], f"{detail}; worst in {worst}")
+
+    names = list(_SUBJECTS)
+    return [*map(compared, range(len(floats)), names), *map(Finding.not_comparable, names[len(floats) :], lacking)]

@@ -45,16 +45,25 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
     aside = objective.moved(
         theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * moving * np.cos(np.arange(len(theta))))
     )
-    point = aside[np.argmax(np.isfinite(objective.values(aside)[0]))]
-    exact = objective.jet(point)
+    points = aside[np.argsort(~np.isfinite(objective.values(aside)[0]), kind="stable")]
+    # Differences must not cross a crease, so their steps are shorter there, and a point that lies by one is passed over.
+    steps = widths[free] / (30 * np.sqrt(objective.events) if objective.spec.creased else 2)
+    for point in points[: 3 if objective.spec.creased else 1]:
+        findings = _against_differences(objective, point, free, widths[free], steps)
+        if all(finding.ok for finding in findings):
+            break
+    return [*findings, *against_jax(objective, point, free, (_GRADIENT, _HESSIAN))]
 
+
+def _against_differences(
+    objective: Objective, point: np.ndarray, free: np.ndarray, widths: np.ndarray, steps: np.ndarray
+) -> list[Finding]:
     def values(offsets: np.ndarray) -> np.ndarray:
-        steps = np.zeros((len(offsets), len(theta)))
-        steps[:, free] = offsets
-        return objective.values(objective.moved(point, steps))[0]
+        moves = np.zeros((len(offsets), len(point)))
+        moves[:, free] = offsets
+        return objective.values(objective.moved(point, moves))[0]
 
-    widths, names = widths[free], [objective.names[i] for i in free]
-    numeric = richardson_jet(values, widths / 2)
+    exact, numeric, names = objective.jet(point), richardson_jet(values, steps), [objective.names[i] for i in free]
     first = np.nan_to_num(np.abs(exact.gradient[free] - numeric.gradient) * widths, nan=np.inf)
     second = np.nan_to_num(
         np.abs(exact.hessian[np.ix_(free, free)] - numeric.hessian) * np.outer(widths, widths), nan=np.inf
@@ -75,7 +84,6 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
             _HESSIAN * slack,
             f"against finite differences; worst in {names[i]}, {names[j]}",
         ),
-        *against_jax(objective, point, free, (_GRADIENT, _HESSIAN)),
     ]
 
 
@@ -88,7 +96,9 @@ def _value(objective: Objective, theta: np.ndarray) -> Finding:
 
 
 def _function(objective: Objective, theta: np.ndarray) -> Finding:
-    reading = confirm(objective, theta, float(objective.values(theta[None])[0][0]) if objective.small else None, quick=False)
+    reading = confirm(
+        objective, theta, float(objective.values(theta[None])[0][0]) if objective.small else None, quick=False
+    )
     detail = "each unit's term against the model's own function, read by NumPy"
     detail += f", and by mpmath for {reading.by_mpmath} at which it loses its digits" * bool(reading.by_mpmath)
     detail += f"; not comparable for {reading.undecided}, which mpmath cannot settle" * bool(reading.undecided)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhaz.core.domains import magnitudes
-from jaxhaz.data.units import counts_units, group_codes, ranks
+from jaxhaz.data.lifetimes import kind_of_weights
+from jaxhaz.data.units import group_codes, ranks
 from jaxhaz.estimation.record import Record
 from jaxhaz.likelihood.by_row import scores
 from jaxhaz.likelihood.observed import arranged
@@ -37,7 +38,7 @@ def pieces_of(record: Record, cluster: str | None) -> Pieces:
         return Pieces(
             rows_of(data), source, np.cumsum(first) - 1, np.ones(first.sum()), f"groups of {record.setup.frailty}"
         )
-    if counts_units(record.data):
+    if kind_of_weights(record.data) == "count":
         return Pieces(rows_of(data), source, np.cumsum(first) - 1, data.weights()[first], "units")
     name = "rows with their weights" if record.data.id is None else "units with their weights"
     return Pieces(rows_of(data), source, np.cumsum(first) - 1, np.ones(first.sum()), name)

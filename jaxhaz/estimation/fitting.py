@@ -43,6 +43,15 @@ def loglik_at(objective: Objective, theta: np.ndarray) -> float:
     return float(as_likelihood(objective, theta).values(theta[None])[0][0])
 
 
+def errors_of(objective: Objective) -> str:
+    """In words, where the covariance of an objective's maximum comes from."""
+    return (
+        "outer product of the scores, since a parameter moves a kink"
+        if objective.spec.creased
+        else "observed information"
+    )
+
+
 def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> Record:
     theta, free = solved(model, family, data, fixed, 1.0), np.array([name not in fixed for name in model.domains])
     message = (
@@ -131,6 +140,7 @@ def fitted(
     result = Record(
         model, family, data, dict(fixed), design, method, *answer, setup=Setup(design.formulas if design else {})
     )
+    result = result.changed(errors=errors_of(found.objective))
     vars(result)["objective"] = found.objective
     held = [i for i, name in enumerate(model.domains) if name in fixed and name in model.parameters]
     if (

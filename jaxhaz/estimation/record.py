@@ -66,6 +66,10 @@ class Record:
         return list(self.design.variables) if self.design else []
 
     @property
+    def has_sandwich(self) -> bool:
+        return self.errors.startswith("sandwich")
+
+    @property
     def has_covariates(self) -> bool:
         return bool(self.variables)
 
@@ -165,6 +169,16 @@ class Record:
                 -self.design.centre / self.design.scale * self.reporting.moves, np.zeros(len(self.design.given))
             )[None]
         return self.design.encode(self.columns_of(at))
+
+    def design_for(self, data: Lifetimes, other: Design | None) -> Design | None:
+        """The design of other rows. What only says how they were observed is taken from another design of them."""
+        if self.design is None:
+            return None
+        columns = {name: data.covariates[name] for name in self.variables}
+        x = self.design.encode(columns) if columns else np.zeros((len(data), len(self.design.given)))
+        for name in set(self.design.given) & set(other.given if other else ()):
+            self.design.column(name, x)[:] = other.column(name)  # type: ignore[union-attr]
+        return dataclasses.replace(self.design, x=x)
 
     @staticmethod
     def columns_of(at: Any) -> dict[str, np.ndarray]:

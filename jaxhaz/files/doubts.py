@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from jaxhaz.errors import DataError, listing
 from jaxhaz.files import cells
+from jaxhaz.files.counts import ask_about_counts
 from jaxhaz.files.grids import option
-from jaxhaz.files.names import COVARIATE, IDENTIFIER, SETTING, UNITS, belong_together, normal, sureness
+from jaxhaz.files.names import COVARIATE, IDENTIFIER, SETTING, belong_together, normal, sureness
 from jaxhaz.files.questions import Question
 from jaxhaz.files.survey import Survey
 
@@ -21,12 +20,6 @@ def bounds_or_ages(first: str, second: str) -> Question:
         f"`{first}` and `{second}` could be bounds on a failure or ages at entry and exit.",
         ("if they are bounds", {"lower": first, "upper": second}),
         ("if they are ages", {"entry": first, "time": second}),
-    )
-
-
-def may_count(name: str) -> Question:
-    return Question(
-        f"`{name}` may count the units in each row.", ("if it does", {"weight": name}), ("if not", {"weight": "none"})
     )
 
 
@@ -135,28 +128,6 @@ def _bound_left(survey: Survey) -> None:
                     )
 
 
-def _count_left(survey: Survey) -> None:
-    left = [name for name in _unexplained(survey) if name in survey.valued and survey.holds_counts(name)]
-    found = [name for name in left if sureness("number", name) == 0 and not re.search(UNITS, normal(name))]
-    numbers = survey.unused(survey.valued)
-    if (
-        not found
-        and left == numbers
-        and len(left) == 1
-        and not survey.is_serial(left[0])
-        and "event" not in survey.absent
-    ):
-        # A table of frequencies lists each time once, in order.
-        times, values = (
-            survey.values(survey.roles.get("time") or survey.roles.get("lower") or left[0]),
-            survey.values(left[0]),
-        )
-        tabled = len(times) > 2 and np.all(np.diff(times) > 0) and "event" not in survey.roles
-        found = left * bool(tabled and values.min() >= 0 and values.max() > 1 and values.min() <= 3)
-    if found:
-        raise may_count(found[0])
-
-
 def _same_units_again(survey: Survey) -> None:
     inspected, failed = (survey.values(survey.roles[role]) for role in ("inspected", "failures"))
     dwindling = np.all(inspected[1:] <= (inspected - failed)[:-1])
@@ -173,16 +144,16 @@ def settle(survey: Survey, coded: bool) -> None:
     roles = survey.roles
     if "inspected" in roles and "inspected" not in survey.chosen:
         _same_units_again(survey)
-    if "time" in roles and "failures" not in roles:
+    if "time" in roles and not {"failures", "survivors"} & set(roles):
         if not _duration_beside_ages(survey) and "event" in roles:
             _other_endpoint(survey)
         _bound_left(survey)
-    if survey.is_open("event") and not {"cause", "failures"} & set(roles):
+    if survey.is_open("event") and not {"cause", "failures", "survivors"} & set(roles):
         _status_left(survey, coded)
     if not survey.sheet.headed:
         if not {"time", "lower"} & survey.chosen and not all(map(survey.is_serial, survey.unused(survey.valued))):
             raise DataError(
                 f"The file has no header, so say what its {len(survey.sheet.columns)} columns hold by position, as in {option('time', 'N')} and {option('event', 'N')}."
             )
-    elif survey.is_open("weight") and "failures" not in roles:
-        _count_left(survey)
+    elif survey.is_open("weight") and not {"failures", "survivors"} & set(roles):
+        ask_about_counts(survey)

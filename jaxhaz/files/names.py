@@ -50,6 +50,9 @@ _PATTERNS = {
     ),
     "failures": (f"{_HOW_MANY}?({_FAILING})( (count|units|times?|ages?|data|{UNITS}))*",),
     "suspensions": (f"{_HOW_MANY}?({_LASTING})( (count|units|times?|ages?|data|{UNITS}))*",),
+    "survivors": (
+        f"({_HOW_MANY}|units )?(still )?(alive|living|surviv(ors?|ed|ing)|remaining|working|running|unfailed)( (count|units))?|[ln] ?x",
+    ),
     "inspected": (f"({_HOW_MANY}|units )?(inspected|tested|examined|checked|on test)( units)?|sample size",),
     "total": (f"{_HOW_MANY}?(at risk|total|units)|n|number",),
 }
@@ -70,6 +73,11 @@ _BOUNDS = {
 IDENTIFIER = re.compile(
     r"(.* )?(id|no|nr|number|serial|sn|index|unit|item|row|obs|subject|patient|year|date)|unnamed.*|column \d+"
 )
+SUBJECT = re.compile(
+    r"(.* )?(id|serial|sn|index|subject|patient|year|date|cent(re|er)|litter|family)|unnamed.*|column \d+"
+)
+# With one of these words, a heading such as "batch size" is not that of a covariate.
+SIZE = re.compile(r"\b(size|n|num|number|count|qty|total)\b")
 COVARIATE = re.compile(r".*(sex|male|gender|treat|trt|group|arm|drug|smok|surgery|exposed|batch|supplier).*|[xz]\d*")
 # These may be coded 1, 2, ... without being a status or a count.
 SETTING = re.compile(

@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from typing import IO, Any
 
-from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.data.lifetimes import WEIGHT_KINDS, Lifetimes, replaced
 from jaxhaz.errors import DataError, require_choice
 from jaxhaz.files import cells
 from jaxhaz.files.grids import contents, text_grid
@@ -20,6 +20,23 @@ from jaxhaz.files.survey import Survey
 from jaxhaz.files.workbooks import workbook_grid
 
 _Column = str | int | None
+_ROLES = (
+    "time",
+    "event",
+    "entry",
+    "weight",
+    "lower",
+    "upper",
+    "start",
+    "end",
+    "limit",
+    "id",
+    "cause",
+    "failures",
+    "suspensions",
+    "inspected",
+    "survivors",
+)
 
 
 def read_lifetimes(
@@ -39,6 +56,8 @@ def read_lifetimes(
     failures: _Column = None,
     suspensions: _Column = None,
     inspected: _Column = None,
+    survivors: _Column = None,
+    weight_kind: str | None = None,
     recurrent: bool = False,
     failure: str | int | None = None,
     until: str | None = None,
@@ -65,6 +84,10 @@ def read_lifetimes(
     failures, suspensions, inspected : columns, optional
         Beside a time: how many units failed, with how many were suspended then, or out of how many were inspected once.
         With no time, the first two are lists of times.
+    survivors : column, optional
+        Beside a time: how many of the same units were still working at each inspection.
+    weight_kind : "count" or "sampling", optional
+        As in `Lifetimes`.
     recurrent : bool
         The rows of an `id` are the history of a repairable system, as in `Lifetimes.recurrent`.
     failure : optional
@@ -76,44 +99,36 @@ def read_lifetimes(
     delimiter, encoding, sheet : str
         These five are detected, and needed only where the file leaves them open.
     """
-    if decimal is not None:
-        require_choice("decimal mark", decimal, (".", ","))
-    if date_order is not None:
-        require_choice("date_order", date_order, ("dmy", "mdy"))
-    name, raw = contents(path)
-    given = {
-        "time": time,
-        "event": event,
-        "entry": entry,
-        "weight": weight,
-        "lower": lower,
-        "upper": upper,
-        "start": start,
-        "end": end,
-        "limit": limit,
-        "id": id,
-        "cause": cause,
-        "failures": failures,
-        "suspensions": suspensions,
-        "inspected": inspected,
-    }
+    options = dict(locals())
+    return read_file(options.pop("path"), options)
+
+
+def read_file(path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any], in_use: str = "") -> Lifetimes:
+    """`read_lifetimes`, given its keywords. A column that `in_use` mentions is known to be a covariate."""
+    for option, known in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy")), ("weight_kind", WEIGHT_KINDS)):
+        if options[option] is not None:
+            require_choice(option.replace("decimal", "decimal mark"), options[option], known)
+    (name, raw), given = contents(path), {role: options[role] for role in _ROLES}
+    sheet, encoding, delimiter, decimal, recurrent, failure = (
+        options[option] for option in ("sheet", "encoding", "delimiter", "decimal", "recurrent", "failure")
+    )
     is_workbook = raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     grid = workbook_grid(name, raw, sheet) if is_workbook else text_grid(name, raw, encoding, delimiter, decimal)
     del raw
     table = sheet_of(name, grid, [column for column in given.values() if isinstance(column, str)])
-    if recurrent and id is None:
+    if recurrent and given["id"] is None:
         given["id"] = next((name for name in table.columns if name.lower() == "id"), None)
     decimal = decimal or cells.decimal_mark(cell for column in table.columns.values() for cell in column[:1000])
 
     def read(answer: Options) -> Lifetimes:
-        options = {role: None if "lower" in answer and role == "time" else column for role, column in given.items()}
-        survey = Survey(dataclasses.replace(table, notes=list(table.notes)), {**options, **answer}, decimal)
+        chosen = {role: None if "lower" in answer and role == "time" else column for role, column in given.items()}
+        survey = Survey(dataclasses.replace(table, notes=list(table.notes)), {**chosen, **answer}, decimal, in_use)
         assign(survey, failure is not None)
-        roles = survey.roles
+        roles, codes = survey.roles, None if failure is None else str(failure)
         try:
-            data = Reader(
-                survey, grid.delimiter == ";", None if failure is None else str(failure), until, date_order
-            ).lifetimes(recurrent)
+            data = Reader(survey, grid.delimiter == ";", codes, options["until"], options["date_order"]).lifetimes(
+                recurrent
+            )
         except DataError as error:
             raise _located(error, name, survey) from None
         used = ", ".join(
@@ -123,9 +138,14 @@ def read_lifetimes(
         return replaced(data, source=source, time_name=_time_name(roles) if table.headed else "time")
 
     try:
-        return read({})
+        data = read({})
     except Question as question:
         raise question.asked(read) from None
+    if options["weight_kind"] is not None and data.weight is None:
+        raise DataError(
+            f"`weight_kind` says what the weights mean, and {name} has none. Name their column with `weight` (--weight)."
+        )
+    return replaced(data, weight_kind=options["weight_kind"] or data.weight_kind)
 
 
 def _time_name(roles: Mapping[str, str]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxhaz.errors import DataError, listing
 from jaxhaz.files import cells, doubts
+from jaxhaz.files.counts import find_survivors, may_count
 from jaxhaz.files.grids import option
 from jaxhaz.files.names import IDENTIFIER, normal, sureness
 from jaxhaz.files.questions import Question
@@ -15,6 +16,7 @@ from jaxhaz.files.survey import Survey
 
 _TIMES = {"time", "lower", "upper", "start", "end"}
 _COUNTS = {"failures", "suspensions", "inspected"}
+_MOST_STATES = 20
 
 
 def _truncation(survey: Survey) -> None:
@@ -32,9 +34,32 @@ def _truncation(survey: Survey) -> None:
         survey.take("side", sides)
 
 
+def _as_codes(survey: Survey, name: str) -> list[tuple[str, dict[str, str]]]:
+    """The answer that a column is a status, if its values repeat as codes do."""
+    some = survey.filled[name]
+    return [("if it is a status code", {"event": name})] * (len(set(some)) <= max(len(some) / 2, 2))
+
+
+def _refuse_states(survey: Survey, first: str, second: str) -> None:
+    """Refuse two columns of a few small whole numbers, in a file that has other times."""
+    values = np.concatenate([survey.values(first), survey.values(second)])
+    others = [name for role in ("time", "end", "start") for name in survey.named(role) if name not in (first, second)]
+    others = [name for name in others if len(set(survey.filled[name])) > len(np.unique(values))]
+    if (
+        others
+        and np.all((values % 1 == 0) & (values < _MOST_STATES))
+        and (len(np.unique(values)) < len(values) / 3 or normal(first) == "from")
+    ):
+        raise DataError(
+            f"`{first}` and `{second}` look like the numbers of states, and the times like those in {listing(others)}. Models of "
+            "several states are not supported: keep the rows of one transition, without those two columns. If they are bounds on "
+            "a failure after all, name them as the lower and the upper one."
+        )
+
+
 def _counts(survey: Survey) -> None:
     """Failures and the other units in columns of their own: as two lists of times, or as counts at each time."""
-    if survey.chosen & {"event", "weight", "cause"} or survey.absent & {"event", "failures"}:
+    if survey.chosen & {"event", "weight", "cause", "survivors"} or survey.absent & {"event", "failures"}:
         return
     failures, others = survey.named("failures"), survey.named("suspensions")
     if len(failures) != 1:
@@ -49,14 +74,31 @@ def _counts(survey: Survey) -> None:
     counted = [name for name in (*others, *survey.named("inspected")) if survey.holds_counts(name)]
     if not survey.holds_counts(failures[0]):
         return
+    if (
+        len(counted) == 1
+        and counted != others
+        and survey.kinds[failures[0]]
+        and sureness("event", failures[0]) == 0
+        and not survey.chosen & _COUNTS
+    ):
+        raise Question(
+            f"`{failures[0]}` is only ever 0 or 1, beside `{counted[0]}`.",
+            (
+                f"if it is the status of all `{counted[0]}` units of its row",
+                {"event": failures[0], "weight": counted[0]},
+            ),
+            (
+                "if it counts the failures in a lot that was inspected once",
+                {"failures": failures[0], "inspected": counted[0]},
+            ),
+        )
     if len(counted) == 1 and (counted == others or survey.in_order(failures[0], counted[0])):
         survey.roles.update({"failures": failures[0], "suspensions" if counted == others else "inspected": counted[0]})
     elif np.nanmax(survey.values(failures[0])) > 1 and not survey.chosen & _COUNTS:
         if totals := [name for name in survey.named("total") if survey.in_order(failures[0], name)]:
+            lots = "if each row is a separate lot, inspected once", {"failures": failures[0], "inspected": totals[0]}
             raise Question(
-                f"`{failures[0]}` looks like a count out of `{totals[0]}`.",
-                ("if each row is a separate lot, inspected once", {"failures": failures[0], "inspected": totals[0]}),
-                ("if it is a status code", {"event": failures[0]}),
+                f"`{failures[0]}` looks like a count out of `{totals[0]}`.", lots, *_as_codes(survey, failures[0])
             )
         if (
             timed
@@ -68,7 +110,7 @@ def _counts(survey: Survey) -> None:
             raise Question(
                 f"`{failures[0]}` has too many values for a status.",
                 ("if it counts the failures at exactly each row's time", {"weight": failures[0], "event": "none"}),
-                ("if they are codes", {"event": failures[0]}),
+                *_as_codes(survey, failures[0]),
             )
 
 
@@ -83,6 +125,7 @@ def _bounds(survey: Survey) -> None:
     if not {"lower", "upper"} & set(roles):
         if not (lower and upper) or (times and not survey.in_order(lower[0], upper[0])):
             return
+        _refuse_states(survey, lower[0], upper[0])
         if 2 in (sureness("lower", lower[0]), sureness("upper", upper[0])):
             if times or not survey.in_order(lower[0], upper[0]):
                 return
@@ -93,7 +136,7 @@ def _bounds(survey: Survey) -> None:
 
 
 def _status(survey: Survey, coded: bool) -> None:
-    if survey.chosen & _COUNTS or "failures" in survey.roles:
+    if survey.chosen & _COUNTS or {"failures", "survivors"} & set(survey.roles):
         return
     texts = [name for name in survey.unused() if name not in survey.valued and name not in survey.dated]
     if survey.is_open("event"):
@@ -142,7 +185,7 @@ def _weight(survey: Survey) -> None:
         and named[0] in vague
         and any(re.fullmatch("(.* )?id|subject|patient", normal(name)) for name in survey.unused())
     ):
-        raise doubts.may_count(named[0])
+        raise may_count(named[0])
     survey.take("weight", named)
 
 
@@ -208,9 +251,12 @@ def assign(survey: Survey, coded: bool) -> None:
     _bounds(survey)
     survey.take("entry", [name for name in survey.named("entry") if "entry" in roles or not survey.is_serial(name)])
     _status(survey, coded)
-    if "failures" not in roles:
+    if not {"failures", "survivors"} & set(roles):
         _weight(survey)
     _times(survey)
+    find_survivors(survey)
+    if "survivors" in roles and (set(roles) - {"survivors", "time"}):
+        raise DataError("`survivors` goes with a column of times, and with no other role.")
     if sum([("time" in roles), {"lower", "upper"} <= set(roles), {"start", "end"} <= set(roles)]) != 1:
         raise DataError(
             f"Name the lifetimes' columns among {listing(survey.sheet.columns)}: {option('time', 'COLUMN')}, or lower and upper, or start and end."

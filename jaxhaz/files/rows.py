@@ -9,6 +9,7 @@ import numpy as np
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.errors import DataError
 from jaxhaz.files import cells
+from jaxhaz.files.counts import from_survivors
 from jaxhaz.files.grids import option
 from jaxhaz.files.names import inverts, normal, sureness
 from jaxhaz.files.survey import Survey
@@ -197,7 +198,18 @@ class Reader:
             "lower": np.column_stack([first, last]).ravel(),
             "upper": np.column_stack([data.upper, last + np.inf]).ravel(),
         }
-        return replaced(data.take(np.arange(len(data)).repeat(2)), **rows, weight=weight).take(weight > 0)
+        return replaced(data.take(np.arange(len(data)).repeat(2)), **rows, weight=weight, weight_kind="count").take(
+            weight > 0
+        )
+
+    def _starting_numbers(self, rows: Lifetimes) -> np.ndarray | None:
+        """A column that says how many units each lot of survivors began with, if there is one."""
+        for name, values in rows.covariates.items():
+            said = sureness("total", name) == 0 or sureness("inspected", name) == 0
+            if said and values.dtype != object and np.all((np.diff(values) == 0) | (np.diff(rows.lower) <= 0)):
+                self.table.notes.append(f"`{name}` is the number of units at the start")
+                return values
+        return None
 
     def lifetimes(self, recurrent: bool) -> Lifetimes:
         data = self._rows(recurrent)
@@ -209,6 +221,9 @@ class Reader:
             cells.refuse_errors(name, self.table.columns[name])
         if not {"time", "lower", "start"} & set(roles):
             return self._two_lists()
+        if "survivors" in roles:
+            rows = Lifetimes(self.numbers("time"), covariates=self.covariates())
+            return from_survivors(rows, self.numbers("survivors"), self._starting_numbers(rows))
         (failed, sides, cause), (entry, limit), weight = self._status(), self._truncation(), self.numbers("weight")
         rest: dict[str, Any] = {"limit": limit, "covariates": self.covariates(), "cause": cause}
         rest["id"] = np.array(self.text("id")) if "id" in roles and not recurrent else None

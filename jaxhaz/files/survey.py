@@ -43,12 +43,17 @@ class Survey:
         The first cells of each column that are not missing.
     valued, dated : list
         The columns of numbers, and of dates.
+    covariates : set
+        The columns that the caller is known to use as such.
     kinds : dict
         Each column's `cells.status_kind`.
     """
 
-    def __init__(self, sheet: Sheet, given: Mapping[str, str | int | None], decimal: str | None) -> None:
+    def __init__(
+        self, sheet: Sheet, given: Mapping[str, str | int | None], decimal: str | None, in_use: str = ""
+    ) -> None:
         self.sheet, self.decimal = sheet, decimal
+        self.covariates = {name for name in sheet.columns if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", in_use)}
         self.absent = {
             role
             for role, name in given.items()

@@ -16,7 +16,7 @@ from jaxhaz.graphs.nodes import AGE, Node, apply, at, constant, in_order, leaf, 
 from jaxhaz.graphs.operations import LOGIC, OPERATIONS, TESTS
 from jaxhaz.graphs.tracing import trace
 
-_FLAT = frozenset([*TESTS, *LOGIC, "is_finite", "number", "stop_gradient", "sign", "floor", "ceil"])
+_FLAT = frozenset([*TESTS, *LOGIC, "is_finite", "number", "stop_gradient", "sign", "floor", "ceil", "corner"])
 # The two sides of a jump are read this far from it, relative to its place.
 _BESIDE = 1e-12
 

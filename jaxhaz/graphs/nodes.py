@@ -37,7 +37,7 @@ class Node:
         args[1] over `AGE` up to args[0], with kinks at args[2:]; "carried", the sum over a unit's earlier rows,
         each multiplied by args[1], if there is one, for every row between, or another linear map of the rows that its detail names;
         "call", of a function that only JAX can run, and "pick", one of its results; "through", args[0] known as a
-        `Smooth` function of args[1:].
+        `Smooth` function of args[1:]; "corner", which is 0 until a solver puts args[0] in its place.
     detail
         A constant's value, a leaf's name, or what else the operation needs.
     leaves : frozenset of str

@@ -23,6 +23,8 @@ _shaking: contextvars.ContextVar[np.random.Generator | None] = contextvars.Conte
 
 
 def _run_first(node: Node) -> Sequence[Node]:
+    if node.op == "corner":
+        return ()
     return node.args[:1] if node.op in ("integral", "through") else node.args
 
 
@@ -137,6 +139,8 @@ def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:
 
 
 def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | None) -> Any:
+    if node.op == "corner":
+        return xp.zeros(())
     if node.op == "through":
         return args[0]
     if node.op == "total":

@@ -11,7 +11,7 @@ from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.domains import magnitudes
 from jaxhaz.covariates.baseline import propagated
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.errors import JaxhazError, require_choice, require_level
+from jaxhaz.errors import JaxhazError, require_choice, require_level, require_numbers
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity, explain_nan
 from jaxhaz.inference.percentiles import percentile, two_sided
@@ -74,7 +74,7 @@ def band(
     """
     require_level(level)
     require_choice("curve", curve, CURVES)
-    t = np.atleast_1d(np.asarray(t, float)).ravel()
+    t = np.atleast_1d(require_numbers("`t`", t)).ravel()
     if (curve == "incidence") != (cause is not None):
         raise JaxhazError('curve="incidence" and `cause=` go together.')
 

@@ -57,7 +57,7 @@ def _refit(
     """The solutions, and whether each data set has a failure."""
     inputs = _inputs_of(spec, common, rows, xp)
     free = xp.broadcast_to(free, starts.shape)
-    if room is None:
+    if room is None or spec.creased:
         solution = climbing.solve(spec, inputs, starts, free, settings, xp, batched=True)
     else:
         solution = Stepper(spec, inputs, room).solve(starts, free, settings)

@@ -13,7 +13,7 @@ from jaxhaz.core.distribution import Distribution
 from jaxhaz.core.domains import magnitudes, real
 from jaxhaz.covariates.baseline import propagated
 from jaxhaz.display.tables import Table, Tabular, limit_headings
-from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, require_replicates, warn
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
@@ -204,7 +204,7 @@ class Replicates(Tabular):
             objective = record.objective
             own = (
                 record.covariance
-                if record.errors == "observed information"
+                if not record.has_sandwich
                 else np.linalg.pinv(-objective.solve(record.theta[None], iterations=0).hessian[0])
                 * np.outer(*[objective.spans(record.theta)] * 2)
             )
@@ -312,7 +312,7 @@ def bootstrap(
     record: Record, n: int, seed: int | None, kind: str | None, censoring: str = "auto", executor: Any = None
 ) -> Replicates:
     """Refit n new data sets."""
-    n, seed = require_count("n", n), checked_seed(seed)
+    n, seed = require_replicates("n", n), checked_seed(seed)
     kind = kind or ("parametric" if record.cluster is None and not record.setup.background else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")

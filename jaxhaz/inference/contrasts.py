@@ -17,6 +17,7 @@ from jaxhaz.errors import JaxhazError, require_choice, warn
 from jaxhaz.estimation.fitting import fitted
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity
+from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.goodness import TestResult, against_chi_square
 from jaxhaz.inference.replicating import require_maximum
 
@@ -43,7 +44,7 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
         for name, owner in zip(design.names, owners, strict=True)
         if owner.startswith(f"{SPLINE}{term}[" if term else SPLINE) and name not in record.fixed
     ]
-    if record.errors.startswith("sandwich"):
+    if record.has_sandwich:
         places = [record.names.index(name) for name in tested]
         statistic = record.theta[places] @ np.linalg.solve(
             record.covariance[np.ix_(places, places)], record.theta[places]
@@ -103,6 +104,7 @@ def common_shape(record: Record, by: Any) -> TestResult:
     codes = np.select([levels[level] for level in fits], range(len(fits)), -1)
     kept = replaced(data, covariates={"level": codes}, levels={}).take(codes >= 0)
     null = fitted(model, record.family, kept, fixed, design_of(kept, {"aft": "C(level)"}))
-    return against_chi_square(
-        "common_shape", 2 * (sum(fit.loglik for fit in fits.values()) - null.loglik), (len(fits) - 1) * (free - 1)
-    )
+    # The levels' own fits have no joint sandwich, so the fit's mean design effect stands in for theirs.
+    effect = design_effects(record, [name for name in record.names if name not in record.fixed]).mean()
+    statistic = 2 * (sum(fit.loglik for fit in fits.values()) - null.loglik) / effect
+    return against_chi_square("common_shape", statistic, (len(fits) - 1) * (free - 1))

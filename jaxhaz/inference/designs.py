@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxhaz.data.lifetimes import Lifetimes, in_intervals, is_exact, replaced
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, is_exact, replaced
 from jaxhaz.data.plans import Plan, removals_shown
-from jaxhaz.data.units import counts_units, last_rows, previous_ends, ranks, require_counts
+from jaxhaz.data.units import last_rows, previous_ends, ranks, require_counts
 from jaxhaz.errors import DataError, require_choice, warn
 from jaxhaz.inference.futures import GOLDEN, continued
 from jaxhaz.likelihood.rows import Rows

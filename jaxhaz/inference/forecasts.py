@@ -12,7 +12,7 @@ from jaxhaz.data.lifetimes import in_unit_order, is_right_truncated, replaced
 from jaxhaz.data.units import last_rows, previous_ends, ranks, require_counts
 from jaxhaz.display.axes import FIT, finish, one, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
-from jaxhaz.errors import JaxhazError, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, require_level, require_replicates, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.survivors import solved
 from jaxhaz.inference.bootstrap import bootstrap
@@ -144,7 +144,7 @@ def forecast(record: Record, horizon: Any, level: float, n: int, seed: int | Non
     if not len(horizons) or not np.all((horizons >= 0) & (horizons < np.inf)):
         raise JaxhazError(f"`horizon` must be one or more finite times of at least 0, not {horizon!r}.")
     fleet = _Fleet(record)
-    thetas, empty, source = _plausible(record, require_count("replicates", n), seed, executor)
+    thetas, empty, source = _plausible(record, require_replicates("replicates", n), seed, executor)
     sums = np.zeros((len(horizons), 2, len(thetas) + empty))
     for i, theta in enumerate(thetas):
         risks = fleet.risks(theta, horizons)

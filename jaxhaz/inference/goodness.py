@@ -10,9 +10,10 @@ import numpy as np
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_exact, replaced, require_single_lives
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.errors import DataError, JaxhazError, require_count, warn
-from jaxhaz.estimation.clusters import pieces_of
+from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
+from jaxhaz.estimation.clusters import pieces_of, with_sandwich
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.inference.replicating import parametric_of, refitter_of, require_maximum, starts_of
 from jaxhaz.inference.streams import checked_seed
 from jaxhaz.likelihood.by_row import exposures
@@ -60,11 +61,11 @@ class GoodnessOfFit(Tabular):
         )
 
 
-def against_chi_square(name: str, statistic: float, df: int) -> TestResult:
-    """The result for a statistic that is chi-square under the null."""
+def against_chi_square(name: str, statistic: float, df: int, spread: float = 1.0) -> TestResult:
+    """The result for a statistic that is chi-square under the null, or has `spread` times its variance."""
     from scipy.special import chdtrc
 
-    return TestResult(name, max(float(statistic), 0.0), float(chdtrc(df, max(statistic, 0.0))), df)
+    return TestResult(name, max(float(statistic), 0.0), float(chdtrc(df / spread, max(statistic, 0.0) / spread)), df)
 
 
 def require_residuals(record: Record) -> None:
@@ -156,7 +157,7 @@ def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> 
     require_counts(record.data, "A test of fit")
     observed = edf_statistics(*unit_residuals(record))[0]
     sampler = parametric_of(record, checked_seed(seed))[0]
-    numbers = np.arange(require_count("n", n))
+    numbers = np.arange(require_replicates("n", n))
     refitter = refitter_of(record, sampler, executor=executor, label="goodness of fit", count=len(numbers))
     refits = refitter.run(numbers, starts_of(record, refitter))
     _report_lost(refits.ok)
@@ -182,7 +183,7 @@ def _cells(data: Lifetimes, edges: Any) -> tuple[np.ndarray, np.ndarray]:
     exact = data.upper == data.lower
     if edges is None and exact.any():
         raise DataError("These data are not grouped. Give `edges` to group them by, or use `goodness_of_fit`.")
-    inner = np.concatenate([data.lower, data.upper]) if edges is None else np.asarray(edges, float)
+    inner = np.concatenate([data.lower, data.upper]) if edges is None else require_numbers("`edges`", edges)
     edges = np.union1d(inner, [0.0, np.inf])
     cell = np.maximum(np.searchsorted(edges, data.upper), 1)
     straddles = (data.lower < edges[cell - 1]) & (data.weights() > 0)
@@ -264,7 +265,9 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
             f"The null must be a special case of this fit, with fewer parameters and no higher a likelihood, but they differ by {df} "
             f"parameters and {statistic / 2:.4g} in log-likelihood. Call full.likelihood_ratio(null), or rank unrelated models with jh.compare."
         )
-    statistic = max(statistic, 0.0)
+    judged = full if full.has_sandwich or not null.has_sandwich else with_sandwich(full, null.cluster)
+    effects = nested_effects(judged, null, df)
+    statistic = max(statistic, 0.0) / float(effects.mean())
     if bootstrap is None:
         on_edge = any(
             name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high)
@@ -275,9 +278,11 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
             warn(
                 "The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value."
             )
-        return against_chi_square("likelihood_ratio", statistic, df)
+        # Unequal effects widen the sum of chi-squares, which Rao and Scott match with fewer degrees of freedom.
+        spread = float(np.mean(effects**2) / effects.mean() ** 2)
+        return against_chi_square("likelihood_ratio", statistic, df, spread)
 
-    numbers, seed, values, ok = np.arange(require_count("bootstrap", bootstrap)), checked_seed(seed), [], True
+    numbers, seed, values, ok = np.arange(require_replicates("bootstrap", bootstrap)), checked_seed(seed), [], True
     if full.family.frailty != null.family.frailty or (full.family.repair and _variables(full) != _variables(null)):
         raise JaxhazError(
             "A bootstrap of the test needs both fits to have the same frailty, and for recurrent data the same covariates. "

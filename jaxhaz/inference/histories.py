@@ -50,7 +50,8 @@ class Histories:
         self.kind, counted = kind.ravel(), data.event[last]
         horizon = data.lower.max() * (_PATIENCE if counted.any() else 1.0)
         self.stop, self.most = np.where(counted, horizon, data.lower[last]), np.where(counted, rank[last] + 1, np.inf)
-        self.clock = Clock(record.population(record.theta, kinds).spent(Clock.ages(horizon)[None]), horizon)
+        population = record.population(record.theta, kinds)
+        self.clock = Clock(lambda ages: population.spent(ages[None]), horizon, population.bounds()[2])
         self.repair, self.q, self.frailties = (
             record.family.repair,
             dict(zip(record.names, record.theta, strict=True)).get(RESTORED, 0.0),
@@ -67,7 +68,9 @@ class Histories:
         self.source = pad(np.repeat(source[last[first]], self.room), self.size)
         # Places in a frailty's group, or else in a stretch, which no history outgrows. Each data set then has its own.
         labels = np.repeat(self.group if self.frailties else np.arange(len(kinds)), self.room)
-        self.rank = np.append(np.arange(len(labels)) - np.searchsorted(labels, labels), np.zeros(self.size - len(labels), int))
+        self.rank = np.append(
+            np.arange(len(labels)) - np.searchsorted(labels, labels), np.zeros(self.size - len(labels), int)
+        )
 
     def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
         """For every row of every data set: which that is, its system, its place in the history, its ends, and whether it failed."""

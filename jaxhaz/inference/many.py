@@ -42,7 +42,7 @@ def _alone(model: Model, family: Family, fixed: Mapping[str, float], task: tuple
         record = fitted(model, family, task[1], fixed)
     except JaxhazError as error:
         raise in_data_set(task[0], error) from None
-    return record.theta, record.covariance, record.loglik, record.status, record.message, record.optima
+    return record.theta, record.covariance, record.loglik, record.status, record.message, record.optima, record.errors
 
 
 def _log_time(data: Lifetimes) -> float:
@@ -83,7 +83,7 @@ def _batched(
     except JaxhazError as error:
         raise in_data_set(first, error) from None
     objective = pilot.objective
-    if objective.waves or len(pilot.optima) != 1 or pilot.status == "unbounded":
+    if objective.waves or objective.spec.creased or len(pilot.optima) != 1 or pilot.status == "unbounded":
         return {}  # Several maxima are in play, and only a full search can be trusted.
     sizes = defaultdict(list)
     for i in datasets:

@@ -102,7 +102,8 @@ class Parametric:
     """A `Sampler`. The study, `design` and `keys` have a row for each of `source`; rows of equal keys are alike.
 
     The first `used` rows of a data set hold its units. It is padded to `room` rows if they are no more than that.
-    Unless `compiled`, NumPy draws them, which is quicker for a few million lifetimes.
+    Unless `compiled`, NumPy draws them, which is quicker for a few million lifetimes. Unless `counted`, each row is one
+    unit with a weight.
     """
 
     law: _Law
@@ -119,9 +120,10 @@ class Parametric:
         keys: np.ndarray | None = None,
         room: int = 0,
         compiled: bool = True,
+        counted: bool = True,
     ) -> None:
         self.family, self.seed, self.compiled, self.crowds = family, seed, compiled, None
-        rows, counted = np.arange(len(study.weight)), bool(np.all(study.weight == np.round(study.weight)))
+        rows = np.arange(len(study.weight))
         units = np.sum(study.weight if counted else 1 + 0 * rows, where=study.rank is None or last_rows(study.rank))
         if counted and study.rank is None:
             study, rows = merged(study, np.empty((len(rows), 0)) if keys is None else keys)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxhaz.core.domains import magnitudes
 from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.likelihood.climbing import UNRESOLVED
 from jaxhaz.likelihood.objective import Objective
@@ -75,6 +76,7 @@ class Profile:
                 f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
             )
         self.record, self.index = record, record.names.index(name)
+        self.effect = float(design_effects(record, [name])[0])
         self.objective, self.theta, self.unit = record.objective, record.theta, 1.0
         size = self.objective.own
         if record.design is not None and self.index >= size:
@@ -155,15 +157,19 @@ class Profile:
             found.append((yield from self.at(value, self.wary)))
         return found
 
+    def cut_off(self, level: float) -> float:
+        """The signed root of the likelihood ratio at an interval's end."""
+        return two_sided(level) * self.effect**0.5
+
     def limit(self, level: float, side: int) -> Walk[float]:
         """Where the profile first falls to the cut-off on one side, or the end of the domain if it never does."""
-        record, domain, z = self.record, self.domain, two_sided(level)
+        record, domain, z = self.record, self.domain, self.cut_off(level)
         estimate, end = record.reported[self.index], (domain.low, domain.high)[side > 0]
         if estimate == end:
             return end
         typical = self.objective.centre[self.index] / self.unit
         step = self.objective.scale[self.index] / self.unit if domain.is_real else 1.0
-        error = record.se[record.names[self.index]] / domain.slope(estimate)
+        error = record.se[record.names[self.index]] / domain.slope(estimate) / self.effect**0.5
         away = 0.0 if domain.is_real else domain.link(estimate) - domain.link(typical)
         distance = min(z * error, 2 * step + z * error * domain.is_real) if error > 0 else step / 2
         furthest = np.exp(_OPEN / 4) * max(step, distance) if domain.is_real else _OPEN + abs(np.clip(away, -25, 25))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.covariates.design import Design
-from jaxhaz.data.lifetimes import Lifetimes, in_intervals, replaced
-from jaxhaz.data.units import tidied
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, replaced
+from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.errors import JaxhazError, ModelError, warn
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
@@ -31,6 +31,8 @@ _FAR_END, _OUTLIVING = 2.0, 1e-2
 def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
     """The sampler of the fit's own rows, and what it resamples."""
     pieces = pieces_of(record, record.cluster)
+    if np.any(pieces.counts % 1):
+        require_counts(record.data, "Resampling counted units")
     return Cases(pieces, seed), f"resampling {pieces.name}"
 
 
@@ -90,7 +92,9 @@ def _lives_of(record: Record, seed: int, censoring: str, also: Design | None) ->
     design = record.design and record.design.take(source)
     family = record.objective.family if record.rule_points else record.family
     if not family.frailty:
-        return Parametric(family, record.theta, study, seed, design, source, keys[source]), words
+        return Parametric(
+            family, record.theta, study, seed, design, source, keys[source], counted=counts_units(data)
+        ), words
     if study.rank is not None:
         raise JaxhazError('A frailty cannot be simulated for units whose covariates change. Use kind="cases".')
     return Shared(record, family, record.theta, study, seed, design, source, keys[source]), words

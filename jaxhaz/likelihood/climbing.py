@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhaz.graphs.kinks import ROUNDING
 from jaxhaz.likelihood.coordinates import Point
 from jaxhaz.likelihood.spec import Inputs, Spec
 from jaxhaz.likelihood.terms import terms_of
@@ -21,6 +22,8 @@ from jaxhaz.numerics.newton import Evaluated, Jet, diagonal
 UNRESOLVED = 1.0
 # A decrement of 1e-11 leaves the estimate 3e-6 standard errors from the maximum, and the last step squares that.
 TOLERANCE = 1e-11
+# A corner is rounded over this much log time for each unit of the barrier's weight: from 1e-3 down to 3e-10.
+_ROUNDED = 1 / 30
 # About how many NumPy operations Newton's method takes for a turn.
 _TURN = 250
 
@@ -105,6 +108,8 @@ def solve(
     """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own."""
     terms = terms_of(spec)
     coordinates = terms.coordinates
+    if spec.creased:
+        inputs = inputs._replace(marks={**inputs.marks, ROUNDING.detail: xp.asarray(settings.barrier * _ROUNDED)})
 
     def evaluate(u: Array, lanes: Any) -> Evaluated:
         own = own_inputs(inputs, lanes) if batched else inputs
@@ -124,12 +129,18 @@ def solve(
     ratio = xp.where(end.stretch != 0, slopes / end.stretch, 0.0)
     hessian = state.jet.hessian * ratio[:, :, None] * ratio[:, None]
     identity = xp.broadcast_to(np.eye(free.shape[1]), hessian.shape)
+    covariance, definite = newton.solve_positive(newton.information(hessian, free, xp), identity, xp)
+    if spec.creased:  # The curvature lies partly in the creases, and no one point shows it.
+        outer = coordinates.jet(terms.outer_product(end, inputs, xp), xp).hessian * ratio[:, :, None] * ratio[:, None]
+        covariance, spanned = newton.solve_positive(newton.information(outer, free, xp), identity, xp)
+        definite &= spanned
     return Solution(
         end.theta,
         state.extra[0] + xp.where(polish, state.gain, 0.0),
         state.jet.gradient * ratio,
         hessian,
-        *newton.solve_positive(newton.information(hessian, free, xp), identity, xp),
+        covariance,
+        definite,
         state.outcome,
         terms.error(end, inputs, xp),
         state.extra[1] if terms.barrier else unpressed,

@@ -56,13 +56,18 @@ def plain_likelihood(
 
 def graph_terms(objective: Objective, theta: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
     """The term of each row by the graph, or of some whole units' rows."""
-    terms, inputs = terms_of(objective.spec.changed(shared=False) if objective.spec.shared else objective.spec), objective.inputs
+    terms, inputs = (
+        terms_of(objective.spec.changed(shared=False) if objective.spec.shared else objective.spec),
+        objective.inputs,
+    )
     if rows is not None:
         inputs = inputs._replace(rows={name: column[..., rows] for name, column in inputs.rows.items()})
     return terms.by_row(terms.rows, 0, theta[None], inputs)[0, 0]
 
 
-def both_readings(objective: Objective, theta: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def both_readings(
+    objective: Objective, theta: np.ndarray, rows: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's term, by the graph and by the definition. It is 0 for a unit that is not among the rows."""
     unit = unit_numbers(objective)
     both = graph_terms(objective, theta, rows), plain_likelihood(Arithmetic(), objective, theta, rows).terms()
@@ -91,7 +96,9 @@ def _affordable(objective: Objective, theta: np.ndarray) -> np.ndarray | None:
     return np.flatnonzero(np.isin(unit, picked))
 
 
-def confirm(objective: Objective, theta: np.ndarray, value: float | None = None, allowed: float = AGREEMENT, quick: bool = True) -> Reading:
+def confirm(
+    objective: Objective, theta: np.ndarray, value: float | None = None, allowed: float = AGREEMENT, quick: bool = True
+) -> Reading:
     """Compare the two readings, and if it is given, the `value` that the solver found.
 
     Large data are sampled, as for a search. If `quick`, so are smaller data that need integrals.
@@ -120,7 +127,10 @@ def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: 
     differing = order[np.cumsum(gaps[order]) > allowed / 2]
     # Where floats give no number at all, the highest terms are the likeliest to have made a false maximum.
     doubt = np.where(gaps < np.inf, gaps, np.logaddexp(0.0, ours) + allowed)
-    differing, most = differing[np.argsort(-doubt[differing])], _MOST_ASKED[objective.family.closed and not objective.family.points[0]]
+    differing, most = (
+        differing[np.argsort(-doubt[differing])],
+        _MOST_ASKED[objective.family.closed and not objective.family.points[0]],
+    )
     asked = differing[: max(np.sum(np.cumsum(np.bincount(unit)[differing]) <= most), 1)]
     # Those that are asked stand for all that differ, so together they get their share of what is allowed.
     share = max(allowed / 2 / len(differing), allowed / 100)
@@ -130,14 +140,18 @@ def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: 
         return xp.sums(plain_likelihood(xp, objective, theta, rows).terms(), unit[rows], len(ours))[units]
 
     error, undecided, worst = gaps[np.setdiff1d(order, differing)].sum(), 0, (0.0, 0, 0.0)
-    for number, right in arbitrate(asked, theirs[asked], read, lambda values, units: _gaps(ours[units], values) <= share):
+    for number, right in arbitrate(
+        asked, theirs[asked], read, lambda values, units: _gaps(ours[units], values) <= share
+    ):
         if right is None:
             undecided += 1
             continue
         gap = float(_gaps(ours[number], np.asarray(right)))
         error, worst = error + gap, max(worst, (gap, number, right))
         if error > allowed:
-            return Reading(error, allowed, _fault(objective, theta, np.flatnonzero(unit == worst[1]), ours[worst[1]], worst[2]))
+            return Reading(
+                error, allowed, _fault(objective, theta, np.flatnonzero(unit == worst[1]), ours[worst[1]], worst[2])
+            )
     return Reading(float(error), allowed, "", len(asked) - undecided, undecided)
 
 

@@ -40,8 +40,8 @@ def _holds_support(spec: Spec) -> bool:
 
 
 def is_constrained(spec: Spec) -> bool:
-    """Whether the objective has a barrier."""
-    return bool(spec.family.valid or _holds_support(spec) or spec.guarded)
+    """Whether the objective has a barrier, or creases that are rounded off as a barrier is lowered."""
+    return bool(spec.family.valid or _holds_support(spec) or spec.guarded or spec.creased)
 
 
 def _log(margin: Node) -> Node:

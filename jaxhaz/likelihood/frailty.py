@@ -81,6 +81,11 @@ def by_row(value: Node) -> Node:
     return apply("carried", value, detail=BY_ROW)
 
 
+def of_group(value: Node) -> Node:
+    """The sum over a group, in each of its rows."""
+    return by_row(_summed(value))
+
+
 def group_sums(spec: Spec, curves: Curves) -> tuple[Node, Node, Node | None]:
     """For each group: the failures, the H that its units bore from birth, and the part before they were seen."""
     spent, failures = spent_by(curves, TIME, spec.zero_times), _summed(apply("number", FAILED > 0))

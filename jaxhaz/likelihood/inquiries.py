@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxhaz.core.family import RESTORED
-from jaxhaz.data.lifetimes import typical_times
-from jaxhaz.data.units import counts_units
+from jaxhaz.data.lifetimes import counts_units, typical_times
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.rows import SMALL
 

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.core.domains import magnitudes
-from jaxhaz.core.family import RESTORED, VARIANCE, Family
+from jaxhaz.core.family import RESTORED, VARIANCE, Family, key_of
 from jaxhaz.core.probing import curves_at, hazards_at, kinks_at
 from jaxhaz.core.units import Typical, sensitivities
 from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, typical_times
 from jaxhaz.errors import DataError
+from jaxhaz.graphs.kinks import ROUNDING, corner_leaves
 from jaxhaz.graphs.programs import random_rounding
 from jaxhaz.likelihood import climbing, padding, rules
 from jaxhaz.likelihood.climbing import Settings, Solution
@@ -112,6 +113,7 @@ class Objective:
         self.spec = self._spec_of(criterion, rows)
         self.floor = min(self.events / data.weights().sum(), 1.0) if self.spec.shared else 0.0
         marks = {FIRST_FAILURE: data.upper.min(), LAST_ALIVE: rows.time.max(), TOP: self.top, ORIGIN: 0.0}
+        marks |= {ROUNDING: 0.0} if self.spec.creased else {}
         self.inputs = Inputs(
             columns_of(rows, design and design.x),
             {mark.detail: np.float64(value) for mark, value in marks.items()},
@@ -148,8 +150,16 @@ class Objective:
             and design is None
             and rows.present.isdisjoint({"upper", "limit", "target"})
             and family.repair in ("", "minimal"),
+            creased=criterion.is_likelihood and self._moves_a_corner() and bool(rows.failed.any()),
             **links(family, rows.rank, design),
         )
+
+    def _moves_a_corner(self) -> bool:
+        if not (leaves := corner_leaves(self.family.curves.log_hazard)):
+            return False
+        targets = self.design.owners if self.design else []
+        moving = [name for name in self.family.domains if name not in self.fixed] + targets
+        return "aft" in moving or RESTORED in moving or any(key_of(name) in leaves for name in moving)
 
     @property
     def small(self) -> bool:
@@ -345,7 +355,7 @@ class Objective:
 
         def run(points: np.ndarray, weight: float) -> Solution:
             settings = Settings(weight, tolerance, iterations)
-            if self.room and self.small and self.family.closed and not spec.guarded:
+            if self.room and self.small and self.family.closed and not (spec.guarded or spec.creased):
                 if self._stepper is None or self._stepper.given is not self.inputs:
                     self._stepper = Stepper(spec, self.inputs, self.room)
                 return self._stepper.solve(points, mask, settings, tired)

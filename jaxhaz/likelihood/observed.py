@@ -12,6 +12,7 @@ from jaxhaz.data.lifetimes import Lifetimes, in_intervals, replaced
 from jaxhaz.data.units import has_coded_causes, tidied, unit_index
 from jaxhaz.errors import DataError, listing
 from jaxhaz.graphs import ops
+from jaxhaz.graphs.kinks import rounded_off
 from jaxhaz.graphs.nodes import Node, apply, at, constant, leaf
 from jaxhaz.likelihood.lifetimes import ENTRY
 from jaxhaz.likelihood.spec import TOP, Spec
@@ -35,7 +36,7 @@ def observed_curves(spec: Spec) -> Curves:
         log_rate = ops.where(number == CAUSE, part.curves.log_hazard, log_rate)
     if BACKGROUND in dict(spec.terms):
         log_rate = ops.where(given(BACKGROUND) > 0, ops.log(curves.hazard + given(BACKGROUND)), log_rate)
-    curves = curves._replace(log_hazard=log_rate)
+    curves = curves._replace(log_hazard=rounded_off([log_rate])[0] if spec.creased else log_rate)
     if spec.family.repair in ("", "minimal") or "entry" not in spec.columns:
         return curves
     age = _virtual_age(spec) + (TIME - ENTRY)

@@ -69,6 +69,7 @@ class Spec:
     from_zero: bool = True  # H is needed from age 0, and not only between later ages.
     shared: bool = False  # Only the weighted sum of H is needed, which is one sum over quadrature nodes.
     guarded: bool = False  # The hazard is held nonnegative.
+    creased: bool = False  # A free parameter moves a corner of the hazard across exact failures.
     depth: int | None = (
         None  # Sums are carried over a unit's or a group's earlier rows, of which there are at most 2^depth.
     )

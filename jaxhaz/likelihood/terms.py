@@ -51,7 +51,7 @@ class Terms:
         if spec.varies and family.valid:
             least = ops.least(with_row_parameters(family, spec.terms).valid)
             parts.append(Part(WEIGHT, ops.where(least >= 0, 0.0, -math.inf)))
-        self.rows = self._sum(*parts)
+        self._parts, self.rows = parts, self._sum(*parts)
         self.nodes = None
         if spec.shared:
             hazard = sum((integral.args[1] for integral in family.integrals), constant(0.0))
@@ -59,6 +59,9 @@ class Terms:
         self.barrier = Barrier(spec, self.coordinates) if is_constrained(spec) else None
         self._integrands = program(
             *pruned([integral.args[1] for integral in family.integrals if integral.detail != UPPER])
+        )
+        self._moving_kinks = program(
+            *(kink for each in family.integrals if each.detail != UPPER for kink in each.args[2:] if kink.leaves)
         )
 
     def _sum(self, *parts: Part) -> Sum:
@@ -89,6 +92,20 @@ class Terms:
         """The derivative of a distance's terms in their targets."""
         parts = self.spec.criterion.parts(self.spec, self._curves)
         return self._sum(*(Part(part.weight, slope(part.term, TARGET)) for part in parts))
+
+    @functools.cached_property
+    def _squared_scores(self) -> Sum:
+        """A sum that is 0, and whose Hessian is minus the outer product of each row's score, or each group's."""
+        term = sum(ops.where(part.weight != 0, part.weight / WEIGHT * part.term, 0.0) for part in self._parts)
+        weight, term = (frailty.CLOSES, frailty.of_group(term)) if self.spec.family.frailty else (WEIGHT, term)
+        return self._sum(Part(weight, -((term - ops.stop_gradient(term)) ** 2) / 2))
+
+    def outer_product(self, point: Point, inputs: Inputs, xp: Namespace) -> Array:
+        """The flat derivatives of `_squared_scores`."""
+        edges = None if inputs.rule is None else inputs.rule.edges
+        return self._squared_scores(
+            2, {**point.leaves, **inputs.marks}, inputs.rows, len(point.theta), xp, edges, inputs.filled
+        )
 
     def length(self, order: int) -> int:
         """How many steps one evaluation takes."""
@@ -139,6 +156,8 @@ class Terms:
             if not self.spec.shared:
                 # A combinator may discount a part that has died out, so there the error counts relative to the part.
                 misfit = misfit / xp.maximum(1.0, sum(each.mean(-1) for each in values) / 100)
+            for kink in self._moving_kinks(own, xp):  # The table has an edge of its own there.
+                misfit = xp.where((own[AGE.detail][0] < kink) & (kink < own[AGE.detail][-1]), 0.0, misfit)
             if xp is np:
                 ledger.spend(steps.length + 15, lanes * panels * quadrature.ORDER / 2)
             return xp.zeros((1, lanes)) + _weighed(own["risk"], misfit, xp)

@@ -10,37 +10,47 @@ import numpy as np
 from jaxhaz.errors import JaxhazError
 
 REPAIRS = ("minimal", "renewal", "kijima1", "kijima2")
-# log H is tabled over so many e-folds of age. Straight lines between the points are exact for a Weibull, and good to
-# about 1e-5 otherwise.
+# log H is tabled at so many even steps of log age, over this span. Straight lines between the points are exact for a
+# Weibull, and good to about 1e-5 otherwise.
 _POINTS, _SPAN = 4096, 25.0
+# Beside a threshold or a kink, log H is far from straight, so more points crowd in at these relative distances.
+_BESIDE = np.geomspace(1e-12, 0.5, 1200)
+_MOST_KINKS = 16
 _MOST_FAILURES = 20_000
 _PATHS, _EVEN_STEPS = 2**13, 64
 
 
 class Clock:
-    """The cumulative hazards (kinds, ages) of some kinds of system at `Clock.ages(top)`, and their inverses."""
+    """The cumulative hazards of some kinds of system up to the age `top`, and their inverses.
 
-    def __init__(self, cumulative: np.ndarray, top: float) -> None:
-        self.top, self._table = top, np.maximum.accumulate(np.log(np.clip(cumulative, 1e-300, 1e300)), axis=1)
-        self._stacked = (self._table + 2000.0 * np.arange(len(cumulative))[:, None]).ravel()
+    `cumulative` gives them at any ages, with shape (kinds, ages).
+    """
 
-    @staticmethod
-    def ages(top: float) -> np.ndarray:
-        return top * np.exp(np.linspace(-_SPAN, 0, _POINTS))
+    def __init__(self, cumulative: Callable[[np.ndarray], np.ndarray], top: float, kinks: np.ndarray) -> None:
+        kinks = np.unique(kinks[(kinks > 0) & (kinks < top)])
+        crowded = np.outer(kinks, 1 + np.concatenate([-_BESIDE, [0.0], _BESIDE])[:: 1 + len(kinks) // _MOST_KINKS])
+        x = np.union1d(np.linspace(-_SPAN, 0, _POINTS), np.log(crowded / top))
+        self.top, self._x = top, x[(x >= -_SPAN) & (x <= 0)]
+        self._table = np.maximum.accumulate(np.log(np.clip(cumulative(top * np.exp(self._x)), 1e-300, 1e300)), axis=1)
+        self._stacked = (self._table + 2000.0 * np.arange(len(self._table))[:, None]).ravel()
 
     def spent(self, kind: np.ndarray, age: np.ndarray) -> np.ndarray:
-        place = (np.log(np.maximum(age / self.top, 1e-300)) / _SPAN + 1) * (_POINTS - 1)
-        cell = np.clip(place, 0, _POINTS - 2).astype(int)
-        low, high = self._table[kind, cell], self._table[kind, cell + 1]
-        return np.where(age > 0, np.exp(low + (place - cell) * (high - low)), 0.0)
+        x = np.log(np.maximum(age / self.top, 1e-300))
+        cell = np.clip(np.searchsorted(self._x, x) - 1, 0, len(self._x) - 2)
+        low, high, share = (
+            self._table[kind, cell],
+            self._table[kind, cell + 1],
+            (x - self._x[cell]) / np.diff(self._x)[cell],
+        )
+        return np.where(age > 0, np.exp(low + share * (high - low)), 0.0)
 
     def age_at(self, kind: np.ndarray, spent: np.ndarray) -> np.ndarray:
         """Infinite past `top`."""
-        level = np.log(np.clip(spent, 1e-300, 1e300))
-        cell = np.clip(np.searchsorted(self._stacked, level + 2000.0 * kind) - kind * _POINTS - 1, 0, _POINTS - 2)
+        level, count = np.log(np.clip(spent, 1e-300, 1e300)), len(self._x)
+        cell = np.clip(np.searchsorted(self._stacked, level + 2000.0 * kind) - kind * count - 1, 0, count - 2)
         low, high = self._table[kind, cell], self._table[kind, cell + 1]
         with np.errstate(all="ignore"):
-            age = self.top * np.exp(((cell + (level - low) / (high - low)) / (_POINTS - 1) - 1) * _SPAN)
+            age = self.top * np.exp(self._x[cell] + (level - low) / (high - low) * np.diff(self._x)[cell])
         return np.where(level > self._table[kind, -1], np.inf, np.maximum(np.nan_to_num(age), self.top * 1e-200))
 
 

@@ -18,7 +18,6 @@ from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_le
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.goodness import cox_snell, unit_residuals
-from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.inference.profiles import Profile, together
 from jaxhaz.numerics.weighted import quantiles
 from jaxhaz.report.papers import PAPERS, straightest
@@ -287,7 +286,7 @@ class Plotter:
         sides = (values[values < estimate][::-1], values[values >= estimate])
         left, right = together([Profile(record, name).along(side.tolist()) for side in sides])
         drop = np.array([*left[::-1], *right]) - record.loglik
-        cut = two_sided(self.level) ** 2 / 2
+        cut = Profile(record, name).cut_off(self.level) ** 2 / 2
         ax.plot(values, drop, color=self.fitted, lw=2, label="profile")
         ax.axhline(-cut, color=self.seen, lw=1, ls="--", label=f"{self.level:.0%} cut-off")
         ax.set(xscale="log" if wide else "linear", ylim=(-2 * cut, 0.2 * cut))

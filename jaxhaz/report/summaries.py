@@ -15,6 +15,7 @@ from jaxhaz.core.family import VARIANCE
 from jaxhaz.core.units import units_of
 from jaxhaz.covariates.varying import far_origins
 from jaxhaz.data import columns
+from jaxhaz.data.lifetimes import counts_units, kind_of_weights
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.record import Record
@@ -122,6 +123,15 @@ def _meanings(record: Record) -> list[str]:
     if setup.frailty:
         whose = "a gamma frailty" if setup.frailty_family == "gamma" else "the log of a frailty"
         notes.append(f"{VARIANCE} is of {whose} that is shared within {setup.frailty}. The rest is conditional on it.")
+    if record.data.weight is not None:
+        kind = {"count": "counts of units", "sampling": "sampling weights"}[kind_of_weights(record.data)]
+        guessed = f", guessed from their {'' if counts_units(record.data) else 'not '}being whole" * (
+            record.data.weight_kind is None
+        )
+        naive = kind == "sampling weights" and not record.has_sandwich
+        notes.append(
+            f"Weights: {kind}{guessed}." + " The errors take them for counts; robust=True (--robust) would not." * naive
+        )
     notes.append(f"Repair: {setup.repair}." * bool(setup.repair))
     notes.append(f"The model is of the hazard in excess of {setup.background}." * bool(setup.background))
     notes.append(f"Rows dropped for a missing covariate: {record.data.dropped}." * bool(record.data.dropped))
@@ -137,6 +147,7 @@ def summary(record: Record, limits: _Limits, level: float, method: str, criteria
     ]
     title = f"{record.model.name} by {METHODS[record.method].title}: {record.status}\n{record.data.describe()}"
     method = "one-sided" if not record.data.events else "Wald" if method == "wald" else method
+    method += ", adjusted for the sandwich" * (method == "profile" and record.has_sandwich)
     notes = [
         "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(record.loglik, *criteria),
         f"Errors: {record.errors}. Intervals: {method}." + f" Fixed: {', '.join(fixed)}." * bool(fixed),

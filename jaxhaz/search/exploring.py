@@ -147,9 +147,22 @@ class Search:
         )
         if objective.waves or not agreed:
             self._keep_exploring()
+        if objective.spec.creased:
+            self._between_creases()
         best = self.found[0]
         if best.regular and self.width > 2 and not objective.waves and not objective.constrained:
             self.polish(beyond(best), best.objective)
+
+    def _between_creases(self) -> None:
+        """Each failure that a corner passes may start a small maximum of its own, so those nearby are climbed too."""
+        for _ in range(_MOST_ROUNDS):
+            if not (best := self.found[0]).regular:
+                return
+            spread = np.linalg.cholesky(best.solution.covariance) @ self.rng.standard_normal((len(best.theta), 256))
+            points = best.objective.moved(best.theta, spread.T * best.free * np.geomspace(0.1, 1.2, 256)[:, None])
+            self.polish(points[np.argsort(-self.screen(points, best.objective))[:96:3]], best.objective)
+            if self.found[0].value < best.value + SAME_VALUE:
+                return
 
     def _keep_exploring(self) -> None:
         patience = idle = 1 if len(self.own) <= 3 and not self.objective.waves else 2

@@ -311,6 +311,8 @@ def _test_ridge(candidate: Candidate) -> tuple[Candidate | None, bool, Limit | N
             return stride * (abs(path[-1].value - candidate.value) < SAME_VALUE)
 
         paths = walk(candidate, [(i, stride), (i, -stride)], next_stride, 1 if plainly_far else 4)
+        if not plainly_far:  # A run that was stopped for crawling may have fallen for that reason alone.
+            paths = [path if path[-1].converged else [*path[:-1], path[-1].again(iterations=100)] for path in paths]
     best = max((path[-1] for path in paths), key=lambda trial: trial.value)
     if best.value > candidate.value + SAME_VALUE:
         return candidate.again(best.theta).resolved(), False, None
@@ -334,6 +336,11 @@ def _after_stall(candidate: Candidate, attempts: int) -> Verdict:
             f"the likelihood is not smooth in {_names(candidate.objective, slope >= slope.max() / 10)} there, as when a "
             "parameter moves a jump. Fix such a parameter and compare fits over its values"
         )
+        if not candidate.verified:
+            cause = (
+                "no quadrature rule resolves the hazard there. If it has jumps or kinks, list their times as `breaks=`, or give "
+                "a closed `cumulative_hazard`. If a parameter moves a jump, fix it and compare fits over its values"
+            )
     return Verdict(
         candidate,
         "failed",

@@ -110,7 +110,7 @@ def _design(regression: Mapping[str, Any], design: Design | None, version: int) 
 def _covariance(document: Mapping[str, Any], theta: np.ndarray) -> np.ndarray:
     """In the `magnitudes` of the parameters."""
     key = "scaled_covariance" if "scaled_covariance" in document else "covariance"
-    if np.any(np.equal(np.array(document[key], object), None)):
+    if any(entry is None for entry in np.array(document[key], object).flat):
         raise ValueError("its covariance holds a null")
     covariance = _floats(document[key]).reshape(len(theta), len(theta))
     covariance = covariance if key != "covariance" else covariance / magnitudes(theta) / magnitudes(theta)[:, None]

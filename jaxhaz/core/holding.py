@@ -16,6 +16,8 @@ from jaxhaz.core.curves import TIME
 from jaxhaz.core.family import Family, key_of, parameter
 from jaxhaz.core.forms import FORMS, stabiliser
 from jaxhaz.errors import ModelError
+from jaxhaz.graphs.incomplete import log_beta
+from jaxhaz.graphs.nodes import Node, in_order
 from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.tracing import graphs_of
 from jaxhaz.plain.arithmetic import Arithmetic, Params, Precise
@@ -65,6 +67,19 @@ def _read(xp: Precise, read: Callable[[Arithmetic, np.ndarray], Any], suspects: 
     return np.full(len(suspects), np.nan)
 
 
+def inexactness(family: Family) -> float:
+    """How far the function, as JAX computes it, may be from what it means.
+
+    JAX 0.10's `betaln` is out by up to 1e-6, and a density's 1 - F by fifty times that. The graph's is exact.
+    """
+    return 1e-4 * _has_log_beta(family.curves.log_hazard)
+
+
+@functools.lru_cache(maxsize=128)
+def _has_log_beta(root: Node) -> bool:
+    return any(map(log_beta.gave, in_order([root])))
+
+
 def is_close(ours: np.ndarray, theirs: np.ndarray, tolerance: float = ACCURACY) -> np.ndarray:
     """Relatively, down to where floats run out."""
     gap = np.abs(ours - theirs)
@@ -102,9 +117,11 @@ def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, o
         return getattr(family.definition, curve)(xp, *located(xp, t[points]))
 
     with np.errstate(all="ignore"):
-        floats = read(Arithmetic(), np.arange(len(t)))
-        suspects = np.flatnonzero(~is_close(ours, floats))
-        for i, right in arbitrate(suspects, floats[suspects], read, lambda values, some: is_close(ours[some], values)):
+        floats, allowed = read(Arithmetic(), np.arange(len(t))), ACCURACY + inexactness(family)
+        suspects = np.flatnonzero(~is_close(ours, floats, allowed))
+        for i, right in arbitrate(
+            suspects, floats[suspects], read, lambda values, some: is_close(ours[some], values, allowed)
+        ):
             # Past the end of an undeclared support a formula has no value.
             if right is None or not np.abs(ours[i] - right) > np.ptp(beside(curve, t[i])):
                 continue

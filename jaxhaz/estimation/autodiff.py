@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz.core.holding import DIGITS
+from jaxhaz.core.holding import DIGITS, inexactness
 from jaxhaz.estimation.findings import Finding
 from jaxhaz.likelihood.confirmation import as_likelihood, both_readings, plain_likelihood, unit_numbers
 from jaxhaz.likelihood.objective import Objective
@@ -19,7 +19,7 @@ from jaxhaz.numerics.kernels import own_settings
 from jaxhaz.plain.arithmetic import Arithmetic, Traced
 from jaxhaz.plain.digits import Digits
 from jaxhaz.plain.floats import Floats
-from jaxhaz.plain.formulas import NO_DERIVATIVE
+from jaxhaz.plain.formulas import NO_DERIVATIVE, constants_of
 from jaxhaz.plain.reader import read
 
 # More rows would only repeat the same rules.
@@ -48,7 +48,9 @@ def _comparable(objective: Objective, theta: np.ndarray) -> Objective:
 
     objective = objective.like(whole, theta) if index is None else on(data, index)
     ours, theirs = both_readings(objective, theta)
-    rows = np.flatnonzero((np.abs(ours - theirs) <= _LOST * (1 + np.abs(ours)))[unit_numbers(objective)])
+    rows = np.flatnonzero(
+        (np.abs(ours - theirs) <= _LOST * (1 + np.abs(ours)) + inexactness(objective.family))[unit_numbers(objective)]
+    )
     if not objective.data.event[rows].any():
         raise _NotComparableError("run as it is typed, the function has lost its digits at every failure")
     return objective if len(rows) == len(objective.data) else on(objective.data.take(rows), rows)
@@ -79,6 +81,9 @@ def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> tuple[
         try:
             with own_settings():
                 traced = jax.make_jaxpr(function)(start)
+            if any(isinstance(value, jax.core.Tracer) for value in constants_of(traced)):
+                jax.clear_caches()  # JAX 0.10's rule for `expn` leaves the tracer there too.
+                raise NotImplementedError("one of its rules leaks a tracer")
         except NO_DERIVATIVE as error:
             reasons.append(f"JAX has no such derivative ({str(error).splitlines()[0][:100].rstrip('.')})")
             continue
@@ -109,6 +114,7 @@ def against_jax(
     except _NotComparableError as reason:
         return [Finding.not_comparable(name, str(reason)) for name in _SUBJECTS]
     jet, (traced, lacking), strained = objective.jet(theta), _by_jax(objective, theta, free), list[Any]()
+    tolerances = [tolerance + inexactness(objective.family) for tolerance in tolerances]
     widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(jet.hessian))), 1.0))[free]
     graph = (jet.gradient[free], widths), (jet.hessian[np.ix_(free, free)], np.outer(widths, widths))
     with np.errstate(over="call", under="call", call=lambda *event: strained.append(event)):

@@ -31,6 +31,7 @@ _VALUE = 1e-6
 
 
 def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
+    """The two against differences, then the two against JAX."""
     # At the edge of floating point a parameter has no room for a difference.
     moving = objective.free & (np.abs(np.log10(np.abs(np.where(theta == 0, 1.0, theta)))) < 300)
     free = np.flatnonzero(moving)
@@ -190,7 +191,8 @@ def check_fit(record: Record) -> Check:
         raise ModelError("With no failure nothing was maximised, so there is nothing to check.")
     objective, theta = record.objective, record.theta
     with np.errstate(all="ignore"):
-        findings = [*_derivatives(objective, theta), _value(objective, theta), _function(objective, theta)]
+        derivatives = _derivatives(objective, theta)
+        findings = [*derivatives[:2], _value(objective, theta)]
         if any(objective.family.points) or record.family.frailty == "lognormal":
             findings.append(_fixed_rule(record))
         if not objective.family.closed:
@@ -205,4 +207,4 @@ def check_fit(record: Record) -> Check:
         findings.append(
             Finding("distribution", float(fault is not None), 0.0, fault or "the formula is what it claims")
         )
-    return Check(tuple(findings))
+    return Check((*findings, _function(objective, theta), *derivatives[2:]))

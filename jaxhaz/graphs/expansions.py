@@ -54,7 +54,7 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
     """The two nodes and weights of Gauss for the density m (1 - s)^(m - 1) of Taylor's remainder."""
     one, two, three = (1 / math.comb(order + k, k) for k in (1, 2, 3))
     nodes = np.roots([1, *np.linalg.solve([[one, 1], [two, one]], [-two, -three])])
-    return nodes, np.linalg.solve([[1, 1], nodes], [1, one])
+    return nodes, np.linalg.solve(np.array([[1, 1], nodes]), np.array([1, one]))
 
 
 class Expander(Stabiliser):

@@ -17,6 +17,7 @@ from jaxhaz.graphs.nodes import Node, apply
 from jaxhaz.numerics.arrays import Array, Namespace
 from jaxhaz.numerics.batching import in_lanes
 from jaxhaz.numerics.kernels import kernel, own_settings
+from jaxhaz.plain.formulas import NO_DERIVATIVE, constants_of
 
 # Arguments are padded to this many, so that each order of derivative is compiled once.
 _BLOCK = 1024
@@ -37,7 +38,7 @@ class Foreign:
             self._jacobian = jax.jacrev if "custom_vjp" in text else jax.jacfwd
             if "custom_" in text:  # Two functions may differ in their rules alone.
                 traced = jax.make_jaxpr(lambda point: self._derivative(2, point))(np.ones(count))
-        parts = [str(traced).encode(), *(np.asarray(value).tobytes() for value in _constants(traced))]
+        parts = [str(traced).encode(), *(np.asarray(value).tobytes() for value in constants_of(traced))]
         self.digest = hashlib.sha256(b"".join(parts)).digest()
 
     def __hash__(self) -> int:
@@ -60,7 +61,7 @@ class Foreign:
             function = self._jacobian(function)
         try:
             return function(point)
-        except (NotImplementedError, ValueError, TypeError, jax.errors.UnexpectedTracerError) as error:
+        except NO_DERIVATIVE as error:
             raise ModelError(
                 f"The formula uses a function that JAX cannot differentiate {order} times "
                 f"({str(error).splitlines()[0][:120]}). Write it without that function, or give it a jax.custom_jvp."
@@ -86,17 +87,6 @@ class Foreign:
         else:
             results = _partials(self, order, flat)
         return {entry: results[:, i].reshape(points.shape[:-1]) for i, entry in enumerate(self.entries(order))}
-
-
-def _constants(closed: Any) -> list[Any]:
-    """The arrays that a trace and the calls inside it have captured, which its text does not show."""
-    found = list(getattr(closed, "consts", ()))
-    for equation in getattr(closed, "jaxpr", closed).eqns:
-        found += [atom.val for atom in equation.invars if hasattr(atom, "val")]
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else (value,):
-                found += _constants(inner) if hasattr(inner, "eqns") else []
-    return found
 
 
 @kernel(0, 1)

@@ -73,6 +73,8 @@ def bends(root: Node, time: Node, variable: str, bounds: Mapping[str, Bounds]) -
         # Other parameter values may bring it among the times, unless it is 0 or less for all.
         return bool(time.leaves) and np.all(there != 0).item() and not (time.op == "neg" and time.args[0].sign)
     values = Samples(bounds, {variable: there * (1 + _BESIDE)})(root)[seen]
+    if not np.isfinite(values).all():
+        return True
     # One that is smooth here may be hidden behind another switch, as the ends of a `clip` can hide each other.
     flat = np.ptp(values, axis=1) == 0
     return bool(np.any(flat | ~(np.abs(np.diff(values, 2)).max(axis=1) <= _BEND * np.abs(values).max(axis=1))))

@@ -37,7 +37,7 @@ class Samples:
     def __call__(self, root: Node) -> np.ndarray:
         """Of any graph that has no integral."""
         with np.errstate(all="ignore"):
-            return program(root)(self.inputs, np)[0] + self._zeros
+            return np.asarray(program(root)(self.inputs, np)[0] + self._zeros)
 
     def of_step(self, root: Node) -> np.ndarray:
         """The same, remembered for the next step of the formula. NaN past a sum over nodes, or a step that JAX must run."""

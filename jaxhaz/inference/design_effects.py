@@ -34,7 +34,7 @@ def design_effects(record: Record, names: list[str]) -> np.ndarray:
     if not record.has_sandwich:
         return np.ones(len(names))
     known, own, sandwich = _covariances(record)
-    tested = [record.names.index(name) for name in names if np.isfinite(record.se[name])]
+    tested = np.array([record.names.index(name) for name in names if np.isfinite(record.se[name])], int)
     contrasts = (record.jacobian * record.objective.slopes(record.theta))[np.ix_(tested, known)]
     effects = _effects(own, sandwich, contrasts / np.abs(contrasts).max(axis=1, keepdims=True))
     return np.append(effects, np.full(len(names) - len(tested), _effects(own, sandwich, np.eye(len(own))).mean()))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz.core.holding import arbitrate, wrong_step
+from jaxhaz.core.holding import arbitrate, inexactness, wrong_step
 from jaxhaz.data.units import ranks
 from jaxhaz.likelihood.definition import PlainLikelihood
 from jaxhaz.likelihood.objective import Objective
@@ -120,7 +120,8 @@ def confirm(
 
 
 def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: np.ndarray, allowed: float) -> Reading:
-    gaps = _gaps(ours, theirs)
+    slack = inexactness(objective.family) * np.bincount(unit_numbers(objective), objective.data.weights())
+    gaps = np.maximum(_gaps(ours, theirs) - slack, 0.0)
     if gaps.sum() <= allowed:
         return Reading(float(gaps.sum()), allowed)
     unit, order = unit_numbers(objective), np.argsort(gaps)
@@ -141,7 +142,7 @@ def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: 
 
     error, undecided, worst = gaps[np.setdiff1d(order, differing)].sum(), 0, (0.0, 0, 0.0)
     for number, right in arbitrate(
-        asked, theirs[asked], read, lambda values, units: _gaps(ours[units], values) <= share
+        asked, theirs[asked], read, lambda values, units: _gaps(ours[units], values) <= share + slack[units]
     ):
         if right is None:
             undecided += 1

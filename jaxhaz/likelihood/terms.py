@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 
 import numpy as np
 
@@ -96,7 +97,8 @@ class Terms:
     @functools.cached_property
     def _squared_scores(self) -> Sum:
         """A sum that is 0, and whose Hessian is minus the outer product of each row's score, or each group's."""
-        term = sum(ops.where(part.weight != 0, part.weight / WEIGHT * part.term, 0.0) for part in self._parts)
+        shares = (ops.where(part.weight != 0, part.weight / WEIGHT * part.term, 0.0) for part in self._parts)
+        term = functools.reduce(operator.add, shares)
         weight, term = (frailty.CLOSES, frailty.of_group(term)) if self.spec.family.frailty else (WEIGHT, term)
         return self._sum(Part(weight, -((term - ops.stop_gradient(term)) ** 2) / 2))
 

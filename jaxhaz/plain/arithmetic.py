@@ -117,9 +117,9 @@ class Traced(Arithmetic):
 
     def __init__(self, choices: Sequence[Any]) -> None:
         self._choices, self.replayed = iter(choices), True
-        self.exp, self.expm1, self.log, self.log1p, self.divide = jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.divide
-        self.minimum, self.maximum, self.subtract = jnp.minimum, jnp.maximum, jnp.subtract
-        self.array, self.join, self.cumsum = lambda x: jnp.asarray(x, float), jnp.concatenate, jnp.cumsum  # type: ignore[assignment]
+        for name in ("exp", "expm1", "log", "log1p", "divide", "minimum", "maximum", "subtract", "cumsum"):
+            setattr(self, name, getattr(jnp, name))
+        vars(self).update(array=lambda x: jnp.asarray(x, float), join=jnp.concatenate)
 
     def choose(self, choice: Callable[[], _T]) -> _T:
         return next(self._choices)

@@ -56,7 +56,8 @@ class Formula:
 
     @functools.cached_property
     def digest(self) -> bytes:
-        arrays = (value.tobytes() for value in self.consts if isinstance(value, np.ndarray))
+        values = map(_copied, [*self.consts, *constants_of(self.closed.jaxpr)])
+        arrays = (value.tobytes() for value in values if isinstance(value, np.ndarray))
         return hashlib.sha256(b"".join([str(self.closed).encode(), *arrays])).digest()
 
     def __reduce__(self) -> tuple:
@@ -67,8 +68,21 @@ class Formula:
 NO_DERIVATIVE = (NotImplementedError, ValueError, TypeError, jax.errors.UnexpectedTracerError)
 
 
+def constants_of(closed: Any) -> list[Any]:
+    """The arrays that a trace and the calls inside it have captured, which its text does not show."""
+    found = list(getattr(closed, "consts", ()))
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        found += [atom.val for atom in equation.invars if hasattr(atom, "val")]
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                found += constants_of(inner) if hasattr(inner, "eqns") else []
+    return found
+
+
 def _copied(value: Any) -> Any:
-    opaque = isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+    opaque = isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(
+        getattr(value, "dtype", float), jax.dtypes.extended
+    )
     return value if opaque else np.array(value)
 
 

@@ -93,8 +93,7 @@ def _places(
             allowed = np.clip(start, 0, n - (shape[inner[axis]] if axis in inner else 1))
             place, inside = place + allowed, inside & (allowed == start)
         places.append(place)
-    *places, points = np.broadcast_arrays(*places, points, *grid)[: x.ndim]
-    return (*places, points), inside
+    return tuple(np.broadcast_arrays(*places, points, *grid)[: x.ndim]), inside
 
 
 def _gather(params: _Params, shape: _Shape, *args: np.ndarray) -> np.ndarray:

@@ -60,9 +60,8 @@ def _laid(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], runni
         values = _integrand(xp, f, params, ends, owner, share.ravel())
         if values.dtype == object:  # Its numbers may be out of a float's range.
             if scale is None:
-                scale = np.array(
-                    [max(filter(xp.numbers.mp.isnormal, abs(values[owner == i])), default=1) for i in range(count)]
-                )  # type: ignore[attr-defined]
+                usable = xp.numbers.operations["is_finite"](values) & (values != 0)
+                scale = np.array([max(abs(values[usable & (owner == i)]), default=1) for i in range(count)])
             values, running = xp.rounded(values / scale[owner]), False
         values = values.reshape(share.shape)
         if not np.isfinite(values).all():
@@ -145,5 +144,6 @@ def from_end(xp: Arithmetic, f: Curve, params: Params, t: Any, kinks: Sequence[A
     shared = not any(np.size(value) > 1 for value in (*params.values(), *kinks))
     order = xp.choose(lambda: np.argsort(xp.rounded(t) * (1 - 2 * upper))) if shared else None
     near, far = (spread(xp, end, len(t)), t) if order is None else (xp.join([end, t[order[:-1]]]), t[order])
-    areas = between(xp, f, params, *((far, near) if upper else (near, far)), kinks, running=shared)
+    low, high = (far, near) if upper else (near, far)
+    areas = between(xp, f, params, low, high, kinks, running=shared)
     return areas if order is None else xp.cumsum(areas)[np.argsort(order)]

@@ -139,9 +139,10 @@ class TestChecks:
         names = [
             [f.name for f in jh.fit(m, censored_weibull()).check().findings if f.ok] for m in ("weibull", bare_weibull)
         ]
+        held = ["function", "jax.grad", "jax.hessian"]
         assert names == [
-            ["gradient", "hessian", "log-likelihood", "closed form", "quantile", "hazard nonnegative"],
-            ["gradient", "hessian", "log-likelihood", "quadrature", "hazard nonnegative"],
+            ["gradient", "hessian", "log-likelihood", "closed form", "quantile", "hazard nonnegative", *held],
+            ["gradient", "hessian", "log-likelihood", "quadrature", "hazard nonnegative", *held],
         ]
 
     @pytest.mark.parametrize(

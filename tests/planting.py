@@ -41,7 +41,7 @@ def planted(kind, name, place=0):
                 OPERATIONS, name, tuple(wrong(f) if i == place else f for i, f in enumerate(OPERATIONS[name]))
             )
         elif kind == "primitive":
-            patch.setitem(library.PRIMITIVES, name, wrong(library.PRIMITIVES[name]))
+            patch.setitem(library.PRIMITIVES, name, wrong(library.PRIMITIVES.get(name, functools.partial(apply, name))))
         elif kind == "library":  # The match by values would refuse it, and is tested on its own.
             patch.setitem(
                 library.LIBRARY, name, tuple(wrong(f) if i == place else f for i, f in enumerate(library.LIBRARY[name]))

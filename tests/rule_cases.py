@@ -31,6 +31,7 @@ class Case(NamedTuple):
     function: Any
     ranges: list
     read: bool = True  # Whether all of it must become graph, with no step left to JAX.
+    exact: Any = None  # The oracle, where JAX's own function is only an approximation.
 
 
 def table(x, y):
@@ -87,7 +88,9 @@ CASES = {
     "stop_gradient": Case(lambda x: x * x * lax.stop_gradient(x), EITHER),
     "polygamma": Case(lambda x: sp.polygamma(2, x), [[P]]),
     "regularized_incomplete_beta": Case(sp.betainc, [[BIG, P, U], [P, BIG, P]]),
-    "betaln": Case(sp.betaln, [[P, BIG], [(11, 12), BIG]]),
+    "betaln": Case(
+        sp.betaln, [[P, BIG], [(11, 12), BIG]], exact=lambda a, b: sp.gammaln(a) + sp.gammaln(b) - sp.gammaln(a + b)
+    ),
     "exp1": Case(sp.exp1, [[P], [BIG]]),
     "expn": Case(lambda x: sp.expn(2, x) + sp.expn(4, x), [[P], [BIG]]),
     "sine_integral": Case(lambda x: sp.sici(x)[0], [[P], [LOW]]),
@@ -181,7 +184,8 @@ def domains_of(params):
 @functools.cache
 def by_jax(name, transform, point, roles, clock):
     """The value and two derivatives along a line on which every input moves: JAX's own, or differences of its values."""
-    formula, params = typed(TRANSFORMS[transform](CASES[name].function), point, roles, clock)
+    function = (transform != "grad" and CASES[name].exact) or CASES[name].function
+    formula, params = typed(TRANSFORMS[transform](function), point, roles, clock)
 
     def along(u):
         return formula(1 + u, **{key: x + u * (i + 2) / 8 for i, (key, x) in enumerate(params.items())})

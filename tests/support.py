@@ -40,6 +40,11 @@ def censored_weibull(n=100, seed=0, shape=1.5, scale=10.0, stop=12.0):
     return jh.Lifetimes(np.minimum(life, stop), life <= stop)
 
 
+def rows_of(data):
+    entry = 0 * data.lower if data.entry is None else data.entry
+    return sorted(map(tuple, np.round([data.lower, data.upper, entry, data.weights()], 9).T.tolist()))
+
+
 def quiet_fit(*args, **keywords):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jh.JaxhazWarning)

@@ -23,6 +23,7 @@ from jaxhaz.numerics.arrays import Scalar
 from jaxhaz.reliability.stresses import arrhenius
 
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan arctan sinh cosh tanh".split()  # noqa: SIM905
+_INVERSES = [start + name for start in ("a", "arc") for name in ("sin", "cos", "sinh", "cosh", "tanh")]
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(jnp, name), 1) for name in _UNARY},
     **{
@@ -35,8 +36,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{"min": (jnp.minimum, 2), "max": (jnp.maximum, 2), "pow": (jnp.power, 2)},
     "where": (lambda test, a, b: jnp.where(test != 0, a, b), 3),
 }
-# A name from here is a function only where it is called, since `gamma` and `beta` are also favourite parameters.
+# A name from here is a function only where it is called, since `gamma` and `floor` are also good names for parameters.
 SPECIAL: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (getattr(jnp, name), 1) for name in (*_INVERSES, "floor", "ceil")},
+    **{"minimum": (jnp.minimum, 2), "maximum": (jnp.maximum, 2), "clip": (jnp.clip, 3)},
     **{name: (getattr(special, name), 1) for name in ("gamma", "gammaln", "exp1", "ndtr")},
     **{name: (getattr(special, name), 2) for name in ("beta", "betaln", "gammainc", "gammaincc")},
     "betainc": (special.betainc, 3),

@@ -119,3 +119,30 @@ def test_jaxs_strict_settings_change_nothing(setting):
     with setting():
         strict = answers()
     assert strict == pytest.approx(answers())
+
+
+@pytest.mark.parametrize("way", ["ph", "aft"])
+def test_a_comparison_says_how_the_covariates_act(way):
+    data = censored_weibull()
+    table = jh.compare(
+        jh.Lifetimes(data.time, data.event, covariates={"x": np.arange(100) % 2}), ["lognormal"], **{way: "x"}
+    )
+    assert table["lognormal"].label == f"lognormal ({way.upper()})"
+    assert f"lognormal ({way.upper()})" in str(table)
+
+
+@pytest.mark.parametrize("estimate", [jh.kaplan_meier, jh.turnbull, jh.aalen_johansen])
+def test_a_risk_set_that_late_entry_leaves_empty_is_pointed_out(estimate):
+    with pytest.warns(jh.JaxhazWarning, match="at risk had failed by 2, .* 2 rows enter later"):
+        estimate(jh.Lifetimes([1, 2, 7, 9], entry=[0, 0, 5, 5], cause=["a", "b", "a", "b"]))
+    with warnings.catch_warnings(action="error"):
+        estimate(jh.Lifetimes([1, 2, 7, 9], entry=[0, 0, 1.5, 5], cause=["a", "b", "a", "b"]))
+
+
+def test_a_demonstration_claims_only_what_holds_for_every_value_of_the_free_parameter():
+    # With shape 0.1 the claim is false, and a unit lasts the test with a chance that the claim must allow for.
+    plan = jh.demonstration("weibull", {"scale": 1000}, reliability=0.9, life=100, time=2000)
+    poor = stats.weibull_min(np.geomspace(1e-6, 5, 400), scale=1000)
+    passing = poor.sf(2000)[poor.sf(100) < 0.9] ** plan.units
+    assert plan.confidence == pytest.approx(1 - passing.max(), abs=1e-4)
+    assert plan.confidence >= 0.95

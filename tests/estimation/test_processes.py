@@ -347,3 +347,43 @@ def test_a_varying_term_whose_zero_is_far_from_the_data_is_pointed_out():
         fit_rows(aged, {}, varying={"x": 2})
     one, other = (fit_rows(each, {}, varying={"center(x)": 2}).loglik for each in (rows, aged))
     assert one == pytest.approx(other, abs=1e-6)
+
+
+def test_the_default_bootstrap_of_repairs_with_a_covariate():
+    rows, options, _ = example("kijima2")
+    fit = fit_rows(rows.assign(x=rows.id % 2), options, ph="x")
+    assert fit.bootstrap(60, seed=0).se["ph:x"] == pytest.approx(fit.se["ph:x"], rel=0.35)
+
+
+@pytest.mark.slow
+def test_a_spline_with_a_varying_ratio_and_a_frailty():
+    rows, options, _ = example("gamma")
+    rows = rows[:80]
+    fit = fit_rows(rows, options, model=jh.models.royston_parmar([1, 30]), varying={"x": 1})
+    assert fit.loglik == pytest.approx(fit_rows(rows, options, varying={"x": 1}).loglik, abs=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gamma", "lognormal"])
+def test_a_parameter_on_its_edge_in_a_regression_has_no_error(family):
+    rows = pd.DataFrame({"time": np.tile([2.0, 5, 9, 14], 10), "event": 1, "x": np.tile([0, 1, 1, 0], 10)})
+    with pytest.warns(jh.JaxhazWarning):
+        fit = fit_rows(rows.assign(group=np.arange(40) // 4), {"ph": "x", "frailty": "group", "frailty_family": family})
+    assert fit.params["frailty:variance"] == 0
+    assert np.isnan([fit.se["frailty:variance"], fit.ci()["frailty:variance"][1]]).all()
+    assert fit.se["ph:x"] == pytest.approx(fit_rows(rows, {"ph": "x"}).se["ph:x"], rel=1e-6)
+
+
+def test_moves_between_states_taken_for_late_entries_are_pointed_out():
+    rng = np.random.default_rng(0)
+    ill, dead = np.cumsum(rng.exponential(size=(2, 40)) / rng.gamma(2, 0.5, 40), axis=0)
+    data = jh.Lifetimes(np.r_[ill, dead], entry=np.r_[0 * ill, ill], covariates={"patient": np.tile(np.arange(40), 2)})
+    with pytest.warns(jh.JaxhazWarning, match="40 of the 40 late entries.*between states"):
+        jh.fit("exponential", data, frailty="patient")
+
+
+def test_incidence_survives_a_given_frailty():
+    fit = example("causes")[2]
+    doubled = fit.predict({"x": 0}, frailty=2)[0]
+    assert sum(doubled.incidence(6.0).values()) == pytest.approx(
+        1 - fit.predict({"x": 0})[0].survival(6.0) ** 2, rel=1e-8
+    )

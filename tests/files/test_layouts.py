@@ -11,7 +11,7 @@ import numpy as np
 import openpyxl
 import pytest
 import xlwt
-from support import REFERENCE, needs_reference, reference
+from support import REFERENCE, needs_reference, reference, rows_of
 
 import jaxhaz as jh
 
@@ -19,11 +19,6 @@ INF = np.inf
 MIXED = [(0, 10, 0, 1), (20, 35, 0, 1), (30, INF, 0, 1)]
 PLAIN = [(10, 10, 0, 1), (20, INF, 0, 1), (35, 35, 0, 1)]
 LATE = [(10, 10, 4, 1), (20, INF, 5, 1), (35, 35, 30, 1)]
-
-
-def rows_of(data):
-    entry = 0 * data.lower if data.entry is None else data.entry
-    return sorted(map(tuple, np.round([data.lower, data.upper, entry, data.weights()], 9).T.tolist()))
 
 
 def read(text, **options):

@@ -35,7 +35,7 @@ FUNCTIONS = {
     "grad of sinc": lambda t: 2 + jax.grad(jnp.sinc)(t),
     "a borrowed name": lambda t: jax.jit(from_a_package_named_like_jax)(t / 3),
     "vmap across": lambda t: V @ jax.vmap(lambda k: jnp.logaddexp(k, V * t))(K) @ K,
-    "vmap on the last axis": lambda t: V @ jax.vmap(sp.xlogy, (None, 1), 1)(K * t, 1 + np.outer(K, V)) @ K,
+    "vmap on the last axis": lambda t: V @ jax.vmap(sp.xlogy, (None, 1), 1)(K * t, 1 + jnp.outer(K, V)) @ K,
     "expn": lambda t: sp.expn(2, t),
     "integer and": lambda t: 1.0 + (jnp.floor(3 * t + 0.5).astype(int) & 5),
     "integer or": lambda t: 1.0 * (jnp.floor(3 * t + 0.5).astype(int) | 2),

@@ -166,3 +166,18 @@ def test_extremes_and_spacings_of_an_exponential_sample():
     np.testing.assert_allclose(life.maximum(10).cdf(t), (1 - np.exp(-t / 2)) ** 10, rtol=1e-9)
     np.testing.assert_allclose(life.spacing_survival(t, 10), np.exp(-t / 2), rtol=1e-8)
     np.testing.assert_allclose(life.spacing_survival(t, 10, "left"), np.exp(-9 * t / 2), rtol=1e-8)
+
+
+@pytest.mark.parametrize("p", [0.1, 0.5, 0.9])
+def test_renewals_count_the_failures_at_once(p):
+    # Each new unit that lasts is preceded by a geometric number that do not.
+    life = jh.instantaneous(jh.models.exponential)(rate=1, p=p)
+    assert life.expected_failures(50, "renewal") == pytest.approx((50 + p) / (1 - p), rel=1e-4)
+
+
+@pytest.mark.parametrize("t", [2.001, 2.02, 2.5, 4.02, 9])
+def test_renewals_just_past_a_threshold(t):
+    life, k = jh.expression("where(t > g, a, 0)", breaks=["g"])(a=3, g=2), np.arange(1, 9)
+    assert life.expected_failures(t, "renewal") == pytest.approx(
+        stats.gamma.cdf(t - 2 * k, k, scale=1 / 3).sum(), rel=1e-3
+    )

@@ -239,7 +239,7 @@ def turnbull(data: Any, event: Any = None, *, by: Any = None) -> Any:
     if (moving := np.abs(step(mass) - mass).sum()) > 1e-6:
         warn(f"Turnbull's estimate was still moving by {moving:.1g} a step when it stopped.")
     survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0.0)[ends < np.inf]
-    caution_on_empty_risk_set(data, ends[ends < np.inf][survival < 1e-9])
+    caution_on_empty_risk_set(data, ends[ends < np.inf][survival < 1e-3 / data.n])
     with np.errstate(divide="ignore"):
         return _steps(
             data, "Turnbull", ends[ends < np.inf], -np.log(np.minimum(survival, 1.0)), survival * np.nan, 0.95

@@ -24,7 +24,10 @@ def may_count(name: str) -> Question:
 
 def _is_explained(name: str) -> bool:
     text = normal(name)
-    return any(pattern.fullmatch(text) for pattern in (COVARIATE, SETTING, SUBJECT)) and not SIZE.search(text)
+    known = (
+        any(pattern.fullmatch(text) for pattern in (COVARIATE, SETTING, SUBJECT)) or sureness("time", name) is not None
+    )
+    return known and not SIZE.search(text)
 
 
 def _whole_numbers(survey: Survey) -> list[str]:

@@ -382,8 +382,13 @@ def test_moves_between_states_taken_for_late_entries_are_pointed_out():
 
 
 def test_incidence_survives_a_given_frailty():
-    fit = example("causes")[2]
+    rows, options, _ = example("causes")
+    fit = quiet_fit(
+        data=jh.Lifetimes.from_frame(rows.assign(group=np.arange(240) // 8), "time", "event", cause="cause"),
+        frailty="group",
+        **options,
+    )
     doubled = fit.predict({"x": 0}, frailty=2)[0]
-    assert sum(doubled.incidence(6.0).values()) == pytest.approx(
+    assert doubled.incidence(6.0, "wear") + doubled.incidence(6.0, "shock") == pytest.approx(
         1 - fit.predict({"x": 0})[0].survival(6.0) ** 2, rel=1e-8
     )

@@ -27,7 +27,7 @@ def saturating(form="cumulative_hazard"):
     formulas = {
         "cumulative_hazard": lambda t, a, s: a * t * jnp.tanh(t / s),
         "hazard": lambda t, a, s: a * jnp.tanh(t / s),
-        "cdf": lambda t, a, s: jnp.tanh(t / s) ** a,
+        "cdf": lambda t, a, s: 1 - jnp.exp(-a * t * jnp.tanh(t / s)),
     }
     return getattr(jh, form)(a=jh.positive, s=jh.positive)(formulas[form])
 

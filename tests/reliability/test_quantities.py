@@ -177,7 +177,7 @@ def test_renewals_count_the_failures_at_once(p):
 
 @pytest.mark.parametrize("t", [2.001, 2.02, 2.5, 4.02, 9])
 def test_renewals_just_past_a_threshold(t):
-    life, k = jh.expression("where(t > g, a, 0)", breaks=["g"])(a=3, g=2), np.arange(1, 9)
+    life, k = jh.expression("where(t > g, a, 0)")(a=3, g=2), np.arange(1, 9)
     assert life.expected_failures(t, "renewal") == pytest.approx(
         stats.gamma.cdf(t - 2 * k, k, scale=1 / 3).sum(), rel=1e-3
     )

@@ -1,0 +1,80 @@
+"""Counts under any heading, survivors, and states. Rows are (lower, upper, entry, count)."""
+
+import io
+import re
+
+import numpy as np
+import pytest
+from support import REFERENCE, needs_reference, reference, rows_of
+
+import jaxhaz as jh
+from jaxhaz.cli.main import main
+
+INF = np.inf
+ROWS = "132,1,1|147,0,5|283,1,3|317,0,2|421,1,6|455,1,3"
+COUNTED = [(132, 132, 0, 1), (147, INF, 0, 5), (283, 283, 0, 3), (317, INF, 0, 2), (421, 421, 0, 6), (455, 455, 0, 3)]
+
+
+def reader(text):
+    return lambda **options: jh.read_lifetimes(io.BytesIO(text.replace("|", "\n").encode()), **options)
+
+
+def offers(message):
+    """The options of each answer that a message offers."""
+    answers = (dict(re.findall(r'(\w+)="([^"]*)"', case)) for case in re.split("; if", message))
+    return [options for options in answers if options]
+
+
+def readings(read):
+    """The rows that come of no options, or else of each offered answer, and the question that was asked."""
+    try:
+        return [rows_of(read())], ""
+    except jh.DataError as error:
+        return [rows_of(read(**options)) for options in offers(str(error))], str(error)
+
+
+@needs_reference
+@pytest.mark.parametrize(("name", "expected"), reference("more_files/expected.json").items())
+def test_each_reference_file_is_read_or_asked_about(name, expected):
+    found, asked = readings(lambda **options: jh.read_lifetimes(REFERENCE / "more_files" / name, **options))
+    if expected["rows"] is None:
+        assert (found, expected["may_ask_about"] in asked) == ([], True)
+    else:
+        assert found[0] == sorted((a, INF if b is None else b, c, d) for a, b, c, d in expected["rows"])
+        assert not asked or expected["may_ask_about"] in asked
+
+
+@pytest.mark.parametrize("heading", ["Anzahl", "effectif", "数量", "k", "lot_size", "n_events", "how many", "f2"])
+def test_a_column_that_may_be_counts_is_never_dropped_unasked(heading):
+    found, asked = readings(reader(f"time,event,{heading}|{ROWS}"))
+    assert found == ([COUNTED, [(*row[:3], 1) for row in COUNTED]] if asked else [COUNTED])
+
+
+def test_a_column_that_is_headed_as_a_covariate_is_kept_with_a_note():
+    assert "`x` is kept as a covariate, not as a count" in reader(f"time,event,x|{ROWS}")().source
+
+
+def test_a_column_in_use_as_a_covariate_is_not_asked_about(tmp_path, capsys):
+    (path := tmp_path / "units.csv").write_text(f"time,event,k|{ROWS}".replace("|", "\n"))
+    assert main(["fit", str(path), "--model", "exponential"]) == 2
+    assert "--weight k" in capsys.readouterr().err
+    assert main(["fit", str(path), "--model", "exponential", "--ph", "k"]) == 0
+    assert "4 failures, 2 suspended" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("heading", ["alive", "survivors", "number_alive", "überlebend"])
+def test_survivors_by_day_are_the_deaths_between_days(heading):
+    found, _ = readings(reader(f"day,{heading}|0,20|2,20|4,18|6,15|8,11"))
+    assert found[0] == [(2, 4, 0, 2), (4, 6, 0, 3), (6, 8, 0, 4), (8, INF, 0, 11)]
+
+
+def test_survivors_first_counted_late_enter_late_and_must_not_rise():
+    assert rows_of(reader("day,n|2,9|4,7|6,0")(survivors="n")) == [(2, 4, 2, 2), (4, 6, 2, 7)]
+    with pytest.raises(jh.DataError, match="line 4.*rises from 7 to 8"):
+        reader("day,n|2,9|4,7|6,8")(survivors="n")
+
+
+def test_numbers_of_states_are_not_times():
+    rows = "|".join(f"{i},1,2,0,{90 + 7 * i},1|{i},2,3,{90 + 7 * i},{300 + i},0" for i in range(6))
+    with pytest.raises(jh.DataError, match="`from` and `to` look like the numbers of states"):
+        reader(f"id,from,to,start,stop,status|{rows}")()

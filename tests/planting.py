@@ -43,13 +43,14 @@ def planted(kind, name, place=0):
         elif kind == "primitive":
             patch.setitem(library.PRIMITIVES, name, wrong(library.PRIMITIVES.get(name, functools.partial(apply, name))))
         elif kind == "library":  # The match by values would refuse it, and is tested on its own.
+            count = library.LIBRARY[name][0].__code__.co_argcount
             patch.setitem(
                 library.LIBRARY, name, tuple(wrong(f) if i == place else f for i, f in enumerate(library.LIBRARY[name]))
             )
             patch.setattr(
                 library,
                 "_agrees",
-                lambda closed, functions, numbers: functions[0].__code__.co_argcount in (0, len(numbers)),
+                lambda closed, functions, numbers: len(numbers) == (functions[0].__code__.co_argcount or count),
             )
         elif kind == "arrangement":
             patch.setitem(

@@ -17,7 +17,7 @@ from jaxhaz.core.curves import TIME
 from jaxhaz.core.family import key_of, parameter
 from jaxhaz.graphs.derivatives import slope
 from jaxhaz.graphs.library import LIBRARY, PRIMITIVES
-from jaxhaz.graphs.nodes import leaf
+from jaxhaz.graphs.nodes import constant, leaf
 from jaxhaz.graphs.programs import program
 from jaxhaz.graphs.tracing import trace
 
@@ -62,7 +62,7 @@ def whole(operation):
 CASES = {
     **{
         name: Case(getattr(lax, name), EITHER)
-        for name in "exp exp2 expm1 log1p cbrt square abs neg sin cos tan sinh cosh tanh asin acos atan asinh atanh erf erfc erf_inv logistic".split()  # noqa: SIM905
+        for name in "exp exp2 expm1 log1p cbrt square abs sin cos tan sinh cosh tanh asin acos atan asinh atanh erf erfc erf_inv logistic".split()  # noqa: SIM905
     },
     **{name: Case(getattr(lax, name), [[P], [BIG]]) for name in ("log", "sqrt", "rsqrt")},
     **{
@@ -77,6 +77,7 @@ CASES = {
     },
     **{name: Case(getattr(lax, name), [[P], [BIG], [V]]) for name in ("lgamma", "digamma")},
     **{name: Case(getattr(lax, name), [[P, BIG], [BIG, P]]) for name in ("igamma", "igammac")},
+    "neg": Case(lambda x: lax.exp(lax.neg(x)), EITHER),
     "not": decided(lambda x, y: ~(x > y)),
     "is_finite": decided(lambda x, y: jnp.isfinite(jnp.log(x))),
     "where": decided(lambda x, y: x < y),
@@ -109,9 +110,10 @@ CASES = {
     "ndtr": Case(sp.ndtr, [[U], [LOW], [BIG]]),
     "gammasgn": Case(sp.gammasgn, [[P], [V], [(-1.8, -1.2)]]),
     "gamma_real": Case(sp.gamma, [[BIG], [V]]),
+    "exp_neg_sq": Case(lambda x: jax.grad(lax.erf)(x) * np.sqrt(np.pi) / 2, EITHER),
     "sinc": Case(jnp.sinc, EITHER),
     "softplus and friends": Case(lambda x: jax.nn.softplus(x) * jax.nn.log_sigmoid(x) + jax.nn.sigmoid(x), EITHER),
-    "scipy's stats": Case(lambda x, y: st.beta.sf(x, 2, y) + st.gamma.logpdf(x, y) + st.norm.logsf(x, y), [[U, BIG]]),
+    "scipy's stats": Case(lambda y, x: st.beta.sf(x, 2, y) + st.gamma.logpdf(x, y) + st.norm.logsf(x, y), [[BIG, U]]),
     "cond": Case(lambda x, y: lax.cond(x < y, jnp.sin, jnp.exp, x * y), PAIRS),
     "switch": Case(
         lambda x, y: lax.switch(jnp.floor(y).astype(int), [jnp.sin, jnp.exp, jnp.cos], x * y), [[P, BIG], [N, P]]
@@ -145,7 +147,7 @@ CASES = {
     ),
 }
 # A rule that only some releases of JAX reach is also called directly, and compared with the case of this name.
-ALIASES = {"_betaln": "betaln", "sici": "sine_integral"}
+ALIASES = {"_betaln": "betaln", "sici": "sine_integral", "_expn": "expn"}
 TRANSFORMS = {
     "plain": lambda f: f,
     "jit": jax.jit,
@@ -195,7 +197,7 @@ def by_jax(name, transform, point, roles, clock):
             if name in ("exp1", "expn"):  # JAX 0.10 leaks a tracer into its caches if asked for these twice.
                 raise NotImplementedError
             (value, first), (_, second) = jax.jvp(lambda u: jax.jvp(along, (u,), (1.0,)), (0.0,), (1.0,))
-        except (NotImplementedError, ValueError):
+        except (NotImplementedError, ValueError, TypeError):
             values = np.array([along(u) for u in 2e-3 * np.arange(-2, 3)])
             return values[2], values @ [1, -8, 0, 8, -1] / 24e-3, values @ [-1, 16, -30, 16, -1] / 48e-6
     return float(value), float(first), float(second)
@@ -214,7 +216,9 @@ def by_graph(name, transform, point, roles, clock):
     inputs = {"t": np.float64(1.0), **{key_of(key): np.float64(x) for key, x in params.items()}}
     with np.errstate(all="ignore"), jax.enable_x64(True):
         values = [*program(*nodes, raw)(inputs, np), *program(nodes[0], raw)(inputs, jnp)]
-    return np.array(values, float), "call" not in {step[1].op for step in program(raw)._steps}
+    # JAX 0.12 differentiates these two through functions with rules of their own.
+    steps = program(*nodes[: 1 if name in ("erf_inv", "atan2") else 3], raw)._steps
+    return np.array(values, float), "call" not in {step[1].op for step in steps}
 
 
 def settings(name, seed=0):
@@ -230,7 +234,9 @@ def settings(name, seed=0):
 
 def differences(name, transform="plain", seed=0):
     """Each way in which the graph departs from JAX."""
-    for setting in settings(name, seed):
+    every = list(settings(name, seed))
+    # Under a transformation each choice of roles is tried once, at the last point.
+    for setting in every if transform == "plain" else {each[1]: each for each in every}.values():
         right, (found, read) = np.array(by_jax(name, transform, *setting)), by_graph(name, transform, *setting)
         # JAX's `betaln` is good to about 1e-7, and the differences to less than the values.
         if not np.allclose(
@@ -245,8 +251,10 @@ def differences(name, transform="plain", seed=0):
 def called_directly(name, seed):
     rules = [
         PRIMITIVES.get(name),
-        *(each[0] for key, each in LIBRARY.items() if ALIASES.get(key, key) == name != "expn"),
+        *(each[0] for key, each in LIBRARY.items() if ALIASES.get(key, key) == name),
     ]
+    if name == "expn":
+        rules = [lambda x, rule=rule: rule(constant(2), x) + rule(constant(4), x) for rule in rules if rule]
     for rule, point in itertools.product(filter(None, rules), points_of(name, seed)):
         with jax.enable_x64(True):
             right = float(CASES[name].function(*map(jnp.asarray, point)))

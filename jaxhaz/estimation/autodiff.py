@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxhaz.core.holding import DIGITS, inexactness
 from jaxhaz.estimation.findings import Finding
-from jaxhaz.likelihood.confirmation import as_likelihood, both_readings, plain_likelihood, unit_numbers
+from jaxhaz.likelihood.confirmation import as_likelihood, graph_terms, plain_likelihood, plain_terms, unit_numbers
 from jaxhaz.likelihood.objective import Objective
 from jaxhaz.likelihood.rows import thinned
 from jaxhaz.numerics.kernels import own_settings
@@ -47,7 +47,7 @@ def _comparable(objective: Objective, theta: np.ndarray) -> Objective:
         return Objective(objective.family, data, objective.fixed, design, thin=False).like(whole, theta)
 
     objective = objective.like(whole, theta) if index is None else on(data, index)
-    ours, theirs = both_readings(objective, theta)
+    ours, theirs = graph_terms(objective, theta), plain_terms(objective, theta)
     rows = np.flatnonzero(
         (np.abs(ours - theirs) <= _LOST * (1 + np.abs(ours)) + inexactness(objective.family))[unit_numbers(objective)]
     )

@@ -60,6 +60,8 @@ LIBRARY: dict[str, tuple[Callable[..., Node], ...]] = {
     "ndtr": (lambda x: ops.erfc(-x / math.sqrt(2)) / 2,),
     "gamma_real": (lambda x: _gamma_sign(x) * ops.exp(ops.lgamma(x)),),
     "_betaln": (lambda a, b: apply("betaln", a, b),),
+    # JAX 0.12 differentiates erf and erfc through this.
+    "exp_neg_sq": (lambda x: ops.exp(-(x * x)),),
     "sinc": (lambda x: special.sinc(math.pi * x),),
     "sici": (lambda x: apply("sine_integral", x), lambda x: apply("cosine_integral", x)),
 }

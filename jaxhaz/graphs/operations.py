@@ -17,7 +17,14 @@ def _special(name: str, module: str = "scipy.special") -> Callable[..., Any]:
 
 
 def _polygamma(order: Any, x: Any) -> Any:
-    return _special("polygamma")(np.asarray(order, int), x)
+    order, direct = np.asarray(order, int), _special("polygamma")
+    if not np.any(far := np.less(x, -64)):
+        return direct(order, x)
+    # SciPy takes a step for each unit below 0. The reflection formula's cotangent is the same at every such step.
+    near = np.where(far, np.mod(x, 1) - 1, x)
+    return direct(order, near) + (-1.0) ** order * np.where(
+        far, direct(order, 1 + np.abs(x)) - direct(order, 1 + np.abs(near)), 0.0
+    )
 
 
 _SAME_NAME = "exp exp2 expm1 log log1p sqrt cbrt square abs sign floor ceil sin cos tan sinh cosh tanh"

@@ -208,6 +208,7 @@ class _Reader:
             return self._arranged(equation, args)
         raise _UnreadableError
 
+    @np.errstate(all="ignore")  # A constant that is NaN leaves its flag for NumPy's loop to find.
     def _mapped(self, function: Callable[..., Node], args: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         if self.whole_vectors and len(shape) == 1 and shape[0] > _SHORT:
             args = [_as_wide(arg) for arg in args]

@@ -54,25 +54,18 @@ def plain_likelihood(
     return PlainLikelihood(xp, objective.family, data, design, theta)
 
 
-def graph_terms(objective: Objective, theta: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-    """The term of each row by the graph, or of some whole units' rows."""
-    terms, inputs = (
-        terms_of(objective.spec.changed(shared=False) if objective.spec.shared else objective.spec),
-        objective.inputs,
-    )
-    if rows is not None:
-        inputs = inputs._replace(rows={name: column[..., rows] for name, column in inputs.rows.items()})
-    return terms.by_row(terms.rows, 0, theta[None], inputs)[0, 0]
+def graph_terms(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    """Each unit's term by the graph."""
+    terms = terms_of(objective.spec.changed(shared=False) if objective.spec.shared else objective.spec)
+    return np.bincount(unit_numbers(objective), terms.by_row(terms.rows, 0, theta[None], objective.inputs)[0, 0])
 
 
-def both_readings(
-    objective: Objective, theta: np.ndarray, rows: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's term, by the graph and by the definition. It is 0 for a unit that is not among the rows."""
+def plain_terms(objective: Objective, theta: np.ndarray, read: np.ndarray | None = None) -> np.ndarray:
+    """Each unit's term by the definition. It is 0 for a unit that is not `read`."""
     unit = unit_numbers(objective)
-    both = graph_terms(objective, theta, rows), plain_likelihood(Arithmetic(), objective, theta, rows).terms()
-    ours, theirs = (np.bincount(unit if rows is None else unit[rows], terms, unit[-1] + 1) for terms in both)
-    return ours, theirs
+    rows = None if read is None else np.flatnonzero(read[unit])
+    terms = plain_likelihood(Arithmetic(), objective, theta, rows).terms()
+    return np.bincount(unit if rows is None else unit[rows], terms, unit[-1] + 1)
 
 
 def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
@@ -80,20 +73,20 @@ def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(gaps), np.where((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), 0.0, np.inf), gaps)
 
 
-def _affordable(objective: Objective, theta: np.ndarray) -> np.ndarray | None:
-    """The rows to read, where integrating them all would cost more than a tenth of a fit. Else None.
+def _affordable(objective: Objective, terms: np.ndarray) -> np.ndarray | None:
+    """Which units to read, where integrating them all would cost more than a tenth of a fit. Else None.
 
-    They are of units spread evenly through the data, and if each row has its own hazard, of those with the most extreme terms.
+    They are spread evenly through the data, and if each row has its own hazard, of those with the most extreme terms.
     """
-    family, unit, varies = objective.family, unit_numbers(objective), objective.spec.varies
-    count = (_FEWEST + len(unit) // 32 if varies else 4 * _FEWEST) * (unit[-1] + 1) // len(unit) + 2
-    if (family.closed and not family.points[0]) or unit[-1] < count:
+    family, rows = objective.family, len(objective.data)
+    count = (_FEWEST + rows // 32 if objective.spec.varies else 2 * _FEWEST) * len(terms) // rows + 2
+    if (family.closed and not family.points[0]) or len(terms) <= count:
         return None
-    picked = np.linspace(0, unit[-1], count).astype(int)
+    read = np.zeros(len(terms), bool)
+    read[np.arange(count) * (len(terms) - 1) // (count - 1)] = True
     if objective.design is not None or family.repair:
-        order = np.argsort(np.bincount(unit, graph_terms(objective, theta)))
-        picked = np.concatenate([picked, order[:2], order[-4:]])
-    return np.flatnonzero(np.isin(unit, picked))
+        read[np.argsort(terms)[np.arange(-4, 2) % len(terms)]] = True
+    return read
 
 
 def confirm(
@@ -107,12 +100,12 @@ def confirm(
         if not objective.criterion.is_likelihood or not objective.small:
             whole, value = objective, None
             objective = as_likelihood(whole.sample, theta).like(whole, theta)
-        rows = _affordable(objective, theta) if quick else None
-        ours, theirs = both_readings(objective, theta, rows)
-        reading = _reading(objective, theta, ours, theirs, allowed)
+        ours = graph_terms(objective, theta)
+        read, total = _affordable(objective, ours) if quick else None, ours.sum()
+        ours = ours if read is None else np.where(read, ours, 0.0)
+        reading = _reading(objective, theta, ours, plain_terms(objective, theta, read), allowed)
         if reading.fault or value is None:
             return reading
-        total = ours.sum() if rows is None else objective.values(theta[None])[0][0]
         if (gap := float(_gaps(np.asarray(value), total))) <= allowed:
             return reading
     fault = f"The log-likelihood came out as {value:.9g}, but its terms add up to {total:.9g}."

@@ -73,6 +73,10 @@ def _results(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
         return _converted(args[0], aval.dtype, numbers)
     if name == "reduce_precision" and params["mantissa_bits"] >= 52:
         return args[0]
+    if name == "polynomial":
+        return functools.reduce(lambda total, coefficient: total * args[0] + coefficient, args[:0:-1])
+    if name == "bitcast_convert_type" and args[0].dtype.kind in "if" and args[0].itemsize == aval.dtype.itemsize == 8:
+        return _converted(args[0].view(aval.dtype), aval.dtype, numbers)
     if name == "iota":
         return _converted(np.indices((*aval.shape, 1))[params["dimension"]], aval.dtype, numbers)
     if name in INDEXING:

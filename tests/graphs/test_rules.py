@@ -9,6 +9,7 @@ import pytest
 from jax.scipy import special as sp
 from planting import planted
 from rule_cases import ALIASES, CASES, TRANSFORMS, by_graph, by_jax, differences, domains_of, points_of, typed
+from scipy import special
 from support import slow
 
 import jaxhaz as jh
@@ -23,7 +24,6 @@ from jaxhaz.plain.floats import Floats
 from jaxhaz.plain.formulas import Formula
 from jaxhaz.plain.reader import read
 
-NAMES = {**ALIASES, "_expn": "expn"}
 # The operations that the stabiliser rewrites.
 REWRITTEN = (
     "add sub mul div neg pow square sqrt cbrt exp exp2 expm1 log1p log abs where max min tanh erf erfc betaln exp1 expn"
@@ -41,7 +41,7 @@ def test_every_entry_of_every_table_has_a_case():
         stable._POWERS,
         stable._ODD,
     )
-    assert {NAMES.get(name, name) for table in tables for name in table} <= set(CASES)
+    assert {ALIASES.get(name, name) for table in tables for name in table} <= set(CASES)
 
 
 @pytest.mark.parametrize("transform", ["plain", *map(slow, list(TRANSFORMS)[1:])])
@@ -74,7 +74,7 @@ def test_an_odd_function_keeps_its_log_where_its_argument_underflows(op):
 def test_each_inverse_that_finds_a_kink_undoes_its_operation(op, place):
     args = [0.4, 0.7][: len(kinks._INVERSES[op])]
     with jax.enable_x64(True):
-        result = float(CASES[op].function(*args))
+        result = float(getattr(jax.lax, op)(*args))
     others = args[:place] + args[place + 1 :]
     assert kinks._INVERSES[op][place](*map(constant, (result, *others))).number == pytest.approx(args[place], rel=1e-12)
 
@@ -104,7 +104,7 @@ PLANTS = [
 
 
 def case_of(kind, name, place):
-    return "cosine_integral" if (name, place) == ("sici", 1) else NAMES.get(name, name)
+    return "cosine_integral" if (name, place) == ("sici", 1) else ALIASES.get(name, name)
 
 
 def seen_by_a_fit(name):
@@ -157,3 +157,9 @@ def test_a_function_that_only_borrows_a_name_keeps_its_own_values():
     assert jh.log_hazard(a=jh.real)(lambda t, a: borrowed(a * t))(a=0.5).hazard(2.0) == pytest.approx(
         np.exp(-1), rel=1e-14
     )
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_polygamma_far_below_0_is_quick_and_right(order):
+    x = np.array([-1e12 - 0.25, -70.3, -3.5, 2.0])
+    assert OPERATIONS["polygamma"][0](order, x)[1:] == pytest.approx(special.polygamma(order, x[1:]), rel=1e-10)

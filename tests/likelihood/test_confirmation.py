@@ -14,7 +14,7 @@ from scipy import integrate, optimize, stats
 from support import REFERENCE, censored_weibull, needs_reference, quiet_fit, slow
 
 import jaxhaz as jh
-from jaxhaz.likelihood.confirmation import both_readings, confirm, plain_likelihood
+from jaxhaz.likelihood.confirmation import confirm, graph_terms, plain_likelihood, plain_terms
 from jaxhaz.plain.arithmetic import Arithmetic
 
 BARE = "k/s*(t/s)^(k-1)"
@@ -96,10 +96,11 @@ def test_the_guard_compiles_nothing():
     try:
         for text, form in (("a*tanh(t/s)^k", "hazard"), ("erf((t/s)^k)^a", "cdf"), ("a/s*(1+t/s)^(-a-1)", "density")):
             assert quiet_fit(jh.expression(text, form=form), DATA).status in ("converged", "boundary")
+        assert not [name for name in compiled if "compile_duration" in name]
+        jax.jit(lambda x: x * np.random.default_rng().random())(1.0)
+        assert [name for name in compiled if "compile_duration" in name]
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert any("trace" in name for name in compiled)
-    assert not [name for name in compiled if "backend_compile" in name]
 
 
 def test_mpmath_decides_where_the_typed_formula_has_lost_its_digits():
@@ -135,7 +136,10 @@ def test_every_structure_is_compared_with_jax(name):
     fit = fit_rows(*PROCESSES[name](np.random.default_rng(1), 60)[:2])
     assert [(each.ok, each.comparable) for each in map(findings(fit).get, HELD)] == [(True, True)] * 3
     with np.errstate(all="ignore"):
-        assert both_readings(fit._record.objective, fit._record.theta)[1].sum() == pytest.approx(fit.loglik, abs=1e-5)
+        assert (
+            graph_terms(fit._record.objective, fit._record.theta),
+            plain_terms(fit._record.objective, fit._record.theta),
+        )[1].sum() == pytest.approx(fit.loglik, abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ JOBS = {
 
 def shares(job):
     import jaxhaz as jh
-    from jaxhaz.estimation import levels
+    from jaxhaz.estimation import rule_choice
     from jaxhaz.search import choosing
 
     name, form, rows, options = JOBS[job]
@@ -42,7 +42,7 @@ def shares(job):
         spent[0] += time.perf_counter() - start
         return result
 
-    choosing.confirm = levels.confirm = timed
+    choosing.confirm = rule_choice.confirm = timed
     x, group = rng.normal(size=rows), np.arange(rows) % 50
     life = rng.weibull(1.5, rows) * np.exp((0.3 * x + 0.4 * rng.normal(size=50)[group]) * bool(options))
     data = jh.Lifetimes(life.clip(max=2), life < 2, covariates={"x": x, "group": group} if options else None)

@@ -77,7 +77,7 @@ def loop(name, solver, count):
     from scipy.optimize import minimize
 
     import jaxhaz as jh
-    from jaxhaz.estimation.fitting import fitted
+    from jaxhaz.estimation.estimating import fitted
 
     truth, formula = truth_of(name), {"modified Weibull": modified_weibull, "extended Chen": extended_chen}[name]
     start, seconds, reached = np.log(list(FORMULAS[name][1].values())), 0.0, []

@@ -14,20 +14,20 @@ _HOMES = {
     "api.comparing": ("compare",),
     "api.demonstrations": ("demonstration",),
     "data.counting": ("aalen_johansen", "mean_cumulative"),
-    "inference.ranks": ("log_rank",),
+    "inference.log_rank": ("log_rank",),
     "models.causes": ("causes",),
     "api.fitting": ("check_derivatives", "fit", "fit_many", "loglik"),
-    "api.grids": ("simulation_study",),
+    "api.study_grid": ("simulation_study",),
     "api.paper": ("study",),
     "api.result": ("Fit",),
     "api.loading": ("load",),
-    "api.studies": ("simulate",),
-    "core.distribution": ("Distribution",),
-    "core.domains": ("covariate", "interval", "nonnegative", "positive", "real", "unit"),
-    "core.model": ("Model", "cdf", "cumulative_hazard", "density", "hazard", "log_hazard", "survival"),
+    "api.simulating": ("simulate",),
+    "distributions.distribution": ("Distribution",),
+    "domains": ("covariate", "interval", "nonnegative", "positive", "real", "unit"),
+    "models.model": ("Model", "cdf", "cumulative_hazard", "density", "hazard", "log_hazard", "survival"),
     "data.lifetimes": ("Lifetimes",),
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
-    "files.reading": ("read_lifetimes",),
+    "io.reading": ("read_lifetimes",),
     "errors": ("DataError", "JaxhazError", "JaxhazWarning", "ModelError"),
     "api.replicates": ("Bootstrap",),
     "models.combinators": (
@@ -72,26 +72,12 @@ if TYPE_CHECKING:
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
     from jaxhaz.api.fitting import loglik as loglik
-    from jaxhaz.api.grids import simulation_study as simulation_study
     from jaxhaz.api.loading import load as load
     from jaxhaz.api.paper import study as study
     from jaxhaz.api.replicates import Bootstrap as Bootstrap
     from jaxhaz.api.result import Fit as Fit
-    from jaxhaz.api.studies import simulate as simulate
-    from jaxhaz.core.distribution import Distribution as Distribution
-    from jaxhaz.core.domains import covariate as covariate
-    from jaxhaz.core.domains import interval as interval
-    from jaxhaz.core.domains import nonnegative as nonnegative
-    from jaxhaz.core.domains import positive as positive
-    from jaxhaz.core.domains import real as real
-    from jaxhaz.core.domains import unit as unit
-    from jaxhaz.core.model import Model as Model
-    from jaxhaz.core.model import cdf as cdf
-    from jaxhaz.core.model import cumulative_hazard as cumulative_hazard
-    from jaxhaz.core.model import density as density
-    from jaxhaz.core.model import hazard as hazard
-    from jaxhaz.core.model import log_hazard as log_hazard
-    from jaxhaz.core.model import survival as survival
+    from jaxhaz.api.simulating import simulate as simulate
+    from jaxhaz.api.study_grid import simulation_study as simulation_study
     from jaxhaz.data import datasets as datasets
     from jaxhaz.data.counting import aalen_johansen as aalen_johansen
     from jaxhaz.data.counting import mean_cumulative as mean_cumulative
@@ -100,12 +86,19 @@ if TYPE_CHECKING:
     from jaxhaz.data.nonparametric import nelson_aalen as nelson_aalen
     from jaxhaz.data.nonparametric import ttt as ttt
     from jaxhaz.data.nonparametric import turnbull as turnbull
+    from jaxhaz.distributions.distribution import Distribution as Distribution
+    from jaxhaz.domains import covariate as covariate
+    from jaxhaz.domains import interval as interval
+    from jaxhaz.domains import nonnegative as nonnegative
+    from jaxhaz.domains import positive as positive
+    from jaxhaz.domains import real as real
+    from jaxhaz.domains import unit as unit
     from jaxhaz.errors import DataError as DataError
     from jaxhaz.errors import JaxhazError as JaxhazError
     from jaxhaz.errors import JaxhazWarning as JaxhazWarning
     from jaxhaz.errors import ModelError as ModelError
-    from jaxhaz.files.reading import read_lifetimes as read_lifetimes
-    from jaxhaz.inference.ranks import log_rank as log_rank
+    from jaxhaz.inference.log_rank import log_rank as log_rank
+    from jaxhaz.io.reading import read_lifetimes as read_lifetimes
     from jaxhaz.models.causes import causes as causes
     from jaxhaz.models.combinators import competing as competing
     from jaxhaz.models.combinators import cure as cure
@@ -117,3 +110,10 @@ if TYPE_CHECKING:
     from jaxhaz.models.combinators import scaled as scaled
     from jaxhaz.models.combinators import shifted as shifted
     from jaxhaz.models.expression import expression as expression
+    from jaxhaz.models.model import Model as Model
+    from jaxhaz.models.model import cdf as cdf
+    from jaxhaz.models.model import cumulative_hazard as cumulative_hazard
+    from jaxhaz.models.model import density as density
+    from jaxhaz.models.model import hazard as hazard
+    from jaxhaz.models.model import log_hazard as log_hazard
+    from jaxhaz.models.model import survival as survival

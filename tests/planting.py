@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import pytest
 
-from jaxhaz.graphs import derivatives, library, smooth, stable, tracing
-from jaxhaz.graphs.nodes import apply
-from jaxhaz.graphs.operations import LOGIC, OPERATIONS, TESTS
-from jaxhaz.graphs.terms import Term
+from jaxhaz._compiler import derivatives, library, smooth, stable, tracing
+from jaxhaz._compiler.monomials import Term
+from jaxhaz._compiler.nodes import apply
+from jaxhaz._compiler.operations import LOGIC, OPERATIONS, TESTS
 
 TRUTHS = {*TESTS, *LOGIC, "is_finite"}
 
@@ -18,7 +18,9 @@ TRUTHS = {*TESTS, *LOGIC, "is_finite"}
 def forget():
     for module in [module for name, module in sys.modules.items() if name.startswith("jaxhaz.")]:
         for value in vars(module).values():
-            if isinstance(value, functools._lru_cache_wrapper) and not module.__name__.startswith("jaxhaz.plain"):
+            if isinstance(value, functools._lru_cache_wrapper) and not module.__name__.startswith(
+                "jaxhaz._interpreter"
+            ):
                 value.cache_clear()
 
 

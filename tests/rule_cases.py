@@ -13,13 +13,13 @@ from jax.scipy import special as sp
 from jax.scipy import stats as st
 
 import jaxhaz as jh
-from jaxhaz.core.curves import TIME
-from jaxhaz.core.family import key_of, parameter
-from jaxhaz.graphs.derivatives import slope
-from jaxhaz.graphs.library import LIBRARY, PRIMITIVES
-from jaxhaz.graphs.nodes import constant, leaf
-from jaxhaz.graphs.programs import program
-from jaxhaz.graphs.tracing import trace
+from jaxhaz._compiler.derivatives import slope
+from jaxhaz._compiler.library import LIBRARY, PRIMITIVES
+from jaxhaz._compiler.nodes import constant, leaf
+from jaxhaz._compiler.programs import program
+from jaxhaz._compiler.tracing import trace
+from jaxhaz.distributions.curves import TIME
+from jaxhaz.distributions.family import key_of, parameter
 
 # Ranges of an argument. Each has one sign, and none holds a kink of the functions that it is used for.
 P, N, U, V, BIG, LOW = (0.6, 0.9), (-0.9, -0.6), (0.15, 0.45), (-0.45, -0.15), (2.2, 2.8), (-2.8, -2.2)

@@ -12,7 +12,7 @@ import pytest
 from support import ROOT
 
 import jaxhaz as jh
-from jaxhaz.covariates.matrices import Encoding
+from jaxhaz.regression.matrices import Encoding
 
 PAYLOADS = [
     "{`a'`#`'` if 0 else print('RAN')}",

@@ -14,8 +14,8 @@ from support import ROOT, slow
 import jaxhaz as jh
 from jaxhaz.cli.main import main
 
-LAYERS = "cli api report inference estimation search likelihood covariates models core reliability files data graphs"
-LAYERS = [*LAYERS.split(), "plain", "numerics", "display", "errors"]
+LAYERS = """cli api report inference simulation estimation search optimize objectives regression models distributions processes
+io data _compiler _interpreter _numerics display domains errors""".split()  # noqa: SIM905
 
 
 def imports():
@@ -45,7 +45,7 @@ def test_imports_point_down_only_and_hold_no_circle():
 def test_the_search_knows_nothing_of_rows_or_covariates():
     used = set().union(*(others for module, others in imports().items() if module.startswith("jaxhaz.search")))
     assert not [
-        name for name in used if name.startswith(("jaxhaz.data", "jaxhaz.covariates", "jaxhaz.likelihood.rows"))
+        name for name in used if name.startswith(("jaxhaz.data", "jaxhaz.regression", "jaxhaz.objectives.rows"))
     ]
 
 

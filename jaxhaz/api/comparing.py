@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.batching import run_tasks
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
-from jaxhaz.core.model import Model
-from jaxhaz.covariates.design import targets_of
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import require_counts
@@ -28,9 +27,10 @@ from jaxhaz.inference.goodness import (
     has_point_mass,
     require_exact,
 )
-from jaxhaz.inference.streams import checked_seed
 from jaxhaz.models.catalogue import find
-from jaxhaz.numerics.batching import run_tasks
+from jaxhaz.models.model import Model
+from jaxhaz.regression.design import targets_of
+from jaxhaz.simulation.random_streams import checked_seed
 
 # Between them these take every simple shape of hazard, and none needs a fixed value or a particular unit of time.
 DEFAULT_MODELS = (
@@ -136,7 +136,7 @@ class Comparison(Tabular, Sequence[Ranked]):
 
     def plot(self, kind: str | None = None, ax: Any = None, *, top: int = 5) -> Any:
         """The `top` fits over the data: "survival", "hazard", "density" or "probability", or with no `kind` all four."""
-        from jaxhaz.report.kinds import overlay
+        from jaxhaz.report.plot_kinds import overlay
 
         self.best  # noqa: B018  It raises if there is no fit to draw.
         ranked = [(e.label, e.fit._record) for e in self.entries if e.fit and e.rank]

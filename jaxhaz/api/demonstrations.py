@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, listing, require_between, require_count
-from jaxhaz.estimation.fitting import held_values
-from jaxhaz.estimation.survivors import Line
+from jaxhaz.estimation.estimating import held_values
+from jaxhaz.estimation.weibayes import Line
 from jaxhaz.models.catalogue import find
+from jaxhaz.models.model import Model
 
 # Distances in the free parameter's link, and a multiple of the life that no test could last.
 _PAST_THE_EDGE, _ENDLESS = np.append(0.0, np.geomspace(0.01, 60, 24)), 1e12

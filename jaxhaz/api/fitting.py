@@ -8,30 +8,30 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.arrays import Scalar
 from jaxhaz.api.result import Fit
-from jaxhaz.core.domains import magnitudes
-from jaxhaz.core.model import Model, checked_values
-from jaxhaz.covariates.design import targets_of
-from jaxhaz.covariates.histories import caution_on_histories, caution_on_transitions
-from jaxhaz.covariates.varying import far_origins, knots_for
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, is_recurrent, require_single_lives
 from jaxhaz.data.units import group_codes
+from jaxhaz.domains import magnitudes
 from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, warn
 from jaxhaz.estimation.by_hand import check_by_hand
 from jaxhaz.estimation.clusters import with_sandwich
+from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.findings import Check
-from jaxhaz.estimation.fitting import fitted, held_values
 from jaxhaz.estimation.record import Record, domains_of
 from jaxhaz.estimation.setups import Setup, columns_read, prepared
-from jaxhaz.inference import many
 from jaxhaz.inference.bootstrap import bootstrap
-from jaxhaz.likelihood.criteria import METHODS
-from jaxhaz.likelihood.objective import Objective
-from jaxhaz.likelihood.standalone import log_likelihood
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import require_unlabelled
-from jaxhaz.numerics.arrays import Scalar
+from jaxhaz.models.model import Model, checked_values
+from jaxhaz.objectives.methods import METHODS
+from jaxhaz.optimize.loglik_function import log_likelihood
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.regression.cautions import caution_on_histories, caution_on_transitions
+from jaxhaz.regression.design import targets_of
+from jaxhaz.regression.varying import far_origins, knots_for
+from jaxhaz.simulation import many_fits
 
 # Enough to give a standard error to about 2%.
 _ERROR_REPLICATES = 1000
@@ -246,8 +246,8 @@ def fit_many(
             if not checked[-1].events:
                 raise DataError("there are no failures, so the likelihood has no maximum.")
         except DataError as error:
-            raise many.in_data_set(number, error) from None
-    fits = [Fit(record) for record in many.fit_many(model, checked, held_values(model, None, fixed), executor)]
+            raise many_fits.in_data_set(number, error) from None
+    fits = [Fit(record) for record in many_fits.fit_many(model, checked, held_values(model, None, fixed), executor)]
     odd = [i for i, result in enumerate(fits) if result.status != "converged"]
     if odd:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(fits[i].status for i in odd).items())

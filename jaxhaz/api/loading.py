@@ -13,21 +13,21 @@ import numpy as np
 
 from jaxhaz.api.result import Fit
 from jaxhaz.api.saving import FORMAT, VERSIONS
-from jaxhaz.core.domains import Domain, covariate, interval, magnitudes
-from jaxhaz.core.model import Model, checked_values
-from jaxhaz.covariates.design import Design
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.data.units import group_codes
+from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
-from jaxhaz.estimation.fitting import loglik_at
+from jaxhaz.estimation.estimating import loglik_at
 from jaxhaz.estimation.record import Record, domains_of
 from jaxhaz.estimation.setups import Setup, prepared
-from jaxhaz.likelihood.criteria import METHODS
 from jaxhaz.models import piecewise_constant, royston_parmar
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import causes
 from jaxhaz.models.combinators import rebuild
 from jaxhaz.models.expression import expression
+from jaxhaz.models.model import Model, checked_values
+from jaxhaz.objectives.methods import METHODS
+from jaxhaz.regression.design import Design
 from jaxhaz.search.verdicts import STATUSES
 
 

@@ -17,22 +17,22 @@ import numpy as np
 from jaxhaz import __version__
 from jaxhaz.api.comparing import compare, with_rivals
 from jaxhaz.api.fitting import quietly
-from jaxhaz.api.grids import simulation_study
 from jaxhaz.api.result import Fit
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.model import Model, checked_values
+from jaxhaz.api.study_grid import simulation_study
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import is_exact, require_single_lives
 from jaxhaz.display.tables import Table
+from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, require_replicates
-from jaxhaz.estimation.fitting import fitted, held_values
-from jaxhaz.files.writing import write_whole
-from jaxhaz.inference.streams import checked_seed
-from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.estimation.estimating import fitted, held_values
+from jaxhaz.io.writing import write_whole
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import require_unlabelled
+from jaxhaz.models.model import Model, checked_values
+from jaxhaz.objectives.methods import METHODS
 from jaxhaz.report.document import Document
 from jaxhaz.report.page import checked, describe_data
+from jaxhaz.simulation.random_streams import checked_seed
 
 _RECORD = "study.json"
 

@@ -12,7 +12,7 @@ class Bootstrap(Replicates):
 
     def plot(self, axes: Any = None) -> Any:
         """Histograms and pairwise scatter plots of the replicates. Returns the grid of axes."""
-        from jaxhaz.report.curves import bootstrap_pairs
+        from jaxhaz.report.replicate_plots import bootstrap_pairs
 
         free = {name: column for name, column in self.params.items() if name not in self._record.fixed}
         return bootstrap_pairs(free, dict(zip(self._record.names, self._record.reported, strict=True)), axes)

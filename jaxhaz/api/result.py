@@ -12,21 +12,22 @@ import numpy as np
 
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.domains import in_plain_units
-from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.domains import in_plain_units
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import bands, contrasts, derived, frailties, goodness, intervals, profiles
+from jaxhaz.inference import bands, contrasts, derived, goodness, intervals, profiles
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.forecasts import Forecast, forecast
-from jaxhaz.inference.frailties import Frailties
-from jaxhaz.inference.replicating import require_maximum, shortfall
+from jaxhaz.models.model import Model
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
+from jaxhaz.simulation import frailties
+from jaxhaz.simulation.frailties import Frailties
+from jaxhaz.simulation.replicating import require_maximum, shortfall
 
 
 @dataclass(frozen=True)
@@ -203,7 +204,7 @@ class Fit(Tabular):
 
     def standardized(self, at: Any = None) -> Distribution:
         """The distribution of a unit drawn from the data, with the covariates named in `at` set, and any frailty averaged out."""
-        return self._record.distribution(self._record.theta, self._record.crowd_at(at))
+        return self._record.distribution(self._record.theta, self._record.mix_at(at))
 
     def contrast(
         self, function: Callable[[Distribution], Any], at: Any, versus: Any, level: float = 0.95, *, ratio: bool = False
@@ -365,7 +366,7 @@ class Fit(Tabular):
             `level`, `simultaneous` and `at` as in `band`; `by` for a curve and its data at each level of a column; `paper`,
             "weibull", "lognormal" or "loglogistic", for a probability plot; `parameter` for a profile.
         """
-        from jaxhaz.report.kinds import plot
+        from jaxhaz.report.plot_kinds import plot
 
         return plot(self._record, kind, ax, **options)
 

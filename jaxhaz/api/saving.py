@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from jaxhaz import __version__
-from jaxhaz.core.domains import in_plain_units, magnitudes
-from jaxhaz.covariates.categories import typed
 from jaxhaz.data.columns import missing
 from jaxhaz.data.lifetimes import is_recurrent
+from jaxhaz.domains import in_plain_units, magnitudes
 from jaxhaz.estimation.record import Record
-from jaxhaz.files.writing import write_whole
+from jaxhaz.io.writing import write_whole
+from jaxhaz.regression.categories import typed
 
 FORMAT, VERSIONS = "jaxhaz-fit", (1, 2)
 

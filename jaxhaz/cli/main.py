@@ -32,9 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show
             warnings.filterwarnings("always", cache.TROUBLE)
             cache.use_disk_cache()
-            from jaxhaz.cli import jobs, verbs
+            from jaxhaz.cli import engineering, verbs
 
-            code = getattr(verbs if hasattr(verbs, options.verb) else jobs, options.verb)(options)
+            code = {**verbs.VERBS, **engineering.VERBS}[options.verb](options)
             sys.stdout.flush()
             return code
     except BrokenPipeError:

@@ -15,13 +15,13 @@ import jaxhaz as jh
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.cli.arguments import COLUMNS, PLANNING, READING
-from jaxhaz.core.model import Model
 from jaxhaz.data.lifetimes import Lifetimes, kind_of_weights
 from jaxhaz.display.tables import Table
 from jaxhaz.errors import JaxhazError, require_choice
-from jaxhaz.files.reading import read_file
+from jaxhaz.io.reading import read_file
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.expression import FORMS, expression, parse_domain
+from jaxhaz.models.model import Model
 
 
 def pairs(flag: str, items: list[str]) -> dict[str, Any]:

@@ -31,9 +31,9 @@ from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
-from jaxhaz.inference.replicating import shortfall
 from jaxhaz.models.catalogue import CATALOGUE, find
-from jaxhaz.report import jobs
+from jaxhaz.report import answers
+from jaxhaz.simulation.replicating import shortfall
 
 
 def _bootstrap(result: Fit, options: Namespace) -> Bootstrap | None:
@@ -62,7 +62,11 @@ def _answers(result: Fit, at: Any, level: float) -> dict[str, Table]:
     record, tables = result._record, {}
     if at is not None or not result.events:
         tables["lives"] = result.b_lives(level=level, at=at)._table()
-    if at is not None and jobs.is_accelerated(record) and (factors := jobs.acceleration_factors(record, at, level)):
+    if (
+        at is not None
+        and answers.is_accelerated(record)
+        and (factors := answers.acceleration_factors(record, at, level))
+    ):
         tables["acceleration_factors"] = factors
         try:
             tables["common_shape"] = result.common_shape()._table()
@@ -71,9 +75,9 @@ def _answers(result: Fit, at: Any, level: float) -> dict[str, Table]:
     if record.setup.varying and result.optima:
         tables["proportional_hazards"] = result.proportional_hazards()._table()
     if record.family.causes and result.optima:
-        tables["incidence"] = jobs.incidences(record, at, level)
+        tables["incidence"] = answers.incidences(record, at, level)
     if record.family.repair and result.optima:
-        tables["expected_failures"] = jobs.expected_failures(record, at, level)
+        tables["expected_failures"] = answers.expected_failures(record, at, level)
     return tables
 
 
@@ -225,7 +229,7 @@ def compare(options: Namespace) -> int:
 
 def report(options: Namespace) -> int:
     """Write the HTML report."""
-    from jaxhaz.files.writing import is_standard_output, write_whole
+    from jaxhaz.io.writing import is_standard_output, write_whole
     from jaxhaz.report.page import render
 
     _check_bootstrap(options)
@@ -313,3 +317,6 @@ def models(options: Namespace) -> int:
         for line in filter(None, (entry["formula"], entry["notes"])):
             print(textwrap.fill(str(line), 110, initial_indent="    ", subsequent_indent="    "))
     return 0
+
+
+VERBS = {verb.__name__: verb for verb in (fit, compare, report, study, models)}

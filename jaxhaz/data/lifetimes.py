@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data import columns
+from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
 from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
-from jaxhaz.data.validation import checked_causes, checked_column, checked_times, refuse, require_length
 from jaxhaz.errors import DataError, require_choice, unknown
 
 _ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")

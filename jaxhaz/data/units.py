@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.data.column_checks import require_length
 from jaxhaz.data.columns import labels, missing
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_unit_order, is_right_truncated, replaced
-from jaxhaz.data.validation import require_length
 from jaxhaz.errors import DataError, unknown
 
 # Counts are expanded to one row per unit where order or simulation needs it. This many take 80 MB an array.

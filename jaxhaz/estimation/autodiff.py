@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz.core.holding import DIGITS, inexactness
+from jaxhaz._interpreter.arithmetic import Arithmetic, Traced
+from jaxhaz._interpreter.digits import Digits
+from jaxhaz._interpreter.floats import Floats
+from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE, constants_of
+from jaxhaz._interpreter.reader import read
+from jaxhaz._numerics.kernels import own_settings
+from jaxhaz.distributions.accuracy import DIGITS, inexactness
 from jaxhaz.estimation.findings import Finding
-from jaxhaz.likelihood.confirmation import as_likelihood, graph_terms, plain_likelihood, plain_terms, unit_numbers
-from jaxhaz.likelihood.objective import Objective
-from jaxhaz.likelihood.rows import thinned
-from jaxhaz.numerics.kernels import own_settings
-from jaxhaz.plain.arithmetic import Arithmetic, Traced
-from jaxhaz.plain.digits import Digits
-from jaxhaz.plain.floats import Floats
-from jaxhaz.plain.formulas import NO_DERIVATIVE, constants_of
-from jaxhaz.plain.reader import read
+from jaxhaz.objectives.rows import thinned
+from jaxhaz.optimize.confirmation import as_likelihood, graph_terms, plain_likelihood, plain_terms, unit_numbers
+from jaxhaz.optimize.objective import Objective
 
 # More rows would only repeat the same rules.
 _MOST_ROWS = 200

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz.errors import JaxhazError, ModelError, listing, unknown
 from jaxhaz.estimation.findings import Check, Finding
-from jaxhaz.likelihood.objective import Objective
+from jaxhaz.optimize.objective import Objective
 
 
 def _entries(given: Any, names: Sequence[str], order: int) -> dict[tuple[str, ...], float]:

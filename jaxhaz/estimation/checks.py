@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxhaz.core.evaluation import Evaluator, apply
-from jaxhaz.core.family import SHARE
+from jaxhaz._numerics import quadrature
+from jaxhaz._numerics.adaptive import integral
+from jaxhaz._numerics.arrays import Array
+from jaxhaz._numerics.differences import richardson_jet
+from jaxhaz.distributions.evaluation import Evaluator, apply
+from jaxhaz.distributions.family import SHARE
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.autodiff import against_jax
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
-from jaxhaz.likelihood import rules
-from jaxhaz.likelihood.confirmation import confirm
-from jaxhaz.likelihood.fixed_rules import levels_of
-from jaxhaz.likelihood.frailty import FINE
-from jaxhaz.likelihood.objective import Objective
-from jaxhaz.numerics import quadrature
-from jaxhaz.numerics.adaptive import integral
-from jaxhaz.numerics.arrays import Array
-from jaxhaz.numerics.differences import richardson_jet
+from jaxhaz.objectives import panel_rules
+from jaxhaz.objectives.fixed_rules import levels_of
+from jaxhaz.objectives.marginal import FINE
+from jaxhaz.optimize.confirmation import confirm
+from jaxhaz.optimize.objective import Objective
 from jaxhaz.search.candidates import inspect_hazard
-from jaxhaz.search.diagnosis import claim_at
+from jaxhaz.search.infeasibility import claim_at
 
 # In units of the curvature. Richardson differences of a float64 sum reach about 1e-9 and 1e-7.
 _GRADIENT, _HESSIAN = 1e-6, 1e-4
@@ -90,7 +90,7 @@ def _against_differences(
 
 def _value(objective: Objective, theta: np.ndarray) -> Finding:
     allowed = _VALUE * max(1.0, float(objective.events) / 1e5)
-    name = "log-likelihood" if objective.criterion.is_likelihood else "objective"
+    name = "log-likelihood" if objective.term.is_likelihood else "objective"
     return Finding(
         name, objective.rounding(theta, 6), allowed, "its largest change when every step is rounded at random"
     )
@@ -108,13 +108,13 @@ def _function(objective: Objective, theta: np.ndarray) -> Finding:
 
 def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
     edges = objective.edges
-    if 2 * len(edges) < rules.MOST_PANELS:
+    if 2 * len(edges) < panel_rules.MOST_PANELS:
         edges = quadrature.halved(edges)
     else:  # No room for twice the panels: use as many, with every edge moved.
         edges = np.concatenate([edges[:1], quadrature.halved(edges)[3:-1:2], edges[-1:]])
-    if objective.family.has_upper_tail and len(edges) + 2 <= rules.MOST_PANELS:
+    if objective.family.has_upper_tail and len(edges) + 2 <= panel_rules.MOST_PANELS:
         edges = np.append(edges, edges[-1] + np.array([0.5, 1.0]))
-    if objective.spec.from_zero and len(edges) + 2 <= rules.MOST_PANELS:
+    if objective.spec.from_zero and len(edges) + 2 <= panel_rules.MOST_PANELS:
         deeper = objective.with_edges(np.concatenate([edges[0] - [2.0, 1.0], edges]))
     else:
         deeper = objective.with_edges(edges)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhaz.core.domains import magnitudes
 from jaxhaz.data.lifetimes import kind_of_weights
 from jaxhaz.data.units import group_codes, ranks
+from jaxhaz.domains import magnitudes
 from jaxhaz.estimation.record import Record
-from jaxhaz.likelihood.by_row import scores
-from jaxhaz.likelihood.observed import arranged
-from jaxhaz.likelihood.rows import Rows, rows_of
+from jaxhaz.objectives.observed import arranged
+from jaxhaz.objectives.rows import Rows, rows_of
+from jaxhaz.optimize.by_row import scores
 
 
 class Pieces(NamedTuple):

@@ -8,33 +8,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz.core.curves import TIME
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.evaluation import NO_SURVIVORS, Evaluator
-from jaxhaz.core.family import VARIANCE, Family
-from jaxhaz.core.probing import parameter_inputs
+from jaxhaz._compiler.programs import program
+from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
+from jaxhaz._numerics.arrays import Array, Function, Scalar
+from jaxhaz.distributions.batch_curves import parameter_inputs
+from jaxhaz.distributions.curves import TIME
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.distributions.evaluation import NO_SURVIVORS, Evaluator
+from jaxhaz.distributions.family import VARIANCE, Family
+from jaxhaz.distributions.life import Life
 from jaxhaz.errors import ModelError
-from jaxhaz.graphs.programs import program
-from jaxhaz.likelihood.frailty import posterior
-from jaxhaz.numerics.adaptive import TOLERANCES, Resolution
-from jaxhaz.numerics.arrays import Array, Function, Scalar
-from jaxhaz.reliability.life import Life
+from jaxhaz.objectives.marginal import posterior
 
 _BLOCK = 2**17
 _RESOLUTION = Resolution(8192, TOLERANCES[0])
 
 
-class Crowd(NamedTuple):
+class CovariateMix(NamedTuple):
     """Rows (rows, k) of scaled covariates, and their shares."""
 
     x: np.ndarray
     share: np.ndarray
 
 
-def crowd_of(x: np.ndarray, weight: np.ndarray) -> Crowd:
+def mix_of(x: np.ndarray, weight: np.ndarray) -> CovariateMix:
     """Equal rows counted together."""
     distinct, index = np.unique(x[weight > 0], axis=0, return_inverse=True)
-    return Crowd(distinct, np.bincount(index.ravel(), weight[weight > 0]) / weight.sum())
+    return CovariateMix(distinct, np.bincount(index.ravel(), weight[weight > 0]) / weight.sum())
 
 
 class Population:

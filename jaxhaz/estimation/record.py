@@ -10,22 +10,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxhaz.core import transforms
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.domains import Domain, magnitudes, real
-from jaxhaz.core.family import Family
-from jaxhaz.core.model import Model
-from jaxhaz.covariates.baseline import Reporting, propagated, reporting_for
-from jaxhaz.covariates.design import Design
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import Lifetimes, first_rows
+from jaxhaz.distributions import transforms
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.distributions.family import Family
+from jaxhaz.domains import Domain, magnitudes, real
 from jaxhaz.errors import DataError, listing, unknown, warn
-from jaxhaz.estimation.levels import sufficient
-from jaxhaz.estimation.populations import Crowd, Population, averaged, crowd_of
+from jaxhaz.estimation.populations import CovariateMix, Population, averaged, mix_of
+from jaxhaz.estimation.rule_choice import sufficient
 from jaxhaz.estimation.setups import Setup
-from jaxhaz.likelihood.criteria import METHODS
-from jaxhaz.likelihood.fixed_rules import levels_of
-from jaxhaz.likelihood.objective import Objective
+from jaxhaz.models.model import Model
+from jaxhaz.objectives.fixed_rules import levels_of
+from jaxhaz.objectives.methods import METHODS
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.regression.baseline import Reporting, propagated, reporting_for
+from jaxhaz.regression.design import Design
 from jaxhaz.search.exploring import Search
 
 _T = TypeVar("_T")
@@ -189,11 +189,11 @@ class Record:
         except ValueError:
             raise DataError(f"The columns {listing(found)} differ in length.") from None
 
-    def crowd_at(self, at: Any, rows: np.ndarray | None = None) -> Crowd:
+    def mix_at(self, at: Any, rows: np.ndarray | None = None) -> CovariateMix:
         """The data's units as first seen, or some rows, with the covariates that `at` names set to its values."""
         if self.design is None or not self.has_covariates:
             self.rows_at(at or None)
-            return Crowd(np.zeros((1, len(self.design.given) if self.design else 0)), np.ones(1))
+            return CovariateMix(np.zeros((1, len(self.design.given) if self.design else 0)), np.ones(1))
         values = {} if at is None else self.columns_of(at)
         for name, column in values.items():
             if name not in self.design.variables:
@@ -205,7 +205,7 @@ class Record:
         rows = first_rows(self.data) if rows is None else rows
         rows = rows[self.data.weights()[rows] > 0]
         own = {name: self.data.covariates[name][rows] for name in self.design.variables}
-        return crowd_of(
+        return mix_of(
             self.design.encode(own | {name: column.repeat(len(rows)) for name, column in values.items()}),
             self.data.weights()[rows],
         )
@@ -223,7 +223,7 @@ class Record:
 
     def asked_rows(self, at: Any, purpose: str) -> list[Any]:
         """The rows of `at`, with a warning if a regression is given none."""
-        if isinstance(at, Crowd):
+        if isinstance(at, CovariateMix):
             return [at]
         if self.design is not None and self.design.names and not self.design.inside and at is None:
             where = "covariates of 0" if self.reporting.moves or not self.design.centre.any() else "`baseline_at`"
@@ -285,14 +285,20 @@ class Record:
         names = self._row_model[0].domains
         return dict(zip(names, columns, strict=True)), dict(zip(names, tangents, strict=True))
 
-    def distribution(self, theta: np.ndarray, x: np.ndarray | Crowd | None = None) -> Distribution:
-        """The distribution at the likelihood's parameters, for one row of scaled covariates or averaged over a crowd."""
-        if isinstance(x, Crowd) or self.marginal:
-            crowd = x if isinstance(x, Crowd) else self.crowd_at(None) if x is None else Crowd(x[None], np.ones(1))
+    def distribution(self, theta: np.ndarray, x: np.ndarray | CovariateMix | None = None) -> Distribution:
+        """The distribution at the likelihood's parameters, for one row of scaled covariates or averaged over a mix."""
+        if isinstance(x, CovariateMix) or self.marginal:
+            mix = (
+                x
+                if isinstance(x, CovariateMix)
+                else self.mix_at(None)
+                if x is None
+                else CovariateMix(x[None], np.ones(1))
+            )
             baseline = Distribution(
                 self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family
             )
-            return averaged(baseline, self.population(theta, crowd.x, marginal=True), crowd.share)
+            return averaged(baseline, self.population(theta, mix.x, marginal=True), mix.share)
         model, family = (self.model, self.family) if x is None else self._row_model
         with np.errstate(all="ignore"):
             params = self.row_params(theta[None], x)[0]

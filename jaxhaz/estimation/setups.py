@@ -8,13 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz.core.domains import Domain, nonnegative, unit
-from jaxhaz.core.family import RESTORED, VARIANCE
-from jaxhaz.core.model import Model, changed
-from jaxhaz.covariates import varying as splines
-from jaxhaz.covariates.design import Design, design_of, numbers_of, with_given
-from jaxhaz.covariates.effects import BACKGROUND, BEGAN, GROUP
-from jaxhaz.covariates.terms import terms_of
 from jaxhaz.data.lifetimes import (
     Lifetimes,
     in_intervals,
@@ -24,10 +17,17 @@ from jaxhaz.data.lifetimes import (
     replaced,
 )
 from jaxhaz.data.units import group_codes, previous_ends, ranks
+from jaxhaz.distributions.family import RESTORED, VARIANCE
+from jaxhaz.distributions.repairs import REPAIRS
+from jaxhaz.domains import Domain, nonnegative, unit
 from jaxhaz.errors import DataError, ModelError, require_choice, unknown
-from jaxhaz.likelihood.frailty import FRAILTIES
 from jaxhaz.models.causes import with_targets
-from jaxhaz.reliability.repairs import REPAIRS
+from jaxhaz.models.model import Model, changed
+from jaxhaz.objectives.marginal import FRAILTIES
+from jaxhaz.regression import varying as splines
+from jaxhaz.regression.design import Design, design_of, numbers_of, with_given
+from jaxhaz.regression.effects import BACKGROUND, BEGAN, GROUP
+from jaxhaz.regression.formula_parser import terms_of
 
 
 class Setup(NamedTuple):

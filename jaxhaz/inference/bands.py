@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.domains import magnitudes
-from jaxhaz.covariates.baseline import propagated
+from jaxhaz._numerics.arrays import Array
 from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError, require_choice, require_level, require_numbers
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity, explain_nan
 from jaxhaz.inference.percentiles import percentile, two_sided
-from jaxhaz.numerics.arrays import Array
+from jaxhaz.regression.baseline import propagated
 
 CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf", "incidence")
 # Draws for the critical value of a simultaneous band, which they fix to about 0.01.

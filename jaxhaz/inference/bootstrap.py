@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.domains import magnitudes, real
-from jaxhaz.covariates.baseline import propagated
 from jaxhaz.display.tables import Table, Tabular, limit_headings
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.domains import magnitudes, real
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, require_replicates, warn
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
 from jaxhaz.inference.contrasts import contrast_of
-from jaxhaz.inference.refitting import BOUNDARY, STATUS_NAMES, Refits
-from jaxhaz.inference.replicating import cases_of, parametric_of, refitter_of, require_maximum, shortfall, starts_of
-from jaxhaz.inference.samplers import Jackknife
-from jaxhaz.inference.streams import checked_seed
+from jaxhaz.regression.baseline import propagated
+from jaxhaz.simulation.random_streams import checked_seed
+from jaxhaz.simulation.refitting import BOUNDARY, STATUS_NAMES, Refits
+from jaxhaz.simulation.replicating import cases_of, parametric_of, refitter_of, require_maximum, shortfall, starts_of
+from jaxhaz.simulation.samplers import Jackknife
 
 KINDS = ("parametric", "cases")
 # The acceleration is a skewness over sqrt(n): a thousand units fix it far more finely than the bootstrap can use.

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.units import units_of
-from jaxhaz.covariates.design import design_of
-from jaxhaz.covariates.varying import SPLINE
 from jaxhaz.data.lifetimes import replaced
 from jaxhaz.data.units import levels_by
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.distributions.time_units import units_of
 from jaxhaz.errors import JaxhazError, require_choice, warn
-from jaxhaz.estimation.fitting import fitted
+from jaxhaz.estimation.estimating import fitted
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.goodness import TestResult, against_chi_square
-from jaxhaz.inference.replicating import require_maximum
+from jaxhaz.regression.design import design_of
+from jaxhaz.regression.varying import SPLINE
+from jaxhaz.simulation.replicating import require_maximum
 
 
 def contrast_of(record: Record, function: Callable[[Distribution], Any], at: Any, versus: Any, ratio: bool) -> Quantity:
@@ -27,7 +27,7 @@ def contrast_of(record: Record, function: Callable[[Distribution], Any], at: Any
     if not record.has_covariates:
         raise JaxhazError("This fit has no covariates, so it has no settings to contrast.")
     return Quantity(
-        record, function, [record.crowd_at(at), record.crowd_at(versus)], combine=np.divide if ratio else np.subtract
+        record, function, [record.mix_at(at), record.mix_at(versus)], combine=np.divide if ratio else np.subtract
     )
 
 

@@ -11,21 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz.core import domains
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.evaluation import tracing_with
-from jaxhaz.core.holding import unheld
-from jaxhaz.covariates.baseline import propagated
+from jaxhaz import domains
+from jaxhaz._numerics.arrays import Array
+from jaxhaz._numerics.batching import in_lanes
+from jaxhaz._numerics.kernels import kernel
 from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.distributions.accuracy import unheld
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
-from jaxhaz.estimation.populations import Crowd
+from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.survivors import solved
+from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.numerics.arrays import Array
-from jaxhaz.numerics.batching import in_lanes
-from jaxhaz.numerics.kernels import kernel
+from jaxhaz.regression.baseline import propagated
 
 SCALES = {"identity": domains.real, "log": domains.positive, "logit": domains.unit}
 # Up to this many points are evaluated one by one, which is quicker than compiling.
@@ -97,7 +97,7 @@ class Quantity:
         combine: Callable[..., Any] | None = None,
     ) -> None:
         self.record, self.args, self.xs, self.combine = record, args, xs, combine
-        self.traceable = not (combine or record.marginal or any(isinstance(x, Crowd) for x in xs))
+        self.traceable = not (combine or record.marginal or any(isinstance(x, CovariateMix) for x in xs))
         self.function = function if pure else lambda *given: function(*given)
         with jax.enable_x64(True):
             found = (

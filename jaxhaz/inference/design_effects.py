@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxhaz.core.domains import magnitudes
+from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
-from jaxhaz.likelihood.by_row import scores
+from jaxhaz.optimize.by_row import scores
 
 
 def _covariances(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,10 +14,10 @@ from jaxhaz.display.axes import FIT, finish, one, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_level, require_replicates, warn
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.survivors import solved
+from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.bootstrap import bootstrap
-from jaxhaz.inference.refitting import EMPTY
-from jaxhaz.inference.replicating import shortfall
+from jaxhaz.simulation.refitting import EMPTY
+from jaxhaz.simulation.replicating import shortfall
 
 # With no failure, the total H so far is taken at this many even quantiles of its confidence distribution.
 _BOUNDS = 100

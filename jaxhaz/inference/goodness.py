@@ -14,10 +14,10 @@ from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_repli
 from jaxhaz.estimation.clusters import pieces_of, with_sandwich
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import nested_effects
-from jaxhaz.inference.replicating import parametric_of, refitter_of, require_maximum, starts_of
-from jaxhaz.inference.streams import checked_seed
-from jaxhaz.likelihood.by_row import exposures
-from jaxhaz.likelihood.rows import Rows, rows_of
+from jaxhaz.objectives.rows import Rows, rows_of
+from jaxhaz.optimize.by_row import exposures
+from jaxhaz.simulation.random_streams import checked_seed
+from jaxhaz.simulation.replicating import parametric_of, refitter_of, require_maximum, starts_of
 
 EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
 # The usual floor on a cell's expected count, below which Pearson's statistic is not chi-square.

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxhaz.core.domains import Domain
+from jaxhaz.domains import Domain
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.survivors import solved
+from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.percentiles import two_sided
 
 

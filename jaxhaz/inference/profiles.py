@@ -11,16 +11,16 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from jaxhaz.core.domains import magnitudes
+from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.likelihood.climbing import UNRESOLVED
-from jaxhaz.likelihood.objective import Objective
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.search.candidates import NOISY, Candidate, noise
-from jaxhaz.search.paths import predicted, ranked
-from jaxhaz.search.runaways import displacement
+from jaxhaz.search.divergence import displacement
+from jaxhaz.search.profile_paths import predicted, ranked
 from jaxhaz.search.starts import best_of, cloud
 
 _T = TypeVar("_T")
@@ -59,7 +59,7 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
                     np.array([each[1] for each in lanes]),
                     np.array([each[2] for each in lanes]),
                     200,
-                    tired=_has_stopped,
+                    give_up=_has_stopped,
                     tolerance=_CLOSE / 10,
                 )
                 for k, (i, _, free) in enumerate(lanes):
@@ -71,7 +71,7 @@ class Profile:
     """The log-likelihood maximised over the other parameters, as a function of one reported parameter."""
 
     def __init__(self, record: Record, name: str) -> None:
-        if not record.objective.criterion.is_likelihood:
+        if not record.objective.term.is_likelihood:
             raise JaxhazError(
                 f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
             )

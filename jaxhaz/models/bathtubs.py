@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jaxhaz.core.domains import nonnegative, positive, real, unit
-from jaxhaz.core.model import cumulative_hazard, hazard, log_hazard
-from jaxhaz.numerics.arrays import Scalar
+from jaxhaz._numerics.arrays import Scalar
+from jaxhaz.domains import nonnegative, positive, real, unit
+from jaxhaz.models.model import cumulative_hazard, hazard, log_hazard
 
 
 @cumulative_hazard(

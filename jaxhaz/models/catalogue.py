@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from jaxhaz.core.model import Model, settled
 from jaxhaz.errors import ModelError, unknown
 from jaxhaz.models import bathtubs, classical, composites, waves
+from jaxhaz.models.model import Model, settled
 
 # Each entry is stored under its name, so a saved fit can say which model it used.
 CATALOGUE: dict[str, Model] = {

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jaxhaz.core import transforms
-from jaxhaz.core.domains import internal, positive
-from jaxhaz.core.family import Family, parameter
-from jaxhaz.core.joining import labelled
-from jaxhaz.core.model import Model, changed
 from jaxhaz.data.columns import text_of
+from jaxhaz.distributions import transforms
+from jaxhaz.distributions.competing_hazards import labelled
+from jaxhaz.distributions.family import Family, parameter
+from jaxhaz.domains import internal, positive
 from jaxhaz.errors import ModelError
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.combinators import joined
+from jaxhaz.models.model import Model, changed
 
 
 def _prefixed(label: str, model: Model, targets: Collection[str]) -> Model:

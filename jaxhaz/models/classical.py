@@ -5,10 +5,10 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax.scipy.special import gammainc
 
-from jaxhaz.core.domains import nonnegative, positive, real
-from jaxhaz.core.model import cumulative_hazard, hazard, log_hazard
-from jaxhaz.graphs.special import log_gamma_tail, normal_tail
-from jaxhaz.numerics.arrays import Scalar
+from jaxhaz._compiler.special import log_gamma_tail, normal_tail
+from jaxhaz._numerics.arrays import Scalar
+from jaxhaz.domains import nonnegative, positive, real
+from jaxhaz.models.model import cumulative_hazard, hazard, log_hazard
 
 
 @cumulative_hazard(rate=positive, quantile=lambda p, rate: -jnp.log(1 - p) / rate)

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.core import transforms
-from jaxhaz.core.curves import TIME, Curves
-from jaxhaz.core.domains import Domain, nonnegative, positive, unit
-from jaxhaz.core.family import Family, name_of, no_starts, parameter
-from jaxhaz.core.joining import OUTLIVED, added, log_sum, together
-from jaxhaz.core.model import Model, changed
-from jaxhaz.core.transforms import spare_name, with_curves
+from jaxhaz._compiler import ops
+from jaxhaz._compiler.nodes import Node, constant
+from jaxhaz._compiler.special import log1mexp, log_add_exp, safe_log
+from jaxhaz.distributions import transforms
+from jaxhaz.distributions.competing_hazards import OUTLIVED, added, log_sum, together
+from jaxhaz.distributions.curves import TIME, Curves
+from jaxhaz.distributions.definitions import Constant, Mixture, Shifted, Tilted, Uniform
+from jaxhaz.distributions.family import Family, name_of, no_starts, parameter
+from jaxhaz.distributions.transforms import spare_name, with_curves
+from jaxhaz.domains import Domain, nonnegative, positive, unit
 from jaxhaz.errors import ModelError
-from jaxhaz.graphs import ops
-from jaxhaz.graphs.nodes import Node, constant
-from jaxhaz.graphs.special import log1mexp, log_add_exp, safe_log
-from jaxhaz.plain.definitions import Constant, Mixture, Shifted, Tilted, Uniform
+from jaxhaz.models.model import Model, changed
 
 COMBINATORS: dict[str, Callable[..., Model]] = {}
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from jaxhaz.core.domains import positive
-from jaxhaz.core.model import Model, changed, cumulative_hazard
+from jaxhaz._numerics.arrays import Scalar
+from jaxhaz.domains import positive
 from jaxhaz.models.bathtubs import chen, gurvich
 from jaxhaz.models.classical import exponential, weibull
 from jaxhaz.models.combinators import early_failures, exponentiated, instantaneous, mixture, shifted
-from jaxhaz.numerics.arrays import Scalar
+from jaxhaz.models.model import Model, changed, cumulative_hazard
 
 
 def _entry(name: str, model: Model, formula: str, remark: str) -> Model:

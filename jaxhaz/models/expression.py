@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy import special
 
-from jaxhaz.core import domains as known
-from jaxhaz.core.domains import Domain
-from jaxhaz.core.model import Model, from_functions, settled
+from jaxhaz import domains as known
+from jaxhaz._numerics.arrays import Scalar
+from jaxhaz.distributions.acceleration import arrhenius
+from jaxhaz.domains import Domain
 from jaxhaz.errors import ModelError, require_choice, unknown
-from jaxhaz.numerics.arrays import Scalar
-from jaxhaz.reliability.stresses import arrhenius
+from jaxhaz.models.model import Model, from_functions, settled
 
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan arctan sinh cosh tanh".split()  # noqa: SIM905
 _INVERSES = [start + name for start in ("a", "arc") for name in ("sin", "cos", "sinh", "cosh", "tanh")]

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz.core.domains import nonnegative, real
-from jaxhaz.core.model import Model, cumulative_hazard, settled
+from jaxhaz._numerics.arrays import Scalar
+from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import Lifetimes, typical_times
+from jaxhaz.domains import nonnegative, real
 from jaxhaz.errors import ModelError, require_count
-from jaxhaz.numerics.arrays import Scalar
-from jaxhaz.numerics.weighted import quantiles
+from jaxhaz.models.model import Model, cumulative_hazard, settled
 
 
 def _increasing(name: str, values: Sequence[float], least: int) -> tuple[float, ...]:

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz.core.domains import nonnegative, positive, unit
-from jaxhaz.core.model import hazard
-from jaxhaz.graphs.special import sinc, sine_integral, sine_tail
+from jaxhaz._compiler.special import sinc, sine_integral, sine_tail
+from jaxhaz._numerics.arrays import Scalar
+from jaxhaz._numerics.roots import vertex
+from jaxhaz.domains import nonnegative, positive, unit
 from jaxhaz.models.bathtubs import power_hazard
-from jaxhaz.numerics.arrays import Scalar
-from jaxhaz.numerics.roots import vertex
+from jaxhaz.models.model import hazard
 
 # The first root of Si(x) = pi/2.
 POLE = 1.92644766031737

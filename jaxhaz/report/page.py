@@ -14,13 +14,14 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.tables import Table
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import contrasts, frailties
+from jaxhaz.inference import contrasts
 from jaxhaz.inference.forecasts import Forecast
-from jaxhaz.inference.ranks import log_rank
-from jaxhaz.report import jobs
+from jaxhaz.inference.log_rank import log_rank
+from jaxhaz.report import answers
 from jaxhaz.report.document import Document
-from jaxhaz.report.kinds import plot
+from jaxhaz.report.plot_kinds import plot
 from jaxhaz.report.summaries import B_LIVES, b_lives
+from jaxhaz.simulation import frailties
 
 _CAPTIONS = {
     "failures": "The expected number of failures of one system.",
@@ -35,7 +36,7 @@ _CAPTIONS = {
 
 
 def _lives(record: Record, at: Any) -> Table:
-    if at is None and 0 < len(levels := jobs.stress_levels(record)) <= jobs.FEW_LEVELS // 2:
+    if at is None and 0 < len(levels := answers.stress_levels(record)) <= answers.FEW_LEVELS // 2:
         at = {name: [level[name] for level in levels] for name in levels[0]}
     typical = record.typical_covariates if at is None else None
     table = b_lives(record, np.array(B_LIVES), 0.95, typical or at)._table()
@@ -56,9 +57,9 @@ def _range(record: Record) -> tuple[float, float]:
 def _stresses(page: Document, record: Record, at: Any) -> None:
     page.section("Acceleration")
     with page.attempt("the acceleration factors"):
-        if factors := jobs.acceleration_factors(record, at, 0.95):
+        if factors := answers.acceleration_factors(record, at, 0.95):
             page.table(factors)
-    if jobs.stress_levels(record):
+    if answers.stress_levels(record):
         with page.attempt("the test of a common shape"):
             page.table(
                 dataclasses.replace(
@@ -75,7 +76,7 @@ def _stresses(page: Document, record: Record, at: Any) -> None:
 def _groups(page: Document, record: Record, by: str) -> None:
     page.section("Groups")
     with page.attempt("the groups"):
-        page.table(jobs.group_table(record.data, by))
+        page.table(answers.group_table(record.data, by))
         page.figure("Survival in each group, assuming no model.", best_estimate(record.data, by).plot)
         page.table(log_rank(record.data, by)._table())
 
@@ -128,11 +129,11 @@ def render(
     page.section("B-lives")
     with page.attempt("the B-lives"):
         page.table(_lives(record, at))
-    if at is not None and jobs.is_accelerated(record):
+    if at is not None and answers.is_accelerated(record):
         _stresses(page, record, at)
     for heading, wanted, make in (
-        ("Causes", record.family.causes, jobs.incidences),
-        ("Repairs", record.family.repair, jobs.expected_failures),
+        ("Causes", record.family.causes, answers.incidences),
+        ("Repairs", record.family.repair, answers.expected_failures),
     ):
         if wanted:
             page.section(heading)
@@ -152,7 +153,7 @@ def render(
         rows = sorted(table.rows, key=lambda row: -row[2])[:10]
         page.table(dataclasses.replace(table, title=f"The {len(rows)} frailest of {len(table.rows)} groups", rows=rows))
     variables = record.variables
-    if by is None and len(variables) == 1 and 0 < len(jobs.stress_levels(record)) <= jobs.FEW_LEVELS:
+    if by is None and len(variables) == 1 and 0 < len(answers.stress_levels(record)) <= answers.FEW_LEVELS:
         by = variables[0]
     page.section("Plots")
     for kind in _kinds(record):

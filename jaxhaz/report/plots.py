@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
+from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data import nonparametric
 from jaxhaz.data.groups import suspension_times
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
@@ -19,8 +20,7 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.goodness import cox_snell, unit_residuals
 from jaxhaz.inference.profiles import Profile, together
-from jaxhaz.numerics.weighted import quantiles
-from jaxhaz.report.papers import PAPERS, straightest
+from jaxhaz.report.probability_paper import PAPERS, straightest
 from jaxhaz.report.summaries import setting_of
 
 _POINTS = 256
@@ -61,10 +61,10 @@ class Plotter:
             not record.has_covariates or (group is not None and at is None)
         )
         if group is not None:
-            self.name, self.at = group.label, record.crowd_at(at, np.flatnonzero(group.rows))
+            self.name, self.at = group.label, record.mix_at(at, np.flatnonzero(group.rows))
             self.at = self.at if record.has_covariates or record.family.frailty else None
         elif record.family.frailty and not record.has_covariates:
-            self.at = record.crowd_at(at)
+            self.at = record.mix_at(at)
         elif self.at is not None and at is None:
             self.name += text(f" at {setting_of(self.at)}")
         rows = record.asked_rows(self.at, "A plot")

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.core.claims import SLACK
-from jaxhaz.core.distribution import Distribution
-from jaxhaz.core.family import VARIANCE
-from jaxhaz.core.units import units_of
-from jaxhaz.covariates.varying import far_origins
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import counts_units, kind_of_weights
 from jaxhaz.display.tables import Table, limit_headings
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.distributions.family import VARIANCE
+from jaxhaz.distributions.time_units import units_of
+from jaxhaz.distributions.validation import SLACK
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Derived, delta
-from jaxhaz.likelihood.criteria import METHODS
+from jaxhaz.objectives.methods import METHODS
+from jaxhaz.regression.varying import far_origins
 
 B_LIVES = (1, 5, 10, 50)
 _Limits = Mapping[str, tuple[float, float]]

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhaz.likelihood.climbing import Solution
-from jaxhaz.likelihood.objective import BARRIER, Objective
-from jaxhaz.numerics import newton, quadrature
+from jaxhaz._numerics import newton, quadrature
+from jaxhaz.optimize.objective import BARRIER, Objective
+from jaxhaz.optimize.solver import Solution
 
 # A standard error of 100 on the link scale means the data say nothing about the parameter there. A run that has
 # converged towards a limit of the family ends near 1e11.
@@ -72,12 +72,14 @@ class Candidate:
         theta: np.ndarray | None = None,
         free: np.ndarray | None = None,
         iterations: int = 300,
-        tired: newton.Tired | None = None,
+        give_up: newton.GiveUp | None = None,
     ) -> Candidate:
         """Another run on the same objective, from here unless told otherwise."""
         free = self.free if free is None else free
         start = self.theta if theta is None else theta
-        return Candidate(self.objective, self.objective.solve(start[None], free, iterations, tired=tired).lane(0), free)
+        return Candidate(
+            self.objective, self.objective.solve(start[None], free, iterations, give_up=give_up).lane(0), free
+        )
 
     def resolved(self) -> Candidate:
         """Refine the rule and refit until the rule holds at the optimum that it gives."""
@@ -98,14 +100,14 @@ def run_from(objective: Objective, starts: np.ndarray, iterations: int = 100) ->
     """A candidate for each start that is feasible."""
     if objective.constrained and len(starts) > 1:
         # Runs that meet under the first weight of the barrier stay together, so one of them goes on.
-        first = objective.solve(starts, iterations=iterations, path=BARRIER[:1], tired=trails)
+        first = objective.solve(starts, iterations=iterations, path=BARRIER[:1], give_up=trails)
         heights = np.nan_to_num(first.value, nan=-np.inf)
         hopeful = first.converged | (heights > heights.max() - 10)
         once = np.unique(np.round(heights, 6), return_index=True)[1]
         starts = first.theta[np.sort(once[hopeful[once]])] if hopeful[once].any() else first.theta[:1]
-        solutions = objective.solve(starts, iterations=iterations, path=BARRIER[1:], tired=trails)
+        solutions = objective.solve(starts, iterations=iterations, path=BARRIER[1:], give_up=trails)
     else:
-        solutions = objective.solve(starts, iterations=iterations, tired=trails)
+        solutions = objective.solve(starts, iterations=iterations, give_up=trails)
     found = [
         Candidate(objective, solutions.lane(i), objective.free, objective.family.closed) for i in range(len(starts))
     ]

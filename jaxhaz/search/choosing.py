@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhaz.likelihood.climbing import UNRESOLVED
-from jaxhaz.likelihood.confirmation import AGREEMENT, confirm
-from jaxhaz.likelihood.objective import Objective
-from jaxhaz.numerics import ledger
+from jaxhaz._numerics import cost_model
+from jaxhaz.optimize.confirmation import AGREEMENT, confirm
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.search.candidates import Candidate, distinct, inspect_hazard, noise, run_from
-from jaxhaz.search.diagnosis import claim_at, require_claims, why_infeasible
 from jaxhaz.search.exploring import Search
+from jaxhaz.search.infeasibility import claim_at, require_claims, why_infeasible
 from jaxhaz.search.verdicts import Verdict, judge
 
 # How many irregular candidates are examined in search of one to report, and how many maxima are listed.
@@ -35,33 +35,33 @@ class Estimate:
     misread: str = ""  # Where the graph and the model's own function disagree, if that is why it failed.
 
 
-@ledger.counted(apart=True)
+@cost_model.counted(apart=True)
 def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
     """Maximise the objective: globally, or from `starts` alone."""
     if search and not starts:
         require_claims(objective)
-    hunt = Search(objective.sample)
+    explorer = Search(objective.sample)
     if search:
-        hunt.run(starts)
-        tried = hunt.points[:64]
+        explorer.run(starts)
+        tried = explorer.points[:64]
     else:
-        tried = np.array(hunt.completed(starts))
-        finer = hunt.objective.refined(tried[0]) if len(tried) == 1 else None
-        hunt.polish(tried, finer)
-    found = hunt.found
+        tried = np.array(explorer.completed(starts))
+        finer = explorer.objective.refined(tried[0]) if len(tried) == 1 else None
+        explorer.polish(tried, finer)
+    found = explorer.found
     if found and not objective.small:
         found = _on_all_rows(objective, found)
     if not found:
         raise why_infeasible(objective, tried)
 
     chosen, singular, negative = _choose(found)
-    if negative and not hunt.objective.spec.guarded:
+    if negative and not explorer.objective.spec.guarded:
         return estimate(objective.with_guard(), starts, search)
     if fault := claim_at(chosen.candidate.objective, chosen.candidate.theta):
         reason = f"At the best point found the formula is not a distribution, so errors are NaN. {fault}"
         chosen, singular = Verdict(chosen.candidate, "failed", reason, objective.free), ""
     status, message = chosen.status, chosen.message
-    if hunt.infinite:
+    if explorer.infinite:
         singular = "The likelihood has no maximum: it is infinite wherever the density at 0 is, because some units failed at exactly 0."
     if singular:
         regular = chosen.status in ("converged", "boundary", "unidentified")
@@ -114,7 +114,7 @@ def _confirmed(verdict: Verdict) -> Verdict:
     return Verdict(candidate, "failed", unconfirmed(fault), objective.free, spurious=True, misread=fault)
 
 
-@ledger.counted(apart=False)
+@cost_model.counted(apart=False)
 def _on_all_rows(objective: Objective, found: list[Candidate]) -> list[Candidate]:
     """Polish on the whole data set the sample's maxima that are close enough to its best to be in contention."""
     settled = [c for c in found if c.converged] or found

@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxhaz.core.family import VARIANCE
-from jaxhaz.likelihood.climbing import UNRESOLVED
-from jaxhaz.likelihood.inquiries import suggested_starts
-from jaxhaz.likelihood.objective import NEAR_ZERO, Objective
-from jaxhaz.numerics import newton
+from jaxhaz._numerics import newton
+from jaxhaz.distributions.family import VARIANCE
+from jaxhaz.optimize.diagnostics import suggested_starts
+from jaxhaz.optimize.objective import NEAR_ZERO, Objective
+from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.search.candidates import SAME_VALUE, Candidate, distinct, run_from
 from jaxhaz.search.limits import beyond
-from jaxhaz.search.paths import errors_of
+from jaxhaz.search.profile_paths import errors_of
 from jaxhaz.search.starts import cloud
 
 _MOST_ROUNDS = 6

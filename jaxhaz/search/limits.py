@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhaz.likelihood.by_row import gains_at_one_time
-from jaxhaz.numerics.newton import CONVERGED
+from jaxhaz._numerics.newton import CONVERGED
+from jaxhaz.optimize.by_row import gains_at_one_time
 from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, noise
-from jaxhaz.search.paths import STRIDE, Path, errors_of, gains, walk
-from jaxhaz.search.runaways import FAR, at_edge, displaced, displacement
+from jaxhaz.search.divergence import FAR, at_edge, displaced, displacement
+from jaxhaz.search.profile_paths import STRIDE, Path, errors_of, gains, walk
 
 # A walk that has fallen this far below a maximum is not expected to climb back over it.
 _DIP = 2.0

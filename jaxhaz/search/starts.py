@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhaz.likelihood.objective import Objective
+from jaxhaz.optimize.objective import Objective
 
 # Powers of time tried for each parameter of a model whose units could not be worked out.
 _GUESSED_POWERS = np.array([0, 0, 0, 1, 1, -1, -1, -2, -3, -0.5])

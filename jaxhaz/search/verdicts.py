@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxhaz._numerics import newton
 from jaxhaz.errors import listing
-from jaxhaz.likelihood.inquiries import has_too_few_times
-from jaxhaz.likelihood.objective import Objective
-from jaxhaz.numerics import newton
+from jaxhaz.optimize.diagnostics import has_too_few_times
+from jaxhaz.optimize.objective import Objective
 from jaxhaz.search.candidates import NOISY, SAME_VALUE, WEAK_VARIANCE, Candidate, crawls, inspect_hazard, noise
+from jaxhaz.search.divergence import FAR, at_edge, displacement, heading, profile, spike_words, why_unbounded
 from jaxhaz.search.limits import Limit, approach, limit_along, way_to_edge
-from jaxhaz.search.paths import STRIDE, Path, errors_of, gains, walk
-from jaxhaz.search.runaways import FAR, at_edge, displacement, heading, profile, spike_words, why_unbounded
+from jaxhaz.search.profile_paths import STRIDE, Path, errors_of, gains, walk
 from jaxhaz.search.starts import best_of, cloud
 
 STATUSES = ("converged", "boundary", "unbounded", "unidentified", "failed")
@@ -168,12 +168,12 @@ def _out_of_range(candidate: Candidate) -> Verdict | None:
 
 def _finished(candidate: Candidate) -> tuple[Candidate, Limit | None]:
     """Where a run that has not converged ends, and the limit that it is on the way to, if any."""
-    for tired in (crawls, None):
-        longer = candidate.again(iterations=300 if tired is None else 30, tired=tired).resolved()
+    for give_up in (crawls, None):
+        longer = candidate.again(iterations=300 if give_up is None else 30, give_up=give_up).resolved()
         candidate = longer if longer.value >= candidate.value - SAME_VALUE else candidate
         if candidate.converged:
             break
-        if tired and not at_edge(candidate).any() and (followed := approach(candidate)):
+        if give_up and not at_edge(candidate).any() and (followed := approach(candidate)):
             candidate, limit = followed
             if candidate.converged:
                 return candidate, limit

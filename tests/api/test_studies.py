@@ -12,10 +12,11 @@ from scipy import stats
 from support import quiet_fit
 
 import jaxhaz as jh
+from jaxhaz._numerics import cost_model
 from jaxhaz.cli.main import main
-from jaxhaz.inference.replicating import parametric_of
-from jaxhaz.inference.samplers import lifetimes_of
-from jaxhaz.inference.trials import Trials
+from jaxhaz.simulation.monte_carlo import Trials
+from jaxhaz.simulation.replicating import parametric_of
+from jaxhaz.simulation.samplers import lifetimes_of
 
 pytestmark = pytest.mark.xdist_group("studies")
 EXPONENTIAL, WEIBULL = jh.models.exponential(rate=2), jh.models.weibull(shape=1.5, scale=10)
@@ -79,7 +80,7 @@ def test_bias_correction_is_the_exponentials_own():
 
 @pytest.mark.parametrize("method", ["mle", "anderson_darling"])
 def test_each_study_has_the_answer_that_fit_gives(method):
-    from jaxhaz.estimation.fitting import fitted
+    from jaxhaz.estimation.estimating import fitted
 
     cell = jh.simulation_study(WEIBULL, 25, 40, methods=method, censoring=0.2, seed=1).cells[0]
     rows = cell._trials.drawn(np.arange(40))
@@ -110,13 +111,13 @@ def test_a_killed_study_goes_on_with_nothing_lost(tmp_path, monkeypatch):
         file.write('\n["half a li')
     with ThreadPoolExecutor(2) as pool:
         assert run(executor=pool).equals(whole)
-    monkeypatch.setattr(Trials, "climbed", killed)
+    monkeypatch.setattr(Trials, "solved", killed)
     assert run(checkpoint=path).equals(whole)
     with pytest.raises(jh.JaxhazError, match="seed 3"):
         jh.simulation_study(WEIBULL, [20, 30], 50, seed=4, checkpoint=path)
     kept = path.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(jh.JaxhazError, match=f"version '{jh.__version__}'"):
-        patch.setattr("jaxhaz.api.grids.__version__", "99")
+        patch.setattr("jaxhaz.api.study_grid.__version__", "99")
         run(checkpoint=path)
     assert path.read_bytes() == kept
     (tmp_path / "notes").write_text("mine")
@@ -195,11 +196,10 @@ def test_a_study_never_writes_over_other_files(tmp_path):
     ],
 )
 def test_a_compiled_study_has_the_answers_of_one_read_by_numpy(truth, method, censoring, monkeypatch):
-    from jaxhaz.likelihood.stepping import Stepper
-    from jaxhaz.numerics import ledger
+    from jaxhaz.optimize.stepping import Stepper
 
     def cells(cost):
-        monkeypatch.setattr(ledger, "compile_seconds", lambda steps: cost)
+        monkeypatch.setattr(cost_model, "compile_seconds", lambda steps: cost)
         return jh.simulation_study(truth, [21, 60], 45, methods=method, censoring=censoring, seed=0).cells
 
     solve, lanes = Stepper.solve, []

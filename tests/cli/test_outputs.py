@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import jaxhaz as jh
-from jaxhaz.files.writing import write_whole
+from jaxhaz.io.writing import write_whole
 
 FLOYD = jh.datasets.FOLDER / "floyd.csv"
 

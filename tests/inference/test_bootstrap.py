@@ -8,8 +8,8 @@ from scipy import stats
 from support import bare_hjorth, bare_weibull, censored_weibull, slow, weibull_by_scipy
 
 import jaxhaz as jh
-from jaxhaz.inference.replicating import cases_of, parametric_of
-from jaxhaz.inference.samplers import lifetimes_of
+from jaxhaz.simulation.replicating import cases_of, parametric_of
+from jaxhaz.simulation.samplers import lifetimes_of
 
 pytestmark = pytest.mark.xdist_group("bootstrap")
 TIME = np.random.default_rng(0).exponential(2, 100)
@@ -76,7 +76,7 @@ def test_a_long_run_with_its_stragglers_and_parts_gives_the_replicates_of_a_shor
     short, long = (fit.bootstrap(count, seed=3) for count in (3000, 6000))
     assert long.ok.all()
     np.testing.assert_array_equal(long.params["shape"][:3000], short.params["shape"])
-    monkeypatch.setattr("jaxhaz.inference.refitting._PART", 2500)
+    monkeypatch.setattr("jaxhaz.simulation.refitting._PART", 2500)
     np.testing.assert_array_equal(fit.bootstrap(6000, seed=3).params["shape"], long.params["shape"])
 
 

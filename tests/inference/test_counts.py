@@ -6,7 +6,7 @@ from scipy import stats
 from support import weibull_by_scipy
 
 import jaxhaz as jh
-from jaxhaz.inference.replicating import parametric_of
+from jaxhaz.simulation.replicating import parametric_of
 
 TIME = np.array([230, 334, 423, 990, 1009, 1510, 50, 150, 250, 350, 450, 550, 750, 1050, 1250, 1550, 2050.0])
 COUNT = np.array([1] * 6 + [280, 150, 120, 110, 100, 100, 110, 120, 40, 10, 2])

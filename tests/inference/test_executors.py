@@ -45,7 +45,7 @@ def run(command, **environment):
 @pytest.mark.slow
 def test_replicates_are_spread_over_every_device(tmp_path):
     body = """
-    from jaxhaz.inference import batches
+    from jaxhaz.simulation import batches
     solve, used = batches.compiled_refit, set()
     def spy(*args):
         result = solve(*args)

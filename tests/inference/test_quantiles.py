@@ -4,7 +4,7 @@ from scipy import stats
 from support import bare_weibull
 
 import jaxhaz as jh
-from jaxhaz.inference.quantiles import RAREST, look_up, outlived_by, quantile_table
+from jaxhaz.simulation.quantile_table import RAREST, look_up, outlived_by, quantile_table
 
 pytestmark = pytest.mark.xdist_group("bootstrap")
 TAILS = np.geomspace(2 * RAREST, 0.5, 5000)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxhaz as jh
-from jaxhaz.api.studies import designed
-from jaxhaz.inference.parametric import Parametric
-from jaxhaz.inference.streams import uniforms
-from jaxhaz.numerics.kernels import kernel
+from jaxhaz._numerics.kernels import kernel
+from jaxhaz.api.simulating import designed
+from jaxhaz.simulation.parametric import Parametric
+from jaxhaz.simulation.random_streams import uniforms
 
 WEIBULL = jh.models.weibull(shape=1.5, scale=2.0)
 DESIGNS = [

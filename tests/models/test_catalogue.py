@@ -8,8 +8,8 @@ from scipy import stats
 from support import quiet_fit
 
 import jaxhaz as jh
-from jaxhaz.core.family import key_of
-from jaxhaz.graphs.programs import program
+from jaxhaz._compiler.programs import program
+from jaxhaz.distributions.family import key_of
 from jaxhaz.models.catalogue import CATALOGUE
 
 exp, log, sin, cos, pi = mp.exp, mp.log, mp.sin, mp.cos, mp.pi

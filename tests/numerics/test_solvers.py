@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jaxhaz.numerics import kernels, ledger, newton
-from jaxhaz.numerics.batching import bucket, chunk_size
-from jaxhaz.numerics.differences import richardson_jet
-from jaxhaz.numerics.newton import Jet
+from jaxhaz._numerics import cost_model, kernels, newton
+from jaxhaz._numerics.batching import bucket, chunk_size
+from jaxhaz._numerics.differences import richardson_jet
+from jaxhaz._numerics.newton import Jet
 
 START = np.array([-1.2, 1.0])
 
@@ -69,11 +69,11 @@ def test_only_so_many_kernels_are_kept(monkeypatch):
 
 def test_a_job_is_compiled_once_it_has_cost_more_than_that_would():
     def on_host():
-        ledger.spend(ledger.compile_seconds(10) / ledger.host_seconds(1, 0) / 1.9)
+        cost_model.spend(cost_model.compile_seconds(10) / cost_model.host_seconds(1, 0) / 1.9)
         return "host"
 
     job = object()
-    assert [ledger.cheaper(job, 10, on_host, lambda: "compiled") for _ in range(4)] == ["host"] * 3 + ["compiled"]
+    assert [cost_model.cheaper(job, 10, on_host, lambda: "compiled") for _ in range(4)] == ["host"] * 3 + ["compiled"]
 
 
 def test_chunks_shrink_with_the_rows_and_with_the_memory_budget(monkeypatch):

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from support import bare_hjorth, bare_weibull, censored_weibull, quiet_fit, slow, weibull_by_scipy
 
 import jaxhaz as jh
-from jaxhaz.inference.replicating import parametric_of
+from jaxhaz.simulation.replicating import parametric_of
 
 WAVE = jh.expression("a + b * sin(w * t)^2")
 WAVE_BY_H = jh.expression("a * t + b * (t / 2 - sin(2 * w * t) / (4 * w))", form="cumulative_hazard")

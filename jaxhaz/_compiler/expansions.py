@@ -1,0 +1,246 @@
+"""Taylor's theorem for a value that tends to 0 in a tail by a cancellation that the algebra cannot do on paper.
+
+Such a value, as 1 - sin(pi / 2 * G), is a function g of one inner part whose distance d from its own limit is known to
+full accuracy. If g and its first m - 1 derivatives are 0 at that limit, then g is d^m / m! times a mean of its m-th
+derivative, in which nothing cancels. That holds for any g, so no function needs a rule of its own.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from jaxhaz._compiler import ops
+from jaxhaz._compiler.algebra import plain
+from jaxhaz._compiler.derivatives import slope
+from jaxhaz._compiler.monomials import ZERO, Atom, Bounds, Term, agree
+from jaxhaz._compiler.nodes import POSITIVE, Node, apply, at, constant, in_order, leaf, rebuilt, rewrite
+from jaxhaz._compiler.operations import OPERATIONS
+from jaxhaz._compiler.samples import Samples
+from jaxhaz._compiler.stable import Stabiliser
+
+# Ever nearer to 0, and then ever later.
+_LADDER = 10.0 ** np.outer([-1, 1], 2 ** np.arange(0, 8.1, 0.5))
+# Within this distance the mean is good to 1e-11 from two nodes. Further out, a square has lost only four digits.
+_NEAR = 0.01
+# Nearer than this the mean no longer changes, and its formula might overflow.
+_NEAREST = 1e-20
+_HIGHEST_ORDER = 4
+# What rounding leaves of a limit of 0.
+_NOTHING = 1e-13
+_CANCELLING = frozenset(["add", "sub", "log", "log1p", "sin", "cos", "tan", "lgamma", "digamma"])
+_KINKED = frozenset(["where", "max", "min", "sign", "floor", "ceil", "rem", "stop_gradient"])
+_INNER = leaf("inner part", POSITIVE)
+
+
+def _half_angle(x: Node) -> Node:
+    return 2 * apply("asin", ops.sqrt((1 - x) / 2))
+
+
+# Functions that have no derivative at some limit of their argument, as others that have.
+_SINGULAR: dict[str, tuple[float, Callable[[Node], Node]]] = {
+    "asin": (1.0, lambda x: math.pi / 2 - _half_angle(x)),
+    "acos": (1.0, _half_angle),
+    "atanh": (1.0, lambda x: (ops.log1p(x) - ops.log(1 - x)) / 2),
+    "tan": (math.pi / 2, lambda x: ops.sin(x) / ops.cos(x)),
+}
+
+
+@functools.cache
+def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two nodes and weights of Gauss for the density m (1 - s)^(m - 1) of Taylor's remainder."""
+    one, two, three = (1 / math.comb(order + k, k) for k in (1, 2, 3))
+    nodes = np.roots([1, *np.linalg.solve([[one, 1], [two, one]], [-two, -three])])
+    return nodes, np.linalg.solve(np.array([[1, 1], nodes]), np.array([1, one]))
+
+
+class Expander(Stabiliser):
+    """A stabiliser that expands what it finds, numerically, to have lost its digits in a tail."""
+
+    def __init__(self, variable: str, bounds: Mapping[str, Bounds]) -> None:
+        super().__init__(variable, bounds)
+        self._sound: dict[Atom, bool] = {}
+
+    @functools.cached_property
+    def _samples(self) -> Samples:
+        return Samples(self.bounds, {self.variable: _LADDER.ravel()})
+
+    def read(self, root: Node) -> Term:
+        if root not in self._terms and any(node.op in _SINGULAR for node in in_order([root])):
+            root = rewrite([root], lambda node, args: self._regular(rebuilt(node, args)))[0]
+        return super().read(root)
+
+    def _regular(self, node: Node) -> Node:
+        if node.op in _SINGULAR and self.variable in node.leaves:
+            point, other = _SINGULAR[node.op]
+            if any(np.all(np.abs(self._limit(node.args[0], end) - point) < _NOTHING) for end in (0, 1)):
+                return other(node.args[0])
+        return node
+
+    def _limit(self, node: Node, end: int) -> np.ndarray:
+        """For each sample: the last value on the ladder that is not NaN."""
+        values = np.atleast_2d(self._samples.of_step(node)) + np.zeros(_LADDER.size)
+        values = values.reshape(len(values), *_LADDER.shape)[:, end, ::-1]
+        return values[np.arange(len(values)), np.argmin(np.isnan(values), axis=1)]
+
+    def _is_sound(self, term: Term | None) -> bool:
+        """Whether its form alone shows that it keeps its digits as time passes."""
+        return term is not None and all(map(self._is_sound_atom, term.factors))
+
+    def _is_sound_atom(self, atom: Atom) -> bool:
+        if atom not in self._sound:
+            first, kind = atom.parts[0], atom.kind
+            if self.variable not in atom.leaves or kind in ("exp", "tail"):
+                sound = True
+            elif kind in ("plain", "odd"):
+                sound = first.op == "leaf" if kind == "plain" else atom.solid and self._is_sound(first)
+            elif kind == "sum":
+                sound = agree(atom.parts) and all(map(self._is_sound, atom.parts))
+            elif kind == "log":
+                sound = (first.only("plain") is not None and first.solid) or self._is_sound(atom.parts[1])
+            else:
+                sound = kind != "choice" and self._is_sound(first)
+            self._sound[atom] = sound
+        return self._sound[atom]
+
+    def _complement(self, node: Node) -> Term:
+        return self.read(1 - node)
+
+    def _term(self, node: Node, args: list[Term]) -> Term:
+        term = super()._term(node, args)
+        if node.op not in _CANCELLING or node.wide or self.variable not in node.leaves or self._is_sound(term):
+            return term
+        self._terms[node] = term  # Taking it apart may lead back to it.
+        for end in (0, 1):
+            size = np.fmax(np.abs(self._limit(node.args[0], end)), 1.0)
+            if np.all((np.abs(self._limit(node, end)) < _NOTHING * size) & (size < 1e6)):
+                written = [args[0], args[1] * (1 if node.op == "add" else -1)] if len(args) > 1 else [term]
+                term = self._expanded(node, term, end, written) or term
+        return term
+
+    def _inner_parts(self, node: Node) -> Iterator[Node]:
+        """The nodes through which all of its dependence on time passes, outermost first, as far as it is smooth in them."""
+        order = in_order([node], lambda each: [arg for arg in each.args if self.variable in arg.leaves])
+        open_ = {node.serial}
+        for each in reversed(order):
+            if len(open_) == 1 and each is not node:
+                yield each
+            if each.op in _KINKED or each.op not in OPERATIONS:
+                return
+            open_ = open_ - {each.serial} | {arg.serial for arg in each.args if self.variable in arg.leaves}
+
+    def _expanded(self, node: Node, term: Term, end: int, written: list[Term]) -> Term | None:
+        """The term with an expansion near one end, unless none is found or the term is right already."""
+        size = ops.abs(constant(self.graphs.value(written[0]))) if len(written) > 1 else constant(1.0)
+        for inner in self._inner_parts(node):
+            if (distance := self._distance(inner, end)) and (found := self._derivative(node, inner, distance[1])):
+                return self._chosen(term, *self._series(distance[0], *found, size), end, written)
+        if len(written) > 1 and (parts := self._departure(node, end, whole=False)):
+            return self._chosen(term, ops.abs(constant(self.graphs.value(term))) < _NEAR * size, parts, end, written)
+        return None
+
+    def _distance(self, inner: Node, end: int) -> tuple[Term, Node] | None:
+        """How far a node is from its limit, if that is known well, and the node as a graph in that distance, `_INNER`."""
+        limit, own = self._limit(inner, end), self._terms[inner]
+        moving = Term(1.0, {atom: power for atom, power in own.factors.items() if self.variable in atom.leaves})
+        still = constant(self.graphs.value(own / moving))
+        if np.all(np.abs(limit) < _NOTHING):
+            gap, place = own, _INNER
+        elif np.all(np.abs(limit) > 1 / _NOTHING):
+            gap, place = own**-1, 1 / _INNER
+        else:
+            ratio = limit / self._samples(still)[:, 0]
+            centre = round(float(ratio[0]), 6)  # The 2 of erfc, say.
+            gap, place = self.add([moving, Term(-centre)]), still * (centre + _INNER)
+            if not (np.all(np.abs(ratio - centre) < _NOTHING) and self._is_sound(gap)):
+                return None
+        side = gap.sign or np.nan_to_num(np.sign(self._samples(self.graphs.value(gap))[0, end * _LADDER.shape[1] + 1]))
+        return (gap * float(side), at(place, _INNER, float(side) * _INNER)) if side else None
+
+    def _at_limit(self, node: Node, end: int) -> Node | None:
+        """A graph in the parameters for a node's limit, if that is finite."""
+        limit = self._limit(node, end)
+        if self.variable not in node.leaves:
+            return node
+        if not np.all(np.abs(limit) < 1e6):
+            return None
+        if np.ptp(limit) < _NOTHING:
+            return constant(round(limit[0]) if abs(limit[0] - round(limit[0])) < _NOTHING else limit[0])
+        args = [self._at_limit(arg, end) for arg in node.args]
+        return None if any(arg is None for arg in args) or node.op not in OPERATIONS else rebuilt(node, args)  # type: ignore[arg-type]
+
+    def _departure(self, node: Node, end: int, whole: bool = True) -> Term | None:
+        """A node less its limit. Sums and products, whose parts may reach theirs in different ways, are taken apart."""
+        if self.variable not in node.leaves:
+            return ZERO
+        if (limit := self._at_limit(node, end)) is None or (whole and limit.number == 0):
+            return None if limit is None else self._terms[node]
+        if node.op not in ("add", "sub", "mul", "div", "neg") or any(
+            self._at_limit(arg, end) is None for arg in node.args
+        ):
+            return self.read(node - limit) if whole and node.op not in _KINKED else None
+        first, *others = parts = [self._departure(arg, end) for arg in node.args]
+        if first is None or None in parts:
+            return None
+        if node.op == "neg":
+            return -first
+        second, later = others[0] or ZERO, self._terms[node.args[1]]
+        if node.op == "mul":
+            return self.add([first * later, self.read(self._at_limit(node.args[0], end)) * second])  # type: ignore[arg-type]
+        if node.op == "div":
+            return self.add([first, -self.read(limit) * second]) / later
+        return self.add([first, second if node.op == "add" else -second])
+
+    def _derivative(self, node: Node, inner: Node, place: Node) -> tuple[int, Node] | None:
+        """The order m, and the m-th derivative in the distance `_INNER`, if Taylor's theorem is seen to hold."""
+
+        def rule(each: Node, args: list[Node]) -> Node:
+            if each is inner:
+                return place
+            # Near a limit at which a power is smooth, its base is positive.
+            moving = each.op == "pow" and _INNER.detail in args[0].leaves | args[1].leaves
+            return ops.exp(args[1] * ops.log(args[0])) if moving else rebuilt(each, args)
+
+        function = derivative = rewrite([node], rule)[0]
+        for order in range(1, _HIGHEST_ORDER + 1):
+            try:
+                derivative = slope(derivative, _INNER)
+            except (NotImplementedError, ValueError):  # JAX has no rule for it.
+                return None
+            nodes, weights = _rule(order)
+            samples = Samples(self.bounds, {_INNER.detail: np.array([_NEAREST, 1e-12, _NEAR, *(_NEAR * nodes)])})
+            values, right = samples(derivative), samples(function)[:, 2]
+            if not np.all(np.abs(values[:, 0]) < 1e-9):
+                mean = values[:, 3:] @ weights * _NEAR**order / math.factorial(order)
+                steady = np.allclose(values[:, 0], values[:, 1], 1e-7, 0)
+                return (order, derivative) if steady and np.allclose(mean, right, 1e-7, 1e-15) else None
+        return None
+
+    def _series(self, gap: Term, order: int, derivative: Node, size: Node) -> tuple[Node, Term]:
+        """Where the expansion holds, and the expansion. `size` is that of what cancels."""
+        stable = Stabiliser(_INNER.detail, {**self.bounds, _INNER.detail: (0.0, _NEAR)}).value(derivative)
+        distance, (nodes, weights) = self.graphs.value(gap), _rule(order)
+        close = ops.abs(distance) < _NEAR
+        safe = ops.where(close, ops.where(ops.abs(distance) < _NEAREST, _NEAREST, distance), _NEAR)
+        first, second = (at(stable, _INNER, safe * share) for share in nodes.tolist())
+        # Some parameters make g change so fast that two nodes are too few. Then little has cancelled.
+        near = close & (ops.abs(first - second) < _NEAR * (ops.abs(first + second) + size))
+        return near, gap**order * plain((weights[0] * first + weights[1] * second) / math.factorial(order))
+
+    def _chosen(self, term: Term, near: Node, series: Term, end: int, written: list[Term]) -> Term | None:
+        ours, theirs = (self._samples(self._log_size(each)) for each in (series, term))
+        used = (self._samples(near) > 0) & np.isfinite(ours) & np.isin(_LADDER.ravel(), _LADDER[end])
+        if np.allclose(ours[used], theirs[used], 1e-12, 1e-9):
+            return None
+        options = {"wild": series.wild or term.wild, "solid": term.solid, "spelled": written}
+        atom = Atom("choice", (near, series, term), term.bounds, **options)  # type: ignore[arg-type]
+        self._sound[atom], result = True, atom.term
+        self._written |= {result: written, -result: [-each for each in written]}
+        return result
+
+    def _log_size(self, term: Term) -> Node:
+        factor, log = self.graphs.split(term, False)
+        return ops.log(ops.abs(constant(factor))) + log

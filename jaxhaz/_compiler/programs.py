@@ -1,0 +1,159 @@
+"""Running a graph: read step by step with NumPy, which compiles nothing, or replayed into a JAX trace."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxhaz._compiler.nodes import Node, in_order
+from jaxhaz._compiler.operations import OPERATIONS
+from jaxhaz._numerics.arrays import Array, Namespace
+
+# Gives the value of an "integral" node from its upper limit, or of a "carried" node from its arguments.
+Resolver = Callable[..., Array]
+_EXACT = frozenset(["where", "number", "stop_gradient", "neg", "abs", "sign", "floor", "ceil", "max", "min"])
+_COSTLY = frozenset(["div", "exp", "expm1", "log", "log1p", "pow", "sqrt", "cbrt", "tanh", "erf", "atan2", "rem"])
+_shaking: contextvars.ContextVar[np.random.Generator | None] = contextvars.ContextVar("shaking", default=None)
+
+
+def _run_first(node: Node) -> Sequence[Node]:
+    if node.op == "corner":
+        return ()
+    return node.args[:1] if node.op in ("integral", "through") else node.args
+
+
+class Program:
+    """The steps that compute some nodes. Inputs broadcast together, and an output has only the axes that it needs.
+
+    Attributes
+    ----------
+    outputs : tuple of Node
+    names : frozenset of str
+        The inputs that it reads, outside its integrands.
+    integrals : list of Node
+    length, cost, width : int
+        Its steps, the operations for each entry of the inputs, and the length of the longest vector among them.
+    """
+
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        order = in_order(outputs, _run_first)
+        last_use = {arg.serial: node.serial for node in order for arg in _run_first(node)}
+        last_use.update(dict.fromkeys((node.serial for node in outputs), -1))
+        inputs = [node for node in order if not node.args]
+        register = {node.serial: i for i, node in enumerate(inputs)}
+        self._leaves = {i: node.detail for i, node in enumerate(inputs) if node.op == "leaf"}
+        self._constants = [node.detail if node.op == "constant" else None for node in inputs]
+        self._vectors = [i for i, node in enumerate(inputs) if node.wide]
+        self._steps: list[tuple[Any, ...]] = []
+        spare: list[int] = []
+        for node in (node for node in order if node.args):
+            sources = [register[arg.serial] for arg in _run_first(node)]
+            # Reusing a register lets go of its array, which keeps the working set in the cache.
+            spare += {register[arg.serial] for arg in _run_first(node) if last_use[arg.serial] == node.serial}
+            if not spare:
+                spare.append(len(self._constants))
+                self._constants.append(None)
+            register[node.serial] = spare.pop()
+            self._steps.append((OPERATIONS.get(node.op), node, register[node.serial], sources))
+        self._outputs = [register[node.serial] for node in outputs]
+        # NumPy takes an array of no dimensions more quickly than a Python number.
+        self._arrays = [value if value is None else np.asarray(value) for value in self._constants]
+        self.outputs, self.names = tuple(outputs), frozenset(self._leaves.values())
+        self.integrals = [node for node in order if node.op == "integral"]
+        self.length = len(self._steps)
+        self.cost = sum(max(node.wide, 1) for node in order if node.args)
+        self.width = max([1, *(node.wide for node in order)])
+
+    def __call__(self, inputs: Mapping[str, Any], xp: Namespace, resolve: Resolver | None = None) -> list[Array]:
+        traced = xp is not np
+        registers: list[Any] = list(self._constants if traced else self._arrays)
+        for i, name in self._leaves.items():
+            registers[i] = inputs[name]
+        if traced or self._vectors:
+            self._align(registers, xp)
+        rng = None if traced else _shaking.get()
+        for functions, node, target, sources in self._steps if rng is None else _shaken(self._steps, rng):
+            if functions is None:
+                registers[target] = _special(node, [registers[i] for i in sources], xp, resolve)
+            elif traced:
+                registers[target] = functions[1](*_same_rank([registers[i] for i in sources], xp))
+                if node.op in _COSTLY:
+                    registers[target] = _sharable(registers[target])
+            elif len(sources) == 2:
+                registers[target] = functions[0](registers[sources[0]], registers[sources[1]])
+            else:
+                registers[target] = functions[0](*[registers[i] for i in sources])
+        return [registers[i] for i in self._outputs]
+
+    def _align(self, registers: list[Any], xp: Namespace) -> None:
+        """Give a vector's own axis a place before all those of the inputs."""
+        rank = max([0, *(np.ndim(registers[i]) for i in self._leaves)])
+        for i in self._leaves if xp is not np else ():
+            registers[i] = xp.asarray(registers[i], float)
+        for i in self._vectors:
+            registers[i] = registers[i].reshape(-1, *[1] * rank).copy()
+
+
+@contextlib.contextmanager
+def random_rounding(rng: np.random.Generator) -> Iterator[None]:
+    """Move each inexact result by up to two units in its last place. The spread of what comes out is its error."""
+    token = _shaking.set(rng)
+    try:
+        yield
+    finally:
+        _shaking.reset(token)
+
+
+def _shaken(steps: Sequence[tuple[Any, ...]], rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:
+    def rounded(function: Callable[..., Any], *args: Any) -> Any:
+        result = function(*args)
+        return result * (1 + 2.0**-52 * rng.integers(-2, 3, np.shape(result), np.int8))
+
+    for functions, node, *rest in steps:
+        exact = functions is None or node.is_test or node.op in _EXACT
+        yield functions if exact else (functools.partial(rounded, functions[0]),), node, *rest
+
+
+def _sharable(value: Array) -> Array:
+    """The same value, behind a step that does nothing.
+
+    XLA ends a fused loop at a costly operation that has several users, and then compiles and runs dozens of small loops.
+    Here the operation has one user, and the step that has several is free.
+    """
+    return lax.reduce_precision(value, 11, 52)
+
+
+def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:
+    ranks = [getattr(arg, "ndim", 0) for arg in args]
+    top = max(ranks)
+    return [
+        arg if rank in (0, top) else xp.expand_dims(arg, tuple(range(top - rank)))
+        for arg, rank in zip(args, ranks, strict=True)
+    ]
+
+
+def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | None) -> Any:
+    if node.op == "corner":
+        return xp.zeros(())
+    if node.op == "through":
+        return args[0]
+    if node.op == "total":
+        return args[0].sum(0)
+    if node.op == "call":
+        return node.detail[0].run(node.detail[1], args, xp)
+    if node.op == "pick":
+        return args[0][node.detail]
+    assert resolve is not None
+    return resolve(node, *map(xp.asarray, args))
+
+
+@functools.lru_cache(maxsize=512)
+def program(*outputs: Node) -> Program:
+    """The program of some nodes, kept for the next caller."""
+    return Program(outputs)

@@ -1,0 +1,58 @@
+"""Dropping the choices that only guard reverse mode.
+
+In `where(c, a, log(where(c, 1, x)))` the inner choice cannot change the value. It keeps NaN out of a reverse-mode
+derivative, and a graph that is differentiated forwards can do without it and its derivatives.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from jaxhaz._compiler.nodes import Node, in_order, rebuilt, rewrite
+
+_Facts = frozenset[tuple[int, bool]]
+
+
+def _implied(test: Node, truth: bool) -> _Facts:
+    facts = frozenset([(test.serial, truth)])
+    if test.op == "not":
+        return facts | _implied(test.args[0], not truth)
+    if test.op == ("and" if truth else "or"):
+        return facts.union(*(_implied(arg, truth) for arg in test.args))
+    return facts
+
+
+def _decided(test: Node, facts: _Facts) -> bool | None:
+    for truth in (True, False):
+        if (test.serial, truth) in facts:
+            return truth
+    if test.op not in ("and", "or", "not") or not facts:
+        return None
+    parts = [_decided(arg, facts) for arg in test.args]
+    if test.op == "not":
+        return None if parts[0] is None else not parts[0]
+    decisive = test.op == "or"
+    return decisive if decisive in parts else None if None in parts else not decisive
+
+
+def pruned(roots: Sequence[Node]) -> list[Node]:
+    """The same values, without each choice whose outcome is known wherever its result is used."""
+    facts: dict[int, _Facts] = {root.serial: frozenset() for root in roots}
+    chosen: dict[int, int] = {}
+    for node in reversed(in_order(roots)):
+        if (known := facts.get(node.serial)) is None:
+            continue
+        # These mix rows or times, so what holds for their result need not hold for what they are made of.
+        uses = [(arg, frozenset() if node.op in ("integral", "carried") else known) for arg in node.args]
+        if node.op == "where":
+            test, first, second = node.args
+            if (truth := _decided(test, known)) is None:
+                uses = [uses[0], (first, known | _implied(test, True)), (second, known | _implied(test, False))]
+            else:
+                chosen[node.serial] = 1 if truth else 2
+                uses = [uses[chosen[node.serial]]]
+        for arg, holding in uses:
+            facts[arg.serial] = facts.get(arg.serial, holding) & holding
+    return rewrite(
+        roots, lambda node, args: args[chosen[node.serial]] if node.serial in chosen else rebuilt(node, args)
+    )

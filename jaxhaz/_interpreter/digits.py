@@ -1,0 +1,200 @@
+"""JAX's entrywise primitives in mpmath, with as many digits as are asked for."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+import random
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._interpreter.floats import EXACT, FLOATS, Floats
+
+# The exponential of anything larger has an exponent that is itself too long to work with.
+_HUGE = 1e100
+# Some of mpmath's functions would spell out a number of more bits than this. Floats do as well there.
+_MOST_BITS = 2**24
+# With larger shapes, mpmath's series for an incomplete gamma or beta function take seconds.
+_LARGEST_SHAPE = 1e4
+_ROUNDING = 2.0**-51
+_contexts = threading.local()
+
+
+def _context(digits: int) -> Any:
+    """One for each thread, since a function changes the precision while it runs."""
+    import mpmath
+
+    known = vars(_contexts)
+    if str(digits) not in known:
+        known[str(digits)] = mpmath.MPContext()
+        known[str(digits)].dps = digits
+    return known[str(digits)]
+
+
+@functools.lru_cache(maxsize=16)
+def _famous(mp: Any) -> tuple[list[Any], np.ndarray]:
+    some = [+mp.pi, mp.pi**2, mp.sqrt(2), mp.sqrt(3), mp.sqrt(mp.pi), mp.sqrt(2 * mp.pi), +mp.e, mp.e - 1, 1 - 1 / mp.e]
+    some += [mp.log(2), mp.log(10)]
+    numbers = [mp.one, *some, *(1 / each for each in some)]
+    return numbers, np.array([float(each) for each in numbers])
+
+
+@functools.lru_cache(maxsize=1024)
+def _meant(mp: Any, value: float) -> Any:
+    """A short decimal, or a simple multiple of pi, e or the like, if the float is one to within its rounding.
+
+    1 - sin(pi / 2 * G) falls as (1 - G)^2 only if that is pi itself.
+    """
+    if not math.isfinite(value) or float(f"{value:.10g}") == value:
+        return mp.mpf(repr(value))
+    numbers, floats = _famous(mp)
+    with np.errstate(all="ignore"):
+        above = value / floats[:, None] * np.arange(1, 25)
+        whole = (np.abs(above - np.rint(above)) <= _ROUNDING * np.abs(above)) & (np.abs(above) < 100) & (above != 0)
+    if not whole.any():
+        return mp.mpf(value)
+    i, j = np.argwhere(whole)[0].tolist()
+    return numbers[i] * round(above[i, j]) / (j + 1)
+
+
+class Digits(Floats):
+    """Arrays of mpmath's numbers, which neither overflow nor underflow. A value that is not real is NaN, as in JAX.
+
+    Each step that could round a small part away leaves noise in its last digits instead. So 1 - (1 - x) is never a
+    clean 0, and a result that is the same at two precisions has all that it needs.
+    """
+
+    def __init__(self, digits: int) -> None:
+        self.mp = mp = _context(digits)
+        self._random = random.Random(digits)
+        scalar: dict[str, Callable[..., Any]] = {
+            **{name: getattr(mp, name) for name in ("sqrt", "floor", "ceil")},
+            "add": self._add,
+            "add_any": self._add,
+            "sub": lambda a, b: self._add(a, -b),
+            "div": self._divide,
+            "rem": lambda a, b: mp.sign(a) * mp.fmod(abs(a), abs(b)),
+            "pow": self._power,
+            "max": lambda a, b: a if a > b or a != a else b,
+            "min": lambda a, b: a if a < b or a != a else b,
+            "clamp": lambda low, x, high: low if x < low else high if x > high else x,
+            "sign": lambda x: mp.mpf(mp.sign(x)),
+            "exp2": lambda x: self._power(mp.mpf(2), x),
+            "rsqrt": lambda x: self._power(x, mp.mpf(-0.5)),
+            "cbrt": lambda x: mp.sign(x) * mp.cbrt(abs(x)),
+            "one_minus_square": lambda x: self._add(mp.one, -x * x),
+        }
+        same = "log log1p asin acos atan atan2 asinh acosh atanh digamma zeta"
+        inexact: dict[str, Callable[..., Any]] = {
+            **{name: getattr(mp, name) for name in same.split()},
+            **{
+                name: self._bounded(getattr(mp, name))
+                for name in ("exp", "expm1", "sinh", "cosh", "tanh", "erf", "erfc")
+            },
+            **{name: self._bounded(getattr(mp, name), name) for name in ("sin", "cos", "tan")},
+            "log2": lambda x: mp.log(x, 2),
+            "logistic": lambda x: 1 / (1 + self._bounded(mp.exp)(-x)),
+            "erf_inv": mp.erfinv,
+            "lgamma": lambda x: mp.inf if x <= 0 and mp.isint(x) else mp.loggamma(x).real,
+            "polygamma": lambda order, x: mp.polygamma(int(order), x),
+            "igamma": functools.partial(self._gamma, False),
+            "igammac": functools.partial(self._gamma, True),
+            "regularized_incomplete_beta": self._beta,
+            "bessel_i0e": lambda x: mp.besseli(0, x) * mp.exp(-abs(x)),
+            "bessel_i1e": lambda x: mp.besseli(1, x) * mp.exp(-abs(x)),
+        }
+        scalar |= {name: functools.partial(self._inexact, name, function) for name, function in inexact.items()}
+        self.operations = {
+            **EXACT,
+            **{name: self._entrywise(name, function) for name, function in scalar.items()},
+            **{name: self._test(getattr(operator, name)) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
+            "is_finite": lambda x: np.frompyfunc(mp.isfinite, 1, 1)(x).astype(bool),
+        }
+
+    def exact(self, values: Any) -> np.ndarray:
+        return np.asarray(np.frompyfunc(self.mp.convert, 1, 1)(np.asarray(values, object)), object)
+
+    def meant(self, values: Any) -> np.ndarray:
+        return np.asarray(np.frompyfunc(functools.partial(_meant, self.mp), 1, 1)(np.asarray(values, float)), object)
+
+    def _entrywise(self, name: str, function: Callable[..., Any]) -> Callable[..., np.ndarray]:
+        mp = self.mp
+
+        def real(*args: Any) -> Any:
+            try:
+                value = function(*map(mp.convert, args))
+            except (ArithmeticError, ValueError, mp.NoConvergence):
+                value = self._noisy(mp.mpf(FLOATS[name](*(np.array([float(each)]) for each in args)).item()), 60)
+                self.unsure = True
+            return value if isinstance(value, mp.mpf) else mp.nan
+
+        return lambda *args: np.asarray(np.frompyfunc(real, len(args), 1)(*args), object)
+
+    def _test(self, holds: Callable[[Any, Any], bool]) -> Callable[..., np.ndarray]:
+        """To a float's digits, so that a time of 0.1 is still at a break of 0.1."""
+
+        def short(a: Any, b: Any) -> bool:
+            return holds(self.mp.fadd(a, 0, prec=53), self.mp.fadd(b, 0, prec=53))
+
+        return lambda a, b: np.asarray(np.frompyfunc(short, 2, 1)(a, b), bool)
+
+    def _add(self, a: Any, b: Any) -> Any:
+        mp = self.mp
+        if mp.isnormal(a) and mp.isnormal(b) and abs(mp.mag(a) - mp.mag(b)) > mp.prec // 2:
+            self.unsure = True
+            return self._noisy(a + b)
+        return a + b
+
+    def _inexact(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
+        if name != "log" and any(self.mp.isnormal(x) and self.mp.mag(x) > _MOST_BITS for x in args):
+            raise OverflowError
+        return self._noisy(function(*args))
+
+    def _noisy(self, value: Any, bits: int = 0) -> Any:
+        """Towards 0, so that a probability stays under 1."""
+        return (
+            value - value * self.mp.ldexp(self._random.uniform(1, 2), 8 - (bits or self.mp.prec))
+            if self.mp.isnormal(value)
+            else value
+        )
+
+    def _divide(self, a: Any, b: Any) -> Any:
+        return a / b if b else a * self.mp.inf
+
+    def _bounded(self, function: Callable[[Any], Any], periodic: str = "") -> Callable[[Any], Any]:
+        def call(x: Any) -> Any:
+            if _HUGE < abs(x) < self.mp.inf:
+                self.unsure = True
+                return self.mp.nan if periodic else function(x * self.mp.inf)
+            return function(x)
+
+        return call
+
+    def _power(self, x: Any, y: Any) -> Any:
+        mp = self.mp
+        if not y or x == 1:
+            return mp.one
+        if x < 0 and not mp.isint(y):
+            return mp.nan
+        if x and mp.isint(y) and abs(y) < 100:
+            return x**y
+        size = self._noisy(self._bounded(mp.exp)(y * mp.log(abs(x))))
+        return -size if x < 0 and not mp.isint(y / 2) else size
+
+    def _gamma(self, upper: bool, a: Any, x: Any) -> Any:
+        if a > _LARGEST_SHAPE or _HUGE < x < self.mp.inf:
+            raise OverflowError
+        far = x > a
+        smaller = self.mp.gammainc(a, *((x,) if far else (0, x)), regularized=True)
+        return smaller if far == upper else 1 - smaller
+
+    def _beta(self, a: Any, b: Any, x: Any) -> Any:
+        if max(a, b) > _LARGEST_SHAPE:
+            raise OverflowError
+        if x > a / (a + b):
+            return 1 - self.mp.betainc(b, a, 0, 1 - x, regularized=True)
+        return self.mp.betainc(a, b, 0, x, regularized=True)

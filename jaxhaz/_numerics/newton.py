@@ -1,0 +1,258 @@
+"""The damped Newton maximiser under every fit, profile and bootstrap replicate. Its first axis is always the lanes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhaz._numerics.arrays import Array, Namespace, Scalar, repeat, repeat_while
+
+RUNNING, CONVERGED, STALLED, INFEASIBLE, _RESTING = range(5)
+
+# A sum over rows is this noisy, relative to its size, so a step is not rejected for losing less.
+_NOISE = 1e-13
+# The first step may change a parameter by a factor of e^2, and no step by more than e^32.
+_FIRST_RADIUS, _LARGEST_RADIUS = 2.0, 32.0
+# Steps this short no longer change a parameter.
+_SMALLEST_RADIUS = 1e-15
+# A lane has not converged while one coordinate alone promises this much, which is far above any tolerance.
+_PLAIN_GAIN = 1e-3
+
+# Given how far each lane has risen in the last `SPELL` turns, and how far it is behind the best, which to give up.
+GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
+SPELL = 10
+_MANY_LANES = 128
+
+
+class Jet(NamedTuple):
+    """Values (lanes,) with their gradients (lanes, p) and Hessians (lanes, p, p)."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+class State(NamedTuple):
+    """Where the iteration stands. `point + step` is the next trial, and the best estimate once converged."""
+
+    point: Array
+    jet: Jet
+    extra: tuple[Array, ...]
+    step: Array
+    gain: Array
+    radius: Array
+    damping: Array
+    outcome: Array
+
+
+Evaluated = tuple[Jet, tuple[Array, ...]]
+# From the state of some lanes, their index and a span of turns, what `turns` gives.
+Steps = Callable[[State, Any, tuple[int, int]], State]
+
+
+def diagonal(matrices: Array) -> Array:
+    """The diagonal of each matrix."""
+    return matrices.diagonal(0, -2, -1)
+
+
+def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, Array]:
+    """Solve matrix @ x = right by elimination, raising pivots where the matrix is not positive definite.
+
+    A positive definite matrix is left as it is. Otherwise the bound of Gill and Murray keeps x an ascent direction
+    of moderate length. `right` has shape (lanes, p, m). Also returns whether each matrix was positive definite.
+    """
+    size = matrix.shape[-1]
+    index = np.arange(size)
+    sizes = xp.abs(diagonal(matrix)) + 1e-150
+    least = 1e-15 * sizes
+
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        system, definite = carry
+        row, column = system[:, k], system[:, :, k]
+        bound = xp.where(index > k, column * (column / sizes), least[:, k, None]).max(-1)
+        pivot = xp.maximum(xp.abs(row[:, k]), bound)
+        unit = (row / pivot[:, None])[:, None]
+        return xp.where((index == k)[:, None], unit, system - column[:, :, None] * unit), definite & (
+            pivot <= row[:, k]
+        )
+
+    system, definite = repeat(size, eliminate, (xp.concatenate([matrix, right], axis=-1), sizes[:, 0] >= 0), xp)
+    return system[:, :, size:], definite
+
+
+def information(hessian: Array, free: Array, xp: Namespace) -> Array:
+    """Minus the Hessian, with the rows and columns of held coordinates replaced by those of the identity."""
+    return xp.where(free[:, :, None] & free[:, None], -hessian, np.eye(free.shape[1]))
+
+
+def _advance(
+    state: State, jet: Jet, kept: tuple[Array, ...], free: Array, first: Any, tolerance: Scalar, xp: Namespace
+) -> State:
+    """Accept or reject the trial point at which `jet` was evaluated, and propose the next."""
+    where = xp.where
+    gradient, hessian = where(free, jet.gradient, 0.0), where(free[:, :, None] & free[:, None], jet.hessian, 0.0)
+    finite = xp.isfinite(jet.value + (gradient[:, None] + hessian).sum((1, 2)))
+    rise = jet.value - state.jet.value + _NOISE * (1 + xp.abs(jet.value))
+    running = state.outcome == RUNNING
+    accept = running & (first | (finite & (rise > 1e-4 * state.gain)))
+    masks = (accept, accept[:, None], accept[:, None, None])
+    point, value, gradient, hessian, *extra = (
+        where(masks[new.ndim - 1], new, old)
+        for new, old in zip(
+            (state.point + state.step, jet.value, gradient, hessian, *kept),
+            (state.point, *state.jet, *state.extra),
+            strict=True,
+        )
+    )
+
+    length = xp.abs(state.step).max(-1)
+    good = first | (accept & (rise > 0.25 * state.gain))
+    radius = where(good, xp.maximum(state.radius, 3 * length), length / where(accept, 1.5, 4.0))
+    radius = where(running, xp.minimum(radius, _LARGEST_RADIUS), state.radius)
+    # Damping in proportion to the gradient vanishes at the maximum, which keeps convergence quadratic.
+    damping = where(running, where(good, state.damping / 10, xp.minimum(4 * state.damping + 0.05, 1.0)), state.damping)
+    slope, pressure = xp.abs(gradient), damping / radius
+    shift = where(free, (pressure * slope.max(-1))[:, None], 1.0)
+    step = solve_positive(shift[:, None] * np.eye(free.shape[1]) - hessian, gradient[:, :, None], xp)[0][:, :, 0]
+    decrement = (step * gradient).sum(-1)
+    fraction = xp.minimum(1.0, radius / xp.abs(step).max(-1))
+    gain = fraction * decrement * (1 - fraction / 2)
+
+    # A lane that has finished is left with what it had, so it comes to the same outcome at every later turn.
+    settled = decrement * xp.maximum(1.0, pressure) < tolerance
+    # Rounding in a very stiff coordinate's slope can swell the damping until it hides a plain slope in another.
+    settled &= (slope * slope <= _PLAIN_GAIN * (slope + xp.abs(diagonal(hessian)))).all(-1)
+    outcome = where(settled, CONVERGED, where(radius > _SMALLEST_RADIUS, RUNNING, STALLED))
+    outcome = where(running, where(first & ~finite, INFEASIBLE, outcome), state.outcome)
+    return State(
+        point, Jet(value, gradient, hessian), tuple(extra), fraction[:, None] * step, gain, radius, damping, outcome
+    )
+
+
+def turns(
+    evaluate: Callable[[Array], Evaluated],
+    state: State,
+    free: Array,
+    span: tuple[Scalar, Scalar],
+    tolerance: Scalar,
+    xp: Namespace,
+    stragglers: Scalar = 0,
+) -> State:
+    """The state after the turns numbered from span[0] to span[1], or sooner if only `stragglers` still run."""
+
+    def unfinished(carry: tuple[Any, State]) -> Any:
+        return ((carry[1].outcome == RUNNING).sum() > stragglers) & (carry[0] <= span[1])
+
+    def iterate(carry: tuple[Any, State]) -> tuple[Any, State]:
+        turn, state = carry
+        return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp)
+
+    return repeat_while(unfinished, iterate, (span[0], state), xp)[1]
+
+
+def origin(extra: tuple[Array, ...], count: int, size: int) -> State:
+    """The state before the first turn. NumPy is four times as quick if the lanes lie next to one another in memory."""
+    zero, one = np.zeros((count, size), order="F"), np.ones(count)
+    jet = Jet(0 * one, zero, np.zeros((count, size, size), order="F"))
+    return State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, np.full(count, RUNNING))
+
+
+def _some(field: Any, lanes: Array) -> np.ndarray:
+    return field.T.take(lanes, -1).T
+
+
+def _last_turn(first: int, lanes: int, watched: bool) -> int:
+    """Where a compiled round ends. Lanes that have finished are carried until then, so many lanes get short rounds."""
+    if lanes > _MANY_LANES and first < SPELL and not watched:
+        return 4 if first == 0 else min(first + 2, SPELL)
+    return -(-max(first, not watched) // SPELL) * SPELL
+
+
+def maximize(
+    evaluate: Callable[[Array, Any], Evaluated],
+    extra: tuple[Array, ...],
+    free: Array,
+    tolerance: Scalar,
+    max_iterations: Scalar,
+    xp: Namespace,
+    stragglers: Scalar = 0,
+    give_up: GiveUp | None = None,
+    shortcut: Steps | None = None,
+) -> State:
+    """Maximise from the origin over the `free` coordinates (lanes, p), with one evaluation of all lanes per turn.
+
+    evaluate(points, lanes) returns a jet and anything else worth keeping from the accepted point, shaped like
+    `extra`; `lanes` indexes those still in play. A value that is not finite marks a point as infeasible. A lane stops
+    when its Newton decrement, which has no units, is under `tolerance`. With `max_iterations=0` only the origin is
+    evaluated. On the host, finished lanes are set aside. A compiled loop carries them, but does not wait for the last
+    `stragglers`, which are left RUNNING. So are those that the host finds hopeless.
+    """
+    count, state = len(free), origin(extra, *free.shape)
+    lanes: Any = slice(None)
+    if xp is not np:
+        return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp, stragglers)
+    earlier: list[tuple[np.ndarray, State]] = []
+    rest, free, turn = _Rest(give_up, count), np.asfortranarray(free), 0
+    while turn <= max_iterations and len(going := (state.outcome == RUNNING).nonzero()[0]):
+        if len(going) <= (0.7 * len(free) if shortcut is None else len(free) - 1):
+            earlier.append((numbers := np.arange(count)[lanes], state))
+            lanes, free = numbers[going], _some(free, going)
+            state = jax.tree.map(functools.partial(_some, lanes=going), state)
+        if shortcut is None:
+            state = _advance(state, *evaluate(state.point + state.step, lanes), free, turn == 0, tolerance, np)
+        else:
+            first, turn = turn, int(min(_last_turn(turn, len(free), give_up is not None), max_iterations))
+            state = shortcut(state, lanes, (first, turn))
+        state, turn = rest(state, lanes, turn), turn + 1
+    if earlier:
+        owners, states = zip(*earlier, (lanes, state), strict=True)
+        latest = np.zeros(count, int)
+        np.maximum.at(latest, np.concatenate(owners), np.arange(sum(map(len, owners))))
+        state = jax.tree.map(lambda *fields: _some(np.concatenate(fields), latest), *states)
+    return state._replace(outcome=np.where(state.outcome == _RESTING, RUNNING, state.outcome))
+
+
+class _Rest:
+    """Stops the lanes that `give_up` picks, at the end of each round."""
+
+    def __init__(self, give_up: GiveUp | None, count: int) -> None:
+        self.give_up = give_up
+        self.heights, self.earlier, self.radii = np.full((3, count), -np.inf)
+
+    def __call__(self, state: State, lanes: Any, turn: int) -> State:
+        if self.give_up is None:
+            return state
+        self.heights[lanes] = np.where(state.outcome == INFEASIBLE, -np.inf, state.jet.value)
+        if turn % SPELL:
+            return state
+        rise, self.earlier = self.heights - self.earlier, self.heights.copy()
+        # A lane whose gains shrink fast is about to converge, and one whose radius does is finding its scale.
+        steady, self.radii[lanes] = state.radius > self.radii[lanes] / 100, state.radius
+        crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000) & steady
+        spent = crawling & self.give_up(rise, self.heights.max() - self.heights)[lanes]
+        return state._replace(outcome=np.where(spent, _RESTING, state.outcome))
+
+
+def lbfgs(evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, iterations: int = 300) -> np.ndarray:
+    """Maximise from the origin with values and gradients alone, and return the best point seen."""
+    from scipy.optimize import minimize
+
+    best, highest = np.zeros(size), -np.inf
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, highest
+        value, gradient = evaluate(point)
+        if not np.isfinite(value + gradient.sum()):  # The line search backs away from a high value, but not from NaN.
+            return 1 + abs(highest) - highest if highest > -np.inf else 0.0, np.zeros(size)
+        if value > highest:
+            best, highest = point.copy(), value
+        return -value, -gradient
+
+    minimize(
+        loss, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxiter": iterations, "ftol": 0, "gtol": 1e-10}
+    )
+    return best

@@ -1,0 +1,213 @@
+"""Simulation studies of an estimator: bias, error and coverage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.plans import plan_of
+from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.domains import magnitudes
+from jaxhaz.errors import JaxhazError, require_choice, require_level, require_replicates, warn
+from jaxhaz.estimation.estimating import held_values
+from jaxhaz.estimation.populations import Averaged
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.intervals import wald_limits
+from jaxhaz.models.causes import require_unlabelled
+from jaxhaz.models.model import Model
+from jaxhaz.objectives.methods import METHODS
+from jaxhaz.simulation.censoring import Study, with_follow_up, with_plan
+from jaxhaz.simulation.parametric import Parametric
+from jaxhaz.simulation.random_streams import checked_seed
+from jaxhaz.simulation.refitting import STATUS_NAMES
+from jaxhaz.simulation.replicating import refitter_of, shortfall, starts_of
+from jaxhaz.simulation.samplers import lifetimes_of
+
+# Random censoring times are drawn from this many equally likely quantiles of their distribution.
+_CENSORING_STEPS = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Tabular):
+    """The fits of many simulated studies. Get one from `jh.simulate`.
+
+    Attributes
+    ----------
+    truth : dict
+    params, se : dict of ndarray
+        Each study's estimates and standard errors; NaN where `ok` is False.
+    ok, status : ndarray
+        As in `Bootstrap`.
+    bias, rmse, coverage : dict
+        Over the studies with an estimate. Coverage is of the Wald interval, and a study with none counts as a miss.
+    """
+
+    truth: dict[str, float]
+    params: dict[str, np.ndarray]
+    se: dict[str, np.ndarray]
+    ok: np.ndarray
+    status: np.ndarray
+    bias: dict[str, float]
+    rmse: dict[str, float]
+    coverage: dict[str, float]
+    level: float
+    seed: int
+
+    def _table(self) -> Table:
+        count = np.count_nonzero(self.ok)
+        rows = [
+            (
+                name,
+                self.truth[name],
+                bias,
+                np.sqrt(max(self.rmse[name] ** 2 - bias**2, 0.0) / count),
+                self.rmse[name],
+                self.coverage[name],
+                np.sqrt(self.coverage[name] * (1 - self.coverage[name]) / count),
+            )
+            for name, bias in self.bias.items()
+        ]
+        title = f"{len(self.ok)} simulated studies, seed {self.seed}; coverage of the {self.level:.4g} Wald interval"
+        return Table(
+            title,
+            ("parameter", "truth", "bias", "bias se", "rmse", "coverage", "coverage se"),
+            rows,
+            [shortfall(self.status, self.ok)],
+        )
+
+
+def require_truth(truth: Any) -> None:
+    """Refuse what is not a distribution to simulate from."""
+    if not isinstance(truth, Distribution):
+        raise JaxhazError(
+            f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}."
+        )
+
+
+def held_in(truth: Distribution, fixed: Mapping[str, float] | None) -> dict[str, float]:
+    """The parameters to hold when the truth's model is fitted."""
+    assert isinstance(truth.model, Model)
+    require_unlabelled(truth.model, "A simulation study")
+    if isinstance(truth, Averaged) or truth._family.frailty or truth._family.repair:
+        raise JaxhazError(
+            "A simulation study is not supported for frailties, repairs or an averaged distribution. Use the fit's bootstrap."
+        )
+    known = {name: float(truth.params[name]) for name in (*truth.model.fixed, *truth.model.covariates)}
+    return held_values(truth.model, None, {**known, **(fixed or {})})
+
+
+def designed(
+    truth: Distribution,
+    n: int,
+    censor_time: float | None = None,
+    censor_count: int | None = None,
+    censor_random: Distribution | None = None,
+    removals: Any = None,
+    whichever: str = "first",
+) -> Study:
+    """The study of n units that the keywords of `simulate` describe."""
+    plan, random = plan_of(n, censor_time, censor_count, whichever, removals), censor_random
+    study, time = with_plan(Study(np.array([float(n)]), 0.0), plan), plan.time if whichever == "first" else None
+    if plan.count is not None and random is not None:
+        raise JaxhazError("`censor_random` cannot be combined with `censor_count` or `removals`.")
+    if random is not None:
+        if not isinstance(random, Distribution):
+            raise JaxhazError(
+                f"`censor_random` must be a distribution, such as jh.models.exponential(rate=0.1), not {random!r}."
+            )
+        steps = np.arange(1, _CENSORING_STEPS + 1) / _CENSORING_STEPS
+        times = np.minimum(random.quantile(steps - 0.5 / _CENSORING_STEPS), np.inf if time is None else time)
+        study = with_follow_up(study._replace(stop=None), times, steps)
+    if time is None and truth.survival(np.inf) > 1e-12 and (random is None or study.follow_up[-1] == np.inf):
+        raise JaxhazError(f"Under {truth!r} some units never fail, so the study needs a `censor_time` that ends it.")
+    return study
+
+
+def simulate(
+    truth: Distribution,
+    n: int,
+    studies: int = 1000,
+    *,
+    censor_time: float | None = None,
+    censor_count: int | None = None,
+    censor_random: Distribution | None = None,
+    removals: Any = None,
+    whichever: str = "first",
+    fixed: Mapping[str, float] | None = None,
+    method: str = "mle",
+    level: float = 0.95,
+    seed: int | None = None,
+    executor: Any = None,
+) -> Simulation:
+    """Simulate and refit many studies of n units, to measure the estimator's bias, RMSE and coverage.
+
+    Each fit climbs from the true values, and is searched for afresh only if that fails. That flatters an
+    estimator with several maxima; `simulation_study` gives what a user would get.
+
+    Parameters
+    ----------
+    truth : Distribution
+        As in jh.models.weibull(shape=2, scale=10). Its model is the one fitted.
+    censor_time, censor_count, censor_random : optional
+        End each study at a time, or at a number of failures; or end each unit's at a time drawn from a distribution.
+    removals : list of int, optional
+        Progressive censoring: the survivors withdrawn at each failure. With the failures, they add up to n.
+    whichever : "first" or "last"
+        Which ends a study that has both a time and a count.
+    fixed, method : as in `fit`
+    seed, executor : as in `Fit.bootstrap`
+    """
+    require_truth(truth)
+    require_level(level)
+    require_choice("method", method, METHODS)
+    assert isinstance(truth.model, Model)
+    values = {name: float(value) for name, value in truth.params.items()}
+    model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_replicates("studies", studies))
+    held = held_in(truth, fixed)
+    theta = np.array([truth.params[name] for name in model.domains])
+    study = designed(truth, require_replicates("n", n), censor_time, censor_count, censor_random, removals, whichever)
+    sampler = Parametric(truth._family, theta, study, seed)
+
+    # The objective is laid out on one of the data sets: any with a failure will do.
+    pilots = (lifetimes_of(sampler.draw(np.full(8, number)), 0) for number in range(200))
+    pilot = next((data for data in pilots if data.events), None)
+    if pilot is None:
+        raise JaxhazError("Hardly any study of this design has a failure. Censor later, or use more units.")
+    start = np.array([held.get(name, value) for name, value in zip(model.domains, theta, strict=True)])
+    record = Record(
+        model,
+        truth._family,
+        pilot,
+        held,
+        None,
+        method,
+        start,
+        np.zeros((len(start), len(start))),
+        0.0,
+        "converged",
+        optima=((start, 0.0),),
+    )
+    refitter = refitter_of(record, sampler, executor=executor, label="simulate")
+    refits = refitter.run(numbers, starts_of(record, refitter))
+    ok, status = refits.ok, STATUS_NAMES[refits.status]
+    if not ok.any():
+        raise JaxhazError(shortfall(status, ok))
+    if not ok.all():
+        warn(shortfall(status, ok))
+
+    errors = np.sqrt(np.abs(np.diagonal(refits.covariance, axis1=1, axis2=2))) * (1.0 if method == "mle" else np.nan)
+    errors *= magnitudes(refits.theta)
+    bias, rmse, coverage = {}, {}, {}
+    for i, (name, domain) in enumerate(model.domains.items()):
+        if name not in held:
+            low, high = wald_limits(domain, refits.theta[ok, i], errors[ok, i], level)
+            miss = refits.theta[ok, i] - theta[i]
+            with np.errstate(over="ignore"):
+                bias[name], rmse[name] = float(miss.mean()), float(np.sqrt(np.mean(miss**2)))
+            coverage[name] = float(np.mean((low <= theta[i]) & (theta[i] <= high))) if method == "mle" else np.nan
+    params, se = (dict(zip(model.domains, each.T, strict=True)) for each in (refits.theta, errors))
+    return Simulation(values, params, se, ok, status, bias, rmse, coverage, level, seed)

@@ -1,0 +1,392 @@
+"""The `Distribution`: a model with its parameters set."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxhaz._numerics.arrays import Array, Namespace, Scalar, is_traced
+from jaxhaz.data.columns import text_of
+from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, tails, transforms
+from jaxhaz.distributions.accuracy import PROMISED, hold, is_holding
+from jaxhaz.distributions.batch_curves import kinks_at
+from jaxhaz.distributions.competing_hazards import labelled
+from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
+from jaxhaz.distributions.family import RESTORED, Family
+from jaxhaz.distributions.validation import broken_claim
+from jaxhaz.domains import Domain
+from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
+
+# Times are taken this many at once, which keeps the work in the cache.
+_BLOCK = 2**13
+# Of the times asked about, so many are compared with the model's own function: the first, the last and others evenly between.
+_HELD = 9
+
+
+class ModelLike(Protocol):
+    """What a distribution asks of its `Model`."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def description(self) -> str: ...
+    @property
+    def domains(self) -> Mapping[str, Domain]: ...
+    @property
+    def parameters(self) -> tuple[str, ...]: ...
+
+    def _now(self) -> Family: ...
+    def _extended(self, transform: transforms.Transform, name: str, family: Family | None) -> ModelLike: ...
+
+
+@dataclass(frozen=True, repr=False)
+class Distribution:
+    """A lifetime distribution. Get one from `model(**params)` or `fit.distribution`.
+
+    Methods take numbers or arrays and return float64 NumPy values of the same shape. All but `sample`, `modes`,
+    `hazard_shape`, `tails`, `incidence`, `expected_failures` and `to_scipy` also work under jax.jit, jax.vmap and jax.grad.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> life = jh.models.weibull(shape=2, scale=100)
+    >>> life.survival([50, 100]).round(4)
+    array([0.7788, 0.3679])
+    >>> round(float(life.mean()), 4)
+    88.6227
+    """
+
+    model: ModelLike
+    params: Mapping[str, Scalar]
+    _family: Family = field(default=None, compare=False)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self._family is None:
+            object.__setattr__(self, "_family", self.model._now())
+
+    def __repr__(self) -> str:
+        values = (
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in self.params.items()
+            if self.model.domains[name].role != "internal"
+        )
+        return f"{self.model.name}({', '.join(values)})"
+
+    def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
+        return apply(self._family, self.params, operation, *args)
+
+    def _hold(self, curve: str, t: ArrayLike, values: Any = None) -> Any:
+        """The values of a curve, once the model's own function has confirmed them at some of the times. H is the default."""
+        if not is_holding() or is_traced(self.params, t, values):
+            return values
+        times = np.ravel(np.asarray(t, float))
+        some = np.flatnonzero((times > 0) & (times < math.inf))
+        if len(some) > _HELD:
+            some = some[np.argpartition(times[some], ranks := np.linspace(0, len(some) - 1, _HELD).astype(int))[ranks]]
+        if len(some):
+            ours = (
+                self._each(evaluation.cumulative_at, times[some], NO_SURVIVORS)
+                if values is None
+                else np.ravel(values)[some]
+            )
+            hold(self._family, self.params, curve, times[some], ours)
+        return values
+
+    def _whole(self, operation: Callable[..., Any], *args: Any) -> Any:
+        """As `_apply`, for a quantity that rests on the whole of the life, over which the graph is held first."""
+        if is_holding() and not is_traced(self.params, args):
+            self._held_throughout  # noqa: B018
+        return self._apply(operation, *args)
+
+    @functools.cached_property
+    def _held_throughout(self) -> None:
+        t, hazard, spent = self._apply(evaluation.landmarks)
+        self._hold("cumulative", t, spent)
+        self._hold("hazard", t[spent < PROMISED[1] / 2], hazard[spent < PROMISED[1] / 2])
+
+    def _xp(self, *values: Any) -> Namespace:
+        return jnp if is_traced(self.params, values) else np
+
+    def _each(self, operation: Callable[..., Array], values: ArrayLike, *args: Any, whole: bool = False) -> Any:
+        """Apply an operation on a flat array to an array of any shape."""
+        if is_traced(self.params, values, args):
+            flat = jnp.ravel(jnp.asarray(values, float))
+            result = self._apply(operation, flat, *args)
+            return result.reshape(jnp.asarray(values).shape + result.shape[1:])
+        array = require_numbers("the argument", values)
+        if np.isnan(array).any():
+            raise JaxhazError(f"Entry {int(np.argmax(np.isnan(array)))} of the argument is NaN.")
+        if not array.size:
+            return array
+        parts = np.split(array.ravel(), range(_BLOCK, array.size, _BLOCK))
+        result = np.concatenate([(self._whole if whole else self._apply)(operation, part, *args) for part in parts])
+        return result.reshape(array.shape + result.shape[1:])[()]
+
+    def hazard(self, t: ArrayLike) -> np.ndarray:
+        """h(t)."""
+        return self._hold("hazard", t, self._each(evaluation.hazard_at, t))
+
+    def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
+        """H(t), the integral of h from 0."""
+        return self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, math.inf))
+
+    def survival(self, t: ArrayLike) -> np.ndarray:
+        """S(t), the chance of outliving t."""
+        return self._xp(t).exp(-self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, NO_SURVIVORS)))
+
+    def cdf(self, t: ArrayLike) -> np.ndarray:
+        """F(t), the chance of failing by t."""
+        return -self._xp(t).expm1(-self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, NO_SURVIVORS)))
+
+    def pdf(self, t: ArrayLike) -> np.ndarray:
+        """The density. A mass at 0 is not part of it; `cdf(0)` gives that."""
+        return self._hold("density", t, self._each(evaluation.density_at, t))
+
+    def quantile(self, p: ArrayLike) -> np.ndarray:
+        """The time by which a share p has failed; infinite if that many never do."""
+        _require("p", p, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+        ages = self._each(evaluation.quantile_at, p)
+        if self._family.quantile is None:
+            self._hold("cumulative", ages)
+        return ages
+
+    def b_life(self, percent: ArrayLike = 10) -> np.ndarray:
+        """The time by which `percent` per cent have failed: `b_life(10)` is the B10 life."""
+        _require("percent", percent, lambda x: (x >= 0) & (x <= 100), "between 0 and 100")
+        return self.quantile(self._xp(percent).asarray(percent, float) / 100)
+
+    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
+        """n random lifetimes. A unit that never fails is infinite."""
+        return self.quantile(np.random.default_rng(seed).random(require_count("n", n, 0, MOST_DRAWS)))
+
+    def moment(self, k: Scalar) -> Scalar:
+        """E[T^k] for k >= 0, not necessarily whole; infinite if the tail is too heavy."""
+        _require("k", k, lambda x: x >= 0, "at least 0")
+        if not is_traced(k) and k == 0:
+            return np.float64(1.0)
+        return self._whole(moments.moment, k if is_traced(k) else float(k))[()]
+
+    def mean(self) -> Scalar:
+        """The mean life."""
+        return self.moment(1)
+
+    def std(self) -> Scalar:
+        """The standard deviation of life."""
+        xp, mean, square = self._xp(), self.moment(1), self.moment(2)
+        return xp.sqrt(xp.maximum(square - xp.where(square < math.inf, mean, 0.0) ** 2, 0.0))
+
+    def mean_residual_life(self, t: ArrayLike) -> np.ndarray:
+        """The expected further life of a unit that has survived to t."""
+        _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
+        return self._each(moments.mean_residual_life, t, whole=True)
+
+    def restricted_mean(self, t: ArrayLike) -> np.ndarray:
+        """The expected time alive up to t."""
+        _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
+        self._hold("cumulative", t)
+        return self._each(moments.restricted_mean, t)
+
+    def conditional_survival(self, t: ArrayLike, age: ArrayLike) -> np.ndarray:
+        """The chance that a unit of the given age lasts a further time t."""
+        _require("t", t, lambda x: x == x, "a time")
+        xp = self._xp(t, age)
+        spent = self.cumulative_hazard(age)
+        if xp is np and np.any(spent == math.inf):
+            raise JaxhazError(f"Under {self!r} no unit reaches the age {np.max(age):g}.")
+        return xp.exp(spent - self.cumulative_hazard(xp.asarray(age, float) + xp.asarray(t, float)))
+
+    def hazard_rate_average(self, t: ArrayLike) -> np.ndarray:
+        """H(t) / t."""
+        xp = self._xp(t)
+        t = xp.asarray(t, float) if is_traced(t) else require_numbers("`t`", t)
+        inside = (t > 0) & (t < math.inf)  # At either end the average tends to the hazard itself.
+        return xp.where(inside, self.cumulative_hazard(t) / xp.where(inside, t, 1.0), self.hazard(t))[()]
+
+    def ttt(self, u: ArrayLike) -> np.ndarray:
+        """The scaled total-time-on-test transform: the share of mean life that is lived before the u-th quantile."""
+        _require("u", u, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+        xp, mean = self._xp(u), self.mean()
+        if xp is np and mean == math.inf:
+            raise ModelError(f"{self!r} has an infinite mean, so its total time on test cannot be scaled.")
+        u = xp.asarray(u, float)
+        return xp.where(u == 1, 1.0, self.restricted_mean(self.quantile(xp.where(u == 1, 0.5, u))) / mean)[()]
+
+    def shares(self, t: ArrayLike) -> np.ndarray:
+        """For a mixture, each component's share of the units alive at t, along a last axis (Knopik's weights)."""
+        if not self._family.shares:
+            raise ModelError(f"{self.model.name} is not a mixture, so it has no component shares.")
+        return self._each(evaluation.shares_at, t)
+
+    def _cause(self, label: Any) -> int:
+        labels = [name for name, _ in self._family.causes]
+        if not labels:
+            raise ModelError(f"{self.model.name} has no labelled causes. Make a model that has with jh.causes.")
+        require_choice("cause", text_of(label), labels)
+        return labels.index(text_of(label))
+
+    def incidence(self, t: ArrayLike, label: Any) -> np.ndarray:
+        """For labelled causes: the chance of failing from that one by t, while the others act too."""
+        if is_traced(self.params, t):
+            raise TypeError("`incidence` cannot be traced")
+        first, last = self.quantile([1e-6, 1 - 1e-16])
+        t = np.minimum(t, min(last, 1e100))
+        return self._each(evaluation.incidence_at, t, np.clip(first, 1e-100, 1e100), self._cause(label))
+
+    def without(self, *labels: Any) -> Distribution:
+        """For labelled causes: the life if those were removed, and the others' hazards stayed as they are."""
+        gone = {self._cause(label) for label in labels}
+        if not (kept := [pair for i, pair in enumerate(self._family.causes) if i not in gone]):
+            raise ModelError("With every cause removed no unit would fail. Keep at least one.")
+        own = {name: getattr(self._family, name) for name in ("name", "domains", "frailty", "repair")}
+        return dataclasses.replace(self, _family=labelled(kept).changed(**own))
+
+    def expected_failures(self, t: ArrayLike, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
+        """The mean number of failures by t of a system that is repaired after each.
+
+        `repair` is "minimal", "renewal", "kijima1" or "kijima2", and `q` is Kijima's share; both default to the fit's.
+        All but the first are averaged over 8,192 quasi-random histories, which is good to about 0.1%.
+        """
+        repair, q = repair or self._family.repair, self.params.get(RESTORED) if q is None else q
+        require_choice("repair", repair, repairs.REPAIRS)
+        _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
+        if repair not in ("minimal", "renewal"):
+            _require("q", np.nan if q is None else q, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+        at_once = self.cumulative_hazard(0.0) if self._family.atom else 0.0
+        renewed = repair == "renewal" or (repair != "minimal" and q == 0)
+        if repair == "minimal" or not np.any(t) or at_once == math.inf:
+            later = (
+                self.cumulative_hazard(t) - at_once
+                if not self._family.atom or at_once < math.inf
+                else np.zeros(np.shape(t))
+            )
+        else:
+            times, kinks = (
+                np.asarray(t, float),
+                kinks_at(self._family, np.array([self.params[n] for n in self._family.domains])),
+            )
+            clock = repairs.Clock(lambda ages: self.cumulative_hazard(ages)[None] - at_once, times.max(), kinks)
+            later = repairs.expected_failures(clock, repair, float(q or 0.0), times.ravel()).reshape(times.shape)[()]
+        if not self._family.atom:
+            return later
+        # Each new unit may fail at once, and so may the one that replaces it. A repaired one is past that risk.
+        return later + (later + 1) * np.expm1(at_once) if renewed else later - np.expm1(-at_once)
+
+    def _turns(self, density: bool, until: float | None) -> tuple[list[int], np.ndarray]:
+        # A wave turns for ever, so it is followed only while one unit in a million is left.
+        furthest = math.log(1e6) if self._family.waves else 30.0 if density else 1e8
+        if until is not None:
+            _require("until", until, lambda x: x > 0, "positive")
+            furthest = min(float(self.cumulative_hazard(until)), 1e300)
+        directions, brackets = shapes.turns(*self._whole(shapes.scan, furthest, density))
+        if not len(brackets):
+            return directions, np.empty(0)
+        signs = np.array(directions[:-1], float)
+        return directions, self._apply(shapes.refine, *brackets.T, signs, density)
+
+    def hazard_shape(self, until: float | None = None) -> shapes.HazardShape:
+        """The hazard's rises and falls, and its turning points, up to the time `until` if given."""
+        directions, points = self._turns(False, until)
+        return shapes.HazardShape(
+            tuple("increasing" if d > 0 else "decreasing" for d in directions), tuple(points.tolist())
+        )
+
+    def modes(self) -> np.ndarray:
+        """The local maxima of the density, in order. The start of the support is one if the density falls from it."""
+        directions, points = self._turns(True, None)
+        first = [self.quantile(0.0)] if self._family.atom or directions[:1] != [1] else []
+        last = [self.quantile(1.0)] if directions[-1:] == [1] else []
+        return np.array([*first, *points[np.array(directions[:-1]) > 0], *last])
+
+    def mode(self) -> Scalar:
+        """The time of the highest density."""
+        return self._whole(shapes.extremum, True)[()]
+
+    def hazard_minimum(self) -> Scalar:
+        """The time of the lowest hazard: the bottom of a bathtub, or an end of the support."""
+        return self._whole(shapes.extremum, False)[()]
+
+    def _decide(self, operation: Callable[..., Any], **amounts: Scalar) -> list[Any]:
+        for name, value in amounts.items():
+            _require(name, value, lambda x: (x > 0) & (x < math.inf), "positive and finite")
+        values = [value if is_traced(value) else float(value) for value in amounts.values()]
+        result = self._whole(operation, *values)
+        return list(result) if is_traced(result) else [float(value) for value in result]
+
+    def burn_in(self, guarantee: float) -> decisions.BurnIn:
+        """The burn-in that makes a unit most likely to last a further `guarantee`."""
+        return decisions.BurnIn(*self._decide(decisions.burn_in, guarantee=guarantee))
+
+    def preventive_maintenance(self, planned_cost: float, failure_cost: float) -> decisions.Replacement:
+        """The interval T of renewal that minimises (planned_cost + failure_cost * H(T)) / T."""
+        costs = {"planned_cost": planned_cost, "failure_cost": failure_cost}
+        return decisions.Replacement(*self._decide(decisions.preventive_maintenance, **costs))
+
+    def age_replacement(self, planned_cost: float, failure_cost: float) -> decisions.Replacement:
+        """The age at which to replace a working unit, when a failure forces a replacement at `failure_cost`."""
+        costs = {"planned_cost": planned_cost, "failure_cost": failure_cost}
+        return decisions.Replacement(*self._decide(decisions.age_replacement, **costs))
+
+    def tails(self) -> tails.Tails:
+        """Parzen's tail exponents and classes."""
+        return tails.classify(*self._whole(tails.local_exponents))
+
+    def _with(self, transform: transforms.Transform, name: str, value: Scalar) -> Distribution:
+        name = transforms.spare_name(self.model.domains, name)
+        return Distribution(self.model._extended(transform, name, self._family), {**self.params, name: value})
+
+    def minimum(self, n: int) -> Distribution:
+        """The distribution of the shortest of n independent lifetimes."""
+        return self._with(transforms.multiplied, "minimum_of", float(require_count("n", n)))
+
+    def maximum(self, n: int) -> Distribution:
+        """The distribution of the longest of n independent lifetimes."""
+        return self._with(transforms.powered, "maximum_of", float(require_count("n", n)))
+
+    def spacing_survival(self, gap: ArrayLike, n: int, side: str = "right") -> np.ndarray:
+        """The chance that the two longest ("right") or shortest ("left") of n lifetimes differ by more than `gap`."""
+        require_choice("side", side, ("left", "right"))
+        _require("gap", gap, lambda x: x >= 0, "at least 0")
+        return self._each(tails.spacing_survival, gap, float(require_count("n", n, 2)), side == "right", whole=True)
+
+    def to_scipy(self) -> Any:
+        """The same distribution as a frozen `scipy.stats.rv_continuous`."""
+        from jaxhaz.distributions.scipy_bridge import frozen
+
+        return frozen(self, self._family)
+
+
+jax.tree_util.register_dataclass(Distribution, data_fields=["params"], meta_fields=["model", "_family"])
+for _record in (decisions.BurnIn, decisions.Replacement):
+    jax.tree_util.register_dataclass(_record)
+
+
+def _require(name: str, values: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], what: str) -> None:
+    if not is_traced(values):
+        array = require_numbers(f"`{name}`", values)
+        if not np.all(holds(array)):
+            raise JaxhazError(f"`{name}` must be {what}, not {array[~holds(array)].flat[0]:g}.")
+
+
+def require_valid(life: Distribution) -> None:
+    """Refuse concrete parameters at which the model is not a distribution."""
+    family = life._family
+    if family.claims and not is_traced(life.params) and (fault := broken_claim(family, life.params)):
+        raise ModelError(f"{life!r} is not a distribution. {fault}")
+    # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.
+    if (
+        family.valid
+        and not is_traced(life.params)
+        and np.any(apply(family, life.params, evaluation.margins_of) < -1e-12)
+    ):
+        raise ModelError(
+            f"{life!r} is not a distribution: it breaks the model's validity condition. {' '.join(life.model.description.split())}"
+        )

@@ -1,0 +1,213 @@
+"""A model as the engine sees it: the graphs of what its functions computed at one moment."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhaz._compiler import ops
+from jaxhaz._compiler.derivatives import slope
+from jaxhaz._compiler.nodes import (
+    NONNEGATIVE,
+    POSITIVE,
+    UNKNOWN,
+    Node,
+    constant,
+    in_order,
+    integrals_in,
+    leaf,
+    substitute,
+)
+from jaxhaz._compiler.programs import program
+from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz.distributions.curves import TIME, Curves
+from jaxhaz.distributions.definitions import Definition, Renamed
+from jaxhaz.domains import Domain
+
+# The argument of a quantile function.
+SHARE = leaf("p", POSITIVE)
+VARIANCE, RESTORED = "frailty:variance", "repair:q"
+# From the times and whether each is a failure, starting points that may be partial.
+StartRule = Callable[[np.ndarray, np.ndarray], Sequence[Mapping[str, float]]]
+
+
+def no_starts(time: np.ndarray, event: np.ndarray) -> Sequence[Mapping[str, float]]:
+    return ()
+
+
+def key_of(name: str) -> str:
+    """The name of a parameter's leaf, which no other leaf can have."""
+    return f"={name}"
+
+
+def parameter(name: str, domain: Domain) -> Node:
+    """The leaf of a parameter."""
+    can_be_zero = domain.contains(0.0)
+    return leaf(key_of(name), UNKNOWN if domain.low < 0 else NONNEGATIVE if can_be_zero else POSITIVE)
+
+
+def name_of(node: Node) -> str:
+    """The name of the parameter that a leaf is."""
+    return node.detail[1:]
+
+
+def values_of(nodes: Sequence[Node], params: Mapping[str, Any], xp: Namespace) -> list[Array]:
+    """The values of graphs in the parameters alone."""
+    return program(*nodes)({key_of(name): value for name, value in params.items()}, xp)
+
+
+class Portable:
+    """Pickles with the functions it holds, even those of a notebook, which plain pickle knows by name only."""
+
+    def __reduce__(self) -> tuple:
+        import cloudpickle
+
+        fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return _unpacked, (type(self), cloudpickle.dumps(fields))
+
+
+def _unpacked(kind: type, fields: bytes) -> Any:
+    import cloudpickle
+
+    return kind(**cloudpickle.loads(fields))
+
+
+class Claim(NamedTuple):
+    """A graph that is said to be a "cdf", a "survival" function or a "density", with its support and a density's tails."""
+
+    form: str
+    value: Node
+    support: tuple[Node, ...]
+    tails: tuple[Node, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Family(Portable):
+    """Graphs in `TIME` and the parameters' leaves. Two families are equal if their graphs are."""
+
+    curves: Curves
+    definition: Definition  # What the curves are held to.
+    plain: bool = False  # H is the quadrature of h itself, on panels that do not move with the parameters.
+    signed: bool = False  # Nothing in the way h is written keeps it from going negative.
+    weakened: bool = False  # H may be any amount less than that of the model it was made from.
+    kinks: tuple[Node, ...] = ()
+    support: tuple[Node, ...] = ()  # Its two ends, unless it is all times.
+    valid: tuple[Node, ...] = ()  # Margins, at least 0 where the parameters give a distribution.
+    quantile: Node | None = None
+    shares: tuple[tuple[Node, Family], ...] = ()  # A mixture's weighted parts.
+    claims: tuple[Claim, ...] = ()
+    causes: tuple[tuple[str, Family], ...] = ()  # The labelled parts whose hazards add up to this one.
+    unknown: str | None = None  # The label of a failure whose cause is not known.
+    frailty: str = ""  # The family of a factor on the hazard that a group shares. Its variance is `VARIANCE`.
+    repair: str = ""  # How a failure sets a system's age back, by the share `RESTORED` if it has one.
+    # The nodes of the fixed rules that stand in for the integrals of the hazard, and for that over a frailty. 0 is none.
+    points: tuple[int, int] = (0, 0)
+    # These are the model's own.
+    name: str = ""
+    domains: Mapping[str, Domain] = field(default_factory=dict)
+    atom: bool = False
+    start: StartRule = no_starts
+
+    @functools.cached_property
+    def _key(self) -> tuple:
+        groups = (self.curves, self.kinks, self.support, self.valid, [self.quantile])
+        serials = tuple(tuple(None if node is None else node.serial for node in group) for group in groups)
+        parts = tuple((weight.serial, part) for weight, part in self.shares)
+        observed = (self.causes, self.unknown, self.frailty, self.repair, self.points)
+        return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom, observed
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, Family) and other._key == self._key)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(self.domains)
+
+    @functools.cached_property
+    def integrals(self) -> tuple[Node, ...]:
+        """One integral for each hazard that is handed to quadrature."""
+        found = integrals_in(node for node in self.curves if node is not None)
+        return tuple({node.args[1].serial: node for node in found}.values())
+
+    @property
+    def closed(self) -> bool:
+        """Whether H needs no quadrature."""
+        return not self.integrals
+
+    @property
+    def has_upper_tail(self) -> bool:
+        """Whether H needs an integral that runs on to infinity."""
+        return any(integral.detail for integral in self.integrals)
+
+    @property
+    def has_starts(self) -> bool:
+        return self.start is not no_starts
+
+    @property
+    def ends(self) -> tuple[Node, ...]:
+        """The ends of the support."""
+        return self.support or (constant(0.0), constant(math.inf))
+
+    @functools.cached_property
+    def log_density(self) -> Node:
+        curves = self.curves
+        if curves.log_density is not None:
+            return curves.log_density
+        return ops.where(curves.cumulative == math.inf, -math.inf, curves.log_hazard - curves.cumulative)
+
+    @functools.cached_property
+    def slopes(self) -> tuple[Node, Node]:
+        """The derivatives of log h and of log f in log t."""
+        return slope(self.curves.log_hazard, TIME, TIME), slope(self.log_density, TIME, TIME)
+
+    @functools.cached_property
+    def waves(self) -> tuple[str, ...]:
+        """The parameters that meet time inside a sine or cosine. The likelihood has many maxima in each."""
+        found: set[str] = set()
+        for node in in_order([self.curves.log_hazard]):
+            if node.op in ("sin", "cos", "tan") and node.leaves & {"t", "age"}:
+                found |= node.leaves
+            elif node.op == "call":
+                found.update(*(node.args[i].leaves for i in node.detail[0].waving))
+        return tuple(name for name in self.domains if key_of(name) in found)
+
+    def changed(self, **changes: Any) -> Family:
+        return dataclasses.replace(self, **changes)
+
+    def renamed(self, leaves: Mapping[str, Node], logged: bool = False) -> Family:
+        """The family with other leaves for the named parameters; with `logged`, for their logs."""
+        values = {key_of(old): ops.exp(new) if logged else new for old, new in leaves.items()}
+        names = {old: name_of(new) for old, new in leaves.items()}
+        return self.mapped(lambda nodes: substitute(nodes, values), lambda inner: Renamed(inner, names, logged))
+
+    def mapped(
+        self,
+        change: Callable[[Sequence[Node]], list[Node]],
+        redefine: Callable[[Definition], Definition] = lambda same: same,
+    ) -> Family:
+        """The family with each of its graphs rewritten."""
+        return self.changed(
+            definition=redefine(self.definition),
+            curves=Curves(*change([node for node in self.curves if node is not None])),
+            **{role: tuple(change(getattr(self, role))) for role in ("kinks", "support", "valid")},
+            quantile=None if self.quantile is None else change([self.quantile])[0],
+            claims=tuple(
+                Claim(form, change([value])[0], tuple(change(support)), tuple(change(tails)))
+                for form, value, support, tails in self.claims
+            ),
+            shares=tuple((change([weight])[0], part.mapped(change, redefine)) for weight, part in self.shares),
+            causes=tuple((label, part.mapped(change, redefine)) for label, part in self.causes),
+        )

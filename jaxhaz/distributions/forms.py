@@ -1,0 +1,187 @@
+"""From the functions that a user gives to a whole family: whichever curves were left out are derived."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxhaz._compiler import ops, smooth
+from jaxhaz._compiler.derivatives import slope
+from jaxhaz._compiler.expansions import Expander
+from jaxhaz._compiler.kinks import bends, corners, switches_of
+from jaxhaz._compiler.monomials import Term
+from jaxhaz._compiler.nodes import Node
+from jaxhaz._compiler.singularities import continued, zeros_of_divisors
+from jaxhaz._compiler.special import safe_log
+from jaxhaz._compiler.stable import Stabiliser
+from jaxhaz._compiler.tracing import graphs_of, kept_whole
+from jaxhaz._interpreter.jaxprs import Formula
+from jaxhaz.distributions.curves import TIME, Curves
+from jaxhaz.distributions.definitions import Definition, Typed
+from jaxhaz.distributions.family import SHARE, Claim, Family, key_of, parameter, values_of
+from jaxhaz.distributions.integrands import from_density, integral_to, tails_of
+from jaxhaz.distributions.user_functions import by_name
+from jaxhaz.domains import Domain
+from jaxhaz.errors import ModelError
+
+FORMS = ("hazard", "log_hazard", "cumulative_hazard", "log_cumulative_hazard", "cdf", "survival", "density")
+_CLAIMS, _CLOSED = FORMS[-3:], FORMS[2:-1]
+_Nodes = tuple[Node, ...]
+# Carries a curve across the parameter values at which its formula is 0 / 0.
+_Continuation = Callable[[Node], Node]
+_ARGUMENTS = {**dict.fromkeys(FORMS, (TIME,)), "quantile": (SHARE,), "support": (), "breaks": (), "valid": ()}
+_LEFT_TO_JAX = contextvars.ContextVar("left to JAX", default=False)
+
+
+@contextlib.contextmanager
+def left_to_jax() -> Iterator[None]:
+    """Inside this, a model's functions are not read as graphs. They stay whole, and JAX runs and differentiates them."""
+    token = _LEFT_TO_JAX.set(True)
+    try:
+        yield
+    finally:
+        _LEFT_TO_JAX.reset(token)
+
+
+def is_left_to_jax() -> bool:
+    return _LEFT_TO_JAX.get()
+
+
+def _numbers(role: str, result: Any) -> list[Any]:
+    parts = result if isinstance(result, tuple | list) else [result]
+    numbers = [number for part in parts for number in (jnp.ravel(jnp.asarray(part)) if jnp.ndim(part) else [part])]
+    if role == "valid" and any(jnp.result_type(margin) == jnp.bool_ for margin in numbers):
+        raise ModelError(
+            "`valid` must return a number that is at least 0 where the parameters are valid, so that a fit can follow "
+            "the edge. For the condition a >= b, return a - b."
+        )
+    if role == "support" and len(numbers) != 2:
+        raise ModelError(f"`support` must be two times, (low, high), but there are {len(numbers)}.")
+    return [jnp.asarray(number, float) for number in numbers]
+
+
+def tracer(domains: Mapping[str, Domain], given: Mapping[str, Any]) -> Callable[[], Family]:
+    """A function that traces the given functions as they are when it is called."""
+    functions: dict[str, Callable[..., Any]] = {
+        role: by_name(given[role], domains, role, len(leading))
+        if leading or callable(given[role])
+        else (lambda params, value=given[role]: value)
+        for role, leading in _ARGUMENTS.items()
+        if role in given
+    }
+
+    def formula_of(role: str) -> Formula:
+        count = len(_ARGUMENTS[role])
+
+        def flat(*values: Any) -> list[Any]:
+            return _numbers(role, functions[role](*values[:count], dict(zip(domains, values[count:], strict=True))))
+
+        return Formula(flat, count + len(domains))
+
+    def trace() -> Family:
+        formulas, leaves = (
+            {role: formula_of(role) for role in functions},
+            [parameter(*each) for each in domains.items()],
+        )
+        read = kept_whole if is_left_to_jax() else graphs_of
+        graphs = {role: tuple(read(formula, [*_ARGUMENTS[role], *leaves])) for role, formula in formulas.items()}
+        family = _family(tuple(domains.items()), tuple((role, graphs.get(role, ())) for role in _ARGUMENTS))
+        return family.changed(definition=Typed(formulas, dict(domains), functools.partial(values_of, family.kinks)))
+
+    return trace
+
+
+def stabiliser(domains: Mapping[str, Domain]) -> Stabiliser:
+    """For formulas in parameters with these domains."""
+    bounds = {key_of(name): (domain.low, domain.high) for name, domain in domains.items()}
+    return Expander(TIME.detail, bounds | {SHARE.detail: (0.0, 1.0)})
+
+
+@functools.lru_cache(maxsize=128)
+def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tuple[Node, ...]], ...]) -> Family:
+    """Two functions may be read as one graph, so the definition is left for the caller to add."""
+    stable, given = stabiliser(dict(domains)), dict(graphs)
+    typed = {form: given[form][0] for form in FORMS if given[form]}
+    first, closed = next(iter(typed.values())), not typed.keys().isdisjoint(_CLOSED)
+    switches = switches_of(first, TIME.detail)
+    given["breaks"] += tuple(time for time in switches if not closed and bends(first, time, TIME.detail, stable.bounds))
+    support, breaks, valid, quantile = (
+        tuple(map(stable.value, given[role])) for role in ("support", "breaks", "valid", "quantile")
+    )
+    kinks, forms = tuple({kink.serial: kink for kink in breaks}.values()), {k: stable.read(v) for k, v in typed.items()}
+    zeros = zeros_of_divisors([*typed.values(), *given["quantile"]], TIME.detail, stable.bounds)
+    whole = functools.partial(continued, zeros=zeros, variable=TIME.detail, bounds=stable.bounds)
+    curves = _completed(stable, typed, kinks, support, whole)
+    unsigned = "log_hazard" in forms or "density" in forms or ("hazard" in forms and forms["hazard"].sign > 0)
+    log = whole(stable.graphs.log(forms["density"])) if list(typed) == ["density"] else curves.log_hazard
+    times = (*kinks, *(stable.value(time) for time in switches if closed and time.leaves))
+    bumps = corners(log, list({time.serial: time for time in times}.values()), TIME, stable.bounds)
+    curves = curves._replace(hazard=curves.hazard * ops.exp(bumps), log_hazard=curves.log_hazard + bumps)
+    return Family(
+        curves.within(support[0], support[1], from_zero=True) if support else curves,
+        Definition(),
+        plain=curves.cumulative.op == "integral" and not support and not any(kink.leaves for kink in kinks),
+        signed=not (unsigned or valid or curves.hazard.sign),
+        kinks=kinks,
+        support=support,
+        valid=valid,
+        quantile=whole(quantile[0]) if quantile else None,
+        claims=tuple(_claim(stable, form, forms[form], kinks, support, whole) for form in _CLAIMS if form in forms),
+    )
+
+
+def _claim(stable: Stabiliser, form: str, term: Term, kinks: _Nodes, support: _Nodes, whole: _Continuation) -> Claim:
+    tails = tails_of(whole(stable.graphs.log(term)), kinks, support) if form == "density" else ()
+    return Claim(form, whole(stable.graphs.value(term)), support, tails)
+
+
+def _from_cumulative(stable: Stabiliser, term: Term) -> Curves:
+    """The hazard comes from the slope of log H where H may be too small or too large to differentiate."""
+    graphs = stable.graphs
+    if not term.wild or term.only("sum"):
+        rate = slope(cumulative := graphs.value(term), TIME)
+        return Curves(rate, safe_log(rate), cumulative, safe_log(cumulative))
+    factor, log = graphs.split(term, True)
+    pace, log_size = slope(factor, TIME, TIME) + factor * slope(log, TIME, TIME), log - ops.log(TIME)
+    return Curves(pace * ops.exp(log_size), safe_log(pace) + log_size, factor * smooth.exp(log), safe_log(factor) + log)
+
+
+def _completed(
+    stable: Stabiliser, typed: Mapping[str, Node], kinks: _Nodes, support: _Nodes, whole: _Continuation
+) -> Curves:
+    """Each curve from the form that gives it most directly."""
+    value, log, given = (
+        stable.graphs.value,
+        stable.graphs.log,
+        {form: stable.read(node) for form, node in typed.items()},
+    )
+    found: dict[str, Node] = {}
+    if "cumulative_hazard" in given or "log_cumulative_hazard" in given:
+        spent = given.get("cumulative_hazard") or stable.exp(given["log_cumulative_hazard"])
+        found = _from_cumulative(stable, spent)._asdict()
+    elif "survival" in given or "cdf" in given:
+        surviving = typed["survival"] if "survival" in typed else 1 - typed["cdf"]
+        found = _from_cumulative(stable, -stable.read(ops.log(surviving)))._asdict()
+    elif "density" in given and "hazard" not in given and "log_hazard" not in given:
+        return from_density(whole(log(given["density"])), kinks, support)
+    if "log_hazard" in given:
+        found["log_hazard"] = value(given["log_hazard"])
+        found["hazard"] = ops.exp(found["log_hazard"])
+    if "hazard" in given:
+        term, rate = given["hazard"], value(given["hazard"])
+        # Where h has underflowed, its derivative may be 0 * inf.
+        found["hazard"] = ops.where(rate == 0, 0.0, rate)
+        if "log_hazard" not in given:
+            found["log_hazard"] = safe_log(rate) if term.only("sum") or not term.wild else log(term)
+    if "log_cumulative_hazard" in given:
+        found["log_cumulative"] = value(given["log_cumulative_hazard"])
+    found = {name: whole(node) for name, node in found.items() if node is not None}
+    if "cumulative" not in found:
+        found["cumulative"] = integral_to(found["hazard"], kinks, support)
+        found["log_cumulative"] = safe_log(found["cumulative"])
+    return Curves(**found)

@@ -1,0 +1,120 @@
+"""What the functions of this package need to know about a distribution."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxhaz._numerics.adaptive import Resolution
+from jaxhaz._numerics.arrays import Array, Function, Namespace, Scalar, epsilon, frozen, log_range
+from jaxhaz._numerics.roots import bisect, bracketed_newton, implicit
+
+
+class Life(NamedTuple):
+    """Functions of times t > 0 that can be trusted up to the time `last`, with the support and the kinks."""
+
+    hazard: Function
+    log_hazard: Function
+    cumulative: Function
+    log_cumulative: Function
+    log_density: Function
+    hazard_slope: Function  # Of log h in log t.
+    density_slope: Function  # Of log f in log t.
+    support: tuple[Array, Array]
+    kinks: Array
+    last: Scalar
+    signed: bool
+    resolution: Resolution
+
+    @property
+    def xp(self) -> Namespace:
+        return self.resolution.xp
+
+    def survival(self, t: Array) -> Array:
+        return self.xp.exp(-self.cumulative(t))
+
+    def ended(self) -> Life:
+        """The same life, closed where H grows without bound and its formula then has no value. On the host only."""
+        x = np.arange(-100.0, 101.0)
+        heights = self.cumulative(np.exp(x))
+        if not (starts := np.flatnonzero(np.isnan(heights[1:]) & ~np.isnan(heights[:-1]))).size:
+            return self
+        bracket = np.exp(x[starts[0] + np.arange(2)])
+        end = bisect(lambda t: ~np.isfinite(self.cumulative(t)), bracket[0] / 2, bracket[1], np)
+        if not np.diff(self.cumulative(end * (1 - np.array([1e-7, 1e-14]))))[0] > 0.01:
+            return self
+
+        def closed(curve: Function, beyond: float) -> Function:
+            return lambda t: np.where(t >= end, beyond, curve(t))
+
+        return self._replace(
+            hazard=closed(self.hazard, np.inf),
+            log_hazard=closed(self.log_hazard, np.inf),
+            cumulative=closed(self.cumulative, np.inf),
+            log_cumulative=closed(self.log_cumulative, np.inf),
+            log_density=closed(self.log_density, -np.inf),
+            support=(self.support[0], end),
+            kinks=np.append(self.kinks, end),
+        )
+
+    def age_at(self, level: Array) -> Array:
+        """The first time at which log H reaches each level: infinite if it never does, NaN if the hazard breaks first."""
+        xp = self.xp
+        limit = log_range(xp)
+
+        def probe(x: Array) -> tuple[Array, Array]:
+            t = xp.exp(x)
+            height, hazard = self.log_cumulative(t), self.hazard(t)
+            past = (height >= level) | (xp.isnan(height) & (x > 0)) | (self.signed & (hazard < 0))
+            step = (level - height) * xp.exp(height - x) / hazard
+            # Where h has overflowed or is negative, or past the end of a rule, a short step is no sign of a root.
+            sound = (hazard > 0) & (hazard < np.inf) & (xp.abs(height) < limit)
+            near = (xp.abs(step) > np.sqrt(epsilon(xp))) | (xp.abs(level - height) < 1e-2)
+            return past, xp.where(sound & near, step, np.nan)
+
+        whole = xp.full(xp.shape(level), limit)
+        x = bracketed_newton(probe, -whole, whole, 0.0, xp)
+        never, at_once = x >= limit - 1e-3, x <= 1e-3 - limit
+        # Where H is steep, the root is within rounding of x but H need not be within rounding of the level.
+        after = xp.exp(x + 8 * epsilon(xp) * (1 + xp.abs(x)))
+        arrived = self.log_cumulative(after) >= level - np.sqrt(epsilon(xp))
+        arrived &= ~xp.isnan(self.log_cumulative(xp.exp(x - 1e-6))) | at_once
+        found = arrived & ~at_once
+        moving = implicit(
+            lambda y: self.log_cumulative(xp.exp(y)) - xp.where(found, level, 0.0), xp.where(found, x, 0.0), xp
+        )
+        # A hazard that has underflowed to 0 never gets there, even if its formula overflows further out.
+        never |= ~found & ~at_once & (self.hazard(xp.exp(x - 1)) == 0) & ~(self.hazard(xp.exp(x)) < 0)
+        age = xp.where(found, xp.exp(moving), xp.where(never, np.inf, xp.where(arrived, 0.0, np.nan)))
+        return xp.where(age > self.last, np.nan, age)
+
+    def ages(self, low: Scalar, high: Scalar, count: int) -> Array:
+        """An increasing grid of 3 * count times between the log H levels `low` and `high`, or as far as they exist.
+
+        It is even in log H, in log t and, over the bulk of the distribution, in t, so that neither a steep nor a
+        flat stretch of H goes unsampled.
+        """
+        xp = self.xp
+        levels = low + (high - low) * xp.linspace(0, 1, count)
+        ages = frozen(self.age_at(levels), xp)
+        usable = (ages > 0) & (ages < np.inf)
+        first, last = xp.where(usable, ages, np.inf).min(), xp.where(usable, ages, 0.0).max()
+        bulk = xp.where(usable & (levels < 2.7), ages, first).max()
+        steps = (xp.arange(count) + 0.5) / count
+        even = [first * xp.exp(steps * (xp.log(last) - xp.log(first))), first + steps * (bulk - first)]
+        return xp.sort(xp.concatenate([xp.where(usable, ages, xp.where(ages == 0, first, last)), *even]))
+
+
+class Source(Protocol):
+    """Builds a `Life` that is accurate over a stated range. For a closed form the range makes no difference."""
+
+    @property
+    def xp(self) -> Namespace:
+        """The arrays that it computes with."""
+
+    def over(self, t: Array, enough: Scalar = ...) -> Life:
+        """At the times t, or until H is `enough`."""
+
+    def until(self, low: Scalar, high: Scalar, tilt: Scalar = ...) -> Life:
+        """From log H = `low` until H = `high` + `tilt` * log(t / typical life)."""

@@ -1,0 +1,121 @@
+"""Working out, from a model's formula alone, how its parameters change with the unit of time."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxhaz._numerics.weighted import quantiles
+from jaxhaz.distributions.batch_curves import hazards_at
+from jaxhaz.distributions.family import Family
+
+# Central differences with this step are good to about 1e-9, far inside the tolerances below.
+_STEP = 1e-5
+_EXACT = 1e-5
+_TIMES = np.geomspace(0.15, 3.0, 21)
+
+
+@dataclass(frozen=True)
+class Units:
+    """When times are multiplied by c, each parameter's link moves by (constant + linear @ theta) log c.
+
+    A scale has constant 1 and a rate -1; in `lam * t**k`, lam has the term -k. A real parameter with a term in
+    itself, such as a growth rate, is multiplied by c to that power instead.
+    """
+
+    constant: np.ndarray
+    linear: np.ndarray
+    power: np.ndarray
+    exact: bool
+
+    def convert(self, family: Family, thetas: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
+        """The parameters (points, p) for times multiplied by exp(log_factor), which may differ by entry."""
+        shift = np.clip((self.constant + thetas @ self.linear.T) * log_factor, -600, 600)
+        scaled = thetas * np.exp(self.power * log_factor)
+        return np.stack(
+            [domain.shift(scaled[:, i], shift[:, i]) for i, domain in enumerate(family.domains.values())], axis=1
+        )
+
+
+def sensitivities(family: Family, thetas: np.ndarray, t: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The slope of log h in each parameter's link, shape (points, times, p); 0 where it has none."""
+    count, size = thetas.shape
+    moved = np.tile(thetas[:, None, None, :], (1, 2, size, 1))
+    for i, domain in enumerate(family.domains.values()):
+        moved[:, :, i, i] = domain.shift(
+            thetas[:, i, None], np.array([_STEP, -_STEP]) * (scale[i] if domain.is_real else 1)
+        )
+    with np.errstate(all="ignore"):
+        hazards = hazards_at(family, moved.reshape(-1, size), t).reshape(count, 2, size, -1)
+        slopes = np.log(hazards[:, 0] / hazards[:, 1]).transpose(0, 2, 1) / (2 * _STEP)
+    return np.where(np.isfinite(slopes).all(axis=2, keepdims=True), slopes, 0.0)
+
+
+@functools.lru_cache(maxsize=64)
+def units_of(family: Family) -> Units:
+    """Solve d log(t h)/d log t + sum_i v_i d log h/d link_i = 0 at a few generic points, and fit v as linear in them."""
+    size = len(family.domains)
+    spread = np.random.default_rng(0).uniform(-0.4, 0.4, (size + 8, size))
+    thetas = np.stack(
+        [domain.unlink(spread[:, i] + 0.5 * domain.is_real) for i, domain in enumerate(family.domains.values())], axis=1
+    )
+    slopes = sensitivities(family, thetas, _TIMES, np.ones(size))
+    with np.errstate(all="ignore"):
+        ahead, behind = np.split(
+            hazards_at(family, thetas, np.concatenate([_TIMES * np.exp(_STEP), _TIMES / np.exp(_STEP)])), 2, axis=1
+        )
+        drift = 1 + np.log(ahead / behind) / (2 * _STEP)
+    drift = np.where(np.isfinite(drift) & slopes.any(axis=2), drift, 0.0)
+    # v = coefficients @ (1, theta) at every point and time is one linear system.
+    features = np.column_stack([np.ones(len(thetas)), thetas])
+    system = np.einsum("gti,gj->gtij", slopes, features).reshape(-1, size * (size + 1))
+    system = np.nan_to_num(system, posinf=0, neginf=0)
+    weight = 1 / (1 + np.abs(system).max(axis=1, keepdims=True))
+    coefficients = np.round(np.linalg.lstsq(system * weight, -drift.ravel() * weight[:, 0], rcond=1e-7)[0], 3)
+    exact = bool(drift.any() and np.max(np.abs(system @ coefficients + drift.ravel()) * weight[:, 0]) < _EXACT)
+    table = coefficients.reshape(size, size + 1) * exact
+    power = np.diagonal(table[:, 1:]) * [domain.is_real for domain in family.domains.values()]
+    return Units(table[:, 0], table[:, 1:] - np.diag(power), power, exact)
+
+
+class Typical:
+    """The sizes that a family's parameters would have on the data's own times.
+
+    Attributes
+    ----------
+    centre : ndarray
+        A typical value of each parameter, against which one is judged to have run away.
+    scale : ndarray
+        A typical step in each real parameter.
+    ages, others : ndarray
+        The logs of the failure times, in order, and of the mean life and the longest time.
+    """
+
+    def __init__(
+        self, family: Family, time: np.ndarray, failed: np.ndarray, weight: np.ndarray, fixed: Mapping[str, float]
+    ) -> None:
+        self.family, self.units = family, units_of(family)
+        self.fixed = {family.parameters.index(name): value for name, value in fixed.items() if name in family.domains}
+        mean_life = float(np.sum(weight * time) / np.sum(weight[failed])) or 1.0
+        seen = failed & (time > 0)
+        # Evenly spaced quantiles, so that a count and its rows give the same.
+        ages = quantiles(time[seen], weight[seen], (np.arange(255) + 0.5) / 255) if seen.any() else [mean_life]
+        self.ages, self.others = np.log(ages), np.log([mean_life, time.max() or 1.0])
+        self.log_time = float(self.ages[len(self.ages) // 2])
+        with np.errstate(all="ignore"):
+            self.scale = np.exp(self.units.power * self.log_time)
+            self.centre = self.place(np.zeros((1, len(family.domains))), self.log_time)[0]
+
+    def place(self, links: np.ndarray, log_time: np.ndarray | float) -> np.ndarray:
+        """The parameters with the given links when the unit of time is exp(log_time)."""
+        thetas = np.stack([d.unlink(links[:, i]) for i, d in enumerate(self.family.domains.values())], axis=1)
+        return self.pinned(self.units.convert(self.family, self.pinned(thetas), np.asarray(log_time)))
+
+    def pinned(self, thetas: np.ndarray) -> np.ndarray:
+        """The points with the fixed parameters at their values."""
+        for i, value in self.fixed.items():
+            thetas[:, i] = value
+        return thetas

@@ -1,0 +1,99 @@
+"""Whether a formula is the cdf, survival function or density that it is said to be."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._compiler.nodes import AGE
+from jaxhaz._numerics.adaptive import TOLERANCES, Resolution, refined_panels
+from jaxhaz.distributions.curves import limit_at_zero
+from jaxhaz.distributions.evaluation import Evaluator
+from jaxhaz.distributions.family import Claim, Family
+
+# A formula may miss 0 or 1 by this much, as it does if its constants were rounded to seven digits.
+SLACK = 1e-6
+_ADVICE = "Check it for a slip, and its parameters' domains."
+_ENDS = "If it holds only up to some time, give that as `support=`, or write"
+
+
+@functools.cache
+def _log_ages() -> np.ndarray:
+    far = np.geomspace(40, 690, 60)
+    return np.concatenate([-far[::-1], np.linspace(-40, 40, 3201)[1:-1], far])
+
+
+def broken_claim(family: Family, params: Mapping[str, Any]) -> str | None:
+    """What is wrong with the family's formula at these parameters, if anything is."""
+    source = Evaluator(
+        family, {name: np.float64(params[name]) for name in family.domains}, Resolution(2048, TOLERANCES[1])
+    )
+    with np.errstate(all="ignore"):
+        for claim in family.claims:
+            low, high = source.numbers(claim.support) if claim.support else (0.0, np.inf)
+            ages = np.exp(_log_ages())
+            t = low + ages / (1 + ages / (high - low))
+            if fault := (_of_density if claim.tails else _of_probability)(
+                source, claim, t[(t > low) & (t < high)], low
+            ):
+                return fault
+    return None
+
+
+def _of_probability(source: Evaluator, claim: Claim, t: np.ndarray, low: float) -> str | None:
+    formula, rising = source.function(claim.value), claim.form == "cdf"
+    name, start, end = ("cdf", 0, 1) if rising else ("survival function", 1, 0)
+
+    def failed(time: np.ndarray) -> np.ndarray:
+        return np.asarray(formula(time) if rising else 1 - formula(time))
+
+    first = np.exp(limit_at_zero(lambda age: np.log(np.abs(failed(low + age))), np))
+    values = np.broadcast_to(formula(t), t.shape)
+    t, values = t[~np.isnan(values)], values[~np.isnan(values)]
+    shares = values if rising else 1 - values
+    if first > SLACK and len(t) and abs(shares[0]) > SLACK:
+        return (
+            f"The {name} starts at {values[0]:.6g}, not at {start}. {_ADVICE} If it starts at a later time, give that as "
+            "`support=`; for a share that fails at 0, see jh.instantaneous."
+        )
+    drop, past = np.maximum.accumulate(np.maximum(shares, 0.0)) - shares, shares > 1 + SLACK
+    if (falls := drop > SLACK).any() and not past[: np.argmax(falls)].any():
+        last = np.argmax(np.where(np.cumsum(drop > 1) <= 1, drop, 0.0))
+        top = np.argmax(shares[: last + 1])
+        return (
+            f"The {name} {'falls' if rising else 'rises'} from {values[top]:.6g} at t = {t[top]:.3g} to "
+            f"{values[last]:.6g} at t = {t[last]:.3g}. {_ADVICE}"
+        )
+    if past.any():
+        i = np.argmax(shares >= 1 + 0.999 * (min(shares.max(), 2.0) - 1))
+        return (
+            f"The {name} passes {end} near t = {t[np.argmax(past)]:.3g}, and reaches {values[i]:.6g}. {_ADVICE} {_ENDS} "
+            f"{'min' if rising else 'max'}({end}, ...)."
+        )
+    return None
+
+
+def _of_density(source: Evaluator, claim: Claim, t: np.ndarray, low: float) -> str | None:
+    total, peak = 0.0, float(np.clip(source.peak(claim.tails[0]), -600, 600))
+    for tail, end in zip(claim.tails, (peak, -peak), strict=True):
+        integrand, kinks = source.function(tail.args[1], AGE), source.log_breaks(tail)
+        rule = refined_panels(integrand, end, end, source.resolution, breaks=kinks, floor=1e-3)
+        total += float(rule.area) if rule.done else np.nan
+    if abs(peak) == 600 or total > 1e100:
+        total = np.inf
+    if not abs(total - 1) > SLACK:
+        return None
+    values = np.nan_to_num(source.function(claim.value)(t))
+    if np.any(values * t < -SLACK):
+        i = np.argmax(values * t < -SLACK)
+        return (
+            f"The density is negative ({values[i]:.3g}) near t = {t[i]:.3g}, and its positive part integrates to "
+            f"{total:.7g}. {_ADVICE} {_ENDS} where(t < end, ..., 0)."
+        )
+    return (
+        f"The density integrates to {total:.7g}, not to 1. {_ADVICE} {_ENDS} where(t < end, ..., 0). For a share that "
+        "never fails, see jh.cure."
+    )

@@ -1,0 +1,127 @@
+"""Finding the table within a file."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from array import array
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from jaxhaz.errors import DataError
+from jaxhaz.io.cells import MISSING, OPEN, is_value, status_kind
+from jaxhaz.io.headings import is_known, normal
+from jaxhaz.io.text_files import Grid
+
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average)\b:?", re.IGNORECASE)
+LOOKAHEAD = 200
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Columns of text by name, each row's line number, and what was passed over."""
+
+    columns: dict[str, list[str]]
+    lines: Sequence[int]
+    headed: bool
+    notes: list[str]
+
+
+def _header_at(head: list[list[str]], named: Collection[str]) -> tuple[int | None, int]:
+    """The index of the header row, if there is one, and of the first row of data."""
+    body = head[len(head) // 3 :]
+    share = Counter(i for row in body for i, cell in enumerate(row) if is_value(cell))
+    valued = [i for i, count in share.items() if count >= max(share.values()) / 2]
+
+    def cells(row: list[str]) -> list[str]:
+        return [row[i] if i < len(row) else "" for i in valued]
+
+    def is_data(row: list[str]) -> bool:
+        return any(map(is_value, cells(row))) and all(
+            is_value(cell) or cell.lower() in MISSING | OPEN for cell in cells(row)
+        )
+
+    def known(row: list[str]) -> int:
+        return sum(normal(cell) in named or is_known(cell) for cell in row)
+
+    first = next(
+        (
+            i
+            for i, row in enumerate(head)
+            if is_data(row) and all(is_data(r) or any(map(is_value, cells(r))) for r in head[i + 1 : i + 2])
+        ),
+        len(head),
+    )
+    titles = [
+        i
+        for i, row in enumerate(head[:first])
+        if not any(map(is_value, cells(row))) and sum(map(bool, cells(row))) >= max(len(valued) - 1, 1)
+    ]
+    if not titles:
+        # Without a header, only lines with a single cell are titles; a bad first row is data, and is reported.
+        return None, next(
+            (i for i, row in enumerate(head[:first]) if sum(map(bool, row)) > 1 or len(valued) == 1 == len(head[-1])),
+            first,
+        )
+    header = max(titles, key=lambda i: (min(known(head[i]), 2) if status_kind(head[i][1:]) is None else 0, i))
+    if len(head[header]) < len(body[-1]) and sum(map(bool, head[header])) == 1 and not known(head[header]):
+        return None, header + 1
+    return header, header + 1
+
+
+def sheet_of(name: str, grid: Grid, named: Collection[str]) -> Sheet:
+    """Cut the table out of a file's rows. `named` are column names that the user gave."""
+    head = list(itertools.islice(grid.rows, LOOKAHEAD))
+    at, first = _header_at([row for _, row in head], {normal(each) for each in named})
+    header = None if at is None else head[at][1]
+    if first >= len(head) or (len(head) == 1 and not any(map(is_value, head[0][1]))):
+        raise DataError(f"There are no rows of data in {name}.")
+    width = len(header) if header else max(len(row) for _, row in head[first:])
+    if header and all(len(row) == width + 1 and row[0] == str(i) for i, (_, row) in enumerate(head[first:], start=1)):
+        header, width = ["row", *header], width + 1  # R leaves the column of row names without a heading.
+
+    notes, lines, flat = list(grid.notes), array("q"), list[str]()
+    for line, row in itertools.chain(head[first:], grid.rows):
+        if len(row) != width or row[0][:1] == "#" or row == header or line == head[first][0]:
+            rule = (
+                all(re.fullmatch(r"[-=:]*|[(\[].*[)\]]", cell) for cell in row)
+                and line == head[first][0]
+                and header is not None
+            )
+            if row == header or rule or (row[0][:1] == "#" and not re.match(r"#[A-Z\d]", row[0])):
+                continue
+            if any(row[width:]):
+                raise DataError(
+                    f"Line {line} of {name} has {len(row)} cells, but the table has {width} columns. Quote any value that holds the delimiter."
+                )
+            row = (row + [""] * width)[:width]
+        flat += row
+        lines.append(line)
+    while len(lines) > 1:
+        last = flat[-width:]
+        footnote = (
+            sum(map(bool, last)) == 1
+            and not any(map(is_value, last))
+            and " " in "".join(last)
+            and (width > 1 or lines[-1] > lines[-2] + 1)
+        )
+        stray = header is not None and not any(header[i] or any(flat[i:-width:width]) for i in range(width) if last[i])
+        if not (footnote or stray or any(_TOTAL.fullmatch(cell) for cell in last)):
+            break
+        notes.append(f"line {lines.pop()} is a total or a note, and was left out")
+        del flat[-width:]
+    if not lines:
+        raise DataError(f"There are no rows of data in {name}.")
+
+    if width == 1 and (blank := lines[-1] - lines[0] + 1 - len(lines)):
+        notes.append(f"blank lines passed over: {blank}")
+
+    columns: dict[str, list[str]] = {}
+    for i in range(width):
+        title = " ".join(header[i].lstrip("# ").split()) or f"column {i + 1}" if header else str(i + 1)
+        if any(flat[i::width]) or (header and header[i]):
+            if title in columns and columns[title] != flat[i::width]:
+                raise DataError(f"{name} has two columns called `{title}`. Rename one.")
+            columns[title] = flat[i::width]
+    return Sheet(columns, lines, header is not None, notes)

@@ -1,0 +1,309 @@
+"""The `Model`: a family of lifetime distributions, and the decorators that make one from a function."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._numerics.arrays import Scalar, is_traced
+from jaxhaz.distributions.distribution import Distribution, require_valid
+from jaxhaz.distributions.family import Family, Portable, StartRule, no_starts, parameter
+from jaxhaz.distributions.forms import FORMS, is_left_to_jax, tracer
+from jaxhaz.distributions.transforms import Transform
+from jaxhaz.distributions.user_functions import by_name
+from jaxhaz.domains import Domain, positive
+from jaxhaz.errors import ModelError, listing, unknown
+from jaxhaz.models.hazard_shapes import Shapes, shapes_of
+from jaxhaz.models.redundancy import redundant_groups
+
+_OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "name")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Portable):
+    """A family of lifetime distributions. Make one with a decorator such as `hazard` or `cdf`.
+
+    Calling it with parameter values gives a `Distribution`. Each call, and each fit, reads the model's function as it
+    is then; what they return does not change afterwards.
+
+    Attributes
+    ----------
+    name : str
+    domains : dict
+        Each parameter's domain, in order.
+    description : str
+        The formula, from the function's docstring.
+
+    The other fields are how the engine sees a model, and may change between releases.
+    """
+
+    name: str
+    domains: Mapping[str, Domain]
+    trace: Callable[[], Family]
+    description: str = ""
+    atom: bool = False  # Some units fail at exactly 0.
+    start: StartRule = no_starts
+    fixed: Mapping[str, float | None] = field(default_factory=dict)  # Never estimated. None: the user must say.
+    recipe: Any = None  # JSON from which the model can be rebuilt, if there is any.
+    parts: Mapping[str, Model] = field(default_factory=dict)  # By cause, if it has any.
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and other.token == self.token
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}({', '.join(f'{name}: {domain}' for name, domain in self.domains.items())})>"
+
+    def __call__(self, /, **params: Scalar) -> Distribution:
+        given = all_values(self, params)
+        given |= checked_values(self.domains, {k: v for k, v in given.items() if not is_traced(v)}, self.name)
+        result = Distribution(self, {name: given[name] for name in self.domains})
+        require_valid(result)
+        return result
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names, in order."""
+        return tuple(name for name, domain in self.domains.items() if not domain.role)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The arguments that are columns of the data."""
+        return tuple(name for name, domain in self.domains.items() if domain.role == "covariate")
+
+    def renamed(self, /, **names: str) -> Model:
+        """The same model with parameters renamed, as in `exponential.renamed(rate="lam")`."""
+        for old in names:
+            if old not in self.domains:
+                raise ModelError(unknown(f"parameter of {self.name}", old, self.domains))
+        new = {old: names.get(old, old) for old in self.domains}
+        if len(set(new.values())) < len(new):
+            raise ModelError(
+                f"Renaming would give two parameters of {self.name} the same name: {listing(new.values())}."
+            )
+        leaves = {old: parameter(name, self.domains[old]) for old, name in names.items()}
+        return changed(
+            self,
+            domains={new[old]: domain for old, domain in self.domains.items()},
+            trace=lambda: self.trace().renamed(leaves),
+            fixed={new[old]: value for old, value in self.fixed.items()},
+            start=lambda time, event: [{new.get(k, k): v for k, v in s.items()} for s in self.start(time, event)],
+            parts={},
+            recipe=self.recipe and {"renamed": self.recipe, "names": names},
+        )
+
+    def _held(self, fixed: Mapping[str, float] | None) -> dict[str, float]:
+        defaults = {name: value for name, value in self.fixed.items() if value is not None}
+        return defaults | checked_values(self.domains, fixed, self.name)
+
+    def shapes(self, fixed: Mapping[str, float] | None = None) -> Shapes:
+        """The shapes that the hazard can take, each with a `Distribution` that has it. The result prints and plots.
+
+        Each example is checked, but that no other shape exists is numerical evidence from a search, not proof.
+
+        Examples
+        --------
+        >>> import jaxhaz as jh
+        >>> list(jh.models.weibull.shapes())
+        ['constant', 'decreasing', 'increasing']
+        """
+        return shapes_of(self, self._held(fixed))
+
+    def redundancy(self, fixed: Mapping[str, float] | None = None) -> list[list[str]]:
+        """The groups of parameters that no data could tell apart; a group of one has no effect. Empty if there are none.
+
+        This is numerical evidence from derivatives at a few points, not proof. It does not see a symmetry such as the
+        swapping of a mixture's parts.
+
+        Examples
+        --------
+        >>> import jaxhaz as jh
+        >>> jh.expression("a * (t / s)^k", form="cumulative_hazard").redundancy()
+        [['a', 's']]
+        """
+        return redundant_groups(self._now(), self._held(fixed))
+
+    def _now(self) -> Family:
+        """What the model computes at this moment."""
+        return self.trace().changed(name=self.name, domains=self.domains, atom=self.atom, start=self.start)
+
+    def _extended(self, transform: Transform, name: str, family: Family | None = None, first: bool = False) -> Model:
+        """The model transformed by a further positive parameter; as it was in `family`, if that is given."""
+        return changed(
+            self,
+            domains={name: positive, **self.domains} if first else {**self.domains, name: positive},
+            trace=lambda: transform(family or self.trace(), parameter(name, positive)),
+            recipe=None,
+        )
+
+
+def changed(model: Model, **changes: Any) -> Model:
+    """A new model that differs from `model` in the given fields."""
+    return dataclasses.replace(model, token=uuid.uuid4().hex, **changes)
+
+
+def settled(model: Model, **changes: Any) -> Model:
+    """As `changed`, for a model whose functions read nothing that can change, so that it is traced only once."""
+    traced: dict[bool, Family] = {}
+
+    def trace() -> Family:
+        if (whole := is_left_to_jax()) not in traced:
+            traced[whole] = model.trace()
+        return traced[whole]
+
+    return changed(model, trace=trace, **changes)
+
+
+def all_values(model: Model, params: Mapping[str, Scalar]) -> dict[str, Scalar]:
+    """The values with the model's defaults added, refusing an unknown name or a missing one."""
+    given = {**{name: value for name, value in model.fixed.items() if value is not None}, **params}
+    for name in given:
+        if name not in model.domains:
+            raise ModelError(unknown(f"parameter of {model.name}", name, model.domains))
+    if missing := [name for name in model.domains if name not in given]:
+        raise ModelError(f"{model.name} needs a value for {listing(missing)}.")
+    return given
+
+
+def checked_values(domains: Mapping[str, Domain], values: Mapping[str, Any] | None, owner: str) -> dict[str, float]:
+    """Parameter values as floats, each known by name and inside its domain."""
+    if values is not None and not isinstance(values, Mapping):
+        raise ModelError(f"Parameter values go in a dict by name, with keys among {listing(domains)}; got {values!r}.")
+    result = {}
+    for name, value in (values or {}).items():
+        if name not in domains:
+            raise ModelError(unknown(f"parameter of {owner}", name, domains))
+        try:
+            result[name] = float(value)
+        except (TypeError, ValueError):
+            raise ModelError(f"`{name}` must be one number, not {value!r}. For many values use jax.vmap.") from None
+        if not domains[name].contains(result[name]):
+            raise ModelError(f"`{name}` is {result[name]:g}, which is outside its domain, {domains[name]}.")
+    return result
+
+
+def _decorator(form: str, keywords: Mapping[str, Any]) -> Callable[[Callable[..., Scalar]], Model]:
+    domains = {name: value for name, value in keywords.items() if isinstance(value, Domain)}
+    options = {name: value for name, value in keywords.items() if name not in domains}
+    for name, value in options.items():
+        if name not in _OPTIONS:
+            raise ModelError(
+                f"`{name}={value!r}` is not a domain (jh.positive, jh.nonnegative, jh.real, jh.unit, jh.interval(lo, hi), jh.covariate) "
+                f"and `{name}` is not an option ({', '.join(_OPTIONS)})."
+            )
+
+    def decorate(function: Callable[..., Scalar]) -> Model:
+        by_name(function, domains, form, 1)
+        arguments = inspect.signature(function).parameters
+        if all(domain.role for domain in domains.values()):
+            raise ModelError(f"A model needs at least one parameter, as in @jh.{form}(rate=jh.positive).")
+        if next(iter(arguments), None) in domains:
+            raise ModelError(f"The first argument of a {form} is the time, as in def {form}(t, {', '.join(domains)}).")
+        if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
+            for name in domains:
+                if name not in arguments:
+                    raise ModelError(unknown("argument of the function", name, list(arguments)[1:]))
+        name = getattr(function, "__name__", "").strip("<>") or form
+        return from_functions(options.get("name", name), domains, {**options, form: function}, inspect.getdoc(function))
+
+    return decorate
+
+
+def from_functions(name: str, domains: dict[str, Domain], given: Mapping[str, Any], doc: str | None) -> Model:
+    """A model from the functions and options that the decorators take."""
+
+    def start(time: np.ndarray, event: np.ndarray) -> Sequence[Mapping[str, float]]:
+        points = given["start"](time, event) if callable(given["start"]) else given["start"]
+        return [points] if isinstance(points, Mapping) else list(points)
+
+    return Model(name, domains, tracer(domains, given), doc or "", start=start if "start" in given else no_starts)
+
+
+def _refuse_bare_use(function: Any, form: str) -> None:
+    if function is not None:
+        raise ModelError(f"Give each parameter's domain to the decorator, as in @jh.{form}(rate=jh.positive).")
+
+
+def hazard(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from a hazard h(t, **parameters), written with jax.numpy for one time t.
+
+    Parameters
+    ----------
+    **keywords
+        Each parameter's domain, or `jh.covariate` for an argument that is a column of the data. Any other keyword is one of these options, whose functions name only the
+        parameters they need.
+
+        hazard, log_hazard, cumulative_hazard, log_cumulative_hazard, cdf, survival : function of (t, ...)
+            Further closed forms. Without a cumulative form, H comes by quadrature.
+        quantile : function of (p, ...)
+        support : (low, high), or a function that returns them
+            No unit fails before `low` or survives `high`.
+        valid : function
+            Returns one or more margins, all at least 0 where the parameters give a distribution.
+        breaks : times, or a function that returns them
+            Where the hazard has a jump or a kink.
+        start : dict, list of dicts, or a function of (time, event) that returns them
+            Extra starting points, which may be partial.
+        name : str
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> @jh.hazard(a=jh.positive, b=jh.nonnegative)
+    ... def linear(t, a, b):
+    ...     return a + b * t
+    >>> round(float(linear(a=1, b=2).cumulative_hazard(3)), 9)
+    12.0
+    """
+    _refuse_bare_use(_function, "hazard")
+    return _decorator("hazard", keywords)
+
+
+def log_hazard(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from log h(t, **parameters). The keywords are those of `hazard`."""
+    _refuse_bare_use(_function, "log_hazard")
+    return _decorator("log_hazard", keywords)
+
+
+def cumulative_hazard(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from H(t, **parameters); h comes by autodiff. The keywords are those of `hazard`."""
+    _refuse_bare_use(_function, "cumulative_hazard")
+    return _decorator("cumulative_hazard", keywords)
+
+
+def cdf(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from F(t, **parameters), typed as it is printed. The keywords are those of `hazard`.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import jaxhaz as jh
+    >>> @jh.cdf(a=jh.positive, b=jh.positive)
+    ... def kumaraswamy_exponential(t, a, b):
+    ...     return 1 - (1 - (1 - jnp.exp(-t)) ** a) ** b
+    >>> round(float(kumaraswamy_exponential(a=2, b=0.01).cumulative_hazard(1000)), 6)
+    9.993069
+    """
+    _refuse_bare_use(_function, "cdf")
+    return _decorator("cdf", keywords)
+
+
+def survival(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from S(t, **parameters). The keywords are those of `hazard`."""
+    _refuse_bare_use(_function, "survival")
+    return _decorator("survival", keywords)
+
+
+def density(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Model]:
+    """Make a `Model` from f(t, **parameters); both its tails come by quadrature. The keywords are those of `hazard`."""
+    _refuse_bare_use(_function, "density")
+    return _decorator("density", keywords)

@@ -1,0 +1,135 @@
+"""The solver's coordinates: how a step in them moves the parameters, and the directions to differentiate along."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhaz._compiler import ops
+from jaxhaz._compiler.derivatives import Derivative, slope
+from jaxhaz._compiler.nodes import Node, constant, leaf, substitute
+from jaxhaz._compiler.programs import Program, program
+from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.blocks import Columns
+from jaxhaz._numerics.newton import Jet
+from jaxhaz.distributions.family import key_of
+from jaxhaz.domains import Domain
+from jaxhaz.objectives.spec import Spec
+from jaxhaz.regression.effects import given, shift_of
+
+# XLA fuses a sum of this many products into the loop over the rows. More are left to a matrix product.
+FEW_COLUMNS = 8
+
+
+class Direction(NamedTuple):
+    """Differentiation in parameter number `first`, or in a linear predictor whose coefficients start there."""
+
+    derivative: Derivative
+    first: int
+    columns: range | None = None  # Of the covariates.
+
+
+class Point(NamedTuple):
+    """Parameters (lanes, p), their slopes in the coordinates, and the values of their leaves."""
+
+    theta: Array
+    stretch: Array
+    leaves: Columns
+    hazards: list[Array]  # Pieces (lanes, nodes), if the host has summed over a shared rule here.
+
+
+@functools.cache
+def _chart(domain: Domain) -> Program:
+    """A parameter with its first two derivatives in its coordinate."""
+    u = leaf("u")
+    value = domain.move(leaf("start"), u, leaf("scale"), ops)
+    return program(value, slope(value, u), slope(slope(value, u), u))
+
+
+class Coordinates:
+    """Derivatives are laid out in one flat vector: the value, the gradient, then the Hessian's upper triangle."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.domains, self.size, self.own = spec.domains, len(spec.domains), len(spec.family.domains)
+        self.keys = {i: key_of(name) for i, name in enumerate(spec.family.domains)}
+        self.predictors: dict[str, range] = {}
+        self._spelled: dict[str, Node] = {}
+        first = 0
+        unweighted = [name for name, width in spec.targets if not width]
+        self._given = {given(name).detail: self.size - self.own + i for i, name in enumerate(unweighted)}
+        for target, width in (term for term in spec.targets if term[1]):
+            columns, first = range(first, first + width), first + width
+            if spec.family.frailty or (target == "aft" and spec.carries_exposure):
+                # A row's term depends on other rows' predictors, so each coefficient needs a direction of its own.
+                self.keys |= {self.own + j: f"coefficient {j}" for j in columns}
+                products = (leaf(f"coefficient {j}") * leaf(f"x {j}") for j in columns)
+                self._spelled[shift_of(target).detail] = sum(products, constant(0.0))
+            else:
+                self.predictors[shift_of(target).detail] = columns
+        # A parameter that is a column of the data, or a constant for covariates to move, is never estimated.
+        self.directions = [
+            Direction(self._along(i, key), i) for i, key in self.keys.items() if not self.domains[i].role
+        ]
+        self.directions += [Direction(Derivative({k: 1.0}), self.own + c[0], c) for k, c in self.predictors.items()]
+        self.directions.sort(key=lambda direction: direction.first)
+        self.pairs = rows, columns_ = np.array(np.triu_indices(self.size))
+        self.places = np.zeros((self.size, self.size), int)
+        self.places[rows, columns_] = self.places[columns_, rows] = 1 + self.size + np.arange(len(rows))
+        self.entries = (1, 1 + self.size, 1 + self.size + len(rows))
+
+    def _along(self, i: int, key: str) -> Derivative:
+        # The chain rule is in the graph, because derivatives in a parameter of 1e-200 itself would overflow.
+        bend = {} if self.domains[i].is_real else {f"slope {i}": leaf(f"bend {i}")}
+        return Derivative({key: leaf(f"slope {i}"), **bend})
+
+    def spelled(self, nodes: Sequence[Node]) -> list[Node]:
+        """The graphs in the leaves that `Point.leaves` and `with_predictors` supply."""
+        return substitute(nodes, self._spelled) if self._spelled else list(nodes)
+
+    def at(self, thetas: Array) -> Point:
+        """The point whose coordinates are the parameters themselves."""
+        columns = [(thetas[:, i, None], 1.0, 0.0) for i in range(self.size)]
+        return Point(thetas, np.ones(thetas.shape), self._leaves(columns, thetas, np.ones(self.size)), [])
+
+    def moved(self, start: Array, u: Array, scale: Array, free: Array, xp: Namespace) -> Point:
+        """The point at coordinates u of the charts centred on `start`."""
+        columns = []
+        for i, domain in enumerate(self.domains):
+            own = start[:, i, None]
+            value, *rest = _chart(domain)({"start": own, "u": u[:, i, None], "scale": scale[i]}, xp)
+            # These two charts do not give their centre back to the last bit.
+            inexact = domain.reaches_zero or not (domain.is_real or (domain.low == 0 and domain.high == np.inf))
+            columns.append((xp.where(free[:, i, None], value, own) if inexact else value, *rest))
+        theta = xp.concatenate([column[0] for column in columns], axis=1)
+        stretch = xp.concatenate([c[1] if np.ndim(c[1]) else xp.full((len(u), 1), c[1]) for c in columns], axis=1)
+        return Point(theta, stretch, self._leaves(columns, theta, scale), [])
+
+    def _leaves(self, columns: Sequence[Sequence[Any]], theta: Array, scale: Array) -> dict[str, Any]:
+        leaves = {}
+        for i, key in self.keys.items():
+            leaves[key], leaves[f"slope {i}"], leaves[f"bend {i}"] = columns[i]
+        if self.predictors:
+            leaves["coefficients"], leaves["steps"] = theta[:, self.own :].T[:, :, None], scale[self.own :]
+        return leaves
+
+    def with_predictors(self, inputs: Columns, xp: Namespace) -> Columns:
+        """The inputs with the leaves that come from the covariates."""
+        if "x" not in inputs:
+            return inputs
+        x = inputs["x"]
+        found = {**inputs, **{key: x[j] for key, j in self._given.items()}}
+        for key, columns in self.predictors.items():
+            beta = inputs["coefficients"]
+            if xp is not np and len(columns) <= FEW_COLUMNS:
+                found[key] = sum(beta[j] * x[j] for j in columns)
+            else:
+                found[key] = beta[columns.start : columns.stop, :, 0].T @ x[columns.start : columns.stop, 0]
+        return found | {f"x {i - self.own}": x[i - self.own] for i in self.keys if i >= self.own}
+
+    def jet(self, flat: Array, xp: Namespace) -> Jet:
+        """From flat derivatives (entries, lanes)."""
+        flat = flat.T
+        return Jet(flat[:, 0], flat[:, 1 : 1 + self.size], flat[:, self.places])

@@ -1,0 +1,55 @@
+"""What the criteria that rank the units have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from jaxhaz._numerics.batching import bucket
+from jaxhaz.data.lifetimes import Lifetimes, is_exact
+from jaxhaz.data.units import unit_index
+from jaxhaz.distributions.curves import Curves
+from jaxhaz.errors import DataError
+from jaxhaz.objectives.rows import Rows, padded
+from jaxhaz.objectives.spec import Part, Spec, Term
+
+
+def refusal(name: str) -> DataError:
+    """The error for data that cannot be ranked."""
+    return DataError(
+        f'method="{name}" ranks the units, so it takes exact failures and suspensions only: no intervals, '
+        'truncation, covariates, causes or repairs. Use method="mle".'
+    )
+
+
+def ranking(
+    name: str,
+    title: str,
+    of_sorted: Callable[[np.ndarray, np.ndarray], Rows],
+    parts: Callable[[Spec, Curves], Sequence[Part]],
+) -> Term:
+    """A criterion whose rows come from the units' times and whether each failed, sorted along the last axis."""
+
+    def ranked(time: np.ndarray, failed: np.ndarray) -> Rows:
+        if failed.all():
+            return of_sorted(np.sort(time), failed)
+        order = np.lexsort((~failed, time), axis=-1)
+        return of_sorted(np.take_along_axis(time, order, -1), np.take_along_axis(failed, order, -1))
+
+    def rows(data: Lifetimes) -> Rows:
+        if not is_exact(data) or (data.entry is not None and data.entry.any()):
+            raise refusal(name)
+        units = unit_index(data, f'method="{name}"')
+        return ranked(data.lower[units], data.event[units])
+
+    def redrawn(drawn: Rows) -> Rows:
+        time, failed, weight = np.broadcast_arrays(drawn.time, drawn.failed > 0, drawn.weight)
+        if np.any(weight != 1):
+            counts = np.rint(weight).astype(int).ravel()
+            time, failed = (np.repeat(column.ravel(), counts).reshape(len(weight), -1) for column in (time, failed))
+        upright = jax.tree.map(np.transpose, ranked(time, failed))
+        return jax.tree.map(np.transpose, padded(upright, bucket(time.shape[1] + 1, steps=8)))
+
+    return Term(name, title, rows, parts, redrawn)

@@ -1,0 +1,130 @@
+"""Lifetimes laid out as the arrays that an objective sums over."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhaz._numerics.batching import pad
+from jaxhaz.data.lifetimes import Lifetimes, is_right_truncated, replaced
+from jaxhaz.data.units import has_coded_causes, last_rows, previous_ends, ranks
+from jaxhaz.distributions.curves import TIME
+from jaxhaz.regression.effects import EXIT
+
+# A search runs on at most this many rows.
+SMALL = 2048
+
+
+class Rows(NamedTuple):
+    """One array per column, flat or (lanes, rows), and None where no row needs it. Padding has weight 0."""
+
+    time: Any  # The last age at which the unit was known to work.
+    weight: Any
+    failed: Any  # The weight again if the unit failed at exactly `time`, else 0.
+    entry: Any = None
+    upper: Any = None  # The end of the interval in which it failed; infinite in other rows.
+    limit: Any = None
+    target: Any = None  # The plotting position, for a distance.
+    # Where units have several rows: how many come before this one, and when the last of those ended.
+    rank: Any = None
+    since: Any = None
+    cause: Any = None  # The number of a failure's cause, or -1.
+    closes: Any = None  # In the last row of a frailty's group, the group's weight; else 0.
+
+    @property
+    def present(self) -> frozenset[str]:
+        return frozenset(name for name, column in zip(self._fields, self, strict=True) if column is not None)
+
+    @property
+    def times(self) -> list[Any]:
+        """The columns at which H is needed."""
+        return [column for column in (self.time, self.entry, self.upper, self.limit) if column is not None]
+
+
+def rows_of(data: Lifetimes) -> Rows:
+    """The flat rows of data. Any with `id` must be in unit order."""
+    weight = data.weights()
+    exact = data.upper == data.lower
+    between = ~exact & data.event
+    rank = None if data.id is None else ranks(data)
+    return Rows(
+        data.lower,
+        weight,
+        weight * exact,
+        data.entry if data.entry is not None and data.entry.any() else None,
+        np.where(between, data.upper, np.inf) if between.any() else None,
+        data.limit if is_right_truncated(data) else None,
+        rank=rank,
+        since=None if rank is None else previous_ends(data.lower, rank),
+        cause=data.cause if has_coded_causes(data) else None,
+        closes=weight * last_rows(ranks(data)) if data._sharing == "group" else None,
+    )
+
+
+def columns_of(rows: Rows, x: Any = None) -> dict[str, Any]:
+    """The rows and their covariates (rows, k) by the names of their leaves, each with an axis for the lanes."""
+    found = {name: c if c.ndim > 1 else c[None] for name, c in zip(rows._fields, rows, strict=True) if c is not None}
+    found[TIME.detail] = found.pop("time")
+    if rows.since is not None:
+        found[EXIT.detail] = found[TIME.detail]
+    return found if x is None else {**found, "x": x.T[:, None]}
+
+
+def padded(rows: Rows, size: int) -> Rows:
+    """The flat rows lengthened with copies of the last that weigh nothing."""
+    extra = np.zeros((size - len(rows.time), *rows.time.shape[1:]))
+    weightless = {
+        name: np.concatenate([getattr(rows, name), extra]) for name in rows.present & {"weight", "failed", "closes"}
+    }
+    if rows.rank is not None:
+        weightless["rank"] = np.append(rows.rank, extra.astype(int))
+    return jax.tree.map(lambda column: pad(column, size), rows._replace(**weightless))
+
+
+def thinned(data: Lifetimes, room: int = SMALL) -> tuple[Lifetimes, np.ndarray]:
+    """About so many weighted rows that stand for a large data set while starting points are sought, and their index."""
+    if data.id is None:
+        index, weight = _evenly(data, room - 8)
+    else:
+        rank = ranks(data)
+        unit, ends = np.cumsum(rank == 0) - 1, data.take(last_rows(rank))
+        picked = np.bincount(*_evenly(ends, max(room * len(ends) // (2 * len(data)), 16)), len(ends))
+        index = np.flatnonzero(picked[unit])
+        weight = picked[unit[index]]
+    # The sample holds the information of its own size only, and is weighted so.
+    few = data.take(index)
+    return replaced(few, weight=weight / np.mean(weight[few.event])), index
+
+
+def _evenly(data: Lifetimes, room: int) -> tuple[np.ndarray, np.ndarray]:
+    """Failures and suspensions are sampled apart, evenly through their sorted times, and both keep their extremes."""
+    picks, weights = [], []
+    failed = data.event
+    groups = [group for group in (np.flatnonzero(failed), np.flatnonzero(~failed)) if len(group)]
+    for position, group in enumerate(sorted(groups, key=len)):
+        count = min(len(group), room // (len(groups) - position))
+        room -= count
+        weight = np.broadcast_to(1.0, len(group)) if data.weight is None else data.weight[group]
+        if count < len(group):
+            times, total = data.lower.take(group), weight.sum()
+            extremes = np.array([np.argmin(times), np.argmax(times)])
+            many = len(group) > 16 * SMALL
+            some = np.random.default_rng(0).integers(len(group), size=16 * SMALL) if many else np.arange(len(group))
+            some = some[np.argsort(times[some])]
+            reached = np.cumsum(weight[some])
+            some = some[np.searchsorted(reached, (np.arange(count) + 0.5) / count * reached[-1])]
+            group = group[np.concatenate([extremes, some])]
+            weight = np.concatenate([weight[extremes], np.full(count, (total - weight[extremes].sum()) / count)])
+        picks.append(group)
+        weights.append(weight)
+    return np.concatenate(picks), np.concatenate(weights)
+
+
+def range_of(rows: Rows) -> tuple[float, float]:
+    """The least and greatest of the positive, finite times."""
+    low = min(column.min() or np.min(column, where=column > 0, initial=np.inf) for column in rows.times)
+    tops = [(column.max(), column) for column in rows.times]
+    top = max(most if most < np.inf else np.max(column, where=column < np.inf, initial=0.0) for most, column in tops)
+    return (low, top) if top else (1.0, 1.0)

@@ -1,0 +1,98 @@
+"""An objective's terms for each of some rows, which need not be its own."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxhaz._numerics.batching import HOST_BLOCK
+from jaxhaz._numerics.blocks import of_lanes
+from jaxhaz.distributions.curves import TIME
+from jaxhaz.objectives.arrangement import links
+from jaxhaz.objectives.distances import order_moments
+from jaxhaz.objectives.events import LIKELIHOOD
+from jaxhaz.objectives.objective_sums import Sums, sums_of
+from jaxhaz.objectives.rows import Rows, columns_of
+from jaxhaz.objectives.spec import TOP, Inputs, Rule
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.regression.design import Design
+
+
+def _laid_out(objective: Objective, rows: Rows, design: Design | None, edges: np.ndarray) -> tuple[Sums, Inputs]:
+    family = objective.family
+    if family.causes and rows.cause is None:
+        family = family.changed(causes=())
+    if family.frailty and rows.closes is None:
+        family = family.changed(frailty="")
+    spec = objective.spec.changed(
+        family=family,
+        term=LIKELIHOOD,
+        columns=rows.present,
+        shared=False,
+        guarded=False,
+        **links(family, rows.rank, design),
+    )
+    return sums_of(spec), objective.inputs._replace(rows=columns_of(rows, design and design.x), rule=Rule(edges, {}))
+
+
+def scores(objective: Objective, rows: Rows, design: Design | None, theta: np.ndarray) -> np.ndarray:
+    """Each row's gradient of the log-likelihood, shape (rows, p)."""
+    terms, inputs = _laid_out(objective, rows, design, objective.edges)
+    return terms.by_row(terms.rows, 1, theta[None], inputs)[1:, 0].T
+
+
+def exposures(
+    objective: Objective, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """H(time) - H(entry), shape (lanes, rows), under each lane's parameters."""
+    terms, inputs = _laid_out(objective, rows, design, edges)
+    return np.maximum(terms.by_row(terms.exposure, 0, thetas, inputs)[0], 0.0)
+
+
+def peaks(objective: Objective, thetas: np.ndarray) -> np.ndarray:
+    """The density at each exact failure over its mean up to the nearest other, shape (lanes, failures)."""
+    data, times = objective.data, objective.exact_times[objective.exact_times > 0]
+    index = np.flatnonzero((data.lower == data.upper) & (data.lower > 0))
+    gaps, t, one = np.diff(times, prepend=0.0), data.lower[index], np.ones(len(index))
+    reach = 0.99 * np.minimum(gaps, np.append(gaps[1:], np.inf))[np.searchsorted(times, t)]
+
+    def log_chances(rows: Rows) -> np.ndarray:
+        terms, inputs = _laid_out(objective, rows, objective.design and objective.design.take(index), objective.edges)
+        marks = {**inputs.marks, TOP.detail: 2 * inputs.marks[TOP.detail]}
+        return terms.by_row(terms.rows, 0, thetas, inputs._replace(marks=marks))[0]
+
+    with np.errstate(all="ignore"):
+        # Where H has overflowed at the far end, all that was left has failed.
+        around = log_chances(Rows(t - reach, one, 0 * one, upper=t + reach))
+        around = np.where(np.isnan(around), log_chances(Rows(t - reach, one, 0 * one)), around)
+        return np.exp(log_chances(Rows(t, one, one)) - around) * 2 * reach
+
+
+def gains_at_one_time(objective: Objective, thetas: np.ndarray) -> bool:
+    """Whether the failures at one time gain more from the second point than all the other rows change."""
+    terms, rows = sums_of(objective.spec.changed(shared=False)), objective.inputs.rows
+    inputs = objective.inputs._replace(rule=Rule(objective.edges, {}))
+    with np.errstate(all="ignore"):
+        gains = np.diff(terms.by_row(terms.rows, 0, thetas, inputs)[0], axis=0)[0]
+    times = rows[TIME.detail][0]
+    there = times == times[np.argmax(gains)]
+    return bool(gains[there].sum() > np.abs(gains[~there]).sum())
+
+
+def score_covariances(
+    objective: Objective, rows: Rows, units: int, thetas: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """For a distance on sorted rows of so many units: the large-sample covariance (lanes, p, p) of its gradient.
+
+    That gradient is a weighted sum of the gaps between F and its targets, and F at the sorted failures is a sample of
+    uniform order statistics.
+    """
+    terms = sums_of(objective.spec.changed(columns=rows.present))
+    mean, spread = order_moments(rows.weight[:, :units] > 0, np.arange(units, 0.0, -1))
+    parts, step, columns = [], max(2 * HOST_BLOCK // units, 1), columns_of(rows)
+    for lanes in (slice(first, first + step) for first in range(0, len(thetas), step)):
+        own = {name: of_lanes(column, lanes)[..., :units] for name, column in columns.items()}
+        inputs = objective.inputs._replace(rows=own, rule=Rule(edges, {}))
+        pulls = terms.by_row(terms.pulls, 1, thetas[lanes], inputs)[1:]
+        later = np.cumsum((pulls * mean[lanes])[..., ::-1], axis=-1).transpose(1, 0, 2)
+        parts.append((later * np.diff(spread[lanes], prepend=0.0)[:, None, ::-1]) @ later.transpose(0, 2, 1))
+    return np.concatenate(parts)

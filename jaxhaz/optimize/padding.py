@@ -1,0 +1,79 @@
+"""An objective's inputs in the few shapes that are compiled. A kernel loops over as many blocks as are filled."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhaz._numerics import quadrature
+from jaxhaz._numerics.batching import bucket, pad
+from jaxhaz._numerics.blocks import Columns, Filled
+from jaxhaz.objectives.panel_rules import MOST_PANELS
+from jaxhaz.objectives.rows import SMALL
+from jaxhaz.objectives.spec import Inputs, Spec
+
+_SMALL_BLOCK, _LARGE_BLOCK, _PANEL_BLOCK = 128, 4096, 8
+# A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
+_TABLE_SIZES = (48, 96, 384, MOST_PANELS)
+_WEIGHTS = ("weight", "failed", "risk", "rank", "closes")
+
+
+def _sizes(spec: Spec, inputs: Inputs) -> tuple[int, int, int]:
+    """The rows in a block and in all, and the panels of a table."""
+    count = inputs.rows["weight"].shape[-1]
+    panels = 1 if inputs.rule is None or spec.shared else len(inputs.rule.edges) - 1
+    panels = next((size for size in (1, *_TABLE_SIZES) if size >= panels), panels)
+    if spec.depth is not None:
+        return bucket(count), bucket(count), panels
+    if count <= SMALL:
+        return _SMALL_BLOCK, SMALL, panels
+    return _LARGE_BLOCK, _LARGE_BLOCK * bucket(-(-count // _LARGE_BLOCK), steps=2, least=4), panels
+
+
+def shape_of(spec: Spec, inputs: Inputs) -> Hashable:
+    """The same for all inputs that one compiled kernel serves."""
+    return spec, _sizes(spec, inputs), *(getattr(each, "shape", ()) for each in (inputs.guard, inputs.probes))
+
+
+def fill(target: np.ndarray, name: str, column: np.ndarray, count: int) -> np.ndarray:
+    """The target, with a column in its first `count` rows, and after them rows that add nothing."""
+    target[..., :count], target[..., count:] = column, 0.0 if name in _WEIGHTS else column[..., -1:]
+    return target
+
+
+def lengthened(columns: Columns, block: int, size: int) -> tuple[Columns, Filled]:
+    """The columns padded to `size` rows, with the number of blocks that hold any of their own."""
+    count = max(column.shape[-1] for column in columns.values())
+    longer = {name: fill(np.empty((*column.shape[:-1], size)), name, column, count) for name, column in columns.items()}
+    return longer, Filled(-(-count // block), block)
+
+
+def on_device(arrays: Any) -> Any:
+    """Copy to the default device once, in float64, rather than at every call."""
+    with jax.enable_x64(True):
+        return jax.device_put(arrays)
+
+
+def padded_rows(spec: Spec, inputs: Inputs) -> tuple[Columns, Filled]:
+    """The rows of the inputs, ready for a kernel."""
+    block, size, _ = _sizes(spec, inputs)
+    rows = lengthened(inputs.rows, block, size)
+    return on_device(rows) if size > SMALL else rows
+
+
+def padded_rule(spec: Spec, inputs: Inputs) -> Any:
+    """The rule of the inputs, ready for a kernel."""
+    if (rule := inputs.rule) is None:
+        return None
+    panels, filled = lengthened(rule.panels, _PANEL_BLOCK, MOST_PANELS)
+    if rule.nodes is None:
+        return on_device(
+            rule._replace(
+                edges=pad(np.asarray(rule.edges), _sizes(spec, inputs)[2] + 1), panels=panels, filled=(filled, None)
+            )
+        )
+    nodes, used = lengthened(rule.nodes, _PANEL_BLOCK * quadrature.ORDER, MOST_PANELS * quadrature.ORDER)
+    return on_device(rule._replace(edges=rule.edges[:2], panels=panels, nodes=nodes, filled=(filled, used)))

@@ -1,0 +1,184 @@
+"""The one solver call under every fit, profile and replicate. It runs in NumPy, or under jit on any device."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz._compiler.kinks import ROUNDING
+from jaxhaz._numerics import cost_model, newton
+from jaxhaz._numerics.arrays import Array, Namespace, Scalar
+from jaxhaz._numerics.blocks import of_lanes
+from jaxhaz._numerics.kernels import kernel
+from jaxhaz._numerics.newton import Evaluated, Jet, diagonal
+from jaxhaz.objectives.coordinates import Point
+from jaxhaz.objectives.objective_sums import sums_of
+from jaxhaz.objectives.spec import Inputs, Spec
+
+# A search must not climb on quadrature error, so it stays where that error is under one unit of log-likelihood.
+UNRESOLVED = 1.0
+# A decrement of 1e-11 leaves the estimate 3e-6 standard errors from the maximum, and the last step squares that.
+TOLERANCE = 1e-11
+# A corner is rounded over this much log time for each unit of the barrier's weight: from 1e-3 down to 3e-10.
+_ROUNDED = 1 / 30
+# About how many NumPy operations Newton's method takes for a turn.
+_TURN = 250
+
+
+class Settings(NamedTuple):
+    """The barrier's weight, and the last arguments of `newton.maximize`."""
+
+    barrier: Scalar = 0.0
+    tolerance: Scalar = TOLERANCE
+    iterations: Scalar = 100
+    stragglers: Scalar = 0
+
+
+class Solution(NamedTuple):
+    """The ends of Newton runs. Derivatives are per unit of each parameter's link, at `theta`."""
+
+    theta: Any
+    value: Any
+    gradient: Any
+    hessian: Any
+    covariance: Any
+    definite: Any  # Whether the Hessian is negative definite, so that `covariance` is its inverse.
+    outcome: Any
+    error: Any  # Of the quadrature, in units of log-likelihood.
+    pressed: Any  # Which parameters a constraint holds.
+
+    def lane(self, i: Any) -> Solution:
+        """One run, or some."""
+        return Solution(*(field[i] for field in self))
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.outcome == newton.CONVERGED
+
+
+def is_subnormal(theta: Array) -> np.ndarray:
+    """Such a number has few digits, and XLA takes it for 0."""
+    return (np.abs(theta) < np.finfo(float).tiny) & (np.abs(theta) > 0)
+
+
+def measure(
+    spec: Spec, inputs: Inputs, point: Point, total: Array, free: Array, barrier: Scalar, xp: Namespace, screened: bool
+) -> Evaluated:
+    """The jet that Newton climbs, barrier included, then the bare objective and which parameters the barrier holds.
+
+    `total` is the objective's flat derivatives. If `screened`, it is NaN where the rule does not hold.
+    """
+    terms = sums_of(spec)
+    coordinates = terms.coordinates
+    jet = bare = coordinates.jet(total, xp)
+    if xp is np and (lost := is_subnormal(point.theta)).any():
+        jet = bare = bare._replace(value=np.where(lost.any(-1), np.nan, bare.value))
+    kept: tuple[Array, ...] = (bare.value,)
+    if terms.barrier:
+        push = coordinates.jet(barrier * terms.push(2, point, inputs, xp), xp)
+        # As its weight falls, a barrier's curvature vanishes, unless it holds the point: then it grows.
+        kept += (free & (xp.abs(diagonal(push.hessian)) > 1 + 10 * xp.abs(diagonal(bare.hessian))),)
+        jet = Jet(*(a + b for a, b in zip(bare, push, strict=True)))
+    if screened and inputs.rule is not None and not spec.targets:
+        jet = jet._replace(value=xp.where(terms.error(point, inputs, xp) > UNRESOLVED, np.nan, jet.value))
+    if xp is np:
+        cost_model.spend(_TURN)
+    return jet, kept
+
+
+def own_inputs(inputs: Inputs, lanes: Any) -> Inputs:
+    """Those of some lanes that each have data of their own."""
+    return inputs if isinstance(lanes, slice) else jax.tree.map(lambda array: of_lanes(array, lanes), inputs)
+
+
+def solve(
+    spec: Spec,
+    inputs: Inputs,
+    starts: Array,
+    free: Array,
+    settings: Settings,
+    xp: Namespace,
+    batched: bool = False,
+    give_up: newton.GiveUp | None = None,
+    shortcut: newton.Steps | None = None,
+) -> Solution:
+    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own."""
+    terms = sums_of(spec)
+    coordinates = terms.coordinates
+    if spec.creased:
+        inputs = inputs._replace(marks={**inputs.marks, ROUNDING.detail: xp.asarray(settings.barrier * _ROUNDED)})
+
+    def evaluate(u: Array, lanes: Any) -> Evaluated:
+        own = own_inputs(inputs, lanes) if batched else inputs
+        point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
+        return measure(spec, own, point, terms.total(2, point, own, xp), free[lanes], settings.barrier, xp, not batched)
+
+    unpressed = np.zeros(free.shape, bool)
+    extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))
+    state = newton.maximize(
+        evaluate, extra, free, settings.tolerance, settings.iterations, xp, settings.stragglers, give_up, shortcut
+    )
+
+    # The last step is already computed and, once converged, too short to need checking.
+    polish = (state.outcome == newton.CONVERGED) & (settings.iterations > 0) & (xp.abs(state.step).max(-1) < 1e-2)
+    end = coordinates.moved(starts, state.point + xp.where(polish[:, None], state.step, 0.0), inputs.scale, free, xp)
+    slopes = xp.stack([domain.slope(end.theta[:, i], inputs.scale[i]) for i, domain in enumerate(spec.domains)], axis=1)
+    ratio = xp.where(end.stretch != 0, slopes / end.stretch, 0.0)
+    hessian = state.jet.hessian * ratio[:, :, None] * ratio[:, None]
+    identity = xp.broadcast_to(np.eye(free.shape[1]), hessian.shape)
+    covariance, definite = newton.solve_positive(newton.information(hessian, free, xp), identity, xp)
+    if spec.creased:  # The curvature lies partly in the creases, and no one point shows it.
+        outer = coordinates.jet(terms.outer_product(end, inputs, xp), xp).hessian * ratio[:, :, None] * ratio[:, None]
+        covariance, spanned = newton.solve_positive(newton.information(outer, free, xp), identity, xp)
+        definite &= spanned
+    return Solution(
+        end.theta,
+        state.extra[0] + xp.where(polish, state.gain, 0.0),
+        state.jet.gradient * ratio,
+        hessian,
+        covariance,
+        definite,
+        state.outcome,
+        terms.error(end, inputs, xp),
+        state.extra[1] if terms.barrier else unpressed,
+    )
+
+
+def values(spec: Spec, inputs: Inputs, thetas: Array, xp: Namespace) -> tuple[Array, Array]:
+    """The objective at `thetas` (lanes, p), and its quadrature error."""
+    terms = sums_of(spec)
+    point = terms.coordinates.at(thetas)
+    value = terms.total(0, point, inputs, xp)[0]
+    if terms.barrier:
+        value = xp.where(xp.isnan(terms.push(0, point, inputs, xp)[0]), -np.inf, value)
+    return value, terms.error(point, inputs, xp)
+
+
+@kernel(0)
+def compiled_solve(spec: Spec, inputs: Inputs, starts: Array, free: Array, settings: Settings) -> Solution:
+    """`solve` under jit."""
+    return solve(spec, inputs, starts, free, settings, jnp)
+
+
+@kernel(0)
+def compiled_values(spec: Spec, inputs: Inputs, thetas: Array) -> tuple[Array, Array]:
+    """`values` under jit."""
+    return values(spec, inputs, thetas, jnp)
+
+
+def quasi_newton(spec: Spec, inputs: Inputs, start: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Where L-BFGS, which needs no second derivative, ends from one start."""
+    terms = sums_of(spec)
+
+    def evaluate(u: np.ndarray) -> tuple[float, np.ndarray]:
+        point = terms.coordinates.moved(start[None], (u * free)[None], inputs.scale, free[None], np)
+        flat = terms.total(1, point, inputs, np)[:, 0]
+        broken = terms.barrier and np.isnan(terms.push(0, point, inputs, np)[0, 0])
+        unusable = broken or terms.error(point, inputs, np)[0] > UNRESOLVED
+        return np.nan if unusable else float(flat[0]), np.where(free, flat[1:], 0.0)
+
+    end = newton.lbfgs(evaluate, len(start))
+    return np.asarray(terms.coordinates.moved(start[None], (end * free)[None], inputs.scale, free[None], np).theta[0])

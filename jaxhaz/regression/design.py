@@ -1,0 +1,283 @@
+"""Covariates: which parameter each acts on, and their centring and scaling."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.columns import text_of
+from jaxhaz.data.lifetimes import Lifetimes, counts_units
+from jaxhaz.data.units import runs_of
+from jaxhaz.distributions.family import Family
+from jaxhaz.errors import DataError, ModelError, listing, unknown
+from jaxhaz.models.model import Model
+from jaxhaz.regression.categories import typed
+from jaxhaz.regression.effects import UNSEEN, Targets
+from jaxhaz.regression.formula_parser import terms_of
+from jaxhaz.regression.matrices import Encoding
+
+# A scaled column this close to a combination of the others leaves its coefficient with under 2 good digits.
+_COLLINEAR = 1e-7
+_PROBES, _MOST_SORTED = 32, 2**13
+
+
+@dataclass(frozen=True)
+class Design:
+    """The covariates of a regression. The likelihood sees x = (raw - centre) / scale, and coefficients times scale.
+
+    After those columns, x has the `given` ones as they are.
+    """
+
+    formulas: Mapping[str, str]  # By target: "ph", "aft" or a parameter's name.
+    encodings: Mapping[str, Encoding]
+    widths: tuple[tuple[str, int], ...]
+    names: tuple[str, ...]
+    centre: np.ndarray
+    scale: np.ndarray
+    x: np.ndarray
+    as_version_1: bool  # Whether that format of saved fit would code the rows the same way.
+    given: tuple[str, ...] = ()
+
+    @property
+    def targets(self) -> Targets:
+        return (*self.widths, *((name, 0) for name in self.given))
+
+    @property
+    def owners(self) -> list[str]:
+        """The target of each coefficient."""
+        return [target for target, width in self.widths for _ in range(width)]
+
+    @property
+    def inside(self) -> list[str]:
+        """The model's own covariates."""
+        return [name for name in self.given if name not in UNSEEN]
+
+    def column(self, name: str, x: np.ndarray | None = None) -> np.ndarray:
+        """One of the `given` columns."""
+        return (self.x if x is None else x)[..., len(self.names) + self.given.index(name)]
+
+    def take(self, rows: np.ndarray) -> Design:
+        return dataclasses.replace(self, x=self.x[rows])
+
+    def uncentred(self) -> Design:
+        return self.rescaled(0 * self.centre, self.scale)
+
+    def rescaled(self, centre: np.ndarray, scale: np.ndarray) -> Design:
+        x = self.x.copy()
+        x[:, : len(scale)] = x[:, : len(scale)] * (self.scale / scale) + (self.centre - centre) / scale
+        return dataclasses.replace(self, centre=centre, scale=scale, x=x)
+
+    @property
+    def variables(self) -> list[str]:
+        """The data columns that any formula reads, or the model itself."""
+        read = [name for encoding in self.encodings.values() for name in encoding.variables]
+        return list(dict.fromkeys(read + self.inside))
+
+    def acting_elsewhere(self, target: str) -> list[str]:
+        """The data columns of one target's formula that another's reads too."""
+        others = {name for key, encoding in self.encodings.items() if key != target for name in encoding.variables}
+        return [name for name in self.encodings[target].variables if name in others or name in self.given]
+
+    def encode(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """New rows of covariates, coded and scaled as the fitted ones were."""
+        parts = [
+            *(encoding(columns) for encoding in self.encodings.values()),
+            *(numbers_of(columns, name) for name in self.inside),
+        ]
+        x = np.column_stack([*parts, *(np.zeros(len(parts[0])) for name in self.given if name in UNSEEN)])
+        x[:, : len(self.names)] = (x[:, : len(self.names)] - self.centre) / self.scale
+        return x
+
+    def steps(self, family: Family, scale: np.ndarray) -> np.ndarray:
+        """A typical step in each coefficient: that of its target if that is a real parameter, else 1."""
+        sizes = {
+            name: size for (name, domain), size in zip(family.domains.items(), scale, strict=True) if domain.is_real
+        }
+        return np.array([sizes.get(target, 1.0) for target in self.owners])
+
+    def columns_of(self, *targets: str) -> np.ndarray:
+        """The columns of x that belong to the targets."""
+        return self.x[:, [target in targets for target, width in self.targets for _ in range(width or 1)]]
+
+    def changes_within(self, rank: np.ndarray, *targets: str) -> bool:
+        """Whether a target's covariates differ between rows of one unit, given each row's place in its unit."""
+        return bool(np.diff(self.columns_of(*targets), axis=0)[rank[1:] > 0].any())
+
+    def probes(self) -> np.ndarray:
+        """The distinct rows of x, or as many of the outermost as the constraints are held at."""
+        x = self.x
+        if len(x) > _MOST_SORTED:
+            far = np.argpartition(-np.einsum("ij,ij->i", x, x), 8 * _PROBES)[: 8 * _PROBES]
+            x = x[np.concatenate([x.argmin(axis=0), x.argmax(axis=0), far, np.arange(0, len(x), len(x) // 256)])]
+        distinct = np.unique(x, axis=0)
+        ends = np.concatenate(
+            [distinct.argmin(axis=0), distinct.argmax(axis=0), np.argsort(-np.sum(distinct**2, axis=1))]
+        )
+        return distinct[list(dict.fromkeys(ends[: 4 * _PROBES].tolist()))[:_PROBES]]
+
+    def effects(self, family: Family, theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The model's parameters, the log hazard ratio and the log time ratio, for rows x or for many thetas."""
+        size = len(family.domains)
+        products = x[..., : len(self.names)] * theta[..., size:]
+        ends = np.cumsum([width for _, width in self.widths])
+        shifts = {
+            target: products[..., end - width : end].sum(axis=-1)
+            for (target, width), end in zip(self.widths, ends, strict=True)
+        }
+        zero = np.zeros(products.shape[:-1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            params = [
+                domain.shift(theta[..., i], shifts[name]) if name in shifts else theta[..., i] + zero
+                for i, (name, domain) in enumerate(family.domains.items())
+            ]
+        for name in self.inside if x.shape[-1] > len(self.names) else ():
+            params[family.parameters.index(name)] = self.column(name, x) + zero
+        return np.stack(params, axis=-1), shifts.get("ph", zero), shifts.get("aft", zero)
+
+
+def numbers_of(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    """A covariate that must be a finite number in every row."""
+    if name not in columns:
+        raise DataError(unknown("covariate", name, columns))
+    values = typed(name, np.asarray(columns[name]))
+    if values.dtype == object:
+        raise DataError(
+            f"covariate `{name}` is text, such as {values[0]!r}, where a number is needed. Code it as one.", 0
+        )
+    if not np.isfinite(values).all():
+        raise DataError(f"covariate `{name}` is infinite.", int(np.argmin(np.isfinite(values))))
+    return values.astype(float)
+
+
+def with_given(design: Design | None, columns: Mapping[str, np.ndarray]) -> Design | None:
+    """The design with columns that have no coefficient."""
+    if not columns:
+        return design
+    x = np.column_stack([*([design.x] if design else []), *columns.values()]).astype(float)
+    design = design or Design({}, {}, (), (), np.empty(0), np.empty(0), x, False)
+    return dataclasses.replace(design, x=x, given=tuple(columns), as_version_1=False)
+
+
+def targets_of(model: Model, formula: Any, ph: Any, aft: Any) -> dict[str, str]:
+    """The formula of each target. A list of column names stands for their sum. Each cause has its own `ph` and `aft`."""
+    if formula is not None and not isinstance(formula, Mapping):
+        raise ModelError(
+            f'`formula` says which parameter the covariates act on, as in formula={{"{model.parameters[-1]}": {formula!r}}}. '
+            "For proportional hazards or accelerated life use ph= or aft=."
+        )
+    for name in formula or {}:
+        if name not in model.parameters or name in ("ph", "aft"):
+            raise ModelError(unknown(f"parameter of {model.name}", name, model.parameters))
+    given: dict[str, Any] = {}
+    for target, terms in (("ph", ph), ("aft", aft)):
+        if not model.parts and not isinstance(terms, Mapping):
+            given[target] = terms
+            continue
+        for label, own in (terms if isinstance(terms, Mapping) else dict.fromkeys(model.parts, terms)).items():
+            if text_of(label) not in model.parts:
+                raise ModelError(unknown(f"cause in `{target}`", label, model.parts))
+            given[f"{text_of(label)}.{target}"] = own
+    given |= formula or {}
+    return {
+        target: text if isinstance(text, str) else " + ".join(f"`{name}`" for name in text)
+        for target, text in given.items()
+        if text is not None
+    }
+
+
+def _row_weights(data: Lifetimes) -> np.ndarray:
+    """Each row's weight in a mean. A unit's rows share its weight by their lengths, so splitting one changes nothing."""
+    if data.id is None or data.entry is None:
+        return data.weights()
+    unit, length = np.unique(data.id, return_inverse=True)[1], data.lower - data.entry
+    length = length + (np.bincount(unit, length) == 0)[unit]
+    return data.weights() * length / np.bincount(unit, length)[unit]
+
+
+def _counts(data: Lifetimes, names: list[str]) -> np.ndarray:
+    """How often each row counts when a transform learns. A unit counts once for each set of values that it has."""
+    counts = data.weights() if counts_units(data) else np.sign(data.weights())
+    if data.id is None:
+        return counts
+    keys = [
+        np.unique(np.asarray(column).astype(str), return_inverse=True)[1]
+        for column in (data.id, *map(data.covariates.get, names))
+    ]
+    order, starts = runs_of(keys)
+    return counts * np.isin(np.arange(len(data)), order[starts])
+
+
+def _matrix(data: Lifetimes, formula: str, as_version_1: bool) -> tuple[Encoding, np.ndarray]:
+    """Rows of no weight teach the formula nothing, and need not fit what it learned."""
+    kept = np.flatnonzero(data.weights() + as_version_1)
+    seen = data if len(kept) == len(data) else data.take(kept)
+    names = [
+        name for term in terms_of(formula) for factor in term for name in factor.variables if name in data.covariates
+    ]
+    try:
+        counts = np.ones(len(data)) if as_version_1 else _counts(seen, names)
+        encoding = Encoding(formula, seen.covariates, data.levels, counts, as_version_1)
+        matrix = encoding(seen.covariates)
+    except DataError as error:
+        raise error if error.row is None else DataError(error.problem, int(kept[error.row])) from None
+    try:
+        return encoding, matrix if seen is data else encoding(data.covariates)
+    except DataError:
+        return encoding, matrix[np.minimum(np.searchsorted(kept, np.arange(len(data))), len(kept) - 1)]
+
+
+def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool = False) -> Design | None:
+    """Code, check and scale the covariates; `as_version_1`, in the way that saved fits of that format were."""
+    if not formulas:
+        return None
+    if not data.covariates or not data.weights().any():
+        raise DataError(
+            "A regression needs covariates. Build the data with jh.Lifetimes.from_frame or jh.read_lifetimes."
+        )
+    weights, encodings, parts = _row_weights(data), {}, []
+    for target, formula in formulas.items():
+        encodings[target], raw = _matrix(data, formula, as_version_1)
+        columns, coded, seen = encodings[target].names, np.array(encodings[target].coded), raw[data.weights() > 0]
+        low, high = seen.min(axis=0), seen.max(axis=0)
+        if np.any(low == high):
+            raise DataError(
+                f"The term `{columns[np.argmax(low == high)]}` is the same in every row, so it can have no effect to estimate."
+            )
+        if np.any(huge := np.maximum(high, -low) > 1e150):
+            raise DataError(
+                f"The term `{columns[np.argmax(huge)]}` passes 1e150, where its square overflows. Rescale it."
+            )
+        mean = np.average(raw, axis=0, weights=weights)
+        # A column of two values is centred on the lower, so that 0/1 keeps its reference group.
+        binary = np.all((seen == low) | (seen == high), axis=0)
+        centre = np.where(coded, 0.0, np.where(binary, low, mean))
+        spread = (high - low) * np.sqrt(np.average(((raw - mean) / (high - low)) ** 2, axis=0, weights=weights))
+        scale = np.where(coded | binary | (spread == 0), high - low, spread)
+        _refuse_collinear((seen - mean) / scale, columns)
+        parts.append((centre, scale, (raw - centre) / scale))
+    centres, scales, matrices = zip(*parts, strict=True)
+    counted = data.id is not None or not np.all(data.weights() == 1)
+    changed = any((each.learns and counted) or each.calls("exp10") for each in encodings.values()) or not weights.all()
+    return Design(
+        dict(formulas),
+        encodings,
+        tuple((target, len(encoding.names)) for target, encoding in encodings.items()),
+        tuple(f"{target}:{name}" for target, encoding in encodings.items() for name in encoding.names),
+        np.concatenate(centres),
+        np.concatenate(scales),
+        np.column_stack(matrices),
+        as_version_1 or not changed,
+    )
+
+
+def _refuse_collinear(centred: np.ndarray, columns: list[str]) -> None:
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(centred, mode="r"))
+    if len(sizes) < len(columns) or sizes[-1] < _COLLINEAR * sizes[0]:
+        involved = [name for name, share in zip(columns, directions[-1], strict=True) if abs(share) > 1e-4]
+        raise DataError(
+            f"The terms {listing(involved)} are collinear: one is a combination of the others. Leave one out."
+        )

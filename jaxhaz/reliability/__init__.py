@@ -1,1 +1,0 @@
-"""Quantities that engineers ask of a lifetime distribution, as functions of its h and H alone."""

@@ -1,0 +1,89 @@
+"""The tables that answer a question about a fit, for the command line and the report alike."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.lifetimes import Lifetimes, is_exact
+from jaxhaz.data.nonparametric import best_estimate
+from jaxhaz.data.units import levels_by
+from jaxhaz.display.tables import Table, limit_headings
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.bands import band
+from jaxhaz.inference.contrasts import contrast_of
+from jaxhaz.inference.derived import by_delta, delta
+from jaxhaz.report.summaries import setting_of, settings_of
+
+# A covariate with at most this many values is taken as a stress that was set, and each gets a line or a curve.
+FEW_LEVELS = 8
+
+
+def stress_levels(record: Record) -> list[dict[str, Any]]:
+    """The distinct settings of the fit's covariates in its data, if there are few."""
+    names = record.variables
+    columns = [record.data.covariates[name][record.data.weights() > 0].tolist() for name in names]
+    rows = set(zip(*columns, strict=True))
+    return [dict(zip(names, row, strict=True)) for row in sorted(rows)] if len(rows) <= 2 * FEW_LEVELS else []
+
+
+def is_accelerated(record: Record) -> bool:
+    """Whether the covariates act as stresses do, and not only through plain hazard ratios."""
+    plain = all(target.split(".")[-1] == "ph" for target in record.setup.formulas) and not record.model.covariates
+    return not plain or any("arrhenius(" in name for name in record.names)
+
+
+def _quarters(record: Record) -> np.ndarray:
+    return record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
+
+
+def incidences(record: Record, at: Any, level: float) -> Table:
+    """Each cause's cumulative incidence at four times."""
+    t, rows = _quarters(record), []
+    for setting in [None] if at is None else settings_of(record, at):
+        for label, _ in record.family.causes:
+            found = band(record, t, "incidence", level, False, setting or record.mix_at(None), cause=label)
+            columns = (each.tolist() for each in (t, found.estimate, found.lower, found.upper))
+            rows += [
+                (setting_of(setting) if setting else "all units", label, *row) for row in zip(*columns, strict=True)
+            ]
+    return Table("Cumulative incidence", ("at", "cause", "time", "estimate", *limit_headings(level)), rows)
+
+
+def expected_failures(record: Record, at: Any, level: float) -> Table:
+    """A system's mean number of failures by four ages."""
+    ages, rows = _quarters(record), []
+    for setting in [record.typical_covariates] if at is None else settings_of(record, at):
+        found = delta(record, lambda life: life.expected_failures(ages), level, "log", setting)
+        columns = (each.tolist() for each in (ages, found.estimate, found.lower, found.upper))
+        rows += [(setting_of(setting or {}), *row) for row in zip(*columns, strict=True)]
+    table = Table("Expected failures of a system", ("at", "age", "estimate", *limit_headings(level)), rows)
+    return table if record.has_covariates else table.only(table.columns[1:])
+
+
+def acceleration_factors(record: Record, at: Any, level: float) -> Table | None:
+    """How many times longer the median life is at each setting of `at` than at each level of the test."""
+    rows = []
+    for use in settings_of(record, at):
+        for tested in stress_levels(record):
+            found = by_delta(contrast_of(record, lambda life: life.quantile(0.5), use, tested, True), level, "log")
+            rows.append((setting_of(use), setting_of(tested), found.estimate, found.lower, found.upper))
+    title = "Acceleration factors: the median life in use over that on test"
+    return Table(title, ("use", "test", "factor", *limit_headings(level)), rows, number_format=".5g") if rows else None
+
+
+def group_table(data: Lifetimes, by: str) -> Table:
+    """Each group's counts and its median life, which assumes no model."""
+    rows = []
+    for (level, members), steps in zip(levels_by(data, by).items(), best_estimate(data, by).values(), strict=True):
+        own, curves = data.take(members), (steps.survival, steps.lower, steps.upper)
+        halves = [
+            float(np.append(steps.time[curve <= 0.5 + 1e-12], np.inf)[0])
+            for curve in curves[: 3 if is_exact(data) else 1]
+        ]
+        rows.append((str(level), own.n, own.events, *halves))
+    note = "An infinite median or limit lies past the last time observed." * any(np.inf in row for row in rows)
+    return Table(
+        f"Groups of {by}", (by, "units", "failures", "median", *limit_headings(0.95) * is_exact(data)), rows, [note]
+    )

@@ -1,0 +1,77 @@
+"""Plots of what adds up: each cause's incidence, and a repairable system's failures."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.counting import aalen_johansen, mean_cumulative
+from jaxhaz.display.axes import colour, few, finish, text
+from jaxhaz.errors import JaxhazError, JaxhazWarning
+from jaxhaz.estimation.populations import CovariateMix
+from jaxhaz.inference.bands import band
+from jaxhaz.inference.derived import Quantity, by_delta
+from jaxhaz.report.plots import Plotter
+
+_DASHES = ("-", "--", "-.", ":")
+
+
+def _steps(ax: Any, estimate: Any, end: float, shade: str, label: str | None) -> None:
+    time, value = few(estimate.time, estimate.estimate)
+    ax.step([0, *time, end], [0, *value, value[-1]], where="post", color=shade, lw=0.9, label=label)
+
+
+def incidence(plotter: Plotter, ax: Any) -> Any:
+    """Each cause's cumulative incidence, beside the Aalen–Johansen estimate."""
+    record, t, data = plotter.record, np.linspace(0, plotter.top, 129), plotter.data
+    plotter.life._cause(record.family.causes[0][0] if record.family.causes else "")
+    seen = aalen_johansen(data) if plotter.comparable and data.events and not record.family.repair else {}
+    if record.family.unknown in seen:  # That estimate leaves these failures out of every cause, and the model does not.
+        seen = {}
+    for k, (label, _) in enumerate(record.family.causes):
+        shade, dash = (plotter.fitted, _DASHES[k % 4]) if plotter.group else (colour(k), "-")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxhazWarning)  # A fit with no errors is drawn with no band.
+            found = band(record, t, "incidence", plotter.level, plotter.simultaneous, plotter.at, cause=label)
+        ax.plot(
+            t, found.estimate, dash, color=shade, lw=2, label=text(label) + f", {plotter.name}" * bool(plotter.group)
+        )
+        ax.fill_between(t, found.lower, found.upper, color=shade, alpha=0.15, lw=0)
+        if label in seen:
+            _steps(ax, seen[label], data.lower.max(), shade, None)
+    if seen and not plotter.group:
+        ax.plot([], [], color="#777777", lw=0.9, label="Aalen–Johansen")
+    ax.set_ylim(bottom=0)
+    return finish(ax, plotter.time_name, "cumulative incidence")
+
+
+def failures(plotter: Plotter, ax: Any) -> Any:
+    """The expected number of failures of a system, beside Nelson's mean cumulative function."""
+    record, t = plotter.record, np.linspace(0, plotter.top, 33)[1:]
+    if not record.family.repair:
+        raise JaxhazError('The plot of "failures" is for a fit to recurrent data.')
+    (rows,) = record.asked_rows(plotter.at, "A plot")
+    xs, shares = (list(rows.x), rows.share) if isinstance(rows, CovariateMix) else ([rows], np.ones(1))
+    quantity = Quantity(
+        record, lambda life: life.expected_failures(t), xs, combine=lambda *each: shares @ np.array(each)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxhazWarning)
+        found = by_delta(quantity, plotter.level, "log")
+    ax.plot(
+        [0, *t],
+        [0, *found.estimate],
+        color=plotter.fitted,
+        lw=2,
+        label=plotter.name + ", frailty 1" * bool(record.family.frailty),
+    )
+    label = plotter.once(f"{plotter.level:.0%} pointwise band")
+    ax.fill_between([0, *t], [0, *found.lower], [0, *found.upper], color=plotter.fitted, alpha=0.15, lw=0, label=label)
+    if plotter.comparable and plotter.data.events:
+        _steps(
+            ax, mean_cumulative(plotter.data), plotter.data.lower.max(), plotter.seen, plotter.once("Nelson's estimate")
+        )
+    ax.set_ylim(bottom=0)
+    return finish(ax, plotter.time_name, "mean failures a system")

@@ -1,0 +1,1 @@
+"""Simulated and resampled data sets, and refitting them in batches."""

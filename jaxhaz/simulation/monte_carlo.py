@@ -1,0 +1,221 @@
+"""The simulated studies of one truth, size, censoring and method: fitted in a batch, or one by one as a user would."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhaz._numerics import cost_model, quadrature
+from jaxhaz._numerics.batching import bucket, in_lanes
+from jaxhaz.distributions.family import Family
+from jaxhaz.domains import magnitudes
+from jaxhaz.errors import JaxhazError
+from jaxhaz.objectives.methods import METHODS
+from jaxhaz.objectives.objective_sums import sums_of
+from jaxhaz.objectives.rows import Rows
+from jaxhaz.objectives.spec import Spec
+from jaxhaz.optimize.by_row import score_covariances
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.stepping import Room
+from jaxhaz.search.choosing import estimate
+from jaxhaz.search.exploring import Search
+from jaxhaz.search.starts import best_of, cloud
+from jaxhaz.search.verdicts import STATUSES
+from jaxhaz.simulation.censoring import Study
+from jaxhaz.simulation.parametric import Parametric
+from jaxhaz.simulation.refitting import CONVERGED, EMPTY, FAILED, TURNS, Refits, Refitter
+from jaxhaz.simulation.replicating import inside
+from jaxhaz.simulation.samplers import Given, lifetimes_of
+
+# Two fits whose objectives are this close have found the same answer.
+SAME = 1e-3
+# So many studies of each batch also climb from unlike starts, which have these ranks in a cloud of 256.
+_PROBED, _RIVALS = 16, [0, 8, 32, 96]
+_STEPS = (100,)
+# About how many turns the full searches of one method take, if none changes an answer.
+_SEARCH_TURNS = 400
+_BATCH, _BATCH_ROWS = 1024, 2**20
+_DRAWN_TOGETHER, _KEPT_ROWS = 64, 2**18
+
+
+class Answers(NamedTuple):
+    """For each study: the estimate and its errors, both NaN if there is none, the objective, and an index into STATUS_NAMES."""
+
+    theta: np.ndarray
+    se: np.ndarray
+    value: np.ndarray
+    status: np.ndarray
+    # Whether unlike starts found different maxima.
+    contested: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where all methods' data sets come from. `room` is the rows that a kernel takes, so that sizes share their code."""
+
+    family: Family
+    truth: np.ndarray
+    study: Study
+    seed: int
+    room: int
+
+    @functools.cached_property
+    def sampler(self) -> Parametric:
+        # Only progressive withdrawals need a kernel, and so a shape that all sizes share.
+        room = self.room * (self.study.removals is not None)
+        return Parametric(self.family, self.truth, self.study, self.seed, room=room, compiled=False)
+
+
+def _draws(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
+    def chunk(numbers: np.ndarray) -> Rows:
+        rows = source.sampler.draw(numbers)
+        return jax.tree.map(lambda column: np.broadcast_to(column, rows.time.shape)[:, : source.sampler.used], rows)
+
+    return in_lanes(chunk, lanes, np.array(numbers))
+
+
+# Every method climbs on the same batches.
+_kept_draws = functools.lru_cache(maxsize=8)(_draws)
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """`count` is how many fits like these there will be."""
+
+    source: Source
+    fixed: Mapping[str, float]
+    method: str
+    count: int
+    methods: tuple[str, ...] = ()  # All those of the study, which share their code too.
+
+    @property
+    def units(self) -> int:
+        return int(self.source.study.weight.sum())
+
+    @property
+    def batch(self) -> int:
+        """How many studies are drawn and climbed together."""
+        return min(_BATCH, bucket(self.count, steps=1), max(_BATCH_ROWS // self.source.room, 8))
+
+    def drawn(self, numbers: np.ndarray) -> Rows:
+        """The studies' lifetimes, with every column (studies, rows)."""
+        draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER and len(numbers) * self.units <= _KEPT_ROWS else _draws
+        return draw(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
+
+    def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
+        return Objective(self.source.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
+
+    def _objective(self, drawn: Rows, lane: int) -> Objective:
+        objective = self._plain_objective(drawn, lane)
+        objective.room = self._room
+        return objective
+
+    @functools.cached_property
+    def _room(self) -> Room | None:
+        """That of a kernel, if all the fits like these would repay compiling it."""
+        drawn = self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)))
+        if not drawn.failed.any():
+            return None
+        objective = self._plain_objective(drawn, _fullest(drawn))
+        peers = self._peers(objective)
+        steps = [sums_of(spec).length(2) for spec in peers or [objective.spec]]
+        size = self.source.room + len(objective.edges) * quadrature.ORDER
+        each = TURNS * cost_model.host_seconds(1, self.count * size) + _SEARCH_TURNS * cost_model.host_seconds(
+            1, 8 * size
+        )
+        repays = each * np.mean(steps) * (len(self.methods) if peers else 1) > cost_model.compile_seconds(sum(steps))
+        return Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers) if repays else None
+
+    def _peers(self, objective: Objective) -> tuple[Spec, ...]:
+        """The specs of all the study's methods, if one kernel can serve them."""
+        if not self.source.family.closed or self.source.family.atom:
+            return ()
+        try:
+            return tuple(dict.fromkeys(objective.spec_for(METHODS[method]) for method in self.methods))
+        except JaxhazError:  # The method that refuses these data says so itself.
+            return ()
+
+    def _errors(
+        self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
+    ) -> np.ndarray:
+        """From the inverse of the curvature, which is the covariance itself unless the criterion is a distance."""
+        size, variance = magnitudes(theta), np.diagonal(inverse, axis1=1, axis2=2)
+        if rows.target is not None:
+            middle = score_covariances(objective, rows, self.units, theta, edges) * size[:, :, None] * size[:, None]
+            known = np.nan_to_num(inverse)
+            middle = np.where((variance > 0)[:, :, None] & (variance > 0)[:, None], middle, 0.0)
+            variance = np.einsum("lij,ljk,lki->li", known, middle, known) + 0 * variance
+        return np.sqrt(np.abs(variance)) * size
+
+    def unanswered(self, count: int, status: int = FAILED) -> Answers:
+        blank = np.full((count, len(self.source.truth)), np.nan)
+        return Answers(blank, blank.copy(), np.full(count, np.nan), np.full(count, status), np.zeros(count, bool))
+
+    def solved(self, numbers: np.ndarray, rivals: bool) -> Answers:
+        """Newton from the truth. With `rivals`, some studies start elsewhere too, and all do if that helps any."""
+        drawn, criterion = self.drawn(numbers), METHODS[self.method]
+        if not drawn.failed.any():
+            return self.unanswered(len(numbers), EMPTY)
+        with np.errstate(all="ignore"):
+            objective = self._objective(drawn, _fullest(drawn))
+            objective = objective.like(Search(objective.sample).objective)
+            rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
+            objective.spec = objective.spec.changed(term=dataclasses.replace(criterion, redrawn=None))
+            start = objective.typical.pinned(self.source.truth[None].copy())
+            refitter = Refitter(objective, Given(rows), start, together=True)
+            start = inside(objective, start)
+            others = best_of(objective, cloud(objective, 256))[_RIVALS] if rivals else start[:0]
+            best, contested = _best_climbs(refitter, len(numbers), start, others)
+            status = np.where(drawn.failed.any(-1), best.status, EMPTY)
+            theta = np.where(status[:, None] < FAILED, best.theta, np.nan)
+            errors = self._errors(objective, rows, refitter.edges, theta, best.covariance) + 0 * theta
+        return Answers(theta, errors, best.value, status, contested)
+
+    def searched(self, numbers: np.ndarray) -> Answers:
+        """What `jh.fit` makes of each study."""
+        drawn, result = self.drawn(numbers), self.unanswered(len(numbers))
+        result.status[~drawn.failed.any(-1)] = EMPTY
+        for i in np.flatnonzero(drawn.failed.any(-1)).tolist():
+            try:
+                with np.errstate(all="ignore"):
+                    found = estimate(self._objective(drawn, i))
+                    result.value[i], result.status[i] = found.value, STATUSES.index(found.status)
+                    if found.optima and found.status != "unidentified":
+                        own = found.objective
+                        rows = jax.tree.map(lambda column: column[None], own.term.rows(own.data))
+                        errors = self._errors(own, rows, own.edges, found.theta[None], found.covariance[None])
+                        result.theta[i], result.se[i] = found.theta, errors[0]
+            except JaxhazError:  # `jh.fit` would refuse these data, and the study stays "failed".
+                continue
+        return result
+
+
+def _fullest(drawn: Rows) -> int:
+    return int(np.argmax(drawn.failed.sum(-1)))
+
+
+def _best_climbs(refitter: Refitter, count: int, start: np.ndarray, others: np.ndarray) -> tuple[Refits, np.ndarray]:
+    def from_others(lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.tile(lanes, len(others)), np.repeat(others, len(lanes), axis=0)
+
+    def keep_better(lanes: np.ndarray, runs: Refits) -> bool:
+        contested[lanes[(runs.status == CONVERGED) & (np.abs(runs.value - best.value[lanes]) > SAME)]] = True
+        better = np.flatnonzero(runs.ok & ~(best.value[lanes] > runs.value - SAME))
+        order = better[np.argsort(runs.value[better])]  # Of several for one study, the last is the one that stays.
+        for field, values in zip(best, runs, strict=True):
+            field[lanes[order]] = values[order]
+        return bool(len(better))
+
+    lanes, starts = from_others(np.arange(min(count, _PROBED)))
+    runs = refitter.solve(np.append(np.arange(count), lanes), np.vstack([start.repeat(count, 0), starts]), _STEPS)
+    best, contested = Refits(*(field[:count] for field in runs)), np.zeros(count, bool)
+    if keep_better(lanes, Refits(*(field[count:] for field in runs))) and count > _PROBED:
+        lanes, starts = from_others(np.arange(_PROBED, count))
+        keep_better(lanes, refitter.solve(lanes, starts, _STEPS))
+    return best, contested

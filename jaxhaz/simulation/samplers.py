@@ -1,0 +1,118 @@
+"""Sources of data sets by number: what one is, and those that resample rows or are given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz._numerics.arrays import Array, Scalar
+from jaxhaz._numerics.batching import bucket, pad
+from jaxhaz._numerics.kernels import kernel
+from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.estimation.clusters import Pieces
+from jaxhaz.objectives.rows import Rows, padded
+from jaxhaz.simulation.random_streams import generator, uniforms
+
+# From this many units to a piece, drawing each piece's count is quicker than drawing the units.
+_CROWDED = 16
+
+
+class Sampler(Protocol):
+    """Gives data sets as padded rows."""
+
+    size: int  # Rows, with padding.
+    top: float  # A time that hardly any data set passes.
+    zeros: tuple[bool, bool]  # Whether a time, and a failure, can be 0.
+    source: np.ndarray  # For each row, a row of the fit's data with the same covariates.
+    rank: np.ndarray | None  # As in `Rows`.
+
+    def draw(self, numbers: np.ndarray) -> Rows:
+        """The rows of those data sets. A column is (lanes, size), or (size,) if it is the same in all."""
+
+
+@kernel(0, tuned=False)
+def _pick_counts(size: int, owner: Array, count: Scalar, seed: Scalar, numbers: Array) -> Array:
+    """How often each of `size` pieces is picked when `count` of the entries of `owner` are drawn with replacement."""
+    picked = owner[(uniforms(len(owner), seed, numbers, jnp)[0] * count).astype(int)]
+    return jax.vmap(lambda own: jax.ops.segment_sum((jnp.arange(len(owner)) < count).astype(float), own, size))(picked)
+
+
+def _extent(rows: Rows) -> tuple[float, tuple[bool, bool]]:
+    top = float(max(np.max(t, where=t < np.inf, initial=0.0) for t in rows.times))
+    return top, (bool(np.any(rows.time == 0)), bool(np.any(rows.failed[rows.time == 0])))
+
+
+class _Reweighted:
+    """The observed rows, with new counts of their pieces."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        self.size, self.counts = bucket(len(pieces.piece), steps=8), pieces.counts
+        self.rows, self.source = padded(pieces.rows, self.size), pad(pieces.source, self.size)
+        self.piece, self.rank = pad(pieces.piece, self.size), self.rows.rank
+        self.top, self.zeros = _extent(pieces.rows)
+
+    def _with(self, counts: np.ndarray) -> Rows:
+        weight = counts[:, self.piece] * (self.rows.weight / self.counts[self.piece])
+        closes = None if self.rows.closes is None else weight * (self.rows.closes > 0)
+        return self.rows._replace(weight=weight, failed=weight * (self.rows.failed > 0), closes=closes)
+
+
+class Cases(_Reweighted):
+    """Resamples units, or clusters, with replacement."""
+
+    def __init__(self, pieces: Pieces, seed: int) -> None:
+        super().__init__(pieces)
+        self.seed, self.total, self.owner = seed, int(self.counts.sum()), None
+        if self.total <= max(_CROWDED * len(self.counts), 1024):
+            self.owner = pad(
+                np.repeat(np.arange(len(self.counts)), self.counts.astype(int)), bucket(self.total, steps=8)
+            )
+
+    def draw(self, numbers: np.ndarray) -> Rows:
+        if self.owner is not None:
+            return self._with(np.asarray(_pick_counts(self.size, self.owner, self.total, self.seed, numbers)))
+        shares = self.counts / self.total
+        return self._with(
+            np.array([generator(self.seed, number).multinomial(self.total, shares) for number in numbers])
+        )
+
+
+class Jackknife(_Reweighted):
+    """Data set g lacks one unit of piece g."""
+
+    def draw(self, numbers: np.ndarray) -> Rows:
+        return self._with(self.counts - (np.arange(len(self.counts)) == numbers[:, None]))
+
+
+def stacked(datasets: Sequence[Rows], size: int) -> Rows:
+    """Data sets with the same columns as the lanes of one."""
+    return jax.tree.map(lambda *columns: np.stack(columns), *(padded(rows, size) for rows in datasets))
+
+
+class Given:
+    """Data sets that are at hand, with every column (data sets, rows)."""
+
+    rank: np.ndarray | None = None
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.size = rows, rows.time.shape[1]
+        self.source = np.zeros(self.size, int)
+        self.top, self.zeros = _extent(rows)
+
+    def draw(self, numbers: np.ndarray) -> Rows:
+        return jax.tree.map(lambda column: column[numbers], self.rows)
+
+
+def lifetimes_of(rows: Rows, lane: int, repaired: bool = False) -> Lifetimes:
+    """One lane of drawn rows as data. Padding stays, with weight 0."""
+    one = jax.tree.map(lambda column: np.asarray(column)[lane] if column.ndim > 1 else np.asarray(column), rows)
+    upper = np.where(one.failed > 0, one.time, np.inf if one.upper is None else one.upper)
+    limit = None if one.limit is None else np.where(one.weight > 0, one.limit, np.inf)
+    data = Lifetimes.intervals(one.time, upper, one.entry, one.weight, limit=limit)
+    sharing = "group" if one.closes is not None else "repairs" if repaired else "life"
+    data = replaced(data, cause=one.cause, _sharing=sharing)
+    return data if one.rank is None else replaced(data, id=np.cumsum(one.rank == 0))

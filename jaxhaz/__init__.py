@@ -42,6 +42,7 @@ _HOMES = {
         "shifted",
     ),
     "models.expression": ("expression",),
+    "processes.intensity": ("Structure",),
 }
 _MODULES = {"datasets": "data.datasets", "models": "models"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -117,3 +118,4 @@ if TYPE_CHECKING:
     from jaxhaz.models.model import hazard as hazard
     from jaxhaz.models.model import log_hazard as log_hazard
     from jaxhaz.models.model import survival as survival
+    from jaxhaz.processes.intensity import Structure as Structure

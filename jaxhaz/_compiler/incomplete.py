@@ -16,9 +16,7 @@ from jaxhaz._compiler.nodes import Node, constant
 from jaxhaz._compiler.ops import stop_gradient as still
 from jaxhaz._compiler.smooth import Smooth, softplus
 from jaxhaz._compiler.special import LOG_ROOT_TWO_PI, crowded_rule, gamma_reach, stirling_error
-
-# exp of anything larger is about to overflow.
-_LARGEST = 700.0
+from jaxhaz._numerics.arrays import LOG_HUGE
 
 
 def _unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,14 +39,14 @@ def _side(a: Node, y: Node) -> Node:
 
 
 def _gamma_ratio(a: Node, y: Node) -> Node:
-    side, x = _side(a, y), ops.exp(ops.minimum(y, _LARGEST))
+    side, x = _side(a, y), ops.exp(ops.minimum(y, LOG_HUGE))
     reach = gamma_reach(still(ops.abs(x - a)), still(x), side)
     s, weights = crowded_rule(reach, ops.where(side < 0, 1.0, 0.0), *_GAMMA_RULE)
     return ops.log(ops.total(weights * ops.exp(a * (side * s) - x * ops.expm1(side * s))))
 
 
 def _gamma_ratio_slope(a: Node, y: Node) -> Node:
-    return ops.exp(ops.minimum(y, _LARGEST)) - a - _side(a, y) * ops.exp(-gamma_ratio(a, y))
+    return ops.exp(ops.minimum(y, LOG_HUGE)) - a - _side(a, y) * ops.exp(-gamma_ratio(a, y))
 
 
 gamma_ratio = Smooth("gamma_ratio", 2, _gamma_ratio, {1: _gamma_ratio_slope})
@@ -111,7 +109,7 @@ def _beta_ratio(a: Node, b: Node, y: Node) -> Node:
     a, b, y = ops.where(upper, b, a), ops.where(upper, a, b), ops.where(upper, -y, y)
     # Of a huge b only b exp(y) matters, and exp(y) alone may underflow.
     shrunk = ops.minimum(b, 1e100 * (1 + a))
-    b, y = shrunk, ops.maximum(y + ops.log(b / shrunk), -_LARGEST)
+    b, y = shrunk, ops.maximum(y + ops.log(b / shrunk), -LOG_HUGE)
     reach, turn = still(_beta_reach(a, b, y)), still(y)
     middle = ops.where(turn > reach, 0.6 * reach, ops.maximum(turn, ops.minimum(reach / 3, 2.0)))
     later, spread = crowded_rule(reach - middle, 1.0, *_BETA_RULE)
@@ -119,7 +117,7 @@ def _beta_ratio(a: Node, b: Node, y: Node) -> Node:
     s = ops.where(first, middle * _BETA_RULE[0], middle + later)
     weights = ops.where(first, middle * _BETA_RULE[1], spread)
     # How far log x falls, and log(1 - x) rises, over s. They add up to s, and the smaller is found first.
-    side, capped = _sign(y > 0), ops.minimum(s, _LARGEST)
+    side, capped = _sign(y > 0), ops.minimum(s, LOG_HUGE)
     smaller = ops.log1p(_logistic(-side * y) * ops.expm1(side * capped))
     fall = ops.where(y > 0, smaller + (s - capped), s + smaller)
     rise = ops.where(y > 0, capped - smaller, -smaller)

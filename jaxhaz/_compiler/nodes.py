@@ -33,7 +33,7 @@ class Node:
     Attributes
     ----------
     op : str
-        One of `OPERATIONS`, or: "constant"; "leaf", an input; "total", the sum of a `wide` value; "integral", of
+        One of `OPERATIONS`, or: "constant"; "leaf", an input; "total" and "peak", the sum and the greatest of a value along one axis; "integral", of
         args[1] over `AGE` up to args[0], with kinks at args[2:]; "carried", the sum over a unit's earlier rows,
         each multiplied by args[1], if there is one, for every row between, or another linear map of the rows that its detail names;
         "call", of a function that only JAX can run, and "pick", one of its results; "through", args[0] known as a
@@ -42,11 +42,11 @@ class Node:
         A constant's value, a leaf's name, or what else the operation needs.
     leaves : frozenset of str
         The inputs that it depends on.
-    wide : int
-        For a value that is a vector, as over the nodes of a special function's own rule, its length. Else 0.
+    shape : tuple of int
+        Its own axes, as over the nodes of a quadrature rule. They are numbered from the last, which is 1.
     """
 
-    __slots__ = ("__weakref__", "args", "detail", "leaves", "op", "serial", "sign", "wide")
+    __slots__ = ("__weakref__", "args", "detail", "leaves", "op", "serial", "shape", "sign")
     __array_ufunc__ = None
     op: str
     args: tuple[Node, ...]
@@ -54,7 +54,7 @@ class Node:
     leaves: frozenset[str]
     serial: int
     sign: int
-    wide: int
+    shape: tuple[int, ...]
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
@@ -93,9 +93,14 @@ class Node:
         return _from_list, ([(n.op, [places[a.serial] for a in n.args], n.detail, n.sign) for n in order],)
 
     @property
+    def wide(self) -> int:
+        """How many entries its own axes hold, or 0 if it has none."""
+        return math.prod(self.shape) if self.shape else 0
+
+    @property
     def number(self) -> float | None:
         """The value, if this is a constant scalar."""
-        return self.detail if self.op == "constant" and not self.wide else None
+        return self.detail if self.op == "constant" and not self.shape else None
 
     @property
     def is_test(self) -> bool:
@@ -125,14 +130,16 @@ def _intern(key: tuple, op: str, args: tuple[Node, ...], detail: Any, sign: int 
     node = Node()
     node.op, node.args, node.detail, node.serial = op, args, detail, next(_serials)
     node.sign = _sign(op, args) if sign is None else sign
-    node.leaves, node.wide = frozenset([detail] if op == "leaf" else ()), 0
+    node.leaves, node.shape = frozenset([detail] if op == "leaf" else ()), ()
     for arg in args:
         node.leaves = node.leaves if arg.leaves <= node.leaves else node.leaves | arg.leaves
-        node.wide = node.wide or arg.wide
+        if arg.shape and arg.shape != node.shape:
+            node.shape = np.broadcast_shapes(node.shape, arg.shape)
     if op == "constant":
-        node.wide = np.size(detail) * np.ndim(detail)
-    elif op == "total":
-        node.wide = 0
+        node.shape = np.shape(detail)
+    elif op in ("total", "peak"):
+        sizes = (1 if axis == detail[0] else node.shape[-axis] for axis in range(len(node.shape), 0, -1))
+        node.shape = tuple(itertools.dropwhile(lambda size: size == 1, sizes))
     elif op == "integral":
         node.leaves = args[0].leaves | (node.leaves - AGE.leaves)
     return _interned.setdefault(key, node)
@@ -157,12 +164,18 @@ def constant(value: Any) -> Node:
         return value
     if isinstance(value, np.ndarray) and value.ndim:
         value = value.astype(bool if value.dtype == bool else float)
-        key, least = ("constant", value.dtype, value.tobytes()), value.min()
+        key: tuple = ("constant", value.dtype, value.shape, value.tobytes())
+        least = value.min()
     else:
         is_test = isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
         least = value = bool(value) if is_test else float(value)
         key = ("constant", type(value), repr(value))
     return _intern(key, "constant", (), value, POSITIVE if least > 0 else NONNEGATIVE if least == 0 else UNKNOWN)
+
+
+def along(values: np.ndarray, axis: int) -> Node:
+    """A constant vector on one of a node's own axes."""
+    return constant(values.reshape(-1, *[1] * (axis - 1)))
 
 
 def leaf(name: str, sign: int = UNKNOWN) -> Node:
@@ -187,8 +200,8 @@ def apply(op: str, *operands: Any, detail: Any = None) -> Node:
             # Sums and products commute exactly. The first order met is kept, so that a graph reads as it was written.
             key = (op, args[1].serial, args[0].serial, None)
             return _intern(key, op, args, None)
-    elif op == "total" and args[0].wide == 0:
-        return args[0] * detail
+    elif op in ("total", "peak") and (len(args[0].shape) < detail[0] or args[0].shape[-detail[0]] == 1):
+        return args[0] * detail[1] if op == "total" else args[0]
     return _intern((op, *[arg.serial for arg in args], detail), op, args, detail)
 
 

@@ -37,9 +37,16 @@ def isnan(x: Value) -> Value:
     return x != x
 
 
-def total(x: Value) -> Value:
-    """The sum of a vector."""
-    return apply("total", x, detail=x.wide) if isinstance(x, Node) else jnp.sum(x)
+def total(x: Value, axis: int = 1) -> Value:
+    """The sum along one of a node's own axes."""
+    if not isinstance(x, Node):
+        return jnp.sum(x)
+    return apply("total", x, detail=(axis, x.shape[-axis] if len(x.shape) >= axis else 0))
+
+
+def peak(x: Node, axis: int) -> Node:
+    """The greatest along that axis, with no derivative."""
+    return stop_gradient(apply("peak", x, detail=(axis, 0)))
 
 
 def least(values: Iterable[Value]) -> Value:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from jaxhaz._compiler import ops
-from jaxhaz._compiler.nodes import POSITIVE, Node
+from jaxhaz._compiler.nodes import POSITIVE, Node, rebuilt, rewrite
 
 
 def log_of(x: Node) -> Node:
@@ -30,3 +31,14 @@ def power_of(x: Node, y: Node) -> Node:
         parity = 2 * (half - ops.floor(half))
         size *= ops.where(x < 0, ops.where(parity == 0, 1.0, ops.where(parity == 1, -1.0, math.nan)), 1.0)
     return ops.where(x == 0, ops.where(y == 0, 1.0, ops.where(y > 0, 0.0, math.inf)), size)
+
+
+def with_logs_split(roots: Sequence[Node], leaves: dict[str, Node]) -> list[Node]:
+    """As `substitute`, but the log of a shifted value becomes a sum, which spares each row an exp and a log."""
+
+    def rule(node: Node, args: list[Node]) -> Node:
+        if node.op == "log" and args[0] is not node.args[0]:
+            return log_of(args[0])
+        return leaves.get(node.detail, node) if node.op == "leaf" else rebuilt(node, args)
+
+    return rewrite(roots, rule)

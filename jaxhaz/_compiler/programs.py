@@ -36,7 +36,7 @@ class Program:
     outputs : tuple of Node
     names : frozenset of str
         The inputs that it reads, outside its integrands.
-    integrals : list of Node
+    integrals, carried : list of Node
     length, cost, width : int
         Its steps, the operations for each entry of the inputs, and the length of the longest vector among them.
     """
@@ -66,6 +66,7 @@ class Program:
         self._arrays = [value if value is None else np.asarray(value) for value in self._constants]
         self.outputs, self.names = tuple(outputs), frozenset(self._leaves.values())
         self.integrals = [node for node in order if node.op == "integral"]
+        self.carried = [node for node in order if node.op == "carried"]
         self.length = len(self._steps)
         self.cost = sum(max(node.wide, 1) for node in order if node.args)
         self.width = max([1, *(node.wide for node in order)])
@@ -97,7 +98,7 @@ class Program:
         for i in self._leaves if xp is not np else ():
             registers[i] = xp.asarray(registers[i], float)
         for i in self._vectors:
-            registers[i] = registers[i].reshape(-1, *[1] * rank).copy()
+            registers[i] = registers[i].reshape(*registers[i].shape, *[1] * rank).copy()
 
 
 @contextlib.contextmanager
@@ -143,8 +144,10 @@ def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | Non
         return xp.zeros(())
     if node.op == "through":
         return args[0]
-    if node.op == "total":
-        return args[0].sum(0)
+    if node.op in ("total", "peak"):
+        own = len(node.args[0].shape)
+        result = args[0].sum(own - node.detail[0]) if node.op == "total" else args[0].max(own - node.detail[0])
+        return result if own == 1 else result.reshape((*node.shape, *args[0].shape[own:]))
     if node.op == "call":
         return node.detail[0].run(node.detail[1], args, xp)
     if node.op == "pick":

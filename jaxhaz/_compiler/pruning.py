@@ -43,7 +43,7 @@ def pruned(roots: Sequence[Node]) -> list[Node]:
         if (known := facts.get(node.serial)) is None:
             continue
         # These mix rows or times, so what holds for their result need not hold for what they are made of.
-        uses = [(arg, frozenset() if node.op in ("integral", "carried") else known) for arg in node.args]
+        uses = [(arg, frozenset() if node.op in ("integral", "carried", "peak") else known) for arg in node.args]
         if node.op == "where":
             test, first, second = node.args
             if (truth := _decided(test, known)) is None:

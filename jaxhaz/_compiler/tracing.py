@@ -222,7 +222,7 @@ class _Reader:
         if any(arg.size and _one(arg).wide for arg in args):
             if name != "reduce_sum":
                 raise _UnreadableError
-            return [_held(apply("total", _one(args[0]), detail=shapes[0][0]))]
+            return [_held(apply("total", _one(args[0]), detail=(1, shapes[0][0])))]
         args = [np.broadcast_to(arg, shape) for arg, shape in zip(args, shapes, strict=True)]
         if name in _ARRANGEMENTS:
             return [_held(_ARRANGEMENTS[name](params, equation.outvars[0].aval.shape, *args))]

@@ -21,6 +21,8 @@ Function: TypeAlias = Callable[[Any], Array]
 Namespace: TypeAlias = ModuleType
 
 _T = TypeVar("_T")
+# Sizes that are still safely inside the range of a float.
+HUGE, LOG_HUGE = 1e306, 700.0
 
 
 def is_traced(*values: Any) -> bool:

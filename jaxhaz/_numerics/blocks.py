@@ -5,6 +5,7 @@ Every array here has its rows on the last axis and its lanes on the one before. 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -49,11 +50,11 @@ def summed(
     setup: int = 0,
     entries: int = 1,
     filled: Filled | None = None,
-    whole: bool = False,
+    starts: Callable[[], np.ndarray | None] = lambda: None,
 ) -> Array:
     """Add up function(inputs, lanes, rows), of shape (entries, lanes), over blocks of the columns' rows.
 
-    A row needs `width` numbers at once, and a lane `setup` more. With `whole`, the rows are never parted.
+    A row needs `width` numbers at once, and a lane `setup` more. If there are `starts`, a block begins at one of them.
     """
     count = max([column.shape[-1] for column in columns.values()])
     if xp is not np:
@@ -70,45 +71,36 @@ def summed(
         return function({**shared, **columns}, lanes, count)
     # Several vectors' worth is allowed, since a step of a short piece costs more to start than to run.
     room = HOST_BLOCK * min(width, 4)
-    rows = count if whole else min(count, max(room // width, 16))
+    pieces = row_blocks(count, max(room // width, 16), starts())
+    rows = max(piece.stop - piece.start for piece in pieces)
     step = -(-lanes // -(-lanes // max(room // (rows * width + setup), 1)))
     results = []
     for first in range(0, lanes, step):
         own, cut = ({k: of_lanes(v, slice(first, first + step)) for k, v in each.items()} for each in (shared, columns))
-        pieces = (
-            function(
-                own | {k: v[..., i : i + rows] for k, v in cut.items()}, min(step, lanes - first), min(rows, count - i)
-            )
-            for i in range(0, count, rows)
+        some = min(step, lanes - first)
+        results.append(
+            sum(function(own | {k: v[..., p] for k, v in cut.items()}, some, p.stop - p.start) for p in pieces)
         )
-        results.append(sum(pieces))
     return np.concatenate(results, axis=-1)
 
 
-def earlier_sums(values: Array, rank: Array, depth: int, xp: Namespace, decay: Array | None = None) -> Array:
+def row_blocks(count: int, size: int, starts: np.ndarray | None) -> list[slice]:
+    """Blocks of about so many rows, each beginning at one of the `starts` if there are any."""
+    firsts = np.arange(0, count, size)
+    firsts = firsts if starts is None else np.unique(starts[np.searchsorted(starts, firsts, side="right") - 1])
+    return [slice(*pair) for pair in itertools.pairwise([*firsts.tolist(), count])]
+
+
+def earlier_sums(values: Array, rank: Array, depth: int, xp: Namespace, decay: Any = None) -> Array:
     """For each row, the sum over the `rank` rows before it, of which there are at most 2^depth.
 
-    Each is multiplied by `decay` once for every row between.
+    Each is multiplied by the `decay` of every row between.
     """
     values = xp.broadcast_to(values, np.broadcast_shapes(np.shape(values), rank.shape))
-    total = xp.where(rank >= 1, xp.roll(values, 1, -1), 0.0)
-    for step in 2 ** np.arange(depth):
-        earlier = xp.where(rank >= step, xp.roll(total, int(step), -1), 0.0)
-        total = total + (earlier if decay is None else decay ** int(step) * earlier)
+    total, by_row = xp.where(rank >= 1, xp.roll(values, 1, -1), 0.0), np.shape(decay)[-1:] not in ((), (1,))
+    decay = xp.roll(decay, 1, -1) if by_row else decay
+    for step in (2 ** np.arange(depth)).tolist():
+        earlier = xp.roll(total, step, -1)
+        total = total + xp.where(rank >= step, earlier if decay is None else decay * earlier, 0.0)
+        decay = None if decay is None else decay * (xp.roll(decay, step, -1) if by_row else decay)
     return total
-
-
-def run_sums(values: Array, rank: Array, count: int, xp: Namespace) -> Array:
-    """The sum over each of the first `count` runs of rows. All lanes have the same runs, each beginning at a rank of 0."""
-    values, starts = (
-        xp.atleast_2d(xp.broadcast_to(values, np.broadcast_shapes(np.shape(values), rank.shape))),
-        rank[0] == 0,
-    )
-    if xp is np:
-        return np.add.reduceat(values, np.flatnonzero(starts), axis=-1)
-    return jax.ops.segment_sum(values.T, xp.cumsum(starts) - 1, count, indices_are_sorted=True).T
-
-
-def by_run(values: Array, rank: Array, xp: Namespace) -> Array:
-    """For each row, its run's value."""
-    return values[..., xp.minimum(xp.cumsum(rank[0] == 0), values.shape[-1]) - 1]

@@ -43,6 +43,11 @@ def compile_seconds(steps: float) -> float:
     return _KERNEL + _STEP * steps
 
 
+def repays(seconds: float, steps: float) -> bool:
+    """The one rule: compile a kernel of so many operations for work that takes NumPy longer than that would."""
+    return seconds > compile_seconds(steps)
+
+
 def spend(steps: float, numbers: float = 0.0) -> None:
     """Count work done in NumPy."""
     _meter.seconds += host_seconds(steps, numbers)
@@ -69,7 +74,7 @@ def cheaper(job: Hashable, steps: float, on_host: Callable[[], _T], compiled: Ca
         spent = costs[job] = costs.pop(job, 0.0)
         if len(costs) > MOST_KEPT:
             costs.popitem(last=False)
-    if spent > _PATIENCE * compile_seconds(steps):
+    if repays(spent / _PATIENCE, steps):
         return compiled()
     before = _meter.seconds
     result = on_host()

@@ -213,12 +213,14 @@ def compare(
         Add them with p-values from this many refitted replicates of each model.
     seed, executor : as in `Fit.bootstrap`
     **options
-        `varying`, `frailty`, `frailty_family`, `repair`, `background` and `missing`, as in `fit`.
+        `varying`, `frailty`, `frailty_family`, `repair`, `background`, `missing` and `structure`, as in `fit`.
     """
     require_choice("criterion", criterion, CRITERIA)
     for name in options:
         require_choice(
-            "keyword of `compare`", name, ("varying", "frailty", "frailty_family", "repair", "background", "missing")
+            "keyword of `compare`",
+            name,
+            ("varying", "frailty", "frailty_family", "repair", "background", "missing", "structure"),
         )
     lifetimes = as_lifetimes(data, event)
     if not lifetimes.events:
@@ -244,10 +246,9 @@ def compare(
             "A model with labelled causes explains more than one without, so the two cannot be ranked together."
         )
     if options.get("missing") == "drop":  # Every model must see the same rows.
-        terms = [*targets_of(tasks[0][1], None, ph, aft).values(), *(options.get("varying") or ())]
-        others = (options.get("frailty"), options.get("background"))
+        terms = list(targets_of(tasks[0][1], None, ph, aft).values())
         lifetimes = without_missing(
-            lifetimes, [name for _, model, _ in tasks for name in columns_read(model, terms, *others)]
+            lifetimes, [name for _, model, _ in tasks for name in columns_read(model, lifetimes, terms, options)]
         )
 
     def one(task: tuple[str, Model, Mapping[str, float]]) -> Ranked:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import Scalar
 from jaxhaz.api.result import Fit
+from jaxhaz.data.columns import text_of
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, is_recurrent, require_single_lives
 from jaxhaz.data.units import group_codes
@@ -20,10 +21,9 @@ from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record, domains_of
-from jaxhaz.estimation.setups import Setup, columns_read, prepared
+from jaxhaz.estimation.setups import Setup, columns_read, prepared, structures_of
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.models.catalogue import find
-from jaxhaz.models.causes import require_unlabelled
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.optimize.loglik_function import log_likelihood
@@ -53,11 +53,12 @@ def fit(
     robust: bool = False,
     search: bool = True,
     varying: Mapping[str, int] | None = None,
-    frailty: str | None = None,
+    frailty: _Terms = None,
     frailty_family: str = "gamma",
     repair: str | None = None,
     background: str | None = None,
     missing: str = "error",
+    structure: Any = None,
 ) -> Fit:
     """Fit a model to lifetimes. Warns once if the status is not "converged".
 
@@ -84,11 +85,12 @@ def fit(
     robust : bool
         Sandwich errors with no clusters.
     search : bool
-        False climbs from `start` only, to the local maximum there.
+        False goes from `start` only, to the local maximum there.
     varying : dict, optional
         Terms whose log hazard ratio is a natural spline in log t, each with its degrees of freedom; 1 is a line.
-    frailty : str, optional
-        A column whose rows share a random factor on the hazard. It adds the parameter "frailty:variance".
+    frailty : str or dict, optional
+        A column whose rows share a random factor on the hazard, which adds the parameter "frailty:variance". Or lognormal
+        effects in lme4's notation, as in "(1 + x || centre)" or "(1 | centre/ward)". A dict by label gives causes their own.
     frailty_family : "gamma" or "lognormal"
         A gamma of mean 1, or a log of mean 0.
     repair : "minimal", "renewal", "kijima1" or "kijima2"
@@ -97,6 +99,8 @@ def fit(
         A column with a known hazard at each row's exit. The model is then of the excess over it.
     missing : "error" or "drop"
         What becomes of a row that lacks a covariate of the fit. `fit.dropped` and a warning say how many went.
+    structure : subclass of `Structure`, or a list of them, optional
+        A change of your own to every unit's hazard.
 
     Examples
     --------
@@ -123,6 +127,7 @@ def fit(
         repair=repair,
         background=background,
         missing=missing,
+        structure=structure,
     )
     if result.status != "converged":
         warn(result.message)
@@ -143,22 +148,22 @@ def quietly(
     robust: bool = False,
     search: bool = True,
     varying: Mapping[str, int] | None = None,
-    frailty: str | None = None,
+    frailty: _Terms = None,
     frailty_family: str = "gamma",
     repair: str | None = None,
     background: str | None = None,
     missing: str = "error",
+    structure: Any = None,
 ) -> Fit:
     """`fit` without the warning, for callers that show the verdict themselves."""
     model = find(model)
     require_choice("method", method, METHODS)
-    for keyword, column in (("frailty", frailty), ("cluster", cluster), ("background", background)):
+    groups = frailty.values() if isinstance(frailty, Mapping) and model.parts else [frailty]
+    for keyword, column in (*(("frailty", each) for each in groups), ("cluster", cluster), ("background", background)):
         require_name(keyword, column, "the name of a column, which goes in the data's `covariates`")
     require_name("repair", repair, 'a word such as "minimal"')
     if (robust or cluster) and method != "mle":
         raise JaxhazError('Sandwich errors are for method="mle".')
-    if frailty is not None and (robust or cluster):
-        raise JaxhazError('`frailty` is not supported together with sandwich errors. Use bootstrap(kind="cases").')
     if frailty is None and frailty_family != "gamma":
         raise JaxhazError("`frailty_family` needs `frailty`, the column of the groups.")
     if not isinstance(varying, Mapping | None):
@@ -168,32 +173,38 @@ def quietly(
     require_choice("value of `missing`", missing, ("error", "drop"))
     formulas, given_model = targets_of(model, formula, ph, aft), model
     if missing == "drop":
-        lifetimes = without_missing(
-            lifetimes, columns_read(model, [*formulas.values(), *(varying or ())], cluster, frailty, background)
-        )
+        others = {
+            "varying": varying,
+            "cluster": cluster,
+            "frailty": frailty,
+            "background": background,
+            "structure": structure,
+        }
+        lifetimes = without_missing(lifetimes, columns_read(model, lifetimes, list(formulas.values()), others))
     if cluster is not None:
         group_codes(lifetimes, cluster, "cluster")
     setup = Setup(
         formulas,
         {term: knots_for(lifetimes, term, df) for term, df in (varying or {}).items()},
-        frailty or "",
+        {text_of(k): v for k, v in frailty.items() if v} if isinstance(frailty, Mapping) else frailty or "",
         frailty_family if frailty else "",
         repair or "minimal" * is_recurrent(lifetimes),
         background or "",
+        structures_of(structure),
     )
     if columns := [name for name in (*(fixed or ()), *(start or ())) if name in model.covariates]:
         raise ModelError(f"`{columns[0]}` is a column of the data, so it can be neither fixed nor started.")
-    model, design = prepared(model, lifetimes, setup)
+    model, family, design, term = prepared(model, lifetimes, setup, fixed or ())
     caution_on_histories(lifetimes, design)
     caution_on_transitions(lifetimes, design)
-    curved = {term: knots for term, knots in setup.varying.items() if len(knots) > 3}
+    curved = {name: knots for name, knots in setup.varying.items() if len(knots) > 3}
     if design and (caution := far_origins(design, curved)):
         warn(caution)
     held, given = held_values(model, design, fixed), checked_values(domains_of(model, design), start, model.name)
     if not search and not given and len(held) < len(domains_of(model, design)):
-        raise JaxhazError("search=False climbs from `start`, so it needs one.")
+        raise JaxhazError("search=False starts from `start`, so it needs one.")
     record = fitted(
-        model, model._now(), lifetimes, held, design, method=method, start=given, search=search or not given
+        model, family, lifetimes, held, design, method=method, term=term, start=given, search=search or not given
     ).changed(setup=setup, base=given_model)
     if method != "mle":
         record = _with_bootstrap_errors(record)
@@ -201,6 +212,7 @@ def quietly(
         record = with_sandwich(record, cluster)
         if (
             cluster is None
+            and not frailty
             and lifetimes.weight_kind is None
             and counts_units(lifetimes)
             and lifetimes.weights().max() > 1
@@ -238,7 +250,6 @@ def fit_many(
     `Fit.bootstrap`.
     """
     model, checked = find(model), []
-    require_unlabelled(model, "jh.fit_many")
     for number, data in enumerate(datasets):
         try:
             checked.append(as_lifetimes(data))

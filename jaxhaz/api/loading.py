@@ -19,7 +19,7 @@ from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
 from jaxhaz.estimation.estimating import loglik_at
 from jaxhaz.estimation.record import Record, domains_of
-from jaxhaz.estimation.setups import Setup, prepared
+from jaxhaz.estimation.setups import Setup, prepared, structures_of
 from jaxhaz.models import piecewise_constant, royston_parmar
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import causes
@@ -88,11 +88,19 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
     )
 
 
-def _setup(document: Mapping[str, Any]) -> Setup:
+def _setup(document: Mapping[str, Any], structures: tuple) -> Setup:
     extras, formulas = dict(document.get("setup", {})), (document["regression"] or {}).get("formulas", {})
     varying = {term: [float(knot) for knot in knots] for term, knots in extras.pop("varying", {}).items()}
-    texts = {name: _text(value) for name, value in extras.items()}
-    return Setup({target: _text(formula) for target, formula in formulas.items()}, varying, **texts)
+    if (count := extras.pop("structures", 0)) != len(structures):
+        raise ModelError(
+            f"This fit has {count} structures written in Python, which are not stored, and {len(structures)} were given. Pass them in: jh.load(path, structure=...)."
+        )
+    by_cause = isinstance(extras.get("frailty"), dict)
+    texts: dict[str, Any] = {"frailty": {k: _text(v) for k, v in extras.pop("frailty").items()}} if by_cause else {}
+    texts |= {name: _text(value) for name, value in extras.items()}
+    return Setup(
+        {target: _text(formula) for target, formula in formulas.items()}, varying, **texts, structures=structures
+    )
 
 
 def _design(regression: Mapping[str, Any], design: Design | None, version: int) -> Design:
@@ -124,7 +132,7 @@ def _covariance(document: Mapping[str, Any], theta: np.ndarray) -> np.ndarray:
     return covariance
 
 
-def _record(document: Mapping[str, Any], model: Model | None) -> Record:
+def _record(document: Mapping[str, Any], model: Model | None, structures: tuple) -> Record:
     stored, regression = document["model"], document["regression"]
     if model is None and stored["recipe"] is None:
         raise ModelError(
@@ -136,8 +144,8 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
             f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.domains)}."
         )
     data = _data(document["data"])
-    given, setup = model, _setup(document)
-    model, design = prepared(given, data, setup, as_version_1=document["version"] == 1)
+    given, setup = model, _setup(document, structures)
+    model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), document["version"] == 1)
     design = None if regression is None and design is None else _design(regression, design, document["version"])
     require_choice("status", document["status"], STATUSES)
     require_choice("method", document["method"], METHODS)
@@ -147,7 +155,7 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
     theta = _floats(document["theta"]).reshape(size)
     return Record(
         model,
-        model._now(),
+        family,
         data,
         checked_values(domains_of(model, design), dict(document["fixed"]), model.name),
         design,
@@ -162,14 +170,15 @@ def _record(document: Mapping[str, Any], model: Model | None) -> Record:
         document["cluster"],
         setup,
         given,
+        term=term if document["method"] == "mle" else METHODS[document["method"]],
     )
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+def load(path: str | os.PathLike[str], model: Model | None = None, *, structure: Any = None) -> Fit:
     """Read a fit that `fit.save` wrote.
 
     Catalogue and expression models, and combinations of them, are rebuilt. A model written in Python is passed as
-    `model`. Either is checked to give the stored log-likelihood.
+    `model`, and so is a `structure`. All are checked to give the stored log-likelihood.
     """
     try:
         document = json.loads(Path(path).read_bytes())
@@ -180,7 +189,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
                 f"{path} has format version {document['version']!r:.40}, and this jaxhaz reads up to version {VERSIONS[-1]}. Upgrade jaxhaz."
             )
         with np.errstate(all="ignore"):
-            record = _record(document, None if model is None else find(model))
+            record = _record(document, None if model is None else find(model), structures_of(structure))
             value = loglik_at(record.objective, record.theta) if record.usable else None
     except JaxhazError:
         raise
@@ -190,7 +199,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         ) from None
     if value is not None and not abs(value - record.loglik) < 1e-5 + 1e-10 * abs(record.loglik):
         gap = f"{record.model.name} gives a log-likelihood of {value:.8g} at the stored estimates, not the stored {record.loglik:.8g}"
-        if model is not None:
+        if model is not None or structure is not None:
             raise ModelError(f"{gap}: it is not the model that was fitted.")
         warn(f"{gap}. The file has been changed, or its fit was wrong. Fit its `data` again.")
     return Fit(record)

@@ -27,7 +27,6 @@ from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, r
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.io.writing import write_whole
 from jaxhaz.models.catalogue import find
-from jaxhaz.models.causes import require_unlabelled
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.report.document import Document
@@ -225,7 +224,8 @@ def study(
     seed, executor : as in `Fit.bootstrap`
     """
     model, lifetimes, folder = find(model), as_lifetimes(data, event), Path(folder)
-    require_unlabelled(model, "A study")
+    if model.parts:
+        raise JaxhazError("A paper's study is of one formula. For labelled causes use jh.fit and jh.simulation_study.")
     require_single_lives(lifetimes, "A study")
     held_values(model, None, fixed)
     settings: dict[str, Any] = {

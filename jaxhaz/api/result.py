@@ -20,13 +20,12 @@ from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, w
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import bands, contrasts, derived, goodness, intervals, profiles
+from jaxhaz.inference import bands, contrasts, derived, frailties, goodness, intervals, profiles
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.forecasts import Forecast, forecast
+from jaxhaz.inference.frailties import Frailties
 from jaxhaz.models.model import Model
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
-from jaxhaz.simulation import frailties
-from jaxhaz.simulation.frailties import Frailties
 from jaxhaz.simulation.replicating import require_maximum, shortfall
 
 
@@ -195,7 +194,7 @@ class Fit(Tabular):
 
     def marginal(self) -> Fit:
         """The same frailty fit, whose distributions, bands and derived quantities are averaged over the frailty."""
-        frailties.variance_of(self._record)
+        frailties.require_frailty(self._record)
         return Fit(self._record.changed(marginal=True))
 
     def frailties(self) -> Frailties:
@@ -340,7 +339,7 @@ class Fit(Tabular):
 
     def residuals(self) -> np.ndarray:
         """Each row's Cox–Snell residual, H(time) - H(entry)."""
-        return goodness.cox_snell(self._record)
+        return goodness.by_data_row(self._record)[0]
 
     def goodness_of_fit(self, n: int = 999, *, seed: int | None = None, executor: Any = None) -> goodness.GoodnessOfFit:
         """Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling tests, with p-values from n refitted replicates."""

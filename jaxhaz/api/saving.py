@@ -19,8 +19,10 @@ from jaxhaz.domains import in_plain_units, magnitudes
 from jaxhaz.estimation.record import Record
 from jaxhaz.io.writing import write_whole
 from jaxhaz.regression.categories import typed
+from jaxhaz.regression.formula_parser import terms_of
+from jaxhaz.regression.random_effects import is_notation
 
-FORMAT, VERSIONS = "jaxhaz-fit", (1, 2)
+FORMAT, VERSIONS = "jaxhaz-fit", (1, 2, 3)
 
 
 def _plain(value: Any) -> Any:
@@ -64,10 +66,14 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         design is None or design.as_version_1
     )
     extras = {name: value for name, value in setup._asdict().items() if value and name != "formulas"}
-    newer |= bool(extras)
+    extras |= {"structures": len(setup.structures)} if setup.structures else {}
+    notation = not isinstance(setup.frailty, str) or is_notation(setup.frailty, data.covariates)
+    factors = (factor for text in setup.formulas.values() for term in terms_of(text) for factor in term)
+    newest = notation or setup.structures or any(each.calls("offset") or each.calls("strata") for each in factors)
+    newer |= bool(extras or newest)
     document = {
         "format": FORMAT,
-        "version": 2 if newer else 1,
+        "version": 3 if newest else 2 if newer else 1,
         "written_by": f"jaxhaz {__version__}",
         "model": {"name": model.name, "parameters": list(model.domains), "recipe": model.recipe},
         "params": record.params,

@@ -17,8 +17,8 @@ from jaxhaz.estimation.estimating import held_values
 from jaxhaz.estimation.populations import Averaged
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.intervals import wald_limits
-from jaxhaz.models.causes import require_unlabelled
 from jaxhaz.models.model import Model
+from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.simulation.censoring import Study, with_follow_up, with_plan
 from jaxhaz.simulation.parametric import Parametric
@@ -26,6 +26,7 @@ from jaxhaz.simulation.random_streams import checked_seed
 from jaxhaz.simulation.refitting import STATUS_NAMES
 from jaxhaz.simulation.replicating import refitter_of, shortfall, starts_of
 from jaxhaz.simulation.samplers import lifetimes_of
+from jaxhaz.simulation.truth import truth_of_model
 
 # Random censoring times are drawn from this many equally likely quantiles of their distribution.
 _CENSORING_STEPS = 4096
@@ -91,10 +92,9 @@ def require_truth(truth: Any) -> None:
 def held_in(truth: Distribution, fixed: Mapping[str, float] | None) -> dict[str, float]:
     """The parameters to hold when the truth's model is fitted."""
     assert isinstance(truth.model, Model)
-    require_unlabelled(truth.model, "A simulation study")
-    if isinstance(truth, Averaged) or truth._family.frailty or truth._family.repair:
+    if isinstance(truth, Averaged) or truth._family.structural or truth._family.repair:
         raise JaxhazError(
-            "A simulation study is not supported for frailties, repairs or an averaged distribution. Use the fit's bootstrap."
+            "A study draws independent lives from one distribution, which says nothing of groups, histories or a mix of covariates. Use the fit's bootstrap."
         )
     known = {name: float(truth.params[name]) for name in (*truth.model.fixed, *truth.model.covariates)}
     return held_values(truth.model, None, {**known, **(fixed or {})})
@@ -145,7 +145,7 @@ def simulate(
 ) -> Simulation:
     """Simulate and refit many studies of n units, to measure the estimator's bias, RMSE and coverage.
 
-    Each fit climbs from the true values, and is searched for afresh only if that fails. That flatters an
+    Each fit starts from the true values, and is searched for afresh only if that fails. That flatters an
     estimator with several maxima; `simulation_study` gives what a user would get.
 
     Parameters
@@ -170,7 +170,7 @@ def simulate(
     held = held_in(truth, fixed)
     theta = np.array([truth.params[name] for name in model.domains])
     study = designed(truth, require_replicates("n", n), censor_time, censor_count, censor_random, removals, whichever)
-    sampler = Parametric(truth._family, theta, study, seed)
+    sampler = Parametric(truth_of_model(truth._family, theta), study, seed)
 
     # The objective is laid out on one of the data sets: any with a failure will do.
     pilots = (lifetimes_of(sampler.draw(np.full(8, number)), 0) for number in range(200))
@@ -190,6 +190,7 @@ def simulate(
         0.0,
         "converged",
         optima=((start, 0.0),),
+        term=composed(truth._family, pilot) if method == "mle" else METHODS[method],
     )
     refitter = refitter_of(record, sampler, executor=executor, label="simulate")
     refits = refitter.run(numbers, starts_of(record, refitter))

@@ -6,6 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from jaxhaz import __version__
+from jaxhaz.choices import FRAILTY_FAMILIES, METHOD_NAMES, REPAIRS
 
 COLUMNS = {
     "time": "age at failure or suspension",
@@ -24,7 +25,6 @@ COLUMNS = {
     "inspected": "how many were inspected, once, at the row's time",
     "survivors": "how many of the same units were still working at the row's time",
 }
-METHODS = ("mle", "least_squares", "spacing", "weighted_least_squares", "cramer_von_mises", "anderson_darling")
 READING: dict[str, dict[str, Any]] = {
     "failure": {"metavar": "A,B", "help": "the status value that means a failure, or several with commas"},
     "weight_kind": {
@@ -84,9 +84,13 @@ def _with_data(verbs: Any, name: str, summary: str, covariates: bool = True) -> 
             "--missing", choices=("error", "drop"), default="error", help="for rows that lack a covariate"
         )
         group = parser.add_argument_group("frailty, repairs and excess hazard")
-        group.add_argument("--frailty", metavar="COL", help="the groups that share a frailty")
-        group.add_argument("--frailty-family", choices=("gamma", "lognormal"), default="gamma")
-        group.add_argument("--repair", choices=("minimal", "renewal", "kijima1", "kijima2"), help="implies --recurrent")
+        group.add_argument(
+            "--frailty",
+            metavar="COL",
+            help="the groups that share a frailty; '(1 + x | COL)' as in lme4; or LABEL=COL,... by cause",
+        )
+        group.add_argument("--frailty-family", choices=FRAILTY_FAMILIES, default="gamma")
+        group.add_argument("--repair", choices=REPAIRS, help="implies --recurrent")
         group.add_argument("--background", metavar="COL", help="a known hazard at each row's exit")
     return parser
 
@@ -178,7 +182,9 @@ def _add_study(verbs: Any) -> None:
     study.add_argument("-o", "--output", default="study", metavar="FOLDER", help="default study")
     _add_model(study, required=True)
     study.add_argument("--models", nargs="+", metavar="NAME", help="the rivals (default: nine common families)")
-    study.add_argument("--methods", nargs="+", choices=METHODS, metavar="METHOD", help=f"default: {' '.join(METHODS)}")
+    study.add_argument(
+        "--methods", nargs="+", choices=METHOD_NAMES, metavar="METHOD", help=f"default: {' '.join(METHOD_NAMES)}"
+    )
     study.add_argument(
         "--truth", action="append", default=[], metavar="NAME=VALUE", help="to simulate (default: the fit)"
     )
@@ -220,7 +226,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed"
     )
-    fit.add_argument("--method", choices=METHODS, default="mle")
+    fit.add_argument("--method", choices=METHOD_NAMES, default="mle")
     fit.add_argument("--ci", choices=("wald", "profile"), default="wald", help="the fit's intervals")
     fit.add_argument(
         "--interval",

@@ -129,8 +129,10 @@ def shaping(options: Namespace) -> dict[str, Any]:
     if bad := [df for df in varying.values() if not df.isdecimal()]:
         raise JaxhazError(f"--varying takes TERM=DF with a whole number, not {bad[0]!r}.")
     names = ("ph", "aft", "missing", "frailty", "frailty_family", "repair", "background")
+    by_cause = getattr(options, "causes", None) is not None and re.match(r"[^(|]*=", options.frailty or "")
     return {name: getattr(options, name) for name in names} | {
-        "varying": {term: int(df) for term, df in varying.items()}
+        "frailty": pairs("frailty", re.split(r",(?=[^,()|]*=)", options.frailty)) if by_cause else options.frailty,
+        "varying": {term: int(df) for term, df in varying.items()},
     }
 
 

@@ -144,7 +144,7 @@ def fit(options: Namespace) -> int:
         }
         document["optima"] = [vars(optimum) for optimum in result.optima]
         document |= {key: records(table) for key, table in answers.items()}
-        if result._record.family.frailty:
+        if result._record.has_frailty:
             document["frailties"] = records(result.frailties()._table())
         if result.baseline_at:
             document["baseline_at"] = result.baseline_at

@@ -79,8 +79,9 @@ class Lifetimes:
     plan: Plan | None = None
     cause: np.ndarray | None = None
     time_name: str = "time"
-    # What the rows of one `id` are: "life", "repairs" for a system that goes on after failures, or inside a fit "group".
-    _sharing: str = "life"
+    _recurrent: bool = False  # The rows of one `id` are of a system that goes on after failures.
+    # Inside a fit, how many times each row's group has been drawn. The weights include that.
+    _copies: np.ndarray | None = None
     dropped: int = 0
     weight_kind: str | None = None
 
@@ -368,7 +369,9 @@ class Lifetimes:
 
     def take(self, rows: Any) -> Lifetimes:
         """The rows picked by an index or a mask."""
-        arrays = {name: None if getattr(self, name) is None else getattr(self, name)[rows] for name in _ARRAYS}
+        arrays = {
+            name: None if getattr(self, name) is None else getattr(self, name)[rows] for name in (*_ARRAYS, "_copies")
+        }
         result = replaced(self, **arrays, covariates={name: values[rows] for name, values in self.covariates.items()})
         # Rows in another order are still that test, but some of them are not.
         reordered = self.plan is not None and np.array_equal(np.sort(np.arange(len(self))[rows]), np.arange(len(self)))
@@ -453,7 +456,7 @@ def _check_units(data: Lifetimes) -> None:
 
 def is_recurrent(data: Lifetimes) -> bool:
     """Whether units go on after a failure."""
-    return data._sharing == "repairs"
+    return data._recurrent
 
 
 def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
@@ -464,7 +467,7 @@ def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
         raise DataError("Recurrent data need exact times: intervals and right truncation are not supported.")
     labels = columns.labels("id", id)
     require_length("id", labels, len(data))
-    data = replaced(data, id=labels, _sharing="repairs")
+    data = replaced(data, id=labels, _recurrent=True)
     if data.entry is None:
         (order, codes), entry, ended = in_unit_order(data), np.zeros(len(data)), np.zeros(len(data), bool)
         later, earlier = order[1:][np.diff(codes) == 0], order[:-1][np.diff(codes) == 0]

@@ -118,8 +118,6 @@ def tidied(data: Lifetimes, keys: np.ndarray | None = None, sort: bool = True) -
     if data.weight is not None and not data.weight.all():
         index = np.flatnonzero(data.weight)
         data = data.take(index)
-    if data._sharing == "group":
-        return data, index
     if data.id is not None:
         data, picked = _joined(data, keys[index])
         index = index[picked]

@@ -31,10 +31,6 @@ class Definition:
         both = {**params, "(left)": left}
         return cases(xp, lambda: left == 0, 0.0, lambda p, t: self.hazard(xp, p, t) * p["(left)"], both, t)
 
-    def cause(self, xp: Arithmetic, params: Params, t: Any, number: int) -> Any:
-        """The hazard of one of its labelled causes."""
-        raise NotImplementedError
-
     def typed(self, xp: Arithmetic, params: Params, t: Any) -> Iterator[tuple[Typed, Params, Any]]:
         """The user's functions in it, each with the parameters and the times at which it is called."""
         yield from ()
@@ -221,9 +217,6 @@ class Renamed(_Derived):
     def density(self, xp: Arithmetic, params: Params, t: Any) -> Any:
         return self._inner("density", xp, params, t)
 
-    def cause(self, xp: Arithmetic, params: Params, t: Any, number: int) -> Any:
-        return self.inner.cause(xp, self._params(xp, params), t, number)
-
 
 @dataclass(frozen=True, eq=False)
 class _Extended(_Derived):
@@ -308,7 +301,7 @@ class Modulated(_Derived):
         def integral(params: Params, t: Any) -> Any:
             return from_end(xp, lambda p, t: self.hazard(xp, p, t), params, t, xp.hints(self.kinks, params))
 
-        return cases(xp, lambda: t > 0, integral, 0.0, params, t)
+        return cases(xp, lambda: t > 0, integral, 0.0, params, t) + self.inner.cumulative(xp, params, t * 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -316,9 +309,6 @@ class Competing(Definition):
     """The hazards add."""
 
     parts: tuple[Definition, ...]
-
-    def cause(self, xp: Arithmetic, params: Params, t: Any, number: int) -> Any:
-        return self.parts[number].hazard(xp, params, t)
 
     def hazard(self, xp: Arithmetic, params: Params, t: Any) -> Any:
         return sum(part.hazard(xp, params, t) for part in self.parts)

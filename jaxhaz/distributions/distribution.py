@@ -15,16 +15,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar, is_traced
+from jaxhaz.choices import REPAIRS
 from jaxhaz.data.columns import text_of
 from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, tails, transforms
 from jaxhaz.distributions.accuracy import PROMISED, hold, is_holding
-from jaxhaz.distributions.batch_curves import kinks_at
 from jaxhaz.distributions.competing_hazards import labelled
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
-from jaxhaz.distributions.family import RESTORED, Family
+from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.validation import broken_claim
 from jaxhaz.domains import Domain
 from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
+from jaxhaz.processes.virtual_age import RESTORED
 
 # Times are taken this many at once, which keeps the work in the cache.
 _BLOCK = 2**13
@@ -239,14 +240,16 @@ class Distribution:
             raise TypeError("`incidence` cannot be traced")
         first, last = self.quantile([1e-6, 1 - 1e-16])
         t = np.minimum(t, min(last, 1e100))
-        return self._each(evaluation.incidence_at, t, np.clip(first, 1e-100, 1e100), self._cause(label))
+        at_once = self.cdf(0.0) if self._family.part(self._cause(label)).atom else 0.0
+        first = self.quantile(self.cdf(0.0) + 1e-6 * self.survival(0.0)) if self._family.atom else first
+        return at_once + self._each(evaluation.incidence_at, t, np.clip(first, 1e-100, 1e100), self._cause(label))
 
     def without(self, *labels: Any) -> Distribution:
         """For labelled causes: the life if those were removed, and the others' hazards stayed as they are."""
         gone = {self._cause(label) for label in labels}
         if not (kept := [pair for i, pair in enumerate(self._family.causes) if i not in gone]):
             raise ModelError("With every cause removed no unit would fail. Keep at least one.")
-        own = {name: getattr(self._family, name) for name in ("name", "domains", "frailty", "repair")}
+        own = {name: getattr(self._family, name) for name in ("name", "domains", "structural", "repair", "atom")}
         return dataclasses.replace(self, _family=labelled(kept).changed(**own))
 
     def expected_failures(self, t: ArrayLike, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
@@ -256,7 +259,7 @@ class Distribution:
         All but the first are averaged over 8,192 quasi-random histories, which is good to about 0.1%.
         """
         repair, q = repair or self._family.repair, self.params.get(RESTORED) if q is None else q
-        require_choice("repair", repair, repairs.REPAIRS)
+        require_choice("repair", repair, REPAIRS)
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
         if repair not in ("minimal", "renewal"):
             _require("q", np.nan if q is None else q, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
@@ -269,12 +272,8 @@ class Distribution:
                 else np.zeros(np.shape(t))
             )
         else:
-            times, kinks = (
-                np.asarray(t, float),
-                kinks_at(self._family, np.array([self.params[n] for n in self._family.domains])),
-            )
-            clock = repairs.Clock(lambda ages: self.cumulative_hazard(ages)[None] - at_once, times.max(), kinks)
-            later = repairs.expected_failures(clock, repair, float(q or 0.0), times.ravel()).reshape(times.shape)[()]
+            self.cumulative_hazard(t)  # It holds the curves to the model's function.
+            later = repairs.mean_failures(self._family, self.params, repair, float(q or 0.0), np.asarray(t, float))
         if not self._family.atom:
             return later
         # Each new unit may fail at once, and so may the one that replaces it. A repaired one is past that risk.

@@ -32,7 +32,6 @@ from jaxhaz.domains import Domain
 
 # The argument of a quantile function.
 SHARE = leaf("p", POSITIVE)
-VARIANCE, RESTORED = "frailty:variance", "repair:q"
 # From the times and whether each is a failure, starting points that may be partial.
 StartRule = Callable[[np.ndarray, np.ndarray], Sequence[Mapping[str, float]]]
 
@@ -104,10 +103,10 @@ class Family(Portable):
     claims: tuple[Claim, ...] = ()
     causes: tuple[tuple[str, Family], ...] = ()  # The labelled parts whose hazards add up to this one.
     unknown: str | None = None  # The label of a failure whose cause is not known.
-    frailty: str = ""  # The family of a factor on the hazard that a group shares. Its variance is `VARIANCE`.
-    repair: str = ""  # How a failure sets a system's age back, by the share `RESTORED` if it has one.
-    # The nodes of the fixed rules that stand in for the integrals of the hazard, and for that over a frailty. 0 is none.
-    points: tuple[int, int] = (0, 0)
+    repair: str = ""  # The default of `expected_failures`.
+    structural: tuple[str, ...] = ()  # The parameters that a structure has added, which show in no hazard.
+    points: int = 0  # The nodes of a fixed rule that stands in for the integrals of the hazard, if one does.
+    level: int | None = None  # How fine all the fixed rules of a fit are, if it has any.
     # These are the model's own.
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
@@ -119,7 +118,7 @@ class Family(Portable):
         groups = (self.curves, self.kinks, self.support, self.valid, [self.quantile])
         serials = tuple(tuple(None if node is None else node.serial for node in group) for group in groups)
         parts = tuple((weight.serial, part) for weight, part in self.shares)
-        observed = (self.causes, self.unknown, self.frailty, self.repair, self.points)
+        observed = (self.causes, self.unknown, self.repair, self.structural, self.points, self.level)
         return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom, observed
 
     @functools.cached_property
@@ -135,6 +134,10 @@ class Family(Portable):
     @property
     def parameters(self) -> tuple[str, ...]:
         return tuple(self.domains)
+
+    def part(self, cause: int | None) -> Family:
+        """That of one of its causes, or else itself."""
+        return self.causes[cause][1] if self.causes and cause is not None else self
 
     @functools.cached_property
     def integrals(self) -> tuple[Node, ...]:

@@ -82,7 +82,7 @@ def units_of(family: Family) -> Units:
 
 
 class Typical:
-    """The sizes that a family's parameters would have on the data's own times.
+    """The sizes that a family's parameters would have on the data's own times. `sizes` are those that no time decides.
 
     Attributes
     ----------
@@ -95,9 +95,16 @@ class Typical:
     """
 
     def __init__(
-        self, family: Family, time: np.ndarray, failed: np.ndarray, weight: np.ndarray, fixed: Mapping[str, float]
+        self,
+        family: Family,
+        time: np.ndarray,
+        failed: np.ndarray,
+        weight: np.ndarray,
+        fixed: Mapping[str, float],
+        sizes: Mapping[str, float] | None = None,
     ) -> None:
         self.family, self.units = family, units_of(family)
+        self.offsets = np.log([(sizes or {}).get(name, 1.0) for name in family.domains])
         self.fixed = {family.parameters.index(name): value for name, value in fixed.items() if name in family.domains}
         mean_life = float(np.sum(weight * time) / np.sum(weight[failed])) or 1.0
         seen = failed & (time > 0)
@@ -111,7 +118,9 @@ class Typical:
 
     def place(self, links: np.ndarray, log_time: np.ndarray | float) -> np.ndarray:
         """The parameters with the given links when the unit of time is exp(log_time)."""
-        thetas = np.stack([d.unlink(links[:, i]) for i, d in enumerate(self.family.domains.values())], axis=1)
+        thetas = np.stack(
+            [d.unlink(links[:, i] + self.offsets[i]) for i, d in enumerate(self.family.domains.values())], axis=1
+        )
         return self.pinned(self.units.convert(self.family, self.pinned(thetas), np.asarray(log_time)))
 
     def pinned(self, thetas: np.ndarray) -> np.ndarray:

@@ -18,11 +18,10 @@ from jaxhaz._interpreter.reader import read
 from jaxhaz._numerics.kernels import own_settings
 from jaxhaz.distributions.accuracy import DIGITS, inexactness
 from jaxhaz.estimation.findings import Finding
-from jaxhaz.objectives.rows import thinned
-from jaxhaz.optimize.confirmation import as_likelihood, graph_terms, plain_likelihood, plain_terms, unit_numbers
+from jaxhaz.optimize.confirmation import as_likelihood, graph_terms, plain_data, plain_terms
 from jaxhaz.optimize.objective import Objective
 
-# More rows would only repeat the same rules.
+# More rows would only repeat the same rules. With many nodes for each row, fewer are taken.
 _MOST_ROWS = 200
 # A unit whose term JAX gets wrong by this share has lost its digits, and is left out.
 _LOST = 1e-7
@@ -40,16 +39,23 @@ class _NotComparableError(Exception):
 def _comparable(objective: Objective, theta: np.ndarray) -> Objective:
     """The likelihood of some units on which the typed function keeps its digits."""
     whole, objective = objective, as_likelihood(objective.sample, theta)
-    data, index = thinned(objective.data, _MOST_ROWS) if len(objective.data) > _MOST_ROWS else (objective.data, None)
+    most = _MOST_ROWS // 4 ** max(
+        len(objective.term.intensity.all_latents) - 1 + (objective.family.level is not None), 0
+    )
+    data, index = (
+        objective.thinned(most, 2 if objective.spec.groups else 16)
+        if len(objective.data) > most
+        else (objective.data, None)
+    )
 
     def on(data: Any, rows: np.ndarray) -> Objective:
         design = objective.design and objective.design.take(rows)
-        return Objective(objective.family, data, objective.fixed, design, thin=False).like(whole, theta)
+        return Objective(objective.family, data, objective.fixed, design, objective.term, thin=False).like(whole, theta)
 
     objective = objective.like(whole, theta) if index is None else on(data, index)
     ours, theirs = graph_terms(objective, theta), plain_terms(objective, theta)
     rows = np.flatnonzero(
-        (np.abs(ours - theirs) <= _LOST * (1 + np.abs(ours)) + inexactness(objective.family))[unit_numbers(objective)]
+        (np.abs(ours - theirs) <= _LOST * (1 + np.abs(ours)) + inexactness(objective.family))[objective.clusters]
     )
     if not objective.data.event[rows].any():
         raise _NotComparableError("run as it is typed, the function has lost its digits at every failure")
@@ -59,13 +65,13 @@ def _comparable(objective: Objective, theta: np.ndarray) -> Objective:
 def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> tuple[Any, list[str]]:
     """The jaxpr of as many of the two derivatives, in the solver's chart, as JAX has, and why it has not the others."""
     noted = Arithmetic(replayed=True)
-    plain_likelihood(noted, objective, theta).terms()
+    objective.term.definition(plain_data(noted, objective, theta))
 
     def loglik(u: Any) -> Any:
         values = list(theta)
         for step, i in zip(u, free.tolist(), strict=True):
             values[i] = objective.spec.domains[i].move(theta[i], step, objective.scale[i], jnp)
-        return plain_likelihood(Traced(noted.choices), objective, values).terms().sum()
+        return objective.term.definition(plain_data(Traced(noted.choices), objective, values)).sum()
 
     def both(u: Any) -> Sequence[Any]:
         # This is jax.hessian, with the gradient that it differentiates kept.

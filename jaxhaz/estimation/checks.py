@@ -14,9 +14,9 @@ from jaxhaz.errors import ModelError
 from jaxhaz.estimation.autodiff import against_jax
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.rule_choice import finer_level
 from jaxhaz.objectives import panel_rules
 from jaxhaz.objectives.fixed_rules import levels_of
-from jaxhaz.objectives.marginal import FINE
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.search.candidates import inspect_hazard
@@ -129,14 +129,16 @@ def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
 
 
 def _fixed_rule(record: Record) -> Finding:
-    objective, levels = record.objective, levels_of(record.family, record.design)
-    finest = record.family.changed(points=(0, levels[-1].points[1]))
-    exact = Objective(finest, objective.data, objective.fixed, objective.design).like(objective, record.theta)
+    objective, levels = record.objective, levels_of(record.family, record.term)
+    family, latents = objective.family, len(record.term.intensity.all_latents) * record.term.is_approximate
+    finest = record.family.changed(level=finer_level(levels, family.level or 0).level)
+    exact = Objective(finest, objective.data, objective.fixed, objective.design, record.term).like(
+        objective, record.theta
+    )
     used, finer = (float(each.values(record.theta[None])[0][0]) for each in (objective, exact))
-    rows, group = objective.family.points
-    details = [f"{rows} nodes a row against adaptive panels"] * bool(rows)
-    details += [f"{group or FINE} Gauss–Hermite nodes against {finest.points[1]}"] * bool(finest.points[1])
-    name = "frailty quadrature" if finest.points[1] else "quadrature"
+    details = [f"{family.points} nodes a row against adaptive panels"] * bool(family.points)
+    details += ["the likelihood's own integrals against those on more nodes"] * record.term.is_approximate
+    name = "frailty quadrature" if latents else "quadrature"
     return Finding(name, abs(used - finer) / max(objective.events, 1), _INTEGRAL, f"per failure, {', '.join(details)}")
 
 
@@ -193,7 +195,7 @@ def check_fit(record: Record) -> Check:
     with np.errstate(all="ignore"):
         derivatives = _derivatives(objective, theta)
         findings = [*derivatives[:2], _value(objective, theta)]
-        if any(objective.family.points) or record.family.frailty == "lognormal":
+        if objective.family.level is not None:
             findings.append(_fixed_rule(record))
         if not objective.family.closed:
             findings.append(_quadrature(objective, theta))

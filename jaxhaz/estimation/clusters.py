@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import kind_of_weights
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, kind_of_weights, replaced
 from jaxhaz.data.units import group_codes, ranks
 from jaxhaz.domains import magnitudes
+from jaxhaz.errors import DataError
 from jaxhaz.estimation.record import Record
-from jaxhaz.objectives.observed import arranged
+from jaxhaz.objectives.arrangement import arranged, by_group, cluster_numbers, coded
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import scores
+from jaxhaz.regression.design import Design
 
 
 class Pieces(NamedTuple):
@@ -30,14 +32,19 @@ def pieces_of(record: Record, cluster: str | None) -> Pieces:
     codes = None if cluster is None else group_codes(record.data, cluster, "cluster")
     keys = [column for column in (record.design.x if record.design else None, codes) if column is not None]
     data, source = arranged(record.family, record.data, record.design, np.column_stack(keys) if keys else None)
+    design, first = record.design and record.design.take(source), ranks(data) == 0
+    if design is not None and design.levels:
+        piece, name = cluster_numbers(data, design), f"groups of {':'.join(design.levels[0])}"
+        if codes is not None and np.any(np.diff(codes[source])[np.diff(piece) == 0]):
+            raise DataError(
+                f"`{cluster}` splits the frailty's {name}, whose rows depend on one another. A cluster must hold whole groups."
+            )
+        data = replaced(data, _copies=np.ones(len(data)))
+        if codes is None:
+            return Pieces(rows_of(data), source, piece, np.ones(piece.max() + 1), name)
     if codes is not None:
         piece = np.unique(codes[source], return_inverse=True)[1]
         return Pieces(rows_of(data), source, piece, np.ones(piece.max() + 1), f"clusters of {cluster}")
-    first = ranks(data) == 0
-    if record.family.frailty:
-        return Pieces(
-            rows_of(data), source, np.cumsum(first) - 1, np.ones(first.sum()), f"groups of {record.setup.frailty}"
-        )
     if kind_of_weights(record.data) == "count":
         return Pieces(rows_of(data), source, np.cumsum(first) - 1, data.weights()[first], "units")
     name = "rows with their weights" if record.data.id is None else "units with their weights"
@@ -56,3 +63,13 @@ def with_sandwich(record: Record, cluster: str | None) -> Record:
         covariance = np.where(np.isnan(record.covariance), np.nan, pulls.T @ pulls)
     errors = "sandwich" + (f" by {cluster}" if cluster else "")
     return record.changed(covariance=covariance, errors=errors, cluster=cluster)
+
+
+def in_order_of_rows(record: Record) -> tuple[Lifetimes, Design | None, np.ndarray]:
+    """All the rows as they were given, arranged by group and by unit; their design; and their order."""
+    order, codes = in_unit_order(record.data)
+    data = replaced(coded(record.family, record.data).take(order), id=None if record.data.id is None else codes)
+    if record.design is not None and record.design.levels:
+        grouped = by_group(record.design.groups[order])
+        data, order = data.take(grouped), order[grouped]
+    return data, record.design and record.design.take(order), order

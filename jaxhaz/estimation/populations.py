@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz._compiler.programs import program
+from jaxhaz._compiler.nodes import constant, leaf
+from jaxhaz._compiler.programs import Program, program
 from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
-from jaxhaz._numerics.arrays import Array, Function, Scalar
-from jaxhaz.distributions.batch_curves import parameter_inputs
-from jaxhaz.distributions.curves import TIME
+from jaxhaz._numerics.arrays import LOG_HUGE, Array, Function, Scalar
+from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, Evaluator
-from jaxhaz.distributions.family import VARIANCE, Family
+from jaxhaz.distributions.family import Family, values_of
 from jaxhaz.distributions.life import Life
 from jaxhaz.errors import ModelError
-from jaxhaz.objectives.marginal import posterior
+from jaxhaz.processes.event_loop import Hazards
+from jaxhaz.processes.frailty_laws import Gamma, Lognormal
+from jaxhaz.processes.intensity import Intensity, Row
 
 _BLOCK = 2**17
-_RESOLUTION = Resolution(8192, TOLERANCES[0])
+# The nodes over a lognormal frailty, which cost little outside a fit.
+_NODES = 160
 
 
 class CovariateMix(NamedTuple):
@@ -38,76 +43,63 @@ def mix_of(x: np.ndarray, weight: np.ndarray) -> CovariateMix:
 
 
 class Population:
-    """Rows with their own parameters (rows, p), log hazard ratios and log time ratios. If `marginal`, over a frailty too."""
+    """The hazards of `count` rows under an intensity. If `marginal`, its curves are averaged over the frailties."""
 
-    def __init__(
-        self, family: Family, params: np.ndarray, ph: np.ndarray, aft: np.ndarray, marginal: bool = False
-    ) -> None:
-        self.family, self.params, self.marginal = family, params, marginal
-        self._ph, self._aft = ph[:, None], aft[:, None]
-        # Rows of equal parameters share a rule, which is kept for as long as it reaches far enough.
-        kinds = (
-            np.zeros(len(params), int) if family.closed else np.unique(params, axis=0, return_inverse=True)[1].ravel()
-        )
-        self._groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
-        self._laid: dict[int, tuple[float, float, Any, float]] = {}
+    def __init__(self, family: Family, intensity: Intensity, row: Row, count: int, marginal: bool = False) -> None:
+        self.family, self.intensity, self.count, self.params = family, intensity, count, row.params
+        self.rates, self.marginal = intensity.rates(row), marginal and bool(intensity.all_latents)
+        # Past the last survivor a rule need not go on.
+        weakest = min(0.0, *(np.min(rate.log_ratio) for rate in self.rates if rate.log_ratio is not None), 0.0)
+        endless = intensity.all_latents or family.repair or weakest < -LOG_HUGE / 2
+        self.baselines = FamilyBaselines(family, np.inf if endless else NO_SURVIVORS * np.exp(-weakest))
 
-    def _rule(self, rows: np.ndarray, ages: np.ndarray) -> tuple[Any, float]:
-        low, high, resolve, last = self._laid.get(rows[0], (np.inf, 0.0, None, np.inf))
-        if not self.family.closed and (ages.min() < low or ages.max() > high):
-            low, high = min(low, ages.min()), max(high, ages.max())
-            source = Evaluator(
-                self.family, dict(zip(self.family.parameters, self.params[rows[0]], strict=True)), _RESOLUTION
-            )
-            enough = np.inf if self.marginal else NO_SURVIVORS * np.exp(-min(self._ph[rows].min(), 0.0))
-            resolve, last = source.integrals_over(np.array([low, high]), enough)  # type: ignore[assignment]
-            self._laid[rows[0]] = low, high, resolve, last
-        return resolve, last
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "hazards"}
+
+    @functools.cached_property
+    def hazards(self) -> Hazards:
+        return Hazards(self.baselines, self.rates, self.params)
+
+    def only(self, kept: Sequence[int]) -> Population:
+        """With some of its rates."""
+        result = copy.copy(self)
+        result.rates = tuple(self.rates[k] for k in kept)
+        return result
 
     def curves(self, t: np.ndarray, cause: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """log h, of one cause if it is given, and H. Both are (rows, times), at positive times that broadcast to that."""
-        family = self.family
-        steps = program(
-            (family if cause is None else family.causes[cause][1]).curves.log_hazard, family.curves.cumulative
-        )
+        logs, spent = self.hazards(np.arange(self.count)[:, None], t)
         with np.errstate(all="ignore"):
-            ages = np.clip(t * np.exp(-self._aft), 1e-305, 1e305)
-            log_rate, spent = np.empty((2, *ages.shape))
-            for rows in self._groups:
-                resolve, last = self._rule(rows, ages[rows])
-                for some in np.array_split(rows, min(len(rows), 1 + len(rows) * ages.shape[1] * steps.width // _BLOCK)):
-                    inputs = parameter_inputs(family, self.params[some if family.closed else some[:1]])
-                    log_rate[some], spent[some] = steps({**inputs, TIME.detail: ages[some]}, np, resolve)
-                    spent[some] = np.where(ages[some] > last, np.nan, spent[some])
-            log_rate, spent = log_rate + self._ph - self._aft, spent * np.exp(self._ph)
-            if not self.marginal:
-                return log_rate, spent
-            log_alive, mean, _ = posterior(family, self.params[0, family.parameters.index(VARIANCE)], 0.0, spent)
-            return log_rate + np.log(mean), -log_alive
-
-    def log_hazard(self, t: np.ndarray, cause: int) -> np.ndarray:
-        """Of one cause, for rows with no time ratio of their own, up to a factor that all causes share."""
-        steps = program(self.family.causes[cause][1].curves.log_hazard)
-        if steps.integrals or steps.width > 1:
-            return self.curves(t, cause)[0]
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(
-                steps({**parameter_inputs(self.family, self.params), TIME.detail: t}, np)[0], t.shape
-            )
-
-    def spent(self, t: np.ndarray) -> np.ndarray:
-        """H, which is 0 at a time of 0."""
-        result = np.where(t > 0, self.curves(np.where(t > 0, t, np.max(t) or 1.0))[1], 0.0)
-        if np.isnan(result).any():
-            raise ModelError(f"{self.family.name} cannot be evaluated up to {np.max(t):.6g} for some rows.")
-        return result
+            for names in {tuple(rate.loadings) for rate in self.rates} - {()} if self.marginal else ():
+                sharing = [k for k, rate in enumerate(self.rates) if tuple(rate.loadings) == names]
+                law = next(latent.law for latent in self.intensity.all_latents if latent.variance in names)
+                variance = sum(np.square(each) for each in self.rates[sharing[0]].loadings.values())
+                total = spent[sharing].sum(axis=0)
+                values = {"spent": np.minimum(total, 1e300), "variance": np.reshape(variance, (-1, 1))}
+                alive, failing = _laplace(law)(values, np)
+                logs[sharing], spent[sharing] = logs[sharing] + (failing - alive), 0.0
+                spent[sharing[0]] = np.where(total > 1e300, np.inf, -alive)
+            return np.logaddexp.reduce(logs) if cause is None else logs[cause], spent.sum(axis=0)
 
     def bounds(self) -> tuple[float, float, np.ndarray]:
         """The ends of the rows' supports together, and some of their kinks."""
-        values = program(*self.family.ends, *self.family.kinks)(parameter_inputs(self.family, self.params), np)
-        low, high, *kinks = (value * np.exp(self._aft) for value in values)
-        times = np.unique([low, high, *kinks])
-        return low.min(), high.max(), times[:: len(times) // 256 + 1]
+        lows, highs, kinks = [], [], list[np.ndarray]()
+        for rate in self.rates:
+            part, stretch = self.family.part(rate.cause), 1.0 if rate.log_pace is None else np.exp(-rate.log_pace)
+            low, high, *own = (
+                v * stretch for v in values_of((*part.ends, *part.kinks), {**self.params, **rate.params}, np)
+            )
+            lows.append(np.min(low))
+            highs.append(np.max(high))
+            kinks += map(np.ravel, (low, high, *own))
+        times = np.unique(np.concatenate(kinks))
+        return min(lows), min(highs), times[:: len(times) // 256 + 1]
+
+
+@functools.cache
+def _laplace(law: Gamma | Lognormal) -> Program:
+    """log E[exp(-z H)] and log E[z exp(-z H)] over a frailty z."""
+    return program(*(law.log_mean(constant(power), leaf("spent"), leaf("variance"), _NODES) for power in (0.0, 1.0)))
 
 
 @dataclass(frozen=True)
@@ -197,12 +189,12 @@ class Averaged(Distribution):
         )
 
     def without(self, *labels: Any) -> Distribution:
-        rows, family = (
-            self._source.population,
-            Distribution(self.model, self.params, self._source.population.family).without(*labels)._family,
+        family, gone = (
+            Distribution(self.model, self.params, self._family).without(*labels)._family,
+            set(map(self._cause, labels)),
         )
-        fewer = Population(family, rows.params, rows._ph[:, 0], rows._aft[:, 0], rows.marginal)
-        return averaged(self, fewer, self._source.share)
+        fewer = self._source.population.only([k for k in range(len(self._family.causes)) if k not in gone])
+        return averaged(self, fewer, self._source.share, family)
 
     def expected_failures(self, t: Any, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
         raise ModelError(
@@ -210,8 +202,10 @@ class Averaged(Distribution):
         )
 
 
-def averaged(baseline: Distribution, population: Population, share: np.ndarray) -> Averaged:
+def averaged(
+    baseline: Distribution, population: Population, share: np.ndarray, family: Family | None = None
+) -> Averaged:
     """The rows' distributions mixed in those shares."""
-    family = population.family.changed(quantile=None, shares=())
+    family = (family or population.family).changed(quantile=None, shares=())
     source = _Source(family, baseline.params, Resolution(8192, TOLERANCES[1]), population, share)
     return Averaged(baseline.model, baseline.params, family, source)

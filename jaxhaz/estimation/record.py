@@ -15,17 +15,19 @@ from jaxhaz.data.lifetimes import Lifetimes, first_rows
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.family import Family
-from jaxhaz.domains import Domain, magnitudes, real
+from jaxhaz.domains import Domain, internal, magnitudes, real
 from jaxhaz.errors import DataError, listing, unknown, warn
 from jaxhaz.estimation.populations import CovariateMix, Population, averaged, mix_of
-from jaxhaz.estimation.rule_choice import sufficient
+from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.setups import Setup
 from jaxhaz.models.model import Model
+from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
-from jaxhaz.objectives.methods import METHODS
+from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.regression.baseline import Reporting, propagated, reporting_for
-from jaxhaz.regression.design import Design
+from jaxhaz.regression.design import Design, row_of
+from jaxhaz.regression.effects import is_observational
 from jaxhaz.search.exploring import Search
 
 _T = TypeVar("_T")
@@ -55,6 +57,11 @@ class Record:
     setup: Setup = dataclasses.field(default_factory=Setup)
     base: Model | None = None  # The user's model, which `model` may extend.
     marginal: bool = False  # Whether its distributions are averaged over the frailty.
+    term: Term = EVENTS  # What was maximised.
+
+    @property
+    def has_frailty(self) -> bool:
+        return bool(self.term.intensity.all_latents)
 
     @property
     def given_model(self) -> Model:
@@ -76,7 +83,7 @@ class Record:
     @property
     def rule_points(self) -> int:
         """The nodes of the fit's rule for each row, or 0 if it has none that holds past the data, as a density's does not."""
-        return 0 if self.family.has_upper_tail else self.objective.family.points[0]
+        return 0 if self.family.closed or self.family.has_upper_tail else self.objective.family.points
 
     def shown(self, values: Mapping[str, _T]) -> dict[str, _T]:
         """Values by name, without the model's covariates and the constants that only the engine has."""
@@ -100,11 +107,10 @@ class Record:
     def objective(self) -> Objective:
         """The objective with its rule verified at `theta`. A fresh fit has it already; a loaded one rebuilds it."""
         family = self.family
-        if levels := levels_of(family, self.design):
-            family = (
-                sufficient(Objective(levels[0], self.data, self.fixed, self.design), levels, self.theta)[0] or family
-            )
-        objective = Objective(family, self.data, self.fixed, self.design, METHODS[self.method])
+        if levels := levels_of(family, self.term):
+            coarse = Objective(levels[0], self.data, self.fixed, self.design, self.term)
+            family = sufficient(coarse, levels, self.theta)[0] or last_resort(family, self.term, levels)
+        objective = Objective(family, self.data, self.fixed, self.design, self.term)
         return objective.like(Search(objective.sample).objective, self.theta)
 
     @functools.cached_property
@@ -176,7 +182,7 @@ class Record:
             return None
         columns = {name: data.covariates[name] for name in self.variables}
         x = self.design.encode(columns) if columns else np.zeros((len(data), len(self.design.given)))
-        for name in set(self.design.given) & set(other.given if other else ()):
+        for name in filter(is_observational, set(self.design.given) & set(other.given if other else ())):
             self.design.column(name, x)[:] = other.column(name)  # type: ignore[union-attr]
         return dataclasses.replace(self.design, x=x)
 
@@ -210,16 +216,17 @@ class Record:
             self.data.weights()[rows],
         )
 
-    def population(self, theta: np.ndarray, x: np.ndarray, marginal: bool = False) -> Population:
-        """The curves of rows (rows, k) of scaled covariates."""
-        if self.design is None:
-            return Population(self.family, np.tile(theta, (len(x), 1)), *np.zeros((2, len(x))))
-        params, ph, aft = self.design.effects(self.family, theta, x)
-        family, points = self.family, self.rule_points
-        # A rule twice as fine as the fit's spares each row a rule of its own.
-        if points and np.any(params != params[0]):
-            family = next(level for level in levels_of(family, self.design) if level.points[0] >= max(2 * points, 32))
-        return Population(family, params, ph, aft, marginal and bool(family.frailty))
+    @functools.cached_property
+    def row_family(self) -> Family:
+        """That in which to evaluate many rows. A rule twice as fine as the fit's spares each row a rule of its own."""
+        if not (points := self.rule_points):
+            return self.family
+        return next(level for level in levels_of(self.family, self.term) if level.points >= max(2 * points, 32))
+
+    def population(self, theta: np.ndarray, x: np.ndarray) -> Population:
+        """New units with rows (rows, k) of scaled covariates, averaged over any frailty."""
+        family = self.row_family if np.any(x != x[0]) else self.family
+        return Population(family, self.term.intensity, row_of(family, self.design, theta, x), len(x), marginal=True)
 
     def asked_rows(self, at: Any, purpose: str) -> list[Any]:
         """The rows of `at`, with a warning if a regression is given none."""
@@ -241,7 +248,7 @@ class Record:
         """The covariates of the observed row that is nearest the middle of them all."""
         if self.design is None or not self.has_covariates:
             return None
-        x, weight = self.design.x[:, : len(self.design.names) + len(self.design.inside)].copy(), self.data.weights()
+        x, weight = self.design.x[:, self.design.described], self.data.weights()
         x[:, len(self.design.names) :] /= np.ptp(x[:, len(self.design.names) :], axis=0) + 1e-300
         distance = np.where(weight > 0, np.sum((x - np.average(x, axis=0, weights=weight)) ** 2, axis=1), np.inf)
         nearest = np.flatnonzero(distance <= distance.min() + 1e-9)
@@ -298,7 +305,7 @@ class Record:
             baseline = Distribution(
                 self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family
             )
-            return averaged(baseline, self.population(theta, mix.x, marginal=True), mix.share)
+            return averaged(baseline, self.population(theta, mix.x), mix.share)
         model, family = (self.model, self.family) if x is None else self._row_model
         with np.errstate(all="ignore"):
             params = self.row_params(theta[None], x)[0]
@@ -307,4 +314,8 @@ class Record:
 
 def domains_of(model: Model, design: Design | None) -> dict[str, Domain]:
     """The domain of every parameter and coefficient."""
-    return {**model.domains, **dict.fromkeys(design.names if design else (), real)}
+    return (
+        {**model.domains, **{name: internal if name in design.offsets else real for name in design.names}}
+        if design
+        else dict(model.domains)
+    )

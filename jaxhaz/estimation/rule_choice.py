@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from jaxhaz.distributions.family import Family
 from jaxhaz.objectives.objective_sums import sums_of
+from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.search.choosing import Estimate, estimate, unconfirmed
@@ -18,20 +20,32 @@ _FINE_ENOUGH = 3e-10
 _MISLEADING = 1e-4
 
 
-def rule_errors(objective: Objective, levels: Sequence[Family], theta: np.ndarray) -> list[float]:
-    """For each level but the last: how far its rows' terms are from that one's, for each failure."""
-    terms = (sums_of(objective.spec.changed(family=level)) for level in levels)
-    *coarse, fine = (each.by_row(each.rows, 0, theta[None], objective.inputs)[0, 0] for each in terms)
-    with np.errstate(invalid="ignore"):
-        return [float(np.nan_to_num(np.abs(each - fine).sum(), nan=np.inf)) / objective.data.events for each in coarse]
+def finer_level(levels: Sequence[Family], level: int) -> Family:
+    """That against which a level is judged."""
+    return levels[min(level + 2, len(levels) - 1)]
 
 
 def sufficient(objective: Objective, levels: Sequence[Family], theta: np.ndarray) -> tuple[Family | None, float]:
-    """The first level that is fine enough at theta, if any is, and the error of the objective's own."""
+    """The first level that is fine enough at theta, if any is, and the error of the objective's own, for each failure."""
     sample = objective.sample.like(objective, theta)
-    errors = rule_errors(sample, levels, theta)
-    chosen = next((level for level, error in zip(levels, errors, strict=False) if error < _FINE_ENOUGH), None)
-    return chosen, errors[min(levels.index(objective.family), len(errors) - 1)]
+
+    @functools.cache
+    def terms(level: Family) -> np.ndarray:
+        sums = sums_of(sample.spec.changed(family=level))
+        return sums.by_row(sums.rows, 0, theta[None], sample.inputs)[0, 0]
+
+    def error(level: int) -> float:
+        with np.errstate(invalid="ignore"):
+            gap = np.abs(terms(levels[level]) - terms(finer_level(levels, level))).sum()
+        return float(np.nan_to_num(gap, nan=np.inf)) / sample.data.events
+
+    chosen = next((level for i, level in enumerate(levels[:-1]) if error(i) < _FINE_ENOUGH), None)
+    return chosen, error(objective.family.level or 0)
+
+
+def last_resort(family: Family, term: Term, levels: Sequence[Family]) -> Family:
+    """Where no level is fine enough: the family's own adaptive rule, and the finest rules of the likelihood."""
+    return family.changed(level=len(levels) - 2) if term.is_approximate else family
 
 
 def _confirmed(found: Estimate) -> Estimate:
@@ -47,9 +61,10 @@ def estimate_on_levels(
     levels: Sequence[Family],
     starts: Sequence[Mapping[str, float]],
     search: bool,
+    level: int = 0,
 ) -> Estimate:
-    """As `estimate`. If no level is fine enough, the family's own adaptive rule has the last word."""
-    level, found = 0, estimate(objective_of(levels[0]), starts, search)
+    """As `estimate`, from that level up."""
+    found = estimate(objective_of(levels[level]), starts, search)
     while True:
         chosen, error = sufficient(found.objective, levels, found.theta)
         if chosen is not None and levels.index(chosen) <= level:
@@ -57,7 +72,11 @@ def estimate_on_levels(
         points = [theta for theta, _ in found.optima] or [found.theta]
         known = [dict(zip(found.objective.names, theta.tolist(), strict=True)) for theta in points]
         again = search and (error > _MISLEADING or found.status != "converged")
-        found = estimate(objective_of(chosen or family), known + list(starts) * again, again)
+        found = estimate(
+            objective_of(chosen or last_resort(family, found.objective.term, levels)),
+            known + list(starts) * again,
+            again,
+        )
         if chosen is None:
-            return found
+            return _confirmed(found)
         level = levels.index(chosen)

@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import (
-    Lifetimes,
-    in_intervals,
-    in_unit_order,
-    is_recurrent,
-    is_right_truncated,
-    replaced,
-)
-from jaxhaz.data.units import group_codes, previous_ends, ranks
-from jaxhaz.distributions.family import RESTORED, VARIANCE
-from jaxhaz.distributions.repairs import REPAIRS
-from jaxhaz.domains import Domain, nonnegative, unit
-from jaxhaz.errors import DataError, ModelError, require_choice, unknown
-from jaxhaz.models.causes import with_targets
+from jaxhaz.choices import FRAILTY_FAMILIES, REPAIRS
+from jaxhaz.data.columns import missing
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, is_right_truncated, replaced
+from jaxhaz.data.units import previous_ends, ranks
+from jaxhaz.distributions.family import Family
+from jaxhaz.domains import Domain
+from jaxhaz.errors import DataError, ModelError, listing, require_choice, unknown
+from jaxhaz.models.causes import of_causes, with_constants
 from jaxhaz.models.model import Model, changed
-from jaxhaz.objectives.marginal import FRAILTIES
+from jaxhaz.objectives.composition import Wrapper, composed
+from jaxhaz.objectives.spec import Term
+from jaxhaz.processes.intensity import Baseline, Intensity, term_column
+from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.regression import varying as splines
-from jaxhaz.regression.design import Design, design_of, numbers_of, with_given
-from jaxhaz.regression.effects import BACKGROUND, BEGAN, GROUP
+from jaxhaz.regression.design import Design, design_of, model_matrix, numbers_of, term_columns, with_given
+from jaxhaz.regression.effects import BEGAN, group_column
 from jaxhaz.regression.formula_parser import terms_of
+from jaxhaz.regression.random_effects import RandomEffects, columns_in, random_effects
+from jaxhaz.regression.strata import stratified
+
+# Under a spline, the `aft` of a model with no causes moves a constant of this name.
+_INNER_AFT = ".aft"
 
 
 class Setup(NamedTuple):
@@ -35,136 +37,184 @@ class Setup(NamedTuple):
 
     formulas: Mapping[str, str] = {}  # By target.
     varying: Mapping[str, Sequence[float]] = {}  # Each term's knots.
-    frailty: str = ""
+    frailty: str | Mapping[str, str] = ""
     frailty_family: str = ""
     repair: str = ""
     background: str = ""
+    structures: tuple[Wrapper, ...] = ()
 
     def extras(self) -> list[str]:
         """The keywords in use that make it more than a regression."""
-        return [name for name in ("varying", "frailty", "repair", "background") if getattr(self, name)]
+        return [name for name in ("varying", "frailty", "repair", "background", "structures") if getattr(self, name)]
 
 
-def columns_read(model: Model, formulas: Sequence[str], *others: Any) -> list[str]:
-    """The covariates that a fit would use."""
-    read = [name for formula in formulas for term in terms_of(formula) for factor in term for name in factor.variables]
-    return list(dict.fromkeys([*read, *model.covariates, *(name for name in others if isinstance(name, str))]))
+class Prepared(NamedTuple):
+    """The model with any further parameters, what it computes now, the design, and the likelihood."""
+
+    model: Model
+    family: Family
+    design: Design | None
+    term: Term
 
 
-def _refuse_combinations(model: Model, data: Lifetimes, setup: Setup) -> None:
-    used = {*setup.extras(), *["jh.causes"] * bool(model.parts), *["aft"] * ("aft" in setup.formulas), setup.repair}
-    used |= {"a mass at 0"} if model.atom else set()
-    used |= {"interval-censored rows"} if in_intervals(data).any() else set()
-    used |= {"right truncation"} if is_right_truncated(data) else set()
-    for name, others in {
-        "varying": ("aft", "jh.causes", *REPAIRS[1:]),
-        "frailty": ("background", "kijima2", "interval-censored rows", "right truncation", "a mass at 0"),
-        "background": ("repair", "jh.causes", "interval-censored rows", "right truncation", "a mass at 0"),
-        "repair": ("a mass at 0",),
-        "jh.causes": REPAIRS[1:],
-    }.items():
-        if name in used and (clash := next((other for other in others if other in used), None)):
-            raise ModelError(
-                f"`{name}` is not supported together with {f'repair={clash!r}' if clash in REPAIRS else clash}."
-            )
-
-
-def _check_histories(data: Lifetimes, design: Design | None, setup: Setup) -> None:
-    if data.id is None or data.entry is None:
-        return
-    order, codes = in_unit_order(data)
-    rows = replaced(data.take(order), id=codes)
-    rank, design = ranks(rows), design and design.take(order)
-    paces = [target for target in setup.formulas if target.split(".")[-1] == "aft"]
-    if (
-        design
-        and design.changes_within(rank, *paces)
-        and (setup.frailty or paces != ["aft"] or setup.repair in REPAIRS[1:])
-    ):
-        raise ModelError(
-            "`aft` terms that change within a unit are not supported with `frailty`, jh.causes or a repair that is not minimal."
-        )
-    if setup.repair in REPAIRS[1:]:
-        moved = np.zeros(len(rank), bool) if design is None else np.append(False, np.diff(design.x, axis=0).any(axis=1))
-        broken = (rows.entry != previous_ends(rows.lower, rank)) | ((rank > 0) & moved & ~np.roll(rows.event, 1))
-        if broken.any():
-            problem = f"repair={setup.repair!r} needs each history from age 0, with no gap, and with covariates that change only at failures."
-            raise DataError(problem, int(order[np.argmax(broken)]))
-        if setup.repair == "renewal" and (tied := rows.event & (rows.entry == rows.lower)).any():
-            problem = "a system fails twice at one time, which after a renewal is a life of 0. Merge the two, or use another `repair`."
-            raise DataError(problem, int(order[np.argmax(tied)]))
-
-
-def _with(model: Model, domains: Mapping[str, Domain], **fields: str) -> Model:
-    return changed(model, domains={**model.domains, **domains}, trace=lambda: model.trace().changed(**fields))
-
-
-def _given_columns(model: Model, data: Lifetimes, setup: Setup) -> dict[str, np.ndarray]:
-    found = {name: numbers_of(data.covariates, name) for name in model.covariates}
-    if setup.background:
-        if setup.background not in data.covariates:
-            raise DataError(unknown("column for `background`", setup.background, data.covariates))
-        # Only the rate at a failure matters.
-        rates = numbers_of(
-            {setup.background: np.where(data.event, data.covariates[setup.background], 0)}, setup.background
-        )
-        if np.any(rates < 0):
-            raise DataError(f"the known hazard `{setup.background}` is negative.", int(np.argmax(rates < 0)))
-        found[BACKGROUND] = rates
-    if setup.frailty:
-        (order, codes), began = in_unit_order(data), np.zeros(len(data))
-        if data.entry is not None:
-            began[order] = data.entry[order][np.diff(codes, prepend=-1) > 0][codes]
-        found |= {GROUP: group_codes(data, setup.frailty, "frailty"), BEGAN: began}
+def structures_of(given: Any) -> tuple[Wrapper, ...]:
+    """The value of `structure=`, checked."""
+    found = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(callable(each) and isinstance(each(Baseline()), Intensity) for each in found):
+        raise ModelError(f"`structure` is a subclass of jh.Structure, or a list of them, not {given!r:.60}.")
     return found
 
 
-def _design(data: Lifetimes, setup: Setup, as_version_1: bool) -> Design | None:
-    formulas = dict(setup.formulas)
+def _asked_columns(structures: Sequence[Wrapper]) -> list[str]:
+    return [name for each in structures for part in each(Baseline()).structures for name in part.columns()]
+
+
+def columns_read(model: Model, data: Lifetimes, formulas: Sequence[str], options: Mapping[str, Any]) -> list[str]:
+    """The covariates that a fit would use, given the rest of its keywords."""
+    formulas, frailty = [*formulas, *(options.get("varying") or ())], options.get("frailty") or {}
+    read = [name for formula in formulas for term in terms_of(formula) for factor in term for name in factor.variables]
+    for text in frailty.values() if isinstance(frailty, Mapping) else [frailty]:
+        read += columns_in(text, data.covariates) if isinstance(text, str) else []
+    read += [name for key in ("cluster", "background") if isinstance(name := options.get(key), str)]
+    return list(dict.fromkeys([*read, *model.covariates, *_asked_columns(structures_of(options.get("structure")))]))
+
+
+def _refuse_what_has_no_meaning(model: Model, data: Lifetimes, setup: Setup) -> None:
+    if setup.background and is_right_truncated(data):
+        raise ModelError(
+            "`background` has no meaning with right truncation: the chance of being in the data needs the known hazard up to "
+            "the limit, and it is known only at the exit."
+        )
+    if model.atom and setup.repair not in ("", "renewal"):
+        raise ModelError(
+            f"A mass at 0 has no meaning with repair={setup.repair!r}: only a renewal takes a system back to age 0."
+        )
+    if setup.repair not in REPAIRS[1:] or data.entry is None:
+        return
+    order, codes = in_unit_order(data)
+    rows = replaced(data.take(order), id=codes)
+    if np.any(broken := rows.entry != previous_ends(rows.lower, ranks(rows))):
+        problem = f"repair={setup.repair!r} needs each history from age 0 with no gap, since the virtual age rests on every repair."
+        raise DataError(problem, int(order[np.argmax(broken)]))
+    if setup.repair == "renewal" and not model.atom and (tied := rows.event & (rows.entry == rows.lower)).any():
+        problem = "a system fails twice at one time, which after a renewal is a life of 0. Merge the two, use another `repair`, or use jh.instantaneous."
+        raise DataError(problem, int(order[np.argmax(tied)]))
+
+
+def _known_rates(data: Lifetimes, name: str) -> np.ndarray:
+    """A suspension may lack its rate, which the likelihood does not read."""
+    if name not in data.covariates:
+        raise DataError(unknown("column for `background`", name, data.covariates))
+    column = data.covariates[name]
+    rates = numbers_of(
+        {name: np.where(data.event | (~missing(column) & (column.dtype.kind in "biuf")), column, 0)}, name
+    )
+    if (negative := (rates < 0) & data.event).any():
+        raise DataError(f"the known hazard `{name}` is negative.", int(np.argmax(negative)))
+    return np.maximum(rates, 0.0)
+
+
+def _with_given(
+    design: Design | None, model: Model, data: Lifetimes, setup: Setup, random: RandomEffects
+) -> Design | None:
+    found = {name: numbers_of(data.covariates, name) for name in model.covariates}
+    if setup.background:
+        found[BACKGROUND] = _known_rates(data, setup.background)
+    if random.levels:
+        # A repairable system that is first seen late did not have to survive to be seen.
+        (order, codes), began = in_unit_order(data), np.full(len(data), -1.0)
+        if data.entry is not None and not is_recurrent(data):
+            began[order] = data.entry[order][np.diff(codes, prepend=-1) > 0][codes]
+        found |= {group_column(k): each for k, each in enumerate(random.levels.values())} | {BEGAN: began}
+    asked = {term_column(name): numbers_of(data.covariates, name) for name in _asked_columns(setup.structures)}
+    computed = (*random.encodings, *(model_matrix(data, f"`{key[1:-1]}`")[0] for key in asked))
+    found |= term_columns(computed, data.covariates)
+    return with_given(design, found, computed=computed, levels=tuple(random.levels))
+
+
+def _design(
+    data: Lifetimes, formulas: Mapping[str, str], setup: Setup, prefixes: Sequence[str], old: bool
+) -> Design | None:
     if not setup.varying:
-        return design_of(data, formulas, as_version_1)
-    formulas["ph"] = " + ".join(f"({each})" for each in [*filter(None, [formulas.get("ph")]), *setup.varying])
-    moving = {target: term for term, knots in setup.varying.items() for target in splines.targets_for(term, knots)}
-    design = design_of(data, formulas | moving)
+        return design_of(data, formulas, old)
+    formulas, moving = dict(formulas), dict[str, tuple[str, str]]()
+    for prefix in prefixes:
+        formulas[f"{prefix}ph"] = " + ".join(
+            f"({each})" for each in filter(None, [formulas.get(f"{prefix}ph"), *setup.varying])
+        )
+        for term, knots in setup.varying.items():
+            moving |= dict.fromkeys(splines.targets_for(term, knots, prefix), (prefix, term))
+    design = design_of(data, formulas | {target: term for target, (_, term) in moving.items()})
     assert design is not None
-    # A spline acts on the covariate itself. Centring it would put a spline into the baseline too.
     owners = design.owners
     names = [
-        f"varying:{name[len(owner) + 1 :]}{owner[owner.rindex('[') :]}" if owner in moving else name
+        f"{moving[owner][0]}varying:{name[len(owner) + 1 :]}{owner[owner.rindex('[') :]}"
+        if owner in moving
+        else name.removeprefix("." * (owner == _INNER_AFT))
         for name, owner in zip(design.names, owners, strict=True)
     ]
     if len(set(names)) < len(names):
         raise ModelError("A column is in two terms of `varying`. Name it once.")
-    return dataclasses.replace(
-        design.rescaled(design.centre * ~np.isin(owners, list(moving)), design.scale), names=tuple(names)
-    )
+    offsets = tuple(new for new, old in zip(names, design.names, strict=True) if old in design.offsets)
+    # A spline acts on the covariate itself. Centring it would put a spline into the baseline too.
+    design = design.rescaled(design.centre * ~np.isin(owners, list(moving)), design.scale)
+    return dataclasses.replace(design, names=tuple(names), offsets=offsets)
 
 
-def prepared(model: Model, data: Lifetimes, setup: Setup, as_version_1: bool = False) -> tuple[Model, Design | None]:
-    """The model with any further parameters, and the design."""
+def _baseline(model: Model, formulas: Mapping[str, str], setup: Setup) -> Model:
+    """The model with the constants that covariates move."""
+
+    def extend(own: Model, prefix: str) -> Model:
+        own = with_constants(own, prefix or ".", [*formulas, *[f"{prefix}ph"] * bool(setup.varying)])
+        return splines.with_varying(own, setup.varying, prefix) if setup.varying else own
+
+    return of_causes(model.parts, model._now().unknown, extend) if model.parts else extend(model, "")
+
+
+def _added(model: Model, term: Term) -> dict[str, Domain]:
+    """The structures' parameters, those of the latent variables first."""
+    parts = sorted(term.intensity.structures, key=lambda part: not part.latents())
+    added = {name: domain for part in parts for name, domain in part.domains().items()}
+    if bad := [
+        name for name, domain in added.items() if name in model.domains or not isinstance(domain, Domain) or domain.role
+    ]:
+        raise ModelError(
+            f"A structure adds {listing(bad)}, which needs a name of its own and a domain such as jh.positive."
+        )
+    return added
+
+
+def prepared(
+    model: Model, data: Lifetimes, setup: Setup, fixed: Container[str] = (), as_version_1: bool = False
+) -> Prepared:
+    """`fixed` names the parameters that are held, which strata leave alone."""
     if bool(setup.repair) != is_recurrent(data):
         raise DataError(
             "`repair` is for recurrent data. Build them with jh.Lifetimes.recurrent, or set recurrent=True (--recurrent)."
         )
-    for name, known in (("repair", REPAIRS), ("frailty_family", FRAILTIES)):
+    for name, known in (("repair", REPAIRS), ("frailty_family", FRAILTY_FAMILIES)):
         require_choice(f"`{name}`", getattr(setup, name) or known[0], known)
-    _refuse_combinations(model, data, setup)
-    if model.parts:
-        model = with_targets(model.parts, model._now().unknown, setup.formulas)
-    for target in set(setup.formulas) - {"ph", "aft", *model.domains}:
+    for label in setup.frailty if isinstance(setup.frailty, Mapping) else ():
+        if label not in model.parts:
+            raise ModelError(unknown("cause in `frailty`", label, model.parts))
+    _refuse_what_has_no_meaning(model, data, setup)
+    formulas = stratified(model, setup.formulas, fixed)
+    formulas = {_INNER_AFT if key == "aft" and setup.varying else key: text for key, text in formulas.items()}
+    prefixes, model = [f"{label}." for label in model.parts] or [""], _baseline(model, formulas, setup)
+    for target in set(formulas) - {"ph", "aft", *model.domains}:
         raise ModelError(unknown(f"parameter of {model.name}", target, model.parameters))
-    design = with_given(_design(data, setup, as_version_1), _given_columns(model, data, setup))
-    _check_histories(data, design, setup)
+    random = random_effects(data, setup.frailty or {}, setup.frailty_family)
+    design = _with_given(_design(data, formulas, setup, prefixes, as_version_1), model, data, setup, random)
     if design is not None and design.inside:
         # While starting points are sought, the model's own covariates stand at their medians.
         middles = {
             name: float(np.quantile(np.unique(design.column(name)), 0.5, method="lower")) for name in design.inside
         }
         model = changed(model, fixed={**model.fixed, **middles})
-    if setup.varying:
-        model = splines.with_varying(model, setup.varying)
-    if setup.frailty:
-        model = _with(model, {VARIANCE: nonnegative}, frailty=setup.frailty_family)
-    if setup.repair:
-        model = _with(model, {RESTORED: unit} if setup.repair.startswith("kijima") else {}, repair=setup.repair)
-    return model, design
+    family = model._now()
+    term = composed(family, data, design, setup.repair, random.wrappers, setup.structures)
+    if (added := _added(model, term)) or setup.repair:
+        fields, inner = {"repair": setup.repair, "structural": tuple(added)}, model
+        model = changed(model, domains={**model.domains, **added}, trace=lambda: inner.trace().changed(**fields))
+        family = family.changed(domains=model.domains, **fields)
+    return Prepared(model, family, design, term)

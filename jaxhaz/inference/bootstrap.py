@@ -20,7 +20,15 @@ from jaxhaz.inference.contrasts import contrast_of
 from jaxhaz.regression.baseline import propagated
 from jaxhaz.simulation.random_streams import checked_seed
 from jaxhaz.simulation.refitting import BOUNDARY, STATUS_NAMES, Refits
-from jaxhaz.simulation.replicating import cases_of, parametric_of, refitter_of, require_maximum, shortfall, starts_of
+from jaxhaz.simulation.replicating import (
+    NO_NEW_LIVES,
+    cases_of,
+    parametric_of,
+    refitter_of,
+    require_maximum,
+    shortfall,
+    starts_of,
+)
 from jaxhaz.simulation.samplers import Jackknife
 
 KINDS = ("parametric", "cases")
@@ -316,6 +324,8 @@ def bootstrap(
     kind = kind or ("parametric" if record.cluster is None and not record.setup.background else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")
+    if kind == "parametric" and record.setup.background:
+        raise JaxhazError(NO_NEW_LIVES)
     sampler, words = cases_of(record, seed) if kind == "cases" else parametric_of(record, seed, censoring)
     refitter = refitter_of(record, sampler, executor=executor, label="bootstrap")
     return Replicates(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))

@@ -18,7 +18,7 @@ from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.goodness import TestResult, against_chi_square
 from jaxhaz.regression.design import design_of
-from jaxhaz.regression.varying import SPLINE
+from jaxhaz.regression.effects import SPLINE
 from jaxhaz.simulation.replicating import require_maximum
 
 
@@ -42,7 +42,7 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
     tested = [
         name
         for name, owner in zip(design.names, owners, strict=True)
-        if owner.startswith(f"{SPLINE}{term}[" if term else SPLINE) and name not in record.fixed
+        if (f"{SPLINE}{term}[" if term else SPLINE) in owner and name not in record.fixed
     ]
     if record.has_sandwich:
         places = [record.names.index(name) for name in tested]
@@ -57,6 +57,7 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
             record.data,
             {**record.fixed, **dict.fromkeys(tested, 0.0)},
             design,
+            term=record.term,
             start=start,
         )
         statistic = 2 * (record.loglik - null.loglik)
@@ -78,7 +79,7 @@ def common_shape(record: Record, by: Any) -> TestResult:
     model, data = record.given_model, record.data
     if record.setup.extras() or model.parts or model.covariates or record.method != "mle":
         raise JaxhazError(
-            "The test of a common shape is not supported with causes, frailty, repairs, `varying`, `background`, jh.covariate or other methods."
+            "The test of a common shape is for a plain regression by maximum likelihood. With more structure, test strata() against `aft` terms by likelihood_ratio."
         )
     if not units_of(record.family).exact:
         raise JaxhazError(f"{model.name} has no scale of time to let differ between levels. Fit jh.scaled(model).")

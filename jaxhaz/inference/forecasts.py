@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import in_unit_order, is_right_truncated, replaced
-from jaxhaz.data.units import last_rows, previous_ends, ranks, require_counts
+from jaxhaz.data.lifetimes import is_right_truncated
+from jaxhaz.data.units import require_counts
 from jaxhaz.display.axes import FIT, finish, one, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_level, require_replicates, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.bootstrap import bootstrap
+from jaxhaz.inference.fleets import Fleet
 from jaxhaz.simulation.refitting import EMPTY
-from jaxhaz.simulation.replicating import shortfall
+from jaxhaz.simulation.replicating import require_known_rates, shortfall
 
 # With no failure, the total H so far is taken at this many even quantiles of its confidence distribution.
 _BOUNDS = 100
@@ -25,7 +26,7 @@ _BOUNDS = 100
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Tabular):
-    """The failures to come among the units still running, if none is replaced.
+    """The failures to come among the units still running, if none is replaced. Repairable systems go on after each.
 
     Attributes
     ----------
@@ -68,39 +69,6 @@ class Forecast(Tabular):
         return finish(ax, f"further {text(self._time_name)}", "failures among the units still running", legend=False)
 
 
-class _Fleet:
-    """The distinct kinds of unit that are still running."""
-
-    def __init__(self, record: Record) -> None:
-        order, codes = in_unit_order(record.data)
-        data = replaced(record.data.take(order), id=codes)
-        self.record, self.data, self.rank = record, data, ranks(data)
-        self.design = record.design and record.design.take(order)
-        self.running = np.flatnonzero(last_rows(self.rank) & ~data.event & (data.weights() > 0))
-        if not len(self.running):
-            raise JaxhazError(
-                "Every unit has failed, so there is none to forecast for. For new units use `distribution.cdf`."
-            )
-        x = self.design.x if self.design else np.empty((len(data), 0))
-        self.carried = bool(self.design and self.design.changes_within(self.rank, "aft"))
-        keys = np.column_stack([data.lower, codes * self.carried, x])[self.running]
-        _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self.first, self.kind, self.rows = self.running[first], kind.ravel(), order[self.running]
-        self.x, self.count = x[self.first], np.bincount(self.kind, data.weights()[self.running])
-
-    def risks(self, theta: np.ndarray, horizons: np.ndarray) -> np.ndarray:
-        """Shape (kinds, horizons)."""
-        age = self.data.lower[self.first]
-        if self.carried and self.design:  # The age at which a unit that always had its present pace would be as worn.
-            stretch = np.exp(self.design.effects(self.record.family, theta, self.design.x)[2])
-            lived = (self.data.lower - previous_ends(self.data.lower, self.rank)) / stretch
-            unit = np.asarray(self.data.id)
-            age = np.bincount(unit, lived)[unit[self.first]] * stretch[self.first]
-        spent = self.record.population(theta, self.x).spent(age[:, None] + np.append(0.0, horizons))
-        with np.errstate(invalid="ignore"):
-            return np.where(spent[:, 1:] == np.inf, 1.0, -np.expm1(np.minimum(spent[:, :1] - spent[:, 1:], 0.0)))
-
-
 def _quantile(mean: np.ndarray, square: np.ndarray, most: float, chance: float) -> int:
     """Of a mixture of counts. Each is taken as the binomial that has its sum of risks and of squared risks."""
     from scipy.special import betainc
@@ -131,34 +99,38 @@ def forecast(record: Record, horizon: Any, level: float, n: int, seed: int | Non
     """The interval is from the distribution of the count, averaged over a bootstrap's refits."""
     require_level(level)
     require_counts(record.data, "A forecast")
-    if unsupported := [name for name in record.setup.extras() if name != "varying"]:
-        raise JaxhazError(
-            f"A forecast is not supported with `{unsupported[0]}`."
-            + " Use `expected_failures`." * ("repair" in unsupported)
-        )
+    require_known_rates(record, "a forecast")
     if is_right_truncated(record.data):
         raise JaxhazError(
-            "A forecast is not supported with right truncation, under which the survivors are not in the data."
+            "A forecast has no meaning with right truncation, under which the survivors are not in the data."
         )
     horizons = columns.numeric("horizon", np.atleast_1d(horizon))
     if not len(horizons) or not np.all((horizons >= 0) & (horizons < np.inf)):
         raise JaxhazError(f"`horizon` must be one or more finite times of at least 0, not {horizon!r}.")
-    fleet = _Fleet(record)
+    fleet = Fleet(record, horizons)
     thetas, empty, source = _plausible(record, require_replicates("replicates", n), seed, executor)
-    sums = np.zeros((len(horizons), 2, len(thetas) + empty))
-    for i, theta in enumerate(thetas):
-        risks = fleet.risks(theta, horizons)
-        sums[:, :, i] = np.transpose([fleet.count @ risks, fleet.count @ risks**2])
-    limits = [[_quantile(*pair, fleet.count.sum(), (1 + side * level) / 2) for pair in sums] for side in (-1, 1)]  # type: ignore[call-arg]
-    risks, by_row = fleet.risks(record.theta, horizons), np.zeros((len(horizons), len(record.data)))
-    by_row[:, fleet.rows] = risks[fleet.kind].T
-    oldest, seen = fleet.data.lower[fleet.running].max() + horizons.max(), record.data.lower.max()
+    rng, chances = np.random.default_rng(seed), [(1 + side * level) / 2 for side in (-1, 1)]
+    risks, by_row = fleet.risks_at(record.theta), np.zeros((len(horizons), len(record.data)))
+    if record.family.repair:
+        counts = np.pad(fleet.counts(thetas, rng), ((0, 0), (0, empty), (0, 0))).reshape(len(horizons), -1)
+        means, limits = (
+            fleet.mean_counts(record.theta),
+            np.quantile(counts, chances, axis=1, method="inverted_cdf").astype(int),
+        )
+    else:
+        sums = np.pad(fleet.sums_of_risks(thetas, rng), ((0, 0), (0, 0), (0, empty)))
+        means, most = risks @ fleet.count, fleet.count.sum()
+        limits = np.array([[_quantile(mean, square, most, p) for mean, square in sums] for p in chances])
+    by_row[:, fleet.rows] = risks[:, fleet.kind]
+    oldest, seen = fleet.now.max() + horizons.max(), record.data.lower.max()
     notes = (
-        f"The interval allows for chance and for the uncertainty of the fit, by {source}. No unit is replaced.",
+        f"The interval allows for chance and for the uncertainty of the fit, by {source}. "
+        + ("Each system is repaired as before." if record.family.repair else "No unit is replaced."),
+        "Failures by the known hazard are included, at each unit's last rate." * bool(record.setup.background),
         f"The oldest unit would reach {oldest:.6g}, and none has been seen past {seen:.6g}."
         * bool(oldest > 1.5 * seen),
     )
-    parts = [horizons, fleet.count @ risks, *np.array(limits)]
+    parts = [horizons, means, *limits]
     horizon, expected, lower, upper = parts if np.ndim(horizon) else [part[0].item() for part in parts]
     risk = by_row if np.ndim(horizon) else by_row[0]
     return Forecast(

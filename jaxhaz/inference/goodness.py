@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_exact, replaced, require_single_lives
+from jaxhaz.data.lifetimes import Lifetimes, is_exact, replaced, require_single_lives
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
-from jaxhaz.estimation.clusters import pieces_of, with_sandwich
+from jaxhaz.estimation.clusters import in_order_of_rows, pieces_of, with_sandwich
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import exposures
 from jaxhaz.simulation.random_streams import checked_seed
-from jaxhaz.simulation.replicating import parametric_of, refitter_of, require_maximum, starts_of
+from jaxhaz.simulation.replicating import NO_NEW_LIVES, parametric_of, refitter_of, require_maximum, starts_of
 
 EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
 # The usual floor on a cell's expected count, below which Pearson's statistic is not chi-square.
@@ -68,13 +68,6 @@ def against_chi_square(name: str, statistic: float, df: int, spread: float = 1.0
     return TestResult(name, max(float(statistic), 0.0), float(chdtrc(df / spread, max(statistic, 0.0) / spread)), df)
 
 
-def require_residuals(record: Record) -> None:
-    """Refuse a fit whose rows' cumulative hazards are not a sample of unit exponentials."""
-    require_exact(record.data)
-    if unsupported := [name for name in record.setup.extras() if name != "varying"]:
-        raise JaxhazError(f"Residuals, and the tests of fit that use them, are not supported with `{unsupported[0]}`.")
-
-
 def require_exact(data: Lifetimes) -> None:
     if not is_exact(data):
         raise DataError(
@@ -82,32 +75,35 @@ def require_exact(data: Lifetimes) -> None:
         )
 
 
-def cox_snell(record: Record) -> np.ndarray:
-    """Each row's cumulative hazard while observed."""
-    require_residuals(record)
-    order, codes = in_unit_order(record.data)
-    data = replaced(record.data.take(order), id=None if record.data.id is None else codes)
-    design, objective = record.design and record.design.take(order), record.objective
-    return exposures(objective, rows_of(data), design, record.theta[None], objective.edges)[0, np.argsort(order)]
+def by_data_row(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """The `exposures` of each row of the data as they were given."""
+    require_exact(record.data)
+    data, design, order = in_order_of_rows(record)
+    objective = record.objective
+    spent, failed = exposures(objective, rows_of(data), design, record.theta[None], objective.edges)
+    return spent[0, np.argsort(order)], failed[0, np.argsort(order)]
 
 
-def _by_unit(rows: Rows, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each unit's residual, whether it failed, and its weight, all (lanes, units)."""
-    residuals, failed, weight = np.broadcast_arrays(
-        np.where(rows.weight > 0, residuals, 0.0), rows.failed > 0, rows.weight
-    )
+def by_run(rows: Rows, residuals: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each run of a unit's rows up to a failure or to its end: its residual, its share of a failure, and its weight.
+
+    All are (lanes, rows). A run stands in its first row, and the others have no weight.
+    """
+    residuals, failed, weight = np.broadcast_arrays(np.where(rows.weight > 0, residuals, 0.0), failed, rows.weight)
     if rows.rank is None:
         return residuals, failed, weight
-    first = np.flatnonzero(rows.rank == 0)
-    return np.add.reduceat(residuals, first, 1), np.logical_or.reduceat(failed, first, 1), weight[:, first]
+    begins = np.broadcast_to((rows.rank == 0) | np.roll(rows.failed > 0, 1, -1), weight.shape)
+    first, totals = np.flatnonzero(begins), np.zeros((2, *weight.shape))
+    totals[:, begins] = [np.add.reduceat(each.ravel(), first) for each in (residuals, failed * (weight > 0))]
+    return totals[0], totals[1], weight * begins
 
 
 def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `_by_unit`, for the fit itself. Under the model these are a censored unit exponential sample."""
-    require_residuals(record)
+    """As `by_run`, for the fit itself. Under the model these are a censored unit exponential sample."""
+    require_exact(record.data)
     pieces, objective = pieces_of(record, None), record.objective
     design = record.design and record.design.take(pieces.source)
-    return _by_unit(pieces.rows, exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
+    return by_run(pieces.rows, *exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
 
 
 def edf_statistics(residuals: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -116,11 +112,11 @@ def edf_statistics(residuals: np.ndarray, failed: np.ndarray, weight: np.ndarray
     They compare the Kaplan–Meier estimate of u = 1 - exp(-residual) with the uniform, up to the last unit observed.
     With no censoring they are the usual D, W^2 and A^2.
     """
-    order = np.lexsort((~failed, residuals, weight > 0), axis=-1)
+    order = np.lexsort((-1.0 * failed, residuals, weight > 0), axis=-1)
     residuals, failed, weight = (np.take_along_axis(column, order, -1) for column in (residuals, failed, weight))
     at_risk, zero = np.cumsum(weight[:, ::-1], axis=1)[:, ::-1], np.zeros((len(residuals), 1))
     count, level = at_risk[:, 0], np.hstack([zero, 1 - np.cumprod(1 - failed * weight / at_risk, axis=1)])
-    spent = np.hstack([zero, residuals, np.where(failed[:, -1:], np.inf, residuals[:, -1:])])
+    spent = np.hstack([zero, residuals, np.where(failed[:, -1:] == 1, np.inf, residuals[:, -1:])])
     u = -np.expm1(-spent)
     before, after = u[:, :-1] - level, u[:, 1:] - level
     with np.errstate(all="ignore"):
@@ -166,7 +162,7 @@ def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> 
 
     def statistics(rows: Rows, thetas: np.ndarray) -> np.ndarray:
         return edf_statistics(
-            *_by_unit(rows, exposures(record.objective, rows, refitter.design, thetas, refitter.edges))
+            *by_run(rows, *exposures(record.objective, rows, refitter.design, thetas, refitter.edges))
         )
 
     null = refitter.map(statistics, numbers[refits.ok], refits.theta[refits.ok])
@@ -273,7 +269,9 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
             name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high)
             for name, d in full.model.domains.items()
         )
-        on_edge |= full.family.frailty != null.family.frailty or full.family.repair != null.family.repair
+        on_edge |= full.family.repair != null.family.repair or set(full.term.intensity.all_latents) != set(
+            null.term.intensity.all_latents
+        )
         if on_edge or full.status != "converged" or (full.family.shares and full.model != null.model):
             warn(
                 "The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value."
@@ -283,11 +281,8 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: in
         return against_chi_square("likelihood_ratio", statistic, df, spread)
 
     numbers, seed, values, ok = np.arange(require_replicates("bootstrap", bootstrap)), checked_seed(seed), [], True
-    if full.family.frailty != null.family.frailty or (full.family.repair and _variables(full) != _variables(null)):
-        raise JaxhazError(
-            "A bootstrap of the test needs both fits to have the same frailty, and for recurrent data the same covariates. "
-            'Give the null those too, held at 0, as in fixed={"frailty:variance": 0}.'
-        )
+    if null.setup.background:
+        raise JaxhazError(NO_NEW_LIVES)
     if full.design and not np.array_equal(full.data.lower, null.data.lower):
         raise DataError("A bootstrap of the test needs the two fits to have the same rows, in the same order.")
     sampler = parametric_of(null, seed, also=full.design)[0]

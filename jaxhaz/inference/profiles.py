@@ -84,7 +84,9 @@ class Profile:
         elif record.design is not None and record.reported[self.index] != record.theta[self.index]:
             # This parameter belongs to the baseline at 0, so it is held in the uncentred objective.
             self.theta = np.concatenate([record.reported[:size], record.theta[size:]])
-            uncentred = Objective(record.objective.family, record.data, record.fixed, record.design.uncentred())
+            uncentred = Objective(
+                record.objective.family, record.data, record.fixed, record.design.uncentred(), record.term
+            )
             self.objective = uncentred.like(record.objective, self.theta)
         self.free = self.objective.free & (np.arange(len(self.theta)) != self.index)
         self.domain = self.objective.spec.domains[self.index]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from jaxhaz.data.columns import text_of
@@ -16,9 +16,9 @@ from jaxhaz.models.combinators import joined
 from jaxhaz.models.model import Model, changed
 
 
-def _prefixed(label: str, model: Model, targets: Collection[str]) -> Model:
-    model = model.renamed(**{name: f"{label}.{name}" for name in model.parameters})
-    for name, transform in ((f"{label}.aft", transforms.stretched), (f"{label}.ph", transforms.multiplied)):
+def with_constants(model: Model, prefix: str, targets: Collection[str]) -> Model:
+    """The model with a constant for covariates to move for each of `targets` that is its `ph` or its `aft`."""
+    for name, transform in ((f"{prefix}aft", transforms.stretched), (f"{prefix}ph", transforms.multiplied)):
         if name in targets:
 
             def trace(inner: Model = model, name: str = name, transform: transforms.Transform = transform) -> Family:
@@ -31,26 +31,25 @@ def _prefixed(label: str, model: Model, targets: Collection[str]) -> Model:
     return model
 
 
-def with_targets(parts: Mapping[str, Model], unknown: str | None, targets: Collection[str] = ()) -> Model:
-    """The model of some causes, with a constant for covariates to move for each of `targets`, such as "wear.ph"."""
+def of_causes(
+    parts: Mapping[str, Model], unknown: str | None, extend: Callable[[Model, str], Model] = lambda model, prefix: model
+) -> Model:
+    """The model of some causes, each of which is first extended by a function of it and of the prefix of its names."""
 
     def join(families: list[Family]) -> Family:
         return labelled(list(zip(parts, families, strict=True))).changed(unknown=unknown)
 
+    renamed = {
+        label: model.renamed(**{name: f"{label}.{name}" for name in model.parameters}) for label, model in parts.items()
+    }
     recipes = {label: model.recipe for label, model in parts.items()}
     return changed(
-        joined([_prefixed(label, model, targets) for label, model in parts.items()], {}, join),
+        joined([extend(model, f"{label}.") for label, model in renamed.items()], {}, join),
         name=f"causes({', '.join(f'{label}: {model.name}' for label, model in parts.items())})",
         description="The hazards of the causes add up.",
         parts=dict(parts),
         recipe={"causes": recipes, "unknown": unknown} if all(recipes.values()) else None,
     )
-
-
-def require_unlabelled(model: Model, purpose: str) -> None:
-    """Refuse a model with labelled causes."""
-    if model.parts:
-        raise ModelError(f"{purpose} is not supported for jh.causes. Use jh.fit and its bootstrap.")
 
 
 def causes(models: Mapping[Any, Model | str], unknown: Any = None) -> Model:
@@ -82,9 +81,10 @@ def causes(models: Mapping[Any, Model | str], unknown: Any = None) -> Model:
     unknown = None if unknown is None else text_of(unknown)
     if "" in parts or unknown in parts:
         raise ModelError("A cause's label can be neither empty nor the one that stands for an unknown cause.")
-    for label, model in parts.items():
-        if model.atom or model.parts:
-            raise ModelError(
-                f"The model of `{label}` has {'a mass at 0' if model.atom else 'causes of its own'}, which jh.causes does not support."
-            )
-    return with_targets(parts, unknown)
+    if nested := [label for label, model in parts.items() if model.parts]:
+        raise ModelError(
+            f"The model of `{nested[0]}` has causes of its own, and a failure has one label. List them all here."
+        )
+    if sum(model.atom for model in parts.values()) > 1:
+        raise ModelError("Only one cause can have a mass at 0: two could strike at once, and a failure has one label.")
+    return of_causes(parts, unknown)

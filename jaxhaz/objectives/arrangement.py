@@ -1,4 +1,4 @@
-"""Which rows of a data set depend on one another."""
+"""The order and the form in which an objective takes its rows: causes numbered, and rows that depend on one another together."""
 
 from __future__ import annotations
 
@@ -8,38 +8,77 @@ import numpy as np
 
 from jaxhaz._numerics.batching import bucket
 from jaxhaz.data.lifetimes import Lifetimes, replaced
-from jaxhaz.data.units import ranks
+from jaxhaz.data.units import has_coded_causes, ranks, tidied
 from jaxhaz.distributions.family import Family
-from jaxhaz.objectives.observed import arranged
+from jaxhaz.errors import DataError, listing
 from jaxhaz.objectives.rows import SMALL
-from jaxhaz.objectives.spec import links_rows
+from jaxhaz.objectives.spec import Term
 from jaxhaz.regression.design import Design
 
 # Sorting more rows than this costs as much as fitting them, and is done only if they are mostly ties.
 _MOST_SORTED = 2**14
 
 
-def carried_depth(family: Family, rank: np.ndarray | None, design: Design | None) -> int | None:
-    """`Spec.depth` for rows with these ranks: None unless the family links them, or some unit's pace of ageing changes."""
-    if rank is None or not (links_rows(family) or (design is not None and design.changes_within(rank, "aft"))):
-        return None
-    return int(rank.max() - 1).bit_length()
+def coded(family: Family, data: Lifetimes) -> Lifetimes:
+    """The data with each label replaced by the number of its cause."""
+    if not family.causes or has_coded_causes(data):
+        return data
+    labels = [label for label, _ in family.causes]
+    if data.cause is None:
+        raise DataError(f"{family.name} needs the cause of each failure. Give the data `cause=` (--cause).")
+    failed = data.event & (data.weights() > 0)
+    if (stray := failed & ~np.isin(data.cause, labels if family.unknown is None else [*labels, family.unknown])).any():
+        label = str(data.cause[np.argmax(stray)])
+        raise DataError(
+            f"the cause is {label!r}, which is none of {listing(labels)}. Give it a model, or if it means that the cause "
+            f"is not known, set unknown={label!r} (--unknown).",
+            int(np.argmax(stray)),
+        )
+    codes = np.full(len(data), -1.0)
+    for number, label in enumerate(labels):
+        codes[data.cause == label] = number
+    return replaced(data, cause=codes)
 
 
-def links(family: Family, rank: np.ndarray | None, design: Design | None) -> dict[str, Any]:
-    """The fields of a `Spec` that say how rows with these ranks depend on one another."""
-    groups = bucket(int(np.count_nonzero(rank == 0))) if family.frailty and rank is not None else 0
-    return {"depth": carried_depth(family, rank, design), "groups": groups}
+def by_group(groups: np.ndarray) -> np.ndarray:
+    """The order that brings each group's rows (rows, levels) together, and otherwise keeps theirs."""
+    return np.lexsort([np.zeros(len(groups)), *groups.T[::-1]])
 
 
-def in_plain_form(family: Family, data: Lifetimes, design: Design | None) -> tuple[Lifetimes, Design | None]:
-    """The rows that an objective sums over, with an `id` only if they depend on one another."""
+def arranged(
+    family: Family, data: Lifetimes, design: Design | None, keys: np.ndarray | None = None, sort: bool = True
+) -> tuple[Lifetimes, np.ndarray]:
+    """The data as `tidied` gives them, with causes numbered and groups together, and a source row for each."""
+    keys = keys if keys is not None or design is None else design.x
+    data, index = tidied(coded(family, data), keys, sort)
+    if design is None or not design.levels:
+        return data, index
+    order = by_group(design.groups[index])
+    return data.take(order), index[order]
+
+
+def links(term: Term, rank: np.ndarray | None, design: Design | None) -> dict[str, Any]:
+    """The fields of a `Spec` that say how arranged rows with these ranks depend on one another."""
+    depth = int(rank.max() - 1).bit_length() if rank is not None and term.intensity.has_memory else None
+    groups = design.groups.T if design and term.intensity.all_latents else ()
+    return {"depth": depth, "groups": tuple(bucket(1 + int(np.count_nonzero(np.diff(each)))) for each in groups)}
+
+
+def cluster_numbers(data: Lifetimes, design: Design | None) -> np.ndarray:
+    """For each arranged row, the number of the independent cluster that it lies in: its widest group, or else its unit."""
+    if design is not None and design.levels:
+        return np.cumsum(np.append(False, np.diff(design.groups[:, 0]) != 0))
+    return np.cumsum(ranks(data) == 0) - 1
+
+
+def in_plain_form(
+    family: Family, term: Term, data: Lifetimes, design: Design | None
+) -> tuple[Lifetimes, Design | None]:
+    """The rows that an objective sums over, with an `id` only if the intensity has a memory."""
     some = data.lower[:: max(len(data) // SMALL, 1)]
     sort = len(data) <= _MOST_SORTED or 2 * len(np.unique(some)) < len(some)
-    if not (sort or family.causes or family.frailty) and data.id is None and (data.weight is None or data.weight.all()):
+    linked = data.id is not None or family.causes or (design is not None and design.levels)
+    if not (sort or linked) and (data.weight is None or data.weight.all()):
         return replaced(data, covariates={}), design
     data, index = arranged(family, data, design, sort=sort)
-    design = design and design.take(index)
-    # Unless something is carried, a unit's rows add up as those of separate units would.
-    apart = data.id is not None and carried_depth(family, ranks(data), design) is None
-    return replaced(data, id=None) if apart else data, design
+    return data if term.intensity.has_memory else replaced(data, id=None), design and design.take(index)

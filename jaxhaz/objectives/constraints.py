@@ -17,9 +17,9 @@ from jaxhaz._numerics.roots import lowest_trough, vertex
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.integrals import tabled, with_heads
 from jaxhaz.objectives.coordinates import Coordinates
+from jaxhaz.objectives.row_graphs import row_family
 from jaxhaz.objectives.row_sums import Sum
 from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, WEIGHT, Inputs, Part, Spec
-from jaxhaz.regression.effects import UNSEEN, with_row_parameters
 
 _PLACE, _STEP, _FOUND = leaf("trough"), leaf("trough step"), leaf("trough found")
 
@@ -32,11 +32,7 @@ def guard_times(top: float, low: float, waves: bool) -> np.ndarray:
 
 
 def _holds_support(spec: Spec) -> bool:
-    return (
-        bool(spec.family.support)
-        and all(target in ("ph", *UNSEEN) for target, _ in spec.targets)
-        and spec.family.repair in ("", "minimal")
-    )
+    return bool(spec.family.support) and not spec.term.intensity.has("params", "log_pace", "start")
 
 
 def is_constrained(spec: Spec) -> bool:
@@ -52,7 +48,7 @@ class Barrier:
     """The sum of the logs of the constraints' margins: NaN where one is broken."""
 
     def __init__(self, spec: Spec, coordinates: Coordinates) -> None:
-        self.spec, family = spec, with_row_parameters(spec.family, spec.targets)
+        self.spec, family = spec, row_family(spec)
         total = sum((_log(margin) for margin in family.valid), constant(0.0))
         if _holds_support(spec):
             low, high = family.support

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +52,8 @@ def _chart(domain: Domain) -> Program:
 class Coordinates:
     """Derivatives are laid out in one flat vector: the value, the gradient, then the Hessian's upper triangle."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, linked: Container[str]) -> None:
+        """The leaves that are `linked` reach from one row into the terms of others."""
         self.domains, self.size, self.own = spec.domains, len(spec.domains), len(spec.family.domains)
         self.keys = {i: key_of(name) for i, name in enumerate(spec.family.domains)}
         self.predictors: dict[str, range] = {}
@@ -62,7 +63,7 @@ class Coordinates:
         self._given = {given(name).detail: self.size - self.own + i for i, name in enumerate(unweighted)}
         for target, width in (term for term in spec.targets if term[1]):
             columns, first = range(first, first + width), first + width
-            if spec.family.frailty or (target == "aft" and spec.carries_exposure):
+            if shift_of(target).detail in linked:
                 # A row's term depends on other rows' predictors, so each coefficient needs a direction of its own.
                 self.keys |= {self.own + j: f"coefficient {j}" for j in columns}
                 products = (leaf(f"coefficient {j}") * leaf(f"x {j}") for j in columns)
@@ -114,6 +115,9 @@ class Coordinates:
         if self.predictors:
             leaves["coefficients"], leaves["steps"] = theta[:, self.own :].T[:, :, None], scale[self.own :]
         return leaves
+
+    def given_column(self, x: Array, name: str) -> Array:
+        return x[self._given[given(name).detail]]
 
     def with_predictors(self, inputs: Columns, xp: Namespace) -> Columns:
         """The inputs with the leaves that come from the covariates."""

@@ -1,17 +1,26 @@
-"""The log-likelihood of exact, censored and truncated lifetimes."""
+"""`Events`: the log-likelihood of exact, censored and truncated failures under an intensity."""
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from jaxhaz._compiler import ops
-from jaxhaz._compiler.nodes import Node, apply, at, constant, leaf
+from jaxhaz._compiler.kinks import rounded_off
+from jaxhaz._compiler.nodes import Node, along, apply, at, constant
 from jaxhaz._compiler.special import log1mexp
 from jaxhaz.distributions.curves import TIME, Curves, limit_at_zero
-from jaxhaz.objectives.rows import rows_of
-from jaxhaz.objectives.spec import ORIGIN, TOP, WEIGHT, Part, Spec, Term
+from jaxhaz.distributions.fixed_quadrature import from_zero
+from jaxhaz.objectives.events_definition import PlainData, PlainEvents
+from jaxhaz.objectives.fixed_rules import time_nodes
+from jaxhaz.objectives.row_graphs import Hazard, added, hazards_of, total_curves
+from jaxhaz.objectives.spec import CAUSE, ENTRY, FAILED, LIMIT, ORIGIN, TIME_AXIS, TOP, UPPER, WEIGHT, Part, Spec, Term
+from jaxhaz.processes.intensity import Intensity
+from jaxhaz.regression.effects import BEGAN, given
 
-FAILED, ENTRY, UPPER, LIMIT = leaf("failed"), leaf("entry"), leaf("upper"), leaf("limit")
 # The relative error of H, and an error in it that no search could feel.
 _ROUNDING, _SLIGHT = 2.0**-50, 1e-6
 
@@ -28,6 +37,11 @@ def spent_by(curves: Curves, t: Node, may_be_zero: bool) -> Node:
     return ops.where(t > 0, at(curves.cumulative, TIME, _positive(t)), 0.0)
 
 
+def spent_before(spec: Spec, curves: Curves) -> Node:
+    """H at the row's entry."""
+    return spent_by(curves, ENTRY, True) if "entry" in spec.columns else constant(0.0)
+
+
 def _log_chance(rise: Node, present: Node) -> Node:
     """log(1 - exp(-rise)) in the rows where it is present, and else 0."""
     matters = present & (rise < 700)
@@ -36,10 +50,8 @@ def _log_chance(rise: Node, present: Node) -> Node:
     )
 
 
-def _log_rate_at_zero(spec: Spec, curves: Curves) -> Node:
-    if spec.family.atom:
-        return log1mexp(at(curves.cumulative, TIME, 0.0))
-    near, exact = at(curves.log_hazard, TIME, ORIGIN), limit_at_zero(lambda t: at(curves.log_hazard, TIME, t), ops)
+def _log_limit_at_zero(log_rate: Node) -> Node:
+    near, exact = at(log_rate, TIME, ORIGIN), limit_at_zero(lambda t: at(log_rate, TIME, t), ops)
     # A spike narrower than the origin has no derivative there, and would pass for a maximum. It counts as a pole.
     exact = ops.where(exact > near + 1, math.inf, exact)
     moving = near + ops.where(ops.isnan(exact), 0.0, exact - ops.stop_gradient(near))
@@ -55,37 +67,124 @@ def lived(spec: Spec, spent: Node, before: Node) -> Node:
     family, rise = spec.family, spent - before
     if before.number is None:
         rise += _ROUNDING * ops.stop_gradient(ops.abs(before))
-    unscreened = family.points[0] or (not family.closed and (spec.targets or family.repair))
+    unscreened = family.points or (not family.closed and (spec.targets or spec.term.intensity.has("start")))
     return rise + ops.where(rise < -_SLIGHT, math.nan, 0.0) if unscreened and not family.signed else rise
 
 
-def log_chances(spec: Spec, curves: Curves) -> Node:
-    """The log of the chance of what was seen of a row, but for the hazard at an exact failure."""
-    spent = spent_by(curves, TIME, spec.zero_times)
-    before = spent_by(curves, ENTRY, True) if "entry" in spec.columns else constant(0.0)
+def _reach(curves: Curves) -> Node:
+    return spent_by(curves, ops.minimum(LIMIT, TOP), False)
+
+
+def log_chances(spec: Spec, curves: Curves, known: Node | None = None) -> Node:
+    """The log of the chance of what was seen of a row, but for the hazard at an exact failure and its cause."""
+    spent, before = spent_by(curves, TIME, spec.zero_times), spent_before(spec, curves)
     total, unbounded = -lived(spec, spent, before), FAILED == 0
     if "upper" in spec.columns:
-        total += _log_chance(spent_by(curves, ops.minimum(UPPER, TOP), False) - spent, math.inf > UPPER)
+        upper = ops.minimum(UPPER, TOP)
+        rise = spent_by(curves, upper, False) - spent + (0.0 if known is None else known * (upper - TIME))
+        total += _log_chance(rise, math.inf > UPPER)
         unbounded &= math.inf == UPPER
     if "limit" in spec.columns:
-        limited, reach = math.inf > LIMIT, spent_by(curves, ops.minimum(LIMIT, TOP), False)
-        total += _log_chance(reach - spent, limited & unbounded) - _log_chance(reach - before, limited)
+        limited = math.inf > LIMIT
+        total += _log_chance(_reach(curves) - spent, limited & unbounded) - _log_chance(
+            _reach(curves) - before, limited
+        )
     return total
 
 
-def log_rates(spec: Spec, curves: Curves) -> Part:
-    """The log hazard at each exact failure."""
+def _log_rate(spec: Spec, hazards: Sequence[Hazard]) -> Node:
+    """Of a failure of one of those kinds."""
+    curves, (rate, _, age, _, _) = total_curves(hazards), hazards[0]
     log_rate = curves.log_hazard
-    if spec.zero_failures:
-        log_rate = ops.where(TIME > 0, at(log_rate, TIME, _positive(TIME)), _log_rate_at_zero(spec, curves))
-    elif spec.zero_times:
-        log_rate = at(log_rate, TIME, _positive(TIME))
-    return Part(FAILED, log_rate)
+    if rate.known is not None:
+        log_rate = ops.where(rate.known > 0, ops.log(curves.hazard + rate.known), log_rate)
+    log_rate = rounded_off([log_rate])[0] if spec.creased else log_rate
+    later = at(log_rate, TIME, _positive(TIME)) if spec.zero_times or spec.zero_failures else log_rate
+    if spec.family.atom and (spec.zero_failures or rate.start is not None):
+        return ops.where(age > 0, later, log1mexp(added([each.mass for each in hazards])))
+    return ops.where(TIME > 0, later, _log_limit_at_zero(log_rate)) if spec.zero_failures else later
 
 
-def _parts(spec: Spec, curves: Curves) -> list[Part]:
-    rates = [log_rates(spec, curves)]
-    return rates if spec.shared else [Part(WEIGHT, log_chances(spec, curves)), *rates]
+def _in_order(times: Sequence[Node]) -> list[Node]:
+    result = list(times)
+    for i, j in itertools.combinations(range(len(result)), 2):
+        result[i], result[j] = ops.minimum(result[i], result[j]), ops.maximum(result[i], result[j])
+    return result
 
 
-LIKELIHOOD = Term("mle", "maximum likelihood", rows_of, _parts, is_likelihood=True)
+def _cause_in_interval(spec: Spec, hazards: Sequence[Hazard]) -> Part:
+    """The share of a failure within its interval that falls to its cause: a ratio of two integrals of a rate times S."""
+    labelled, curves, known = (math.inf > UPPER) & (CAUSE >= 0), total_curves(hazards), hazards[0].rate.known
+    low, high = ops.where(labelled, TIME, 0.0), ops.where(labelled, UPPER, TOP)
+    shares, weights = (along(each, TIME_AXIS) for each in from_zero(time_nodes(spec.family)))
+
+    def own(values: Sequence[Node]) -> Node:
+        return added([ops.where(each.rate.cause == CAUSE, v, 0.0) for each, v in zip(hazards, values, strict=True)])
+
+    masses = [ops.where(low > 0, 0.0, -ops.expm1(-each.mass)) for each in hazards]
+    part, whole = own(masses), added(masses)
+    kinks = _in_order(list({kink.serial: kink for each in hazards for kink in each.kinks}.values()))
+    for start, stop in itertools.pairwise([low, *(ops.minimum(ops.maximum(k, low), high) for k in kinks), high]):
+        t = ops.where(stop > start, start + (stop - start) * shares, high) if kinks else start + (stop - start) * shares
+        rise = (
+            at(curves.cumulative, TIME, t) - spent_by(curves, low, True) + (0.0 if known is None else known * (t - low))
+        )
+        rates, left = [at(each.curves.hazard, TIME, t) for each in hazards], weights * (stop - start) * ops.exp(-rise)
+        part, whole = (
+            total + ops.total(ops.where(left > 0, left * (rate if known is None else rate + known), 0.0), TIME_AXIS)
+            for total, rate in ((part, own(rates)), (whole, added(rates)))
+        )
+    return Part(WEIGHT * apply("number", labelled), ops.log(part / whole))
+
+
+@dataclass(frozen=True)
+class Events(Term):
+    """A failure from a cause that the intensity lacks counts as a suspension."""
+
+    intensity: Intensity = Term.intensity
+    is_approximate: bool = False  # Some failures have a cause, and lie within an interval.
+
+    def rate_parts(self, spec: Spec, hazards: Sequence[Hazard]) -> list[Part]:
+        """The log hazard at each exact failure."""
+        if not spec.family.causes or "cause" not in spec.columns:
+            return [Part(FAILED, _log_rate(spec, hazards))]
+        kinds = [(each.rate.cause, [each]) for each in hazards] + [(-1, list(hazards))] * (
+            spec.family.unknown is not None
+        )
+        return [Part(FAILED * apply("number", cause == CAUSE), _log_rate(spec, own)) for cause, own in kinds]
+
+    def parts_given(self, spec: Spec, hazards: Sequence[Hazard]) -> list[Part]:
+        """The parts of a row that has those hazards."""
+        if spec.shared:
+            return self.rate_parts(spec, hazards)
+        parts = [Part(WEIGHT, log_chances(spec, total_curves(hazards), hazards[0].rate.known))]
+        if len(hazards) > 1 and {"cause", "upper"} <= spec.columns:
+            parts.append(_cause_in_interval(spec, hazards))
+        return parts + self.rate_parts(spec, hazards)
+
+    def parts(self, spec: Spec) -> list[Part]:
+        return self.parts_given(spec, hazards_of(spec, self.intensity))
+
+    def expected(self, spec: Spec, function: Callable[[Sequence[Hazard]], Node]) -> Node:
+        """In each row, a function of its hazards."""
+        return function(hazards_of(spec, self.intensity))
+
+    def unseen(self, spec: Spec, hazards: Sequence[Hazard]) -> Node:
+        """In the first row of a unit that is in the data only because it lived to enter, H up to then."""
+        if "entry" not in spec.columns:
+            return constant(0.0)
+        return ops.where(given(BEGAN) == ENTRY, spent_before(spec, total_curves(hazards)), 0.0)
+
+    def log_selection(self, spec: Spec, hazards: Sequence[Hazard]) -> Node:
+        """The log of the chance that the unit is in the data at all, in its first row."""
+        total, curves = -self.unseen(spec, hazards), total_curves(hazards)
+        if "limit" in spec.columns:
+            total += _log_chance(_reach(curves) - spent_before(spec, curves), math.inf > LIMIT)
+        return constant(0.0) if total.number == 0 else total
+
+    def definition(self, given: PlainData) -> Any:
+        events = PlainEvents(given, self.intensity)
+        return events.log_chances(given.xp, None)[:, 0] * given.data.weights()
+
+
+EVENTS = Events()

@@ -1,187 +1,273 @@
-"""The log-likelihood as a textbook writes it, from a family's definition. The graph's is held to this one."""
+"""The log-likelihood of a row as a textbook writes it, from a family's definition. The graph's is held to this one."""
 
 from __future__ import annotations
 
+import copy
 import itertools
-import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, cases, spread, take
 from jaxhaz._interpreter.integration import between
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.data.units import last_rows, previous_ends, ranks
-from jaxhaz.distributions.family import RESTORED, VARIANCE, Family
+from jaxhaz.data.units import previous_ends, ranks
+from jaxhaz.distributions.family import Family, values_of
+from jaxhaz.processes.event_loop import of
+from jaxhaz.processes.intensity import Intensity, Rate, Row
 from jaxhaz.regression.design import Design
-from jaxhaz.regression.effects import BACKGROUND, BEGAN
+from jaxhaz.regression.effects import BEGAN
 
 # Where H is this many times its rise over a stretch, the hazard is integrated over that stretch instead.
 _CANCELLING = 1e4
-# The trapezoid rule for a normal effect is good to 1e-10 at this step, out to this many standard deviations.
-_STEP, _REACH = 0.4, 7.5
+# The tanh-sinh rule on (0, 1), which is good to 1e-10 for any power of t above -0.8.
+_STEPS = np.arange(-4.5, 3.01, 1 / 8)
+_SHARES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
+_WEIGHTS = np.pi / 8 * np.cosh(_STEPS) * _SHARES / (1 + np.exp(np.pi * np.sinh(_STEPS)))
+# Which rows, and for each the times from and to.
+_Stretch = tuple[np.ndarray, Any, Any]
 
 
-class PlainLikelihood:
-    """For data in an objective's form: causes numbered, and linked rows together and in order.
+class PlainData(NamedTuple):
+    """Data in an objective's form, and parameters. Each entry of `theta` is a number, or has one for each row."""
 
-    Each entry of `theta` is a number, or has one for each row.
-    """
+    xp: Arithmetic
+    family: Family
+    data: Lifetimes
+    design: Design | None
+    theta: Any
 
-    def __init__(self, xp: Arithmetic, family: Family, data: Lifetimes, design: Design | None, theta: Any) -> None:
-        self.xp, self.family, self.data, self.design, self.rank = xp, family, data, design, ranks(data)
-        self.entry = np.zeros(len(data)) if data.entry is None else data.entry
-        theta = [xp.array(value)[()] for value in theta]
-        params = {name: theta[i] for i, name in enumerate(family.domains)}
-        shifts: dict[str, Any] = {}
+    def row(self) -> Row:
+        xp, data, design = self.xp, self.data, self.design
+        theta, own = [xp.array(value)[()] for value in self.theta], len(self.family.domains)
+        predictors: dict[str, Any] = {}
         for j, target in enumerate(design.owners if design else ()):
-            shifts[target] = xp.array(design.x[:, j]) * theta[len(family.domains) + j] + shifts.get(target, 0.0)  # type: ignore[union-attr]
-        params |= {name: family.domains[name].shift(params[name], shifts[name], xp) for name in shifts.keys() & params}  # type: ignore[arg-type]
-        params |= {name: xp.array(design.column(name)) for name in design.inside} if design else {}
-        self.params: Params = params
-        self.ratio = xp.exp(shifts["ph"]) if "ph" in shifts else None
-        self.pace = xp.exp(-shifts["aft"]) if "aft" in shifts else None
-        self.origin = self._origin()
+            predictors[target] = xp.array(design.x[:, j]) * theta[own + j] + predictors.get(target, 0.0)  # type: ignore[union-attr]
+        columns = {name: xp.array(design.column(name)) for name in design.given} if design else {}
+        rank, rows = ranks(data), np.arange(len(data))
 
-    def _earlier(self, values: Any, decay: Any = 1.0) -> Any:
-        """The sum over a unit's earlier rows, each multiplied by `decay` once for every row since."""
-        rows = np.arange(len(self.rank))
-        total, step = values[rows - 1] * decay * (1.0 * (self.rank > 0)), 1
-        while step < self.rank.max():
-            total = total + total[rows - step] * decay * (1.0 * (self.rank > step))
-            step, decay = 2 * step, decay * decay
-        return total
+        def earlier(values: Any, decay: Any = 1.0) -> Any:
+            total, decay = (spread(xp, each, len(rows))[rows - 1] * (1.0 * (rank > 0)) for each in (values, decay))
+            for step in 2 ** np.arange(int(rank.max()).bit_length()):
+                total, decay = total + decay * total[rows - step], decay * decay[rows - step]
+            return total
 
-    def _origin(self) -> tuple[np.ndarray, Any] | None:
-        """For each row, a time and the baseline's age at that time, unless both are 0."""
-        xp, data, repair = self.xp, self.data, self.family.repair
-        pace = 1.0 if self.pace is None else self.pace
-        if repair == "renewal":
-            return self.entry, xp.array(0 * self.entry)
-        if repair == "kijima1":
-            return self.entry, xp.array(self.entry) * self.params[RESTORED] * pace
-        if repair == "kijima2":
-            return self.entry, self._earlier(xp.array(data.lower - self.entry), self.params[RESTORED]) * pace
-        if self.pace is None or data.id is None or self.family.frailty:
-            return None
-        since = previous_ends(data.lower, self.rank)
-        return since, self._earlier(xp.array(data.lower - since) * pace)
+        times = 0 * data.lower if data.entry is None else data.entry, data.lower, previous_ends(data.lower, rank)
+        params = dict(zip(self.family.domains, theta, strict=False))
+        entry, exit_, since = map(xp.array, times)
+        return Row(xp, params, predictors, columns, entry, exit_, since, xp.array(1.0 * data.event), earlier)
 
-    def ages(self, rows: np.ndarray, t: np.ndarray) -> Any:
+
+class PlainRate:
+    """One rate of each row, at a frailty of 1 and without its known part."""
+
+    def __init__(self, given: PlainData, row: Row, rate: Rate) -> None:
+        self.xp, self.rate, self.family = given.xp, rate, given.family.part(rate.cause)
+        self.params = {**row.params, **rate.params}
+        self.ratio, self.pace = (None if each is None else self.xp.exp(each) for each in rate[2:4])
+
+    def ages(self, rows: np.ndarray, t: Any) -> Any:
         """The baseline's age at a time of each of some rows."""
-        ages = self.xp.array(t if self.origin is None else t - self.origin[0][rows])
-        ages = ages if self.pace is None else ages * self.pace[rows]
-        return ages if self.origin is None else ages + self.origin[1][rows]
+        ages, rate = self.xp.array(t), self.rate
+        ages = ages if rate.start is None else (ages - of(rate.start, rows)) + of(rate.age, rows)
+        return ages if self.pace is None else ages * of(self.pace, rows)
 
-    def _rises(self, *stretches: tuple[np.ndarray, np.ndarray, np.ndarray]) -> list[Any]:
-        """For each (which rows, from, to): the rise of H in those rows. It leaves out any mass at 0 until time has passed."""
+    def _times_ratio(self, values: Any, rows: np.ndarray) -> Any:
+        return values if self.ratio is None else values * of(self.ratio, rows)
+
+    def hazard(self, rows: np.ndarray, t: Any) -> Any:
+        rate = self.family.definition.hazard(self.xp, take(self.params, rows), self.ages(rows, t))
+        return self._times_ratio(rate if self.pace is None else rate * of(self.pace, rows), rows)
+
+    def mass(self, rows: np.ndarray) -> Any:
+        return self._times_ratio(
+            self.family.definition.cumulative(self.xp, take(self.params, rows), self.xp.array(0.0 * rows)), rows
+        )
+
+    def kinks(self, rows: np.ndarray) -> list[Any]:
+        nodes, rate = (*self.family.kinks, *self.family.support), self.rate
+        ages = self.xp.hints(lambda params, xp: values_of(nodes, params, xp), take(self.params, rows))
+        ages = [age if self.pace is None else age / of(self.pace, rows) for age in ages]
+        return [age if rate.start is None else age - of(rate.age, rows) + of(rate.start, rows) for age in ages]
+
+    def rises(self, stretches: Sequence[_Stretch]) -> list[Any]:
+        """The rise of H over each. It leaves out any mass at 0 until time has passed."""
         xp, definition = self.xp, self.family.definition
         rows = np.concatenate([own for own, _, _ in stretches])
-        first, last = (np.concatenate([each[side][each[0]] for each in stretches]) for side in (1, 2))
-        count, late = len(rows), first.any() or self.origin is not None
+        first = np.concatenate([each[1] for each in stretches])
+        last = xp.join([xp.array(each[2]) for each in stretches])
+        count, late = len(rows), first.any() or self.rate.start is not None
         both = np.tile(rows, 1 + late)
-        ages = self.ages(both, np.concatenate([last, first][: 1 + late]))
-        spent = cases(
+        ages = self.ages(both, xp.join([last, xp.array(first)][: 1 + late]))
+        rise = spent = cases(
             xp, lambda: ages > 0, lambda p, t: definition.cumulative(xp, p, t), 0.0, take(self.params, both), ages
         )
-        rise = spent
         if late:
             rise, before = xp.subtract(spent[:count], spent[count:]), spent[count:]
             params = {**take(self.params, rows), "(rise)": rise, "(from)": ages[count:]}
 
             def cancels() -> Any:
-                return (xp.rounded(before) > _CANCELLING * np.abs(xp.rounded(rise))) & (first < last)
+                # A rise that is added to another, or is an exponent, need only be right to the rounding of 1.
+                small = (xp.rounded(before) > _CANCELLING * np.abs(xp.rounded(rise))) & (first < xp.rounded(last))
+                return small & (
+                    (np.arange(count) < sum(len(each[0]) for each in stretches[:4]))
+                    | (xp.rounded(before) > _CANCELLING)
+                )
 
             def directly(params: Params, age: Any) -> Any:
                 return between(xp, lambda p, t: definition.hazard(xp, p, t), params, params["(from)"], age)
 
             rise = cases(xp, cancels, directly, lambda p, _: p["(rise)"], params, ages[:count])
-        rise = rise if self.ratio is None else rise * self.ratio[rows]
-        ends = np.cumsum([0, *(len(own) for own, _, _ in stretches)])
+        rise, ends = self._times_ratio(rise, rows), np.cumsum([0, *(len(own) for own, _, _ in stretches)])
         return [rise[low:high] for low, high in itertools.pairwise(ends)] if len(stretches) > 1 else [rise]
 
-    def _log_rates(self, rows: np.ndarray, cause: int | None) -> Any:
-        xp, definition = self.xp, self.family.definition
-        args = xp, take(self.params, rows), self.ages(rows, self.data.lower[rows])
-        rate = definition.hazard(*args) if cause is None else definition.cause(*args, cause)
-        for factor in (self.ratio, self.pace):
-            rate = rate if factor is None else rate * factor[rows]
-        if self.design is not None and BACKGROUND in self.design.given:
-            rate = rate + self.design.column(BACKGROUND)[rows]
-        return xp.log(rate)
 
-    def _failures(self) -> list[tuple[np.ndarray, Any]]:
-        """The terms of the exact failures, each with its rows."""
-        xp, data, family = self.xp, self.data, self.family
-        exact, found = data.upper == data.lower, []
-        if family.atom and len(rows := np.flatnonzero(exact & (data.lower == 0))):
-            mass = family.definition.cumulative(xp, take(self.params, rows), xp.array(data.lower[rows]))
-            found.append((rows, xp.log(-xp.expm1(-(mass if self.ratio is None else mass * self.ratio[rows])))))
-            exact &= data.lower > 0
-        for cause in range(-1, len(family.causes)):
-            if len(rows := np.flatnonzero(exact & (data.cause == cause) if family.causes else exact)):
-                found.append((rows, self._log_rates(rows, None if cause < 0 else cause)))
-        return found
+class _Sum(NamedTuple):
+    """For some rows: the values of some rates, which their frailties multiply, and a known part, which they do not."""
 
-    def terms(self) -> Any:
-        """Each row's weighted term. What a frailty's group shares is in its last row."""
-        xp, data, count = self.xp, self.data, len(self.data)
-        every, parts = np.arange(count), self._failures()
-        if self.family.frailty:
-            parts.append((np.flatnonzero(last_rows(self.rank)), self._groups()))
-        else:
-            limit = np.full(count, np.inf) if data.limit is None else data.limit
-            upper = np.minimum(data.upper, limit)
-            within, cut = np.flatnonzero((data.upper > data.lower) & (upper < np.inf)), np.flatnonzero(limit < np.inf)
-            stretches = [(every, self.entry, data.lower), (within, data.lower, upper), (cut, self.entry, limit)]
-            lived, *chances = self._rises(*stretches[: 3 if len(within) + len(cut) else 1])
-            parts.append((every, -lived))
-            for rows, sign, rise in zip((within, cut), (1, -1), chances, strict=False):
-                parts.append((rows, xp.log(-xp.expm1(-rise)) * sign))
+    rows: np.ndarray
+    values: dict[int, Any]
+    known: Any = None
+
+    def __call__(self, frailties: Sequence[Any] | None) -> Any:
+        parts = [
+            v[:, None] if frailties is None else v[:, None] * frailties[k][self.rows] for k, v in self.values.items()
+        ]
+        total = sum(parts[1:], parts[0])
+        return total if self.known is None else total + self.known[:, None]
+
+
+class PlainEvents:
+    """What each row's likelihood needs of its rates. Its methods take frailties (rows, nodes) by rate, or None."""
+
+    def __init__(self, given: PlainData, intensity: Intensity) -> None:
+        xp, data, row = given.xp, given.data, given.row()
+        self.count, self.params = len(data), row.params
+        self.rates = rates = [PlainRate(given, row, rate) for rate in intensity.rates(row)]
+        known, every = rates[0].rate.known, np.arange(len(data))
+        entry, limit = (
+            np.full(len(data), blank) if c is None else c for c, blank in ((data.entry, 0.0), (data.limit, np.inf))
+        )
+        upper, labelled = np.minimum(data.upper, limit), bool(given.family.causes) and data.cause is not None
+        began = given.design.column(BEGAN) if given.design and BEGAN in given.design.given else -1.0
+        stretches = {
+            name: (rows, first[rows], last[rows])
+            for name, mask, first, last in (
+                ("lived", every >= 0, entry, data.lower),
+                ("within", (data.upper > data.lower) & (upper < np.inf), data.lower, upper),
+                ("window", limit < np.inf, entry, limit),
+                ("unseen", (began == entry) & (entry > 0), 0 * entry, entry),
+            )
+            if len(rows := np.flatnonzero(mask))
+        }
+        rises = [rate.rises(list(stretches.values())) for rate in rates]
+        self.sums: dict[Any, _Sum] = {
+            name: _Sum(rows, {k: own[i] for k, own in enumerate(rises)})
+            for i, (name, (rows, _, _)) in enumerate(stretches.items())
+        }
+        if known is not None and "within" in stretches:
+            rows, first, last = stretches["within"]
+            self.sums["within"] = self.sums["within"]._replace(known=known[rows] * (last - first))
+        exact, at_once = data.upper == data.lower, every < 0
+        if given.family.atom:
+            at_once = xp.choose(lambda: xp.rounded(rates[0].ages(every, data.lower)) <= 0)
+        kinds = {rate.rate.cause: [k] for k, rate in enumerate(rates)} if labelled else {}
+        for cause, own in (kinds | {-1: list(range(len(rates)))}).items():
+            failed = exact & (data.cause == cause) if labelled else exact
+            if len(rows := np.flatnonzero(failed & ~at_once)):
+                values = {k: rates[k].hazard(rows, data.lower[rows]) for k in own}
+                self.sums["rate", cause] = _Sum(rows, values, None if known is None else known[rows])
+            if len(rows := np.flatnonzero(failed & at_once)):
+                self.sums["mass", cause] = _Sum(rows, {k: rates[k].mass(rows) for k in own})
+        if labelled and data.cause is not None and len(rows := np.flatnonzero(~exact & data.event & (data.cause >= 0))):
+            self._add_intervals(given, rows, upper, data.cause)
+
+    def _add_intervals(self, given: PlainData, rows: np.ndarray, upper: np.ndarray, cause: np.ndarray) -> None:
+        """The nodes of the integral of its cause's hazard times S, for each failure within an interval."""
+        xp, data, known = given.xp, given.data, self.rates[0].rate.known
+        low, high, count = data.lower[rows], upper[rows], len(rows)
+        kinks = [spread(xp, kink, count) for rate in self.rates for kink in rate.kinks(rows)]
+        marks = xp.join([xp.array(low), xp.array(high), *kinks])
+
+        def pieces() -> tuple[np.ndarray, ...]:
+            times = xp.rounded(marks).reshape(-1, count).T
+            inside = ((times > low[:, None]) & (times < high[:, None])) | (np.arange(times.shape[1]) < 2)
+            order = np.argsort(np.where(inside, times, np.inf), axis=1, kind="stable")
+            own, place = np.nonzero(np.take_along_axis(inside, order, 1)[:, 1:])
+            return own, order[own, place] * count + own, order[own, place + 1] * count + own
+
+        own, first, second = (each.repeat(len(_SHARES)) for each in xp.choose(pieces))
+        width, nodes = marks[second] - marks[first], rows[own]
+        t, weight = marks[first] + width * np.resize(_SHARES, len(own)), width * np.resize(_WEIGHTS, len(own))
+        values = {
+            k: rate.hazard(nodes, t) * weight * (1.0 * (cause[nodes] == rate.rate.cause))
+            for k, rate in enumerate(self.rates)
+        }
+        empty = [(nodes[:0], low[:0], low[:0])] * 4
+        rises = {k: rate.rises([*empty, (nodes, low[own], t)])[-1] for k, rate in enumerate(self.rates)}
+        self.sums["density"] = _Sum(nodes, values, None if known is None else known[nodes] * weight)
+        self.sums["decay"] = _Sum(nodes, rises, None if known is None else known[nodes] * (t - low[own]))
+        if given.family.atom:
+            mine = [1.0 * ((low == 0) & (cause[rows] == rate.rate.cause)) for rate in self.rates]
+            self.sums["at once"] = _Sum(rows, {k: rate.mass(rows) * mine[k] for k, rate in enumerate(self.rates)})
+
+    def rounded(self, xp: Arithmetic) -> PlainEvents:
+        """The same in floats."""
+        result = copy.copy(self)
+        result.sums = {
+            name: _Sum(
+                rows, {k: xp.rounded(v) for k, v in values.items()}, None if known is None else xp.rounded(known)
+            )
+            for name, (rows, values, known) in self.sums.items()
+        }
+        return result
+
+    def _by_row(self, xp: Arithmetic, parts: Sequence[tuple[np.ndarray, Any]]) -> Any:
         rows, values = zip(*parts, strict=True)
-        return xp.sums(xp.join(values), np.concatenate(rows), count) * data.weights()
+        return sums_by(xp, xp.join(values), np.concatenate(rows), self.count)
 
-    def _groups(self) -> Any:
-        """log E[u^failures exp(-u H)] over each group's frailty u, given that its units lived to be seen."""
-        xp, data, every = self.xp, self.data, np.arange(len(self.data))
-        assert self.design is not None
-        group = np.cumsum(self.rank == 0) - 1
-        failures, count = np.bincount(group, data.event), group[-1] + 1
-        unseen = np.flatnonzero((self.design.column(BEGAN) == self.entry) & (self.entry > 0))
-        lived, before = self._rises((every, self.entry, data.lower), (unseen, 0 * self.entry, self.entry))
-        before = xp.sums(before, group[unseen], count)
-        whole = self._log_mean(failures, xp.sums(lived, group, count) + before)
-        return whole - self._log_mean(0 * failures, before) if len(unseen) else whole
+    def _selection(self, xp: Arithmetic, frailties: Sequence[Any] | None) -> list[tuple[np.ndarray, Any]]:
+        forms = {"unseen": lambda rise: -rise, "window": lambda rise: xp.log(-xp.expm1(-rise))}
+        return [
+            (self.sums[name].rows, form(self.sums[name](frailties)))
+            for name, form in forms.items()
+            if name in self.sums
+        ]
 
-    def _log_mean(self, failures: np.ndarray, spent: Any) -> Any:
-        xp, variance = self.xp, self.params[VARIANCE]
-        if xp.choose(lambda: float(variance) == 0):
-            return -spent
-        if self.family.frailty == "gamma":
-            owner = np.repeat(np.arange(len(failures)), failures.astype(int))
-            earlier = np.arange(len(owner)) - (np.cumsum(failures) - failures)[owner]
-            rising = xp.sums(xp.log1p(xp.array(earlier) * variance), owner, len(failures))
-            return rising - xp.log1p(spent * variance) * (spread(xp, 1 / variance, len(failures)) + failures)
-        effects, step, peak = xp.choose(lambda: _grid(failures, xp.rounded(spent), float(variance)))
-        logs = -xp.array(effects**2) / (2 * variance) - spent[:, None] * np.exp(effects) + failures[:, None] * effects
-        return xp.log(xp.exp(logs - peak[:, None]).sum(1) * step) + peak - xp.log(variance * (2 * math.pi)) / 2
+    @property
+    def is_selected(self) -> bool:
+        """Whether some unit might have been missing from the data."""
+        return "unseen" in self.sums or "window" in self.sums
+
+    def log_selection(self, xp: Arithmetic, frailties: Sequence[Any] | None) -> Any:
+        """The log of the chance that the unit is in the data."""
+        return self._by_row(xp, self._selection(xp, frailties))
+
+    def log_chances(self, xp: Arithmetic, frailties: Sequence[Any] | None, from_birth: bool = False) -> Any:
+        """The log-likelihood of each row (rows, nodes): given that the unit is in the data, or `from_birth`."""
+        parts, sums = [], self.sums
+        for name, each in sums.items():
+            if name == "lived" or (name == "unseen" and from_birth):
+                parts.append((each.rows, -each(frailties)))
+            elif name[0] == "rate":
+                parts.append((each.rows, xp.log(each(frailties))))
+            elif name[0] == "mass" or (name == "window" and not from_birth):
+                parts.append((each.rows, xp.log(-xp.expm1(-each(frailties))) * (-1 if name == "window" else 1)))
+            elif name == "within":
+                unlabelled = ~np.isin(each.rows, sums["density"].rows) if "density" in sums else slice(None)
+                parts.append((each.rows[unlabelled], xp.log(-xp.expm1(-each(frailties)[unlabelled]))))
+            elif name == "density":
+                rows, own = np.unique(each.rows, return_inverse=True)
+                chance = sums_by(xp, each(frailties) * xp.exp(-sums["decay"](frailties)), own, len(rows))
+                parts.append(
+                    (rows, xp.log(chance - xp.expm1(-sums["at once"](frailties)) if "at once" in sums else chance))
+                )
+        return self._by_row(xp, parts)
 
 
-def _grid(failures: np.ndarray, spent: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Even nodes (groups, count) in the log of a lognormal frailty, their step, and the integrand's greatest log."""
-    mode = np.minimum(variance * failures, np.log((failures + 1) / spent).clip(0))
-    for _ in range(200):
-        curvature = spent * np.exp(mode) + 1 / variance
-        mode += (move := (failures - spent * np.exp(mode) - mode / variance) / curvature)
-        if not np.any(np.abs(move) * np.sqrt(curvature) > 0.01):
-            break
-    width = curvature**-0.5
-    # Below its mode the integrand falls no slower than the normal does, nor than exp(pull * effect) in the end.
-    pull = np.maximum(spent * np.exp(mode), 1e-300)
-    low, high = (
-        mode - np.minimum(_REACH * math.sqrt(variance), _REACH * width + _REACH**2 / pull),
-        mode + _REACH * width,
-    )
-    count = int(np.nan_to_num(np.max((high - low) / np.minimum(_STEP, 1.5 * _STEP * width))).clip(8, 2000)) + 2
-    peak = failures * mode - spent * np.exp(mode) - mode**2 / (2 * variance)
-    return np.linspace(low, high, count, axis=1), (high - low) / (count - 1), peak
+def sums_by(xp: Arithmetic, values: Any, owners: np.ndarray, count: int) -> Any:
+    """For each of `count` owners, the sum of its rows of values (rows, nodes)."""
+    width = values.shape[1]
+    places = owners if width == 1 else (owners[:, None] * width + np.arange(width)).ravel()
+    return xp.sums(values.reshape(-1), places, count * width).reshape(count, width)

@@ -1,107 +1,114 @@
-"""A factor on the hazard that the members of a group share, integrated out."""
+"""`Marginal`: a likelihood with the latent variables that its groups share integrated out."""
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from jaxhaz._compiler import ops
-from jaxhaz._compiler.nodes import Node, apply, constant, leaf
-from jaxhaz._compiler.programs import program
-from jaxhaz._compiler.special import horner
-from jaxhaz.distributions.curves import TIME, Curves
-from jaxhaz.distributions.family import VARIANCE, Family, parameter
-from jaxhaz.objectives.events import ENTRY, FAILED, lived, log_rates, spent_by
-from jaxhaz.objectives.spec import BY_GROUP, BY_ROW, WEIGHT, Part, Spec
-from jaxhaz.regression.effects import BEGAN, given
-
-FRAILTIES = ("gamma", "lognormal")
-CLOSES = leaf("closes")
-# The nodes of a lognormal frailty outside a fit, where they cost little.
-FINE = 160
-
-
-def _gamma(failures: Node, spent: Node, variance: Node) -> Node:
-    z = variance * spent
-    small = z < 1e-3
-    safe = ops.where(small, 1.0, z)
-    ratio = ops.where(
-        small, horner([1, -1 / 2, 1 / 3, -1 / 4, 1 / 5, -1 / 6], ops.where(small, z, 0.0)), ops.log1p(safe) / safe
-    )
-    return -spent * ratio - failures * ops.log1p(z)
+from jaxhaz._compiler.nodes import Node, apply, constant, leaf, substitute
+from jaxhaz.distributions.curves import TIME
+from jaxhaz.objectives.adaptive_quadrature import Integral, axis_of, integrated
+from jaxhaz.objectives.events import Events, lived, spent_before, spent_by
+from jaxhaz.objectives.events_definition import PlainData
+from jaxhaz.objectives.fixed_rules import latent_nodes
+from jaxhaz.objectives.grouping import for_one_unit, over_units, shared_out
+from jaxhaz.objectives.marginal_definition import plain_marginal
+from jaxhaz.objectives.row_graphs import Hazard, added, graph_row, hazards_of, total_curves
+from jaxhaz.objectives.spec import Part, Spec, Term
+from jaxhaz.processes.frailty_laws import Latent
+from jaxhaz.processes.intensity import Intensity
 
 
-def _lognormal(failures: Node, spent: Node, variance: Node, points: int) -> Node:
-    """Gauss–Hermite nodes in the log of the frailty, centred on the integrand's mode and scaled by its curvature."""
-    small = variance * (1 + failures + spent) ** 2 < 1e-6  # Here two terms of the series are good to 1e-12.
-    v = ops.where(small, 1.0, variance)
-    still, total = ops.stop_gradient(v), ops.maximum(ops.stop_gradient(spent), 1e-300)
-    # The mode is v D - w, where w + log w = level.
-    level = ops.maximum(ops.log(still * total) + still * failures, -600.0)
-    w = ops.where(level > 1, level - ops.log(ops.maximum(level, 1.0)), ops.log1p(ops.exp(ops.minimum(level, 1.0))))
-    for _ in range(3):
-        w = w * (1 + level - ops.log(w)) / (1 + w)
-    mode, width = still * failures - w, ops.sqrt(still / (1 + w))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(points)
-    b = mode + width * nodes
-    peak = failures * mode - total * ops.exp(mode) - mode**2 / (2 * still)
-    peak = ops.stop_gradient(peak)
-    heights = ops.exp(np.log(weights) + nodes**2 / 2 + (failures * b - spent * ops.exp(b) - b * b / (2 * v) - peak))
-    value = peak + ops.log(ops.total(heights) * width) - ops.log(2 * math.pi * v) / 2
-    return ops.where(small, variance / 2 * ((failures - spent) ** 2 - spent) - spent, value)
+def _leaf(latent: Latent) -> Node:
+    return leaf(f"latent of {latent.variance}")
 
 
-def _log_mean(family: Family, failures: Node, spent: Node, variance: Node, points: int) -> Node:
-    """log E[u^failures exp(-u spent)]. For a gamma it leaves out the sum of log(1 + j variance) over j < failures."""
-    if family.frailty == "gamma":
-        return _gamma(failures, spent, variance)
-    return _lognormal(failures, spent, variance, points)
+@dataclass(frozen=True)
+class Marginal(Term):
+    """A group that is in the data only because of how long its units lived is divided by the chance of that.
 
+    If `log_linear`, one frailty z multiplies every hazard of a narrowest group, whose likelihood is then z^failures exp(-z H)
+    times a constant.
+    """
 
-def posterior(
-    family: Family, variance: float, failures: np.ndarray | float, spent: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """For groups with so many failures in so much H: `_log_mean`, and the frailty's mean and mean square."""
-    d, a, v = leaf("failures"), leaf("spent"), leaf("variance")
-    steps = program(*(_log_mean(family, d + k, a, v, FINE) for k in (0.0, 1.0, 2.0)))
-    gone = spent > 1e300
-    with np.errstate(all="ignore"):
-        log, one, two = steps({"failures": failures, "spent": np.where(gone, 1e300, spent), "variance": variance}, np)
-        first, second = (1 + variance * (failures + k) * (family.frailty == "gamma") for k in (0, 1))
-        return np.where(gone, -np.inf, log), first * np.exp(one - log), first * second * np.exp(two - log)
+    events: Events
+    log_linear: bool = False
 
+    @property
+    def intensity(self) -> Intensity:  # type: ignore[override]
+        return self.events.intensity
 
-def _summed(value: Node) -> Node:
-    return apply("carried", ops.where(WEIGHT > 0, value, 0.0), detail=BY_GROUP)
+    @property
+    def is_approximate(self) -> bool:  # type: ignore[override]
+        first, *others = self.intensity.all_latents
+        return not (self.log_linear and first.law.is_exact and not others)
 
+    @property
+    def conditional(self) -> Term:
+        return self.events
 
-def by_row(value: Node) -> Node:
-    """A group's value in each of its rows."""
-    return apply("carried", value, detail=BY_ROW)
+    def _scaled(self, spec: Spec) -> list[Hazard]:
+        leaves = {latent.variance: _leaf(latent) for latent in self.intensity.all_latents}
+        return [
+            each.multiplied(added([loading * leaves[name] for name, loading in loadings.items()]))
+            if (loadings := each.rate.loadings)
+            else each
+            for each in hazards_of(spec, self.intensity)
+        ]
 
+    def integral(self, spec: Spec, selection_only: bool = False) -> Integral:
+        """Of the chance of all that is known of a group, or only of its being in the data."""
+        hazards, latents = self._scaled(spec), self.intensity.all_latents
+        log_chance = self.events.log_selection(spec, hazards)
+        if not selection_only:
+            log_chance += for_one_unit(self.events.parts_given(spec, hazards))
+        loadings = [ops.greatest(ops.abs(h.rate.loadings.get(each.variance, 0.0)) for h in hazards) for each in latents]
+        return self._integrated(spec, log_chance, loadings)
 
-def of_group(value: Node) -> Node:
-    """The sum over a group, in each of its rows."""
-    return by_row(_summed(value))
+    def _integrated(self, spec: Spec, log_chance: Node, loadings: Sequence[Node], level: int | None = None) -> Integral:
+        latents, params = self.intensity.all_latents, graph_row(spec).params
+        sds, leaves = [each.sd(params[each.variance], ops) for each in latents], [_leaf(each) for each in latents]
+        return integrated(
+            spec, log_chance, level, latents, leaves, sds, loadings, latent_nodes(spec.family, len(latents))
+        )
 
+    def expected(self, spec: Spec, function: Callable[[Sequence[Hazard]], Node]) -> Node:
+        """In each row, the posterior mean of a function of its hazards."""
+        integral, latents = self.integral(spec), self.intensity.all_latents
+        values = {_leaf(latent).detail: nodes for latent, nodes in zip(latents, integral.nodes, strict=True)}
+        (mean,) = substitute([function(self._scaled(spec))], values)
+        for k, weights in reversed(list(enumerate(integral.weights))):
+            mean = ops.total(ops.where(weights > 0, weights * mean, 0.0), axis_of(k))
+        return mean
 
-def group_sums(spec: Spec, curves: Curves) -> tuple[Node, Node, Node | None]:
-    """For each group: the failures, the H that its units bore from birth, and the part before they were seen."""
-    spent, failures = spent_by(curves, TIME, spec.zero_times), _summed(apply("number", FAILED > 0))
-    if "entry" not in spec.columns:
-        return failures, _summed(lived(spec, spent, constant(0.0))), None
-    before, first = spent_by(curves, ENTRY, True), given(BEGAN) == ENTRY
-    return failures, _summed(lived(spec, spent, ops.where(first, 0.0, before))), _summed(ops.where(first, before, 0.0))
+    def parts(self, spec: Spec) -> list[Part]:
+        if self.log_linear:
+            return self._log_linear_parts(spec)
+        value = self.integral(spec).log_value
+        if self.events.log_selection(spec, self._scaled(spec)).number is None:
+            value -= self.integral(spec, selection_only=True).log_value
+        return [shared_out(spec, value, self.intensity.all_latents[0].level)]
 
+    def _log_linear_parts(self, spec: Spec) -> list[Part]:
+        hazards, latents = hazards_of(spec, self.intensity), self.intensity.all_latents
+        rates, curves = self.events.rate_parts(spec, hazards), total_curves(hazards)
+        unseen, narrowest = self.events.unseen(spec, hazards), latents[-1]
 
-def parts(spec: Spec, curves: Curves) -> list[Part]:
-    """A group that is seen only because its units lived to enter is divided by the chance of that."""
-    family, (failures, spent, unseen) = spec.family, group_sums(spec, curves)
-    variance = parameter(VARIANCE, family.domains[VARIANCE])
-    whole = _log_mean(family, failures, spent, variance, family.points[1] or FINE)
-    if unseen is not None:
-        whole -= _log_mean(family, constant(0.0), unseen, variance, family.points[1] or FINE)
-    found = [log_rates(spec, curves), Part(CLOSES, by_row(whole))]
-    earlier = apply("carried", apply("number", FAILED > 0))
-    return found + [Part(FAILED, ops.log1p(variance * earlier))] * (family.frailty == "gamma")
+        def log_mean(failures: Node, spent: Node) -> Node:
+            spent = over_units(spec, spent, narrowest.level)
+            if len(latents) == 1:
+                variance = graph_row(spec).params[narrowest.variance]
+                return narrowest.law.log_mean(failures, spent, variance, latent_nodes(spec.family, 1))
+            loadings = [hazards[0].rate.loadings[each.variance] for each in latents]
+            b = added([loading * _leaf(each) for loading, each in zip(loadings, latents, strict=True)])
+            return self._integrated(spec, failures * b - spent * ops.exp(b), loadings, narrowest.level).log_value
+
+        failures = over_units(spec, added([apply("number", part.weight > 0) for part in rates]), narrowest.level)
+        spent = lived(spec, spent_by(curves, TIME, spec.zero_times), spent_before(spec, curves) - unseen)
+        value = log_mean(failures, spent) - (log_mean(constant(0.0), unseen) if unseen.number is None else 0.0)
+        return [*rates, shared_out(spec, value, latents[0].level)]
+
+    def definition(self, given: PlainData) -> Any:
+        return plain_marginal(given, self.intensity)

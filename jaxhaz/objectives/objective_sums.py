@@ -4,37 +4,27 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.derivatives import slope
-from jaxhaz._compiler.nodes import AGE, Node, at, constant, leaf
+from jaxhaz._compiler.nodes import AGE, Node, constant, in_order
 from jaxhaz._compiler.programs import program
 from jaxhaz._compiler.pruning import pruned
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.blocks import Columns, summed
-from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.integrands import UPPER
-from jaxhaz.objectives import marginal
 from jaxhaz.objectives.constraints import Barrier, is_constrained
 from jaxhaz.objectives.coordinates import Coordinates, Point
 from jaxhaz.objectives.distances import TARGET
-from jaxhaz.objectives.events import ENTRY, spent_by
-from jaxhaz.objectives.observed import observed_curves
+from jaxhaz.objectives.grouping import for_one_unit, over_units, shared_out
+from jaxhaz.objectives.row_graphs import latest_age, row_family
 from jaxhaz.objectives.row_sums import Sum
 from jaxhaz.objectives.shared_quadrature import node_sum
 from jaxhaz.objectives.spec import WEIGHT, Inputs, Part, Spec
-from jaxhaz.regression.effects import baseline_age, with_row_parameters
-
-
-def latest_age(spec: Spec) -> Node:
-    """The oldest age at which a row needs the baseline."""
-    bounds = [leaf(name) for name in ("upper", "limit") if name in spec.columns]
-    latest = ops.greatest([TIME, *(ops.where(bound < math.inf, bound, 0.0) for bound in bounds)])
-    return at(baseline_age(spec.targets, spec.carries_exposure), TIME, latest)
 
 
 def _weighed(risk: Array, misfit: Array, xp: Namespace) -> Array:
@@ -45,14 +35,15 @@ class Sums:
     """The objective is the sum over the rows, plus, on shared nodes, those over the nodes and the stretch before."""
 
     def __init__(self, spec: Spec) -> None:
-        self.spec, self.coordinates, family = spec, Coordinates(spec), spec.family
-        self._curves = observed_curves(spec)
-        self._latest = latest_age(spec) if "aft" in dict(spec.targets) else None
-        parts = list((marginal.parts if family.frailty else spec.term.parts)(spec, self._curves))
+        self.spec, family, parts = spec, spec.family, list(spec.term.parts(spec))
+        carried = (node for node in in_order(part.term for part in parts) if node.op == "carried")
+        linked = frozenset().union(*(node.leaves for node in carried)) if spec.groups or spec.depth is not None else ()
+        self.coordinates = Coordinates(spec, linked)
+        self._latest = latest_age(spec) if spec.term.intensity.has("log_pace") else None
         if spec.varies and family.valid:
-            least = ops.least(with_row_parameters(family, spec.targets).valid)
-            parts.append(Part(WEIGHT, ops.where(least >= 0, 0.0, -math.inf)))
+            parts.append(Part(WEIGHT, ops.where(ops.least(row_family(spec).valid) >= 0, 0.0, -math.inf)))
         self._parts, self.rows = parts, self._sum(*parts)
+        self._others: dict[tuple[int, ...], Sum] = {}
         self.nodes = None
         if spec.shared:
             hazard = sum((integral.args[1] for integral in family.integrals), constant(0.0))
@@ -68,20 +59,11 @@ class Sums:
     def _sum(self, *parts: Part) -> Sum:
         return Sum(self.spec, self.coordinates, parts, self._latest)
 
-    @functools.cached_property
-    def exposure(self) -> Sum:
-        """H(time) - H(entry), with any mass at 0."""
-        spent = spent_by(self._curves, TIME, not self.spec.family.atom)
-        before = spent_by(self._curves, ENTRY, True) if "entry" in self.spec.columns else 0.0
-        return self._sum(Part(constant(1.0), spent - before))
-
-    @functools.cached_property
-    def by_group(self) -> list[Sum]:
-        """The failures and the H of a frailty's group, in each of its rows."""
-        return [
-            self._sum(Part(constant(1.0), marginal.by_row(node)))
-            for node in marginal.group_sums(self.spec, self._curves)[:2]
-        ]
+    def of_nodes(self, *nodes: Node) -> Sum:
+        """The sum of other graphs in the same leaves, each with a weight of 1."""
+        if (key := tuple(node.serial for node in nodes)) not in self._others:
+            self._others[key] = self._sum(*(Part(constant(1.0), node) for node in nodes))
+        return self._others[key]
 
     @functools.cached_property
     def ages(self) -> Sum:
@@ -91,16 +73,15 @@ class Sums:
     @functools.cached_property
     def pulls(self) -> Sum:
         """The derivative of a distance's terms in their targets."""
-        parts = self.spec.term.parts(self.spec, self._curves)
-        return self._sum(*(Part(part.weight, slope(part.term, TARGET)) for part in parts))
+        return self._sum(*(Part(part.weight, slope(part.term, TARGET)) for part in self._parts))
 
     @functools.cached_property
     def _squared_scores(self) -> Sum:
         """A sum that is 0, and whose Hessian is minus the outer product of each row's score, or each group's."""
-        shares = (ops.where(part.weight != 0, part.weight / WEIGHT * part.term, 0.0) for part in self._parts)
-        term = functools.reduce(operator.add, shares)
-        weight, term = (marginal.CLOSES, marginal.of_group(term)) if self.spec.family.frailty else (WEIGHT, term)
-        return self._sum(Part(weight, -((term - ops.stop_gradient(term)) ** 2) / 2))
+        term = for_one_unit(self._parts)
+        term = over_units(self.spec, term, 0) if self.spec.groups else term
+        square = -((term - ops.stop_gradient(term)) ** 2) / 2
+        return self._sum(shared_out(self.spec, square, 0) if self.spec.groups else Part(WEIGHT, square))
 
     def outer_product(self, point: Point, inputs: Inputs, xp: Namespace) -> Array:
         """The flat derivatives of `_squared_scores`."""
@@ -110,7 +91,7 @@ class Sums:
         )
 
     def length(self, order: int) -> int:
-        """How many steps one evaluation takes."""
+        """How many steps one evaluation takes. One that mixes rows ends a fused loop, and compiles as slowly as dozens."""
         sums = [
             self.rows,
             self.nodes,
@@ -118,7 +99,8 @@ class Sums:
             *(self.barrier.sums if self.barrier else ()),
         ]
         plans = [each.plan(order)[0] for each in sums if each is not None]
-        return sum(steps.length + 150 * len(steps.integrals) for steps in plans) + 300 * self.spec.guarded
+        lengths = (steps.length + 150 * len(steps.integrals) + 30 * len(steps.carried) for steps in plans)
+        return sum(lengths) + 300 * self.spec.guarded
 
     def total(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
         """The objective's flat derivatives, without the barrier. It leaves the hazard at the nodes with the point."""
@@ -134,6 +116,12 @@ class Sums:
         with np.errstate(all="ignore"):
             shared = {**self.coordinates.at(thetas).leaves, **inputs.marks}
             return which.by_row(order, shared, inputs.rows, None if inputs.rule is None else inputs.rule.edges)
+
+    def values(self, nodes: Sequence[Node], thetas: np.ndarray, inputs: Inputs) -> list[np.ndarray]:
+        """Other graphs' values, each on its own axes, the lanes and the rows."""
+        with np.errstate(all="ignore"):
+            shared = {**self.coordinates.at(thetas).leaves, **inputs.marks}
+            return self.of_nodes(*nodes).values(shared, inputs.rows, None if inputs.rule is None else inputs.rule.edges)
 
     def push(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
         """The barrier's flat derivatives."""

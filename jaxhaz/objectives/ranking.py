@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -12,15 +13,33 @@ from jaxhaz.data.lifetimes import Lifetimes, is_exact
 from jaxhaz.data.units import unit_index
 from jaxhaz.distributions.curves import Curves
 from jaxhaz.errors import DataError
-from jaxhaz.objectives.rows import Rows, padded
+from jaxhaz.objectives.rows import Rows, padded, rows_of
 from jaxhaz.objectives.spec import Part, Spec, Term
+
+
+@dataclass(frozen=True)
+class Distance(Term):
+    """How near F lies to the ranks of the units. Two that differ only in their rows are equal."""
+
+    summands: Callable[[Spec, Curves], Sequence[Part]]
+    name: str = field(compare=False, default="")
+    title: str = field(compare=False, default="")
+    ranked: Callable[[Lifetimes], Rows] = field(compare=False, default=rows_of)
+    redrawn: Callable[[Rows], Rows] | None = field(compare=False, default=None)
+    is_likelihood = False
+
+    def rows(self, data: Lifetimes) -> Rows:
+        return self.ranked(data)
+
+    def parts(self, spec: Spec) -> Sequence[Part]:
+        return self.summands(spec, spec.family.curves)
 
 
 def refusal(name: str) -> DataError:
     """The error for data that cannot be ranked."""
     return DataError(
-        f'method="{name}" ranks the units, so it takes exact failures and suspensions only: no intervals, '
-        'truncation, covariates, causes or repairs. Use method="mle".'
+        f'method="{name}" sets one F against the ranks of like units, so it takes exact failures and suspensions only: no intervals, '
+        'truncation, covariates, causes, frailty or repairs. Use method="mle".'
     )
 
 
@@ -29,7 +48,7 @@ def ranking(
     title: str,
     of_sorted: Callable[[np.ndarray, np.ndarray], Rows],
     parts: Callable[[Spec, Curves], Sequence[Part]],
-) -> Term:
+) -> Distance:
     """A criterion whose rows come from the units' times and whether each failed, sorted along the last axis."""
 
     def ranked(time: np.ndarray, failed: np.ndarray) -> Rows:
@@ -52,4 +71,4 @@ def ranking(
         upright = jax.tree.map(np.transpose, ranked(time, failed))
         return jax.tree.map(np.transpose, padded(upright, bucket(time.shape[1] + 1, steps=8)))
 
-    return Term(name, title, rows, parts, redrawn)
+    return Distance(parts, name, title, rows, redrawn)

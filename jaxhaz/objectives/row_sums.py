@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,15 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxhaz._compiler.nodes import Node
+from jaxhaz._compiler.nodes import Node, in_order
 from jaxhaz._compiler.programs import Program, program
 from jaxhaz._compiler.pruning import pruned
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.blocks import Columns, Filled, by_run, earlier_sums, run_sums, summed
+from jaxhaz._numerics.blocks import Columns, Filled, earlier_sums, of_lanes, row_blocks, summed
 from jaxhaz.distributions.integrals import edge_inputs, nodes_per_row, on_rule, with_heads
 from jaxhaz.objectives.coordinates import FEW_COLUMNS, Coordinates, Direction
-from jaxhaz.objectives.spec import BY_GROUP, BY_ROW, Part, Spec
+from jaxhaz.objectives.grouping import Groups
+from jaxhaz.objectives.spec import WEIGHT, Part, Spec
+from jaxhaz.regression.effects import group_column
 
 
 class _Entry(NamedTuple):
@@ -61,13 +64,11 @@ class Sum:
 
     def run(self, steps: Program, inputs: Columns, edges: Array | None, xp: Namespace) -> list[Array]:
         """A program's outputs for inputs that have their predictors."""
-        integrate = None
+        integrate, groups = None, functools.cache(lambda: Groups(inputs, self.spec.groups, xp))
 
         def resolve(node: Node, value: Array, *decay: Array) -> Array:
-            if node.op == "carried" and node.detail == BY_GROUP:
-                return run_sums(value, inputs["rank"], self.spec.groups, xp)
-            if node.op == "carried" and node.detail == BY_ROW:
-                return by_run(xp.atleast_2d(value), inputs["rank"], xp)
+            if node.op == "carried" and node.detail is not None:
+                return groups()(node.detail, value)
             if node.op == "carried":
                 return earlier_sums(value, inputs["rank"], self.spec.depth or 0, xp, *decay)
             assert integrate is not None
@@ -115,15 +116,39 @@ class Sum:
             cost_model.spend(60 * tables, lanes * (rows + setup * (rows if self.spec.varies else 1)) / 2)
             return self._reduced(entries, weights, values, inputs, (size, lanes, rows))
 
-        width = nodes_per_row(steps, edges, self.spec.varies) + extra
-        whole = self.spec.depth is not None
-        if (
-            self.spec.groups and "rank" in columns and not (tables or self.spec.family.points[0])
-        ):  # Only a group needs a rule.
-            width = max(width * self.spec.groups // columns["rank"].shape[-1], 1)
+        width, starts = self._width(steps, edges, columns) + extra, functools.partial(self._starts, columns)
         return summed(
-            block, shared, columns, lanes, xp, width=width, setup=setup, entries=size, filled=filled, whole=whole
+            block, shared, columns, lanes, xp, width=width, setup=setup, entries=size, filled=filled, starts=starts
         )
+
+    def _width(self, steps: Program, edges: Array | None, columns: Columns) -> int:
+        """How many numbers each row needs at once."""
+        width = nodes_per_row(steps, edges, self.spec.varies)
+        if self.spec.groups and not steps.integrals and self._widest_in_rows == 1:  # Only a group has a rule.
+            return max(width * self.spec.groups[-1] // columns[WEIGHT.detail].shape[-1], 1)
+        return width
+
+    @functools.cached_property
+    def _widest_in_rows(self) -> int:
+        steps = ((node, node.detail) for node in in_order(self._terms) if node.op == "carried" and node.detail)
+        sums = (node for node, step in steps if step.up and step.fine is None)
+        return max([1, *(node.wide for node in in_order(sums))])
+
+    def _starts(self, columns: Columns) -> np.ndarray | None:
+        """The rows at which a block may begin, unless any may."""
+        if self.spec.groups and "x" in columns:
+            codes = self.coordinates.given_column(columns["x"], group_column(0))[0]
+            return np.flatnonzero(np.diff(codes, prepend=np.nan) != 0)
+        return (
+            np.flatnonzero((columns["rank"] == 0).all(axis=0))
+            if self.spec.depth is not None and "rank" in columns
+            else None
+        )
+
+    def values(self, shared: Columns, columns: Columns, edges: Array | None) -> list[np.ndarray]:
+        """Each part's term, on its own axes, the lanes and the rows. On the host."""
+        inputs = self.coordinates.with_predictors({**shared, **columns}, np)
+        return [np.asarray(each) for each in self.run(program(*self._terms), inputs, edges, np)]
 
     def _factors(self, direction: Direction, inputs: Columns) -> Array | None:
         """What carries a derivative in a predictor over to its coefficients, shape (columns, rows)."""
@@ -218,19 +243,20 @@ class Sum:
         steps, entries = self.plan(order)
         count = max(column.shape[-1] for column in columns.values())
         lanes = max(np.shape(array)[-2] for array in (*shared.values(), *columns.values()) if np.ndim(array) > 1)
-        step = (
-            count
-            if self.spec.depth is not None
-            else max(2**20 // (lanes * nodes_per_row(steps, edges, self.spec.varies)), 1)
-        )
+        room = max(2**20 // self._width(steps, edges, columns), 1)
+        pieces = row_blocks(count, max(room // lanes, 16), self._starts(columns))
+        step = max(room // max(piece.stop - piece.start for piece in pieces), 1)
         table = np.zeros((self.coordinates.entries[order], lanes, count))
-        for first in range(0, count, step):
-            rows = slice(first, first + step)
-            inputs = self.coordinates.with_predictors({**shared, **{k: v[..., rows] for k, v in columns.items()}}, np)
+        for first, rows in itertools.product(range(0, lanes, step), pieces):
+            some = slice(first, first + step)
+            inputs = {
+                k: of_lanes(v, some) for k, v in {**shared, **{k: v[..., rows] for k, v in columns.items()}}.items()
+            }
+            inputs = dict(self.coordinates.with_predictors(inputs, np))
             outputs = self.run(steps, inputs, edges, np)
             for entry, value in zip(entries, outputs[len(self._weights) :], strict=True):
                 weighted = np.where(outputs[entry.part] != 0, outputs[entry.part] * value, 0.0)
                 factors = self._factors(entry.along[0], inputs) if entry.spread else None
                 spread = weighted if factors is None else factors[:, None] * weighted
-                table[entry.place : entry.place + (1 if factors is None else len(factors)), :, rows] += spread
+                table[entry.place : entry.place + (1 if factors is None else len(factors)), some, rows] += spread
         return table

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxhaz._numerics.batching import pad
 from jaxhaz.data.lifetimes import Lifetimes, is_right_truncated, replaced
-from jaxhaz.data.units import has_coded_causes, last_rows, previous_ends, ranks
+from jaxhaz.data.units import has_coded_causes, previous_ends, ranks
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.regression.effects import EXIT
 
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     rank: Any = None
     since: Any = None
     cause: Any = None  # The number of a failure's cause, or -1.
-    closes: Any = None  # In the last row of a frailty's group, the group's weight; else 0.
+    copies: Any = None  # How many times the row's group has been drawn, which its weight includes.
 
     @property
     def present(self) -> frozenset[str]:
@@ -59,7 +59,7 @@ def rows_of(data: Lifetimes) -> Rows:
         rank=rank,
         since=None if rank is None else previous_ends(data.lower, rank),
         cause=data.cause if has_coded_causes(data) else None,
-        closes=weight * last_rows(ranks(data)) if data._sharing == "group" else None,
+        copies=data._copies,
     )
 
 
@@ -75,27 +75,38 @@ def columns_of(rows: Rows, x: Any = None) -> dict[str, Any]:
 def padded(rows: Rows, size: int) -> Rows:
     """The flat rows lengthened with copies of the last that weigh nothing."""
     extra = np.zeros((size - len(rows.time), *rows.time.shape[1:]))
-    weightless = {
-        name: np.concatenate([getattr(rows, name), extra]) for name in rows.present & {"weight", "failed", "closes"}
-    }
+    weightless = {name: np.concatenate([getattr(rows, name), extra]) for name in rows.present & {"weight", "failed"}}
     if rows.rank is not None:
         weightless["rank"] = np.append(rows.rank, extra.astype(int))
     return jax.tree.map(lambda column: pad(column, size), rows._replace(**weightless))
 
 
-def thinned(data: Lifetimes, room: int = SMALL) -> tuple[Lifetimes, np.ndarray]:
-    """About so many weighted rows that stand for a large data set while starting points are sought, and their index."""
-    if data.id is None:
+def thinned(
+    data: Lifetimes, clusters: np.ndarray | None, room: int = SMALL, fewest: int = 16
+) -> tuple[Lifetimes, np.ndarray]:
+    """About so many weighted rows, in whole clusters, that stand for a large data set while starting points are sought.
+
+    Also their index. `clusters` numbers them in order, unless each is one row.
+    """
+    copies = None
+    if clusters is None:
         index, weight = _evenly(data, room - 8)
     else:
-        rank = ranks(data)
-        unit, ends = np.cumsum(rank == 0) - 1, data.take(last_rows(rank))
-        picked = np.bincount(*_evenly(ends, max(room * len(ends) // (2 * len(data)), 16)), len(ends))
-        index = np.flatnonzero(picked[unit])
-        weight = picked[unit[index]]
+        last, failed = np.append(np.diff(clusters) > 0, True), np.bincount(clusters, data.event) > 0
+        own = data.weight if data._copies is None else data._copies
+        ends = replaced(
+            data.take(last), upper=np.where(failed, data.lower[last], np.inf), weight=None if own is None else own[last]
+        )
+        picked = np.bincount(*_evenly(ends, max(room * len(ends) // (2 * len(data)), fewest)), len(ends))
+        index = np.flatnonzero(picked[clusters])
+        weight = picked[clusters[index]]
+        copies = None if data._copies is None else weight
     # The sample holds the information of its own size only, and is weighted so.
     few = data.take(index)
-    return replaced(few, weight=weight / np.mean(weight[few.event])), index
+    size = np.mean(weight[few.event])
+    if copies is None:
+        return replaced(few, weight=weight / size), index
+    return replaced(few, weight=few.weights() / few._copies * copies / size, _copies=copies / size), index
 
 
 def _evenly(data: Lifetimes, room: int) -> tuple[np.ndarray, np.ndarray]:

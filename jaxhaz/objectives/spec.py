@@ -1,30 +1,32 @@
-"""What an objective is made of: a criterion's graphs on one side, and arrays of data on the other."""
+"""What an objective is made of: a term's graphs on one side, and arrays of data on the other."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxhaz._compiler.nodes import Node, leaf
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.blocks import Columns, Filled
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.distributions.curves import Curves
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, real
-from jaxhaz.objectives.rows import Rows
-from jaxhaz.regression.effects import Targets, moves_parameters
+from jaxhaz.objectives.rows import Rows, rows_of
+from jaxhaz.processes.intensity import Baseline, Intensity
+from jaxhaz.regression.effects import Targets
 
-WEIGHT = leaf("weight")
+WEIGHT, FAILED, ENTRY, UPPER, LIMIT, CAUSE, COPIES = map(
+    leaf, ("weight", "failed", "entry", "upper", "limit", "cause", "copies")
+)
 # The first time by which a unit had failed, the last at which one worked, and the largest finite time of all.
 FIRST_FAILURE, LAST_ALIVE, TOP = leaf("first failure"), leaf("last alive"), leaf("top")
 # The time at which to differentiate the hazard of a failure at 0.
 ORIGIN = leaf("origin")
-# The details of the "carried" nodes that sum each group's rows, and that hand a group's value back to its rows.
-BY_GROUP, BY_ROW = "by group", "by row"
+# A model's own vectors lie along a node's first axis, and the times within an interval along this one.
+TIME_AXIS = 2
 
 
 class Part(NamedTuple):
@@ -34,26 +36,45 @@ class Part(NamedTuple):
     term: Node
 
 
-@dataclass(frozen=True)
 class Term:
-    """Something to maximise. Each lives in a file of its own, and is listed in `criteria`.
+    """Something to maximise, as a sum over independent clusters of rows. Each kind is a frozen dataclass in a file of its own.
 
-    Two that differ only in their rows are equal, and so share their compiled code.
+    Two that are equal share their graphs and their compiled code.
     """
 
-    name: str = field(compare=False)
-    title: str = field(compare=False)
-    rows: Callable[[Lifetimes], Rows] = field(compare=False)
-    parts: Callable[[Spec, Curves], Sequence[Part]]
-    # From simulated lifetimes (lanes, rows) to the criterion's own rows, unless they are the same.
-    redrawn: Callable[[Rows], Rows] | None = field(default=None, compare=False)
+    name, title = "mle", "maximum likelihood"
+    intensity: Intensity = Baseline()
     # Whether it is the log-likelihood of the data, so that its curvature gives errors and covariates may act.
-    is_likelihood: bool = False
+    is_likelihood = True
+    # Whether it has integrals of its own, whose rule is as fine as the family's `level`.
+    is_approximate = False
+    # From simulated lifetimes (lanes, rows) to its own rows, unless they are the same.
+    redrawn: Callable[[Rows], Rows] | None = None
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those that it is the sum of."""
+        return (self,)
 
-def links_rows(family: Family) -> bool:
-    """Whether a row's term always depends on the rows before it."""
-    return bool(family.frailty) or family.repair == "kijima2"
+    @property
+    def conditional(self) -> Term:
+        """The same with its latent variables at 0."""
+        return self
+
+    def rows(self, data: Lifetimes) -> Rows:
+        return rows_of(data)
+
+    def parts(self, spec: Spec) -> Sequence[Part]:
+        """Its graphs."""
+        raise NotImplementedError
+
+    def expected(self, spec: Spec, function: Callable[[Any], Node]) -> Node:
+        """In each row, the mean of a function of its hazards over any latent variables, given the data."""
+        raise NotImplementedError
+
+    def definition(self, given: Any) -> Any:
+        """Each row's share of it, from a `PlainData` and without any graph."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -70,24 +91,17 @@ class Spec:
     shared: bool = False  # Only the weighted sum of H is needed, which is one sum over quadrature nodes.
     guarded: bool = False  # The hazard is held nonnegative.
     creased: bool = False  # A free parameter moves a corner of the hazard across exact failures.
-    depth: int | None = (
-        None  # Sums are carried over a unit's or a group's earlier rows, of which there are at most 2^depth.
-    )
-
-    groups: int = 0  # At least as many as there are groups that share a frailty.
+    depth: int | None = None  # A memory is carried over a unit's earlier rows, of which there are at most 2^depth.
+    groups: tuple[int, ...] = ()  # At least as many as there are at each level, the widest first.
 
     @functools.cached_property
     def domains(self) -> tuple[Domain, ...]:
         return (*self.family.domains.values(), *[real] * sum(width for _, width in self.targets))
 
-    @property
+    @functools.cached_property
     def varies(self) -> bool:
-        return moves_parameters(self.targets)
-
-    @property
-    def carries_exposure(self) -> bool:
-        """Whether what is carried is the age that a unit's earlier rows used up."""
-        return self.depth is not None and not links_rows(self.family)
+        """Whether the model's own parameters differ from row to row."""
+        return bool(self.term.intensity.moved)
 
     def changed(self, **changes: Any) -> Spec:
         return dataclasses.replace(self, **changes)

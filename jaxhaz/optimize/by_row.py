@@ -2,50 +2,80 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from jaxhaz._compiler import ops
+from jaxhaz._compiler.nodes import Node, constant
 from jaxhaz._numerics.batching import HOST_BLOCK
 from jaxhaz._numerics.blocks import of_lanes
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.objectives.arrangement import links
 from jaxhaz.objectives.distances import order_moments
-from jaxhaz.objectives.events import LIKELIHOOD
+from jaxhaz.objectives.events import EVENTS, Events, spent_before, spent_by
 from jaxhaz.objectives.objective_sums import Sums, sums_of
+from jaxhaz.objectives.row_graphs import Hazard, added, total_curves
 from jaxhaz.objectives.rows import Rows, columns_of
-from jaxhaz.objectives.spec import TOP, Inputs, Rule
+from jaxhaz.objectives.spec import CAUSE, FAILED, TOP, Inputs, Rule, Spec, Term
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.regression.design import Design
 
 
-def _laid_out(objective: Objective, rows: Rows, design: Design | None, edges: np.ndarray) -> tuple[Sums, Inputs]:
-    family = objective.family
-    if family.causes and rows.cause is None:
-        family = family.changed(causes=())
-    if family.frailty and rows.closes is None:
-        family = family.changed(frailty="")
-    spec = objective.spec.changed(
-        family=family,
-        term=LIKELIHOOD,
-        columns=rows.present,
-        shared=False,
-        guarded=False,
-        **links(family, rows.rank, design),
-    )
-    return sums_of(spec), objective.inputs._replace(rows=columns_of(rows, design and design.x), rule=Rule(edges, {}))
+def laid_out(
+    objective: Objective, rows: Rows, design: Design | None, edges: np.ndarray, term: Term | None = None
+) -> tuple[Sums, Inputs]:
+    """The sums of the objective's likelihood, or of another term, and their inputs for some arranged rows."""
+    term = term or (objective.term if objective.term.is_likelihood else EVENTS)
+    changes = {
+        "term": term,
+        "columns": rows.present,
+        "shared": False,
+        "guarded": False,
+        **links(term, rows.rank, design),
+    }
+    inputs = objective.inputs._replace(rows=columns_of(rows, design and design.x), rule=Rule(edges, {}))
+    return sums_of(objective.spec.changed(**changes)), inputs
 
 
 def scores(objective: Objective, rows: Rows, design: Design | None, theta: np.ndarray) -> np.ndarray:
     """Each row's gradient of the log-likelihood, shape (rows, p)."""
-    terms, inputs = _laid_out(objective, rows, design, objective.edges)
+    terms, inputs = laid_out(objective, rows, design, objective.edges)
     return terms.by_row(terms.rows, 1, theta[None], inputs)[1:, 0].T
+
+
+@functools.lru_cache(maxsize=16)
+def _residual_graphs(spec: Spec) -> tuple[Node, Node]:
+    def spent(hazards: Sequence[Hazard]) -> Node:
+        curves = total_curves(hazards)
+        return spent_by(curves, TIME, not spec.family.atom) - spent_before(spec, curves)
+
+    def known_share(hazards: Sequence[Hazard]) -> Node:
+        def is_its_cause(hazard: Hazard) -> Any:
+            return (hazard.rate.cause == CAUSE) | (CAUSE < 0) if "cause" in spec.columns else True
+
+        own, known = (
+            added([ops.where(is_its_cause(each), each.curves.hazard, 0.0) for each in hazards]),
+            hazards[0].rate.known,
+        )
+        return ops.where((own > 0) & (FAILED > 0), known / (own + known), 0.0)
+
+    has_known = spec.term.intensity.has("known")
+    return spec.term.expected(spec, spent), spec.term.expected(spec, known_share) if has_known else constant(0.0)
 
 
 def exposures(
     objective: Objective, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray
-) -> np.ndarray:
-    """H(time) - H(entry), shape (lanes, rows), under each lane's parameters."""
-    terms, inputs = _laid_out(objective, rows, design, edges)
-    return np.maximum(terms.by_row(terms.exposure, 0, thetas, inputs)[0], 0.0)
+) -> tuple[np.ndarray, np.ndarray]:
+    """H(time) - H(entry), and the chance that the row ends in a failure that is the model's and not a known hazard's.
+
+    Both are (lanes, rows), under each lane's parameters, and are means over any frailty given the data.
+    """
+    terms, inputs = laid_out(objective, rows, design, edges)
+    spent, known = (terms.by_row(terms.of_nodes(node), 0, thetas, inputs)[0] for node in _residual_graphs(terms.spec))
+    return np.maximum(spent, 0.0), (rows.failed > 0) * (1 - known)
 
 
 def peaks(objective: Objective, thetas: np.ndarray) -> np.ndarray:
@@ -56,7 +86,8 @@ def peaks(objective: Objective, thetas: np.ndarray) -> np.ndarray:
     reach = 0.99 * np.minimum(gaps, np.append(gaps[1:], np.inf))[np.searchsorted(times, t)]
 
     def log_chances(rows: Rows) -> np.ndarray:
-        terms, inputs = _laid_out(objective, rows, objective.design and objective.design.take(index), objective.edges)
+        design, alone = objective.design and objective.design.take(index), Events(objective.term.intensity)
+        terms, inputs = laid_out(objective, rows, design, objective.edges, alone)
         marks = {**inputs.marks, TOP.detail: 2 * inputs.marks[TOP.detail]}
         return terms.by_row(terms.rows, 0, thetas, inputs._replace(marks=marks))[0]
 

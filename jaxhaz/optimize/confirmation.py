@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, take
-from jaxhaz.data.units import ranks
 from jaxhaz.distributions.accuracy import arbitrate, inexactness, wrong_step
-from jaxhaz.objectives.events_definition import PlainLikelihood
+from jaxhaz.objectives.events import EVENTS
+from jaxhaz.objectives.events_definition import PlainData, PlainRate
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.optimize.objective import Objective
 
@@ -39,32 +40,25 @@ def as_likelihood(objective: Objective, theta: np.ndarray) -> Objective:
     return Objective(objective.family, objective.data, objective.fixed).like(objective, theta)
 
 
-def unit_numbers(objective: Objective) -> np.ndarray:
-    """The number of each row's unit, or of its frailty's group."""
-    return np.cumsum(ranks(objective.data) == 0) - 1
-
-
-def plain_likelihood(
-    xp: Arithmetic, objective: Objective, theta: Any, rows: np.ndarray | None = None
-) -> PlainLikelihood:
-    """Of an objective's data, or of some whole units' rows."""
+def plain_data(xp: Arithmetic, objective: Objective, theta: Any, rows: np.ndarray | None = None) -> PlainData:
+    """An objective's data, or some whole units' rows. Here a unit is a whole group if there are any."""
     data, design = objective.data, objective.design
     if rows is not None:
         data, design = data.take(rows), design and design.take(rows)
-    return PlainLikelihood(xp, objective.family, data, design, theta)
+    return PlainData(xp, objective.family, data, design, theta)
 
 
 def graph_terms(objective: Objective, theta: np.ndarray) -> np.ndarray:
     """Each unit's term by the graph."""
     terms = sums_of(objective.spec.changed(shared=False) if objective.spec.shared else objective.spec)
-    return np.bincount(unit_numbers(objective), terms.by_row(terms.rows, 0, theta[None], objective.inputs)[0, 0])
+    return np.bincount(objective.clusters, terms.by_row(terms.rows, 0, theta[None], objective.inputs)[0, 0])
 
 
 def plain_terms(objective: Objective, theta: np.ndarray, read: np.ndarray | None = None) -> np.ndarray:
     """Each unit's term by the definition. It is 0 for a unit that is not `read`."""
-    unit = unit_numbers(objective)
+    unit = objective.clusters
     rows = None if read is None else np.flatnonzero(read[unit])
-    terms = plain_likelihood(Arithmetic(), objective, theta, rows).terms()
+    terms = objective.term.definition(plain_data(Arithmetic(), objective, theta, rows))
     return np.bincount(unit if rows is None else unit[rows], terms, unit[-1] + 1)
 
 
@@ -73,19 +67,25 @@ def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(gaps), np.where((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), 0.0, np.inf), gaps)
 
 
+def _is_cheap(objective: Objective) -> bool:
+    """Whether its definition has no integral."""
+    family = objective.family
+    return family.closed and family.level is None and not objective.spec.groups
+
+
 def _affordable(objective: Objective, terms: np.ndarray) -> np.ndarray | None:
     """Which units to read, where integrating them all would cost more than a tenth of a fit. Else None.
 
     They are spread evenly through the data, and if each row has its own hazard, of those with the most extreme terms.
     """
-    family, rows = objective.family, len(objective.data)
+    rows = len(objective.data)
     count = (_FEWEST + rows // 32 if objective.spec.varies else 2 * _FEWEST) * len(terms) // rows + 2
-    if (family.closed and not family.points[0]) or len(terms) <= count:
+    if (_is_cheap(objective)) or len(terms) <= count:
         return None
     read = np.zeros(len(terms), bool)
     read[np.arange(count) * (len(terms) - 1) // (count - 1)] = True
-    if objective.design is not None or family.repair:
-        read[np.argsort(terms)[np.arange(-4, 2) % len(terms)]] = True
+    if objective.term != EVENTS:
+        read[np.argsort(terms)[[0, -1] if objective.spec.groups else np.arange(-4, 2) % len(terms)]] = True
     return read
 
 
@@ -101,7 +101,10 @@ def confirm(
             whole, value = objective, None
             objective = as_likelihood(whole.sample, theta).like(whole, theta)
         ours = graph_terms(objective, theta)
-        read, total = _affordable(objective, ours) if quick else None, ours.sum()
+        read, total = (
+            _affordable(objective, ours) if quick or len(objective.term.intensity.all_latents) > 1 else None,
+            ours.sum(),
+        )
         ours = ours if read is None else np.where(read, ours, 0.0)
         reading = _reading(objective, theta, ours, plain_terms(objective, theta, read), allowed)
         if reading.fault or value is None:
@@ -113,17 +116,17 @@ def confirm(
 
 
 def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: np.ndarray, allowed: float) -> Reading:
-    slack = inexactness(objective.family) * np.bincount(unit_numbers(objective), objective.data.weights())
+    slack = inexactness(objective.family) * np.bincount(objective.clusters, objective.data.weights())
     gaps = np.maximum(_gaps(ours, theirs) - slack, 0.0)
     if gaps.sum() <= allowed:
         return Reading(float(gaps.sum()), allowed)
-    unit, order = unit_numbers(objective), np.argsort(gaps)
+    unit, order = objective.clusters, np.argsort(gaps)
     differing = order[np.cumsum(gaps[order]) > allowed / 2]
     # Where floats give no number at all, the highest terms are the likeliest to have made a false maximum.
     doubt = np.where(gaps < np.inf, gaps, np.logaddexp(0.0, ours) + allowed)
     differing, most = (
         differing[np.argsort(-doubt[differing])],
-        _MOST_ASKED[objective.family.closed and not objective.family.points[0]],
+        _MOST_ASKED[_is_cheap(objective)],
     )
     asked = differing[: max(np.sum(np.cumsum(np.bincount(unit)[differing]) <= most), 1)]
     # Those that are asked stand for all that differ, so together they get their share of what is allowed.
@@ -131,7 +134,7 @@ def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: 
 
     def read(xp: Arithmetic, units: np.ndarray) -> Any:
         rows = np.flatnonzero(np.isin(unit, units))
-        return xp.sums(plain_likelihood(xp, objective, theta, rows).terms(), unit[rows], len(ours))[units]
+        return xp.sums(objective.term.definition(plain_data(xp, objective, theta, rows)), unit[rows], len(ours))[units]
 
     error, undecided, worst = gaps[np.setdiff1d(order, differing)].sum(), 0, (0.0, 0, 0.0)
     for number, right in arbitrate(
@@ -154,11 +157,16 @@ def _fault(objective: Objective, theta: np.ndarray, rows: np.ndarray, ours: floa
     times = np.stack([data.lower, data.upper, data.lower if data.entry is None else data.entry])
     kind, row = np.nonzero((times > 0) & (times < np.inf))
 
-    def located(xp: Arithmetic) -> tuple[Params, Any]:
-        plain = plain_likelihood(xp, objective, theta, rows)
+    def located(xp: Arithmetic, number: int) -> tuple[Params, Any]:
+        given = plain_data(xp, objective, theta, rows)
+        plain = PlainRate(given, values := given.row(), objective.term.intensity.rates(values)[number])
         return take(plain.params, row), plain.ages(row, times[kind, row])
 
-    step = wrong_step(objective.family.definition, located) if len(row) else ""
+    steps = [
+        wrong_step(objective.family.part(rate.cause).definition, functools.partial(located, number=number))
+        for number, rate in enumerate(objective.term.intensity.outline if len(row) else ())
+    ]
+    step = next((each for each in steps if "the step" in each), "".join(steps[:1]))
     return (
         f"For the unit that was last seen at t = {data.lower[-1]:.6g}, the log-likelihood came out as {ours:.9g}, but the "
         f"model's own function gives {right:.9g}. {step}"

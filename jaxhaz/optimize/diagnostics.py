@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxhaz.data.lifetimes import counts_units, typical_times
-from jaxhaz.distributions.family import RESTORED
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.processes.virtual_age import RESTORED
 
 
 def has_too_few_times(objective: Objective) -> bool:

@@ -17,8 +17,8 @@ from jaxhaz.distributions.evaluation import Evaluator, apply
 from jaxhaz.distributions.family import key_of
 from jaxhaz.errors import ModelError, listing
 from jaxhaz.models.model import Model, all_values
-from jaxhaz.objectives.events import LIKELIHOOD
-from jaxhaz.objectives.observed import arranged, observed_curves
+from jaxhaz.objectives.arrangement import arranged
+from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.rows import Rows, columns_of, padded, rows_of
 from jaxhaz.objectives.spec import ORIGIN, TOP, Spec
 from jaxhaz.optimize.objective import NEAR_ZERO
@@ -27,7 +27,7 @@ from jaxhaz.optimize.objective import NEAR_ZERO
 @functools.lru_cache(maxsize=48)
 def _operation(spec: Spec) -> Callable[[Evaluator, Rows], Scalar]:
     family = spec.family
-    parts = LIKELIHOOD.parts(spec, observed_curves(spec))
+    parts = spec.term.parts(spec)
     steps = program(sum(ops.where(part.weight != 0, part.weight * part.term, 0.0) for part in parts))
 
     def total(source: Evaluator, rows: Rows) -> Scalar:
@@ -54,7 +54,9 @@ def log_likelihood(model: Model, data: Lifetimes) -> Callable[[Mapping[str, Scal
     family = model._now()
     rows = rows_of(arranged(family, replaced(data, id=None), None, sort=False)[0])
     zero = rows.time == 0
-    operation = _operation(Spec(family, LIKELIHOOD, rows.present, (), bool(zero.any()), bool(rows.failed[zero].any())))
+    operation = _operation(
+        Spec(family, composed(family, data), rows.present, (), bool(zero.any()), bool(rows.failed[zero].any()))
+    )
     longer = padded(rows, bucket(len(rows.time)))
 
     def loglik(params: Mapping[str, Scalar]) -> Scalar:

@@ -14,16 +14,16 @@ from jaxhaz._compiler.programs import random_rounding
 from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.newton import GiveUp, Jet
-from jaxhaz.data.lifetimes import Lifetimes, typical_times
+from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.distributions.batch_curves import curves_at, hazards_at, kinks_at
-from jaxhaz.distributions.family import RESTORED, VARIANCE, Family, key_of
+from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.distributions.time_units import Typical, sensitivities
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import DataError
 from jaxhaz.objectives import panel_rules
-from jaxhaz.objectives.arrangement import in_plain_form, links
+from jaxhaz.objectives.arrangement import cluster_numbers, in_plain_form, links
+from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.constraints import guard_times, is_constrained
-from jaxhaz.objectives.events import LIKELIHOOD
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.rows import SMALL, Rows, columns_of, range_of, thinned
@@ -31,6 +31,7 @@ from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Input
 from jaxhaz.optimize import padding, solver
 from jaxhaz.optimize.solver import Settings, Solution
 from jaxhaz.optimize.stepping import Room, Stepper
+from jaxhaz.processes.intensity import Rate
 from jaxhaz.regression.design import Design
 
 # The weights through which a barrier is lowered. An optimum on the edge ends 1e-8 of log-likelihood short of it.
@@ -39,6 +40,7 @@ BARRIER = (3e-2, 1e-3, 3e-5, 1e-6, 1e-8)
 NEAR_ZERO = 1e-100
 # How far past the data, in log time, the rule of an accelerated-life model reaches at first.
 _AFT_REACH = 8.0
+_MOST_AT_ONCE = 2**23
 
 
 def through_barrier(
@@ -79,7 +81,7 @@ class Objective:
         data: Lifetimes,
         fixed: Mapping[str, float],
         design: Design | None = None,
-        term: Term = LIKELIHOOD,
+        term: Term | None = None,
         thin: bool = True,
     ) -> None:
         self.events = data.events
@@ -88,27 +90,28 @@ class Objective:
                 "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
                 'is 1 for a failure and 0 for a suspension. If none failed, fix all parameters but one, as in fixed={"shape": 2}, for a bound.'
             )
-        if (design is not None or family.causes or family.repair) and not term.is_likelihood:
+        term = term or composed(family, data, design)
+        if (design is not None or family.causes or family.repair or family.structural) and not term.is_likelihood:
             raise refusal(term.name)
         self.given = data
-        data, design = in_plain_form(family, data, design)
+        data, design = in_plain_form(family, term, data, design)
         self.family, self.data, self.fixed, self.design, self.term = family, data, dict(fixed), design, term
         self.names, self.own = (*family.parameters, *(design.names if design else ())), len(family.domains)
         self.free = np.array([name not in fixed for name in self.names])
         self.waves = tuple(name for name in family.waves if name not in fixed)
         rows = term.rows(data)
         self._sample = None
-        if thin and len(rows.time) > (SMALL // 2 if any(family.points) else SMALL):
-            few, index = thinned(data, SMALL // 4 if any(family.points) else SMALL)
-            self._sample = Objective(family, few, fixed, design and design.take(index), thin=False)
+        if thin and len(rows.time) > (SMALL if family.level is None else SMALL // 2):
+            few, index = self.thinned(SMALL if family.level is None else SMALL // 4)
+            self._sample = Objective(family, few, fixed, design and design.take(index), term, thin=False)
             self.typical, self.times = self._sample.typical, self._sample.times
         else:
-            self.typical = Typical(family, *typical_times(data), data.weights(), fixed)
+            sizes = {latent.variance: latent.typical for latent in term.intensity.all_latents}
+            self.typical = Typical(family, *typical_times(data), data.weights(), fixed, sizes)
             self.times = rows.time if rows.upper is None else np.concatenate([rows.time, rows.upper])
             self.times = self.times[(self.times > 0) & (self.times < np.inf)]
         self.low, self.top = range_of(rows)
-        restarts = family.repair not in ("", "minimal") and rows.entry is not None
-        if restarts:  # A repair may set the age back to 0.
+        if term.intensity.has("start") and rows.entry is not None:  # A repair may set the age back to 0.
             gaps = (rows.time - rows.entry)[rows.time > rows.entry]
             self.low, self.times = min(self.low, gaps.min()), np.append(self.times, gaps[:: len(gaps) // SMALL + 1])
         self.spec = self._spec_of(term, rows)
@@ -126,7 +129,7 @@ class Objective:
         self._padded_rule: Any = None
         self.edges = np.empty(0)
         if not family.closed:
-            reach = _AFT_REACH if "aft" in dict(self.spec.targets) else 0.0
+            reach = _AFT_REACH if term.intensity.has("log_pace") else 0.0
             times, kinks = np.append(self.times, [self.low, self.top]), kinks_at(family, self.typical.centre)
             self.edges = panel_rules.first_edges(times, kinks, bool(self.waves), self.spec.from_zero, reach)
             self.edges = panel_rules.with_upper_tail(self.edges) if family.has_upper_tail else self.edges
@@ -146,21 +149,42 @@ class Objective:
             design.targets if design else (),
             zero_times=bool(zero.any()),
             zero_failures=bool(zero.any() and rows.failed[zero].any()),
-            from_zero=bool(rows.entry is None or not rows.entry.all() or not family.plain or design),
+            from_zero=bool(
+                rows.entry is None or not rows.entry.all() or not family.plain or design or term.intensity.has("start")
+            ),
             shared=family.plain
             and design is None
             and rows.present.isdisjoint({"upper", "limit", "target"})
-            and family.repair in ("", "minimal"),
+            and not term.intensity.has(*Rate._fields[1:]),
             creased=term.is_likelihood and self._moves_a_corner() and bool(rows.failed.any()),
-            **links(family, rows.rank, design),
+            **links(term, rows.rank, design),
         )
 
     def _moves_a_corner(self) -> bool:
         if not (leaves := corner_leaves(self.family.curves.log_hazard)):
             return False
-        targets = self.design.owners if self.design else []
-        moving = [name for name in self.family.domains if name not in self.fixed] + targets
-        return "aft" in moving or RESTORED in moving or any(key_of(name) in leaves for name in moving)
+        intensity, free = self.term.intensity, [name for name in self.family.domains if name not in self.fixed]
+        clocks = intensity.has("start") and any(
+            name in self.family.structural for name in set(free) - self.frailty_names
+        )
+        moving = free + [name for name in intensity.moved if self.family.domains[name].role != "covariate"]
+        return intensity.has("log_pace") or clocks or any(key_of(name) in leaves for name in moving)
+
+    @property
+    def frailty_names(self) -> set[str]:
+        """The parameters of the latent variables."""
+        return {name for part in self.term.intensity.structures if part.latents() for name in part.domains()}
+
+    @property
+    def clusters(self) -> np.ndarray:
+        """The number of the independent cluster that each row lies in."""
+        return cluster_numbers(self.data, self.design)
+
+    def thinned(self, rows: int, fewest: int = 16) -> tuple[Lifetimes, np.ndarray]:
+        """About so many of its rows, weighted to stand for all, and their index."""
+        data, grouped = self.data, bool(self.design and self.design.levels)
+        data = replaced(data, _copies=np.ones(len(data))) if grouped and data._copies is None else data
+        return thinned(data, self.clusters if grouped or data.id is not None else None, rows, fewest)
 
     @property
     def small(self) -> bool:
@@ -251,14 +275,13 @@ class Objective:
 
     def ranges(self, theta: np.ndarray) -> list[tuple[np.ndarray, float, float]]:
         """The model's parameters at the most extreme rows, each with the range of ages that the baseline sees."""
-        if self.design is None:
+        if self.design is None and not self.term.intensity.has("log_pace", "start"):
             return [(theta, self.low, self.top)]
-        x = (
-            self.design.x
-            if self.small or self.inputs.probes is None or self.design.names
-            else self.inputs.probes[:, 0].T
-        )
-        params = self.design.effects(self.family, theta, np.asarray(x))[0]
+        params = theta[None, : self.own]
+        if self.design is not None and self.spec.varies:
+            few = not (self.small or self.inputs.probes is None or self.design.names)
+            moved = self.design.effects(self.family, theta, self.inputs.probes[:, 0].T if few else self.design.x)[0]  # type: ignore[index,arg-type]
+            params = np.where([name in self.term.intensity.moved for name in self.family.domains], moved, params)
         terms = sums_of(self.spec)
         ages = np.minimum(terms.by_row(terms.ages, 0, theta[None], self.inputs)[0, 0], self.top * 1e130)
         ages = np.maximum(ages[ages > 0], self.low * 1e-130) if np.any(ages > 0) else np.array([self.top])
@@ -296,8 +319,8 @@ class Objective:
             settings = [self.design.effects(family, self.completed(thetas), x)[0] for x in self.design.probes()[:8]]
         parts = [family.changed(curves=part.curves) for _, part in family.causes] or [family]
         slopes = [sensitivities(part, points, t, self.scale) for part in parts for points in settings]
-        # These two show in how failures follow one another, and not in the hazard.
-        apart = np.diag([name in (VARIANCE, RESTORED) for name in family.domains]) * 1.0
+        # These show in how failures follow one another, and not in the hazard.
+        apart = np.diag([name in family.structural for name in family.domains]) * 1.0
         return np.concatenate([*slopes, np.tile(apart, (len(thetas), 1, 1))], axis=1)
 
     def _for_kernel(self) -> Inputs:
@@ -309,6 +332,9 @@ class Objective:
 
     def _cheaper(self, order: int, on_host: Callable[[], Any], compiled: Callable[[], Any]) -> Any:
         with np.errstate(all="ignore"):
+            # A kernel takes linked rows all at once, with all their nodes.
+            if self.spec.groups and len(self.data) * sums_of(self.spec).rows.plan(0)[0].width > _MOST_AT_ONCE:
+                return on_host()
             job = (order, padding.shape_of(self.spec, self.inputs))
             return cost_model.cheaper(job, sums_of(self.spec).length(order), on_host, compiled)
 

@@ -18,7 +18,7 @@ from jaxhaz.objectives.spec import Inputs, Spec
 _SMALL_BLOCK, _LARGE_BLOCK, _PANEL_BLOCK = 128, 4096, 8
 # A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
 _TABLE_SIZES = (48, 96, 384, MOST_PANELS)
-_WEIGHTS = ("weight", "failed", "risk", "rank", "closes")
+_WEIGHTS = ("weight", "failed", "risk", "rank")
 
 
 def _sizes(spec: Spec, inputs: Inputs) -> tuple[int, int, int]:
@@ -26,7 +26,7 @@ def _sizes(spec: Spec, inputs: Inputs) -> tuple[int, int, int]:
     count = inputs.rows["weight"].shape[-1]
     panels = 1 if inputs.rule is None or spec.shared else len(inputs.rule.edges) - 1
     panels = next((size for size in (1, *_TABLE_SIZES) if size >= panels), panels)
-    if spec.depth is not None:
+    if spec.depth is not None or spec.groups:
         return bucket(count), bucket(count), panels
     if count <= SMALL:
         return _SMALL_BLOCK, SMALL, panels

@@ -14,7 +14,7 @@ from jaxhaz.distributions.time_units import sensitivities, units_of
 from jaxhaz.regression.design import Design
 
 # The variance of a larger parameter would overflow in `Fit.cov`.
-_LARGEST = 1e150
+_LARGEST_REPORTED = 1e150
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def reporting_for(family: Family, design: Design | None, theta: np.ndarray, low:
     return (
         moving
         if np.array_equal(after[hidden], before[hidden])
-        and np.all((after < _LARGEST) & ((after > 1 / _LARGEST) | (after == before)))
+        and np.all((after < _LARGEST_REPORTED) & ((after > 1 / _LARGEST_REPORTED) | (after == before)))
         else Reporting(family, design)
     )
 

@@ -6,8 +6,7 @@ from jaxhaz.data.lifetimes import Lifetimes, first_rows, in_unit_order, is_recur
 from jaxhaz.data.units import looks_chained, ranks
 from jaxhaz.errors import listing, warn
 from jaxhaz.regression.design import Design
-from jaxhaz.regression.effects import GROUP
-from jaxhaz.regression.varying import SPLINE
+from jaxhaz.regression.effects import is_spline, kind_of
 
 # Among true late entries, even in whole years, far fewer than this share meet a failure in their own group.
 _MOSTLY = 0.6
@@ -17,7 +16,7 @@ def caution_on_histories(data: Lifetimes, design: Design | None) -> None:
     """Warn where rows that follow one another may not be read as their author meant."""
     if design is None or data.entry is None:
         return
-    targets = [target for target in design.formulas if target.split(".")[-1] != "ph" and not target.startswith(SPLINE)]
+    targets = [target for target in design.formulas if kind_of(target) != "ph" and not is_spline(target)]
     if data.id is None:
         if targets and looks_chained(data, design.columns_of(*targets)):
             warn(
@@ -28,7 +27,7 @@ def caution_on_histories(data: Lifetimes, design: Design | None) -> None:
         return
     order, codes = in_unit_order(data)
     rank, design = ranks(replaced(data, id=codes)), design.take(order)
-    if changing := [target for target in targets if target != "aft" and design.changes_within(rank, target)]:
+    if changing := [target for target in targets if not kind_of(target) and design.changes_within(rank, target)]:
         warn(
             f"The terms on {listing(changing)} change within a unit. Its hazard is taken to switch to that of a unit of "
             "the same age that always had the new values. To accumulate exposure instead, use `aft=`."
@@ -37,9 +36,9 @@ def caution_on_histories(data: Lifetimes, design: Design | None) -> None:
 
 def caution_on_transitions(data: Lifetimes, design: Design | None) -> None:
     """Warn where the late entries of a frailty's group look like one unit's moves between states."""
-    if design is None or GROUP not in design.given or data.entry is None or is_recurrent(data):
+    if design is None or not design.levels or data.entry is None or is_recurrent(data):
         return
-    first, group = first_rows(data), design.column(GROUP)
+    first, group = first_rows(data), design.groups[:, -1]
     late = first[data.entry[first] > 0]
     moved = data.event & (data.lower > data.entry)
     failures = set(zip(group[moved].tolist(), data.lower[moved].tolist(), strict=True))

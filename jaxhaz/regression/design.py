@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import itertools
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,10 @@ from jaxhaz.data.units import runs_of
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import DataError, ModelError, listing, unknown
 from jaxhaz.models.model import Model
+from jaxhaz.processes.intensity import Row, term_column
+from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.regression.categories import typed
-from jaxhaz.regression.effects import UNSEEN, Targets
+from jaxhaz.regression.effects import Targets, group_column, is_observational
 from jaxhaz.regression.formula_parser import terms_of
 from jaxhaz.regression.matrices import Encoding
 
@@ -41,6 +44,9 @@ class Design:
     x: np.ndarray
     as_version_1: bool  # Whether that format of saved fit would code the rows the same way.
     given: tuple[str, ...] = ()
+    computed: tuple[Encoding, ...] = ()  # The formulas of those `given` columns that a structure reads.
+    levels: tuple[tuple[str, ...], ...] = ()  # The columns that tell the groups of each level apart, the widest first.
+    offsets: tuple[str, ...] = ()  # The coefficients that are 1.
 
     @property
     def targets(self) -> Targets:
@@ -54,14 +60,45 @@ class Design:
     @property
     def inside(self) -> list[str]:
         """The model's own covariates."""
-        return [name for name in self.given if name not in UNSEEN]
+        return [name for name in self.given if not name.startswith(("(", "["))]
 
     def column(self, name: str, x: np.ndarray | None = None) -> np.ndarray:
         """One of the `given` columns."""
         return (self.x if x is None else x)[..., len(self.names) + self.given.index(name)]
 
-    def take(self, rows: np.ndarray) -> Design:
-        return dataclasses.replace(self, x=self.x[rows])
+    @property
+    def groups(self) -> np.ndarray:
+        """The number of each row's group at each level."""
+        return self.x[:, [len(self.names) + self.given.index(group_column(k)) for k in range(len(self.levels))]]
+
+    @property
+    def described(self) -> np.ndarray:
+        """Which columns of x describe a row's covariates, and not how it was observed."""
+        return np.array([True] * len(self.names) + [not is_observational(name) for name in self.given])
+
+    def take(self, rows: np.ndarray, owners: np.ndarray | None = None) -> Design:
+        """Some rows. If they have `owners`, each is in the group of that row, and was first seen when that was."""
+        x = self.x[rows]
+        for name in self.given if owners is not None else ():
+            if is_observational(name) and name != BACKGROUND:
+                self.column(name, x)[:] = self.column(name)[owners]
+        return dataclasses.replace(self, x=x)
+
+    def only(self, targets: Container[str]) -> Design:
+        """With the terms of some targets, and of the model's own covariates those among them."""
+        kept = np.array([owner in targets for owner in self.owners], bool)
+        given = tuple(name for name in self.given if name in targets or name not in self.inside)
+        return dataclasses.replace(
+            self,
+            formulas={key: value for key, value in self.formulas.items() if key in targets},
+            encodings={key: value for key, value in self.encodings.items() if key in targets},
+            widths=tuple(pair for pair in self.widths if pair[0] in targets),
+            names=tuple(itertools.compress(self.names, kept)),
+            centre=self.centre[kept],
+            scale=self.scale[kept],
+            x=self.x[:, [*kept, *(name in given for name in self.given)]],
+            given=given,
+        )
 
     def uncentred(self) -> Design:
         return self.rescaled(0 * self.centre, self.scale)
@@ -74,7 +111,7 @@ class Design:
     @property
     def variables(self) -> list[str]:
         """The data columns that any formula reads, or the model itself."""
-        read = [name for encoding in self.encodings.values() for name in encoding.variables]
+        read = [name for encoding in (*self.encodings.values(), *self.computed) for name in encoding.variables]
         return list(dict.fromkeys(read + self.inside))
 
     def acting_elsewhere(self, target: str) -> list[str]:
@@ -84,11 +121,10 @@ class Design:
 
     def encode(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """New rows of covariates, coded and scaled as the fitted ones were."""
-        parts = [
-            *(encoding(columns) for encoding in self.encodings.values()),
-            *(numbers_of(columns, name) for name in self.inside),
-        ]
-        x = np.column_stack([*parts, *(np.zeros(len(parts[0])) for name in self.given if name in UNSEEN)])
+        given = {name: numbers_of(columns, name) for name in self.inside} | term_columns(self.computed, columns)
+        parts = [encoding(columns) for encoding in self.encodings.values()]
+        blank = np.zeros(len([*parts, *given.values()][0]))
+        x = np.column_stack([*parts, *(given.get(name, blank) for name in self.given)])
         x[:, : len(self.names)] = (x[:, : len(self.names)] - self.centre) / self.scale
         return x
 
@@ -153,13 +189,29 @@ def numbers_of(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray:
     return values.astype(float)
 
 
-def with_given(design: Design | None, columns: Mapping[str, np.ndarray]) -> Design | None:
+def term_columns(encodings: Sequence[Encoding], columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The values of terms that have no coefficient."""
+    return {term_column(name): x for each in encodings for name, x in zip(each.names, each(columns).T, strict=True)}
+
+
+def with_given(design: Design | None, columns: Mapping[str, np.ndarray], **fields: Any) -> Design | None:
     """The design with columns that have no coefficient."""
     if not columns:
         return design
     x = np.column_stack([*([design.x] if design else []), *columns.values()]).astype(float)
     design = design or Design({}, {}, (), (), np.empty(0), np.empty(0), x, False)
-    return dataclasses.replace(design, x=x, given=tuple(columns), as_version_1=False)
+    return dataclasses.replace(design, x=x, given=tuple(columns), as_version_1=False, **fields)
+
+
+def row_of(family: Family, design: Design | None, theta: np.ndarray, x: np.ndarray | None = None) -> Row:
+    """Rows of scaled covariates, by default the design's, as an intensity reads them. `theta` may have a row for each."""
+    params = {name: theta[..., i][()] for i, name in enumerate(family.domains)}
+    if design is None:
+        return Row(np, params, {}, {})
+    x = design.x if x is None else x
+    products, owners = x[:, : len(design.names)] * theta[..., len(params) :], np.array(design.owners, str)
+    predictors = {target: products[..., owners == target].sum(axis=-1) for target, _ in design.widths}
+    return Row(np, params, predictors, {name: design.column(name, x) for name in design.given})
 
 
 def targets_of(model: Model, formula: Any, ph: Any, aft: Any) -> dict[str, str]:
@@ -211,7 +263,7 @@ def _counts(data: Lifetimes, names: list[str]) -> np.ndarray:
     return counts * np.isin(np.arange(len(data)), order[starts])
 
 
-def _matrix(data: Lifetimes, formula: str, as_version_1: bool) -> tuple[Encoding, np.ndarray]:
+def model_matrix(data: Lifetimes, formula: str, as_version_1: bool = False) -> tuple[Encoding, np.ndarray]:
     """Rows of no weight teach the formula nothing, and need not fit what it learned."""
     kept = np.flatnonzero(data.weights() + as_version_1)
     seen = data if len(kept) == len(data) else data.take(kept)
@@ -240,9 +292,11 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool =
         )
     weights, encodings, parts = _row_weights(data), {}, []
     for target, formula in formulas.items():
-        encodings[target], raw = _matrix(data, formula, as_version_1)
+        encodings[target], raw = model_matrix(data, formula, as_version_1)
         columns, coded, seen = encodings[target].names, np.array(encodings[target].coded), raw[data.weights() > 0]
         low, high = seen.min(axis=0), seen.max(axis=0)
+        offset = np.array(encodings[target].offsets)
+        low, high = np.where(offset, 0.0, low), np.where(offset, 1.0, high)
         if np.any(low == high):
             raise DataError(
                 f"The term `{columns[np.argmax(low == high)]}` is the same in every row, so it can have no effect to estimate."
@@ -253,11 +307,12 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool =
             )
         mean = np.average(raw, axis=0, weights=weights)
         # A column of two values is centred on the lower, so that 0/1 keeps its reference group.
-        binary = np.all((seen == low) | (seen == high), axis=0)
+        binary = np.all((seen == low) | (seen == high), axis=0) | offset
         centre = np.where(coded, 0.0, np.where(binary, low, mean))
         spread = (high - low) * np.sqrt(np.average(((raw - mean) / (high - low)) ** 2, axis=0, weights=weights))
         scale = np.where(coded | binary | (spread == 0), high - low, spread)
-        _refuse_collinear((seen - mean) / scale, columns)
+        if not offset.all():
+            _refuse_collinear(((seen - mean) / scale)[:, ~offset], list(itertools.compress(columns, ~offset)))
         parts.append((centre, scale, (raw - centre) / scale))
     centres, scales, matrices = zip(*parts, strict=True)
     counted = data.id is not None or not np.all(data.weights() == 1)
@@ -271,6 +326,11 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool =
         np.concatenate(scales),
         np.column_stack(matrices),
         as_version_1 or not changed,
+        offsets=tuple(
+            f"{target}:{name}"
+            for target, each in encodings.items()
+            for name in itertools.compress(each.names, each.offsets)
+        ),
     )
 
 

@@ -46,6 +46,10 @@ class Factor:
     def variables(self) -> list[str]:
         return [step.name for step in self.step.walk() if step.kind == "column"]
 
+    def calls(self, name: str) -> bool:
+        """Whether it is a call of that function."""
+        return self.step.kind != "column" and self.step.kind != "constant" and self.step.name == name
+
     @property
     def number(self) -> float | None:
         is_number = self.step.kind == "constant" and isinstance(self.step.name, int | float)
@@ -79,7 +83,7 @@ class _Builder:
         return pattern.sub(lambda found: self.spellings.get(found[0], found[0]), ast.unparse(node))
 
     def refuse(self, node: ast.AST, why: str = "") -> NoReturn:
-        known = ", ".join(name for name in sorted(["C", "I", "Q", *ARITHMETIC, *BASES]) if "." not in name)
+        known = ", ".join(name for name in sorted(["C", "I", "Q", "strata", *ARITHMETIC, *BASES]) if "." not in name)
         why = why or f"Terms may use arithmetic and {known}; compute anything else as a column first."
         raise ModelError(f"`{self.text(node)}` is not allowed in the formula {self.formula!r:.200}. {why}")
 
@@ -137,6 +141,8 @@ class _Builder:
             return self.step(args[0], depth)
         if name in ARITHMETIC:
             return Step("arithmetic", name, tuple(self.step(arg, depth) for arg in args))
+        if name == "strata" and args and not node.keywords:
+            return Step("categories", name, tuple(self.step(arg, depth) for arg in args))
         if (name not in BASES and name != "C") or not args or (name == "C" and len(args) > 2):
             self.refuse(node)
         rest = ((self.contrast if name == "C" else self.setting)(arg, depth) for arg in args[1:])

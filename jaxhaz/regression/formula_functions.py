@@ -26,6 +26,7 @@ ARITHMETIC: dict[str, tuple[Callable[..., Any], int]] = {
     **{f"np.{name}": (getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
     "np.where": (np.where, 3),
     "arrhenius": (arrhenius, 1),
+    "offset": (np.positive, 1),
     "exp10": (lambda x: np.power(10.0, x), 1),
 }
 # The transforms that learn from the data, and the contrasts, by their names in formulaic.

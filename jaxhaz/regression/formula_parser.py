@@ -20,7 +20,7 @@ _INSIDE = re.compile(QUOTED + r"|[(){}\[\]]")
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
 
 
-def _closing(formula: str, start: int) -> int:
+def closing(formula: str, start: int) -> int:
     """Where the bracket that opens at `start` has closed."""
     depth = 0
     for found in _INSIDE.finditer(formula, start):
@@ -39,10 +39,10 @@ def _tokens(formula: str) -> Iterator[str | Factor]:
         if found["sign"]:
             yield found["sign"]
         elif found["brace"]:
-            place = _closing(formula, place - 1)
+            place = closing(formula, place - 1)
             yield computed_factor(formula[found.end() : place - 1], formula)
         elif word and formula[place : place + 1] == "(":
-            place = _closing(formula, place)
+            place = closing(formula, place)
             yield computed_factor(formula[found.start("word") : place], formula)
         elif word and re.fullmatch(r"[0-9]+\.?[0-9]*|\.[0-9]+", word):
             yield computed_factor(word, formula)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxhaz.errors import DataError, JaxhazError, unknown
+from jaxhaz.data.columns import text_of
+from jaxhaz.errors import DataError, JaxhazError, ModelError, unknown
 from jaxhaz.regression import categories
 from jaxhaz.regression.categories import Coding
 from jaxhaz.regression.factors import Factor, Step
@@ -112,7 +113,7 @@ class Encoding:
     variables : list of str
         The data columns that it reads.
     names : list of str
-        The matrix's columns. `coded` says which of them code categories alone.
+        The matrix's columns. `coded` says which of them code categories alone, and `offsets` which have a coefficient of 1.
     """
 
     def __init__(
@@ -140,13 +141,22 @@ class Encoding:
             > _MOST_COLUMNS
         ):
             raise DataError(f"The formula {formula!r} gives more than {_MOST_COLUMNS} columns.")
-        self.names, self.coded = [], []
-        for _, block in self._blocks:
+        self.names, self.coded, self.offsets = [], [], []
+        for term, block in self._blocks:
+            offset = len(term) == 1 and term[0].calls("offset")
+            if (
+                sum(step.kind == "arithmetic" and step.name == "offset" for f in term for step in f.step.walk())
+                > offset
+            ):
+                raise ModelError(
+                    f"In the formula {formula!r:.200}, `offset` must be a term of its own, as in offset(2 * x)."
+                )
             labels = [
                 [factor.label + suffix for suffix in found[factor][reduced].suffixes] for factor, reduced in block
             ]
             names = [":".join(parts[::-1]) for parts in itertools.product(*labels[::-1])]
             self.names += names
+            self.offsets += [offset] * len(names)
             self.coded += [all(found[factor][0].coded for factor, _ in block)] * len(names)
         if not self.names:
             raise DataError(f"The formula {formula!r} gives no column: its covariate has the same value in every row.")
@@ -180,6 +190,9 @@ class Encoding:
         options = {name: self._setting(value, given) for name, value in step.options}
         if step.kind == "contrast":
             return from_formulaic(CONTRASTS[step.name])(*(self._setting(arg, given) for arg in step.args), **options)
+        if step.kind == "categories" and step.name == "strata" and rest:
+            columns = (_categories(each).values.tolist() for each in (first, *rest))
+            return _Labels(np.array([", ".join(map(text_of, row)) for row in zip(*columns, strict=True)], object))
         if step.kind == "categories":
             return _categories(first, *rest, **options)
         args = [arg.values if isinstance(arg, _Labels) else arg for arg in (first, *rest)]

@@ -17,18 +17,18 @@ from jaxhaz.data.lifetimes import Lifetimes, typical_times
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Modulated
 from jaxhaz.distributions.family import Family, parameter, values_of
+from jaxhaz.distributions.fixed_quadrature import on_fixed_rule
 from jaxhaz.distributions.integrands import integral_to
 from jaxhaz.distributions.transforms import with_curves
 from jaxhaz.domains import internal
 from jaxhaz.errors import DataError, ModelError, listing, require_count
 from jaxhaz.models.model import Model, changed
 from jaxhaz.regression.design import Design
+from jaxhaz.regression.effects import SPLINE
 
-_MOST_DF = 10
+_MOST_DF, _INNER_NODES = 10, 128
 # As a share of a covariate's range. A count that starts at 1 is nearer to 0 than this.
 _FAR_ORIGIN = 0.25
-# How the names of the constants begin through which the splines act.
-SPLINE = "spline of "
 
 
 def knots_for(data: Lifetimes, term: str, df: int) -> list[float]:
@@ -45,9 +45,9 @@ def knots_for(data: Lifetimes, term: str, df: int) -> list[float]:
     raise DataError(f"The failure times are too few, or too tied, for `{term}` to vary with {df} degrees of freedom.")
 
 
-def targets_for(term: str, knots: Sequence[float]) -> list[str]:
+def targets_for(term: str, knots: Sequence[float], prefix: str = "") -> list[str]:
     """The constants through which a term's columns act, one for each function of the spline."""
-    return [f"{SPLINE}{term}[{k}]" for k in range(1, len(knots) - 1)]
+    return [f"{prefix}{SPLINE}{term}[{k}]" for k in range(1, len(knots) - 1)]
 
 
 def _basis(knots: Sequence[float]) -> list[Node]:
@@ -62,7 +62,7 @@ def _basis(knots: Sequence[float]) -> list[Node]:
     return [each - at(each, TIME, knots[0]) for each in (x, *bends)]
 
 
-def _log_ratio(varying: Mapping[str, Sequence[float]], xp: Arithmetic, params: Params, t: Any) -> Any:
+def _log_ratio(varying: Mapping[str, Sequence[float]], prefix: str, xp: Arithmetic, params: Params, t: Any) -> Any:
     """The splines' sum, as the definition has it."""
 
     def spline(x: Any, coefficients: Sequence[Any], knots: Sequence[float]) -> Any:
@@ -77,20 +77,19 @@ def _log_ratio(varying: Mapping[str, Sequence[float]], xp: Arithmetic, params: P
 
     total = 0.0
     for term, (median, *knots) in varying.items():
-        own = [params[name] for name in targets_for(term, [median, *knots])]
+        own = [params[name] for name in targets_for(term, [median, *knots], prefix)]
         total = total + spline(xp.log(t), own, knots) - spline(xp.log(xp.array([median])), own, knots)
     return total
 
 
-def with_varying(model: Model, varying: Mapping[str, Sequence[float]]) -> Model:
+def with_varying(model: Model, varying: Mapping[str, Sequence[float]], prefix: str = "") -> Model:
     """The model with its hazard multiplied by the splines, whose coefficients are 0 until covariates move them."""
-    names = [name for term, knots in varying.items() for name in targets_for(term, knots)]
+    names = [name for term, knots in varying.items() for name in targets_for(term, knots, prefix)]
 
     def trace() -> Family:
         family = model.trace()
-        if model.atom or program(family.curves.log_hazard).integrals:
-            reason = "a mass at 0" if model.atom else "a hazard that is itself an integral"
-            raise ModelError(f"`varying` is not supported for {model.name}, which has {reason}.")
+        if program(family.curves.log_hazard).integrals:  # An integrand can hold no integral of its own.
+            family = on_fixed_rule(family, _INNER_NODES).changed(points=0, definition=family.definition)
         basis = [each for knots in varying.values() for each in _basis(knots)]
         shift = sum((parameter(name, internal) * each for name, each in zip(names, basis, strict=True)), constant(0.0))
         bends = sorted({knot for knots in varying.values() if len(knots) > 3 for knot in knots[1:]})
@@ -99,8 +98,11 @@ def with_varying(model: Model, varying: Mapping[str, Sequence[float]]) -> Model:
             hazard=rates.hazard
         )
         curves = curves.within(family.support[0], family.support[1], from_zero=True) if family.support else curves
+        if model.atom:  # The spline has no value at 0, and leaves the mass there as it is.
+            spent = at(family.curves.cumulative, TIME, 0.0) + curves.within(0.0).cumulative
+            curves = curves._replace(cumulative=spent, log_cumulative=ops.log(spent))
         edges = functools.partial(values_of, (*kinks, *family.support))
-        definition = Modulated(family.definition, functools.partial(_log_ratio, varying), edges)
+        definition = Modulated(family.definition, functools.partial(_log_ratio, varying, prefix), edges)
         return with_curves(family, curves, definition).changed(kinks=kinks)
 
     domains, fixed = {**model.domains, **dict.fromkeys(names, internal)}, {**model.fixed, **dict.fromkeys(names, 0.0)}
@@ -111,7 +113,7 @@ def far_origins(design: Design, varying: Mapping[str, Sequence[float]]) -> str:
     """A caution on the terms whose 0, at which the hazard keeps the model's own shape, lies well outside the data."""
     far = []
     for term, knots in varying.items():
-        x = design.columns_of(targets_for(term, knots)[0])
+        x = design.columns_of(*(target for target in design.formulas if target.endswith(targets_for(term, knots)[0])))
         far += [term] * bool(np.any(np.maximum(x.min(axis=0), -x.max(axis=0)) > _FAR_ORIGIN * np.ptp(x, axis=0)))
     if not far:
         return ""

@@ -65,7 +65,7 @@ def failures(plotter: Plotter, ax: Any) -> Any:
         [0, *found.estimate],
         color=plotter.fitted,
         lw=2,
-        label=plotter.name + ", frailty 1" * bool(record.family.frailty),
+        label=plotter.name + ", frailty 1" * bool(record.has_frailty),
     )
     label = plotter.once(f"{plotter.level:.0%} pointwise band")
     ax.fill_between([0, *t], [0, *found.lower], [0, *found.upper], color=plotter.fitted, alpha=0.15, lw=0, label=label)

@@ -14,14 +14,13 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.tables import Table
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import contrasts
+from jaxhaz.inference import contrasts, frailties
 from jaxhaz.inference.forecasts import Forecast
 from jaxhaz.inference.log_rank import log_rank
 from jaxhaz.report import answers
 from jaxhaz.report.document import Document
 from jaxhaz.report.plot_kinds import plot
 from jaxhaz.report.summaries import B_LIVES, b_lives
-from jaxhaz.simulation import frailties
 
 _CAPTIONS = {
     "failures": "The expected number of failures of one system.",
@@ -86,7 +85,7 @@ def _kinds(record: Record) -> list[str]:
         return ["failures", "hazard"]
     if not record.data.events:
         return ["survival", "probability"]
-    residuals = is_exact(record.data) and set(record.setup.extras()) <= {"varying"}
+    residuals = is_exact(record.data)
     return [*["incidence"] * bool(record.family.causes), *list(_CAPTIONS)[2 : None if residuals else -1]]
 
 
@@ -147,7 +146,7 @@ def render(
         page.section("Proportional hazards")
         with page.attempt("the test of proportional hazards"):
             page.table(contrasts.proportional_hazards(record, None)._table())
-    if record.family.frailty:
+    if record.has_frailty:
         page.section("Frailties")
         table = frailties.predicted(record)._table()
         rows = sorted(table.rows, key=lambda row: -row[2])[:10]

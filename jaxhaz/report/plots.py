@@ -12,14 +12,15 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data import nonparametric
 from jaxhaz.data.groups import suspension_times
-from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, replaced, typical_times
 from jaxhaz.data.units import tidied
 from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import Band, band
-from jaxhaz.inference.goodness import cox_snell, unit_residuals
+from jaxhaz.inference.goodness import by_data_row, by_run, unit_residuals
 from jaxhaz.inference.profiles import Profile, together
+from jaxhaz.objectives.rows import rows_of
 from jaxhaz.report.probability_paper import PAPERS, straightest
 from jaxhaz.report.summaries import setting_of
 
@@ -62,8 +63,8 @@ class Plotter:
         )
         if group is not None:
             self.name, self.at = group.label, record.mix_at(at, np.flatnonzero(group.rows))
-            self.at = self.at if record.has_covariates or record.family.frailty else None
-        elif record.family.frailty and not record.has_covariates:
+            self.at = self.at if record.has_covariates or record.has_frailty else None
+        elif record.has_frailty and not record.has_covariates:
             self.at = record.mix_at(at)
         elif self.at is not None and at is None:
             self.name += text(f" at {setting_of(self.at)}")
@@ -241,20 +242,20 @@ class Plotter:
         return finish(ax, "share failed", "scaled total time on test")
 
     def residuals(self, ax: Any) -> Any:
-        residuals, failed, weight = (column[0] for column in unit_residuals(self.record))
-        if self.group is not None:
-            unit = np.unique(np.arange(len(self.data)) if self.data.id is None else self.data.id, return_inverse=True)[
-                1
-            ]
-            columns = (
-                cox_snell(self.record)[self.group.rows],
-                self.data.event,
-                self.data.weights() / np.bincount(unit)[unit],
-            )
-            residuals, failed, weight = (np.bincount(unit, column) for column in columns)
-        if not failed.any():
+        if self.group is None:
+            residuals, failed, weight = (column[0] for column in unit_residuals(self.record))
+        else:
+            order, codes = in_unit_order(self.data)
+            rows = rows_of(replaced(self.data.take(order), id=codes))
+            own = (column[self.group.rows][order][None] for column in by_data_row(self.record))
+            residuals, failed, weight = (column[0] for column in by_run(rows, *own))
+        if not (failed * weight).any():
             return ax
-        steps = nonparametric.nelson_aalen(Lifetimes(residuals, failed, weight=weight))
+        # Over a known hazard, only a share of each failure is the model's.
+        shares = np.append(weight * failed, weight * (1 - failed))
+        steps = nonparametric.nelson_aalen(
+            Lifetimes(np.tile(residuals, 2), np.repeat([1, 0], len(failed)), weight=shares)
+        )
         end = max(steps.time[-1], steps.cumulative_hazard[-1])
         ax.plot([0, end], [0, end], color="#999999" if self.group else FIT, lw=2, label=self.once("a correct model"))
         ax.plot(

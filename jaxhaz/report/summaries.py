@@ -13,7 +13,6 @@ from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import counts_units, kind_of_weights
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.distributions.family import VARIANCE
 from jaxhaz.distributions.time_units import units_of
 from jaxhaz.distributions.validation import SLACK
 from jaxhaz.errors import ModelError
@@ -60,7 +59,7 @@ def b_lives(record: Record, percent: Any, level: float, at: Any) -> Derived:
         "No unit failed, so each lower limit is a one-sided bound, and each estimate the 63% bound."
         * (not record.data.events)
     )
-    notes.append("These are for a frailty of 1." * bool(record.family.frailty and not record.marginal))
+    notes.append("These are for a frailty of 1." * bool(record.has_frailty and not record.marginal))
     title = f"The time by which so many per cent {'of new systems have failed once' if record.family.repair else 'of units have failed'}"
     table = Table(title, ("at", "life", "estimate", *limit_headings(level)), rows, notes)
     return dataclasses.replace(lives, _shown=table if at is not None else table.only(table.columns[1:]))
@@ -120,9 +119,11 @@ def _meanings(record: Record) -> list[str]:
             f"A varying term's `ph` coefficient is its log hazard ratio at the median failure time, {middle:.6g}, and [1] multiplies log t."
         )
         notes.append(far_origins(design, setup.varying) if design else "")
-    if setup.frailty:
-        whose = "a gamma frailty" if setup.frailty_family == "gamma" else "the log of a frailty"
-        notes.append(f"{VARIANCE} is of {whose} that is shared within {setup.frailty}. The rest is conditional on it.")
+    for latent in record.term.intensity.all_latents if design else ():
+        whose = "a gamma frailty" if latent.law.is_exact else "the log of a frailty"
+        whose = whose if latent.term is None else f"a coefficient of {latent.term}"
+        notes.append(f"{latent.variance} is of {whose} that is shared within {':'.join(design.levels[latent.level])}.")  # type: ignore[union-attr]
+    notes[-1:] = [f"{note} The rest is conditional on it." for note in notes[-1:]] if record.has_frailty else notes[-1:]
     if record.data.weight is not None:
         kind = {"count": "counts of units", "sampling": "sampling weights"}[kind_of_weights(record.data)]
         guessed = f", guessed from their {'' if counts_units(record.data) else 'not '}being whole" * (

@@ -161,7 +161,7 @@ def inspect_hazard(objective: Objective, theta: np.ndarray) -> tuple[float | Non
             negative = rates < -1e-9 * np.nanmax(np.abs(rates), axis=1, keepdims=True, initial=0.0)
             if negative.any():
                 return float(nodes[negative][0]), None
-            if objective.family.closed and not objective.family.points[0]:
+            if objective.family.closed and not objective.family.points:
                 gap = np.abs(np.diff(cumulative) - half[:, 0] * (rates @ quadrature.WEIGHTS))
                 # A jump close to a panel's end shows in no coefficient, but it cannot hide from the ends themselves.
                 at_ends = hazard[nodes.size :] * np.exp(edges)

@@ -106,7 +106,7 @@ def _confirmed(verdict: Verdict) -> Verdict:
     candidate, objective = verdict.candidate, verdict.candidate.objective
     if verdict.spurious or verdict.status == "unbounded":
         return verdict
-    allowed = UNRESOLVED if any(objective.family.points) else AGREEMENT + 2 * float(candidate.solution.error)
+    allowed = UNRESOLVED if objective.family.level is not None else AGREEMENT + 2 * float(candidate.solution.error)
     if not (
         fault := confirm(objective, candidate.theta, float(candidate.solution.value), min(allowed, UNRESOLVED)).fault
     ):

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxhaz._numerics import newton
-from jaxhaz.distributions.family import VARIANCE
 from jaxhaz.optimize.diagnostics import suggested_starts
 from jaxhaz.optimize.objective import NEAR_ZERO, Objective
 from jaxhaz.optimize.solver import UNRESOLVED
@@ -46,7 +45,7 @@ class Search:
         self.own = np.flatnonzero(objective.free[: objective.own])
         self.rng = np.random.default_rng(0)
         # A frailty's variance seldom makes maxima of its own, and if it does, the runs disagree and more follow.
-        self.width = sum(objective.names[i] != VARIANCE for i in self.own)
+        self.width = sum(objective.names[i] not in objective.frailty_names for i in self.own)
         self.size = (128, 128, 128, 512, 1024, 2048)[min(self.width, 5)]
         self.points = cloud(objective, self.size)
         self._screened: np.ndarray | None = None

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxhaz._numerics.arrays import HUGE
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED, is_subnormal
 from jaxhaz.search.candidates import Candidate, crawls
@@ -13,7 +14,6 @@ from jaxhaz.search.divergence import FAR, displaced, displacement
 
 # In e-folds of the parameter that is held.
 STRIDE = 1.5
-_LARGEST = 1e306
 # The runs of one walk, starting with the point that it left from.
 Path = list[Candidate]
 
@@ -96,7 +96,7 @@ def walk(
         for mask, (k, stride) in zip(masks, strides.items(), strict=True):
             i, points = moves[k][0], [each.theta for each in paths[k][::-1]]
             value, mask[i] = displaced(objective, i, displacement(objective, points[0])[i] + stride), False
-            value = np.clip(value, 1 / _LARGEST if objective.spec.domains[i].low == 0 else -_LARGEST, _LARGEST)
+            value = np.clip(value, 1 / HUGE if objective.spec.domains[i].low == 0 else -HUGE, HUGE)
             found = predicted(objective, points, i, value, origin.solution.covariance[i] * units)
             guesses.append(np.where(origin.free, found, origin.theta))
         starts = np.array([group[0] for group in ranked(objective, guesses)])

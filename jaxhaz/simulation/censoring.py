@@ -147,11 +147,16 @@ def _inspections(data: Lifetimes) -> dict[str, np.ndarray]:
     return {"anchor": anchor, "period": period}
 
 
-def study_of(data: Lifetimes, keys: np.ndarray, regression: bool, censoring: str) -> tuple[Study, str, np.ndarray]:
-    """The design behind tidied data with the covariates `keys`, its description, and the data row for each of its rows."""
+def study_of(
+    data: Lifetimes, keys: np.ndarray, regression: bool, censoring: str
+) -> tuple[Study, str, np.ndarray, np.ndarray]:
+    """The design behind tidied data with the covariates `keys`, and its description.
+
+    Then for each of its rows, the data rows with its covariates and of its unit.
+    """
     require_choice("censoring", censoring, CENSORING)
     if data.id is None:
-        return *_of_units(data, regression, censoring), np.arange(len(data))
+        return *_of_units(data, regression, censoring), np.arange(len(data)), np.arange(len(data))
     first, ends = ranks(data) == 0, last_rows(ranks(data))
     unit, began = np.cumsum(first) - 1, np.asarray(data.entry)[first]
     study, words = _of_units(replaced(data.take(ends), entry=began), True, censoring)
@@ -173,6 +178,7 @@ def study_of(data: Lifetimes, keys: np.ndarray, regression: bool, censoring: str
         ),
         words.replace("the same covariates", "each unit's own history"),
         rows,
+        owner,
     )
 
 

@@ -18,7 +18,7 @@ from jaxhaz.data.units import last_rows, ranks
 GOLDEN = (1 + 5**0.5) / 2
 
 
-class Histories(NamedTuple):
+class CovariatePaths(NamedTuple):
     """For each row of the continued units: the data row whose covariates and exit it has, and the one that it extends."""
 
     rows: np.ndarray
@@ -42,7 +42,7 @@ def _lenders(data: Lifetimes, alike: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return alike[~failed[alike]], (weight * np.exp(spent[np.searchsorted(times, exit_)]))[~failed[alike]]
 
 
-def continued(data: Lifetimes, keys: np.ndarray) -> Histories:
+def continued(data: Lifetimes, keys: np.ndarray) -> CovariatePaths:
     """The histories of tidied units, whose rows have the covariates `keys` (rows, k)."""
     last, entry = last_rows(ranks(data)), np.asarray(data.entry)
     ends, kinds = np.flatnonzero(last), np.unique(keys, axis=0, return_inverse=True)[1].ravel()
@@ -67,4 +67,4 @@ def continued(data: Lifetimes, keys: np.ndarray) -> Histories:
                 break
         found += [(each, own, entry[each]) for each in path]
     index, owner, entries = map(np.array, zip(*found, strict=True))
-    return Histories(index, owner, entries, stranded / data.events)
+    return CovariatePaths(index, owner, entries, stranded / data.events)

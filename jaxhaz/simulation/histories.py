@@ -1,4 +1,4 @@
-"""Simulating the histories of repairable systems."""
+"""Rerunning a study of repairable systems: the event loop's rows, laid out for a batch."""
 
 from __future__ import annotations
 
@@ -7,15 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxhaz._numerics.batching import bucket, pad
-from jaxhaz.data.units import last_rows, previous_ends, ranks, require_room, tidied, unit_index
-from jaxhaz.distributions.family import RESTORED
-from jaxhaz.distributions.repairs import Clock, runs
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.units import last_rows, ranks, require_room, unit_index
+from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.rows import Rows
-from jaxhaz.regression.effects import GROUP
-from jaxhaz.simulation.frailties import Draws
+from jaxhaz.processes.event_loop import Paths, follow
+from jaxhaz.processes.intensity import Row
+from jaxhaz.simulation.parametric import Layout
 from jaxhaz.simulation.random_streams import generator
+from jaxhaz.simulation.truth import Truth
 
 # A system that is watched until a number of failures is followed for at most this many times the longest history.
 _PATIENCE = 1e3
@@ -23,98 +24,102 @@ _PILOTS = 128
 
 
 class Histories:
-    """A `Sampler`. Each system keeps its end: a time, or if its last row is a failure, that number of failures.
+    """A `Sampler`. Each system keeps its covariates' path, its gaps, and its end: a time, or a number of failures.
 
-    Systems with the same covariates share a stretch of rows, which has room for far more than they are likely to need.
+    A segment is a part of a history with no gap and no change of covariates. Its rows go in a stretch that has room for far
+    more than it is likely to need. Like systems of one segment each share their stretch.
     """
 
     zeros = (False, False)
     rank: np.ndarray | None
 
-    def __init__(self, record: Record, seed: int) -> None:
-        x = record.design.x if record.design else np.empty((len(record.data), 0))
-        data, source = tidied(record.data, x)
-        rank, self.seed = ranks(data), seed
-        entry = np.zeros(len(data)) if data.entry is None else data.entry
-        moved = np.append(False, np.diff(x[source], axis=0).any(axis=1)) & (rank > 0)
-        if moved.any() or np.any(entry != previous_ends(data.lower, rank)):
-            raise JaxhazError(
-                'Histories with gaps, late entry or changing covariates cannot be simulated. Use kind="cases".'
-            )
-        last = np.flatnonzero(last_rows(rank))
-        last = last[unit_index(data.take(last), "The parametric bootstrap")]
-        kinds, first, kind = np.unique(x[source[last]], axis=0, return_index=True, return_inverse=True)
-        if record.design is not None and record.family.frailty:  # A group's stretches must follow one another.
-            order = np.argsort(record.design.column(GROUP, kinds), kind="stable")
-            kinds, first, kind = kinds[order], first[order], np.argsort(order)[kind]
-        self.kind, counted = kind.ravel(), data.event[last]
-        horizon = data.lower.max() * (_PATIENCE if counted.any() else 1.0)
-        self.stop, self.most = np.where(counted, horizon, data.lower[last]), np.where(counted, rank[last] + 1, np.inf)
-        population = record.population(record.theta, kinds)
-        self.clock = Clock(lambda ages: population.spent(ages[None]), horizon, population.bounds()[2])
-        self.repair, self.q, self.frailties = (
-            record.family.repair,
-            dict(zip(record.names, record.theta, strict=True)).get(RESTORED, 0.0),
-            None,
+    def __init__(self, truth: Truth, data: Lifetimes, layout: Layout, seed: int, described: np.ndarray) -> None:
+        """`described` are the rows' covariates, without the columns that say how they were observed."""
+        self.seed, self.intensity, self.frailties, self.masked = seed, truth.intensity, truth.frailties, truth.masked
+        rank, entry = ranks(data), np.zeros(len(data)) if data.entry is None else data.entry
+        after_failure, moved = (
+            (rank > 0) & np.roll(data.event, 1),
+            np.any(described != np.roll(described, 1, 0), axis=1),
         )
-        if record.design is not None and record.family.frailty:
-            self.group = np.unique(record.design.column(GROUP, kinds), return_inverse=True)[1]
-            self.frailties = Draws(record, np.zeros(self.group.max() + 1))
-        lane, system, _, _, end, _ = self._events([np.random.default_rng([0, i, 2]) for i in range(_PILOTS)])
-        needs = np.bincount(lane * len(kinds) + self.kind[system], minlength=_PILOTS * len(kinds)).reshape(_PILOTS, -1)
+        if np.any(moved & after_failure):
+            raise JaxhazError(
+                'Some covariates change at failures, so what they would be in another history is not known. Use kind="cases".'
+            )
+        opens = np.flatnonzero((rank == 0) | moved | (entry != np.roll(data.lower, 1)))
+        closes, last = np.append(opens[1:], len(data)) - 1, np.flatnonzero(last_rows(rank))
+        system = np.cumsum(rank == 0) - 1
+        systems = unit_index(data.take(last), "The parametric bootstrap")
+        first, count = np.searchsorted(system[opens], systems), np.bincount(system[opens])[systems]
+        path, ends = np.repeat(np.arange(len(systems)), count), np.cumsum(count)
+        own = np.repeat(first - (ends - count), count) + np.arange(ends[-1])
+        opens, closes, counted = opens[own], closes[own], data.event[last][systems]
+        horizon, self.typical = data.lower.max() * (_PATIENCE if counted.any() else 1.0), data.lower.max()
+        stops = np.where(counted[path] & np.isin(closes, last), horizon, data.lower[closes])
+        self._segments = (*truth.row(layout.source[closes])[1:4], entry[opens], stops)
+        most = np.where(counted, np.bincount(system, data.event)[systems], np.inf)
+        self.paths = Paths(ends - count, ends - 1, most, *[entry[opens][ends - count]] * 2, np.zeros(len(systems)))  # type: ignore[call-arg]
+        self.groups, self.baselines = truth.groups(layout.owner[opens][ends - count]), FamilyBaselines(truth.family)
+        alone = np.where(count[path] > 1, np.arange(len(path)), -1)
+        keys = np.column_stack([layout.groups[opens], alone, layout.keys[closes]])
+        _, places, self.stretch = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self.stretch = self.stretch.ravel()
+        with np.errstate(all="ignore"):
+            lane, _, _, stretch, _, _, end, *_ = self._events(
+                [np.random.default_rng([0, i, 2]) for i in range(_PILOTS)]
+            )
+        needs = np.bincount(lane * len(places) + stretch, minlength=_PILOTS * len(places)).reshape(_PILOTS, -1)
         self.room = (needs.max(axis=0) + (20 if self.frailties else 5) * needs.std(axis=0) + 8).astype(int)
         require_room(self.room.sum(), "The parametric bootstrap")
         self.size, self.top = bucket(int(self.room.sum()), steps=8), min(horizon, 100 * end.max())
-        self.source = pad(np.repeat(source[last[first]], self.room), self.size)
-        # Places in a frailty's group, or else in a stretch, which no history outgrows. Each data set then has its own.
-        labels = np.repeat(self.group if self.frailties else np.arange(len(kinds)), self.room)
-        self.rank = np.append(
-            np.arange(len(labels)) - np.searchsorted(labels, labels), np.zeros(self.size - len(labels), int)
-        )
+        self.source = self.owner = pad(np.repeat(layout.source[closes[places]], self.room), self.size)
+        # Only the greatest matters: no history outgrows its stretches. Each data set has ranks of its own.
+        self.rank = np.full(self.size, int(np.bincount(path, self.room[self.stretch]).max()))
+        self.zeros = (truth.family.atom, truth.family.atom)
 
     def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
-        """For every row of every data set: which that is, its system, its place in the history, its ends, and whether it failed."""
-        lanes, count = len(generators), len(self.kind)
-        frailty = (
-            np.ravel([self.frailties(rng)[self.group[self.kind]] for rng in generators]) if self.frailties else 1.0
+        """For every row of every data set: its lane, path, step and stretch, its three times, and how it ended."""
+        lanes, count, causes = len(generators), len(self.paths.first), bool(self.baselines.family.causes)
+        latents = self.frailties(generators, self.groups) if self.frailties else {}
+        paths = Paths._make(
+            [*(np.tile(each, lanes) for each in self.paths[:6]), {k: v.ravel() for k, v in latents.items()}, ()]
         )
-        kind, stop, most = (np.tile(each, lanes) for each in (self.kind, self.stop, self.most))
+        u = np.empty((3, lanes * count))
 
         def draw(step: int) -> np.ndarray:
-            return np.ravel([rng.standard_exponential(count) for rng in generators]) / frailty
+            u[:] = np.hstack([rng.random((3, count)) for rng in generators])
+            return -np.log1p(-u[0])
 
-        found = [
-            (
-                *np.divmod(run.going, count),
-                0 * run.going + step,
-                run.start,
-                np.minimum(run.end, stop[run.going]),
-                run.end <= stop[run.going],
-            )
-            for step, run in enumerate(runs(self.clock, self.repair, self.q, kind, stop, most, draw))
-        ]
+        found = []
+        for number, step in enumerate(
+            follow(self.intensity, self.baselines, Row(np, *self._segments), paths, draw, self.typical)
+        ):
+            cause = np.full(len(step.going), -1)
+            if causes:
+                labelled = step.failed & (u[2, step.going] >= self.masked)
+                cause[labelled] = step.exposure.causes(np.where(labelled, step.end, np.inf), u[1, step.going])[labelled]
+            place = (*np.divmod(step.going, count), 0 * step.going + number, self.stretch[step.segment])
+            found.append((*place, step.since, step.exposure.start, step.end, step.failed, cause))
         return tuple(map(np.concatenate, zip(*found, strict=True)))
 
     def draw(self, numbers: np.ndarray) -> Rows:
-        events = self._events([generator(self.seed, number) for number in numbers])
-        order = np.lexsort([events[2], events[1], self.kind[events[1]], events[0]])
-        lane, system, step, start, end, failed = (each[order] for each in events)
-        stretch = lane * len(self.room) + self.kind[system]
-        place = np.arange(len(stretch)) - np.searchsorted(stretch, stretch)
-        if np.any(place >= self.room[self.kind[system]]):
+        with np.errstate(all="ignore"):
+            events = self._events([generator(self.seed, number) for number in numbers])
+        order = np.lexsort([events[2], events[1], events[3], events[0]])
+        lane, _, step, stretch, since, start, end, failed, cause = (each[order] for each in events)
+        cell = lane * len(self.room) + stretch
+        place = np.arange(len(cell)) - np.searchsorted(cell, cell)
+        if np.any(place >= self.room[stretch]):
             raise JaxhazError(
                 'A replicate has far more failures than can be expected. Use another seed, or kind="cases".'
             )
-        place += (np.cumsum(self.room) - self.room)[self.kind[system]]
+        place += (np.cumsum(self.room) - self.room)[stretch]
 
         def laid(values: np.ndarray | float, blank: float = 0.0) -> np.ndarray:
             table = np.full((len(numbers), self.size), blank)
             table[lane, place] = values
             return table
 
-        rows = Rows(laid(end, self.top / 2), laid(1.0), laid(failed), laid(start))
-        if self.frailties and self.rank is not None:
-            return rows._replace(
-                rank=self.rank, closes=last_rows(self.rank) * (np.arange(self.size) < self.room.sum()) * 1.0
-            )
-        return rows._replace(rank=laid(step), since=rows.entry)
+        # A row that is not used has no length and no failure, so a unit's memory passes through it unchanged.
+        idle, firsts = self.typical / 2, np.maximum.accumulate(laid(place * (step == 0)), axis=1)
+        rows = Rows(laid(end, idle), laid(1.0), laid(failed), laid(start, idle), rank=np.arange(self.size) - firsts)
+        return rows._replace(since=laid(since, idle), cause=laid(cause, -1.0) if self.baselines.family.causes else None)

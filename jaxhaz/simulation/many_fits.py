@@ -17,12 +17,14 @@ from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.estimating import fitted
 from jaxhaz.estimation.record import Record
 from jaxhaz.models.model import Model
-from jaxhaz.objectives.events_definition import PlainLikelihood
+from jaxhaz.objectives.arrangement import coded
+from jaxhaz.objectives.composition import composed
+from jaxhaz.objectives.events_definition import PlainData
 from jaxhaz.objectives.rows import SMALL, rows_of
 from jaxhaz.optimize.confirmation import AGREEMENT
 from jaxhaz.optimize.solver import TOLERANCE
 from jaxhaz.search.candidates import SAME_VALUE
-from jaxhaz.simulation.refitting import CONVERGED, Refitter
+from jaxhaz.simulation.refitting import CONVERGED, Refits, Refitter
 from jaxhaz.simulation.samplers import Given, stacked
 
 # Below this many data sets of a kind, laying out a batch takes longer than searching each.
@@ -52,7 +54,12 @@ def _log_time(data: Lifetimes) -> float:
 
 def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, float], executor: Any) -> list[Record]:
     """A record for each data set, as `fit` would give."""
-    family, rows = model._now(), [rows_of(replaced(data, id=None)) for data in datasets]
+    family, rows = model._now(), []
+    for number, data in enumerate(datasets):
+        try:
+            rows.append(rows_of(coded(family, replaced(data, id=None))))
+        except JaxhazError as error:
+            raise in_data_set(number, error) from None
     kinds = defaultdict(list)
     for i, own in enumerate(rows):
         if len(own.time) <= 8 * SMALL and not own.failed[own.time == 0].any():
@@ -65,7 +72,10 @@ def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, fl
     left = [(i, data) for i, data in enumerate(datasets) if i not in answers]
     searched = run_tasks(functools.partial(_alone, model, family, fixed), left, executor, "fit_many")
     answers |= {i: answer for (i, _), answer in zip(left, searched, strict=True)}
-    return [Record(model, family, data, fixed, None, "mle", *answers[i]) for i, data in enumerate(datasets)]
+    return [
+        Record(model, family, data, fixed, None, "mle", *answers[i]).changed(term=composed(family, data))
+        for i, data in enumerate(datasets)
+    ]
 
 
 def _batched(
@@ -76,7 +86,7 @@ def _batched(
     rows: Sequence,
     executor: Any,
 ) -> dict[int, tuple]:
-    """The answers for those data sets on which runs from several unlike starts agree."""
+    """The answers for those data sets on which runs from several dispersed starts agree."""
     first = max(datasets, key=lambda i: min(datasets[i].events, 200))
     try:
         pilot = fitted(model, family, datasets[first], fixed)
@@ -113,12 +123,14 @@ def _batched(
             *refitter.fresh_starts(2 if objective.free.sum() <= 2 else 6),
         ]
         runs = [refitter.solve(np.arange(len(members)), moved(start), (12, 40, 100)) for start in starts]
-        values = np.array([np.where(np.isfinite(run.value), run.value, -np.inf) for run in runs])
+        lanes, run = np.arange(len(members)), Refits(*(field.copy() for field in runs[0]))
+        for other in runs[1:]:
+            run.improve(lanes, other)
         with np.errstate(invalid="ignore"):
-            at_best = np.array([run.status == CONVERGED for run in runs]) & (values > values.max(axis=0) - SAME_VALUE)
-        rivals = np.array([run.status == CONVERGED for run in runs]) & ~at_best
-        for k in np.flatnonzero((at_best.sum(axis=0) > len(runs) / 2) & ~rivals.any(axis=0)):
-            run = runs[np.argmax(at_best[:, k])]
+            disputed = np.any([run.disputes(lanes, other, SAME_VALUE) for other in runs], axis=0)
+            higher = np.any([other.value > run.value + SAME_VALUE for other in runs], axis=0)
+        agreed = np.sum([other.status == CONVERGED for other in runs], axis=0) > len(runs) / 2
+        for k in np.flatnonzero(agreed & (run.status == CONVERGED) & ~disputed & ~higher):
             answers[members[k]] = (
                 run.theta[k],
                 run.covariance[k],
@@ -140,20 +152,27 @@ def _confirmed(family: Family, datasets: Mapping[int, Lifetimes], answers: dict[
     numbers, thetas = np.array(list(answers)), np.array([answer[0] for answer in answers.values()])
     places = np.arange(len(numbers))
     places = places if family.closed else np.unique([*thetas.argmin(0), *thetas.argmax(0), *places[::_SAMPLED]])
-    parts = [datasets[i] for i in numbers[places]]
+    parts = [coded(family, datasets[i]) for i in numbers[places]]
 
     def column(name: str, absent: float) -> np.ndarray:
         return np.concatenate(
             [np.full(len(part), absent) if (own := getattr(part, name)) is None else own for part in parts]
         )
 
-    blanks = {"lower": 0.0, "upper": 0.0, "entry": 0.0, "weight": 1.0, "limit": np.inf}
+    blanks = {"lower": 0.0, "upper": 0.0, "entry": 0.0, "weight": 1.0, "limit": np.inf} | (
+        {"cause": -1.0} if family.causes else {}
+    )
     data = replaced(
-        parts[0], **{name: column(name, absent) for name, absent in blanks.items()}, id=None, cause=None, covariates={}
+        parts[0],
+        **{"cause": None} | {name: column(name, absent) for name, absent in blanks.items()},
+        id=None,
+        covariates={},
     )
     owner, used = np.repeat(places, [len(part) for part in parts]), data.weights() > 0
     with np.errstate(all="ignore"):
-        terms = PlainLikelihood(Arithmetic(), family, data.take(used), None, thetas[owner[used]].T).terms()
+        terms = composed(family, data).definition(
+            PlainData(Arithmetic(), family, data.take(used), None, thetas[owner[used]].T)
+        )
     values = np.array([answers[i][2] for i in numbers[places]])
     apart = ~(np.abs(np.bincount(owner[used], terms)[places] - values) <= AGREEMENT + 1e-9 * np.abs(values))
     doubted = numbers[places[apart]] if family.closed or not apart.any() else numbers

@@ -18,6 +18,7 @@ from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.objectives.objective_sums import sums_of
+from jaxhaz.objectives.ranking import Distance
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Spec
 from jaxhaz.optimize.by_row import score_covariances
@@ -29,9 +30,10 @@ from jaxhaz.search.starts import best_of, cloud
 from jaxhaz.search.verdicts import STATUSES
 from jaxhaz.simulation.censoring import Study
 from jaxhaz.simulation.parametric import Parametric
-from jaxhaz.simulation.refitting import CONVERGED, EMPTY, FAILED, TURNS, Refits, Refitter
+from jaxhaz.simulation.refitting import EMPTY, FAILED, TURNS, Refits, Refitter
 from jaxhaz.simulation.replicating import inside
 from jaxhaz.simulation.samplers import Given, lifetimes_of
+from jaxhaz.simulation.truth import truth_of_model
 
 # Two fits whose objectives are this close have found the same answer.
 SAME = 1e-3
@@ -69,7 +71,7 @@ class Source:
     def sampler(self) -> Parametric:
         # Only progressive withdrawals need a kernel, and so a shape that all sizes share.
         room = self.room * (self.study.removals is not None)
-        return Parametric(self.family, self.truth, self.study, self.seed, room=room, compiled=False)
+        return Parametric(truth_of_model(self.family, self.truth), self.study, self.seed, room=room, compiled=False)
 
 
 def _draws(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
@@ -109,7 +111,8 @@ class Trials:
         return draw(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
 
     def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
-        return Objective(self.source.family, lifetimes_of(drawn, lane), self.fixed, None, METHODS[self.method])
+        term = None if self.method == "mle" else METHODS[self.method]
+        return Objective(self.source.family, lifetimes_of(drawn, lane), self.fixed, None, term)
 
     def _objective(self, drawn: Rows, lane: int) -> Objective:
         objective = self._plain_objective(drawn, lane)
@@ -129,12 +132,12 @@ class Trials:
         each = TURNS * cost_model.host_seconds(1, self.count * size) + _SEARCH_TURNS * cost_model.host_seconds(
             1, 8 * size
         )
-        repays = each * np.mean(steps) * (len(self.methods) if peers else 1) > cost_model.compile_seconds(sum(steps))
+        repays = cost_model.repays(each * np.mean(steps) * (len(self.methods) if peers else 1), sum(steps))
         return Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers) if repays else None
 
     def _peers(self, objective: Objective) -> tuple[Spec, ...]:
         """The specs of all the study's methods, if one kernel can serve them."""
-        if not self.source.family.closed or self.source.family.atom:
+        if not self.source.family.closed or self.source.family.atom or self.source.family.causes:
             return ()
         try:
             return tuple(dict.fromkeys(objective.spec_for(METHODS[method]) for method in self.methods))
@@ -166,12 +169,13 @@ class Trials:
             objective = self._objective(drawn, _fullest(drawn))
             objective = objective.like(Search(objective.sample).objective)
             rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
-            objective.spec = objective.spec.changed(term=dataclasses.replace(criterion, redrawn=None))
+            if isinstance(criterion, Distance):
+                objective.spec = objective.spec.changed(term=dataclasses.replace(criterion, redrawn=None))
             start = objective.typical.pinned(self.source.truth[None].copy())
             refitter = Refitter(objective, Given(rows), start, together=True)
             start = inside(objective, start)
             others = best_of(objective, cloud(objective, 256))[_RIVALS] if rivals else start[:0]
-            best, contested = _best_climbs(refitter, len(numbers), start, others)
+            best, contested = _best_runs(refitter, len(numbers), start, others)
             status = np.where(drawn.failed.any(-1), best.status, EMPTY)
             theta = np.where(status[:, None] < FAILED, best.theta, np.nan)
             errors = self._errors(objective, rows, refitter.edges, theta, best.covariance) + 0 * theta
@@ -200,17 +204,13 @@ def _fullest(drawn: Rows) -> int:
     return int(np.argmax(drawn.failed.sum(-1)))
 
 
-def _best_climbs(refitter: Refitter, count: int, start: np.ndarray, others: np.ndarray) -> tuple[Refits, np.ndarray]:
+def _best_runs(refitter: Refitter, count: int, start: np.ndarray, others: np.ndarray) -> tuple[Refits, np.ndarray]:
     def from_others(lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.tile(lanes, len(others)), np.repeat(others, len(lanes), axis=0)
 
     def keep_better(lanes: np.ndarray, runs: Refits) -> bool:
-        contested[lanes[(runs.status == CONVERGED) & (np.abs(runs.value - best.value[lanes]) > SAME)]] = True
-        better = np.flatnonzero(runs.ok & ~(best.value[lanes] > runs.value - SAME))
-        order = better[np.argsort(runs.value[better])]  # Of several for one study, the last is the one that stays.
-        for field, values in zip(best, runs, strict=True):
-            field[lanes[order]] = values[order]
-        return bool(len(better))
+        contested[lanes[best.disputes(lanes, runs, SAME)]] = True
+        return best.improve(lanes, runs, SAME)
 
     lanes, starts = from_others(np.arange(min(count, _PROBED)))
     runs = refitter.solve(np.append(np.arange(count), lanes), np.vstack([start.repeat(count, 0), starts]), _STEPS)

@@ -1,30 +1,30 @@
-"""Rerunning a study on lifetimes drawn from a model."""
+"""Rerunning a study of units that fail once.
+
+Each lifetime is one step of the event loop. Where all rows share a baseline, a table of its quantiles gives the same, compiled.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar, to_numpy
 from jaxhaz._numerics.batching import bucket, pad
-from jaxhaz._numerics.blocks import earlier_sums
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.data.units import last_rows, require_room
-from jaxhaz.distributions import evaluation
-from jaxhaz.distributions.family import Family
-from jaxhaz.errors import ModelError
+from jaxhaz.estimation.populations import Population
+from jaxhaz.objectives.arrangement import by_group
 from jaxhaz.objectives.rows import Rows
-from jaxhaz.regression.design import Design
+from jaxhaz.processes.event_loop import Exposure, along_rows, log_frailty
 from jaxhaz.simulation.censoring import Study, latest_stop, observe
 from jaxhaz.simulation.grouped_units import GroupedUnits, Slots, merged
-from jaxhaz.simulation.quantile_table import RAREST, dense_ages, look_up, outlived_by, quantile_table
-from jaxhaz.simulation.random_streams import uniforms
+from jaxhaz.simulation.quantile_table import RAREST, look_up, outlived_by, quantile_table
+from jaxhaz.simulation.random_streams import generator, uniforms
+from jaxhaz.simulation.truth import Truth
 
 
 class _Law(NamedTuple):
@@ -59,34 +59,21 @@ def _uniforms(size: int, slots: Slots | None, seed: Scalar, numbers: Array, xp: 
 
 def _draw_by_table(
     xp: Namespace, plain: bool, study: Study, law: _Law, slots: Slots | None, table: Array, seed: Scalar, numbers: Array
-) -> tuple[Rows, Array | None]:
-    """The rows, and which data sets need a lifetime that is too rare for the table. If `plain`, none can."""
+) -> tuple[Rows, Array | None, Any]:
+    """The rows, which data sets need a lifetime that is too rare for the table, and the lifetimes. If `plain`, none is wanted."""
     u, censoring = _uniforms(len(study.weight), slots, seed, numbers, xp)
     if plain:
-        return _observed(study, slots, look_up(table, u, 1 - u, xp) * law.stretch, censoring, xp), None
+        return _observed(study, slots, look_up(table, u, 1 - u, xp) * law.stretch, censoring, xp), None, None
     levels = law.levels(u, xp)
     survival = xp.exp(-levels)
     tabled = xp.minimum(survival, 1 - survival) > RAREST
     survival = xp.where(tabled, survival, 0.5)
     ages = look_up(table, 1 - survival, survival, xp)
     lives = law.lives(ages, levels, 0.0 if study.entry is None else study.entry, xp)
-    return _observed(study, slots, lives, censoring, xp), (~tabled & (levels <= law.unseen)).any(-1)
+    return _observed(study, slots, lives, censoring, xp), (~tabled & (levels <= law.unseen)).any(-1), lives
 
 
 _compiled_draw = kernel(0, 1)(_draw_by_table)
-
-
-@kernel(0, 1)
-def _for_each_row(family: Family, operation: Callable, params: Array, values: Array) -> Array:
-    def one(row: tuple[Array, Array]) -> Array:
-        named = dict(zip(family.parameters, row[0], strict=True))
-        return operation(evaluation.Evaluator(family, named, Resolution(256, TOLERANCES[1], jnp)), row[1])
-
-    return lax.map(one, (params, values), batch_size=8)
-
-
-def _cumulative(source: evaluation.Evaluator, t: Array) -> Array:
-    return evaluation.cumulative_at(source, t, np.inf)
 
 
 def _copies(study: Study) -> np.ndarray:
@@ -98,150 +85,194 @@ def _copies(study: Study) -> np.ndarray:
     return rows[np.lexsort((rows, copy, np.cumsum(study.rank == 0)[rows]))]
 
 
-class Parametric:
-    """A `Sampler`. The study, `design` and `keys` have a row for each of `source`; rows of equal keys are alike.
+class Layout(NamedTuple):
+    """For each row of a study: the rows of the fit's data with its covariates and of its unit, and its groups (rows, levels).
 
-    The first `used` rows of a data set hold its units. It is padded to `room` rows if they are no more than that.
+    Rows of equal `keys` are alike.
+    """
+
+    source: np.ndarray
+    owner: np.ndarray
+    keys: np.ndarray
+    groups: np.ndarray
+
+
+class Parametric:
+    """A `Sampler`. The first `used` rows of a data set hold its units. It is padded to `room` rows if they are no more.
+
     Unless `compiled`, NumPy draws them, which is quicker for a few million lifetimes. Unless `counted`, each row is one
     unit with a weight.
     """
 
-    law: _Law
-    crowded = True  # Whether like units fail independently, so that their survivors need only be counted.
-
     def __init__(
         self,
-        family: Family,
-        theta: np.ndarray,
+        truth: Truth,
         study: Study,
         seed: int,
-        design: Design | None = None,
-        source: np.ndarray | None = None,
-        keys: np.ndarray | None = None,
+        layout: Layout | None = None,
         room: int = 0,
         compiled: bool = True,
         counted: bool = True,
     ) -> None:
-        self.family, self.seed, self.compiled, self.crowds = family, seed, compiled, None
-        rows = np.arange(len(study.weight))
+        self.seed, self.compiled, self.frailties, self.masked = seed, compiled, truth.frailties, truth.masked
+        rows, self.alike = np.arange(len(study.weight)), None
+        layout = layout or Layout(rows, rows, *np.empty((2, len(rows), 0)))  # type: ignore[call-arg]
         units = np.sum(study.weight if counted else 1 + 0 * rows, where=study.rank is None or last_rows(study.rank))
         if counted and study.rank is None:
-            study, rows = merged(study, np.empty((len(rows), 0)) if keys is None else keys)
+            study, rows = merged(study, layout.keys)
+            order = by_group(layout.groups[rows])
+            study, rows = study.take(order, study.weight[order]), rows[order]
         with np.errstate(all="ignore"):
-            self._find_law(theta, study, design and design.take(rows))
+            self._lay_out(truth, study, layout.source[rows], layout.owner[rows])
             picked = np.arange(len(rows))
-            if counted and not self.crowded:
+            if counted and study.rank is not None:
+                picked = _copies(study)
+            elif counted and self.frailties:
                 require_room(study.weight.sum(), "The parametric bootstrap")
                 picked = np.repeat(picked, study.weight.astype(int))
-            elif counted and study.rank is None:
-                self.crowds = GroupedUnits(study, self._chance)
-                picked = self.crowds.source
             elif counted:
-                picked = _copies(study)
-            self.top = self._longest(study, float(units))
-        self.used, self.size = len(picked), room if len(picked) <= room else bucket(len(picked), steps=8)
-        present, picked = np.arange(self.size) < len(picked), pad(picked, self.size)
-        self.study = study.take(picked, present * (1.0 if counted else study.weight[picked]))
-        if study.rank is not None:
-            self.study = self.study._replace(rank=self.study.rank * present)
-        self.law, self.params = _Law(*(column[picked] for column in self.law)), self._params_of(picked)
-        self.source, self.rank = (rows if source is None else source[rows])[picked], self.study.rank
-        unchanged = study.entry is None and study.limit is None and np.all(self.law.ratio == 1)
-        self.plain = bool(unchanged and not self.crowds)
+                self.alike = GroupedUnits(study, self._chance)
+                picked = self.alike.source
+            self.table, self.law = self._tabulated(truth)
+            self.top = self._longest(float(units))
+            self.used, self.size = len(picked), room if len(picked) <= room else bucket(len(picked), steps=8)
+            present, picked = np.arange(self.size) < len(picked), pad(picked, self.size)
+            study = study.take(picked, present * (1.0 if counted else study.weight[picked]))
+            study = study if study.rank is None else study._replace(rank=study.rank * present)
+            self._lay_out(truth, study, self.source[picked], self.owner[picked], self.population.baselines)
+        self.law = self.law and _Law(*(column[picked] for column in self.law))
+        family, unchanged = truth.family, study.entry is None and study.limit is None and not self.frailties
+        self.plain = bool(
+            unchanged and self.law and np.all(self.law.ratio == 1) and not self.alike and not family.causes
+        )
         suspended_at_zero = any(times is not None and np.any(times == 0) for times in (study.stop, study.follow_up))
         inspected = study.schedule is not None or study.anchor is not None
         self.zeros = (family.atom or suspended_at_zero or inspected, family.atom)
 
-    def _find_law(self, theta: np.ndarray, study: Study, design: Design | None) -> None:
-        rows, zero = np.arange(len(study.weight)), np.zeros(len(study.weight))
-        params, ph, aft = design.effects(self.family, theta, design.x) if design else (theta[None], zero, zero)
-        self.params = params[:1] if np.all(params == params[0]) else params
-        self.table = quantile_table(self.family, tuple(params[0].tolist())) if len(self.params) == 1 else None
-        ratio, stretch, birth = np.exp(ph), np.exp(aft), zero
-        if study.rank is not None:
-            lived = np.where(last_rows(study.rank), 0.0, (study.stop - study.since) / stretch)
-            birth = study.since - stretch * earlier_sums(lived, study.rank, int(study.rank.max()).bit_length(), np)
-        self.law = _Law(ratio, stretch, birth, zero, zero + 1, zero + np.inf)
-        if study.entry is not None:
-            self.law = self.law._replace(spent=np.where(study.entry > 0, self._level_at(rows, study.entry), 0.0))
-        if study.limit is not None:
-            self.law = self.law._replace(share=np.where(study.limit < np.inf, self._chance(rows, study.limit), 1.0))
+    def _lay_out(
+        self, truth: Truth, study: Study, source: np.ndarray, owner: np.ndarray, baselines: Any = None
+    ) -> None:
+        self.study, self.source, self.owner, self.rank, self.groups = (
+            study,
+            source,
+            owner,
+            study.rank,
+            truth.groups(owner),
+        )
+        self.entry = np.zeros(len(source)) if study.entry is None else study.entry
         # No unit is seen past its stop, so the hazard need not make sense there.
-        stop = zero + latest_stop(study)
-        stop = stop if study.stop is None else np.where(np.isnan(study.stop), stop, study.stop)
-        self.law = self.law._replace(unseen=self._level_at(rows, stop) * (1 + 1e-9))
+        self.stop = np.full(len(source), latest_stop(study))
+        self.stop = self.stop if study.stop is None else np.where(np.isnan(study.stop), self.stop, study.stop)
+        row = truth.row(source)._replace(entry=self.entry)
+        if study.rank is not None:
+            ends = np.where(last_rows(study.rank), study.since, study.stop)
+            row = row._replace(since=study.since, exit=ends, earlier=along_rows(study.rank))
+        self.population = Population(truth.family, truth.intensity, row, len(source))
+        self.population.baselines = baselines or self.population.baselines
 
-    def _params_of(self, rows: np.ndarray) -> np.ndarray:
-        return self.params if len(self.params) == 1 else self.params[rows]
+    def _exposure(self, rows: np.ndarray, latents: Mapping[str, np.ndarray] = {}) -> Exposure:
+        hazards = self.population.hazards
+        return Exposure(hazards, rows, self.entry[rows], hazards.frailties(latents, rows))
 
-    def _each(self, operation: Callable, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Apply an operation of the baseline to values (lanes, rows), under each row's own parameters."""
-        params = self._params_of(rows)
-        if np.all(params == params[0]):
-            named = dict(zip(self.family.parameters, params[0].tolist(), strict=True))
-            return evaluation.apply(self.family, named, operation, values.ravel()).reshape(values.shape)
-        result = np.asarray(_for_each_row(self.family, operation, params, values.T)).T
-        if np.isnan(result).any():
-            raise ModelError(
-                f'{self.family.name} is not a distribution for some rows, so it cannot be simulated. Use kind="cases".'
-            )
-        return result
+    def _failing(self, exposure: Exposure, t: np.ndarray) -> np.ndarray:
+        """The chance that a unit has failed by each time."""
+        chance, some = np.ones(len(t)), np.flatnonzero(t < np.inf)
+        if len(some):
+            chance[some] = -np.expm1(-np.maximum(np.nan_to_num(exposure(t[some], some)[1], nan=np.inf), 0.0))
+        return chance
 
-    def _level_at(self, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """The baseline's H when a unit of each row has lived to t."""
-        finite = t < np.inf
-        if not finite.any():
-            return t
-        ages = np.where(finite, np.maximum(t - self.law.birth[rows], 0.0) / self.law.stretch[rows], 0.0)
-        return np.where(finite, self._each(_cumulative, rows, ages[None])[0], np.inf)
+    def _share(self, exposure: Exposure) -> Any:
+        return 1.0 if self.study.limit is None else self._failing(exposure, self.study.limit[exposure.units])
 
     def _chance(self, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
-        law = self.law
-        return -np.expm1(law.ratio[rows] * np.minimum(law.spent[rows] - self._level_at(rows, t), 0.0)) / law.share[rows]
+        exposure = self._exposure(rows)
+        return self._failing(exposure, t) / self._share(exposure)
 
-    def _longest(self, study: Study, units: float) -> float:
+    def _tabulated(self, truth: Truth) -> tuple[np.ndarray | None, _Law | None]:
+        """The table of the baseline that all rows share, if they do, and how each row's lifetime follows from it."""
+        (rate, *others), intensity, every = self.population.rates, truth.intensity, np.arange(len(self.source))
+        params = {**self.population.params, **rate.params}
+        apart = intensity.has("params", "log_ratio", "log_pace", "start") or any(
+            set(o.loadings) != set(rate.loadings) for o in others
+        )
+        if (others and apart) or intensity.has("known") or (self.frailties and self.study.limit is not None):
+            return None, None
+        if any(np.ptp(value) for value in params.values()):
+            return None, None
+        if (
+            table := quantile_table(truth.family, tuple(float(np.ravel(value)[0]) for value in params.values()))
+        ) is None:
+            return None, None
+        ratio, pace = (np.exp(0.0 * every + (0.0 if each is None else each)) for each in rate[2:4])
+
+        def level(t: np.ndarray) -> np.ndarray:
+            spent, some = np.where(t > 0, np.inf, 0.0), np.flatnonzero((t > 0) & (t < np.inf))
+            if len(some):
+                spent[some] = self.population.hazards(some, t[some])[1].sum(axis=0)
+            return np.where(np.isnan(spent), np.inf, spent) / ratio
+
+        birth = 0.0 * every + (0.0 if rate.start is None else rate.start - rate.age)
+        share = np.ones(len(every)) if self.study.limit is None else self._share(self._exposure(every))
+        return table, _Law(ratio, 1 / pace, birth, level(self.entry), share, level(self.stop) * (1 + 1e-9))
+
+    def _longest(self, units: float) -> float:
         # One data set in a million has a unit that lives past this much cumulative hazard.
-        rare, stop, law = np.log(units) + 14, latest_stop(study), self.law
-        if self.table is not None and rare < 28 and not (law.spent.any() or law.birth.any() or np.any(law.ratio < 1)):
+        rare, study, law, stop = np.log(units) + 14, self.study, self.law, latest_stop(self.study)
+        if (
+            self.table is not None
+            and law
+            and rare < 28
+            and not (self.frailties or law.spent.any() or law.birth.any() or np.any(law.ratio < 1))
+        ):
             longest = outlived_by(self.table, np.exp(-rare)) * law.stretch.max()
         else:
-            lives = self._lives(np.full((1, len(law.ratio)), -np.expm1(-min(rare, 36))), study)
+            every, weakest = np.arange(len(self.source)), 1.0
+            if self.frailties:  # The rule must reach as far as the least frail groups may live.
+                latents = self.frailties([np.random.default_rng([0, i]) for i in range(200)], self.groups)
+                weakest = max(np.exp(min(np.min(log_frailty(rate, latents)) for rate in self.population.rates)), 1e-12)
+            lives = self._exposure(every).reaching(
+                np.full(len(every), min(rare, 36) / weakest), self.stop, study.horizon or 1.0
+            )
             longest = (
                 stop if stop < np.inf and np.isinf(lives).any() else np.max(lives, where=lives < np.inf, initial=0.0)
             )
         top = max(min(stop, longest), study.horizon)
         return float(top if study.limit is None else np.max(study.limit, where=study.limit < np.inf, initial=top))
 
-    def _lives(self, u: np.ndarray, study: Study, ratio: Any = None) -> np.ndarray:
-        levels = (self.law if ratio is None else self.law._replace(ratio=ratio)).levels(u, np)
-        seen, ages = levels <= self.law.unseen, np.full(u.shape, np.inf)
-        if len(self.params) > 1:
-            ages = self._each(evaluation.ages_at, np.arange(u.shape[1]), np.where(seen, np.log(levels), np.inf))
-        elif seen.any():
-            ages[seen] = self._each(dense_ages, np.zeros(1, int), np.log(levels[seen]))
-        return np.asarray(self.law.lives(ages, levels, 0.0 if study.entry is None else study.entry, np))
+    def _by_lane(self, picked: np.ndarray, latents: Mapping[str, np.ndarray]) -> Exposure:
+        """Of the entries that a mask (lanes, rows) picks."""
+        return self._exposure(np.nonzero(picked)[1], {name: values[picked] for name, values in latents.items()})
 
-    def _draw_slowly(self, numbers: np.ndarray, slots: Slots | None, wanted: np.ndarray, ratio: Any) -> Rows:
+    def _by_roots(
+        self, numbers: np.ndarray, slots: Slots | None, lanes: np.ndarray, latents: Mapping
+    ) -> tuple[Rows, np.ndarray]:
         u, censoring = _uniforms(self.size, slots, self.seed, numbers, np)
-        lives = np.full(u.shape, np.inf)
-        wanted = wanted | (len(self.params) > 1)  # That kernel is compiled for whole chunks.
-        with np.errstate(all="ignore"):
-            lives[wanted] = self._lives(np.asarray(u)[wanted], self.study, np.broadcast_to(ratio, u.shape)[wanted])
-            return _observed(self.study, slots, lives, censoring, np)
+        lives, wanted = np.full(u.shape, np.inf), lanes[:, None] & (np.arange(self.size) < self.used)
+        exposure = self._by_lane(wanted, latents)
+        levels = -np.log1p(-u[wanted] * self._share(exposure))
+        lives[wanted] = exposure.reaching(levels, self.stop[exposure.units] * (1 + 1e-12), self.study.horizon or 1.0)
+        return _observed(self.study, slots, lives, censoring, np), lives
 
     def draw(self, numbers: np.ndarray) -> Rows:
-        return self._drawn(numbers, self.law)
-
-    def _drawn(self, numbers: np.ndarray, law: _Law) -> Rows:
-        slots = self.crowds.draw(self.study, self.seed, numbers) if self.crowds else None
-        if self.table is None:
-            return self._draw_slowly(numbers, slots, np.ones(len(numbers), bool), law.ratio)
-        draw, xp = (_compiled_draw, jnp) if self.compiled else (_draw_by_table, np)
-        with np.errstate(all="ignore"):
-            rows, lost = draw(xp, self.plain, self.study, law, slots, self.table, self.seed, numbers)
-        if lost is None or not (lost := np.asarray(lost)).any():
-            return rows
-        pairs = to_numpy((rows, self._draw_slowly(numbers, slots, np.asarray(lost), law.ratio)))
-        return jax.tree.map(
-            lambda quick, slow: np.where(lost[:, None], slow, quick) if quick.ndim > 1 else quick, *pairs
+        slots = self.alike.draw(self.study, self.seed, numbers) if self.alike else None
+        latents = (
+            self.frailties([generator(self.seed, number) for number in numbers], self.groups) if self.frailties else {}
         )
+        with np.errstate(all="ignore"):
+            if self.law is None or self.table is None:
+                rows, lives = self._by_roots(numbers, slots, np.ones(len(numbers), bool), latents)
+            else:
+                law = self.law._replace(ratio=self.law.ratio * np.exp(log_frailty(self.population.rates[0], latents)))
+                draw, xp = (_compiled_draw, jnp) if self.compiled else (_draw_by_table, np)
+                rows, rare, lives = draw(xp, self.plain, self.study, law, slots, self.table, self.seed, numbers)
+                if rare is not None and (lost := np.asarray(rare)).any():
+                    pairs = to_numpy(((rows, lives), self._by_roots(numbers, slots, lost, latents)))
+                    rows, lives = jax.tree.map(lambda a, b: np.where(lost[:, None], b, a) if a.ndim > 1 else a, *pairs)
+            if not self.population.family.causes:
+                return rows
+            rows, lives = to_numpy((rows, lives))
+            failed = (rows.failed > 0) | (False if rows.upper is None else (rows.upper < np.inf) & (rows.weight > 0))
+            u = np.array([generator(self.seed, number, 1).random((2, self.size)) for number in numbers])
+            cause = np.full(failed.shape, -1.0)
+            cause[failed] = self._by_lane(failed, latents).causes(lives[failed], u[:, 0][failed])
+        return rows._replace(cause=np.where(u[:, 1] < self.masked, -1.0, cause))

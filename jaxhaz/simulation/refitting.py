@@ -61,6 +61,18 @@ class Refits(NamedTuple):
     def ok(self) -> np.ndarray:
         return self.status <= BOUNDARY
 
+    def improve(self, lanes: np.ndarray, runs: Refits, margin: float = 1e-7) -> bool:
+        """Take over each of some further runs that is higher by the margin, and say whether any was. Lanes may repeat."""
+        better = np.flatnonzero(runs.ok & ~(self.ok[lanes] & (self.value[lanes] > runs.value - margin)))
+        order = better[np.argsort(runs.value[better])]  # Of several for one data set, the last is the one that stays.
+        for field, values in zip(self, runs, strict=True):
+            field[lanes[order]] = values[order]
+        return bool(len(better))
+
+    def disputes(self, lanes: np.ndarray, runs: Refits, margin: float) -> np.ndarray:
+        """Which of some runs have converged to another maximum."""
+        return (runs.status == CONVERGED) & (np.abs(runs.value - self.value[lanes]) > margin)
+
 
 @dataclass(frozen=True)
 class _FullFit:
@@ -116,17 +128,16 @@ class Refitter:
         spec = objective.spec.changed(
             zero_times=sampler.zeros[0] or objective.spec.zero_times,
             zero_failures=sampler.zeros[1] and objective.term.is_likelihood,
-            **links(objective.family, sampler.rank, design),
+            **links(objective.term, sampler.rank, design),
         )
         common = objective.inputs._replace(rows={} if design is None else {"x": design.x.T[:, None]}, rule=None)
         self.edges = np.empty(0) if objective.family.closed else self._edges(around)
         nodes = len(self.edges) * quadrature.ORDER
-        size = sampler.size * (1 + nodes * spec.varies + sum(objective.family.points)) + nodes * (not spec.shared)
+        own = sums_of(objective.spec).rows.plan(0)[0].width * (objective.family.level is not None)
+        size = sampler.size * (1 + nodes * spec.varies + own) + nodes * (not spec.shared)
         lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
         steps, turns = sums_of(objective.spec).length(2), TURNS * (len(BARRIER) if objective.constrained else 1)
-        compiled = turns * cost_model.host_seconds(steps, count * (size + nodes) / 3) > cost_model.compile_seconds(
-            steps
-        )
+        compiled = cost_model.repays(turns * cost_model.host_seconds(steps, count * (size + nodes) / 3), steps)
         self.solver = BatchSolver(spec, common, objective.free, sampler, lanes, compiled, tolerance)
         if together:
             lanes = objective.room.lanes if objective.room else _PART
@@ -241,16 +252,11 @@ class Refitter:
     def _run(self, numbers: np.ndarray, starts: np.ndarray) -> Refits:
         best = self.solve(numbers, starts[0])
 
-        def keep_better(lanes: np.ndarray, new: Refits) -> None:
-            better = new.ok & (~best.ok[lanes] | (new.value > best.value[lanes] + 1e-7))
-            for field, values in zip(best, new, strict=True):
-                field[lanes[better]] = values[better]
-
         for start in starts[1:]:
-            keep_better(np.arange(len(numbers)), self.solve(numbers, start))
+            best.improve(np.arange(len(numbers)), self.solve(numbers, start))
         for start in self.fresh_starts(2) if np.any(best.status == FAILED) else ():
             if len(lanes := np.flatnonzero(best.status == FAILED)):
-                keep_better(lanes, self.solve(numbers[lanes], start, _STAGES[1:3]))
+                best.improve(lanes, self.solve(numbers[lanes], start, _STAGES[1:3]))
 
         lanes, objective = np.flatnonzero(best.status == FAILED), self.objective
         lanes_each = self.solver.lanes if self.solver.compiled else 1

@@ -7,25 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.data.columns import missing
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, replaced
 from jaxhaz.data.units import require_counts, tidied
-from jaxhaz.errors import JaxhazError, ModelError, warn
+from jaxhaz.errors import DataError, JaxhazError, ModelError, warn
 from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
+from jaxhaz.objectives.arrangement import by_group
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.censoring import study_of
-from jaxhaz.simulation.frailties import Shared
 from jaxhaz.simulation.histories import Histories
-from jaxhaz.simulation.labels import Labelled
-from jaxhaz.simulation.parametric import Parametric
+from jaxhaz.simulation.parametric import Layout, Parametric
 from jaxhaz.simulation.refitting import Refitter
 from jaxhaz.simulation.samplers import Cases, Sampler
+from jaxhaz.simulation.truth import truth_of_fit
 
 # A rival maximum this far below the best hardly ever overtakes it in a replicate.
 _IN_CONTENTION = 6.0
 # An interval's end is open if it lies this many times past every other time, and so few units would outlive it.
 _FAR_END, _OUTLIVING = 2.0, 1e-2
+NO_NEW_LIVES = 'The background hazard is known only at each exit, so new lives cannot be simulated. Use kind="cases".'
 
 
 def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
@@ -62,42 +64,48 @@ def _with_open_ends(record: Record) -> Lifetimes:
     return data
 
 
+def require_known_rates(record: Record, purpose: str) -> None:
+    """Refuse an excess hazard whose known hazard is given only at the failures."""
+    if name := record.setup.background:
+        column = record.data.covariates[name]
+        if (lacking := missing(column) | (column.dtype.kind not in "biuf")).any():
+            raise DataError(
+                f"`{name}` is not a number, and {purpose} needs the known hazard in every row.", int(np.argmax(lacking))
+            )
+
+
 def parametric_of(
     record: Record, seed: int, censoring: str = "auto", also: Design | None = None
 ) -> tuple[Sampler, str]:
     """The sampler that reruns the fit's study under the fitted model, and a description of that study.
 
-    Units that differ in the covariates of `also` are kept apart too.
+    Units that differ in the covariates or the groups of `also` are kept apart too. A known hazard is constant along a row.
     """
-    if record.setup.background:
-        raise JaxhazError(
-            'The background hazard is known only at each exit, so new lives cannot be simulated. Use kind="cases".'
-        )
-    if record.family.repair and censoring != "auto":
-        raise JaxhazError("`censoring` is not supported for recurrent data, in which each system keeps its own end.")
+    require_known_rates(record, "a simulation")
+    truth, designs, none = (
+        truth_of_fit(record),
+        [each for each in (also, record.design) if each],
+        np.empty((len(record.data), 0)),
+    )
+    keys = np.column_stack([none, *(design.x for design in designs[::-1])])
+    described = np.column_stack([none, *(design.x[:, design.described] for design in designs)])
+    groups = np.column_stack([none, *sorted((g for design in designs for g in design.groups.T), key=np.max)])
+    data, source = tidied(record.data if record.family.repair else _with_open_ends(record), keys)
+    order = by_group(groups[source])
+    data, source = replaced(data.take(order), plan=record.data.plan), source[order]
+    if any(np.count_nonzero(np.diff(each)) >= len(np.unique(each)) for each in groups[source].T):
+        raise JaxhazError("The groups of the two fits cross, so neither model is a special case of the other.")
+    sampler: Sampler
     if record.family.repair:
-        sampler: Sampler = Histories(record, seed)
+        if censoring != "auto":
+            raise JaxhazError("`censoring` has no meaning for recurrent data, in which each system keeps its own end.")
+        sampler = Histories(truth, data, Layout(source, source, keys[source], groups[source]), seed, described[source])
         words = f"new histories under {record.family.repair} repair, each system to its own end"
     else:
-        sampler, words = _lives_of(record, seed, censoring, also)
-    words += ", new frailties" * bool(record.family.frailty) + ", new causes" * bool(record.family.causes)
-    return Labelled(record, sampler, seed) if record.family.causes else sampler, words
-
-
-def _lives_of(record: Record, seed: int, censoring: str, also: Design | None) -> tuple[Sampler, str]:
-    keys = np.column_stack([np.empty((len(record.data), 0)), *(design.x for design in (record.design, also) if design)])
-    data, source = tidied(_with_open_ends(record), keys)
-    study, words, rows = study_of(replaced(data, plan=record.data.plan), keys[source], record.has_covariates, censoring)
-    source = source[rows]
-    design = record.design and record.design.take(source)
-    family = record.objective.family if record.rule_points else record.family
-    if not family.frailty:
-        return Parametric(
-            family, record.theta, study, seed, design, source, keys[source], counted=counts_units(data)
-        ), words
-    if study.rank is not None:
-        raise JaxhazError('A frailty cannot be simulated for units whose covariates change. Use kind="cases".')
-    return Shared(record, family, record.theta, study, seed, design, source, keys[source]), words
+        study, words, rows, owners = study_of(data, described[source], record.has_covariates, censoring)
+        layout = Layout(source[rows], source[owners], keys[source[rows]], groups[source[owners]])
+        sampler = Parametric(truth, study, seed, layout, counted=counts_units(data))
+    return sampler, words + ", new frailties" * record.has_frailty + ", new causes" * bool(record.family.causes)
 
 
 def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:
@@ -110,7 +118,9 @@ def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:
         sizes, directions = np.linalg.eigh(linked)
         steps = (directions * np.minimum(3 * np.sqrt(np.abs(sizes)), 1.5)).T[-6:] * objective.free
         around = np.concatenate([around, objective.moved(record.theta, np.concatenate([steps, -steps]))])
-    return Refitter(objective, sampler, around, record.design and record.design.take(sampler.source), **options)
+    return Refitter(
+        objective, sampler, around, record.design and record.design.take(sampler.source, sampler.owner), **options
+    )
 
 
 def inside(objective: Objective, starts: np.ndarray) -> np.ndarray:

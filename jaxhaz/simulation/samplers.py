@@ -28,6 +28,7 @@ class Sampler(Protocol):
     top: float  # A time that hardly any data set passes.
     zeros: tuple[bool, bool]  # Whether a time, and a failure, can be 0.
     source: np.ndarray  # For each row, a row of the fit's data with the same covariates.
+    owner: np.ndarray  # And a row of the same unit.
     rank: np.ndarray | None  # As in `Rows`.
 
     def draw(self, numbers: np.ndarray) -> Rows:
@@ -52,13 +53,14 @@ class _Reweighted:
     def __init__(self, pieces: Pieces) -> None:
         self.size, self.counts = bucket(len(pieces.piece), steps=8), pieces.counts
         self.rows, self.source = padded(pieces.rows, self.size), pad(pieces.source, self.size)
+        self.owner = self.source
         self.piece, self.rank = pad(pieces.piece, self.size), self.rows.rank
         self.top, self.zeros = _extent(pieces.rows)
 
     def _with(self, counts: np.ndarray) -> Rows:
         weight = counts[:, self.piece] * (self.rows.weight / self.counts[self.piece])
-        closes = None if self.rows.closes is None else weight * (self.rows.closes > 0)
-        return self.rows._replace(weight=weight, failed=weight * (self.rows.failed > 0), closes=closes)
+        copies = None if self.rows.copies is None else counts[:, self.piece] * 1.0
+        return self.rows._replace(weight=weight, failed=weight * (self.rows.failed > 0), copies=copies)
 
 
 class Cases(_Reweighted):
@@ -66,15 +68,15 @@ class Cases(_Reweighted):
 
     def __init__(self, pieces: Pieces, seed: int) -> None:
         super().__init__(pieces)
-        self.seed, self.total, self.owner = seed, int(self.counts.sum()), None
+        self.seed, self.total, self.units = seed, int(self.counts.sum()), None
         if self.total <= max(_CROWDED * len(self.counts), 1024):
-            self.owner = pad(
+            self.units = pad(
                 np.repeat(np.arange(len(self.counts)), self.counts.astype(int)), bucket(self.total, steps=8)
             )
 
     def draw(self, numbers: np.ndarray) -> Rows:
-        if self.owner is not None:
-            return self._with(np.asarray(_pick_counts(self.size, self.owner, self.total, self.seed, numbers)))
+        if self.units is not None:
+            return self._with(np.asarray(_pick_counts(self.size, self.units, self.total, self.seed, numbers)))
         shares = self.counts / self.total
         return self._with(
             np.array([generator(self.seed, number).multinomial(self.total, shares) for number in numbers])
@@ -100,7 +102,7 @@ class Given:
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.size = rows, rows.time.shape[1]
-        self.source = np.zeros(self.size, int)
+        self.source = self.owner = np.zeros(self.size, int)
         self.top, self.zeros = _extent(rows)
 
     def draw(self, numbers: np.ndarray) -> Rows:
@@ -113,6 +115,5 @@ def lifetimes_of(rows: Rows, lane: int, repaired: bool = False) -> Lifetimes:
     upper = np.where(one.failed > 0, one.time, np.inf if one.upper is None else one.upper)
     limit = None if one.limit is None else np.where(one.weight > 0, one.limit, np.inf)
     data = Lifetimes.intervals(one.time, upper, one.entry, one.weight, limit=limit)
-    sharing = "group" if one.closes is not None else "repairs" if repaired else "life"
-    data = replaced(data, cause=one.cause, _sharing=sharing)
+    data = replaced(data, cause=one.cause, _recurrent=repaired, _copies=one.copies)
     return data if one.rank is None else replaced(data, id=np.cumsum(one.rank == 0))

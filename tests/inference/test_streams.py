@@ -8,6 +8,7 @@ from jaxhaz._numerics.kernels import kernel
 from jaxhaz.api.simulating import designed
 from jaxhaz.simulation.parametric import Parametric
 from jaxhaz.simulation.random_streams import uniforms
+from jaxhaz.simulation.truth import truth_of_model
 
 WEIBULL = jh.models.weibull(shape=1.5, scale=2.0)
 DESIGNS = [
@@ -28,7 +29,9 @@ def test_numpy_has_the_bits_of_jaxs_own_keys(seed):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_numpy_draws_the_data_sets_that_the_kernel_does(design):
     study, theta = designed(WEIBULL, 12, **design), np.array([1.5, 2.0])
-    plain, compiled = (Parametric(WEIBULL._family, theta, study, 4, compiled=c).draw(NUMBERS) for c in (False, True))
+    plain, compiled = (
+        Parametric(truth_of_model(WEIBULL._family, theta), study, 4, compiled=c).draw(NUMBERS) for c in (False, True)
+    )
     assert isinstance(plain.time, np.ndarray)
     assert isinstance(compiled.time, jax.Array)
     jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, rtol=1e-13), plain, compiled)

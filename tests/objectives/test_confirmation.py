@@ -14,8 +14,7 @@ from scipy import integrate, optimize, stats
 from support import REFERENCE, censored_weibull, needs_reference, quiet_fit, slow
 
 import jaxhaz as jh
-from jaxhaz._interpreter.arithmetic import Arithmetic
-from jaxhaz.optimize.confirmation import confirm, graph_terms, plain_likelihood, plain_terms
+from jaxhaz.optimize.confirmation import confirm, graph_terms, plain_terms
 
 BARE = "k/s*(t/s)^(k-1)"
 DATA = censored_weibull()
@@ -127,7 +126,7 @@ def test_the_plain_likelihood_is_scipys_for_every_kind_of_row():
         fit = quiet_fit(jh.expression(text, form=form), jh.Lifetimes.intervals(lower, upper, entry, weight))
         theta = np.array([{"k": 1.7, "s": 4.0}[name] for name in fit.params])
         with np.errstate(all="ignore"):
-            terms = plain_likelihood(Arithmetic(), fit._record.objective, theta).terms()
+            terms = plain_terms(fit._record.objective, theta)
         assert sorted(terms) == pytest.approx(sorted(weight * np.log(chance)), rel=1e-8)
 
 

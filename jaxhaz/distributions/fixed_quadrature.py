@@ -1,0 +1,47 @@
+"""A fixed quadrature rule that is written into a family's graphs, so that the engine sees a closed form."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+import numpy as np
+
+from jaxhaz._compiler import ops
+from jaxhaz._compiler.nodes import AGE, Node, rebuilt, rewrite
+from jaxhaz._compiler.powers import with_logs_split
+from jaxhaz.distributions.family import Family
+
+
+def from_zero(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1) that crowd towards 0, where a hazard may be any power of t."""
+    if points <= 32:
+        x, weights = np.polynomial.legendre.leggauss(points)
+        power = max(points // 4, 4)
+        return ((x + 1) / 2) ** power, weights / 2 * power * ((x + 1) / 2) ** (power - 1)
+    u, step = np.linspace(-5.0, 3.1, points, retstep=True)  # The tanh-sinh rule, from 1e-101.
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(u)))
+    return nodes, step * np.pi * np.cosh(u) * nodes / (1 + np.exp(np.pi * np.sinh(u)))
+
+
+@functools.lru_cache(maxsize=64)
+def on_fixed_rule(family: Family, points: int) -> Family:
+    """The family with each integral as a sum. After a kink, a stretch has Gauss–Legendre nodes in log t."""
+    (shares, weights), (x, even) = from_zero(points), np.polynomial.legendre.leggauss(points // 2)
+
+    def rule(node: Node, args: list[Node]) -> Node:
+        if node.op != "integral":
+            return rebuilt(node, args)
+        upper, rate, *kinks = args
+        ends = [
+            *(ops.minimum(upper, kink) for kink in sorted({k.number for k in kinks if k.number and k.number > 0})),
+            upper,
+        ]
+        total = ends[0] * ops.total(weights * with_logs_split([rate], {AGE.detail: ends[0] * shares})[0])
+        for low, high in itertools.pairwise(ends):
+            half = (ops.log(high) - ops.log(low)) / 2
+            ages = low * ops.exp(half * (x + 1))
+            total += half * ops.total(even * ages * with_logs_split([rate], {AGE.detail: ages})[0])
+        return total
+
+    return family.mapped(lambda nodes: rewrite(nodes, rule)).changed(plain=False, claims=family.claims, points=points)

@@ -1,0 +1,208 @@
+"""Maximising a term. Causes that share nothing are fitted apart, and other causes and strata start from fits of their own."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, replaced
+from jaxhaz.distributions.family import Family
+from jaxhaz.errors import DataError, JaxhazError
+from jaxhaz.estimation.rule_choice import estimate_on_levels, sufficient
+from jaxhaz.objectives.arrangement import coded
+from jaxhaz.objectives.events import EVENTS
+from jaxhaz.objectives.fixed_rules import levels_of
+from jaxhaz.objectives.spec import Term
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.regression.design import Design
+from jaxhaz.regression.strata import STRATA
+from jaxhaz.search.choosing import estimate
+
+Starts = Sequence[Mapping[str, float]]
+_WORST_FIRST = ("failed", "unbounded", "unidentified", "boundary", "converged")
+_MOST_OPTIMA, _MOST_STRATA = 10, 24
+# A Newton decrement that the coarsest rule over several latent variables can reach.
+_ROUGHLY = 1e-4
+
+
+class Problem(NamedTuple):
+    """The arguments of an `Objective`."""
+
+    family: Family
+    data: Lifetimes
+    fixed: Mapping[str, float]
+    design: Design | None
+    term: Term
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.family.domains, *(self.design.names if self.design else ()))
+
+
+class Maximum(NamedTuple):
+    """As an `Estimate`, with where its errors come from. One that was put together from parts has no objective."""
+
+    objective: Objective | None
+    theta: np.ndarray
+    covariance: np.ndarray
+    value: float
+    status: str
+    message: str
+    optima: tuple[tuple[np.ndarray, float], ...]
+    misread: str
+    errors: str
+
+
+def _cause_alone(problem: Problem, cause: int) -> Lifetimes:
+    """The data with the other causes' failures as suspensions."""
+    data, own = problem.data, coded(problem.family, problem.data).cause == cause
+    if not data.weights()[own & data.event].any():
+        raise DataError(
+            f"No failure has the cause `{problem.family.causes[cause][0]}`, so its model cannot be fitted. Leave it out."
+        )
+    return replaced(data, upper=np.where(own, data.upper, np.inf), cause=None, limit=None)
+
+
+def _independent_parts(problem: Problem) -> list[Problem]:
+    """A problem for each cause, if no parameter and no repair ties them together."""
+    intensity, terms = problem.term.intensity, problem.term.terms
+    added = [term.intensity.added_domains for term in terms]
+    tied = sum(map(len, added)) > len(intensity.added_domains)
+    if len(terms) < 2 or tied or (is_recurrent(problem.data) and (intensity.has_memory or intensity.has("start"))):
+        return []
+    parts = []
+    for cause, (term, own) in enumerate(zip(terms, added, strict=True)):
+        family = problem.family.part(cause)
+        family = family.changed(domains={**family.domains, **own}, structural=tuple(own))
+        design = problem.design and problem.design.only(family.domains)
+        parts.append(
+            Problem(
+                family, _cause_alone(problem, cause), problem.fixed, design if design and design.targets else None, term
+            )
+        )
+    return parts
+
+
+def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]) -> Maximum:
+    places = [[problem.names.index(name) for name in part.names] for part in parts]
+    theta, covariance = np.zeros(len(problem.names)), np.zeros((len(problem.names),) * 2)
+    for own, each in zip(places, found, strict=True):
+        theta[own], covariance[np.ix_(own, own)] = each.theta, each.covariance
+    silent, free = np.isnan(np.diagonal(covariance)), np.array([name not in problem.fixed for name in problem.names])
+    covariance[np.outer(silent, free) | np.outer(free, silent)] = np.nan
+    value = sum(each.value for each in found)
+    optima = [(theta, value)]
+    for own, each in zip(places, found, strict=True):
+        for point, height in each.optima[1:]:
+            optima.append((theta.copy(), value - each.value + height))
+            optima[-1][0][own] = point
+    labels = (label for label, _ in problem.family.causes)
+    return Maximum(
+        None,
+        theta,
+        covariance,
+        value,
+        min((each.status for each in found), key=_WORST_FIRST.index),
+        " ".join(
+            f"For the cause `{label}`: {each.message}"
+            for label, each in zip(labels, found, strict=True)
+            if each.message
+        ),
+        tuple(sorted(optima, key=lambda pair: -pair[1])[:_MOST_OPTIMA]) * all(each.optima for each in found),
+        next((each.misread for each in found if each.misread), ""),
+        max((each.errors for each in found), key=len),
+    )
+
+
+def _start_from_causes(problem: Problem) -> Starts:
+    start = dict[str, float]()
+    for cause, (_, part) in enumerate(problem.family.causes):
+        found = estimate(Objective(part, _cause_alone(problem, cause), problem.fixed, None, EVENTS))
+        start |= dict(zip(part.domains, found.theta.tolist(), strict=True))
+    return [start] * bool(start)
+
+
+def _start_from_strata(problem: Problem) -> Starts:
+    """From each stratum's own search, without the other covariates."""
+    family, data, fixed, design, _ = problem
+    if design is None or family.causes:
+        return []
+    columns: dict[str, list[int]] = {}
+    for j, (name, owner) in enumerate(zip(design.names, design.owners, strict=True)):
+        if owner in family.domains and name.startswith(f"{owner}:{STRATA}") and name.endswith("]") and "]:" not in name:
+            columns.setdefault(owner, []).append(j)
+    if (
+        not columns
+        or len(first := next(iter(columns.values()))) >= _MOST_STRATA
+        or len({len(c) for c in columns.values()}) > 1
+    ):
+        return []
+    stratum, held = (
+        design.x[:, first] @ np.arange(1, len(first) + 1),
+        {**dict.fromkeys(family.structural, 0.5), **fixed},
+    )
+    with contextlib.suppress(JaxhazError):
+        fits = [estimate(Objective(family, data.take(stratum == k), held, None, EVENTS)) for k in range(len(first) + 1)]
+        start = dict[str, float]()
+        for name, own in columns.items():
+            i, domain = family.parameters.index(name), family.domains[name]
+            values = np.array([each.theta[i] or 1e-6 * each.objective.centre[i] * domain.reaches_zero for each in fits])
+            shifts = domain.link(values[1:]) - domain.link(values[0])
+            start |= {name: values[0], **{design.names[j]: shift for j, shift in zip(own, shifts, strict=True)}}
+        return [start] * bool(np.isfinite(list(start.values())).all())
+    return []
+
+
+def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
+    """With several latent variables a search would cost hundreds of times more, so it is run with them at 0.
+
+    Each of its maxima is then followed on the coarsest rule, from small variances and from large ones.
+    """
+    family, data, fixed, design, term = problem
+    levels = levels_of(family, term)
+    rough = Objective(levels[0], *problem[1:]).sample
+    typical = dict.fromkeys(rough.frailty_names, 0.0) | {
+        each.variance: each.typical for each in term.intensity.all_latents
+    }
+    added = {name: value for name, value in typical.items() if name not in fixed}
+    found = maximum(Problem(family, data, {**fixed, **added}, design, term.conditional), starts, True)
+    if not found.optima:
+        return None
+    named = [dict(zip(problem.names, theta.tolist(), strict=True)) for theta, _ in found.optima[:3]]
+    points = [each | {name: size * value for name, value in added.items()} for each in named for size in (0.1, 1.0)]
+    points += [
+        points[0] | {name: each[name] for name in set(each) & set(added)} for each in starts if set(each) & set(added)
+    ]
+    runs = rough.solve(np.array([list(each.values()) for each in points]), iterations=30, tolerance=_ROUGHLY)
+    order = np.argsort(-runs.value)[: np.isfinite(runs.value).sum()]
+    thetas = runs.theta[order[np.diff(runs.value[order], prepend=np.inf) < -100 * _ROUGHLY]]
+    if not len(thetas):
+        return None
+    level = levels.index(sufficient(rough, levels, thetas[0])[0] or levels[-2])
+    result = maximum(problem, [dict(zip(problem.names, each, strict=True)) for each in thetas.tolist()], False, level)
+    return result if result.optima else None
+
+
+def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> Maximum:
+    """The global maximum, or without a `search` that which the starts lead to. Any fixed rule is at least at that level."""
+    if problem.data.events and (parts := _independent_parts(problem)):
+        return _joined(problem, parts, [maximum(part, starts, search) for part in parts])
+    family, rest = problem.family, problem[1:]
+    several = any(term.conditional != term and len(term.intensity.all_latents) > 1 for term in problem.term.terms)
+    if search and several and problem.data.events and (near := _from_conditional(problem, starts)):
+        return near
+    if search and problem.data.events:
+        starts = [*starts, *_start_from_causes(problem), *_start_from_strata(problem)]
+    if levels := levels_of(family, problem.term):
+        found = estimate_on_levels(lambda each: Objective(each, *rest), family, levels, starts, search, level)
+    else:
+        found = estimate(Objective(*problem), starts, search)
+    errors = (
+        "outer product of the scores, since a parameter moves a kink"
+        if found.objective.spec.creased
+        else "observed information"
+    )
+    return Maximum(**vars(found), errors=errors)

@@ -1,0 +1,112 @@
+"""From an intensity to graphs: the hazards of one row, in the leaves of its columns."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jaxhaz._compiler import ops
+from jaxhaz._compiler.nodes import Node, apply, at, constant, leaf
+from jaxhaz._compiler.powers import with_logs_split
+from jaxhaz.distributions.competing_hazards import log_sum
+from jaxhaz.distributions.curves import TIME, Curves
+from jaxhaz.distributions.family import Family, key_of, parameter
+from jaxhaz.objectives.spec import ENTRY, FAILED, TOP, Spec
+from jaxhaz.processes.intensity import Intensity, Rate, Row
+from jaxhaz.regression.effects import EXIT, SINCE, given, shift_of
+
+
+class Hazard(NamedTuple):
+    """A rate's curves in the row's own time, at a frailty of 1 and without its known part."""
+
+    rate: Rate
+    curves: Curves
+    age: Node  # The time on its clock, before any acceleration.
+    mass: Node  # H at an age of 0.
+    kinks: tuple[Node, ...]
+
+    def multiplied(self, log_ratio: Node) -> Hazard:
+        """As it would be under a frailty. The curves keep their own nodes, which do not depend on that."""
+        ratio, (hazard, log_hazard, cumulative, log_cumulative, _) = ops.exp(log_ratio), self.curves
+        curves = Curves(hazard * ratio, log_hazard + log_ratio, cumulative * ratio, log_cumulative + log_ratio)
+        return self._replace(curves=curves, mass=self.mass * ratio)
+
+
+def graph_row(spec: Spec) -> Row:
+    """The row whose values are leaves."""
+
+    def earlier(values: Any, decay: Any = 1.0) -> Node:
+        if spec.depth is None:
+            return constant(0.0)
+        return apply("carried", values, *[decay] * (constant(decay).number != 1))
+
+    return Row(
+        ops,
+        {name: parameter(name, domain) for name, domain in spec.family.domains.items()},
+        {target: shift_of(target) for target, width in spec.targets if width},
+        {name: given(name) for name, width in spec.targets if not width},
+        ENTRY if "entry" in spec.columns else constant(0.0),
+        EXIT,
+        constant(0.0) if spec.depth is None else SINCE,
+        apply("number", FAILED > 0),
+        earlier,
+    )
+
+
+def _with_parameters(family: Family, params: dict[str, Any]) -> Family:
+    leaves = {key_of(name): constant(value) for name, value in params.items()}
+    return family.mapped(lambda nodes: with_logs_split(nodes, leaves)) if leaves else family
+
+
+def row_family(spec: Spec) -> Family:
+    """The family with the parameters of a row."""
+    rates = spec.term.intensity.rates(graph_row(spec))
+    return _with_parameters(spec.family, {name: value for rate in rates for name, value in rate.params.items()})
+
+
+def _hazard(family: Family, rate: Rate) -> Hazard:
+    family = _with_parameters(family.part(rate.cause), dict(rate.params))
+    curves, age, kinks = family.curves, TIME, (*family.kinks, *family.support)
+    if rate.log_pace is not None:
+        pace = ops.exp(rate.log_pace)
+        curves, kinks = Curves(*with_logs_split(curves[:4], {TIME.detail: TIME * pace})), tuple(k / pace for k in kinks)
+        curves = curves._replace(hazard=curves.hazard * pace, log_hazard=curves.log_hazard + rate.log_pace)
+    if rate.log_ratio is not None:
+        curves = curves.multiplied(rate.log_ratio)
+    mass = at(curves.cumulative, TIME, 0.0) if family.atom else constant(0.0)
+    if rate.start is not None:
+        age, kinks = rate.age + (TIME - rate.start), tuple(kink - rate.age + rate.start for kink in kinks)
+        spent = ops.where(age > 0, at(curves.cumulative, TIME, ops.where(age > 0, age, TOP)), 0.0)
+        curves = curves.at(age)._replace(cumulative=spent)
+    return Hazard(rate, curves, age, mass, kinks)
+
+
+@functools.lru_cache(maxsize=64)
+def hazards_of(spec: Spec, intensity: Intensity) -> tuple[Hazard, ...]:
+    """One for each of its rates."""
+    return tuple(_hazard(spec.family, rate) for rate in intensity.rates(graph_row(spec)))
+
+
+def added(nodes: Sequence[Node]) -> Node:
+    return functools.reduce(operator.add, nodes)
+
+
+def total_curves(hazards: Sequence[Hazard]) -> Curves:
+    """The curves of a failure of any of the kinds."""
+    if len(hazards) == 1:
+        return hazards[0].curves
+    rates, logs, totals, *_ = zip(*(each.curves for each in hazards), strict=True)
+    return Curves.from_logs(log_sum(logs), added(totals))._replace(hazard=added(rates))
+
+
+def latest_age(spec: Spec) -> Node:
+    """The oldest age at which a row needs a baseline."""
+    bounds = [leaf(name) for name in ("upper", "limit") if name in spec.columns]
+    latest = ops.greatest([TIME, *(ops.where(bound < math.inf, bound, 0.0) for bound in bounds)])
+    return ops.greatest(
+        at(each.age, TIME, latest) * (1.0 if each.rate.log_pace is None else ops.exp(each.rate.log_pace))
+        for each in hazards_of(spec, spec.term.intensity)
+    )

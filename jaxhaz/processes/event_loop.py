@@ -1,0 +1,231 @@
+"""The one simulator: find each unit's next failure from its rates, update its memory, and go on."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhaz._numerics.arrays import LOG_HUGE
+from jaxhaz._numerics.blocks import earlier_sums
+from jaxhaz.errors import JaxhazError, ModelError
+from jaxhaz.processes.intensity import Intensity, Rate, Row
+
+# From the numbers of some units and an age for each, or a row of ages: the baseline's log h and H. At 0, H is its mass there.
+Curves = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# From a rate's cause and its parameters, which are numbers or have a value for each unit.
+Baselines = Callable[[int | None, Mapping[str, Any]], Curves]
+
+_MOST_FAILURES, _MOST_STEPS = 20_000, 120
+# Newton's method stops at this step in log time, which leaves an error of its square.
+_SETTLED = 1e-7
+_EVEN_STEPS = 64
+
+
+def of(value: Any, units: np.ndarray) -> Any:
+    """The entries of some units, unless the value is the same for all."""
+    return value[units] if np.ndim(value) else value
+
+
+def log_frailty(rate: Rate, latents: Mapping[str, Any], units: Any = slice(None)) -> Any:
+    """Of some units, given values of the latent variables. One that has none is at 0."""
+    return sum(of(loading, units) * latents[name] for name, loading in rate.loadings.items() if name in latents)
+
+
+class Hazards:
+    """The rates of some units as functions of time, at a frailty of 1."""
+
+    def __init__(self, baselines: Baselines, rates: Sequence[Rate], params: Mapping[str, Any]) -> None:
+        self.rates, self.known = rates, rates[0].known
+        self._curves = [baselines(rate.cause, {**params, **rate.params}) for rate in rates]
+
+    def __call__(self, units: np.ndarray, t: np.ndarray, at_once: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """log h and H for each rate. At an age of 0, H has the baseline's mass only if it is to count `at_once`."""
+        logs, spent = [], []
+        with np.errstate(all="ignore"):
+            for rate, curves in zip(self.rates, self._curves, strict=True):
+                log_ratio, log_pace = (0.0 if each is None else of(each, units) for each in rate[2:4])
+                ages = t if rate.start is None else of(rate.age, units) + (t - of(rate.start, units))
+                ages = np.broadcast_to(ages * np.exp(log_pace), np.broadcast_shapes(units.shape, t.shape))
+                log, total = curves(units.reshape(len(units)), ages)
+                logs.append(log + (log_ratio + log_pace))
+                spent.append((total if at_once else np.where(ages > 0, total, 0.0)) * np.exp(log_ratio))
+        return np.array(logs), np.array(spent)
+
+    def frailties(self, latents: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
+        """Shape (rates, units), from a value of each latent variable for each of the units."""
+        return np.exp([log_frailty(rate, latents, units) + np.zeros(len(units)) for rate in self.rates])
+
+
+class Exposure:
+    """The cumulative hazard that some units bear from `start` on, with their frailties (rates, units)."""
+
+    def __init__(self, hazards: Hazards, units: np.ndarray, start: np.ndarray, frailties: np.ndarray) -> None:
+        self.hazards, self.units, self.start, self.frailties = hazards, units, start, frailties
+        self.before = hazards(units, start)[1]
+
+    def __call__(self, t: np.ndarray, some: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The rates (rates, units) at a time for each, and their integral up to it."""
+        units, known = self.units[some], self.hazards.known
+        (logs, spent), frailties = self.hazards(units, t, at_once=True), self.frailties[:, some]
+        with np.errstate(all="ignore"):
+            rates, total = frailties * np.exp(logs), np.sum(frailties * (spent - self.before[:, some]), axis=0)
+        if known is None:
+            return rates, total
+        return rates + of(known, units) / len(rates), total + of(known, units) * (t - self.start[some])
+
+    def reaching(self, level: np.ndarray, stop: np.ndarray, typical: float) -> np.ndarray:
+        """When each reaches its level, or infinity if that is after its stop. By Newton's method on the logs, in a bracket."""
+        times = np.where(self(self.start)[1] >= level, self.start, np.inf)
+        some = np.flatnonzero((times == np.inf) & (stop > self.start))
+        with np.errstate(all="ignore"):
+            top = np.minimum(np.log(stop - self.start), LOG_HUGE)[some]
+            x, low, high = np.where(top < LOG_HUGE, top, np.log(typical)), top - np.inf, top + np.inf
+            blank = np.zeros(len(some), bool)  # Whether the formula has no value at the bracket's upper end.
+            for count in range(_MOST_STEPS):
+                if not len(some):
+                    return times
+                rates, spent = self(self.start[some] + np.exp(x), some)
+                miss = np.log(np.maximum(spent, 0.0) / level[some])
+                short = miss < 0
+                low, high, blank = (
+                    np.where(short, x, low),
+                    np.where(short, high, x),
+                    np.where(short, blank, np.isnan(spent)),
+                )
+                step, most = -miss * spent / (rates.sum(0) * np.exp(x)), 2.0 ** (count + 1)
+                settled = (np.abs(step) < _SETTLED) & (np.abs(miss) < 1e3 * _SETTLED) & (step * miss <= 0)
+                usable = (x + step > low) & (x + step < high) & (count < 12 or count % 2 == 0)
+                otherwise = np.where(high - low < np.inf, (low + high) / 2 - x, np.where(short, most, -most))
+                never = short & (x >= top)
+                x = np.minimum(x + np.clip(np.where(usable | settled, step, otherwise), -most, most), top)
+                done = settled | (high - low < 1e-13) | (x < -LOG_HUGE)
+                if np.any(done & blank & ~settled):
+                    break
+                times[some[done & ~never]] = (self.start[some] + np.exp(x))[done & ~never]
+                some, x, low, high, top, blank = (each[~(done | never)] for each in (some, x, low, high, top, blank))
+        raise ModelError(
+            'The model is not a distribution at every age that a simulated unit reaches. Use kind="cases".'
+        )
+
+    def causes(self, times: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The number of the rate that each failure falls to, in proportion to them all at its time."""
+        some, found = np.flatnonzero(times < np.inf), np.zeros(len(times), int)
+        rates, at_once = self(times[some], some)[0], times[some] == 0
+        if at_once.any():
+            rates = np.where(at_once, self.hazards(self.units[some], times[some], at_once=True)[1], rates)
+        reached = np.cumsum(np.nan_to_num(rates), axis=0)
+        found[some] = np.sum(reached[:-1] < u[some] * reached[-1], axis=0)
+        return found
+
+
+class Paths(NamedTuple):
+    """Units to follow. Each goes through the segments `first` to `last`, or until it has failed `most` times.
+
+    It is followed from `now`, in a row that began at `entry`, with the `memory` that the rows before left.
+    """
+
+    first: np.ndarray
+    last: np.ndarray
+    most: np.ndarray
+    now: np.ndarray
+    entry: np.ndarray
+    since: np.ndarray
+    latents: Mapping[str, np.ndarray] = {}
+    memory: Sequence[np.ndarray] = ()
+
+
+class Step(NamedTuple):
+    """One more row for each path that is still `going`."""
+
+    going: np.ndarray
+    segment: np.ndarray
+    since: np.ndarray
+    end: np.ndarray
+    failed: np.ndarray
+    exposure: Exposure
+
+
+def rates_with(intensity: Intensity, row: Row, memory: Sequence[Any]) -> tuple[Sequence[Rate], list[Any]]:
+    """The rates with that memory, and the memory that the row leaves."""
+    left: list[Any] = []
+
+    def earlier(values: Any, decay: Any = 1.0) -> Any:
+        before = memory[len(left)] if memory else 0.0
+        left.append(values + decay * before)
+        return before
+
+    return intensity.rates(row._replace(earlier=earlier)), left
+
+
+def along_rows(rank: np.ndarray, seen: list[tuple[Any, Any]] | None = None) -> Callable[..., Any]:
+    """`Row.earlier` for whole units' rows in order. It notes in `seen` each memory before the rows, and after them."""
+
+    def earlier(values: Any, decay: Any = 1.0) -> Any:
+        before = earlier_sums(values, rank, int(rank.max()).bit_length(), np, decay)
+        if seen is not None:
+            seen.append((before, values + decay * before))
+        return before
+
+    return earlier
+
+
+def follow(
+    intensity: Intensity,
+    baselines: Baselines,
+    segments: Row,
+    paths: Paths,
+    draw: Callable[[int], np.ndarray],
+    typical: float,
+) -> Iterator[Step]:
+    """The rows of all the paths, a step at a time. draw(step) is a unit exponential for each path."""
+    going: Any = np.arange(len(paths.first))
+    segment, _, most, now, entry, since, _, memory = paths
+    for count in range(_MOST_FAILURES):
+        row, units, stop = (
+            segments._mapped(functools.partial(of, units=segment)),
+            np.arange(len(going)),
+            segments.exit[segment],
+        )
+        row = row._replace(entry=entry, since=since, exit=stop)
+        hazards = Hazards(baselines, rates_with(intensity, row, memory)[0], row.params)
+        latents = {name: values[going] for name, values in paths.latents.items()}
+        exposure = Exposure(hazards, units, now, hazards.frailties(latents, units))
+        end = exposure.reaching(draw(count)[going], stop, typical)
+        failed, end = end < np.inf, np.minimum(end, stop)
+        yield Step(going, segment, since, end, failed, exposure)
+        if not (kept := np.where(failed, most > 1, segment < paths.last[going])).any():
+            return
+        memory = [
+            of(each, kept) for each in rates_with(intensity, row._replace(exit=end, failed=1.0 * failed), memory)[1]
+        ]
+        segment, most = (segment + ~failed)[kept], (most - failed)[kept]
+        going, since, failed = going[kept], end[kept], failed[kept]
+        now = entry = np.where(failed, since, segments.entry[segment])
+    raise JaxhazError(f"A simulated system fails more than {_MOST_FAILURES:,} times, which is too often to follow.")
+
+
+def even_draws(count: int) -> Callable[[int], np.ndarray]:
+    """Quasi-random exponentials for so many paths."""
+    from scipy.stats import qmc
+
+    even, rng = qmc.Sobol(_EVEN_STEPS, seed=0).random_base2((count - 1).bit_length())[:count], np.random.default_rng(0)
+    return lambda step: -np.log1p(-(even[:, step] if step < _EVEN_STEPS else rng.random(count)))
+
+
+def compensators(steps: Iterator[Step], times: np.ndarray) -> np.ndarray:
+    """The intensity's integral along each path up to the times (times, paths).
+
+    Its mean is the mean number of failures, and unlike a count it moves smoothly with the parameters.
+    """
+    total = np.zeros(times.shape)
+    for step in steps:
+        whole = step.exposure(step.end)[1]
+        for own, t in zip(total, times[:, step.going], strict=True):
+            spent, cut = np.where(t >= step.end, whole, 0.0), np.flatnonzero((t > step.exposure.start) & (t < step.end))
+            if len(cut):
+                spent[cut] = step.exposure(t[cut], cut)[1]
+            own[step.going] += spent
+    return total

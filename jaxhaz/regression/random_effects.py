@@ -1,0 +1,144 @@
+"""Reading `frailty=`: a column, random coefficients in lme4's notation, or either for each cause."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import re
+from collections.abc import Callable, Container, Mapping
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.units import group_codes
+from jaxhaz.errors import DataError, ModelError, listing
+from jaxhaz.processes.frailty_laws import LAWS, Latent
+from jaxhaz.processes.intensity import Intensity
+from jaxhaz.processes.scaled import Scaled
+from jaxhaz.regression.design import model_matrix
+from jaxhaz.regression.formula_parser import closing, terms_of
+from jaxhaz.regression.matrices import Encoding
+
+_NAME = r"(?:`[^`]*`|[\w.]+)"
+_TERM = re.compile(rf"\((?P<left>.*?)(?P<bar>\|\|?)\s*(?P<right>{_NAME}(?:\s*[/:]\s*{_NAME})*)\s*\)", re.DOTALL)
+_NO_INTERCEPT = re.compile(r"(?:^|\+)\s*0\s*(?:\+|$)|-\s*1\s*(?:\+|$)")
+_LONGEST = 2000
+
+
+class RandomTerm(NamedTuple):
+    """Coefficients that differ between the groups that some columns tell apart."""
+
+    grouping: tuple[str, ...]
+    intercept: bool = True
+    slopes: str = ""
+    correlated: bool = False
+
+
+class RandomEffects(NamedTuple):
+    """What wraps each cause's intensity, or under None all of them; each level's columns and codes; and the slopes' formulas."""
+
+    wrappers: dict[str | None, list[Callable[[Intensity], Intensity]]]
+    levels: dict[tuple[str, ...], np.ndarray]
+    encodings: list[Encoding]
+
+
+def is_notation(text: str, columns: Container[str]) -> bool:
+    return "|" in text and text not in columns
+
+
+def random_terms(text: str, columns: Container[str]) -> list[RandomTerm]:
+    """Those of a column's name, or of a sum such as "(1 + x | centre) + (1 | centre:ward)"."""
+    if not is_notation(text, columns):
+        return [RandomTerm((text,))]
+
+    def refuse() -> NoReturn:
+        raise ModelError(
+            f'Cannot read frailty={text!r:.200}. Write it as "(1 + x | centre)", with || for independent coefficients and '
+            "centre/ward for nested groups."
+        )
+
+    found, rest = [], text.strip() if text.strip().startswith("(") else f"({text})"
+    while rest:
+        try:
+            term = _TERM.fullmatch(rest[: closing(rest, 0)]) if len(rest) < _LONGEST and rest[0] == "(" else None
+        except SyntaxError:
+            refuse()
+        if term is None or not (after := re.fullmatch(r"\s*(?:\+\s*(.+))?", rest[term.end() :], re.DOTALL)):
+            refuse()
+        left, rest, parts = term["left"].strip(), after[1], re.findall(rf"{_NAME}|/", term["right"])
+        intercept, slopes = not _NO_INTERCEPT.search(left), left * (not re.fullmatch(r"[-+01\s]*", left))
+        if not (left and (intercept or slopes)):
+            refuse()
+        for end in (i for i, part in enumerate([*parts, "/"]) if part == "/"):
+            grouping = tuple(part.strip("`") for part in parts[:end] if part != "/")
+            found.append(RandomTerm(grouping, intercept, slopes, term["bar"] == "|"))
+    return found
+
+
+def columns_in(text: str, columns: Container[str]) -> list[str]:
+    """The columns of the data that it reads."""
+    terms = random_terms(text, columns)
+    slopes = (factor for term in terms if term.slopes for product in terms_of(term.slopes) for factor in product)
+    return [*(name for term in terms for name in term.grouping), *(name for each in slopes for name in each.variables)]
+
+
+def _levels(data: Lifetimes, groupings: list[tuple[str, ...]]) -> dict[tuple[str, ...], np.ndarray]:
+    """Each grouping's codes, the widest first."""
+    codes = {}
+    for grouping in dict.fromkeys(groupings):
+        table = np.column_stack([group_codes(data, name, "frailty") for name in grouping])
+        codes[grouping] = (
+            table[:, 0] if len(grouping) == 1 else np.unique(table, axis=0, return_inverse=True)[1].ravel()
+        )
+    codes = dict(sorted(codes.items(), key=lambda pair: pair[1].max()))
+    for (outer, wide), (inner, narrow) in itertools.pairwise(codes.items()):
+        if len(np.unique(narrow * (wide.max() + 1) + wide)) > narrow.max() + 1:
+            outer_name, inner_name = ":".join(outer), ":".join(inner)
+            raise DataError(
+                f"The groups of `{inner_name}` cross those of `{outer_name}`, so the data fall into no independent clusters, "
+                f'and no quadrature can give their likelihood. If one lies within the other, write "(1 | {outer_name}/{inner_name})".'
+            )
+    return codes
+
+
+def random_effects(data: Lifetimes, frailty: str | Mapping[str, str], family: str) -> RandomEffects:
+    """A plain column has a frailty of that `family`, and the notation a lognormal one."""
+    texts: Mapping = {None: frailty} if isinstance(frailty, str) else frailty
+    terms = {label: random_terms(text, data.covariates) for label, text in texts.items()}
+    result = RandomEffects({}, _levels(data, [term.grouping for own in terms.values() for term in own]), [])
+    for label, own in terms.items():
+        prefix, names = "frailty:" if label is None else f"{label}.frailty:", list[str]()
+        law = LAWS["lognormal" if is_notation(texts[label], data.covariates) else family]
+        several = len({term.grouping for term in own}) > 1
+        for term in own:
+            typical: dict[str | None, float] = {None: 1.0} if term.intercept else {}
+            if term.slopes:
+                encoding, x = model_matrix(data, term.slopes)
+                squares = np.average(x * x, axis=0, weights=data.weights())
+                if (any(encoding.coded) and not term.intercept) or any(encoding.offsets) or not np.all(squares > 0):
+                    raise ModelError(
+                        f"The random slopes {term.slopes!r} need numbers that are not all 0, and with categories an intercept."
+                    )
+                result.encodings.append(encoding)
+                typical |= dict(zip(encoding.names, (4.0 ** -np.round(np.log2(squares) / 2)).tolist(), strict=True))
+
+            def named(
+                kind: str, *slopes: str | None, group: str = term.grouping[-1] * several, prefix: str = prefix
+            ) -> str:
+                inside = "|".join(filter(None, [",".join(filter(None, slopes)), group]))
+                return prefix + kind + f"[{inside}]" * bool(inside)
+
+            level = list(result.levels).index(term.grouping)
+            effects = tuple(
+                Latent(named("variance", slope), law, level, slope, size) for slope, size in typical.items()
+            )
+            pairs = tuple(named("correlation", *pair) for pair in itertools.combinations(typical, 2) if term.correlated)
+            names += [each.variance for each in effects]
+            result.wrappers.setdefault(label, []).append(functools.partial(Scaled, effects=effects, correlations=pairs))
+        if len(set(names)) < len(names):
+            twice = {name for name in names if names.count(name) > 1}
+            raise ModelError(
+                f"frailty={texts[label]!r} gives {listing(twice)} twice. Leave an intercept out with 0 + x."
+            )
+    return result

@@ -1,0 +1,51 @@
+"""What data are simulated from."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhaz.distributions.family import Family
+from jaxhaz.estimation.record import Record
+from jaxhaz.processes.intensity import Baseline, Intensity, Row
+from jaxhaz.processes.plus import BACKGROUND
+from jaxhaz.processes.transitions import Transitions
+from jaxhaz.regression.design import Design, row_of
+from jaxhaz.simulation.frailty_draws import FrailtyDraws
+
+
+class Truth(NamedTuple):
+    """A family under an intensity, at some parameters. `masked` is the share of the failures that lose their label."""
+
+    family: Family
+    intensity: Intensity
+    theta: np.ndarray
+    design: Design | None = None
+    frailties: FrailtyDraws | None = None
+    masked: float = 0.0
+
+    def row(self, rows: np.ndarray) -> Row:
+        """With the covariates of some rows of the design."""
+        row = row_of(self.family, self.design, self.theta, None if self.design is None else self.design.x[rows])
+        if BACKGROUND not in row.columns:
+            return row
+        # The likelihood gives a labelled failure the whole of its row's known hazard, so each cause has that.
+        return row._replace(columns={**row.columns, BACKGROUND: row.columns[BACKGROUND] * len(self.intensity.outline)})
+
+    def groups(self, rows: np.ndarray) -> np.ndarray:
+        """The narrowest group of each of some rows."""
+        return self.design.groups[rows, -1] if self.design is not None and self.design.levels else np.zeros(len(rows))
+
+
+def truth_of_model(family: Family, theta: np.ndarray) -> Truth:
+    return Truth(
+        family, Transitions(tuple(map(Baseline, range(len(family.causes))))) if family.causes else Baseline(), theta
+    )
+
+
+def truth_of_fit(record: Record) -> Truth:
+    data, family = record.data, record.objective.family if record.rule_points else record.family
+    masked = data.weights()[data.event & (data.cause == family.unknown)].sum() / data.events if family.causes else 0.0
+    frailties = FrailtyDraws(record) if record.has_frailty else None
+    return Truth(family, record.term.intensity, record.theta, record.design, frailties, masked)

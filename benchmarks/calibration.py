@@ -6,15 +6,19 @@ python benchmarks/calibration.py [--studies 2000] [--part intervals | forecasts 
 import argparse
 import contextlib
 import multiprocessing
+import sys
 import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-from processes import PROCESSES, fit_rows
 
 import jaxhaz as jh
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from oracles.simulated_processes import PROCESSES, fit_rows
 
 # One chunk each. With 255 replicates a test at 12/256 is exact, and its size should be 4.7%.
 REPLICATES = 255

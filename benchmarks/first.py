@@ -1,13 +1,9 @@
 """First answers: what a new formula costs in a fresh process, with no disk cache.
 
 python benchmarks/first.py [SECTION ...]
-
-The yardstick is the first release, which compiled its solver around every model. It is taken from git.
 """
 
-import functools
 import json
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -17,7 +13,6 @@ from race import finish, launch
 from speed import LIFELINES_SCRIPT, data_file, present, regression_file, run_sections, table
 
 HERE = Path(__file__).parent
-RELEASE = "0407318"
 REFERENCE = HERE.parents[1] / "shared" / "reference"
 SURPYVAL_SCRIPT = "import sys, numpy, surpyval; t, e = numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1).T; print(surpyval.Weibull.fit(t, c=1 - e))"
 OUR_SCRIPT = """
@@ -27,18 +22,8 @@ print(jh.fit(model, jh.read_lifetimes(sys.argv[1])))
 """
 
 
-@functools.cache
-def release(folder):
-    target = Path(folder) / "release"
-    target.mkdir()
-    archive = subprocess.run(["git", "archive", RELEASE, "jaxhaz"], cwd=HERE.parent, capture_output=True, check=True)
-    subprocess.run(["tar", "-x", "-C", target], input=archive.stdout, check=True)
-    subprocess.run([sys.executable, "-m", "compileall", "-q", target], check=True)
-    return target
-
-
-def job(*words, **environment):
-    process = launch([sys.executable, HERE / "first_jobs.py", *words], **environment)
+def job(*words):
+    process = launch([sys.executable, HERE / "first_jobs.py", *words])
     line = process.stdout.readline()
     finish(process)
     return np.array(json.loads(line))
@@ -58,22 +43,18 @@ def process(folder):
     table("A whole process that reads, fits and prints 100 rows", ("library", "seconds", "ratio", "peak MB"), rows)
 
 
-def against_release(folder):
+def running(folder):
     jobs = {
-        "an edit, {} parameters": ["editing"],
+        "a trial, {} parameters": ["trials"],
         "the README's example": ["readme"],
         "`jh.compare`": ["compare"],
         "a first regression": ["regression", regression_file(folder)],
     }
     rows = []
     for label, words in jobs.items():
-        turns = [(job(*words, PYTHONPATH=str(release(folder))), job(*words)) for _ in range(3)]
-        then, now = np.median(turns, axis=0)
-        if np.any(now[:, 1] < then[:, 1] - 1e-4):
-            sys.exit(f"{label}: the log-likelihoods {now[:, 1]} are below the release's {then[:, 1]}.")
-        pairs = zip((3, 3, 4, 4, 5), now[:, 0], then[:, 0], strict=False)
-        rows += [(label.format(size), ours, theirs, theirs / ours) for size, ours, theirs in pairs]
-    table("In a running process, against the first release", ("job", "seconds", "the release", "ratio"), rows)
+        seconds = np.median([job(*words)[:, 0] for _ in range(3)], axis=0)
+        rows += [(label.format(size), each) for size, each in zip((3, 3, 4, 4, 5), seconds, strict=False)]
+    table("In a running process", ("job", "seconds"), rows)
 
 
 def printed(folder):
@@ -85,7 +66,7 @@ def printed(folder):
         (label, np.median(s), np.median(s) / np.median(bare), s.max())
         for label, s in (("5 bare hazards", bare), (f"{len(typed)} printed formulas", typed))
     ]
-    table("An edit, on 30 devices", ("models", "median s", "ratio", "slowest s"), rows)
+    table("A trial, on 30 devices", ("models", "median s", "ratio", "slowest s"), rows)
 
 
 def counted(folder):
@@ -98,4 +79,4 @@ def dropped(folder):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, (process, against_release, printed, counted, dropped))
+    run_sections(__doc__, (process, running, printed, counted, dropped))

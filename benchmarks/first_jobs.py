@@ -33,7 +33,7 @@ def bathtub_data(n=100):
     return jh.Lifetimes(np.minimum(life, 2), life <= 2)
 
 
-def one_edit(model, data):
+def one_trial(model, data):
     """The seconds for all that a researcher wants of a new formula, and its log-likelihood."""
     began = time.perf_counter()
     fit = jh.fit(model, data)
@@ -44,24 +44,24 @@ def one_edit(model, data):
     return time.perf_counter() - began, fit.loglik
 
 
-def editing():
+def trials():
     data = bathtub_data()
-    one_edit(bare(lambda t, a, b: a * t**b), data)
-    return [one_edit(bare(function), data) for function in HAZARDS]
+    one_trial(bare(lambda t, a, b: a * t**b), data)
+    return [one_trial(bare(function), data) for function in HAZARDS]
 
 
 def printed(folder):
-    """The edits of the bare hazards, then those of the formulas in the folder's printed.json, all on its devices.csv."""
+    """The trials of the bare hazards, then those of the formulas in the folder's printed.json, all on its devices.csv."""
     data, entries = (
         jh.read_lifetimes(Path(folder) / "devices.csv"),
         json.loads((Path(folder) / "printed.json").read_text()),
     )
-    one_edit(bare(lambda t, a, b: a * t**b), data)
+    one_trial(bare(lambda t, a, b: a * t**b), data)
     models = [
         jh.expression(e["formula"], {name: jh.interval(*ends) for name, ends in e["domains"].items()}, form=e["form"])
         for e in entries.values()
     ]
-    return [one_edit(model, data) for model in (*map(bare, HAZARDS), *models)]
+    return [one_trial(model, data) for model in (*map(bare, HAZARDS), *models)]
 
 
 def timed(work):

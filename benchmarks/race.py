@@ -1,4 +1,4 @@
-"""Timing contestants in turns, so that a slow spell of the machine falls on all of them alike.
+"""Timing contestants in turns, so that a slow period of the machine falls on all of them alike.
 
 A contestant is a process that does its job once and prints its answer as a line of JSON. Then for each line that it
 reads, it does the job again and prints the seconds taken.

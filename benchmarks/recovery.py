@@ -2,21 +2,25 @@
 
 python benchmarks/recovery.py [--sets 50] [--verbose] [--published] [MODEL ...]
 
-With --published the models are the typed formulas of published.py, and mpmath must confirm each log-likelihood.
+With --published the models are the typed formulas of tests/oracles/published.py, and mpmath must confirm each log-likelihood.
 """
 
 import argparse
 import multiprocessing
+import sys
 import time
 import warnings
 import zlib
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
-from published import PUBLISHED
 
 import jaxhaz as jh
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from oracles.published import PUBLISHED
 
 # A fit is "no lower" if it is within this much log-likelihood; on a ridge into a limit, both runs stop a little short.
 SLACK = 1e-3

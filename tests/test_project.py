@@ -85,6 +85,41 @@ def test_the_trials_hazard_ratio_is_not_constant(tmp_path):
     assert [names[name].status for name in ("fit", "both", "shared")] == ["converged"] * 3
 
 
+def test_the_structure_on_the_extending_page_is_a_covariate_that_counts_failures(tmp_path):
+    names = run_page("docs/extending.md", tmp_path)
+    fit, rows = names["fit"], names["data"].to_frame()
+    rows = rows.assign(n=rows.groupby("id").cumcount())
+    data = jh.Lifetimes.from_frame(rows, lower="lower", upper="upper", entry="entry", recurrent=True)
+    counted = jh.fit("weibull", data, ph="log1p(n)")
+    assert (fit.loglik, fit.params["damage"]) == pytest.approx(
+        (counted.loglik, counted.params["ph:log1p(n)"]), abs=1e-6
+    )
+    assert names["replicates"].se["damage"] == pytest.approx(fit.se["damage"], rel=0.2)
+    assert names["replicates"].params["damage"].mean() == pytest.approx(
+        fit.params["damage"], abs=0.5 * fit.se["damage"]
+    )
+    assert names["again"].params == fit.params
+    counts = rows.groupby("id").n.max()
+    assert fit.expected_failures(20).estimate == pytest.approx(counts.mean(), abs=2 * counts.sem())
+
+
+@pytest.mark.slow
+def test_the_example_of_processes_recovers_what_it_simulated(tmp_path):
+    fit = run_page("docs/processes.md", tmp_path)["fit"]
+    for name, value in {
+        "wear.shape": 3,
+        "wear.ph:load": 0.7,
+        "wear.frailty:variance": 0.5,
+        "shock.rate": 1 / 15,
+    }.items():
+        assert fit.params[name] == pytest.approx(value, abs=2.5 * fit.se[name])
+
+
+def test_no_two_files_share_a_name():
+    names = [path.name for path in (ROOT / "jaxhaz").rglob("*.py") if path.name != "__init__.py"]
+    assert sorted(names) == sorted(set(names))
+
+
 def test_the_reference_lists_every_public_name():
     listed = {line.rpartition(".")[2] for line in (ROOT / "docs" / "api.md").read_text().splitlines() if ":::" in line}
     assert set(jh.__all__) <= listed

@@ -176,7 +176,7 @@ class Fit(Tabular):
         """The fitted distribution; in a regression, the baseline, and under a frailty, at a frailty of 1."""
         record, params = self._record, self._record.params
         rows = record.rows_at(None)  # It refuses a model that has covariates of its own.
-        if record.marginal:
+        if record.needs_population:
             return record.distribution(record.theta, None if rows is None else rows[0])
         return Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family)
 

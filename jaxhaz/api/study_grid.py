@@ -114,7 +114,7 @@ def simulation_study(
         keywords of `simulate`; or a function from n to any of those.
     search : "checked", "full" or "none"
         "checked" fits in batches, and gives the full search of `fit` to the least certain answers until it changes no
-        more. "full" gives it to every study. "none" climbs from the truth, as `simulate` does.
+        more. "full" gives it to every study. "none" starts at the truth, as `simulate` does.
     most_searches : int, optional
         A limit on those full searches. The result says so if it was reached.
     fixed, level, seed, executor : as in `simulate`

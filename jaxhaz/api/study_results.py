@@ -189,7 +189,7 @@ class SimulationStudy(Tabular):
             {
                 "checked": f"The full search was run on {searched} fits, the least certain first, and changed {changed}.",
                 "full": "Every fit is by the full search.",
-                "none": "Every fit climbed from the truth, which flatters an estimator with several maxima.",
+                "none": "Every fit started at the truth, which flatters an estimator with several maxima.",
             }[self.search],
             self._unchecked(),
             self._shortfall(),

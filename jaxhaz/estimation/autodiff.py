@@ -16,6 +16,7 @@ from jaxhaz._interpreter.floats import Floats
 from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE, constants_of
 from jaxhaz._interpreter.reader import read
 from jaxhaz._numerics.kernels import own_settings
+from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.accuracy import DIGITS, inexactness
 from jaxhaz.estimation.findings import Finding
 from jaxhaz.optimize.confirmation import as_likelihood, graph_terms, plain_data, plain_terms
@@ -36,30 +37,34 @@ class _NotComparableError(Exception):
     """Says why."""
 
 
-def _comparable(objective: Objective, theta: np.ndarray) -> Objective:
+def _on_rows(objective: Objective, data: Lifetimes, rows: np.ndarray, like: Objective, theta: np.ndarray) -> Objective:
+    design = objective.design and objective.design.take(rows)
+    return Objective(objective.family, data, objective.fixed, design, objective.term, thin=False).like(like, theta)
+
+
+def on_few_rows(whole: Objective, theta: np.ndarray) -> Objective:
+    """The likelihood of enough units to try every rule."""
+    objective = as_likelihood(whole.sample, theta)
+    integrals = max(len(term.intensity.all_latents) for term in whole.term.terms) - 1 + (whole.family.level is not None)
+    if len(objective.data) <= (most := _MOST_ROWS // 4 ** max(integrals, 0)):
+        return objective.like(whole, theta)
+    return _on_rows(objective, *objective.thinned(most, 2 if objective.spec.groups else 16), whole, theta)
+
+
+def _comparable(whole: Objective, theta: np.ndarray) -> Objective:
     """The likelihood of some units on which the typed function keeps its digits."""
-    whole, objective = objective, as_likelihood(objective.sample, theta)
-    most = _MOST_ROWS // 4 ** max(
-        len(objective.term.intensity.all_latents) - 1 + (objective.family.level is not None), 0
-    )
-    data, index = (
-        objective.thinned(most, 2 if objective.spec.groups else 16)
-        if len(objective.data) > most
-        else (objective.data, None)
-    )
-
-    def on(data: Any, rows: np.ndarray) -> Objective:
-        design = objective.design and objective.design.take(rows)
-        return Objective(objective.family, data, objective.fixed, design, objective.term, thin=False).like(whole, theta)
-
-    objective = objective.like(whole, theta) if index is None else on(data, index)
+    objective = on_few_rows(whole, theta)
     ours, theirs = graph_terms(objective, theta), plain_terms(objective, theta)
     rows = np.flatnonzero(
         (np.abs(ours - theirs) <= _LOST * (1 + np.abs(ours)) + inexactness(objective.family))[objective.clusters]
     )
     if not objective.data.event[rows].any():
         raise _NotComparableError("run as it is typed, the function has lost its digits at every failure")
-    return objective if len(rows) == len(objective.data) else on(objective.data.take(rows), rows)
+    return (
+        objective
+        if len(rows) == len(objective.data)
+        else _on_rows(objective, objective.data.take(rows), rows, whole, theta)
+    )
 
 
 def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> tuple[Any, list[str]]:

@@ -11,7 +11,7 @@ from jaxhaz._numerics.differences import richardson_jet
 from jaxhaz.distributions.evaluation import Evaluator, apply
 from jaxhaz.distributions.family import SHARE
 from jaxhaz.errors import ModelError
-from jaxhaz.estimation.autodiff import against_jax
+from jaxhaz.estimation.autodiff import against_jax, on_few_rows
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.rule_choice import finer_level
@@ -50,7 +50,8 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
     # Differences must not cross a crease, so their steps are shorter there, and a point that lies by one is passed over.
     steps = widths[free] / (30 * np.sqrt(objective.events) if objective.spec.creased else 2)
     for point in points[: 3 if objective.spec.creased else 1]:
-        findings = _against_differences(objective, point, free, widths[free], steps)
+        few = on_few_rows(objective, point) if objective.term.is_approximate else objective
+        findings = _against_differences(few, point, free, widths[free], steps)
         if all(finding.ok for finding in findings):
             break
     return [*findings, *against_jax(objective, point, free, (_GRADIENT, _HESSIAN))]

@@ -19,8 +19,8 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, Evaluator
 from jaxhaz.distributions.family import Family, values_of
 from jaxhaz.distributions.life import Life
-from jaxhaz.errors import ModelError
-from jaxhaz.processes.event_loop import Hazards
+from jaxhaz.errors import ModelError, require_numbers
+from jaxhaz.processes.event_loop import Hazards, mean_counts
 from jaxhaz.processes.frailty_laws import Gamma, Lognormal
 from jaxhaz.processes.intensity import Intensity, Row
 
@@ -46,7 +46,7 @@ class Population:
     """The hazards of `count` rows under an intensity. If `marginal`, its curves are averaged over the frailties."""
 
     def __init__(self, family: Family, intensity: Intensity, row: Row, count: int, marginal: bool = False) -> None:
-        self.family, self.intensity, self.count, self.params = family, intensity, count, row.params
+        self.family, self.intensity, self.count, self.row, self.params = family, intensity, count, row, row.params
         self.rates, self.marginal = intensity.rates(row), marginal and bool(intensity.all_latents)
         # Past the last survivor a rule need not go on.
         weakest = min(0.0, *(np.min(rate.log_ratio) for rate in self.rates if rate.log_ratio is not None), 0.0)
@@ -54,7 +54,9 @@ class Population:
         self.baselines = FamilyBaselines(family, np.inf if endless else NO_SURVIVORS * np.exp(-weakest))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "hazards"}
+        return {key: value for key, value in vars(self).items() if key != "hazards"} | {
+            "row": self.row._replace(xp=None)
+        }
 
     @functools.cached_property
     def hazards(self) -> Hazards:
@@ -185,7 +187,7 @@ class Averaged(Distribution):
 
     def _with(self, *_: Any) -> Distribution:
         raise ModelError(
-            "An averaged distribution has no `minimum` or `maximum`. Raise its `survival` or `cdf` to the power n."
+            "An averaged distribution has no `minimum` or `maximum`, and takes no given frailty. Raise its `survival` or `cdf` to a power."
         )
 
     def without(self, *labels: Any) -> Distribution:
@@ -197,9 +199,15 @@ class Averaged(Distribution):
         return averaged(self, fewer, self._source.share, family)
 
     def expected_failures(self, t: Any, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
-        raise ModelError(
-            "`expected_failures` is not supported for an averaged distribution. Average it over `predict`."
-        )
+        own = self._source.population
+        if repair is not None or q is not None or not own.family.repair or own.marginal or own.family.atom:
+            raise ModelError(
+                "This distribution has `expected_failures` only under its fit's own repairs, with no frailty to average over and no mass at 0. Average it over `predict`."
+            )
+        times = require_numbers("t", t)
+        if not np.all((times >= 0) & (times < np.inf)):
+            raise ModelError("`t` must be finite and at least 0.")
+        return mean_counts(own.intensity, own.baselines, own.row, self._source.share, times)
 
 
 def averaged(

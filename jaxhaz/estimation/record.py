@@ -64,6 +64,11 @@ class Record:
         return bool(self.term.intensity.all_latents)
 
     @property
+    def needs_population(self) -> bool:
+        """Whether one row's distribution is more than its model at other parameters."""
+        return self.marginal or bool(self.setup.structures)
+
+    @property
     def given_model(self) -> Model:
         return self.base or self.model
 
@@ -223,10 +228,10 @@ class Record:
             return self.family
         return next(level for level in levels_of(self.family, self.term) if level.points >= max(2 * points, 32))
 
-    def population(self, theta: np.ndarray, x: np.ndarray) -> Population:
-        """New units with rows (rows, k) of scaled covariates, averaged over any frailty."""
+    def population(self, theta: np.ndarray, x: np.ndarray, marginal: bool = True) -> Population:
+        """New units with rows (rows, k) of scaled covariates, averaged over any frailty or else at one of 1."""
         family = self.row_family if np.any(x != x[0]) else self.family
-        return Population(family, self.term.intensity, row_of(family, self.design, theta, x), len(x), marginal=True)
+        return Population(family, self.term.intensity, row_of(family, self.design, theta, x), len(x), marginal)
 
     def asked_rows(self, at: Any, purpose: str) -> list[Any]:
         """The rows of `at`, with a warning if a regression is given none."""
@@ -294,18 +299,19 @@ class Record:
 
     def distribution(self, theta: np.ndarray, x: np.ndarray | CovariateMix | None = None) -> Distribution:
         """The distribution at the likelihood's parameters, for one row of scaled covariates or averaged over a mix."""
-        if isinstance(x, CovariateMix) or self.marginal:
+        if isinstance(x, CovariateMix) or self.needs_population:
+            marginal = self.marginal or isinstance(x, CovariateMix)
             mix = (
-                x
-                if isinstance(x, CovariateMix)
-                else self.mix_at(None)
+                self.mix_at(None)
                 if x is None
+                else x
+                if isinstance(x, CovariateMix)
                 else CovariateMix(x[None], np.ones(1))
             )
             baseline = Distribution(
                 self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family
             )
-            return averaged(baseline, self.population(theta, mix.x), mix.share)
+            return averaged(baseline, self.population(theta, mix.x, marginal), mix.share)
         model, family = (self.model, self.family) if x is None else self._row_model
         with np.errstate(all="ignore"):
             params = self.row_params(theta[None], x)[0]

@@ -21,6 +21,7 @@ from jaxhaz.objectives.composition import Wrapper, composed
 from jaxhaz.objectives.spec import Term
 from jaxhaz.processes.intensity import Baseline, Intensity, term_column
 from jaxhaz.processes.plus import BACKGROUND
+from jaxhaz.processes.soundness import require_sound
 from jaxhaz.regression import varying as splines
 from jaxhaz.regression.design import Design, design_of, model_matrix, numbers_of, term_columns, with_given
 from jaxhaz.regression.effects import BEGAN, group_column
@@ -201,6 +202,8 @@ def prepared(
     formulas = stratified(model, setup.formulas, fixed)
     formulas = {_INNER_AFT if key == "aft" and setup.varying else key: text for key, text in formulas.items()}
     prefixes, model = [f"{label}." for label in model.parts] or [""], _baseline(model, formulas, setup)
+    for structure in setup.structures:
+        require_sound(structure(Baseline()), model.domains)
     for target in set(formulas) - {"ph", "aft", *model.domains}:
         raise ModelError(unknown(f"parameter of {model.name}", target, model.parameters))
     random = random_effects(data, setup.frailty or {}, setup.frailty_family)

@@ -97,7 +97,7 @@ class Quantity:
         combine: Callable[..., Any] | None = None,
     ) -> None:
         self.record, self.args, self.xs, self.combine = record, args, xs, combine
-        self.traceable = not (combine or record.marginal or any(isinstance(x, CovariateMix) for x in xs))
+        self.traceable = not (combine or record.needs_population or any(isinstance(x, CovariateMix) for x in xs))
         self.function = function if pure else lambda *given: function(*given)
         with jax.enable_x64(True):
             found = (

@@ -1,6 +1,6 @@
 """Profile likelihoods and their intervals.
 
-Each walk along a profile is a generator that yields the starts it wants climbed, so that all walks share one batch.
+Each walk along a profile is a generator that yields the starts that it wants maximised from, so that all walks share one batch.
 """
 
 from __future__ import annotations
@@ -24,11 +24,11 @@ from jaxhaz.search.profile_paths import predicted, ranked
 from jaxhaz.search.starts import best_of, cloud
 
 _T = TypeVar("_T")
-# Yields an objective, points (lanes, p), the parameters to free and how many of the best points to climb from.
+# Yields an objective, points (lanes, p), the parameters to free and how many of the best points to start from.
 # It is sent the runs.
 Walk: TypeAlias = Generator[tuple[Objective, np.ndarray, np.ndarray, int], list[Candidate], _T]
 
-# A profile that is still above the cut-off this many e-folds from the estimate is taken to stay above it.
+# A profile that is still above the cut-off this far, on the log scale, from the estimate is taken to stay above it.
 _OPEN = 40.0
 # In the signed root of the likelihood ratio, which moves by 1 for each standard error.
 _CLOSE = 1e-7

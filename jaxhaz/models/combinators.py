@@ -96,6 +96,8 @@ def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
 
     failed = sum(-w * ops.expm1(-H) for w, H in zip(weights, totals, strict=True))
     cumulative = ops.where(failed < 0.5, -ops.log1p(-ops.where(failed < 0.5, failed, 0.0)), least - alive)
+    if len(living := [part for part in parts if part.cumulative.number != math.inf]) == 1:
+        return Curves.from_logs(living[0].log_hazard, cumulative)._replace(hazard=living[0].hazard)
     terms = [
         ops.where(log > -math.inf, log + part.log_hazard, -math.inf)
         if part.log_density is None

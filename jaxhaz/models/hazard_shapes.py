@@ -21,7 +21,7 @@ from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError, JaxhazWarning, ModelError
 from jaxhaz.models.parameter_grid import are_valid, at_links, round_points
 
-# Parameters reach this many e-folds from 1. Further out, a turn may lie beyond the times that a float can hold.
+# Parameters reach this far, on the log scale, from 1. Further out, a turn may lie beyond the times that a float can hold.
 _REACH = 6.0
 # Log times over nearly the whole range of a float, closest near t = 1.
 _X = 2 * np.sinh(np.linspace(-1, 1, 901) * np.arcsinh(340))

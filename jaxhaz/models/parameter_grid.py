@@ -14,7 +14,7 @@ from jaxhaz.domains import Domain
 
 
 def at_links(family: Family, links: np.ndarray, fixed: Mapping[str, float]) -> np.ndarray:
-    """The parameters so many e-folds from 1, from the middle of an interval, or for a real one from 0."""
+    """The parameters so far on the log scale from 1, from the middle of an interval, or for a real one from 0."""
     columns = [
         np.full(len(z), fixed[name]) if name in fixed else domain.unlink(np.sinh(z) if domain.is_real else z)
         for (name, domain), z in zip(family.domains.items(), links.T, strict=True)

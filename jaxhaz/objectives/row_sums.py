@@ -124,9 +124,10 @@ class Sum:
     def _width(self, steps: Program, edges: Array | None, columns: Columns) -> int:
         """How many numbers each row needs at once."""
         width = nodes_per_row(steps, edges, self.spec.varies)
-        if self.spec.groups and not steps.integrals and self._widest_in_rows == 1:  # Only a group has a rule.
-            return max(width * self.spec.groups[-1] // columns[WEIGHT.detail].shape[-1], 1)
-        return width
+        if not self.spec.groups:
+            return width
+        by_group = steps.width * self.spec.groups[-1] // columns[WEIGHT.detail].shape[-1]
+        return max(by_group, self._widest_in_rows, width // steps.width * max([1, *(n.wide for n in steps.integrals)]))
 
     @functools.cached_property
     def _widest_in_rows(self) -> int:

@@ -18,7 +18,7 @@ from jaxhaz.objectives.coordinates import Point
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Inputs, Spec
 
-# A search must not climb on quadrature error, so it stays where that error is under one unit of log-likelihood.
+# A search must not mistake quadrature error for a gain, so it stays where that error is under one unit of log-likelihood.
 UNRESOLVED = 1.0
 # A decrement of 1e-11 leaves the estimate 3e-6 standard errors from the maximum, and the last step squares that.
 TOLERANCE = 1e-11
@@ -67,7 +67,7 @@ def is_subnormal(theta: Array) -> np.ndarray:
 def measure(
     spec: Spec, inputs: Inputs, point: Point, total: Array, free: Array, barrier: Scalar, xp: Namespace, screened: bool
 ) -> Evaluated:
-    """The jet that Newton climbs, barrier included, then the bare objective and which parameters the barrier holds.
+    """The jet that Newton maximises, barrier included, then the bare objective and which parameters the barrier holds.
 
     `total` is the objective's flat derivatives. If `screened`, it is NaN where the rule does not hold.
     """

@@ -21,7 +21,7 @@ Baselines = Callable[[int | None, Mapping[str, Any]], Curves]
 _MOST_FAILURES, _MOST_STEPS = 20_000, 120
 # Newton's method stops at this step in log time, which leaves an error of its square.
 _SETTLED = 1e-7
-_EVEN_STEPS = 64
+_EVEN_STEPS, _PATHS = 64, 2**13
 
 
 def of(value: Any, units: np.ndarray) -> Any:
@@ -229,3 +229,14 @@ def compensators(steps: Iterator[Step], times: np.ndarray) -> np.ndarray:
                 spent[cut] = step.exposure(t[cut], cut)[1]
             own[step.going] += spent
     return total
+
+
+def mean_counts(intensity: Intensity, baselines: Baselines, rows: Row, share: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The mean number of failures by the times t of a new system drawn from some rows, over quasi-random histories."""
+    each = max(_PATHS >> (len(share) - 1).bit_length(), 16)
+    own, end = np.arange(len(share)).repeat(each), float(t.max(initial=0.0))
+    zero, whole = np.zeros(len(own)), rows._replace(entry=0 * share, exit=0 * share + end)
+    steps = follow(
+        intensity, baselines, whole, Paths(own, own, zero + np.inf, zero, zero, zero), even_draws(len(own)), end
+    )
+    return (compensators(steps, t.reshape(-1, 1) + zero) @ share[own] / each).reshape(t.shape)[()]

@@ -85,7 +85,7 @@ class Row(NamedTuple):
     def _mapped(self, function: Callable[[Any], Any]) -> Row:
         """With that function of each parameter, predictor and column, and no times."""
         params, predictors, columns = ({key: function(value) for key, value in each.items()} for each in self[1:4])
-        return Row(self.xp, params, predictors, columns)
+        return Row(np, params, predictors, columns)
 
 
 def term_column(name: str) -> str:

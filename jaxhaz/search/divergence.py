@@ -7,21 +7,24 @@ import math
 import numpy as np
 
 from jaxhaz._numerics import newton
+from jaxhaz._numerics.arrays import HUGE
 from jaxhaz.optimize.by_row import peaks
 from jaxhaz.optimize.diagnostics import renews_a_tie
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.search.candidates import Candidate, crawls
 
-# A parameter this many e-folds from a typical value, with no curvature to hold it, has run away.
+# A parameter this far, on the log scale, from a typical value, with no curvature to hold it, has run away.
 FAR = 4.0
-# A likelihood that gains this much at every further e-fold has no maximum. A spike on one failure gains 1.
+# A likelihood that gains this much at every further unit of a log has no maximum. A spike on one failure gains 1.
 _STEADY_GAIN = 0.1
 # A density this many times its mean between the neighbouring failures is a spike.
 _SPIKE = 30.0
+# A parameter within this factor of the largest or least float has no room for a walk, or for a difference.
+_ROOM = 1e36
 
 
 def displacement(objective: Objective, theta: np.ndarray) -> np.ndarray:
-    """How many e-folds each parameter lies above a typical value."""
+    """How far each parameter lies above a typical value, on the log scale."""
     result = []
     with np.errstate(all="ignore"):
         for value, centre, step, domain in zip(
@@ -115,7 +118,7 @@ def _overflowed(candidate: Candidate, away: np.ndarray) -> np.ndarray | None:
 def at_edge(candidate: Candidate) -> np.ndarray:
     """The free parameters that are about to leave the range of a float."""
     size = np.abs(candidate.theta)
-    return candidate.objective.free & (((size > 0) & (size < 1e-270)) | (size > 1e270))
+    return candidate.objective.free & (((size > 0) & (size < _ROOM / HUGE)) | (size > HUGE / _ROOM))
 
 
 def spike_words(objective: Objective) -> str:

@@ -153,7 +153,7 @@ class Search:
             self.polish(beyond(best), best.objective)
 
     def _between_creases(self) -> None:
-        """Each failure that a corner passes may start a small maximum of its own, so those nearby are climbed too."""
+        """Each failure that a corner passes may start a small maximum of its own, so those nearby are tried too."""
         for _ in range(_MOST_ROUNDS):
             if not (best := self.found[0]).regular:
                 return
@@ -175,7 +175,7 @@ class Search:
                 break
 
     def _leaders(self) -> list[Candidate]:
-        """The best runs that came to rest. One that is still climbing may be heading for a singularity."""
+        """The best runs that came to rest. One that is still rising may be heading for a singularity."""
         return [candidate for candidate in self.found if candidate.converged][:3] or self.found[:1]
 
     def _explore(self, round_: int) -> list[Candidate]:

@@ -13,11 +13,11 @@ from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, noise
 from jaxhaz.search.divergence import FAR, at_edge, displaced, displacement
 from jaxhaz.search.profile_paths import STRIDE, Path, errors_of, gains, walk
 
-# A walk that has fallen this far below a maximum is not expected to climb back over it.
+# A walk that has fallen this far below a maximum is not expected to rise back over it.
 _DIP = 2.0
-# With a standard error under this many e-folds, a parameter's first stride would fall much further than that.
+# With a standard error under this on the log scale, a parameter's first stride would fall much further than that.
 _FIRM = 0.35
-# A run that has met rounding noise is drawn back to this many e-folds from a typical point.
+# A run that has met rounding noise is drawn back to this far, on the log scale, from a typical point.
 _WITHDRAWN = 7.0
 
 

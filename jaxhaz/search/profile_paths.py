@@ -12,7 +12,7 @@ from jaxhaz.optimize.solver import UNRESOLVED, is_subnormal
 from jaxhaz.search.candidates import Candidate, crawls
 from jaxhaz.search.divergence import FAR, displaced, displacement
 
-# In e-folds of the parameter that is held.
+# In the log of the parameter that is held.
 STRIDE = 1.5
 # The runs of one walk, starting with the point that it left from.
 Path = list[Candidate]
@@ -27,7 +27,7 @@ def predicted(objective: Objective, points: Sequence[np.ndarray], i: int, value:
     links = np.stack([d.link(column) for d, column in zip(domains, np.transpose(points[:3]), strict=True)], axis=1)
     target = np.where(np.arange(len(start)) == i, value, start)
     here, there = displacement(objective, start), displacement(objective, target)
-    # The others' links may follow this parameter's link, its e-folds or, as log c follows d in c t^d, its value.
+    # The others' links may follow this parameter's link, its log or, as log c follows d in c t^d, its value.
     if len(points) == 1:
         path, slope = hint, objective.slopes(start)[i]
         ratios = [
@@ -126,7 +126,7 @@ def walk(
 
 
 def errors_of(candidate: Candidate) -> np.ndarray:
-    """The standard errors in e-folds."""
+    """The standard errors on the log scale."""
     objective = candidate.objective
     far = np.cosh(displacement(objective, candidate.theta) * [domain.is_real for domain in objective.spec.domains])
     return np.sqrt(np.abs(np.diagonal(candidate.solution.covariance))) / far

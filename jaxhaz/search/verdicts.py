@@ -137,10 +137,10 @@ def _flaw(candidate: Candidate) -> Verdict | None:
 
 
 def _out_of_range(candidate: Candidate) -> Verdict | None:
-    """The verdict on a run that was still climbing when a parameter met the end of floating point."""
+    """The verdict on a run that was still rising when a parameter met the end of floating point."""
     if not at_edge(candidate).any() or (candidate.converged and candidate.free[at_edge(candidate)].all()):
         return None
-    if abs(candidate.value) < candidate.objective.rounding(candidate.theta) < np.inf:  # It only climbed on rounding.
+    if abs(candidate.value) < candidate.objective.rounding(candidate.theta) < np.inf:  # It gained only rounding.
         return None
     objective, (kind, i, path) = candidate.objective, way_to_edge(candidate)
     if kind == "level":

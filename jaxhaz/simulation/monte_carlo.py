@@ -37,7 +37,7 @@ from jaxhaz.simulation.truth import truth_of_model
 
 # Two fits whose objectives are this close have found the same answer.
 SAME = 1e-3
-# So many studies of each batch also climb from unlike starts, which have these ranks in a cloud of 256.
+# So many studies of each batch are also fitted from dispersed starts, which have these ranks in a cloud of 256.
 _PROBED, _RIVALS = 16, [0, 8, 32, 96]
 _STEPS = (100,)
 # About how many turns the full searches of one method take, if none changes an answer.
@@ -53,7 +53,7 @@ class Answers(NamedTuple):
     se: np.ndarray
     value: np.ndarray
     status: np.ndarray
-    # Whether unlike starts found different maxima.
+    # Whether dispersed starts found different maxima.
     contested: np.ndarray
 
 
@@ -82,7 +82,7 @@ def _draws(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
     return in_lanes(chunk, lanes, np.array(numbers))
 
 
-# Every method climbs on the same batches.
+# Every method is run on the same batches.
 _kept_draws = functools.lru_cache(maxsize=8)(_draws)
 
 
@@ -102,7 +102,7 @@ class Trials:
 
     @property
     def batch(self) -> int:
-        """How many studies are drawn and climbed together."""
+        """How many studies are drawn and fitted together."""
         return min(_BATCH, bucket(self.count, steps=1), max(_BATCH_ROWS // self.source.room, 8))
 
     def drawn(self, numbers: np.ndarray) -> Rows:

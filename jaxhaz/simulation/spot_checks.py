@@ -39,7 +39,7 @@ class Audited(NamedTuple):
 
 class _Task(NamedTuple):
     cell: str
-    job: str  # "search", or "climb" or "rivals" for a batch.
+    job: str  # "search", or "local" or "rivals" for a batch.
     numbers: np.ndarray
 
     @property
@@ -161,7 +161,7 @@ def audited(
     # The likelihood of a wave has so many maxima that no start stands in for the search.
     waves = {key for key, trials in cells.items() if set(trials.source.family.waves) - set(trials.fixed)}
     batched = [key for key in cells if search == "none" or (search == "checked" and key not in waves)]
-    job = "climb" if search == "none" else "rivals"
+    job = "local" if search == "none" else "rivals"
     batches = [task for key in batched for task in audit.tasks(key, job, np.arange(studies))]
     unchecked = [keys for keys in dict.fromkeys(map(tuple, groups)) if search == "checked" and waves.isdisjoint(keys)]
     waiting = Counter(task.cell for task in batches)

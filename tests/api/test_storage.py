@@ -96,9 +96,9 @@ def test_a_damaged_file_is_refused(change, message, tmp_path):
         jh.load(tmp_path / "fit.json")
 
 
-@pytest.mark.parametrize("name", ["causes", "varying", "lognormal", "kijima2", "background"])
-def test_version_2_samples_of_each_process_keep_opening(name):
-    path = SAVED / f"version2_{name}.json"
+@pytest.mark.parametrize("path", sorted(SAVED.glob("version*_*.json")), ids=lambda path: path.stem)
+def test_the_samples_of_each_structure_keep_opening(path):
     fit, stored = jh.load(path), json.loads(path.read_text())
     assert fit.params == pytest.approx({key: stored["params"][key] for key in fit.params}, rel=1e-9)
+    assert (fit.loglik, stored["version"]) == (stored["loglik"], int(path.name[7]))
     assert fit.check().ok

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from exact import FUNCTIONS
 from jax.scipy import special
 from jax.scipy.stats import norm
+from oracles.mpmath_formulas import FUNCTIONS
 from support import censored_weibull, weibull_by_scipy
 
 import jaxhaz as jh

@@ -5,7 +5,7 @@ import random
 import mpmath as mp
 import numpy as np
 import pytest
-from exact import formula, settled
+from oracles.mpmath_formulas import formula, settled
 from support import slow
 
 import jaxhaz as jh

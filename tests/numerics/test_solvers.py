@@ -18,7 +18,7 @@ def valley(u):
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
-def test_newton_climbs_rosenbrocks_valley(xp):
+def test_newton_follows_rosenbrocks_valley(xp):
     def evaluate(u, lanes):
         parts = (jax.vmap(f)(u) for f in (valley, jax.grad(valley), jax.hessian(valley)))
         return Jet(*map(xp.asarray, parts)), ()
@@ -29,7 +29,7 @@ def test_newton_climbs_rosenbrocks_valley(xp):
     assert state.outcome.tolist() == [newton.CONVERGED] * 2
 
 
-def test_lbfgs_climbs_it_too():
+def test_lbfgs_follows_it_too():
     end = newton.lbfgs(lambda u: (-optimize.rosen(u + START), -optimize.rosen_der(u + START)), 2)
     np.testing.assert_allclose(end, [2.2, 0], atol=1e-5)
 

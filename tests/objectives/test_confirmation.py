@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy import special as sp
+from oracles.simulated_processes import PROCESSES, fit_rows
 from planting import planted
-from processes import PROCESSES, fit_rows
 from scipy import integrate, optimize, stats
 from support import REFERENCE, censored_weibull, needs_reference, quiet_fit, slow
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from published import PUBLISHED
+from oracles.published import PUBLISHED
 from scipy import stats
 from support import REFERENCE, needs_reference, quiet_fit, slow, weibull_by_scipy
 

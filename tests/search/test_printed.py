@@ -3,7 +3,7 @@
 import exact
 import numpy as np
 import pytest
-from published import PUBLISHED
+from oracles.published import PUBLISHED
 from support import REFERENCE, needs_reference, quiet_fit, reference, slow
 
 import jaxhaz as jh

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import exact
+from oracles import mpmath_formulas
 
 import jaxhaz as jh
 
@@ -17,7 +17,7 @@ class Published(NamedTuple):
 
     def loglik(self, params, time, failed):
         """By mpmath."""
-        return exact.loglik(
+        return mpmath_formulas.loglik(
             self.survival or self.text, "survival" if self.survival else self.form, params, time, failed
         )
 

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from processes import PROCESSES, fit_rows, tilted
+from oracles.simulated_processes import PROCESSES, fit_rows, tilted
 from scipy import integrate, stats
 from support import bare_weibull, quiet_fit, slow
 
@@ -267,18 +267,12 @@ def test_a_jump_that_no_fixed_rule_resolves_goes_to_the_adaptive_one():
 @pytest.mark.parametrize(
     ("name", "action", "message"),
     [
-        ("gamma", {"background": "x"}, "`frailty` is not supported together with background"),
-        ("gamma", {"robust": True}, "sandwich"),
-        ("kijima2", {"frailty": "id"}, "repair='kijima2'"),
-        ("varying", {"aft": "x"}, "`varying` is not supported together with aft"),
         ("causes", {"model": jh.causes({"wear": "weibull", "shock": "weibull"})}, r"row \d+ .*unknown='\?'"),
         ("causes", {"method": "spacing", "ph": None}, "causes"),
         ("minimal", {"method": "least_squares"}, "repairs"),
         ("background", lambda fit: fit.bootstrap(kind="parametric"), "known only at each exit"),
-        ("gamma", lambda fit: fit.goodness_of_fit(), "`frailty`"),
-        ("minimal", lambda fit: fit.forecast(1), "expected_failures"),
+        ("gamma", lambda fit: jh.simulate(fit.distribution, 20), "says nothing of groups"),
         ("minimal", lambda fit: jh.kaplan_meier(fit.data), "recurrent"),
-        ("causes", lambda fit: jh.fit_many(fit.model, [fit.data]), "jh.causes"),
         ("inside", lambda fit: jh.loglik(tilted, fit.data), "no covariates"),
         ("inside", lambda fit: jh.fit("weibull", fit.data, repair="renewal"), "recurrent data"),
     ],
@@ -290,11 +284,33 @@ def test_what_is_not_supported_is_refused_by_name(name, action, message):
 
 
 @pytest.mark.parametrize("name", ["causes", "gamma", slow("kijima1"), "minimal", slow("inside"), slow("background")])
-def test_each_has_an_overview(name):
+def test_each_overview_draws_the_fitted_curve(name):
     import matplotlib.pyplot as plt
 
-    assert all(ax.lines for ax in example(name)[2].plot().flat)
+    fit, at = example(name)[2], {"x": 1} if "x" in example(name)[0] else None
+    t, drawn = max(fit.plot(at=at).flat[0].lines, key=lambda line: line.get_linewidth()).get_data()
     plt.close("all")
+    if name in ("minimal", "kijima1"):
+        assert drawn[1::8] == pytest.approx(fit.expected_failures(np.array(t[1::8])).estimate)
+    else:
+        assert drawn == pytest.approx(fit.predict(at)[0].survival(t))
+
+
+# From what is printed under a key, and the same fit in Python: two numbers that must agree.
+CONTENTS = {
+    "lives": lambda rows, fit: (rows[0]["estimate"], tilted(**fit.params, x=0).b_life(float(rows[0]["life"][1:]))),
+    "contrasts": lambda rows, fit: (
+        rows[0]["lower"],
+        fit.contrast(lambda life: life.restricted_mean(8), {"x": 1}, {"x": 0}).lower,
+    ),
+    "incidence": lambda rows, fit: (
+        rows[-1]["estimate"],
+        fit.standardized().incidence(rows[-1]["time"], rows[-1]["cause"]),
+    ),
+    "frailties": lambda rows, fit: ([row["mean"] for row in rows], fit.frailties().mean),
+    "expected_failures": lambda rows, fit: (rows[0]["upper"], fit.expected_failures(rows[0]["age"]).upper),
+    "params": lambda params, fit: (params, fit.params),
+}
 
 
 @pytest.mark.parametrize(
@@ -314,10 +330,8 @@ def test_the_command_line_fits_each_alike(name, flags, key, tmp_path, capsys):
     assert main(["fit", str(tmp_path / "rows.csv"), *flags.split(), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["loglik"] == pytest.approx(fit.loglik, abs=1e-6)
-    assert found[key]
-    if key == "contrasts":
-        exact = fit.contrast(lambda life: life.restricted_mean(8), {"x": 1}, {"x": 0})
-        assert found[key][0]["lower"] == pytest.approx(exact.lower)
+    printed, exact = CONTENTS[key](found[key], fit)
+    assert printed == pytest.approx(exact, rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", [0.3, 4, 1000])

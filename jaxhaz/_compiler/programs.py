@@ -112,13 +112,13 @@ def random_rounding(rng: np.random.Generator) -> Iterator[None]:
 
 
 def _shaken(steps: Sequence[tuple[Any, ...]], rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:
-    def rounded(function: Callable[..., Any], *args: Any) -> Any:
-        result = function(*args)
-        return result * (1 + 2.0**-52 * rng.integers(-2, 3, np.shape(result), np.int8))
+    def rounded(function: Callable[..., Any], op: str, *args: Any) -> Any:
+        result, inexact = function(*args), op != "add" or (args[0] != 0) & (args[1] != 0)
+        return result * (1 + 2.0**-52 * rng.integers(-2, 3, np.shape(result), np.int8) * inexact)
 
     for functions, node, *rest in steps:
         exact = functions is None or node.is_test or node.op in _EXACT
-        yield functions if exact else (functools.partial(rounded, functions[0]),), node, *rest
+        yield functions if exact else (functools.partial(rounded, functions[0], node.op),), node, *rest
 
 
 def _sharable(value: Array) -> Array:

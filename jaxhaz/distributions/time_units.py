@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,8 +40,10 @@ class Units:
         )
 
 
-def sensitivities(family: Family, thetas: np.ndarray, t: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The slope of log h in each parameter's link, shape (points, times, p); 0 where it has none."""
+def sensitivities(
+    family: Family, thetas: np.ndarray, t: np.ndarray, scale: np.ndarray, curve: Callable[..., np.ndarray] = hazards_at
+) -> np.ndarray:
+    """The slope of log h, or of the log of another `curve`, in each parameter's link, shape (points, times, p); 0 where it has none."""
     count, size = thetas.shape
     moved = np.tile(thetas[:, None, None, :], (1, 2, size, 1))
     for i, domain in enumerate(family.domains.values()):
@@ -49,7 +51,7 @@ def sensitivities(family: Family, thetas: np.ndarray, t: np.ndarray, scale: np.n
             thetas[:, i, None], np.array([_STEP, -_STEP]) * (scale[i] if domain.is_real else 1)
         )
     with np.errstate(all="ignore"):
-        hazards = hazards_at(family, moved.reshape(-1, size), t).reshape(count, 2, size, -1)
+        hazards = curve(family, moved.reshape(-1, size), t).reshape(count, 2, size, -1)
         slopes = np.log(hazards[:, 0] / hazards[:, 1]).transpose(0, 2, 1) / (2 * _STEP)
     return np.where(np.isfinite(slopes).all(axis=2, keepdims=True), slopes, 0.0)
 

@@ -15,7 +15,7 @@ from jaxhaz.objectives.spec import Term
 
 # The nodes at each level for an integral over time, and for each of one, two or three latent variables.
 _OVER_TIME = (12, 16, 24, 32, 64, 128, 256)
-_OVER_LATENTS = {1: (24, 32, 40, 64, 96, 160, 250), 2: (7, 13, 19, 25, 33, 45, 61), 3: (5, 7, 9, 11, 13, 15, 19)}
+_OVER_LATENTS = {1: (24, 32, 40, 64, 96, 160, 250), 2: (7, 13, 19, 25, 37, 61, 85), 3: (5, 7, 10, 13, 17, 21, 27)}
 # The level of a likelihood that is evaluated outside a fit.
 _DEFAULT = 4
 

@@ -319,6 +319,10 @@ class Objective:
             settings = [self.design.effects(family, self.completed(thetas), x)[0] for x in self.design.probes()[:8]]
         parts = [family.changed(curves=part.curves) for _, part in family.causes] or [family]
         slopes = [sensitivities(part, points, t, self.scale) for part in parts for points in settings]
+        if family.atom:  # A mass at 0 shows in H alone.
+            slopes += [
+                sensitivities(family, each, t, self.scale, lambda _, *at: self.curves(*at)[1]) for each in settings
+            ]
         # These show in how failures follow one another, and not in the hazard.
         apart = np.diag([name in family.structural for name in family.domains]) * 1.0
         return np.concatenate([*slopes, np.tile(apart, (len(thetas), 1, 1))], axis=1)

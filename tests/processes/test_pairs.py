@@ -12,6 +12,8 @@ from support import ROOT
 import jaxhaz as jh
 from jaxhaz._numerics import cost_model
 
+# These keep the rule over two variables to a few dozen nodes. test_random_effects.py estimates them.
+SMALL_VARIANCES = {"frailty:variance[centre]": 0.03, "frailty:variance[x|ward]": 0.02}
 # Each by its words in the docs, with the keywords that it adds to a fit. Two that share a keyword are never paired.
 STRUCTURES = {
     "`aft`": {"aft": "z"},
@@ -21,8 +23,7 @@ STRUCTURES = {
     "causes": {"model": "causes"},
     "a mass at 0": {"atom": True},
     "`frailty`": {"frailty": "ward"},
-    "random slopes": {"frailty": "(1 + x || ward)"},
-    "nested groups": {"frailty": "(1 | centre/ward)"},
+    "nested slopes": {"frailty": "(1 | centre) + (0 + x | centre:ward)", "fixed": SMALL_VARIANCES},
     "renewal": {"repair": "renewal"},
     "Kijima's repairs": {"repair": "kijima2"},
     "`background`": {"background": "rate"},
@@ -42,9 +43,9 @@ def _lives(rng, options, count):
     unit = np.arange(count)
     ward, centre = unit * 18 // count, unit * 6 // count
     x, z = rng.choice([-1.0, 0.0, 1.0], count), rng.choice([0.0, 1.0], count)
-    effects = np.linspace(-1, 1, 6)[centre] + np.array([-0.9, 0, 0.9])[ward % 3] + x * np.resize([-0.9, 1.1], 18)[ward]
+    effects = (np.linspace(-1, 1, 6)[centre] + np.array([-0.8, 0, 0.8])[ward % 3]) * (options.get("frailty") == "ward")
     scale, stop = (
-        10 * np.exp(-effects * ("frailty" in options) / 2 - 0.2 * x + 0.3 * z),
+        10 * np.exp(-effects / 2 - 0.2 * x + 0.3 * z),
         rng.choice([14.0, 22.0], count),
     )
     rows, restored = [], {"renewal": 0.0, "kijima2": 0.4}.get(options.get("repair"))
@@ -52,7 +53,11 @@ def _lives(rng, options, count):
         now = age = 0.0
         while True:
             gap = scale[i] * np.sqrt((age / scale[i]) ** 2 + rng.exponential()) - age
-            gap = 0.0 if options.get("atom") and rng.random() < 0.12 else gap
+            gap = (
+                0.0
+                if options.get("atom") and (rng.random() < 0.1 if now or restored is not None else i % 7 == 0)
+                else gap
+            )
             rows.append((i, now, min(now + gap, stop[i]), now + gap < stop[i]))
             if restored is None or now + gap >= stop[i]:
                 break
@@ -67,7 +72,7 @@ def _lives(rng, options, count):
 def data_for(options, censoring):
     """A share of the rows has each kind of censoring."""
     rng, repaired = np.random.default_rng(3), "repair" in options
-    rows = _lives(rng, options, 36 if repaired else 108)
+    rows = _lives(rng, options, 36 if repaired else 54 if "fixed" in options else 90)
     rows["cause"] = np.where(rng.random(len(rows)) < 0.2 + 0.3 * np.exp(-rows.lower / 8), "shock", "wear")
     rows.loc[rows.lower == rows.entry, "cause"] = "wear"
     kind = rows.id % 5
@@ -149,11 +154,29 @@ def assert_both_agree(pair, censoring, folder, monkeypatch, compiled):
         assert one._refits.value[0] != one._refits.value[1]
 
 
+# Each pair with suspensions alone, which has short cuts of its own, and with all the other kinds that it allows at once.
+CASES = list(
+    dict.fromkeys(
+        (pair, tuple(kind for kind in kinds if is_allowed(kind, *pair)))
+        for pair in PAIRS
+        for kinds in ((), CENSORING)
+        if is_allowed(*pair)
+    )
+)
+COMPILED = [
+    (("causes", "`frailty`"), ()),
+    (("nested slopes", "Kijima's repairs"), ()),
+    (("`aft`", "causes"), CENSORING),
+    (("`frailty`", "`background`"), CENSORING[:2]),
+    (("covariates that change", "Kijima's repairs"), ()),
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("mixed", [False, True], ids=["suspensions", "all kinds of censoring"])
-@pytest.mark.parametrize("pair", [pair for pair in PAIRS if is_allowed(*pair)], ids=" with ".join)
-def test_every_other_pair_fits_checks_resamples_and_saves_alike(pair, mixed, tmp_path, monkeypatch):
-    censoring = [kind for kind in CENSORING if mixed and is_allowed(kind, *pair)]
-    if mixed and not censoring:
-        pytest.skip("the same as with suspensions")
-    assert_both_agree(pair, censoring, tmp_path, monkeypatch, compiled=False)
+@pytest.mark.parametrize(("pair", "censoring"), CASES, ids=lambda names: ", ".join(names) or "suspensions")
+def test_every_other_pair_fits_checks_resamples_and_saves_alike(pair, censoring, tmp_path, monkeypatch):
+    assert_both_agree(pair, censoring, tmp_path, monkeypatch, compiled=(pair, censoring) in COMPILED)
+
+
+def test_some_of_those_compare_compiled_refits_with_numpys():
+    assert set(COMPILED) <= set(CASES)

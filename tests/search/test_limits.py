@@ -120,3 +120,8 @@ def test_reeds_lognormal_power_reaches_its_power_function_limit():
     fit = quiet_fit(PUBLISHED["lognormal_power"].model, time)
     limit = stats.powerlaw(50 / np.log(time.max() / time).sum(), scale=time.max())
     assert (fit.status, fit.loglik) == ("boundary", pytest.approx(limit.logpdf(time).sum(), abs=1e-4))
+
+
+def test_a_mass_at_0_that_the_data_lack_is_a_boundary():
+    fit = quiet_fit(jh.instantaneous(jh.models.weibull), [1.0, 2, 3, 5])
+    assert (fit.status, fit.loglik) == ("boundary", pytest.approx(jh.fit("weibull", fit.data).loglik, abs=1e-6))

@@ -22,9 +22,9 @@ _SMALLEST_RADIUS = 1e-15
 # A lane has not converged while one coordinate alone promises this much, which is far above any tolerance.
 _PLAIN_GAIN = 1e-3
 
-# Given how far each lane has risen in the last `SPELL` turns, and how far it is behind the best, which to give up.
+# Given how far each lane has risen in the last `ROUND` turns, and how far it is behind the best, which to give up.
 GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
-SPELL = 10
+ROUND = 10
 _MANY_LANES = 128
 
 
@@ -167,9 +167,9 @@ def _some(field: Any, lanes: Array) -> np.ndarray:
 
 def _last_turn(first: int, lanes: int, watched: bool) -> int:
     """Where a compiled round ends. Lanes that have finished are carried until then, so many lanes get short rounds."""
-    if lanes > _MANY_LANES and first < SPELL and not watched:
-        return 4 if first == 0 else min(first + 2, SPELL)
-    return -(-max(first, not watched) // SPELL) * SPELL
+    if lanes > _MANY_LANES and first < ROUND and not watched:
+        return 4 if first == 0 else min(first + 2, ROUND)
+    return -(-max(first, not watched) // ROUND) * ROUND
 
 
 def maximize(
@@ -227,7 +227,7 @@ class _Rest:
         if self.give_up is None:
             return state
         self.heights[lanes] = np.where(state.outcome == INFEASIBLE, -np.inf, state.jet.value)
-        if turn % SPELL:
+        if turn % ROUND:
             return state
         rise, self.earlier = self.heights - self.earlier, self.heights.copy()
         # A lane whose gains shrink fast is about to converge, and one whose radius does is finding its scale.

@@ -24,7 +24,7 @@ from jaxhaz.search.choosing import estimate
 Starts = Sequence[Mapping[str, float]]
 _WORST_FIRST = ("failed", "unbounded", "unidentified", "boundary", "converged")
 _MOST_OPTIMA, _MOST_STRATA = 10, 24
-# A Newton decrement that the coarsest rule over several latent variables can reach.
+# A Newton decrement that the coarsest rule over latent variables can reach.
 _ROUGHLY = 1e-4
 
 
@@ -156,10 +156,17 @@ def _start_from_strata(problem: Problem) -> Starts:
     return []
 
 
-def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
-    """With several latent variables a search would cost hundreds of times more, so it is run with them at 0.
+def _is_regular(problem: Problem, found: Maximum) -> bool:
+    """Whether it is an ordinary maximum, but perhaps for a structure's parameter on its edge."""
+    silent = np.array(problem.names)[np.isnan(np.diagonal(found.covariance))]
+    return found.status in ("converged", "boundary") and set(silent) <= set(problem.family.structural)
 
-    Each of its maxima is then followed on the coarsest rule, from small variances and from large ones.
+
+def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
+    """Where latent variables would make a search cost dozens of times more, it is run with them at 0.
+
+    Each of its maxima is then followed on the coarsest rule, from small variances and from large ones. There is no answer
+    if either stage ends in a limit of the model's own family.
     """
     family, data, fixed, design, term = problem
     levels = levels_of(family, term)
@@ -169,7 +176,7 @@ def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
     }
     added = {name: value for name, value in typical.items() if name not in fixed}
     found = maximum(Problem(family, data, {**fixed, **added}, design, term.conditional), starts, True)
-    if not found.optima:
+    if not _is_regular(problem, found):
         return None
     named = [dict(zip(problem.names, theta.tolist(), strict=True)) for theta, _ in found.optima[:3]]
     points = [each | {name: size * value for name, value in added.items()} for each in named for size in (0.1, 1.0)]
@@ -183,7 +190,7 @@ def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
         return None
     level = levels.index(sufficient(rough, levels, thetas[0])[0] or levels[-2])
     result = maximum(problem, [dict(zip(problem.names, each, strict=True)) for each in thetas.tolist()], False, level)
-    return result if result.optima else None
+    return result if _is_regular(problem, result) else None
 
 
 def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> Maximum:
@@ -191,8 +198,7 @@ def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> M
     if problem.data.events and (parts := _independent_parts(problem)):
         return _joined(problem, parts, [maximum(part, starts, search) for part in parts])
     family, rest = problem.family, problem[1:]
-    several = any(term.conditional != term and len(term.intensity.all_latents) > 1 for term in problem.term.terms)
-    if search and several and problem.data.events and (near := _from_conditional(problem, starts)):
+    if search and problem.term.is_costly and problem.data.events and (near := _from_conditional(problem, starts)):
         return near
     if search and problem.data.events:
         starts = [*starts, *_start_from_causes(problem), *_start_from_strata(problem)]

@@ -46,6 +46,10 @@ class Marginal(Term):
         return not (self.log_linear and first.law.is_exact and not others)
 
     @property
+    def is_costly(self) -> bool:  # type: ignore[override]
+        return not self.log_linear or len(self.intensity.all_latents) > 1
+
+    @property
     def conditional(self) -> Term:
         return self.events
 

@@ -48,6 +48,8 @@ class Term:
     is_likelihood = True
     # Whether it has integrals of its own, whose rule is as fine as the family's `level`.
     is_approximate = False
+    # Whether it costs dozens of times as much as its `conditional` does.
+    is_costly = False
     # From simulated lifetimes (lanes, rows) to its own rows, unless they are the same.
     redrawn: Callable[[Rows], Rows] | None = None
 

@@ -34,6 +34,10 @@ class SumOfTerms(Term):
         return any(term.is_approximate for term in self.terms)
 
     @property
+    def is_costly(self) -> bool:  # type: ignore[override]
+        return any(term.is_costly for term in self.terms)
+
+    @property
     def conditional(self) -> Term:
         return SumOfTerms(tuple(term.conditional for term in self.terms))
 

@@ -165,7 +165,7 @@ CASES = list(
 )
 COMPILED = [
     (("causes", "`frailty`"), ()),
-    (("nested slopes", "Kijima's repairs"), ()),
+    (("nested slopes", "a sandwich"), ()),
     (("`aft`", "causes"), CENSORING),
     (("`frailty`", "`background`"), CENSORING[:2]),
     (("covariates that change", "Kijima's repairs"), ()),

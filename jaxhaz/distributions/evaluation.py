@@ -289,21 +289,11 @@ def hazard_at(source: Evaluator, t: Array) -> Array:
     return xp.where(t < 0, 0.0, xp.where(value < 0, np.nan, value))
 
 
-def _spent(life: Life, t: Array, enough: Scalar) -> Array:
-    """H, which is taken as infinite where its formula fails after it has passed `enough`."""
-    xp = life.xp
-    value = xp.where(t > life.last, np.nan, life.cumulative(t))
-    if xp is np and (lost := np.isnan(value)).any():
-        earlier = np.minimum(t[lost].min(), life.last) / np.exp(np.geomspace(1e-3, 1400, 200))
-        value = np.where(lost & np.any(life.cumulative(earlier) >= enough), np.inf, value)
-    return value
-
-
 def cumulative_at(source: Evaluator, t: Array, enough: Scalar) -> Array:
     """H(t), exact up to the level `enough`."""
     xp, life = source.xp, _life_over(source, t, enough)
     inside = _inside(t, xp)
-    value = _spent(life, inside, enough)
+    value = life.spent(inside, enough)
     if life.signed:
         value = xp.where(life.hazard(inside) < 0, np.nan, value)
     if xp is not np or np.any(t == np.inf):
@@ -318,7 +308,7 @@ def density_at(source: Evaluator, t: Array) -> Array:
     xp, life = source.xp, _life_over(source, t, NO_SURVIVORS)
     inside = _inside(t, xp)
     value = xp.where(inside > life.last, np.nan, _at_zero(lambda s: xp.exp(life.log_density(s)), t, xp))
-    gone = _spent(life, inside, NO_SURVIVORS) > 2 * NO_SURVIVORS
+    gone = life.spent(inside, NO_SURVIVORS) > 2 * NO_SURVIVORS
     return xp.where((t < 0) | (t == np.inf) | gone, 0.0, value)
 
 

@@ -34,6 +34,14 @@ class Life(NamedTuple):
     def survival(self, t: Array) -> Array:
         return self.xp.exp(-self.cumulative(t))
 
+    def spent(self, t: Array, enough: Scalar) -> Array:
+        """H, which is taken as infinite where its formula fails after it has passed `enough`."""
+        value = self.xp.where(t > self.last, np.nan, self.cumulative(t))
+        if self.xp is np and (lost := np.isnan(value)).any():
+            earlier = np.minimum(t[lost].min(), self.last) / np.exp(np.geomspace(1e-3, 1400, 200))
+            value = np.where(lost & np.any(self.cumulative(earlier) >= enough), np.inf, value)
+        return value
+
     def ended(self) -> Life:
         """The same life, closed where H grows without bound and its formula then has no value. On the host only."""
         x = np.arange(-100.0, 101.0)

@@ -50,7 +50,11 @@ def scores(objective: Objective, rows: Rows, design: Design | None, theta: np.nd
 def _residual_graphs(spec: Spec) -> tuple[Node, Node]:
     def spent(hazards: Sequence[Hazard]) -> Node:
         curves = total_curves(hazards)
-        return spent_by(curves, TIME, not spec.family.atom) - spent_before(spec, curves)
+        rise = spent_by(curves, TIME, not spec.family.atom) - spent_before(spec, curves)
+        if not spec.family.atom or hazards[0].rate.start is None:
+            return rise
+        # A renewed system that fails at once has borne the mass at 0, as a new one has.
+        return rise + ops.where((hazards[0].age > 0) | (FAILED == 0), 0.0, added([each.mass for each in hazards]))
 
     def known_share(hazards: Sequence[Hazard]) -> Node:
         def is_its_cause(hazard: Hazard) -> Any:

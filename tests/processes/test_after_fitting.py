@@ -8,6 +8,8 @@ from oracles.simulated_processes import PROCESSES, fit_rows
 from scipy import stats
 from support import quiet_fit
 
+import jaxhaz as jh
+
 
 @functools.cache
 def example(name):
@@ -39,6 +41,12 @@ def test_residuals_after_repairs_are_on_the_virtual_age():
     assert fit.residuals() == pytest.approx(exact.values)
     shuffled = rows.sample(frac=1, random_state=0)
     assert fit_rows(shuffled, options).residuals() == pytest.approx(exact[shuffled.index].values, rel=1e-5)
+
+
+def test_residuals_after_renewals_are_those_of_the_gaps_even_with_a_mass_at_0():
+    gaps, model = np.array([2.0, 0, 3, 1, 0, 4, 2.5, 6]), jh.instantaneous(jh.models.weibull)
+    renewed = jh.fit(model, jh.Lifetimes.recurrent(np.zeros(8), gaps.cumsum()), repair="renewal")
+    assert sorted(renewed.residuals()) == pytest.approx(sorted(jh.fit(model, gaps).residuals()), rel=1e-5)
 
 
 def test_residuals_of_an_excess_hazard_are_its_own():

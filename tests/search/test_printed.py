@@ -1,8 +1,8 @@
 """Published distributions, typed as printed and fitted unaided, with mpmath as the judge."""
 
-import exact
 import numpy as np
 import pytest
+from oracles import mpmath_formulas
 from oracles.published import PUBLISHED
 from support import REFERENCE, needs_reference, quiet_fit, reference, slow
 
@@ -23,7 +23,7 @@ def test_a_printed_formula_reaches_the_best_known_fit(name):
     domains = {parameter: jh.interval(*ends) for parameter, ends in entry["domains"].items()}
     fit = quiet_fit(jh.expression(entry["formula"], domains, form=entry["form"]), data)
     assert fit.loglik > entry["loglik"] - 1e-4
-    confirmed = exact.loglik(entry["formula"], entry["form"], fit.params, data.lower, data.event)
+    confirmed = mpmath_formulas.loglik(entry["formula"], entry["form"], fit.params, data.lower, data.event)
     assert fit.loglik == pytest.approx(confirmed, abs=1e-7)
     assert fit.status == ("boundary" if name in IN_A_LIMIT else "converged")
     assert fit.check().ok

@@ -32,6 +32,8 @@ class Arithmetic:
 
     # The most panels that the integrals of one call may take, and a time that stands for 0 in a limit.
     panels, instant = 2**16, 1e-300
+    # Whether an integral has met a pole, which more digits would not resolve.
+    met_pole = False
 
     def __init__(self, numbers: Floats | None = None, replayed: bool = False) -> None:
         self.numbers, self.replayed, self.choices = numbers or Floats(), replayed, list[Any]()

@@ -81,6 +81,8 @@ def _laid(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], runni
             (left[:, None] + width[:, None] * np.arange(_PARTS)).ravel(),
             width.repeat(_PARTS),
         )
+    else:
+        xp.met_pole = True
     beyond = np.where(np.isfinite(total), 0.0, total)
     if len(stretch):
         beyond[stretch], xp.numbers.unsure = np.nan, True

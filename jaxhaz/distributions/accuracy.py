@@ -57,6 +57,8 @@ def arbitrate(
             settled = same & (np.isfinite(values) | (not xp.numbers.unsure and digits > DIGITS[0]))
             yield from zip(some[apart & settled].tolist(), values[apart & settled].tolist(), strict=True)
             some, before = some[apart & ~settled], exact[apart & ~settled]
+            if xp.met_pole and np.isnan(xp.rounded(before)).all():
+                break
         yield from ((number, None) for number in some.tolist())
 
 

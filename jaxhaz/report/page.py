@@ -150,7 +150,11 @@ def render(
         page.section("Frailties")
         table = frailties.predicted(record)._table()
         rows = sorted(table.rows, key=lambda row: -row[2])[:10]
-        page.table(dataclasses.replace(table, title=f"The {len(rows)} frailest of {len(table.rows)} groups", rows=rows))
+        page.table(
+            dataclasses.replace(
+                table, title=f"The {len(rows)} largest of {len(table.rows)} predicted frailties", rows=rows
+            )
+        )
     variables = record.variables
     if by is None and len(variables) == 1 and 0 < len(answers.stress_levels(record)) <= answers.FEW_LEVELS:
         by = variables[0]

@@ -9,6 +9,7 @@ import json
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from race import finish, launch
@@ -82,7 +83,8 @@ def in_a_process(who, n, turns):
 
 def peers():
     """Each job's name and rows, our fit, and SurPyval's."""
-    import processes
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from oracles import simulated_processes as processes
     from surpyval import Frailty, Weibull
     from surpyval.recurrent import CoxLewis, CrowAMSAA, GeneralizedRenewal, ProportionalIntensityNHPP
 
@@ -111,6 +113,27 @@ def peers():
     )
     for n in (200, 4000):
         yield job("minimal", "minimal", n, lambda t, x, i, c: CrowAMSAA.fit(t, i, c))
+
+
+def many_causes(turns):
+    """Causes that share nothing, against each one fitted alone."""
+    import jaxhaz as jh
+
+    print("\n| causes | together, ms | one by one, ms | ratio |\n" + "|---" * 4 + "|")
+    for count in (3, 6, 12):
+        lives = np.random.default_rng(0).weibull(2, (count, 2000))
+        first, cause, labels = lives.min(axis=0), lives.argmin(axis=0) + 1, range(1, count + 1)
+        model, data = jh.causes(dict.fromkeys(labels, "weibull")), jh.Lifetimes(first, np.ones(2000), cause=cause)
+        runs = [
+            lambda model=model, data=data: jh.fit(model, data).loglik,
+            lambda first=first, cause=cause, labels=labels: sum(
+                jh.fit("weibull", first, cause == k).loglik for k in labels
+            ),
+        ]
+        (together, apart), values = np.median([[timed(run) for run in runs] for _ in range(5 * turns)], axis=0).T
+        if abs(values[0] - values[1]) > 1e-6:
+            sys.exit(f"The log-likelihoods differ: {values}.")
+        print(f"| {count} | {1e3 * together:.0f} | {1e3 * apart:.0f} | {together / apart:.2f} |", flush=True)
 
 
 def their_loglik(fit, errors):
@@ -149,6 +172,7 @@ def main():
         times, values = np.median([[timed(run) for run in runs] for _ in range(5 * options.turns)], axis=0).T
         cells = " | ".join(f"{1e3 * each:.1f} | {each / times[0]:.1f}" for each in times[1:])
         print(f"| {name} | {rows:,} | {1e3 * times[0]:.1f} | {cells} | {values[0] - values[1]:.0e} |", flush=True)
+    many_causes(options.turns)
 
 
 if __name__ == "__main__":

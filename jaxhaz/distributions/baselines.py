@@ -69,7 +69,12 @@ class FamilyBaselines:
             log_rate, spent = steps({**{key_of(k): v for k, v in own.items()}, TIME.detail: ages}, np, resolve)
             return log_rate, np.where(ages > last, np.inf if self.enough < np.inf else np.nan, spent)
 
+        is_plain = family.closed and not (family.signed or family.atom)
+
         def curves(units: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if is_plain and 0 < ages.size * steps.width <= _BLOCK and ages.min() > 1 / HUGE and ages.max() < HUGE:
+                log_rate, spent = alike(units, ages)
+                return np.broadcast_to(log_rate, ages.shape), spent
             (log_rate, spent), born = np.zeros((2, *ages.shape)), ages > 0
             rows = np.flatnonzero(born.any(axis=tuple(range(1, ages.ndim))))
             ages = np.clip(np.where(born, ages, ages.max(initial=0.0)), 1 / HUGE, HUGE)

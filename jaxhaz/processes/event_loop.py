@@ -17,10 +17,12 @@ from jaxhaz.processes.intensity import Intensity, Rate, Row
 Curves = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # From a rate's cause and its parameters, which are numbers or have a value for each unit.
 Baselines = Callable[[int | None, Mapping[str, Any]], Curves]
+# From the baseline's log H to its log age.
+Inverse = Callable[[np.ndarray], np.ndarray]
 
 _MOST_FAILURES, _MOST_STEPS = 20_000, 120
 # Newton's method stops at this step in log time, which leaves an error of its square.
-_SETTLED = 1e-7
+_SETTLED = 1e-5
 _EVEN_STEPS, _PATHS = 64, 2**13
 
 
@@ -39,7 +41,8 @@ class Hazards:
 
     def __init__(self, baselines: Baselines, rates: Sequence[Rate], params: Mapping[str, Any]) -> None:
         self.rates, self.known = rates, rates[0].known
-        self._curves = [baselines(rate.cause, {**params, **rate.params}) for rate in rates]
+        self._params = [{**params, **rate.params} for rate in rates]
+        self._curves = [baselines(rate.cause, own) for rate, own in zip(rates, self._params, strict=True)]
 
     def __call__(self, units: np.ndarray, t: np.ndarray, at_once: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """log h and H for each rate. At an age of 0, H has the baseline's mass only if it is to count `at_once`."""
@@ -48,11 +51,24 @@ class Hazards:
             for rate, curves in zip(self.rates, self._curves, strict=True):
                 log_ratio, log_pace = (0.0 if each is None else of(each, units) for each in rate[2:4])
                 ages = t if rate.start is None else of(rate.age, units) + (t - of(rate.start, units))
-                ages = np.broadcast_to(ages * np.exp(log_pace), np.broadcast_shapes(units.shape, t.shape))
+                ages = ages if rate.log_pace is None else ages * np.exp(log_pace)
+                ages = (
+                    ages if t.shape == units.shape else np.broadcast_to(ages, np.broadcast_shapes(units.shape, t.shape))
+                )
                 log, total = curves(units.reshape(len(units)), ages)
                 logs.append(log + (log_ratio + log_pace))
                 spent.append((total if at_once else np.where(ages > 0, total, 0.0)) * np.exp(log_ratio))
         return np.array(logs), np.array(spent)
+
+    def inverse(self, typical: float) -> Inverse | None:
+        """Roughly, up to a few times the typical age, if all the units have one and the same baseline."""
+        if len(self.rates) > 1 or self.known is not None or any(map(np.ndim, self._params[0].values())):
+            return None
+        x = np.log(typical) + np.linspace(-12, 0.5, 401)
+        with np.errstate(all="ignore"):
+            y = np.log(self._curves[0](np.zeros(1, int), np.exp(x)[None])[1][0])
+        rising = np.isfinite(y) & (y > np.fmax.accumulate(np.append(-np.inf, y[:-1])))
+        return functools.partial(np.interp, xp=y[rising], fp=x[rising], right=np.nan) if rising.any() else None
 
     def frailties(self, latents: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
         """Shape (rates, units), from a value of each latent variable for each of the units."""
@@ -76,13 +92,29 @@ class Exposure:
             return rates, total
         return rates + of(known, units) / len(rates), total + of(known, units) * (t - self.start[some])
 
-    def reaching(self, level: np.ndarray, stop: np.ndarray, typical: float) -> np.ndarray:
+    def _log_wait(self, level: np.ndarray, inverse: Inverse) -> np.ndarray:
+        """About how long each takes to reach its level."""
+        log_ratio, log_pace, start, age = (
+            0.0 if each is None else of(each, self.units) for each in self.hazards.rates[0][2:6]
+        )
+        ages = np.exp(inverse(np.log(self.before[0] + level / self.frailties[0]) - log_ratio) - log_pace)
+        return np.log(ages - age + (start - self.start))
+
+    def reaching(
+        self, level: np.ndarray, stop: np.ndarray, typical: float, inverse: Inverse | None = None
+    ) -> np.ndarray:
         """When each reaches its level, or infinity if that is after its stop. By Newton's method on the logs, in a bracket."""
-        times = np.where(self(self.start)[1] >= level, self.start, np.inf)
+        newborn = not self.before.all()  # Only such a unit can meet a mass at 0.
+        times = np.where((self(self.start)[1] if newborn else 0.0) >= level, self.start, np.inf)
         some = np.flatnonzero((times == np.inf) & (stop > self.start))
         with np.errstate(all="ignore"):
             top = np.minimum(np.log(stop - self.start), LOG_HUGE)[some]
             x, low, high = np.where(top < LOG_HUGE, top, np.log(typical)), top - np.inf, top + np.inf
+            x = (
+                x
+                if inverse is None
+                else np.fmin(self._log_wait(level, inverse)[some], np.where(top < LOG_HUGE, top, x))
+            )
             blank = np.zeros(len(some), bool)  # Whether the formula has no value at the bracket's upper end.
             for count in range(_MOST_STEPS):
                 if not len(some):
@@ -96,7 +128,7 @@ class Exposure:
                     np.where(short, blank, np.isnan(spent)),
                 )
                 step, most = -miss * spent / (rates.sum(0) * np.exp(x)), 2.0 ** (count + 1)
-                settled = (np.abs(step) < _SETTLED) & (np.abs(miss) < 1e3 * _SETTLED) & (step * miss <= 0)
+                settled = (np.abs(step) < _SETTLED) & (np.abs(miss) < 100 * _SETTLED) & (step * miss <= 0)
                 usable = (x + step > low) & (x + step < high) & (count < 12 or count % 2 == 0)
                 otherwise = np.where(high - low < np.inf, (low + high) / 2 - x, np.where(short, most, -most))
                 never = short & (x >= top)
@@ -182,7 +214,7 @@ def follow(
 ) -> Iterator[Step]:
     """The rows of all the paths, a step at a time. draw(step) is a unit exponential for each path."""
     going: Any = np.arange(len(paths.first))
-    segment, _, most, now, entry, since, _, memory = paths
+    (segment, _, most, now, entry, since, _, memory), inverse = paths, None
     for count in range(_MOST_FAILURES):
         row, units, stop = (
             segments._mapped(functools.partial(of, units=segment)),
@@ -193,7 +225,8 @@ def follow(
         hazards = Hazards(baselines, rates_with(intensity, row, memory)[0], row.params)
         latents = {name: values[going] for name, values in paths.latents.items()}
         exposure = Exposure(hazards, units, now, hazards.frailties(latents, units))
-        end = exposure.reaching(draw(count)[going], stop, typical)
+        inverse = inverse if count else hazards.inverse(typical)
+        end = exposure.reaching(draw(count)[going], stop, typical, inverse)
         failed, end = end < np.inf, np.minimum(end, stop)
         yield Step(going, segment, since, end, failed, exposure)
         if not (kept := np.where(failed, most > 1, segment < paths.last[going])).any():

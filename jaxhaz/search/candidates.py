@@ -111,6 +111,8 @@ def run_from(objective: Objective, starts: np.ndarray, iterations: int = 100) ->
     found = [
         Candidate(objective, solutions.lane(i), objective.free, objective.family.closed) for i in range(len(starts))
     ]
+    for candidate, regular in zip(found, is_regular(solutions, objective.free).tolist(), strict=True):
+        vars(candidate)["regular"] = regular  # All at once is quicker than one by one.
     return [candidate for candidate in found if np.isfinite(candidate.value)]
 
 

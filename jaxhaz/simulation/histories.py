@@ -83,10 +83,10 @@ class Histories:
         paths = Paths._make(
             [*(np.tile(each, lanes) for each in self.paths[:6]), {k: v.ravel() for k, v in latents.items()}, ()]
         )
-        u = np.empty((3, lanes * count))
+        u = np.empty((1 + 2 * causes, lanes * count))
 
         def draw(step: int) -> np.ndarray:
-            u[:] = np.hstack([rng.random((3, count)) for rng in generators])
+            u[:] = np.hstack([rng.random((len(u), count)) for rng in generators])
             return -np.log1p(-u[0])
 
         found = []

@@ -464,7 +464,9 @@ def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
     if id is None:
         raise DataError("Recurrent data need the system that each row belongs to. Name that column as `id` (--id).")
     if not is_exact(data):
-        raise DataError("Recurrent data need exact times: intervals and right truncation are not supported.")
+        raise DataError(
+            "Recurrent data need exact times, with no intervals and no right truncation, since each row is the time between two failures."
+        )
     labels = columns.labels("id", id)
     require_length("id", labels, len(data))
     data = replaced(data, id=labels, _recurrent=True)

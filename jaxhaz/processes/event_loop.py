@@ -68,7 +68,7 @@ class Hazards:
         with np.errstate(all="ignore"):
             y = np.log(self._curves[0](np.zeros(1, int), np.exp(x)[None])[1][0])
         rising = np.isfinite(y) & (y > np.fmax.accumulate(np.append(-np.inf, y[:-1])))
-        return functools.partial(np.interp, xp=y[rising], fp=x[rising], right=np.nan) if rising.any() else None
+        return (lambda levels: np.interp(levels, y[rising], x[rising], right=np.nan)) if rising.any() else None
 
     def frailties(self, latents: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
         """Shape (rates, units), from a value of each latent variable for each of the units."""

@@ -1,7 +1,6 @@
 """Every pair of structures, under every kind of censoring, with a named model and with the same hazard typed."""
 
 import itertools
-import re
 import warnings
 
 import numpy as np
@@ -111,13 +110,17 @@ def fitted(model, names, censoring):
         return jh.fit(model, data, **options)
 
 
-def refused_in_the_docs():
+def refusals_in_the_docs():
+    """The rows of its two tables."""
     section = (ROOT / "docs" / "processes.md").read_text().split("## What is refused")[1]
-    rows = [[cell.strip() for cell in line.split("|")[1:3]] for line in section.splitlines() if line.startswith("|")]
-    return {frozenset(pair) for row in rows[2:] for pair in itertools.product(*(re.split(r"; ", cell) for cell in row))}
+    tables = [block.strip().splitlines()[2:] for block in section.split("\n\n") if block.startswith("|")]
+    return [[[cell.strip() for cell in line.split("|")[1:-1]] for line in table] for table in tables]
 
 
-REFUSED = refused_in_the_docs()
+PAIRED, OTHERS = refusals_in_the_docs()
+REFUSED = {
+    frozenset(pair) for this, that, _ in PAIRED for pair in itertools.product(this.split("; "), that.split("; "))
+}
 
 
 def is_allowed(*names):
@@ -128,6 +131,47 @@ def is_allowed(*names):
 def test_each_refusal_in_the_docs_is_made_and_says_why(pair):
     with pytest.raises(jh.JaxhazError, match=r"(since|because|:) \w"):
         fitted(jh.models.weibull, [each for each in pair if each not in CENSORING], pair)
+
+
+def plain(names=(), censoring=(), **more):
+    options = {key: value for name in names for key, value in STRUCTURES[name].items()}
+    return jh.fit("weibull", data_for(options, censoring), **options | more)
+
+
+AT_ONCE = jh.instantaneous(jh.models.weibull)
+# For each row of the second table: a call, and words of its reason.
+OTHER_REFUSALS = {
+    "minimal repair with intervals or right truncation": (
+        lambda: plain(["renewal"], ["intervals"], repair="minimal"),
+        "since each row",
+    ),
+    "two causes with a mass at 0": (lambda: jh.causes({"a": AT_ONCE, "b": AT_ONCE}), "strike at once"),
+    "crossed frailties, or more than three effects together": (
+        lambda: plain(frailty="(1 | ward) + (1 | arm)"),
+        "no independent clusters",
+    ),
+    "a `cluster` that splits a frailty's group": (lambda: plain(["`frailty`"], cluster="arm"), "depend on one another"),
+    "the parametric bootstrap with `background`, or with covariates that change at failures": (
+        lambda: plain(["`background`"]).bootstrap(kind="parametric"),
+        "known only at each exit",
+    ),
+    "residuals of failures within intervals, or under right truncation": (
+        lambda: plain([], ["intervals"]).residuals(),
+        "need exact failures",
+    ),
+    "a study from a fit with frailty or repairs": (
+        lambda: jh.simulate(plain(["renewal"]).distribution, 20),
+        "says nothing of groups",
+    ),
+    'any `method` but `"mle"` with any structure': (lambda: plain(["`aft`"], method="spacing"), "spacing"),
+}
+
+
+@pytest.mark.parametrize("what", [row[0] for row in OTHERS])
+def test_so_is_each_other_refusal(what):
+    call, reason = OTHER_REFUSALS[what]
+    with pytest.raises(jh.JaxhazError, match=reason):
+        call()
 
 
 def assert_both_agree(pair, censoring, folder, monkeypatch, compiled):

@@ -120,12 +120,8 @@ def _areas(xp: Arithmetic, f: Curve, params: Params, low: Any, high: Any, runnin
     return area + rule.beyond + _powers(xp, f, params, ends, np.flatnonzero(early | late), area)
 
 
-def between(
-    xp: Arithmetic, f: Curve, params: Params, low: Any, high: Any, kinks: Sequence[Any] = (), running: bool = False
-) -> Any:
-    """The integral of f between each pair of positive times, with a panel's edge at each kink."""
-    if not len(kinks):
-        return _areas(xp, f, params, low, high, running)
+def cut_at(xp: Arithmetic, low: Any, high: Any, kinks: Sequence[Any]) -> tuple[np.ndarray, Any, Any]:
+    """The stretches into which the kinks cut each pair of times: the number of its pair, its start and its end."""
     count = len(low)
     marks = xp.join([low, high, *(spread(xp, kink, count) for kink in kinks)])
 
@@ -137,7 +133,17 @@ def between(
         return row, order[row, place] * count + row, order[row, place + 1] * count + row
 
     row, first, second = xp.choose(stretches)
-    return xp.sums(_areas(xp, f, take(params, row), marks[first], marks[second], running), row, count)
+    return row, marks[first], marks[second]
+
+
+def between(
+    xp: Arithmetic, f: Curve, params: Params, low: Any, high: Any, kinks: Sequence[Any] = (), running: bool = False
+) -> Any:
+    """The integral of f between each pair of positive times, with a panel's edge at each kink."""
+    if not len(kinks):
+        return _areas(xp, f, params, low, high, running)
+    row, start, end = cut_at(xp, low, high, kinks)
+    return xp.sums(_areas(xp, f, take(params, row), start, end, running), row, len(low))
 
 
 def from_end(xp: Arithmetic, f: Curve, params: Params, t: Any, kinks: Sequence[Any] = (), upper: bool = False) -> Any:

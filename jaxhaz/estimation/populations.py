@@ -46,7 +46,7 @@ class Population:
     """The hazards of `count` rows under an intensity. If `marginal`, its curves are averaged over the frailties."""
 
     def __init__(self, family: Family, intensity: Intensity, row: Row, count: int, marginal: bool = False) -> None:
-        self.family, self.intensity, self.count, self.row, self.params = family, intensity, count, row, row.params
+        self.family, self.intensity, self.count, self.row = family, intensity, count, row
         self.rates, self.marginal = intensity.rates(row), marginal and bool(intensity.all_latents)
         # Past the last survivor a rule need not go on.
         weakest = min(0.0, *(np.min(rate.log_ratio) for rate in self.rates if rate.log_ratio is not None), 0.0)
@@ -60,7 +60,7 @@ class Population:
 
     @functools.cached_property
     def hazards(self) -> Hazards:
-        return Hazards(self.baselines, self.rates, self.params)
+        return Hazards(self.baselines, self.rates, self.row.params)
 
     def only(self, kept: Sequence[int]) -> Population:
         """With some of its rates."""
@@ -89,7 +89,7 @@ class Population:
         for rate in self.rates:
             part, stretch = self.family.part(rate.cause), 1.0 if rate.log_pace is None else np.exp(-rate.log_pace)
             low, high, *own = (
-                v * stretch for v in values_of((*part.ends, *part.kinks), {**self.params, **rate.params}, np)
+                v * stretch for v in values_of((*part.ends, *part.kinks), {**self.row.params, **rate.params}, np)
             )
             lows.append(np.min(low))
             highs.append(np.max(high))

@@ -297,21 +297,17 @@ class Record:
         names = self._row_model[0].domains
         return dict(zip(names, columns, strict=True)), dict(zip(names, tangents, strict=True))
 
+    def _averaged(self, theta: np.ndarray, mix: CovariateMix, marginal: bool) -> Distribution:
+        baseline = Distribution(self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family)
+        return averaged(baseline, self.population(theta, mix.x, marginal), mix.share)
+
     def distribution(self, theta: np.ndarray, x: np.ndarray | CovariateMix | None = None) -> Distribution:
         """The distribution at the likelihood's parameters, for one row of scaled covariates or averaged over a mix."""
-        if isinstance(x, CovariateMix) or self.needs_population:
-            marginal = self.marginal or isinstance(x, CovariateMix)
-            mix = (
-                self.mix_at(None)
-                if x is None
-                else x
-                if isinstance(x, CovariateMix)
-                else CovariateMix(x[None], np.ones(1))
-            )
-            baseline = Distribution(
-                self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family
-            )
-            return averaged(baseline, self.population(theta, mix.x, marginal), mix.share)
+        if isinstance(x, CovariateMix):
+            return self._averaged(theta, x, marginal=True)
+        if self.needs_population:
+            mix = self.mix_at(None) if x is None else CovariateMix(x[None], np.ones(1))
+            return self._averaged(theta, mix, self.marginal)
         model, family = (self.model, self.family) if x is None else self._row_model
         with np.errstate(all="ignore"):
             params = self.row_params(theta[None], x)[0]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, cases, spread, take
-from jaxhaz._interpreter.integration import between
+from jaxhaz._interpreter.integration import between, cut_at
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import previous_ends, ranks
 from jaxhaz.distributions.family import Family, values_of
@@ -186,20 +186,12 @@ class PlainEvents:
     def _add_intervals(self, given: PlainData, rows: np.ndarray, upper: np.ndarray, cause: np.ndarray) -> None:
         """The nodes of the integral of its cause's hazard times S, for each failure within an interval."""
         xp, data, known = given.xp, given.data, self.rates[0].rate.known
-        low, high, count = data.lower[rows], upper[rows], len(rows)
-        kinks = [spread(xp, kink, count) for rate in self.rates for kink in rate.kinks(rows)]
-        marks = xp.join([xp.array(low), xp.array(high), *kinks])
-
-        def pieces() -> tuple[np.ndarray, ...]:
-            times = xp.rounded(marks).reshape(-1, count).T
-            inside = ((times > low[:, None]) & (times < high[:, None])) | (np.arange(times.shape[1]) < 2)
-            order = np.argsort(np.where(inside, times, np.inf), axis=1, kind="stable")
-            own, place = np.nonzero(np.take_along_axis(inside, order, 1)[:, 1:])
-            return own, order[own, place] * count + own, order[own, place + 1] * count + own
-
-        own, first, second = (each.repeat(len(_SHARES)) for each in xp.choose(pieces))
-        width, nodes = marks[second] - marks[first], rows[own]
-        t, weight = marks[first] + width * np.resize(_SHARES, len(own)), width * np.resize(_WEIGHTS, len(own))
+        low, kinks = data.lower[rows], [kink for rate in self.rates for kink in rate.kinks(rows)]
+        pair, start, end = cut_at(xp, xp.array(low), xp.array(upper[rows]), kinks)
+        stretch = np.arange(len(pair)).repeat(len(_SHARES))
+        own, width = pair[stretch], (end - start)[stretch]
+        t, weight = start[stretch] + width * np.resize(_SHARES, len(own)), width * np.resize(_WEIGHTS, len(own))
+        nodes = rows[own]
         values = {
             k: rate.hazard(nodes, t) * weight * (1.0 * (cause[nodes] == rate.rate.cause))
             for k, rate in enumerate(self.rates)

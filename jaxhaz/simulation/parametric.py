@@ -191,7 +191,7 @@ class Parametric:
     def _tabulated(self, truth: Truth) -> tuple[np.ndarray | None, _Law | None]:
         """The table of the baseline that all rows share, if they do, and how each row's lifetime follows from it."""
         (rate, *others), intensity, every = self.population.rates, truth.intensity, np.arange(len(self.source))
-        params = {**self.population.params, **rate.params}
+        params = {**self.population.row.params, **rate.params}
         apart = intensity.has("params", "log_ratio", "log_pace", "start") or any(
             set(o.loadings) != set(rate.loadings) for o in others
         )

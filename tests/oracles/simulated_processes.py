@@ -1,5 +1,7 @@
 """Data from each kind of process, simulated in plain NumPy, with the arguments that fit it and its true parameters."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 
@@ -104,3 +106,10 @@ def fit_rows(rows, options, **more):
     roles = {name: name for name in ("entry", "weight", "id", "cause") if name in rows}
     data = jh.Lifetimes.from_frame(rows, "time", "event", recurrent="repair" in options, **roles)
     return jh.fit(**{"model": "weibull", **options, **more}, data=data)
+
+
+@functools.cache
+def example(name):
+    """One data set of a process, its options and its fit."""
+    rows, options, _ = PROCESSES[name](np.random.default_rng(1), 240)
+    return rows, options, fit_rows(rows, options)

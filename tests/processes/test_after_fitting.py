@@ -1,20 +1,12 @@
 """Residuals, tests of fit and forecasts after a frailty, repairs and a known hazard, against their closed forms."""
 
-import functools
-
 import numpy as np
 import pytest
-from oracles.simulated_processes import PROCESSES, fit_rows
+from oracles.simulated_processes import example, fit_rows
 from scipy import stats
 from support import quiet_fit
 
 import jaxhaz as jh
-
-
-@functools.cache
-def example(name):
-    rows, options, _ = PROCESSES[name](np.random.default_rng(1), 240)
-    return rows, options, fit_rows(rows, options)
 
 
 def spent(fit, t, x=0.0):

@@ -1,12 +1,11 @@
 """Covariates inside a hazard, causes, frailties, repairs and excess hazards, against their own definitions."""
 
-import functools
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
-from oracles.simulated_processes import PROCESSES, fit_rows, tilted
+from oracles.simulated_processes import PROCESSES, example, fit_rows, tilted
 from scipy import integrate, stats
 from support import bare_weibull, quiet_fit, slow
 
@@ -14,12 +13,6 @@ import jaxhaz as jh
 from jaxhaz.cli.main import main
 
 each = pytest.mark.parametrize("name", PROCESSES)
-
-
-@functools.cache
-def example(name):
-    rows, options, _ = PROCESSES[name](np.random.default_rng(1), 240)
-    return rows, options, fit_rows(rows, options)
 
 
 def weibull(t, p):

@@ -204,6 +204,10 @@ class Averaged(Distribution):
             raise ModelError(
                 "This distribution has `expected_failures` only under its fit's own repairs, with no frailty to average over and no mass at 0. Average it over `predict`."
             )
+        if len(own.rates) < len(own.intensity.outline):
+            raise ModelError(
+                "An averaged distribution has no `expected_failures` once a cause is removed. Use `predict`."
+            )
         times = require_numbers("t", t)
         if not np.all((times >= 0) & (times < np.inf)):
             raise ModelError("`t` must be finite and at least 0.")

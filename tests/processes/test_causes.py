@@ -63,3 +63,12 @@ def test_causes_that_share_nothing_are_never_solved_together(monkeypatch):
     assert (fit.status, sizes) == ("converged", {2})
     alone = jh.fit("weibull", data.time, data.cause == "7")
     assert (fit.params["7.shape"], fit.se["7.scale"]) == pytest.approx((alone.params["shape"], alone.se["scale"]))
+
+
+def test_an_average_without_a_cause_does_not_count_that_causes_failures():
+    rows = {"id": np.arange(24) // 6, "time": np.arange(1.0, 25), "cause": np.resize(["a", "b", "c"], 24)}
+    data = jh.Lifetimes.from_frame(rows, "time", cause="cause", recurrent=True)
+    fit = jh.fit(jh.causes(dict.fromkeys("abc", "exponential")), data)
+    assert fit.standardized().expected_failures(5) == pytest.approx(5 * sum(fit.params.values()))
+    with pytest.raises(jh.ModelError, match="once a cause is removed"):
+        fit.standardized().without("a").expected_failures(5)

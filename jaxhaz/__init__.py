@@ -24,6 +24,8 @@ _HOMES = {
     "api.simulating": ("simulate",),
     "distributions.distribution": ("Distribution",),
     "domains": ("covariate", "interval", "nonnegative", "positive", "real", "unit"),
+    "parameter_trees": ("array", "tree"),
+    "models.roughness": ("tuned",),
     "models.model": ("Model", "cdf", "cumulative_hazard", "density", "hazard", "log_hazard", "survival"),
     "data.lifetimes": ("Lifetimes",),
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
@@ -118,4 +120,7 @@ if TYPE_CHECKING:
     from jaxhaz.models.model import hazard as hazard
     from jaxhaz.models.model import log_hazard as log_hazard
     from jaxhaz.models.model import survival as survival
+    from jaxhaz.models.roughness import tuned as tuned
+    from jaxhaz.parameter_trees import array as array
+    from jaxhaz.parameter_trees import tree as tree
     from jaxhaz.processes.intensity import Structure as Structure

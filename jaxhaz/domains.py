@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ class Domain:
     reaches_zero: bool = False
     # "covariate" for a column of the data, or "internal" for a constant that covariates move. Neither is estimated or shown.
     role: str = ""
+    # For an entry of an array or a tree: that parameter's `Shaped` domain, and the entry's place in it.
+    entry: tuple[Any, int] | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         names = {real: "real", positive: "positive", nonnegative: "nonnegative", unit: "unit", covariate: "covariate"}

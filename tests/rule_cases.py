@@ -129,6 +129,17 @@ CASES = {
     "stack": arranged(lambda m: jnp.stack(jnp.unstack(m), 1)),
     "slice": arranged(lambda m: lax.slice(m, (0, 0), (2, 3), (1, 2))),
     "broadcast_in_dim": arranged(lambda m: m[:, :1] * m[0] + jnp.broadcast_to(m[1], (2, 3))),
+    "cumsum": arranged(lambda m: lax.cumsum(m, 1, reverse=True)),
+    "cumprod": arranged(lambda m: jnp.cumprod(m, 0)),
+    "pad": arranged(lambda m: jnp.pad(m, ((0, 1), (1, 0)), constant_values=0.5)),
+    "split": arranged(lambda m: jnp.concatenate(jnp.split(m, [1], 1)[::-1], 1)),
+    "gather": arranged(lambda m: m[:, np.array([2, 0, 2])]),
+    "dynamic_slice": Case(
+        lambda x, y: table(x, y)[0][jnp.floor(y).astype(int)] * lax.dynamic_slice(table(x, y), (1, 1), (1, 2)).sum(),
+        [[P, BIG], [N, P]],
+    ),
+    "dynamic_update_slice": arranged(lambda m: lax.dynamic_update_slice(m, m[1:, :2], (0, 1))),
+    "scatter": arranged(lambda m: m.at[0, np.array([2, 0])].set(m[1, :2])),
     "iota": arranged(lambda m: m * lax.broadcasted_iota(float, (2, 3), 1)),
     **{
         f"reduce_{name}": arranged(lambda m, name=name: getattr(jnp, name)(m, 1))

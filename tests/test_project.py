@@ -15,7 +15,7 @@ import jaxhaz as jh
 from jaxhaz.cli.main import main
 
 LAYERS = """cli api report inference simulation estimation search optimize objectives regression models distributions processes
-io data _compiler _interpreter _numerics display domains errors choices""".split()  # noqa: SIM905
+io data _compiler _interpreter _numerics display parameter_trees domains errors choices""".split()  # noqa: SIM905
 
 
 def imports():

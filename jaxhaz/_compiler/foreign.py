@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import itertools
 import re
@@ -21,15 +22,23 @@ from jaxhaz.errors import ModelError
 
 # Arguments are padded to this many, so that each order of derivative is compiled once.
 _BLOCK = 1024
+# All the derivatives of an order, or the one in those arguments.
+Order = int | tuple[int, ...]
 
 
 class Foreign:
-    """Result number `output` of a function of `count` numbers, as it computes at this moment."""
+    """Result number `output` of a function of `count` numbers and a vector of each of the `sizes`, as it computes now.
 
-    def __init__(self, function: Callable[..., Sequence[Any]], count: int, output: int) -> None:
-        self.function, self.count, self.output = function, count, output
+    The graph differentiates it in the numbers. Only JAX does so in the vectors, in reverse.
+    """
+
+    def __init__(
+        self, function: Callable[..., Sequence[Any]], count: int, output: int, sizes: Sequence[int] = ()
+    ) -> None:
+        self.function, self.count, self.output, self.sizes = function, count, output, tuple(sizes)
+        ones = np.ones(count), *map(np.ones, sizes)
         with own_settings():
-            self._traced = traced = jax.make_jaxpr(lambda point: function(*point)[output])(np.ones(count))
+            self._traced = traced = jax.make_jaxpr(lambda point, *vectors: function(*point, *vectors)[output])(*ones)
             # A trace may share the memory of an array that its owner will change.
             self._captured, text = [np.array(value) for value in traced.consts], str(traced)
             # With no graph to read, a sine may hold any of the arguments.
@@ -37,7 +46,7 @@ class Foreign:
             # A rule for the cotangent alone can be differentiated in reverse only.
             self._jacobian = jax.jacrev if "custom_vjp" in text else jax.jacfwd
             if "custom_" in text:  # Two functions may differ in their rules alone.
-                traced = jax.make_jaxpr(lambda point: self._derivative(2, point))(np.ones(count))
+                traced = jax.make_jaxpr(functools.partial(self._derivative, 2))(*ones)
         parts = [str(traced).encode(), *(np.asarray(value).tobytes() for value in constants_of(traced))]
         self.digest = hashlib.sha256(b"".join(parts)).digest()
 
@@ -48,55 +57,76 @@ class Foreign:
         return isinstance(other, Foreign) and other.digest == self.digest
 
     def __reduce__(self) -> tuple:
-        return _traced_again, (self.function, self.count, self.output, self.digest)
+        return _traced_again, (self.function, self.count, self.output, self.sizes, self.digest)
 
-    def _value(self, point: Array) -> Array:
+    def _value(self, point: Array, *vectors: Array) -> Array:
         if point.dtype != np.float64:  # A caller's float32 trace cannot hold the float64 one.
-            return self.function(*point)[self.output]
-        return jax.core.eval_jaxpr(self._traced.jaxpr, self._captured, point)[0]
+            return self.function(*point, *vectors)[self.output]
+        return jax.core.eval_jaxpr(self._traced.jaxpr, self._captured, point, *vectors)[0]
 
-    def _derivative(self, order: int, point: Array) -> Array:
-        function = self._value
-        for _ in range(order):
+    def _derivative(self, order: Order, point: Array, *vectors: Array) -> Array:
+        places = np.arange(self.count) if isinstance(order, int) else np.unique(order).astype(int)
+
+        def function(own: Array) -> Array:
+            if len(places) == self.count:
+                return self._value(own, *vectors)
+            return self._value(jnp.asarray(point).at[places].set(own) if len(places) else point, *vectors)
+
+        for _ in range(order if isinstance(order, int) else len(order)):
             function = self._jacobian(function)
         try:
-            return function(point)
+            result = function(point if len(places) == self.count else point[places])
         except NO_DERIVATIVE as error:
             raise ModelError(
-                f"The formula uses a function that JAX cannot differentiate {order} times "
+                f"The formula uses a function that JAX cannot differentiate {len(self.entries(order)[0])} times "
                 f"({str(error).splitlines()[0][:120]}). Write it without that function, or give it a jax.custom_jvp."
             ) from error
+        entries = np.searchsorted(places, self.entries(order)).T
+        return result[tuple(entries)] if len(entries) else result[None]
 
-    def entries(self, order: int) -> list[tuple[int, ...]]:
+    def entries(self, order: Order) -> list[tuple[int, ...]]:
         """The distinct partial derivatives of an order, as the arguments that each is taken in."""
+        if not isinstance(order, int):
+            return [order]
         return list(itertools.combinations_with_replacement(range(self.count), order))
 
     def partial(self, args: Sequence[Node], among: Sequence[int] = ()) -> Node:
         """The node of the derivative in the arguments numbered `among`."""
-        return apply("pick", apply("call", *args, detail=(self, len(among))), detail=tuple(sorted(among)))
+        entry = tuple(sorted(among))
+        assert all(i < self.count for i in entry)
+        return apply("pick", apply("call", *args, detail=(self, entry if self.sizes else len(entry))), detail=entry)
 
-    def run(self, order: int, args: Sequence[Array], xp: Namespace) -> dict[tuple[int, ...], Array]:
-        """Every derivative of an order, at arrays that broadcast together."""
-        points = xp.stack(xp.broadcast_arrays(*args), axis=-1)
-        flat = points.reshape(-1, self.count)
+    def run(self, order: Order, args: Sequence[Array], xp: Namespace) -> dict[tuple[int, ...], Array]:
+        """The derivatives of an order, at arrays that broadcast together. A vector has its own axis before theirs."""
+        vectors = [xp.reshape(each, (size, -1)) for each, size in zip(args[self.count :], self.sizes, strict=True)]
+        # Where a vector differs from lane to lane, each point is told which is its own.
+        owners = [np.arange(each[0].size).reshape(each.shape[1:]) for each in args[self.count :]]
+        columns = xp.broadcast_arrays(*args[: self.count], *owners)
+        flat = xp.stack(columns, axis=-1).reshape(-1, len(columns))
         results: Array
         if not flat.size:
             results = np.empty((0, len(self.entries(order))))
         elif xp is np:
-            results = in_lanes(lambda block: _partials(self, order, block), _BLOCK, flat)
+            results = in_lanes(lambda block: _partials(self, order, block, vectors), _BLOCK, flat)
         else:
-            results = _partials(self, order, flat)
-        return {entry: results[:, i].reshape(points.shape[:-1]) for i, entry in enumerate(self.entries(order))}
+            results = _partials(self, order, flat, vectors)
+        return {entry: results[:, i].reshape(columns[0].shape) for i, entry in enumerate(self.entries(order))}
 
 
 @kernel(0, 1)
-def _partials(function: Foreign, order: int, points: Array) -> Array:
-    every = jax.vmap(lambda point: function._derivative(order, point))(points)
-    return jnp.stack([jnp.moveaxis(every, 0, -1)[entry] for entry in function.entries(order)], axis=1)
+def _partials(function: Foreign, order: Order, points: Array, vectors: Sequence[Array]) -> Array:
+    def at(point: Array) -> Array:
+        pairs = zip(vectors, point[function.count :], strict=True)
+        own = (each[:, 0] if each.shape[1] == 1 else each[:, owner.astype(int)] for each, owner in pairs)
+        return function._derivative(order, point[: function.count], *own)
+
+    return jax.vmap(at)(points)
 
 
-def _traced_again(function: Callable[..., Sequence[Any]], count: int, output: int, digest: bytes) -> Foreign:
-    result = Foreign(function, count, output)
+def _traced_again(
+    function: Callable[..., Sequence[Any]], count: int, output: int, sizes: Sequence[int], digest: bytes
+) -> Foreign:
+    result = Foreign(function, count, output, sizes)
     if result.digest != digest:
         raise ModelError("A value that the model's function reads has changed since it was fitted. Fit it again.")
     return result

@@ -36,7 +36,7 @@ class Node:
         One of `OPERATIONS`, or: "constant"; "leaf", an input; "total" and "peak", the sum and the greatest of a value along one axis; "integral", of
         args[1] over `AGE` up to args[0], with kinks at args[2:]; "carried", the sum over a unit's earlier rows,
         each multiplied by args[1], if there is one, for every row between, or another linear map of the rows that its detail names;
-        "call", of a function that only JAX can run, and "pick", one of its results; "through", args[0] known as a
+        "call", of a function that only JAX can run, "stack", a long vector for it, and "pick", one of its results; "through", args[0] known as a
         `Smooth` function of args[1:]; "corner", which is 0 until a solver puts args[0] in its place.
     detail
         A constant's value, a leaf's name, or what else the operation needs.
@@ -131,6 +131,8 @@ def _intern(key: tuple, op: str, args: tuple[Node, ...], detail: Any, sign: int 
     node.op, node.args, node.detail, node.serial = op, args, detail, next(_serials)
     node.sign = _sign(op, args) if sign is None else sign
     node.leaves, node.shape = frozenset([detail] if op == "leaf" else ()), ()
+    if op == "stack":
+        node.leaves = frozenset().union(*(arg.leaves for arg in args))
     for arg in args:
         node.leaves = node.leaves if arg.leaves <= node.leaves else node.leaves | arg.leaves
         if arg.shape and arg.shape != node.shape:

@@ -148,6 +148,9 @@ def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | Non
         own = len(node.args[0].shape)
         result = args[0].sum(own - node.detail[0]) if node.op == "total" else args[0].max(own - node.detail[0])
         return result if own == 1 else result.reshape((*node.shape, *args[0].shape[own:]))
+    if node.op == "stack":
+        shape = np.broadcast_shapes(*set(map(np.shape, args)))
+        return xp.stack([arg if np.shape(arg) == shape else xp.broadcast_to(arg, shape) for arg in args])
     if node.op == "call":
         return node.detail[0].run(node.detail[1], args, xp)
     if node.op == "pick":

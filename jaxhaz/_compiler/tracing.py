@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxhaz._compiler.closures import TRACED_ELSEWHERE, Argument, captured_leaves
 from jaxhaz._compiler.foreign import Foreign
 from jaxhaz._compiler.library import PRIMITIVES, graphs_for, only_passes_on, recognised
 from jaxhaz._compiler.nodes import Node, apply, constant, whole_power
 from jaxhaz._compiler.operations import LOGIC, OPERATIONS
 from jaxhaz._interpreter.jaxprs import Formula
+from jaxhaz._numerics.kernels import own_settings
 from jaxhaz.errors import ModelError
 
 # Longer vectors, such as the nodes of a rule that is summed over, stay whole if they can.
@@ -37,6 +41,17 @@ _ARRANGEMENTS: dict[str, Any] = {
         np.expand_dims(x, [i for i in range(len(shape)) if i not in p["broadcast_dimensions"]]), shape
     ),
     "iota": lambda p, shape: _nodes(np.indices(shape)[p["dimension"]]),
+    "cumsum": lambda p, shape, x: _running("add", p, x),
+    "cumprod": lambda p, shape, x: _running("mul", p, x),
+}
+# These only move entries about. Each has the places of the arguments that hold entries; any others are indices.
+_MOVES = {
+    "pad": (0, 1),
+    "split": (0,),
+    "gather": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "scatter": (0, 2),
 }
 
 
@@ -49,28 +64,55 @@ def trace(function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> lis
     return graphs_of(Formula(function, len(inputs)), inputs)
 
 
-def graphs_of(formula: Formula, inputs: Sequence[Node]) -> list[Node]:
-    """As `trace`, for a function that JAX has traced already."""
-    return _read(formula, inputs)[0]
+def graphs_of(formula: Formula, inputs: Sequence[Argument]) -> list[Node]:
+    """As `trace`, for a function that JAX has traced already. It stays whole if it reads a vector that is one node."""
+    arguments = [*inputs, *captured_leaves(formula.captured)]
+    jaxpr, count = formula.closed.jaxpr, formula.count
+    read = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
+    if any(
+        isinstance(each, Node) and id(atom) in read
+        for each, atom in zip(arguments[count:], jaxpr.invars[count:], strict=True)
+    ):
+        return _whole(formula, arguments)
+    return _read(formula, arguments)[0]
 
 
-def kept_whole(formula: Formula, inputs: Sequence[Node]) -> list[Node]:
+def kept_whole(formula: Formula, inputs: Sequence[Argument]) -> list[Node]:
     """As `graphs_of`, but each result is one node, which JAX computes."""
-    return [Foreign(formula.function, len(inputs), i).partial(inputs) for i in range(len(formula.closed.out_avals))]
+    return _whole(formula, [*inputs, *captured_leaves(formula.captured)])
 
 
-def _read(formula: Formula, inputs: Sequence[Node]) -> tuple[list[Node], list[_Piece]]:
+def _whole(formula: Formula, arguments: Sequence[Argument]) -> list[Node]:
+    count, function = formula.count, formula.function
+    spelled = [None if isinstance(each, Node) else len(each) for each in arguments[count:]]
+    numbers = [*arguments[:count], *(node for each in arguments[count:] if not isinstance(each, Node) for node in each)]
+    vectors, total = [each for each in arguments[count:] if isinstance(each, Node)], len(numbers)
+
+    def regrouped(*args: Any) -> Sequence[Any]:
+        entries, whole = iter(args[count:total]), iter(args[total:])
+        parts = (next(whole) if size is None else jnp.stack([*itertools.islice(entries, size)]) for size in spelled)
+        return function(*args[:count], *parts)
+
+    sizes = tuple(size for size, own in zip(formula.sizes, spelled, strict=True) if own is None)
+    return [
+        Foreign(regrouped if spelled else function, total, i, sizes).partial([*numbers, *vectors])  # type: ignore[list-item]
+        for i in range(len(formula.closed.out_avals))
+    ]
+
+
+def _read(formula: Formula, inputs: Sequence[Argument]) -> tuple[list[Node], list[_Piece]]:
+    arrays = [_held(each) if isinstance(each, Node) else np.fromiter(each, object) for each in inputs]
     for whole_vectors in (True, False):
         reader = _Reader(whole_vectors, formula.function, inputs)
         with contextlib.suppress(_UnreadableError):
-            return [_one(each) for each in reader.read(formula.closed, [_held(node) for node in inputs])], reader.pieces
-    return kept_whole(formula, inputs), []
+            return [_one(each) for each in reader.read(formula.closed, arrays)], reader.pieces
+    return _whole(formula, inputs), []
 
 
 class _Piece:
     """One equation of a traced function, as a function of those of its arguments that `given` leaves None."""
 
-    def __init__(self, equation: Any, given: list[Any], origin: tuple[Callable, Sequence[Node], int]) -> None:
+    def __init__(self, equation: Any, given: list[Any], origin: tuple[Callable, Sequence[Argument], int]) -> None:
         self.equation, self.given, self.origin = equation, given, origin
 
     def __call__(self, *args: Any) -> list[Any]:
@@ -85,8 +127,9 @@ class _Piece:
         return _piece_of, self.origin
 
 
-def _piece_of(function: Callable[..., Sequence[Any]], inputs: Sequence[Node], number: int) -> _Piece:
-    return _read(Formula(function, len(inputs)), inputs)[1][number]
+def _piece_of(function: Callable[..., Sequence[Any]], inputs: Sequence[Argument], number: int) -> _Piece:
+    sizes = [len(each) for each in inputs if not isinstance(each, Node)]
+    return _read(Formula(function, len(inputs) - len(sizes), sizes), inputs)[1][number]
 
 
 def _held(value: Any) -> np.ndarray:
@@ -104,7 +147,7 @@ def _one(array: np.ndarray) -> Node:
 
 def _nodes(values: Any) -> np.ndarray:
     if isinstance(values, jax.core.Tracer):
-        raise ModelError("The model's function reads a value that is being traced by JAX. Make that value a parameter.")
+        raise ModelError(TRACED_ELSEWHERE)
     if np.size(values) > _LARGEST or np.iscomplexobj(values):
         raise _UnreadableError
     with np.errstate(invalid="ignore"):  # A constant may be NaN.
@@ -148,7 +191,7 @@ def _entrywise(equation: Any) -> Callable[..., Node] | None:
 class _Reader:
     """Holds each JAX array as a NumPy array of nodes; with `whole_vectors`, a long vector as one wide node."""
 
-    def __init__(self, whole_vectors: bool, function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> None:
+    def __init__(self, whole_vectors: bool, function: Callable[..., Sequence[Any]], inputs: Sequence[Argument]) -> None:
         self.whole_vectors, self.origin = whole_vectors, (function, inputs)
         self.pieces: list[_Piece] = []
 
@@ -233,9 +276,50 @@ class _Reader:
             for axis in sorted(params["axes"], reverse=True):
                 result = _held(join.reduce(result, axis))
             return [result]
+        if name in _MOVES:
+            return _moved(equation, args)
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
             return [_held(np.tensordot(args[0], args[1], params["dimension_numbers"][0]))]
         raise _UnreadableError
+
+
+def _running(op: str, params: Any, x: np.ndarray) -> np.ndarray:
+    way = (*[slice(None)] * params["axis"], slice(None, None, -1 if params["reverse"] else 1))
+    return np.frompyfunc(functools.partial(apply, op), 2, 1).accumulate(x[way], params["axis"])[way]
+
+
+def _require_inside(array: np.ndarray, starts: Sequence[np.ndarray], sizes: Sequence[int]) -> None:
+    """JAX would take the nearest entry instead, in silence."""
+    for start, size, length in zip(starts, sizes, array.shape, strict=True):
+        if not 0 <= start <= length - size:
+            name, index = _one(array).detail.lstrip("=").rpartition("[")[0] or "an array", start - length * (start < 0)
+            raise ModelError(
+                f"The function reads entry {index} of `{name}`, whose shape is {array.shape}. Indices run from 0 to {length - 1}."
+            )
+
+
+def _moved(equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    """JAX moves the entries' numbers, which shows where each goes. One entry of a vector may be picked by a node."""
+    name, primitive = equation.primitive.name, equation.primitive
+    entries, values = list[Node](), []
+    for place, (atom, arg) in enumerate(zip(equation.invars, args, strict=True)):
+        if place in _MOVES[name]:
+            values.append(len(entries) + np.arange(float(arg.size)).reshape(arg.shape))
+            entries += arg.ravel().tolist()
+        elif all(node.number is not None for node in arg.flat):
+            values.append(np.reshape([node.number for node in arg.flat], arg.shape).astype(atom.aval.dtype))
+        elif name == "dynamic_slice" and args[0].ndim == 1 and equation.outvars[0].aval.size == 1:
+            return [_held(_selected(apply("min", _one(arg), len(entries) - 1), *entries))]
+        else:
+            raise _UnreadableError
+    if name == "dynamic_slice" and all(node.op == "leaf" for node in entries):
+        _require_inside(args[0], values[1:], equation.params["slice_sizes"])
+    with own_settings():
+        found = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    places = [np.asarray(each) for each in (found if primitive.multiple_results else [found])]
+    if any(np.isnan(each).any() for each in places) or equation.invars[0].aval.dtype != np.float64:
+        raise _UnreadableError
+    return [_held(np.fromiter(entries, object)[each.astype(int)]) for each in places]
 
 
 def _as_wide(vector: np.ndarray) -> np.ndarray:

@@ -27,6 +27,11 @@ _STENCIL = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
 _ROUNDED = 1e-15
 
 
+def _stacked(entries: Sequence[np.ndarray]) -> np.ndarray:
+    points = max(map(len, entries))
+    return np.stack([entry if len(entry) == points else entry.repeat(points) for entry in entries])
+
+
 class Arithmetic:
     """In floats. It notes each choice that rests on a value. If it is `replayed`, `Traced` can then make the same ones."""
 
@@ -64,7 +69,8 @@ class Arithmetic:
         if formula.stale:
             self.numbers.unsure = True
             return [self.array([np.nan]) for _ in formula.closed.out_avals]
-        return read(formula.closed, [np.atleast_1d(arg) for arg in args], self.numbers, formula.consts)
+        arrays = formula.grouped([np.atleast_1d(arg) for arg in args], _stacked)
+        return read(formula.closed, arrays, self.numbers, formula.consts)
 
     def slope(self, formula: Formula, t: Any, *args: Any) -> Any:
         """The derivative in t of a formula's first result. Differences need no further trace."""

@@ -5,38 +5,77 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz._numerics.kernels import own_settings
+from jaxhaz.errors import ModelError
 
 
 class Formula:
-    """What a function from `count` numbers to a list of numbers computes at this moment.
+    """What a function from `count` numbers, and then a vector of each of the `sizes`, to a list of numbers computes now.
 
     Attributes
     ----------
     closed : ClosedJaxpr
     consts : list of ndarray
         Copies of the arrays that it reads, since their owner may change them.
+    captured : list of Tracer
+        The values of an outer transformation that the function closed over. Each has become a further vector.
     stale : bool
         Whether it was unpickled after a value that the function reads had changed.
     """
 
     stale = False
 
-    def __init__(self, function: Callable[..., Sequence[Any]], count: int) -> None:
-        self.function, self.count = function, count
+    def __init__(self, function: Callable[..., Sequence[Any]], count: int, sizes: Sequence[int] = ()) -> None:
+        self._trace(function, count, tuple(sizes))
+        self.captured = [value for value in self.consts if isinstance(value, jax.core.Tracer)]
+        if self.captured:
+            self._trace(self._opened(), count, (*sizes, *(value.size for value in self.captured)))
+
+    def _trace(self, function: Callable[..., Sequence[Any]], count: int, sizes: tuple[int, ...]) -> None:
+        self.function, self.count, self.sizes = function, count, sizes
         with own_settings():
             # JAX remembers traces by function, and would not see a value that has changed since.
-            self.closed = jax.make_jaxpr(lambda *args: list(function(*args)))(*np.ones(count))
+            self.closed = jax.make_jaxpr(lambda *args: list(function(*args)))(*np.ones(count), *map(np.ones, sizes))
         self.consts = [_copied(value) for value in self.closed.consts]
 
-    def __call__(self, *args: Any) -> list[Any]:
+    def _opened(self) -> Callable[..., Sequence[Any]]:
+        """The function with its captured values as its last arguments. It holds no tracer."""
+        jaxpr, own = self.closed.jaxpr, len(self.closed.in_avals)
+        consts = [None if isinstance(value, jax.core.Tracer) else value for value in self.consts]
+        if any(jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended) for value in self.captured):
+            raise ModelError(
+                "The model's function reads a random key that is being traced. Draw the numbers outside it."
+            )
+
+        def opened(*args: Any) -> Sequence[Any]:
+            given = iter(args[own:])
+            values = [
+                next(given).reshape(variable.aval.shape).astype(variable.aval.dtype) if value is None else value
+                for variable, value in zip(jaxpr.constvars, consts, strict=True)
+            ]
+            return jax.core.eval_jaxpr(jaxpr, values, *args[:own])
+
+        return opened
+
+    def grouped(self, numbers: Sequence[Any], stack: Callable[[Sequence[Any]], Any]) -> list[Any]:
+        """Its arguments, from all their numbers in a row."""
+        ends = itertools.accumulate((self.count, *self.sizes))
+        return [*numbers[: self.count], *(stack(numbers[first:last]) for first, last in itertools.pairwise(ends))]
+
+    def __call__(self, *numbers: Any) -> list[Any]:
         """Run it with JAX."""
+        return self.on(*self.grouped(numbers, jnp.stack))
+
+    def on(self, *args: Any) -> list[Any]:
+        """The same, given the vectors whole."""
         return jax.core.eval_jaxpr(self.closed.jaxpr, self.consts, *args)
 
     @functools.cached_property
@@ -44,14 +83,14 @@ class Formula:
         """The first result and JAX's derivative of it in the first argument, if JAX has one."""
 
         def both(t: Any, *rest: Any) -> Sequence[Any]:
-            return jax.value_and_grad(lambda t: self(t, *rest)[0])(t)
+            return jax.value_and_grad(lambda t: self.on(t, *rest)[0])(t)
 
         def forwards(t: Any, *rest: Any) -> Sequence[Any]:
-            return jax.jvp(lambda t: self(t, *rest)[0], (t,), (np.float64(1.0),))
+            return jax.jvp(lambda t: self.on(t, *rest)[0], (t,), (np.float64(1.0),))
 
         for function in (forwards, both):
             with contextlib.suppress(*NO_DERIVATIVE):
-                return Formula(function, self.count)
+                return Formula(function, self.count, self.sizes)
         return None
 
     @functools.cached_property
@@ -61,7 +100,7 @@ class Formula:
         return hashlib.sha256(b"".join([str(self.closed).encode(), *arrays])).digest()
 
     def __reduce__(self) -> tuple:
-        return _traced_again, (self.function, self.count, b"" if self.stale else self.digest)
+        return _traced_again, (self.function, self.count, self.sizes, b"" if self.stale else self.digest)
 
 
 # What JAX raises when it has no rule for a derivative.
@@ -86,7 +125,7 @@ def _copied(value: Any) -> Any:
     return value if opaque else np.array(value)
 
 
-def _traced_again(function: Callable[..., Sequence[Any]], count: int, digest: bytes) -> Formula:
-    result = Formula(function, count)
+def _traced_again(function: Callable[..., Sequence[Any]], count: int, sizes: Sequence[int], digest: bytes) -> Formula:
+    result = Formula(function, count, sizes)
     result.stale = result.digest != digest
     return result

@@ -106,6 +106,27 @@ def _is_watched() -> bool:
     return sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
 
 
+class _Unseen(contextlib.nullcontext):
+    """In place of a bar, which spares importing tqdm."""
+
+    def __enter__(self) -> _Unseen:
+        return self
+
+    def update(self, *_: Any, **__: Any) -> None:
+        pass
+
+    set_postfix = update
+
+
+def progress(label: str | None, total: int, unit: str) -> Any:
+    """A progress bar if it has a label, and there is a terminal or a notebook to show it."""
+    if not (label and total and _is_watched()):
+        return _Unseen()
+    from tqdm import tqdm
+
+    return tqdm(desc=label, total=total, unit=unit, leave=False)
+
+
 def run_tasks(
     work: Callable[[Any], Any],
     tasks: Sequence[Any],
@@ -121,18 +142,12 @@ def run_tasks(
     """
     results: dict[int, Any] = {}
     finished = _run_locally(work, tasks, threads) if executor is None else _run_remotely(work, tasks, executor)
-    shown: Any = finished
-    if label and tasks and _is_watched():
-        from tqdm import tqdm
-
-        shown = tqdm(finished, desc=label, total=len(tasks), unit="chunk", leave=False)
-    try:
-        for i, result in shown:
+    with contextlib.closing(finished), progress(label, len(tasks), "chunk") as bar:  # type: ignore[type-var]
+        for i, result in finished:
             results[i] = result
+            bar.update()
             if done is not None:
                 done(i, result)
-    finally:
-        finished.close()  # type: ignore[attr-defined]
     return [results[i] for i in range(len(tasks))]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxhaz._numerics.arrays import Array, Namespace, Scalar, repeat, repeat_while
+from jaxhaz._numerics.arrays import Array, Namespace, Scalar, epsilon, repeat, repeat_while
+from jaxhaz._numerics.deadlines import is_late
 
 RUNNING, CONVERGED, STALLED, INFEASIBLE, _RESTING = range(5)
 
-# A sum over rows is this noisy, relative to its size, so a step is not rejected for losing less.
-_NOISE = 1e-13
+# A sum over rows is this noisy, relative to its size, so a step is not rejected for losing less. The second is for float32.
+_NOISE = 1e-13, 2e-6
 # The first step may change a parameter by a factor of e^2, and no step by more than e^32.
 _FIRST_RADIUS, _LARGEST_RADIUS = 2.0, 32.0
 # Steps this short no longer change a parameter.
@@ -26,6 +28,8 @@ _PLAIN_GAIN = 1e-3
 GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
 ROUND = 10
 _MANY_LANES = 128
+# Past this size LAPACK is far quicker than a step of NumPy for each row.
+_MANY_ROWS = 64
 
 
 class Jet(NamedTuple):
@@ -66,6 +70,10 @@ def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, A
     of moderate length. `right` has shape (lanes, p, m). Also returns whether each matrix was positive definite.
     """
     size = matrix.shape[-1]
+    if xp is np and size > _MANY_ROWS and np.isfinite(matrix).all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(matrix)
+            return np.linalg.solve(matrix, right), np.ones(len(matrix), bool)
     index = np.arange(size)
     sizes = xp.abs(diagonal(matrix)) + 1e-150
     least = 1e-15 * sizes
@@ -96,7 +104,7 @@ def _advance(
     where = xp.where
     gradient, hessian = where(free, jet.gradient, 0.0), where(free[:, :, None] & free[:, None], jet.hessian, 0.0)
     finite = xp.isfinite(jet.value + (gradient[:, None] + hessian).sum((1, 2)))
-    rise = jet.value - state.jet.value + _NOISE * (1 + xp.abs(jet.value))
+    rise = jet.value - state.jet.value + _NOISE[epsilon(xp) > _NOISE[0]] * (1 + xp.abs(jet.value))
     running = state.outcome == RUNNING
     accept = running & (first | (finite & (rise > 1e-4 * state.gain)))
     masks = (accept, accept[:, None], accept[:, None, None])
@@ -197,7 +205,7 @@ def maximize(
         return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp, stragglers)
     earlier: list[tuple[np.ndarray, State]] = []
     rest, free, turn = _Rest(give_up, count), np.asfortranarray(free), 0
-    while turn <= max_iterations and len(going := (state.outcome == RUNNING).nonzero()[0]):
+    while turn <= max_iterations and not (turn and is_late()) and len(going := (state.outcome == RUNNING).nonzero()[0]):
         if len(going) <= (0.7 * len(free) if shortcut is None else len(free) - 1):
             earlier.append((numbers := np.arange(count)[lanes], state))
             lanes, free = numbers[going], _some(free, going)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.batching import run_tasks
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.data.intake import as_lifetimes, without_missing
@@ -30,7 +31,6 @@ from jaxhaz.inference.goodness import (
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
 from jaxhaz.regression.design import targets_of
-from jaxhaz.simulation.random_streams import checked_seed
 
 # Between them these take every simple shape of hazard, and none needs a fixed value or a particular unit of time.
 DEFAULT_MODELS = (
@@ -195,7 +195,7 @@ def compare(
     aft: str | None = None,
     statistics: bool = False,
     bootstrap: int | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     executor: Any = None,
     **options: Any,
 ) -> Comparison:

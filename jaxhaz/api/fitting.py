@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -9,33 +11,42 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.arrays import Scalar
+from jaxhaz._numerics.deadlines import limited_to
+from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api.result import Fit
-from jaxhaz.data.columns import text_of
-from jaxhaz.data.intake import as_lifetimes, without_missing
-from jaxhaz.data.lifetimes import Lifetimes, counts_units, is_recurrent, require_single_lives
-from jaxhaz.data.units import group_codes
+from jaxhaz.data.intake import as_lifetimes
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, require_single_lives
 from jaxhaz.domains import magnitudes
-from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, warn
+from jaxhaz.errors import (
+    DataError,
+    JaxhazError,
+    ModelError,
+    listing,
+    require_between,
+    warn,
+)
 from jaxhaz.estimation.by_hand import check_by_hand
 from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.findings import Check
-from jaxhaz.estimation.record import Record, domains_of
-from jaxhaz.estimation.setups import Setup, columns_read, prepared, structures_of
+from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.setups import Terms, domains_of, prepared, setup_of
+from jaxhaz.estimation.training import Training, training_of
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values
-from jaxhaz.objectives.methods import METHODS
+from jaxhaz.objectives.methods import method_of
+from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.loglik_function import log_likelihood
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.parameter_trees import unpacked
 from jaxhaz.regression.cautions import caution_on_histories, caution_on_transitions
-from jaxhaz.regression.design import targets_of
-from jaxhaz.regression.varying import far_origins, knots_for
+from jaxhaz.regression.varying import far_origins
+from jaxhaz.search.verdicts import STOPPED
 from jaxhaz.simulation import many_fits
 
 # Enough to give a standard error to about 2%.
 _ERROR_REPLICATES = 1000
-_Terms = str | Mapping[Any, str] | None
 
 
 def fit(
@@ -43,22 +54,28 @@ def fit(
     data: Any,
     event: Any = None,
     *,
-    start: Mapping[str, float] | None = None,
-    fixed: Mapping[str, float] | None = None,
-    method: str = "mle",
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    method: str | Term = "mle",
     formula: Mapping[str, str] | None = None,
-    ph: _Terms = None,
-    aft: _Terms = None,
+    ph: Terms = None,
+    aft: Terms = None,
     cluster: str | None = None,
     robust: bool = False,
     search: bool = True,
     varying: Mapping[str, int] | None = None,
-    frailty: _Terms = None,
+    frailty: Terms = None,
     frailty_family: str = "gamma",
     repair: str | None = None,
     background: str | None = None,
     missing: str = "error",
     structure: Any = None,
+    penalty: Any = None,
+    optimizer: Any = None,
+    steps: int | None = None,
+    batch_size: int | None = None,
+    seed: Seed = 0,
+    time_limit: float | None = None,
 ) -> Fit:
     """Fit a model to lifetimes. Warns once if the status is not "converged".
 
@@ -74,7 +91,7 @@ def fit(
         Parameters to hold.
     method : str
         "mle", "spacing", "least_squares", "weighted_least_squares", "cramer_von_mises" or "anderson_darling". All but
-        the first take their errors from a bootstrap.
+        the first take their errors from a bootstrap. `jh.method` makes others.
     formula : dict, optional
         Covariates for any parameter, through its link, as in {"shape": "age + C(group)"}.
     ph, aft : str, optional
@@ -101,6 +118,14 @@ def fit(
         What becomes of a row that lacks a covariate of the fit. `fit.dropped` and a warning say how many went.
     structure : subclass of `Structure`, or a list of them, optional
         A change of your own to every unit's hazard.
+    penalty : function of the dict of parameters, or a list of them, optional
+        The log-likelihood less this is maximised. `jh.tuned(f)` has its weight chosen by the marginal likelihood.
+    optimizer : optax transformation, optional
+        In place of the search, for at most `steps` steps, by default 1,000. A large model gets `optax.lbfgs`.
+    batch_size : int, optional
+        The rows of each of the optimizer's minibatches, which `seed` shuffles.
+    time_limit : float, optional
+        In seconds. A fit that runs out of them is "stopped", and holds the best point that it had.
 
     Examples
     --------
@@ -128,6 +153,9 @@ def fit(
         background=background,
         missing=missing,
         structure=structure,
+        penalty=penalty,
+        training=training_of(optimizer, steps, batch_size, seed),
+        time_limit=time_limit,
     )
     if result.status != "converged":
         warn(result.message)
@@ -140,61 +168,27 @@ def quietly(
     *,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
-    method: str = "mle",
-    formula: Mapping[str, str] | None = None,
-    ph: _Terms = None,
-    aft: _Terms = None,
+    method: str | Term = "mle",
     cluster: str | None = None,
     robust: bool = False,
     search: bool = True,
-    varying: Mapping[str, int] | None = None,
-    frailty: _Terms = None,
-    frailty_family: str = "gamma",
-    repair: str | None = None,
-    background: str | None = None,
-    missing: str = "error",
-    structure: Any = None,
+    training: Training | None = None,
+    time_limit: float | None = None,
+    **options: Any,
 ) -> Fit:
     """`fit` without the warning, for callers that show the verdict themselves."""
-    model = find(model)
-    require_choice("method", method, METHODS)
-    groups = frailty.values() if isinstance(frailty, Mapping) and model.parts else [frailty]
-    for keyword, column in (*(("frailty", each) for each in groups), ("cluster", cluster), ("background", background)):
-        require_name(keyword, column, "the name of a column, which goes in the data's `covariates`")
-    require_name("repair", repair, 'a word such as "minimal"')
-    if (robust or cluster) and method != "mle":
+    began, criterion = time.monotonic(), method_of(method)
+    model = given_model = find(model)
+    if time_limit is not None:
+        require_between("time_limit", time_limit, math.inf, ", in seconds")
+    if (robust or cluster) and not criterion.is_likelihood:
         raise JaxhazError('Sandwich errors are for method="mle".')
-    if frailty is None and frailty_family != "gamma":
-        raise JaxhazError("`frailty_family` needs `frailty`, the column of the groups.")
-    if not isinstance(varying, Mapping | None):
-        raise JaxhazError(
-            f'`varying` gives each term its degrees of freedom, as in varying={{"age": 1}}, not {varying!r}.'
-        )
-    require_choice("value of `missing`", missing, ("error", "drop"))
-    formulas, given_model = targets_of(model, formula, ph, aft), model
-    if missing == "drop":
-        others = {
-            "varying": varying,
-            "cluster": cluster,
-            "frailty": frailty,
-            "background": background,
-            "structure": structure,
-        }
-        lifetimes = without_missing(lifetimes, columns_read(model, lifetimes, list(formulas.values()), others))
-    if cluster is not None:
-        group_codes(lifetimes, cluster, "cluster")
-    setup = Setup(
-        formulas,
-        {term: knots_for(lifetimes, term, df) for term, df in (varying or {}).items()},
-        {text_of(k): v for k, v in frailty.items() if v} if isinstance(frailty, Mapping) else frailty or "",
-        frailty_family if frailty else "",
-        repair or "minimal" * is_recurrent(lifetimes),
-        background or "",
-        structures_of(structure),
-    )
+    lifetimes, setup = setup_of(model, lifetimes, cluster, **options)
     if columns := [name for name in (*(fixed or ()), *(start or ())) if name in model.covariates]:
         raise ModelError(f"`{columns[0]}` is a column of the data, so it can be neither fixed nor started.")
-    model, family, design, term = prepared(model, lifetimes, setup, fixed or ())
+    model, family, design, term = prepared(
+        model, lifetimes, setup, unpacked(model.domains, fixed) if isinstance(fixed, Mapping) else ()
+    )
     caution_on_histories(lifetimes, design)
     caution_on_transitions(lifetimes, design)
     curved = {name: knots for name, knots in setup.varying.items() if len(knots) > 3}
@@ -203,16 +197,29 @@ def quietly(
     held, given = held_values(model, design, fixed), checked_values(domains_of(model, design), start, model.name)
     if not search and not given and len(held) < len(domains_of(model, design)):
         raise JaxhazError("search=False starts from `start`, so it needs one.")
-    record = fitted(
-        model, family, lifetimes, held, design, method=method, term=term, start=given, search=search or not given
-    ).changed(setup=setup, base=given_model)
-    if method != "mle":
+    with limited_to(None if time_limit is None else time_limit - (time.monotonic() - began)):
+        record = fitted(
+            model,
+            family,
+            lifetimes,
+            held,
+            design,
+            method=criterion,
+            term=term,
+            start=given,
+            search=search or not given,
+            training=training,
+        )
+    record = record.changed(setup=setup, base=given_model)
+    if not criterion.is_likelihood:
         record = _with_bootstrap_errors(record)
+    elif record.status == STOPPED:
+        record = record.changed(errors="none")
     elif robust or cluster is not None:
         record = with_sandwich(record, cluster)
         if (
             cluster is None
-            and not frailty
+            and not setup.frailty
             and lifetimes.weight_kind is None
             and counts_units(lifetimes)
             and lifetimes.weights().max() > 1
@@ -229,7 +236,7 @@ def _with_bootstrap_errors(record: Record) -> Record:
     if not record.usable or silent.all():
         return record.changed(errors="none")
     replicates = bootstrap(record, _ERROR_REPLICATES, 0, "parametric")
-    values = np.array(list(replicates.params.values()))[:, replicates.ok]
+    values = np.array(list(replicates._columns.values()))[:, replicates.ok]
     free = np.outer(*[record.objective.free] * 2)
     with np.errstate(all="ignore"):
         covariance = np.where(

@@ -18,8 +18,8 @@ from jaxhaz.data.units import group_codes
 from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
 from jaxhaz.estimation.estimating import loglik_at
-from jaxhaz.estimation.record import Record, domains_of
-from jaxhaz.estimation.setups import Setup, prepared, structures_of
+from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.setups import Setup, domains_of, prepared, structures_of
 from jaxhaz.models import piecewise_constant, royston_parmar
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import causes

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz import __version__
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.comparing import compare, with_rivals
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
@@ -31,7 +32,6 @@ from jaxhaz.models.model import Model, checked_values
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.report.document import Document
 from jaxhaz.report.page import checked, describe_data
-from jaxhaz.simulation.random_streams import checked_seed
 
 _RECORD = "study.json"
 
@@ -100,8 +100,10 @@ def _by_method(fit: Fit, methods: Sequence[str]) -> Table:
         except JaxhazError as error:
             notes.append(str(error))
         else:
-            rows.append((method, own.status, *own.params.values(), own.loglik))
-    return Table("Estimates by each method", ("method", "status", *fit.params, "loglik"), rows, notes)
+            rows.append((method, own.status, *own._record.shown(own._record.params).values(), own.loglik))
+    return Table(
+        "Estimates by each method", ("method", "status", *fit._record.shown(fit._record.params), "loglik"), rows, notes
+    )
 
 
 def _estimates(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: Any) -> list[str]:
@@ -145,7 +147,7 @@ def _simulation(paper: _Paper, fit: Fit, methods: Sequence[str], settings: Mappi
     with paper.attempt("the simulation study"):
         if settings["truth"] is not None:
             truth = fit.model(**{**fit.fixed, **settings["truth"]})
-        elif fit.optima and not np.isnan(list(fit.se.values())).any():
+        elif fit.optima and not np.isnan(np.diagonal(fit.cov)).any():
             truth = fit.distribution
         else:
             raise JaxhazError(
@@ -202,7 +204,7 @@ def study(
     most_searches: int | None = 20,
     bootstrap: int = 1000,
     tests: int = 199,
-    seed: int | None = 0,
+    seed: Seed = 0,
     executor: Any = None,
 ) -> Path:
     """Study a family on one data set, as a paper would, and return the path of the page.

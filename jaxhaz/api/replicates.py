@@ -14,5 +14,5 @@ class Bootstrap(Replicates):
         """Histograms and pairwise scatter plots of the replicates. Returns the grid of axes."""
         from jaxhaz.report.replicate_plots import bootstrap_pairs
 
-        free = {name: column for name, column in self.params.items() if name not in self._record.fixed}
+        free = {name: column for name, column in self._columns.items() if name not in self._record.fixed}
         return bootstrap_pairs(free, dict(zip(self._record.names, self._record.reported, strict=True)), axes)

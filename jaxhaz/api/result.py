@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.data.lifetimes import Lifetimes
@@ -25,13 +26,14 @@ from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
 from jaxhaz.models.model import Model
+from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
 from jaxhaz.simulation.replicating import require_maximum, shortfall
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """A local maximum: its `params`, and its `loglik` (the method's own objective, unless that is "mle")."""
+    """A local maximum: its `params`, and its `loglik` (the objective, under a penalty or another method)."""
 
     params: dict[str, float]
     loglik: float
@@ -80,23 +82,23 @@ class Fit(Tabular):
         return self._record.method
 
     @property
-    def fixed(self) -> dict[str, float]:
+    def fixed(self) -> dict[str, Any]:
         """The parameters that were held."""
-        return self._record.shown(self._record.fixed)
+        return self._record.packed(self._record.fixed)
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         """The estimates by name, fixed parameters and regression coefficients included."""
-        return self._record.shown(self._record.params)
+        return self._record.packed(self._record.params)
 
     @property
-    def se(self) -> dict[str, float]:
+    def se(self) -> dict[str, Any]:
         """Standard errors on the natural scale: 0 if fixed, NaN where they would mean nothing (see `message`)."""
-        return self._record.shown(self._record.se)
+        return self._record.packed(self._record.se)
 
     @property
     def cov(self) -> np.ndarray:
-        """The covariance matrix, in the order of `params`."""
+        """The covariance matrix, in the order of `params`, with a row for each entry of an array or a tree."""
         shown = [not domain.role for domain in self._record.domains.values()]
         return in_plain_units(self._record.reported_covariance, self._record.reported)[np.ix_(shown, shown)]
 
@@ -107,7 +109,7 @@ class Fit(Tabular):
 
     @property
     def status(self) -> str:
-        """One of "converged", "boundary", "unbounded", "unidentified" and "failed"."""
+        """One of "converged", "boundary", "unbounded", "unidentified", "failed" and "stopped"."""
         return self._record.status
 
     @property
@@ -121,7 +123,7 @@ class Fit(Tabular):
         record = self._record
         return [
             Optimum(
-                record.shown(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True))), value
+                record.packed(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True))), value
             )
             for theta, value in record.optima
         ]
@@ -142,9 +144,20 @@ class Fit(Tabular):
         return self.data.dropped
 
     @property
-    def df(self) -> int:
-        """The number of parameters estimated."""
-        return len(self._record.names) - len(self._record.fixed)
+    def df(self) -> float:
+        """The number of parameters estimated. Under a penalty it is the effective number, or NaN if there is no maximum."""
+        return self._record.df
+
+    @property
+    def smoothing(self) -> tuple[float, ...]:
+        """The weight of each penalty, the model's own first. It is 1 for a plain function."""
+        penalty = self._record.term.penalty
+        return tuple(map(float, penalty.weights)) if penalty else self._record.lacking_weights
+
+    @property
+    def history(self) -> np.ndarray | None:
+        """If an optimizer was used: the log-likelihood less any penalty at each step, or a minibatch's estimate of it."""
+        return self._record.history
 
     @property
     def aic(self) -> float:
@@ -154,7 +167,9 @@ class Fit(Tabular):
     @property
     def aicc(self) -> float:
         """AIC with the small-sample correction; infinite if n <= df + 1."""
-        return self.aic + 2 * self.df * (self.df + 1) / (self.n - self.df - 1) if self.n > self.df + 1 else math.inf
+        return (
+            self.aic + 2 * self.df * (self.df + 1) / (self.n - self.df - 1) if not self.n <= self.df + 1 else math.inf
+        )
 
     @property
     def bic(self) -> float:
@@ -229,7 +244,7 @@ class Fit(Tabular):
         return self.derive(lambda life: life.expected_failures(t), level, scale="log", at=at)
 
     def forecast(
-        self, horizon: Any, level: float = 0.95, *, replicates: int = 1000, seed: int | None = 0, executor: Any = None
+        self, horizon: Any, level: float = 0.95, *, replicates: int = 1000, seed: Seed = 0, executor: Any = None
     ) -> Forecast:
         """How many of the units still running will fail within each further `horizon`, with a prediction interval."""
         return forecast(self._record, horizon, level, replicates, seed, executor)
@@ -244,6 +259,9 @@ class Fit(Tabular):
 
     def ci(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
         """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio). With no failure, bounds."""
+        return packed_limits(self._record.domains, self._limits(level, method))
+
+    def _limits(self, level: float, method: str) -> dict[str, tuple[float, float]]:
         require_level(level)
         require_choice("method", method, ("wald", "profile"))
         if not self.events:
@@ -257,7 +275,7 @@ class Fit(Tabular):
         names = {
             name: name.replace(f"{owner}:", owner[: -len(target)], 1)
             for owner in sorted(owners)
-            for name in self.params
+            for name in self._record.shown(self._record.params)
             if name.startswith(f"{owner}:")
         }
         if not names:
@@ -269,7 +287,7 @@ class Fit(Tabular):
                 f"{listing(shared)} also enters the model through another formula, so the exponential of its `{target}` "
                 f"coefficient is not its {'hazard' if target == 'ph' else 'time'} ratio. Compare two rows with `predict` or `contrast` instead."
             )
-        limits, params = self.ci(level, method), self.params
+        limits, params = self._limits(level, method), self._record.params
         with np.errstate(over="ignore"):
             return {key: tuple(np.exp([params[name], *limits[name]]).tolist()) for name, key in names.items()}
 
@@ -291,7 +309,7 @@ class Fit(Tabular):
         self,
         n: int = 1000,
         *,
-        seed: int | None = None,
+        seed: Seed = None,
         kind: str | None = None,
         censoring: str = "auto",
         executor: Any = None,
@@ -341,7 +359,7 @@ class Fit(Tabular):
         """Each row's Cox–Snell residual, H(time) - H(entry)."""
         return goodness.by_data_row(self._record)[0]
 
-    def goodness_of_fit(self, n: int = 999, *, seed: int | None = None, executor: Any = None) -> goodness.GoodnessOfFit:
+    def goodness_of_fit(self, n: int = 999, *, seed: Seed = None, executor: Any = None) -> goodness.GoodnessOfFit:
         """Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling tests, with p-values from n refitted replicates."""
         return goodness.goodness_of_fit(self._record, n, seed, executor)
 
@@ -350,7 +368,7 @@ class Fit(Tabular):
         return goodness.chi_square(self._record, edges)
 
     def likelihood_ratio(
-        self, null: Fit, *, bootstrap: int | None = None, seed: int | None = None, executor: Any = None
+        self, null: Fit, *, bootstrap: int | None = None, seed: Seed = None, executor: Any = None
     ) -> goodness.TestResult:
         """Test a special case of this model. For a null on a boundary or in a mixture, give a number of `bootstrap` replicates."""
         return goodness.likelihood_ratio(self._record, null._record, bootstrap, seed, executor)
@@ -373,5 +391,8 @@ class Fit(Tabular):
         """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""
         saving.save(self._record, path)
 
-    def _table(self, level: float = 0.95, method: str = "wald") -> Table:
-        return summary(self._record, self.ci(level, method), level, method, (self.aic, self.aicc, self.bic))
+    def _table(self, level: float = 0.95, method: str = "wald", whole: bool = True) -> Table:
+        return summary(self._record, self._limits(level, method), level, method, (self.aic, self.aicc, self.bic), whole)
+
+    def _brief(self) -> Table:
+        return self._table(whole=not self._record.family.is_large)

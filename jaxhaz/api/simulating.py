@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.distribution import Distribution
@@ -22,7 +23,6 @@ from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.simulation.censoring import Study, with_follow_up, with_plan
 from jaxhaz.simulation.parametric import Parametric
-from jaxhaz.simulation.random_streams import checked_seed
 from jaxhaz.simulation.refitting import STATUS_NAMES
 from jaxhaz.simulation.replicating import refitter_of, shortfall, starts_of
 from jaxhaz.simulation.samplers import lifetimes_of
@@ -96,7 +96,7 @@ def held_in(truth: Distribution, fixed: Mapping[str, float] | None) -> dict[str,
         raise JaxhazError(
             "A study draws independent lives from one distribution, which says nothing of groups, histories or a mix of covariates. Use the fit's bootstrap."
         )
-    known = {name: float(truth.params[name]) for name in (*truth.model.fixed, *truth.model.covariates)}
+    known = {name: float(truth._values[name]) for name in (*truth.model.fixed, *truth.model.covariates)}
     return held_values(truth.model, None, {**known, **(fixed or {})})
 
 
@@ -140,7 +140,7 @@ def simulate(
     fixed: Mapping[str, float] | None = None,
     method: str = "mle",
     level: float = 0.95,
-    seed: int | None = None,
+    seed: Seed = None,
     executor: Any = None,
 ) -> Simulation:
     """Simulate and refit many studies of n units, to measure the estimator's bias, RMSE and coverage.
@@ -165,10 +165,10 @@ def simulate(
     require_level(level)
     require_choice("method", method, METHODS)
     assert isinstance(truth.model, Model)
-    values = {name: float(value) for name, value in truth.params.items()}
+    values = {name: float(value) for name, value in truth._values.items()}
     model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_replicates("studies", studies))
     held = held_in(truth, fixed)
-    theta = np.array([truth.params[name] for name in model.domains])
+    theta = np.array([truth._values[name] for name in model.domains])
     study = designed(truth, require_replicates("n", n), censor_time, censor_count, censor_random, removals, whichever)
     sampler = Parametric(truth_of_model(truth._family, theta), study, seed)
 

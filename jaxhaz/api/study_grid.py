@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxhaz import __version__
 from jaxhaz._numerics.batching import bucket
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.simulating import designed, held_in, require_truth
 from jaxhaz.api.study_results import Cell, SimulationStudy
 from jaxhaz.distributions.batch_curves import hazards_at
@@ -24,7 +25,6 @@ from jaxhaz.io.checkpoint import Checkpoint
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.simulation.censoring import Study
 from jaxhaz.simulation.monte_carlo import Source, Trials
-from jaxhaz.simulation.random_streams import checked_seed
 from jaxhaz.simulation.spot_checks import SEARCHES, audited
 
 # Studies of up to this many units share their compiled code.
@@ -94,7 +94,7 @@ def simulation_study(
     level: float = 0.95,
     search: str = "checked",
     most_searches: int | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> SimulationStudy:
@@ -146,7 +146,7 @@ def simulation_study(
     groups: dict[tuple[str, str, str], dict[str, Trials]] = defaultdict(dict)
     for label, truth in truths.items():
         require_truth(truth)
-        theta, held = np.array([truth.params[name] for name in truth.model.domains], float), held_in(truth, fixed)
+        theta, held = np.array([truth._values[name] for name in truth.model.domains], float), held_in(truth, fixed)
         for kind, rule in censorings.items():
             for n in counts:
                 study, room = _design(truth, n, rule), bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)

@@ -147,7 +147,14 @@ def table(frame: Any) -> dict[str, np.ndarray]:
     if len(set(map(str, names))) < len(names):
         twice = next(name for name in names if [str(other) for other in names].count(str(name)) > 1)
         raise DataError(f"Two columns are called `{twice}`. Rename one.")
-    return {str(name): np.atleast_1d(to_array(frame[name])) for name in names}
+    found = {}
+    for name in names:
+        values = np.atleast_1d(to_array(frame[name]))
+        if values[:1].size > 1:  # A matrix is a column for each entry of its rows, named as those of a jh.array are.
+            found |= {f"{name}[{','.join(map(str, i))}]": values[:, *i] for i in np.ndindex(values.shape[1:])}
+        else:
+            found[str(name)] = values
+    return found
 
 
 def category_levels(frame: Any) -> dict[str, tuple]:

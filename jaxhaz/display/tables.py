@@ -106,11 +106,15 @@ class Tabular:
     def _table(self) -> Table:
         raise NotImplementedError
 
+    def _brief(self) -> Table:
+        """What is printed, which may leave rows out."""
+        return self._table()
+
     def __repr__(self) -> str:
-        return self._table().text()
+        return self._brief().text()
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return self._brief().html()
 
     def to_frame(self) -> Any:
         """The printed table as a pandas data frame."""

@@ -20,8 +20,9 @@ from jaxhaz._interpreter.arithmetic import Arithmetic, Params, Precise
 from jaxhaz._interpreter.jaxprs import Formula
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.definitions import Definition, Typed
-from jaxhaz.distributions.family import Family, key_of, parameter
+from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.distributions.forms import FORMS, stabiliser
+from jaxhaz.distributions.user_functions import Signature
 from jaxhaz.errors import ModelError
 
 # Most lost digits are found at the first. The last two settle a 1 - F down to 1e-230.
@@ -162,10 +163,12 @@ def _wrong_step(typed: Typed, formula: Formula, xp: Precise, params: Params, t: 
     }
     opened = jaxpr.replace(outvars=list(steps), debug_info=jaxpr.debug_info._replace(result_paths=None))
     stepwise = Formula(
-        lambda *args: [each.sum() for each in jax.core.eval_jaxpr(opened, formula.consts, *args)], formula.count
+        lambda *args: [each.sum() for each in jax.core.eval_jaxpr(opened, formula.consts, *args)],
+        formula.count,
+        formula.sizes,
     )
     stable, floats = stabiliser(typed.domains), {key_of(name): xp.rounded(params[name]) for name in typed.domains}
-    nodes = graphs_of(stepwise, [TIME, *(parameter(*each) for each in typed.domains.items())])
+    nodes = graphs_of(stepwise, [TIME, *Signature(typed.domains).inputs()])
     ours = program(*map(stable.value, nodes))({**floats, TIME.detail: xp.rounded(t)}, np)
     theirs = xp.run(stepwise, t, *(params[name] for name in typed.domains))
     for equation, own, right in zip(steps.values(), ours, map(xp.rounded, theirs), strict=True):

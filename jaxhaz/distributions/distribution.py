@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar, is_traced
+from jaxhaz._numerics.seeds import Seed, uniform_draws
 from jaxhaz.choices import REPAIRS
 from jaxhaz.data.columns import text_of
 from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, tails, transforms
@@ -23,8 +24,9 @@ from jaxhaz.distributions.competing_hazards import labelled
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.validation import broken_claim
-from jaxhaz.domains import Domain
+from jaxhaz.domains import Domain, internal
 from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
+from jaxhaz.parameter_trees import Shaped, arguments_of, packed, unpacked
 from jaxhaz.processes.virtual_age import RESTORED
 
 # Times are taken this many at once, which keeps the work in the cache.
@@ -53,7 +55,7 @@ class ModelLike(Protocol):
 class Distribution:
     """A lifetime distribution. Get one from `model(**params)` or `fit.distribution`.
 
-    Methods take numbers or arrays and return float64 NumPy values of the same shape. All but `sample`, `modes`,
+    Methods take numbers or arrays and return float64 NumPy values of the same shape. All but `modes`,
     `hazard_shape`, `tails`, `incidence`, `expected_failures` and `to_scipy` also work under jax.jit, jax.vmap and jax.grad.
 
     Examples
@@ -69,25 +71,40 @@ class Distribution:
     model: ModelLike
     params: Mapping[str, Scalar]
     _family: Family = field(default=None, compare=False)  # type: ignore[assignment]
+    _captured: Mapping[str, Scalar] = field(
+        default_factory=dict, compare=False
+    )  # The tracers that its function closes over.
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "params", packed(self.model.domains, self.params))
         if self._family is None:
             object.__setattr__(self, "_family", self.model._now())
 
+    @property
+    def _values(self) -> dict[str, Scalar]:
+        """All that the graphs read, with a number for each entry."""
+        return {**unpacked(self.model.domains, self.params), **self._captured}
+
     def __repr__(self) -> str:
-        values = (
-            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in self.params.items()
-            if self.model.domains[name].role != "internal"
-        )
+        arguments = arguments_of(self.model.domains)
+
+        def shown(name: str, value: Any) -> str:
+            if isinstance(arguments[name], Shaped):
+                return f"{name}=<{arguments[name]!r}>"
+            return f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+
+        values = (shown(*each) for each in self.params.items() if arguments[each[0]] != internal)
         return f"{self.model.name}({', '.join(values)})"
 
+    def _is_traced(self, *others: Any) -> bool:
+        return is_traced(self.params, self._captured, others)
+
     def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
-        return apply(self._family, self.params, operation, *args)
+        return apply(self._family, self._values, operation, *args)
 
     def _hold(self, curve: str, t: ArrayLike, values: Any = None) -> Any:
         """The values of a curve, once the model's own function has confirmed them at some of the times. H is the default."""
-        if not is_holding() or is_traced(self.params, t, values):
+        if not is_holding() or self._is_traced(t, values):
             return values
         times = np.ravel(np.asarray(t, float))
         some = np.flatnonzero((times > 0) & (times < math.inf))
@@ -99,12 +116,12 @@ class Distribution:
                 if values is None
                 else np.ravel(values)[some]
             )
-            hold(self._family, self.params, curve, times[some], ours)
+            hold(self._family, self._values, curve, times[some], ours)
         return values
 
     def _whole(self, operation: Callable[..., Any], *args: Any) -> Any:
         """As `_apply`, for a quantity that rests on the whole of the life, over which the graph is held first."""
-        if is_holding() and not is_traced(self.params, args):
+        if is_holding() and not self._is_traced(args):
             self._held_throughout  # noqa: B018
         return self._apply(operation, *args)
 
@@ -115,11 +132,11 @@ class Distribution:
         self._hold("hazard", t[spent < PROMISED[1] / 2], hazard[spent < PROMISED[1] / 2])
 
     def _xp(self, *values: Any) -> Namespace:
-        return jnp if is_traced(self.params, values) else np
+        return jnp if self._is_traced(values) else np
 
     def _each(self, operation: Callable[..., Array], values: ArrayLike, *args: Any, whole: bool = False) -> Any:
         """Apply an operation on a flat array to an array of any shape."""
-        if is_traced(self.params, values, args):
+        if self._is_traced(values, args):
             flat = jnp.ravel(jnp.asarray(values, float))
             result = self._apply(operation, flat, *args)
             return result.reshape(jnp.asarray(values).shape + result.shape[1:])
@@ -165,9 +182,9 @@ class Distribution:
         _require("percent", percent, lambda x: (x >= 0) & (x <= 100), "between 0 and 100")
         return self.quantile(self._xp(percent).asarray(percent, float) / 100)
 
-    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
-        """n random lifetimes. A unit that never fails is infinite."""
-        return self.quantile(np.random.default_rng(seed).random(require_count("n", n, 0, MOST_DRAWS)))
+    def sample(self, n: int, seed: Seed = None) -> np.ndarray:
+        """n random lifetimes. A unit that never fails is infinite. With a JAX key for `seed` it can be traced."""
+        return self.quantile(uniform_draws(require_count("n", n, 0, MOST_DRAWS), seed))
 
     def moment(self, k: Scalar) -> Scalar:
         """E[T^k] for k >= 0, not necessarily whole; infinite if the tail is too heavy."""
@@ -236,7 +253,7 @@ class Distribution:
 
     def incidence(self, t: ArrayLike, label: Any) -> np.ndarray:
         """For labelled causes: the chance of failing from that one by t, while the others act too."""
-        if is_traced(self.params, t):
+        if self._is_traced(t):
             raise TypeError("`incidence` cannot be traced")
         first, last = self.quantile([1e-6, 1 - 1e-16])
         t = np.minimum(t, min(last, 1e100))
@@ -273,7 +290,7 @@ class Distribution:
             )
         else:
             self.cumulative_hazard(t)  # It holds the curves to the model's function.
-            later = repairs.mean_failures(self._family, self.params, repair, float(q or 0.0), np.asarray(t, float))
+            later = repairs.mean_failures(self._family, self._values, repair, float(q or 0.0), np.asarray(t, float))
         if not self._family.atom:
             return later
         # Each new unit may fail at once, and so may the one that replaces it. A repaired one is past that risk.
@@ -340,7 +357,8 @@ class Distribution:
 
     def _with(self, transform: transforms.Transform, name: str, value: Scalar) -> Distribution:
         name = transforms.spare_name(self.model.domains, name)
-        return Distribution(self.model._extended(transform, name, self._family), {**self.params, name: value})
+        model = self.model._extended(transform, name, self._family)
+        return Distribution(model, {**self.params, name: value}, model._now(), self._captured)
 
     def minimum(self, n: int) -> Distribution:
         """The distribution of the shortest of n independent lifetimes."""
@@ -363,7 +381,20 @@ class Distribution:
         return frozen(self, self._family)
 
 
-jax.tree_util.register_dataclass(Distribution, data_fields=["params"], meta_fields=["model", "_family"])
+def _flattened(life: Distribution) -> tuple[tuple, tuple]:
+    arguments, key = arguments_of(life.model.domains), jax.tree_util.GetAttrKey
+    params = {
+        name: each.numbers(value) if isinstance(each := arguments[name], Shaped) else value
+        for name, value in life.params.items()
+    }
+    return ((key("params"), params), (key("_captured"), life._captured)), (life.model, life._family)
+
+
+def _unflattened(fixed: tuple, children: Any) -> Distribution:
+    return Distribution(fixed[0], children[0], fixed[1], children[1])
+
+
+jax.tree_util.register_pytree_with_keys(Distribution, _flattened, _unflattened)
 for _record in (decisions.BurnIn, decisions.Replacement):
     jax.tree_util.register_dataclass(_record)
 
@@ -378,14 +409,10 @@ def _require(name: str, values: ArrayLike, holds: Callable[[np.ndarray], np.ndar
 def require_valid(life: Distribution) -> None:
     """Refuse concrete parameters at which the model is not a distribution."""
     family = life._family
-    if family.claims and not is_traced(life.params) and (fault := broken_claim(family, life.params)):
+    if family.claims and not life._is_traced() and (fault := broken_claim(family, life._values)):
         raise ModelError(f"{life!r} is not a distribution. {fault}")
     # An estimate on the edge of the valid region may be a rounding error outside it once printed and read back.
-    if (
-        family.valid
-        and not is_traced(life.params)
-        and np.any(apply(family, life.params, evaluation.margins_of) < -1e-12)
-    ):
+    if family.valid and not life._is_traced() and np.any(apply(family, life._values, evaluation.margins_of) < -1e-12):
         raise ModelError(
             f"{life!r} is not a distribution: it breaks the model's validity condition. {' '.join(life.model.description.split())}"
         )

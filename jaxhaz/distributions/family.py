@@ -150,6 +150,11 @@ class Family(Portable):
         """Whether H needs no quadrature."""
         return not self.integrals
 
+    @functools.cached_property
+    def is_large(self) -> bool:
+        """Whether it has so many parameters that they stay vectors, in which only JAX differentiates."""
+        return any(node.op == "stack" for node in in_order([self.curves.log_hazard]))
+
     @property
     def has_upper_tail(self) -> bool:
         """Whether H needs an integral that runs on to infinity."""

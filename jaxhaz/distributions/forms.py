@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,9 +24,9 @@ from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.jaxprs import Formula
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Typed
-from jaxhaz.distributions.family import SHARE, Claim, Family, key_of, parameter, values_of
+from jaxhaz.distributions.family import SHARE, Claim, Family, key_of, values_of
 from jaxhaz.distributions.integrands import from_density, integral_to, tails_of
-from jaxhaz.distributions.user_functions import by_name
+from jaxhaz.distributions.user_functions import Signature, label_of, named_in, one_number
 from jaxhaz.domains import Domain
 from jaxhaz.errors import ModelError
 
@@ -67,45 +68,43 @@ def _numbers(role: str, result: Any) -> list[Any]:
 
 def tracer(domains: Mapping[str, Domain], given: Mapping[str, Any]) -> Callable[[], Family]:
     """A function that traces the given functions as they are when it is called."""
-    functions: dict[str, Callable[..., Any]] = {
-        role: by_name(given[role], domains, role, len(leading))
-        if leading or callable(given[role])
-        else (lambda params, value=given[role]: value)
+    signature = Signature(domains)
+    named = {
+        role: named_in(given[role], signature.arguments, role, len(leading))
         for role, leading in _ARGUMENTS.items()
-        if role in given
+        if role in given and (leading or callable(given[role]))
     }
 
     def formula_of(role: str) -> Formula:
-        count = len(_ARGUMENTS[role])
+        label, leading = label_of(given[role], role), [each.detail for each in _ARGUMENTS[role]]
 
-        def flat(*values: Any) -> list[Any]:
-            return _numbers(role, functions[role](*values[:count], dict(zip(domains, values[count:], strict=True))))
+        def numbers(*args: Any) -> list[Any]:
+            result = given[role](*args[:-1], **args[-1]) if role in named else given[role]
+            return [one_number(result, label, " for one time t")] if leading else _numbers(role, result)
 
-        return Formula(flat, count + len(domains))
+        return signature.formula(numbers, label, leading, named.get(role, ()))
 
     def trace() -> Family:
-        formulas, leaves = (
-            {role: formula_of(role) for role in functions},
-            [parameter(*each) for each in domains.items()],
-        )
+        formulas, inputs = {role: formula_of(role) for role in _ARGUMENTS if role in given}, signature.inputs()
         read = kept_whole if is_left_to_jax() else graphs_of
-        graphs = {role: tuple(read(formula, [*_ARGUMENTS[role], *leaves])) for role, formula in formulas.items()}
+        graphs = {role: tuple(read(formula, [*_ARGUMENTS[role], *inputs])) for role, formula in formulas.items()}
         family = _family(tuple(domains.items()), tuple((role, graphs.get(role, ())) for role in _ARGUMENTS))
-        return family.changed(definition=Typed(formulas, dict(domains), functools.partial(values_of, family.kinks)))
+        return family.changed(definition=Typed(formulas, signature.domains, functools.partial(values_of, family.kinks)))
 
     return trace
 
 
-def stabiliser(domains: Mapping[str, Domain]) -> Stabiliser:
-    """For formulas in parameters with these domains."""
-    bounds = {key_of(name): (domain.low, domain.high) for name, domain in domains.items()}
+def stabiliser(domains: Mapping[str, Domain], roots: Iterable[Node] = ()) -> Stabiliser:
+    """For formulas in parameters with these domains. Any other input of the `roots` may be any number."""
+    bounds = {name: (-math.inf, math.inf) for root in roots for name in sorted(root.leaves - TIME.leaves)}
+    bounds |= {key_of(name): (domain.low, domain.high) for name, domain in domains.items()}
     return Expander(TIME.detail, bounds | {SHARE.detail: (0.0, 1.0)})
 
 
 @functools.lru_cache(maxsize=128)
 def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tuple[Node, ...]], ...]) -> Family:
     """Two functions may be read as one graph, so the definition is left for the caller to add."""
-    stable, given = stabiliser(dict(domains)), dict(graphs)
+    stable, given = stabiliser(dict(domains), (node for _, nodes in graphs for node in nodes)), dict(graphs)
     typed = {form: given[form][0] for form in FORMS if given[form]}
     first, closed = next(iter(typed.values())), not typed.keys().isdisjoint(_CLOSED)
     switches = switches_of(first, TIME.detail)

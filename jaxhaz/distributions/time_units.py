@@ -11,10 +11,13 @@ import numpy as np
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.family import Family
+from jaxhaz.parameter_trees import initial_values
 
 # Central differences with this step are good to about 1e-9, far inside the tolerances below.
 _STEP = 1e-5
 _EXACT = 1e-5
+# The work grows as the fifth power of the parameters, and the entries of a long array seldom have units of their own.
+_MOST_SOLVED = 12
 _TIMES = np.geomspace(0.15, 3.0, 21)
 
 
@@ -60,6 +63,8 @@ def sensitivities(
 def units_of(family: Family) -> Units:
     """Solve d log(t h)/d log t + sum_i v_i d log h/d link_i = 0 at a few generic points, and fit v as linear in them."""
     size = len(family.domains)
+    if size > _MOST_SOLVED and any(domain.entry for domain in family.domains.values()):
+        return Units(np.zeros(size), np.zeros((size, size)), np.zeros(size), False)
     spread = np.random.default_rng(0).uniform(-0.4, 0.4, (size + 8, size))
     thetas = np.stack(
         [domain.unlink(spread[:, i] + 0.5 * domain.is_real) for i, domain in enumerate(family.domains.values())], axis=1
@@ -117,6 +122,13 @@ class Typical:
         with np.errstate(all="ignore"):
             self.scale = np.exp(self.units.power * self.log_time)
             self.centre = self.place(np.zeros((1, len(family.domains))), self.log_time)[0]
+        self.centre = self.started(self.centre[None])[0]
+
+    def started(self, thetas: np.ndarray) -> np.ndarray:
+        """The points with each tree at its initial values."""
+        initial = initial_values(self.family.domains)
+        thetas[:, [name in initial for name in self.family.domains]] = list(initial.values())
+        return self.pinned(thetas)
 
     def place(self, links: np.ndarray, log_time: np.ndarray | float) -> np.ndarray:
         """The parameters with the given links when the unit of time is exp(log_time)."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import AGE, Node, apply, at, rebuilt, rewrite
@@ -11,13 +12,15 @@ from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Exponentiated, Multiplied, Stretched
 from jaxhaz.distributions.family import Family, name_of
 from jaxhaz.distributions.integrands import UPPER
+from jaxhaz.parameter_trees import arguments_of
 
 # From a family and the leaf of a positive parameter.
 Transform = Callable[[Family, Node], Family]
 
 
-def spare_name(taken: Container[str], *names: str) -> str:
+def spare_name(taken: Mapping[str, Any], *names: str) -> str:
     """The first of the names that is not taken, or the last with a number."""
+    taken = arguments_of(taken)
     name, number = next((name for name in names if name not in taken), names[-1]), 2
     while name in taken:
         name, number = f"{names[-1]}_{number}", number + 1

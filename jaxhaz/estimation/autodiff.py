@@ -76,7 +76,9 @@ def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> tuple[
         values = list(theta)
         for step, i in zip(u, free.tolist(), strict=True):
             values[i] = objective.spec.domains[i].move(theta[i], step, objective.scale[i], jnp)
-        return objective.term.definition(plain_data(Traced(noted.choices), objective, values)).sum()
+        xp, penalty = Traced(noted.choices), objective.term.penalty
+        total = objective.term.definition(plain_data(xp, objective, values)).sum()
+        return total - penalty.definition(xp, values) if penalty else total
 
     def both(u: Any) -> Sequence[Any]:
         # This is jax.hessian, with the gradient that it differentiates kept.

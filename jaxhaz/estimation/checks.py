@@ -192,6 +192,7 @@ def check_fit(record: Record) -> Check:
     """Run every check that applies to the fit."""
     if not record.data.events:
         raise ModelError("With no failure nothing was maximised, so there is nothing to check.")
+    record.require_whole("A check")
     objective, theta = record.objective, record.theta
     with np.errstate(all="ignore"):
         derivatives = _derivatives(objective, theta)

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Container, Mapping
 
 import numpy as np
 
+from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.forms import is_left_to_jax, left_to_jax
 from jaxhaz.errors import ModelError, listing, warn
-from jaxhaz.estimation.record import Record, domains_of
-from jaxhaz.estimation.separation import Problem, maximum
-from jaxhaz.estimation.setups import Setup
+from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.separation import Maximum, Problem, Starts, maximum
+from jaxhaz.estimation.setups import Setup, domains_of, with_penalties
+from jaxhaz.estimation.smoothing import chosen_weights, effective_df
+from jaxhaz.estimation.training import Training, trained
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.events import EVENTS
-from jaxhaz.objectives.methods import METHODS
+from jaxhaz.objectives.methods import method_of
+from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.spec import Term
-from jaxhaz.optimize.confirmation import as_likelihood
+from jaxhaz.optimize.confirmation import as_likelihood, penalty_at
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.regression.baseline import Reporting
 from jaxhaz.regression.design import Design
 
 
@@ -42,7 +48,8 @@ def held_values(model: Model, design: Design | None, fixed: Mapping[str, float] 
 
 def loglik_at(objective: Objective, theta: np.ndarray) -> float:
     """The log-likelihood of an objective's data, whatever its own criterion."""
-    return float(as_likelihood(objective, theta).values(theta[None])[0][0])
+    likelihood = as_likelihood(objective, theta)
+    return float(likelihood.values(theta[None])[0][0]) + penalty_at(likelihood.term, theta)
 
 
 def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> Record:
@@ -67,6 +74,35 @@ def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapp
     )
 
 
+def _optimum(problem: Problem, starts: Starts, search: bool, training: Training | None) -> tuple[Term, Maximum]:
+    """The maximum, and the term with the weights that were chosen for its penalty."""
+    term = problem.term
+    if training or problem.family.is_large:
+        found = trained(problem, starts, training or Training())
+    else:
+        found = maximum(problem, starts, search)
+    if not (term.penalty and term.penalty.tuned and found.objective and found.optima):
+        return term, found
+    weights, theta = chosen_weights(found.objective, found.theta)
+    term, start = (
+        penalised(term, term.penalty.weighted(weights.tolist())),
+        dict(zip(problem.names, theta.tolist(), strict=True)),
+    )
+    return term, maximum(problem._replace(term=term), [start], False, found.objective.family.level or 0)._replace(
+        history=found.history
+    )
+
+
+def is_moved_by_centring(term: Term, fixed: Container[str], reporting: Reporting, theta: np.ndarray) -> bool:
+    """Whether a fixed value or a penalty, which describe the baseline at 0, would mean another thing at the centre."""
+    if not reporting.moves:
+        return False
+    own, domains = len(reporting.family.domains), reporting.family.domains.items()
+    held = [i for i, (name, domain) in enumerate(domains) if name in fixed and not domain.role]
+    moved = np.append(reporting(theta[None])[0, :own], theta[own:])
+    return not np.allclose([*moved[held], penalty_at(term, moved)], [*theta[held], penalty_at(term, theta)], 1e-7, 0)
+
+
 def fitted(
     model: Model,
     family: Family,
@@ -74,16 +110,21 @@ def fitted(
     fixed: Mapping[str, float],
     design: Design | None = None,
     *,
-    method: str = "mle",
+    method: str | Term = "mle",
     term: Term | None = None,
     start: Mapping[str, float] | None = None,
     search: bool = True,
+    training: Training | None = None,
 ) -> Record:
     """Fit the family that the model gave. `term` is its likelihood, if that has more than the design says."""
-    likelihood = term or composed(family, data, design)
-    if method != "mle" and likelihood != EVENTS:
-        raise refusal(method)
-    term = likelihood if method == "mle" else METHODS[method]
+    likelihood, criterion = term or with_penalties(composed(family, data, design), model, design), method_of(method)
+    if not criterion.is_likelihood and likelihood.unpenalised != EVENTS:
+        raise refusal(criterion.name)
+    term = likelihood if criterion.is_likelihood else penalised(criterion, likelihood.penalty)
+    if term.penalty and term.penalty.tuned and not term.is_likelihood:
+        raise ModelError(
+            f'A weight is chosen by a marginal likelihood, which method="{term.name}" lacks. Give the penalty its weight.'
+        )
     starts = [dict(start)] if start else []
     if design is not None and start:
         starts[0] |= {
@@ -93,36 +134,42 @@ def fitted(
             design = design.uncentred()  # The start is a baseline at 0.
     if not data.events and design is None and term == EVENTS and len(model.domains) == len(fixed) + 1:
         return _without_failures(model, family, data, fixed)
-
+    again = functools.partial(
+        fitted, data=data, fixed=fixed, method=method, term=likelihood, start=start, search=search, training=training
+    )
     with np.errstate(all="ignore"):
-        found = maximum(Problem(family, data, fixed, design, term), starts, search)
+        term, found = _optimum(Problem(family, data, fixed, design, term), starts, search, training)
     if found.misread and not is_left_to_jax():
         with left_to_jax():
-            whole = model._now()
-            again = (
-                None
-                if whole == family
-                else fitted(
-                    model, whole, data, fixed, design, method=method, term=likelihood, start=start, search=search
-                )
-            )
-        if again is not None and again.usable:
+            other = None if (whole := model._now()) == family else again(model, whole, design=design)
+        if other is not None and other.usable:
             warn(f"{model.name} was misread, so it was fitted again as JAX runs it, which is slower. {found.misread}")
-            return again
-    objective = found.objective
-    loglik = found.value if objective is None or term.is_likelihood else loglik_at(objective, found.theta)
-    answer = (found.theta, found.covariance, loglik, found.status, found.message, found.optima, found.errors)
+            return other
+    objective, loglik, df = found.objective, found.value, None
+    if objective is not None and not term.is_likelihood:
+        loglik = loglik_at(objective, found.theta)
+    elif term.penalty:
+        loglik += penalty_at(term, found.theta)
+    if objective is not None and term.penalty:
+        df = effective_df(objective, found.theta, found.covariance)
+    errors = found.errors.replace("observed", "penalised") if term.penalty else found.errors
+    answer = (found.theta, found.covariance, loglik, found.status, found.message, found.optima, errors)
     setup = Setup(design.formulas if design else {})
-    result = Record(model, family, data, dict(fixed), design, method, *answer, setup=setup, term=term)
+    result = Record(
+        model,
+        family,
+        data,
+        dict(fixed),
+        design,
+        term.name,
+        *answer,
+        setup=setup,
+        term=term,
+        effective_df=df,
+        history=found.history,
+    )
     vars(result).update({} if objective is None else {"objective": objective})
-    held = [i for i, name in enumerate(model.domains) if name in fixed and name in model.parameters]
-    if (
-        design is not None
-        and held
-        and not np.allclose(result.reporting(found.theta[None])[0, held], found.theta[held], 1e-7, 0)
-    ):
-        # A fixed value describes the baseline at 0, and centring would have moved it.
-        return fitted(
-            model, family, data, fixed, design.uncentred(), method=method, term=likelihood, start=start, search=search
-        )
+    if design is not None and (term.penalty or not set(fixed).isdisjoint(model.parameters)) and not is_late():
+        if is_moved_by_centring(term, fixed, result.reporting, found.theta):
+            return again(model, family, design=design.uncentred())
     return result

@@ -219,5 +219,5 @@ def averaged(
 ) -> Averaged:
     """The rows' distributions mixed in those shares."""
     family = (family or population.family).changed(quantile=None, shares=())
-    source = _Source(family, baseline.params, Resolution(8192, TOLERANCES[1]), population, share)
-    return Averaged(baseline.model, baseline.params, family, source)
+    source = _Source(family, baseline._values, Resolution(8192, TOLERANCES[1]), population, share)
+    return Averaged(baseline.model, baseline.params, family, {}, source)

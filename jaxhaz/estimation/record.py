@@ -15,16 +15,18 @@ from jaxhaz.data.lifetimes import Lifetimes, first_rows
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.family import Family
-from jaxhaz.domains import Domain, internal, magnitudes, real
-from jaxhaz.errors import DataError, listing, unknown, warn
+from jaxhaz.domains import Domain, magnitudes
+from jaxhaz.errors import DataError, ModelError, listing, unknown, warn
 from jaxhaz.estimation.populations import CovariateMix, Population, averaged, mix_of
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
-from jaxhaz.estimation.setups import Setup
+from jaxhaz.estimation.setups import Setup, domains_of
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.spec import Term
+from jaxhaz.optimize.confirmation import penalty_at
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.parameter_trees import packed
 from jaxhaz.regression.baseline import Reporting, propagated, reporting_for
 from jaxhaz.regression.design import Design, row_of
 from jaxhaz.regression.effects import is_observational
@@ -58,6 +60,26 @@ class Record:
     base: Model | None = None  # The user's model, which `model` may extend.
     marginal: bool = False  # Whether its distributions are averaged over the frailty.
     term: Term = EVENTS  # What was maximised.
+    effective_df: float | None = None  # Under a penalty.
+    history: np.ndarray | None = None  # The objective at each of an optimizer's steps.
+    lacking_weights: tuple[float, ...] = ()  # Of a penalty that is `lacking`.
+    lacking: str = ""  # The keyword of a function that a loaded fit was maximised with, and was not given again.
+
+    @property
+    def df(self) -> float:
+        return len(self.names) - len(self.fixed) if self.effective_df is None else self.effective_df
+
+    @property
+    def peak(self) -> float:
+        """The log-likelihood less any penalty."""
+        return self.loglik - penalty_at(self.term, self.theta)
+
+    def require_whole(self, purpose: str) -> None:
+        """Refuse a loaded fit that has not all of its objective."""
+        if self.lacking:
+            raise ModelError(
+                f"{purpose} needs the fit's `{self.lacking}`, which is written in Python and is not stored. Pass it in: jh.load(path, {self.lacking}=...)."
+            )
 
     @property
     def has_frailty(self) -> bool:
@@ -94,6 +116,10 @@ class Record:
         """Values by name, without the model's covariates and the constants that only the engine has."""
         domains = self.domains
         return {name: value for name, value in values.items() if not domains[name].role}
+
+    def packed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """What is `shown`, with each array or tree in its own shape."""
+        return packed(self.domains, self.shown(values))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -312,12 +338,3 @@ class Record:
         with np.errstate(all="ignore"):
             params = self.row_params(theta[None], x)[0]
         return Distribution(model, {name: float(params[name][0]) for name in model.domains}, family)
-
-
-def domains_of(model: Model, design: Design | None) -> dict[str, Domain]:
-    """The domain of every parameter and coefficient."""
-    return (
-        {**model.domains, **{name: internal if name in design.offsets else real for name in design.names}}
-        if design
-        else dict(model.domains)
-    )

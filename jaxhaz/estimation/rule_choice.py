@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.distributions.family import Family
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Term
@@ -16,6 +17,8 @@ from jaxhaz.search.choosing import Estimate, estimate, unconfirmed
 
 # In log-likelihood for each failure: so far under what `check` allows that the rule's derivatives pass too.
 _FINE_ENOUGH = 3e-10
+# A network may have kinks, which no rule resolves that well.
+_FINE_IF_LARGE = 1e-7
 # A search on a rule that is further out than this may have been misled, and is run again.
 _MISLEADING = 1e-4
 
@@ -25,9 +28,12 @@ def finer_level(levels: Sequence[Family], level: int) -> Family:
     return levels[min(level + 2, len(levels) - 1)]
 
 
-def sufficient(objective: Objective, levels: Sequence[Family], theta: np.ndarray) -> tuple[Family | None, float]:
+def sufficient(
+    objective: Objective, levels: Sequence[Family], theta: np.ndarray, allowed: float | None = None
+) -> tuple[Family | None, float]:
     """The first level that is fine enough at theta, if any is, and the error of the objective's own, for each failure."""
     sample = objective.sample.like(objective, theta)
+    allowed = allowed or (_FINE_IF_LARGE if objective.family.is_large else _FINE_ENOUGH)
 
     @functools.cache
     def terms(level: Family) -> np.ndarray:
@@ -39,12 +45,14 @@ def sufficient(objective: Objective, levels: Sequence[Family], theta: np.ndarray
             gap = np.abs(terms(levels[level]) - terms(finer_level(levels, level))).sum()
         return float(np.nan_to_num(gap, nan=np.inf)) / sample.data.events
 
-    chosen = next((level for i, level in enumerate(levels[:-1]) if error(i) < _FINE_ENOUGH), None)
+    chosen = next((level for i, level in enumerate(levels[:-1]) if error(i) < allowed), None)
     return chosen, error(objective.family.level or 0)
 
 
 def last_resort(family: Family, term: Term, levels: Sequence[Family]) -> Family:
     """Where no level is fine enough: the family's own adaptive rule, and the finest rules of the likelihood."""
+    if family.is_large:  # Panels for each row would take too long.
+        return levels[-2]
     return family.changed(level=len(levels) - 2) if term.is_approximate else family
 
 
@@ -67,7 +75,7 @@ def estimate_on_levels(
     found = estimate(objective_of(levels[level]), starts, search)
     while True:
         chosen, error = sufficient(found.objective, levels, found.theta)
-        if chosen is not None and levels.index(chosen) <= level:
+        if (chosen is not None and levels.index(chosen) <= level) or (chosen is None and is_late()):
             return _confirmed(found)
         points = [theta for theta, _ in found.optima] or [found.theta]
         known = [dict(zip(found.objective.names, theta.tolist(), strict=True)) for theta in points]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,14 @@ from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
 from jaxhaz.regression.strata import STRATA
 from jaxhaz.search.choosing import estimate
+from jaxhaz.search.verdicts import STOPPED
 
 Starts = Sequence[Mapping[str, float]]
-_WORST_FIRST = ("failed", "unbounded", "unidentified", "boundary", "converged")
+_WORST_FIRST = ("failed", STOPPED, "unbounded", "unidentified", "boundary", "converged")
 _MOST_OPTIMA, _MOST_STRATA = 10, 24
 # A Newton decrement that the coarsest rule over latent variables can reach.
 _ROUGHLY = 1e-4
@@ -54,6 +56,7 @@ class Maximum(NamedTuple):
     optima: tuple[tuple[np.ndarray, float], ...]
     misread: str
     errors: str
+    history: Any = None  # Of an optimizer's steps.
 
 
 def _cause_alone(problem: Problem, cause: int) -> Lifetimes:
@@ -70,7 +73,8 @@ def _independent_parts(problem: Problem) -> list[Problem]:
     """A problem for each cause, if no parameter and no repair ties them together."""
     intensity, terms = problem.term.intensity, problem.term.terms
     added = [term.intensity.added_domains for term in terms]
-    tied = sum(map(len, added)) > len(intensity.added_domains)
+    owned = [name for _, part in problem.family.causes for name, domain in part.domains.items() if not domain.role]
+    tied = problem.term.penalty or sum(map(len, added)) > len(intensity.added_domains) or len(set(owned)) < len(owned)
     if len(terms) < 2 or tied or (is_recurrent(problem.data) and (intensity.has_memory or intensity.has("start"))):
         return []
     parts = []
@@ -200,7 +204,7 @@ def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> M
     family, rest = problem.family, problem[1:]
     if search and problem.term.is_costly and problem.data.events and (near := _from_conditional(problem, starts)):
         return near
-    if search and problem.data.events:
+    if search and problem.data.events and not is_local(family.domains.values()):
         starts = [*starts, *_start_from_causes(problem), *_start_from_strata(problem)]
     if levels := levels_of(family, problem.term):
         found = estimate_on_levels(lambda each: Objective(each, *rest), family, levels, starts, search, level)

@@ -9,21 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz.choices import FRAILTY_FAMILIES, REPAIRS
-from jaxhaz.data.columns import missing
+from jaxhaz.data import columns
+from jaxhaz.data.intake import without_missing
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, is_right_truncated, replaced
-from jaxhaz.data.units import previous_ends, ranks
+from jaxhaz.data.units import group_codes, previous_ends, ranks
 from jaxhaz.distributions.family import Family
-from jaxhaz.domains import Domain
-from jaxhaz.errors import DataError, ModelError, listing, require_choice, unknown
+from jaxhaz.domains import Domain, internal, real
+from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, unknown
 from jaxhaz.models.causes import of_causes, with_constants
 from jaxhaz.models.model import Model, changed
+from jaxhaz.models.roughness import Roughness, penalties_of
 from jaxhaz.objectives.composition import Wrapper, composed
+from jaxhaz.objectives.penalties import penalised, penalty_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.processes.intensity import Baseline, Intensity, term_column
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.processes.soundness import require_sound
 from jaxhaz.regression import varying as splines
-from jaxhaz.regression.design import Design, design_of, model_matrix, numbers_of, term_columns, with_given
+from jaxhaz.regression.design import Design, design_of, model_matrix, numbers_of, targets_of, term_columns, with_given
 from jaxhaz.regression.effects import BEGAN, group_column
 from jaxhaz.regression.formula_parser import terms_of
 from jaxhaz.regression.random_effects import RandomEffects, columns_in, random_effects
@@ -31,6 +34,7 @@ from jaxhaz.regression.strata import stratified
 
 # Under a spline, the `aft` of a model with no causes moves a constant of this name.
 _INNER_AFT = ".aft"
+Terms = str | Mapping[Any, str] | None
 
 
 class Setup(NamedTuple):
@@ -43,10 +47,15 @@ class Setup(NamedTuple):
     repair: str = ""
     background: str = ""
     structures: tuple[Wrapper, ...] = ()
+    penalties: tuple[Roughness, ...] = ()  # Besides the model's own.
 
     def extras(self) -> list[str]:
         """The keywords in use that make it more than a regression."""
-        return [name for name in ("varying", "frailty", "repair", "background", "structures") if getattr(self, name)]
+        return [
+            name
+            for name in ("varying", "frailty", "repair", "background", "structures", "penalties")
+            if getattr(self, name)
+        ]
 
 
 class Prepared(NamedTuple):
@@ -108,7 +117,7 @@ def _known_rates(data: Lifetimes, name: str) -> np.ndarray:
         raise DataError(unknown("column for `background`", name, data.covariates))
     column = data.covariates[name]
     rates = numbers_of(
-        {name: np.where(data.event | (~missing(column) & (column.dtype.kind in "biuf")), column, 0)}, name
+        {name: np.where(data.event | (~columns.missing(column) & (column.dtype.kind in "biuf")), column, 0)}, name
     )
     if (negative := (rates < 0) & data.event).any():
         raise DataError(f"the known hazard `{name}` is negative.", int(np.argmax(negative)))
@@ -185,6 +194,71 @@ def _added(model: Model, term: Term) -> dict[str, Domain]:
     return added
 
 
+def domains_of(model: Model, design: Design | None) -> dict[str, Domain]:
+    """The domain of every parameter and coefficient."""
+    coefficients = {name: internal if name in design.offsets else real for name in design.names} if design else {}
+    return {**model.domains, **coefficients}
+
+
+def with_penalties(term: Term, model: Model, design: Design | None, more: Sequence[Roughness] = ()) -> Term:
+    """The term under the model's own penalties, and any more."""
+    given = (*model.penalties, *more)
+    return penalised(term, penalty_of(given, domains_of(model, design), design) if given else None)
+
+
+def setup_of(
+    model: Model,
+    data: Lifetimes,
+    cluster: str | None = None,
+    *,
+    formula: Mapping[str, str] | None = None,
+    ph: Terms = None,
+    aft: Terms = None,
+    varying: Mapping[str, int] | None = None,
+    frailty: Terms = None,
+    frailty_family: str = "gamma",
+    repair: str | None = None,
+    background: str | None = None,
+    missing: str = "error",
+    structure: Any = None,
+    penalty: Any = None,
+) -> tuple[Lifetimes, Setup]:
+    """The keywords of `fit` that shape the likelihood, checked, and the rows that it is of."""
+    groups = frailty.values() if isinstance(frailty, Mapping) and model.parts else [frailty]
+    for keyword, column in (*(("frailty", each) for each in groups), ("cluster", cluster), ("background", background)):
+        require_name(keyword, column, "the name of a column, which goes in the data's `covariates`")
+    require_name("repair", repair, 'a word such as "minimal"')
+    if frailty is None and frailty_family != "gamma":
+        raise JaxhazError("`frailty_family` needs `frailty`, the column of the groups.")
+    if not isinstance(varying, Mapping | None):
+        raise JaxhazError(
+            f'`varying` gives each term its degrees of freedom, as in varying={{"age": 1}}, not {varying!r}.'
+        )
+    require_choice("value of `missing`", missing, ("error", "drop"))
+    formulas = targets_of(model, formula, ph, aft)
+    if missing == "drop":
+        others = {
+            "varying": varying,
+            "cluster": cluster,
+            "frailty": frailty,
+            "background": background,
+            "structure": structure,
+        }
+        data = without_missing(data, columns_read(model, data, list(formulas.values()), others))
+    if cluster is not None:
+        group_codes(data, cluster, "cluster")
+    return data, Setup(
+        formulas,
+        {term: splines.knots_for(data, term, df) for term, df in (varying or {}).items()},
+        {columns.text_of(k): v for k, v in frailty.items() if v} if isinstance(frailty, Mapping) else frailty or "",
+        frailty_family if frailty else "",
+        repair or "minimal" * is_recurrent(data),
+        background or "",
+        structures_of(structure),
+        penalties_of(penalty),
+    )
+
+
 def prepared(
     model: Model, data: Lifetimes, setup: Setup, fixed: Container[str] = (), as_version_1: bool = False
 ) -> Prepared:
@@ -220,4 +294,4 @@ def prepared(
         fields, inner = {"repair": setup.repair, "structural": tuple(added)}, model
         model = changed(model, domains={**model.domains, **added}, trace=lambda: inner.trace().changed(**fields))
         family = family.changed(domains=model.domains, **fields)
-    return Prepared(model, family, design, term)
+    return Prepared(model, family, design, with_penalties(term, model, design, setup.penalties))

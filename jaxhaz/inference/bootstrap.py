@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import magnitudes, real
@@ -17,8 +18,8 @@ from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
 from jaxhaz.inference.contrasts import contrast_of
+from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.regression.baseline import propagated
-from jaxhaz.simulation.random_streams import checked_seed
 from jaxhaz.simulation.refitting import BOUNDARY, STATUS_NAMES, Refits
 from jaxhaz.simulation.replicating import (
     NO_NEW_LIVES,
@@ -62,7 +63,7 @@ class Replicates(Tabular):
     Attributes
     ----------
     params : dict of ndarray
-        Each parameter's n replicates; NaN where `ok` is False.
+        Each parameter's n replicates, along the first axis of an array; NaN where `ok` is False.
     ok : ndarray of bool
         Which replicates have an estimate. One on a boundary has.
     status : ndarray of str
@@ -96,12 +97,20 @@ class Replicates(Tabular):
         return STATUS_NAMES[self._refits.status]
 
     @functools.cached_property
-    def params(self) -> dict[str, np.ndarray]:
+    def params(self) -> dict[str, Any]:
+        return self._record.packed(self._columns)
+
+    @functools.cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
         columns = zip(self._record.names, self._reported.T, strict=True)
         return self._record.shown({name: np.where(self.ok, column, np.nan) for name, column in columns})
 
     @property
-    def se(self) -> dict[str, float]:
+    def se(self) -> dict[str, Any]:
+        return self._record.packed(self._errors)
+
+    @property
+    def _errors(self) -> dict[str, float]:
         with np.errstate(over="ignore", invalid="ignore"):
             spread = (
                 np.std(self._reported[self.ok], axis=0, ddof=1) if self.ok.sum() > 1 else self._record.theta * np.nan
@@ -189,6 +198,9 @@ class Replicates(Tabular):
 
         The basic and studentized ones are formed on each parameter's link (log or logit), so they stay in its domain.
         """
+        return packed_limits(self._record.domains, self._intervals(level, method))
+
+    def _intervals(self, level: float, method: str) -> dict[str, tuple[float, float]]:
         record = self._record
         domains = list(record.domains.values())
         # A parameter that can be 0 has no finite link there, so it is taken as it is and the interval stops at 0.
@@ -300,8 +312,8 @@ class Replicates(Tabular):
         return bands.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok], cause)
 
     def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
-        limits = self.ci(level, method) if self.ok.any() else dict.fromkeys(self.params, (np.nan, np.nan))
-        se, edge = self.se, np.count_nonzero(self._refits.status == BOUNDARY)
+        limits = self._intervals(level, method) if self.ok.any() else dict.fromkeys(self._columns, (np.nan, np.nan))
+        se, edge = self._errors, np.count_nonzero(self._refits.status == BOUNDARY)
         rows = [
             (name, value, se[name], *limits[name])
             for name, value in zip(self._record.names, self._record.reported, strict=True)
@@ -317,7 +329,7 @@ class Replicates(Tabular):
 
 
 def bootstrap(
-    record: Record, n: int, seed: int | None, kind: str | None, censoring: str = "auto", executor: Any = None
+    record: Record, n: int, seed: Seed, kind: str | None, censoring: str = "auto", executor: Any = None
 ) -> Replicates:
     """Refit n new data sets."""
     n, seed = require_replicates("n", n), checked_seed(seed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.goodness import TestResult, against_chi_square
+from jaxhaz.objectives.penalties import penalised
 from jaxhaz.regression.design import design_of
 from jaxhaz.regression.effects import SPLINE
 from jaxhaz.simulation.replicating import require_maximum
@@ -57,10 +59,10 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
             record.data,
             {**record.fixed, **dict.fromkeys(tested, 0.0)},
             design,
-            term=record.term,
+            term=penalised(record.term, record.term.penalty and dataclasses.replace(record.term.penalty, tuned=())),
             start=start,
         )
-        statistic = 2 * (record.loglik - null.loglik)
+        statistic = 2 * (record.peak - null.peak)
     return against_chi_square("proportional_hazards", statistic, len(tested))
 
 
@@ -77,7 +79,7 @@ def only_variable(record: Record, by: Any) -> Any:
 def common_shape(record: Record, by: Any) -> TestResult:
     """Each level with a fit of its own, against levels that differ only in their scale of time."""
     model, data = record.given_model, record.data
-    if record.setup.extras() or model.parts or model.covariates or record.method != "mle":
+    if record.setup.extras() or model.penalties or model.parts or model.covariates or record.method != "mle":
         raise JaxhazError(
             "The test of a common shape is for a plain regression by maximum likelihood. With more structure, test strata() against `aft` terms by likelihood_ratio."
         )

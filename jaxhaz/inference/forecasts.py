@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import is_right_truncated
 from jaxhaz.data.units import require_counts
@@ -82,7 +83,7 @@ def _quantile(mean: np.ndarray, square: np.ndarray, most: float, chance: float) 
     return high
 
 
-def _plausible(record: Record, n: int, seed: int | None, executor: Any) -> tuple[np.ndarray, int, str]:
+def _plausible(record: Record, n: int, seed: Seed, executor: Any) -> tuple[np.ndarray, int, str]:
     """Parameters that the data leave open, how many more have no hazard at all, and where they come from."""
     if not record.data.events:
         levels = -np.log1p(-(np.arange(_BOUNDS) + 0.5) / _BOUNDS)
@@ -95,7 +96,7 @@ def _plausible(record: Record, n: int, seed: int | None, executor: Any) -> tuple
     return replicates._refits.theta[replicates.ok], int(empty.sum()), f"{n} bootstrap refits, seed {replicates.seed}"
 
 
-def forecast(record: Record, horizon: Any, level: float, n: int, seed: int | None, executor: Any) -> Forecast:
+def forecast(record: Record, horizon: Any, level: float, n: int, seed: Seed, executor: Any) -> Forecast:
     """The interval is from the distribution of the count, averaged over a bootstrap's refits."""
     require_level(level)
     require_counts(record.data, "A forecast")
@@ -108,6 +109,7 @@ def forecast(record: Record, horizon: Any, level: float, n: int, seed: int | Non
     if not len(horizons) or not np.all((horizons >= 0) & (horizons < np.inf)):
         raise JaxhazError(f"`horizon` must be one or more finite times of at least 0, not {horizon!r}.")
     fleet = Fleet(record, horizons)
+    seed = None if seed is None else checked_seed(seed)
     thetas, empty, source = _plausible(record, require_replicates("replicates", n), seed, executor)
     rng, chances = np.random.default_rng(seed), [(1 + side * level) / 2 for side in (-1, 1)]
     risks, by_row = fleet.risks_at(record.theta), np.zeros((len(horizons), len(record.data)))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.data.lifetimes import Lifetimes, is_exact, replaced, require_single_lives
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.display.tables import Table, Tabular
@@ -16,7 +17,6 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import exposures
-from jaxhaz.simulation.random_streams import checked_seed
 from jaxhaz.simulation.replicating import NO_NEW_LIVES, parametric_of, refitter_of, require_maximum, starts_of
 
 EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
@@ -147,7 +147,7 @@ def fit_statistics(record: Record) -> GoodnessOfFit:
     return GoodnessOfFit(*(TestResult(name, value, np.nan) for name, value in zip(EDF_TESTS, observed, strict=True)))
 
 
-def goodness_of_fit(record: Record, n: int, seed: int | None, executor: Any) -> GoodnessOfFit:
+def goodness_of_fit(record: Record, n: int, seed: Seed, executor: Any) -> GoodnessOfFit:
     """The tests, with p-values from a parametric bootstrap that refits every replicate."""
     require_maximum(record, "A test of fit")
     require_counts(record.data, "A test of fit")
@@ -237,7 +237,7 @@ def _variables(record: Record) -> list[str]:
     return sorted(record.design.variables) if record.design else []
 
 
-def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: int | None, executor: Any) -> TestResult:
+def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Seed, executor: Any) -> TestResult:
     """Twice the gain in log-likelihood, against chi-square or against its distribution under the fitted null."""
 
     for record in (full, null):

@@ -90,10 +90,10 @@ class Profile:
             self.objective = uncentred.like(record.objective, self.theta)
         self.free = self.objective.free & (np.arange(len(self.theta)) != self.index)
         self.domain = self.objective.spec.domains[self.index]
-        self.visited, self.highest = [self.theta], record.loglik
+        self.visited, self.highest = [self.theta], record.peak
         self.felt = self.free  # Those that still mattered at the last point.
         # With a ridge or an edge about, the nearest point may be in the wrong basin, so fresh starts compete with it.
-        self.wary = record.status != "converged" or self.free[:size].sum() > 1
+        self.wary = record.status != "converged" or (self.free[:size].sum() > 1 and not self.objective.is_local)
 
     def _predicted(self, value: float) -> np.ndarray:
         """Where the path through the nearest points visited seems to lead, and the nearest itself."""
@@ -113,7 +113,7 @@ class Profile:
         runs = yield objective or self.objective, starts, self.free, count
         runs = [run for run in runs if np.isfinite(run.value) and not run.solution.error > UNRESOLVED]
         return max(
-            (run for run in runs if run.value < self.record.loglik + 1e-3 or noise(run) < NOISY),
+            (run for run in runs if run.value < self.record.peak + 1e-3 or noise(run) < NOISY),
             key=lambda run: (run.converged or self.record.status != "unbounded", run.value),
             default=None,
         )
@@ -181,14 +181,14 @@ class Profile:
             distance = abs(domain.link(origin) - domain.link(typical)) - 25
             furthest += distance
 
-        heights = [record.loglik]
+        heights = [record.peak]
 
         def excess(distance: float, wary: bool) -> Walk[float]:
             value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
             heights.append(value)
-            if value >= max(last, record.loglik - z * z / 2 + 0.01) and self._has_run_away():
+            if value >= max(last, record.peak - z * z / 2 + 0.01) and self._has_run_away():
                 return -np.inf
-            return min(np.sqrt(2 * max(record.loglik - value, 0.0)), 10 * z) - z
+            return min(np.sqrt(2 * max(record.peak - value, 0.0)), 10 * z) - z
 
         inside, wary = (0.0, -z), False
         while (
@@ -200,9 +200,9 @@ class Profile:
                 return end
             # Another basin is higher here, so the walk goes on in that one.
             inside, wary, distance = (root, again), True, min(root * min(1.05 * z / (again + z + 1e-12), 2.0), furthest)
-        if self.highest > record.loglik + 1e-3 and record.status != "unbounded":
+        if self.highest > record.peak + 1e-3 and record.status != "unbounded":
             warn(
-                f"The profile of `{record.names[self.index]}` rose {self.highest - record.loglik:.3g} above the fit, which is therefore not the global maximum."
+                f"The profile of `{record.names[self.index]}` rose {self.highest - record.peak:.3g} above the fit, which is therefore not the global maximum."
             )
         return float(domain.shift(origin, side * root)) if root < np.inf else end
 

@@ -1,7 +1,7 @@
 """The catalogue. `jaxhaz models` prints each entry's formula, and `model.description` holds it."""
 
 from jaxhaz.models.catalogue import CATALOGUE as _CATALOGUE
-from jaxhaz.models.flexible import piecewise_constant, royston_parmar
+from jaxhaz.models.flexible import penalised_spline, piecewise_constant, royston_parmar
 
 exponential = _CATALOGUE["exponential"]
 weibull = _CATALOGUE["weibull"]
@@ -34,5 +34,5 @@ wave4 = _CATALOGUE["wave4"]
 early_failure_weibull = _CATALOGUE["early_failure_weibull"]
 instantaneous_weibull = _CATALOGUE["instantaneous_weibull"]
 
-__all__ = ["piecewise_constant", "royston_parmar"]
+__all__ = ["penalised_spline", "piecewise_constant", "royston_parmar"]
 __all__ += list(_CATALOGUE)

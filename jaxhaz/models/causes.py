@@ -40,7 +40,7 @@ def of_causes(
         return labelled(list(zip(parts, families, strict=True))).changed(unknown=unknown)
 
     renamed = {
-        label: model.renamed(**{name: f"{label}.{name}" for name in model.parameters}) for label, model in parts.items()
+        label: model.renamed(**{name: f"{label}.{name}" for name in model._arguments}) for label, model in parts.items()
     }
     recipes = {label: model.recipe for label, model in parts.items()}
     return changed(

@@ -22,6 +22,7 @@ from jaxhaz.distributions.transforms import spare_name, with_curves
 from jaxhaz.domains import Domain, nonnegative, positive, unit
 from jaxhaz.errors import ModelError
 from jaxhaz.models.model import Model, changed
+from jaxhaz.parameter_trees import arguments_of
 
 COMBINATORS: dict[str, Callable[..., Model]] = {}
 
@@ -55,11 +56,11 @@ def _apart(models: Sequence[Model], taken: Sequence[str] = ()) -> list[Model]:
     """The models, with `_1`, `_2`, ... after each parameter name that occurs twice."""
     if len(models) < 2:
         raise ModelError("Give at least two models to combine.")
-    counts = Counter([*taken, *(name for model in models for name in model.domains)])
+    counts = Counter([*taken, *(name for model in models for name in arguments_of(model.domains))])
     parts = []
     for i, model in enumerate(models, start=1):
         names = {}
-        for name in (name for name in model.domains if counts[name] > 1 and name not in model.covariates):
+        for name in (name for name in model._arguments if counts[name] > 1):
             names[name] = f"{name}_{i}"
             while counts[names[name]]:
                 names[name] += f"_{i}"
@@ -82,6 +83,7 @@ def joined(parts: Sequence[Model], own: Mapping[str, Domain], join: Callable[[li
         atom=atom,
         start=lambda time, event: [point for part in parts for point in part.start(time, event)],
         fixed={name: value for part in parts for name, value in part.fixed.items()},
+        penalties=tuple(each for part in parts for each in part.penalties),
     )
 
 

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz._numerics.arrays import Scalar
+from jaxhaz._numerics.arrays import Array, Scalar, is_traced
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import Lifetimes, typical_times
 from jaxhaz.domains import nonnegative, real
-from jaxhaz.errors import ModelError, require_count
-from jaxhaz.models.model import Model, cumulative_hazard, settled
+from jaxhaz.errors import ModelError, require_between, require_count
+from jaxhaz.models.model import Model, changed, cumulative_hazard, log_hazard, settled
+from jaxhaz.models.roughness import Roughness
+from jaxhaz.parameter_trees import array
 
 
 def _increasing(name: str, values: Sequence[float], least: int) -> tuple[float, ...]:
@@ -126,3 +128,53 @@ def _royston_parmar(knots: tuple[float, ...]) -> Model:
         return jnp.exp(spline(jnp.log(t), gammas))
 
     return settled(model, recipe={"royston_parmar": list(knots)})
+
+
+def penalised_spline(
+    data: Any = None, *, size: int = 20, until: float | None = None, smoothing: Scalar | None = None
+) -> Model:
+    """Eilers and Marx's P-spline: log h is a cubic spline on even knots, whose B-splines have the coefficients `c`.
+
+    The penalty is `smoothing` / 2 times the sum of their squared second differences, so a very smooth fit is a Gompertz.
+
+    Parameters
+    ----------
+    data, until
+        The spline runs from 0 to `until`, or else to the data's last time. The hazard is constant after that.
+    size : int
+        How many coefficients it has.
+    smoothing : float, optional
+        By default each fit chooses it, by Laplace's marginal likelihood.
+    """
+    if (data is None) == (until is None):
+        raise ModelError("Give penalised_spline either `data`, or the time `until` which the spline runs.")
+    if until is None:
+        lifetimes = as_lifetimes(data)
+        until = float(np.where(lifetimes.event, lifetimes.upper, lifetimes.lower)[lifetimes.weights() > 0].max())
+    require_between("until", until, np.inf)
+    if smoothing is not None and not is_traced(smoothing):
+        require_between("smoothing", smoothing, np.inf)
+        smoothing = float(smoothing)
+    model = _spline(require_count("size", size, 4), float(until))
+    recipe = {"penalised_spline": {"size": len(model.domains), "until": float(until), "smoothing": smoothing}}
+    return changed(model, penalties=(Roughness(_second_differences, smoothing),), recipe=recipe)
+
+
+def _second_differences(params: Mapping[str, Any]) -> Scalar:
+    return jnp.sum(jnp.diff(params["c"], 2) ** 2) / 2
+
+
+@functools.lru_cache(maxsize=64)
+def _spline(size: int, until: float) -> Model:
+    pieces = size - 3
+
+    def start(time: np.ndarray, event: np.ndarray) -> dict[str, np.ndarray]:
+        return {"c": np.full(size, np.log(event.sum() / time.sum()))}
+
+    @log_hazard(c=array(size), breaks=np.linspace(0, until, pieces + 1)[1:], start=start, name="penalised_spline")
+    def model(t: Scalar, c: Array) -> Scalar:
+        """log h is a cubic spline with a penalty on its second differences"""
+        distance = jnp.abs(jnp.minimum(t / until, 1.0) * pieces - np.arange(-1.0, size - 1))
+        return c @ (jnp.maximum(2 - distance, 0.0) ** 3 - 4 * jnp.maximum(1 - distance, 0.0) ** 3) / 6
+
+    return settled(model)

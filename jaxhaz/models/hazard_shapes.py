@@ -54,12 +54,12 @@ class Shapes(Tabular, Mapping[str, Distribution]):
         for life in self.values():
             shape = life.hazard_shape()
             turns = ", ".join(f"{t:.4g}" for t in shape.turning_points[:4]) + ", ..." * (len(shape.turning_points) > 4)
-            rows.append((_label(life), *life.params.values(), turns))
+            rows.append((_label(life), *life._values.values(), turns))
         note = (
             f"Numerical evidence from {self._tried:,} points of the domain, not proof: a shape that needs a narrow "
             "region, or values beyond 400 or 1/400, may be missing."
         )
-        columns = ("shape", *next(iter(self.values())).params, "turning points")
+        columns = ("shape", *next(iter(self.values()))._values, "turning points")
         return Table(f"Hazard shapes of {self._name}", columns, rows, [note], ".4g")
 
     def plot(self, axes: Any = None) -> Any:
@@ -92,7 +92,7 @@ def _draw(ax: Any, life: Distribution) -> None:
         ax.set(xscale="log", yscale="log" if usual[0] > 0 else "linear")
     else:
         ax.set_ylim(0, 1.3 * max(usual[1], *life.hazard(turns), 1e-300))
-    values = ", ".join(f"{name}={value:.3g}" for name, value in life.params.items())
+    values = ", ".join(f"{name}={value:.3g}" for name, value in life._values.items())
     ax.set_title(f"{_label(life)}\n{text(values)}", fontsize="small")
     finish(ax, "time", "hazard", legend=False)
 

@@ -5,24 +5,27 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from jaxhaz._compiler.closures import capturing
 from jaxhaz._numerics.arrays import Scalar, is_traced
 from jaxhaz.distributions.distribution import Distribution, require_valid
 from jaxhaz.distributions.family import Family, Portable, StartRule, no_starts, parameter
 from jaxhaz.distributions.forms import FORMS, is_left_to_jax, tracer
 from jaxhaz.distributions.transforms import Transform
-from jaxhaz.distributions.user_functions import by_name
+from jaxhaz.distributions.user_functions import named_in
 from jaxhaz.domains import Domain, positive
 from jaxhaz.errors import ModelError, listing, unknown
 from jaxhaz.models.hazard_shapes import Shapes, shapes_of
 from jaxhaz.models.redundancy import redundant_groups
+from jaxhaz.models.roughness import Roughness, penalties_of
+from jaxhaz.parameter_trees import Shaped, arguments_of, entries_of, names_in, unpacked
 
-_OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "name")
+_OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "penalty", "name")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +39,7 @@ class Model(Portable):
     ----------
     name : str
     domains : dict
-        Each parameter's domain, in order.
+        Each parameter's domain, in order. An array or a tree has one for each entry, such as "c[0]".
     description : str
         The formula, from the function's docstring.
 
@@ -52,6 +55,7 @@ class Model(Portable):
     fixed: Mapping[str, float | None] = field(default_factory=dict)  # Never estimated. None: the user must say.
     recipe: Any = None  # JSON from which the model can be rebuilt, if there is any.
     parts: Mapping[str, Model] = field(default_factory=dict)  # By cause, if it has any.
+    penalties: tuple[Roughness, ...] = ()  # Those that every fit of it has.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
 
     def __hash__(self) -> int:
@@ -61,12 +65,14 @@ class Model(Portable):
         return isinstance(other, Model) and other.token == self.token
 
     def __repr__(self) -> str:
-        return f"<Model {self.name}({', '.join(f'{name}: {domain}' for name, domain in self.domains.items())})>"
+        return f"<Model {self.name}({', '.join(f'{name}: {domain}' for name, domain in arguments_of(self.domains).items())})>"
 
     def __call__(self, /, **params: Scalar) -> Distribution:
         given = all_values(self, params)
         given |= checked_values(self.domains, {k: v for k, v in given.items() if not is_traced(v)}, self.name)
-        result = Distribution(self, {name: given[name] for name in self.domains})
+        with capturing() as captured:
+            family = self._now()
+        result = Distribution(self, {name: given[name] for name in self.domains}, family, captured)
         require_valid(result)
         return result
 
@@ -80,13 +86,22 @@ class Model(Portable):
         """The arguments that are columns of the data."""
         return tuple(name for name, domain in self.domains.items() if domain.role == "covariate")
 
+    @property
+    def _arguments(self) -> tuple[str, ...]:
+        """The `parameters`, with each array or tree named once."""
+        return tuple(arguments_of({name: self.domains[name] for name in self.parameters}))
+
     def renamed(self, /, **names: str) -> Model:
         """The same model with parameters renamed, as in `exponential.renamed(rate="lam")`."""
+        arguments, asked = arguments_of(self.domains), names
         for old in names:
-            if old not in self.domains:
-                raise ModelError(unknown(f"parameter of {self.name}", old, self.domains))
+            if old not in arguments:
+                raise ModelError(unknown(f"parameter of {self.name}", old, arguments))
+        names = {}
+        for old, name in asked.items():
+            names |= dict(zip(names_in(old, arguments[old]), names_in(name, arguments[old]), strict=True))
         new = {old: names.get(old, old) for old in self.domains}
-        if len(set(new.values())) < len(new):
+        if len({asked.get(old, old) for old in arguments}) < len(arguments):
             raise ModelError(
                 f"Renaming would give two parameters of {self.name} the same name: {listing(new.values())}."
             )
@@ -98,7 +113,11 @@ class Model(Portable):
             fixed={new[old]: value for old, value in self.fixed.items()},
             start=lambda time, event: [{new.get(k, k): v for k, v in s.items()} for s in self.start(time, event)],
             parts={},
-            recipe=self.recipe and {"renamed": self.recipe, "names": names},
+            penalties=tuple(
+                each.after(lambda p: {old: p[asked.get(old, old)] for old in self._arguments})
+                for each in self.penalties
+            ),
+            recipe=self.recipe and {"renamed": self.recipe, "names": asked},
         )
 
     def _held(self, fixed: Mapping[str, float] | None) -> dict[str, float]:
@@ -165,23 +184,37 @@ def settled(model: Model, **changes: Any) -> Model:
 
 def all_values(model: Model, params: Mapping[str, Scalar]) -> dict[str, Scalar]:
     """The values with the model's defaults added, refusing an unknown name or a missing one."""
-    given = {**{name: value for name, value in model.fixed.items() if value is not None}, **params}
-    for name in given:
-        if name not in model.domains:
-            raise ModelError(unknown(f"parameter of {model.name}", name, model.domains))
-    if missing := [name for name in model.domains if name not in given]:
-        raise ModelError(f"{model.name} needs a value for {listing(missing)}.")
+    given = {
+        **{name: value for name, value in model.fixed.items() if value is not None},
+        **unpacked(model.domains, params),
+    }
+    require_all(model.domains, given, model.name)
     return given
+
+
+def require_all(domains: Mapping[str, Domain], given: Collection[str], owner: str) -> None:
+    """Refuse an unknown name, or a missing one."""
+    for name in given:
+        if name not in domains:
+            raise ModelError(unknown(f"parameter of {owner}", name, arguments_of(domains)))
+    if missing := {name: domain for name, domain in domains.items() if name not in given}:
+        raise ModelError(f"{owner} needs a value for {listing(arguments_of(missing))}.")
 
 
 def checked_values(domains: Mapping[str, Domain], values: Mapping[str, Any] | None, owner: str) -> dict[str, float]:
     """Parameter values as floats, each known by name and inside its domain."""
     if values is not None and not isinstance(values, Mapping):
-        raise ModelError(f"Parameter values go in a dict by name, with keys among {listing(domains)}; got {values!r}.")
+        raise ModelError(
+            f"Parameter values go in a dict by name, with keys among {listing(arguments_of(domains))}; got {values!r}."
+        )
     result = {}
-    for name, value in (values or {}).items():
+    for name, value in unpacked(domains, values or {}).items():
         if name not in domains:
-            raise ModelError(unknown(f"parameter of {owner}", name, domains))
+            raise ModelError(unknown(f"parameter of {owner}", name, arguments_of(domains)))
+        if is_traced(value):
+            raise ModelError(
+                f"`{name}` is being traced by JAX, and a search cannot be. Under jit, vmap or grad, use jh.solve."
+            )
         try:
             result[name] = float(value)
         except (TypeError, ValueError):
@@ -192,19 +225,19 @@ def checked_values(domains: Mapping[str, Domain], values: Mapping[str, Any] | No
 
 
 def _decorator(form: str, keywords: Mapping[str, Any]) -> Callable[[Callable[..., Scalar]], Model]:
-    domains = {name: value for name, value in keywords.items() if isinstance(value, Domain)}
+    domains = {name: value for name, value in keywords.items() if isinstance(value, Domain | Shaped)}
     options = {name: value for name, value in keywords.items() if name not in domains}
     for name, value in options.items():
         if name not in _OPTIONS:
             raise ModelError(
-                f"`{name}={value!r}` is not a domain (jh.positive, jh.nonnegative, jh.real, jh.unit, jh.interval(lo, hi), jh.covariate) "
+                f"`{name}={value!r}` is not a domain (jh.positive, jh.nonnegative, jh.real, jh.unit, jh.interval(lo, hi), jh.covariate, jh.array, jh.tree) "
                 f"and `{name}` is not an option ({', '.join(_OPTIONS)})."
             )
 
     def decorate(function: Callable[..., Scalar]) -> Model:
-        by_name(function, domains, form, 1)
+        named_in(function, domains, form, 1)
         arguments = inspect.signature(function).parameters
-        if all(domain.role for domain in domains.values()):
+        if all(domain.role for domain in entries_of(domains).values()):
             raise ModelError(f"A model needs at least one parameter, as in @jh.{form}(rate=jh.positive).")
         if next(iter(arguments), None) in domains:
             raise ModelError(f"The first argument of a {form} is the time, as in def {form}(t, {', '.join(domains)}).")
@@ -218,14 +251,18 @@ def _decorator(form: str, keywords: Mapping[str, Any]) -> Callable[[Callable[...
     return decorate
 
 
-def from_functions(name: str, domains: dict[str, Domain], given: Mapping[str, Any], doc: str | None) -> Model:
+def from_functions(
+    name: str, arguments: Mapping[str, Domain | Shaped], given: Mapping[str, Any], doc: str | None
+) -> Model:
     """A model from the functions and options that the decorators take."""
+    domains = entries_of(arguments)
 
     def start(time: np.ndarray, event: np.ndarray) -> Sequence[Mapping[str, float]]:
         points = given["start"](time, event) if callable(given["start"]) else given["start"]
-        return [points] if isinstance(points, Mapping) else list(points)
+        return [unpacked(domains, point) for point in ([points] if isinstance(points, Mapping) else points)]
 
-    return Model(name, domains, tracer(domains, given), doc or "", start=start if "start" in given else no_starts)
+    rule, penalties = start if "start" in given else no_starts, penalties_of(given.get("penalty"))
+    return Model(name, domains, tracer(domains, given), doc or "", start=rule, penalties=penalties)
 
 
 def _refuse_bare_use(function: Any, form: str) -> None:
@@ -253,6 +290,8 @@ def hazard(_function: None = None, /, **keywords: Any) -> Callable[[Callable[...
             Where the hazard has a jump or a kink.
         start : dict, list of dicts, or a function of (time, event) that returns them
             Extra starting points, which may be partial.
+        penalty : as in `fit`
+            One that every fit of the model has.
         name : str
 
     Examples

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.derivatives import Derivative, slope
-from jaxhaz._compiler.nodes import Node, constant, leaf, substitute
+from jaxhaz._compiler.nodes import Node, constant, in_order, leaf, substitute
 from jaxhaz._compiler.programs import Program, program
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.blocks import Columns
 from jaxhaz._numerics.newton import Jet
 from jaxhaz.distributions.family import key_of
 from jaxhaz.domains import Domain
-from jaxhaz.objectives.spec import Spec
+from jaxhaz.objectives.spec import Part, Spec
 from jaxhaz.regression.effects import given, shift_of
 
 # XLA fuses a sum of this many products into the loop over the rows. More are left to a matrix product.
@@ -49,6 +49,25 @@ def _chart(domain: Domain) -> Program:
     return program(value, slope(value, u), slope(slope(value, u), u))
 
 
+def coefficient(j: int) -> Node:
+    """The leaf of a regression's scaled coefficient."""
+    return leaf(f"coefficient {j}")
+
+
+def keys_of(spec: Spec) -> list[str]:
+    """The name of each parameter's leaf."""
+    own = list(map(key_of, spec.family.domains))
+    return own + [coefficient(j).detail for j in range(len(spec.domains) - len(own))]
+
+
+def coordinates_for(spec: Spec, parts: Sequence[Part]) -> Coordinates:
+    """Those in which to differentiate the parts."""
+    carried = (node for node in in_order(part.term for part in parts) if node.op == "carried")
+    return Coordinates(
+        spec, frozenset().union(*(node.leaves for node in carried)) if spec.groups or spec.depth is not None else ()
+    )
+
+
 class Coordinates:
     """Derivatives are laid out in one flat vector: the value, the gradient, then the Hessian's upper triangle."""
 
@@ -65,8 +84,8 @@ class Coordinates:
             columns, first = range(first, first + width), first + width
             if shift_of(target).detail in linked:
                 # A row's term depends on other rows' predictors, so each coefficient needs a direction of its own.
-                self.keys |= {self.own + j: f"coefficient {j}" for j in columns}
-                products = (leaf(f"coefficient {j}") * leaf(f"x {j}") for j in columns)
+                self.keys |= {self.own + j: coefficient(j).detail for j in columns}
+                products = (coefficient(j) * leaf(f"x {j}") for j in columns)
                 self._spelled[shift_of(target).detail] = sum(products, constant(0.0))
             else:
                 self.predictors[shift_of(target).detail] = columns
@@ -132,6 +151,26 @@ class Coordinates:
             else:
                 found[key] = beta[columns.start : columns.stop, :, 0].T @ x[columns.start : columns.stop, 0]
         return found | {f"x {i - self.own}": x[i - self.own] for i in self.keys if i >= self.own}
+
+    def with_coefficients(self, point: Point) -> Columns:
+        """The point's leaves, with one for each coefficient even where it acts through a predictor."""
+        found = dict(point.leaves)
+        for i in range(self.own, self.size):
+            found[coefficient(i - self.own).detail], found[f"slope {i}"] = (
+                point.theta[:, i, None],
+                point.stretch[:, i, None],
+            )
+        return found
+
+    def chained(self, point: Point, lane: int, derivatives: Sequence[Array], xp: Namespace) -> Array:
+        """One lane's flat derivatives, from its value and derivatives in the parameters themselves."""
+        (value, *slopes), stretch = map(xp.asarray, derivatives), point.stretch[lane]
+        parts = [value[None], *(gradient * stretch for gradient in slopes[:1])]
+        if len(slopes) > 1:
+            bends = (0.0 if domain.is_real else point.leaves[f"bend {i}"] for i, domain in enumerate(self.domains))
+            bend = xp.asarray([each[lane, 0] if np.ndim(each) else each for each in bends])
+            parts.append((slopes[1] * xp.outer(stretch, stretch) + xp.diag(slopes[0] * bend))[tuple(self.pairs)])
+        return xp.concatenate(parts)
 
     def jet(self, flat: Array, xp: Namespace) -> Jet:
         """From flat derivatives (entries, lanes)."""

@@ -35,7 +35,7 @@ def _suits(family: Family, term: Term) -> bool:
         any(rate.leaves & moved for rate in rates)
         and not (family.waves or family.support)
         and all(kink.number is not None for integral in family.integrals for kink in integral.args[2:])
-        and not any(node.wide or node.op == "call" for node in in_order(rates))
+        and not any(node.wide or (node.op == "call" and not family.is_large) for node in in_order(rates))
     )
 
 

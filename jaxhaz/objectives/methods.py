@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from jaxhaz.errors import require_choice
 from jaxhaz.objectives.distances import ANDERSON_DARLING, CRAMER_VON_MISES, LEAST_SQUARES, WEIGHTED_LEAST_SQUARES
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.spacings import SPACING
@@ -11,3 +12,11 @@ METHODS: dict[str, Term] = {
     criterion.name: criterion
     for criterion in (EVENTS, LEAST_SQUARES, SPACING, WEIGHTED_LEAST_SQUARES, CRAMER_VON_MISES, ANDERSON_DARLING)
 }
+
+
+def method_of(method: str | Term) -> Term:
+    """The criterion of that name, or one that `jh.method` made."""
+    if isinstance(method, Term):
+        return method
+    require_choice("method", method, METHODS)
+    return METHODS[method]

@@ -4,44 +4,49 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.derivatives import slope
-from jaxhaz._compiler.nodes import AGE, Node, constant, in_order
+from jaxhaz._compiler.nodes import AGE, Node, constant
 from jaxhaz._compiler.programs import program
 from jaxhaz._compiler.pruning import pruned
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.blocks import Columns, summed
+from jaxhaz._numerics.blocks import Columns, of_lanes, summed
 from jaxhaz.distributions.integrands import UPPER
 from jaxhaz.objectives.constraints import Barrier, is_constrained
-from jaxhaz.objectives.coordinates import Coordinates, Point
+from jaxhaz.objectives.coordinates import Coordinates, Point, coordinates_for
 from jaxhaz.objectives.distances import TARGET
 from jaxhaz.objectives.grouping import for_one_unit, over_units, shared_out
-from jaxhaz.objectives.row_graphs import latest_age, row_family
+from jaxhaz.objectives.reverse_mode import all_chunks, chunks_of, penalty_derivatives, row_derivatives, with_edges_alone
+from jaxhaz.objectives.row_graphs import latest_age, parts_of
 from jaxhaz.objectives.row_sums import Sum
+from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.shared_quadrature import node_sum
 from jaxhaz.objectives.spec import WEIGHT, Inputs, Part, Spec
+from jaxhaz.regression.effects import shift_of
 
 
 def _weighed(risk: Array, misfit: Array, xp: Namespace) -> Array:
     return xp.where((risk > 0) & xp.isfinite(misfit), risk * misfit, 0.0).sum(-1)
 
 
+def _of_lane(arrays: Any, lane: int) -> Any:
+    return jax.tree.map(lambda array: of_lanes(array, slice(lane, lane + 1)), arrays)
+
+
 class Sums:
     """The objective is the sum over the rows, plus, on shared nodes, those over the nodes and the stretch before."""
 
     def __init__(self, spec: Spec) -> None:
-        self.spec, family, parts = spec, spec.family, list(spec.term.parts(spec))
-        carried = (node for node in in_order(part.term for part in parts) if node.op == "carried")
-        linked = frozenset().union(*(node.leaves for node in carried)) if spec.groups or spec.depth is not None else ()
-        self.coordinates = Coordinates(spec, linked)
+        self.spec, family, parts = spec, spec.family, parts_of(spec)
+        self.coordinates = coordinates_for(spec, parts)
         self._latest = latest_age(spec) if spec.term.intensity.has("log_pace") else None
-        if spec.varies and family.valid:
-            parts.append(Part(WEIGHT, ops.where(ops.least(row_family(spec).valid) >= 0, 0.0, -math.inf)))
         self._parts, self.rows = parts, self._sum(*parts)
         self._others: dict[tuple[int, ...], Sum] = {}
         self.nodes = None
@@ -54,6 +59,36 @@ class Sums:
         )
         self._moving_kinks = program(
             *(kink for each in family.integrals if each.detail != UPPER for kink in each.args[2:] if kink.leaves)
+        )
+
+    @functools.cached_property
+    def _penalty(self) -> Sum:
+        alone = self.spec.changed(groups=(), depth=None)
+        coordinates = Coordinates(alone, {shift_of(target).detail for target, _ in alone.targets})
+        return Sum(alone, coordinates, [Part(WEIGHT, -self.spec.term.penalty.total)])
+
+    def penalty(self, order: int, point: Point, marks: Columns, xp: Namespace) -> Array:
+        """The flat derivatives of minus the penalty."""
+        if order and self.spec.family.is_large:
+            return self._by_lane(
+                point, xp, lambda i, theta: penalty_derivatives(self.spec, order, theta, _of_lane(marks, i))
+            )
+        shared = {**self.coordinates.with_coefficients(point), **marks}
+        return self._penalty(order, shared, {WEIGHT.detail: np.ones((1, 1))}, len(point.theta), xp)
+
+    def _by_lane(self, point: Point, xp: Namespace, derivatives: Callable[[int, Array], Sequence[Array]]) -> Array:
+        return xp.stack(
+            [self.coordinates.chained(point, i, derivatives(i, theta), xp) for i, theta in enumerate(point.theta)],
+            axis=1,
+        )
+
+    def _in_reverse(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
+        """The sum over the rows of a large family."""
+        inputs = with_edges_alone(inputs)
+        every = np.arange(inputs.rows[WEIGHT.detail].shape[-1])
+        chunks = all_chunks(self.spec, inputs) if xp is np else chunks_of([every], len(every))
+        return self._by_lane(
+            point, xp, lambda i, theta: row_derivatives(self.spec, order, theta, _of_lane(inputs, i), chunks)
         )
 
     def _sum(self, *parts: Part) -> Sum:
@@ -86,14 +121,18 @@ class Sums:
     def outer_product(self, point: Point, inputs: Inputs, xp: Namespace) -> Array:
         """The flat derivatives of `_squared_scores`."""
         edges = None if inputs.rule is None else inputs.rule.edges
-        return self._squared_scores(
+        total = self._squared_scores(
             2, {**point.leaves, **inputs.marks}, inputs.rows, len(point.theta), xp, edges, inputs.filled
         )
+        return total + self.penalty(2, point, inputs.marks, xp) if self.spec.term.penalty else total
 
-    def length(self, order: int) -> int:
+    def length(self, order: int) -> float:
         """How many steps one evaluation takes. One that mixes rows ends a fused loop, and compiles as slowly as dozens."""
+        if self.spec.family.is_large:  # Its work is in kernels of its own, so compiling the rest would gain nothing.
+            return math.inf
         sums = [
             self.rows,
+            self.spec.term.penalty and self._penalty,
             self.nodes,
             *[self.nodes] * self.spec.from_zero,
             *(self.barrier.sums if self.barrier else ()),
@@ -106,10 +145,13 @@ class Sums:
         """The objective's flat derivatives, without the barrier. It leaves the hazard at the nodes with the point."""
         shared, lanes, rule = {**point.leaves, **inputs.marks}, len(point.theta), inputs.rule
         edges = None if rule is None or self.spec.shared else rule.edges
-        total = self.rows(order, shared, inputs.rows, lanes, xp, edges, inputs.filled)
-        if rule is not None and self.nodes is not None and rule.nodes is not None:
-            total = total + node_sum(self.nodes, order, shared, rule, point, xp)
-        return total
+        if self.spec.family.is_large and (order or inputs.rows[WEIGHT.detail].shape[-1] > SMALL):
+            total = self._in_reverse(order, point, inputs, xp)
+        else:
+            total = self.rows(order, shared, inputs.rows, lanes, xp, edges, inputs.filled)
+            if rule is not None and self.nodes is not None and rule.nodes is not None:
+                total = total + node_sum(self.nodes, order, shared, rule, point, xp)
+        return total + self.penalty(order, point, inputs.marks, xp) if self.spec.term.penalty else total
 
     def by_row(self, which: Sum, order: int, thetas: np.ndarray, inputs: Inputs) -> np.ndarray:
         """One of the sums left unsummed, shape (entries, lanes, rows), with derivatives in the parameters themselves."""
@@ -153,7 +195,15 @@ class Sums:
             return xp.zeros((1, lanes)) + _weighed(own["risk"], misfit, xp)
 
         width = quadrature.ORDER * steps.width
-        return summed(block, point.leaves, rule.panels, len(point.theta), xp, width=width, filled=rule.filled[0])[0]
+        return summed(
+            block,
+            {**point.leaves, **inputs.marks},
+            rule.panels,
+            len(point.theta),
+            xp,
+            width=width,
+            filled=rule.filled[0],
+        )[0]
 
 
 @functools.lru_cache(maxsize=48)

@@ -14,7 +14,7 @@ from jaxhaz._compiler.powers import with_logs_split
 from jaxhaz.distributions.competing_hazards import log_sum
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.family import Family, key_of, parameter
-from jaxhaz.objectives.spec import ENTRY, FAILED, TOP, Spec
+from jaxhaz.objectives.spec import ENTRY, FAILED, TOP, WEIGHT, Part, Spec
 from jaxhaz.processes.intensity import Intensity, Rate, Row
 from jaxhaz.regression.effects import EXIT, SINCE, given, shift_of
 
@@ -110,3 +110,11 @@ def latest_age(spec: Spec) -> Node:
         at(each.age, TIME, latest) * (1.0 if each.rate.log_pace is None else ops.exp(each.rate.log_pace))
         for each in hazards_of(spec, spec.term.intensity)
     )
+
+
+def parts_of(spec: Spec) -> list[Part]:
+    """The term's, and one that rules out a row whose own parameters are not valid."""
+    parts = list(spec.term.parts(spec))
+    if spec.varies and spec.family.valid:
+        parts.append(Part(WEIGHT, ops.where(ops.least(row_family(spec).valid) >= 0, 0.0, -math.inf)))
+    return parts

@@ -116,7 +116,7 @@ class Sum:
             cost_model.spend(60 * tables, lanes * (rows + setup * (rows if self.spec.varies else 1)) / 2)
             return self._reduced(entries, weights, values, inputs, (size, lanes, rows))
 
-        width, starts = self._width(steps, edges, columns) + extra, functools.partial(self._starts, columns)
+        width, starts = self._width(steps, edges, columns) + extra, functools.partial(self.starts, columns)
         return summed(
             block, shared, columns, lanes, xp, width=width, setup=setup, entries=size, filled=filled, starts=starts
         )
@@ -135,7 +135,7 @@ class Sum:
         sums = (node for node, step in steps if step.up and step.fine is None)
         return max([1, *(node.wide for node in in_order(sums))])
 
-    def _starts(self, columns: Columns) -> np.ndarray | None:
+    def starts(self, columns: Columns) -> np.ndarray | None:
         """The rows at which a block may begin, unless any may."""
         if self.spec.groups and "x" in columns:
             codes = self.coordinates.given_column(columns["x"], group_column(0))[0]
@@ -245,7 +245,7 @@ class Sum:
         count = max(column.shape[-1] for column in columns.values())
         lanes = max(np.shape(array)[-2] for array in (*shared.values(), *columns.values()) if np.ndim(array) > 1)
         room = max(2**20 // self._width(steps, edges, columns), 1)
-        pieces = row_blocks(count, max(room // lanes, 16), self._starts(columns))
+        pieces = row_blocks(count, max(room // lanes, 16), self.starts(columns))
         step = max(room // max(piece.stop - piece.start for piece in pieces), 1)
         table = np.zeros((self.coordinates.entries[order], lanes, count))
         for first, rows in itertools.product(range(0, lanes, step), pieces):

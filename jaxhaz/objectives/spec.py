@@ -52,6 +52,12 @@ class Term:
     is_costly = False
     # From simulated lifetimes (lanes, rows) to its own rows, unless they are the same.
     redrawn: Callable[[Rows], Rows] | None = None
+    # The `Penalty` that is taken off its sum over the rows.
+    penalty: Any = None
+
+    @property
+    def unpenalised(self) -> Term:
+        return self
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -125,7 +131,7 @@ class Inputs(NamedTuple):
     """The data side of an objective."""
 
     rows: Columns
-    marks: Columns  # The values of FIRST_FAILURE, LAST_ALIVE, TOP and ORIGIN.
+    marks: Columns  # The values of FIRST_FAILURE, LAST_ALIVE, TOP and ORIGIN, and a penalty's weights.
     scale: Array  # (p,): the size of a unit step in each real parameter.
     rule: Rule | None = None
     guard: Array | None = None  # (lanes, times) at which a hazard that could go negative must not.

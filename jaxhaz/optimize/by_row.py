@@ -28,7 +28,7 @@ def laid_out(
     objective: Objective, rows: Rows, design: Design | None, edges: np.ndarray, term: Term | None = None
 ) -> tuple[Sums, Inputs]:
     """The sums of the objective's likelihood, or of another term, and their inputs for some arranged rows."""
-    term = term or (objective.term if objective.term.is_likelihood else EVENTS)
+    term = term or (objective.term.unpenalised if objective.term.is_likelihood else EVENTS)
     changes = {
         "term": term,
         "columns": rows.present,

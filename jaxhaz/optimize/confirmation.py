@@ -12,11 +12,14 @@ from jaxhaz.distributions.accuracy import arbitrate, inexactness, wrong_step
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.events_definition import PlainData, PlainRate
 from jaxhaz.objectives.objective_sums import sums_of
+from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.objective import Objective
 
 # In log-likelihood, over all the rows: a few times the rounding noise that a maximum may have. To that is added
 # what the two readings may differ by for the size of each term, since one takes its slopes by differences.
 AGREEMENT, _RELATIVE = 3e-5, 1e-8
+# The same for a large model, whose rule is chosen more loosely because a network may have kinks that cannot be found.
+_LARGE = 1e-2
 # mpmath is asked about the units that differ most, up to so many rows: if they need integrals, and if not.
 _MOST_ASKED = (8, 32)
 # The fewest rows that are integrated, each on its own.
@@ -38,6 +41,12 @@ def as_likelihood(objective: Objective, theta: np.ndarray) -> Objective:
     if objective.term.is_likelihood:
         return objective
     return Objective(objective.family, objective.data, objective.fixed).like(objective, theta)
+
+
+def penalty_at(term: Term, theta: np.ndarray) -> float:
+    """The term's penalty by the user's own functions, or 0."""
+    with np.errstate(all="ignore"):
+        return float(term.penalty.definition(Arithmetic(), theta)) if term.penalty else 0.0
 
 
 def plain_data(xp: Arithmetic, objective: Objective, theta: Any, rows: np.ndarray | None = None) -> PlainData:
@@ -84,7 +93,7 @@ def _affordable(objective: Objective, terms: np.ndarray) -> np.ndarray | None:
         return None
     read = np.zeros(len(terms), bool)
     read[np.arange(count) * (len(terms) - 1) // (count - 1)] = True
-    if objective.term != EVENTS:
+    if objective.term.unpenalised != EVENTS:
         read[np.argsort(terms)[[0, -1] if objective.spec.groups else np.arange(-4, 2) % len(terms)]] = True
     return read
 
@@ -100,6 +109,7 @@ def confirm(
         if not objective.term.is_likelihood or not objective.small:
             whole, value = objective, None
             objective = as_likelihood(whole.sample, theta).like(whole, theta)
+        allowed = max(allowed, _LARGE * objective.family.is_large)
         ours = graph_terms(objective, theta)
         read, total = (
             _affordable(objective, ours) if quick or len(objective.term.intensity.all_latents) > 1 else None,
@@ -109,6 +119,7 @@ def confirm(
         reading = _reading(objective, theta, ours, plain_terms(objective, theta, read), allowed)
         if reading.fault or value is None:
             return reading
+        total -= penalty_at(objective.term, theta)
         if (gap := float(_gaps(np.asarray(value), total))) <= allowed:
             return reading
     fault = f"The log-likelihood came out as {value:.9g}, but its terms add up to {total:.9g}."

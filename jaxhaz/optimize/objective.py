@@ -25,12 +25,14 @@ from jaxhaz.objectives.arrangement import cluster_numbers, in_plain_form, links
 from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.constraints import guard_times, is_constrained
 from jaxhaz.objectives.objective_sums import sums_of
+from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.rows import SMALL, Rows, columns_of, range_of, thinned
 from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Inputs, Spec, Term
 from jaxhaz.optimize import padding, solver
 from jaxhaz.optimize.solver import Settings, Solution
 from jaxhaz.optimize.stepping import Room, Stepper
+from jaxhaz.parameter_trees import is_local
 from jaxhaz.processes.intensity import Rate
 from jaxhaz.regression.design import Design
 
@@ -53,6 +55,10 @@ def through_barrier(
     return result
 
 
+def _weights_of(term: Term) -> dict[str, np.float64]:
+    return {name: np.float64(weight) for name, weight in term.penalty.marks.items()} if term.penalty else {}
+
+
 class Objective:
     """One term of one family on one data set. Methods that change it return a new one.
 
@@ -64,6 +70,8 @@ class Objective:
         Which of them are estimated.
     own : int
         How many are the model's.
+    is_local : bool
+        Whether a search keeps to a few starts, and looks for no limit of the family.
     low, top : float
         The least and greatest of the positive, finite times; `times` holds many between.
     room : Room or None
@@ -99,6 +107,7 @@ class Objective:
         self.names, self.own = (*family.parameters, *(design.names if design else ())), len(family.domains)
         self.free = np.array([name not in fixed for name in self.names])
         self.waves = tuple(name for name in family.waves if name not in fixed)
+        self.is_local = is_local(domain for name, domain in family.domains.items() if name not in fixed)
         rows = term.rows(data)
         self._sample = None
         if thin and len(rows.time) > (SMALL if family.level is None else SMALL // 2):
@@ -120,7 +129,7 @@ class Objective:
         marks |= {ROUNDING: 0.0} if self.spec.creased else {}
         self.inputs = Inputs(
             columns_of(rows, design and design.x),
-            {mark.detail: np.float64(value) for mark, value in marks.items()},
+            {mark.detail: np.float64(value) for mark, value in marks.items()} | _weights_of(term),
             np.concatenate([self.typical.scale, design.steps(family, self.typical.scale) if design else ()]),
             probes=design.probes().T[:, None] if design and self.spec.varies else None,
         )
@@ -240,6 +249,20 @@ class Objective:
     def with_scale(self, scale: np.ndarray) -> Objective:
         return self._with(scale=scale)
 
+    def with_weights(self, weights: Sequence[float]) -> Objective:
+        """Those of its penalty."""
+        term = penalised(self.term, self.term.penalty.weighted(weights))
+        result = self._with(marks={**self.inputs.marks, **_weights_of(term)})
+        result.term, result._sample = term, self._sample and self._sample.with_weights(weights)
+        return result
+
+    def penalty_jet(self, theta: np.ndarray, weights: Sequence[float] | None = None) -> Jet:
+        """The penalty, or that with other weights, and its derivatives in the parameters themselves."""
+        terms, own = sums_of(self.spec), self if weights is None else self.with_weights(weights)
+        with np.errstate(all="ignore"):
+            flat = terms.penalty(2, terms.coordinates.at(theta[None]), own.inputs.marks, np)
+        return Jet(*(-part[0] for part in terms.coordinates.jet(flat, np)))
+
     def with_origin(self, origin: float) -> Objective:
         return self._with(marks={**self.inputs.marks, ORIGIN.detail: np.float64(origin)})
 
@@ -279,9 +302,10 @@ class Objective:
             return [(theta, self.low, self.top)]
         params = theta[None, : self.own]
         if self.design is not None and self.spec.varies:
-            few = not (self.small or self.inputs.probes is None or self.design.names)
+            few = not (self.small or self.inputs.probes is None or (self.design.names and not self.family.is_large))
             moved = self.design.effects(self.family, theta, self.inputs.probes[:, 0].T if few else self.design.x)[0]  # type: ignore[index,arg-type]
-            params = np.where([name in self.term.intensity.moved for name in self.family.domains], moved, params)
+            names = self.term.intensity.moved
+            params = np.where([name in names for name in self.family.domains], moved, params)
         terms = sums_of(self.spec)
         ages = np.minimum(terms.by_row(terms.ages, 0, theta[None], self.inputs)[0, 0], self.top * 1e130)
         ages = np.maximum(ages[ages > 0], self.low * 1e-130) if np.any(ages > 0) else np.array([self.top])

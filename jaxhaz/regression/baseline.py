@@ -129,9 +129,12 @@ class Reporting:
 
 def reporting_for(family: Family, design: Design | None, theta: np.ndarray, low: float, top: float) -> Reporting:
     """The map that moves the baseline to 0 if that can be done at `theta`, and else leaves it."""
-    if design is None or not design.centre.any():
+    if design is None or not design.centre.any() or family.is_large:
         return Reporting(family, design)
-    moving = Reporting(family, design, True, np.geomspace(min(low, top / 2), top, 32))
+    times = np.geomspace(min(low, top / 2), top, 32)
+    if any(domain.entry for domain in family.domains.values()):  # An entry may act on a short stretch of time only.
+        times = np.append(times, np.linspace(0, top, 4 * len(family.domains) + 1)[1:])
+    moving = Reporting(family, design, True, times)
     before, after = np.abs(theta[: len(family.domains)]), np.abs(moving(theta[None])[0, : len(family.domains)])
     hidden = [bool(domain.role) for domain in family.domains.values()]
     return (

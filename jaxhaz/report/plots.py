@@ -286,7 +286,7 @@ class Plotter:
         values = (np.geomspace if wide else np.linspace)(ends[0], ends[1], 41)
         sides = (values[values < estimate][::-1], values[values >= estimate])
         left, right = together([Profile(record, name).along(side.tolist()) for side in sides])
-        drop = np.array([*left[::-1], *right]) - record.loglik
+        drop = np.array([*left[::-1], *right]) - record.peak
         cut = Profile(record, name).cut_off(self.level) ** 2 / 2
         ax.plot(values, drop, color=self.fitted, lw=2, label="profile")
         ax.axhline(-cut, color=self.seen, lw=1, ls="--", label=f"{self.level:.0%} cut-off")

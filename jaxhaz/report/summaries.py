@@ -18,10 +18,11 @@ from jaxhaz.distributions.validation import SLACK
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Derived, delta
-from jaxhaz.objectives.methods import METHODS
 from jaxhaz.regression.varying import far_origins
 
 B_LIVES = (1, 5, 10, 50)
+# A fit with more parameters prints only its first few.
+_MOST_ROWS = 100
 _Limits = Mapping[str, tuple[float, float]]
 
 
@@ -83,6 +84,20 @@ def _activation(record: Record, limits: _Limits) -> list[str]:
     return notes
 
 
+def _penalties(record: Record) -> list[str]:
+    if record.effective_df is None:
+        return []
+    notes, penalty = (
+        [f"The log-likelihood leaves out the penalty. Effective degrees of freedom: {record.df:.4g}."],
+        record.term.penalty,
+    )
+    if penalty and penalty.tuned:
+        notes.append(
+            f"Smoothing, by Laplace's marginal likelihood: {', '.join(f'{penalty.weights[k]:.4g}' for k in penalty.tuned)}."
+        )
+    return notes
+
+
 def _cured(record: Record) -> float:
     if all(claim.tails for claim in record.family.claims) or record.model.covariates:
         return 0.0
@@ -139,19 +154,25 @@ def _meanings(record: Record) -> list[str]:
     return notes
 
 
-def summary(record: Record, limits: _Limits, level: float, method: str, criteria: tuple[float, float, float]) -> Table:
+def summary(
+    record: Record, limits: _Limits, level: float, method: str, criteria: tuple[float, float, float], whole: bool = True
+) -> Table:
     """The estimates with their errors and intervals, and what a reader needs to know of them."""
-    se, fixed = record.se, record.shown(record.fixed)
+    left, se, fixed = 0, record.se, record.shown(record.fixed)
     rows = [
         (name, value, None, None, None) if name in fixed else (name, value, se[name], *limits[name])
         for name, value in record.shown(record.params).items()
     ]
-    title = f"{record.model.name} by {METHODS[record.method].title}: {record.status}\n{record.data.describe()}"
+    if len(rows) > _MOST_ROWS and not whole:
+        left, rows = len(rows) - _MOST_ROWS // 5, rows[: _MOST_ROWS // 5]
+    title = f"{record.model.name} by {record.term.title}: {record.status}\n{record.data.describe()}"
     method = "one-sided" if not record.data.events else "Wald" if method == "wald" else method
     method += ", adjusted for the sandwich" * (method == "profile" and record.has_sandwich)
     notes = [
+        f"{left} more parameters are in `params` and `to_frame()`." * bool(left),
         "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(record.loglik, *criteria),
         f"Errors: {record.errors}. Intervals: {method}." + f" Fixed: {', '.join(fixed)}." * bool(fixed),
+        *_penalties(record),
         *_activation(record, limits),
         *_meanings(record),
     ]

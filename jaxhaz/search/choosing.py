@@ -9,16 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhaz._numerics import cost_model
+from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.optimize.confirmation import AGREEMENT, confirm
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.search.candidates import Candidate, distinct, inspect_hazard, noise, run_from
 from jaxhaz.search.exploring import Search
 from jaxhaz.search.infeasibility import claim_at, require_claims, why_infeasible
-from jaxhaz.search.verdicts import Verdict, judge
+from jaxhaz.search.verdicts import STOPPED, Verdict, judge, stopped
 
 # How many irregular candidates are examined in search of one to report, and how many maxima are listed.
 _MOST_JUDGED, _MOST_OPTIMA = 12, 10
+OUT_OF_TIME = "The fit reached its `time_limit`."
 
 
 @dataclass(frozen=True)
@@ -44,17 +46,24 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
     if search:
         explorer.run(starts)
         tried = explorer.points[:64]
+    elif objective.is_local and not objective.small:  # The sample might lead it to another maximum.
+        tried = np.array(explorer.completed(starts))
+        objective = objective.like(explorer.objective, tried[0])
+        explorer.found = distinct(run_from(objective, tried))
     else:
         tried = np.array(explorer.completed(starts))
         finer = explorer.objective.refined(tried[0]) if len(tried) == 1 else None
         explorer.polish(tried, finer)
     found = explorer.found
-    if found and not objective.small:
+    if found and not objective.small and found[0].objective.small:
         found = _on_all_rows(objective, found)
     if not found:
         raise why_infeasible(objective, tried)
 
-    chosen, singular, negative = _choose(found)
+    if not is_late():
+        chosen, singular, negative = _choose(found)
+    if is_late():  # A verdict that was hurried cannot be trusted.
+        chosen, singular, negative = stopped(_highest(found), OUT_OF_TIME), "", False
     if negative and not explorer.objective.spec.guarded:
         return estimate(objective.with_guard(), starts, search)
     if fault := claim_at(chosen.candidate.objective, chosen.candidate.theta):
@@ -74,12 +83,12 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
     best = chosen.candidate
     rivals = (
         [c for c in found if c.regular and c.value < best.value - 1e-5][: _MOST_OPTIMA - 1]
-        if chosen.status != "failed"
+        if chosen.status not in ("failed", STOPPED)
         else []
     )
     rivals = [c for c in distinct([c.resolved() for c in rivals]) if c.regular and c.value < best.value - 1e-5]
     rivals = [c for c in rivals if inspect_hazard(c.objective, c.theta) == (None, None) and noise(c) < 1e-6]
-    listed = [best] * (chosen.status not in ("unbounded", "failed")) + rivals
+    listed = [best] * (chosen.status not in ("unbounded", "failed", STOPPED)) + rivals
     optima = tuple((c.theta, float(c.solution.value)) for c in listed)
     return Estimate(
         best.objective,
@@ -93,6 +102,12 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
     )
 
 
+def _highest(found: list[Candidate]) -> Candidate:
+    """The best run, with its value on a rule that holds there."""
+    finer = found[0].objective.refined(found[0].theta) or found[0].objective
+    return Candidate(finer, found[0].solution, found[0].free).again(iterations=0)
+
+
 def unconfirmed(fault: str) -> str:
     """The message of a fit whose best point the model's own function does not confirm."""
     return (
@@ -104,7 +119,7 @@ def unconfirmed(fault: str) -> str:
 def _confirmed(verdict: Verdict) -> Verdict:
     """The verdict, if the model's own function bears it out. A fixed rule's error is judged once the rule is chosen."""
     candidate, objective = verdict.candidate, verdict.candidate.objective
-    if verdict.spurious or verdict.status == "unbounded":
+    if verdict.spurious or verdict.status == "unbounded" or is_late():
         return verdict
     allowed = UNRESOLVED if objective.family.level is not None else AGREEMENT + 2 * float(candidate.solution.error)
     if not (
@@ -131,7 +146,7 @@ def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
     accepted: Verdict | None = None
     for candidate in found:
         # A run that was drawn back out of rounding noise may have fallen behind others.
-        if accepted and accepted.candidate.value > candidate.value - 1e-4:
+        if accepted and (accepted.candidate.value > candidate.value - 1e-4 or is_late()):
             break
         if (singular and not candidate.converged) or (len(rejected) >= _MOST_JUDGED and not candidate.regular):
             continue

@@ -7,14 +7,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxhaz._numerics import newton
+from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.optimize.diagnostics import suggested_starts
 from jaxhaz.optimize.objective import NEAR_ZERO, Objective
 from jaxhaz.optimize.solver import UNRESOLVED
+from jaxhaz.parameter_trees import initial_values
 from jaxhaz.search.candidates import SAME_VALUE, Candidate, distinct, run_from
 from jaxhaz.search.limits import beyond
 from jaxhaz.search.profile_paths import errors_of
 from jaxhaz.search.starts import cloud
 
+# The points of a cloud, by the number of parameters.
+_SIZES = (128, 128, 128, 512, 1024, 2048)
 _MOST_ROUNDS = 6
 _WIDE_BASIN = 0.4
 # A run this far behind the best is not worth a finer rule.
@@ -46,8 +50,11 @@ class Search:
         self.rng = np.random.default_rng(0)
         # A frailty's variance seldom makes maxima of its own, and if it does, the runs disagree and more follow.
         self.width = sum(objective.names[i] not in objective.frailty_names for i in self.own)
-        self.size = (128, 128, 128, 512, 1024, 2048)[min(self.width, 5)]
+        self.size = 16 if objective.family.is_large else 128 if objective.is_local else _SIZES[min(self.width, 5)]
         self.points = cloud(objective, self.size)
+        self.initial = initial_values(objective.family.domains)
+        if objective.is_local:
+            self.points[0] = objective.centre
         self._screened: np.ndarray | None = None
         self._adapt()
 
@@ -68,7 +75,8 @@ class Search:
                 self.objective = objective = near
         real = objective.free & [domain.is_real for domain in objective.spec.domains]
         real[objective.own :] = False
-        if real.any() and not objective.typical.units.exact:
+        real &= ~np.isin(objective.names, list(self.initial))  # A tree is taken to be on a scale of 1.
+        if real.any() and not objective.typical.units.exact and not objective.family.is_large:
             self._screened = self.screen(self.points)
             best = self.points[np.argmax(self._screened)]
             curvature = np.abs(np.diagonal(objective.jet(best).hessian))
@@ -119,6 +127,10 @@ class Search:
         """Search from the given starts, the model's own and the cloud."""
         objective = self.objective
         starts = self.completed([*given, *suggested_starts(objective)])
+        if objective.is_local:
+            drawn = () if starts else self._pick(self.points, 1 if self.initial else 4, 0)
+            if self.polish([*starts, *drawn]) or self.polish(self._pick(self.points, 4, 0)):
+                return
         if objective.free.sum() > _MANY_PARAMETERS:
             first = starts[0] if starts else self.points[np.argmax(self.screen(self.points))]
             runs = self.polish([objective.quasi_newton(first, objective.free), *starts[1:]])
@@ -131,7 +143,7 @@ class Search:
                 break
             picked = self._pick(cloud(objective, 2048, -batch % 1000), count, count)
         runs = self.polish([*starts, *picked])
-        if not self.found or not len(self.own):
+        if not self.found or not len(self.own) or objective.is_local or is_late():
             return
         best = self.found[0]
         # An ill-conditioned maximum is still far more curved than where a run to a limit ends.
@@ -149,7 +161,7 @@ class Search:
         if objective.spec.creased:
             self._between_creases()
         best = self.found[0]
-        if best.regular and self.width > 2 and not objective.waves and not objective.constrained:
+        if best.regular and self.width > 2 and not (objective.waves or objective.constrained or is_late()):
             self.polish(beyond(best), best.objective)
 
     def _between_creases(self) -> None:
@@ -171,7 +183,7 @@ class Search:
             idle = patience if self._leaders()[0].value > before + 1e-4 else idle - 1
             # A maximum that draws many of the fresh runs has a wide basin, which leaves little room for a better one.
             drawn = np.mean([abs(run.value - before) < 1e-4 for run in runs] or [False])
-            if not idle or (idle < patience and drawn > _WIDE_BASIN and not self.objective.waves):
+            if not idle or is_late() or (idle < patience and drawn > _WIDE_BASIN and not self.objective.waves):
                 break
 
     def _leaders(self) -> list[Candidate]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxhaz._numerics.arrays import HUGE
+from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED, is_subnormal
 from jaxhaz.search.candidates import Candidate, crawls
@@ -90,7 +91,7 @@ def walk(
     strides = dict(enumerate(stride for _, stride in moves))
     units = np.where([domain.is_real for domain in objective.spec.domains], objective.scale, 1.0)
     for _ in range(most):
-        if not strides:
+        if not strides or is_late():
             break
         guesses, masks = [], np.tile(origin.free, (len(strides), 1))
         for mask, (k, stride) in zip(masks, strides.items(), strict=True):

@@ -60,7 +60,7 @@ def cloud(objective: Objective, count: int, batch: int = 0) -> np.ndarray:
         if typical.units.exact:
             # A steep component fits only if its scale is right among the data.
             links = np.where((typical.units.constant == 1) & chances.steep, chances.links / 20, chances.links)
-            return objective.completed(typical.place(links, log_time))
+            return objective.completed(typical.started(typical.place(links, log_time)))
         thetas, shifts = typical.place(chances.links, 0.0), chances.powers * log_time
         for i, domain in enumerate(objective.family.domains.values()):
             if domain.is_real:
@@ -69,7 +69,7 @@ def cloud(objective: Objective, count: int, batch: int = 0) -> np.ndarray:
                 )
             elif not domain.is_bounded:
                 thetas[:, i] = domain.shift(thetas[:, i], shifts[:, i])
-        return objective.completed(typical.pinned(thetas))
+        return objective.completed(typical.started(thetas))
 
 
 def best_of(objective: Objective, points: np.ndarray) -> np.ndarray:

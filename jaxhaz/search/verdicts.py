@@ -18,6 +18,11 @@ from jaxhaz.search.profile_paths import STRIDE, Path, errors_of, gains, walk
 from jaxhaz.search.starts import best_of, cloud
 
 STATUSES = ("converged", "boundary", "unbounded", "unidentified", "failed")
+# A fit that ran out of steps or of time. No replicate has this verdict.
+STOPPED = "stopped"
+# The most steps that a local search takes after its first hundred.
+_LOCAL_STEPS = 200
+_MOST_NAMED = 12
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,10 @@ class Verdict:
 
 
 def _names(objective: Objective, mask: np.ndarray) -> str:
-    return listing(name for name, chosen in zip(objective.names, mask, strict=True) if chosen)
+    names = [name for name, chosen in zip(objective.names, mask, strict=True) if chosen]
+    if len(names) > _MOST_NAMED:
+        return f"{', '.join(f'`{name}`' for name in names[:3])} and {len(names) - 3} more parameters"
+    return listing(names)
 
 
 def _spectrum(candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
@@ -180,9 +188,32 @@ def _finished(candidate: Candidate) -> tuple[Candidate, Limit | None]:
     return candidate, None
 
 
+def stopped_words(reason: str) -> str:
+    """The message of a fit that was cut short."""
+    return f"{reason} The estimates are where it got to, which need not be a maximum, so errors are NaN."
+
+
+def stopped(candidate: Candidate, reason: str) -> Verdict:
+    """The verdict on a run that was cut short."""
+    return Verdict(candidate, STOPPED, stopped_words(reason), candidate.objective.free)
+
+
+def _judged_locally(candidate: Candidate) -> Verdict:
+    """With no walk along any ridge, each stride of which would be a fit of many parameters."""
+    if not candidate.converged and not candidate.objective.family.is_large:
+        candidate = candidate.again(iterations=_LOCAL_STEPS).resolved()
+    if not candidate.converged:
+        reason = "Newton's method did not come to rest. A model this flexible often has no maximum; a `penalty` gives it one."
+        return stopped(candidate, reason)
+    candidate = candidate if candidate.regular else _at_zero(candidate)
+    return _flaw(candidate) or _describe(candidate, 0)
+
+
 def judge(candidate: Candidate) -> Verdict:
     """Finish a run and say what it found."""
     candidate, limit = candidate.resolved(), None
+    if candidate.objective.is_local:
+        return _judged_locally(candidate)
     if not candidate.converged:
         candidate, limit = _finished(candidate)
     elif not candidate.regular and noise(candidate) > NOISY / 10:
@@ -222,7 +253,7 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
             return _after_stall(candidate, attempts)
         weak |= running
 
-    if weak.any() or zeros.any() or leaving.any():
+    if (weak.any() or zeros.any() or leaving.any()) and not objective.is_local:
         redundant = _redundant(objective) | (objective.free & has_too_few_times(objective))
         if redundant.any():
             alone = redundant.sum() == 1
@@ -239,7 +270,7 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
             message = f"{_names(objective, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
             return Verdict(candidate, "unidentified", message, redundant | weak | zeros | leaving)
 
-    if weak.any() and candidate.converged and limit is None:
+    if weak.any() and candidate.converged and limit is None and not objective.is_local:
         better, firm, limit = _test_ridge(candidate)
         if better is not None and attempts:
             return _describe(_at_zero(better), attempts - 1)

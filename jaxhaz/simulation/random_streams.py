@@ -11,15 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz.errors import require_count
 
 # One 64-bit draw per unit: 40 bits for its lifetime and 24 for its censoring.
 _LIFE_BITS, _CENSOR_BITS = 40, 24
-
-
-def checked_seed(seed: int | None) -> int:
-    """The seed as an int, or a fresh one."""
-    return int(np.random.default_rng().integers(2**31)) if seed is None else require_count("seed", seed, 0) % 2**63
 
 
 def _threefry(seed: int, numbers: np.ndarray) -> np.ndarray:

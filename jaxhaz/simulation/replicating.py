@@ -140,6 +140,7 @@ def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
 
 def require_maximum(record: Record, purpose: str) -> None:
     """Refuse inference from a fit that has no maximum to start from."""
+    record.require_whole(purpose)
     if not record.usable:
         raise JaxhazError(f"{purpose} needs a fit with a maximum, and this one is {record.status}. {record.message}")
 

@@ -37,6 +37,7 @@ def test_every_entry_of_every_table_has_a_case():
         library.PRIMITIVES,
         library.LIBRARY,
         tracing._ARRANGEMENTS,
+        tracing._MOVES,
         tracing._REDUCTIONS,
         stable._POWERS,
         stable._ODD,

@@ -1,0 +1,25 @@
+"""A limit on a fit's time. Loops ask whether it has passed, and end with what they have."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import math
+import time
+from collections.abc import Iterator
+
+_DEADLINE = contextvars.ContextVar("deadline", default=math.inf)
+
+
+@contextlib.contextmanager
+def limited_to(seconds: float | None) -> Iterator[None]:
+    """None sets no limit of its own."""
+    token = _DEADLINE.set(min(_DEADLINE.get(), time.monotonic() + (math.inf if seconds is None else seconds)))
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
+def is_late() -> bool:
+    return (deadline := _DEADLINE.get()) < math.inf and time.monotonic() > deadline

@@ -1,0 +1,130 @@
+"""A penalty's effective degrees of freedom, and the choice of its weights by Laplace's marginal likelihood.
+
+With a normal prior whose log is minus the penalty, that is V = objective + log|S| / 2 - log|A| / 2 at the penalised maximum.
+S is the penalty's Hessian, taken within its range, and A is minus the objective's.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._numerics import newton
+from jaxhaz.domains import magnitudes
+from jaxhaz.errors import ModelError
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.search.candidates import WEAK_VARIANCE
+
+# In V. It leaves a weight right to about a part in ten thousand, or so large that the fit no longer changes.
+_TOLERANCE = 1e-8
+# The change in log|A| as the estimate moves is a central difference of exact Hessians, over this much of a log weight.
+_ASIDE = 1e-4
+
+
+def effective_df(objective: Objective, theta: np.ndarray, covariance: np.ndarray) -> float:
+    """The trace of A^-1 (A - S). A parameter that has no error counts as a whole one, unless none has."""
+    known = objective.free & ~np.isnan(np.diagonal(covariance))
+    if objective.free.any() and not known.any():
+        return np.nan
+    stiffness = objective.penalty_jet(theta).hessian * np.outer(magnitudes(theta), magnitudes(theta))
+    return float(objective.free.sum() - np.sum((covariance * stiffness)[np.ix_(known, known)]))
+
+
+class _Evidence:
+    """V as a function of the logs of the tuned weights, with each fit started from the last."""
+
+    def __init__(self, objective: Objective, theta: np.ndarray, known: np.ndarray) -> None:
+        self.objective, self.theta, self.known = objective, theta, known
+        self.given, self.tuned = np.array(objective.term.penalty.weights, float), list(objective.term.penalty.tuned)
+        alone, elsewhere = (
+            np.eye(len(self.given)),
+            objective.moved(theta, np.cos(np.arange(len(theta)))[None] * objective.free)[0],
+        )
+        self.jets = [objective.penalty_jet(theta, own) for own in alone]
+        for k in self.tuned:
+            hessian = self.jets[k].hessian[np.ix_(objective.free, objective.free)]
+            other, size = (
+                objective.penalty_jet(elsewhere, alone[k]).hessian[np.ix_(objective.free, objective.free)],
+                np.abs(hessian).max(initial=0.0),
+            )
+            if not (
+                size > 0
+                and np.allclose(hessian, other, 0, 1e-9 * size)
+                and np.linalg.eigvalsh(hessian)[0] > -1e-9 * size
+            ):
+                raise ModelError(
+                    "A weight can be chosen only for a penalty that is a sum of squares of free parameters, or of their "
+                    "linear combinations, since that is a normal prior. Give this one its weight yourself."
+                )
+        self.stiffness = np.array([jet.hessian * np.outer(objective.free, objective.free) for jet in self.jets])
+        sizes, directions = np.linalg.eigh(sum(self.stiffness[k] / np.abs(self.stiffness[k]).max() for k in self.tuned))
+        self.range = directions[:, sizes > 1e-11 * sizes[-1]]
+        self.origin, self.logs, self.path = theta, np.zeros(len(self.tuned)), np.zeros((len(self.tuned), len(theta)))
+        self.slope: Any = None
+        self.curvature = np.eye(len(self.tuned)) / 2
+
+    def weights(self, logs: np.ndarray) -> np.ndarray:
+        result = self.given.copy()
+        result[self.tuned] *= np.exp(logs)
+        return result
+
+    def _log_det(self, hessians: np.ndarray) -> np.ndarray:
+        return np.linalg.slogdet(-hessians[..., self.known, :][..., self.known])[1]
+
+    def __call__(self, points: np.ndarray, lanes: Any) -> newton.Evaluated:
+        logs, weights = points[0], self.weights(points[0])
+        objective = self.objective.with_weights(weights)
+        start = objective.moved(self.theta, np.clip(logs - self.logs, -1, 1)[None] @ self.path)
+        fit = objective.solve(start).lane(0)
+        if not fit.converged:
+            return newton.Jet(np.full(1, np.nan), points * np.nan, -self.curvature[None]), ()
+        moved, slopes, own = fit.theta - self.origin, objective.slopes(fit.theta), weights[self.tuned]
+        # Each penalty is quadratic, so its jet at one point gives it at all.
+        pulls = np.array([self.jets[k].gradient + self.jets[k].hessian @ moved for k in self.tuned])
+        sizes = (
+            np.array([self.jets[k].value for k in self.tuned])
+            + (pulls + [self.jets[k].gradient for k in self.tuned]) @ moved / 2
+        )
+        inverse = fit.covariance * np.outer(self.known, self.known)
+        # The implicit function theorem gives the estimate's slope in each log weight.
+        path = -(own[:, None] * pulls * slopes) @ inverse
+        beside = objective.solve(
+            objective.moved(fit.theta, np.vstack([path, -path]) * _ASIDE), iterations=0, path=[0.0]
+        )
+        ahead, behind = np.split(self._log_det(beside.hessian), 2)
+        within = self.range.T @ self.stiffness @ self.range
+        prior = np.tensordot(weights, within, 1)
+        traces = [
+            np.trace(np.linalg.solve(prior, within[k])) - np.sum(inverse * self.stiffness[k] * np.outer(slopes, slopes))
+            for k in self.tuned
+        ]
+        slope = own * (np.array(traces) / 2 - sizes) - (ahead - behind) / (4 * _ASIDE)
+        self._learn(logs - self.logs, slope)
+        self.theta, self.logs, self.path = fit.theta, logs, path
+        value = fit.value + (np.linalg.slogdet(prior)[1] - self._log_det(fit.hessian)) / 2
+        return newton.Jet(np.array([value]), slope[None], -self.curvature[None]), ()
+
+    def _learn(self, step: np.ndarray, slope: np.ndarray) -> None:
+        """Broyden, Fletcher, Goldfarb and Shanno's update of minus the Hessian of V."""
+        if self.slope is not None and step.any():
+            fall, pushed = self.slope - slope, self.curvature @ step
+            if fall @ step > 0:
+                self.curvature = (
+                    self.curvature + np.outer(fall, fall) / (fall @ step) - np.outer(pushed, pushed) / (pushed @ step)
+                )
+            else:
+                self.curvature = self.curvature / 4
+        self.slope = slope
+
+
+def chosen_weights(objective: Objective, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the penalty that maximise V, and a start for the fit under them."""
+    variance = np.diagonal(objective.jet(theta).covariance)
+    linear = np.array([domain.is_real for domain in objective.spec.domains])
+    # A parameter at the edge of its domain stays there, and is not integrated over.
+    evidence = _Evidence(
+        objective, theta, objective.free & (linear | ((variance < WEAK_VARIANCE) & (objective.slopes(theta) > 0)))
+    )
+    end = newton.maximize(evidence, (), np.ones((1, len(evidence.tuned)), bool), _TOLERANCE, 60, np)
+    return evidence.weights(end.point[0] + end.step[0] * (end.outcome[0] == newton.CONVERGED)), evidence.theta

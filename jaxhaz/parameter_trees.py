@@ -1,0 +1,283 @@
+"""Parameters that are arrays or pytrees. The engine sees each entry as a parameter of its own, such as `c[0]`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz._numerics.arrays import Array, is_traced
+from jaxhaz.domains import Domain, real
+from jaxhaz.errors import (  # Arrays with no more entries than this in all get the whole search, as separate numbers would.
+    ModelError,
+    require_count,
+)
+
+_FEW_ENTRIES = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shaped:
+    """The domain of an array or a pytree. Make one with `array` or `tree`."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...] | None, ...]  # Of each leaf. None is one that is not estimated, and is in `others`.
+    others: tuple[Any, ...]
+    paths: tuple[str, ...]
+    domain: Domain
+    initial: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return f"array({self.shapes[0]}, {self.domain})" if self.initial is None else f"tree of {self.size} numbers"
+
+    @functools.cached_property
+    def suffixes(self) -> tuple[str, ...]:
+        """What follows the parameter's name in that of each entry."""
+        return tuple(
+            path + f"[{','.join(map(str, index))}]" * bool(shape)
+            for path, shape in zip(self.paths, self.shapes, strict=True)
+            if shape is not None
+            for index in np.ndindex(shape)
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.suffixes)
+
+    def flat(self, name: str, value: Any) -> Array:
+        """A value's entries as one vector."""
+        leaves = [value] if jax.tree_util.treedef_is_leaf(self.structure) else jax.tree.leaves(value)
+        kept = [(path, shape) for path, shape in zip(self.paths, self.shapes, strict=True) if shape is not None]
+        if len(leaves) == len(self.shapes):
+            leaves = [leaf for leaf, shape in zip(leaves, self.shapes, strict=True) if shape is not None]
+        if len(leaves) != len(kept):
+            raise ModelError(
+                f"`{name}` must be a tree of {len(kept)} arrays, like the one given to jh.tree, but it has {len(leaves)} leaves."
+            )
+        xp, parts = jnp if is_traced(value) else np, []
+        for (path, shape), leaf in zip(kept, leaves, strict=True):
+            try:
+                parts.append(xp.asarray(leaf, float))
+            except (TypeError, ValueError):
+                raise ModelError(f"`{name}{path}` must be an array of numbers, not {leaf!r:.60}.") from None
+            if parts[-1].shape != shape:
+                raise ModelError(
+                    f"`{name}{path}` must have shape {shape}, not {parts[-1].shape}. Give it whole, as in jnp.full({shape}, 1.0)."
+                )
+        return xp.concatenate([part.ravel() for part in parts])
+
+    def numbers(self, value: Any) -> Any:
+        """The value with None for each leaf that is not estimated, so that JAX can transform it."""
+        if all(shape is not None for shape in self.shapes):
+            return value
+        leaves = self.structure.flatten_up_to(value)
+        return self.structure.unflatten(
+            None if shape is None else leaf for leaf, shape in zip(leaves, self.shapes, strict=True)
+        )
+
+    def built(self, vector: Array, whole: bool = True) -> Any:
+        """The value with these entries (..., size). Unless it is `whole`, what is not estimated is None."""
+        leaves, first = [], 0
+        for shape, other in zip(self.shapes, self.others, strict=True):
+            if shape is None:
+                leaves.append(other if whole else None)
+            else:
+                part, first = vector[..., first : first + math.prod(shape)], first + math.prod(shape)
+                leaves.append(part.reshape((*vector.shape[:-1], *shape)))
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def array(shape: int | Sequence[int], domain: Domain = real) -> Shaped:
+    """The domain of an array of that shape, each of whose entries lies in `domain`.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> @jh.hazard(c=jh.array(2, jh.positive))
+    ... def linear(t, c):
+    ...     return c[0] + c[1] * t
+    >>> linear.parameters, float(linear(c=[1, 2]).hazard(3))
+    (('c[0]', 'c[1]'), 7.0)
+    """
+    if not isinstance(domain, Domain):
+        raise ModelError(f"The `domain` of jh.array is that of each entry, such as jh.positive, not {domain!r:.60}.")
+    sizes = tuple(require_count("shape", size) for size in (shape if isinstance(shape, tuple | list) else [shape]))
+    return Shaped(jax.tree.structure(0.0), (sizes,), (None,), ("",), domain)
+
+
+def _is_real(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def _path(keys: Sequence[Any]) -> str:
+    parts = jax.tree_util.keystr(tuple(keys), simple=True, separator="\0").split("\0") if keys else []
+    return "".join(f"[{part}]" if part.isdecimal() else f".{part}" for part in parts)
+
+
+def tree(initial: Any) -> Shaped:
+    """The domain of a pytree of real arrays, such as an Equinox module or Flax's parameters. A fit starts at `initial`.
+
+    Leaves that are not floats, such as an activation function, stay as they are.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> @jh.log_hazard(line=jh.tree({"level": 0.0, "slope": 0.0}))
+    ... def gompertz(t, line):
+    ...     return line["level"] + line["slope"] * t
+    >>> gompertz.parameters
+    ('line.level', 'line.slope')
+    """
+    pairs, structure = jax.tree.flatten_with_path(initial)
+    leaves = [leaf for _, leaf in pairs]
+    if is_traced(leaves):
+        raise ModelError("jh.tree needs values that are not being traced. Give traced ones to jh.solve as its `start`.")
+    if not any(_is_real(leaf) and np.size(leaf) for leaf in leaves):
+        hint = " Write whole numbers as floats, as in 0.0." * any(isinstance(leaf, numbers.Integral) for leaf in leaves)
+        raise ModelError(f"jh.tree needs a pytree with arrays of floats, not {initial!r:.60}.{hint}")
+    result = Shaped(
+        structure,
+        tuple(np.shape(leaf) if _is_real(leaf) else None for leaf in leaves),
+        tuple(None if _is_real(leaf) else leaf for leaf in leaves),
+        tuple(_path(keys) for keys, _ in pairs),
+        real,
+    )
+    if len(set(result.suffixes)) < result.size:
+        raise ModelError("Two leaves of the tree given to jh.tree would have the same name. Rename a key.")
+    if not np.isfinite(start := np.asarray(result.flat("initial", initial))).all():
+        raise ModelError(f"`initial{result.suffixes[np.argmin(np.isfinite(start))]}` in jh.tree is not finite.")
+    return dataclasses.replace(result, initial=start)
+
+
+def entries_of(domains: Mapping[str, Domain | Shaped]) -> dict[str, Domain]:
+    """A domain for each number."""
+    result = {}
+    for name, domain in domains.items():
+        if isinstance(domain, Domain):
+            result[name] = domain
+        else:
+            result |= {
+                name + suffix: dataclasses.replace(domain.domain, entry=(domain, i))
+                for i, suffix in enumerate(domain.suffixes)
+            }
+    return result
+
+
+def owner_of(name: str, domain: Domain) -> str:
+    """The name of the array or tree that an entry lies in, or else its own."""
+    return name if domain.entry is None else name.removesuffix(domain.entry[0].suffixes[domain.entry[1]])
+
+
+def arguments_of(domains: Mapping[str, Domain]) -> dict[str, Domain | Shaped]:
+    """The inverse of `entries_of`."""
+    return {owner_of(name, each): each if each.entry is None else each.entry[0] for name, each in domains.items()}
+
+
+def names_in(name: str, domain: Domain | Shaped) -> list[str]:
+    """Those of an argument's numbers."""
+    return [name] if isinstance(domain, Domain) else [name + suffix for suffix in domain.suffixes]
+
+
+def initial_values(domains: Mapping[str, Domain]) -> dict[str, float]:
+    """Those of the entries of trees."""
+    entries = ((name, *domain.entry) for name, domain in domains.items() if domain.entry is not None)
+    return {name: float(shaped.initial[i]) for name, shaped, i in entries if shaped.initial is not None}
+
+
+def packed(domains: Mapping[str, Domain], values: Mapping[str, Any], whole: bool = True) -> dict[str, Any]:
+    """Values by entry as the user's arrays and trees, with any axes of the values first. A part of one stays in entries."""
+    if not any(domain.entry for domain in domains.values()):
+        return dict(values)
+    result, complete = dict[str, Any](), dict[str, bool]()
+    for name, value in values.items():
+        if name not in domains or (entry := domains[name].entry) is None:
+            result[name] = value
+            continue
+        if (owner := owner_of(name, domains[name])) not in complete:
+            parts = [values.get(each) for each in names_in(owner, entry[0])]
+            complete[owner] = all(part is not None for part in parts)
+            if complete[owner]:
+                xp: Any = jnp if is_traced(parts) else np
+                result[owner] = entry[0].built(xp.stack(parts, axis=-1), whole)
+        if not complete[owner]:
+            result[name] = value
+    return result
+
+
+def unpacked(domains: Mapping[str, Domain], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `packed`."""
+    if not any(domain.entry for domain in domains.values()):
+        return dict(values)
+    result, arguments = dict[str, Any](), arguments_of(domains)
+    for name, value in values.items():
+        if isinstance(shaped := arguments.get(name), Shaped):
+            vector = shaped.flat(name, value)
+            entries = vector.tolist() if isinstance(vector, np.ndarray) else jnp.unstack(vector)
+            result |= dict(zip(names_in(name, shaped), entries, strict=True))
+        else:
+            result[name] = value
+    return result
+
+
+def by_argument(domains: Mapping[str, Domain], vector: Array, whole: bool = True) -> dict[str, Any]:
+    """As `packed`, from all the entries (..., p). Under JAX it takes a step for each array, and not for each entry."""
+    result, first = dict[str, Any](), 0
+    for name, each in arguments_of(domains).items():
+        if isinstance(each, Domain):
+            result[name], first = vector[..., first], first + 1
+        else:
+            result[name], first = each.built(vector[..., first : first + each.size], whole), first + each.size
+    return result
+
+
+def as_vector(domains: Mapping[str, Domain], values: Mapping[str, Any], xp: Any) -> Array:
+    """The inverse of `by_argument`, for one point. An entry that is named on its own, as "c[0]", goes before its array's."""
+    parts = []
+    for name, each in arguments_of(domains).items():
+        if isinstance(each, Shaped) and name in values:
+            parts.append(xp.asarray(each.flat(name, values[name]), float))
+            if any(own := [entry != name and entry in values for entry in names_in(name, each)]):
+                given = [_number(entry, values.get(entry, 0.0), xp) for entry in names_in(name, each)]
+                parts[-1] = xp.where(np.array(own), xp.concatenate(given), parts[-1])
+        else:
+            parts += [_number(entry, values[entry], xp) for entry in names_in(name, each)]
+    return xp.concatenate(parts)
+
+
+def _number(name: str, value: Any, xp: Any) -> Array:
+    try:
+        return xp.asarray(value, float).reshape(1) if not np.ndim(value) and value is not None else xp.stack([])
+    except (TypeError, ValueError):
+        shown = f"an array of shape {np.shape(value)}" if hasattr(value, "shape") else f"{value!r:.60}"
+        raise ModelError(f"`{name}` must be one number, not {shown}. For many values use jax.vmap.") from None
+
+
+def is_local(domains: Iterable[Domain]) -> bool:
+    """Whether a search over such parameters stays near its starts: a tree has its own, and no cloud fills many dimensions."""
+    entries = [domain.entry[0] for domain in domains if domain.entry is not None and not domain.role]
+    return len(entries) > _FEW_ENTRIES or any(shaped.initial is not None for shaped in entries)
+
+
+class Intervals(dict):
+    """Limits by name. Those of an array or a tree are two of its shape, and an entry such as "c[0]" can be asked for too."""
+
+    def __init__(self, domains: Mapping[str, Domain], limits: Mapping[str, tuple[float, float]]) -> None:
+        low, high = (packed(domains, {name: pair[side] for name, pair in limits.items()}) for side in (0, 1))
+        super().__init__({name: (low[name], high[name]) for name in low})
+        self.entries = dict(limits)
+
+    def __missing__(self, name: str) -> tuple[float, float]:
+        return self.entries[name]
+
+
+def packed_limits(domains: Mapping[str, Domain], limits: dict[str, tuple[float, float]]) -> dict[str, Any]:
+    """As `packed`, for pairs."""
+    return Intervals(domains, limits) if any(domain.entry for domain in domains.values()) else limits

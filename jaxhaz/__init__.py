@@ -16,7 +16,8 @@ _HOMES = {
     "data.counting": ("aalen_johansen", "mean_cumulative"),
     "inference.log_rank": ("log_rank",),
     "models.causes": ("causes",),
-    "api.fitting": ("check_derivatives", "fit", "fit_many", "loglik"),
+    "api.fitting": ("check_derivatives", "fit", "fit_many"),
+    "api.pure": ("loglik", "solve"),
     "api.study_grid": ("simulation_study",),
     "api.paper": ("study",),
     "api.result": ("Fit",),
@@ -26,6 +27,9 @@ _HOMES = {
     "domains": ("covariate", "interval", "nonnegative", "positive", "real", "unit"),
     "parameter_trees": ("array", "tree"),
     "models.roughness": ("tuned",),
+    "models.own_likelihood": ("likelihood",),
+    "models.ties": ("tied",),
+    "objectives.own_methods": ("method",),
     "models.model": ("Model", "cdf", "cumulative_hazard", "density", "hazard", "log_hazard", "survival"),
     "data.lifetimes": ("Lifetimes",),
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
@@ -74,9 +78,10 @@ if TYPE_CHECKING:
     from jaxhaz.api.fitting import check_derivatives as check_derivatives
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
-    from jaxhaz.api.fitting import loglik as loglik
     from jaxhaz.api.loading import load as load
     from jaxhaz.api.paper import study as study
+    from jaxhaz.api.pure import loglik as loglik
+    from jaxhaz.api.pure import solve as solve
     from jaxhaz.api.replicates import Bootstrap as Bootstrap
     from jaxhaz.api.result import Fit as Fit
     from jaxhaz.api.simulating import simulate as simulate
@@ -120,7 +125,10 @@ if TYPE_CHECKING:
     from jaxhaz.models.model import hazard as hazard
     from jaxhaz.models.model import log_hazard as log_hazard
     from jaxhaz.models.model import survival as survival
+    from jaxhaz.models.own_likelihood import likelihood as likelihood
     from jaxhaz.models.roughness import tuned as tuned
+    from jaxhaz.models.ties import tied as tied
+    from jaxhaz.objectives.own_methods import method as method
     from jaxhaz.parameter_trees import array as array
     from jaxhaz.parameter_trees import tree as tree
     from jaxhaz.processes.intensity import Structure as Structure

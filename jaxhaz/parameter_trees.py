@@ -21,7 +21,8 @@ from jaxhaz.errors import (  # Arrays with no more entries than this in all get 
     require_count,
 )
 
-_FEW_ENTRIES = 8
+# The whole search is for arrays of no more entries than this in all, and for no more real numbers than this.
+_FEW_ENTRIES, _FEW_REAL = 8, 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -262,8 +263,10 @@ def _number(name: str, value: Any, xp: Any) -> Array:
 
 def is_local(domains: Iterable[Domain]) -> bool:
     """Whether a search over such parameters stays near its starts: a tree has its own, and no cloud fills many dimensions."""
-    entries = [domain.entry[0] for domain in domains if domain.entry is not None and not domain.role]
-    return len(entries) > _FEW_ENTRIES or any(shaped.initial is not None for shaped in entries)
+    own = [domain for domain in domains if not domain.role]
+    entries = [domain.entry[0] for domain in own if domain.entry is not None]
+    many = len(entries) > _FEW_ENTRIES or sum(domain.is_real for domain in own) > _FEW_REAL
+    return many or any(shaped.initial is not None for shaped in entries)
 
 
 class Intervals(dict):

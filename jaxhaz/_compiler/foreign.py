@@ -50,6 +50,9 @@ class Foreign:
         parts = [str(traced).encode(), *(np.asarray(value).tobytes() for value in constants_of(traced))]
         self.digest = hashlib.sha256(b"".join(parts)).digest()
 
+    def __repr__(self) -> str:
+        return f"<Foreign {self.digest.hex()[:24]}>"
+
     def __hash__(self) -> int:
         return hash(self.digest)
 

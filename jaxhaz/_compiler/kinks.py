@@ -86,10 +86,12 @@ def corners(log: Node, times: Sequence[Node], variable: Node, bounds: Mapping[st
     if not times:
         return total
     there = np.hstack([Samples(bounds, {})(time) for time in times])
-    around = (there[..., None] * (1 + _BESIDE)).reshape(len(there), -1)
-    values = Samples(bounds, {variable.detail: around})(log).reshape(*there.shape, -1)
+    around = (there[..., None] * (1 + np.append(_BESIDE, _BESIDE / 10))).reshape(len(there), -1)
+    values = Samples(bounds, {variable.detail: around})(log).reshape(*there.shape, 2, -1).transpose(2, 0, 1, 3)
     with np.errstate(invalid="ignore"):
-        bend, step = np.abs(np.diff(values, 2)).max(-1), np.abs(values[..., 2] - values[..., 1])
+        (bend, nearer), step = np.abs(np.diff(values, 2)).max(-1), np.abs(values[0, ..., 2] - values[0, ..., 1])
+        # Ten times nearer, a corner bends a tenth as much, and a steep but smooth curve a hundredth.
+        bend = bend * ~(nearer < bend / 30)
     for time, bent, jumps in zip(times, ((bend > _BEND) & (bend < np.inf)).any(0), (step > 1e-2).any(0), strict=True):
         if bent and not jumps:
             place = ops.where(time > 0, time, 1e-100)

@@ -3,13 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from jaxhaz._compiler import incomplete, ops, smooth
 from jaxhaz._compiler.algebra import Algebra, plain
-from jaxhaz._compiler.monomials import ANYTHING, ONE, Atom, Bounds, Term, choice, collected, exp, expm1, mapped, tail
+from jaxhaz._compiler.monomials import (
+    ANYTHING,
+    ONE,
+    Atom,
+    Bounds,
+    Term,
+    as_written,
+    choice,
+    collected,
+    exp,
+    expm1,
+    mapped,
+    tail,
+)
 from jaxhaz._compiler.nodes import Node, constant, in_order, rebuilt
 from jaxhaz._compiler.powers import power_of
 
@@ -38,6 +51,10 @@ class Stabiliser(Algebra):
         super().__init__(variable)
         self.bounds = bounds
         self._terms: dict[Node, Term] = {}
+
+    def keep(self, nodes: Iterable[Node]) -> None:
+        """Take some nodes as they are, and do not look inside them."""
+        self._terms |= {node: plain(node, None) for node in nodes}
 
     def read(self, root: Node) -> Term:
         for node in in_order([root], lambda node: () if node in self._terms else node.args):
@@ -145,3 +162,10 @@ class Stabiliser(Algebra):
             odds = log(x) - log(self._complement(node.args[-1]))
             return tail(*incomplete.log_beta_tails(value(shapes[0]), value(shapes[1]), odds))
         return None
+
+
+class ProductStabiliser(Stabiliser):
+    """Leaves every sum as it is written. Seeking what cancels in a long one takes seconds, and a hazard is no tail."""
+
+    def _cancelled(self, terms: list[Term], last_resorts: bool) -> Term:
+        return as_written(terms)

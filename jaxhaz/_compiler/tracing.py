@@ -180,6 +180,8 @@ def _entrywise(equation: Any) -> Callable[..., Node] | None:
         return lambda x: whole_power(x, params["y"])
     if name == "reduce_precision" and params["exponent_bits"] >= 11 and params["mantissa_bits"] >= 52:
         return PRIMITIVES["copy"]
+    if name == "jaxhaz_graph":
+        return params["call"].spliced
     if name == "select_n":
         return _selected
     if name in PRIMITIVES:

@@ -63,6 +63,8 @@ def _results(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
         return function(*args)
     if name in _CALLS:
         return read(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args, numbers)
+    if name == "jaxhaz_graph":  # One of our distributions, which has a definition of its own.
+        return params["call"].meaning(numbers, *args)
     aval = equation.outvars[0].aval
     if name == "select_n":
         return np.where(args[0], args[2], args[1]) if len(args) == 3 else np.choose(args[0].astype(int), args[1:])

@@ -19,7 +19,7 @@ from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count, require_replicates
-from jaxhaz.estimation.setups import columns_read
+from jaxhaz.estimation.setups import columns_read, data_for
 from jaxhaz.inference.goodness import (
     EDF_TESTS,
     GoodnessOfFit,
@@ -30,6 +30,7 @@ from jaxhaz.inference.goodness import (
 )
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
+from jaxhaz.models.own_likelihood import Likelihood
 from jaxhaz.regression.design import targets_of
 
 # Between them these take every simple shape of hazard, and none needs a fixed value or a particular unit of time.
@@ -182,7 +183,7 @@ def with_rivals(
     rivals = list(rivals or default_models(data))
     if own is None:
         return rivals
-    return [own, *(each for each in rivals if isinstance(each, tuple) or find(each) != own[0] or own[1])]
+    return [own, *(each for each in rivals if isinstance(each, tuple) or find(each, data) != own[0] or own[1])]
 
 
 def compare(
@@ -213,16 +214,39 @@ def compare(
         Add them with p-values from this many refitted replicates of each model.
     seed, executor : as in `Fit.bootstrap`
     **options
-        `varying`, `frailty`, `frailty_family`, `repair`, `background`, `missing` and `structure`, as in `fit`.
+        `varying`, `frailty`, `frailty_family`, `repair`, `background`, `missing`, `structure`, `penalty` and `time_limit`, as in `fit`.
     """
     require_choice("criterion", criterion, CRITERIA)
     for name in options:
         require_choice(
             "keyword of `compare`",
             name,
-            ("varying", "frailty", "frailty_family", "repair", "background", "missing", "structure"),
+            (
+                "varying",
+                "frailty",
+                "frailty_family",
+                "repair",
+                "background",
+                "missing",
+                "structure",
+                "penalty",
+                "time_limit",
+            ),
         )
-    lifetimes = as_lifetimes(data, event)
+    given = (
+        []
+        if models is None
+        else [models]
+        if isinstance(models, str | Model)
+        else models.values()
+        if isinstance(models, Mapping)
+        else models
+    )
+    kinds = [isinstance(each[0] if isinstance(each, tuple) else each, Likelihood) for each in given]
+    if any(kinds) and (not all(kinds) or statistics or bootstrap is not None):
+        raise JaxhazError("A jh.likelihood is ranked only among others of the same table, and has no test of a cdf.")
+    first = next((each[0] if isinstance(each, tuple) else each for each in given), None)
+    lifetimes = data_for(first, data, event) if any(kinds) and first else as_lifetimes(data, event)
     if not lifetimes.events:
         raise DataError("There are no failures in the data, so no model can be fitted.")
     if statistics or bootstrap is not None:
@@ -239,7 +263,8 @@ def compare(
     for label, entry in models.items() if isinstance(models, Mapping) else ((None, entry) for entry in models):
         model, fixed = entry if isinstance(entry, tuple) else (entry, {})
         held = ", ".join(f"{name}={value}" for name, value in fixed.items())
-        tasks.append((label or find(model).name + f" ({held})" * bool(held), find(model), fixed))
+        model = find(model, lifetimes)
+        tasks.append((label or model.name + f" ({held})" * bool(held), model, fixed))
 
     if len({bool(model.parts) for _, model, _ in tasks}) > 1:
         raise JaxhazError(

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.arrays import Scalar
+from jaxhaz._numerics.batching import run_tasks
 from jaxhaz._numerics.deadlines import limited_to
 from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api.result import Fit
@@ -30,16 +31,17 @@ from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.setups import Terms, domains_of, prepared, setup_of
+from jaxhaz.estimation.setups import Setup, Terms, data_for, domains_of, prepared, setup_of
 from jaxhaz.estimation.training import Training, training_of
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values
+from jaxhaz.models.own_likelihood import Likelihood
+from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.methods import method_of
-from jaxhaz.objectives.spec import Term
-from jaxhaz.optimize.loglik_function import log_likelihood
+from jaxhaz.objectives.own_methods import Method
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.parameter_trees import unpacked
+from jaxhaz.parameter_trees import is_local, unpacked
 from jaxhaz.regression.cautions import caution_on_histories, caution_on_transitions
 from jaxhaz.regression.varying import far_origins
 from jaxhaz.search.verdicts import STOPPED
@@ -56,7 +58,7 @@ def fit(
     *,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
-    method: str | Term = "mle",
+    method: str | Method = "mle",
     formula: Mapping[str, str] | None = None,
     ph: Terms = None,
     aft: Terms = None,
@@ -83,6 +85,7 @@ def fit(
     ----------
     model : Model, or the name of one in the catalogue
     data : array-like of times, Lifetimes or scipy.stats.CensoredData
+        For a `jh.likelihood`, a table or a dict of columns.
     event : array-like, optional
         With an array of times: 1 where the failure was seen, 0 for a suspension.
     start : dict, optional
@@ -136,7 +139,7 @@ def fit(
     """
     result = quietly(
         model,
-        as_lifetimes(data, event),
+        data_for(model, data, event),
         start=start,
         fixed=fixed,
         method=method,
@@ -168,7 +171,7 @@ def quietly(
     *,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
-    method: str | Term = "mle",
+    method: str | Method = "mle",
     cluster: str | None = None,
     robust: bool = False,
     search: bool = True,
@@ -178,7 +181,7 @@ def quietly(
 ) -> Fit:
     """`fit` without the warning, for callers that show the verdict themselves."""
     began, criterion = time.monotonic(), method_of(method)
-    model = given_model = find(model)
+    model = given_model = find(model, lifetimes)
     if time_limit is not None:
         require_between("time_limit", time_limit, math.inf, ", in seconds")
     if (robust or cluster) and not criterion.is_likelihood:
@@ -259,13 +262,18 @@ def fit_many(
     model, checked = find(model), []
     for number, data in enumerate(datasets):
         try:
-            checked.append(as_lifetimes(data))
+            checked.append(data_for(model, data))
             require_single_lives(checked[-1], "jh.fit_many")
             if not checked[-1].events:
                 raise DataError("there are no failures, so the likelihood has no maximum.")
         except DataError as error:
             raise many_fits.in_data_set(number, error) from None
-    fits = [Fit(record) for record in many_fits.fit_many(model, checked, held_values(model, None, fixed), executor)]
+    if (
+        isinstance(model, Likelihood) or model.penalties or is_local(model.domains.values())
+    ):  # Each has a likelihood of its own form.
+        fits = run_tasks(functools.partial(quietly, model, fixed=fixed), checked, executor, "fit_many")
+    else:
+        fits = [Fit(record) for record in many_fits.fit_many(model, checked, held_values(model, None, fixed), executor)]
     odd = [i for i, result in enumerate(fits) if result.status != "converged"]
     if odd:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(fits[i].status for i in odd).items())
@@ -273,20 +281,6 @@ def fit_many(
             f"{len(odd)} of {len(fits)} fits did not converge ({counts}), the first being number {odd[0]}. Each has its own `status` and `message`."
         )
     return fits
-
-
-def loglik(model: Model | str, data: Any, event: Any = None) -> Callable[[Mapping[str, Scalar]], Scalar]:
-    """The log-likelihood as a pure function of a dict of parameters, for jax.grad, an optimiser or a sampler.
-
-    It is -inf where the parameters do not give a distribution.
-
-    Examples
-    --------
-    >>> import jaxhaz as jh
-    >>> float(jh.loglik(jh.models.exponential, [1.0, 2.0])({"rate": 1.0}))
-    -3.0
-    """
-    return log_likelihood(find(model), as_lifetimes(data, event))
 
 
 def check_derivatives(
@@ -323,5 +317,9 @@ def check_derivatives(
     if missing := [name for name in model.domains if name not in given]:
         raise ModelError(f"`params` needs a value for {listing(missing)}.")
     theta = np.array([given[name] for name in model.domains])
-    objective = Objective(model._now(), as_lifetimes(data, event), held)
+    if isinstance(model, Likelihood):
+        _, family, design, term = prepared(model, rows := data_for(model, data, event), Setup())
+        objective = Objective(on_usual_rule(family, term), rows, held, design, term.unpenalised)
+    else:
+        objective = Objective(model._now(), as_lifetimes(data, event), held)
     return check_by_hand(objective.like(objective, theta), theta, score, hessian, tolerance)

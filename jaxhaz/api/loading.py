@@ -20,15 +20,21 @@ from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
 from jaxhaz.estimation.estimating import loglik_at
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import Setup, domains_of, prepared, structures_of
-from jaxhaz.models import piecewise_constant, royston_parmar
+from jaxhaz.models import penalised_spline, piecewise_constant, royston_parmar
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import causes
 from jaxhaz.models.combinators import rebuild
 from jaxhaz.models.expression import expression
 from jaxhaz.models.model import Model, checked_values
-from jaxhaz.objectives.methods import METHODS
+from jaxhaz.models.roughness import penalties_of
+from jaxhaz.models.ties import tied
+from jaxhaz.objectives.events import EVENTS
+from jaxhaz.objectives.methods import METHODS, method_of
+from jaxhaz.objectives.penalties import penalised
+from jaxhaz.objectives.spec import Term
+from jaxhaz.optimize.confirmation import penalty_at
 from jaxhaz.regression.design import Design
-from jaxhaz.search.verdicts import STATUSES
+from jaxhaz.search.verdicts import STATUSES, STOPPED
 
 
 def _domain(low: Any, high: Any, reaches_zero: Any, role: Any = "") -> Domain:
@@ -43,6 +49,12 @@ def _leaf(recipe: Mapping[str, Any]) -> Model:
     if "expression" in recipe:
         domains = {name: _domain(*ends) for name, ends in recipe["domains"].items()}
         return expression(recipe["expression"], domains, form=recipe["form"])
+    if "tied" in recipe:
+        ties = {name: each if isinstance(each, str) else _domain(*each) for name, each in recipe["ties"].items()}
+        return tied(rebuild(recipe["tied"], _leaf), **ties)
+    if "penalised_spline" in recipe:
+        own = recipe["penalised_spline"]
+        return penalised_spline(size=own["size"], until=own["until"], smoothing=own["smoothing"])
     if "piecewise_constant" in recipe:
         return piecewise_constant(recipe["piecewise_constant"])
     return royston_parmar(recipe["royston_parmar"]) if "royston_parmar" in recipe else find(recipe["catalogue"])
@@ -132,7 +144,39 @@ def _covariance(document: Mapping[str, Any], theta: np.ndarray) -> np.ndarray:
     return covariance
 
 
-def _record(document: Mapping[str, Any], model: Model | None, structures: tuple) -> Record:
+def _maximised(
+    document: Mapping[str, Any], likelihood: Term, own: int, method: Any, theta: np.ndarray
+) -> dict[str, Any]:
+    """The fields of a record that say what was maximised. The model has its `own` penalties, and the likelihood any given."""
+    stored, penalty, lacking = document.get("penalty") or {"weights": (), "df": None}, likelihood.penalty, ""
+    weights, count = tuple(map(float, stored["weights"])), len(penalty.weights) if penalty else 0
+    if count == own < len(weights):
+        penalty, lacking = None, "penalty"
+    elif count != len(weights):
+        raise ModelError(
+            f"This fit has {len(weights) - own} penalties besides its model's, and {count - own} were given."
+        )
+    if document.get("own_method"):
+        if method is not None and method_of(method).name != document["method"]:
+            raise ModelError(f"This fit used the method `{_text(document['method'])}`, not `{method_of(method).name}`.")
+        criterion, lacking = (EVENTS, "method") if method is None else (method_of(method), lacking)
+    else:
+        require_choice("method", document["method"], METHODS)
+        criterion = likelihood if document["method"] == "mle" else METHODS[document["method"]]
+    term = penalised(criterion, penalty and penalty.weighted(weights))
+    if (
+        penalty
+        and stored["value"] is not None
+        and not abs(penalty_at(term, theta) - float(stored["value"])) < 1e-5 * (1 + abs(float(stored["value"])))
+    ):
+        raise ModelError(
+            f"The penalty is {penalty_at(term, theta):.8g} at the stored estimates, not {float(stored['value']):.8g}: it is not the one that was used."
+        )
+    df, history = None if stored["df"] is None else float(stored["df"]), _floats(document.get("history"))
+    return {"term": term, "weights": weights, "effective_df": df, "history": history, "lacking": lacking}
+
+
+def _record(document: Mapping[str, Any], model: Model | None, structures: tuple, penalty: Any, method: Any) -> Record:
     stored, regression = document["model"], document["regression"]
     if model is None and stored["recipe"] is None:
         raise ModelError(
@@ -144,11 +188,10 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple)
             f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.domains)}."
         )
     data = _data(document["data"])
-    given, setup = model, _setup(document, structures)
+    given, setup = model, _setup(document, structures)._replace(penalties=penalties_of(penalty))
     model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), document["version"] == 1)
     design = None if regression is None and design is None else _design(regression, design, document["version"])
-    require_choice("status", document["status"], STATUSES)
-    require_choice("method", document["method"], METHODS)
+    require_choice("status", document["status"], (*STATUSES, STOPPED))
     if document["cluster"] is not None:
         group_codes(data, document["cluster"], "cluster")
     size = len(domains_of(model, design))
@@ -159,7 +202,7 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple)
         data,
         checked_values(domains_of(model, design), dict(document["fixed"]), model.name),
         design,
-        document["method"],
+        _text(document["method"]),
         theta,
         _covariance(document, theta),
         float(document["loglik"]),
@@ -170,15 +213,23 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple)
         document["cluster"],
         setup,
         given,
-        term=term if document["method"] == "mle" else METHODS[document["method"]],
+        **_maximised(document, term, len(given.penalties), method, theta),
     )
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None, *, structure: Any = None) -> Fit:
+def load(
+    path: str | os.PathLike[str],
+    model: Model | None = None,
+    *,
+    structure: Any = None,
+    penalty: Any = None,
+    method: Any = None,
+) -> Fit:
     """Read a fit that `fit.save` wrote.
 
     Catalogue and expression models, and combinations of them, are rebuilt. A model written in Python is passed as
-    `model`, and so is a `structure`. All are checked to give the stored log-likelihood.
+    `model`, and so is a `structure`. All are checked to give the stored log-likelihood. A `penalty`, or a `method`
+    of your own, is needed only for what refits: profiles, the bootstrap and the like.
     """
     try:
         document = json.loads(Path(path).read_bytes())
@@ -189,8 +240,10 @@ def load(path: str | os.PathLike[str], model: Model | None = None, *, structure:
                 f"{path} has format version {document['version']!r:.40}, and this jaxhaz reads up to version {VERSIONS[-1]}. Upgrade jaxhaz."
             )
         with np.errstate(all="ignore"):
-            record = _record(document, None if model is None else find(model), structures_of(structure))
-            value = loglik_at(record.objective, record.theta) if record.usable else None
+            record = _record(
+                document, None if model is None else find(model), structures_of(structure), penalty, method
+            )
+            value = loglik_at(record.objective, record.theta) if record.usable or record.status == STOPPED else None
     except JaxhazError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:

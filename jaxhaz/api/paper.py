@@ -96,11 +96,11 @@ def _by_method(fit: Fit, methods: Sequence[str]) -> Table:
     record, rows, notes = fit._record, [], []
     for method in methods:
         try:
-            own = record if method == "mle" else fitted(fit.model, record.family, fit.data, fit.fixed, method=method)
+            own = record if method == "mle" else fitted(fit.model, record.family, fit.data, record.fixed, method=method)
         except JaxhazError as error:
             notes.append(str(error))
         else:
-            rows.append((method, own.status, *own._record.shown(own._record.params).values(), own.loglik))
+            rows.append((method, own.status, *own.shown(own.params).values(), own.loglik))
     return Table(
         "Estimates by each method", ("method", "status", *fit._record.shown(fit._record.params), "loglik"), rows, notes
     )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -25,10 +26,13 @@ from jaxhaz.inference import bands, contrasts, derived, frailties, goodness, int
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
+from jaxhaz.inference.influence import influence
 from jaxhaz.models.model import Model
 from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
 from jaxhaz.simulation.replicating import require_maximum, shortfall
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,17 @@ class Predictions(Sequence[Distribution]):
         return f"<Predictions for {len(self)} rows>"
 
 
+def _of_lifetimes(method: _Method) -> _Method:
+    """A method that has no meaning for a `jh.likelihood`."""
+
+    @functools.wraps(method)
+    def checked(self: Fit, *args: Any, **keywords: Any) -> Any:
+        self._record.require_lifetimes(f"`{method.__name__}`")
+        return method(self, *args, **keywords)
+
+    return cast(_Method, checked)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Tabular):
     """A fitted model. Get one from `jh.fit`, `jh.fit_many` or `jh.load`, and print it for a summary."""
@@ -73,7 +88,7 @@ class Fit(Tabular):
 
     @property
     def data(self) -> Lifetimes:
-        """The data it was fitted to."""
+        """The data it was fitted to. Those of a `jh.likelihood` hold its table as their `covariates`."""
         return self._record.data
 
     @property
@@ -151,8 +166,7 @@ class Fit(Tabular):
     @property
     def smoothing(self) -> tuple[float, ...]:
         """The weight of each penalty, the model's own first. It is 1 for a plain function."""
-        penalty = self._record.term.penalty
-        return tuple(map(float, penalty.weights)) if penalty else self._record.lacking_weights
+        return self._record.weights
 
     @property
     def history(self) -> np.ndarray | None:
@@ -187,6 +201,7 @@ class Fit(Tabular):
         )
 
     @property
+    @_of_lifetimes
     def distribution(self) -> Distribution:
         """The fitted distribution; in a regression, the baseline, and under a frailty, at a frailty of 1."""
         record, params = self._record, self._record.params
@@ -195,6 +210,7 @@ class Fit(Tabular):
             return record.distribution(record.theta, None if rows is None else rows[0])
         return Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family)
 
+    @_of_lifetimes
     def predict(self, rows: Any, *, frailty: Any = None) -> Predictions:
         """The distribution for each new row of covariates, given as a data frame or a dict.
 
@@ -216,10 +232,12 @@ class Fit(Tabular):
         """Each group's predicted frailty: its `mean` and `sd` given the group's data."""
         return frailties.predicted(self._record)
 
+    @_of_lifetimes
     def standardized(self, at: Any = None) -> Distribution:
         """The distribution of a unit drawn from the data, with the covariates named in `at` set, and any frailty averaged out."""
         return self._record.distribution(self._record.theta, self._record.mix_at(at))
 
+    @_of_lifetimes
     def contrast(
         self, function: Callable[[Distribution], Any], at: Any, versus: Any, level: float = 0.95, *, ratio: bool = False
     ) -> derived.Derived:
@@ -227,14 +245,17 @@ class Fit(Tabular):
         quantity = contrasts.contrast_of(self._record, function, at, versus, ratio)
         return derived.by_delta(quantity, level, "log" if ratio and np.all(quantity.centre > 0) else "identity")
 
+    @_of_lifetimes
     def acceleration_factor(self, at: Any, versus: Any, level: float = 0.95, *, percent: float = 50) -> derived.Derived:
         """How many times faster units fail `at` a stress than `versus` use conditions: the ratio of their B-lives."""
         return self.contrast(lambda life: life.b_life(percent), versus, at, level, ratio=True)
 
+    @_of_lifetimes
     def b_lives(self, percent: Any = B_LIVES, level: float = 0.95, *, at: Any = None) -> derived.Derived:
         """The times by which so many per cent have failed, with intervals, for each row of covariates `at`."""
         return b_lives(self._record, percent, level, at)
 
+    @_of_lifetimes
     def expected_failures(self, t: Any, level: float = 0.95, *, at: Any = None) -> derived.Derived:
         """For recurrent data: the mean number of failures of a system by the ages t, with its interval."""
         if not self._record.family.repair:
@@ -243,12 +264,14 @@ class Fit(Tabular):
             )
         return self.derive(lambda life: life.expected_failures(t), level, scale="log", at=at)
 
+    @_of_lifetimes
     def forecast(
         self, horizon: Any, level: float = 0.95, *, replicates: int = 1000, seed: Seed = 0, executor: Any = None
     ) -> Forecast:
         """How many of the units still running will fail within each further `horizon`, with a prediction interval."""
         return forecast(self._record, horizon, level, replicates, seed, executor)
 
+    @_of_lifetimes
     def common_shape(self, by: Any = None) -> goodness.TestResult:
         """Test that the levels of `by`, by default those of the fit's covariates, differ only in their scale of time."""
         return contrasts.common_shape(self._record, by)
@@ -338,10 +361,12 @@ class Fit(Tabular):
         """A function of the distribution, with its delta-method error and interval.
 
         `scale="log"` keeps a positive quantity's interval positive, and "logit" a probability's within (0, 1). `at`
-        holds one or more rows of covariates.
+        holds one or more rows of covariates. JAX differentiates the function if it can trace it, and else differences
+        are taken. For a `jh.likelihood` it is a function of the dict of parameters.
         """
-        return derived.delta(self._record, function, level, scale, at)
+        return derived.delta(self._record, function, level, scale, at, exact=True)
 
+    @_of_lifetimes
     def band(
         self,
         t: Any,
@@ -355,14 +380,21 @@ class Fit(Tabular):
         """A delta-method band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
         return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause)
 
+    def influence(self) -> np.ndarray:
+        """Each estimate's derivative in each row's weight: the data's rows by the parameters, in the order of `cov`."""
+        return influence(self._record)
+
+    @_of_lifetimes
     def residuals(self) -> np.ndarray:
         """Each row's Cox–Snell residual, H(time) - H(entry)."""
         return goodness.by_data_row(self._record)[0]
 
+    @_of_lifetimes
     def goodness_of_fit(self, n: int = 999, *, seed: Seed = None, executor: Any = None) -> goodness.GoodnessOfFit:
         """Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling tests, with p-values from n refitted replicates."""
         return goodness.goodness_of_fit(self._record, n, seed, executor)
 
+    @_of_lifetimes
     def chi_square(self, edges: Any = None) -> goodness.TestResult:
         """Pearson's test for grouped data, or for exact times grouped by `edges`."""
         return goodness.chi_square(self._record, edges)
@@ -378,10 +410,10 @@ class Fit(Tabular):
 
         Parameters
         ----------
-        kind : "survival", "hazard", "density", "probability", "ttt", "residuals", "profile", "life", "incidence" or "failures"
+        kind : "survival", "hazard", "density", "probability", "ttt", "residuals", "profile", "life", "incidence", "failures", "influence" or "history"
         **options
             `level`, `simultaneous` and `at` as in `band`; `by` for a curve and its data at each level of a column; `paper`,
-            "weibull", "lognormal" or "loglogistic", for a probability plot; `parameter` for a profile.
+            "weibull", "lognormal" or "loglogistic", for a probability plot; `parameter` for a profile or the influence.
         """
         from jaxhaz.report.plot_kinds import plot
 

@@ -18,11 +18,13 @@ from jaxhaz.data.lifetimes import is_recurrent
 from jaxhaz.domains import in_plain_units, magnitudes
 from jaxhaz.estimation.record import Record
 from jaxhaz.io.writing import write_whole
+from jaxhaz.objectives.methods import METHODS
 from jaxhaz.regression.categories import typed
 from jaxhaz.regression.formula_parser import terms_of
 from jaxhaz.regression.random_effects import is_notation
+from jaxhaz.search.verdicts import STOPPED
 
-FORMAT, VERSIONS = "jaxhaz-fit", (1, 2, 3)
+FORMAT, VERSIONS = "jaxhaz-fit", (1, 2, 3, 4)
 
 
 def _plain(value: Any) -> Any:
@@ -56,6 +58,28 @@ def _covariate(values: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _of_version_4(record: Record) -> dict[str, Any]:
+    """Its further keys, or none if an earlier version can hold the fit."""
+    model, penalty = record.given_model, None
+    if record.weights:
+        value = record.loglik - record.optima[0][1] if record.usable and record.method == "mle" else None
+        penalty = {"weights": record.weights, "df": record.effective_df, "value": value}
+    own_method = record.lacking == "method" or not (
+        record.term.is_likelihood or record.term.unpenalised is METHODS.get(record.method)
+    )
+    new = (
+        penalty
+        or own_method
+        or record.history is not None
+        or record.status == STOPPED
+        or not record.family.of_lifetimes
+    )
+    new = (
+        new or any(domain.entry for domain in model.domains.values()) or '"tied": ' in json.dumps(_plain(model.recipe))
+    )
+    return {"penalty": penalty, "own_method": own_method, "history": record.history} if new else {}
+
+
 def save(record: Record, path: str | os.PathLike[str]) -> None:
     """Write the fit with its data, so that a loaded fit can do all that this one can.
 
@@ -65,15 +89,16 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     newer = any(part is not None for part in (data.id, data.plan, data.cause)) or not (
         design is None or design.as_version_1
     )
-    extras = {name: value for name, value in setup._asdict().items() if value and name != "formulas"}
+    extras = {name: value for name, value in setup._asdict().items() if value and name not in ("formulas", "penalties")}
     extras |= {"structures": len(setup.structures)} if setup.structures else {}
     notation = not isinstance(setup.frailty, str) or is_notation(setup.frailty, data.covariates)
     factors = (factor for text in setup.formulas.values() for term in terms_of(text) for factor in term)
     newest = notation or setup.structures or any(each.calls("offset") or each.calls("strata") for each in factors)
-    newer |= bool(extras or newest)
+    latest = _of_version_4(record)
+    newer |= bool(extras or newest or latest)
     document = {
         "format": FORMAT,
-        "version": 3 if newest else 2 if newer else 1,
+        "version": 4 if latest else 3 if newest else 2 if newer else 1,
         "written_by": f"jaxhaz {__version__}",
         "model": {"name": model.name, "parameters": list(model.domains), "recipe": model.recipe},
         "params": record.params,
@@ -85,6 +110,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "regression": design
         and {"formulas": setup.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
         **({"setup": extras} if extras else {}),
+        **latest,
         "theta": record.theta,
         "covariance": in_plain_units(record.covariance, record.theta),
         **({"scaled_covariance": record.covariance} if np.any(magnitudes(record.theta) != 1) else {}),

@@ -13,19 +13,26 @@ from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import magnitudes
-from jaxhaz.errors import JaxhazError, require_choice, require_level, require_replicates, warn
+from jaxhaz.errors import JaxhazError, require_level, require_replicates, warn
 from jaxhaz.estimation.estimating import held_values
 from jaxhaz.estimation.populations import Averaged
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.setups import Setup, data_for, prepared, with_penalties
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.models.model import Model
-from jaxhaz.objectives.composition import composed
-from jaxhaz.objectives.methods import METHODS
+from jaxhaz.models.own_likelihood import Simulator
+from jaxhaz.objectives.events import EVENTS
+from jaxhaz.objectives.fixed_rules import on_usual_rule
+from jaxhaz.objectives.methods import method_of
+from jaxhaz.objectives.own_methods import Method
+from jaxhaz.objectives.penalties import Penalty
 from jaxhaz.simulation.censoring import Study, with_follow_up, with_plan
+from jaxhaz.simulation.monte_carlo import RowSource, Source
+from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
 from jaxhaz.simulation.parametric import Parametric
 from jaxhaz.simulation.refitting import STATUS_NAMES
 from jaxhaz.simulation.replicating import refitter_of, shortfall, starts_of
-from jaxhaz.simulation.samplers import lifetimes_of
+from jaxhaz.simulation.samplers import Sampler, lifetimes_of
 from jaxhaz.simulation.truth import truth_of_model
 
 # Random censoring times are drawn from this many equally likely quantiles of their distribution.
@@ -83,16 +90,42 @@ class Simulation(Tabular):
 
 def require_truth(truth: Any) -> None:
     """Refuse what is not a distribution to simulate from."""
-    if not isinstance(truth, Distribution):
+    if not isinstance(truth, Distribution | Simulator):
         raise JaxhazError(
             f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}."
         )
 
 
-def held_in(truth: Distribution, fixed: Mapping[str, float] | None) -> dict[str, float]:
+def theta_of(truth: Distribution | Simulator) -> np.ndarray:
+    values = truth._values
+    return np.array([values[name] for name in truth.model.domains], float)
+
+
+def own_penalty(model: Any) -> Penalty | None:
+    """That which every fit of the model has."""
+    if any(each.weight is None for each in model.penalties):
+        raise JaxhazError(
+            f"A study refits in batches, which cannot choose a penalty's weight. Give {model.name} its `smoothing`, such as a fit's."
+        )
+    return with_penalties(EVENTS, model, None).penalty
+
+
+def row_source(truth: Simulator, n: int, seed: int, censoring: Mapping[str, Any]) -> RowSource:
+    """Data sets of n rows, all of whose columns the likelihood's `simulate` draws."""
+    if given := [name for name, value in censoring.items() if value is not None]:
+        raise JaxhazError(f"`{given[0]}` has no meaning for a jh.likelihood, whose `simulate` draws each row whole.")
+    _, family, design, term = prepared(truth.model, data_for(truth.model, truth.sample(n, seed)), Setup())
+    sampler = SimulatedRows(truth.model, theta_of(truth), family.definition.columns, {}, n, seed)  # type: ignore[attr-defined]
+    assert design is not None
+    return RowSource(on_usual_rule(family, term), theta_of(truth), sampler, design, own_penalty(truth.model))
+
+
+def held_in(truth: Distribution | Simulator, fixed: Mapping[str, float] | None) -> dict[str, float]:
     """The parameters to hold when the truth's model is fitted."""
     assert isinstance(truth.model, Model)
-    if isinstance(truth, Averaged) or truth._family.structural or truth._family.repair:
+    if isinstance(truth, Distribution) and (
+        isinstance(truth, Averaged) or truth._family.structural or truth._family.repair
+    ):
         raise JaxhazError(
             "A study draws independent lives from one distribution, which says nothing of groups, histories or a mix of covariates. Use the fit's bootstrap."
         )
@@ -128,7 +161,7 @@ def designed(
 
 
 def simulate(
-    truth: Distribution,
+    truth: Distribution | Simulator,
     n: int,
     studies: int = 1000,
     *,
@@ -138,7 +171,7 @@ def simulate(
     removals: Any = None,
     whichever: str = "first",
     fixed: Mapping[str, float] | None = None,
-    method: str = "mle",
+    method: str | Method = "mle",
     level: float = 0.95,
     seed: Seed = None,
     executor: Any = None,
@@ -151,7 +184,8 @@ def simulate(
     Parameters
     ----------
     truth : Distribution
-        As in jh.models.weibull(shape=2, scale=10). Its model is the one fitted.
+        As in jh.models.weibull(shape=2, scale=10). Its model is the one fitted. A `jh.likelihood` that can simulate, called
+        with its parameters, is a truth too.
     censor_time, censor_count, censor_random : optional
         End each study at a time, or at a number of failures; or end each unit's at a time drawn from a distribution.
     removals : list of int, optional
@@ -163,34 +197,46 @@ def simulate(
     """
     require_truth(truth)
     require_level(level)
-    require_choice("method", method, METHODS)
+    criterion = method_of(method)
     assert isinstance(truth.model, Model)
     values = {name: float(value) for name, value in truth._values.items()}
     model, seed, numbers = truth.model, checked_seed(seed), np.arange(require_replicates("studies", studies))
     held = held_in(truth, fixed)
-    theta = np.array([truth._values[name] for name in model.domains])
-    study = designed(truth, require_replicates("n", n), censor_time, censor_count, censor_random, removals, whichever)
-    sampler = Parametric(truth_of_model(truth._family, theta), study, seed)
-
+    theta, n = theta_of(truth), require_replicates("n", n)
+    plan = {
+        "censor_time": censor_time,
+        "censor_count": censor_count,
+        "censor_random": censor_random,
+        "removals": removals,
+    }
+    source: Source | RowSource
+    sampler: Sampler
+    if isinstance(truth, Simulator):
+        sampler = (source := row_source(truth, n, seed, plan)).sampler
+    else:
+        study = designed(truth, n, censor_time, censor_count, censor_random, removals, whichever)
+        source = Source(truth._family, theta, study, seed, 0, own_penalty(model))
+        sampler = Parametric(truth_of_model(truth._family, theta), study, seed)
     # The objective is laid out on one of the data sets: any with a failure will do.
-    pilots = (lifetimes_of(sampler.draw(np.full(8, number)), 0) for number in range(200))
-    pilot = next((data for data in pilots if data.events), None)
-    if pilot is None:
+    pilots = (sampler.draw(np.full(8, number)) for number in range(200))
+    drawn = next((rows for rows in pilots if lifetimes_of(rows, 0).events), None)
+    if drawn is None:
         raise JaxhazError("Hardly any study of this design has a failure. Censor later, or use more units.")
+    pilot = source.objective(drawn, 0, held, criterion)
     start = np.array([held.get(name, value) for name, value in zip(model.domains, theta, strict=True)])
     record = Record(
         model,
-        truth._family,
-        pilot,
+        source.family,
+        pilot.given,
         held,
-        None,
-        method,
+        design_of_lane(pilot.design, drawn, 0),
+        criterion.name,
         start,
         np.zeros((len(start), len(start))),
         0.0,
         "converged",
         optima=((start, 0.0),),
-        term=composed(truth._family, pilot) if method == "mle" else METHODS[method],
+        term=pilot.term,
     )
     refitter = refitter_of(record, sampler, executor=executor, label="simulate")
     refits = refitter.run(numbers, starts_of(record, refitter))
@@ -200,7 +246,9 @@ def simulate(
     if not ok.all():
         warn(shortfall(status, ok))
 
-    errors = np.sqrt(np.abs(np.diagonal(refits.covariance, axis1=1, axis2=2))) * (1.0 if method == "mle" else np.nan)
+    errors = np.sqrt(np.abs(np.diagonal(refits.covariance, axis1=1, axis2=2))) * (
+        1.0 if criterion.is_likelihood else np.nan
+    )
     errors *= magnitudes(refits.theta)
     bias, rmse, coverage = {}, {}, {}
     for i, (name, domain) in enumerate(model.domains.items()):
@@ -209,6 +257,8 @@ def simulate(
             miss = refits.theta[ok, i] - theta[i]
             with np.errstate(over="ignore"):
                 bias[name], rmse[name] = float(miss.mean()), float(np.sqrt(np.mean(miss**2)))
-            coverage[name] = float(np.mean((low <= theta[i]) & (theta[i] <= high))) if method == "mle" else np.nan
+            coverage[name] = (
+                float(np.mean((low <= theta[i]) & (theta[i] <= high))) if criterion.is_likelihood else np.nan
+            )
     params, se = (dict(zip(model.domains, each.T, strict=True)) for each in (refits.theta, errors))
     return Simulation(values, params, se, ok, status, bias, rmse, coverage, level, seed)

@@ -10,21 +10,21 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxhaz import __version__
 from jaxhaz._numerics.batching import bucket
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.api.simulating import designed, held_in, require_truth
+from jaxhaz.api.simulating import designed, held_in, own_penalty, require_truth, row_source, theta_of
 from jaxhaz.api.study_results import Cell, SimulationStudy
-from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
 from jaxhaz.io.checkpoint import Checkpoint
-from jaxhaz.objectives.methods import METHODS
+from jaxhaz.models.own_likelihood import Simulator
+from jaxhaz.objectives.methods import method_of
+from jaxhaz.objectives.own_methods import Method
 from jaxhaz.simulation.censoring import Study
-from jaxhaz.simulation.monte_carlo import Source, Trials
+from jaxhaz.simulation.monte_carlo import RowSource, Source, Trials
 from jaxhaz.simulation.spot_checks import SEARCHES, audited
 
 # Studies of up to this many units share their compiled code.
@@ -68,16 +68,23 @@ def _design(truth: Distribution, n: int, censoring: Any) -> Study:
 _KEYWORDS = list(inspect.signature(designed).parameters)[2:]
 
 
-def _identity(truth: Distribution, source: Source, fixed: Mapping[str, float]) -> str:
-    """Stands for all that a cell's answers depend on but its method. The formula is known by its values, here and a little way off."""
-    model, times = truth.model, truth.quantile(np.array([0.01, 0.1, 0.3, 0.6, 0.9]))
-    with np.errstate(all="ignore"):
-        moved = [
-            d.shift(x, 0.01 * np.arange(3.0) * (i + 1))
-            for i, (d, x) in enumerate(zip(model.domains.values(), source.truth, strict=True))
-        ]
-    hazards = hazards_at(source.family, np.stack(moved, axis=1), np.where((times > 0) & (times < np.inf), times, 1.0))
-    figures = [f"{x:.9g}" for each in (source.truth, hazards, *jax.tree.leaves(source.study)) for x in np.ravel(each)]
+def _source(truth: Any, n: int, censoring: Any, seed: int, room: int) -> Source | RowSource:
+    if isinstance(truth, Simulator):
+        return row_source(truth, n, seed, {"censoring": censoring or None})
+    return Source(truth._family, theta_of(truth), _design(truth, n, censoring), seed, room, own_penalty(truth.model))
+
+
+def _identity(truth: Any, source: Source | RowSource, fixed: Mapping[str, float]) -> str:
+    """Stands for all that a cell's answers depend on but its method."""
+    model, times = (
+        truth.model,
+        np.ones(1) if isinstance(truth, Simulator) else truth.quantile(np.array([0.01, 0.1, 0.3, 0.6, 0.9])),
+    )
+    figures = [
+        f"{x:.9g}"
+        for each in source.figures(np.where((times > 0) & (times < np.inf), times, 1.0))
+        for x in np.ravel(each)
+    ]
     present = [value is not None for value in source.study]
     text = repr((dict(model.domains), sorted(fixed.items()), present, figures))
     return hashlib.sha256(text.encode()).hexdigest()[:20]
@@ -88,7 +95,7 @@ def simulation_study(
     sizes: int | Sequence[int],
     studies: int = 1000,
     *,
-    methods: str | Sequence[str] = "mle",
+    methods: str | Method | Sequence[str | Method] = "mle",
     censoring: Any = None,
     fixed: Mapping[str, float] | None = None,
     level: float = 0.95,
@@ -103,7 +110,7 @@ def simulation_study(
     Parameters
     ----------
     truths : Distribution, or a list or dict of them
-        Each one's own model is fitted.
+        Each one's own model is fitted. A `jh.likelihood` that can simulate, called with its parameters, is a truth too.
     sizes : list of int
     studies : int
         How many data sets are simulated for each.
@@ -134,11 +141,9 @@ def simulation_study(
     most_searches = None if most_searches is None else require_count("most_searches", most_searches, 0)
     truths = _labelled("truths", truths, isinstance(truths, str), repr)
     counts = [require_replicates("sizes", n) for n in _labelled("sizes", sizes, False, str).values()]
-    methods = list(_labelled("methods", methods, isinstance(methods, str), str))
+    criteria = [method_of(each) for each in _labelled("methods", methods, isinstance(methods, str), str).values()]
     is_one = isinstance(censoring, Mapping) and set(censoring) <= set(_KEYWORDS)
     censorings = _labelled("censoring", censoring, is_one, _censoring_label)
-    for method in methods:
-        require_choice("method", method, METHODS)
     checkpoint_file = Checkpoint(checkpoint)
     seed = checked_seed(checkpoint_file.heading.get("seed") if seed is None and checkpoint_file.heading else seed)
 
@@ -146,15 +151,16 @@ def simulation_study(
     groups: dict[tuple[str, str, str], dict[str, Trials]] = defaultdict(dict)
     for label, truth in truths.items():
         require_truth(truth)
-        theta, held = np.array([truth._values[name] for name in truth.model.domains], float), held_in(truth, fixed)
+        held = held_in(truth, fixed)
         for kind, rule in censorings.items():
             for n in counts:
-                study, room = _design(truth, n, rule), bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
-                source = Source(truth._family, theta, study, seed, room)
+                source = _source(truth, n, rule, seed, bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1))
                 identity = _identity(truth, source, held)
-                for method in methods:
-                    trials = Trials(source, held, method, studies * len(counts), tuple(methods))
-                    groups[label, kind, method][key := f"{identity} {method}"] = trials
+                for criterion in criteria:
+                    trials = Trials(source, held, criterion, studies * len(counts), tuple(criteria))
+                    groups[label, kind, criterion.name][
+                        key := f"{identity} {criterion.name}{criterion.fingerprint}"
+                    ] = trials
                     cells.append((label, kind, trials, key))
     checkpoint_file.begin({"seed": seed, "version": __version__})
     found, cut = audited(list(groups.values()), studies, search, checkpoint_file, executor, most_searches)

@@ -84,7 +84,8 @@ class Cell:
             if not domain.is_bounded and name not in self._trials.fixed:
                 regular = np.abs(value[answers.status < BOUNDARY] - true)
                 typical = max(abs(true), np.median(regular) if len(regular) else 0.0)
-                kept &= ~(np.isnan(self.se[name]) & (np.abs(value - true) > np.exp(FAR / 2) * typical))
+                edge = np.isnan(self.se[name]) & (self._trials.has_errors | (answers.status == BOUNDARY))
+                kept &= ~(edge & (np.abs(value - true) > np.exp(FAR / 2) * typical))
         return kept
 
     def _lines(self, level: float) -> list[dict[str, Any]]:
@@ -105,7 +106,7 @@ class Cell:
                     _mean(miss[self.used]),
                     (float(np.sqrt(square)), float(error / (2 * np.sqrt(square)))),
                     _median(miss[~np.isnan(miss)]),
-                    _mean(((low <= true) & (true <= high)) * 1.0),
+                    _mean(((low <= true) & (true <= high)) * 1.0) if self._trials.has_errors else (np.nan, np.nan),
                     _median(np.minimum(high - low, np.finfo(float).max)[~np.isnan(high - low)]),
                 )
             for measure, pair in zip(MEASURES, found, strict=True):
@@ -191,6 +192,8 @@ class SimulationStudy(Tabular):
                 "full": "Every fit is by the full search.",
                 "none": "Every fit started at the truth, which flatters an estimator with several maxima.",
             }[self.search],
+            "A method of your own has no large-sample errors, so its coverage and width are NaN."
+            * any(not cell._trials.has_errors for cell in self.cells),
             self._unchecked(),
             self._shortfall(),
         ]

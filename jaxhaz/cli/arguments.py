@@ -221,6 +221,7 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--ratio", action="store_true", help="contrast by ratio, not by difference")
     fit.add_argument("--formula", action="append", default=[], metavar="NAME=TERMS", help="covariates on one parameter")
+    fit.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop the search then, and report what it had")
     fit.add_argument("--robust", action="store_true", help="sandwich errors with no clusters")
     fit.add_argument("--cluster", metavar="COL", help="sandwich errors by this column")
     fit.add_argument(

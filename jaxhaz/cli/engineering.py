@@ -8,7 +8,17 @@ import numpy as np
 
 import jaxhaz as jh
 from jaxhaz.api.result import Fit
-from jaxhaz.cli.options import fitted, model_of, pairs, print_json, read, records, require_writable, summary
+from jaxhaz.cli.options import (
+    fitted,
+    model_and_data,
+    model_of,
+    pairs,
+    print_json,
+    read,
+    records,
+    require_writable,
+    summary,
+)
 from jaxhaz.data.columns import plain
 from jaxhaz.display.tables import Table
 from jaxhaz.errors import warn
@@ -42,8 +52,8 @@ def forecast(options: Namespace) -> int:
     """Predict the failures to come."""
     if options.risks:
         require_writable(options.risks, options.file)
-    model, data = model_of(options) or find("weibull"), read(options)
-    result = fitted(model, data, options)
+    model, data = model_and_data(options)
+    result = fitted(model or find("weibull"), data, options)
     if result.message:
         warn(result.message)
     found = result.forecast(options.horizon, options.level, replicates=options.bootstrap, seed=options.seed)

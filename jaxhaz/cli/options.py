@@ -19,7 +19,7 @@ from jaxhaz.data.lifetimes import Lifetimes, kind_of_weights
 from jaxhaz.display.tables import Table
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.io.reading import read_file
-from jaxhaz.models.catalogue import find
+from jaxhaz.models.catalogue import PLACED, find
 from jaxhaz.models.expression import FORMS, expression, parse_domain
 from jaxhaz.models.model import Model
 
@@ -30,14 +30,14 @@ def pairs(flag: str, items: list[str]) -> dict[str, Any]:
     return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
 
 
-def model_of(options: Namespace) -> Model | None:
+def model_of(options: Namespace, data: Lifetimes | None = None) -> Model | None:
     domains = {name: parse_domain(text) for name, text in pairs("domain", options.domain).items()}
     for form in FORMS:
         if getattr(options, form) is not None:
             return expression(getattr(options, form), domains, form=form)
     if domains:
         raise JaxhazError("--domain is for the parameters of a formula; those of a catalogue model have their own.")
-    return None if options.model is None else find(options.model)
+    return None if options.model is None else find(options.model, data)
 
 
 def _words_in_use(options: Namespace) -> str:
@@ -146,6 +146,13 @@ def with_causes(model: Model, data: Lifetimes, options: Namespace) -> Model:
         raise JaxhazError("--causes needs the cause of each failure. Name its column with --cause.")
     labels = sorted(set(data.cause[data.event].tolist()) - {options.unknown, ""})
     return jh.causes(dict.fromkeys(labels, model) | pairs("causes", options.causes), options.unknown)
+
+
+def model_and_data(options: Namespace) -> tuple[Model | None, Lifetimes]:
+    """A fault in the model is reported before the file is read, unless the model needs the data."""
+    if options.model in PLACED:
+        return model_of(options, data := read(options)), data
+    return model_of(options), read(options)
 
 
 def fitted(model: Model, data: Lifetimes, options: Namespace, **more: Any) -> Fit:

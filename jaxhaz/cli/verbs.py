@@ -17,7 +17,7 @@ from jaxhaz.cli.options import (
     covariates_at,
     executor_at,
     fitted,
-    model_of,
+    model_and_data,
     pairs,
     print_json,
     read,
@@ -110,7 +110,7 @@ def fit(options: Namespace) -> int:
         raise JaxhazError("--contrast, --at and --versus go together, and --ratio goes with them.")
     if options.save:
         require_writable(options.save, options.file)
-    model, data = model_of(options), read(options)
+    model, data = model_and_data(options)
     assert model is not None
     at, formula = covariates_at(data, options.at), pairs("formula", options.formula)
     result = fitted(
@@ -122,6 +122,7 @@ def fit(options: Namespace) -> int:
         formula=formula,
         cluster=options.cluster,
         robust=options.robust,
+        time_limit=options.time_limit,
     )
     if options.save:
         result.save(options.save)
@@ -234,7 +235,7 @@ def report(options: Namespace) -> int:
 
     _check_bootstrap(options)
     require_writable(options.output, options.file)
-    model, fixed, data = model_of(options), pairs("fixed", options.fixed), read(options)
+    fixed, (model, data) = pairs("fixed", options.fixed), model_and_data(options)
     if fixed and model is None:
         raise JaxhazError("--fixed applies to the model named by --model or --hazard.")
     at = covariates_at(data, options.at)
@@ -274,7 +275,7 @@ def report(options: Namespace) -> int:
 
 def study(options: Namespace) -> int:
     """Write a paper's tables and figures."""
-    model, data = model_of(options), read(options)
+    model, data = model_and_data(options)
     assert model is not None
     given = {
         name: getattr(options, name) for name in ("sizes", "studies", "most_searches", "bootstrap", "tests", "seed")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def refuse(bad: np.ndarray, problem: Any) -> None:
         raise DataError(problem(row) + (f" Rows with this fault: {others + 1}." if others else ""), row)
 
 
-def require_length(name: str, values: np.ndarray, rows: int) -> None:
+def require_length(name: str, values: Sized, rows: int) -> None:
     if len(values) != rows:
         raise DataError(f"The lengths differ: `{name}` has {len(values)} entries, but there are {rows} times.")
 

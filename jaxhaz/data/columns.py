@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import datetime
+import math
 import sys
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxhaz.errors import DataError
@@ -147,10 +149,16 @@ def table(frame: Any) -> dict[str, np.ndarray]:
     if len(set(map(str, names))) < len(names):
         twice = next(name for name in names if [str(other) for other in names].count(str(name)) > 1)
         raise DataError(f"Two columns are called `{twice}`. Rename one.")
-    found = {}
+    found: dict[str, Any] = {}
     for name in names:
-        values = np.atleast_1d(to_array(frame[name]))
-        if values[:1].size > 1:  # A matrix is a column for each entry of its rows, named as those of a jh.array are.
+        values = (
+            frame[name].reshape(frame[name].shape or 1)
+            if isinstance(frame[name], jax.core.Tracer)
+            else np.atleast_1d(to_array(frame[name]))
+        )
+        if (
+            math.prod(values.shape[1:]) > 1
+        ):  # A matrix is a column for each entry of its rows, named as those of a jh.array are.
             found |= {f"{name}[{','.join(map(str, i))}]": values[:, *i] for i in np.ndindex(values.shape[1:])}
         else:
             found[str(name)] = values

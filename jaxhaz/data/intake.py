@@ -9,12 +9,17 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.data.lifetimes import Lifetimes, has_tracers, on_host, replaced
 from jaxhaz.errors import DataError, warn
 
 
-def as_lifetimes(data: Any, event: Any = None, by: Any = None) -> Lifetimes:
-    """Whatever `jh.fit` accepts as data. `by` is any further column that goes with its rows."""
+def as_lifetimes(data: Any, event: Any = None, by: Any = None, traced: bool = False) -> Lifetimes:
+    """Whatever `jh.fit` accepts as data, or if they may be `traced`, `jh.solve`. `by` is a further column for its rows."""
+    found = _lifetimes(data, event, by)
+    return found if traced and has_tracers(found) else on_host(found)
+
+
+def _lifetimes(data: Any, event: Any, by: Any) -> Lifetimes:
     stats = sys.modules.get("scipy.stats")
     censored = stats is not None and isinstance(data, stats.CensoredData)
     if not (censored or isinstance(data, Lifetimes)):

@@ -2,24 +2,40 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxhaz.data import columns
+from jaxhaz.data.coded import rows_of
 from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
 from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
+from jaxhaz.data.traced_columns import (
+    INTERVALS,
+    any_traced,
+    flattened,
+    number_column,
+    previous_times,
+    traced_fields,
+    traits_of,
+    unflattened,
+    upper_bounds,
+)
 from jaxhaz.errors import DataError, require_choice, unknown
 
 _ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")
 WEIGHT_KINDS = ("count", "sampling")
+# The `time_name` of the rows of a table, which have no times of their own.
+TABLE = "(row)"
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Lifetimes:
-    """Observed lifetimes.
+    """Observed lifetimes. They are a pytree, and their numbers may be tracers, for `jh.solve` and `jh.loglik`.
 
     Parameters
     ----------
@@ -84,6 +100,7 @@ class Lifetimes:
     _copies: np.ndarray | None = None
     dropped: int = 0
     weight_kind: str | None = None
+    _traits: frozenset[str] | None = None  # Given if its columns are as JAX left them, and may be tracers.
 
     def __init__(
         self,
@@ -101,6 +118,20 @@ class Lifetimes:
         columns.require_aligned(
             time=time, event=event, entry=entry, weight=weight, limit=limit, covariates=covariates, id=id, cause=cause
         )
+        if any_traced(time, event, entry, weight, limit, covariates, id, cause):
+            given = {
+                "entry": entry,
+                "weight": weight,
+                "limit": limit,
+                "covariates": covariates,
+                "id": id,
+                "cause": cause,
+            }
+            lower = number_column("time", time)
+            fields = traced_fields(lower, lower, given | {"weight_kind": weight_kind}, frozenset())
+            labelled = event is None and fields["cause"] is not None
+            vars(self).update(fields, upper=upper_bounds(lower, fields["cause"] != "" if labelled else event))
+            return
         lower = checked_times("time", time)
         upper, cause = lower, checked_causes(cause, len(lower))
         event = cause != "" if event is None and cause is not None else event
@@ -188,6 +219,17 @@ class Lifetimes:
         columns.require_aligned(
             lower=lower, upper=upper, entry=entry, weight=weight, limit=limit, covariates=covariates, id=id, cause=cause
         )
+        if any_traced(lower, upper, entry, weight, limit, covariates, id, cause):
+            given = {
+                "entry": entry,
+                "weight": weight,
+                "limit": limit,
+                "covariates": covariates,
+                "id": id,
+                "cause": cause,
+            }
+            ends = (low := number_column("lower", lower)), number_column("upper", upper, len(low))
+            return _of_fields(traced_fields(*ends, given | {"weight_kind": weight_kind}, frozenset([INTERVALS])))
         low = checked_times("lower", lower)
         high = checked_times("upper", checked_column("upper", upper, len(low)), infinite=True)
         refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
@@ -323,10 +365,12 @@ class Lifetimes:
         return len(self.lower)
 
     def __repr__(self) -> str:
-        return f"<Lifetimes: {self.describe()}>"
+        return f"<Lifetimes: {self.describe() if self._traits is None else 'columns for JAX'}>"
 
     def describe(self) -> str:
         """The counts of units, failures and suspensions, in words."""
+        if self.time_name == TABLE:
+            return f"{self.n:.12g} rows"
         if is_recurrent(self):
             return f"{self.n:.12g} repairable systems, {self.events:.12g} failures"
         weights = self.weights()
@@ -368,7 +412,15 @@ class Lifetimes:
         return np.ones(len(self)) if self.weight is None else self.weight
 
     def take(self, rows: Any) -> Lifetimes:
-        """The rows picked by an index or a mask."""
+        """The rows picked by an index or a mask. An index may be traced."""
+        if any_traced(rows) or self._traits is not None:
+            if self.id is not None:
+                raise DataError(
+                    "Traced rows cannot be picked from units that have an `id`. Trace their weights, with `weighted`."
+                )
+            picked = {name: None if (c := getattr(self, name)) is None else rows_of(c, rows) for name in _ARRAYS}
+            covariates = {name: rows_of(values, rows) for name, values in self.covariates.items()}
+            return replaced(self, **picked, covariates=covariates, plan=None, _traits=traits_of(vars(self)))
         arrays = {
             name: None if getattr(self, name) is None else getattr(self, name)[rows] for name in (*_ARRAYS, "_copies")
         }
@@ -376,6 +428,17 @@ class Lifetimes:
         # Rows in another order are still that test, but some of them are not.
         reordered = self.plan is not None and np.array_equal(np.sort(np.arange(len(self))[rows]), np.arange(len(self)))
         return result if reordered else replaced(result, plan=None)
+
+    def weighted(self, weight: Any) -> Lifetimes:
+        """The same rows with other weights, which may be traced."""
+        if any_traced(weight) or self._traits is not None:
+            return replaced(
+                self, weight=number_column("weight", weight, len(self)), plan=None, _traits=traits_of(vars(self))
+            )
+        result = replaced(self, weight=checked_times("weight", checked_column("weight", weight, len(self))), plan=None)
+        if result.id is not None:
+            _check_units(result)
+        return result
 
     def to_frame(self) -> Any:
         """The rows as a pandas data frame."""
@@ -387,6 +450,45 @@ class Lifetimes:
         if "cause" in self.covariates:
             own.pop("cause", None)
         return pd.concat([pd.DataFrame(own), pd.DataFrame(dict(self.covariates))], axis=1)
+
+
+def _of_fields(fields: Mapping[str, Any]) -> Lifetimes:
+    result = Lifetimes.__new__(Lifetimes)
+    vars(result).update(fields)
+    return result
+
+
+jax.tree_util.register_pytree_with_keys(
+    Lifetimes,
+    lambda data: flattened({each.name: getattr(data, each.name) for each in dataclasses.fields(data)}),
+    lambda structure, children: _of_fields(unflattened(structure, children)),
+)
+
+
+def has_tracers(data: Lifetimes) -> bool:
+    return data._traits is not None and any_traced(*(getattr(data, name) for name in _ARRAYS), data.covariates)
+
+
+def on_host(data: Lifetimes) -> Lifetimes:
+    """Data that have been through JAX as ordinary ones again, checked."""
+    if data._traits is None:
+        return data
+    if has_tracers(data):
+        raise DataError(
+            "The data are being traced by JAX, and a search cannot be. Under jit, vmap or grad, use jh.solve or jh.loglik."
+        )
+    own: dict[str, Any] = {
+        name: None if (c := getattr(data, name)) is None else np.asarray(c) for name in _ARRAYS if name != "id"
+    }
+    if INTERVALS not in data._traits:
+        own["upper"] = np.where(own["upper"] < np.inf, own["lower"], own["upper"])
+    checked = Lifetimes.intervals(
+        **own, covariates={name: np.asarray(values) for name, values in data.covariates.items()}
+    )
+    result = replaced(data, **{name: getattr(checked, name) for name in (*own, "covariates")}, _traits=None)
+    if result.id is not None:
+        _check_units(result)
+    return result
 
 
 def kind_of_weights(data: Lifetimes) -> str:
@@ -463,13 +565,15 @@ def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
     """The rows as those of repairable systems. Unless they have an entry, each begins where the system's last one ended."""
     if id is None:
         raise DataError("Recurrent data need the system that each row belongs to. Name that column as `id` (--id).")
-    if not is_exact(data):
+    if not (is_exact(data) if data._traits is None else INTERVALS not in data._traits and data.limit is None):
         raise DataError(
             "Recurrent data need exact times, with no intervals and no right truncation, since each row is the time between two failures."
         )
     labels = columns.labels("id", id)
     require_length("id", labels, len(data))
     data = replaced(data, id=labels, _recurrent=True)
+    if data._traits is not None:
+        return data if data.entry is not None else replaced(data, entry=previous_times(labels, data.lower, data.upper))
     if data.entry is None:
         (order, codes), entry, ended = in_unit_order(data), np.zeros(len(data)), np.zeros(len(data), bool)
         later, earlier = order[1:][np.diff(codes) == 0], order[:-1][np.diff(codes) == 0]
@@ -514,9 +618,7 @@ def typical_times(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
 
 def replaced(data: Lifetimes, **changes: Any) -> Lifetimes:
     """A copy with some fields changed, unchecked."""
-    result = Lifetimes.__new__(Lifetimes)
-    vars(result).update(vars(data), **changes)
-    return result
+    return _of_fields(vars(data) | changes)
 
 
 def _tidy(total: float) -> float:

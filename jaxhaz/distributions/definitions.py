@@ -177,7 +177,7 @@ class Uniform(Definition):
 
 
 @dataclass(frozen=True, eq=False)
-class _Derived(Definition):
+class Derived(Definition):
     """Made from one other, which it calls with `_params` at the times `_age`."""
 
     inner: Definition
@@ -202,7 +202,7 @@ class _Derived(Definition):
 
 
 @dataclass(frozen=True, eq=False)
-class Renamed(_Derived):
+class Renamed(Derived):
     """`names` gives each parameter's new name. With `logged`, the new one is the log of the old."""
 
     names: Mapping[str, str]
@@ -219,7 +219,7 @@ class Renamed(_Derived):
 
 
 @dataclass(frozen=True, eq=False)
-class _Extended(_Derived):
+class _Extended(Derived):
     """Made from another by one further parameter."""
 
     name: str
@@ -288,7 +288,7 @@ class Tilted(_Extended):
 
 
 @dataclass(frozen=True, eq=False)
-class Modulated(_Derived):
+class Modulated(Derived):
     """The hazard multiplied by exp(log_ratio(xp, params, t))."""
 
     log_ratio: Callable[[Arithmetic, Params, Any], Any]

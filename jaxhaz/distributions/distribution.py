@@ -23,6 +23,7 @@ from jaxhaz.distributions.accuracy import PROMISED, hold, is_holding
 from jaxhaz.distributions.competing_hazards import labelled
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
 from jaxhaz.distributions.family import Family
+from jaxhaz.distributions.splicing import spliced
 from jaxhaz.distributions.validation import broken_claim
 from jaxhaz.domains import Domain, internal
 from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
@@ -100,7 +101,10 @@ class Distribution:
         return is_traced(self.params, self._captured, others)
 
     def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
-        return apply(self._family, self._values, operation, *args)
+        values = self._values
+        if is_traced(values, args) and (curve := spliced(self._family, values, operation, args)) is not None:
+            return curve
+        return apply(self._family, values, operation, *args)
 
     def _hold(self, curve: str, t: ArrayLike, values: Any = None) -> Any:
         """The values of a curve, once the model's own function has confirmed them at some of the times. H is the default."""

@@ -41,6 +41,16 @@ NO_SURVIVORS = 760.0
 _HEADROOM = 40.0
 
 
+def highest_point(log: Function, xp: Namespace) -> Array:
+    """The log age at which a density of log time is highest, from the log of that of time."""
+    centre, width = 0.0, log_range(xp)
+    for count in (513, 65, 65, 65):
+        x = centre + width * xp.linspace(-1, 1, count)
+        height = x + log(xp.exp(x))
+        centre, width = x[xp.where(height < np.inf, height, -np.inf).argmax()], 2 * width / (count - 1)
+    return xp.asarray(centre)
+
+
 @dataclass(frozen=True)
 class Evaluator:
     """Builds the `Life` of a family over a range; see `jaxhaz.distributions.life.Source`."""
@@ -122,13 +132,7 @@ class Evaluator:
 
     def peak(self, integral: Node) -> Array:
         """The log age at which a density is highest. A rule with an edge there cannot step over it, however narrow."""
-        xp, log = self.xp, self.function(log_integrand(integral.args[1]), AGE)
-        centre, width = 0.0, log_range(xp)
-        for count in (513, 65, 65, 65):
-            x = centre + width * xp.linspace(-1, 1, count)
-            height = x + log(xp.exp(x))
-            centre, width = x[xp.where(height < np.inf, height, -np.inf).argmax()], 2 * width / (count - 1)
-        return xp.asarray(centre)
+        return highest_point(self.function(log_integrand(integral.args[1]), AGE), self.xp)
 
     def until(self, low: Scalar, high: Scalar, tilt: Scalar = 0.0) -> Life:
         xp, reach = self.xp, log_range(self.xp)

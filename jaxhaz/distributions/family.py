@@ -107,6 +107,7 @@ class Family(Portable):
     structural: tuple[str, ...] = ()  # The parameters that a structure has added, which show in no hazard.
     points: int = 0  # The nodes of a fixed rule that stands in for the integrals of the hazard, if one does.
     level: int | None = None  # How fine all the fixed rules of a fit are, if it has any.
+    of_lifetimes: bool = True  # If not, `log_hazard` is a row's log-likelihood, in the leaves of a table's columns.
     # These are the model's own.
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
@@ -185,7 +186,7 @@ class Family(Portable):
     def waves(self) -> tuple[str, ...]:
         """The parameters that meet time inside a sine or cosine. The likelihood has many maxima in each."""
         found: set[str] = set()
-        for node in in_order([self.curves.log_hazard]):
+        for node in in_order([self.curves.log_hazard] * self.of_lifetimes):
             if node.op in ("sin", "cos", "tan") and node.leaves & {"t", "age"}:
                 found |= node.leaves
             elif node.op == "call":

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxhaz._compiler import ops
-from jaxhaz._compiler.nodes import AGE, Node, rebuilt, rewrite
+from jaxhaz._compiler.nodes import AGE, Node, along, constant, rebuilt, rewrite
 from jaxhaz._compiler.powers import with_logs_split
 from jaxhaz.distributions.family import Family
 
@@ -24,24 +25,40 @@ def from_zero(points: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, step * np.pi * np.cosh(u) * nodes / (1 + np.exp(np.pi * np.sinh(u)))
 
 
-@functools.lru_cache(maxsize=64)
-def on_fixed_rule(family: Family, points: int) -> Family:
-    """The family with each integral as a sum. After a kink, a stretch has Gauss–Legendre nodes in log t."""
-    (shares, weights), (x, even) = from_zero(points), np.polynomial.legendre.leggauss(points // 2)
+def in_order_of_time(times: Sequence[Node]) -> list[Node]:
+    """The least of some graphs, the next, and so on."""
+    result = list(times)
+    for i, j in itertools.combinations(range(len(result)), 2):
+        result[i], result[j] = ops.minimum(result[i], result[j]), ops.maximum(result[i], result[j])
+    return result
+
+
+def with_fixed_rule(nodes: Sequence[Node], points: int) -> list[Node]:
+    """The graphs with each integral as a sum. After a kink, a stretch has Gauss–Legendre nodes in log t."""
+    vectors = (*from_zero(points), *np.polynomial.legendre.leggauss(points // 2))
 
     def rule(node: Node, args: list[Node]) -> Node:
         if node.op != "integral":
             return rebuilt(node, args)
-        upper, rate, *kinks = args
-        ends = [
-            *(ops.minimum(upper, kink) for kink in sorted({k.number for k in kinks if k.number and k.number > 0})),
-            upper,
-        ]
-        total = ends[0] * ops.total(weights * with_logs_split([rate], {AGE.detail: ends[0] * shares})[0])
+        (upper, rate, *kinks), axis = args, max(len(arg.shape) for arg in args) + 1
+        shares, weights, x, even = (along(each, axis) for each in vectors)
+        times = [constant(time) for time in sorted({k.number for k in kinks if k.number and k.number > 0})]
+        if moving := [ops.where(kink > 0, kink, upper) for kink in kinks if kink.number is None]:
+            times = in_order_of_time([*times, *moving])
+        ends = [*(ops.minimum(upper, time) for time in times), upper]
+        total = ends[0] * ops.total(weights * with_logs_split([rate], {AGE.detail: ends[0] * shares})[0], axis)
         for low, high in itertools.pairwise(ends):
             half = (ops.log(high) - ops.log(low)) / 2
             ages = low * ops.exp(half * (x + 1))
-            total += half * ops.total(even * ages * with_logs_split([rate], {AGE.detail: ages})[0])
+            total += half * ops.total(even * ages * with_logs_split([rate], {AGE.detail: ages})[0], axis)
         return total
 
-    return family.mapped(lambda nodes: rewrite(nodes, rule)).changed(plain=False, claims=family.claims, points=points)
+    return rewrite(nodes, rule)
+
+
+@functools.lru_cache(maxsize=64)
+def on_fixed_rule(family: Family, points: int) -> Family:
+    """The family with all its graphs on that rule."""
+    return family.mapped(lambda nodes: with_fixed_rule(nodes, points)).changed(
+        plain=False, claims=family.claims, points=points
+    )

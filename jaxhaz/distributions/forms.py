@@ -19,7 +19,7 @@ from jaxhaz._compiler.monomials import Term
 from jaxhaz._compiler.nodes import Node
 from jaxhaz._compiler.singularities import continued, zeros_of_divisors
 from jaxhaz._compiler.special import safe_log
-from jaxhaz._compiler.stable import Stabiliser
+from jaxhaz._compiler.stable import ProductStabiliser, Stabiliser
 from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.jaxprs import Formula
 from jaxhaz.distributions.curves import TIME, Curves
@@ -32,6 +32,8 @@ from jaxhaz.errors import ModelError
 
 FORMS = ("hazard", "log_hazard", "cumulative_hazard", "log_cumulative_hazard", "cdf", "survival", "density")
 _CLAIMS, _CLOSED = FORMS[-3:], FORMS[2:-1]
+# A hazard with more parameters than this is a long sum, such as a spline or a network.
+MANY_PARAMETERS = 12
 _Nodes = tuple[Node, ...]
 # Carries a curve across the parameter values at which its formula is 0 / 0.
 _Continuation = Callable[[Node], Node]
@@ -106,6 +108,8 @@ def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tu
     """Two functions may be read as one graph, so the definition is left for the caller to add."""
     stable, given = stabiliser(dict(domains), (node for _, nodes in graphs for node in nodes)), dict(graphs)
     typed = {form: given[form][0] for form in FORMS if given[form]}
+    if len(domains) > MANY_PARAMETERS and typed.keys() <= set(FORMS[:2]):
+        stable = ProductStabiliser(TIME.detail, stable.bounds)
     first, closed = next(iter(typed.values())), not typed.keys().isdisjoint(_CLOSED)
     switches = switches_of(first, TIME.detail)
     given["breaks"] += tuple(time for time in switches if not closed and bends(first, time, TIME.detail, stable.bounds))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.family import Family
-from jaxhaz.parameter_trees import initial_values
+from jaxhaz.parameter_trees import initial_values, is_local
 
 # Central differences with this step are good to about 1e-9, far inside the tolerances below.
 _STEP = 1e-5
@@ -63,7 +63,7 @@ def sensitivities(
 def units_of(family: Family) -> Units:
     """Solve d log(t h)/d log t + sum_i v_i d log h/d link_i = 0 at a few generic points, and fit v as linear in them."""
     size = len(family.domains)
-    if size > _MOST_SOLVED and any(domain.entry for domain in family.domains.values()):
+    if not family.of_lifetimes or (size > _MOST_SOLVED and is_local(family.domains.values())):
         return Units(np.zeros(size), np.zeros((size, size)), np.zeros(size), False)
     spread = np.random.default_rng(0).uniform(-0.4, 0.4, (size + 8, size))
     thetas = np.stack(
@@ -142,3 +142,30 @@ class Typical:
         for i, value in self.fixed.items():
             thetas[:, i] = value
         return thetas
+
+
+class TypicalOfColumns(Typical):
+    """The same for a likelihood of a table's rows (rows, k), whose parameters may have the units of any column, or none.
+
+    Attributes
+    ----------
+    values : ndarray (k, 33)
+        Each column's quantiles.
+    sizes, spreads : ndarray (k,)
+        Their mean magnitude and their standard deviation, or 1 in place of 0.
+    """
+
+    def __init__(self, family: Family, x: np.ndarray, weight: np.ndarray, fixed: Mapping[str, float]) -> None:
+        shares, seen = (np.arange(33) + 0.5) / 33, np.isfinite(x.T) & (weight > 0)
+        self.values = np.array(
+            [
+                quantiles(c[own], weight[own], shares) if own.any() else 0 * shares
+                for c, own in zip(x.T, seen, strict=True)
+            ]
+        )
+        self.sizes, self.spreads = (
+            np.where(each > 0, each, 1.0) for each in (np.abs(self.values).mean(1), self.values.std(1))
+        )
+        lengths = np.append(self.sizes, self.spreads)
+        super().__init__(family, lengths, lengths > 0, np.ones(len(lengths)), fixed)
+        self.log_time = max(float(np.abs(np.log(lengths)).max()), 1.0)

@@ -132,12 +132,16 @@ def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
 def _fixed_rule(record: Record) -> Finding:
     objective, levels = record.objective, levels_of(record.family, record.term)
     family, latents = objective.family, len(record.term.intensity.all_latents) * record.term.is_approximate
-    finest = record.family.changed(level=finer_level(levels, family.level or 0).level)
+    finest = finer_level(levels, family.level or 0)
+    if panels := family.of_lifetimes and not family.is_large:
+        finest = record.family.changed(level=finest.level)
     exact = Objective(finest, objective.data, objective.fixed, objective.design, record.term).like(
         objective, record.theta
     )
     used, finer = (float(each.values(record.theta[None])[0][0]) for each in (objective, exact))
-    details = [f"{family.points} nodes a row against adaptive panels"] * bool(family.points)
+    details = [f"{family.points} nodes a row against {'adaptive panels' if panels else finest.points}"] * bool(
+        family.points
+    )
     details += ["the likelihood's own integrals against those on more nodes"] * record.term.is_approximate
     name = "frailty quadrature" if latents else "quadrature"
     return Finding(name, abs(used - finer) / max(objective.events, 1), _INTEGRAL, f"per failure, {', '.join(details)}")
@@ -201,6 +205,8 @@ def check_fit(record: Record) -> Check:
             findings.append(_fixed_rule(record))
         if not objective.family.closed:
             findings.append(_quadrature(objective, theta))
+        if not record.family.of_lifetimes:
+            return Check((*findings, _function(objective, theta), *derivatives[2:]))
         if record.family.closed or record.family.quantile is not None:
             findings += _closed_forms(objective, theta)
     negative = inspect_hazard(objective, theta)[0]

@@ -7,7 +7,6 @@ from collections.abc import Container, Mapping
 
 import numpy as np
 
-from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.forms import is_left_to_jax, left_to_jax
@@ -166,10 +165,11 @@ def fitted(
         setup=setup,
         term=term,
         effective_df=df,
+        weights=tuple(map(float, term.penalty.weights)) if term.penalty else (),
         history=found.history,
     )
     vars(result).update({} if objective is None else {"objective": objective})
-    if design is not None and (term.penalty or not set(fixed).isdisjoint(model.parameters)) and not is_late():
-        if is_moved_by_centring(term, fixed, result.reporting, found.theta):
-            return again(model, family, design=design.uncentred())
+    pinned = design and (term.penalty or not set(fixed).isdisjoint(model.parameters))
+    if design and pinned and is_moved_by_centring(term, fixed, result.reporting, found.theta):
+        return again(model, family, design=design.uncentred())
     return result

@@ -20,6 +20,7 @@ from jaxhaz.errors import DataError, ModelError, listing, unknown, warn
 from jaxhaz.estimation.populations import CovariateMix, Population, averaged, mix_of
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.setups import Setup, domains_of
+from jaxhaz.estimation.tables_of_rows import design_on
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
@@ -62,17 +63,34 @@ class Record:
     term: Term = EVENTS  # What was maximised.
     effective_df: float | None = None  # Under a penalty.
     history: np.ndarray | None = None  # The objective at each of an optimizer's steps.
-    lacking_weights: tuple[float, ...] = ()  # Of a penalty that is `lacking`.
+    weights: tuple[float, ...] = ()  # Those of the penalties.
     lacking: str = ""  # The keyword of a function that a loaded fit was maximised with, and was not given again.
+
+    @property
+    def events(self) -> float:
+        return self.data.events
 
     @property
     def df(self) -> float:
         return len(self.names) - len(self.fixed) if self.effective_df is None else self.effective_df
 
     @property
+    def title(self) -> str:
+        """Its method in words."""
+        plain = self.method if self.lacking == "method" else self.term.unpenalised.title
+        return f"penalised {plain}" if self.weights else plain
+
+    @property
     def peak(self) -> float:
         """The log-likelihood less any penalty."""
         return self.loglik - penalty_at(self.term, self.theta)
+
+    def require_lifetimes(self, purpose: str) -> None:
+        """Refuse a likelihood of the user's own."""
+        if not self.family.of_lifetimes:
+            raise ModelError(
+                f"{purpose} is for a model of lifetimes, and {self.model.name} is a jh.likelihood. Its `derive` takes a function of the dict of parameters."
+            )
 
     def require_whole(self, purpose: str) -> None:
         """Refuse a loaded fit that has not all of its objective."""
@@ -211,6 +229,8 @@ class Record:
         """The design of other rows. What only says how they were observed is taken from another design of them."""
         if self.design is None:
             return None
+        if not self.family.of_lifetimes:
+            return design_on(self.family, data.covariates)
         columns = {name: data.covariates[name] for name in self.variables}
         x = self.design.encode(columns) if columns else np.zeros((len(data), len(self.design.given)))
         for name in filter(is_observational, set(self.design.given) & set(other.given if other else ())):
@@ -323,12 +343,19 @@ class Record:
         names = self._row_model[0].domains
         return dict(zip(names, columns, strict=True)), dict(zip(names, tangents, strict=True))
 
+    def subject(self, theta: np.ndarray, x: Any = None) -> Any:
+        """What a derived quantity is a function of: the distribution, or for a likelihood of rows the dict of parameters."""
+        if self.family.of_lifetimes:
+            return self.distribution(theta, x)
+        return packed(self.domains, dict(zip(self.names, theta.tolist(), strict=True)))
+
     def _averaged(self, theta: np.ndarray, mix: CovariateMix, marginal: bool) -> Distribution:
         baseline = Distribution(self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family)
         return averaged(baseline, self.population(theta, mix.x, marginal), mix.share)
 
     def distribution(self, theta: np.ndarray, x: np.ndarray | CovariateMix | None = None) -> Distribution:
         """The distribution at the likelihood's parameters, for one row of scaled covariates or averaged over a mix."""
+        self.require_lifetimes("A distribution")
         if isinstance(x, CovariateMix):
             return self._averaged(theta, x, marginal=True)
         if self.needs_population:

@@ -51,7 +51,7 @@ def sufficient(
 
 def last_resort(family: Family, term: Term, levels: Sequence[Family]) -> Family:
     """Where no level is fine enough: the family's own adaptive rule, and the finest rules of the likelihood."""
-    if family.is_large:  # Panels for each row would take too long.
+    if family.is_large or not family.of_lifetimes:  # Panels would take too long, or have no times to follow.
         return levels[-2]
     return family.changed(level=len(levels) - 2) if term.is_approximate else family
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,16 +11,20 @@ import numpy as np
 
 from jaxhaz.choices import FRAILTY_FAMILIES, REPAIRS
 from jaxhaz.data import columns
-from jaxhaz.data.intake import without_missing
+from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, is_right_truncated, replaced
 from jaxhaz.data.units import group_codes, previous_ends, ranks
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, internal, real
 from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, unknown
+from jaxhaz.estimation.tables_of_rows import design_on, family_on, rows_for
 from jaxhaz.models.causes import of_causes, with_constants
 from jaxhaz.models.model import Model, changed
+from jaxhaz.models.own_likelihood import Likelihood
 from jaxhaz.models.roughness import Roughness, penalties_of
+from jaxhaz.models.ties import tied
 from jaxhaz.objectives.composition import Wrapper, composed
+from jaxhaz.objectives.own_rows import OwnRows
 from jaxhaz.objectives.penalties import penalised, penalty_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.processes.intensity import Baseline, Intensity, term_column
@@ -86,6 +91,7 @@ def columns_read(model: Model, data: Lifetimes, formulas: Sequence[str], options
     for text in frailty.values() if isinstance(frailty, Mapping) else [frailty]:
         read += columns_in(text, data.covariates) if isinstance(text, str) else []
     read += [name for key in ("cluster", "background") if isinstance(name := options.get(key), str)]
+    read += family_on(model, data.covariates).definition.columns if isinstance(model, Likelihood) else []  # type: ignore[attr-defined]
     return list(dict.fromkeys([*read, *model.covariates, *_asked_columns(structures_of(options.get("structure")))]))
 
 
@@ -178,7 +184,12 @@ def _baseline(model: Model, formulas: Mapping[str, str], setup: Setup) -> Model:
         own = with_constants(own, prefix or ".", [*formulas, *[f"{prefix}ph"] * bool(setup.varying)])
         return splines.with_varying(own, setup.varying, prefix) if setup.varying else own
 
-    return of_causes(model.parts, model._now().unknown, extend) if model.parts else extend(model, "")
+    if not model.parts:
+        return extend(model, "")
+    result = of_causes(model.parts, model._now().unknown, extend)
+    for ties in model.ties:
+        result = tied(result, **ties)
+    return result
 
 
 def _added(model: Model, term: Term) -> dict[str, Domain]:
@@ -259,10 +270,43 @@ def setup_of(
     )
 
 
+def _prepared_rows(model: Likelihood, data: Lifetimes, setup: Setup) -> Prepared:
+    used = [
+        *(target if target in ("ph", "aft") else "formula" for target in setup.formulas),
+        *setup._replace(penalties=()).extras(),
+    ]
+    if used:
+        raise ModelError(
+            f"`{used[0].removesuffix('s')}` acts on a hazard, and {model.name} is a jh.likelihood. Write it into the function."
+        )
+    family = family_on(model, data.covariates)
+    design, bound = design_on(family, data.covariates), changed(model, trace=lambda: family_on(model, data.covariates))
+    return Prepared(bound, family, design, with_penalties(OwnRows(), model, design, setup.penalties))
+
+
+SHAPING = tuple(inspect.signature(setup_of).parameters)[3:]
+
+
+def data_for(model: Any, data: Any, event: Any = None, traced: bool = False) -> Lifetimes:
+    """The data that a model is fitted to."""
+    return (
+        rows_for(model, data, event, traced)
+        if isinstance(model, Likelihood)
+        else as_lifetimes(data, event, traced=traced)
+    )
+
+
 def prepared(
-    model: Model, data: Lifetimes, setup: Setup, fixed: Container[str] = (), as_version_1: bool = False
+    model: Model,
+    data: Lifetimes,
+    setup: Setup,
+    fixed: Container[str] = (),
+    as_version_1: bool = False,
+    like: Design | None = None,
 ) -> Prepared:
-    """`fixed` names the parameters that are held, which strata leave alone."""
+    """`fixed` names the parameters that are held, which strata leave alone. The terms are coded as those of `like` were."""
+    if isinstance(model, Likelihood):
+        return _prepared_rows(model, data, setup)
     if bool(setup.repair) != is_recurrent(data):
         raise DataError(
             "`repair` is for recurrent data. Build them with jh.Lifetimes.recurrent, or set recurrent=True (--recurrent)."
@@ -281,7 +325,13 @@ def prepared(
     for target in set(formulas) - {"ph", "aft", *model.domains}:
         raise ModelError(unknown(f"parameter of {model.name}", target, model.parameters))
     random = random_effects(data, setup.frailty or {}, setup.frailty_family)
-    design = _with_given(_design(data, formulas, setup, prefixes, as_version_1), model, data, setup, random)
+    design = _with_given(
+        _design(data, formulas, setup, prefixes, as_version_1) if like is None else like.of_terms(data.covariates),
+        model,
+        data,
+        setup,
+        random,
+    )
     if design is not None and design.inside:
         # While starting points are sought, the model's own covariates stand at their medians.
         middles = {

@@ -14,7 +14,7 @@ from jaxhaz._numerics import newton
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import ModelError
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.search.candidates import WEAK_VARIANCE
+from jaxhaz.optimize.solver import WEAK_VARIANCE
 
 # In V. It leaves a weight right to about a part in ten thousand, or so large that the fit no longer changes.
 _TOLERANCE = 1e-8
@@ -64,7 +64,7 @@ class _Evidence:
         self.slope: Any = None
         self.curvature = np.eye(len(self.tuned)) / 2
 
-    def weights(self, logs: np.ndarray) -> np.ndarray:
+    def weights(self, logs: Any) -> np.ndarray:
         result = self.given.copy()
         result[self.tuned] *= np.exp(logs)
         return result
@@ -72,7 +72,7 @@ class _Evidence:
     def _log_det(self, hessians: np.ndarray) -> np.ndarray:
         return np.linalg.slogdet(-hessians[..., self.known, :][..., self.known])[1]
 
-    def __call__(self, points: np.ndarray, lanes: Any) -> newton.Evaluated:
+    def __call__(self, points: Any, lanes: Any) -> newton.Evaluated:
         logs, weights = points[0], self.weights(points[0])
         objective = self.objective.with_weights(weights)
         start = objective.moved(self.theta, np.clip(logs - self.logs, -1, 1)[None] @ self.path)

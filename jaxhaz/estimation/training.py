@@ -18,6 +18,7 @@ from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.diagnostics import suggested_starts
 from jaxhaz.optimize.gradient_steps import Descent, default_optimizer
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.parameter_trees import initial_values
 from jaxhaz.search.candidates import inspect_hazard
 from jaxhaz.search.choosing import OUT_OF_TIME, unconfirmed
 from jaxhaz.search.exploring import Search
@@ -67,9 +68,13 @@ def _on_rule(problem: Problem, objective: Objective, theta: np.ndarray, allowed:
         family = family or (levels[-2] if allowed else last_resort(problem.family, problem.term, levels))
         if family.level is None or family.level > (objective.family.level or 0):
             objective = Objective(family, *problem[1:]).like(objective)
-    if allowed and not objective.family.closed and not objective.spec.targets:
-        if objective.sample.like(objective).values(theta[None])[1][0] < allowed * objective.sample.events:
-            return objective
+    screened = allowed and not (objective.family.closed or objective.spec.targets)
+    if (
+        allowed
+        and screened
+        and objective.sample.like(objective).values(theta[None])[1][0] < allowed * objective.sample.events
+    ):
+        return objective
     return objective.refined(theta) or objective
 
 
@@ -83,10 +88,12 @@ def _start(objective: Objective, starts: Starts) -> tuple[Objective, np.ndarray]
     return objective.like(search.objective), points[np.argmax(values)]
 
 
-def _shortfall(objective: Objective, theta: np.ndarray) -> float:
+def _shortfall(objective: Objective, theta: np.ndarray, resting: bool) -> float:
     """How far a quadratic says that the maximum lies above: infinite if there is none, NaN if that costs too much to say."""
     evaluations = len(objective.data) * differentiable(objective.spec).nodes_per_row(objective.inputs)
-    if objective.family.is_large and len(theta) * evaluations > _MOST_FOR_HESSIAN:
+    # A network that is still moving is hardly ever near a regular maximum.
+    moving = not resting and initial_values(objective.family.domains)
+    if objective.family.is_large and (moving or len(theta) * evaluations > _MOST_FOR_HESSIAN):
         return np.nan
     jet = objective.jet(theta)
     gain = float(jet.gradient @ jet.covariance @ jet.gradient / 2)
@@ -102,7 +109,7 @@ def _reason(gain: float, taken: int, broke: bool, resting: bool) -> str:
     if np.isfinite(gain):
         return f"{ended}, about {gain:.2g} short of a maximum in log-likelihood. Give it more `steps`, or a learning rate that falls."
     return (
-        f"{ended}. The model is too large for its Hessian to be computed."
+        f"{ended}, and no Hessian was computed for so large a model."
         if np.isnan(gain)
         else f"{ended}, not near a regular maximum."
     )
@@ -130,7 +137,7 @@ def trained(problem: Problem, starts: Starts, training: Training) -> Maximum:
     ):
         theta = kept
     objective = _on_rule(problem, objective, theta, None)
-    gain = np.inf if is_late() else _shortfall(objective, theta)
+    gain = np.inf if is_late() else _shortfall(objective, theta, descent.resting)
     if gain < _NEARLY_THERE or (gain < np.inf and training.optimizer is None and training.steps == DEFAULT_STEPS):
         start = dict(zip(problem.names, theta.tolist(), strict=True))
         return maximum(problem, [start], False, min(objective.family.level or 0, len(levels)))._replace(history=history)

@@ -333,7 +333,8 @@ def bootstrap(
 ) -> Replicates:
     """Refit n new data sets."""
     n, seed = require_replicates("n", n), checked_seed(seed)
-    kind = kind or ("parametric" if record.cluster is None and not record.setup.background else "cases")
+    simulates = not record.setup.background and getattr(record.given_model, "simulate", True) is not None
+    kind = kind or ("parametric" if record.cluster is None and simulates else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")
     if kind == "parametric" and record.setup.background:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz import domains
+from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.kernels import kernel
@@ -25,6 +26,8 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.models.model import Model
+from jaxhaz.parameter_trees import packed
 from jaxhaz.regression.baseline import propagated
 
 SCALES = {"identity": domains.real, "log": domains.positive, "logit": domains.unit}
@@ -66,13 +69,20 @@ class Derived(Tabular):
         )
 
 
-@kernel(0, 1)
-def _mapped(function: Callable, differentiate: bool, lives: Distribution, tangents: Distribution, args: tuple) -> Array:
-    """function(life, *args) for each lane of `lives`, or its derivative along each lane's tangents."""
+@kernel(0, 1, 2)
+def _mapped(
+    function: Callable, differentiate: bool, model: Model | None, lives: Any, tangents: Any, args: tuple
+) -> Array:
+    """function(life, *args) for each lane of `lives`, or its derivative along each lane's tangents.
 
-    def flat(life: Distribution) -> Array:
+    If a `model` is given, they are dicts of its parameters by entry.
+    """
+
+    def flat(life: Any) -> Array:
         with tracing_with(_PANELS):
-            return jnp.ravel(jnp.asarray(function(life, *args), float))
+            return jnp.ravel(
+                jnp.asarray(function(life if model is None else packed(model.domains, life), *args), float)
+            )
 
     def slopes(life: Distribution, directions: Distribution) -> Array:
         return jax.vmap(lambda direction: jax.jvp(flat, (life,), (direction,))[1], out_axes=1)(directions)
@@ -83,7 +93,7 @@ def _mapped(function: Callable, differentiate: bool, lives: Distribution, tangen
 class Quantity:
     """A function of the distribution at each row `xs` of covariates, as a function of the likelihood's parameters.
 
-    Many points go under vmap, if JAX can trace the function. Unless it is `pure`, it is traced afresh, since it may
+    Many points go under vmap, if JAX can trace the function, and so does one if its derivative is to be `exact`. Unless it is `pure`, it is traced afresh, since it may
     read a value that has changed. `combine` makes one result of those at all the rows.
     """
 
@@ -94,15 +104,14 @@ class Quantity:
         xs: Sequence[Any],
         *args: Any,
         pure: bool = False,
+        exact: bool = False,
         combine: Callable[..., Any] | None = None,
     ) -> None:
-        self.record, self.args, self.xs, self.combine = record, args, xs, combine
+        self.record, self.args, self.xs, self.combine, self.exact = record, args, xs, combine, exact
         self.traceable = not (combine or record.needs_population or any(isinstance(x, CovariateMix) for x in xs))
         self.function = function if pure else lambda *given: function(*given)
         with jax.enable_x64(True):
-            found = (
-                [function(record.distribution(record.theta, x), *args) for x in xs] if callable(function) else [None]
-            )
+            found = [function(record.subject(record.theta, x), *args) for x in xs] if callable(function) else [None]
         try:
             centre = np.array([np.asarray(each) for each in found]).astype(float, casting="same_kind")
         except (TypeError, ValueError) as error:
@@ -114,7 +123,7 @@ class Quantity:
 
     def _eager(self, theta: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True), unheld():
-            lives = (self.record.distribution(theta, x) for x in self.xs)
+            lives = (self.record.subject(theta, x) for x in self.xs)
             values = [np.asarray(self.function(life, *self.args), float).ravel() for life in lives]
         return np.concatenate(values) if self.combine is None else self.combine(*values)
 
@@ -123,14 +132,18 @@ class Quantity:
         record = self.record
 
         def lanes(x: np.ndarray | None, points: np.ndarray) -> Array:
-            life = record.distribution(record.theta, x)
-            lives, tangents = (Distribution(life.model, each, life._family) for each in record.row_params(points, x))
-            return _mapped(self.function, differentiate, lives, tangents, self.args)
+            life, model = record.subject(record.theta, x), None if record.family.of_lifetimes else record.model
+            lives, tangents = (
+                each if model else Distribution(life.model, each, life._family) for each in record.row_params(points, x)
+            )
+            return _mapped(self.function, differentiate, model, lives, tangents, self.args)
 
-        if self.traceable and len(thetas) * (1 + 2 * differentiate * thetas.shape[1]) > _FEW_POINTS:
+        many = len(thetas) * (1 + 2 * differentiate * thetas.shape[1]) > _FEW_POINTS
+        if self.traceable and (many or (differentiate and self.exact)):
             try:
-                return np.concatenate([in_lanes(functools.partial(lanes, x), _LANES, thetas) for x in self.xs], axis=1)
-            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, AttributeError):
+                size = _LANES if len(thetas) > 1 else 1
+                return np.concatenate([in_lanes(functools.partial(lanes, x), size, thetas) for x in self.xs], axis=1)
+            except (*NO_DERIVATIVE, jax.errors.JAXIndexError, AttributeError):
                 self.traceable = False
         return np.full((len(thetas), len(self.centre), *thetas.shape[1:] * differentiate), np.nan)
 
@@ -142,9 +155,13 @@ class Quantity:
         return result
 
     def jacobians(self, thetas: np.ndarray) -> np.ndarray:
-        """Shape (points, entries, p): by autodiff for many points, and else by central differences."""
+        """Shape (points, entries, p): by autodiff, or by central differences where that is not used or gives NaN."""
         record, objective = self.record, self.record.objective
+        if np.isnan(np.diagonal(record.covariance))[objective.free].all() and objective.free.sum() > _FEW_POINTS:
+            return np.ones((len(thetas), len(self.centre), len(record.theta)))  # Any slopes would give errors of NaN.
         result = np.where(objective.free, self._traced(thetas, True), 0.0)
+        if not np.isnan(result).any():
+            return result
         with np.errstate(all="ignore"):
             # A ten-thousandth of the distance over which the data would notice a change in that parameter alone.
             widths = 1 / np.sqrt(np.abs(np.diagonal(objective.jet(record.theta).hessian)))
@@ -214,10 +231,12 @@ def _advise_on_scale(
             return
 
 
-def delta(record: Record, function: Callable[[Distribution], Any], level: float, scale: str, at: Any) -> Derived:
-    """The delta-method interval, symmetric on the given scale."""
+def delta(
+    record: Record, function: Callable[[Distribution], Any], level: float, scale: str, at: Any, exact: bool = False
+) -> Derived:
+    """The delta-method interval, symmetric on the given scale. Unless it is `exact`, it compiles nothing."""
     require_choice("scale", scale, SCALES)
-    return by_delta(Quantity(record, function, record.asked_rows(at, "`derive`")), level, scale)
+    return by_delta(Quantity(record, function, record.asked_rows(at, "`derive`"), exact=exact), level, scale)
 
 
 def by_delta(quantity: Quantity, level: float, scale: str) -> Derived:

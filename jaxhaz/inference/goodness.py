@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.data.lifetimes import Lifetimes, is_exact, replaced, require_single_lives
+from jaxhaz.data.lifetimes import TABLE, Lifetimes, is_exact, replaced, require_single_lives
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
@@ -17,6 +18,7 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import exposures
+from jaxhaz.simulation.own_draws import simulated_like
 from jaxhaz.simulation.replicating import NO_NEW_LIVES, parametric_of, refitter_of, require_maximum, starts_of
 
 EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
@@ -210,7 +212,7 @@ def chi_square(record: Record, edges: Any = None) -> TestResult:
     if len(merged) > 1 and merged[-1][1] < _LEAST_EXPECTED:
         merged[-2:] = [merged[-2] + merged[-1]]
     counts, expected = np.transpose(merged)
-    df = len(counts) - 1 - (len(record.names) - len(record.fixed))
+    df = len(counts) - 1 - math.ceil(record.df - 1e-9)
     if df < 1:
         raise DataError(
             f"Only {len(counts)} cells expect {_LEAST_EXPECTED:g} units or more, which leaves Pearson's test no degree of freedom."
@@ -227,6 +229,12 @@ def has_point_mass(record: Record) -> bool:
 def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
     # The first pass joins each unit's rows, and the second sorts them whatever the units are called.
     one, other = (tidied(replaced(tidied(data)[0], id=None))[0] for data in (first, second))
+    if first.time_name == TABLE or second.time_name == TABLE:
+        shared = set(first.covariates) & set(second.covariates)
+        alike = (
+            np.array_equal(first.covariates[name].astype(str), second.covariates[name].astype(str)) for name in shared
+        )
+        return first.time_name == second.time_name and first.n == second.n and bool(shared) and all(alike)
     same = all(
         np.array_equal(getattr(one, name), getattr(other, name)) for name in ("lower", "upper", "entry", "limit")
     )
@@ -254,7 +262,11 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
         raise JaxhazError(
             "One fit gives the failures at 0 a probability and the other a density, so their likelihoods cannot be compared."
         )
-    df = (len(full.names) - len(full.fixed)) - (len(null.names) - len(null.fixed))
+    if full.term.penalty or null.term.penalty:
+        raise JaxhazError(
+            "A penalised fit is not the likelihood's maximum, so it has no likelihood ratio. Compare the fits' `aic`, or use a profile interval."
+        )
+    df = int(full.df - null.df)
     statistic = 2 * (full.loglik - null.loglik)
     if df < 1 or statistic < -1e-5:
         raise JaxhazError(
@@ -287,6 +299,7 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
         raise DataError("A bootstrap of the test needs the two fits to have the same rows, in the same order.")
     sampler = parametric_of(null, seed, also=full.design)[0]
     for record in (full, null):
+        sampler = sampler if null.family.of_lifetimes else simulated_like(null, seed, record.family)
         refitter = refitter_of(record, sampler, executor=executor, label="likelihood ratio")
         # Under the null the larger model has no one basin to start in, so it gets fresh starts as well.
         refits = refitter.run(

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.errors import ModelError, unknown
 from jaxhaz.models import bathtubs, classical, composites, waves
+from jaxhaz.models.flexible import penalised_spline, royston_parmar
 from jaxhaz.models.model import Model, settled
 
 # Each entry is stored under its name, so a saved fit can say which model it used.
@@ -15,7 +19,11 @@ CATALOGUE: dict[str, Model] = {
 }
 
 
-def find(model: Model | str) -> Model:
+# These place their knots among the data.
+PLACED: dict[str, Callable[..., Model]] = {each.__name__: each for each in (penalised_spline, royston_parmar)}
+
+
+def find(model: Model | str, data: Lifetimes | None = None) -> Model:
     """A model given as itself or by its name in the catalogue."""
     if isinstance(model, Model):
         return model
@@ -24,6 +32,12 @@ def find(model: Model | str) -> Model:
             f"Expected a model, such as jh.models.weibull or a function decorated with @jh.hazard(...), not {model!r}."
         )
     name = model.strip().lower().replace("-", "_")
+    if name in PLACED and data is None:
+        raise ModelError(
+            f"`{name}` places its knots among the data, and here it has none. Build it first, with jh.models.{name}."
+        )
+    if name in PLACED:
+        return PLACED[name](data=data)
     if name not in CATALOGUE:
-        raise ModelError(unknown("model", model, CATALOGUE))
+        raise ModelError(unknown("model", model, [*CATALOGUE, *PLACED]))
     return CATALOGUE[name]

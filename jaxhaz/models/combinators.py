@@ -40,7 +40,7 @@ def _combinator(function: Callable[..., Model]) -> Callable[..., Model]:
     @functools.wraps(function)
     def call(*models: Model) -> Model:
         for model in models:
-            if not isinstance(model, Model):
+            if type(model) is not Model:
                 raise ModelError(f"jh.{function.__name__} takes models, such as jh.models.weibull, not {model!r}.")
             if model.parts:
                 raise ModelError(

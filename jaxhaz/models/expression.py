@@ -101,8 +101,13 @@ def expression(text: str, domains: Mapping[str, Domain] | None = None, *, form: 
     return _expression(text.strip(), tuple((domains or {}).items()), form)
 
 
-@functools.lru_cache(maxsize=64)
-def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> Model:
+def domain_recipe(domain: Domain) -> list[Any]:
+    """A domain as a saved fit holds it."""
+    return [domain.low, domain.high, domain.reaches_zero, *[domain.role] * bool(domain.role)]
+
+
+def parsed(text: str) -> tuple[_Node, list[str]]:
+    """A formula as a function of a dict of values, and the names in it but `t`."""
     if len(text) > _LONGEST:
         raise ModelError(f"The expression is {len(text)} characters long; the limit is {_LONGEST}.")
     source = re.sub(
@@ -116,13 +121,22 @@ def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> 
             "choice as where(t < c, a, b)."
         ) from None
     names: list[str] = []
-    evaluate = _compile(tree, names, 0)
+    return _compile(tree, names, 0), names
+
+
+@functools.lru_cache(maxsize=64)
+def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> Model:
+    evaluate, names = parsed(text)
     if not names:
         raise ModelError(f"The expression {text!r} has no parameter to estimate: any name but `t` and `pi` is one.")
     domains = dict.fromkeys(names, known.positive)
     for name, domain in given:
         if name not in domains:
             raise ModelError(unknown("parameter of the expression", name, names))
+        if not isinstance(domain, Domain):
+            raise ModelError(
+                f"In an expression `{name}` is one number, with a domain such as jh.real. For an array, write a function."
+            )
         domains[name] = domain
 
     def formula(t: Scalar, /, **params: Scalar) -> Scalar:
@@ -131,7 +145,7 @@ def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> 
     recipe = {
         "expression": text,
         "form": form,
-        "domains": {n: [d.low, d.high, d.reaches_zero, *[d.role] * bool(d.role)] for n, d in domains.items()},
+        "domains": {name: domain_recipe(domain) for name, domain in domains.items()},
     }
     return settled(from_functions(f"{FORMS[form]} = {text}", domains, {form: formula}, None), recipe=recipe)
 

@@ -20,6 +20,8 @@ from jaxhaz.models.model import Model, changed, cumulative_hazard, log_hazard, s
 from jaxhaz.models.roughness import Roughness
 from jaxhaz.parameter_trees import array
 
+_MOST_COEFFICIENTS = 1000
+
 
 def _increasing(name: str, values: Sequence[float], least: int) -> tuple[float, ...]:
     array = np.asarray(values, float)
@@ -155,7 +157,7 @@ def penalised_spline(
     if smoothing is not None and not is_traced(smoothing):
         require_between("smoothing", smoothing, np.inf)
         smoothing = float(smoothing)
-    model = _spline(require_count("size", size, 4), float(until))
+    model = _spline(require_count("size", size, 4, _MOST_COEFFICIENTS), float(until))
     recipe = {"penalised_spline": {"size": len(model.domains), "until": float(until), "smoothing": smoothing}}
     return changed(model, penalties=(Roughness(_second_differences, smoothing),), recipe=recipe)
 

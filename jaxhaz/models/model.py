@@ -56,6 +56,9 @@ class Model(Portable):
     recipe: Any = None  # JSON from which the model can be rebuilt, if there is any.
     parts: Mapping[str, Model] = field(default_factory=dict)  # By cause, if it has any.
     penalties: tuple[Roughness, ...] = ()  # Those that every fit of it has.
+    ties: tuple[
+        Mapping[str, Any], ...
+    ] = ()  # Those among its causes, which are made again whenever the parts are joined.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
 
     def __hash__(self) -> int:
@@ -251,18 +254,23 @@ def _decorator(form: str, keywords: Mapping[str, Any]) -> Callable[[Callable[...
     return decorate
 
 
+def start_rule(domains: Mapping[str, Domain], given: Any) -> StartRule:
+    """From the decorators' option `start`."""
+
+    def start(time: np.ndarray, event: np.ndarray) -> Sequence[Mapping[str, float]]:
+        points = given(time, event) if callable(given) else given
+        return [unpacked(domains, point) for point in ([points] if isinstance(points, Mapping) else points)]
+
+    return no_starts if given is None else start
+
+
 def from_functions(
     name: str, arguments: Mapping[str, Domain | Shaped], given: Mapping[str, Any], doc: str | None
 ) -> Model:
     """A model from the functions and options that the decorators take."""
     domains = entries_of(arguments)
-
-    def start(time: np.ndarray, event: np.ndarray) -> Sequence[Mapping[str, float]]:
-        points = given["start"](time, event) if callable(given["start"]) else given["start"]
-        return [unpacked(domains, point) for point in ([points] if isinstance(points, Mapping) else points)]
-
-    rule, penalties = start if "start" in given else no_starts, penalties_of(given.get("penalty"))
-    return Model(name, domains, tracer(domains, given), doc or "", start=rule, penalties=penalties)
+    start, penalties = start_rule(domains, given.get("start")), penalties_of(given.get("penalty"))
+    return Model(name, domains, tracer(domains, given), doc or "", start=start, penalties=penalties)
 
 
 def _refuse_bare_use(function: Any, form: str) -> None:

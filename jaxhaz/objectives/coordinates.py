@@ -167,7 +167,7 @@ class Coordinates:
         (value, *slopes), stretch = map(xp.asarray, derivatives), point.stretch[lane]
         parts = [value[None], *(gradient * stretch for gradient in slopes[:1])]
         if len(slopes) > 1:
-            bends = (0.0 if domain.is_real else point.leaves[f"bend {i}"] for i, domain in enumerate(self.domains))
+            bends: Any = (0.0 if domain.is_real else point.leaves[f"bend {i}"] for i, domain in enumerate(self.domains))
             bend = xp.asarray([each[lane, 0] if np.ndim(each) else each for each in bends])
             parts.append((slopes[1] * xp.outer(stretch, stretch) + xp.diag(slopes[0] * bend))[tuple(self.pairs)])
         return xp.concatenate(parts)

@@ -13,7 +13,7 @@ from jaxhaz._compiler.kinks import rounded_off
 from jaxhaz._compiler.nodes import Node, along, apply, at, constant
 from jaxhaz._compiler.special import log1mexp
 from jaxhaz.distributions.curves import TIME, Curves, limit_at_zero
-from jaxhaz.distributions.fixed_quadrature import from_zero
+from jaxhaz.distributions.fixed_quadrature import from_zero, in_order_of_time
 from jaxhaz.objectives.events_definition import PlainData, PlainEvents
 from jaxhaz.objectives.fixed_rules import time_nodes
 from jaxhaz.objectives.row_graphs import Hazard, added, hazards_of, total_curves
@@ -105,13 +105,6 @@ def _log_rate(spec: Spec, hazards: Sequence[Hazard]) -> Node:
     return ops.where(TIME > 0, later, _log_limit_at_zero(log_rate)) if spec.zero_failures else later
 
 
-def _in_order(times: Sequence[Node]) -> list[Node]:
-    result = list(times)
-    for i, j in itertools.combinations(range(len(result)), 2):
-        result[i], result[j] = ops.minimum(result[i], result[j]), ops.maximum(result[i], result[j])
-    return result
-
-
 def _cause_in_interval(spec: Spec, hazards: Sequence[Hazard]) -> Part:
     """The share of a failure within its interval that falls to its cause: a ratio of two integrals of a rate times S."""
     labelled, curves, known = (math.inf > UPPER) & (CAUSE >= 0), total_curves(hazards), hazards[0].rate.known
@@ -123,7 +116,7 @@ def _cause_in_interval(spec: Spec, hazards: Sequence[Hazard]) -> Part:
 
     masses = [ops.where(low > 0, 0.0, -ops.expm1(-each.mass)) for each in hazards]
     part, whole = own(masses), added(masses)
-    kinks = _in_order(list({kink.serial: kink for each in hazards for kink in each.kinks}.values()))
+    kinks = in_order_of_time(list({kink.serial: kink for each in hazards for kink in each.kinks}.values()))
     for start, stop in itertools.pairwise([low, *(ops.minimum(ops.maximum(k, low), high) for k in kinks), high]):
         t = ops.where(stop > start, start + (stop - start) * shares, high) if kinks else start + (stop - start) * shares
         rise = (

@@ -31,6 +31,8 @@ def latent_nodes(family: Family, count: int) -> int:
 def _suits(family: Family, term: Term) -> bool:
     moved = {key_of(name) for name in term.intensity.moved}
     rates: Sequence[Node] = [integral.args[1] for integral in family.integrals]
+    if not family.of_lifetimes:
+        return bool(rates)
     return (
         any(rate.leaves & moved for rate in rates)
         and not (family.waves or family.support)
@@ -46,3 +48,8 @@ def levels_of(family: Family, term: Term) -> list[Family]:
         (on_fixed_rule(family, points) if by_row else family).changed(level=level, **unhashed)
         for level, points in enumerate(_OVER_TIME * (by_row or term.is_approximate))
     ]
+
+
+def on_usual_rule(family: Family, term: Term) -> Family:
+    """The family on a fixed rule that is ample for most, if it needs one."""
+    return (levels_of(family, term) or [family] * (_DEFAULT + 1))[_DEFAULT]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from jaxhaz.errors import require_choice
+from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.objectives.distances import ANDERSON_DARLING, CRAMER_VON_MISES, LEAST_SQUARES, WEIGHTED_LEAST_SQUARES
 from jaxhaz.objectives.events import EVENTS
+from jaxhaz.objectives.own_methods import Method
 from jaxhaz.objectives.spacings import SPACING
 from jaxhaz.objectives.spec import Term
 
@@ -14,9 +15,11 @@ METHODS: dict[str, Term] = {
 }
 
 
-def method_of(method: str | Term) -> Term:
+def method_of(method: str | Method | Term) -> Term:
     """The criterion of that name, or one that `jh.method` made."""
-    if isinstance(method, Term):
-        return method
+    if isinstance(method, Term | Method):
+        return method._now() if isinstance(method, Method) else method
+    if callable(method):
+        raise JaxhazError("A function becomes a `method` under the decorator @jh.method.")
     require_choice("method", method, METHODS)
     return METHODS[method]

@@ -99,12 +99,8 @@ class Penalised(Term):
     inner: Term
     penalty: Penalty = field()  # type: ignore[assignment]
 
-    name, intensity, terms, redrawn = map(_inner, ("name", "intensity", "terms", "redrawn"))  # type: ignore[assignment]
+    name, title, intensity, terms, redrawn = map(_inner, ("name", "title", "intensity", "terms", "redrawn"))  # type: ignore[assignment]
     is_likelihood, is_approximate, is_costly = map(_inner, ("is_likelihood", "is_approximate", "is_costly"))
-
-    @property
-    def title(self) -> str:  # type: ignore[override]
-        return f"penalised {self.inner.title}"
 
     @property
     def unpenalised(self) -> Term:

@@ -26,6 +26,11 @@ class Distance(Term):
     title: str = field(compare=False, default="")
     ranked: Callable[[Lifetimes], Rows] = field(compare=False, default=rows_of)
     redrawn: Callable[[Rows], Rows] | None = field(compare=False, default=None)
+    # Whether it is a function of F less its target, whose large-sample errors are known.
+    has_errors: bool = field(compare=False, default=True)
+
+    fingerprint: str = field(compare=False, default="")
+
     is_likelihood = False
 
     def rows(self, data: Lifetimes) -> Rows:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxhaz._numerics.arrays import is_traced
 from jaxhaz._numerics.batching import pad
 from jaxhaz.data.lifetimes import Lifetimes, is_right_truncated, replaced
 from jaxhaz.data.units import has_coded_causes, previous_ends, ranks
@@ -32,6 +34,11 @@ class Rows(NamedTuple):
     since: Any = None
     cause: Any = None  # The number of a failure's cause, or -1.
     copies: Any = None  # How many times the row's group has been drawn, which its weight includes.
+    # For a method of the user's own: whether the unit failed, its rank, and how many units there are.
+    event: Any = None
+    place: Any = None
+    total: Any = None
+    x: Any = None  # A design's columns, where each lane has its own.
 
     @property
     def present(self) -> frozenset[str]:
@@ -65,7 +72,10 @@ def rows_of(data: Lifetimes) -> Rows:
 
 def columns_of(rows: Rows, x: Any = None) -> dict[str, Any]:
     """The rows and their covariates (rows, k) by the names of their leaves, each with an axis for the lanes."""
-    found = {name: c if c.ndim > 1 else c[None] for name, c in zip(rows._fields, rows, strict=True) if c is not None}
+    own = zip(rows._fields, rows._replace(x=None), strict=True)
+    found = {name: c if c.ndim > 1 else c[None] for name, c in own if c is not None}
+    if rows.x is not None:
+        found["x"] = (jnp if is_traced(rows.x) else np).stack(rows.x)
     found[TIME.detail] = found.pop("time")
     if rows.since is not None:
         found[EXIT.detail] = found[TIME.detail]

@@ -8,14 +8,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxhaz._compiler.nodes import Node, leaf
-from jaxhaz._numerics.arrays import Array
+from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.blocks import Columns, Filled
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, real
 from jaxhaz.objectives.rows import Rows, rows_of
-from jaxhaz.processes.intensity import Baseline, Intensity
+from jaxhaz.processes.intensity import Baseline, Intensity, Rate
 from jaxhaz.regression.effects import Targets
 
 WEIGHT, FAILED, ENTRY, UPPER, LIMIT, CAUSE, COPIES = map(
@@ -43,6 +45,8 @@ class Term:
     """
 
     name, title = "mle", "maximum likelihood"
+    # Tells two methods of the same name apart in a checkpoint.
+    fingerprint = ""
     intensity: Intensity = Baseline()
     # Whether it is the log-likelihood of the data, so that its curvature gives errors and covariates may act.
     is_likelihood = True
@@ -113,6 +117,44 @@ class Spec:
 
     def changed(self, **changes: Any) -> Spec:
         return dataclasses.replace(self, **changes)
+
+
+def spec_of(
+    family: Family,
+    term: Term,
+    columns: frozenset[str],
+    targets: Targets,
+    zeros: tuple[bool, bool],
+    all_enter_late: bool,
+    **more: Any,
+) -> Spec:
+    """With the quickest forms that the rows allow. `zeros` says whether a time, and a failure, can be 0."""
+    plain = family.plain and not targets
+    return Spec(
+        family,
+        term,
+        columns,
+        targets,
+        *zeros,
+        from_zero=not (all_enter_late and plain) or term.intensity.has("start"),
+        shared=plain and columns.isdisjoint({"upper", "limit", "target"}) and not term.intensity.has(*Rate._fields[1:]),
+        **more,
+    )
+
+
+def marks_of(rows: Rows, xp: Namespace) -> dict[str, Array]:
+    """FIRST_FAILURE, LAST_ALIVE and TOP, each (lanes, 1), of the rows that have a weight."""
+    present = rows.weight > 0
+
+    def latest(t: Array) -> Array:
+        return xp.atleast_2d(xp.where(present & (t < np.inf), t, 0.0)).max(-1, keepdims=True)
+
+    bound = np.inf if rows.upper is None else xp.where(present, rows.upper, np.inf)
+    first = xp.atleast_2d(xp.where(rows.failed > 0, rows.time, bound)).min(-1, keepdims=True)
+    last = top = latest(rows.time)
+    for column in rows.times[1:]:
+        top = xp.maximum(top, latest(column))
+    return {FIRST_FAILURE.detail: first, LAST_ALIVE.detail: last, TOP.detail: top}
 
 
 class Rule(NamedTuple):

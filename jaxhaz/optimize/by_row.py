@@ -17,6 +17,7 @@ from jaxhaz.objectives.arrangement import links
 from jaxhaz.objectives.distances import order_moments
 from jaxhaz.objectives.events import EVENTS, Events, spent_before, spent_by
 from jaxhaz.objectives.objective_sums import Sums, sums_of
+from jaxhaz.objectives.reverse_mode import by_row_in_reverse, with_edges_alone
 from jaxhaz.objectives.row_graphs import Hazard, added, total_curves
 from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import CAUSE, FAILED, TOP, Inputs, Rule, Spec, Term
@@ -43,7 +44,19 @@ def laid_out(
 def scores(objective: Objective, rows: Rows, design: Design | None, theta: np.ndarray) -> np.ndarray:
     """Each row's gradient of the log-likelihood, shape (rows, p)."""
     terms, inputs = laid_out(objective, rows, design, objective.edges)
+    if objective.family.is_large:
+        return np.asarray(by_row_in_reverse(terms.spec, False, theta, with_edges_alone(inputs), np.zeros(1)))
     return terms.by_row(terms.rows, 1, theta[None], inputs)[1:, 0].T
+
+
+def score_slopes(
+    objective: Objective, rows: Rows, exact: np.ndarray, design: Design | None, theta: np.ndarray
+) -> np.ndarray:
+    """The derivative of the gradient in each row's weight, shape (rows, p). `exact` says which rows end in an exact failure."""
+    if not objective.spec.groups:
+        return scores(objective, rows._replace(weight=1.0 + 0 * rows.weight, failed=1.0 * exact), design, theta)
+    terms, inputs = laid_out(objective, rows, design, objective.edges)
+    return np.asarray(by_row_in_reverse(terms.spec, True, theta, with_edges_alone(inputs), 1.0 * exact))
 
 
 @functools.lru_cache(maxsize=16)
@@ -109,7 +122,7 @@ def gains_at_one_time(objective: Objective, thetas: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         gains = np.diff(terms.by_row(terms.rows, 0, thetas, inputs)[0], axis=0)[0]
     times = rows[TIME.detail][0]
-    there = times == times[np.argmax(gains)]
+    there = times == times[np.argmax(gains)] if objective.family.of_lifetimes else np.isclose(gains, gains.max())
     return bool(gains[there].sum() > np.abs(gains[~there]).sum())
 
 

@@ -165,6 +165,10 @@ def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: 
 
 def _fault(objective: Objective, theta: np.ndarray, rows: np.ndarray, ours: float, right: float) -> str:
     data = objective.data.take(rows)
+    if objective.design is not None and not objective.family.of_lifetimes:
+        values = zip(objective.family.definition.columns, objective.design.x[rows[0]], strict=True)  # type: ignore[attr-defined]
+        words = ", ".join(f"{name} = {value:.6g}" for name, value in values)
+        return f"For the row with {words}, the log-likelihood came out as {ours:.9g}, but the model's own function gives {right:.9g}."
     times = np.stack([data.lower, data.upper, data.lower if data.entry is None else data.entry])
     kind, row = np.nonzero((times > 0) & (times < np.inf))
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxhaz.data.lifetimes import counts_units, typical_times
+from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.processes.virtual_age import RESTORED
@@ -35,6 +36,16 @@ def row_at(objective: Objective, time: float, failed: bool) -> int | None:
     data = objective.given
     found = (data.lower == time) & (data.weights() > 0) & ((data.upper == time) | (not failed))
     return int(np.argmax(found)) if found.any() else None
+
+
+def worst_row(objective: Objective, points: np.ndarray) -> tuple[int, float]:
+    """The row of a table as given whose term is most often not finite at the points, and one such term."""
+    terms = sums_of(objective.spec)
+    values = terms.by_row(terms.rows, 0, points, objective.inputs)[0]
+    row = int(np.argmax(np.sum(~np.isfinite(values), axis=0)))
+    given = np.column_stack([objective.given.covariates[name] for name in objective.family.definition.columns])  # type: ignore[attr-defined]
+    alike = (given == objective.inputs.rows["x"][:, 0, row]).all(axis=1)
+    return int(np.argmax(alike)), float(values[np.argmax(~np.isfinite(values[:, row])), row])
 
 
 def suggested_starts(objective: Objective) -> Sequence[Mapping[str, float]]:

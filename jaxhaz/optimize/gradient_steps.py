@@ -69,16 +69,16 @@ class _Problem(NamedTuple):
     start: Array
     free: Array
     steps: Array  # A unit step in each link.
-    units: Array
+    units: Any
 
 
 class _State(NamedTuple):
     point: Any
     optimizer: Any
     kept: Any  # On all the rows, the best point so far. On minibatches, the last whose loss was finite.
-    least: Array
-    loss: Array
-    resting: Array
+    least: Any
+    loss: Any
+    resting: Any
 
 
 def _theta(plan: _Plan, problem: _Problem, point: Any, xp: Namespace) -> Array:
@@ -96,7 +96,7 @@ def _keeps_value(state: Any) -> bool:
 
 @kernel(0, tuned=False)
 def _round(
-    plan: _Plan, problem: _Problem, state: _State, chunks: Chunks, share: Array, count: Array
+    plan: _Plan, problem: _Problem, state: _State, chunks: Chunks, share: Any, count: Any
 ) -> tuple[_State, Array, Array]:
     """Up to `count` steps, each on one of the chunks or on all. Also their losses, and how many were taken."""
     import optax
@@ -114,7 +114,7 @@ def _round(
         value, gradient = accumulated(lambda chunk: jax.value_and_grad(total)(primals[0], chunk=chunk), chunks)
         return value, gradient @ tangents[0]
 
-    def step(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+    def step(carry: tuple) -> tuple:
         state, losses, i = carry
 
         def loss(point: Any) -> Array:
@@ -143,11 +143,11 @@ def _round(
         after = _State(
             optax.apply_updates(state.point, updates), later, kept, least, value, resting | (value == np.inf)
         )
-        return after, losses.at[i].set(value), i + 1  # type: ignore[union-attr]
+        return after, losses.at[i].set(value), i + 1
 
     return lax.while_loop(
         lambda carry: (carry[2] < count) & ~carry[0].resting, step, (state, jnp.zeros(_LONGEST_ROUND), 0)
-    )  # type: ignore[return-value]
+    )
 
 
 @kernel(0, tuned=False)

@@ -1,68 +1,95 @@
-"""The log-likelihood as a free-standing function, for use with other optimisers and samplers."""
+"""The log-likelihood as a pure function, for use with other optimisers and samplers."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz._compiler import ops
-from jaxhaz._compiler.programs import program
-from jaxhaz._numerics.arrays import Scalar, is_traced
-from jaxhaz._numerics.batching import bucket
-from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
+from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced
+from jaxhaz._numerics.kernels import kernel
 from jaxhaz.distributions.curves import TIME
-from jaxhaz.distributions.evaluation import Evaluator, apply
-from jaxhaz.distributions.family import key_of
-from jaxhaz.errors import ModelError, listing
-from jaxhaz.models.model import Model, all_values
-from jaxhaz.objectives.arrangement import arranged
-from jaxhaz.objectives.composition import composed
-from jaxhaz.objectives.rows import Rows, columns_of, padded, rows_of
-from jaxhaz.objectives.spec import ORIGIN, TOP, Spec
-from jaxhaz.optimize.objective import NEAR_ZERO
+from jaxhaz.distributions.integrals import with_heads
+from jaxhaz.errors import ModelError
+from jaxhaz.objectives.reverse_mode import differentiable
+from jaxhaz.objectives.row_graphs import latest_age, row_family
+from jaxhaz.objectives.spec import WEIGHT, Inputs, Rule, Spec
+from jaxhaz.optimize.traced_rules import is_rough, laid, on_levels
+
+# The panels of a traced rule, by whether each row has a hazard of its own and whether that is rough; and of an eager rule.
+_PANELS, _EAGER_PANELS = {(False, False): 256, (False, True): 1024, (True, False): 96, (True, True): 256}, 8192
+# In log-likelihood for each row: the most by which a fixed rule may differ from the next, when traced and when eager.
+_TRACED_GAP, _EAGER_GAP = 1e-6, 1e-10
 
 
-@functools.lru_cache(maxsize=48)
-def _operation(spec: Spec) -> Callable[[Evaluator, Rows], Scalar]:
-    family = spec.family
-    parts = spec.term.parts(spec)
-    steps = program(sum(ops.where(part.weight != 0, part.weight * part.term, 0.0) for part in parts))
+def is_distribution(spec: Spec, theta: Array, inputs: Inputs, xp: Namespace) -> Array:
+    """Whether the parameters lie in their domains and are valid, and no hazard is negative up to the last time."""
+    function, family = differentiable(spec), spec.family
+    theta, inputs = frozen((theta, inputs), xp)
+    low, high = np.array([(domain.low, domain.high) for domain in spec.domains]).T
+    holds = xp.all((theta >= low) & (theta <= high))
+    if family.valid and not spec.varies:
+        holds &= xp.all(
+            xp.stack([xp.all(each >= 0) for each in function.run(function.program(family.valid), theta, inputs, xp)])
+        )
+    if not family.signed:
+        return holds
+    ages = xp.ravel(function.run(function.program([latest_age(spec)]), theta, inputs, xp)[0])
+    ages = xp.where(inputs.rows[WEIGHT.detail][0] > 0, ages, ages.min())
+    if spec.varies:
+        rows = {TIME.detail: xp.outer(np.arange(1, 33) / 32, ages).reshape(1, -1), "x": xp.tile(inputs.rows["x"], 32)}
+    else:
+        rows = {TIME.detail: ages.max() * np.arange(1, 1025)[None] / 1024}
+    hazard = function.program(with_heads([row_family(spec).curves.hazard]))
+    return holds & ~xp.any(function.run(hazard, theta, inputs._replace(rows=rows), xp)[0] < 0)
 
-    def total(source: Evaluator, rows: Rows) -> Scalar:
-        xp, times = source.xp, source.xp.concatenate(rows.times)
-        top = xp.where(times < np.inf, times, 0.0).max()
-        resolve, last = source.integrals_over(xp.where((times > 0) & (times < np.inf), times, top))
-        inputs = {key_of(name): value for name, value in source.params.items()}
-        value = steps({**inputs, **columns_of(rows), TOP.detail: top, ORIGIN.detail: NEAR_ZERO}, xp, resolve)[0].sum()
-        margins = list(source.numbers(family.valid))
-        for name, domain in family.domains.items():
-            margins += [source.params[name] - domain.low, domain.high - source.params[name]]
-        if family.signed:
-            margins.append(source.function(family.curves.hazard, TIME, resolve)(top * xp.arange(1, 1025) / 1024).min())
-        possible = (xp.stack(margins).min() >= 0) & ~xp.isnan(value)
-        return xp.where(possible, xp.where(last < top, np.nan, value), -np.inf)
 
-    return total
+def rules_agree(
+    finer: Spec, terms: Array, theta: Array, inputs: Inputs, xp: Namespace, gap: float = _TRACED_GAP
+) -> Array:
+    """Whether the terms on a fixed rule are borne out by the next."""
+    terms, theta, inputs = frozen((terms, theta, inputs), xp)
+    apart = xp.abs(terms - differentiable(finer).terms(theta, inputs, xp)).sum()
+    return ~(apart > max(gap, 1e3 * epsilon(xp)) * inputs.rows[WEIGHT.detail].sum())
 
 
-def log_likelihood(model: Model, data: Lifetimes) -> Callable[[Mapping[str, Scalar]], Scalar]:
-    """params -> log-likelihood, with quadrature that adapts to the parameters at every call."""
-    if model.covariates:
-        raise ModelError(f"jh.loglik takes no covariates, and {model.name} has {listing(model.covariates)}.")
-    family = model._now()
-    rows = rows_of(arranged(family, replaced(data, id=None), None, sort=False)[0])
-    zero = rows.time == 0
-    operation = _operation(
-        Spec(family, composed(family, data), rows.present, (), bool(zero.any()), bool(rows.failed[zero].any()))
+def _terms(levels: Sequence[Spec], theta: Array, inputs: Inputs, resolution: Resolution, gap: float) -> Array:
+    """They are -inf where the parameters give no distribution, and NaN where no rule holds."""
+    spec, xp = levels[0], resolution.xp
+    resolved: Any = True
+    possible: Any = True
+    if not spec.family.closed:
+        rule = laid(spec, theta, inputs, resolution)
+        inputs, resolved, possible = inputs._replace(rule=Rule(rule.edges, {})), rule.resolved, ~rule.overflowed
+    terms = differentiable(spec).terms(theta, inputs, xp)
+    if len(levels) > 1:
+        resolved &= rules_agree(levels[1], terms, theta, inputs, xp, gap)
+    possible &= is_distribution(spec, theta, inputs, xp)
+    return xp.where(possible & ~xp.isnan(terms), xp.where(resolved, terms, np.nan), -np.inf)
+
+
+@kernel(0)
+def _traced_terms(levels: tuple[Spec, ...], theta: Array, inputs: Inputs) -> Array:
+    resolution = Resolution(_PANELS[levels[0].varies, is_rough(levels[0])], TOLERANCES[0], jnp)
+    return _terms(levels, theta, inputs, resolution, _TRACED_GAP)
+
+
+def row_terms(spec: Spec, theta: Array, inputs: Inputs, least_level: int = 0) -> Array:
+    """Each row's weighted term, by quadrature that adapts at every call. An eager call goes on until a rule holds."""
+    levels = on_levels(spec, least_level)
+    if is_traced(theta, inputs):
+        return _traced_terms(tuple(levels[:2]), theta, inputs)
+    attempts = [(levels[i : i + 2], _EAGER_GAP) for i in range(len(levels) - 2)] + [(levels[-2:], _TRACED_GAP)]
+    attempts += [([spec], 0.0)] * (len(levels) > 1 and not spec.term.is_approximate and spec.family.of_lifetimes)
+    with np.errstate(all="ignore"):
+        for own, gap in attempts:
+            for tolerance in TOLERANCES[: 1 if own[0].family.closed else None]:
+                if not np.isnan(terms := _terms(own, theta, inputs, Resolution(_EAGER_PANELS, tolerance), gap)).any():
+                    return terms
+    raise ModelError(
+        f"The likelihood of {spec.family.name} cannot be evaluated there: no quadrature rule resolves it. Check that the "
+        "hazard has a finite integral from 0, and give `breaks` or a closed `cumulative_hazard` if it has many jumps or waves."
     )
-    longer = padded(rows, bucket(len(rows.time)))
-
-    def loglik(params: Mapping[str, Scalar]) -> Scalar:
-        given = all_values(model, params)
-        if is_traced(given):
-            return apply(family, given, operation, longer)
-        return np.float64(apply(family, {name: float(value) for name, value in given.items()}, operation, rows))
-
-    return loglik

@@ -17,7 +17,7 @@ from jaxhaz._numerics.newton import GiveUp, Jet
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.distributions.batch_curves import curves_at, hazards_at, kinks_at
 from jaxhaz.distributions.family import Family, key_of
-from jaxhaz.distributions.time_units import Typical, sensitivities
+from jaxhaz.distributions.time_units import Typical, TypicalOfColumns, sensitivities
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import DataError
 from jaxhaz.objectives import panel_rules
@@ -28,12 +28,11 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.rows import SMALL, Rows, columns_of, range_of, thinned
-from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Inputs, Spec, Term
+from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Inputs, Spec, Term, spec_of
 from jaxhaz.optimize import padding, solver
 from jaxhaz.optimize.solver import Settings, Solution
 from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.parameter_trees import is_local
-from jaxhaz.processes.intensity import Rate
 from jaxhaz.regression.design import Design
 
 # The weights through which a barrier is lowered. An optimum on the edge ends 1e-8 of log-likelihood short of it.
@@ -116,7 +115,10 @@ class Objective:
             self.typical, self.times = self._sample.typical, self._sample.times
         else:
             sizes = {latent.variance: latent.typical for latent in term.intensity.all_latents}
-            self.typical = Typical(family, *typical_times(data), data.weights(), fixed, sizes)
+            if design is not None and not family.of_lifetimes:
+                self.typical = TypicalOfColumns(family, design.x, data.weights(), fixed)
+            else:
+                self.typical = Typical(family, *typical_times(data), data.weights(), fixed, sizes)
             self.times = rows.time if rows.upper is None else np.concatenate([rows.time, rows.upper])
             self.times = self.times[(self.times > 0) & (self.times < np.inf)]
         self.low, self.top = range_of(rows)
@@ -151,20 +153,13 @@ class Objective:
 
     def _spec_of(self, term: Term, rows: Rows) -> Spec:
         family, design, zero = self.family, self.design, rows.time == 0
-        return Spec(
+        return spec_of(
             family,
             term,
             rows.present,
             design.targets if design else (),
-            zero_times=bool(zero.any()),
-            zero_failures=bool(zero.any() and rows.failed[zero].any()),
-            from_zero=bool(
-                rows.entry is None or not rows.entry.all() or not family.plain or design or term.intensity.has("start")
-            ),
-            shared=family.plain
-            and design is None
-            and rows.present.isdisjoint({"upper", "limit", "target"})
-            and not term.intensity.has(*Rate._fields[1:]),
+            (bool(zero.any()), bool(zero.any() and rows.failed[zero].any())),
+            rows.entry is not None and bool(rows.entry.all()),
             creased=term.is_likelihood and self._moves_a_corner() and bool(rows.failed.any()),
             **links(term, rows.rank, design),
         )
@@ -232,7 +227,7 @@ class Objective:
     @property
     def fails_last(self) -> bool:
         """Whether no unit is known to have outlived the first failure."""
-        return bool(self.inputs.marks[FIRST_FAILURE.detail] >= self.data.lower.max())
+        return self.family.of_lifetimes and bool(self.inputs.marks[FIRST_FAILURE.detail] >= self.data.lower.max())
 
     def completed(self, thetas: np.ndarray) -> np.ndarray:
         """Points for the model's own parameters, with the coefficients added at 0 or as fixed."""
@@ -249,14 +244,14 @@ class Objective:
     def with_scale(self, scale: np.ndarray) -> Objective:
         return self._with(scale=scale)
 
-    def with_weights(self, weights: Sequence[float]) -> Objective:
+    def with_weights(self, weights: Any) -> Objective:
         """Those of its penalty."""
         term = penalised(self.term, self.term.penalty.weighted(weights))
         result = self._with(marks={**self.inputs.marks, **_weights_of(term)})
         result.term, result._sample = term, self._sample and self._sample.with_weights(weights)
         return result
 
-    def penalty_jet(self, theta: np.ndarray, weights: Sequence[float] | None = None) -> Jet:
+    def penalty_jet(self, theta: np.ndarray, weights: Any = None) -> Jet:
         """The penalty, or that with other weights, and its derivatives in the parameters themselves."""
         terms, own = sums_of(self.spec), self if weights is None else self.with_weights(weights)
         with np.errstate(all="ignore"):
@@ -339,6 +334,13 @@ class Objective:
     def sensitivities(self, thetas: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The slopes (points, entries, own) of all that the data can show: each cause's log h, at several rows' covariates."""
         family, settings = self.family, [thetas]
+        if not family.of_lifetimes:  # Then they are each row's score.
+            terms = sums_of(self.spec)
+            scores = (
+                terms.by_row(terms.rows, 1, thetas, self.sample.inputs)[1:].transpose(1, 2, 0)
+                * self.slopes(thetas)[:, None]
+            )
+            return np.where(np.isfinite(scores).all(axis=2, keepdims=True), scores, 0.0)
         if self.design is not None and self.design.inside:
             settings = [self.design.effects(family, self.completed(thetas), x)[0] for x in self.design.probes()[:8]]
         parts = [family.changed(curves=part.curves) for _, part in family.causes] or [family]

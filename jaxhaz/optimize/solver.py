@@ -22,6 +22,9 @@ from jaxhaz.objectives.spec import Inputs, Spec
 UNRESOLVED = 1.0
 # A decrement of 1e-11 leaves the estimate 3e-6 standard errors from the maximum, and the last step squares that.
 TOLERANCE = 1e-11
+# A standard error of 100 on the link scale means the data say nothing about the parameter there. A run that has
+# converged towards a limit of the family ends near 1e11.
+WEAK_VARIANCE = 1e4
 # A corner is rounded over this much log time for each unit of the barrier's weight: from 1e-3 down to 3e-10.
 _ROUNDED = 1 / 30
 # About how many NumPy operations Newton's method takes for a turn.

@@ -128,6 +128,11 @@ class Design:
         x[:, : len(self.names)] = (x[:, : len(self.names)] - self.centre) / self.scale
         return x
 
+    def of_terms(self, columns: Mapping[str, np.ndarray]) -> Design | None:
+        """That of other rows, with no `given` column."""
+        bare = dataclasses.replace(self, given=(), computed=(), levels=())
+        return dataclasses.replace(bare, x=bare.encode(columns)) if self.names else None
+
     def steps(self, family: Family, scale: np.ndarray) -> np.ndarray:
         """A typical step in each coefficient: that of its target if that is a real parameter, else 1."""
         sizes = {
@@ -241,7 +246,7 @@ def targets_of(model: Model, formula: Any, ph: Any, aft: Any) -> dict[str, str]:
     }
 
 
-def _row_weights(data: Lifetimes) -> np.ndarray:
+def row_weights(data: Lifetimes) -> np.ndarray:
     """Each row's weight in a mean. A unit's rows share its weight by their lengths, so splitting one changes nothing."""
     if data.id is None or data.entry is None:
         return data.weights()
@@ -290,7 +295,7 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool =
         raise DataError(
             "A regression needs covariates. Build the data with jh.Lifetimes.from_frame or jh.read_lifetimes."
         )
-    weights, encodings, parts = _row_weights(data), {}, []
+    weights, encodings, parts = row_weights(data), {}, []
     for target, formula in formulas.items():
         encodings[target], raw = model_matrix(data, formula, as_version_1)
         columns, coded, seen = encodings[target].names, np.array(encodings[target].coded), raw[data.weights() > 0]

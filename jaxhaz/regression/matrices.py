@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.data.columns import text_of
 from jaxhaz.errors import DataError, JaxhazError, ModelError, unknown
 from jaxhaz.regression import categories
@@ -252,17 +253,29 @@ class Encoding:
         except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError) as error:
             raise DataError(f"Cannot apply `{factor.label}` in the formula {self.formula!r:.200}: {error}") from None
 
-    def __call__(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-        given, parts = self._given(columns), []
+    def columns_of(self, factor: Factor, columns: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """The values of `_factor` for new rows."""
         with np.errstate(all="ignore"):
-            found = {factor: self._factor(factor, given, None) for factor in self._factors}
-            for term, block in self._blocks:
-                product = np.full((1, 1), math.prod(float(f.number) for f in term if f.number is not None))
-                for factor, reduced in block:
-                    own = found[factor][reduced].values
-                    product = (own[:, :, None] * product[:, None]).reshape(len(own), own.shape[1] * product.shape[1])
-                parts.append(product)
-        matrix = np.concatenate(parts, axis=1)
+            return [
+                each.values
+                for each in self._factor(factor, {k: categories.typed(k, v) for k, v in columns.items()}, None)
+            ]
+
+    def products(self, values: Callable[[Factor], Sequence[Array]], xp: Namespace) -> Any:
+        """The matrix, from each factor's columns."""
+        found, parts = {factor: values(factor) for factor in self._factors}, []
+        for term, block in self._blocks:
+            product = xp.full((1, 1), math.prod(float(f.number) for f in term if f.number is not None))
+            for factor, reduced in block:
+                own = found[factor][reduced]
+                product = (own[:, :, None] * product[:, None]).reshape(len(own), own.shape[1] * product.shape[1])
+            parts.append(product)
+        return xp.concatenate(parts, axis=1)
+
+    def __call__(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        given = self._given(columns)
+        with np.errstate(all="ignore"):
+            matrix = self.products(lambda factor: [each.values for each in self._factor(factor, given, None)], np)
         if not np.isfinite(matrix).all():
             row, column = np.argwhere(~np.isfinite(matrix))[0]
             raise DataError(f"the term `{self.names[column]}` is {matrix[row, column]}.", int(row))

@@ -14,12 +14,13 @@ from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import counts_below, grid, one
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.estimation.record import Record
-from jaxhaz.report import event_plots
+from jaxhaz.report import event_plots, fit_diagnostics
 from jaxhaz.report.plots import Level, Plotter
 from jaxhaz.report.probability_paper import straightest
 from jaxhaz.report.stress_plots import life_against_stress
 
 KINDS = ("survival", "hazard", "density", "probability", "ttt", "residuals", "profile", "life", "incidence", "failures")
+_DIAGNOSTICS = ("influence", "history")
 
 
 def _draw(record: Record, kind: str, ax: Any, by: Any, options: Mapping[str, Any]) -> Any:
@@ -50,7 +51,18 @@ def _draw(record: Record, kind: str, ax: Any, by: Any, options: Mapping[str, Any
 def plot(record: Record, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
     """One kind of plot on `ax`, or an overview on several axes."""
     if kind is not None:
-        require_choice("kind of plot", kind, KINDS)
+        require_choice("kind of plot", kind, (*KINDS, *_DIAGNOSTICS))
+    if kind is None and not record.family.of_lifetimes:
+        axes = grid(ax, 1, 2, (5, 3.5))
+        for name, each in zip(("profile", "influence"), axes[0], strict=True):
+            plot(record, name, each, by, **options)
+        return axes
+    if kind in _DIAGNOSTICS:
+        for name in [*options, *["by"] * (by is not None)]:
+            require_choice(f"option of a plot of the {kind}", name, ["parameter"] * (kind == "influence"))
+        return getattr(fit_diagnostics, kind)(one(ax), record, **options)
+    if kind != "profile":
+        record.require_lifetimes(f"A plot of the {kind}")
     if kind is None and "rivals" in options:
         kinds = list(KINDS[:4])
     elif record.family.repair and kind is None:

@@ -73,9 +73,9 @@ class Plotter:
             raise JaxhazError(
                 f"A plot shows one row of covariates, and `at` has {len(rows)}. Draw each on the same `ax`."
             )
-        self.life = record.distribution(record.theta, rows[0])
+        self.life = record.subject(record.theta, rows[0])
         self.fitted, self.seen = (FIT, DATA) if group is None else (colour(group.number),) * 2
-        seen = self.comparable and self.data.events and not record.family.repair
+        seen = self.comparable and self.data.events and record.family.of_lifetimes and not record.family.repair
         self.steps = nonparametric.best_estimate(self.data) if seen else None
         data = replaced(tidied(record.data, sort=False)[0], id=None)
         times, failed = typical_times(data)
@@ -272,6 +272,7 @@ class Plotter:
         free = [name for name in record.names if name not in record.fixed]
         name = self.parameter or next(iter(free), "")
         require_choice("parameter", name, free)
+        record.require_whole("A profile")
         if not record.usable:
             raise JaxhazError(f"This fit is {record.status}, so it has no maximum to profile.")
         domain, estimate = record.domains[name], record.reported[record.names.index(name)]

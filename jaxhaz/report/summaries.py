@@ -165,7 +165,7 @@ def summary(
     ]
     if len(rows) > _MOST_ROWS and not whole:
         left, rows = len(rows) - _MOST_ROWS // 5, rows[: _MOST_ROWS // 5]
-    title = f"{record.model.name} by {record.term.title}: {record.status}\n{record.data.describe()}"
+    title = f"{record.model.name} by {record.title}: {record.status}\n{record.data.describe()}"
     method = "one-sided" if not record.data.events else "Wald" if method == "wald" else method
     method += ", adjusted for the sandwich" * (method == "profile" and record.has_sandwich)
     notes = [

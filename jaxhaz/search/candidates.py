@@ -9,11 +9,8 @@ import numpy as np
 
 from jaxhaz._numerics import newton, quadrature
 from jaxhaz.optimize.objective import BARRIER, Objective
-from jaxhaz.optimize.solver import Solution
+from jaxhaz.optimize.solver import WEAK_VARIANCE, Solution
 
-# A standard error of 100 on the link scale means the data say nothing about the parameter there. A run that has
-# converged towards a limit of the family ends near 1e11.
-WEAK_VARIANCE = 1e4
 # Two runs whose values are this close have found the same maximum, or two that the data cannot choose between.
 SAME_VALUE = 1e-6
 # Rounding this large, in units of log-likelihood, could have made the maximum.
@@ -145,7 +142,7 @@ def noise(candidate: Candidate) -> float:
 
 def inspect_hazard(objective: Objective, theta: np.ndarray) -> tuple[float | None, float | None]:
     """The first time in the data's range at which h is negative, and at which H is not the integral of h."""
-    if not (objective.family.signed or objective.family.closed):
+    if not (objective.family.of_lifetimes and (objective.family.signed or objective.family.closed)):
         return None, None
     for params, low, top in objective.ranges(theta):
         count = 384 if objective.waves or objective.spec.guarded else 64

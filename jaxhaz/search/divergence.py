@@ -107,7 +107,7 @@ def _steadily_gaining(candidate: Candidate, away: np.ndarray) -> np.ndarray | No
 def _overflowed(candidate: Candidate, away: np.ndarray) -> np.ndarray | None:
     """A mask of the far parameters, if they had narrowed the density to a spike when the arithmetic gave out."""
     objective, running = candidate.objective, np.abs(away) > FAR
-    if not running.any() or not objective.exact_times.any():
+    if not (running.any() and objective.exact_times.any() and objective.family.of_lifetimes):
         return None
     found, typical = peaks(objective, np.array([candidate.theta, np.where(running, objective.centre, candidate.theta)]))
     spiked = np.isfinite(found) & (found > _SPIKE) & ~(typical > found / 10)
@@ -128,7 +128,7 @@ def spike_words(objective: Objective) -> str:
             if objective.events == 1
             else "because every failure is at the longest time"
         )
-    return "which narrows part of the density to a spike on a failure"
+    return f"which narrows part of the density to a spike on a {'failure' if objective.family.of_lifetimes else 'row'}"
 
 
 def why_unbounded(candidate: Candidate) -> str | None:

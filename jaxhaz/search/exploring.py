@@ -50,7 +50,13 @@ class Search:
         self.rng = np.random.default_rng(0)
         # A frailty's variance seldom makes maxima of its own, and if it does, the runs disagree and more follow.
         self.width = sum(objective.names[i] not in objective.frailty_names for i in self.own)
-        self.size = 16 if objective.family.is_large else 128 if objective.is_local else _SIZES[min(self.width, 5)]
+        self.size = (
+            16
+            if objective.family.is_large
+            else 128
+            if objective.is_local
+            else _SIZES[min(self.width + 1 - objective.family.of_lifetimes, 5)]
+        )
         self.points = cloud(objective, self.size)
         self.initial = initial_values(objective.family.domains)
         if objective.is_local:

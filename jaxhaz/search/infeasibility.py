@@ -7,7 +7,7 @@ import numpy as np
 from jaxhaz.distributions.evaluation import apply, margins_of
 from jaxhaz.distributions.validation import broken_claim
 from jaxhaz.errors import DataError, JaxhazError, ModelError
-from jaxhaz.optimize.diagnostics import row_at
+from jaxhaz.optimize.diagnostics import row_at, worst_row
 from jaxhaz.optimize.objective import Objective
 
 
@@ -15,6 +15,12 @@ def why_infeasible(objective: Objective, points: np.ndarray) -> JaxhazError:
     """The error to raise when none of the points has a finite likelihood."""
     model = objective.family
     tried = "at the starting point" if len(points) == 1 else "for every parameter value tried"
+    if not model.of_lifetimes:
+        worst, value = worst_row(objective, points)
+        return ModelError(
+            f"The log-likelihood of {model.name} is not finite {tried}: it is {value} at row {worst} (counting from 0). Look for a "
+            "log, root or power of a negative number, and check the parameters' domains, or give a `start`."
+        )
     if objective.spec.zero_failures and not model.atom:
         at_zero = objective.hazards(points, np.zeros(1))
         if not np.any((at_zero > 0) & (at_zero < np.inf)):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhaz.distributions.time_units import TypicalOfColumns
 from jaxhaz.optimize.objective import Objective
 
 # Powers of time tried for each parameter of a model whose units could not be worked out.
@@ -51,9 +52,32 @@ def _chances(count: int, size: int, batch: int) -> _Chances:
     )
 
 
+def _among_columns(typical: TypicalOfColumns, links: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each parameter as a pure number, or as a location, a spread, a rate or a slope of some columns. The first point is 0."""
+    one, other = rng.integers(len(typical.sizes), size=(2, *links.shape))
+    one = np.where(rng.random((len(links), 1)) < 0.5, one[:, :1], one)
+    size, spread, value = (
+        typical.sizes[one],
+        typical.spreads[one],
+        typical.values[one, rng.integers(33, size=links.shape)],
+    )
+    slope = links / 3 / typical.sizes[other]
+    reals = [links, links / 10, 0 * links, value, value, slope, slope * spread, np.sign(links) * np.log(size)]
+    shifts = links / 2 + np.log([1 + 0 * size, 1 + 0 * size, spread, spread, size, 1 / size, 1 / spread, spread**2])
+    kinds = rng.integers(len(reals), size=links.shape)
+    found = np.choose(kinds, reals), links, np.choose(kinds, shifts)
+    points = [
+        domain.unlink(found[0 if domain.is_real else 1 if domain.is_bounded else 2][:, i] * (np.arange(len(links)) > 0))
+        for i, domain in enumerate(typical.family.domains.values())
+    ]
+    return np.stack(points, axis=1)
+
+
 def cloud(objective: Objective, count: int, batch: int = 0) -> np.ndarray:
     """`count` wide, repeatable points whose magnitudes come from the data's own times. Each `batch` gives others."""
     typical, chances = objective.typical, _chances(count, objective.own, batch)
+    if isinstance(typical, TypicalOfColumns):
+        return typical.started(_among_columns(typical, chances.links, np.random.default_rng(batch)))
     ages, others = (times[(chances.place * len(times)).astype(int)] for times in (typical.ages, typical.others))
     log_time = np.where(chances.among_failures, ages, others)
     with np.errstate(all="ignore"):

@@ -11,7 +11,8 @@ from jaxhaz._numerics import newton
 from jaxhaz.errors import listing
 from jaxhaz.optimize.diagnostics import has_too_few_times
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.search.candidates import NOISY, SAME_VALUE, WEAK_VARIANCE, Candidate, crawls, inspect_hazard, noise
+from jaxhaz.optimize.solver import WEAK_VARIANCE
+from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, crawls, inspect_hazard, noise
 from jaxhaz.search.divergence import FAR, at_edge, displacement, heading, profile, spike_words, why_unbounded
 from jaxhaz.search.limits import Limit, approach, limit_along, way_to_edge
 from jaxhaz.search.profile_paths import STRIDE, Path, errors_of, gains, walk

@@ -14,7 +14,7 @@ from jaxhaz._numerics.kernels import kernel
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.panel_rules import rule_on
 from jaxhaz.objectives.rows import Rows, columns_of
-from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, TOP, Inputs, Spec
+from jaxhaz.objectives.spec import TOP, Inputs, Spec, marks_of
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.objective import through_barrier
 from jaxhaz.optimize.solver import TOLERANCE, Settings, Solution
@@ -24,17 +24,8 @@ from jaxhaz.simulation.samplers import Sampler
 
 def _inputs_of(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> Inputs:
     """Each lane's own inputs. Of its rule, `common` holds only the edges."""
-    columns, present = {**columns_of(rows), **common.rows}, rows.weight > 0
-
-    def latest(t: Array) -> Array:
-        return xp.atleast_2d(xp.where(present & (t < np.inf), t, 0.0)).max(-1, keepdims=True)
-
-    bound = np.inf if rows.upper is None else xp.where(present, rows.upper, np.inf)
-    first = xp.atleast_2d(xp.where(rows.failed > 0, rows.time, bound)).min(-1, keepdims=True)
-    last = top = latest(rows.time)
-    for column in rows.times[1:]:
-        top = xp.maximum(top, latest(column))
-    marks = {**common.marks, FIRST_FAILURE.detail: first, LAST_ALIVE.detail: last, TOP.detail: top}
+    columns, marks = {**common.rows, **columns_of(rows)}, {**common.marks, **marks_of(rows, xp)}
+    top = marks[TOP.detail]
     rule = common.rule and rule_on(common.rule.edges, columns, spec.shared, xp)
     if rule is not None and not spec.targets:
         # A data set that outruns the rule gets an error that sends it to a fit of its own.

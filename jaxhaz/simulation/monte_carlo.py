@@ -6,31 +6,37 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import bucket, in_lanes
+from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
-from jaxhaz.objectives.methods import METHODS
+from jaxhaz.objectives.composition import composed
+from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.objective_sums import sums_of
-from jaxhaz.objectives.ranking import Distance
+from jaxhaz.objectives.own_rows import OwnRows
+from jaxhaz.objectives.penalties import Penalty, penalised
+from jaxhaz.objectives.ranking import Distance, refusal
 from jaxhaz.objectives.rows import Rows
-from jaxhaz.objectives.spec import Spec
+from jaxhaz.objectives.spec import Spec, Term
 from jaxhaz.optimize.by_row import score_covariances
+from jaxhaz.optimize.confirmation import penalty_at
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.stepping import Room
+from jaxhaz.regression.design import Design
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.exploring import Search
 from jaxhaz.search.starts import best_of, cloud
-from jaxhaz.search.verdicts import STATUSES
 from jaxhaz.simulation.censoring import Study
+from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
 from jaxhaz.simulation.parametric import Parametric
-from jaxhaz.simulation.refitting import EMPTY, FAILED, TURNS, Refits, Refitter
+from jaxhaz.simulation.refitting import EMPTY, FAILED, TURNS, Refits, Refitter, status_number
 from jaxhaz.simulation.replicating import inside
 from jaxhaz.simulation.samplers import Given, lifetimes_of
 from jaxhaz.simulation.truth import truth_of_model
@@ -66,6 +72,29 @@ class Source:
     study: Study
     seed: int
     room: int
+    penalty: Penalty | None = None  # The model's own.
+
+    @property
+    def units(self) -> int:
+        return int(self.study.weight.sum())
+
+    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> Objective:
+        data = lifetimes_of(drawn, lane)
+        return Objective(
+            self.family,
+            data,
+            fixed,
+            None,
+            penalised(composed(self.family, data) if criterion.is_likelihood else criterion, self.penalty),
+        )
+
+    def figures(self, times: np.ndarray) -> list[Any]:
+        """Numbers that stand for all that the data sets and their fits depend on. The formula is known by its values, here and a little way off."""
+        with np.errstate(all="ignore"):
+            pairs = enumerate(zip(self.family.domains.values(), self.truth, strict=True))
+            moved = np.stack([d.shift(x, 0.01 * np.arange(3.0) * (i + 1)) for i, (d, x) in pairs], axis=1)
+        penalties = [[penalty_at(penalised(EVENTS, self.penalty), each) for each in moved]] * bool(self.penalty)
+        return [self.truth, hazards_at(self.family, moved, times), *jax.tree.leaves(self.study), *penalties]
 
     @functools.cached_property
     def sampler(self) -> Parametric:
@@ -74,7 +103,42 @@ class Source:
         return Parametric(truth_of_model(self.family, self.truth), self.study, self.seed, room=room, compiled=False)
 
 
-def _draws(source: Source, numbers: tuple[int, ...], lanes: int) -> Rows:
+@dataclass(frozen=True, eq=False)
+class RowSource:
+    """The same for a likelihood of the user's own. `design` is that of any one data set."""
+
+    family: Family
+    truth: np.ndarray
+    sampler: SimulatedRows
+    design: Design
+    penalty: Penalty | None
+    study: tuple = ()
+
+    @property
+    def units(self) -> int:
+        return self.sampler.used
+
+    @property
+    def room(self) -> int:
+        return self.sampler.size
+
+    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> Objective:
+        if not criterion.is_likelihood:
+            raise refusal(criterion.name)
+        design = design_of_lane(self.design, drawn, lane)
+        return Objective(self.family, lifetimes_of(drawn, lane), fixed, design, penalised(OwnRows(), self.penalty))
+
+    def figures(self, times: np.ndarray) -> list[Any]:
+        drawn = _draws(self, (0,), 1)
+        objective = self.objective(drawn, 0, {}, EVENTS)
+        return [
+            self.truth,
+            *drawn.x,
+            objective.values(objective.moved(self.truth, np.outer(np.arange(3.0), 0.01 + 0 * self.truth)))[0],
+        ]
+
+
+def _draws(source: Source | RowSource, numbers: tuple[int, ...], lanes: int) -> Rows:
     def chunk(numbers: np.ndarray) -> Rows:
         rows = source.sampler.draw(numbers)
         return jax.tree.map(lambda column: np.broadcast_to(column, rows.time.shape)[:, : source.sampler.used], rows)
@@ -90,15 +154,23 @@ _kept_draws = functools.lru_cache(maxsize=8)(_draws)
 class Trials:
     """`count` is how many fits like these there will be."""
 
-    source: Source
+    source: Source | RowSource
     fixed: Mapping[str, float]
-    method: str
+    criterion: Term
     count: int
-    methods: tuple[str, ...] = ()  # All those of the study, which share their code too.
+    methods: tuple[Term, ...] = ()  # All those of the study, which share their code too.
+
+    @property
+    def method(self) -> str:
+        return self.criterion.name
+
+    @property
+    def has_errors(self) -> bool:
+        return getattr(self.criterion, "has_errors", True)
 
     @property
     def units(self) -> int:
-        return int(self.source.study.weight.sum())
+        return self.source.units
 
     @property
     def batch(self) -> int:
@@ -111,8 +183,7 @@ class Trials:
         return draw(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
 
     def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
-        term = None if self.method == "mle" else METHODS[self.method]
-        return Objective(self.source.family, lifetimes_of(drawn, lane), self.fixed, None, term)
+        return self.source.objective(drawn, lane, self.fixed, self.criterion)
 
     def _objective(self, drawn: Rows, lane: int) -> Objective:
         objective = self._plain_objective(drawn, lane)
@@ -123,7 +194,7 @@ class Trials:
     def _room(self) -> Room | None:
         """That of a kernel, if all the fits like these would repay compiling it."""
         drawn = self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)))
-        if not drawn.failed.any():
+        if not drawn.failed.any() or drawn.x is not None or self.source.family.is_large:
             return None
         objective = self._plain_objective(drawn, _fullest(drawn))
         peers = self._peers(objective)
@@ -140,7 +211,9 @@ class Trials:
         if not self.source.family.closed or self.source.family.atom or self.source.family.causes:
             return ()
         try:
-            return tuple(dict.fromkeys(objective.spec_for(METHODS[method]) for method in self.methods))
+            return tuple(
+                dict.fromkeys(objective.spec_for(penalised(method, self.source.penalty)) for method in self.methods)
+            )
         except JaxhazError:  # The method that refuses these data says so itself.
             return ()
 
@@ -149,6 +222,8 @@ class Trials:
     ) -> np.ndarray:
         """From the inverse of the curvature, which is the covariance itself unless the criterion is a distance."""
         size, variance = magnitudes(theta), np.diagonal(inverse, axis1=1, axis2=2)
+        if not self.has_errors:
+            return np.where(variance == 0, 0.0, np.nan)
         if rows.target is not None:
             middle = score_covariances(objective, rows, self.units, theta, edges) * size[:, :, None] * size[:, None]
             known = np.nan_to_num(inverse)
@@ -162,7 +237,7 @@ class Trials:
 
     def solved(self, numbers: np.ndarray, rivals: bool) -> Answers:
         """Newton from the truth. With `rivals`, some studies start elsewhere too, and all do if that helps any."""
-        drawn, criterion = self.drawn(numbers), METHODS[self.method]
+        drawn, criterion = self.drawn(numbers), self.criterion
         if not drawn.failed.any():
             return self.unanswered(len(numbers), EMPTY)
         with np.errstate(all="ignore"):
@@ -170,11 +245,15 @@ class Trials:
             objective = objective.like(Search(objective.sample).objective)
             rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
             if isinstance(criterion, Distance):
-                objective.spec = objective.spec.changed(term=dataclasses.replace(criterion, redrawn=None))
+                objective.spec = objective.spec.changed(
+                    term=penalised(dataclasses.replace(criterion, redrawn=None), self.source.penalty)
+                )
             start = objective.typical.pinned(self.source.truth[None].copy())
             refitter = Refitter(objective, Given(rows), start, together=True)
             start = inside(objective, start)
-            others = best_of(objective, cloud(objective, 256))[_RIVALS] if rivals else start[:0]
+            others = (
+                best_of(objective, cloud(objective, 256))[_RIVALS] if rivals and not objective.is_local else start[:0]
+            )
             best, contested = _best_runs(refitter, len(numbers), start, others)
             status = np.where(drawn.failed.any(-1), best.status, EMPTY)
             theta = np.where(status[:, None] < FAILED, best.theta, np.nan)
@@ -189,7 +268,7 @@ class Trials:
             try:
                 with np.errstate(all="ignore"):
                     found = estimate(self._objective(drawn, i))
-                    result.value[i], result.status[i] = found.value, STATUSES.index(found.status)
+                    result.value[i], result.status[i] = found.value, status_number(found.status)
                     if found.optima and found.status != "unidentified":
                         own = found.objective
                         rows = jax.tree.map(lambda column: column[None], own.term.rows(own.data))

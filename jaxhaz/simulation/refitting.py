@@ -22,13 +22,14 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Rule, Term
 from jaxhaz.optimize.objective import BARRIER, Objective
-from jaxhaz.optimize.solver import TOLERANCE, Solution
+from jaxhaz.optimize.solver import TOLERANCE, WEAK_VARIANCE, Solution
 from jaxhaz.regression.design import Design
-from jaxhaz.search.candidates import WEAK_VARIANCE, is_regular
+from jaxhaz.search.candidates import is_regular
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.starts import best_of, cloud
 from jaxhaz.search.verdicts import STATUSES
 from jaxhaz.simulation.batches import BatchSolver
+from jaxhaz.simulation.own_draws import design_of_lane
 from jaxhaz.simulation.samplers import Sampler, lifetimes_of
 
 CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
@@ -47,6 +48,11 @@ _ROUGH = 1e-5
 _NOTHING_LEFT = 1e-2
 # About how many evaluations a refit takes.
 TURNS = 7
+
+
+def status_number(status: str) -> int:
+    """A fit's verdict as a replicate's. One that was stopped has no estimate."""
+    return STATUSES.index(status) if status in STATUSES else FAILED
 
 
 class Refits(NamedTuple):
@@ -86,13 +92,14 @@ class _FullFit:
     lanes: int
 
     def __call__(self, task: tuple[int, dict[str, float]]) -> tuple[np.ndarray, float, np.ndarray, int] | None:
-        data = lifetimes_of(self.sampler.draw(np.full(self.lanes, task[0])), 0, bool(self.family.repair))
+        rows = self.sampler.draw(np.full(self.lanes, task[0]))
+        data, design = lifetimes_of(rows, 0, bool(self.family.repair)), design_of_lane(self.design, rows, 0)
         try:
             with np.errstate(all="ignore"):
-                found = estimate(Objective(self.family, data, self.fixed, self.design, self.term), [task[1]])
+                found = estimate(Objective(self.family, data, self.fixed, design, self.term), [task[1]])
         except JaxhazError:
             return None
-        status = STATUSES.index(found.status)
+        status = status_number(found.status)
         if status == UNBOUNDED and found.optima:  # The regular maximum is the estimate, as in the fit itself.
             status = BOUNDARY if np.isnan(found.covariance).any() else CONVERGED
         return found.theta, found.value, found.covariance, status

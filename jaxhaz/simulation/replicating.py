@@ -18,6 +18,7 @@ from jaxhaz.optimize.objective import Objective
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.censoring import study_of
 from jaxhaz.simulation.histories import Histories
+from jaxhaz.simulation.own_draws import simulated_like
 from jaxhaz.simulation.parametric import Layout, Parametric
 from jaxhaz.simulation.refitting import Refitter
 from jaxhaz.simulation.samplers import Cases, Sampler
@@ -81,6 +82,10 @@ def parametric_of(
 
     Units that differ in the covariates or the groups of `also` are kept apart too. A known hazard is constant along a row.
     """
+    if not record.family.of_lifetimes:
+        if censoring != "auto":
+            raise JaxhazError("`censoring` has no meaning for a jh.likelihood, whose `simulate` draws each row whole.")
+        return simulated_like(record, seed), "new rows from the likelihood's `simulate`"
     require_known_rates(record, "a simulation")
     truth, designs, none = (
         truth_of_fit(record),

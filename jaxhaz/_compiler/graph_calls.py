@@ -1,0 +1,117 @@
+"""A graph as one step of a JAX trace, so that a user's function that calls ours is read back with the graph whole."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import re
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxhaz._compiler.nodes import Node, in_order, substitute
+from jaxhaz._compiler.programs import program
+from jaxhaz._numerics.arrays import Array
+
+# Differences of the fourth order at this relative step are good to about 1e-12, and twice over to 1e-9.
+_STEP, _STENCIL = 2.0**-10, ((-2, 1 / 12), (-1, -8 / 12), (1, 8 / 12), (2, -1 / 12))
+_spliced: weakref.WeakValueDictionary[int, Node] = weakref.WeakValueDictionary()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GraphCall:
+    """A graph in some leaves.
+
+    meaning(numbers, *args) is its plain reading. `closed` writes its integrals as sums, and `slope` differentiates in a leaf.
+    """
+
+    node: Node
+    leaves: tuple[Node, ...]
+    meaning: Callable[..., Any]
+    closed: Callable[[Node], Node]
+    slope: Callable[[Node, Node], Node]
+
+    def __repr__(self) -> str:
+        """The same for the same graph in any process, since a trace is known by its text."""
+        order = in_order([self.node])
+        places, digest = {node.serial: i for i, node in enumerate(order)}, hashlib.sha256()
+        for node in order:
+            detail = (
+                node.detail.tobytes()
+                if isinstance(node.detail, np.ndarray)
+                else re.sub("0x[0-9a-f]+", "", repr(node.detail))
+            )
+            digest.update(
+                repr(
+                    (
+                        node.op,
+                        sorted(places[arg.serial] for arg in node.args)
+                        if node.op in ("add", "mul")
+                        else [places[arg.serial] for arg in node.args],
+                        detail,
+                    )
+                ).encode()
+            )
+        return f"<graph {digest.hexdigest()[:24]}>"
+
+    def __call__(self, *args: Any) -> Array:
+        """As a step of the running trace."""
+        return _call.bind(*jnp.broadcast_arrays(*(jnp.asarray(arg, float) for arg in args)), call=self)
+
+    def spliced(self, *args: Node) -> Node:
+        """The graph at other nodes."""
+        node = substitute([self.node], {leaf.detail: arg for leaf, arg in zip(self.leaves, args, strict=True)})[0]
+        return _spliced.setdefault(node.serial, node)
+
+    def partial(self, place: int) -> GraphCall:
+        """Its derivative in one argument, whose plain reading is by differences."""
+
+        def meaning(numbers: Any, *args: Any) -> Any:
+            size = np.abs(numbers.rounded(args[place]))
+            step = numbers.exact(
+                _STEP
+                * np.where((size > 0) & (size < np.inf) & bool(self.leaves[place].sign), size, np.clip(size, 1, 1e300))
+            )
+            moved = ([*args[:place], args[place] + k * step, *args[place + 1 :]] for k, _ in _STENCIL)
+            values = [self.meaning(numbers, *each) for each in moved]
+            return np.where(
+                values[0] == values[-1], 0.0, sum(w * v for (_, w), v in zip(_STENCIL, values, strict=True)) / step
+            )
+
+        return GraphCall(self.slope(self.node, self.leaves[place]), self.leaves, meaning, self.closed, self.slope)
+
+
+def is_spliced(node: Node) -> bool:
+    """Whether it is the result of a call, and so is stable already."""
+    return bool(node.args) and _spliced.get(node.serial) is node
+
+
+def _run(*args: Array, call: GraphCall) -> Array:
+    inputs = {leaf.detail: arg for leaf, arg in zip(call.leaves, args, strict=True)}
+    return jnp.broadcast_to(jnp.asarray(program(call.closed(call.node))(inputs, jnp)[0], args[0].dtype), args[0].shape)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: GraphCall) -> tuple[Array, Array]:
+    terms = [call.partial(i)(*primals) * each for i, each in enumerate(tangents) if type(each) is not ad.Zero]
+    return call(*primals), functools.reduce(jnp.add, terms)
+
+
+def _batched(args: Sequence[Array], axes: Sequence[int | None], *, call: GraphCall) -> tuple[Array, int]:
+    return call(
+        *(arg[None] if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True))
+    ), 0
+
+
+_call = Primitive("jaxhaz_graph")
+_call.def_impl(_run)
+_call.def_abstract_eval(lambda first, *_, call: jax.core.ShapedArray(first.shape, first.dtype))
+mlir.register_lowering(_call, mlir.lower_fun(_run, multiple_results=False))
+ad.primitive_jvps[_call] = _jvp
+batching.primitive_batchers[_call] = _batched

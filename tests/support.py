@@ -65,3 +65,9 @@ def weibull_by_scipy(time, failed, weight=1.0):
     )
     scale = time.max() * (weight @ np.exp(shape * x) / events) ** (1 / shape)
     return shape, scale, weight * failed @ np.log(shape / scale * (time / scale) ** (shape - 1)) - events
+
+
+def weibull200():
+    """The data of the reference's research entries."""
+    time, event = np.loadtxt(REFERENCE / "research" / "weibull200.csv", delimiter=",", skiprows=1).T
+    return jh.Lifetimes(time, event)

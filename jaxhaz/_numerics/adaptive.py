@@ -32,6 +32,10 @@ class Resolution(NamedTuple):
     xp: Namespace = np
 
 
+class NoPanelsError(Exception):
+    """A rule was asked for at a resolution that allows none."""
+
+
 class Panels(NamedTuple):
     """Edges, of which the first count + 1 are distinct, the area under them, and whether they finish."""
 
@@ -90,6 +94,8 @@ def refined_panels(
     tilt[1]. It stops, not done, where f is negative or not finite.
     """
     capacity, xp = resolution.capacity, resolution.xp
+    if not capacity:
+        raise NoPanelsError
     rounding_unit = epsilon(xp)
     tolerance = xp.maximum(resolution.tolerance, 100 * rounding_unit)
     stops = xp.concatenate([xp.asarray(breaks, float).ravel(), xp.reshape(high, 1)])

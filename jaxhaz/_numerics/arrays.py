@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxhaz._numerics.lazy_jax import is_traced as is_traced
+
 # A tracer is a jax.Array. Shapes are in the docstrings.
 Array: TypeAlias = np.ndarray | jax.Array
 Scalar: TypeAlias = float | Array
@@ -23,11 +25,6 @@ Namespace: TypeAlias = ModuleType
 _T = TypeVar("_T")
 # Sizes that are still safely inside the range of a float.
 HUGE, LOG_HUGE = 1e306, 700.0
-
-
-def is_traced(*values: Any) -> bool:
-    """Whether any of the values belongs to a running jit, vmap or grad."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def to_numpy(values: Any) -> Any:

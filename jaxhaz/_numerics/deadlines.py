@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import math
-import time
 from collections.abc import Iterator
+from time import monotonic
 
 _DEADLINE = contextvars.ContextVar("deadline", default=math.inf)
 
@@ -14,7 +14,7 @@ _DEADLINE = contextvars.ContextVar("deadline", default=math.inf)
 @contextlib.contextmanager
 def limited_to(seconds: float | None) -> Iterator[None]:
     """None sets no limit of its own."""
-    token = _DEADLINE.set(min(_DEADLINE.get(), time.monotonic() + (math.inf if seconds is None else seconds)))
+    token = _DEADLINE.set(min(_DEADLINE.get(), monotonic() + (math.inf if seconds is None else seconds)))
     try:
         yield
     finally:
@@ -22,4 +22,4 @@ def limited_to(seconds: float | None) -> Iterator[None]:
 
 
 def is_late() -> bool:
-    return (deadline := _DEADLINE.get()) < math.inf and time.monotonic() > deadline
+    return (deadline := _DEADLINE.get()) < math.inf and monotonic() > deadline

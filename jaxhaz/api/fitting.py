@@ -184,7 +184,7 @@ def quietly(
     model = given_model = find(model, lifetimes)
     if time_limit is not None:
         require_between("time_limit", time_limit, math.inf, ", in seconds")
-    if (robust or cluster) and not criterion.is_likelihood:
+    if (robust or cluster is not None) and not criterion.is_likelihood:
         raise JaxhazError('Sandwich errors are for method="mle".')
     lifetimes, setup = setup_of(model, lifetimes, cluster, **options)
     if columns := [name for name in (*(fixed or ()), *(start or ())) if name in model.covariates]:

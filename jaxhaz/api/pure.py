@@ -74,7 +74,7 @@ def _theta(layout: Layout, values: Mapping[str, Any]) -> Array:
 
 def loglik(
     model: Model | str | Fit,
-    data: Any = None,
+    data: Any,
     event: Any = None,
     *,
     by_row: bool = False,
@@ -88,7 +88,7 @@ def loglik(
     Parameters
     ----------
     model : Model, its name, or a Fit
-        A fit brings its options, and its data unless others are given.
+        A fit brings its options. The data may be `fit.data` or others.
     by_row : bool
         Give each row's weighted term. The rows of a frailty's group share its term by their weights.
     fixed : dict, optional

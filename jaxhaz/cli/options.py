@@ -71,6 +71,8 @@ def print_json(document: Any) -> None:
     def finite(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: finite(item) for key, item in value.items()}
+        if hasattr(value, "tolist"):
+            return finite(value.tolist())
         if isinstance(value, list | tuple):
             return [finite(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.arrays import Array, is_traced
+from jaxhaz._numerics.lazy_jax import is_traced, namespace_of
 from jaxhaz.data.columns import missing
 
 
@@ -45,7 +45,7 @@ class Coded:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return self.labels.values[np.asarray(self.codes).astype(int)]
 
-    def lookup(self, table: np.ndarray) -> Array:
+    def lookup(self, table: np.ndarray) -> Any:
         """For each row, the entry of a table that has one for each label."""
         return rows_of(table, self.codes.astype(int))
 
@@ -68,9 +68,7 @@ def rows_of(column: Any, rows: Any) -> Any:
         return column[rows]
     if isinstance(column, np.ndarray) and column.dtype.kind != "f":
         return coded(column)[rows] if column.ndim == 1 else rows_of(column.astype(float), rows)
-    import jax.numpy as jnp
-
-    return jnp.asarray(column)[rows]
+    return namespace_of(rows).asarray(column)[rows]
 
 
 def is_known(column: Any) -> bool:

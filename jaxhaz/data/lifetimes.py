@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxhaz._numerics.lazy_jax import once_imported
 from jaxhaz.data import columns
 from jaxhaz.data.coded import rows_of
 from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
@@ -458,11 +458,17 @@ def _of_fields(fields: Mapping[str, Any]) -> Lifetimes:
     return result
 
 
-jax.tree_util.register_pytree_with_keys(
-    Lifetimes,
-    lambda data: flattened({each.name: getattr(data, each.name) for each in dataclasses.fields(data)}),
-    lambda structure, children: _of_fields(unflattened(structure, children)),
-)
+def _register(jax: Any) -> None:
+    def with_keys(data: Lifetimes) -> tuple[list, Any]:
+        children, structure = flattened({each.name: getattr(data, each.name) for each in dataclasses.fields(data)})
+        return [(jax.tree_util.GetAttrKey(name), value) for name, value in children], structure
+
+    jax.tree_util.register_pytree_with_keys(
+        Lifetimes, with_keys, lambda structure, children: _of_fields(unflattened(structure, children))
+    )
+
+
+once_imported(_register)
 
 
 def has_tracers(data: Lifetimes) -> bool:

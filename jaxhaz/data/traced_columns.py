@@ -6,11 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz._numerics.arrays import is_traced
+from jaxhaz._numerics.lazy_jax import is_traced, namespace_of
 from jaxhaz.data import columns
 from jaxhaz.data.coded import Coded, Constant, coded
 from jaxhaz.data.column_checks import checked_causes, checked_column, require_length
@@ -24,7 +22,8 @@ INTERVALS, ZERO_FAILURES = "intervals", "zero failures"
 def any_traced(*given: Any) -> bool:
     """Whether a column, or one of a dict of them, is a tracer."""
     flat = (each for value in given for each in (value.values() if isinstance(value, Mapping) else [value]))
-    return any(isinstance(each.codes if isinstance(each, Coded) else each, jax.core.Tracer) for each in flat)
+    found = (each.codes if isinstance(each, Coded) else each for each in flat)
+    return is_traced([each for each in found if hasattr(each, "aval")])
 
 
 def number_column(name: str, values: Any, rows: int | None = None) -> Any:
@@ -37,8 +36,9 @@ def number_column(name: str, values: Any, rows: int | None = None) -> Any:
             if rows is None
             else checked_column(name, values, rows)
         )
-    array = jnp.asarray(values, float)
-    array = jnp.full(rows, array) if rows is not None and not array.ndim else array
+    xp = namespace_of(values)
+    array = xp.asarray(values, float)
+    array = xp.full(rows, array) if rows is not None and not array.ndim else array
     if array.ndim != 1:
         raise DataError(
             f"`{name}` must be one column of numbers, but it has shape {array.shape}. For many data sets use jax.vmap."
@@ -51,13 +51,13 @@ def upper_bounds(lower: Any, event: Any) -> Any:
     """From each row's time, and whether it is a failure."""
     if (codes := number_column("event", event, len(lower))) is None:
         return lower
-    xp = jnp if is_traced(lower, codes) else np
+    xp = namespace_of(lower, codes)
     return xp.where(codes == 1, lower, xp.where(codes == 0, np.inf, np.nan))
 
 
 def previous_times(id: np.ndarray, lower: Any, upper: Any) -> Any:
     """For each row, the time of its system's row before it, or 0."""
-    xp, system = jnp if is_traced(lower, upper) else np, np.unique(id, return_inverse=True)[1]
+    xp, system = namespace_of(lower, upper), np.unique(id, return_inverse=True)[1]
     order = xp.lexsort([upper == np.inf, lower, system])
     return xp.where(np.diff(np.sort(system), prepend=-1) > 0, 0.0, xp.roll(xp.asarray(lower)[order], 1))[
         xp.argsort(order)
@@ -78,7 +78,7 @@ def traced_fields(lower: Any, upper: Any, given: Mapping[str, Any], traits: froz
         require_length(name, values, rows)
     entry, weight, limit = (number_column(name, given[name], rows) for name in NUMBERS[2:])
     if entry is not None and INTERVALS in traits:  # Left-censored since entry.
-        xp = jnp if is_traced(lower, upper, entry) else np
+        xp = namespace_of(lower, upper, entry)
         lower = xp.where((lower == 0) & (upper > entry) & (upper < np.inf), entry, lower)
     return dict(zip(NUMBERS, (lower, upper, entry, weight, limit), strict=True)) | {
         "covariates": found,
@@ -111,12 +111,12 @@ class _Structure:
 
 
 def flattened(fields: Mapping[str, Any]) -> tuple[list[tuple[Any, Any]], _Structure]:
-    """The leaves of a `Lifetimes`, with their keys, and the rest. Every column but `id` is a leaf, of floats."""
+    """The leaves of a `Lifetimes`, with their names, and the rest. Every column but `id` is a leaf, of floats."""
     found: dict[Any, Any] = {**fields["covariates"], **({} if fields["cause"] is None else {None: fields["cause"]})}
     found = {k: coded(v) if isinstance(v, np.ndarray) and v.dtype.kind != "f" else v for k, v in found.items()}
     leaves = {name: each.codes if isinstance(each, Coded) else each for name, each in found.items()}
     children = {name: fields[name] for name in NUMBERS} | {"cause": leaves.pop(None, None), "covariates": leaves}
-    return [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()], _Structure(
+    return list(children.items()), _Structure(
         tuple((name, getattr(each, "labels", None)) for name, each in found.items()),
         None if fields["id"] is None else Constant.of(fields["id"]),
         tuple(fields["levels"].items()),

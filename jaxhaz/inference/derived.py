@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxhaz import domains
 from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE
+from jaxhaz._numerics.adaptive import NoPanelsError
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.kernels import kernel
@@ -20,7 +21,7 @@ from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.accuracy import unheld
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import tracing_with
-from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.errors import JaxhazError, ModelError, require_choice, require_level, warn
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.weibayes import solved
@@ -69,9 +70,9 @@ class Derived(Tabular):
         )
 
 
-@kernel(0, 1, 2)
+@kernel(0, 1, 2, 3)
 def _mapped(
-    function: Callable, differentiate: bool, model: Model | None, lives: Any, tangents: Any, args: tuple
+    function: Callable, differentiate: bool, model: Model | None, panels: int, lives: Any, tangents: Any, args: tuple
 ) -> Array:
     """function(life, *args) for each lane of `lives`, or its derivative along each lane's tangents.
 
@@ -79,7 +80,7 @@ def _mapped(
     """
 
     def flat(life: Any) -> Array:
-        with tracing_with(_PANELS):
+        with tracing_with(panels):
             return jnp.ravel(
                 jnp.asarray(function(life if model is None else packed(model.domains, life), *args), float)
             )
@@ -127,7 +128,7 @@ class Quantity:
             values = [np.asarray(self.function(life, *self.args), float).ravel() for life in lives]
         return np.concatenate(values) if self.combine is None else self.combine(*values)
 
-    def _traced(self, thetas: np.ndarray, differentiate: bool) -> np.ndarray:
+    def _traced(self, thetas: np.ndarray, differentiate: bool, panels: int = _PANELS) -> np.ndarray:
         """The values or Jacobians; NaN throughout if there are few points, or the function cannot be traced."""
         record = self.record
 
@@ -136,7 +137,7 @@ class Quantity:
             lives, tangents = (
                 each if model else Distribution(life.model, each, life._family) for each in record.row_params(points, x)
             )
-            return _mapped(self.function, differentiate, model, lives, tangents, self.args)
+            return _mapped(self.function, differentiate, model, panels, lives, tangents, self.args)
 
         many = len(thetas) * (1 + 2 * differentiate * thetas.shape[1]) > _FEW_POINTS
         if self.traceable and (many or (differentiate and self.exact)):
@@ -159,20 +160,48 @@ class Quantity:
         record, objective = self.record, self.record.objective
         if np.isnan(np.diagonal(record.covariance))[objective.free].all() and objective.free.sum() > _FEW_POINTS:
             return np.ones((len(thetas), len(self.centre), len(record.theta)))  # Any slopes would give errors of NaN.
-        result = np.where(objective.free, self._traced(thetas, True), 0.0)
-        if not np.isnan(result).any():
-            return result
-        with np.errstate(all="ignore"):
-            # A ten-thousandth of the distance over which the data would notice a change in that parameter alone.
-            widths = 1 / np.sqrt(np.abs(np.diagonal(objective.jet(record.theta).hessian)))
-            lengths = np.fmax(np.fmin(1e-4 * widths, 1e-5), 1e-8)
-            for i in np.flatnonzero(np.isnan(result).any(axis=(1, 2))):
-                for j in np.flatnonzero(np.isnan(result[i]).any(axis=0)):
-                    step = lengths * objective.slopes(thetas[i]) * (np.arange(len(lengths)) == j)
-                    ahead, behind = thetas[i] + step, thetas[i] - step
-                    difference = (self._eager(ahead) - self._eager(behind)) / (ahead - behind)[j]
-                    result[i, :, j] = np.where(np.isnan(result[i, :, j]), difference, result[i, :, j])
+        try:
+            result = self._traced(thetas, True, 0 if self.exact and len(thetas) == 1 else _PANELS)
+        except NoPanelsError:  # Adaptive quadrature takes seconds to compile.
+            result = self._extrapolated(thetas[0])[None]
+            result = self._traced(thetas, True) if np.isnan(result).any() else result
+        result = np.where(objective.free, result, 0.0)
+        for i in np.flatnonzero(np.isnan(result).any(axis=(1, 2))):
+            lacking = np.isnan(result[i])
+            result[i] = np.where(lacking, self._differences(thetas[i], lacking.any(axis=0)), result[i])
         return result
+
+    @functools.cached_property
+    def _lengths(self) -> np.ndarray:
+        """A ten-thousandth of the distance over which the data would notice a change in that parameter alone."""
+        with np.errstate(all="ignore"):
+            widths = 1 / np.sqrt(np.abs(np.diagonal(self.record.objective.jet(self.record.theta).hessian)))
+        return np.fmax(np.fmin(1e-4 * widths, 1e-5), 1e-8)
+
+    def _differences(self, theta: np.ndarray, wanted: np.ndarray, stretch: float = 1.0) -> np.ndarray:
+        """Central ones (entries, p), in the parameters that are wanted."""
+        result = np.zeros((len(self.centre), len(theta)))
+        with np.errstate(all="ignore"):
+            steps = np.diag(stretch * self._lengths * self.record.objective.slopes(theta))
+            for j in np.flatnonzero(wanted):
+                ahead, behind = theta + steps[j], theta - steps[j]
+                result[:, j] = (self._eager(ahead) - self._eager(behind)) / (ahead - behind)[j]
+        return result
+
+    def _extrapolated(self, theta: np.ndarray) -> np.ndarray:
+        """Richardson's derivative, from two pairs of steps. It is NaN unless they agree to nine digits."""
+        objective = self.record.objective
+        try:
+            fine, middle, coarse = (self._differences(theta, objective.free, stretch) for stretch in (25, 50, 100))
+        except ModelError:
+            return np.full((len(self.centre), len(theta)), np.nan)
+        first, second, lengths = (
+            (4 * fine - middle) / 3,
+            (4 * middle - coarse) / 3,
+            objective.slopes(theta) * self._lengths,
+        )
+        sizes = np.abs(first * lengths).max(axis=1, keepdims=True)
+        return np.where(np.abs((first - second) * lengths) <= 1e-9 * sizes, first, np.nan)
 
     def errors(self, thetas: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         """The delta method's standard errors, shape (points, entries)."""

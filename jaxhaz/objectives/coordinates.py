@@ -12,7 +12,7 @@ from jaxhaz._compiler import ops
 from jaxhaz._compiler.derivatives import Derivative, slope
 from jaxhaz._compiler.nodes import Node, constant, in_order, leaf, substitute
 from jaxhaz._compiler.programs import Program, program
-from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.arrays import Array, Namespace, fresh
 from jaxhaz._numerics.blocks import Columns
 from jaxhaz._numerics.newton import Jet
 from jaxhaz.distributions.family import key_of
@@ -175,4 +175,4 @@ class Coordinates:
     def jet(self, flat: Array, xp: Namespace) -> Jet:
         """From flat derivatives (entries, lanes)."""
         flat = flat.T
-        return Jet(flat[:, 0], flat[:, 1 : 1 + self.size], flat[:, self.places])
+        return Jet(flat[:, 0], flat[:, 1 : 1 + self.size], flat[:, fresh(self.places)])

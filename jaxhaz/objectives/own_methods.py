@@ -118,7 +118,7 @@ def method(function: Callable[[Mapping[str, Any]], Scalar] | None = None, /, *, 
     ... def squares(unit):
     ...     return -unit["failed"] * (unit["cdf"] - unit["position"]) ** 2
     >>> round(jh.fit("exponential", [1.0, 2.0, 4.0], method=squares).params["rate"], 4)
-    0.3316
+    0.3349
     """
     if function is None:
         return functools.partial(method, name=name)

@@ -97,7 +97,7 @@ def _keeps_value(state: Any) -> bool:
 @kernel(0, tuned=False)
 def _round(
     plan: _Plan, problem: _Problem, state: _State, chunks: Chunks, share: Any, count: Any
-) -> tuple[_State, Array, Array]:
+) -> tuple[_State, Any, Any]:
     """Up to `count` steps, each on one of the chunks or on all. Also their losses, and how many were taken."""
     import optax
 

@@ -93,6 +93,26 @@ class Reporting:
                 point = np.where(hidden, own, np.stack(columns, axis=1))
         return best
 
+    def holds_for_rows(self, theta: np.ndarray) -> bool:
+        """Whether the moved baseline gives rows their hazards. A ratio that a scale absorbs may depend on a row's shape."""
+        assert self.design is not None and self.times is not None
+        design, family, times, size = self.design, self.family, self.times, len(self.family.domains)
+        origin = np.zeros(design.x.shape[1])
+        origin[: len(design.names)] = -design.centre / design.scale
+        if family.atom and design.effects(family, theta, origin)[1] != 0:  # The ratio acts on the mass at 0 too.
+            return False
+        if all(target in ("ph", "aft") for target, _ in design.widths):
+            return True
+
+        def log_hazard(point: np.ndarray, x: np.ndarray) -> np.ndarray:
+            params, ph, aft = design.effects(family, point, x)
+            return ph - aft + np.log(hazards_at(family, params[None], times * np.exp(-aft)))
+
+        moved = np.append(self(theta[None])[0, :size], theta[size:])
+        rows = design.x[np.union1d(design.x.argmin(axis=0), design.x.argmax(axis=0))]
+        with np.errstate(all="ignore"):
+            return not any(np.any(np.abs(log_hazard(theta, x) - log_hazard(moved, x - origin)) > 1e-7) for x in rows)
+
     def jacobian(self, theta: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The map's derivative at one point, by central differences of its links, in which it is nearly linear."""
         if self.design is None:
@@ -141,6 +161,7 @@ def reporting_for(family: Family, design: Design | None, theta: np.ndarray, low:
         moving
         if np.array_equal(after[hidden], before[hidden])
         and np.all((after < _LARGEST_REPORTED) & ((after > 1 / _LARGEST_REPORTED) | (after == before)))
+        and moving.holds_for_rows(theta)
         else Reporting(family, design)
     )
 

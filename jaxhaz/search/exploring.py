@@ -85,7 +85,10 @@ class Search:
         if real.any() and not objective.typical.units.exact and not objective.family.is_large:
             self._screened = self.screen(self.points)
             best = self.points[np.argmax(self._screened)]
-            curvature = np.abs(np.diagonal(objective.jet(best).hessian))
+            hessian = objective.jet(best).hessian
+            if objective.term.penalty:  # It may tie parameters together that the data let move far as one.
+                hessian = hessian + objective.penalty_jet(best).hessian * np.outer(*[objective.slopes(best)] * 2)
+            curvature = np.abs(np.diagonal(hessian))
             if np.all(np.isfinite(curvature[real]) & (curvature[real] > 0)):
                 widest = np.exp(3 * abs(objective.typical.log_time))
                 steps = np.clip(np.sqrt(objective.events / (curvature + 1e-300)), 1e-2 / widest, widest)

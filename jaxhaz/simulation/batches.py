@@ -55,7 +55,7 @@ def _refit(
     failures = rows.weight if rows.target is not None else rows.failed
     if rows.upper is not None:
         failures = xp.where(rows.upper < np.inf, rows.weight, failures)
-    return solution, failures.sum(-1) > 0
+    return solution, xp.broadcast_to(failures.sum(-1) > 0, len(starts))
 
 
 @kernel(0)

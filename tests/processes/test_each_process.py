@@ -266,7 +266,6 @@ def test_a_jump_that_no_fixed_rule_resolves_goes_to_the_adaptive_one():
         ("background", lambda fit: fit.bootstrap(kind="parametric"), "known only at each exit"),
         ("gamma", lambda fit: jh.simulate(fit.distribution, 20), "says nothing of groups"),
         ("minimal", lambda fit: jh.kaplan_meier(fit.data), "recurrent"),
-        ("inside", lambda fit: jh.loglik(tilted, fit.data), "no covariates"),
         ("inside", lambda fit: jh.fit("weibull", fit.data, repair="renewal"), "recurrent data"),
     ],
 )

@@ -15,6 +15,7 @@ nav:
   - inference.md
   - studies.md
   - cli.md
+  - prototyping.md
   - extending.md
   - api.md
   - papers.md

@@ -8,6 +8,8 @@ import shlex
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 from support import ROOT, slow
 
@@ -131,6 +133,54 @@ def test_a_sampler_of_the_loglik_agrees_with_the_profile_intervals():
     for name, limits in names["profile"].items():
         # The Monte Carlo error of such a quantile is about 0.05 standard errors, and the prior moves it about as far.
         assert names["credible"][name] == pytest.approx(limits, abs=0.25 * names["fit"].se[name])
+
+
+@pytest.mark.slow
+def test_the_prototyping_page_runs(tmp_path):
+    try:
+        names = run_page("docs/prototyping.md", tmp_path)
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    fit, shapes = names["fit"], np.asarray(names["replicates"].params["shape"])
+    assert shapes.std() == pytest.approx(fit.se["shape"], rel=0.15)
+    assert names["trained"].params == pytest.approx(fit.params)
+    assert names["own"].params["mean"] == pytest.approx(names["life"].mean())
+    assert {names[each].status for each in ("ridge", "spline")} == {"converged"}
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.slow
+def test_the_copula_recovers_what_it_simulated():
+    names = example("copula")
+    fit = names["fit"]
+    assert all(abs(fit.params[name] - value) < 2.5 * fit.se[name] for name, value in names["truth"].items())
+    assert names["replicates"].se == pytest.approx(fit.se, rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_network_gains_most_of_what_the_true_form_does():
+    scores = example("neural_hazard")["scores"]
+    assert scores["network"] - scores["regression"] > 0.85 * (scores["true form"] - scores["regression"]) > 0.1
+
+
+@pytest.mark.slow
+def test_the_differential_equation_has_the_fit_and_replicates_of_its_solution():
+    names = example("ode_hazard")
+    assert names["fit"].params == pytest.approx(names["exact"].params, rel=1e-4)
+    assert names["replicates"].se == pytest.approx(names["exact"].bootstrap(100, seed=0, kind="cases").se, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_sensitivity_is_that_of_the_closed_form():
+    names = example("sensitivity")
+
+    def b10(k):
+        return (np.sum(names["hours"] ** k) / 6 * -np.log(0.9)) ** (1 / k)
+
+    assert names["slopes"] == pytest.approx([b10(k + 1e-20j).imag * 1e20 for k in names["shapes"]], rel=1e-8)
 
 
 @pytest.mark.xdist_group("floyd")

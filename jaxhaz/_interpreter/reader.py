@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +21,11 @@ _CALLS = frozenset(["jit", "closed_call", "custom_jvp_call", "custom_vjp_call", 
 _SHORT = 200
 # What JAX must run is run on this many points at a time, so that it is compiled once.
 _BLOCK = 256
+_LOOPING = contextvars.ContextVar("looping", default=False)
+
+
+class _UnreadError(Exception):
+    """A loop holds a step that JAX must run. JAX then runs the whole loop, which saves a call for each turn."""
 
 
 def _constant(value: Any, numbers: Floats) -> np.ndarray:
@@ -85,10 +91,16 @@ def _results(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
         return INDEXING[name](params, aval.shape, *args)
     if name == "cond":
         return _branches(params["branches"], args, numbers)
-    if name == "while":
-        return _while(params, args, numbers)
-    if name == "scan" and "num_carry" in params and params["length"]:
-        return _scan(params, args, numbers)
+    if name == "while" or (name == "scan" and "num_carry" in params and params["length"]):
+        token = _LOOPING.set(True)
+        try:
+            return (_while if name == "while" else _scan)(params, args, numbers)
+        except _UnreadError:
+            pass
+        finally:
+            _LOOPING.reset(token)
+    if _LOOPING.get():
+        raise _UnreadError
     return _by_jax(equation, args, numbers)
 
 

@@ -217,6 +217,17 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
     )
 
 
+def _as_reported(record: Record, document: Mapping[str, Any]) -> Record:
+    """The record with its baseline where the file has it."""
+    if record.design is None or record.reporting.moves:
+        return record
+    moved = dataclasses.replace(record, moves_by_rows=False)
+    stored = _floats(
+        [document["params"].get(name, value) for name, value in zip(moved.names, moved.reported, strict=True)]
+    )
+    return moved if moved.reporting.moves and np.allclose(stored, moved.reported, 1e-8, 0) else record
+
+
 def load(
     path: str | os.PathLike[str],
     model: Model | None = None,
@@ -243,6 +254,7 @@ def load(
             record = _record(
                 document, None if model is None else find(model), structures_of(structure), penalty, method
             )
+            record = _as_reported(record, document)
             value = loglik_at(record.objective, record.theta) if record.usable or record.status == STOPPED else None
     except JaxhazError:
         raise

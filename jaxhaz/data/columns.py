@@ -8,9 +8,9 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxhaz._numerics.lazy_jax import is_traced
 from jaxhaz.errors import DataError
 
 _DAY = np.timedelta64(1, "D")
@@ -153,7 +153,7 @@ def table(frame: Any) -> dict[str, np.ndarray]:
     for name in names:
         values = (
             frame[name].reshape(frame[name].shape or 1)
-            if isinstance(frame[name], jax.core.Tracer)
+            if hasattr(frame[name], "aval") and is_traced(frame[name])
             else np.atleast_1d(to_array(frame[name]))
         )
         if (

@@ -65,6 +65,7 @@ class Record:
     history: np.ndarray | None = None  # The objective at each of an optimizer's steps.
     weights: tuple[float, ...] = ()  # Those of the penalties.
     lacking: str = ""  # The keyword of a function that a loaded fit was maximised with, and was not given again.
+    moves_by_rows: bool = True  # A file may hold a baseline that was moved to 0 though that changed some rows' hazards.
 
     @property
     def events(self) -> float:
@@ -169,9 +170,8 @@ class Record:
         data = self.data
         ages = np.where(data.event, data.upper, data.lower)
         ages = ages[(ages > 0) & (data.weights() > 0) & (data.event | (data.id is None))]
-        return reporting_for(
-            self.family, self.design, self.theta, *((ages.min(), ages.max()) if len(ages) else (1.0, 1.0))
-        )
+        span = (ages.min(), ages.max()) if len(ages) else (1.0, 1.0)
+        return reporting_for(self.family, self.design, self.theta, *span, by_rows=self.moves_by_rows)
 
     @functools.cached_property
     def reported(self) -> np.ndarray:

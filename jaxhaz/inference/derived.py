@@ -164,7 +164,8 @@ class Quantity:
             result = self._traced(thetas, True, 0 if self.exact and len(thetas) == 1 else _PANELS)
         except NoPanelsError:  # Adaptive quadrature takes seconds to compile.
             result = self._extrapolated(thetas[0])[None]
-            result = self._traced(thetas, True) if np.isnan(result).any() else result
+            if np.isnan(result).any() and not np.isnan(record.covariance).any():
+                result = self._traced(thetas, True)
         result = np.where(objective.free, result, 0.0)
         for i in np.flatnonzero(np.isnan(result).any(axis=(1, 2))):
             lacking = np.isnan(result[i])
@@ -195,13 +196,11 @@ class Quantity:
             fine, middle, coarse = (self._differences(theta, objective.free, stretch) for stretch in (25, 50, 100))
         except ModelError:
             return np.full((len(self.centre), len(theta)), np.nan)
-        first, second, lengths = (
-            (4 * fine - middle) / 3,
-            (4 * middle - coarse) / 3,
-            objective.slopes(theta) * self._lengths,
-        )
-        sizes = np.abs(first * lengths).max(axis=1, keepdims=True)
-        return np.where(np.abs((first - second) * lengths) <= 1e-9 * sizes, first, np.nan)
+        lengths = objective.slopes(theta) * self._lengths
+        with np.errstate(all="ignore"):
+            first, second = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
+            sizes = np.abs(first * lengths).max(axis=1, keepdims=True)
+            return np.where(np.abs((first - second) * lengths) <= 1e-9 * sizes, first, np.nan)
 
     def errors(self, thetas: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         """The delta method's standard errors, shape (points, entries)."""

@@ -147,7 +147,9 @@ class Reporting:
         return result
 
 
-def reporting_for(family: Family, design: Design | None, theta: np.ndarray, low: float, top: float) -> Reporting:
+def reporting_for(
+    family: Family, design: Design | None, theta: np.ndarray, low: float, top: float, by_rows: bool = True
+) -> Reporting:
     """The map that moves the baseline to 0 if that can be done at `theta`, and else leaves it."""
     if design is None or not design.centre.any() or family.is_large:
         return Reporting(family, design)
@@ -161,7 +163,7 @@ def reporting_for(family: Family, design: Design | None, theta: np.ndarray, low:
         moving
         if np.array_equal(after[hidden], before[hidden])
         and np.all((after < _LARGEST_REPORTED) & ((after > 1 / _LARGEST_REPORTED) | (after == before)))
-        and moving.holds_for_rows(theta)
+        and (not by_rows or moving.holds_for_rows(theta))
         else Reporting(family, design)
     )
 

@@ -102,3 +102,12 @@ def test_the_samples_of_each_structure_keep_opening(path):
     assert fit.params == pytest.approx({key: stored["params"][key] for key in fit.params}, rel=1e-9)
     assert (fit.loglik, stored["version"]) == (stored["loglik"], int(path.name[7]))
     assert fit.check().ok
+
+
+def test_a_baseline_that_one_scale_cannot_move_for_every_stratum_stays_at_the_centre(tmp_path):
+    old = jh.load(SAVED / "version3_strata.json")
+    fit = jh.fit(old.model, old.data, ph="x + offset(w) + strata(cause)")
+    assert any(fit.baseline_at.values()) and fit.loglik == pytest.approx(old.loglik)
+    assert jh.loglik(fit, fit.data)(fit.params) == pytest.approx(fit.loglik, abs=1e-9)
+    fit.save(tmp_path / "fit.json")
+    assert jh.load(tmp_path / "fit.json").params == pytest.approx(fit.params)

@@ -60,7 +60,7 @@ def test_causes_may_share_a_shape(options):
 
 def test_a_tied_value_stays_in_its_domain():
     model = jh.tied(jh.expression("a + b * t"), b="0.05 - a")
-    fit = quiet_fit(model, np.geomspace(0.1, 30, 20))
+    fit = quiet_fit(model, np.geomspace(1, 300, 20))
     assert (fit.status, fit.params["a"]) == ("boundary", pytest.approx(0.05, abs=1e-6))
     with pytest.raises(jh.ModelError, match="not a distribution"):
         model(a=0.06)

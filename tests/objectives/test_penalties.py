@@ -186,7 +186,8 @@ def test_a_penalised_fit_is_saved_whole_and_asks_for_its_function_only_to_refit(
         assert again.band(5.0, at={"x": 50}).upper == pytest.approx(fit.band(5.0, at={"x": 50}).upper, rel=1e-7)
     assert whole.influence() == pytest.approx(fit.influence(), rel=1e-4, abs=1e-8) and repr(whole) == repr(fit)
     bare.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    second, first = (json.loads(each.read_text()) for each in (tmp_path / "again.json", path))
+    assert second == {**first, "se": pytest.approx(first["se"], rel=1e-5)}  # They are worked out again, by differences.
     with pytest.raises(jh.ModelError, match=r"jh.load\(path, penalty=...\)"):
         bare.bootstrap(5)
     with pytest.raises(jh.ModelError, match="not the one that was used"):

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import timeit
 import warnings
 
 import numpy as np
@@ -116,12 +117,10 @@ def spline(_):
     return job
 
 
-def serve(job):
+def serve(job, repeats):
     print(json.dumps(job()), flush=True)
     for _ in sys.stdin:
-        began = time.perf_counter()
-        job()
-        print(time.perf_counter() - began, flush=True)
+        print(timeit.timeit(job, number=repeats) / repeats, flush=True)
 
 
 def entered(job, who, *more):
@@ -146,4 +145,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve(globals()[sys.argv[1]](*sys.argv[2:])) if sys.argv[1:] else main()
+    serve(globals()[sys.argv[1]](*sys.argv[2:]), 20 if sys.argv[1] == "bootstrap" else 1) if sys.argv[1:] else main()

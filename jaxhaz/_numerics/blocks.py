@@ -5,19 +5,23 @@ Every array here has its rows on the last axis and its lanes on the one before. 
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.batching import HOST_BLOCK
+from jaxhaz._numerics.kernels import has_scalar_reductions
 
 Columns = Mapping[str, Any]
+_SHORT, _FOLDS = 120, 4
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +87,20 @@ def summed(
             sum(function(own | {k: v[..., p] for k, v in cut.items()}, some, p.stop - p.start) for p in pieces)
         )
     return np.concatenate(results, axis=-1)
+
+
+def row_totals(terms: Sequence[Array], steps: int) -> Sequence[Array]:
+    """Inside a trace, the sums over the last axis of arrays (lanes, rows) that come from one program of so many steps.
+
+    One reduction of them all is one loop, in which each exp is computed once. Where XLA would run that loop on scalars,
+    the terms are written out by vector code first. A short program is repeated for each, which saves writing most of them.
+    """
+    if terms and has_scalar_reductions():
+        if steps < _SHORT and terms[0].shape[-1] % _FOLDS == 0:
+            folded = [functools.reduce(lax.add, jnp.split(each, _FOLDS, -1)) for each in terms]
+            return [each @ np.ones(each.shape[-1]) for each in folded]
+        terms = lax.optimization_barrier(terms)
+    return lax.reduce(tuple(terms), (0.0,) * len(terms), lambda a, b: tuple(map(lax.add, a, b)), (1,)) if terms else ()
 
 
 def row_blocks(count: int, size: int, starts: np.ndarray | None) -> list[slice]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import functools
 import threading
 from collections import OrderedDict
@@ -21,8 +22,9 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 # On CPU these halve both the compile time and the run time of a fused sum over rows. Other devices do without them.
+_OLD_EMITTERS = "xla_cpu_use_fusion_emitters"
 CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
+    _OLD_EMITTERS: False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
@@ -37,8 +39,7 @@ MOST_KEPT = 48
 _kept: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
 _refused: set[str] = set()
-
-
+_old_emitters = contextvars.ContextVar("old_emitters", default=False)
 _PLAIN_RULES = (
     ("jax_disable_jit", jax.disable_jit, False),
     ("jax_numpy_rank_promotion", jax.numpy_rank_promotion, "allow"),
@@ -76,6 +77,11 @@ def accepted_options() -> dict[str, Any]:
     return {name: value for name, value in CPU_OPTIONS.items() if name not in _refused}
 
 
+def has_scalar_reductions() -> bool:
+    """Whether what is being traced is for XLA's present CPU compiler, which does not vectorise a sum of several arrays."""
+    return not _old_emitters.get() and jax.default_backend() == "cpu"
+
+
 def _refuses(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
@@ -88,11 +94,15 @@ def _jitted(function: Callable, static: tuple[int, ...], args: tuple, options: M
     """A jit of its own for each static argument and shape, so that dropping it frees its code."""
     fixed = {i: args[i] for i in static}
     leaves, structure = jax.tree.flatten([arg for i, arg in enumerate(args) if i not in fixed])
-    key = (function, *fixed.values(), structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), *options)
+    old = _OLD_EMITTERS in options or (_old_emitters.get() and is_traced(leaves))
+    key = (function, *fixed.values(), structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), old, *options)
 
     def bound(*moving: Any) -> Any:
-        rest = iter(moving)
-        return function(*(fixed[i] if i in fixed else next(rest) for i in range(len(fixed) + len(moving))))
+        rest, token = iter(moving), _old_emitters.set(old)
+        try:
+            return function(*(fixed[i] if i in fixed else next(rest) for i in range(len(fixed) + len(moving))))
+        finally:
+            _old_emitters.reset(token)
 
     with _lock:
         if key not in _kept:

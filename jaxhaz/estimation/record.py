@@ -171,7 +171,7 @@ class Record:
         ages = np.where(data.event, data.upper, data.lower)
         ages = ages[(ages > 0) & (data.weights() > 0) & (data.event | (data.id is None))]
         span = (ages.min(), ages.max()) if len(ages) else (1.0, 1.0)
-        return reporting_for(self.family, self.design, self.theta, *span, by_rows=self.moves_by_rows)
+        return reporting_for(self.family, self.design, self.theta, span[0], span[1], self.moves_by_rows)
 
     @functools.cached_property
     def reported(self) -> np.ndarray:

@@ -8,14 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 
 from jaxhaz._compiler.nodes import Node, in_order
 from jaxhaz._compiler.programs import Program, program
 from jaxhaz._compiler.pruning import pruned
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.blocks import Columns, Filled, earlier_sums, of_lanes, row_blocks, summed
+from jaxhaz._numerics.blocks import Columns, Filled, earlier_sums, of_lanes, row_blocks, row_totals, summed
 from jaxhaz.distributions.integrals import edge_inputs, nodes_per_row, on_rule, with_heads
 from jaxhaz.objectives.coordinates import FEW_COLUMNS, Coordinates, Direction
 from jaxhaz.objectives.grouping import Groups
@@ -109,7 +108,7 @@ class Sum:
             outputs = self.run(steps, inputs, edges, xp)
             weights, values = outputs[: len(self._weights)], outputs[len(self._weights) :]
             if xp is not np:
-                return self._fused(entries, weights, values, inputs, (size, lanes, rows), xp)
+                return self._fused(entries, weights, values, inputs, (size, lanes, rows), steps.cost, xp)
             if watch is not None:
                 watch(values, lanes, rows)
             cost_model.spend(steps.length + 3 * len(entries), lanes * rows * steps.cost / max(steps.length, 1) / 2)
@@ -203,12 +202,18 @@ class Sum:
         values: list[Any],
         inputs: Columns,
         shape: tuple[int, int, int],
+        cost: int,
         xp: Namespace,
     ) -> Array:
         size, lanes, rows = shape
         joined: dict[int, tuple[_Entry, Array]] = {}
         used = [weight != 0 for weight in weights]
+        totals, level = [xp.broadcast_to(w, (*np.shape(w)[:-1], rows)).sum(-1) for w in weights], {}
         for entry, value in zip(entries, values, strict=True):
+            if not entry.spread and np.shape(value)[-1:] != (rows,):  # It is the same in every row.
+                total, value = totals[entry.part], value[..., 0] if np.ndim(value) else value
+                level[entry.place] = level.get(entry.place, 0.0) + xp.where(total != 0, total * value, 0.0)
+                continue
             weighted = xp.where(used[entry.part], weights[entry.part] * value, 0.0)
             joined[entry.place] = entry, joined[entry.place][1] + weighted if entry.place in joined else weighted
         terms: dict[int, Array] = {}
@@ -230,13 +235,8 @@ class Sum:
                 ]
             for numbers, value in products:
                 terms[self.coordinates.places[numbers] if len(numbers) == 2 else len(numbers) + sum(numbers)] = value
-        # One reduction of them all is one loop, in which each exp is computed once.
-        operands = tuple(terms.values())
-        totals = (
-            lax.reduce(operands, (0.0,) * len(terms), lambda a, b: tuple(map(lax.add, a, b)), (1,)) if terms else ()
-        )
-        found = dict(zip(terms, totals, strict=True))
-        flat = xp.stack([found.get(place, np.zeros(lanes)) for place in range(size)], axis=1).T
+        found = dict(zip(terms, row_totals(list(terms.values()), cost), strict=True))
+        flat = xp.stack([found.get(k, np.zeros(lanes)) + level.get(k, 0.0) for k in range(size)], axis=1).T
         return flat if table is None else flat + table
 
     def by_row(self, order: int, shared: Columns, columns: Columns, edges: Array | None) -> np.ndarray:

@@ -99,7 +99,8 @@ def test_a_damaged_file_is_refused(change, message, tmp_path):
 @pytest.mark.parametrize("path", sorted(SAVED.glob("version*_*.json")), ids=lambda path: path.stem)
 def test_the_samples_of_each_structure_keep_opening(path):
     fit, stored = jh.load(path), json.loads(path.read_text())
-    assert fit.params == pytest.approx({key: stored["params"][key] for key in fit.params}, rel=1e-9)
+    entries = fit.to_frame().estimate.to_dict() if "c" in fit.params else fit.params
+    assert entries == pytest.approx({key: stored["params"][key] for key in entries}, rel=1e-9)
     assert (fit.loglik, stored["version"]) == (stored["loglik"], int(path.name[7]))
     assert fit.check().ok
 

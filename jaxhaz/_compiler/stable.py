@@ -51,13 +51,16 @@ class Stabiliser(Algebra):
         super().__init__(variable)
         self.bounds = bounds
         self._terms: dict[Node, Term] = {}
+        self._shapes: list[Node] = []  # The arguments of the log gammas that are being read.
 
     def keep(self, nodes: Iterable[Node]) -> None:
         """Take some nodes as they are, and do not look inside them."""
         self._terms |= {node: plain(node, None) for node in nodes}
 
     def read(self, root: Node) -> Term:
-        for node in in_order([root], lambda node: () if node in self._terms else node.args):
+        unread = in_order([root], lambda node: () if node in self._terms else node.args)
+        self._shapes += [node.args[0] for node in unread if node.op == "lgamma" and node not in self._terms]
+        for node in unread:
             if node not in self._terms:
                 self._terms[node] = self._term(node, [self._terms[arg] for arg in node.args])
         return self._terms[root]
@@ -131,6 +134,19 @@ class Stabiliser(Algebra):
         values = self.graphs.value(number), self.graphs.value(other)
         return choice(values[0] < values[1] if node.op == "min" else values[0] > values[1], number, other)
 
+    def _by_log_beta(self, whole: Node) -> Term | None:
+        """log gamma(a + b) by way of log gamma(a), if that is in the formula too. Their difference then keeps its digits."""
+        others = [each for each in self._shapes if each is not whole and not each.wide and each.leaves <= whole.leaves]
+        for part in others:
+            if part not in self._terms and any(node.op == "lgamma" for node in in_order([part])):
+                continue
+            first = self.read(part)
+            rest = self.add([self._terms[whole], -first])
+            if first.factors and first.sign > 0 and rest.sign > 0:
+                a, b = self.graphs.value(first), self.graphs.value(rest)
+                return self.add([plain(ops.lgamma(a)), plain(ops.lgamma(b)), -plain(incomplete.log_beta(a, b))])
+        return None
+
     def _complement(self, node: Node) -> Term:
         return self.add([ONE, -self._terms[node]])
 
@@ -149,6 +165,8 @@ class Stabiliser(Algebra):
             for atom in result.factors:
                 atom.spelled = (ONE, -upper)
             return result
+        if op == "lgamma" and x.sign > 0:
+            return self._by_log_beta(node.args[0])
         if op == "betaln":
             return plain(incomplete.log_beta(*map(value, args)))
         if op == "exp1":

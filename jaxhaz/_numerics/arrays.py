@@ -5,6 +5,7 @@ Such a method takes `xp`: `numpy` to run at once on the host, or `jax.numpy` ins
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -95,10 +96,32 @@ def for_each(function: Function, values: Array, xp: Namespace) -> Array:
     return np.array([function(value) for value in values]) if xp is np else lax.map(function, values)
 
 
+def _by_product(count: int, values: Array, segments: Array) -> Array:
+    inside = jax.nn.one_hot(segments, count, dtype=values.dtype)
+    return jax.numpy.einsum("lnk,lnw->lkw", inside, values, precision="highest")
+
+
+def _by_scan(count: int, values: Array, owner: Array) -> Array:
+    def joined(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return right[0] + jax.numpy.where(left[1] == right[1], left[0], 0.0), right[1]
+
+    upright, numbers = (-1, *[1] * (values.ndim - 1)), np.arange(count)
+    running = lax.associative_scan(joined, (values, owner.reshape(upright)))[0]
+    last = jax.numpy.maximum(jax.numpy.searchsorted(owner, numbers, side="right") - 1, 0)
+    return jax.numpy.where((owner[last] == numbers).reshape(upright), running[last], 0.0)
+
+
+def sorted_sums(values: Array, owner: Array, count: int) -> Array:
+    """Inside a trace, the sums over the first axis within the sorted groups. Only a CPU fixes the order of a scatter."""
+    scattered = functools.partial(jax.ops.segment_sum, num_segments=count, indices_are_sorted=True)
+    return lax.platform_dependent(values, owner, cpu=scattered, default=functools.partial(_by_scan, count))
+
+
 def segment_sums(values: Array, segments: Array, count: int, xp: Namespace) -> Array:
     """The sums (lanes, count, width) of values (lanes, n, width) within the segments (lanes, n)."""
     if xp is not np:
-        return jax.vmap(lambda own, index: jax.ops.segment_sum(own, index, count))(values, segments)
+        scattered = jax.vmap(lambda own, index: jax.ops.segment_sum(own, index, count))
+        return lax.platform_dependent(values, segments, cpu=scattered, default=functools.partial(_by_product, count))
     lanes, _, width = values.shape
     index = ((np.arange(lanes)[:, None] * count + segments)[..., None] * width + np.arange(width)).ravel()
     return np.bincount(index, values.ravel(), lanes * count * width).reshape(lanes, count, width)

@@ -46,9 +46,15 @@ def in_lanes(function: Callable[..., Any], lanes: int, *arrays: np.ndarray) -> A
     return jax.tree.map(lambda *leaves: np.concatenate([np.asarray(leaf) for leaf in leaves])[:count], *parts)
 
 
+def devices() -> list[Any]:
+    """The one that `jax.default_device` has chosen, or those of the platform that it names, or else all the local ones."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
 def chunk_size(item_size: int, device: Any = None) -> int:
     """How many items of `item_size` numbers to run at once: a power of two that suits the device and the budget."""
-    device = device or jax.local_devices()[0]
+    device = device or devices()[0]
     setting = os.environ.get("JAXHAZ_MEMORY_MB", str(_DEFAULT_BUDGET_MB))
     if not setting.isdecimal() or int(setting) == 0:
         raise JaxhazError(f"JAXHAZ_MEMORY_MB must be a positive whole number of megabytes, not {setting!r}.")
@@ -86,9 +92,9 @@ class Cores:
 
 
 def _threads() -> int:
-    devices = jax.local_devices()
+    used = devices()
     # Two for each, so that one has work queued while the other is in Python.
-    return 2 * (max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices))
+    return 2 * (max(cores(), len(used)) if used[0].platform == "cpu" else len(used))
 
 
 @functools.lru_cache(maxsize=4)
@@ -154,16 +160,15 @@ def run_tasks(
 def _run_locally(
     work: Callable[[Any], Any], tasks: Sequence[Any], threads: int | None = None
 ) -> Iterator[tuple[int, Any]]:
-    devices = jax.local_devices()
+    used, alone = devices(), jax.default_device.value is None and len(jax.local_devices()) == 1
 
     def on_device(i: int) -> Any:
-        if len(devices) == 1:
-            return work(tasks[i])
-        with jax.default_device(devices[i % len(devices)]):
+        """A choice of device holds for one thread only. The tasks that this one starts stay on its device."""
+        with contextlib.nullcontext() if alone else jax.default_device(used[i % len(used)]):
             return work(tasks[i])
 
     if len(tasks) <= 1 or threads == 1:
-        yield from ((i, on_device(i)) for i in range(len(tasks)))
+        yield from ((i, on_device(i) if len(tasks) > 1 else work(tasks[i])) for i in range(len(tasks)))
         return
     pool = futures.ThreadPoolExecutor(threads or _threads())
     try:

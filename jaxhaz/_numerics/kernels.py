@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import take_current_trace
 
 from jaxhaz._numerics.arrays import fresh, is_traced
-from jaxhaz._numerics.batching import cores
+from jaxhaz._numerics.batching import cores, devices
 from jaxhaz.errors import warn
 
 _P = ParamSpec("_P")
@@ -79,7 +79,7 @@ def accepted_options() -> dict[str, Any]:
 
 def has_scalar_reductions() -> bool:
     """Whether what is being traced is for XLA's present CPU compiler, which does not vectorise a sum of several arrays."""
-    return not _old_emitters.get() and jax.default_backend() == "cpu"
+    return not _old_emitters.get() and devices()[0].platform == "cpu"
 
 
 def _refuses(name: str, value: Any) -> bool:
@@ -134,7 +134,7 @@ def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[_P, _R]], Cal
                     with _with(_PLAIN_RULES):
                         return _jitted(function, static, args, {})(*moving)
                 with own_settings():
-                    options = accepted_options() if tuned and jax.default_backend() == "cpu" else {}
+                    options = accepted_options() if tuned and devices()[0].platform == "cpu" else {}
                     try:
                         return _jitted(function, static, args, options)(*moving)
                     except jax.errors.JaxRuntimeError:

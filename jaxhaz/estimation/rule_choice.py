@@ -80,6 +80,11 @@ def estimate_on_levels(
         points = [theta for theta, _ in found.optima] or [found.theta]
         known = [dict(zip(found.objective.names, theta.tolist(), strict=True)) for theta in points]
         again = search and (error > _MISLEADING or found.status != "converged")
+        if again and (enough := sufficient(found.objective, levels, found.theta, _MISLEADING / 3)[0]):
+            if levels.index(enough) > level:  # A search needs a coarser rule than the answer does.
+                chosen = enough
+            elif chosen is None:
+                again = False
         found = estimate(
             objective_of(chosen or last_resort(family, found.objective.term, levels)),
             known + list(starts) * again,

@@ -26,6 +26,8 @@ from jaxhaz.search.verdicts import STOPPED
 Starts = Sequence[Mapping[str, float]]
 _WORST_FIRST = ("failed", STOPPED, "unbounded", "unidentified", "boundary", "converged")
 _MOST_OPTIMA, _MOST_STRATA = 10, 24
+# In log-likelihood: a maximum this far behind at a typical row is not followed.
+_BEHIND = 5.0
 # A Newton decrement that the coarsest rule over latent variables can reach.
 _ROUGHLY = 1e-4
 
@@ -197,12 +199,33 @@ def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
     return result if _is_regular(problem, result) else None
 
 
+def _from_typical_row(problem: Problem, starts: Starts) -> Maximum | None:
+    """Where each row would need panels of its own, the search is run with the model's covariates at their medians.
+
+    Its best maxima are then followed with each row's own. There is no answer unless that ends at a regular maximum.
+    """
+    family, data, fixed, design, term = problem
+    if design is None or not design.inside or family.closed or term.intensity.has("start") or design.levels:
+        return None
+    if levels_of(family, term) or family.causes or family.structural or is_local(family.domains.values()):
+        return None
+    found = estimate(Objective(family, data, fixed, None, EVENTS), starts)
+    points = [theta for theta, value in found.optima[:3] if value > found.value - _BEHIND] or [found.theta]
+    # A parameter that acts only through a covariate may have drifted, having no effect at the median.
+    idle = np.isnan(np.diagonal(found.covariance)) & [domain.is_real for domain in family.domains.values()]
+    named = [dict(zip(family.parameters, np.where(idle, 0.0, each).tolist(), strict=True)) for each in points]
+    result = maximum(problem, [*named, *starts], False)
+    return result if result.status == "converged" else None
+
+
 def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> Maximum:
     """The global maximum, or without a `search` that which the starts lead to. Any fixed rule is at least at that level."""
     if problem.data.events and (parts := _independent_parts(problem)):
         return _joined(problem, parts, [maximum(part, starts, search) for part in parts])
     family, rest = problem.family, problem[1:]
     if search and problem.term.is_costly and problem.data.events and (near := _from_conditional(problem, starts)):
+        return near
+    if search and problem.data.events and (near := _from_typical_row(problem, starts)):
         return near
     if search and problem.data.events and not is_local(family.domains.values()):
         starts = [*starts, *_start_from_causes(problem), *_start_from_strata(problem)]

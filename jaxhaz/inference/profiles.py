@@ -18,7 +18,7 @@ from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
-from jaxhaz.search.candidates import NOISY, Candidate, noise
+from jaxhaz.search.candidates import NOISY, ROUGH_STEPS, Candidate, noise
 from jaxhaz.search.divergence import displacement
 from jaxhaz.search.profile_paths import predicted, ranked
 from jaxhaz.search.starts import best_of, cloud
@@ -30,12 +30,35 @@ Walk: TypeAlias = Generator[tuple[Objective, np.ndarray, np.ndarray, int], list[
 
 # A profile that is still above the cut-off this far, on the log scale, from the estimate is taken to stay above it.
 _OPEN = 40.0
+# In log-likelihood, over a stride of several units in a log.
+_LEVEL = 5e-3
 # In the signed root of the likelihood ratio, which moves by 1 for each standard error.
 _CLOSE = 1e-7
+_MOST_STEPS = 200
 
 
 def _has_stopped(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
     return rise < 1e-5
+
+
+def _runs(objective: Objective, starts: np.ndarray, masks: np.ndarray, walks: np.ndarray) -> list[Candidate]:
+    """A run from each start. If they are costly, only each walk's best goes on past the first steps."""
+
+    def solved(points: np.ndarray, free: np.ndarray, iterations: int) -> list[Candidate]:
+        ends = objective.solve(points, free, iterations, give_up=_has_stopped, tolerance=_CLOSE / 10)
+        return [Candidate(objective, ends.lane(k), mask) for k, mask in enumerate(free)]
+
+    if not objective.is_costly:
+        return solved(starts, masks, _MOST_STEPS)
+    runs = solved(starts, masks, ROUGH_STEPS)
+    values = np.nan_to_num([run.value for run in runs], nan=-np.inf)
+    leaders = [int(np.flatnonzero(walks == i)[np.argmax(values[walks == i])]) for i in np.unique(walks)]
+    if going := [k for k in leaders if np.isfinite(runs[k].value) and not runs[k].converged]:
+        for k, run in zip(
+            going, solved(np.array([runs[k].theta for k in going]), masks[going], _MOST_STEPS), strict=True
+        ):
+            runs[k] = run
+    return runs
 
 
 def together(walks: Sequence[Walk[_T]]) -> list[_T]:
@@ -55,15 +78,9 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
             for objective, asks in wanted.items():
                 groups = zip(asks, ranked(objective, [each[1] for each in asks]), strict=True)
                 lanes = [(i, start, free) for (i, _, free, count), points in groups for start in points[:count]]
-                solutions = objective.solve(
-                    np.array([each[1] for each in lanes]),
-                    np.array([each[2] for each in lanes]),
-                    200,
-                    give_up=_has_stopped,
-                    tolerance=_CLOSE / 10,
-                )
-                for k, (i, _, free) in enumerate(lanes):
-                    replies[i].append(Candidate(objective, solutions.lane(k), free))
+                owners, starts, masks = map(np.array, zip(*lanes, strict=True))
+                for i, run in zip(owners.tolist(), _runs(objective, starts, masks, owners), strict=True):
+                    replies[i].append(run)
     return [results[i] for i in range(len(walks))]
 
 
@@ -187,6 +204,10 @@ class Profile:
             value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
             heights.append(value)
             if value >= max(last, record.peak - z * z / 2 + 0.01) and self._has_run_away():
+                return -np.inf
+            # Further out a formula may be noisy, and each costly run would take all its steps.
+            is_level = abs(value - last) < _LEVEL and value > record.peak - z * z / 2 + 50 * _LEVEL
+            if is_level and self.objective.is_costly and error > 0 and not domain.is_real and distance > _OPEN / 4:
                 return -np.inf
             return min(np.sqrt(2 * max(record.peak - value, 0.0)), 10 * z) - z
 

@@ -121,6 +121,7 @@ def _royston_parmar(knots: tuple[float, ...]) -> Model:
     @cumulative_hazard(
         hazard=hazard,
         log_cumulative_hazard=lambda t, **gammas: spline(jnp.log(t), gammas),
+        breaks=knots if inner else (),
         start=start,
         name="royston_parmar",
         **dict.fromkeys(names, real),

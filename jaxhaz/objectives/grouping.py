@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, apply
-from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.arrays import Array, Namespace, sorted_sums
 from jaxhaz._numerics.blocks import Columns
 from jaxhaz.objectives.spec import COPIES, WEIGHT, Part, Spec
 from jaxhaz.regression.effects import given, group_column
@@ -80,5 +80,5 @@ class Groups:
         value = xp.broadcast_to(value, (*value.shape[:-1], len(owner)))
         if xp is np:
             return np.add.reduceat(value, starts, axis=-1)
-        totals = jax.ops.segment_sum(xp.moveaxis(value, -1, 0), owner, self.sizes[step.coarse], indices_are_sorted=True)
+        totals = sorted_sums(xp.moveaxis(value, -1, 0), owner, self.sizes[step.coarse])
         return xp.moveaxis(totals, 0, -1)

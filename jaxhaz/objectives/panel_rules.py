@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhaz._compiler.nodes import AGE, Node
 from jaxhaz._numerics import cost_model, quadrature
-from jaxhaz._numerics.adaptive import TOLERANCES, Resolution, refined_panels
+from jaxhaz._numerics.adaptive import TOLERANCES, Resolution, first_edge, refined_panels
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.batching import bucket, pad
 from jaxhaz._numerics.blocks import Columns
@@ -87,11 +87,15 @@ def _improved(
     side, (low, high, floor) = -1 if integral.detail == UPPER else 1, ends
     # A part of a combination that has long died out need not be followed further.
     target, limits = np.inf if source.family.plain else 1e4, (low, high)
+    integrand = source.function(integral.args[1], AGE)
     if integral.detail:
         least, most = source.limits(integral, np.exp(np.linspace(low, high, 9)))
         target, limits = ENOUGH[integral.detail], (float(least), float(most))
+        # The edges begin far out in the tail, where an error matters only against the least area that is read.
+        least = first_edge(integrand, limits[0], source.resolution.tolerance, 0.0, np)[2]
+        floor = max(floor, min(float(least), target) / 10) if from_zero and least < np.inf else floor
     rule = refined_panels(
-        source.function(integral.args[1], AGE),
+        integrand,
         *limits,
         source.resolution,
         breaks=np.append(source.log_breaks(integral), side * edges),

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhaz._compiler.kinks import ROUNDING, corner_leaves
 from jaxhaz._compiler.programs import random_rounding
-from jaxhaz._numerics import cost_model
+from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.newton import GiveUp, Jet
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
@@ -42,6 +42,8 @@ NEAR_ZERO = 1e-100
 # How far past the data, in log time, the rule of an accelerated-life model reaches at first.
 _AFT_REACH = 8.0
 _MOST_AT_ONCE = 2**23
+# A rough objective's rows, times the operations on each and the parameters; and the fewest rows that it may have.
+_ROUGH_WORK, _FEWEST_ROUGH = 2.5e5, 72
 
 
 def through_barrier(
@@ -189,6 +191,32 @@ class Objective:
         data, grouped = self.data, bool(self.design and self.design.levels)
         data = replaced(data, _copies=np.ones(len(data))) if grouped and data._copies is None else data
         return thinned(data, self.clusters if grouped or data.id is not None else None, rows, fewest)
+
+    def _work(self) -> tuple[float, float]:
+        """About how many operations a Newton step takes for each row, and how many besides."""
+        sums, size = sums_of(self.spec), max(self.free.sum(), 2)
+        steps, nodes = sums.rows.plan(0)[0], quadrature.ORDER * len(self.edges)
+        if steps.integrals and self.spec.varies:
+            return steps.cost * size * nodes, 0.0
+        return steps.cost * size, steps.cost * size * nodes * len(steps.integrals)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether one step of one run takes about a millisecond or more."""
+        each, besides = self._work()
+        # A barrier is much of the work, and is as much on fewer rows.
+        return not self.room and each * len(self.data) + besides > (10 if self.constrained else 2) * _ROUGH_WORK
+
+    def rough(self) -> Objective | None:
+        """If it is costly, this objective for the first steps of many runs: on fewer rows, if they are what costs."""
+        if not self.is_costly or self.waves or self.spec.creased or self.is_local:
+            return None
+        room = int(max(_ROUGH_WORK / self._work()[0], _FEWEST_ROUGH, 12 * self.free.sum()))
+        if len(self.data) < 2 * room:
+            return self
+        few, index = self.thinned(room)
+        design = self.design and self.design.take(index)
+        return Objective(self.family, few, self.fixed, design, self.term, thin=False).like(self)
 
     @property
     def small(self) -> bool:

@@ -17,6 +17,8 @@ SAME_VALUE = 1e-6
 NOISY = 1e-5
 # Refinements of the rule for one candidate. One that still outruns its rule is running away.
 _REFINEMENTS = 6
+# So many runs are worth making on all the rows. More than that begin with some steps on a rough objective, if there is one.
+FEW_RUNS, ROUGH_STEPS = 4, 20
 
 
 def crawls(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
@@ -111,6 +113,33 @@ def run_from(objective: Objective, starts: np.ndarray, iterations: int = 100) ->
     for candidate, regular in zip(found, is_regular(solutions, objective.free).tolist(), strict=True):
         vars(candidate)["regular"] = regular  # All at once is quicker than one by one.
     return [candidate for candidate in found if np.isfinite(candidate.value)]
+
+
+def run_by_way_of(rough: Objective, objective: Objective, starts: np.ndarray) -> list[Candidate]:
+    """As `run_from`, but the runs begin on a rough objective, and only the few best go on. The others get a value of -inf.
+
+    The rough runs are short, since a limit of the family that suits a few rows need not suit them all.
+    """
+    runs = run_from(rough, starts, ROUGH_STEPS)
+    if not (ends := distinct(runs)):
+        return run_from(objective, starts)
+    values = np.nan_to_num(objective.values(np.array([end.theta for end in ends]))[0], nan=-np.inf, neginf=-np.inf)
+    order = [i for i in np.argsort(-values).tolist() if np.isfinite(values[i])]
+    order = [i for i in order if ends[i].regular][:FEW_RUNS] + [i for i in order if not ends[i].regular][
+        : FEW_RUNS // 2
+    ]
+    if not order:
+        return run_from(objective, starts)
+    solutions = objective.solve(np.array([ends[i].theta for i in order]), give_up=trails)
+    finished = {
+        i: Candidate(objective, solutions.lane(k), objective.free, objective.family.closed) for k, i in enumerate(order)
+    }
+
+    def continued(run: Candidate) -> Candidate:
+        same = (each for i, each in finished.items() if abs(ends[i].value - run.value) < 1e-4 or ends[i] is run)
+        return next(same, Candidate(objective, run.solution._replace(value=-np.inf), run.free))
+
+    return [continued(run) for run in runs if not any(run is ends[i] for i in order)] + list(finished.values())
 
 
 def distinct(candidates: list[Candidate]) -> list[Candidate]:

@@ -42,7 +42,8 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
     """Maximise the objective: globally, or from `starts` alone."""
     if search and not starts:
         require_claims(objective)
-    explorer = Search(objective.sample)
+    needed = {name for name, free in zip(objective.family.parameters, objective.free, strict=False) if free}
+    explorer = Search(objective.sample, not search and all(set(each) >= needed for each in starts))
     if search:
         explorer.run(starts)
         tried = explorer.points[:64]

@@ -12,7 +12,7 @@ from jaxhaz.optimize.diagnostics import suggested_starts
 from jaxhaz.optimize.objective import NEAR_ZERO, Objective
 from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.parameter_trees import initial_values
-from jaxhaz.search.candidates import SAME_VALUE, Candidate, distinct, run_from
+from jaxhaz.search.candidates import FEW_RUNS, SAME_VALUE, Candidate, distinct, run_by_way_of, run_from
 from jaxhaz.search.limits import beyond
 from jaxhaz.search.profile_paths import errors_of
 from jaxhaz.search.starts import cloud
@@ -20,7 +20,7 @@ from jaxhaz.search.starts import cloud
 # The points of a cloud, by the number of parameters.
 _SIZES = (128, 128, 128, 512, 1024, 2048)
 _MOST_ROUNDS = 6
-_WIDE_BASIN = 0.4
+_WIDE_BASIN, _ALONG_RIDGE = 0.4, 0.02
 # A run this far behind the best is not worth a finer rule.
 _HOPELESS = 100.0
 # The scan of a wave's frequency, in radians over the data: to 70 periods of a cosine or 140 of a squared sine, in
@@ -42,7 +42,7 @@ class Search:
         Whether the likelihood was infinite anywhere.
     """
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, from_starts: bool = False) -> None:
         self.objective = objective
         self.found: list[Candidate] = []
         self.infinite = False
@@ -57,11 +57,12 @@ class Search:
             if objective.is_local
             else _SIZES[min(self.width + 1 - objective.family.of_lifetimes, 5)]
         )
-        self.points = cloud(objective, self.size)
+        self.points = cloud(objective, 16 if from_starts and objective.is_costly else self.size)
         self.initial = initial_values(objective.family.domains)
         if objective.is_local:
             self.points[0] = objective.centre
         self._screened: np.ndarray | None = None
+        self._rough: Objective | None = None
         self._adapt()
 
     def _adapt(self) -> None:
@@ -79,6 +80,7 @@ class Search:
             usable = some[np.isfinite(near.values(some)[0])][:4]
             if len(usable) and np.any(objective.solve(usable, iterations=0, path=[0.0]).outcome == newton.INFEASIBLE):
                 self.objective = objective = near
+        self._rough = objective.rough()
         real = objective.free & [domain.is_real for domain in objective.spec.domains]
         real[objective.own :] = False
         real &= ~np.isin(objective.names, list(self.initial))  # A tree is taken to be on a scale of 1.
@@ -93,10 +95,11 @@ class Search:
                 widest = np.exp(3 * abs(objective.typical.log_time))
                 steps = np.clip(np.sqrt(objective.events / (curvature + 1e-300)), 1e-2 / widest, widest)
                 self.objective = objective.with_scale(np.where(real, steps, objective.scale))
+                self._rough = self._rough and self._rough.with_scale(self.objective.scale)
 
     def screen(self, points: np.ndarray, objective: Objective | None = None) -> np.ndarray:
-        """The objective at each point; -inf where it is not to be trusted."""
-        value, error = (objective or self.objective).values(points)
+        """The objective, or its rough form, at each point; -inf where it is not to be trusted."""
+        value, error = (objective or self._rough or self.objective).values(points)
         self.infinite |= bool(self.objective.spec.zero_failures and np.any(value == np.inf))
         with np.errstate(invalid="ignore"):
             return np.where(np.isfinite(value) & (error < UNRESOLVED), value - error, -np.inf)
@@ -104,8 +107,11 @@ class Search:
     def polish(self, starts: Sequence[np.ndarray] | np.ndarray, objective: Objective | None = None) -> list[Candidate]:
         if not len(starts):
             return []
-        runs = run_from(objective or self.objective, np.array(starts))
-        self.found = distinct(self.found + runs)
+        if self._rough and objective is None and len(starts) > FEW_RUNS:
+            runs = run_by_way_of(self._rough, self.objective, np.array(starts))
+        else:
+            runs = run_from(objective or self.objective, np.array(starts))
+        self.found = distinct(self.found + [run for run in runs if np.isfinite(run.value)])
         # The leaders may be held back by the rule. Each gets a finer one of its own.
         rough = [
             c for c in self.found[:3] if not c.verified and c.solution.error > 1e-3 and any(c is run for run in runs)
@@ -189,7 +195,9 @@ class Search:
         for round_ in range(1, _MOST_ROUNDS + 1):
             before = self._leaders()[0].value
             runs = self._explore(round_)
-            idle = patience if self._leaders()[0].value > before + 1e-4 else idle - 1
+            # A run that gets a little further along a ridge has found nothing new.
+            gain = 1e-4 if (leader := self._leaders()[0]).converged else _ALONG_RIDGE
+            idle = patience if leader.value > before + gain else idle - 1
             # A maximum that draws many of the fresh runs has a wide basin, which leaves little room for a better one.
             drawn = np.mean([abs(run.value - before) < 1e-4 for run in runs] or [False])
             if not idle or is_late() or (idle < patience and drawn > _WIDE_BASIN and not self.objective.waves):
@@ -226,9 +234,10 @@ class Search:
             chosen = chosen if len(chosen) else self.own[[k % len(self.own)]]
             points = np.tile(leader.theta, (64, 1))
             points[:, chosen] = drawn[self.rng.integers(len(drawn), size=64)][:, chosen]
-            values = self.screen(points)
+            values, own = self.screen(points), self.screen(leader.theta[None])[0] if self._rough else leader.value
             # A point that scores what the leader does has changed nothing that matters.
-            values[np.abs(values - leader.value) < 1e-3] = -np.inf
+            with np.errstate(invalid="ignore"):
+                values[np.abs(values - own) < 1e-3] = -np.inf
             if np.isfinite(values.max()):
                 starts.append(points[np.argmax(values)])
         return starts

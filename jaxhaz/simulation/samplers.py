@@ -39,7 +39,8 @@ class Sampler(Protocol):
 def _pick_counts(size: int, owner: Array, count: Scalar, seed: Scalar, numbers: Array) -> Array:
     """How often each of `size` pieces is picked when `count` of the entries of `owner` are drawn with replacement."""
     picked = owner[(uniforms(len(owner), seed, numbers, jnp)[0] * count).astype(int)]
-    return jax.vmap(lambda own: jax.ops.segment_sum((jnp.arange(len(owner)) < count).astype(float), own, size))(picked)
+    ones = (jnp.arange(len(owner)) < count).astype(np.int32)
+    return jax.vmap(lambda own: jax.ops.segment_sum(ones, own, size))(picked).astype(float)
 
 
 def _extent(rows: Rows) -> tuple[float, tuple[bool, bool]]:

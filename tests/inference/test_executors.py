@@ -61,6 +61,32 @@ def test_replicates_are_spread_over_every_device(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_study_uses_every_device_and_any_job_keeps_to_one_that_is_chosen(tmp_path):
+    body = """
+    import jax
+    from jaxhaz._numerics import cost_model, kernels
+    jitted, used = kernels._jitted, set()
+    def spy(*key):
+        def call(*args):
+            result = jitted(*key)(*args)
+            used.update(d.id for x in jax.tree.leaves(result) if not kernels.is_traced(x) for d in x.devices())
+            return result
+        return call
+    kernels._jitted, cost_model.repays = spy, lambda *_: True
+    def study():
+        used.clear()
+        return jh.simulation_study(fit.distribution, [10, 20, 30], 2000, seed=0).to_frame().bias.values
+    everywhere = study()
+    print(sorted(used), end="")
+    with jax.default_device(jax.devices()[2]):
+        np.testing.assert_array_equal(study(), everywhere)
+        fit.bootstrap(2000, seed=1), fit.bootstrap(2000, seed=1, kind="cases")
+    print(sorted(used))
+    """
+    assert run(script(tmp_path, body), JAX_NUM_CPU_DEVICES="3") == "[0, 1, 2][2]"
+
+
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_local_results_even_when_a_worker_is_killed(tmp_path):
     body = """
     from distributed import Client, LocalCluster

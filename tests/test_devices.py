@@ -1,0 +1,78 @@
+"""What can be shown of a GPU without one."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from structured_data import question
+from support import bare_weibull, censored_weibull, quiet_fit
+
+import jaxhaz as jh
+from jaxhaz._numerics import arrays, cost_model, kernels
+
+DATA = censored_weibull(30)
+# The transpose of a gather is a scatter, so JAX's reverse mode may hold one.
+IN_REVERSE = {"row_derivatives", "penalty_derivatives", "by_row_in_reverse", "_round"}
+
+
+def test_the_sums_of_other_devices_are_those_of_a_scatter(x64):
+    rng = np.random.default_rng(0)
+    values, owner = (
+        rng.normal(size=(37, 3)) * np.geomspace(1e9, 1e-9, 37)[:, None],
+        np.sort(rng.choice([1, 2, 4, 7], 37)),
+    )
+    right = np.array([values[owner == k].sum(axis=0) for k in range(6)])
+    assert np.array(jax.jit(arrays._by_scan, static_argnums=0)(6, values, owner)) == pytest.approx(right, rel=1e-13)
+    order = rng.permutation(37)
+    assert np.array(arrays._by_product(6, values[order][None], owner[order][None])[0]) == pytest.approx(
+        right, rel=1e-13
+    )
+
+
+def every_kind_of_job():
+    fit = jh.fit(bare_weibull, DATA)
+    fit.bootstrap(8, seed=0), fit.bootstrap(8, seed=0, kind="cases")
+    jh.fit(bare_weibull, np.linspace(1, 2, 2**16) ** 3, start=fit.params, search=False)
+    model, data, options = question(jh.models.weibull, ["`frailty`"], ())
+    quiet_fit(model, data, **options)
+    plain = jh.fit("weibull", DATA)
+    plain.derive(lambda life: life.b_life(10))
+    jh.simulation_study(plain.distribution, 10, 20, seed=0)
+    jh.fit("weibull", jh.Lifetimes.progressive([1.0, 2.0, 4.0], [2, 0, 3])).bootstrap(8, seed=0)
+    jax.jit(jh.loglik("weibull", DATA))(plain.params)
+    jax.jit(lambda weight: jh.solve("weibull", DATA.weighted(weight), plain.params))(np.ones(30))
+    own = jh.likelihood(m=jh.real, simulate=lambda key, row, m: {"y": m + jax.random.normal(key)})
+    own(lambda row, m: -((row["y"] - m) ** 2))(m=0).sample(3, seed=0)
+    wide = jh.log_hazard(c=jh.array(70))(lambda t, c: c @ jnp.exp(-t * np.linspace(0, 1, 70)))
+    quiet_fit(wide, DATA, penalty=lambda p: p["c"] @ p["c"], optimizer=optax.lbfgs()).influence()
+
+
+@pytest.mark.slow
+def test_every_kernel_lowers_for_cuda_and_adds_floats_in_a_fixed_order(monkeypatch, x64):
+    jitted, texts = kernels._jitted, {}
+
+    def lowering(function, *key):
+        def call(*args):
+            compiled = jitted(function, *key)
+            if (name := (function.__name__, compiled)) not in texts:
+                shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), args)
+                texts[name] = compiled.trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
+            return compiled(*args)
+
+        return call
+
+    monkeypatch.setattr(kernels, "_jitted", lowering)
+    monkeypatch.setattr(kernels, "CPU_OPTIONS", {})
+    monkeypatch.setattr(cost_model, "repays", lambda *_: True)
+    kernels._kept.clear()
+    every_kind_of_job()
+    source = "".join(path.read_text() for path in Path(jh.__file__).parent.rglob("*.py"))
+    assert {name for name, _ in texts} == set(re.findall(r"@kernel.*\ndef (\w+)", source))
+    adds = re.compile(r"stablehlo.scatter(?!.*unique_indices = true).*\n.*\n.*stablehlo.add.*<f64>")
+    assert {name for (name, _), text in texts.items() if adds.search(text)} <= IN_REVERSE
+    with jax.enable_x64(True):
+        assert adds.search(jax.jit(lambda x, i: jnp.zeros(2).at[i].add(x)).lower(np.ones(3), np.arange(3)).as_text())

@@ -101,7 +101,6 @@ def covariate_inside_a_wave():
 
 
 JOBS = [
-    compare,
     spline_varying,
     generalized_gamma_by_age,
     density_near_a_limit,

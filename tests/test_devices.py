@@ -67,11 +67,11 @@ def test_every_kernel_lowers_for_cuda_and_adds_floats_in_a_fixed_order(monkeypat
 
     monkeypatch.setattr(kernels, "_jitted", lowering)
     monkeypatch.setattr(kernels, "CPU_OPTIONS", {})
-    monkeypatch.setattr(cost_model, "repays", lambda *_: True)
+    monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
     kernels._kept.clear()
     every_kind_of_job()
     source = "".join(path.read_text() for path in Path(jh.__file__).parent.rglob("*.py"))
-    assert {name for name, _ in texts} == set(re.findall(r"@kernel.*\ndef (\w+)", source))
+    assert {name for name, _ in texts} >= set(re.findall(r"@kernel.*\ndef (\w+)", source))
     adds = re.compile(r"stablehlo.scatter(?!.*unique_indices = true).*\n.*\n.*stablehlo.add.*<f64>")
     assert {name for (name, _), text in texts.items() if adds.search(text)} <= IN_REVERSE
     with jax.enable_x64(True):

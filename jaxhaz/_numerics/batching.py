@@ -7,7 +7,6 @@ import contextlib
 import functools
 import os
 import pickle
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhaz._numerics.progress_bars import progress
 from jaxhaz.errors import JaxhazError, warn
 
 # Numbers per chunk on a CPU: enough to hide the cost of a call, few enough to stay in the cache.
@@ -106,31 +106,6 @@ def _run_shipped(shipped: bytes, task: bytes) -> bytes:
     import cloudpickle
 
     return cloudpickle.dumps(_unpack(shipped)(pickle.loads(task)))
-
-
-def _is_watched() -> bool:
-    return sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
-
-
-class _Unseen(contextlib.nullcontext):
-    """In place of a bar, which spares importing tqdm."""
-
-    def __enter__(self) -> _Unseen:
-        return self
-
-    def update(self, *_: Any, **__: Any) -> None:
-        pass
-
-    set_postfix = update
-
-
-def progress(label: str | None, total: int, unit: str) -> Any:
-    """A progress bar if it has a label, and there is a terminal or a notebook to show it."""
-    if not (label and total and _is_watched()):
-        return _Unseen()
-    from tqdm import tqdm
-
-    return tqdm(desc=label, total=total, unit=unit, leave=False)
 
 
 def run_tasks(

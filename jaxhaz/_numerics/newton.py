@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar, epsilon, repeat, repeat_while
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz._numerics.progress_bars import count_step
 
 RUNNING, CONVERGED, STALLED, INFEASIBLE, _RESTING = range(5)
 
@@ -216,6 +217,7 @@ def maximize(
             first, turn = turn, int(min(_last_turn(turn, len(free), give_up is not None), max_iterations))
             state = shortcut(state, lanes, (first, turn))
         state, turn = rest(state, lanes, turn), turn + 1
+        count_step()
     if earlier:
         owners, states = zip(*earlier, (lanes, state), strict=True)
         latest = np.zeros(count, int)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, replaced
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import DataError, JaxhazError
@@ -218,6 +219,7 @@ def _from_typical_row(problem: Problem, starts: Starts) -> Maximum | None:
     return result if result.status == "converged" else None
 
 
+@shown_if_slow("fit")
 def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> Maximum:
     """The global maximum, or without a `search` that which the starts lead to. Any fixed rule is at least at that level."""
     if problem.data.events and (parts := _independent_parts(problem)):

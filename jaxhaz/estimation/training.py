@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz._numerics.batching import progress
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz._numerics.progress_bars import progress
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.errors import JaxhazError, require_count
 from jaxhaz.estimation.rule_choice import last_resort, sufficient

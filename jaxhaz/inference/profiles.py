@@ -5,12 +5,14 @@ Each walk along a profile is a generator that yields the starts that it wants ma
 
 from __future__ import annotations
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Generator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.record import Record
@@ -20,6 +22,7 @@ from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.search.candidates import NOISY, ROUGH_STEPS, Candidate, noise
 from jaxhaz.search.divergence import displacement
+from jaxhaz.search.limits import withdrawn
 from jaxhaz.search.profile_paths import predicted, ranked
 from jaxhaz.search.starts import best_of, cloud
 
@@ -31,7 +34,9 @@ Walk: TypeAlias = Generator[tuple[Objective, np.ndarray, np.ndarray, int], list[
 # A profile that is still above the cut-off this far, on the log scale, from the estimate is taken to stay above it.
 _OPEN = 40.0
 # In log-likelihood, over a stride of several units in a log.
-_LEVEL = 5e-3
+_LEVEL = 0.02
+# A parameter that has run into rounding noise is held this far out, which leaves it about 1e-6 short of its limit.
+_FAR_OUT = 14.0
 # In the signed root of the likelihood ratio, which moves by 1 for each standard error.
 _CLOSE = 1e-7
 _MOST_STEPS = 200
@@ -61,6 +66,7 @@ def _runs(objective: Objective, starts: np.ndarray, masks: np.ndarray, walks: np
     return runs
 
 
+@shown_if_slow("profile")
 def together(walks: Sequence[Walk[_T]]) -> list[_T]:
     """The result of each walk."""
     results: dict[int, _T] = {}
@@ -157,6 +163,9 @@ class Profile:
             best = (yield from self._best(starts, value, 3, finer)) if finer else None
         if best is None:
             return -np.inf
+        away = np.abs(moved := displacement(objective, best.theta) * self.free).max(initial=0.0)
+        if away > _FAR_OUT and noise(best) > NOISY / 100 and np.isfinite((near := withdrawn(best, _FAR_OUT)).value):
+            best = dataclasses.replace(near, free=self.free & (np.abs(moved) < away))
         if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
             best = best.resolved()
         self.visited.append(best.theta)
@@ -206,8 +215,8 @@ class Profile:
             if value >= max(last, record.peak - z * z / 2 + 0.01) and self._has_run_away():
                 return -np.inf
             # Further out a formula may be noisy, and each costly run would take all its steps.
-            is_level = abs(value - last) < _LEVEL and value > record.peak - z * z / 2 + 50 * _LEVEL
-            if is_level and self.objective.is_costly and error > 0 and not domain.is_real and distance > _OPEN / 4:
+            is_level = abs(value - last) < _LEVEL and value > record.peak - z * z / 2 + 25 * _LEVEL
+            if is_level and self.objective.is_costly and error > 0 and not domain.is_real and distance > _OPEN / 6:
                 return -np.inf
             return min(np.sqrt(2 * max(record.peak - value, 0.0)), 10 * z) - z
 

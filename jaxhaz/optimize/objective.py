@@ -14,6 +14,7 @@ from jaxhaz._compiler.programs import random_rounding
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.newton import GiveUp, Jet
+from jaxhaz._numerics.progress_bars import count_step
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.distributions.batch_curves import curves_at, hazards_at, kinks_at
 from jaxhaz.distributions.family import Family, key_of
@@ -389,6 +390,7 @@ class Objective:
         return self.inputs._replace(**self._padded, rule=self._padded_rule)
 
     def _cheaper(self, order: int, on_host: Callable[[], Any], compiled: Callable[[], Any]) -> Any:
+        count_step()
         with np.errstate(all="ignore"):
             # A kernel takes linked rows all at once, with all their nodes.
             if self.spec.groups and len(self.data) * sums_of(self.spec).rows.plan(0)[0].width > _MOST_AT_ONCE:

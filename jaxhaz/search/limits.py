@@ -69,11 +69,11 @@ def beyond(best: Candidate) -> list[np.ndarray]:
     return [top.theta for top in tops if top.value > origin + 1e-3]
 
 
-def _withdrawn(candidate: Candidate) -> Candidate:
+def withdrawn(candidate: Candidate, reach: float = _WITHDRAWN) -> Candidate:
     """The best point with the furthest parameter held nearer in."""
     objective, away = candidate.objective, displacement(candidate.objective, candidate.theta) * candidate.free
-    share, start = _WITHDRAWN / np.abs(away).max(), candidate.theta.copy()
-    for i in np.flatnonzero(np.abs(away) > _WITHDRAWN):
+    share, start = reach / np.abs(away).max(), candidate.theta.copy()
+    for i in np.flatnonzero(np.abs(away) > reach):
         start[i] = displaced(objective, int(i), away[i] * share)
     held = candidate.again(start, candidate.free & (np.abs(away) < np.abs(away).max()), 60)
     return Candidate(objective, held.solution, candidate.free, held.verified)
@@ -83,7 +83,7 @@ def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
     """Follow a run's far parameters: to a limit, or over a maximum, which is then returned. None if it is neither."""
     away = displacement(candidate.objective, candidate.theta) * candidate.free
     if noisy := (np.abs(away).max() > _WITHDRAWN and noise(candidate) > NOISY / 100):
-        candidate = _withdrawn(candidate)
+        candidate = withdrawn(candidate)
     moves = [(int(i), STRIDE * np.sign(away[i])) for i in np.argsort(-np.abs(away))[:3] if abs(away[i]) > FAR / 2]
     if not moves or not np.isfinite(candidate.value):
         return None

@@ -13,7 +13,7 @@ from structured_data import question
 from support import bare_weibull, censored_weibull, quiet_fit, slow
 
 import jaxhaz as jh
-from jaxhaz._numerics import batching, deadlines
+from jaxhaz._numerics import deadlines, progress_bars
 
 DATA = censored_weibull(60)
 WEIBULL = jh.fit("weibull", DATA)
@@ -81,9 +81,19 @@ def test_a_step_too_far_is_reported_with_the_best_point_before_it():
 
 
 def test_a_terminal_shows_the_steps(monkeypatch, capsys):
-    monkeypatch.setattr(batching, "_is_watched", lambda: True)
+    monkeypatch.setattr(progress_bars, "_is_watched", lambda: True)
     quiet_fit("weibull", DATA, optimizer=optax.sgd(0.01), steps=7)
     assert "/7" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("pace", "shown"), [(0.0, False), (0.5, True)])
+def test_a_fit_or_profile_shows_its_steps_only_once_it_is_slow(monkeypatch, capsys, pace, shown):
+    ticks = itertools.count()
+    monkeypatch.setattr(progress_bars, "_is_watched", lambda: True)
+    monkeypatch.setattr(progress_bars, "monotonic", lambda: pace * next(ticks))
+    jh.fit("weibull", DATA).ci(method="profile")
+    text = capsys.readouterr().err
+    assert ("fit: " in text, "profile: " in text) == (shown, shown)
 
 
 def test_optax_is_imported_only_when_it_is_used():

@@ -14,8 +14,10 @@ import numpy as np
 
 
 def launch(command, **environment):
-    """Start a command with none of the caller's JAX settings, and so with no disk cache."""
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
+    """Start a command with none of the caller's JAX settings but the platform, and so with no disk cache."""
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX") or k == "JAX_PLATFORMS"}
+    # Several contestants are alive at once, and each would take most of a GPU's memory.
+    inherited.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     return subprocess.Popen(list(map(str, command)), text=True, env={**inherited, **environment}, **pipes)
 

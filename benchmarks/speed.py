@@ -170,6 +170,8 @@ def run_sections(description, functions):
         parser.error(f"there is no section {', '.join(unknown)}")
     # pip compiled the peers to bytecode as it installed them, and a checkout may not have been.
     compileall.compile_dir(Path(importlib.util.find_spec("jaxhaz").origin).parent, quiet=1)
+    where = launch([sys.executable, "-c", "import jax; print('JAX', jax.__version__, 'on', *jax.local_devices())"])
+    print(where.communicate()[0].strip())
     with tempfile.TemporaryDirectory() as scratch:
         for name in names:
             sections[name](scratch)

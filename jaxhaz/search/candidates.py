@@ -120,7 +120,10 @@ def run_by_way_of(rough: Objective, objective: Objective, starts: np.ndarray) ->
 
     The rough runs are short, since a limit of the family that suits a few rows need not suit them all.
     """
-    runs = run_from(rough, starts, ROUGH_STEPS)
+    runs = run_from(rough, starts, ROUGH_STEPS // 3)
+    going = sorted((run for run in runs if not run.converged), key=lambda run: -run.value)[: len(starts) // 2]
+    runs = [run for run in runs if run.converged]
+    runs += run_from(rough, np.array([run.theta for run in going]), ROUGH_STEPS * 2 // 3) if going else []
     if not (ends := distinct(runs)):
         return run_from(objective, starts)
     values = np.nan_to_num(objective.values(np.array([end.theta for end in ends]))[0], nan=-np.inf, neginf=-np.inf)
@@ -136,10 +139,12 @@ def run_by_way_of(rough: Objective, objective: Objective, starts: np.ndarray) ->
     }
 
     def continued(run: Candidate) -> Candidate:
-        same = (each for i, each in finished.items() if abs(ends[i].value - run.value) < 1e-4 or ends[i] is run)
+        same = (each for i, each in finished.items() if abs(ends[i].value - run.value) < 1e-4)
         return next(same, Candidate(objective, run.solution._replace(value=-np.inf), run.free))
 
-    return [continued(run) for run in runs if not any(run is ends[i] for i in order)] + list(finished.values())
+    # A run that had not come to rest is no sign of another maximum.
+    others = [run for run in runs if run.converged and not any(run is ends[i] for i in order)]
+    return [*map(continued, others), *finished.values()]
 
 
 def distinct(candidates: list[Candidate]) -> list[Candidate]:

@@ -88,7 +88,7 @@ def lognormal_varying():
     return lambda: jh.fit("lognormal", data, varying={"arm": 1}).loglik
 
 
-def covariate_inside_a_wave():
+def wave_and_data():
     model = jh.expression(
         "a * (1 + c * sin(w * t)) * exp(b * x / (1 + t))", {"c": jh.unit, "b": jh.real, "x": jh.covariate}
     )
@@ -96,7 +96,11 @@ def covariate_inside_a_wave():
     x = rng.normal(size=(300, 1))
     spent = np.cumsum(0.3 * (1 + 0.8 * np.sin(3 * grid)) * np.exp(0.5 * x / (1 + grid)), axis=1) * grid[1]
     life = grid[1] * ((spent < rng.exponential(size=(300, 1))).sum(axis=1) + rng.random(300))
-    data = jh.Lifetimes(np.minimum(life, 8), life < 8, covariates={"x": x[:, 0]})
+    return model, jh.Lifetimes(np.minimum(life, 8), life < 8, covariates={"x": x[:, 0]})
+
+
+def covariate_inside_a_wave():
+    model, data = wave_and_data()
     return lambda: jh.fit(model, data).loglik
 
 

@@ -103,6 +103,8 @@ class Stabiliser(Algebra):
             return product if 1e-300 < abs(product.coefficient) < 1e300 else None
         if op == "pow" or (op in _POWERS and (op != "cbrt" or x.sign > 0)):
             return self.power(x, y if op == "pow" else Term(_POWERS[op]))
+        if op == "exp" and node.args[0].op == "lgamma":  # As a product, whose factors can cancel.
+            return math.prod(map(self.exp, collected([x])), start=ONE)
         if op in ("exp", "exp2"):
             return self.exp(x * (1.0 if op == "exp" else math.log(2)))
         if op == "expm1" and x.factors:

@@ -128,9 +128,8 @@ def run_by_way_of(rough: Objective, objective: Objective, starts: np.ndarray) ->
         return run_from(objective, starts)
     values = np.nan_to_num(objective.values(np.array([end.theta for end in ends]))[0], nan=-np.inf, neginf=-np.inf)
     order = [i for i in np.argsort(-values).tolist() if np.isfinite(values[i])]
-    order = [i for i in order if ends[i].regular][:FEW_RUNS] + [i for i in order if not ends[i].regular][
-        : FEW_RUNS // 2
-    ]
+    regular, odd = ([i for i in order if ends[i].regular == kind] for kind in (True, False))
+    order = regular[:FEW_RUNS] + odd[: FEW_RUNS // 2]
     if not order:
         return run_from(objective, starts)
     solutions = objective.solve(np.array([ends[i].theta for i in order]), give_up=trails)

@@ -1,0 +1,106 @@
+"""Fits whose every step is costly, and which are searched by shorter ways."""
+
+import runpy
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.optimize import brentq, minimize_scalar
+from support import needs_reference, quiet_fit, slow
+
+import jaxhaz as jh
+from jaxhaz.optimize.objective import Objective
+
+JOBS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "slow_jobs.py"))
+BETA_PRIME = jh.expression(JOBS["BETA_PRIME"], form="density")
+
+
+@needs_reference
+@pytest.mark.filterwarnings("ignore::jaxhaz.JaxhazWarning")
+@pytest.mark.parametrize(
+    ("job", "best", "digits"),
+    [
+        ("density_near_a_limit", -76.5767, 4),
+        ("covariate_inside_with_late_entry", -444.948, 3),
+        slow("spline_varying", -929.659215, 6),
+        slow("generalized_gamma_by_age", -306.806543, 6),
+        slow("excess_spline", -2752.26, 2),
+    ],
+)
+def test_the_slow_jobs_reach_the_best_known_maxima(job, best, digits):
+    assert JOBS[job]()() == pytest.approx(best, abs=0.5 * 10.0**-digits)
+
+
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        ("gamma(a + b) / gamma(b) / b^a", lambda a, b: mpmath.rf(b, a) / b**a),
+        ("gamma((b + 1) / 2) / gamma(b / 2) * a / sqrt(b)", lambda a, b: mpmath.rf(b / 2, 0.5) * a / mpmath.sqrt(b)),
+        (
+            "exp(lgamma(b) - lgamma(b + 2 * a + 1)) * b^(2 * a + 1)",
+            lambda a, b: b ** (2 * a + 1) / mpmath.rf(b, 2 * a + 1),
+        ),
+    ],
+)
+@pytest.mark.parametrize("b", [1e-3, 2.5, 1e6, 1e13])
+def test_a_ratio_of_gammas_keeps_its_digits_as_a_shape_grows(text, right, b):
+    with mpmath.workdps(50):
+        expected = float(right(mpmath.mpf(1.75), mpmath.mpf(b)))
+    assert jh.expression(text)(a=1.75, b=b).hazard(1.0) == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_rough_start_leads_to_scipys_maximum_whatever_the_order_and_unit():
+    life = stats.gengamma(2, 1.5).rvs(600, random_state=0)
+    right = stats.gengamma.logpdf(life, *stats.gengamma.fit(life, 2, 1.5, floc=0)).sum()
+    fit, other = (jh.fit("generalized_gamma", each) for each in (life, 1e4 * life[::-1]))
+    assert len(fit._record.objective.rough().data) < 200
+    assert (fit.loglik, other.loglik + 600 * np.log(1e4)) == pytest.approx((right, right), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_start_loses_no_maximum_or_verdict_of_the_full_search(monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    life = np.where(rng.random(300) < 0.12, rng.gamma(9, 0.05, 300), rng.gamma(3, 2, 300))
+    model, data = jh.mixture(jh.models.gamma, jh.models.weibull), JOBS["censored"](life)
+    fit = quiet_fit(model, data)
+    assert fit._record.objective.is_costly
+    monkeypatch.setattr(Objective, "rough", lambda _: None)
+    full = quiet_fit(model, data)
+    assert fit.loglik > full.loglik - 1e-6 and fit.status == full.status
+
+
+@pytest.mark.slow
+def test_a_profile_that_runs_into_rounding_noise_ends_where_the_limits_own_does():
+    """As a grows, the beta prime becomes an inverse gamma of shape b."""
+    life = 50 * stats.betaprime(12, 1.2).rvs(100, random_state=1)
+    fit = quiet_fit(BETA_PRIME, life)
+
+    def profile(b):
+        scale = b / np.mean(1 / life)
+        limit = stats.invgamma.logpdf(life, b, scale=scale).sum()
+
+        def best_scale(log_a):
+            return minimize_scalar(
+                lambda z: -stats.betaprime.logpdf(life, np.exp(log_a), b, scale=scale * np.exp(z - log_a)).sum(),
+                (-1, 1),
+            ).fun
+
+        return max(limit, -minimize_scalar(best_scale, bounds=(0, 9), method="bounded").fun)
+
+    lower = brentq(lambda b: profile(b) - fit.loglik + stats.chi2.ppf(0.95, 1) / 2, 0.3, fit.params["b"])
+    limits = fit.ci(method="profile")
+    assert (limits["b"][0], limits["a"][1]) == (pytest.approx(lower, rel=1e-5), np.inf)
+
+
+@pytest.mark.slow
+def test_a_wave_is_found_at_a_typical_row_and_fitted_with_each_rows_own():
+    model, data = JOBS["wave_and_data"]()
+    fit = jh.fit(model, data)
+    assert all(abs(fit.params[k] - v) < 3 * fit.se[k] for k, v in {"a": 0.3, "c": 0.8, "w": 3, "b": 0.5}.items())
+    (a, c, w, b), (nodes, weights) = (fit.params[k] for k in "acwb"), np.polynomial.legendre.leggauss(100)
+    t = np.outer(data.lower, np.append((nodes + 1) / 2, 1))
+    h = a * (1 + c * np.sin(w * t)) * np.exp(b * data.covariates["x"][:, None] / (1 + t))
+    assert fit.loglik == pytest.approx(data.event @ np.log(h[:, -1]) - data.lower @ h[:, :-1] @ weights / 2, abs=1e-7)

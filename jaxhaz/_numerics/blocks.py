@@ -21,7 +21,7 @@ from jaxhaz._numerics.batching import HOST_BLOCK
 from jaxhaz._numerics.kernels import has_scalar_reductions
 
 Columns = Mapping[str, Any]
-_SHORT, _FOLDS = 120, 4
+_SHORT, _FOLDS, _MOST_OPERANDS = 120, 4, 400
 
 
 @jax.tree_util.register_dataclass
@@ -95,6 +95,8 @@ def row_totals(terms: Sequence[Array], steps: int) -> Sequence[Array]:
     One reduction of them all is one loop, in which each exp is computed once. Where XLA would run that loop on scalars,
     the terms are written out by vector code first. A short program is repeated for each, which saves writing most of them.
     """
+    if len(terms) > _MOST_OPERANDS:
+        return list(jnp.stack(terms).sum(-1))
     if terms and has_scalar_reductions():
         if steps < _SHORT and terms[0].shape[-1] % _FOLDS == 0:
             folded = [functools.reduce(lax.add, jnp.split(each, _FOLDS, -1)) for each in terms]

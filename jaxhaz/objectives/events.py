@@ -127,7 +127,7 @@ def _cause_in_interval(spec: Spec, hazards: Sequence[Hazard]) -> Part:
             total + ops.total(ops.where(left > 0, left * (rate if known is None else rate + known), 0.0), TIME_AXIS)
             for total, rate in ((part, own(rates)), (whole, added(rates)))
         )
-    return Part(WEIGHT * apply("number", labelled), ops.log(part / whole))
+    return Part(WEIGHT * apply("number", labelled), ops.log(ops.where(labelled, part / whole, 1.0)))
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,9 @@ from jaxhaz.objectives.shared_quadrature import node_sum
 from jaxhaz.objectives.spec import WEIGHT, Inputs, Part, Spec
 from jaxhaz.regression.effects import shift_of
 
+# The time and memory to compile a sum grow far faster than its number of derivatives: 2,000 take minutes and gigabytes.
+_MOST_OUTPUTS = 1000
+
 
 def _weighed(risk: Array, misfit: Array, xp: Namespace) -> Array:
     return xp.where((risk > 0) & xp.isfinite(misfit), risk * misfit, 0.0).sum(-1)
@@ -129,6 +132,8 @@ class Sums:
     def length(self, order: int) -> float:
         """How many steps one evaluation takes. One that mixes rows ends a fused loop, and compiles as slowly as dozens."""
         if self.spec.family.is_large:  # Its work is in kernels of its own, so compiling the rest would gain nothing.
+            return math.inf
+        if len(self.rows.plan(order)[1]) > _MOST_OUTPUTS:
             return math.inf
         sums = [
             self.rows,

@@ -104,7 +104,7 @@ def differentiable(spec: Spec) -> Differentiable:
 
 def with_edges_alone(inputs: Inputs) -> Inputs:
     """All that these functions read, with the rule in one of a few sizes."""
-    if (rule := inputs.rule) is not None:
+    if (rule := inputs.rule) is not None and len(rule.edges):
         edges = pad(rule.edges, bucket(len(rule.edges), steps=2)) if isinstance(rule.edges, np.ndarray) else rule.edges
         rule = Rule(edges, {})
     return Inputs(inputs.rows, inputs.marks, inputs.scale, rule)

@@ -91,6 +91,8 @@ def _is_regular(spec: Spec, inputs: Inputs, free: np.ndarray, found: Solution, x
 
 def _run(question: Question, start: Array, inputs: Inputs, xp: Namespace) -> Answer:
     spec, free, function = question.spec, np.array(question.free), differentiable(question.spec)
+    # Each integral's rule starts where its own integrand is a power of t, and their sum need not be one.
+    spec = spec.changed(shared=False) if len(spec.family.integrals) > 1 else spec
     path = np.array(BARRIER if is_constrained(spec) else [0.0])
     tolerance = solver.TOLERANCE if epsilon(xp) < 1e-10 else 1e-5
     resolution = Resolution(_PANELS[is_rough(spec)] if xp is not np else 8192, _ACCURACY, xp)
@@ -217,8 +219,8 @@ def _known(function: Any, question: Question, value: Array, answer: Answer, thet
 @_known.defjvp
 def _(function: Any, question: Question, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     answer = primals[1]
-    value, tangent = jax.jvp(functools.partial(function, question, answer.edges), primals[2:], tangents[2:])
-    return value, _unless_converged(answer.converged, tangent)
+    tangent = jax.jvp(functools.partial(function, question, answer.edges), primals[2:], tangents[2:])[1]
+    return _known(function, question, *primals), _unless_converged(answer.converged, tangent)
 
 
 @kernel(0)

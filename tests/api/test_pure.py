@@ -286,7 +286,7 @@ def test_the_influence_is_the_derivative_of_solve_for_other_kinds_of_formula(mod
     slopes, found = jax.jit(
         jax.jacrev(lambda w: ((s := jh.solve(fit, REGRESSION.weighted(w))).params, s), has_aux=True)
     )(np.ones(40))
-    assert found.converged and found.loglik == pytest.approx(fit.loglik, abs=1e-7)
+    assert found.converged and [found.loglik, jh.solve(fit).loglik] == pytest.approx([fit.loglik] * 2, abs=1e-7)
     assert np.transpose([slopes[name] for name in fit.params]) == pytest.approx(fit.influence(), rel=1e-4, abs=1e-6)
 
 

@@ -208,7 +208,7 @@ class Sum:
         size, lanes, rows = shape
         joined: dict[int, tuple[_Entry, Array]] = {}
         used = [weight != 0 for weight in weights]
-        totals, level = [xp.broadcast_to(w, (*np.shape(w)[:-1], rows)).sum(-1) for w in weights], {}
+        totals, level = [xp.broadcast_to(w, (*np.shape(w)[:-1], rows)).sum(-1) for w in weights], dict[int, Any]()
         for entry, value in zip(entries, values, strict=True):
             if not entry.spread and np.shape(value)[-1:] != (rows,):  # It is the same in every row.
                 total, value = totals[entry.part], value[..., 0] if np.ndim(value) else value

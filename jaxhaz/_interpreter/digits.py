@@ -147,7 +147,9 @@ class Digits(Floats):
         if mp.isnormal(a) and mp.isnormal(b) and abs(mp.mag(a) - mp.mag(b)) > mp.prec // 2:
             self.unsure = True
             return self._noisy(a + b)
-        return a + b
+        if mp.isnormal(total := a + b) and mp.mag(total) < mp.mag(a) - mp.prec + 32:  # Only noise is left.
+            self.unsure = True
+        return total
 
     def _inexact(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
         if name != "log" and any(self.mp.isnormal(x) and self.mp.mag(x) > _MOST_BITS for x in args):

@@ -55,6 +55,8 @@ def arbitrate(
                 | (abs(before - exact) < abs(exact) * ACCURACY / 10)
                 | ((before != before) & (exact != exact))
             )
+            if xp.numbers.unsure:  # A log-likelihood that rests on noise may be huge, and yet move by only hundreds.
+                same &= ~(abs(before - exact) > 1)
             settled = same & (np.isfinite(values) | (not xp.numbers.unsure and digits > DIGITS[0]))
             yield from zip(some[apart & settled].tolist(), values[apart & settled].tolist(), strict=True)
             some, before = some[apart & ~settled], exact[apart & ~settled]

@@ -104,3 +104,17 @@ def test_a_wave_is_found_at_a_typical_row_and_fitted_with_each_rows_own():
     t = np.outer(data.lower, np.append((nodes + 1) / 2, 1))
     h = a * (1 + c * np.sin(w * t)) * np.exp(b * data.covariates["x"][:, None] / (1 + t))
     assert fit.loglik == pytest.approx(data.event @ np.log(h[:, -1]) - data.lower @ h[:, :-1] @ weights / 2, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["extended Chen", "power lognormal"])
+def test_a_limit_too_far_for_mpmath_to_read_is_still_a_limit(name):
+    """The limits are a power function that ends at the last failure, and a Rayleigh with a threshold in log t."""
+    share = (np.arange(30) + 0.5) / 30
+    if name == "extended Chen":
+        life, model = 0.98 * share**2.3, jh.expression("(1 - exp(c * (1 - exp(t^b))))^a", form="cdf")
+        right = stats.powerlaw.logpdf(life, 1 / np.mean(np.log(life.max() / life)), scale=life.max()).sum()
+    else:
+        life, model = 3 / share, jh.expression("(1 - Phi((log(t) - m) / s))^p", {"m": jh.real}, form="survival")
+        right = np.sum(stats.rayleigh.logpdf(np.log(life), *stats.rayleigh.fit(np.log(life))) - np.log(life))
+    fit = quiet_fit(model, life)
+    assert (fit.status, fit.loglik) == ("boundary", pytest.approx(right, abs=0.05))

@@ -8,6 +8,7 @@ Each library runs in its own process, and its answer must agree with ours before
 import argparse
 import compileall
 import importlib.util
+import os
 import shutil
 import subprocess
 import sys
@@ -160,6 +161,22 @@ def regression(folder):
         results(f"{kind.capitalize()} bootstrap, Weibull regression, 686 rows", race(field, 7), "µs each", 1e6, 4000)
 
 
+def newest(folder):
+    """This JAX in turns with that of NEWER_PYTHON, an interpreter in which jaxhaz is installed too."""
+    if not (python := os.environ.get("NEWER_PYTHON")):
+        return print("(skipped: NEWER_PYTHON is not set)")
+    rows = []
+    for label, library, job, family, count in (
+        ("Weibull bootstrap", "jaxhaz", "bootstrap", "weibull", 3 * REPLICATES),
+        ("bare Hjorth bootstrap", "bare", "bootstrap", "hjorth", REPLICATES),
+        ("one small fit", "jaxhaz", "fit", "weibull", 1),
+    ):
+        words = [HERE / "contestants.py", library, job, data_file(folder, family, 100), count]
+        here, there = race([Contestant(library, [each, *words], count) for each in (sys.executable, python)], 9)
+        rows.append((label, np.median(there.ratios(here)), there.cold / here.cold))
+    return table("The newest JAX", ("job", "warm ratio", "cold ratio"), rows)
+
+
 def run_sections(description, functions):
     """Run the sections that the command line names, or all."""
     sections = {section.__name__: section for section in functions}
@@ -178,4 +195,4 @@ def run_sections(description, functions):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, (bootstrap, bathtub, regression, small, large, scaling))
+    run_sections(__doc__, (bootstrap, bathtub, regression, small, large, scaling, newest))

@@ -115,18 +115,9 @@ class Lifetimes:
         cause: Any = None,
         weight_kind: str | None = None,
     ) -> None:
-        columns.require_aligned(
-            time=time, event=event, entry=entry, weight=weight, limit=limit, covariates=covariates, id=id, cause=cause
-        )
-        if any_traced(time, event, entry, weight, limit, covariates, id, cause):
-            given = {
-                "entry": entry,
-                "weight": weight,
-                "limit": limit,
-                "covariates": covariates,
-                "id": id,
-                "cause": cause,
-            }
+        given = {"entry": entry, "weight": weight, "limit": limit, "covariates": covariates, "id": id, "cause": cause}
+        columns.require_aligned(time=time, event=event, **given)
+        if any_traced(time, event, *given.values()):
             lower = number_column("time", time)
             fields = traced_fields(lower, lower, given | {"weight_kind": weight_kind}, frozenset())
             labelled = event is None and fields["cause"] is not None
@@ -216,18 +207,9 @@ class Lifetimes:
         weight_kind: str | None = None,
     ) -> Lifetimes:
         """Failures known to lie in (lower, upper]: 0 for left-censored, infinity for right-censored, equal for exact."""
-        columns.require_aligned(
-            lower=lower, upper=upper, entry=entry, weight=weight, limit=limit, covariates=covariates, id=id, cause=cause
-        )
-        if any_traced(lower, upper, entry, weight, limit, covariates, id, cause):
-            given = {
-                "entry": entry,
-                "weight": weight,
-                "limit": limit,
-                "covariates": covariates,
-                "id": id,
-                "cause": cause,
-            }
+        given = {"entry": entry, "weight": weight, "limit": limit, "covariates": covariates, "id": id, "cause": cause}
+        columns.require_aligned(lower=lower, upper=upper, **given)
+        if any_traced(lower, upper, *given.values()):
             ends = (low := number_column("lower", lower)), number_column("upper", upper, len(low))
             return _of_fields(traced_fields(*ends, given | {"weight_kind": weight_kind}, frozenset([INTERVALS])))
         low = checked_times("lower", lower)

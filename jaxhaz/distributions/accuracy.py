@@ -27,6 +27,8 @@ from jaxhaz.errors import ModelError
 
 # Most lost digits are found at the first. The last two settle a 1 - F down to 1e-230.
 DIGITS = (60, 240, 800)
+# If those do not settle the first suspect, only so many of the others are tried.
+_AFTER_UNREADABLE = 4
 # A distribution's quantities are promised to this relative accuracy, between these values of H.
 ACCURACY, PROMISED = 1e-6, (1e-8, 200.0)
 _WORDS = {"cumulative": "cumulative hazard"}
@@ -44,7 +46,12 @@ def arbitrate(
     `floats` are the definition's values for the suspects, which read(xp, suspects) gives again in more digits.
     agrees(values, suspects) compares them with the graph's. The first is asked about alone, since it often settles the matter.
     """
+    unreadable = False
     for some, before in zip(np.split(suspects, [1]), np.split(floats, [1]), strict=True):
+        if unreadable:  # Most of the others will be so too, and each would cost all the digits.
+            tried = np.isin(np.arange(len(some)), np.linspace(0, len(some) - 1, _AFTER_UNREADABLE).round())
+            yield from ((number, None) for number in some[~tried].tolist())
+            some, before = some[tried], before[tried]
         for digits in DIGITS:
             if not len(some):
                 break
@@ -62,6 +69,7 @@ def arbitrate(
             some, before = some[apart & ~settled], exact[apart & ~settled]
             if xp.met_pole and np.isnan(xp.rounded(before)).all():
                 break
+        unreadable = len(some) > 0
         yield from ((number, None) for number in some.tolist())
 
 

@@ -12,7 +12,6 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import take_current_trace
 
 from jaxhaz._numerics.arrays import fresh, is_traced
 from jaxhaz._numerics.batching import cores, devices
@@ -60,7 +59,7 @@ def _with(settings: Sequence[tuple[str, Any, Any]]) -> Iterator[None]:
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """Leave any trace that is running, and use float64 and JAX's default rules, in this thread only."""
-    with take_current_trace(), jax.enable_x64(True), _with(_PLAIN_RULES + _NO_DEBUGGING):
+    with jax.core.eval_context(), jax.enable_x64(True), _with(_PLAIN_RULES + _NO_DEBUGGING):
         yield
 
 

@@ -10,7 +10,7 @@ from support import bare_hjorth, censored_weibull, slow
 
 import jaxhaz as jh
 from jaxhaz._compiler.nodes import in_order
-from jaxhaz._numerics import cost_model
+from jaxhaz._numerics import blocks, cost_model
 from jaxhaz._numerics.kernels import accepted_options
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.optimize.objective import Objective
@@ -39,7 +39,9 @@ def test_a_compiled_run_ends_where_the_hosts_does(name, monkeypatch):
     assert compiled.hessian == pytest.approx(host.hessian, rel=1e-5)
 
 
-def test_xla_keeps_a_long_formulas_rows_in_one_loop():
+def test_xla_keeps_a_long_formulas_rows_in_one_loop(monkeypatch):
+    """Unless the terms are written out on purpose, as they are for its newer emitters."""
+    monkeypatch.setattr(blocks, "has_scalar_reductions", lambda: False)
     model = jh.expression("(1 - exp(c * (1 - exp(t^b))))^a", form="cdf")
     objective = Objective(model._now(), jh.Lifetimes(np.linspace(0.1, 2, 37)), {})
     terms = sums_of(objective.spec)
@@ -52,6 +54,15 @@ def test_xla_keeps_a_long_formulas_rows_in_one_loop():
     # A split loop hands on an array with a number for each lane and row.
     assert "reduce(" in text
     assert not re.search(r"f64\[4,37\]\S* fusion\(", text)
+
+
+@pytest.mark.parametrize(("scalar", "steps", "count"), [(False, 10, 3), (True, 10, 3), (True, 999, 3), (True, 10, 401)])
+@pytest.mark.parametrize("rows", [12, 13])
+def test_each_arrangement_of_the_row_sums_adds_up(monkeypatch, x64, scalar, steps, count, rows):
+    monkeypatch.setattr(blocks, "has_scalar_reductions", lambda: scalar)
+    terms = np.random.default_rng(0).uniform(size=(count, 2, rows))
+    found = jax.jit(lambda terms: list(blocks.row_totals(terms, steps)))(list(terms))
+    assert np.array(found) == pytest.approx(terms.sum(-1), rel=1e-14)
 
 
 def test_a_formula_that_calls_a_distribution_is_still_read_as_a_graph():

@@ -11,7 +11,7 @@ from support import bare_hjorth, censored_weibull, slow
 import jaxhaz as jh
 from jaxhaz._compiler.nodes import in_order
 from jaxhaz._numerics import blocks, cost_model
-from jaxhaz._numerics.kernels import accepted_options
+from jaxhaz._numerics.kernels import accepted_options, kernel
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.optimize.objective import Objective
 
@@ -49,6 +49,7 @@ def test_xla_keeps_a_long_formulas_rows_in_one_loop(monkeypatch):
     def total(inputs, thetas):
         return terms.total(2, terms.coordinates.at(thetas), inputs, jnp)
 
+    kernel()(lambda x: x + 1)(1.0)  # It finds which options are refused.
     with jax.enable_x64(True):
         text = jax.jit(total).lower(objective.inputs, np.ones((4, 3))).compile(accepted_options()).as_text()
     # A split loop hands on an array with a number for each lane and row.

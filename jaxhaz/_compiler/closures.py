@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 
 from jaxhaz._compiler.nodes import Node, leaf
+from jaxhaz._numerics.contexts import set_within
 from jaxhaz.errors import ModelError
 
 # A number's node, or a vector's: a node for each entry, or one for it whole.
@@ -28,11 +29,8 @@ _CAPTURED: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("ca
 def capturing() -> Iterator[dict[str, Any]]:
     """Allow closures over tracers. Afterwards the dict holds their values, each named as a parameter would be."""
     tracers, values = list[Any](), dict[str, Any]()
-    token = _CAPTURED.set(tracers)
-    try:
+    with set_within(_CAPTURED, tracers):
         yield values
-    finally:
-        _CAPTURED.reset(token)
     for number, tracer in enumerate(tracers):
         vector = jnp.ravel(tracer).astype(float)
         parts = [vector] if tracer.size > MOST_SPELLED else jnp.unstack(vector)

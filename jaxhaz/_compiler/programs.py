@@ -14,6 +14,7 @@ from jax import lax
 from jaxhaz._compiler.nodes import Node, in_order
 from jaxhaz._compiler.operations import OPERATIONS
 from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.contexts import set_within
 
 # Gives the value of an "integral" node from its upper limit, or of a "carried" node from its arguments.
 Resolver = Callable[..., Array]
@@ -104,11 +105,8 @@ class Program:
 @contextlib.contextmanager
 def random_rounding(rng: np.random.Generator) -> Iterator[None]:
     """Move each inexact result by up to two units in its last place. The spread of what comes out is its error."""
-    token = _shaking.set(rng)
-    try:
+    with set_within(_shaking, rng):
         yield
-    finally:
-        _shaking.reset(token)
 
 
 def _shaken(steps: Sequence[tuple[Any, ...]], rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:

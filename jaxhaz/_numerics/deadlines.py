@@ -8,17 +8,16 @@ import math
 from collections.abc import Iterator
 from time import monotonic
 
+from jaxhaz._numerics.contexts import set_within
+
 _DEADLINE = contextvars.ContextVar("deadline", default=math.inf)
 
 
 @contextlib.contextmanager
 def limited_to(seconds: float | None) -> Iterator[None]:
     """None sets no limit of its own."""
-    token = _DEADLINE.set(min(_DEADLINE.get(), monotonic() + (math.inf if seconds is None else seconds)))
-    try:
+    with set_within(_DEADLINE, min(_DEADLINE.get(), monotonic() + (math.inf if seconds is None else seconds))):
         yield
-    finally:
-        _DEADLINE.reset(token)
 
 
 def is_late() -> bool:

@@ -15,13 +15,14 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import fresh, is_traced
 from jaxhaz._numerics.batching import cores, devices
+from jaxhaz._numerics.contexts import set_within
 from jaxhaz.errors import warn
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
-# On CPU these halve both the compile time and the run time of a fused sum over rows. Other devices do without them.
 _OLD_EMITTERS = "xla_cpu_use_fusion_emitters"
+# On CPU these halve both the compile time and the run time of a fused sum over rows. Other devices do without them.
 CPU_OPTIONS = {
     _OLD_EMITTERS: False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -97,11 +98,9 @@ def _jitted(function: Callable, static: tuple[int, ...], args: tuple, options: M
     key = (function, *fixed.values(), structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), old, *options)
 
     def bound(*moving: Any) -> Any:
-        rest, token = iter(moving), _old_emitters.set(old)
-        try:
+        rest = iter(moving)
+        with set_within(_old_emitters, old):
             return function(*(fixed[i] if i in fixed else next(rest) for i in range(len(fixed) + len(moving))))
-        finally:
-            _old_emitters.reset(token)
 
     with _lock:
         if key not in _kept:

@@ -18,6 +18,7 @@ from jaxhaz._compiler.programs import program
 from jaxhaz._compiler.tracing import graphs_of
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, Precise
 from jaxhaz._interpreter.jaxprs import Formula
+from jaxhaz._numerics.contexts import set_within
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.definitions import Definition, Typed
 from jaxhaz.distributions.family import Family, key_of
@@ -102,11 +103,8 @@ def is_close(ours: np.ndarray, theirs: np.ndarray, tolerance: float = ACCURACY) 
 @contextlib.contextmanager
 def unheld() -> Iterator[None]:
     """For the many distributions of a search or a difference, which lie beside one that is held."""
-    token = _HOLDING.set(False)
-    try:
+    with set_within(_HOLDING, False):
         yield
-    finally:
-        _HOLDING.reset(token)
 
 
 def is_holding() -> bool:

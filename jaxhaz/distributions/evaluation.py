@@ -20,6 +20,7 @@ from jaxhaz._compiler.programs import Resolver, program
 from jaxhaz._numerics import adaptive
 from jaxhaz._numerics.adaptive import TOLERANCES, Panels, Resolution, refined_panels
 from jaxhaz._numerics.arrays import Array, Function, Namespace, Scalar, frozen, is_traced, log_range
+from jaxhaz._numerics.contexts import set_within
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz._numerics.quadrature import antiderivative
 from jaxhaz.distributions.curves import TIME, limit_at_zero
@@ -219,11 +220,8 @@ def _operate(family: Family, operation: Callable[..., Any], capacity: int, param
 @contextlib.contextmanager
 def tracing_with(capacity: int) -> Iterator[None]:
     """Trace with fewer panels, for a caller that redoes eagerly whatever comes out NaN."""
-    token = _TRACED.set(capacity)
-    try:
+    with set_within(_TRACED, capacity):
         yield
-    finally:
-        _TRACED.reset(token)
 
 
 def apply(family: Family, params: Params, operation: Callable[..., Any], *args: Any) -> Any:

@@ -22,6 +22,7 @@ from jaxhaz._compiler.special import safe_log
 from jaxhaz._compiler.stable import ProductStabiliser, Stabiliser
 from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.jaxprs import Formula
+from jaxhaz._numerics.contexts import set_within
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Typed
 from jaxhaz.distributions.family import SHARE, Claim, Family, key_of, values_of
@@ -44,11 +45,8 @@ _LEFT_TO_JAX = contextvars.ContextVar("left to JAX", default=False)
 @contextlib.contextmanager
 def left_to_jax() -> Iterator[None]:
     """Inside this, a model's functions are not read as graphs. They stay whole, and JAX runs and differentiates them."""
-    token = _LEFT_TO_JAX.set(True)
-    try:
+    with set_within(_LEFT_TO_JAX, True):
         yield
-    finally:
-        _LEFT_TO_JAX.reset(token)
 
 
 def is_left_to_jax() -> bool:

@@ -18,6 +18,7 @@ from jaxhaz._compiler.graph_calls import GraphCall
 from jaxhaz._compiler.nodes import Node, at, constant
 from jaxhaz._interpreter.arithmetic import Arithmetic, cases
 from jaxhaz._numerics.arrays import Array
+from jaxhaz._numerics.contexts import set_within
 from jaxhaz.distributions import evaluation
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.family import Family, parameter
@@ -30,11 +31,8 @@ _FIRST, _LAST, _NODES = 1e-100, 1e300, 128
 
 @contextlib.contextmanager
 def splicing() -> Iterator[None]:
-    token = _SPLICING.set(True)
-    try:
+    with set_within(_SPLICING, True):
         yield
-    finally:
-        _SPLICING.reset(token)
 
 
 def _graph(family: Family, curve: str) -> Node:

@@ -106,10 +106,10 @@ def interval(lo: float, hi: float) -> Domain:
     return Domain(float(lo), float(hi))
 
 
-def magnitudes(values: Any) -> np.ndarray:
+def magnitudes(values: Any, xp: Namespace = np) -> np.ndarray:
     """The unit of each parameter in a covariance matrix: 1, unless its square would leave the range of a float."""
-    size = np.abs(values)
-    return np.where(((size > 0) & (size < 1e-140)) | ((size > 1e140) & (size < np.inf)), size, 1.0)
+    size = xp.abs(values)
+    return xp.where(((size > 0) & (size < 1e-140)) | ((size > 1e140) & (size < np.inf)), size, 1.0)
 
 
 def in_plain_units(covariance: np.ndarray, values: np.ndarray) -> np.ndarray:

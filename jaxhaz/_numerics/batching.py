@@ -52,17 +52,21 @@ def devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
-def chunk_size(item_size: int, device: Any = None) -> int:
+def has_accelerator() -> bool:
+    """Whether the devices in use want thousands of lanes at once, and lose by every visit to the host."""
+    return devices()[0].platform != "cpu"
+
+
+def chunk_size(item_size: int) -> int:
     """How many items of `item_size` numbers to run at once: a power of two that suits the device and the budget."""
-    device = device or devices()[0]
     setting = os.environ.get("JAXHAZ_MEMORY_MB", str(_DEFAULT_BUDGET_MB))
     if not setting.isdecimal() or int(setting) == 0:
         raise JaxhazError(f"JAXHAZ_MEMORY_MB must be a positive whole number of megabytes, not {setting!r}.")
     budget = int(setting) * 2**20
-    if device.platform == "cpu":
-        numbers, most = min(_CPU_CHUNK, budget // (8 * _LIVE_ARRAYS * _threads())), 512
+    if not has_accelerator():
+        numbers, most = min(_CPU_CHUNK, budget // (8 * _LIVE_ARRAYS * threads())), 512
     else:
-        budget = min(budget, (device.memory_stats() or {}).get("bytes_limit", 2 * budget) // 2)
+        budget = min(budget, (devices()[0].memory_stats() or {}).get("bytes_limit", 2 * budget) // 2)
         numbers, most = budget // (8 * _LIVE_ARRAYS), 2**14
     return min(most, 2 ** (max(numbers // item_size, 1).bit_length() - 1))
 
@@ -91,10 +95,9 @@ class Cores:
             self._free.release()
 
 
-def _threads() -> int:
-    used = devices()
-    # Two for each, so that one has work queued while the other is in Python.
-    return 2 * (max(cores(), len(used)) if used[0].platform == "cpu" else len(used))
+def threads() -> int:
+    """Two for each core or device, so that one has work queued while the other is in Python."""
+    return 2 * (len(devices()) if has_accelerator() else max(cores(), len(devices())))
 
 
 @functools.lru_cache(maxsize=4)
@@ -114,15 +117,15 @@ def run_tasks(
     executor: Any = None,
     label: str | None = None,
     done: Callable[[int, Any], None] | None = None,
-    threads: int | None = None,
+    most_threads: int | None = None,
 ) -> list[Any]:
     """Return [work(task) for task in tasks], computed on all local cores and devices or on an executor.
 
     With a `label`, a progress bar shows on a terminal or in a notebook. done(number, result) is called as each task ends.
-    `threads` limits the local ones, for work in Python, where more only fight over the interpreter.
+    `most_threads` limits the local ones, for work in Python, where more only fight over the interpreter.
     """
     results: dict[int, Any] = {}
-    finished = _run_locally(work, tasks, threads) if executor is None else _run_remotely(work, tasks, executor)
+    finished = _run_locally(work, tasks, most_threads) if executor is None else _run_remotely(work, tasks, executor)
     with contextlib.closing(finished), progress(label, len(tasks), "chunk") as bar:  # type: ignore[type-var]
         for i, result in finished:
             results[i] = result
@@ -133,7 +136,7 @@ def run_tasks(
 
 
 def _run_locally(
-    work: Callable[[Any], Any], tasks: Sequence[Any], threads: int | None = None
+    work: Callable[[Any], Any], tasks: Sequence[Any], most_threads: int | None = None
 ) -> Iterator[tuple[int, Any]]:
     used, alone = devices(), jax.default_device.value is None and len(jax.local_devices()) == 1
 
@@ -142,12 +145,12 @@ def _run_locally(
         with contextlib.nullcontext() if alone else jax.default_device(used[i % len(used)]):
             return work(tasks[i])
 
-    if len(tasks) <= 1 or threads == 1:
+    if len(tasks) <= 1 or most_threads == 1:
         yield from ((i, on_device(i) if len(tasks) > 1 else work(tasks[i])) for i in range(len(tasks)))
         return
-    pool = futures.ThreadPoolExecutor(threads or _threads())
+    pool = futures.ThreadPoolExecutor(most_threads or threads())
     try:
-        yield from _as_completed(lambda i: pool.submit(on_device, i), len(tasks), 4 * _threads())
+        yield from _as_completed(lambda i: pool.submit(on_device, i), len(tasks), 4 * threads())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -30,7 +30,7 @@ from jaxhaz.simulation.censoring import Study, with_follow_up, with_plan
 from jaxhaz.simulation.monte_carlo import RowSource, Source
 from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
 from jaxhaz.simulation.parametric import Parametric
-from jaxhaz.simulation.refitting import STATUS_NAMES
+from jaxhaz.simulation.replicate_verdicts import STATUS_NAMES
 from jaxhaz.simulation.replicating import refitter_of, shortfall, starts_of
 from jaxhaz.simulation.samplers import Sampler, lifetimes_of
 from jaxhaz.simulation.truth import truth_of_model

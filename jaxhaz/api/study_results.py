@@ -13,7 +13,7 @@ from jaxhaz.errors import require_choice
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.search.divergence import FAR
 from jaxhaz.simulation.monte_carlo import Trials
-from jaxhaz.simulation.refitting import BOUNDARY, STATUS_NAMES
+from jaxhaz.simulation.replicate_verdicts import BOUNDARY, STATUS_NAMES
 from jaxhaz.simulation.spot_checks import Audited
 
 MEASURES = ("bias", "rmse", "median_bias", "coverage", "width")

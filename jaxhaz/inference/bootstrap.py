@@ -20,7 +20,8 @@ from jaxhaz.inference import bands, derived, percentiles
 from jaxhaz.inference.contrasts import contrast_of
 from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.regression.baseline import propagated
-from jaxhaz.simulation.refitting import BOUNDARY, STATUS_NAMES, Refits
+from jaxhaz.simulation.refitting import Refits
+from jaxhaz.simulation.replicate_verdicts import BOUNDARY, STATUS_NAMES
 from jaxhaz.simulation.replicating import (
     NO_NEW_LIVES,
     cases_of,

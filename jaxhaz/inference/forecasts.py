@@ -18,7 +18,7 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.fleets import Fleet
-from jaxhaz.simulation.refitting import EMPTY
+from jaxhaz.simulation.replicate_verdicts import EMPTY
 from jaxhaz.simulation.replicating import require_known_rates, shortfall
 
 # With no failure, the total H so far is taken at this many even quantiles of its confidence distribution.

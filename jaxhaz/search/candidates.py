@@ -33,8 +33,7 @@ def trails(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
 
 def is_regular(solution: Solution, free: np.ndarray) -> np.ndarray:
     """Whether each run ended at an interior maximum with usable curvature."""
-    variance = np.diagonal(solution.covariance, axis1=-2, axis2=-1)
-    firm = np.all((variance < WEAK_VARIANCE) | ~free, axis=-1)
+    firm = ((newton.diagonal(solution.covariance) < WEAK_VARIANCE) | ~free).all(axis=-1)
     return solution.converged & solution.definite & firm & ~solution.pressed.any(axis=-1)
 
 

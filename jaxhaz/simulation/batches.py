@@ -1,25 +1,34 @@
-"""One Newton run on each of a chunk of data sets."""
+"""Newton runs on chunks of data sets. Where it can, one kernel draws them, refits them, regroups the slow ones and judges all."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxhaz._numerics.arrays import Array, Namespace, to_numpy
-from jaxhaz._numerics.batching import in_lanes
+from jaxhaz._numerics.arrays import Array, Namespace, places_in, to_numpy
+from jaxhaz._numerics.batching import in_lanes, pad
+from jaxhaz._numerics.blocks import window
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.panel_rules import rule_on
 from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import TOP, Inputs, Spec, marks_of
 from jaxhaz.optimize import solver
-from jaxhaz.optimize.objective import through_barrier
-from jaxhaz.optimize.solver import TOLERANCE, Settings, Solution
+from jaxhaz.optimize.objective import BARRIER, through_barrier
+from jaxhaz.optimize.solver import Settings, Solution
 from jaxhaz.optimize.stepping import Room, Stepper
-from jaxhaz.simulation.samplers import Sampler
+from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, judged, untried
+from jaxhaz.simulation.samplers import Sampler, Traced
+
+# The chunks that one call works through, if it draws them itself. A call costs as much as a tenth of a quick chunk.
+_BLOCKS = 8
 
 
 def _inputs_of(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> Inputs:
@@ -35,6 +44,14 @@ def _inputs_of(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> Inputs:
     return common._replace(rows=columns, marks=marks, rule=rule, guard=guard)
 
 
+class Stage(NamedTuple):
+    """Newton runs on the data sets that have a `need`: from their starts, or if it `resumes`, from where they got to."""
+
+    need: Any
+    resumes: Any
+    settings: Settings
+
+
 def _refit(
     spec: Spec,
     common: Inputs,
@@ -44,29 +61,98 @@ def _refit(
     settings: Settings,
     xp: Namespace,
     room: Room | None = None,
-) -> tuple[Solution, Array]:
-    """The solutions, and whether each data set has a failure."""
+) -> Runs:
+    rows = rows._replace(rank=None, since=None) if spec.depth is None else rows
+    spec, free = spec.changed(columns=rows.present), xp.broadcast_to(free, starts.shape)
     inputs = _inputs_of(spec, common, rows, xp)
-    free = xp.broadcast_to(free, starts.shape)
-    if room is None or spec.creased:
-        solution = solver.solve(spec, inputs, starts, free, settings, xp, batched=True)
+
+    def solve(points: Array, weight: Any) -> Solution:
+        own = settings._replace(barrier=weight)
+        if room is None or spec.creased:
+            return solver.solve(spec, inputs, points, free, own, xp, batched=True)
+        return Stepper(spec, inputs, room).solve(points, free, own)
+
+    if xp is np or not is_constrained(spec):
+        ends = through_barrier(solve, starts, is_constrained(spec))
     else:
-        solution = Stepper(spec, inputs, room).solve(starts, free, settings)
+        path = lax.scan(lambda points, weight: ((end := solve(points, weight)).theta, end), starts, np.array(BARRIER))
+        ends = path[1].lane(-1)
     failures = rows.weight if rows.target is not None else rows.failed
     if rows.upper is not None:
         failures = xp.where(rows.upper < np.inf, rows.weight, failures)
-    return solution, xp.broadcast_to(failures.sum(-1) > 0, len(starts))
+    return judged(spec, common.scale, free, ends, xp.broadcast_to(failures.sum(-1) > 0, len(starts)), xp)
 
 
-@kernel(0)
-def compiled_refit(spec: Spec, *args: Any) -> tuple[Solution, Array]:
-    """`_refit` under jit."""
-    return _refit(spec, *args, jnp)  # type: ignore[call-arg]
+def _regrouped(
+    run: Callable[[Array, Array, Settings], Runs], width: int, count: Any, starts: Array, stages: Stage
+) -> Runs:
+    """Each stage gathers the data sets that need it into whole blocks. It takes no scatter and no sort."""
+
+    def stage(runs: Runs, own: Stage) -> tuple[Runs, None]:
+        wanted = (runs.needs & own.need != 0) & (jnp.arange(len(starts)) < count)
+        reached, points = jnp.cumsum(wanted), jnp.where(own.resumes, runs.theta, starts)
+
+        def block(first: Any) -> Runs:
+            lanes = places_in(reached, jnp.minimum(first + 1 + jnp.arange(width), reached[-1]), jnp)
+            return run(lanes, points[lanes], own.settings)
+
+        found = _in_blocks(block, width, reached[-1], runs)
+        return jax.tree.map(lambda new, old: jnp.where(wanted, new[reached - 1].T, old.T).T, found, runs), None
+
+    return lax.scan(stage, untried(starts, jnp), stages)[0]
+
+
+def _in_blocks(block: Callable[[Any], Runs], width: int, count: Any, runs: Runs) -> Runs:
+    def body(i: Any, runs: Runs) -> Runs:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * width, axis=0)
+        return jax.tree.map(put, runs, block(i * width))
+
+    return block(0) if len(runs.value) == width else lax.fori_loop(0, -(-count // width), body, runs)
+
+
+@kernel(0, 1, 2)
+def compiled_refit(
+    spec: Spec,
+    draw: Callable[..., tuple[Rows, Any]],
+    width: int,
+    source: Any,
+    common: Inputs,
+    free: Array,
+    numbers: Array,
+    starts: Array,
+    count: Any,
+    stages: Stage,
+) -> Runs:
+    """Draws, refits and judges the first `count` data sets, `width` at a time. The stages lie along a first axis."""
+
+    def run(numbers: Array, points: Array, settings: Settings) -> Runs:
+        rows, lost = draw(source, numbers)
+        runs = _refit(spec, common, rows, points, free, settings, jnp)
+        return runs if lost is None else runs._replace(needs=jnp.where(lost, UNDRAWN, runs.needs))
+
+    if len(stages.need) > 1:
+        return _regrouped(lambda lanes, *rest: run(numbers[lanes], *rest), width, count, starts, stages)
+    settings = Settings(*(each[0] for each in stages.settings))
+    return _in_blocks(
+        lambda first: run(window(numbers, first, width), window(starts, first, width), settings),
+        width,
+        count,
+        untried(starts, jnp),
+    )
+
+
+def _as_given(rows: Rows, numbers: Array) -> tuple[Rows, None]:
+    return rows, None
+
+
+def joined(parts: Sequence[Runs]) -> Runs:
+    """One after another, in new arrays."""
+    return Runs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
 class BatchSolver:
-    """Runs Newton on numbered data sets. It holds no data of the fit, so it is cheap to send to a worker."""
+    """Runs Newton on numbered data sets, `lanes` at a time. It holds no data of the fit, so it is cheap to send to a worker."""
 
     spec: Spec
     common: Inputs
@@ -74,32 +160,58 @@ class BatchSolver:
     sampler: Sampler
     lanes: int
     compiled: bool
-    tolerance: float
-    stragglers: int = 0
     room: Room | None = None  # If it is not `compiled`: that of a `Stepper`, or None for NumPy alone.
 
-    def __call__(self, task: tuple[np.ndarray, np.ndarray, int]) -> tuple[Solution, np.ndarray]:
-        numbers, starts, iterations = task
-        constrained, redrawn = is_constrained(self.spec), self.spec.term.redrawn
+    @property
+    def draws_inside(self) -> bool:
+        """Whether its kernel draws the data sets too, so that they never leave the device."""
+        return self.compiled and self.spec.term.redrawn is None and self.sampler.traced is not None
 
-        def chunk(numbers: np.ndarray, starts: np.ndarray) -> tuple[Solution, Any]:
-            rows = self.sampler.draw(numbers)
+    @property
+    def capacity(self) -> int:
+        """How many data sets one call takes."""
+        return self.lanes * (_BLOCKS if self.draws_inside else 1)
+
+    def _given(self, numbers: np.ndarray, starts: np.ndarray, stage: Stage) -> Runs:
+        def chunk(numbers: np.ndarray, starts: np.ndarray) -> Runs:
+            rows, redrawn = self.sampler.draw(numbers), self.spec.term.redrawn
             rows = rows if redrawn is None else redrawn(to_numpy(rows))
-            rows = rows._replace(rank=None, since=None) if self.spec.depth is None else rows
-            spec, any_failed = self.spec.changed(columns=rows.present), None
-
-            def solve(points: np.ndarray, weight: float) -> Solution:
-                nonlocal any_failed
-                settings = Settings(weight, TOLERANCE if constrained else self.tolerance, iterations, self.stragglers)
-                if self.compiled:
-                    solution, any_failed = compiled_refit(spec, self.common, rows, points, self.free, settings)
-                    return solution
-                with np.errstate(all="ignore"):
-                    solution, any_failed = _refit(
-                        spec, self.common, to_numpy(rows), points, self.free, settings, np, self.room
-                    )
-                return solution
-
-            return through_barrier(solve, starts, constrained), any_failed
+            if self.compiled:
+                return self._kernel(Traced(_as_given, rows), numbers, starts, len(numbers), [stage])
+            with np.errstate(all="ignore"):
+                return _refit(self.spec, self.common, to_numpy(rows), starts, self.free, stage.settings, np, self.room)
 
         return in_lanes(chunk, self.lanes if self.compiled else min(self.lanes, len(numbers)), numbers, starts)
+
+    def _kernel(
+        self, draw: Traced, numbers: np.ndarray, starts: np.ndarray, count: int, stages: Sequence[Stage]
+    ) -> Runs:
+        stacked = jax.tree.map(lambda *values: np.array(values), *stages)
+        return compiled_refit(
+            self.spec, draw.function, self.lanes, draw.arrays, self.common, self.free, numbers, starts, count, stacked
+        )
+
+    def __call__(self, task: tuple[np.ndarray, np.ndarray, Sequence[Stage]]) -> Runs:
+        """The first stage is run on all. There may be more only if it `draws_inside`, and then the task is within its capacity."""
+        numbers, starts, stages = task
+        if not self.draws_inside or (draw := self.sampler.traced) is None:
+            return self._given(numbers, starts, *stages)
+        count, size = len(numbers), self.capacity
+        found = self._kernel(draw, pad(numbers, size), pad(starts, size), count, stages)
+        runs = Runs(*(np.asarray(field)[:count] for field in found))
+        if len(lost := np.flatnonzero(runs.needs == UNDRAWN)):
+            runs, again = joined([runs]), self._given(numbers[lost], starts[lost], stages[0])
+            for stage in stages[1:]:
+                advance(again, numbers[lost], starts[lost], stage, self._given)
+            for field, values in zip(runs, again, strict=True):
+                field[lost] = values
+        return runs
+
+
+def advance(runs: Runs, numbers: np.ndarray, starts: np.ndarray, stage: Stage, run: Callable[..., Runs]) -> None:
+    """On the host, take those that need it through a stage."""
+    if len(lanes := np.flatnonzero(runs.needs & stage.need)):
+        for field, values in zip(
+            runs, run(numbers[lanes], (runs.theta if stage.resumes else starts)[lanes], stage), strict=True
+        ):
+            field[lanes] = values

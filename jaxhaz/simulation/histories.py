@@ -32,6 +32,7 @@ class Histories:
 
     zeros = (False, False)
     rank: np.ndarray | None
+    traced = None
 
     def __init__(self, truth: Truth, data: Lifetimes, layout: Layout, seed: int, described: np.ndarray) -> None:
         """`described` are the rows' covariates, without the columns that say how they were observed."""

@@ -24,7 +24,8 @@ from jaxhaz.objectives.rows import SMALL, rows_of
 from jaxhaz.optimize.confirmation import AGREEMENT
 from jaxhaz.optimize.solver import TOLERANCE
 from jaxhaz.search.candidates import SAME_VALUE
-from jaxhaz.simulation.refitting import CONVERGED, Refits, Refitter
+from jaxhaz.simulation.refitting import Refits, Refitter
+from jaxhaz.simulation.replicate_verdicts import CONVERGED
 from jaxhaz.simulation.samplers import Given, stacked
 
 # Below this many data sets of a kind, laying out a batch takes longer than searching each.

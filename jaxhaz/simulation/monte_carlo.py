@@ -36,7 +36,8 @@ from jaxhaz.search.starts import best_of, cloud
 from jaxhaz.simulation.censoring import Study
 from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
 from jaxhaz.simulation.parametric import Parametric
-from jaxhaz.simulation.refitting import EMPTY, FAILED, TURNS, Refits, Refitter, status_number
+from jaxhaz.simulation.refitting import TURNS, Refits, Refitter
+from jaxhaz.simulation.replicate_verdicts import EMPTY, FAILED, status_number
 from jaxhaz.simulation.replicating import inside
 from jaxhaz.simulation.samplers import Given, lifetimes_of
 from jaxhaz.simulation.truth import truth_of_model

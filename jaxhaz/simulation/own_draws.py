@@ -22,6 +22,7 @@ class SimulatedRows:
     """A `Sampler` of `count` rows. Of the columns that are `read`, those that are not drawn keep their values in the table."""
 
     rank: np.ndarray | None = None
+    traced = None
     top, zeros = 1.0, (False, False)
 
     def __init__(

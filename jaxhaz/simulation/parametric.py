@@ -5,6 +5,7 @@ Each lifetime is one step of the event loop. Where all rows share a baseline, a 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from jaxhaz.simulation.censoring import Study, latest_stop, observe
 from jaxhaz.simulation.grouped_units import GroupedUnits, Slots, merged
 from jaxhaz.simulation.quantile_table import RAREST, look_up, outlived_by, quantile_table
 from jaxhaz.simulation.random_streams import generator, uniforms
+from jaxhaz.simulation.samplers import Traced
 from jaxhaz.simulation.truth import Truth
 
 
@@ -74,6 +76,14 @@ def _draw_by_table(
 
 
 _compiled_draw = kernel(0, 1)(_draw_by_table)
+
+
+def _traced_draw(plain: bool, arrays: tuple, numbers: Array) -> tuple[Rows, Any]:
+    study, law, table, seed = arrays
+    return _draw_by_table(jnp, plain, study, law, None, table, seed, numbers)[:2]
+
+
+_TRACED_DRAWS = {plain: functools.partial(_traced_draw, plain) for plain in (False, True)}
 
 
 def _copies(study: Study) -> np.ndarray:
@@ -252,6 +262,12 @@ class Parametric:
         levels = -np.log1p(-u[wanted] * self._share(exposure))
         lives[wanted] = exposure.reaching(levels, self.stop[exposure.units] * (1 + 1e-12), self.study.horizon or 1.0)
         return _observed(self.study, slots, lives, censoring, np), lives
+
+    @property
+    def traced(self) -> Traced | None:
+        if not self.compiled or self.law is None or self.alike or self.frailties or self.population.family.causes:
+            return None
+        return Traced(_TRACED_DRAWS[self.plain], (self.study, self.law, self.table, self.seed))
 
     def draw(self, numbers: np.ndarray) -> Rows:
         slots = self.alike.draw(self.study, self.seed, numbers) if self.alike else None

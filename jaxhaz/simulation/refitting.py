@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxhaz._numerics import cost_model, newton, quadrature
 from jaxhaz._numerics.arrays import to_numpy
-from jaxhaz._numerics.batching import bucket, chunk_size, in_lanes, pad, run_tasks
+from jaxhaz._numerics.batching import bucket, chunk_size, has_accelerator, in_lanes, pad, run_tasks, threads
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
 from jaxhaz.objectives import panel_rules
@@ -22,18 +22,27 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Rule, Term
 from jaxhaz.optimize.objective import BARRIER, Objective
-from jaxhaz.optimize.solver import TOLERANCE, WEAK_VARIANCE, Solution
+from jaxhaz.optimize.solver import TOLERANCE, Settings
 from jaxhaz.regression.design import Design
-from jaxhaz.search.candidates import is_regular
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.starts import best_of, cloud
-from jaxhaz.search.verdicts import STATUSES
-from jaxhaz.simulation.batches import BatchSolver
+from jaxhaz.simulation.batches import BatchSolver, Stage, advance, joined
 from jaxhaz.simulation.own_draws import design_of_lane
+from jaxhaz.simulation.replicate_verdicts import (
+    BOUNDARY,
+    CONVERGED,
+    FAILED,
+    FLAT,
+    RESUMABLE,
+    ROUGH,
+    UNBOUNDED,
+    UNFINISHED,
+    UNTRIED,
+    Runs,
+    status_number,
+)
 from jaxhaz.simulation.samplers import Sampler, lifetimes_of
 
-CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
-STATUS_NAMES = np.array([*STATUSES, "no failures"], dtype=object)
 # A chunk runs until its slowest lane is done, so the slow ones are regrouped after each of these many steps.
 _STAGES = (9, 30, 100, 300)
 # With this many chunks, it pays to leave one lane in so many to the second stage rather than wait for it.
@@ -42,17 +51,8 @@ _MANY_CHUNKS, _STRAGGLER_ODDS = 8, 32
 _PART = 2**17
 # With the last step applied unevaluated, a decrement of 1e-7 leaves a replicate about 1e-7 standard errors off.
 QUICK = 1e-7
-# The most quadrature error, in log-likelihood, that a replicate may carry.
-_ROUGH = 1e-5
-# A run that is out of steps with less than this left to gain is at a limit of the family.
-_NOTHING_LEFT = 1e-2
 # About how many evaluations a refit takes.
 TURNS = 7
-
-
-def status_number(status: str) -> int:
-    """A fit's verdict as a replicate's. One that was stopped has no estimate."""
-    return STATUSES.index(status) if status in STATUSES else FAILED
 
 
 class Refits(NamedTuple):
@@ -145,7 +145,8 @@ class Refitter:
         lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
         steps, turns = sums_of(objective.spec).length(2), TURNS * (len(BARRIER) if objective.constrained else 1)
         compiled = cost_model.repays(turns * cost_model.host_seconds(steps, count * (size + nodes) / 3), steps)
-        self.solver = BatchSolver(spec, common, objective.free, sampler, lanes, compiled, tolerance)
+        self.solver = BatchSolver(spec, common, objective.free, sampler, lanes, compiled)
+        self.tolerance = TOLERANCE if objective.constrained else tolerance
         if together:
             lanes = objective.room.lanes if objective.room else _PART
             self.solver = dataclasses.replace(self.solver, lanes=lanes, compiled=False, room=objective.room)
@@ -174,72 +175,58 @@ class Refitter:
         rule = Rule(pad(edges, bucket(len(edges) - 1, steps=2, least=4) + 1), {})
         return dataclasses.replace(self.solver, common=self.solver.common._replace(rule=rule))
 
-    def _stage(
-        self, solver: BatchSolver, numbers: np.ndarray, starts: np.ndarray, iterations: int, label: str | None
-    ) -> tuple[Solution, np.ndarray]:
+    def _spread(
+        self, solver: BatchSolver, label: str | None, numbers: np.ndarray, starts: np.ndarray, *stages: Stage
+    ) -> Runs:
+        """The runs, in tasks for all the cores, devices or workers."""
         # Tasks are short, so that Ctrl-C is heard, yet long enough to be worth sending to a worker.
-        step = solver.lanes * (
-            1
-            if iterations > _STAGES[0]
-            else 16
-            if self.executor
-            else int(np.clip(len(numbers) // (8 * solver.lanes), 1, 16))
-        )
-        tasks = [(numbers[i : i + step], starts[i : i + step], iterations) for i in range(0, len(numbers), step)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *run_tasks(solver, tasks, self.executor, label))
+        most = solver.capacity if solver.draws_inside else 16 * solver.lanes
+        if len(stages) > 1 or (self.executor and stages[0].settings.iterations <= _STAGES[0]):
+            step = most
+        elif stages[0].settings.iterations > _STAGES[0]:
+            step = solver.lanes
+        else:
+            step = min(-(-len(numbers) // (threads() * solver.lanes)) * solver.lanes, most)
+        tasks = [(numbers[i : i + step], starts[i : i + step], stages) for i in range(0, len(numbers), step)]
+        return joined(run_tasks(solver, tasks, self.executor, label))
 
-    def solve(self, numbers: np.ndarray, starts: np.ndarray, stages: Sequence[int] = _STAGES) -> Refits:
-        """Newton from one start for each data set."""
-        solver, starts = self.solver, np.broadcast_to(starts, (len(numbers), len(self.objective.names)))
-        stages = stages[-1:] if self.objective.constrained else stages  # A barrier's path cannot be paused.
-        hurried = solver.compiled and len(stages) > 1 and len(numbers) >= _MANY_CHUNKS * solver.lanes
-        first = dataclasses.replace(solver, stragglers=hurried * (solver.lanes // _STRAGGLER_ODDS))
-        solution, any_failed = self._stage(first, numbers, starts, stages[0], self.label)
-
-        def redo(solver: BatchSolver, lanes: np.ndarray, iterations: int, points: np.ndarray = solution.theta) -> None:
-            if lanes.any():
-                label = self.label and f"{self.label}, slow ones"
-                again = self._stage(solver, numbers[lanes], points[lanes], iterations, label)[0]
-                for field, new in zip(solution, again, strict=True):
-                    field[lanes] = new
-
+    def _schedule(self, count: int, steps: Sequence[int]) -> list[Stage]:
+        solver, tolerance = self.solver, self.tolerance
+        steps = steps[-1:] if self.objective.constrained else steps  # A barrier's path cannot be paused.
+        hurried = solver.compiled and len(steps) > 1 and count >= _MANY_CHUNKS * solver.lanes
+        stages = [
+            Stage(UNTRIED, False, Settings(0.0, tolerance, steps[0], hurried * (solver.lanes // _STRAGGLER_ODDS)))
+        ]
         # Where the first stage left a lane depends on the others in its chunk, so the second starts it over.
-        for iterations in stages[1:2]:
-            redo(solver, any_failed & (solution.outcome == newton.RUNNING), iterations, starts)
-        for iterations in stages[2:]:
-            redo(solver, any_failed & (solution.outcome == newton.RUNNING) & ~(solution.error > 1), iterations)
+        stages += [Stage(UNFINISHED, False, Settings(0.0, tolerance, each)) for each in steps[1:2]]
+        stages += [Stage(RESUMABLE, True, Settings(0.0, tolerance, each)) for each in steps[2:]]
         # Where the likelihood is flat, the quick tolerance can stop a parameter just short of its edge.
-        flat = any_failed & solution.converged & ~is_regular(solution, self.objective.free)
-        if solver.tolerance > TOLERANCE and not self.objective.constrained:
-            redo(dataclasses.replace(solver, tolerance=TOLERANCE), flat, _STAGES[1])
-        rough = any_failed & (solution.error > _ROUGH) & (solution.error < 1e100)
-        if len(self.edges) and rough.sum() > 8:
-            redo(self._on(quadrature.halved(self.edges)), rough, stages[-1])
-        return self._judged(solution, any_failed)
+        return stages + [Stage(FLAT, True, Settings(0.0, TOLERANCE, _STAGES[1]))] * (tolerance > TOLERANCE)
 
-    def _judged(self, solution: Solution, any_failed: np.ndarray) -> Refits:
-        objective, theta = self.objective, solution.theta
-        with np.errstate(all="ignore"):
-            regular = is_regular(solution, objective.free)
-            slopes = objective.spans(theta) * objective.free
-            covariance = solution.covariance * slopes[:, :, None] * slopes[:, None, :]
-            status = np.where(regular, CONVERGED, FAILED).astype(np.int8)
-            odd = np.flatnonzero(~regular)
-            if len(odd):
-                some = jax.tree.map(lambda field: field[odd], solution)
-                left = np.abs(np.einsum("bi,bij,bj->b", some.gradient, some.covariance, some.gradient))
-                status[odd] = np.where(
-                    some.converged | ((some.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT)), BOUNDARY, FAILED
-                )
-                silent = objective.free & (
-                    some.pressed | ~(np.abs(np.diagonal(some.covariance, axis1=1, axis2=2)) < WEAK_VARIANCE)
-                )
-                covariance[odd] = np.where(silent[:, :, None] | silent[:, None, :], np.nan, covariance[odd])
-                zeroable = [domain.reaches_zero for domain in objective.spec.domains]
-                theta[odd] = np.where(silent & zeroable & (some.theta < 1e-7 * objective.centre), 0.0, some.theta)
-        status[~(solution.error <= _ROUGH) | ~np.isfinite(solution.value)] = FAILED
-        status[~any_failed] = EMPTY
-        return Refits(theta, solution.value, covariance, status)
+    def solve(self, numbers: np.ndarray, starts: np.ndarray, steps: Sequence[int] = _STAGES) -> Refits:
+        """Newton from one start for each data set."""
+        solver, objective = self.solver, self.objective
+        starts, stages = (
+            np.broadcast_to(starts, (len(numbers), len(objective.names))),
+            self._schedule(len(numbers), steps),
+        )
+        # An accelerator regroups its own lanes. A CPU's tasks are too short for that to pay, so their slow lanes are pooled.
+        inside = len(stages) if solver.draws_inside and has_accelerator() else 1
+        runs, label = (
+            self._spread(solver, self.label, numbers, starts, *stages[:inside]),
+            self.label and f"{self.label}, slow ones",
+        )
+        for stage in stages[inside:]:
+            advance(runs, numbers, starts, stage, functools.partial(self._spread, solver, label))
+        if len(self.edges) and np.count_nonzero(runs.needs & ROUGH) > 8:
+            finer = functools.partial(self._spread, self._on(quadrature.halved(self.edges)), label)
+            advance(runs, numbers, starts, Stage(ROUGH, True, Settings(0.0, self.tolerance, steps[-1])), finer)
+        odd = np.flatnonzero(runs.status == BOUNDARY)
+        faded = np.isnan(newton.diagonal(runs.covariance[odd])) & (runs.theta[odd] < 1e-7 * objective.centre)
+        runs.theta[odd] = np.where(
+            faded & [domain.reaches_zero for domain in objective.spec.domains], 0.0, runs.theta[odd]
+        )
+        return Refits(*runs[:4])
 
     def fresh_starts(self, count: int) -> np.ndarray:
         """Good points of the cloud, for data sets on which the estimate is a bad start."""
@@ -274,7 +261,8 @@ class Refitter:
         ):
             for field, value in zip(best, result or (), strict=False):
                 field[i] = value
-        best.theta[~best.ok], best.covariance[~best.ok] = np.nan, np.nan
+        lacking = np.flatnonzero(~best.ok)
+        best.theta[lacking], best.covariance[lacking] = np.nan, np.nan
         return best
 
     def map(

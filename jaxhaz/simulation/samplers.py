@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz._numerics.arrays import Array, Scalar
-from jaxhaz._numerics.batching import bucket, pad
+from jaxhaz._numerics.arrays import Array
+from jaxhaz._numerics.batching import bucket, has_accelerator, pad
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.data.lifetimes import Lifetimes, replaced
 from jaxhaz.estimation.clusters import Pieces
@@ -19,6 +19,13 @@ from jaxhaz.simulation.random_streams import generator, uniforms
 
 # From this many units to a piece, drawing each piece's count is quicker than drawing the units.
 _CROWDED = 16
+
+
+class Traced(NamedTuple):
+    """Inside a kernel, function(arrays, numbers) gives the rows, and which data sets it could not draw, or None."""
+
+    function: Callable[[Any, Array], tuple[Rows, Any]]
+    arrays: Any
 
 
 class Sampler(Protocol):
@@ -31,16 +38,35 @@ class Sampler(Protocol):
     owner: np.ndarray  # And a row of the same unit.
     rank: np.ndarray | None  # As in `Rows`.
 
+    @property
+    def traced(self) -> Traced | None:
+        """Its `draw` for another kernel to take in, unless that needs the host."""
+
     def draw(self, numbers: np.ndarray) -> Rows:
         """The rows of those data sets. A column is (lanes, size), or (size,) if it is the same in all."""
 
 
-@kernel(0, tuned=False)
-def _pick_counts(size: int, owner: Array, count: Scalar, seed: Scalar, numbers: Array) -> Array:
-    """How often each of `size` pieces is picked when `count` of the entries of `owner` are drawn with replacement."""
+def _reweighted(rows: Rows, share: Array, counts: Array) -> Rows:
+    """The rows, each of whose pieces is now counted so many times (lanes, rows). `share` is the weight of one."""
+    weight = counts * share
+    return rows._replace(
+        weight=weight, failed=weight * (rows.failed > 0), copies=None if rows.copies is None else counts * 1.0
+    )
+
+
+def _resampled(arrays: tuple, numbers: Array) -> tuple[Rows, None]:
+    """`count` of the entries of `owner`, each a piece, are drawn with replacement."""
+    rows, share, piece, owner, count, seed = arrays
     picked = owner[(uniforms(len(owner), seed, numbers, jnp)[0] * count).astype(int)]
     ones = (jnp.arange(len(owner)) < count).astype(np.int32)
-    return jax.vmap(lambda own: jax.ops.segment_sum(ones, own, size))(picked).astype(float)
+    return _reweighted(
+        rows, share, jax.vmap(lambda own: jax.ops.segment_sum(ones, own, len(piece)))(picked)[:, piece]
+    ), None
+
+
+@kernel(tuned=False)
+def _resampled_alone(arrays: tuple, numbers: Array) -> Rows:
+    return _resampled(arrays, numbers)[0]
 
 
 def _extent(rows: Rows) -> tuple[float, tuple[bool, bool]]:
@@ -56,12 +82,15 @@ class _Reweighted:
         self.rows, self.source = padded(pieces.rows, self.size), pad(pieces.source, self.size)
         self.owner = self.source
         self.piece, self.rank = pad(pieces.piece, self.size), self.rows.rank
+        self.share = self.rows.weight / self.counts[self.piece]
         self.top, self.zeros = _extent(pieces.rows)
 
+    @property
+    def traced(self) -> Traced | None:
+        return None
+
     def _with(self, counts: np.ndarray) -> Rows:
-        weight = counts[:, self.piece] * (self.rows.weight / self.counts[self.piece])
-        copies = None if self.rows.copies is None else counts[:, self.piece] * 1.0
-        return self.rows._replace(weight=weight, failed=weight * (self.rows.failed > 0), copies=copies)
+        return _reweighted(self.rows, self.share, counts[:, self.piece])
 
 
 class Cases(_Reweighted):
@@ -75,9 +104,18 @@ class Cases(_Reweighted):
                 np.repeat(np.arange(len(self.counts)), self.counts.astype(int)), bucket(self.total, steps=8)
             )
 
+    @property
+    def _arrays(self) -> tuple:
+        return self.rows, self.share, self.piece, self.units, self.total, self.seed
+
+    @property
+    def traced(self) -> Traced | None:
+        """On a CPU the counting has a kernel of its own, since the options that suit a refit make a scatter slow."""
+        return Traced(_resampled, self._arrays) if self.units is not None and has_accelerator() else None
+
     def draw(self, numbers: np.ndarray) -> Rows:
         if self.units is not None:
-            return self._with(np.asarray(_pick_counts(self.size, self.units, self.total, self.seed, numbers)))
+            return _resampled_alone(self._arrays, numbers)
         shares = self.counts / self.total
         return self._with(
             np.array([generator(self.seed, number).multinomial(self.total, shares) for number in numbers])
@@ -100,6 +138,7 @@ class Given:
     """Data sets that are at hand, with every column (data sets, rows)."""
 
     rank: np.ndarray | None = None
+    traced = None
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.size = rows, rows.time.shape[1]

@@ -16,7 +16,7 @@ import numpy as np
 from jaxhaz._numerics.batching import Cores, cores, run_tasks
 from jaxhaz.io.checkpoint import Checkpoint
 from jaxhaz.simulation.monte_carlo import SAME, Answers, Trials
-from jaxhaz.simulation.refitting import BOUNDARY, CONVERGED, FAILED
+from jaxhaz.simulation.replicate_verdicts import BOUNDARY, CONVERGED, FAILED
 
 SEARCHES = ("checked", "full", "none")
 # Each round of full searches is this many times as long as the last. A task holds few, so that a kill loses little.

@@ -99,7 +99,14 @@ def information(hessian: Array, free: Array, xp: Namespace) -> Array:
 
 
 def _advance(
-    state: State, jet: Jet, kept: tuple[Array, ...], free: Array, first: Any, tolerance: Scalar, xp: Namespace
+    state: State,
+    jet: Jet,
+    kept: tuple[Array, ...],
+    free: Array,
+    first: Any,
+    tolerance: Scalar,
+    xp: Namespace,
+    skew: Array | None = None,
 ) -> State:
     """Accept or reject the trial point at which `jet` was evaluated, and propose the next."""
     where = xp.where
@@ -131,6 +138,9 @@ def _advance(
     fraction = xp.minimum(1.0, radius / xp.abs(step).max(-1))
     gain = fraction * decrement * (1 - fraction / 2)
 
+    if skew is not None:  # Chebyshev's correction, where it is small enough to be believed.
+        bend = (skew * step[:, None, :, None] * step[:, None, None]).sum((2, 3))
+        step = step + where((good & (2 * xp.abs(bend).max(-1) < xp.abs(step).max(-1)))[:, None], bend, 0.0)
     # A lane that has finished is left with what it had, so it comes to the same outcome at every later turn.
     settled = decrement * xp.maximum(1.0, pressure) < tolerance
     # Rounding in a very stiff coordinate's slope can swell the damping until it hides a plain slope in another.
@@ -150,6 +160,7 @@ def turns(
     tolerance: Scalar,
     xp: Namespace,
     stragglers: Scalar = 0,
+    skew: Array | None = None,
 ) -> State:
     """The state after the turns numbered from span[0] to span[1], or sooner if only `stragglers` still run."""
 
@@ -158,7 +169,7 @@ def turns(
 
     def iterate(carry: tuple[Any, State]) -> tuple[Any, State]:
         turn, state = carry
-        return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp)
+        return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp, skew)
 
     return repeat_while(unfinished, iterate, (span[0], state), xp)[1]
 
@@ -191,6 +202,7 @@ def maximize(
     stragglers: Scalar = 0,
     give_up: GiveUp | None = None,
     shortcut: Steps | None = None,
+    skew: Array | None = None,
 ) -> State:
     """Maximise from the origin over the `free` coordinates (lanes, p), with one evaluation of all lanes per turn.
 
@@ -199,11 +211,13 @@ def maximize(
     when its Newton decrement, which has no units, is under `tolerance`. With `max_iterations=0` only the origin is
     evaluated. On the host, finished lanes are set aside. A compiled loop carries them, but does not wait for the last
     `stragglers`, which are left RUNNING. So are those that the host finds hopeless.
+
+    `skew` (p, p, p) is half the third derivatives of a function like these, times its covariance. It saves a turn or two.
     """
     count, state = len(free), origin(extra, *free.shape)
     lanes: Any = slice(None)
     if xp is not np:
-        return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp, stragglers)
+        return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp, stragglers, skew)
     earlier: list[tuple[np.ndarray, State]] = []
     rest, free, turn = _Rest(give_up, count), np.asfortranarray(free), 0
     while turn <= max_iterations and not (turn and is_late()) and len(going := (state.outcome == RUNNING).nonzero()[0]):
@@ -212,7 +226,7 @@ def maximize(
             lanes, free = numbers[going], _some(free, going)
             state = jax.tree.map(functools.partial(_some, lanes=going), state)
         if shortcut is None:
-            state = _advance(state, *evaluate(state.point + state.step, lanes), free, turn == 0, tolerance, np)
+            state = _advance(state, *evaluate(state.point + state.step, lanes), free, turn == 0, tolerance, np, skew)
         else:
             first, turn = turn, int(min(_last_turn(turn, len(free), give_up is not None), max_iterations))
             state = shortcut(state, lanes, (first, turn))

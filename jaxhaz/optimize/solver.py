@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     tolerance: Scalar = TOLERANCE
     iterations: Scalar = 100
     stragglers: Scalar = 0
+    skew: Array | None = None
 
 
 class Solution(NamedTuple):
@@ -122,7 +123,16 @@ def solve(
     unpressed = np.zeros(free.shape, bool)
     extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))
     state = newton.maximize(
-        evaluate, extra, free, settings.tolerance, settings.iterations, xp, settings.stragglers, give_up, shortcut
+        evaluate,
+        extra,
+        free,
+        settings.tolerance,
+        settings.iterations,
+        xp,
+        settings.stragglers,
+        give_up,
+        shortcut,
+        settings.skew,
     )
 
     # The last step is already computed and, once converged, too short to need checking.
@@ -158,6 +168,18 @@ def values(spec: Spec, inputs: Inputs, thetas: Array, xp: Namespace) -> tuple[Ar
     if terms.barrier:
         value = xp.where(xp.isnan(terms.push(0, point, inputs, xp)[0]), -np.inf, value)
     return value, terms.error(point, inputs, xp)
+
+
+def skew_at(spec: Spec, inputs: Inputs, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """That of `newton.maximize`, for runs from theta on data like these. It is 0 unless they curve as at a maximum there."""
+    terms, size, step = sums_of(spec), len(theta), 1e-4
+    steps = step * np.vstack([np.zeros(size), np.diag(free)])
+    with np.errstate(all="ignore"):
+        point = terms.coordinates.moved(np.tile(theta, (size + 1, 1)), steps, inputs.scale, steps == steps, np)
+        hessians = terms.coordinates.jet(terms.total(2, point, inputs, np), np).hessian * np.outer(free, free)
+        third = ((hessians[1:] - hessians[0]) / step).reshape(1, size, -1)
+        skew, definite = newton.solve_positive(newton.information(hessians[:1], free[None], np), third / 2, np)
+    return np.where(definite & np.isfinite(skew).all(), skew, 0.0).reshape(size, size, size)
 
 
 @kernel(0)

@@ -132,7 +132,7 @@ def compiled_refit(
 
     if len(stages.need) > 1:
         return _regrouped(lambda lanes, *rest: run(numbers[lanes], *rest), width, count, starts, stages)
-    settings = Settings(*(each[0] for each in stages.settings))
+    settings = jax.tree.map(lambda each: each[0], stages.settings)
     return _in_blocks(
         lambda first: run(window(numbers, first, width), window(starts, first, width), settings),
         width,

@@ -22,7 +22,7 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Rule, Term
 from jaxhaz.optimize.objective import BARRIER, Objective
-from jaxhaz.optimize.solver import TOLERANCE, Settings
+from jaxhaz.optimize.solver import TOLERANCE, Settings, skew_at
 from jaxhaz.regression.design import Design
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.starts import best_of, cloud
@@ -51,6 +51,8 @@ _MANY_CHUNKS, _STRAGGLER_ODDS = 8, 32
 _PART = 2**17
 # With the last step applied unevaluated, a decrement of 1e-7 leaves a replicate about 1e-7 standard errors off.
 QUICK = 1e-7
+# A step's third-order correction costs the cube of the parameters.
+_MOST_SKEWED = 8
 # About how many evaluations a refit takes.
 TURNS = 7
 
@@ -210,6 +212,10 @@ class Refitter:
             np.broadcast_to(starts, (len(numbers), len(objective.names))),
             self._schedule(len(numbers), steps),
         )
+        if solver.compiled and not objective.constrained and len(objective.names) <= _MOST_SKEWED:
+            small = objective.sample.like(objective)
+            skew = skew_at(small.spec, small.inputs, starts[0], objective.free) * (not starts.strides[0])
+            stages = [each._replace(settings=each.settings._replace(skew=skew * (not each.resumes))) for each in stages]
         # An accelerator regroups its own lanes. A CPU's tasks are too short for that to pay, so their slow lanes are pooled.
         inside = len(stages) if solver.draws_inside and has_accelerator() else 1
         runs, label = (

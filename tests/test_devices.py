@@ -33,6 +33,40 @@ def test_the_sums_of_other_devices_are_those_of_a_scatter(x64):
     )
 
 
+@pytest.mark.slow
+def test_the_routes_of_an_accelerator_give_the_replicates_of_a_cpu(monkeypatch):
+    fit = quiet_fit("makeham", censored_weibull(25))
+    late = jh.fit(
+        "weibull", jh.Lifetimes(np.array([1, 2, 3, 4, 5, 21.1, 21.3]), entry=[0] * 5 + [21, 21]), fixed={"shape": 3}
+    )
+
+    def jobs():
+        replicates = [fit.bootstrap(300, seed=0), fit.bootstrap(300, seed=0, kind="cases")]
+        replicates += [late.bootstrap(100, seed=0)]
+        study = jh.simulation_study(
+            jh.models.weibull(shape=2, scale=3), [8, 20], 200, methods=["mle", "spacing"], seed=0
+        )
+        return [each._refits for each in replicates], study.to_frame()[["bias", "coverage"]].to_numpy()
+
+    monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
+    narrow, table = jobs()
+    assert len(set(narrow[0].status)) > 1
+    for name in (
+        "_numerics.batching",
+        "optimize.stepping",
+        "simulation.monte_carlo",
+        "simulation.refitting",
+        "simulation.samplers",
+    ):
+        monkeypatch.setattr(f"jaxhaz.{name}.has_accelerator", lambda: True)
+    monkeypatch.setenv("JAXHAZ_MEMORY_MB", "2")
+    wide, wide_table = jobs()
+    assert wide_table == pytest.approx(table, abs=1e-8)
+    for one, other in zip(narrow, wide, strict=True):
+        assert np.array_equal(one.status, other.status)
+        assert other.value == pytest.approx(one.value, abs=1e-6)
+
+
 def every_kind_of_job():
     fit = jh.fit(bare_weibull, DATA)
     fit.bootstrap(8, seed=0), fit.bootstrap(8, seed=0, kind="cases")
@@ -70,6 +104,10 @@ def test_every_kernel_lowers_for_cuda_and_adds_floats_in_a_fixed_order(monkeypat
     monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
     kernels._kept.clear()
     every_kind_of_job()
+    for name in ("refitting", "samplers"):
+        monkeypatch.setattr(f"jaxhaz.simulation.{name}.has_accelerator", lambda: True)
+    for kind in ("parametric", "cases"):
+        jh.fit("weibull", DATA).bootstrap(8, seed=0, kind=kind)
     source = "".join(path.read_text() for path in Path(jh.__file__).parent.rglob("*.py"))
     assert {name for name, _ in texts} >= set(re.findall(r"@kernel.*\ndef (\w+)", source))
     adds = re.compile(r"stablehlo.scatter(?!.*unique_indices = true).*\n.*\n.*stablehlo.add.*<f64>")

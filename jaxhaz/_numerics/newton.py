@@ -28,7 +28,6 @@ _PLAIN_GAIN = 1e-3
 # Given how far each lane has risen in the last `ROUND` turns, and how far it is behind the best, which to give up.
 GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
 ROUND = 10
-_MANY_LANES = 128
 # Past this size LAPACK is far quicker than a step of NumPy for each row.
 _MANY_ROWS = 64
 
@@ -55,8 +54,8 @@ class State(NamedTuple):
 
 
 Evaluated = tuple[Jet, tuple[Array, ...]]
-# From the state of some lanes, their index and a span of turns, what `turns` gives.
-Steps = Callable[[State, Any, tuple[int, int]], State]
+# From the state of some lanes, their index and the next turn: the state after a round of turns, and the last of those.
+Steps = Callable[[State, Any, int], tuple[State, int]]
 
 
 def diagonal(matrices: Array) -> Array:
@@ -140,7 +139,8 @@ def _advance(
 
     if skew is not None:  # Chebyshev's correction, where it is small enough to be believed.
         bend = (skew * step[:, None, :, None] * step[:, None, None]).sum((2, 3))
-        step = step + where((good & (2 * xp.abs(bend).max(-1) < xp.abs(step).max(-1)))[:, None], bend, 0.0)
+        trusted = good & (decrement >= tolerance) & (2 * xp.abs(bend).max(-1) < xp.abs(step).max(-1))
+        step = step + where(trusted[:, None], bend, 0.0)
     # A lane that has finished is left with what it had, so it comes to the same outcome at every later turn.
     settled = decrement * xp.maximum(1.0, pressure) < tolerance
     # Rounding in a very stiff coordinate's slope can swell the damping until it hides a plain slope in another.
@@ -185,13 +185,6 @@ def _some(field: Any, lanes: Array) -> np.ndarray:
     return field.T.take(lanes, -1).T
 
 
-def _last_turn(first: int, lanes: int, watched: bool) -> int:
-    """Where a compiled round ends. Lanes that have finished are carried until then, so many lanes get short rounds."""
-    if lanes > _MANY_LANES and first < ROUND and not watched:
-        return 4 if first == 0 else min(first + 2, ROUND)
-    return -(-max(first, not watched) // ROUND) * ROUND
-
-
 def maximize(
     evaluate: Callable[[Array, Any], Evaluated],
     extra: tuple[Array, ...],
@@ -228,8 +221,7 @@ def maximize(
         if shortcut is None:
             state = _advance(state, *evaluate(state.point + state.step, lanes), free, turn == 0, tolerance, np, skew)
         else:
-            first, turn = turn, int(min(_last_turn(turn, len(free), give_up is not None), max_iterations))
-            state = shortcut(state, lanes, (first, turn))
+            state, turn = shortcut(state, lanes, turn)
         state, turn = rest(state, lanes, turn), turn + 1
         count_step()
     if earlier:

@@ -48,7 +48,7 @@ _ROUGH_WORK, _FEWEST_ROUGH = 2.5e5, 72
 
 
 def through_barrier(
-    solve: Callable[[Any, float], Solution], starts: np.ndarray, constrained: bool, path: Sequence[float] = BARRIER
+    solve: Callable[[Any, float], Solution], starts: Any, constrained: bool, path: Sequence[float] = BARRIER
 ) -> Solution:
     """Call solve(starts, barrier weight) down the barrier's path, or once if there is no constraint."""
     for weight in path if constrained else (0.0,):
@@ -136,7 +136,7 @@ class Objective:
             columns_of(rows, design and design.x),
             {mark.detail: np.float64(value) for mark, value in marks.items()} | _weights_of(term),
             np.concatenate([self.typical.scale, design.steps(family, self.typical.scale) if design else ()]),
-            probes=design.probes().T[:, None] if design and self.spec.varies else None,
+            probes=design.corners().T[:, None] if design and self.spec.varies else None,
         )
         # What a compiled kernel is given. Copies share the rows.
         self._padded: dict[str, Any] = {}

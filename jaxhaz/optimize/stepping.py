@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.batching import pad
+from jaxhaz._numerics.batching import chunk_size, has_accelerator, pad
 from jaxhaz._numerics.blocks import Filled, window
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz._numerics.newton import Evaluated, State
@@ -27,8 +27,9 @@ from jaxhaz.optimize import solver
 from jaxhaz.optimize.padding import fill, on_device
 from jaxhaz.optimize.solver import Settings, Solution
 
-# The kernel works through blocks of this many lanes and rows.
+# The kernel works through blocks of this many rows, and on a CPU of this many lanes.
 _LANES, _ROWS = 8, 16
+_MANY_LANES = 128
 # XLA uses an array where it lies if it starts at a multiple of this many bytes.
 _ALIGNMENT = 64
 
@@ -47,6 +48,15 @@ class Room(NamedTuple):
 
 def _whole_blocks(count: int, block: int) -> int:
     return -(-count // block) * block
+
+
+def _last_turn(first: int, lanes: int, watched: bool) -> float:
+    """Where a round ends. Lanes that have finished are carried until then, which costs only a CPU anything."""
+    if has_accelerator() and not watched:
+        return np.inf
+    if lanes > _MANY_LANES and first < newton.ROUND and not watched:
+        return 4 if first == 0 else min(first + 2, newton.ROUND)
+    return -(-max(first, not watched) // newton.ROUND) * newton.ROUND
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -72,8 +82,8 @@ def _unpacked(table: Array, like: Any) -> Any:
     )
 
 
-@kernel(0)
-def _run_steps(room: Room, inputs: Inputs, settings: Array, table: Array) -> Array:
+@kernel(0, 1)
+def _run_steps(room: Room, width: int, inputs: Inputs, settings: Array, table: Array) -> Array:
     """The table has a line for each lane: its state, data set, start and free mask. The state is moved on.
 
     A column of the rows is flat, with one data set's filled blocks after another's.
@@ -89,7 +99,7 @@ def _run_steps(room: Room, inputs: Inputs, settings: Array, table: Array) -> Arr
     cut = jax.vmap(lambda column, place: window(column, place, room.rows), (None, 0))
 
     def block(i: Array, table: Array) -> Array:
-        state, index, starts, free = _unpacked(window(table, i * _LANES, _LANES), like)
+        state, index, starts, free = _unpacked(window(table, i * width, width), like)
         own = solver.own_inputs(inputs, index)
         own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
 
@@ -99,7 +109,7 @@ def _run_steps(room: Room, inputs: Inputs, settings: Array, table: Array) -> Arr
             return solver.measure(spec, own, point, lax.switch(which.astype(int), totals), free, barrier, jnp, False)
 
         state = newton.turns(evaluate, state, free, (first, last), tolerance, jnp)
-        return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * _LANES, 0, allow_negative_indices=False)
+        return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * width, 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, blocks.astype(int), block, table)
 
@@ -110,7 +120,8 @@ class Stepper:
     def __init__(self, spec: Spec, inputs: Inputs, room: Room) -> None:
         self.spec, self.given = spec, inputs
         specs = room.specs if spec in room.specs else (spec,)
-        self.room = Room(_whole_blocks(room.lanes, _LANES), _whole_blocks(room.rows, _ROWS), specs)
+        self.width = min(_whole_blocks(room.lanes, _LANES), chunk_size(room.rows)) if has_accelerator() else _LANES
+        self.room = Room(_whole_blocks(room.lanes, self.width), _whole_blocks(room.rows, _ROWS), specs)
         self.sets, count = np.broadcast_shapes(*(column.shape for column in inputs.rows.values()))
         width = _whole_blocks(count, _ROWS)
 
@@ -136,16 +147,18 @@ class Stepper:
         """What `solver.solve` gives on the host."""
         known = np.column_stack([np.arange(len(starts)) % self.sets, starts, free])
 
-        def run_steps(state: State, lanes: Any, span: tuple[int, int]) -> State:
+        def run_steps(state: State, lanes: Any, first: int) -> tuple[State, int]:
+            span = first, int(min(_last_turn(first, len(state.outcome), give_up is not None), settings.iterations))
             lines = _packed((state, known[lanes]), np)
-            used = _whole_blocks(len(lines), _LANES)
+            used = _whole_blocks(len(lines), self.width)
             table = _aligned(max(self.room.lanes, used) * lines.shape[1]).reshape(-1, lines.shape[1])
             table[:used] = pad(lines, used)
             numbers = np.array(
-                [self.room.specs.index(self.spec), used // _LANES, *span, settings.barrier, settings.tolerance], float
+                [self.room.specs.index(self.spec), used // self.width, *span, settings.barrier, settings.tolerance],
+                float,
             )
-            found = np.asarray(_run_steps(self.room, self.inputs, numbers, table))
-            return _unpacked(found[: len(lines)], state)
+            found = np.asarray(_run_steps(self.room, self.width, self.inputs, numbers, table))
+            return _unpacked(found[: len(lines)], state), span[1]
 
         with np.errstate(all="ignore"):
             return solver.solve(self.spec, self.given, starts, free, settings, np, give_up=give_up, shortcut=run_steps)

@@ -160,6 +160,14 @@ class Design:
         )
         return distinct[list(dict.fromkeys(ends[: 4 * _PROBES].tolist()))[:_PROBES]]
 
+    def corners(self) -> np.ndarray:
+        """The `probes` that the constraints need. Terms that are all multiples of one column have only its two ends."""
+        probes = self.probes()
+        terms = probes[:, : len(self.names)]
+        is_line = 0 < len(self.names) == self.described.sum() and np.linalg.matrix_rank(terms - terms[0]) == 1
+        along = terms[:, np.ptp(terms, axis=0).argmax()] if is_line else None
+        return probes if along is None else probes[[along.argmin(), along.argmax()]]
+
     def effects(self, family: Family, theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The model's parameters, the log hazard ratio and the log time ratio, for rows x or for many thetas."""
         size = len(family.domains)

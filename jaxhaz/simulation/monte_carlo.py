@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
-from jaxhaz._numerics.batching import bucket, in_lanes
+from jaxhaz._numerics.batching import bucket, has_accelerator, in_lanes
 from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import magnitudes
@@ -99,9 +99,11 @@ class Source:
 
     @functools.cached_property
     def sampler(self) -> Parametric:
-        # Only progressive withdrawals need a kernel, and so a shape that all sizes share.
-        room = self.room * (self.study.removals is not None)
-        return Parametric(truth_of_model(self.family, self.truth), self.study, self.seed, room=room, compiled=False)
+        # On a CPU only progressive withdrawals need a kernel, and so a shape that all sizes share.
+        room = self.room * (self.study.removals is not None or has_accelerator())
+        return Parametric(
+            truth_of_model(self.family, self.truth), self.study, self.seed, room=room, compiled=has_accelerator()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +183,9 @@ class Trials:
     def drawn(self, numbers: np.ndarray) -> Rows:
         """The studies' lifetimes, with every column (studies, rows)."""
         draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER and len(numbers) * self.units <= _KEPT_ROWS else _draws
-        return draw(self.source, tuple(numbers.tolist()), min(self.batch, _DRAWN_TOGETHER))
+        return draw(
+            self.source, tuple(numbers.tolist()), self.batch if has_accelerator() else min(self.batch, _DRAWN_TOGETHER)
+        )
 
     def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
         return self.source.objective(drawn, lane, self.fixed, self.criterion)

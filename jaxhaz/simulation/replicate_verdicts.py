@@ -47,7 +47,7 @@ def untried(starts: Array, xp: Namespace) -> Runs:
     return Runs(starts, xp.zeros(count), xp.zeros((count, size, size)), *codes)
 
 
-def judged(spec: Spec, scale: Array, free: Array, ends: Solution, any_failed: Array, xp: Namespace) -> Runs:
+def judged(spec: Spec, scale: Array, free: Any, ends: Solution, any_failed: Array, xp: Namespace) -> Runs:
     """`scale` is a unit step in each real parameter, and `any_failed` says which data sets have a failure."""
     theta, regular, running = ends.theta, is_regular(ends, free), ends.outcome == newton.RUNNING
     slopes = xp.stack([domain.slope(theta[:, i], scale[i]) for i, domain in enumerate(spec.domains)], axis=1)

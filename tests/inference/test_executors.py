@@ -49,7 +49,7 @@ def test_replicates_are_spread_over_every_device(tmp_path):
     solve, used = batches.compiled_refit, set()
     def spy(*args):
         result = solve(*args)
-        used.update(result[0].theta.devices())
+        used.update(result.theta.devices())
         return result
     batches.compiled_refit = spy
     np.save(sys.argv[1], fit.bootstrap(2000, seed=1).params["rate"])

@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 _HOMES = {
+    "api.assemblies": ("k_out_of_n", "parallel", "series", "stress_strength"),
+    "api.joint_quantities": ("derive",),
+    "api.planning": ("accelerated_test", "best_scheme", "information", "planned_test", "sample_size"),
     "api.comparing": ("compare",),
     "api.demonstrations": ("demonstration",),
     "data.counting": ("aalen_johansen", "mean_cumulative"),
@@ -39,6 +42,7 @@ _HOMES = {
     "models.combinators": (
         "competing",
         "cure",
+        "discrete",
         "early_failures",
         "exponentiated",
         "instantaneous",
@@ -73,13 +77,23 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from jaxhaz import models as models
+    from jaxhaz.api.assemblies import k_out_of_n as k_out_of_n
+    from jaxhaz.api.assemblies import parallel as parallel
+    from jaxhaz.api.assemblies import series as series
+    from jaxhaz.api.assemblies import stress_strength as stress_strength
     from jaxhaz.api.comparing import compare as compare
     from jaxhaz.api.demonstrations import demonstration as demonstration
     from jaxhaz.api.fitting import check_derivatives as check_derivatives
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
+    from jaxhaz.api.joint_quantities import derive as derive
     from jaxhaz.api.loading import load as load
     from jaxhaz.api.paper import study as study
+    from jaxhaz.api.planning import accelerated_test as accelerated_test
+    from jaxhaz.api.planning import best_scheme as best_scheme
+    from jaxhaz.api.planning import information as information
+    from jaxhaz.api.planning import planned_test as planned_test
+    from jaxhaz.api.planning import sample_size as sample_size
     from jaxhaz.api.pure import loglik as loglik
     from jaxhaz.api.pure import solve as solve
     from jaxhaz.api.replicates import Bootstrap as Bootstrap
@@ -110,6 +124,7 @@ if TYPE_CHECKING:
     from jaxhaz.models.causes import causes as causes
     from jaxhaz.models.combinators import competing as competing
     from jaxhaz.models.combinators import cure as cure
+    from jaxhaz.models.combinators import discrete as discrete
     from jaxhaz.models.combinators import early_failures as early_failures
     from jaxhaz.models.combinators import exponentiated as exponentiated
     from jaxhaz.models.combinators import instantaneous as instantaneous

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -40,3 +41,26 @@ def _extrapolate(estimates: np.ndarray) -> np.ndarray:
     error = np.maximum(change[1:], change[:-1])
     best = np.argmin(error, axis=0)[None]
     return np.take_along_axis(estimates[1:-1], best, 0)[0]
+
+
+@functools.cache
+def _stencil(size: int, mixed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    unit, (i, j) = np.eye(size), np.triu_indices(size if mixed else 0, 1)
+    half = np.vstack([unit, unit[i] + unit[j]])
+    return np.vstack([np.zeros(size), half, -half]), i, j
+
+
+def jet_by_differences(
+    f: Callable[[np.ndarray], np.ndarray], steps: np.ndarray, mixed: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each lane's value, gradient and Hessian at 0, from f at offsets (lanes, points, p), with `steps` (lanes, p).
+
+    Unless it is `mixed`, the Hessian is diagonal.
+    """
+    stencil, i, j = _stencil(size := steps.shape[1], mixed)
+    values = f(stencil * steps[:, None])
+    ahead, behind = np.split(values[:, 1:], 2, axis=1)
+    bends = ahead + behind - 2 * values[:, :1]
+    hessian = bends[:, :size, None] * np.eye(size)
+    hessian[:, i, j] = hessian[:, j, i] = (bends[:, size:] - bends[:, i] - bends[:, j]) / 2
+    return values[:, 0], (ahead - behind)[:, :size] / (2 * steps), hessian / steps[:, :, None] / steps[:, None]

@@ -25,7 +25,7 @@ from jaxhaz.inference.goodness import (
     GoodnessOfFit,
     fit_statistics,
     goodness_of_fit,
-    has_point_mass,
+    kind_of_likelihood,
     require_exact,
 )
 from jaxhaz.models.catalogue import find
@@ -64,7 +64,7 @@ class Ranked:
         The status is the fit's, or "error" if the model could not be fitted.
     fit : Fit or None
     kind : str
-        "density", or "point mass" if the likelihood gives failures at 0 a probability. Ranks hold within a kind.
+        "density"; "point mass" if the likelihood gives failures at 0 a probability; or "discrete". Ranks hold within a kind.
     rank : int or None
         From 1. None if the model has no maximum to rank.
     delta, weight : float
@@ -159,8 +159,7 @@ class Comparison(Tabular, Sequence[Ranked]):
         notes = [
             self._verdict(),
             f"P-values are from refitted replicates, seed {self.seed}." * (self.seed is not None),
-            "A point mass at 0 and a density are different kinds of likelihood, so each kind is ranked on its own."
-            * mixed,
+            "Probabilities and densities are different kinds of likelihood, so each kind is ranked on its own." * mixed,
         ]
         notes += [
             note for way, note in _WAYS.items() if any(way.upper() in e.label[len(e.name) :] for e in self.entries)
@@ -288,12 +287,12 @@ def compare(
             result.status,
             result.message,
             result,
-            "point mass" if has_point_mass(result._record) else "density",
+            kind_of_likelihood(result._record),
         )
 
     results, entries = run_tasks(one, tasks, label="compare"), []
     # Where some units fail at exactly 0, the models that say so come first.
-    for kind in ("point mass", "density"):
+    for kind in ("discrete", "point mass", "density"):
         ranked = sorted(
             (r for r in results if r.kind == kind and r.fit and r.fit.optima), key=lambda r: getattr(r.fit, criterion)
         )

@@ -15,7 +15,6 @@ from jaxhaz._numerics.batching import run_tasks
 from jaxhaz._numerics.deadlines import limited_to
 from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api.result import Fit
-from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, require_single_lives
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import (
@@ -321,5 +320,5 @@ def check_derivatives(
         _, family, design, term = prepared(model, rows := data_for(model, data, event), Setup())
         objective = Objective(on_usual_rule(family, term), rows, held, design, term.unpenalised)
     else:
-        objective = Objective(model._now(), as_lifetimes(data, event), held)
+        objective = Objective(model._now(), data_for(model, data, event), held)
     return check_by_hand(objective.like(objective, theta), theta, score, hessian, tolerance)

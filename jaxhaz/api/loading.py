@@ -14,6 +14,8 @@ import numpy as np
 from jaxhaz.api.result import Fit
 from jaxhaz.api.saving import FORMAT, VERSIONS
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
+from jaxhaz.data.periods import in_periods
+from jaxhaz.data.plans import Plan
 from jaxhaz.data.units import group_codes
 from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
@@ -89,8 +91,15 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
     )
     data = as_histories(data, rows["id"]) if rows.get("recurrent") else data
     if plan := rows.get("plan"):
-        ends = {"censor_time": plan["time"], "censor_count": plan["count"], "whichever": plan["whichever"]}
-        data = data.planned(**ends, removals=plan["removals"] or None)
+        stored = Plan(**plan)
+        # Records are stored with the truncation that the plan gives them, and may be in any order.
+        order = (
+            np.argsort(data.lower)[:: 1 if stored.records == "upper" else -1]
+            if stored.records
+            else np.arange(len(data))
+        )
+        bare = replaced(data.take(order), entry=None, limit=None) if stored.records else data
+        data = bare.planned(**stored.keywords).take(np.argsort(order))
     return replaced(
         data,
         levels={name: tuple(each) for name, each in rows["levels"].items()},
@@ -187,7 +196,7 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
         raise ModelError(
             f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.domains)}."
         )
-    data = _data(document["data"])
+    data = in_periods(_data(document["data"])) if model.discrete else _data(document["data"])
     given, setup = model, _setup(document, structures)._replace(penalties=penalties_of(penalty))
     model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), document["version"] == 1)
     design = None if regression is None and design is None else _design(regression, design, document["version"])

@@ -55,22 +55,17 @@ class _Paper(Document):
 
 
 def _moments(lives: Mapping[str, Distribution]) -> Table:
-    rows = []
-    for label, life in lives.items():
+    def figure(life: Distribution, name: str) -> float:
         try:
-            one, two, three, four = (np.float64(life.moment(k)) for k in (1, 2, 3, 4))
+            return float(getattr(life, name)())
         except JaxhazError:
-            one = two = three = four = np.float64(np.nan)
-        with np.errstate(all="ignore"):
-            variance = two - one**2
-            skewness = (three - 3 * one * two + 2 * one**3) / variance**1.5
-            kurtosis = (four - 4 * one * three + 6 * one**2 * two - 3 * one**4) / variance**2
-            figures = [(one, one), (np.sqrt(variance), two), (skewness, three), (kurtosis, four)]
-        rows.append((label, life.quantile(0.5), *(np.inf if moment == np.inf else x for x, moment in figures)))
-    notes = [
-        "NaN marks a moment that could not be integrated." * bool(np.isnan(np.array([row[1:] for row in rows])).any())
-    ]
-    return Table("Moments", ("parameters", "median", "mean", "sd", "skewness", "kurtosis"), rows, notes, ".5g")
+            return np.nan
+
+    names = ("mean", "std", "skewness", "kurtosis", "entropy")
+    rows = [(label, life.quantile(0.5), *(figure(life, name) for name in names)) for label, life in lives.items()]
+    lacking = np.isnan(np.array([row[1:] for row in rows])).any()
+    notes = ["NaN marks what does not exist, or could not be integrated." * bool(lacking)]
+    return Table("Moments", ("parameters", "median", "mean", "sd", *names[2:]), rows, notes, ".5g")
 
 
 def _family(paper: _Paper, fit: Fit) -> None:

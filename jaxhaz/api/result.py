@@ -15,18 +15,21 @@ from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.periods import as_recorded
 from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.distributions.discrete_lives import Discrete, as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import in_plain_units
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import bands, contrasts, derived, frailties, goodness, intervals, profiles
+from jaxhaz.inference import bands, contrasts, derived, frailties, future_failures, goodness, intervals, profiles
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
 from jaxhaz.inference.influence import influence
+from jaxhaz.inference.likelihood_ratios import interval
 from jaxhaz.models.model import Model
 from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
@@ -56,7 +59,7 @@ class Predictions(Sequence[Distribution]):
         return len(self._distributions)
 
     def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
-        if name.startswith("_") or not callable(getattr(Distribution, name, None)):
+        if name.startswith("_") or not callable(getattr(Discrete, name, None)):
             raise AttributeError(name)
         return lambda *args, **keywords: np.array([getattr(life, name)(*args, **keywords) for life in self])
 
@@ -89,7 +92,7 @@ class Fit(Tabular):
     @property
     def data(self) -> Lifetimes:
         """The data it was fitted to. Those of a `jh.likelihood` hold its table as their `covariates`."""
-        return self._record.data
+        return as_recorded(self._record.data)
 
     @property
     def method(self) -> str:
@@ -207,8 +210,8 @@ class Fit(Tabular):
         record, params = self._record, self._record.params
         rows = record.rows_at(None)  # It refuses a model that has covariates of its own.
         if record.needs_population:
-            return record.distribution(record.theta, None if rows is None else rows[0])
-        return Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family)
+            return record.subject(record.theta, None if rows is None else rows[0])
+        return as_seen(Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family))
 
     @_of_lifetimes
     def predict(self, rows: Any, *, frailty: Any = None) -> Predictions:
@@ -221,7 +224,8 @@ class Fit(Tabular):
             return self.marginal().predict(rows)
         found = self._record.rows_at(rows)
         lives = [self._record.distribution(self._record.theta, x) for x in ([None] if found is None else found)]
-        return Predictions(lives if frailty is None else frailties.given(self._record, lives, frailty))
+        lives = lives if frailty is None else frailties.given(self._record, lives, frailty)
+        return Predictions([as_seen(life) for life in lives])
 
     def marginal(self) -> Fit:
         """The same frailty fit, whose distributions, bands and derived quantities are averaged over the frailty."""
@@ -235,15 +239,22 @@ class Fit(Tabular):
     @_of_lifetimes
     def standardized(self, at: Any = None) -> Distribution:
         """The distribution of a unit drawn from the data, with the covariates named in `at` set, and any frailty averaged out."""
-        return self._record.distribution(self._record.theta, self._record.mix_at(at))
+        return self._record.subject(self._record.theta, self._record.mix_at(at))
 
     @_of_lifetimes
     def contrast(
-        self, function: Callable[[Distribution], Any], at: Any, versus: Any, level: float = 0.95, *, ratio: bool = False
+        self,
+        function: Callable[[Distribution], Any],
+        at: Any,
+        versus: Any,
+        level: float = 0.95,
+        *,
+        ratio: bool = False,
+        method: str = "delta",
     ) -> derived.Derived:
-        """function(standardized(at)) - function(standardized(versus)), or their `ratio`, with its delta-method interval."""
+        """function(standardized(at)) - function(standardized(versus)), or their `ratio`, with an interval as in `derive`."""
         quantity = contrasts.contrast_of(self._record, function, at, versus, ratio)
-        return derived.by_delta(quantity, level, "log" if ratio and np.all(quantity.centre > 0) else "identity")
+        return interval(quantity, level, "log" if ratio and np.all(quantity.centre > 0) else "identity", method)
 
     @_of_lifetimes
     def acceleration_factor(self, at: Any, versus: Any, level: float = 0.95, *, percent: float = 50) -> derived.Derived:
@@ -251,9 +262,11 @@ class Fit(Tabular):
         return self.contrast(lambda life: life.b_life(percent), versus, at, level, ratio=True)
 
     @_of_lifetimes
-    def b_lives(self, percent: Any = B_LIVES, level: float = 0.95, *, at: Any = None) -> derived.Derived:
-        """The times by which so many per cent have failed, with intervals, for each row of covariates `at`."""
-        return b_lives(self._record, percent, level, at)
+    def b_lives(
+        self, percent: Any = B_LIVES, level: float = 0.95, *, at: Any = None, method: str = "delta"
+    ) -> derived.Derived:
+        """The times by which so many per cent have failed, with intervals as in `derive`, for each row of covariates `at`."""
+        return b_lives(self._record, percent, level, at, method)
 
     @_of_lifetimes
     def expected_failures(self, t: Any, level: float = 0.95, *, at: Any = None) -> derived.Derived:
@@ -356,15 +369,40 @@ class Fit(Tabular):
         return Bootstrap(result.kind, result.design, result.seed, self._record, result._refits)
 
     def derive(
-        self, function: Callable[[Distribution], Any], level: float = 0.95, *, scale: str = "identity", at: Any = None
+        self,
+        function: Callable[[Distribution], Any],
+        level: float = 0.95,
+        *,
+        scale: str = "identity",
+        at: Any = None,
+        method: str = "delta",
     ) -> derived.Derived:
-        """A function of the distribution, with its delta-method error and interval.
+        """A function of the distribution, with its delta-method error, and an interval by "delta" or "profile" (likelihood ratio).
 
         `scale="log"` keeps a positive quantity's interval positive, and "logit" a probability's within (0, 1). `at`
         holds one or more rows of covariates. JAX differentiates the function if it can trace it, and else differences
         are taken. For a `jh.likelihood` it is a function of the dict of parameters.
         """
-        return derived.delta(self._record, function, level, scale, at, exact=True)
+        rows = self._record.asked_rows(at, "`derive`")
+        return interval(derived.Quantity(self._record, function, rows, exact=method != "profile"), level, scale, method)
+
+    @_of_lifetimes
+    def next_failure(
+        self,
+        level: float = 0.95,
+        *,
+        r: int = 1,
+        n: int = 1,
+        age: float = 0.0,
+        at: Any = None,
+        replicates: int = 2000,
+        seed: Seed = 0,
+        executor: Any = None,
+    ) -> future_failures.FutureFailure:
+        """The time of the r-th failure among n units that have reached `age`, with an interval calibrated by the bootstrap."""
+        return future_failures.calibrated(
+            future_failures.asked(self._record, level, r, n, age, at), replicates, seed, executor
+        )
 
     @_of_lifetimes
     def band(
@@ -376,9 +414,10 @@ class Fit(Tabular):
         *,
         at: Any = None,
         cause: Any = None,
+        method: str = "delta",
     ) -> bands.Band:
-        """A delta-method band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
-        return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause)
+        """A band by "delta" or "profile" for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
+        return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause, method=method)
 
     def influence(self) -> np.ndarray:
         """Each estimate's derivative in each row's weight: the data's rows by the parameters, in the order of `cov`."""

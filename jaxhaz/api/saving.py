@@ -15,6 +15,8 @@ import numpy as np
 from jaxhaz import __version__
 from jaxhaz.data.columns import missing
 from jaxhaz.data.lifetimes import is_recurrent
+from jaxhaz.data.periods import as_recorded
+from jaxhaz.data.plans import Plan
 from jaxhaz.domains import in_plain_units, magnitudes
 from jaxhaz.estimation.record import Record
 from jaxhaz.io.writing import write_whole
@@ -24,7 +26,8 @@ from jaxhaz.regression.formula_parser import terms_of
 from jaxhaz.regression.random_effects import is_notation
 from jaxhaz.search.verdicts import STOPPED
 
-FORMAT, VERSIONS = "jaxhaz-fit", (1, 2, 3, 4)
+FORMAT, VERSIONS = "jaxhaz-fit", (1, 2, 3, 4, 5)
+_NEW_IN_PLANS = frozenset(["adapt_time", "group_size", "records"])
 
 
 def _plain(value: Any) -> Any:
@@ -85,7 +88,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
 
     The oldest format that can hold the fit is used, so that earlier releases can read it.
     """
-    data, design, model, setup = record.data, record.design, record.given_model, record.setup
+    data, design, model, setup = as_recorded(record.data), record.design, record.given_model, record.setup
     newer = any(part is not None for part in (data.id, data.plan, data.cause)) or not (
         design is None or design.as_version_1
     )
@@ -95,10 +98,15 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     factors = (factor for text in setup.formulas.values() for term in terms_of(text) for factor in term)
     newest = notation or setup.structures or any(each.calls("offset") or each.calls("strata") for each in factors)
     latest = _of_version_4(record)
-    newer |= bool(extras or newest or latest)
+    plan = None if data.plan is None else data.plan._asdict()
+    plan = plan and {
+        name: value for name, value in plan.items() if name not in _NEW_IN_PLANS or value != Plan._field_defaults[name]
+    }
+    fifth = model.discrete or not _NEW_IN_PLANS.isdisjoint(plan or ())
+    newer |= bool(extras or newest or latest or fifth)
     document = {
         "format": FORMAT,
-        "version": 4 if latest else 3 if newest else 2 if newer else 1,
+        "version": 5 if fifth else 4 if latest else 3 if newest else 2 if newer else 1,
         "written_by": f"jaxhaz {__version__}",
         "model": {"name": model.name, "parameters": list(model.domains), "recipe": model.recipe},
         "params": record.params,
@@ -123,7 +131,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
             "covariates": {name: _covariate(values) for name, values in data.covariates.items()},
             **({"id": data.id, "cause": data.cause, "recurrent": is_recurrent(data)} if newer else {}),
             **({} if data.weight_kind is None else {"weight_kind": data.weight_kind}),
-            **({} if data.plan is None else {"plan": data.plan._asdict()}),
+            **({} if plan is None else {"plan": plan}),
         },
     }
     write_whole(path, json.dumps(_plain(document), allow_nan=False) + "\n")

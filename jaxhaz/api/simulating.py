@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +14,8 @@ from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import magnitudes
-from jaxhaz.errors import JaxhazError, require_level, require_replicates, warn
+from jaxhaz.errors import JaxhazError, require_choice, require_level, require_replicates, warn
 from jaxhaz.estimation.estimating import held_values
-from jaxhaz.estimation.populations import Averaged
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import Setup, data_for, prepared, with_penalties
 from jaxhaz.inference.intervals import wald_limits
@@ -26,7 +26,7 @@ from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
 from jaxhaz.objectives.penalties import Penalty
-from jaxhaz.simulation.censoring import Study, with_follow_up, with_plan
+from jaxhaz.simulation.censoring import Study, in_whole_periods, with_follow_up, with_plan
 from jaxhaz.simulation.monte_carlo import RowSource, Source
 from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
 from jaxhaz.simulation.parametric import Parametric
@@ -37,6 +37,7 @@ from jaxhaz.simulation.truth import truth_of_model
 
 # Random censoring times are drawn from this many equally likely quantiles of their distribution.
 _CENSORING_STEPS = 4096
+PLAN_KEYWORDS = ("censor_random", *list(inspect.signature(plan_of).parameters)[1:])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,36 +125,44 @@ def held_in(truth: Distribution | Simulator, fixed: Mapping[str, float] | None) 
     """The parameters to hold when the truth's model is fitted."""
     assert isinstance(truth.model, Model)
     if isinstance(truth, Distribution) and (
-        isinstance(truth, Averaged) or truth._family.structural or truth._family.repair
+        not getattr(truth, "continuous", truth)._is_of_model or truth._family.structural or truth._family.repair
     ):
         raise JaxhazError(
-            "A study draws independent lives from one distribution, which says nothing of groups, histories or a mix of covariates. Use the fit's bootstrap."
+            "A study draws independent lives from one distribution, which says nothing of groups, histories, parts or a mix of covariates. Use the fit's bootstrap."
         )
     known = {name: float(truth._values[name]) for name in (*truth.model.fixed, *truth.model.covariates)}
     return held_values(truth.model, None, {**known, **(fixed or {})})
 
 
-def designed(
-    truth: Distribution,
-    n: int,
-    censor_time: float | None = None,
-    censor_count: int | None = None,
-    censor_random: Distribution | None = None,
-    removals: Any = None,
-    whichever: str = "first",
-) -> Study:
-    """The study of n units that the keywords of `simulate` describe."""
-    plan, random = plan_of(n, censor_time, censor_count, whichever, removals), censor_random
-    study, time = with_plan(Study(np.array([float(n)]), 0.0), plan), plan.time if whichever == "first" else None
-    if plan.count is not None and random is not None:
-        raise JaxhazError("`censor_random` cannot be combined with `censor_count` or `removals`.")
+def designed(truth: Distribution, n: int, censor_random: Distribution | None = None, **keywords: Any) -> Study:
+    """The study of n units, groups or records that the keywords of `simulate` describe."""
+    for name in keywords:
+        require_choice("keyword of a plan", name, PLAN_KEYWORDS)
+    plan, random, periods = plan_of(n, **keywords), censor_random, truth._family.discrete
+    if periods and set(plan.keywords) - {"censor_time"}:
+        raise JaxhazError(
+            "A discrete model's failures tie, so a test cannot be steered by their order. Use `censor_time` or `censor_random`."
+        )
+    plan = plan._replace(time=np.floor(plan.time) + 1) if periods and plan.time else plan
+    study, time = (
+        with_plan(Study(np.array([float(n * plan.group_size)]), 0.0), plan),
+        plan.time if plan.whichever == "first" else None,
+    )
+    study = in_whole_periods(study) if periods else study
+    if set(plan.keywords) - {"censor_time"} and random is not None:
+        raise JaxhazError(
+            "`censor_random` cannot be combined with `censor_count`, `removals`, `group_size` or `records`."
+        )
+    if plan.records and truth._family.atom:
+        raise JaxhazError(f"{truth.model.name} has a mass at 0, and `records` are for continuous distributions.")
     if random is not None:
         if not isinstance(random, Distribution):
             raise JaxhazError(
                 f"`censor_random` must be a distribution, such as jh.models.exponential(rate=0.1), not {random!r}."
             )
         steps = np.arange(1, _CENSORING_STEPS + 1) / _CENSORING_STEPS
-        times = np.minimum(random.quantile(steps - 0.5 / _CENSORING_STEPS), np.inf if time is None else time)
+        times = random.quantile(steps - 0.5 / _CENSORING_STEPS)
+        times = np.minimum(np.floor(times) + 1 if periods else times, np.inf if time is None else time)
         study = with_follow_up(study._replace(stop=None), times, steps)
     if time is None and truth.survival(np.inf) > 1e-12 and (random is None or study.follow_up[-1] == np.inf):
         raise JaxhazError(f"Under {truth!r} some units never fail, so the study needs a `censor_time` that ends it.")
@@ -175,6 +184,9 @@ def simulate(
     level: float = 0.95,
     seed: Seed = None,
     executor: Any = None,
+    adapt_time: float | None = None,
+    group_size: int = 1,
+    records: str | None = None,
 ) -> Simulation:
     """Simulate and refit many studies of n units, to measure the estimator's bias, RMSE and coverage.
 
@@ -192,6 +204,12 @@ def simulate(
         Progressive censoring: the survivors withdrawn at each failure. With the failures, they add up to n.
     whichever : "first" or "last"
         Which ends a study that has both a time and a count.
+    adapt_time : float, optional
+        Withdrawals that fall due after this wait for the last failure.
+    group_size : int
+        First-failure censoring: n counts groups of this size, and so do `removals`. Each ends at its first failure.
+    records : "upper" or "lower", optional
+        Each study is a sequence of n such records.
     fixed, method : as in `fit`
     seed, executor : as in `Fit.bootstrap`
     """
@@ -208,13 +226,16 @@ def simulate(
         "censor_count": censor_count,
         "censor_random": censor_random,
         "removals": removals,
+        "adapt_time": adapt_time,
+        "records": records,
+        **({} if group_size == 1 else {"group_size": group_size}),
     }
     source: Source | RowSource
     sampler: Sampler
     if isinstance(truth, Simulator):
         sampler = (source := row_source(truth, n, seed, plan)).sampler
     else:
-        study = designed(truth, n, censor_time, censor_count, censor_random, removals, whichever)
+        study = designed(truth, n, whichever=whichever, **plan)
         source = Source(truth._family, theta, study, seed, 0, own_penalty(model))
         sampler = Parametric(truth_of_model(truth._family, theta), study, seed)
     # The objective is laid out on one of the data sets: any with a failure will do.

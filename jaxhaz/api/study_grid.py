@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 import numbers
 import os
 from collections import Counter, defaultdict
@@ -15,7 +14,7 @@ import numpy as np
 from jaxhaz import __version__
 from jaxhaz._numerics.batching import bucket
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.api.simulating import designed, held_in, own_penalty, require_truth, row_source, theta_of
+from jaxhaz.api.simulating import PLAN_KEYWORDS, designed, held_in, own_penalty, require_truth, row_source, theta_of
 from jaxhaz.api.study_results import Cell, SimulationStudy
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
@@ -61,24 +60,25 @@ def _design(truth: Distribution, n: int, censoring: Any) -> Study:
             f"A `censoring` is None, a share from 0 to under 1, or keywords of jh.simulate in a dict, not {censoring!r}."
         )
     for name in censoring or {}:
-        require_choice("keyword of `censoring`", name, _KEYWORDS)
+        require_choice("keyword of `censoring`", name, PLAN_KEYWORDS)
     return designed(truth, n, **(censoring or {}))
-
-
-_KEYWORDS = list(inspect.signature(designed).parameters)[2:]
 
 
 def _source(truth: Any, n: int, censoring: Any, seed: int, room: int) -> Source | RowSource:
     if isinstance(truth, Simulator):
         return row_source(truth, n, seed, {"censoring": censoring or None})
-    return Source(truth._family, theta_of(truth), _design(truth, n, censoring), seed, room, own_penalty(truth.model))
+    study = _design(truth, n, censoring)
+    room = max(room, bucket(int(study.weight.sum()) + 1, steps=1))
+    return Source(truth._family, theta_of(truth), study, seed, room, own_penalty(truth.model))
 
 
 def _identity(truth: Any, source: Source | RowSource, fixed: Mapping[str, float]) -> str:
     """Stands for all that a cell's answers depend on but its method."""
     model, times = (
         truth.model,
-        np.ones(1) if isinstance(truth, Simulator) else truth.quantile(np.array([0.01, 0.1, 0.3, 0.6, 0.9])),
+        np.ones(1)
+        if isinstance(truth, Simulator)
+        else getattr(truth, "continuous", truth).quantile(np.array([0.01, 0.1, 0.3, 0.6, 0.9])),
     )
     figures = [
         f"{x:.9g}"
@@ -142,7 +142,7 @@ def simulation_study(
     truths = _labelled("truths", truths, isinstance(truths, str), repr)
     counts = [require_replicates("sizes", n) for n in _labelled("sizes", sizes, False, str).values()]
     criteria = [method_of(each) for each in _labelled("methods", methods, isinstance(methods, str), str).values()]
-    is_one = isinstance(censoring, Mapping) and set(censoring) <= set(_KEYWORDS)
+    is_one = isinstance(censoring, Mapping) and set(censoring) <= set(PLAN_KEYWORDS)
     censorings = _labelled("censoring", censoring, is_one, _censoring_label)
     checkpoint_file = Checkpoint(checkpoint)
     seed = checked_seed(checkpoint_file.heading.get("seed") if seed is None and checkpoint_file.heading else seed)

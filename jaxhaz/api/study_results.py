@@ -58,7 +58,7 @@ class Cell:
 
     @property
     def n(self) -> int:
-        return self._trials.units
+        return self._trials.source.units
 
     @property
     def method(self) -> str:

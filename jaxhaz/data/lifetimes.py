@@ -13,7 +13,7 @@ from jaxhaz._numerics.lazy_jax import once_imported
 from jaxhaz.data import columns
 from jaxhaz.data.coded import rows_of
 from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
-from jaxhaz.data.plans import Plan, plan_of, require_followed, whole_numbers
+from jaxhaz.data.plans import Plan, plan_of, previous_records, require_followed, whole_numbers
 from jaxhaz.data.traced_columns import (
     INTERVALS,
     any_traced,
@@ -25,7 +25,7 @@ from jaxhaz.data.traced_columns import (
     unflattened,
     upper_bounds,
 )
-from jaxhaz.errors import DataError, require_choice, unknown
+from jaxhaz.errors import DataError, require_choice, require_count, unknown
 
 _ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")
 WEIGHT_KINDS = ("count", "sampling")
@@ -98,6 +98,7 @@ class Lifetimes:
     _recurrent: bool = False  # The rows of one `id` are of a system that goes on after failures.
     # Inside a fit, how many times each row's group has been drawn. The weights include that.
     _copies: np.ndarray | None = None
+    _in_periods: bool = False  # Inside a discrete fit: each whole number has become its period of continuous time.
     dropped: int = 0
     weight_kind: str | None = None
     _traits: frozenset[str] | None = None  # Given if its columns are as JAX left them, and may be tracers.
@@ -234,8 +235,13 @@ class Lifetimes:
         return cls.intervals(ends[:-1], ends[1:], weight=numbers, weight_kind="count")
 
     @classmethod
-    def progressive(cls, times: Any, removed: Any) -> Lifetimes:
-        """A progressively censored test: `removed[i]` survivors are withdrawn at the i-th failure.
+    def progressive(
+        cls, times: Any, removed: Any, *, adapt_time: float | None = None, group_size: int = 1
+    ) -> Lifetimes:
+        """A progressively censored test: `removed[i]` survivors are to be withdrawn at the i-th failure.
+
+        With an `adapt_time`, those that fall due after it wait for the last failure. With a `group_size`, each time is the
+        first failure in a group of that size, and `removed` counts groups.
 
         Examples
         --------
@@ -249,9 +255,18 @@ class Lifetimes:
             np.diff(time, prepend=0) < 0,
             lambda i: f"the failures are out of order: {time[i]:g} follows {time[i - 1]:g}.",
         )
-        weight = np.column_stack([np.ones(len(time)), counts]).ravel()
+        keywords = {"removals": counts, "adapt_time": adapt_time, "group_size": group_size}
+        plan = plan_of(len(time) + counts.sum(), **keywords)  # type: ignore[arg-type]
+        taken = counts * (time <= (plan.adapt_time or np.inf))
+        taken[-1] += (counts - taken).sum()
+        weight = np.column_stack([np.ones(len(time)), (taken + 1) * plan.group_size - 1]).ravel()
         data = cls(np.repeat(time, 2), np.tile([1, 0], len(time)), weight=weight, weight_kind="count")
-        return data.take(weight > 0).planned(removals=counts)
+        return data.take(weight > 0).planned(**keywords)
+
+    @classmethod
+    def records(cls, values: Any, kind: str = "upper") -> Lifetimes:
+        """Record values: each is the first to pass the one before, upwards or, if `kind` is "lower", downwards."""
+        return cls(values).planned(records=kind)
 
     @classmethod
     def recurrent(cls, id: Any, time: Any, event: Any = None) -> Lifetimes:
@@ -272,18 +287,30 @@ class Lifetimes:
         censor_count: int | None = None,
         whichever: str = "first",
         removals: Any = None,
+        adapt_time: float | None = None,
+        group_size: int = 1,
+        records: str | None = None,
     ) -> Lifetimes:
         """The same data with the rule that censored them, for the parametric bootstrap to rerun.
 
         The test was to end at a time or at a number of failures, `whichever` came "first" or "last". `removals` lists
-        the survivors to be withdrawn at each failure. Data that break the rule are refused.
+        the survivors to be withdrawn at each failure. The rest are as in `progressive` and `records`. Data that break the
+        rule are refused.
         """
-        if censor_time is None and censor_count is None and removals is None:
-            raise DataError("A plan needs a `censor_time`, a `censor_count` or `removals`.")
+        if censor_time is None and censor_count is None and removals is None and records is None and group_size == 1:
+            raise DataError("A plan needs a `censor_time`, a `censor_count`, `removals`, a `group_size` or `records`.")
         weight = self.weights()
         if not is_exact(self) or len(first_rows(self)) < len(self) or np.any(self.entry) or not counts_units(self):
             raise DataError("A planned test has exact times and whole units of one row each, all watched from age 0.")
-        plan = plan_of(self.n, censor_time, censor_count, whichever, removals)
+        if self.n % require_count("group_size", group_size):
+            raise DataError(
+                f"{self.n:g} units do not make whole groups of {group_size}. Count a failure's group among the suspensions."
+            )
+        plan = plan_of(
+            self.n // group_size, censor_time, censor_count, whichever, removals, adapt_time, group_size, records
+        )
+        if plan.records:
+            return replaced(self, plan=plan, **previous_records(plan.records, self.lower, self.event & (weight == 1)))
         require_followed(plan, self.lower, self.event, weight)
         return replaced(self, plan=plan)
 
@@ -356,7 +383,7 @@ class Lifetimes:
         if is_recurrent(self):
             return f"{self.n:.12g} repairable systems, {self.events:.12g} failures"
         weights = self.weights()
-        inexact = weights[in_intervals(self)].sum()
+        inexact = weights[in_intervals(self) & (self.upper > self.lower + self._in_periods)].sum()
         parts = [
             f"{self.n:.12g} units" + (f" in {len(self)} rows" if self.id is not None else ""),
             f"{self.events:.12g} failures" + (f" ({inexact:.12g} within intervals)" if inexact else ""),

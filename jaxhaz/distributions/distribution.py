@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar, is_traced
 from jaxhaz._numerics.seeds import Seed, uniform_draws
 from jaxhaz.choices import REPAIRS
 from jaxhaz.data.columns import text_of
-from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, tails, transforms
+from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, systems, tails, transforms
 from jaxhaz.distributions.accuracy import PROMISED, hold, is_holding
 from jaxhaz.distributions.competing_hazards import labelled
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
@@ -34,6 +35,8 @@ from jaxhaz.processes.virtual_age import RESTORED
 _BLOCK = 2**13
 # Of the times asked about, so many are compared with the model's own function: the first, the last and others evenly between.
 _HELD = 9
+# Under this coefficient of variation, raw moments would cost a kurtosis over two digits.
+_NARROW = 0.3
 
 
 class ModelLike(Protocol):
@@ -76,6 +79,9 @@ class Distribution:
         default_factory=dict, compare=False
     )  # The tracers that its function closes over.
 
+    # Whether its model, at its parameters, is all that there is to it.
+    _is_of_model = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", packed(self.model.domains, self.params))
         if self._family is None:
@@ -105,6 +111,12 @@ class Distribution:
         if is_traced(values, args) and (curve := spliced(self._family, values, operation, args)) is not None:
             return curve
         return apply(self._family, values, operation, *args)
+
+    def _evaluator(self, resolution: Resolution) -> evaluation.Evaluator:
+        """For an operation on several distributions."""
+        return evaluation.Evaluator(
+            self._family, {k: resolution.xp.asarray(v, float) for k, v in self._values.items()}, resolution
+        )
 
     def _hold(self, curve: str, t: ArrayLike, values: Any = None) -> Any:
         """The values of a curve, once the model's own function has confirmed them at some of the times. H is the default."""
@@ -191,11 +203,15 @@ class Distribution:
         return self.quantile(uniform_draws(require_count("n", n, 0, MOST_DRAWS), seed))
 
     def moment(self, k: Scalar) -> Scalar:
-        """E[T^k] for k >= 0, not necessarily whole; infinite if the tail is too heavy."""
-        _require("k", k, lambda x: x >= 0, "at least 0")
-        if not is_traced(k) and k == 0:
-            return np.float64(1.0)
-        return self._whole(moments.moment, k if is_traced(k) else float(k))[()]
+        """E[T^k] for any k; infinite if the tail is too heavy, or for k < 0 if too many fail early. A traced k is at least 0."""
+        _require("k", k, np.isfinite, "a finite number")
+        if is_traced(k):
+            return self._whole(moments.moment, k)[()]
+        return (
+            self._whole(moments.moment if k > 0 else moments.negative_moment, abs(float(k)))[()]
+            if k
+            else np.float64(1.0)
+        )
 
     def mean(self) -> Scalar:
         """The mean life."""
@@ -205,6 +221,34 @@ class Distribution:
         """The standard deviation of life."""
         xp, mean, square = self._xp(), self.moment(1), self.moment(2)
         return xp.sqrt(xp.maximum(square - xp.where(square < math.inf, mean, 0.0) ** 2, 0.0))
+
+    def _standardized(self, k: int) -> Scalar:
+        raw, xp = [self.moment(j) for j in range(k + 1)], self._xp()
+        if xp is np and raw[2] == math.inf:
+            raise ModelError(f"{self!r} has an infinite variance, so it has neither skewness nor kurtosis.")
+        spread = xp.sqrt(raw[2] - raw[1] ** 2)
+        if xp is np and spread < _NARROW * raw[1] and raw[k] < math.inf:
+            return self._central(raw[1], spread, k) / self._central(raw[1], spread, 2) ** (k / 2)
+        with np.errstate(invalid="ignore"):
+            central = sum(math.comb(k, j) * raw[j] * (-raw[1]) ** (k - j) for j in range(k + 1))
+        return xp.where(raw[k] < math.inf, central / spread**k, math.inf)[()]
+
+    def _central(self, mean: Scalar, spread: Scalar, k: int) -> Scalar:
+        return self._whole(moments.standardized_moment, mean, spread, k)[()]
+
+    def skewness(self) -> Scalar:
+        """The third central moment over the cube of the standard deviation."""
+        return self._standardized(3)
+
+    def kurtosis(self) -> Scalar:
+        """The fourth central moment over the squared variance. A normal distribution has 3."""
+        return self._standardized(4)
+
+    def entropy(self) -> Scalar:
+        """Shannon's differential entropy, -E[log f(T)]."""
+        if self._family.atom or (not self._is_traced() and self.quantile(1 - 1e-9) == math.inf):
+            raise ModelError(f"Under {self!r} some units fail at once or never, so it has no differential entropy.")
+        return self._whole(moments.entropy)[()]
 
     def mean_residual_life(self, t: ArrayLike) -> np.ndarray:
         """The expected further life of a unit that has survived to t."""
@@ -372,6 +416,26 @@ class Distribution:
         """The distribution of the longest of n independent lifetimes."""
         return self._with(transforms.powered, "maximum_of", float(require_count("n", n)))
 
+    def order_statistic(self, r: int, n: int) -> Distribution:
+        """The distribution of the r-th shortest of n independent lifetimes."""
+        if require_count("r", r) > require_count("n", n):
+            raise JaxhazError(f"`r` must be at most `n`, which is {n}, not {r}.")
+        return self._system((self,), int(r), int(n))
+
+    @staticmethod
+    def _system(parts: tuple[Distribution, ...], failures: int, copies: int = 1) -> Distribution:
+        """The time by which so many have failed: of the parts, or of the copies of one."""
+        family = parts[0]._family.changed(
+            atom=any(part._family.atom for part in parts),
+            quantile=None,
+            support=(),
+            shares=(),
+            causes=(),
+            claims=(),
+            repair="",
+        )
+        return System(parts[0].model, parts[0].params, family, {}, parts, failures, copies)
+
     def spacing_survival(self, gap: ArrayLike, n: int, side: str = "right") -> np.ndarray:
         """The chance that the two longest ("right") or shortest ("left") of n lifetimes differ by more than `gap`."""
         require_choice("side", side, ("left", "right"))
@@ -385,6 +449,59 @@ class Distribution:
         return frozen(self, self._family)
 
 
+@dataclass(frozen=True, repr=False)
+class System(Distribution):
+    """The time of a failure among several independent lives. Its `params` are those of the first."""
+
+    _parts: tuple[Distribution, ...] = ()
+    _failures: int = 1
+    _copies: int = 1
+    _is_of_model = False
+
+    def __repr__(self) -> str:
+        among = f"{self._copies} of {self._parts[0]!r}" if self._copies > 1 else ", ".join(map(repr, self._parts))
+        return f"<failure number {self._failures} among {among}>"
+
+    def _is_traced(self, *others: Any) -> bool:
+        return any(part._is_traced(*others) for part in self._parts)
+
+    def _evaluator(self, resolution: Resolution) -> evaluation.Evaluator:
+        parts = tuple(part._evaluator(resolution) for part in self._parts)
+        return systems.SystemSource(self._family, parts[0].params, resolution, parts, self._failures, self._copies)
+
+    def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
+        with np.errstate(all="ignore"):
+            if self._is_traced(args):
+                panels = max(evaluation.traced_panels(part._family) for part in self._parts)
+                return operation(self._evaluator(Resolution(panels, TOLERANCES[0], jnp)), *args)
+            arrays = [np.asarray(x, bool if isinstance(x, bool) else float) for x in args]
+            for tolerance in TOLERANCES[:2]:
+                result = jax.tree.map(np.asarray, operation(self._evaluator(Resolution(8192, tolerance)), *arrays))
+                if not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+                    return result
+        raise ModelError(f"{self!r} cannot be evaluated there: the formula of a part has no value that far out.")
+
+    def _hold(self, curve: str, t: ArrayLike, values: Any = None) -> Any:
+        for part in self._parts:
+            part._hold("cumulative", t)
+        return values
+
+    @property
+    def _held_throughout(self) -> None:  # type: ignore[override]
+        for part in self._parts:
+            part._held_throughout  # noqa: B018
+
+    def minimum(self, n: int) -> Distribution:
+        return self.order_statistic(1, n)
+
+    def maximum(self, n: int) -> Distribution:
+        return self.order_statistic(n, n)
+
+    def expected_failures(self, t: ArrayLike, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
+        require_choice("repair of a system of parts", repair, ["minimal"])
+        return super().expected_failures(t, repair, q)
+
+
 def _flattened(life: Distribution) -> tuple[tuple, tuple]:
     arguments, key = arguments_of(life.model.domains), jax.tree_util.GetAttrKey
     params = {
@@ -395,7 +512,14 @@ def _flattened(life: Distribution) -> tuple[tuple, tuple]:
 
 
 def _unflattened(fixed: tuple, children: Any) -> Distribution:
-    return Distribution(fixed[0], children[0], fixed[1], children[1])
+    """JAX sorts a dict's keys, and the model's order is put back."""
+    order = list(arguments_of(fixed[0].domains))
+    params = (
+        {name: children[0][name] for name in order if name in children[0]}
+        if isinstance(children[0], dict)
+        else children[0]
+    )
+    return Distribution(fixed[0], params, fixed[1], children[1])
 
 
 jax.tree_util.register_pytree_with_keys(Distribution, _flattened, _unflattened)

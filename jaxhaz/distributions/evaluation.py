@@ -224,12 +224,15 @@ def tracing_with(capacity: int) -> Iterator[None]:
         yield
 
 
+def traced_panels(family: Family) -> int:
+    """How many a rule may use in the trace that is running."""
+    return min(_TRACED.get() * (1 + 2 * family.has_upper_tail), 1024)
+
+
 def apply(family: Family, params: Params, operation: Callable[..., Any], *args: Any) -> Any:
     """Run operation(source, *args). Eagerly, loosen the quadrature until the result has no NaN, or say why not."""
     if is_traced(params, args):
-        return _operate(
-            family, operation, min(_TRACED.get() * (1 + 2 * family.has_upper_tail), 1024), dict(params), args
-        )
+        return _operate(family, operation, traced_panels(family), dict(params), args)
     params = {name: np.float64(value) for name, value in params.items()}
     args = jax.tree.map(lambda x: np.asarray(x, bool if isinstance(x, bool) else float), args)
     with np.errstate(all="ignore"):

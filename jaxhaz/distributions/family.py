@@ -112,6 +112,7 @@ class Family(Portable):
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
     atom: bool = False
+    discrete: bool = False  # Only the floor of a life is recorded.
     start: StartRule = no_starts
 
     @functools.cached_property

@@ -42,6 +42,20 @@ class Life(NamedTuple):
             value = np.where(lost & np.any(self.cumulative(earlier) >= enough), np.inf, value)
         return value
 
+    def outlived(self, t: Array, enough: Scalar) -> Array:
+        """H, which is infinite past the end of a rule that had reached `enough`."""
+        xp, end = self.xp, self.xp.minimum(self.last, np.exp(log_range(self.xp)))
+        return xp.where((t > self.last) & (self.cumulative(end) >= enough), np.inf, self.spent(t, enough))
+
+    def log_failed(self, t: Array, enough: Scalar) -> Array:
+        """log F, also where F underflows."""
+        xp, spent = self.xp, self.outlived(t, enough)
+        early, late = spent < 1e-17, spent > 1
+        middle = xp.log(-xp.expm1(-xp.where(early, 1.0, spent)))
+        return xp.where(
+            early, self.log_cumulative(t), xp.where(late, xp.log1p(-xp.exp(-xp.where(late, spent, 1.0))), middle)
+        )
+
     def ended(self) -> Life:
         """The same life, closed where H grows without bound and its formula then has no value. On the host only."""
         x = np.arange(-100.0, 101.0)
@@ -112,6 +126,11 @@ class Life(NamedTuple):
         steps = (xp.arange(count) + 0.5) / count
         even = [first * xp.exp(steps * (xp.log(last) - xp.log(first))), first + steps * (bulk - first)]
         return xp.sort(xp.concatenate([xp.where(usable, ages, xp.where(ages == 0, first, last)), *even]))
+
+
+def slope_by_differences(log_curve: Function) -> Function:
+    """Its slope in log t, for a life that has no graph."""
+    return lambda t: (log_curve(t * np.exp(1e-5)) - log_curve(t / np.exp(1e-5))) / 2e-5
 
 
 class Source(Protocol):

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxhaz._numerics.adaptive import integral
-from jaxhaz._numerics.arrays import Array, Scalar, for_each, frozen, log_range
+from jaxhaz._numerics import quadrature
+from jaxhaz._numerics.adaptive import integral, refined_panels
+from jaxhaz._numerics.arrays import Array, Function, Scalar, for_each, frozen, log_range
 from jaxhaz.distributions.life import Life, Source
 
 # exp(-42) of an integrand's peak is beyond float64's reach.
 _DEPTH = 42.0
-_EARLY = -12.0
+_EARLY, _VERY_EARLY = -12.0, -120.0
+# The H up to which the mean of a function that grows as a power is followed.
+_DEEP = 100.0
 
 
 def _tail_index(life: Life, typical: Scalar) -> tuple[Scalar, Scalar]:
@@ -81,3 +84,74 @@ def restricted_mean(source: Source, t: Array) -> Array:
     safe = xp.where(t > 0, t, xp.maximum(xp.max(t), 1e-30))
     life = source.over(xp.append(safe, xp.min(safe) * 1e-3), 760.0)
     return xp.where(safe > life.last, np.nan, xp.where(t > 0, area_under_survival(life, safe), 0.0))
+
+
+def negative_moment(source: Source, k: Scalar) -> Scalar:
+    """E[T^-k] for k > 0: a moment of 1 / T, whose survival function is F(1 / t)."""
+    xp, life = source.xp, source.until(_VERY_EARLY, _DEPTH + 8)
+
+    def cumulative(t: Array) -> Array:
+        return -life.log_failed(1 / t, _DEPTH)
+
+    def hazard(t: Array) -> Array:
+        log_density = xp.where(1 / t > life.last, -np.inf, life.log_density(1 / t))
+        return xp.exp(log_density + cumulative(t) - 2 * xp.log(t))
+
+    mirrored = life._replace(
+        hazard=hazard,
+        cumulative=cumulative,
+        log_cumulative=lambda t: xp.log(cumulative(t)),
+        kinks=1 / life.kinks,
+        last=np.inf,
+        signed=False,
+    )
+    return _residual_moment(mirrored, xp.zeros(()), k)
+
+
+def residual_moment(source: Source, age: Scalar, k: Scalar) -> Scalar:
+    """E[(T - age)^k given T > age], for age > 0."""
+    spent = source.over(source.xp.reshape(age, 1)).cumulative(age)
+    return _residual_moment(source.until(_EARLY, frozen(spent, source.xp) + _DEPTH + 8, k), age, k)
+
+
+def log_landmarks(life: Life, high: float) -> Array:
+    """Log times at which H passes many levels up to `high`. A rule with edges there cannot step over the life."""
+    xp = life.xp
+    ages = frozen(
+        life.age_at(np.log(np.append(np.geomspace(np.exp(-_DEPTH), 0.1, 10), np.geomspace(0.3, high, 10)))), xp
+    )
+    usable = (ages > 0) & (ages < np.inf)
+    return xp.log(xp.where(usable, ages, xp.where(usable, ages, np.inf).min()))
+
+
+def _expectation(life: Life, g: Function) -> Scalar:
+    """The mean of a function of either sign; NaN unless the rule holds all the probability."""
+    xp, marks = life.xp, log_landmarks(life, _DEEP)
+
+    def weighted(t: Array, values: Array) -> Array:
+        density = xp.exp(life.log_density(t))
+        return density * xp.where(density > 0, values, 0.0)
+
+    rule = refined_panels(
+        lambda t: frozen(weighted(t, xp.hypot(1.0, g(t))), xp),
+        marks.min(),
+        marks.max(),
+        life.resolution,
+        breaks=xp.append(marks, frozen(xp.log(life.kinks), xp)),
+        floor=1.0,
+        from_zero=False,
+    )
+    t, half = quadrature.nodes(rule.edges, xp)
+    mass, total = ((half * t * weighted(t, values) * quadrature.WEIGHTS).sum() for values in (1 + 0 * t, g(t)))
+    return xp.where(xp.abs(mass - 1) < 1e-6, total, np.nan)
+
+
+def entropy(source: Source) -> Scalar:
+    """-E[log f(T)]."""
+    life = source.until(-_DEPTH, _DEEP)
+    return _expectation(life, lambda t: -life.log_density(t))
+
+
+def standardized_moment(source: Source, mean: Scalar, spread: Scalar, k: Scalar) -> Scalar:
+    """E[((T - mean) / spread)^k] for a whole k, which raw moments would give with few digits if the spread is small."""
+    return _expectation(source.until(-_DEPTH, _DEEP), lambda t: ((t - mean) / spread) ** int(k))

@@ -18,7 +18,7 @@ from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, Evaluator
 from jaxhaz.distributions.family import Family, values_of
-from jaxhaz.distributions.life import Life
+from jaxhaz.distributions.life import Life, slope_by_differences
 from jaxhaz.errors import ModelError, require_numbers
 from jaxhaz.processes.event_loop import Hazards, mean_counts
 from jaxhaz.processes.frailty_laws import Gamma, Lognormal
@@ -142,17 +142,14 @@ class _Source(Evaluator):
         def logged(f: Function) -> Function:
             return lambda t: np.log(f(t))
 
-        def slope(f: Function) -> Function:
-            return lambda t: np.log(f(t * np.exp(1e-5)) / f(t / np.exp(1e-5))) / 2e-5
-
         curves = (
             hazard,
             logged(hazard),
             cumulative,
             logged(cumulative),
             logged(density),
-            slope(hazard),
-            slope(density),
+            slope_by_differences(logged(hazard)),
+            slope_by_differences(logged(density)),
         )
         return Life(*curves, (np.asarray(low), np.asarray(high)), kinks, np.inf, False, self.resolution)
 
@@ -165,6 +162,11 @@ class Averaged(Distribution):
     """The distribution of a unit drawn from some rows. It cannot be traced, and its `params` are the baseline's."""
 
     _source: _Source = field(default=None, compare=False)  # type: ignore[assignment]
+
+    _is_of_model = False
+
+    def _evaluator(self, resolution: Resolution) -> Evaluator:
+        return self._source
 
     def __repr__(self) -> str:
         over = [f"{len(self._source.share)} distinct rows"] + ["its frailty"] * self._source.population.marginal
@@ -187,7 +189,7 @@ class Averaged(Distribution):
 
     def _with(self, *_: Any) -> Distribution:
         raise ModelError(
-            "An averaged distribution has no `minimum` or `maximum`, and takes no given frailty. Raise its `survival` or `cdf` to a power."
+            "An averaged distribution has no `minimum` or `maximum`, and takes no given frailty. Use its `order_statistic`."
         )
 
     def without(self, *labels: Any) -> Distribution:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import Lifetimes, first_rows
 from jaxhaz.distributions import transforms
+from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, magnitudes
@@ -346,7 +347,7 @@ class Record:
     def subject(self, theta: np.ndarray, x: Any = None) -> Any:
         """What a derived quantity is a function of: the distribution, or for a likelihood of rows the dict of parameters."""
         if self.family.of_lifetimes:
-            return self.distribution(theta, x)
+            return as_seen(self.distribution(theta, x), self.family.discrete)
         return packed(self.domains, dict(zip(self.names, theta.tolist(), strict=True)))
 
     def _averaged(self, theta: np.ndarray, mix: CovariateMix, marginal: bool) -> Distribution:

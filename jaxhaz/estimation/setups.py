@@ -13,6 +13,7 @@ from jaxhaz.choices import FRAILTY_FAMILIES, REPAIRS
 from jaxhaz.data import columns
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, is_right_truncated, replaced
+from jaxhaz.data.periods import in_periods
 from jaxhaz.data.units import group_codes, previous_ends, ranks
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, internal, real
@@ -189,7 +190,7 @@ def _baseline(model: Model, formulas: Mapping[str, str], setup: Setup) -> Model:
     result = of_causes(model.parts, model._now().unknown, extend)
     for ties in model.ties:
         result = tied(result, **ties)
-    return result
+    return changed(result, discrete=True) if model.discrete else result
 
 
 def _added(model: Model, term: Term) -> dict[str, Domain]:
@@ -258,6 +259,7 @@ def setup_of(
         data = without_missing(data, columns_read(model, data, list(formulas.values()), others))
     if cluster is not None:
         group_codes(data, cluster, "cluster")
+    data = in_periods(data) if model.discrete else data
     return data, Setup(
         formulas,
         {term: splines.knots_for(data, term, df) for term, df in (varying or {}).items()},
@@ -289,11 +291,10 @@ SHAPING = tuple(inspect.signature(setup_of).parameters)[3:]
 
 def data_for(model: Any, data: Any, event: Any = None, traced: bool = False) -> Lifetimes:
     """The data that a model is fitted to."""
-    return (
-        rows_for(model, data, event, traced)
-        if isinstance(model, Likelihood)
-        else as_lifetimes(data, event, traced=traced)
-    )
+    if isinstance(model, Likelihood):
+        return rows_for(model, data, event, traced)
+    lifetimes = as_lifetimes(data, event, traced=traced)
+    return in_periods(lifetimes) if isinstance(model, Model) and model.discrete else lifetimes
 
 
 def prepared(

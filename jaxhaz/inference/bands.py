@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +12,19 @@ import numpy as np
 from jaxhaz._numerics.arrays import Array
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.domains import magnitudes
+from jaxhaz.domains import magnitudes, positive
 from jaxhaz.errors import JaxhazError, require_choice, require_level, require_numbers
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity, explain_nan
+from jaxhaz.inference.likelihood_ratios import ratio_limits
 from jaxhaz.inference.percentiles import percentile, two_sided
 from jaxhaz.regression.baseline import propagated
 
 CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf", "incidence")
 # Draws for the critical value of a simultaneous band, which they fix to about 0.01.
 _BAND_DRAWS = 20_000
+# From a quantity, the level and whether it is simultaneous: its lower limit, its estimate and its upper limit.
+Limits = Callable[[Quantity, float, bool], np.ndarray]
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +60,7 @@ def _cumulative(life: Distribution, t: Array) -> Array:
 
 
 def _density(life: Distribution, t: Array) -> Array:
-    return life.pdf(t)
+    return getattr(life, "pmf", life.pdf)(t)
 
 
 def band(
@@ -67,8 +72,9 @@ def band(
     at: Any,
     replicates: np.ndarray | None = None,
     cause: Any = None,
+    method: str | Limits = "delta",
 ) -> Band:
-    """A band formed on log h, log f or log H, by the delta method or from replicates of the parameters.
+    """A band formed on log h, log f or log H: by "delta" or "profile", from replicates of the parameters, or by a function.
 
     A simultaneous band widens the pointwise one until the whole curve, at these times, lies inside with the stated chance.
     """
@@ -83,17 +89,14 @@ def band(
 
     function = {"hazard": _hazard, "pdf": _density, "incidence": of_cause}.get(curve, _cumulative)
     quantities = [Quantity(record, function, [x], t, pure=cause is None) for x in record.asked_rows(at, "`band`")]
+    if replicates is not None:
+        method = functools.partial(_by_percentile, replicates=replicates)
+    elif isinstance(method, str):
+        require_choice("method", method, ("delta", "wald", "profile"))
+        method = _by_profile if method == "profile" and record.data.events else _by_delta
     with np.errstate(all="ignore"):
-        curves = np.stack(
-            [
-                _by_delta(each, level, simultaneous)
-                if replicates is None
-                else _by_percentile(each, level, simultaneous, replicates)
-                for each in quantities
-            ],
-            axis=1,
-        )
-    if replicates is None and np.isnan(curves).any():
+        curves = np.stack([method(each, level, simultaneous) for each in quantities], axis=1)
+    if method is _by_delta and np.isnan(curves).any():
         explain_nan(record)
     curves = (
         np.exp(-curves[::-1])
@@ -115,10 +118,9 @@ def _by_percentile(quantity: Quantity, level: float, simultaneous: bool, replica
     return np.array([low, quantity.centre, high])
 
 
-def _by_delta(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarray:
+def _errors_and_critical_value(quantity: Quantity, level: float, simultaneous: bool) -> tuple[np.ndarray, float]:
+    """Of the logs."""
     record, centre = quantity.record, quantity.centre
-    if not record.data.events:
-        return np.insert(quantity.bounds(level), 1, centre, axis=0)
     moving = (centre > 0) & (centre < np.inf)
     slopes = np.where(moving[:, None], quantity.jacobians(record.theta[None])[0] / centre[:, None], 0.0)
     covariance = propagated(slopes * magnitudes(record.theta), record.covariance)
@@ -129,4 +131,22 @@ def _by_delta(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarra
         factor = (directions * np.sqrt(np.abs(sizes)) * np.where(directions[0] < 0, -1, 1))[:, -len(record.theta) :]
         draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, factor.shape[1])) @ factor.T
         critical = max(critical, np.quantile(np.abs(draws).max(axis=1), level))
-    return np.array([centre * np.exp(-critical * error), centre, centre * np.exp(critical * error)])
+    return error, critical
+
+
+def _by_delta(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarray:
+    if not quantity.record.data.events:
+        return np.insert(quantity.bounds(level), 1, quantity.centre, axis=0)
+    error, critical = _errors_and_critical_value(quantity, level, simultaneous)
+    return quantity.centre * np.array([np.exp(-critical * error), np.ones(len(error)), np.exp(critical * error)])
+
+
+def _by_profile(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarray:
+    """Where the delta method has no errors, a simultaneous band is Scheffé's."""
+    from scipy.special import chdtri
+
+    error, critical = (
+        _errors_and_critical_value(quantity, level, True) if simultaneous else (np.zeros(1), two_sided(level))
+    )
+    critical = chdtri(quantity.record.df, 1 - level) ** 0.5 if np.isnan(error).any() else critical
+    return np.insert(ratio_limits(quantity, critical, positive), 1, quantity.centre, axis=0)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,17 +20,20 @@ from jaxhaz._numerics.adaptive import NoPanelsError
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.kernels import kernel
+from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.accuracy import unheld
+from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import tracing_with
-from jaxhaz.errors import JaxhazError, ModelError, require_choice, require_level, warn
+from jaxhaz.errors import JaxhazError, JaxhazWarning, ModelError, require_level, warn
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.models.model import Model
+from jaxhaz.objectives.composition import composed
 from jaxhaz.parameter_trees import packed
 from jaxhaz.regression.baseline import propagated
 
@@ -82,7 +88,7 @@ def _mapped(
     def flat(life: Any) -> Array:
         with tracing_with(panels):
             return jnp.ravel(
-                jnp.asarray(function(life if model is None else packed(model.domains, life), *args), float)
+                jnp.asarray(function(as_seen(life) if model is None else packed(model.domains, life), *args), float)
             )
 
     def slopes(life: Distribution, directions: Distribution) -> Array:
@@ -91,12 +97,38 @@ def _mapped(
     return jax.vmap(slopes)(lives, tangents) if differentiate else jax.vmap(flat)(lives)
 
 
+def percent_in(name: Any) -> float:
+    """The per cent of a life's name, such as "B10", or 0 if it is none."""
+    found = re.fullmatch(r"B(\d{1,2}(?:\.\d+)?)", name) if isinstance(name, str) else None
+    return float(found[1]) if found else 0.0
+
+
+def record_at(life: Distribution, held: Mapping[str, float]) -> Record:
+    """As if a fit to a typical sample had found that distribution, so that a `Quantity` can be asked about its model."""
+    parent, theta = (
+        getattr(life, "continuous", life),
+        np.array([life._values[name] for name in life.model.domains], float),
+    )
+    times = parent.quantile((np.arange(16) + 0.5) / 16 * parent.cdf(np.inf))
+    labels = np.resize([label for label, _ in life._family.causes], len(times)) if life._family.causes else None
+    data = Lifetimes(times, cause=labels)
+    answer = (theta, np.zeros((len(theta),) * 2), 0.0, "converged")
+    return Record(life.model, life._family, data, held, None, "mle", *answer, term=composed(life._family, data))  # type: ignore[arg-type]
+
+
 class Quantity:
     """A function of the distribution at each row `xs` of covariates, as a function of the likelihood's parameters.
 
     Many points go under vmap, if JAX can trace the function, and so does one if its derivative is to be `exact`. Unless it is `pure`, it is traced afresh, since it may
     read a value that has changed. `combine` makes one result of those at all the rows.
+
+    Attributes
+    ----------
+    expected : int
+        About how many points it will be asked about in all, if a caller knows that they are many.
     """
+
+    expected = 0
 
     def __init__(
         self,
@@ -139,10 +171,10 @@ class Quantity:
             )
             return _mapped(self.function, differentiate, model, panels, lives, tangents, self.args)
 
-        many = len(thetas) * (1 + 2 * differentiate * thetas.shape[1]) > _FEW_POINTS
+        many = max(len(thetas) * (1 + 2 * differentiate * thetas.shape[1]), self.expected) > _FEW_POINTS
         if self.traceable and (many or (differentiate and self.exact)):
             try:
-                size = _LANES if len(thetas) > 1 else 1
+                size = 16 * _LANES if self.expected > 16 * _FEW_POINTS else _LANES if many else 1
                 return np.concatenate([in_lanes(functools.partial(lanes, x), size, thetas) for x in self.xs], axis=1)
             except (*NO_DERIVATIVE, jax.errors.JAXIndexError, AttributeError):
                 self.traceable = False
@@ -153,6 +185,16 @@ class Quantity:
         result = self._traced(thetas, False)
         for i in np.flatnonzero(np.isnan(result).any(axis=1)):  # An eager call refines its quadrature, or says why not.
             result[i] = self._eager(thetas[i])
+        return result
+
+    def tried(self, thetas: np.ndarray) -> np.ndarray:
+        """As `values`, but NaN at a point that is too far out for the model."""
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxhazWarning)
+            result = self._traced(thetas, False)
+            for i in np.flatnonzero(np.isnan(result).any(axis=1) & np.isfinite(thetas).all(axis=1)):
+                with contextlib.suppress(JaxhazError, ArithmeticError):
+                    result[i] = self._eager(thetas[i])
         return result
 
     def jacobians(self, thetas: np.ndarray) -> np.ndarray:
@@ -259,16 +301,13 @@ def _advise_on_scale(
             return
 
 
-def delta(
-    record: Record, function: Callable[[Distribution], Any], level: float, scale: str, at: Any, exact: bool = False
-) -> Derived:
-    """The delta-method interval, symmetric on the given scale. Unless it is `exact`, it compiles nothing."""
-    require_choice("scale", scale, SCALES)
-    return by_delta(Quantity(record, function, record.asked_rows(at, "`derive`"), exact=exact), level, scale)
+def delta(record: Record, function: Callable[[Distribution], Any], level: float, scale: str, at: Any) -> Derived:
+    """The delta-method interval at the rows of `at`. It compiles nothing."""
+    return by_delta(Quantity(record, function, record.asked_rows(at, "`derive`")), level, scale)
 
 
 def by_delta(quantity: Quantity, level: float, scale: str) -> Derived:
-    """As `delta`, for a quantity."""
+    """The delta-method interval, symmetric on the given scale."""
     require_level(level)
     record, centre, domain = quantity.record, quantity.centre, SCALES[scale]
     if not record.data.events:

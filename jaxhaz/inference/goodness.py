@@ -10,14 +10,17 @@ import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.data.lifetimes import TABLE, Lifetimes, is_exact, replaced, require_single_lives
+from jaxhaz.data.periods import as_recorded
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
 from jaxhaz.estimation.clusters import in_order_of_rows, pieces_of, with_sandwich
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import nested_effects
+from jaxhaz.inference.edf_statistics import edf_statistics, grouped_statistics
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import exposures
+from jaxhaz.regression.design import Design
 from jaxhaz.simulation.own_draws import simulated_like
 from jaxhaz.simulation.replicating import NO_NEW_LIVES, parametric_of, refitter_of, require_maximum, starts_of
 
@@ -108,29 +111,23 @@ def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return by_run(pieces.rows, *exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
 
 
-def edf_statistics(residuals: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The three statistics, shape (lanes, 3), from residuals (lanes, n) and their counts.
+def _statistics(record: Record, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    def runs(own: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return by_run(own, *exposures(record.objective, own, design, thetas, edges))
 
-    They compare the Kaplan–Meier estimate of u = 1 - exp(-residual) with the uniform, up to the last unit observed.
-    With no censoring they are the usual D, W^2 and A^2.
-    """
-    order = np.lexsort((-1.0 * failed, residuals, weight > 0), axis=-1)
-    residuals, failed, weight = (np.take_along_axis(column, order, -1) for column in (residuals, failed, weight))
-    at_risk, zero = np.cumsum(weight[:, ::-1], axis=1)[:, ::-1], np.zeros((len(residuals), 1))
-    count, level = at_risk[:, 0], np.hstack([zero, 1 - np.cumprod(1 - failed * weight / at_risk, axis=1)])
-    spent = np.hstack([zero, residuals, np.where(failed[:, -1:] == 1, np.inf, residuals[:, -1:])])
-    u = -np.expm1(-spent)
-    before, after = u[:, :-1] - level, u[:, 1:] - level
-    with np.errstate(all="ignore"):
-        # On each step, (level - u)^2 / (u (1 - u)) = level^2 / u + (1 - level)^2 / (1 - u) - 1.
-        wide = np.diff(spent) > 0
-        weighted = np.where(wide & (level > 0), level**2 * np.diff(np.log(u)), 0) + np.where(
-            wide & (level < 1), (1 - level) ** 2 * np.diff(spent), 0
-        )
-    largest = np.maximum(np.abs(before), np.abs(after)).max(axis=1)
-    return np.stack(
-        [largest, count * np.sum(after**3 - before**3, axis=1) / 3, count * (weighted.sum(axis=1) - u[:, -1])], axis=1
-    )
+    if rows.upper is None:
+        return edf_statistics(*runs(rows))
+    ended = rows.upper < np.inf
+    exact = rows._replace(failed=rows.weight * ended, upper=None)
+    (low, failed, weight), high = runs(exact), runs(exact._replace(time=np.where(ended, rows.upper, rows.time)))[0]
+    return grouped_statistics(low, high, failed > 0, weight)
+
+
+def _observed(record: Record) -> np.ndarray:
+    require_exact(as_recorded(record.data))
+    pieces = pieces_of(record, None)
+    design = record.design and record.design.take(pieces.source)
+    return _statistics(record, pieces.rows, design, record.theta[None], record.objective.edges)[0]
 
 
 def _pvalue(observed: float, replicates: np.ndarray) -> float:
@@ -145,7 +142,7 @@ def _report_lost(ok: np.ndarray) -> None:
 def fit_statistics(record: Record) -> GoodnessOfFit:
     """The three statistics alone. Their p-values are NaN."""
     require_counts(record.data, "A test of fit")
-    observed = edf_statistics(*unit_residuals(record))[0].tolist()
+    observed = _observed(record).tolist()
     return GoodnessOfFit(*(TestResult(name, value, np.nan) for name, value in zip(EDF_TESTS, observed, strict=True)))
 
 
@@ -153,7 +150,7 @@ def goodness_of_fit(record: Record, n: int, seed: Seed, executor: Any) -> Goodne
     """The tests, with p-values from a parametric bootstrap that refits every replicate."""
     require_maximum(record, "A test of fit")
     require_counts(record.data, "A test of fit")
-    observed = edf_statistics(*unit_residuals(record))[0]
+    observed = _observed(record)
     sampler = parametric_of(record, checked_seed(seed))[0]
     numbers = np.arange(require_replicates("n", n))
     refitter = refitter_of(record, sampler, executor=executor, label="goodness of fit", count=len(numbers))
@@ -163,9 +160,7 @@ def goodness_of_fit(record: Record, n: int, seed: Seed, executor: Any) -> Goodne
         raise JaxhazError("No replicate has an estimate, so there is no p-value.")
 
     def statistics(rows: Rows, thetas: np.ndarray) -> np.ndarray:
-        return edf_statistics(
-            *by_run(rows, *exposures(record.objective, rows, refitter.design, thetas, refitter.edges))
-        )
+        return _statistics(record, rows, refitter.design, thetas, refitter.edges)
 
     null = refitter.map(statistics, numbers[refits.ok], refits.theta[refits.ok])
     return GoodnessOfFit(
@@ -221,9 +216,10 @@ def chi_square(record: Record, edges: Any = None) -> TestResult:
     return against_chi_square("pearson_chi_square", statistic, df)
 
 
-def has_point_mass(record: Record) -> bool:
-    """Whether the likelihood holds a probability where another model's would hold a density."""
-    return record.model.atom and bool(np.any(record.data.upper == 0))
+def kind_of_likelihood(record: Record) -> str:
+    """Whether it holds densities, or probabilities where another model's would hold those."""
+    at_zero = record.model.atom and bool(np.any(record.data.upper == 0))
+    return "discrete" if record.family.discrete else "point mass" if at_zero else "density"
 
 
 def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
@@ -252,15 +248,15 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
         require_maximum(record, "A likelihood-ratio test")
         if record.method != "mle":
             raise JaxhazError(f'A likelihood-ratio test needs maximum-likelihood fits, not method="{record.method}".')
-    if not _same_data(full.data, null.data):
+    if not _same_data(as_recorded(full.data), as_recorded(null.data)):
         raise DataError("The two fits are of different data, so their likelihoods cannot be compared.")
     if bool(full.family.causes) != bool(null.family.causes) or full.setup.background != null.setup.background:
         raise JaxhazError(
             "Only one of the fits has labelled causes or that `background`, so their likelihoods cannot be compared."
         )
-    if has_point_mass(full) != has_point_mass(null):
+    if kind_of_likelihood(full) != kind_of_likelihood(null):
         raise JaxhazError(
-            "One fit gives the failures at 0 a probability and the other a density, so their likelihoods cannot be compared."
+            "One fit gives some failures a probability and the other a density, so their likelihoods cannot be compared."
         )
     if full.term.penalty or null.term.penalty:
         raise JaxhazError(

@@ -170,7 +170,8 @@ class Profile:
             best = best.resolved()
         self.visited.append(best.theta)
         self.felt = self.free & (np.abs(np.diagonal(best.solution.hessian)) > 1e-3)
-        self.highest = max(self.highest, float(best.solution.value))
+        if best.solution.value > self.highest + 1e-3 and best.objective.rounding(best.theta) < NOISY:
+            self.highest = float(best.solution.value)
         return float(best.solution.value)
 
     def _has_run_away(self) -> bool:

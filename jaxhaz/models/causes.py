@@ -85,6 +85,8 @@ def causes(models: Mapping[Any, Model | str], unknown: Any = None) -> Model:
         raise ModelError(
             f"The model of `{nested[0]}` has causes of its own, and a failure has one label. List them all here."
         )
+    if any(model.discrete for model in parts.values()):
+        raise ModelError("The causes act in continuous time. Apply jh.discrete to their jh.causes, not to each.")
     if sum(model.atom for model in parts.values()) > 1:
         raise ModelError("Only one cause can have a mass at 0: two could strike at once, and a failure has one label.")
     return of_causes(parts, unknown)

@@ -42,7 +42,11 @@ def _combinator(function: Callable[..., Model]) -> Callable[..., Model]:
         for model in models:
             if type(model) is not Model:
                 raise ModelError(f"jh.{function.__name__} takes models, such as jh.models.weibull, not {model!r}.")
-            if model.parts:
+            if model.discrete:
+                raise ModelError(
+                    f"{model.name} is discrete already. Combine continuous models, and apply jh.discrete last."
+                )
+            if model.parts and function.__name__ != "discrete":
                 raise ModelError(
                     f"jh.{function.__name__} cannot take a model with labelled causes. Apply it to a cause's own model."
                 )
@@ -261,6 +265,21 @@ def instantaneous(model: Model) -> Model:
 def cure(model: Model) -> Model:
     """A share `cured` never fails; the rest follow the model."""
     return _with_share(_IMMORTAL, model, spare_name(model.domains, "cured"))
+
+
+@_combinator
+def discrete(model: Model) -> Model:
+    """Whole numbers Y = 0, 1, ... with P(Y >= y) = S(y): the periods that a unit completes.
+
+    A suspension at y says that Y > y.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> jh.discrete(jh.models.exponential)(rate=0.6931471805599453).pmf([0, 1, 2]).round(9).tolist()
+    [0.5, 0.25, 0.125]
+    """
+    return changed(model, discrete=True)
 
 
 def rebuild(recipe: Mapping[str, Any], leaf: Callable[[Mapping[str, Any]], Model]) -> Model:

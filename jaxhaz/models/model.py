@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxhaz._compiler.closures import capturing
 from jaxhaz._numerics.arrays import Scalar, is_traced
+from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution, require_valid
 from jaxhaz.distributions.family import Family, Portable, StartRule, no_starts, parameter
 from jaxhaz.distributions.forms import FORMS, is_left_to_jax, tracer
@@ -59,6 +60,7 @@ class Model(Portable):
     ties: tuple[
         Mapping[str, Any], ...
     ] = ()  # Those among its causes, which are made again whenever the parts are joined.
+    discrete: bool = False  # Only the floor of a life is recorded.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
 
     def __hash__(self) -> int:
@@ -77,7 +79,7 @@ class Model(Portable):
             family = self._now()
         result = Distribution(self, {name: given[name] for name in self.domains}, family, captured)
         require_valid(result)
-        return result
+        return as_seen(result)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -156,7 +158,9 @@ class Model(Portable):
 
     def _now(self) -> Family:
         """What the model computes at this moment."""
-        return self.trace().changed(name=self.name, domains=self.domains, atom=self.atom, start=self.start)
+        return self.trace().changed(
+            name=self.name, domains=self.domains, atom=self.atom, discrete=self.discrete, start=self.start
+        )
 
     def _extended(self, transform: Transform, name: str, family: Family | None = None, first: bool = False) -> Model:
         """The model transformed by a further positive parameter; as it was in `family`, if that is given."""

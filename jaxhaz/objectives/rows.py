@@ -70,6 +70,11 @@ def rows_of(data: Lifetimes) -> Rows:
     )
 
 
+def failures_of(rows: Rows) -> Any:
+    """The weight of each row that is a failure, exact or within an interval."""
+    return rows.failed if rows.upper is None else rows.failed + rows.weight * (rows.upper < np.inf)
+
+
 def columns_of(rows: Rows, x: Any = None) -> dict[str, Any]:
     """The rows and their covariates (rows, k) by the names of their leaves, each with an axis for the lanes."""
     own = zip(rows._fields, rows._replace(x=None), strict=True)

@@ -352,6 +352,13 @@ class Objective:
             return None
         return self if len(edges) == len(self.edges) and self.inputs.rule is not None else self.with_edges(edges)
 
+    def refined_for(self, thetas: np.ndarray) -> Objective:
+        """As `refined`, for each of some points at which a rule can be verified."""
+        edges = self.edges
+        for theta in () if self.family.closed else thetas:
+            edges = edges if (finer := self._finer_edges(theta, edges)) is None else finer
+        return self if len(edges) == len(self.edges) else self.with_edges(edges)
+
     def hazards(self, thetas: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The baseline h at each point and time."""
         return hazards_at(self.family, thetas, t, self.edges)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -108,8 +110,12 @@ def solve(
     batched: bool = False,
     give_up: newton.GiveUp | None = None,
     shortcut: newton.Steps | None = None,
+    added: Callable[[Array, Any], Jet] | None = None,
 ) -> Solution:
-    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own."""
+    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own.
+
+    added(u, lanes) is a further term to maximise, in the coordinates. The solution's `value` leaves it out.
+    """
     terms = sums_of(spec)
     coordinates = terms.coordinates
     if spec.creased:
@@ -118,7 +124,10 @@ def solve(
     def evaluate(u: Array, lanes: Any) -> Evaluated:
         own = own_inputs(inputs, lanes) if batched else inputs
         point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
-        return measure(spec, own, point, terms.total(2, point, own, xp), free[lanes], settings.barrier, xp, not batched)
+        jet, kept = measure(
+            spec, own, point, terms.total(2, point, own, xp), free[lanes], settings.barrier, xp, not batched
+        )
+        return jet if added is None else Jet(*map(operator.add, jet, added(u, lanes))), kept
 
     unpressed = np.zeros(free.shape, bool)
     extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))

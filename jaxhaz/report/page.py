@@ -39,10 +39,11 @@ def _lives(record: Record, at: Any) -> Table:
         at = {name: [level[name] for level in levels] for name in levels[0]}
     typical = record.typical_covariates if at is None else None
     table = b_lives(record, np.array(B_LIVES), 0.95, typical or at)._table()
-    life = record.distribution(record.theta, record.asked_rows(typical or at, "")[0])
+    life = record.subject(record.theta, record.asked_rows(typical or at, "")[0])
+    shape = getattr(life, "continuous", life).hazard_shape(until=_range(record)[1])
     notes = [
         "The setting is that of the row nearest the middle of the data." * bool(typical),
-        f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {life.hazard_shape(until=_range(record)[1])}.",
+        f"Mean life: {life.mean():.6g}. Hazard over the range of the data: {shape}.",
     ]
     return dataclasses.replace(table, notes=[*notes[: 1 + (len(table.rows) == len(B_LIVES))], *table.notes])
 

@@ -14,7 +14,7 @@ from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import counts_below, grid, one
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.estimation.record import Record
-from jaxhaz.report import event_plots, fit_diagnostics
+from jaxhaz.report import discrete_plots, event_plots, fit_diagnostics
 from jaxhaz.report.plots import Level, Plotter
 from jaxhaz.report.probability_paper import straightest
 from jaxhaz.report.stress_plots import life_against_stress
@@ -52,6 +52,11 @@ def plot(record: Record, kind: str | None, ax: Any, by: Any = None, **options: A
     """One kind of plot on `ax`, or an overview on several axes."""
     if kind is not None:
         require_choice("kind of plot", kind, (*KINDS, *_DIAGNOSTICS))
+    if record.family.discrete and kind not in (*_DIAGNOSTICS, "profile"):
+        if kind in (None, *discrete_plots.KINDS) and by is None:
+            return discrete_plots.plot(record, kind, ax, **options)
+        # The rest show the continuous parent, against the periods in which the units failed.
+        record = record.changed(family=record.family.changed(discrete=False))
     if kind is None and not record.family.of_lifetimes:
         axes = grid(ax, 1, 2, (5, 3.5))
         for name, each in zip(("profile", "influence"), axes[0], strict=True):

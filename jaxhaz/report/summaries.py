@@ -17,7 +17,8 @@ from jaxhaz.distributions.time_units import units_of
 from jaxhaz.distributions.validation import SLACK
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import Derived, delta
+from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference.likelihood_ratios import interval
 from jaxhaz.regression.varying import far_origins
 
 B_LIVES = (1, 5, 10, 50)
@@ -43,9 +44,11 @@ def settings_of(record: Record, at: Any) -> list[dict[str, Any]]:
     ]
 
 
-def b_lives(record: Record, percent: Any, level: float, at: Any) -> Derived:
+def b_lives(record: Record, percent: Any, level: float, at: Any, method: str = "delta") -> Derived:
     """B-lives that print with their names and settings."""
-    lives = delta(record, lambda life: life.b_life(percent), level, "log", at)
+    lives = interval(
+        Quantity(record, lambda life: life.b_life(percent), record.asked_rows(at, "`derive`")), level, "log", method
+    )
     settings = [""] if at is None else [setting_of(each) for each in settings_of(record, at)]
     names = [(setting, f"B{each:g}") for setting in settings for each in np.ravel(percent)]
     rows = [
@@ -60,6 +63,7 @@ def b_lives(record: Record, percent: Any, level: float, at: Any) -> Derived:
         "No unit failed, so each lower limit is a one-sided bound, and each estimate the 63% bound."
         * (not record.data.events)
     )
+    notes.append("The intervals are by the likelihood ratio." * (lives.method == "profile"))
     notes.append("These are for a frailty of 1." * bool(record.has_frailty and not record.marginal))
     title = f"The time by which so many per cent {'of new systems have failed once' if record.family.repair else 'of units have failed'}"
     table = Table(title, ("at", "life", "estimate", *limit_headings(level)), rows, notes)

@@ -18,7 +18,7 @@ from jaxhaz._numerics.blocks import window
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.panel_rules import rule_on
-from jaxhaz.objectives.rows import Rows, columns_of
+from jaxhaz.objectives.rows import Rows, columns_of, failures_of
 from jaxhaz.objectives.spec import TOP, Inputs, Spec, marks_of
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.objective import BARRIER, through_barrier
@@ -77,9 +77,7 @@ def _refit(
     else:
         path = lax.scan(lambda points, weight: ((end := solve(points, weight)).theta, end), starts, np.array(BARRIER))
         ends = path[1].lane(-1)
-    failures = rows.weight if rows.target is not None else rows.failed
-    if rows.upper is not None:
-        failures = xp.where(rows.upper < np.inf, rows.weight, failures)
+    failures = rows.weight if rows.target is not None else failures_of(rows)
     return judged(spec, common.scale, free, ends, xp.broadcast_to(failures.sum(-1) > 0, len(starts)), xp)
 
 

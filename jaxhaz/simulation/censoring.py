@@ -50,6 +50,20 @@ class Study(NamedTuple):
     rank: Any = None
     since: Any = None
     began: Any = None
+    adapt_time: Any = None  # No survivor is withdrawn after this.
+    members: Any = None  # 0, 1, ... for each unit in a group of consecutive rows, which ends at its first failure.
+    # 1 if the rows are a sequence of such records.
+    upper_records: Any = None
+    lower_records: Any = None
+
+    @property
+    def has_records(self) -> bool:
+        return self.upper_records is not None or self.lower_records is not None
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether what is seen of a unit depends on the lives of certain others, so that each needs a row."""
+        return self.removals is not None or self.members is not None or self.has_records
 
     @property
     def by_row(self) -> dict[str, np.ndarray]:
@@ -88,12 +102,26 @@ def with_follow_up(study: Study, times: np.ndarray, reached: np.ndarray) -> Stud
 def with_plan(study: Study, plan: Plan) -> Study:
     """The study censored by a plan."""
     steps = [(number, count) for number, count in enumerate(plan.removals[:-1], 1) if count]
-    study = study._replace(count=plan.count, removals=np.array(steps) if steps else None)
+    study = study._replace(count=plan.count, removals=np.array(steps) if steps else None, adapt_time=plan.adapt_time)
+    study = study._replace(members=np.arange(plan.group_size)) if plan.group_size > 1 else study
+    if plan.records:
+        return study._replace(entry=None, limit=None, **{f"{plan.records}_records": 1.0})
     if plan.time is None:
         return study
     if plan.whichever == "last":
         return study._replace(not_before=plan.time, horizon=max(study.horizon, plan.time))
     return study._replace(stop=np.full(len(study.weight), plan.time), horizon=plan.time)
+
+
+def in_whole_periods(study: Study) -> Study:
+    """The study with every unit inspected at each whole time."""
+    return study._replace(anchor=np.ones(len(study.weight)), period=np.ones(len(study.weight)))
+
+
+def record_levels(study: Study, levels: Array, xp: Namespace) -> Array:
+    """From independent unit exponentials, the H of each record. -log S, or for lower ones -log F, is a Poisson process."""
+    total = xp.cumsum(xp.where(study.weight > 0, levels, 0.0), axis=-1)
+    return total if study.lower_records is None else -xp.log1p(-xp.exp(-total))
 
 
 def _progressive_plan(data: Lifetimes, asked: bool) -> Plan | None:
@@ -189,9 +217,9 @@ def _of_units(data: Lifetimes, regression: bool, censoring: str) -> tuple[Study,
     study = Study(weight, last.max(), entry, data.limit)
     inspected = bool(in_intervals(data).any())
     if inspected:
-        study = study._replace(**_inspections(data))
+        study = in_whole_periods(study) if data._in_periods else study._replace(**_inspections(data))
     words = (
-        ["the same inspections"] * inspected
+        ["whole periods" if data._in_periods else "the same inspections"] * inspected
         + ["the same entry ages"] * (entry is not None)
         + ["the same covariates"] * regression
     )
@@ -199,8 +227,10 @@ def _of_units(data: Lifetimes, regression: bool, censoring: str) -> tuple[Study,
     plan = data.plan if censoring == "auto" else None
     if plan is None and censoring in ("auto", "progressive"):
         plan = _progressive_plan(data, censoring == "progressive")
+    if plan is not None and plan.records and regression:
+        raise DataError("Records come from one sequence of like units, so they cannot be simulated with covariates.")
     if plan is not None:
-        return with_plan(study, plan), ", ".join([plan.describe(), *words])
+        return with_plan(study, plan), ", ".join([plan.describe(), *words * (not plan.records)])
 
     together = not failed.all() and last[~failed].min() == last.max()
     if censoring == "auto":
@@ -249,22 +279,44 @@ def latest_stop(study: Study) -> float:
     return np.inf if study.stop is None else float(latest)
 
 
-def _withdrawals(removals: Array, life: Array, u: Array) -> Array:
+def _withdrawals(removals: Array, until: Any, life: Array, u: Array) -> Array:
     """When each unit of one run is withdrawn, or infinity. Survivors are picked in the order of their `u`."""
     by_life, by_luck = jnp.argsort(life), jnp.argsort(u)
 
     def withdraw(gone: jax.Array, step: Array) -> tuple[jax.Array, None]:
         moment = life[by_life[jnp.argmax(jnp.cumsum(gone[by_life] == jnp.inf) == step[0])]]
         surviving = ((gone == jnp.inf) & (life > moment))[by_luck]
-        picked = surviving & (jnp.cumsum(surviving) <= step[1])
+        picked = surviving & (jnp.cumsum(surviving) <= step[1]) & (moment <= until)
         return jnp.where(jnp.zeros_like(picked).at[by_luck].set(picked), moment, gone), None
 
     return lax.scan(withdraw, jnp.full(life.shape, jnp.inf), removals)[0]
 
 
 @kernel()
-def _all_withdrawals(removals: Array, life: Array, u: Array) -> Array:
-    return jax.vmap(_withdrawals, (None, 0, 0))(removals, life, u)
+def _all_withdrawals(removals: Array, until: Any, life: Array, u: Array) -> Array:
+    return jax.vmap(_withdrawals, (None, None, 0, 0))(removals, until, life, u)
+
+
+def _planned_stop(study: Study, life: Array, u: Array, xp: Namespace) -> Array:
+    """When the plan takes each unit off test, if it has not failed."""
+    if study.members is not None:  # The plan acts on the first row of each group, which stands for it.
+        size, rows = len(study.members), np.arange(life.shape[-1])
+        leaders = rows // size * size
+        first = life[:, xp.minimum(leaders[:, None] + study.members, rows[-1])].min(-1)
+        groups = study._replace(weight=study.weight * (rows == leaders), members=None)
+        return xp.minimum(first, xp.broadcast_to(_planned_stop(groups, first, u, xp), life.shape)[:, leaders])
+    stop: Any = np.inf
+    if study.removals is not None:
+        life, u = xp.where(study.weight > 0, life, np.inf), xp.where(study.weight > 0, u, np.inf)
+        stop = xp.asarray(
+            _all_withdrawals(study.removals, np.inf if study.adapt_time is None else study.adapt_time, life, u)
+        )
+        life = xp.where(stop < np.inf, np.inf, life)
+    if study.count is not None:
+        last = xp.sort(xp.where(study.weight > 0, life, np.inf), axis=-1)[:, study.count - 1, None]
+        earliest = next((each for each in (study.not_before, study.entry) if each is not None), 0.0)
+        stop = xp.minimum(stop, xp.maximum(last, earliest))
+    return stop
 
 
 def observe(study: Study, life: Array, u: Array, xp: Namespace) -> Rows:
@@ -282,13 +334,13 @@ def observe(study: Study, life: Array, u: Array, xp: Namespace) -> Rows:
         before = xp.cumsum(ended, axis=-1) - ended
         alive = before == before[:, xp.arange(len(study.rank)) - study.rank]
         life, weight = xp.where(ended & alive, life, np.inf), weight * alive
-    if study.removals is not None:
-        life, u = xp.where(weight > 0, life, np.inf), xp.where(weight > 0, u, np.inf)
-        gone = xp.asarray(_all_withdrawals(study.removals, life, u))
-        life, stop = xp.where(gone < np.inf, np.inf, life), xp.minimum(stop, gone)
-    if study.count is not None:
-        last = xp.sort(xp.where(weight > 0, life, np.inf), axis=-1)[:, study.count - 1, None]
-        stop = xp.minimum(stop, xp.maximum(last, entry if study.not_before is None else study.not_before))
+    if study.has_records:
+        before = xp.where(
+            np.arange(life.shape[-1]) > 0, xp.roll(life, 1, -1), 0.0 if study.lower_records is None else np.inf
+        )
+        return Rows(life, weight, weight * (life > 0), **{"entry" if study.lower_records is None else "limit": before})
+    if study.is_joint or study.count is not None:
+        stop = xp.minimum(stop, _planned_stop(study._replace(weight=weight), life, u, xp))
     if study.limit is not None:
         stop = xp.where(stop < study.limit, stop, np.inf)
     failed = (life <= stop) & (life < np.inf)

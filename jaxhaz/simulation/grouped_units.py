@@ -81,7 +81,7 @@ class GroupedUnits:
 
     def __init__(self, study: Study, chance: Chance) -> None:
         lengths, found = study.weight.astype(int), {}
-        if lengths.sum() > _FEW_UNITS and study.removals is None:
+        if lengths.sum() > _FEW_UNITS and not study.is_joint:
             otherwise = np.inf if study.count is None else _time_for_count(study, chance)
             for row in np.flatnonzero(lengths > 32).tolist():
                 stops, chances = _stops(study, row, otherwise)

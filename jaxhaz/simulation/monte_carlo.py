@@ -23,7 +23,7 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.own_rows import OwnRows
 from jaxhaz.objectives.penalties import Penalty, penalised
 from jaxhaz.objectives.ranking import Distance, refusal
-from jaxhaz.objectives.rows import Rows
+from jaxhaz.objectives.rows import Rows, failures_of
 from jaxhaz.objectives.spec import Spec, Term
 from jaxhaz.optimize.by_row import score_covariances
 from jaxhaz.optimize.confirmation import penalty_at
@@ -77,7 +77,8 @@ class Source:
 
     @property
     def units(self) -> int:
-        return int(self.study.weight.sum())
+        """Or groups, if they come in those."""
+        return int(self.study.weight.sum()) // (1 if self.study.members is None else len(self.study.members))
 
     def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> Objective:
         data = lifetimes_of(drawn, lane)
@@ -115,7 +116,7 @@ class RowSource:
     sampler: SimulatedRows
     design: Design
     penalty: Penalty | None
-    study: tuple = ()
+    study: Any = ()
 
     @property
     def units(self) -> int:
@@ -173,7 +174,11 @@ class Trials:
 
     @property
     def units(self) -> int:
-        return self.source.units
+        return (
+            self.source.sampler.used
+            if self.source.study and self.source.study.members is not None
+            else self.source.units
+        )
 
     @property
     def batch(self) -> int:
@@ -199,7 +204,7 @@ class Trials:
     def _room(self) -> Room | None:
         """That of a kernel, if all the fits like these would repay compiling it."""
         drawn = self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)))
-        if not drawn.failed.any() or drawn.x is not None or self.source.family.is_large:
+        if not failures_of(drawn).any() or drawn.x is not None or self.source.family.is_large:
             return None
         objective = self._plain_objective(drawn, _fullest(drawn))
         peers = self._peers(objective)
@@ -243,7 +248,7 @@ class Trials:
     def solved(self, numbers: np.ndarray, rivals: bool) -> Answers:
         """Newton from the truth. With `rivals`, some studies start elsewhere too, and all do if that helps any."""
         drawn, criterion = self.drawn(numbers), self.criterion
-        if not drawn.failed.any():
+        if not failures_of(drawn).any():
             return self.unanswered(len(numbers), EMPTY)
         with np.errstate(all="ignore"):
             objective = self._objective(drawn, _fullest(drawn))
@@ -260,7 +265,7 @@ class Trials:
                 best_of(objective, cloud(objective, 256))[_RIVALS] if rivals and not objective.is_local else start[:0]
             )
             best, contested = _best_runs(refitter, len(numbers), start, others)
-            status = np.where(drawn.failed.any(-1), best.status, EMPTY)
+            status = np.where(failures_of(drawn).any(-1), best.status, EMPTY)
             theta = np.where(status[:, None] < FAILED, best.theta, np.nan)
             errors = self._errors(objective, rows, refitter.edges, theta, best.covariance) + 0 * theta
         return Answers(theta, errors, best.value, status, contested)
@@ -268,8 +273,8 @@ class Trials:
     def searched(self, numbers: np.ndarray) -> Answers:
         """What `jh.fit` makes of each study."""
         drawn, result = self.drawn(numbers), self.unanswered(len(numbers))
-        result.status[~drawn.failed.any(-1)] = EMPTY
-        for i in np.flatnonzero(drawn.failed.any(-1)).tolist():
+        result.status[~failures_of(drawn).any(-1)] = EMPTY
+        for i in np.flatnonzero(failures_of(drawn).any(-1)).tolist():
             try:
                 with np.errstate(all="ignore"):
                     found = estimate(self._objective(drawn, i))
@@ -285,7 +290,7 @@ class Trials:
 
 
 def _fullest(drawn: Rows) -> int:
-    return int(np.argmax(drawn.failed.sum(-1)))
+    return int(np.argmax(failures_of(drawn).sum(-1)))
 
 
 def _best_runs(refitter: Refitter, count: int, start: np.ndarray, others: np.ndarray) -> tuple[Refits, np.ndarray]:

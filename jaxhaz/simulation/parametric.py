@@ -17,11 +17,12 @@ from jaxhaz._numerics.arrays import Array, Namespace, Scalar, to_numpy
 from jaxhaz._numerics.batching import bucket, pad
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.data.units import last_rows, require_room
+from jaxhaz.errors import DataError
 from jaxhaz.estimation.populations import Population
 from jaxhaz.objectives.arrangement import by_group
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.processes.event_loop import Exposure, along_rows, log_frailty
-from jaxhaz.simulation.censoring import Study, latest_stop, observe
+from jaxhaz.simulation.censoring import Study, latest_stop, observe, record_levels
 from jaxhaz.simulation.grouped_units import GroupedUnits, Slots, merged
 from jaxhaz.simulation.quantile_table import RAREST, look_up, outlived_by, quantile_table
 from jaxhaz.simulation.random_streams import generator, uniforms
@@ -66,7 +67,7 @@ def _draw_by_table(
     u, censoring = _uniforms(len(study.weight), slots, seed, numbers, xp)
     if plain:
         return _observed(study, slots, look_up(table, u, 1 - u, xp) * law.stretch, censoring, xp), None, None
-    levels = law.levels(u, xp)
+    levels = record_levels(study, law.levels(u, xp), xp) if study.has_records else law.levels(u, xp)
     survival = xp.exp(-levels)
     tabled = xp.minimum(survival, 1 - survival) > RAREST
     survival = xp.where(tabled, survival, 0.5)
@@ -135,6 +136,8 @@ class Parametric:
         with np.errstate(all="ignore"):
             self._lay_out(truth, study, layout.source[rows], layout.owner[rows])
             picked = np.arange(len(rows))
+            if study.members is not None and np.any(study.weight % len(study.members)):
+                raise DataError("The units of a group must be alike in their covariates, or the test cannot be rerun.")
             if counted and study.rank is not None:
                 picked = _copies(study)
             elif counted and self.frailties:
@@ -151,7 +154,10 @@ class Parametric:
             study = study if study.rank is None else study._replace(rank=study.rank * present)
             self._lay_out(truth, study, self.source[picked], self.owner[picked], self.population.baselines)
         self.law = self.law and _Law(*(column[picked] for column in self.law))
-        family, unchanged = truth.family, study.entry is None and study.limit is None and not self.frailties
+        family, unchanged = (
+            truth.family,
+            study.entry is None and study.limit is None and not (self.frailties or study.has_records),
+        )
         self.plain = bool(
             unchanged and self.law and np.all(self.law.ratio == 1) and not self.alike and not family.causes
         )
@@ -228,6 +234,7 @@ class Parametric:
     def _longest(self, units: float) -> float:
         # One data set in a million has a unit that lives past this much cumulative hazard.
         rare, study, law, stop = np.log(units) + 14, self.study, self.law, latest_stop(self.study)
+        rare += (units + 5 * units**0.5) * (study.upper_records is not None)
         if (
             self.table is not None
             and law
@@ -241,7 +248,9 @@ class Parametric:
                 latents = self.frailties([np.random.default_rng([0, i]) for i in range(200)], self.groups)
                 weakest = max(np.exp(min(np.min(log_frailty(rate, latents)) for rate in self.population.rates)), 1e-12)
             lives = self._exposure(every).reaching(
-                np.full(len(every), min(rare, 36) / weakest), self.stop, study.horizon or 1.0
+                np.full(len(every), (rare if study.has_records else min(rare, 36)) / weakest),
+                self.stop,
+                study.horizon or 1.0,
             )
             longest = (
                 stop if stop < np.inf and np.isinf(lives).any() else np.max(lives, where=lives < np.inf, initial=0.0)
@@ -260,7 +269,9 @@ class Parametric:
         lives, wanted = np.full(u.shape, np.inf), lanes[:, None] & (np.arange(self.size) < self.used)
         exposure = self._by_lane(wanted, latents)
         levels = -np.log1p(-u[wanted] * self._share(exposure))
+        levels = record_levels(self.study, -np.log1p(-u), np)[wanted] if self.study.has_records else levels
         lives[wanted] = exposure.reaching(levels, self.stop[exposure.units] * (1 + 1e-12), self.study.horizon or 1.0)
+        lives[:, self.used :] = lives[:, self.used - 1, None] if self.study.has_records else np.inf
         return _observed(self.study, slots, lives, censoring, np), lives
 
     @property

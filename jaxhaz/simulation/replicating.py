@@ -33,6 +33,10 @@ NO_NEW_LIVES = 'The background hazard is known only at each exit, so new lives c
 
 def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
     """The sampler of the fit's own rows, and what it resamples."""
+    if record.data.plan is not None and record.data.plan.records:
+        raise JaxhazError(
+            "Each record depends on the one before, so resampling them has no meaning. Use the parametric bootstrap."
+        )
     pieces = pieces_of(record, record.cluster)
     if np.any(pieces.counts % 1):
         require_counts(record.data, "Resampling counted units")

@@ -4,7 +4,7 @@ from scipy import integrate, stats
 from support import bare_weibull, censored_weibull, quiet_fit
 
 import jaxhaz as jh
-from jaxhaz.inference.goodness import edf_statistics
+from jaxhaz.inference.edf_statistics import edf_statistics
 
 pytestmark = pytest.mark.xdist_group("bootstrap")
 TIME = np.random.default_rng(4).weibull(1.15, 100)

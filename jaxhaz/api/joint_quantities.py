@@ -1,0 +1,112 @@
+"""`derive`: a function of several independent fits."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._numerics.progress_bars import progress
+from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.api.result import Fit
+from jaxhaz.distributions.accuracy import unheld
+from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.inference.derived import SCALES, Derived, Quantity, explain_nan
+from jaxhaz.inference.intervals import wald_limits
+from jaxhaz.inference.percentiles import percentile
+
+
+def derive(
+    function: Callable[..., Any],
+    *fits: Fit,
+    level: float = 0.95,
+    scale: str = "identity",
+    method: str = "delta",
+    at: Sequence[Any] | None = None,
+    replicates: int = 1000,
+    seed: Seed = None,
+    executor: Any = None,
+) -> Derived:
+    """A function of several independent fits' distributions, with an interval by "delta" or by "bootstrap" percentiles.
+
+    A fit that is given twice is one estimate, as for two like parts of a system. `at` is a list with a row of covariates, or None,
+    for each fit. The rest is as in `Fit.derive` and `Fit.bootstrap`.
+
+    Examples
+    --------
+    >>> import jaxhaz as jh
+    >>> stress, strength = jh.fit("exponential", [1, 2, 3]), jh.fit("exponential", [4, 8])
+    >>> round(jh.derive(jh.stress_strength, stress, strength, scale="logit").estimate, 6)
+    0.75
+    """
+    require_level(level)
+    require_choice("scale", scale, SCALES)
+    require_choice("method", method, ("delta", "bootstrap"))
+    if not callable(function) or not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise JaxhazError(
+            "jh.derive takes a function and then one or more fits, as in jh.derive(jh.stress_strength, fit_a, fit_b)."
+        )
+    if at is not None and (not isinstance(at, list | tuple) or len(at) != len(fits)):
+        raise JaxhazError(f"`at` is a list with a row of covariates, or None, for each of the {len(fits)} fits.")
+    rows = [fit._record.asked_rows(each, "`derive`") for fit, each in zip(fits, at or [None] * len(fits), strict=True)]
+    if any(len(each) > 1 for each in rows):
+        raise JaxhazError("`at` has one row of covariates for each fit. Give a fit again for another row.")
+    distinct = list(dict.fromkeys(fits))
+    if not all(fit.events for fit in distinct):
+        raise JaxhazError(
+            "A fit with no failure has only a bound, which cannot be joined with others. Use jh.posterior."
+        )
+
+    def value(thetas: dict[Fit, np.ndarray]) -> Any:
+        return function(
+            *(fit._record.subject(thetas.get(fit, fit._record.theta), x) for fit, (x,) in zip(fits, rows, strict=True))
+        )
+
+    quantities = [
+        _OfOneFit(fit, rows[fits.index(fit)], functools.partial(lambda fit, theta: value({fit: theta}), fit))
+        for fit in distinct
+    ]
+    centre = quantities[0].centre
+    if method == "delta":
+        domain = SCALES[scale]
+        if np.any((centre < domain.low) | (centre > domain.high)):
+            raise JaxhazError(
+                f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
+            )
+        errors = np.array(
+            [each.errors(each.record.theta[None], each.record.covariance[None])[0] for each in quantities]
+        )
+        for each in np.array(quantities)[np.isnan(errors).any(axis=1)][:1]:
+            explain_nan(each.record)
+        error = np.linalg.norm(errors, axis=0)
+        return quantities[0].result(centre, error, wald_limits(domain, centre, error, level), level, "delta")
+    seeds = np.random.SeedSequence(checked_seed(seed)).generate_state(len(distinct)).tolist()
+    refits = [
+        fit.bootstrap(replicates, seed=own, executor=executor)._refits for fit, own in zip(distinct, seeds, strict=True)
+    ]
+    numbers, values = np.flatnonzero(np.all([each.ok for each in refits], axis=0)), []
+    if len(numbers) < 2:
+        raise JaxhazError("Fewer than two replicates have an estimate in every fit, so there is no interval.")
+    with unheld(), progress("derive", len(numbers), "replicate") as bar:
+        for i in numbers:
+            values.append(np.ravel(value({fit: each.theta[i] for fit, each in zip(distinct, refits, strict=True)})))
+            bar.update()
+    if np.isnan(values).any():
+        warn("The function is NaN for some replicates, and so is its interval.")
+    return quantities[0].result(
+        centre, np.std(values, axis=0, ddof=1), percentile(np.array(values), level), level, "percentile"
+    )
+
+
+class _OfOneFit(Quantity):
+    """The function with the other fits at their estimates."""
+
+    def __init__(self, fit: Fit, row: list[Any], of_theta: Callable[[np.ndarray], Any]) -> None:
+        super().__init__(fit._record, lambda _: of_theta(fit._record.theta), row)
+        self.of_theta, self.traceable = of_theta, False
+
+    def _eager(self, theta: np.ndarray) -> np.ndarray:
+        with unheld():
+            return np.asarray(self.of_theta(theta), float).ravel()

@@ -1,0 +1,186 @@
+"""The whole periods that a unit completes: Y is the floor of a continuous life, so that P(Y >= y) = S(y)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxhaz._numerics.arrays import Scalar, is_traced
+from jaxhaz.distributions import moments
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.errors import JaxhazError, ModelError, require_numbers
+
+# Sums take this many terms. Further out a term changes so slowly that the midpoint rule's integral is good to 1e-10.
+_TERMS = 2**16
+_NEGLIGIBLE = 1e-30
+
+
+@dataclass(frozen=True, repr=False)
+class Discrete(Distribution):
+    """A distribution on 0, 1, 2, ..., with `pmf`. `continuous` is the life whose floor it is."""
+
+    continuous: Distribution = None  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        return repr(self.continuous)
+
+    def _is_traced(self, *others: Any) -> bool:
+        return self.continuous._is_traced(*others)
+
+    def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
+        raise ModelError(
+            f"That is for continuous lives, and {self!r} is discrete. Use `pmf`, or ask its `continuous` parent."
+        )
+
+    def _floor(self, t: ArrayLike) -> Any:
+        return self._xp(t).floor(t if is_traced(t) else require_numbers("the argument", t))
+
+    def _spent_before(self, y: Any) -> Any:
+        """-log P(Y >= y), at whole numbers."""
+        return self._xp(y).where(y > 0, self.continuous.cumulative_hazard(y), 0.0)
+
+    def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
+        """-log P(Y > t)."""
+        return self._spent_before(self._floor(t) + 1)[()]
+
+    def survival(self, t: ArrayLike) -> np.ndarray:
+        """P(Y > t)."""
+        y = self._floor(t) + 1
+        return self._xp(t).where(y > 0, self.continuous.survival(y), 1.0)[()]
+
+    def cdf(self, t: ArrayLike) -> np.ndarray:
+        """P(Y <= t)."""
+        y = self._floor(t) + 1
+        return self._xp(t).where(y > 0, self.continuous.cdf(y), 0.0)[()]
+
+    def hazard(self, t: ArrayLike) -> np.ndarray:
+        """P(Y = t given Y >= t)."""
+        xp, y = self._xp(t), self._floor(t)
+        before, after = self._spent_before(xp.stack([y, y + 1]))
+        return xp.where(y == xp.asarray(t), -xp.expm1(xp.where(before < math.inf, before, 0.0) - after), 0.0)[()]
+
+    def pmf(self, t: ArrayLike) -> np.ndarray:
+        """P(Y = t)."""
+        xp, y = self._xp(t), self._floor(t)
+        left = self.survival(y - 1)
+        return (left * self.hazard(xp.where(left > 0, xp.asarray(t), -1.0)))[()]
+
+    def quantile(self, p: ArrayLike) -> np.ndarray:
+        """The least y with P(Y <= y) at least p."""
+        xp, ages = self._xp(p), self.continuous.quantile(p)
+        return xp.maximum(xp.ceil(ages * (1 - 1e-12)) - 1, self._floor(self.continuous.quantile(0.0)))[()]
+
+    def _values_from(self, first: float) -> np.ndarray:
+        """The whole numbers from there that hold any probability, up to a limit."""
+        if self._is_traced():
+            raise TypeError("a sum over a discrete distribution cannot be traced")
+        counts = 2.0 ** np.arange(3, math.log2(_TERMS))
+        left = self.survival(first + np.append(-1.0, counts))
+        return first + np.arange(np.append(counts[left[1:] <= _NEGLIGIBLE * left[0]], _TERMS)[0] + 1)
+
+    def _excess(self, first: float, k: float) -> float:
+        """E[(Y - first)^k where Y is above that]: a sum of survival by parts, and an integral for its far tail."""
+        y = self._values_from(first)
+        total, count = float(np.diff(np.arange(len(y) + 1.0) ** k) @ self.survival(y)), len(y)
+        if count <= _TERMS or not (left := float(self.continuous.survival(age := y[-1] + 1.5))):
+            return total
+        if k % 1:
+            raise ModelError(f"{self!r} reaches past {_TERMS}, so only its whole moments can be summed.")
+        residuals = (self.continuous._whole(moments.residual_moment, age, float(j)) for j in range(1, int(k) + 1))
+        return total + left * sum(math.comb(int(k), j) * count ** (k - j) * each for j, each in enumerate(residuals, 1))
+
+    def moment(self, k: Scalar) -> Scalar:
+        """E[Y^k]."""
+        if k >= 0:
+            return np.float64(self._excess(0.0, float(k)) if k else 1.0)
+        return np.float64(math.inf if self.pmf(0.0) > 0 else self._mean_of(lambda y, _: y ** float(k)))
+
+    def _mean_of(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
+        """Of a function of y and its probability."""
+        y = self._values_from(float(self.quantile(1e-16)) // 2)
+        if self.survival(y[-1]) > 1e-12:
+            raise ModelError(
+                f"{self!r} is spread over more than {_TERMS} values, too many for that sum. Ask its `continuous` parent."
+            )
+        chances = self.pmf(y)
+        return float(chances[chances > 0] @ function(y[chances > 0], chances[chances > 0]))
+
+    def _central(self, mean: Scalar, spread: Scalar, k: int) -> Scalar:
+        return self._mean_of(lambda y, _: ((y - mean) / spread) ** k)
+
+    def entropy(self) -> Scalar:
+        """-E[log P(Y)]."""
+        return self._mean_of(lambda _, chances: -np.log(chances))
+
+    def mean_residual_life(self, t: ArrayLike) -> np.ndarray:
+        """E[Y - t given Y > t]."""
+        y, left = self._floor(t), self.survival(t)
+        if np.any(y < 0) or not np.all(left):
+            raise JaxhazError(f"`t` must be at least 0, and a time that some units outlive under {self!r}.")
+        return (np.vectorize(self._excess)(y, 1.0) / left + y - t)[()]
+
+    def restricted_mean(self, t: ArrayLike) -> np.ndarray:
+        """E[min(Y, t)]."""
+        y = self._floor(t)
+        if not np.all((y >= 0) & (y <= 64 * _TERMS)):
+            raise JaxhazError(f"`t` must be between 0 and {64 * _TERMS}.")
+        lived = np.append(0.0, np.cumsum(self.survival(np.arange(np.max(y)))))
+        return (lived[y.astype(int)] + (t - y) * self.survival(y))[()]
+
+    def incidence(self, t: ArrayLike, label: Any) -> np.ndarray:
+        """The chance of failing from that cause with Y <= t."""
+        return self.continuous.incidence(self._floor(t) + 1, label)
+
+    def without(self, *labels: Any) -> Distribution:
+        return as_seen(self.continuous.without(*labels), True)
+
+    def modes(self) -> np.ndarray:
+        """The values that are likelier than their neighbours."""
+        near = np.unique(np.maximum(np.floor(self.continuous.modes())[:, None] + np.arange(-1, 2), 0))
+        return near[(self.pmf(near) > self.pmf(near - 1)) & (self.pmf(near) >= self.pmf(near + 1))]
+
+    def mode(self) -> Scalar:
+        """The likeliest value."""
+        modes = self.modes()
+        return modes[np.argmax(self.pmf(modes))]
+
+    def _with(self, *args: Any) -> Distribution:
+        return as_seen(self.continuous._with(*args), True)
+
+    def order_statistic(self, r: int, n: int) -> Distribution:
+        return as_seen(self.continuous.order_statistic(r, n), True)
+
+    def to_scipy(self) -> Any:
+        """The same distribution as a frozen `scipy.stats.rv_discrete`."""
+        from scipy import stats
+
+        own = {
+            "_pmf": staticmethod(self.pmf),
+            "_cdf": staticmethod(self.cdf),
+            "_sf": staticmethod(self.survival),
+            "_ppf": staticmethod(self.quantile),
+        }
+        return type("discrete", (stats.rv_discrete,), own)(name=self.model.name)()
+
+
+def as_seen(life: Distribution, discrete: bool | None = None) -> Distribution:
+    """The distribution of what is recorded: the life, or if its model is discrete, its floor."""
+    if life._family.discrete if discrete is None else discrete:
+        return Discrete(life.model, life.params, life._family, life._captured, life)
+    return life
+
+
+def first_is_less(first: Discrete, second: Discrete) -> float:
+    """P(X < Y)."""
+    return second._mean_of(lambda y, _: first.cdf(y - 1))
+
+
+jax.tree_util.register_pytree_node(
+    Discrete, lambda life: ((life.continuous,), None), lambda _, parts: as_seen(parts[0], True)
+)

@@ -1,0 +1,140 @@
+"""Likelihood-ratio intervals for any function of the fitted distribution."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxhaz._numerics.progress_bars import shown_if_slow
+from jaxhaz.domains import Domain, magnitudes, positive, real
+from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
+from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.profiles import Profile, together
+from jaxhaz.optimize.level_sets import Region, greatest
+from jaxhaz.optimize.objective import Objective
+from jaxhaz.search.candidates import NOISY
+from jaxhaz.simulation.replicating import inside, require_maximum
+
+# A limit that is this far from the estimate is taken to be open: in a log or a logit, and in standard errors.
+_FAR, _FAR_IN_ERRORS = 39.0, 1e9
+# About how many times a function is differentiated on the way to one limit, and so what decides whether it is compiled.
+_JETS = 6
+
+
+def usable_spread(hessians: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The inverse of each curvature in the links, with an error of at most 10 in any direction."""
+    both = np.outer(free, free)
+    sizes, directions = np.linalg.eigh(np.where(both, -np.nan_to_num(hessians, posinf=0, neginf=0), np.eye(len(free))))
+    return (directions / np.maximum(sizes, 1e-2)[..., None, :]) @ np.swapaxes(directions, -1, -2) * both
+
+
+def _points_inside(record: Record, cut: float) -> np.ndarray:
+    """The estimate and its rivals. With a ridge or an edge about, the region may bend far, so the parameters' own profiles add points."""
+    points, objective = [theta for theta, _ in record.optima], record.objective
+    profiles = [Profile(record, name) for name in record.names[: objective.own] if name not in record.fixed]
+    profiles = [each for each in profiles if each.wary and each.objective is objective]
+    together([each.limit(0.9, side) for each in profiles for side in (-1, 1)])
+    thetas = inside(objective, np.array(points)) if objective.constrained else np.array(points)
+    thetas = np.vstack([thetas, *(each.visited for each in profiles)])
+    thetas = np.where(objective.free & (objective.slopes(thetas) == 0), 1e-4 * objective.centre, thetas)
+    within = objective.values(thetas)[0] > record.peak - cut**2 / 2
+    # Far along a ridge, a point may be that high by rounding alone.
+    return thetas[
+        [not i or (within[i] and objective.rounding(theta, 1) < NOISY / 100) for i, theta in enumerate(thetas)]
+    ]
+
+
+def _effects(quantity: Quantity, spread: np.ndarray) -> np.ndarray:
+    """Each entry's variance by the fit's sandwich, over that by its curvature."""
+    record = quantity.record
+    if not record.has_sandwich:
+        return np.ones(len(quantity.centre))
+    jacobian = quantity.jacobians(record.theta[None])[0]
+    pairs = (
+        (jacobian * magnitudes(record.theta), record.covariance),
+        (jacobian * record.objective.slopes(record.theta), spread),
+    )
+    return np.nan_to_num(
+        np.divide(*(np.einsum("ki,ij,kj->k", slopes, each, slopes) for slopes, each in pairs)), nan=1.0
+    )
+
+
+@shown_if_slow("profile")
+def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.ndarray:
+    """The least and the greatest of each entry (2, entries), where the root of the likelihood ratio is at most `cut`."""
+    record, count = quantity.record, len(quantity.centre)
+    require_maximum(record, "A likelihood-ratio interval")
+    objective, free = record.objective, record.objective.free
+    if not objective.term.is_likelihood:
+        raise JaxhazError(
+            f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
+        )
+    if not free.any():
+        return np.tile(quantity.centre, (2, 1))
+    quantity.expected = 2 * count * _JETS * (1 + free.sum() * (1 + min(free.sum(), 12)))
+    with np.errstate(all="ignore"):
+        spread, points = usable_spread(objective.jet(record.theta).hessian, free), _points_inside(record, cut)
+        sizes, directions = np.linalg.eigh(spread)
+        steps = (directions * np.sqrt(np.abs(sizes))).T[-free.sum() :] * free
+        values, around = (
+            quantity.tried(points),
+            quantity.tried(objective.moved(points[0], 2 * cut * np.vstack([steps, -steps]))),
+        )
+        # The limits do not depend on the scale, but they are reached in fewer steps on one that has no end.
+        logged = np.all(~(np.vstack([values, around]) <= 0), axis=0) & domain.is_real
+        cuts, entry, side = (
+            cut * np.sqrt(_effects(quantity, spread)),
+            np.tile(np.arange(count), 2),
+            np.repeat([-1, 1], count),
+        )
+
+        def limits(objective: Objective, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            def linked(values: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+                return side[lanes, None] * np.where(
+                    logged[entry[lanes], None], positive.link(values), domain.link(values)
+                )
+
+            def function(thetas: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+                found = quantity.tried(thetas.reshape(-1, len(free))).reshape(len(lanes), -1, count)
+                return linked(found[np.arange(len(lanes)), :, entry[lanes]], lanes)
+
+            heights = np.nan_to_num(linked(values.T[entry], np.arange(2 * count)), nan=-np.inf, posinf=np.inf)
+            spreads, peaks = np.broadcast_to(spread, (2 * count, *spread.shape)), np.full(2 * count, record.peak)
+            region = Region(objective.spec, objective.inputs, None, free, peaks, cuts[entry], spreads, function)
+            sizes = np.nanmax(np.abs(around - quantity.centre), axis=0, initial=0.0)[entry]
+            endless = np.where(logged[entry] | (not domain.is_real), _FAR, _FAR_IN_ERRORS * sizes)
+            found, ends = greatest(region, points[heights.argmax(1)], heights[:, 0], endless)
+            return np.where(logged[entry], np.exp(side * found), domain.unlink(side * found)).reshape(2, count), ends
+
+        found, ends = limits(objective, logged)
+        extreme = ends[np.union1d(ends.argmin(0), ends.argmax(0))]
+        finer, crosses = objective.refined_for(extreme), logged & (found[0] == 0)
+        found = found if finer is objective else limits(finer, logged)[0]
+        if crosses.any():  # It may only have seemed to be positive.
+            found[0] = np.where(crosses & ((plain := limits(finer, logged & ~crosses)[0][0]) < 0), plain, found[0])
+    if np.isnan(found).any():
+        warn(
+            "The profile of this quantity could not be followed to its cut-off, so a limit is NaN. Use the bootstrap's `derive`."
+        )
+    return found
+
+
+def by_profile(quantity: Quantity, level: float, scale: str) -> Derived:
+    """The interval, with the delta method's error beside it."""
+    require_level(level)
+    record = quantity.record
+    if not record.data.events:
+        return by_delta(quantity, level, scale)
+    limits = ratio_limits(quantity, two_sided(level), SCALES[scale])
+    quantity.expected = 0
+    return quantity.result(
+        quantity.centre, quantity.errors(record.theta[None], record.covariance[None])[0], limits, level, "profile"
+    )
+
+
+def interval(quantity: Quantity, level: float, scale: str, method: str) -> Derived:
+    """By "delta" or "profile"."""
+    require_choice("scale", scale, SCALES)
+    require_choice("method", method, ("delta", "wald", "profile"))
+    return (by_profile if method == "profile" else by_delta)(quantity, level, scale)

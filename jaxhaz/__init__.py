@@ -14,6 +14,8 @@ _HOMES = {
     "api.assemblies": ("k_out_of_n", "parallel", "series", "stress_strength"),
     "api.joint_quantities": ("derive",),
     "api.planning": ("accelerated_test", "best_scheme", "information", "planned_test", "sample_size"),
+    "api.bayesian": ("posterior",),
+    "inference.bayes_studies": ("bayes",),
     "api.comparing": ("compare",),
     "api.demonstrations": ("demonstration",),
     "data.counting": ("aalen_johansen", "mean_cumulative"),
@@ -81,6 +83,7 @@ if TYPE_CHECKING:
     from jaxhaz.api.assemblies import parallel as parallel
     from jaxhaz.api.assemblies import series as series
     from jaxhaz.api.assemblies import stress_strength as stress_strength
+    from jaxhaz.api.bayesian import posterior as posterior
     from jaxhaz.api.comparing import compare as compare
     from jaxhaz.api.demonstrations import demonstration as demonstration
     from jaxhaz.api.fitting import check_derivatives as check_derivatives
@@ -119,6 +122,7 @@ if TYPE_CHECKING:
     from jaxhaz.errors import JaxhazError as JaxhazError
     from jaxhaz.errors import JaxhazWarning as JaxhazWarning
     from jaxhaz.errors import ModelError as ModelError
+    from jaxhaz.inference.bayes_studies import bayes as bayes
     from jaxhaz.inference.log_rank import log_rank as log_rank
     from jaxhaz.io.reading import read_lifetimes as read_lifetimes
     from jaxhaz.models.causes import causes as causes

@@ -16,22 +16,30 @@ import numpy as np
 
 from jaxhaz import __version__
 from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.api.bayesian import posterior
 from jaxhaz.api.comparing import compare, with_rivals
 from jaxhaz.api.fitting import quietly
+from jaxhaz.api.planning import best_scheme, planned_test
 from jaxhaz.api.result import Fit
+from jaxhaz.api.simulating import PLAN_KEYWORDS
 from jaxhaz.api.study_grid import simulation_study
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import is_exact, require_single_lives
+from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, require_replicates
 from jaxhaz.estimation.estimating import fitted, held_values
+from jaxhaz.inference.bayes_studies import bayes
+from jaxhaz.inference.posterior_finding import MOST_INTEGRATED
+from jaxhaz.inference.priors import prior_of
 from jaxhaz.io.writing import write_whole
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.report.document import Document
 from jaxhaz.report.page import checked, describe_data
+from jaxhaz.report.summaries import B_LIVES
 
 _RECORD = "study.json"
 
@@ -137,18 +145,54 @@ def _rivals(paper: _Paper, fit: Fit, rivals: Any, settings: Mapping[str, Any], e
         paper.keep_figure("comparison", "The leading fits over the data.", lambda figure: ranking.plot(None, figure))
 
 
-def _simulation(paper: _Paper, fit: Fit, methods: Sequence[str], settings: Mapping[str, Any], executor: Any) -> None:
+def _bayes(paper: _Paper, fit: Fit, prior: Any, seed: int) -> None:
+    paper.section("Bayes estimates")
+    with paper.attempt("the posterior"):
+        found = posterior(fit, None, prior, seed=seed)
+        paper.cautions.append(found._caution())
+        paper.keep_table("posterior", found._table())
+        paper.keep_table("losses", found._by_loss())
+        paper.keep_table("posterior_lives", found._lives(B_LIVES, 0.95, None))
+        paper.keep_figure(
+            "posterior", "Each prior against its posterior, whose 95% HPD interval is shaded.", found.plot
+        )
+
+
+def _truth(fit: Fit, settings: Mapping[str, Any]) -> Distribution:
+    if settings["truth"] is not None:
+        return fit.model(**{**fit.fixed, **settings["truth"]})
+    if not fit.optima or np.isnan(np.diagonal(fit.cov)).any():
+        raise JaxhazError(
+            f"The fit is {fit.status}, which makes it a poor truth. Name one with truth= (--truth NAME=VALUE)."
+        )
+    return fit.distribution
+
+
+def _plan(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: Any) -> None:
+    paper.section("The plan of the test")
+    with paper.attempt("the plan"):
+        truth, plan = _truth(fit, settings), dict(settings["plan"])
+        test = planned_test(truth, n := plan.pop("n"), fixed=fit.fixed, **plan)
+        paper.keep_table("plan", test._table())
+        paper.keep_table(
+            "plan_check", test.simulate(settings["studies"] + 1, seed=settings["seed"], executor=executor)._table()
+        )
+        if (failures := plan_of(n, **plan).count) and failures < n:
+            rows, own = [], {name: plan[name] for name in ("censor_time", "group_size") if name in plan}
+            for criterion in ("determinant", "trace", "B10"):
+                best = best_scheme(truth, n, failures, criterion, fixed=fit.fixed, **own)
+                given = planned_test(truth, n, criterion, fixed=fit.fixed, **plan).value
+                rows.append((best._goal.words, " ".join(map(str, best.removals)), best.value, given))
+            title = f"The best withdrawals for {failures} failures"
+            paper.keep_table(
+                "schemes", Table(title, ("criterion", "removals", "best", "as planned"), rows, number_format=".4g")
+            )
+
+
+def _simulation(paper: _Paper, fit: Fit, methods: Sequence[Any], settings: Mapping[str, Any], executor: Any) -> None:
     paper.section("Estimators compared by simulation")
     with paper.attempt("the simulation study"):
-        if settings["truth"] is not None:
-            truth = fit.model(**{**fit.fixed, **settings["truth"]})
-        elif fit.optima and not np.isnan(np.diagonal(fit.cov)).any():
-            truth = fit.distribution
-        else:
-            raise JaxhazError(
-                f"The fit is {fit.status}, which makes it a poor truth. Name one with truth= (--truth NAME=VALUE)."
-            )
-        data = fit.data
+        truth, data = _truth(fit, settings), fit.data
         censored = max(1 - data.events / data.n, float(truth.survival(np.inf)) * 1.05)
         result = simulation_study(
             truth,
@@ -201,6 +245,8 @@ def study(
     tests: int = 199,
     seed: Seed = 0,
     executor: Any = None,
+    prior: Any = None,
+    plan: Mapping[str, Any] | None = None,
 ) -> Path:
     """Study a family on one data set, as a paper would, and return the path of the page.
 
@@ -219,12 +265,17 @@ def study(
     bootstrap, tests : int
         The replicates for intervals and bias, and those for each rival's p-values, which may be 0.
     seed, executor : as in `Fit.bootstrap`
+    prior : optional
+        As in `posterior`. It adds Bayes estimates, also to the simulation.
+    plan : dict, optional
+        The censoring keywords of `simulate`, and `n` unless it is the data's. It adds that test's precision, and the best
+        withdrawals. By default it is the data's own plan, if they have one.
     """
     model, lifetimes, folder = find(model), as_lifetimes(data, event), Path(folder)
     if model.parts:
         raise JaxhazError("A paper's study is of one formula. For labelled causes use jh.fit and jh.simulation_study.")
     require_single_lives(lifetimes, "A study")
-    held_values(model, None, fixed)
+    held = held_values(model, None, fixed)
     settings: dict[str, Any] = {
         "seed": checked_seed(seed),
         "methods": list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods),
@@ -237,6 +288,14 @@ def study(
     }
     for method in settings["methods"]:
         require_choice("method", method, METHODS)
+    if prior is not None:
+        settings["prior"] = prior_of(prior, model.domains, held).words
+    if plan := plan or (lifetimes.plan and lifetimes.plan.keywords):
+        own = {name: value for name, value in plan.items() if name != "n"}
+        for name in own:
+            require_choice("keyword of `plan`", name, set(PLAN_KEYWORDS) - {"censor_random"})
+        n = require_replicates("n", plan.get("n", lifetimes.n // own.get("group_size", 1)))
+        settings["plan"] = {"n": n, **plan_of(n, **own).keywords}
     names = [find(each[0] if isinstance(each, tuple) else each).name for each in rivals or ()]
     earlier, fit = _earlier_files(folder), quietly(model, lifetimes, fixed=fixed)
     folder.mkdir(parents=True, exist_ok=True)
@@ -247,7 +306,13 @@ def study(
     _family(paper, fit)
     usable = _estimates(paper, fit, settings, executor)
     _rivals(paper, fit, rivals, settings, executor)
-    _simulation(paper, fit, usable, settings, executor)
+    if prior is not None:
+        _bayes(paper, fit, prior, settings["seed"])
+    # A sampler for each of hundreds of studies would take hours.
+    integrated = [bayes(prior)] * (prior is not None and len(model.domains) - len(held) <= MOST_INTEGRATED)
+    _simulation(paper, fit, [*usable, *integrated], settings, executor)
+    if plan:
+        _plan(paper, fit, settings, executor)
     paper.section("Checks")
     with paper.attempt("the checks"):
         paper.keep_table("checks", checked(paper, fit._record))

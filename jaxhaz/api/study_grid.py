@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import hashlib
 import numbers
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxhaz import __version__
@@ -16,12 +19,17 @@ from jaxhaz._numerics.batching import bucket
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.simulating import PLAN_KEYWORDS, designed, held_in, own_penalty, require_truth, row_source, theta_of
 from jaxhaz.api.study_results import Cell, SimulationStudy
+from jaxhaz.api.study_tasks import estimated
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
+from jaxhaz.inference.bayes_studies import Bayes
+from jaxhaz.inference.study_estimators import INTERVALS, Batch, Estimator, Optimum, OwnEstimator
 from jaxhaz.io.checkpoint import Checkpoint
 from jaxhaz.models.own_likelihood import Simulator
+from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
+from jaxhaz.objectives.spec import Term
 from jaxhaz.simulation.censoring import Study
 from jaxhaz.simulation.monte_carlo import RowSource, Source, Trials
 from jaxhaz.simulation.spot_checks import SEARCHES, audited
@@ -90,12 +98,50 @@ def _identity(truth: Any, source: Source | RowSource, fixed: Mapping[str, float]
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
+def _estimators(methods: Any, intervals: Any) -> dict[Estimator, tuple[str, ...]]:
+    """Each with its intervals."""
+
+    def label(method: Any) -> str:
+        return (
+            method if isinstance(method, str) else getattr(method, "name", None) or getattr(method, "__name__", "own")
+        )
+
+    def estimator(name: str, method: Any) -> Estimator:
+        if isinstance(method, Bayes):
+            return dataclasses.replace(method, name=name)
+        is_plain = callable(method) and not isinstance(method, Method | Term)
+        return OwnEstimator(method, name) if is_plain else Optimum(method_of(method))
+
+    found = [estimator(*each) for each in _labelled("methods", methods, isinstance(methods, str), label).items()]
+    wanted = [] if intervals is None else list(_labelled("intervals", intervals, isinstance(intervals, str), str))
+    for name in wanted:
+        require_choice("interval", name, INTERVALS)
+        if not any(name in each.intervals for each in found):
+            raise JaxhazError(
+                f'None of the methods has a "{name}" interval. A profile is for "mle", and credible intervals are for jh.bayes.'
+            )
+    return {each: tuple(name for name in wanted if name in each.intervals) or each.intervals[:1] for each in found}
+
+
+def _true_values(truth: Any, targets: Mapping[str, Callable[[Any], Any]]) -> dict[str, float]:
+    values = dict(zip(truth.model.domains, theta_of(truth).tolist(), strict=True))
+    for name, function in targets.items():
+        with jax.enable_x64(True):
+            value = function(truth.params if isinstance(truth, Simulator) else truth)
+        if name in values or np.size(value) != 1 or not np.isfinite(value):
+            raise JaxhazError(
+                f"The target `{name}` needs a name of its own and one finite value, and under {truth!r} it is {value}."
+            )
+        values[name] = float(np.ravel(value)[0])
+    return values
+
+
 def simulation_study(
     truths: Distribution | Sequence[Distribution] | Mapping[str, Distribution],
     sizes: int | Sequence[int],
     studies: int = 1000,
     *,
-    methods: str | Method | Sequence[str | Method] = "mle",
+    methods: Any = "mle",
     censoring: Any = None,
     fixed: Mapping[str, float] | None = None,
     level: float = 0.95,
@@ -104,8 +150,12 @@ def simulation_study(
     seed: Seed = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    targets: Mapping[str, Callable[[Distribution], Any]] | None = None,
+    intervals: str | Sequence[str] | None = None,
+    replicates: int = 200,
+    scale: str = "natural",
 ) -> SimulationStudy:
-    """Bias, RMSE, coverage and interval width for each truth, censoring, size and method, on common random numbers.
+    """Bias, MSE, coverage and interval width for each truth, censoring, size and method, on common random numbers.
 
     Parameters
     ----------
@@ -114,8 +164,8 @@ def simulation_study(
     sizes : list of int
     studies : int
         How many data sets are simulated for each.
-    methods : list of str
-        Any that `fit` takes.
+    methods : list, or dict by label
+        Any that `fit` takes; `jh.bayes(prior)`; or a function from one study's `Lifetimes` to a dict of parameters or a `Fit`.
     censoring : optional
         One of these, or a list or dict of them: None; a share, to be censored at a fixed time; a dict of the censoring
         keywords of `simulate`; or a function from n to any of those.
@@ -127,6 +177,14 @@ def simulation_study(
     fixed, level, seed, executor : as in `simulate`
     checkpoint : path, optional
         A file that keeps each result as it comes. The same call goes on from it, and so does one with a larger grid.
+    targets : dict, optional
+        Functions from the distribution to one number, by name, to be judged as the parameters are.
+    intervals : list, optional
+        Of "wald", "profile", "bootstrap", "credible" (equal tails) and "hpd". Each method gets those that it can give.
+    replicates : int
+        For each study's bootstrap.
+    scale : "natural" or "link"
+        "link" measures errors and widths in the log or logit, where a few wild estimates do not swamp the rest.
 
     Examples
     --------
@@ -141,7 +199,15 @@ def simulation_study(
     most_searches = None if most_searches is None else require_count("most_searches", most_searches, 0)
     truths = _labelled("truths", truths, isinstance(truths, str), repr)
     counts = [require_replicates("sizes", n) for n in _labelled("sizes", sizes, False, str).values()]
-    criteria = [method_of(each) for each in _labelled("methods", methods, isinstance(methods, str), str).values()]
+    require_choice("scale", scale, ("natural", "link"))
+    estimators, replicates = _estimators(methods, intervals), require_replicates("replicates", replicates, 10)
+    criteria = tuple(each.criterion for each in estimators if each.criterion)
+    if not isinstance(targets, Mapping | None) or not all(map(callable, (targets or {}).values())):
+        raise JaxhazError(
+            '`targets` is a dict of functions of the distribution, as in {"B10": lambda life: life.b_life(10)}.'
+        )
+    # A new object for each, since a function may read a value that has changed since it was last compiled.
+    targets = {str(name): functools.partial(function) for name, function in (targets or {}).items()}
     is_one = isinstance(censoring, Mapping) and set(censoring) <= set(PLAN_KEYWORDS)
     censorings = _labelled("censoring", censoring, is_one, _censoring_label)
     checkpoint_file = Checkpoint(checkpoint)
@@ -151,22 +217,44 @@ def simulation_study(
     groups: dict[tuple[str, str, str], dict[str, Trials]] = defaultdict(dict)
     for label, truth in truths.items():
         require_truth(truth)
-        held = held_in(truth, fixed)
+        held, values = held_in(truth, fixed), _true_values(truth, targets)
+        for estimator in estimators:
+            estimator.check(truth.model, held)
         for kind, rule in censorings.items():
             for n in counts:
                 source = _source(truth, n, rule, seed, bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1))
                 identity = _identity(truth, source, held)
-                for criterion in criteria:
-                    trials = Trials(source, held, criterion, studies * len(counts), tuple(criteria))
-                    groups[label, kind, criterion.name][
-                        key := f"{identity} {criterion.name}{criterion.fingerprint}"
-                    ] = trials
-                    cells.append((label, kind, trials, key))
+                for estimator, kinds in estimators.items():
+                    criterion = estimator.criterion or EVENTS
+                    trials = Trials(source, held, criterion, studies * len(counts), criteria)
+                    key = f"{identity} {criterion.name}{criterion.fingerprint}"
+                    if estimator.criterion:
+                        groups[label, kind, criterion.name][key] = trials
+                    batch = Batch(truth.model, trials, targets, kinds, level, replicates, np.arange(studies))
+                    cells.append((label, kind, estimator, batch, key, values))
     checkpoint_file.begin({"seed": seed, "version": __version__})
-    found, cut = audited(list(groups.values()), studies, search, checkpoint_file, executor, most_searches)
-    result = SimulationStudy(
-        tuple(Cell(label, kind, trials, found[key]) for label, kind, trials, key in cells), level, seed, search, cut
+    found, cut = (
+        audited(list(groups.values()), studies, search, checkpoint_file, executor, most_searches)
+        if groups
+        else ({}, False)
     )
-    if caution := f"{result._shortfall()} {result._unchecked()}".strip():
+    asked = [
+        (estimator, dataclasses.replace(batch, answers=found[key].answers) if estimator.criterion else batch, key)
+        for _, _, estimator, batch, key, _ in cells
+    ]
+    result = SimulationStudy(
+        tuple(
+            Cell(label, kind, estimator.name, batch, own, found[key] if estimator.criterion else None, values)
+            for (label, kind, estimator, batch, key, values), own in zip(
+                cells, estimated(asked, checkpoint_file, executor), strict=True
+            )
+        ),
+        level,
+        seed,
+        search,
+        cut,
+        scale,
+    )
+    if caution := " ".join(filter(None, [result._shortfall(), result._unchecked(), *result._cautions()])):
         warn(caution)
     return result

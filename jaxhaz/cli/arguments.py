@@ -44,7 +44,11 @@ PLANNING: dict[str, dict[str, Any]] = {
     "censor_count": {"type": int, "metavar": "R", "help": "the failure at which it was to end"},
     "whichever": {"choices": ("first", "last"), "help": "which of those two ends it (default first)"},
     "removals": {"type": int, "nargs": "+", "metavar": "K", "help": "the survivors to be withdrawn at each failure"},
+    "adapt_time": {"type": float, "metavar": "T", "help": "after which none is withdrawn until the end"},
+    "group_size": {"type": int, "metavar": "K", "help": "of groups that each end at their first failure"},
+    "records": {"choices": ("upper", "lower"), "help": "the times are successive records"},
 }
+_PAIRS: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,19 +60,20 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxhaz: error: {message}. See `{self.prog} --help`.\n")
 
 
+def _add_flags(parser: argparse.ArgumentParser, title: str, flags: dict[str, dict[str, Any]]) -> None:
+    group = parser.add_argument_group(title)
+    for flag, keywords in flags.items():
+        group.add_argument(f"--{flag.replace('_', '-')}", **keywords)
+
+
 def _with_data(verbs: Any, name: str, summary: str, covariates: bool = True) -> argparse.ArgumentParser:
     parser = verbs.add_parser(name, help=summary, description=summary.capitalize() + ".")
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file, or - for standard input")
     group = parser.add_argument_group("columns (by name or position; recognised by name if left out)")
     for role, meaning in COLUMNS.items():
         group.add_argument(f"--{role}", *["--count"] * (role == "weight"), metavar="COL", help=meaning)
-    for title, flags in (
-        ("reading (needed only where the file is ambiguous)", READING),
-        ("the plan of a life test, for the bootstrap to rerun", PLANNING),
-    ):
-        group = parser.add_argument_group(title)
-        for flag, keywords in flags.items():
-            group.add_argument(f"--{flag.replace('_', '-')}", **keywords)
+    _add_flags(parser, "reading (needed only where the file is ambiguous)", READING)
+    _add_flags(parser, "the plan of a life test, for the bootstrap to rerun", PLANNING)
     if covariates:
         group = parser.add_argument_group("covariates")
         group.add_argument("--ph", metavar="TERMS", help="proportional hazards, as in 'age + C(group)'")
@@ -107,13 +112,48 @@ def _add_model(parser: argparse.ArgumentParser, required: bool) -> None:
     which.add_argument("--cdf", metavar="EXPR", help="the same for F")
     which.add_argument("--survival", metavar="EXPR", help="the same for S")
     which.add_argument("--density", metavar="EXPR", help="the same for f")
-    each: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
     group.add_argument(
         "--domain",
-        **{**each, "metavar": "NAME=DOMAIN"},
+        **{**_PAIRS, "metavar": "NAME=DOMAIN"},
         help="real, nonnegative, unit, LO:HI, or covariate for a column; parameters of a formula are otherwise positive",
     )
-    group.add_argument("--fixed", **each, help="hold a parameter")
+    group.add_argument("--fixed", **_PAIRS, help="hold a parameter")
+    group.add_argument("--discrete", action="store_true", help="lives are whole numbers, with P(Y >= y) = S(y)")
+
+
+def _add_prior(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--prior",
+        **{**_PAIRS, "metavar": "NAME=PRIOR"},
+        help="add the posterior, given one for each parameter, such as 'shape=gamma(2,2)' with shape and rate, or 'B10=lognormal(5,1)'",
+    )
+
+
+def _add_plan(verbs: Any) -> argparse.ArgumentParser:
+    summary = "plan a life test: its precision, its size, its withdrawals or its stresses"
+    plan = verbs.add_parser("plan", help=summary, description=summary.capitalize() + ".")
+    _add_model(plan, required=False)
+    plan.add_argument("--truth", **_PAIRS, help="the value that each parameter is believed to have")
+    size = plan.add_mutually_exclusive_group(required=True)
+    size.add_argument("--units", type=int, metavar="N", help="on test")
+    size.add_argument(
+        "--precision", type=float, metavar="FACTOR", help="find the units for an interval this tight, as 1.5"
+    )
+    plan.add_argument("--failures", type=int, metavar="M", help="find the best withdrawals for so many failures")
+    plan.add_argument(
+        "--criterion", default="B10", help="a life such as B10 (the default), a parameter, determinant or trace"
+    )
+    plan.add_argument("--level", type=float, default=0.95, help="of the interval (default 0.95)")
+    plan.add_argument("--check", type=int, metavar="N", help="simulate the test N times")
+    plan.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
+    _add_flags(plan, "censoring", PLANNING)
+    group = plan.add_argument_group("an accelerated test, with --units and --censor-time")
+    group.add_argument("--aft", metavar="TERM", help="of the stress, as in 'arrhenius(celsius)'")
+    group.add_argument("--coefficient", type=float, metavar="B", help="of that term in the log of life")
+    group.add_argument("--use", type=float, metavar="STRESS", help="at which --truth holds")
+    group.add_argument("--highest", type=float, metavar="STRESS", help="that is allowed")
+    group.add_argument("--levels", type=int, metavar="K", help="default 2")
+    return plan
 
 
 def _add_causes(parser: argparse.ArgumentParser) -> None:
@@ -159,7 +199,7 @@ def _add_jobs(verbs: Any) -> list[argparse.ArgumentParser]:
     known = plan.add_mutually_exclusive_group(required=True)
     known.add_argument("--units", type=int, metavar="N", help="on test; gives the time")
     known.add_argument("--time", type=float, metavar="T", help="of the test; gives the units")
-    return [forecast, groups, plan]
+    return [forecast, groups, plan, _add_plan(verbs)]
 
 
 def _add_bootstrap(parser: argparse.ArgumentParser) -> None:
@@ -181,6 +221,7 @@ def _add_study(verbs: Any) -> None:
     study = _with_data(verbs, "study", "write the tables and figures of a paper about one formula", covariates=False)
     study.add_argument("-o", "--output", default="study", metavar="FOLDER", help="default study")
     _add_model(study, required=True)
+    _add_prior(study)
     study.add_argument("--models", nargs="+", metavar="NAME", help="the rivals (default: nine common families)")
     study.add_argument(
         "--methods", nargs="+", choices=METHOD_NAMES, metavar="METHOD", help=f"default: {' '.join(METHOD_NAMES)}"
@@ -210,6 +251,8 @@ def parser() -> argparse.ArgumentParser:
     _add_bootstrap(fit)
     _add_causes(fit)
     _add_at(fit)
+    _add_prior(fit)
+    fit.add_argument("--b-lives", nargs="+", type=float, metavar="PERCENT", help="add the times by which so many fail")
     fit.add_argument(
         "--versus", action="append", default=[], metavar="NAME=VALUE", help="the setting that --at is set against"
     )
@@ -228,7 +271,7 @@ def parser() -> argparse.ArgumentParser:
         "--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed"
     )
     fit.add_argument("--method", choices=METHOD_NAMES, default="mle")
-    fit.add_argument("--ci", choices=("wald", "profile"), default="wald", help="the fit's intervals")
+    fit.add_argument("--ci", choices=("wald", "profile"), default="wald", help="the intervals of the fit and its lives")
     fit.add_argument(
         "--interval",
         choices=("percentile", "basic", "bca", "studentized"),

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 from argparse import Namespace
 
 import numpy as np
 
 import jaxhaz as jh
+from jaxhaz.api.planned_tests import PlannedTest
 from jaxhaz.api.result import Fit
 from jaxhaz.cli.options import (
     fitted,
     model_and_data,
     model_of,
     pairs,
+    plan_flags,
     print_json,
     read,
     records,
@@ -21,10 +24,11 @@ from jaxhaz.cli.options import (
 )
 from jaxhaz.data.columns import plain
 from jaxhaz.display.tables import Table
-from jaxhaz.errors import warn
+from jaxhaz.errors import JaxhazError, require_level, warn
 from jaxhaz.inference.forecasts import Forecast
 from jaxhaz.io.writing import write_whole
 from jaxhaz.models.catalogue import find
+from jaxhaz.models.model import checked_values
 from jaxhaz.report.answers import group_table
 
 
@@ -101,4 +105,46 @@ def demonstration(options: Namespace) -> int:
     return 0
 
 
-VERBS = {verb.__name__: verb for verb in (forecast, groups, demonstration)}
+def _planned(options: Namespace) -> PlannedTest:
+    model, fixed, given = model_of(options) or find("weibull"), pairs("fixed", options.fixed), plan_flags(options)
+    values = checked_values(model.domains, {**fixed, **pairs("truth", options.truth)}, model.name)
+    if lacking := [name for name in model.parameters if name not in values]:
+        raise JaxhazError(f"A plan rests on a guess at each parameter. Add --truth {lacking[0]}=VALUE.")
+    life, fixed, names = (
+        model(**values),
+        {name: values[name] for name in fixed},
+        ("aft", "coefficient", "use", "highest"),
+    )
+    if stresses := {name: getattr(options, name) for name in (*names, "levels") if getattr(options, name) is not None}:
+        if not stresses.keys() >= set(names) or set(given) != {"censor_time"} or not options.units or options.failures:
+            raise JaxhazError(
+                "An accelerated test takes --aft, --coefficient, --use, --highest, --units and --censor-time, and no other censoring."
+            )
+        return jh.accelerated_test(life, options.units, criterion=options.criterion, fixed=fixed, **stresses, **given)
+    if options.failures is not None:
+        if options.units is None or set(given) - {"censor_time", "group_size"}:
+            raise JaxhazError(
+                "--failures finds the withdrawals among --units, and goes with --censor-time and --group-size alone."
+            )
+        return jh.best_scheme(life, options.units, options.failures, options.criterion, fixed=fixed, **given)
+    if options.units is None:
+        return jh.sample_size(life, options.precision, options.criterion, options.level, fixed=fixed, **given)
+    return jh.planned_test(life, options.units, options.criterion, fixed=fixed, **given)
+
+
+def plan(options: Namespace) -> int:
+    """Plan a life test."""
+    require_level(options.level)
+    test = dataclasses.replace(_planned(options), level=options.level)
+    check = None if options.check is None else test.simulate(options.check, seed=options.seed)
+    if options.json:
+        document = {
+            name: getattr(test, name) for name in ("n", "plan", "se", "value", "information", "stresses", "units")
+        }
+        print_json(document | ({"simulated": check.simulated} if check else {}))
+    else:
+        print(f"{test}\n\n{check}" if check else test)
+    return 0
+
+
+VERBS = {verb.__name__: verb for verb in (forecast, groups, demonstration, plan)}

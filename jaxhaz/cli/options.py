@@ -32,12 +32,21 @@ def pairs(flag: str, items: list[str]) -> dict[str, Any]:
 
 def model_of(options: Namespace, data: Lifetimes | None = None) -> Model | None:
     domains = {name: parse_domain(text) for name, text in pairs("domain", options.domain).items()}
-    for form in FORMS:
-        if getattr(options, form) is not None:
-            return expression(getattr(options, form), domains, form=form)
-    if domains:
+    forms = [form for form in FORMS if getattr(options, form) is not None]
+    if domains and not forms:
         raise JaxhazError("--domain is for the parameters of a formula; those of a catalogue model have their own.")
-    return None if options.model is None else find(options.model, data)
+    if not forms and options.model is None and not options.discrete:
+        return None
+    model = (
+        expression(getattr(options, forms[0]), domains, form=forms[0])
+        if forms
+        else find(options.model or "weibull", data)
+    )
+    return jh.discrete(model) if options.discrete else model
+
+
+def plan_flags(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in PLANNING if getattr(options, name) is not None}
 
 
 def _words_in_use(options: Namespace) -> str:
@@ -55,8 +64,7 @@ def read(options: Namespace) -> Lifetimes:
     data = read_file(
         options.file, {name: getattr(options, name) for name in (*COLUMNS, *READING)}, _words_in_use(options)
     )
-    plan = {name: getattr(options, name) for name in PLANNING if getattr(options, name) is not None}
-    return data.planned(**plan) if plan else data
+    return data.planned(**plan) if (plan := plan_flags(options)) else data
 
 
 def require_writable(path: str, source: str) -> None:

@@ -32,7 +32,9 @@ from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
 from jaxhaz.models.catalogue import CATALOGUE, find
+from jaxhaz.models.model import Model
 from jaxhaz.report import answers
+from jaxhaz.report.summaries import B_LIVES
 from jaxhaz.simulation.replicating import shortfall
 
 
@@ -57,11 +59,12 @@ def _check_bootstrap(options: Namespace) -> None:
 _CONTRASTED = ("restricted_mean", "survival", "cdf", "hazard", "cumulative_hazard", "quantile")
 
 
-def _answers(result: Fit, at: Any, level: float) -> dict[str, Table]:
+def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
     """The further tables that this fit and `--at` call for, by their JSON keys."""
-    record, tables = result._record, {}
-    if at is not None or not result.events:
-        tables["lives"] = result.b_lives(level=level, at=at)._table()
+    record, tables, level = result._record, {}, options.level
+    if at is not None or not result.events or options.b_lives:
+        method = options.ci if result.optima else "wald"
+        tables["lives"] = result.b_lives(options.b_lives or B_LIVES, level, at=at, method=method)._table()
     if (
         at is not None
         and answers.is_accelerated(record)
@@ -98,6 +101,30 @@ def _contrasts(result: Fit, replicates: Bootstrap | None, options: Namespace) ->
     return Table(title, ("quantity", "method", "estimate", "se", *limit_headings(options.level)), rows)
 
 
+def _posterior(model: Model, data: Lifetimes, at: Any, options: Namespace) -> dict[str, Table]:
+    found = jh.posterior(
+        with_causes(model, data, options),
+        data,
+        pairs("prior", options.prior),
+        fixed=pairs("fixed", options.fixed),
+        seed=options.seed,
+        formula=pairs("formula", options.formula),
+        **shaping(options),
+    )
+    tables = {"posterior": found._table(options.level)}
+    if options.json:
+        prior = found._found.chart.prior
+        tables["priors"] = Table(
+            "", ("parameter", "prior"), [(prior.label(name), each.words) for name, each in prior.marginals.items()]
+        )
+        tables["evidence"] = Table("", ("log_evidence", "error"), [found._evidence] * prior.is_proper)
+        for note in filter(None, tables["posterior"].notes[3:]):
+            warn(note)
+    if options.b_lives or (at is not None and not options.contrast):
+        tables["posterior_lives"] = found._lives(options.b_lives or B_LIVES, options.level, at)
+    return tables
+
+
 def fit(options: Namespace) -> int:
     """Fit one model."""
     require_level(options.level)
@@ -113,6 +140,15 @@ def fit(options: Namespace) -> int:
     model, data = model_and_data(options)
     assert model is not None
     at, formula = covariates_at(data, options.at), pairs("formula", options.formula)
+    bayesian = _posterior(model, data, at, options) if options.prior else {}
+    if bayesian and not data.events and len(model.parameters) - len(options.fixed) > 1:  # There is no fit to show.
+        if options.json:
+            print_json(
+                {"model": model.name, "source": data.source, **{key: records(each) for key, each in bayesian.items()}}
+            )
+        else:
+            print(f"Read {data.source}", *(each.text() for each in bayesian.values()), sep="\n\n")
+        return 0
     result = fitted(
         model,
         data,
@@ -131,7 +167,7 @@ def fit(options: Namespace) -> int:
         print(f"Read {data.source}\n\n{result._table(options.level, method).text()}", flush=True)
     if result.message and (options.json or not sys.stdout.isatty()):
         warn(result.message)
-    answers = _answers(result, None if options.contrast else at, options.level)
+    answers = _answers(result, None if options.contrast else at, options) | bayesian
     check = result.check() if options.check else None
     replicates = _bootstrap(result, options)
     if options.contrast:
@@ -290,6 +326,7 @@ def study(options: Namespace) -> int:
             rivals=_listed(options.models),
             methods=options.methods,
             truth=pairs("truth", options.truth) or None,
+            prior=pairs("prior", options.prior) or None,
             executor=executor,
             **{name: value for name, value in given.items() if value is not None},
         )

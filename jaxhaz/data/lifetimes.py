@@ -626,9 +626,9 @@ def is_exact(data: Lifetimes) -> bool:
 
 
 def typical_times(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
-    """One time for each row, the middle of its interval if it has one, and whether the row is a failure."""
+    """One time for each row, the middle of its interval if it has one, and whether the row is a failure. If none is, all stand in."""
     failed = data.event
-    return np.where(failed, data.lower / 2 + data.upper / 2, data.lower), failed
+    return np.where(failed, data.lower / 2 + data.upper / 2, data.lower), failed | (not data.events)
 
 
 def replaced(data: Lifetimes, **changes: Any) -> Lifetimes:

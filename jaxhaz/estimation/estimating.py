@@ -25,7 +25,7 @@ from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import as_likelihood, penalty_at
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.objective import Objective, require_failures
 from jaxhaz.regression.baseline import Reporting
 from jaxhaz.regression.design import Design
 
@@ -133,6 +133,7 @@ def fitted(
             design = design.uncentred()  # The start is a baseline at 0.
     if not data.events and design is None and term == EVENTS and len(model.domains) == len(fixed) + 1:
         return _without_failures(model, family, data, fixed)
+    require_failures(data)
     again = functools.partial(
         fitted, data=data, fixed=fixed, method=method, term=likelihood, start=start, search=search, training=training
     )

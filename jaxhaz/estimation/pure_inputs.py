@@ -131,14 +131,14 @@ def _require_traceable(data: Lifetimes, setup: Setup, knots_are_given: bool) -> 
         )
 
 
-def _can_move(family: Family, design: Design, data: Lifetimes, captured: Mapping[str, Any]) -> bool:
+def can_move(family: Family, design: Design, data: Lifetimes, captured: Mapping[str, Any]) -> bool:
     """Whether the family holds the baseline at covariates of 0, where a fit would then report it."""
     if any(np.ndim(value) for value in captured.values()):
         return False
     own = {name: getattr(family, name) for name in ("name", "definition")}
     family = family.mapped(lambda nodes: substitute(nodes, dict.fromkeys(map(key_of, captured), 0.9))).changed(**own)
     (time, failed), size = typical_times(data), len(family.domains)
-    typical = Typical(family, time, failed | (not failed.any()), np.ones(len(data)), {})
+    typical = Typical(family, time, failed, np.ones(len(data)), {})
     theta = typical.place(
         0.3 * np.cos(np.arange(1.0, size + 1))[None] * [not d.role for d in family.domains.values()], typical.log_time
     )[0]
@@ -345,7 +345,7 @@ def layout_of(source: Model | Record, data: Lifetimes, fixed: Container[str], op
     if (
         design
         and design.centre.any()
-        and (record.reporting.moves if record else _can_move(family, design, outline, captured))
+        and (record.reporting.moves if record else can_move(family, design, outline, captured))
     ):
         design = design.uncentred()
     x = _covariates(design, data, outline, setup, record is not None) if design else {}

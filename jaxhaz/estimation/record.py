@@ -27,7 +27,7 @@ from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import penalty_at
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.objective import Objective, require_failures
 from jaxhaz.parameter_trees import packed
 from jaxhaz.regression.baseline import Reporting, propagated, reporting_for
 from jaxhaz.regression.design import Design, row_of
@@ -157,12 +157,19 @@ class Record:
     @functools.cached_property
     def objective(self) -> Objective:
         """The objective with its rule verified at `theta`. A fresh fit has it already; a loaded one rebuilds it."""
+        require_failures(self.data)
+        return self.objective_at(self.theta)
+
+    def objective_at(self, theta: np.ndarray | None) -> Objective:
+        """On a rule that is verified at that point, or else on the coarsest."""
         family = self.family
         if levels := levels_of(family, self.term):
-            coarse = Objective(levels[0], self.data, self.fixed, self.design, self.term)
-            family = sufficient(coarse, levels, self.theta)[0] or last_resort(family, self.term, levels)
+            family = levels[0]
+        if levels and theta is not None:
+            coarse = Objective(family, self.data, self.fixed, self.design, self.term)
+            family = sufficient(coarse, levels, theta)[0] or last_resort(self.family, self.term, levels)
         objective = Objective(family, self.data, self.fixed, self.design, self.term)
-        return objective.like(Search(objective.sample).objective, self.theta)
+        return objective.like(Search(objective.sample).objective, theta)
 
     @functools.cached_property
     def reporting(self) -> Reporting:

@@ -43,7 +43,7 @@ def sufficient(
     def error(level: int) -> float:
         with np.errstate(invalid="ignore"):
             gap = np.abs(terms(levels[level]) - terms(finer_level(levels, level))).sum()
-        return float(np.nan_to_num(gap, nan=np.inf)) / sample.data.events
+        return float(np.nan_to_num(gap, nan=np.inf)) / (sample.data.events or 1)
 
     chosen = next((level for i, level in enumerate(levels[:-1]) if error(i) < allowed), None)
     return chosen, error(objective.family.level or 0)

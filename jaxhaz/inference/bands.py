@@ -109,12 +109,15 @@ def band(
     return Band(curve, t, middle, low, high, level, simultaneous)
 
 
+def pointwise_level(curves: np.ndarray, level: float) -> float:
+    """That of the percentile band which holds this share of some curves (curves, times) whole."""
+    ranks = np.argsort(np.argsort(curves[:, np.ptp(curves, axis=0) > 0], axis=0), axis=0) / max(len(curves) - 1, 1)
+    return float(np.quantile(np.max(np.abs(2 * ranks - 1), axis=1, initial=level), level))
+
+
 def _by_percentile(quantity: Quantity, level: float, simultaneous: bool, replicates: np.ndarray) -> np.ndarray:
     values = quantity.values(replicates)
-    if simultaneous:
-        ranks = np.argsort(np.argsort(values[:, np.ptp(values, axis=0) > 0], axis=0), axis=0) / max(len(values) - 1, 1)
-        level = np.quantile(np.max(np.abs(2 * ranks - 1), axis=1, initial=level), level)
-    low, high = percentile(values, level)
+    low, high = percentile(values, pointwise_level(values, level) if simultaneous else level)
     return np.array([low, quantity.centre, high])
 
 

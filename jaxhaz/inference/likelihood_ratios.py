@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
@@ -11,8 +13,10 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.inference.profiles import Profile, together
+from jaxhaz.objectives.spec import Inputs, Spec
 from jaxhaz.optimize.level_sets import Region, greatest
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.solver import Solution
 from jaxhaz.search.candidates import NOISY
 from jaxhaz.simulation.replicating import inside, require_maximum
 
@@ -138,3 +142,30 @@ def interval(quantity: Quantity, level: float, scale: str, method: str) -> Deriv
     require_choice("scale", scale, SCALES)
     require_choice("method", method, ("delta", "wald", "profile"))
     return (by_profile if method == "profile" else by_delta)(quantity, level, scale)
+
+
+def limits_of_many(
+    spec: Spec,
+    inputs: Inputs,
+    owner: np.ndarray,
+    fits: Solution,
+    free: np.ndarray,
+    function: Callable[[np.ndarray], np.ndarray],
+    domain: Domain,
+    cut: float,
+) -> np.ndarray:
+    """(2, fits) for a function from points to one number each, where each fit is to lane `owner` of the inputs."""
+    both = np.tile(np.arange(len(owner)), 2)
+    side, fits = np.repeat([-1, 1], len(owner)), fits.lane(both)
+
+    def linked(thetas: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+        return side[lanes, None] * domain.link(function(thetas.reshape(-1, len(free))).reshape(len(lanes), -1))
+
+    region = Region(
+        spec, inputs, owner[both], free, fits.value, np.full(len(both), cut), usable_spread(fits.hessian, free), linked
+    )
+    first, error, _ = region.measured(fits.theta, np.arange(len(both)))
+    found = greatest(region, fits.theta, first, _FAR_IN_ERRORS * error if domain.is_real else np.full(len(both), _FAR))[
+        0
+    ]
+    return domain.unlink(side * found).reshape(2, -1)

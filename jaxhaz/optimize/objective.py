@@ -57,6 +57,16 @@ def through_barrier(
     return result
 
 
+def require_failures(data: Lifetimes) -> None:
+    """Refuse data whose likelihood can have no maximum."""
+    if not data.events:
+        raise DataError(
+            "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
+            'is 1 for a failure and 0 for a suspension. If none failed, fix all parameters but one, as in fixed={"shape": 2}, for a bound, '
+            "or use jh.posterior."
+        )
+
+
 def _weights_of(term: Term) -> dict[str, np.float64]:
     return {name: np.float64(weight) for name, weight in term.penalty.marks.items()} if term.penalty else {}
 
@@ -95,11 +105,6 @@ class Objective:
         thin: bool = True,
     ) -> None:
         self.events = data.events
-        if not self.events:
-            raise DataError(
-                "There are no failures in the data, so the likelihood only grows as the hazard falls to 0. Check that `event` "
-                'is 1 for a failure and 0 for a suspension. If none failed, fix all parameters but one, as in fixed={"shape": 2}, for a bound.'
-            )
         term = term or composed(family, data, design)
         if (design is not None or family.causes or family.repair or family.structural) and not term.is_likelihood:
             raise refusal(term.name)
@@ -129,7 +134,7 @@ class Objective:
             gaps = (rows.time - rows.entry)[rows.time > rows.entry]
             self.low, self.times = min(self.low, gaps.min()), np.append(self.times, gaps[:: len(gaps) // SMALL + 1])
         self.spec = self._spec_of(term, rows)
-        self.floor = min(self.events / data.weights().sum(), 1.0) if self.spec.shared else 0.0
+        self.floor = min((self.events or 1) / data.weights().sum(), 1.0) if self.spec.shared else 0.0
         marks = {FIRST_FAILURE: data.upper.min(), LAST_ALIVE: rows.time.max(), TOP: self.top, ORIGIN: 0.0}
         marks |= {ROUNDING: 0.0} if self.spec.creased else {}
         self.inputs = Inputs(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from jaxhaz._compiler.kinks import ROUNDING
 from jaxhaz._numerics import cost_model, newton
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar
+from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.blocks import of_lanes
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz._numerics.newton import Evaluated, Jet, diagonal
@@ -31,6 +33,8 @@ WEAK_VARIANCE = 1e4
 _ROUNDED = 1 / 30
 # About how many NumPy operations Newton's method takes for a turn.
 _TURN = 250
+# About how many rows are gathered at a time for points that each have their own.
+_OWN_BLOCK = 2**15
 
 
 class Settings(NamedTuple):
@@ -216,3 +220,29 @@ def quasi_newton(spec: Spec, inputs: Inputs, start: np.ndarray, free: np.ndarray
 
     end = newton.lbfgs(evaluate, len(start))
     return np.asarray(terms.coordinates.moved(start[None], (end * free)[None], inputs.scale, free[None], np).theta[0])
+
+
+@kernel(0)
+def _compiled_own_values(spec: Spec, inputs: Inputs, thetas: Array, owner: Array) -> tuple[Array, Array]:
+    return values(spec, own_inputs(inputs, owner), thetas, jnp)
+
+
+def own_values(spec: Spec, inputs: Inputs, thetas: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`values`, where each point has the data of lane `owner` of the inputs."""
+    rows = inputs.rows["weight"].shape
+    lanes = 2 ** max(_OWN_BLOCK // rows[-1], 1).bit_length()
+
+    def on_host(thetas: np.ndarray, owner: np.ndarray) -> Any:
+        return np.broadcast_arrays(*values(spec, own_inputs(inputs, owner), thetas, np))
+
+    def compiled() -> Any:
+        with jax.enable_x64(True):
+            held = jax.device_put(inputs)
+        return in_lanes(functools.partial(_compiled_own_values, spec, held), 4 * lanes, thetas, owner)
+
+    return cost_model.cheaper(
+        (spec, rows),
+        sums_of(spec).length(0),
+        lambda: in_lanes(on_host, min(lanes, len(owner)), thetas, owner),
+        compiled,
+    )

@@ -28,13 +28,15 @@ def against_size(lines: Sequence[Mapping[str, Any]], measures: Sequence[str], le
                 n, value, error = np.array([[line[key] for key in keys] for line in mine if line["method"] == method]).T
                 value, error = (np.where(np.abs(each) < 1e100, each, np.nan) for each in (value, error))
                 style = {"color": colour(k), "marker": marker(k), "ms": 3.5, "lw": 1.2, "elinewidth": 0.7}
-                below = np.minimum(2 * error, 0.7 * value) if measure in ("rmse", "width") else 2 * error
-                ax.errorbar(n * 1.02 ** (k - (len(methods) - 1) / 2), value, [below, 2 * error], label=method, **style)
+                below = np.minimum(2 * error, 0.7 * value) if measure in ("rmse", "mse", "width") else 2 * error
+                ax.errorbar(
+                    n * 1.02 ** (k - (len(methods) - 1) / 2), value, [below, 2 * error], label=text(method, 32), **style
+                )
             values = np.abs([line[measure] for line in mine])
             values = values[(values > 0) & (values < 1e100)]
-            if measure in ("rmse", "width") and len(values):
+            if measure in ("rmse", "mse", "width") and len(values):
                 ax.set_yscale("log")
-            elif measure not in ("rmse", "width"):
+            elif measure not in ("rmse", "mse", "width"):
                 ax.axhline(level if measure == "coverage" else 0, color=DATA, lw=0.8, ls="--")
                 if len(values) and values.max() > 100 * np.median(values):  # A few wild studies would flatten the rest.
                     ax.set_yscale("symlog", linthresh=np.median(values), linscale=2)
@@ -42,12 +44,12 @@ def against_size(lines: Sequence[Mapping[str, Any]], measures: Sequence[str], le
             ax.set_xscale("log")
             ax.set_xticks(sizes, map(str, sizes))
             ax.set_xticks([], minor=True)
-            title = f"{text(name)} = {mine[0]['value']:.4g}"
+            title = f"{text(name, 28)} = {mine[0]['value']:.4g}"
             ax.set_title(
                 title + f"\n{text(setting[0], 40)}\ncensoring {text(setting[1], 30)}" * (len(settings) > 1),
                 fontsize="small",
             )
-            finish(ax, "n", "RMSE" if measure == "rmse" else measure.replace("_", " "), legend=False)
+            finish(ax, "n", measure.upper() if "mse" in measure else measure.replace("_", " "), legend=False)
     handles = axes[0, 0].get_legend_handles_labels()
     axes[0, 0].figure.legend(
         *handles, loc="outside lower center", ncols=min(len(methods), 3), frameon=False, fontsize="small"

@@ -11,7 +11,7 @@ import numpy as np
 from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.optimize.confirmation import AGREEMENT, confirm
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.objective import Objective, require_failures
 from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.search.candidates import Candidate, distinct, inspect_hazard, noise, run_from
 from jaxhaz.search.exploring import Search
@@ -40,6 +40,7 @@ class Estimate:
 @cost_model.counted(apart=True)
 def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
     """Maximise the objective: globally, or from `starts` alone."""
+    require_failures(objective.data)
     if search and not starts:
         require_claims(objective)
     needed = {name for name, free in zip(objective.family.parameters, objective.free, strict=False) if free}

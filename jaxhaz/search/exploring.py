@@ -93,7 +93,7 @@ class Search:
             curvature = np.abs(np.diagonal(hessian))
             if np.all(np.isfinite(curvature[real]) & (curvature[real] > 0)):
                 widest = np.exp(3 * abs(objective.typical.log_time))
-                steps = np.clip(np.sqrt(objective.events / (curvature + 1e-300)), 1e-2 / widest, widest)
+                steps = np.clip(np.sqrt((objective.events or 1) / (curvature + 1e-300)), 1e-2 / widest, widest)
                 self.objective = objective.with_scale(np.where(real, steps, objective.scale))
                 self._rough = self._rough and self._rough.with_scale(self.objective.scale)
 

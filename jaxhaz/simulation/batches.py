@@ -31,8 +31,9 @@ from jaxhaz.simulation.samplers import Sampler, Traced
 _BLOCKS = 8
 
 
-def _inputs_of(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> Inputs:
-    """Each lane's own inputs. Of its rule, `common` holds only the edges."""
+def by_lane(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> tuple[Spec, Inputs]:
+    """The spec for some rows, and each lane's own inputs. Of its rule, `common` holds only the edges."""
+    rows = rows._replace(rank=None, since=None) if spec.depth is None else rows
     columns, marks = {**common.rows, **columns_of(rows)}, {**common.marks, **marks_of(rows, xp)}
     top = marks[TOP.detail]
     rule = common.rule and rule_on(common.rule.edges, columns, spec.shared, xp)
@@ -41,7 +42,7 @@ def _inputs_of(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> Inputs:
         risk = xp.where(xp.log(top) > rule.edges[-1] + 1e-9, 1e300, rule.panels["risk"])
         rule = rule._replace(panels={**rule.panels, "risk": risk})
     guard = None if common.guard is None else common.guard * (top / common.guard[0, -1])
-    return common._replace(rows=columns, marks=marks, rule=rule, guard=guard)
+    return spec.changed(columns=rows.present), common._replace(rows=columns, marks=marks, rule=rule, guard=guard)
 
 
 class Stage(NamedTuple):
@@ -62,9 +63,7 @@ def _refit(
     xp: Namespace,
     room: Room | None = None,
 ) -> Runs:
-    rows = rows._replace(rank=None, since=None) if spec.depth is None else rows
-    spec, free = spec.changed(columns=rows.present), xp.broadcast_to(free, starts.shape)
-    inputs = _inputs_of(spec, common, rows, xp)
+    (spec, inputs), free = by_lane(spec, common, rows, xp), xp.broadcast_to(free, starts.shape)
 
     def solve(points: Array, weight: Any) -> Solution:
         own = settings._replace(barrier=weight)

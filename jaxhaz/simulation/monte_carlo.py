@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -13,6 +14,9 @@ import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import bucket, has_accelerator, in_lanes
+from jaxhaz._numerics.newton import diagonal
+from jaxhaz.data.lifetimes import replaced
+from jaxhaz.data.periods import as_recorded
 from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import magnitudes
@@ -90,6 +94,21 @@ class Source:
             penalised(composed(self.family, data) if criterion.is_likelihood else criterion, self.penalty),
         )
 
+    def data(self, drawn: Rows, lane: int) -> Any:
+        """One study as a user would hold it."""
+        data = lifetimes_of(drawn, lane)
+        data = data.take(data.weights() > 0)
+        labels = np.array([*(label for label, _ in self.family.causes), ""], object)
+        data = replaced(
+            data,
+            weight=None if np.all(data.weights() == 1) else data.weight,
+            cause=None if data.cause is None else labels[np.where(data.event, data.cause, -1).astype(int)],
+        )
+        return as_recorded(replaced(data, _in_periods=True)) if self.family.discrete else data
+
+    def at(self, truth: np.ndarray, seed: int) -> Source:
+        return dataclasses.replace(self, truth=truth, seed=seed)
+
     def figures(self, times: np.ndarray) -> list[Any]:
         """Numbers that stand for all that the data sets and their fits depend on. The formula is known by its values, here and a little way off."""
         with np.errstate(all="ignore"):
@@ -131,6 +150,18 @@ class RowSource:
             raise refusal(criterion.name)
         design = design_of_lane(self.design, drawn, lane)
         return Objective(self.family, lifetimes_of(drawn, lane), fixed, design, penalised(OwnRows(), self.penalty))
+
+    @property
+    def seed(self) -> int:
+        return self.sampler.seed
+
+    def data(self, drawn: Rows, lane: int) -> Any:
+        return {name: column[lane] for name, column in zip(self.sampler.read, drawn.x, strict=True)}
+
+    def at(self, truth: np.ndarray, seed: int) -> RowSource:
+        sampler = copy.copy(self.sampler)
+        sampler.theta, sampler.seed = truth, seed
+        return dataclasses.replace(self, truth=truth, sampler=sampler)
 
     def figures(self, times: np.ndarray) -> list[Any]:
         drawn = _draws(self, (0,), 1)
@@ -227,19 +258,39 @@ class Trials:
         except JaxhazError:  # The method that refuses these data says so itself.
             return ()
 
-    def _errors(
+    def covariances(
         self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
     ) -> np.ndarray:
         """From the inverse of the curvature, which is the covariance itself unless the criterion is a distance."""
         size, variance = magnitudes(theta), np.diagonal(inverse, axis1=1, axis2=2)
         if not self.has_errors:
-            return np.where(variance == 0, 0.0, np.nan)
-        if rows.target is not None:
-            middle = score_covariances(objective, rows, self.units, theta, edges) * size[:, :, None] * size[:, None]
-            known = np.nan_to_num(inverse)
-            middle = np.where((variance > 0)[:, :, None] & (variance > 0)[:, None], middle, 0.0)
-            variance = np.einsum("lij,ljk,lki->li", known, middle, known) + 0 * variance
-        return np.sqrt(np.abs(variance)) * size
+            return np.where(inverse == 0, 0.0, np.nan)
+        if rows.target is None:
+            return inverse
+        middle = score_covariances(objective, rows, self.units, theta, edges) * size[:, :, None] * size[:, None]
+        known, middle = (
+            np.nan_to_num(inverse),
+            np.where((variance > 0)[:, :, None] & (variance > 0)[:, None], middle, 0.0),
+        )
+        return known @ middle @ known + 0 * inverse
+
+    def _errors(
+        self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
+    ) -> np.ndarray:
+        return np.sqrt(np.abs(diagonal(self.covariances(objective, rows, edges, theta, inverse)))) * magnitudes(theta)
+
+    def together(self, drawn: Rows, around: np.ndarray | None = None) -> tuple[Refitter, Rows]:
+        """What refits all these studies, on a rule that serves the truth and any points `around`; and the criterion's rows."""
+        objective, criterion = self._objective(drawn, _fullest(drawn)), self.criterion
+        objective = objective.like(Search(objective.sample).objective)
+        rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
+        if isinstance(criterion, Distance):
+            plain = dataclasses.replace(criterion, redrawn=None)
+            objective.spec = objective.spec.changed(term=penalised(plain, self.source.penalty))
+        points = objective.typical.pinned(self.source.truth[None].copy())
+        return Refitter(
+            objective, Given(rows), points if around is None else np.vstack([points, around]), together=True
+        ), rows
 
     def unanswered(self, count: int, status: int = FAILED) -> Answers:
         blank = np.full((count, len(self.source.truth)), np.nan)
@@ -247,20 +298,13 @@ class Trials:
 
     def solved(self, numbers: np.ndarray, rivals: bool) -> Answers:
         """Newton from the truth. With `rivals`, some studies start elsewhere too, and all do if that helps any."""
-        drawn, criterion = self.drawn(numbers), self.criterion
+        drawn = self.drawn(numbers)
         if not failures_of(drawn).any():
             return self.unanswered(len(numbers), EMPTY)
         with np.errstate(all="ignore"):
-            objective = self._objective(drawn, _fullest(drawn))
-            objective = objective.like(Search(objective.sample).objective)
-            rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
-            if isinstance(criterion, Distance):
-                objective.spec = objective.spec.changed(
-                    term=penalised(dataclasses.replace(criterion, redrawn=None), self.source.penalty)
-                )
-            start = objective.typical.pinned(self.source.truth[None].copy())
-            refitter = Refitter(objective, Given(rows), start, together=True)
-            start = inside(objective, start)
+            refitter, rows = self.together(drawn)
+            objective = refitter.objective
+            start = inside(objective, objective.typical.pinned(self.source.truth[None].copy()))
             others = (
                 best_of(objective, cloud(objective, 256))[_RIVALS] if rivals and not objective.is_local else start[:0]
             )

@@ -13,6 +13,8 @@ nav:
   - processes.md
   - distributions.md
   - inference.md
+  - bayes.md
+  - plans.md
   - studies.md
   - cli.md
   - prototyping.md

@@ -1,6 +1,6 @@
 """How often each 95% interval covers the truth, and how often each 5% test rejects a true model.
 
-python benchmarks/calibration.py [--studies 2000] [--part intervals | forecasts | processes]
+python benchmarks/calibration.py [--studies 2000] [--part intervals | few | forecasts | processes]
 """
 
 import argparse
@@ -85,6 +85,29 @@ def one_forecast(design, n, number):
     return result
 
 
+def few_failures(design, n, number):
+    """Weibull tests that end at the failure of a third of the units. For the posterior, the truth is drawn from the prior."""
+    rng, prior = np.random.default_rng(number), {"shape": "gamma(6, 4)", "scale": "gamma(10, 1)"}
+    truth = jh.models.weibull(shape=rng.gamma(6, 1 / 4), scale=rng.gamma(10))
+    life, (new, other) = truth.sample(n, seed=number), (truth.sample(k, seed=number + 10**6 * k) for k in (1, n))
+    stop = np.sort(life)[n // 3 - 1]
+    data = jh.Lifetimes(np.minimum(life, stop), life <= stop).planned(censor_count=n // 3)
+    fit, posterior, t = jh.fit("weibull", data), jh.posterior("weibull", data, prior), truth.quantile(0.2)
+    found = {f"B10: {method}": (fit.b_lives(10, method=method), b10(truth)) for method in ("delta", "profile")}
+    found["survival: profile band"] = fit.band(t, method="profile"), 0.8
+    found["ratio of two fits' B10: delta"] = (
+        jh.derive(lambda a, b: b10(a) / b10(b), fit, jh.fit("weibull", other), scale="log"),
+        1.0,
+    )
+    found["a new life: calibrated"] = fit.next_failure(replicates=REPLICATES, seed=number), new
+    found["a new life: posterior"] = posterior.next_failure(), new
+    result = {name: bool(np.all((own.lower <= true) & (true <= own.upper))) for name, (own, true) in found.items()}
+    for method in ("hpd", "equal"):
+        low, high = posterior.ci(method=method)["shape"]
+        result[f"shape: posterior, {method}"] = low <= truth.params["shape"] <= high
+    return result
+
+
 def one_process(name, n, number):
     rows, options, truth = PROCESSES[name](np.random.default_rng(number), n)
     fit = fit_rows(rows, options)
@@ -98,6 +121,7 @@ def one_process(name, n, number):
 # For each part: its study, the scenarios and sizes, and how many studies it has by default.
 PARTS = {
     "intervals": (lambda name, *rest: one_study(*SCENARIOS[name], *rest), SCENARIOS, (30, 200), 2000),
+    "few": (few_failures, ("a third fail",), (12, 60), 400),
     "forecasts": (one_forecast, ("one age", "many ages"), (100, 1000), 500),
     "processes": (one_process, PROCESSES, (200,), 200),
 }

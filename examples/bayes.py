@@ -1,45 +1,25 @@
-"""Sample the posterior of a typed formula with BlackJAX's NUTS, and set it beside the profile intervals.
+"""The Bayes half of a paper on a typed formula: estimates under several losses, intervals, and a study of the estimator.
 
-The prior is flat in the logs of the parameters. With 300 units the two kinds of interval nearly coincide.
+The data are the breakdown times of an insulating fluid under progressive censoring, as in many such papers.
 """
-
-import blackjax
-import jax
-import jax.numpy as jnp
-import numpy as np
 
 import jaxhaz as jh
 
 
-@jh.cumulative_hazard(early=jh.positive, wear=jh.positive)
-def bathtub(t, early, wear):
-    return 2 * early * jnp.sqrt(t) + wear * t**2 / 2
+@jh.cumulative_hazard(beta=jh.positive, lam=jh.positive)
+def power_law(t, beta, lam):
+    return lam * t**beta
 
 
-def posterior(fit, draws=6000):
-    """Draws of each parameter."""
-    loglik = jh.loglik(fit.model, fit.data)
+removals = [0, 0, 3, 0, 3, 0, 0, 5]
+data = jh.Lifetimes.progressive([0.19, 0.78, 0.96, 1.31, 2.78, 4.85, 6.5, 7.35], removals)
+prior = {"beta": "gamma(2, 2)", "lam": "gamma(1, 4)"}
+posterior = jh.posterior(power_law, data, prior)
+print(posterior, posterior.linex(1), posterior.entropy_loss(1), sep="\n\n")
+print(posterior.derive(lambda life: life.survival(2.0)))
+print(posterior.next_failure(n=5, age=7.35))
 
-    def log_density(logs):
-        return loglik(jax.tree.map(jnp.exp, logs))
-
-    with jax.enable_x64(True):
-        warm, run = jax.random.split(jax.random.key(0))
-        start = {name: jnp.log(value) for name, value in fit.params.items()}
-        (state, settings), _ = blackjax.window_adaptation(blackjax.nuts, log_density).run(warm, start, 500)
-        step = blackjax.nuts(log_density, **settings).step
-
-        def advance(state, key):
-            state = step(key, state)[0]
-            return state, state.position
-
-        logs = jax.lax.scan(advance, state, jax.random.split(run, draws))[1]
-        return {name: np.exp(np.asarray(values)) for name, values in logs.items()}
-
-
-life = bathtub(early=0.3, wear=1).sample(300, seed=0)
-fit = jh.fit(bathtub, life.clip(max=1.8), event=life < 1.8)
-profile = fit.ci(method="profile")
-credible = {name: np.quantile(values, [0.025, 0.975]) for name, values in posterior(fit).items()}
-for name in fit.params:
-    print(f"{name}: profile {np.round(profile[name], 3)}, posterior {credible[name].round(3)}")
+study = jh.simulation_study(
+    power_law(**posterior.mean), 19, 500, methods=["mle", jh.bayes(prior)], censoring={"removals": removals}, seed=0
+)
+print(study)

@@ -83,6 +83,10 @@ def every_kind_of_job():
     own(lambda row, m: -((row["y"] - m) ** 2))(m=0).sample(3, seed=0)
     wide = jh.log_hazard(c=jh.array(70))(lambda t, c: c @ jnp.exp(-t * np.linspace(0, 1, 70)))
     quiet_fit(wide, DATA, penalty=lambda p: p["c"] @ p["c"], optimizer=optax.lbfgs()).influence()
+    prior = {"shape": "gamma(2, 1)", "B10": "gamma(2, 1)"}
+    jh.simulation_study(plain.distribution, 10, 4, methods=jh.bayes(prior), seed=0)
+    jh.posterior("exponential", DATA, {"rate": "flat"}, method="nuts", chains=2)
+    jh.accelerated_test(plain.distribution, 50, aft="x", coefficient=-1, use=0, highest=3, censor_time=1)
 
 
 @pytest.mark.slow

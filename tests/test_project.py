@@ -129,7 +129,7 @@ def test_the_reference_lists_every_public_name():
 
 @pytest.mark.slow
 def test_a_sampler_of_the_loglik_agrees_with_the_profile_intervals():
-    names = runpy.run_path(str(ROOT / "examples" / "bayes.py"))
+    names = runpy.run_path(str(ROOT / "examples" / "own_sampler.py"))
     for name, limits in names["profile"].items():
         # The Monte Carlo error of such a quantile is about 0.05 standard errors, and the prior moves it about as far.
         assert names["credible"][name] == pytest.approx(limits, abs=0.25 * names["fit"].se[name])
@@ -146,6 +146,13 @@ def test_the_prototyping_page_runs(tmp_path):
     assert names["trained"].params == pytest.approx(fit.params)
     assert names["own"].params["mean"] == pytest.approx(names["life"].mean())
     assert {names[each].status for each in ("ridge", "spline")} == {"converged"}
+
+
+@pytest.mark.slow
+def test_the_pages_on_bayes_and_plans_run(tmp_path):
+    assert run_page("docs/bayes.md", tmp_path)["posterior"].error < 1e-4
+    assert run_page("docs/plans.md", tmp_path)["life"].params["shape"] == 2
+    assert example("bayes")["study"].cells[1].used.all()
 
 
 def example(name):

@@ -48,7 +48,7 @@ class LatticeMarginal:
         changes = np.fmin(np.nan_to_num(np.abs(y[lattice.neighbours[1]] - y)[:, :-1]), 1e3) * lattice.weight
         axis = np.argmax([np.bincount(lattice.lane, each, len(lattice.step)) for each in changes], axis=0)
         before, after = lattice.neighbours[:, np.append(axis[lattice.lane], 0), np.arange(count + 1)]
-        cells = np.flatnonzero((np.maximum(logs, logs[after]) > -30) & ~np.isnan(y + y[after]))
+        cells = np.flatnonzero((np.maximum(logs, logs[after]) > -1.2 * lattice.effort.depth) & ~np.isnan(y + y[after]))
         stencil = [cells, after[cells]]
         while len(stencil) < _ORDER:
             stencil = [before[stencil[0]], *stencil, after[stencil[-1]]]

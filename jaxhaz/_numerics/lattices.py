@@ -202,6 +202,12 @@ class Lattice:
         order = order[np.diff(everything[order], prepend=-1) > 0]
         return dataclasses.replace(self, keys=everything[order], height=np.concatenate(heights)[order])
 
+    def _bends(self) -> np.ndarray:
+        """(modes, d): the mean second difference of the log density along each axis."""
+        logs = np.append(self.height, -np.inf)
+        bends = np.fmin(np.abs(logs[self.neighbours].sum(0) - 2 * logs), 50 * self.effort.step**2)[:, :-1]
+        return np.transpose([np.bincount(self.lane, each * self.weight, len(self.step)) for each in bends])
+
     def _halved(self) -> Lattice | None:
         """Along the axes that need it most, for each mode that falls short and has room. None if there is none."""
         size, gaps = len(self.limits), self._gaps(self.weight)
@@ -209,12 +215,13 @@ class Lattice:
         # A finer step along any one of a set of axes serves, so the one with the most to answer for is taken.
         blame = (gaps / np.maximum(sets.sum(1), 1)) @ sets
         halves = np.eye(size, dtype=bool)[blame.argmax(1)] | (gaps[:, 1 << np.arange(size)] > self.effort.tolerance)
+        halves &= (gaps.max(1) > self.effort.tolerance / 2)[:, None]
+        # Interpolation needs each line to resolve the density, which a sum across a slanting ridge does not.
+        halves |= self._bends() > 4 * self.effort.step**2
         counts = np.bincount(self.lane, minlength=len(gaps))
-        halves &= (counts * 2.0 ** halves.sum(1) <= self.effort.nodes)[:, None] | np.eye(size, dtype=bool)[
-            blame.argmax(1)
-        ]
-        wanted = (gaps.max(1) > self.effort.tolerance / 2) & (2 * counts <= self.effort.nodes)
-        halves &= (wanted & ~self.escapes.any(1)[self.modes.owner])[:, None]
+        first = np.eye(size, dtype=bool)[np.argmax(halves * (1 + blame), axis=1)]
+        halves &= (counts * 2.0 ** halves.sum(1) <= self.effort.nodes)[:, None] | first
+        halves &= ((2 * counts <= self.effort.nodes) & (np.abs(self.escapes).sum(1) == 0)[self.modes.owner])[:, None]
         lane, axis = np.nonzero(np.abs(self.places) >= (1 << (_KEY_BITS // size - 2)) - 4)
         halves[self.lane[lane], axis] = False
         if not halves.any():

@@ -59,7 +59,7 @@ def _climbed(
     return z + state.point, state
 
 
-def _covariance(hessian: np.ndarray, least: float) -> np.ndarray:
+def _covariance(hessian: Any, least: float) -> np.ndarray:
     sizes, directions = np.linalg.eigh(-np.nan_to_num(hessian, posinf=0, neginf=0))
     sizes = np.maximum(np.maximum(sizes, least), 1e-13 * sizes[:, -1:])
     return (directions / sizes[:, None]) @ directions.swapaxes(1, 2)
@@ -68,7 +68,9 @@ def _covariance(hessian: np.ndarray, least: float) -> np.ndarray:
 def modes_from(f: LogDensity, starts: np.ndarray, owner: np.ndarray) -> Modes:
     """The distinct ends of Newton runs that hold any mass, each owner's best first. One with no finite start has none."""
     z, state = _climbed(f, starts, owner, np.ones(starts.shape, bool), 1e-4, 60)
-    found = Modes(z, state.jet.value, np.linalg.cholesky(_covariance(state.jet.hessian, _LEAST_CURVATURE)), owner)
+    found = Modes(
+        z, np.asarray(state.jet.value), np.linalg.cholesky(_covariance(state.jet.hessian, _LEAST_CURVATURE)), owner
+    )
     order = np.lexsort((-found.value, owner))
     found = found.some(order[np.isfinite(found.value[order])])
     kept = np.ones(len(found.z), bool)

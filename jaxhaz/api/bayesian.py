@@ -79,6 +79,9 @@ class Posterior(Tabular):
 
     _found: Found
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_found": self._found}
+
     @property
     def _record(self) -> Record:
         return self._found.chart.record
@@ -289,7 +292,10 @@ class Posterior(Tabular):
             )
 
         return question.answer(
-            chance, self._record.objective.top / n, lambda further: question.age + further, "by the posterior"
+            chance,
+            (self._record.data.lower.max() or 1.0) / n,
+            lambda further: question.age + further,
+            "by the posterior",
         )
 
     def plot(self, axes: Any = None) -> Any:

@@ -35,13 +35,13 @@ from jaxhaz.inference.posterior_finding import MOST_INTEGRATED
 from jaxhaz.inference.priors import prior_of
 from jaxhaz.io.writing import write_whole
 from jaxhaz.models.catalogue import find
-from jaxhaz.models.model import Model, checked_values
+from jaxhaz.models.model import Model, changed, checked_values
 from jaxhaz.objectives.methods import METHODS
 from jaxhaz.report.document import Document
 from jaxhaz.report.page import checked, describe_data
 from jaxhaz.report.summaries import B_LIVES
 
-_RECORD = "study.json"
+_RECORD, _LONGEST_NAME = "study.json", 40
 
 
 class _Paper(Document):
@@ -76,9 +76,10 @@ def _moments(lives: Mapping[str, Distribution]) -> Table:
     return Table("Moments", ("parameters", "median", "mean", "sd", *names[2:]), rows, notes, ".5g")
 
 
-def _family(paper: _Paper, fit: Fit) -> None:
+def _family(paper: _Paper, fit: Fit, given: Model) -> None:
     model, lives = fit.model, {"as fitted": fit.distribution}
-    paper.section("The family", *(model.description or model.name).split("\n\n"))
+    paper.section("The family", *(given.description or given.name).split("\n\n"))
+    paper.say(f'In the tables and figures it is called "{model.name}".' * (model is not given))
     with paper.attempt("redundancy"):
         faults = [
             f"No data could tell {listing(group)} apart." if len(group) > 1 else f"{listing(group)} has no effect."
@@ -297,13 +298,15 @@ def study(
         n = require_replicates("n", plan.get("n", lifetimes.n // own.get("group_size", 1)))
         settings["plan"] = {"n": n, **plan_of(n, **own).keywords}
     names = [find(each[0] if isinstance(each, tuple) else each).name for each in rivals or ()]
-    earlier, fit = _earlier_files(folder), quietly(model, lifetimes, fixed=fixed)
+    # A long formula is spelt out once, since it would crowd every table and legend.
+    short = model if len(model.name) <= _LONGEST_NAME else changed(model, name="proposed")
+    earlier, fit = _earlier_files(folder), quietly(short, lifetimes, fixed=fixed)
     folder.mkdir(parents=True, exist_ok=True)
 
     paper = _Paper(f"A study of {model.name}")
     paper.cautions.append(fit.message)
     describe_data(paper, fit._record)
-    _family(paper, fit)
+    _family(paper, fit, model)
     usable = _estimates(paper, fit, settings, executor)
     _rivals(paper, fit, rivals, settings, executor)
     if prior is not None:
@@ -337,5 +340,5 @@ def study(
     for name, content in {**paper.files, "index.html": paper.html()}.items():
         (folder / name).parent.mkdir(exist_ok=True)
         write_whole(folder / name, content)
-    fit.save(folder / "fit.json")
+    Fit(fit._record.changed(base=model)).save(folder / "fit.json")
     return folder / "index.html"

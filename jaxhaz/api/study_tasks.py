@@ -56,7 +56,7 @@ def estimated(asked: Sequence[tuple[Estimator, Batch, str]], journal: Checkpoint
                 if (kept := journal.entries.get(name)) is None:
                     tasks.append((estimator, some))
                     places.append((parts[-1], len(parts[-1]), name))
-                parts[-1].append(kept and Estimates(*map(np.array, kept[:4]), tuple(kept[4])))  # type: ignore[call-arg]
+                parts[-1].append(kept and Estimates._make([*map(np.array, kept[:4]), tuple(kept[4])]))
 
         def keep(i: int, result: Estimates) -> None:
             own, place, name = places[i]

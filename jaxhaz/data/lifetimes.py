@@ -255,8 +255,8 @@ class Lifetimes:
             np.diff(time, prepend=0) < 0,
             lambda i: f"the failures are out of order: {time[i]:g} follows {time[i - 1]:g}.",
         )
-        keywords = {"removals": counts, "adapt_time": adapt_time, "group_size": group_size}
-        plan = plan_of(len(time) + counts.sum(), **keywords)  # type: ignore[arg-type]
+        keywords: dict[str, Any] = {"removals": counts, "adapt_time": adapt_time, "group_size": group_size}
+        plan = plan_of(len(time) + counts.sum(), **keywords)
         taken = counts * (time <= (plan.adapt_time or np.inf))
         taken[-1] += (counts - taken).sum()
         weight = np.column_stack([np.ones(len(time)), (taken + 1) * plan.group_size - 1]).ravel()

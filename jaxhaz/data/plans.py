@@ -29,7 +29,7 @@ class Plan(NamedTuple):
     @property
     def keywords(self) -> dict[str, Any]:
         """Those of `jh.simulate` that give it."""
-        given = {
+        given: dict[str, Any] = {
             "censor_time": self.time,
             "censor_count": self.count,
             "removals": self.removals,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -182,5 +182,5 @@ def first_is_less(first: Discrete, second: Discrete) -> float:
 
 
 jax.tree_util.register_pytree_node(
-    Discrete, lambda life: ((life.continuous,), None), lambda _, parts: as_seen(parts[0], True)
+    Discrete, lambda life: ((life.continuous,), None), lambda _, parts: cast(Discrete, as_seen(parts[0], True))
 )

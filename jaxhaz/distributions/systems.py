@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -48,11 +48,7 @@ def _log_choose(n: int, k: int) -> float:
 
 
 def _of_copies(state: _State, r: int, n: int, xp: Namespace) -> _State:
-    betainc: Any
-    if xp is np:
-        from scipy.special import betainc
-    else:
-        from jax.scipy.special import betainc
+    betainc = importlib.import_module("scipy.special" if xp is np else "jax.scipy.special").betainc
     (alive, dead, hazard), left, least = state, n - r + 1, 1e-280 if xp is np else _UNDERFLOWING
     surviving, failing = betainc(1.0 * left, 1.0 * r, xp.exp(alive)), betainc(1.0 * r, 1.0 * left, xp.exp(dead))
     on_the_brink = _log_choose(n, r - 1) + (r - 1) * dead + left * alive

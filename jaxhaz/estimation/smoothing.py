@@ -20,6 +20,8 @@ from jaxhaz.optimize.solver import WEAK_VARIANCE
 _TOLERANCE = 1e-8
 # The change in log|A| as the estimate moves is a central difference of exact Hessians, over this much of a log weight.
 _ASIDE = 1e-4
+# The degrees of freedom are a difference of terms that grow with the weights. Up to this size it keeps five decimals.
+_STIFFEST = 1e10
 
 
 def effective_df(objective: Objective, theta: np.ndarray, covariance: np.ndarray) -> float:
@@ -77,7 +79,10 @@ class _Evidence:
         objective = self.objective.with_weights(weights)
         start = objective.moved(self.theta, np.clip(logs - self.logs, -1, 1)[None] @ self.path)
         fit = objective.solve(start).lane(0)
-        if not fit.converged:
+        bulk = np.abs(
+            fit.covariance * np.tensordot(weights, self.stiffness, 1) * np.outer(*[objective.slopes(fit.theta)] * 2)
+        )
+        if not fit.converged or (logs.max() > 0 and np.sum(bulk[np.ix_(self.known, self.known)]) > _STIFFEST):
             return newton.Jet(np.full(1, np.nan), points * np.nan, -self.curvature[None]), ()
         moved, slopes, own = fit.theta - self.origin, objective.slopes(fit.theta), weights[self.tuned]
         # Each penalty is quadratic, so its jet at one point gives it at all.

@@ -59,10 +59,10 @@ class Bayes(Estimator):
             i: Estimand(f"`{names[i]}`", measure, chart.parameter(i), values[:, i], chart.ends(names[i]), notes.append)
             for i in chart.places
         }
-        for i, (name, each) in enumerate(zip(batch.targets, batch.quantities, strict=True), len(names)):
-            each.expected = 10**5
-            found = chart.quantity_at(each, measure.points)[:, 0]
-            own[i] = Estimand(f"`{name}`", measure, chart.entry(each, 0), found, None, notes.append)
+        for i, (name, quantity) in enumerate(zip(batch.targets, batch.quantities, strict=True), len(names)):
+            quantity.expected = 10**5
+            found = chart.quantity_at(quantity, measure.points)[:, 0]
+            own[i] = Estimand(f"`{name}`", measure, chart.entry(quantity, 0), found, None, notes.append)
         result = blank(batch)
         result.value[:, : len(names)], result.se[:] = chart.record.theta, 0.0
         for i, each in own.items():
@@ -127,17 +127,17 @@ class Bayes(Estimator):
 
 def blank(batch: Batch) -> Estimates:
     shape = (len(batch.numbers), len(batch.model.domains) + len(batch.targets))
-    return Estimates(
-        *np.full((2, *shape), np.nan), np.full((len(batch.intervals), 2, *shape), np.nan), np.full(shape[0], FAILED)
-    )
+    value, se, *limits = np.full((2 + 2 * len(batch.intervals), *shape), np.nan)
+    return Estimates(value, se, np.reshape(limits, (-1, 2, *shape)), np.full(shape[0], FAILED))
 
 
 def _loglik(batch: Batch, around: np.ndarray | None) -> LogDensity:
     refitter, rows = batch.trials.together(batch.drawn, around)
     spec, inputs = by_lane(refitter.solver.spec, refitter.solver.common, rows, np)
+    values = solver.own_values(spec, inputs, len(batch.numbers) * 20.0 ** refitter.objective.free.sum())
 
     def loglik(thetas: np.ndarray, owner: np.ndarray) -> np.ndarray:
-        value, error = solver.own_values(spec, inputs, thetas, owner)
+        value, error = values(thetas, owner)
         return np.where(error > solver.UNRESOLVED, -np.inf, value)
 
     return loglik

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -93,23 +94,24 @@ class Question(NamedTuple):
             return np.inf if side > 0 else self.age
 
         low, middle, high = (solved(share) for share in ((1 - self.level) / 2, 0.5, (1 + self.level) / 2))
-        rounded = np.floor if self.record.family.discrete else float
+        if self.record.family.discrete:
+            low, middle, high = np.floor([low, middle, high]).tolist()
         title = f"Failure number {self.r} among {self.n} units" + f" that have reached {self.age:g}" * (self.age > 0)
-        return FutureFailure(*(float(rounded(each)) for each in (middle, low, high)), self.level, f"{title}, {how}")  # type: ignore[call-arg]
+        return FutureFailure(float(middle), float(low), float(high), self.level, f"{title}, {how}")
 
 
-def asked(record: Record, level: float, r: int, n: int, age: float, at: Any) -> Question:
+def asked(record: Record, level: float, r: int, n: int, age: Any, at: Any) -> Question:
     """The arguments of `next_failure`, checked. New units have new frailties."""
     require_level(level)
     record.require_lifetimes("`next_failure`")
     if require_count("r", r) > require_count("n", n):
         raise JaxhazError(f"`r` must be at most `n`, which is {n}, not {r}.")
-    if not (np.isscalar(age) and 0 <= age < np.inf):  # type: ignore[operator]
+    if not (isinstance(age, numbers.Real) and 0 <= float(age) < np.inf):
         raise JaxhazError(f"`age` must be one finite time of at least 0, not {age!r}.")
     record = record.changed(marginal=record.has_frailty)
     if len(rows := record.asked_rows(at, "`next_failure`")) > 1:
         raise JaxhazError(f"`next_failure` is for one row of covariates, and `at` has {len(rows)}.")
-    reached = np.floor(age) + 1 if record.family.discrete and age else age
+    reached = np.floor(float(age)) + 1 if record.family.discrete and age else age
     return Question(record, level, int(r), int(n), float(reached), rows[0])
 
 

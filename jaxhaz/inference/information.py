@@ -166,7 +166,7 @@ def resolved(
     edges = np.interp(np.arange((len(edges) - 1) * pieces + 1) / pieces, np.arange(len(edges)), edges)
     slopes = Slopes(life, held, np.exp(edges))
     for _ in range(_MOST_HALVINGS):
-        t, half = quadrature.nodes(edges)
+        t, half = map(np.asarray, quadrature.nodes(edges))
         rates, spent = slopes.rates(t.ravel(), plan.records == "lower")
         diagonal = np.diagonal(rates, axis1=1, axis2=2) * (at_risk(t.ravel(), spent) * (half * t).ravel())[:, None]
         diagonal = diagonal.T.reshape(-1, *t.shape)

@@ -93,7 +93,7 @@ def information_at_levels(
 def _criterion_and_gradient(point: Array, between: Array, table: tuple, ends: tuple, slopes: Array | None) -> Any:
     def criterion(point: Array) -> Array:
         return log_criterion(
-            information_at_levels(*_levels_and_shares(point, between, jnp), table, *ends, xp=jnp), slopes, jnp
+            information_at_levels(*_levels_and_shares(point, between, jnp), table, ends[0], ends[1], jnp), slopes, jnp
         )
 
     return criterion(point), jax.jacfwd(criterion)(point)

@@ -79,7 +79,7 @@ class Chart:
     def limits(self) -> np.ndarray:
         return np.where(self.is_real, _REAL_REACH, _LOG_REACH)
 
-    def coordinate(self, k: int, z: Array, xp: Namespace = np) -> Array:
+    def coordinate(self, k: int, z: Any, xp: Namespace = np) -> Any:
         """The parameter, or the B-life, at values of coordinate k."""
         return self.supports[k].unlink(z * self.units[k], xp)
 
@@ -140,12 +140,12 @@ class Chart:
 
         return solved
 
-    def _mapped(self, function: Callable[[Array], Any], points: Array, xp: Namespace) -> Array:
+    def _mapped(self, function: Callable[[Array], Any], points: Any, xp: Namespace) -> Array:
         if xp is not np:
             return jax.vmap(function)(points)
         return in_lanes(functools.partial(mapped_prior, function), _LANES, points) if len(points) else points
 
-    def values(self, z: Array, xp: Namespace = np) -> Array:
+    def values(self, z: Array, xp: Namespace = np) -> Any:
         """The reported parameters (points, p)."""
         columns = self._columns(z, xp)
         return self._mapped(self._with_life, columns, xp) if self.prior.replaced else columns
@@ -214,26 +214,30 @@ class Chart:
         """What a prior that is a function adds to the marginals."""
         return 0.0 if self.prior.joint is None else self._mapped(self._joint, values, xp)
 
+    def _log_posterior(self, loglik: LogDensity, z: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        values = self.values(z)
+        found = sum(self.log_marginal(k, z[:, k]) for k in range(z.shape[1])) + self.log_joint(values)
+        found = np.where(np.isfinite(found + values @ np.zeros(values.shape[1])), found, -np.inf)
+        if len(possible := np.flatnonzero(found > -np.inf)):
+            found[possible] += loglik(values.take(possible, 0) * self.scales, owner[possible])
+        return np.where(np.isfinite(found), found, -np.inf)
+
     def density(self, loglik: LogDensity) -> LogDensity:
         """That of the posterior, from a log-likelihood in its own parameters."""
+        return functools.partial(self._log_posterior, loglik)
 
-        def f(z: np.ndarray, owner: np.ndarray) -> np.ndarray:
-            values = self.values(z)
-            found = sum(self.log_marginal(k, z[:, k]) for k in range(z.shape[1])) + self.log_joint(values)
-            found = np.where(np.isfinite(found + values @ np.zeros(values.shape[1])), found, -np.inf)
-            if len(possible := np.flatnonzero(found > -np.inf)):
-                found[possible] += loglik(values.take(possible, 0) * self.scales, owner[possible])
-            return np.where(np.isfinite(found), found, -np.inf)
-
-        return f
+    def __getstate__(self) -> dict[str, Any]:
+        return {"record": self.record, "prior": self.prior, "steps": self.steps}
 
     def within_walls(self, f: LogDensity, modes: Modes) -> Chart:
         """With each support cut to where the density ends, so that it fades smoothly in the coordinates."""
         marginals = dict(self.prior.marginals)
         for (k, side), z in walls(f, modes).items():
             name, end = list(marginals)[k], float(self.coordinate(k, np.float64(z)))
-            support = dataclasses.replace(marginals[name].support, **{"high" if side > 0 else "low": end})
-            marginals[name] = marginals[name]._replace(support=support)
+            own = marginals[name].support
+            marginals[name] = marginals[name]._replace(
+                support=Domain(own.low, end) if side > 0 else Domain(end, own.high)
+            )
         if all(a.support == b for a, b in zip(marginals.values(), self.supports, strict=True)):
             return self
         return dataclasses.replace(self, prior=self.prior._replace(marginals=marginals))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.regression.baseline import Reporting
+from jaxhaz.search.candidates import NOISY
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.infeasibility import require_claims
 from jaxhaz.search.starts import cloud
@@ -50,12 +51,16 @@ def anchored(record: Record, theta: np.ndarray, objective: Objective) -> Record:
     return result
 
 
-def _loglik(objective: Objective) -> LogDensity:
-    def loglik(thetas: np.ndarray, _: np.ndarray) -> np.ndarray:
-        value, error = objective.values(thetas)
+@dataclasses.dataclass(frozen=True)
+class _Loglik:
+    objective: Objective
+
+    def __call__(self, thetas: np.ndarray, _: np.ndarray) -> np.ndarray:
+        value, error = self.objective.values(thetas)
         return np.where(error > UNRESOLVED, -np.inf, value)
 
-    return loglik
+    def __getstate__(self) -> dict[str, Any]:
+        return {"objective": self.objective.on_host()}
 
 
 def starts_for(
@@ -115,17 +120,25 @@ def _outposts(chart: Chart, z: np.ndarray) -> np.ndarray:
 
 def _hold_to_function(objective: Objective, thetas: np.ndarray) -> None:
     for theta in thetas:
-        if fault := confirm(objective, theta, allowed=1e-3).fault:
-            raise ModelError(
-                f"The posterior of {objective.family.name} cannot be trusted, because its formula was misread. {fault}"
+        if not (fault := confirm(objective, theta, allowed=1e-3).fault):
+            continue
+        if objective.rounding(theta) > NOISY:
+            at = ", ".join(
+                f"{name} = {value:.3g}" for name, value in zip(objective.family.parameters, theta, strict=False)
             )
+            raise ModelError(
+                f"The posterior has mass where arithmetic gives out, near {at}. It is improper, or has a pole. Give priors that keep away from there."
+            )
+        raise ModelError(
+            f"The posterior of {objective.family.name} cannot be trusted, because its formula was misread. {fault}"
+        )
 
 
 def _on_lattice(chart: Chart, objective: Objective, modes: Modes) -> tuple[Lattice, Objective]:
     nodes = int(np.clip(_MOST_WORK / len(objective.data), _LEAST_NODES, _MOST_NODES)) // len(modes.z)
     effort = Effort(_STEPS[len(chart.places) - 1], _DEPTH, TOLERANCE / 2, nodes)
     while True:
-        lattice = integrated(chart.density(_loglik(objective)), modes, 1, chart.limits, effort)
+        lattice = integrated(chart.density(_Loglik(objective)), modes, 1, chart.limits, effort)
         if (sides := lattice.escapes[0]).any():
             raise _improper(chart, int(np.argmax(sides != 0)), sides[sides != 0][0])
         finer = objective.refined_for(_outposts(chart, lattice.z[lattice.height > lattice.peak[0] - 14]))
@@ -143,7 +156,7 @@ def posterior_of(record: Record, prior: Prior, method: str, chains: int, draws: 
             found = estimate(objective)
             known = [found.theta, *(theta for theta, _ in found.optima[1:])]
     chart = Chart(anchored(record, objective.centre, objective), prior, objective.scale)
-    size, f = len(prior.marginals), chart.density(_loglik(objective))
+    size, f = len(prior.marginals), chart.density(_Loglik(objective))
     waves = 4 if objective.waves else 1
     modes = _modes(chart, f, starts_for(chart, f, objective, 8 * min(size, MOST_INTEGRATED) * waves, known))
     thetas, best = chart.thetas(modes.z), chart.thetas(modes.z[:1])[0]
@@ -151,15 +164,15 @@ def posterior_of(record: Record, prior: Prior, method: str, chains: int, draws: 
         objective = record.objective_at(best).with_scale(objective.scale).refined_for(thetas)
     chart = Chart(anchored(record, best, objective), prior, objective.scale)
     for _ in range(3):  # A run that has stopped against one wall may not have come near another.
-        if (walled := chart.within_walls(chart.density(_loglik(objective)), modes)) is chart:
+        if (walled := chart.within_walls(chart.density(_Loglik(objective)), modes)) is chart:
             break
         chart, starts = (
             walled,
             np.clip(walled.coordinates(thetas), *np.where(walled.is_real, np.inf, 30.0) * [[-1], [1]]),
         )
-        modes = _modes(chart, chart.density(_loglik(objective)), starts)
+        modes = _modes(chart, chart.density(_Loglik(objective)), starts)
         thetas = chart.thetas(modes.z)
-    require_proper(chart, f := chart.density(_loglik(objective)), modes)
+    require_proper(chart, f := chart.density(_Loglik(objective)), modes)
     _hold_to_function(objective, thetas[:1])
     if method == "integrate" or (method == "auto" and size <= MOST_INTEGRATED):
         lattice, objective = _on_lattice(chart, objective, modes)
@@ -176,7 +189,7 @@ def posterior_of(record: Record, prior: Prior, method: str, chains: int, draws: 
             f"The posterior is too thin or too rough to integrate, with an error of {error:.1g}, so it was sampled instead."
         )
     spread = modes.z[0] + 4 * np.vstack([modes.factor[0].T, -modes.factor[0].T])
-    f = chart.density(_loglik(objective := objective.refined_for(_outposts(chart, spread))))
+    f = chart.density(_Loglik(objective := objective.refined_for(_outposts(chart, spread))))
     run = markov_chains.sampled(chart, objective, f, modes, chains, draws, seed)
     z = run.z.reshape(-1, size)
     return Found(

@@ -275,6 +275,12 @@ class Objective:
         result.spec, result.inputs = spec or self.spec, self.inputs._replace(**changes)
         return result
 
+    def on_host(self) -> Objective:
+        """Without what it has put on a device, which a pickle would bring back as float32."""
+        result = self._with()
+        result._padded, result._padded_rule, result._sample = {}, None, self._sample and self._sample.on_host()
+        return result
+
     def with_scale(self, scale: np.ndarray) -> Objective:
         return self._with(scale=scale)
 

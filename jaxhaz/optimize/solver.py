@@ -227,22 +227,19 @@ def _compiled_own_values(spec: Spec, inputs: Inputs, thetas: Array, owner: Array
     return values(spec, own_inputs(inputs, owner), thetas, jnp)
 
 
-def own_values(spec: Spec, inputs: Inputs, thetas: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`values`, where each point has the data of lane `owner` of the inputs."""
-    rows = inputs.rows["weight"].shape
-    lanes = 2 ** max(_OWN_BLOCK // rows[-1], 1).bit_length()
+def own_values(
+    spec: Spec, inputs: Inputs, points: float
+) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """`values` for about so many points to come, each of which has the data of the lane that is its `owner`."""
+    rows, steps = inputs.rows["weight"].shape[-1], sums_of(spec).length(0)
+    lanes = 2 ** max(_OWN_BLOCK // rows, 1).bit_length()
+    # Gathering its rows costs a point as much again.
+    if cost_model.repays(2 * cost_model.host_seconds(steps, points * rows), steps):
+        with jax.enable_x64(True):
+            held = jax.device_put(inputs)
+        return functools.partial(in_lanes, functools.partial(_compiled_own_values, spec, held), 2 * lanes)
 
     def on_host(thetas: np.ndarray, owner: np.ndarray) -> Any:
         return np.broadcast_arrays(*values(spec, own_inputs(inputs, owner), thetas, np))
 
-    def compiled() -> Any:
-        with jax.enable_x64(True):
-            held = jax.device_put(inputs)
-        return in_lanes(functools.partial(_compiled_own_values, spec, held), 4 * lanes, thetas, owner)
-
-    return cost_model.cheaper(
-        (spec, rows),
-        sums_of(spec).length(0),
-        lambda: in_lanes(on_host, min(lanes, len(owner)), thetas, owner),
-        compiled,
-    )
+    return lambda thetas, owner: in_lanes(on_host, min(lanes, len(owner)), thetas, owner)

@@ -269,7 +269,7 @@ class Parametric:
         lives, wanted = np.full(u.shape, np.inf), lanes[:, None] & (np.arange(self.size) < self.used)
         exposure = self._by_lane(wanted, latents)
         levels = -np.log1p(-u[wanted] * self._share(exposure))
-        levels = record_levels(self.study, -np.log1p(-u), np)[wanted] if self.study.has_records else levels
+        levels = np.asarray(record_levels(self.study, -np.log1p(-u), np))[wanted] if self.study.has_records else levels
         lives[wanted] = exposure.reaching(levels, self.stop[exposure.units] * (1 + 1e-12), self.study.horizon or 1.0)
         lives[:, self.used :] = lives[:, self.used - 1, None] if self.study.has_records else np.inf
         return _observed(self.study, slots, lives, censoring, np), lives

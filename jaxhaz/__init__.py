@@ -20,6 +20,7 @@ _HOMES = {
     "api.demonstrations": ("demonstration",),
     "data.counting": ("aalen_johansen", "mean_cumulative"),
     "inference.log_rank": ("log_rank",),
+    "models.multistate": ("multistate",),
     "models.causes": ("causes",),
     "api.fitting": ("check_derivatives", "fit", "fit_many"),
     "api.pure": ("loglik", "solve"),
@@ -144,6 +145,7 @@ if TYPE_CHECKING:
     from jaxhaz.models.model import hazard as hazard
     from jaxhaz.models.model import log_hazard as log_hazard
     from jaxhaz.models.model import survival as survival
+    from jaxhaz.models.multistate import multistate as multistate
     from jaxhaz.models.own_likelihood import likelihood as likelihood
     from jaxhaz.models.roughness import tuned as tuned
     from jaxhaz.models.ties import tied as tied

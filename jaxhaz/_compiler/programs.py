@@ -69,7 +69,11 @@ class Program:
         self.integrals = [node for node in order if node.op == "integral"]
         self.carried = [node for node in order if node.op == "carried"]
         self.length = len(self._steps)
-        self.cost = sum(max(node.wide, 1) for node in order if node.args)
+        self.cost = sum(
+            max(node.wide, 1) * (getattr(node.detail[0], "cost", 1) if node.op == "call" else 1)
+            for node in order
+            if node.args
+        )
         self.width = max([1, *(node.wide for node in order)])
 
     def __call__(self, inputs: Mapping[str, Any], xp: Namespace, resolve: Resolver | None = None) -> list[Array]:

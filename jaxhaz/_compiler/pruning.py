@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from jaxhaz._compiler.nodes import Node, in_order, rebuilt, rewrite
+from jaxhaz._compiler.nodes import Node, apply, in_order, rebuilt, rewrite
 
 _Facts = frozenset[tuple[int, bool]]
 
@@ -56,3 +56,22 @@ def pruned(roots: Sequence[Node]) -> list[Node]:
     return rewrite(
         roots, lambda node, args: args[chosen[node.serial]] if node.serial in chosen else rebuilt(node, args)
     )
+
+
+def with_calls_shared(roots: Sequence[Node]) -> list[Node]:
+    """The graphs with one call for all the orders of derivative of a function that gives the lower ones too."""
+    orders: dict[tuple, int] = {}
+
+    def key(node: Node) -> tuple:
+        return node.detail[0], *(arg.serial for arg in node.args)
+
+    for node in in_order(roots):
+        if node.op == "call" and getattr(node.detail[0], "gives_lower_orders", False):
+            orders[key(node)] = max(orders.get(key(node), 0), node.detail[1])
+
+    def rule(node: Node, args: list[Node]) -> Node:
+        if node.op == "call" and key(node) in orders:
+            return apply("call", *args, detail=(node.detail[0], orders[key(node)]))
+        return rebuilt(node, args)
+
+    return rewrite(roots, rule) if orders else list(roots)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.lazy_jax import once_imported
-from jaxhaz.data import columns
+from jaxhaz.data import columns, states
 from jaxhaz.data.coded import rows_of
 from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
 from jaxhaz.data.plans import Plan, plan_of, previous_records, require_followed, whole_numbers
@@ -99,6 +99,8 @@ class Lifetimes:
     # Inside a fit, how many times each row's group has been drawn. The weights include that.
     _copies: np.ndarray | None = None
     _in_periods: bool = False  # Inside a discrete fit: each whole number has become its period of continuous time.
+    _states: states.Observation | None = None
+    _lines: np.ndarray | None = None  # Of a table of states: the row, or the file's line, that each row comes from.
     dropped: int = 0
     weight_kind: str | None = None
     _traits: frozenset[str] | None = None  # Given if its columns are as JAX left them, and may be tracers.
@@ -280,6 +282,60 @@ class Lifetimes:
         columns.require_aligned(id=id, time=time)
         return as_histories(cls(time, event), id)
 
+    @classmethod
+    def transitions(
+        cls,
+        frame: Any,
+        id: str = "id",
+        from_: str = "from",
+        to: str = "to",
+        start: str = "start",
+        stop: str = "stop",
+        status: str | None = "status",
+        weight: str | None = None,
+        **named: str,
+    ) -> Lifetimes:
+        """Moves between states at known times, for `jh.multistate`. The keywords name the columns; the rest are covariates.
+
+        A row is a stay, or one of the transitions that were open during it. `status` is 1 if that move was made at `stop`.
+        With status=None, a stay whose `to` is empty or is its own state was cut short.
+
+        Examples
+        --------
+        >>> Lifetimes.transitions({"id": [7, 7], "from": [1, 2], "to": [2, 3], "start": [0, 4], "stop": [4, 9], "status": [1, 0]})
+        <Lifetimes: 1 units in 2 stays, 1 transitions>
+        """
+        for keyword in named:
+            require_choice("keyword of `transitions`", keyword, ["from"])
+        roles = {"id": id, "from_": named.get("from", from_), "to": to, "start": start, "stop": stop}
+        frame = columns.collected(frame)
+        return _of_states(frame, states.stays(frame, roles | {"status": status, "weight": weight}), stop)
+
+    @classmethod
+    def panel(
+        cls,
+        frame: Any,
+        id: str = "id",
+        time: str = "time",
+        state: str = "state",
+        exact: Any = (),
+        *,
+        sets: Mapping[Any, Any] | None = None,
+        weight: str | None = None,
+    ) -> Lifetimes:
+        """States seen at visits, for `jh.multistate`. Covariates hold from each visit until the next.
+
+        Entry into an `exact` state, such as death, is timed exactly. A state that is known only to lie in a set is written
+        "2|3", or as a code that `sets` explains, as in sets={99: (1, 2, 3)}.
+
+        Examples
+        --------
+        >>> Lifetimes.panel({"id": [7, 7, 7], "time": [0, 1, 2.5], "state": [1, 1, 3]}, exact=[3])
+        <Lifetimes: 1 units in 3 visits, 1 changes of state>
+        """
+        frame, roles = columns.collected(frame), {"id": id, "time": time, "state": state, "weight": weight}
+        return _of_states(frame, states.visits(frame, roles, exact, sets), time)
+
     def planned(
         self,
         *,
@@ -380,6 +436,12 @@ class Lifetimes:
         """The counts of units, failures and suspensions, in words."""
         if self.time_name == TABLE:
             return f"{self.n:.12g} rows"
+        if is_panel(self):
+            before, after = states.ends_of(self.cause)  # type: ignore[arg-type]
+            changes = self.weights()[(before != after) & (np.char.find(self.cause, states.EITHER) < 0)].sum()  # type: ignore[arg-type]
+            return f"{self.n:.12g} units in {self.n + self.events:.12g} visits, {changes:.12g} changes of state"
+        if self._states:
+            return f"{self.n:.12g} units in {self.weights().sum():.12g} stays, {self.events:.12g} transitions"
         if is_recurrent(self):
             return f"{self.n:.12g} repairable systems, {self.events:.12g} failures"
         weights = self.weights()
@@ -431,7 +493,8 @@ class Lifetimes:
             covariates = {name: rows_of(values, rows) for name, values in self.covariates.items()}
             return replaced(self, **picked, covariates=covariates, plan=None, _traits=traits_of(vars(self)))
         arrays = {
-            name: None if getattr(self, name) is None else getattr(self, name)[rows] for name in (*_ARRAYS, "_copies")
+            name: None if getattr(self, name) is None else getattr(self, name)[rows]
+            for name in (*_ARRAYS, "_copies", "_lines")
         }
         result = replaced(self, **arrays, covariates={name: values[rows] for name, values in self.covariates.items()})
         # Rows in another order are still that test, but some of them are not.
@@ -465,6 +528,28 @@ def _of_fields(fields: Mapping[str, Any]) -> Lifetimes:
     result = Lifetimes.__new__(Lifetimes)
     vars(result).update(fields)
     return result
+
+
+def _of_states(frame: Any, fields: Mapping[str, Any], time_name: str) -> Lifetimes:
+    levels = {name: each for name, each in columns.category_levels(frame).items() if name in fields["covariates"]}
+    return _of_fields({**fields, "levels": levels, "time_name": str(time_name)})
+
+
+def is_panel(data: Lifetimes) -> bool:
+    """Whether each row is the time between two visits. Every such row counts as an event."""
+    return data._states is not None and data._states.layout == states.VISITS
+
+
+def in_source(data: Lifetimes, error: DataError) -> DataError:
+    """An error in a row of states, by the row of the table, or the line of the file, that it came from."""
+    if error.row is None or data._lines is None or data._states is None:
+        return error
+    place = int(data._lines[error.row])
+    return (
+        DataError(f"In line {place} of {data._states.file}, {error.problem}")
+        if data._states.file
+        else DataError(error.problem, place)
+    )
 
 
 def _register(jax: Any) -> None:
@@ -501,6 +586,7 @@ def on_host(data: Lifetimes) -> Lifetimes:
         **own, covariates={name: np.asarray(values) for name, values in data.covariates.items()}
     )
     result = replaced(data, **{name: getattr(checked, name) for name in (*own, "covariates")}, _traits=None)
+    result = replaced(result, cause=own["cause"]) if data._states else result
     if result.id is not None:
         _check_units(result)
     return result
@@ -548,7 +634,7 @@ def _check_units(data: Lifetimes) -> None:
     earlier[order[1:]] = np.where(codes[1:] == codes[:-1], order[:-1], -1)
     later, weight, labels = earlier >= 0, data.weights(), np.asarray(data.id)
     entry = np.zeros(len(data)) if data.entry is None else data.entry
-    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster= or frailty=. For one unit's moves between states, leave out `id` and fit each transition with cluster= and `entry`, not frailty=. For a system that is repaired, set recurrent=True (--recurrent)."
+    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster= or frailty=. For one unit's moves between states, use jh.Lifetimes.transitions. For a system that is repaired, set recurrent=True (--recurrent)."
     refuse(
         later & (entry < data.lower[earlier]),
         lambda i: (
@@ -605,7 +691,9 @@ def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
 
 
 def require_single_lives(data: Lifetimes, purpose: str) -> None:
-    """Refuse recurrent data."""
+    """Refuse recurrent data, and those of states."""
+    if data._states:
+        raise DataError(f"{purpose} is for units that fail once, and these move between states.")
     if is_recurrent(data):
         raise DataError(f"{purpose} is for units that fail once, and these data are recurrent.")
 

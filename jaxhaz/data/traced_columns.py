@@ -121,7 +121,7 @@ def flattened(fields: Mapping[str, Any]) -> tuple[list[tuple[Any, Any]], _Struct
         None if fields["id"] is None else Constant.of(fields["id"]),
         tuple(fields["levels"].items()),
         traits_of(fields),
-        tuple((name, fields[name]) for name in ("_recurrent", "weight_kind")),
+        tuple((name, fields[name]) for name in ("_recurrent", "weight_kind") + ("_states",) * ("_states" in fields)),
         {name: fields[name] for name in ("source", "time_name", "dropped", "plan")},
     )
 

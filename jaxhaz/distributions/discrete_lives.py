@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxhaz._numerics.arrays import Scalar, is_traced
 from jaxhaz.distributions import moments
 from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.distributions.state_lives import with_states
 from jaxhaz.errors import JaxhazError, ModelError, require_numbers
 
 # Sums take this many terms. Further out a term changes so slowly that the midpoint rule's integral is good to 1e-10.
@@ -170,7 +171,9 @@ class Discrete(Distribution):
 
 
 def as_seen(life: Distribution, discrete: bool | None = None) -> Distribution:
-    """The distribution of what is recorded: the life, or if its model is discrete, its floor."""
+    """The distribution of what is recorded: the life; its floor, if its model is discrete; or a path through states."""
+    if life._family.space:
+        return with_states(life)
     if life._family.discrete if discrete is None else discrete:
         return Discrete(life.model, life.params, life._family, life._captured, life)
     return life

@@ -29,6 +29,8 @@ from jaxhaz.distributions.validation import broken_claim
 from jaxhaz.domains import Domain, internal
 from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
 from jaxhaz.parameter_trees import Shaped, arguments_of, packed, unpacked
+from jaxhaz.processes.intensity import Baseline, Intensity, Row
+from jaxhaz.processes.transitions import Transitions
 from jaxhaz.processes.virtual_age import RESTORED
 
 # Times are taken this many at once, which keeps the work in the cache.
@@ -146,6 +148,10 @@ class Distribution:
         t, hazard, spent = self._apply(evaluation.landmarks)
         self._hold("cumulative", t, spent)
         self._hold("hazard", t[spent < PROMISED[1] / 2], hazard[spent < PROMISED[1] / 2])
+
+    def _new_units(self, n: int, rng: np.random.Generator) -> tuple[Intensity, Row, dict[str, np.ndarray]]:
+        """For simulating labelled causes: their intensity, the units' rows, and the values of any latent variables."""
+        return Transitions(tuple(map(Baseline, range(len(self._family.causes))))), Row(np, self._values, {}, {}), {}
 
     def _xp(self, *values: Any) -> Namespace:
         return jnp if self._is_traced(values) else np

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,15 @@ def highest_point(log: Function, xp: Namespace) -> Array:
         height = x + log(xp.exp(x))
         centre, width = x[xp.where(height < np.inf, height, -np.inf).argmax()], 2 * width / (count - 1)
     return xp.asarray(centre)
+
+
+class Branches(NamedTuple):
+    """Each cause's h and H as functions of time, with first axes (members, causes), for members that have those shares."""
+
+    hazards: Function
+    cumulatives: Function
+    kinks: Array
+    shares: Array
 
 
 @dataclass(frozen=True)
@@ -105,6 +114,19 @@ class Evaluator:
             return self.xp.where(total > NO_SURVIVORS, 0.0, self.xp.exp(log_rate(t) - total))
 
         return density
+
+    def branches(self, t: Array, with_cumulatives: bool) -> Callable[[int], Iterable[Branches]]:
+        """Up to the times t: a function from the most members that may come at once to the groups of them."""
+        xp, parts = self.xp, [part.curves for _, part in self.family.causes]
+        needs_rule = with_cumulatives or program(*(each.hazard for each in parts)).integrals
+        resolve = self.integrals_over(t)[0] if needs_rule else None
+
+        def stacked(curve: str) -> Function:
+            functions = [self.function(getattr(each, curve), TIME, resolve) for each in parts]
+            return lambda t: xp.stack([function(t) for function in functions])[None]
+
+        kinks = self.numbers([*self.family.kinks, *self.family.support])
+        return lambda _: [Branches(stacked("hazard"), stacked("cumulative"), kinks, np.ones(1))]
 
     def integrals_over(self, t: Array, enough: Scalar = np.inf) -> tuple[Resolver | None, Scalar]:
         """What resolves the family's integrals at the times t, and the time up to which it holds."""

@@ -29,6 +29,7 @@ from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Renamed
 from jaxhaz.domains import Domain
+from jaxhaz.processes.states import StateSpace
 
 # The argument of a quantile function.
 SHARE = leaf("p", POSITIVE)
@@ -113,6 +114,7 @@ class Family(Portable):
     domains: Mapping[str, Domain] = field(default_factory=dict)
     atom: bool = False
     discrete: bool = False  # Only the floor of a life is recorded.
+    space: StateSpace | None = None  # If its causes are moves between states.
     start: StartRule = no_starts
 
     @functools.cached_property
@@ -120,7 +122,7 @@ class Family(Portable):
         groups = (self.curves, self.kinks, self.support, self.valid, [self.quantile])
         serials = tuple(tuple(None if node is None else node.serial for node in group) for group in groups)
         parts = tuple((weight.serial, part) for weight, part in self.shares)
-        observed = (self.causes, self.unknown, self.repair, self.structural, self.points, self.level)
+        observed = (self.causes, self.unknown, self.repair, self.structural, self.points, self.level, self.space)
         return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom, observed
 
     @functools.cached_property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,11 +16,11 @@ from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
 from jaxhaz._numerics.arrays import LOG_HUGE, Array, Function, Scalar
 from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.distributions.evaluation import NO_SURVIVORS, Evaluator
+from jaxhaz.distributions.evaluation import NO_SURVIVORS, Branches, Evaluator
 from jaxhaz.distributions.family import Family, values_of
 from jaxhaz.distributions.life import Life, slope_by_differences
 from jaxhaz.errors import ModelError, require_numbers
-from jaxhaz.processes.event_loop import Hazards, mean_counts
+from jaxhaz.processes.event_loop import Hazards, mean_counts, of
 from jaxhaz.processes.frailty_laws import Gamma, Lognormal
 from jaxhaz.processes.intensity import Intensity, Row
 
@@ -50,7 +50,7 @@ class Population:
         self.rates, self.marginal = intensity.rates(row), marginal and bool(intensity.all_latents)
         # Past the last survivor a rule need not go on.
         weakest = min(0.0, *(np.min(rate.log_ratio) for rate in self.rates if rate.log_ratio is not None), 0.0)
-        endless = intensity.all_latents or family.repair or weakest < -LOG_HUGE / 2
+        endless = intensity.all_latents or family.repair or family.space or weakest < -LOG_HUGE / 2
         self.baselines = FamilyBaselines(family, np.inf if endless else NO_SURVIVORS * np.exp(-weakest))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,6 +82,21 @@ class Population:
                 logs[sharing], spent[sharing] = logs[sharing] + (failing - alive), 0.0
                 spent[sharing[0]] = np.where(total > 1e300, np.inf, -alive)
             return np.logaddexp.reduce(logs) if cause is None else logs[cause], spent.sum(axis=0)
+
+    def frailty_nodes(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """A product of trapezoid rules over the latent variables, if it is `marginal`, and its weights."""
+        nodes, weights = dict[str, np.ndarray](), np.ones(1)
+        for latent in self.intensity.all_latents if self.marginal else ():
+            sd = float(latent.sd(self.row.params[latent.variance], np))
+            reach = max(np.abs(rate.loadings.get(latent.variance, 0.0)).max() for rate in self.rates)
+            u = np.arange(-8 - 20 * sd, 8, min(0.8, 0.5 / reach))
+            own = np.exp(latent.law.plain_log_density(np, u, sd))
+            u, own = u[own > 1e-9], own[own > 1e-9]
+            nodes = {name: each.repeat(len(u)) for name, each in nodes.items()} | {
+                latent.variance: np.tile(u, len(weights))
+            }
+            weights = np.outer(weights, own / own.sum()).ravel()
+        return {name: each[weights > 1e-10] for name, each in nodes.items()}, weights[weights > 1e-10]
 
     def bounds(self) -> tuple[float, float, np.ndarray]:
         """The ends of the rows' supports together, and some of their kinks."""
@@ -129,6 +144,30 @@ class _Source(Evaluator):
             return np.where(spent > NO_SURVIVORS, 0.0, rate * np.exp(-spent))
 
         return density
+
+    def branches(self, t: Array, with_cumulatives: bool) -> Callable[[int], Iterable[Branches]]:
+        own, (nodes, weights) = self.population, self.population.frailty_nodes()
+        rows, node = np.divmod(np.arange(own.count * len(weights)), len(weights))
+
+        def group(some: slice) -> Branches:
+            (distinct, place), latents = (
+                np.unique(rows[some], return_inverse=True),
+                {k: v[node[some]] for k, v in nodes.items()},
+            )
+            frailties = own.hazards.frailties(latents, rows[some])[..., None]
+
+            def curve(which: int, t: Array) -> Array:
+                values = own.hazards(distinct[:, None], np.reshape(t, (1, -1)))[which]
+                values = (values if which else np.exp(values))[:, place] * frailties
+                return values.swapaxes(0, 1).reshape(len(place), -1, *np.shape(t))
+
+            kinks = own.bounds()[2]
+            shares = self.share[rows[some]] * weights[node[some]]
+            return Branches(
+                functools.partial(curve, 0), functools.partial(curve, 1), kinks[(kinks > 0) & (kinks < np.inf)], shares
+            )
+
+        return lambda most: (group(slice(first, first + most)) for first in range(0, len(rows), most))
 
     def hazard_over(self, t: Array) -> Function:
         return lambda t: self._mixed(t)[0]
@@ -187,6 +226,12 @@ class Averaged(Distribution):
 
     _whole = _apply
 
+    def _new_units(self, n: int, rng: np.random.Generator) -> tuple[Intensity, Row, dict[str, np.ndarray]]:
+        own = self._source.population
+        rows, latents = rng.choice(own.count, n, p=self._source.share), own.intensity.all_latents * own.marginal
+        drawn = {each.variance: each.law.sample(rng, n, each.sd(own.row.params[each.variance], np)) for each in latents}
+        return own.intensity, own.row._mapped(functools.partial(of, units=rows)), drawn
+
     def _with(self, *_: Any) -> Distribution:
         raise ModelError(
             "An averaged distribution has no `minimum` or `maximum`, and takes no given frailty. Use its `order_statistic`."
@@ -223,3 +268,8 @@ def averaged(
     family = (family or population.family).changed(quantile=None, shares=())
     source = _Source(family, baseline._values, Resolution(8192, TOLERANCES[1]), population, share)
     return Averaged(baseline.model, baseline.params, family, {}, source)
+
+
+def members(population: Population) -> Evaluator:
+    """Its rows side by side, for a solver that takes them all at once."""
+    return _Source(population.family, {}, Resolution(8192, TOLERANCES[1]), population, np.ones(population.count))

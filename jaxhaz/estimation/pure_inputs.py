@@ -18,7 +18,7 @@ from jaxhaz._compiler.nodes import substitute
 from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced
 from jaxhaz._numerics.batching import bucket
 from jaxhaz.data.coded import Coded, coded, is_known, rows_of
-from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, replaced, typical_times
+from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced, typical_times
 from jaxhaz.data.traced_columns import INTERVALS, NUMBERS, ZERO_FAILURES, traits_of
 from jaxhaz.data.units import ranks
 from jaxhaz.distributions.family import Family, key_of
@@ -34,6 +34,7 @@ from jaxhaz.objectives import arrangement
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import ORIGIN, TOP, Inputs, Spec, Term, marks_of, spec_of
+from jaxhaz.objectives.state_codes import code_of
 from jaxhaz.optimize.objective import NEAR_ZERO
 from jaxhaz.processes.intensity import term_column
 from jaxhaz.processes.plus import BACKGROUND
@@ -190,6 +191,9 @@ def _cause_numbers(family: Family, data: Lifetimes, outline: Lifetimes) -> Array
         return None
     if data.cause is None or (is_known(data.cause) and _has_known_times(data)):
         return arrangement.coded(family, outline).cause
+    if family.space:
+        labels = coded(data.cause)
+        return labels.lookup(np.array([code_of(family.space, each, is_panel(data)) for each in labels.labels.entries]))
     numbers, column = (
         {label: float(k) for k, (label, _) in enumerate(family.causes)} | {family.unknown: -1.0},
         coded(data.cause),
@@ -281,7 +285,7 @@ def _laid_out(
     sorted_ = replaced(data, **{name: arranged(getattr(data, name)) for name in NUMBERS})
     x, cause, unit = {name: arranged(column) for name, column in x.items()}, arranged(cause), arranged(_units(data))
     xp = jnp if is_traced([getattr(sorted_, name) for name in NUMBERS], x, cause, unit) else np
-    rows, rank = _rows(sorted_, cause, term.intensity.has_memory, unit, xp)
+    rows, rank = _rows(sorted_, cause, term.has_memory, unit, xp)
     starts = [_changes([arranged(key) for key in own]) for own in keys]
     x |= {group_column(k): 1.0 * each.cumsum() for k, each in enumerate(starts)}
     if levels and rows.entry is not None and not is_recurrent(data):

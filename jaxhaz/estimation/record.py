@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,9 +16,10 @@ from jaxhaz.distributions import transforms
 from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.family import Family
+from jaxhaz.distributions.state_lives import Lanes, with_states
 from jaxhaz.domains import Domain, magnitudes
 from jaxhaz.errors import DataError, ModelError, listing, unknown, warn
-from jaxhaz.estimation.populations import CovariateMix, Population, averaged, mix_of
+from jaxhaz.estimation.populations import CovariateMix, Population, averaged, members, mix_of
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.setups import Setup, domains_of
 from jaxhaz.estimation.tables_of_rows import design_on
@@ -356,6 +357,14 @@ class Record:
         if self.family.of_lifetimes:
             return as_seen(self.distribution(theta, x), self.family.discrete)
         return packed(self.domains, dict(zip(self.names, theta.tolist(), strict=True)))
+
+    def subjects(self, thetas: np.ndarray, x: Any = None) -> Iterator[Any]:
+        """The `subject` at each point. Distributions of states share their work, which costs far more than building them."""
+        if not self.family.space or self.needs_population or isinstance(x, CovariateMix) or len(thetas) < 2:
+            return (self.subject(theta, x) for theta in thetas)
+        rows = np.tile(self.mix_at(None).x[0] if x is None else x, (len(thetas), 1))
+        lanes = Lanes(members(self.population(thetas, rows, marginal=False)))
+        return (with_states(self.distribution(theta, x), (lanes, i)) for i, theta in enumerate(thetas))
 
     def _averaged(self, theta: np.ndarray, mix: CovariateMix, marginal: bool) -> Distribution:
         baseline = Distribution(self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family)

@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
-from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, replaced
+from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import DataError, JaxhazError
 from jaxhaz.estimation.rule_choice import estimate_on_levels, sufficient
 from jaxhaz.objectives.arrangement import coded
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
+from jaxhaz.objectives.panel import as_if_timed
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
+from jaxhaz.regression.effects import kind_of
 from jaxhaz.regression.strata import STRATA
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.verdicts import STOPPED
@@ -62,29 +64,42 @@ class Maximum(NamedTuple):
     history: Any = None  # Of an optimizer's steps.
 
 
+def _at_risk(problem: Problem, cause: int) -> Any:
+    """The rows that a cause could end."""
+    space = problem.family.space
+    return (
+        slice(None)
+        if space is None
+        else space.state_of(coded(problem.family, problem.data).cause, np) == space.origins[cause]
+    )
+
+
 def _cause_alone(problem: Problem, cause: int) -> Lifetimes:
-    """The data with the other causes' failures as suspensions."""
+    """The rows at risk of it, with the other causes' failures as suspensions."""
     data, own = problem.data, coded(problem.family, problem.data).cause == cause
     if not data.weights()[own & data.event].any():
-        raise DataError(
-            f"No failure has the cause `{problem.family.causes[cause][0]}`, so its model cannot be fitted. Leave it out."
-        )
-    return replaced(data, upper=np.where(own, data.upper, np.inf), cause=None, limit=None)
+        label = problem.family.causes[cause][0]
+        fault = f"No unit makes the transition `{label}`" if data._states else f"No failure has the cause `{label}`"
+        raise DataError(f"{fault}, so its model cannot be fitted. Leave it out.")
+    alone = replaced(data, upper=np.where(own, data.upper, np.inf), cause=None, limit=None)
+    return replaced(alone.take(_at_risk(problem, cause)), id=None, _states=None) if data._states else alone
 
 
 def _independent_parts(problem: Problem) -> list[Problem]:
     """A problem for each cause, if no parameter and no repair ties them together."""
     intensity, terms = problem.term.intensity, problem.term.terms
     added = [term.intensity.added_domains for term in terms]
-    owned = [name for _, part in problem.family.causes for name, domain in part.domains.items() if not domain.role]
+    domains = (each for _, part in problem.family.causes for each in part.domains.items())
+    owned = [name for name, domain in domains if not domain.role or kind_of(name)]
     tied = problem.term.penalty or sum(map(len, added)) > len(intensity.added_domains) or len(set(owned)) < len(owned)
-    if len(terms) < 2 or tied or (is_recurrent(problem.data) and (intensity.has_memory or intensity.has("start"))):
+    restarts = intensity.has("start") and not problem.family.space  # A stay's own row says when its clock began.
+    if len(terms) < 2 or tied or (is_recurrent(problem.data) and (intensity.has_memory or restarts)):
         return []
     parts = []
     for cause, (term, own) in enumerate(zip(terms, added, strict=True)):
         family = problem.family.part(cause)
         family = family.changed(domains={**family.domains, **own}, structural=tuple(own))
-        design = problem.design and problem.design.only(family.domains)
+        design = problem.design and problem.design.only(family.domains).take(_at_risk(problem, cause))
         parts.append(
             Problem(
                 family, _cause_alone(problem, cause), problem.fixed, design if design and design.targets else None, term
@@ -114,7 +129,7 @@ def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]
         value,
         min((each.status for each in found), key=_WORST_FIRST.index),
         " ".join(
-            f"For the cause `{label}`: {each.message}"
+            f"For the {'transition' if problem.family.space else 'cause'} `{label}`: {each.message}"
             for label, each in zip(labels, found, strict=True)
             if each.message
         ),
@@ -125,9 +140,15 @@ def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]
 
 
 def _start_from_causes(problem: Problem) -> Starts:
-    start = dict[str, float]()
+    start, space = dict[str, float](), problem.family.space
     for cause, (_, part) in enumerate(problem.family.causes):
-        found = estimate(Objective(part, _cause_alone(problem, cause), problem.fixed, None, EVENTS))
+        if space and is_panel(problem.data):
+            data = as_if_timed(space, coded(problem.family, problem.data), cause)
+        else:
+            data = _cause_alone(problem, cause)
+        if space and space.clock == "reset":
+            data = Lifetimes(data.lower - data.entry, data.event, weight=data.weight)
+        found = estimate(Objective(part, data, problem.fixed, None, EVENTS))
         start |= dict(zip(part.domains, found.theta.tolist(), strict=True))
     return [start] * bool(start)
 
@@ -229,6 +250,12 @@ def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> M
         return near
     if search and problem.data.events and (near := _from_typical_row(problem, starts)):
         return near
+    if search and is_panel(
+        problem.data
+    ):  # A step costs a hundred times an ordinary one, so it is run from the few best guesses.
+        near = maximum(problem, [*starts, *_start_from_causes(problem)], False, level)
+        if near.status in ("converged", "boundary", STOPPED):
+            return near
     if search and problem.data.events and not is_local(family.domains.values()):
         starts = [*starts, *_start_from_causes(problem), *_start_from_strata(problem)]
     if levels := levels_of(family, problem.term):

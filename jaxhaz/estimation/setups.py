@@ -12,8 +12,9 @@ import numpy as np
 from jaxhaz.choices import FRAILTY_FAMILIES, REPAIRS
 from jaxhaz.data import columns
 from jaxhaz.data.intake import as_lifetimes, without_missing
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, is_right_truncated, replaced
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_panel, is_recurrent, is_right_truncated, replaced
 from jaxhaz.data.periods import in_periods
+from jaxhaz.data.states import label_of
 from jaxhaz.data.units import group_codes, previous_ends, ranks
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, internal, real
@@ -28,6 +29,7 @@ from jaxhaz.objectives.composition import Wrapper, composed
 from jaxhaz.objectives.own_rows import OwnRows
 from jaxhaz.objectives.penalties import penalised, penalty_of
 from jaxhaz.objectives.spec import Term
+from jaxhaz.objectives.state_codes import state_codes
 from jaxhaz.processes.intensity import Baseline, Intensity, term_column
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.processes.soundness import require_sound
@@ -97,6 +99,10 @@ def columns_read(model: Model, data: Lifetimes, formulas: Sequence[str], options
 
 
 def _refuse_what_has_no_meaning(model: Model, data: Lifetimes, setup: Setup) -> None:
+    if setup.background and data._states:
+        raise ModelError(
+            "`background` is one known hazard for a row, and a row of states is at risk of several moves. Write it into a move's hazard, as a jh.covariate."
+        )
     if setup.background and is_right_truncated(data):
         raise ModelError(
             "`background` has no meaning with right truncation: the chance of being in the data needs the known hazard up to "
@@ -116,6 +122,23 @@ def _refuse_what_has_no_meaning(model: Model, data: Lifetimes, setup: Setup) -> 
     if setup.repair == "renewal" and not model.atom and (tied := rows.event & (rows.entry == rows.lower)).any():
         problem = "a system fails twice at one time, which after a renewal is a life of 0. Merge the two, use another `repair`, or use jh.instantaneous."
         raise DataError(problem, int(order[np.argmax(tied)]))
+
+
+def require_states(model: Model, data: Lifetimes, repair: str) -> None:
+    """Refuse a model of states or data of states that lack the other, or that disagree."""
+    if not model.space:
+        raise ModelError(
+            f'These data are of states, and {model.name} has none. Use jh.multistate, as in jh.multistate({{(1, 2): "weibull", ...}}).'
+        )
+    if not data._states:
+        raise DataError(f"{model.name} needs data of states, from jh.Lifetimes.transitions or jh.Lifetimes.panel.")
+    if repair:
+        raise ModelError(
+            '`repair` has no meaning for states. For a clock that starts again at each move, use clock="reset".'
+        )
+    if is_panel(data) and model.space.clock == "reset":
+        raise ModelError('Panel data do not show when a state was entered, so they need clock="forward".')
+    state_codes(model.space, data)
 
 
 def _known_rates(data: Lifetimes, name: str) -> np.ndarray:
@@ -182,7 +205,9 @@ def _baseline(model: Model, formulas: Mapping[str, str], setup: Setup) -> Model:
     """The model with the constants that covariates move."""
 
     def extend(own: Model, prefix: str) -> Model:
-        own = with_constants(own, prefix or ".", [*formulas, *[f"{prefix}ph"] * bool(setup.varying)])
+        own = with_constants(
+            own, prefix[:-1], model.parts, [*formulas, *[f"{prefix}ph"] * bool(setup.varying and prefix)]
+        )
         return splines.with_varying(own, setup.varying, prefix) if setup.varying else own
 
     if not model.parts:
@@ -190,6 +215,8 @@ def _baseline(model: Model, formulas: Mapping[str, str], setup: Setup) -> Model:
     result = of_causes(model.parts, model._now().unknown, extend)
     for ties in model.ties:
         result = tied(result, **ties)
+    if model.space:
+        return changed(result, space=model.space, name=model.name)
     return changed(result, discrete=True) if model.discrete else result
 
 
@@ -263,9 +290,9 @@ def setup_of(
     return data, Setup(
         formulas,
         {term: splines.knots_for(data, term, df) for term, df in (varying or {}).items()},
-        {columns.text_of(k): v for k, v in frailty.items() if v} if isinstance(frailty, Mapping) else frailty or "",
+        {label_of(k): v for k, v in frailty.items() if v} if isinstance(frailty, Mapping) else frailty or "",
         frailty_family if frailty else "",
-        repair or "minimal" * is_recurrent(data),
+        repair or "minimal" * (is_recurrent(data) and not data._states),
         background or "",
         structures_of(structure),
         penalties_of(penalty),
@@ -308,7 +335,9 @@ def prepared(
     """`fixed` names the parameters that are held, which strata leave alone. The terms are coded as those of `like` were."""
     if isinstance(model, Likelihood):
         return _prepared_rows(model, data, setup)
-    if bool(setup.repair) != is_recurrent(data):
+    if model.space or data._states:
+        require_states(model, data, setup.repair)
+    elif bool(setup.repair) != is_recurrent(data):
         raise DataError(
             "`repair` is for recurrent data. Build them with jh.Lifetimes.recurrent, or set recurrent=True (--recurrent)."
         )

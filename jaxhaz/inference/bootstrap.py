@@ -334,7 +334,10 @@ def bootstrap(
 ) -> Replicates:
     """Refit n new data sets."""
     n, seed = require_replicates("n", n), checked_seed(seed)
-    simulates = not record.setup.background and getattr(record.given_model, "simulate", True) is not None
+    simulates = (
+        not (record.setup.background or record.family.space)
+        and getattr(record.given_model, "simulate", True) is not None
+    )
     kind = kind or ("parametric" if record.cluster is None and simulates else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -141,7 +141,9 @@ class Quantity:
         combine: Callable[..., Any] | None = None,
     ) -> None:
         self.record, self.args, self.xs, self.combine, self.exact = record, args, xs, combine, exact
-        self.traceable = not (combine or record.needs_population or any(isinstance(x, CovariateMix) for x in xs))
+        averaged = record.needs_population or any(isinstance(x, CovariateMix) for x in xs)
+        # States are solved for all the points at once on the host, in less time than compiling that would take.
+        self.traceable = not (combine or averaged or record.family.space)
         self.function = function if pure else lambda *given: function(*given)
         with jax.enable_x64(True):
             found = [function(record.subject(record.theta, x), *args) for x in xs] if callable(function) else [None]
@@ -154,11 +156,17 @@ class Quantity:
         centre = centre if combine is None else np.asarray(combine(*centre))[None]
         self.shape, self.centre = centre.shape[len(centre) == 1 :], centre.ravel()
 
-    def _eager(self, theta: np.ndarray) -> np.ndarray:
+    def _of(self, lives: Iterable[Any]) -> np.ndarray:
         with jax.enable_x64(True), unheld():
-            lives = (self.record.subject(theta, x) for x in self.xs)
             values = [np.asarray(self.function(life, *self.args), float).ravel() for life in lives]
         return np.concatenate(values) if self.combine is None else self.combine(*values)
+
+    def _eager(self, theta: np.ndarray) -> np.ndarray:
+        return self._of(self.record.subject(theta, x) for x in self.xs)
+
+    def _lives(self, thetas: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """For each point, the subject at each row."""
+        return zip(*(self.record.subjects(thetas, x) for x in self.xs), strict=True)
 
     def _traced(self, thetas: np.ndarray, differentiate: bool, panels: int = _PANELS) -> np.ndarray:
         """The values or Jacobians; NaN throughout if there are few points, or the function cannot be traced."""
@@ -183,8 +191,9 @@ class Quantity:
     def values(self, thetas: np.ndarray) -> np.ndarray:
         """Shape (points, entries)."""
         result = self._traced(thetas, False)
-        for i in np.flatnonzero(np.isnan(result).any(axis=1)):  # An eager call refines its quadrature, or says why not.
-            result[i] = self._eager(thetas[i])
+        lacking = np.flatnonzero(np.isnan(result).any(axis=1))  # An eager call refines its quadrature, or says why not.
+        for i, lives in zip(lacking, self._lives(thetas[lacking]), strict=True):
+            result[i] = self._of(lives)
         return result
 
     def tried(self, thetas: np.ndarray) -> np.ndarray:
@@ -192,9 +201,10 @@ class Quantity:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)
             result = self._traced(thetas, False)
-            for i in np.flatnonzero(np.isnan(result).any(axis=1) & np.isfinite(thetas).all(axis=1)):
+            lacking = np.flatnonzero(np.isnan(result).any(axis=1) & np.isfinite(thetas).all(axis=1))
+            for i, lives in zip(lacking, self._lives(thetas[lacking]), strict=True):
                 with contextlib.suppress(JaxhazError, ArithmeticError):
-                    result[i] = self._eager(thetas[i])
+                    result[i] = self._of(lives)
         return result
 
     def jacobians(self, thetas: np.ndarray) -> np.ndarray:
@@ -225,10 +235,12 @@ class Quantity:
         """Central ones (entries, p), in the parameters that are wanted."""
         result = np.zeros((len(self.centre), len(theta)))
         with np.errstate(all="ignore"):
-            steps = np.diag(stretch * self._lengths * self.record.objective.slopes(theta))
-            for j in np.flatnonzero(wanted):
-                ahead, behind = theta + steps[j], theta - steps[j]
-                result[:, j] = (self._eager(ahead) - self._eager(behind)) / (ahead - behind)[j]
+            steps = np.diag(stretch * self._lengths * self.record.objective.slopes(theta))[wanted]
+            ahead, behind = theta + steps, theta - steps
+            values = np.reshape(
+                [self._of(each) for each in self._lives(np.vstack([ahead, behind]))], (2, -1, len(result))
+            )
+            result[:, wanted] = (values[0] - values[1]).T / np.diagonal((ahead - behind)[:, wanted])
         return result
 
     def _extrapolated(self, theta: np.ndarray) -> np.ndarray:

@@ -51,8 +51,8 @@ def _refuse_states(survey: Survey, first: str, second: str) -> None:
         and (len(np.unique(values)) < len(values) / 3 or normal(first) == "from")
     ):
         raise DataError(
-            f"`{first}` and `{second}` look like the numbers of states, and the times like those in {listing(others)}. Models of "
-            "several states are not supported: keep the rows of one transition, without those two columns. If they are bounds on "
+            f"`{first}` and `{second}` look like the numbers of states, and the times like those in {listing(others)}. Read them "
+            "with jh.read_transitions (--transitions). If they are bounds on "
             "a failure after all, name them as the lower and the upper one."
         )
 

@@ -15,11 +15,19 @@ from jaxhaz.models.catalogue import find
 from jaxhaz.models.combinators import joined
 from jaxhaz.models.model import Model, changed
 
+SHARED = "shared"
 
-def with_constants(model: Model, prefix: str, targets: Collection[str]) -> Model:
-    """The model with a constant for covariates to move for each of `targets` that is its `ph` or its `aft`."""
-    for name, transform in ((f"{prefix}aft", transforms.stretched), (f"{prefix}ph", transforms.multiplied)):
-        if name in targets:
+
+def sharing(group: str, labels: Collection[str]) -> list[str]:
+    """The causes that a key of `ph` or `aft` stands for: one, several joined by +, or all."""
+    return [group] if group in labels else list(labels) if group == SHARED else group.split("+")
+
+
+def with_constants(model: Model, label: str, labels: Collection[str], targets: Collection[str]) -> Model:
+    """The model of one of the causes, with a constant for covariates to move for each of `targets` that is a `ph` or an `aft` of it."""
+    for kind, transform in (("aft", transforms.stretched), ("ph", transforms.multiplied)):
+        own = (name for name in dict.fromkeys(targets) if name.endswith(f".{kind}") and name not in model.domains)
+        for name in [name for name in own if label in sharing(name.removesuffix(f".{kind}"), labels)]:
 
             def trace(inner: Model = model, name: str = name, transform: transforms.Transform = transform) -> Family:
                 moved = transform(inner.trace(), parameter(name, positive))

@@ -25,6 +25,7 @@ from jaxhaz.models.hazard_shapes import Shapes, shapes_of
 from jaxhaz.models.redundancy import redundant_groups
 from jaxhaz.models.roughness import Roughness, penalties_of
 from jaxhaz.parameter_trees import Shaped, arguments_of, entries_of, names_in, unpacked
+from jaxhaz.processes.states import StateSpace
 
 _OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "penalty", "name")
 
@@ -61,6 +62,7 @@ class Model(Portable):
         Mapping[str, Any], ...
     ] = ()  # Those among its causes, which are made again whenever the parts are joined.
     discrete: bool = False  # Only the floor of a life is recorded.
+    space: StateSpace | None = None  # If its causes are moves between states.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
 
     def __hash__(self) -> int:
@@ -90,6 +92,11 @@ class Model(Portable):
     def covariates(self) -> tuple[str, ...]:
         """The arguments that are columns of the data."""
         return tuple(name for name, domain in self.domains.items() if domain.role == "covariate")
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """Those of a `jh.multistate`, in the order of its matrices."""
+        return self.space.states if self.space else ()
 
     @property
     def _arguments(self) -> tuple[str, ...]:
@@ -159,7 +166,12 @@ class Model(Portable):
     def _now(self) -> Family:
         """What the model computes at this moment."""
         return self.trace().changed(
-            name=self.name, domains=self.domains, atom=self.atom, discrete=self.discrete, start=self.start
+            name=self.name,
+            domains=self.domains,
+            atom=self.atom,
+            discrete=self.discrete,
+            space=self.space,
+            start=self.start,
         )
 
     def _extended(self, transform: Transform, name: str, family: Family | None = None, first: bool = False) -> Model:

@@ -13,6 +13,7 @@ from jaxhaz.distributions.family import Family
 from jaxhaz.errors import DataError, listing
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Term
+from jaxhaz.objectives.state_codes import state_codes
 from jaxhaz.regression.design import Design
 
 # Sorting more rows than this costs as much as fitting them, and is done only if they are mostly ties.
@@ -23,6 +24,8 @@ def coded(family: Family, data: Lifetimes) -> Lifetimes:
     """The data with each label replaced by the number of its cause."""
     if not family.causes or has_coded_causes(data):
         return data
+    if family.space:
+        return replaced(data, cause=state_codes(family.space, data))
     labels = [label for label, _ in family.causes]
     if data.cause is None:
         raise DataError(f"{family.name} needs the cause of each failure. Give the data `cause=` (--cause).")
@@ -59,7 +62,7 @@ def arranged(
 
 def links(term: Term, rank: np.ndarray | None, design: Design | None) -> dict[str, Any]:
     """The fields of a `Spec` that say how arranged rows with these ranks depend on one another."""
-    depth = int(rank.max() - 1).bit_length() if rank is not None and term.intensity.has_memory else None
+    depth = int(rank.max() - 1).bit_length() if rank is not None and term.has_memory else None
     groups = design.groups.T if design and term.intensity.all_latents else ()
     return {"depth": depth, "groups": tuple(bucket(1 + int(np.count_nonzero(np.diff(each)))) for each in groups)}
 
@@ -80,5 +83,7 @@ def in_plain_form(
     linked = data.id is not None or family.causes or (design is not None and design.levels)
     if not (sort or linked) and (data.weight is None or data.weight.all()):
         return replaced(data, covariates={}), design
+    if data._states and not term.has_memory:  # Equal rows of different units can then be counted together.
+        data = replaced(coded(family, data), id=None)
     data, index = arranged(family, data, design, sort=sort)
-    return data if term.intensity.has_memory else replaced(data, id=None), design and design.take(index)
+    return data if term.has_memory else replaced(data, id=None), design and design.take(index)

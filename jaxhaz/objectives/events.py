@@ -175,9 +175,12 @@ class Events(Term):
             total += _log_chance(_reach(curves) - spent_before(spec, curves), math.inf > LIMIT)
         return constant(0.0) if total.number == 0 else total
 
+    def plain(self, given: PlainData) -> Any:
+        """What its definition needs of the rows' rates."""
+        return PlainEvents(given, self.intensity)
+
     def definition(self, given: PlainData) -> Any:
-        events = PlainEvents(given, self.intensity)
-        return events.log_chances(given.xp, None)[:, 0] * given.data.weights()
+        return self.plain(given).log_chances(given.xp, None)[:, 0] * given.data.weights()
 
 
 EVENTS = Events()

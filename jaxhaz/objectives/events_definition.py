@@ -56,7 +56,8 @@ class PlainData(NamedTuple):
         times = 0 * data.lower if data.entry is None else data.entry, data.lower, previous_ends(data.lower, rank)
         params = dict(zip(self.family.domains, theta, strict=False))
         entry, exit_, since = map(xp.array, times)
-        return Row(xp, params, predictors, columns, entry, exit_, since, xp.array(1.0 * data.event), earlier)
+        state = self.family.space.state_of(data.cause, np) if self.family.space and data.cause is not None else None
+        return Row(xp, params, predictors, columns, entry, exit_, since, xp.array(1.0 * data.event), earlier, state)
 
 
 class PlainRate:
@@ -71,6 +72,7 @@ class PlainRate:
         """The baseline's age at a time of each of some rows."""
         ages, rate = self.xp.array(t), self.rate
         ages = ages if rate.start is None else (ages - of(rate.start, rows)) + of(rate.age, rows)
+        ages = ages if rate.open is None else ages * (1.0 * rate.open[rows])
         return ages if self.pace is None else ages * of(self.pace, rows)
 
     def _times_ratio(self, values: Any, rows: np.ndarray) -> Any:

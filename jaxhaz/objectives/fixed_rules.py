@@ -31,7 +31,7 @@ def latent_nodes(family: Family, count: int) -> int:
 def _suits(family: Family, term: Term) -> bool:
     moved = {key_of(name) for name in term.intensity.moved}
     rates: Sequence[Node] = [integral.args[1] for integral in family.integrals]
-    if not family.of_lifetimes:
+    if not (family.of_lifetimes and term.is_compiled):  # Such a term has no place for panels.
         return bool(rates)
     return (
         any(rate.leaves & moved for rate in rates)

@@ -50,6 +50,14 @@ class Marginal(Term):
         return not self.log_linear or len(self.intensity.all_latents) > 1
 
     @property
+    def is_compiled(self) -> bool:  # type: ignore[override]
+        return self.events.is_compiled
+
+    @property
+    def has_memory(self) -> bool:
+        return self.events.has_memory
+
+    @property
     def conditional(self) -> Term:
         return self.events
 
@@ -115,4 +123,4 @@ class Marginal(Term):
         return [*rates, shared_out(spec, value, latents[0].level)]
 
     def definition(self, given: PlainData) -> Any:
-        return plain_marginal(given, self.intensity)
+        return plain_marginal(given, self.intensity, self.events.plain(given))

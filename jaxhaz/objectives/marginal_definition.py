@@ -50,11 +50,11 @@ def _log_integral(
     return xp.log(xp.exp(logs - top[..., None]).sum(-1) * (u[..., 1] - u[..., 0])) + top
 
 
-def plain_marginal(given: PlainData, intensity: Intensity) -> Any:
+def plain_marginal(given: PlainData, intensity: Intensity, events: PlainEvents) -> Any:
     """Each row's term. What a group shares is in its first row."""
     xp, data, design, latents = given.xp, given.data, given.design, intensity.all_latents
     assert design is not None
-    events, copies = PlainEvents(given, intensity), np.ones(len(data)) if data._copies is None else data._copies
+    copies = np.ones(len(data)) if data._copies is None else data._copies
     codes = [design.column(group_column(latent.level)) for latent in latents]
     groups = [np.cumsum(np.append(False, each[1:] != each[:-1])) for each in codes]
     firsts = [np.flatnonzero(np.diff(each, prepend=-1)) for each in groups]

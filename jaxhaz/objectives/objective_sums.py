@@ -133,7 +133,7 @@ class Sums:
         """How many steps one evaluation takes. One that mixes rows ends a fused loop, and compiles as slowly as dozens."""
         if self.spec.family.is_large:  # Its work is in kernels of its own, so compiling the rest would gain nothing.
             return math.inf
-        if len(self.rows.plan(order)[1]) > _MOST_OUTPUTS:
+        if not self.spec.term.is_compiled or len(self.rows.plan(order)[1]) > _MOST_OUTPUTS:
             return math.inf
         sums = [
             self.rows,

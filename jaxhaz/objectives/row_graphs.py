@@ -14,7 +14,7 @@ from jaxhaz._compiler.powers import with_logs_split
 from jaxhaz.distributions.competing_hazards import log_sum
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.family import Family, key_of, parameter
-from jaxhaz.objectives.spec import ENTRY, FAILED, TOP, WEIGHT, Part, Spec
+from jaxhaz.objectives.spec import CAUSE, ENTRY, FAILED, TOP, WEIGHT, Part, Spec
 from jaxhaz.processes.intensity import Intensity, Rate, Row
 from jaxhaz.regression.effects import EXIT, SINCE, given, shift_of
 
@@ -53,6 +53,7 @@ def graph_row(spec: Spec) -> Row:
         constant(0.0) if spec.depth is None else SINCE,
         apply("number", FAILED > 0),
         earlier,
+        spec.family.space.state_of(CAUSE, ops) if spec.family.space and "cause" in spec.columns else None,
     )
 
 
@@ -81,6 +82,10 @@ def _hazard(family: Family, rate: Rate) -> Hazard:
         age, kinks = rate.age + (TIME - rate.start), tuple(kink - rate.age + rate.start for kink in kinks)
         spent = ops.where(age > 0, at(curves.cumulative, TIME, ops.where(age > 0, age, TOP)), 0.0)
         curves = curves.at(age)._replace(cumulative=spent)
+    if rate.open is not None:
+        curves = Curves(
+            *(ops.where(rate.open, each, blank) for each, blank in zip(curves, (0.0, -math.inf) * 2, strict=False))
+        )
     return Hazard(rate, curves, age, mass, kinks)
 
 

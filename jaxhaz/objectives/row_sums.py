@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhaz._compiler.nodes import Node, in_order
 from jaxhaz._compiler.programs import Program, program
-from jaxhaz._compiler.pruning import pruned
+from jaxhaz._compiler.pruning import pruned, with_calls_shared
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.blocks import Columns, Filled, earlier_sums, of_lanes, row_blocks, row_totals, summed
@@ -58,7 +58,10 @@ class Sum:
                             nodes.append(node)
                             entries.append(_Entry(k, place, along, any(d.columns for d in along)))
             # A special function's derivatives bring their own guards, which would repeat its exps and logs.
-            self._plans[order] = Program([*self._weights, *(pruned(nodes) if order else nodes)]), entries
+            self._plans[order] = (
+                Program([*self._weights, *(with_calls_shared(pruned(nodes)) if order else nodes)]),
+                entries,
+            )
         return self._plans[order]
 
     def run(self, steps: Program, inputs: Columns, edges: Array | None, xp: Namespace) -> list[Array]:

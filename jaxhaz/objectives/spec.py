@@ -58,6 +58,13 @@ class Term:
     redrawn: Callable[[Rows], Rows] | None = None
     # The `Penalty` that is taken off its sum over the rows.
     penalty: Any = None
+    # Whether compiling it would make it quicker.
+    is_compiled = True
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a row's term depends on its unit's earlier rows."""
+        return self.intensity.has_memory
 
     @property
     def unpenalised(self) -> Term:

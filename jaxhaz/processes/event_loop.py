@@ -55,7 +55,9 @@ class Hazards:
                 ages = (
                     ages if t.shape == units.shape else np.broadcast_to(ages, np.broadcast_shapes(units.shape, t.shape))
                 )
+                ages = ages if rate.open is None else ages * of(rate.open, units)
                 log, total = curves(units.reshape(len(units)), ages)
+                log = log if rate.open is None else np.where(of(rate.open, units), log, -np.inf)
                 logs.append(log + (log_ratio + log_pace))
                 spent.append((total if at_once else np.where(ages > 0, total, 0.0)) * np.exp(log_ratio))
         return np.array(logs), np.array(spent)
@@ -156,7 +158,8 @@ class Exposure:
 class Paths(NamedTuple):
     """Units to follow. Each goes through the segments `first` to `last`, or until it has failed `most` times.
 
-    It is followed from `now`, in a row that began at `entry`, with the `memory` that the rows before left.
+    It is followed from `now`, in a row that began at `entry`, with the `memory` that the rows before left. If units have a
+    `state`, whoever takes a step puts their new ones there before asking for the next.
     """
 
     first: np.ndarray
@@ -167,6 +170,7 @@ class Paths(NamedTuple):
     since: np.ndarray
     latents: Mapping[str, np.ndarray] = {}
     memory: Sequence[np.ndarray] = ()
+    state: np.ndarray | None = None
 
 
 class Step(NamedTuple):
@@ -214,14 +218,14 @@ def follow(
 ) -> Iterator[Step]:
     """The rows of all the paths, a step at a time. draw(step) is a unit exponential for each path."""
     going: Any = np.arange(len(paths.first))
-    (segment, _, most, now, entry, since, _, memory), inverse = paths, None
+    (segment, _, most, now, entry, since, _, memory, state), inverse = paths, None
     for count in range(_MOST_FAILURES):
         row, units, stop = (
             segments._mapped(functools.partial(of, units=segment)),
             np.arange(len(going)),
             segments.exit[segment],
         )
-        row = row._replace(entry=entry, since=since, exit=stop)
+        row = row._replace(entry=entry, since=since, exit=stop, state=None if state is None else state[going])
         hazards = Hazards(baselines, rates_with(intensity, row, memory)[0], row.params)
         latents = {name: values[going] for name, values in paths.latents.items()}
         exposure = Exposure(hazards, units, now, hazards.frailties(latents, units))

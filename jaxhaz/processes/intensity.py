@@ -33,6 +33,7 @@ class Rate(NamedTuple):
     age: Any = None
     loadings: Mapping[str, Any] = {}  # The log frailty is the sum of these times their latent variables.
     known: Any = None
+    open: Any = None  # Whether the row is at risk of it at all.
 
     def multiplied(self, log_ratio: Any) -> Rate:
         """The hazard times exp(log_ratio)."""
@@ -66,6 +67,8 @@ class Row(NamedTuple):
         1 if it ends in a failure, and else 0. Only `earlier` may be given this.
     earlier : function
         earlier(values, decay=1) is the unit's memory: 0 in its first row, and values + decay * memory in the next.
+    state
+        Under `jh.multistate` with known times, the number of the state in which it is spent.
     """
 
     xp: Any
@@ -77,6 +80,7 @@ class Row(NamedTuple):
     since: Any = 0.0
     failed: Any = 0.0
     earlier: Callable[..., Any] = no_memory
+    state: Any = None
 
     def column(self, name: str) -> Any:
         """One of the `columns` that a structure asked for."""
@@ -112,7 +116,7 @@ class Intensity:
             calls.append(values)
             return one
 
-        row = Row(np, anything, anything, anything, one, one, one, one, earlier)
+        row = Row(np, anything, anything, anything, one, one, one, one, earlier, one)
         with np.errstate(all="ignore"):
             return self.rates(row), bool(calls)
 

@@ -19,6 +19,7 @@ class VirtualAge(Structure):
     repair: str
     pace: str | None = None  # The target of `aft` terms that change within a unit.
     between: bool = False  # Some rows begin between repairs.
+    from_entry: bool = False  # A unit is new when it is first seen, and not at a time of 0.
 
     def domains(self) -> Mapping[str, Domain]:
         return {RESTORED: unit} if self.repair in REPAIRS[2:] else {}
@@ -28,7 +29,10 @@ class VirtualAge(Structure):
         if self.repair in ("renewal", "kijima1") and not (self.between or self.pace):
             return rate.restarted(row.entry, q * row.entry if self.domains() else 0.0)
         pace = 1.0 if self.pace is None else row.xp.exp(-row.predictors[self.pace])
-        wear, failed = (row.exit - row.since) * pace, row.failed if self.between else 1.0
+        since = row.since
+        if self.from_entry:
+            since = row.entry + (since - row.entry) * row.earlier(1 + 0 * row.exit, 0.0)
+        wear, failed = (row.exit - since) * pace, row.failed if self.between else 1.0
         if self.repair == "minimal":
             age = row.earlier(wear)
         elif self.repair == "kijima1":
@@ -36,4 +40,4 @@ class VirtualAge(Structure):
         else:
             kept = q * failed + (1 - failed)
             age = row.earlier(wear * kept, kept)
-        return rate.restarted(row.since, age / pace)
+        return rate.restarted(since, age / pace)

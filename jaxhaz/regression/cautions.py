@@ -47,6 +47,6 @@ def caution_on_transitions(data: Lifetimes, design: Design | None) -> None:
         warn(
             f"{following} of the {len(late)} late entries begin just when another row of their frailty's group fails, as one "
             "unit's moves between states would. They are taken as separate units that were seen only because they lived "
-            "to enter, which biases the frailty's variance and the hazards. Models of several states are not supported: "
-            "use cluster= in place of frailty=, or recurrent=True if the same kind of failure recurs."
+            "to enter, which biases the frailty's variance and the hazards. Use jh.multistate with "
+            "jh.Lifetimes.transitions, or recurrent=True if the same kind of failure recurs."
         )

@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxhaz.data.columns import text_of
 from jaxhaz.data.lifetimes import Lifetimes, counts_units
+from jaxhaz.data.states import label_of
 from jaxhaz.data.units import runs_of
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import DataError, ModelError, listing, unknown
+from jaxhaz.models.causes import sharing
 from jaxhaz.models.model import Model
 from jaxhaz.processes.intensity import Row, term_column
 from jaxhaz.processes.plus import BACKGROUND
@@ -243,9 +245,13 @@ def targets_of(model: Model, formula: Any, ph: Any, aft: Any) -> dict[str, str]:
             given[target] = terms
             continue
         for label, own in (terms if isinstance(terms, Mapping) else dict.fromkeys(model.parts, terms)).items():
-            if text_of(label) not in model.parts:
-                raise ModelError(unknown(f"cause in `{target}`", label, model.parts))
-            given[f"{text_of(label)}.{target}"] = own
+            group = label_of(label) if model.space or not isinstance(label, tuple) else "+".join(map(text_of, label))
+            for each in sharing(group, model.parts) or [group]:
+                if each not in model.parts:
+                    raise ModelError(
+                        unknown(f"{'transition' if model.space else 'cause'} in `{target}`", each, model.parts)
+                    )
+            given[f"{group}.{target}"] = own
     given |= formula or {}
     return {
         target: text if isinstance(text, str) else " + ".join(f"`{name}`" for name in text)

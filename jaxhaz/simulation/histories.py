@@ -82,7 +82,7 @@ class Histories:
         lanes, count, causes = len(generators), len(self.paths.first), bool(self.baselines.family.causes)
         latents = self.frailties(generators, self.groups) if self.frailties else {}
         paths = Paths._make(
-            [*(np.tile(each, lanes) for each in self.paths[:6]), {k: v.ravel() for k, v in latents.items()}, ()]
+            [*(np.tile(each, lanes) for each in self.paths[:6]), {k: v.ravel() for k, v in latents.items()}, (), None]
         )
         u = np.empty((1 + 2 * causes, lanes * count))
 

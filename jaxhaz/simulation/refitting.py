@@ -95,7 +95,10 @@ class _FullFit:
 
     def __call__(self, task: tuple[int, dict[str, float]]) -> tuple[np.ndarray, float, np.ndarray, int] | None:
         rows = self.sampler.draw(np.full(self.lanes, task[0]))
-        data, design = lifetimes_of(rows, 0, bool(self.family.repair)), design_of_lane(self.design, rows, 0)
+        data, design = (
+            lifetimes_of(rows, 0, bool(self.family.repair or self.family.space)),
+            design_of_lane(self.design, rows, 0),
+        )
         try:
             with np.errstate(all="ignore"):
                 found = estimate(Objective(self.family, data, self.fixed, design, self.term), [task[1]])

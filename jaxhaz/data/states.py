@@ -1,0 +1,261 @@
+"""Tables of states as rows of lifetimes: each is a stay, or the time between two visits.
+
+A row's `cause` is its label: "1->2" for a move, "1->" for a stay that is cut short, and "1->2|3" for a visit at which the
+state is known only to be 2 or 3.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhaz.data import columns
+from jaxhaz.data.column_checks import checked_column, checked_times, refuse
+from jaxhaz.errors import DataError, listing, unknown
+
+ARROW, EITHER = "->", "|"
+STAYS, VISITS = "transitions", "panel"
+
+
+class Observation(NamedTuple):
+    """How states were seen: as STAYS or at VISITS, with the states whose entry is timed exactly. `file` is what was read."""
+
+    layout: str
+    exact: tuple[str, ...] = ()
+    file: str = ""
+
+
+def label_of(move: Any) -> str:
+    """A cause's label, or that of a pair of states, or of several such joined by +."""
+    if not isinstance(move, tuple):
+        return columns.text_of(move)
+    is_pair = len(move) == 2 and not any(isinstance(each, tuple) or ARROW in str(each) for each in move)
+    return ARROW.join(map(columns.text_of, move)) if is_pair else "+".join(map(label_of, move))
+
+
+def ends_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The text before the arrow, and after it."""
+    parts = np.char.partition(np.asarray(labels, str), ARROW)
+    return parts[:, 0], parts[:, 2]
+
+
+def _labels(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return np.char.add(np.char.add(before, ARROW), after)
+
+
+def in_natural_order(states: Iterable[Any]) -> list[Any]:
+    """Sorted if all are numbers, and else as they first come."""
+    found = list(dict.fromkeys(states))
+    try:
+        return sorted(found, key=float)
+    except (TypeError, ValueError):
+        return found
+
+
+def _columns(frame: Any, names: Mapping[str, str | None]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Those that have roles, by role, and the covariates."""
+    found = columns.table(frame)
+    for role, name in names.items():
+        if name is not None and str(name) not in found:
+            raise DataError(
+                f"{unknown('column', name, found)} Name the one that holds `{role.rstrip('_')}` with {role}=."
+            )
+    if len({len(each) for each in found.values()}) > 1 or not len(next(iter(found.values()))):
+        raise DataError("The table has no rows, or its columns differ in length.")
+    roles = {role: found[str(name)] for role, name in names.items() if name is not None}
+    used = {str(name) for role, name in names.items() if role != "id"}
+    return roles, {name: column for name, column in found.items() if name not in used}
+
+
+def _states(name: str, values: Any, needed: Any = True) -> np.ndarray:
+    found = columns.texts(name, values)
+    refuse((found == "") & needed, lambda _: f"`{name}` is missing. Fill it in or remove the row.")
+    refuse(np.char.find(found, ARROW) >= 0, lambda i: f"the state {str(found[i])!r} has {ARROW} in its name.")
+    return found
+
+
+def _refuse_in_order(order: np.ndarray, bad: np.ndarray, problem: Any) -> None:
+    if bad.any():
+        raise DataError(problem(first := int(np.argmax(bad))), int(order[first]))
+
+
+def _is_same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    blank = columns.missing(first), columns.missing(second)
+    same = blank[0] & blank[1]
+    known = ~(blank[0] | blank[1])
+    same[known] = first[known] == second[known]
+    return same
+
+
+def _by_stay(
+    covariates: Mapping[str, np.ndarray], stay: np.ndarray, first: np.ndarray, moves: np.ndarray
+) -> dict[str, np.ndarray]:
+    """A column that differs among the rows of a stay becomes one for each transition, as "age[1->2]"."""
+    found = {}
+    for name, column in covariates.items():
+        if _is_same(column, column[first[stay]]).all():
+            found[name] = column[first]
+            continue
+        for move in np.unique(moves).tolist():
+            rows = np.full(len(first), np.argmax(moves == move))
+            rows[stay[moves == move]] = np.flatnonzero(moves == move)
+            found[f"{name}[{move}]"] = column[rows]
+    return found
+
+
+def stays(frame: Any, names: Mapping[str, str | None]) -> dict[str, Any]:
+    """The fields of a `Lifetimes`, from rows that are stays, or that are each a transition at risk."""
+    roles, covariates = _columns(frame, names)
+    unit, stop = columns.labels("id", roles["id"]), checked_times("stop", roles["stop"])
+    start, before = checked_times("start", roles["start"]), _states("from", roles["from_"])
+    if "status" in roles:
+        status = checked_column("status", roles["status"], len(unit))
+        refuse(
+            (status != 0) & (status != 1),
+            lambda i: f"`status` is {status[i]:g}. Use 1 where the move was made, and else 0.",
+        )
+        after = _states("to", roles["to"], status == 1)
+    else:
+        status = ((after := _states("to", roles["to"], False)) != "") & (after != before)
+    moved = status == 1
+    refuse(stop < start, lambda i: f"a stay of unit {unit[i]} stops at {stop[i]:g}, before its start at {start[i]:g}.")
+    refuse(
+        moved & (before == after),
+        lambda i: (
+            f"unit {unit[i]} moves from state {before[i]} to itself. For a stay that was cut short, set its status to 0."
+        ),
+    )
+    refuse(
+        np.char.find(np.char.add(before, after), EITHER) >= 0,
+        lambda i: f"unit {unit[i]} is in one of several states, which is for panel data. Here each must be known.",
+    )
+    order = np.lexsort([~moved, before, stop, start, unit])
+    unit, start, stop, before, after, moved = (each[order] for each in (unit, start, stop, before, after, moved))
+    opens = np.append(True, np.any([each[1:] != each[:-1] for each in (unit, start, stop, before)], axis=0))
+    stay, first, moves = np.cumsum(opens) - 1, np.flatnonzero(opens), _labels(before, after)
+    kinds, kind = np.unique(moves, return_inverse=True)
+    twice = ~np.isin(np.arange(len(order)), np.unique(stay * len(kinds) + kind, return_index=True)[1])
+    _refuse_in_order(
+        order,
+        twice | (moved & ~opens),
+        lambda i: f"unit {unit[i]} has a second row for its move from state {before[i]} at {stop[i]:g}.",
+    )
+    if not opens.all():
+        origins = ends_of(kinds)[0]
+        lacking = np.bincount(stay) < np.sum(before[first, None] == origins, axis=1)
+
+        def lacks(i: int) -> str:
+            absent = np.setdiff1d(kinds[origins == before[first[i]]], moves[stay == i]).tolist()
+            return (
+                f"the stay of unit {unit[first[i]]} in state {before[first[i]]} from {start[first[i]]:g} to {stop[first[i]]:g} has no row for "
+                f"{listing(absent)}, as others have. Give each transition at risk a row with the same times, or give each stay one row."
+            )
+
+        _refuse_in_order(order[first], lacking, lacks)
+    covariates = _by_stay({name: column[order] for name, column in covariates.items()}, stay, first, moves)
+    weight = roles["weight"][order][first] if "weight" in roles else None
+    order, unit, start, stop, before, after, moved = (
+        each[first] for each in (order, unit, start, stop, before, after, moved)
+    )
+    later, reached, ended = (
+        np.append(False, unit[1:] == unit[:-1]),
+        np.roll(np.where(moved, after, before), 1),
+        np.roll(stop, 1),
+    )
+    _refuse_in_order(
+        order,
+        later & (start < ended),
+        lambda i: (
+            f"the stays of unit {unit[i]} overlap: one starts at {start[i]:g}, and another lasts until {ended[i]:g}."
+        ),
+    )
+    _refuse_in_order(
+        order,
+        later & (before != reached),
+        lambda i: (
+            f"unit {unit[i]} is in state {before[i]} at {start[i]:g}, but its row before leaves it in state {reached[i]}."
+        ),
+    )
+    cause = _labels(before, np.where(moved, after, ""))
+    return _fields(order, unit, start, stop, moved, cause, weight, covariates, Observation(STAYS))
+
+
+def _fields(
+    order: np.ndarray,
+    unit: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    event: np.ndarray,
+    cause: np.ndarray,
+    weight: Any,
+    covariates: Mapping[str, np.ndarray],
+    seen: Observation,
+) -> dict[str, Any]:
+    if weight is not None:
+        try:
+            weight = checked_times("weight", weight)
+        except DataError as error:
+            raise DataError(error.problem, None if error.row is None else int(order[error.row])) from None
+        changes = np.append(False, (unit[1:] == unit[:-1]) & (weight[1:] != weight[:-1]))
+        _refuse_in_order(
+            order,
+            changes,
+            lambda i: f"unit {unit[i]} has the weight {weight[i]:g}, but {weight[i - 1]:g} in another row.",
+        )
+    rows = {"lower": stop, "upper": np.where(event, stop, np.inf), "entry": start, "weight": weight, "limit": None}
+    return rows | {
+        "id": unit,
+        "cause": cause,
+        "covariates": covariates,
+        "_recurrent": True,
+        "_states": seen,
+        "_lines": order,
+    }
+
+
+def _sets(values: np.ndarray, sets: Mapping[Any, Iterable[Any]]) -> np.ndarray:
+    """Each cell as its states in order, joined by bars."""
+
+    def joined(states: Iterable[Any]) -> str:
+        return EITHER.join(sorted(set(map(columns.text_of, states))))
+
+    if values.dtype == object and any(isinstance(each, set | frozenset | tuple | list) for each in values):
+        values = np.array(
+            [joined(each) if isinstance(each, set | frozenset | tuple | list) else each for each in values], object
+        )
+    kinds, kind = np.unique(_states("state", values), return_inverse=True)
+    named = {columns.text_of(code): joined(states) for code, states in sets.items()}
+    return np.array([named.get(each) or joined(each.split(EITHER)) for each in kinds.tolist()])[kind]
+
+
+def visits(
+    frame: Any, names: Mapping[str, str | None], exact: Any, sets: Mapping[Any, Iterable[Any]] | None
+) -> dict[str, Any]:
+    """The fields of a `Lifetimes`. Each row has the covariates of the visit that begins it, and a lone visit is a row of no length."""
+    roles, covariates = _columns(frame, names)
+    unit, time, state = (
+        columns.labels("id", roles["id"]),
+        checked_times("time", roles["time"]),
+        _sets(roles["state"], sets or {}),
+    )
+    exact = tuple(map(columns.text_of, [exact] if np.isscalar(exact) else exact))
+    order = np.lexsort([time, unit])
+    unit, time, state = unit[order], time[order], state[order]
+    later = np.append(False, unit[1:] == unit[:-1])
+    _refuse_in_order(
+        order, later & (time == np.roll(time, 1)), lambda i: f"unit {unit[i]} has two visits at {time[i]:g}."
+    )
+    _refuse_in_order(
+        order,
+        ~later & (np.char.find(state, EITHER) >= 0),
+        lambda i: (
+            f"the first state of unit {unit[i]} is {state[i]}, and it must be known, since the rest is conditional on it. Leave that visit out."
+        ),
+    )
+    ends = np.flatnonzero(later | ~np.roll(later, -1))
+    begins, weight = ends - later[ends], roles["weight"][order][ends] if "weight" in roles else None
+    covariates = {name: column[order[begins]] for name, column in covariates.items()}
+    cause, seen = _labels(state[begins], state[ends]), Observation(VISITS, exact)
+    return _fields(order[ends], unit[ends], time[begins], time[ends], later[ends], cause, weight, covariates, seen)

@@ -1,0 +1,162 @@
+"""The distribution of a unit's path through several states."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxhaz._numerics.arrays import Scalar
+from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.data.columns import text_of
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.states import label_of
+from jaxhaz.distributions.baselines import FamilyBaselines
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.distributions.evaluation import Evaluator
+from jaxhaz.distributions.occupancy import occupancies, occupancy
+from jaxhaz.errors import (
+    MOST_REPLICATES,
+    JaxhazError,
+    ModelError,
+    require_between,
+    require_choice,
+    require_count,
+    require_numbers,
+)
+from jaxhaz.processes.state_paths import simulated_stays
+from jaxhaz.processes.states import StateSpace
+from jaxhaz.processes.virtual_age import VirtualAge
+
+# Times are taken this many at once.
+_BLOCK = 512
+
+
+class Lanes:
+    """Many distributions that will be asked the same. What the first is asked is solved for all at once."""
+
+    def __init__(self, source: Evaluator) -> None:
+        self.source, self.known = source, dict[tuple, Any]()
+
+    def answer(self, lane: int, t: np.ndarray, since: np.ndarray) -> np.ndarray | None:
+        if (key := (t.tobytes(), float(since))) not in self.known and not lane:
+            with np.errstate(all="ignore"), contextlib.suppress(ModelError):  # Each then meets its own fault.
+                self.known[key] = occupancies(self.source, t, since)
+        return self.known[key][lane] if key in self.known and not np.isnan(self.known[key][lane]).any() else None
+
+
+@dataclass(frozen=True, repr=False)
+class MultiState(Distribution):
+    """The distribution of a `jh.multistate` model. Matrices are from by to, in the order of `states`, after the axes of t.
+
+    `survival`, `cdf` and `restricted_mean` are of the time until a unit that starts in the first state is absorbed.
+    """
+
+    _causes: Distribution = None  # type: ignore[assignment]
+    _lane: tuple[Lanes, int] | None = field(default=None, compare=False)
+    _is_of_model = False
+
+    def __repr__(self) -> str:
+        return repr(self._causes)
+
+    @property
+    def _space(self) -> StateSpace:
+        assert self._family.space is not None
+        return self._family.space
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        return self._space.states
+
+    def _is_traced(self, *others: Any) -> bool:
+        return self._causes._is_traced(*others)
+
+    def _apply(self, *_: Any) -> Any:
+        raise ModelError(
+            f"That is for one lifetime, and {self.model.name} has several states. Use `transition_probabilities`, "
+            "`length_of_stay`, `survival` or `restricted_mean`, or ask one `transition`."
+        )
+
+    _evaluator = _with = _cause = _apply
+
+    def _occupancy(self, t: Any, since: Any) -> Any:
+        if self._is_traced(t, since):
+            xp = self._xp(t, since)
+            found = self._causes._apply(occupancy, xp.ravel(xp.asarray(t, float)), xp.asarray(since, float))
+            return found.reshape(xp.shape(xp.asarray(t)) + found.shape[1:])
+        t, since = require_numbers("`t`", t), require_numbers("`since`", since)
+        if since.ndim or not (since >= 0 and np.all((t >= since) & (t < np.inf))):
+            raise JaxhazError("`since` must be one time of at least 0, and each `t` a finite time that is no earlier.")
+        self._causes._hold("cumulative", t - since * (self._space.clock == "reset"))
+        parts = np.split(t.ravel(), range(_BLOCK, t.size, _BLOCK)) if t.size else []
+        found = [self._lane and self._lane[0].answer(self._lane[1], part, since) for part in parts]
+        found = [
+            self._causes._apply(occupancy, part, since) if own is None else own
+            for part, own in zip(parts, found, strict=True)
+        ]
+        return np.reshape(np.concatenate(found) if found else [], (*t.shape, len(self.states), 2 * len(self.states)))
+
+    def transition_probabilities(self, t: ArrayLike, since: Scalar = 0) -> np.ndarray:
+        """The chance of each state at t, given each at `since`. On a reset clock, the unit has then just entered its state."""
+        return self._occupancy(t, since)[..., : len(self.states)]
+
+    def length_of_stay(self, t: ArrayLike, since: Scalar = 0) -> np.ndarray:
+        """The expected time in each state up to t, given each at `since`."""
+        return self._occupancy(t, since)[..., len(self.states) :]
+
+    def survival(self, t: ArrayLike) -> np.ndarray:
+        return self.transition_probabilities(t)[..., 0, :] @ (1.0 - self._space.absorbing)
+
+    def cdf(self, t: ArrayLike) -> np.ndarray:
+        return self.transition_probabilities(t)[..., 0, :] @ (1.0 * self._space.absorbing)
+
+    def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return -self._xp(t).log(self._xp(t).minimum(self.survival(t), 1.0))
+
+    def restricted_mean(self, t: ArrayLike) -> np.ndarray:
+        return self.length_of_stay(t)[..., 0, :] @ (1.0 - self._space.absorbing)
+
+    def transition(self, origin: Any, target: Any) -> Distribution:
+        """The time until one move if no other were open. Its `hazard` is that move's rate."""
+        labels = [label for label, _ in self._family.causes]
+        require_choice("transition", label := label_of((origin, target)), labels)
+        return self._causes.without(*(each for each in labels if each != label))
+
+    def sample(self, n: int, seed: Seed = None, *, until: float | None = None, start: Any = None) -> Any:
+        """The histories of n units from time 0 until a later one, as `Lifetimes`. They `start` in the first state, or another."""
+        space, n = self._space, require_count("n", n, 1, MOST_REPLICATES)
+        require_between("until", until, np.inf, ", the time at which the histories end")
+        require_choice(
+            "state to `start` in",
+            first := text_of(space.states[0] if start is None else start),
+            [space.names[i] for i in sorted(set(space.origins))],
+        )
+        rng = np.random.default_rng(checked_seed(seed))
+        intensity, units, latents = self._causes._new_units(n, rng)
+        intensity = (
+            VirtualAge(intensity, "renewal") if space.clock == "reset" and not intensity.has("start") else intensity
+        )
+        units = units._replace(entry=np.zeros(n), exit=np.full(n, until), state=np.full(n, space.names.index(first)))
+        found = simulated_stays(
+            space, intensity, FamilyBaselines(self._family), units, latents, functools.partial(rng.random, (2, n))
+        )
+        names, origin = np.array(space.names), space.state_of(found.code, np).astype(int)
+        target = np.where(found.code < 0, origin, np.array(space.moves)[np.maximum(found.code, 0), 1])
+        frame = {"id": found.unit, "from": names[origin], "to": names[target], "start": found.start, "stop": found.stop}
+        return Lifetimes.transitions(frame, status=None)
+
+
+def with_states(life: Distribution, lane: tuple[Lanes, int] | None = None) -> MultiState:
+    """From the distribution in which all the moves compete."""
+    return MultiState(life.model, life.params, life._family, life._captured, life, lane)
+
+
+jax.tree_util.register_pytree_node(
+    MultiState, lambda life: ((life._causes,), None), lambda _, parts: with_states(parts[0])
+)

@@ -1,0 +1,116 @@
+"""The log-likelihood of panel data as a textbook writes it: a product of matrix exponentials, and a sum over hidden states.
+
+Where the rates change, each short step has the two exponentials of the fourth-order Magnus method of Blanes and Moan.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._interpreter.arithmetic import Arithmetic, spread
+from jaxhaz.data.units import ranks
+from jaxhaz.distributions.curves import TIME
+from jaxhaz.objectives.events_definition import PlainData, PlainRate
+from jaxhaz.objectives.state_codes import members
+from jaxhaz.processes.intensity import Intensity
+
+# The edges are even in this root of the time. There are this many steps, and more where the states are left quickly.
+_ROOT, _STEPS, _MOST_STEPS = 4, 64, 1024
+# An exponential is a Taylor series of this degree, of the matrix halved until it is this small.
+_DEGREE, _SMALL = 7, 0.1
+
+
+def _product(first: Any, second: Any) -> Any:
+    return (first[..., None] * second[..., None, :, :]).sum(-2)
+
+
+def _exponential(xp: Arithmetic, matrices: Any) -> Any:
+    size = xp.choose(lambda: np.nan_to_num(np.abs(xp.rounded(matrices)), posinf=0).max(initial=_SMALL))
+    halvings, unit = int(np.ceil(np.log2(size / _SMALL))), np.eye(matrices.shape[-1])
+    small = matrices * 0.5**halvings
+    less = small * (1 / _DEGREE)  # The exponential less 1, which keeps its digits as it is squared.
+    for term in range(_DEGREE - 1, 0, -1):
+        less = _product(small, less + unit) * (1 / term)
+    for _ in range(halvings):
+        less = _product(less, less + 2 * unit)
+    return less + unit
+
+
+class PlainPanel:
+    """With the methods of `PlainEvents`."""
+
+    is_selected = False
+
+    def __init__(self, given: PlainData, intensity: Intensity, exact: Sequence[int]) -> None:
+        xp, data, row, space = given.xp, given.data, given.row(), given.family.space
+        assert space is not None and data.cause is not None
+        self.params, self.rates = row.params, [PlainRate(given, row, rate) for rate in intensity.rates(row)]
+        self.space, self.timed, self.rank = space, np.isin(np.arange(len(space.states)), exact), ranks(data)
+        self.before, self.after = members(data.cause, len(space.states))
+        rows, entry = np.arange(len(data)), 0 * data.lower if data.entry is None else data.entry
+        time = np.where(data.lower > 0, data.lower, data.lower.max())
+        self.ends = [spread(xp, rate.hazard(rows, time), len(rows)) for rate in self.rates]
+        if not any(TIME.detail in part.curves.hazard.leaves for _, part in given.family.causes):
+            self.factors = [(each * (data.lower - entry))[:, None] for each in self.ends]
+            return
+        edges = xp.choose(lambda: self._edges(xp, entry, data.lower))
+        owners = rows.repeat(edges.shape[1] - 1)
+        nothing, self.factors = [(owners[:0], entry[:0], entry[:0])] * 4, []
+        for rate in self.rates:
+            halves = rate.rises([*nothing, (owners, edges[:, :-1].ravel(), edges[:, 1:].ravel())])[-1].reshape(
+                len(rows), -1, 2
+            )
+            mixed = halves[..., :1] * np.array([7, -1]) + halves[..., 1:] * np.array([-1, 7])
+            self.factors.append(mixed.reshape(len(rows), -1) * (1 / 6))
+
+    def _edges(self, xp: Arithmetic, entry: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """(rows, 2 steps + 1), with an edge of a step at each kink."""
+        rows = np.arange(len(time))
+        spent = sum(xp.rounded(rate.rises([(rows, entry, time)])[0]) for rate in self.rates)
+        count = int(np.clip(12 * np.nan_to_num(spent).max(), _STEPS, _MOST_STEPS))
+        low, high = (each[:, None] ** (1 / _ROOT) for each in (entry, time))
+        kinks = [
+            np.clip(xp.rounded(kink), entry, time)[:, None] ** (1 / _ROOT)
+            for rate in self.rates
+            for kink in rate.kinks(rows)
+        ]
+        roots = np.sort(np.hstack([low + (high - low) * np.linspace(0, 1, count + 1), *kinks]), axis=1)
+        roots = np.insert(roots, np.arange(1, roots.shape[1]), (roots[:, 1:] + roots[:, :-1]) / 2, axis=1)
+        return np.column_stack([entry, np.clip(roots[:, 1:-1] ** _ROOT, entry[:, None], time[:, None]), time])
+
+    def rounded(self, xp: Arithmetic) -> PlainPanel:
+        result = copy.copy(self)
+        result.factors, result.ends = ([xp.rounded(each) for each in own] for own in (self.factors, self.ends))
+        return result
+
+    def log_chances(self, xp: Arithmetic, frailties: Sequence[Any] | None, from_birth: bool = False) -> Any:
+        """(rows, nodes): the log of the chance of each visit, given the unit's earlier ones."""
+        flows, ones = self.space.flows, [np.ones((len(self.rank), 1))] * len(self.rates)
+        entering = np.maximum(flows, 0.0) * self.timed
+        parts = list(zip(self.factors, self.ends, ones if frailties is None else frailties, strict=True))
+        generators = sum(
+            (own[:, None] * z[..., None])[..., None, None] * (flows - entering)[k]
+            for k, (own, _, z) in enumerate(parts)
+        )
+        matrices = _exponential(xp, generators)
+        while (count := matrices.shape[2]) > 1:
+            pairs = _product(matrices[:, :, : count - 1 : 2], matrices[:, :, 1::2])
+            matrices = xp.join([pairs, matrices[:, :, count - count % 2 :]], 2)
+        chances = matrices[:, :, 0]
+        densities = _product(
+            chances, sum((end[:, None] * z)[..., None, None] * entering[k] for k, (_, end, z) in enumerate(parts))
+        )
+        is_known = self.after.sum(1) == 1
+        enters = is_known[:, None, None, None] * (1.0 - np.eye(len(self.timed)))
+        steps = (chances + densities * enters) * (1.0 * self.after[:, None, None])
+        sure = 1.0 * (self.before.sum(1) == 1)[:, None, None]
+        left = self.before[:, None] * sure
+        for _ in range(int(np.max(np.arange(len(sure)) - np.maximum.accumulate(np.arange(len(sure)) * sure.ravel())))):
+            left = self.before[:, None] * sure + (left[..., None] * steps).sum(-2)[np.arange(len(sure)) - 1] * (
+                1 - sure
+            )
+        return xp.log((left[..., None] * steps).sum((-1, -2))) - xp.log(xp.array(left).sum(-1))

@@ -40,6 +40,7 @@ _HOMES = {
     "data.lifetimes": ("Lifetimes",),
     "data.nonparametric": ("kaplan_meier", "nelson_aalen", "ttt", "turnbull"),
     "io.reading": ("read_lifetimes",),
+    "io.state_files": ("read_panel", "read_transitions"),
     "errors": ("DataError", "JaxhazError", "JaxhazWarning", "ModelError"),
     "api.replicates": ("Bootstrap",),
     "models.combinators": (
@@ -126,6 +127,8 @@ if TYPE_CHECKING:
     from jaxhaz.inference.bayes_studies import bayes as bayes
     from jaxhaz.inference.log_rank import log_rank as log_rank
     from jaxhaz.io.reading import read_lifetimes as read_lifetimes
+    from jaxhaz.io.state_files import read_panel as read_panel
+    from jaxhaz.io.state_files import read_transitions as read_transitions
     from jaxhaz.models.causes import causes as causes
     from jaxhaz.models.combinators import competing as competing
     from jaxhaz.models.combinators import cure as cure

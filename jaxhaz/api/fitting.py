@@ -262,13 +262,14 @@ def fit_many(
     for number, data in enumerate(datasets):
         try:
             checked.append(data_for(model, data))
-            require_single_lives(checked[-1], "jh.fit_many")
+            if not model.space:
+                require_single_lives(checked[-1], "jh.fit_many")
             if not checked[-1].events:
                 raise DataError("there are no failures, so the likelihood has no maximum.")
         except DataError as error:
             raise many_fits.in_data_set(number, error) from None
     if (
-        isinstance(model, Likelihood) or model.penalties or is_local(model.domains.values())
+        isinstance(model, Likelihood) or model.penalties or model.space or is_local(model.domains.values())
     ):  # Each has a likelihood of its own form.
         fits = run_tasks(functools.partial(quietly, model, fixed=fixed), checked, executor, "fit_many")
     else:

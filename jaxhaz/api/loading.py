@@ -16,6 +16,7 @@ from jaxhaz.api.saving import FORMAT, VERSIONS
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.data.periods import in_periods
 from jaxhaz.data.plans import Plan
+from jaxhaz.data.states import STAYS, VISITS, Observation
 from jaxhaz.data.units import group_codes
 from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
@@ -28,6 +29,7 @@ from jaxhaz.models.causes import causes
 from jaxhaz.models.combinators import rebuild
 from jaxhaz.models.expression import expression
 from jaxhaz.models.model import Model, checked_values
+from jaxhaz.models.multistate import multistate
 from jaxhaz.models.roughness import penalties_of
 from jaxhaz.models.ties import tied
 from jaxhaz.objectives.events import EVENTS
@@ -48,6 +50,8 @@ def _domain(low: Any, high: Any, reaches_zero: Any, role: Any = "") -> Domain:
 def _leaf(recipe: Mapping[str, Any]) -> Model:
     if "causes" in recipe:
         return causes({label: rebuild(part, _leaf) for label, part in recipe["causes"].items()}, recipe["unknown"])
+    if "multistate" in recipe:
+        return multistate({(a, b): rebuild(part, _leaf) for a, b, part in recipe["multistate"]}, recipe["clock"])
     if "expression" in recipe:
         domains = {name: _domain(*ends) for name, ends in recipe["domains"].items()}
         return expression(recipe["expression"], domains, form=recipe["form"])
@@ -59,7 +63,9 @@ def _leaf(recipe: Mapping[str, Any]) -> Model:
         return penalised_spline(size=own["size"], until=own["until"], smoothing=own["smoothing"])
     if "piecewise_constant" in recipe:
         return piecewise_constant(recipe["piecewise_constant"])
-    return royston_parmar(recipe["royston_parmar"]) if "royston_parmar" in recipe else find(recipe["catalogue"])
+    if "royston_parmar" in recipe:
+        return royston_parmar(recipe["royston_parmar"], scale=recipe.get("spline_scale", "hazard"))
+    return find(recipe["catalogue"])
 
 
 def _floats(values: Any) -> Any:
@@ -90,6 +96,10 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         weight_kind=rows.get("weight_kind"),
     )
     data = as_histories(data, rows["id"]) if rows.get("recurrent") else data
+    if seen := rows.get("states"):
+        require_choice("layout of states", seen["layout"], (STAYS, VISITS))
+        observation = Observation(seen["layout"], tuple(map(_text, seen["exact"])))
+        data = replaced(data, cause=np.array(list(map(_text, rows["cause"]))), _states=observation)
     if plan := rows.get("plan"):
         stored = Plan(**plan)
         # Records are stored with the truncation that the plan gives them, and may be in any order.

@@ -30,6 +30,7 @@ from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
 from jaxhaz.inference.influence import influence
 from jaxhaz.inference.likelihood_ratios import interval
+from jaxhaz.inference.prevalence import Prevalence, prevalence
 from jaxhaz.models.model import Model
 from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
@@ -419,6 +420,11 @@ class Fit(Tabular):
         """A band by "delta" or "profile" for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
         return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause, method=method)
 
+    @_of_lifetimes
+    def prevalence(self, t: Any = None) -> Prevalence:
+        """For several states: the observed share of each at the times t, against that which the fit expects. It has a `plot`."""
+        return prevalence(self._record, t)
+
     def influence(self) -> np.ndarray:
         """Each estimate's derivative in each row's weight: the data's rows by the parameters, in the order of `cov`."""
         return influence(self._record)
@@ -450,6 +456,7 @@ class Fit(Tabular):
         Parameters
         ----------
         kind : "survival", "hazard", "density", "probability", "ttt", "residuals", "profile", "life", "incidence", "failures", "influence" or "history"
+            A fit of several states has "states", "prevalence" and "hazard" in place of the curves.
         **options
             `level`, `simultaneous` and `at` as in `band`; `by` for a curve and its data at each level of a column; `paper`,
             "weibull", "lognormal" or "loglogistic", for a probability plot; `parameter` for a profile or the influence.

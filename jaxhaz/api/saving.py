@@ -102,7 +102,8 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     plan = plan and {
         name: value for name, value in plan.items() if name not in _NEW_IN_PLANS or value != Plan._field_defaults[name]
     }
-    fifth = model.discrete or not _NEW_IN_PLANS.isdisjoint(plan or ())
+    fifth = model.discrete or data._states or not _NEW_IN_PLANS.isdisjoint(plan or ())
+    fifth = fifth or '"spline_scale": ' in json.dumps(_plain(model.recipe))
     newer |= bool(extras or newest or latest or fifth)
     document = {
         "format": FORMAT,
@@ -132,6 +133,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
             **({"id": data.id, "cause": data.cause, "recurrent": is_recurrent(data)} if newer else {}),
             **({} if data.weight_kind is None else {"weight_kind": data.weight_kind}),
             **({} if plan is None else {"plan": plan}),
+            **({"states": {"layout": data._states.layout, "exact": data._states.exact}} if data._states else {}),
         },
     }
     write_whole(path, json.dumps(_plain(document), allow_nan=False) + "\n")

@@ -164,6 +164,23 @@ def _add_causes(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--unknown", metavar="LABEL", help="the label of a failure whose cause is not known")
 
 
+def _add_states(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several states (with --id, and --start and --event or --time)")
+    group.add_argument(
+        "--transitions",
+        nargs="*",
+        metavar="FROM:TO[=MODEL]",
+        help="the moves, each with the model or another; by default those of a file of stays",
+    )
+    group.add_argument("--clock", choices=("forward", "reset"), help="default forward")
+    group.add_argument("--from", dest="from_", metavar="COL", help="the state of a stay")
+    group.add_argument("--to", metavar="COL", help="the state that it leads to")
+    group.add_argument("--stop", metavar="COL", help="when it ends")
+    group.add_argument("--state", metavar="COL", help="the state seen at a visit")
+    group.add_argument("--exact", nargs="+", metavar="STATE", help="those whose entry is timed exactly")
+    group.add_argument("--sets", nargs="+", metavar="CODE=A,B", help="codes for a state that is one of several")
+
+
 def _add_at(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--at",
@@ -250,6 +267,8 @@ def parser() -> argparse.ArgumentParser:
     _add_model(fit, required=True)
     _add_bootstrap(fit)
     _add_causes(fit)
+    _add_states(fit)
+    fit.add_argument("--times", nargs="+", type=float, metavar="T", help="of the tables of a fit of states")
     _add_at(fit)
     _add_prior(fit)
     fit.add_argument("--b-lives", nargs="+", type=float, metavar="PERCENT", help="add the times by which so many fail")
@@ -285,6 +304,7 @@ def parser() -> argparse.ArgumentParser:
 
     compare = _with_data(verbs, "compare", "fit several models and rank them")
     _add_ranking(compare)
+    _add_states(compare)
     compare.add_argument("--statistics", action="store_true", help="add the three statistics of fit")
     compare.add_argument("--bootstrap", type=int, metavar="N", help="add them with p-values from N refitted replicates")
     compare.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
@@ -296,6 +316,7 @@ def parser() -> argparse.ArgumentParser:
     _add_bootstrap(report)
 
     _add_causes(report)
+    _add_states(report)
     _add_at(report)
     report.add_argument("--by", metavar="COL", help="compare the groups of this column")
     report.add_argument("--horizon", nargs="+", type=float, metavar="T", help="add a forecast for these further times")

@@ -15,10 +15,12 @@ import jaxhaz as jh
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.cli.arguments import COLUMNS, PLANNING, READING
-from jaxhaz.data.lifetimes import Lifetimes, kind_of_weights
+from jaxhaz.data.lifetimes import Lifetimes, is_panel, kind_of_weights
+from jaxhaz.data.states import ARROW
 from jaxhaz.display.tables import Table
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.io.reading import read_file
+from jaxhaz.io.state_files import read_states
 from jaxhaz.models.catalogue import PLACED, find
 from jaxhaz.models.expression import FORMS, expression, parse_domain
 from jaxhaz.models.model import Model
@@ -59,7 +61,33 @@ def _words_in_use(options: Namespace) -> str:
     )
 
 
+def _read_states(options: Namespace) -> Lifetimes:
+    shared = (
+        "id",
+        "time",
+        "event",
+        "start",
+        "weight",
+        "failure",
+        "decimal",
+        "date_order",
+        "delimiter",
+        "encoding",
+        "sheet",
+    )
+    for name in (*COLUMNS, *READING, *PLANNING):
+        if name not in shared and getattr(options, name):
+            raise JaxhazError(f"--{name.replace('_', '-')} has no meaning with --transitions.")
+    sets = {code: states.split(",") for code, states in pairs("sets", options.sets or []).items()}
+    return read_states(options.file, {**vars(options), "sets": sets})
+
+
 def read(options: Namespace) -> Lifetimes:
+    if getattr(options, "transitions", None) is not None:
+        return _read_states(options)
+    for name in ("clock", "from_", "to", "stop", "state", "exact", "sets", "times"):
+        if getattr(options, name, None):
+            raise JaxhazError(f"--{name.rstrip('_')} goes with --transitions.")
     options.recurrent |= bool(getattr(options, "repair", None))
     data = read_file(
         options.file, {name: getattr(options, name) for name in (*COLUMNS, *READING)}, _words_in_use(options)
@@ -139,17 +167,33 @@ def shaping(options: Namespace) -> dict[str, Any]:
     if bad := [df for df in varying.values() if not df.isdecimal()]:
         raise JaxhazError(f"--varying takes TERM=DF with a whole number, not {bad[0]!r}.")
     names = ("ph", "aft", "missing", "frailty", "frailty_family", "repair", "background")
-    by_cause = getattr(options, "causes", None) is not None and re.match(r"[^(|]*=", options.frailty or "")
+    has_parts = any(getattr(options, flag, None) is not None for flag in ("causes", "transitions"))
+    by_cause = has_parts and re.match(r"[^(|]*=", options.frailty or "")
     return {name: getattr(options, name) for name in names} | {
         "frailty": pairs("frailty", re.split(r",(?=[^,()|]*=)", options.frailty)) if by_cause else options.frailty,
         "varying": {term: int(df) for term, df in varying.items()},
     }
 
 
+def _with_states(model: Model, data: Lifetimes, options: Namespace) -> Model:
+    if getattr(options, "causes", None) is not None:
+        raise JaxhazError("Give --transitions or --causes, not both: a cause is a transition.")
+    named = [item.partition("=") for item in options.transitions]
+    moves = {move if ARROW in move else move.replace(":", ARROW, 1): own or model for move, _, own in named}
+    if not moves and is_panel(data):
+        raise JaxhazError("Visits do not show which moves are direct. List them, as in --transitions 1:2 2:1 2:3.")
+    assert data.cause is not None
+    return jh.multistate(
+        moves or dict.fromkeys(sorted(set(data.cause[data.event].tolist())), model), options.clock or "forward"
+    )
+
+
 def with_causes(model: Model, data: Lifetimes, options: Namespace) -> Model:
-    """With --causes, a copy of the model for each label in the data, or the model that is named for it."""
-    if options.causes is None:
-        if options.unknown is not None:
+    """With --causes or --transitions, a copy of the model for each, or the model that is named for it."""
+    if data._states:
+        return _with_states(model, data, options)
+    if getattr(options, "causes", None) is None:
+        if getattr(options, "unknown", None) is not None:
             raise JaxhazError("--unknown goes with --causes.")
         return model
     if data.cause is None:

@@ -27,7 +27,7 @@ from jaxhaz.cli.options import (
     summary,
     with_causes,
 )
-from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.lifetimes import Lifetimes, is_panel
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
@@ -62,6 +62,11 @@ _CONTRASTED = ("restricted_mean", "survival", "cdf", "hazard", "cumulative_hazar
 def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
     """The further tables that this fit and `--at` call for, by their JSON keys."""
     record, tables, level = result._record, {}, options.level
+    if record.family.space and not options.b_lives:
+        if not result.optima:
+            return {}
+        seen = result.prevalence(options.times)._table()
+        return {"prevalence": seen, **answers.occupancies(record, at, level, options.times)}
     if at is not None or not result.events or options.b_lives:
         method = options.ci if result.optima else "wald"
         tables["lives"] = result.b_lives(options.b_lives or B_LIVES, level, at=at, method=method)._table()
@@ -120,7 +125,7 @@ def _posterior(model: Model, data: Lifetimes, at: Any, options: Namespace) -> di
         tables["evidence"] = Table("", ("log_evidence", "error"), [found._evidence] * prior.is_proper)
         for note in filter(None, tables["posterior"].notes[3:]):
             warn(note)
-    if options.b_lives or (at is not None and not options.contrast):
+    if options.b_lives or (at is not None and not options.contrast and not data._states):
         tables["posterior_lives"] = found._lives(options.b_lives or B_LIVES, options.level, at)
     return tables
 
@@ -222,8 +227,9 @@ def _listed(items: list[str] | None) -> list[str] | None:
 def _ranking(data: Lifetimes, options: Namespace, extra: Any = None, **tests: Any) -> Any:
     from jaxhaz.api.comparing import with_rivals
 
-    models = with_rivals(data, _listed(options.models), extra)
-    if getattr(options, "causes", None) is not None:
+    # At visits, a hazard that changes with time costs far more than a constant one, so none is tried unasked.
+    models = with_rivals(data, _listed(options.models) or ["exponential"] * is_panel(data), extra)
+    if data._states or getattr(options, "causes", None) is not None:
         models = [
             (with_causes(find(model), data, options), fixed)
             for model, fixed in (each if isinstance(each, tuple) else (each, {}) for each in models)

@@ -12,6 +12,7 @@ from jaxhaz.data.groups import Groups, for_groups
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced
 from jaxhaz.data.nonparametric import caution_on_empty_risk_set, risk_table
+from jaxhaz.data.state_shares import state_shares
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import draw_steps, finish, text
 from jaxhaz.display.tables import Table, Tabular
@@ -30,8 +31,12 @@ class RisingEstimate(Tabular):
     upper: np.ndarray
     _data: Lifetimes = field(compare=False)
 
+    @property
+    def _first(self) -> float:
+        return self.estimate[0] if self._data._states else 0.0
+
     def __call__(self, t: Any) -> np.ndarray:
-        return np.append(0.0, self.estimate)[np.searchsorted(self.time, t, side="right")]
+        return np.append(self._first, self.estimate)[np.searchsorted(self.time, t, side="right")]
 
     def _table(self) -> Table:
         columns = ("time", "estimate", "se", "lower", "upper")
@@ -44,12 +49,10 @@ class RisingEstimate(Tabular):
         return Groups({self.method: self}, "").plot(ax)
 
     def _draw(self, ax: Any, colour: str, label: str) -> None:
-        draw_steps(ax, 0.0, self.time, (self.estimate, self.lower, self.upper), self._data.lower.max(), colour, label)
-        finish(
-            ax,
-            text(self._data.time_name),
-            "mean failures a system" if is_recurrent(self._data) else "cumulative incidence",
-        )
+        data, curves = self._data, (self.estimate, self.lower, self.upper)
+        draw_steps(ax, self._first, self.time, curves, data.lower.max(), colour, label)
+        name = "mean failures a system" if is_recurrent(data) else "cumulative incidence"
+        finish(ax, text(data.time_name), "share in the state" if data._states else name)
 
 
 def _rising(
@@ -57,16 +60,18 @@ def _rising(
 ) -> RisingEstimate:
     """Limits are formed on the log of a count, or on the log of -log(1 - incidence)."""
     require_level(level)
-    error, count = np.sqrt(np.maximum(variance, 0.0)), is_recurrent(data)
+    error, count = np.sqrt(np.maximum(variance, 0.0)), is_recurrent(data) and not data._states
     with np.errstate(all="ignore"):
         size = value if count else -np.log1p(-value)
         factor = np.exp(NormalDist().inv_cdf((1 + level) / 2) * error / size / (1 if count else 1 - value))
         low, high = (each if count else -np.expm1(-each) for each in (size / factor, size * factor))
+    if data._states:
+        low, high = (np.where(np.isnan(each), value, each) for each in (low, high))
     return RisingEstimate(method, time, value, error, low, high, data)
 
 
 def aalen_johansen(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
-    """A mapping from each `cause` of the data to its cumulative incidence. With `by`, a dict of those by group.
+    """A mapping from each `cause` of the data to its cumulative incidence, or from each state to its share. With `by`, a dict of those by group.
 
     Examples
     --------
@@ -78,6 +83,12 @@ def aalen_johansen(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
         raise DataError("This estimate needs the cause of each failure. Give the data `cause=` (--cause).")
     if by is not None:
         return {group: aalen_johansen(data.take(rows), level=level) for group, rows in levels_by(data, by).items()}
+    if data._states:
+        states, time, *curves = state_shares(data)
+        shares = zip(states, *(each.T for each in curves), strict=True)
+        return Groups(
+            {state: _rising(data, "Aalen–Johansen", time, *own, level) for state, *own in shares}, "state", False
+        )
     time, failing, at_risk = risk_table(data)
     caution_on_empty_risk_set(data, time[failing >= at_risk * (1 - 1e-12)])
     before, found = np.append(1.0, np.cumprod(1 - failing / at_risk)[:-1]), {}
@@ -105,7 +116,7 @@ def mean_cumulative(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
     array([0.5, 1.5])
     """
     data = as_lifetimes(data)
-    if not is_recurrent(data):
+    if not is_recurrent(data) or data._states:
         raise DataError("This estimate needs recurrent data, from jh.Lifetimes.recurrent.")
     if by is not None:
         return for_groups(lambda own: mean_cumulative(own, level=level), data, by)

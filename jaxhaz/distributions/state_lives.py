@@ -103,21 +103,21 @@ class MultiState(Distribution):
 
     def transition_probabilities(self, t: ArrayLike, since: Scalar = 0) -> np.ndarray:
         """The chance of each state at t, given each at `since`. On a reset clock, the unit has then just entered its state."""
-        return self._occupancy(t, since)[..., : len(self.states)]
+        return self._xp(t, since).minimum(self._occupancy(t, since)[..., : len(self.states)], 1.0)
 
     def length_of_stay(self, t: ArrayLike, since: Scalar = 0) -> np.ndarray:
         """The expected time in each state up to t, given each at `since`."""
         return self._occupancy(t, since)[..., len(self.states) :]
 
     def survival(self, t: ArrayLike) -> np.ndarray:
-        return self.transition_probabilities(t)[..., 0, :] @ (1.0 - self._space.absorbing)
+        return self._xp(t).minimum(self.transition_probabilities(t)[..., 0, :] @ (1.0 - self._space.absorbing), 1.0)
 
     def cdf(self, t: ArrayLike) -> np.ndarray:
         return self.transition_probabilities(t)[..., 0, :] @ (1.0 * self._space.absorbing)
 
     def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return -self._xp(t).log(self._xp(t).minimum(self.survival(t), 1.0))
+            return -self._xp(t).log(self.survival(t))
 
     def restricted_mean(self, t: ArrayLike) -> np.ndarray:
         return self.length_of_stay(t)[..., 0, :] @ (1.0 - self._space.absorbing)

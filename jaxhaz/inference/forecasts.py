@@ -99,6 +99,10 @@ def _plausible(record: Record, n: int, seed: Seed, executor: Any) -> tuple[np.nd
 def forecast(record: Record, horizon: Any, level: float, n: int, seed: Seed, executor: Any) -> Forecast:
     """The interval is from the distribution of the count, averaged over a bootstrap's refits."""
     require_level(level)
+    if record.family.space:
+        raise JaxhazError(
+            "A forecast counts failures of one kind. For several states use `transition_probabilities`, with `since`."
+        )
     require_counts(record.data, "A forecast")
     require_known_rates(record, "a forecast")
     if is_right_truncated(record.data):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.data.lifetimes import TABLE, Lifetimes, is_exact, replaced, require_single_lives
+from jaxhaz.data.lifetimes import TABLE, Lifetimes, is_exact, is_panel, replaced, require_single_lives
 from jaxhaz.data.periods import as_recorded
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.display.tables import Table, Tabular
@@ -74,6 +74,10 @@ def against_chi_square(name: str, statistic: float, df: int, spread: float = 1.0
 
 
 def require_exact(data: Lifetimes) -> None:
+    if is_panel(data):
+        raise DataError(
+            "Residuals, and the tests that use them, need the times of the moves. For visits use `prevalence`."
+        )
     if not is_exact(data):
         raise DataError(
             "Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`."

@@ -22,6 +22,16 @@ def _refuse(bad: np.ndarray, problem: str) -> None:
         raise DataError(problem, int(np.argmax(bad)))
 
 
+def covariate_of(name: str, text: list[str], marks: tuple[str, bool]) -> np.ndarray:
+    """Whole numbers, other numbers or labels, whichever all the cells are."""
+    text = ["" if cells.is_error(cell) else cell for cell in text] if "#" in "".join(text) else text
+    try:
+        values = cells.numbers(name, text, *marks)
+    except DataError:
+        return np.array([None if cell.lower() in _NO_LABEL else cell for cell in text], object)
+    return values.astype(int) if np.all(np.abs(values) < 2**53) and np.all(values == np.round(values)) else values
+
+
 class Reader:
     """Turns the chosen columns into numbers. An error's row is the table's."""
 
@@ -46,13 +56,7 @@ class Reader:
         result = {}
         for name, text in self.table.columns.items():
             if name not in self.roles.values() or name in (self.roles.get("id"), self.roles.get("cause")):
-                text = ["" if cells.is_error(cell) else cell for cell in text] if "#" in "".join(text) else text
-                try:
-                    values = cells.numbers(name, text, *self.marks)
-                    whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
-                    result[name] = values.astype(int) if whole else values
-                except DataError:
-                    result[name] = np.array([None if cell.lower() in _NO_LABEL else cell for cell in text], object)
+                result[name] = covariate_of(name, text, self.marks)
                 if normal(name) == "id" and "id" not in self.roles and len(set(text)) < len(text):
                     self.table.notes.append(
                         f"`{name}` repeats, but each row is taken as a life of its own (see --id, --recurrent, --frailty)"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
 from jaxhaz.data.lifetimes import WEIGHT_KINDS, Lifetimes, replaced
@@ -13,7 +13,7 @@ from jaxhaz.errors import DataError, require_choice
 from jaxhaz.io import cells
 from jaxhaz.io.assembly import Reader
 from jaxhaz.io.column_contents import Survey
-from jaxhaz.io.layout import sheet_of
+from jaxhaz.io.layout import Sheet, sheet_of
 from jaxhaz.io.questions import Options, Question
 from jaxhaz.io.roles import assign
 from jaxhaz.io.text_files import contents, text_grid
@@ -103,22 +103,31 @@ def read_lifetimes(
     return read_file(options.pop("path"), options)
 
 
-def read_file(path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any], in_use: str = "") -> Lifetimes:
-    """`read_lifetimes`, given its keywords. A column that `in_use` mentions is known to be a covariate."""
-    for option, known in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy")), ("weight_kind", WEIGHT_KINDS)):
+def table_in(
+    path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any], named: Iterable[Any]
+) -> tuple[str, Sheet, tuple[str, bool]]:
+    """A file's name and its table; and its decimal mark, with whether a point may group thousands."""
+    for option, known in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
         if options[option] is not None:
             require_choice(option.replace("decimal", "decimal mark"), options[option], known)
-    (name, raw), given = contents(path), {role: options[role] for role in _ROLES}
-    sheet, encoding, delimiter, decimal, recurrent, failure = (
-        options[option] for option in ("sheet", "encoding", "delimiter", "decimal", "recurrent", "failure")
-    )
+    name, raw = contents(path)
+    sheet, encoding, delimiter, decimal = (options[option] for option in ("sheet", "encoding", "delimiter", "decimal"))
     is_workbook = raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     grid = workbook_grid(name, raw, sheet) if is_workbook else text_grid(name, raw, encoding, delimiter, decimal)
     del raw
-    table = sheet_of(name, grid, [column for column in given.values() if isinstance(column, str)])
+    table = sheet_of(name, grid, [column for column in named if isinstance(column, str)])
+    decimal = decimal or cells.decimal_mark(cell for column in table.columns.values() for cell in column[:1000])
+    return name, table, (decimal, grid.delimiter == ";")
+
+
+def read_file(path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any], in_use: str = "") -> Lifetimes:
+    """`read_lifetimes`, given its keywords. A column that `in_use` mentions is known to be a covariate."""
+    if options["weight_kind"] is not None:
+        require_choice("weight_kind", options["weight_kind"], WEIGHT_KINDS)
+    given, recurrent, failure = {role: options[role] for role in _ROLES}, options["recurrent"], options["failure"]
+    name, table, (decimal, point_may_group) = table_in(path, options, given.values())
     if recurrent and given["id"] is None:
         given["id"] = next((name for name in table.columns if name.lower() == "id"), None)
-    decimal = decimal or cells.decimal_mark(cell for column in table.columns.values() for cell in column[:1000])
 
     def read(answer: Options) -> Lifetimes:
         chosen = {role: None if "lower" in answer and role == "time" else column for role, column in given.items()}
@@ -126,11 +135,9 @@ def read_file(path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any]
         assign(survey, failure is not None)
         roles, codes = survey.roles, None if failure is None else str(failure)
         try:
-            data = Reader(survey, grid.delimiter == ";", codes, options["until"], options["date_order"]).lifetimes(
-                recurrent
-            )
+            data = Reader(survey, point_may_group, codes, options["until"], options["date_order"]).lifetimes(recurrent)
         except DataError as error:
-            raise _located(error, name, survey) from None
+            raise located(error, name, survey.sheet, roles) from None
         used = ", ".join(
             f"{role} = {'' if table.headed else 'column '}{roles[role]}" for role in given if role in roles
         )
@@ -159,13 +166,13 @@ def _time_name(roles: Mapping[str, str]) -> str:
     )
 
 
-def _located(error: DataError, name: str, survey: Survey) -> DataError:
+def located(error: DataError, name: str, table: Sheet, roles: Mapping[str, str]) -> DataError:
     """The error in the file's own terms: its line, and its columns' names."""
     problem = error.problem
-    for role, column in survey.roles.items():
-        problem = problem if role in survey.sheet.columns else problem.replace(f"`{role}`", f"`{column}`")
+    for role, column in roles.items():
+        problem = problem if role in table.columns else problem.replace(f"`{role}`", f"`{column}`")
     if error.row is None:
         return DataError(problem)
-    located = DataError(f"In line {survey.sheet.lines[error.row]} of {name}, {problem}")
-    located.row = error.row
-    return located
+    result = DataError(f"In line {table.lines[error.row]} of {name}, {problem}")
+    result.row = error.row
+    return result

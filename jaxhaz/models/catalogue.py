@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 from jaxhaz.data.lifetimes import Lifetimes
@@ -21,6 +22,7 @@ CATALOGUE: dict[str, Model] = {
 
 # These place their knots among the data.
 PLACED: dict[str, Callable[..., Model]] = {each.__name__: each for each in (penalised_spline, royston_parmar)}
+PLACED |= {f"royston_parmar_{scale}": functools.partial(royston_parmar, scale=scale) for scale in ("odds", "normal")}
 
 
 def find(model: Model | str, data: Lifetimes | None = None) -> Model:
@@ -34,7 +36,7 @@ def find(model: Model | str, data: Lifetimes | None = None) -> Model:
     name = model.strip().lower().replace("-", "_")
     if name in PLACED and data is None:
         raise ModelError(
-            f"`{name}` places its knots among the data, and here it has none. Build it first, with jh.models.{name}."
+            f"`{name}` places its knots among the data, and here it has none. Build it first, with jh.models.{getattr(PLACED[name], 'func', PLACED[name]).__name__}."
         )
     if name in PLACED:
         return PLACED[name](data=data)

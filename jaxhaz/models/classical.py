@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax.scipy.special import gammainc
+from jax.scipy.special import betainc, gammainc
 
 from jaxhaz._compiler.special import log_gamma_tail, normal_tail
 from jaxhaz._numerics.arrays import Scalar
@@ -64,6 +64,19 @@ def generalized_gamma(t: Scalar, mu: Scalar, sigma: Scalar, q: Scalar) -> Scalar
     Prentice's form: lognormal at q = 0, Weibull at q = 1, gamma at q = sigma.
     """
     return log_gamma_tail((jnp.log(t) - mu) / sigma, q)[0] - jnp.log(sigma) - jnp.log(t)
+
+
+@cumulative_hazard(mu=real, sigma=positive, q=real, p=positive)
+def generalized_f(t: Scalar, mu: Scalar, sigma: Scalar, q: Scalar, p: Scalar) -> Scalar:
+    """log T = mu + sigma log(F) / d, with d^2 = q^2 + 2 p and F on 4 / (d (d + q)) and 4 / (d (d - q)) degrees of freedom
+
+    Prentice's form: log-logistic at q = 0 and p = 1, and the generalized gamma in the limit p = 0.
+    """
+    d = jnp.sqrt(q**2 + 2 * p)
+    plus = jnp.where(q > 0, d + q, 2 * p / (d - jnp.where(q > 0, 0.0, q)))  # d + q, which may cancel.
+    first, second = 2 / (d * plus), plus / (d * p)
+    odds = jnp.exp((jnp.log(t) - mu) * d / sigma + jnp.log(first / second))
+    return -jnp.log(betainc(second, first, 1 / (1 + odds)))
 
 
 @hazard(rate=positive, growth=real, cumulative_hazard=lambda t, rate, growth: rate / growth * (jnp.exp(growth * t) - 1))

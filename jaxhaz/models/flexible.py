@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhaz._compiler.special import normal_tail
 from jaxhaz._numerics.arrays import Array, Scalar, is_traced
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import Lifetimes, typical_times
 from jaxhaz.domains import nonnegative, real
-from jaxhaz.errors import ModelError, require_between, require_count
+from jaxhaz.errors import ModelError, require_between, require_choice, require_count
 from jaxhaz.models.model import Model, changed, cumulative_hazard, log_hazard, settled
 from jaxhaz.models.roughness import Roughness
 from jaxhaz.parameter_trees import array
 
 _MOST_COEFFICIENTS = 1000
+# What a spline stands for, H as a function of it, and the log of that function's slope.
+_SPLINE_SCALES: dict[str, tuple[str, Callable[[Scalar], Scalar], Callable[[Scalar], Scalar]]] = {
+    "hazard": ("log H", jnp.exp, lambda x: x),
+    "odds": ("log(F / S)", lambda x: jnp.log(1 + jnp.exp(x)), lambda x: -jnp.log(1 + jnp.exp(-x))),
+    "normal": ("The probit of F", lambda x: normal_tail(x)[1], lambda x: normal_tail(x)[0]),
+}
 
 
 def _increasing(name: str, values: Sequence[float], least: int) -> tuple[float, ...]:
@@ -77,7 +84,9 @@ def _placed(data: Lifetimes, df: int) -> list[float]:
     return np.exp(knots if np.all(np.diff(knots) > 1e-9) else np.quantile(distinct, shares)).tolist()
 
 
-def royston_parmar(knots: Sequence[float] | None = None, *, data: Any = None, df: int = 3) -> Model:
+def royston_parmar(
+    knots: Sequence[float] | None = None, *, data: Any = None, df: int = 3, scale: str = "hazard"
+) -> Model:
     """Royston and Parmar's model: log H is a natural cubic spline in log t, with coefficients `gamma0`, `gamma1`, ...
 
     Parameters
@@ -87,17 +96,21 @@ def royston_parmar(knots: Sequence[float] | None = None, *, data: Any = None, df
     data, df
         Instead of `knots`: place df + 1 of them at evenly spaced quantiles of the log failure times. If ties make
         two coincide, the distinct times are used instead.
+    scale : "hazard", "odds" or "normal"
+        The spline is log H, the log odds of failure, or its probit. Two knots give the Weibull, log-logistic or lognormal.
+        Covariates on `gamma0` shift it.
     """
+    require_choice("scale", scale, _SPLINE_SCALES)
     if (knots is None) == (data is None):
         raise ModelError("Give royston_parmar either `knots` or `data` from which to place them.")
     if knots is None:
         knots = _placed(as_lifetimes(data), require_count("df", df))
-    return _royston_parmar(_increasing("knots", knots, 2))
+    return _royston_parmar(_increasing("knots", knots, 2), scale)
 
 
 @functools.lru_cache(maxsize=64)
-def _royston_parmar(knots: tuple[float, ...]) -> Model:
-    first, *inner, last = np.log(knots)
+def _royston_parmar(knots: tuple[float, ...], scale: str) -> Model:
+    (first, *inner, last), (words, cumulative, log_slope) = np.log(knots), _SPLINE_SCALES[scale]
     names = [f"gamma{i}" for i in range(len(knots))]
 
     def spline(x: Scalar, gammas: dict[str, Scalar]) -> Scalar:
@@ -113,24 +126,26 @@ def _royston_parmar(knots: tuple[float, ...]) -> Model:
 
     def hazard(t: Scalar, **gammas: Scalar) -> Scalar:
         value, slope = jax.jvp(lambda x: spline(x, gammas), (jnp.log(t),), (jnp.ones_like(t),))
-        return slope * jnp.exp(value - jnp.log(t))
+        return slope * jnp.exp(log_slope(value) - jnp.log(t))
 
     def start(time: np.ndarray, event: np.ndarray) -> dict[str, float]:
         return {**dict.fromkeys(names, 0.0), "gamma0": np.log(event.sum() / time.sum()), "gamma1": 1.0}
 
-    @cumulative_hazard(
+    def model(t: Scalar, **gammas: Scalar) -> Scalar:
+        return cumulative(spline(jnp.log(t), gammas))
+
+    model.__doc__, is_usual = f"{words} is a natural cubic spline in log t", scale == "hazard"
+    declared = cumulative_hazard(
         hazard=hazard,
-        log_cumulative_hazard=lambda t, **gammas: spline(jnp.log(t), gammas),
+        log_cumulative_hazard=(lambda t, **gammas: spline(jnp.log(t), gammas)) if is_usual else None,
         breaks=knots if inner else (),
         start=start,
-        name="royston_parmar",
+        name="royston_parmar" + f"_{scale}" * (not is_usual),
         **dict.fromkeys(names, real),
     )
-    def model(t: Scalar, **gammas: Scalar) -> Scalar:
-        """log H is a natural cubic spline in log t"""
-        return jnp.exp(spline(jnp.log(t), gammas))
-
-    return settled(model, recipe={"royston_parmar": list(knots)})
+    return settled(
+        declared(model), recipe={"royston_parmar": list(knots)} | ({} if is_usual else {"spline_scale": scale})
+    )
 
 
 def penalised_spline(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,32 @@ def incidences(record: Record, at: Any, level: float) -> Table:
                 (setting_of(setting) if setting else "all units", label, *row) for row in zip(*columns, strict=True)
             ]
     return Table("Cumulative incidence", ("at", "cause", "time", "estimate", *limit_headings(level)), rows)
+
+
+def occupancies(record: Record, at: Any, level: float, times: Any = None) -> dict[str, Table]:
+    """The transition probabilities and the lengths of stay from time 0, by default at four times."""
+    space, t = record.family.space, _quarters(record) if times is None else np.array(times)
+    assert space is not None
+    size, tables = len(space.states), {}
+    leads = np.linalg.matrix_power((space.flows.sum(0) > 0) | np.eye(size, dtype=bool), size)
+    origins, targets = np.nonzero(leads & ~space.absorbing[:, None])
+    cells = [
+        (space.names[i], space.names[j], each) for each in t.tolist() for i, j in zip(origins, targets, strict=True)
+    ]
+    for key, scale, title in (
+        ("transition_probabilities", "logit", "Transition probabilities from time 0"),
+        ("length_of_stay", "log", "Expected length of stay from time 0"),
+    ):
+        rows, function = [], functools.partial(lambda key, life: getattr(life, key)(t)[:, origins, targets], key)
+        for setting in [None] if at is None else settings_of(record, at):
+            everyone = record.mix_at(None) if record.has_covariates or record.has_frailty else None
+            found = delta(record, function, level, scale, setting or everyone)
+            values = zip(
+                cells, *(each.ravel().tolist() for each in (found.estimate, found.lower, found.upper)), strict=True
+            )
+            rows += [(setting_of(setting) if setting else "all units", *cell, *rest) for cell, *rest in values]
+        tables[key] = Table(title, ("at", "from", "to", "time", "estimate", *limit_headings(level)), rows, (), ".4g")
+    return tables
 
 
 def expected_failures(record: Record, at: Any, level: float) -> Table:

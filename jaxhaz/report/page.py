@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import is_exact
+from jaxhaz.data.lifetimes import is_exact, is_recurrent
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.tables import Table
 from jaxhaz.estimation.checks import check_fit
@@ -17,12 +17,15 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference import contrasts, frailties
 from jaxhaz.inference.forecasts import Forecast
 from jaxhaz.inference.log_rank import log_rank
+from jaxhaz.inference.prevalence import prevalence
 from jaxhaz.report import answers
 from jaxhaz.report.document import Document
 from jaxhaz.report.plot_kinds import plot
 from jaxhaz.report.summaries import B_LIVES, b_lives
 
 _CAPTIONS = {
+    "states": "The share of the units in each state, under the estimate that assumes no model.",
+    "prevalence": "Each state's expected share as a curve, and its observed one as steps.",
     "failures": "The expected number of failures of one system.",
     "incidence": "The chance of failing from each cause, while the others act too.",
     "survival": "Survival, over the estimate that assumes no model.",
@@ -82,12 +85,14 @@ def _groups(page: Document, record: Record, by: str) -> None:
 
 
 def _kinds(record: Record) -> list[str]:
+    if record.family.space:
+        return ["states", "prevalence", "hazard"]
     if record.family.repair:
         return ["failures", "hazard"]
     if not record.data.events:
         return ["survival", "probability"]
     residuals = is_exact(record.data)
-    return [*["incidence"] * bool(record.family.causes), *list(_CAPTIONS)[2 : None if residuals else -1]]
+    return [*["incidence"] * bool(record.family.causes), *list(_CAPTIONS)[4 : None if residuals else -1]]
 
 
 def describe_data(page: Document, record: Record) -> None:
@@ -121,18 +126,24 @@ def render(
     """The page for a chosen fit, with headed tables before its own sections."""
     page = Document(title, [*cautions, record.message])
     describe_data(page, record)
-    if by is not None and not record.family.repair:
+    if by is not None and not is_recurrent(record.data):
         _groups(page, record, by)
     for heading, table in tables:
         page.section(heading)
         page.table(table)
-    page.section("B-lives")
-    with page.attempt("the B-lives"):
-        page.table(_lives(record, at))
-    if at is not None and answers.is_accelerated(record):
+    if record.family.space:
+        page.section("States")
+        with page.attempt("the tables of the states"):
+            for table in (prevalence(record)._table(), *answers.occupancies(record, at, 0.95).values()):
+                page.table(table)
+    else:
+        page.section("B-lives")
+        with page.attempt("the B-lives"):
+            page.table(_lives(record, at))
+    if at is not None and not record.family.space and answers.is_accelerated(record):
         _stresses(page, record, at)
     for heading, wanted, make in (
-        ("Causes", record.family.causes, answers.incidences),
+        ("Causes", record.family.causes and not record.family.space, answers.incidences),
         ("Repairs", record.family.repair, answers.expected_failures),
     ):
         if wanted:
@@ -162,7 +173,7 @@ def render(
     page.section("Plots")
     for kind in _kinds(record):
         with page.attempt(f"the {kind} plot"):
-            page.figure(_CAPTIONS[kind], functools.partial(plot, record, kind, by=by))
+            page.figure(_CAPTIONS[kind], functools.partial(plot, record, kind, by=None if record.family.space else by))
     if record.data.events:
         page.section("Checks")
         with page.attempt("the checks"):

@@ -14,7 +14,7 @@ from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import counts_below, grid, one
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.estimation.record import Record
-from jaxhaz.report import discrete_plots, event_plots, fit_diagnostics
+from jaxhaz.report import discrete_plots, event_plots, fit_diagnostics, state_plots
 from jaxhaz.report.plots import Level, Plotter
 from jaxhaz.report.probability_paper import straightest
 from jaxhaz.report.stress_plots import life_against_stress
@@ -50,6 +50,8 @@ def _draw(record: Record, kind: str, ax: Any, by: Any, options: Mapping[str, Any
 
 def plot(record: Record, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
     """One kind of plot on `ax`, or an overview on several axes."""
+    if record.family.space and kind not in (*_DIAGNOSTICS, "profile"):
+        return state_plots.plot(record, kind, ax, by=by, **options)
     if kind is not None:
         require_choice("kind of plot", kind, (*KINDS, *_DIAGNOSTICS))
     if record.family.discrete and kind not in (*_DIAGNOSTICS, "profile"):
@@ -88,6 +90,8 @@ def plot(record: Record, kind: str | None, ax: Any, by: Any = None, **options: A
 
 def overlay(records: Mapping[str, Record], kind: str | None, ax: Any) -> Any:
     """Several fits of the same data, by label, over those data."""
+    if next(iter(records.values())).family.space:
+        raise JaxhazError("Fits of several states cannot share one plot. Plot each, or their `extrapolation`.")
     if kind is not None:
         require_choice("kind of plot", kind, KINDS[:4])
     return plot(next(iter(records.values())), kind, ax, rivals=records)

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data import nonparametric
 from jaxhaz.data.groups import suspension_times
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, replaced, typical_times
+from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced, typical_times
 from jaxhaz.data.units import tidied
 from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
@@ -75,7 +75,7 @@ class Plotter:
             )
         self.life = record.subject(record.theta, rows[0])
         self.fitted, self.seen = (FIT, DATA) if group is None else (colour(group.number),) * 2
-        seen = self.comparable and self.data.events and record.family.of_lifetimes and not record.family.repair
+        seen = self.comparable and self.data.events and record.family.of_lifetimes and not is_recurrent(self.data)
         self.steps = nonparametric.best_estimate(self.data) if seen else None
         data = replaced(tidied(record.data, sort=False)[0], id=None)
         times, failed = typical_times(data)

@@ -103,7 +103,7 @@ def _penalties(record: Record) -> list[str]:
 
 
 def _cured(record: Record) -> float:
-    if all(claim.tails for claim in record.family.claims) or record.model.covariates:
+    if all(claim.tails for claim in record.family.claims) or record.model.covariates or record.family.space:
         return 0.0
     try:
         return float(
@@ -151,6 +151,10 @@ def _meanings(record: Record) -> list[str]:
         naive = kind == "sampling weights" and not record.has_sandwich
         notes.append(
             f"Weights: {kind}{guessed}." + " The errors take them for counts; robust=True (--robust) would not." * naive
+        )
+    if space := record.family.space:
+        notes.append(
+            f"Each hazard is in the time since {'the origin' if space.clock == 'forward' else 'its state was entered'}."
         )
     notes.append(f"Repair: {setup.repair}." * bool(setup.repair))
     notes.append(f"The model is of the hazard in excess of {setup.background}." * bool(setup.background))

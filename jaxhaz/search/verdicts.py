@@ -84,7 +84,11 @@ def _redundant(objective: Objective) -> np.ndarray:
     result = np.zeros_like(objective.free)
     if not own.any():
         return result
-    points = best_of(objective, cloud(objective, 256))[:48:4, : objective.own]
+    if objective.term.is_compiled:
+        points = best_of(objective, cloud(objective, 256))[:48:4, : objective.own]
+    else:  # A solver is at its slowest at wild points.
+        steps = np.random.default_rng(0).normal(0, 0.5, (12, len(result)))
+        points = objective.moved(objective.centre, steps)[:, : objective.own]
     times = np.union1d(
         np.quantile(np.append(objective.times, objective.top), np.linspace(0, 1, 40)),
         np.geomspace(objective.low, objective.top, 24),

@@ -60,7 +60,13 @@ class Histories:
         most = np.where(counted, np.bincount(system, data.event)[systems], np.inf)
         self.paths = Paths(ends - count, ends - 1, most, *[entry[opens][ends - count]] * 2, np.zeros(len(systems)))  # type: ignore[call-arg]
         self.groups, self.baselines = truth.groups(layout.owner[opens][ends - count]), FamilyBaselines(truth.family)
-        alone = np.where(count[path] > 1, np.arange(len(path)), -1)
+        self._lay_out(truth, layout, opens, closes, path, horizon)
+
+    def _lay_out(
+        self, truth: Truth, layout: Layout, opens: np.ndarray, closes: np.ndarray, path: np.ndarray, horizon: float
+    ) -> None:
+        """Give a stretch to each segment, which has a first row, a last row and a path."""
+        alone = np.where(np.bincount(path)[path] > 1, np.arange(len(path)), -1)
         keys = np.column_stack([layout.groups[opens], alone, layout.keys[closes]])
         _, places, self.stretch = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         self.stretch = self.stretch.ravel()

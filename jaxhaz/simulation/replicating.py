@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.columns import missing
-from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, replaced
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, is_recurrent, replaced
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.errors import DataError, JaxhazError, ModelError, warn
 from jaxhaz.estimation.clusters import pieces_of
@@ -22,6 +22,7 @@ from jaxhaz.simulation.own_draws import simulated_like
 from jaxhaz.simulation.parametric import Layout, Parametric
 from jaxhaz.simulation.refitting import Refitter
 from jaxhaz.simulation.samplers import Cases, Sampler
+from jaxhaz.simulation.state_histories import StateHistories
 from jaxhaz.simulation.truth import truth_of_fit
 
 # A rival maximum this far below the best hardly ever overtakes it in a replicate.
@@ -99,22 +100,28 @@ def parametric_of(
     keys = np.column_stack([none, *(design.x for design in designs[::-1])])
     described = np.column_stack([none, *(design.x[:, design.described] for design in designs)])
     groups = np.column_stack([none, *sorted((g for design in designs for g in design.groups.T), key=np.max)])
-    data, source = tidied(record.data if record.family.repair else _with_open_ends(record), keys)
+    data, source = tidied(record.data if is_recurrent(record.data) else _with_open_ends(record), keys)
     order = by_group(groups[source])
     data, source = replaced(data.take(order), plan=record.data.plan), source[order]
     if any(np.count_nonzero(np.diff(each)) >= len(np.unique(each)) for each in groups[source].T):
         raise JaxhazError("The groups of the two fits cross, so neither model is a special case of the other.")
     sampler: Sampler
-    if record.family.repair:
+    if is_recurrent(record.data):
         if censoring != "auto":
-            raise JaxhazError("`censoring` has no meaning for recurrent data, in which each system keeps its own end.")
-        sampler = Histories(truth, data, Layout(source, source, keys[source], groups[source]), seed, described[source])
+            raise JaxhazError(
+                "`censoring` has no meaning for recurrent data or states, in which each unit keeps its own end."
+            )
+        layout = Layout(source, source, keys[source], groups[source])
+        sampler = (StateHistories if data._states else Histories)(truth, data, layout, seed, described[source])
         words = f"new histories under {record.family.repair} repair, each system to its own end"
+        words = "new histories, each from its unit's first state" if data._states else words
     else:
         study, words, rows, owners = study_of(data, described[source], record.has_covariates, censoring)
         layout = Layout(source[rows], source[owners], keys[source[rows]], groups[source[owners]])
         sampler = Parametric(truth, study, seed, layout, counted=counts_units(data))
-    return sampler, words + ", new frailties" * record.has_frailty + ", new causes" * bool(record.family.causes)
+    return sampler, words + ", new frailties" * record.has_frailty + ", new causes" * bool(
+        record.family.causes and not data._states
+    )
 
 
 def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:

@@ -1,0 +1,71 @@
+"""The shares of the states that a fit expects, beside those that were seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.lifetimes import first_rows, is_panel
+from jaxhaz.data.state_shares import known_states, state_shares
+from jaxhaz.display.axes import colour, finish, one, text
+from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.errors import JaxhazError, require_numbers
+from jaxhaz.estimation.record import Record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prevalence(Tabular):
+    """`observed` and `expected` shares, by `time` and then in the order of `states`. `followed` counts the units still watched."""
+
+    time: np.ndarray
+    states: tuple[Any, ...]
+    followed: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    _time_name: str = field(compare=False)
+    _at_visits: bool = field(compare=False)
+
+    def _table(self) -> Table:
+        pairs = np.stack([self.observed, self.expected], axis=2).reshape(len(self.time), -1)
+        headings = [f"{kind} {state}" for state in self.states for kind in ("observed", "expected")]
+        note = "Observed shares are Aalen–Johansen estimates."
+        note += " A unit is taken to stay as it was last seen, so they lag the truth." * self._at_visits
+        rows = [
+            (t, n, *row) for t, n, row in zip(self.time.tolist(), self.followed.tolist(), pairs.tolist(), strict=True)
+        ]
+        return Table("Prevalence: the share in each state", ("time", "followed", *headings), rows, [note], ".4g")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each state's expected share as a curve, and its observed one as steps."""
+        ax = one(ax)
+        for k, state in enumerate(self.states):
+            ax.plot(self.time, self.expected[:, k], color=colour(k), lw=2, label=text(f"state {state}"))
+            ax.step(self.time, self.observed[:, k], where="post", color=colour(k), lw=0.9)
+        ax.plot([], [], color="#777777", lw=0.9, label="observed")
+        ax.set_ylim(0, 1.02)
+        return finish(ax, text(self._time_name), "prevalence")
+
+
+def prevalence(record: Record, t: Any = None, at: Any = None, count: int = 11) -> Prevalence:
+    """At the times t, or at `count` over the data. The units keep their first covariates, but for any that `at` sets."""
+    data, space = record.data, record.family.space
+    if space is None:
+        raise JaxhazError(f"Prevalence is for a jh.multistate model, and {record.model.name} has no states.")
+    seen = state_shares(data)
+    first, last = seen.time[0], data.lower.max()
+    t = np.linspace(first, last, count) if t is None else np.ravel(require_numbers("`t`", t))
+    if not (len(t) and np.all((t >= first) & (t < np.inf))):
+        raise JaxhazError(f"The times of a prevalence must be finite and at least {first:g}, when the data begin.")
+    rows, expected = first_rows(data), np.zeros((len(t), len(space.states)))
+    origins = known_states(data)[0][rows]
+    for k, share in enumerate(seen.at(seen.time[:1], space.names)[0]):
+        if share:
+            own = rows[origins == space.names[k]]
+            life = record.subject(record.theta, record.mix_at(at, own if len(own) else rows))
+            expected += share * life.transition_probabilities(t, first)[:, k]
+    assert data.entry is not None
+    followed = np.array([data.weights()[(data.entry <= each) & (each < data.lower)].sum() for each in t])
+    observed = np.where(t[:, None] <= last, seen.at(t, space.names), np.nan)
+    return Prevalence(t, space.states, followed, observed, expected, data.time_name, is_panel(data))

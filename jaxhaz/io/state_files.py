@@ -1,0 +1,164 @@
+"""Reading files of moves between states, and of the states seen at visits."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.data.states import STAYS, VISITS
+from jaxhaz.errors import DataError, listing, unknown
+from jaxhaz.io import cells
+from jaxhaz.io.assembly import covariate_of
+from jaxhaz.io.headings import normal
+from jaxhaz.io.layout import Sheet
+from jaxhaz.io.reading import located, table_in
+
+_File = str | os.PathLike[str] | IO[Any]
+_Column = str | int | None
+_UNIT = "id, subject, subject id, patient, patient id, ptnum, unit, unit id, serial"
+# The usual headings of each role. The first is preferred to all the rest.
+_HEADINGS = {
+    STAYS: {
+        "id": _UNIT,
+        "from": "from, from state, state from, origin, istate",
+        "to": "to, to state, state to, destination",
+        "start": "start, tstart, start time, start date, entry, time1",
+        "stop": "stop, tstop, stop time, stop date, end, end time, end date, exit, time2",
+        "status": "status, event",
+        "weight": "",
+    },
+    VISITS: {
+        "id": _UNIT,
+        "time": "time, t, years, year, months, month, weeks, week, days, day, hours, date, visit date, visit time",
+        "state": "state, stage, status, grade, condition",
+        "weight": "",
+    },
+}
+_OPTIONAL, _TIMES = ("status", "weight"), ("start", "stop", "time")
+
+
+def _column(table: Sheet, layout: str, role: str, given: _Column) -> str | None:
+    names, usual = list(table.columns), [normal(each) for each in _HEADINGS[layout][role].split(", ") if each]
+    if given is None:
+        found = [name for name in names if normal(name) in usual[:1]] or [
+            name for name in names if normal(name) in usual
+        ]
+        if len(found) == 1 or (not found and role in _OPTIONAL):
+            return next(iter(found), None)
+        keyword, flag = role + "_" * (role == "from"), "event" if role == "status" else role
+        raise DataError(
+            f"{'Several columns could be' if found else 'No column is known to be'} the `{role}`: there are "
+            f"{listing(found or names)}. Name it with {keyword}= (--{flag})."
+        )
+    for name in (str(given), *(name for name in names if normal(name) == normal(str(given)))):
+        if name in names:
+            return name
+    if str(given).isdecimal() and 1 <= int(given) <= len(names):
+        return names[int(given) - 1]
+    if str(given).lower() == "none" and role in _OPTIONAL:
+        return None
+    raise DataError(unknown("column", given, names))
+
+
+def _days(table: Sheet, roles: Mapping[str, str], order: str | None) -> dict[str, np.ndarray]:
+    """Dates as the days since each unit's first."""
+    names = [roles[role] for role in _TIMES if role in roles]
+    days = cells.dates({name: table.columns[name] for name in names}, order)
+    units, unit = np.unique(table.columns[roles["id"]], return_inverse=True)
+    first = np.full(len(units), np.inf)
+    np.fmin.at(first, unit, days[0])
+    table.notes.append("times are in days since each unit's first date")
+    return {name: own - first[unit] for name, own in zip(names, days, strict=True)}
+
+
+def read_states(path: _File, options: Mapping[str, Any], layout: str | None = None) -> Lifetimes:
+    """Given the keywords of either reader. With no layout, a file is of stays if it has a column for where they lead."""
+    options = {"status": options.get("event"), "from": options.get("from_"), **options}
+    name, table, marks = table_in(path, options, [options.get(role) for own in _HEADINGS.values() for role in own])
+    if layout is None:
+        leads = any(normal(each) in map(normal, _HEADINGS[STAYS]["to"].split(", ")) for each in table.columns)
+        layout = STAYS if options["to"] or (leads and not options["state"]) else VISITS
+    if layout == STAYS and (options.get("exact") or options.get("sets")):
+        raise DataError("--exact and --sets are for states seen at visits. In a file of stays every move is exact.")
+    roles = {role: each for role in _HEADINGS[layout] if (each := _column(table, layout, role, options[role]))}
+    if len(set(roles.values())) < len(roles):
+        raise DataError(f"A column has two roles: {', '.join(f'{role} = {each}' for role, each in roles.items())}.")
+    clock = roles["stop" if layout == STAYS else "time"]
+    try:
+        for each in roles.values():
+            cells.refuse_errors(each, table.columns[each])
+        frame = {each: covariate_of(each, text, marks) for each, text in table.columns.items()}
+        if frame[roles["id"]].dtype != object and len(set(frame[roles["id"]].tolist())) < len(
+            set(table.columns[roles["id"]])
+        ):
+            frame[roles["id"]] = np.array(table.columns[roles["id"]])  # As numbers, 7.1 and 7.10 would be one unit.
+        dated = any(map(cells.is_date, table.columns[clock][:100]))
+        numeric = [each for role, each in roles.items() if role == "weight" or (role in _TIMES and not dated)]
+        frame |= {each: cells.numbers(each, table.columns[each], *marks) for each in numeric}
+        frame |= _days(table, roles, options["date_order"]) if dated else {}
+        if "status" in roles:
+            failure = None if options.get("failure") is None else str(options["failure"])
+            frame[roles["status"]] = cells.statuses(roles["status"], table.columns[roles["status"]], failure, False)
+        given: dict[str, Any] = dict(roles)
+        if layout == STAYS:
+            data = Lifetimes.transitions(frame, **{"status": None, **given})
+        else:
+            data = Lifetimes.panel(frame, **given, exact=options["exact"] or (), sets=options["sets"])
+    except DataError as error:
+        raise located(error, name, table, roles) from None
+    assert data._states is not None
+    used = ", ".join(f"{role} = {each}" for role, each in roles.items())
+    return replaced(
+        data,
+        source="; ".join([f"{os.path.basename(name)}: {used}", *dict.fromkeys(table.notes)]),
+        time_name="days" if dated else clock,
+        _lines=np.asarray(table.lines)[data._lines],
+        _states=data._states._replace(file=name),
+    )
+
+
+def read_transitions(
+    path: _File,
+    id: _Column = None,
+    from_: _Column = None,
+    to: _Column = None,
+    start: _Column = None,
+    stop: _Column = None,
+    status: _Column = None,
+    weight: _Column = None,
+    *,
+    failure: str | int | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Lifetimes:
+    """Read a table for `Lifetimes.transitions`. Files, columns and the other keywords are as in `read_lifetimes`.
+
+    Dates become the days since each unit's first. Errors name the line.
+    """
+    return read_states(path, dict(locals()), STAYS)
+
+
+def read_panel(
+    path: _File,
+    id: _Column = None,
+    time: _Column = None,
+    state: _Column = None,
+    exact: Any = (),
+    *,
+    sets: Mapping[Any, Any] | None = None,
+    weight: _Column = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Lifetimes:
+    """Read a table for `Lifetimes.panel`, as `read_transitions` reads its own."""
+    return read_states(path, {**locals(), "exact": [exact] if np.isscalar(exact) else list(exact)}, VISITS)

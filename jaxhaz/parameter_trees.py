@@ -53,8 +53,8 @@ class Shaped:
     def size(self) -> int:
         return len(self.suffixes)
 
-    def flat(self, name: str, value: Any) -> Array:
-        """A value's entries as one vector."""
+    def flat(self, name: str, value: Any, leading: tuple[int, ...] = ()) -> Array:
+        """A value's entries as one vector, after any `leading` axes."""
         leaves = [value] if jax.tree_util.treedef_is_leaf(self.structure) else jax.tree.leaves(value)
         kept = [(path, shape) for path, shape in zip(self.paths, self.shapes, strict=True) if shape is not None]
         if len(leaves) == len(self.shapes):
@@ -69,11 +69,11 @@ class Shaped:
                 parts.append(xp.asarray(leaf, float))
             except (TypeError, ValueError):
                 raise ModelError(f"`{name}{path}` must be an array of numbers, not {leaf!r:.60}.") from None
-            if parts[-1].shape != shape:
+            if parts[-1].shape != (shape := leading + shape):
                 raise ModelError(
                     f"`{name}{path}` must have shape {shape}, not {parts[-1].shape}. Give it whole, as in jnp.full({shape}, 1.0)."
                 )
-        return xp.concatenate([part.ravel() for part in parts])
+        return xp.concatenate([part.reshape(*leading, -1) for part in parts], axis=-1)
 
     def numbers(self, value: Any) -> Any:
         """The value with None for each leaf that is not estimated, so that JAX can transform it."""

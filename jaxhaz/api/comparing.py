@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 
 from jaxhaz._numerics.batching import run_tasks
 from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.api.extrapolation import Extrapolation, contrasted, extrapolation
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.data.intake import as_lifetimes, without_missing
@@ -19,15 +22,19 @@ from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count, require_replicates
+from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import columns_read, data_for
+from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.goodness import (
     EDF_TESTS,
     GoodnessOfFit,
     fit_statistics,
     goodness_of_fit,
     kind_of_likelihood,
+    require_comparable,
     require_exact,
 )
+from jaxhaz.inference.model_averages import averaged, each_model, own_settings
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
 from jaxhaz.models.own_likelihood import Likelihood
@@ -44,6 +51,17 @@ DEFAULT_MODELS = (
     "smith_bain",
     "hjorth",
     "exponentiated_weibull",
+)
+_OPTIONS = (
+    "varying",
+    "frailty",
+    "frailty_family",
+    "repair",
+    "background",
+    "missing",
+    "structure",
+    "penalty",
+    "time_limit",
 )
 CRITERIA = ("aic", "aicc", "bic")
 # A criterion within this of the best leaves the leader with odds of under three to one.
@@ -126,6 +144,71 @@ class Comparison(Tabular, Sequence[Ranked]):
         names = tuple(e.name for e in self.entries if e.delta < _CLOSE and e.kind == self.entries[0].kind)
         return names * (len(names) > 1)
 
+    @property
+    def weights(self) -> dict[str, float]:
+        """Akaike's weights by name, or those of the BIC, of the ranked models whose likelihood is of the best one's kind."""
+        self.best  # noqa: B018  It raises if there is none.
+        return {name: entry.weight for name, entry in self._rivals.items()}
+
+    @property
+    def _rivals(self) -> dict[str, Ranked]:
+        ranked = [e for e in self.entries if e.rank and e.kind == self.entries[0].kind]
+        return dict(zip(_told_apart([e.name for e in ranked]), ranked, strict=True))
+
+    def _weighted(self) -> tuple[dict[str, Record], np.ndarray]:
+        weights = {name: weight for name, weight in self.weights.items() if weight > 0}
+        if not weights:
+            raise JaxhazError(f"The models' {self._label} is infinite, so they have no weights. Use another criterion.")
+        records = {name: e.fit._record for name, e in self._rivals.items() if e.fit and name in weights}
+        return records, np.array(list(weights.values()))
+
+    def derive(
+        self,
+        function: Callable[..., Any],
+        level: float = 0.95,
+        *,
+        scale: str = "identity",
+        at: Any = None,
+        method: str = "delta",
+    ) -> Derived:
+        """As `Fit.derive`, averaged over the models by their `weights`. The interval allows for their disagreement."""
+        records, weights = self._weighted()
+        rows = 1 if at is None else len(next(iter(Record.columns_of(at).values()), ()))
+
+        def build(record: Record, own: Any) -> Quantity:
+            xs = record.asked_rows(own, "`derive`")
+            return Quantity(record, function, xs * (1 if own else rows))
+
+        builders = [
+            functools.partial(build, *each) for each in zip(records.values(), own_settings(records, at), strict=True)
+        ]
+        return averaged(list(records), weights, each_model(records, weights, builders, level, scale, method), scale)
+
+    def contrast(
+        self,
+        function: Callable[..., Any],
+        at: Any,
+        versus: Any,
+        level: float = 0.95,
+        *,
+        ratio: bool = False,
+        method: str = "delta",
+    ) -> Derived:
+        """As `Fit.contrast`, averaged as in `derive`. A model that lacks the covariates has no effect of them."""
+        (records, weights), scale = self._weighted(), "log" if ratio else "identity"
+        settings = zip(records.values(), own_settings(records, at), own_settings(records, versus), strict=True)
+        builders = [
+            functools.partial(contrasted, record, function, own, other, ratio) for record, own, other in settings
+        ]
+        return averaged(list(records), weights, each_model(records, weights, builders, level, scale, method), scale)
+
+    def extrapolation(self, t: Any, level: float = 0.95, *, at: Any = None, versus: Any = None) -> Extrapolation:
+        """Each model's survival and restricted mean at the times t, and their average: a table, with a `plot`.
+
+        They are of the data's units, with the covariates in `at` set. `versus` adds the difference in restricted means.
+        """
+        return extrapolation(*self._weighted(), t, at, versus, level)
+
     def _verdict(self) -> str:
         return f"Too close to call: {joined(list(self.close))} lie within {_CLOSE:g} of the best {self._label}." * bool(
             self.close
@@ -170,6 +253,12 @@ class Comparison(Tabular, Sequence[Ranked]):
         return Table(f"Models ranked by {self._label}", columns, rows, notes, ".3f")
 
 
+def _told_apart(names: Sequence[str]) -> list[str]:
+    """A name that comes again is numbered."""
+    seen = Counter[str]()
+    return [seen.update([name]) or name + f" #{seen[name]}" * (seen[name] > 1) for name in names]  # type: ignore[func-returns-value]
+
+
 def default_models(data: Lifetimes) -> list[str]:
     """The usual families, and one with a mass at 0 if any unit failed there."""
     return [*DEFAULT_MODELS, *["instantaneous_weibull"] * bool(np.any(data.upper == 0))]
@@ -185,53 +274,47 @@ def with_rivals(
     return [own, *(each for each in rivals if isinstance(each, tuple) or find(each, data) != own[0] or own[1])]
 
 
-def compare(
-    data: Any,
-    models: Sequence[Any] | Mapping[str, Any] | None = None,
-    *,
-    event: Any = None,
-    criterion: str = "aic",
-    ph: str | None = None,
-    aft: str | None = None,
-    statistics: bool = False,
-    bootstrap: int | None = None,
-    seed: Seed = None,
-    executor: Any = None,
-    **options: Any,
-) -> Comparison:
-    """Fit several models and rank them by "aic", "aicc" or "bic". A model that fails is listed, not raised.
+def _require_testable(data: Lifetimes) -> None:
+    require_exact(data)
+    require_counts(data, "A test of fit")
 
-    Parameters
-    ----------
-    models : list, or dict by label, optional
-        Each is a model, a catalogue name, or a pair of one with its fixed values. By default, nine common families.
-    ph, aft : str, optional
-        Covariates for every model.
-    statistics : bool
-        Add the Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling statistics, as `ks`, `cvm` and `ad`.
-    bootstrap : int, optional
-        Add them with p-values from this many refitted replicates of each model.
-    seed, executor : as in `Fit.bootstrap`
-    **options
-        `varying`, `frailty`, `frailty_family`, `repair`, `background`, `missing`, `structure`, `penalty` and `time_limit`, as in `fit`.
-    """
-    require_choice("criterion", criterion, CRITERIA)
-    for name in options:
-        require_choice(
-            "keyword of `compare`",
-            name,
-            (
-                "varying",
-                "frailty",
-                "frailty_family",
-                "repair",
-                "background",
-                "missing",
-                "structure",
-                "penalty",
-                "time_limit",
-            ),
+
+def _unranked(name: str, fit: Fit) -> Ranked:
+    return Ranked(name, fit.status, fit.message, fit, kind_of_likelihood(fit._record))
+
+
+def _finished(fits: Sequence[Fit], names: Sequence[str] | None) -> list[Ranked]:
+    """Fits of one model are told apart by their terms."""
+    if names is None:
+        counts = Counter(fit.model.name for fit in fits)
+        terms = [
+            ", ".join(
+                [
+                    *dict.fromkeys(fit._record.setup.formulas.values()),
+                    *fit._record.setup.extras(),
+                    *(f"{name} fixed" for name in fit.fixed),
+                ]
+            )
+            for fit in fits
+        ]
+        names = _told_apart(
+            [
+                fit.model.name + f" [{own}]" * bool(own and counts[fit.model.name] > 1)
+                for fit, own in zip(fits, terms, strict=True)
+            ]
         )
+    for name, fit in zip(names, fits, strict=True):
+        if not fit._record.term.is_likelihood:
+            raise JaxhazError(
+                f'A criterion needs the maximum of the likelihood, and {name} was fitted by method="{fit.method}".'
+            )
+        require_comparable(fits[0]._record, fit._record, f"The fits {names[0]} and {name}")
+    return [_unranked(name, fit) for name, fit in zip(names, fits, strict=True)]
+
+
+def _fitted(
+    data: Any, event: Any, models: Any, options: Mapping[str, Any], tested: bool
+) -> tuple[list[Ranked], Lifetimes]:
     given = (
         []
         if models is None
@@ -242,18 +325,14 @@ def compare(
         else models
     )
     kinds = [isinstance(each[0] if isinstance(each, tuple) else each, Likelihood) for each in given]
-    if any(kinds) and (not all(kinds) or statistics or bootstrap is not None):
+    if any(kinds) and (not all(kinds) or tested):
         raise JaxhazError("A jh.likelihood is ranked only among others of the same table, and has no test of a cdf.")
     first = next((each[0] if isinstance(each, tuple) else each for each in given), None)
     lifetimes = data_for(first, data, event) if any(kinds) and first else as_lifetimes(data, event)
     if not lifetimes.events:
         raise DataError("There are no failures in the data, so no model can be fitted.")
-    if statistics or bootstrap is not None:
-        require_exact(lifetimes)
-        require_counts(lifetimes, "A test of fit")
-    seed, bootstrap = (
-        (None, None) if bootstrap is None else (checked_seed(seed), require_replicates("bootstrap", bootstrap))
-    )
+    if tested:
+        _require_testable(lifetimes)
     models = default_models(lifetimes) if models is None else models
     models = [models] if isinstance(models, str | Model) else models
     if not len(models):
@@ -270,27 +349,77 @@ def compare(
             "A model with labelled causes explains more than one without, so the two cannot be ranked together."
         )
     if options.get("missing") == "drop":  # Every model must see the same rows.
-        terms = list(targets_of(tasks[0][1], None, ph, aft).values())
+        terms = list(targets_of(tasks[0][1], None, options["ph"], options["aft"]).values())
         lifetimes = without_missing(
             lifetimes, [name for _, model, _ in tasks for name in columns_read(model, lifetimes, terms, options)]
         )
 
     def one(task: tuple[str, Model, Mapping[str, float]]) -> Ranked:
         try:
-            result = quietly(task[1], lifetimes, fixed=task[2], ph=ph, aft=aft, **options)
+            result = quietly(task[1], lifetimes, fixed=task[2], **options)
         except Exception as error:  # A user's model may raise anything, and the others still deserve their ranks.
             return Ranked(
                 task[0], "error", str(error) if isinstance(error, JaxhazError) else f"{type(error).__name__}: {error}"
             )
-        return Ranked(
-            task[0],
-            result.status,
-            result.message,
-            result,
-            kind_of_likelihood(result._record),
-        )
+        return _unranked(task[0], result)
 
-    results, entries = run_tasks(one, tasks, label="compare"), []
+    return run_tasks(one, tasks, label="compare"), lifetimes
+
+
+def compare(
+    data: Any,
+    models: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    event: Any = None,
+    criterion: str = "aic",
+    ph: str | None = None,
+    aft: str | None = None,
+    statistics: bool = False,
+    bootstrap: int | None = None,
+    seed: Seed = None,
+    executor: Any = None,
+    **options: Any,
+) -> Comparison:
+    """Fit several models, or take finished fits, and rank them by "aic", "aicc" or "bic". A model that fails is listed, not raised.
+
+    Parameters
+    ----------
+    data : as in `fit`; or a list of fits of the same data, or a dict of them by label
+    models : list, or dict by label, optional
+        Each is a model, a catalogue name, or a pair of one with its fixed values. By default, nine common families.
+    ph, aft : str, optional
+        Covariates for every model.
+    statistics : bool
+        Add the Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling statistics, as `ks`, `cvm` and `ad`.
+    bootstrap : int, optional
+        Add them with p-values from this many refitted replicates of each model.
+    seed, executor : as in `Fit.bootstrap`
+    **options
+        `varying`, `frailty`, `frailty_family`, `repair`, `background`, `missing`, `structure`, `penalty` and `time_limit`, as in `fit`.
+    """
+    require_choice("criterion", criterion, CRITERIA)
+    for name in options:
+        require_choice("keyword of `compare`", name, _OPTIONS)
+    fits = list(data.values()) if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else [data]
+    if any(isinstance(each, Fit) for each in fits):
+        if (
+            options
+            or any(each is not None for each in (models, event, ph, aft))
+            or not all(isinstance(each, Fit) for each in fits)
+        ):
+            raise JaxhazError("Give `compare` finished fits alone, or data with the models and terms to fit to them.")
+        results = _finished(fits, list(map(str, data)) if isinstance(data, Mapping) else None)
+        lifetimes = fits[0].data
+    else:
+        results, lifetimes = _fitted(
+            data, event, models, {"ph": ph, "aft": aft, **options}, bool(statistics or bootstrap is not None)
+        )
+    if statistics or bootstrap is not None:
+        _require_testable(lifetimes)
+    seed, bootstrap = (
+        (None, None) if bootstrap is None else (checked_seed(seed), require_replicates("bootstrap", bootstrap))
+    )
+    entries = []
     # Where some units fail at exactly 0, the models that say so come first.
     for kind in ("discrete", "point mass", "density"):
         ranked = sorted(

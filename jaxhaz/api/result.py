@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -17,19 +17,31 @@ from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.periods import as_recorded
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.distributions.discrete_lives import Discrete, as_seen
+from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import in_plain_units
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import bands, contrasts, derived, frailties, future_failures, goodness, intervals, profiles
+from jaxhaz.inference import (
+    bands,
+    contrasts,
+    derived,
+    draws,
+    frailties,
+    future_failures,
+    goodness,
+    intervals,
+    profiles,
+    scores,
+)
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
 from jaxhaz.inference.influence import influence
 from jaxhaz.inference.likelihood_ratios import interval
+from jaxhaz.inference.predictions import Predictions
 from jaxhaz.inference.prevalence import Prevalence, prevalence
 from jaxhaz.models.model import Model
 from jaxhaz.parameter_trees import packed_limits
@@ -45,27 +57,6 @@ class Optimum:
 
     params: dict[str, float]
     loglik: float
-
-
-class Predictions(Sequence[Distribution]):
-    """One `Distribution` for each new row. Any of their methods can be called on all at once, and stacks the results."""
-
-    def __init__(self, distributions: Sequence[Distribution]) -> None:
-        self._distributions = list(distributions)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._distributions[index]
-
-    def __len__(self) -> int:
-        return len(self._distributions)
-
-    def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
-        if name.startswith("_") or not callable(getattr(Discrete, name, None)):
-            raise AttributeError(name)
-        return lambda *args, **keywords: np.array([getattr(life, name)(*args, **keywords) for life in self])
-
-    def __repr__(self) -> str:
-        return f"<Predictions for {len(self)} rows>"
 
 
 def _of_lifetimes(method: _Method) -> _Method:
@@ -215,18 +206,34 @@ class Fit(Tabular):
         return as_seen(Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family))
 
     @_of_lifetimes
-    def predict(self, rows: Any, *, frailty: Any = None) -> Predictions:
+    def predict(self, rows: Any = None, *, frailty: Any = None, params: Any = None) -> Predictions:
         """The distribution for each new row of covariates, given as a data frame or a dict.
 
         Under a frailty it is conditional on one of 1, or on `frailty`, a number or one for each row; or it is "marginal".
+        Given `params`, such as `draws` or a bootstrap's, it is at each of them, and results have a first axis for those.
         """
         if isinstance(frailty, str):
             require_choice("frailty", frailty, ["marginal"])
-            return self.marginal().predict(rows)
-        found = self._record.rows_at(rows)
-        lives = [self._record.distribution(self._record.theta, x) for x in ([None] if found is None else found)]
-        lives = lives if frailty is None else frailties.given(self._record, lives, frailty)
-        return Predictions([as_seen(life) for life in lives])
+            return self.marginal().predict(rows, params=params)
+        if params is None:
+            return Predictions(self._record, self._record.rows_at(rows), None, frailty)
+        record = draws.as_reported(self._record)
+        return Predictions(record, record.rows_at(rows), draws.points_of(record, params), frailty)
+
+    def draws(self, n: int, *, seed: Seed = None) -> dict[str, Any]:
+        """n draws of the parameters by name, normal on the link scale with the fit's covariance, for `predict(params=)`."""
+        return draws.normal_draws(self._record, n, seed)
+
+    def score(self, data: Any, event: Any = None) -> scores.Score:
+        """How well the fit predicts any data: their `loglik`, the `concordance`, and `brier(t)`."""
+        return scores.score(self._record, data, event)
+
+    def cross_validate(self, folds: int | str = 10, *, seed: Seed = 0, executor: Any = None) -> scores.Score:
+        """The `score` of each fold under a refit to the rest. `folds` is their number, or a column that names each row's.
+
+        Units, a frailty's groups and clusters stay whole. Knots and the weights of penalties stay as they were fitted.
+        """
+        return scores.cross_validation(self._record, folds, seed, executor)
 
     def marginal(self) -> Fit:
         """The same frailty fit, whose distributions, bands and derived quantities are averaged over the frailty."""

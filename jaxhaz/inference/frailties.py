@@ -87,16 +87,17 @@ def predicted(record: Record) -> Frailties:
     return Frailties(np.concatenate(labels, dtype=None if len(found) == 1 else object), *map(np.concatenate, rest))
 
 
-def given(record: Record, lives: list[Distribution], frailty: Any) -> list[Distribution]:
-    """The distributions conditional on frailties."""
+def checked(record: Record, frailty: Any, rows: int) -> np.ndarray:
+    """A frailty for each row, or for each copy of one row."""
     require_frailty(record)
     values = columns.numeric("frailty", np.atleast_1d(frailty))
-    if record.marginal or not np.all((values > 0) & (values < np.inf)) or len({len(values), len(lives)} - {1}) > 1:
+    if record.marginal or not np.all((values > 0) & (values < np.inf)) or len({len(values), rows} - {1}) > 1:
         raise JaxhazError(
             "`frailty` must be one positive number, or one for each row, and the fit must not be marginal."
         )
-    count = max(len(values), len(lives))
-    return [
-        lives[i % len(lives)]._with(transforms.multiplied, "frailty", float(values[i % len(values)]))
-        for i in range(count)
-    ]
+    return np.broadcast_to(values, max(len(values), rows))
+
+
+def given(life: Distribution, frailty: float) -> Distribution:
+    """The distribution conditional on a frailty."""
+    return life._with(transforms.multiplied, "frailty", float(frailty))

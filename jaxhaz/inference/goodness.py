@@ -241,6 +241,16 @@ def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
     return same and np.array_equal(one.weights(), other.weights())
 
 
+def require_comparable(first: Record, second: Record, named: str = "The two fits") -> None:
+    """Refuse two fits whose likelihoods are not of the same observations."""
+    if not _same_data(as_recorded(first.data), as_recorded(second.data)):
+        raise DataError(f"{named} are of different data, so their likelihoods cannot be compared.")
+    if bool(first.family.causes) != bool(second.family.causes) or first.setup.background != second.setup.background:
+        raise JaxhazError(
+            "Only one of the fits has labelled causes or that `background`, so their likelihoods cannot be compared."
+        )
+
+
 def _variables(record: Record) -> list[str]:
     return sorted(record.design.variables) if record.design else []
 
@@ -252,12 +262,7 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
         require_maximum(record, "A likelihood-ratio test")
         if record.method != "mle":
             raise JaxhazError(f'A likelihood-ratio test needs maximum-likelihood fits, not method="{record.method}".')
-    if not _same_data(as_recorded(full.data), as_recorded(null.data)):
-        raise DataError("The two fits are of different data, so their likelihoods cannot be compared.")
-    if bool(full.family.causes) != bool(null.family.causes) or full.setup.background != null.setup.background:
-        raise JaxhazError(
-            "Only one of the fits has labelled causes or that `background`, so their likelihoods cannot be compared."
-        )
+    require_comparable(full, null)
     if kind_of_likelihood(full) != kind_of_likelihood(null):
         raise JaxhazError(
             "One fit gives some failures a probability and the other a density, so their likelihoods cannot be compared."

@@ -1,0 +1,109 @@
+"""A derived quantity averaged over several models, with an interval that allows for their disagreement."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._numerics.roots import bisect
+from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_choice, require_level, unknown, warn
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.derived import SCALES, Derived, Quantity
+from jaxhaz.inference.likelihood_ratios import interval
+from jaxhaz.inference.percentiles import two_sided
+
+# A model of less weight cannot move a limit by much, so it is not profiled where its delta method fails.
+_SLIGHT = 1e-4
+
+
+def own_settings(records: Mapping[str, Record], at: Any) -> list[Any]:
+    """For each fit, the columns of `at` that it reads, or None if it reads none."""
+    given, read = (
+        {} if at is None else Record.columns_of(at),
+        [name for each in records.values() for name in each.variables],
+    )
+    if strange := [
+        name for name in given if name not in read and (len(given[name]) == 1 or not set(given) & set(read))
+    ]:
+        raise DataError(unknown("covariate of any of these fits", strange[0], dict.fromkeys(read)))
+    return [{name: given[name] for name in given if name in each.variables} or None for each in records.values()]
+
+
+def each_model(
+    records: Mapping[str, Record],
+    weights: np.ndarray,
+    quantities: Sequence[Callable[[], Quantity]],
+    level: float,
+    scale: str,
+    method: str = "delta",
+) -> list[Derived]:
+    """Each model's own interval. One that the delta method cannot give, as on a boundary, is by likelihood ratio."""
+    require_level(level)
+    require_choice("scale", scale, SCALES)
+    found = []
+    for name, weight, build in zip(records, weights, quantities, strict=True):
+        try:
+            quantity = build()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", JaxhazWarning)
+                own = interval(quantity, level, scale, method)
+                if method != "profile" and weight > _SLIGHT and np.any(np.isnan(own.lower) & np.isfinite(own.estimate)):
+                    own = interval(quantity, level, scale, "profile")
+        except JaxhazError as error:
+            raise type(error)(f"For {name}: {error}") from error
+        found.append(own)
+    return found
+
+
+def averaged(names: Sequence[str], weights: np.ndarray, found: Sequence[Derived], scale: str) -> Derived:
+    """The weighted mean, and the limits at which the weighted mean of the models' tail areas is that of the level."""
+    from scipy.special import ndtr
+
+    domain, level, z = SCALES[scale], found[0].level, two_sided(found[0].level)
+    shape = np.broadcast_shapes(*(np.shape(each.estimate) for each in found))
+    centre, error, lower, upper = (
+        np.array([np.broadcast_to(getattr(each, part), shape).ravel() for each in found])
+        for part in ("estimate", "se", "lower", "upper")
+    )
+    with np.errstate(all="ignore"):
+        lacking = np.isnan(lower + 0 * np.sign(upper)) & (np.isinf(centre) | (weights[:, None] <= _SLIGHT))
+        lower, upper = (np.where(lacking, centre, each) for each in (lower, upper))
+        middle, low, high = (np.clip(domain.link(each), -1e300, 1e300) for each in (centre, lower, upper))
+
+        def past(side: int) -> Callable[[Any], Any]:
+            def is_past(u: np.ndarray) -> np.ndarray:
+                gap = np.sinh(u) * size + origin - middle
+                return weights @ ndtr(
+                    np.nan_to_num(z * gap / np.abs(np.where(gap < 0, middle - low, high - middle)))
+                ) >= ndtr(side * z)
+
+            return is_past
+
+        best = np.argmax(weights)
+        origin, size = np.where(np.abs(middle[best]) < 1e300, middle[best], 0.0), (high - low)[best]
+        size, limits = np.where((size > 0) & (size < 1e299), size, np.where(origin == 0, 1.0, np.abs(origin))), []
+        for side, ends in ((-1, low), (1, high)):
+            bracket = np.clip(np.arcsinh((np.array([ends.min(axis=0), ends.max(axis=0)]) - origin) / size), -700, 700)
+            root = np.sinh(bisect(past(side), *bracket, np)) * size + origin
+            root = np.where(ends.min(axis=0) == ends.max(axis=0), ends[0], root)
+            limits.append(
+                np.where(
+                    np.isnan(ends).any(axis=0),
+                    np.nan,
+                    domain.unlink(np.where(np.abs(root) > 1e250, root * np.inf, root)),
+                )
+            )
+        mean = weights @ centre
+        error = np.where(np.isnan(error), (upper - lower) / (2 * z), error)
+        spread = np.sqrt(weights @ (error**2 + (centre - mean) ** 2))
+    if (odd := (~np.isfinite(centre) | np.isnan(lower)).any(axis=1)).any():
+        warn(
+            f"The quantity is infinite or has no interval under {names[int(np.argmax(odd))]}, and so in the average. Compare without that model."
+        )
+    estimate, se, least, most = (
+        float(each[0]) if shape == () else each.reshape(shape) for each in (mean, spread, *limits)
+    )
+    return Derived(estimate, se, least, most, level, "model-averaged")

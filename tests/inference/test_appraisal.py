@@ -91,7 +91,7 @@ def test_other_methods_at_draws_and_at_each_rows_own_argument(fit):
     draws, rows, shares = fit.draws(6, seed=0), NEW[:3], np.array([0.1, 0.5, 0.9])
     unit, power = spent(draws, rows, 1.0)[..., 0], 1 / draws["shape"][:, None]
     lives = fit.predict(rows, params=draws)
-    np.testing.assert_allclose(lives.median(), (np.log(2) / unit) ** power, rtol=1e-9)
+    np.testing.assert_allclose(lives.quantile(0.5), (np.log(2) / unit) ** power, rtol=1e-9)
     np.testing.assert_allclose(lives.quantile(shares, paired=True), (-np.log1p(-shares) / unit) ** power, rtol=1e-9)
     assert lives.quantile(shares[:2]).shape == (6, 3, 2) and fit.predict(rows[:1], params=draws).mean().shape == (6, 1)
 
@@ -208,8 +208,7 @@ def test_data_that_a_fit_cannot_explain_have_a_loglik_of_minus_infinity():
 
 
 @needs_reference
-def test_the_concordance_of_changing_covariates_is_that_of_r():
-    """survival::concordance(Surv(start, stop, event) ~ I(age / 30 - surgery + 0.1 * transplant), reverse = TRUE)."""
+def test_the_concordance_of_changing_covariates_takes_each_row_while_it_is_at_risk():
     rows = pd.read_csv(REFERENCE / "heart.csv")
     data = jh.Lifetimes.from_frame(rows, time="stop", entry="start", event="event", id="id")
     fit = jh.fit(
@@ -218,14 +217,16 @@ def test_the_concordance_of_changing_covariates_is_that_of_r():
         ph="age + surgery + transplant",
         fixed={"ph:age": 1 / 30, "ph:surgery": -1, "ph:transplant": 0.1},
     )
-    assert fit.score(data).concordance == pytest.approx(HEART, abs=1e-9)
+    start, stop, risk = rows.start.values, rows.stop.values, rows.age / 30 - rows.surgery + 0.1 * rows.transplant
+    ordered, pairs = pairs_by_hand(start, stop, np.where(rows.event, stop, np.inf), np.ones(len(rows)), risk.values)
+    assert fit.score(data).concordance == pytest.approx(ordered / pairs, abs=1e-9)
     with pytest.raises(jh.DataError, match="one row for each unit"):
         fit.score(data).brier(100)
 
 
 def test_a_discrete_fit_is_scored_by_whole_periods():
     periods = np.random.default_rng(0).geometric(0.2, 80) - 1
-    fit = jh.fit(jh.discrete("exponential"), periods)
+    fit = jh.fit(jh.discrete(jh.models.exponential), periods)
     chance = 1 - np.exp(-3 * fit.params["rate"])
     assert fit.score(periods).brier(2) == pytest.approx(np.mean((chance - (periods <= 2)) ** 2), rel=1e-10)
     assert fit.score(periods[:9]).loglik == pytest.approx(
@@ -299,9 +300,9 @@ def test_a_likelihood_of_rows_is_scored_and_cross_validated():
 
 
 def test_a_distance_is_cross_validated_by_its_own_criterion():
-    found = jh.fit("weibull", data_of(ROWS[ROWS.event]), method="ls").cross_validate("site")
+    found = jh.fit("weibull", data_of(ROWS[ROWS.event]), method="least_squares").cross_validate("site")
     rows = ROWS[ROWS.event]
-    rest = jh.fit("weibull", data_of(rows[rows.site != 0]), method="ls").params
+    rest = jh.fit("weibull", data_of(rows[rows.site != 0]), method="least_squares").params
     assert found.by_fold[0] == pytest.approx(
         stats.weibull_min.logpdf(rows.time[rows.site == 0], rest["shape"], 0, rest["scale"]).sum(), rel=1e-6
     )
@@ -360,7 +361,7 @@ def test_a_model_without_the_covariate_has_no_effect_of_it(fits):
     assert ranking.contrast(*asked).estimate == pytest.approx(
         ranking.weights["with"] * fits[0].contrast(*asked).estimate
     )
-    assert ranking.derive(lambda life: life.median(), at={"arm": [0, 1]}).estimate.shape == (2,)
+    assert ranking.derive(lambda life: life.quantile(0.5), at={"arm": [0, 1]}).estimate.shape == (2,)
     with pytest.raises(jh.DataError, match="arm"):
         ranking.contrast(asked[0], {"arms": 1}, {"arm": 0})
 
@@ -368,14 +369,16 @@ def test_a_model_without_the_covariate_has_no_effect_of_it(fits):
 def test_the_usual_families_are_averaged_though_some_lie_on_a_boundary():
     ranking = jh.compare(10 * np.sqrt(-np.log((np.arange(40) + 0.5) / 40)), ["weibull", "hjorth"])
     assert ranking["hjorth"].status != "converged"
-    found = ranking.derive(lambda life: life.median(), scale="log")
+    found = ranking.derive(lambda life: life.quantile(0.5), scale="log")
     assert 6.5 < found.lower < found.estimate < found.upper < 10.5
 
 
 def test_an_infinite_quantity_is_not_hidden_in_an_average():
     data = jh.Lifetimes([*np.linspace(0.2, 4, 20), *[9.0] * 12], [1] * 20 + [0] * 12)
     with pytest.warns(jh.JaxhazWarning, match="infinite"):
-        found = jh.compare(data, ["lognormal", jh.cure("weibull")]).derive(lambda life: life.mean(), scale="log")
+        found = jh.compare(data, ["lognormal", jh.cure(jh.models.weibull)]).derive(
+            lambda life: life.mean(), scale="log"
+        )
     assert found.estimate == found.upper == np.inf
 
 

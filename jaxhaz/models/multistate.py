@@ -72,10 +72,12 @@ def multistate(transitions: Mapping[Any, Model | str], clock: str = "forward") -
     if len(names) > _MOST_STATES:
         raise ModelError(f"There are {len(names)} states, and the limit is {_MOST_STATES}.")
     moves = tuple((names.index(text_of(origin)), names.index(text_of(target))) for origin, target in pairs)
-    model = of_causes(parts, None)
+    model, kinds = of_causes(parts, None), {part.name for part in parts.values()}
+    listed = ", ".join(f"{label}: {part.name}" for label, part in parts.items())
+    listed = f"{kinds.pop()} on {', '.join(parts)}" if len(kinds) == 1 else listed
     return changed(
         model,
-        name=f"multistate({', '.join(f'{label}: {part.name}' for label, part in parts.items())})",
+        name=f"multistate({listed}{'; reset clock' * (clock == 'reset')})",
         description=f"Each move has its own hazard, on the {clock} clock.",
         space=StateSpace(tuple(named[name] for name in names), moves, clock),
         recipe=model.recipe

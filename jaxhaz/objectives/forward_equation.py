@@ -1,6 +1,6 @@
 """The chance of a state at one visit given that at the last, as an operation of the graph with its own rules of differentiation.
 
-Constant rates are exponentiated by uniformization, which adds only positive terms. Others, and stiff ones, go by collocation.
+Constant rates are exponentiated by uniformization, which adds only positive terms. Others, and the derivatives of stiff ones, go by collocation.
 Both are linear recurrences, whose derivatives follow by the product rule. Inside a JAX trace, JAX differentiates its own version.
 """
 
@@ -247,6 +247,21 @@ class ForwardEquation:
             *((half := each.reshape(-1, count, count)) + half.swapaxes(1, 2) for each in rest[1:]),
         ]
 
+    def _squared(self, rates: np.ndarray, time: np.ndarray, start: np.ndarray, end: np.ndarray) -> Jets:
+        """The value alone for stiff constant rates: the exponential of a short time, less the identity, squared again and again."""
+        generators = np.tensordot(np.where(rates < 0, np.nan, np.minimum(rates * time[:, None], 1e13)), self.flows, 1)
+        halvings = int(np.log2(np.fmax.reduce(np.abs(generators).ravel(), initial=1.0))) + 8
+        small, unit = generators * 0.5**halvings, np.eye(self.size)
+        less = small / 6
+        for term in range(5, 0, -1):
+            less = small @ (less + unit) / term
+        for _ in range(halvings):
+            less = less @ (less + 2 * unit)
+        rows = np.arange(len(start))
+        x = np.maximum((less + unit)[rows, self.column[start]], 0.0)
+        density = np.sum((self.targets == end[:, None]) * rates * x[:, self.source], axis=1)
+        return [np.where(self.is_exact[end] & (start != end), density, x[rows, self.column[end]])]
+
     def _ends(self, *numbers: Any, xp: Namespace) -> tuple[Any, Any]:
         """The two states, of which the first is -1 if there is no such pair. An exact state is not entered as one of a set."""
         size, (code, *slots) = len(self.is_exact), (xp.asarray(each).astype(int)[..., None] for each in numbers)
@@ -269,6 +284,8 @@ class ForwardEquation:
             for rows in np.array_split(chosen, -(-len(chosen) // _BLOCK)) if len(chosen) else ():
                 if is_mild:
                     found = self._uniformized(order, rates[rows], time[rows], start[rows], end[rows])
+                elif self.is_constant and not order:
+                    found = self._squared(rates[rows], time[rows], start[rows], end[rows])
                 else:
                     found = self._collocated(
                         order, dict(zip(names, columns[:, rows], strict=False)), start[rows], end[rows]

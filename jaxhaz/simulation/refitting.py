@@ -239,7 +239,7 @@ class Refitter:
 
     def fresh_starts(self, count: int) -> np.ndarray:
         """Good points of the cloud, for data sets on which the estimate is a bad start."""
-        return best_of(self.objective, cloud(self.objective, 512))[: 3 * count : 3]
+        return best_of(self.objective, cloud(self.objective, 64 if self.objective.is_costly else 512))[: 3 * count : 3]
 
     def run(self, numbers: np.ndarray, starts: np.ndarray) -> Refits:
         """The best fit to each data set from all the starts. Failures are retried afresh, and then searched in full."""

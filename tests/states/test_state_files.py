@@ -1,0 +1,100 @@
+"""Files of states: reading, errors, the command line, the report and saving."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from state_data import histories, model_of, panel, visits
+from support import slow
+
+import jaxhaz as jh
+from jaxhaz.cli.main import main
+
+STAYS = histories(80)
+VISITS = visits(STAYS)
+MOVES = ["--transitions", "1:2", "1:3", "2:1", "2:3", "--model", "exponential"]
+
+
+@pytest.fixture
+def files(tmp_path):
+    STAYS.to_csv(tmp_path / "stays.csv", index=False)
+    VISITS.to_csv(tmp_path / "visits.csv", index=False)
+    return {"stays": [str(tmp_path / "stays.csv")], "visits": [str(tmp_path / "visits.csv"), "--exact", "3"]}
+
+
+def data_of(layout):
+    return jh.Lifetimes.transitions(STAYS) if layout == "stays" else panel(VISITS)
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ("7,1,2,0,1,1\n8,1,2,0,1,1\n8,2,4,1,2,1", "line 4.*unit 8 is in state 4"),
+        ("7,1,3,0,1,1\n8,1,2,0,1,1\n8,2,1,1,2,1", "line 4.*unit 8 moves from state 2 to 1.*lacks"),
+        ("8,2,3,1,3,1\n7,1,2,0,1,1\n8,1,2,0,2,1", "line 2.*stays of unit 8 overlap"),
+        ("8,1,3,0,1,1\n8,3,2,1,2,0", "line 3.*unit 8 has a stay in state 3"),
+        ("8,1,2,0,1,1\n8,1,3,1,2,1", "line 3.*unit 8 is in state 1 at 1"),
+        ("7,1,2,0,1,1\n8,1,2,3,1,1", "line 3.*unit 8 stops at 1"),
+        ("7,1,2,0,1,1\n8,1,2,0,soon,1", "line 3.*soon"),
+    ],
+)
+def test_a_bad_stay_is_named_with_its_line(lines, words, tmp_path):
+    (path := tmp_path / "bad.csv").write_text(f"id,from,to,start,stop,status\n{lines}\n")
+    with pytest.raises(jh.DataError, match=words):
+        jh.fit(model_of("exponential", [(1, 2), (1, 3), (2, 3)]), jh.read_transitions(path))
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ("b,2,3\na,0,1\na,1,2\nb,3,3\nb,0,1", "line 5.*unit b has a visit at 3 after it was in state 3"),
+        ("a,0,1\na,1,2\na,2,1", "line 4.*unit a goes from state 2 to 1"),
+        ("a,0,2\na,1,1|2\na,2,1", "line 4.*unit a goes"),
+        ("a,0,1\na,1,2\na,1,3", "line 4.*unit a has two visits"),
+        ("a,0,1|2\na,1,2", "line 2.*first state of unit a"),
+        ("a,0,1\na,1,\n", "line 3.*missing"),
+    ],
+)
+def test_a_bad_visit_is_named_with_its_line(lines, words, tmp_path):
+    (path := tmp_path / "bad.csv").write_text(f"id,time,state\n{lines}\n")
+    with pytest.raises(jh.DataError, match=words):
+        jh.fit(model_of("exponential", [(1, 2), (1, 3), (2, 3)]), jh.read_panel(path, exact=3))
+
+
+def test_dates_named_states_and_a_european_file(tmp_path):
+    rows = VISITS.assign(time=(VISITS.time * 3650).round())
+    dates = pd.Timestamp("1950-01-01") + pd.to_timedelta(rows.time + rows.id, "D")
+    names = {1: "well", 2: "ill", 3: "dead"}
+    pd.DataFrame({"Patient": rows.id, "Date": dates, "State": rows.state.map(names)}).to_csv(tmp_path / "v.csv", sep=";", index=False)
+    model = model_of("exponential", [("well", "ill"), ("well", "dead"), ("ill", "well"), ("ill", "dead")])
+    fit = jh.fit(model, jh.read_panel(tmp_path / "v.csv", exact="dead"))
+    assert model.states == ("well", "ill", "dead")
+    assert fit.loglik == pytest.approx(jh.fit(model_of("exponential"), panel(rows)).loglik)
+
+
+@pytest.mark.parametrize("layout", ["stays", "visits"])
+def test_the_command_line_fits_and_saves_what_python_does(layout, files, tmp_path, capsys):
+    saved, fit = tmp_path / "fit.json", jh.fit(model_of("exponential"), data_of(layout), ph="arm")
+    main(["fit", *files[layout], *MOVES, "--ph", "arm", "--times", "5", "--at", "arm=1", "--save", str(saved)])
+    stay = fit.predict({"arm": [1]}).length_of_stay(5)[0]
+    assert f"{stay[0, 1]:.4g}" in capsys.readouterr().out
+    loaded = jh.load(saved)
+    assert loaded.params == pytest.approx(fit.params, rel=1e-7) and loaded.score(loaded.data).loglik == pytest.approx(fit.loglik)
+    np.testing.assert_allclose(loaded.predict({"arm": [1]}).length_of_stay(5)[0], stay, atol=1e-7)
+    np.testing.assert_allclose(loaded.prevalence().observed, fit.prevalence().observed)
+    main(["fit", *files[layout], *MOVES, "--times", "5", "--bootstrap", "10", "--json"])
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(jh.fit(model_of("exponential"), fit.data).loglik)
+
+
+def test_a_typed_hazard_and_a_model_for_one_move(files, capsys):
+    main(["fit", *files["stays"], "--hazard", "k/s*(t/s)**(k-1)", "--transitions", "1:2", "1:3", "2:1=exponential", "2:3", "--clock", "reset", "--json"])
+    model = jh.multistate({(1, 2): "weibull", (1, 3): "weibull", (2, 1): "exponential", (2, 3): "weibull"}, "reset")
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(jh.fit(model, data_of("stays")).loglik)
+
+
+@pytest.mark.parametrize("layout", ["stays", slow("visits")])
+def test_the_report_has_the_states(layout, files, tmp_path):
+    main(["report", *files[layout], *MOVES, "-o", str(tmp_path / "page.html")])
+    page = (tmp_path / "page.html").read_text()
+    assert all(words in page for words in ("Prevalence", "length of stay", "2-&gt;3.rate"))

@@ -1,5 +1,7 @@
 """Histories of states drawn without jaxhaz, and their likelihoods and chances by SciPy."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy import integrate
@@ -16,7 +18,11 @@ def model_of(each="weibull", moves=MOVES, **options):
 
 
 def named(weibulls):
-    return {f"{i}->{j}.{name}": value for (i, j), own in weibulls.items() for name, value in zip(("shape", "scale"), own, strict=True)}
+    return {
+        f"{i}->{j}.{name}": value
+        for (i, j), own in weibulls.items()
+        for name, value in zip(("shape", "scale"), own, strict=True)
+    }
 
 
 def histories(n=150, seed=0, clock="forward", variance=0.0):
@@ -88,9 +94,14 @@ def kolmogorov(hazards, since, t, jumps=()):
         chances = y[:9].reshape(3, 3)
         return 5 * root**4 * np.append(chances @ generator(hazards, root**5), chances)
 
-    y, edges = np.append(np.eye(3), np.zeros(9)), np.array([max(since, 1e-60), *(x for x in jumps if since < x < t), t]) ** 0.2
-    for low, high in zip(edges, edges[1:], strict=False):
-        y = integrate.solve_ivp(slope, (low * (1 + 1e-14), high * (1 - 1e-14)), y, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+    y, edges = (
+        np.append(np.eye(3), np.zeros(9)),
+        np.array([max(since, 1e-60), *(x for x in jumps if since < x < t), t]) ** 0.2,
+    )
+    for low, high in itertools.pairwise(edges):
+        y = integrate.solve_ivp(slope, (low * (1 + 1e-14), high * (1 - 1e-14)), y, "DOP853", rtol=1e-11, atol=1e-13).y[
+            :, -1
+        ]
     return y.reshape(2, 3, 3)
 
 
@@ -102,7 +113,7 @@ def chance_of_visits(own, hazards_of, jumps=(), exact=True):
     """Of one unit's visits after its first, by the forward filter. hazards_of(arm) gives the functions of time."""
     rows = list(own.itertuples())
     left = np.eye(3)[int(rows[0].state) - 1]
-    for before, now in zip(rows, rows[1:], strict=False):
+    for before, now in itertools.pairwise(rows):
         hazards, allowed = hazards_of(before.arm), [str(state) in str(now.state) for state in (1, 2, 3)]
         left = left @ kolmogorov(hazards, before.time, now.time, jumps)[0]
         left = (left @ generator(hazards, now.time) if exact and allowed[2] else left) * allowed
@@ -110,4 +121,6 @@ def chance_of_visits(own, hazards_of, jumps=(), exact=True):
 
 
 def panel_loglik(params, rows, **options):
-    return sum(np.log(chance_of_visits(own, lambda arm: hazards_at(params, arm), **options)) for _, own in rows.groupby("id"))
+    return sum(
+        np.log(chance_of_visits(own, lambda arm: hazards_at(params, arm), **options)) for _, own in rows.groupby("id")
+    )

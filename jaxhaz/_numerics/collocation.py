@@ -13,6 +13,8 @@ NODES = np.append(np.sort(legendre.legroots([0] * (STAGES - 1) + [1, -1]).real)[
 _TO_SERIES = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
 # From values at the nodes to the integrals from 0 to each. The last node is the step's end.
 INTEGRALS = legendre.legvander(2 * NODES - 1, STAGES) @ legendre.legint(_TO_SERIES, lbnd=-1) / 2
+# A step may end at a jump. Its times are multiplied by this, so that the last falls on its own side.
+JUST_BEFORE = 1 - 1e-12
 
 
 def system(generators: Array, xp: Namespace) -> Array:

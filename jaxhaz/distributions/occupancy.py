@@ -64,7 +64,7 @@ def _forward(space: StateSpace, branches: Branches, edges: Array, since: Array, 
     edges = xp.sort(xp.concatenate([edges, asked, _log_within(branches.kinks - since, edges, xp)]))
     widths = xp.diff(edges)[:, None]
     time = xp.exp(edges[:-1, None] + widths * fresh(collocation.NODES))
-    rates = _sound(branches.hazards(since + time) * time * widths, xp)
+    rates = _sound(branches.hazards((since + time) * collocation.JUST_BEFORE) * time * widths, xp)
     steps = collocation.propagators(xp.einsum("bkps,kij->bpsij", rates, space.flows), xp)
     chances, stays = (
         steps[:, :, -1],

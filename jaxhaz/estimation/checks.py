@@ -8,6 +8,7 @@ from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.adaptive import integral
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.differences import richardson_jet
+from jaxhaz.data.lifetimes import is_panel
 from jaxhaz.distributions.evaluation import Evaluator, apply
 from jaxhaz.distributions.family import SHARE
 from jaxhaz.errors import ModelError
@@ -16,7 +17,7 @@ from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.rule_choice import finer_level
 from jaxhaz.objectives import panel_rules
-from jaxhaz.objectives.fixed_rules import levels_of
+from jaxhaz.objectives.fixed_rules import levels_of, takes_panels
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.search.candidates import inspect_hazard
@@ -133,7 +134,7 @@ def _fixed_rule(record: Record) -> Finding:
     objective, levels = record.objective, levels_of(record.family, record.term)
     family, latents = objective.family, len(record.term.intensity.all_latents) * record.term.is_approximate
     finest = finer_level(levels, family.level or 0)
-    if panels := family.of_lifetimes and not family.is_large:
+    if panels := takes_panels(family, record.term):
         finest = record.family.changed(level=finest.level)
     exact = Objective(finest, objective.data, objective.fixed, objective.design, record.term).like(
         objective, record.theta
@@ -142,7 +143,12 @@ def _fixed_rule(record: Record) -> Finding:
     details = [f"{family.points} nodes a row against {'adaptive panels' if panels else finest.points}"] * bool(
         family.points
     )
-    details += ["the likelihood's own integrals against those on more nodes"] * record.term.is_approximate
+    own = (
+        "the forward equation's solver against one with more steps"
+        if is_panel(record.data) and not latents
+        else "the likelihood's own integrals against those on more nodes"
+    )
+    details += [own] * record.term.is_approximate
     name = "frailty quadrature" if latents else "quadrature"
     return Finding(name, abs(used - finer) / max(objective.events, 1), _INTEGRAL, f"per failure, {', '.join(details)}")
 

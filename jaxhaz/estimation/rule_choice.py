@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.distributions.family import Family
+from jaxhaz.objectives.fixed_rules import takes_panels
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import confirm
@@ -51,7 +52,7 @@ def sufficient(
 
 def last_resort(family: Family, term: Term, levels: Sequence[Family]) -> Family:
     """Where no level is fine enough: the family's own adaptive rule, and the finest rules of the likelihood."""
-    if family.is_large or not family.of_lifetimes:  # Panels would take too long, or have no times to follow.
+    if not takes_panels(family, term):
         return levels[-2]
     return family.changed(level=len(levels) - 2) if term.is_approximate else family
 

@@ -16,7 +16,7 @@ from jaxhaz.estimation.rule_choice import estimate_on_levels, sufficient
 from jaxhaz.objectives.arrangement import coded
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
-from jaxhaz.objectives.panel import as_if_timed
+from jaxhaz.objectives.panel import as_if_timed, varies_in_time
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.parameter_trees import is_local
@@ -139,11 +139,12 @@ def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]
     )
 
 
-def _start_from_causes(problem: Problem) -> Starts:
+def _start_from_causes(problem: Problem, level: bool = False) -> Starts:
+    """From each cause's own fit. For visits that is to rough data, or to those with a `level` hazard."""
     start, space = dict[str, float](), problem.family.space
     for cause, (_, part) in enumerate(problem.family.causes):
         if space and is_panel(problem.data):
-            data = as_if_timed(space, coded(problem.family, problem.data), cause)
+            data = as_if_timed(space, coded(problem.family, problem.data), cause, level)
         else:
             data = _cause_alone(problem, cause)
         if space and space.clock == "reset":
@@ -250,10 +251,10 @@ def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> M
         return near
     if search and problem.data.events and (near := _from_typical_row(problem, starts)):
         return near
-    if search and is_panel(
-        problem.data
-    ):  # A step costs a hundred times an ordinary one, so it is run from the few best guesses.
-        near = maximum(problem, [*starts, *_start_from_causes(problem)], False, level)
+    if search and is_panel(problem.data):
+        # A step costs a hundred times an ordinary one, so it is run from a few good guesses.
+        guesses = [*_start_from_causes(problem), *(_start_from_causes(problem, True) if varies_in_time(family) else ())]
+        near = maximum(problem, [*starts, *guesses], False, level)
         if near.status in ("converged", "boundary", STOPPED):
             return near
     if search and problem.data.events and not is_local(family.domains.values()):

@@ -28,6 +28,11 @@ def latent_nodes(family: Family, count: int) -> int:
     return _OVER_LATENTS[count][_DEFAULT - 1 if family.level is None else family.level]
 
 
+def takes_panels(family: Family, term: Term) -> bool:
+    """Whether adaptive panels can stand in for a fixed rule. They may take too long, or have no times to follow."""
+    return family.of_lifetimes and term.is_compiled and not family.is_large
+
+
 def _suits(family: Family, term: Term) -> bool:
     moved = {key_of(name) for name in term.intensity.moved}
     rates: Sequence[Node] = [integral.args[1] for integral in family.integrals]

@@ -23,9 +23,10 @@ from jaxhaz._compiler.nodes import POSITIVE, Node, apply, at, constant, leaf
 from jaxhaz._compiler.programs import Program, program
 from jaxhaz._compiler.pruning import pruned
 from jaxhaz._numerics import collocation
-from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.arrays import Array, Namespace, epsilon, fresh
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.fixed_quadrature import in_order_of_time
+from jaxhaz.errors import JaxhazError
 
 _START, _STOP, _STRETCH, _SHARE = leaf("visit"), leaf("next visit", POSITIVE), leaf("stretch"), leaf("share", POSITIVE)
 # Uniformization takes about as many terms as the fastest state has exits in the time, and is used up to this many.
@@ -96,7 +97,7 @@ class ForwardEquation:
         power = 5 + self.fineness.bit_length()
         rest = ops.where(low > 0, -ops.expm1(ops.log(ops.where(low > 0, low / high, 1.0)) / power), 1.0)
         root, self._extent = 1 - rest * (1 - _SHARE), program(high - low, rest)
-        time = ops.where(high > 0, high, _STOP) * root**power
+        time = ops.where(high > 0, high, _STOP) * collocation.JUST_BEFORE * root**power
         return [ops.where(high > low, at(rate, TIME, time) * (power * rest * time / root), 0.0) for rate in self.rates]
 
     def __repr__(self) -> str:
@@ -268,7 +269,7 @@ class ForwardEquation:
         sets = [(code >> (shift + np.arange(size))) & 1 for shift in (size, 0)]
         picks = [own * (xp.cumsum(own, -1) == slot + 1) for own, slot in zip(sets, slots, strict=True)]
         start, end = (each.argmax(-1) for each in picks)
-        unseen = xp.asarray(self.is_exact)[end] & (start != end) & (sets[1].sum(-1) > 1)
+        unseen = xp.asarray(fresh(self.is_exact))[end] & (start != end) & (sets[1].sum(-1) > 1)
         return xp.where(picks[0].any(-1) & picks[1].any(-1) & ~unseen, start, -1), end
 
     def _on_host(self, order: int, columns: np.ndarray) -> Jets:
@@ -296,17 +297,20 @@ class ForwardEquation:
 
     def _in_jax(self, *args: Any) -> list[Any]:
         *values, first, last = args[:-3]
-        (start, end), column = self._ends(*map(lax.stop_gradient, args[-3:]), xp=jnp), jnp.asarray(self.column)
+        (start, end), column = self._ends(*map(lax.stop_gradient, args[-3:]), xp=jnp), jnp.asarray(fresh(self.column))
         inputs = {argument(i).detail: value for i, value in enumerate(values)}
         inputs |= {_START.detail: first, _STOP.detail: jnp.where(last > 0, last, 1.0)}
         x, rates = 1.0 * (jnp.arange(self.size) == column[start]), jnp.stack(self._plan(0, True)[0](inputs, jnp))
         if self.is_constant:
-            x = x @ jax.scipy.linalg.expm(jnp.tensordot(rates * (last - first), self.flows, 1), max_squarings=24)
+            x = x @ jax.scipy.linalg.expm(jnp.tensordot(rates * (last - first), fresh(self.flows), 1), max_squarings=24)
         else:
             count = 4 * self.fineness
 
             def step(x: Array, number: Array) -> tuple[Array, None]:
-                place = {_STRETCH.detail: number // count, _SHARE.detail: (number % count + collocation.NODES) / count}
+                place = {
+                    _STRETCH.detail: number // count,
+                    _SHARE.detail: (number % count + fresh(collocation.NODES)) / count,
+                }
                 own = jnp.stack(
                     [
                         jnp.broadcast_to(each, collocation.STAGES)
@@ -314,13 +318,15 @@ class ForwardEquation:
                     ],
                     1,
                 )
-                return x @ collocation.propagators(jnp.tensordot(own / count, self.flows, 1), jnp)[-1], None
+                return x @ collocation.propagators(jnp.tensordot(own / count, fresh(self.flows), 1), jnp)[-1], None
 
             x = jnp.where(last > first, lax.scan(step, x, jnp.arange(self.stretches * count))[0], x)
-        density = jnp.sum(jnp.where(self.targets == end, rates * x[self.source], 0.0))
+        density = jnp.sum(jnp.where(fresh(self.targets) == end, rates * x[fresh(self.source)], 0.0))
         return [
             jnp.where(
-                start < 0, 0.0, jnp.where(jnp.asarray(self.is_exact)[end] & (start != end), density, x[column[end]])
+                start < 0,
+                0.0,
+                jnp.where(jnp.asarray(fresh(self.is_exact))[end] & (start != end), density, x[column[end]]),
             )
         ]
 
@@ -331,6 +337,8 @@ class ForwardEquation:
     def run(self, order: int, args: Sequence[Array], xp: Namespace) -> dict[tuple[int, ...], Array]:
         """All the derivatives up to an order, at arrays that broadcast together."""
         if xp is not np:
+            if 4.0 ** len(self.is_exact) * epsilon(xp) > 1:
+                raise JaxhazError("Visits among so many states cannot be coded in float32. Turn on JAX's 64-bit mode.")
             return {key: value for each in range(order + 1) for key, value in self._traced.run(each, args, xp).items()}
         columns = np.stack(np.broadcast_arrays(*args))
         jets = [np.moveaxis(each, 0, -1).copy() for each in self._on_host(order, columns.reshape(len(args), -1))]

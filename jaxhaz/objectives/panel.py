@@ -100,6 +100,10 @@ class Panel(Events):
         return PlainPanel(given, self.intensity, self.exact)
 
 
+def varies_in_time(family: Family) -> bool:
+    return any(TIME.detail in part.curves.hazard.leaves for _, part in family.causes)
+
+
 def panel_of(intensity: Intensity, family: Family, data: Lifetimes) -> Panel:
     """The term that suits some data."""
     space = family.space
@@ -107,12 +111,14 @@ def panel_of(intensity: Intensity, family: Family, data: Lifetimes) -> Panel:
     before, after = members(state_codes(space, data), len(space.states))
     unsure = before[in_unit_order(data)[0]].sum(1) > 1
     runs = np.arange(len(data)) - np.maximum.accumulate(np.arange(len(data)) * ~unsure)
-    varies = any(TIME.detail in part.curves.hazard.leaves for _, part in family.causes)
-    return Panel(intensity, varies, exact_states(space, data), int(after.sum(1).max()), int(runs.max()))
+    return Panel(intensity, varies_in_time(family), exact_states(space, data), int(after.sum(1).max()), int(runs.max()))
 
 
-def as_if_timed(space: StateSpace, data: Lifetimes, move: int) -> Lifetimes:
-    """Rough data on one move, for a start: each change goes the shortest way, with its first move in the middle of its row."""
+def as_if_timed(space: StateSpace, data: Lifetimes, move: int, level: bool) -> Lifetimes:
+    """Rough data on one move, for a start: each change goes the shortest way, with its first move in the middle of its row.
+
+    If they are to be `level`, the moves are shared out over all the time at risk.
+    """
     assert data.cause is not None and data.entry is not None
     (before, after), (origin, target) = members(data.cause, len(space.states)), space.moves[move]
     distance = np.where(space.flows.sum(0) > 0, 1.0, np.where(np.eye(len(space.states)), 0.0, np.inf))
@@ -124,6 +130,13 @@ def as_if_timed(space: StateSpace, data: Lifetimes, move: int) -> Lifetimes:
     rows = ((start == origin) | moved) & (length > 0) & (data.weights() > 0)
     rows = rows if rows.any() else length > 0
     time, entry, weight = (data.lower - length / 2 * (start != end))[rows], data.entry[rows], data.weights()[rows]
+    if level:
+        moves, middle = (
+            (weight @ moved[rows] + 1) * weight * (time - entry) / (weight @ (time - entry)),
+            (time + entry) / 2,
+        )
+        columns = ((time, middle), (time < 0, time > 0), (entry, middle * (1 - 1e-6)), (weight, moves))
+        return Lifetimes(*map(np.concatenate, columns))
     # A few moves that are spread over the whole range keep a rare one's hazard moderate.
     spread = np.quantile(time, np.linspace(0.1, 0.9, 5))
     columns = ((time, spread), (moved[rows], np.ones(5, bool)), (entry, 0.99 * spread), (weight, np.full(5, 0.2)))

@@ -71,7 +71,10 @@ def ranking(
     def redrawn(drawn: Rows) -> Rows:
         time, failed, weight = np.broadcast_arrays(drawn.time, drawn.failed > 0, drawn.weight)
         if np.ptp(weight.sum(1)):  # As when folds are left out.
-            lanes = [ranked(*(own.repeat(np.rint(w).astype(int)) for own in (t, d))) for t, d, w in zip(time, failed, weight, strict=True)]
+            lanes = [
+                ranked(*(own.repeat(np.rint(w).astype(int)) for own in (t, d)))
+                for t, d, w in zip(time, failed, weight, strict=True)
+            ]
             size = bucket(int(weight.sum(1).max()) + 1, steps=8)
             return jax.tree.map(lambda *columns: np.stack(columns), *(padded(rows, size) for rows in lanes))
         if np.any(weight != 1):

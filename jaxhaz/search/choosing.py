@@ -114,7 +114,7 @@ def unconfirmed(fault: str) -> str:
     """The message of a fit whose best point the model's own function does not confirm."""
     return (
         f"The best point found is not confirmed by the model's own function, so errors are NaN. {fault} Write that part "
-        "of the formula another way, or narrow the domains."
+        "of the formula another way, list any jumps as `breaks`, or narrow the domains."
     )
 
 

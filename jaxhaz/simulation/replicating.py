@@ -151,7 +151,9 @@ def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
     objective, best = record.objective, record.optima[0][1]
     starts = inside(objective, np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION]))
     loose = np.isnan(record.covariance.diagonal()) & (not objective.constrained)
-    if loose.any() and objective.is_costly:  # Runs from afar would take many steps, so only what ran off is brought back.
+    if (
+        loose.any() and objective.is_costly
+    ):  # Runs from afar would take many steps, so only what ran off is brought back.
         starts = np.vstack([starts, np.where(loose & (objective.free > 0), objective.centre, starts[0])])
     else:
         extra += 2 * bool(np.isnan(record.covariance).any() and not objective.constrained)

@@ -29,16 +29,22 @@ def test_a_typed_hazard_that_jumps_and_waves():
     rough = jh.hazard(a=jh.positive)(lambda t, a: a * jnp.where(t < 2, 1.0, 3.0) * (1.2 + jnp.sin(4 * t)))
     life = model_of(rough)(**{f"{i}->{j}.a": 0.05 * (i + j) for i, j in MOVES})
     hazards = {(i, j): lambda t, a=0.05 * (i + j): a * (1 if t < 2 else 3) * (1.2 + np.sin(4 * t)) for i, j in MOVES}
-    np.testing.assert_allclose([life.transition_probabilities(7), life.length_of_stay(7)], kolmogorov(hazards, 0, 7, [2]), atol=1e-6)
+    np.testing.assert_allclose(
+        [life.transition_probabilities(7), life.length_of_stay(7)], kolmogorov(hazards, 0, 7, [2]), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 @pytest.mark.parametrize("rates", [(0.3, 0.1, 0.2, 0.4), (40.0, 0.01, 25.0, 0.2)], ids=["mild", "stiff"])
 def test_constant_rates_give_a_matrix_exponential_on_either_clock(clock, rates):
-    life = model_of("exponential", clock=clock)(**{f"{i}->{j}.rate": each for (i, j), each in zip(MOVES, rates, strict=True)})
+    life = model_of("exponential", clock=clock)(
+        **{f"{i}->{j}.rate": each for (i, j), each in zip(MOVES, rates, strict=True)}
+    )
     q = generator({move: lambda _, each=each: each for move, each in zip(MOVES, rates, strict=True)}, 0)
     both = linalg.expm(4 * np.block([[q, np.eye(3)], [np.zeros((3, 6))]]))[:3]
-    np.testing.assert_allclose(np.hstack([life.transition_probabilities(5, 1), life.length_of_stay(5, 1)]), both, atol=1e-6)
+    np.testing.assert_allclose(
+        np.hstack([life.transition_probabilities(5, 1), life.length_of_stay(5, 1)]), both, atol=1e-6
+    )
     assert life.survival(4) == pytest.approx(1 - both[0, 2], abs=1e-6)
     assert life.restricted_mean(4) == pytest.approx(4 - both[0, 5], abs=1e-6)
 
@@ -54,7 +60,9 @@ def test_the_reset_clock_is_a_convolution(weibulls):
     def time_ill(t):
         return ill.mean() * stats.gamma.cdf(-ill.logsf(t), 1 / ill.args[0])
 
-    assert life.transition_probabilities(6)[0, :2] == pytest.approx([falls.sf(6) * dies.sf(6), after_falling_ill(ill.sf)], abs=1e-7)
+    assert life.transition_probabilities(6)[0, :2] == pytest.approx(
+        [falls.sf(6) * dies.sf(6), after_falling_ill(ill.sf)], abs=1e-7
+    )
     assert life.length_of_stay(6)[:2, 1] == pytest.approx([after_falling_ill(time_ill), time_ill(6)], abs=1e-6)
 
 
@@ -68,14 +76,20 @@ def test_returns_on_the_reset_clock_are_those_of_a_chain_of_phases():
 
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 def test_the_unit_of_time_does_not_matter(clock):
-    years, seconds = (model_of(clock=clock)(**named({move: (a, b * unit) for move, (a, b) in TRUTH.items()})) for unit in (1, 3e7))
+    years, seconds = (
+        model_of(clock=clock)(**named({move: (a, b * unit) for move, (a, b) in TRUTH.items()})) for unit in (1, 3e7)
+    )
     np.testing.assert_allclose(seconds.length_of_stay(5 * 3e7) / 3e7, years.length_of_stay(5), atol=1e-7)
 
 
 def test_causes_are_states_that_are_never_left():
     life = model_of(moves=MOVES[:2])(**named({move: TRUTH[move] for move in MOVES[:2]}))
-    causes = jh.causes({"a": "weibull", "b": "weibull"})(**{"a.shape": 1.4, "a.scale": 4, "b.shape": 0.8, "b.scale": 14})
-    assert life.transition_probabilities(3)[0] == pytest.approx([causes.survival(3), causes.incidence(3, "a"), causes.incidence(3, "b")], abs=1e-7)
+    causes = jh.causes({"a": "weibull", "b": "weibull"})(
+        **{"a.shape": 1.4, "a.scale": 4, "b.shape": 0.8, "b.scale": 14}
+    )
+    assert life.transition_probabilities(3)[0] == pytest.approx(
+        [causes.survival(3), causes.incidence(3, "a"), causes.incidence(3, "b")], abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("clock", ["forward", "reset"])
@@ -92,7 +106,9 @@ def test_jax_differentiates_a_length_of_stay(clock):
     def stay(scale):
         return model_of(clock=clock)(**named(TRUTH) | {"1->2.scale": scale}).length_of_stay(5.0)[0, 1]
 
-    assert jax.jit(jax.grad(stay))(4.0) == pytest.approx((stay(4.01) - stay(3.99)) / 0.02, rel=1e-4)
+    with jax.enable_x64():
+        slope = float(jax.jit(jax.grad(stay))(4.0))
+    assert slope == pytest.approx((stay(4.01) - stay(3.99)) / 0.02, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,9 @@ def test_dates_named_states_and_a_european_file(tmp_path):
     rows = VISITS.assign(time=(VISITS.time * 3650).round())
     dates = pd.Timestamp("1950-01-01") + pd.to_timedelta(rows.time + rows.id, "D")
     names = {1: "well", 2: "ill", 3: "dead"}
-    pd.DataFrame({"Patient": rows.id, "Date": dates, "State": rows.state.map(names)}).to_csv(tmp_path / "v.csv", sep=";", index=False)
+    pd.DataFrame({"Patient": rows.id, "Date": dates, "State": rows.state.map(names)}).to_csv(
+        tmp_path / "v.csv", sep=";", index=False
+    )
     model = model_of("exponential", [("well", "ill"), ("well", "dead"), ("ill", "well"), ("ill", "dead")])
     fit = jh.fit(model, jh.read_panel(tmp_path / "v.csv", exact="dead"))
     assert model.states == ("well", "ill", "dead")
@@ -80,15 +82,34 @@ def test_the_command_line_fits_and_saves_what_python_does(layout, files, tmp_pat
     stay = fit.predict({"arm": [1]}).length_of_stay(5)[0]
     assert f"{stay[0, 1]:.4g}" in capsys.readouterr().out
     loaded = jh.load(saved)
-    assert loaded.params == pytest.approx(fit.params, rel=1e-7) and loaded.score(loaded.data).loglik == pytest.approx(fit.loglik)
+    assert loaded.params == pytest.approx(fit.params, rel=1e-7) and loaded.score(loaded.data).loglik == pytest.approx(
+        fit.loglik
+    )
     np.testing.assert_allclose(loaded.predict({"arm": [1]}).length_of_stay(5)[0], stay, atol=1e-7)
     np.testing.assert_allclose(loaded.prevalence().observed, fit.prevalence().observed)
     main(["fit", *files[layout], *MOVES, "--times", "5", "--bootstrap", "10", "--json"])
-    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(jh.fit(model_of("exponential"), fit.data).loglik)
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(
+        jh.fit(model_of("exponential"), fit.data).loglik
+    )
 
 
 def test_a_typed_hazard_and_a_model_for_one_move(files, capsys):
-    main(["fit", *files["stays"], "--hazard", "k/s*(t/s)**(k-1)", "--transitions", "1:2", "1:3", "2:1=exponential", "2:3", "--clock", "reset", "--json"])
+    main(
+        [
+            "fit",
+            *files["stays"],
+            "--hazard",
+            "k/s*(t/s)**(k-1)",
+            "--transitions",
+            "1:2",
+            "1:3",
+            "2:1=exponential",
+            "2:3",
+            "--clock",
+            "reset",
+            "--json",
+        ]
+    )
     model = jh.multistate({(1, 2): "weibull", (1, 3): "weibull", (2, 1): "exponential", (2, 3): "weibull"}, "reset")
     assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(jh.fit(model, data_of("stays")).loglik)
 

@@ -27,15 +27,20 @@ def assert_is_the_maximum(fit, loglik):
 
 
 @needs_reference
-@pytest.mark.parametrize(("key", "each"), [("exp_forward", "exponential"), ("weibullPH_forward", "weibull"), ("weibullPH_reset", "weibull")])
+@pytest.mark.parametrize(
+    ("key", "each"), [("exp_forward", "exponential"), ("weibullPH_forward", "weibull"), ("weibullPH_reset", "weibull")]
+)
 def test_bosms3_is_fitted_as_by_flexsurv(key, each):
     known = reference("states/bosms3.json")[key]
-    fit = jh.fit(model_of(each, [(1, 2), (1, 3), (2, 3)], clock=key.split("_")[1]), jh.read_transitions(REFERENCE / "states" / "bosms3.csv"))
+    fit = jh.fit(
+        model_of(each, [(1, 2), (1, 3), (2, 3)], clock=key.split("_")[1]),
+        jh.read_transitions(REFERENCE / "states" / "bosms3.csv"),
+    )
     assert fit.loglik == pytest.approx(known["loglik"], abs=1e-5)
     for t in (5, 10):
         for name, method in (("P", "transition_probabilities"), ("los", "length_of_stay")):
             expected = known["predictions"]["none"][f"t={t}"]
-            found = fit.derive(lambda life, method=method, t=t: getattr(life, method)(t))
+            found = fit.derive(lambda life, method=method, t=t: getattr(life, method)(t), 0.5)
             np.testing.assert_allclose(found.estimate, expected[name], atol=2e-5)
             if f"{name}_se_delta" in expected:
                 np.testing.assert_allclose(found.se, expected[f"{name}_se_delta"], atol=2e-5)
@@ -65,7 +70,9 @@ def test_a_patients_frailty(clock):
     def loglik(params):
         (logs, spent), k = stay_terms(params, rows, clock), 1 / params["frailty:variance"]
         moves, spent = np.bincount(rows.id, rows.status), np.bincount(rows.id, spent)
-        return logs.sum() + np.sum(special.gammaln(k + moves) - special.gammaln(k) + k * np.log(k) - (k + moves) * np.log(k + spent))
+        return logs.sum() + np.sum(
+            special.gammaln(k + moves) - special.gammaln(k) + k * np.log(k) - (k + moves) * np.log(k + spent)
+        )
 
     fit = jh.fit(model_of(clock=clock), stays(rows), ph="arm", frailty="id")
     assert_is_the_maximum(fit, loglik)
@@ -80,10 +87,16 @@ def test_a_patients_frailty(clock):
 
 def test_counts_order_layout_and_the_unit_of_time_do_not_matter(fit):
     counted = ROWS.assign(count=1 + ROWS.id % 2)
-    repeated = pd.concat([ROWS, ROWS[ROWS.id % 2 == 1].assign(id=lambda own: own.id + 1000)]).sample(frac=1, random_state=0)
+    repeated = pd.concat([ROWS, ROWS[ROWS.id % 2 == 1].assign(id=lambda own: own.id + 1000)]).sample(
+        frac=1, random_state=0
+    )
     first, second = jh.fit(model_of(), stays(counted, weight="count")), jh.fit(model_of(), stays(repeated))
-    assert (first.n, first.loglik, *first.se.values()) == pytest.approx((second.n, second.loglik, *second.se.values()), rel=1e-7)
-    at_risk = pd.concat(ROWS[ROWS["from"] == i].assign(status=lambda own, j=j: own.status * (own.to == j), to=j) for i, j in MOVES)
+    assert (first.n, first.loglik, *first.se.values()) == pytest.approx(
+        (second.n, second.loglik, *second.se.values()), rel=1e-7
+    )
+    at_risk = pd.concat(
+        ROWS[ROWS["from"] == i].assign(status=lambda own, j=j: own.status * (own.to == j), to=j) for i, j in MOVES
+    )
     assert jh.fit(model_of(), stays(at_risk), ph="arm").params == pytest.approx(fit.params, rel=1e-7)
     days = jh.fit(model_of(), stays(ROWS.assign(start=ROWS.start * 365, stop=ROWS.stop * 365)), ph="arm")
     assert days.loglik + ROWS.status.sum() * np.log(365) == pytest.approx(fit.loglik, abs=1e-7)
@@ -108,14 +121,19 @@ def test_a_contrast_of_lengths_of_stay_has_the_error_of_its_gradient(fit):
     assert (found.estimate, found.se) == pytest.approx((gained(centre), np.sqrt(slopes @ fit.cov @ slopes)), rel=1e-5)
 
 
-@pytest.mark.parametrize(("clock", "kind"), [("forward", "cases"), slow("forward", "parametric"), slow("reset", "cases"), slow("reset", "parametric")])
+@pytest.mark.parametrize(
+    ("clock", "kind"),
+    [("forward", "cases"), slow("forward", "parametric"), slow("reset", "cases"), slow("reset", "parametric")],
+)
 def test_a_bootstrap_spreads_as_the_information_says_and_has_each_replicates_chances(clock, kind):
     model = model_of(clock=clock)
-    fit = jh.fit(model, stays(histories(400, 2, clock)))
-    boot = fit.bootstrap(200, seed=0, kind=kind)
+    fit = jh.fit(model, stays(histories(400, 2, clock)), robust=kind == "cases")
+    boot = fit.bootstrap(500, seed=0, kind=kind)
     for name, value in fit.params.items():
-        spread = np.std(np.log(boot.params[name])) * value
-        assert spread == pytest.approx(fit.se[name], rel=0.3) and abs(np.median(boot.params[name]) - value) < 0.4 * spread
+        spread = stats.iqr(boot.params[name], scale="normal")
+        assert (
+            spread == pytest.approx(fit.se[name], rel=0.3) and abs(np.median(boot.params[name]) - value) < 0.4 * spread
+        )
     some = fit.bootstrap(12, seed=0, kind=kind)
     each = [model(**{name: own[i] for name, own in some.params.items()}).length_of_stay(5)[0, 1] for i in range(12)]
     assert some.derive(lambda life: life.length_of_stay(5)[0, 1]).se == pytest.approx(np.std(each, ddof=1), rel=1e-5)
@@ -124,7 +142,9 @@ def test_a_bootstrap_spreads_as_the_information_says_and_has_each_replicates_cha
 def test_draws_scores_and_folds(fit):
     draws = fit.draws(3, seed=0)
     found = fit.predict({"arm": [0, 1]}, params=draws).transition_probabilities(4)
-    np.testing.assert_allclose(found[2, 1], kolmogorov(hazards_at({name: own[2] for name, own in draws.items()}, 1), 0, 4)[0], atol=1e-7)
+    np.testing.assert_allclose(
+        found[2, 1], kolmogorov(hazards_at({name: own[2] for name, own in draws.items()}, 1), 0, 4)[0], atol=1e-7
+    )
     other = histories(40, 5)
     assert fit.score(stays(other)).loglik == pytest.approx(np.subtract(*stay_terms(fit.params, other)).sum())
     halves = jh.fit(model_of(), stays(ROWS)).cross_validate("arm")
@@ -142,12 +162,15 @@ def test_the_clocks_are_compared_and_averaged():
 def test_the_loglik_is_a_jax_function(fit):
     loglik = jh.loglik(model_of(), stays(ROWS), ph="arm")
     moved = fit.params | {"2->1.shape": 1.7}
-    assert jax.jit(loglik)(moved) == pytest.approx(np.subtract(*stay_terms(moved, ROWS)).sum())
+    with jax.enable_x64():
+        assert float(jax.jit(loglik)(moved)) == pytest.approx(np.subtract(*stay_terms(moved, ROWS)).sum())
 
 
 def test_a_posterior_of_constant_rates_is_conjugate():
     rows = ROWS[ROWS["from"] == 1].groupby("id").head(1)
-    found = jh.posterior(model_of("exponential", MOVES[:2]), stays(rows), {"1->2.rate": stats.gamma(2), "1->3.rate": stats.gamma(2)})
+    found = jh.posterior(
+        model_of("exponential", MOVES[:2]), stays(rows), {"1->2.rate": stats.gamma(2), "1->3.rate": stats.gamma(2)}
+    )
     exact = stats.gamma(2 + rows.status.sum() + 2, 0, 1 / (1 + rows.stop.sum()))
     well = found.derive(lambda life: life.transition_probabilities(3)[0, 0])
     assert well.estimate == pytest.approx(integrate.quad(lambda x: np.exp(-3 * x) * exact.pdf(x), 0, 1)[0], rel=1e-4)

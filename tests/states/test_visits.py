@@ -6,7 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from state_data import MOVES, TRUTH, chance_of_visits, hazards_at, histories, model_of, named, panel, panel_loglik, visits
+from state_data import (
+    MOVES,
+    TRUTH,
+    chance_of_visits,
+    hazards_at,
+    histories,
+    model_of,
+    named,
+    panel,
+    panel_loglik,
+    visits,
+)
 from support import REFERENCE, bare_weibull, needs_reference, quiet_fit, reference, slow
 
 import jaxhaz as jh
@@ -33,18 +44,30 @@ def loglik_at(model, data, params, **options):
 
 
 @needs_reference
-@pytest.mark.parametrize(("key", "ph", "status"), [("constant", None, "converged"), ("sex_regular", "sex", "converged"), ("sex", "sex", "boundary")])
+@pytest.mark.parametrize(
+    ("key", "ph", "status"),
+    [("constant", None, "converged"), ("sex_regular", "sex", "converged"), ("sex", "sex", "boundary")],
+)
 def test_cav_is_fitted_as_by_msm(key, ph, status):
-    known, data = reference("states/cav.json")[key], jh.read_panel(REFERENCE / "states" / "cav.csv", time="years", exact=4)
-    fit = quiet_fit(model_of("exponential", CAV), data, ph=ph, fixed={"2->4.ph:sex": 0} if key == "sex_regular" else None)
+    known, data = (
+        reference("states/cav.json")[key],
+        jh.read_panel(REFERENCE / "states" / "cav.csv", time="years", exact=4),
+    )
+    fit = quiet_fit(
+        model_of("exponential", CAV), data, ph=ph, fixed={"2->4.ph:sex": 0} if key == "sex_regular" else None
+    )
     assert fit.status == status and -1e-6 < fit.loglik - known["loglik"] < 1e-3
     assert status == "converged" or "`2->4.ph:sex` falls without limit" in fit.message
     for name in (name for name in known["coef"] if name.startswith("log_q") and status == "converged"):
         own = f"{name[6:]}.rate"
-        assert (np.log(fit.params[own]), fit.se[own] / fit.params[own]) == pytest.approx((known["coef"][name], known["se"][name]), abs=2e-3)
+        assert (np.log(fit.params[own]), fit.se[own] / fit.params[own]) == pytest.approx(
+            (known["coef"][name], known["se"][name]), abs=2e-3
+        )
     life = fit.predict({"sex": [0]})[0] if ph else fit.distribution
     expected = known["predictions"]["sex=0" if ph else "none"]["t=5"]
-    np.testing.assert_allclose([life.transition_probabilities(5), life.length_of_stay(5)], [expected["P"], expected["los"]], atol=2e-4)
+    np.testing.assert_allclose(
+        [life.transition_probabilities(5), life.length_of_stay(5)], [expected["P"], expected["los"]], atol=2e-4
+    )
 
 
 @pytest.mark.parametrize("rows", [FEW, blurred(FEW)], ids=["known", "sets"])
@@ -65,20 +88,29 @@ def test_the_loglik_is_that_of_a_forward_filter(model, params, rows):
 
 
 def test_a_death_that_is_only_found_at_a_visit():
-    assert loglik_at(CONSTANT, panel(FEW, exact=()), RATES) == pytest.approx(panel_loglik(RATES, FEW, exact=False), abs=1e-8)
+    assert loglik_at(CONSTANT, panel(FEW, exact=()), RATES) == pytest.approx(
+        panel_loglik(RATES, FEW, exact=False), abs=1e-8
+    )
 
 
 def test_a_typed_hazard_that_jumps():
     step = jh.hazard(a=jh.positive)(lambda t, a: a * jnp.where(t < 2.5, 1.0, 2 + jnp.sin(t)))
     hazards = {move: lambda t: 0.2 * (1 if t < 2.5 else 2 + np.sin(t)) for move in MOVES}
     expected = sum(np.log(chance_of_visits(own, lambda _: hazards, [2.5])) for _, own in FEW.groupby("id"))
-    assert loglik_at(model_of(step), panel(FEW), {f"{i}->{j}.a": 0.2 for i, j in MOVES}) == pytest.approx(expected, abs=1e-6)
+    assert loglik_at(model_of(step), panel(FEW), {f"{i}->{j}.a": 0.2 for i, j in MOVES}) == pytest.approx(
+        expected, abs=1e-6
+    )
 
 
 def test_a_patients_frailty():
     rows, (nodes, weights) = FEW[FEW.id < 5], special.roots_hermitenorm(24)
-    each = [[chance_of_visits(own, lambda _, z=z: hazards_at(RATES, 0, np.exp(0.5 * z))) for z in nodes] for _, own in rows.groupby("id")]
-    found = loglik_at(CONSTANT, panel(rows), RATES | {"frailty:variance": 0.25}, frailty="id", frailty_family="lognormal")
+    each = [
+        [chance_of_visits(own, lambda _, z=z: hazards_at(RATES, 0, np.exp(0.5 * z))) for z in nodes]
+        for _, own in rows.groupby("id")
+    ]
+    found = loglik_at(
+        CONSTANT, panel(rows), RATES | {"frailty:variance": 0.25}, frailty="id", frailty_family="lognormal"
+    )
     assert found == pytest.approx(np.log(np.dot(each, weights / weights.sum())).sum(), abs=1e-6)
 
 
@@ -99,9 +131,13 @@ def test_a_hazard_that_changes_is_fitted_and_its_solver_is_checked(rows):
 
 def test_counts_order_codes_and_the_unit_of_time_do_not_matter(fit):
     counted = ROWS.assign(count=1 + ROWS.id % 2)
-    repeated = pd.concat([ROWS, ROWS[ROWS.id % 2 == 1].assign(id=lambda own: own.id + 1000)]).sample(frac=1, random_state=0)
+    repeated = pd.concat([ROWS, ROWS[ROWS.id % 2 == 1].assign(id=lambda own: own.id + 1000)]).sample(
+        frac=1, random_state=0
+    )
     first, second = jh.fit(CONSTANT, panel(counted, weight="count")), jh.fit(CONSTANT, panel(repeated))
-    assert (first.n, first.loglik, *first.se.values()) == pytest.approx((second.n, second.loglik, *second.se.values()), rel=1e-7)
+    assert (first.n, first.loglik, *first.se.values()) == pytest.approx(
+        (second.n, second.loglik, *second.se.values()), rel=1e-7
+    )
     days = jh.fit(CONSTANT, panel(ROWS.assign(time=ROWS.time * 365)), ph="arm")
     assert days.loglik + np.sum(ROWS.state == 3) * np.log(365) == pytest.approx(fit.loglik, abs=1e-7)
     coded = panel(blurred(FEW).replace("1|2", "99"), sets={99: (2, 1)})
@@ -111,16 +147,27 @@ def test_counts_order_codes_and_the_unit_of_time_do_not_matter(fit):
 def test_scores_folds_and_a_bootstrap(fit):
     assert fit.score(panel(blurred(FEW))).loglik == pytest.approx(panel_loglik(fit.params, blurred(FEW)), abs=1e-7)
     plain, rest = jh.fit(CONSTANT, panel(ROWS)), jh.fit(CONSTANT, panel(ROWS[ROWS.arm == 1]))
-    assert plain.cross_validate("arm").by_fold[0] == pytest.approx(rest.score(panel(ROWS[ROWS.arm == 0])).loglik, rel=1e-6)
+    assert plain.cross_validate("arm").by_fold[0] == pytest.approx(
+        rest.score(panel(ROWS[ROWS.arm == 0])).loglik, rel=1e-6
+    )
     errors = [each.derive(lambda life: life.length_of_stay(5)[0]).se for each in (plain, plain.bootstrap(80, seed=0))]
     np.testing.assert_allclose(*errors, rtol=0.25)
 
 
 @pytest.mark.slow
-def test_the_loglik_is_a_jax_function_and_check_passes(fit):
-    value, slopes = jax.value_and_grad(jh.loglik(CONSTANT, panel(FEW)))(RATES)
+@pytest.mark.filterwarnings("ignore:jaxhaz is being traced")
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_loglik_is_a_jax_function(x64):
+    with jax.enable_x64(x64):
+        value, slopes = jax.tree.map(float, jax.value_and_grad(jh.loglik(CONSTANT, panel(FEW)))(RATES))
     up, down = (panel_loglik(RATES | {"2->1.rate": 0.2 + step}, FEW) for step in (1e-4, -1e-4))
-    assert (value, slopes["2->1.rate"]) == pytest.approx((panel_loglik(RATES, FEW), (up - down) / 2e-4), rel=1e-5)
+    assert (value, slopes["2->1.rate"]) == pytest.approx(
+        (panel_loglik(RATES, FEW), (up - down) / 2e-4), rel=1e-5 if x64 else 1e-3
+    )
+
+
+@pytest.mark.slow
+def test_check_passes(fit):
     assert fit.check().ok
 
 
@@ -128,9 +175,38 @@ def test_prevalence_counts_the_states_last_seen(fit):
     found = fit.prevalence([2.5])
     last = ROWS[ROWS.time <= 2.5].groupby("id").state.last()
     np.testing.assert_allclose(found.observed[0], np.bincount(last)[1:] / 160)
-    np.testing.assert_allclose(found.expected[0], fit.predict({"arm": [0, 1]}).transition_probabilities(2.5)[:, 0].mean(0), atol=1e-7)
+    np.testing.assert_allclose(
+        found.expected[0], fit.predict({"arm": [0, 1]}).transition_probabilities(2.5)[:, 0].mean(0), atol=1e-7
+    )
 
 
 def test_the_reset_clock_is_refused():
     with pytest.raises(jh.JaxhazError, match="forward"):
         jh.fit(model_of(clock="reset"), panel(FEW))
+
+
+@pytest.mark.slow
+def test_a_change_point_does_no_worse_than_the_constant_rate_within_it():
+    bent = jh.hazard(a=jh.positive, c=jh.positive)(lambda t, a, c: a * (1 + jnp.maximum(t - c, 0)))
+    fit = quiet_fit(jh.multistate(dict.fromkeys(MOVES, "exponential") | {(1, 2): bent}), panel(ROWS))
+    assert fit.loglik >= jh.fit(CONSTANT, panel(ROWS)).loglik
+
+
+@pytest.mark.slow
+def test_a_hazard_with_no_closed_integral_is_checked_scored_and_resampled():
+    odd = jh.hazard(a=jh.positive, b=jh.real)(lambda t, a, b: a * jnp.exp(b * jnp.tanh(t / 3)))
+    fit = jh.fit(jh.multistate(dict.fromkeys(MOVES, "exponential") | {(1, 2): odd}), panel(ROWS[ROWS.id < 60]))
+    a, b = fit.params["1->2.a"], fit.params["1->2.b"]
+    hazards = hazards_at(fit.params) | {(1, 2): lambda t: a * np.exp(b * np.tanh(t / 3))}
+    expected = sum(np.log(chance_of_visits(own, lambda _: hazards)) for _, own in FEW.groupby("id"))
+    assert fit.check().ok and fit.score(panel(FEW)).loglik == pytest.approx(expected, abs=1e-6)
+    assert np.median(fit.bootstrap(20, seed=0).params["1->2.b"]) == pytest.approx(b, abs=fit.se["1->2.b"])
+
+
+@pytest.mark.slow
+def test_a_jump_that_cannot_be_found_is_not_passed_over():
+    hidden = jh.hazard(a=jh.positive)(lambda t, a: a * jnp.where(t + jnp.log1p(t) < 2.5 + np.log(3.5), 1.0, 2.0))
+    rows, hazards = FEW[FEW.id < 3], dict.fromkeys(MOVES, lambda t: 0.2 * (1 + (t > 2.5)))
+    expected = sum(np.log(chance_of_visits(own, lambda _: hazards, [2.5])) for _, own in rows.groupby("id"))
+    fit = quiet_fit(model_of(hidden), panel(rows), fixed={f"{i}->{j}.a": 0.2 for i, j in MOVES})
+    assert fit.status == "failed" and "breaks" in fit.message and fit.loglik == pytest.approx(expected, abs=0.02)

@@ -22,6 +22,7 @@ from jaxhaz.processes.intensity import Intensity
 _ROOT, _STEPS, _MOST_STEPS = 4, 64, 1024
 # An exponential is a Taylor series of this degree, of the matrix halved until it is this small.
 _DEGREE, _SMALL = 7, 0.1
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def _product(first: Any, second: Any) -> Any:
@@ -38,6 +39,16 @@ def _exponential(xp: Arithmetic, matrices: Any) -> Any:
     for _ in range(halvings):
         less = _product(less, less + 2 * unit)
     return less + unit
+
+
+def _rises(xp: Arithmetic, rate: PlainRate, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> Any:
+    """That of H over each of some short steps: from H itself near 0, and elsewhere by a few values of h."""
+    near, far = np.flatnonzero(low <= high / 2), np.flatnonzero(low > high / 2)
+    nothing, half = [(rows[:0], low[:0], low[:0])] * 4, (high - low)[far, None] / 2
+    first = [rate.rises([*nothing, (rows[near], low[near], high[near])])[-1]] if len(near) else []
+    t = (low[far, None] + half * (_NODES + 1)).ravel()
+    values = spread(xp, rate.hazard(rows[far].repeat(len(_NODES)), t), len(t)).reshape(-1, len(_NODES))
+    return xp.join([*first, (values * (half * _WEIGHTS)).sum(-1)])[np.argsort(np.append(near, far))]
 
 
 class PlainPanel:
@@ -58,12 +69,9 @@ class PlainPanel:
             self.factors = [(each * (data.lower - entry))[:, None] for each in self.ends]
             return
         edges = xp.choose(lambda: self._edges(xp, entry, data.lower))
-        owners = rows.repeat(edges.shape[1] - 1)
-        nothing, self.factors = [(owners[:0], entry[:0], entry[:0])] * 4, []
+        owners, self.factors = rows.repeat(edges.shape[1] - 1), []
         for rate in self.rates:
-            halves = rate.rises([*nothing, (owners, edges[:, :-1].ravel(), edges[:, 1:].ravel())])[-1].reshape(
-                len(rows), -1, 2
-            )
+            halves = _rises(xp, rate, owners, edges[:, :-1].ravel(), edges[:, 1:].ravel()).reshape(len(rows), -1, 2)
             mixed = halves[..., :1] * np.array([7, -1]) + halves[..., 1:] * np.array([-1, 7])
             self.factors.append(mixed.reshape(len(rows), -1) * (1 / 6))
 

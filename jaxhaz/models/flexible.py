@@ -137,7 +137,7 @@ def _royston_parmar(knots: tuple[float, ...], scale: str) -> Model:
     model.__doc__, is_usual = f"{words} is a natural cubic spline in log t", scale == "hazard"
     declared = cumulative_hazard(
         hazard=hazard,
-        log_cumulative_hazard=(lambda t, **gammas: spline(jnp.log(t), gammas)) if is_usual else None,
+        **({"log_cumulative_hazard": (lambda t, **gammas: spline(jnp.log(t), gammas))} if is_usual else {}),
         breaks=knots if inner else (),
         start=start,
         name="royston_parmar" + f"_{scale}" * (not is_usual),

@@ -398,3 +398,35 @@ def test_an_extrapolation_has_each_models_own_integrals(fits):
     assert curves.lines[row].get_ydata()[-1] == pytest.approx(lives[0].sf(60))
     assert forest.lines[-1].get_xdata()[0] == found.difference.estimate[-1, 1]
     plt.close(curves.figure)
+
+
+@needs_reference
+@pytest.mark.parametrize(
+    ("scale", "expected", "poor"), [("odds", -788.252851278, 2.1625216), ("normal", -785.716153038, 1.3095514)]
+)
+def test_splines_on_other_scales_are_those_of_flexsurv(scale, expected, poor, tmp_path):
+    """flexsurv 2.3.2: flexsurvspline(Surv(recyrs, censrec) ~ group, data = bc, k = 2, scale = ...)."""
+    data = jh.read_lifetimes(REFERENCE / "bc.csv", time="recyrs", event="censrec")
+    fit = jh.fit(jh.models.royston_parmar(data=data, df=3, scale=scale), data, formula={"gamma0": "group"})
+    assert fit.loglik == pytest.approx(expected, abs=1e-6)
+    assert list(fit.params.values())[-1] == pytest.approx(poor, abs=1e-4)
+    fit.save(tmp_path / "fit.json")
+    assert jh.load(tmp_path / "fit.json").score(data).loglik == pytest.approx(fit.loglik)
+
+
+@pytest.mark.parametrize(("scale", "same"), [("odds", "loglogistic"), ("normal", "lognormal")])
+def test_a_spline_with_no_inner_knot_is_a_classical_family(scale, same):
+    data = data_of(ROWS)
+    assert jh.fit(jh.models.royston_parmar(data=data, df=1, scale=scale), data).loglik == pytest.approx(
+        jh.fit(same, data).loglik
+    )
+
+
+@needs_reference
+@pytest.mark.slow
+def test_the_generalized_f_runs_to_the_generalized_gamma_where_flexsurv_stops_short():
+    """flexsurv 2.3.2 gives -787.5683633, with P at 1.4e-5."""
+    data = jh.read_lifetimes(REFERENCE / "bc.csv", time="recyrs", event="censrec")
+    fit = quiet_fit("generalized_f", data, aft="group")
+    assert fit.status == "boundary" and "`p`" in fit.message and fit.loglik > -787.5683634
+    assert fit.loglik == pytest.approx(jh.fit("generalized_gamma", data, aft="group").loglik, abs=1e-4)

@@ -27,6 +27,12 @@ def upper_gamma(shape, x, lower=False):
     return -log(mp.gammainc(shape, *((0, x) if lower else (x, mp.inf)), regularized=True))
 
 
+def prentice(t, mu, sigma, q, p):
+    delta = mp.sqrt(q**2 + 2 * p)
+    m1, m2 = 2 / (delta**2 + q * delta), 2 / (delta**2 - q * delta)
+    return -log(mp.betainc(m2, m1, 0, m2 / (m2 + m1 * exp(delta * (log(t) - mu) / sigma)), regularized=True))
+
+
 def ripple(t, alpha):
     return cos(alpha * t) / (mp.sqrt(2) * (1 + t**2))
 
@@ -51,6 +57,7 @@ CASES = {
         {"mu": 1, "sigma": 0.7, "q": -0.6},
         lambda t, mu, sigma, q: upper_gamma(q**-2, exp(q * (log(t) - mu) / sigma) / q**2, q < 0),
     ),
+    "generalized_f": ({"mu": 1, "sigma": 0.7, "q": -0.6, "p": 0.8}, prentice),
     "gompertz": ({"rate": 0.02, "growth": 0.3}, lambda t, rate, growth: rate * mp.expm1(growth * t) / growth),
     "makeham": (
         {"background": 0.1, "rate": 0.002, "growth": 0.8},

@@ -11,8 +11,10 @@ nav:
   - data.md
   - fitting.md
   - processes.md
+  - states.md
   - distributions.md
   - inference.md
+  - appraisal.md
   - bayes.md
   - plans.md
   - studies.md

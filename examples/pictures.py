@@ -6,7 +6,14 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = ("README.md", "docs/tutorial.md", "docs/engineering.md", "docs/medical.md")
+PAGES = (
+    "README.md",
+    "docs/tutorial.md",
+    "docs/engineering.md",
+    "docs/medical.md",
+    "docs/states.md",
+    "docs/appraisal.md",
+)
 
 
 def run_page(page, folder):

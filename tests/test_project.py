@@ -155,6 +155,24 @@ def test_the_pages_on_bayes_and_plans_run(tmp_path):
     assert example("bayes")["study"].cells[1].used.all()
 
 
+@pytest.mark.slow
+def test_the_page_on_states_finds_its_clock_and_the_years_gained(tmp_path):
+    names, t = run_page("docs/states.md", tmp_path), np.linspace(0, 8, 801)
+    well = [np.trapezoid(np.exp(-((t / scale) ** 1.4) - t / 15), t) for scale in (6, 4)]
+    assert "reset" in names["fit"].model.name
+    assert names["gained"].lower[0] < well[0] - well[1] < names["gained"].upper[0]
+
+
+@pytest.mark.slow
+def test_the_page_on_appraisal_covers_the_true_gain(tmp_path):
+    from scipy import stats
+
+    names = run_page("docs/appraisal.md", tmp_path)
+    means = [stats.gamma(1.6, 0, scale).expect(lambda t: min(t, 20)) for scale in (2 * np.exp(0.4), 2)]
+    assert names["beyond"].difference.lower[-1, 1] < means[0] - means[1] < names["beyond"].difference.upper[-1, 1]
+    assert names["chances"].shape == (1000, 2, 3)
+
+
 def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 

@@ -87,7 +87,9 @@ def aalen_johansen(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
         states, time, *curves = state_shares(data)
         shares = zip(states, *(each.T for each in curves), strict=True)
         return Groups(
-            {state: _rising(data, "Aalen–Johansen", time, *own, level) for state, *own in shares}, "state", False
+            {state: _rising(data, "Aalen–Johansen", time, share, variance, level) for state, share, variance in shares},
+            "state",
+            False,
         )
     time, failing, at_risk = risk_table(data)
     caution_on_empty_risk_set(data, time[failing >= at_risk * (1 - 1e-12)])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -82,7 +81,7 @@ class MultiState(Distribution):
             "`length_of_stay`, `survival` or `restricted_mean`, or ask one `transition`."
         )
 
-    _evaluator = _with = _cause = _apply
+    _evaluator = _with = _cause = _apply  # type: ignore[assignment]
 
     def _occupancy(self, t: Any, since: Any) -> Any:
         if self._is_traced(t, since):
@@ -144,7 +143,7 @@ class MultiState(Distribution):
         )
         units = units._replace(entry=np.zeros(n), exit=np.full(n, until), state=np.full(n, space.names.index(first)))
         found = simulated_stays(
-            space, intensity, FamilyBaselines(self._family), units, latents, functools.partial(rng.random, (2, n))
+            space, intensity, FamilyBaselines(self._family), units, latents, lambda: rng.random((2, n))
         )
         names, origin = np.array(space.names), space.state_of(found.code, np).astype(int)
         target = np.where(found.code < 0, origin, np.array(space.moves)[np.maximum(found.code, 0), 1])

@@ -87,7 +87,7 @@ def averaged(names: Sequence[str], weights: np.ndarray, found: Sequence[Derived]
         size, limits = np.where((size > 0) & (size < 1e299), size, np.where(origin == 0, 1.0, np.abs(origin))), []
         for side, ends in ((-1, low), (1, high)):
             bracket = np.clip(np.arcsinh((np.array([ends.min(axis=0), ends.max(axis=0)]) - origin) / size), -700, 700)
-            root = np.sinh(bisect(past(side), *bracket, np)) * size + origin
+            root = np.sinh(bisect(past(side), bracket[0], bracket[1], np)) * size + origin
             root = np.where(ends.min(axis=0) == ends.max(axis=0), ends[0], root)
             limits.append(
                 np.where(

@@ -69,7 +69,7 @@ def curves(record: Record, name: str, thetas: np.ndarray, xs: np.ndarray, t: np.
         result[t == 0] = name == "survival"
     lacking = np.flatnonzero(np.isnan(result).any(axis=1))
     with progress("predict", len(lacking), "distribution") as bar:
-        for i in lacking:
+        for i in lacking.tolist():
             result[i, np.isnan(result[i])] = alone(i, t[i, np.isnan(result[i])])
             bar.update()
     return result

@@ -22,7 +22,7 @@ def _refuse(bad: np.ndarray, problem: str) -> None:
         raise DataError(problem, int(np.argmax(bad)))
 
 
-def covariate_of(name: str, text: list[str], marks: tuple[str, bool]) -> np.ndarray:
+def covariate_of(name: str, text: list[str], marks: tuple[str | None, bool]) -> np.ndarray:
     """Whole numbers, other numbers or labels, whichever all the cells are."""
     text = ["" if cells.is_error(cell) else cell for cell in text] if "#" in "".join(text) else text
     try:

@@ -105,7 +105,7 @@ def read_lifetimes(
 
 def table_in(
     path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any], named: Iterable[Any]
-) -> tuple[str, Sheet, tuple[str, bool]]:
+) -> tuple[str, Sheet, tuple[str | None, bool]]:
     """A file's name and its table; and its decimal mark, with whether a point may group thousands."""
     for option, known in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
         if options[option] is not None:

@@ -105,7 +105,7 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
             frame[roles["status"]] = cells.statuses(roles["status"], table.columns[roles["status"]], failure, False)
         given: dict[str, Any] = dict(roles)
         if layout == STAYS:
-            data = Lifetimes.transitions(frame, **{"status": None, **given})
+            data = Lifetimes.transitions(frame, status=given.pop("status", None), **given)
         else:
             data = Lifetimes.panel(frame, **given, exact=options["exact"] or (), sets=options["sets"])
     except DataError as error:

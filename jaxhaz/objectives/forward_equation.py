@@ -114,7 +114,9 @@ class ForwardEquation:
     @functools.cache  # noqa: B019  Equations are few, and are kept anyway.
     def _plan(self, order: int, at_stop: bool) -> tuple[Program, list[tuple[int, ...]]]:
         """The rates and their derivatives that are not 0, each by its move and then its arguments."""
-        found = {(k,): at(self.rates[k], TIME, _STOP) if at_stop else each for k, each in enumerate(self._scaled)}
+        found: dict[tuple[int, ...], Node] = {
+            (k,): at(self.rates[k], TIME, _STOP) if at_stop else each for k, each in enumerate(self._scaled)
+        }
         for length in range(1, order + 1):
             for key, node in [pair for pair in found.items() if len(pair[0]) == length]:
                 for i in range(key[-1] if length > 1 else 0, self.moving):
@@ -199,7 +201,8 @@ class ForwardEquation:
             if among:
                 weighted = weights[..., k] * rate
                 total = np.sum(weighted * step.x[..., self.source[k]], axis=1)
-                jets[len(among)][step.rows, *among] += total / (2 if among[1:] == among[:1] else 1)
+                place: Any = (step.rows, *among)
+                jets[len(among)][place] += total / (2 if among[1:] == among[:1] else 1)
                 if len(among) == 1 and len(jets) > 2:
                     jets[2][step.rows, among[0]] += (weighted[:, None] @ step.slopes[:, :, self.source[k]])[:, 0]
 
@@ -306,7 +309,7 @@ class ForwardEquation:
         else:
             count = 4 * self.fineness
 
-            def step(x: Array, number: Array) -> tuple[Array, None]:
+            def step(x: Any, number: Any) -> tuple[Any, None]:
                 place = {
                     _STRETCH.detail: number // count,
                     _SHARE.detail: (number % count + fresh(collocation.NODES)) / count,

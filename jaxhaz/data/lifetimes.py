@@ -309,7 +309,9 @@ class Lifetimes:
             require_choice("keyword of `transitions`", keyword, ["from"])
         roles = {"id": id, "from_": named.get("from", from_), "to": to, "start": start, "stop": stop}
         frame = columns.collected(frame)
-        return _of_states(frame, states.stays(frame, roles | {"status": status, "weight": weight}), stop)
+        return _of_states(
+            frame, states.stays(frame, roles | {"status": status, "weight": weight}), "time" if stop == "stop" else stop
+        )
 
     @classmethod
     def panel(
@@ -513,8 +515,15 @@ class Lifetimes:
         return result
 
     def to_frame(self) -> Any:
-        """The rows as a pandas data frame."""
+        """The rows as a pandas data frame. Those of states are laid out as `transitions` or `panel` takes them."""
         import pandas as pd
+
+        if self._states and self.id is not None:
+            order = in_unit_order(self)[0]
+            own = {name: getattr(self, name)[order] for name in _ARRAYS if getattr(self, name) is not None}
+            return pd.DataFrame(
+                states.as_table(self._states, own, {name: each[order] for name, each in self.covariates.items()})
+            )
 
         own = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
         if self.id is not None and np.array_equal(self.covariates.get("id", ()), self.id):

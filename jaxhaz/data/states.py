@@ -259,3 +259,24 @@ def visits(
     covariates = {name: column[order[begins]] for name, column in covariates.items()}
     cause, seen = _labels(state[begins], state[ends]), Observation(VISITS, exact)
     return _fields(order[ends], unit[ends], time[begins], time[ends], later[ends], cause, weight, covariates, seen)
+
+
+def as_table(
+    seen: Observation, rows: Mapping[str, np.ndarray], covariates: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The way back, from rows that are in order within units. A last visit has the covariates of the one before."""
+    (before, after), source = ends_of(rows["cause"]), np.arange(len(rows["id"]))
+    if seen.layout == STAYS:
+        own = {"from": before, "to": after, "start": rows["entry"], "stop": rows["lower"], "status": 1 * (after != "")}
+    else:
+        closes = np.append(rows["id"][1:] != rows["id"][:-1], True) & (rows["lower"] > rows["entry"])
+        source = source.repeat(1 + closes)
+        last = np.diff(source, prepend=-1) == 0
+        own = {
+            "time": np.where(last, rows["lower"][source], rows["entry"][source]),
+            "state": np.where(last, after[source], before[source]),
+        }
+    rest = {**covariates, **({"weight": rows["weight"]} if "weight" in rows else {})}
+    return {"id": rows["id"][source], **own} | {
+        name: each[source] for name, each in rest.items() if name not in (*own, "id")
+    }

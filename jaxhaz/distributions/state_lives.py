@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,6 +35,8 @@ from jaxhaz.processes.virtual_age import VirtualAge
 
 # Times are taken this many at once.
 _BLOCK = 512
+# A quantile is infinite if it lies this many doublings past the time by which 1% would make the quickest move.
+_DOUBLINGS = 40
 
 
 class Lanes:
@@ -53,7 +56,7 @@ class Lanes:
 class MultiState(Distribution):
     """The distribution of a `jh.multistate` model. Matrices are from by to, in the order of `states`, after the axes of t.
 
-    `survival`, `cdf` and `restricted_mean` are of the time until a unit that starts in the first state is absorbed.
+    `survival`, `cdf`, `quantile` and `restricted_mean` are of the time until a unit that starts in the first state is absorbed.
     """
 
     _causes: Distribution = None  # type: ignore[assignment]
@@ -120,6 +123,24 @@ class MultiState(Distribution):
 
     def restricted_mean(self, t: ArrayLike) -> np.ndarray:
         return self.length_of_stay(t)[..., 0, :] @ (1.0 - self._space.absorbing)
+
+    def quantile(self, p: ArrayLike) -> np.ndarray:
+        from scipy.optimize import brentq
+
+        shares = require_numbers("`p`", np.asarray(p))
+        if not np.all((shares >= 0) & (shares < 1)):
+            raise JaxhazError("`p` must be at least 0 and under 1.")
+        moves = (self.transition(*(self.states[i] for i in move)) for move in self._space.moves)
+        early = [float(np.asarray(each.quantile(0.01))) for each in moves]
+        ends = np.append(0.0, min(early) * 2.0 ** np.arange(_DOUBLINGS * (min(early) < np.inf)))
+
+        def root(share: float) -> float:
+            for low, high in itertools.pairwise(ends):
+                if self.cdf(high) >= share:
+                    return brentq(lambda t: self.cdf(t) - share, low, high, xtol=1e-13 * high)
+            return np.inf
+
+        return np.vectorize(root, otypes=[float])(shares)[()]
 
     def transition(self, origin: Any, target: Any) -> Distribution:
         """The time until one move if no other were open. Its `hazard` is that move's rate."""

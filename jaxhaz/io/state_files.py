@@ -115,7 +115,7 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
     return replaced(
         data,
         source="; ".join([f"{os.path.basename(name)}: {used}", *dict.fromkeys(table.notes)]),
-        time_name="days" if dated else clock,
+        time_name="days" if dated else data.time_name,
         _lines=np.asarray(table.lines)[data._lines],
         _states=data._states._replace(file=name),
     )

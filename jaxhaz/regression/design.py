@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.columns import text_of
-from jaxhaz.data.lifetimes import Lifetimes, counts_units
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_source, is_panel
 from jaxhaz.data.states import label_of
 from jaxhaz.data.units import runs_of
 from jaxhaz.distributions.family import Family
@@ -294,7 +294,8 @@ def model_matrix(data: Lifetimes, formula: str, as_version_1: bool = False) -> t
         encoding = Encoding(formula, seen.covariates, data.levels, counts, as_version_1)
         matrix = encoding(seen.covariates)
     except DataError as error:
-        raise error if error.row is None else DataError(error.problem, int(kept[error.row])) from None
+        problem = "at this unit's visit before, " * is_panel(data) + error.problem
+        raise error if error.row is None else in_source(data, DataError(problem, int(kept[error.row]))) from None
     try:
         return encoding, matrix if seen is data else encoding(data.covariates)
     except DataError:

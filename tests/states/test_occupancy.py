@@ -46,6 +46,7 @@ def test_constant_rates_give_a_matrix_exponential_on_either_clock(clock, rates):
         np.hstack([life.transition_probabilities(5, 1), life.length_of_stay(5, 1)]), both, atol=1e-6
     )
     assert life.survival(4) == pytest.approx(1 - both[0, 2], abs=1e-6)
+    assert life.quantile([0, both[0, 2]]) == pytest.approx([0, 4], abs=1e-5)
     assert life.restricted_mean(4) == pytest.approx(4 - both[0, 5], abs=1e-6)
 
 
@@ -125,3 +126,10 @@ def test_jax_differentiates_a_length_of_stay(clock):
 def test_mistakes_are_named(call, words):
     with pytest.raises(jh.JaxhazError, match=words):
         call()
+
+
+def test_a_quantile_that_a_cured_share_never_reaches_is_infinite():
+    life = jh.multistate({(1, 2): "gompertz", (2, 3): "exponential"})(
+        **{"1->2.rate": 0.5, "1->2.growth": -1, "2->3.rate": 1}
+    )
+    assert life.quantile(0.3) < life.quantile(0.5) == np.inf

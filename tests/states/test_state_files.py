@@ -119,3 +119,16 @@ def test_the_report_has_the_states(layout, files, tmp_path):
     main(["report", *files[layout], *MOVES, "-o", str(tmp_path / "page.html")])
     page = (tmp_path / "page.html").read_text()
     assert all(words in page for words in ("Prevalence", "length of stay", "2-&gt;3.rate"))
+
+
+def test_a_frame_of_states_goes_back_in():
+    pd.testing.assert_frame_equal(panel(VISITS).to_frame(), VISITS.astype({"state": str}), check_dtype=False)
+    again = jh.Lifetimes.transitions(data_of("stays").to_frame())
+    assert jh.fit(model_of(), again, ph="arm").params == jh.fit(model_of(), data_of("stays"), ph="arm").params
+
+
+def test_a_missing_covariate_is_named_with_its_line(tmp_path):
+    rows = STAYS[::-1].reset_index(drop=True)
+    rows.assign(arm=rows.arm.where(rows.index != 5)).to_csv(tmp_path / "stays.csv", index=False)
+    with pytest.raises(jh.DataError, match="line 7 .*`arm` is missing"):
+        jh.fit(model_of(), jh.read_transitions(tmp_path / "stays.csv"), ph="arm")

@@ -219,3 +219,10 @@ def test_states_work_with_the_other_structures(options, clock):
     at = None if "frailty" in options or "fixed" in options else {"arm": 1}
     found = fit.derive(lambda life: life.length_of_stay(5)[0], at=at)
     assert found.estimate.sum() == pytest.approx(5, abs=1e-6) and np.all((found.se > 0.01) & (found.se < 0.5))
+
+
+def test_the_median_life_has_an_interval():
+    fit = jh.fit(model_of("exponential"), stays(ROWS))
+    found = fit.b_lives(50)
+    assert kolmogorov(hazards_at(fit.params), 0, np.ravel(found.estimate)[0])[0, 0, 2] == pytest.approx(0.5, abs=1e-7)
+    assert np.all((found.se > 0.05 * found.estimate) & (found.se < 0.15 * found.estimate))

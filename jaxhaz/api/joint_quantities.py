@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,6 +107,10 @@ class _OfOneFit(Quantity):
         super().__init__(fit._record, lambda _: of_theta(fit._record.theta), row)
         self.of_theta, self.traceable = of_theta, False
 
-    def _eager(self, theta: np.ndarray) -> np.ndarray:
+    def _lives(self, thetas: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """The points themselves, from which `of_theta` makes its own distributions."""
+        return zip(thetas)
+
+    def _of(self, lives: Iterable[Any]) -> np.ndarray:
         with unheld():
-            return np.asarray(self.of_theta(theta), float).ravel()
+            return np.asarray(self.of_theta(*lives), float).ravel()

@@ -29,7 +29,7 @@ from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Renamed
 from jaxhaz.domains import Domain
-from jaxhaz.processes.states import StateSpace
+from jaxhaz.processes.state_space import StateSpace
 
 # The argument of a quantile function.
 SHARE = leaf("p", POSITIVE)

@@ -17,7 +17,7 @@ from jaxhaz._numerics import collocation
 from jaxhaz._numerics.arrays import Array, Namespace, epsilon, fresh, frozen, log_range
 from jaxhaz.distributions.evaluation import Branches, Evaluator
 from jaxhaz.errors import ModelError
-from jaxhaz.processes.states import StateSpace
+from jaxhaz.processes.state_space import StateSpace
 
 # The panels begin where this much of the hazard, and of the time, has passed.
 _HEAD = 1e-9

@@ -30,7 +30,7 @@ from jaxhaz.errors import (
     require_numbers,
 )
 from jaxhaz.processes.state_paths import simulated_stays
-from jaxhaz.processes.states import StateSpace
+from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.processes.virtual_age import VirtualAge
 
 # Times are taken this many at once.

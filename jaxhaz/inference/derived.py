@@ -161,9 +161,6 @@ class Quantity:
             values = [np.asarray(self.function(life, *self.args), float).ravel() for life in lives]
         return np.concatenate(values) if self.combine is None else self.combine(*values)
 
-    def _eager(self, theta: np.ndarray) -> np.ndarray:
-        return self._of(self.record.subject(theta, x) for x in self.xs)
-
     def _lives(self, thetas: np.ndarray) -> Iterator[tuple[Any, ...]]:
         """For each point, the subject at each row."""
         return zip(*(self.record.subjects(thetas, x) for x in self.xs), strict=True)

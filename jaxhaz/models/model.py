@@ -25,7 +25,7 @@ from jaxhaz.models.hazard_shapes import Shapes, shapes_of
 from jaxhaz.models.redundancy import redundant_groups
 from jaxhaz.models.roughness import Roughness, penalties_of
 from jaxhaz.parameter_trees import Shaped, arguments_of, entries_of, names_in, unpacked
-from jaxhaz.processes.states import StateSpace
+from jaxhaz.processes.state_space import StateSpace
 
 _OPTIONS = (*FORMS, "quantile", "support", "valid", "breaks", "start", "penalty", "name")
 

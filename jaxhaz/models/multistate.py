@@ -12,7 +12,7 @@ from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import of_causes
 from jaxhaz.models.model import Model, changed
 from jaxhaz.models.own_likelihood import Likelihood
-from jaxhaz.processes.states import CLOCKS, StateSpace
+from jaxhaz.processes.state_space import CLOCKS, StateSpace
 
 # A visit's two sets of states are held in the bits of one float.
 _MOST_STATES = 26

@@ -20,7 +20,7 @@ from jaxhaz.processes.intensity import Baseline, Intensity
 from jaxhaz.processes.on_parameter import OnParameter
 from jaxhaz.processes.plus import BACKGROUND, Plus
 from jaxhaz.processes.proportional_hazards import ProportionalHazards
-from jaxhaz.processes.states import AtRisk
+from jaxhaz.processes.state_space import AtRisk
 from jaxhaz.processes.transitions import Transitions
 from jaxhaz.processes.virtual_age import VirtualAge
 from jaxhaz.regression.design import Design

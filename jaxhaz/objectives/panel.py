@@ -21,7 +21,7 @@ from jaxhaz.objectives.row_graphs import Hazard, added, graph_row
 from jaxhaz.objectives.spec import CAUSE, WEIGHT, Part, Spec
 from jaxhaz.objectives.state_codes import exact_states, members, state_codes, unsure_start
 from jaxhaz.processes.intensity import Intensity
-from jaxhaz.processes.states import StateSpace
+from jaxhaz.processes.state_space import StateSpace
 
 # What the solver's steps are multiplied by at each level.
 _FINENESS = (1, 2, 3, 4, 8, 16, 32)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxhaz.data.lifetimes import Lifetimes, in_source, in_unit_order, is_panel
 from jaxhaz.data.states import ARROW, EITHER
 from jaxhaz.errors import DataError, listing, unknown
-from jaxhaz.processes.states import StateSpace
+from jaxhaz.processes.state_space import StateSpace
 
 
 def exact_states(space: StateSpace, data: Lifetimes) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxhaz.processes.event_loop import Baselines, Paths, follow
 from jaxhaz.processes.intensity import Intensity, Row
-from jaxhaz.processes.states import AtRisk, StateSpace
+from jaxhaz.processes.state_space import AtRisk, StateSpace
 
 
 class Stays(NamedTuple):

@@ -12,6 +12,8 @@ def breaks(old, new, place=""):
         for name, value in old.items():
             yield from breaks(value, new[name], f"{place}/{name}") if name in new else [f"{place}/{name} is gone"]
     elif isinstance(old, list):
+        needed = [each[:2] for each in old if each[2] is None]
+        new = [[*each[:2], None] if each[:2] in needed else each for each in new]  # One may gain a default.
         by_place = [[each for each in arguments if "POSITIONAL" in each[1]] for arguments in (old, new)]
         required = [each for each in new if each not in old and each[2] is None and "VAR" not in each[1]]
         if by_place[1][: len(by_place[0])] != by_place[0] or required or any(each not in new for each in old):

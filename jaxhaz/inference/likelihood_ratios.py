@@ -85,6 +85,7 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
             quantity.tried(points),
             quantity.tried(objective.moved(points[0], 2 * cut * np.vstack([steps, -steps]))),
         )
+        typical = quantity.tried(np.where(free, objective.centre, record.theta)[None])
         # The limits do not depend on the scale, but they are reached in fewer steps on one that has no end.
         logged = np.all(~(np.vstack([values, around]) <= 0), axis=0) & domain.is_real
         cuts, entry, side = (
@@ -108,7 +109,10 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
             region = Region(objective.spec, objective.inputs, None, free, peaks, cuts[entry], spreads, function)
             sizes = np.nanmax(np.abs(around - quantity.centre), axis=0, initial=0.0)[entry]
             endless = np.where(logged[entry] | (not domain.is_real), _FAR, _FAR_IN_ERRORS * sizes)
-            found, ends = greatest(region, points[heights.argmax(1)], heights[:, 0], endless)
+            # From an estimate that has run off to one end, the way back to usual values is no sign that the other is open.
+            usual = linked(typical.T[entry], np.arange(2 * count))[:, 0]
+            first = np.where(usual - heights[:, 0] > endless / 2, np.fmin(usual, heights.max(1)), heights[:, 0])
+            found, ends = greatest(region, points[heights.argmax(1)], first, endless)
             return np.where(logged[entry], np.exp(side * found), domain.unlink(side * found)).reshape(2, count), ends
 
         found, ends = limits(objective, logged)

@@ -25,6 +25,7 @@ from jaxhaz.distributions.competing_hazards import labelled
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.splicing import spliced
+from jaxhaz.distributions.tangents import uncompiled
 from jaxhaz.distributions.validation import broken_claim
 from jaxhaz.domains import Domain, internal
 from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
@@ -110,8 +111,9 @@ class Distribution:
 
     def _apply(self, operation: Callable[..., Any], *args: Any) -> Any:
         values = self._values
-        if is_traced(values, args) and (curve := spliced(self._family, values, operation, args)) is not None:
-            return curve
+        for stand_in in (spliced, uncompiled) if is_traced(values, args) else ():
+            if (curve := stand_in(self._family, values, operation, args)) is not None:
+                return curve
         return apply(self._family, values, operation, *args)
 
     def _evaluator(self, resolution: Resolution) -> evaluation.Evaluator:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import operator
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -19,13 +20,14 @@ from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE
 from jaxhaz._numerics.adaptive import NoPanelsError
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.batching import in_lanes
-from jaxhaz._numerics.kernels import kernel
+from jaxhaz._numerics.kernels import kernel, own_settings
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.accuracy import unheld
 from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import tracing_with
+from jaxhaz.distributions.tangents import tangents_of
 from jaxhaz.errors import JaxhazError, JaxhazWarning, ModelError, require_level, warn
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.record import Record
@@ -40,6 +42,8 @@ from jaxhaz.regression.baseline import propagated
 SCALES = {"identity": domains.real, "log": domains.positive, "logit": domains.unit}
 # Up to this many points are evaluated one by one, which is quicker than compiling.
 _FEW_POINTS = 300
+# And up to this many derivatives.
+_FEW_DIRECTIONS = 100
 # Enough panels for any smooth hazard. One with many waves gives NaN, and is then evaluated eagerly.
 _LANES, _PANELS = 32, 96
 
@@ -76,20 +80,20 @@ class Derived(Tabular):
         )
 
 
+def _flat(function: Callable, model: Model | None, panels: int, args: tuple, life: Any) -> Array:
+    """function(life, *args), flattened. If a `model` is given, `life` is a dict of its parameters by entry."""
+    with tracing_with(panels):
+        return jnp.ravel(
+            jnp.asarray(function(as_seen(life) if model is None else packed(model.domains, life), *args), float)
+        )
+
+
 @kernel(0, 1, 2, 3)
 def _mapped(
     function: Callable, differentiate: bool, model: Model | None, panels: int, lives: Any, tangents: Any, args: tuple
 ) -> Array:
-    """function(life, *args) for each lane of `lives`, or its derivative along each lane's tangents.
-
-    If a `model` is given, they are dicts of its parameters by entry.
-    """
-
-    def flat(life: Any) -> Array:
-        with tracing_with(panels):
-            return jnp.ravel(
-                jnp.asarray(function(as_seen(life) if model is None else packed(model.domains, life), *args), float)
-            )
+    """`_flat` for each lane of `lives`, or its derivative along each lane's tangents."""
+    flat = functools.partial(_flat, function, model, panels, args)
 
     def slopes(life: Distribution, directions: Distribution) -> Array:
         return jax.vmap(lambda direction: jax.jvp(flat, (life,), (direction,))[1], out_axes=1)(directions)
@@ -174,7 +178,17 @@ class Quantity:
             lives, tangents = (
                 each if model else Distribution(life.model, each, life._family) for each in record.row_params(points, x)
             )
-            return _mapped(self.function, differentiate, model, panels, lives, tangents, self.args)
+            if many or len(self.xs) * thetas.shape[1] > _FEW_DIRECTIONS:
+                return _mapped(self.function, differentiate, model, panels, lives, tangents, self.args)
+            free, result = (
+                np.flatnonzero(record.objective.free),
+                np.zeros((1, len(self.centre) // len(self.xs), thetas.shape[1])),
+            )
+            directions = [jax.tree.map(operator.itemgetter((0, j)), tangents) for j in free]
+            with own_settings():
+                flat = functools.partial(_flat, self.function, model, panels, self.args)
+                result[0][:, free] = tangents_of(flat, jax.tree.map(operator.itemgetter(0), lives), directions)
+            return result
 
         many = max(len(thetas) * (1 + 2 * differentiate * thetas.shape[1]), self.expected) > _FEW_POINTS
         if self.traceable and (many or (differentiate and self.exact)):
@@ -260,10 +274,10 @@ class Quantity:
     def bounds(self, level: float) -> np.ndarray:
         """With no failure: the values at the confidence bound and in the limit where no unit ever fails, in order."""
         record = self.record
-        thetas = (
+        thetas = [
             solved(record.model, record.family, record.data, record.fixed, s) for s in (-np.log1p(-level), 1e-6, 1e-12)
-        )
-        bound, far, further = map(self._eager, thetas)
+        ]
+        bound, far, further = map(self._of, self._lives(np.array(thetas)))
         settled = np.abs(further - far) <= 1e-4 * np.abs(far)
         limit = np.where(settled, further, np.where(np.abs(further) < np.abs(far), 0.0, np.copysign(np.inf, further)))
         return np.sort([bound, limit], axis=0)

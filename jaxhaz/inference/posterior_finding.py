@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxhaz._numerics.lattices import Effort, Lattice, integrated
 from jaxhaz._numerics.modes import LogDensity, Modes, modes_from
+from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError, ModelError, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import markov_chains
@@ -29,6 +30,8 @@ from jaxhaz.search.starts import cloud
 MOST_INTEGRATED = 4
 # What is stated is the error of a rule twice as coarse. Past the second, a lattice has not found the density's shape.
 TOLERANCE, _HOPELESS = 1e-4, 2e-2
+# Differences cannot follow a crest that is thinner than this.
+_THINNEST = 1e-6
 # By dimension. Means need no less than the last of these steps; quantiles gain from the others, which are cheap.
 _STEPS, _DEPTH, _MOST_NODES = (0.125, 0.25, 0.3, 0.4), 19.0, 2**21
 # The most nodes times rows, and the nodes that are allowed however many rows there are.
@@ -104,7 +107,24 @@ def _modes(chart: Chart, f: LogDensity, starts: np.ndarray) -> Modes:
     return modes
 
 
+def _at_a_pole(family: Family, theta: np.ndarray) -> ModelError:
+    at = ", ".join(f"{name} = {value:.3g}" for name, value in zip(family.parameters, theta, strict=False))
+    return ModelError(
+        f"The posterior has mass where arithmetic gives out, near {at}. It is improper, or has a pole. Give priors that keep away from there."
+    )
+
+
+def _is_a_top(f: LogDensity, mode: Modes) -> bool:
+    """Whether the density falls by about 0.5 in its log at one width to each side, as a narrow prior's does."""
+    points = mode.z + np.vstack([mode.factor[0].T, -mode.factor[0].T])
+    falls = mode.value - f(points, mode.owner.repeat(len(points)))
+    return bool(np.all((falls > 0.05) & (falls < 3)))
+
+
 def require_proper(chart: Chart, f: LogDensity, modes: Modes) -> None:
+    # Such a run has stopped only where differences give out, and no tail can be followed from there.
+    if np.diagonal(modes.factor[0]).min() < _THINNEST and not _is_a_top(f, modes.some([0])):
+        raise _at_a_pole(chart.record.family, chart.thetas(modes.z[:1])[0])
     if not chart.prior.is_proper:
         far = far_tails(f, modes, chart.is_real)
         if (rising := far.rising()).any():
@@ -123,12 +143,7 @@ def _hold_to_function(objective: Objective, thetas: np.ndarray) -> None:
         if not (fault := confirm(objective, theta, allowed=1e-3).fault):
             continue
         if objective.rounding(theta) > NOISY:
-            at = ", ".join(
-                f"{name} = {value:.3g}" for name, value in zip(objective.family.parameters, theta, strict=False)
-            )
-            raise ModelError(
-                f"The posterior has mass where arithmetic gives out, near {at}. It is improper, or has a pole. Give priors that keep away from there."
-            )
+            raise _at_a_pole(objective.family, theta)
         raise ModelError(
             f"The posterior of {objective.family.name} cannot be trusted, because its formula was misread. {fault}"
         )

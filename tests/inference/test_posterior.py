@@ -116,6 +116,9 @@ def test_what_does_not_exist_is_said_not_to():
         ("exponential", jh.Lifetimes([1.0], [0]), {"rate": "log_flat"}, "`rate` goes to 0"),
         ("weibull", FLUID, {"shape": "log_flat", "scale": "flat"}, "`scale` goes to inf"),
         ("weibull", [3.0], {"shape": "flat", "scale": "log_flat"}, "improper"),
+        ("loglogistic", [7.0, 7.0], {"shape": "log_flat", "scale": "log_flat"}, "improper"),
+        ("gamma", [0.013], {"shape": "flat", "scale": "log_flat"}, "improper"),
+        ("lognormal", [5.0] * 3, {"mu": "normal(0, 10)", "sigma": "gamma(0.5, 1)"}, "improper"),
         ("lognormal", jh.Lifetimes([1.0, 2], [0, 0]), lambda p: jstats.expon.logpdf(p["sigma"]), "`mu` goes to inf"),
         ("exponential", jh.Lifetimes([1.0], [0]), {"rate": "gamma(0.001, 0.001)"}, "too vague"),
     ],
@@ -123,6 +126,11 @@ def test_what_does_not_exist_is_said_not_to():
 def test_an_improper_posterior_is_refused(model, data, prior, name):
     with pytest.raises(jh.ModelError, match=name):
         jh.posterior(model, data, prior)
+
+
+def test_a_very_narrow_prior_is_no_pole():
+    found = jh.posterior("weibull", [3.0, 5.0, 4.0], {"shape": "lognormal(0, 1e-7)", "scale": "log_flat"})
+    assert found.median["scale"] == pytest.approx(stats.invgamma(3, scale=12).median(), rel=1e-4)
 
 
 def test_a_long_ridge_is_followed():

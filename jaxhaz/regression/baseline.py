@@ -72,8 +72,10 @@ class Reporting:
             point = own
             for _ in range(5):
                 misfit = np.where(usable, target - log_hazards(point), 0.0)
+                # A fit's own estimate gets one more step, which gives it its last digits.
+                polished = len(own) > 1 or not np.isnan(best).any() or np.all(np.abs(misfit) < 1e-14)
                 best = np.where(np.all(np.abs(misfit) < 1e-10, axis=1, keepdims=True), point, best)
-                if not np.isnan(best).any():
+                if polished and not np.isnan(best).any():
                     return best
                 size = np.abs(own).mean(axis=0) if scales else np.exp(units_of(family).power * np.log(np.median(times)))
                 ratios = np.abs(point / own)
@@ -91,6 +93,8 @@ class Reporting:
                     for i, d in enumerate(domains)
                 ]
                 point = np.where(hidden, own, np.stack(columns, axis=1))
+            if not np.isnan(best).any():
+                break
         return best
 
     def holds_for_rows(self, theta: np.ndarray) -> bool:

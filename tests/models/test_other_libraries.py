@@ -22,7 +22,7 @@ def ours(cell, text, theirs):
     return getattr(jh.models, cell[0])(**dict(zip(cell[1].split(", "), values, strict=True)))
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0][0])
+@pytest.mark.parametrize("row", [row for row in ROWS if row[3]], ids=lambda row: row[0][0])
 def test_the_converted_parameters_give_the_same_survival(row):
     t, family = np.array([0.5, 3.0, 9.0]), getattr(stats, row[3][0])
     values = {"scale": 4.0, **dict(zip(re.findall(r"\w+", family.shapes or ""), (1.7, 0.8), strict=False))}

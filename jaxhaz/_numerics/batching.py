@@ -24,6 +24,9 @@ _LIVE_ARRAYS = 64
 _DEFAULT_BUDGET_MB = 1024
 # NumPy is quickest on arrays of about this many numbers.
 HOST_BLOCK = 2**13
+# glibc keeps free memory up to twice the largest block that it has unmapped. Without this one, which is never touched, a long
+# formula's arrays go back to the system after each evaluation, and a quarter of its time goes on page faults.
+np.empty(256 * HOST_BLOCK)
 
 
 def bucket(size: int, steps: int = 4, least: int = 8) -> int:

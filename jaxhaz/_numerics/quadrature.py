@@ -89,6 +89,8 @@ class Table:
 
     def integrals(self, f: Array) -> Callable[[tuple[Array, Array, Array]], Array]:
         """From an integrand's values at the nodes, the function from a `place` to the integral up to it."""
+        if self.xp is np:
+            return self._on_host(self.nodes * f)
         xp, values = self.xp, self.nodes * f
         pieces = self.half * values
         areas = pieces @ fresh(WEIGHTS)
@@ -100,10 +102,31 @@ class Table:
 
         def up_to(place: tuple[Array, Array, Array]) -> Array:
             panel, basis, beyond = place
-            terms = _in_own_batch(series, panel, 1)
-            inside = np.vecdot(terms, basis) if xp is np else (terms * basis).sum(-1)
+            inside = (_in_own_batch(series, panel, 1) * basis).sum(-1)
             past = beyond * xp.where(beyond > 0, _in_own_batch(values[..., -1], panel), 0.0)
             return _in_own_batch(before, panel) + _in_own_batch(size, panel) * inside + past
+
+        return up_to
+
+    def _on_host(self, values: np.ndarray) -> Callable[[tuple[Array, Array, Array]], Array]:
+        """The same in fewer steps. Where there are fewer times than panels, only their own panels get polynomials."""
+        *batch, count, _ = values.shape
+        flat, offsets = values.reshape(-1, ORDER), np.arange(0, values.size // ORDER, count).reshape(batch)
+        half = np.broadcast_to(self.half[..., 0], (*batch, count)).ravel()
+        before = np.zeros((offsets.size, count))
+        np.cumsum((flat @ WEIGHTS * half).reshape(before.shape)[:, :-1], axis=1, out=before[:, 1:])
+
+        def series(panels: Any) -> np.ndarray:
+            return flat[panels] @ TO_ANTIDERIVATIVE.T @ _TO_POWERS
+
+        def up_to(place: tuple[Array, Array, Array]) -> Array:
+            panel, basis, beyond = place
+            own = panel + offsets if offsets.size > 1 else panel
+            terms = (
+                series(own.ravel()).reshape(*own.shape, ORDER + 1) if own.size < len(flat) else series(...).take(own, 0)
+            )
+            total = before.take(own) + half.take(own) * np.vecdot(terms, basis)
+            return total + beyond * np.where(beyond > 0, flat[own, -1], 0.0) if beyond.any() else total
 
         return up_to
 

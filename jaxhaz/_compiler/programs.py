@@ -29,8 +29,25 @@ def _run_first(node: Node) -> Sequence[Node]:
     return node.args[:1] if node.op in ("integral", "through") else node.args
 
 
+def _branches(order: Sequence[Node], outputs: Sequence[Node]) -> tuple[dict[int, int], dict[int, int]]:
+    """By serial: a bit for the true branch of each condition, whose next is for the false; and the branches that a node lies wholly in.
+
+    A condition is the first argument of its `where`, so it is computed before any such node.
+    """
+    conditions = dict.fromkeys(node.args[0].serial for node in order if node.op == "where")
+    bits = {serial: 1 << 2 * i for i, serial in enumerate(conditions)}
+    within = dict.fromkeys((node.serial for node in outputs), 0)
+    for node in reversed(order):
+        own, bit = within[node.serial], bits[node.args[0].serial] if node.op == "where" else 0
+        for i, arg in enumerate(_run_first(node)):
+            within[arg.serial] = within.get(arg.serial, -1) & (own | bit * i)
+    return bits, within
+
+
 class Program:
     """The steps that compute some nodes. Inputs broadcast together, and an output has only the axes that it needs.
+
+    NumPy leaves out a branch that no entry takes, and with it any axis that only that branch has.
 
     Attributes
     ----------
@@ -53,6 +70,7 @@ class Program:
         self._vectors = [i for i, node in enumerate(inputs) if node.wide]
         self._steps: list[tuple[Any, ...]] = []
         spare: list[int] = []
+        bits, within = _branches(order, outputs)
         for node in (node for node in order if node.args):
             sources = [register[arg.serial] for arg in _run_first(node)]
             # Reusing a register lets go of its array, which keeps the working set in the cache.
@@ -61,7 +79,9 @@ class Program:
                 spare.append(len(self._constants))
                 self._constants.append(None)
             register[node.serial] = spare.pop()
-            self._steps.append((OPERATIONS.get(node.op), node, register[node.serial], sources))
+            sides = 3 * bits[node.args[0].serial] if node.op == "where" else 0
+            marks = within[node.serial], sides, bits.get(node.serial, 0)
+            self._steps.append((OPERATIONS.get(node.op), node, register[node.serial], sources, *marks))
         self._outputs = [register[node.serial] for node in outputs]
         # NumPy takes an array of no dimensions more quickly than a Python number.
         self._arrays = [value if value is None else np.asarray(value) for value in self._constants]
@@ -81,29 +101,53 @@ class Program:
         registers: list[Any] = list(self._constants if traced else self._arrays)
         for i, name in self._leaves.items():
             registers[i] = inputs[name]
-        if traced or self._vectors:
-            self._align(registers, xp)
-        rng = None if traced else _shaking.get()
-        for functions, node, target, sources in self._steps if rng is None else _shaken(self._steps, rng):
-            if functions is None:
-                registers[target] = _special(node, [registers[i] for i in sources], xp, resolve)
-            elif traced:
-                registers[target] = functions[1](*_same_rank([registers[i] for i in sources], xp))
-                if node.op in _COSTLY:
-                    registers[target] = _sharable(registers[target])
-            elif len(sources) == 2:
-                registers[target] = functions[0](registers[sources[0]], registers[sources[1]])
-            else:
-                registers[target] = functions[0](*[registers[i] for i in sources])
+        rank = self._align(registers, xp) if traced or self._vectors else 0
+        if not traced:
+            self._on_host(registers, rank, resolve)
+        for functions, node, target, sources, *_ in self._steps if traced else ():
+            args = [registers[i] for i in sources]
+            value = _special(node, args, xp, resolve) if functions is None else functions[1](*_same_rank(args, xp))
+            registers[target] = _sharable(value) if node.op in _COSTLY else value
         return [registers[i] for i in self._outputs]
 
-    def _align(self, registers: list[Any], xp: Namespace) -> None:
-        """Give a vector's own axis a place before all those of the inputs."""
+    def _on_host(self, registers: list[Any], rank: int, resolve: Resolver | None) -> None:
+        rng, idle = _shaking.get(), 0
+        for functions, node, target, sources, within, sides, bit in (
+            self._steps if rng is None else _shaken(self._steps, rng)
+        ):
+            if within & idle:
+                continue
+            if sides & idle:
+                value = _taken(node, registers[sources[0]], registers[sources[1 + (sides // 3 & idle > 0)]], rank)
+            elif functions is None:
+                value = _special(node, [registers[i] for i in sources], np, resolve)
+            elif len(sources) == 2:
+                value = functions[0](registers[sources[0]], registers[sources[1]])
+            elif len(sources) == 1:
+                value = functions[0](registers[sources[0]])
+            else:
+                value = functions[0](*[registers[i] for i in sources])
+            registers[target] = value
+            if bit and (size := np.size(value)):
+                count = np.count_nonzero(value)
+                idle |= bit if count == 0 else 2 * bit if count == size else 0
+
+    def _align(self, registers: list[Any], xp: Namespace) -> int:
+        """Give a vector's own axis a place before all those of the inputs, and say how many those are."""
         rank = max([0, *(np.ndim(registers[i]) for i in self._leaves)])
         for i in self._leaves if xp is not np else ():
             registers[i] = xp.asarray(registers[i], float)
         for i in self._vectors:
             registers[i] = registers[i].reshape(*registers[i].shape, *[1] * rank).copy()
+        return rank
+
+
+def _taken(node: Node, condition: Any, branch: Any, rank: int) -> np.ndarray:
+    """The result of a `where` that takes one branch throughout, with its condition's axes and its own."""
+    branch = np.asarray(branch)
+    if node.wide and branch.shape[: max(branch.ndim - rank, 0)] != node.shape:
+        return np.where(np.ones((*node.shape, *[1] * rank), bool) | condition, branch, branch)
+    return branch if branch.shape == condition.shape else np.where(condition, branch, branch)
 
 
 @contextlib.contextmanager

@@ -44,15 +44,21 @@ def test_the_routes_of_an_accelerator_give_the_replicates_of_a_cpu(monkeypatch):
         replicates = [fit.bootstrap(300, seed=0), fit.bootstrap(300, seed=0, kind="cases")]
         replicates += [late.bootstrap(100, seed=0)]
         study = jh.simulation_study(
-            jh.models.weibull(shape=2, scale=3), [8, 20], 200, methods=["mle", "spacing"], seed=0
+            jh.models.weibull(shape=2, scale=3),
+            [8, 20],
+            200,
+            methods=["mle", "spacing", "cramer_von_mises"],
+            censoring=[None, 0.2],
+            seed=0,
         )
-        return [each._refits for each in replicates], study.to_frame()[["bias", "coverage"]].to_numpy()
+        return [each._refits for each in replicates], study.to_frame()[["bias", "coverage", "width"]].to_numpy()
 
     monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
     narrow, table = jobs()
     assert len(set(narrow[0].status)) > 1
     for name in (
         "_numerics.batching",
+        "optimize.distance_errors",
         "optimize.stepping",
         "simulation.monte_carlo",
         "simulation.refitting",
@@ -74,7 +80,7 @@ def every_kind_of_job():
     model, data, options = question(jh.models.weibull, ["`frailty`"], ())
     quiet_fit(model, data, **options)
     plain = jh.fit("weibull", DATA)
-    plain.derive(lambda life: life.b_life(10))
+    plain.bootstrap(400, seed=0).derive(lambda life: life.b_life(10))
     jh.simulation_study(plain.distribution, 10, 20, seed=0)
     jh.fit("weibull", jh.Lifetimes.progressive([1.0, 2.0, 4.0], [2, 0, 3])).bootstrap(8, seed=0)
     jax.jit(jh.loglik("weibull", DATA))(plain.params)
@@ -108,8 +114,9 @@ def test_every_kernel_lowers_for_cuda_and_adds_floats_in_a_fixed_order(monkeypat
     monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
     kernels._kept.clear()
     every_kind_of_job()
-    for name in ("refitting", "samplers"):
-        monkeypatch.setattr(f"jaxhaz.simulation.{name}.has_accelerator", lambda: True)
+    for name in ("simulation.refitting", "simulation.samplers", "optimize.distance_errors"):
+        monkeypatch.setattr(f"jaxhaz.{name}.has_accelerator", lambda: True)
+    jh.simulation_study(jh.models.weibull(shape=2, scale=3), 10, 20, methods="cramer_von_mises", search="none", seed=0)
     for kind in ("parametric", "cases"):
         jh.fit("weibull", DATA).bootstrap(8, seed=0, kind=kind)
     source = "".join(path.read_text() for path in Path(jh.__file__).parent.rglob("*.py"))

@@ -40,7 +40,8 @@ def _median(values: np.ndarray) -> tuple[float, float]:
     """With its Monte Carlo error, from the order statistics one binomial standard deviation to either side."""
     if not len(values):
         return np.nan, np.nan
-    low, middle, high = np.quantile(values, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(values)))
+    shares = 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(values))
+    low, middle, high = np.interp(shares * (len(values) - 1), np.arange(len(values)), np.sort(values))
     return float(middle), float(high - low) / 2
 
 

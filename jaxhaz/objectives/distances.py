@@ -10,6 +10,7 @@ from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, leaf
 from jaxhaz._compiler.smooth import log1mexp_exp
 from jaxhaz._compiler.special import VANISHING, log1mexp
+from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.errors import DataError, ModelError
 from jaxhaz.objectives.events import spent_by
@@ -27,17 +28,17 @@ def _at_risk(failed: np.ndarray) -> np.ndarray:
     return np.arange(failed.shape[-1], 0.0, -1)
 
 
-def order_moments(failed: np.ndarray, at_risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def order_moments(failed: Array, at_risk: Array, xp: Namespace = np) -> tuple[Array, Array]:
     """The mean of S at each of the sorted units, and its variance over its squared mean, given the suspensions' ranks.
 
     From one failure to the next, S is multiplied by an independent Beta(units at risk, 1). The mean is Herd and
     Johnson's estimate, and 1 - i / (n + 1) when all have failed.
     """
-    if failed.ndim > 1 and np.all(failed == failed[0]):
+    if xp is np and failed.ndim > 1 and np.all(failed == failed[0]):
         mean, spread = np.broadcast_arrays(*order_moments(failed[0], at_risk), failed)[:2]
         return mean, spread
-    mean = np.cumprod(np.where(failed, at_risk / (at_risk + 1), 1.0), axis=-1)
-    return mean, np.expm1(np.cumsum(np.log1p(failed / (at_risk * (at_risk + 2))), axis=-1))
+    mean = xp.cumprod(xp.where(failed, at_risk / (at_risk + 1), 1.0), axis=-1)
+    return mean, xp.expm1(xp.cumsum(xp.log1p(failed / (at_risk * (at_risk + 2))), axis=-1))
 
 
 def _plain_rows(time: np.ndarray, failed: np.ndarray) -> Rows:

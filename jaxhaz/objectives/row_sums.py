@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -244,7 +244,7 @@ class Sum:
 
     def by_row(self, order: int, shared: Columns, columns: Columns, edges: Array | None) -> np.ndarray:
         """Each row's value, and with order 1 its gradient, shape (entries, lanes, rows). On the host."""
-        steps, entries = self.plan(order)
+        steps = self.plan(order)[0]
         count = max(column.shape[-1] for column in columns.values())
         lanes = max(np.shape(array)[-2] for array in (*shared.values(), *columns.values()) if np.ndim(array) > 1)
         room = max(2**20 // self._width(steps, edges, columns), 1)
@@ -256,11 +256,20 @@ class Sum:
             inputs = {
                 k: of_lanes(v, some) for k, v in {**shared, **{k: v[..., rows] for k, v in columns.items()}}.items()
             }
-            inputs = dict(self.coordinates.with_predictors(inputs, np))
-            outputs = self.run(steps, inputs, edges, np)
-            for entry, value in zip(entries, outputs[len(self._weights) :], strict=True):
-                weighted = np.where(outputs[entry.part] != 0, outputs[entry.part] * value, 0.0)
-                factors = self._factors(entry.along[0], inputs) if entry.spread else None
-                spread = weighted if factors is None else factors[:, None] * weighted
-                table[entry.place : entry.place + (1 if factors is None else len(factors)), some, rows] += spread
+            for place, values in self.unsummed(order, inputs, edges, np):
+                table[place, some, rows] += values
         return table
+
+    def unsummed(
+        self, order: int, inputs: Columns, edges: Array | None, xp: Namespace
+    ) -> Iterator[tuple[slice, Array]]:
+        """Weighted values for each row, with the entries to which they add."""
+        (steps, entries), inputs = self.plan(order), dict(self.coordinates.with_predictors(inputs, xp))
+        outputs = self.run(steps, inputs, edges, xp)
+        for entry, value in zip(entries, outputs[len(self._weights) :], strict=True):
+            weighted = xp.where(outputs[entry.part] != 0, outputs[entry.part] * value, 0.0)
+            factors = self._factors(entry.along[0], inputs) if entry.spread else None
+            if factors is None:
+                yield slice(entry.place, entry.place + 1), weighted
+            else:
+                yield slice(entry.place, entry.place + len(factors)), factors[:, None] * weighted

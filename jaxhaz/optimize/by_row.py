@@ -10,11 +10,8 @@ import numpy as np
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, constant
-from jaxhaz._numerics.batching import HOST_BLOCK
-from jaxhaz._numerics.blocks import of_lanes
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.objectives.arrangement import links
-from jaxhaz.objectives.distances import order_moments
 from jaxhaz.objectives.events import EVENTS, Events, spent_before, spent_by
 from jaxhaz.objectives.objective_sums import Sums, sums_of
 from jaxhaz.objectives.reverse_mode import by_row_in_reverse, with_edges_alone
@@ -124,23 +121,3 @@ def gains_at_one_time(objective: Objective, thetas: np.ndarray) -> bool:
     times = rows[TIME.detail][0]
     there = times == times[np.argmax(gains)] if objective.family.of_lifetimes else np.isclose(gains, gains.max())
     return bool(gains[there].sum() > np.abs(gains[~there]).sum())
-
-
-def score_covariances(
-    objective: Objective, rows: Rows, units: int, thetas: np.ndarray, edges: np.ndarray
-) -> np.ndarray:
-    """For a distance on sorted rows of so many units: the large-sample covariance (lanes, p, p) of its gradient.
-
-    That gradient is a weighted sum of the gaps between F and its targets, and F at the sorted failures is a sample of
-    uniform order statistics.
-    """
-    terms = sums_of(objective.spec.changed(columns=rows.present))
-    mean, spread = order_moments(rows.weight[:, :units] > 0, np.arange(units, 0.0, -1))
-    parts, step, columns = [], max(2 * HOST_BLOCK // units, 1), columns_of(rows)
-    for lanes in (slice(first, first + step) for first in range(0, len(thetas), step)):
-        own = {name: of_lanes(column, lanes)[..., :units] for name, column in columns.items()}
-        inputs = objective.inputs._replace(rows=own, rule=Rule(edges, {}))
-        pulls = terms.by_row(terms.pulls, 1, thetas[lanes], inputs)[1:]
-        later = np.cumsum((pulls * mean[lanes])[..., ::-1], axis=-1).transpose(1, 0, 2)
-        parts.append((later * np.diff(spread[lanes], prepend=0.0)[:, None, ::-1]) @ later.transpose(0, 2, 1))
-    return np.concatenate(parts)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -29,8 +30,8 @@ from jaxhaz.objectives.penalties import Penalty, penalised
 from jaxhaz.objectives.ranking import Distance, refusal
 from jaxhaz.objectives.rows import Rows, failures_of
 from jaxhaz.objectives.spec import Spec, Term
-from jaxhaz.optimize.by_row import score_covariances
 from jaxhaz.optimize.confirmation import penalty_at
+from jaxhaz.optimize.distance_errors import score_covariances
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.stepping import Room
 from jaxhaz.regression.design import Design
@@ -183,6 +184,8 @@ def _draws(source: Source | RowSource, numbers: tuple[int, ...], lanes: int) -> 
 
 # Every method is run on the same batches.
 _kept_draws = functools.lru_cache(maxsize=8)(_draws)
+# For each source, the rooms that serve all the methods of a study.
+_shared_rooms: weakref.WeakKeyDictionary[Any, dict[Any, Room]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,6 +237,13 @@ class Trials:
     @functools.cached_property
     def _room(self) -> Room | None:
         """That of a kernel, if all the fits like these would repay compiling it."""
+        shared, key = _shared_rooms.setdefault(self.source, {}), (self.count, *self.methods)
+        room = shared.get(key) or self._planned_room()
+        if room and room.specs:
+            shared[key] = room
+        return room
+
+    def _planned_room(self) -> Room | None:
         drawn = self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)))
         if not failures_of(drawn).any() or drawn.x is not None or self.source.family.is_large:
             return None

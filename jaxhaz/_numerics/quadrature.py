@@ -108,12 +108,12 @@ class Table:
 
         return up_to
 
-    def _on_host(self, values: np.ndarray) -> Callable[[tuple[Array, Array, Array]], Array]:
+    def _on_host(self, values: Any) -> Callable[[tuple[Array, Array, Array]], Array]:
         """The same in fewer steps. Where there are fewer times than panels, only their own panels get polynomials."""
         *batch, count, _ = values.shape
         flat, offsets = values.reshape(-1, ORDER), np.arange(0, values.size // ORDER, count).reshape(batch)
-        half = np.broadcast_to(self.half[..., 0], (*batch, count)).ravel()
         before = np.zeros((offsets.size, count))
+        half = (self.half[..., 0] + before.reshape(*batch, count)).ravel()
         np.cumsum((flat @ WEIGHTS * half).reshape(before.shape)[:, :-1], axis=1, out=before[:, 1:])
 
         def series(panels: Any) -> np.ndarray:

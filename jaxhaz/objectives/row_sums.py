@@ -36,6 +36,7 @@ class Sum:
 
     def __init__(self, spec: Spec, coordinates: Coordinates, parts: Sequence[Part], latest: Node | None = None) -> None:
         self.spec, self.coordinates = spec, coordinates
+        self._places: dict[tuple[Direction, ...], tuple[np.ndarray, np.ndarray]] = {}
         self._weights = [part.weight for part in parts]
         terms = coordinates.spelled([part.term for part in parts])
         self._terms = pruned(with_heads(terms) if spec.from_zero else terms)
@@ -153,21 +154,24 @@ class Sum:
         inputs = self.coordinates.with_predictors({**shared, **columns}, np)
         return [np.asarray(each) for each in self.run(program(*self._terms), inputs, edges, np)]
 
-    def _factors(self, direction: Direction, inputs: Columns) -> Array | None:
+    def _factors(self, direction: Direction, inputs: Columns) -> Array:
         """What carries a derivative in a predictor over to its coefficients, shape (columns, rows)."""
-        if (c := direction.columns) is None:
-            return None
+        c = direction.columns
+        assert c is not None
         return inputs["x"][c.start : c.stop, 0] * inputs["steps"][c.start : c.stop, None]
 
     def _spread(self, entry: _Entry, weighted: Array, inputs: Columns) -> tuple[np.ndarray, Array]:
         """The places and the sums (places, lanes) of an entry in predictors, from its weighted values."""
-        factors = [self._factors(direction, inputs) for direction in entry.along]
-        numbers = [d.first + np.arange(len(d.columns or [0])) for d in entry.along]
-        present = [factor for factor in factors if factor is not None]
-        places = 1 + numbers[0] if len(numbers) == 1 else self.coordinates.places[np.ix_(*numbers)].ravel()
+        present = [self._factors(direction, inputs) for direction in entry.along if direction.columns is not None]
+        if entry.along not in self._places:
+            numbers = [d.first + np.arange(len(d.columns or [0])) for d in entry.along]
+            places = 1 + numbers[0] if len(numbers) == 1 else self.coordinates.places[np.ix_(*numbers)].ravel()
+            self._places[entry.along] = (
+                (places, places[:0]) if len(present) == 1 else np.unique(places, return_index=True)
+            )
+        places, once = self._places[entry.along]
         if len(present) == 1:
             return places, present[0] @ weighted.T
-        places, once = np.unique(places, return_index=True)
         return places, ((weighted[:, None] * present[0]) @ present[1].T).reshape(len(weighted), -1).T[once]
 
     def _reduced(
@@ -229,7 +233,7 @@ class Sum:
                 continue
             products: list[tuple[tuple[int, ...], Array]] = [((), weighted)]
             for direction in entry.along:
-                factors = self._factors(direction, inputs)
+                factors = None if direction.columns is None else self._factors(direction, inputs)
                 products = [
                     ((*numbers, direction.first + j), value if factors is None else value * factors[j])
                     for numbers, value in products
@@ -268,8 +272,8 @@ class Sum:
         outputs = self.run(steps, inputs, edges, xp)
         for entry, value in zip(entries, outputs[len(self._weights) :], strict=True):
             weighted = xp.where(outputs[entry.part] != 0, outputs[entry.part] * value, 0.0)
-            factors = self._factors(entry.along[0], inputs) if entry.spread else None
-            if factors is None:
+            if not entry.spread:
                 yield slice(entry.place, entry.place + 1), weighted
             else:
+                factors = self._factors(entry.along[0], inputs)
                 yield slice(entry.place, entry.place + len(factors)), factors[:, None] * weighted

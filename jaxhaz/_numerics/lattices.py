@@ -129,7 +129,7 @@ class Lattice:
 
     @functools.cached_property
     def log_weight(self) -> np.ndarray:
-        return self._log_mass - (self.log_integral - self.peak)[self.owner]
+        return self._log_mass - np.log(self.total(np.exp(self._log_mass)))[self.owner]
 
     @functools.cached_property
     def weight(self) -> np.ndarray:

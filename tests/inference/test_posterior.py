@@ -128,6 +128,13 @@ def test_an_improper_posterior_is_refused(model, data, prior, name):
         jh.posterior(model, data, prior)
 
 
+def test_a_huge_loglik_costs_the_weights_no_digits():
+    found = jh.posterior("exponential", jh.Lifetimes([1.0, 2, 3], weight=[1e12] * 3), {"rate": "flat"})
+    exact = stats.gamma(3e12 + 1, scale=1 / 6e12)
+    assert found.mean["rate"] == pytest.approx(exact.mean(), abs=exact.std() / 100)
+    assert found.sd["rate"] == pytest.approx(exact.std(), rel=1e-3)
+
+
 def test_a_very_narrow_prior_is_no_pole():
     found = jh.posterior("weibull", [3.0, 5.0, 4.0], {"shape": "lognormal(0, 1e-7)", "scale": "log_flat"})
     assert found.median["scale"] == pytest.approx(stats.invgamma(3, scale=12).median(), rel=1e-4)

@@ -51,6 +51,7 @@ def true_parameters(name, rng):
         "lognormal": {"mu": np.log(s), "sigma": log(0.1, 3)},
         "loglogistic": {"shape": log(0.5, 10), "scale": s},
         "generalized_gamma": {"mu": np.log(s), "sigma": log(0.2, 2), "q": even(-1.5, 2)},
+        "generalized_f": {"mu": np.log(s), "sigma": 0.5 * b0, "q": np.log(floor), "p": curve / 5},
         "gompertz": {"rate": log(0.01, 1) / s, "growth": log(0.2, 5) / s},
         "makeham": {"background": log(0.05, 0.5) / s, "rate": log(0.002, 0.2) / s, "growth": log(0.5, 4) / s},
         "smith_bain": {"shape": log(0.3, 4), "scale": s},

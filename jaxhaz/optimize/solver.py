@@ -19,7 +19,8 @@ from jaxhaz._numerics.blocks import of_lanes
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz._numerics.newton import Evaluated, Jet, diagonal
 from jaxhaz.objectives.coordinates import Point
-from jaxhaz.objectives.objective_sums import sums_of
+from jaxhaz.objectives.objective_sums import Sums, sums_of
+from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Inputs, Spec
 
 # A search must not mistake quadrature error for a gain, so it stays where that error is under one unit of log-likelihood.
@@ -35,6 +36,8 @@ _ROUNDED = 1 / 30
 _TURN = 250
 # About how many rows are gathered at a time for points that each have their own.
 _OWN_BLOCK = 2**15
+# In a parameter's link.
+_LONG_STEP = 4.0
 
 
 class Settings(NamedTuple):
@@ -104,6 +107,26 @@ def own_inputs(inputs: Inputs, lanes: Any) -> Inputs:
     return inputs if isinstance(lanes, slice) else jax.tree.map(lambda array: of_lanes(array, lanes), inputs)
 
 
+class _Wary:
+    """The flat derivatives for one run on many rows. After a long step the value comes first, and if it has fallen, is all.
+
+    Such a step will be rejected, and far out, where rates are stiff, derivatives can cost more than the rest of the fit.
+    """
+
+    def __init__(self, terms: Sums) -> None:
+        self.terms, self.highest, self.place = terms, -np.inf, 0.0
+
+    def __call__(self, u: Any, point: Point, inputs: Inputs) -> Array:
+        if np.abs(u - self.place).max() > _LONG_STEP:
+            value = self.terms.total(0, point, inputs, np)
+            if value[0, 0] < self.highest - 1:
+                return np.vstack([value, np.zeros((self.terms.coordinates.entries[2] - 1, 1))])
+        total = self.terms.total(2, point, inputs, np)
+        if total[0, 0] > self.highest and np.isfinite(total).all():
+            self.highest, self.place = float(total[0, 0]), u
+        return total
+
+
 def solve(
     spec: Spec,
     inputs: Inputs,
@@ -125,12 +148,15 @@ def solve(
     if spec.creased:
         inputs = inputs._replace(marks={**inputs.marks, ROUNDING.detail: xp.asarray(settings.barrier * _ROUNDED)})
 
+    is_plain = not terms.barrier and added is None and (inputs.rule is None or bool(spec.targets))
+    is_long = xp is np and len(starts) == 1 and inputs.rows["weight"].shape[-1] > SMALL
+    wary = _Wary(terms) if is_plain and is_long else None
+
     def evaluate(u: Array, lanes: Any) -> Evaluated:
         own = own_inputs(inputs, lanes) if batched else inputs
         point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
-        jet, kept = measure(
-            spec, own, point, terms.total(2, point, own, xp), free[lanes], settings.barrier, xp, not batched
-        )
+        total = terms.total(2, point, own, xp) if wary is None else wary(u, point, own)
+        jet, kept = measure(spec, own, point, total, free[lanes], settings.barrier, xp, not batched)
         return jet if added is None else Jet(*map(operator.add, jet, added(u, lanes))), kept
 
     unpressed = np.zeros(free.shape, bool)

@@ -102,13 +102,17 @@ class Program:
         for i, name in self._leaves.items():
             registers[i] = inputs[name]
         rank = self._align(registers, xp) if traced or self._vectors else 0
-        if not traced:
+        if traced:
+            self._in_trace(registers, xp, resolve)
+        else:
             self._on_host(registers, rank, resolve)
-        for functions, node, target, sources, *_ in self._steps if traced else ():
+        return [registers[i] for i in self._outputs]
+
+    def _in_trace(self, registers: list[Any], xp: Namespace, resolve: Resolver | None) -> None:
+        for functions, node, target, sources, *_ in self._steps:
             args = [registers[i] for i in sources]
             value = _special(node, args, xp, resolve) if functions is None else functions[1](*_same_rank(args, xp))
             registers[target] = _sharable(value) if node.op in _COSTLY else value
-        return [registers[i] for i in self._outputs]
 
     def _on_host(self, registers: list[Any], rank: int, resolve: Resolver | None) -> None:
         rng, idle = _shaking.get(), 0

@@ -123,13 +123,18 @@ class Lattice:
         return self.height - self.peak[self.owner] + np.log(self.step).sum(1)[self.lane]
 
     @functools.cached_property
+    def _log_total(self) -> np.ndarray:
+        """By owner, against its peak, whose size would cost the weights their digits."""
+        return np.log(self.total(np.exp(self._log_mass)))
+
+    @functools.cached_property
     def log_integral(self) -> np.ndarray:
         """By owner."""
-        return self.peak + np.log(self.total(np.exp(self._log_mass)))
+        return self.peak + self._log_total
 
     @functools.cached_property
     def log_weight(self) -> np.ndarray:
-        return self._log_mass - np.log(self.total(np.exp(self._log_mass)))[self.owner]
+        return self._log_mass - self._log_total[self.owner]
 
     @functools.cached_property
     def weight(self) -> np.ndarray:

@@ -154,15 +154,15 @@ class Sum:
         inputs = self.coordinates.with_predictors({**shared, **columns}, np)
         return [np.asarray(each) for each in self.run(program(*self._terms), inputs, edges, np)]
 
-    def _factors(self, direction: Direction, inputs: Columns) -> Array:
+    def _factors(self, direction: Direction, inputs: Columns) -> Array | None:
         """What carries a derivative in a predictor over to its coefficients, shape (columns, rows)."""
-        c = direction.columns
-        assert c is not None
+        if (c := direction.columns) is None:
+            return None
         return inputs["x"][c.start : c.stop, 0] * inputs["steps"][c.start : c.stop, None]
 
     def _spread(self, entry: _Entry, weighted: Array, inputs: Columns) -> tuple[np.ndarray, Array]:
         """The places and the sums (places, lanes) of an entry in predictors, from its weighted values."""
-        present = [self._factors(direction, inputs) for direction in entry.along if direction.columns is not None]
+        present = [each for direction in entry.along if (each := self._factors(direction, inputs)) is not None]
         if entry.along not in self._places:
             numbers = [d.first + np.arange(len(d.columns or [0])) for d in entry.along]
             places = 1 + numbers[0] if len(numbers) == 1 else self.coordinates.places[np.ix_(*numbers)].ravel()
@@ -233,7 +233,7 @@ class Sum:
                 continue
             products: list[tuple[tuple[int, ...], Array]] = [((), weighted)]
             for direction in entry.along:
-                factors = None if direction.columns is None else self._factors(direction, inputs)
+                factors = self._factors(direction, inputs)
                 products = [
                     ((*numbers, direction.first + j), value if factors is None else value * factors[j])
                     for numbers, value in products
@@ -272,8 +272,8 @@ class Sum:
         outputs = self.run(steps, inputs, edges, xp)
         for entry, value in zip(entries, outputs[len(self._weights) :], strict=True):
             weighted = xp.where(outputs[entry.part] != 0, outputs[entry.part] * value, 0.0)
-            if not entry.spread:
+            factors = self._factors(entry.along[0], inputs) if entry.spread else None
+            if factors is None:
                 yield slice(entry.place, entry.place + 1), weighted
             else:
-                factors = self._factors(entry.along[0], inputs)
                 yield slice(entry.place, entry.place + len(factors)), factors[:, None] * weighted

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.batching import HOST_BLOCK, has_accelerator, pad
+from jaxhaz._numerics.batching import HOST_BLOCK, has_accelerator, in_lanes, pad
 from jaxhaz._numerics.blocks import Columns, of_lanes
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.objectives.distances import order_moments
@@ -19,12 +19,13 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import Spec
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.padding import lengthened
 
 
 def _covariances(spec: Spec, inputs: Columns, thetas: Array, units: Any, edges: Array, xp: Namespace) -> Array:
     terms, weight = sums_of(spec), inputs["weight"]
     places = np.arange(weight.shape[-1])
-    mean, spread = order_moments((weight > 0) & (places < units), xp.maximum(units - places, 1.0), xp)
+    mean, spread = order_moments(weight > 0, xp.maximum(units - places, 1.0), xp)
     pulls = [xp.zeros((len(thetas), len(places)))] * (1 + thetas.shape[1])
     for place, values in terms.pulls.unsummed(1, {**terms.coordinates.at(thetas).leaves, **inputs}, edges, xp):
         pulls[place.start] = pulls[place.start] + values
@@ -44,16 +45,13 @@ def score_covariances(
     spec, marks, room = objective.spec.changed(columns=rows.present), objective.inputs.marks, objective.room
     columns = {name: column[..., :units] for name, column in columns_of(rows).items()}
     if room is not None and has_accelerator() and len(thetas) > 1:
-        # As many lanes and rows as the steps have, so that all of a study's sizes share the code.
-        def chunk(first: int) -> np.ndarray:
-            own, longer = thetas[first : first + room.lanes], {name: np.zeros(room[:2]) for name in columns}
-            for name, column in columns.items():
-                longer[name][: len(own), :units] = of_lanes(column, slice(first, first + room.lanes))
-            return np.asarray(_compiled_covariances(spec, {**marks, **longer}, pad(own, room.lanes), units, edges))[
-                : len(own)
-            ]
 
-        return np.concatenate([chunk(first) for first in range(0, len(thetas), room.lanes)])
+        def chunk(thetas: np.ndarray, *own: np.ndarray) -> Array:
+            return _compiled_covariances(spec, {**marks, **dict(zip(columns, own, strict=True))}, thetas, units, edges)
+
+        # As many lanes and rows as the steps have, so that all of a study's sizes share the code.
+        longer = lengthened(columns, 1, room.rows)[0].values()
+        return in_lanes(chunk, room.lanes, thetas, *(pad(column, len(thetas)) for column in longer))
     parts, step = [], max(2 * HOST_BLOCK // units, 1)
     for lanes in (slice(first, first + step) for first in range(0, len(thetas), step)):
         own = {name: of_lanes(column, lanes) for name, column in columns.items()}

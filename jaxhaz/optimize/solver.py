@@ -148,6 +148,7 @@ def solve(
     if spec.creased:
         inputs = inputs._replace(marks={**inputs.marks, ROUNDING.detail: xp.asarray(settings.barrier * _ROUNDED)})
 
+    # Only then is a step judged by the sum alone, with no barrier, further term or screening of the rule.
     is_plain = not terms.barrier and added is None and (inputs.rule is None or bool(spec.targets))
     is_long = xp is np and len(starts) == 1 and inputs.rows["weight"].shape[-1] > SMALL
     wary = _Wary(terms) if is_plain and is_long else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,8 @@ from jax import lax
 
 def _special(name: str, module: str = "scipy.special") -> Callable[..., Any]:
     """Imported at first use, since SciPy takes longer to import than a fit."""
-    return lambda *args: getattr(importlib.import_module(module), name)(*args)
+    found = functools.cache(lambda: getattr(importlib.import_module(module), name))
+    return lambda *args: found()(*args)
 
 
 def _polygamma(order: Any, x: Any) -> Any:

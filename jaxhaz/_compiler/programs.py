@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -116,25 +116,28 @@ class Program:
 
     def _on_host(self, registers: list[Any], rank: int, resolve: Resolver | None) -> None:
         rng, idle = _shaking.get(), 0
-        for functions, node, target, sources, within, sides, bit in (
-            self._steps if rng is None else _shaken(self._steps, rng)
-        ):
+        for within, plain, last in self._stretches if rng is None else _stretches(_shaken(self._steps, rng)):
             if within & idle:
                 continue
+            for function, target, a, b in plain:
+                registers[target] = function(registers[a]) if b is None else function(registers[a], registers[b])
+            if last is None:
+                continue
+            functions, node, target, sources, _, sides, bit = last
             if sides & idle:
                 value = _taken(node, registers[sources[0]], registers[sources[1 + (sides // 3 & idle > 0)]], rank)
             elif functions is None:
                 value = _special(node, [registers[i] for i in sources], np, resolve)
-            elif len(sources) == 2:
-                value = functions[0](registers[sources[0]], registers[sources[1]])
-            elif len(sources) == 1:
-                value = functions[0](registers[sources[0]])
             else:
                 value = functions[0](*[registers[i] for i in sources])
             registers[target] = value
             if bit and (size := np.size(value)):
                 count = np.count_nonzero(value)
                 idle |= bit if count == 0 else 2 * bit if count == size else 0
+
+    @functools.cached_property
+    def _stretches(self) -> list[list[Any]]:
+        return _stretches(self._steps)
 
     def _align(self, registers: list[Any], xp: Namespace) -> int:
         """Give a vector's own axis a place before all those of the inputs, and say how many those are."""
@@ -144,6 +147,20 @@ class Program:
         for i in self._vectors:
             registers[i] = registers[i].reshape(*registers[i].shape, *[1] * rank).copy()
         return rank
+
+
+def _stretches(steps: Iterable[tuple[Any, ...]]) -> list[list[Any]]:
+    """The steps in runs, so that most need no test: the branches that a run lies in, its plain steps, and one more or None."""
+    runs: list[list[Any]] = []
+    for step in steps:
+        functions, _, target, sources, within, _, bit = step
+        if not runs or runs[-1][0] != within or runs[-1][2]:
+            runs.append([within, [], None])
+        if functions is None or bit or len(sources) > 2:
+            runs[-1][2] = step
+        else:
+            runs[-1][1].append((functions[0], target, *sources, None)[:4])
+    return runs
 
 
 def _taken(node: Node, condition: Any, branch: Any, rank: int) -> np.ndarray:

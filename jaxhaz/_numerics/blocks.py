@@ -75,7 +75,7 @@ def summed(
         return function({**shared, **columns}, lanes, count)
     # Several vectors' worth is allowed, since a step of a short piece costs more to start than to run. Most steps of a
     # graph over groups are that short.
-    room = HOST_BLOCK * min(width, 4 if (firsts := starts()) is None else 32)
+    room = HOST_BLOCK * min(width, 8 if (firsts := starts()) is None else 32)
     pieces = row_blocks(count, max(room // width, 16), firsts)
     rows = max(piece.stop - piece.start for piece in pieces)
     step = -(-lanes // -(-lanes // max(room // (rows * width + setup), 1)))

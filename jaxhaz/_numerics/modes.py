@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.differences import jet_by_differences
+from jaxhaz._numerics.elimination import diagonal, information
 
 # From points (points, d) and their owners to values, which are -inf where there is no density.
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -52,7 +53,7 @@ def _climbed(
     def evaluate(u: Any, lanes: Any) -> newton.Evaluated:
         here = (z[lanes] + u)[:, None]
         jet = newton.Jet(*jet_by_differences(lambda offsets: _at(f, here + offsets, owner[lanes]), steps[lanes]))
-        steps[lanes] = np.fmax(np.fmin(0.02 / np.sqrt(np.abs(newton.diagonal(jet.hessian))), 1e-3), 1e-7)
+        steps[lanes] = np.fmax(np.fmin(0.02 / np.sqrt(np.abs(diagonal(jet.hessian))), 1e-3), 1e-7)
         return jet, ()
 
     state = newton.maximize(evaluate, (), free, tolerance, turns, np)
@@ -160,7 +161,7 @@ def tails(f: LogDensity, modes: Modes, ratios: np.ndarray, crest: bool = True) -
         ends, value = tries[each, values.argmax(1)], values.max(1)
         if crest and size > 1:
             ends, state = _climbed(f, ends, own.owner[going], free[going], 1e-3, 20)
-            bends = np.nan_to_num(newton.information(state.jet.hessian, free[going], np), posinf=0, neginf=0)
+            bends = np.nan_to_num(information(state.jet.hessian, free[going], np), posinf=0, neginf=0)
             value = state.jet.value - np.log(np.maximum(np.linalg.eigvalsh(bends), _LEAST_CURVATURE)).sum(1) / 2
             value = np.where((state.outcome == newton.CONVERGED) & (np.abs(value) < 1e8), value, np.nan)
         reached, going = np.isfinite(value), going[np.isfinite(value)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,9 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxhaz._numerics.arrays import Array, Namespace, Scalar, epsilon, repeat, repeat_while
+from jaxhaz._numerics.arrays import Array, Namespace, Scalar, epsilon, repeat_while
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz._numerics.elimination import diagonal, information, solve_positive
 from jaxhaz._numerics.progress_bars import count_step
+from jaxhaz._numerics.ridge_steps import back_to_crest, lengthening
 
 RUNNING, CONVERGED, STALLED, INFEASIBLE, _RESTING = range(5)
 
@@ -24,12 +25,13 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 2.0, 32.0
 _SMALLEST_RADIUS = 1e-15
 # A lane has not converged while one coordinate alone promises this much, which is far above any tolerance.
 _PLAIN_GAIN = 1e-3
+# A step on an exponential gains 1.26 times what it promised. It is lengthened only if it promises very little, or very much.
+_SURPLUS, _LEVEL, _STEEP = 1.15, 1e-2, 1e5
+_MOST_CORRECTIONS = 2
 
-# Given how far each lane has risen in the last `ROUND` turns, and how far it is behind the best, which to give up.
+# Given how far each lane has risen in the last `ROUND` turns, and how high it is, which to give up.
 GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
 ROUND = 10
-# Past this size LAPACK is far quicker than a step of NumPy for each row.
-_MANY_ROWS = 64
 
 
 class Jet(NamedTuple):
@@ -56,45 +58,6 @@ class State(NamedTuple):
 Evaluated = tuple[Jet, tuple[Array, ...]]
 # From the state of some lanes, their index and the next turn: the state after a round of turns, and the last of those.
 Steps = Callable[[State, Any, int], tuple[State, int]]
-
-
-def diagonal(matrices: Array) -> Array:
-    """The diagonal of each matrix."""
-    return matrices.diagonal(0, -2, -1)
-
-
-def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, Array]:
-    """Solve matrix @ x = right by elimination, raising pivots where the matrix is not positive definite.
-
-    A positive definite matrix is left as it is. Otherwise the bound of Gill and Murray keeps x an ascent direction
-    of moderate length. `right` has shape (lanes, p, m). Also returns whether each matrix was positive definite.
-    """
-    size = matrix.shape[-1]
-    if xp is np and size > _MANY_ROWS and np.isfinite(matrix).all():
-        with contextlib.suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(matrix)
-            return np.linalg.solve(matrix, right), np.ones(len(matrix), bool)
-    index = np.arange(size)
-    sizes = xp.abs(diagonal(matrix)) + 1e-150
-    least = 1e-15 * sizes
-
-    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        system, definite = carry
-        row, column = system[:, k], system[:, :, k]
-        bound = xp.where(index > k, column * (column / sizes), least[:, k, None]).max(-1)
-        pivot = xp.maximum(xp.abs(row[:, k]), bound)
-        unit = (row / pivot[:, None])[:, None]
-        return xp.where((index == k)[:, None], unit, system - column[:, :, None] * unit), definite & (
-            pivot <= row[:, k]
-        )
-
-    system, definite = repeat(size, eliminate, (xp.concatenate([matrix, right], axis=-1), sizes[:, 0] >= 0), xp)
-    return system[:, :, size:], definite
-
-
-def information(hessian: Array, free: Array, xp: Namespace) -> Array:
-    """Minus the Hessian, with the rows and columns of held coordinates replaced by those of the identity."""
-    return xp.where(free[:, :, None] & free[:, None], -hessian, np.eye(free.shape[1]))
 
 
 def _advance(
@@ -212,14 +175,16 @@ def maximize(
     if xp is not np:
         return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp, stragglers, skew)
     earlier: list[tuple[np.ndarray, State]] = []
-    rest, free, turn = _Rest(give_up, count), np.asfortranarray(free), 0
+    rest, amended, free, turn = _Rest(give_up, count), _Amendments(count), np.asfortranarray(free), 0
     while turn <= max_iterations and not (turn and is_late()) and len(going := (state.outcome == RUNNING).nonzero()[0]):
         if len(going) <= (0.7 * len(free) if shortcut is None else len(free) - 1):
             earlier.append((numbers := np.arange(count)[lanes], state))
             lanes, free = numbers[going], _some(free, going)
             state = jax.tree.map(functools.partial(_some, lanes=going), state)
         if shortcut is None:
-            state = _advance(state, *evaluate(state.point + state.step, lanes), free, turn == 0, tolerance, np, skew)
+            jet, kept = evaluate(state.point + state.step, lanes)
+            after = _advance(state, jet, kept, free, turn == 0, tolerance, np, skew)
+            state = amended(state, jet, after, free, lanes) if turn else after
         else:
             state, turn = shortcut(state, lanes, turn)
         state, turn = rest(state, lanes, turn), turn + 1
@@ -230,6 +195,39 @@ def maximize(
         np.maximum.at(latest, np.concatenate(owners), np.arange(sum(map(len, owners))))
         state = jax.tree.map(lambda *fields: _some(np.concatenate(fields), latest), *states)
     return state._replace(outcome=np.where(state.outcome == _RESTING, RUNNING, state.outcome))
+
+
+class _Amendments:
+    """Gives the `ridge_steps` to the lanes that need them."""
+
+    def __init__(self, count: int) -> None:
+        self.corrections, self.factors = np.zeros(count, int), np.ones(count)
+
+    def __call__(self, before: State, trial: Jet, after: State, free: Array, lanes: Any) -> State:
+        """The state `after` the trial, amended."""
+        rise, running = trial.value - before.jet.value, after.outcome == RUNNING
+        exponential = running & (rise > _SURPLUS * before.gain) & ((after.gain < _LEVEL) | (after.gain > _STEEP))
+        factors: Any = 1.0
+        if exponential.any():
+            factors = lengthening(before.step, self.factors[lanes], after.step, after.gain, after.radius)
+            factors = np.where(exponential, factors, 1.0)
+            after = after._replace(step=after.step * factors[:, None])
+        self.factors[lanes], tried = factors, self.corrections[lanes].copy()
+        self.corrections[lanes] = 0
+        fell = running & (after.jet.value != trial.value) & (rise < 0) & (tried < _MOST_CORRECTIONS)
+        if not len(some := fell.nonzero()[0]):
+            return after
+        gradient, bends = (
+            np.where(free[some], trial.gradient[some], 0.0),
+            information(trial.hessian[some], free[some], np),
+        )
+        move, hopeful = back_to_crest(before.step[some], gradient, bends, 0.3 * before.gain[some] - rise[some])
+        fell[some] = hopeful
+        self.corrections[lanes], some = fell * (tried + 1), some[hopeful]
+        after.step[some] = before.step[some] + move[hopeful] * free[some]
+        for field in ("gain", "radius", "damping"):
+            getattr(after, field)[some] = getattr(before, field)[some]
+        return after
 
 
 class _Rest:
@@ -249,7 +247,7 @@ class _Rest:
         # A lane whose gains shrink fast is about to converge, and one whose radius does is finding its scale.
         steady, self.radii[lanes] = state.radius > self.radii[lanes] / 100, state.radius
         crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000) & steady
-        spent = crawling & self.give_up(rise, self.heights.max() - self.heights)[lanes]
+        spent = crawling & self.give_up(rise, self.heights)[lanes]
         return state._replace(outcome=np.where(spent, _RESTING, state.outcome))
 
 

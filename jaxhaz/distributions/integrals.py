@@ -54,7 +54,9 @@ def nodes_per_row(steps: Program, edges: Array | None, varying: bool) -> int:
     """How many numbers each row needs at once."""
     if edges is None or not steps.integrals:
         return steps.width
-    return steps.width * quadrature.ORDER * (len(edges) if varying else 1)
+    if varying:
+        return steps.width * quadrature.ORDER * len(edges)
+    return max(steps.width, quadrature.ORDER * max(1, *(integral.wide for integral in steps.integrals)))
 
 
 def on_rule(steps: Program, inputs: Mapping[str, Any], edges: Array, xp: Namespace, end: Any = None) -> Resolver:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 from collections import defaultdict
 from collections.abc import Generator, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -27,9 +27,21 @@ from jaxhaz.search.profile_paths import predicted, ranked
 from jaxhaz.search.starts import best_of, cloud
 
 _T = TypeVar("_T")
-# Yields an objective, points (lanes, p), the parameters to free and how many of the best points to start from.
-# It is sent the runs.
-Walk: TypeAlias = Generator[tuple[Objective, np.ndarray, np.ndarray, int], list[Candidate], _T]
+
+
+class Wanted(NamedTuple):
+    """Runs from the `count` best of some points (lanes, p). They matter as they beat `known`, and as they near `cut_off`."""
+
+    objective: Objective
+    points: np.ndarray
+    free: np.ndarray
+    count: int
+    known: float
+    cut_off: float  # NaN if every digit of the profile is needed.
+
+
+# It is sent the runs that it wants.
+Walk: TypeAlias = Generator[Wanted, list[Candidate], _T]
 
 # A profile that is still above the cut-off this far, on the log scale, from the estimate is taken to stay above it.
 _OPEN = 40.0
@@ -40,28 +52,30 @@ _FAR_OUT = 14.0
 # In the signed root of the likelihood ratio, which moves by 1 for each standard error.
 _CLOSE = 1e-7
 _MOST_STEPS = 200
+# A run that crawls is stopped if, at its pace, it would need this many rounds to matter.
+_PATIENCE = 40
 
 
-def _has_stopped(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
-    return rise < 1e-5
+def _runs(objective: Objective, starts: np.ndarray, asked: Sequence[Wanted], walks: np.ndarray) -> list[Candidate]:
+    """A run from each start, for the walk that asked for it. If they are costly, only each walk's best goes on past the first steps."""
+    masks, known, cut_off = (np.array([getattr(each, name) for each in asked]) for name in ("free", "known", "cut_off"))
 
+    def solved(points: np.ndarray, lanes: Any, iterations: int) -> list[Candidate]:
+        def is_futile(rise: np.ndarray, heights: np.ndarray) -> np.ndarray:
+            rivals = np.where(walks[lanes, None] == walks[lanes], heights, -np.inf)
+            behind = np.fmax(known[lanes], rivals.max(-1)) - heights
+            return rise < 1e-5 + np.fmax(behind, np.abs(heights - cut_off[lanes])) / _PATIENCE
 
-def _runs(objective: Objective, starts: np.ndarray, masks: np.ndarray, walks: np.ndarray) -> list[Candidate]:
-    """A run from each start. If they are costly, only each walk's best goes on past the first steps."""
-
-    def solved(points: np.ndarray, free: np.ndarray, iterations: int) -> list[Candidate]:
-        ends = objective.solve(points, free, iterations, give_up=_has_stopped, tolerance=_CLOSE / 10)
-        return [Candidate(objective, ends.lane(k), mask) for k, mask in enumerate(free)]
+        ends = objective.solve(points, masks[lanes], iterations, give_up=is_futile, tolerance=_CLOSE / 10)
+        return [Candidate(objective, ends.lane(k), mask) for k, mask in enumerate(masks[lanes])]
 
     if not objective.is_costly:
-        return solved(starts, masks, _MOST_STEPS)
-    runs = solved(starts, masks, ROUGH_STEPS)
+        return solved(starts, slice(None), _MOST_STEPS)
+    runs = solved(starts, slice(None), ROUGH_STEPS)
     values = np.nan_to_num([run.value for run in runs], nan=-np.inf)
     leaders = [int(np.flatnonzero(walks == i)[np.argmax(values[walks == i])]) for i in np.unique(walks)]
     if going := [k for k in leaders if np.isfinite(runs[k].value) and not runs[k].converged]:
-        for k, run in zip(
-            going, solved(np.array([runs[k].theta for k in going]), masks[going], _MOST_STEPS), strict=True
-        ):
+        for k, run in zip(going, solved(np.array([runs[k].theta for k in going]), going, _MOST_STEPS), strict=True):
             runs[k] = run
     return runs
 
@@ -73,19 +87,20 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
     replies: dict[int, Any] = dict.fromkeys(range(len(walks)))
     with np.errstate(all="ignore"):
         while replies:
-            wanted: dict[Objective, list[tuple[int, np.ndarray, np.ndarray, int]]] = defaultdict(list)
+            wanted: dict[Objective, dict[int, Wanted]] = defaultdict(dict)
             for i, reply in replies.items():
                 try:
-                    objective, points, free, count = walks[i].send(reply)
-                    wanted[objective].append((i, points, free, count))
+                    ask = walks[i].send(reply)
+                    wanted[ask.objective][i] = ask
                 except StopIteration as finished:
                     results[i] = finished.value
             replies = defaultdict(list)
             for objective, asks in wanted.items():
-                groups = zip(asks, ranked(objective, [each[1] for each in asks]), strict=True)
-                lanes = [(i, start, free) for (i, _, free, count), points in groups for start in points[:count]]
-                owners, starts, masks = map(np.array, zip(*lanes, strict=True))
-                for i, run in zip(owners.tolist(), _runs(objective, starts, masks, owners), strict=True):
+                groups = zip(asks.items(), ranked(objective, [ask.points for ask in asks.values()]), strict=True)
+                lanes = [(i, start) for (i, ask), points in groups for start in points[: ask.count]]
+                owners, starts = map(np.array, zip(*lanes, strict=True))
+                runs = _runs(objective, starts, [asks[i] for i in owners], owners)
+                for i, run in zip(owners.tolist(), runs, strict=True):
                     replies[i].append(run)
     return [results[i] for i in range(len(walks))]
 
@@ -114,6 +129,8 @@ class Profile:
         self.free = self.objective.free & (np.arange(len(self.theta)) != self.index)
         self.domain = self.objective.spec.domains[self.index]
         self.visited, self.highest = [self.theta], record.peak
+        self.lowest = np.nan  # The log-likelihood at the ends of the interval that is sought.
+        self.held = np.zeros_like(self.free)  # Those that were kept out of rounding noise at the last point.
         self.felt = self.free  # Those that still mattered at the last point.
         # With a ridge or an edge about, the nearest point may be in the wrong basin, so fresh starts compete with it.
         self.wary = record.status != "converged" or (self.free[:size].sum() > 1 and not self.objective.is_local)
@@ -129,14 +146,16 @@ class Profile:
         return predicted(self.objective, nearest, i, value, self.record.covariance[i] / slopes * magnitudes(nearest[0]))
 
     def _best(
-        self, starts: np.ndarray, value: float, count: int, objective: Objective | None = None
+        self, starts: np.ndarray, value: float, count: int, objective: Objective | None = None, known: float = -np.inf
     ) -> Walk[Candidate | None]:
-        starts = np.where(self.free, starts, self.theta)
+        """Only a lone start goes on from the last point, with what was held there."""
+        free = self.free & ~self.held if count == 1 else self.free
+        starts = np.where(free, starts, np.where(self.held, self.visited[-1], self.theta))
         starts[:, self.index] = value
-        runs = yield objective or self.objective, starts, self.free, count
+        runs = yield Wanted(objective or self.objective, starts, free, count, known, self.lowest)
         runs = [run for run in runs if np.isfinite(run.value) and not run.solution.error > UNRESOLVED]
         return max(
-            (run for run in runs if run.value < self.record.peak + 1e-3 or noise(run) < NOISY),
+            (run for run in runs if run.value < self.record.peak + 1e-3 or run.objective.rounding(run.theta) < NOISY),
             key=lambda run: (run.converged or self.record.status != "unbounded", run.value),
             default=None,
         )
@@ -155,8 +174,13 @@ class Profile:
                 else best_of(objective, points)[:4],
                 value,
                 12,
+                known=best.value if best else -np.inf,
             )
-            if rival and (not best or (rival.converged and rival.value > best.value + 1e-7)):
+            # Any point bounds the profile from below. But one that is still rising may be on its way to a spike.
+            sound = rival and (
+                rival.converged or (self.record.status != "unbounded" and rival.value < self.record.peak)
+            )
+            if rival and (not best or (sound and rival.value > best.value + 1e-7)):
                 best = rival
         if best is None and not objective.family.closed:  # Perhaps it is only the rule that does not reach.
             finer = objective.refined(starts[0])
@@ -169,6 +193,8 @@ class Profile:
         if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
             best = best.resolved()
         self.visited.append(best.theta)
+        self.held = self.free & ~best.free
+        self.wary |= bool(self.held.any())
         self.felt = self.free & (np.abs(np.diagonal(best.solution.hessian)) > 1e-3)
         if best.solution.value > self.highest + 1e-3 and best.objective.rounding(best.theta) < NOISY:
             self.highest = float(best.solution.value)
@@ -202,21 +228,27 @@ class Profile:
         away = 0.0 if domain.is_real else domain.link(estimate) - domain.link(typical)
         distance = min(z * error, 2 * step + z * error * domain.is_real) if error > 0 else step / 2
         furthest = np.exp(_OPEN / 4) * max(step, distance) if domain.is_real else _OPEN + abs(np.clip(away, -25, 25))
+        heights, self.lowest = [record.peak], record.peak - z * z / 2
+        if np.isnan(error) and _FAR_OUT < abs(away) < np.inf:
+            # So far out, a ridge may be too sharp to follow. If it is nearly as high much nearer in, it is level beyond.
+            nearer = np.sign(away) * _FAR_OUT / 2
+            if (yield from self.at(domain.shift(typical, nearer), True)) > (record.peak + self.lowest) / 2:
+                if side * away > 0:
+                    return end
+                estimate, away = domain.shift(typical, nearer), nearer
         origin = estimate
         if np.isnan(error) and side * away < -25:  # From 0, or from far along a plateau, the first stride is long.
             origin = estimate if np.isfinite(away) else domain.shift(typical, -side * 600.0)
             distance = abs(domain.link(origin) - domain.link(typical)) - 25
             furthest += distance
 
-        heights = [record.peak]
-
         def excess(distance: float, wary: bool) -> Walk[float]:
             value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
             heights.append(value)
-            if value >= max(last, record.peak - z * z / 2 + 0.01) and self._has_run_away():
+            if value >= max(last, self.lowest + 0.01) and self._has_run_away():
                 return -np.inf
             # Further out a formula may be noisy, and each costly run would take all its steps.
-            is_level = abs(value - last) < _LEVEL and value > record.peak - z * z / 2 + 25 * _LEVEL
+            is_level = abs(value - last) < _LEVEL and value > self.lowest + 25 * _LEVEL
             if is_level and self.objective.is_costly and error > 0 and not domain.is_real and distance > _OPEN / 6:
                 return -np.inf
             return min(np.sqrt(2 * max(record.peak - value, 0.0)), 10 * z) - z

@@ -14,8 +14,9 @@ from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.adaptive import Resolution
 from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced, repeat_while
 from jaxhaz._numerics.blocks import Filled
+from jaxhaz._numerics.elimination import diagonal
 from jaxhaz._numerics.kernels import kernel
-from jaxhaz._numerics.newton import CONVERGED, diagonal
+from jaxhaz._numerics.newton import CONVERGED
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.panel_rules import rule_on

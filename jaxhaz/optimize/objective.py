@@ -37,7 +37,7 @@ from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
 
 # The weights through which a barrier is lowered. An optimum on the edge ends 1e-8 of log-likelihood short of it.
-BARRIER = (3e-2, 1e-3, 3e-5, 1e-6, 1e-8)
+BARRIER = tuple(1e-8 * solver.BARRIER_FALL**power for power in (4, 3, 2, 1, 0))
 # Where a formula has no derivative at t = 0, it is differentiated here. Any smaller, and t^-3 would overflow.
 NEAR_ZERO = 1e-100
 # How far past the data, in log time, the rule of an accelerated-life model reaches at first.
@@ -210,8 +210,7 @@ class Objective:
     def is_costly(self) -> bool:
         """Whether one step of one run takes about a millisecond or more."""
         each, besides = self._work()
-        # A barrier is much of the work, and is as much on fewer rows.
-        return not self.room and each * len(self.data) + besides > (10 if self.constrained else 2) * _ROUGH_WORK
+        return not self.room and each * len(self.data) + besides > 2 * _ROUGH_WORK
 
     def rough(self) -> Objective | None:
         """If it is costly, this objective for the first steps of many runs: on fewer rows, if they are what costs."""

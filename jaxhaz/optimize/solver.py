@@ -16,8 +16,9 @@ from jaxhaz._numerics import cost_model, newton
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.blocks import of_lanes
+from jaxhaz._numerics.elimination import diagonal, information, solve_positive
 from jaxhaz._numerics.kernels import kernel
-from jaxhaz._numerics.newton import Evaluated, Jet, diagonal
+from jaxhaz._numerics.newton import Evaluated, Jet
 from jaxhaz.objectives.coordinates import Point
 from jaxhaz.objectives.objective_sums import Sums, sums_of
 from jaxhaz.objectives.rows import SMALL
@@ -30,6 +31,8 @@ TOLERANCE = 1e-11
 # A standard error of 100 on the link scale means the data say nothing about the parameter there. A run that has
 # converged towards a limit of the family ends near 1e11.
 WEAK_VARIANCE = 1e4
+# A barrier's weight is lowered by this factor at a time.
+BARRIER_FALL = 42.0
 # A corner is rounded over this much log time for each unit of the barrier's weight: from 1e-3 down to 3e-10.
 _ROUNDED = 1 / 30
 # About how many NumPy operations Newton's method takes for a turn.
@@ -78,7 +81,15 @@ def is_subnormal(theta: Array) -> np.ndarray:
 
 
 def measure(
-    spec: Spec, inputs: Inputs, point: Point, total: Array, free: Array, barrier: Scalar, xp: Namespace, screened: bool
+    spec: Spec,
+    inputs: Inputs,
+    u: Array,
+    point: Point,
+    total: Array,
+    free: Array,
+    barrier: Scalar,
+    xp: Namespace,
+    screened: bool,
 ) -> Evaluated:
     """The jet that Newton maximises, barrier included, then the bare objective and which parameters the barrier holds.
 
@@ -93,7 +104,11 @@ def measure(
     if terms.barrier:
         push = coordinates.jet(barrier * terms.push(2, point, inputs, xp), xp)
         # As its weight falls, a barrier's curvature vanishes, unless it holds the point: then it grows.
-        kept += (free & (xp.abs(diagonal(push.hessian)) > 1 + 10 * xp.abs(diagonal(bare.hessian))),)
+        walls, own = xp.abs(diagonal(push.hessian)), xp.abs(diagonal(bare.hessian))
+        kept += (free & (walls > 1 + 10 * own),)
+        # With the last weight's curvature, a run's first step follows the path of the maxima. With its own, it goes through the wall.
+        follows = (u == 0).all(-1) & (walls > 1e-4 * own).any(-1) & (barrier < 1e-2)
+        push = push._replace(hessian=xp.where(follows, BARRIER_FALL, 1.0)[:, None, None] * push.hessian)
         jet = Jet(*(a + b for a, b in zip(bare, push, strict=True)))
     if screened and inputs.rule is not None and not spec.targets:
         jet = jet._replace(value=xp.where(terms.error(point, inputs, xp) > UNRESOLVED, np.nan, jet.value))
@@ -157,7 +172,7 @@ def solve(
         own = own_inputs(inputs, lanes) if batched else inputs
         point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
         total = terms.total(2, point, own, xp) if wary is None else wary(u, point, own)
-        jet, kept = measure(spec, own, point, total, free[lanes], settings.barrier, xp, not batched)
+        jet, kept = measure(spec, own, u, point, total, free[lanes], settings.barrier, xp, not batched)
         return jet if added is None else Jet(*map(operator.add, jet, added(u, lanes))), kept
 
     unpressed = np.zeros(free.shape, bool)
@@ -182,10 +197,10 @@ def solve(
     ratio = xp.where(end.stretch != 0, slopes / end.stretch, 0.0)
     hessian = state.jet.hessian * ratio[:, :, None] * ratio[:, None]
     identity = xp.broadcast_to(np.eye(free.shape[1]), hessian.shape)
-    covariance, definite = newton.solve_positive(newton.information(hessian, free, xp), identity, xp)
+    covariance, definite = solve_positive(information(hessian, free, xp), identity, xp)
     if spec.creased:  # The curvature lies partly in the creases, and no one point shows it.
         outer = coordinates.jet(terms.outer_product(end, inputs, xp), xp).hessian * ratio[:, :, None] * ratio[:, None]
-        covariance, spanned = newton.solve_positive(newton.information(outer, free, xp), identity, xp)
+        covariance, spanned = solve_positive(information(outer, free, xp), identity, xp)
         definite &= spanned
     return Solution(
         end.theta,
@@ -218,7 +233,7 @@ def skew_at(spec: Spec, inputs: Inputs, theta: np.ndarray, free: np.ndarray) -> 
         point = terms.coordinates.moved(np.tile(theta, (size + 1, 1)), steps, inputs.scale, steps == steps, np)
         hessians = terms.coordinates.jet(terms.total(2, point, inputs, np), np).hessian * np.outer(free, free)
         third = ((hessians[1:] - hessians[0]) / step).reshape(1, size, -1)
-        skew, definite = newton.solve_positive(newton.information(hessians[:1], free[None], np), third / 2, np)
+        skew, definite = solve_positive(information(hessians[:1], free[None], np), third / 2, np)
     return np.where(definite & np.isfinite(skew).all(), skew, 0.0).reshape(size, size, size)
 
 

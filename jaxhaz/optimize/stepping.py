@@ -106,7 +106,7 @@ def _run_steps(room: Room, width: int, inputs: Inputs, settings: Array, table: A
         def evaluate(u: Array) -> Evaluated:
             point = sums_of(spec).coordinates.moved(starts, u, inputs.scale, free, jnp)
             totals = [functools.partial(sums_of(each).total, 2, point, own, jnp) for each in room.specs]
-            return solver.measure(spec, own, point, lax.switch(which.astype(int), totals), free, barrier, jnp, False)
+            return solver.measure(spec, own, u, point, lax.switch(which.astype(int), totals), free, barrier, jnp, False)
 
         state = newton.turns(evaluate, state, free, (first, last), tolerance, jnp)
         return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * width, 0, allow_negative_indices=False)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxhaz._numerics import newton, quadrature
+from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.optimize.objective import BARRIER, Objective
 from jaxhaz.optimize.solver import WEAK_VARIANCE, Solution
 
@@ -21,19 +23,19 @@ _REFINEMENTS = 6
 FEW_RUNS, ROUGH_STEPS = 4, 20
 
 
-def crawls(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
+def crawls(rise: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Whether each run has all but stopped rising. It is on a curved ridge, which a walk follows far more quickly."""
     return rise < 1e-3
 
 
-def trails(rise: np.ndarray, behind: np.ndarray) -> np.ndarray:
+def trails(rise: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Whether each of some rival runs crawls, or at its pace would need a hundred turns to catch the best."""
-    return rise < 5e-3 + behind / 10
+    return rise < 5e-3 + (heights.max() - heights) / 10
 
 
 def is_regular(solution: Solution, free: np.ndarray) -> np.ndarray:
     """Whether each run ended at an interior maximum with usable curvature."""
-    firm = ((newton.diagonal(solution.covariance) < WEAK_VARIANCE) | ~free).all(axis=-1)
+    firm = ((diagonal(solution.covariance) < WEAK_VARIANCE) | ~free).all(axis=-1)
     return solution.converged & solution.definite & firm & ~solution.pressed.any(axis=-1)
 
 
@@ -94,18 +96,19 @@ class Candidate:
         return current
 
 
-def run_from(objective: Objective, starts: np.ndarray, iterations: int = 100) -> list[Candidate]:
+def run_from(
+    objective: Objective, starts: np.ndarray, iterations: int = 100, path: Sequence[float] = BARRIER
+) -> list[Candidate]:
     """A candidate for each start that is feasible."""
-    if objective.constrained and len(starts) > 1:
+    if objective.constrained and len(starts) > 1 and len(path) > 1:
         # Runs that meet under the first weight of the barrier stay together, so one of them goes on.
-        first = objective.solve(starts, iterations=iterations, path=BARRIER[:1], give_up=trails)
+        first = objective.solve(starts, iterations=iterations, path=path[:1], give_up=trails)
         heights = np.nan_to_num(first.value, nan=-np.inf)
         hopeful = first.converged | (heights > heights.max() - 10)
         once = np.unique(np.round(heights, 6), return_index=True)[1]
         starts = first.theta[np.sort(once[hopeful[once]])] if hopeful[once].any() else first.theta[:1]
-        solutions = objective.solve(starts, iterations=iterations, path=BARRIER[1:], give_up=trails)
-    else:
-        solutions = objective.solve(starts, iterations=iterations, give_up=trails)
+        path = path[1:]
+    solutions = objective.solve(starts, iterations=iterations, path=path, give_up=trails)
     found = [
         Candidate(objective, solutions.lane(i), objective.free, objective.family.closed) for i in range(len(starts))
     ]
@@ -119,10 +122,10 @@ def run_by_way_of(rough: Objective, objective: Objective, starts: np.ndarray) ->
 
     The rough runs are short, since a limit of the family that suits a few rows need not suit them all.
     """
-    runs = run_from(rough, starts, ROUGH_STEPS // 3)
+    runs = run_from(rough, starts, ROUGH_STEPS // 3, BARRIER[:1])
     going = sorted((run for run in runs if not run.converged), key=lambda run: -run.value)[: len(starts) // 2]
     runs = [run for run in runs if run.converged]
-    runs += run_from(rough, np.array([run.theta for run in going]), ROUGH_STEPS * 2 // 3) if going else []
+    runs += run_from(rough, np.array([run.theta for run in going]), ROUGH_STEPS * 2 // 3, BARRIER[:1]) if going else []
     if not (ends := distinct(runs)):
         return run_from(objective, starts)
     values = np.nan_to_num(objective.values(np.array([end.theta for end in ends]))[0], nan=-np.inf, neginf=-np.inf)

@@ -199,7 +199,7 @@ class Search:
             gain = 1e-4 if (leader := self._leaders()[0]).converged else _ALONG_RIDGE
             idle = patience if leader.value > before + gain else idle - 1
             # A maximum that draws many of the fresh runs has a wide basin, which leaves little room for a better one.
-            drawn = np.mean([abs(run.value - before) < 1e-4 for run in runs] or [False])
+            drawn = np.mean([abs(run.value - before) < gain for run in runs] or [False])
             if not idle or is_late() or (idle < patience and drawn > _WIDE_BASIN and not self.objective.waves):
                 break
 

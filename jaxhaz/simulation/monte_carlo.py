@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import bucket, has_accelerator, in_lanes
-from jaxhaz._numerics.newton import diagonal
+from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.data.lifetimes import replaced
 from jaxhaz.data.periods import as_recorded
 from jaxhaz.distributions.batch_curves import hazards_at

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz._numerics import cost_model, newton, quadrature
+from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import to_numpy
 from jaxhaz._numerics.batching import bucket, chunk_size, has_accelerator, in_lanes, pad, run_tasks, threads
+from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
 from jaxhaz.objectives import panel_rules
@@ -231,7 +232,7 @@ class Refitter:
             finer = functools.partial(self._spread, self._on(quadrature.halved(self.edges)), label)
             advance(runs, numbers, starts, Stage(ROUGH, True, Settings(0.0, self.tolerance, steps[-1])), finer)
         odd = np.flatnonzero(runs.status == BOUNDARY)
-        faded = np.isnan(newton.diagonal(runs.covariance[odd])) & (runs.theta[odd] < 1e-7 * objective.centre)
+        faded = np.isnan(diagonal(runs.covariance[odd])) & (runs.theta[odd] < 1e-7 * objective.centre)
         runs.theta[odd] = np.where(
             faded & [domain.reaches_zero for domain in objective.spec.domains], 0.0, runs.theta[odd]
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.domains import magnitudes
 from jaxhaz.objectives.spec import Spec
 from jaxhaz.optimize.solver import UNRESOLVED, WEAK_VARIANCE, Solution
@@ -54,7 +55,7 @@ def judged(spec: Spec, scale: Array, free: Any, ends: Solution, any_failed: Arra
     slopes = slopes / magnitudes(theta, xp) * free
     left = xp.abs((ends.gradient[:, :, None] * ends.covariance * ends.gradient[:, None]).sum((1, 2)))
     at_rest = ends.converged | ((ends.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT))
-    silent = ~regular[:, None] & free & (ends.pressed | ~(xp.abs(newton.diagonal(ends.covariance)) < WEAK_VARIANCE))
+    silent = ~regular[:, None] & free & (ends.pressed | ~(xp.abs(diagonal(ends.covariance)) < WEAK_VARIANCE))
     slopes = xp.where(silent, np.nan, slopes)
     sound = at_rest & (ends.error <= _MOST_ERROR) & xp.isfinite(ends.value)
     status = xp.where(any_failed, xp.where(sound, xp.where(regular, CONVERGED, BOUNDARY), FAILED), EMPTY)

@@ -1,0 +1,52 @@
+"""Solving many small systems that ought to be positive definite, and may not be. The first axis is the lanes."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._numerics.arrays import Array, Namespace, repeat
+
+# Past this size LAPACK is far quicker than a step of NumPy for each row.
+_MANY_ROWS = 64
+
+
+def diagonal(matrices: Array) -> Array:
+    """The diagonal of each matrix."""
+    return matrices.diagonal(0, -2, -1)
+
+
+def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, Array]:
+    """Solve matrix @ x = right by elimination, raising pivots where the matrix is not positive definite.
+
+    A positive definite matrix is left as it is. Otherwise the bound of Gill and Murray keeps x an ascent direction
+    of moderate length. `right` has shape (lanes, p, m). Also returns whether each matrix was positive definite.
+    """
+    size = matrix.shape[-1]
+    if xp is np and size > _MANY_ROWS and np.isfinite(matrix).all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(matrix)
+            return np.linalg.solve(matrix, right), np.ones(len(matrix), bool)
+    index = np.arange(size)
+    sizes = xp.abs(diagonal(matrix)) + 1e-150
+    least = 1e-15 * sizes
+
+    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        system, definite = carry
+        row, column = system[:, k], system[:, :, k]
+        bound = xp.where(index > k, column * (column / sizes), least[:, k, None]).max(-1)
+        pivot = xp.maximum(xp.abs(row[:, k]), bound)
+        unit = (row / pivot[:, None])[:, None]
+        return xp.where((index == k)[:, None], unit, system - column[:, :, None] * unit), definite & (
+            pivot <= row[:, k]
+        )
+
+    system, definite = repeat(size, eliminate, (xp.concatenate([matrix, right], axis=-1), sizes[:, 0] >= 0), xp)
+    return system[:, :, size:], definite
+
+
+def information(hessian: Array, free: Array, xp: Namespace) -> Array:
+    """Minus the Hessian, with the rows and columns of held coordinates replaced by those of the identity."""
+    return xp.where(free[:, :, None] & free[:, None], -hessian, np.eye(free.shape[1]))

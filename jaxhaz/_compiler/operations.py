@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxhaz._numerics import vector_logs
+
 
 def _special(name: str, module: str = "scipy.special") -> Callable[..., Any]:
     """Imported at first use, since SciPy takes longer to import than a fit."""
@@ -29,7 +31,7 @@ def _polygamma(order: Any, x: Any) -> Any:
     )
 
 
-_SAME_NAME = "exp exp2 expm1 log log1p sqrt cbrt square abs sign floor ceil sin cos tan sinh cosh tanh"
+_SAME_NAME = "exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan sinh cosh tanh"
 _SAME_NAME += " asin acos atan asinh acosh atanh atan2"
 TESTS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal", "ne": "not_equal"}
 _RENAMED = {"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "pow": "power"}
@@ -41,6 +43,8 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     **{name: (getattr(np, name), getattr(lax, name)) for name in _SAME_NAME.split()},
     **{name: (getattr(np, theirs), getattr(lax, name)) for name, theirs in _RENAMED.items()},
     **{name: (getattr(np, f"logical_{name}"), getattr(lax, f"bitwise_{name}")) for name in LOGIC},
+    "log": (np.log, vector_logs.log),
+    "log1p": (np.log1p, vector_logs.log1p),
     "where": (np.where, jnp.where),
     "number": (lambda test: np.asarray(test, float), lambda test: jnp.asarray(test, float)),
     "stop_gradient": (lambda x: x, lax.stop_gradient),

@@ -67,7 +67,7 @@ def chunk_size(item_size: int) -> int:
         raise JaxhazError(f"JAXHAZ_MEMORY_MB must be a positive whole number of megabytes, not {setting!r}.")
     budget = int(setting) * 2**20
     if not has_accelerator():
-        numbers, most = min(_CPU_CHUNK, budget // (8 * _LIVE_ARRAYS * threads())), 512
+        numbers, most = min(_CPU_CHUNK, budget // (8 * _LIVE_ARRAYS * threads())), 128
     else:
         budget = min(budget, (devices()[0].memory_stats() or {}).get("bytes_limit", 2 * budget) // 2)
         numbers, most = budget // (8 * _LIVE_ARRAYS), 2**14

@@ -82,6 +82,11 @@ def has_scalar_reductions() -> bool:
     return not _old_emitters.get() and devices()[0].platform == "cpu"
 
 
+def has_scalar_logs() -> bool:
+    """Whether what is being traced is for XLA's older CPU compiler, which does not vectorise a float64 log."""
+    return _old_emitters.get()
+
+
 def _refuses(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()

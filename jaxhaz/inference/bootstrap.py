@@ -113,10 +113,8 @@ class Replicates(Tabular):
     @property
     def _errors(self) -> dict[str, float]:
         with np.errstate(over="ignore", invalid="ignore"):
-            spread = (
-                np.std(self._reported[self.ok], axis=0, ddof=1) if self.ok.sum() > 1 else self._record.theta * np.nan
-            )
-        errors = zip(self._record.names, spread.tolist(), strict=True)
+            spread = [np.std(column[self.ok], ddof=1) if self.ok.sum() > 1 else np.nan for column in self._reported.T]
+        errors = zip(self._record.names, map(float, spread), strict=True)
         return self._record.shown({name: 0.0 if name in self._record.fixed else value for name, value in errors})
 
     def bias_corrected(self, scale: str = "natural") -> Corrected:

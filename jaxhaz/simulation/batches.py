@@ -27,8 +27,8 @@ from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, judged, untried
 from jaxhaz.simulation.samplers import Sampler, Traced
 
-# The chunks that one call works through, if it draws them itself. A call costs as much as a tenth of a quick chunk.
-_BLOCKS = 8
+# The chunks that one call works through, if it draws them itself. A call costs as much as half of a quick chunk.
+_BLOCKS = 64
 
 
 def by_lane(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> tuple[Spec, Inputs]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 
 import numpy as np
+from jax import lax
 
 from jaxhaz._numerics.arrays import Array, Namespace, taken
 from jaxhaz._numerics.quadrature import powers
@@ -35,11 +36,13 @@ def look_up(table: Array, cdf: Array, survival: Array, xp: Namespace = np) -> Ar
     bits = xp.minimum(cdf, survival).view(np.int64) - np.float64(RAREST).view(np.int64)
     place = bits * (len(table) / (2 * _HALVINGS) / 2**52)
     place = xp.where(cdf < survival, place, len(table) - place)
+    # In a trace the places are flat, or the next loop would write over the times. XLA runs such a loop on scalars.
+    place = place if xp is np else lax.optimization_barrier(place.ravel())
     cell = xp.minimum(place.astype(np.int32), len(table) - 1)
     if xp is np:
         return np.polynomial.polynomial.polyval(place - cell, table.T.take(cell, 1), tensor=False)
     # As a sum this is one fused loop. By Horner's rule XLA would find the cell anew for each coefficient.
-    return xp.sum(taken(table, cell, xp) * powers(place - cell, xp, _TERMS - 1), axis=-1)
+    return xp.sum(taken(table, cell, xp) * powers(place - cell, xp, _TERMS - 1), axis=-1).reshape(bits.shape)
 
 
 def outlived_by(table: np.ndarray, share: float) -> float:

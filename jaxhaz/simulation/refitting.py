@@ -13,7 +13,17 @@ import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import to_numpy
-from jaxhaz._numerics.batching import bucket, chunk_size, has_accelerator, in_lanes, pad, run_tasks, threads
+from jaxhaz._numerics.batching import (
+    bucket,
+    chunk_size,
+    cores,
+    devices,
+    has_accelerator,
+    in_lanes,
+    pad,
+    run_tasks,
+    threads,
+)
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
@@ -187,14 +197,17 @@ class Refitter:
         """The runs, in tasks for all the cores, devices or workers."""
         # Tasks are short, so that Ctrl-C is heard, yet long enough to be worth sending to a worker.
         most = solver.capacity if solver.draws_inside else 16 * solver.lanes
+        # A kernel that draws its own data sets leaves next to nothing to Python, so a second thread would only contend.
+        workers = max(cores(), len(devices())) if solver.draws_inside and not has_accelerator() else threads()
         if len(stages) > 1 or (self.executor and stages[0].settings.iterations <= _STAGES[0]):
             step = most
         elif stages[0].settings.iterations > _STAGES[0]:
             step = solver.lanes
         else:
-            step = min(-(-len(numbers) // (threads() * solver.lanes)) * solver.lanes, most)
+            count = workers * -(-len(numbers) // (workers * most))
+            step = -(-len(numbers) // (count * solver.lanes)) * solver.lanes
         tasks = [(numbers[i : i + step], starts[i : i + step], stages) for i in range(0, len(numbers), step)]
-        return joined(run_tasks(solver, tasks, self.executor, label))
+        return joined(run_tasks(solver, tasks, self.executor, label, most_threads=workers))
 
     def _schedule(self, count: int, steps: Sequence[int]) -> list[Stage]:
         solver, tolerance = self.solver, self.tolerance

@@ -21,7 +21,9 @@ from jaxhaz._numerics.batching import HOST_BLOCK
 from jaxhaz._numerics.kernels import has_scalar_reductions
 
 Columns = Mapping[str, Any]
-_SHORT, _FOLDS, _MOST_OPERANDS = 120, 4, 400
+_SHORT, _MOST_OPERANDS = 120, 400
+# Rows are added in at most so many slices, each of whole vectors.
+_MOST_FOLDS, _VECTOR = 13, 8
 
 
 @jax.tree_util.register_dataclass
@@ -98,8 +100,9 @@ def row_totals(terms: Sequence[Array], steps: int) -> Sequence[Array]:
     if len(terms) > _MOST_OPERANDS:
         return list(jnp.stack(terms).sum(-1))
     if terms and has_scalar_reductions():
-        if steps < _SHORT and terms[0].shape[-1] % _FOLDS == 0:
-            folded = [functools.reduce(lax.add, jnp.split(each, _FOLDS, -1)) for each in terms]
+        folds = [count for count in range(1, _MOST_FOLDS + 1) if terms[0].shape[-1] % (count * _VECTOR) == 0]
+        if steps < _SHORT and folds:
+            folded = [functools.reduce(lax.add, jnp.split(each, folds[-1], -1)) for each in terms]
             return [each @ np.ones(each.shape[-1]) for each in folded]
         terms = lax.optimization_barrier(terms)
     return lax.reduce(tuple(terms), (0.0,) * len(terms), lambda a, b: tuple(map(lax.add, a, b)), (1,)) if terms else ()

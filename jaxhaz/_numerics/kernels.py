@@ -73,8 +73,9 @@ def _warn_of_float32() -> None:
 
 
 def accepted_options() -> dict[str, Any]:
-    """Those of `CPU_OPTIONS` that this jaxlib has not refused."""
-    return {name: value for name, value in CPU_OPTIONS.items() if name not in _refused}
+    """Those of `CPU_OPTIONS` that this jaxlib has not refused. A refusal costs a second trace, so a known one is not waited for."""
+    unusable = _refused | {_OLD_EMITTERS} if jax.__version_info__ >= (0, 12) else _refused
+    return {name: value for name, value in CPU_OPTIONS.items() if name not in unusable}
 
 
 def has_scalar_reductions() -> bool:

@@ -20,6 +20,7 @@ _HUGE = 1e100
 _MOST_BITS = 2**24
 # With larger shapes, mpmath's series for an incomplete gamma or beta function take seconds.
 _LARGEST_SHAPE = 1e4
+_MOST_KEPT = 512
 _ROUNDING = 2.0**-51
 _contexts = threading.local()
 
@@ -124,13 +125,20 @@ class Digits(Floats):
     def _entrywise(self, name: str, function: Callable[..., Any]) -> Callable[..., np.ndarray]:
         mp = self.mp
 
-        def real(*args: Any) -> Any:
+        @functools.lru_cache(_MOST_KEPT)  # A definition runs its formula several times at each point.
+        def computed(*args: Any) -> tuple[Any, bool]:
+            self.unsure = False
             try:
                 value = function(*map(mp.convert, args))
             except (ArithmeticError, ValueError, mp.NoConvergence):
                 value = self._noisy(mp.mpf(FLOATS[name](*(np.array([float(each)]) for each in args)).item()), 60)
                 self.unsure = True
-            return value if isinstance(value, mp.mpf) else mp.nan
+            return value if isinstance(value, mp.mpf) else mp.nan, self.unsure
+
+        def real(*args: Any) -> Any:
+            before, (value, unsure) = self.unsure, computed(*args)
+            self.unsure = before or unsure
+            return value
 
         return lambda *args: np.asarray(np.frompyfunc(real, len(args), 1)(*args), object)
 

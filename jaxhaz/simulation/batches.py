@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxhaz._numerics.arrays import Array, Namespace, places_in, to_numpy
-from jaxhaz._numerics.batching import in_lanes, pad
+from jaxhaz._numerics.batching import has_accelerator, in_lanes, pad
 from jaxhaz._numerics.blocks import window
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.objectives.constraints import is_constrained
@@ -27,8 +27,8 @@ from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, judged, untried
 from jaxhaz.simulation.samplers import Sampler, Traced
 
-# The chunks that one call works through, if it draws them itself. A call costs as much as half of a quick chunk.
-_BLOCKS = 64
+# The chunks that one call works through, if it draws them itself: an accelerator's, and a CPU's, which are far smaller.
+_BLOCKS, _CPU_BLOCKS = 8, 64
 
 
 def by_lane(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> tuple[Spec, Inputs]:
@@ -167,7 +167,7 @@ class BatchSolver:
     @property
     def capacity(self) -> int:
         """How many data sets one call takes."""
-        return self.lanes * (_BLOCKS if self.draws_inside else 1)
+        return self.lanes * ((_BLOCKS if has_accelerator() else _CPU_BLOCKS) if self.draws_inside else 1)
 
     def _given(self, numbers: np.ndarray, starts: np.ndarray, stage: Stage) -> Runs:
         def chunk(numbers: np.ndarray, starts: np.ndarray) -> Runs:

@@ -1,6 +1,7 @@
 """What can be shown of a GPU without one."""
 
 import re
+import sys
 from pathlib import Path
 
 import jax
@@ -12,7 +13,10 @@ from structured_data import question
 from support import bare_weibull, censored_weibull, quiet_fit
 
 import jaxhaz as jh
-from jaxhaz._numerics import arrays, cost_model, kernels
+from jaxhaz._numerics import arrays, batching, cost_model, kernels
+from jaxhaz.objectives.methods import method_of
+from jaxhaz.objectives.rows import Rows
+from jaxhaz.simulation.samplers import Given
 
 DATA = censored_weibull(30)
 # The transpose of a gather is a scatter, so JAX's reverse mode may hold one.
@@ -33,6 +37,52 @@ def test_the_sums_of_other_devices_are_those_of_a_scatter(x64):
     )
 
 
+def act_as_on_an_accelerator(monkeypatch):
+    real = batching.has_accelerator
+    for name, module in list(sys.modules.items()):
+        if name.startswith("jaxhaz") and vars(module).get("has_accelerator") is real:
+            monkeypatch.setattr(module, "has_accelerator", lambda: True)
+
+
+@jh.method
+def own_squares(unit):
+    return -unit["failed"] * (unit["cdf"] - unit["rank"] / (unit["n"] + 1)) ** 2
+
+
+@pytest.mark.parametrize(
+    "method", ["spacing", "least_squares", "weighted_least_squares", "anderson_darling", own_squares]
+)
+def test_a_device_ranks_counted_rows_as_the_host_ranks_their_units(method, x64):
+    """With ties of failures and suspensions, rows that were not drawn, and room to spare."""
+    rng, term = np.random.default_rng(0), method_of(method)
+    time, failed, counts = rng.integers(1, 6, (3, 9)) * 1.0, rng.random((3, 9)) < 0.7, rng.integers(0, 4, (3, 9))
+    found = jax.jit(term.redrawn, static_argnums=1)(Rows(time, 1.0 * counts, 1.0 * counts * failed), 32)
+    for lane in range(3):
+        right = term.rows(jh.Lifetimes(*(column[lane].repeat(counts[lane]) for column in (time, failed))))
+        for name in right.present:
+            column = np.asarray(getattr(found, name))[lane]
+            assert column[np.asarray(found.weight)[lane] > 0] == pytest.approx(getattr(right, name)[right.weight > 0])
+            assert not np.isnan(column).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "truth",
+    [bare_weibull(shape=2, scale=3), jh.models.weibull3(shape=3, scale=3, threshold=1)],
+    ids=["integrated", "constrained"],
+)
+def test_an_accelerator_draws_and_ranks_a_studys_data_where_it_fits_them(monkeypatch, truth):
+    def estimates():
+        study = jh.simulation_study(truth, 40, 70, methods="least_squares", censoring=0.2, search="none", seed=0)
+        return study.to_frame()[["bias", "coverage", "width"]].to_numpy()
+
+    monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
+    table = estimates()
+    act_as_on_an_accelerator(monkeypatch)
+    monkeypatch.delattr(Given, "draw")
+    assert estimates() == pytest.approx(table, rel=1e-5)
+
+
 @pytest.mark.slow
 def test_the_routes_of_an_accelerator_give_the_replicates_of_a_cpu(monkeypatch):
     fit = quiet_fit("makeham", censored_weibull(25))
@@ -40,9 +90,11 @@ def test_the_routes_of_an_accelerator_give_the_replicates_of_a_cpu(monkeypatch):
         "weibull", jh.Lifetimes(np.array([1, 2, 3, 4, 5, 21.1, 21.3]), entry=[0] * 5 + [21, 21]), fixed={"shape": 3}
     )
 
+    spaced = jh.fit("weibull", censored_weibull(25), method="spacing")
+
     def jobs():
         replicates = [fit.bootstrap(300, seed=0), fit.bootstrap(300, seed=0, kind="cases")]
-        replicates += [late.bootstrap(100, seed=0)]
+        replicates += [late.bootstrap(100, seed=0), spaced.bootstrap(100, seed=0, kind="cases")]
         study = jh.simulation_study(
             jh.models.weibull(shape=2, scale=3),
             [8, 20],
@@ -56,15 +108,7 @@ def test_the_routes_of_an_accelerator_give_the_replicates_of_a_cpu(monkeypatch):
     monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
     narrow, table = jobs()
     assert len(set(narrow[0].status)) > 1
-    for name in (
-        "_numerics.batching",
-        "optimize.distance_errors",
-        "optimize.stepping",
-        "simulation.monte_carlo",
-        "simulation.refitting",
-        "simulation.samplers",
-    ):
-        monkeypatch.setattr(f"jaxhaz.{name}.has_accelerator", lambda: True)
+    act_as_on_an_accelerator(monkeypatch)
     monkeypatch.setenv("JAXHAZ_MEMORY_MB", "2")
     wide, wide_table = jobs()
     assert wide_table == pytest.approx(table, abs=1e-8)
@@ -114,9 +158,10 @@ def test_every_kernel_lowers_for_cuda_and_adds_floats_in_a_fixed_order(monkeypat
     monkeypatch.setattr(cost_model, "repays", lambda _, steps: steps < np.inf)
     kernels._kept.clear()
     every_kind_of_job()
-    for name in ("simulation.refitting", "simulation.samplers", "optimize.distance_errors"):
-        monkeypatch.setattr(f"jaxhaz.{name}.has_accelerator", lambda: True)
-    jh.simulation_study(jh.models.weibull(shape=2, scale=3), 10, 20, methods="cramer_von_mises", search="none", seed=0)
+    act_as_on_an_accelerator(monkeypatch)
+    jh.simulation_study(
+        jh.models.weibull(shape=2, scale=3), 10, 20, methods=["cramer_von_mises", "spacing"], search="none", seed=0
+    )
     for kind in ("parametric", "cases"):
         jh.fit("weibull", DATA).bootstrap(8, seed=0, kind=kind)
     source = "".join(path.read_text() for path in Path(jh.__file__).parent.rglob("*.py"))

@@ -27,12 +27,12 @@ from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
 from jaxhaz.objectives.penalties import Penalty
 from jaxhaz.simulation.censoring import Study, in_whole_periods, with_follow_up, with_plan
-from jaxhaz.simulation.monte_carlo import RowSource, Source
 from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
 from jaxhaz.simulation.parametric import Parametric
 from jaxhaz.simulation.replicate_verdicts import STATUS_NAMES
 from jaxhaz.simulation.replicating import refitter_of, shortfall, starts_of
 from jaxhaz.simulation.samplers import Sampler, lifetimes_of
+from jaxhaz.simulation.study_sources import RowSource, Source
 from jaxhaz.simulation.truth import truth_of_model
 
 # Random censoring times are drawn from this many equally likely quantiles of their distribution.

@@ -31,8 +31,9 @@ from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
 from jaxhaz.objectives.spec import Term
 from jaxhaz.simulation.censoring import Study
-from jaxhaz.simulation.monte_carlo import RowSource, Source, Trials
+from jaxhaz.simulation.monte_carlo import Trials
 from jaxhaz.simulation.spot_checks import SEARCHES, audited
+from jaxhaz.simulation.study_sources import RowSource, Source
 
 # Studies of up to this many units share their compiled code.
 _SHARED_SIZE = 255

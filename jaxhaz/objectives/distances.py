@@ -24,10 +24,6 @@ TARGET = leaf("target")
 _SQUARES_WEIGHT = 6.0
 
 
-def _at_risk(failed: np.ndarray) -> np.ndarray:
-    return np.arange(failed.shape[-1], 0.0, -1)
-
-
 def order_moments(failed: Array, at_risk: Array, xp: Namespace = np) -> tuple[Array, Array]:
     """The mean of S at each of the sorted units, and its variance over its squared mean, given the suspensions' ranks.
 
@@ -37,35 +33,36 @@ def order_moments(failed: Array, at_risk: Array, xp: Namespace = np) -> tuple[Ar
     if xp is np and failed.ndim > 1 and np.all(failed == failed[0]):
         mean, spread = np.broadcast_arrays(*order_moments(failed[0], at_risk), failed)[:2]
         return mean, spread
+    at_risk = xp.maximum(at_risk, 1.0)
     mean = xp.cumprod(xp.where(failed, at_risk / (at_risk + 1), 1.0), axis=-1)
     return mean, xp.expm1(xp.cumsum(xp.log1p(failed / (at_risk * (at_risk + 2))), axis=-1))
 
 
-def _plain_rows(time: np.ndarray, failed: np.ndarray) -> Rows:
-    return Rows(time, failed * 1.0, np.zeros(time.shape), target=1 - order_moments(failed, _at_risk(failed))[0])
+def _plain_rows(time: Array, failed: Array, at_risk: Array, xp: Namespace) -> Rows:
+    return Rows(time, failed * 1.0, xp.zeros(time.shape), target=1 - order_moments(failed, at_risk, xp)[0])
 
 
-def _weighted_rows(time: np.ndarray, failed: np.ndarray) -> Rows:
+def _weighted_rows(time: Array, failed: Array, at_risk: Array, xp: Namespace) -> Rows:
     """Weights are inverse variances, in proportion to 1 / (i (n - i + 1)) when all have failed."""
-    mean, spread = order_moments(failed, _at_risk(failed))
-    weight = failed / np.where(failed, mean**2 * spread, 1.0) / (_SQUARES_WEIGHT * failed.shape[-1])
-    return Rows(time, weight, np.zeros(time.shape), target=1 - mean)
+    mean, spread = order_moments(failed, at_risk, xp)
+    weight = failed / xp.where(failed, mean**2 * spread, 1.0) / (_SQUARES_WEIGHT * at_risk[..., :1])
+    return Rows(time, weight, xp.zeros(time.shape), target=1 - mean)
 
 
-def _step_rows(time: np.ndarray, failed: np.ndarray) -> Rows:
+def _step_rows(time: Array, failed: Array, at_risk: Array, xp: Namespace) -> Rows:
     """The middle of each Kaplan–Meier step, weighted by n times its height: (2i - 1) / 2n and 1 when all have failed."""
-    left = _at_risk(failed)
-    survival = np.cumprod(1 - failed / left, axis=-1)
-    before = np.concatenate([np.ones_like(survival[..., :1]), survival[..., :-1]], axis=-1)
-    return Rows(time, failed * before / left * left[0], np.zeros(time.shape), target=1 - (before + survival) / 2)
+    left = xp.maximum(at_risk, 1.0)
+    survival = xp.cumprod(1 - failed / left, axis=-1)
+    before = xp.concatenate([xp.ones_like(survival[..., :1]), survival[..., :-1]], axis=-1)
+    return Rows(time, failed * before / left * left[..., :1], xp.zeros(time.shape), target=1 - (before + survival) / 2)
 
 
-def _positive_step_rows(time: np.ndarray, failed: np.ndarray) -> Rows:
-    if np.any(failed & (time == 0)):
+def _positive_step_rows(time: Array, failed: Array, at_risk: Array, xp: Namespace) -> Rows:
+    if xp is np and np.any(failed & (time == 0)):
         raise DataError(
             'method="anderson_darling" takes the log of F, which is infinite for a failure at 0. Use another.'
         )
-    return _step_rows(time, failed)
+    return _step_rows(time, failed, at_risk, xp)
 
 
 def _double_log(spent: Node) -> Node | None:

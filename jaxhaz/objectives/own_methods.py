@@ -16,7 +16,7 @@ from jaxhaz._compiler.programs import program
 from jaxhaz._compiler.stable import Stabiliser
 from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.arithmetic import Arithmetic
-from jaxhaz._numerics.arrays import Scalar
+from jaxhaz._numerics.arrays import Array, Namespace, Scalar
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.user_functions import Signature, label_of, one_number
 from jaxhaz.errors import ModelError, unknown
@@ -40,12 +40,11 @@ _INPUTS = {
 _TRIED = np.array([[0.3, 1, 0.1, 1, 9, 0.07, -1.2], [1.7, 0, 0.45, 5, 9, 0.8, 0.3], [4.2, 1, 0.8, 9, 9, 2.6, 1.1]]).T
 
 
-def _rows(time: np.ndarray, failed: np.ndarray) -> Rows:
-    count, one = time.shape[-1], np.ones(time.shape)
-    position = 1 - order_moments(failed, np.arange(count, 0.0, -1))[0]
-    return Rows(
-        time, one, 0 * one, target=position, event=1.0 * failed, place=one * np.arange(1, count + 1), total=one * count
-    )
+def _rows(time: Array, failed: Array, at_risk: Array, xp: Namespace) -> Rows:
+    position, zero = 1 - order_moments(failed, at_risk, xp)[0], xp.zeros(time.shape)
+    total = zero + at_risk[..., :1]
+    place = total + 1 - xp.maximum(at_risk, 1.0)
+    return Rows(time, zero + (at_risk > 0), zero, target=position, event=1.0 * failed, place=place, total=total)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from jax import lax
 
+from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.curves import Curves
 from jaxhaz.errors import ModelError
 from jaxhaz.objectives.events import log_chances
@@ -12,17 +14,17 @@ from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import WEIGHT, Part, Spec
 
 
-def _rows(time: np.ndarray, failed: np.ndarray) -> Rows:
+def _rows(time: Array, failed: Array, at_risk: Array, xp: Namespace) -> Rows:
     # Each failure stands for the gap back to the last earlier one, so tied failures share a gap rather than getting
     # one of length 0. Failures at 0 share the first gap. One more row holds the gap after the last failure.
-    none = np.zeros((*time.shape[:-1], 1))
-    latest = np.maximum.accumulate(np.where(failed, time, 0.0), axis=-1)
-    earlier = np.concatenate([none, latest[..., :-1]], axis=-1)
-    previous = np.maximum.accumulate(np.where(earlier < time, earlier, 0.0), axis=-1)
-    first = np.min(np.where(failed & (time > 0), time, np.inf), axis=-1, keepdims=True)
-    lower = np.concatenate([np.where(failed, previous, time), latest[..., -1:]], axis=-1)
-    upper = np.concatenate([np.where(failed, np.maximum(time, first), np.inf), none + np.inf], axis=-1)
-    return Rows(lower, np.ones(lower.shape), np.zeros(lower.shape), upper=upper)
+    none, running_max = xp.zeros((*time.shape[:-1], 1)), np.maximum.accumulate if xp is np else lax.cummax
+    latest = running_max(xp.where(failed, time, 0.0), axis=time.ndim - 1)
+    earlier = xp.concatenate([none, latest[..., :-1]], axis=-1)
+    previous = running_max(xp.where(earlier < time, earlier, 0.0), axis=time.ndim - 1)
+    first = xp.min(xp.where(failed & (time > 0), time, np.inf), axis=-1, keepdims=True)
+    lower = xp.concatenate([xp.where(failed, previous, time), latest[..., -1:]], axis=-1)
+    upper = xp.concatenate([xp.where(failed, xp.maximum(time, first), np.inf), none + np.inf], axis=-1)
+    return Rows(lower, xp.concatenate([none + (at_risk > 0), none + 1], axis=-1), xp.zeros(lower.shape), upper=upper)
 
 
 def _parts(spec: Spec, curves: Curves) -> list[Part]:

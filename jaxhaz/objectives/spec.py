@@ -55,7 +55,8 @@ class Term:
     # Whether it costs dozens of times as much as its `conditional` does.
     is_costly = False
     # From simulated lifetimes (lanes, rows) to its own rows, unless they are the same.
-    redrawn: Callable[[Rows], Rows] | None = None
+    # Inside a trace it is also given the most units that a data set can have.
+    redrawn: Callable[..., Rows] | None = None
     # The `Penalty` that is taken off its sum over the rows.
     penalty: Any = None
     # Whether compiling it would make it quicker.

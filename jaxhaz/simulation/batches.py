@@ -25,7 +25,7 @@ from jaxhaz.optimize.objective import BARRIER, through_barrier
 from jaxhaz.optimize.solver import Settings, Solution
 from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, judged, untried
-from jaxhaz.simulation.samplers import Sampler, Traced
+from jaxhaz.simulation.samplers import Sampler, Traced, traced_for
 
 # The chunks that one call works through, if it draws them itself: an accelerator's, and a CPU's, which are far smaller.
 _BLOCKS, _CPU_BLOCKS = 8, 64
@@ -162,7 +162,7 @@ class BatchSolver:
     @property
     def draws_inside(self) -> bool:
         """Whether its kernel draws the data sets too, so that they never leave the device."""
-        return self.compiled and self.spec.term.redrawn is None and self.sampler.traced is not None
+        return self.compiled and traced_for(self.spec.term, self.sampler) is not None
 
     @property
     def capacity(self) -> int:
@@ -191,7 +191,7 @@ class BatchSolver:
     def __call__(self, task: tuple[np.ndarray, np.ndarray, Sequence[Stage]]) -> Runs:
         """The first stage is run on all. There may be more only if it `draws_inside`, and then the task is within its capacity."""
         numbers, starts, stages = task
-        if not self.draws_inside or (draw := self.sampler.traced) is None:
+        if not self.draws_inside or (draw := traced_for(self.spec.term, self.sampler)) is None:
             return self._given(numbers, starts, *stages)
         count, size = len(numbers), self.capacity
         found = self._kernel(draw, pad(numbers, size), pad(starts, size), count, stages)

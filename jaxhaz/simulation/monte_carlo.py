@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
 import weakref
@@ -16,36 +15,24 @@ import numpy as np
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import bucket, has_accelerator, in_lanes
 from jaxhaz._numerics.elimination import diagonal
-from jaxhaz.data.lifetimes import replaced
-from jaxhaz.data.periods import as_recorded
-from jaxhaz.distributions.batch_curves import hazards_at
-from jaxhaz.distributions.family import Family
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
-from jaxhaz.objectives.composition import composed
-from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.objective_sums import sums_of
-from jaxhaz.objectives.own_rows import OwnRows
-from jaxhaz.objectives.penalties import Penalty, penalised
-from jaxhaz.objectives.ranking import Distance, refusal
+from jaxhaz.objectives.penalties import penalised
+from jaxhaz.objectives.ranking import Distance
 from jaxhaz.objectives.rows import Rows, failures_of
 from jaxhaz.objectives.spec import Spec, Term
-from jaxhaz.optimize.confirmation import penalty_at
-from jaxhaz.optimize.distance_errors import score_covariances
+from jaxhaz.optimize.distance_errors import drawn_covariances, score_covariances
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.stepping import Room
-from jaxhaz.regression.design import Design
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.exploring import Search
 from jaxhaz.search.starts import best_of, cloud
-from jaxhaz.simulation.censoring import Study
-from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
-from jaxhaz.simulation.parametric import Parametric
 from jaxhaz.simulation.refitting import TURNS, Refits, Refitter
 from jaxhaz.simulation.replicate_verdicts import EMPTY, FAILED, status_number
 from jaxhaz.simulation.replicating import inside
-from jaxhaz.simulation.samplers import Given, lifetimes_of
-from jaxhaz.simulation.truth import truth_of_model
+from jaxhaz.simulation.samplers import Given, traced_for
+from jaxhaz.simulation.study_sources import RowSource, Source, draws_of
 
 # Two fits whose objectives are this close have found the same answer.
 SAME = 1e-3
@@ -69,121 +56,8 @@ class Answers(NamedTuple):
     contested: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """Where all methods' data sets come from. `room` is the rows that a kernel takes, so that sizes share their code."""
-
-    family: Family
-    truth: np.ndarray
-    study: Study
-    seed: int
-    room: int
-    penalty: Penalty | None = None  # The model's own.
-
-    @property
-    def units(self) -> int:
-        """Or groups, if they come in those."""
-        return int(self.study.weight.sum()) // (1 if self.study.members is None else len(self.study.members))
-
-    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> Objective:
-        data = lifetimes_of(drawn, lane)
-        return Objective(
-            self.family,
-            data,
-            fixed,
-            None,
-            penalised(composed(self.family, data) if criterion.is_likelihood else criterion, self.penalty),
-        )
-
-    def data(self, drawn: Rows, lane: int) -> Any:
-        """One study as a user would hold it."""
-        data = lifetimes_of(drawn, lane)
-        data = data.take(data.weights() > 0)
-        labels = np.array([*(label for label, _ in self.family.causes), ""], object)
-        data = replaced(
-            data,
-            weight=None if np.all(data.weights() == 1) else data.weight,
-            cause=None if data.cause is None else labels[np.where(data.event, data.cause, -1).astype(int)],
-        )
-        return as_recorded(replaced(data, _in_periods=True)) if self.family.discrete else data
-
-    def at(self, truth: np.ndarray, seed: int) -> Source:
-        return dataclasses.replace(self, truth=truth, seed=seed)
-
-    def figures(self, times: np.ndarray) -> list[Any]:
-        """Numbers that stand for all that the data sets and their fits depend on. The formula is known by its values, here and a little way off."""
-        with np.errstate(all="ignore"):
-            pairs = enumerate(zip(self.family.domains.values(), self.truth, strict=True))
-            moved = np.stack([d.shift(x, 0.01 * np.arange(3.0) * (i + 1)) for i, (d, x) in pairs], axis=1)
-        penalties = [[penalty_at(penalised(EVENTS, self.penalty), each) for each in moved]] * bool(self.penalty)
-        return [self.truth, hazards_at(self.family, moved, times), *jax.tree.leaves(self.study), *penalties]
-
-    @functools.cached_property
-    def sampler(self) -> Parametric:
-        # On a CPU only progressive withdrawals need a kernel, and so a shape that all sizes share.
-        room = self.room * (self.study.removals is not None or has_accelerator())
-        return Parametric(
-            truth_of_model(self.family, self.truth), self.study, self.seed, room=room, compiled=has_accelerator()
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class RowSource:
-    """The same for a likelihood of the user's own. `design` is that of any one data set."""
-
-    family: Family
-    truth: np.ndarray
-    sampler: SimulatedRows
-    design: Design
-    penalty: Penalty | None
-    study: Any = ()
-
-    @property
-    def units(self) -> int:
-        return self.sampler.used
-
-    @property
-    def room(self) -> int:
-        return self.sampler.size
-
-    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> Objective:
-        if not criterion.is_likelihood:
-            raise refusal(criterion.name)
-        design = design_of_lane(self.design, drawn, lane)
-        return Objective(self.family, lifetimes_of(drawn, lane), fixed, design, penalised(OwnRows(), self.penalty))
-
-    @property
-    def seed(self) -> int:
-        return self.sampler.seed
-
-    def data(self, drawn: Rows, lane: int) -> Any:
-        return {name: column[lane] for name, column in zip(self.sampler.read, drawn.x, strict=True)}
-
-    def at(self, truth: np.ndarray, seed: int) -> RowSource:
-        sampler = copy.copy(self.sampler)
-        sampler.theta, sampler.seed = truth, seed
-        return dataclasses.replace(self, truth=truth, sampler=sampler)
-
-    def figures(self, times: np.ndarray) -> list[Any]:
-        drawn = _draws(self, (0,), 1)
-        objective = self.objective(drawn, 0, {}, EVENTS)
-        return [
-            self.truth,
-            *drawn.x,
-            objective.values(objective.moved(self.truth, np.outer(np.arange(3.0), 0.01 + 0 * self.truth)))[0],
-        ]
-
-
-def _draws(source: Source | RowSource, numbers: tuple[int, ...], lanes: int) -> Rows:
-    def chunk(numbers: np.ndarray) -> Rows:
-        rows = source.sampler.draw(numbers)
-        return jax.tree.map(lambda column: np.broadcast_to(column, rows.time.shape)[:, : source.sampler.used], rows)
-
-    return in_lanes(chunk, lanes, np.array(numbers))
-
-
 # Every method is run on the same batches.
-_kept_draws = functools.lru_cache(maxsize=8)(_draws)
+_kept_draws = functools.lru_cache(maxsize=16)(draws_of)
 # For each source, the rooms that serve all the methods of a study.
 _shared_rooms: weakref.WeakKeyDictionary[Any, dict[Any, Room]] = weakref.WeakKeyDictionary()
 
@@ -221,10 +95,18 @@ class Trials:
 
     def drawn(self, numbers: np.ndarray) -> Rows:
         """The studies' lifetimes, with every column (studies, rows)."""
-        draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER and len(numbers) * self.units <= _KEPT_ROWS else _draws
+        draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER and len(numbers) * self.units <= _KEPT_ROWS else draws_of
         return draw(
-            self.source, tuple(numbers.tolist()), self.batch if has_accelerator() else min(self.batch, _DRAWN_TOGETHER)
+            self.source,
+            tuple(numbers.tolist()),
+            self.batch if has_accelerator() and len(numbers) > _DRAWN_TOGETHER else min(self.batch, _DRAWN_TOGETHER),
         )
+
+    @property
+    def _first_few(self) -> Rows:
+        count = min(self.batch, _DRAWN_TOGETHER)
+        draw = _kept_draws if count * self.units <= _KEPT_ROWS else draws_of
+        return draw(self.source, tuple(range(count)), count)
 
     def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
         return self.source.objective(drawn, lane, self.fixed, self.criterion)
@@ -244,7 +126,7 @@ class Trials:
         return room
 
     def _planned_room(self) -> Room | None:
-        drawn = self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)))
+        drawn = self._first_few
         if not failures_of(drawn).any() or drawn.x is not None or self.source.family.is_large:
             return None
         objective = self._plain_objective(drawn, _fullest(drawn))
@@ -269,35 +151,60 @@ class Trials:
             return ()
 
     def covariances(
-        self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
+        self, objective: Objective, rows: Rows | np.ndarray, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
     ) -> np.ndarray:
-        """From the inverse of the curvature, which is the covariance itself unless the criterion is a distance."""
+        """From the inverse of the curvature, which is the covariance itself unless the criterion is a distance.
+
+        In place of the criterion's rows may be the numbers of studies that the device can draw.
+        """
         size, variance = magnitudes(theta), np.diagonal(inverse, axis1=1, axis2=2)
         if not self.has_errors:
             return np.where(inverse == 0, 0.0, np.nan)
-        if rows.target is None:
+        if "target" not in objective.spec.columns:
             return inverse
-        middle = score_covariances(objective, rows, self.units, theta, edges) * size[:, :, None] * size[:, None]
-        known, middle = (
-            np.nan_to_num(inverse),
-            np.where((variance > 0)[:, :, None] & (variance > 0)[:, None], middle, 0.0),
-        )
-        return known @ middle @ known + 0 * inverse
+        if isinstance(rows, Rows):
+            middle = score_covariances(objective, rows, self.units, theta, edges)
+        else:
+            middle = self._drawn_covariances(objective, rows, edges, theta)
+        known, middle = np.nan_to_num(inverse), middle * size[:, :, None] * size[:, None]
+        return known @ np.where((variance > 0)[:, :, None] & (variance > 0)[:, None], middle, 0.0) @ known + 0 * inverse
+
+    def _drawn_covariances(
+        self, objective: Objective, numbers: np.ndarray, edges: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        draw, redrawn = traced_for(self.criterion, self.source.sampler), self.criterion.redrawn
+        assert draw is not None and redrawn is not None
+
+        def chunk(numbers: np.ndarray, theta: np.ndarray) -> Any:
+            return drawn_covariances(
+                objective.spec, *draw[:2], numbers, objective.inputs.marks, theta, self.units, edges
+            )
+
+        middle = in_lanes(chunk, self.batch, numbers, theta)
+        if len(lost := np.flatnonzero(np.isnan(middle).all((1, 2)) & np.isfinite(theta).all(1))):
+            middle[lost] = score_covariances(
+                objective, redrawn(self.drawn(numbers[lost])), self.units, theta[lost], edges
+            )
+        return middle
 
     def _errors(
-        self, objective: Objective, rows: Rows, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
+        self, objective: Objective, rows: Rows | np.ndarray, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
     ) -> np.ndarray:
         return np.sqrt(np.abs(diagonal(self.covariances(objective, rows, edges, theta, inverse)))) * magnitudes(theta)
 
+    def _template(self, drawn: Rows) -> tuple[Objective, np.ndarray]:
+        """An objective with the settings that these studies need, and the truth as a start for it."""
+        objective = self._objective(drawn, _fullest(drawn))
+        objective = objective.like(Search(objective.sample).objective)
+        return objective, objective.typical.pinned(self.source.truth[None].copy())
+
     def together(self, drawn: Rows, around: np.ndarray | None = None) -> tuple[Refitter, Rows]:
         """What refits all these studies, on a rule that serves the truth and any points `around`; and the criterion's rows."""
-        objective, criterion = self._objective(drawn, _fullest(drawn)), self.criterion
-        objective = objective.like(Search(objective.sample).objective)
+        (objective, points), criterion = self._template(drawn), self.criterion
         rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
         if isinstance(criterion, Distance):
             plain = dataclasses.replace(criterion, redrawn=None)
             objective.spec = objective.spec.changed(term=penalised(plain, self.source.penalty))
-        points = objective.typical.pinned(self.source.truth[None].copy())
         return Refitter(
             objective, Given(rows), points if around is None else np.vstack([points, around]), together=True
         ), rows
@@ -308,18 +215,26 @@ class Trials:
 
     def solved(self, numbers: np.ndarray, rivals: bool) -> Answers:
         """Newton from the truth. With `rivals`, some studies start elsewhere too, and all do if that helps any."""
-        drawn = self.drawn(numbers)
+        on_device = has_accelerator() and self._room is not None and self.source.sampler.traced is not None
+        # The host then sees only the first few studies, unless none of them has a failure.
+        if not (on_device and failures_of(drawn := self._first_few).any()):
+            drawn, on_device = self.drawn(numbers), False
         if not failures_of(drawn).any():
             return self.unanswered(len(numbers), EMPTY)
+        rows: Rows | np.ndarray = numbers
         with np.errstate(all="ignore"):
-            refitter, rows = self.together(drawn)
+            if on_device:
+                objective, truth = self._template(drawn)
+                refitter = Refitter(objective, self.source.sampler, truth, together=True)
+            else:
+                refitter, rows = self.together(drawn)
             objective = refitter.objective
             start = inside(objective, objective.typical.pinned(self.source.truth[None].copy()))
             others = (
                 best_of(objective, cloud(objective, 256))[_RIVALS] if rivals and not objective.is_local else start[:0]
             )
-            best, contested = _best_runs(refitter, len(numbers), start, others)
-            status = np.where(failures_of(drawn).any(-1), best.status, EMPTY)
+            best, contested = _best_runs(refitter, numbers if on_device else np.arange(len(numbers)), start, others)
+            status = best.status if on_device else np.where(failures_of(drawn).any(-1), best.status, EMPTY)
             theta = np.where(status[:, None] < FAILED, best.theta, np.nan)
             errors = self._errors(objective, rows, refitter.edges, theta, best.covariance) + 0 * theta
         return Answers(theta, errors, best.value, status, contested)
@@ -347,7 +262,9 @@ def _fullest(drawn: Rows) -> int:
     return int(np.argmax(failures_of(drawn).sum(-1)))
 
 
-def _best_runs(refitter: Refitter, count: int, start: np.ndarray, others: np.ndarray) -> tuple[Refits, np.ndarray]:
+def _best_runs(
+    refitter: Refitter, numbers: np.ndarray, start: np.ndarray, others: np.ndarray
+) -> tuple[Refits, np.ndarray]:
     def from_others(lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.tile(lanes, len(others)), np.repeat(others, len(lanes), axis=0)
 
@@ -355,10 +272,11 @@ def _best_runs(refitter: Refitter, count: int, start: np.ndarray, others: np.nda
         contested[lanes[best.disputes(lanes, runs, SAME)]] = True
         return best.improve(lanes, runs, SAME)
 
+    count = len(numbers)
     lanes, starts = from_others(np.arange(min(count, _PROBED)))
-    runs = refitter.solve(np.append(np.arange(count), lanes), np.vstack([start.repeat(count, 0), starts]), _STEPS)
+    runs = refitter.solve(np.append(numbers, numbers[lanes]), np.vstack([start.repeat(count, 0), starts]), _STEPS)
     best, contested = Refits(*(field[:count] for field in runs)), np.zeros(count, bool)
     if keep_better(lanes, Refits(*(field[count:] for field in runs))) and count > _PROBED:
         lanes, starts = from_others(np.arange(_PROBED, count))
-        keep_better(lanes, refitter.solve(lanes, starts, _STEPS))
+        keep_better(lanes, refitter.solve(numbers[lanes], starts, _STEPS))
     return best, contested

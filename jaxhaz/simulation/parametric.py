@@ -278,7 +278,7 @@ class Parametric:
     def traced(self) -> Traced | None:
         if not self.compiled or self.law is None or self.alike or self.frailties or self.population.family.causes:
             return None
-        return Traced(_TRACED_DRAWS[self.plain], (self.study, self.law, self.table, self.seed))
+        return Traced(_TRACED_DRAWS[self.plain], (self.study, self.law, self.table, self.seed), self.size)
 
     def draw(self, numbers: np.ndarray) -> Rows:
         slots = self.alike.draw(self.study, self.seed, numbers) if self.alike else None

@@ -125,7 +125,8 @@ class Refitter:
     """Refits an objective's model to the data sets of a sampler, whose rows have the covariates of `design`.
 
     The quadrature rule is laid for the points `around`. Given the `count` of runs to come, it compiles only if they
-    would repay that. With `together`, the host steps all the runs at once, through the objective's `room` if it has any.
+    would repay that. With `together`, all the runs are made at once: the host steps them, through the objective's `room` if it
+    has any, unless an accelerator can draw their data sets.
     """
 
     def __init__(
@@ -165,7 +166,8 @@ class Refitter:
         self.tolerance = TOLERANCE if objective.constrained else tolerance
         if together:
             lanes = objective.room.lanes if objective.room else _PART
-            self.solver = dataclasses.replace(self.solver, lanes=lanes, compiled=False, room=objective.room)
+            inside = has_accelerator() and bool(objective.room) and sampler.traced is not None
+            self.solver = dataclasses.replace(self.solver, lanes=lanes, compiled=inside, room=objective.room)
         if len(self.edges):
             self.solver = self._on(self.edges)
 
@@ -230,8 +232,8 @@ class Refitter:
             self._schedule(len(numbers), steps),
         )
         if solver.compiled and not objective.constrained and len(objective.names) <= _MOST_SKEWED:
-            small = objective.sample.like(objective)
-            skew = skew_at(small.spec, small.inputs, starts[0], objective.free) * (not starts.strides[0])
+            small, skew = objective.sample.like(objective), np.zeros((len(objective.names),) * 3)
+            skew = skew if starts.strides[0] else skew_at(small.spec, small.inputs, starts[0], objective.free)
             stages = [each._replace(settings=each.settings._replace(skew=skew * (not each.resumes))) for each in stages]
         # An accelerator regroups its own lanes. A CPU's tasks are too short for that to pay, so their slow lanes are pooled.
         inside = len(stages) if solver.draws_inside and has_accelerator() else 1

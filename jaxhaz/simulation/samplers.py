@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,6 +16,7 @@ from jaxhaz._numerics.kernels import kernel
 from jaxhaz.data.lifetimes import Lifetimes, replaced
 from jaxhaz.estimation.clusters import Pieces
 from jaxhaz.objectives.rows import Rows, padded
+from jaxhaz.objectives.spec import Term
 from jaxhaz.simulation.random_streams import generator, uniforms
 
 # From this many units to a piece, drawing each piece's count is quicker than drawing the units.
@@ -26,6 +28,25 @@ class Traced(NamedTuple):
 
     function: Callable[[Any, Array], tuple[Rows, Any]]
     arrays: Any
+    units: int = 0  # The most that a data set can have.
+
+
+@dataclass(frozen=True)
+class _Redrawn:
+    function: Callable[[Any, Array], tuple[Rows, Any]]
+    redrawn: Callable[..., Rows]
+    units: int
+
+    def __call__(self, arrays: Any, numbers: Array) -> tuple[Rows, Any]:
+        rows, lost = self.function(arrays, numbers)
+        return self.redrawn(rows, self.units), lost
+
+
+def traced_for(term: Term, sampler: Sampler) -> Traced | None:
+    """The draw of a term's own rows inside a kernel. On a CPU, NumPy ranks them far more quickly than XLA."""
+    if (draw := sampler.traced) is None or term.redrawn is None:
+        return draw
+    return draw._replace(function=_Redrawn(draw.function, term.redrawn, draw.units)) if has_accelerator() else None
 
 
 class Sampler(Protocol):
@@ -111,7 +132,9 @@ class Cases(_Reweighted):
     @property
     def traced(self) -> Traced | None:
         """On a CPU the counting has a kernel of its own, since the options that suit a refit make a scatter slow."""
-        return Traced(_resampled, self._arrays) if self.units is not None and has_accelerator() else None
+        return (
+            Traced(_resampled, self._arrays, len(self.units)) if self.units is not None and has_accelerator() else None
+        )
 
     def draw(self, numbers: np.ndarray) -> Rows:
         if self.units is not None:

@@ -204,7 +204,12 @@ class Digits(Floats):
 
     def _beta(self, a: Any, b: Any, x: Any) -> Any:
         if max(a, b) > _LARGEST_SHAPE:
-            raise OverflowError
+            if not 0.5 < x < 1:
+                raise OverflowError
+            from scipy.special import betaincc
+
+            self.unsure = True  # As a float, x would lose its distance from 1.
+            return self._noisy(self.mp.mpf(betaincc(float(b), float(a), float(1 - x))), 60)
         if x > a / (a + b):
             return 1 - self.mp.betainc(b, a, 0, 1 - x, regularized=True)
         return self.mp.betainc(a, b, 0, x, regularized=True)

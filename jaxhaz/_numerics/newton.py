@@ -28,6 +28,8 @@ _PLAIN_GAIN = 1e-3
 # A step on an exponential gains 1.26 times what it promised. It is lengthened only if it promises very little, or very much.
 _SURPLUS, _LEVEL, _STEEP = 1.15, 1e-2, 1e5
 _MOST_CORRECTIONS = 2
+# The first steps of a run are rejected for being too long, and not for leaving a ridge.
+_FIRST_AMENDED = 4
 
 # Given how far each lane has risen in the last `ROUND` turns, and how high it is, which to give up.
 GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -184,7 +186,7 @@ def maximize(
         if shortcut is None:
             jet, kept = evaluate(state.point + state.step, lanes)
             after = _advance(state, jet, kept, free, turn == 0, tolerance, np, skew)
-            state = amended(state, jet, after, free, lanes) if turn else after
+            state = amended(state, jet, after, free, lanes) if turn >= _FIRST_AMENDED else after
         else:
             state, turn = shortcut(state, lanes, turn)
         state, turn = rest(state, lanes, turn), turn + 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Container, Mapping
 
@@ -140,7 +141,9 @@ def fitted(
     with np.errstate(all="ignore"):
         term, found = _optimum(Problem(family, data, fixed, design, term), starts, search, training)
     if found.misread and not is_left_to_jax():
-        with left_to_jax():
+        other = None
+        # JAX cannot differentiate all that the graph can. The first verdict then stands.
+        with left_to_jax(), contextlib.suppress(ModelError):
             other = None if (whole := model._now()) == family else again(model, whole, design=design)
         if other is not None and other.usable:
             warn(f"{model.name} was misread, so it was fitted again as JAX runs it, which is slower. {found.misread}")

@@ -62,6 +62,25 @@ def test_a_disagreement_that_nothing_mends_is_never_converged(form, options, mon
     assert "own function gives" in fit.message and "the step `tanh`" in fit.message
 
 
+def test_a_misread_function_that_jax_cannot_differentiate_fails_with_the_step():
+    with planted("primitive", "tanh"):
+        model = jh.cumulative_hazard(a=jh.positive, s=jh.positive)(
+            lambda t, a, s: t * jnp.tanh(t / s) * sp.betainc(a, 2.0, t / (1 + t))
+        )
+        fit = quiet_fit(model, DATA)
+    assert fit.status == "failed" and "`tanh`" in fit.message
+
+
+def test_a_beta_function_of_a_huge_shape_is_not_accused_for_the_rounding_of_its_argument():
+    """Towards p = 0 the generalized F is the generalized gamma."""
+    t, shared = np.array([0.3, 1.0, 2.5]), {"mu": 0.0, "sigma": 0.5, "q": 0.7}
+    shape = shared["q"] ** -2
+    right = -stats.gamma.logsf(shape * t ** (shared["q"] / shared["sigma"]), shape)
+    assert jh.models.generalized_f(**shared, p=1e-13).cumulative_hazard(t) == pytest.approx(right, rel=1e-8)
+    objective = quiet_fit("generalized_f", t, fixed={**shared, "p": 1e-13})._record.objective
+    assert not confirm(objective, np.array([*shared.values(), 1e-13])).fault
+
+
 def test_each_of_many_fits_is_held():
     with planted("primitive", "tanh"), pytest.warns(jh.JaxhazWarning):
         model = saturating()

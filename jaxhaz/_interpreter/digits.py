@@ -204,7 +204,7 @@ class Digits(Floats):
 
     def _beta(self, a: Any, b: Any, x: Any) -> Any:
         if max(a, b) > _LARGEST_SHAPE:
-            if not 0.5 < x < 1:
+            if not 0.5 < x < 1 - self.mp.ldexp(1, 64 - self.mp.prec):
                 raise OverflowError
             from scipy.special import betaincc
 

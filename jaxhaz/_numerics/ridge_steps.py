@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.elimination import diagonal, solve_positive
 
 # A correction is believed if it is this much shorter than the step, and promises this share of what the step lost.
@@ -12,9 +13,7 @@ _SHORTER, _WON_BACK = 0.5, 0.8
 _PARALLEL, _LONGER = 0.99, 3.0
 
 
-def back_to_crest(
-    step: np.ndarray, gradient: np.ndarray, information: np.ndarray, lost: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def back_to_crest(step: Array, gradient: Array, information: Array, lost: Array) -> tuple[Array, Array]:
     """Newton's step at right angles to a rejected one, from the derivatives at its end, and whether that should redeem it.
 
     A straight step leaves the crest of a ridge that bends. Shortening it instead makes the run crawl.
@@ -28,9 +27,7 @@ def back_to_crest(
     return move, (np.vecdot(move, gradient) / 2 > _WON_BACK * lost) & (np.abs(move).max(-1) < _SHORTER * length)
 
 
-def lengthening(
-    last: np.ndarray, factor: np.ndarray, step: np.ndarray, gain: np.ndarray, radius: np.ndarray
-) -> np.ndarray:
+def lengthening(last: Array, factor: Array, step: Array, gain: Array, radius: Array) -> Array:
     """By how much to multiply a step that repeats the `last`, which was itself multiplied by `factor`.
 
     Towards a limit, and at the foot of a cliff, the function is like -exp(-u). Each of Newton's steps then takes only 1 off its log.

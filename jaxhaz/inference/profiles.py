@@ -30,12 +30,12 @@ _T = TypeVar("_T")
 
 
 class Wanted(NamedTuple):
-    """Runs from the `count` best of some points (lanes, p). They matter as they beat `known`, and as they near `cut_off`."""
+    """So many `runs`, from the best of some points (lanes, p). They matter as they beat `known`, and as they near `cut_off`."""
 
     objective: Objective
     points: np.ndarray
     free: np.ndarray
-    count: int
+    runs: int
     known: float
     cut_off: float  # NaN if every digit of the profile is needed.
 
@@ -97,7 +97,7 @@ def together(walks: Sequence[Walk[_T]]) -> list[_T]:
             replies = defaultdict(list)
             for objective, asks in wanted.items():
                 groups = zip(asks.items(), ranked(objective, [ask.points for ask in asks.values()]), strict=True)
-                lanes = [(i, start) for (i, ask), points in groups for start in points[: ask.count]]
+                lanes = [(i, start) for (i, ask), points in groups for start in points[: ask.runs]]
                 owners, starts = map(np.array, zip(*lanes, strict=True))
                 runs = _runs(objective, starts, [asks[i] for i in owners], owners)
                 for i, run in zip(owners.tolist(), runs, strict=True):

@@ -24,6 +24,8 @@ UNTRIED, UNFINISHED, RESUMABLE, FLAT, ROUGH, UNDRAWN = 1, 2, 4, 8, 16, 32
 _MOST_ERROR = 1e-5
 # A run that is out of steps with less than this left to gain is at a limit of the family.
 _NOTHING_LEFT = 1e-2
+# The errors are those before the last step, and are off by about as much as it moves a link.
+_LONG_LAST_STEP = 3e-4
 
 
 def status_number(status: str) -> int:
@@ -53,7 +55,8 @@ def judged(spec: Spec, scale: Array, free: Any, ends: Solution, any_failed: Arra
     theta, regular, running = ends.theta, is_regular(ends, free), ends.outcome == newton.RUNNING
     slopes = xp.stack([domain.slope(theta[:, i], scale[i]) for i, domain in enumerate(spec.domains)], axis=1)
     slopes = slopes / magnitudes(theta, xp) * free
-    left = xp.abs((ends.gradient[:, :, None] * ends.covariance * ends.gradient[:, None]).sum((1, 2)))
+    step = (ends.covariance * ends.gradient[:, None]).sum(-1)
+    left = xp.abs((step * ends.gradient).sum(-1))
     at_rest = ends.converged | ((ends.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT))
     silent = ~regular[:, None] & free & (ends.pressed | ~(xp.abs(diagonal(ends.covariance)) < WEAK_VARIANCE))
     slopes = xp.where(silent, np.nan, slopes)
@@ -62,7 +65,7 @@ def judged(spec: Spec, scale: Array, free: Any, ends: Solution, any_failed: Arra
     needs = (
         UNFINISHED * running
         + RESUMABLE * (running & ~(ends.error > UNRESOLVED))
-        + FLAT * (ends.converged & ~regular)
+        + FLAT * (ends.converged & (~regular | (xp.abs(step).max(-1) > _LONG_LAST_STEP)))
         + ROUGH * ((ends.error > _MOST_ERROR) & (ends.error < 1e100))
     )
     covariance = ends.covariance * slopes[:, :, None] * slopes[:, None]

@@ -163,15 +163,15 @@ def audited(
     batched = [key for key in cells if search == "none" or (search == "checked" and key not in waves)]
     job = "local" if search == "none" else "rivals"
     batches = [task for key in batched for task in audit.tasks(key, job, np.arange(studies))]
-    unchecked = [keys for keys in dict.fromkeys(map(tuple, groups)) if search == "checked" and waves.isdisjoint(keys)]
+    pending = [keys for keys in dict.fromkeys(map(tuple, groups)) if set(keys) <= set(batched)]
     waiting = Counter(task.cell for task in batches)
 
     def check_early(task: _Task) -> None:
         """The searches are mostly Python and the batches mostly kernels, so the two run well side by side."""
         waiting[task.cell] -= 1
-        while unchecked and not any(waiting[key] for key in unchecked[0]):
-            keys = unchecked.pop(0)
-            audit.search(audit.unsettled(keys), [keys], None)
+        while pending and not any(waiting[key] for key in pending[0]):
+            keys = pending.pop(0)
+            audit.search(audit.unsettled(keys), [keys] * (search == "checked"), None)
 
     # A limit is shared out among all the groups, so it must wait for them.
     early = most is None and executor is None
@@ -179,4 +179,4 @@ def audited(
     unsettled = sorted(audit.unsettled(cells), key=lambda pair: (pair[0] in batched, pair[1]))
     # Where there is no batch, the search is the only answer, and the limit does not apply.
     left = None if most is None else most + studies * (len(cells) - len(batched))
-    return audit.results, audit.search(unsettled, unchecked, left)
+    return audit.results, audit.search(unsettled, pending * (search == "checked"), left)

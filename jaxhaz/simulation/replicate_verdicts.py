@@ -24,8 +24,8 @@ UNTRIED, UNFINISHED, RESUMABLE, FLAT, ROUGH, UNDRAWN = 1, 2, 4, 8, 16, 32
 _MOST_ERROR = 1e-5
 # A run that is out of steps with less than this left to gain is at a limit of the family.
 _NOTHING_LEFT = 1e-2
-# The errors are those before the last step, and are off by about as much as it moves a link.
-_LONG_LAST_STEP = 3e-4
+# The errors are those before the last step. Their relative error is up to about its length times the variance inflation.
+_STALE = 1e-3
 
 
 def status_number(status: str) -> int:
@@ -55,17 +55,18 @@ def judged(spec: Spec, scale: Array, free: Any, ends: Solution, any_failed: Arra
     theta, regular, running = ends.theta, is_regular(ends, free), ends.outcome == newton.RUNNING
     slopes = xp.stack([domain.slope(theta[:, i], scale[i]) for i, domain in enumerate(spec.domains)], axis=1)
     slopes = slopes / magnitudes(theta, xp) * free
-    step = (ends.covariance * ends.gradient[:, None]).sum(-1)
+    step, variance = (ends.covariance * ends.gradient[:, None]).sum(-1), diagonal(ends.covariance)
     left = xp.abs((step * ends.gradient).sum(-1))
+    stale = xp.abs(step).max(-1) * xp.abs(variance * diagonal(ends.hessian)).max(-1) > _STALE
     at_rest = ends.converged | ((ends.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT))
-    silent = ~regular[:, None] & free & (ends.pressed | ~(xp.abs(diagonal(ends.covariance)) < WEAK_VARIANCE))
+    silent = ~regular[:, None] & free & (ends.pressed | ~(xp.abs(variance) < WEAK_VARIANCE))
     slopes = xp.where(silent, np.nan, slopes)
     sound = at_rest & (ends.error <= _MOST_ERROR) & xp.isfinite(ends.value)
     status = xp.where(any_failed, xp.where(sound, xp.where(regular, CONVERGED, BOUNDARY), FAILED), EMPTY)
     needs = (
         UNFINISHED * running
         + RESUMABLE * (running & ~(ends.error > UNRESOLVED))
-        + FLAT * (ends.converged & (~regular | (xp.abs(step).max(-1) > _LONG_LAST_STEP)))
+        + FLAT * (ends.converged & (~regular | stale))
         + ROUGH * ((ends.error > _MOST_ERROR) & (ends.error < 1e100))
     )
     covariance = ends.covariance * slopes[:, :, None] * slopes[:, None]

@@ -109,7 +109,7 @@ def bootstrap(folder):
     counts = {"jaxhaz": REPLICATES, "R survreg": 2000, "lifelines": 60, "surpyval": 100, "scipy": 60}
     field = [enter(library, "bootstrap", path, count) for library, count in counts.items() if present(library)]
     field += loops_in_c(folder, path, field[0].answer["first"]) if present("C") else []
-    results("Parametric bootstrap, censored Weibull, n = 100", race(field, 7), "µs each", 1e6, REPLICATES)
+    results("Parametric bootstrap, censored Weibull, n = 100", race(field, 11), "µs each", 1e6, REPLICATES)
 
 
 def bathtub(folder):
@@ -172,7 +172,7 @@ def newest(folder):
         ("one small fit", "jaxhaz", "fit", "weibull", 1),
     ):
         words = [HERE / "contestants.py", library, job, data_file(folder, family, 100), count]
-        here, there = race([Contestant(library, [each, *words], count) for each in (sys.executable, python)], 9)
+        here, there = race([Contestant(library, [each, *words], count) for each in (sys.executable, python)], 31)
         rows.append((label, np.median(there.ratios(here)), there.cold / here.cold))
     return table("The newest JAX", ("job", "warm ratio", "cold ratio"), rows)
 

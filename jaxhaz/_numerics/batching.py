@@ -28,6 +28,10 @@ HOST_BLOCK = 2**13
 # formula's arrays go back to the system after each evaluation, and a quarter of its time goes on page faults.
 np.empty(256 * HOST_BLOCK)
 
+_idle_pools: dict[int, futures.ThreadPoolExecutor] = {}
+if hasattr(os, "register_at_fork"):  # A forked child has none of their threads.
+    os.register_at_fork(after_in_child=_idle_pools.clear)
+
 
 def bucket(size: int, steps: int = 4, least: int = 8) -> int:
     """Round up to one of `steps` sizes per doubling, so that similar sizes share compiled code."""
@@ -151,11 +155,21 @@ def _run_locally(
     if len(tasks) <= 1 or most_threads == 1:
         yield from ((i, on_device(i) if len(tasks) > 1 else work(tasks[i])) for i in range(len(tasks)))
         return
-    pool = futures.ThreadPoolExecutor(most_threads or threads())
-    try:
+    with _pool(most_threads or threads()) as pool:
         yield from _as_completed(lambda i: pool.submit(on_device, i), len(tasks), 4 * threads())
-    finally:
+
+
+@contextlib.contextmanager
+def _pool(size: int) -> Iterator[futures.ThreadPoolExecutor]:
+    """Threads for one job alone. If it ends well they are kept for the next, since starting them takes milliseconds."""
+    pool = _idle_pools.pop(size, None) or futures.ThreadPoolExecutor(size)
+    try:
+        yield pool
+    except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    if _idle_pools.setdefault(size, pool) is not pool:
+        pool.shutdown(wait=False)
 
 
 def _run_remotely(work: Callable[[Any], Any], tasks: Sequence[Any], executor: Any) -> Iterator[tuple[int, Any]]:

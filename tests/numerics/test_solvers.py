@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 from jaxhaz._numerics import cost_model, kernels, newton
-from jaxhaz._numerics.batching import bucket, chunk_size
+from jaxhaz._numerics.batching import bucket, chunk_size, run_tasks
 from jaxhaz._numerics.differences import richardson_jet
 from jaxhaz._numerics.newton import Jet
 
@@ -82,3 +82,13 @@ def test_chunks_shrink_with_the_rows_and_with_the_memory_budget(monkeypatch):
     monkeypatch.setenv("JAXHAZ_MEMORY_MB", "2")
     assert chunk_size(104) < roomy
     assert {bucket(n, steps=8) for n in range(97, 105)} == {104}
+
+
+def test_tasks_may_start_tasks_and_a_failure_leaves_the_next_job_its_threads():
+    def products(i):
+        return run_tasks(lambda j: i * j, range(3), most_threads=2)
+
+    for _ in range(2):
+        assert run_tasks(products, range(4), most_threads=2) == np.outer(range(4), range(3)).tolist()
+        with pytest.raises(ZeroDivisionError):
+            run_tasks(lambda i: 1 / i, range(4), most_threads=2)

@@ -208,28 +208,28 @@ class _Amendments:
     def __call__(self, before: State, trial: Jet, after: State, free: Array, lanes: Any) -> State:
         """The state `after` the trial, amended."""
         rise, running = trial.value - before.jet.value, after.outcome == RUNNING
-        exponential = running & (rise > _SURPLUS * before.gain) & ((after.gain < _LEVEL) | (after.gain > _STEEP))
-        factors: Any = 1.0
-        if exponential.any():
-            factors = lengthening(before.step, self.factors[lanes], after.step, after.gain, after.radius)
-            factors = np.where(exponential, factors, 1.0)
-            after = after._replace(step=after.step * factors[:, None])
-        self.factors[lanes], tried = factors, self.corrections[lanes].copy()
-        self.corrections[lanes] = 0
-        fell = running & (after.jet.value != trial.value) & (rise < 0) & (tried < _MOST_CORRECTIONS)
-        if not len(some := fell.nonzero()[0]):
+        after = self._lengthened(before, after, running & (rise > _SURPLUS * before.gain), lanes)
+        tried, self.corrections[lanes] = self.corrections[lanes].copy(), 0
+        rejected = running & (rise < 0) & (after.jet.value != trial.value)
+        if not len(some := np.flatnonzero(rejected & (tried < _MOST_CORRECTIONS))):
             return after
-        gradient, bends = (
-            np.where(free[some], trial.gradient[some], 0.0),
-            information(trial.hessian[some], free[some], np),
-        )
-        move, hopeful = back_to_crest(before.step[some], gradient, bends, 0.3 * before.gain[some] - rise[some])
-        fell[some] = hopeful
-        self.corrections[lanes], some = fell * (tried + 1), some[hopeful]
+        gradient = np.where(free[some], trial.gradient[some], 0.0)
+        bends, lacking = information(trial.hessian[some], free[some], np), 0.3 * before.gain[some] - rise[some]
+        move, hopeful = back_to_crest(before.step[some], gradient, bends, lacking)
+        some = some[hopeful]
+        self.corrections[np.arange(len(self.corrections))[lanes][some]] = tried[some] + 1
         after.step[some] = before.step[some] + move[hopeful] * free[some]
-        for field in ("gain", "radius", "damping"):
+        for field in ("gain", "radius", "damping"):  # It is still the same step that is on trial.
             getattr(after, field)[some] = getattr(before, field)[some]
         return after
+
+    def _lengthened(self, before: State, after: State, surplus: Array, lanes: Any) -> State:
+        if not (exponential := surplus & ((after.gain < _LEVEL) | (after.gain > _STEEP))).any():
+            self.factors[lanes] = 1.0
+            return after
+        factors = lengthening(before.step, self.factors[lanes], after.step, after.gain, after.radius)
+        self.factors[lanes] = factors = np.where(exponential, factors, 1.0)
+        return after._replace(step=after.step * factors[:, None])
 
 
 class _Rest:

@@ -20,7 +20,7 @@ from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
-from jaxhaz.search.candidates import NOISY, ROUGH_STEPS, Candidate, noise
+from jaxhaz.search.candidates import NOISY, ROUGH_STEPS, SAME_VALUE, Candidate, noise
 from jaxhaz.search.divergence import displacement
 from jaxhaz.search.limits import withdrawn
 from jaxhaz.search.profile_paths import predicted, ranked
@@ -49,6 +49,8 @@ _OPEN = 40.0
 _LEVEL = 0.02
 # A parameter that has run into rounding noise is held this far out, which leaves it about 1e-6 short of its limit.
 _FAR_OUT = 14.0
+# It stays held at the next points if that changed the log-likelihood by no more than noise can.
+_PLATEAU = 0.2
 # In the signed root of the likelihood ratio, which moves by 1 for each standard error.
 _CLOSE = 1e-7
 _MOST_STEPS = 200
@@ -187,13 +189,15 @@ class Profile:
             best = (yield from self._best(starts, value, 3, finer)) if finer else None
         if best is None:
             return -np.inf
+        on_plateau = not np.array_equal(best.free, self.free)
         away = np.abs(moved := displacement(objective, best.theta) * self.free).max(initial=0.0)
         if away > _FAR_OUT and noise(best) > NOISY / 100 and np.isfinite((near := withdrawn(best, _FAR_OUT)).value):
+            on_plateau = abs(near.value - best.value) < _PLATEAU
             best = dataclasses.replace(near, free=self.free & (np.abs(moved) < away))
         if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
             best = best.resolved()
         self.visited.append(best.theta)
-        self.held = self.free & ~best.free
+        self.held = self.free & ~best.free & on_plateau
         self.wary |= bool(self.held.any())
         self.felt = self.free & (np.abs(np.diagonal(best.solution.hessian)) > 1e-3)
         if best.solution.value > self.highest + 1e-3 and best.objective.rounding(best.theta) < NOISY:
@@ -249,7 +253,8 @@ class Profile:
                 return -np.inf
             # Further out a formula may be noisy, and each costly run would take all its steps.
             is_level = abs(value - last) < _LEVEL and value > self.lowest + 25 * _LEVEL
-            if is_level and self.objective.is_costly and error > 0 and not domain.is_real and distance > _OPEN / 6:
+            far = _OPEN / 6 if self.objective.is_costly else _FAR_OUT if abs(value - last) < SAME_VALUE else np.inf
+            if is_level and error > 0 and not domain.is_real and distance > far:
                 return -np.inf
             return min(np.sqrt(2 * max(record.peak - value, 0.0)), 10 * z) - z
 

@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from jaxhaz._compiler.nodes import Node, in_order
 from jaxhaz._compiler.operations import OPERATIONS
-from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.arrays import Array, Namespace, sharable
 from jaxhaz._numerics.contexts import set_within
 
 # Gives the value of an "integral" node from its upper limit, or of a "carried" node from its arguments.
@@ -112,7 +111,7 @@ class Program:
         for functions, node, target, sources, *_ in self._steps:
             args = [registers[i] for i in sources]
             value = _special(node, args, xp, resolve) if functions is None else functions[1](*_same_rank(args, xp))
-            registers[target] = _sharable(value) if node.op in _COSTLY else value
+            registers[target] = sharable(value) if node.op in _COSTLY else value
 
     def _on_host(self, registers: list[Any], rank: int, resolve: Resolver | None) -> None:
         rng, idle = _shaking.get(), 0
@@ -186,15 +185,6 @@ def _shaken(steps: Sequence[tuple[Any, ...]], rng: np.random.Generator) -> Itera
     for functions, node, *rest in steps:
         exact = functions is None or node.is_test or node.op in _EXACT
         yield functions if exact else (functools.partial(rounded, functions[0], node.op),), node, *rest
-
-
-def _sharable(value: Array) -> Array:
-    """The same value, behind a step that does nothing.
-
-    XLA ends a fused loop at a costly operation that has several users, and then compiles and runs dozens of small loops.
-    Here the operation has one user, and the step that has several is free.
-    """
-    return lax.reduce_precision(value, 11, 52)
 
 
 def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:

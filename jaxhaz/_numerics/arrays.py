@@ -59,6 +59,15 @@ def frozen(values: _T, xp: Namespace) -> _T:
     return values if xp is np else getattr(xp, "stop_gradient", lax.stop_gradient)(values)
 
 
+def sharable(value: Array) -> Array:
+    """Inside a trace: the same value, behind a step that does nothing, and across which XLA may not regroup a sum.
+
+    XLA ends a fused loop at a costly operation that has several users, and then compiles and runs dozens of small loops.
+    Here the operation has one user, and the step that has several is free.
+    """
+    return lax.reduce_precision(value, 11, 52)
+
+
 def taken(table: Array, index: Array, xp: Namespace) -> Array:
     """table[index], for an index that is known to be in range."""
     return (

@@ -9,16 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxhaz._numerics.arrays import Array
+from jaxhaz._numerics.arrays import Array, sharable
 from jaxhaz._numerics.kernels import has_scalar_logs
 
 # 2 atanh(s) = 2 s + s^3 (2/3 + 2 s^2 / 5 + ...). For |s| under 0.172, the next term is a fifth of a rounding unit.
 _SERIES = [2 / odd for odd in range(19, 1, -2)]
-
-
-def _kept(x: Array) -> Array:
-    """XLA may not regroup a sum across this."""
-    return lax.reduce_precision(x, 11, 52)
 
 
 @jax.custom_jvp
@@ -27,7 +22,7 @@ def _log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, np.int64)
     k = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     m = lax.bitcast_convert_type(bits - (k << 52), np.float64)
-    s = _kept((m - 1) / (m + 1))
+    s = sharable((m - 1) / (m + 1))
     series: Array | float = _SERIES[0]
     for coefficient in _SERIES[1:]:
         series = series * (s * s) + coefficient
@@ -38,8 +33,8 @@ def _log(x: Array) -> Array:
 @jax.custom_jvp
 def _log1p(x: Array) -> Array:
     """The log of the rounded sum, and a first-order term for what the rounding took."""
-    rounded = _kept(1 + x)
-    return _log(rounded) + jnp.where(jnp.abs(x) < 1, _kept((x - (rounded - 1)) / rounded), 0.0)
+    rounded = sharable(1 + x)
+    return _log(rounded) + jnp.where(jnp.abs(x) < 1, sharable((x - (rounded - 1)) / rounded), 0.0)
 
 
 _log.defjvps(lambda tangent, _, x: tangent / x)

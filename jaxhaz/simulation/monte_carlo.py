@@ -93,20 +93,16 @@ class Trials:
         """How many studies are drawn and fitted together."""
         return min(_BATCH, bucket(self.count, steps=1), max(_BATCH_ROWS // self.source.room, 8))
 
-    def drawn(self, numbers: np.ndarray) -> Rows:
-        """The studies' lifetimes, with every column (studies, rows)."""
-        draw = _kept_draws if len(numbers) > _DRAWN_TOGETHER and len(numbers) * self.units <= _KEPT_ROWS else draws_of
-        return draw(
-            self.source,
-            tuple(numbers.tolist()),
-            self.batch if has_accelerator() and len(numbers) > _DRAWN_TOGETHER else min(self.batch, _DRAWN_TOGETHER),
-        )
+    def drawn(self, numbers: np.ndarray, shared: bool = False) -> Rows:
+        """The studies' lifetimes, with every column (studies, rows). Many are kept for the other methods, as are a few that are `shared`."""
+        many = len(numbers) > _DRAWN_TOGETHER
+        draw = _kept_draws if (many or shared) and len(numbers) * self.units <= _KEPT_ROWS else draws_of
+        lanes = self.batch if many and has_accelerator() else min(self.batch, _DRAWN_TOGETHER)
+        return draw(self.source, tuple(numbers.tolist()), lanes)
 
     @property
     def _first_few(self) -> Rows:
-        count = min(self.batch, _DRAWN_TOGETHER)
-        draw = _kept_draws if count * self.units <= _KEPT_ROWS else draws_of
-        return draw(self.source, tuple(range(count)), count)
+        return self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)), shared=True)
 
     def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
         return self.source.objective(drawn, lane, self.fixed, self.criterion)

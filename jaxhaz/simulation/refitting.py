@@ -13,17 +13,7 @@ import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import to_numpy
-from jaxhaz._numerics.batching import (
-    bucket,
-    chunk_size,
-    cores,
-    devices,
-    has_accelerator,
-    in_lanes,
-    pad,
-    run_tasks,
-    threads,
-)
+from jaxhaz._numerics.batching import bucket, chunk_size, has_accelerator, in_lanes, pad, run_tasks, threads
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
@@ -200,7 +190,7 @@ class Refitter:
         # Tasks are short, so that Ctrl-C is heard, yet long enough to be worth sending to a worker.
         most = solver.capacity if solver.draws_inside else 16 * solver.lanes
         # A kernel that draws its own data sets leaves next to nothing to Python, so a second thread would only contend.
-        workers = max(cores(), len(devices())) if solver.draws_inside and not has_accelerator() else threads()
+        workers = threads() // 2 if solver.draws_inside and not has_accelerator() else threads()
         if len(stages) > 1 or (self.executor and stages[0].settings.iterations <= _STAGES[0]):
             step = most
         elif stages[0].settings.iterations > _STAGES[0]:
@@ -232,8 +222,10 @@ class Refitter:
             self._schedule(len(numbers), steps),
         )
         if solver.compiled and not objective.constrained and len(objective.names) <= _MOST_SKEWED:
-            small, skew = objective.sample.like(objective), np.zeros((len(objective.names),) * 3)
-            skew = skew if starts.strides[0] else skew_at(small.spec, small.inputs, starts[0], objective.free)
+            skew = np.zeros((len(objective.names),) * 3)
+            if not starts.strides[0]:  # All the runs have one start.
+                small = objective.sample.like(objective)
+                skew = skew_at(small.spec, small.inputs, starts[0], objective.free)
             stages = [each._replace(settings=each.settings._replace(skew=skew * (not each.resumes))) for each in stages]
         # An accelerator regroups its own lanes. A CPU's tasks are too short for that to pay, so their slow lanes are pooled.
         inside = len(stages) if solver.draws_inside and has_accelerator() else 1

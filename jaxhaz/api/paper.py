@@ -21,7 +21,7 @@ from jaxhaz.api.comparing import compare, with_rivals
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.planning import best_scheme, planned_test
 from jaxhaz.api.result import Fit
-from jaxhaz.api.simulating import PLAN_KEYWORDS
+from jaxhaz.api.study_designs import PLAN_KEYWORDS
 from jaxhaz.api.study_grid import simulation_study
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import is_exact, require_single_lives

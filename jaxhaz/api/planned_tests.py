@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.api.simulating import simulate, theta_of
+from jaxhaz.api.simulating import simulate
+from jaxhaz.api.study_designs import theta_of
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table, Tabular

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.api.planned_tests import PlannedTest, Stresses, goal_of, slopes_of
-from jaxhaz.api.simulating import designed, held_in, require_truth
+from jaxhaz.api.study_designs import designed, held_in, require_truth
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.plans import plan_of
 from jaxhaz.distributions.distribution import Distribution

@@ -17,7 +17,7 @@ import numpy as np
 from jaxhaz import __version__
 from jaxhaz._numerics.batching import bucket
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.api.simulating import PLAN_KEYWORDS, designed, held_in, own_penalty, require_truth, row_source, theta_of
+from jaxhaz.api.study_designs import PLAN_KEYWORDS, designed, held_in, own_penalty, require_truth, row_source, theta_of
 from jaxhaz.api.study_results import Cell, SimulationStudy
 from jaxhaz.api.study_tasks import estimated
 from jaxhaz.distributions.distribution import Distribution
@@ -73,12 +73,19 @@ def _design(truth: Distribution, n: int, censoring: Any) -> Study:
     return designed(truth, n, **(censoring or {}))
 
 
-def _source(truth: Any, n: int, censoring: Any, seed: int, room: int) -> Source | RowSource:
+def _source(truth: Any, n: int, censoring: Any, seed: int, room: int, ranked: bool) -> Source | RowSource:
+    """The data sets of one cell. If some method is `ranked`, a kernel needs a row for each unit."""
     if isinstance(truth, Simulator):
-        return row_source(truth, n, seed, {"censoring": censoring or None})
+        return row_source(
+            truth, n, seed, censoring if isinstance(censoring, Mapping) else {"censoring": censoring or None}
+        )
     study = _design(truth, n, censoring)
     room = max(room, bucket(int(study.weight.sum()) + 1, steps=1))
-    return Source(truth._family, theta_of(truth), study, seed, room, own_penalty(truth.model))
+    source = Source(truth._family, theta_of(truth), study, seed, room, own_penalty(truth.model))
+    if ranked or n <= _SHARED_SIZE or 2 * source.sampler.used > n:
+        return source
+    # Where few of many units fail, a likelihood takes the survivors as one row.
+    return dataclasses.replace(source, room=bucket(source.sampler.used + 1, steps=1))
 
 
 def _identity(truth: Any, source: Source | RowSource, fixed: Mapping[str, float]) -> str:
@@ -172,7 +179,7 @@ def simulation_study(
         keywords of `simulate`; or a function from n to any of those.
     search : "checked", "full" or "none"
         "checked" fits in batches, and gives the full search of `fit` to the least certain answers until it changes no
-        more. "full" gives it to every study. "none" starts at the truth, as `simulate` does.
+        more. "full" gives it to every study. "none" starts at the truth, which flatters an estimator with several maxima.
     most_searches : int, optional
         A limit on those full searches. The result says so if it was reached.
     fixed, level, seed, executor : as in `simulate`
@@ -223,7 +230,8 @@ def simulation_study(
             estimator.check(truth.model, held)
         for kind, rule in censorings.items():
             for n in counts:
-                source = _source(truth, n, rule, seed, bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1))
+                room = bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
+                source = _source(truth, n, rule, seed, room, not all(each.is_likelihood for each in criteria))
                 identity = _identity(truth, source, held)
                 for estimator, kinds in estimators.items():
                     criterion = estimator.criterion or EVENTS

@@ -65,6 +65,16 @@ def with_sandwich(record: Record, cluster: str | None) -> Record:
     return record.changed(covariance=covariance, errors=errors, cluster=cluster)
 
 
+def model_covariance(record: Record) -> np.ndarray:
+    """The inverse of the observed information, even if the fit's own covariance is a sandwich."""
+    if not record.has_sandwich:
+        return record.covariance
+    objective = record.objective
+    known, spans = objective.free & ~np.isnan(np.diagonal(record.covariance)), objective.spans(record.theta)
+    inverse = objective.solve(record.theta[None], known, iterations=0, path=[0.0]).covariance[0]
+    return np.where(np.outer(known, known), inverse * np.outer(spans, spans), 0 * record.covariance)
+
+
 def in_order_of_rows(record: Record) -> tuple[Lifetimes, Design | None, np.ndarray]:
     """All the rows as they were given, arranged by group and by unit; their design; and their order."""
     order, codes = in_unit_order(record.data)

@@ -14,7 +14,7 @@ from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import magnitudes, real
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, require_replicates, warn
-from jaxhaz.estimation.clusters import pieces_of
+from jaxhaz.estimation.clusters import model_covariance, pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
 from jaxhaz.inference.contrasts import contrast_of
@@ -220,14 +220,7 @@ class Replicates(Tabular):
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
             thetas = np.concatenate([record.theta[None], self._refits.theta[self.ok]])
-            objective = record.objective
-            own = (
-                record.covariance
-                if not record.has_sandwich
-                else np.linalg.pinv(-objective.solve(record.theta[None], iterations=0).hessian[0])
-                * np.outer(*[objective.spans(record.theta)] * 2)
-            )
-            covariance = np.concatenate([own[None], self._refits.covariance[self.ok]])
+            covariance = np.concatenate([model_covariance(record)[None], self._refits.covariance[self.ok]])
             with np.errstate(all="ignore"):
                 # From link to link the map of a regression is linear, or nearly, so one Jacobian serves all replicates.
                 def slopes(points: np.ndarray) -> np.ndarray:
@@ -288,9 +281,8 @@ class Replicates(Tabular):
     def _derived(self, quantity: derived.Quantity, level: float, method: str) -> derived.Derived:
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
-            return quantity.errors(self._record.theta[None], self._record.covariance[None])[0], quantity.errors(
-                self._refits.theta[self.ok], self._refits.covariance[self.ok]
-            )
+            own = quantity.errors(self._record.theta[None], model_covariance(self._record)[None])[0]
+            return own, quantity.errors(self._refits.theta[self.ok], self._refits.covariance[self.ok])
 
         names = ["the derived quantity"] * int(np.prod(quantity.shape))
         centre, replicates, limits = self._limits(level, method, names, quantity.values, errors)

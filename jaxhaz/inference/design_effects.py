@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.clusters import pieces_of
+from jaxhaz.estimation.clusters import model_covariance, pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.optimize.by_row import scores
 
@@ -17,9 +17,8 @@ def _covariances(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     known = objective.free & ~np.isnan(np.diagonal(record.covariance))
     if not known.any():
         raise JaxhazError(f"No parameter has a sandwich error, by which to adjust a likelihood ratio. {record.message}")
-    own = objective.solve(record.theta[None], known, iterations=0, path=[0.0]).covariance[0]
-    spans = objective.spans(record.theta)[known]
-    return known, own[np.ix_(known, known)], record.covariance[np.ix_(known, known)] / np.outer(spans, spans)
+    block, spans = np.ix_(known, known), np.outer(*[objective.spans(record.theta)[known]] * 2)
+    return known, model_covariance(record)[block] / spans, record.covariance[block] / spans
 
 
 def _effects(own: np.ndarray, sandwich: np.ndarray, contrasts: np.ndarray) -> np.ndarray:

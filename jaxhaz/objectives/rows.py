@@ -124,6 +124,16 @@ def thinned(
     return replaced(few, weight=few.weights() / few._copies * copies / size, _copies=copies / size), index
 
 
+def in_whole_units(data: Lifetimes) -> Lifetimes:
+    """The rows with their weights rounded to counts, for a criterion that ranks units.
+
+    Running totals are rounded, so the numbers of failures and of suspensions by any time change by less than 1.
+    """
+    order, counts = np.lexsort([data.lower, ~data.event]), np.empty(len(data))
+    counts[order] = np.diff(np.round(np.cumsum(data.weights()[order])), prepend=0.0)
+    return replaced(data, weight=counts, weight_kind="count")
+
+
 def _evenly(data: Lifetimes, room: int) -> tuple[np.ndarray, np.ndarray]:
     """Failures and suspensions are sampled apart, evenly through their sorted times, and both keep their extremes."""
     picks, weights = [], []

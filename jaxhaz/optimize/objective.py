@@ -28,7 +28,7 @@ from jaxhaz.objectives.constraints import guard_times, is_constrained
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
-from jaxhaz.objectives.rows import SMALL, Rows, columns_of, range_of, thinned
+from jaxhaz.objectives.rows import SMALL, Rows, columns_of, in_whole_units, range_of, thinned
 from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Inputs, Spec, Term, spec_of
 from jaxhaz.optimize import padding, solver
 from jaxhaz.optimize.solver import Settings, Solution
@@ -196,7 +196,8 @@ class Objective:
         """About so many of its rows, weighted to stand for all, and their index."""
         data, grouped = self.data, bool(self.design and self.design.levels)
         data = replaced(data, _copies=np.ones(len(data))) if grouped and data._copies is None else data
-        return thinned(data, self.clusters if grouped or data.id is not None else None, rows, fewest)
+        few, index = thinned(data, self.clusters if grouped or data.id is not None else None, rows, fewest)
+        return few if self.term.is_likelihood else in_whole_units(few), index
 
     def _work(self) -> tuple[float, float]:
         """About how many operations a Newton step takes for each row, and how many besides."""

@@ -24,7 +24,7 @@ from jaxhaz.optimize import solver
 from jaxhaz.optimize.objective import BARRIER, through_barrier
 from jaxhaz.optimize.solver import Settings, Solution
 from jaxhaz.optimize.stepping import Room, Stepper
-from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, judged, untried
+from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, Yardstick, judged, untried
 from jaxhaz.simulation.samplers import Sampler, Traced, traced_for
 
 # The chunks that one call works through, if it draws them itself: an accelerator's, and a CPU's, which are far smaller.
@@ -58,6 +58,7 @@ def _refit(
     common: Inputs,
     rows: Rows,
     starts: Array,
+    yardstick: Yardstick,
     free: Array,
     settings: Settings,
     xp: Namespace,
@@ -77,7 +78,7 @@ def _refit(
         path = lax.scan(lambda points, weight: ((end := solve(points, weight)).theta, end), starts, np.array(BARRIER))
         ends = path[1].lane(-1)
     failures = rows.weight if rows.target is not None else failures_of(rows)
-    return judged(spec, common.scale, free, ends, xp.broadcast_to(failures.sum(-1) > 0, len(starts)), xp)
+    return judged(spec, common.scale, yardstick, free, ends, xp.broadcast_to(failures.sum(-1) > 0, len(starts)), xp)
 
 
 def _regrouped(
@@ -114,6 +115,7 @@ def compiled_refit(
     width: int,
     source: Any,
     common: Inputs,
+    yardstick: Yardstick,
     free: Array,
     numbers: Array,
     starts: Array,
@@ -124,7 +126,7 @@ def compiled_refit(
 
     def run(numbers: Array, points: Array, settings: Settings) -> Runs:
         rows, lost = draw(source, numbers)
-        runs = _refit(spec, common, rows, points, free, settings, jnp)
+        runs = _refit(spec, common, rows, points, yardstick, free, settings, jnp)
         return runs if lost is None else runs._replace(needs=jnp.where(lost, UNDRAWN, runs.needs))
 
     if len(stages.need) > 1:
@@ -153,6 +155,7 @@ class BatchSolver:
 
     spec: Spec
     common: Inputs
+    yardstick: Yardstick
     free: np.ndarray
     sampler: Sampler
     lanes: int
@@ -176,7 +179,17 @@ class BatchSolver:
             if self.compiled:
                 return self._kernel(Traced(_as_given, rows), numbers, starts, len(numbers), [stage])
             with np.errstate(all="ignore"):
-                return _refit(self.spec, self.common, to_numpy(rows), starts, self.free, stage.settings, np, self.room)
+                return _refit(
+                    self.spec,
+                    self.common,
+                    to_numpy(rows),
+                    starts,
+                    self.yardstick,
+                    self.free,
+                    stage.settings,
+                    np,
+                    self.room,
+                )
 
         return in_lanes(chunk, self.lanes if self.compiled else min(self.lanes, len(numbers)), numbers, starts)
 
@@ -185,7 +198,17 @@ class BatchSolver:
     ) -> Runs:
         stacked = jax.tree.map(lambda *values: np.array(values), *stages)
         return compiled_refit(
-            self.spec, draw.function, self.lanes, draw.arrays, self.common, self.free, numbers, starts, count, stacked
+            self.spec,
+            draw.function,
+            self.lanes,
+            draw.arrays,
+            self.common,
+            self.yardstick,
+            self.free,
+            numbers,
+            starts,
+            count,
+            stacked,
         )
 
     def __call__(self, task: tuple[np.ndarray, np.ndarray, Sequence[Stage]]) -> Runs:

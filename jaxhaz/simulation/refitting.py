@@ -41,6 +41,7 @@ from jaxhaz.simulation.replicate_verdicts import (
     UNTRIED,
     Runs,
     status_number,
+    yardstick_of,
 )
 from jaxhaz.simulation.samplers import Sampler, lifetimes_of
 
@@ -152,7 +153,9 @@ class Refitter:
         lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
         steps, turns = sums_of(objective.spec).length(2), TURNS * (len(BARRIER) if objective.constrained else 1)
         compiled = cost_model.repays(turns * cost_model.host_seconds(steps, count * (size + nodes) / 3), steps)
-        self.solver = BatchSolver(spec, common, objective.free, sampler, lanes, compiled)
+        self.solver = BatchSolver(
+            spec, common, yardstick_of(objective, around[0]), objective.free, sampler, lanes, compiled
+        )
         self.tolerance = TOLERANCE if objective.constrained else tolerance
         if together:
             lanes = objective.room.lanes if objective.room else _PART

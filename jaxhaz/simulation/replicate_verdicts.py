@@ -11,8 +11,8 @@ from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.domains import magnitudes
 from jaxhaz.objectives.spec import Spec
+from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED, WEAK_VARIANCE, Solution
-from jaxhaz.search.candidates import is_regular
 from jaxhaz.search.verdicts import STATUSES
 
 CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
@@ -26,6 +26,11 @@ _MOST_ERROR = 1e-5
 _NOTHING_LEFT = 1e-2
 # The errors are those before the last step. Their relative error is up to about its length times the variance inflation.
 _STALE = 1e-3
+# A run that has converged towards a limit or an edge has a variance near 1e11, the inverse of Newton's tolerance. Under
+# this it may be at a very flat maximum instead, which only a walk along its ridge can tell.
+_LEVEL_VARIANCE = 1e8
+# That of a log-likelihood in the log of a rate, with 100 failures.
+_USUAL_CURVATURE = 100.0
 
 
 def status_number(status: str) -> int:
@@ -50,18 +55,49 @@ def untried(starts: Array, xp: Namespace) -> Runs:
     return Runs(starts, xp.zeros(count), xp.zeros((count, size, size)), *codes)
 
 
-def judged(spec: Spec, scale: Array, free: Any, ends: Solution, any_failed: Array, xp: Namespace) -> Runs:
-    """`scale` is a unit step in each real parameter, and `any_failed` says which data sets have a failure."""
-    theta, regular, running = ends.theta, is_regular(ends, free), ends.outcome == newton.RUNNING
+class Yardstick(NamedTuple):
+    """What a run's variances are measured against: a typical value of each parameter, and the unit of the criterion's variances."""
+
+    centre: Any
+    variance: Any
+
+
+def yardstick_of(objective: Objective, theta: np.ndarray) -> Yardstick:
+    """For runs on data like the objective's that end near theta.
+
+    A log-likelihood has a natural unit. A distance has none, so it is scaled until its
+    best determined parameter has the curvature that a log-likelihood would give it.
+    """
+    if objective.term.is_likelihood:
+        return Yardstick(objective.centre, np.float64(1.0))
+    curvature = np.nan_to_num(np.abs(np.diagonal(objective.jet(theta).hessian))).max()
+    return Yardstick(
+        objective.centre, np.float64(_USUAL_CURVATURE / curvature if 0 < curvature < _USUAL_CURVATURE else 1.0)
+    )
+
+
+def judged(
+    spec: Spec, scale: Array, yardstick: Yardstick, free: Any, ends: Solution, any_failed: Array, xp: Namespace
+) -> Runs:
+    """The verdict on each run, where that is plain. Any other run is FAILED, and so is left to the search of a full fit.
+
+    `scale` is a unit step in each real parameter, and `any_failed` says which data sets have a failure.
+    """
+    theta, running = ends.theta, ends.outcome == newton.RUNNING
     slopes = xp.stack([domain.slope(theta[:, i], scale[i]) for i, domain in enumerate(spec.domains)], axis=1)
     slopes = slopes / magnitudes(theta, xp) * free
     step, variance = (ends.covariance * ends.gradient[:, None]).sum(-1), diagonal(ends.covariance)
     left = xp.abs((step * ends.gradient).sum(-1))
     stale = xp.abs(step).max(-1) * xp.abs(variance * diagonal(ends.hessian)).max(-1) > _STALE
     at_rest = ends.converged | ((ends.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT))
-    silent = ~regular[:, None] & free & (ends.pressed | ~(xp.abs(variance) < WEAK_VARIANCE))
+    # Far from its typical value, a real parameter is judged by its relative error, as a positive one always is.
+    distance = xp.where(np.array([domain.is_real for domain in spec.domains]), (theta - yardstick.centre) / scale, 0.0)
+    relative = xp.where(free, xp.abs(variance) / (1 + distance**2), 0.0)
+    silent = free & (ends.pressed | ~(relative < WEAK_VARIANCE * yardstick.variance))
+    interior = ends.converged & ends.definite & ~ends.pressed.any(-1)
+    regular, doubtful = interior & ~silent.any(-1), interior & silent.any(-1) & (relative.max(-1) < _LEVEL_VARIANCE)
     slopes = xp.where(silent, np.nan, slopes)
-    sound = at_rest & (ends.error <= _MOST_ERROR) & xp.isfinite(ends.value)
+    sound = at_rest & ~doubtful & (ends.error <= _MOST_ERROR) & xp.isfinite(ends.value)
     status = xp.where(any_failed, xp.where(sound, xp.where(regular, CONVERGED, BOUNDARY), FAILED), EMPTY)
     needs = (
         UNFINISHED * running

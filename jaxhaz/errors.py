@@ -39,6 +39,10 @@ class ModelError(JaxhazError):
     """The model, or a parameter value given for it, cannot be used."""
 
 
+class SimulationError(ModelError):
+    """New data cannot be simulated under a fit. The message gives the cause, and the caller knows what to advise."""
+
+
 class JaxhazWarning(UserWarning):
     """A result was returned, but it needs reading with care."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -13,23 +14,23 @@ import numpy as np
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.result import Fit
-from jaxhaz.data.lifetimes import counts_units
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import MOST_REPLICATES, JaxhazError, ModelError, require_choice, require_count, require_level, warn
-from jaxhaz.estimation.estimating import held_values
+from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.pure_inputs import can_move
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of
+from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of, weighed
+from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference import bands, future_failures, markov_chains
 from jaxhaz.inference.bayes_estimates import Estimand, Loss, loss_of
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.expectations import Draws, Measure
 from jaxhaz.inference.posterior_finding import MOST_INTEGRATED, Found, posterior_of
-from jaxhaz.inference.priors import prior_of
+from jaxhaz.inference.priors import Prior, prior_of
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
 from jaxhaz.parameter_trees import packed_limits, unpacked
-from jaxhaz.report.summaries import setting_of, settings_of
+from jaxhaz.report.summaries import baseline_setting, setting_of, settings_of
 
 _MEAN, _MEDIAN = Loss("squared"), Loss("absolute")
 # A function is evaluated at the nodes of a lattice if that makes at most so many numbers, or else at so many draws.
@@ -37,6 +38,9 @@ _MEAN, _MEDIAN = Loss("squared"), Loss("absolute")
 _MOST_VALUES, _DRAWS = (4_000, 2**23), (2_000, 40_000)
 # Chains are trusted up to this R-hat, and from this effective size for each.
 _MIXED, _ENOUGH = 1.01, 100
+# A covariate of 0 is far from the data at this many of their standard deviations. The baseline there is all but unknown
+# if its link has this standard error.
+_FAR_ORIGIN, _UNKNOWN = 10.0, 10.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +113,11 @@ class Posterior(Tabular):
         return "integrate" if self._found.chains is None else "nuts"
 
     @property
+    def baseline_at(self) -> dict[str, float]:
+        """The value of each covariate term at which the baseline's parameters are."""
+        return Fit(self._record).baseline_at
+
+    @property
     def mean(self) -> dict[str, Any]:
         """The estimates under squared error. One that does not exist is infinite, with a warning."""
         return self._each(lambda each: each.estimate(_MEAN))
@@ -150,6 +159,10 @@ class Posterior(Tabular):
     @property
     def log_evidence(self) -> float:
         """The log of the marginal likelihood. A prior that is a function is taken to be normalised."""
+        if self._found.chart.stretch is not None:
+            raise JaxhazError(
+                "`log_evidence` does not provide for clusters or sampling weights, under which the likelihood is no probability. Use the fit's `aic`."
+            )
         if not (self._found.chart.prior.is_proper or self._found.chart.prior.joint) or self._record.term.penalty:
             warn(
                 "A flat prior or a penalty has no normalising constant, so this evidence cannot be compared with another model's."
@@ -246,7 +259,17 @@ class Posterior(Tabular):
         points = estimands[0].measure.points
         words = f"{method} credible" + f" ({len(points.z)} draws)" * isinstance(points, Draws)
         mean, sd, lower, upper = (_shaped(column, quantity.shape) for column in columns.T)
-        return Credible(mean, sd, lower, upper, level, words, None, tuple(each.telling(warn) for each in estimands))
+        return Credible(
+            mean,
+            sd,
+            lower,
+            upper,
+            level,
+            words,
+            None,
+            tuple(each.telling(warn) for each in estimands),
+            _note=self._record.scope,
+        )
 
     def marginal(self) -> Posterior:
         """As `Fit.marginal`."""
@@ -266,7 +289,7 @@ class Posterior(Tabular):
         cause: Any = None,
     ) -> bands.Band:
         """As `Fit.band`, with the posterior median and equal tails."""
-        self._record.require_lifetimes("`band`")
+        require_provided(self._record, "band")
 
         def limits(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarray:
             estimands = self._of_quantity(quantity)
@@ -322,7 +345,12 @@ class Posterior(Tabular):
             (*name, *each.estimate(_MEDIAN), *each.interval(level, "equal")[:, 0])
             for name, each in zip(names, self._of_quantity(quantity), strict=True)
         ]
-        table = Table("Posterior B-lives, with equal tails", ("at", "life", "median", *limit_headings(level)), rows)
+        table = Table(
+            "Posterior B-lives, with equal tails",
+            ("at", "life", "median", *limit_headings(level)),
+            rows,
+            [record.scope],
+        )
         return table if at is not None else table.only(table.columns[1:])
 
     def _caution(self) -> str:
@@ -350,8 +378,10 @@ class Posterior(Tabular):
             how = f"Integrated on {len(points.z):,} nodes, with a relative error under {max(error, 1e-9):.0e}."
         else:
             how = f"From {' chains of '.join(map(str, self._run().z.shape[:2]))} draws by NUTS, with {self.divergences} divergences."
-        prior = self._found.chart.prior
-        how += f" Log evidence {evidence:.6g} ± {max(error, 1e-9):.0e}." * bool(prior.is_proper or prior.joint)
+        prior, stretch, design = self._found.chart.prior, self._found.chart.stretch, record.design
+        how += f" Log evidence {evidence:.6g} ± {max(error, 1e-9):.0e}." * bool(
+            (prior.is_proper or prior.joint) and not stretch
+        )
         held = ", ".join(f"{name} = {value:g}" for name, value in record.shown(record.fixed).items())
         columns = [
             "parameter",
@@ -364,6 +394,9 @@ class Posterior(Tabular):
         notes = [
             prior.words + f" Fixed: {held}." * bool(held),
             f"{how} Intervals are of highest density.",
+            "The likelihood is stretched to the spread of the sandwich, for the clusters or the weights."
+            * bool(stretch),
+            f"The baseline is at {baseline_setting(design)}." if design and design.centre.any() else "",
             self._caution(),
             *notes,
         ]
@@ -385,15 +418,10 @@ def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[st
             raise JaxhazError(
                 "With a fit, `posterior` takes that fit's own likelihood, data and fixed values. For others, give its model."
             )
-        if record.design is None or not record.reporting.moves:
-            return record
-        own = len(record.model.domains)
-        optima = tuple(
-            (np.append(record.reporting(theta[None])[0, :own], theta[own:]), value) for theta, value in record.optima
-        )
-        return dataclasses.replace(record, design=record.design.uncentred(), optima=optima)
+        return record
     given = find(model, data := data_for(model, data, event))
-    data, setup = setup_of(given, data, **options)
+    recorded, setup = setup_of(given, data, **options)
+    data = weighed(recorded, setup)
     model, family, design, term = prepared(
         given, data, setup, unpacked(given.domains, fixed) if isinstance(fixed, Mapping) else ()
     )
@@ -401,8 +429,6 @@ def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[st
         raise ModelError(
             "`posterior` does not choose a penalty's weight. Give the weight, or give a fit that has chosen it."
         )
-    if design and design.centre.any() and can_move(family, design, data, {}):
-        design = design.uncentred()
     nothing = (np.empty(0), np.empty((0, 0)), 0.0, "converged")
     return Record(
         model,
@@ -415,6 +441,49 @@ def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[st
         setup=setup,
         base=given,
         term=term,
+    )
+
+
+def _is_out_of_reach(fit: Record, prior: Prior) -> bool:
+    """Whether the baseline at covariates of 0 is all but unknown, and the prior would mean the same at their centre.
+
+    It would if it is flat in the link of each parameter that moves, and the move only shears those links.
+    """
+    domains, names = list(fit.domains.values()), list(fit.model.domains)
+    before, after = (
+        np.array([d.slope(x) for d, x in zip(domains, each, strict=True)]) for each in (fit.theta, fit.reported)
+    )
+    moved = [
+        i
+        for i, name in enumerate(names)
+        if name in prior.marginals and abs(fit.reported[i] - fit.theta[i]) > 1e-6 * before[i]
+    ]
+    if prior.joint is not None or not all(prior.marginals[names[i]].is_flat_in_link for i in moved):
+        return False
+    shear = np.linalg.det((fit.jacobian * before / after[:, None])[np.ix_(moved, moved)])
+    return abs(shear - 1) < 1e-4 and not all(fit.se[names[i]] < _UNKNOWN * after[i] for i in moved)
+
+
+def _with_baseline(record: Record, prior: Prior) -> Record:
+    """The record with its baseline where a fit reports it, unless that is out of the reach of any integral."""
+    design, fit = record.design, record if len(record.theta) else None
+    if design is None or not design.centre.any():
+        return record
+    if fit is None and np.abs(design.centre / design.scale).max() > _FAR_ORIGIN:
+        with contextlib.suppress(JaxhazError):
+            fit = fitted(record.model, record.family, record.data, record.fixed, design, term=record.term)
+    if fit is not None and fit.design is not None and fit.design.centre.any():
+        if not fit.reporting.moves or _is_out_of_reach(fit, prior):
+            return dataclasses.replace(record, optima=fit.optima)
+        own = len(record.model.domains)
+        optima = tuple(
+            (np.append(fit.reporting(theta[None])[0, :own], theta[own:]), value) for theta, value in fit.optima
+        )
+        return dataclasses.replace(record, design=design.uncentred(), optima=optima)
+    return (
+        dataclasses.replace(record, design=design.uncentred())
+        if can_move(record.family, design, record.data, {})
+        else record
     )
 
 
@@ -462,12 +531,8 @@ def posterior(
         raise JaxhazError(
             f'method="integrate" takes up to {MOST_INTEGRATED} free parameters, not {len(prior.marginals)}.'
         )
-    if not counts_units(record.data):
-        warn(
-            "The posterior takes each weight for a count of units. These are sampling weights, so its spread depends on their scale."
-        )
     with np.errstate(all="ignore"):
-        result = Posterior(posterior_of(record, prior, method, *settings))
+        result = Posterior(posterior_of(_with_baseline(record, prior), prior, method, *settings))
     if caution := result._caution():
         warn(caution)
     return result

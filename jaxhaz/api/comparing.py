@@ -19,7 +19,6 @@ from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.data.units import require_counts
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count, require_replicates
 from jaxhaz.estimation.record import Record
@@ -32,7 +31,6 @@ from jaxhaz.inference.goodness import (
     goodness_of_fit,
     kind_of_likelihood,
     require_comparable,
-    require_exact,
 )
 from jaxhaz.inference.model_averages import averaged, each_model, own_settings
 from jaxhaz.models.catalogue import find
@@ -274,11 +272,6 @@ def with_rivals(
     return [own, *(each for each in rivals if isinstance(each, tuple) or find(each, data) != own[0] or own[1])]
 
 
-def _require_testable(data: Lifetimes) -> None:
-    require_exact(data)
-    require_counts(data, "A test of fit")
-
-
 def _unranked(name: str, fit: Fit) -> Ranked:
     return Ranked(name, fit.status, fit.message, fit, kind_of_likelihood(fit._record))
 
@@ -312,9 +305,7 @@ def _finished(fits: Sequence[Fit], names: Sequence[str] | None) -> list[Ranked]:
     return [_unranked(name, fit) for name, fit in zip(names, fits, strict=True)]
 
 
-def _fitted(
-    data: Any, event: Any, models: Any, options: Mapping[str, Any], tested: bool
-) -> tuple[list[Ranked], Lifetimes]:
+def _fitted(data: Any, event: Any, models: Any, options: Mapping[str, Any], tested: bool) -> list[Ranked]:
     given = (
         []
         if models is None
@@ -331,8 +322,6 @@ def _fitted(
     lifetimes = data_for(first, data, event) if any(kinds) and first else as_lifetimes(data, event)
     if not lifetimes.events:
         raise DataError("There are no failures in the data, so no model can be fitted.")
-    if tested:
-        _require_testable(lifetimes)
     models = default_models(lifetimes) if models is None else models
     models = [models] if isinstance(models, str | Model) else models
     if not len(models):
@@ -363,7 +352,7 @@ def _fitted(
             )
         return _unranked(task[0], result)
 
-    return run_tasks(one, tasks, label="compare"), lifetimes
+    return run_tasks(one, tasks, label="compare")
 
 
 def compare(
@@ -409,13 +398,10 @@ def compare(
         ):
             raise JaxhazError("Give `compare` finished fits alone, or data with the models and terms to fit to them.")
         results = _finished(fits, list(map(str, data)) if isinstance(data, Mapping) else None)
-        lifetimes = fits[0].data
     else:
-        results, lifetimes = _fitted(
+        results = _fitted(
             data, event, models, {"ph": ph, "aft": aft, **options}, bool(statistics or bootstrap is not None)
         )
-    if statistics or bootstrap is not None:
-        _require_testable(lifetimes)
     seed, bootstrap = (
         (None, None) if bootstrap is None else (checked_seed(seed), require_replicates("bootstrap", bootstrap))
     )

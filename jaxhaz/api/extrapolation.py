@@ -15,7 +15,9 @@ from jaxhaz.display.axes import DATA, colour, finish, grid, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_numbers
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import has, require_provided
 from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference.expected_estimates import needs_pooling
 from jaxhaz.inference.model_averages import averaged, each_model, own_settings
 
 AVERAGE = "model average"
@@ -54,8 +56,8 @@ class Extrapolation(Tabular):
     _settings: tuple[Any, ...]
 
     def _table(self) -> Table:
-        shown = {"survival": self.survival, "restricted mean": self.restricted_mean}
-        shown |= {} if self.difference is None else {"difference": self.difference}
+        parts = {"survival": self.survival, "restricted mean": self.restricted_mean, "difference": self.difference}
+        shown = {self._first.name_of(name): each for name, each in parts.items() if each is not None}
         limits = limit_headings(self.survival.level)
         rows = [
             (
@@ -75,22 +77,29 @@ class Extrapolation(Tabular):
         notes = [
             f"Limits are at {100 * self.survival.level:g}%. The data end at {self._data.lower.max():g}; past that, only the models speak.",
             "The difference is that of the restricted means, `at` less `versus`." * (self.difference is not None),
+            self._first.scope,
         ]
         return Table("Extrapolation", ("model", "weight", "t", *headings), rows, notes, ".4g")
 
     @property
+    def _first(self) -> Record:
+        return next(iter(self._records.values()))
+
+    @property
     def _data(self) -> Lifetimes:
-        return next(iter(self._records.values())).data
+        return self._first.data
 
     def _observed(self, ax: Any, setting: Any, style: str) -> None:
         data, kept = self._data, np.ones(len(self._data), bool)
         for name, value in ({} if setting is None else Record.columns_of(setting)).items():
             kept &= name in data.covariates and data.covariates[name] == value[0]
-        if (
-            data._recurrent
-            or any(each.setup.background for each in self._records.values())
-            or data.take(kept).events < 5
+        # These curves are of whole lives from age 0, so an estimate of anything else is left out.
+        if any(
+            has(each, "repairs", "states", "background", "limit") or needs_pooling(each)
+            for each in self._records.values()
         ):
+            return
+        if data.take(kept).events < 5 or (data.entry is not None and data.entry[kept].min() > 0):
             return
         steps = best_estimate(data.take(kept))
         time = np.concatenate([[0.0], steps.time[steps.time < np.inf], [data.lower[kept].max()]])
@@ -111,7 +120,7 @@ class Extrapolation(Tabular):
         if self._data.lower.max() < t[-1]:
             left.axvspan(self._data.lower.max(), t[-1], color=DATA, alpha=0.06, lw=0)
         left.set(xlim=(0, t[-1]), ylim=(0, 1.02))
-        finish(left, text(self._data.time_name), "survival")
+        finish(left, text(self._data.time_name), self._first.name_of("survival"))
         shown, last = self.difference or self.restricted_mean, np.argmax(self.t)
         for k, name in enumerate(self.models):
             shade = DATA if name == AVERAGE else colour(k)
@@ -120,7 +129,10 @@ class Extrapolation(Tabular):
         right.set_yticks(range(len(self.models)), [text(name, 32) for name in self.models])
         right.invert_yaxis()
         finish(
-            right, f"{'difference in ' * (self.difference is not None)}restricted mean to {t[-1]:g}", "", legend=False
+            right,
+            f"{'difference in ' * (self.difference is not None)}{self._first.name_of('restricted mean')} to {t[-1]:g}",
+            "",
+            legend=False,
         )
         return np.array([left, right])
 
@@ -135,7 +147,7 @@ def extrapolation(
     if at is None and versus is not None:
         raise JaxhazError("`versus` needs `at`, the setting to compare it with.")
     for record in records.values():
-        record.require_lifetimes("An extrapolation")
+        require_provided(record, "extrapolation")
     settings = list(zip(records.values(), own_settings(records, at), own_settings(records, versus), strict=True))
 
     def table(curve: str, scale: str, differ: bool = False) -> Derived:
@@ -152,7 +164,7 @@ def extrapolation(
         found = each_model(records, weights, [functools.partial(build, *each) for each in settings], level, scale)
         found.append(averaged(list(records), weights, found, scale))
         estimate, se, lower, upper = (np.array([getattr(each, part) for each in found]) for part in _PARTS)
-        return Derived(estimate, se, lower, upper, level, "delta")
+        return Derived(estimate, se, lower, upper, level, "delta", _note=found[0]._note)
 
     return Extrapolation(
         (*records, AVERAGE),

@@ -16,6 +16,7 @@ from jaxhaz._numerics.deadlines import limited_to
 from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api.result import Fit
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, require_single_lives
+from jaxhaz.data.weights import is_sampled
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import (
     DataError,
@@ -29,8 +30,8 @@ from jaxhaz.estimation.by_hand import check_by_hand
 from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.findings import Check
-from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.setups import Setup, Terms, data_for, domains_of, prepared, setup_of
+from jaxhaz.estimation.record import Record, Request
+from jaxhaz.estimation.setups import Setup, Terms, data_for, domains_of, prepared, setup_of, weighed
 from jaxhaz.estimation.training import Training, training_of
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.models.catalogue import find
@@ -102,7 +103,7 @@ def fit(
     cluster : str, optional
         A column whose rows are not independent. Errors become sandwich errors by cluster.
     robust : bool
-        Sandwich errors with no clusters.
+        Sandwich errors with no clusters. Data with sampling weights always have them.
     search : bool
         False goes from `start` only, to the local maximum there.
     varying : dict, optional
@@ -185,7 +186,8 @@ def quietly(
         require_between("time_limit", time_limit, math.inf, ", in seconds")
     if (robust or cluster is not None) and not criterion.is_likelihood:
         raise JaxhazError('Sandwich errors are for method="mle".')
-    lifetimes, setup = setup_of(model, lifetimes, cluster, **options)
+    recorded, setup = setup_of(model, lifetimes, cluster, **options)
+    lifetimes = weighed(recorded, setup)
     if columns := [name for name in (*(fixed or ()), *(start or ())) if name in model.covariates]:
         raise ModelError(f"`{columns[0]}` is a column of the data, so it can be neither fixed nor started.")
     model, family, design, term = prepared(
@@ -212,12 +214,15 @@ def quietly(
             search=search or not given,
             training=training,
         )
-    record = record.changed(setup=setup, base=given_model)
+    request = Request(given, search or not given, training, time_limit)
+    record = record.changed(
+        setup=setup, base=given_model, request=request, given_data=recorded if is_sampled(recorded) else None
+    )
     if not criterion.is_likelihood:
         record = _with_bootstrap_errors(record)
     elif record.status == STOPPED:
         record = record.changed(errors="none")
-    elif robust or cluster is not None:
+    elif robust or cluster is not None or (is_sampled(lifetimes) and record.usable):
         record = with_sandwich(record, cluster)
         if (
             cluster is None
@@ -268,9 +273,8 @@ def fit_many(
                 raise DataError("there are no failures, so the likelihood has no maximum.")
         except DataError as error:
             raise many_fits.in_data_set(number, error) from None
-    if (
-        isinstance(model, Likelihood) or model.penalties or model.space or is_local(model.domains.values())
-    ):  # Each has a likelihood of its own form.
+    own_form = isinstance(model, Likelihood) or model.penalties or model.space or is_local(model.domains.values())
+    if own_form or any(map(is_sampled, checked)):
         fits = run_tasks(functools.partial(quietly, model, fixed=fixed), checked, executor, "fit_many")
     else:
         fits = [Fit(record) for record in many_fits.fit_many(model, checked, held_values(model, None, fixed), executor)]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ from jaxhaz._numerics.progress_bars import progress
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.result import Fit
 from jaxhaz.distributions.accuracy import unheld
+from jaxhaz.distributions.discrete_lives import unrounded
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
-from jaxhaz.inference.derived import SCALES, Derived, Quantity, explain_nan
+from jaxhaz.inference.derived import SCALES, Derived, OfParameters, Quantity, explain_nan
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import percentile
 
@@ -59,18 +59,20 @@ def derive(
             "A fit with no failure has only a bound, which cannot be joined with others. Use jh.posterior."
         )
 
-    def value(thetas: dict[Fit, np.ndarray]) -> Any:
-        return function(
-            *(fit._record.subject(thetas.get(fit, fit._record.theta), x) for fit, (x,) in zip(fits, rows, strict=True))
+    def value(thetas: dict[Fit, np.ndarray], smooth: bool = False) -> Any:
+        lives = (
+            fit._record.subject(thetas.get(fit, fit._record.theta), x) for fit, (x,) in zip(fits, rows, strict=True)
         )
+        return function(*(map(unrounded, lives) if smooth else lives))
 
-    quantities = [
-        _OfOneFit(fit, rows[fits.index(fit)], functools.partial(lambda fit, theta: value({fit: theta}), fit))
-        for fit in distinct
-    ]
-    centre = quantities[0].centre
+    def of_one(fit: Fit, smooth: bool) -> Quantity:
+        """The function with the other fits at their estimates."""
+        return OfParameters(fit._record, lambda theta: value({fit: theta}, smooth), rows[fits.index(fit)][0])
+
+    whole = of_one(fits[0], False)
     if method == "delta":
-        domain = SCALES[scale]
+        quantities = [of_one(fit, True) for fit in distinct]
+        domain, centre = SCALES[scale], quantities[0].centre
         if np.any((centre < domain.low) | (centre > domain.high)):
             raise JaxhazError(
                 f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
@@ -81,7 +83,7 @@ def derive(
         for each in np.array(quantities)[np.isnan(errors).any(axis=1)][:1]:
             explain_nan(each.record)
         error = np.linalg.norm(errors, axis=0)
-        return quantities[0].result(centre, error, wald_limits(domain, centre, error, level), level, "delta")
+        return whole.from_smooth(whole.result(centre, error, wald_limits(domain, centre, error, level), level, "delta"))
     seeds = np.random.SeedSequence(checked_seed(seed)).generate_state(len(distinct)).tolist()
     refits = [
         fit.bootstrap(replicates, seed=own, executor=executor)._refits for fit, own in zip(distinct, seeds, strict=True)
@@ -95,22 +97,6 @@ def derive(
             bar.update()
     if np.isnan(values).any():
         warn("The function is NaN for some replicates, and so is its interval.")
-    return quantities[0].result(
-        centre, np.std(values, axis=0, ddof=1), percentile(np.array(values), level), level, "percentile"
+    return whole.result(
+        whole.centre, np.std(values, axis=0, ddof=1), percentile(np.array(values), level), level, "percentile"
     )
-
-
-class _OfOneFit(Quantity):
-    """The function with the other fits at their estimates."""
-
-    def __init__(self, fit: Fit, row: list[Any], of_theta: Callable[[np.ndarray], Any]) -> None:
-        super().__init__(fit._record, lambda _: of_theta(fit._record.theta), row)
-        self.of_theta, self.traceable = of_theta, False
-
-    def _lives(self, thetas: np.ndarray) -> Iterator[tuple[Any, ...]]:
-        """The points themselves, from which `of_theta` makes its own distributions."""
-        return zip(thetas)
-
-    def _of(self, lives: Iterable[Any]) -> np.ndarray:
-        with unheld():
-            return np.asarray(self.of_theta(*lives), float).ravel()

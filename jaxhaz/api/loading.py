@@ -60,7 +60,7 @@ def _leaf(recipe: Mapping[str, Any]) -> Model:
         return tied(rebuild(recipe["tied"], _leaf), **ties)
     if "penalised_spline" in recipe:
         own = recipe["penalised_spline"]
-        return penalised_spline(size=own["size"], until=own["until"], smoothing=own["smoothing"])
+        return penalised_spline(size=own["size"], until=own["until"], smoothing=own["smoothing"], bend=own.get("bend"))
     if "piecewise_constant" in recipe:
         return piecewise_constant(recipe["piecewise_constant"])
     if "royston_parmar" in recipe:

@@ -24,12 +24,13 @@ from jaxhaz.api.result import Fit
 from jaxhaz.api.study_designs import PLAN_KEYWORDS
 from jaxhaz.api.study_grid import simulation_study
 from jaxhaz.data.intake import as_lifetimes
-from jaxhaz.data.lifetimes import is_exact, require_single_lives
+from jaxhaz.data.lifetimes import require_single_lives
 from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, listing, require_choice, require_count, require_replicates
 from jaxhaz.estimation.estimating import fitted, held_values
+from jaxhaz.estimation.traits import provides
 from jaxhaz.inference.bayes_studies import bayes
 from jaxhaz.inference.posterior_finding import MOST_INTEGRATED
 from jaxhaz.inference.priors import prior_of
@@ -104,7 +105,7 @@ def _by_method(fit: Fit, methods: Sequence[str]) -> Table:
         except JaxhazError as error:
             notes.append(str(error))
         else:
-            rows.append((method, own.status, *own.shown(own.params).values(), own.loglik))
+            rows.append((method, own.status, *own.shown(own.params).values(), own.loglik * own.weight_unit))
     return Table(
         "Estimates by each method", ("method", "status", *fit._record.shown(fit._record.params), "loglik"), rows, notes
     )
@@ -131,7 +132,11 @@ def _estimates(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: A
 def _rivals(paper: _Paper, fit: Fit, rivals: Any, settings: Mapping[str, Any], executor: Any) -> None:
     paper.section("Against rivals")
     with paper.attempt("the comparison"):
-        tests = {"statistics": True, "bootstrap": settings["tests"] or None} if is_exact(fit.data) else {}
+        tests = (
+            {"statistics": True, "bootstrap": settings["tests"] or None}
+            if provides(fit._record, "goodness_of_fit")
+            else {}
+        )
         models = with_rivals(fit.data, rivals, (fit.model, fit.fixed))
         ranking = compare(fit.data, models, seed=settings["seed"], executor=executor, **tests)  # type: ignore[arg-type]
         paper.cautions.append(ranking._verdict())

@@ -64,7 +64,7 @@ def slopes_of(life: Distribution, held: Mapping[str, float], goal: Goal) -> np.n
     free = [name not in held for name in life.model.domains]
     if goal.function is None:
         return None if goal.name == "determinant" else np.eye(sum(free))
-    quantity = Quantity(record := record_at(life, held), goal.function, [None])
+    quantity = Quantity(record := record_at(life, held), goal.function, [None]).smooth
     return quantity.jacobians(record.theta[None])[0][:, free] / (quantity.centre if goal.is_logged else 1.0)
 
 

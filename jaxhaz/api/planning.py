@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -34,7 +35,14 @@ def _held(life: Any, fixed: Mapping[str, float] | None) -> dict[str, float]:
     require_truth(life)
     if not isinstance(life, Distribution):
         raise JaxhazError("A plan is for a distribution of lifetimes. For a jh.likelihood use jh.simulate.")
-    return held_in(life, fixed)
+    held = held_in(life, fixed)
+    for name, value in held.items():
+        if not math.isclose(value, own := float(life._values[name]), rel_tol=1e-9):
+            raise JaxhazError(
+                f"`{name}` is fixed at {value:g}, but is {own:g} in the distribution, and a plan takes what is fixed to be true. "
+                "Give both one value, or use jh.simulate to see what a wrong one does."
+            )
+    return held
 
 
 def information(

@@ -12,10 +12,10 @@ import numpy as np
 from jaxhaz._numerics.arrays import Array, Scalar, is_traced
 from jaxhaz.api.result import Fit
 from jaxhaz.data.coded import rows_of
-from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, unknown
+from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, unknown
 from jaxhaz.estimation.pure_inputs import Layout, layout_of
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.setups import SHAPING, data_for
+from jaxhaz.estimation.setups import NO_SAMPLED_FRAILTY, SHAPING, data_for
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values, require_all
 from jaxhaz.optimize.implicit import Maximiser, Question
@@ -23,7 +23,7 @@ from jaxhaz.optimize.loglik_function import row_terms
 from jaxhaz.optimize.traced_rules import on_levels
 from jaxhaz.parameter_trees import arguments_of, as_vector, by_argument, initial_values, names_in
 
-# These keywords of `fit` change only its errors, so a dict of options that holds them can be used here too.
+# These keywords of `fit` change only its errors, and so only the `cov` of a solution.
 _OF_ERRORS = ("cluster", "robust")
 
 
@@ -51,7 +51,7 @@ def _layout(
     if data is None and record is None:
         raise JaxhazError(f"jh.{verb} takes a model and data, or a fit.")
     data = (
-        record.data
+        data_for(record.given_model, record.recorded)
         if record and data is None
         else data_for(record.given_model if record else model, data, event, traced=True)
     )
@@ -74,7 +74,7 @@ def _theta(layout: Layout, values: Mapping[str, Any]) -> Array:
 
 def loglik(
     model: Model | str | Fit,
-    data: Any,
+    data: Any = None,
     event: Any = None,
     *,
     by_row: bool = False,
@@ -88,7 +88,7 @@ def loglik(
     Parameters
     ----------
     model : Model, its name, or a Fit
-        A fit brings its options. The data may be `fit.data` or others.
+        A fit brings its options, and its data unless others are given.
     by_row : bool
         Give each row's weighted term. The rows of a frailty's group share its term by their weights.
     fixed : dict, optional
@@ -128,7 +128,8 @@ class Solution:
     loglik : float
         Without any penalty.
     cov : array
-        The inverse of the observed information, any penalty's included. It is NaN unless `converged`.
+        The inverse of the observed information, any penalty's included; or the sandwich, wherever a fit would have it.
+        It is NaN unless `converged`.
     converged : bool
         Whether the run ended at an interior maximum with usable curvature. If not, all derivatives are NaN.
     names : tuple of str
@@ -210,6 +211,17 @@ def solve(
         raise ModelError(
             "`solve` does not choose a penalty's weight. Give the weight, which may be traced, or give a fit that has chosen it."
         )
+    cluster, robust = (
+        (record.cluster, record.has_sandwich) if record else (options.get("cluster"), options.get("robust"))
+    )
+    require_name("cluster", cluster, "the name of a column, which goes in the data's `covariates`")
+    factor: Any = 1.0
+    if sampled := layout.data.weight is not None and (
+        layout.is_sampled() or bool(record and record.given_data is not None)
+    ):
+        if layout.groups:
+            raise DataError(NO_SAMPLED_FRAILTY)
+        layout, factor = layout.on_effective_scale()
     given, pinned = _entries(domains, start, "start"), _entries(domains, held, "fixed")
     checked_values(domains, {name: value for name, value in start.items() if not is_traced(value)}, layout.name)
     defaults = (
@@ -230,12 +242,16 @@ def solve(
     shown = {name: domain for name, domain in domains.items() if not domain.role}
     places = np.flatnonzero([name in shown for name in domains])
     params = by_argument(shown, (run.theta / layout.scale)[places], whole=xp is np)
+
+    def covariance() -> Array:
+        return run.sandwich(*layout.pieces(cluster, not sampled)) if cluster or robust or sampled else run.covariance
+
     fields = {
         "params": lambda: {
             name: float(value) if xp is np and name in shown else value for name, value in params.items()
         },
-        "loglik": lambda: run.loglik,
-        "cov": lambda: (run.covariance / np.outer(layout.scale, layout.scale))[np.ix_(places, places)],
+        "loglik": lambda: run.loglik / factor,
+        "cov": lambda: (covariance() / np.outer(layout.scale, layout.scale))[np.ix_(places, places)],
         "converged": lambda: run.converged,
     }
     return Solution(tuple(shown), fields)

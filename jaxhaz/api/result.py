@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,15 +14,15 @@ from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.data.periods import as_recorded
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import in_plain_units
-from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, warn
+from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, require_level, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference import (
     bands,
     contrasts,
@@ -37,6 +36,7 @@ from jaxhaz.inference import (
     scores,
 )
 from jaxhaz.inference.bootstrap import bootstrap
+from jaxhaz.inference.cross_validation import cross_validation
 from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
 from jaxhaz.inference.influence import influence
@@ -59,12 +59,12 @@ class Optimum:
     loglik: float
 
 
-def _of_lifetimes(method: _Method) -> _Method:
-    """A method that has no meaning for a `jh.likelihood`."""
+def _statistic(method: _Method) -> _Method:
+    """A method that first refuses any trait of the fit which it does not provide for."""
 
     @functools.wraps(method)
     def checked(self: Fit, *args: Any, **keywords: Any) -> Any:
-        self._record.require_lifetimes(f"`{method.__name__}`")
+        require_provided(self._record, method.__name__)
         return method(self, *args, **keywords)
 
     return cast(_Method, checked)
@@ -84,7 +84,7 @@ class Fit(Tabular):
     @property
     def data(self) -> Lifetimes:
         """The data it was fitted to. Those of a `jh.likelihood` hold its table as their `covariates`."""
-        return as_recorded(self._record.data)
+        return self._record.recorded
 
     @property
     def method(self) -> str:
@@ -115,7 +115,7 @@ class Fit(Tabular):
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimates."""
-        return self._record.loglik
+        return self._record.loglik * self._record.weight_unit
 
     @property
     def status(self) -> str:
@@ -133,7 +133,8 @@ class Fit(Tabular):
         record = self._record
         return [
             Optimum(
-                record.packed(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True))), value
+                record.packed(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True))),
+                value * record.weight_unit,
             )
             for theta, value in record.optima
         ]
@@ -166,24 +167,22 @@ class Fit(Tabular):
     @property
     def history(self) -> np.ndarray | None:
         """If an optimizer was used: the log-likelihood less any penalty at each step, or a minibatch's estimate of it."""
-        return self._record.history
+        return None if self._record.history is None else self._record.history * self._record.weight_unit
 
     @property
     def aic(self) -> float:
-        """2 df - 2 loglik."""
-        return 2 * self.df - 2 * self.loglik
+        """2 df - 2 loglik. Every criterion takes sampling weights as adding up to the effective number of units."""
+        return self._record.criteria["aic"]
 
     @property
     def aicc(self) -> float:
         """AIC with the small-sample correction; infinite if n <= df + 1."""
-        return (
-            self.aic + 2 * self.df * (self.df + 1) / (self.n - self.df - 1) if not self.n <= self.df + 1 else math.inf
-        )
+        return self._record.criteria["aicc"]
 
     @property
     def bic(self) -> float:
-        """df log n - 2 loglik."""
-        return self.df * math.log(self.n) - 2 * self.loglik
+        """df log n - 2 loglik. Where a unit can fail again, n counts the failures and the lives that were cut short."""
+        return self._record.criteria["bic"]
 
     @property
     def baseline_at(self) -> dict[str, float]:
@@ -196,7 +195,7 @@ class Fit(Tabular):
         )
 
     @property
-    @_of_lifetimes
+    @_statistic
     def distribution(self) -> Distribution:
         """The fitted distribution; in a regression, the baseline, and under a frailty, at a frailty of 1."""
         record, params = self._record, self._record.params
@@ -205,7 +204,7 @@ class Fit(Tabular):
             return record.subject(record.theta, None if rows is None else rows[0])
         return as_seen(Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family))
 
-    @_of_lifetimes
+    @_statistic
     def predict(self, rows: Any = None, *, frailty: Any = None, params: Any = None) -> Predictions:
         """The distribution for each new row of covariates, given as a data frame or a dict.
 
@@ -220,20 +219,24 @@ class Fit(Tabular):
         record = draws.as_reported(self._record)
         return Predictions(record, record.rows_at(rows), draws.points_of(record, params), frailty)
 
+    @_statistic
     def draws(self, n: int, *, seed: Seed = None) -> dict[str, Any]:
         """n draws of the parameters by name, normal on the link scale with the fit's covariance, for `predict(params=)`."""
         return draws.normal_draws(self._record, n, seed)
 
+    @_statistic
     def score(self, data: Any, event: Any = None) -> scores.Score:
         """How well the fit predicts any data: their `loglik`, the `concordance`, and `brier(t)`."""
         return scores.score(self._record, data, event)
 
+    @_statistic
     def cross_validate(self, folds: int | str = 10, *, seed: Seed = 0, executor: Any = None) -> scores.Score:
         """The `score` of each fold under a refit to the rest. `folds` is their number, or a column that names each row's.
 
-        Units, a frailty's groups and clusters stay whole. Knots and the weights of penalties stay as they were fitted.
+        Units, a frailty's groups and clusters stay whole. Each fold's fit is made afresh from the other rows, with its
+        own knots, levels and smoothing.
         """
-        return scores.cross_validation(self._record, folds, seed, executor)
+        return cross_validation(self._record, folds, seed, executor)
 
     def marginal(self) -> Fit:
         """The same frailty fit, whose distributions, bands and derived quantities are averaged over the frailty."""
@@ -244,12 +247,12 @@ class Fit(Tabular):
         """Each group's predicted frailty: its `mean` and `sd` given the group's data."""
         return frailties.predicted(self._record)
 
-    @_of_lifetimes
+    @_statistic
     def standardized(self, at: Any = None) -> Distribution:
         """The distribution of a unit drawn from the data, with the covariates named in `at` set, and any frailty averaged out."""
         return self._record.subject(self._record.theta, self._record.mix_at(at))
 
-    @_of_lifetimes
+    @_statistic
     def contrast(
         self,
         function: Callable[[Distribution], Any],
@@ -264,19 +267,19 @@ class Fit(Tabular):
         quantity = contrasts.contrast_of(self._record, function, at, versus, ratio)
         return interval(quantity, level, "log" if ratio and np.all(quantity.centre > 0) else "identity", method)
 
-    @_of_lifetimes
+    @_statistic
     def acceleration_factor(self, at: Any, versus: Any, level: float = 0.95, *, percent: float = 50) -> derived.Derived:
         """How many times faster units fail `at` a stress than `versus` use conditions: the ratio of their B-lives."""
         return self.contrast(lambda life: life.b_life(percent), versus, at, level, ratio=True)
 
-    @_of_lifetimes
+    @_statistic
     def b_lives(
         self, percent: Any = B_LIVES, level: float = 0.95, *, at: Any = None, method: str = "delta"
     ) -> derived.Derived:
         """The times by which so many per cent have failed, with intervals as in `derive`, for each row of covariates `at`."""
         return b_lives(self._record, percent, level, at, method)
 
-    @_of_lifetimes
+    @_statistic
     def expected_failures(self, t: Any, level: float = 0.95, *, at: Any = None) -> derived.Derived:
         """For recurrent data: the mean number of failures of a system by the ages t, with its interval."""
         if not self._record.family.repair:
@@ -285,22 +288,24 @@ class Fit(Tabular):
             )
         return self.derive(lambda life: life.expected_failures(t), level, scale="log", at=at)
 
-    @_of_lifetimes
+    @_statistic
     def forecast(
         self, horizon: Any, level: float = 0.95, *, replicates: int = 1000, seed: Seed = 0, executor: Any = None
     ) -> Forecast:
         """How many of the units still running will fail within each further `horizon`, with a prediction interval."""
         return forecast(self._record, horizon, level, replicates, seed, executor)
 
-    @_of_lifetimes
+    @_statistic
     def common_shape(self, by: Any = None) -> goodness.TestResult:
         """Test that the levels of `by`, by default those of the fit's covariates, differ only in their scale of time."""
         return contrasts.common_shape(self._record, by)
 
+    @_statistic
     def proportional_hazards(self, term: str | None = None) -> goodness.TestResult:
         """Test that the hazard ratio of a `varying` term, or of all of them, is constant in time."""
         return contrasts.proportional_hazards(self._record, term)
 
+    @_statistic
     def ci(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
         """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio). With no failure, bounds."""
         return packed_limits(self._record.domains, self._limits(level, method))
@@ -343,12 +348,14 @@ class Fit(Tabular):
         """For each `aft` term: the factor on lifetime per unit, and its lower and upper limits."""
         return self._ratios("aft", level, method)
 
+    @_statistic
     def check(self) -> Check:
         """Check the log-likelihood against the model's own function, its derivatives against JAX's and against differences,
         its rounding, the integrals, and that the fit is a distribution.
         """
         return check_fit(self._record)
 
+    @_statistic
     def bootstrap(
         self,
         n: int = 1000,
@@ -365,17 +372,21 @@ class Fit(Tabular):
         seed : int, optional
             Replicate r depends on the seed and r alone. With none, one is drawn and kept in the result.
         kind : "parametric" or "cases"
-            Rerun the study under the fitted model, or resample its units. The default is parametric, or cases by
-            cluster if the fit has clusters.
+            Rerun the study under the fitted model, or resample its units. The default is parametric, or cases if the
+            fit has clusters or sampling weights.
         censoring : "auto", "time", "count", "progressive" or "random"
             How a parametric replicate is censored. "auto" takes the data's plan, or else reads it from their rows.
         executor : Dask client or concurrent.futures executor, optional
         """
-        result = bootstrap(self._record, n, seed, kind, censoring, executor)
+        try:
+            result = bootstrap(self._record, n, seed, kind, censoring, executor)
+        except SimulationError as error:
+            raise SimulationError(f'{error} Use kind="cases".') from None
         if not result.ok.all():
             warn(shortfall(result.status, result.ok))
         return Bootstrap(result.kind, result.design, result.seed, self._record, result._refits)
 
+    @_statistic
     def derive(
         self,
         function: Callable[[Distribution], Any],
@@ -394,7 +405,7 @@ class Fit(Tabular):
         rows = self._record.asked_rows(at, "`derive`")
         return interval(derived.Quantity(self._record, function, rows, exact=method != "profile"), level, scale, method)
 
-    @_of_lifetimes
+    @_statistic
     def next_failure(
         self,
         level: float = 0.95,
@@ -412,7 +423,7 @@ class Fit(Tabular):
             future_failures.asked(self._record, level, r, n, age, at), replicates, seed, executor
         )
 
-    @_of_lifetimes
+    @_statistic
     def band(
         self,
         t: Any,
@@ -427,36 +438,39 @@ class Fit(Tabular):
         """A band by "delta" or "profile" for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
         return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause, method=method)
 
-    @_of_lifetimes
+    @_statistic
     def prevalence(self, t: Any = None) -> Prevalence:
         """For several states: the observed share of each at the times t, against that which the fit expects. It has a `plot`."""
         return prevalence(self._record, t)
 
+    @_statistic
     def influence(self) -> np.ndarray:
         """Each estimate's derivative in each row's weight: the data's rows by the parameters, in the order of `cov`."""
         return influence(self._record)
 
-    @_of_lifetimes
+    @_statistic
     def residuals(self) -> np.ndarray:
         """Each row's Cox–Snell residual, H(time) - H(entry)."""
         return goodness.by_data_row(self._record)[0]
 
-    @_of_lifetimes
+    @_statistic
     def goodness_of_fit(self, n: int = 999, *, seed: Seed = None, executor: Any = None) -> goodness.GoodnessOfFit:
         """Kolmogorov–Smirnov, Cramér–von Mises and Anderson–Darling tests, with p-values from n refitted replicates."""
         return goodness.goodness_of_fit(self._record, n, seed, executor)
 
-    @_of_lifetimes
+    @_statistic
     def chi_square(self, edges: Any = None) -> goodness.TestResult:
         """Pearson's test for grouped data, or for exact times grouped by `edges`."""
         return goodness.chi_square(self._record, edges)
 
+    @_statistic
     def likelihood_ratio(
         self, null: Fit, *, bootstrap: int | None = None, seed: Seed = None, executor: Any = None
     ) -> goodness.TestResult:
         """Test a special case of this model. For a null on a boundary or in a mixture, give a number of `bootstrap` replicates."""
         return goodness.likelihood_ratio(self._record, null._record, bootstrap, seed, executor)
 
+    @_statistic
     def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw one plot on `ax` and return it, or with no `kind`, draw an overview and return its array of axes.
 
@@ -477,7 +491,7 @@ class Fit(Tabular):
         saving.save(self._record, path)
 
     def _table(self, level: float = 0.95, method: str = "wald", whole: bool = True) -> Table:
-        return summary(self._record, self._limits(level, method), level, method, (self.aic, self.aicc, self.bic), whole)
+        return summary(self._record, self._limits(level, method), level, method, whole)
 
     def _brief(self) -> Table:
         return self._table(whole=not self._record.family.is_large)

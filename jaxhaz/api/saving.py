@@ -15,7 +15,6 @@ import numpy as np
 from jaxhaz import __version__
 from jaxhaz.data.columns import missing
 from jaxhaz.data.lifetimes import is_recurrent
-from jaxhaz.data.periods import as_recorded
 from jaxhaz.data.plans import Plan
 from jaxhaz.domains import in_plain_units, magnitudes
 from jaxhaz.estimation.record import Record
@@ -26,7 +25,7 @@ from jaxhaz.regression.formula_parser import terms_of
 from jaxhaz.regression.random_effects import is_notation
 from jaxhaz.search.verdicts import STOPPED
 
-FORMAT, VERSIONS = "jaxhaz-fit", (1, 2, 3, 4, 5)
+FORMAT, VERSIONS = "jaxhaz-fit", (1, 2, 3, 4, 5, 6)
 _NEW_IN_PLANS = frozenset(["adapt_time", "group_size", "records"])
 
 
@@ -88,7 +87,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
 
     The oldest format that can hold the fit is used, so that earlier releases can read it.
     """
-    data, design, model, setup = as_recorded(record.data), record.design, record.given_model, record.setup
+    data, design, model, setup = record.recorded, record.design, record.given_model, record.setup
     newer = any(part is not None for part in (data.id, data.plan, data.cause)) or not (
         design is None or design.as_version_1
     )
@@ -104,18 +103,18 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     }
     fifth = model.discrete or data._states or not _NEW_IN_PLANS.isdisjoint(plan or ())
     fifth = fifth or '"spline_scale": ' in json.dumps(_plain(model.recipe))
-    newer |= bool(extras or newest or latest or fifth)
+    sixth = record.given_data is not None or '"bend": ' in json.dumps(_plain(model.recipe))
+    newer |= bool(extras or newest or latest or fifth or sixth)
     document = {
         "format": FORMAT,
-        "version": 5 if fifth else 4 if latest else 3 if newest else 2 if newer else 1,
+        "version": 6 if sixth else 5 if fifth else 4 if latest else 3 if newest else 2 if newer else 1,
         "written_by": f"jaxhaz {__version__}",
         "model": {"name": model.name, "parameters": list(model.domains), "recipe": model.recipe},
         "params": record.params,
         "se": record.se,
-        **{
-            name: getattr(record, name)
-            for name in ("loglik", "status", "message", "method", "fixed", "errors", "cluster")
-        },
+        "loglik": record.loglik * record.weight_unit,
+        **({} if record.given_data is None else {"effective_loglik": record.loglik}),
+        **{name: getattr(record, name) for name in ("status", "message", "method", "fixed", "errors", "cluster")},
         "regression": design
         and {"formulas": setup.formulas, "terms": design.names, "centre": design.centre, "scale": design.scale},
         **({"setup": extras} if extras else {}),

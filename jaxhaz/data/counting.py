@@ -10,10 +10,11 @@ import numpy as np
 
 from jaxhaz.data.groups import Groups, for_groups
 from jaxhaz.data.intake import as_lifetimes
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced
-from jaxhaz.data.nonparametric import caution_on_empty_risk_set, risk_table
+from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, replaced
+from jaxhaz.data.nonparametric import at_failures, caution_on_empty_risk_set, risk_table, variance_of_rises
 from jaxhaz.data.state_shares import state_shares
 from jaxhaz.data.units import levels_by
+from jaxhaz.data.weights import covariance_by_unit, is_sampled
 from jaxhaz.display.axes import draw_steps, finish, text
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, require_level
@@ -43,6 +44,9 @@ class RisingEstimate(Tabular):
         return Table(
             f"{self.method} estimate", columns, np.transpose([getattr(self, name) for name in columns]).tolist()
         )
+
+    def _brief(self) -> Table:
+        return self._table().shortened()
 
     def plot(self, ax: Any = None) -> Any:
         """The curve with its band and numbers at risk."""
@@ -84,7 +88,7 @@ def aalen_johansen(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
     if by is not None:
         return {group: aalen_johansen(data.take(rows), level=level) for group, rows in levels_by(data, by).items()}
     if data._states:
-        states, time, *curves = state_shares(data)
+        states, time, *curves = state_shares(data, with_variance=True)
         shares = zip(states, *(each.T for each in curves), strict=True)
         return Groups(
             {state: _rising(data, "Aalen–Johansen", time, share, variance, level) for state, share, variance in shares},
@@ -101,6 +105,17 @@ def aalen_johansen(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
         # The delta method's sum of (F(t) - F(s))^2 terms over s, multiplied out so that it needs one pass.
         variance = total**2 * np.cumsum(greenwood) - 2 * total * np.cumsum(total * greenwood + cross)
         variance += np.cumsum(total**2 * greenwood + 2 * total * cross + before * cross * (at_risk - own) / at_risk)
+        if is_sampled(data):
+            # A unit's influence on the incidence F(t) is its influence on one sum less F(t) times that on another.
+            left = np.where(at_risk > failing * (1 + 1e-12), at_risk - failing, np.inf)
+            direct, through = (
+                at_failures(data, time, before / at_risk) * (data.cause == label),
+                (total / left, 1 / left),
+            )
+            jumps = np.column_stack([direct + at_failures(data, time, through[0]), at_failures(data, time, through[1])])
+            drifts = np.column_stack([cross + through[0] * failing / at_risk, through[1] * failing / at_risk])
+            both = covariance_by_unit(data, time, jumps, drifts)
+            variance = both[:, 0, 0] - 2 * total * both[:, 0, 1] + total**2 * both[:, 1, 1]
         found[label] = _rising(data, "Aalen–Johansen", time[own > 0], total[own > 0], variance[own > 0], level)
     if not found:
         raise DataError("There are no failures, so there is no incidence to estimate.")
@@ -123,10 +138,6 @@ def mean_cumulative(data: Any, *, level: float = 0.95, by: Any = None) -> Any:
     if by is not None:
         return for_groups(lambda own: mean_cumulative(own, level=level), data, by)
     time, failing, at_risk = risk_table(data, "")
-    (order, codes), variance = in_unit_order(data), np.zeros(len(time))
     at_risk = np.where(at_risk > 0, at_risk, data.n)  # Failures at age 0.
-    for rows in np.split(order, np.flatnonzero(np.diff(codes)) + 1):
-        if weight := data.weights()[rows[0]]:
-            _, own, watched = risk_table(data.take(rows), "", time)
-            variance += np.cumsum((own - watched * failing / at_risk) / at_risk) ** 2 / weight
-    return _rising(data, "Nelson", time, np.cumsum(failing / at_risk), variance, level)
+    rises = failing / at_risk
+    return _rising(data, "Nelson", time, np.cumsum(rises), variance_of_rises(data, time, rises, 1 / at_risk), level)

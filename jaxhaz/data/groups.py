@@ -56,6 +56,9 @@ class Groups(Tabular, Mapping[Any, Any]):
         rows = [(label, *row) for label, table in tables.items() for row in table.rows]
         return Table(first.title, (self._by or "group", *first.columns), rows)
 
+    def _brief(self) -> Table:
+        return self._table().shortened()
+
     def plot(self, ax: Any = None) -> Any:
         """Each curve with its band, and the numbers at risk below."""
         ax, counts = one(ax), {}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.lazy_jax import once_imported
+from jaxhaz._numerics.lazy_jax import namespace_of, once_imported
 from jaxhaz.data import columns, states
 from jaxhaz.data.coded import rows_of
 from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
@@ -493,6 +493,11 @@ class Lifetimes:
                 )
             picked = {name: None if (c := getattr(self, name)) is None else rows_of(c, rows) for name in _ARRAYS}
             covariates = {name: rows_of(values, rows) for name, values in self.covariates.items()}
+            if (
+                any_traced(rows) and rows.dtype.kind in "iu"
+            ):  # JAX would take the nearest row for one that is not there.
+                inside = (rows >= -len(self)) & (rows < len(self))
+                picked["lower"] = namespace_of(rows).where(inside, picked["lower"], np.nan)
             return replaced(self, **picked, covariates=covariates, plan=None, _traits=traits_of(vars(self)))
         arrays = {
             name: None if getattr(self, name) is None else getattr(self, name)[rows]

@@ -13,6 +13,7 @@ from jaxhaz.data.groups import Groups, for_groups, number_at_risk, suspension_ti
 from jaxhaz.data.intake import as_lifetimes
 from jaxhaz.data.lifetimes import Lifetimes, is_exact, is_recurrent, require_single_lives
 from jaxhaz.data.units import levels_by, tidied
+from jaxhaz.data.weights import covariance_by_unit, is_sampled, on_effective_scale
 from jaxhaz.display.axes import draw_steps, few, finish, text
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, require_level, warn
@@ -108,6 +109,17 @@ def risk_table(
     return time, failing, at_risk if is_recurrent(data) else np.maximum(at_risk, failing)
 
 
+def at_failures(data: Lifetimes, time: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row that is a failure, the entry of `values` at its place among the times. It is 0 for the other rows."""
+    return np.append(values, 0.0)[np.searchsorted(time, data.lower)] * (data.event & (data.weights() > 0))
+
+
+def variance_of_rises(data: Lifetimes, time: np.ndarray, rises: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """That of a running sum of functions of the `rises`, failing over at risk, whose slopes in one more failure are given."""
+    jumps, drifts = at_failures(data, time, slopes), rises * slopes
+    return np.maximum(covariance_by_unit(data, time, jumps[:, None], drifts[:, None])[:, 0, 0], 0.0)
+
+
 def caution_on_empty_risk_set(data: Lifetimes, ends: np.ndarray) -> None:
     """Warn if an estimate of survival falls to 0, at the first of `ends`, before some units have even entered."""
     if (
@@ -141,6 +153,8 @@ def _steps(
 def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95, by: Any = None) -> Any:
     """The product-limit estimate, with Greenwood's variance. It honours weights and entry ages.
 
+    Under sampling weights the variance is the infinitesimal jackknife's, which does not depend on their scale.
+
     With `by`, a covariate's name or a label for each row, it is a mapping from each group to its `StepEstimate`. Both plot.
 
     Examples
@@ -154,14 +168,14 @@ def kaplan_meier(data: Any, event: Any = None, *, level: float = 0.95, by: Any =
     time, failing, at_risk = risk_table(data)
     caution_on_empty_risk_set(data, time[failing >= at_risk * (1 - 1e-12)])
     with np.errstate(divide="ignore"):
-        return _steps(
-            data,
-            "Kaplan–Meier",
-            time,
+        cumulative, variance = (
             -np.cumsum(np.log1p(-failing / at_risk)),
             np.cumsum(failing / (at_risk * (at_risk - failing))),
-            level,
         )
+    if is_sampled(data):
+        left = np.where(at_risk > failing * (1 + 1e-12), at_risk - failing, np.inf)
+        variance = np.where(np.isinf(cumulative), np.inf, variance_of_rises(data, time, failing / at_risk, 1 / left))
+    return _steps(data, "Kaplan–Meier", time, cumulative, variance, level)
 
 
 def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95, by: Any = None) -> Any:
@@ -170,7 +184,9 @@ def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95, by: Any =
     if by is not None:
         return for_groups(lambda own: nelson_aalen(own, level=level), data, by)
     time, failing, at_risk = risk_table(data)
-    return _steps(data, "Nelson–Aalen", time, np.cumsum(failing / at_risk), np.cumsum(failing / at_risk**2), level)
+    rises = failing / at_risk
+    variance = variance_of_rises(data, time, rises, 1 / at_risk) if is_sampled(data) else np.cumsum(rises / at_risk)
+    return _steps(data, "Nelson–Aalen", time, np.cumsum(rises), variance, level)
 
 
 def _fixed_point(step: Callable, score: Callable, mass: np.ndarray) -> np.ndarray:
@@ -197,7 +213,7 @@ def turnbull(data: Any, event: Any = None, *, by: Any = None) -> Any:
     if by is not None:
         return for_groups(turnbull, data, by)
     require_single_lives(data, "This estimate")
-    data = tidied(data)[0]
+    data = tidied(on_effective_scale(data))[0]
     weight = data.weights() / data.n
     lower = np.where(data.upper == data.lower, np.nextafter(data.lower, -1), data.lower)
     entry = (

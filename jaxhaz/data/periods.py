@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.lazy_jax import is_traced, namespace_of
 from jaxhaz.data.column_checks import refuse
 from jaxhaz.data.lifetimes import Lifetimes, first_rows, is_recurrent, replaced
 from jaxhaz.data.traced_columns import INTERVALS
@@ -31,7 +32,14 @@ def in_periods(data: Lifetimes) -> Lifetimes:
                 "A discrete model's traced data are whole numbers and suspensions, with one row for each unit."
             )
         failed, limit = data.upper < np.inf, None if data.limit is None else data.limit + 1
-        changes: dict[str, Any] = {"lower": data.lower + 1 - failed, "upper": data.upper + 1, "limit": limit}
+        columns = [each for each in (data.lower, data.entry, data.limit) if each is not None]
+        xp = namespace_of(*columns) if is_traced(columns) else np
+        whole = xp.stack([each == xp.floor(each) for each in columns]).all(axis=0)
+        changes: dict[str, Any] = {
+            "lower": xp.where(whole, data.lower + 1 - failed, np.nan),
+            "upper": data.upper + 1,
+            "limit": limit,
+        }
         return replaced(data, **changes, _traits=frozenset([INTERVALS]), _in_periods=True)
     for name, column in (("time", data.lower), ("upper", data.upper), ("entry", data.entry), ("limit", data.limit)):
         if column is not None:

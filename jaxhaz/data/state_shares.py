@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order
 from jaxhaz.data.states import EITHER, ends_of, in_natural_order
+from jaxhaz.data.weights import is_sampled
 
 
 class Shares(NamedTuple):
@@ -33,10 +35,11 @@ def known_states(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
     return before[back], after[back]
 
 
-def state_shares(data: Lifetimes) -> Shares:
-    """Aalen and Johansen's product, with Greenwood's form of variance. A change that a visit finds is dated to that visit.
+def state_shares(data: Lifetimes, with_variance: bool = False) -> Shares:
+    """Aalen and Johansen's product. A change that a visit finds is dated to that visit.
 
     It starts from the shares of the units that are followed when the first change occurs, and takes those as known.
+    The variance has Greenwood's form, or under sampling weights is the infinitesimal jackknife's. It is 0 unless asked for.
     """
     assert data.entry is not None
     ends, weight = known_states(data), data.weights()
@@ -56,10 +59,22 @@ def state_shares(data: Lifetimes) -> Shares:
     at_risk = np.where(moves.any(axis=2), at_risk, 1.0)
     steps = moves / at_risk[..., None]
     steps += np.eye(size) * np.maximum(1 - steps.sum(axis=2, keepdims=True), 0.0)
-    estimates, covariance, variances = [share / share.sum()], np.zeros((size, size)), [np.zeros(size)]
-    for step, count in zip(steps, at_risk, strict=True):
-        noise = estimates[-1] ** 2 / count
-        covariance = step.T @ (covariance - np.diag(noise)) @ step + np.diag(noise @ step)
-        estimates.append(estimates[-1] @ step)
-        variances.append(covariance.diagonal())
-    return Shares(states, np.append(data.entry[weight > 0].min(), time), np.array(estimates), np.array(variances))
+    estimates = np.array(list(itertools.accumulate(steps, np.matmul, initial=share / share.sum())))
+    variances, covariance = np.zeros(estimates.shape), np.zeros((size, size))
+    if with_variance and is_sampled(data):
+        unit = np.unique(np.asarray(data.id), return_inverse=True)[1]
+        influence = np.zeros((unit.max() + 1, size))
+        for k, (now, step) in enumerate(zip(time, steps, strict=True)):
+            rows = np.flatnonzero((data.entry < now) & (now <= stop) & moves[k].any(axis=1)[before])
+            surprise = np.eye(size)[np.where(stop[rows] == now, after[rows], before[rows])] - step[before[rows]]
+            influence = influence @ step
+            np.add.at(
+                influence, unit[rows], surprise * (weight[rows] * (estimates[k] / at_risk[k])[before[rows]])[:, None]
+            )
+            variances[k + 1] = np.einsum("us,us->s", influence, influence)
+    elif with_variance:
+        for k, (step, count) in enumerate(zip(steps, at_risk, strict=True)):
+            noise = estimates[k] ** 2 / count
+            covariance = step.T @ (covariance - np.diag(noise)) @ step + np.diag(noise @ step)
+            variances[k + 1] = covariance.diagonal()
+    return Shares(states, np.append(data.entry[weight > 0].min(), time), estimates, variances)

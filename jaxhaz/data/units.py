@@ -48,6 +48,13 @@ def last_rows(rank: np.ndarray) -> np.ndarray:
     return np.append(rank[1:] == 0, True)
 
 
+def count_of_lives(data: Lifetimes) -> float:
+    """The failures, and the units whose observation does not end in one."""
+    order, codes = in_unit_order(data)
+    last = order[np.diff(codes, append=-1) != 0]
+    return data.events + float(data.weights()[last] @ ~data.event[last])
+
+
 def runs_of(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The order that sorts rows by their keys, first key first, and where each run of equal rows starts in it."""
     order = np.lexsort(keys[::-1])
@@ -55,15 +62,15 @@ def runs_of(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return order, np.flatnonzero(np.append(True, (table[:, 1:] != table[:, :-1]).any(axis=0)))
 
 
-def group_codes(data: Lifetimes, column: str, role: str) -> np.ndarray:
-    """Each row's cluster or frailty group, numbered from 0."""
+def group_codes(data: Lifetimes, column: str, role: str, several: bool = True) -> np.ndarray:
+    """Each row's cluster or frailty group, numbered from 0. Data that are only scored need not have `several`."""
     if not isinstance(column, str) or (column not in data.covariates and (column != "id" or data.id is None)):
         raise DataError(unknown(f"column for `{role}`", column, data.covariates))
     values = np.asarray(data.covariates.get(column, data.id))
     if (blank := missing(values)).any():
         raise DataError(f"the {role} `{column}` is missing.", int(np.argmax(blank)))
     codes = np.unique(labels(column, values), return_inverse=True)[1]
-    if codes.max() < 1:
+    if several and codes.max() < 1:
         raise DataError(
             f"`{column}` has one value only, and a `{role}` needs several {'clusters' if role == 'cluster' else 'groups'}."
         )

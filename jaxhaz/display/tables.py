@@ -15,6 +15,8 @@ import numpy as np
 
 from jaxhaz.display import markup
 
+_MOST_PRINTED = 40
+
 
 def limit_headings(level: float) -> tuple[str, str]:
     """The headings of an interval's two columns."""
@@ -43,6 +45,14 @@ class Table:
         """The table with some of its columns."""
         places = [self.columns.index(name) for name in columns]
         return dataclasses.replace(self, columns=columns, rows=[[row[i] for i in places] for row in self.rows])
+
+    def shortened(self) -> Table:
+        """For printing a long estimate: a few rows that are spread evenly through it, and a note that says so."""
+        if len(self.rows) <= _MOST_PRINTED:
+            return self
+        rows = [self.rows[i] for i in np.linspace(0, len(self.rows) - 1, _MOST_PRINTED // 2).round().astype(int)]
+        note = f"These are {len(rows)} of {len(self.rows)} rows, evenly spread. `to_frame()` has them all."
+        return dataclasses.replace(self, rows=rows, notes=[*self.notes, note])
 
     def _lines(self) -> list[list[str]]:
         return [list(self.columns), *([self._cell(value) for value in row] for row in self.rows)]

@@ -39,6 +39,10 @@ class Discrete(Distribution):
             f"That is for continuous lives, and {self!r} is discrete. Use `pmf`, or ask its `continuous` parent."
         )
 
+    @classmethod
+    def _of(cls, life: Distribution) -> Discrete:
+        return cls(life.model, life.params, life._family, life._captured, life)
+
     def _floor(self, t: ArrayLike) -> Any:
         return self._xp(t).floor(t if is_traced(t) else require_numbers("the argument", t))
 
@@ -139,7 +143,7 @@ class Discrete(Distribution):
         return self.continuous.incidence(self._floor(t) + 1, label)
 
     def without(self, *labels: Any) -> Distribution:
-        return as_seen(self.continuous.without(*labels), True)
+        return self._of(self.continuous.without(*labels))
 
     def modes(self) -> np.ndarray:
         """The values that are likelier than their neighbours."""
@@ -152,10 +156,10 @@ class Discrete(Distribution):
         return modes[np.argmax(self.pmf(modes))]
 
     def _with(self, *args: Any) -> Distribution:
-        return as_seen(self.continuous._with(*args), True)
+        return self._of(self.continuous._with(*args))
 
     def order_statistic(self, r: int, n: int) -> Distribution:
-        return as_seen(self.continuous.order_statistic(r, n), True)
+        return self._of(self.continuous.order_statistic(r, n))
 
     def to_scipy(self) -> Any:
         """The same distribution as a frozen `scipy.stats.rv_discrete`."""
@@ -170,12 +174,39 @@ class Discrete(Distribution):
         return type("discrete", (stats.rv_discrete,), own)(name=self.model.name)()
 
 
+class _Unrounded(Discrete):
+    """A discrete life whose quantiles and mode are those of the continuous one, and so move smoothly with the parameters."""
+
+    def quantile(self, p: ArrayLike) -> np.ndarray:
+        return self.continuous.quantile(p)
+
+    def mode(self) -> Scalar:
+        return self.continuous.mode()
+
+
+def unrounded(life: Any) -> Any:
+    """The same distribution, but with no steps in what is asked of it. Its slopes then say how a step may move."""
+    return _Unrounded._of(life.continuous) if isinstance(life, Discrete) else life
+
+
+def rounded_limits(limits: np.ndarray, smooth: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """The limits (2, entries) of a quantity whose value is `centre`, from those of its `unrounded` form, whose value is `smooth`.
+
+    A quantile is a floor, and so are its limits. Any other function of quantiles keeps its own value between them.
+    """
+    widened = np.array([np.minimum(limits[0], centre), np.maximum(limits[1], centre)])
+    widened = np.where(centre % 1 == 0, [np.floor(widened[0]), np.ceil(widened[1])], widened)
+    return np.where(
+        centre == smooth, limits, np.where((centre == np.floor(smooth)) & (limits[0] >= 0), np.floor(limits), widened)
+    )
+
+
 def as_seen(life: Distribution, discrete: bool | None = None) -> Distribution:
     """The distribution of what is recorded: the life; its floor, if its model is discrete; or a path through states."""
     if life._family.space:
         return with_states(life)
     if life._family.discrete if discrete is None else discrete:
-        return Discrete(life.model, life.params, life._family, life._captured, life)
+        return Discrete._of(life)
     return life
 
 

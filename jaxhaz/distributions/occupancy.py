@@ -135,7 +135,7 @@ def _renewal(space: StateSpace, branches: Branches, edges: Array, _: Array, pass
 
     values = {j: own[:, j, :count] for j in range(size) if j not in live}
     # States that lead back to one another are solved together, after those that they only lead to.
-    leads = np.linalg.matrix_power((space.flows.sum(0) > 0) | np.eye(size, dtype=bool), size)
+    leads = space.reachable
     for group in dict.fromkeys(
         tuple(np.flatnonzero(leads[i] & leads[:, i]).tolist()) for i in sorted(live, key=leads.sum(1).item)
     ):
@@ -189,6 +189,25 @@ def _by_member(source: Evaluator, t: Array, since: Array) -> Iterator[tuple[Arra
 def occupancy(source: Evaluator, t: Array, since: Array) -> Array:
     """(times, states, 2 states): the chances beside the lengths of stay. Traced, it is NaN where its rule does not hold."""
     return functools.reduce(operator.add, (source.xp.tensordot(*each, 1) for each in _by_member(source, t, since)))
+
+
+def occupancy_of_mixture(source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:
+    """As `occupancy`, where the members are units that differ, and all of them were in the initial state at time 0.
+
+    Those that are in a state at `since` are a selection: each member counts by its chance of being there. A state that
+    cannot be reached by then keeps the members' own shares.
+    """
+    space = source.family.space
+    assert space is not None
+    if space.clock == "reset":
+        raise ModelError(
+            "On the reset clock, an average over a frailty or over covariates does not provide for `since`: which units "
+            "enter a state just then depends on their whole history. Use `predict` for one unit, or since=0."
+        )
+    shares, found = map(np.concatenate, zip(*_by_member(source, t, since), strict=True))
+    weights = shares[:, None] * occupancies(source, since[None], 0 * since)[:, 0, space.initial, : len(space.states)]
+    weights = np.where(weights.any(axis=0), weights, shares[:, None])
+    return np.einsum("mi,mtij->tij", weights / weights.sum(axis=0), found)
 
 
 def occupancies(source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:

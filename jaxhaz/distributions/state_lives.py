@@ -19,7 +19,7 @@ from jaxhaz.data.states import label_of
 from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import Evaluator
-from jaxhaz.distributions.occupancy import occupancies, occupancy
+from jaxhaz.distributions.occupancy import occupancies, occupancy, occupancy_of_mixture
 from jaxhaz.errors import (
     MOST_REPLICATES,
     JaxhazError,
@@ -56,7 +56,7 @@ class Lanes:
 class MultiState(Distribution):
     """The distribution of a `jh.multistate` model. Matrices are from by to, in the order of `states`, after the axes of t.
 
-    `survival`, `cdf`, `quantile` and `restricted_mean` are of the time until a unit that starts in the first state is absorbed.
+    `survival`, `cdf`, `quantile` and `restricted_mean` are of the time until a unit that starts in the `initial_state` is absorbed.
     """
 
     _causes: Distribution = None  # type: ignore[assignment]
@@ -75,6 +75,11 @@ class MultiState(Distribution):
     def states(self) -> tuple[Any, ...]:
         return self._space.states
 
+    @property
+    def initial_state(self) -> Any:
+        """The state from which `survival` is reckoned. After a fit it is that in which the units started."""
+        return self.states[self._space.initial]
+
     def _is_traced(self, *others: Any) -> bool:
         return self._causes._is_traced(*others)
 
@@ -86,7 +91,8 @@ class MultiState(Distribution):
 
     _evaluator = _with = _cause = _apply  # type: ignore[assignment]
 
-    def _occupancy(self, t: Any, since: Any) -> Any:
+    def _occupancy(self, t: Any, since: Any, selected: bool = True) -> Any:
+        """The chances beside the lengths of stay. Unless `selected`, a mixture's units have its own shares at `since`."""
         if self._is_traced(t, since):
             xp = self._xp(t, since)
             found = self._causes._apply(occupancy, xp.ravel(xp.asarray(t, float)), xp.asarray(since, float))
@@ -95,16 +101,24 @@ class MultiState(Distribution):
         if since.ndim or not (since >= 0 and np.all((t >= since) & (t < np.inf))):
             raise JaxhazError("`since` must be one time of at least 0, and each `t` a finite time that is no earlier.")
         self._causes._hold("cumulative", t - since * (self._space.clock == "reset"))
+        solver = (
+            occupancy_of_mixture
+            if selected and since > 0 and getattr(self._causes, "_is_mixture", False)
+            else occupancy
+        )
         parts = np.split(t.ravel(), range(_BLOCK, t.size, _BLOCK)) if t.size else []
         found = [self._lane and self._lane[0].answer(self._lane[1], part, since) for part in parts]
         found = [
-            self._causes._apply(occupancy, part, since) if own is None else own
+            self._causes._apply(solver, part, since) if own is None else own
             for part, own in zip(parts, found, strict=True)
         ]
         return np.reshape(np.concatenate(found) if found else [], (*t.shape, len(self.states), 2 * len(self.states)))
 
     def transition_probabilities(self, t: ArrayLike, since: Scalar = 0) -> np.ndarray:
-        """The chance of each state at t, given each at `since`. On a reset clock, the unit has then just entered its state."""
+        """The chance of each state at t, given each at `since`. On a reset clock, the unit has then just entered its state.
+
+        An average over a frailty or over covariates is among the units that are in that state at `since`.
+        """
         return self._xp(t, since).minimum(self._occupancy(t, since)[..., : len(self.states)], 1.0)
 
     def length_of_stay(self, t: ArrayLike, since: Scalar = 0) -> np.ndarray:
@@ -112,17 +126,19 @@ class MultiState(Distribution):
         return self._occupancy(t, since)[..., len(self.states) :]
 
     def survival(self, t: ArrayLike) -> np.ndarray:
-        return self._xp(t).minimum(self.transition_probabilities(t)[..., 0, :] @ (1.0 - self._space.absorbing), 1.0)
+        return self._xp(t).minimum(
+            self.transition_probabilities(t)[..., self._space.initial, :] @ (1.0 - self._space.absorbing), 1.0
+        )
 
     def cdf(self, t: ArrayLike) -> np.ndarray:
-        return self.transition_probabilities(t)[..., 0, :] @ (1.0 * self._space.absorbing)
+        return self.transition_probabilities(t)[..., self._space.initial, :] @ (1.0 * self._space.absorbing)
 
     def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return -self._xp(t).log(self.survival(t))
 
     def restricted_mean(self, t: ArrayLike) -> np.ndarray:
-        return self.length_of_stay(t)[..., 0, :] @ (1.0 - self._space.absorbing)
+        return self.length_of_stay(t)[..., self._space.initial, :] @ (1.0 - self._space.absorbing)
 
     def quantile(self, p: ArrayLike) -> np.ndarray:
         from scipy.optimize import brentq
@@ -149,12 +165,12 @@ class MultiState(Distribution):
         return self._causes.without(*(each for each in labels if each != label))
 
     def sample(self, n: int, seed: Seed = None, *, until: float | None = None, start: Any = None) -> Any:
-        """The histories of n units from time 0 until a later one, as `Lifetimes`. They `start` in the first state, or another."""
+        """The histories of n units from time 0 until a later one, as `Lifetimes`. They `start` in the initial state, or another."""
         space, n = self._space, require_count("n", n, 1, MOST_REPLICATES)
         require_between("until", until, np.inf, ", the time at which the histories end")
         require_choice(
             "state to `start` in",
-            first := text_of(space.states[0] if start is None else start),
+            first := text_of(space.states[space.initial] if start is None else start),
             [space.names[i] for i in sorted(set(space.origins))],
         )
         rng = np.random.default_rng(checked_seed(seed))

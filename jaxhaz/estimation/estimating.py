@@ -15,12 +15,13 @@ from jaxhaz.errors import ModelError, listing, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.separation import Maximum, Problem, Starts, maximum
 from jaxhaz.estimation.setups import Setup, domains_of, with_penalties
-from jaxhaz.estimation.smoothing import chosen_weights, effective_df
+from jaxhaz.estimation.smoothing import chosen_weights, effective_df, first_weights
 from jaxhaz.estimation.training import Training, trained
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.events import EVENTS
+from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
@@ -77,6 +78,9 @@ def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapp
 def _optimum(problem: Problem, starts: Starts, search: bool, training: Training | None) -> tuple[Term, Maximum]:
     """The maximum, and the term with the weights that were chosen for its penalty."""
     term = problem.term
+    if term.penalty and term.penalty.tuned:
+        weights = first_weights(Objective(on_usual_rule(problem.family, term), *problem[1:]))
+        problem = problem._replace(term=(term := penalised(term, term.penalty.weighted(weights.tolist()))))
     if training or problem.family.is_large:
         found = trained(problem, starts, training or Training())
     else:

@@ -204,6 +204,11 @@ class Averaged(Distribution):
 
     _is_of_model = False
 
+    @property
+    def _is_mixture(self) -> bool:
+        """Whether its units differ."""
+        return len(self._source.share) > 1 or self._source.population.marginal
+
     def _evaluator(self, resolution: Resolution) -> Evaluator:
         return self._source
 

@@ -17,10 +17,12 @@ from jaxhaz._compiler.closures import capturing
 from jaxhaz._compiler.nodes import substitute
 from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced
 from jaxhaz._numerics.batching import bucket
+from jaxhaz._numerics.lazy_jax import namespace_of
 from jaxhaz.data.coded import Coded, coded, is_known, rows_of
 from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced, typical_times
 from jaxhaz.data.traced_columns import INTERVALS, NUMBERS, ZERO_FAILURES, traits_of
-from jaxhaz.data.units import ranks
+from jaxhaz.data.units import group_codes, ranks
+from jaxhaz.data.weights import is_sampled
 from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.distributions.time_units import Typical
 from jaxhaz.domains import Domain
@@ -56,6 +58,37 @@ class Layout(NamedTuple):
     order: Array | None  # The data's row in each place, unless they are as they were.
     sound: Array  # Whether the data's values are possible.
     name: str
+    data: Lifetimes
+    groups: tuple[str, ...]  # The columns of a frailty's widest groups.
+
+    def is_sampled(self) -> bool:
+        """Whether the data are said to have sampling weights, or have weights that can be seen not to be whole."""
+        data = self.data
+        return is_sampled(data) if is_known(data.weight) and not self.groups else data.weight_kind == "sampling"
+
+    def on_effective_scale(self) -> tuple[Layout, Array]:
+        """With its weights adding up to the effective number of units, as in a fit, and the factor that did that."""
+        units = self.data.weight[np.unique(_units(self.data), return_index=True)[1]]  # type: ignore[index]
+        factor, rows = units.sum() / (units @ units), self.inputs.rows
+        rows = {**rows, "weight": rows["weight"] * factor, "failed": rows["failed"] * factor}
+        return self._replace(inputs=self.inputs._replace(rows=rows)), factor
+
+    def pieces(self, cluster: str | None, counted: bool) -> tuple[Array, Array]:
+        """For each of its rows: the number of its cluster, group or unit, and how many independent ones that stands for."""
+        data, names = self.data, self.groups if cluster is None else (cluster,)
+        keys = []
+        for name in names:
+            if is_known(column := data.covariates.get(name)):
+                keys.append(group_codes(stand_in(data), name, "cluster"))
+            else:
+                keys.append(column.codes if isinstance(column, Coded) else column)
+        if is_traced(keys):
+            piece = jnp.unique(jnp.column_stack(keys), return_inverse=True, axis=0, size=len(data))[1].ravel()
+        else:
+            piece = np.unique(np.column_stack(keys or [_units(data)]), return_inverse=True, axis=0)[1].ravel()
+        weight = self.inputs.rows["weight"][0]
+        count = weight if counted and not names else np.ones(len(data))
+        return piece if self.order is None else namespace_of(piece, self.order).asarray(piece)[self.order], count
 
 
 def _groupings(setup: Setup, data: Lifetimes) -> list[tuple[str, ...]]:
@@ -86,6 +119,13 @@ def _with_ordinary_times(data: Lifetimes) -> Lifetimes:
     )
 
 
+def _varied(rng: np.random.Generator, count: int, dtype: np.dtype) -> np.ndarray:
+    """Values of that type that are not all the same, and at which a log or a root has a value."""
+    if dtype.kind == "f":
+        return (2 * rng.uniform(0.5, 1.0, count)).astype(dtype)
+    return rng.permutation(np.resize([0, 1] if dtype.kind == "b" else np.arange(1, 101), count)).astype(dtype)
+
+
 def stand_in(data: Lifetimes, grouping: tuple[str, ...] = ()) -> Lifetimes:
     """Data of the same form, with no tracer. Each unit is a group of its own in any traced column of the `grouping`."""
     if data._traits is None:
@@ -100,7 +140,7 @@ def stand_in(data: Lifetimes, grouping: tuple[str, ...] = ()) -> Lifetimes:
         return (
             rng.permutation(np.resize(values.labels.values, len(data)))
             if isinstance(values, Coded)
-            else (2 * rng.uniform(0.5, 1.0, len(data))).astype(values.dtype)
+            else _varied(rng, len(data), values.dtype)
         )
 
     numbers = {
@@ -363,4 +403,15 @@ def layout_of(source: Model | Record, data: Lifetimes, fixed: Container[str], op
         design.offsets if design else (), 1.0
     )
     scale = np.append(np.ones(len(family.domains)), design.scale if design else ())
-    return Layout(spec, inputs._replace(marks=marks), domains_of(model, design), scale, held, order, sound, model.name)
+    return Layout(
+        spec,
+        inputs._replace(marks=marks),
+        domains_of(model, design),
+        scale,
+        held,
+        order,
+        sound,
+        model.name,
+        data,
+        design.levels[0] if design and design.levels else (),
+    )

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import Lifetimes, first_rows
+from jaxhaz.data.periods import as_recorded
+from jaxhaz.data.units import count_of_lives
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
@@ -23,6 +26,7 @@ from jaxhaz.estimation.populations import CovariateMix, Population, averaged, me
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.setups import Setup, domains_of
 from jaxhaz.estimation.tables_of_rows import design_on
+from jaxhaz.estimation.training import Training
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
@@ -36,6 +40,15 @@ from jaxhaz.regression.effects import is_observational
 from jaxhaz.search.exploring import Search
 
 _T = TypeVar("_T")
+
+
+class Request(NamedTuple):
+    """How the maximum was to be sought: the keywords of `fit` that a refit to other rows must repeat."""
+
+    start: Mapping[str, float] | None = None
+    search: bool = True
+    training: Training | None = None
+    time_limit: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +80,10 @@ class Record:
     history: np.ndarray | None = None  # The objective at each of an optimizer's steps.
     weights: tuple[float, ...] = ()  # Those of the penalties.
     lacking: str = ""  # The keyword of a function that a loaded fit was maximised with, and was not given again.
+    given_data: Lifetimes | None = (
+        None  # With the user's own sampling weights, where `data` has them on the effective scale.
+    )
+    request: Request = dataclasses.field(default_factory=Request)
     moves_by_rows: bool = True  # A file may hold a baseline that was moved to 0 though that changed some rows' hazards.
 
     @property
@@ -78,6 +95,25 @@ class Record:
         return len(self.names) - len(self.fixed) if self.effective_df is None else self.effective_df
 
     @property
+    def recorded(self) -> Lifetimes:
+        """The data as the user gave them."""
+        return as_recorded(self.data if self.given_data is None else self.given_data)
+
+    @property
+    def weight_unit(self) -> float:
+        """The user's weights over the likelihood's. A log-likelihood is shown times this."""
+        return 1.0 if self.given_data is None else self.given_data.n / self.data.n
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """AIC, AICc and BIC. A unit that can fail again and again counts in their n once for each of its lives."""
+        recurs = self.family.repair or (self.family.space and self.family.space.has_cycle)
+        n, df = count_of_lives(self.data) if recurs else self.data.n, self.df
+        aic = 2 * df - 2 * self.loglik
+        aicc = math.inf if n <= df + 1 else aic + 2 * df * (df + 1) / (n - df - 1)
+        return {"aic": aic, "aicc": aicc, "bic": df * math.log(n) - 2 * self.loglik}
+
+    @property
     def title(self) -> str:
         """Its method in words."""
         plain = self.method if self.lacking == "method" else self.term.unpenalised.title
@@ -87,6 +123,20 @@ class Record:
     def peak(self) -> float:
         """The log-likelihood less any penalty."""
         return self.loglik - penalty_at(self.term, self.theta)
+
+    def name_of(self, curve: str) -> str:
+        """What a curve or a mean is called. Over a known hazard it is of the excess alone, and its name says so."""
+        if not self.setup.background:
+            return curve
+        return f"{'relative' if curve == 'survival' else 'excess' if 'hazard' in curve else 'net'} {curve}"
+
+    @property
+    def scope(self) -> str:
+        """The note for any table of the distribution, if that is not of all causes."""
+        return (
+            f"These are of the hazard in excess of {self.setup.background} alone: survival is relative survival, and times and "
+            "means are net of that hazard, not for all causes."
+        ) * bool(self.setup.background)
 
     def require_lifetimes(self, purpose: str) -> None:
         """Refuse a likelihood of the user's own."""
@@ -208,9 +258,12 @@ class Record:
             errors = np.sqrt(np.diagonal(self.reported_covariance)) * magnitudes(self.reported)
         return dict(zip(self.names, errors.tolist(), strict=True))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple:
+        """By cloudpickle, since a penalty, a structure or an optimizer may be a local function."""
+        import cloudpickle
+
         # The objective may hold device arrays, which would come back as float32.
-        return {key: value for key, value in vars(self).items() if key != "objective"}
+        return _unpickled, (cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "objective"}),)
 
     def changed(self, **changes: Any) -> Record:
         """A copy with other errors or notes, which keeps the objective."""
@@ -382,3 +435,11 @@ class Record:
         with np.errstate(all="ignore"):
             params = self.row_params(theta[None], x)[0]
         return Distribution(model, {name: float(params[name][0]) for name in model.domains}, family)
+
+
+def _unpickled(state: bytes) -> Record:
+    import cloudpickle
+
+    record = Record.__new__(Record)
+    vars(record).update(cloudpickle.loads(state))
+    return record

@@ -12,10 +12,20 @@ import numpy as np
 from jaxhaz.choices import FRAILTY_FAMILIES, REPAIRS
 from jaxhaz.data import columns
 from jaxhaz.data.intake import as_lifetimes, without_missing
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_panel, is_recurrent, is_right_truncated, replaced
+from jaxhaz.data.lifetimes import (
+    Lifetimes,
+    first_rows,
+    in_unit_order,
+    is_panel,
+    is_recurrent,
+    is_right_truncated,
+    replaced,
+)
 from jaxhaz.data.periods import in_periods
+from jaxhaz.data.state_shares import known_states
 from jaxhaz.data.states import label_of
 from jaxhaz.data.units import group_codes, previous_ends, ranks
+from jaxhaz.data.weights import is_sampled, on_effective_scale
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, internal, real
 from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, unknown
@@ -33,6 +43,7 @@ from jaxhaz.objectives.state_codes import state_codes
 from jaxhaz.processes.intensity import Baseline, Intensity, term_column
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.processes.soundness import require_sound
+from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.regression import varying as splines
 from jaxhaz.regression.design import Design, design_of, model_matrix, numbers_of, targets_of, term_columns, with_given
 from jaxhaz.regression.effects import BEGAN, group_column
@@ -42,6 +53,10 @@ from jaxhaz.regression.strata import stratified
 
 # Under a spline, the `aft` of a model with no causes moves a constant of this name.
 _INNER_AFT = ".aft"
+NO_SAMPLED_FRAILTY = (
+    "`frailty` does not provide for sampling weights: inside a group's integral a weight counts units that share its "
+    'frailty, so its scale would matter. Use `cluster` instead, or if the weights are counts say weight_kind="count".'
+)
 Terms = str | Mapping[Any, str] | None
 
 
@@ -139,6 +154,16 @@ def require_states(model: Model, data: Lifetimes, repair: str) -> None:
     if is_panel(data) and model.space.clock == "reset":
         raise ModelError('Panel data do not show when a state was entered, so they need clock="forward".')
     state_codes(model.space, data)
+
+
+def _started(space: StateSpace | None, data: Lifetimes) -> StateSpace | None:
+    """The states, with that in which the data's units start as the initial one."""
+    assert space is not None
+    rows = first_rows(data)
+    states, weight = known_states(data)[0][rows], data.weights()[rows]
+    # Equal counts are decided by the states' names, so that the order of the moves never matters.
+    ties = 1 - 1e-9 * np.argsort(np.argsort(space.names))
+    return space.started(np.array([weight @ (states == name) for name in space.names]) * ties)
 
 
 def _known_rates(data: Lifetimes, name: str) -> np.ndarray:
@@ -289,7 +314,7 @@ def setup_of(
     data = in_periods(data) if model.discrete else data
     return data, Setup(
         formulas,
-        {term: splines.knots_for(data, term, df) for term, df in (varying or {}).items()},
+        {term: splines.knots_for(on_effective_scale(data), term, df) for term, df in (varying or {}).items()},
         {label_of(k): v for k, v in frailty.items() if v} if isinstance(frailty, Mapping) else frailty or "",
         frailty_family if frailty else "",
         repair or "minimal" * (is_recurrent(data) and not data._states),
@@ -297,6 +322,13 @@ def setup_of(
         structures_of(structure),
         penalties_of(penalty),
     )
+
+
+def weighed(data: Lifetimes, setup: Setup) -> Lifetimes:
+    """The data with the weights that a fit or a posterior uses, in which nothing depends on the scale of sampling weights."""
+    if setup.frailty and is_sampled(data):
+        raise DataError(NO_SAMPLED_FRAILTY)
+    return on_effective_scale(data)
 
 
 def _prepared_rows(model: Likelihood, data: Lifetimes, setup: Setup) -> Prepared:
@@ -337,6 +369,7 @@ def prepared(
         return _prepared_rows(model, data, setup)
     if model.space or data._states:
         require_states(model, data, setup.repair)
+        model = changed(model, space=_started(model.space, data))
     elif bool(setup.repair) != is_recurrent(data):
         raise DataError(
             "`repair` is for recurrent data. Build them with jh.Lifetimes.recurrent, or set recurrent=True (--recurrent)."
@@ -354,7 +387,7 @@ def prepared(
         require_sound(structure(Baseline()), model.domains)
     for target in set(formulas) - {"ph", "aft", *model.domains}:
         raise ModelError(unknown(f"parameter of {model.name}", target, model.parameters))
-    random = random_effects(data, setup.frailty or {}, setup.frailty_family)
+    random = random_effects(data, setup.frailty or {}, setup.frailty_family, like)
     design = _with_given(
         _design(data, formulas, setup, prefixes, as_version_1) if like is None else like.of_terms(data.covariates),
         model,

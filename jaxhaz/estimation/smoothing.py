@@ -15,6 +15,7 @@ from jaxhaz.domains import magnitudes
 from jaxhaz.errors import ModelError
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import WEAK_VARIANCE
+from jaxhaz.search.exploring import Search
 
 # In V. It leaves a weight right to about a part in ten thousand, or so large that the fit no longer changes.
 _TOLERANCE = 1e-8
@@ -121,6 +122,19 @@ class _Evidence:
             else:
                 self.curvature = self.curvature / 4
         self.slope = slope
+
+
+def first_weights(objective: Objective) -> np.ndarray:
+    """The penalty's weights, where each that is to be chosen is a prior with a standard deviation of about one typical step.
+
+    V is level where a weight is far too large, so the search for it must begin in the parameters' own units.
+    """
+    weights, tuned = np.array(objective.term.penalty.weights, float), objective.term.penalty.tuned
+    steps = Search(objective.sample.with_weights(0 * weights)).objective.scale * objective.free
+    for k in tuned:
+        stiffness = np.diagonal(objective.penalty_jet(objective.centre, np.eye(len(weights))[k]).hessian) * steps**2
+        weights[k] = 1 / stiffness.max() if 0 < stiffness.max() < np.inf else 1.0
+    return weights
 
 
 def chosen_weights(objective: Objective, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import magnitudes, positive
 from jaxhaz.errors import JaxhazError, require_choice, require_level, require_numbers
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import Quantity, explain_nan
+from jaxhaz.inference.derived import OfParameters, Quantity, explain_nan
 from jaxhaz.inference.likelihood_ratios import ratio_limits
 from jaxhaz.inference.percentiles import percentile, two_sided
 from jaxhaz.regression.baseline import propagated
@@ -41,6 +41,7 @@ class Band(Tabular):
     upper: np.ndarray
     level: float
     simultaneous: bool
+    _note: str = ""
 
     def _table(self) -> Table:
         title = f"{self.curve}, {self.level:.4g} {'simultaneous' if self.simultaneous else 'pointwise'} band"
@@ -48,7 +49,7 @@ class Band(Tabular):
         values = [column.ravel() for column in np.broadcast_arrays(self.t, self.estimate, self.lower, self.upper)]
         if self.estimate.ndim > 1:
             columns, values = ("row", *columns), [np.repeat(np.arange(len(self.estimate)), len(self.t)), *values]
-        return Table(title, columns, list(zip(*values, strict=True)))
+        return Table(title, columns, list(zip(*values, strict=True)), [self._note])
 
 
 def _hazard(life: Distribution, t: Array) -> Array:
@@ -73,10 +74,12 @@ def band(
     replicates: np.ndarray | None = None,
     cause: Any = None,
     method: str | Limits = "delta",
+    life_at: Callable[[np.ndarray], Any] | None = None,
 ) -> Band:
     """A band formed on log h, log f or log H: by "delta" or "profile", from replicates of the parameters, or by a function.
 
     A simultaneous band widens the pointwise one until the whole curve, at these times, lies inside with the stated chance.
+    `life_at` gives, from the likelihood's parameters, curves that stand in for the distribution's.
     """
     require_level(level)
     require_choice("curve", curve, CURVES)
@@ -88,7 +91,12 @@ def band(
         return -np.log1p(-life.incidence(t, cause))
 
     function = {"hazard": _hazard, "pdf": _density, "incidence": of_cause}.get(curve, _cumulative)
-    quantities = [Quantity(record, function, [x], t, pure=cause is None) for x in record.asked_rows(at, "`band`")]
+    quantities = [
+        Quantity(record, function, [x], t, pure=cause is None)
+        if life_at is None
+        else OfParameters(record, lambda theta: function(life_at(theta), t), x)
+        for x in record.asked_rows(at, "`band`")
+    ]
     if replicates is not None:
         method = functools.partial(_by_percentile, replicates=replicates)
     elif isinstance(method, str):
@@ -106,7 +114,7 @@ def band(
         else curves
     )
     low, middle, high = curves if len(quantities) > 1 else curves[:, 0]
-    return Band(curve, t, middle, low, high, level, simultaneous)
+    return Band(curve, t, middle, low, high, level, simultaneous, record.scope)
 
 
 def pointwise_level(curves: np.ndarray, level: float) -> float:

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import magnitudes, real
-from jaxhaz.errors import JaxhazError, listing, require_choice, require_level, require_replicates, warn
+from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, require_level, require_replicates, warn
 from jaxhaz.estimation.clusters import model_covariance, pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
@@ -281,8 +282,8 @@ class Replicates(Tabular):
     def _derived(self, quantity: derived.Quantity, level: float, method: str) -> derived.Derived:
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
-            own = quantity.errors(self._record.theta[None], model_covariance(self._record)[None])[0]
-            return own, quantity.errors(self._refits.theta[self.ok], self._refits.covariance[self.ok])
+            own = quantity.smooth.errors(self._record.theta[None], model_covariance(self._record)[None])[0]
+            return own, quantity.smooth.errors(self._refits.theta[self.ok], self._refits.covariance[self.ok])
 
         names = ["the derived quantity"] * int(np.prod(quantity.shape))
         centre, replicates, limits = self._limits(level, method, names, quantity.values, errors)
@@ -328,11 +329,11 @@ def bootstrap(
         not (record.setup.background or record.family.space)
         and getattr(record.given_model, "simulate", True) is not None
     )
-    kind = kind or ("parametric" if record.cluster is None and simulates else "cases")
+    kind = kind or ("parametric" if simulates and record.cluster is None and not is_sampled(record.data) else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")
     if kind == "parametric" and record.setup.background:
-        raise JaxhazError(NO_NEW_LIVES)
+        raise SimulationError(NO_NEW_LIVES)
     sampler, words = cases_of(record, seed) if kind == "cases" else parametric_of(record, seed, censoring)
     refitter = refitter_of(record, sampler, executor=executor, label="bootstrap")
     return Replicates(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))

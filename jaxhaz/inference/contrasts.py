@@ -15,6 +15,7 @@ from jaxhaz.distributions.time_units import units_of
 from jaxhaz.errors import JaxhazError, require_choice, warn
 from jaxhaz.estimation.estimating import fitted
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.goodness import TestResult, against_chi_square
@@ -79,7 +80,8 @@ def only_variable(record: Record, by: Any) -> Any:
 def common_shape(record: Record, by: Any) -> TestResult:
     """Each level with a fit of its own, against levels that differ only in their scale of time."""
     model, data = record.given_model, record.data
-    if record.setup.extras() or model.penalties or model.parts or model.covariates or record.method != "mle":
+    require_provided(record, "common_shape")
+    if record.setup.extras() or model.covariates or record.method != "mle":
         raise JaxhazError(
             "The test of a common shape is for a plain regression by maximum likelihood. With more structure, test strata() against `aft` terms by likelihood_ratio."
         )

@@ -24,7 +24,7 @@ from jaxhaz._numerics.kernels import kernel, own_settings
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.accuracy import unheld
-from jaxhaz.distributions.discrete_lives import as_seen
+from jaxhaz.distributions.discrete_lives import as_seen, rounded_limits, unrounded
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.distributions.tangents import tangents_of
@@ -40,6 +40,7 @@ from jaxhaz.parameter_trees import packed
 from jaxhaz.regression.baseline import propagated
 
 SCALES = {"identity": domains.real, "log": domains.positive, "logit": domains.unit}
+OUT_OF_RANGE = "holds values that the quantity cannot take"
 # Up to this many points are evaluated one by one, which is quicker than compiling.
 _FEW_POINTS = 300
 # And up to this many derivatives.
@@ -62,6 +63,7 @@ class Derived(Tabular):
     level: float
     method: str
     _shown: Table | None = field(default=None, compare=False)
+    _note: str = field(default="", compare=False, kw_only=True)
 
     def _table(self) -> Table:
         if self._shown is not None:
@@ -77,6 +79,7 @@ class Derived(Tabular):
             f"Derived quantity, {self.level:.4g} {self.method} interval",
             ("entry", "estimate", "se", "lower", "upper"),
             rows,
+            [self._note],
         )
 
 
@@ -282,9 +285,43 @@ class Quantity:
         limit = np.where(settled, further, np.where(np.abs(further) < np.abs(far), 0.0, np.copysign(np.inf, further)))
         return np.sort([bound, limit], axis=0)
 
+    @functools.cached_property
+    def smooth(self) -> Quantity:
+        """Itself, unless it moves in whole steps, as a discrete quantile does. It is then the form that has slopes."""
+        if not self.record.family.discrete:
+            return self
+
+        def function(life: Any, *args: Any) -> Any:
+            return self.function(unrounded(life), *args)
+
+        other = Quantity(self.record, function, self.xs, *self.args, exact=self.exact, combine=self.combine)
+        vars(other)["smooth"] = other
+        return self if np.array_equal(other.centre, self.centre) else other
+
+    def from_smooth(self, found: Derived) -> Derived:
+        """The result for this quantity, from that for its `smooth` form."""
+        limits = rounded_limits(np.reshape([found.lower, found.upper], (2, -1)), np.ravel(found.estimate), self.centre)
+        return self.result(self.centre, np.ravel(found.se), limits, found.level, found.method)
+
     def result(self, centre: np.ndarray, error: np.ndarray, limits: np.ndarray, level: float, method: str) -> Derived:
         parts = [float(part[0]) if self.shape == () else part.reshape(self.shape) for part in (centre, error, *limits)]
-        return Derived(parts[0], parts[1], parts[2], parts[3], level, method)
+        return Derived(parts[0], parts[1], parts[2], parts[3], level, method, _note=self.record.scope)
+
+
+class OfParameters(Quantity):
+    """A function of the likelihood's parameters themselves, which is differentiated by differences."""
+
+    def __init__(self, record: Record, of_theta: Callable[[np.ndarray], Any], row: Any = None) -> None:
+        super().__init__(record, lambda _: of_theta(record.theta), [row])
+        self.of_theta, self.traceable, vars(self)["smooth"] = of_theta, False, self
+
+    def _lives(self, thetas: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        """The points themselves, from which `of_theta` makes what it needs."""
+        return zip(thetas)
+
+    def _of(self, lives: Iterable[Any]) -> np.ndarray:
+        with unheld():
+            return np.asarray(self.of_theta(*lives), float).ravel()
 
 
 def _errors(jacobians: np.ndarray, covariances: np.ndarray) -> np.ndarray:
@@ -318,9 +355,7 @@ def _advise_on_scale(
         chance = centre[i] < 1 and 0 <= min(low, high) <= max(low, high) <= 1
         if (below[i] and min(low, high) >= 0) or (above[i] and chance):
             advice = 'scale="logit" if it is a probability, or scale="log" if it is a life' if chance else 'scale="log"'
-            warn(
-                f"The interval ({limits[0, i]:.4g}, {limits[1, i]:.4g}) holds values that the quantity cannot take. Use {advice}."
-            )
+            warn(f"The interval ({limits[0, i]:.4g}, {limits[1, i]:.4g}) {OUT_OF_RANGE}. Use {advice}.")
             return
 
 
@@ -332,6 +367,8 @@ def delta(record: Record, function: Callable[[Distribution], Any], level: float,
 def by_delta(quantity: Quantity, level: float, scale: str) -> Derived:
     """The delta-method interval, symmetric on the given scale."""
     require_level(level)
+    if quantity.smooth is not quantity:
+        return quantity.from_smooth(by_delta(quantity.smooth, level, scale))
     record, centre, domain = quantity.record, quantity.centre, SCALES[scale]
     if not record.data.events:
         return quantity.result(centre, centre * np.nan, quantity.bounds(level), level, "one-sided")

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import is_right_truncated
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.axes import FIT, finish, one, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_level, require_replicates, warn
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import require_provided
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.fleets import Fleet
@@ -99,16 +99,9 @@ def _plausible(record: Record, n: int, seed: Seed, executor: Any) -> tuple[np.nd
 def forecast(record: Record, horizon: Any, level: float, n: int, seed: Seed, executor: Any) -> Forecast:
     """The interval is from the distribution of the count, averaged over a bootstrap's refits."""
     require_level(level)
-    if record.family.space:
-        raise JaxhazError(
-            "A forecast counts failures of one kind. For several states use `transition_probabilities`, with `since`."
-        )
+    require_provided(record, "forecast")
     require_counts(record.data, "A forecast")
     require_known_rates(record, "a forecast")
-    if is_right_truncated(record.data):
-        raise JaxhazError(
-            "A forecast has no meaning with right truncation, under which the survivors are not in the data."
-        )
     horizons = columns.numeric("horizon", np.atleast_1d(horizon))
     if not len(horizons) or not np.all((horizons >= 0) & (horizons < np.inf)):
         raise JaxhazError(f"`horizon` must be one or more finite times of at least 0, not {horizon!r}.")

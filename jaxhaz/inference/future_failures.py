@@ -16,6 +16,7 @@ from jaxhaz.distributions import evaluation
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_count, require_level, warn
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.simulation.replicating import shortfall
@@ -103,7 +104,7 @@ class Question(NamedTuple):
 def asked(record: Record, level: float, r: int, n: int, age: Any, at: Any) -> Question:
     """The arguments of `next_failure`, checked. New units have new frailties."""
     require_level(level)
-    record.require_lifetimes("`next_failure`")
+    require_provided(record, "next_failure")
     if require_count("r", r) > require_count("n", n):
         raise JaxhazError(f"`r` must be at most `n`, which is {n}, not {r}.")
     if not (isinstance(age, numbers.Real) and 0 <= float(age) < np.inf):

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.data.lifetimes import TABLE, Lifetimes, is_exact, is_panel, replaced, require_single_lives
-from jaxhaz.data.periods import as_recorded
+from jaxhaz.data.lifetimes import TABLE, Lifetimes, replaced
 from jaxhaz.data.units import require_counts, tidied
+from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
 from jaxhaz.estimation.clusters import in_order_of_rows, pieces_of, with_sandwich
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.inference.edf_statistics import edf_statistics, grouped_statistics
 from jaxhaz.objectives.rows import Rows, rows_of
@@ -73,20 +74,9 @@ def against_chi_square(name: str, statistic: float, df: int, spread: float = 1.0
     return TestResult(name, max(float(statistic), 0.0), float(chdtrc(df / spread, max(statistic, 0.0) / spread)), df)
 
 
-def require_exact(data: Lifetimes) -> None:
-    if is_panel(data):
-        raise DataError(
-            "Residuals, and the tests that use them, need the times of the moves. For visits use `prevalence`."
-        )
-    if not is_exact(data):
-        raise DataError(
-            "Residuals, and the tests that use them, need exact failures or suspensions with no right truncation. For grouped data use `chi_square`."
-        )
-
-
 def by_data_row(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """The `exposures` of each row of the data as they were given."""
-    require_exact(record.data)
+    require_provided(record, "residuals")
     data, design, order = in_order_of_rows(record)
     objective = record.objective
     spent, failed = exposures(objective, rows_of(data), design, record.theta[None], objective.edges)
@@ -109,7 +99,7 @@ def by_run(rows: Rows, residuals: np.ndarray, failed: np.ndarray) -> tuple[np.nd
 
 def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `by_run`, for the fit itself. Under the model these are a censored unit exponential sample."""
-    require_exact(record.data)
+    require_provided(record, "residuals")
     pieces, objective = pieces_of(record, None), record.objective
     design = record.design and record.design.take(pieces.source)
     return by_run(pieces.rows, *exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
@@ -128,7 +118,8 @@ def _statistics(record: Record, rows: Rows, design: Design | None, thetas: np.nd
 
 
 def _observed(record: Record) -> np.ndarray:
-    require_exact(as_recorded(record.data))
+    require_provided(record, "goodness_of_fit")
+    require_counts(record.data, "A test of fit")
     pieces = pieces_of(record, None)
     design = record.design and record.design.take(pieces.source)
     return _statistics(record, pieces.rows, design, record.theta[None], record.objective.edges)[0]
@@ -145,7 +136,6 @@ def _report_lost(ok: np.ndarray) -> None:
 
 def fit_statistics(record: Record) -> GoodnessOfFit:
     """The three statistics alone. Their p-values are NaN."""
-    require_counts(record.data, "A test of fit")
     observed = _observed(record).tolist()
     return GoodnessOfFit(*(TestResult(name, value, np.nan) for name, value in zip(EDF_TESTS, observed, strict=True)))
 
@@ -153,7 +143,6 @@ def fit_statistics(record: Record) -> GoodnessOfFit:
 def goodness_of_fit(record: Record, n: int, seed: Seed, executor: Any) -> GoodnessOfFit:
     """The tests, with p-values from a parametric bootstrap that refits every replicate."""
     require_maximum(record, "A test of fit")
-    require_counts(record.data, "A test of fit")
     observed = _observed(record)
     sampler = parametric_of(record, checked_seed(seed))[0]
     numbers = np.arange(require_replicates("n", n))
@@ -194,11 +183,11 @@ def _cells(data: Lifetimes, edges: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def chi_square(record: Record, edges: Any = None) -> TestResult:
     """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units."""
-    require_single_lives(record.data, "Pearson's test")
-
+    if record.has_covariates:
+        raise DataError(
+            "Pearson's test takes data with no covariates. Use `plot`, or with exact times `goodness_of_fit`."
+        )
     data = record.data if record.data.id is None else tidied(record.data)[0]
-    if record.design is not None or data.limit is not None or (data.entry is not None and data.entry.any()):
-        raise DataError("Pearson's test takes data with no covariates and no truncation. Use `goodness_of_fit`.")
     edges, counts = _cells(data, edges)
     expected = -data.n * np.diff(
         np.concatenate([[1.0], record.distribution(record.theta).survival(edges[1:-1]), [0.0]])
@@ -243,7 +232,7 @@ def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
 
 def require_comparable(first: Record, second: Record, named: str = "The two fits") -> None:
     """Refuse two fits whose likelihoods are not of the same observations."""
-    if not _same_data(as_recorded(first.data), as_recorded(second.data)):
+    if not _same_data(first.recorded, second.recorded) or not math.isclose(first.weight_unit, second.weight_unit):
         raise DataError(f"{named} are of different data, so their likelihoods cannot be compared.")
     if bool(first.family.causes) != bool(second.family.causes) or first.setup.background != second.setup.background:
         raise JaxhazError(
@@ -259,6 +248,7 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
     """Twice the gain in log-likelihood, against chi-square or against its distribution under the fitted null."""
 
     for record in (full, null):
+        require_provided(record, "likelihood_ratio")
         require_maximum(record, "A likelihood-ratio test")
         if record.method != "mle":
             raise JaxhazError(f'A likelihood-ratio test needs maximum-likelihood fits, not method="{record.method}".')
@@ -267,10 +257,6 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
         raise JaxhazError(
             "One fit gives some failures a probability and the other a density, so their likelihoods cannot be compared."
         )
-    if full.term.penalty or null.term.penalty:
-        raise JaxhazError(
-            "A penalised fit is not the likelihood's maximum, so it has no likelihood ratio. Compare the fits' `aic`, or use a profile interval."
-        )
     df = int(full.df - null.df)
     statistic = 2 * (full.loglik - null.loglik)
     if df < 1 or statistic < -1e-5:
@@ -278,7 +264,8 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
             f"The null must be a special case of this fit, with fewer parameters and no higher a likelihood, but they differ by {df} "
             f"parameters and {statistic / 2:.4g} in log-likelihood. Call full.likelihood_ratio(null), or rank unrelated models with jh.compare."
         )
-    judged = full if full.has_sandwich or not null.has_sandwich else with_sandwich(full, null.cluster)
+    needs_sandwich = null.has_sandwich or is_sampled(full.data)
+    judged = with_sandwich(full, null.cluster) if needs_sandwich and not full.has_sandwich else full
     effects = nested_effects(judged, null, df)
     statistic = max(statistic, 0.0) / float(effects.mean())
     if bootstrap is None:
@@ -299,7 +286,7 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
 
     numbers, seed, values, ok = np.arange(require_replicates("bootstrap", bootstrap)), checked_seed(seed), [], True
     if null.setup.background:
-        raise JaxhazError(NO_NEW_LIVES)
+        raise JaxhazError(f"{NO_NEW_LIVES} Leave out `bootstrap`.")
     if full.design and not np.array_equal(full.data.lower, null.data.lower):
         raise DataError("A bootstrap of the test needs the two fits to have the same rows, in the same order.")
     sampler = parametric_of(null, seed, also=full.design)[0]

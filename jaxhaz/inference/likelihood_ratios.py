@@ -132,6 +132,8 @@ def by_profile(quantity: Quantity, level: float, scale: str) -> Derived:
     """The interval, with the delta method's error beside it."""
     require_level(level)
     record = quantity.record
+    if quantity.smooth is not quantity:
+        return quantity.from_smooth(by_profile(quantity.smooth, level, scale))
     if not record.data.events:
         return by_delta(quantity, level, scale)
     limits = ratio_limits(quantity, two_sided(level), SCALES[scale])

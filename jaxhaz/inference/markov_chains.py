@@ -80,7 +80,7 @@ def traced_density(chart: Chart, objective: Objective, mode: Modes) -> Callable[
 
     def density(z: Array) -> Array:
         values = chart.values(z[None], jnp)
-        found = loglik(values[0] * chart.scales) + sum(read(z[k]) for k, read in enumerate(marginals))
+        found = loglik(chart.for_likelihood(values, jnp)[0]) + sum(read(z[k]) for k, read in enumerate(marginals))
         found += jnp.sum(chart.log_joint(values, jnp))
         return jnp.where(jnp.isfinite(found), found, -np.inf)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxhaz._numerics.roots import bisect
 from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_choice, require_level, unknown, warn
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import SCALES, Derived, Quantity
+from jaxhaz.inference.derived import OUT_OF_RANGE, SCALES, Derived, Quantity
 from jaxhaz.inference.likelihood_ratios import interval
 from jaxhaz.inference.percentiles import two_sided
 
@@ -43,18 +43,21 @@ def each_model(
     """Each model's own interval. One that the delta method cannot give, as on a boundary, is by likelihood ratio."""
     require_level(level)
     require_choice("scale", scale, SCALES)
-    found = []
+    found, heard = [], list[str]()
     for name, weight, build in zip(records, weights, quantities, strict=True):
         try:
             quantity = build()
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", JaxhazWarning)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", JaxhazWarning)
                 own = interval(quantity, level, scale, method)
                 if method != "profile" and weight > _SLIGHT and np.any(np.isnan(own.lower) & np.isfinite(own.estimate)):
                     own = interval(quantity, level, scale, "profile")
         except JaxhazError as error:
             raise type(error)(f"For {name}: {error}") from error
         found.append(own)
+        heard += [str(each.message) for each in caught if OUT_OF_RANGE in str(each.message)]
+    for message in heard[:1]:
+        warn(f"Under some of the models that are averaged, the interval {message[message.index(OUT_OF_RANGE) :]}")
     return found
 
 
@@ -106,4 +109,4 @@ def averaged(names: Sequence[str], weights: np.ndarray, found: Sequence[Derived]
     estimate, se, least, most = (
         float(each[0]) if shape == () else each.reshape(shape) for each in (mean, spread, *limits)
     )
-    return Derived(estimate, se, least, most, level, "model-averaged")
+    return Derived(estimate, se, least, most, level, "model-averaged", _note=found[0]._note)

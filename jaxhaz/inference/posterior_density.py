@@ -28,6 +28,7 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.expectations import Draws, Function
 from jaxhaz.inference.priors import Prior, mapped_prior
+from jaxhaz.inference.sandwich_likelihood import Stretch
 from jaxhaz.parameter_trees import by_argument
 
 # How far a coordinate may go: a log, before floats end; and a real number, in its typical steps.
@@ -52,6 +53,7 @@ class Chart:
     record: Record
     prior: Prior
     steps: np.ndarray
+    stretch: Stretch | None = None  # Of the likelihood, if the data are clustered or sampled.
 
     @functools.cached_property
     def places(self) -> list[int]:
@@ -214,12 +216,16 @@ class Chart:
         """What a prior that is a function adds to the marginals."""
         return 0.0 if self.prior.joint is None else self._mapped(self._joint, values, xp)
 
+    def for_likelihood(self, values: Array, xp: Namespace = np) -> Any:
+        """The points at which the plain likelihood is read, for some reported parameters (points, p)."""
+        return values * self.scales if self.stretch is None else self.stretch(values * self.scales, xp)
+
     def _log_posterior(self, loglik: LogDensity, z: np.ndarray, owner: np.ndarray) -> np.ndarray:
         values = self.values(z)
         found = sum(self.log_marginal(k, z[:, k]) for k in range(z.shape[1])) + self.log_joint(values)
         found = np.where(np.isfinite(found + values @ np.zeros(values.shape[1])), found, -np.inf)
         if len(possible := np.flatnonzero(found > -np.inf)):
-            found[possible] += loglik(values.take(possible, 0) * self.scales, owner[possible])
+            found[possible] += loglik(self.for_likelihood(values.take(possible, 0)), owner[possible])
         return np.where(np.isfinite(found), found, -np.inf)
 
     def density(self, loglik: LogDensity) -> LogDensity:
@@ -227,7 +233,7 @@ class Chart:
         return functools.partial(self._log_posterior, loglik)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"record": self.record, "prior": self.prior, "steps": self.steps}
+        return {"record": self.record, "prior": self.prior, "steps": self.steps, "stretch": self.stretch}
 
     def within_walls(self, f: LogDensity, modes: Modes) -> Chart:
         """With each support cut to where the density ends, so that it fades smoothly in the coordinates."""

@@ -14,10 +14,12 @@ from jaxhaz._numerics.modes import LogDensity, Modes, modes_from
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError, ModelError, warn
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import has
 from jaxhaz.inference import markov_chains
 from jaxhaz.inference.expectations import MOST_CLIMBED, Draws, Measure, far_tails
 from jaxhaz.inference.posterior_density import Chart
 from jaxhaz.inference.priors import Prior
+from jaxhaz.inference.sandwich_likelihood import stretch_of
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
@@ -135,7 +137,7 @@ def require_proper(chart: Chart, f: LogDensity, modes: Modes) -> None:
 
 def _outposts(chart: Chart, z: np.ndarray) -> np.ndarray:
     """The likelihood's parameters at the extremes of some points."""
-    return chart.thetas(z[np.union1d(z.argmin(0), z.argmax(0))[: 2 * MOST_INTEGRATED]])
+    return chart.for_likelihood(chart.values(z[np.union1d(z.argmin(0), z.argmax(0))[: 2 * MOST_INTEGRATED]]))
 
 
 def _hold_to_function(objective: Objective, thetas: np.ndarray) -> None:
@@ -170,14 +172,15 @@ def posterior_of(record: Record, prior: Prior, method: str, chains: int, draws: 
         with contextlib.suppress(JaxhazError):
             found = estimate(objective)
             known = [found.theta, *(theta for theta, _ in found.optima[1:])]
-    chart = Chart(anchored(record, objective.centre, objective), prior, objective.scale)
+    stretch = stretch_of(record, known) if has(record, "clusters", "sampling") else None
+    chart = Chart(anchored(record, objective.centre, objective), prior, objective.scale, stretch)
     size, f = len(prior.marginals), chart.density(_Loglik(objective))
     waves = 4 if objective.waves else 1
     modes = _modes(chart, f, starts_for(chart, f, objective, 8 * min(size, MOST_INTEGRATED) * waves, known))
     thetas, best = chart.thetas(modes.z), chart.thetas(modes.z[:1])[0]
     if not objective.family.closed or objective.family.level is not None:
         objective = record.objective_at(best).with_scale(objective.scale).refined_for(thetas)
-    chart = Chart(anchored(record, best, objective), prior, objective.scale)
+    chart = Chart(anchored(record, best, objective), prior, objective.scale, stretch)
     for _ in range(3):  # A run that has stopped against one wall may not have come near another.
         if (walled := chart.within_walls(chart.density(_Loglik(objective)), modes)) is chart:
             break

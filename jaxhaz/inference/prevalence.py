@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +12,10 @@ from jaxhaz.data.lifetimes import first_rows, is_panel
 from jaxhaz.data.state_shares import known_states, state_shares
 from jaxhaz.display.axes import colour, finish, one, text
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.errors import JaxhazError, require_numbers
+from jaxhaz.errors import DataError, JaxhazError, require_numbers
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import has
+from jaxhaz.inference.expected_estimates import Pooled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,8 +51,34 @@ class Prevalence(Tabular):
         return finish(ax, text(self._time_name), "prevalence")
 
 
+def _of_first_rows(record: Record, begun: np.ndarray, t: np.ndarray, first: float, at: Any) -> np.ndarray:
+    """The shares (times, states) of units that keep their first covariates, from the shares `begun` at the time `first`."""
+    rows, names = first_rows(record.data), record.family.space.names  # type: ignore[union-attr]
+    origins, expected = known_states(record.data)[0][rows], np.zeros((len(t), len(names)))
+    for k in np.flatnonzero(begun):
+        own = rows[origins == names[k]]
+        life = record.subject(record.theta, record.mix_at(at, own if len(own) else rows))
+        expected += begun[k] * life._occupancy(t, first, selected=False)[:, k, : len(names)]
+    return expected
+
+
+def _of_those_at_risk(record: Record, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The same where units join late or their covariates change: each move has the mean rate of the units then open to it."""
+    from scipy.linalg import expm
+
+    if t.max() > (last := record.data.lower.max()):
+        raise DataError(
+            f"`prevalence` does not provide for times past the data, which end at {last:g}, where units join late or their "
+            "covariates change. Use `standardized`."
+        )
+    pooled = Pooled(record, times=t)(record.theta)
+    steps = expm(np.einsum("kc,kij->cij", np.minimum(pooled.rises, 1e3), record.family.space.flows))  # type: ignore[union-attr]
+    shares = np.array(list(itertools.accumulate(steps, np.matmul, initial=begun)))
+    return np.column_stack([np.interp(t, pooled.edges, each) for each in shares.T])
+
+
 def prevalence(record: Record, t: Any = None, at: Any = None, count: int = 11) -> Prevalence:
-    """At the times t, or at `count` over the data. The units keep their first covariates, but for any that `at` sets."""
+    """At the times t, or at `count` over the data. Given `at`, the units have those covariates and else their first."""
     data, space = record.data, record.family.space
     if space is None:
         raise JaxhazError(f"Prevalence is for a jh.multistate model, and {record.model.name} has no states.")
@@ -58,13 +87,15 @@ def prevalence(record: Record, t: Any = None, at: Any = None, count: int = 11) -
     t = np.linspace(first, last, count) if t is None else np.ravel(require_numbers("`t`", t))
     if not (len(t) and np.all((t >= first) & (t < np.inf))):
         raise JaxhazError(f"The times of a prevalence must be finite and at least {first:g}, when the data begin.")
-    rows, expected = first_rows(data), np.zeros((len(t), len(space.states)))
-    origins = known_states(data)[0][rows]
-    for k, share in enumerate(seen.at(seen.time[:1], space.names)[0]):
-        if share:
-            own = rows[origins == space.names[k]]
-            life = record.subject(record.theta, record.mix_at(at, own if len(own) else rows))
-            expected += share * life.transition_probabilities(t, first)[:, k]
+    begun = seen.at(seen.time[:1], space.names)[0]
+    starts = data.entry[first_rows(data)]  # type: ignore[index]
+    differ = record.has_covariates or record.has_frailty or space.clock == "reset"
+    if at is None and (
+        has(record, "changing") or (differ and np.any(starts > (0 if space.clock == "reset" else first)))
+    ):
+        expected = _of_those_at_risk(record, begun, t)
+    else:
+        expected = _of_first_rows(record, begun, t, first, at)
     assert data.entry is not None
     followed = np.array([data.weights()[(data.entry <= each) & (each < data.lower)].sum() for each in t])
     observed = np.where(t[:, None] <= last, seen.at(t, space.names), np.nan)

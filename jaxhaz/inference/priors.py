@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.kernels import kernel
-from jaxhaz.domains import Domain, positive
+from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, ModelError, listing, unknown
 from jaxhaz.inference.derived import percent_in
 from jaxhaz.parameter_trees import arguments_of, names_in
@@ -44,6 +44,11 @@ class Marginal(NamedTuple):
     log_density: Callable[[np.ndarray], np.ndarray]
     words: str
     distribution: Any = None
+
+    @property
+    def is_flat_in_link(self) -> bool:
+        """Whether it is the same after any shift of a real parameter, or any factor on a positive one."""
+        return self.words == _IMPROPER.get({real: "flat", positive: "log_flat"}.get(self.support, ""))
 
 
 def _written(name: str, text: str, domain: Domain) -> Marginal:

@@ -176,7 +176,7 @@ class Optimum(Estimator):
             )
             covariances = batch.trials.covariances(objective, rows, refitter.edges, theta, inverse)
             for k, each in enumerate(batch.quantities, size):
-                se[ok, k] = each.errors(theta[ok], covariances[ok])[:, 0]
+                se[ok, k] = each.smooth.errors(theta[ok], covariances[ok])[:, 0]
             functions = {
                 k: functools.partial(np.take, indices=[k], axis=1) for k in np.flatnonzero(objective.free).tolist()
             }

@@ -57,6 +57,7 @@ def of_causes(
         description="The hazards of the causes add up.",
         parts=dict(parts),
         recipe={"causes": recipes, "unknown": unknown} if all(recipes.values()) else None,
+        made_from=(lambda *others: of_causes(dict(zip(parts, others, strict=True)), unknown), tuple(parts.values())),
     )
 
 

@@ -35,7 +35,8 @@ def _combinator(function: Callable[..., Model]) -> Callable[..., Model]:
         name = f"{function.__name__}({', '.join(model.name for model in models)})"
         recipes = [model.recipe for model in models]
         recipe = {"combinator": function.__name__, "parts": recipes} if all(recipes) else None
-        return changed(function(*models), name=name, recipe=recipe, description=(function.__doc__ or "").split("\n")[0])
+        description = (function.__doc__ or "").split("\n")[0]
+        return changed(function(*models), name=name, recipe=recipe, made_from=(call, models), description=description)
 
     @functools.wraps(function)
     def call(*models: Model) -> Model:

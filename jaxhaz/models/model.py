@@ -56,6 +56,9 @@ class Model(Portable):
     start: StartRule = no_starts
     fixed: Mapping[str, float | None] = field(default_factory=dict)  # Never estimated. None: the user must say.
     recipe: Any = None  # JSON from which the model can be rebuilt, if there is any.
+    # The function that makes it from some other models, and those, so that it can be made again with other knots.
+    made_from: tuple[Callable[..., Model], tuple[Model, ...]] | None = None
+    is_placed: bool = False  # Its knots were placed among some data.
     parts: Mapping[str, Model] = field(default_factory=dict)  # By cause, if it has any.
     penalties: tuple[Roughness, ...] = ()  # Those that every fit of it has.
     ties: tuple[
@@ -130,6 +133,7 @@ class Model(Portable):
                 for each in self.penalties
             ),
             recipe=self.recipe and {"renamed": self.recipe, "names": asked},
+            made_from=(lambda other: other.renamed(**asked), (self,)),
         )
 
     def _held(self, fixed: Mapping[str, float] | None) -> dict[str, float]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxhaz.data.columns import plain, text_of
 from jaxhaz.data.states import ARROW, EITHER, in_natural_order, label_of
 from jaxhaz.errors import ModelError, require_choice
@@ -37,6 +39,7 @@ def multistate(transitions: Mapping[Any, Model | str], clock: str = "forward") -
     """States, with a model for the hazard of each move. It is fitted to `Lifetimes.transitions` or `Lifetimes.panel`.
 
     Parameters are named as "1->2.shape". The distribution has `transition_probabilities` and `length_of_stay`.
+    Its survival is from the state that the others follow from, or after a fit from that in which the units started.
 
     Parameters
     ----------
@@ -79,7 +82,8 @@ def multistate(transitions: Mapping[Any, Model | str], clock: str = "forward") -
         model,
         name=f"multistate({listed}{'; reset clock' * (clock == 'reset')})",
         description=f"Each move has its own hazard, on the {clock} clock.",
-        space=StateSpace(tuple(named[name] for name in names), moves, clock),
+        space=StateSpace(tuple(named[name] for name in names), moves, clock).started(np.ones(len(names))),
+        made_from=(lambda *others: multistate(dict(zip(pairs, others, strict=True)), clock), tuple(parts.values())),
         recipe=model.recipe
         and {
             "multistate": [[*pair, part.recipe] for pair, part in zip(pairs, parts.values(), strict=True)],

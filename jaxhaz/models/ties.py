@@ -156,6 +156,7 @@ def tied(model: Model | str, /, **ties: Any) -> Model:
         ],
         fixed={name: value for name, value in model.fixed.items() if name in domains},
         recipe={"tied": model.recipe, "ties": written} if model.recipe and len(written) == len(ties) else None,
+        made_from=(lambda other: tied(other, **ties), (model,)),
         penalties=tuple(
             each.after(lambda p: {**p, **{k: f(p) for k, f in functions.items()}}) for each in model.penalties
         ),

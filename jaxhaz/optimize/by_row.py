@@ -32,6 +32,7 @@ def laid_out(
         "columns": rows.present,
         "shared": False,
         "guarded": False,
+        "zero_times": objective.spec.zero_times or bool(np.any(rows.time == 0)),
         **links(term, rows.rank, design),
     }
     inputs = objective.inputs._replace(rows=columns_of(rows, design and design.x), rule=Rule(edges, {}))

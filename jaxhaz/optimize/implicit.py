@@ -236,6 +236,18 @@ def _differentiable_value(
     return _known(function, question, value, answer, theta, _floats(inputs))
 
 
+@kernel(0)
+def _sandwich(
+    question: Question, edges: Array | None, theta: Array, inputs: Inputs, covariance: Array, piece: Array, count: Array
+) -> Array:
+    """Huber and White's covariance. Each row lies in a numbered `piece`, which stands for `count` independent ones."""
+    plain = _floats(inputs)._replace(rule=None if edges is None else Rule(edges, {}))
+    scores = jax.jacfwd(lambda theta: differentiable(question.spec).terms(theta, plain, jnp))(jnp.asarray(theta, float))
+    scores = jnp.where(np.array(question.free), scores, 0.0) / jnp.sqrt(jnp.where(count > 0, count, 1.0))[:, None]
+    pulls = jax.ops.segment_sum(scores, piece, len(piece)) @ covariance
+    return pulls.T @ pulls
+
+
 class Maximiser:
     """One run. Its log-likelihood and covariance are joined to a trace only if they are read, since their derivatives are costly."""
 
@@ -264,3 +276,8 @@ class Maximiser:
     @property
     def covariance(self) -> Array:
         return self._joined(_covariance, self._answer.covariance)
+
+    def sandwich(self, piece: Array, count: Array) -> Array:
+        """The covariance where only the numbered pieces of the rows are independent, and each stands for `count` of them."""
+        found = _sandwich(self._question, self._answer.edges, self.theta, self._inputs, self.covariance, piece, count)
+        return found if is_traced(found) else np.asarray(found)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import LOG_HUGE
 from jaxhaz._numerics.blocks import earlier_sums
-from jaxhaz.errors import JaxhazError, ModelError
+from jaxhaz.errors import JaxhazError, SimulationError
 from jaxhaz.processes.intensity import Intensity, Rate, Row
 
 # From the numbers of some units and an age for each, or a row of ages: the baseline's log h and H. At 0, H is its mass there.
@@ -140,9 +140,7 @@ class Exposure:
                     break
                 times[some[done & ~never]] = (self.start[some] + np.exp(x))[done & ~never]
                 some, x, low, high, top, blank = (each[~(done | never)] for each in (some, x, low, high, top, blank))
-        raise ModelError(
-            'The model is not a distribution at every age that a simulated unit reaches. Use kind="cases".'
-        )
+        raise SimulationError("The model is not a distribution at every age that a simulated unit reaches.")
 
     def causes(self, times: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The number of the rate that each failure falls to, in proportion to them all at its time."""

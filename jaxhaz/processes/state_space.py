@@ -22,6 +22,7 @@ class StateSpace(NamedTuple):
     states: tuple[Any, ...]
     moves: tuple[tuple[int, int], ...]
     clock: str
+    initial: int = 0  # The state from which survival is reckoned.
 
     @property
     def names(self) -> list[str]:
@@ -40,6 +41,26 @@ class StateSpace(NamedTuple):
         """(moves, states, states): each move's part in the generator, for a rate of 1."""
         unit = np.eye(len(self.states))
         return np.array([np.outer(unit[origin], unit[target] - unit[origin]) for origin, target in self.moves])
+
+    @property
+    def reachable(self) -> np.ndarray:
+        """(from, to): whether some moves, or none, lead from one state to the other."""
+        size = len(self.states)
+        return np.linalg.matrix_power((self.flows.sum(0) > 0) | np.eye(size, dtype=bool), size)
+
+    @property
+    def has_cycle(self) -> bool:
+        """Whether a unit can return to a state that it has left."""
+        return bool(np.triu(self.reachable & self.reachable.T, 1).any())
+
+    def started(self, counts: np.ndarray) -> StateSpace:
+        """With the initial state of units that are first seen in each state in these numbers.
+
+        It is the commonest of those of their states that come first: no other leads to it, unless it also leads back.
+        """
+        seen = (counts > 0) & ~self.absorbing
+        follows = (seen[:, None] & self.reachable & ~self.reachable.T).any(axis=0)
+        return self._replace(initial=int(np.argmax(counts * (seen & ~follows)))) if seen.any() else self
 
     def state_of(self, code: Any, xp: Any) -> Any:
         """That in which a stay is spent."""

@@ -53,12 +53,12 @@ class Reporting:
 
         def everywhere(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
             """The move must hold for all values of the model's own covariates."""
-            assert self.design is not None
-            settings = [points]
-            for x in self.design.probes()[:4] if self.design.inside else ():
-                settings.append(points.copy())
-                for name in self.design.inside:
-                    settings[-1][:, family.parameters.index(name)] = self.design.column(name, x)
+            design, settings = self.design, [points]
+            if design is not None and design.inside:
+                for x in design.probes()[:4]:
+                    settings.append(points.copy())
+                    for name in design.inside:
+                        settings[-1][:, family.parameters.index(name)] = design.column(name, x)
             return np.concatenate([function(each) for each in settings], axis=1)
 
         def log_hazards(points: np.ndarray) -> np.ndarray:
@@ -170,6 +170,12 @@ def reporting_for(
         and (not by_rows or moving.holds_for_rows(theta))
         else Reporting(family, design)
     )
+
+
+def holds_multiples(family: Family, theta: np.ndarray, times: np.ndarray) -> bool:
+    """Whether a multiple of the hazard at theta is, at those times, another of the family's hazards."""
+    with np.errstate(all="ignore"):
+        return not np.isnan(Reporting(family, None, True, times)._multiplied(theta[None], np.array([0.1]))).any()
 
 
 def propagated(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:

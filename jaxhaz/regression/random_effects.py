@@ -14,9 +14,9 @@ from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import group_codes
 from jaxhaz.errors import DataError, ModelError, listing
 from jaxhaz.processes.frailty_laws import LAWS, Latent
-from jaxhaz.processes.intensity import Intensity
+from jaxhaz.processes.intensity import Intensity, term_column
 from jaxhaz.processes.scaled import Scaled
-from jaxhaz.regression.design import model_matrix
+from jaxhaz.regression.design import Design, model_matrix
 from jaxhaz.regression.formula_parser import closing, terms_of
 from jaxhaz.regression.matrices import Encoding
 
@@ -83,11 +83,11 @@ def columns_in(text: str, columns: Container[str]) -> list[str]:
     return [*(name for term in terms for name in term.grouping), *(name for each in slopes for name in each.variables)]
 
 
-def _levels(data: Lifetimes, groupings: list[tuple[str, ...]]) -> dict[tuple[str, ...], np.ndarray]:
+def _levels(data: Lifetimes, groupings: list[tuple[str, ...]], several: bool) -> dict[tuple[str, ...], np.ndarray]:
     """Each grouping's codes, the widest first."""
     codes = {}
     for grouping in dict.fromkeys(groupings):
-        table = np.column_stack([group_codes(data, name, "frailty") for name in grouping])
+        table = np.column_stack([group_codes(data, name, "frailty", several) for name in grouping])
         codes[grouping] = (
             table[:, 0] if len(grouping) == 1 else np.unique(table, axis=0, return_inverse=True)[1].ravel()
         )
@@ -102,11 +102,18 @@ def _levels(data: Lifetimes, groupings: list[tuple[str, ...]]) -> dict[tuple[str
     return codes
 
 
-def random_effects(data: Lifetimes, frailty: str | Mapping[str, str], family: str) -> RandomEffects:
-    """A plain column has a frailty of that `family`, and the notation a lognormal one."""
+def random_effects(
+    data: Lifetimes, frailty: str | Mapping[str, str], family: str, like: Design | None = None
+) -> RandomEffects:
+    """A plain column has a frailty of that `family`, and the notation a lognormal one.
+
+    The slopes of data that are only scored are coded as those of the design `like` were.
+    """
     texts: Mapping = {None: frailty} if isinstance(frailty, str) else frailty
     terms = {label: random_terms(text, data.covariates) for label, text in texts.items()}
-    result = RandomEffects({}, _levels(data, [term.grouping for own in terms.values() for term in own]), [])
+    result = RandomEffects(
+        {}, _levels(data, [term.grouping for own in terms.values() for term in own], like is None), []
+    )
     for label, own in terms.items():
         prefix, names = "frailty:" if label is None else f"{label}.frailty:", list[str]()
         law = LAWS["lognormal" if is_notation(texts[label], data.covariates) else family]
@@ -114,8 +121,12 @@ def random_effects(data: Lifetimes, frailty: str | Mapping[str, str], family: st
         for term in own:
             typical: dict[str | None, float] = {None: 1.0} if term.intercept else {}
             if term.slopes:
-                encoding, x = model_matrix(data, term.slopes)
-                squares = np.average(x * x, axis=0, weights=data.weights())
+                if like is None:
+                    encoding, x = model_matrix(data, term.slopes)
+                    squares = np.average(x * x, axis=0, weights=data.weights())
+                else:
+                    encoding = next(each for each in like.computed if each.formula == term.slopes)
+                    squares = np.mean([like.column(term_column(name)) ** 2 for name in encoding.names], axis=1)
                 if (any(encoding.coded) and not term.intercept) or any(encoding.offsets) or not np.all(squares > 0):
                     raise ModelError(
                         f"The random slopes {term.slopes!r} need numbers that are not all 0, and with categories an intercept."

@@ -49,16 +49,16 @@ def incidences(record: Record, at: Any, level: float) -> Table:
             rows += [
                 (setting_of(setting) if setting else "all units", label, *row) for row in zip(*columns, strict=True)
             ]
-    return Table("Cumulative incidence", ("at", "cause", "time", "estimate", *limit_headings(level)), rows)
+    return Table(
+        "Cumulative incidence", ("at", "cause", "time", "estimate", *limit_headings(level)), rows, [record.scope]
+    )
 
 
 def occupancies(record: Record, at: Any, level: float, times: Any = None) -> dict[str, Table]:
     """The transition probabilities and the lengths of stay from time 0, by default at four times."""
     space, t = record.family.space, _quarters(record) if times is None else np.array(times)
     assert space is not None
-    size, tables = len(space.states), {}
-    leads = np.linalg.matrix_power((space.flows.sum(0) > 0) | np.eye(size, dtype=bool), size)
-    origins, targets = np.nonzero(leads & ~space.absorbing[:, None])
+    (origins, targets), tables = np.nonzero(space.reachable & ~space.absorbing[:, None]), {}
     cells = [
         (space.names[i], space.names[j], each) for each in t.tolist() for i, j in zip(origins, targets, strict=True)
     ]
@@ -85,7 +85,9 @@ def expected_failures(record: Record, at: Any, level: float) -> Table:
         found = delta(record, lambda life: life.expected_failures(ages), level, "log", setting)
         columns = (each.tolist() for each in (ages, found.estimate, found.lower, found.upper))
         rows += [(setting_of(setting or {}), *row) for row in zip(*columns, strict=True)]
-    table = Table("Expected failures of a system", ("at", "age", "estimate", *limit_headings(level)), rows)
+    table = Table(
+        "Expected failures of a system", ("at", "age", "estimate", *limit_headings(level)), rows, [record.scope]
+    )
     return table if record.has_covariates else table.only(table.columns[1:])
 
 
@@ -97,7 +99,9 @@ def acceleration_factors(record: Record, at: Any, level: float) -> Table | None:
             found = by_delta(contrast_of(record, lambda life: life.quantile(0.5), use, tested, True), level, "log")
             rows.append((setting_of(use), setting_of(tested), found.estimate, found.lower, found.upper))
     title = "Acceleration factors: the median life in use over that on test"
-    return Table(title, ("use", "test", "factor", *limit_headings(level)), rows, number_format=".5g") if rows else None
+    return (
+        Table(title, ("use", "test", "factor", *limit_headings(level)), rows, [record.scope], ".5g") if rows else None
+    )
 
 
 def group_table(data: Lifetimes, by: str) -> Table:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import types
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +13,23 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import band
+from jaxhaz.inference.expected_estimates import Expectation, expectation
 
 KINDS = ("density", "survival", "hazard")
 _MOST_POINTS = 200
+
+
+def _in_periods(expected: Expectation, theta: np.ndarray) -> Any:
+    """The curves at whole numbers y, from those of the continuous life at y and y + 1."""
+    spent = expected.at(theta).cumulative_hazard
+
+    def hazard(y: np.ndarray) -> np.ndarray:
+        return -np.expm1(np.where(y > 0, spent(y), 0.0) - spent(y + 1))
+
+    def pdf(y: np.ndarray) -> np.ndarray:
+        return np.exp(-np.where(y > 0, spent(y), 0.0)) * hazard(y)
+
+    return types.SimpleNamespace(cumulative_hazard=lambda y: spent(y + 1), hazard=hazard, pdf=pdf)
 
 
 def _draw(
@@ -21,14 +37,21 @@ def _draw(
 ) -> Any:
     data, curve = record.data, {"density": "pdf"}.get(kind, kind)
     y = np.unique(np.linspace(0, np.where(data.event, data.upper, data.lower).max() - 1, _MOST_POINTS).round())
-    if data.events and not record.has_covariates and not record.setup.background:
+    comparable = data.events and not record.has_covariates and not record.setup.background
+    given = ""
+    if comparable:
         steps = best_estimate(data)
         before, after = np.where(y > 0, steps(y), 1.0), steps(y + 1)
         with np.errstate(invalid="ignore"):
             seen = {"density": before - after, "survival": after, "hazard": 1 - after / before}[kind]
         ax.bar(y, seen, 0.7 * (y[-1] + 1) / len(y), color=DATA, alpha=0.25, label="data")
     for k, (label, each) in enumerate((rivals or {record.model.name: record}).items()):
-        found = band(each, y, curve, level, simultaneous, at) if each.family.discrete else None
+        expected, own = (
+            expectation(each) if comparable else None,
+            each.mix_at(None) if each.has_frailty and at is None else at,
+        )
+        life_at, given = (None, "") if expected is None else (functools.partial(_in_periods, expected), expected.given)
+        found = band(each, y, curve, level, simultaneous, own, life_at=life_at) if each.family.discrete else None
         if found is not None:
             ax.plot(y, found.estimate, "o-", color=colour(k), ms=3.5, lw=0.8, label=text(label))
         if found is not None and not rivals:
@@ -36,7 +59,7 @@ def _draw(
                 y, found.lower, np.minimum(found.upper, 1.0), color=colour(k), lw=1, label=f"{level:.0%} interval"
             )
     ax.xaxis.get_major_locator().set_params(integer=True)
-    return finish(ax, text(data.time_name), "probability" if kind == "density" else kind)
+    return finish(ax, text(data.time_name), record.name_of("probability" if kind == "density" else kind) + given)
 
 
 def plot(

@@ -11,8 +11,9 @@ from jaxhaz.data.counting import aalen_johansen, mean_cumulative
 from jaxhaz.display.axes import colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning
 from jaxhaz.estimation.populations import CovariateMix
-from jaxhaz.inference.bands import band
-from jaxhaz.inference.derived import Quantity, by_delta
+from jaxhaz.estimation.traits import has
+from jaxhaz.inference.derived import OfParameters, Quantity, by_delta
+from jaxhaz.inference.expected_estimates import Pooled
 from jaxhaz.report.plots import Plotter
 
 _DASHES = ("-", "--", "-.", ":")
@@ -32,9 +33,7 @@ def incidence(plotter: Plotter, ax: Any) -> Any:
         seen = {}
     for k, (label, _) in enumerate(record.family.causes):
         shade, dash = (plotter.fitted, _DASHES[k % 4]) if plotter.group else (colour(k), "-")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxhazWarning)  # A fit with no errors is drawn with no band.
-            found = band(record, t, "incidence", plotter.level, plotter.simultaneous, plotter.at, cause=label)
+        found = plotter.band("incidence", t, label)
         ax.plot(
             t, found.estimate, dash, color=shade, lw=2, label=text(label) + f", {plotter.name}" * bool(plotter.group)
         )
@@ -44,7 +43,7 @@ def incidence(plotter: Plotter, ax: Any) -> Any:
     if seen and not plotter.group:
         ax.plot([], [], color="#777777", lw=0.9, label="Aalen–Johansen")
     ax.set_ylim(bottom=0)
-    return finish(ax, plotter.time_name, "cumulative incidence")
+    return finish(ax, plotter.time_name, plotter.label("cumulative incidence"))
 
 
 def failures(plotter: Plotter, ax: Any) -> Any:
@@ -54,9 +53,14 @@ def failures(plotter: Plotter, ax: Any) -> Any:
         raise JaxhazError('The plot of "failures" is for a fit to recurrent data.')
     (rows,) = record.asked_rows(plotter.at, "A plot")
     xs, shares = (list(rows.x), rows.share) if isinstance(rows, CovariateMix) else ([rows], np.ones(1))
-    quantity = Quantity(
-        record, lambda life: life.expected_failures(t), xs, combine=lambda *each: shares @ np.array(each)
-    )
+    is_pooled = plotter.comparable and has(record, "entry", "changing", "frailty")
+    if is_pooled:  # Nelson's estimate is then of the systems that are watched at each age, as they are.
+        pooled = Pooled(record, plotter.group and plotter.group.rows, t)
+        quantity: Quantity = OfParameters(record, lambda theta: pooled(theta).cumulative_hazard(t), xs[0])
+    else:
+        quantity = Quantity(
+            record, lambda life: life.expected_failures(t), xs, combine=lambda *each: shares @ np.array(each)
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxhazWarning)
         found = by_delta(quantity, plotter.level, "log")
@@ -65,7 +69,9 @@ def failures(plotter: Plotter, ax: Any) -> Any:
         [0, *found.estimate],
         color=plotter.fitted,
         lw=2,
-        label=plotter.name + ", frailty 1" * bool(record.has_frailty),
+        label=plotter.name
+        + ", frailty 1" * (record.has_frailty and not is_pooled)
+        + ", for the systems watched" * is_pooled,
     )
     label = plotter.once(f"{plotter.level:.0%} pointwise band")
     ax.fill_between([0, *t], [0, *found.lower], [0, *found.upper], color=plotter.fitted, alpha=0.15, lw=0, label=label)
@@ -74,4 +80,4 @@ def failures(plotter: Plotter, ax: Any) -> Any:
             ax, mean_cumulative(plotter.data), plotter.data.lower.max(), plotter.seen, plotter.once("Nelson's estimate")
         )
     ax.set_ylim(bottom=0)
-    return finish(ax, plotter.time_name, "mean failures a system")
+    return finish(ax, plotter.time_name, record.name_of("mean failures a system"))

@@ -34,6 +34,9 @@ def influence(ax: Any, record: Record, parameter: str | None = None) -> Any:
         height = table[np.argmax(np.abs(table[:, row])), row]
         ax.annotate(f"row {row}", (row, height), (5, 0), textcoords="offset points", fontsize="small", va="center")
     ax.axhline(0, color=DATA, lw=0.8)
+    if len(pulls) > len(names):
+        title = f"The {len(names)} of {len(pulls)} parameters that single rows move most; parameter= draws any other"
+        ax.set_title(title, fontsize="small")
     return finish(ax, "row", "change per unit of weight, in standard errors")
 
 

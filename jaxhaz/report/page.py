@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import is_exact, is_recurrent
+from jaxhaz.data.lifetimes import is_recurrent
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.tables import Table
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import provides
 from jaxhaz.inference import contrasts, frailties
 from jaxhaz.inference.forecasts import Forecast
 from jaxhaz.inference.log_rank import log_rank
@@ -79,7 +80,7 @@ def _stresses(page: Document, record: Record, at: Any) -> None:
 def _groups(page: Document, record: Record, by: str) -> None:
     page.section("Groups")
     with page.attempt("the groups"):
-        page.table(answers.group_table(record.data, by))
+        page.table(answers.group_table(record.given_data or record.data, by))
         page.figure("Survival in each group, assuming no model.", best_estimate(record.data, by).plot)
         page.table(log_rank(record.data, by)._table())
 
@@ -91,13 +92,13 @@ def _kinds(record: Record) -> list[str]:
         return ["failures", "hazard"]
     if not record.data.events:
         return ["survival", "probability"]
-    residuals = is_exact(record.data)
+    residuals = provides(record, "residuals")
     return [*["incidence"] * bool(record.family.causes), *list(_CAPTIONS)[4 : None if residuals else -1]]
 
 
 def describe_data(page: Document, record: Record) -> None:
     """Add the section that says what was read."""
-    data = record.data
+    data = record.given_data or record.data
     page.section(
         "Data",
         data.source,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import Band, band
+from jaxhaz.inference.expected_estimates import Expectation, expectation
 from jaxhaz.inference.goodness import by_data_row, by_run, unit_residuals
 from jaxhaz.inference.profiles import Profile, together
 from jaxhaz.objectives.rows import rows_of
@@ -92,18 +94,38 @@ class Plotter:
         """A label for the legend, unless the groups' own names fill it."""
         return label if self.group is None else None
 
+    @functools.cached_property
+    def expected(self) -> Expectation | None:
+        """What the fit expects the data's estimate to show, if that is drawn and is not of the distribution itself."""
+        return self._expected_by(self.record)
+
+    def _expected_by(self, record: Record) -> Expectation | None:
+        return expectation(record, self.group and self.group.rows) if self.steps else None
+
+    def label(self, curve: str) -> str:
+        """That of an axis, with what the curve is conditional on."""
+        return self.record.name_of(curve) + (self.expected.given if self.expected else "")
+
+    def band(self, name: str, t: np.ndarray, cause: Any = None) -> Band:
+        """That of the fit's curve. One with no errors has no limits, and the legend says so."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxhazWarning)
+            life_at = self.expected and self.expected.at
+            return band(self.record, t, name, self.level, self.simultaneous, self.at, cause=cause, life_at=life_at)
+
     def times(self) -> np.ndarray:
         if self.logarithmic:
             return np.geomspace(self.low * 0.8, self.top, _POINTS)
         return np.linspace(self.start, self.top, _POINTS + 1)[1:]
 
     def curve(self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Band:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxhazWarning)  # The legend says when there is no band.
-            result = band(self.record, t, name, self.level, self.simultaneous, self.at)
+        result = self.band(name, t)
         banded = np.isfinite(result.lower).any() and not self.rivals
         for k, (label, rival) in enumerate((self.rivals or {}).items()):
-            life = rival.distribution(rival.theta, rival.asked_rows(self.at, "A plot")[0])
+            own = self._expected_by(rival)
+            life = (
+                own.at(rival.theta) if own else rival.distribution(rival.theta, rival.asked_rows(self.at, "A plot")[0])
+            )
             ax.plot(
                 t,
                 shown(getattr(life, name)(t)),
@@ -145,7 +167,7 @@ class Plotter:
                 label=self.once(self.steps.method),
             )
         ax.set_ylim(0, 1.02)
-        return finish(ax, self.time_name, "survival")
+        return finish(ax, self.time_name, self.label("survival"))
 
     def _binned(self, ax: Any, name: str, rate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Any:
         """A curve over the empirical rate in bins that hold about equal numbers of failures."""
@@ -169,7 +191,7 @@ class Plotter:
             )
             highest = max(highest, min(np.nanmax(values), 3 * highest))
         ax.set_ylim(0, 1.3 * highest or 1)
-        return finish(ax, self.time_name, "density" if name == "pdf" else name)
+        return finish(ax, self.time_name, self.label("density" if name == "pdf" else name))
 
     def hazard(self, ax: Any) -> Any:
         def rate(survival: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -222,12 +244,17 @@ class Plotter:
             ax.xaxis.set_major_locator(MaxNLocator(5) if self.top < 4 * first else LogLocator(subs=(1, 2, 5)))
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             ax.minorticks_off()
-        return finish(ax, self.time_name, f"per cent failed ({title} scale)")
+        return finish(ax, self.time_name, f"{self.label('per cent failed')} ({title} scale)")
 
     def ttt(self, ax: Any) -> Any:
         last = 1 - self.steps.survival[-1] if self.steps else float(self.life.cdf(self.top))
         last = last if last > 1e-12 else 0.5  # At these covariates no unit fails within the data's range.
-        if last > 1 - 1e-9 and np.isfinite(self.life.mean()):
+        if self.expected and self.steps:
+            t = np.linspace(0, self.steps.time[-1], 8 * _POINTS)
+            u = self.expected.at(self.record.theta).cdf(t)
+            lived = np.append(0.0, np.cumsum(2 - u[1:] - u[:-1]))
+            fitted = lived / lived[-1]
+        elif last > 1 - 1e-9 and np.isfinite(self.life.mean()):
             u = np.linspace(0, 1, _POINTS)
             fitted = self.life.ttt(u)
         else:  # The data end early, so both curves are scaled to the share that had failed by then.
@@ -239,7 +266,7 @@ class Plotter:
         ax.plot(u, fitted, color=self.fitted, lw=2, label=self.name)
         if self.steps:
             ax.plot(*few(*nonparametric.ttt(self.data)), "o", color=self.seen, ms=3.5, label=self.once("data"))
-        return finish(ax, "share failed", "scaled total time on test")
+        return finish(ax, self.label("share failed"), "scaled total time on test")
 
     def residuals(self, ax: Any) -> Any:
         if self.group is None:

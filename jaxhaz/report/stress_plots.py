@@ -31,7 +31,13 @@ def life_against_stress(ax: Any, record: Record, by: Any, level: float = 0.95, a
     x = np.linspace(np.append(stress, use).min(), np.append(stress, use).max(), 17)
     lives = delta(record, lambda life: life.b_life(np.array(_PERCENTS)), level, "log", {**others, by: x})
     for k, percent in enumerate(_PERCENTS):
-        ax.plot(x, lives.estimate[:, k], color=colour(k), lw=2, label=f"B{percent}, with its {level:.0%} band")
+        ax.plot(
+            x,
+            lives.estimate[:, k],
+            color=colour(k),
+            lw=2,
+            label=f"{record.name_of(f'B{percent}')}, with its {level:.0%} band",
+        )
         ax.fill_between(x, lives.lower[:, k], lives.upper[:, k], color=colour(k), alpha=0.15, lw=0)
     time, failed = typical_times(record.data)
     for rows, style, label in (

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import counts_units, kind_of_weights
+from jaxhaz.data.lifetimes import counts_units
+from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.time_units import units_of
@@ -19,6 +20,8 @@ from jaxhaz.errors import ModelError
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.likelihood_ratios import interval
+from jaxhaz.regression.baseline import holds_multiples
+from jaxhaz.regression.design import Design
 from jaxhaz.regression.varying import far_origins
 
 B_LIVES = (1, 5, 10, 50)
@@ -64,6 +67,7 @@ def b_lives(record: Record, percent: Any, level: float, at: Any, method: str = "
         * (not record.data.events)
     )
     notes.append("The intervals are by the likelihood ratio." * (lives.method == "profile"))
+    notes.append(record.scope)
     notes.append("These are for a frailty of 1." * bool(record.has_frailty and not record.marginal))
     title = f"The time by which so many per cent {'of new systems have failed once' if record.family.repair else 'of units have failed'}"
     table = Table(title, ("at", "life", "estimate", *limit_headings(level)), rows, notes)
@@ -115,20 +119,57 @@ def _cured(record: Record) -> float:
         return 0.0
 
 
+def baseline_setting(design: Design) -> str:
+    """In words, the terms that are not 0 at the design's centre."""
+    pairs = zip(design.names, design.centre.tolist(), strict=True)
+    return setting_of({name.partition(":")[2]: value for name, value in pairs if value})
+
+
+def _reference_levels(record: Record) -> str:
+    """Under `ph`, only the baseline is of the family, unless that holds every multiple of its hazards."""
+    design, family = record.design, record.family
+    if design is None or record.reporting.moves or family.is_large:
+        return ""
+    owners = [owner for owner, name in zip(design.owners, design.names, strict=True) if name not in design.offsets]
+    parts = {f"{label}.ph": part for label, part in family.causes} or {"ph": family}
+    theta, ages = (
+        dict(zip(record.names, record.theta, strict=True)),
+        record.data.lower.max() * np.geomspace(0.02, 1, 32),
+    )
+    if all(
+        holds_multiples(part, np.array([theta[name] for name in part.domains]), ages)
+        for key, part in parts.items()
+        if key in owners
+    ):
+        return ""
+    return (
+        "A multiple of this hazard leaves its family, so only the baseline is of that family. Under `ph` the fit therefore depends "
+        "on which level of a factor, or of a two-valued covariate, is the reference. Under `aft` it would not."
+    )
+
+
+def _weights(record: Record) -> str:
+    data = record.recorded
+    if data.weight is None:
+        return ""
+    kind = "sampling weights" if is_sampled(data) else "counts of units"
+    guessed = f", guessed from their {'' if counts_units(data) else 'not '}being whole" * (data.weight_kind is None)
+    if record.given_data is not None:
+        return f"Weights: {kind}{guessed}. The criteria take them as adding up to {record.data.n:.6g}, the effective number of units."
+    stale = " The errors and criteria that were stored take them for counts, so fit the `data` again."
+    return f"Weights: {kind}{guessed}." + stale * is_sampled(data)
+
+
 def _meanings(record: Record) -> list[str]:
     setup, design, notes = record.setup, record.design, []
     if design and design.centre.any() and not record.reporting.moves:
-        moved = {
-            name.partition(":")[2]: value
-            for name, value in zip(design.names, design.centre.tolist(), strict=True)
-            if value
-        }
         why = (
             "the middle of the data"
             if record.family.causes
             else "because at 0 it would leave this family or the range of a float"
         )
-        notes.append(f"The baseline is at {setting_of(moved)}, {why}.")
+        notes.append(f"The baseline is at {baseline_setting(design)}, {why}.")
+    notes.append(_reference_levels(record))
     if (cured := _cured(record)) > SLACK:
         whose = "of units at the baseline " * record.has_covariates
         notes.append(f"The cdf rises only to {1 - cured:.6g}: a share of {cured:.6g} {whose}is cured, and never fails.")
@@ -143,28 +184,22 @@ def _meanings(record: Record) -> list[str]:
         whose = whose if latent.term is None else f"a coefficient of {latent.term}"
         notes.append(f"{latent.variance} is of {whose} that is shared within {':'.join(design.levels[latent.level])}.")  # type: ignore[union-attr]
     notes[-1:] = [f"{note} The rest is conditional on it." for note in notes[-1:]] if record.has_frailty else notes[-1:]
-    if record.data.weight is not None:
-        kind = {"count": "counts of units", "sampling": "sampling weights"}[kind_of_weights(record.data)]
-        guessed = f", guessed from their {'' if counts_units(record.data) else 'not '}being whole" * (
-            record.data.weight_kind is None
-        )
-        naive = kind == "sampling weights" and not record.has_sandwich
-        notes.append(
-            f"Weights: {kind}{guessed}." + " The errors take them for counts; robust=True (--robust) would not." * naive
-        )
+    notes.append(_weights(record))
     if space := record.family.space:
         notes.append(
-            f"Each hazard is in the time since {'the origin' if space.clock == 'forward' else 'its state was entered'}."
+            f"Each hazard is in the time since {'the origin' if space.clock == 'forward' else 'its state was entered'}. "
+            f"Survival is from the state {space.names[space.initial]}."
         )
     notes.append(f"Repair: {setup.repair}." * bool(setup.repair))
-    notes.append(f"The model is of the hazard in excess of {setup.background}." * bool(setup.background))
+    notes.append(
+        f"The model is of the hazard in excess of {setup.background}, so its survival is relative survival."
+        * bool(setup.background)
+    )
     notes.append(f"Rows dropped for a missing covariate: {record.data.dropped}." * bool(record.data.dropped))
     return notes
 
 
-def summary(
-    record: Record, limits: _Limits, level: float, method: str, criteria: tuple[float, float, float], whole: bool = True
-) -> Table:
+def summary(record: Record, limits: _Limits, level: float, method: str, whole: bool = True) -> Table:
     """The estimates with their errors and intervals, and what a reader needs to know of them."""
     left, se, fixed = 0, record.se, record.shown(record.fixed)
     rows = [
@@ -173,12 +208,14 @@ def summary(
     ]
     if len(rows) > _MOST_ROWS and not whole:
         left, rows = len(rows) - _MOST_ROWS // 5, rows[: _MOST_ROWS // 5]
-    title = f"{record.model.name} by {record.title}: {record.status}\n{record.data.describe()}"
+    title = f"{record.model.name} by {record.title}: {record.status}\n{(record.given_data or record.data).describe()}"
     method = "one-sided" if not record.data.events else "Wald" if method == "wald" else method
     method += ", adjusted for the sandwich" * (method == "profile" and record.has_sandwich)
     notes = [
         f"{left} more parameters are in `params` and `to_frame()`." * bool(left),
-        "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(record.loglik, *criteria),
+        "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(
+            record.loglik * record.weight_unit, *record.criteria.values()
+        ),
         f"Errors: {record.errors}. Intervals: {method}." + f" Fixed: {', '.join(fixed)}." * bool(fixed),
         *_penalties(record),
         *_activation(record, limits),

@@ -61,6 +61,13 @@ class Search:
         self.initial = initial_values(objective.family.domains)
         if objective.is_local:
             self.points[0] = objective.centre
+        # A flexible model's own start follows the unit of time, where its cloud need not.
+        self._started = list(suggested_starts(objective)[:1]) if objective.is_local else []
+        for start in self._started:
+            self.points[0] = [
+                start.get(name, x) if free else x
+                for name, x, free in zip(objective.names, objective.centre, objective.free, strict=True)
+            ]
         self._screened: np.ndarray | None = None
         self._rough: Objective | None = None
         self._adapt()
@@ -86,7 +93,7 @@ class Search:
         real &= ~np.isin(objective.names, list(self.initial))  # A tree is taken to be on a scale of 1.
         if real.any() and not objective.typical.units.exact and not objective.family.is_large:
             self._screened = self.screen(self.points)
-            best = self.points[np.argmax(self._screened)]
+            best = self.points[0 if self._started and np.isfinite(self._screened[0]) else np.argmax(self._screened)]
             hessian = objective.jet(best).hessian
             if objective.term.penalty:  # It may tie parameters together that the data let move far as one.
                 hessian = hessian + objective.penalty_jet(best).hessian * np.outer(*[objective.slopes(best)] * 2)

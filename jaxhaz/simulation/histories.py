@@ -10,7 +10,7 @@ from jaxhaz._numerics.batching import bucket, pad
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import last_rows, ranks, require_room, unit_index
 from jaxhaz.distributions.baselines import FamilyBaselines
-from jaxhaz.errors import JaxhazError
+from jaxhaz.errors import SimulationError
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.processes.event_loop import Paths, follow
 from jaxhaz.processes.intensity import Row
@@ -43,8 +43,8 @@ class Histories:
             np.any(described != np.roll(described, 1, 0), axis=1),
         )
         if np.any(moved & after_failure):
-            raise JaxhazError(
-                'Some covariates change at failures, so what they would be in another history is not known. Use kind="cases".'
+            raise SimulationError(
+                "Some covariates change at failures, so what they would be in another history is not known."
             )
         opens = np.flatnonzero((rank == 0) | moved | (entry != np.roll(data.lower, 1)))
         closes, last = np.append(opens[1:], len(data)) - 1, np.flatnonzero(last_rows(rank))
@@ -116,9 +116,7 @@ class Histories:
         cell = lane * len(self.room) + stretch
         place = np.arange(len(cell)) - np.searchsorted(cell, cell)
         if np.any(place >= self.room[stretch]):
-            raise JaxhazError(
-                'A replicate has far more failures than can be expected. Use another seed, or kind="cases".'
-            )
+            raise SimulationError("A replicate has far more failures than can be expected. Use another seed.")
         place += (np.cumsum(self.room) - self.room)[stretch]
 
         def laid(values: np.ndarray | float, blank: float = 0.0) -> np.ndarray:

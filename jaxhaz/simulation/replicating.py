@@ -29,7 +29,7 @@ from jaxhaz.simulation.truth import truth_of_fit
 _IN_CONTENTION = 6.0
 # An interval's end is open if it lies this many times past every other time, and so few units would outlive it.
 _FAR_END, _OUTLIVING = 2.0, 1e-2
-NO_NEW_LIVES = 'The background hazard is known only at each exit, so new lives cannot be simulated. Use kind="cases".'
+NO_NEW_LIVES = "The background hazard is known only at each exit, so new lives cannot be simulated."
 
 
 def cases_of(record: Record, seed: int) -> tuple[Cases, str]:

@@ -152,24 +152,6 @@ class Jackknife(_Reweighted):
         return self._with(self.counts - (np.arange(len(self.counts)) == numbers[:, None]))
 
 
-class Folds(_Reweighted):
-    """Data set k lacks the units of fold k, each of which is given by the number of its piece."""
-
-    def __init__(self, pieces: Pieces, members: Sequence[np.ndarray]) -> None:
-        super().__init__(pieces)
-        self.members = members
-
-    def _counts(self, numbers: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(self.members[k], minlength=len(self.counts)) for k in numbers])
-
-    def draw(self, numbers: np.ndarray) -> Rows:
-        return self._with(self.counts - self._counts(numbers))
-
-    def held_out(self, numbers: np.ndarray) -> Rows:
-        """What those data sets lack."""
-        return self._with(self._counts(numbers))
-
-
 def stacked(datasets: Sequence[Rows], size: int) -> Rows:
     """Data sets with the same columns as the lanes of one."""
     return jax.tree.map(lambda *columns: np.stack(columns), *(padded(rows, size) for rows in datasets))

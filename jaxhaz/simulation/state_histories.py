@@ -9,7 +9,7 @@ import numpy as np
 from jaxhaz.data.lifetimes import Lifetimes, is_panel
 from jaxhaz.data.units import last_rows, ranks, unit_index
 from jaxhaz.distributions.baselines import FamilyBaselines
-from jaxhaz.errors import JaxhazError
+from jaxhaz.errors import SimulationError
 from jaxhaz.objectives.state_codes import state_codes
 from jaxhaz.processes.intensity import Row
 from jaxhaz.processes.state_paths import simulated_stays
@@ -28,15 +28,13 @@ class StateHistories(Histories):
         space, rank = truth.family.space, ranks(data)
         assert space is not None and data.entry is not None
         if is_panel(data):
-            raise JaxhazError(
-                'The visits that a unit would have had in another history are not known. Use kind="cases".'
-            )
+            raise SimulationError("The visits that a unit would have had in another history are not known.")
         if np.any(
             (rank > 0)
             & (np.any(described != np.roll(described, 1, 0), axis=1) | (data.entry != np.roll(data.lower, 1)))
         ):
-            raise JaxhazError(
-                'Some units have gaps, or covariates that change, and what those would be in another history is not known. Use kind="cases".'
+            raise SimulationError(
+                "Some units have gaps, or covariates that change, and what those would be in another history is not known."
             )
         self.seed, self.intensity, self.frailties, self.space = seed, truth.intensity, truth.frailties, space
         codes, last = state_codes(space, data), np.flatnonzero(last_rows(rank))

@@ -526,6 +526,7 @@ def posterior(
     require_choice("method", method, ("auto", "integrate", "nuts"))
     settings = require_count("chains", chains, 1, 1024), require_count("draws", draws, 20, 10**7), checked_seed(seed)
     record = _question(model, data, event, fixed, options)
+    require_provided(record, "posterior")
     prior = prior_of(prior, record.domains, record.fixed)
     if method == "integrate" and len(prior.marginals) > MOST_INTEGRATED:
         raise JaxhazError(

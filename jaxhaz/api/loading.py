@@ -18,6 +18,7 @@ from jaxhaz.data.periods import in_periods
 from jaxhaz.data.plans import Plan
 from jaxhaz.data.states import STAYS, VISITS, Observation
 from jaxhaz.data.units import group_codes
+from jaxhaz.data.weights import on_effective_scale
 from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
 from jaxhaz.estimation.estimating import loglik_at
@@ -207,6 +208,7 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
             f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.domains)}."
         )
     data = in_periods(_data(document["data"])) if model.discrete else _data(document["data"])
+    given_data, data = (data, on_effective_scale(data)) if "effective_loglik" in document else (None, data)
     given, setup = model, _setup(document, structures)._replace(penalties=penalties_of(penalty))
     model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), document["version"] == 1)
     design = None if regression is None and design is None else _design(regression, design, document["version"])
@@ -224,7 +226,7 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
         _text(document["method"]),
         theta,
         _covariance(document, theta),
-        float(document["loglik"]),
+        float(document.get("effective_loglik", document["loglik"])),
         document["status"],
         _text(document["message"]),
         tuple((_floats(each["theta"]).reshape(size), float(each["value"])) for each in document["optima"]),
@@ -232,6 +234,7 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
         document["cluster"],
         setup,
         given,
+        given_data=given_data,
         **_maximised(document, term, len(given.penalties), method, theta),
     )
 

@@ -18,6 +18,8 @@ _STEP = 1e-5
 _EXACT = 1e-5
 # The work grows as the fifth power of the parameters, and the entries of a long array seldom have units of their own.
 _MOST_SOLVED = 12
+# A covariate, or a real parameter's effect on log h, that is more powers of 10 than this from 1 needs a size of its own.
+_ODD_SIZE = 2.5
 _TIMES = np.geomspace(0.15, 3.0, 21)
 
 
@@ -33,6 +35,9 @@ class Units:
     linear: np.ndarray
     power: np.ndarray
     exact: bool
+    size: (
+        np.ndarray
+    )  # The step in each real parameter that matters at times near 1, if a constant in the formula makes it far from 1.
 
     def convert(self, family: Family, thetas: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
         """The parameters (points, p) for times multiplied by exp(log_factor), which may differ by entry."""
@@ -59,16 +64,30 @@ def sensitivities(
     return np.where(np.isfinite(slopes).all(axis=2, keepdims=True), slopes, 0.0)
 
 
+def _generic_points(family: Family) -> np.ndarray:
+    """More points than parameters, all of whose entries are of the order of 1."""
+    spread = np.random.default_rng(0).uniform(-0.4, 0.4, (len(family.domains) + 8, len(family.domains)))
+    return np.stack([d.unlink(spread[:, i] + 0.5 * d.is_real) for i, d in enumerate(family.domains.values())], axis=1)
+
+
+@functools.lru_cache(maxsize=64)
+def _powers_of(family: Family, covariate: str) -> np.ndarray:
+    """The power of a covariate's unit that each parameter has, such as -1 for b in exp(b x). All are 0 if no powers undo a change of it."""
+    thetas, domains, own = _generic_points(family), list(family.domains.values()), family.parameters.index(covariate)
+    slopes = sensitivities(family, thetas, _TIMES, np.ones(len(domains)))
+    slopes = (slopes * np.where([each.is_real for each in domains], thetas, 1.0)[:, None]).reshape(-1, len(domains))
+    others = slopes * [not (each.role or each.is_bounded) for each in domains]
+    powers = np.round(np.linalg.lstsq(others, -slopes[:, own], rcond=1e-7)[0], 3)
+    return powers * (np.abs(others @ powers + slopes[:, own]).max() < _EXACT * np.abs(slopes[:, own]).max())
+
+
 @functools.lru_cache(maxsize=64)
 def units_of(family: Family) -> Units:
     """Solve d log(t h)/d log t + sum_i v_i d log h/d link_i = 0 at a few generic points, and fit v as linear in them."""
     size = len(family.domains)
     if not family.of_lifetimes or (size > _MOST_SOLVED and is_local(family.domains.values())):
-        return Units(np.zeros(size), np.zeros((size, size)), np.zeros(size), False)
-    spread = np.random.default_rng(0).uniform(-0.4, 0.4, (size + 8, size))
-    thetas = np.stack(
-        [domain.unlink(spread[:, i] + 0.5 * domain.is_real) for i, domain in enumerate(family.domains.values())], axis=1
-    )
+        return Units(np.zeros(size), np.zeros((size, size)), np.zeros(size), False, np.ones(size))
+    thetas = _generic_points(family)
     slopes = sensitivities(family, thetas, _TIMES, np.ones(size))
     with np.errstate(all="ignore"):
         ahead, behind = np.split(
@@ -85,11 +104,17 @@ def units_of(family: Family) -> Units:
     exact = bool(drift.any() and np.max(np.abs(system @ coefficients + drift.ravel()) * weight[:, 0]) < _EXACT)
     table = coefficients.reshape(size, size + 1) * exact
     power = np.diagonal(table[:, 1:]) * [domain.is_real for domain in family.domains.values()]
-    return Units(table[:, 0], table[:, 1:] - np.diag(power), power, exact)
+    effect = np.median(np.abs(slopes).max(axis=1), axis=0)
+    is_odd = [
+        domain.is_real and each > 0 and abs(np.log10(each)) > _ODD_SIZE
+        for domain, each in zip(family.domains.values(), effect, strict=True)
+    ]
+    return Units(table[:, 0], table[:, 1:] - np.diag(power), power, exact, 1 / np.where(is_odd, effect, 1.0))
 
 
 class Typical:
-    """The sizes that a family's parameters would have on the data's own times. `sizes` are those that no time decides.
+    """The sizes that a family's parameters would have on the data's own times. `sizes` are those that no time decides,
+    and for each covariate in the formula its largest magnitude.
 
     Attributes
     ----------
@@ -111,7 +136,16 @@ class Typical:
         sizes: Mapping[str, float] | None = None,
     ) -> None:
         self.family, self.units = family, units_of(family)
-        self.offsets = np.log([(sizes or {}).get(name, 1.0) for name in family.domains])
+        sizes = dict(sizes or {})
+        # The factor on each parameter that a constant in the formula, or the unit of a covariate, asks for.
+        log_sizes = np.log(self.units.size)
+        for name in (name for name, domain in family.domains.items() if domain.role == "covariate"):
+            magnitude = np.log10(sizes.pop(name, max(abs(fixed.get(name, 1.0)), 1.0)) or 1.0)
+            if abs(magnitude) > _ODD_SIZE and family.of_lifetimes and len(family.domains) <= _MOST_SOLVED:
+                log_sizes = log_sizes + _powers_of(family, name) * magnitude * np.log(10)
+        is_real = np.array([domain.is_real for domain in family.domains.values()], bool)
+        self.offsets = np.log([sizes.get(name, 1.0) for name in family.domains]) + log_sizes * ~is_real
+        self.factors = np.exp(log_sizes * is_real)
         self.fixed = {family.parameters.index(name): value for name, value in fixed.items() if name in family.domains}
         mean_life = float(np.sum(weight * time) / np.sum(weight[failed])) or 1.0
         seen = failed & (time > 0)
@@ -120,7 +154,7 @@ class Typical:
         self.ages, self.others = np.log(ages), np.log([mean_life, time.max() or 1.0])
         self.log_time = float(self.ages[len(self.ages) // 2])
         with np.errstate(all="ignore"):
-            self.scale = np.exp(self.units.power * self.log_time)
+            self.scale = self.factors * np.exp(self.units.power * self.log_time)
             self.centre = self.place(np.zeros((1, len(family.domains))), self.log_time)[0]
         self.centre = self.started(self.centre[None])[0]
 
@@ -135,7 +169,7 @@ class Typical:
         thetas = np.stack(
             [d.unlink(links[:, i] + self.offsets[i]) for i, d in enumerate(self.family.domains.values())], axis=1
         )
-        return self.pinned(self.units.convert(self.family, self.pinned(thetas), np.asarray(log_time)))
+        return self.pinned(self.units.convert(self.family, self.pinned(thetas * self.factors), np.asarray(log_time)))
 
     def pinned(self, thetas: np.ndarray) -> np.ndarray:
         """The points with the fixed parameters at their values."""

@@ -85,7 +85,9 @@ PROVIDED: Mapping[str, frozenset[str]] = {
     ),
     **dict.fromkeys(("b_lives", "acceleration_factor", "expected_failures", "prevalence"), _OF_DISTRIBUTIONS),
     "likelihood_ratio": _traits(_OBSERVATION, "causes states repairs frailty discrete background likelihood"),
-    "next_failure": _traits(_OBSERVATION, "causes repairs frailty discrete penalty"),
+    "next_failure": _traits(
+        "entry limit intervals counts sampling clusters changing causes repairs frailty background discrete penalty"
+    ),
     "forecast": _traits("entry intervals counts changing causes repairs frailty background discrete penalty"),
     "residuals": _traits("entry counts sampling clusters changing causes states repairs frailty background penalty"),
     "goodness_of_fit": _traits("entry counts changing causes states repairs frailty background discrete penalty"),
@@ -101,13 +103,13 @@ PROVIDED: Mapping[str, frozenset[str]] = {
 _ADVICE = {
     "likelihood": "It is for a model of lifetimes. Use `derive`, which takes a function of the dict of parameters.",
     "likelihood_ratio": "A penalised fit is not the likelihood's maximum. Use `aic`, or `ci` by the profile.",
-    "next_failure": "It is of one kind of failure, by the model's own hazard. Use `band`.",
+    "next_failure": "It is for one kind of failure. Use `band`.",
     "forecast states": "It counts failures of one kind. Use `predict`, and its `transition_probabilities` with `since`.",
     "forecast visits": "It counts failures of one kind. Use `predict`, and its `transition_probabilities` with `since`.",
     "forecast limit": "The survivors are not in the data. Use `band` for a unit's chance of failing.",
     "forecast sampling": "It counts whole numbers of units. Use `band` for a unit's chance of failing.",
     "forecast clusters": "The failures of one cluster come together. Fit the clusters with `frailty` instead.",
-    "residuals": "They need the time of each failure, and the survivors. Use `plot`.",
+    "residuals": "They need exact failures or suspensions, and the survivors. Use `plot`.",
     "residuals visits": "They need the times of the moves. Use `prevalence`.",
     "goodness_of_fit": "It needs exact failures or suspensions, and the survivors. Use `plot`.",
     "goodness_of_fit intervals": "It needs exact failures or suspensions. Use `plot`, or for grouped data `chi_square`.",
@@ -116,6 +118,7 @@ _ADVICE = {
     "goodness_of_fit clusters": "Its replicates are of independent units. Use `plot`, or fit the clusters with `frailty`.",
     "chi_square": "It counts like, independent units that fail once, with no covariates and no truncation. Use `plot`.",
     "common_shape": "It is for a plain regression. Test strata() against `aft` terms with `likelihood_ratio`, or use `aic`.",
+    "common_shape penalty": "A penalised fit has no likelihood ratio. Rank strata() against `aft` terms by `aic`.",
     "concordance": "It orders units that are at risk of one kind of failure together. Use `loglik`.",
     "brier": "It needs one row for each unit, exact times, the survivors, and the whole hazard of one kind of failure. Use `loglik`.",
 }

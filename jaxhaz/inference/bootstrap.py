@@ -301,6 +301,8 @@ class Replicates(Tabular):
         cause: Any = None,
     ) -> bands.Band:
         """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
+        if not self.ok.any():
+            raise JaxhazError("No replicate has an estimate, so there is no band.")
         return bands.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok], cause)
 
     def _table(self, level: float = 0.95, method: str = "percentile") -> Table:

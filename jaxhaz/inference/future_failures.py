@@ -98,7 +98,9 @@ class Question(NamedTuple):
         if self.record.family.discrete:
             low, middle, high = np.floor([low, middle, high]).tolist()
         title = f"Failure number {self.r} among {self.n} units" + f" that have reached {self.age:g}" * (self.age > 0)
-        return FutureFailure(float(middle), float(low), float(high), self.level, f"{title}, {how}")
+        return FutureFailure(
+            float(middle), float(low), float(high), self.level, f"{title}, {how}. {self.record.scope}".strip(". ")
+        )
 
 
 def asked(record: Record, level: float, r: int, n: int, age: Any, at: Any) -> Question:

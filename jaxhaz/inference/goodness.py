@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz._numerics.arrays import to_numpy
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.data.lifetimes import TABLE, Lifetimes, replaced
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular
+from jaxhaz.domains import magnitudes
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
-from jaxhaz.estimation.clusters import in_order_of_rows, pieces_of, with_sandwich
+from jaxhaz.estimation.clusters import in_order_of_rows, model_covariance, pieces_of, with_sandwich
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import require_provided
+from jaxhaz.inference.derived import OfParameters
 from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.inference.edf_statistics import edf_statistics, grouped_statistics
 from jaxhaz.objectives.rows import Rows, rows_of
@@ -28,6 +31,8 @@ from jaxhaz.simulation.replicating import NO_NEW_LIVES, parametric_of, refitter_
 EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
 # The usual floor on a cell's expected count, below which Pearson's statistic is not chi-square.
 _LEAST_EXPECTED = 5.0
+# About how many simulated rows fix the curve that the residuals of a correct model follow.
+_REFERENCE_ROWS = 20_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,6 +108,18 @@ def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     pieces, objective = pieces_of(record, None), record.objective
     design = record.design and record.design.take(pieces.source)
     return by_run(pieces.rows, *exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
+
+
+def simulated_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `unit_residuals`, for some data sets that are simulated under the fit, taken together.
+
+    A frailty's posterior mean has seen each failure, so those residuals are not exponential even if the model is right.
+    """
+    sampler, count = parametric_of(record, 0)[0], int(np.clip(_REFERENCE_ROWS // len(record.data), 2, 200))
+    refitter, rows = refitter_of(record, sampler, count=0), to_numpy(sampler.draw(np.arange(count)))
+    found = exposures(record.objective, rows, refitter.design, np.tile(record.theta, (count, 1)), refitter.edges)
+    residuals, failed, weight = (each.ravel() for each in by_run(rows, *found))
+    return residuals, failed, weight
 
 
 def _statistics(record: Record, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -181,32 +198,58 @@ def _cells(data: Lifetimes, edges: Any) -> tuple[np.ndarray, np.ndarray]:
     return edges, np.bincount(cell - 1, data.weights(), len(edges) - 1)
 
 
+def _merged(expected: np.ndarray) -> np.ndarray:
+    """The first of each run of neighbouring cells that together expect enough units."""
+    starts, total = [0], 0.0
+    for k, each in enumerate(expected):
+        if total >= _LEAST_EXPECTED:
+            starts, total = [*starts, k], 0.0
+        total += each
+    return np.array(starts[:-1] if len(starts) > 1 and total < _LEAST_EXPECTED else starts)
+
+
 def chi_square(record: Record, edges: Any = None) -> TestResult:
-    """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units."""
+    """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units.
+
+    The statistic is chi-square only if the estimates suit the cells. Those from finer data, which `edges` group, leave a
+    part of it that the p-value allows for. For those of another method than the likelihood, that part is taken off.
+    """
+    from scipy.special import chdtrc
+
     if record.has_covariates:
         raise DataError(
             "Pearson's test takes data with no covariates. Use `plot`, or with exact times `goodness_of_fit`."
         )
     data = record.data if record.data.id is None else tidied(record.data)[0]
-    edges, counts = _cells(data, edges)
-    expected = -data.n * np.diff(
-        np.concatenate([[1.0], record.distribution(record.theta).survival(edges[1:-1]), [0.0]])
-    )
-    merged = [np.zeros(2)]
-    for cell in zip(counts, expected, strict=True):
-        if merged[-1][1] >= _LEAST_EXPECTED:
-            merged.append(np.zeros(2))
-        merged[-1] += cell
-    if len(merged) > 1 and merged[-1][1] < _LEAST_EXPECTED:
-        merged[-2:] = [merged[-2] + merged[-1]]
-    counts, expected = np.transpose(merged)
-    df = len(counts) - 1 - math.ceil(record.df - 1e-9)
+    ends, counts = _cells(data, edges)
+
+    def in_cells(theta: np.ndarray) -> np.ndarray:
+        return -data.n * np.diff(np.concatenate([[1.0], record.distribution(theta).survival(ends[1:-1]), [0.0]]))
+
+    starts = _merged(in_cells(record.theta))
+    expected = OfParameters(record, lambda theta: np.add.reduceat(in_cells(theta), starts))
+    df = len(starts) - 1 - math.ceil(record.df - 1e-9)
     if df < 1:
         raise DataError(
-            f"Only {len(counts)} cells expect {_LEAST_EXPECTED:g} units or more, which leaves Pearson's test no degree of freedom."
+            f"Only {len(starts)} cells expect {_LEAST_EXPECTED:g} units or more, which leaves Pearson's test no degree of freedom."
         )
-    statistic = float(np.sum((counts - expected) ** 2 / expected))
-    return against_chi_square("pearson_chi_square", statistic, df)
+    residuals = (np.add.reduceat(counts, starts) - expected.centre) / np.sqrt(expected.centre)
+    known = np.diagonal(record.covariance) > 0
+    if edges is None or not known.any():
+        return against_chi_square("pearson_chi_square", residuals @ residuals, df)
+    slopes = (expected.jacobians(record.theta[None])[0] * magnitudes(record.theta))[:, known] / np.sqrt(
+        expected.centre
+    )[:, None]
+    directions, triangle = np.linalg.qr(slopes)
+    if not record.term.is_likelihood:
+        return against_chi_square(
+            "pearson_chi_square", residuals @ residuals - np.sum((residuals @ directions) ** 2), df
+        )
+    # Each parameter adds a chi-square times the share of its information that grouping loses. Two moments are matched.
+    kept = np.linalg.eigvalsh(triangle @ model_covariance(record)[np.ix_(known, known)] @ triangle.T)
+    lost, statistic = np.clip(1 - kept, 0.0, 1.0), float(residuals @ residuals)
+    mean, square = df + lost.sum(), df + lost @ lost
+    return TestResult("pearson_chi_square", statistic, float(chdtrc(mean**2 / square, statistic * mean / square)), df)
 
 
 def kind_of_likelihood(record: Record) -> str:

@@ -29,7 +29,7 @@ def influence(record: Record) -> np.ndarray:
     pulls = np.where(
         known, score_slopes(objective, rows_of(data), data.upper == data.lower, design, theta) * slopes, 0.0
     )
-    moves = (pulls @ inverse * slopes) @ record.jacobian.T
+    moves = (pulls @ inverse * slopes) @ record.jacobian.T / record.weight_unit
     moves[:, lost := np.isnan(list(record.se.values()))] = np.nan
     moves[:, [name in record.fixed for name in record.names]] = 0.0
     if lost.any():

@@ -123,6 +123,7 @@ class Objective:
             self.typical, self.times = self._sample.typical, self._sample.times
         else:
             sizes = {latent.variance: latent.typical for latent in term.intensity.all_latents}
+            sizes |= {name: float(np.abs(design.column(name)).max()) for name in design.inside} if design else {}
             if design is not None and not family.of_lifetimes:
                 self.typical = TypicalOfColumns(family, design.x, data.weights(), fixed)
             else:

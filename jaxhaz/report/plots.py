@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Mapping
@@ -16,11 +17,11 @@ from jaxhaz.data.groups import suspension_times
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced, typical_times
 from jaxhaz.data.units import tidied
 from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
-from jaxhaz.errors import JaxhazError, JaxhazWarning, require_choice, require_level
+from jaxhaz.errors import JaxhazError, JaxhazWarning, SimulationError, require_choice, require_level
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
-from jaxhaz.inference.goodness import by_data_row, by_run, unit_residuals
+from jaxhaz.inference.goodness import by_data_row, by_run, simulated_residuals, unit_residuals
 from jaxhaz.inference.profiles import Profile, together
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.report.probability_paper import PAPERS, straightest
@@ -35,6 +36,13 @@ class Level(NamedTuple):
     number: int
     label: str
     rows: np.ndarray
+
+
+def _nelson_aalen(residuals: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> nonparametric.StepEstimate:
+    """Over a known hazard only a share of each failure is the model's, so `failed` may be a fraction."""
+    shares = np.append(weight * failed, weight * (1 - failed))
+    data = Lifetimes(np.tile(residuals, 2), np.repeat([1, 0], len(failed)), weight=shares, weight_kind="count")
+    return nonparametric.nelson_aalen(data)
 
 
 class Plotter:
@@ -278,13 +286,20 @@ class Plotter:
             residuals, failed, weight = (column[0] for column in by_run(rows, *own))
         if not (failed * weight).any():
             return ax
-        # Over a known hazard, only a share of each failure is the model's.
-        shares = np.append(weight * failed, weight * (1 - failed))
-        steps = nonparametric.nelson_aalen(
-            Lifetimes(np.tile(residuals, 2), np.repeat([1, 0], len(failed)), weight=shares)
-        )
-        end = max(steps.time[-1], steps.cumulative_hazard[-1])
-        ax.plot([0, end], [0, end], color="#999999" if self.group else FIT, lw=2, label=self.once("a correct model"))
+        steps, shade = _nelson_aalen(residuals, failed, weight), "#999999" if self.group else FIT
+        if not self.record.has_frailty:
+            end = max(steps.time[-1], steps.cumulative_hazard[-1])
+            ax.plot([0, end], [0, end], color=shade, lw=2, label=self.once("a correct model"))
+        elif not (self.group and self.group.number):
+            with contextlib.suppress(SimulationError):  # There is then no curve to set them against.
+                usual = _nelson_aalen(*simulated_residuals(self.record))
+                shown = usual.time <= steps.time[-1]
+                ax.plot(
+                    *few(usual.time[shown], usual.cumulative_hazard[shown]),
+                    color=shade,
+                    lw=2,
+                    label=self.once("a correct model, simulated"),
+                )
         ax.plot(
             *few(steps.time, steps.cumulative_hazard),
             "o",

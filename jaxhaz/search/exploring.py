@@ -101,7 +101,7 @@ class Search:
             if np.all(np.isfinite(curvature[real]) & (curvature[real] > 0)):
                 widest = np.exp(3 * abs(objective.typical.log_time))
                 steps = np.clip(np.sqrt((objective.events or 1) / (curvature + 1e-300)), 1e-2 / widest, widest)
-                self.objective = objective.with_scale(np.where(real, steps, objective.scale))
+                self.objective = objective.with_scale(np.where(real, steps, 1.0) * objective.scale)
                 self._rough = self._rough and self._rough.with_scale(self.objective.scale)
 
     def screen(self, points: np.ndarray, objective: Objective | None = None) -> np.ndarray:

@@ -192,7 +192,7 @@ def study_of(
     if stranded > _FEW_STRANDED:
         warn(
             f"Covariates change during life, and for {stranded:.0%} of the failed units no like unit shows how theirs "
-            "would have gone on. They are simulated as staying the same, which can bias the result. A bootstrap of cases does not need to know."
+            'would have gone on. They are simulated as staying the same, which can bias the result. For errors, use bootstrap(kind="cases").'
         )
     rank, lent = ranks(replaced(data.take(rows), id=unit[owner])), study.take(unit[rows], data.weights()[owner])
     return (

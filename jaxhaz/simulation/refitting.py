@@ -55,6 +55,8 @@ _PART = 2**17
 QUICK = 1e-7
 # A step's third-order correction costs the cube of the parameters.
 _MOST_SKEWED = 8
+# XLA's time grows faster than a graph does. At 50,000 steps it is over eight minutes, in which NumPy makes thousands of refits.
+_LONGEST_COMPILED = 20_000
 # About how many evaluations a refit takes.
 TURNS = 7
 
@@ -152,7 +154,9 @@ class Refitter:
         size = sampler.size * (1 + nodes * spec.varies + own) + nodes * (not spec.shared)
         lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
         steps, turns = sums_of(objective.spec).length(2), TURNS * (len(BARRIER) if objective.constrained else 1)
-        compiled = cost_model.repays(turns * cost_model.host_seconds(steps, count * (size + nodes) / 3), steps)
+        compiled = steps < _LONGEST_COMPILED and cost_model.repays(
+            turns * cost_model.host_seconds(steps, count * (size + nodes) / 3), steps
+        )
         self.solver = BatchSolver(
             spec, common, yardstick_of(objective, around[0]), objective.free, sampler, lanes, compiled
         )

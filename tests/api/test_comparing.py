@@ -37,3 +37,17 @@ def test_a_point_mass_is_never_ranked_against_a_density():
     assert (table.best.params["p"], table.best.se["p"]) == pytest.approx((0.7, np.sqrt(0.21 / 40)), rel=1e-5)
     with pytest.raises(ValueError, match="cannot be compared"):
         table.best.likelihood_ratio(table[1].fit)
+
+
+def test_the_criteria_of_one_repaired_system_count_its_lives():
+    gaps = np.random.default_rng(0).weibull(1.5, 23)
+    system = jh.fit("weibull", jh.Lifetimes.recurrent([1] * 23, gaps.cumsum(), np.arange(23) < 22), repair="renewal")
+    apart = jh.fit("weibull", gaps, np.arange(23) < 22)
+    assert system.n == 1 and (system.aicc, system.bic) == pytest.approx((apart.aicc, 2 * np.log(23) - 2 * apart.loglik))
+
+
+def test_an_averaged_interval_that_leaves_the_range_says_so_with_advice_that_works():
+    ranking = jh.compare([1.0, 4, 9, 30, 70], ["weibull", "lognormal"])
+    with pytest.warns(jh.JaxhazWarning, match='cannot take. Use scale="log"'):
+        assert ranking.derive(lambda life: life.b_life(10)).lower < 0
+    assert ranking.derive(lambda life: life.b_life(10), scale="log").lower > 0

@@ -6,7 +6,7 @@ from scipy import optimize, special
 from support import bare_weibull, needs_reference, reference
 
 import jaxhaz as jh
-from jaxhaz.api.simulating import designed, theta_of
+from jaxhaz.api.study_designs import designed, theta_of
 from jaxhaz.simulation.parametric import Parametric
 from jaxhaz.simulation.truth import truth_of_model
 
@@ -209,3 +209,10 @@ def test_upper_records_have_their_closed_estimate():
     assert jh.fit("weibull", jh.Lifetimes.records(t)).params["shape"] == pytest.approx(5 / np.log(t[-1] / t).sum())
     with pytest.raises(jh.DataError, match="row 2.*no new upper record"):
         jh.Lifetimes.records([1, 2, 2])
+
+
+def test_a_fixed_value_that_the_distribution_contradicts_is_refused():
+    life = jh.models.weibull(shape=2, scale=3)
+    assert jh.information(life, 10, fixed={"shape": 2}) == pytest.approx(np.array([[40 / 9]]))
+    with pytest.raises(jh.JaxhazError, match="`shape` is fixed at 3, but is 2"):
+        jh.sample_size(life, 1.5, fixed={"shape": 3})

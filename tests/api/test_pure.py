@@ -343,3 +343,32 @@ def test_lifetimes_are_a_pytree_though_jax_is_imported_after_them():
         "import jax; print(jax.tree.leaves(data)[0])"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[1. 2.]\n"
+
+
+def test_a_fit_brings_its_data_to_loglik():
+    fit = jh.fit("weibull", [1.0, 2.0, 5.0])
+    assert jh.loglik(fit)(fit.params) == pytest.approx(fit.loglik)
+
+
+def test_traced_rows_that_are_not_there_and_fractional_periods_give_nan(x64):
+    data, start = jh.Lifetimes([1.0, 2.0, 5.0, 3.0]), {"rate": 0.5}
+    taken = jax.jit(lambda rows: jh.solve("exponential", data.take(rows), start))
+    assert taken(np.array([0, 3, -4])).params["rate"] == pytest.approx(3 / 5)
+    periods = jax.jit(lambda time: jh.solve(jh.discrete(jh.models.exponential), jh.Lifetimes(time), start))
+    assert periods(data.time).params["rate"] == pytest.approx(np.log(1 + 4 / 11))
+    for found in (
+        taken(np.array([0, 1, 4])),
+        taken(np.array([0, 1, -5])),
+        periods(data.time + np.array([0, 0.5, 0, 0])),
+    ):
+        assert not found.converged and np.isnan(found.params["rate"])
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.uint8, bool])
+def test_traced_covariates_may_be_whole_numbers(dtype, x64):
+    time, x = np.linspace(1, 9, 12), (np.arange(12) % 3).astype(dtype)
+    fit = jh.fit("exponential", jh.Lifetimes(time, covariates={"x": 1.0 * x}), ph="x")
+    found = jax.jit(lambda x: jh.solve("exponential", jh.Lifetimes(time, covariates={"x": x}), {"rate": 0.2}, ph="x"))(
+        x
+    )
+    assert found.params["ph:x"] == pytest.approx(fit.params["ph:x"], abs=1e-8)

@@ -163,3 +163,16 @@ def test_separation_is_named():
 def test_bad_covariates_are_named(terms, message):
     with pytest.raises(ValueError, match=message):
         jh.fit("weibull", rossi(months=12 * ROSSI.age + 3, gap=ROSSI.age.where(ROSSI.index != 5), one=1), ph=terms)
+
+
+@pytest.mark.parametrize(
+    ("model", "target", "depends"),
+    [("lognormal", "ph", True), ("lognormal", "aft", False), ("weibull", "ph", False), ("gompertz", "ph", False)],
+)
+def test_the_summary_says_when_the_reference_level_matters(model, target, depends):
+    arm = np.arange(80) % 2
+    time = np.random.default_rng(0).lognormal(2 * arm)
+    first, second = (
+        jh.fit(model, jh.Lifetimes(time, covariates={"arm": each}), **{target: "C(arm)"}) for each in (arm, 1 - arm)
+    )
+    assert (abs(first.loglik - second.loglik) > 1e-5) == depends == ("is the reference" in " ".join(str(first).split()))

@@ -5,7 +5,7 @@ import pytest
 
 import jaxhaz as jh
 from jaxhaz._numerics.kernels import kernel
-from jaxhaz.api.simulating import designed
+from jaxhaz.api.study_designs import designed
 from jaxhaz.simulation.parametric import Parametric
 from jaxhaz.simulation.random_streams import _threefry, uniforms
 from jaxhaz.simulation.truth import truth_of_model

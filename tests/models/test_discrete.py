@@ -124,3 +124,27 @@ def test_what_has_no_meaning_is_refused():
         jh.cure(WEIBULL)
     with pytest.raises(jh.JaxhazError, match="failures tie"):
         jh.simulate(WEIBULL(shape=1, scale=3), 10, censor_count=4)
+
+
+def test_the_information_is_the_sum_over_the_whole_numbers():
+    def log_chances(shape, scale, y=np.arange(8.0)):  # noqa: B008
+        return np.log(np.exp(-((y / scale) ** shape)) - np.exp(-(((y + 1) / scale) ** shape)))
+
+    scores = np.imag([log_chances(2 + 1e-20j, 1.5), log_chances(2, 1.5 + 1e-20j)]) * 1e20
+    life = WEIBULL(shape=2, scale=1.5)
+    assert jh.information(life, 100) == pytest.approx(100 * scores * np.exp(log_chances(2, 1.5)) @ scores.T, rel=1e-8)
+    assert jh.sample_size(life, 1.2, "B50").n > 10
+
+
+@pytest.mark.parametrize("method", ["delta", "profile"])
+def test_a_quantiles_limits_are_the_floors_of_the_continuous_lifes(method):
+    y = np.floor(6 * np.random.default_rng(1).weibull(1.5, 30))
+    fit, parent = jh.fit(WEIBULL, y), jh.fit("weibull", jh.Lifetimes.intervals(y, y + 1))
+    found, whole = fit.b_lives([5, 10, 50], method=method), parent.b_lives([5, 10, 50], method=method)
+    assert np.array([found.estimate, found.lower, found.upper]) == pytest.approx(
+        np.floor([whole.estimate, whole.lower, whole.upper])
+    )
+    asked = fit.derive(lambda life: life.quantile(0.5), scale="log", method=method)
+    assert (asked.lower, asked.upper) == (found.lower[2], found.upper[2]) and asked.lower < asked.upper
+    gap = jh.derive(lambda a, b: a.quantile(0.5) - b.quantile(0.5), fit, jh.fit(WEIBULL, y + 1))
+    assert gap.lower < gap.estimate < gap.upper

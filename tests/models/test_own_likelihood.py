@@ -222,7 +222,7 @@ def one(function):
             lambda: jh.fit(one(lambda row, mu: -((row["y"] - mu) ** 2)), {"y": Y}).bootstrap(5, kind="parametric"),
             "simulate=lambda key, row",
         ),
-        (lambda: jh.fit(normal, {"y": Y}).distribution, "`distribution` is for a model of lifetimes"),
+        (lambda: jh.fit(normal, {"y": Y}).distribution, "`distribution` does not provide for a jh.likelihood"),
         (lambda: jh.fit(normal, {"y": Y}).plot("hazard"), "is for a model of lifetimes"),
         (lambda: jh.simulate(normal(mu=0, sigma=1), 10, censor_time=2), "`censor_time` has no meaning"),
         (lambda: jh.likelihood(mu=jh.real)(lambda mu: mu), "first argument of a likelihood is the row"),

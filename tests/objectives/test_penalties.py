@@ -1,11 +1,13 @@
 """Penalties and the penalised spline, against mgcv's figures, SciPy and differences of the marginal likelihood."""
 
 import json
+import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import minimize
 from structured_data import STRUCTURES, question
 from support import censored_weibull, needs_reference, quiet_fit, reference, slow, weibull200
@@ -218,3 +220,28 @@ def test_the_command_line_fits_a_spline(capsys, monkeypatch):
 def test_a_bad_penalty_is_named(options, words):
     with pytest.raises(jh.ModelError, match=words):
         jh.fit("weibull", DATA, **options)
+
+
+@pytest.mark.parametrize(
+    ("life", "stop"),
+    [
+        (stats.weibull_min(0.5), np.inf),
+        slow(stats.weibull_min(0.8), 0.3),
+        slow(stats.gamma(0.4), 1),
+        slow(stats.lognorm(2), np.inf),
+    ],
+)
+def test_the_default_spline_follows_a_hazard_that_falls_from_0(life, stop, tmp_path):
+    t = life.rvs(2000, random_state=np.random.default_rng(0))
+    fit, shares = jh.fit("penalised_spline", np.minimum(t, stop), t < stop), np.array([0.01, 0.1, 0.25])
+    band = fit.band(life.ppf(shares), "cdf", 0.999)
+    assert np.all((band.lower < shares) & (shares < band.upper) & (band.upper < 2.5 * shares))
+    fit.save(tmp_path / "fit.json")
+    assert jh.load(tmp_path / "fit.json").distribution.cdf(0.01) == fit.distribution.cdf(0.01)
+
+
+def test_a_penalised_fit_is_pickled_whole():
+    data = jh.Lifetimes(np.linspace(1, 9, 30), covariates={"x": np.arange(30) % 4})
+    for fit in (jh.fit("weibull", data, ph="x", penalty=lambda p: p["ph:x"] ** 2), jh.fit("penalised_spline", data)):
+        copy = pickle.loads(pickle.dumps(fit))
+        assert str(copy) == str(fit) and copy.influence() == pytest.approx(fit.influence(), rel=1e-6, abs=1e-9)

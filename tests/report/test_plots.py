@@ -42,3 +42,35 @@ def test_intervals_and_fits_with_no_errors_are_drawn_too():
     grouped = jh.fit("weibull", jh.Lifetimes.grouped([0, 1, 2, 4, np.inf], [5, 9, 12, 4]))
     assert "Turnbull" in grouped.plot()[0, 0].get_legend_handles_labels()[1]
     assert "no band" in quiet_fit("weibull", [5.0, 4.0], [1, 0]).plot("survival").get_legend_handles_labels()[1][0]
+
+
+def test_under_truncation_the_fits_curve_is_conditional_as_the_datas_is():
+    rng = np.random.default_rng(0)
+    life, entry = 10 * rng.weibull(2, 4000), rng.uniform(8, 10, 4000)
+    for data, seen, words in (
+        (jh.Lifetimes(life[life > entry], entry=entry[life > entry]), life[life > 8], "given survival to 8"),
+        (jh.Lifetimes(life[life < 9], limit=9), life[life < 9], "given failure by 9"),
+    ):
+        fit = jh.fit("weibull", data)
+        for ax in (fit.plot("survival"), jh.compare(data, ["weibull", "gamma"]).plot("survival")):
+            t, drawn = ax.lines[0].get_data()
+            assert words in ax.get_ylabel() and drawn == pytest.approx(np.mean(seen[:, None] > t, axis=0), abs=0.03)
+
+
+def test_ages_at_which_no_unit_is_watched_add_nothing_to_either_curve():
+    rng = np.random.default_rng(0)
+    entry = np.repeat([0.0, 6.0], 3000)
+    life = entry + rng.exponential(10, 6000)
+    ax = jh.fit("exponential", jh.Lifetimes(np.minimum(life, entry + 3), life < entry + 3, entry)).plot("survival")
+    assert [np.interp(8, *line.get_data()) for line in ax.lines] == pytest.approx([np.exp(-0.5)] * 2, abs=0.02)
+
+
+def test_the_influence_plot_says_how_many_parameters_it_leaves_out():
+    data = jh.Lifetimes(np.linspace(1, 9, 40), covariates={"lot": np.arange(40) % 8})
+    assert "The 6 of 9 parameters" in jh.fit("weibull", data, ph="C(lot)").plot("influence").get_title()
+
+
+def test_a_long_estimate_prints_a_few_rows_and_keeps_them_all():
+    data = jh.Lifetimes(np.arange(1.0, 2001), cause=["a", "b"] * 1000, covariates={"arm": np.arange(2000) // 1000})
+    for found in (jh.aalen_johansen(data), jh.aalen_johansen(data)["a"], jh.kaplan_meier(data, by="arm")):
+        assert len(str(found).splitlines()) < 30 and len(found.to_frame()) >= 1000

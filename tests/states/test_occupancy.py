@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, linalg, stats
 from state_data import MOVES, TRUTH, generator, hazards_at, kolmogorov, model_of, named
@@ -133,3 +134,76 @@ def test_a_quantile_that_a_cured_share_never_reaches_is_infinite():
         **{"1->2.rate": 0.5, "1->2.growth": -1, "2->3.rate": 1}
     )
     assert life.quantile(0.3) < life.quantile(0.5) == np.inf
+
+
+def two_moves(count, seed, frailty=False):
+    """Stays of units that go from well to ill to dead at a rate of 0.5, times a frailty or times 4 where x is 1."""
+    rng, unit = np.random.default_rng(seed), np.arange(count)
+    times = rng.exponential(2 / (rng.gamma(1, 1, count) if frailty else 4.0 ** (unit % 2)), (2, count)).cumsum(0)
+    columns = {"from": ["well"] * count + ["ill"] * count, "to": ["ill"] * count + ["dead"] * count}
+    columns |= {
+        "id": np.tile(unit, 2),
+        "start": np.append(0 * unit, times[0]),
+        "stop": times.ravel(),
+        "x": np.tile(unit % 2, 2),
+    }
+    return jh.Lifetimes.transitions(columns, status=None)
+
+
+TWO_MOVES = {("well", "ill"): "exponential", ("ill", "dead"): "exponential"}
+HALVES = {"well->ill.rate": 0.5, "ill->dead.rate": 0.5}
+
+
+def test_an_average_over_a_frailty_is_among_the_units_in_the_state():
+    """A gamma of variance 1 has E[exp(-z H)] = 1 / (1 + H), and E[z exp(-z H)] is its square."""
+    fit = jh.fit(jh.multistate(TWO_MOVES), two_moves(50, 0, True), frailty="id", fixed=HALVES | {"frailty:variance": 1})
+    life = fit.marginal().distribution
+    assert np.diagonal(life.transition_probabilities(6, since=4))[:2] == pytest.approx([3 / 4, 9 / 16], abs=1e-6)
+    assert life.length_of_stay(6, since=4)[0, 0] == pytest.approx(6 * np.log(4 / 3), abs=1e-5)
+
+
+def test_an_average_over_covariates_is_too_and_on_the_reset_clock_is_refused():
+    held = HALVES | {"well->ill.ph:x": np.log(4), "ill->dead.ph:x": np.log(4)}
+    forward, reset = (
+        jh.fit(jh.multistate(TWO_MOVES, clock), two_moves(50, 0), ph="x", fixed=held) for clock in ("forward", "reset")
+    )
+    well = np.exp(-np.outer([1, 2], [0.5, 2])).sum(1)
+    assert forward.standardized().transition_probabilities(2, since=1)[0, 0] == pytest.approx(
+        well[1] / well[0], abs=1e-6
+    )
+    with pytest.raises(jh.ModelError, match="does not provide for `since`"):
+        reset.standardized().transition_probabilities(2, since=1)
+    assert reset.predict({"x": 0})[0].transition_probabilities(2, since=1)[0, 0] == pytest.approx(
+        np.exp(-0.5), abs=1e-6
+    )
+
+
+def test_the_order_of_the_moves_does_not_choose_the_initial_state():
+    backwards = dict(reversed(TWO_MOVES.items()))
+    assert jh.multistate(backwards)(**HALVES).survival(5) == pytest.approx(3.5 * np.exp(-2.5), abs=1e-6)
+    # With a way back, only the data show where the units start.
+    histories = jh.multistate(TWO_MOVES | {("ill", "well"): "exponential"})(**HALVES, **{"ill->well.rate": 1}).sample(
+        200, 0, until=8
+    )
+    moves = [TWO_MOVES | {("ill", "well"): "exponential"}, {("ill", "well"): "exponential"} | backwards]
+    first, second = (jh.fit(jh.multistate(each), histories) for each in moves)
+    assert second.distribution.initial_state == "well" and "Survival is from the state well" in " ".join(
+        str(second).split()
+    )
+    assert second.band([5]).lower == pytest.approx(first.band([5]).lower, rel=1e-5)
+    assert second.bootstrap(20, seed=0).band([5]).estimate == pytest.approx(first.distribution.survival(5), rel=1e-5)
+
+
+def test_the_expected_prevalence_follows_covariates_that_change():
+    """Every unit is treated from time 1 on, which cuts both rates to a fifth."""
+    rng, count = np.random.default_rng(0), 4000
+    spent = rng.exponential(2, (2, count)).cumsum(0)
+    ill, dead = np.where(spent < 1, spent, 1 + 5 * (spent - 1))
+    rows = []
+    for origin, target, start, stop in (("well", "ill", 0 * ill, ill), ("ill", "dead", ill, dead)):
+        stay = pd.DataFrame({"id": range(count), "from": origin, "to": target, "start": start, "stop": stop})
+        rows += [stay.assign(stop=np.minimum(stop, 1), status=1 * (stop < 1), x=0)[start < 1]]
+        rows += [stay.assign(start=np.maximum(start, 1), status=1, x=1)[stop > 1]]
+    found = jh.fit(jh.multistate(TWO_MOVES), jh.Lifetimes.transitions(pd.concat(rows)), ph="x").prevalence([0.5, 6, 16])
+    exposure = np.array([0.25, 1, 2])
+    assert found.expected[:, :2] == pytest.approx(np.exp(-exposure)[:, None] * exposure[:, None] ** [0, 1], abs=0.015)

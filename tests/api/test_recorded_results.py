@@ -1,0 +1,47 @@
+"""Where a release was right, no later version refuses the call, reaches a lower maximum or changes the number."""
+
+import json
+from pathlib import Path
+
+import pytest
+from recorded_calls import CALLS, result_of
+
+RELEASES = {
+    path.stem: json.loads(path.read_text()) for path in (Path(__file__).parent / "saved").glob("results_*.json")
+}
+# The calls that a release got wrong, each with the reason. The changelog tells users of them.
+CORRECTED = {}
+# A search follows a limit of the family until this little is left to gain.
+SHORT_OF_LIMIT = 1e-4
+
+
+def right_results(name):
+    return [
+        results[name] for release, results in RELEASES.items() if results[name] and (release, name) not in CORRECTED
+    ]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * bool(k % 12))
+        for k, name in enumerate(CALLS)
+        if right_results(name)
+    ],
+)
+def test_a_result_of_a_release_stands(name):
+    found = result_of(name)
+    for old in right_results(name):
+        if old.get("status") in ("unbounded", "failed"):  # It has no maximum to hold.
+            continue
+        if "maximum" in old:
+            assert found["maximum"] > old["maximum"] - (1e-6 if old["status"] == "converged" else SHORT_OF_LIMIT)
+            if found["maximum"] > old["maximum"] + SHORT_OF_LIMIT:
+                continue
+            assert found["status"] == old["status"]
+        assert found["numbers"] == pytest.approx(old["numbers"], rel=1e-4, abs=1e-7, nan_ok=True)
+
+
+def test_both_releases_are_recorded_for_every_call():
+    assert [set(results) for results in RELEASES.values()] == [set(CALLS)] * 2
+    assert sum(map(bool, map(right_results, CALLS))) > 300

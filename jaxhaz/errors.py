@@ -67,9 +67,15 @@ def listing(names: Iterable[str]) -> str:
     return joined([f"`{name}`" for name in names])
 
 
+def briefly(value: object) -> str:
+    """A wrong argument, for a message: the start of its repr, or its type if that is a table or a summary."""
+    text = repr(value)
+    return f"a {type(value).__name__}" if "\n" in text else text[:60]
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The sentence for a name that is not among the known ones, with the nearest match."""
-    known = list(known)
+    known, name = list(known), name if isinstance(name, str | numbers.Real) else briefly(name)
     nearest = difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean `{nearest[0]}`?" if nearest else ""
     return f"Unknown {kind} `{name}`.{hint} Choose from: {', '.join(known) or 'none'}."
@@ -85,7 +91,7 @@ def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
 def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """Return a whole-number argument as an int, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
-        raise JaxhazError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+        raise JaxhazError(f"`{name}` must be a whole number of at least {least}, not {briefly(value)}.")
     if value > most:  # type: ignore[operator]
         raise JaxhazError(f"`{name}` is {value!r}, and the limit is {most:,}: more would not fit in memory.")
     return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
@@ -103,7 +109,7 @@ def require_between(name: str, value: Any, top: float, example: str = "") -> Non
     except (TypeError, ValueError):
         inside = False
     if not inside:
-        raise JaxhazError(f"`{name}` must be a number between 0 and {top:g}{example}, not {value!r:.60}.")
+        raise JaxhazError(f"`{name}` must be a number between 0 and {top:g}{example}, not {briefly(value)}.")
 
 
 def require_level(level: float) -> None:
@@ -119,11 +125,11 @@ def require_numbers(subject: str, values: Any) -> Any:
         return np.asarray(values, float)
     except (TypeError, ValueError):
         raise JaxhazError(
-            f"{subject[0].upper()}{subject[1:]} must be a number or an array of numbers, not {values!r:.60}."
+            f"{subject[0].upper()}{subject[1:]} must be a number or an array of numbers, not {briefly(values)}."
         ) from None
 
 
 def require_name(keyword: str, value: object, what: str = "the name of a column of the data") -> None:
     """Refuse a keyword's value that is given, and is not text."""
     if value is not None and not isinstance(value, str):
-        raise JaxhazError(f"`{keyword}` is {what}, not {type(value).__name__} {value!r:.40}.")
+        raise JaxhazError(f"`{keyword}` is {what}, not {type(value).__name__} {briefly(value)}.")

@@ -18,6 +18,7 @@ from jaxhaz._numerics.arrays import Array, is_traced
 from jaxhaz.domains import Domain, real
 from jaxhaz.errors import (  # Arrays with no more entries than this in all get the whole search, as separate numbers would.
     ModelError,
+    briefly,
     require_count,
 )
 
@@ -68,7 +69,7 @@ class Shaped:
             try:
                 parts.append(xp.asarray(leaf, float))
             except (TypeError, ValueError):
-                raise ModelError(f"`{name}{path}` must be an array of numbers, not {leaf!r:.60}.") from None
+                raise ModelError(f"`{name}{path}` must be an array of numbers, not {briefly(leaf)}.") from None
             if parts[-1].shape != (shape := leading + shape):
                 raise ModelError(
                     f"`{name}{path}` must have shape {shape}, not {parts[-1].shape}. Give it whole, as in jnp.full({shape}, 1.0)."
@@ -109,7 +110,7 @@ def array(shape: int | Sequence[int], domain: Domain = real) -> Shaped:
     (('c[0]', 'c[1]'), 7.0)
     """
     if not isinstance(domain, Domain):
-        raise ModelError(f"The `domain` of jh.array is that of each entry, such as jh.positive, not {domain!r:.60}.")
+        raise ModelError(f"The `domain` of jh.array is that of each entry, such as jh.positive, not {briefly(domain)}.")
     sizes = tuple(require_count("shape", size) for size in (shape if isinstance(shape, tuple | list) else [shape]))
     return Shaped(jax.tree.structure(0.0), (sizes,), (None,), ("",), domain)
 
@@ -143,7 +144,7 @@ def tree(initial: Any) -> Shaped:
         raise ModelError("jh.tree needs values that are not being traced. Give traced ones to jh.solve as its `start`.")
     if not any(_is_real(leaf) and np.size(leaf) for leaf in leaves):
         hint = " Write whole numbers as floats, as in 0.0." * any(isinstance(leaf, numbers.Integral) for leaf in leaves)
-        raise ModelError(f"jh.tree needs a pytree with arrays of floats, not {initial!r:.60}.{hint}")
+        raise ModelError(f"jh.tree needs a pytree with arrays of floats, not {briefly(initial)}.{hint}")
     result = Shaped(
         structure,
         tuple(np.shape(leaf) if _is_real(leaf) else None for leaf in leaves),
@@ -257,7 +258,7 @@ def _number(name: str, value: Any, xp: Any) -> Array:
     try:
         return xp.asarray(value, float).reshape(1) if not np.ndim(value) and value is not None else xp.stack([])
     except (TypeError, ValueError):
-        shown = f"an array of shape {np.shape(value)}" if hasattr(value, "shape") else f"{value!r:.60}"
+        shown = f"an array of shape {np.shape(value)}" if hasattr(value, "shape") else f"{briefly(value)}"
         raise ModelError(f"`{name}` must be one number, not {shown}. For many values use jax.vmap.") from None
 
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import progress
-from jaxhaz.errors import JaxhazError, warn
+from jaxhaz.errors import JaxhazError, briefly, warn
 
 # Numbers per chunk on a CPU: enough to hide the cost of a call, few enough to stay in the cache.
 _CPU_CHUNK = 2**16
@@ -178,7 +178,9 @@ def _run_remotely(work: Callable[[Any], Any], tasks: Sequence[Any], executor: An
     if hasattr(executor, "get_executor"):  # A Dask client.
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
-        raise JaxhazError(f"`executor` must be a Dask client or a concurrent.futures executor, not {executor!r}.")
+        raise JaxhazError(
+            f"`executor` must be a Dask client or a concurrent.futures executor, not {briefly(executor)}."
+        )
     if isinstance(executor, futures.ProcessPoolExecutor) and executor._mp_context.get_start_method() == "fork":  # type: ignore[union-attr]
         raise JaxhazError(
             "This ProcessPoolExecutor forks, and a forked copy of JAX deadlocks. "

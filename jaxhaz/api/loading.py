@@ -20,7 +20,7 @@ from jaxhaz.data.states import STAYS, VISITS, Observation
 from jaxhaz.data.units import group_codes
 from jaxhaz.data.weights import on_effective_scale
 from jaxhaz.domains import Domain, covariate, interval, magnitudes
-from jaxhaz.errors import JaxhazError, ModelError, listing, require_choice, warn
+from jaxhaz.errors import JaxhazError, ModelError, briefly, listing, require_choice, warn
 from jaxhaz.estimation.estimating import loglik_at
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import Setup, domains_of, prepared, structures_of
@@ -75,7 +75,7 @@ def _floats(values: Any) -> Any:
 
 def _text(value: Any) -> str:
     if not isinstance(value, str):
-        raise TypeError(f"{value!r:.40} is not text")
+        raise TypeError(f"{briefly(value)} is not text")
     return value
 
 

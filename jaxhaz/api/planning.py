@@ -17,6 +17,7 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import (
     MOST_REPLICATES,
     JaxhazError,
+    briefly,
     require_between,
     require_count,
     require_level,
@@ -180,7 +181,7 @@ def _term_of(aft: str) -> tuple[str, Callable[[Any], np.ndarray]]:
 
     if len(names) != 1 or len(terms_of(aft)) != 1:
         raise JaxhazError(
-            f'`aft` is one term of one stress, such as "arrhenius(celsius)" or "log(volts)", not {aft!r}.'
+            f'`aft` is one term of one stress, such as "arrhenius(celsius)" or "log(volts)", not {briefly(aft)}.'
         )
     return next(iter(names)), lambda stresses: term(stresses)[:, 0]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxhaz._numerics.arrays import Array, Scalar, is_traced
 from jaxhaz.api.result import Fit
 from jaxhaz.data.coded import rows_of
-from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, unknown
+from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_choice, require_name, unknown
 from jaxhaz.estimation.pure_inputs import Layout, layout_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import NO_SAMPLED_FRAILTY, SHAPING, data_for
@@ -31,7 +31,7 @@ def _entries(domains: Mapping[str, Any], values: Any, keyword: str) -> set[str]:
     """The names of all the numbers that some values give."""
     if not isinstance(values, Mapping):
         raise ModelError(
-            f"`{keyword}` must be a dict by name, with keys among {listing(arguments_of(domains))}; got {values!r:.60}."
+            f"`{keyword}` must be a dict by name, with keys among {listing(arguments_of(domains))}; got {briefly(values)}."
         )
     arguments = arguments_of(domains)
     return {entry for name in values for entry in (names_in(name, arguments[name]) if name in arguments else [name])}

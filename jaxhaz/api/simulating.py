@@ -116,7 +116,7 @@ def simulate(
         "records": records,
     }
     study = simulation_study(
-        [truth],
+        [truth],  # type: ignore[list-item]
         require_replicates("n", n),
         studies,
         methods=[method_of(method)],

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz.data.plans import plan_of
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.errors import JaxhazError, require_choice
+from jaxhaz.errors import JaxhazError, briefly, require_choice
 from jaxhaz.estimation.estimating import held_values
 from jaxhaz.estimation.setups import Setup, data_for, prepared, with_penalties
 from jaxhaz.models.model import Model
@@ -31,7 +31,7 @@ def require_truth(truth: Any) -> None:
     """Refuse what is not a distribution to simulate from."""
     if not isinstance(truth, Distribution | Simulator):
         raise JaxhazError(
-            f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {truth!r}."
+            f"`truth` must be a distribution, such as jh.models.weibull(shape=2, scale=10), not {briefly(truth)}."
         )
 
 
@@ -96,7 +96,7 @@ def designed(truth: Distribution, n: int, censor_random: Distribution | None = N
     if random is not None:
         if not isinstance(random, Distribution):
             raise JaxhazError(
-                f"`censor_random` must be a distribution, such as jh.models.exponential(rate=0.1), not {random!r}."
+                f"`censor_random` must be a distribution, such as jh.models.exponential(rate=0.1), not {briefly(random)}."
             )
         steps = np.arange(1, _CENSORING_STEPS + 1) / _CENSORING_STEPS
         times = random.quantile(steps - 0.5 / _CENSORING_STEPS)

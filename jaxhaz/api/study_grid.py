@@ -21,7 +21,7 @@ from jaxhaz.api.study_designs import PLAN_KEYWORDS, designed, held_in, own_penal
 from jaxhaz.api.study_results import Cell, SimulationStudy
 from jaxhaz.api.study_tasks import estimated
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
+from jaxhaz.errors import JaxhazError, briefly, require_choice, require_count, require_level, require_replicates, warn
 from jaxhaz.inference.bayes_studies import Bayes
 from jaxhaz.inference.study_estimators import INTERVALS, Batch, Estimator, Optimum, OwnEstimator
 from jaxhaz.io.checkpoint import Checkpoint
@@ -66,7 +66,7 @@ def _design(truth: Distribution, n: int, censoring: Any) -> Study:
         censoring = {"censor_time": float(truth.quantile(1 - float(censoring)))} if censoring else None
     if not isinstance(censoring, Mapping | None):
         raise JaxhazError(
-            f"A `censoring` is None, a share from 0 to under 1, or keywords of jh.simulate in a dict, not {censoring!r}."
+            f"A `censoring` is None, a share from 0 to under 1, or keywords of jh.simulate in a dict, not {briefly(censoring)}."
         )
     for name in censoring or {}:
         require_choice("keyword of `censoring`", name, PLAN_KEYWORDS)

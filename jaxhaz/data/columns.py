@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.lazy_jax import is_traced
-from jaxhaz.errors import DataError
+from jaxhaz.errors import DataError, briefly
 
 _DAY = np.timedelta64(1, "D")
 
@@ -38,7 +38,7 @@ def numeric(name: str, values: Any) -> np.ndarray:
         array = to_array(values)
     except (TypeError, ValueError):
         raise DataError(
-            f"`{name}` must be one column of numbers, not {type(values).__name__} {values!r:.60}."
+            f"`{name}` must be one column of numbers, not {type(values).__name__} {briefly(values)}."
         ) from None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz.data import columns
-from jaxhaz.errors import DataError, JaxhazError, require_between, require_choice, require_count
+from jaxhaz.errors import DataError, JaxhazError, briefly, require_between, require_choice, require_count
 
 
 class Plan(NamedTuple):
@@ -88,7 +88,7 @@ def plan_of(
             raise JaxhazError("`adapt_time` is when the planned `removals` stop, so it needs those.")
     require_choice("value of `whichever`", whichever, ("first", "last"))
     if time is not None and not 0 < time < np.inf:
-        raise JaxhazError(f"`censor_time` must be positive and finite, not {time!r}.")
+        raise JaxhazError(f"`censor_time` must be positive and finite, not {briefly(time)}.")
     if count is not None and (count := require_count("censor_count", count)) > units:
         raise JaxhazError(f"`censor_count` must be at most n, which is {units:g}, not {count}.")
     removed = () if removals is None else tuple(whole_numbers("removals", removals).tolist())

@@ -76,7 +76,7 @@ class Layout(NamedTuple):
     def pieces(self, cluster: str | None, counted: bool) -> tuple[Array, Array]:
         """For each of its rows: the number of its cluster, group or unit, and how many independent ones that stands for."""
         data, names = self.data, self.groups if cluster is None else (cluster,)
-        keys = []
+        keys = list[Any]()
         for name in names:
             if is_known(column := data.covariates.get(name)):
                 keys.append(group_codes(stand_in(data), name, "cluster"))

@@ -28,7 +28,7 @@ from jaxhaz.data.units import group_codes, previous_ends, ranks
 from jaxhaz.data.weights import is_sampled, on_effective_scale
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, internal, real
-from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_choice, require_name, unknown
+from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_choice, require_name, unknown
 from jaxhaz.estimation.tables_of_rows import design_on, family_on, rows_for
 from jaxhaz.models.causes import of_causes, with_constants
 from jaxhaz.models.model import Model, changed
@@ -94,7 +94,7 @@ def structures_of(given: Any) -> tuple[Wrapper, ...]:
     """The value of `structure=`, checked."""
     found = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(callable(each) and isinstance(each(Baseline()), Intensity) for each in found):
-        raise ModelError(f"`structure` is a subclass of jh.Structure, or a list of them, not {given!r:.60}.")
+        raise ModelError(f"`structure` is a subclass of jh.Structure, or a list of them, not {briefly(given)}.")
     return found
 
 
@@ -296,7 +296,7 @@ def setup_of(
         raise JaxhazError("`frailty_family` needs `frailty`, the column of the groups.")
     if not isinstance(varying, Mapping | None):
         raise JaxhazError(
-            f'`varying` gives each term its degrees of freedom, as in varying={{"age": 1}}, not {varying!r}.'
+            f'`varying` gives each term its degrees of freedom, as in varying={{"age": 1}}, not {briefly(varying)}.'
         )
     require_choice("value of `missing`", missing, ("error", "drop"))
     formulas = targets_of(model, formula, ph, aft)

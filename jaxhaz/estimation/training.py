@@ -9,7 +9,7 @@ import numpy as np
 from jaxhaz._numerics.deadlines import is_late
 from jaxhaz._numerics.progress_bars import progress
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.errors import JaxhazError, require_count
+from jaxhaz.errors import JaxhazError, briefly, require_count
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.separation import Maximum, Problem, Starts, maximum
 from jaxhaz.objectives.fixed_rules import levels_of
@@ -49,7 +49,7 @@ def training_of(optimizer: Any, steps: int | None, batch_size: int | None, seed:
     """The keywords checked, or None if they ask for no optimizer."""
     if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise JaxhazError(
-            f"`optimizer` must be an optax transformation, such as optax.adam(1e-2), not {optimizer!r:.60}."
+            f"`optimizer` must be an optax transformation, such as optax.adam(1e-2), not {briefly(optimizer)}."
         )
     if batch_size is not None and optimizer is None:
         raise JaxhazError("`batch_size` needs an `optimizer` that suits noisy gradients, such as optax.adam(1e-2).")

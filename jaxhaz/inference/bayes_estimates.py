@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz._numerics.lattices import Lattice
-from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.errors import JaxhazError, briefly, require_choice, require_level, warn
 from jaxhaz.inference.expectations import Function, Marginal, Mean, Measure
 
 _LOSSES = ("squared", "absolute", "linex", "entropy")
@@ -38,7 +38,7 @@ def loss_of(given: Any) -> Loss:
         constants = [np.nan]
     if len(constants) != (name in _LOSSES[2:]) or not all(0 < abs(each) < np.inf for each in constants):
         raise JaxhazError(
-            f'"linex" and "entropy" take one number other than 0, as in "linex(0.5)", and the other losses none; got {given!r:.60}.'
+            f'"linex" and "entropy" take one number other than 0, as in "linex(0.5)", and the other losses none; got {briefly(given)}.'
         )
     return Loss(name, *constants)
 

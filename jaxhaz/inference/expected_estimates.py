@@ -103,7 +103,9 @@ class PooledCurves(_Curves):
         return self._added(t, self.rises.sum(0))
 
     def hazard(self, t: np.ndarray) -> np.ndarray:  # type: ignore[override]
-        return np.interp(t, (self.edges[1:] + self.edges[:-1]) / 2, self.rises.sum(0) / np.diff(self.edges))
+        return np.interp(t, (self.edges[1:] + self.edges[:-1]) / 2, self.rises.sum(0) / np.diff(self.edges)) * (
+            t > self.edges[0]
+        )
 
     def incidence(self, t: np.ndarray, label: str) -> np.ndarray:
         total = self.rises.sum(0)
@@ -163,10 +165,11 @@ class Pooled:
 
 
 class Expectation(NamedTuple):
-    """The curves at any parameters, and in words what they are conditional on."""
+    """The curves at any parameters, a line for an axis that says what they are conditional on, and the last time that they have."""
 
     at: Callable[[np.ndarray], Any]
     given: str
+    until: float = np.inf
 
 
 def needs_pooling(record: Record) -> bool:
@@ -202,9 +205,11 @@ def expectation(record: Record, chosen: np.ndarray | None = None) -> Expectation
     limit = np.full(len(data), np.inf) if data.limit is None else data.limit
     words = [f"survival to {entry.min():.4g}"] * bool(entry.min() > 0)
     words += [f"failure by {np.max(as_recorded(data).limit):.4g}"] if limit.max() < np.inf else []  # type: ignore[arg-type]
-    given = f", given {' and '.join(words)}" * bool(words)
+    given = (
+        f"\ngiven {' and '.join(words)}" * bool(words) if chosen is None else "\nover the ages watched in each group"
+    )
     if needs_pooling(record) and is_exact(data):
-        return Expectation(Pooled(record, chosen), given)
+        return Expectation(Pooled(record, chosen), given, float(data.lower.max()))
     if has(record, "changing"):
         raise DataError(
             "A plot `by` groups does not provide for covariates that change, unless the times are exact. Use `at`."

@@ -12,7 +12,7 @@ from jaxhaz.data import columns
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.axes import FIT, finish, one, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
-from jaxhaz.errors import JaxhazError, require_level, require_replicates, warn
+from jaxhaz.errors import JaxhazError, briefly, require_level, require_replicates, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.estimation.weibayes import solved
@@ -104,7 +104,7 @@ def forecast(record: Record, horizon: Any, level: float, n: int, seed: Seed, exe
     require_known_rates(record, "a forecast")
     horizons = columns.numeric("horizon", np.atleast_1d(horizon))
     if not len(horizons) or not np.all((horizons >= 0) & (horizons < np.inf)):
-        raise JaxhazError(f"`horizon` must be one or more finite times of at least 0, not {horizon!r}.")
+        raise JaxhazError(f"`horizon` must be one or more finite times of at least 0, not {briefly(horizon)}.")
     fleet = Fleet(record, horizons)
     seed = None if seed is None else checked_seed(seed)
     thetas, empty, source = _plausible(record, require_replicates("replicates", n), seed, executor)

@@ -14,7 +14,7 @@ from jaxhaz._numerics.seeds import Seed
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions import evaluation
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.errors import JaxhazError, require_count, require_level, warn
+from jaxhaz.errors import JaxhazError, briefly, require_count, require_level, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.bootstrap import bootstrap
@@ -110,7 +110,7 @@ def asked(record: Record, level: float, r: int, n: int, age: Any, at: Any) -> Qu
     if require_count("r", r) > require_count("n", n):
         raise JaxhazError(f"`r` must be at most `n`, which is {n}, not {r}.")
     if not (isinstance(age, numbers.Real) and 0 <= float(age) < np.inf):
-        raise JaxhazError(f"`age` must be one finite time of at least 0, not {age!r}.")
+        raise JaxhazError(f"`age` must be one finite time of at least 0, not {briefly(age)}.")
     record = record.changed(marginal=record.has_frailty)
     if len(rows := record.asked_rows(at, "`next_failure`")) > 1:
         raise JaxhazError(f"`next_failure` is for one row of covariates, and `at` has {len(rows)}.")

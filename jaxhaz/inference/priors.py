@@ -14,7 +14,7 @@ import numpy as np
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.domains import Domain, positive, real
-from jaxhaz.errors import JaxhazError, ModelError, listing, unknown
+from jaxhaz.errors import JaxhazError, ModelError, briefly, listing, unknown
 from jaxhaz.inference.derived import percent_in
 from jaxhaz.parameter_trees import arguments_of, names_in
 
@@ -74,7 +74,7 @@ def _written(name: str, text: str, domain: Domain) -> Marginal:
     except (ValueError, IndexError, KeyError):
         numbers = []
     if not numbers or len(given) != len(names) or not np.isfinite(numbers).all():
-        raise JaxhazError(f"The prior for `{name}` is written {form}, with numbers, not {text!r:.60}.")
+        raise JaxhazError(f"The prior for `{name}` is written {form}, with numbers, not {briefly(text)}.")
     if bad := [each.lower() for each, value in zip(names, numbers, strict=True) if each[0].isupper() and value <= 0]:
         raise JaxhazError(f"In the prior {form} for `{name}`, {listing(bad)} must be positive.")
     if family == "lognormal" and abs(numbers[0]) > 700:
@@ -95,7 +95,7 @@ def _frozen(name: str, given: Any, domain: Domain, words: str = "") -> Marginal:
     if not all(hasattr(given, each) for each in ("logpdf", "cdf", "support")) or callable(given):
         raise JaxhazError(
             f"The prior for `{name}` must be a frozen continuous SciPy distribution, as in stats.gamma(2, scale=0.5), or text such as "
-            f'"gamma(2, 2)", not {given!r:.60}. To hold a parameter, use `fixed`.'
+            f'"gamma(2, 2)", not {briefly(given)}. To hold a parameter, use `fixed`.'
         )
     if not words and hasattr(given, "dist"):
         shown = [*map(str, given.args), *(f"{key}={value}" for key, value in given.kwds.items())]
@@ -153,7 +153,7 @@ def prior_of(given: Any, domains: Mapping[str, Domain], fixed: Mapping[str, floa
     if not isinstance(given, Mapping):
         raise JaxhazError(
             f'`prior` is a dict by name, as in {{"{next(iter(free))}": "gamma(2, 2)"}}, or a function of the dict of parameters '
-            f"that gives a log density, not {given!r:.60}."
+            f"that gives a log density, not {briefly(given)}."
         )
     arguments, lives = arguments_of(domains), [key for key in given if key not in domains and percent_in(key)]
     own: dict[str, Any] = {}

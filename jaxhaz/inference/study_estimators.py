@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz.domains import Domain, positive, real
-from jaxhaz.errors import JaxhazError, listing
+from jaxhaz.errors import JaxhazError, briefly, listing
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.intervals import wald_limits
@@ -209,7 +209,7 @@ class OwnEstimator(Estimator):
         given = getattr(result, "params", result)
         if not isinstance(given, Mapping):
             raise JaxhazError(
-                f"The estimator {self.name} must return a dict of parameters, a Fit or a distribution, not {result!r:.60}."
+                f"The estimator {self.name} must return a dict of parameters, a Fit or a distribution, not {briefly(result)}."
             )
         values, errors = {**fixed, **unpacked(model.domains, given)}, unpacked(model.domains, getattr(result, "se", {}))
         if lacking := [name for name in model.domains if name not in values]:

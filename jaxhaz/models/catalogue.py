@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 
 from jaxhaz.data.lifetimes import Lifetimes
-from jaxhaz.errors import ModelError, unknown
+from jaxhaz.errors import ModelError, briefly, unknown
 from jaxhaz.models import bathtubs, classical, composites, waves
 from jaxhaz.models.flexible import penalised_spline, royston_parmar
 from jaxhaz.models.model import Model, settled
@@ -31,7 +31,7 @@ def find(model: Model | str, data: Lifetimes | None = None) -> Model:
         return model
     if not isinstance(model, str):
         raise ModelError(
-            f"Expected a model, such as jh.models.weibull or a function decorated with @jh.hazard(...), not {model!r}."
+            f"Expected a model, such as jh.models.weibull or a function decorated with @jh.hazard(...), not {briefly(model)}."
         )
     name = model.strip().lower().replace("-", "_")
     if name in PLACED and data is None:

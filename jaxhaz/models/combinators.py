@@ -20,7 +20,7 @@ from jaxhaz.distributions.definitions import Constant, Mixture, Shifted, Tilted,
 from jaxhaz.distributions.family import Family, name_of, no_starts, parameter
 from jaxhaz.distributions.transforms import spare_name, with_curves
 from jaxhaz.domains import Domain, nonnegative, positive, unit
-from jaxhaz.errors import ModelError
+from jaxhaz.errors import ModelError, briefly
 from jaxhaz.models.model import Model, changed
 from jaxhaz.parameter_trees import arguments_of
 
@@ -42,7 +42,9 @@ def _combinator(function: Callable[..., Model]) -> Callable[..., Model]:
     def call(*models: Model) -> Model:
         for model in models:
             if type(model) is not Model:
-                raise ModelError(f"jh.{function.__name__} takes models, such as jh.models.weibull, not {model!r}.")
+                raise ModelError(
+                    f"jh.{function.__name__} takes models, such as jh.models.weibull, not {briefly(model)}."
+                )
             if model.discrete:
                 raise ModelError(
                     f"{model.name} is discrete already. Combine continuous models, and apply jh.discrete last."

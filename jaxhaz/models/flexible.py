@@ -215,7 +215,7 @@ def penalised_spline(
         {} if bend is None else {"bend": float(bend)}
     )
     return changed(
-        _spline(size, float(until), own.get("bend")),
+        _spline(size, float(until), None if bend is None else float(bend)),
         penalties=(Roughness(_second_differences, smoothing),),
         recipe={"penalised_spline": own},
         is_placed=data is not None,

@@ -20,7 +20,7 @@ from jaxhaz.distributions.forms import FORMS, is_left_to_jax, tracer
 from jaxhaz.distributions.transforms import Transform
 from jaxhaz.distributions.user_functions import named_in
 from jaxhaz.domains import Domain, positive
-from jaxhaz.errors import ModelError, listing, unknown
+from jaxhaz.errors import ModelError, briefly, listing, unknown
 from jaxhaz.models.hazard_shapes import Shapes, shapes_of
 from jaxhaz.models.redundancy import redundant_groups
 from jaxhaz.models.roughness import Roughness, penalties_of
@@ -228,7 +228,7 @@ def checked_values(domains: Mapping[str, Domain], values: Mapping[str, Any] | No
     """Parameter values as floats, each known by name and inside its domain."""
     if values is not None and not isinstance(values, Mapping):
         raise ModelError(
-            f"Parameter values go in a dict by name, with keys among {listing(arguments_of(domains))}; got {values!r}."
+            f"Parameter values go in a dict by name, with keys among {listing(arguments_of(domains))}; got {briefly(values)}."
         )
     result = {}
     for name, value in unpacked(domains, values or {}).items():
@@ -241,7 +241,9 @@ def checked_values(domains: Mapping[str, Domain], values: Mapping[str, Any] | No
         try:
             result[name] = float(value)
         except (TypeError, ValueError):
-            raise ModelError(f"`{name}` must be one number, not {value!r}. For many values use jax.vmap.") from None
+            raise ModelError(
+                f"`{name}` must be one number, not {briefly(value)}. For many values use jax.vmap."
+            ) from None
         if not domains[name].contains(result[name]):
             raise ModelError(f"`{name}` is {result[name]:g}, which is outside its domain, {domains[name]}.")
     return result

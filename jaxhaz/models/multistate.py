@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxhaz.data.columns import plain, text_of
 from jaxhaz.data.states import ARROW, EITHER, in_natural_order, label_of
-from jaxhaz.errors import ModelError, require_choice
+from jaxhaz.errors import ModelError, briefly, require_choice
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.causes import of_causes
 from jaxhaz.models.model import Model, changed
@@ -30,7 +30,7 @@ def _pair(move: Any) -> tuple[Any, Any]:
         or any(mark in name for name in names for mark in (ARROW, EITHER, "+"))
     ):
         raise ModelError(
-            f'A transition is two different states, as in (1, 2) or "1->2", with no | or + in their names; got {move!r}.'
+            f'A transition is two different states, as in (1, 2) or "1->2", with no | or + in their names; got {briefly(move)}.'
         )
     return plain(pair[0]), plain(pair[1])
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxhaz._numerics.arrays import Scalar
-from jaxhaz.errors import ModelError
+from jaxhaz.errors import ModelError, briefly
 
 Params = Mapping[str, Any]
 
@@ -38,7 +38,7 @@ def tuned(roughness: Callable[[Params], Scalar]) -> Roughness:
     >>> penalty = jh.tuned(lambda p: jnp.sum(jnp.diff(p["c"], 2) ** 2) / 2)
     """
     if not callable(roughness):
-        raise ModelError(f"jh.tuned takes a function of the dict of parameters, not {roughness!r:.60}.")
+        raise ModelError(f"jh.tuned takes a function of the dict of parameters, not {briefly(roughness)}.")
     return Roughness(roughness, None)
 
 
@@ -47,6 +47,6 @@ def penalties_of(given: Any) -> tuple[Roughness, ...]:
     found = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(callable(each) or isinstance(each, Roughness) for each in found):
         raise ModelError(
-            f'`penalty` is a function of the dict of parameters, as in lambda p: 0.5 * p["ph:age"] ** 2, or a list of them, not {given!r:.60}.'
+            f'`penalty` is a function of the dict of parameters, as in lambda p: 0.5 * p["ph:age"] ** 2, or a list of them, not {briefly(given)}.'
         )
     return tuple(each if isinstance(each, Roughness) else Roughness(each) for each in found)

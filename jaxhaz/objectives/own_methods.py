@@ -19,7 +19,7 @@ from jaxhaz._interpreter.arithmetic import Arithmetic
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.user_functions import Signature, label_of, one_number
-from jaxhaz.errors import ModelError, unknown
+from jaxhaz.errors import ModelError, briefly, unknown
 from jaxhaz.objectives.distances import TARGET, order_moments
 from jaxhaz.objectives.events import spent_by
 from jaxhaz.objectives.ranking import Distance, ranking
@@ -122,7 +122,7 @@ def method(function: Callable[[Mapping[str, Any]], Scalar] | None = None, /, *, 
     if function is None:
         return functools.partial(method, name=name)
     if not callable(function):
-        raise ModelError(f"jh.method takes a function of one unit, not {function!r:.60}.")
+        raise ModelError(f"jh.method takes a function of one unit, not {briefly(function)}.")
     name = name or getattr(function, "__name__", "").strip("<>") or "method"
     if name == "mle":
         raise ModelError('The name "mle" is that of maximum likelihood. Give the method another, with name=.')

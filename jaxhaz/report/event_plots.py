@@ -35,9 +35,14 @@ def incidence(plotter: Plotter, ax: Any) -> Any:
         shade, dash = (plotter.fitted, _DASHES[k % 4]) if plotter.group else (colour(k), "-")
         found = plotter.band("incidence", t, label)
         ax.plot(
-            t, found.estimate, dash, color=shade, lw=2, label=text(label) + f", {plotter.name}" * bool(plotter.group)
+            found.t,
+            found.estimate,
+            dash,
+            color=shade,
+            lw=2,
+            label=text(label) + f", {plotter.name}" * bool(plotter.group),
         )
-        ax.fill_between(t, found.lower, found.upper, color=shade, alpha=0.15, lw=0)
+        ax.fill_between(found.t, found.lower, found.upper, color=shade, alpha=0.15, lw=0)
         if label in seen:
             _steps(ax, seen[label], data.lower.max(), shade, None)
     if seen and not plotter.group:
@@ -55,6 +60,7 @@ def failures(plotter: Plotter, ax: Any) -> Any:
     xs, shares = (list(rows.x), rows.share) if isinstance(rows, CovariateMix) else ([rows], np.ones(1))
     is_pooled = plotter.comparable and has(record, "entry", "changing", "frailty")
     if is_pooled:  # Nelson's estimate is then of the systems that are watched at each age, as they are.
+        t = t * plotter.data.lower.max() / plotter.top
         pooled = Pooled(record, plotter.group and plotter.group.rows, t)
         quantity: Quantity = OfParameters(record, lambda theta: pooled(theta).cumulative_hazard(t), xs[0])
     else:

@@ -110,15 +110,16 @@ class Plotter:
     def _expected_by(self, record: Record) -> Expectation | None:
         return expectation(record, self.group and self.group.rows) if self.steps else None
 
-    def label(self, curve: str) -> str:
+    def label(self, curve: str, scale: str = "") -> str:
         """That of an axis, with what the curve is conditional on."""
-        return self.record.name_of(curve) + (self.expected.given if self.expected else "")
+        return self.record.name_of(curve) + scale + (self.expected.given if self.expected else "")
 
     def band(self, name: str, t: np.ndarray, cause: Any = None) -> Band:
-        """That of the fit's curve. One with no errors has no limits, and the legend says so."""
+        """That of the fit's curve, at those of the times that it reaches. One with no errors has no limits, and the legend says so."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)
-            life_at = self.expected and self.expected.at
+            life_at, until = (self.expected.at, self.expected.until) if self.expected else (None, np.inf)
+            t = t if t[-1] <= until else np.append(t[t < until], until)
             return band(self.record, t, name, self.level, self.simultaneous, self.at, cause=cause, life_at=life_at)
 
     def times(self) -> np.ndarray:
@@ -127,7 +128,7 @@ class Plotter:
         return np.linspace(self.start, self.top, _POINTS + 1)[1:]
 
     def curve(self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Band:
-        result = self.band(name, t)
+        t = (result := self.band(name, t)).t
         banded = np.isfinite(result.lower).any() and not self.rivals
         for k, (label, rival) in enumerate((self.rivals or {}).items()):
             own = self._expected_by(rival)
@@ -252,7 +253,7 @@ class Plotter:
             ax.xaxis.set_major_locator(MaxNLocator(5) if self.top < 4 * first else LogLocator(subs=(1, 2, 5)))
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             ax.minorticks_off()
-        return finish(ax, self.time_name, f"{self.label('per cent failed')} ({title} scale)")
+        return finish(ax, self.time_name, self.label("per cent failed", f" ({title} scale)"))
 
     def ttt(self, ax: Any) -> Any:
         last = 1 - self.steps.survival[-1] if self.steps else float(self.life.cdf(self.top))

@@ -10,6 +10,7 @@ from support import ROOT
 
 import jaxhaz as jh
 from jaxhaz.cli.arguments import parser
+from jaxhaz.distributions.state_lives import MultiState
 
 
 def messages():
@@ -24,6 +25,7 @@ def messages():
 def keywords():
     """Those of every public function and method."""
     owners = [getattr(module, name) for module in (jh, jh.models) for name in dir(module) if not name.startswith("_")]
+    owners += [MultiState]
     members = [each for owner in owners if inspect.isclass(owner) for _, each in inspect.getmembers(owner, callable)]
     functions = [each for each in [*owners, *members] if inspect.isfunction(each) or inspect.ismethod(each)]
     return {name for each in functions for name in inspect.signature(each).parameters}
@@ -32,8 +34,8 @@ def keywords():
 def test_every_name_keyword_and_flag_that_a_message_advises_exists():
     verbs = next(action for action in parser()._actions if action.dest == "verb").choices.values()
     flags = {flag for verb in verbs for action in verb._actions for flag in action.option_strings}
-    # A decorator takes these among its domains, and the rest are parameters in examples.
-    known = keywords() | {"breaks", "support", "valid", "simulate", "start", "shape", "rate", "mean", "stress", "temp"}
+    # A decorator's options, a keyword of every prediction, a process pool's, and parameters in examples.
+    known = keywords() | {"breaks", "support", "valid", "simulate", "paired", "mp_context", "shape", "rate"}
     faults = []
     for file, text in messages():
         faults += [(file, each) for each in re.findall(r"(?<![\w-])--[a-z][a-z-]+", text) if each not in flags]

@@ -57,6 +57,12 @@ OTHER_REFUSALS = {
         lambda: plain(frailty="(1 | ward) + (1 | arm)"),
         "no independent clusters",
     ),
+    "a frailty with sampling weights": (
+        lambda: jh.fit(
+            "weibull", jh.Lifetimes([1, 2, 3], weight=[0.5, 1, 2], covariates={"lot": [1, 1, 2]}), frailty="lot"
+        ),
+        "does not provide for sampling weights",
+    ),
     "a `cluster` that splits a frailty's group": (lambda: plain(["`frailty`"], cluster="arm"), "depend on one another"),
     "the parametric bootstrap with `background`, or with covariates that change at failures": (
         lambda: plain(["`background`"]).bootstrap(kind="parametric"),

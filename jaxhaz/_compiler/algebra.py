@@ -81,6 +81,8 @@ class Algebra:
             return as_written(terms)
         if (found := self._through_choice(terms, last_resorts)) is not None:
             return found
+        if (found := self._without_leading_logs(terms) or self._as_difference_of_powers(terms)) is not None:
+            return found
         timed, partly = any(self.variable in term.leaves for term in terms), None
         for outside, rest in rewritings(terms):
             if agree(rest) or (timed and not any(self.variable in term.leaves for term in rest)):
@@ -133,6 +135,37 @@ class Algebra:
         # The larger is taken out, where it is known.
         return -other * expm1(-y, ratio**-1) if y.sign > 0 else -base * expm1(y, ratio)
 
+    def _without_leading_logs(self, terms: list[Term], depth: int = 2) -> Term | None:
+        """The sum with log(p + q) written as log p + log(1 + q / p), if log p then cancels and nothing else can.
+
+        So log x - log(1 + x^2) / 2 becomes -log(1 + 1 / x^2) / 2, which keeps its digits as x grows.
+        """
+        for term in terms if depth else ():
+            for atom, power in term.factors.items():
+                total = atom.parts[0].only("sum") if atom.kind == "log" and power == 1 else None
+                if total is None or atom.parts[0].coefficient != 1 or not agree(total.parts):
+                    continue
+                for part in (part for part in total.parts if part.factors and part.solid):
+                    logs = [self._log_by_factors(part), self.log(as_written([each / part for each in total.parts]))]
+                    others = [each for each in terms if each is not term]
+                    new = collected([*others, *(term / atom.term * log for log in collected(logs))])
+                    if {each.shape for each in others} <= {each.shape for each in new}:
+                        continue
+                    if found := as_written(new) if agree(new) else self._without_leading_logs(new, depth - 1):
+                        return found
+        return None
+
+    def _as_difference_of_powers(self, terms: list[Term]) -> Term | None:
+        """a - b as a (1 - b / a), if one is a power of a sum that the other leads, as in sqrt(1 + x^2) - x."""
+        if len(terms) != 2 or terms[0].sign * terms[1].sign != -1 or not all(term.solid for term in terms):
+            return None
+        ratio = -terms[1] / terms[0]
+        if not any(atom.kind == "exp" or (atom.kind == "sum" and power % 1) for atom, power in ratio.factors.items()):
+            return None
+        if (y := self._without_leading_logs(collected(self._logs_of_factors(ratio)))) is None or not y.sign:
+            return None
+        return -terms[0] * expm1(y) if y.sign < 0 else -terms[1] * expm1(-y)
+
     def _as_log(self, terms: list[Term]) -> Term | None:
         """log a - log b as log1p((a - b) / b), if that difference is a single product."""
         logs = [atom for term in terms if (atom := term.only("log"))]
@@ -153,13 +186,16 @@ class Algebra:
         return None if inner and any(not term.factors for term in inner.parts) else result
 
     def _log_by_factors(self, x: Term) -> Term:
+        return self.add(self._logs_of_factors(x))
+
+    def _logs_of_factors(self, x: Term) -> list[Term]:
         logs, size = [], abs(x.coefficient)
         for atom, power in x.factors.items():
             if atom.kind == "exp":
                 logs.append(atom.parts[0] * power)
             else:
                 logs.append(self._whole_log(atom.term * atom.term.sign) * power)
-        return self.add([*logs, Term(math.log(size))])
+        return [*logs, Term(math.log(size))]
 
     def _whole_log(self, x: Term, less: Term | None = None) -> Term:
         if (atom := x.only("choice")) and not atom.spelled:

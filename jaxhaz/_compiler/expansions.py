@@ -31,6 +31,12 @@ _NEAREST = 1e-20
 _HIGHEST_ORDER = 4
 # What rounding leaves of a limit of 0.
 _NOTHING = 1e-13
+# What it leaves of a difference of logs at the end of the ladder, where each is about 600.
+_ROUNDED_LOGS = 1e-11
+# An expansion that is this far from what it replaces does not differ from it by rounding.
+_MISJUDGED = 1e-6
+# A value beyond this at the end of the ladder grows without bound, as even log t does.
+_FAR = 100.0
 _CANCELLING = frozenset(["add", "sub", "log", "log1p", "sin", "cos", "tan", "lgamma", "digamma"])
 _KINKED = frozenset(["where", "max", "min", "sign", "floor", "ceil", "rem", "stop_gradient"])
 _INNER = leaf("inner part", POSITIVE)
@@ -76,11 +82,26 @@ class Expander(Stabiliser):
     def _regular(self, node: Node) -> Node:
         if node.op in _SINGULAR and self.variable in node.leaves:
             point, other = _SINGULAR[node.op]
+            super().read(node.args[0])
             if any(np.all(np.abs(self._limit(node.args[0], end) - point) < _NOTHING) for end in (0, 1)):
                 return other(node.args[0])
         return node
 
     def _limit(self, node: Node, end: int) -> np.ndarray:
+        """For each sample, the node's limit at t = 0 (`end` 0) or at infinity (1).
+
+        As typed, a node may overflow or cancel on the way there. It is believed only if its rewritten form agrees.
+        """
+        typed = self._last_value(node, end)
+        if node not in self._terms or self.variable not in node.leaves:
+            return typed
+        rewritten = self._last_value(self.graphs.value(self._terms[node]), end)
+        if np.isnan(rewritten).any():
+            return typed
+        agreed = np.isclose(typed, rewritten, _ROUNDED_LOGS, _ROUNDED_LOGS) & ~(np.abs(rewritten) < _NOTHING)
+        return np.where(agreed, typed, rewritten)
+
+    def _last_value(self, node: Node, end: int) -> np.ndarray:
         """For each sample: the last value on the ladder that is not NaN."""
         values = np.atleast_2d(self._samples.of_step(node)) + np.zeros(_LADDER.size)
         values = values.reshape(len(values), *_LADDER.shape)[:, end, ::-1]
@@ -135,14 +156,42 @@ class Expander(Stabiliser):
     def _expanded(self, node: Node, term: Term, end: int, written: list[Term]) -> Term | None:
         """The term with an expansion near one end, unless none is found or the term is right already."""
         size = ops.abs(constant(self.graphs.value(written[0]))) if len(written) > 1 else constant(1.0)
-        for inner in self._inner_parts(node):
+        parts = list(self._inner_parts(node))
+        for inner in parts:
+            if not self._terms[inner].sign and (side := self._runs_away(inner, end)):
+                return self._on_one_side(node, term, inner, side, end, written)
             if (distance := self._distance(inner, end)) and (found := self._derivative(node, inner, distance[1])):
                 return self._chosen(term, *self._series(distance[0], *found, size), end, written)
-        if len(written) > 1 and (parts := self._departure(node, end, whole=False)):
-            return self._chosen(term, ops.abs(constant(self.graphs.value(term))) < _NEAR * size, parts, end, written)
+        # The innermost part whose distance only numbers vouch for leaves the least to cancel.
+        for inner in parts[::-1]:
+            distance = self._distance(inner, end, proven=False)
+            if distance and (found := self._derivative(node, inner, distance[1])):
+                if better := self._chosen(term, *self._series(distance[0], *found, size), end, written):
+                    return better
+        if len(written) > 1 and (whole := self._departure(node, end, whole=False)):
+            return self._chosen(term, ops.abs(constant(self.graphs.value(term))) < _NEAR * size, whole, end, written)
+        if node.op == "log" and (less := self._departure(node.args[0], end)):
+            near = ops.abs(constant(self.graphs.value(term))) < _NEAR
+            return self._chosen(term, near, self._whole_log(self._terms[node.args[0]], less), end, written)
         return None
 
-    def _distance(self, inner: Node, end: int) -> tuple[Term, Node] | None:
+    def _runs_away(self, node: Node, end: int) -> float:
+        """1 or -1 if the node grows without bound in that direction, and else 0."""
+        limit = self._limit(node, end)
+        return 1.0 if limit.min() > _FAR else -1.0 if limit.max() < -_FAR else 0.0
+
+    def _on_one_side(self, node: Node, term: Term, inner: Node, side: float, end: int, written: list[Term]) -> Term | None:
+        """The node read again for where an inner part that grows without bound is past 1, so that its sign is known.
+
+        Its two signs are different cases: atan(x) is pi / 2 - 1 / x far above 0, but not far below.
+        """
+        size = constant(self.graphs.value(self._terms[inner] * side))
+        large = ops.maximum(side * inner, 1.0)
+        self._terms[large] = plain(ops.where(size > 1, size, 1.0), (1.0, math.inf))
+        beyond = rewrite([node], lambda each, args: side * large if each is inner else rebuilt(each, args))[0]
+        return self._chosen(term, size > 1, self.read(beyond), end, written)
+
+    def _distance(self, inner: Node, end: int, proven: bool = True) -> tuple[Term, Node] | None:
         """How far a node is from its limit, if that is known well, and the node as a graph in that distance, `_INNER`."""
         limit, own = self._limit(inner, end), self._terms[inner]
         moving = Term(1.0, {atom: power for atom, power in own.factors.items() if self.variable in atom.leaves})
@@ -155,8 +204,12 @@ class Expander(Stabiliser):
             ratio = limit / self._samples(still)[:, 0]
             centre = round(float(ratio[0]), 6)  # The 2 of erfc, say.
             gap, place = self.add([moving, Term(-centre)]), still * (centre + _INNER)
-            if not (np.all(np.abs(ratio - centre) < _NOTHING) and self._is_sound(gap)):
+            if not np.all(np.abs(ratio - centre) < _NOTHING):
                 return None
+            if not self._is_sound(gap):
+                if proven:
+                    return None
+                gap = self.read(inner - still * centre) / (own / moving)
         side = gap.sign or np.nan_to_num(np.sign(self._samples(self.graphs.value(gap))[0, end * _LADDER.shape[1] + 1]))
         return (gap * float(side), at(place, _INNER, float(side) * _INNER)) if side else None
 
@@ -178,6 +231,10 @@ class Expander(Stabiliser):
             return ZERO
         if (limit := self._at_limit(node, end)) is None or (whole and limit.number == 0):
             return None if limit is None else self._terms[node]
+        if node.op == "pow" and limit.number == 1 and self._terms[node.args[0]].sign > 0:
+            return self.read(ops.expm1(node.args[1] * ops.log(node.args[0])))
+        if node.op == "div" and ((below := self._at_limit(node.args[1], end)) is None or below.number == 0):
+            return self.read(node.args[0] - limit * node.args[1]) / self._terms[node.args[1]]
         if node.op not in ("add", "sub", "mul", "div", "neg") or any(
             self._at_limit(arg, end) is None for arg in node.args
         ):
@@ -234,6 +291,11 @@ class Expander(Stabiliser):
         ours, theirs = (self._samples(self._log_size(each)) for each in (series, term))
         used = (self._samples(near) > 0) & np.isfinite(ours) & np.isin(_LADDER.ravel(), _LADDER[end])
         if np.allclose(ours[used], theirs[used], 1e-12, 1e-9):
+            return None
+        # Limits are inferred from samples. One that was misjudged shows where the term as it was has lost least.
+        new, old = (self._samples(self.graphs.value(each)) for each in (series, term))
+        first = used & (np.cumsum(used, axis=1) == 1)
+        if not np.all(np.isclose(new, old, 0, _MISJUDGED) | ~np.isfinite(old), where=first):
             return None
         options = {"wild": series.wild or term.wild, "solid": term.solid, "spelled": written}
         atom = Atom("choice", (near, series, term), term.bounds, **options)  # type: ignore[arg-type]

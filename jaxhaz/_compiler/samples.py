@@ -15,6 +15,8 @@ from jaxhaz._compiler.operations import OPERATIONS
 from jaxhaz._compiler.programs import program
 
 _POINTS = 3
+# If one of these overflows, later steps may turn it into an ordinary but false value, as in t / sqrt(1 + t^2).
+_GROWING = frozenset(["square", "pow"])
 
 
 def ordinary_values(name: str, bounds: Bounds) -> np.ndarray:
@@ -40,16 +42,19 @@ class Samples:
             return np.asarray(program(root)(self.inputs, np)[0] + self._zeros)
 
     def of_step(self, root: Node) -> np.ndarray:
-        """The same, remembered for the next step of the formula. NaN past a sum over nodes, or a step that JAX must run."""
+        """The same, remembered for the next step of the formula. NaN past an overflow, a sum over nodes, or a step that JAX must run."""
         known = self._known
         with np.errstate(all="ignore"):
             for node in in_order([root], lambda node: () if node in known else node.args):
                 if node in known:
                     continue
-                if node.wide or (node.args and node.op not in OPERATIONS):
+                if node.op == "through":
+                    known[node] = known[node.args[0]]
+                elif node.wide or (node.args and node.op not in OPERATIONS):
                     known[node] = np.asarray(np.nan)
                 elif node.args:
-                    known[node] = OPERATIONS[node.op][0](*(known[arg] for arg in node.args))
+                    value = OPERATIONS[node.op][0](*(known[arg] for arg in node.args))
+                    known[node] = np.where(np.isinf(value), np.nan, value) if node.op in _GROWING else value
                 else:
                     known[node] = np.asarray(self.inputs.get(node.detail, np.nan) if node.op == "leaf" else node.detail)
         return known[root]

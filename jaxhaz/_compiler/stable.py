@@ -155,8 +155,8 @@ class Stabiliser(Algebra):
     def _special(self, node: Node, args: list[Term]) -> Term | None:
         op, (*shapes, x) = node.op, args
         value, log = self.graphs.value, self.graphs.log
-        if op == "tanh" and x.solid and x.sign > 0:
-            return -expm1(x * -2.0) / self.add([ONE, exp(x * -2.0)])
+        if op == "tanh" and x.solid and x.factors:
+            return -expm1(x * (-2.0 * x.sign)) / self.add([ONE, exp(x * (-2.0 * x.sign))]) * x.sign
         if op in ("erfc", "erf") and x.factors:
             z = value(x * _ROOT_TWO)
             halves = ops.erfc(value(x)) / 2, ops.erfc(-value(x)) / 2

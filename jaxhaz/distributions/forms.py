@@ -145,7 +145,10 @@ def _from_cumulative(stable: Stabiliser, term: Term) -> Curves:
     """The hazard comes from the slope of log H where H may be too small or too large to differentiate."""
     graphs = stable.graphs
     if not term.wild or term.only("sum"):
-        rate = slope(cumulative := graphs.value(term), TIME)
+        cumulative = graphs.value(term)
+        # In a heavy tail, the slope of an inner 1 / t underflows long before the hazard does. That in log t does not.
+        is_log = term.only("log") or term.only("choice")
+        rate = slope(cumulative, TIME, TIME) / TIME if is_log else slope(cumulative, TIME)
         return Curves(rate, safe_log(rate), cumulative, safe_log(cumulative))
     factor, log = graphs.split(term, True)
     pace, log_size = slope(factor, TIME, TIME) + factor * slope(log, TIME, TIME), log - ops.log(TIME)

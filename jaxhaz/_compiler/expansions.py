@@ -165,9 +165,10 @@ class Expander(Stabiliser):
         # The innermost part whose distance only numbers vouch for leaves the least to cancel.
         for inner in parts[::-1]:
             distance = self._distance(inner, end, proven=False)
-            if distance and (found := self._derivative(node, inner, distance[1])):
-                if better := self._chosen(term, *self._series(distance[0], *found, size), end, written):
-                    return better
+            if not (distance and (found := self._derivative(node, inner, distance[1]))):
+                continue
+            if better := self._chosen(term, *self._series(distance[0], *found, size), end, written):
+                return better
         if len(written) > 1 and (whole := self._departure(node, end, whole=False)):
             return self._chosen(term, ops.abs(constant(self.graphs.value(term))) < _NEAR * size, whole, end, written)
         if node.op == "log" and (less := self._departure(node.args[0], end)):
@@ -180,7 +181,9 @@ class Expander(Stabiliser):
         limit = self._limit(node, end)
         return 1.0 if limit.min() > _FAR else -1.0 if limit.max() < -_FAR else 0.0
 
-    def _on_one_side(self, node: Node, term: Term, inner: Node, side: float, end: int, written: list[Term]) -> Term | None:
+    def _on_one_side(
+        self, node: Node, term: Term, inner: Node, side: float, end: int, written: list[Term]
+    ) -> Term | None:
         """The node read again for where an inner part that grows without bound is past 1, so that its sign is known.
 
         Its two signs are different cases: atan(x) is pi / 2 - 1 / x far above 0, but not far below.

@@ -39,20 +39,20 @@ _BESIDE, _BEND = 1e-5 * np.array([-3, -1, 1, 3]), 1e-8
 ROUNDING = leaf("rounding")
 
 
-def _solutions(node: Node, value: Node, variable: str) -> list[Node]:
+def solutions(node: Node, value: Node, variable: str) -> list[Node]:
     """The times at which the node has the value, if time enters it by one path."""
     if node.op == "leaf":
         return [value]
     moving = [i for i, arg in enumerate(node.args) if variable in arg.leaves]
     if node.op in ("max", "min") or node.op == "where":
-        return [time for i in moving if not node.args[i].is_test for time in _solutions(node.args[i], value, variable)]
+        return [time for i in moving if not node.args[i].is_test for time in solutions(node.args[i], value, variable)]
     if len(moving) != 1:
         return []
     inner, others = node.args[moving[0]], [arg for i, arg in enumerate(node.args) if i != moving[0]]
     if node.op in ("abs", "square"):
         root = value if node.op == "abs" else ops.sqrt(value)
-        return [time for side in (root, -root)[: 1 if inner.sign else 2] for time in _solutions(inner, side, variable)]
-    return _solutions(inner, _INVERSES[node.op][moving[0]](value, *others), variable) if node.op in _INVERSES else []
+        return [time for side in (root, -root)[: 1 if inner.sign else 2] for time in solutions(inner, side, variable)]
+    return solutions(inner, _INVERSES[node.op][moving[0]](value, *others), variable) if node.op in _INVERSES else []
 
 
 def switches_of(root: Node, variable: str) -> list[Node]:
@@ -62,7 +62,7 @@ def switches_of(root: Node, variable: str) -> list[Node]:
         if variable in node.leaves and not node.wide and (node.op in _SWITCHES or node.op in ("abs", "sign")):
             moving, still = sorted([*node.args, constant(0.0)][:2], key=lambda side: variable not in side.leaves)
             if variable not in still.leaves:
-                times |= {time.serial: time for time in _solutions(moving, still, variable)}
+                times |= {time.serial: time for time in solutions(moving, still, variable)}
     return list(times.values())
 
 

@@ -21,6 +21,8 @@ _MOST_BITS = 2**24
 # With larger shapes, mpmath's series for an incomplete gamma or beta function take seconds.
 _LARGEST_SHAPE = 1e4
 _MOST_KEPT = 512
+# The last bits that are made noise. With fewer, a ratio of two noises would often be the same at two precisions.
+_NOISE = 24
 _ROUNDING = 2.0**-51
 _contexts = threading.local()
 
@@ -155,7 +157,7 @@ class Digits(Floats):
         if mp.isnormal(a) and mp.isnormal(b) and abs(mp.mag(a) - mp.mag(b)) > mp.prec // 2:
             self.unsure = True
             return self._noisy(a + b)
-        if mp.isnormal(total := a + b) and mp.mag(total) < mp.mag(a) - mp.prec + 32:  # Only noise is left.
+        if mp.isnormal(total := a + b) and mp.mag(total) < mp.mag(a) - mp.prec + _NOISE + 24:  # Only noise is left.
             self.unsure = True
         return total
 
@@ -166,11 +168,8 @@ class Digits(Floats):
 
     def _noisy(self, value: Any, bits: int = 0) -> Any:
         """Towards 0, so that a probability stays under 1."""
-        return (
-            value - value * self.mp.ldexp(self._random.uniform(1, 2), 8 - (bits or self.mp.prec))
-            if self.mp.isnormal(value)
-            else value
-        )
+        size = 8 - bits if bits else _NOISE - self.mp.prec
+        return value - value * self.mp.ldexp(self._random.uniform(1, 2), size) if self.mp.isnormal(value) else value
 
     def _divide(self, a: Any, b: Any) -> Any:
         return a / b if b else a * self.mp.inf

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -96,6 +98,9 @@ FLOATS: dict[str, Callable[..., np.ndarray]] = {
     "bessel_i1e": _scipy("i1e"),
 }
 
+# The functions that can round a value to its limit, as tanh does at 20.
+_ROUNDING = "exp expm1 pow sqrt logistic sin cos cosh tanh asin atan erf erfc igamma igammac regularized_incomplete_beta".split()  # noqa: SIM905
+
 
 class Floats:
     """The numbers that a jaxpr is read in. Every float is a float64, whatever type the function gave it.
@@ -122,3 +127,25 @@ class Floats:
     def rounded(self, values: Any) -> np.ndarray:
         """The nearest floats."""
         return np.asarray(values, float)
+
+
+class Jittered(Floats):
+    """Floats in which each step that rounds is made a few units too small in its last place.
+
+    Two readings of a formula that has lost its digits may agree, by rounding alike. This one agrees with no other
+    unless the digits are there.
+    """
+
+    def __init__(self) -> None:
+        self._units = itertools.cycle((2, 5, 3, 7, 4, 6, 9))
+        self.operations = FLOATS | {name: functools.partial(self._rounding, FLOATS[name]) for name in _ROUNDING}
+        self.operations |= {name: functools.partial(self._summed, FLOATS[name]) for name in ("add", "sub")}
+
+    def _rounding(self, function: Callable[..., np.ndarray], *args: np.ndarray) -> np.ndarray:
+        return function(*args) * (1 - next(self._units) * 2.0**-53)
+
+    def _summed(self, function: Callable[..., np.ndarray], a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """A sum that is exact stays so, since a formula may compare it with a break."""
+        total = function(a, b)
+        is_exact = (np.abs(total - a) == np.abs(b)) & (function(total, -b) == a)
+        return np.where(is_exact, total, total * (1 - next(self._units) * 2.0**-53))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxhaz._compiler.nodes import Node, in_order
 from jaxhaz._compiler.programs import program
 from jaxhaz._compiler.tracing import graphs_of
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, Precise
+from jaxhaz._interpreter.floats import Jittered
 from jaxhaz._interpreter.jaxprs import Formula
 from jaxhaz._numerics.contexts import set_within
 from jaxhaz.distributions.curves import TIME
@@ -111,41 +113,53 @@ def is_holding() -> bool:
     return _HOLDING.get()
 
 
-def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, ours: np.ndarray) -> None:
-    """Refuse values of the "hazard", "cumulative" or "density" that the definition does not confirm, where H is `PROMISED`."""
+class UnconfirmedError(ModelError):
+    """A graph's value is not that of the model's own function."""
 
-    def located(xp: Arithmetic, times: np.ndarray) -> tuple[Params, Any]:
-        return {name: xp.array(value)[()] for name, value in params.items()}, xp.array(times)
+
+def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, ours: np.ndarray) -> bool:
+    """Raise an `UnconfirmedError` for a "hazard", "cumulative" or "density" that is wrong where H is `PROMISED`.
+
+    Returns whether the definition could be read at all of the times.
+    """
+
+    def read(xp: Arithmetic, times: np.ndarray, curve: str = curve) -> Any:
+        return getattr(family.definition, curve)(xp, {k: xp.array(v)[()] for k, v in params.items()}, xp.array(times))
 
     def beside(curve: str, time: float) -> np.ndarray:
         """A few roundings of the time to either side, which next to the end of a support changes every digit."""
         xp, times = Precise(DIGITS[1]), time * (1 + 2.0**-49 * np.array([-1, 1]))
-        return xp.rounded(
-            _read(xp, lambda xp, times: getattr(family.definition, curve)(xp, *located(xp, times)), times)
-        )
-
-    def read(xp: Arithmetic, points: np.ndarray) -> Any:
-        return getattr(family.definition, curve)(xp, *located(xp, t[points]))
+        return xp.rounded(_read(xp, functools.partial(read, curve=curve), times))
 
     with np.errstate(all="ignore"):
-        floats, allowed = read(Arithmetic(), np.arange(len(t))), ACCURACY + inexactness(family)
-        suspects = np.flatnonzero(~is_close(ours, floats, allowed))
+        # A lossy graph and these floats have errors of like size, so they are asked to agree well within the promise.
+        floats, allowed = read(Arithmetic(Jittered()), t), ACCURACY / 10 + inexactness(family)
+        # Both may have rounded a 1 - F to 0.
+        suspects, is_read = (
+            np.flatnonzero(~is_close(ours, floats, allowed) | (np.isinf(ours) & bool(family.claims))),
+            True,
+        )
         for i, right in arbitrate(
-            suspects, floats[suspects], read, lambda values, some: is_close(ours[some], values, allowed)
+            suspects,
+            floats[suspects],
+            lambda xp, some: read(xp, t[some]),
+            lambda values, some: is_close(ours[some], values, allowed),
         ):
+            is_read &= right is not None
             # Past the end of an undeclared support a formula has no value.
-            if right is None or not np.abs(ours[i] - right) > np.ptp(beside(curve, t[i])):
+            if right is None or math.isnan(right) or np.abs(ours[i] - right) <= np.ptp(beside(curve, t[i])):
                 continue
             levels = [ours[i], right] if curve == "cumulative" else beside("cumulative", t[i])
             if np.max(levels) < PROMISED[0] or np.min(levels) > PROMISED[1]:
+                is_read = False
                 continue
             values = ", ".join(f"{name}={value:g}" for name, value in params.items())
-            step = wrong_step(family.definition, functools.partial(located, times=t[i : i + 1]))
-            raise ModelError(
+            raise UnconfirmedError(
                 f"{family.name}({values}) cannot be evaluated there: its {_WORDS.get(curve, curve)} at t = {t[i]:.6g} came "
-                f"out as {ours[i]:.9g}, but its own function gives {right:.9g}. {step} Write that part of the formula "
-                "another way, or give its `cumulative_hazard`."
+                f"out as {ours[i]:.9g}, but its own function gives {right:.9g}. Look in the formula for a difference of "
+                "nearly equal numbers and write it another way, or give its `cumulative_hazard`."
             )
+    return is_read
 
 
 def wrong_step(definition: Definition, located: Callable[[Arithmetic], tuple[Params, Any]]) -> str:

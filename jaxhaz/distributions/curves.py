@@ -35,21 +35,22 @@ class Curves(NamedTuple):
         """The values at another time."""
         return Curves(*substitute(self[:4], {TIME.detail: t}))
 
-    def within(self, low: Value, high: Value = math.inf, from_zero: bool = False) -> Curves:
+    def within(self, low: Value, high: Value = math.inf, from_zero: bool = False, closed: bool = False) -> Curves:
         """The same curves with no hazard up to `low` and no survivors from `high`.
 
-        With `from_zero`, a `low` of 0 leaves the hazard at t = 0 as it is.
+        With `from_zero`, a `low` of 0 leaves the hazard at t = 0 as it is. If `closed`, so does any `low` at itself.
         """
         inside, late = within_support(low, high), (high < math.inf) & (high <= TIME)
 
-        def masked(curve: Node, before: float, keep_zero: bool = False) -> Node:
-            early = (low >= TIME) & ((TIME != 0) | (low != 0) | (not keep_zero))
+        def masked(curve: Node, before: float, is_rate: bool = False) -> Node:
+            early = (low >= TIME) & ((TIME != 0) | (low != 0) | (not (is_rate and from_zero)))
+            early = low > TIME if is_rate and closed else early
             value = at(curve, TIME, ops.where(early | late, inside, TIME))
             return ops.where(early, before, ops.where(late, math.inf, value))
 
         return Curves(
-            masked(self.hazard, 0.0, from_zero),
-            masked(self.log_hazard, -math.inf, from_zero),
+            masked(self.hazard, 0.0, True),
+            masked(self.log_hazard, -math.inf, True),
             masked(self.cumulative, 0.0),
             masked(self.log_cumulative, -math.inf),
         )

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, cases, spread
 from jaxhaz._interpreter.integration import from_end
 from jaxhaz._interpreter.jaxprs import Formula
@@ -44,35 +46,58 @@ def _log_failed(xp: Arithmetic, spent: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Typed(Definition):
-    """The functions that a user gave, by their roles. Each takes the time, but for "support", and then the parameters."""
+    """The functions that a user gave, by their roles. Each takes the time, but for "support", and then the parameters.
+
+    `found_support` gives the two ends of a support that was not given, if the formula has one.
+    """
 
     formulas: Mapping[str, Formula]
     domains: Mapping[str, Any]
     kinks: Kinks
+    found_support: Kinks | None = None
 
     def _args(self, params: Params) -> list[Any]:
         return [params[name] for name in self.domains]
 
-    def _value(self, xp: Arithmetic, role: str, params: Params, t: Any) -> Any:
+    def value(self, xp: Arithmetic, role: str, params: Params, t: Any) -> Any:
+        """One of the functions, just as it was typed."""
         return spread(xp, xp.run(self.formulas[role], t, *self._args(params))[0], len(t))
 
     def _slope(self, xp: Arithmetic, role: str, params: Params, t: Any) -> Any:
         return xp.slope(self.formulas[role], t, *self._args(params))
 
-    def _supported(self, xp: Arithmetic, curve: Callable[..., Any], params: Params, t: Any, at_zero: bool) -> Any:
-        """A curve that is 0 before the support and infinite after it. `at_zero` computes it at a start of 0."""
-        if "support" not in self.formulas:
-            return cases(xp, lambda: (t > 0) | at_zero, lambda p, t: curve(xp, p, t), 0.0, params, t)
-        low, high = (
-            each.reshape(()) if each.size == 1 else each
-            for each in xp.run(self.formulas["support"], *self._args(params))
-        )
+    def _ends(self, xp: Arithmetic, params: Params) -> Params:
+        """Those of the support, as "(low)" and "(high)", if it has any."""
+        if self.found_support is not None:
+            ends = xp.hints(self.found_support, {name: params[name] for name in self.domains})
+        elif "support" in self.formulas:
+            ends = xp.run(self.formulas["support"], *self._args(params))
+        else:
+            return {}
+        low, high = (xp.array(each).reshape(()) if np.size(each) == 1 else each for each in ends)
+        return {"(low)": low, "(high)": high}
+
+    def _supported(self, xp: Arithmetic, curve: Callable[..., Any], params: Params, t: Any, at_start: bool) -> Any:
+        """A curve that is 0 before the support and infinite after it.
+
+        `at_start` computes it at the very start too, if that is 0 or was found.
+        """
+        if not (ends := self._ends(xp, params)):
+            return cases(xp, lambda: (t > 0) | at_start, lambda p, t: curve(xp, p, t), 0.0, params, t)
+        low = ends["(low)"]
 
         def begun(p: Params, t: Any) -> Any:
             return cases(xp, lambda: t < p["(high)"], lambda p, t: curve(xp, p, t), math.inf, p, t)
 
-        ends = {**params, "(low)": low, "(high)": high}
-        return cases(xp, lambda: (t > low) | ((t == 0) & (low == 0) & at_zero), begun, 0.0, ends, t)
+        def has_begun() -> Any:
+            return (t > low) | ((t == low) & ((low == 0) | (self.found_support is not None)) & at_start)
+
+        return cases(xp, has_begun, begun, 0.0, {**params, **ends}, t)
+
+    def total(self, xp: Arithmetic, params: Params, t: Any) -> Any:
+        """The integral of the density over its whole support, in two parts that meet at a time inside it."""
+        params = {**params, **self._ends(xp, params)}
+        return sum(self._integral(xp, self._density, params, t, upper) for upper in (False, True))
 
     def hazard(self, xp: Arithmetic, params: Params, t: Any) -> Any:
         def with_limit(xp: Arithmetic, params: Params, t: Any) -> Any:
@@ -87,12 +112,24 @@ class Typed(Definition):
     def cumulative(self, xp: Arithmetic, params: Params, t: Any) -> Any:
         return self._supported(xp, self._cumulative, params, t, False)
 
+    def density(self, xp: Arithmetic, params: Params, t: Any) -> Any:
+        if self.formulas.keys() <= {"density", "quantile", "breaks", "valid"}:
+            return cases(
+                xp,
+                lambda: t > 0,
+                lambda p, t: self._density(xp, p, t),
+                lambda p, t: Definition.density(self, xp, p, t),
+                params,
+                t,
+            )
+        return super().density(xp, params, t)
+
     def _hazard(self, xp: Arithmetic, params: Params, t: Any) -> Any:
         given = self.formulas
         if "hazard" in given:
-            return self._value(xp, "hazard", params, t)
+            return self.value(xp, "hazard", params, t)
         if "log_hazard" in given:
-            return xp.exp(self._value(xp, "log_hazard", params, t))
+            return xp.exp(self.value(xp, "log_hazard", params, t))
         if "cumulative_hazard" in given:
             return self._slope(xp, "cumulative_hazard", params, t)
         if "log_cumulative_hazard" in given:
@@ -101,20 +138,20 @@ class Typed(Definition):
             return xp.divide(-self._slope(xp, "survival", params, t), self._share(xp, "survival", 1, params, t))
         if "cdf" in given:
             return xp.divide(self._slope(xp, "cdf", params, t), -self._share(xp, "cdf", 1, params, t))
-        return self._value(xp, "density", params, t) * xp.exp(self.cumulative(xp, params, t))
+        return self.value(xp, "density", params, t) * xp.exp(self.cumulative(xp, params, t))
 
     def _share(self, xp: Arithmetic, role: str, end: int, params: Params, t: Any) -> Any:
         """A cdf or survival function less its limit at 0 (`end` -1) or at infinity (1)."""
         limit = float((role == "cdf") == (end == 1))
-        value = xp.subtract(self._value(xp, role, params, t), xp.array(limit))
+        value = xp.subtract(self.value(xp, role, params, t), xp.array(limit))
         return value - xp.shortfall(self.formulas[role], end, limit, *self._args(params))
 
     def _cumulative(self, xp: Arithmetic, params: Params, t: Any) -> Any:
         given = self.formulas
         if "cumulative_hazard" in given:
-            return self._value(xp, "cumulative_hazard", params, t)
+            return self.value(xp, "cumulative_hazard", params, t)
         if "log_cumulative_hazard" in given:
-            return xp.exp(self._value(xp, "log_cumulative_hazard", params, t))
+            return xp.exp(self.value(xp, "log_cumulative_hazard", params, t))
         if "survival" in given:
             return -xp.log(self._share(xp, "survival", 1, params, t))
         if "cdf" in given:
@@ -133,7 +170,7 @@ class Typed(Definition):
         """Where a formula is NaN or negative, it is outside its support."""
 
         def value(params: Params, t: Any) -> Any:
-            return self._value(xp, "density", params, t)
+            return self.value(xp, "density", params, t)
 
         return cases(xp, lambda: (value(params, t) > 0) & (t < params.get("(high)", math.inf)), value, 0.0, params, t)
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,11 @@ from jaxhaz._numerics.seeds import Seed, uniform_draws
 from jaxhaz.choices import REPAIRS
 from jaxhaz.data.columns import text_of
 from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, systems, tails, transforms
-from jaxhaz.distributions.accuracy import PROMISED, hold, is_holding
+from jaxhaz.distributions.accuracy import UnconfirmedError, hold, is_holding
 from jaxhaz.distributions.competing_hazards import labelled
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
 from jaxhaz.distributions.family import Family
+from jaxhaz.distributions.rereading import reread
 from jaxhaz.distributions.splicing import spliced
 from jaxhaz.distributions.tangents import uncompiled
 from jaxhaz.distributions.validation import broken_claim
@@ -40,6 +42,19 @@ _BLOCK = 2**13
 _HELD = 9
 # Under this coefficient of variation, raw moments would cost a kurtosis over two digits.
 _NARROW = 0.3
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _or_reread(method: _Method) -> _Method:
+    """A method that takes its answer from the model's own function, in mpmath, if that does not confirm the graph."""
+
+    @functools.wraps(method)
+    def confirmed(life: Distribution, *args: Any, **keywords: Any) -> Any:
+        with contextlib.suppress(UnconfirmedError):
+            return method(life, *args, **keywords)
+        return method(life._reread, *args, **keywords)
+
+    return cast(_Method, confirmed)
 
 
 class ModelLike(Protocol):
@@ -114,7 +129,16 @@ class Distribution:
         for stand_in in (spliced, uncompiled) if is_traced(values, args) else ():
             if (curve := stand_in(self._family, values, operation, args)) is not None:
                 return curve
-        return apply(self._family, values, operation, *args)
+        try:
+            return apply(self._family, values, operation, *args)
+        except ModelError:
+            if is_holding() and not is_traced(values, args):  # The fault may be the graph's alone.
+                self._held_throughout  # noqa: B018
+            raise
+
+    @functools.cached_property
+    def _reread(self) -> Distribution:
+        return dataclasses.replace(self, _family=reread(self._family, self._values))
 
     def _evaluator(self, resolution: Resolution) -> evaluation.Evaluator:
         """For an operation on several distributions."""
@@ -136,9 +160,14 @@ class Distribution:
                 if values is None
                 else np.ravel(values)[some]
             )
-            hold(self._family, self._values, curve, times[some], ours)
+            if not hold(self._family, self._values, curve, times[some], ours):
+                if curve != "density" and self._family.has_upper_tail:  # A density may be read where its tail cannot.
+                    self._hold("density", times[some], self._each(evaluation.density_at, times[some]))
+                if len(times) > _HELD:  # The times between those that were judged and the rest may be wrong unseen.
+                    self._held_throughout  # noqa: B018
         return values
 
+    @_or_reread
     def _whole(self, operation: Callable[..., Any], *args: Any) -> Any:
         """As `_apply`, for a quantity that rests on the whole of the life, over which the graph is held first."""
         if is_holding() and not self._is_traced(args):
@@ -147,9 +176,9 @@ class Distribution:
 
     @functools.cached_property
     def _held_throughout(self) -> None:
-        t, hazard, spent = self._apply(evaluation.landmarks)
-        self._hold("cumulative", t, spent)
-        self._hold("hazard", t[spent < PROMISED[1] / 2], hazard[spent < PROMISED[1] / 2])
+        for curve, (t, values) in apply(self._family, self._values, evaluation.landmarks).items():
+            if len(t):
+                hold(self._family, self._values, curve, t, values)
 
     def _new_units(self, n: int, rng: np.random.Generator) -> tuple[Intensity, Row, dict[str, np.ndarray]]:
         """For simulating labelled causes: their intensity, the units' rows, and the values of any latent variables."""
@@ -173,26 +202,32 @@ class Distribution:
         result = np.concatenate([(self._whole if whole else self._apply)(operation, part, *args) for part in parts])
         return result.reshape(array.shape + result.shape[1:])[()]
 
+    @_or_reread
     def hazard(self, t: ArrayLike) -> np.ndarray:
         """h(t)."""
         return self._hold("hazard", t, self._each(evaluation.hazard_at, t))
 
+    @_or_reread
     def cumulative_hazard(self, t: ArrayLike) -> np.ndarray:
         """H(t), the integral of h from 0."""
         return self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, math.inf))
 
+    @_or_reread
     def survival(self, t: ArrayLike) -> np.ndarray:
         """S(t), the chance of outliving t."""
         return self._xp(t).exp(-self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, NO_SURVIVORS)))
 
+    @_or_reread
     def cdf(self, t: ArrayLike) -> np.ndarray:
         """F(t), the chance of failing by t."""
         return -self._xp(t).expm1(-self._hold("cumulative", t, self._each(evaluation.cumulative_at, t, NO_SURVIVORS)))
 
+    @_or_reread
     def pdf(self, t: ArrayLike) -> np.ndarray:
         """The density. A mass at 0 is not part of it; `cdf(0)` gives that."""
         return self._hold("density", t, self._each(evaluation.density_at, t))
 
+    @_or_reread
     def quantile(self, p: ArrayLike) -> np.ndarray:
         """The time by which a share p has failed; infinite if that many never do."""
         _require("p", p, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
@@ -263,6 +298,7 @@ class Distribution:
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
         return self._each(moments.mean_residual_life, t, whole=True)
 
+    @_or_reread
     def restricted_mean(self, t: ArrayLike) -> np.ndarray:
         """The expected time alive up to t."""
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
@@ -493,6 +529,10 @@ class System(Distribution):
         for part in self._parts:
             part._hold("cumulative", t)
         return values
+
+    @functools.cached_property
+    def _reread(self) -> Distribution:
+        return dataclasses.replace(self, _parts=tuple(part._reread for part in self._parts))
 
     @property
     def _held_throughout(self) -> None:  # type: ignore[override]

@@ -99,8 +99,7 @@ class Evaluator:
     def hazard_over(self, t: Array) -> Function:
         """h alone, which as a rule needs no quadrature."""
         hazard = self.family.curves.hazard
-        needs_life = program(hazard).integrals or self.family.claims
-        return _life_over(self, t, NO_SURVIVORS).hazard if needs_life else self.function(hazard)
+        return _life_over(self, t, NO_SURVIVORS).hazard if program(hazard).integrals else self.function(hazard)
 
     def cause_density(self, t: Array, cause: int) -> Function:
         """The density of failing from one cause, up to the times t."""
@@ -214,7 +213,7 @@ class Evaluator:
             return self.function(node, TIME, resolve)
 
         low, high = self.numbers(family.ends)
-        life = Life(
+        return Life(
             curve(family.curves.hazard),
             curve(family.curves.log_hazard),
             curve(family.curves.cumulative),
@@ -228,7 +227,6 @@ class Evaluator:
             family.signed,
             self.resolution,
         )
-        return life.ended() if xp is np and family.claims and family.closed and not family.support else life
 
 
 @kernel(0, 1, 2)
@@ -356,16 +354,20 @@ def ages_at(source: Evaluator, levels: Array) -> Array:
     return xp.where(finite, life.age_at(safe), xp.where(levels < 0, *life.support))
 
 
-def landmarks(source: Evaluator) -> tuple[Array, Array, Array]:
-    """Times from H = 1e-8 to 200, as far as they can be found, with h and H there. On the host only."""
+def landmarks(source: Evaluator) -> dict[str, tuple[Array, Array]]:
+    """For "cumulative" and "hazard": times from H = 1e-8 to 200, as far as they can be found, and the values there.
+
+    A value that is NaN comes as -1. On the host only.
+    """
     levels = np.log([1.01e-8, 1e-3, 0.7, 8.0, 24.0, 60.0, 199.0])
     life = source.until(levels[0], np.exp(levels[-1]))
     t = life.age_at(levels)
     t = t[(t > 0) & (t < np.inf)]
     if 0 < len(t) < len(levels):  # H may have stopped rising only because its formula has run out of digits.
-        t = np.append(t, t[-1] * np.array([1.5, 4.0, 30.0, 1e4]))
-    found = np.stack([t, life.hazard(t), life.cumulative(t)])
-    return tuple(found[:, ~np.isnan(found).any(axis=0) & (t <= life.last)])
+        t = np.append(t, t[-1] * np.array([1.5, 4.0, 30.0, 1e4, 1e9, 1e20]))
+    spent, hazard = (np.where(np.isnan(each), -1.0, each) for each in (life.cumulative(t), life.hazard(t)))
+    laid, early = t <= life.last, spent < 100
+    return {"cumulative": (t[laid], spent[laid]), "hazard": (t[early], hazard[early])}
 
 
 def quantile_at(source: Evaluator, p: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxhaz._compiler.derivatives import slope
 from jaxhaz._compiler.expansions import Expander
 from jaxhaz._compiler.kinks import bends, corners, switches_of
 from jaxhaz._compiler.monomials import Term
-from jaxhaz._compiler.nodes import Node
+from jaxhaz._compiler.nodes import Node, at
 from jaxhaz._compiler.singularities import continued, zeros_of_divisors
 from jaxhaz._compiler.special import safe_log
 from jaxhaz._compiler.stable import ProductStabiliser, Stabiliser
@@ -27,12 +27,13 @@ from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Typed
 from jaxhaz.distributions.family import SHARE, Claim, Family, key_of, values_of
 from jaxhaz.distributions.integrands import from_density, integral_to, tails_of
+from jaxhaz.distributions.supports import Support, found_support
 from jaxhaz.distributions.user_functions import Signature, label_of, named_in, one_number
 from jaxhaz.domains import Domain
 from jaxhaz.errors import ModelError
 
 FORMS = ("hazard", "log_hazard", "cumulative_hazard", "log_cumulative_hazard", "cdf", "survival", "density")
-_CLAIMS, _CLOSED = FORMS[-3:], FORMS[2:-1]
+CLAIMS, _CLOSED = FORMS[-3:], FORMS[2:-1]
 # A hazard with more parameters than this is a long sum, such as a spline or a network.
 MANY_PARAMETERS = 12
 _Nodes = tuple[Node, ...]
@@ -89,7 +90,9 @@ def tracer(domains: Mapping[str, Domain], given: Mapping[str, Any]) -> Callable[
         read = kept_whole if is_left_to_jax() else graphs_of
         graphs = {role: tuple(read(formula, [*_ARGUMENTS[role], *inputs])) for role, formula in formulas.items()}
         family = _family(tuple(domains.items()), tuple((role, graphs.get(role, ())) for role in _ARGUMENTS))
-        return family.changed(definition=Typed(formulas, signature.domains, functools.partial(values_of, family.kinks)))
+        kinks, ends = (functools.partial(values_of, nodes) for nodes in (family.kinks, family.support))
+        is_found = family.support and "support" not in given
+        return family.changed(definition=Typed(formulas, signature.domains, kinks, ends if is_found else None))
 
     return trace
 
@@ -111,20 +114,25 @@ def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tu
     first, closed = next(iter(typed.values())), not typed.keys().isdisjoint(_CLOSED)
     switches = switches_of(first, TIME.detail)
     given["breaks"] += tuple(time for time in switches if not closed and bends(first, time, TIME.detail, stable.bounds))
+    found = None
+    if not given["support"] and ("cdf" in typed or "survival" in typed):
+        found = found_support(typed["cdf"] if "cdf" in typed else 1 - typed["survival"], stable.bounds)
+        given["support"] = found[:2] if found else ()
     support, breaks, valid, quantile = (
         tuple(map(stable.value, given[role])) for role in ("support", "breaks", "valid", "quantile")
     )
     kinks, forms = tuple({kink.serial: kink for kink in breaks}.values()), {k: stable.read(v) for k, v in typed.items()}
     zeros = zeros_of_divisors([*typed.values(), *given["quantile"]], TIME.detail, stable.bounds)
     whole = functools.partial(continued, zeros=zeros, variable=TIME.detail, bounds=stable.bounds)
-    curves = _completed(stable, typed, kinks, support, whole)
+    complete = functools.partial(_completed, stable, kinks=kinks, support=support, whole=whole)
+    curves = _between(found, complete, typed) if found and found.is_bounded and len(typed) == 1 else complete(typed)
     unsigned = "log_hazard" in forms or "density" in forms or ("hazard" in forms and forms["hazard"].sign > 0)
     log = whole(stable.graphs.log(forms["density"])) if list(typed) == ["density"] else curves.log_hazard
     times = (*kinks, *(stable.value(time) for time in switches if closed and time.leaves))
     bumps = corners(log, list({time.serial: time for time in times}.values()), TIME, stable.bounds)
     curves = curves._replace(hazard=curves.hazard * ops.exp(bumps), log_hazard=curves.log_hazard + bumps)
     return Family(
-        curves.within(support[0], support[1], from_zero=True) if support else curves,
+        curves.within(support[0], support[1], from_zero=True, closed=bool(found)) if support else curves,
         Definition(),
         plain=curves.cumulative.op == "integral" and not support and not any(kink.leaves for kink in kinks),
         signed=not (unsigned or valid or curves.hazard.sign),
@@ -132,7 +140,24 @@ def _family(domains: tuple[tuple[str, Domain], ...], graphs: tuple[tuple[str, tu
         support=support,
         valid=valid,
         quantile=whole(quantile[0]) if quantile else None,
-        claims=tuple(_claim(stable, form, forms[form], kinks, support, whole) for form in _CLAIMS if form in forms),
+        claims=tuple(_claim(stable, form, forms[form], kinks, support, whole) for form in CLAIMS if form in forms),
+    )
+
+
+def _between(ends: Support, complete: Callable[[Mapping[str, Node]], Curves], typed: Mapping[str, Node]) -> Curves:
+    """The curves on a bounded support, derived in the age (t - low) / (high - t).
+
+    In that age each end is a tail like any other, and keeps its digits as they do.
+    """
+    low, high, _ = ends
+    by_age = {form: at(node, TIME, low + (high - low) * (TIME / (1 + TIME))) for form, node in typed.items()}
+    curves = complete(by_age).on_clock((TIME - low) / (high - TIME), ops.log(high - low) - 2 * ops.log(high - TIME))
+    if low.number == 0:
+        return curves
+    first = complete(typed)  # An age of exactly 0 has no log.
+    return curves._replace(
+        hazard=ops.where(low == TIME, first.hazard, curves.hazard),
+        log_hazard=ops.where(low == TIME, first.log_hazard, curves.log_hazard),
     )
 
 

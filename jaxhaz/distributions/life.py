@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhaz._numerics.adaptive import Resolution
 from jaxhaz._numerics.arrays import Array, Function, Namespace, Scalar, epsilon, frozen, log_range
-from jaxhaz._numerics.roots import bisect, bracketed_newton, implicit
+from jaxhaz._numerics.roots import bracketed_newton, implicit
 
 
 class Life(NamedTuple):
@@ -54,30 +54,6 @@ class Life(NamedTuple):
         middle = xp.log(-xp.expm1(-xp.where(early, 1.0, spent)))
         return xp.where(
             early, self.log_cumulative(t), xp.where(late, xp.log1p(-xp.exp(-xp.where(late, spent, 1.0))), middle)
-        )
-
-    def ended(self) -> Life:
-        """The same life, closed where H grows without bound and its formula then has no value. On the host only."""
-        x = np.arange(-100.0, 101.0)
-        heights = self.cumulative(np.exp(x))
-        if not (starts := np.flatnonzero(np.isnan(heights[1:]) & ~np.isnan(heights[:-1]))).size:
-            return self
-        bracket = np.exp(x[starts[0] + np.arange(2)])
-        end = bisect(lambda t: ~np.isfinite(self.cumulative(t)), bracket[0] / 2, bracket[1], np)
-        if not np.diff(self.cumulative(end * (1 - np.array([1e-7, 1e-14]))))[0] > 0.01:
-            return self
-
-        def closed(curve: Function, beyond: float) -> Function:
-            return lambda t: np.where(t >= end, beyond, curve(t))
-
-        return self._replace(
-            hazard=closed(self.hazard, np.inf),
-            log_hazard=closed(self.log_hazard, np.inf),
-            cumulative=closed(self.cumulative, np.inf),
-            log_cumulative=closed(self.log_cumulative, np.inf),
-            log_density=closed(self.log_density, -np.inf),
-            support=(self.support[0], end),
-            kinks=np.append(self.kinks, end),
         )
 
     def age_at(self, level: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.distributions.batch_curves import hazards_at
-from jaxhaz.distributions.family import Family
+from jaxhaz.distributions.family import Family, values_of
 from jaxhaz.parameter_trees import initial_values, is_local
 
 # Central differences with this step are good to about 1e-9, far inside the tolerances below.
@@ -81,6 +81,17 @@ def _powers_of(family: Family, covariate: str) -> np.ndarray:
     return powers * (np.abs(others @ powers + slopes[:, own]).max() < _EXACT * np.abs(slopes[:, own]).max())
 
 
+def end_slopes(family: Family, thetas: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """As `sensitivities`, for each end of the support that a parameter moves."""
+    if not (moving := [end for end in family.support if end.leaves]):
+        return np.zeros((len(thetas), 0, thetas.shape[1]))
+
+    def ends(_: Family, points: np.ndarray, __: np.ndarray) -> np.ndarray:
+        return np.stack(values_of(moving, dict(zip(family.domains, points.T, strict=True)), np), axis=1)
+
+    return sensitivities(family, thetas, np.empty(0), scale, ends)
+
+
 @functools.lru_cache(maxsize=64)
 def units_of(family: Family) -> Units:
     """Solve d log(t h)/d log t + sum_i v_i d log h/d link_i = 0 at a few generic points, and fit v as linear in them."""
@@ -95,6 +106,9 @@ def units_of(family: Family) -> Units:
         )
         drift = 1 + np.log(ahead / behind) / (2 * _STEP)
     drift = np.where(np.isfinite(drift) & slopes.any(axis=2), drift, 0.0)
+    # An end of the support is a time, even where its parameters show in no hazard, as Pareto's scale does not.
+    ends = end_slopes(family, thetas, np.ones(size))
+    slopes, drift = np.hstack([slopes, ends]), np.hstack([drift, -1.0 * ends.any(axis=2)])
     # v = coefficients @ (1, theta) at every point and time is one linear system.
     features = np.column_stack([np.ones(len(thetas)), thetas])
     system = np.einsum("gti,gj->gtij", slopes, features).reshape(-1, size * (size + 1))

@@ -29,6 +29,8 @@ _GRADIENT, _HESSIAN = 1e-6, 1e-4
 _INTEGRAL = 1e-8
 # In units of log-likelihood. No comparison of models could feel less.
 _VALUE = 1e-6
+# Steps that were halved more often than this would show only rounding.
+_MOST_SHORTENED = 8
 
 
 def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
@@ -66,6 +68,11 @@ def _against_differences(
         moves[:, free] = offsets
         return objective.values(objective.moved(point, moves))[0]
 
+    # No difference may cross the end of a support, and none is accurate close to one.
+    for _ in range(_MOST_SHORTENED if objective.constrained else 0):
+        if np.isfinite(values(8 * np.vstack([np.diag(steps), -np.diag(steps)]))).all():
+            break
+        steps = steps / 2
     exact, numeric, names = objective.jet(point), richardson_jet(values, steps), [objective.names[i] for i in free]
     first = np.nan_to_num(np.abs(exact.gradient[free] - numeric.gradient) * widths, nan=np.inf)
     second = np.nan_to_num(

@@ -8,7 +8,7 @@ import keyword
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -87,6 +87,8 @@ def parse_domain(text: str) -> Domain:
 def expression(text: str, domains: Mapping[str, Domain] | None = None, *, form: str = "hazard") -> Model:
     """Make a `Model` from a formula in `t`. Its other names are the parameters, positive unless `domains` says not.
 
+    `e` is Euler's number in a formula that raises it to a power, unless it is given a domain.
+
     Allowed are numbers, `pi`, + - * / ** ^, comparisons, and the functions exp, expm1, log, ln, log1p, log2, log10,
     sqrt, abs, sin, cos, tan, atan, sinh, cosh, tanh, erf, erfc, min, max, pow, where, gamma, lgamma, beta, betaln,
     gammainc, gammaincc, betainc, exp1, arrhenius, and the normal's Phi and phi. `form` says whether the formula is the "hazard",
@@ -106,8 +108,8 @@ def domain_recipe(domain: Domain) -> list[Any]:
     return [domain.low, domain.high, domain.reaches_zero, *[domain.role] * bool(domain.role)]
 
 
-def parsed(text: str) -> tuple[_Node, list[str]]:
-    """A formula as a function of a dict of values, and the names in it but `t`."""
+def parsed(text: str, declared: Container[str] = ()) -> tuple[_Node, list[str]]:
+    """A formula as a function of a dict of values, and the names in it but `t`. A `declared` name is never a constant."""
     if len(text) > _LONGEST:
         raise ModelError(f"The expression is {len(text)} characters long; the limit is {_LONGEST}.")
     source = re.sub(
@@ -121,14 +123,29 @@ def parsed(text: str) -> tuple[_Node, list[str]]:
             "choice as where(t < c, a, b)."
         ) from None
     names: list[str] = []
-    return _compile(tree, names, 0), names
+    constants = {"pi": math.pi} | (
+        {"e": math.e} if "e" not in declared and any(map(_exponent_of_e, ast.walk(tree))) else {}
+    )
+    return _compile(tree, constants, names, 0), names
+
+
+def _exponent_of_e(node: ast.AST) -> ast.AST | None:
+    """The exponent, if the node is a power of the name `e`."""
+    match node:
+        case ast.BinOp(ast.Name(id="e"), ast.Pow(), power) | ast.Call(
+            ast.Name(id="pow"), [ast.Name(id="e"), power], []
+        ):
+            return power
+    return None
 
 
 @functools.lru_cache(maxsize=64)
 def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> Model:
-    evaluate, names = parsed(text)
+    evaluate, names = parsed(text, dict(given))
     if not names:
-        raise ModelError(f"The expression {text!r} has no parameter to estimate: any name but `t` and `pi` is one.")
+        raise ModelError(
+            f"The expression {text!r} has no parameter to estimate: any name but `t`, `pi` and the `e` of e^x is one."
+        )
     domains = dict.fromkeys(names, known.positive)
     for name, domain in given:
         if name not in domains:
@@ -150,20 +167,22 @@ def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> 
     return settled(from_functions(f"{FORMS[form]} = {text}", domains, {form: formula}, None), recipe=recipe)
 
 
-def _compile(node: ast.AST, names: list[str], depth: int) -> _Node:
+def _compile(node: ast.AST, constants: Mapping[str, float], names: list[str], depth: int) -> _Node:
     """Turn a whitelisted syntax tree into a function of the named values, noting the parameters in order."""
     if depth > _DEEPEST:
         raise ModelError(f"The expression nests more than {_DEEPEST} operations deep.")
 
     def applied(function: Callable[..., Any], *children: ast.AST) -> _Node:
-        parts = [_compile(child, names, depth + 1) for child in children]
+        parts = [_compile(child, constants, names, depth + 1) for child in children]
         return lambda values: jnp.asarray(function(*(part(values) for part in parts)), float)
 
+    if "e" in constants and (exponent := _exponent_of_e(node)):
+        return applied(jnp.exp, exponent)
     match node:
         case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
             return lambda values: jnp.asarray(float(number))
-        case ast.Name(id="pi"):
-            return lambda values: jnp.asarray(math.pi)
+        case ast.Name(id=word) if word in constants:
+            return lambda values: jnp.asarray(constants[word])
         case ast.Name(id=word) if word not in FUNCTIONS and not word.startswith("_"):
             name = word.removesuffix(_ESCAPE)
             if name != "t" and name not in names:

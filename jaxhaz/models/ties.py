@@ -50,7 +50,7 @@ class _Tied(Derived):
 def _function(target: str, tie: Any, names: Mapping[str, Any]) -> Callable[[Mapping[str, Any]], Any]:
     """A tie as a function of the dict of the parameters that are left."""
     if isinstance(tie, str):
-        evaluate, read = ((lambda params: params[tie]), [tie]) if tie in names else parsed(tie)
+        evaluate, read = ((lambda params: params[tie]), [tie]) if tie in names else parsed(tie, names)
         for name in (
             name for name in [*read, *["t"] * bool(re.search(r"\bt\b", tie) and tie not in names)] if name not in names
         ):

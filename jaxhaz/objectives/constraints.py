@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,9 +18,9 @@ from jaxhaz._numerics.roots import lowest_trough, vertex
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.integrals import tabled, with_heads
 from jaxhaz.objectives.coordinates import Coordinates
-from jaxhaz.objectives.row_graphs import row_family
+from jaxhaz.objectives.row_graphs import hazards_of, row_family
 from jaxhaz.objectives.row_sums import Sum
-from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, WEIGHT, Inputs, Part, Spec
+from jaxhaz.objectives.spec import FAILED, FIRST_FAILURE, LAST_ALIVE, UPPER, WEIGHT, Inputs, Part, Spec
 
 _PLACE, _STEP, _FOUND = leaf("trough"), leaf("trough step"), leaf("trough found")
 
@@ -32,16 +33,32 @@ def guard_times(top: float, low: float, waves: bool) -> np.ndarray:
 
 
 def _holds_support(spec: Spec) -> bool:
-    return bool(spec.family.support) and not spec.term.intensity.has("params", "log_pace", "start")
+    """Whether the support has an end that the parameters move, and that is the same for every row."""
+    is_shared = not spec.term.intensity.has("params", "log_pace", "start")
+    return is_shared and any(end.leaves for end in spec.family.support)
+
+
+def _holds_each_row(spec: Spec) -> bool:
+    """Whether covariates may move the support of a typed distribution, whose maximum often lies on an end of it."""
+    family, intensity = spec.family, spec.term.intensity
+    is_moved = intensity.has("log_pace") or (intensity.has("params") and any(end.leaves for end in family.support))
+    return bool(family.claims and family.support and is_moved and not (family.causes or intensity.has("start")))
 
 
 def is_constrained(spec: Spec) -> bool:
     """Whether the objective has a barrier, or creases that are rounded off as a barrier is lowered."""
-    return bool(spec.family.valid or _holds_support(spec) or spec.guarded or spec.creased)
+    return bool(spec.family.valid or _holds_support(spec) or _holds_each_row(spec) or spec.guarded or spec.creased)
 
 
 def _log(margin: Node) -> Node:
     return ops.log(ops.where((margin == 0) | (margin == math.inf), 1.0, margin))
+
+
+def _inside(support: Sequence[Node], failed_by: Node, alive_at: Node) -> Node:
+    """The logs of the margins by which a support holds a time by which a unit had failed, and one at which one worked."""
+    low, high = support
+    total = ops.where(failed_by > 0, _log(1 - low / failed_by), 0.0)
+    return total + (0.0 if high.number == math.inf else ops.where(high < math.inf, _log(1 - alive_at / high), 0.0))
 
 
 class Barrier:
@@ -51,9 +68,12 @@ class Barrier:
         self.spec, family = spec, row_family(spec)
         total = sum((_log(margin) for margin in family.valid), constant(0.0))
         if _holds_support(spec):
-            low, high = family.support
-            total += ops.where(FIRST_FAILURE > 0, _log(1 - low / FIRST_FAILURE), 0.0)
-            total += ops.where(high < math.inf, _log(1 - LAST_ALIVE / high), 0.0)
+            total += _inside(family.support, FIRST_FAILURE, LAST_ALIVE)
+        self.rows = None
+        if _holds_each_row(spec):
+            failed_by = ops.where(FAILED > 0, TIME, UPPER if "upper" in spec.columns else math.inf)
+            ends = hazards_of(spec, spec.term.intensity)[0].kinks[-2:]
+            self.rows = Sum(spec, coordinates, [Part(ops.minimum(WEIGHT, 1.0), _inside(ends, failed_by, TIME))])
         self.along = None
         if spec.guarded:
             hazard = family.curves.hazard
@@ -64,9 +84,13 @@ class Barrier:
             self._names = hazard.leaves
             self._hazard = program(*pruned(with_heads([hazard]) if spec.from_zero else [hazard]))
         self.margins = Sum(spec, coordinates, [Part(WEIGHT, total)])
-        self.sums = [self.margins, *([self.along] if self.along else [])]
+        self.sums = [each for each in (self.margins, self.rows, self.along) if each]
 
     def __call__(self, order: int, shared: Columns, inputs: Inputs, lanes: int, xp: Namespace) -> Array:
+        total = self._at_probes(order, shared, inputs, lanes, xp)
+        return total + self.rows(order, shared, inputs.rows, lanes, xp, None, inputs.filled) if self.rows else total
+
+    def _at_probes(self, order: int, shared: Columns, inputs: Inputs, lanes: int, xp: Namespace) -> Array:
         edges = None if inputs.rule is None or self.spec.shared else inputs.rule.edges
         count = 1 if inputs.probes is None else inputs.probes.shape[-1]
         probes = {WEIGHT.detail: np.full((1, count), 1 / count)} | (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxhaz.distributions.evaluation import apply, margins_of
+from jaxhaz.distributions.family import values_of
 from jaxhaz.distributions.validation import broken_claim
 from jaxhaz.errors import DataError, JaxhazError, ModelError
 from jaxhaz.optimize.diagnostics import row_at, worst_row
@@ -28,6 +29,16 @@ def why_infeasible(objective: Objective, points: np.ndarray) -> JaxhazError:
                 f"a unit failed at exactly 0, where the density of {model.name} is 0 or infinite. Give the interval in "
                 "which it failed (jh.Lifetimes.intervals), or use jh.instantaneous(model) or jh.early_failures(model).",
                 row_at(objective, 0.0, failed=True),
+            )
+
+    if model.support and not objective.spec.targets:
+        ends = values_of(model.support, dict(zip(model.parameters, points.T, strict=False)), np)
+        low, high = np.min(ends[0]), np.max(ends[1])
+        if len(outside := objective.exact_times[(objective.exact_times < low) | (objective.exact_times >= high)]):
+            return DataError(
+                f"a unit failed at t = {outside[0]:.6g}, but {tried} {model.name} lets units fail only from t = {low:.6g} "
+                f"until just before t = {high:.6g}. Widen that with a fixed value, or give the model a scale with jh.scaled.",
+                row_at(objective, outside[0], failed=True),
             )
 
     times = np.concatenate(

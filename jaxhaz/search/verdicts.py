@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhaz._numerics import newton
+from jaxhaz.distributions.time_units import end_slopes
 from jaxhaz.errors import listing
 from jaxhaz.optimize.diagnostics import has_too_few_times
 from jaxhaz.optimize.objective import Objective
@@ -24,6 +25,8 @@ STOPPED = "stopped"
 # The most steps that a local search takes after its first hundred.
 _LOCAL_STEPS = 200
 _MOST_NAMED = 12
+# Along one wall that presses several parameters, their scaled information has an eigenvalue far under this.
+_PINNED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,21 @@ def _names(objective: Objective, mask: np.ndarray) -> str:
 
 
 def _spectrum(candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of the information in the free parameters.
+
+    Where walls pin the parameters that they press, those get a curvature of 1, since theirs would swamp the others'.
+    """
     information = -candidate.solution.hessian[np.ix_(candidate.free, candidate.free)]
-    return np.linalg.eigh(np.nan_to_num(information, posinf=1e300, neginf=-1e300))
+    information, pressed = (
+        np.nan_to_num(information, posinf=1e300, neginf=-1e300),
+        candidate.solution.pressed[candidate.free],
+    )
+    sizes = np.sqrt(np.abs(np.diagonal(information))[pressed])
+    if pressed.any() and sizes.all():
+        correlations = information[np.ix_(pressed, pressed)] / np.outer(sizes, sizes)
+        if np.linalg.eigvalsh(correlations)[0] > _PINNED:
+            information = np.where(pressed[:, None] | pressed, np.eye(len(pressed)), information)
+    return np.linalg.eigh(information)
 
 
 def _weak(candidate: Candidate) -> np.ndarray:
@@ -94,7 +110,8 @@ def _redundant(objective: Objective) -> np.ndarray:
         np.geomspace(objective.low, objective.top, 24),
     )
     shares = []
-    for slopes in objective.sensitivities(points, times)[:, :, own]:
+    ends = end_slopes(objective.family, points, objective.scale)
+    for slopes in np.hstack([objective.sensitivities(points, times), ends])[:, :, own]:
         lengths = np.linalg.norm(slopes, axis=0)
         _, sizes, directions = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1.0))
         null = np.append(sizes, np.zeros(own.sum()))[: own.sum()] < 1e-7
@@ -179,6 +196,19 @@ def _out_of_range(candidate: Candidate) -> Verdict | None:
     return Verdict(candidate, "boundary", message, objective.free)
 
 
+def _rested(candidate: Candidate) -> Candidate:
+    """A run that stalled against a wall counts as converged if it has nothing left to gain.
+
+    The barrier's last weights would put it nearer to the wall than floats can tell apart.
+    """
+    solution = candidate.solution
+    if solution.outcome != newton.STALLED or not (solution.pressed.any() and solution.definite):
+        return candidate
+    if solution.gradient @ solution.covariance @ solution.gradient > NOISY:
+        return candidate
+    return dataclasses.replace(candidate, solution=solution._replace(outcome=newton.CONVERGED))
+
+
 def _finished(candidate: Candidate) -> tuple[Candidate, Limit | None]:
     """Where a run that has not converged ends, and the limit that it is on the way to, if any."""
     for give_up in (crawls, None):
@@ -216,7 +246,7 @@ def _judged_locally(candidate: Candidate) -> Verdict:
 
 def judge(candidate: Candidate) -> Verdict:
     """Finish a run and say what it found."""
-    candidate, limit = candidate.resolved(), None
+    candidate, limit = _rested(candidate.resolved()), None
     if candidate.objective.is_local:
         return _judged_locally(candidate)
     if not candidate.converged:

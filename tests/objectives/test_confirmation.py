@@ -91,9 +91,17 @@ def test_each_of_many_fits_is_held():
         assert fit.status != "converged" or fit.loglik == pytest.approx(other.loglik, abs=1e-6)
 
 
-def test_a_misread_distribution_is_refused_with_the_step():
-    with planted("primitive", "tanh"), pytest.raises(jh.ModelError, match="own function gives.*`tanh`"):
-        saturating()(a=1.0, s=2.0).cumulative_hazard(1.0)
+def test_a_misread_distribution_has_the_values_of_its_own_function():
+    with planted("primitive", "tanh"):
+        life = saturating()(a=1.0, s=2.0)
+        assert life.cumulative_hazard(1.0) == pytest.approx(np.tanh(0.5), rel=1e-12)
+        assert life.mean() == pytest.approx(integrate.quad(lambda t: np.exp(-t * np.tanh(t / 2)), 0, 60)[0], rel=1e-8)
+
+
+def test_a_cdf_is_not_accused_of_a_fault_that_is_only_its_graphs():
+    with planted("primitive", "tanh"):  # The graph rises to 1.001.
+        life = jh.cdf(s=jh.positive)(lambda t, s: jnp.tanh(t / s))(s=2.0)
+        assert life.cdf(1.0) == pytest.approx(np.tanh(0.5), rel=1e-12)
 
 
 def test_a_wrong_derivative_fails_the_comparison_with_jax_by_name():

@@ -28,6 +28,8 @@ _LADDER = 10.0 ** np.outer([-1, 1], 2 ** np.arange(0, 8.1, 0.5))
 _NEAR = 0.01
 # Nearer than this the mean no longer changes, and its formula might overflow.
 _NEAREST = 1e-20
+# At all these distances the derivative must be the same. One that has lost its digits may be right at a few.
+_STEADY = np.geomspace(_NEAREST, 1e-12, 30)
 _HIGHEST_ORDER = 4
 # What rounding leaves of a limit of 0.
 _NOTHING = 1e-13
@@ -271,17 +273,19 @@ class Expander(Stabiliser):
             except (NotImplementedError, ValueError):  # JAX has no rule for it.
                 return None
             nodes, weights = _rule(order)
-            samples = Samples(self.bounds, {_INNER.detail: np.array([_NEAREST, 1e-12, _NEAR, *(_NEAR * nodes)])})
-            values, right = samples(derivative), samples(function)[:, 2]
+            samples = Samples(self.bounds, {_INNER.detail: np.concatenate([_STEADY, _NEAR * nodes, [_NEAR]])})
+            values, right = samples(derivative), samples(function)[:, -1]
             if not np.all(np.abs(values[:, 0]) < 1e-9):
-                mean = values[:, 3:] @ weights * _NEAR**order / math.factorial(order)
-                steady = np.allclose(values[:, 0], values[:, 1], 1e-7, 0)
+                mean = values[:, -3:-1] @ weights * _NEAR**order / math.factorial(order)
+                steady = np.allclose(values[:, : len(_STEADY)], values[:, :1], 1e-7, 0)
                 return (order, derivative) if steady and np.allclose(mean, right, 1e-7, 1e-15) else None
         return None
 
     def _series(self, gap: Term, order: int, derivative: Node, size: Node) -> tuple[Node, Term]:
         """Where the expansion holds, and the expansion. `size` is that of what cancels."""
         stable = Stabiliser(_INNER.detail, {**self.bounds, _INNER.detail: (0.0, _NEAR)}).value(derivative)
+        samples = Samples(self.bounds, {_INNER.detail: _STEADY})
+        stable = stable if np.allclose(samples(stable), samples(derivative), 1e-7, 0) else derivative
         distance, (nodes, weights) = self.graphs.value(gap), _rule(order)
         close = ops.abs(distance) < _NEAR
         safe = ops.where(close, ops.where(ops.abs(distance) < _NEAREST, _NEAREST, distance), _NEAR)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 import random
@@ -62,6 +63,25 @@ def _meant(mp: Any, value: float) -> Any:
         return mp.mpf(value)
     i, j = np.argwhere(whole)[0].tolist()
     return numbers[i] * round(above[i, j]) / (j + 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _gamma_function(mp: Any, bits: int, a: Any) -> Any:
+    """From a larger argument, since for a small one mpmath first spends seconds on a table for each precision."""
+    return mp.gamma(a + bits // 2) / mp.fprod(a + k for k in range(bits // 2))
+
+
+def _gamma_fraction(mp: Any, a: Any, x: Any) -> Any:
+    """x^a exp(-x) over the upper incomplete gamma function, by Legendre's continued fraction and Lentz's method."""
+    value = above = x + 1 - a
+    below = mp.zero
+    for n in itertools.count(1):
+        part, whole = n * (a - n), x + 2 * n + 1 - a
+        above, below = whole + part / above, 1 / (whole + part * below)
+        value *= above * below
+        if abs(above * below - 1) < 16 * mp.eps:
+            break
+    return value
 
 
 class Digits(Floats):
@@ -162,7 +182,7 @@ class Digits(Floats):
         return total
 
     def _inexact(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
-        if name != "log" and any(self.mp.isnormal(x) and self.mp.mag(x) > _MOST_BITS for x in args):
+        if name not in ("log", "igamma", "igammac") and any(self.mp.isnormal(x) and self.mp.mag(x) > _MOST_BITS for x in args):
             raise OverflowError
         return self._noisy(function(*args))
 
@@ -195,11 +215,18 @@ class Digits(Floats):
         return -size if x < 0 and not mp.isint(y / 2) else size
 
     def _gamma(self, upper: bool, a: Any, x: Any) -> Any:
-        if a > _LARGEST_SHAPE or _HUGE < x < self.mp.inf:
+        """A regularised incomplete gamma function. mpmath's own can take minutes over an upper tail in 800 digits."""
+        mp = self.mp
+        if a > _LARGEST_SHAPE:
             raise OverflowError
-        far = x > a
-        smaller = self.mp.gammainc(a, *((x,) if far else (0, x)), regularized=True)
-        return smaller if far == upper else 1 - smaller
+        if not (a > 0 and 0 < x < _HUGE):
+            self.unsure |= _HUGE <= x < mp.inf
+            return mp.mpf(upper == (x == 0)) if a > 0 and x >= 0 else mp.nan
+        is_far = x > a + mp.prec / 4
+        with mp.extraprec(mp.prec // 2):  # For what 1 - P loses where the series gives the larger tail.
+            front = mp.exp(a * mp.log(x) - x) / _gamma_function(mp, mp.prec, a)
+            tail = front / _gamma_fraction(mp, a, x) if is_far else front / a * mp.hyp1f1(1, a + 1, x)
+            return tail if is_far == upper else self._add(mp.one, -tail)
 
     def _beta(self, a: Any, b: Any, x: Any) -> Any:
         if max(a, b) > _LARGEST_SHAPE:

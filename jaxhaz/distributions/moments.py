@@ -11,6 +11,8 @@ from jaxhaz.distributions.life import Life, Source
 
 # exp(-42) of an integrand's peak is beyond float64's reach.
 _DEPTH = 42.0
+# Nor can a tail that has fallen to exp(-700) of it come to matter again within the range of a float.
+_GONE = 700.0
 _EARLY, _VERY_EARLY = -12.0, -120.0
 # The H up to which the mean of a function that grows as a power is followed.
 _DEEP = 100.0
@@ -32,7 +34,7 @@ def _residual_moment(life: Life, age: Scalar, k: Scalar) -> Array:
     xp = life.xp
     spent = xp.where(age > 0, life.cumulative(xp.where(age > 0, age, 1.0)), 0.0)
     # Far from 0 the levels of H may be out of reach of a root search; 1/h is then the scale of what remains.
-    begun = xp.maximum(spent, life.cumulative(xp.exp(-log_range(xp))))
+    begun = xp.fmax(spent, life.cumulative(xp.exp(-log_range(xp))))
     typical = frozen(life.age_at(xp.log(begun + 0.5)) - age, xp)
     never = typical == np.inf
     typical = xp.where(never, 1.0, typical)
@@ -41,10 +43,13 @@ def _residual_moment(life: Life, age: Scalar, k: Scalar) -> Array:
         return k * xp.log(a / typical) - (life.cumulative(age + a) - spent)
 
     reach = typical * xp.exp(xp.geomspace(1e-4, 0.4 * log_range(xp), 200) / xp.maximum(k / 2, 1.0))
-    matters = frozen(log_integrand(reach), xp) > -_DEPTH - (begun - spent)
+    heights = frozen(log_integrand(reach), xp) + (begun - spent)
+    # Once no unit is left, a formula that overflows further out cannot bring any back.
+    is_gone = xp.cumsum(heights < -_GONE) > 0
+    matters = (heights > -_DEPTH) & ~is_gone
     end = reach[xp.minimum(xp.max(xp.where(matters, xp.arange(200), -1)) + 1, 199)]
     index, growing = frozen(_tail_index(life, age + typical), xp)
-    infinite = never | ((index <= k * (1 + 1e-9)) & xp.logical_not(growing))
+    infinite = never | ((index <= k * (1 + 1e-9)) & xp.logical_not(growing | is_gone[-1]))
     end = xp.where(infinite, typical, end)
     breaks = xp.log(xp.maximum(life.kinks - age, 0.0))
     area = integral(lambda a: xp.exp(log_integrand(a)) / a, typical, end, life.resolution, breaks)(end)

@@ -38,6 +38,12 @@ def plain(node: Node, bounds: Bounds | None = None) -> Term:
     return Atom("plain", [node], bounds, solid=node.sign == POSITIVE).term
 
 
+def _is_difference_of_probabilities(terms: list[Term]) -> bool:
+    """Whether it is P(b) - P(a), which can also be written in the complements, as Q(a) - Q(b)."""
+    atoms = [atom for term in terms for atom in term.factors if atom.spelled and atom.kind not in ("sum", "choice")]
+    return len(terms) == len(atoms) == 2 and all(term.only(atom.kind) for term, atom in zip(terms, atoms, strict=True))
+
+
 class Algebra:
     """The terms of one family's formulas, in which `variable` names the time."""
 
@@ -83,7 +89,7 @@ class Algebra:
             return found
         if (found := self._without_leading_logs(terms) or self._as_difference_of_powers(terms)) is not None:
             return found
-        timed, partly = any(self.variable in term.leaves for term in terms), None
+        timed, ways = any(self.variable in term.leaves for term in terms), list[tuple[Term, list[Term]]]()
         for outside, rest in rewritings(terms):
             if agree(rest) or (timed and not any(self.variable in term.leaves for term in rest)):
                 return outside * (self._sum(rest, False) if len(rest) < len(terms) else as_written(rest))
@@ -91,17 +97,23 @@ class Algebra:
                 return outside * found
             if self._has_cancelled(terms, [outside * term for term in rest]):
                 return outside * as_written(rest)
-            if partly is None and all((outside * term).wild for term in rest) and not all(t.wild for t in terms):
-                partly = outside, rest
+            if not all((outside * term).wild for term in rest):
+                continue
+            if _is_difference_of_probabilities(terms) and len(rest) == 2 and len(ways) < 2:
+                ways.append((outside, rest))
+            elif not ways and not all(term.wild for term in terms):
+                ways.append((outside, rest))
         if (found := self._as_log(terms) or self._as_expm1(terms, last_resorts)) is not None:
             return found
-        if partly is None:
-            return as_written(terms)
-        # Each way cancels somewhere. The one with the smaller terms has the smaller error.
-        sizes = [
-            sum(ops.abs(self.graphs.value(each)) for each in way) for way in (terms, [partly[0] * t for t in partly[1]])
-        ]
-        return choice(constant(sizes[1]) < sizes[0], partly[0] * as_written(partly[1]), as_written(terms), terms)
+        # Each way cancels somewhere. The one with the smallest terms has the smallest error.
+        best, least = as_written(terms), self._size(terms) if ways else None
+        for outside, rest in ways:
+            size = self._size([outside * term for term in rest])
+            best, least = choice(size < least, outside * as_written(rest), best, terms), ops.minimum(size, least)
+        return best
+
+    def _size(self, terms: list[Term]) -> Node:
+        return constant(sum(ops.abs(self.graphs.value(term)) for term in terms))
 
     def _has_cancelled(self, terms: list[Term], others: list[Term]) -> bool:
         """Whether multiplying out has removed a term for nothing, as it does from (a + b)^2 - a^2."""

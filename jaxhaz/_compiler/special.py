@@ -89,14 +89,26 @@ def exprel2(x: Value) -> Value:
     return ops.where(near, series, (ops.exp(far) - 1 - far) / (far * far))
 
 
+def log_normal_cumulative(z: Value) -> Value:
+    """The log of the standard normal's cumulative hazard, also where that underflows."""
+    far = z < -25
+    large = ops.where(far, -z, 25.0)
+    log_failed = -z * z / 2 - LOG_ROOT_TWO_PI - _log_far_hazard(large)
+    return ops.where(far, log_failed, ops.log(ops.where(far, 1.0, normal_tail(z)[1])))
+
+
+def _log_far_hazard(z: Value) -> Value:
+    """The standard normal's, by the asymptotic series of Mills' ratio, which is good to rounding from z = 25."""
+    return ops.log(z / horner([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / z**2))
+
+
 def normal_tail(z: Value) -> tuple[Value, Value]:
     """For the standard normal, log(density / upper tail) and -log(upper tail)."""
     far = z > 25
     near, large = ops.where(far, 0.0, z), ops.where(far, z, 25.0)
     smaller = ops.erfc(ops.where(near < 0, -near, near) / math.sqrt(2)) / 2
     cumulative = ops.where(near < 0, -ops.log1p(-smaller), -ops.log(ops.where(near < 0, 1.0, smaller)))
-    # The asymptotic series of Mills' ratio, good to rounding from z = 25.
-    asymptote = ops.log(large / horner([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / large**2))
+    asymptote = _log_far_hazard(large)
     log_density = -z * z / 2 - LOG_ROOT_TWO_PI
     return ops.where(far, asymptote, log_density + cumulative), ops.where(far, asymptote - log_density, cumulative)
 
@@ -105,8 +117,10 @@ _GAMMA_NODES, _GAMMA_WEIGHTS = (part / 2 for part in legendre.leggauss(40))
 _GAMMA_NODES = _GAMMA_NODES + 0.5
 
 
-def log_gamma_tail(w: Value, q: Value) -> tuple[Value, Value]:
+def log_gamma_tail(w: Value, q: Value) -> tuple[Value, Value, Value]:
     """As `normal_tail`, for W = log(q^2 G) / q with G a gamma variable of shape 1/q^2. At q = 0, W is normal.
+
+    The third result is the log of the second, also where that underflows.
 
     JAX's incomplete gamma function has no second derivative in the shape, so the smaller tail is integrated. The
     density is exp(-phi), phi = w^2 exprel2(q w), and moving s away from the mode raises phi by a s + b s^2 exprel2(r s).
@@ -129,7 +143,9 @@ def log_gamma_tail(w: Value, q: Value) -> tuple[Value, Value]:
     log_density = -w * w * exprel2(q * w) - LOG_ROOT_TWO_PI - stirling_error(q * q)
     cumulative = ops.where(w < 0, -log1mexp(-log_density - log_ratio), -log_density - log_ratio)
     log_hazard = ops.where(w < 0, log_density + cumulative, -log_ratio)
-    return ops.where(beyond, far_log_hazard, log_hazard), ops.where(beyond, far_cumulative, cumulative)
+    cumulative, early = ops.where(beyond, far_cumulative, cumulative), (w < 0) & (log_density + log_ratio < -NEGLIGIBLE)
+    log_cumulative = ops.where(early & ~beyond, log_density + log_ratio, safe_log(ops.where(early & ~beyond, 1.0, cumulative)))
+    return ops.where(beyond, far_log_hazard, log_hazard), cumulative, log_cumulative
 
 
 def crowded_rule(reach: Value, rate: Value, nodes: np.ndarray, weights: np.ndarray) -> tuple[Value, Value]:

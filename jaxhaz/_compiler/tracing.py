@@ -77,12 +77,12 @@ def graphs_of(formula: Formula, inputs: Sequence[Argument]) -> list[Node]:
     return _read(formula, arguments)[0]
 
 
-def kept_whole(formula: Formula, inputs: Sequence[Argument]) -> list[Node]:
-    """As `graphs_of`, but each result is one node, which JAX computes."""
-    return _whole(formula, [*inputs, *captured_leaves(formula.captured)])
+def kept_whole(formula: Formula, inputs: Sequence[Argument], data: int = 0) -> list[Node]:
+    """As `graphs_of`, but each result is one node, which JAX computes. The first `data` inputs are a row's columns."""
+    return _whole(formula, [*inputs, *captured_leaves(formula.captured)], data)
 
 
-def _whole(formula: Formula, arguments: Sequence[Argument]) -> list[Node]:
+def _whole(formula: Formula, arguments: Sequence[Argument], data: int = 0) -> list[Node]:
     count, function = formula.count, formula.function
     spelled = [None if isinstance(each, Node) else len(each) for each in arguments[count:]]
     numbers = [*arguments[:count], *(node for each in arguments[count:] if not isinstance(each, Node) for node in each)]
@@ -95,7 +95,7 @@ def _whole(formula: Formula, arguments: Sequence[Argument]) -> list[Node]:
 
     sizes = tuple(size for size, own in zip(formula.sizes, spelled, strict=True) if own is None)
     return [
-        Foreign(regrouped if spelled else function, total, i, sizes).partial([*numbers, *vectors])  # type: ignore[list-item]
+        Foreign(regrouped if spelled else function, total, i, sizes, data).partial([*numbers, *vectors])  # type: ignore[list-item]
         for i in range(len(formula.closed.out_avals))
     ]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, constant
-from jaxhaz.distributions.curves import Curves
+from jaxhaz.distributions.curves import Curves, log_of_small
 from jaxhaz.distributions.definitions import Competing, Definition
 from jaxhaz.distributions.family import Family
 
@@ -42,10 +42,16 @@ def log_sum(terms: Sequence[Node]) -> Node:
     return ops.where(finite, top_safe + ops.log(ops.where(finite, total, 1.0)), top)
 
 
+def summed(parts: Sequence[Curves]) -> Curves:
+    """The curves of a failure from any of several hazards."""
+    hazards, logs, totals, log_totals, _ = zip(*parts, strict=True)
+    total = sum(totals, constant(0.0))
+    return Curves(sum(hazards, constant(0.0)), log_sum(logs), total, log_of_small(total, log_sum(log_totals)))
+
+
 def added(parts: Sequence[Family]) -> Family:
     """The family whose hazard is the sum of theirs."""
-    hazards, logs, totals, *_ = zip(*(part.curves for part in parts), strict=True)
-    curves = Curves.from_logs(log_sum(logs), sum(totals, constant(0.0)))._replace(hazard=sum(hazards, constant(0.0)))
+    curves = summed([part.curves for part in parts])
     definition = Competing(tuple(part.definition for part in parts))
     return together(parts, curves, definition, ops.least).changed(plain=all(part.plain for part in parts))
 

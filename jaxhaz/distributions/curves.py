@@ -14,6 +14,13 @@ from jaxhaz._compiler.special import NEGLIGIBLE, complement, log1mexp_exp, safe_
 from jaxhaz._numerics.arrays import Namespace, epsilon, frozen, log_range
 
 TIME = leaf("t", POSITIVE)
+# A smaller H is about to underflow, and its derivatives may have. Only its log is then of any use.
+TINY = 1e-250
+
+
+def log_of_small(cumulative: Node, log_if_tiny: Node) -> Node:
+    """log H, given a graph for it that need hold only where H is `TINY`."""
+    return ops.where(cumulative < TINY, log_if_tiny, safe_log(ops.where(cumulative < TINY, 1.0, cumulative)))
 
 
 class Curves(NamedTuple):

@@ -31,6 +31,8 @@ from jaxhaz.distributions.definitions import Definition, Renamed
 from jaxhaz.domains import Domain
 from jaxhaz.processes.state_space import StateSpace
 
+# A function whose arrays have more entries than this between them takes longer to run than to call.
+_LONG_ARRAYS = 500
 # The argument of a quantile function.
 SHARE = leaf("p", POSITIVE)
 # From the times and whether each is a failure, starting points that may be partial.
@@ -158,6 +160,12 @@ class Family(Portable):
     def is_large(self) -> bool:
         """Whether it has so many parameters that they stay vectors, in which only JAX differentiates."""
         return any(node.op == "stack" for node in in_order([self.curves.log_hazard]))
+
+    @functools.cached_property
+    def is_run_by_jax(self) -> bool:
+        """Whether it is one function of long arrays, which JAX runs whole."""
+        node = self.curves.log_hazard
+        return node.op == "pick" and getattr(node.args[0].detail[0], "cost", 1) > _LONG_ARRAYS
 
     @property
     def has_upper_tail(self) -> bool:

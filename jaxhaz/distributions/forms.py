@@ -23,10 +23,10 @@ from jaxhaz._compiler.stable import ProductStabiliser, Stabiliser
 from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.jaxprs import Formula
 from jaxhaz._numerics.contexts import set_within
-from jaxhaz.distributions.curves import TIME, Curves
+from jaxhaz.distributions.curves import TIME, TINY, Curves, log_of_small
 from jaxhaz.distributions.definitions import Definition, Typed
 from jaxhaz.distributions.family import SHARE, Claim, Family, key_of, values_of
-from jaxhaz.distributions.integrands import from_density, integral_to, tails_of
+from jaxhaz.distributions.integrands import from_density, integral_to, log_integral, tails_of
 from jaxhaz.distributions.supports import Support, found_support
 from jaxhaz.distributions.user_functions import Signature, label_of, named_in, one_number
 from jaxhaz.domains import Domain
@@ -174,7 +174,11 @@ def _from_cumulative(stable: Stabiliser, term: Term) -> Curves:
         # In a heavy tail, the slope of an inner 1 / t underflows long before the hazard does. That in log t does not.
         is_log = term.only("log") or term.only("choice")
         rate = slope(cumulative, TIME, TIME) / TIME if is_log else slope(cumulative, TIME)
-        return Curves(rate, safe_log(rate), cumulative, safe_log(cumulative))
+        if not (term.wild and term.solid):
+            return Curves(rate, safe_log(rate), cumulative, safe_log(cumulative))
+        log = graphs.log(term)
+        log_rate = ops.where(cumulative < TINY, safe_log(slope(log, TIME)) + log, safe_log(rate))
+        return Curves(rate, log_rate, cumulative, log_of_small(cumulative, log))
     factor, log = graphs.split(term, True)
     pace, log_size = slope(factor, TIME, TIME) + factor * slope(log, TIME, TIME), log - ops.log(TIME)
     return Curves(pace * ops.exp(log_size), safe_log(pace) + log_size, factor * smooth.exp(log), safe_log(factor) + log)
@@ -212,5 +216,5 @@ def _completed(
     found = {name: whole(node) for name, node in found.items() if node is not None}
     if "cumulative" not in found:
         found["cumulative"] = integral_to(found["hazard"], kinks, support)
-        found["log_cumulative"] = safe_log(found["cumulative"])
+        found["log_cumulative"] = log_integral(found["cumulative"], found["log_hazard"], support)
     return Curves(**found)

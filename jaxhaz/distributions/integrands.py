@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.derivatives import slope
-from jaxhaz._compiler.nodes import AGE, Node, apply, at
+from jaxhaz._compiler.nodes import AGE, Node, apply, at, in_order
 from jaxhaz._compiler.powers import log_of
 from jaxhaz._compiler.special import VANISHING, safe_log
-from jaxhaz.distributions.curves import TIME, Curves, within_support
+from jaxhaz.distributions.curves import TIME, TINY, Curves, within_support
 
 LOWER, UPPER = "lower tail", "upper tail"
 # With fewer survivors than this, S is the upper tail. With more, 1 - F has lost at most two digits.
@@ -37,6 +37,23 @@ def integral_to(rate: Node, kinks: tuple[Node, ...], support: tuple[Node, ...]) 
     inside = (low + AGE > low) & (low + AGE < high)
     by_age = ops.where(inside, at(rate, TIME, ops.where(inside, low + AGE, within_support(low, high))), 0.0)
     return apply("integral", TIME - low, by_age, *(kink - low for kink in kinks))
+
+
+def log_integral(area: Node, log_rate: Node, support: tuple[Node, ...]) -> Node:
+    """The log of `area`, which is the integral of exp(log_rate) up to `TIME`, also where that underflows.
+
+    There the rate rises so steeply that four Gauss–Laguerre nodes in the log of the age give its integral.
+    """
+    if any(node.wide or node.op == "call" for node in in_order([log_rate])):  # Its own nodes have the only axis.
+        return safe_log(area)
+    low = support[0] if support else 0.0
+    height, age = at(log_rate, TIME, low + TIME) + ops.log(TIME), TIME - low
+    top, pace = at(height, TIME, age), ops.stop_gradient(at(slope(height, TIME, TIME), TIME, age))
+    is_steep = (area < TINY) & (top > -math.inf) & (pace > 0)
+    pace, (nodes, weights) = ops.where(is_steep, pace, 1.0), np.polynomial.laguerre.laggauss(4)
+    falls = ops.where(is_steep, at(height, TIME, age * ops.exp(-nodes / pace)) - top, 0.0)
+    log = top - ops.log(pace) + ops.log(ops.total(weights * ops.exp(nodes + falls)))
+    return ops.where(is_steep, log, safe_log(ops.where(is_steep, 1.0, area)))
 
 
 def tails_of(log_density: Node, kinks: tuple[Node, ...], support: tuple[Node, ...]) -> tuple[Node, Node]:
@@ -87,4 +104,4 @@ def from_density(log_density: Node, kinks: tuple[Node, ...], support: tuple[Node
     cumulative = ops.where(deep, ops.where(by_log_time > -math.inf, log_pace - by_log_time, math.inf), cumulative)
     log_hazard = ops.where(cumulative == math.inf, math.inf, log_pace - ops.log(TIME))
     log_hazard = ops.where(deep, log_hazard, log_density + cumulative)
-    return Curves(ops.exp(log_hazard), log_hazard, cumulative, safe_log(cumulative))
+    return Curves(ops.exp(log_hazard), log_hazard, cumulative, log_integral(cumulative, log_density, support))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax.scipy.special import betainc, gammainc
 
-from jaxhaz._compiler.special import log_gamma_tail, normal_tail
+from jaxhaz._compiler.special import log_gamma_tail, log_normal_cumulative, normal_tail
 from jaxhaz._numerics.arrays import Scalar
 from jaxhaz.domains import nonnegative, positive, real
 from jaxhaz.models.model import cumulative_hazard, hazard, log_hazard
@@ -39,7 +39,7 @@ def loglogistic(t: Scalar, shape: Scalar, scale: Scalar) -> Scalar:
     return jnp.log(1 + (t / scale) ** shape)
 
 
-@log_hazard(mu=real, sigma=positive, cumulative_hazard=lambda t, mu, sigma: normal_tail((jnp.log(t) - mu) / sigma)[1])
+@log_hazard(mu=real, sigma=positive, cumulative_hazard=lambda t, mu, sigma: normal_tail((jnp.log(t) - mu) / sigma)[1], log_cumulative_hazard=lambda t, mu, sigma: log_normal_cumulative((jnp.log(t) - mu) / sigma))
 def lognormal(t: Scalar, mu: Scalar, sigma: Scalar) -> Scalar:
     """log T is normal with mean mu and standard deviation sigma"""
     # At t = 0 the first term is -inf, and must not meet another infinity.
@@ -57,6 +57,7 @@ def gamma(t: Scalar, shape: Scalar, scale: Scalar) -> Scalar:
     sigma=positive,
     q=real,
     cumulative_hazard=lambda t, mu, sigma, q: log_gamma_tail((jnp.log(t) - mu) / sigma, q)[1],
+    log_cumulative_hazard=lambda t, mu, sigma, q: log_gamma_tail((jnp.log(t) - mu) / sigma, q)[2],
 )
 def generalized_gamma(t: Scalar, mu: Scalar, sigma: Scalar, q: Scalar) -> Scalar:
     """log T = mu + sigma log(q^2 G) / q, with G gamma of shape 1 / q^2

@@ -15,7 +15,7 @@ from jaxhaz._compiler.nodes import Node, constant
 from jaxhaz._compiler.special import log1mexp, log_add_exp, safe_log
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.competing_hazards import OUTLIVED, added, log_sum, together
-from jaxhaz.distributions.curves import TIME, Curves
+from jaxhaz.distributions.curves import TIME, Curves, log_of_small
 from jaxhaz.distributions.definitions import Constant, Mixture, Shifted, Tilted, Uniform
 from jaxhaz.distributions.family import Family, name_of, no_starts, parameter
 from jaxhaz.distributions.transforms import spare_name, with_curves
@@ -105,15 +105,17 @@ def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
 
     failed = sum(-w * ops.expm1(-H) for w, H in zip(weights, totals, strict=True))
     cumulative = ops.where(failed < 0.5, -ops.log1p(-ops.where(failed < 0.5, failed, 0.0)), least - alive)
+    log_failed = log_sum([w + part.log_cumulative for w, part in zip(log_weights, parts, strict=True)])
+    log_cumulative = log_of_small(cumulative, log_failed)
     if len(living := [part for part in parts if part.cumulative.number != math.inf]) == 1:
-        return Curves.from_logs(living[0].log_hazard, cumulative)._replace(hazard=living[0].hazard)
+        return Curves.from_logs(living[0].log_hazard, cumulative, log_cumulative)._replace(hazard=living[0].hazard)
     terms = [
         ops.where(log > -math.inf, log + part.log_hazard, -math.inf)
         if part.log_density is None
         else w + part.log_density + least
         for w, log, part in zip(log_weights, logs, parts, strict=True)
     ]
-    curves = Curves.from_logs(ops.where(alive == -math.inf, math.inf, log_sum(terms) - alive), cumulative)
+    curves = Curves.from_logs(ops.where(alive == -math.inf, math.inf, log_sum(terms) - alive), cumulative, log_cumulative)
     hazard = curves.hazard
     for part in parts:  # A part whose hazard is negative is not a distribution, whatever the others add.
         hazard = hazard if part.hazard.sign else ops.where(part.hazard < 0, part.hazard, hazard)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz._compiler.graph_calls import is_spliced
-from jaxhaz._compiler.nodes import constant, in_order, leaf
+from jaxhaz._compiler.nodes import Node, constant, in_order, leaf
 from jaxhaz._compiler.stable import ProductStabiliser, Stabiliser
 from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, spread
@@ -35,6 +35,8 @@ from jaxhaz.models.roughness import penalties_of
 from jaxhaz.parameter_trees import Shaped, by_argument, entries_of, packed
 
 _OPTIONS = ("simulate", "weight", "start", "penalty", "name")
+# A graph's derivatives take a few milliseconds a step to build, and JAX about a second to compile.
+_MOST_STEPS = 500
 
 
 def read_column(name: str) -> str:
@@ -86,6 +88,11 @@ class RowDefinition(Definition):
         return spread(xp, xp.run(self.formula, *values, *(params[name] for name in self.names))[0], len(values[0]))
 
 
+def _is_long(term: Node) -> bool:
+    """Whether JAX would compile it sooner than its graph could be differentiated. Our own distributions do not count."""
+    return len(in_order([term], lambda node: () if is_spliced(node) else node.args)) > _MOST_STEPS
+
+
 def _unbound() -> Family:
     raise ModelError("A jh.likelihood has no hazard, and its formula can be read only with data.")
 
@@ -107,18 +114,19 @@ class Likelihood(Model):
 
     def _formula(self, kinds: Mapping[str, Any], others: Sequence[str]) -> tuple[Formula, list[str]]:
         """As a function of those columns, each given in that type, and which of them it reads."""
-        signature, label, rows = Signature(self.domains), label_of(self.function, "likelihood"), list[_Row]()
+        signature, label, read = Signature(self.domains), label_of(self.function, "likelihood"), list[str]()
 
         def number(*args: Any) -> list[Any]:
             values = {name: value.astype(kind) for (name, kind), value in zip(kinds.items(), args[:-1], strict=True)}
-            rows[:] = [_Row(values, others, label)]
             with splicing():
-                return [one_number(self.function(rows[0], **args[-1]), label, " for one row")]
+                result = self.function(row := _Row(values, others, label), **args[-1])
+            read[:] = row.read  # The row itself holds tracers, and this function is kept.
+            return [one_number(result, label, " for one row")]
 
         leading = [f'row["{name}"]' for name in kinds]
         return signature.formula(
             number, label, leading, named_in(self.function, signature.arguments, "likelihood", 1)
-        ), list(rows[0].read)
+        ), list(read)
 
     def family_for(self, types: Mapping[str, np.dtype]) -> Family:
         """What it computes now, on columns of those types. They come as floats, unless it needs an index or a truth value."""
@@ -137,7 +145,9 @@ class Likelihood(Model):
         read = [name for name in kinds if name in read]
         formula, signature = self._formula({name: kinds[name] for name in read}, others)[0], Signature(self.domains)
         inputs = [*(leaf(f"given {read_column(name)}") for name in read), *signature.inputs()]
-        (node,) = (kept_whole if is_left_to_jax() else graphs_of)(formula, inputs)
+        node = None if is_left_to_jax() else graphs_of(formula, inputs)[0]
+        if node is None or node.op == "pick" or _is_long(node):
+            (node,) = kept_whole(formula, inputs, len(read))
         stable = (ProductStabiliser if len(self.domains) > MANY_PARAMETERS else Stabiliser)(
             "", stabiliser(self.domains, [node]).bounds
         )

@@ -12,7 +12,7 @@ from jaxhaz._compiler import ops
 from jaxhaz._compiler.kinks import rounded_off
 from jaxhaz._compiler.nodes import Node, along, apply, at, constant
 from jaxhaz._compiler.special import log1mexp
-from jaxhaz.distributions.curves import TIME, Curves, limit_at_zero
+from jaxhaz.distributions.curves import TIME, TINY, Curves, limit_at_zero
 from jaxhaz.distributions.fixed_quadrature import from_zero, in_order_of_time
 from jaxhaz.objectives.events_definition import PlainData, PlainEvents
 from jaxhaz.objectives.fixed_rules import time_nodes
@@ -22,7 +22,7 @@ from jaxhaz.processes.intensity import Intensity
 from jaxhaz.regression.effects import BEGAN, given
 
 # The relative error of H, and an error in it that no search could feel.
-_ROUNDING, _SLIGHT = 2.0**-50, 1e-6
+ROUNDING, _SLIGHT = 2.0**-50, 1e-6
 
 
 def _positive(t: Node) -> Node:
@@ -42,12 +42,23 @@ def spent_before(spec: Spec, curves: Curves) -> Node:
     return spent_by(curves, ENTRY, True) if "entry" in spec.columns else constant(0.0)
 
 
-def _log_chance(rise: Node, present: Node) -> Node:
-    """log(1 - exp(-rise)) in the rows where it is present, and else 0."""
+def _log_chance(spec: Spec, curves: Curves, start: Node | None, end: Node, present: Node, known: Any = 0.0) -> Node:
+    """In the rows where it is `present`, the log of the chance that a unit alive at `start` fails by `end`. Else 0.
+
+    A `start` of None is birth. `known` is a further rise of H. Where H is `TINY` the chance is the rise itself, which
+    is H(end) (1 - exp(log H(start) - log H(end))).
+    """
+    last, may_be_zero = spent_by(curves, end, False), start is ENTRY or spec.zero_times
+    rise = last - (0.0 if start is None else spent_by(curves, start, may_be_zero)) + known
+    is_tiny, log_last = present & (last + known < TINY), at(curves.log_cumulative, TIME, end)
+    log_rise = constant(math.inf)
+    if start is not None:
+        log_first = at(curves.log_cumulative, TIME, _positive(start) if may_be_zero else start)
+        log_rise = ops.where((start > 0) & (log_first > -math.inf), log_last - log_first, math.inf)
+    rise = ops.where(is_tiny, log_rise, rise)
     matters = present & (rise < 700)
-    return ops.where(
-        matters, log1mexp(ops.where(matters, rise, 1.0)), ops.where(present & ops.isnan(rise), math.nan, 0.0)
-    )
+    unlikely = ops.where(is_tiny, log_last, ops.where(present & ops.isnan(rise), math.nan, 0.0))
+    return ops.where(matters, log1mexp(ops.where(matters, rise, 1.0)), 0.0) + unlikely
 
 
 def _log_limit_at_zero(log_rate: Node) -> Node:
@@ -66,13 +77,14 @@ def lived(spec: Spec, spent: Node, before: Node) -> Node:
     """
     family, rise = spec.family, spent - before
     if before.number is None:
-        rise += _ROUNDING * ops.stop_gradient(ops.abs(before))
+        rise += ROUNDING * ops.stop_gradient(ops.abs(before))
     unscreened = family.points or (not family.closed and (spec.targets or spec.term.intensity.has("start")))
     return rise + ops.where(rise < -_SLIGHT, math.nan, 0.0) if unscreened and not family.signed else rise
 
 
-def _reach(curves: Curves) -> Node:
-    return spent_by(curves, ops.minimum(LIMIT, TOP), False)
+def _log_window(spec: Spec, curves: Curves) -> Node:
+    """The log of the chance of failing between the row's entry and its limit, if it has one."""
+    return _log_chance(spec, curves, ENTRY if "entry" in spec.columns else None, ops.minimum(LIMIT, TOP), math.inf > LIMIT)
 
 
 def log_chances(spec: Spec, curves: Curves, known: Node | None = None) -> Node:
@@ -81,14 +93,14 @@ def log_chances(spec: Spec, curves: Curves, known: Node | None = None) -> Node:
     total, unbounded = -lived(spec, spent, before), FAILED == 0
     if "upper" in spec.columns:
         upper = ops.minimum(UPPER, TOP)
-        rise = spent_by(curves, upper, False) - spent + (0.0 if known is None else known * (upper - TIME))
-        total += _log_chance(rise, math.inf > UPPER)
+        total += _log_chance(spec, curves, TIME, upper, math.inf > UPPER, 0.0 if known is None else known * (upper - TIME))
         unbounded &= math.inf == UPPER
     if "limit" in spec.columns:
-        limited = math.inf > LIMIT
-        total += _log_chance(_reach(curves) - spent, limited & unbounded) - _log_chance(
-            _reach(curves) - before, limited
-        )
+        limited = (math.inf > LIMIT) & unbounded
+        window = _log_window(spec, curves)
+        # Far into a lower tail the window's log is huge, and cancels. A search may gain nothing from how it rounds.
+        window += ROUNDING * ops.stop_gradient(ops.abs(window))
+        total += _log_chance(spec, curves, TIME, ops.minimum(LIMIT, TOP), limited) - window
     return total
 
 
@@ -172,7 +184,7 @@ class Events(Term):
         """The log of the chance that the unit is in the data at all, in its first row."""
         total, curves = -self.unseen(spec, hazards), total_curves(hazards)
         if "limit" in spec.columns:
-            total += _log_chance(_reach(curves) - spent_before(spec, curves), math.inf > LIMIT)
+            total += _log_window(spec, curves)
         return constant(0.0) if total.number == 0 else total
 
     def plain(self, given: PlainData) -> Any:

@@ -342,7 +342,7 @@ class ForwardEquation:
         if xp is not np:
             if 4.0 ** len(self.is_exact) * epsilon(xp) > 1:
                 raise JaxhazError("Visits among so many states cannot be coded in float32. Turn on JAX's 64-bit mode.")
-            return {key: value for each in range(order + 1) for key, value in self._traced.run(each, args, xp).items()}
+            return self._traced.run(order, args, xp)
         columns = np.stack(np.broadcast_arrays(*args))
         jets = [np.moveaxis(each, 0, -1).copy() for each in self._on_host(order, columns.reshape(len(args), -1))]
         keys = (key for k in range(order + 1) for key in itertools.combinations_with_replacement(range(self.moving), k))

@@ -131,7 +131,8 @@ class Sums:
 
     def length(self, order: int) -> float:
         """How many steps one evaluation takes. One that mixes rows ends a fused loop, and compiles as slowly as dozens."""
-        if self.spec.family.is_large:  # Its work is in kernels of its own, so compiling the rest would gain nothing.
+        # Its work is in kernels of its own, so compiling the rest would gain nothing.
+        if self.spec.family.is_large or self.spec.family.is_run_by_jax:
             return math.inf
         if not self.spec.term.is_compiled or len(self.rows.plan(order)[1]) > _MOST_OUTPUTS:
             return math.inf

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, apply, at, constant, leaf
 from jaxhaz._compiler.powers import with_logs_split
-from jaxhaz.distributions.competing_hazards import log_sum
+from jaxhaz.distributions.competing_hazards import summed
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.family import Family, key_of, parameter
 from jaxhaz.objectives.spec import CAUSE, ENTRY, FAILED, TOP, WEIGHT, Part, Spec
@@ -101,10 +101,7 @@ def added(nodes: Sequence[Node]) -> Node:
 
 def total_curves(hazards: Sequence[Hazard]) -> Curves:
     """The curves of a failure of any of the kinds."""
-    if len(hazards) == 1:
-        return hazards[0].curves
-    rates, logs, totals, *_ = zip(*(each.curves for each in hazards), strict=True)
-    return Curves.from_logs(log_sum(logs), added(totals))._replace(hazard=added(rates))
+    return hazards[0].curves if len(hazards) == 1 else summed([each.curves for each in hazards])
 
 
 def latest_age(spec: Spec) -> Node:

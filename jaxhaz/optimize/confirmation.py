@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, take
+from jaxhaz._interpreter.floats import Jittered
 from jaxhaz.distributions.accuracy import arbitrate, inexactness, wrong_step
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.events_definition import PlainData, PlainRate
@@ -67,7 +68,7 @@ def plain_terms(objective: Objective, theta: np.ndarray, read: np.ndarray | None
     """Each unit's term by the definition. It is 0 for a unit that is not `read`."""
     unit = objective.clusters
     rows = None if read is None else np.flatnonzero(read[unit])
-    terms = objective.term.definition(plain_data(Arithmetic(), objective, theta, rows))
+    terms = objective.term.definition(plain_data(Arithmetic(Jittered()), objective, theta, rows))
     return np.bincount(unit if rows is None else unit[rows], terms, unit[-1] + 1)
 
 

@@ -20,6 +20,8 @@ from jaxhaz.search.starts import cloud
 # The points of a cloud, by the number of parameters.
 _SIZES = (128, 128, 128, 512, 1024, 2048)
 _MOST_ROUNDS = 6
+# Where each point may take long, the clock is looked at after so many.
+_SCREENED_AT_ONCE = 16
 _WIDE_BASIN, _ALONG_RIDGE = 0.4, 0.02
 # A run this far behind the best is not worth a finer rule.
 _HOPELESS = 100.0
@@ -105,8 +107,12 @@ class Search:
                 self._rough = self._rough and self._rough.with_scale(self.objective.scale)
 
     def screen(self, points: np.ndarray, objective: Objective | None = None) -> np.ndarray:
-        """The objective, or its rough form, at each point; -inf where it is not to be trusted."""
-        value, error = (objective or self._rough or self.objective).values(points)
+        """The objective, or its rough form, at each point; -inf where it is not to be trusted, or there was no time."""
+        objective, (value, error) = objective or self._rough or self.objective, np.full((2, len(points)), np.nan)
+        step = _SCREENED_AT_ONCE if objective.family.is_run_by_jax else max(len(points), 1)
+        for first in range(0, len(points), step):
+            if not (is_late() and np.isfinite(value).any()):
+                value[first : first + step], error[first : first + step] = objective.values(points[first : first + step])
         self.infinite |= bool(self.objective.spec.zero_failures and np.any(value == np.inf))
         with np.errstate(invalid="ignore"):
             return np.where(np.isfinite(value) & (error < UNRESOLVED), value - error, -np.inf)

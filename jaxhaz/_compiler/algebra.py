@@ -99,9 +99,9 @@ class Algebra:
                 return outside * as_written(rest)
             if not all((outside * term).wild for term in rest):
                 continue
-            if _is_difference_of_probabilities(terms) and len(rest) == 2 and len(ways) < 2:
-                ways.append((outside, rest))
-            elif not ways and not all(term.wild for term in terms):
+            if (_is_difference_of_probabilities(terms) and len(rest) == 2 and len(ways) < 2) or (
+                not ways and not all(term.wild for term in terms)
+            ):
                 ways.append((outside, rest))
         if (found := self._as_log(terms) or self._as_expm1(terms, last_resorts)) is not None:
             return found

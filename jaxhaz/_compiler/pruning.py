@@ -66,7 +66,11 @@ def with_calls_shared(roots: Sequence[Node]) -> list[Node]:
         return node.detail[0], *(arg.serial for arg in node.args)
 
     for node in in_order(roots):
-        if node.op == "call" and getattr(node.detail[0], "gives_lower_orders", False) and isinstance(node.detail[1], int):
+        if (
+            node.op == "call"
+            and getattr(node.detail[0], "gives_lower_orders", False)
+            and isinstance(node.detail[1], int)
+        ):
             orders[key(node)] = max(orders.get(key(node), 0), node.detail[1])
 
     def rule(node: Node, args: list[Node]) -> Node:

@@ -144,7 +144,9 @@ def log_gamma_tail(w: Value, q: Value) -> tuple[Value, Value, Value]:
     cumulative = ops.where(w < 0, -log1mexp(-log_density - log_ratio), -log_density - log_ratio)
     log_hazard = ops.where(w < 0, log_density + cumulative, -log_ratio)
     cumulative, early = ops.where(beyond, far_cumulative, cumulative), (w < 0) & (log_density + log_ratio < -NEGLIGIBLE)
-    log_cumulative = ops.where(early & ~beyond, log_density + log_ratio, safe_log(ops.where(early & ~beyond, 1.0, cumulative)))
+    log_cumulative = ops.where(
+        early & ~beyond, log_density + log_ratio, safe_log(ops.where(early & ~beyond, 1.0, cumulative))
+    )
     return ops.where(beyond, far_log_hazard, log_hazard), cumulative, log_cumulative
 
 

@@ -182,7 +182,9 @@ class Digits(Floats):
         return total
 
     def _inexact(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
-        if name not in ("log", "igamma", "igammac") and any(self.mp.isnormal(x) and self.mp.mag(x) > _MOST_BITS for x in args):
+        if name not in ("log", "igamma", "igammac") and any(
+            self.mp.isnormal(x) and self.mp.mag(x) > _MOST_BITS for x in args
+        ):
             raise OverflowError
         return self._noisy(function(*args))
 

@@ -39,7 +39,12 @@ def loglogistic(t: Scalar, shape: Scalar, scale: Scalar) -> Scalar:
     return jnp.log(1 + (t / scale) ** shape)
 
 
-@log_hazard(mu=real, sigma=positive, cumulative_hazard=lambda t, mu, sigma: normal_tail((jnp.log(t) - mu) / sigma)[1], log_cumulative_hazard=lambda t, mu, sigma: log_normal_cumulative((jnp.log(t) - mu) / sigma))
+@log_hazard(
+    mu=real,
+    sigma=positive,
+    cumulative_hazard=lambda t, mu, sigma: normal_tail((jnp.log(t) - mu) / sigma)[1],
+    log_cumulative_hazard=lambda t, mu, sigma: log_normal_cumulative((jnp.log(t) - mu) / sigma),
+)
 def lognormal(t: Scalar, mu: Scalar, sigma: Scalar) -> Scalar:
     """log T is normal with mean mu and standard deviation sigma"""
     # At t = 0 the first term is -inf, and must not meet another infinity.

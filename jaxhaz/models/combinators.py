@@ -115,7 +115,9 @@ def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
         else w + part.log_density + least
         for w, log, part in zip(log_weights, logs, parts, strict=True)
     ]
-    curves = Curves.from_logs(ops.where(alive == -math.inf, math.inf, log_sum(terms) - alive), cumulative, log_cumulative)
+    curves = Curves.from_logs(
+        ops.where(alive == -math.inf, math.inf, log_sum(terms) - alive), cumulative, log_cumulative
+    )
     hazard = curves.hazard
     for part in parts:  # A part whose hazard is negative is not a distribution, whatever the others add.
         hazard = hazard if part.hazard.sign else ops.where(part.hazard < 0, part.hazard, hazard)

@@ -84,7 +84,9 @@ def lived(spec: Spec, spent: Node, before: Node) -> Node:
 
 def _log_window(spec: Spec, curves: Curves) -> Node:
     """The log of the chance of failing between the row's entry and its limit, if it has one."""
-    return _log_chance(spec, curves, ENTRY if "entry" in spec.columns else None, ops.minimum(LIMIT, TOP), math.inf > LIMIT)
+    return _log_chance(
+        spec, curves, ENTRY if "entry" in spec.columns else None, ops.minimum(LIMIT, TOP), math.inf > LIMIT
+    )
 
 
 def log_chances(spec: Spec, curves: Curves, known: Node | None = None) -> Node:
@@ -93,7 +95,9 @@ def log_chances(spec: Spec, curves: Curves, known: Node | None = None) -> Node:
     total, unbounded = -lived(spec, spent, before), FAILED == 0
     if "upper" in spec.columns:
         upper = ops.minimum(UPPER, TOP)
-        total += _log_chance(spec, curves, TIME, upper, math.inf > UPPER, 0.0 if known is None else known * (upper - TIME))
+        total += _log_chance(
+            spec, curves, TIME, upper, math.inf > UPPER, 0.0 if known is None else known * (upper - TIME)
+        )
         unbounded &= math.inf == UPPER
     if "limit" in spec.columns:
         limited = (math.inf > LIMIT) & unbounded

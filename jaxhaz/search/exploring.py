@@ -112,7 +112,9 @@ class Search:
         step = _SCREENED_AT_ONCE if objective.family.is_run_by_jax else max(len(points), 1)
         for first in range(0, len(points), step):
             if not (is_late() and np.isfinite(value).any()):
-                value[first : first + step], error[first : first + step] = objective.values(points[first : first + step])
+                value[first : first + step], error[first : first + step] = objective.values(
+                    points[first : first + step]
+                )
         self.infinite |= bool(self.objective.spec.zero_failures and np.any(value == np.inf))
         with np.errstate(invalid="ignore"):
             return np.where(np.isfinite(value) & (error < UNRESOLVED), value - error, -np.inf)
@@ -189,7 +191,7 @@ class Search:
         if objective.spec.creased:
             self._between_creases()
         best = self.found[0]
-        if best.regular and self.width > 2 and not (objective.waves or objective.constrained or is_late()):
+        if best.converged and self.width > 2 and not (objective.waves or objective.constrained or is_late()):
             self.polish(beyond(best), best.objective)
 
     def _between_creases(self) -> None:

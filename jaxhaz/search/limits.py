@@ -47,8 +47,12 @@ def _is_steady(path: Path) -> bool:
 
 
 def beyond(best: Candidate) -> list[np.ndarray]:
-    """Higher points that lie past a dip from a maximum, on the way to a limit. Spikes are not among them."""
+    """Higher points that lie past a dip from a maximum or a limit, on the way to another limit. Spikes are not among them."""
     objective, origin = best.objective, best.value
+    if not best.regular:  # Far out along a ridge nothing has a slope, so the walks start from where it begins.
+        if np.abs(displacement(objective, best.theta) * best.free).max() < FAR:
+            return []
+        best = withdrawn(best, FAR / 2)
     loose = np.flatnonzero((best.free & (errors_of(best) > _FIRM))[: objective.own])
     moves = [(int(i), stride) for i in loose for stride in (-STRIDE, STRIDE)]
 
@@ -57,7 +61,8 @@ def beyond(best: Candidate) -> list[np.ndarray]:
         if height > 1e-3:
             return rises[-1] > 0.02 and not _is_steady(path)
         # Its pace must be able to bring it back, or else still be changing.
-        turning = len(rises) < 2 or rises[-1] > -height / 4 or (len(rises) < 3 and rises[-1] > rises[-2] + 0.02)
+        quickens = len(rises) < 2 or (rises[-1] > rises[-2] + 0.02 and (len(rises) < 3 or rises[-1] > 0))
+        turning = quickens or rises[-1] > -height / 4
         return height > -_DIP and abs(rises[-1]) > 1e-3 and turning
 
     paths = [

@@ -1,16 +1,21 @@
 """`jh.likelihood`, against closed forms, SciPy and the same models as hazards."""
 
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy import special
 from jax.scipy import stats as jstats
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from support import bare_weibull, censored_weibull, quiet_fit, slow
 
 import jaxhaz as jh
+from jaxhaz._compiler.foreign import Foreign
 
 RNG = np.random.default_rng(0)
 Y, X = RNG.normal(3, 2, 50), RNG.normal(size=(50, 2))
@@ -196,6 +201,94 @@ def test_it_takes_a_penalty_an_optimizer_and_solve(x64):
     slopes = jax.jit(jax.grad(lambda y: jh.solve(normal, {"y": y}, {"mu": 0.0, "sigma": 1.0}).params["sigma"]))(Y)
     assert slopes == pytest.approx((Y - Y.mean()) / (50 * Y.std()), rel=1e-8)
     assert jh.loglik(normal, {"y": Y}, by_row=True)({"mu": 1, "sigma": 2}) == pytest.approx(stats.norm.logpdf(Y, 1, 2))
+
+
+def truncated_normal(window):
+    return jh.likelihood(mu=jh.real, sigma=jh.positive)(
+        lambda row, mu, sigma: jstats.norm.logpdf(row["y"], mu, sigma) - jnp.log(window(mu, sigma))
+    )
+
+
+WINDOWS = {
+    "cdf": lambda mu, sigma: jstats.norm.cdf(100, mu, sigma) - jstats.norm.cdf(0, mu, sigma),
+    "sf": lambda mu, sigma: jstats.norm.sf(0, mu, sigma) - jstats.norm.sf(100, mu, sigma),
+    "erf": lambda mu, sigma: (special.erf((100 - mu) / sigma / 2**0.5) - special.erf(-mu / sigma / 2**0.5)) / 2,
+}
+
+
+@pytest.mark.parametrize("window", WINDOWS)
+@pytest.mark.parametrize("is_mirrored", [False, True])
+def test_a_truncated_normal_rises_to_its_exponential_limit_and_no_further(window, is_mirrored):
+    y = stats.truncexpon(2.5, scale=40).rvs(60, random_state=1)
+    best = minimize_scalar(lambda s: -stats.truncexpon(100 / s, scale=s).logpdf(y).sum(), bounds=(5, 500))
+    fit = quiet_fit(truncated_normal(WINDOWS[window]), {"y": 100 - y if is_mirrored else y})
+    assert (fit.status, fit.loglik) == ("boundary", pytest.approx(-best.fun, abs=1e-5))
+
+
+@pytest.mark.parametrize("seed", [1, slow(2)])
+def test_rounding_in_a_huge_term_that_cancels_gains_nothing(seed):
+    y = stats.lomax(3, scale=40).rvs(60, random_state=seed)
+    fit = quiet_fit(truncated_normal(lambda mu, sigma: 1 - jstats.norm.cdf(0, mu, sigma)), {"y": y})
+    assert (fit.status, fit.loglik) == ("boundary", pytest.approx(stats.expon(0, y.mean()).logpdf(y).sum(), abs=1e-5))
+
+
+def test_held_out_rows_of_a_truncated_normal_score_less_than_in_sample():
+    fit = jh.fit(truncated_normal(WINDOWS["cdf"]), {"y": stats.truncexpon(2.5, scale=40).rvs(60, random_state=0)})
+    assert fit.loglik - 10 < fit.cross_validate(10, seed=0).loglik < fit.loglik
+
+
+def test_digits_that_no_rewriting_keeps_never_pass_for_a_maximum():
+    """Cauchy's sf is a difference that rounds to 0, and floats read the function just as the graph does."""
+    model = jh.likelihood(mu=jh.real, s=jh.positive)(
+        lambda row, mu, s: jstats.cauchy.logpdf(row["y"], mu, s) - jnp.log(0.5 + jnp.arctan(mu / s) / jnp.pi)
+    )
+    y, fixed = np.abs(Y), {"mu": -30.0, "s": 1e-12}
+    right = np.sum(stats.cauchy.logpdf(y, -30, 1e-12) - np.log(1e-12 / 30 / np.pi))
+    fit = quiet_fit(model, {"y": y}, fixed=fixed)
+    assert fit.status == "failed" or fit.loglik == pytest.approx(right, abs=1e-4)
+
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(61)
+
+
+def with_random_level(row, mu, sd, noise):
+    given = jstats.norm.logpdf(row["y"], mu + sd * NODES[:, None], noise).sum(1)
+    return special.logsumexp(given + np.log(WEIGHTS / WEIGHTS.sum()))
+
+
+def test_a_quadrature_inside_it_is_differentiated_in_the_parameters_alone(monkeypatch):
+    """With equal groups, a normal random level has closed-form estimates."""
+    y = Y.reshape(10, 5) + np.random.default_rng(1).normal(0, 1.5, (10, 1))
+    sizes, run = [], Foreign.run
+    monkeypatch.setattr(
+        Foreign, "run", lambda f, order, *rest: sizes.append(len(f.entries(order))) or run(f, order, *rest)
+    )
+    model = jh.likelihood(mu=jh.real, sd=jh.positive, noise=jh.positive)(with_random_level)
+    fit, within = jh.fit(model, {"y": y}, start={"mu": 3, "sd": 1, "noise": 1}, search=False), y.var(1, ddof=1).mean()
+    right = {"mu": y.mean(), "sd": np.sqrt(y.mean(1).var() - within / 5), "noise": np.sqrt(within)}
+    assert fit.params == pytest.approx(right, rel=1e-6)
+    assert max(sizes) == 1 + 3 + 6
+    assert pickle.loads(pickle.dumps(fit)).influence() == pytest.approx(fit.influence())
+
+
+@pytest.mark.slow
+def test_a_costly_likelihood_stops_screening_points_when_its_time_is_up(monkeypatch):
+    points, run = [], Foreign.run
+    monkeypatch.setattr(
+        Foreign, "run", lambda f, order, args, xp: points.append(np.size(args[-1])) or run(f, order, args, xp)
+    )
+    model = jh.likelihood(mu=jh.real, sd=jh.positive, noise=jh.positive)(with_random_level)
+    assert quiet_fit(model, {"y": Y.reshape(10, 5)}, time_limit=1e-9).status == "stopped"
+    assert sum(points) < 128  # The cloud alone has 1,024.
+
+
+def test_a_fit_is_pickled_and_given_an_executor():
+    fit = jh.fit(normal, {"y": Y})
+    again = pickle.loads(pickle.dumps(fit))
+    assert again.params == fit.params and again.check().ok
+    with ThreadPoolExecutor(1) as executor:
+        shipped = fit.bootstrap(20, seed=0, executor=executor)
+    assert shipped.params["mu"] == pytest.approx(fit.bootstrap(20, seed=0).params["mu"])
 
 
 def one(function):

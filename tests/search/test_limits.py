@@ -1,5 +1,6 @@
 """Verdicts where a family runs to a limit, to a spike, or out of floating point."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles.published import PUBLISHED
@@ -125,3 +126,24 @@ def test_reeds_lognormal_power_reaches_its_power_function_limit():
 def test_a_mass_at_0_that_the_data_lack_is_a_boundary():
     fit = quiet_fit(jh.instantaneous(jh.models.weibull), [1.0, 2, 3, 5])
     assert (fit.status, fit.loglik) == ("boundary", pytest.approx(jh.fit("weibull", fit.data).loglik, abs=1e-6))
+
+
+def tilted_gompertz(order):
+    """It tends to an exponential life with a threshold, and also to Lomax's and to Gompertz's."""
+    return jh.survival(**dict.fromkeys(order, jh.positive))(lambda t, a, b, c: b**a / (b - 1 + jnp.exp(c * t)) ** a)
+
+
+@needs_reference
+@pytest.mark.parametrize("order", ["bac", *map(slow, ("abc", "acb", "bca", "cab", "cba"))])
+def test_the_higher_of_two_limits_is_found_on_proschans_intervals(order):
+    """The reference's README gives the limit as about -122.72. The other is 1.1 lower."""
+    fit = quiet_fit(tilted_gompertz(order), np.loadtxt(REFERENCE / "aircondit.csv", delimiter=",", skiprows=1)[:, 0])
+    assert (fit.status, fit.loglik) == ("boundary", pytest.approx(-122.72, abs=0.005))
+
+
+@pytest.mark.parametrize(("seed", "order"), [(5, "cba"), slow(19, "cba"), slow(24, "abc"), slow(55, "acb")])
+def test_a_higher_limit_is_sought_from_one_that_drew_every_run(seed, order):
+    time = np.round(np.random.default_rng(seed).exponential(64, 24) + 2.5)
+    threshold = stats.expon(time.min(), time.mean() - time.min()).logpdf(time).sum()
+    # The rest of the way lies beyond the largest float.
+    assert threshold - 0.05 < quiet_fit(tilted_gompertz(order), time).loglik < threshold

@@ -164,7 +164,7 @@ class Expander(Stabiliser):
                 return self._on_one_side(node, term, inner, side, end, written)
             if (distance := self._distance(inner, end)) and (found := self._derivative(node, inner, distance[1])):
                 return self._chosen(term, *self._series(distance[0], *found, size), end, written)
-        # The innermost part whose distance only numbers vouch for leaves the least to cancel.
+        # Failing that, a distance that may itself lose a few digits. The innermost leaves the least to cancel.
         for inner in parts[::-1]:
             distance = self._distance(inner, end, proven=False)
             if not (distance and (found := self._derivative(node, inner, distance[1]))):
@@ -197,13 +197,18 @@ class Expander(Stabiliser):
         return self._chosen(term, size > 1, self.read(beyond), end, written)
 
     def _distance(self, inner: Node, end: int, proven: bool = True) -> tuple[Term, Node] | None:
-        """How far a node is from its limit, if that is known well, and the node as a graph in that distance, `_INNER`."""
+        """How far a node is from its limit, and the node as a graph in that distance, `_INNER`.
+
+        If it must be `proven`, there is none unless the form of the distance shows that it keeps its digits.
+        """
         limit, own = self._limit(inner, end), self._terms[inner]
         moving = Term(1.0, {atom: power for atom, power in own.factors.items() if self.variable in atom.leaves})
         still = constant(self.graphs.value(own / moving))
         if np.all(np.abs(limit) < _NOTHING):
             gap, place = own, _INNER
         elif np.all(np.abs(limit) > 1 / _NOTHING):
+            if not own.sign:
+                return None
             gap, place = own**-1, 1 / _INNER
         else:
             ratio = limit / self._samples(still)[:, 0]

@@ -78,13 +78,11 @@ class _Finder:
 
     def __init__(self, cdf: Node, bounds: Mapping[str, Bounds]) -> None:
         self.cdf, self.inputs = cdf, {name: _parameter_values(name, bounds[name]) for name in cdf.leaves - TIME.leaves}
-        self.parts = [
-            node for node in in_order([cdf]) if not (node.wide or node.is_test or node.op in ("call", "stack"))
-        ]
+        self.parts = [node for node in in_order([cdf]) if not (node.wide or node.is_test or node.op == "call")]
 
     def values(self, node: Node, t: np.ndarray = _TIMES[:1]) -> np.ndarray:
         """Those of a graph, shape (samples, times)."""
-        return program(node)({**self.inputs, TIME.detail: t}, np)[0] + np.zeros((_SAMPLES, t.shape[-1]))
+        return np.asarray(program(node)({**self.inputs, TIME.detail: t}, np)[0]) + np.zeros((_SAMPLES, t.shape[-1]))
 
     def starts_late(self) -> bool:
         """Whether the cdf fails to rise from 0 at time 0. This and `ends_early` spare most formulas any search."""
@@ -126,7 +124,10 @@ class _Finder:
                 yield _first_crossing(gap if values[0, np.argmax(np.abs(values[0]) > 0)] < 0 else -gap)
 
     def _is_end(self, time: Node, level: float, after: Node, is_named: bool) -> bool:
-        """Whether the cdf reaches the level there, and at once stops being a cdf: before it for 0, and past it for 1."""
+        """Whether the cdf reaches the level there, and at once stops being a cdf: before it for 0, and past it for 1.
+
+        `is_named` says that the time is one of the `_named_times`.
+        """
         t, outwards = self.values(time), 1.0 if level else -1.0
         usable = (t > 0) & (t < np.inf)
         if usable.sum() < _SEEN:
@@ -164,6 +165,8 @@ class _Finder:
 
 def found_support(cdf: Node, bounds: Mapping[str, Bounds]) -> Support | None:
     """That of a cdf in `TIME`, or None if it holds at all times, or if no ends would make a cdf of it."""
+    if any(node.op == "call" and node.detail[0].sizes for node in in_order([cdf])):  # A network, say.
+        return None
     with np.errstate(all="ignore"):
         finder, zero = _Finder(cdf, bounds), constant(0.0)
         low = finder.end(0.0, zero) if finder.starts_late() else None
@@ -175,6 +178,5 @@ def found_support(cdf: Node, bounds: Mapping[str, Bounds]) -> Support | None:
         is_bounded = bool(np.all(((ends := finder.values(high)) > 0) & (ends < np.inf)))
     # For some parameters an end may be no time at all, as the generalized Pareto's is for a positive shape.
     low = low if is_later else ops.where(low > 0, low, 0.0)
-    return Support(
-        low, high if is_bounded or high.sign else ops.where(high > 0, high, math.inf), is_bounded and is_later
-    )
+    high = high if is_bounded or high.sign else ops.where(high > 0, high, math.inf)
+    return Support(low, high, is_bounded and is_later)

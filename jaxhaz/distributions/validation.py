@@ -20,6 +20,8 @@ from jaxhaz.distributions.family import Claim, Family
 from jaxhaz.distributions.forms import CLAIMS
 from jaxhaz.distributions.supports import SLACK
 
+# Within this share of an end of the support, the rounding of the time may outweigh its distance from the end.
+_BESIDE = 1e-12
 _ADVICE = "Check it for a slip, and its parameters' domains."
 _ENDS = "If it holds only up to some time, give that as `support=`, or write"
 # From an arithmetic, the user's function that makes a claim, and its parameters in that arithmetic.
@@ -52,8 +54,8 @@ def broken_claim(family: Family, params: Mapping[str, Any]) -> str | None:
             if not low < high:
                 return f"Its support would run from t = {low:.6g} back to t = {high:.6g}. {_ADVICE}"
             ages = np.exp(_log_ages())
-            t = low + ages / (1 + ages / (high - low))
-            t, own = t[(t > low) & (t < high)], functools.partial(_claimant, family, params, number)
+            t = np.unique(low + ages / (1 + ages / (high - low)))
+            t, own = t[(t > low) & (t < high * (1 - _BESIDE))], functools.partial(_claimant, family, params, number)
             if fault := (_of_density if claim.tails else _of_probability)(source, claim, own, t, low):
                 return fault
     return None
@@ -92,6 +94,8 @@ def _fault_of(formula: Function, form: str, t: np.ndarray, low: float) -> _Fault
         return np.asarray(formula(time) if rising else 1 - formula(time))
 
     first = np.exp(limit_at_zero(lambda age: np.log(np.abs(failed(low + age))), np))
+    if low > 0 and first > SLACK and np.isnan(failed(np.asarray(low * (1 - _BESIDE)))):
+        first = 0.0  # It rises as a root of the time since its start, and so of the rounding in that.
     values = np.broadcast_to(formula(t), t.shape)
     t, values = t[~np.isnan(values)], values[~np.isnan(values)]
     shares = values if rising else 1 - values

@@ -50,7 +50,9 @@ def beyond(best: Candidate) -> list[np.ndarray]:
     """Higher points that lie past a dip from a maximum or a limit, on the way to another limit. Spikes are not among them."""
     objective, origin = best.objective, best.value
     if not best.regular:  # Far out along a ridge nothing has a slope, so the walks start from where it begins.
-        if np.abs(displacement(objective, best.theta) * best.free).max() < FAR:
+        away = displacement(objective, best.theta) * best.free
+        has_faded = (away < 0) & [domain.reaches_zero for domain in objective.spec.domains]
+        if has_faded[np.argmax(np.abs(away))] or np.abs(away).max() < FAR:
             return []
         best = withdrawn(best, FAR / 2)
     loose = np.flatnonzero((best.free & (errors_of(best) > _FIRM))[: objective.own])

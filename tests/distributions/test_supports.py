@@ -52,6 +52,17 @@ def test_its_ends_quantiles_and_mean_are_scipys(text, params, exact):
     assert life.pdf(outside[1:]).tolist() == [0, 0]
 
 
+@pytest.mark.parametrize(
+    ("text", "params", "t", "right"),
+    [
+        ("1-(b/(b-log(1-t/s)))^a", {"a": 2.3, "b": 0.8, "s": 1.7}, 0.85, 1 - (0.8 / (0.8 + np.log(2))) ** 2.3),
+        ("1-exp(-(l*t-m)^k)", {"l": 0.7, "m": 2.1, "k": 0.2}, 5.0, -np.expm1(-(1.4**0.2))),
+    ],
+)
+def test_rounding_beside_a_very_steep_end_is_no_fault(text, params, t, right):
+    assert cdf(text)(**params).cdf(t) == pytest.approx(right, rel=1e-12)
+
+
 def test_an_end_that_the_cdf_only_touches_keeps_its_digits_under_a_trace(x64):
     """Topp and Leone's S is 1 - (1 - d^2)^a at a distance d from its end."""
     d = 2.0**-40

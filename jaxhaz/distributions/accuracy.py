@@ -120,7 +120,7 @@ class UnconfirmedError(ModelError):
 def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, ours: np.ndarray) -> bool:
     """Raise an `UnconfirmedError` for a "hazard", "cumulative" or "density" that is wrong where H is `PROMISED`.
 
-    Returns whether the definition could be read at all of the times.
+    Returns whether each value was confirmed as a number, and none merely escaped judgement.
     """
 
     def read(xp: Arithmetic, times: np.ndarray, curve: str = curve) -> Any:
@@ -134,11 +134,9 @@ def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, o
     with np.errstate(all="ignore"):
         # A lossy graph and these floats have errors of like size, so they are asked to agree well within the promise.
         floats, allowed = read(Arithmetic(Jittered()), t), ACCURACY / 10 + inexactness(family)
-        # Both may have rounded a 1 - F to 0.
-        suspects, is_read = (
-            np.flatnonzero(~is_close(ours, floats, allowed) | (np.isinf(ours) & bool(family.claims))),
-            True,
-        )
+        # Both may have rounded a 1 - F, or a density that was typed, to 0.
+        is_spent = (ours == 0) & family.has_upper_tail if curve == "density" else np.isinf(ours) & bool(family.claims)
+        suspects, is_read = np.flatnonzero(~is_close(ours, floats, allowed) | is_spent), not is_spent.any()
         for i, right in arbitrate(
             suspects,
             floats[suspects],
@@ -150,6 +148,8 @@ def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, o
             if right is None or math.isnan(right) or np.abs(ours[i] - right) <= np.ptp(beside(curve, t[i])):
                 continue
             levels = [ours[i], right] if curve == "cumulative" else beside("cumulative", t[i])
+            if curve == "density" and np.isinf(levels).all():  # Its tail is lost too, but is about t f.
+                levels = [-np.log(right * t[i])]
             if np.max(levels) < PROMISED[0] or np.min(levels) > PROMISED[1]:
                 is_read = False
                 continue

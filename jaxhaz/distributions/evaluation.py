@@ -355,7 +355,7 @@ def ages_at(source: Evaluator, levels: Array) -> Array:
 
 
 def landmarks(source: Evaluator) -> dict[str, tuple[Array, Array]]:
-    """For "cumulative" and "hazard": times from H = 1e-8 to 200, as far as they can be found, and the values there.
+    """For each curve that is to be held: times from H = 1e-8 to 200, as far as they can be found, and the values there.
 
     A value that is NaN comes as -1. On the host only.
     """
@@ -365,9 +365,13 @@ def landmarks(source: Evaluator) -> dict[str, tuple[Array, Array]]:
     t = t[(t > 0) & (t < np.inf)]
     if 0 < len(t) < len(levels):  # H may have stopped rising only because its formula has run out of digits.
         t = np.append(t, t[-1] * np.array([1.5, 4.0, 30.0, 1e4, 1e9, 1e20]))
-    spent, hazard = (np.where(np.isnan(each), -1.0, each) for each in (life.cumulative(t), life.hazard(t)))
-    laid, early = t <= life.last, spent < 100
-    return {"cumulative": (t[laid], spent[laid]), "hazard": (t[early], hazard[early])}
+    values = {"cumulative": life.cumulative(t), "hazard": life.hazard(t)}
+    kept = {"cumulative": t <= life.last, "hazard": ~(values["cumulative"] > 100)}
+    if source.family.has_upper_tail:  # A density may be read where its tail cannot.
+        values["density"], kept["density"] = np.exp(life.log_density(t)), t > 0
+    return {
+        curve: (t[kept[curve]], np.where(np.isnan(each), -1.0, each)[kept[curve]]) for curve, each in values.items()
+    }
 
 
 def quantile_at(source: Evaluator, p: Array) -> Array:

@@ -1,7 +1,7 @@
 """A distribution computed from the model's own function in mpmath, for when its graph is not confirmed.
 
 The rewriting that makes a graph keep its digits is a list of rules, and some formula will always outrun it. This
-route needs no rule. It takes a second or two, and serves eager calls only.
+route needs no rule. It takes seconds, and serves eager calls only.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.integrands import from_density, integral_to
+from jaxhaz.errors import ModelError
 
 # A value is taken once two of these precisions agree on it. The last two settle a 1 - F down to 1e-450.
 _DIGITS = (30, 60, 120, 240, 480, 800)
@@ -34,6 +35,8 @@ _NODES = chebyshev.chebpts2(17)
 _WIDEST = 32.0
 # A slope is a central difference over this step in log t, which is good to about 1e-7.
 _STEP = 1e-4
+# A quadrature may go on for many minutes along the ragged edge of what can be read. It is stopped after so many misses.
+_MOST_FAILURES = 4000
 # The log of a number that is 0 in float64.
 _UNDERFLOW = -750.0
 
@@ -48,6 +51,7 @@ class _LogCurve:
     def __init__(self, definition: Definition, curve: str, params: Mapping[str, Any]) -> None:
         self._definition, self._curve, self._params = definition, curve, params
         self._panels: dict[tuple[float, float], np.ndarray] = {}
+        self._failures = 0
         self._too_large = math.inf  # The earliest time at which H was too large to be read.
 
     def partial(self, args: Sequence[Node], among: Sequence[int] = ()) -> Node:
@@ -94,7 +98,16 @@ class _LogCurve:
             with contextlib.suppress(ZeroDivisionError):  # A parameter that has underflowed.
                 curve = getattr(self._definition, self._curve)(xp, params, xp.array(t[unsettled]))
                 values[unsettled] = xp.rounded(xp.log(curve))
-            unsettled = unsettled[~(np.abs(values[unsettled] - before) < _SETTLED * np.maximum(np.abs(before), 1.0))]
+            # Noise that is far too large for a float has the same log, in floats, at every precision.
+            allowed = np.where(before < -_UNDERFLOW, _SETTLED * np.maximum(np.abs(before), 1.0), 0.0)
+            unsettled = unsettled[~(np.abs(values[unsettled] - before) < allowed)]
+        self._failures += len(unsettled)
+        if self._failures > _MOST_FAILURES:
+            self._failures = 0
+            raise ModelError(
+                f"The formula loses over {_DIGITS[-2]} digits near t = {t[unsettled].min():.3g}, which is too many for mpmath to "
+                "recover. Look in it for a difference of nearly equal numbers, and write that another way."
+            )
         # Noise in the last of 800 digits still shows that F is 0 in floats, or that S is.
         last = values[unsettled]
         values[unsettled] = np.where(last < _UNDERFLOW, -math.inf, np.where(last == math.inf, last, np.nan))

@@ -124,4 +124,9 @@ class TestBeyondTheRules:
         small = "(cosh(t/s)-sinh(t/s))"
         life = life_of(f"{small}/s" if form == "density" else f"{small}*exp(t/s)/s", form=form)
         assert life.cumulative_hazard([1.0, 40.0]) == pytest.approx(np.array([1, 40]) / VALUES["s"], rel=1e-7)
-        assert life.mean() == pytest.approx(VALUES["s"], rel=1e-7)
+        assert life.restricted_mean(VALUES["s"]) == pytest.approx(-VALUES["s"] * np.expm1(-1), rel=1e-7)
+
+    @pytest.mark.slow
+    def test_a_density_that_outruns_mpmath_too_is_refused_with_the_reason(self):
+        with pytest.raises(jh.ModelError, match="loses over 480 digits"):
+            life_of("(cosh(t/s)-sinh(t/s))/s", form="density").mean()

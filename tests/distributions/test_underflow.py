@@ -58,7 +58,7 @@ def test_its_gradient_is_there_too(x64):
     assert slope == pytest.approx((right(1.8001) - right(1.7999)) / 2e-4, rel=1e-7)
 
 
-@pytest.mark.parametrize("seed", [9, *map(slow, range(24))])
+@pytest.mark.parametrize("seed", [9, *map(slow, (*range(9), *range(10, 24)))])
 def test_a_truncated_lognormal_rises_to_its_power_function_limit_and_no_further(seed):
     time = 10 * np.random.default_rng(seed).random(50) ** 0.4
     limit = stats.powerlaw(-1 / np.log(time / 10).mean(), scale=10).logpdf(time).sum()

@@ -368,7 +368,8 @@ def landmarks(source: Evaluator) -> dict[str, tuple[Array, Array]]:
     values = {"cumulative": life.cumulative(t), "hazard": life.hazard(t)}
     kept = {"cumulative": t <= life.last, "hazard": ~(values["cumulative"] > 100)}
     if source.family.has_upper_tail:  # A density may be read where its tail cannot.
-        values["density"], kept["density"] = np.exp(life.log_density(t)), t > 0
+        values["density"] = np.exp(life.log_density(t))
+        kept["density"] = ~(values["density"] > 0) & (t < life.support[1])
     return {
         curve: (t[kept[curve]], np.where(np.isnan(each), -1.0, each)[kept[curve]]) for curve, each in values.items()
     }

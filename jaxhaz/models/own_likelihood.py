@@ -29,7 +29,7 @@ from jaxhaz.distributions.forms import MANY_PARAMETERS, is_left_to_jax, stabilis
 from jaxhaz.distributions.splicing import splicing
 from jaxhaz.distributions.user_functions import Signature, label_of, named_in, one_number
 from jaxhaz.domains import Domain
-from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_count, require_name, unknown
+from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_count, require_name, unknown
 from jaxhaz.models.model import Model, all_values, checked_values, start_rule
 from jaxhaz.models.roughness import penalties_of
 from jaxhaz.parameter_trees import Shaped, by_argument, entries_of, packed
@@ -183,7 +183,7 @@ class RowDraws:
         found = function(key, row, **{name: params[name] for name in named_in(function, params, "simulator", 2)})
         if not isinstance(found, Mapping) or not found:
             raise ModelError(
-                f'{label} must return a dict of the columns that it draws, as in {{"y": y}}, not {found!r:.60}.'
+                f'{label} must return a dict of the columns that it draws, as in {{"y": y}}, not {briefly(found)}.'
             )
         arrays = {name: jnp.asarray(value) for name, value in found.items()}
         return {

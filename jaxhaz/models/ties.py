@@ -20,7 +20,7 @@ from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.distributions.forms import is_left_to_jax, stabiliser
 from jaxhaz.distributions.user_functions import Signature, named_in, one_number
 from jaxhaz.domains import Domain
-from jaxhaz.errors import ModelError, listing, unknown
+from jaxhaz.errors import ModelError, briefly, listing, unknown
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.expression import domain_recipe, parsed
 from jaxhaz.models.model import Model, changed
@@ -58,7 +58,7 @@ def _function(target: str, tie: Any, names: Mapping[str, Any]) -> Callable[[Mapp
         return evaluate
     if not callable(tie):
         raise ModelError(
-            f"`{target}={tie!r:.40}` is no tie. Give a function of other parameters or a formula in them, or hold it with fixed=."
+            f"`{target}={briefly(tie)}` is no tie. Give a function of other parameters or a formula in them, or hold it with fixed=."
         )
     arguments = list(inspect.signature(tie).parameters.values())
     if (

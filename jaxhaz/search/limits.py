@@ -19,6 +19,8 @@ _DIP = 2.0
 _FIRM = 0.35
 # A run that has met rounding noise is drawn back to this far, on the log scale, from a typical point.
 _WITHDRAWN = 7.0
+# The most log-likelihood by which a point in rounding noise may seem to beat the end of a path that is taken for the limit.
+_NOISE_GAIN = 1e-3
 
 
 class Limit(NamedTuple):
@@ -115,11 +117,15 @@ def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
     for path in paths:
         if _is_level(path, 2 * SAME_VALUE) and path[-1].value > top.value - 1e-4:
             return path[-1].resolved(), limit_along(path)
-    for path in paths if noisy else ():
+    # The last strides may have gained only noise, so each path is also tried without them.
+    clean = (
+        path[:end] for path in paths for end in range(len(path), 3, -1) if path[end - 1].value > top.value - _NOISE_GAIN
+    )
+    for path in clean if noisy else ():
         rises = gains(path)[-3:]
-        if path[-1] is top and len(rises) == 3 and np.all((rises[1:] > 0) & (rises[1:] < 0.6 * rises[:-1])):
+        if np.all((rises[1:] > 0) & (rises[1:] < 0.6 * rises[:-1])):
             # Noise can stall a run that has no more to gain.
-            end = dataclasses.replace(top, solution=top.solution._replace(outcome=CONVERGED))
+            end = dataclasses.replace(path[-1], solution=path[-1].solution._replace(outcome=CONVERGED))
             return end, limit_along(path)._replace(short=rises[2] ** 2 / (rises[1] - rises[2]))
     if noisy or top is candidate or any(_is_steady(path) for path in paths):
         return None

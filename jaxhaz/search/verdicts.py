@@ -251,7 +251,8 @@ def judge(candidate: Candidate) -> Verdict:
         return _judged_locally(candidate)
     if not candidate.converged:
         candidate, limit = _finished(candidate)
-    elif not candidate.regular and noise(candidate) > NOISY / 10:
+    # A run may have gone on into rounding noise, while it was being finished too. It is then drawn back to follow its ridge.
+    if limit is None and not candidate.regular and noise(candidate) > NOISY / 10:
         candidate, limit = approach(candidate) or (candidate, None)
     if singular := _singular(candidate) or _out_of_range(candidate):
         return singular

@@ -147,3 +147,13 @@ def test_a_higher_limit_is_sought_from_one_that_drew_every_run(seed, order):
     threshold = stats.expon(time.min(), time.mean() - time.min()).logpdf(time).sum()
     # The rest of the way lies beyond the largest float.
     assert threshold - 0.05 < quiet_fit(tilted_gompertz(order), time).loglik < threshold
+
+
+@pytest.mark.parametrize("seed", [25, 35, 47])
+def test_a_limit_is_kept_though_a_run_went_on_into_rounding_noise(seed):
+    """The exponentiated Weibull tends to the power function on (0, the longest time), whose maximum has a closed form."""
+    rng = np.random.default_rng(seed)
+    t = np.minimum(rng.weibull(0.5, 80) * 20, rng.weibull(5, 80) * 9)
+    with pytest.warns(jh.JaxhazWarning, match="limit of the family"):
+        fit = jh.fit("exponentiated_weibull", t)
+    assert fit.loglik == pytest.approx(-80 * np.log(np.mean(np.log(t.max() / t))) - np.log(t).sum() - 80, abs=1e-3)

@@ -188,7 +188,8 @@ def quietly(
         raise JaxhazError('Sandwich errors are for method="mle".')
     recorded, setup = setup_of(model, lifetimes, cluster, **options)
     lifetimes = weighed(recorded, setup)
-    if columns := [name for name in (*(fixed or ()), *(start or ())) if name in model.covariates]:
+    named = [name for values in (fixed, start) if isinstance(values, Mapping) for name in values]
+    if columns := [name for name in named if name in model.covariates]:
         raise ModelError(f"`{columns[0]}` is a column of the data, so it can be neither fixed nor started.")
     model, family, design, term = prepared(
         model, lifetimes, setup, unpacked(model.domains, fixed) if isinstance(fixed, Mapping) else ()

@@ -112,3 +112,20 @@ def test_a_baseline_that_one_scale_cannot_move_for_every_stratum_stays_at_the_ce
     assert jh.loglik(fit, fit.data)(fit.params) == pytest.approx(fit.loglik, abs=1e-9)
     fit.save(tmp_path / "fit.json")
     assert jh.load(tmp_path / "fit.json").params == pytest.approx(fit.params)
+
+
+@pytest.mark.parametrize(("name", "terms"), [("sampling", {"ph": "x"}), ("spline", {})])
+def test_format_version_6_opens_whole(name, terms):
+    stored, fit = json.loads((SAVED / f"version6_{name}.json").read_text()), jh.load(SAVED / f"version6_{name}.json")
+    again = jh.fit(fit.model, fit.data, **terms)
+    assert (stored["version"], stored["loglik"]) == (6, fit.loglik)
+    assert (again.loglik, again.aic) == pytest.approx((fit.loglik, fit.aic), rel=1e-6)
+    assert np.sqrt(np.diagonal(fit.cov)) == pytest.approx(list(stored["se"].values()))
+
+
+def test_an_older_fit_with_sampling_weights_keeps_its_errors_and_says_what_they_are(tmp_path):
+    stored, fit = json.loads((SAVED / "version1_sampling.json").read_text()), jh.load(SAVED / "version1_sampling.json")
+    assert (fit.se, fit.loglik) == (pytest.approx(stored["se"]), stored["loglik"])
+    assert "take them for counts" in " ".join(str(fit).split())
+    fit.save(tmp_path / "again.json")
+    assert str(jh.load(tmp_path / "again.json")) == str(fit)

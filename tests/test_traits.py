@@ -38,7 +38,7 @@ class World:
             return frame[["time", "event", "x", "z", "fold"]].astype(float)
         if self.trait == "states":
             return jh.Lifetimes.transitions(frame, from_="origin")
-        return jh.Lifetimes.panel(frame) if self.has_states else jh.Lifetimes.from_frame(frame, **roles)
+        return jh.Lifetimes.panel(frame, exact=[]) if self.has_states else jh.Lifetimes.from_frame(frame, **roles)
 
     def fit_to(self, frame, roles, terms="x", **more):
         if self.trait == "likelihood":

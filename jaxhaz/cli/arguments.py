@@ -177,7 +177,9 @@ def _add_states(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--to", metavar="COL", help="the state that it leads to")
     group.add_argument("--stop", metavar="COL", help="when it ends")
     group.add_argument("--state", metavar="COL", help="the state seen at a visit")
-    group.add_argument("--exact", nargs="+", metavar="STATE", help="those whose entry is timed exactly")
+    group.add_argument("--exact", nargs="+", metavar="STATE", help="those whose entry is timed exactly, or none")
+    group.add_argument("--obstype", metavar="COL", help="how each row's state was observed, coded as in R's msm")
+    group.add_argument("--censored", nargs="+", metavar="CODE", help="destinations that stand for censoring, or none")
     group.add_argument("--sets", nargs="+", metavar="CODE=A,B", help="codes for a state that is one of several")
 
 

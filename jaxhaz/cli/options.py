@@ -79,13 +79,14 @@ def _read_states(options: Namespace) -> Lifetimes:
         if name not in shared and getattr(options, name):
             raise JaxhazError(f"--{name.replace('_', '-')} has no meaning with --transitions.")
     sets = {code: states.split(",") for code, states in pairs("sets", options.sets or []).items()}
-    return read_states(options.file, {**vars(options), "sets": sets})
+    none = {name: [] for name in ("exact", "censored") if getattr(options, name) == ["none"]}
+    return read_states(options.file, {**vars(options), "sets": sets, **none})
 
 
 def read(options: Namespace) -> Lifetimes:
     if getattr(options, "transitions", None) is not None:
         return _read_states(options)
-    for name in ("clock", "from_", "to", "stop", "state", "exact", "sets", "times"):
+    for name in ("clock", "from_", "to", "stop", "state", "exact", "obstype", "censored", "sets", "times"):
         if getattr(options, name, None):
             raise JaxhazError(f"--{name.rstrip('_')} goes with --transitions.")
     options.recurrent |= bool(getattr(options, "repair", None))

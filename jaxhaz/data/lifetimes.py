@@ -293,12 +293,15 @@ class Lifetimes:
         stop: str = "stop",
         status: str | None = "status",
         weight: str | None = None,
+        *,
+        censored: Any = None,
         **named: str,
     ) -> Lifetimes:
         """Moves between states at known times, for `jh.multistate`. The keywords name the columns; the rest are covariates.
 
         A row is a stay, or one of the transitions that were open during it. `status` is 1 if that move was made at `stop`.
-        With status=None, a stay whose `to` is empty or is its own state was cut short.
+        With status=None, a stay whose `to` is empty or is its own state was cut short. So was one whose `to` is among
+        `censored`, which by default is a word such as "cens" or "censored".
 
         Examples
         --------
@@ -310,7 +313,9 @@ class Lifetimes:
         roles = {"id": id, "from_": named.get("from", from_), "to": to, "start": start, "stop": stop}
         frame = columns.collected(frame)
         return _of_states(
-            frame, states.stays(frame, roles | {"status": status, "weight": weight}), "time" if stop == "stop" else stop
+            frame,
+            states.stays(frame, roles | {"status": status, "weight": weight}, censored),
+            "time" if stop == "stop" else stop,
         )
 
     @classmethod
@@ -320,15 +325,20 @@ class Lifetimes:
         id: str = "id",
         time: str = "time",
         state: str = "state",
-        exact: Any = (),
+        exact: Any = None,
         *,
         sets: Mapping[Any, Any] | None = None,
         weight: str | None = None,
+        obstype: str | None = "obstype",
     ) -> Lifetimes:
         """States seen at visits, for `jh.multistate`. Covariates hold from each visit until the next.
 
         Entry into an `exact` state, such as death, is timed exactly. A state that is known only to lie in a set is written
         "2|3", or as a code that `sets` explains, as in sets={99: (1, 2, 3)}.
+
+        A column `obstype`, if there is one, says row by row how the state was observed, as in R's msm: 1 at a visit, 2 on
+        moving to it from the state of the row before, and 3 on entering it from an unknown state. With neither that nor
+        `exact`, a final state that may be timed exactly is asked about. exact=[] says that none is.
 
         Examples
         --------
@@ -336,7 +346,9 @@ class Lifetimes:
         <Lifetimes: 1 units in 3 visits, 1 changes of state>
         """
         frame, roles = columns.collected(frame), {"id": id, "time": time, "state": state, "weight": weight}
-        return _of_states(frame, states.visits(frame, roles, exact, sets), time)
+        if obstype == "obstype":
+            obstype = next((name for name in columns.table(frame) if name.lower() == obstype), None)
+        return _of_states(frame, states.visits(frame, roles | {"obstype": obstype}, exact, sets), time)
 
     def planned(
         self,

@@ -1,7 +1,7 @@
 """Tables of states as rows of lifetimes: each is a stay, or the time between two visits.
 
 A row's `cause` is its label: "1->2" for a move, "1->" for a stay that is cut short, and "1->2|3" for a visit at which the
-state is known only to be 2 or 3.
+state is known only to be 2 or 3. A row whose `obstype` is not 1 has that after a second arrow, as in "1->4->3".
 """
 
 from __future__ import annotations
@@ -13,10 +13,14 @@ import numpy as np
 
 from jaxhaz.data import columns
 from jaxhaz.data.column_checks import checked_column, checked_times, refuse
+from jaxhaz.data.final_states import ask_about_exact_entry, censoring_codes
 from jaxhaz.errors import DataError, listing, unknown
 
 ARROW, EITHER = "->", "|"
 STAYS, VISITS = "transitions", "panel"
+# The values of `obstype`, as in R's msm: a state found at a visit; one entered at that very time, from the state of the row
+# before, which was kept throughout; and one entered at that very time from a state that is unknown.
+AT_VISIT, EXACT_MOVE, EXACT_ENTRY = 1, 2, 3
 
 
 class Observation(NamedTuple):
@@ -36,9 +40,14 @@ def label_of(move: Any) -> str:
 
 
 def ends_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The text before the arrow, and after it."""
+    """The states before the arrow, and after it."""
     parts = np.char.partition(np.asarray(labels, str), ARROW)
-    return parts[:, 0], parts[:, 2]
+    return parts[:, 0], np.char.partition(parts[:, 2], ARROW)[:, 0]
+
+
+def obstype_of(label: str) -> int:
+    """How the second state of a row of visits was observed."""
+    return int([*label.split(ARROW), AT_VISIT][2])
 
 
 def _labels(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -105,8 +114,18 @@ def _by_stay(
     return found
 
 
-def stays(frame: Any, names: Mapping[str, str | None]) -> dict[str, Any]:
-    """The fields of a `Lifetimes`, from rows that are stays, or that are each a transition at risk."""
+def _named_states(keyword: str, given: Any) -> tuple[str, ...]:
+    """One state or several, as texts."""
+    if not (np.isscalar(given) or isinstance(given, Iterable)):
+        raise DataError(f"`{keyword}` is a state or a list of states.")
+    return tuple(map(columns.text_of, [given] if np.isscalar(given) else given))
+
+
+def stays(frame: Any, names: Mapping[str, str | None], censored: Any) -> dict[str, Any]:
+    """The fields of a `Lifetimes`, from rows that are stays, or that are each a transition at risk.
+
+    `censored` holds the destinations that stand for censoring, or is None if the table is to show them.
+    """
     roles, covariates = _columns(frame, names)
     unit, stop = columns.labels("id", roles["id"]), checked_times("stop", roles["stop"])
     start, before = checked_times("start", roles["start"]), _states("from", roles["from_"])
@@ -119,7 +138,11 @@ def stays(frame: Any, names: Mapping[str, str | None]) -> dict[str, Any]:
         after = _states("to", roles["to"], status == 1)
     else:
         status = ((after := _states("to", roles["to"], False)) != "") & (after != before)
-    moved = status == 1
+    if censored is None:
+        censored = censoring_codes(before, after, "status" in roles or not status.all())
+    elif absent := set(_named_states("censored", censored)) - set(after.tolist()):
+        raise DataError(unknown("destination in `censored`", min(absent), np.unique(after).tolist()))
+    moved = (status == 1) & ~np.isin(after, _named_states("censored", censored))
     refuse(stop < start, lambda i: f"a stay of unit {unit[i]} stops at {stop[i]:g}, before its start at {start[i]:g}.")
     refuse(
         moved & (before == after),
@@ -230,20 +253,47 @@ def _sets(values: np.ndarray, sets: Mapping[Any, Iterable[Any]]) -> np.ndarray:
     return np.array([named.get(each) or joined(each.split(EITHER)) for each in kinds.tolist()])[kind]
 
 
+def _obstypes(values: Any, state: np.ndarray, is_first: np.ndarray, exact: tuple[str, ...]) -> np.ndarray:
+    """The checked column. That of a unit's first visit is ignored, since the likelihood is conditional on that visit."""
+    given = columns.texts("obstype", values)
+    refuse(
+        ~is_first & ~np.isin(given, ("1", "2", "3")),
+        lambda i: (
+            f"`obstype` is {str(given[i]) or 'missing'}. Use 1 for a state found at a visit, 2 for a move at that "
+            "very time from the state of the row before, and 3 for an entry at that very time from an unknown state."
+        ),
+    )
+    obstype = np.where(is_first, str(AT_VISIT), given).astype(int)
+    refuse(
+        (obstype == EXACT_MOVE) & (np.char.find(state, EITHER) >= 0),
+        lambda i: f"`obstype` is 2, so the state must be known, and it is {state[i]}.",
+    )
+    refuse(
+        (obstype == AT_VISIT) & ~is_first & np.isin(state, exact),
+        lambda i: f"`obstype` is 1, a visit, but state {state[i]} is named in `exact`. Leave one of the two out.",
+    )
+    return obstype
+
+
 def visits(
     frame: Any, names: Mapping[str, str | None], exact: Any, sets: Mapping[Any, Iterable[Any]] | None
 ) -> dict[str, Any]:
-    """The fields of a `Lifetimes`. Each row has the covariates of the visit that begins it, and a lone visit is a row of no length."""
+    """The fields of a `Lifetimes`. Each row has the covariates of the visit that begins it, and a lone visit is a row of no length.
+
+    `exact` holds the states whose entry is timed exactly, or is None if the user has not said.
+    """
     roles, covariates = _columns(frame, names)
     unit, time, state = (
         columns.labels("id", roles["id"]),
         checked_times("time", roles["time"]),
         _sets(roles["state"], sets or {}),
     )
-    exact = tuple(map(columns.text_of, [exact] if np.isscalar(exact) else exact))
-    order = np.lexsort([time, unit])
-    unit, time, state = unit[order], time[order], state[order]
-    later = np.append(False, unit[1:] == unit[:-1])
+    seen, order = Observation(VISITS, () if exact is None else _named_states("exact", exact)), np.lexsort([time, unit])
+    later = np.append(False, unit[order][1:] == unit[order][:-1])
+    obstype = np.full(len(unit), AT_VISIT)
+    if "obstype" in roles:
+        obstype = _obstypes(roles["obstype"], state, ~later[np.argsort(order)], seen.exact)
+    unit, time, state, obstype = unit[order], time[order], state[order], obstype[order]
     _refuse_in_order(
         order, later & (time == np.roll(time, 1)), lambda i: f"unit {unit[i]} has two visits at {time[i]:g}."
     )
@@ -257,8 +307,17 @@ def visits(
     ends = np.flatnonzero(later | ~np.roll(later, -1))
     begins, weight = ends - later[ends], roles["weight"][order][ends] if "weight" in roles else None
     covariates = {name: column[order[begins]] for name, column in covariates.items()}
-    cause, seen = _labels(state[begins], state[ends]), Observation(VISITS, exact)
-    return _fields(order[ends], unit[ends], time[begins], time[ends], later[ends], cause, weight, covariates, seen)
+    cause = _labels(state[begins], state[ends])
+    if (obstype != AT_VISIT).any():
+        cause = np.where(obstype[ends] == AT_VISIT, cause, _labels(cause, obstype[ends].astype(str)))
+    fields = _fields(order[ends], unit[ends], time[begins], time[ends], later[ends], cause, weight, covariates, seen)
+    if exact is None and "obstype" not in roles:
+        count = np.ones(len(ends)) if weight is None else fields["weight"]
+        count = np.sign(count) if np.any(count % 1) else count  # A sampling weight stands for one observed unit.
+        pairs = later[ends] & (count > 0)
+        first, second = begins[pairs], ends[pairs]
+        ask_about_exact_entry(state[first], state[second], time[first], time[second], count[pairs])
+    return fields
 
 
 def as_table(
@@ -276,6 +335,10 @@ def as_table(
             "time": np.where(last, rows["lower"][source], rows["entry"][source]),
             "state": np.where(last, after[source], before[source]),
         }
+        obstype = np.array([obstype_of(label) for label in rows["cause"]])
+        if (obstype != AT_VISIT).any():
+            is_first = np.append(True, rows["id"][source][1:] != rows["id"][source][:-1])
+            own["obstype"] = np.where(is_first, AT_VISIT, obstype[np.where(last, source, source - 1)])
     rest = {**covariates, **({"weight": rows["weight"]} if "weight" in rows else {})}
     return {"id": rows["id"][source], **own} | {
         name: each[source] for name, each in rest.items() if name not in (*own, "id")

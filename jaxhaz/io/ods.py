@@ -1,82 +1,59 @@
-"""Mending the sheets of an ods file before calamine reads them. Its rows and cells have no addresses, but repeat."""
+"""Reading an ods file with odfdo. Its rows and cells have no addresses, and each may stand for several alike."""
 
 from __future__ import annotations
 
-import html
+import datetime
+import io
 import re
-from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
 
-from jaxhaz.io.sheets import NEVER_CALCULATED, Sheet, kept_columns, letters
-from jaxhaz.io.text_files import LARGEST_FILE, too_large
+import odfdo
 
+from jaxhaz.io.sheets import NEVER_CALCULATED, Workbook, Worksheet, faulty, titles_to_read
+from jaxhaz.io.text_files import LARGEST_FILE
 
-def _element(name: bytes) -> re.Pattern[bytes]:
-    """Its groups are the name, the attributes and the content."""
-    return re.compile(rb"<table:(%s)(\s[^>]*?)?(?:/>|(?<!/)>(.*?)</table:\1>)" % name, re.DOTALL)
-
-
-_TABLE, _ROW, _CELL = _element(b"table"), _element(b"table-row"), _element(b"(?:covered-)?table-cell")
-_ATTRIBUTE = re.compile(rb"""([\w:-]+)=(["'])(.*?)\2""", re.DOTALL)
-_GAP = b'<table:table-cell table:number-columns-repeated="%d"/>'
+# Repeats let a small file describe billions of cells.
+_MOST_CELLS = LARGEST_FILE // 16
 
 
-def _attributes(element: re.Match[bytes]) -> dict[bytes, bytes]:
-    return {name: value for name, _, value in _ATTRIBUTE.findall(element[2] or b"")}
+def _value(cell: odfdo.Cell, row: int, column: int) -> Any:
+    """The cell's value, or None if it is empty."""
+    if cell.get_attribute_string("calcext:value-type") == "error":
+        return faulty(cell.inner_text.strip(), row, column)
+    # LibreOffice may write the minutes of a long duration as "0-1", which odfdo would take for 1.
+    if parts := re.fullmatch(r"PT(\d+)H0(-\d+)M([\d.]+)S", cell.get_attribute_string("office:time-value") or ""):
+        return datetime.timedelta(hours=int(parts[1]), minutes=int(parts[2]), seconds=float(parts[3]))
+    value = cell.value
+    # A formula that gives an empty text has no type either, but it has an empty paragraph.
+    if value is None and cell.formula and not cell.children:
+        return faulty(NEVER_CALCULATED, row, column)
+    return float(value) if isinstance(value, Decimal) else value
 
 
-def _count(attributes: dict[bytes, bytes], what: bytes) -> int:
-    text = attributes.get(b"table:number-" + what, b"")
-    return max(int(text[:12]), 1) if text.isdigit() else 1
+def _worksheet(table: Any) -> Worksheet:
+    sheet, row, count = Worksheet({}, []), 1, 0
+    for alike in table.get_elements("descendant::table:table-row"):
+        rows, filled, column = range(row, row + (alike.repeated or 1)), {}, 1
+        for cell in alike.get_elements("table:table-cell | table:covered-table-cell"):
+            columns = range(column, column + (cell.repeated or 1))
+            if not cell.is_covered() and (value := _value(cell, row, column)) not in (None, ""):
+                if (count := count + len(rows) * len(columns)) > _MOST_CELLS:
+                    raise ValueError(f"with its repeated cells it has more than {_MOST_CELLS:,}")
+                filled |= dict.fromkeys(columns, value)
+                across, down = (max(span, 1) for span in cell.span_area())
+                if across * down > 1:
+                    sheet.merged.append((range(row, row + down), range(column, column + across)))
+            column = columns.stop
+        if filled:
+            sheet.cells.update({each: dict(filled) for each in rows})
+        row = rows.stop
+    return sheet
 
 
-def _filled(row: bytes, line: int, merged: list) -> Iterator[tuple[int, int, bytes]]:
-    """The first column, the repeats and the XML of each cell that holds anything. Its merged ranges are added to a list."""
-    column = 1
-    for cell in _CELL.finditer(row):
-        given = _attributes(cell)
-        first, column = column, column + _count(given, b"columns-repeated")
-        valued = b"office:value-type" in given
-        if cell[1] != b"table-cell" or not (valued or b"table:formula" in given):
-            continue
-        down, across = _count(given, b"rows-spanned"), _count(given, b"columns-spanned")
-        if down * across > 1:
-            merged.append(((line - 1, first - 1), (line + down - 2, first + across - 2)))
-        xml = cell[0]
-        if not valued or given.get(b"calcext:value-type") == b"error":
-            fault = re.sub(rb"<[^>]*>", b"", cell[3] or b"") or b"#ERROR" if valued else NEVER_CALCULATED
-            xml = (
-                b'<table:table-cell table:number-columns-repeated="%d" office:value-type="string">'
-                b"<text:p>%s (cell %s%d)</text:p></table:table-cell>"
-            ) % (column - first, fault, letters(first).encode(), line)
-        yield first, column - first, xml
-
-
-def mended_document(name: str, xml: bytes) -> tuple[bytes, dict[str, Sheet]]:
-    """The content with its faults as text and its empty rows and columns closed up, and where each sheet's cells were."""
-    sheets = {}
-
-    def mended(table: re.Match[bytes]) -> bytes:
-        found, merged, line = [], list[tuple](), 1
-        for row in _ROW.finditer(table[3] or b""):
-            first, line = line, line + _count(_attributes(row), b"rows-repeated")
-            if cells := list(_filled(row[3] or b"", first, merged)):
-                found.append((range(first, line), cells))
-        filled = sum(len(lines) * repeats for lines, cells in found for _, repeats, _ in cells)
-        if filled > LARGEST_FILE // 16:
-            raise too_large(f"{name}, with its repeated cells,")
-        rows = [line for lines, _ in found for line in lines]
-        used = sorted({first + i for _, cells in found for first, repeats, _ in cells for i in range(repeats)})
-        columns = kept_columns(name, rows, used, filled)
-        places, parts = {column: i for i, column in enumerate(columns)}, []
-        for lines, cells in found:
-            parts.append(b'<table:table-row table:number-rows-repeated="%d">' % len(lines))
-            reached = 0
-            for first, repeats, cell in cells:
-                parts += [_GAP % (places[first] - reached)] * (places[first] > reached) + [cell]
-                reached = places[first] + repeats
-            parts.append(b"</table:table-row>")
-        title = html.unescape(_attributes(table).get(b"table:name", b"").decode(errors="replace"))
-        sheets[title] = Sheet(rows, columns, merged)
-        return b"<table:table%s>%s</table:table>" % (table[2] or b"", b"".join(parts))
-
-    return _TABLE.sub(mended, xml), sheets
+def read_ods(raw: bytes, chosen: str | None) -> Workbook:
+    """The chosen worksheet, or the visible ones."""
+    document = odfdo.Document(io.BytesIO(raw))
+    tables = {str(table.name): table for table in document.body.tables}
+    is_visible = {title: document.get_table_displayed(title) for title in tables}
+    return Workbook({title: _worksheet(tables[title]) for title in titles_to_read(is_visible, chosen)}, len(tables))

@@ -1,46 +1,50 @@
-"""A sheet whose empty rows and columns may have been closed up."""
+"""What every spreadsheet format is read into: the filled cells of a worksheet, and its merged ranges."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxhaz.errors import DataError
+from jaxhaz.errors import DataError, unknown
 
-# A sheet may have this many empty cells for each filled one, or this many in all.
-_SPARSEST, _FEW_CELLS = 20, 200_000
-NEVER_CALCULATED = b"#FORMULA never calculated"
+NEVER_CALCULATED = "#FORMULA never calculated"
 
 
-class Sheet(NamedTuple):
-    """`rows` and `columns` hold the number in the file of each, from 1; none if they are as they were.
+class Worksheet(NamedTuple):
+    """Rows and columns are numbered from 1, as the spreadsheet shows them.
 
-    A merged range is ((top, left), (bottom, right)), by the file's own places, from 0.
+    Attributes
+    ----------
+    cells : dict of dict
+        The value of each filled cell, by row and then by column.
+    merged : list
+        The rows and the columns of each merged range.
     """
 
-    rows: Sequence[int] = ()
-    columns: Sequence[int] = ()
-    merged: Sequence[Any] = ()
-    cells: Sequence[list[Any]] = ()
+    cells: dict[int, dict[int, Any]]
+    merged: list[tuple[range, range]]
 
 
-def letters(number: int) -> str:
-    """The name of a column."""
-    return letters((number - 1) // 26) + chr(65 + (number - 1) % 26) if number else ""
+class Workbook(NamedTuple):
+    """The worksheets that were read, by title, and how many the file has."""
+
+    sheets: dict[str, Worksheet]
+    count: int
 
 
-def is_sparse(name: str, rows: Sequence[int], columns: Sequence[int], filled: int) -> bool:
-    """Whether a sheet with so many cells in those rows and columns should be closed up. It is refused if that would not do."""
-    room = _SPARSEST * filled + _FEW_CELLS
-    if len(rows) * len(columns) > 10 * room:
-        raise DataError(
-            f"The cells of {name} are scattered over {len(rows)} rows and {len(columns)} columns, and form no table."
-        )
-    return bool(filled) and rows[-1] * columns[-1] > room
+def _letters(column: int) -> str:
+    return _letters((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
 
 
-def kept_columns(name: str, rows: Sequence[int], columns: Sequence[int], filled: int) -> Sequence[int]:
-    """The columns of a sheet whose rows are closed up. Empty ones stay if there is room, since one may be chosen by number."""
-    if not filled or is_sparse(name, range(1, len(rows) + 1), columns, filled):
-        return columns
-    return range(1, columns[-1] + 1)
+def faulty(fault: str, row: int, column: int) -> str:
+    """The text that stands for an error or an uncalculated formula, so that a later refusal can give its address."""
+    return f"#{fault.removeprefix('#') or 'ERROR'} (cell {_letters(column)}{row})"
+
+
+def titles_to_read(is_visible: Mapping[str, bool], chosen: str | None) -> list[str]:
+    """The title of the sheet that the user chose, or else those of the visible sheets."""
+    if chosen is None:
+        return [title for title, visible in is_visible.items() if visible]
+    if chosen not in is_visible:
+        raise DataError(unknown("sheet", chosen, is_visible))
+    return [chosen]

@@ -35,10 +35,11 @@ _HEADINGS = {
         "id": _UNIT,
         "time": "time, t, years, year, months, month, weeks, week, days, day, hours, date, visit date, visit time",
         "state": "state, stage, status, grade, condition",
+        "obstype": "obstype, obs type, observation type",
         "weight": "",
     },
 }
-_OPTIONAL, _TIMES = ("status", "weight"), ("start", "stop", "time")
+_OPTIONAL, _TIMES = ("status", "weight", "obstype"), ("start", "stop", "time")
 
 
 def _column(table: Sheet, layout: str, role: str, given: _Column) -> str | None:
@@ -82,8 +83,12 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
     if layout is None:
         leads = any(normal(each) in map(normal, _HEADINGS[STAYS]["to"].split(", ")) for each in table.columns)
         layout = STAYS if options["to"] or (leads and not options["state"]) else VISITS
-    if layout == STAYS and (options.get("exact") or options.get("sets")):
-        raise DataError("--exact and --sets are for states seen at visits. In a file of stays every move is exact.")
+    if layout == STAYS and any(options.get(keyword) for keyword in ("exact", "sets", "obstype")):
+        raise DataError(
+            "--exact, --obstype and --sets are for states seen at visits. In a file of stays every move is exact."
+        )
+    if layout == VISITS and options.get("censored"):
+        raise DataError("--censored is for a file of stays. For a visit at which the state is unsure, use --sets.")
     roles = {role: each for role in _HEADINGS[layout] if (each := _column(table, layout, role, options[role]))}
     if len(set(roles.values())) < len(roles):
         raise DataError(f"A column has two roles: {', '.join(f'{role} = {each}' for role, each in roles.items())}.")
@@ -105,9 +110,9 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
             frame[roles["status"]] = cells.statuses(roles["status"], table.columns[roles["status"]], failure, False)
         given: dict[str, Any] = dict(roles)
         if layout == STAYS:
-            data = Lifetimes.transitions(frame, status=given.pop("status", None), **given)
+            data = Lifetimes.transitions(frame, status=given.pop("status", None), censored=options["censored"], **given)
         else:
-            data = Lifetimes.panel(frame, **given, exact=options["exact"] or (), sets=options["sets"])
+            data = Lifetimes.panel(frame, **{"obstype": None} | given, exact=options["exact"], sets=options["sets"])
     except DataError as error:
         raise located(error, name, table, roles) from None
     assert data._states is not None
@@ -131,6 +136,7 @@ def read_transitions(
     status: _Column = None,
     weight: _Column = None,
     *,
+    censored: Any = None,
     failure: str | int | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
@@ -150,10 +156,11 @@ def read_panel(
     id: _Column = None,
     time: _Column = None,
     state: _Column = None,
-    exact: Any = (),
+    exact: Any = None,
     *,
     sets: Mapping[Any, Any] | None = None,
     weight: _Column = None,
+    obstype: _Column = None,
     decimal: str | None = None,
     date_order: str | None = None,
     delimiter: str | None = None,
@@ -161,4 +168,4 @@ def read_panel(
     sheet: str | None = None,
 ) -> Lifetimes:
     """Read a table for `Lifetimes.panel`, as `read_transitions` reads its own."""
-    return read_states(path, {**locals(), "exact": [exact] if np.isscalar(exact) else list(exact)}, VISITS)
+    return read_states(path, dict(locals()), VISITS)

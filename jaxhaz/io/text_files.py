@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import os
 import re
 import sys
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import chardet
+
 from jaxhaz.errors import DataError
 
 # About 40 million rows of a time and a status. Reading takes some 15 times a file's size in memory.
 LARGEST_FILE = 512 * 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Given every encoding to choose from, chardet misreads a lone "°C" or "µm" in a table of numbers.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 SAMPLE_LINES = 300
+# Padding, the end-of-file mark of DOS, zero-width spaces and the byte-order marks of files that were joined.
+_INVISIBLE = re.compile("[\x00\x1a\u200b\ufeff]")
 _ALIGNED_CELL = re.compile(r"\S+(?: \S+)*")
 
 
@@ -68,28 +67,25 @@ def contents(source: Any) -> tuple[str, bytes]:
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    start = raw[:4096]
-    encoding = encoding or next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    """The text of a file, with a note if its encoding is only a guess."""
+    codec = encoding or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)["encoding"]
+    if codec is None:
+        raise DataError(
+            f"{name} is not a text file or a spreadsheet. Save it as CSV or xlsx, or if it is text, name its "
+            f"encoding, as in {option('encoding', 'utf-8')}."
+        )
     try:
-        text, notes = raw.decode(encoding or "utf-8"), ()
+        # Legacy code pages agree on digits and separators, so a wrong guess can only garble a label.
+        text = raw.decode(codec, "strict" if encoding else "backslashreplace")
     except LookupError:
         raise DataError(f"Unknown encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
-        if encoding:
-            raise DataError(
-                f"{name} is not valid {encoding} at byte {error.start}. Name its encoding, as in {option('encoding', 'cp1252')}."
-            ) from None
-        # Every legacy code page agrees on digits and separators, so a wrong guess can only garble a label.
-        text = raw.decode("latin-1").translate(
-            {i: bytes([i]).decode("cp1252", "ignore") or chr(i) for i in range(128, 160)}
-        )
-        notes = (f"read as Windows-1252; if labels look wrong, set {option('encoding', 'cp1250')} or another",)  # type: ignore[assignment]
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise DataError(f"{name} is not a text file or a spreadsheet. Save it as CSV or xlsx.")
-    return text.replace("\ufeff", "").replace("\u200b", ""), notes
+        raise DataError(
+            f"{name} is not valid {encoding} at byte {error.start}. Name its encoding, as in {option('encoding', 'cp1252')}."
+        ) from None
+    note = f"read as {codec}; if labels look wrong, set {option('encoding', 'cp1250')} or another"
+    is_guess = encoding is None and codec == "Windows-1252"
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)), (note,) if is_guess else ()
 
 
 def _split(lines: Any, delimiter: str) -> Any:

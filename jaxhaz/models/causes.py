@@ -19,8 +19,18 @@ SHARED = "shared"
 
 
 def sharing(group: str, labels: Collection[str]) -> list[str]:
-    """The causes that a key of `ph` or `aft` stands for: one, several joined by +, or all."""
-    return [group] if group in labels else list(labels) if group == SHARED else group.split("+")
+    """The causes that a key of `ph` or `aft` stands for: one, several joined by +, or all.
+
+    A label may itself hold a +, as "HIV+" does. Any part of the key that is no label is returned as it stands.
+    """
+    if group in labels:
+        return [group]
+    if group == SHARED:
+        return list(labels)
+    for first in sorted(labels, key=len, reverse=True):
+        if group.startswith(f"{first}+") and set(rest := sharing(group[len(first) + 1 :], labels)) <= set(labels):
+            return [first, *rest]
+    return [part for part in group.split("+") if part]
 
 
 def with_constants(model: Model, label: str, labels: Collection[str], targets: Collection[str]) -> Model:

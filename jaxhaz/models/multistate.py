@@ -27,10 +27,10 @@ def _pair(move: Any) -> tuple[Any, Any]:
         len(set(names)) != 2
         or len(names) != 2
         or not all(names)
-        or any(mark in name for name in names for mark in (ARROW, EITHER, "+"))
+        or any(mark in name for name in names for mark in (ARROW, EITHER))
     ):
         raise ModelError(
-            f'A transition is two different states, as in (1, 2) or "1->2", with no | or + in their names; got {briefly(move)}.'
+            f'A transition is two different states, as in (1, 2) or "1->2", with no | in their names; got {briefly(move)}.'
         )
     return plain(pair[0]), plain(pair[1])
 

@@ -24,9 +24,11 @@ from jaxhaz._compiler.programs import Program, program
 from jaxhaz._compiler.pruning import pruned
 from jaxhaz._numerics import collocation
 from jaxhaz._numerics.arrays import Array, Namespace, epsilon, fresh
+from jaxhaz.data.states import AT_VISIT, EXACT_ENTRY, EXACT_MOVE
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.fixed_quadrature import in_order_of_time
 from jaxhaz.errors import JaxhazError
+from jaxhaz.objectives.state_codes import obstypes
 
 _START, _STOP, _STRETCH, _SHARE = leaf("visit"), leaf("next visit", POSITIVE), leaf("stretch"), leaf("share", POSITIVE)
 # Uniformization takes about as many terms as the fastest state has exits in the time, and is used up to this many.
@@ -57,7 +59,9 @@ class ForwardEquation:
     """Its arguments are `count` values that the `rates` read, of which the first `moving` may be differentiated; then the two
     times; the row's code; and which member of each of its two sets of states is meant. It is 0 if a set has no such member.
 
-    An `exact` state is never entered unseen, and for one that is entered the result is a density. `fineness` multiplies the steps.
+    It serves the rows of one `obstype`, and is 0 for the others. An `exact` state is never entered unseen, and for one that
+    is entered the result is a density. In a row of an exact move every state is exact. In a row of an exact entry none is,
+    and the result is always a density. `fineness` multiplies the steps.
     """
 
     waving, gives_lower_orders = (), True
@@ -69,6 +73,7 @@ class ForwardEquation:
         counts: tuple[int, int],
         moves: Sequence[tuple[int, int]],
         exact: Sequence[int],
+        obstype: int,
         fineness: int,
     ) -> None:
         (self.moving, self.count), self.rates, self.fineness = counts, tuple(rates), fineness
@@ -76,7 +81,8 @@ class ForwardEquation:
         self.cost = 40 * len(rates) * (1 if self.is_constant else 30 * fineness)
         self.origins, self.targets = np.array(moves).T
         size = 1 + max(self.origins.max(), self.targets.max())
-        self.is_exact = np.isin(np.arange(size), exact)
+        self.obstype = obstype
+        self.is_exact = np.isin(np.arange(size), exact) if obstype == AT_VISIT else np.full(size, obstype == EXACT_MOVE)
         # Only the states that a unit can be found in need a column.
         kept = ~self.is_exact | np.isin(np.arange(size), self.origins)
         self.column, unit = np.cumsum(kept) - 1, np.eye(size)[:, kept]
@@ -102,6 +108,10 @@ class ForwardEquation:
 
     def __repr__(self) -> str:
         return f"<ForwardEquation of {len(self.rates)} moves>"
+
+    def _is_entered(self, start: Any, end: Any, xp: Namespace = np) -> Any:
+        """Whether the second state is entered at the very time of the second visit."""
+        return (xp.asarray(fresh(self.is_exact))[end] & (start != end)) | (self.obstype == EXACT_ENTRY)
 
     def __call__(self, *args: Any) -> Node:
         return self.partial(args)
@@ -182,7 +192,7 @@ class ForwardEquation:
                     slopes[rows] = moved[:, -1]
                 x[rows] = nodes[:, -1]
                 path.append(_Step(rows, rates, nodes, moved, None if inverse is None else inverse[:, -size:].copy()))
-        entered = np.flatnonzero(self.is_exact[end] & (start != end))
+        entered = np.flatnonzero(self._is_entered(start, end))
         last, enters = self._rates(order, inputs, entered, 0, None), 1.0 * (self.targets == end[entered, None])
         adjoint = np.eye(size)[self.column[end]]
         adjoint[entered] = (enters * np.hstack([last[k,] for k in range(len(self.rates))])) @ np.eye(size)[self.source]
@@ -207,8 +217,9 @@ class ForwardEquation:
                     jets[2][step.rows, among[0]] += (weighted[:, None] @ step.slopes[:, :, self.source[k]])[:, 0]
 
     def _uniformized(self, order: int, rates: np.ndarray, time: np.ndarray, start: np.ndarray, end: np.ndarray) -> Jets:
-        """Rows with the same rates and start share their powers. Each exact state has a further column, for the flow into it."""
-        count, (entered, sinks) = len(self.rates), (self.is_exact[end] & (start != end), np.flatnonzero(self.is_exact))
+        """Rows with the same rates and start share their powers. Each state that is entered has a further column, for the flow into it."""
+        count, entered = len(self.rates), self._is_entered(start, end)
+        sinks = np.unique(end[entered])
         _, first, group = np.unique(
             np.log(rates + 1e-300) @ np.sqrt(np.arange(2, count + 2) * np.pi) + 1j * start,
             return_index=True,
@@ -264,7 +275,7 @@ class ForwardEquation:
         rows = np.arange(len(start))
         x = np.maximum((less + unit)[rows, self.column[start]], 0.0)
         density = np.sum((self.targets == end[:, None]) * rates * x[:, self.source], axis=1)
-        return [np.where(self.is_exact[end] & (start != end), density, x[rows, self.column[end]])]
+        return [np.where(self._is_entered(start, end), density, x[rows, self.column[end]])]
 
     def _ends(self, *numbers: Any, xp: Namespace) -> tuple[Any, Any]:
         """The two states, of which the first is -1 if there is no such pair. An exact state is not entered as one of a set."""
@@ -273,7 +284,8 @@ class ForwardEquation:
         picks = [own * (xp.cumsum(own, -1) == slot + 1) for own, slot in zip(sets, slots, strict=True)]
         start, end = (each.argmax(-1) for each in picks)
         unseen = xp.asarray(fresh(self.is_exact))[end] & (start != end) & (sets[1].sum(-1) > 1)
-        return xp.where(picks[0].any(-1) & picks[1].any(-1) & ~unseen, start, -1), end
+        is_served = obstypes(xp.asarray(numbers[0])) == self.obstype
+        return xp.where(is_served & picks[0].any(-1) & picks[1].any(-1) & ~unseen, start, -1), end
 
     def _on_host(self, order: int, columns: np.ndarray) -> Jets:
         names = [*(argument(i).detail for i in range(self.count)), _START.detail, _STOP.detail]
@@ -329,7 +341,7 @@ class ForwardEquation:
             jnp.where(
                 start < 0,
                 0.0,
-                jnp.where(jnp.asarray(fresh(self.is_exact))[end] & (start != end), density, x[column[end]]),
+                jnp.where(self._is_entered(start, end, jnp), density, x[column[end]]),
             )
         ]
 
@@ -340,7 +352,7 @@ class ForwardEquation:
     def run(self, order: int, args: Sequence[Array], xp: Namespace) -> dict[tuple[int, ...], Array]:
         """All the derivatives up to an order, at arrays that broadcast together."""
         if xp is not np:
-            if 4.0 ** len(self.is_exact) * epsilon(xp) > 1:
+            if 4.0 ** (len(self.is_exact) + (self.obstype != AT_VISIT)) * epsilon(xp) > 1:
                 raise JaxhazError("Visits among so many states cannot be coded in float32. Turn on JAX's 64-bit mode.")
             return self._traced.run(order, args, xp)
         columns = np.stack(np.broadcast_arrays(*args))

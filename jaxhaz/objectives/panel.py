@@ -11,6 +11,7 @@ import numpy as np
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, constant, in_order, rebuilt, rewrite
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order
+from jaxhaz.data.states import AT_VISIT
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.objectives.events import Events
@@ -19,7 +20,7 @@ from jaxhaz.objectives.forward_equation import argument, forward_equation
 from jaxhaz.objectives.panel_definition import PlainPanel
 from jaxhaz.objectives.row_graphs import Hazard, added, graph_row
 from jaxhaz.objectives.spec import CAUSE, WEIGHT, Part, Spec
-from jaxhaz.objectives.state_codes import exact_states, members, state_codes, unsure_start
+from jaxhaz.objectives.state_codes import exact_states, members, obstypes, state_codes, unsure_start
 from jaxhaz.processes.intensity import Intensity
 from jaxhaz.processes.state_space import StateSpace
 
@@ -40,11 +41,24 @@ def _inputs(spec: Spec, graphs: Sequence[Node]) -> tuple[list[Node], int]:
 
 @dataclass(frozen=True)
 class Panel(Events):
-    """A set holds up to `width` states, and up to `hidden` visits in a row have one before a further visit."""
+    """The likelihood of visits, for data of one shape.
+
+    Attributes
+    ----------
+    exact : tuple of int
+        The states whose entry is timed exactly.
+    width : int
+        The most states that a set of possible states holds.
+    hidden : int
+        The most visits in a row that have such a set and are followed by another visit.
+    obstypes : tuple of int
+        The ways of observing a state that occur.
+    """
 
     exact: tuple[int, ...] = ()
     width: int = 1
     hidden: int = 0
+    obstypes: tuple[int, ...] = (AT_VISIT,)
 
     is_compiled = False
 
@@ -67,14 +81,22 @@ class Panel(Events):
         else:
             inputs, moving, inner = rates, len(rates), [argument(k) for k in range(len(rates))]
         fineness, size = _FINENESS[spec.family.level or 0], len(space.states)
-        chance = forward_equation(
-            tuple(inner[: len(rates)]),
-            tuple(inner[len(rates) :]),
-            (moving, len(inputs)),
-            space.moves,
-            self.exact,
-            fineness,
-        )
+        equations = [
+            forward_equation(
+                tuple(inner[: len(rates)]),
+                tuple(inner[len(rates) :]),
+                (moving, len(inputs)),
+                space.moves,
+                self.exact,
+                obstype,
+                fineness,
+            )
+            for obstype in self.obstypes
+        ]
+
+        def chance(*args: Any) -> Node:
+            return added([equation(*args) for equation in equations])
+
         is_sure, slots = unsure_start(size) > CAUSE, range(self.width)
         steps = [
             [chance(*inputs, row.entry, TIME, CAUSE, i, j) for j in slots] for i in slots[: None if self.hidden else 1]
@@ -108,10 +130,18 @@ def panel_of(intensity: Intensity, family: Family, data: Lifetimes) -> Panel:
     """The term that suits some data."""
     space = family.space
     assert space is not None
-    before, after = members(state_codes(space, data), len(space.states))
+    codes = state_codes(space, data)
+    before, after = members(codes, len(space.states))
     unsure = before[in_unit_order(data)[0]].sum(1) > 1
     runs = np.arange(len(data)) - np.maximum.accumulate(np.arange(len(data)) * ~unsure)
-    return Panel(intensity, varies_in_time(family), exact_states(space, data), int(after.sum(1).max()), int(runs.max()))
+    return Panel(
+        intensity,
+        varies_in_time(family),
+        exact_states(space, data),
+        int(after.sum(1).max()),
+        int(runs.max()),
+        tuple(np.unique(obstypes(codes)).tolist()),
+    )
 
 
 def as_if_timed(space: StateSpace, data: Lifetimes, move: int, level: bool) -> Lifetimes:

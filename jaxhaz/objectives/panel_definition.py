@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._interpreter.arithmetic import Arithmetic, spread
+from jaxhaz.data.states import AT_VISIT, EXACT_ENTRY, EXACT_MOVE
 from jaxhaz.data.units import ranks
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.objectives.events_definition import PlainData, PlainRate
-from jaxhaz.objectives.state_codes import members
+from jaxhaz.objectives.state_codes import members, obstypes
 from jaxhaz.processes.intensity import Intensity
 
 # The edges are even in this root of the time. There are this many steps, and more where the states are left quickly.
@@ -60,7 +61,10 @@ class PlainPanel:
         xp, data, row, space = given.xp, given.data, given.row(), given.family.space
         assert space is not None and data.cause is not None
         self.params, self.rates = row.params, [PlainRate(given, row, rate) for rate in intensity.rates(row)]
-        self.space, self.timed, self.rank = space, np.isin(np.arange(len(space.states)), exact), ranks(data)
+        self.space, self.rank, obstype = space, ranks(data), obstypes(np.asarray(data.cause))[:, None]
+        # (rows, states): those that cannot be entered unseen. (rows, 1): whether the row ends with an entry in any case.
+        self.timed = np.where(obstype == AT_VISIT, np.isin(np.arange(len(space.states)), exact), obstype == EXACT_MOVE)
+        self.ends_on_entry = obstype == EXACT_ENTRY
         self.before, self.after = members(data.cause, len(space.states))
         rows, entry = np.arange(len(data)), 0 * data.lower if data.entry is None else data.entry
         time = np.where(data.lower > 0, data.lower, data.lower.max())
@@ -98,10 +102,11 @@ class PlainPanel:
     def log_chances(self, xp: Arithmetic, frailties: Sequence[Any] | None, from_birth: bool = False) -> Any:
         """(rows, nodes): the log of the chance of each visit, given the unit's earlier ones."""
         flows, ones = self.space.flows, [np.ones((len(self.rank), 1))] * len(self.rates)
-        entering = np.maximum(flows, 0.0) * self.timed
+        timed, on_entry = self.timed[:, None, None], self.ends_on_entry[:, None, None]
+        entering = np.maximum(flows, 0.0)
         parts = list(zip(self.factors, self.ends, ones if frailties is None else frailties, strict=True))
         generators = sum(
-            (own[:, None] * z[..., None])[..., None, None] * (flows - entering)[k]
+            (own[:, None] * z[..., None])[..., None, None] * (flows[k] - entering[k] * timed)[:, None]
             for k, (own, _, z) in enumerate(parts)
         )
         matrices = _exponential(xp, generators)
@@ -113,8 +118,8 @@ class PlainPanel:
             chances, sum((end[:, None] * z)[..., None, None] * entering[k] for k, (_, end, z) in enumerate(parts))
         )
         is_known = self.after.sum(1) == 1
-        enters = is_known[:, None, None, None] * (1.0 - np.eye(len(self.timed)))
-        steps = (chances + densities * enters) * (1.0 * self.after[:, None, None])
+        enters = np.where(on_entry, 1.0, is_known[:, None, None, None] * timed * (1.0 - np.eye(timed.shape[-1])))
+        steps = (chances * (1.0 - on_entry) + densities * enters) * (1.0 * self.after[:, None, None])
         sure = 1.0 * (self.before.sum(1) == 1)[:, None, None]
         left = self.before[:, None] * sure
         for _ in range(int(np.max(np.arange(len(sure)) - np.maximum.accumulate(np.arange(len(sure)) * sure.ravel())))):

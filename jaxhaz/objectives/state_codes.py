@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, in_source, in_unit_order, is_panel
-from jaxhaz.data.states import ARROW, EITHER
+from jaxhaz.data.states import ARROW, AT_VISIT, EITHER, EXACT_MOVE, obstype_of
 from jaxhaz.errors import DataError, listing, unknown
 from jaxhaz.processes.state_space import StateSpace
+
+# The code of a row of visits has a bit for each state at either end, and its obstype takes two bits of the fraction.
+_MOST_STATES_WITH_OBSTYPE = 25
 
 
 def exact_states(space: StateSpace, data: Lifetimes) -> tuple[int, ...]:
@@ -19,10 +24,16 @@ def exact_states(space: StateSpace, data: Lifetimes) -> tuple[int, ...]:
 
 
 def _reachable(space: StateSpace, exact: tuple[int, ...]) -> np.ndarray:
-    """From by to: whether one visit can follow another. An exact state is entered only at the very end."""
+    """(obstype - 1, from, to): whether one row's state can follow another's. An exact state is entered only at the very end."""
     direct = space.flows.sum(0) > 0
     unseen, unit = direct & ~np.isin(np.arange(len(direct)), exact), np.eye(len(direct), dtype=bool)
-    return np.linalg.matrix_power(unseen | unit, len(direct)) @ (direct | unit)
+    at_visit = np.linalg.matrix_power(unseen | unit, len(direct)) @ (direct | unit)
+    return np.array([at_visit, direct | unit, space.reachable @ direct])
+
+
+def obstypes(code: Any) -> Any:
+    """For visits: how the state at each row's end was observed."""
+    return AT_VISIT + (4 * (code % 1)).astype(int)
 
 
 def members(code: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,13 +48,16 @@ def unsure_start(size: int) -> int:
 
 
 def code_of(space: StateSpace, label: str, panel: bool) -> float:
-    """It raises a phrase that says what the unit does."""
-    names, sides = space.names, [side.split(EITHER) for side in label.split(ARROW)]
+    """The code of one label. If the model cannot have it, the error's text is a phrase that says what the unit does."""
+    names, sides = space.names, [side.split(EITHER) for side in label.split(ARROW)[:2]]
     if stray := [state for side in sides for state in side if state and state not in names]:
         raise DataError(f"is in state {stray[0]}, and the model has only {listing(names)}.")
     if panel:
         before, after = (sum(1 << names.index(state) for state in side) for side in sides)
-        return float((before << len(names)) + after + unsure_start(len(names)) * (len(sides[0]) > 1))
+        fraction = (obstype_of(label) - AT_VISIT) / 4
+        if fraction and len(names) > _MOST_STATES_WITH_OBSTYPE:
+            raise DataError(f"has an `obstype`, and with that a model may have {_MOST_STATES_WITH_OBSTYPE} states.")
+        return (before << len(names)) + after + unsure_start(len(names)) * (len(sides[0]) > 1) + fraction
     origin, target = names.index(sides[0][0]), sides[1][0]
     if space.absorbing[origin]:
         raise DataError(
@@ -61,11 +75,13 @@ def _require_possible(space: StateSpace, data: Lifetimes, codes: np.ndarray) -> 
         members(codes, len(space.states)),
         in_unit_order(data),
     )
-    reachable, timed = _reachable(space, exact), np.isin(np.arange(len(space.states)), exact)
+    obstype = obstypes(codes)
+    reachable = _reachable(space, exact)[obstype - AT_VISIT]
+    timed = np.isin(np.arange(len(space.states)), exact) & (obstype == AT_VISIT)[:, None]
     after = after & ~(timed & ~before & (after.sum(1, keepdims=True) > 1))
     possible = before.copy()
     while True:  # What a visit rules out narrows the start of the next row.
-        reached = (possible @ reachable) & after
+        reached = (possible[:, None] @ reachable)[:, 0] & after
         narrower = possible.copy()
         narrower[order[1:]] &= (
             reached[order[:-1]] | (np.diff(unit) != 0)[:, None] | ~reached[order[:-1]].any(1, keepdims=True)
@@ -79,13 +95,17 @@ def _require_possible(space: StateSpace, data: Lifetimes, codes: np.ndarray) -> 
             "has a visit at {time:g} after it was in state {start}, which is never left. Remove the visit.",
         ),
         (
+            ~reached.any(1) & (obstype == EXACT_MOVE),
+            "moves straight from state {start} to {end} at {time:g}, by its `obstype`, and the model lacks that transition.",
+        ),
+        (
             ~reached.any(1),
             "goes from state {start} to {end} by {time:g}, and no transitions of the model lead that way.",
         ),
     ):
         if bad.any():
             row = int(np.argmax(bad))
-            start, end = data.cause[row].split(ARROW)
+            start, end = data.cause[row].split(ARROW)[:2]
             raise DataError(f"unit {data.id[row]} {problem.format(time=data.lower[row], start=start, end=end)}", row)
 
 

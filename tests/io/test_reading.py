@@ -100,6 +100,21 @@ def test_a_bad_file_is_refused_with_its_line(text, message):
         read(text)
 
 
+@pytest.mark.parametrize("codec", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("label", ["°C", "µm", "Größe", "€", "é", "São Paulo", "Ü"])
+def test_a_lone_accent_among_numbers_is_read_as_it_was_written(codec, label):
+    for rows in (1, 30_000):
+        data = read(("time,site\n" + "12.5,a\n" * rows + f"3,{label}\n").encode(codec))
+        assert data.covariates["site"][-1] == label
+
+
+def test_labels_stay_distinct_in_another_code_page_and_alike_in_either_form_of_an_accent():
+    raw = "time,site\n1,ť\n2,Ť\n".encode("cp1250")
+    assert len(set(read(raw).covariates["site"])) == 2 and "--encoding" in read(raw).source
+    assert read(raw, encoding="cp1250").covariates["site"].tolist() == ["ť", "Ť"]
+    assert read("time,site\n1,Zu\u0308rich\n2,Z\u00fcrich\n").covariates["site"].tolist() == ["Zürich"] * 2
+
+
 def test_dates_bounds_counts_and_entry_ages():
     assert read(
         "Start Date,End Date,Status\n13/02/2024,01/03/2024,F\n1 Jan 2024,2024-01-02 12:00,S\n"

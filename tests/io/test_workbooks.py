@@ -1,11 +1,13 @@
 """Each kind of spreadsheet. The ods and xlsb files are written here record by record."""
 
 import io
+import re
 import struct
 import tracemalloc
 import zipfile
 
 import numpy as np
+import odfdo
 import openpyxl
 import pytest
 import xlwt
@@ -34,10 +36,11 @@ def row(*cells, repeats=1):
 
 
 def ods(*rows):
-    table = f'<table:table table:name="R&amp;D">{"".join(rows)}</table:table>'
-    content = f"<office:document-content><office:spreadsheet>{table}</office:spreadsheet></office:document-content>"
-    kind = "application/vnd.oasis.opendocument.spreadsheet"
-    return zipped({"mimetype": kind, "content.xml": content, "META-INF/manifest.xml": "<manifest:manifest/>"})
+    document, file = odfdo.Document("spreadsheet"), io.BytesIO()
+    document.body.clear()
+    document.body.append(odfdo.Element.from_tag(f'<table:table table:name="R&amp;D">{"".join(rows)}</table:table>'))
+    document.save(file)
+    return io.BytesIO(file.getvalue())
 
 
 def read_in_little_memory(file):
@@ -140,6 +143,8 @@ def record(kind, body=b""):
 
 
 def xlsb(last, after=b""):
+    after = after or record(130)
+
     def text(value):
         return struct.pack("<I", len(value)) + value.encode("utf-16-le")
 
@@ -156,13 +161,42 @@ def xlsb(last, after=b""):
     )
 
 
-def test_an_xlsb_file_is_read_only_if_it_hides_nothing():
+def test_an_xlsb_file_shows_its_errors_and_merged_cells():
     assert jh.read_lifetimes(xlsb(b"")).time.tolist() == [1.5, 2.5, 3.5]
-    far = record(0, struct.pack("<I13x", 1048575)) + record(5, struct.pack("<IId", 25, 0, 1.0))
-    for file, words in [
-        (xlsb(record(3, struct.pack("<IIB", 1, 0, 7))), "error in cell B3"),
-        (xlsb(b"", record(176, struct.pack("<4I", 0, 1, 0, 0))), "merged cells"),
-        (xlsb(far), "Z1048576"),
-    ]:
-        with pytest.raises(jh.DataError, match=words):
-            jh.read_lifetimes(file)
+    with pytest.raises(jh.DataError, match=r"#DIV/0! \(cell B3\)"):
+        jh.read_lifetimes(xlsb(record(3, struct.pack("<IIB", 1, 0, 7))), lower=1, upper=2)
+    merge = record(177, struct.pack("<I", 1)) + record(176, struct.pack("<4I", 0, 1, 0, 0)) + record(178)
+    assert jh.read_lifetimes(xlsb(b"", merge + record(130))).time.tolist() == [1.5, 1.5, 3.5]
+
+
+def edited_xlsx(rows, edit):
+    """A workbook whose XML has been changed, to be as other programs write it."""
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for each in rows:
+        book.active.append(each)
+    book.save(file)
+    archive = zipfile.ZipFile(file)
+    return zipped({name: edit(archive.read(name).decode()) for name in archive.namelist()})
+
+
+def test_a_strict_xlsx_file():
+    def strict(xml):
+        for part in ("spreadsheetml", "officeDocument"):
+            xml = xml.replace(f"schemas.openxmlformats.org/{part}/2006", f"purl.oclc.org/ooxml/{part}")
+        return xml
+
+    assert jh.read_lifetimes(edited_xlsx([["hours"], [2.5], [4]], strict)).time.tolist() == [2.5, 4]
+
+
+def test_a_formulas_stored_result_is_used_unless_it_is_a_placeholder():
+    def stored(result, kind="n", awaits=""):
+        def edit(xml):
+            xml = re.sub(r'<c r="B2".*?</c>', f'<c r="B2" t="{kind}"><f>A1</f><v>{result}</v></c>', xml)
+            return xml.replace('fullCalcOnLoad="1"', awaits)
+
+        return jh.read_lifetimes(edited_xlsx([["lower", "upper"], [0, "=A1"], [1, 2]], edit)).upper.tolist()
+
+    assert [stored(3), stored(0), stored("", "str")] == [[3, 2], [0, 2], [np.inf, 2]]
+    assert stored(3, awaits='fullCalcOnLoad="1"') == [3, 2]
+    with pytest.raises(jh.DataError, match=r"never calculated \(cell B2\)"):
+        stored(0, awaits='fullCalcOnLoad="1"')

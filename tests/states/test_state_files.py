@@ -132,3 +132,47 @@ def test_a_missing_covariate_is_named_with_its_line(tmp_path):
     rows.assign(arm=rows.arm.where(rows.index != 5)).to_csv(tmp_path / "stays.csv", index=False)
     with pytest.raises(jh.DataError, match="line 7 .*`arm` is missing"):
         jh.fit(model_of(), jh.read_transitions(tmp_path / "stays.csv"), ph="arm")
+
+
+ETM = "id,from,to,entry,exit\n1,0,1,0,2.5\n1,1,2,2.5,4\n2,0,{0},0,6\n3,0,2,0,1.5\n4,0,1,0,3\n4,1,{0},3,7\n"
+# Moves over the time spent in their origin.
+ETM_RATES = {"0->1.rate": 2 / 13, "0->2.rate": 1 / 13, "1->2.rate": 1 / 5.5}
+
+
+@pytest.mark.parametrize(
+    ("code", "flags"),
+    [("cens", []), ("Censored", []), ("", []), ("lost", ["--censored", "lost"]), ("99", ["--censored", "99"])],
+)
+def test_a_destination_that_stands_for_censoring_is_no_state(code, flags, tmp_path, capsys):
+    (path := tmp_path / "etm.csv").write_text(ETM.format(code))
+    command = ["fit", str(path), "--transitions", "--model", "exponential", "--save", str(tmp_path / "fit.json")]
+    if flags:
+        assert main(command) == 2 and "(--censored none)" in capsys.readouterr().err
+        assert jh.read_transitions(path, censored=[]).events == 6
+    assert main(command + flags) == 0
+    assert jh.load(tmp_path / "fit.json").params == pytest.approx(ETM_RATES)
+
+
+def test_the_command_line_asks_about_deaths_and_takes_each_answer(tmp_path, capsys):
+    VISITS.to_csv(path := tmp_path / "v.csv", index=False)
+    VISITS.assign(how=np.where(VISITS.state == 3, 3, 1)).to_csv(marked := tmp_path / "m.csv", index=False)
+    assert main(["fit", str(path), *MOVES]) == 2 and "--exact none" in capsys.readouterr().err
+    for file, flags, exact in [(path, ["--exact", "none"], []), (marked, ["--obstype", "how"], [3])]:
+        assert main(["fit", str(file), *flags, *MOVES, "--save", str(tmp_path / "fit.json")]) == 0
+        expected = jh.fit(model_of("exponential"), panel(VISITS, exact=exact))
+        assert jh.load(tmp_path / "fit.json").loglik == pytest.approx(expected.loglik)
+
+
+def test_a_plus_is_an_ordinary_letter_in_the_name_of_a_state(tmp_path):
+    names = {1: "AA+", 2: "AA", 3: "HIV+"}
+    STAYS.replace({"from": names, "to": names}).to_csv(tmp_path / "s.csv", index=False)
+    moves = [(names[i], names[j]) for i, j in [(1, 2), (1, 3), (2, 1), (2, 3)]]
+    fit = jh.fit(
+        model_of("exponential", moves),
+        jh.read_transitions(tmp_path / "s.csv"),
+        ph={(moves[1], moves[3], moves[2]): "arm"},
+    )
+    expected = jh.fit(model_of("exponential"), data_of("stays"), ph={((1, 3), (2, 3), (2, 1)): "arm"})
+    assert list(fit.params.values()) == pytest.approx(list(expected.params.values()))
+    fit.save(tmp_path / "fit.json")
+    assert jh.load(tmp_path / "fit.json").params == pytest.approx(fit.params)

@@ -1,5 +1,7 @@
 """Fits to panel data, against a forward filter over an ODE solver, and against msm."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +12,15 @@ from state_data import (
     MOVES,
     TRUTH,
     chance_of_visits,
+    generator,
     hazards_at,
     histories,
+    kolmogorov,
     model_of,
     named,
     panel,
     panel_loglik,
+    rate,
     visits,
 )
 from support import REFERENCE, bare_weibull, needs_reference, quiet_fit, reference, slow
@@ -210,3 +215,110 @@ def test_a_jump_that_cannot_be_found_is_not_passed_over():
     expected = sum(np.log(chance_of_visits(own, lambda _: hazards, [2.5])) for _, own in rows.groupby("id"))
     fit = quiet_fit(model_of(hidden), panel(rows), fixed={f"{i}->{j}.a": 0.2 for i, j in MOVES})
     assert fit.status == "failed" and "breaks" in fit.message and fit.loglik == pytest.approx(expected, abs=0.02)
+
+
+def observed_in_three_ways(rows):
+    """Each later row gets an obstype that its two states allow, whatever the true history was."""
+    rng, changed = np.random.default_rng(1), (rows.state != rows.state.shift()).values
+    obstype = np.where(changed | (rows.state < 3), rng.integers(1, 4, len(rows)), 1)
+    return rows.assign(obstype=np.where(rows.time > 0, obstype, np.nan))
+
+
+def msm_loglik(params, rows):
+    """The three cases of Jackson's manual for msm, with the chances from an ODE solver."""
+    hazards, total = hazards_at(params), 0.0
+    for _, own in rows.groupby("id"):
+        for before, now in itertools.pairwise(own.itertuples()):
+            r, s, q = before.state - 1, now.state - 1, generator(hazards, now.time)
+            chances, moves = kolmogorov(hazards, before.time, now.time)[0], q - np.diag(np.diag(q))
+            spent = sum(
+                rate(params, m, now.time)[1] - rate(params, m, np.float64(before.time))[1]
+                for m in MOVES
+                if m[0] == r + 1
+            )
+            by_obstype = {1: chances[r, s], 2: np.exp(-spent) * (q[r, s] if r != s else 1), 3: chances[r] @ moves[:, s]}
+            total += np.log(by_obstype[now.obstype])
+    return total
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")
+@pytest.mark.parametrize(
+    ("each", "params"),
+    [("exponential", RATES), ("exponential", RATES | {"1->2.rate": 50, "2->1.rate": 40}), ("weibull", named(TRUTH))],
+)
+def test_obstype_is_honoured_row_by_row(each, params):
+    rows = observed_in_three_ways(ROWS[ROWS.id < 25])
+    assert set(rows.obstype[rows.state == 3]) == set(rows.obstype[rows.state == 2]) == {1, 2, 3}
+    data, expected = jh.Lifetimes.panel(rows.sample(frac=1, random_state=0)), msm_loglik(params, rows)
+    assert loglik_at(model_of(each), data, params) == pytest.approx(expected, abs=1e-6)
+    assert data.to_frame().obstype.tolist() == rows.obstype.fillna(1).tolist()
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:divide by zero")
+@pytest.mark.parametrize("each", ["exponential", "weibull"])
+def test_a_fit_with_obstypes_is_checked_saved_and_traced(each, tmp_path):
+    rows = observed_in_three_ways(ROWS[ROWS.id < 80])
+    fit = jh.fit(model_of(each), jh.Lifetimes.panel(rows))
+    assert fit.status == "converged" and fit.check().ok
+    assert fit.loglik == pytest.approx(msm_loglik(fit.params, rows), abs=1e-5)
+    fit.save(tmp_path / "fit.json")
+    assert jh.load(tmp_path / "fit.json").score(fit.data).loglik == pytest.approx(fit.loglik)
+    with jax.enable_x64():
+        assert jax.jit(jh.loglik(fit))(fit.params) == pytest.approx(fit.loglik, abs=1e-4)
+
+
+def test_deaths_marked_by_obstype_are_exact_deaths(fit):
+    marked = jh.Lifetimes.panel(ROWS.assign(OBSTYPE=np.where(ROWS.state == 3, 3, 1)))
+    assert jh.fit(CONSTANT, marked, ph="arm").params == pytest.approx(fit.params, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("obstype", "state", "options", "words"),
+    [
+        (4, 2, {}, "`obstype` is 4"),
+        (None, 2, {}, "`obstype` is missing"),
+        (2, "1|2", {}, "must be known"),
+        (1, 3, {"exact": 3}, "named in `exact`"),
+        (2, 3, {}, "straight from state 1 to 3"),
+    ],
+)
+def test_an_obstype_that_cannot_hold_is_refused(obstype, state, options, words):
+    rows = {"id": [1, 1], "time": [1.0, 0.0], "state": [state, 1], "obstype": [obstype, 1]}
+    with pytest.raises(jh.DataError, match=words):
+        jh.fit(model_of("exponential", [(1, 2), (2, 3)]), jh.Lifetimes.panel(rows, **options))
+
+
+def seen_at(schedule, exact, seed):
+    """Units that are in state 1 until an exponential time, and in state 2 from then on."""
+    rng, rows = np.random.default_rng(seed), []
+    for unit in range(100):
+        times, end = np.append(0, np.cumsum(schedule(rng))), rng.exponential(5)
+        rows += [(unit, time, 1) for time in times[times < end]]
+        rows += [(unit, end if exact else time, 2) for time in times[times >= end][:1]]
+    return pd.DataFrame(rows, columns=["id", "time", "state"])
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1, 365.25])
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda rng: np.full(8, 0.7),
+        lambda rng: rng.integers(1, 3, 8),
+        lambda rng: rng.normal(1, 0.05, 8),
+        lambda rng: rng.uniform(0.5, 2, 8),
+    ],
+)
+def test_a_final_state_is_asked_about_if_its_times_are_not_those_of_visits(schedule, unit):
+    exact, found = (seen_at(schedule, each, 0).eval(f"time = time * {unit}") for each in (True, False))
+    with pytest.raises(jh.DataError, match=r'its times .* exact="2" \(--exact .2.\).* exact=\[\] \(--exact none\)'):
+        jh.Lifetimes.panel(exact)
+    assert jh.Lifetimes.panel(found).n == jh.Lifetimes.panel(exact, exact=[]).n == 100
+    with pytest.raises(jh.DataError, match="`Dead`, and its name"):
+        jh.Lifetimes.panel(found.replace({"state": {1: "well", 2: "Dead"}}))
+
+
+@needs_reference
+def test_the_deaths_of_the_heart_transplants_are_asked_about():
+    with pytest.raises(jh.DataError, match="state `4`"):
+        jh.read_panel(REFERENCE / "states" / "cav.csv", time="years")

@@ -8,7 +8,7 @@ from jaxhaz.errors import DataError, listing
 from jaxhaz.io import cells
 from jaxhaz.io.column_contents import Survey
 from jaxhaz.io.count_columns import ask_about_counts
-from jaxhaz.io.headings import COVARIATE, IDENTIFIER, SETTING, belong_together, normal, sureness
+from jaxhaz.io.headings import COVARIATE, EARLIER, IDENTIFIER, MEASUREMENT, SETTING, belong_together, normal, sureness
 from jaxhaz.io.questions import Question
 from jaxhaz.io.text_files import option
 
@@ -128,6 +128,33 @@ def _bound_left(survey: Survey) -> None:
                     )
 
 
+def _entry_left(survey: Survey) -> None:
+    """Ask about an unused column that never exceeds the times, unless its heading or its few values show what it is."""
+    time = survey.roles.get("time") or survey.roles["lower"]
+    ages, unexplained = survey.values(time), _unexplained(survey)
+    if "upper" in survey.roles:  # A failure before the first inspection has no lower bound.
+        ages = np.where(ages > 0, ages, survey.values(survey.roles["upper"]))
+    for name in survey.unused(survey.valued):
+        values = survey.values(name)
+        if not (np.all((values >= 0) & (values <= ages)) and np.any((values > 0) & (values < ages))):
+            continue
+        if name in survey.covariates or survey.kinds[name] or survey.is_serial(name):
+            continue
+        if normal(name) == "age":  # A patient's age in years lies below most times in days.
+            may_be_entry = values.max() >= ages.min() or "age" in normal(time).split()
+        elif any(sureness(role, name) is not None for role in ("time", "start")) or EARLIER.search(normal(name)):
+            may_be_entry = not any(belong_together(name, flag) for flag in survey.flags())
+        else:
+            is_code = values.max() < 10 and np.all(values % 1 == 0)
+            may_be_entry = name in unexplained and not is_code and not MEASUREMENT.search(normal(name))
+        if may_be_entry:
+            raise Question(
+                f"`{name}` never exceeds `{time}`.",
+                ("if it is the age when observation began", {"entry": name}),
+                ("if not", {"entry": "none"}),
+            )
+
+
 def _same_units_again(survey: Survey) -> None:
     inspected, failed = (survey.values(survey.roles[role]) for role in ("inspected", "failures"))
     dwindling = np.all(inspected[1:] <= (inspected - failed)[:-1])
@@ -144,8 +171,9 @@ def settle(survey: Survey, coded: bool) -> None:
     roles = survey.roles
     if "inspected" in roles and "inspected" not in survey.chosen:
         _same_units_again(survey)
+    is_duration = False
     if "time" in roles and not {"failures", "survivors"} & set(roles):
-        if not _duration_beside_ages(survey) and "event" in roles:
+        if not (is_duration := _duration_beside_ages(survey)) and "event" in roles:
             _other_endpoint(survey)
         _bound_left(survey)
     if survey.is_open("event") and not {"cause", "failures", "survivors"} & set(roles):
@@ -155,5 +183,8 @@ def settle(survey: Survey, coded: bool) -> None:
             raise DataError(
                 f"The file has no header, so say what its {len(survey.sheet.columns)} columns hold by position, as in {option('time', 'N')} and {option('event', 'N')}."
             )
-    elif survey.is_open("weight") and not {"failures", "survivors"} & set(roles):
-        ask_about_counts(survey)
+    elif not {"failures", "survivors"} & set(roles):
+        if survey.is_open("weight"):
+            ask_about_counts(survey)
+        if survey.is_open("entry") and "start" not in roles and not is_duration:
+            _entry_left(survey)

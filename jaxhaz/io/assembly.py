@@ -10,11 +10,12 @@ from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.errors import DataError
 from jaxhaz.io import cells
 from jaxhaz.io.column_contents import Survey
-from jaxhaz.io.count_columns import from_survivors
+from jaxhaz.io.count_columns import from_survivors, inspected_before
 from jaxhaz.io.headings import inverts, normal, sureness
 from jaxhaz.io.text_files import option
 
 _NO_LABEL = ("", "na", "n/a", "#n/a", "nan", "null")
+_ZERO = ("", "-", "–", "—")
 
 
 def _refuse(bad: np.ndarray, problem: str) -> None:
@@ -186,18 +187,32 @@ class Reader:
         times = np.concatenate(lists)
         return Lifetimes(times[~np.isnan(times)], (np.arange(len(times)) < len(lists[0]))[~np.isnan(times)])
 
+    def _count(self, role: str) -> np.ndarray:
+        """A column of counts. Beside suspensions, a table may leave a 0 blank or write a dash, but not for both counts."""
+        values = self.numbers(role)
+        if "suspensions" in self.roles:
+            other = self.numbers("failures" if role == "suspensions" else "suspensions")
+            values = np.where(np.isin(self.text(role), _ZERO) & ~np.isnan(other), 0.0, values)
+        _refuse(np.isnan(values), f"`{role}` is missing. Fill it in or remove the row.")
+        _refuse(values < 0, f"`{role}` is negative.")
+        return values
+
     def _counted(self, data: Lifetimes) -> Lifetimes:
-        """Each row as its failures and its survivors."""
-        inspected = "inspected" in self.roles
-        other = "inspected" if inspected else "suspensions"
-        failures, rest = (
-            self.numbers(role) if inspected else np.nan_to_num(self.numbers(role)) for role in ("failures", other)
-        )
-        _refuse(~(failures >= 0), "`failures` is missing or negative.")
-        _refuse(~((rest := rest - failures * inspected) >= 0), f"`{other}` is missing or too small.")
-        weight = np.column_stack([failures, rest]).ravel()
+        """Each row as its failures and its other units."""
+        other = next(role for role in ("suspensions", "inspected", "survivors") if role in self.roles)
+        failures, rest = self._count("failures"), self._count(other)
         last = np.where(data.event, data.upper, data.lower)
-        first = (0.0 if data.entry is None else data.entry) + 0 * last if inspected else data.lower
+        first = data.lower if other == "suspensions" else (0.0 if data.entry is None else data.entry) + 0 * last
+        if other == "inspected":
+            _refuse((rest := rest - failures) < 0, "`inspected` is less than `failures`.")
+        elif other == "survivors":
+            again = inspected_before(last, failures, rest)
+            first = data.lower if "lower" in self.roles else np.where(again, np.roll(last, 1), first)
+            rest = np.where(np.roll(again, -1), 0.0, rest)
+            self.table.notes.append(
+                "the same units are inspected again" if again.any() else "each row is a lot, inspected once"
+            )
+        weight = np.column_stack([failures, rest]).ravel()
         rows = {
             "lower": np.column_stack([first, last]).ravel(),
             "upper": np.column_stack([data.upper, last + np.inf]).ravel(),
@@ -225,7 +240,7 @@ class Reader:
             cells.refuse_errors(name, self.table.columns[name])
         if not {"time", "lower", "start"} & set(roles):
             return self._two_lists()
-        if "survivors" in roles:
+        if "survivors" in roles and "failures" not in roles:
             rows = Lifetimes(self.numbers("time"), covariates=self.covariates())
             return from_survivors(rows, self.numbers("survivors"), self._starting_numbers(rows))
         (failed, sides, cause), (entry, limit), weight = self._status(), self._truncation(), self.numbers("weight")

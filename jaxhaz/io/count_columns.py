@@ -61,6 +61,45 @@ def ask_about_counts(survey: Survey) -> None:
         survey.sheet.notes.append(f"`{name}` is kept as a covariate, not as a count (see --weight)")
 
 
+def ask_about_survivors(survey: Survey, failures: str) -> None:
+    """Ask about a count beside the failures that may be of the units which an inspection found still working.
+
+    Either its heading says that they survived, or another column is the sum of the two, as a lot's size is.
+    """
+    for name in filter(survey.holds_counts, survey.named("survivors") or survey.named("suspensions")):
+        total = survey.values(failures) + survey.values(name)
+        if not np.nanmax(total, initial=0) > 1:  # Two flags of one unit's status.
+            continue
+        others = (
+            survey.values(other)[total >= 0] for other in survey.unused(survey.valued) if other not in (name, failures)
+        )
+        if sureness("survivors", name) is not None or any(np.array_equal(each, total[total >= 0]) for each in others):
+            raise Question(
+                f"`{failures}` and `{name}` may be what an inspection found.",
+                ("if the failures came at some time before it", {"failures": failures, "survivors": name}),
+                (
+                    "if they came at exactly that time, and the others were withdrawn then",
+                    {"failures": failures, "suspensions": name},
+                ),
+            )
+
+
+def inspected_before(time: np.ndarray, failures: np.ndarray, survivors: np.ndarray) -> np.ndarray:
+    """Whether each row's units are the survivors of the row before. They are not if every row is a separate lot."""
+    later, units = np.append(False, np.diff(time) > 0), failures + survivors
+    follows = later & (units == np.roll(survivors, 1))
+    if np.array_equal(follows, later):
+        return follows
+    if later.sum() > 1 and np.all((units <= np.roll(survivors, 1))[later]):
+        raise DataError(
+            "`failures` and `survivors` add up to fewer than the survivors of the row before, as if the same units were "
+            "inspected again and some were lost. Give each interval's bounds, failures and suspensions instead, or for "
+            "separate lots their sizes as `inspected`.",
+            int(np.argmax(later & ~follows)),
+        )
+    return np.zeros(len(time), bool)
+
+
 def find_survivors(survey: Survey) -> None:
     """Take, or ask about, a column that only falls as the time goes on, in a file with no status."""
     roles = survey.roles

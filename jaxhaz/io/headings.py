@@ -83,6 +83,12 @@ COVARIATE = re.compile(r".*(sex|male|gender|treat|trt|group|arm|drug|smok|surger
 SETTING = re.compile(
     r"(.* )?(age|site|line|stage|grade|lot|load|stress|temp\w*|volt\w*|dose|level|plant|rx|design)( .*)?"
 )
+# Quantities that are no age, and words for the time when observation began.
+MEASUREMENT = re.compile(
+    r"\b(bmi|weights?|wt|mass|height|length|width|depth|thickness|diameter|size|area|volume|pressure|humidity|speed|rpm|"
+    r"current|power|force|torque|strain|hardness|rate|ratio|score|price|cost|income|nodes|count|percent|pct|ph|bp)\b"
+)
+EARLIER = re.compile(r"\b(entry|enter|enrol|recruit|prior|initial|already|before|delay|onset|first|since|purchase)")
 
 
 def normal(name: str) -> str:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from jaxhaz.errors import DataError
 from jaxhaz.io.cells import MISSING, OPEN, is_value, status_kind
-from jaxhaz.io.headings import is_known, normal
+from jaxhaz.io.headings import IDENTIFIER, UNITS, is_known, normal
 from jaxhaz.io.text_files import Grid
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average)\b:?", re.IGNORECASE)
@@ -26,6 +26,28 @@ class Sheet:
     lines: Sequence[int]
     headed: bool
     notes: list[str]
+
+
+def _is_rule_or_units(row: list[str]) -> bool:
+    """Whether a row under the header holds only dashes and units, such as "h" or "[mm]"."""
+    return all(re.fullmatch(rf"[-=:]*|[(\[].*[)\]]|{UNITS}|h|s|min|°[cf]|%", cell.lower()) for cell in row)
+
+
+def _with_row_names(name: str, grid: Grid, header: list[str], line: int, rows: list[list[str]]) -> list[str]:
+    """The header, with a heading for the column of row numbers that R leaves without one, if the rows have it.
+
+    Unless R has quoted the numbers, a header may as well be short because two headings have run together, or because
+    the last is missing. Taking that for R's layout would move every column, so it is refused.
+    """
+    if not all(len(row) == len(header) + 1 and row[0] == str(i) for i, row in enumerate(rows, start=1)):
+        return header
+    names_the_numbers = IDENTIFIER.fullmatch(normal(header[0])) and any(row[0] != row[1] for row in rows)
+    if not grid.has_row_names and (names_the_numbers or any(len(cell.split()) > 1 for cell in header)):
+        raise DataError(
+            f"The header in line {line} of {name} has {len(header)} cells, and the rows have {len(header) + 1}. Give "
+            "each column a heading, also one of row numbers, and part the headings as the rows are parted."
+        )
+    return ["row", *header]
 
 
 def _header_at(head: list[list[str]], named: Collection[str]) -> tuple[int | None, int]:
@@ -56,7 +78,9 @@ def _header_at(head: list[list[str]], named: Collection[str]) -> tuple[int | Non
     titles = [
         i
         for i, row in enumerate(head[:first])
-        if not any(map(is_value, cells(row))) and sum(map(bool, cells(row))) >= max(len(valued) - 1, 1)
+        if not any(map(is_value, cells(row)))
+        and sum(map(bool, cells(row))) >= max(len(valued) - 1, 1)
+        and not (i and _is_rule_or_units(row) and not known(row))
     ]
     if not titles:
         # Without a header, only lines with a single cell are titles; a bad first row is data, and is reported.
@@ -77,18 +101,16 @@ def sheet_of(name: str, grid: Grid, named: Collection[str]) -> Sheet:
     header = None if at is None else head[at][1]
     if first >= len(head) or (len(head) == 1 and not any(map(is_value, head[0][1]))):
         raise DataError(f"There are no rows of data in {name}.")
+    if at is not None:
+        header = _with_row_names(name, grid, head[at][1], head[at][0], [row for _, row in head[first:]])
+    elif len(head) == 1 and len(values := list(filter(None, head[0][1]))) > 3 and all(map(is_value, values)):
+        return Sheet({"1": values}, [head[0][0]] * len(values), False, [*grid.notes, "the one line is a list of times"])
     width = len(header) if header else max(len(row) for _, row in head[first:])
-    if header and all(len(row) == width + 1 and row[0] == str(i) for i, (_, row) in enumerate(head[first:], start=1)):
-        header, width = ["row", *header], width + 1  # R leaves the column of row names without a heading.
 
     notes, lines, flat = list(grid.notes), array("q"), list[str]()
     for line, row in itertools.chain(head[first:], grid.rows):
         if len(row) != width or row[0][:1] == "#" or row == header or line == head[first][0]:
-            rule = (
-                all(re.fullmatch(r"[-=:]*|[(\[].*[)\]]", cell) for cell in row)
-                and line == head[first][0]
-                and header is not None
-            )
+            rule = header is not None and line == head[first][0] and _is_rule_or_units(row)
             if row == header or rule or (row[0][:1] == "#" and not re.match(r"#[A-Z\d]", row[0])):
                 continue
             if any(row[width:]):

@@ -85,7 +85,8 @@ def read_lifetimes(
         Beside a time: how many units failed, with how many were suspended then, or out of how many were inspected once.
         With no time, the first two are lists of times.
     survivors : column, optional
-        Beside a time: how many of the same units were still working at each inspection.
+        Beside a time: how many of the same units were still working at each inspection. With `failures`, the rows may
+        also be separate lots.
     weight_kind : "count" or "sampling", optional
         As in `Lifetimes`.
     recurrent : bool

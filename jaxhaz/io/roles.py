@@ -9,7 +9,7 @@ import numpy as np
 from jaxhaz.errors import DataError, listing
 from jaxhaz.io import ambiguous_columns, cells
 from jaxhaz.io.column_contents import Survey
-from jaxhaz.io.count_columns import find_survivors, may_count
+from jaxhaz.io.count_columns import ask_about_survivors, find_survivors, may_count
 from jaxhaz.io.headings import IDENTIFIER, normal, sureness
 from jaxhaz.io.questions import Question
 from jaxhaz.io.text_files import option
@@ -74,6 +74,8 @@ def _counts(survey: Survey) -> None:
     counted = [name for name in (*others, *survey.named("inspected")) if survey.holds_counts(name)]
     if not survey.holds_counts(failures[0]):
         return
+    if not survey.chosen & {"suspensions", "inspected"} and (others or not survey.named("inspected")):
+        ask_about_survivors(survey, failures[0])
     if (
         len(counted) == 1
         and counted != others
@@ -246,8 +248,10 @@ def assign(survey: Survey, coded: bool) -> None:
         others = filter(survey.filled.get, survey.unused(survey.valued))
         if survey.chosen & _COUNTS or all(map(survey.is_serial, others)):
             return  # Two lists of times.
-    if set(roles) & _COUNTS and ("failures" not in roles or len(set(roles) & _COUNTS) != 2):
-        raise DataError("`failures` goes with either `suspensions` or `inspected`. For a count alone, set `weight`.")
+    if set(roles) & _COUNTS and ("failures" not in roles or len(set(roles) & {*_COUNTS, "survivors"}) != 2):
+        raise DataError(
+            "`failures` goes with one of `suspensions`, `survivors` and `inspected`. For a count alone, set `weight`."
+        )
     _bounds(survey)
     survey.take("entry", [name for name in survey.named("entry") if "entry" in roles or not survey.is_serial(name)])
     _status(survey, coded)
@@ -255,8 +259,8 @@ def assign(survey: Survey, coded: bool) -> None:
         _weight(survey)
     _times(survey)
     find_survivors(survey)
-    if "survivors" in roles and (set(roles) - {"survivors", "time"}):
-        raise DataError("`survivors` goes with a column of times, and with no other role.")
+    if "survivors" in roles and "failures" not in roles and (set(roles) - {"survivors", "time"}):
+        raise DataError("`survivors` goes with a column of times, and with no other role but `failures`.")
     if sum([("time" in roles), {"lower", "upper"} <= set(roles), {"start", "end"} <= set(roles)]) != 1:
         raise DataError(
             f"Name the lifetimes' columns among {listing(survey.sheet.columns)}: {option('time', 'COLUMN')}, or lower and upper, or start and end."

@@ -25,15 +25,18 @@ SAMPLE_LINES = 300
 # Padding, the end-of-file mark of DOS, zero-width spaces and the byte-order marks of files that were joined.
 _INVISIBLE = re.compile("[\x00\x1a\u200b\ufeff]")
 _ALIGNED_CELL = re.compile(r"\S+(?: \S+)*")
+# What may part two cells in a file with tabs: tabs alone; also runs of spaces; also one space between two numbers.
+_GAPS = tuple(re.compile(r" *\t[\t ]*" + more) for more in ("", "| {2,}", r"| {2,}|(?<=\d) (?=-?\d)"))
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A file's rows that are not blank, each with its line number."""
+    """A file's rows that are not blank, each with its line number, and whether R's quoted row names begin them."""
 
     rows: Iterator[tuple[int, list[str]]]
     delimiter: str
     notes: tuple[str, ...] = ()
+    has_row_names: bool = False
 
 
 def option(name: str, value: str) -> str:
@@ -176,10 +179,20 @@ def _placed(line: str, spans: list[tuple[int, int]]) -> list[str]:
     return [cells[i][0] if i in cells else "" for i in range(len(spans))]
 
 
-def _tabs_align(lines: list[str]) -> bool:
-    """Whether tabs were doubled to line the columns up: rows then differ in their tabs, but not in their cells."""
-    rows = [row for line in lines if len(row := line.rstrip().split("\t")) > 1]
-    return len(set(map(len, rows))) > 1 and len({sum(bool(cell.strip()) for cell in row) for row in rows}) == 1
+def _with_single_tabs(text: str, sample: list[str]) -> str:
+    """A table whose columns were lined up with doubled tabs, or with spaces among the tabs, with one tab between cells.
+
+    Its rows differ in their number of tabs but not of cells. Any other text is returned as it is.
+    """
+
+    def is_aligned_by(gap: re.Pattern[str], lines: list[str]) -> bool:
+        widths = {line: width for line in lines if (width := len(gap.split(line.strip()))) > 1}
+        return len(set(widths.values())) == 1 and len({line.rstrip().count("\t") for line in widths}) > 1
+
+    for gap in _GAPS:
+        if is_aligned_by(gap, sample) and is_aligned_by(gap, text.splitlines()):
+            return "\n".join(gap.sub("\t", line.strip()) for line in io.StringIO(text, newline=None))
+    return text
 
 
 def text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None, decimal: str | None) -> Grid:
@@ -192,19 +205,21 @@ def text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None
     declared = re.fullmatch(r'"?sep=(.)"?', sample[0].strip(" "), re.IGNORECASE)
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or (declared and declared[1])
     delimiter = delimiter or _find_delimiter(
-        name, [line for line in sample if not line.startswith("#")] or sample, decimal
+        name, [line for line in sample if not line.startswith(("#", "```"))] or sample, decimal
     )
     if len(delimiter) != 1:
         raise DataError(f"The delimiter must be one character, not {delimiter!r}.")
 
-    sample = [line for line in sample if not line.startswith("#")] or sample
+    sample = [line for line in sample if not line.startswith(("#", "```"))] or sample
+    if delimiter == " ":
+        text, sample = text.expandtabs(), [line.expandtabs() for line in sample]
     if delimiter == " " and (spans := _aligned(sample)):
         numbered = enumerate(io.StringIO(text, newline=None), 1)
         return Grid(
             ((i, _placed(re.sub("^# +", "#", line), spans)) for i, line in numbered if line.strip()), " ", notes
         )
-    if delimiter == "\t" and _tabs_align(sample) and _tabs_align(text.splitlines()):
-        text = re.sub(r"\t[\t ]*\t", "\t", text)
+    if delimiter == "\t":
+        text = _with_single_tabs(text, sample)
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         lines: Any = io.StringIO(text, newline=None)
@@ -217,9 +232,11 @@ def text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None
                         f"Line {last + 1} of {name} opens a quote that swallows the lines after it. Close or remove the quote."
                     )
                 cells, last = [cell.strip() for cell in row], reader.line_num
-                if any(cells) and not (declared and cells[0].lower().startswith("sep=")):
+                if any(cells) and not (
+                    cells[0].startswith("```") or (declared and cells[0].lower().startswith("sep="))
+                ):
                     yield last, cells
         except csv.Error as error:
             raise DataError(f"Line {last + 1} of {name} cannot be read: {error}. Look for an unclosed quote.") from None
 
-    return Grid(rows(), delimiter, notes)
+    return Grid(rows(), delimiter, notes, any(line.startswith(f'"1"{delimiter}') for line in sample))

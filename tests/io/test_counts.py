@@ -78,3 +78,61 @@ def test_numbers_of_states_are_not_times():
     rows = "|".join(f"{i},1,2,0,{90 + 7 * i},1|{i},2,3,{90 + 7 * i},{300 + i},0" for i in range(6))
     with pytest.raises(jh.DataError, match="`from` and `to` look like the numbers of states"):
         reader(f"id,from,to,start,stop,status|{rows}")()
+
+
+LOTS = [(0, 100, 0, 1), (0, 200, 0, 6), (0, 300, 0, 14), (100, INF, 0, 29), (200, INF, 0, 26), (300, INF, 0, 17)]
+
+
+@pytest.mark.parametrize(
+    "heading", ["total,died,survived", "N,dead,alive", "tested,failed,surviving", "k,failures,censored"]
+)
+def test_lots_whose_total_is_failures_and_survivors_are_not_exact_failures(heading):
+    found, asked = readings(reader(f"hour,{heading}|100,30,1,29|200,32,6,26|300,31,14,17"))
+    assert asked and found[0] == LOTS
+    assert (100, 100, 0, 1) in found[1]
+
+
+def test_failures_and_survivors_are_of_separate_lots_or_of_the_same_units():
+    assert readings(reader("hour,died,survived|100,1,29|200,6,26|300,14,17"))[0][0] == LOTS
+    again = [(0, 100, 0, 1), (100, 200, 0, 6), (200, 300, 0, 14), (300, INF, 0, 9)]
+    assert readings(reader("hour,died,survived|100,1,29|200,6,23|300,14,9"))[0][0] == again
+    assert readings(reader("from,to,died,survived|0,100,1,29|100,200,6,23|200,300,14,9"))[0][0] == again
+    with pytest.raises(jh.DataError, match="line 3 .*some were lost"):
+        reader("hour,died,survived|100,1,29|200,6,20|300,14,6")(failures="died", survivors="survived")
+
+
+@pytest.mark.parametrize("row", ["NA,NA", ",", "-,-", "NA,3", "2,?"])
+@pytest.mark.parametrize("other", ["suspensions", "survived", "inspected"])
+def test_a_row_that_was_not_counted_is_refused_by_its_line(row, other):
+    with pytest.raises(jh.DataError, match="line 3 .* is missing"):
+        reader(f"hour,failures,{other}|100,2,29|250,{row}|300,14,37")()
+
+
+def test_beside_suspensions_a_blank_count_is_0():
+    assert rows_of(reader("hour,failures,suspensions|1,2,|3,-,4")()) == [(1, 1, 0, 2), (3, INF, 0, 4)]
+
+
+@pytest.mark.parametrize("heading", ["t_in", "V3", "enrolled at", "Age at purchase", "prior hours", "Vorlauf", "age"])
+def test_a_column_that_never_exceeds_the_times_may_be_the_entry(heading):
+    rows = [(40, 40, 22.5, 1), (55, INF, 41, 1), (72, 72, 35, 1)]
+    found, asked = readings(reader(f"time,status,{heading}|40,1,22.5|55,0,41|72,1,35"))
+    assert found == ([rows, [(*row[:2], 0, 1) for row in rows]] if asked else [rows])
+
+
+@pytest.mark.parametrize("heading", ["age", "load", "Thickness (mm)", "x1", "bmi"])
+def test_a_measurement_below_the_times_stays_a_covariate(heading):
+    assert list(reader(f"days,status,{heading}|400,1,22.5|550,0,41|720,1,35")().covariates) == [heading]
+
+
+@needs_reference
+def test_the_reference_files_that_were_misread():
+    def found(name):
+        return readings(lambda **options: jh.read_lifetimes(REFERENCE / "readers" / name, **options))
+
+    assert [row[0] for row in found("short_header.txt")[0][0]] == [85, 140, 260, 390]
+    assert found("tabs_and_spaces.txt")[0] == [[(8, 8, 0, 1), (14, 14, 0, 1), (28, INF, 0, 1)]]
+    assert found("plain.ods")[0] == [[(3, 3, 0, 1), (5, INF, 0, 1), (8, 8, 0, 1), (9.5, 9.5, 0, 1)]]
+    assert found("entry_as_t.csv")[0][0][:2] == [(40, 47, 2, 1), (46, 53, 15, 1)]
+    assert "line 4" in found("lot_not_counted.csv")[1]
+    listed = jh.read_lifetimes(REFERENCE / "readers" / "one_line.csv", decimal=".")
+    assert listed.time.tolist() == [15, 320, 640, 1190, 2530, 8760]

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,11 +17,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import Array, is_traced
 from jaxhaz.domains import Domain, real
-from jaxhaz.errors import (  # Arrays with no more entries than this in all get the whole search, as separate numbers would.
-    ModelError,
-    briefly,
-    require_count,
-)
+from jaxhaz.errors import ModelError, briefly, require_count
 
 # The whole search is for arrays of no more entries than this in all, and for no more real numbers than this.
 _FEW_ENTRIES, _FEW_REAL = 8, 12
@@ -115,8 +112,23 @@ def array(shape: int | Sequence[int], domain: Domain = real) -> Shaped:
     return Shaped(jax.tree.structure(0.0), (sizes,), (None,), ("",), domain)
 
 
-def _is_real(leaf: Any) -> bool:
-    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
+def _estimated(initial: Any) -> list[bool]:
+    """For each leaf, whether it is a parameter: an array of floats, or a Python float that is in no Equinox module.
+
+    Equinox keeps settings such as a dropout rate as Python floats, and trains only the arrays.
+    """
+    equinox = sys.modules.get("equinox")
+
+    def is_module(node: Any) -> bool:
+        return equinox is not None and isinstance(node, equinox.Module)
+
+    return [
+        jnp.issubdtype(leaf.dtype, jnp.floating)
+        if hasattr(leaf, "dtype")
+        else isinstance(leaf, float) and not is_module(part)
+        for part in jax.tree.leaves(initial, is_leaf=is_module)
+        for leaf in jax.tree.leaves(part)
+    ]
 
 
 def _path(keys: Sequence[Any]) -> str:
@@ -127,7 +139,8 @@ def _path(keys: Sequence[Any]) -> str:
 def tree(initial: Any) -> Shaped:
     """The domain of a pytree of real arrays, such as an Equinox module or Flax's parameters. A fit starts at `initial`.
 
-    Leaves that are not floats, such as an activation function, stay as they are.
+    Leaves that are not floats, such as an activation function, stay as they are. So do the Python floats of an Equinox
+    module, such as a dropout rate.
 
     Examples
     --------
@@ -142,13 +155,17 @@ def tree(initial: Any) -> Shaped:
     leaves = [leaf for _, leaf in pairs]
     if is_traced(leaves):
         raise ModelError("jh.tree needs values that are not being traced. Give traced ones to jh.solve as its `start`.")
-    if not any(_is_real(leaf) and np.size(leaf) for leaf in leaves):
+    marked = list(zip(leaves, _estimated(initial), strict=True))
+    if not any(is_estimated and np.size(leaf) for leaf, is_estimated in marked):
         hint = " Write whole numbers as floats, as in 0.0." * any(isinstance(leaf, numbers.Integral) for leaf in leaves)
+        hint += " In an Equinox module, write a float as jnp.array(0.0)." * any(
+            isinstance(leaf, float) for leaf in leaves
+        )
         raise ModelError(f"jh.tree needs a pytree with arrays of floats, not {briefly(initial)}.{hint}")
     result = Shaped(
         structure,
-        tuple(np.shape(leaf) if _is_real(leaf) else None for leaf in leaves),
-        tuple(None if _is_real(leaf) else leaf for leaf in leaves),
+        tuple(np.shape(leaf) if is_estimated else None for leaf, is_estimated in marked),
+        tuple(None if is_estimated else leaf for leaf, is_estimated in marked),
         tuple(_path(keys) for keys, _ in pairs),
         real,
     )

@@ -129,6 +129,9 @@ def every_kind_of_job():
     jh.fit("weibull", jh.Lifetimes.progressive([1.0, 2.0, 4.0], [2, 0, 3])).bootstrap(8, seed=0)
     jax.jit(jh.loglik("weibull", DATA))(plain.params)
     jax.jit(lambda weight: jh.solve("weibull", DATA.weighted(weight), plain.params))(np.ones(30))
+    jax.jit(lambda weight: jh.solve("weibull", DATA.weighted(weight), plain.params, robust=True).cov)(np.ones(30))
+    with pytest.raises(jh.JaxhazError, match="lower bound"):
+        jh.fit("weibull", DATA.lower / 1000, optimizer=optax.polyak_sgd(), steps=3)
     own = jh.likelihood(m=jh.real, simulate=lambda key, row, m: {"y": m + jax.random.normal(key)})
     own(lambda row, m: -((row["y"] - m) ** 2))(m=0).sample(3, seed=0)
     wide = jh.log_hazard(c=jh.array(70))(lambda t, c: c @ jnp.exp(-t * np.linspace(0, 1, 70)))

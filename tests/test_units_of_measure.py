@@ -91,3 +91,14 @@ def test_a_posterior_under_priors_that_have_no_unit(target, change, from_fit):
         return [found.median["shape"], *np.multiply(found.ci()[f"{target}:x"], unit), *survival.lower]
 
     assert summaries(*change) == pytest.approx(summaries(1, 1, 0), rel=2e-3)
+
+
+@pytest.mark.parametrize("change", [0.01, 4, 20, 5000])
+def test_a_parameter_that_acts_only_on_one_side_of_a_change_point(change):
+    t = np.random.default_rng(0).exponential(change, 80)
+    exposure = np.array([np.minimum(t, change).sum(), np.maximum(t - change, 0).sum()])
+    before, after = np.array([np.sum(t < change), np.sum(t > change)]) / exposure
+    early, late = f"min(t, {change})", f"max(t - {change}, 0)"
+    for text, ratio in [(f"{early} + {late} * exp(b)", after / before), (f"{early} * exp(b) + {late}", before / after)]:
+        fit = jh.fit(jh.expression(f"a * ({text})", {"b": jh.real}, form="cumulative_hazard"), t)
+        assert fit.params["b"] == pytest.approx(np.log(ratio), abs=1e-6)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz._compiler.nodes import Node, apply
-from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE, constants_of
+from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE, constants_of, copied, without_keys
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.kernels import kernel, own_settings
@@ -59,7 +59,7 @@ class Foreign:
         with own_settings():
             self._traced = traced = jax.make_jaxpr(lambda point, *vectors: function(*point, *vectors)[output])(*ones)
             # A trace may share the memory of an array that its owner will change.
-            self._captured, text = [np.array(value) for value in traced.consts], str(traced)
+            self._captured, text = [copied(value) for value in traced.consts], str(traced)
             self.cost = max(_array_entries(traced.jaxpr), 1)
             # With no graph to read, a sine may hold any of the arguments.
             self.waving = range(count) if re.search(r"= (sin|cos|tan) ", text) else range(0)
@@ -67,7 +67,10 @@ class Foreign:
             self._jacobian = jax.jacrev if "custom_vjp" in text else jax.jacfwd
             if "custom_" in text:  # Two functions may differ in their rules alone.
                 traced = jax.make_jaxpr(functools.partial(self._derivatives, 2))(*ones)
-        parts = [f"{traced}{data or ''}".encode(), *(np.asarray(value).tobytes() for value in constants_of(traced))]
+        parts = [
+            f"{traced}{data or ''}".encode(),
+            *(np.asarray(without_keys(value)).tobytes() for value in constants_of(traced)),
+        ]
         self.digest = hashlib.sha256(b"".join(parts)).digest()
 
     def __repr__(self) -> str:

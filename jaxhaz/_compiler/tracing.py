@@ -18,7 +18,7 @@ from jaxhaz._compiler.foreign import Foreign
 from jaxhaz._compiler.library import PRIMITIVES, graphs_for, only_passes_on, recognised
 from jaxhaz._compiler.nodes import Node, apply, constant, whole_power
 from jaxhaz._compiler.operations import LOGIC, OPERATIONS
-from jaxhaz._interpreter.jaxprs import Formula
+from jaxhaz._interpreter.jaxprs import Formula, is_key
 from jaxhaz._numerics.kernels import own_settings
 from jaxhaz.errors import ModelError
 
@@ -148,7 +148,7 @@ def _one(array: np.ndarray) -> Node:
 def _nodes(values: Any) -> np.ndarray:
     if isinstance(values, jax.core.Tracer):
         raise ModelError(TRACED_ELSEWHERE)
-    if np.size(values) > _LARGEST or np.iscomplexobj(values):
+    if is_key(values) or np.size(values) > _LARGEST or np.iscomplexobj(values):
         raise _UnreadableError
     with np.errstate(invalid="ignore"):  # A constant may be NaN.
         return _held(np.frompyfunc(constant, 1, 1)(np.asarray(values)))
@@ -207,7 +207,9 @@ class _Reader:
 
         for equation in jaxpr.eqns:
             avals = [variable.aval for variable in equation.outvars]
-            if equation.effects or any(aval.size > _LARGEST or aval.dtype.kind not in "biuf" for aval in avals):
+            if equation.effects or any(
+                aval.size > _LARGEST or is_key(aval) or aval.dtype.kind not in "biuf" for aval in avals
+            ):
                 raise _UnreadableError
             args = values(equation.invars)
             try:

@@ -44,13 +44,13 @@ class Formula:
         with own_settings():
             # JAX remembers traces by function, and would not see a value that has changed since.
             self.closed = jax.make_jaxpr(lambda *args: list(function(*args)))(*np.ones(count), *map(np.ones, sizes))
-        self.consts = [_copied(value) for value in self.closed.consts]
+        self.consts = [copied(value) for value in self.closed.consts]
 
     def _opened(self) -> Callable[..., Sequence[Any]]:
         """The function with its captured values as its last arguments. It holds no tracer."""
         jaxpr, own = self.closed.jaxpr, len(self.closed.in_avals)
         consts = [None if isinstance(value, jax.core.Tracer) else value for value in self.consts]
-        if any(jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended) for value in self.captured):
+        if any(map(is_key, self.captured)):
             raise ModelError(
                 "The model's function reads a random key that is being traced. Draw the numbers outside it."
             )
@@ -95,7 +95,7 @@ class Formula:
 
     @functools.cached_property
     def digest(self) -> bytes:
-        values = map(_copied, [*self.consts, *constants_of(self.closed.jaxpr)])
+        values = (copied(without_keys(each)) for each in [*self.consts, *constants_of(self.closed.jaxpr)])
         arrays = (value.tobytes() for value in values if isinstance(value, np.ndarray))
         return hashlib.sha256(b"".join([str(self.closed).encode(), *arrays])).digest()
 
@@ -105,6 +105,16 @@ class Formula:
 
 # What JAX raises when it has no rule for a derivative.
 NO_DERIVATIVE = (NotImplementedError, ValueError, TypeError, jax.errors.UnexpectedTracerError)
+
+
+def is_key(value: Any) -> bool:
+    """Whether an array, or the abstract value of one, holds random keys."""
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
+def without_keys(value: Any) -> Any:
+    """An array that NumPy can hold: any random key becomes its words, on a further axis."""
+    return jax.random.key_data(value) if is_key(value) else value
 
 
 def constants_of(closed: Any) -> list[Any]:
@@ -118,11 +128,9 @@ def constants_of(closed: Any) -> list[Any]:
     return found
 
 
-def _copied(value: Any) -> Any:
-    opaque = isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(
-        getattr(value, "dtype", float), jax.dtypes.extended
-    )
-    return value if opaque else np.array(value)
+def copied(value: Any) -> Any:
+    """A captured array as it is now. A tracer or a random key cannot change, and is not copied."""
+    return value if isinstance(value, jax.core.Tracer) or is_key(value) else np.array(value)
 
 
 def _traced_again(function: Callable[..., Sequence[Any]], count: int, sizes: Sequence[int], digest: bytes) -> Formula:

@@ -13,6 +13,7 @@ from jax.extend.core import Literal
 
 from jaxhaz._interpreter.floats import FLOATS, WHOLE_NUMBERS, Floats
 from jaxhaz._interpreter.indexing import INDEXING
+from jaxhaz._interpreter.jaxprs import is_key, without_keys
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.kernels import own_settings
 
@@ -29,7 +30,7 @@ class _UnreadError(Exception):
 
 
 def _constant(value: Any, numbers: Floats) -> np.ndarray:
-    array = np.asarray(value)
+    array = np.asarray(without_keys(value))
     return (numbers.meant(array) if array.dtype.kind == "f" else array)[..., None]
 
 
@@ -62,6 +63,8 @@ def read(closed: Any, args: Sequence[np.ndarray], numbers: Floats, consts: Seque
 
 def _results(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
     name, params = equation.primitive.name, equation.params
+    if any(is_key(atom.aval) for atom in (*equation.invars, *equation.outvars)):
+        return _by_jax(equation, args, numbers)
     if args and args[0].dtype.kind in "biu":
         if function := WHOLE_NUMBERS.get(name) or FLOATS.get(name):
             return function(*args)
@@ -151,7 +154,12 @@ def _scan(params: Any, args: list[np.ndarray], numbers: Floats) -> list[np.ndarr
 @functools.lru_cache(maxsize=32)
 def _compiled(equation: Any) -> Callable[..., Any]:
     def bound(_: Any, *values: Any) -> Any:
-        return equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
+        given = (
+            jax.random.wrap_key_data(value, dtype=atom.aval.dtype) if is_key(atom.aval) else value
+            for value, atom in zip(values, equation.invars, strict=True)
+        )
+        results = equation.primitive.bind(*given, **equation.primitive.get_bind_params(equation.params))
+        return jax.tree.map(without_keys, results)
 
     return jax.jit(jax.vmap(bound))
 
@@ -160,7 +168,9 @@ def _by_jax(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
     """Any other primitive is run by JAX, in floats."""
     points = max([1, *(arg.shape[-1] for arg in args)])
     arrays = [
-        np.moveaxis(np.broadcast_to(np.asarray(arg, atom.aval.dtype), (*atom.aval.shape, points)), -1, 0)
+        np.moveaxis(np.broadcast_to(arg, (*arg.shape[:-1], points)), -1, 0)
+        if is_key(atom.aval)
+        else np.moveaxis(np.broadcast_to(np.asarray(arg, atom.aval.dtype), (*atom.aval.shape, points)), -1, 0)
         for arg, atom in zip(args, equation.invars, strict=True)
     ]
     with own_settings():

@@ -11,10 +11,9 @@ from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-
-from jaxhaz._numerics.lazy_jax import is_traced as is_traced
 
 # A tracer is a jax.Array. Shapes are in the docstrings.
 Array: TypeAlias = np.ndarray | jax.Array
@@ -26,6 +25,16 @@ Namespace: TypeAlias = ModuleType
 _T = TypeVar("_T")
 # Sizes that are still safely inside the range of a float.
 HUGE, LOG_HUGE = 1e306, 700.0
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of the values belongs to a running jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace_of(*values: Any) -> Namespace:
+    """`jax.numpy` if any of the values is traced, and else `numpy`."""
+    return jnp if is_traced(*values) else np
 
 
 def to_numpy(values: Any) -> Any:

@@ -88,7 +88,10 @@ class LatticeMarginal:
         return (share + self._total(self.mass * below)) / self.whole, density / self.whole
 
     def quantile(self, share: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        """And the density there. Newton's method runs on normal scores, inside a bracket."""
+        """Each owner's quantile, and the density there. Newton's method runs on normal scores, inside a bracket.
+
+        SciPy's bracketing solvers take no derivative, and each evaluation here is a pass over the whole lattice.
+        """
         from scipy.special import ndtri
 
         (low, high), aim = self.ends, ndtri(share)

@@ -1,4 +1,7 @@
-"""Roots and minima of functions that apply entry by entry, differentiable in whatever the function closes over."""
+"""Roots and minima of functions that apply entry by entry, differentiable in whatever the function closes over.
+
+They are here because they must also run under `jit`, where SciPy's cannot. Code that is never traced uses `brentq`.
+"""
 
 from __future__ import annotations
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.api import arviz_export
 from jaxhaz.api.result import Fit
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import MOST_REPLICATES, JaxhazError, ModelError, require_choice, require_count, require_level, warn
@@ -38,6 +39,8 @@ _MEAN, _MEDIAN = Loss("squared"), Loss("absolute")
 _MOST_VALUES, _DRAWS = (4_000, 2**23), (2_000, 40_000)
 # Chains are trusted up to this R-hat, and from this effective size for each.
 _MIXED, _ENOUGH = 1.01, 100
+# Independent draws are dealt into this many chains, since ArviZ's diagnostics want several.
+_CHAINS = 4
 # A covariate of 0 is far from the data at this many of their standard deviations. The baseline there is all but unknown
 # if its link has this standard error.
 _FAR_ORIGIN, _UNKNOWN = 10.0, 10.0
@@ -190,7 +193,7 @@ class Posterior(Tabular):
 
     @property
     def chains(self) -> dict[str, Any]:
-        """NUTS's draws, with axes (chains, draws), as `arviz.from_dict` takes them."""
+        """NUTS's draws, with axes (chains, draws)."""
         return self._by_name(self._run().z)
 
     @functools.cached_property
@@ -221,6 +224,20 @@ class Posterior(Tabular):
     def sample(self, n: int = 4000, seed: Seed = None) -> dict[str, Any]:
         """A dict of n draws of each parameter. They are independent, unless they are picked from NUTS's."""
         return self._by_name(self._draws(require_count("n", n, 1, MOST_REPLICATES), seed))
+
+    def to_arviz(self, draws: int = 1000, *, seed: Seed = 0, log_likelihood: bool = True) -> Any:
+        """The posterior as ArviZ takes it, with each unit's log-likelihood for `arviz.loo`.
+
+        NUTS gives its own chains. An integrated posterior gives four chains, each of `draws` independent draws. Units
+        come in the order of the rows, or of `id`; a count stands for that many, and a frailty's group is one unit.
+        """
+        if self._found.chains is None:
+            z = self._draws(_CHAINS * require_count("draws", draws, 1, MOST_REPLICATES), seed).reshape(
+                _CHAINS, draws, -1
+            )
+        else:
+            z = self._found.chains.z
+        return arviz_export.to_arviz(self._found, z, log_likelihood)
 
     def _measure_for(self, quantity: Quantity) -> Measure:
         measure, quantity.expected = self._found.measure, 10**4

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -115,10 +116,8 @@ def demonstration(
             f"`{line.name}`. Test for another time, or fix that parameter and free a scale or a rate."
         )
     if units is None:
-        low, units = failures, 2**62
-        while units - low > 1:
-            middle = (low + units) // 2
-            low, units = (
-                (low, middle) if betainc(failures + 1, middle - failures, risk) >= confidence else (middle, units)
-            )
+        sizes = range(failures + 1, 2**62)
+        units = sizes.start + bisect.bisect_left(
+            sizes, confidence, key=lambda n: betainc(failures + 1, n - failures, risk)
+        )
     return Demonstration(units, time, failures, reliability, life, float(betainc(failures + 1, units - failures, risk)))

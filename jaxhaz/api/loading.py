@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.api.migrations import migrated
 from jaxhaz.api.result import Fit
-from jaxhaz.api.saving import FORMAT, VERSIONS
+from jaxhaz.api.saving import FORMAT, VERSION
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.data.periods import in_periods
 from jaxhaz.data.plans import Plan
@@ -38,7 +39,7 @@ from jaxhaz.objectives.methods import METHODS, method_of
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import penalty_at
-from jaxhaz.regression.design import Design
+from jaxhaz.regression.design import Design, design_of
 from jaxhaz.search.verdicts import STATUSES, STOPPED
 
 
@@ -92,16 +93,16 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         *(_floats(rows[name]) for name in ("lower", "upper", "entry", "weight")),
         limit=_floats(rows["limit"]),
         covariates={name: _column(column) for name, column in rows["covariates"].items()},
-        id=None if rows.get("recurrent") else rows.get("id"),
-        cause=rows.get("cause"),
-        weight_kind=rows.get("weight_kind"),
+        id=None if rows["recurrent"] else rows["id"],
+        cause=rows["cause"],
+        weight_kind=rows["weight_kind"],
     )
-    data = as_histories(data, rows["id"]) if rows.get("recurrent") else data
-    if seen := rows.get("states"):
+    data = as_histories(data, rows["id"]) if rows["recurrent"] else data
+    if seen := rows["states"]:
         require_choice("layout of states", seen["layout"], (STAYS, VISITS))
         observation = Observation(seen["layout"], tuple(map(_text, seen["exact"])))
         data = replaced(data, cause=np.array(list(map(_text, rows["cause"]))), _states=observation)
-    if plan := rows.get("plan"):
+    if plan := rows["plan"]:
         stored = Plan(**plan)
         # Records are stored with the truncation that the plan gives them, and may be in any order.
         order = (
@@ -115,13 +116,13 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
         data,
         levels={name: tuple(each) for name, each in rows["levels"].items()},
         source=_text(rows["source"]),
-        time_name=_text(rows.get("time_name", "time")),
-        dropped=int(rows.get("dropped", 0)),
+        time_name=_text(rows["time_name"]),
+        dropped=int(rows["dropped"]),
     )
 
 
 def _setup(document: Mapping[str, Any], structures: tuple) -> Setup:
-    extras, formulas = dict(document.get("setup", {})), (document["regression"] or {}).get("formulas", {})
+    extras, formulas = dict(document["setup"]), (document["regression"] or {}).get("formulas", {})
     varying = {term: [float(knot) for knot in knots] for term, knots in extras.pop("varying", {}).items()}
     if (count := extras.pop("structures", 0)) != len(structures):
         raise ModelError(
@@ -135,12 +136,14 @@ def _setup(document: Mapping[str, Any], structures: tuple) -> Setup:
     )
 
 
-def _design(regression: Mapping[str, Any], design: Design | None, version: int) -> Design:
+def _design(regression: Mapping[str, Any], design: Design | None) -> Design:
+    """The design with the stored names, centres and scales. A migration that rewrites a term leaves it its name."""
     names = tuple(map(_text, regression["terms"]))
-    if design is None or [name.replace("`", "") for name in design.names] != [name.replace("`", "") for name in names]:
+    if design is None or len(design.names) != len(names):
         raise ValueError("its formulas do not give the stored terms")
-    if version == 1 and any(encoding.calls("exp10") for encoding in design.encodings.values()):
-        warn("This fit was made when exp10(x) wrongly meant x**10, and it keeps that meaning. Fit it again for 10**x.")
+    agree = all(new.replace("`", "") == old.replace("`", "") for new, old in zip(design.names, names, strict=True))
+    if not (agree or regression["migrated"].get("renamed")):
+        raise ValueError("its formulas do not give the stored terms")
     centre, scale = (_floats(regression[key]).reshape(len(names)) for key in ("centre", "scale"))
     if not np.all(np.isfinite(centre) & np.isfinite(scale) & (scale > 0)):
         raise ValueError("its covariates' centres and scales are not all numbers")
@@ -168,7 +171,7 @@ def _maximised(
     document: Mapping[str, Any], likelihood: Term, own: int, method: Any, theta: np.ndarray
 ) -> dict[str, Any]:
     """The fields of a record that say what was maximised. The model has its `own` penalties, and the likelihood any given."""
-    stored, penalty, lacking = document.get("penalty") or {"weights": (), "df": None}, likelihood.penalty, ""
+    stored, penalty, lacking = document["penalty"] or {"weights": (), "df": None}, likelihood.penalty, ""
     weights, count = tuple(map(float, stored["weights"])), len(penalty.weights) if penalty else 0
     if count == own < len(weights):
         penalty, lacking = None, "penalty"
@@ -176,7 +179,7 @@ def _maximised(
         raise ModelError(
             f"This fit has {len(weights) - own} penalties besides its model's, and {count - own} were given."
         )
-    if document.get("own_method"):
+    if document["own_method"]:
         if method is not None and method_of(method).name != document["method"]:
             raise ModelError(f"This fit used the method `{_text(document['method'])}`, not `{method_of(method).name}`.")
         criterion, lacking = (EVENTS, "method") if method is None else (method_of(method), lacking)
@@ -192,7 +195,7 @@ def _maximised(
         raise ModelError(
             f"The penalty is {penalty_at(term, theta):.8g} at the stored estimates, not {float(stored['value']):.8g}: it is not the one that was used."
         )
-    df, history = None if stored["df"] is None else float(stored["df"]), _floats(document.get("history"))
+    df, history = None if stored["df"] is None else float(stored["df"]), _floats(document["history"])
     return {"term": term, "weights": weights, "effective_df": df, "history": history, "lacking": lacking}
 
 
@@ -210,8 +213,10 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
     data = in_periods(_data(document["data"])) if model.discrete else _data(document["data"])
     given_data, data = (data, on_effective_scale(data)) if "effective_loglik" in document else (None, data)
     given, setup = model, _setup(document, structures)._replace(penalties=penalties_of(penalty))
-    model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), document["version"] == 1)
-    design = None if regression is None and design is None else _design(regression, design, document["version"])
+    notes = {name: each is True for name, each in regression["migrated"].items()} if regression else {}
+    like = design_of(replaced(data, weight=None), setup.formulas) if notes.get("unweighted") else None
+    model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), like)
+    design = None if regression is None and design is None else _design(regression, design)
     require_choice("status", document["status"], (*STATUSES, STOPPED))
     if document["cluster"] is not None:
         group_codes(data, document["cluster"], "cluster")
@@ -235,6 +240,7 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
         setup,
         given,
         given_data=given_data,
+        migrated=notes,
         **_maximised(document, term, len(given.penalties), method, theta),
     )
 
@@ -268,10 +274,11 @@ def load(
         document = json.loads(Path(path).read_bytes())
         if document["format"] != FORMAT:
             raise ValueError(f"its format is {document['format']!r:.40}")
-        if document["version"] not in VERSIONS:
+        if document["version"] not in range(1, VERSION + 1):
             raise JaxhazError(
-                f"{path} has format version {document['version']!r:.40}, and this jaxhaz reads up to version {VERSIONS[-1]}. Upgrade jaxhaz."
+                f"{path} has format version {document['version']!r:.40}, and this jaxhaz reads up to version {VERSION}. Upgrade jaxhaz."
             )
+        document = migrated(document)
         with np.errstate(all="ignore"):
             record = _record(
                 document, None if model is None else find(model), structures_of(structure), penalty, method
@@ -280,7 +287,7 @@ def load(
             value = loglik_at(record.objective, record.theta) if record.usable or record.status == STOPPED else None
     except JaxhazError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError, SyntaxError) as error:
         raise JaxhazError(
             f"{path} is not a saved jaxhaz fit, or it is damaged ({type(error).__name__}: {error})."
         ) from None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import bisect
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -141,6 +143,7 @@ def sample_size(
         raise JaxhazError("A list of `removals` fixes n. Give a function from n to the list.")
     allowed = (np.log(precision) / two_sided(level)) ** 2
 
+    @functools.cache
     def at(n: int) -> PlannedTest:
         own = {name: value(n) if callable(value) else value for name, value in plan.items()}
         return planned_test(distribution, n, quantity, fixed=fixed, **own)
@@ -154,21 +157,22 @@ def sample_size(
     if per_unit:
         high = max(int(np.ceil(min(at(1).value / allowed, MOST_REPLICATES))), 1)
         low = high - 1
-    while (found := at(high)).value > allowed:
+    while at(high).value > allowed:
         if high >= (MOST_REPLICATES if per_unit else 2**20):
             raise JaxhazError(
                 f"Even {high:,} units would not give that precision under this plan. Let more of them fail, or ask for less."
             )
         low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
+
+    def is_enough(n: int) -> bool:
         try:
-            low, high, found = (low, middle, trial) if (trial := at(middle)).value <= allowed else (middle, high, found)
+            return at(n).value <= allowed
         except JaxhazError:  # So few units cannot follow the plan.
-            low = middle
-    return dataclasses.replace(
-        found, level=level, _note=f"No fewer units are expected to give a factor of {precision:g}."
-    )
+            return False
+
+    fewest = bisect.bisect_left(range(high), True, low + 1, key=is_enough)
+    note = f"No fewer units are expected to give a factor of {precision:g}."
+    return dataclasses.replace(at(fewest), level=level, _note=note)
 
 
 def _term_of(aft: str) -> tuple[str, Callable[[Any], np.ndarray]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.lazy_jax import is_traced, namespace_of
+from jaxhaz._numerics.arrays import is_traced, namespace_of
 from jaxhaz.data.columns import missing
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.lazy_jax import is_traced
+from jaxhaz._numerics.arrays import is_traced
 from jaxhaz.errors import DataError, briefly
 
 _DAY = np.timedelta64(1, "D")

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxhaz._numerics.lazy_jax import namespace_of, once_imported
+from jaxhaz._numerics.arrays import namespace_of
 from jaxhaz.data import columns, states
 from jaxhaz.data.coded import rows_of
 from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
@@ -578,17 +579,14 @@ def in_source(data: Lifetimes, error: DataError) -> DataError:
     )
 
 
-def _register(jax: Any) -> None:
-    def with_keys(data: Lifetimes) -> tuple[list, Any]:
-        children, structure = flattened({each.name: getattr(data, each.name) for each in dataclasses.fields(data)})
-        return [(jax.tree_util.GetAttrKey(name), value) for name, value in children], structure
-
-    jax.tree_util.register_pytree_with_keys(
-        Lifetimes, with_keys, lambda structure, children: _of_fields(unflattened(structure, children))
-    )
+def _flattened_with_keys(data: Lifetimes) -> tuple[list, Any]:
+    children, structure = flattened({each.name: getattr(data, each.name) for each in dataclasses.fields(data)})
+    return [(jax.tree_util.GetAttrKey(name), value) for name, value in children], structure
 
 
-once_imported(_register)
+jax.tree_util.register_pytree_with_keys(
+    Lifetimes, _flattened_with_keys, lambda structure, children: _of_fields(unflattened(structure, children))
+)
 
 
 def has_tracers(data: Lifetimes) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.lazy_jax import is_traced, namespace_of
+from jaxhaz._numerics.arrays import is_traced, namespace_of
 from jaxhaz.data.column_checks import refuse
 from jaxhaz.data.lifetimes import Lifetimes, first_rows, is_recurrent, replaced
 from jaxhaz.data.traced_columns import INTERVALS

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.lazy_jax import is_traced, namespace_of
+from jaxhaz._numerics.arrays import is_traced, namespace_of
 from jaxhaz.data import columns
 from jaxhaz.data.coded import Coded, Constant, coded
 from jaxhaz.data.column_checks import checked_causes, checked_column, require_length

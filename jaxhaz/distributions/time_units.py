@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _MOST_SOLVED = 12
 # A covariate, or a real parameter's effect on log h, that is more powers of 10 than this from 1 needs a size of its own.
 _ODD_SIZE = 2.5
 _TIMES = np.geomspace(0.15, 3.0, 21)
+_OTHER_UNITS = 10.0 ** np.arange(-6, 8)
 
 
 @dataclass(frozen=True)
@@ -118,12 +119,24 @@ def units_of(family: Family) -> Units:
     exact = bool(drift.any() and np.max(np.abs(system @ coefficients + drift.ravel()) * weight[:, 0]) < _EXACT)
     table = coefficients.reshape(size, size + 1) * exact
     power = np.diagonal(table[:, 1:]) * [domain.is_real for domain in family.domains.values()]
-    effect = np.median(np.abs(slopes).max(axis=1), axis=0)
-    is_odd = [
-        domain.is_real and each > 0 and abs(np.log10(each)) > _ODD_SIZE
-        for domain, each in zip(family.domains.values(), effect, strict=True)
-    ]
-    return Units(table[:, 0], table[:, 1:] - np.diag(power), power, exact, 1 / np.where(is_odd, effect, 1.0))
+    units = Units(table[:, 0], table[:, 1:] - np.diag(power), power, exact, np.ones(size))
+    return replace(units, size=_sizes(family, units, thetas, slopes))
+
+
+def _sizes(family: Family, units: Units, thetas: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """`Units.size`, from the `slopes` of log h in each parameter at times near 1."""
+
+    def effect_of(slopes: np.ndarray) -> np.ndarray:
+        return np.median(np.abs(slopes).max(axis=1), axis=0)
+
+    is_real, effect = np.array([domain.is_real for domain in family.domains.values()], bool), effect_of(slopes)
+    is_strong, is_weak = effect > 10**_ODD_SIZE, (effect > 0) & (effect < 10**-_ODD_SIZE)
+    # A parameter that acts only at other times, as one after a change point does, is not weak.
+    for log_factor in np.log(_OTHER_UNITS) if (is_real & is_weak).any() else ():
+        with np.errstate(all="ignore"):
+            points, steps = units.convert(family, thetas, log_factor), np.exp(units.power * log_factor)
+        is_weak &= effect_of(sensitivities(family, points, _TIMES * np.exp(log_factor), steps)) < 10**-_ODD_SIZE
+    return 1 / np.where(is_real & (is_strong | is_weak), effect, 1.0)
 
 
 class Typical:

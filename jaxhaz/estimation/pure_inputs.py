@@ -15,9 +15,8 @@ from jax import lax
 
 from jaxhaz._compiler.closures import capturing
 from jaxhaz._compiler.nodes import substitute
-from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced
+from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced, namespace_of
 from jaxhaz._numerics.batching import bucket
-from jaxhaz._numerics.lazy_jax import namespace_of
 from jaxhaz.data.coded import Coded, coded, is_known, rows_of
 from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced, typical_times
 from jaxhaz.data.traced_columns import INTERVALS, NUMBERS, ZERO_FAILURES, traits_of

@@ -85,6 +85,7 @@ class Record:
     )
     request: Request = dataclasses.field(default_factory=Request)
     moves_by_rows: bool = True  # A file may hold a baseline that was moved to 0 though that changed some rows' hazards.
+    migrated: Mapping[str, bool] = dataclasses.field(default_factory=dict)  # What a loaded file said of its terms.
 
     @property
     def events(self) -> float:

@@ -197,11 +197,9 @@ def _with_given(
     return with_given(design, found, computed=computed, levels=tuple(random.levels))
 
 
-def _design(
-    data: Lifetimes, formulas: Mapping[str, str], setup: Setup, prefixes: Sequence[str], old: bool
-) -> Design | None:
+def _design(data: Lifetimes, formulas: Mapping[str, str], setup: Setup, prefixes: Sequence[str]) -> Design | None:
     if not setup.varying:
-        return design_of(data, formulas, old)
+        return design_of(data, formulas)
     formulas, moving = dict(formulas), dict[str, tuple[str, str]]()
     for prefix in prefixes:
         formulas[f"{prefix}ph"] = " + ".join(
@@ -361,7 +359,6 @@ def prepared(
     data: Lifetimes,
     setup: Setup,
     fixed: Container[str] = (),
-    as_version_1: bool = False,
     like: Design | None = None,
 ) -> Prepared:
     """`fixed` names the parameters that are held, which strata leave alone. The terms are coded as those of `like` were."""
@@ -389,7 +386,7 @@ def prepared(
         raise ModelError(unknown(f"parameter of {model.name}", target, model.parameters))
     random = random_effects(data, setup.frailty or {}, setup.frailty_family, like)
     design = _with_given(
-        _design(data, formulas, setup, prefixes, as_version_1) if like is None else like.of_terms(data.covariates),
+        _design(data, formulas, setup, prefixes) if like is None else like.of_terms(data.covariates),
         model,
         data,
         setup,

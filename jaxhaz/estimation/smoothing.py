@@ -38,6 +38,8 @@ class _Evidence:
     """V as a function of the logs of the tuned weights, with each fit started from the last."""
 
     def __init__(self, objective: Objective, theta: np.ndarray, known: np.ndarray) -> None:
+        from scipy.optimize import BFGS
+
         self.objective, self.theta, self.known = objective, theta, known
         self.given, self.tuned = np.array(objective.term.penalty.weights, float), list(objective.term.penalty.tuned)
         alone, elsewhere = (
@@ -65,7 +67,9 @@ class _Evidence:
         self.range = directions[:, sizes > 1e-11 * sizes[-1]]
         self.origin, self.logs, self.path = theta, np.zeros(len(self.tuned)), np.zeros((len(self.tuned), len(theta)))
         self.slope: Any = None
-        self.curvature = np.eye(len(self.tuned)) / 2
+        # Minus the Hessian of V is learned from its slopes, since the exact one would need fourth derivatives.
+        self.curvature = BFGS(exception_strategy="damp_update", init_scale=0.5)
+        self.curvature.initialize(len(self.tuned), "hess")
 
     def weights(self, logs: Any) -> np.ndarray:
         result = self.given.copy()
@@ -84,7 +88,7 @@ class _Evidence:
             fit.covariance * np.tensordot(weights, self.stiffness, 1) * np.outer(*[objective.slopes(fit.theta)] * 2)
         )
         if not fit.converged or (logs.max() > 0 and np.sum(bulk[np.ix_(self.known, self.known)]) > _STIFFEST):
-            return newton.Jet(np.full(1, np.nan), points * np.nan, -self.curvature[None]), ()
+            return newton.Jet(np.full(1, np.nan), points * np.nan, -self.curvature.get_matrix()[None]), ()
         moved, slopes, own = fit.theta - self.origin, objective.slopes(fit.theta), weights[self.tuned]
         # Each penalty is quadratic, so its jet at one point gives it at all.
         pulls = np.array([self.jets[k].gradient + self.jets[k].hessian @ moved for k in self.tuned])
@@ -106,22 +110,11 @@ class _Evidence:
             for k in self.tuned
         ]
         slope = own * (np.array(traces) / 2 - sizes) - (ahead - behind) / (4 * _ASIDE)
-        self._learn(logs - self.logs, slope)
-        self.theta, self.logs, self.path = fit.theta, logs, path
+        if self.slope is not None and np.any(self.slope != slope):
+            self.curvature.update(logs - self.logs, self.slope - slope)
+        self.theta, self.logs, self.path, self.slope = fit.theta, logs, path, slope
         value = fit.value + (np.linalg.slogdet(prior)[1] - self._log_det(fit.hessian)) / 2
-        return newton.Jet(np.array([value]), slope[None], -self.curvature[None]), ()
-
-    def _learn(self, step: np.ndarray, slope: np.ndarray) -> None:
-        """Broyden, Fletcher, Goldfarb and Shanno's update of minus the Hessian of V."""
-        if self.slope is not None and step.any():
-            fall, pushed = self.slope - slope, self.curvature @ step
-            if fall @ step > 0:
-                self.curvature = (
-                    self.curvature + np.outer(fall, fall) / (fall @ step) - np.outer(pushed, pushed) / (pushed @ step)
-                )
-            else:
-                self.curvature = self.curvature / 4
-        self.slope = slope
+        return newton.Jet(np.array([value]), slope[None], -self.curvature.get_matrix()[None]), ()
 
 
 def first_weights(objective: Objective) -> np.ndarray:

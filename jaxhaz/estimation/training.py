@@ -16,8 +16,9 @@ from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.reverse_mode import differentiable
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.diagnostics import suggested_starts
-from jaxhaz.optimize.gradient_steps import Descent, default_optimizer
+from jaxhaz.optimize.gradient_steps import Descent
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.optimizers import default_optimizer
 from jaxhaz.parameter_trees import initial_values
 from jaxhaz.search.candidates import inspect_hazard
 from jaxhaz.search.choosing import OUT_OF_TIME, unconfirmed
@@ -141,6 +142,7 @@ def trained(problem: Problem, starts: Starts, training: Training) -> Maximum:
     if gain < _NEARLY_THERE or (gain < np.inf and training.optimizer is None and training.steps == DEFAULT_STEPS):
         start = dict(zip(problem.names, theta.tolist(), strict=True))
         return maximum(problem, [start], False, min(objective.family.level or 0, len(levels)))._replace(history=history)
+    descent.refuse_if_bounded()
     value, status = float(objective.values(theta[None])[0][0]), STOPPED
     message, fault = stopped_words(_reason(gain, len(values), broke, descent.resting)), ""
     if not np.isfinite(value) or inspect_hazard(objective, theta)[0] is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -75,12 +76,12 @@ def _quantile(mean: np.ndarray, square: np.ndarray, most: float, chance: float) 
     from scipy.special import betainc
 
     risk = np.clip(square / np.maximum(mean, 1e-300), 1e-300, 1.0)
-    units, low, high = mean / risk, -1, int(most)
-    while high - low > 1:
-        k = (low + high) // 2
-        below = np.where(k >= units - 1e-9, 1.0, 1 - betainc(k + 1, np.maximum(units - k, 1e-300), risk))
-        low, high = (low, k) if below.mean() >= chance else (k, high)
-    return high
+    units = mean / risk
+
+    def at_most(k: int) -> float:
+        return np.where(k >= units - 1e-9, 1.0, 1 - betainc(k + 1, np.maximum(units - k, 1e-300), risk)).mean()
+
+    return bisect.bisect_left(range(int(most)), chance, key=at_most)
 
 
 def _plausible(record: Record, n: int, seed: Seed, executor: Any) -> tuple[np.ndarray, int, str]:

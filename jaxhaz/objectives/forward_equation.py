@@ -1,7 +1,12 @@
 """The chance of a state at one visit given that at the last, as an operation of the graph with its own rules of differentiation.
 
-Constant rates are exponentiated by uniformization, which adds only positive terms. Others, and the derivatives of stiff ones, go by collocation.
-Both are linear recurrences, whose derivatives follow by the product rule. Inside a JAX trace, JAX differentiates its own version.
+Radau collocation serves any rates. It is a linear recurrence, so its derivatives follow by the product rule. Constant rates
+have two shorter ways, each kept for a measured gain. Uniformization, which adds only positive terms, fits the heart transplants
+of msm three times as fast. Where rates are too stiff for that, repeated squaring gives the values alone, and takes two fifths
+off a fit. Inside a JAX trace, JAX must differentiate the solver, so that has a version of its own.
+
+`distributions.occupancy` uses the same collocation for many times from one start, where this has one interval for each row.
+`panel_definition` shares no code with either, since it is there to confirm this one.
 """
 
 from __future__ import annotations

@@ -26,6 +26,7 @@ from jaxhaz.objectives.reverse_mode import (
     with_edges_alone,
 )
 from jaxhaz.objectives.spec import Inputs, Spec
+from jaxhaz.optimize import optimizers
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.padding import on_device
 from jaxhaz.parameter_trees import arguments_of, as_vector, by_argument, names_in
@@ -34,13 +35,6 @@ from jaxhaz.parameter_trees import arguments_of, as_vector, by_argument, names_i
 _ROUND_WORK, _LONGEST_ROUND = 4e8, 200
 # On all the rows, a run has come to rest once its loss changes by less than this share, and its slopes are under the second.
 _AT_REST = 1e-15, 1e-7
-
-
-@functools.cache
-def default_optimizer() -> Any:
-    import optax
-
-    return optax.lbfgs()
 
 
 @dataclass(frozen=True)
@@ -87,13 +81,6 @@ def _theta(plan: _Plan, problem: _Problem, point: Any, xp: Namespace) -> Array:
     return xp.where(problem.free, plan.linked(links, True, xp), problem.start)
 
 
-def _keeps_value(state: Any) -> bool:
-    """Whether an optimizer's line search has already evaluated the point that it went to."""
-    import optax
-
-    return all(len(optax.tree.get_all_with_path(state, name)) == 1 for name in ("value", "grad"))
-
-
 @kernel(0, tuned=False)
 def _round(
     plan: _Plan, problem: _Problem, state: _State, chunks: Chunks, share: Any, count: Any
@@ -101,7 +88,7 @@ def _round(
     """Up to `count` steps, each on one of the chunks or on all. Also their losses, and how many were taken."""
     import optax
 
-    spec, optimizer = plan.spec, optax.with_extra_args_support(plan.optimizer)
+    spec = plan.spec
     total = functools.partial(chunk_total, spec, inputs=problem.inputs)
 
     @jax.custom_jvp
@@ -127,22 +114,26 @@ def _round(
             value = (differentiable(spec).penalty(theta, problem.inputs.marks, jnp) - rows) / problem.units
             return jnp.where(jnp.isfinite(value), value, np.inf)
 
-        if searches := _keeps_value(state.optimizer) and not plan.batched:
-            value, gradient = optax.value_and_grad_from_state(loss)(state.point, state=state.optimizer)
-        else:
+        search = None if plan.batched else optimizers.last_search(state.optimizer)
+        if search is None:
             value, gradient = jax.value_and_grad(loss)(state.point)
-        updates, later = optimizer.update(
-            gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=loss
-        )
+        else:
+            value, gradient = optax.value_and_grad_from_state(loss)(state.point, state=search)
+        updates, later = optimizers.update(plan.optimizer, state.optimizer, state.point, value, gradient, loss)
         better = value < (np.inf if plan.batched else state.least)
         kept, least = jax.tree.map(
             functools.partial(jnp.where, better), (state.point, value), (state.kept, state.least)
         )
-        level = jnp.abs(state.loss - value) <= _AT_REST[0] * jnp.abs(value)
-        resting = level & (not plan.batched) & (searches | (optax.tree.norm(gradient) < _AT_REST[1]))
-        after = _State(
-            optax.apply_updates(state.point, updates), later, kept, least, value, resting | (value == np.inf)
-        )
+        is_flat = optax.tree.norm(gradient) < _AT_REST[1]
+        if search is not None:
+            # A line search that finds nothing lower is at the limit of rounding, or at a kink. But it may also have been
+            # given no direction, by a learning rate that is 0 for now.
+            is_flat |= (optax.tree.norm(updates) > 0) | (optimizers.last_search(later).learning_rate == 0)
+        resting = (jnp.abs(state.loss - value) <= _AT_REST[0] * jnp.abs(value)) & (not plan.batched) & is_flat
+        point = optax.apply_updates(state.point, updates)
+        # The next loss says nothing of rest unless this step was a real try.
+        compared = value if search is None else jnp.where(is_flat, value, np.inf)
+        after = _State(point, later, kept, least, compared, resting | (value == np.inf))
         return after, losses.at[i].set(value), i + 1
 
     return lax.while_loop(
@@ -152,7 +143,7 @@ def _round(
 
 @kernel(0, tuned=False)
 def _begun(optimizer: Any, point: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(point))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizers.first_state(optimizer, point))
 
 
 def _minibatches(starts: np.ndarray, rows: int, size: int, seed: int) -> tuple[Iterator[np.ndarray], float, int]:
@@ -214,9 +205,8 @@ class Descent:
         self._chunks = None if plan.batched else on_device(all_chunks(objective.spec, inputs))
         self._work = differentiable(objective.spec).nodes_per_row(inputs) * max(len(plan.domains), 100)
         state = self._state._replace(least=np.float64(np.inf), resting=np.False_)
-        self._state = (
-            state._replace(optimizer=_begun(plan.optimizer, state.point)) if _keeps_value(state.optimizer) else state
-        )
+        is_stale = optimizers.last_search(state.optimizer) is not None  # It holds the loss on the other rule.
+        self._state = state._replace(optimizer=_begun(plan.optimizer, state.point)) if is_stale else state
 
     @property
     def resting(self) -> bool:
@@ -233,6 +223,11 @@ class Descent:
             self._plan, self._problem, self._state, chunks, np.float64(self._share), np.int64(count)
         )
         return -np.asarray(losses)[: int(taken)] * self._problem.units
+
+    def refuse_if_bounded(self) -> None:
+        """Raise an error if what stopped the run is the optimizer's own lower bound on the loss."""
+        if optimizers.last_search(self._state.optimizer) is None:
+            optimizers.refuse_if_at_its_bound(self._plan.optimizer, self._state.kept, float(self._state.least))
 
     def points(self) -> np.ndarray:
         """Where it stands, and the point that it has kept."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.adaptive import Resolution
-from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced, repeat_while
+from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced, repeat_while, sorted_sums
 from jaxhaz._numerics.blocks import Filled
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz._numerics.kernels import kernel
@@ -244,7 +244,8 @@ def _sandwich(
     plain = _floats(inputs)._replace(rule=None if edges is None else Rule(edges, {}))
     scores = jax.jacfwd(lambda theta: differentiable(question.spec).terms(theta, plain, jnp))(jnp.asarray(theta, float))
     scores = jnp.where(np.array(question.free), scores, 0.0) / jnp.sqrt(jnp.where(count > 0, count, 1.0))[:, None]
-    pulls = jax.ops.segment_sum(scores, piece, len(piece)) @ covariance
+    order = jnp.argsort(piece)
+    pulls = sorted_sums(scores[order], piece[order], len(piece)) @ covariance
     return pulls.T @ pulls
 
 

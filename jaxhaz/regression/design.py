@@ -44,7 +44,6 @@ class Design:
     centre: np.ndarray
     scale: np.ndarray
     x: np.ndarray
-    as_version_1: bool  # Whether that format of saved fit would code the rows the same way.
     given: tuple[str, ...] = ()
     computed: tuple[Encoding, ...] = ()  # The formulas of those `given` columns that a structure reads.
     levels: tuple[tuple[str, ...], ...] = ()  # The columns that tell the groups of each level apart, the widest first.
@@ -214,8 +213,8 @@ def with_given(design: Design | None, columns: Mapping[str, np.ndarray], **field
     if not columns:
         return design
     x = np.column_stack([*([design.x] if design else []), *columns.values()]).astype(float)
-    design = design or Design({}, {}, (), (), np.empty(0), np.empty(0), x, False)
-    return dataclasses.replace(design, x=x, given=tuple(columns), as_version_1=False, **fields)
+    design = design or Design({}, {}, (), (), np.empty(0), np.empty(0), x)
+    return dataclasses.replace(design, x=x, given=tuple(columns), **fields)
 
 
 def row_of(family: Family, design: Design | None, theta: np.ndarray, x: np.ndarray | None = None) -> Row:
@@ -282,16 +281,15 @@ def _counts(data: Lifetimes, names: list[str]) -> np.ndarray:
     return counts * np.isin(np.arange(len(data)), order[starts])
 
 
-def model_matrix(data: Lifetimes, formula: str, as_version_1: bool = False) -> tuple[Encoding, np.ndarray]:
+def model_matrix(data: Lifetimes, formula: str) -> tuple[Encoding, np.ndarray]:
     """Rows of no weight teach the formula nothing, and need not fit what it learned."""
-    kept = np.flatnonzero(data.weights() + as_version_1)
+    kept = np.flatnonzero(data.weights())
     seen = data if len(kept) == len(data) else data.take(kept)
     names = [
         name for term in terms_of(formula) for factor in term for name in factor.variables if name in data.covariates
     ]
     try:
-        counts = np.ones(len(data)) if as_version_1 else _counts(seen, names)
-        encoding = Encoding(formula, seen.covariates, data.levels, counts, as_version_1)
+        encoding = Encoding(formula, seen.covariates, data.levels, _counts(seen, names))
         matrix = encoding(seen.covariates)
     except DataError as error:
         problem = "at this unit's visit before, " * is_panel(data) + error.problem
@@ -302,8 +300,8 @@ def model_matrix(data: Lifetimes, formula: str, as_version_1: bool = False) -> t
         return encoding, matrix[np.minimum(np.searchsorted(kept, np.arange(len(data))), len(kept) - 1)]
 
 
-def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool = False) -> Design | None:
-    """Code, check and scale the covariates; `as_version_1`, in the way that saved fits of that format were."""
+def design_of(data: Lifetimes, formulas: Mapping[str, str]) -> Design | None:
+    """Code, check and scale the covariates."""
     if not formulas:
         return None
     if not data.covariates or not data.weights().any():
@@ -312,7 +310,7 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool =
         )
     weights, encodings, parts = row_weights(data), {}, []
     for target, formula in formulas.items():
-        encodings[target], raw = model_matrix(data, formula, as_version_1)
+        encodings[target], raw = model_matrix(data, formula)
         columns, coded, seen = encodings[target].names, np.array(encodings[target].coded), raw[data.weights() > 0]
         low, high = seen.min(axis=0), seen.max(axis=0)
         offset = np.array(encodings[target].offsets)
@@ -335,8 +333,6 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool =
             _refuse_collinear(((seen - mean) / scale)[:, ~offset], list(itertools.compress(columns, ~offset)))
         parts.append((centre, scale, (raw - centre) / scale))
     centres, scales, matrices = zip(*parts, strict=True)
-    counted = data.id is not None or not np.all(data.weights() == 1)
-    changed = any((each.learns and counted) or each.calls("exp10") for each in encodings.values()) or not weights.all()
     return Design(
         dict(formulas),
         encodings,
@@ -345,7 +341,6 @@ def design_of(data: Lifetimes, formulas: Mapping[str, str], as_version_1: bool =
         np.concatenate(centres),
         np.concatenate(scales),
         np.column_stack(matrices),
-        as_version_1 or not changed,
         offsets=tuple(
             f"{target}:{name}"
             for target, each in encodings.items()

@@ -81,6 +81,8 @@ def _combined(sign: str, left: list[Term], right: list[Term]) -> list[Term]:
 class _Parser:
     def __init__(self, formula: str) -> None:
         self.formula, self.left = formula, list(_tokens(formula))[::-1]
+        # As in R, the last 0 or 1 that stands alone decides, and a minus before it reverses its meaning.
+        self.has_intercept, self._is_removing = True, False
 
     def refuse(self) -> NoReturn:
         if not self.left:
@@ -89,33 +91,43 @@ class _Parser:
             raise ModelError(f'Give only the covariates, as in "age + C(group)", not {self.formula!r}.')
         raise SyntaxError(f"`{getattr(self.left[-1], 'label', self.left[-1])}` is out of place")
 
-    def operand(self, depth: int) -> list[Term]:
+    def operand(self, least: int, depth: int) -> list[Term]:
         if depth > _DEEPEST:
             raise SyntaxError(f"it nests more than {_DEEPEST} deep")
         if not self.left or (isinstance(self.left[-1], str) and self.left[-1] not in ("(", "+", "-")):
             self.refuse()
         token = self.left.pop()
         if isinstance(token, Factor):
+            if token.number in (0, 1) and self.left[-1:] in ([], ["+"], ["-"], [")"]) and least <= _PRECEDENCE["*"]:
+                self.has_intercept = bool(token.number) != self._is_removing
             return [(token,)]
-        terms = self.terms(1 if token == "(" else 2, depth + 1)
+        terms = self.signed_terms(token, 1 if token == "(" else 2, depth + 1)
         if token == "(":
             if self.left[-1:] != [")"]:
                 self.refuse()
             self.left.pop()
         return [] if token == "-" else terms
 
+    def signed_terms(self, sign: str, least: int, depth: int) -> list[Term]:
+        """The terms that follow a sign, with a record meanwhile of whether they are being removed."""
+        self._is_removing ^= sign == "-"
+        terms = self.terms(least, depth)
+        self._is_removing ^= sign == "-"
+        return terms
+
     def terms(self, least: int, depth: int) -> list[Term]:
-        terms = self.operand(depth)
+        """The terms up to the first operator whose precedence is under `least`."""
+        terms = self.operand(least, depth)
         while self.left and isinstance(sign := self.left[-1], str) and _PRECEDENCE.get(sign, 0) >= least:
             self.left.pop()
             if sign == "+" and self.left[-1:] == ["-"]:
                 sign = str(self.left.pop())
-            terms = _combined(sign, terms, self.terms(_PRECEDENCE[sign] + 1, depth + 1))
+            terms = _combined(sign, terms, self.signed_terms(sign, _PRECEDENCE[sign] + 1, depth + 1))
         return terms
 
 
-def terms_of(formula: str) -> list[Term]:
-    """The terms, those of fewest factors first. The model's own parameters are the intercept, so it is left out."""
+def parsed(formula: str) -> tuple[bool, list[Term]]:
+    """Whether the formula has an intercept, and its other terms."""
     try:
         if len(formula) > _LONGEST:
             raise SyntaxError(f"it is over {_LONGEST:,} characters long")
@@ -125,7 +137,12 @@ def terms_of(formula: str) -> list[Term]:
             parser.refuse()
     except SyntaxError as error:
         raise ModelError(f"Cannot read the formula {formula!r:.200}: {error.msg}.") from None
-    terms = [term for term in terms if any(factor.number is None for factor in term)]
+    return parser.has_intercept, [term for term in terms if any(factor.number is None for factor in term)]
+
+
+def terms_of(formula: str) -> list[Term]:
+    """The terms, those of fewest factors first. The model's own parameters are the intercept, so it is left out."""
+    terms = parsed(formula)[1]
     if not any(factor.variables for term in terms for factor in term):
         raise ModelError(f"The formula {formula!r} names no covariate.")
     return sorted(terms, key=lambda term: sum(factor.number is None for factor in term))

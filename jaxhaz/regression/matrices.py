@@ -106,8 +106,7 @@ def _arithmetic(name: str, args: list[Any]) -> np.ndarray:
 class Encoding:
     """A formula, with all that it learned from some rows. Calling it codes any rows that way.
 
-    `weight` says how many units each row counts for in a mean or a quantile. With `as_version_1`, exp10(x) is x**10, as
-    it was in fits of that format.
+    `weight` says how many units each row counts for in a mean or a quantile.
 
     Attributes
     ----------
@@ -123,9 +122,8 @@ class Encoding:
         columns: Mapping[str, np.ndarray],
         declared: Mapping[str, tuple],
         weight: np.ndarray,
-        as_version_1: bool = False,
     ) -> None:
-        self.formula, self._as_version_1, terms = formula, as_version_1, terms_of(formula)
+        self.formula, terms = formula, terms_of(formula)
         self._factors = list(dict.fromkeys(factor for term in terms for factor in term if factor.number is None))
         self.variables = list(dict.fromkeys(name for factor in self._factors for name in factor.variables))
         given = self._given(columns)
@@ -162,11 +160,6 @@ class Encoding:
         if not self.names:
             raise DataError(f"The formula {formula!r} gives no column: its covariate has the same value in every row.")
 
-    @property
-    def learns(self) -> bool:
-        """Whether the matrix depends on the weights."""
-        return bool(self._states)
-
     def calls(self, name: str) -> bool:
         return any(step.kind == "arithmetic" and step.name == name for f in self._factors for step in f.step.walk())
 
@@ -200,11 +193,7 @@ class Encoding:
         if any(isinstance(arg, dict) for arg in args):
             raise TypeError("a spline or a polynomial is several columns, so it must be a term of its own")
         if step.kind == "arithmetic":
-            return (
-                _arithmetic("Pow", [*args, 10])
-                if self._as_version_1 and step.name == "exp10"
-                else _arithmetic(step.name, args)
-            )
+            return _arithmetic(step.name, args)
         x, settings = np.asarray(args[0], float), [self._setting(arg, given) for arg in step.args[1:]]
         if not np.isfinite(x).all():
             raise DataError(

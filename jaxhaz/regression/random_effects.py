@@ -17,12 +17,11 @@ from jaxhaz.processes.frailty_laws import LAWS, Latent
 from jaxhaz.processes.intensity import Intensity, term_column
 from jaxhaz.processes.scaled import Scaled
 from jaxhaz.regression.design import Design, model_matrix
-from jaxhaz.regression.formula_parser import closing, terms_of
+from jaxhaz.regression.formula_parser import closing, parsed, terms_of
 from jaxhaz.regression.matrices import Encoding
 
 _NAME = r"(?:`[^`]*`|[\w.]+)"
 _TERM = re.compile(rf"\((?P<left>.*?)(?P<bar>\|\|?)\s*(?P<right>{_NAME}(?:\s*[/:]\s*{_NAME})*)\s*\)", re.DOTALL)
-_NO_INTERCEPT = re.compile(r"(?:^|\+)\s*0\s*(?:\+|$)|-\s*1\s*(?:\+|$)")
 _LONGEST = 2000
 
 
@@ -67,12 +66,12 @@ def random_terms(text: str, columns: Container[str]) -> list[RandomTerm]:
         if term is None or not (after := re.fullmatch(r"\s*(?:\+\s*(.+))?", rest[term.end() :], re.DOTALL)):
             refuse()
         left, rest, parts = term["left"].strip(), after[1], re.findall(rf"{_NAME}|/", term["right"])
-        intercept, slopes = not _NO_INTERCEPT.search(left), left * (not re.fullmatch(r"[-+01\s]*", left))
-        if not (left and (intercept or slopes)):
+        intercept, slopes = parsed(left) if left else refuse()
+        if not (intercept or slopes):
             refuse()
         for end in (i for i, part in enumerate([*parts, "/"]) if part == "/"):
             grouping = tuple(part.strip("`") for part in parts[:end] if part != "/")
-            found.append(RandomTerm(grouping, intercept, slopes, term["bar"] == "|"))
+            found.append(RandomTerm(grouping, intercept, left if slopes else "", term["bar"] == "|"))
     return found
 
 

@@ -97,12 +97,16 @@ def test_a_damaged_file_is_refused(change, message, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("version*_*.json")), ids=lambda path: path.stem)
-def test_the_samples_of_each_structure_keep_opening(path):
+@pytest.mark.filterwarnings("ignore:This fit was made when exp10")
+def test_the_samples_of_each_structure_keep_opening(path, tmp_path):
     fit, stored = jh.load(path), json.loads(path.read_text())
     entries = fit.to_frame().estimate.to_dict() if "c" in fit.params else fit.params
     assert entries == pytest.approx({key: stored["params"][key] for key in entries}, rel=1e-9)
     assert (fit.loglik, stored["version"]) == (stored["loglik"], int(path.name[7]))
     assert fit.check().ok
+    fit.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["version"] == 6
+    assert str(jh.load(tmp_path / "again.json")) == str(fit)
 
 
 def test_a_baseline_that_one_scale_cannot_move_for_every_stratum_stays_at_the_centre(tmp_path):
@@ -129,3 +133,15 @@ def test_an_older_fit_with_sampling_weights_keeps_its_errors_and_says_what_they_
     assert "take them for counts" in " ".join(str(fit).split())
     fit.save(tmp_path / "again.json")
     assert str(jh.load(tmp_path / "again.json")) == str(fit)
+
+
+def test_version_1_keeps_its_own_terms_when_it_is_opened_and_saved_again(tmp_path):
+    """Its exp10(x) was x**10, and poly and center ignored the weights. The median is what that version predicted."""
+    with pytest.warns(jh.JaxhazWarning, match="exp10"):
+        old = jh.load(SAVED / "version1_terms.json")
+    old.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["version"] == 6
+    for fit in (old, jh.load(tmp_path / "again.json")):
+        assert fit.params == pytest.approx(json.loads((SAVED / "version1_terms.json").read_text())["params"])
+        assert fit.predict({"x": 0.9, "z": 0.3})[0].quantile(0.5) == pytest.approx(5.262193709938055)
+        assert fit.check().ok

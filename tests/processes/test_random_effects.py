@@ -152,3 +152,23 @@ def test_the_sandwich_of_a_frailty_is_that_of_its_groups_scores():
 def test_what_has_no_likelihood_is_refused(options, message):
     with pytest.raises(jh.JaxhazError, match=message):
         quiet_fit("weibull", jh.Lifetimes.from_frame(rows()), **options)
+
+
+@pytest.mark.parametrize(
+    ("left", "has_intercept"),
+    [
+        ("I(x - 1 + z)", True),
+        ("x - 1 - z", False),
+        ("-1 + x", False),
+        ("x + 0 + z", False),
+        ("(0 + x)", False),
+        ("x - 1 + 1", True),
+        ("x - 0", True),
+        ("(x + z)^1", True),
+        ("`a-1+b` + log(x + 0)", True),
+    ],
+)
+def test_the_intercept_of_a_random_term_is_read_as_r_reads_it(left, has_intercept):
+    from jaxhaz.regression.random_effects import random_terms
+
+    assert random_terms(f"({left} | g)", ())[0].intercept == has_intercept

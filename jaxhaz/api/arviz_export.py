@@ -44,7 +44,7 @@ def to_arviz(found: Found, z: np.ndarray, log_likelihood: bool) -> Any:
     chart, record, shape = found.chart, found.chart.record, z.shape[:2]
     with np.errstate(all="ignore"):
         values = chart.values(z.reshape(-1, z.shape[-1]))
-    groups = {"posterior": _variables(record, values.reshape(*shape, -1))}
+    groups: dict[str, Any] = {"posterior": _variables(record, values.reshape(*shape, -1))}
     if found.chains is not None:
         groups["sample_stats"] = {"diverging": found.chains.divergent}
     if log_likelihood and (chart.stretch is not None or not counts_units(record.data)):

@@ -79,7 +79,7 @@ def _read_states(options: Namespace) -> Lifetimes:
         if name not in shared and getattr(options, name):
             raise JaxhazError(f"--{name.replace('_', '-')} has no meaning with --transitions.")
     sets = {code: states.split(",") for code, states in pairs("sets", options.sets or []).items()}
-    none = {name: [] for name in ("exact", "censored") if getattr(options, name) == ["none"]}
+    none = {name: () for name in ("exact", "censored") if getattr(options, name) == ["none"]}
     return read_states(options.file, {**vars(options), "sets": sets, **none})
 
 

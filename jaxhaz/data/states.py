@@ -47,7 +47,8 @@ def ends_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def obstype_of(label: str) -> int:
     """How the second state of a row of visits was observed."""
-    return int([*label.split(ARROW), AT_VISIT][2])
+    parts = label.split(ARROW)
+    return int(parts[2]) if len(parts) > 2 else AT_VISIT
 
 
 def _labels(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -114,11 +115,10 @@ def _by_stay(
     return found
 
 
-def _named_states(keyword: str, given: Any) -> tuple[str, ...]:
+def _named_states(given: Any) -> tuple[str, ...]:
     """One state or several, as texts."""
-    if not (np.isscalar(given) or isinstance(given, Iterable)):
-        raise DataError(f"`{keyword}` is a state or a list of states.")
-    return tuple(map(columns.text_of, [given] if np.isscalar(given) else given))
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    return tuple(map(columns.text_of, [given] if is_one else given))
 
 
 def stays(frame: Any, names: Mapping[str, str | None], censored: Any) -> dict[str, Any]:
@@ -140,9 +140,9 @@ def stays(frame: Any, names: Mapping[str, str | None], censored: Any) -> dict[st
         status = ((after := _states("to", roles["to"], False)) != "") & (after != before)
     if censored is None:
         censored = censoring_codes(before, after, "status" in roles or not status.all())
-    elif absent := set(_named_states("censored", censored)) - set(after.tolist()):
+    elif absent := set(_named_states(censored)) - set(after.tolist()):
         raise DataError(unknown("destination in `censored`", min(absent), np.unique(after).tolist()))
-    moved = (status == 1) & ~np.isin(after, _named_states("censored", censored))
+    moved = (status == 1) & ~np.isin(after, _named_states(censored))
     refuse(stop < start, lambda i: f"a stay of unit {unit[i]} stops at {stop[i]:g}, before its start at {start[i]:g}.")
     refuse(
         moved & (before == after),
@@ -288,7 +288,7 @@ def visits(
         checked_times("time", roles["time"]),
         _sets(roles["state"], sets or {}),
     )
-    seen, order = Observation(VISITS, () if exact is None else _named_states("exact", exact)), np.lexsort([time, unit])
+    seen, order = Observation(VISITS, () if exact is None else _named_states(exact)), np.lexsort([time, unit])
     later = np.append(False, unit[order][1:] == unit[order][:-1])
     obstype = np.full(len(unit), AT_VISIT)
     if "obstype" in roles:

@@ -90,7 +90,7 @@ def traced_density(chart: Chart, objective: Objective, mode: Modes) -> Callable[
 @kernel(0, 1, 2)
 def _chain(density: Callable[[Array], Array], warmup: int, draws: int, key: Array, start: Array) -> tuple[Array, Array]:
     library = blackjax()
-    first, second = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
+    first, second = jax.random.split(jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32"))
     (state, tuned), _ = library.window_adaptation(library.nuts, density, target_acceptance_rate=0.9).run(
         first, start, warmup
     )

@@ -34,7 +34,7 @@ def _value(cell: odfdo.Cell, row: int, column: int) -> Any:
 def _worksheet(table: Any) -> Worksheet:
     sheet, row, count = Worksheet({}, []), 1, 0
     for alike in table.get_elements("descendant::table:table-row"):
-        rows, filled, column = range(row, row + (alike.repeated or 1)), {}, 1
+        rows, filled, column = range(row, row + (alike.repeated or 1)), dict[int, Any](), 1
         for cell in alike.get_elements("table:table-cell | table:covered-table-cell"):
             columns = range(column, column + (cell.repeated or 1))
             if not cell.is_covered() and (value := _value(cell, row, column)) not in (None, ""):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterable
+from typing import Any
 
 import python_calamine as calamine
 
@@ -13,7 +15,8 @@ def _worksheet(sheet: calamine.CalamineSheet) -> Worksheet:
     cells = {}
     if sheet.start is not None:
         # Rows are given from the top of the sheet, but columns from the first that is filled.
-        for row, values in enumerate(sheet.iter_rows(preserve_errors=True), 1):
+        rows: Iterable[Any] = sheet.iter_rows(preserve_errors=True)
+        for row, values in enumerate(rows, 1):
             if values.count("") < len(values):
                 cells[row] = {
                     column: faulty(value.value, row, column) if isinstance(value, calamine.CellError) else value

@@ -29,7 +29,7 @@ class Workbook(NamedTuple):
     """The worksheets that were read, by title, and how many the file has."""
 
     sheets: dict[str, Worksheet]
-    count: int
+    total: int
 
 
 def _letters(column: int) -> str:

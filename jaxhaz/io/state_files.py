@@ -112,7 +112,9 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
         if layout == STAYS:
             data = Lifetimes.transitions(frame, status=given.pop("status", None), censored=options["censored"], **given)
         else:
-            data = Lifetimes.panel(frame, **{"obstype": None} | given, exact=options["exact"], sets=options["sets"])
+            data = Lifetimes.panel(
+                frame, obstype=given.pop("obstype", None), exact=options["exact"], sets=options["sets"], **given
+            )
     except DataError as error:
         raise located(error, name, table, roles) from None
     assert data._states is not None

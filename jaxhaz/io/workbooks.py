@@ -117,7 +117,7 @@ def workbook_grid(name: str, raw: bytes, chosen: str | None) -> Grid:
         )
     if not titles:
         raise DataError(f"There are no rows of numbers in {name}.")
-    sheet, notes = book.sheets[titles[0]], [f"sheet {titles[0]}"] * (book.count > 1)
+    sheet, notes = book.sheets[titles[0]], [f"sheet {titles[0]}"] * (book.total > 1)
     if _unmerge(sheet):
         notes.append("a merged cell counts in each row that it spans")
     columns = _columns(name, sheet)

@@ -120,7 +120,7 @@ def refuse_if_at_its_bound(optimizer: Any, point: Any, least: float) -> None:
     It is known by its steps, which vanish at that loss and return at a higher one.
     """
     if least < _AT_BOUND:
-        here, higher = (float(_descent(optimizer, point, np.float64(least + rise))) for rise in (0, 1e3))
+        here, higher = (float(_descent(optimizer, point, np.array(least + rise))) for rise in (0, 1e3))
         if higher > 0 and here < _AT_BOUND * higher:
             raise JaxhazError(
                 "The optimizer needs a lower bound on the loss, as `polyak_sgd` and `momo` do, and its bound is wrong: minus "

@@ -194,6 +194,9 @@ def test_a_stray_cell_costs_no_memory_and_merged_cells_count_in_each_row(tmp_pat
     assert (rows_of(data), data.covariates["lot"].tolist()) == (PLAIN, ["a", "a", "b"])
     assert "line 1048576" in data.source
     if sys.platform == "linux":
-        code = f"import jaxhaz; jaxhaz.read_lifetimes({str(path)!r}); print(open('/proc/self/status').read())"
+        (plain := tmp_path / "plain.xlsx").write_bytes(workbook([["time"], [10], [20]]).read())
+        read = "jaxhaz.read_lifetimes({!r}); print(open('/proc/self/status').read())"
+        code = "; ".join(["import jaxhaz", read.format(str(plain)), read.format(str(path))])
         status = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-        assert int(re.search(r"VmHWM:\s*(\d+)", status)[1]) < 150_000
+        before, after = map(int, re.findall(r"VmHWM:\s*(\d+)", status))
+        assert after - before < 20_000  # In kB. Laid out in full, the sheet would take 870 MB.

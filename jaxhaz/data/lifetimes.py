@@ -290,7 +290,7 @@ class Lifetimes:
         id: str = "id",
         from_: str = "from",
         to: str = "to",
-        start: str = "start",
+        start: str | None = "start",
         stop: str = "stop",
         status: str | None = "status",
         weight: str | None = None,
@@ -302,7 +302,8 @@ class Lifetimes:
 
         A row is a stay, or one of the transitions that were open during it. `status` is 1 if that move was made at `stop`.
         With status=None, a stay whose `to` is empty or is its own state was cut short. So was one whose `to` is among
-        `censored`, which by default is a word such as "cens" or "censored".
+        `censored`, which by default is a word such as "cens" or "censored". With start=None, each stay starts where the
+        unit's last one stopped, and its first at 0.
 
         Examples
         --------

@@ -121,6 +121,12 @@ def _named_states(given: Any) -> tuple[str, ...]:
     return tuple(map(columns.text_of, [given] if is_one else given))
 
 
+def _previous_stops(unit: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """For each row, the latest stop of its unit that is before its own, or else 0."""
+    ends, own = np.unique(np.column_stack([np.unique(unit, return_inverse=True)[1], stop]), axis=0, return_inverse=True)
+    return np.append(0.0, np.where(ends[1:, 0] == ends[:-1, 0], ends[:-1, 1], 0.0))[own.ravel()]
+
+
 def stays(frame: Any, names: Mapping[str, str | None], censored: Any) -> dict[str, Any]:
     """The fields of a `Lifetimes`, from rows that are stays, or that are each a transition at risk.
 
@@ -128,7 +134,8 @@ def stays(frame: Any, names: Mapping[str, str | None], censored: Any) -> dict[st
     """
     roles, covariates = _columns(frame, names)
     unit, stop = columns.labels("id", roles["id"]), checked_times("stop", roles["stop"])
-    start, before = checked_times("start", roles["start"]), _states("from", roles["from_"])
+    start = checked_times("start", roles["start"]) if "start" in roles else _previous_stops(unit, stop)
+    before = _states("from", roles["from_"])
     if "status" in roles:
         status = checked_column("status", roles["status"], len(unit))
         refuse(

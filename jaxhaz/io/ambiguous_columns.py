@@ -169,7 +169,7 @@ def _same_units_again(survey: Survey) -> None:
 def settle(survey: Survey, coded: bool) -> None:
     """Use or ask about each column that the roles so far would wrongly leave out."""
     roles = survey.roles
-    if "inspected" in roles and "inspected" not in survey.chosen:
+    if {"failures", "inspected"} <= set(roles) and "inspected" not in survey.chosen:
         _same_units_again(survey)
     is_duration = False
     if "time" in roles and not {"failures", "survivors"} & set(roles):

@@ -10,11 +10,12 @@ from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.errors import DataError
 from jaxhaz.io import cells
 from jaxhaz.io.column_contents import Survey
-from jaxhaz.io.count_columns import from_survivors, inspected_before
+from jaxhaz.io.count_columns import from_survivors, inspected_before, numbers_left
 from jaxhaz.io.headings import inverts, normal, sureness
 from jaxhaz.io.text_files import option
 
 _NO_LABEL = ("", "na", "n/a", "#n/a", "nan", "null")
+_COUNTS = ("failures", "suspensions", "inspected", "survivors")
 _ZERO = ("", "-", "–", "—")
 
 
@@ -197,15 +198,29 @@ class Reader:
         _refuse(values < 0, f"`{role}` is negative.")
         return values
 
+    def _left_at_the_end(self, data: Lifetimes, leaving: np.ndarray) -> float:
+        """The units that a life table's column of numbers at risk shows to outlast its last row."""
+        for name, values in data.covariates.items():
+            is_count = sureness("total", name) == 0 or sureness("survivors", name) == 0
+            if is_count and values.dtype != object and (left := numbers_left(values, leaving)):
+                self.table.notes.append(f"by `{name}`, {left:g} units outlast the last row, and are suspended there")
+                return left
+        return 0.0
+
     def _counted(self, data: Lifetimes) -> Lifetimes:
         """Each row as its failures and its other units."""
-        other = next(role for role in ("suspensions", "inspected", "survivors") if role in self.roles)
-        failures, rest = self._count("failures"), self._count(other)
-        last = np.where(data.event, data.upper, data.lower)
-        first = data.lower if other == "suspensions" else (0.0 if data.entry is None else data.entry) + 0 * last
-        if other == "inspected":
-            _refuse((rest := rest - failures) < 0, "`inspected` is less than `failures`.")
-        elif other == "survivors":
+        counts = {role: self._count(role) for role in _COUNTS if role in self.roles}
+        if "inspected" in counts:
+            known = "failures" if "failures" in counts else "survivors"
+            _refuse(counts[known] > counts["inspected"], f"`inspected` is less than `{known}`.")
+            counts["survivors" if known == "failures" else "failures"] = counts["inspected"] - counts[known]
+        failures, last = counts["failures"], np.where(data.event, data.upper, data.lower)
+        if "suspensions" in counts:
+            first, rest = data.lower, counts["suspensions"]
+            rest[-1] += self._left_at_the_end(data, failures + rest)
+        else:
+            first, rest = (0.0 if data.entry is None else data.entry) + 0 * last, counts["survivors"]
+        if "survivors" in self.roles:
             again = inspected_before(last, failures, rest)
             first = data.lower if "lower" in self.roles else np.where(again, np.roll(last, 1), first)
             rest = np.where(np.roll(again, -1), 0.0, rest)
@@ -238,9 +253,12 @@ class Reader:
         roles = self.roles
         for name in dict.fromkeys(roles.values()):
             cells.refuse_errors(name, self.table.columns[name])
+        for name in self.table.merged & {roles.get(role) for role in (*_COUNTS, "weight")}:
+            raise DataError(f"`{name}` has a merged cell, whose count may be of each row or of all. Unmerge it.")
+        is_counted = "failures" in roles or "inspected" in roles
         if not {"time", "lower", "start"} & set(roles):
             return self._two_lists()
-        if "survivors" in roles and "failures" not in roles:
+        if "survivors" in roles and not is_counted:
             rows = Lifetimes(self.numbers("time"), covariates=self.covariates())
             return from_survivors(rows, self.numbers("survivors"), self._starting_numbers(rows))
         (failed, sides, cause), (entry, limit), weight = self._status(), self._truncation(), self.numbers("weight")
@@ -248,7 +266,7 @@ class Reader:
         rest["id"] = np.array(self.text("id")) if "id" in roles and not recurrent else None
         if "lower" in roles:
             data = Lifetimes.intervals(*self._bounds(failed, sides), entry, weight, **rest)
-            return self._counted(data) if "failures" in roles else data
+            return self._counted(data) if is_counted else data
         time, running, before = self._marked_times() if "time" in roles else self._durations()
         if sides is not None:
             _refuse(
@@ -258,7 +276,7 @@ class Reader:
             before = before | (sides == "left")
         if failed is not None:
             _refuse(failed & running, "the unit is marked as still working, but its status is a failure.")
-        elif not running.any() and "failures" not in roles:
+        elif not running.any() and not is_counted:
             self.table.notes.append("no status column, so every row is a failure")
         data = Lifetimes(time, ~running if failed is None else failed | before, entry, weight, **rest)
         data = (
@@ -266,4 +284,4 @@ class Reader:
             if before.any()
             else data
         )
-        return self._counted(data) if "failures" in roles else data
+        return self._counted(data) if is_counted else data

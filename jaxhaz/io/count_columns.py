@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxhaz.errors import DataError
 from jaxhaz.io.column_contents import Survey
 from jaxhaz.io.headings import COVARIATE, SETTING, SIZE, SUBJECT, UNITS, normal, sureness
 from jaxhaz.io.questions import Question
+from jaxhaz.io.text_files import option
 
 # Counts in a table of frequencies are mostly under this, and a setting of a test has at most so many levels.
 _SMALL, _FEW_LEVELS = 20, 8
@@ -66,7 +68,7 @@ def ask_about_survivors(survey: Survey, failures: str) -> None:
 
     Either its heading says that they survived, or another column is the sum of the two, as a lot's size is.
     """
-    for name in filter(survey.holds_counts, survey.named("survivors") or survey.named("suspensions")):
+    for name in filter(survey.holds_counts, survey.named("suspensions") or survey.named("survivors")):
         total = survey.values(failures) + survey.values(name)
         if not np.nanmax(total, initial=0) > 1:  # Two flags of one unit's status.
             continue
@@ -81,6 +83,45 @@ def ask_about_survivors(survey: Survey, failures: str) -> None:
                     "if they came at exactly that time, and the others were withdrawn then",
                     {"failures": failures, "suspensions": name},
                 ),
+            )
+
+
+def ask_about_lots(survey: Survey) -> None:
+    """Ask about survivors beside a number of units, unless that is plainly the size of one cohort that only dwindles."""
+    totals = survey.named("inspected") or survey.named("total")
+    for name, total in itertools.product(filter(survey.holds_counts, survey.named("survivors")), totals):
+        alive, units = survey.values(name), survey.values(total)
+        if np.any(alive > units) or not np.nanmax(alive, initial=0) > 1:
+            continue
+        times = survey.named("time")
+        later = np.diff(survey.values(times[0])) > 0 if times else np.ones(len(alive) - 1, bool)
+        is_cohort = np.all((np.diff(units) == 0)[later] & (np.diff(alive) <= 0)[later])
+        if not (is_cohort and normal(total) == "total"):
+            raise Question(
+                f"`{name}` looks like a count out of `{total}`.",
+                ("if each row is what an inspection found of its own units", {"inspected": total, "survivors": name}),
+                *[("if all the rows are of one lot, inspected again and again", {"survivors": name})] * bool(is_cohort),
+            )
+
+
+def numbers_left(at_risk: np.ndarray, leaving: np.ndarray) -> float | None:
+    """How many units outlast a life table, if `at_risk` is each row's number at its start; or else None."""
+    left = at_risk - leaving
+    return float(left[-1]) if len(left) > 1 and left[-1] >= 0 and np.array_equal(left[:-1], at_risk[1:]) else None
+
+
+def refuse_numbers_at_risk(survey: Survey, failures: str) -> None:
+    """Refuse a life table that gives the number at risk and the failures, since a row's time may begin or end its interval."""
+    for name in (*survey.named("survivors"), *survey.named("total")):
+        if (
+            len(counts := survey.values(failures)) > 2
+            and counts[:-1].any()
+            and numbers_left(survey.values(name), counts) is not None
+        ):
+            raise DataError(
+                f"`{name}` falls by `{failures}` from each row to the next, so it is the number at risk in a life table. "
+                "Give each interval's bounds as `lower` and `upper`, and add a column `suspensions`, with 0 where none was "
+                f"withdrawn. For separate lots, set {option('failures', failures)} and {option('inspected', name)}."
             )
 
 

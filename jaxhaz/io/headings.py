@@ -9,10 +9,8 @@ UNITS = "hours?|hrs?|days?|weeks?|months?|years|yrs|minutes|seconds|(kilo|k|mega
 _NOUNS = (
     "units|items|parts|devices|specimens|samples|observations|obs|cases|patients|subjects|records|state|group|interval"
 )
-_FAILING = "failures?|failed|fails?|deaths?|died|dead|events?|cracked|broken|defectives?|defects"
-_LASTING = (
-    "(right )?(censored|cens|censorings?)|suspen(ded|sions?)|surviv(ors?|ed|ing)|unfailed|running|runouts?|withdrawn"
-)
+_FAILING = "failures?|failed|fails?|deaths?|died|dead|events?|cracked|broken|killed|bad|defectives?|defects"
+_LASTING = "(right )?(censored|cens|censor|censorings?)|suspen(ded|sions?)|surviv(ors?|ed|ing)|unfailed|running|runouts?|withdrawn"
 _HOW_MANY = "((number|num|no|n|count|qty)( of)? ?)"
 # For each role, patterns of a heading from the surest to the least sure.
 _PATTERNS = {
@@ -51,10 +49,10 @@ _PATTERNS = {
     "failures": (f"{_HOW_MANY}?({_FAILING})( (count|units|times?|ages?|data|{UNITS}))*",),
     "suspensions": (f"{_HOW_MANY}?({_LASTING})( (count|units|times?|ages?|data|{UNITS}))*",),
     "survivors": (
-        f"({_HOW_MANY}|units )?(still )?(alive|living|surviv(ors?|ed|ing)|remaining|working|running|unfailed)( (count|units))?|[ln] ?x",
+        f"({_HOW_MANY}|units )?(still )?(alive|living|surviv(ors?|ed|ing)|remaining|working|running|unfailed|good)( (count|units))?|[ln] ?x",
     ),
     "inspected": (f"({_HOW_MANY}|units )?(inspected|tested|examined|checked|on test)( units)?|sample size",),
-    "total": (f"{_HOW_MANY}?(at risk|total|units)|n|number",),
+    "total": (f"{_HOW_MANY}?(at risk|total|units)|n risk|n|number",),
 }
 # Words that a bound's heading may have beside the one that says which bound it is.
 _FILLER = re.compile(rf"\b({UNITS}|bounds?|limit|time|t|age|end ?point|interval|int|failure|event|in|of|at)\b")
@@ -74,7 +72,7 @@ IDENTIFIER = re.compile(
     r"(.* )?(id|no|nr|number|serial|sn|index|unit|item|row|obs|subject|patient|year|date)|unnamed.*|column \d+"
 )
 SUBJECT = re.compile(
-    r"(.* )?(id|serial|sn|index|subject|patient|year|date|cent(re|er)|litter|family)|unnamed.*|column \d+"
+    r"(.* )?(id|serial|sn|index|row|subject|patient|year|date|cent(re|er)|litter|family)|unnamed.*|column \d+"
 )
 # With one of these words, a heading such as "batch size" is not that of a covariate.
 SIZE = re.compile(r"\b(size|n|num|number|count|qty|total)\b")
@@ -86,9 +84,12 @@ SETTING = re.compile(
 # Quantities that are no age, and words for the time when observation began.
 MEASUREMENT = re.compile(
     r"\b(bmi|weights?|wt|mass|height|length|width|depth|thickness|diameter|size|area|volume|pressure|humidity|speed|rpm|"
-    r"current|power|force|torque|strain|hardness|rate|ratio|score|price|cost|income|nodes|count|percent|pct|ph|bp)\b"
+    r"current|power|force|torque|strain|hardness|rate|ratio|score|price|cost|income|nodes|count|percent|pct|ph|"
+    r"[sd]?bp|ha?emoglobin|albumin|bili\w*|chol\w*|creatinine|glucose|wbc|psa|platelets?|fraction|karno\w*|ecog)\b"
 )
-EARLIER = re.compile(r"\b(entry|enter|enrol|recruit|prior|initial|already|before|delay|onset|first|since|purchase)")
+EARLIER = re.compile(
+    r"\b(age\b|entry|enter|enrol|recruit|prior|initial|already|before|delay|onset|first|since|purchase)"
+)
 
 
 def normal(name: str) -> str:

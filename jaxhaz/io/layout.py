@@ -20,12 +20,13 @@ LOOKAHEAD = 200
 
 @dataclass(frozen=True)
 class Sheet:
-    """Columns of text by name, each row's line number, and what was passed over."""
+    """Columns of text by name, each row's line number, what was passed over, and which columns have merged numbers."""
 
     columns: dict[str, list[str]]
     lines: Sequence[int]
     headed: bool
     notes: list[str]
+    merged: frozenset[str] = frozenset()
 
 
 def _is_rule_or_units(row: list[str]) -> bool:
@@ -39,13 +40,17 @@ def _with_row_names(name: str, grid: Grid, header: list[str], line: int, rows: l
     Unless R has quoted the numbers, a header may as well be short because two headings have run together, or because
     the last is missing. Taking that for R's layout would move every column, so it is refused.
     """
-    if not all(len(row) == len(header) + 1 and row[0] == str(i) for i, row in enumerate(rows, start=1)):
+    if grid.has_row_names:
+        return ["row", *header]
+    if not all(len(row) == len(header) + 1 and row[-1] for row in rows):
         return header
+    is_numbered = all(row[0] == str(i) for i, row in enumerate(rows, start=1))
     names_the_numbers = IDENTIFIER.fullmatch(normal(header[0])) and any(row[0] != row[1] for row in rows)
-    if not grid.has_row_names and (names_the_numbers or any(len(cell.split()) > 1 for cell in header)):
+    if not is_numbered or names_the_numbers or any(len(cell.split()) > 1 for cell in header):
         raise DataError(
             f"The header in line {line} of {name} has {len(header)} cells, and the rows have {len(header) + 1}. Give "
-            "each column a heading, also one of row numbers, and part the headings as the rows are parted."
+            "each column a heading, also one of row numbers, and part the headings as the rows are parted. Quote any value "
+            "that holds the delimiter."
         )
     return ["row", *header]
 
@@ -97,7 +102,7 @@ def _header_at(head: list[list[str]], named: Collection[str]) -> tuple[int | Non
 def sheet_of(name: str, grid: Grid, named: Collection[str]) -> Sheet:
     """Cut the table out of a file's rows. `named` are column names that the user gave."""
     head = list(itertools.islice(grid.rows, LOOKAHEAD))
-    at, first = _header_at([row for _, row in head], {normal(each) for each in named})
+    at, first = (0, 1) if grid.has_row_names else _header_at([row for _, row in head], set(map(normal, named)))
     header = None if at is None else head[at][1]
     if first >= len(head) or (len(head) == 1 and not any(map(is_value, head[0][1]))):
         raise DataError(f"There are no rows of data in {name}.")
@@ -140,10 +145,12 @@ def sheet_of(name: str, grid: Grid, named: Collection[str]) -> Sheet:
         notes.append(f"blank lines passed over: {blank}")
 
     columns: dict[str, list[str]] = {}
+    merged = set()
     for i in range(width):
         title = " ".join(header[i].lstrip("# ").split()) or f"column {i + 1}" if header else str(i + 1)
         if any(flat[i::width]) or (header and header[i]):
             if title in columns and columns[title] != flat[i::width]:
                 raise DataError(f"{name} has two columns called `{title}`. Rename one.")
             columns[title] = flat[i::width]
-    return Sheet(columns, lines, header is not None, notes)
+            merged |= {title} if i in grid.merged else set()
+    return Sheet(columns, lines, header is not None, notes, frozenset(merged))

@@ -9,7 +9,13 @@ import numpy as np
 from jaxhaz.errors import DataError, listing
 from jaxhaz.io import ambiguous_columns, cells
 from jaxhaz.io.column_contents import Survey
-from jaxhaz.io.count_columns import ask_about_survivors, find_survivors, may_count
+from jaxhaz.io.count_columns import (
+    ask_about_lots,
+    ask_about_survivors,
+    find_survivors,
+    may_count,
+    refuse_numbers_at_risk,
+)
 from jaxhaz.io.headings import IDENTIFIER, normal, sureness
 from jaxhaz.io.questions import Question
 from jaxhaz.io.text_files import option
@@ -62,6 +68,8 @@ def _counts(survey: Survey) -> None:
     if survey.chosen & {"event", "weight", "cause", "survivors"} or survey.absent & {"event", "failures"}:
         return
     failures, others = survey.named("failures"), survey.named("suspensions")
+    if not failures and not survey.chosen & _COUNTS:
+        ask_about_lots(survey)
     if len(failures) != 1:
         return
     times = [name for name in survey.unused(survey.valued) if name not in (*failures, *others) and survey.filled[name]]
@@ -69,11 +77,20 @@ def _counts(survey: Survey) -> None:
         sureness("time", name) is not None or not survey.is_serial(name) for name in times
     )
     if len(others) == 1 and not timed:
+        labels = [name for name in survey.unused() if survey.filled[name] and name not in survey.valued]
+        if labels and not survey.chosen & _COUNTS and all(map(survey.holds_counts, (*failures, *others))):
+            raise Question(
+                f"`{failures[0]}` and `{others[0]}` may be counts for each `{labels[0]}`, which is no column of times. "
+                "For that, give each row's bounds in two columns, `lower` and `upper`.",
+                ("if they are two lists of times", {"failures": failures[0], "suspensions": others[0]}),
+            )
         survey.roles.update(failures=failures[0], suspensions=others[0])
         return
     counted = [name for name in (*others, *survey.named("inspected")) if survey.holds_counts(name)]
     if not survey.holds_counts(failures[0]):
         return
+    if not survey.chosen & _COUNTS and (not others or others == survey.named("survivors")):
+        refuse_numbers_at_risk(survey, failures[0])
     if not survey.chosen & {"suspensions", "inspected"} and (others or not survey.named("inspected")):
         ask_about_survivors(survey, failures[0])
     if (
@@ -127,6 +144,8 @@ def _bounds(survey: Survey) -> None:
     if not {"lower", "upper"} & set(roles):
         if not (lower and upper) or (times and not survey.in_order(lower[0], upper[0])):
             return
+        if not survey.sheet.headed and survey.is_serial(lower[0]) and not survey.is_serial(upper[0]):
+            return  # Row numbers.
         _refuse_states(survey, lower[0], upper[0])
         if 2 in (sureness("lower", lower[0]), sureness("upper", upper[0])):
             if times or not survey.in_order(lower[0], upper[0]):
@@ -248,9 +267,11 @@ def assign(survey: Survey, coded: bool) -> None:
         others = filter(survey.filled.get, survey.unused(survey.valued))
         if survey.chosen & _COUNTS or all(map(survey.is_serial, others)):
             return  # Two lists of times.
-    if set(roles) & _COUNTS and ("failures" not in roles or len(set(roles) & {*_COUNTS, "survivors"}) != 2):
+    counts = set(roles) & {*_COUNTS, "survivors"}
+    if counts & _COUNTS and (len(counts) != 2 or ("failures" not in counts and "suspensions" in counts)):
         raise DataError(
-            "`failures` goes with one of `suspensions`, `survivors` and `inspected`. For a count alone, set `weight`."
+            "Counts come in pairs: `failures` with `suspensions`, or any two of `failures`, `survivors` and `inspected`. "
+            "For a count alone, set `weight`."
         )
     _bounds(survey)
     survey.take("entry", [name for name in survey.named("entry") if "entry" in roles or not survey.is_serial(name)])
@@ -259,8 +280,8 @@ def assign(survey: Survey, coded: bool) -> None:
         _weight(survey)
     _times(survey)
     find_survivors(survey)
-    if "survivors" in roles and "failures" not in roles and (set(roles) - {"survivors", "time"}):
-        raise DataError("`survivors` goes with a column of times, and with no other role but `failures`.")
+    if "survivors" in roles and not counts & _COUNTS and (set(roles) - {"survivors", "time"}):
+        raise DataError("`survivors` goes with a column of times, and with no other role but a second count.")
     if sum([("time" in roles), {"lower", "upper"} <= set(roles), {"start", "end"} <= set(roles)]) != 1:
         raise DataError(
             f"Name the lifetimes' columns among {listing(survey.sheet.columns)}: {option('time', 'COLUMN')}, or lower and upper, or start and end."

@@ -60,9 +60,16 @@ def _column(table: Sheet, layout: str, role: str, given: _Column) -> str | None:
             return name
     if str(given).isdecimal() and 1 <= int(given) <= len(names):
         return names[int(given) - 1]
-    if str(given).lower() == "none" and role in _OPTIONAL:
+    if str(given).lower() == "none" and role in (*_OPTIONAL, "start"):
         return None
     raise DataError(unknown("column", given, names))
+
+
+def _has_one_time(table: Sheet, options: Mapping[str, Any]) -> bool:
+    """Whether a table of stays has a column `time` and no other for the times, as R's etm allows."""
+    others = f"{_HEADINGS[STAYS]['start']}, {_HEADINGS[STAYS]['stop']}".split(", ")
+    headings = set(map(normal, table.columns))
+    return options["start"] is None and options["stop"] is None and "time" in headings and headings.isdisjoint(others)
 
 
 def _days(table: Sheet, roles: Mapping[str, str], order: str | None) -> dict[str, np.ndarray]:
@@ -89,6 +96,9 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
         )
     if layout == VISITS and options.get("censored"):
         raise DataError("--censored is for a file of stays. For a visit at which the state is unsure, use --sets.")
+    if layout == STAYS and _has_one_time(table, options):
+        options |= {"start": "none", "stop": "time"}
+        table.notes.append("each stay starts where the unit's last one stopped, and its first at 0")
     roles = {role: each for role in _HEADINGS[layout] if (each := _column(table, layout, role, options[role]))}
     if len(set(roles.values())) < len(roles):
         raise DataError(f"A column has two roles: {', '.join(f'{role} = {each}' for role, each in roles.items())}.")
@@ -102,13 +112,15 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
         ):
             frame[roles["id"]] = np.array(table.columns[roles["id"]])  # As numbers, 7.1 and 7.10 would be one unit.
         dated = any(map(cells.is_date, table.columns[clock][:100]))
+        if dated and layout == STAYS and "start" not in roles:
+            raise DataError(f"`{clock}` holds dates, so the stays need a column for their `start` too.")
         numeric = [each for role, each in roles.items() if role == "weight" or (role in _TIMES and not dated)]
         frame |= {each: cells.numbers(each, table.columns[each], *marks) for each in numeric}
         frame |= _days(table, roles, options["date_order"]) if dated else {}
         if "status" in roles:
             failure = None if options.get("failure") is None else str(options["failure"])
             frame[roles["status"]] = cells.statuses(roles["status"], table.columns[roles["status"]], failure, False)
-        given: dict[str, Any] = dict(roles)
+        given: dict[str, Any] = {"start": None, **roles} if layout == STAYS else dict(roles)
         if layout == STAYS:
             data = Lifetimes.transitions(frame, status=given.pop("status", None), censored=options["censored"], **given)
         else:

@@ -31,12 +31,17 @@ _GAPS = tuple(re.compile(r" *\t[\t ]*" + more) for more in ("", "| {2,}", r"| {2
 
 @dataclass(frozen=True)
 class Grid:
-    """A file's rows that are not blank, each with its line number, and whether R's quoted row names begin them."""
+    """A file's rows that are not blank, each with its line number.
+
+    `has_row_names` says that R's quoted row names begin them. `merged` numbers from 0 the columns in which a merged
+    number has been repeated down the rows.
+    """
 
     rows: Iterator[tuple[int, list[str]]]
     delimiter: str
     notes: tuple[str, ...] = ()
     has_row_names: bool = False
+    merged: frozenset[int] = frozenset()
 
 
 def option(name: str, value: str) -> str:
@@ -111,7 +116,8 @@ def _find_delimiter(name: str, lines: list[str], decimal: str | None) -> str:
         grouped_digits = all(
             re.fullmatch(r"\d{1,3}( \d{3})*([.,]\d+)?\+?", line.strip()) for line in lines[len(lines) // 2 :]
         )
-        return " " if common > 1 and not grouped_digits else "\x1f"
+        numbered = len(lines) > 3 and all(line.split()[0] == str(i) for i, line in enumerate(lines[1:], 1))
+        return " " if common > 1 and (numbered or not grouped_digits) else "\x1f"
     body = [line.strip() for line in lines if re.match(r"\s*[-\d]", line)]
     headed = any(count > 1 and not re.match(r"\s*[-\d]", line) for count, line in zip(counts, lines, strict=False))
     if (
@@ -202,6 +208,11 @@ def text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None
     sample = [line for line in start.splitlines()[:SAMPLE_LINES] if line.strip()]
     if not sample:
         raise DataError(f"There are no rows: {name} is empty.")
+    if len(sample) == 1 and not delimiter and re.fullmatch(r"\s*\d[\d.,]*\+?(,? +\d[\d.,]*\+?)+,?\s*", sample[0]):
+        # In a list that is parted by spaces, a comma between digits belongs to its number.
+        return Grid(
+            iter([(text[: text.index(sample[0])].count("\n") + 1, re.split(",? +", sample[0].strip(", ")))]), " ", notes
+        )
     declared = re.fullmatch(r'"?sep=(.)"?', sample[0].strip(" "), re.IGNORECASE)
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or (declared and declared[1])
     delimiter = delimiter or _find_delimiter(
@@ -239,4 +250,6 @@ def text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None
         except csv.Error as error:
             raise DataError(f"Line {last + 1} of {name} cannot be read: {error}. Look for an unclosed quote.") from None
 
-    return Grid(rows(), delimiter, notes, any(line.startswith(f'"1"{delimiter}') for line in sample))
+    widths = [len(row) for row in _split((line.strip() for line in sample[:2]), delimiter)]
+    has_row_names = widths[1:] == [widths[0] + 1] and all(line.startswith('"') for line in sample[:-1] or sample)
+    return Grid(rows(), delimiter, notes, has_row_names)

@@ -72,20 +72,20 @@ def _cell_text(value: Any) -> str:
     return unicodedata.normalize("NFC", str(value).strip())
 
 
-def _unmerge(sheet: Worksheet) -> bool:
+def _unmerge(sheet: Worksheet) -> list[tuple[int, Any]]:
     """Repeat each merged value in those of its rows that have anything else, and a number in each of its columns too.
 
-    Returns whether any cell was filled in.
+    Returns the column and the value of each cell that was filled in.
     """
-    used, changed = sorted(sheet.cells), False
+    used, filled = sorted(sheet.cells), []
     for rows, columns in sheet.merged:
         if (value := sheet.cells.get(rows.start, {}).get(columns.start)) is None:
             continue
         for row in used[bisect.bisect_left(used, rows.start) : bisect.bisect_left(used, rows.stop)]:
             for column in columns[:1] if isinstance(value, str) else columns:
-                changed = changed or column not in sheet.cells[row]
+                filled += [(column, value)] * (column not in sheet.cells[row])
                 sheet.cells[row][column] = value
-    return changed
+    return filled
 
 
 def _columns(name: str, sheet: Worksheet) -> Sequence[int]:
@@ -118,7 +118,7 @@ def workbook_grid(name: str, raw: bytes, chosen: str | None) -> Grid:
     if not titles:
         raise DataError(f"There are no rows of numbers in {name}.")
     sheet, notes = book.sheets[titles[0]], [f"sheet {titles[0]}"] * (book.total > 1)
-    if _unmerge(sheet):
+    if repeated := _unmerge(sheet):
         notes.append("a merged cell counts in each row that it spans")
     columns = _columns(name, sheet)
 
@@ -127,4 +127,5 @@ def workbook_grid(name: str, raw: bytes, chosen: str | None) -> Grid:
             if any(texts := [_cell_text(cells[column]) if column in cells else "" for column in columns]):
                 yield line, texts
 
-    return Grid(rows(), "", tuple(notes))
+    merged = frozenset(columns.index(column) for column, value in repeated if not isinstance(value, str))
+    return Grid(rows(), "", tuple(notes), merged=merged)

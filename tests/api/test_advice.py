@@ -9,6 +9,7 @@ import pytest
 from support import ROOT
 
 import jaxhaz as jh
+from jaxhaz.api.bayesian import Posterior
 from jaxhaz.cli.arguments import parser
 from jaxhaz.distributions.state_lives import MultiState
 
@@ -25,7 +26,7 @@ def messages():
 def keywords():
     """Those of every public function and method."""
     owners = [getattr(module, name) for module in (jh, jh.models) for name in dir(module) if not name.startswith("_")]
-    owners += [MultiState]
+    owners += [MultiState, Posterior]
     members = [each for owner in owners if inspect.isclass(owner) for _, each in inspect.getmembers(owner, callable)]
     functions = [each for each in [*owners, *members] if inspect.isfunction(each) or inspect.ismethod(each)]
     return {name for each in functions for name in inspect.signature(each).parameters}

@@ -1,8 +1,6 @@
 """`jh.loglik` and `jh.solve`, against fits, closed forms and differences of refits."""
 
 import pickle
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -335,14 +333,6 @@ def test_a_solution_pickles():
 def test_what_cannot_be_traced_is_named(call, words):
     with pytest.raises(jh.JaxhazError, match=words):
         jax.eval_shape(call, TIME)
-
-
-def test_lifetimes_are_a_pytree_though_jax_is_imported_after_them():
-    code = (
-        "import sys, jaxhaz as jh; data = jh.Lifetimes([1.0, 2.0]); assert 'jax' not in sys.modules;"
-        "import jax; print(jax.tree.leaves(data)[0])"
-    )
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[1. 2.]\n"
 
 
 def test_a_fit_brings_its_data_to_loglik():

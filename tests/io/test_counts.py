@@ -112,7 +112,9 @@ def test_beside_suspensions_a_blank_count_is_0():
     assert rows_of(reader("hour,failures,suspensions|1,2,|3,-,4")()) == [(1, 1, 0, 2), (3, INF, 0, 4)]
 
 
-@pytest.mark.parametrize("heading", ["t_in", "V3", "enrolled at", "Age at purchase", "prior hours", "Vorlauf", "age"])
+@pytest.mark.parametrize(
+    "heading", ["t_in", "V3", "enrolled at", "Age at purchase", "prior hours", "Vorlauf", "age", "baseline age"]
+)
 def test_a_column_that_never_exceeds_the_times_may_be_the_entry(heading):
     rows = [(40, 40, 22.5, 1), (55, INF, 41, 1), (72, 72, 35, 1)]
     found, asked = readings(reader(f"time,status,{heading}|40,1,22.5|55,0,41|72,1,35"))
@@ -136,3 +138,30 @@ def test_the_reference_files_that_were_misread():
     assert "line 4" in found("lot_not_counted.csv")[1]
     listed = jh.read_lifetimes(REFERENCE / "readers" / "one_line.csv", decimal=".")
     assert listed.time.tolist() == [15, 320, 640, 1190, 2530, 8760]
+
+
+@pytest.mark.parametrize("heading", ["total,survived", "n,alive", "tested,good"])
+def test_lots_may_be_given_by_their_size_and_their_survivors(heading):
+    assert readings(reader(f"hour,{heading}|100,30,29|200,32,26|300,31,17"))[0] == [LOTS]
+    apart, together = readings(reader("hour,tested,survived|1,20,19|2,20,16|3,20,11"))[0]
+    assert (sum(row[3] for row in apart), sum(row[3] for row in together)) == (60, 20)
+
+
+def test_the_units_that_outlast_a_life_table_are_suspended():
+    rows = rows_of(reader("from,to,at risk,deaths,withdrawn|0,1,100,5,2|1,2,93,10,3")())
+    assert rows == [(0, 1, 0, 5), (1, 2, 0, 10), (1, INF, 0, 2), (2, INF, 0, 83)]
+    rows = rows_of(reader("time,n.risk,n.event,n.censor|5,10,2,1|8,7,3,0")())
+    assert rows == [(5, 5, 0, 2), (5, INF, 0, 1), (8, 8, 0, 3), (8, INF, 0, 4)]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("months,failures,suspensions|0-6,5,2|6-12,10,3|12-18,20,10", "counts for each `months`"),
+        ("age,alive,deaths|60,1000,100|61,900,200|62,700,300|63,400,400", "number at risk in a life table"),
+        ("year,at risk,deaths|1,100,5|2,95,10|3,85,20|4,65,10", "number at risk in a life table"),
+    ],
+)
+def test_a_life_table_whose_intervals_are_not_plain_is_refused(text, words):
+    with pytest.raises(jh.DataError, match=words):
+        reader(text)()

@@ -91,6 +91,18 @@ def test_each_reference_layout(name, expected):
         ("time,status|-,-|10,1|20,0|35,1", PLAIN),
         ("time,status|h,-|10,1|20,0|35,1", PLAIN),
         ("```csv|time,status|10,1|20,0|35,1|```", PLAIN),
+        ('"time" "status"|"1" 10 1|"5" 20 0|"A7" 35 1', PLAIN),
+        *(
+            (text, [(time, time, 0, 1) for time in (125, 156, 187, 218.5)])
+            for text in (
+                '"x"|"1" 125|"2" 156|"3" 187|"4" 218.5',
+                "hours|1 125|2 156|3 187|4 218.5",
+                "x|1 125|2 156|3 187|4 218.5",
+                "1,125|2,156|3,187|4,218.5",
+                "125, 156, 187, 218,5",
+                "125 156 187 218,5",
+            )
+        ),
         ("10, 20+, 35, 35", [*PLAIN, PLAIN[2]]),
         ("minutes,status|10:00,1|20:00,0|0:35:00,1", PLAIN),
         ("Run time,status|10:00,1|20:00,0|35:00,1", PLAIN),
@@ -134,6 +146,8 @@ def test_the_first_flags_offered_give_the_right_rows(text, options, rows):
         ("hours,inspected,failed|10,50,2|20,48,3|30,45,1", "the same units"),
         ("Years Lower,Years Upper,Censoring|10,10,Left|20,35,Interval|30,30,Rihgt", "line 4 .*'Rihgt'"),
         ("id\ttime\tdose temp|1\t140\t4.5\t21|2\t260\t2.6\t30", "header in line 1 .* 3 cells, and the rows have 4"),
+        ("850, 920, 1,050, 1,200", "'1,050'.*--decimal"),
+        ("time status\tdose|120\t1\t3.5|150\t0\t4.5", "header in line 1"),
         ("unit,time,dose|1,140,4.5,21|2,260,2.6,30", "header in line 1"),
         ("lower,upper|1,2|3,#N/A", "line 3 .*#N/A"),
     ],
@@ -200,3 +214,11 @@ def test_a_stray_cell_costs_no_memory_and_merged_cells_count_in_each_row(tmp_pat
         status = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         before, after = map(int, re.findall(r"VmHWM:\s*(\d+)", status))
         assert after - before < 20_000  # In kB. Laid out in full, the sheet would take 870 MB.
+
+
+def test_a_merged_count_is_refused():
+    file = workbook(
+        [["hours", "failures", "suspensions"], [10, 2, 3], [20, 4]], lambda sheet: sheet.merge_cells("C2:C3")
+    )
+    with pytest.raises(jh.DataError, match="`suspensions` has a merged cell"):
+        jh.read_lifetimes(file)

@@ -176,3 +176,11 @@ def test_a_plus_is_an_ordinary_letter_in_the_name_of_a_state(tmp_path):
     assert list(fit.params.values()) == pytest.approx(list(expected.params.values()))
     fit.save(tmp_path / "fit.json")
     assert jh.load(tmp_path / "fit.json").params == pytest.approx(fit.params)
+
+
+def test_stays_with_one_time_start_where_the_last_stopped(tmp_path):
+    (path := tmp_path / "etm.csv").write_text(
+        "id,from,to,time\n1,1,2,4\n1,0,1,2.5\n2,0,cens,6\n3,0,2,1.5\n4,0,1,3\n4,1,cens,7\n"
+    )
+    fit = jh.fit(model_of("exponential", [(0, 1), (0, 2), (1, 2)]), jh.read_transitions(path))
+    assert fit.params == pytest.approx(ETM_RATES)

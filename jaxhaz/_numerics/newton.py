@@ -70,7 +70,6 @@ def _advance(
     first: Any,
     tolerance: Scalar,
     xp: Namespace,
-    skew: Array | None = None,
 ) -> State:
     """Accept or reject the trial point at which `jet` was evaluated, and propose the next."""
     where = xp.where
@@ -102,10 +101,6 @@ def _advance(
     fraction = xp.minimum(1.0, radius / xp.abs(step).max(-1))
     gain = fraction * decrement * (1 - fraction / 2)
 
-    if skew is not None:  # Chebyshev's correction, where it is small enough to be believed.
-        bend = (skew * step[:, None, :, None] * step[:, None, None]).sum((2, 3))
-        trusted = good & (decrement >= tolerance) & (2 * xp.abs(bend).max(-1) < xp.abs(step).max(-1))
-        step = step + where(trusted[:, None], bend, 0.0)
     # A lane that has finished is left with what it had, so it comes to the same outcome at every later turn.
     settled = decrement * xp.maximum(1.0, pressure) < tolerance
     # Rounding in a very stiff coordinate's slope can swell the damping until it hides a plain slope in another.
@@ -124,17 +119,15 @@ def turns(
     span: tuple[Scalar, Scalar],
     tolerance: Scalar,
     xp: Namespace,
-    stragglers: Scalar = 0,
-    skew: Array | None = None,
 ) -> State:
-    """The state after the turns numbered from span[0] to span[1], or sooner if only `stragglers` still run."""
+    """The state after the turns numbered from span[0] to span[1], or sooner if every lane has finished."""
 
     def unfinished(carry: tuple[Any, State]) -> Any:
-        return ((carry[1].outcome == RUNNING).sum() > stragglers) & (carry[0] <= span[1])
+        return (carry[1].outcome == RUNNING).any() & (carry[0] <= span[1])
 
     def iterate(carry: tuple[Any, State]) -> tuple[Any, State]:
         turn, state = carry
-        return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp, skew)
+        return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp)
 
     return repeat_while(unfinished, iterate, (span[0], state), xp)[1]
 
@@ -157,25 +150,21 @@ def maximize(
     tolerance: Scalar,
     max_iterations: Scalar,
     xp: Namespace,
-    stragglers: Scalar = 0,
     give_up: GiveUp | None = None,
     shortcut: Steps | None = None,
-    skew: Array | None = None,
 ) -> State:
     """Maximise from the origin over the `free` coordinates (lanes, p), with one evaluation of all lanes per turn.
 
     evaluate(points, lanes) returns a jet and anything else worth keeping from the accepted point, shaped like
     `extra`; `lanes` indexes those still in play. A value that is not finite marks a point as infeasible. A lane stops
     when its Newton decrement, which has no units, is under `tolerance`. With `max_iterations=0` only the origin is
-    evaluated. On the host, finished lanes are set aside. A compiled loop carries them, but does not wait for the last
-    `stragglers`, which are left RUNNING. So are those that the host finds hopeless.
-
-    `skew` (p, p, p) is half the third derivatives of a function like these, times its covariance. It saves a turn or two.
+    evaluated. On the host, finished lanes are set aside. A compiled loop carries them to its end. A lane that
+    `give_up` finds hopeless is left RUNNING.
     """
     count, state = len(free), origin(extra, *free.shape)
     lanes: Any = slice(None)
     if xp is not np:
-        return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp, stragglers, skew)
+        return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp)
     earlier: list[tuple[np.ndarray, State]] = []
     rest, amended, free, turn = _Rest(give_up, count), _Amendments(count), np.asfortranarray(free), 0
     while turn <= max_iterations and not (turn and is_late()) and len(going := (state.outcome == RUNNING).nonzero()[0]):
@@ -185,7 +174,7 @@ def maximize(
             state = jax.tree.map(functools.partial(_some, lanes=going), state)
         if shortcut is None:
             jet, kept = evaluate(state.point + state.step, lanes)
-            after = _advance(state, jet, kept, free, turn == 0, tolerance, np, skew)
+            after = _advance(state, jet, kept, free, turn == 0, tolerance, np)
             state = amended(state, jet, after, free, lanes) if turn >= _FIRST_AMENDED else after
         else:
             state, turn = shortcut(state, lanes, turn)

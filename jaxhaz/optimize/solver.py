@@ -49,8 +49,6 @@ class Settings(NamedTuple):
     barrier: Scalar = 0.0
     tolerance: Scalar = TOLERANCE
     iterations: Scalar = 100
-    stragglers: Scalar = 0
-    skew: Array | None = None
 
 
 class Solution(NamedTuple):
@@ -184,10 +182,8 @@ def solve(
         settings.tolerance,
         settings.iterations,
         xp,
-        settings.stragglers,
         give_up,
         shortcut,
-        settings.skew,
     )
 
     # The last step is already computed and, once converged, too short to need checking.
@@ -223,18 +219,6 @@ def values(spec: Spec, inputs: Inputs, thetas: Array, xp: Namespace) -> tuple[Ar
     if terms.barrier:
         value = xp.where(xp.isnan(terms.push(0, point, inputs, xp)[0]), -np.inf, value)
     return value, terms.error(point, inputs, xp)
-
-
-def skew_at(spec: Spec, inputs: Inputs, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """That of `newton.maximize`, for runs from theta on data like these. It is 0 unless they curve as at a maximum there."""
-    terms, size, step = sums_of(spec), len(theta), 1e-4
-    steps = step * np.vstack([np.zeros(size), np.diag(free)])
-    with np.errstate(all="ignore"):
-        point = terms.coordinates.moved(np.tile(theta, (size + 1, 1)), steps, inputs.scale, steps == steps, np)
-        hessians = terms.coordinates.jet(terms.total(2, point, inputs, np), np).hessian * np.outer(free, free)
-        third = ((hessians[1:] - hessians[0]) / step).reshape(1, size, -1)
-        skew, definite = solve_positive(information(hessians[:1], free[None], np), third / 2, np)
-    return np.where(definite & np.isfinite(skew).all(), skew, 0.0).reshape(size, size, size)
 
 
 @kernel(0)

@@ -23,7 +23,7 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Rule, Term
 from jaxhaz.optimize.objective import BARRIER, Objective
-from jaxhaz.optimize.solver import TOLERANCE, Settings, skew_at
+from jaxhaz.optimize.solver import TOLERANCE, Settings
 from jaxhaz.regression.design import Design
 from jaxhaz.search.choosing import estimate
 from jaxhaz.search.starts import best_of, cloud
@@ -37,7 +37,6 @@ from jaxhaz.simulation.replicate_verdicts import (
     RESUMABLE,
     ROUGH,
     UNBOUNDED,
-    UNFINISHED,
     UNTRIED,
     Runs,
     status_number,
@@ -47,14 +46,10 @@ from jaxhaz.simulation.samplers import Sampler, lifetimes_of
 
 # A chunk runs until its slowest lane is done, so the slow ones are regrouped after each of these many steps.
 _STAGES = (9, 30, 100, 300)
-# With this many chunks, it pays to leave one lane in so many to the second stage rather than wait for it.
-_MANY_CHUNKS, _STRAGGLER_ODDS = 8, 32
 # A long run goes in parts of this many data sets, so that only its results grow with its length.
 _PART = 2**17
 # With the last step applied unevaluated, a decrement of 1e-7 leaves a replicate about 1e-7 standard errors off.
 QUICK = 1e-7
-# A step's third-order correction costs the cube of the parameters.
-_MOST_SKEWED = 8
 # XLA's time grows faster than a graph does. At 50,000 steps it is over eight minutes, in which NumPy makes thousands of refits.
 _LONGEST_COMPILED = 20_000
 # About how many evaluations a refit takes.
@@ -208,32 +203,19 @@ class Refitter:
         tasks = [(numbers[i : i + step], starts[i : i + step], stages) for i in range(0, len(numbers), step)]
         return joined(run_tasks(solver, tasks, self.executor, label, most_threads=workers))
 
-    def _schedule(self, count: int, steps: Sequence[int]) -> list[Stage]:
-        solver, tolerance = self.solver, self.tolerance
+    def _schedule(self, steps: Sequence[int]) -> list[Stage]:
+        """A first stage for every data set, and then one for each later number of `steps`, for those that are still running."""
+        tolerance = self.tolerance
         steps = steps[-1:] if self.objective.constrained else steps  # A barrier's path cannot be paused.
-        hurried = solver.compiled and len(steps) > 1 and count >= _MANY_CHUNKS * solver.lanes
-        stages = [
-            Stage(UNTRIED, False, Settings(0.0, tolerance, steps[0], hurried * (solver.lanes // _STRAGGLER_ODDS)))
-        ]
-        # Where the first stage left a lane depends on the others in its chunk, so the second starts it over.
-        stages += [Stage(UNFINISHED, False, Settings(0.0, tolerance, each)) for each in steps[1:2]]
-        stages += [Stage(RESUMABLE, True, Settings(0.0, tolerance, each)) for each in steps[2:]]
+        stages = [Stage(UNTRIED, False, Settings(0.0, tolerance, steps[0]))]
+        stages += [Stage(RESUMABLE, True, Settings(0.0, tolerance, each)) for each in steps[1:]]
         # Where the likelihood is flat, the quick tolerance can stop a parameter just short of its edge.
         return stages + [Stage(FLAT, True, Settings(0.0, TOLERANCE, _STAGES[1]))] * (tolerance > TOLERANCE)
 
     def solve(self, numbers: np.ndarray, starts: np.ndarray, steps: Sequence[int] = _STAGES) -> Refits:
         """Newton from one start for each data set."""
         solver, objective = self.solver, self.objective
-        starts, stages = (
-            np.broadcast_to(starts, (len(numbers), len(objective.names))),
-            self._schedule(len(numbers), steps),
-        )
-        if solver.compiled and not objective.constrained and len(objective.names) <= _MOST_SKEWED:
-            skew = np.zeros((len(objective.names),) * 3)
-            if not starts.strides[0]:  # All the runs have one start.
-                small = objective.sample.like(objective)
-                skew = skew_at(small.spec, small.inputs, starts[0], objective.free)
-            stages = [each._replace(settings=each.settings._replace(skew=skew * (not each.resumes))) for each in stages]
+        starts, stages = np.broadcast_to(starts, (len(numbers), len(objective.names))), self._schedule(steps)
         # An accelerator regroups its own lanes. A CPU's tasks are too short for that to pay, so their slow lanes are pooled.
         inside = len(stages) if solver.draws_inside and has_accelerator() else 1
         runs, label = (

@@ -17,9 +17,9 @@ from jaxhaz.search.verdicts import STATUSES
 
 CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
 STATUS_NAMES = np.array([*STATUSES, "no failures"], dtype=object)
-# The bits of what a data set needs: a first run, more steps, more steps on a rule that still holds, a finer tolerance,
+# The bits of what a data set needs: a first run, more steps on a rule that still holds, a finer tolerance,
 # a finer rule, or a lifetime so rare that only the host can draw it.
-UNTRIED, UNFINISHED, RESUMABLE, FLAT, ROUGH, UNDRAWN = 1, 2, 4, 8, 16, 32
+UNTRIED, RESUMABLE, FLAT, ROUGH, UNDRAWN = 1, 2, 4, 8, 16
 # The most quadrature error, in log-likelihood, that a replicate may carry.
 _MOST_ERROR = 1e-5
 # A run that is out of steps with less than this left to gain is at a limit of the family.
@@ -100,8 +100,7 @@ def judged(
     sound = at_rest & ~doubtful & (ends.error <= _MOST_ERROR) & xp.isfinite(ends.value)
     status = xp.where(any_failed, xp.where(sound, xp.where(regular, CONVERGED, BOUNDARY), FAILED), EMPTY)
     needs = (
-        UNFINISHED * running
-        + RESUMABLE * (running & ~(ends.error > UNRESOLVED))
+        RESUMABLE * (running & ~(ends.error > UNRESOLVED))
         + FLAT * (ends.converged & (~regular | stale))
         + ROUGH * ((ends.error > _MOST_ERROR) & (ends.error < 1e100))
     )

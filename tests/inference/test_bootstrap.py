@@ -71,7 +71,7 @@ def test_a_replicate_depends_on_its_seed_and_number_alone(monkeypatch):
     np.testing.assert_allclose(fit.bootstrap(700, seed=3).params["shape"], many, rtol=1e-12)
 
 
-def test_a_long_run_with_its_stragglers_and_parts_gives_the_replicates_of_a_short_one(monkeypatch):
+def test_a_long_run_in_parts_gives_the_replicates_of_a_short_one(monkeypatch):
     fit = jh.fit("weibull", censored_weibull())
     short, long = (fit.bootstrap(count, seed=3) for count in (3000, 6000))
     assert long.ok.all()

@@ -13,22 +13,22 @@ __version__ = "0.4.0.dev0"
 _HOMES = {
     "api.assemblies": ("k_out_of_n", "parallel", "series", "stress_strength"),
     "api.joint_quantities": ("derive",),
-    "api.planning": ("accelerated_test", "best_scheme", "information", "planned_test", "sample_size"),
-    "api.bayesian": ("posterior",),
-    "inference.bayes_studies": ("bayes",),
-    "api.comparing": ("compare",),
-    "api.demonstrations": ("demonstration",),
+    "planning.planning": ("accelerated_test", "best_scheme", "information", "planned_test", "sample_size"),
+    "bayesian.posterior": ("posterior",),
+    "bayesian.study_estimator": ("bayes",),
+    "comparison.comparing": ("compare",),
+    "planning.demonstrations": ("demonstration",),
     "data.counting": ("aalen_johansen", "mean_cumulative"),
     "inference.log_rank": ("log_rank",),
     "models.multistate": ("multistate",),
     "models.causes": ("causes",),
     "api.fitting": ("check_derivatives", "fit", "fit_many"),
     "api.pure": ("loglik", "solve"),
-    "api.study_grid": ("simulation_study",),
-    "api.paper": ("study",),
+    "studies.grid": ("simulation_study",),
+    "paper.study": ("study",),
     "api.result": ("Fit",),
     "api.loading": ("load",),
-    "api.simulating": ("simulate",),
+    "studies.single_cell": ("simulate",),
     "distributions.distribution": ("Distribution",),
     "domains": ("covariate", "interval", "nonnegative", "positive", "real", "unit"),
     "parameter_trees": ("array", "tree"),
@@ -85,26 +85,18 @@ if TYPE_CHECKING:
     from jaxhaz.api.assemblies import parallel as parallel
     from jaxhaz.api.assemblies import series as series
     from jaxhaz.api.assemblies import stress_strength as stress_strength
-    from jaxhaz.api.bayesian import posterior as posterior
-    from jaxhaz.api.comparing import compare as compare
-    from jaxhaz.api.demonstrations import demonstration as demonstration
     from jaxhaz.api.fitting import check_derivatives as check_derivatives
     from jaxhaz.api.fitting import fit as fit
     from jaxhaz.api.fitting import fit_many as fit_many
     from jaxhaz.api.joint_quantities import derive as derive
     from jaxhaz.api.loading import load as load
-    from jaxhaz.api.paper import study as study
-    from jaxhaz.api.planning import accelerated_test as accelerated_test
-    from jaxhaz.api.planning import best_scheme as best_scheme
-    from jaxhaz.api.planning import information as information
-    from jaxhaz.api.planning import planned_test as planned_test
-    from jaxhaz.api.planning import sample_size as sample_size
     from jaxhaz.api.pure import loglik as loglik
     from jaxhaz.api.pure import solve as solve
     from jaxhaz.api.replicates import Bootstrap as Bootstrap
     from jaxhaz.api.result import Fit as Fit
-    from jaxhaz.api.simulating import simulate as simulate
-    from jaxhaz.api.study_grid import simulation_study as simulation_study
+    from jaxhaz.bayesian.posterior import posterior as posterior
+    from jaxhaz.bayesian.study_estimator import bayes as bayes
+    from jaxhaz.comparison.comparing import compare as compare
     from jaxhaz.data import datasets as datasets
     from jaxhaz.data.counting import aalen_johansen as aalen_johansen
     from jaxhaz.data.counting import mean_cumulative as mean_cumulative
@@ -124,7 +116,6 @@ if TYPE_CHECKING:
     from jaxhaz.errors import JaxhazError as JaxhazError
     from jaxhaz.errors import JaxhazWarning as JaxhazWarning
     from jaxhaz.errors import ModelError as ModelError
-    from jaxhaz.inference.bayes_studies import bayes as bayes
     from jaxhaz.inference.log_rank import log_rank as log_rank
     from jaxhaz.io.reading import read_lifetimes as read_lifetimes
     from jaxhaz.io.state_files import read_panel as read_panel
@@ -153,6 +144,15 @@ if TYPE_CHECKING:
     from jaxhaz.models.roughness import tuned as tuned
     from jaxhaz.models.ties import tied as tied
     from jaxhaz.objectives.own_methods import method as method
+    from jaxhaz.paper.study import study as study
     from jaxhaz.parameter_trees import array as array
     from jaxhaz.parameter_trees import tree as tree
+    from jaxhaz.planning.demonstrations import demonstration as demonstration
+    from jaxhaz.planning.planning import accelerated_test as accelerated_test
+    from jaxhaz.planning.planning import best_scheme as best_scheme
+    from jaxhaz.planning.planning import information as information
+    from jaxhaz.planning.planning import planned_test as planned_test
+    from jaxhaz.planning.planning import sample_size as sample_size
     from jaxhaz.processes.intensity import Structure as Structure
+    from jaxhaz.studies.grid import simulation_study as simulation_study
+    from jaxhaz.studies.single_cell import simulate as simulate

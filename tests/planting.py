@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxhaz._compiler import derivatives, library, smooth, stable, tracing
-from jaxhaz._compiler.monomials import Term
+from jaxhaz._compiler.monomials import Monomial
 from jaxhaz._compiler.nodes import apply
 from jaxhaz._compiler.operations import LOGIC, OPERATIONS, TESTS
 
@@ -67,7 +67,7 @@ def planted(kind, name, place=0):
             patch.setattr(
                 stable.Stabiliser,
                 "_understood",
-                only_for_it(stable.Stabiliser._understood, lambda term: term * Term(1.001)),
+                only_for_it(stable.Stabiliser._understood, lambda term: term * Monomial(1.001)),
             )
         else:
             patch.setattr(

@@ -152,7 +152,7 @@ def test_arviz_keeps_the_entries_of_an_array_apart_and_leaves_out_what_is_fixed(
 @slow
 @pytest.mark.parametrize("name", [name for name in STRUCTURES if name != "a sandwich"])
 def test_the_units_logliks_add_up_under_every_structure(name):
-    from jaxhaz.inference.pointwise import unit_logliks
+    from jaxhaz.bayesian.pointwise import unit_logliks
 
     model, data, options = question(jh.models.weibull, [name], ("late entry",) * ("`" in name))
     fit = quiet_fit(model, data, **options)

@@ -16,8 +16,9 @@ from support import ROOT, slow
 import jaxhaz as jh
 from jaxhaz.cli.main import main
 
-LAYERS = """cli api report inference simulation estimation search optimize objectives regression models distributions processes
-io data _compiler _interpreter _numerics display parameter_trees domains errors choices""".split()  # noqa: SIM905
+LAYERS = """cli paper bayesian planning studies comparison api report appraisal inference simulation estimation search optimize
+objectives regression models distributions processes io data _compiler _interpreter _numerics display parameter_trees domains errors
+choices""".split()  # noqa: SIM905
 
 
 def imports():
@@ -42,6 +43,23 @@ def test_imports_point_down_only_and_hold_no_circle():
         for other in others:
             assert LAYERS.index(other.split(".")[1]) >= LAYERS.index(module.split(".")[1]), f"{module} imports {other}"
     graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize(
+    ("feature", "users"),
+    [("bayesian", {"paper"}), ("planning", {"paper", "cli"}), ("studies", {"bayesian", "planning", "paper"})],
+)
+def test_a_feature_lies_in_one_folder_that_few_others_need(feature, users):
+    needing = {
+        module.split(".")[1] for module, others in imports().items() if any(f".{feature}." in each for each in others)
+    }
+    assert needing == {feature, *users}
+
+
+def test_no_two_classes_share_a_name():
+    source = "".join(path.read_text() for path in (ROOT / "jaxhaz").rglob("*.py"))
+    names = re.findall(r"^class (\w+)", source, re.MULTILINE)
+    assert {name for name in names if names.count(name) > 1} == set()
 
 
 def test_the_search_knows_nothing_of_rows_or_covariates():

@@ -16,7 +16,7 @@ from jaxhaz._compiler.monomials import (
     ZERO,
     Atom,
     Bounds,
-    Term,
+    Monomial,
     agree,
     as_written,
     bounds_of,
@@ -30,15 +30,15 @@ from jaxhaz._compiler.nodes import POSITIVE, Node, constant
 from jaxhaz._compiler.powers import power_of
 
 
-def plain(node: Node, bounds: Bounds | None = None) -> Term:
+def plain(node: Node, bounds: Bounds | None = None) -> Monomial:
     """A node of which nothing is known but its bounds."""
     if (number := node.number) is not None and math.isfinite(number):
-        return Term(float(number))
+        return Monomial(float(number))
     bounds = bounds or (0.0 if node.sign else -math.inf, math.inf)
     return Atom("plain", [node], bounds, solid=node.sign == POSITIVE).term
 
 
-def _is_difference_of_probabilities(terms: list[Term]) -> bool:
+def _is_difference_of_probabilities(terms: list[Monomial]) -> bool:
     """Whether it is P(b) - P(a), which can also be written in the complements, as Q(a) - Q(b)."""
     atoms = [atom for term in terms for atom in term.factors if atom.spelled and atom.kind not in ("sum", "choice")]
     return len(terms) == len(atoms) == 2 and all(term.only(atom.kind) for term, atom in zip(terms, atoms, strict=True))
@@ -50,11 +50,11 @@ class Algebra:
     def __init__(self, variable: str) -> None:
         self.variable, self.graphs = variable, Lowering()
         # For a sum that was rewritten, the terms that it was written as.
-        self._written: dict[Term, list[Term]] = {}
+        self._written: dict[Monomial, list[Monomial]] = {}
         for name in ("less", "log"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
-    def add(self, parts: Iterable[Term]) -> Term:
+    def add(self, parts: Iterable[Monomial]) -> Monomial:
         terms = collected(parts)
         # In 1 - (1 - u) the inner difference may have been rewritten already, but u is simpler still.
         opened = collected(each for term in terms for each in self._written.get(term, [term]))
@@ -71,7 +71,7 @@ class Algebra:
         self._written |= {whole: written, -whole: [-term for term in written], product: written}
         return whole * sign
 
-    def _sum(self, terms: list[Term], last_resorts: bool) -> Term:
+    def _sum(self, terms: list[Monomial], last_resorts: bool) -> Monomial:
         if agree(terms):
             return as_written(terms)
         shared, rest = factored(terms)
@@ -81,7 +81,7 @@ class Algebra:
             self._written.setdefault(-result, [-term for term in rest])
         return shared * result
 
-    def _cancelled(self, terms: list[Term], last_resorts: bool) -> Term:
+    def _cancelled(self, terms: list[Monomial], last_resorts: bool) -> Monomial:
         """A sum of terms that have no common factor."""
         if agree(terms):
             return as_written(terms)
@@ -89,7 +89,7 @@ class Algebra:
             return found
         if (found := self._without_leading_logs(terms) or self._as_difference_of_powers(terms)) is not None:
             return found
-        timed, ways = any(self.variable in term.leaves for term in terms), list[tuple[Term, list[Term]]]()
+        timed, ways = any(self.variable in term.leaves for term in terms), list[tuple[Monomial, list[Monomial]]]()
         for outside, rest in rewritings(terms):
             if agree(rest) or (timed and not any(self.variable in term.leaves for term in rest)):
                 return outside * (self._sum(rest, False) if len(rest) < len(terms) else as_written(rest))
@@ -112,16 +112,16 @@ class Algebra:
             best, least = choice(size < least, outside * as_written(rest), best, terms), ops.minimum(size, least)
         return best
 
-    def _size(self, terms: list[Term]) -> Node:
+    def _size(self, terms: list[Monomial]) -> Node:
         return constant(sum(ops.abs(self.graphs.value(term)) for term in terms))
 
-    def _has_cancelled(self, terms: list[Term], others: list[Term]) -> bool:
+    def _has_cancelled(self, terms: list[Monomial], others: list[Monomial]) -> bool:
         """Whether multiplying out has removed a term for nothing, as it does from (a + b)^2 - a^2."""
         squared = any(atom.kind == "sum" and power > 1 for term in terms for atom, power in term.factors.items())
         kept = {term.shape for term in others} & {term.shape for term in terms}
         return squared and len(terms) == 2 and not kept and not any(term.wild for term in terms)
 
-    def _through_choice(self, terms: list[Term], last_resorts: bool) -> Term | None:
+    def _through_choice(self, terms: list[Monomial], last_resorts: bool) -> Monomial | None:
         """A number plus a choice, as a choice between two sums."""
         if len(terms) == 2:
             for number, other in (terms, terms[::-1]):
@@ -133,7 +133,7 @@ class Algebra:
                     return choice(test, first, second)
         return None
 
-    def _as_expm1(self, terms: list[Term], any_product: bool) -> Term | None:
+    def _as_expm1(self, terms: list[Monomial], any_product: bool) -> Monomial | None:
         """a - b as b expm1(log(a / b)), if that log is a single product, or with `any_product` if b is a number."""
         if len(terms) != 2 or terms[0].sign * terms[1].sign != -1 or not all(term.solid for term in terms):
             return None
@@ -147,7 +147,7 @@ class Algebra:
         # The larger is taken out, where it is known.
         return -other * expm1(-y, ratio**-1) if y.sign > 0 else -base * expm1(y, ratio)
 
-    def _without_leading_logs(self, terms: list[Term], depth: int = 2) -> Term | None:
+    def _without_leading_logs(self, terms: list[Monomial], depth: int = 2) -> Monomial | None:
         """The sum with log(p + q) written as log p + log(1 + q / p), if log p then cancels and nothing else can.
 
         So log x - log(1 + x^2) / 2 becomes -log(1 + 1 / x^2) / 2, which keeps its digits as x grows.
@@ -167,7 +167,7 @@ class Algebra:
                         return found
         return None
 
-    def _as_difference_of_powers(self, terms: list[Term]) -> Term | None:
+    def _as_difference_of_powers(self, terms: list[Monomial]) -> Monomial | None:
         """a - b as a (1 - b / a), if one is a power of a sum that the other leads, as in sqrt(1 + x^2) - x."""
         if len(terms) != 2 or terms[0].sign * terms[1].sign != -1 or not all(term.solid for term in terms):
             return None
@@ -178,7 +178,7 @@ class Algebra:
             return None
         return -terms[0] * expm1(y) if y.sign < 0 else -terms[1] * expm1(-y)
 
-    def _as_log(self, terms: list[Term]) -> Term | None:
+    def _as_log(self, terms: list[Monomial]) -> Monomial | None:
         """log a - log b as log1p((a - b) / b), if that difference is a single product."""
         logs = [atom for term in terms if (atom := term.only("log"))]
         if not len(terms) == len(logs) == 2 or terms[0].coefficient != -terms[1].coefficient:
@@ -189,7 +189,7 @@ class Algebra:
         gap = self._sum(collected([a, -b]), False)
         return self._whole_log(a / b, gap / b) * terms[0].coefficient if gap.solid and not gap.only("sum") else None
 
-    def less(self, x: Term) -> Term | None:
+    def less(self, x: Monomial) -> Monomial | None:
         """x - 1, if that can be had with digits which x itself lacks."""
         if x.bounds[0] > 1.5 or x.bounds[1] < 0.5:
             return None
@@ -197,19 +197,19 @@ class Algebra:
         inner = result.only("sum")
         return None if inner and any(not term.factors for term in inner.parts) else result
 
-    def _log_by_factors(self, x: Term) -> Term:
+    def _log_by_factors(self, x: Monomial) -> Monomial:
         return self.add(self._logs_of_factors(x))
 
-    def _logs_of_factors(self, x: Term) -> list[Term]:
+    def _logs_of_factors(self, x: Monomial) -> list[Monomial]:
         logs, size = [], abs(x.coefficient)
         for atom, power in x.factors.items():
             if atom.kind == "exp":
                 logs.append(atom.parts[0] * power)
             else:
                 logs.append(self._whole_log(atom.term * atom.term.sign) * power)
-        return [*logs, Term(math.log(size))]
+        return [*logs, Monomial(math.log(size))]
 
-    def _whole_log(self, x: Term, less: Term | None = None) -> Term:
+    def _whole_log(self, x: Monomial, less: Monomial | None = None) -> Monomial:
         if (atom := x.only("choice")) and not atom.spelled:
             test, first, second = atom.parts
             return choice(test, self.log(first * x.coefficient), self.log(second * x.coefficient))
@@ -222,7 +222,7 @@ class Algebra:
         bounds = max(low, 0.0) if less.sign > 0 else low, min(high, 0.0) if less.sign < 0 else high
         return Atom("log", (x, less), bounds, wild=less.wild, solid=less.solid).term
 
-    def log(self, x: Term) -> Term:
+    def log(self, x: Monomial) -> Monomial:
         if not x.factors:
             return plain(ops.log(constant(x.coefficient)))
         if not (x.solid and x.sign > 0):
@@ -239,9 +239,9 @@ class Algebra:
                 return self._whole_log(self._joined(x), self._joined(less))
         return self._log_by_factors(self._joined(x))
 
-    def _joined(self, x: Term) -> Term:
+    def _joined(self, x: Monomial) -> Monomial:
         """The product with all that grows exponentially in one factor, where the exponents can cancel on paper."""
-        exponents, rest = [], Term(x.coefficient)
+        exponents, rest = [], Monomial(x.coefficient)
         for atom, power in x.factors.items():
             growing = atom.kind == "expm1" and atom.solid and atom.term.sign > 0
             exponents += [atom.parts[0] * power] if growing or atom.kind == "exp" else []
@@ -251,15 +251,15 @@ class Algebra:
         total = self.add(exponents)
         return x if total.only("sum") and total == as_written(collected(exponents)) else rest * self.exp(total)
 
-    def _signs_of_logs(self, x: Term) -> list[Term]:
-        parts = [Term(abs(x.coefficient))] * (abs(x.coefficient) != 1)
+    def _signs_of_logs(self, x: Monomial) -> list[Monomial]:
+        parts = [Monomial(abs(x.coefficient))] * (abs(x.coefficient) != 1)
         parts += [(atom.term * atom.term.sign) ** power for atom, power in x.factors.items()]
         return [
             ONE if part.bounds[0] >= 1 else -ONE if part.bounds[1] <= 1 else plain(self.graphs.value(part), (-1, 1))
             for part in parts
         ]
 
-    def power(self, x: Term, y: Term) -> Term:
+    def power(self, x: Monomial, y: Monomial) -> Monomial:
         whole = not y.factors and y.coefficient % 1 == 0
         if not y.factors and x.coefficient and (whole or (x.solid and x.sign > 0)):
             try:
@@ -272,7 +272,7 @@ class Algebra:
         )
         if (x.solid and x.sign > 0) or (smooth and x.wild):
             return self.exp(y * self.log(x))
-        positive = Term(1.0, {atom: own for atom, own in x.factors.items() if atom.solid and atom.term.sign > 0})
+        positive = Monomial(1.0, {atom: own for atom, own in x.factors.items() if atom.solid and atom.term.sign > 0})
         if positive.wild:
             return self.power(positive, y) * self.power(x / positive, y)
         value = power_of(self.graphs.value(x), self.graphs.value(y))
@@ -281,7 +281,7 @@ class Algebra:
         # A base that may reach 0, or pass it under a whole exponent, as 1 + m can, or the q of q^t.
         return choice(self.graphs.value(x) > 0, self.exp(y * self.log(x)), plain(value))
 
-    def exp(self, y: Term) -> Term:
+    def exp(self, y: Monomial) -> Monomial:
         if y == ZERO:
             return ONE
         return exp(y) if y.factors or abs(y.coefficient) < 700 else plain(ops.exp(constant(y.coefficient)))

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from jaxhaz._compiler.monomials import ONE, Atom, Term, collected, expm1
+from jaxhaz._compiler.monomials import ONE, Atom, Monomial, collected, expm1
 
 # How many ways of writing one sum are tried, and the most terms and the highest power that are multiplied out.
 _MOST_TRIED, _MOST_TERMS, _HIGHEST_POWER = 40, 16, 4
 
 
-def factored(terms: list[Term], denominators: bool = False) -> tuple[Term, list[Term]]:
+def factored(terms: list[Monomial], denominators: bool = False) -> tuple[Monomial, list[Monomial]]:
     """A factor that all the terms share, and what is left of each. With `denominators`, sums below the line come out."""
     common = {}
     for atom in {atom: None for term in terms for atom in term.factors}:
@@ -23,13 +23,13 @@ def factored(terms: list[Term], denominators: bool = False) -> tuple[Term, list[
             common[atom] = min(powers)
         elif max(powers) < 0:
             common[atom] = max(powers)
-    shared = Term(1.0, common)
+    shared = Monomial(1.0, common)
     return shared, collected(term / shared for term in terms) if shared.factors else terms
 
 
-def _spelled_out(term: Term, atom: Atom) -> list[Term]:
+def _spelled_out(term: Monomial, atom: Atom) -> list[Monomial]:
     power = term.factors.get(atom, 0)
-    products = [term / Term(1.0, {atom: power})]
+    products = [term / Monomial(1.0, {atom: power})]
     if atom.kind == "exp" and power:
         return [products[0], products[0] * expm1(atom.parts[0] * power)]
     if power not in range(1, _HIGHEST_POWER + 1):
@@ -39,7 +39,7 @@ def _spelled_out(term: Term, atom: Atom) -> list[Term]:
     return products
 
 
-def rewritings(terms: list[Term]) -> Iterator[tuple[Term, list[Term]]]:
+def rewritings(terms: list[Monomial]) -> Iterator[tuple[Monomial, list[Monomial]]]:
     """Other ways to write a sum, as a factor and terms, those that spell out the fewest atoms first."""
     waiting, seen = [(ONE, terms)], {frozenset(terms)}
     if (cleared := factored(terms, denominators=True))[0].factors:

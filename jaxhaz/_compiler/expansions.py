@@ -16,7 +16,7 @@ import numpy as np
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.algebra import plain
 from jaxhaz._compiler.derivatives import slope
-from jaxhaz._compiler.monomials import ZERO, Atom, Bounds, Term, agree
+from jaxhaz._compiler.monomials import ZERO, Atom, Bounds, Monomial, agree
 from jaxhaz._compiler.nodes import POSITIVE, Node, apply, at, constant, in_order, leaf, rebuilt, rewrite
 from jaxhaz._compiler.operations import OPERATIONS
 from jaxhaz._compiler.samples import Samples
@@ -76,7 +76,7 @@ class Expander(Stabiliser):
     def _samples(self) -> Samples:
         return Samples(self.bounds, {self.variable: _LADDER.ravel()})
 
-    def read(self, root: Node) -> Term:
+    def read(self, root: Node) -> Monomial:
         if root not in self._terms and any(node.op in _SINGULAR for node in in_order([root])):
             root = rewrite([root], lambda node, args: self._regular(rebuilt(node, args)))[0]
         return super().read(root)
@@ -109,7 +109,7 @@ class Expander(Stabiliser):
         values = values.reshape(len(values), *_LADDER.shape)[:, end, ::-1]
         return values[np.arange(len(values)), np.argmin(np.isnan(values), axis=1)]
 
-    def _is_sound(self, term: Term | None) -> bool:
+    def _is_sound(self, term: Monomial | None) -> bool:
         """Whether its form alone shows that it keeps its digits as time passes."""
         return term is not None and all(map(self._is_sound_atom, term.factors))
 
@@ -129,10 +129,10 @@ class Expander(Stabiliser):
             self._sound[atom] = sound
         return self._sound[atom]
 
-    def _complement(self, node: Node) -> Term:
+    def _complement(self, node: Node) -> Monomial:
         return self.read(1 - node)
 
-    def _term(self, node: Node, args: list[Term]) -> Term:
+    def _term(self, node: Node, args: list[Monomial]) -> Monomial:
         term = super()._term(node, args)
         if node.op not in _CANCELLING or node.wide or self.variable not in node.leaves or self._is_sound(term):
             return term
@@ -155,7 +155,7 @@ class Expander(Stabiliser):
                 return
             open_ = open_ - {each.serial} | {arg.serial for arg in each.args if self.variable in arg.leaves}
 
-    def _expanded(self, node: Node, term: Term, end: int, written: list[Term]) -> Term | None:
+    def _expanded(self, node: Node, term: Monomial, end: int, written: list[Monomial]) -> Monomial | None:
         """The term with an expansion near one end, unless none is found or the term is right already."""
         size = ops.abs(constant(self.graphs.value(written[0]))) if len(written) > 1 else constant(1.0)
         parts = list(self._inner_parts(node))
@@ -184,8 +184,8 @@ class Expander(Stabiliser):
         return 1.0 if limit.min() > _FAR else -1.0 if limit.max() < -_FAR else 0.0
 
     def _on_one_side(
-        self, node: Node, term: Term, inner: Node, side: float, end: int, written: list[Term]
-    ) -> Term | None:
+        self, node: Node, term: Monomial, inner: Node, side: float, end: int, written: list[Monomial]
+    ) -> Monomial | None:
         """The node read again for where an inner part that grows without bound is past 1, so that its sign is known.
 
         Its two signs are different cases: atan(x) is pi / 2 - 1 / x far above 0, but not far below.
@@ -196,13 +196,13 @@ class Expander(Stabiliser):
         beyond = rewrite([node], lambda each, args: side * large if each is inner else rebuilt(each, args))[0]
         return self._chosen(term, size > 1, self.read(beyond), end, written)
 
-    def _distance(self, inner: Node, end: int, proven: bool = True) -> tuple[Term, Node] | None:
+    def _distance(self, inner: Node, end: int, proven: bool = True) -> tuple[Monomial, Node] | None:
         """How far a node is from its limit, and the node as a graph in that distance, `_INNER`.
 
         If it must be `proven`, there is none unless the form of the distance shows that it keeps its digits.
         """
         limit, own = self._limit(inner, end), self._terms[inner]
-        moving = Term(1.0, {atom: power for atom, power in own.factors.items() if self.variable in atom.leaves})
+        moving = Monomial(1.0, {atom: power for atom, power in own.factors.items() if self.variable in atom.leaves})
         still = constant(self.graphs.value(own / moving))
         if np.all(np.abs(limit) < _NOTHING):
             gap, place = own, _INNER
@@ -213,7 +213,7 @@ class Expander(Stabiliser):
         else:
             ratio = limit / self._samples(still)[:, 0]
             centre = round(float(ratio[0]), 6)  # The 2 of erfc, say.
-            gap, place = self.add([moving, Term(-centre)]), still * (centre + _INNER)
+            gap, place = self.add([moving, Monomial(-centre)]), still * (centre + _INNER)
             if not np.all(np.abs(ratio - centre) < _NOTHING):
                 return None
             if not self._is_sound(gap):
@@ -235,7 +235,7 @@ class Expander(Stabiliser):
         args = [self._at_limit(arg, end) for arg in node.args]
         return None if any(arg is None for arg in args) or node.op not in OPERATIONS else rebuilt(node, args)  # type: ignore[arg-type]
 
-    def _departure(self, node: Node, end: int, whole: bool = True) -> Term | None:
+    def _departure(self, node: Node, end: int, whole: bool = True) -> Monomial | None:
         """A node less its limit. Sums and products, whose parts may reach theirs in different ways, are taken apart."""
         if self.variable not in node.leaves:
             return ZERO
@@ -286,7 +286,7 @@ class Expander(Stabiliser):
                 return (order, derivative) if steady and np.allclose(mean, right, 1e-7, 1e-15) else None
         return None
 
-    def _series(self, gap: Term, order: int, derivative: Node, size: Node) -> tuple[Node, Term]:
+    def _series(self, gap: Monomial, order: int, derivative: Node, size: Node) -> tuple[Node, Monomial]:
         """Where the expansion holds, and the expansion. `size` is that of what cancels."""
         stable = Stabiliser(_INNER.detail, {**self.bounds, _INNER.detail: (0.0, _NEAR)}).value(derivative)
         samples = Samples(self.bounds, {_INNER.detail: _STEADY})
@@ -299,7 +299,9 @@ class Expander(Stabiliser):
         near = close & (ops.abs(first - second) < _NEAR * (ops.abs(first + second) + size))
         return near, gap**order * plain((weights[0] * first + weights[1] * second) / math.factorial(order))
 
-    def _chosen(self, term: Term, near: Node, series: Term, end: int, written: list[Term]) -> Term | None:
+    def _chosen(
+        self, term: Monomial, near: Node, series: Monomial, end: int, written: list[Monomial]
+    ) -> Monomial | None:
         ours, theirs = (self._samples(self._log_size(each)) for each in (series, term))
         used = (self._samples(near) > 0) & np.isfinite(ours) & np.isin(_LADDER.ravel(), _LADDER[end])
         if np.allclose(ours[used], theirs[used], 1e-12, 1e-9):
@@ -315,6 +317,6 @@ class Expander(Stabiliser):
         self._written |= {result: written, -result: [-each for each in written]}
         return result
 
-    def _log_size(self, term: Term) -> Node:
+    def _log_size(self, term: Monomial) -> Node:
         factor, log = self.graphs.split(term, False)
         return ops.log(ops.abs(constant(factor))) + log

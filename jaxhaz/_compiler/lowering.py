@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxhaz._compiler import ops, smooth
-from jaxhaz._compiler.monomials import ANYTHING, ONE, Atom, Term
+from jaxhaz._compiler.monomials import ANYTHING, ONE, Atom, Monomial
 from jaxhaz._compiler.nodes import Node, constant
 from jaxhaz._compiler.special import VANISHING, safe_log
 
@@ -47,11 +47,11 @@ def _guarded_exp(x: Node) -> Node:
     return ops.where(x < -VANISHING, 0.0, ops.exp(x))
 
 
-def _has_wild_exponent(term: Term) -> bool:
+def _has_wild_exponent(term: Monomial) -> bool:
     return any(atom.kind == "tail" or (atom.kind == "exp" and atom.parts[0].wild) for atom in term.factors)
 
 
-def _inner(atom: Atom) -> Term | None:
+def _inner(atom: Atom) -> Monomial | None:
     """What an expm1, a log or an a - 1 is in proportion to where it passes through 0."""
     if atom.kind == "sum" and len(atom.parts) == 2 and not atom.solid:
         number, other = sorted(atom.parts, key=lambda term: len(term.factors))
@@ -73,7 +73,7 @@ class Lowering:
         for name in ("value", "split", "_atom_value", "_atom_split"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
-    def value(self, term: Term) -> Node:
+    def value(self, term: Monomial) -> Node:
         term = self._without_poles(term)
         wild = [atom for atom in term.factors if atom.wild]
         if len(wild) > 1 or any(atom.kind == "exp" or term.factors[atom] < 0 for atom in wild):
@@ -81,14 +81,14 @@ class Lowering:
             return factor * (_guarded_exp(log) if _has_wild_exponent(term) else ops.exp(log))
         return term.coefficient * _product((self._atom_value(atom), power) for atom, power in term.factors.items())
 
-    def log(self, term: Term) -> Node:
+    def log(self, term: Monomial) -> Node:
         """NaN where the term is negative."""
         if not term.solid and not term.wild:
             return safe_log(self.value(term))
         factor, log = self.split(term, True)
         return safe_log(factor) + log
 
-    def split(self, term: Term, every: bool) -> Split:
+    def split(self, term: Monomial, every: bool) -> Split:
         """The log holds the wild factors and the positive inputs, or else `every` factor that has one."""
         term, factors, logs = self._without_poles(term), [], []
         for atom, power in term.factors.items():
@@ -101,7 +101,7 @@ class Lowering:
             logs.append(power * log if log is not _NOTHING else log)
         return Split(term.coefficient * _product(factors), sum(sorted(logs, key=lambda n: "t" in n.leaves), _NOTHING))
 
-    def _without_poles(self, term: Term) -> Term:
+    def _without_poles(self, term: Monomial) -> Monomial:
         """Cancel the c of expm1(c t) / c or log(1 + c t) / log(1 + c), or the a - 1 of (a^G - 1) / (a - 1), which can be 0."""
         zeros = {atom: _zeros(atom, power) for atom, power in term.factors.items() if not atom.solid}
         for atom, power in term.factors.items():
@@ -110,7 +110,7 @@ class Lowering:
                 if atom.kind == "log":
                     ratio = Atom("plain", [smooth.log1p_ratio(self.value(inner))], (0.0, math.inf), solid=True)
                 else:
-                    exponent = Term(1.0, inner.factors) if atom.kind == "sum" else inner
+                    exponent = Monomial(1.0, inner.factors) if atom.kind == "sum" else inner
                     log = Atom("plain", [smooth.log_exprel(self.value(exponent))], ANYTHING).term
                     ratio = Atom("exp", [log], (0.0, math.inf), wild=True, solid=True)
                 return self._without_poles(term * (inner * ratio.term / atom.term) ** power)
@@ -172,16 +172,16 @@ class Lowering:
         total = sum((factor * _guarded_exp(log - top) for factor, log in splits), _NOTHING)
         return Split(_UNITY, top + ops.log(total)) if atom.solid else Split(total, top)
 
-    def _is_exact_near_one(self, x: Term) -> bool:
+    def _is_exact_near_one(self, x: Monomial) -> bool:
         """Whether the log of x needs no help from x - 1."""
         return bool((x.only("tail") and x.coefficient == 1) or self._failed_by(x))
 
-    def _failed_by(self, x: Term) -> Term | None:
+    def _failed_by(self, x: Monomial) -> Monomial | None:
         """z, if x is 1 - exp(-z) with z > 0."""
         atom = x.only("expm1")
         return -atom.parts[0] if atom and x.coefficient == -1 and atom.solid and atom.term.sign < 0 else None
 
-    def _log_value(self, x: Term, less: Term | None) -> Node:
+    def _log_value(self, x: Monomial, less: Monomial | None) -> Node:
         if less is None or self._is_exact_near_one(x) or (less.wild and less.solid and less.sign > 0 and x.only("sum")):
             return smooth.softplus(self.log(less)) if less and less.sign > 0 else self.log(x)
         m = self.value(less)
@@ -190,7 +190,7 @@ class Lowering:
         near = ops.abs(m) < 0.5
         return ops.where(near, ops.log1p(ops.where(near, m, 0.0)), self.log(x))
 
-    def _log_split(self, x: Term, less: Term) -> Split:
+    def _log_split(self, x: Monomial, less: Monomial) -> Split:
         if z := self._failed_by(x):
             return Split(constant(-1.0), smooth.complement(self.log(z)))
         if less.solid and less.sign > 0:

@@ -1,4 +1,4 @@
-"""A formula as algebra: each value is a `Term`, a number times powers of `Atom`s, with bounds on what it can be."""
+"""A formula as algebra: each value is a `Monomial`, a number times powers of `Atom`s, with bounds on what it can be."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Atom:
         It can overflow or underflow at ordinary parameters, so its log is worth more than its value.
     solid : bool
         It keeps one sign and is 0 only in a limit, so its log has derivatives.
-    spelled : tuple of Term
+    spelled : tuple of Monomial
         Other terms that add up to it, if there are any.
     """
 
@@ -40,7 +40,7 @@ class Atom:
         *,
         wild: bool = False,
         solid: bool = False,
-        spelled: Iterable[Term] = (),
+        spelled: Iterable[Monomial] = (),
     ) -> None:
         self.kind, self.parts, self.bounds, self.wild, self.spelled = kind, tuple(parts), bounds, wild, tuple(spelled)
         self.solid = bounds[0] > 0 or bounds[1] < 0 or (solid and bool(sign_of(bounds)))
@@ -56,11 +56,11 @@ class Atom:
         return isinstance(other, Atom) and self._hash == other._hash and self._key == other._key
 
     @property
-    def term(self) -> Term:
-        return Term(1.0, {self: 1})
+    def term(self) -> Monomial:
+        return Monomial(1.0, {self: 1})
 
 
-class Term:
+class Monomial:
     """A coefficient times atoms to their powers. The factors keep the order in which they were met."""
 
     def __init__(self, coefficient: float, factors: Mapping[Atom, float] | None = None) -> None:
@@ -72,22 +72,22 @@ class Term:
         return hash((self.coefficient, self.shape))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Term) and (self.coefficient, self.shape) == (other.coefficient, other.shape)
+        return isinstance(other, Monomial) and (self.coefficient, self.shape) == (other.coefficient, other.shape)
 
-    def __mul__(self, other: Term | float) -> Term:
-        if not isinstance(other, Term):
-            return Term(self.coefficient * other, self.factors)
+    def __mul__(self, other: Monomial | float) -> Monomial:
+        if not isinstance(other, Monomial):
+            return Monomial(self.coefficient * other, self.factors)
         joined = {atom: self.factors.get(atom, 0) + power for atom, power in other.factors.items()}
-        return Term(self.coefficient * other.coefficient, self.factors | joined)
+        return Monomial(self.coefficient * other.coefficient, self.factors | joined)
 
-    def __truediv__(self, other: Term) -> Term:
+    def __truediv__(self, other: Monomial) -> Monomial:
         return self * other**-1
 
-    def __pow__(self, power: float) -> Term:
+    def __pow__(self, power: float) -> Monomial:
         """Unless the power is whole, no factor may be negative."""
-        return Term(self.coefficient**power, {atom: own * power for atom, own in self.factors.items()})
+        return Monomial(self.coefficient**power, {atom: own * power for atom, own in self.factors.items()})
 
-    def __neg__(self) -> Term:
+    def __neg__(self) -> Monomial:
         return self * -1.0
 
     @functools.cached_property
@@ -123,7 +123,7 @@ class Term:
         return atom if atom.kind == kind and power == 1 else None
 
 
-ZERO, ONE = Term(0.0), Term(1.0)
+ZERO, ONE = Monomial(0.0), Monomial(1.0)
 
 
 def sign_of(bounds: Bounds) -> int:
@@ -146,31 +146,31 @@ def _raised(bounds: Bounds, power: float) -> Bounds:
     return (0.0, math.inf) if power % 2 == 0 else ANYTHING
 
 
-def collected(terms: Iterable[Term]) -> list[Term]:
+def collected(terms: Iterable[Monomial]) -> list[Monomial]:
     """The same sum with its inner sums opened and its like terms added."""
-    found: dict[frozenset, Term] = {}
+    found: dict[frozenset, Monomial] = {}
     for term in terms:
         inner = term.only("sum")
         for each in [part * term.coefficient for part in inner.parts] if inner else [term]:
             known = found.get(each.shape)
             found[each.shape] = (
-                each if known is None else Term(known.coefficient + each.coefficient, known.factors or each.factors)
+                each if known is None else Monomial(known.coefficient + each.coefficient, known.factors or each.factors)
             )
     return [term for term in found.values() if term.coefficient]
 
 
-def agree(terms: Sequence[Term]) -> bool:
+def agree(terms: Sequence[Monomial]) -> bool:
     """Whether nothing in their sum can cancel."""
     return len(terms) < 2 or abs(sum(term.sign for term in terms)) == len(terms)
 
 
-def bounds_of(terms: Iterable[Term]) -> Bounds:
+def bounds_of(terms: Iterable[Monomial]) -> Bounds:
     """Of their sum."""
     lows, highs = zip(*(term.bounds for term in terms), strict=True)
     return sum(lows), sum(highs)
 
 
-def as_written(terms: list[Term]) -> Term:
+def as_written(terms: list[Monomial]) -> Monomial:
     """The sum of collected terms as one term, with no attempt to improve on it."""
     if len(terms) < 2:
         return terms[0] if terms else ZERO
@@ -180,23 +180,23 @@ def as_written(terms: list[Term]) -> Term:
     return Atom("sum", terms, bounds_of(terms), wild=any(t.wild for t in terms), solid=solid, spelled=terms).term * sign
 
 
-def exp(y: Term) -> Term:
+def exp(y: Monomial) -> Monomial:
     """exp(y). Its coefficient becomes a power, so that exp(-y) and exp(2 y) share their atom."""
     if not y.factors:
-        return Term(math.exp(y.coefficient))
-    unit = Term(1.0, y.factors)
-    return Term(1.0, {Atom("exp", [unit], mapped(np.exp, unit.bounds), wild=True, solid=True): y.coefficient})
+        return Monomial(math.exp(y.coefficient))
+    unit = Monomial(1.0, y.factors)
+    return Monomial(1.0, {Atom("exp", [unit], mapped(np.exp, unit.bounds), wild=True, solid=True): y.coefficient})
 
 
-def expm1(y: Term, whole: Term | None = None) -> Term:
+def expm1(y: Monomial, whole: Monomial | None = None) -> Monomial:
     """exp(y) - 1, where `whole` is exp(y) as the formula has it."""
     if not y.factors:
-        return Term(math.expm1(y.coefficient))
+        return Monomial(math.expm1(y.coefficient))
     spelled = (whole or exp(y), -ONE)
     return Atom("expm1", [y], mapped(np.expm1, y.bounds), wild=True, solid=y.solid, spelled=spelled).term
 
 
-def tail(own: Node, other: Node, values: tuple[Node | None, Node | None] = (None, None)) -> Term:
+def tail(own: Node, other: Node, values: tuple[Node | None, Node | None] = (None, None)) -> Monomial:
     """A probability, given its log and that of its complement, and perhaps the values of both."""
     pair = [
         Atom("tail", parts, (0.0, 1.0), wild=True, solid=True)
@@ -207,7 +207,7 @@ def tail(own: Node, other: Node, values: tuple[Node | None, Node | None] = (None
     return pair[0].term
 
 
-def choice(test: Node, first: Term, second: Term, spelled: Iterable[Term] = ()) -> Term:
+def choice(test: Node, first: Monomial, second: Monomial, spelled: Iterable[Monomial] = ()) -> Monomial:
     """`first` where the test holds, and else `second`."""
     bounds = min(first.bounds[0], second.bounds[0]), max(first.bounds[1], second.bounds[1])
     options: dict[str, Any] = {"wild": first.wild or second.wild, "solid": first.solid and second.solid}

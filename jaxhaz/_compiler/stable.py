@@ -14,7 +14,7 @@ from jaxhaz._compiler.monomials import (
     ONE,
     Atom,
     Bounds,
-    Term,
+    Monomial,
     as_written,
     choice,
     collected,
@@ -34,7 +34,7 @@ _ODD = dict.fromkeys(("sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "at
 _ODD |= {"erf": 2 / math.sqrt(math.pi), "erf_inv": math.sqrt(math.pi) / 2}
 
 
-def _through_zero(value: Node, x: Term, bounds: Bounds | None) -> Term:
+def _through_zero(value: Node, x: Monomial, bounds: Bounds | None) -> Monomial:
     """An odd function of x. Where x can underflow, its log comes from that of x."""
     if not x.wild or x.bounds[0] > 0 or x.bounds[1] < 0:
         return plain(value, bounds)
@@ -50,14 +50,14 @@ class Stabiliser(Algebra):
     def __init__(self, variable: str, bounds: Mapping[str, Bounds]) -> None:
         super().__init__(variable)
         self.bounds = bounds
-        self._terms: dict[Node, Term] = {}
+        self._terms: dict[Node, Monomial] = {}
         self._shapes: list[Node] = []  # The arguments of the log gammas that are being read.
 
     def keep(self, nodes: Iterable[Node]) -> None:
         """Take some nodes as they are, and do not look inside them."""
         self._terms |= {node: plain(node, None) for node in nodes}
 
-    def read(self, root: Node) -> Term:
+    def read(self, root: Node) -> Monomial:
         unread = in_order([root], lambda node: () if node in self._terms else node.args)
         self._shapes += [node.args[0] for node in unread if node.op == "lgamma" and node not in self._terms]
         for node in unread:
@@ -65,7 +65,7 @@ class Stabiliser(Algebra):
                 self._terms[node] = self._term(node, [self._terms[arg] for arg in node.args])
         return self._terms[root]
 
-    def _term(self, node: Node, args: list[Term]) -> Term:
+    def _term(self, node: Node, args: list[Monomial]) -> Monomial:
         term = None if node.wide or node.is_test or not args else self._understood(node, args)
         return self._opaque(node, args) if term is None else term
 
@@ -73,10 +73,10 @@ class Stabiliser(Algebra):
         """A graph that computes the same, with less rounding."""
         return self.graphs.value(self.read(root))
 
-    def _node(self, original: Node, term: Term) -> Node:
+    def _node(self, original: Node, term: Monomial) -> Node:
         return original if original.op == "constant" else self.graphs.value(term)
 
-    def _opaque(self, node: Node, args: list[Term]) -> Term:
+    def _opaque(self, node: Node, args: list[Monomial]) -> Monomial:
         if node.op == "leaf":
             return plain(node, self.bounds.get(node.detail))
         nodes = [self._node(*pair) for pair in zip(node.args, args, strict=True)]
@@ -90,7 +90,7 @@ class Stabiliser(Algebra):
             bounds = (max if node.op == "max" else min)(lows), (min if node.op == "min" else max)(highs)
         return _through_zero(value, args[0], bounds) if value.op in _ODD and not node.wide else plain(value, bounds)
 
-    def _understood(self, node: Node, args: list[Term]) -> Term | None:
+    def _understood(self, node: Node, args: list[Monomial]) -> Monomial | None:
         op, x, y = node.op, args[0], args[-1]
         if op in ("add", "sub"):
             return self.add([x, y if op == "add" else -y])
@@ -102,7 +102,7 @@ class Stabiliser(Algebra):
                 product = self._joined(product)
             return product if 1e-300 < abs(product.coefficient) < 1e300 else None
         if op == "pow" or (op in _POWERS and (op != "cbrt" or x.sign > 0)):
-            return self.power(x, y if op == "pow" else Term(_POWERS[op]))
+            return self.power(x, y if op == "pow" else Monomial(_POWERS[op]))
         if op == "exp" and node.args[0].op == "lgamma":  # As a product, whose factors can cancel.
             return math.prod(map(self.exp, collected([x])), start=ONE)
         if op in ("exp", "exp2"):
@@ -122,7 +122,7 @@ class Stabiliser(Algebra):
             return self._choice(node, args)
         return self._special(node, args)
 
-    def _choice(self, node: Node, args: list[Term]) -> Term | None:
+    def _choice(self, node: Node, args: list[Monomial]) -> Monomial | None:
         first, second = args[-2:]
         if node.op == "where":
             test = self._node(node.args[0], args[0])
@@ -136,7 +136,7 @@ class Stabiliser(Algebra):
         values = self.graphs.value(number), self.graphs.value(other)
         return choice(values[0] < values[1] if node.op == "min" else values[0] > values[1], number, other)
 
-    def _by_log_beta(self, whole: Node) -> Term | None:
+    def _by_log_beta(self, whole: Node) -> Monomial | None:
         """log gamma(a + b) by way of log gamma(a), if that is in the formula too. Their difference then keeps its digits."""
         others = [each for each in self._shapes if each is not whole and not each.wide and each.leaves <= whole.leaves]
         for part in others:
@@ -149,10 +149,10 @@ class Stabiliser(Algebra):
                 return self.add([plain(ops.lgamma(a)), plain(ops.lgamma(b)), -plain(incomplete.log_beta(a, b))])
         return None
 
-    def _complement(self, node: Node) -> Term:
+    def _complement(self, node: Node) -> Monomial:
         return self.add([ONE, -self._terms[node]])
 
-    def _special(self, node: Node, args: list[Term]) -> Term | None:
+    def _special(self, node: Node, args: list[Monomial]) -> Monomial | None:
         op, (*shapes, x) = node.op, args
         value, log = self.graphs.value, self.graphs.log
         if op == "tanh" and x.solid and x.factors:
@@ -187,5 +187,5 @@ class Stabiliser(Algebra):
 class ProductStabiliser(Stabiliser):
     """Leaves every sum as it is written. Seeking what cancels in a long one takes seconds, and a hazard is no tail."""
 
-    def _cancelled(self, terms: list[Term], last_resorts: bool) -> Term:
+    def _cancelled(self, terms: list[Monomial], last_resorts: bool) -> Monomial:
         return as_written(terms)

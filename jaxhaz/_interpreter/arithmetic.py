@@ -33,7 +33,7 @@ def _stacked(entries: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class Arithmetic:
-    """In floats. It notes each choice that rests on a value. If it is `replayed`, `Traced` can then make the same ones."""
+    """In floats. It notes each choice that rests on a value. If it is `replayed`, `TracedArithmetic` can then make the same ones."""
 
     # The most panels that the integrals of one call may take, and a time that stands for 0 in a limit.
     panels, instant = 2**16, 1e-300
@@ -120,7 +120,7 @@ class Precise(Arithmetic):
         return np.where((size < _ROUNDED) & (size > _ROUNDED**2), gap, 0)
 
 
-class Traced(Arithmetic):
+class TracedArithmetic(Arithmetic):
     """Under a JAX transformation, with the choices that were made in floats at the same point."""
 
     def __init__(self, choices: Sequence[Any]) -> None:

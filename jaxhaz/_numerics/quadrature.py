@@ -71,7 +71,7 @@ def _locate(edges: Array, x: Array, xp: Namespace) -> tuple[Array, Array]:
     return panel, (2 * x - left - right) / xp.where(right > left, right - left, 1.0)
 
 
-class Table:
+class IntegralTable:
     """Integrals from the first of some edges (..., K + 1), whose leading axes broadcast against the times asked for.
 
     Past the last edge an integrand is continued as 1/t, which is how the hazard of a power tail ends.
@@ -161,7 +161,7 @@ def with_head(inside: Any, t: Any, first: Any, area: Any, slope: Any, xp: Namesp
 
 def antiderivative(f: Function, edges: Array, xp: Namespace) -> Function:
     """The function t -> integral of f from 0 to t."""
-    table = Table(edges, xp)
+    table = IntegralTable(edges, xp)
     up_to, start = table.integrals(f(table.nodes)), head(f, edges[0], edges[1], xp)
     return lambda t: with_head(up_to(table.place(t)), t, edges[0], *start, xp)
 

@@ -13,12 +13,12 @@ from jaxhaz._numerics.arrays import Array, Scalar, is_traced
 from jaxhaz.api.result import Fit
 from jaxhaz.data.coded import rows_of
 from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_choice, require_name, unknown
-from jaxhaz.estimation.pure_inputs import Layout, layout_of
+from jaxhaz.estimation.pure_inputs import ReportedLikelihood, layout_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import NO_SAMPLED_FRAILTY, SHAPING, data_for
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values, require_all
-from jaxhaz.optimize.implicit import Maximiser, Question
+from jaxhaz.optimize.implicit import Maximiser, SolveSpec
 from jaxhaz.optimize.loglik_function import row_terms
 from jaxhaz.optimize.traced_rules import on_levels
 from jaxhaz.parameter_trees import arguments_of, as_vector, by_argument, initial_values, names_in
@@ -39,7 +39,7 @@ def _entries(domains: Mapping[str, Any], values: Any, keyword: str) -> set[str]:
 
 def _layout(
     verb: str, model: Any, data: Any, event: Any, fixed: Any, options: Mapping[str, Any]
-) -> tuple[Layout, dict[str, Any], Record | None]:
+) -> tuple[ReportedLikelihood, dict[str, Any], Record | None]:
     """The likelihood, all the values that are held, and the fit if it is that of one."""
     record = model._record if isinstance(model, Fit) else None
     for name in options:
@@ -67,7 +67,7 @@ def _layout(
     return layout, {**held, **fixed}, record
 
 
-def _theta(layout: Layout, values: Mapping[str, Any]) -> Array:
+def _theta(layout: ReportedLikelihood, values: Mapping[str, Any]) -> Array:
     require_all(layout.domains, _entries(layout.domains, values, "params"), layout.name)
     return as_vector(layout.domains, values, jnp if is_traced(values) else np) * layout.scale
 
@@ -237,7 +237,7 @@ def solve(
     # The chart of a nonnegative parameter cannot leave 0.
     theta = xp.where((theta == 0) & free & np.array([domain.reaches_zero for domain in domains.values()]), 1e-4, theta)
     run = Maximiser(
-        Question(tuple(levels[:2]), tuple(free.tolist())), xp.where(layout.sound, theta, np.nan), layout.inputs
+        SolveSpec(tuple(levels[:2]), tuple(free.tolist())), xp.where(layout.sound, theta, np.nan), layout.inputs
     )
     shown = {name: domain for name, domain in domains.items() if not domain.role}
     places = np.flatnonzero([name in shown for name in domains])

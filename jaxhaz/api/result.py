@@ -13,6 +13,8 @@ import numpy as np
 from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
+from jaxhaz.appraisal import scores
+from jaxhaz.appraisal.cross_validation import cross_validation
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.discrete_lives import as_seen
@@ -33,10 +35,8 @@ from jaxhaz.inference import (
     goodness,
     intervals,
     profiles,
-    scores,
 )
 from jaxhaz.inference.bootstrap import bootstrap
-from jaxhaz.inference.cross_validation import cross_validation
 from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
 from jaxhaz.inference.influence import influence

@@ -8,7 +8,6 @@ from argparse import Namespace
 import numpy as np
 
 import jaxhaz as jh
-from jaxhaz.api.planned_tests import PlannedTest
 from jaxhaz.api.result import Fit
 from jaxhaz.cli.options import (
     fitted,
@@ -29,6 +28,7 @@ from jaxhaz.inference.forecasts import Forecast
 from jaxhaz.io.writing import write_whole
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import checked_values
+from jaxhaz.planning.planned_tests import PlannedTest
 from jaxhaz.report.answers import group_table
 
 

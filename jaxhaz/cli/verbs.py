@@ -225,7 +225,7 @@ def _listed(items: list[str] | None) -> list[str] | None:
 
 
 def _ranking(data: Lifetimes, options: Namespace, extra: Any = None, **tests: Any) -> Any:
-    from jaxhaz.api.comparing import with_rivals
+    from jaxhaz.comparison.comparing import with_rivals
 
     # At visits, a hazard that changes with time costs far more than a constant one, so none is tried unasked.
     models = with_rivals(data, _listed(options.models) or ["exponential"] * is_panel(data), extra)

@@ -12,14 +12,14 @@ from jaxhaz.data.columns import missing
 
 
 @dataclass(frozen=True)
-class Constant:
+class StaticArray:
     """An array that is part of a pytree's structure."""
 
     kind: np.dtype
     entries: tuple[Any, ...]
 
     @classmethod
-    def of(cls, values: np.ndarray) -> Constant:
+    def of(cls, values: np.ndarray) -> StaticArray:
         return cls(
             values.dtype, tuple(values.view(np.int64).tolist() if values.dtype.kind in "mM" else values.tolist())
         )
@@ -34,7 +34,7 @@ class Coded:
     """The codes are floats, so that jax.grad takes data that hold them."""
 
     codes: Any
-    labels: Constant
+    labels: StaticArray
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -56,10 +56,10 @@ def coded(values: Any) -> Coded:
         return values
     if values.dtype != object:
         labels, codes = np.unique(values, return_inverse=True)
-        return Coded(codes.astype(float), Constant.of(labels))
+        return Coded(codes.astype(float), StaticArray.of(labels))
     entries = np.where(missing(values), np.array(None), values).tolist()
     places = {label: float(i) for i, label in enumerate(sorted(set(entries), key=repr))}
-    return Coded(np.array([places[each] for each in entries]), Constant(values.dtype, tuple(places)))
+    return Coded(np.array([places[each] for each in entries]), StaticArray(values.dtype, tuple(places)))
 
 
 def rows_of(column: Any, rows: Any) -> Any:

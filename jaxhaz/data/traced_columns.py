@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import is_traced, namespace_of
 from jaxhaz.data import columns
-from jaxhaz.data.coded import Coded, Constant, coded
+from jaxhaz.data.coded import Coded, StaticArray, coded
 from jaxhaz.data.column_checks import checked_causes, checked_column, require_length
 from jaxhaz.errors import DataError
 
@@ -102,8 +102,8 @@ def traits_of(fields: Mapping[str, Any]) -> frozenset[str]:
 
 @dataclass(frozen=True)
 class _Structure:
-    labels: tuple[tuple[str | None, Constant | None], ...]  # Of each covariate, and under None of the causes.
-    id: Constant | None
+    labels: tuple[tuple[str | None, StaticArray | None], ...]  # Of each covariate, and under None of the causes.
+    id: StaticArray | None
     levels: tuple
     traits: frozenset[str]
     plain: tuple[tuple[str, Any], ...]
@@ -118,7 +118,7 @@ def flattened(fields: Mapping[str, Any]) -> tuple[list[tuple[Any, Any]], _Struct
     children = {name: fields[name] for name in NUMBERS} | {"cause": leaves.pop(None, None), "covariates": leaves}
     return list(children.items()), _Structure(
         tuple((name, getattr(each, "labels", None)) for name, each in found.items()),
-        None if fields["id"] is None else Constant.of(fields["id"]),
+        None if fields["id"] is None else StaticArray.of(fields["id"]),
         tuple(fields["levels"].items()),
         traits_of(fields),
         tuple((name, fields[name]) for name in ("_recurrent", "weight_kind") + ("_states",) * ("_states" in fields)),

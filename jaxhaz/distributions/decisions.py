@@ -10,7 +10,7 @@ import numpy as np
 from jaxhaz._numerics.adaptive import integral
 from jaxhaz._numerics.arrays import Array, Function, Namespace, Scalar
 from jaxhaz._numerics.roots import grid_minimum
-from jaxhaz.distributions.life import Source
+from jaxhaz.distributions.life import LifeBuilder
 from jaxhaz.distributions.moments import moment
 
 _EARLIEST = -20.0
@@ -84,7 +84,7 @@ def _least(cost: Function, rising: Function, grid: Array, xp: Namespace) -> tupl
     return time, cost(time), cost(time) < cost(grid[-1]) * (1 - _WORTHWHILE)
 
 
-def burn_in(source: Source, guarantee: Scalar) -> tuple[Scalar, ...]:
+def burn_in(source: LifeBuilder, guarantee: Scalar) -> tuple[Scalar, ...]:
     """Maximise S(b + guarantee) / S(b) over b >= 0."""
     xp = source.xp
     grid = source.until(_EARLIEST, _LONGEST_BURN_IN).ages(_EARLIEST, math.log(_LONGEST_BURN_IN), _GRID)
@@ -103,7 +103,7 @@ def burn_in(source: Source, guarantee: Scalar) -> tuple[Scalar, ...]:
     return time, xp.exp(-xp.where(helps, risk, new)), xp.exp(-new), survivors
 
 
-def preventive_maintenance(source: Source, planned: Scalar, failure: Scalar) -> tuple[Scalar, ...]:
+def preventive_maintenance(source: LifeBuilder, planned: Scalar, failure: Scalar) -> tuple[Scalar, ...]:
     """Minimise (planned + failure * H(T)) / T: renewal every T, with failures between them repaired minimally."""
     xp = source.xp
     furthest = 1e6 * (1 + planned / failure)
@@ -122,7 +122,7 @@ def preventive_maintenance(source: Source, planned: Scalar, failure: Scalar) -> 
     return xp.where(finite, time, np.inf), xp.where(finite, rate, alone), alone
 
 
-def age_replacement(source: Source, planned: Scalar, failure: Scalar) -> tuple[Scalar, ...]:
+def age_replacement(source: LifeBuilder, planned: Scalar, failure: Scalar) -> tuple[Scalar, ...]:
     """Minimise (planned * S(T) + failure * F(T)) / E[min(life, T)]: renewal at failure or at age T."""
     xp = source.xp
     life = source.until(_EARLIEST, 30.0)

@@ -186,7 +186,7 @@ class Typed(Definition):
 
 
 @dataclass(frozen=True, eq=False)
-class Constant(Definition):
+class Degenerate(Definition):
     """No unit ever fails, if H is 0, or all do at once, if it is infinite."""
 
     level: float
@@ -214,7 +214,7 @@ class Uniform(Definition):
 
 
 @dataclass(frozen=True, eq=False)
-class Derived(Definition):
+class Transformed(Definition):
     """Made from one other, which it calls with `_params` at the times `_age`."""
 
     inner: Definition
@@ -239,7 +239,7 @@ class Derived(Definition):
 
 
 @dataclass(frozen=True, eq=False)
-class Renamed(Derived):
+class Renamed(Transformed):
     """`names` gives each parameter's new name. With `logged`, the new one is the log of the old."""
 
     names: Mapping[str, str]
@@ -256,7 +256,7 @@ class Renamed(Derived):
 
 
 @dataclass(frozen=True, eq=False)
-class _Extended(Derived):
+class _Extended(Transformed):
     """Made from another by one further parameter."""
 
     name: str
@@ -325,7 +325,7 @@ class Tilted(_Extended):
 
 
 @dataclass(frozen=True, eq=False)
-class Modulated(Derived):
+class Modulated(Transformed):
     """The hazard multiplied by exp(log_ratio(xp, params, t))."""
 
     log_ratio: Callable[[Arithmetic, Params, Any], Any]

@@ -63,7 +63,7 @@ class Branches(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluator:
-    """Builds the `Life` of a family over a range; see `jaxhaz.distributions.life.Source`."""
+    """Builds the `Life` of a family over a range; see `jaxhaz.distributions.life.LifeBuilder`."""
 
     family: Family
     params: Params

@@ -15,7 +15,7 @@ from jaxhaz._compiler import ops, smooth
 from jaxhaz._compiler.derivatives import slope
 from jaxhaz._compiler.expansions import Expander
 from jaxhaz._compiler.kinks import bends, corners, switches_of
-from jaxhaz._compiler.monomials import Term
+from jaxhaz._compiler.monomials import Monomial
 from jaxhaz._compiler.nodes import Node, at
 from jaxhaz._compiler.singularities import continued, zeros_of_divisors
 from jaxhaz._compiler.special import safe_log
@@ -161,12 +161,14 @@ def _between(ends: Support, complete: Callable[[Mapping[str, Node]], Curves], ty
     )
 
 
-def _claim(stable: Stabiliser, form: str, term: Term, kinks: _Nodes, support: _Nodes, whole: _Continuation) -> Claim:
+def _claim(
+    stable: Stabiliser, form: str, term: Monomial, kinks: _Nodes, support: _Nodes, whole: _Continuation
+) -> Claim:
     tails = tails_of(whole(stable.graphs.log(term)), kinks, support) if form == "density" else ()
     return Claim(form, whole(stable.graphs.value(term)), support, tails)
 
 
-def _from_cumulative(stable: Stabiliser, term: Term) -> Curves:
+def _from_cumulative(stable: Stabiliser, term: Monomial) -> Curves:
     """The hazard comes from the slope of log H where H may be too small or too large to differentiate."""
     graphs = stable.graphs
     if not term.wild or term.only("sum"):

@@ -73,7 +73,7 @@ def on_rule(steps: Program, inputs: Mapping[str, Any], edges: Array, xp: Namespa
             extra = xp.log(xp.stack(xp.broadcast_arrays(*times), axis=-1))
             extra = xp.where((extra > own[..., :1]) & (extra < own[..., -1:]), extra, own[..., -1:])
             own = xp.sort(xp.concatenate([xp.broadcast_to(own, extra.shape[:-1] + own.shape[-1:]), extra], axis=-1))
-        table = quadrature.Table(own, xp)
+        table = quadrature.IntegralTable(own, xp)
         inner = {name: xp.asarray(inputs[name])[..., None, None] for name in integrands.names - {AGE.detail}}
         for node, values in zip(nodes, integrands({**inner, AGE.detail: table.nodes}, xp), strict=True):
             known[node.serial] = table, table.integrals(xp.asarray(values))

@@ -109,7 +109,7 @@ def slope_by_differences(log_curve: Function) -> Function:
     return lambda t: (log_curve(t * np.exp(1e-5)) - log_curve(t / np.exp(1e-5))) / 2e-5
 
 
-class Source(Protocol):
+class LifeBuilder(Protocol):
     """Builds a `Life` that is accurate over a stated range. For a closed form the range makes no difference."""
 
     @property

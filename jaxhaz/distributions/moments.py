@@ -7,7 +7,7 @@ import numpy as np
 from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.adaptive import integral, refined_panels
 from jaxhaz._numerics.arrays import Array, Function, Scalar, for_each, frozen, log_range
-from jaxhaz.distributions.life import Life, Source
+from jaxhaz.distributions.life import Life, LifeBuilder
 
 # exp(-42) of an integrand's peak is beyond float64's reach.
 _DEPTH = 42.0
@@ -63,13 +63,13 @@ def _residual_moment(life: Life, age: Scalar, k: Scalar) -> Array:
     return xp.where(infinite | (matters[-1] & ~slow), np.inf, value)
 
 
-def moment(source: Source, k: Scalar) -> Scalar:
+def moment(source: LifeBuilder, k: Scalar) -> Scalar:
     """E[T^k] for k > 0."""
     xp = source.xp
     return _residual_moment(source.until(_EARLY, _DEPTH + 8, k), xp.zeros(()), k)
 
 
-def mean_residual_life(source: Source, ages: Array) -> Array:
+def mean_residual_life(source: LifeBuilder, ages: Array) -> Array:
     """E[T - age given T > age]."""
     xp = source.xp
     spent = source.over(ages).cumulative(xp.maximum(xp.max(ages), xp.exp(-log_range(xp))))
@@ -83,7 +83,7 @@ def area_under_survival(life: Life, t: Array) -> Array:
     return integral(life.survival, xp.min(t), xp.max(t), life.resolution, xp.log(life.kinks))(t)
 
 
-def restricted_mean(source: Source, t: Array) -> Array:
+def restricted_mean(source: LifeBuilder, t: Array) -> Array:
     """E[min(T, t)]."""
     xp = source.xp
     safe = xp.where(t > 0, t, xp.maximum(xp.max(t), 1e-30))
@@ -91,7 +91,7 @@ def restricted_mean(source: Source, t: Array) -> Array:
     return xp.where(safe > life.last, np.nan, xp.where(t > 0, area_under_survival(life, safe), 0.0))
 
 
-def negative_moment(source: Source, k: Scalar) -> Scalar:
+def negative_moment(source: LifeBuilder, k: Scalar) -> Scalar:
     """E[T^-k] for k > 0: a moment of 1 / T, whose survival function is F(1 / t)."""
     xp, life = source.xp, source.until(_VERY_EARLY, _DEPTH + 8)
 
@@ -113,7 +113,7 @@ def negative_moment(source: Source, k: Scalar) -> Scalar:
     return _residual_moment(mirrored, xp.zeros(()), k)
 
 
-def residual_moment(source: Source, age: Scalar, k: Scalar) -> Scalar:
+def residual_moment(source: LifeBuilder, age: Scalar, k: Scalar) -> Scalar:
     """E[(T - age)^k given T > age], for age > 0."""
     spent = source.over(source.xp.reshape(age, 1)).cumulative(age)
     return _residual_moment(source.until(_EARLY, frozen(spent, source.xp) + _DEPTH + 8, k), age, k)
@@ -151,12 +151,12 @@ def _expectation(life: Life, g: Function) -> Scalar:
     return xp.where(xp.abs(mass - 1) < 1e-6, total, np.nan)
 
 
-def entropy(source: Source) -> Scalar:
+def entropy(source: LifeBuilder) -> Scalar:
     """-E[log f(T)]."""
     life = source.until(-_DEPTH, _DEEP)
     return _expectation(life, lambda t: -life.log_density(t))
 
 
-def standardized_moment(source: Source, mean: Scalar, spread: Scalar, k: Scalar) -> Scalar:
+def standardized_moment(source: LifeBuilder, mean: Scalar, spread: Scalar, k: Scalar) -> Scalar:
     """E[((T - mean) / spread)^k] for a whole k, which raw moments would give with few digits if the spread is small."""
     return _expectation(source.until(-_DEPTH, _DEEP), lambda t: ((t - mean) / spread) ** int(k))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import Array, Function, Scalar
 from jaxhaz._numerics.roots import bisect, grid_minimum
-from jaxhaz.distributions.life import Life, Source
+from jaxhaz.distributions.life import Life, LifeBuilder
 
 # The scan starts where H is 1e-9, which is about as early as a formula with 1 - exp(-x) in it has any digits.
 EARLIEST = math.log(1e-9)
@@ -71,7 +71,7 @@ def _slope(life: Life, density: Scalar) -> Function:
     return lambda t: life.xp.where(density, life.density_slope(t), life.hazard_slope(t))
 
 
-def scan(source: Source, furthest: Scalar, density: Scalar) -> tuple[Array, Array]:
+def scan(source: LifeBuilder, furthest: Scalar, density: Scalar) -> tuple[Array, Array]:
     """Times up to H = `furthest`, and log h or log f at them: -inf for 0, and +inf where the formula has no digits."""
     xp = source.xp
     life = source.until(EARLIEST, furthest)
@@ -84,7 +84,7 @@ def scan(source: Source, furthest: Scalar, density: Scalar) -> tuple[Array, Arra
     return grid, xp.where(spent, np.inf, around[0])
 
 
-def refine(source: Source, low: Array, high: Array, sign: Array, density: Scalar) -> Array:
+def refine(source: LifeBuilder, low: Array, high: Array, sign: Array, density: Scalar) -> Array:
     """The turning point in each bracket: a maximum where sign is 1, a minimum where it is -1."""
     xp = source.xp
     slope = _slope(source.over(xp.concatenate([low, high])), density)
@@ -110,7 +110,7 @@ def turns(times: np.ndarray, values: np.ndarray) -> tuple[list[int], np.ndarray]
     return directions, np.array(brackets).reshape(-1, 2)
 
 
-def extremum(source: Source, density: Scalar) -> Scalar:
+def extremum(source: LifeBuilder, density: Scalar) -> Scalar:
     """The time of the highest density, or of the lowest hazard: 0 or infinity if it lies at an end."""
     xp = source.xp
     life = source.until(EARLIEST, 30.0)

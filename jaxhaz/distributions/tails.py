@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhaz._numerics.adaptive import integral
 from jaxhaz._numerics.arrays import Array, Scalar, for_each, frozen
-from jaxhaz.distributions.life import Source
+from jaxhaz.distributions.life import LifeBuilder
 
 _LEFT_LEVELS = -np.array([2.0, 4, 8, 16, 32, 64, 128])
 _RIGHT_LEVELS = np.log(3.0 * 2.0 ** np.arange(22))
@@ -35,7 +35,7 @@ class Tails:
     spacing_class: str
 
 
-def local_exponents(source: Source) -> tuple[Array, Array, Array]:
+def local_exponents(source: LifeBuilder) -> tuple[Array, Array, Array]:
     """The slope of log f(Q) ever deeper in the left and right tails, and of log h in log t; inf where out of reach."""
     xp = source.xp
     life = source.until(_LEFT_LEVELS[-1], np.exp(_RIGHT_LEVELS[-1]))
@@ -68,7 +68,7 @@ def classify(left: np.ndarray, right: np.ndarray, slope: np.ndarray) -> Tails:
     return Tails(low, high, name(low), name(high), name(1 - limit(slope, 0.0)))
 
 
-def spacing_survival(source: Source, gaps: Array, n: Scalar, right: Scalar) -> Array:
+def spacing_survival(source: LifeBuilder, gaps: Array, n: Scalar, right: Scalar) -> Array:
     """The chance that the two largest (or smallest) of n lifetimes lie more than each gap apart."""
     xp = source.xp
     early, late = -xp.log(n) - 20, xp.log(n) + 40

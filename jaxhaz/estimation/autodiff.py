@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz._interpreter.arithmetic import Arithmetic, Traced
+from jaxhaz._interpreter.arithmetic import Arithmetic, TracedArithmetic
 from jaxhaz._interpreter.digits import Digits
 from jaxhaz._interpreter.floats import Floats
 from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE, constants_of
@@ -76,7 +76,7 @@ def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> tuple[
         values = list(theta)
         for step, i in zip(u, free.tolist(), strict=True):
             values[i] = objective.spec.domains[i].move(theta[i], step, objective.scale[i], jnp)
-        xp, penalty = Traced(noted.choices), objective.term.penalty
+        xp, penalty = TracedArithmetic(noted.choices), objective.term.penalty
         total = objective.term.definition(plain_data(xp, objective, values)).sum()
         return total - penalty.definition(xp, values) if penalty else total
 

@@ -46,7 +46,7 @@ from jaxhaz.regression.random_effects import random_terms
 from jaxhaz.regression.traced_terms import numbers_in, require_traceable, traced_matrix
 
 
-class Layout(NamedTuple):
+class ReportedLikelihood(NamedTuple):
     """A likelihood in the parameters that a fit reports, but for each coefficient, which is multiplied by its `scale`."""
 
     spec: Spec
@@ -65,7 +65,7 @@ class Layout(NamedTuple):
         data = self.data
         return is_sampled(data) if is_known(data.weight) and not self.groups else data.weight_kind == "sampling"
 
-    def on_effective_scale(self) -> tuple[Layout, Array]:
+    def on_effective_scale(self) -> tuple[ReportedLikelihood, Array]:
         """With its weights adding up to the effective number of units, as in a fit, and the factor that did that."""
         units = self.data.weight[np.unique(_units(self.data), return_index=True)[1]]  # type: ignore[index]
         factor, rows = units.sum() / (units @ units), self.inputs.rows
@@ -357,7 +357,9 @@ def _laid_out(
     return spec, Inputs(columns, marks, np.ones(len(spec.domains))), order, sound
 
 
-def layout_of(source: Model | Record, data: Lifetimes, fixed: Container[str], options: Mapping[str, Any]) -> Layout:
+def layout_of(
+    source: Model | Record, data: Lifetimes, fixed: Container[str], options: Mapping[str, Any]
+) -> ReportedLikelihood:
     """The likelihood of a model under some of `fit`'s keywords, or that of a fit, on data that need not be the fit's."""
     record = source if isinstance(source, Record) else None
     with capturing() as captured:
@@ -402,7 +404,7 @@ def layout_of(source: Model | Record, data: Lifetimes, fixed: Container[str], op
         design.offsets if design else (), 1.0
     )
     scale = np.append(np.ones(len(family.domains)), design.scale if design else ())
-    return Layout(
+    return ReportedLikelihood(
         spec,
         inputs._replace(marks=marks),
         domains_of(model, design),

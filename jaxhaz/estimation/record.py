@@ -444,3 +444,11 @@ def _unpickled(state: bytes) -> Record:
     record = Record.__new__(Record)
     vars(record).update(cloudpickle.loads(state))
     return record
+
+
+def anchored(record: Record, theta: np.ndarray, objective: Objective) -> Record:
+    """The record at a plausible point, whose parameters are reported as the likelihood has them."""
+    size = len(theta)
+    result = dataclasses.replace(record, theta=theta, covariance=np.zeros((size, size)), optima=((theta, 0.0),))
+    vars(result).update(objective=objective, reporting=Reporting(record.family, record.design))
+    return result

@@ -14,11 +14,11 @@ from jaxhaz.errors import JaxhazError, ModelError
 from jaxhaz.estimation.clusters import in_order_of_rows
 from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.rows import rows_of
-from jaxhaz.optimize.posteriors import Posterior, posteriors
+from jaxhaz.optimize.latent_posteriors import LatentPosterior, posteriors
 from jaxhaz.processes.event_loop import (
     Hazards,
     Paths,
-    Step,
+    SimulatedRow,
     along_rows,
     compensators,
     even_draws,
@@ -85,7 +85,7 @@ class Fleet:
         row = row._mapped(flat)._replace(entry=entry, since=since, exit=flat(data.lower[rows] + self.horizons.max()))
         return row, [flat(np.where(failed, after, before)) for before, after in seen]
 
-    def _posteriors(self, thetas: np.ndarray) -> list[Posterior]:
+    def _posteriors(self, thetas: np.ndarray) -> list[LatentPosterior]:
         if not self.record.has_frailty:
             return []
         return posteriors(self.record.objective, rows_of(self.data), self.design, thetas, self.first)
@@ -139,7 +139,7 @@ class Fleet:
 
     def _futures(
         self, thetas: np.ndarray, each: int, latents: Mapping[str, np.ndarray], draw: Any
-    ) -> tuple[Iterator[Step], np.ndarray]:
+    ) -> tuple[Iterator[SimulatedRow], np.ndarray]:
         """So many histories of every system under each of the parameters, and the ends of their horizons."""
         (row, memory), kinds = self._state(thetas), np.repeat(np.arange(len(self.count)), self.count.astype(int))
         future = np.repeat(np.arange(len(thetas) * each), len(kinds))

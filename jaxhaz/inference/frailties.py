@@ -14,7 +14,7 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.rows import rows_of
-from jaxhaz.optimize.posteriors import posteriors
+from jaxhaz.optimize.latent_posteriors import posteriors
 from jaxhaz.processes.scaled import Scaled
 
 

@@ -52,7 +52,7 @@ def _age_after(life: Distribution, age_and_rise: Array) -> Array:
     return life._each(evaluation.ages_at, life._xp(level).log(level))
 
 
-class Question(NamedTuple):
+class OrderStatistic(NamedTuple):
     """The r-th failure among n units that have reached an age, with a row of covariates."""
 
     record: Record
@@ -103,7 +103,7 @@ class Question(NamedTuple):
         )
 
 
-def asked(record: Record, level: float, r: int, n: int, age: Any, at: Any) -> Question:
+def asked(record: Record, level: float, r: int, n: int, age: Any, at: Any) -> OrderStatistic:
     """The arguments of `next_failure`, checked. New units have new frailties."""
     require_level(level)
     require_provided(record, "next_failure")
@@ -115,10 +115,10 @@ def asked(record: Record, level: float, r: int, n: int, age: Any, at: Any) -> Qu
     if len(rows := record.asked_rows(at, "`next_failure`")) > 1:
         raise JaxhazError(f"`next_failure` is for one row of covariates, and `at` has {len(rows)}.")
     reached = np.floor(float(age)) + 1 if record.family.discrete and age else age
-    return Question(record, level, int(r), int(n), float(reached), rows[0])
+    return OrderStatistic(record, level, int(r), int(n), float(reached), rows[0])
 
 
-def calibrated(question: Question, replicates: int, seed: Seed, executor: Any) -> FutureFailure:
+def calibrated(question: OrderStatistic, replicates: int, seed: Seed, executor: Any) -> FutureFailure:
     """Each limit is the fit's own at that nominal level whose coverage, over a bootstrap's refits, is the one wanted.
 
     That is Lawless and Fredette's method, which is exact for a family of locations and scales under Type II censoring.

@@ -16,7 +16,7 @@ from jaxhaz.inference.profiles import Profile, together
 from jaxhaz.objectives.spec import Inputs, Spec
 from jaxhaz.optimize.level_sets import Region, greatest
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import Solution
+from jaxhaz.optimize.solver import NewtonResult
 from jaxhaz.search.candidates import NOISY
 from jaxhaz.simulation.replicating import inside, require_maximum
 
@@ -154,7 +154,7 @@ def limits_of_many(
     spec: Spec,
     inputs: Inputs,
     owner: np.ndarray,
-    fits: Solution,
+    fits: NewtonResult,
     free: np.ndarray,
     function: Callable[[np.ndarray], np.ndarray],
     domain: Domain,

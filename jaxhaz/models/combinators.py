@@ -16,7 +16,7 @@ from jaxhaz._compiler.special import log1mexp, log_add_exp, safe_log
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.competing_hazards import OUTLIVED, added, log_sum, together
 from jaxhaz.distributions.curves import TIME, Curves, log_of_small
-from jaxhaz.distributions.definitions import Constant, Mixture, Shifted, Tilted, Uniform
+from jaxhaz.distributions.definitions import Degenerate, Mixture, Shifted, Tilted, Uniform
 from jaxhaz.distributions.family import Family, name_of, no_starts, parameter
 from jaxhaz.distributions.transforms import spare_name, with_curves
 from jaxhaz.domains import Domain, nonnegative, positive, unit
@@ -228,7 +228,7 @@ def shifted(model: Model) -> Model:
 
 
 def _never_or_at_once(cumulative: float) -> Family:
-    return Family(Curves.from_logs(constant(-math.inf), constant(cumulative)), Constant(cumulative))
+    return Family(Curves.from_logs(constant(-math.inf), constant(cumulative)), Degenerate(cumulative))
 
 
 def _uniform() -> Family:

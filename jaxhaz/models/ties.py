@@ -15,7 +15,7 @@ from jaxhaz._compiler.nodes import POSITIVE, Node, substitute
 from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params
 from jaxhaz._interpreter.jaxprs import Formula
-from jaxhaz.distributions.definitions import Derived
+from jaxhaz.distributions.definitions import Transformed
 from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.distributions.forms import is_left_to_jax, stabiliser
 from jaxhaz.distributions.user_functions import Signature, named_in, one_number
@@ -29,7 +29,7 @@ from jaxhaz.parameter_trees import Shaped, arguments_of, entries_of, names_in
 
 
 @dataclass(frozen=True, eq=False)
-class _Tied(Derived):
+class _Tied(Transformed):
     """The formula gives the `targets` from the parameters that it is `given`. A cause that lacks one does not read it."""
 
     formula: Formula

@@ -53,7 +53,7 @@ def for_one_unit(parts: list[Part]) -> Node:
     return sum(terms[1:], terms[0])
 
 
-class Groups:
+class GroupSums:
     """Runs those steps on one block of rows. Under JAX each level has `sizes` groups, of which the last may be empty."""
 
     def __init__(self, inputs: Columns, sizes: tuple[int, ...], xp: Namespace) -> None:

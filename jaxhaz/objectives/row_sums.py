@@ -17,7 +17,7 @@ from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.blocks import Columns, Filled, earlier_sums, of_lanes, row_blocks, row_totals, summed
 from jaxhaz.distributions.integrals import edge_inputs, nodes_per_row, on_rule, with_heads
 from jaxhaz.objectives.coordinates import FEW_COLUMNS, Coordinates, Direction
-from jaxhaz.objectives.grouping import Groups
+from jaxhaz.objectives.grouping import GroupSums
 from jaxhaz.objectives.spec import WEIGHT, Part, Spec
 from jaxhaz.regression.effects import group_column
 
@@ -67,7 +67,7 @@ class Sum:
 
     def run(self, steps: Program, inputs: Columns, edges: Array | None, xp: Namespace) -> list[Array]:
         """A program's outputs for inputs that have their predictors."""
-        integrate, groups = None, functools.cache(lambda: Groups(inputs, self.spec.groups, xp))
+        integrate, groups = None, functools.cache(lambda: GroupSums(inputs, self.spec.groups, xp))
 
         def resolve(node: Node, value: Array, *decay: Array) -> Array:
             if node.op == "carried" and node.detail is not None:

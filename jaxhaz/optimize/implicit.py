@@ -25,7 +25,7 @@ from jaxhaz.objectives.spec import Inputs, Rule, Spec
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.loglik_function import is_distribution, rules_agree
 from jaxhaz.optimize.objective import BARRIER
-from jaxhaz.optimize.solver import WEAK_VARIANCE, Settings, Solution
+from jaxhaz.optimize.solver import WEAK_VARIANCE, NewtonResult, Settings
 from jaxhaz.optimize.traced_rules import Laid, is_rough, laid
 
 _ITERATIONS = 200
@@ -38,7 +38,7 @@ _REACH = 1.0
 
 
 @dataclass(frozen=True)
-class Question:
+class SolveSpec:
     """All that shapes the computation. `levels` is the spec, and then that on a finer fixed rule if it has any."""
 
     levels: tuple[Spec, ...]
@@ -67,7 +67,7 @@ def _on(spec: Spec, inputs: Inputs, rule: Laid | None, xp: Namespace) -> Inputs:
     return inputs._replace(rule=found if xp is np else found._replace(filled=filled))
 
 
-def _is_regular(spec: Spec, inputs: Inputs, free: np.ndarray, found: Solution, xp: Namespace) -> Array:
+def _is_regular(spec: Spec, inputs: Inputs, free: np.ndarray, found: NewtonResult, xp: Namespace) -> Array:
     """Whether the run ended at an interior maximum with usable curvature.
 
     A real parameter's variance has units, and cannot say that. Instead the objective must fall to both sides, along each
@@ -90,7 +90,7 @@ def _is_regular(spec: Spec, inputs: Inputs, free: np.ndarray, found: Solution, x
     return regular & xp.all((fall > 0.2) & (fall < 5))
 
 
-def _run(question: Question, start: Array, inputs: Inputs, xp: Namespace) -> Answer:
+def _run(question: SolveSpec, start: Array, inputs: Inputs, xp: Namespace) -> Answer:
     spec, free, function = question.spec, np.array(question.free), differentiable(question.spec)
     # Each integral's rule starts where its own integrand is a power of t, and their sum need not be one.
     spec = spec.changed(shared=False) if len(spec.family.integrals) > 1 else spec
@@ -105,7 +105,7 @@ def _run(question: Question, start: Array, inputs: Inputs, xp: Namespace) -> Ans
         reach = _REACH * spec.term.intensity.has("log_pace", "start")
         return None if spec.family.closed else laid(spec, theta, inputs, resolution, reach)
 
-    def newton(theta: Array, rule: Laid | None, barrier: Any) -> Solution:
+    def newton(theta: Array, rule: Laid | None, barrier: Any) -> NewtonResult:
         settings = Settings(barrier, tolerance, _ITERATIONS)
         return solver.solve(spec, _on(spec, inputs, rule, xp), theta[None], free[None], settings, xp).lane(0)
 
@@ -125,7 +125,7 @@ def _run(question: Question, start: Array, inputs: Inputs, xp: Namespace) -> Ans
         found, stays = newton(start, None, 0.0), True
     else:
         square, flag = xp.zeros((len(free),) * 2), xp.asarray(False)
-        blank = Solution(
+        blank = NewtonResult(
             start, xp.zeros(()), 0 * start, square, square, flag, xp.asarray(0), xp.zeros(()), xp.zeros(len(free), bool)
         )
         _, found, rule, stays = repeat_while(
@@ -158,11 +158,11 @@ def _floats(arrays: Any) -> Any:
 
 
 @kernel(0)
-def _compiled(question: Question, start: Array, inputs: Inputs) -> Answer:
+def _compiled(question: SolveSpec, start: Array, inputs: Inputs) -> Answer:
     return _run(question, _floats(start), _floats(inputs), jnp)
 
 
-def _loglik(question: Question, edges: Array | None, theta: Array, inputs: Inputs) -> Array:
+def _loglik(question: SolveSpec, edges: Array | None, theta: Array, inputs: Inputs) -> Array:
     return (
         differentiable(question.spec)
         .terms(theta, inputs._replace(rule=None if edges is None else Rule(edges, {})), jnp)
@@ -170,7 +170,7 @@ def _loglik(question: Question, edges: Array | None, theta: Array, inputs: Input
     )
 
 
-def _score(question: Question, edges: Array | None, theta: Array, inputs: Inputs) -> Array:
+def _score(question: SolveSpec, edges: Array | None, theta: Array, inputs: Inputs) -> Array:
     """Of the objective, in the free parameters."""
 
     def objective(theta: Array) -> Array:
@@ -179,7 +179,7 @@ def _score(question: Question, edges: Array | None, theta: Array, inputs: Inputs
     return jax.grad(objective)(theta)[np.flatnonzero(question.free)]
 
 
-def _covariance(question: Question, edges: Array | None, theta: Array, inputs: Inputs) -> Array:
+def _covariance(question: SolveSpec, edges: Array | None, theta: Array, inputs: Inputs) -> Array:
     places, result = np.flatnonzero(question.free), jnp.zeros((len(theta),) * 2)
     information = -jax.jacfwd(lambda own: _score(question, edges, jnp.asarray(theta).at[places].set(own), inputs))(
         theta[places]
@@ -197,13 +197,13 @@ def _unless_converged(converged: Array, tangent: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _estimate(question: Question, answer: Answer, start: Array, inputs: Inputs) -> Array:
+def _estimate(question: SolveSpec, answer: Answer, start: Array, inputs: Inputs) -> Array:
     """`answer.theta`, as a function of the fixed values in `start` and of the inputs."""
     return answer.theta
 
 
 @_estimate.defjvp
-def _(question: Question, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _(question: SolveSpec, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (answer, _, inputs), free, theta = primals, np.array(question.free), _estimate(question, *primals)
     held = jnp.where(free, 0.0, tangents[1])
     push = jax.jvp(functools.partial(_score, question, answer.edges), (theta, inputs), (held, tangents[2]))[1]
@@ -212,33 +212,39 @@ def _(question: Question, primals: tuple, tangents: tuple) -> tuple[Array, Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _known(function: Any, question: Question, value: Array, answer: Answer, theta: Array, inputs: Inputs) -> Array:
+def _known(function: Any, question: SolveSpec, value: Array, answer: Answer, theta: Array, inputs: Inputs) -> Array:
     """A function's value, which the solver has found already. Only its derivative is computed, and only if it is wanted."""
     return value
 
 
 @_known.defjvp
-def _(function: Any, question: Question, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _(function: Any, question: SolveSpec, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     answer = primals[1]
     tangent = jax.jvp(functools.partial(function, question, answer.edges), primals[2:], tangents[2:])[1]
     return _known(function, question, *primals), _unless_converged(answer.converged, tangent)
 
 
 @kernel(0)
-def _differentiable_estimate(question: Question, answer: Answer, start: Array, inputs: Inputs) -> Array:
+def _differentiable_estimate(question: SolveSpec, answer: Answer, start: Array, inputs: Inputs) -> Array:
     return _estimate(question, answer, _floats(start), _floats(inputs))
 
 
 @kernel(0, 1)
 def _differentiable_value(
-    function: Any, question: Question, value: Array, answer: Answer, theta: Array, inputs: Inputs
+    function: Any, question: SolveSpec, value: Array, answer: Answer, theta: Array, inputs: Inputs
 ) -> Array:
     return _known(function, question, value, answer, theta, _floats(inputs))
 
 
 @kernel(0)
 def _sandwich(
-    question: Question, edges: Array | None, theta: Array, inputs: Inputs, covariance: Array, piece: Array, count: Array
+    question: SolveSpec,
+    edges: Array | None,
+    theta: Array,
+    inputs: Inputs,
+    covariance: Array,
+    piece: Array,
+    count: Array,
 ) -> Array:
     """Huber and White's covariance. Each row lies in a numbered `piece`, which stands for `count` independent ones."""
     plain = _floats(inputs)._replace(rule=None if edges is None else Rule(edges, {}))
@@ -252,7 +258,7 @@ def _sandwich(
 class Maximiser:
     """One run. Its log-likelihood and covariance are joined to a trace only if they are read, since their derivatives are costly."""
 
-    def __init__(self, question: Question, start: Array, inputs: Inputs) -> None:
+    def __init__(self, question: SolveSpec, start: Array, inputs: Inputs) -> None:
         self._question, self._inputs, self._traced = question, inputs, is_traced(start, inputs)
         if self._traced:
             self._answer = _compiled(question, *frozen((start, inputs), jnp))

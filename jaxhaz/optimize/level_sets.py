@@ -76,7 +76,7 @@ class Region:
         """Where the runs end."""
         inputs, free = self._inputs(lanes), np.broadcast_to(self.free, starts.shape)
 
-        def run(points: np.ndarray, weight: float) -> solver.Solution:
+        def run(points: np.ndarray, weight: float) -> solver.NewtonResult:
             def pull(u: Any, some: Any) -> Jet:
                 y, slopes, bends = self._jet(points[some], u, lanes[some], self.free.sum() <= _MOST_MIXED)
                 gap, slopes = (y - aim[some]) / width[some], slopes / width[some, None]

@@ -31,7 +31,7 @@ from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.rows import SMALL, Rows, columns_of, in_whole_units, range_of, thinned
 from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Inputs, Spec, Term, spec_of
 from jaxhaz.optimize import padding, solver
-from jaxhaz.optimize.solver import Settings, Solution
+from jaxhaz.optimize.solver import NewtonResult, Settings
 from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
@@ -48,8 +48,8 @@ _ROUGH_WORK, _FEWEST_ROUGH = 2.5e5, 72
 
 
 def through_barrier(
-    solve: Callable[[Any, float], Solution], starts: Any, constrained: bool, path: Sequence[float] = BARRIER
-) -> Solution:
+    solve: Callable[[Any, float], NewtonResult], starts: Any, constrained: bool, path: Sequence[float] = BARRIER
+) -> NewtonResult:
     """Call solve(starts, barrier weight) down the barrier's path, or once if there is no constraint."""
     for weight in path if constrained else (0.0,):
         result = solve(starts, weight)
@@ -448,7 +448,7 @@ class Objective:
         path: Sequence[float] = BARRIER,
         tolerance: float = solver.TOLERANCE,
         give_up: GiveUp | None = None,
-    ) -> Solution:
+    ) -> NewtonResult:
         """Newton runs from each start, over the `free` parameters, which may differ by start.
 
         A constrained objective lowers its barrier through the weights of `path`.
@@ -459,14 +459,14 @@ class Objective:
         stuck = mask & (starts == 0) & [domain.reaches_zero for domain in spec.domains]
         starts = np.where(stuck, 1e-3 * self.centre, starts) if stuck.any() else starts
 
-        def run(points: np.ndarray, weight: float) -> Solution:
+        def run(points: np.ndarray, weight: float) -> NewtonResult:
             settings = Settings(weight, tolerance, iterations)
             if self.room and self.small and self.family.closed and not (spec.guarded or spec.creased):
                 if self._stepper is None or self._stepper.given is not self.inputs:
                     self._stepper = Stepper(spec, self.inputs, self.room)
                 return self._stepper.solve(points, mask, settings, give_up)
 
-            def compiled(some: np.ndarray, freed: np.ndarray) -> Solution:
+            def compiled(some: np.ndarray, freed: np.ndarray) -> NewtonResult:
                 return solver.compiled_solve(spec, self._for_kernel(), some, freed, settings)
 
             return self._cheaper(
@@ -477,7 +477,7 @@ class Objective:
 
         return through_barrier(run, starts, self.constrained, path)
 
-    def jet(self, theta: np.ndarray) -> Solution:
+    def jet(self, theta: np.ndarray) -> NewtonResult:
         """The derivatives at one point, in the links and without any barrier."""
         return self.solve(theta[None], iterations=0, path=[0.0]).lane(0)
 

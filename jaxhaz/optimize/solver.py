@@ -51,7 +51,7 @@ class Settings(NamedTuple):
     iterations: Scalar = 100
 
 
-class Solution(NamedTuple):
+class NewtonResult(NamedTuple):
     """The ends of Newton runs. Derivatives are per unit of each parameter's link, at `theta`."""
 
     theta: Any
@@ -64,9 +64,9 @@ class Solution(NamedTuple):
     error: Any  # Of the quadrature, in units of log-likelihood.
     pressed: Any  # Which parameters a constraint holds.
 
-    def lane(self, i: Any) -> Solution:
+    def lane(self, i: Any) -> NewtonResult:
         """One run, or some."""
-        return Solution(*(field[i] for field in self))
+        return NewtonResult(*(field[i] for field in self))
 
     @property
     def converged(self) -> np.ndarray:
@@ -151,7 +151,7 @@ def solve(
     give_up: newton.GiveUp | None = None,
     shortcut: newton.Steps | None = None,
     added: Callable[[Array, Any], Jet] | None = None,
-) -> Solution:
+) -> NewtonResult:
     """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own.
 
     added(u, lanes) is a further term to maximise, in the coordinates. The solution's `value` leaves it out.
@@ -198,7 +198,7 @@ def solve(
         outer = coordinates.jet(terms.outer_product(end, inputs, xp), xp).hessian * ratio[:, :, None] * ratio[:, None]
         covariance, spanned = solve_positive(information(outer, free, xp), identity, xp)
         definite &= spanned
-    return Solution(
+    return NewtonResult(
         end.theta,
         state.extra[0] + xp.where(polish, state.gain, 0.0),
         state.jet.gradient * ratio,
@@ -222,7 +222,7 @@ def values(spec: Spec, inputs: Inputs, thetas: Array, xp: Namespace) -> tuple[Ar
 
 
 @kernel(0)
-def compiled_solve(spec: Spec, inputs: Inputs, starts: Array, free: Array, settings: Settings) -> Solution:
+def compiled_solve(spec: Spec, inputs: Inputs, starts: Array, free: Array, settings: Settings) -> NewtonResult:
     """`solve` under jit."""
     return solve(spec, inputs, starts, free, settings, jnp)
 

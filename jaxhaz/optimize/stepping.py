@@ -25,7 +25,7 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Inputs, Spec
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.padding import fill, on_device
-from jaxhaz.optimize.solver import Settings, Solution
+from jaxhaz.optimize.solver import NewtonResult, Settings
 
 # The kernel works through blocks of this many rows, and on a CPU of this many lanes.
 _LANES, _ROWS = 8, 16
@@ -143,7 +143,9 @@ class Stepper:
         )
         self.inputs = self.inputs._replace(rows={**unread, **self.inputs.rows})
 
-    def solve(self, starts: Array, free: Array, settings: Settings, give_up: newton.GiveUp | None = None) -> Solution:
+    def solve(
+        self, starts: Array, free: Array, settings: Settings, give_up: newton.GiveUp | None = None
+    ) -> NewtonResult:
         """What `solver.solve` gives on the host."""
         known = np.column_stack([np.arange(len(starts)) % self.sets, starts, free])
 

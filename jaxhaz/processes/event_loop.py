@@ -171,7 +171,7 @@ class Paths(NamedTuple):
     state: np.ndarray | None = None
 
 
-class Step(NamedTuple):
+class SimulatedRow(NamedTuple):
     """One more row for each path that is still `going`."""
 
     going: np.ndarray
@@ -213,7 +213,7 @@ def follow(
     paths: Paths,
     draw: Callable[[int], np.ndarray],
     typical: float,
-) -> Iterator[Step]:
+) -> Iterator[SimulatedRow]:
     """The rows of all the paths, a step at a time. draw(step) is a unit exponential for each path."""
     going: Any = np.arange(len(paths.first))
     (segment, _, most, now, entry, since, _, memory, state), inverse = paths, None
@@ -230,7 +230,7 @@ def follow(
         inverse = inverse if count else hazards.inverse(typical)
         end = exposure.reaching(draw(count)[going], stop, typical, inverse)
         failed, end = end < np.inf, np.minimum(end, stop)
-        yield Step(going, segment, since, end, failed, exposure)
+        yield SimulatedRow(going, segment, since, end, failed, exposure)
         if not (kept := np.where(failed, most > 1, segment < paths.last[going])).any():
             return
         memory = [
@@ -250,7 +250,7 @@ def even_draws(count: int) -> Callable[[int], np.ndarray]:
     return lambda step: -np.log1p(-(even[:, step] if step < _EVEN_STEPS else rng.random(count)))
 
 
-def compensators(steps: Iterator[Step], times: np.ndarray) -> np.ndarray:
+def compensators(steps: Iterator[SimulatedRow], times: np.ndarray) -> np.ndarray:
     """The intensity's integral along each path up to the times (times, paths).
 
     Its mean is the mean number of failures, and unlike a count it moves smoothly with the parameters.

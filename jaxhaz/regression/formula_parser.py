@@ -78,7 +78,7 @@ def _combined(sign: str, left: list[Term], right: list[Term]) -> list[Term]:
     return _distinct([*(left + right) * (sign != ":"), *(_crossed(left, right) if sign != "+" else ())])
 
 
-class _Parser:
+class _TermParser:
     def __init__(self, formula: str) -> None:
         self.formula, self.left = formula, list(_tokens(formula))[::-1]
         # As in R, the last 0 or 1 that stands alone decides, and a minus before it reverses its meaning.
@@ -131,7 +131,7 @@ def parsed(formula: str) -> tuple[bool, list[Term]]:
     try:
         if len(formula) > _LONGEST:
             raise SyntaxError(f"it is over {_LONGEST:,} characters long")
-        parser = _Parser(formula)
+        parser = _TermParser(formula)
         terms = parser.terms(1, 0)
         if parser.left:
             parser.refuse()

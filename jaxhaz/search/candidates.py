@@ -11,7 +11,7 @@ import numpy as np
 from jaxhaz._numerics import newton, quadrature
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.optimize.objective import BARRIER, Objective
-from jaxhaz.optimize.solver import WEAK_VARIANCE, Solution
+from jaxhaz.optimize.solver import WEAK_VARIANCE, NewtonResult
 
 # Two runs whose values are this close have found the same maximum, or two that the data cannot choose between.
 SAME_VALUE = 1e-6
@@ -33,7 +33,7 @@ def trails(rise: np.ndarray, heights: np.ndarray) -> np.ndarray:
     return rise < 5e-3 + (heights.max() - heights) / 10
 
 
-def is_regular(solution: Solution, free: np.ndarray) -> np.ndarray:
+def is_regular(solution: NewtonResult, free: np.ndarray) -> np.ndarray:
     """Whether each run ended at an interior maximum with usable curvature."""
     firm = ((diagonal(solution.covariance) < WEAK_VARIANCE) | ~free).all(axis=-1)
     return solution.converged & solution.definite & firm & ~solution.pressed.any(axis=-1)
@@ -44,7 +44,7 @@ class Candidate:
     """One run's result, with the version of the objective (rule, guard) that it was computed on."""
 
     objective: Objective
-    solution: Solution
+    solution: NewtonResult
     free: np.ndarray
     verified: bool = False  # The quadrature rule has been checked at this point.
 

@@ -22,10 +22,10 @@ from jaxhaz.objectives.rows import Rows, columns_of, failures_of
 from jaxhaz.objectives.spec import TOP, Inputs, Spec, marks_of
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.objective import BARRIER, through_barrier
-from jaxhaz.optimize.solver import Settings, Solution
+from jaxhaz.optimize.solver import NewtonResult, Settings
 from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, Yardstick, judged, untried
-from jaxhaz.simulation.samplers import Sampler, Traced, traced_for
+from jaxhaz.simulation.samplers import Sampler, TracedDraw, traced_for
 
 # The chunks that one call works through, if it draws them itself: an accelerator's, and a CPU's, which are far smaller.
 _BLOCKS, _CPU_BLOCKS = 8, 64
@@ -66,7 +66,7 @@ def _refit(
 ) -> Runs:
     (spec, inputs), free = by_lane(spec, common, rows, xp), xp.broadcast_to(free, starts.shape)
 
-    def solve(points: Array, weight: Any) -> Solution:
+    def solve(points: Array, weight: Any) -> NewtonResult:
         own = settings._replace(barrier=weight)
         if room is None or spec.creased:
             return solver.solve(spec, inputs, points, free, own, xp, batched=True)
@@ -177,7 +177,7 @@ class BatchSolver:
             rows, redrawn = self.sampler.draw(numbers), self.spec.term.redrawn
             rows = rows if redrawn is None else redrawn(to_numpy(rows))
             if self.compiled:
-                return self._kernel(Traced(_as_given, rows), numbers, starts, len(numbers), [stage])
+                return self._kernel(TracedDraw(_as_given, rows), numbers, starts, len(numbers), [stage])
             with np.errstate(all="ignore"):
                 return _refit(
                     self.spec,
@@ -194,7 +194,7 @@ class BatchSolver:
         return in_lanes(chunk, self.lanes if self.compiled else min(self.lanes, len(numbers)), numbers, starts)
 
     def _kernel(
-        self, draw: Traced, numbers: np.ndarray, starts: np.ndarray, count: int, stages: Sequence[Stage]
+        self, draw: TracedDraw, numbers: np.ndarray, starts: np.ndarray, count: int, stages: Sequence[Stage]
     ) -> Runs:
         stacked = jax.tree.map(lambda *values: np.array(values), *stages)
         return compiled_refit(

@@ -9,12 +9,12 @@ import numpy as np
 from jaxhaz.data.lifetimes import is_right_truncated
 from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.rows import rows_of
-from jaxhaz.optimize.posteriors import Posterior, posteriors
+from jaxhaz.optimize.latent_posteriors import LatentPosterior, posteriors
 from jaxhaz.regression.effects import BEGAN
 
 
 def drawn_from(
-    found: Sequence[Posterior], groups: np.ndarray, generators: Sequence[np.random.Generator]
+    found: Sequence[LatentPosterior], groups: np.ndarray, generators: Sequence[np.random.Generator]
 ) -> dict[str, np.ndarray]:
     """A value (generators, rows) of each variable, from posteriors in rows that have those groups (rows, levels)."""
     values: dict[str, np.ndarray] = {}
@@ -35,7 +35,7 @@ class FrailtyDraws:
         self.sds = {latent: latent.sd(params[latent.variance], np) for latent in record.term.intensity.all_latents}
         groups = objective.design.groups.astype(int)
         first = np.unique(groups[:, -1], return_index=True)[1]
-        self.groups, self.selected = groups[first], list[Posterior]()
+        self.groups, self.selected = groups[first], list[LatentPosterior]()
         if np.any(objective.design.column(BEGAN) > 0) or is_right_truncated(objective.data):
             with np.errstate(all="ignore"):
                 rows = rows_of(objective.data)

@@ -26,7 +26,7 @@ from jaxhaz.simulation.censoring import Study, latest_stop, observe, record_leve
 from jaxhaz.simulation.grouped_units import GroupedUnits, Slots, merged
 from jaxhaz.simulation.quantile_table import RAREST, look_up, outlived_by, quantile_table
 from jaxhaz.simulation.random_streams import generator, uniforms
-from jaxhaz.simulation.samplers import Traced
+from jaxhaz.simulation.samplers import TracedDraw
 from jaxhaz.simulation.truth import Truth
 
 
@@ -275,10 +275,10 @@ class Parametric:
         return _observed(self.study, slots, lives, censoring, np), lives
 
     @property
-    def traced(self) -> Traced | None:
+    def traced(self) -> TracedDraw | None:
         if not self.compiled or self.law is None or self.alike or self.frailties or self.population.family.causes:
             return None
-        return Traced(_TRACED_DRAWS[self.plain], (self.study, self.law, self.table, self.seed), self.size)
+        return TracedDraw(_TRACED_DRAWS[self.plain], (self.study, self.law, self.table, self.seed), self.size)
 
     def draw(self, numbers: np.ndarray) -> Rows:
         slots = self.alike.draw(self.study, self.seed, numbers) if self.alike else None

@@ -12,7 +12,7 @@ from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.domains import magnitudes
 from jaxhaz.objectives.spec import Spec
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import UNRESOLVED, WEAK_VARIANCE, Solution
+from jaxhaz.optimize.solver import UNRESOLVED, WEAK_VARIANCE, NewtonResult
 from jaxhaz.search.verdicts import STATUSES
 
 CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
@@ -77,7 +77,7 @@ def yardstick_of(objective: Objective, theta: np.ndarray) -> Yardstick:
 
 
 def judged(
-    spec: Spec, scale: Array, yardstick: Yardstick, free: Any, ends: Solution, any_failed: Array, xp: Namespace
+    spec: Spec, scale: Array, yardstick: Yardstick, free: Any, ends: NewtonResult, any_failed: Array, xp: Namespace
 ) -> Runs:
     """The verdict on each run, where that is plain. Any other run is FAILED, and so is left to the search of a full fit.
 

@@ -23,7 +23,7 @@ from jaxhaz.simulation.random_streams import generator, uniforms
 _CROWDED = 16
 
 
-class Traced(NamedTuple):
+class TracedDraw(NamedTuple):
     """Inside a kernel, function(arrays, numbers) gives the rows, and which data sets it could not draw, or None."""
 
     function: Callable[[Any, Array], tuple[Rows, Any]]
@@ -42,7 +42,7 @@ class _Redrawn:
         return self.redrawn(rows, self.units), lost
 
 
-def traced_for(term: Term, sampler: Sampler) -> Traced | None:
+def traced_for(term: Term, sampler: Sampler) -> TracedDraw | None:
     """The draw of a term's own rows inside a kernel. On a CPU, NumPy ranks them far more quickly than XLA."""
     if (draw := sampler.traced) is None or term.redrawn is None:
         return draw
@@ -60,7 +60,7 @@ class Sampler(Protocol):
     rank: np.ndarray | None  # As in `Rows`.
 
     @property
-    def traced(self) -> Traced | None:
+    def traced(self) -> TracedDraw | None:
         """Its `draw` for another kernel to take in, unless that needs the host."""
 
     def draw(self, numbers: np.ndarray) -> Rows:
@@ -107,7 +107,7 @@ class _Reweighted:
         self.top, self.zeros = _extent(pieces.rows)
 
     @property
-    def traced(self) -> Traced | None:
+    def traced(self) -> TracedDraw | None:
         return None
 
     def _with(self, counts: np.ndarray) -> Rows:
@@ -130,10 +130,12 @@ class Cases(_Reweighted):
         return self.rows, self.share, self.piece, self.units, self.total, self.seed
 
     @property
-    def traced(self) -> Traced | None:
+    def traced(self) -> TracedDraw | None:
         """On a CPU the counting has a kernel of its own, since the options that suit a refit make a scatter slow."""
         return (
-            Traced(_resampled, self._arrays, len(self.units)) if self.units is not None and has_accelerator() else None
+            TracedDraw(_resampled, self._arrays, len(self.units))
+            if self.units is not None and has_accelerator()
+            else None
         )
 
     def draw(self, numbers: np.ndarray) -> Rows:

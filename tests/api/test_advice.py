@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 import jaxhaz as jh
-from jaxhaz.api.bayesian import Posterior
+from jaxhaz.bayesian.posterior import Posterior
 from jaxhaz.cli.arguments import parser
 from jaxhaz.distributions.state_lives import MultiState
 

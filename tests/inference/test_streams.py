@@ -5,10 +5,10 @@ import pytest
 
 import jaxhaz as jh
 from jaxhaz._numerics.kernels import kernel
-from jaxhaz.api.study_designs import designed
 from jaxhaz.simulation.parametric import Parametric
 from jaxhaz.simulation.random_streams import _threefry, uniforms
 from jaxhaz.simulation.truth import truth_of_model
+from jaxhaz.studies.designs import designed
 
 WEIBULL = jh.models.weibull(shape=1.5, scale=2.0)
 DESIGNS = [

@@ -1,0 +1,1 @@
+"""How well a fit predicts: scores on other data, and cross-validation."""

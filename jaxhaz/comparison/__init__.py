@@ -1,0 +1,1 @@
+"""Several models of one data set: their ranking, their average and their extrapolations."""

@@ -1,0 +1,1 @@
+"""Planning a life test: its information, its size and its design."""

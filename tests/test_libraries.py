@@ -102,7 +102,7 @@ def test_a_hazard_may_draw_from_a_fixed_key(key, x64):
     assert fit.check().ok
 
 
-@slow
+@pytest.mark.slow
 def test_chains_do_not_depend_on_jaxs_kind_of_key():
     def chains():
         return jh.posterior("exponential", [1.0, 2.0, 4.0], {"rate": "gamma(2, 3)"}, method="nuts").chains["rate"]
@@ -149,7 +149,7 @@ def test_arviz_keeps_the_entries_of_an_array_apart_and_leaves_out_what_is_fixed(
     assert method != "nuts" or exported.sample_stats["diverging"].sum() == posterior.divergences
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in STRUCTURES if name != "a sandwich"])
 def test_the_units_logliks_add_up_under_every_structure(name):
     from jaxhaz.bayesian.pointwise import unit_logliks

@@ -34,6 +34,8 @@ class World:
         self.effect = "effect" if trait == "likelihood" else f"{self.owner}ph:x"
 
     def data(self, frame, roles):
+        if isinstance(frame, jh.Lifetimes):
+            return frame
         if self.trait == "likelihood":
             return frame[["time", "event", "x", "z", "fold"]].astype(float)
         if self.trait == "states":
@@ -126,6 +128,31 @@ def _(world):
 @checks("draws")
 def _(world):
     assert world.studies[0].draws(500, seed=0)[world.effect].std() == world.spread
+
+
+@checks("simulate")
+def _(world):
+    """The new data look like those that NumPy drew, and give the fit's parameters back."""
+    if world.trait == "likelihood":  # This one has no `simulate`; test_new_data.py has one that does.
+        with pytest.raises(jh.JaxhazError, match="cannot simulate"):
+            world.fit.simulate(seed=0)
+        return
+    fit, new = world.fit, world.fit.simulate(seed=0)
+    assert new.n == pytest.approx(fit.n) and set(new.covariates) == set(fit.data.covariates)
+    assert new.events == pytest.approx(fit.events, rel=0.08)
+    for x in (0, 1):
+        is_alike(
+            *(
+                each.lower[own := each.covariates["x"] == x].repeat(np.ceil(each.weights()[own]).astype(int))
+                for each in (new, fit.data)
+            )
+        )
+    again = world.fit_to(new, None)
+    assert all(abs(again.params[name] - value) < 4 * fit.se[name] for name, value in fit.params.items())
+
+
+def is_alike(first, second):
+    assert (first.mean(), first.std()) == pytest.approx((second.mean(), second.std()), rel=0.08)
 
 
 @checks("bootstrap")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from jaxhaz._numerics.seeds import Seed
+from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api import saving
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.appraisal import scores
@@ -46,6 +46,7 @@ from jaxhaz.inference.prevalence import Prevalence, prevalence
 from jaxhaz.models.model import Model
 from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
+from jaxhaz.simulation.new_data import new_data
 from jaxhaz.simulation.replicating import require_maximum, shortfall
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -223,6 +224,16 @@ class Fit(Tabular):
     def draws(self, n: int, *, seed: Seed = None) -> dict[str, Any]:
         """n draws of the parameters by name, normal on the link scale with the fit's covariance, for `predict(params=)`."""
         return draws.normal_draws(self._record, n, seed)
+
+    @_statistic
+    def simulate(self, *, seed: Seed = None) -> Any:
+        """One new data set, drawn from the fitted model as the parametric bootstrap draws its own.
+
+        Each unit keeps its covariates, entry and truncation, and is censored by the same design. Frailties and causes are
+        drawn anew. It is a `Lifetimes`, or for a `jh.likelihood` a dict of columns.
+        """
+        require_maximum(self._record, "`simulate`")
+        return new_data(self._record, checked_seed(seed))
 
     @_statistic
     def score(self, data: Any, event: Any = None) -> scores.Score:

@@ -85,6 +85,7 @@ PROVIDED: Mapping[str, frozenset[str]] = {
     ),
     **dict.fromkeys(("b_lives", "acceleration_factor", "expected_failures", "prevalence"), _OF_DISTRIBUTIONS),
     "likelihood_ratio": _traits(_OBSERVATION, "causes states repairs frailty discrete background likelihood"),
+    "simulate": _traits("entry limit intervals counts sampling changing likelihood", _STRUCTURES),
     "next_failure": _traits(
         "entry limit intervals counts sampling clusters changing causes repairs frailty background discrete penalty"
     ),
@@ -104,6 +105,9 @@ _ADVICE = {
     "likelihood": "It is for a model of lifetimes. Use `derive`, which takes a function of the dict of parameters.",
     "likelihood_ratio": "A penalised fit is not the likelihood's maximum. Use `aic`, or `ci` by the profile.",
     "next_failure": "It is for one kind of failure. Use `band`.",
+    "simulate visits": "The visits that a unit would have had are not known. Use `distribution` and its `sample`.",
+    "simulate clusters": "The model says nothing of how a cluster's units depend on one another. Fit them with `frailty`.",
+    "simulate background": "That hazard is known only at each exit. Use `distribution` and its `sample` for net lives.",
     "forecast states": "It counts failures of one kind. Use `predict`, and its `transition_probabilities` with `since`.",
     "forecast visits": "It counts failures of one kind. Use `predict`, and its `transition_probabilities` with `since`.",
     "forecast limit": "The survivors are not in the data. Use `band` for a unit's chance of failing.",

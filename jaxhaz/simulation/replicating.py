@@ -81,11 +81,12 @@ def require_known_rates(record: Record, purpose: str) -> None:
 
 
 def parametric_of(
-    record: Record, seed: int, censoring: str = "auto", also: Design | None = None
+    record: Record, seed: int, censoring: str = "auto", also: Design | None = None, apart: np.ndarray | None = None
 ) -> tuple[Sampler, str]:
     """The sampler that reruns the fit's study under the fitted model, and a description of that study.
 
-    Units that differ in the covariates or the groups of `also` are kept apart too. A known hazard is constant along a row.
+    Units that differ in the covariates or the groups of `also` are kept apart too, and so are rows that differ in
+    `apart`. Others that are alike may be drawn as one counted row. A known hazard is constant along a row.
     """
     if not record.family.of_lifetimes:
         if censoring != "auto":
@@ -97,7 +98,7 @@ def parametric_of(
         [each for each in (also, record.design) if each],
         np.empty((len(record.data), 0)),
     )
-    keys = np.column_stack([none, *(design.x for design in designs[::-1])])
+    keys = np.column_stack([none, *(design.x for design in designs[::-1]), none if apart is None else apart])
     described = np.column_stack([none, *(design.x[:, design.described] for design in designs)])
     groups = np.column_stack([none, *sorted((g for design in designs for g in design.groups.T), key=np.max)])
     data, source = tidied(record.data if is_recurrent(record.data) else _with_open_ends(record), keys)

@@ -5,6 +5,7 @@ Their columns are the model's parameters, and then the targets.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -131,6 +132,12 @@ class Estimator:
     name: str
     intervals: tuple[str, ...]
     criterion: Term | None = None
+
+    def named(self, name: str) -> Estimator:
+        """The same estimator under the name that a study gives it."""
+        result = copy.copy(self)
+        vars(result)["name"] = name
+        return result
 
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
         """Refuse, before any work is done, a model that it cannot estimate."""

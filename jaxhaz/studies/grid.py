@@ -17,7 +17,6 @@ import numpy as np
 from jaxhaz import __version__
 from jaxhaz._numerics.batching import bucket
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.bayesian.study_estimator import Bayes
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, briefly, require_choice, require_count, require_level, require_replicates, warn
 from jaxhaz.models.own_likelihood import Simulator
@@ -115,8 +114,8 @@ def _estimators(methods: Any, intervals: Any) -> dict[Estimator, tuple[str, ...]
         )
 
     def estimator(name: str, method: Any) -> Estimator:
-        if isinstance(method, Bayes):
-            return dataclasses.replace(method, name=name)
+        if isinstance(method, Estimator):
+            return method.named(name)
         is_plain = callable(method) and not isinstance(method, Method | Term)
         return OwnEstimator(method, name) if is_plain else MaximumEstimator(method_of(method))
 

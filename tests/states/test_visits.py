@@ -254,7 +254,7 @@ def test_obstype_is_honoured_row_by_row(each, params):
     assert data.to_frame().obstype.tolist() == rows.obstype.fillna(1).tolist()
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize("each", ["exponential", "weibull"])
 def test_a_fit_with_obstypes_is_checked_saved_and_traced(each, tmp_path):

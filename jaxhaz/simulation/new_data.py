@@ -1,0 +1,83 @@
+"""One simulated data set in the user's own terms: with labels, ids and covariates, and no padding."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_unit_order, is_recurrent, replaced
+from jaxhaz.data.periods import as_recorded
+from jaxhaz.data.states import ARROW
+from jaxhaz.data.units import unit_index
+from jaxhaz.distributions.family import Family
+from jaxhaz.estimation.record import Record
+from jaxhaz.simulation.own_draws import simulated_like
+from jaxhaz.simulation.replicating import parametric_of
+from jaxhaz.simulation.samplers import lifetimes_of
+
+
+def _new_table(record: Record, seed: int) -> dict[str, np.ndarray]:
+    """The table of a `jh.likelihood`, with the columns that its `simulate` draws. A counted row is drawn that many times."""
+    units, sampler = unit_index(record.data, "`simulate`"), simulated_like(record, seed)
+    table = {name: column[units] for name, column in record.data.covariates.items()}
+    if (counts := record.given_model.weight) is not None:  # type: ignore[attr-defined]
+        table[counts] = np.ones(len(units), int)
+    return table | {name: column[0, : len(units)] for name, column in sampler.columns(np.zeros(1, int)).items()}
+
+
+def _labels(family: Family, codes: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """The label of each row's cause or move, from its number."""
+    labels, codes = [label for label, _ in family.causes], codes.astype(int)
+    if family.space:  # A stay that is cut short in state i has the code -2 - i, which counts back from the end.
+        return np.array([*labels, *(name + ARROW for name in reversed(family.space.names)), ""])[codes]
+    return np.where(failed, np.array([*labels, family.unknown or ""])[codes], "")
+
+
+def _ids(given: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The ids that the rows' units had. If a count has made several units of one, all are numbered afresh."""
+    return given if len(np.unique(given)) == len(np.unique(units)) else np.unique(units, return_inverse=True)[1]
+
+
+def new_data(record: Record, seed: int) -> Lifetimes | dict[str, Any]:
+    """The fit's study rerun once under the fitted model, with the units in their own order."""
+    if not record.family.of_lifetimes:
+        return _new_table(record, seed)
+    data, (order, unit) = record.data, in_unit_order(record.data)
+    sampler = parametric_of(record, seed, apart=unit[np.argsort(order)])[0]
+    drawn = lifetimes_of(sampler.draw(np.zeros(1, int)), 0, is_recurrent(data))
+    rows = np.flatnonzero(drawn.weights() > 0)
+    rows = rows[np.argsort(unit[np.argsort(order)][sampler.owner[rows]], kind="stable")]
+    drawn, source, owner = drawn.take(rows), sampler.source[rows], sampler.owner[rows]
+
+    # A unit that outlives its real self borrows the covariates that the model reads from a unit that lived on.
+    read = record.design.variables if record.design else ()
+    covariates = {name: column[source if name in read else owner] for name, column in data.covariates.items()}
+    ids = None
+    if data.id is not None:
+        ids = _ids(data.id[owner], np.arange(len(rows)) if drawn.id is None else drawn.id)
+        in_use = {*read, *itertools.chain(*record.design.levels)} if record.design else ()
+        covariates |= {
+            name: ids
+            for name, column in data.covariates.items()
+            if name not in in_use and np.array_equal(column, data.id)
+        }
+    weight = drawn.weight if counts_units(data) else record.recorded.weights()[owner]
+    result = replaced(
+        data,
+        lower=drawn.lower,
+        upper=drawn.upper,
+        entry=drawn.entry if drawn.entry is not None or data.entry is None else np.zeros(len(rows)),
+        limit=drawn.limit,
+        weight=None if np.all(weight == 1) else weight,
+        weight_kind=None if np.all(weight == 1) else record.recorded.weight_kind,
+        id=ids,
+        cause=None if drawn.cause is None else _labels(record.family, drawn.cause, drawn.event),
+        covariates=covariates,
+        source="",
+        dropped=0,
+        _lines=None,
+        _states=data._states and data._states._replace(file=""),
+    )
+    return as_recorded(result)

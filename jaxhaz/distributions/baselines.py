@@ -14,7 +14,7 @@ from jaxhaz._numerics.arrays import HUGE
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.evaluation import Evaluator
 from jaxhaz.distributions.family import Family, key_of
-from jaxhaz.processes.event_loop import Curves, of
+from jaxhaz.processes.exposure import Curves, of_units
 
 _BLOCK, _MOST_RULES = 2**17, 4096
 _RESOLUTION = Resolution(8192, TOLERANCES[0])
@@ -58,13 +58,14 @@ class FamilyBaselines:
 
         def inputs(units: np.ndarray, ages: np.ndarray) -> dict[str, Any]:
             return {
-                key_of(name): of(value, units.reshape(-1, *[1] * (ages.ndim - 1))) for name, value in params.items()
+                key_of(name): of_units(value, units.reshape(-1, *[1] * (ages.ndim - 1)))
+                for name, value in params.items()
             }
 
         def alike(units: np.ndarray, ages: np.ndarray) -> Any:
             if family.closed:
                 return steps({**inputs(units, ages), TIME.detail: ages}, np)
-            own = {name: float(of(value, units[0])) for name, value in params.items()}
+            own = {name: float(of_units(value, units[0])) for name, value in params.items()}
             resolve, last = self._rule(cause, own, ages)
             log_rate, spent = steps({**{key_of(k): v for k, v in own.items()}, TIME.detail: ages}, np, resolve)
             return log_rate, np.where(ages > last, np.inf if self.enough < np.inf else np.nan, spent)

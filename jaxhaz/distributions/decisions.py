@@ -87,7 +87,7 @@ def _least(cost: Function, rising: Function, grid: Array, xp: Namespace) -> tupl
 def burn_in(source: LifeBuilder, guarantee: Scalar) -> tuple[Scalar, ...]:
     """Maximise S(b + guarantee) / S(b) over b >= 0."""
     xp = source.xp
-    grid = source.until(_EARLIEST, _LONGEST_BURN_IN).ages(_EARLIEST, math.log(_LONGEST_BURN_IN), _GRID)
+    grid = source.until(_EARLIEST, _LONGEST_BURN_IN).time_grid(_EARLIEST, math.log(_LONGEST_BURN_IN), _GRID)
     life = source.over(xp.stack([grid[0], grid[-1] + guarantee]))
     time, risk, finite = _least(
         lambda b: life.cumulative(b + guarantee) - life.cumulative(b),
@@ -99,7 +99,9 @@ def burn_in(source: LifeBuilder, guarantee: Scalar) -> tuple[Scalar, ...]:
     helps = risk < new * (1 - 1e-6)
     time = xp.where(finite, time, grid[-1])
     survivors = xp.where(helps, life.survival(time), 1.0)
-    time = xp.where(life.last < grid[-1] + guarantee, np.nan, xp.where(helps, xp.where(finite, time, np.inf), 0.0))
+    time = xp.where(
+        life.valid_until < grid[-1] + guarantee, np.nan, xp.where(helps, xp.where(finite, time, np.inf), 0.0)
+    )
     return time, xp.exp(-xp.where(helps, risk, new)), xp.exp(-new), survivors
 
 
@@ -108,7 +110,7 @@ def preventive_maintenance(source: LifeBuilder, planned: Scalar, failure: Scalar
     xp = source.xp
     furthest = 1e6 * (1 + planned / failure)
     life = source.until(_EARLIEST, furthest)
-    grid = life.ages(_EARLIEST + xp.minimum(xp.log(planned / failure), 0.0), xp.log(furthest), _GRID)
+    grid = life.time_grid(_EARLIEST + xp.minimum(xp.log(planned / failure), 0.0), xp.log(furthest), _GRID)
     time, rate, finite = _least(
         lambda t: (planned + failure * life.cumulative(t)) / t,
         lambda t: failure * (t * life.hazard(t) - life.cumulative(t)) - planned,
@@ -126,7 +128,7 @@ def age_replacement(source: LifeBuilder, planned: Scalar, failure: Scalar) -> tu
     """Minimise (planned * S(T) + failure * F(T)) / E[min(life, T)]: renewal at failure or at age T."""
     xp = source.xp
     life = source.until(_EARLIEST, 30.0)
-    grid = life.ages(_EARLIEST + xp.minimum(xp.log(planned / failure), 0.0), math.log(30.0), _GRID)
+    grid = life.time_grid(_EARLIEST + xp.minimum(xp.log(planned / failure), 0.0), math.log(30.0), _GRID)
     uptime = integral(life.survival, grid[0], grid[-1], life.resolution, xp.log(life.kinks))
 
     def spent(t: Array) -> Array:

@@ -318,8 +318,8 @@ def cumulative_at(source: Evaluator, t: Array, enough: Scalar) -> Array:
     """H(t), exact up to the level `enough`."""
     xp, life = source.xp, _life_over(source, t, enough)
     inside = _inside(t, xp)
-    value = life.spent(inside, enough)
-    if life.signed:
+    value = life.cumulative_past_overflow(inside, enough)
+    if life.may_be_negative:
         value = xp.where(life.hazard(inside) < 0, np.nan, value)
     if xp is not np or np.any(t == np.inf):
         end = xp.asarray(np.exp(log_range(xp)))
@@ -332,8 +332,8 @@ def density_at(source: Evaluator, t: Array) -> Array:
     """f(t), of the continuous part."""
     xp, life = source.xp, _life_over(source, t, NO_SURVIVORS)
     inside = _inside(t, xp)
-    value = xp.where(inside > life.last, np.nan, _at_zero(lambda s: xp.exp(life.log_density(s)), t, xp))
-    gone = life.spent(inside, NO_SURVIVORS) > 2 * NO_SURVIVORS
+    value = xp.where(inside > life.valid_until, np.nan, _at_zero(lambda s: xp.exp(life.log_density(s)), t, xp))
+    gone = life.cumulative_past_overflow(inside, NO_SURVIVORS) > 2 * NO_SURVIVORS
     return xp.where((t < 0) | (t == np.inf) | gone, 0.0, value)
 
 
@@ -341,7 +341,7 @@ def log_density_at(source: Evaluator, t: Array) -> Array:
     """log f(t), also where f has underflowed."""
     xp, life = source.xp, _life_over(source, t, np.inf)
     inside = (t > 0) & (t < np.inf)
-    value = xp.where(t > life.last, np.nan, life.log_density(_inside(t, xp)))
+    value = xp.where(t > life.valid_until, np.nan, life.log_density(_inside(t, xp)))
     return xp.where(inside, value, xp.log(density_at(source, xp.where(inside, 0.0, t))))
 
 
@@ -366,7 +366,7 @@ def landmarks(source: Evaluator) -> dict[str, tuple[Array, Array]]:
     if 0 < len(t) < len(levels):  # H may have stopped rising only because its formula has run out of digits.
         t = np.append(t, t[-1] * np.array([1.5, 4.0, 30.0, 1e4, 1e9, 1e20]))
     values = {"cumulative": life.cumulative(t), "hazard": life.hazard(t)}
-    kept = {"cumulative": t <= life.last, "hazard": ~(values["cumulative"] > 100)}
+    kept = {"cumulative": t <= life.valid_until, "hazard": ~(values["cumulative"] > 100)}
     if source.family.has_upper_tail:  # A density may be read where its tail cannot.
         values["density"] = np.exp(life.log_density(t))
         kept["density"] = ~(values["density"] > 0) & (t < life.support[1])

@@ -57,8 +57,10 @@ def _residual_moment(life: Life, age: Scalar, k: Scalar) -> Array:
     decay = end * life.hazard(age + end) - k
     slow = matters[-1] & (decay > 0)
     beyond = xp.where(slow, xp.exp(log_integrand(end)) / xp.where(slow, decay, 1.0), 0.0)
-    unknown = (life.last < age + end) & (log_integrand(xp.minimum(life.last, age + end) - age) > -_DEPTH / 2)
-    unknown &= xp.abs(life.last * life.hazard(life.last) - index) > 1e-6 * index
+    unknown = (life.valid_until < age + end) & (
+        log_integrand(xp.minimum(life.valid_until, age + end) - age) > -_DEPTH / 2
+    )
+    unknown &= xp.abs(life.valid_until * life.hazard(life.valid_until) - index) > 1e-6 * index
     value = xp.where(unknown, np.nan, k * typical**k * (area + beyond))
     return xp.where(infinite | (matters[-1] & ~slow), np.inf, value)
 
@@ -88,7 +90,7 @@ def restricted_mean(source: LifeBuilder, t: Array) -> Array:
     xp = source.xp
     safe = xp.where(t > 0, t, xp.maximum(xp.max(t), 1e-30))
     life = source.over(xp.append(safe, xp.min(safe) * 1e-3), 760.0)
-    return xp.where(safe > life.last, np.nan, xp.where(t > 0, area_under_survival(life, safe), 0.0))
+    return xp.where(safe > life.valid_until, np.nan, xp.where(t > 0, area_under_survival(life, safe), 0.0))
 
 
 def negative_moment(source: LifeBuilder, k: Scalar) -> Scalar:
@@ -96,10 +98,10 @@ def negative_moment(source: LifeBuilder, k: Scalar) -> Scalar:
     xp, life = source.xp, source.until(_VERY_EARLY, _DEPTH + 8)
 
     def cumulative(t: Array) -> Array:
-        return -life.log_failed(1 / t, _DEPTH)
+        return -life.log_cdf(1 / t, _DEPTH)
 
     def hazard(t: Array) -> Array:
-        log_density = xp.where(1 / t > life.last, -np.inf, life.log_density(1 / t))
+        log_density = xp.where(1 / t > life.valid_until, -np.inf, life.log_density(1 / t))
         return xp.exp(log_density + cumulative(t) - 2 * xp.log(t))
 
     mirrored = life._replace(
@@ -107,8 +109,8 @@ def negative_moment(source: LifeBuilder, k: Scalar) -> Scalar:
         cumulative=cumulative,
         log_cumulative=lambda t: xp.log(cumulative(t)),
         kinks=1 / life.kinks,
-        last=np.inf,
-        signed=False,
+        valid_until=np.inf,
+        may_be_negative=False,
     )
     return _residual_moment(mirrored, xp.zeros(()), k)
 

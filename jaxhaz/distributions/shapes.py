@@ -75,7 +75,7 @@ def scan(source: LifeBuilder, furthest: Scalar, density: Scalar) -> tuple[Array,
     """Times up to H = `furthest`, and log h or log f at them: -inf for 0, and +inf where the formula has no digits."""
     xp = source.xp
     life = source.until(EARLIEST, furthest)
-    grid = life.ages(EARLIEST, xp.log(furthest), _GRID)
+    grid = life.time_grid(EARLIEST, xp.log(furthest), _GRID)
     sides = xp.clip(xp.outer(life.kinks, xp.array([1 - 1e-12, 1 + 1e-12])).ravel(), grid[0], grid[-1])
     grid = xp.sort(xp.concatenate([grid, sides]))
     around = _curve(life, density)(grid * (1 + 1e-7 * xp.arange(4.0)[:, None]))
@@ -114,7 +114,7 @@ def extremum(source: LifeBuilder, density: Scalar) -> Scalar:
     """The time of the highest density, or of the lowest hazard: 0 or infinity if it lies at an end."""
     xp = source.xp
     life = source.until(EARLIEST, 30.0)
-    grid = life.ages(EARLIEST, math.log(30.0), 256)
+    grid = life.time_grid(EARLIEST, math.log(30.0), 256)
     curve, slope, sign = _curve(life, density), _slope(life, density), xp.where(density, -1.0, 1.0)
     x, interior = grid_minimum(lambda x: sign * curve(xp.exp(x)), lambda x: sign * slope(xp.exp(x)), xp.log(grid), xp)
     return xp.where(interior, xp.exp(x), xp.where(x <= xp.log(grid[0]), life.support[0], life.support[1]))

@@ -85,9 +85,9 @@ class SystemSource(Evaluator):
         def curves(t: Array) -> tuple[Array, Array, Array]:
             states = []
             for life in lives:
-                spent = life.outlived(t, enough)
+                spent = life.cumulative_past_panels(t, enough)
                 hazard = xp.where(spent == np.inf, np.inf, life.hazard(t))
-                states.append((xp.maximum(-spent, floor), xp.maximum(life.log_failed(t, enough), floor), hazard))
+                states.append((xp.maximum(-spent, floor), xp.maximum(life.log_cdf(t, enough), floor), hazard))
             if self.copies > 1:
                 alive, dead, hazard = _of_copies(states[0], self.failures, self.copies, xp)
             else:
@@ -118,7 +118,7 @@ class SystemSource(Evaluator):
             (low, high),
             xp.concatenate([life.kinks for life in lives]),
             np.inf,
-            any(life.signed for life in lives),
+            any(life.may_be_negative for life in lives),
             self.resolution,
         )
 
@@ -141,14 +141,18 @@ def first_is_shorter(source: SystemSource) -> Scalar:
     marks = log_landmarks(longer, 200.0)
     shorter = first.until(-42.0, 42.0)
     # Where Y has a cured share, its last failures come after its last landmark.
-    top = xp.minimum(marks.max() + 40, xp.log(xp.minimum(longer.last, longer.support[1])))
+    top = xp.minimum(marks.max() + 40, xp.log(xp.minimum(longer.valid_until, longer.support[1])))
     top = xp.where(longer.cumulative(xp.exp(marks.max())) > 100, marks.max(), top)
 
     def density(t: Array) -> Array:
-        return xp.exp(longer.log_density(t) + shorter.log_failed(t, 42.0))
+        return xp.exp(longer.log_density(t) + shorter.log_cdf(t, 42.0))
 
     breaks = xp.concatenate([marks, log_landmarks(shorter, 42.0), xp.log(longer.kinks), xp.log(shorter.kinks)])
     end = frozen(xp.exp(top), xp)
     area = integral(density, xp.exp(marks.min()), end, source.resolution, breaks)(end)
-    in_the_end = cumulative_at(first, xp.full(1, np.inf), NO_SURVIVORS)[0] if xp is np else shorter.outlived(end, 42.0)
+    in_the_end = (
+        cumulative_at(first, xp.full(1, np.inf), NO_SURVIVORS)[0]
+        if xp is np
+        else shorter.cumulative_past_panels(end, 42.0)
+    )
     return xp.minimum(area - longer.survival(end) * xp.expm1(-in_the_end), 1.0)

@@ -20,7 +20,8 @@ from jaxhaz.distributions.evaluation import NO_SURVIVORS, Branches, Evaluator
 from jaxhaz.distributions.family import Family, values_of
 from jaxhaz.distributions.life import Life, slope_by_differences
 from jaxhaz.errors import ModelError, require_numbers
-from jaxhaz.processes.event_loop import Hazards, mean_counts, of
+from jaxhaz.processes.event_loop import mean_counts
+from jaxhaz.processes.exposure import Hazards, of_units
 from jaxhaz.processes.frailty_laws import Gamma, Lognormal
 from jaxhaz.processes.intensity import Intensity, Row
 
@@ -235,7 +236,7 @@ class Averaged(Distribution):
         own = self._source.population
         rows, latents = rng.choice(own.count, n, p=self._source.share), own.intensity.all_latents * own.marginal
         drawn = {each.variance: each.law.sample(rng, n, each.sd(own.row.params[each.variance], np)) for each in latents}
-        return own.intensity, own.row._mapped(functools.partial(of, units=rows)), drawn
+        return own.intensity, own.row._mapped(functools.partial(of_units, units=rows)), drawn
 
     def _with(self, *_: Any) -> Distribution:
         raise ModelError(

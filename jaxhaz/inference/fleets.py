@@ -15,18 +15,8 @@ from jaxhaz.estimation.clusters import in_order_of_rows
 from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.latent_posteriors import LatentPosterior, posteriors
-from jaxhaz.processes.event_loop import (
-    Hazards,
-    Paths,
-    SimulatedRow,
-    along_rows,
-    compensators,
-    even_draws,
-    follow,
-    log_frailty,
-    of,
-    rates_with,
-)
+from jaxhaz.processes.event_loop import Paths, SimulatedRow, along_rows, compensators, even_draws, follow, rates_with
+from jaxhaz.processes.exposure import Hazards, log_frailty, of_units
 from jaxhaz.processes.intensity import Rate, Row
 from jaxhaz.regression.design import row_of
 from jaxhaz.simulation.frailty_draws import drawn_from
@@ -148,7 +138,7 @@ class Fleet:
         )
         now, latents = np.tile(self.now, len(thetas))[own], {name: values[drawn] for name, values in latents.items()}
         paths = Paths(
-            own, own, now + np.inf, now, row.entry[own], row.since[own], latents, [of(m, own) for m in memory]
+            own, own, now + np.inf, now, row.entry[own], row.since[own], latents, [of_units(m, own) for m in memory]
         )
         typical = float(self.horizons.max()) or 1.0
         return follow(self.intensity, self.baselines, row, paths, draw(len(own)), typical), now + self.horizons[:, None]

@@ -14,7 +14,7 @@ from jaxhaz._interpreter.integration import between, cut_at
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.units import previous_ends, ranks
 from jaxhaz.distributions.family import Family, values_of
-from jaxhaz.processes.event_loop import of
+from jaxhaz.processes.exposure import of_units
 from jaxhaz.processes.intensity import Intensity, Rate, Row
 from jaxhaz.regression.design import Design
 from jaxhaz.regression.effects import BEGAN
@@ -71,16 +71,16 @@ class PlainRate:
     def ages(self, rows: np.ndarray, t: Any) -> Any:
         """The baseline's age at a time of each of some rows."""
         ages, rate = self.xp.array(t), self.rate
-        ages = ages if rate.start is None else (ages - of(rate.start, rows)) + of(rate.age, rows)
+        ages = ages if rate.start is None else (ages - of_units(rate.start, rows)) + of_units(rate.age, rows)
         ages = ages if rate.open is None else ages * (1.0 * rate.open[rows])
-        return ages if self.pace is None else ages * of(self.pace, rows)
+        return ages if self.pace is None else ages * of_units(self.pace, rows)
 
     def _times_ratio(self, values: Any, rows: np.ndarray) -> Any:
-        return values if self.ratio is None else values * of(self.ratio, rows)
+        return values if self.ratio is None else values * of_units(self.ratio, rows)
 
     def hazard(self, rows: np.ndarray, t: Any) -> Any:
         rate = self.family.definition.hazard(self.xp, take(self.params, rows), self.ages(rows, t))
-        return self._times_ratio(rate if self.pace is None else rate * of(self.pace, rows), rows)
+        return self._times_ratio(rate if self.pace is None else rate * of_units(self.pace, rows), rows)
 
     def mass(self, rows: np.ndarray) -> Any:
         return self._times_ratio(
@@ -90,8 +90,10 @@ class PlainRate:
     def kinks(self, rows: np.ndarray) -> list[Any]:
         nodes, rate = (*self.family.kinks, *self.family.support), self.rate
         ages = self.xp.hints(lambda params, xp: values_of(nodes, params, xp), take(self.params, rows))
-        ages = [age if self.pace is None else age / of(self.pace, rows) for age in ages]
-        return [age if rate.start is None else age - of(rate.age, rows) + of(rate.start, rows) for age in ages]
+        ages = [age if self.pace is None else age / of_units(self.pace, rows) for age in ages]
+        return [
+            age if rate.start is None else age - of_units(rate.age, rows) + of_units(rate.start, rows) for age in ages
+        ]
 
     def rises(self, stretches: Sequence[_Stretch]) -> list[Any]:
         """The rise of H over each. It leaves out any mass at 0 until time has passed."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhaz.processes.event_loop import Baselines, Paths, follow
+from jaxhaz.processes.event_loop import Paths, follow
+from jaxhaz.processes.exposure import Baselines
 from jaxhaz.processes.intensity import Intensity, Row
 from jaxhaz.processes.state_space import AtRisk, StateSpace
 

@@ -58,7 +58,8 @@ class Histories:
         stops = np.where(counted[path] & np.isin(closes, last), horizon, data.lower[closes])
         self._segments = (*truth.row(layout.source[closes])[1:4], entry[opens], stops)
         most = np.where(counted, np.bincount(system, data.event)[systems], np.inf)
-        self.paths = Paths(ends - count, ends - 1, most, *[entry[opens][ends - count]] * 2, np.zeros(len(systems)))  # type: ignore[call-arg]
+        begin = entry[opens][ends - count]
+        self.paths = Paths(ends - count, ends - 1, most, now=begin, entry=begin, since=np.zeros(len(systems)))
         self.groups, self.baselines = truth.groups(layout.owner[opens][ends - count]), FamilyBaselines(truth.family)
         self._lay_out(truth, layout, opens, closes, path, horizon)
 
@@ -85,11 +86,9 @@ class Histories:
 
     def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
         """For every row of every data set: its lane, path, step and stretch, its three times, and how it ended."""
-        lanes, count, causes = len(generators), len(self.paths.first), bool(self.baselines.family.causes)
+        lanes, count, causes = len(generators), len(self.paths.first_segment), bool(self.baselines.family.causes)
         latents = self.frailties(generators, self.groups) if self.frailties else {}
-        paths = Paths._make(
-            [*(np.tile(each, lanes) for each in self.paths[:6]), {k: v.ravel() for k, v in latents.items()}, (), None]
-        )
+        paths = self.paths.repeated(lanes, {name: values.ravel() for name, values in latents.items()})
         u = np.empty((1 + 2 * causes, lanes * count))
 
         def draw(step: int) -> np.ndarray:

@@ -65,7 +65,7 @@ def dense_ages(source: evaluation.Evaluator, levels: Array) -> Array:
         level = life.log_cumulative(t)
         step = (levels[moving] - level) * np.exp(level - life.log_hazard(t)) / t
         x[moving] += step
-        moving = moving[~((np.abs(step) < 1e-8) & (np.abs(levels[moving] - level) < 1e-6) & (t <= life.last))]
+        moving = moving[~((np.abs(step) < 1e-8) & (np.abs(levels[moving] - level) < 1e-6) & (t <= life.valid_until))]
     ages = np.exp(x)
     ages[moving] = life.age_at(levels[moving])
     return ages

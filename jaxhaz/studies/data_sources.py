@@ -88,7 +88,7 @@ class DataSource:
         # On a CPU only progressive withdrawals need a kernel, and so a shape that all sizes share.
         room = self.room * (self.study.removals is not None or has_accelerator())
         return Parametric(
-            truth_of_model(self.family, self.truth), self.study, self.seed, room=room, compiled=has_accelerator()
+            truth_of_model(self.family, self.truth), self.study, self.seed, padded_to=room, compiled=has_accelerator()
         )
 
 

@@ -58,7 +58,8 @@ def test_order_counts_split_rows_units_and_saving_do_not_matter(name, tmp_path):
 
 @pytest.mark.slow
 @each
-def test_both_bootstraps_and_the_profile_agree_with_the_curvature(name):
+@pytest.mark.filterwarnings("ignore:The best fit has")
+def test_both_bootstraps_spread_as_the_curvature_says_and_profile_limits_are_at_the_cut_off(name):
     fit = example(name)[2]
     for kind in ("parametric", "cases")[name == "background" :]:
         replicates = fit.bootstrap(200, seed=0, kind=kind)
@@ -68,7 +69,9 @@ def test_both_bootstraps_and_the_profile_agree_with_the_curvature(name):
             assert stats.iqr(values, scale="normal") == pytest.approx(fit.se[key], rel=0.4)
     assert fit.bootstrap(7, seed=0, kind=kind).params[key] == pytest.approx(replicates.params[key][:7], rel=1e-4)
     for key, limits in fit.ci(method="profile").items():
-        assert limits == pytest.approx(fit.ci()[key], abs=1.5 * fit.se[key])
+        for end in set(limits) - {0.0, 1.0, np.inf}:  # A limit at the edge of its domain need not reach the cut-off.
+            held = fit_rows(*example(name)[:2], fixed={key: end}, start=fit.params, search=False)
+            assert 2 * (fit.loglik - held.loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=2e-3)
 
 
 @pytest.mark.slow

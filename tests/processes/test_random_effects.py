@@ -11,6 +11,8 @@ from support import quiet_fit
 
 import jaxhaz as jh
 from jaxhaz.optimize.objective import Objective
+from jaxhaz.simulation.replicating import cases_of, parametric_of
+from jaxhaz.simulation.samplers import lifetimes_of
 
 GRID, WEIGHTS = np.linspace(-7, 7, 141), stats.norm.pdf(np.linspace(-7, 7, 141)) / 10
 
@@ -79,7 +81,42 @@ def test_their_profiles_and_bootstraps_surround_the_estimate(frailty):
         replicates = fit.bootstrap(40, seed=0, kind=kind)
         assert replicates.ok.all()
         assert replicates.params["shape"].mean() == pytest.approx(fit.params["shape"], abs=0.7 * fit.se["shape"])
-        assert replicates.se["shape"] == pytest.approx(fit.se["shape"], rel=0.45)
+        sampler = (parametric_of if kind == "parametric" else cases_of)(fit._record, 0)[0]
+        drawn = lifetimes_of(sampler.draw(np.arange(2)), 1)
+        frame = rows().iloc[sampler.source].assign(time=drawn.lower, event=drawn.event)
+        copies = drawn._copies if kind == "cases" else np.ones(len(frame))
+        frame = frame.assign(copies=copies).iloc[
+            np.arange(len(frame)).repeat((drawn.weight / copies.clip(1)).astype(int))
+        ]
+        # A group that is drawn twice is two groups.
+        frame = pd.concat(
+            frame[frame.copies > k].eval(f"ward = ward + 24 * {k}\ncentre = centre + 6 * {k}")
+            for k in range(int(copies.max()))
+        )
+        again = quiet_fit("weibull", jh.Lifetimes.from_frame(frame), ph="x", frailty=frailty)
+        assert replicates.params["shape"][1] == pytest.approx(again.params["shape"], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frailty", ["(1 | centre/ward)", "(1 + x || ward)"])
+def test_their_simulated_failures_vary_as_numpys_do(frailty):
+    fit, rng, (x, ward, centre) = fitted(frailty), np.random.default_rng(0), rows()[["x", "ward", "centre"]].values.T
+    p, (first, second) = fit.params, rng.normal(size=(2, 4000, 24))
+    ward, centre = ward.astype(int), centre.astype(int)
+    if "centre" in frailty:
+        effect = (
+            p["frailty:variance[centre]"] ** 0.5 * first[:, centre]
+            + p["frailty:variance[ward]"] ** 0.5 * second[:, ward]
+        )
+    else:
+        effect = p["frailty:variance"] ** 0.5 * first[:, ward] + p["frailty:variance[x]"] ** 0.5 * second[:, ward] * x
+    expected = rng.exponential(size=effect.shape) < (8 / p["scale"]) ** p["shape"] * np.exp(p["ph:x"] * x + effect)
+    sampler = parametric_of(fit._record, 0)[0]
+    drawn = sampler.draw(np.arange(4000))
+    found = np.asarray(drawn.failed * (drawn.time < 8))
+    for ours, theirs in [(found.sum(1), expected.sum(1)), (found @ x[sampler.source], expected @ x)]:
+        assert ours.mean() == pytest.approx(theirs.mean(), abs=0.08 * theirs.std())  # 3.6 standard errors.
+        assert ours.std() == pytest.approx(theirs.std(), rel=0.06)
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,7 @@ def own_squares(unit):
     return -unit["failed"] * (unit["cdf"] - unit["rank"] / (unit["n"] + 1)) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["spacing", "least_squares", "weighted_least_squares", "anderson_darling", own_squares]
 )

@@ -94,6 +94,7 @@ def test_the_covariate_reader():
     assert accepted(encode, texts(seeds, 6000)) > 300
 
 
+@pytest.mark.slow
 def test_the_hazard_reader():
     def read(text):
         model = jh.expression(text)
@@ -115,6 +116,7 @@ def places(node, path=()):
     return [found for key, child in children for found in [(*path, key), *places(child, (*path, key))]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_saved_file(version, tmp_path):
     whole = json.loads((ROOT / "tests" / "api" / "saved" / f"version{version}.json").read_text())

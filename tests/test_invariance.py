@@ -130,6 +130,7 @@ def fitted(model, terms, kind):
     return frame, jh.fit(MODELS[model], read(frame), **TERMS[terms])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("terms", TERMS)
 @pytest.mark.parametrize("model", ["closed", pytest.param("bare", marks=pytest.mark.slow)])

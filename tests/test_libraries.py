@@ -25,18 +25,19 @@ START = {"shape": 1.0, "scale": 0.03}
 WARM_UP = optax.linear_schedule(0, 1, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
         optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(15)),
         optax.lookahead(optax.adam(0.05), 5, 0.5),
-        slow(optax.chain(optax.clip(1.0), optax.lookahead(optax.adam(0.05), 5, 0.5))),
-        slow(optax.contrib.sophia(0.05)),
-        slow(optax.contrib.sam(optax.adam(0.05), optax.sgd(0.01), opaque_mode=True)),
-        slow(optax.lbfgs(WARM_UP)),
-        slow(optax.lbfgs(optax.linear_schedule(0, 1, 1, transition_begin=30))),
-        slow(optax.chain(optax.lbfgs(), optax.scale_by_schedule(WARM_UP))),
-        slow(optax.polyak_sgd(0.2, f_min=-14.0)),
+        optax.chain(optax.clip(1.0), optax.lookahead(optax.adam(0.05), 5, 0.5)),
+        optax.contrib.sophia(0.05),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(0.01), opaque_mode=True),
+        optax.lbfgs(WARM_UP),
+        optax.lbfgs(optax.linear_schedule(0, 1, 1, transition_begin=30)),
+        optax.chain(optax.lbfgs(), optax.scale_by_schedule(WARM_UP)),
+        optax.polyak_sgd(0.2, f_min=-14.0),
     ],
 )
 def test_an_optimizer_with_needs_of_its_own_reaches_the_maximum(optimizer):

@@ -45,6 +45,7 @@ def test_imports_point_down_only_and_hold_no_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("feature", "users"),
     [("bayesian", {"paper"}), ("planning", {"paper", "cli"}), ("studies", {"bayesian", "planning", "paper"})],
@@ -69,6 +70,7 @@ def test_the_search_knows_nothing_of_rows_or_covariates():
     ]
 
 
+@pytest.mark.slow
 def test_every_public_name_resolves_and_a_fit_imports_nothing_it_does_not_need():
     assert all(getattr(jh, name) is not None for name in jh.__all__)
     code = "import sys, jax, jaxhaz as jh; jh.fit('weibull', [1, 2, 4]); print(jax.config.jax_enable_x64, {'pandas', 'matplotlib', 'scipy.stats'} & set(sys.modules))"
@@ -105,6 +107,7 @@ def test_the_trials_hazard_ratio_is_not_constant(tmp_path):
     assert [names[name].status for name in ("fit", "both", "shared")] == ["converged"] * 3
 
 
+@pytest.mark.slow
 def test_the_structure_on_the_extending_page_is_a_covariate_that_counts_failures(tmp_path):
     names = run_page("docs/extending.md", tmp_path)
     fit, rows = names["fit"], names["data"].to_frame()

@@ -35,7 +35,8 @@ def agree(statuses, estimates, fits):
             assert estimates[name][k] == pytest.approx(fit.params[name], abs=2e-3 * error)
 
 
-@pytest.mark.parametrize("kind", ["parametric", slow("cases")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["parametric", "cases"])
 @pytest.mark.parametrize("name", CASES)
 def test_a_replicate_is_the_fit_of_its_data(name, kind):
     truth, n = TRUTHS[name]
@@ -46,6 +47,7 @@ def test_a_replicate_is_the_fit_of_its_data(name, kind):
     agree(found.status, found.params, fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_study_and_fit_many_are_the_fits_of_their_data(name):
     (truth, n), seen = TRUTHS[name], []
@@ -70,6 +72,7 @@ def test_simulate_is_one_cell_of_a_study(method):
     assert 0.85 < one.coverage["shape"] < 1
 
 
+@pytest.mark.slow
 def test_a_studentized_interval_of_a_large_real_parameter_holds_the_estimate():
     truth, n = TRUTHS["steep"]
     fit = jh.fit(STEEP, truth.quantile((np.arange(n) + 0.5) / n))
@@ -80,6 +83,7 @@ def test_a_studentized_interval_of_a_large_real_parameter_holds_the_estimate():
 SIZES = [SMALL // 2 + 1, SMALL, SMALL + 1, slow(8 * SMALL + 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", SIZES)
 def test_least_squares_on_either_side_of_each_size_at_which_the_route_changes(n):
     t = np.sort(censored_weibull(n, stop=np.inf).time)
@@ -90,6 +94,7 @@ def test_least_squares_on_either_side_of_each_size_at_which_the_route_changes(n)
     assert list(jh.fit("weibull", t, method="least_squares").params.values()) == pytest.approx(best.x, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["spacing", *map(slow, ["weighted_least_squares", "cramer_von_mises", "anderson_darling"])]
 )
@@ -100,8 +105,9 @@ def test_a_distance_takes_many_units_as_counts_or_as_rows(method):
     assert counted.status == "converged" and counted.params == pytest.approx(rows.params, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", SIZES)
-@pytest.mark.parametrize("model", [jh.models.weibull, slow(bare_weibull)])
+@pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
 def test_every_route_on_either_side_of_those_sizes(model, n):
     sets = [censored_weibull(n, seed) for seed in range(8)]
     fits, many = [jh.fit(model, data) for data in sets], jh.fit_many(model, sets)
@@ -116,6 +122,7 @@ def folded(n=60):
     return jh.Lifetimes(rng.weibull(0.8, n), covariates=columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "options"),
     [
@@ -123,8 +130,8 @@ def folded(n=60):
         (lambda data: "penalised_spline", {}),
         (lambda data: "weibull", {"ph": "cr(x, df=3, constraints='center')"}),
         (lambda data: "weibull", {"ph": "x", "penalty": jh.tuned(lambda p: p["ph:x"] ** 2)}),
-        slow(lambda data: "weibull", {"varying": {"x": 2}}),
-        slow(lambda data: jh.scaled(jh.models.royston_parmar(data=data, df=2)), {"fixed": {"scale": 1}}),
+        (lambda data: "weibull", {"varying": {"x": 2}}),
+        (lambda data: jh.scaled(jh.models.royston_parmar(data=data, df=2)), {"fixed": {"scale": 1}}),
     ],
 )
 def test_a_folds_fit_learns_its_knots_and_its_smoothing_from_the_other_rows(build, options):
@@ -134,6 +141,7 @@ def test_a_folds_fit_learns_its_knots_and_its_smoothing_from_the_other_rows(buil
     assert quiet_fit(build(data), data, **options).cross_validate("fold").by_fold == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_loaded_fits_knots_are_placed_again_and_knots_that_were_given_are_kept(tmp_path):
     data = folded()
     fit = jh.fit("royston_parmar", data)

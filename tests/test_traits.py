@@ -459,6 +459,7 @@ QUICK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trait", "statistic"),
     [

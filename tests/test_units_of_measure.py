@@ -56,6 +56,7 @@ def results(name, time, unit, origin):
     return [fit.status, *replicates.status], [*numbers, *replicates.band(AGES * time, at=at).upper]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "change"),
     [

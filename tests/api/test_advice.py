@@ -49,6 +49,7 @@ def test_every_name_keyword_and_flag_that_a_message_advises_exists():
     assert faults == []
 
 
+@pytest.mark.slow
 def test_only_the_bootstrap_advises_its_own_keyword():
     """These systems' load changes at each failure, so new histories cannot be simulated."""
     rng = np.random.default_rng(0)

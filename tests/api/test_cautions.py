@@ -45,6 +45,7 @@ def test_a_regression_asks_for_at_and_takes_several_rows(heated):
         assert np.diagonal(band.estimate) == pytest.approx([0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_plots_and_the_report_use_covariates_that_the_data_have(heated, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -86,6 +87,7 @@ def test_the_scipy_form_keeps_its_tails_and_pickles(model):
         assert getattr(ours, method)(values) == pytest.approx(getattr(exact, method)(values), rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["weibull", "lognormal", "gompertz", "hjorth", "weibull3", bare_weibull])
 @pytest.mark.parametrize("time", [[3.0, 3.0], [1e-200, 1.0, 1e200], [1.0, 2.0, 3.0, 7.0]], ids=str)
 def test_no_numpy_warning_reaches_the_user(model, time):
@@ -109,6 +111,7 @@ def test_no_numpy_warning_reaches_the_user(model, time):
                 assert len(str(error)) > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [lambda: jax.numpy_rank_promotion("raise"), jax.disable_jit])
 def test_jaxs_strict_settings_change_nothing(setting):
     def answers():

@@ -40,8 +40,9 @@ def values(params):
     return np.hstack(list(params.values()))
 
 
-@pytest.mark.parametrize("model", ["weibull", slow("typed")])
-@pytest.mark.parametrize("name", [slow(name) if "nested" in name else name for name in STRUCTURES])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["weibull", "typed"])
+@pytest.mark.parametrize("name", STRUCTURES)
 def test_every_structure_has_its_fits_loglik_and_maximum(name, model):
     model, data, options = question(
         bare_weibull if model == "typed" else jh.models.weibull, [name], censoring_for(name)
@@ -89,6 +90,7 @@ def test_terms_by_row_are_in_the_datas_order_and_carry_their_weights():
     assert shuffled == pytest.approx(plain[order], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_loglik_has_the_slopes_of_the_closed_form_in_times_weights_and_covariates():
     def ours(time, weight, x):
         data = jh.Lifetimes(time, EVENT, weight=weight, covariates={"x": x, "g": GROUP})
@@ -118,6 +120,7 @@ def test_the_loglik_of_a_fit_takes_other_data_as_the_fit_coded_its_own():
     assert jh.loglik(fit, REGRESSION.take(few), by_row=True)(fit.params) == pytest.approx(terms[few], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_impossible_parameters_give_minus_infinity_and_impossible_data_nan():
     assert jh.loglik("weibull", DATA)({"shape": -1.0, "scale": 2.0}) == -np.inf
     dips = jh.loglik(jh.expression("a + b * t", {"b": jh.real}), DATA)
@@ -128,7 +131,8 @@ def test_impossible_parameters_give_minus_infinity_and_impossible_data_nan():
     assert not jax.jit(lambda time: jh.solve("weibull", time, START).converged)(-TIME)
 
 
-@pytest.mark.parametrize("model", [jh.models.weibull, slow(bare_weibull)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
 def test_a_bootstrap_by_vmap_is_each_resamples_own_maximum(model):
     picks = RNG.integers(40, size=(6, 40))
     counts = np.array([np.bincount(each, minlength=40) for each in picks], float)
@@ -142,6 +146,7 @@ def test_a_bootstrap_by_vmap_is_each_resamples_own_maximum(model):
         )
 
 
+@pytest.mark.slow
 def test_lifetimes_stack_map_and_come_back():
     others = jh.Lifetimes(TIME * 2, EVENT, covariates={"x": -X, "g": GROUP[::-1], "k": REGRESSION.covariates["k"]})
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), REGRESSION, others)
@@ -155,6 +160,7 @@ def test_lifetimes_stack_map_and_come_back():
     )
 
 
+@pytest.mark.slow
 @needs_reference
 def test_derivatives_in_the_weights_are_survivals_dfbeta():
     data, right = weibull200(), np.loadtxt(REFERENCE / "research" / "weight_derivatives.csv", delimiter=",", skiprows=1)
@@ -163,6 +169,7 @@ def test_derivatives_in_the_weights_are_survivals_dfbeta():
     assert jh.fit("weibull", data).influence() == pytest.approx(right, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_the_data_are_those_of_the_exponentials_closed_form():
     def ours(time, weight):
         found = jh.solve("exponential", jh.Lifetimes(time, EVENT[:6], weight=weight), {"rate": 1.0})
@@ -210,6 +217,7 @@ def with_penalty(k, solver):
     return solver("weibull", REGRESSION, ph="x", penalty=lambda p: k * (p["ph:x"] - 0.5) ** 2)["ph:x"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "quantity", [b10_with_fixed, with_penalty, *map(slow, (b10_with_closure, with_closed_over_array, with_long_table))]
 )
@@ -230,14 +238,15 @@ def test_two_derivatives_through_a_fit_are_those_of_refits(quantity):
     assert (value, first, second) == pytest.approx(right, rel=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "data", "start", "options"),
     [
         ("weibull", jh.Lifetimes([1.0, 2.0, 3.0], [0, 0, 1]), START, {}),
-        slow("weibull", jh.Lifetimes(TIME, EVENT, covariates={"z": 1e4 * ~EVENT}), START, {"ph": "z"}),
-        slow(jh.expression("a * b * t"), DATA, {"a": 1.0, "b": 1.0}, {}),
-        slow(jh.expression("a + b", {"a": jh.real, "b": jh.real}, form="log_hazard"), DATA, {"a": -1.0, "b": 0.0}, {}),
-        slow(bare_hjorth, jh.Lifetimes(np.linspace(8, 12, 20)), {"beta": 0.1, "delta": 0.1}, {"fixed": {"gamma": 1.0}}),
+        ("weibull", jh.Lifetimes(TIME, EVENT, covariates={"z": 1e4 * ~EVENT}), START, {"ph": "z"}),
+        (jh.expression("a * b * t"), DATA, {"a": 1.0, "b": 1.0}, {}),
+        (jh.expression("a + b", {"a": jh.real, "b": jh.real}, form="log_hazard"), DATA, {"a": -1.0, "b": 0.0}, {}),
+        (bare_hjorth, jh.Lifetimes(np.linspace(8, 12, 20)), {"beta": 0.1, "delta": 0.1}, {"fixed": {"gamma": 1.0}}),
     ],
 )
 def test_with_no_regular_maximum_it_has_not_converged_and_has_no_derivative(model, data, start, options):
@@ -250,6 +259,7 @@ def test_with_no_regular_maximum_it_has_not_converged_and_has_no_derivative(mode
     assert not jh.solve(model, data, start, **options).converged
 
 
+@pytest.mark.slow
 def test_one_lane_with_no_maximum_leaves_the_others_alone():
     weights = np.array([np.ones(40), 1.0 * ~EVENT])
     slopes = jax.jit(jax.vmap(jax.grad(lambda w: jh.solve("weibull", DATA.weighted(w), START).params["shape"])))(
@@ -288,6 +298,7 @@ def test_the_influence_is_the_derivative_of_solve_for_other_kinds_of_formula(mod
     assert np.transpose([slopes[name] for name in fit.params]) == pytest.approx(fit.influence(), rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_in_float32_it_warns_and_is_good_to_four_digits():
     from jaxhaz._numerics import kernels
 
@@ -340,6 +351,7 @@ def test_a_fit_brings_its_data_to_loglik():
     assert jh.loglik(fit)(fit.params) == pytest.approx(fit.loglik)
 
 
+@pytest.mark.slow
 def test_traced_rows_that_are_not_there_and_fractional_periods_give_nan(x64):
     data, start = jh.Lifetimes([1.0, 2.0, 5.0, 3.0]), {"rate": 0.5}
     taken = jax.jit(lambda rows: jh.solve("exponential", data.take(rows), start))
@@ -354,6 +366,7 @@ def test_traced_rows_that_are_not_there_and_fractional_periods_give_nan(x64):
         assert not found.converged and np.isnan(found.params["rate"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.int64, np.uint8, bool])
 def test_traced_covariates_may_be_whole_numbers(dtype, x64):
     time, x = np.linspace(1, 9, 12), (np.arange(12) % 3).astype(dtype)

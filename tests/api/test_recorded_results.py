@@ -29,6 +29,7 @@ def right_results(name):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -29,6 +29,7 @@ def test_format_version_2_opens_whole():
     assert jh.fit(fit.model, fit.data, aft="stress").params == pytest.approx(fit.params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [jh.models.weibull, jh.expression("a * t + b * t^2", {"b": jh.nonnegative}, form="cumulative_hazard")]
 )
@@ -96,6 +97,7 @@ def test_a_damaged_file_is_refused(change, message, tmp_path):
         jh.load(tmp_path / "fit.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(SAVED.glob("version*_*.json")), ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore:This fit was made when exp10")
 def test_the_samples_of_each_structure_keep_opening(path, tmp_path):

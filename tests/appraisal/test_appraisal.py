@@ -299,6 +299,7 @@ def test_a_likelihood_of_rows_is_scored_and_cross_validated():
     assert "jh.likelihood" in str(fit.score({"y": y}))
 
 
+@pytest.mark.slow
 def test_a_distance_is_cross_validated_by_its_own_criterion():
     found = jh.fit("weibull", data_of(ROWS[ROWS.event]), method="least_squares").cross_validate("site")
     rows = ROWS[ROWS.event]
@@ -400,6 +401,7 @@ def test_an_extrapolation_has_each_models_own_integrals(fits):
     plt.close(curves.figure)
 
 
+@pytest.mark.slow
 @needs_reference
 @pytest.mark.parametrize(
     ("scale", "expected", "poor"), [("odds", -788.252851278, 2.1625216), ("normal", -785.716153038, 1.3095514)]

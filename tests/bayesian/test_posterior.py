@@ -110,6 +110,7 @@ def test_what_does_not_exist_is_said_not_to():
     assert means == pytest.approx(jh.fit("weibull", censored_weibull(200)).params, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "data", "prior", "name"),
     [

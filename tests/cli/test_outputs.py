@@ -25,6 +25,7 @@ def bootstrap(cache):
     return run("fit", FLOYD, "--model", "exponential", "--bootstrap", 50, cache=cache)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [0o777, 0o770])
 def test_a_cache_that_others_can_write_to_is_refused(mode, tmp_path):
     tmp_path.chmod(mode)
@@ -32,6 +33,7 @@ def test_a_cache_that_others_can_write_to_is_refused(mode, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_truncated_cache_entry_is_replaced(tmp_path):
     first = bootstrap(tmp_path / "cache")
     entries = {path: path.stat().st_size for path in (tmp_path / "cache").glob("*-cache")}
@@ -44,6 +46,7 @@ def test_a_truncated_cache_entry_is_replaced(tmp_path):
     assert all(not path.exists() or path.stat().st_size > 0.9 * size for path, size in entries.items())
 
 
+@pytest.mark.slow
 def test_output_can_go_to_standard_output(tmp_path):
     page = run("report", FLOYD, "--models", "weibull", "-o", "/dev/stdout").stdout
     assert page.lower().startswith("<!doctype html>")

@@ -10,7 +10,6 @@ from jax.scipy import special as sp
 from planting import planted
 from rule_cases import ALIASES, CASES, TRANSFORMS, by_graph, by_jax, differences, domains_of, points_of, typed
 from scipy import special
-from support import slow
 
 import jaxhaz as jh
 from jaxhaz._compiler import derivatives, kinks, library, stable, tracing
@@ -45,7 +44,8 @@ def test_every_entry_of_every_table_has_a_case():
     assert {ALIASES.get(name, name) for table in tables for name in table} <= set(CASES)
 
 
-@pytest.mark.parametrize("transform", ["plain", *map(slow, list(TRANSFORMS)[1:])])
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", TRANSFORMS)
 @pytest.mark.parametrize("name", CASES)
 def test_a_rule_agrees_with_jax_whatever_its_arguments_are(name, transform):
     assert list(differences(name, transform)) == []
@@ -140,6 +140,7 @@ def test_a_planted_rule_is_caught(kind, name, place, record_property):
     assert all(seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logaddexp", "logit", "xlogy", "sinc", "log_ndtr", "relu"])
 def test_a_library_graph_with_other_values_than_the_function_is_not_used(name, monkeypatch):
     (right,) = library.LIBRARY[name]

@@ -78,6 +78,7 @@ def agree(found, exact, tolerance):
     return np.abs(found - exact) <= tolerance * (np.abs(exact).max() + 1e-30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(3), *map(slow, range(3, 12))])
 def test_a_generated_cdf_keeps_its_digits_in_both_tails(seed):
     rng, lost = random.Random(seed), 0
@@ -133,6 +134,7 @@ def random_text(rng, depth):
     return f"({first}{''.join(random_text(rng, depth - 1) + piece for piece in rest)})"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(3), *map(slow, range(3, 12))])
 def test_any_formula_is_right_wherever_it_was_right_as_typed(seed):
     rng, compared = random.Random(seed), 0

@@ -42,6 +42,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_hazard_is_what_jax_says(name):
     with jax.enable_x64(True):
@@ -72,6 +73,7 @@ LEFT_TO_JAX = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["interp", *map(slow, list(LEFT_TO_JAX)[1:])])
 def test_a_hazard_with_steps_that_jax_runs_has_a_parametric_bootstrap(name):
     """With only a multiplier free, n a / a* is gamma distributed, whatever the hazard's shape."""

@@ -33,6 +33,7 @@ def set_power(monkeypatch, power):
     TABLE[:] = power
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda model: model, lambda model: model.renamed(a="b"), jh.instantaneous])
 @pytest.mark.parametrize("way", WAYS)
 def test_a_refit_sees_a_change_and_an_earlier_fit_does_not(way, wrap, monkeypatch):

@@ -76,6 +76,7 @@ def test_methods_work_under_jit_vmap_and_grad(model):
     np.testing.assert_allclose(slopes, -2 * e ** (1 / k) * np.log(e) / k**2 + 1.5**k * np.log(1.5), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_tracing_in_float32_warns_once_and_eager_calls_stay_float64():
     kernels._warn_of_float32.cache_clear()
     life = bare_weibull(shape=2, scale=2)
@@ -95,6 +96,7 @@ def test_units_that_never_fail_have_infinite_quantiles():
         assert life.mean() == np.inf
 
 
+@pytest.mark.slow
 def test_a_negative_hazard_is_refused_rather_than_integrated():
     life = jh.expression("a - t")(a=2)
     assert life.cumulative_hazard(1.0) == pytest.approx(1.5)

@@ -32,6 +32,7 @@ def density(text, **params):
     return jh.expression(text, form="density")(**params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("life", "exact"),
     [
@@ -55,6 +56,7 @@ def test_a_density_gives_both_tails_as_scipy_does(life, exact):
     assert life.mean() == pytest.approx(exact.mean(), rel=1e-7)
 
 
+@pytest.mark.slow
 @every_form
 def test_the_far_tail_and_traced_derivatives_are_the_weibulls(model):
     t = np.array([1e-80, 1.0, 30.0, 1e3, 1e9])
@@ -80,6 +82,7 @@ def studies():
     }
 
 
+@pytest.mark.slow
 @every_form
 @pytest.mark.parametrize("study", [*list(studies())[:5], *map(slow, list(studies())[5:])])
 def test_every_kind_of_study_gives_the_catalogues_fit(model, study):
@@ -92,8 +95,9 @@ def test_every_kind_of_study_gives_the_catalogues_fit(model, study):
     assert ours.check().ok
 
 
+@pytest.mark.slow
 @every_form
-@pytest.mark.parametrize("count", [40, slow(3000)])
+@pytest.mark.parametrize("count", [40, 3000])
 def test_the_bootstrap_and_a_saved_fit_are_the_catalogues(model, count, tmp_path):
     data = censored_weibull(40, stop=25.0)
     jh.fit(model, data).save(tmp_path / "fit.json")
@@ -124,6 +128,7 @@ def test_a_density_whose_support_moves_is_fitted_as_scipy_fits_it():
     assert fit.status == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "text", "params", "complaint"),
     [
@@ -176,6 +181,7 @@ def test_the_command_line_takes_each_form_and_explains_a_wrong_one(form, tmp_pat
     assert "is not a distribution" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "text"), [("cdf", "betainc(a, b, t/s)"), ("density", "(t/s)^(a-1)*(1-t/s)^(b-1)/(s*beta(a,b))")]
 )

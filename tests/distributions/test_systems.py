@@ -67,6 +67,7 @@ def test_an_order_statistic_is_a_beta_in_the_cdf(life, theirs, r, n):
     assert own.mean() == pytest.approx(integrate.quad(lambda u: theirs.ppf(share.ppf(u)), 0, 1, epsabs=0)[0], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_an_order_statistic_can_be_differentiated(x64):
     def mean(rate):
         return jh.models.exponential(rate=rate).order_statistic(2, 3).mean()
@@ -74,6 +75,7 @@ def test_an_order_statistic_can_be_differentiated(x64):
     assert jax.jit(jax.jacfwd(mean))(2.0) == pytest.approx(-(1 / 3 + 1 / 2) / 4, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
 def test_a_system_adds_up_the_states_in_which_it_works(k):
     lives, laws = zip(*(PAIRS[i] for i in (1, 2, 4, 5)), strict=True)

@@ -49,6 +49,7 @@ def test_a_lognormal_forty_deviations_early_is_scipys_however_it_is_written(mode
         assert jh.loglik(model, data)(PARAMS | others) == pytest.approx(right, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_its_gradient_is_there_too(x64):
     def right(mu):
         life = stats.lognorm(0.02, scale=np.exp(mu))

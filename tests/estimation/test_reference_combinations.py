@@ -36,7 +36,8 @@ def fitted(name, model):
     return jh.fit(jh.causes({"a": model, "b": model}) if "cause" in rows else model, data, ph="x", **OPTIONS[name])
 
 
-@pytest.mark.parametrize("model", [jh.models.weibull, slow(bare_weibull)], ids=["catalogue", "bare"])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull], ids=["catalogue", "bare"])
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_estimates_and_errors_are_the_references(name, model):
     fit, values = fitted(name, model), VALUES[name]

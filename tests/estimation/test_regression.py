@@ -107,6 +107,7 @@ def test_a_fixed_baseline_parameter_is_the_one_at_zero():
     )
 
 
+@pytest.mark.slow
 def test_split_rows_with_a_cluster_give_the_errors_of_whole_ones():
     whole = ROSSI.assign(id=ROSSI.index, entry=0.0)
     split = pd.concat([whole.assign(week=whole.week / 2, arrest=0), whole.assign(entry=whole.week / 2)])
@@ -117,6 +118,7 @@ def test_split_rows_with_a_cluster_give_the_errors_of_whole_ones():
     assert replicates.se["aft:age"] == pytest.approx(fit.se["aft:age"], rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_parametric_bootstrap_of_a_regression_matches_its_errors(aft):
     replicates = aft.bootstrap(600, seed=0)
     for name in ("aft:fin", "aft:age", "shape"):

@@ -72,6 +72,7 @@ def test_the_kind_is_kept_by_every_way_in_and_by_saving(tmp_path, capsys):
     assert (printed["weight_kind"], printed["se"]["shape"]) == ("sampling", right)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_sampling_weights_draws_rows_however_they_are_scaled():
     whole, scaled = (jh.Lifetimes(TIME, weight=COUNTS / by, weight_kind="sampling") for by in (1, 7))
     ours, theirs = (jh.fit("weibull", data).bootstrap(50, kind="cases", seed=0) for data in (whole, scaled))

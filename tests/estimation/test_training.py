@@ -20,6 +20,7 @@ WEIBULL = jh.fit("weibull", DATA)
 START = {"shape": 1.0, "scale": 5.0}
 
 
+@pytest.mark.slow
 def test_a_few_steps_are_those_of_a_plain_loop_on_the_links(x64):
     def loss(z):
         spent = (DATA.lower / jnp.exp(z["scale"])) ** jnp.exp(z["shape"])
@@ -96,6 +97,7 @@ def test_a_fit_or_profile_shows_its_steps_only_once_it_is_slow(monkeypatch, caps
     assert ("fit: " in text, "profile: " in text) == (shown, shown)
 
 
+@pytest.mark.slow
 def test_optax_is_imported_only_when_it_is_used():
     code = "import sys, jaxhaz as jh; jh.fit('penalised_spline', [1, 2, 4, 7, 8]); print('optax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

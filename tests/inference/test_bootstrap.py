@@ -22,6 +22,7 @@ def drawn(fit, count=256, **options):
     return [data.take(data.weight > 0) for data in sets], words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
 @pytest.mark.parametrize("kind", ["parametric", "cases"])
 def test_each_replicate_is_the_maximum_of_its_own_data(model, kind):
@@ -48,6 +49,7 @@ def test_exponential_replicates_and_intervals_follow_the_exact_gamma_law():
         assert replicates.ci(method=method)["rate"] == pytest.approx(exact, rel=4e-3)
 
 
+@pytest.mark.slow
 def test_case_intervals_agree_with_scipys():
     replicates = jh.fit("exponential", TIME).bootstrap(40_000, seed=1, kind="cases")
     for method in ("percentile", "bca"):
@@ -102,6 +104,7 @@ def test_censoring_at_a_time_or_a_count_is_kept():
     assert all(data.events == 40 and (data.time[~data.event] == data.time[data.event].max()).all() for data in sets)
 
 
+@pytest.mark.slow
 def test_random_censoring_and_entry_ages_are_kept():
     rng = np.random.default_rng(1)
     entry = rng.uniform(0, 3, 100)

@@ -13,6 +13,7 @@ COUNT = np.array([1] * 6 + [280, 150, 120, 110, 100, 100, 110, 120, 40, 10, 2])
 FAILED = np.arange(len(TIME)) < 6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*replicates have no estimate")
 def test_the_parametric_bootstrap_of_counts_is_that_of_their_rows():
     counted = jh.fit("weibull", jh.Lifetimes(TIME, FAILED, weight=COUNT))
@@ -30,6 +31,7 @@ def test_the_parametric_bootstrap_of_counts_is_that_of_their_rows():
     assert stats.ks_2samp(replicates.params["shape"][replicates.ok], shapes).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_crowd_is_simulated_by_its_failures_and_spreads_as_the_information_says():
     time, count = [*np.linspace(200, 990, 40), 400, 700, 1000], [1] * 40 + [45_000] * 3
     fit = jh.fit("weibull", jh.Lifetimes(time, np.arange(43) < 40, weight=count))
@@ -50,6 +52,7 @@ def test_knots_are_placed_by_units_and_ties_are_no_obstacle():
     assert knots == pytest.approx([1, np.sqrt(6 * 7), 12])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["least_squares", "spacing"])
 def test_criteria_that_rank_units_count_them_too(method):
     time, count = np.array([1.0, 2.5, 3, 4.5, 7, 9]), np.array([1, 3, 2, 1, 2, 4])

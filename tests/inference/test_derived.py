@@ -28,7 +28,8 @@ def weibull_limits(data, scale_of, low, high, level=0.95):
     return [np.exp(optimize.brentq(lambda x: profile(x) - cut, np.log(end), top.x, xtol=1e-12)) for end in (low, high)]
 
 
-@pytest.mark.parametrize("model", [jh.models.weibull, slow(bare_weibull)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])
 def test_b_lives_and_bands_with_three_failures(model):
     fit = jh.fit(model, FEW)
     lives = fit.b_lives([1, 50], method="profile")
@@ -69,6 +70,7 @@ def test_a_ratio_of_hazards_has_the_interval_of_its_coefficient(names):
     assert np.log([found.lower, found.upper]) / shift == pytest.approx(fit.ci(method="profile")["ph:x"], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_stress_and_strength_of_two_exponentials():
     rng = np.random.default_rng(0)
     stress, strength = jh.fit("exponential", rng.exponential(1, 40)), jh.fit("exponential", rng.exponential(3, 60))
@@ -87,6 +89,7 @@ def test_a_fit_that_is_given_twice_is_one_estimate():
     assert (found.estimate, found.se) == pytest.approx((1.5 / fit.params["rate"], 0.3 / fit.params["rate"]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_calibrated_interval_of_an_exponential_is_the_exact_one():
     t = np.random.default_rng(0).exponential(2, 5)
     found = jh.fit("exponential", t).next_failure(0.8, n=3, age=1.0, replicates=20_000)

@@ -111,6 +111,7 @@ def test_a_dask_cluster_gives_the_local_results_even_when_a_worker_is_killed(tmp
     assert "300 replicates" in run([*script(tmp_path, body), tmp_path / "times.csv"])
 
 
+@pytest.mark.slow
 def test_standard_executors_work_and_a_dead_pool_loses_nothing():
     fit = jh.fit("weibull", censored_weibull())
     local = fit.bootstrap(600, seed=0).params["shape"]

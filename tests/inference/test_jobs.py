@@ -34,6 +34,7 @@ def path(tmp_path):
     return str(tmp_path / "test.csv")
 
 
+@pytest.mark.slow
 def test_a_forecast_adds_up_each_running_units_risk(fit):
     found = fit.forecast([100, 1000], replicates=200)
     risks = np.array(
@@ -61,6 +62,7 @@ def test_the_interval_is_binomial_for_a_known_life_and_wider_for_a_fitted_one():
     assert counted.upper - counted.lower > 3 * np.ptp(stats.binom(400, counted.expected / 400).interval(0.95))
 
 
+@pytest.mark.slow
 def test_a_forecast_keeps_the_exposure_of_earlier_stresses():
     time = np.append(np.linspace(1, 14, 14), [15, 15])
     rows = [(i, 0, min(t, 8), t <= 8, 0) for i, t in enumerate(time)] + [

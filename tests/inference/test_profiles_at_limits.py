@@ -18,6 +18,7 @@ def highest(loglik, start):
         ).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 3600])
 def test_a_limit_with_a_sharp_edge_has_intervals_that_are_open_towards_it(unit):
     t = jh.datasets.makeham30().lower * unit

@@ -43,6 +43,7 @@ def inferences(data):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "kind"), [(1000, "sampling"), (1e-7, None)])
 def test_the_scale_of_the_weights_changes_no_inference(scale, kind):
     assert inferences(sampled(WEIGHT * scale, kind)) == pytest.approx(inferences(sampled()), rel=1e-5)
@@ -105,6 +106,7 @@ def test_a_frailty_is_refused_with_advice_that_works():
     assert jh.fit("weibull", data, cluster="lot").status == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"cluster": "group"}, {"robust": True}, {"frailty": "fold", "robust": True}], ids=str
 )

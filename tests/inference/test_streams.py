@@ -35,6 +35,7 @@ def test_numpy_has_the_bits_of_the_kernel(seed):
     np.testing.assert_array_equal(uniforms(9, seed, NUMBERS, np), compiled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_numpy_draws_the_data_sets_that_the_kernel_does(design):
     study, theta = designed(WEIBULL, 12, **design), np.array([1.5, 2.0])

@@ -59,12 +59,14 @@ def delta(function, fit):
     return np.sqrt(np.einsum("ij,jk,ik->i", slopes, np.asarray(fit.cov), slopes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "name"), [*itertools.product(["named", "cdf"], QUANTITIES), ("hazard", "nested")])
 def test_errors_are_those_of_the_closed_form(form, name, x64):
     fit, (ours, plain) = jh.fit(TYPED[form], DATA), QUANTITIES[name]
     assert np.ravel(fit.derive(ours).se) == pytest.approx(delta(plain, fit), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_with_a_covariate_and_a_fixed_parameter(x64):
     x, rows = np.arange(60) % 3 + 10.0, np.array([10.0, 12.0])
     fit = jh.fit(TYPED["cdf"], jh.Lifetimes(DATA.lower, DATA.event, covariates={"x": x}), ph="x", fixed={"shape": 2})
@@ -79,6 +81,7 @@ def test_with_a_covariate_and_a_fixed_parameter(x64):
     assert fit.derive(lambda life: life.b_life(10), at={"x": rows}).se == pytest.approx(np.sqrt(variances), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_quantile_inside_a_mass_at_0_has_no_error_and_one_beyond_it_has(x64):
     fit = quiet_fit("instantaneous_weibull", np.append(np.zeros(20), DATA.lower))
     beyond = delta(lambda p, shape, rate: quantile((0.5 - p) / (1 - p), shape, 1 / rate), fit)

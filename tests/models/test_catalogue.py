@@ -158,6 +158,7 @@ def test_every_entry_has_a_case():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_entry_agrees_with_its_formula_and_refits_as_a_bare_hazard(name):
     model, (params, formula) = CATALOGUE[name], CASES[name]
     closed = model._now().closed

@@ -66,6 +66,7 @@ def test_sums_over_a_power_tail_and_samples():
         life.pdf(1)
 
 
+@pytest.mark.slow
 def test_a_censored_regression_is_the_grouped_likelihood_and_survives_saving(tmp_path, x64):
     data = counts()
     y, x = data.time, data.covariates["x"]

@@ -20,6 +20,7 @@ def test_a_turn_past_the_last_float_makes_no_shape():
     assert all(life.hazard_shape().trends[-1] == "increasing" for life in CHEN.shapes().values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "names"),
     [

@@ -57,6 +57,7 @@ def test_it_is_checked_derived_from_ranked_tested_plotted_and_saved(tmp_path):
     ).failed == ("score[sigma]",)
 
 
+@pytest.mark.slow
 def test_both_bootstraps_have_the_spread_that_theory_gives():
     fit = jh.fit(normal, {"y": Y})
     for kind in ("parametric", "cases"):
@@ -193,6 +194,7 @@ def test_jax_may_differentiate_a_distribution_inside_it_and_a_moment_may_be_used
     assert jh.fit(median, {"t": time}).params["rate"] == pytest.approx(np.log(2) / time.mean())
 
 
+@pytest.mark.slow
 def test_it_takes_a_penalty_an_optimizer_and_solve(x64):
     import optax
 
@@ -216,6 +218,7 @@ WINDOWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", WINDOWS)
 @pytest.mark.parametrize("is_mirrored", [False, True])
 def test_a_truncated_normal_rises_to_its_exponential_limit_and_no_further(window, is_mirrored):

@@ -22,6 +22,7 @@ def as_tree(t, net):
     return (t / net["rest"][2](net["rest"][0][0, 0])) ** jnp.exp(net["shape"])
 
 
+@pytest.mark.slow
 def test_an_array_has_the_estimates_errors_profiles_and_replicates_of_its_entries():
     fit, names = jh.fit(as_array, DATA), ("shape", "scale")
     assert fit.params["c"] == pytest.approx(list(WEIBULL.params.values()), rel=1e-7)
@@ -53,6 +54,7 @@ def test_a_tree_keeps_its_shape_and_what_is_not_a_float(tmp_path):
     assert as_tree(**fit.params).survival(3.0) == pytest.approx(WEIBULL.distribution.survival(3.0), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_tree_goes_through_jax(x64):
     fit = jh.fit(as_tree, DATA)
     found = jax.jit(lambda weight: jh.solve(as_tree, DATA.weighted(weight)))(np.ones(60))

@@ -24,6 +24,7 @@ def test_a_tie_is_the_model_written_with_it(model, tie):
     assert fit.check().ok
 
 
+@pytest.mark.slow
 def test_a_new_parameter_has_its_own_error_profile_replicates_and_file(tmp_path):
     fit, plain = (
         jh.fit(jh.tied("weibull", scale="mean / gamma(1 + 1/shape)", mean=jh.positive), DATA),
@@ -41,6 +42,7 @@ def test_a_new_parameter_has_its_own_error_profile_replicates_and_file(tmp_path)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"ph": "x"}])
 def test_causes_may_share_a_shape(options):
     """Then they are proportional, and the likelihood is a Weibull's times that of the labels."""

@@ -17,6 +17,7 @@ def valley(u):
     return -100 * (y - x**2) ** 2 - (1 - x) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_newton_follows_rosenbrocks_valley(xp):
     def evaluate(u, lanes):

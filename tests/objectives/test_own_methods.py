@@ -22,6 +22,7 @@ def right_tail(unit):
     return 2 * unit["cdf"] + (2 * (unit["n"] - unit["rank"]) + 1) / unit["n"] * jnp.log(unit["survival"])
 
 
+@pytest.mark.slow
 def test_least_squares_written_out_has_the_built_in_estimates_and_errors(tmp_path):
     fit, right = jh.fit("weibull", DATA, method=squares), jh.fit("weibull", DATA, method="least_squares")
     assert (fit.params, fit.se) == (pytest.approx(right.params, rel=1e-7), pytest.approx(right.se, rel=1e-5))

@@ -38,6 +38,7 @@ def roughness(params):
     return jnp.sum(jnp.diff(params["c"], 2) ** 2) / 2
 
 
+@pytest.mark.slow
 @needs_reference
 @pytest.mark.parametrize("typed", [False, True])
 @pytest.mark.parametrize("right", VALUES["fits"], ids=lambda each: str(each["lam"]))
@@ -98,6 +99,7 @@ def test_a_penalty_sees_the_parameters_as_they_are_reported():
         assert fit.optima[0].loglik - held.optima[0].loglik == pytest.approx(1.920729, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_each_replicate_is_penalised():
     fit = jh.fit("weibull", DATA, penalty=lambda p: 1e4 * (p["shape"] - 2) ** 2)
     for kind in ("parametric", "cases"):
@@ -116,6 +118,7 @@ def test_a_ridge_penalty_works_with_every_structure(name):
     assert (ahead - behind) / 2e-4 == pytest.approx(20 * fit.params[key], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_two_weights_maximise_a_marginal_likelihood_that_is_computed_from_plain_fits():
     rng = np.random.default_rng(2)
     shock, wear = rng.weibull(0.6, 400) * 9, rng.weibull(4, 400) * 3
@@ -134,6 +137,7 @@ def test_two_weights_maximise_a_marginal_likelihood_that_is_computed_from_plain_
     assert slopes == pytest.approx([0, 0], abs=1e-3) and evidence(chosen) > evidence(2 * chosen)
 
 
+@pytest.mark.slow
 def test_a_spline_does_not_depend_on_the_unit_of_time_on_counts_or_on_a_covariates_origin():
     counts = np.arange(80) % 3
     fit = jh.fit("penalised_spline", DATA.weighted(counts), ph="x")
@@ -176,6 +180,7 @@ def test_a_spline_too_long_for_the_graph_has_the_derivatives_of_one_that_is_not(
     )
 
 
+@pytest.mark.slow
 def test_a_penalised_fit_is_saved_whole_and_asks_for_its_function_only_to_refit(tmp_path):
     def penalty(p):
         return 300 * p["ph:x"] ** 2

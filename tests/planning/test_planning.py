@@ -78,6 +78,7 @@ PLANS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plan", PLANS)
 def test_the_information_and_the_simulator_agree_with_a_test_run_by_hand(plan):
     rng, expected = np.random.default_rng(0), jh.information(LIFE, 19, **plan)[[0, 0, 1], [0, 1, 1]]
@@ -143,6 +144,7 @@ def test_a_scheme_and_a_size_have_the_errors_that_they_promise():
         assert checked.simulated == pytest.approx(checked.expected, rel=0.08)
 
 
+@pytest.mark.slow
 def test_an_accelerated_test_is_the_best_by_a_direct_search_and_by_simulation():
     life, keywords = (
         jh.models.exponential(rate=1e-4),
@@ -181,6 +183,7 @@ def test_an_accelerated_test_is_the_best_by_a_direct_search_and_by_simulation():
     assert checked.simulated["aft:arrhenius(temp)"] == pytest.approx(checked.expected["aft:arrhenius(temp)"], rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "units"),
     [

@@ -55,6 +55,7 @@ def test_a_test_of_fit_passes_the_true_model_and_rejects_a_constant_hazard(name)
     assert wrong.goodness_of_fit(59, seed=0).anderson_darling.pvalue < 0.04
 
 
+@pytest.mark.slow
 def test_a_forecast_under_a_frailty_is_given_each_groups_data():
     rows, _, fit = example("gamma")
     (shape, rate), found = gamma_posterior(rows, fit), fit.forecast(5, replicates=60)
@@ -64,12 +65,14 @@ def test_a_forecast_under_a_frailty_is_given_each_groups_data():
     assert found.expected == pytest.approx(found.risk.sum())
 
 
+@pytest.mark.slow
 def test_a_forecast_with_a_known_hazard_counts_its_failures_too():
     rows, _, fit = example("background")
     risk = -np.expm1(spent(fit, rows.time) - spent(fit, rows.time + 3) - 3 * rows.rate)
     assert fit.forecast(3, replicates=60).expected == pytest.approx(risk @ (1 - rows.event))
 
 
+@pytest.mark.slow
 def test_a_forecast_under_minimal_repair_is_a_poisson_count():
     rows, _, fit = example("minimal")
     ends, found = rows.groupby("id").time.max(), fit.forecast([1, 4], replicates=100)
@@ -79,6 +82,7 @@ def test_a_forecast_under_minimal_repair_is_a_poisson_count():
     assert np.all((found.lower <= low + 1) & (found.upper >= high - 1) & (found.upper - found.lower < 2 * (high - low)))
 
 
+@pytest.mark.slow
 def test_a_forecast_after_imperfect_repairs_goes_on_from_each_virtual_age():
     rows, _, fit = example("kijima1")
     p, last, rng = fit.params, rows.groupby("id").last(), np.random.default_rng(0)

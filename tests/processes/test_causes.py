@@ -39,6 +39,7 @@ def test_a_grid_of_studies_takes_causes():
     assert rate.rmse == pytest.approx(0.05 / np.sqrt(200 * TRUTH.incidence(12, "shock")), rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_failure_within_an_interval_adds_its_causes_incidence_there():
     exact = sample(0)
     lower = exact.time // 3 * 3

@@ -19,6 +19,7 @@ def weibull(t, p):
     return p["shape"] / p["scale"] * (t / p["scale"]) ** (p["shape"] - 1), (t / p["scale"]) ** p["shape"]
 
 
+@pytest.mark.slow
 @each
 def test_the_truth_is_recovered_and_the_checks_pass(name):
     fit, truth = example(name)[2], PROCESSES[name](np.random.default_rng(1), 240)[2]
@@ -27,6 +28,7 @@ def test_the_truth_is_recovered_and_the_checks_pass(name):
     assert fit.cov.shape == (fit.df, fit.df) == (len(fit.ci()),) * 2
 
 
+@pytest.mark.slow
 @each
 def test_order_counts_split_rows_units_and_saving_do_not_matter(name, tmp_path):
     rows, options, fit = example(name)
@@ -153,6 +155,7 @@ def test_a_history_has_the_likelihood_and_the_mean_count_of_its_recursion(name):
     )
 
 
+@pytest.mark.slow
 def test_systems_may_share_a_frailty_and_end_at_a_failure():
     rows = example("minimal")[0]
     rows = rows[rows.event == 1].assign(time=lambda r: r.time / (1 + r.id % 3)).drop(columns="entry")
@@ -203,6 +206,7 @@ def test_a_standardized_distribution_is_the_mean_of_its_rows(model):
     assert (ratio.estimate, ratio.lower, ratio.upper) == pytest.approx(fit.time_ratios()["arm"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bootstrapped_contrast_is_that_of_its_replicates():
     replicates = fit_rows(example("inside")[0], {}, ph="x").bootstrap(41, seed=0)
     found = replicates.contrast(lambda life: life.hazard(3), {"x": 1}, {"x": 0}, ratio=True)
@@ -308,6 +312,7 @@ CONTENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags", "key"),
     [
@@ -329,6 +334,7 @@ def test_the_command_line_fits_each_alike(name, flags, key, tmp_path, capsys):
     assert printed == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.3, 4, 1000])
 def test_a_covariate_inside_a_density_gives_the_closed_forms_answers(shape):
     rng = np.random.default_rng(0)
@@ -358,6 +364,7 @@ def test_a_varying_term_whose_zero_is_far_from_the_data_is_pointed_out():
     assert one == pytest.approx(other, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_bootstrap_of_repairs_with_a_covariate():
     rows, options, _ = example("kijima2")
     fit = fit_rows(rows.assign(x=rows.id % 2), options, ph="x")

@@ -25,6 +25,7 @@ class Hurried(jh.Structure):
         return rate.accelerated(row.params["hurry"] * row.column(self.name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["inside", "gamma", "background", "kijima2"])
 def test_it_composes_with_the_others(name):
     rows, options, _ = PROCESSES[name](np.random.default_rng(1), 120)

@@ -145,6 +145,7 @@ def test_counts_are_units_of_their_group_and_are_not_expanded():
     assert len(huge._record.objective.data) <= 240
 
 
+@pytest.mark.slow
 def test_a_frailty_for_each_cause_is_each_cause_fitted_with_its_own():
     data = jh.Lifetimes.from_frame(rows(), cause="cause")
     both = jh.fit(jh.causes({"a": "weibull", "b": "weibull"}), data, frailty={"a": "ward", "b": "centre"})

@@ -64,6 +64,7 @@ def test_without_id_chained_rows_keep_their_meaning_and_are_warned_of():
     assert fit.loglik == pytest.approx(jh.fit("weibull", by_unit(frame), ph="stress").loglik)
 
 
+@pytest.mark.slow
 def test_both_bootstraps_and_the_jackknife_go_by_unit():
     fit = jh.fit("weibull", by_unit(step_test()), aft="stress")
     for sampler, _ in (cases_of(fit._record, 0), parametric_of(fit._record, 0)):
@@ -81,6 +82,7 @@ def test_a_unit_that_outlives_its_record_goes_on_through_the_planned_steps():
     assert sampler.study.entry[sampler.study.weight > 0].tolist() == STEPS[:4].tolist() * 120
 
 
+@pytest.mark.slow
 def test_futures_that_no_like_unit_shows_are_warned_of():
     frame = step_test()
     fit = jh.fit("weibull", by_unit(frame.assign(size=np.sin(frame.unit))), ph="stress + size")
@@ -108,6 +110,7 @@ def test_rows_that_cannot_be_one_life_are_refused(rows, message):
         jh.Lifetimes(**rows, id=["a", "a"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [1e3, 99999, 1e30])
 def test_an_open_end_typed_as_a_huge_number_is_simulated_as_one(end):
     life = 10 * np.random.default_rng(0).weibull(2, 150)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
-from support import needs_reference, quiet_fit, slow
+from support import needs_reference, quiet_fit
 
 import jaxhaz as jh
 from jaxhaz.optimize.objective import Objective
@@ -17,6 +17,7 @@ JOBS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "slow_jobs.
 BETA_PRIME = jh.expression(JOBS["BETA_PRIME"], form="density")
 
 
+@pytest.mark.slow
 @needs_reference
 @pytest.mark.filterwarnings("ignore::jaxhaz.JaxhazWarning")
 @pytest.mark.parametrize(
@@ -24,9 +25,9 @@ BETA_PRIME = jh.expression(JOBS["BETA_PRIME"], form="density")
     [
         ("density_near_a_limit", -76.5767, 4),
         ("covariate_inside_with_late_entry", -444.948, 3),
-        slow("spline_varying", -929.659215, 6),
-        slow("generalized_gamma_by_age", -306.806543, 6),
-        slow("excess_spline", -2752.26, 2),
+        ("spline_varying", -929.659215, 6),
+        ("generalized_gamma_by_age", -306.806543, 6),
+        ("excess_spline", -2752.26, 2),
     ],
 )
 def test_the_slow_jobs_reach_the_best_known_maxima(job, best, digits):

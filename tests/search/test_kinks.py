@@ -13,6 +13,7 @@ def polished(loglik, *starts):
     return max(-optimize.minimize(lambda p: -loglik(*p), s, method="Nelder-Mead", options=options).fun for s in starts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, *map(slow, range(3, 20))])
 def test_a_hinge_whose_place_is_estimated(seed):
     model = jh.expression("a + b*maximum(t-c, 0)")
@@ -28,6 +29,7 @@ def test_a_hinge_whose_place_is_estimated(seed):
     assert all(0 < fit.se[name] < 0.5 for name in "abc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *map(slow, range(1, 8))])
 def test_a_hazard_clipped_at_an_estimated_level(seed):
     model = jh.expression("clip(a*t, .2, b)")
@@ -44,6 +46,7 @@ def test_a_hazard_clipped_at_an_estimated_level(seed):
     assert fit.check().ok
 
 
+@pytest.mark.slow
 def test_undeclared_jumps_are_found_or_breaks_is_named():
     t, edges = np.random.default_rng(0).exponential(2, 100), np.array([0.4, 0.9, 1.7, 2.3, 3.1])
     found = jh.fit(jh.hazard(a=jh.positive)(lambda t, a: a * (1 + sum(t > edge for edge in edges))), t)
@@ -52,6 +55,7 @@ def test_undeclared_jumps_are_found_or_breaks_is_named():
     assert hidden.status != "converged" and "breaks=" in hidden.message
 
 
+@pytest.mark.slow
 def test_a_spline_across_a_gap_claims_no_limit_of_its_family():
     rng = np.random.default_rng(2)
     t = np.r_[rng.weibull(3, 20) * 0.6, 8 + rng.weibull(2, 20) * 5].round(2)

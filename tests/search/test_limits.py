@@ -30,8 +30,9 @@ def test_the_generalized_gamma_on_a_plateau_reaches_its_pareto_limit(seed):
     assert "`q` falls without limit" in fit.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POWER_LIMITS)
-@pytest.mark.parametrize("seed", [2, slow(0)])
+@pytest.mark.parametrize("seed", [2, 0])
 def test_a_power_function_limit_is_reached_and_named(name, seed):
     time = 10 * np.random.default_rng(seed).random(50) ** (1 / 1.5)
     limit = stats.powerlaw(50 / np.log(time.max() / time).sum(), scale=time.max())
@@ -88,6 +89,7 @@ def test_a_spike_is_seen_with_covariates_and_in_large_data(rows, options):
     assert (fit.status, "spike" in fit.message) == ("unbounded", True)
 
 
+@pytest.mark.slow
 def test_identical_failures_are_unbounded_under_a_log_quadratic():
     assert quiet_fit("log_quadratic", [5.0] * 10).status == "unbounded"
 
@@ -149,6 +151,7 @@ def test_a_higher_limit_is_sought_from_one_that_drew_every_run(seed, order):
     assert threshold - 0.05 < quiet_fit(tilted_gompertz(order), time).loglik < threshold
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [25, 35, 47])
 def test_a_limit_is_kept_though_a_run_went_on_into_rounding_noise(seed):
     """The exponentiated Weibull tends to the power function on (0, the longest time), whose maximum has a closed form."""

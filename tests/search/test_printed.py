@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from oracles import mpmath_formulas
 from oracles.published import PUBLISHED
-from support import REFERENCE, needs_reference, quiet_fit, reference, slow
+from support import REFERENCE, needs_reference, quiet_fit, reference
 
 import jaxhaz as jh
 
@@ -16,6 +16,7 @@ IN_A_LIMIT = {
 }
 
 
+@pytest.mark.slow
 @needs_reference
 @pytest.mark.parametrize("name", PRINTED or [None])
 def test_a_printed_formula_reaches_the_best_known_fit(name):
@@ -29,10 +30,8 @@ def test_a_printed_formula_reaches_the_best_known_fit(name):
     assert fit.check().ok
 
 
-QUICK = ("beta_exponential", "lognormal_power", "weighted_lindley")
-
-
-@pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in PUBLISHED])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLISHED)
 def test_a_published_family_is_recovered_from_its_own_data(name):
     entry = PUBLISHED[name]
     life = entry.model(**entry.truth).sample(60, seed=1)

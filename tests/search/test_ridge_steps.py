@@ -18,6 +18,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHAPES)
 def test_amended_steps_reach_the_top_where_plain_ones_are_still_running(name):
     function, top, saving = SHAPES[name]

@@ -14,8 +14,9 @@ WAVE = jh.expression("a + b * sin(w * t)^2")
 WAVE_BY_H = jh.expression("a * t + b * (t / 2 - sin(2 * w * t) / (4 * w))", form="cumulative_hazard")
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("waves")
-@pytest.mark.parametrize("model", [WAVE, slow(WAVE_BY_H)], ids=["h", "H"])
+@pytest.mark.parametrize("model", [WAVE, WAVE_BY_H], ids=["h", "H"])
 @pytest.mark.parametrize("periods", [3, 11, 50])
 def test_the_frequency_of_a_wave_is_found(model, periods):
     truth = {"a": 0.002, "b": 0.016, "w": periods * np.pi / 610}  # The longest of 250 lives is about 610.
@@ -64,6 +65,7 @@ def test_a_power_law_is_found_in_any_unit():
     )
 
 
+@pytest.mark.slow
 def test_a_vanishing_term_is_exactly_zero():
     time = stats.lomax(5).ppf((np.arange(60) + 0.5) / 60) * np.append(np.ones(59), 2)
     with pytest.warns(jh.JaxhazWarning, match="`delta` at 0") as caught:

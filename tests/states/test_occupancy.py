@@ -35,6 +35,7 @@ def test_a_typed_hazard_that_jumps_and_waves():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 @pytest.mark.parametrize("rates", [(0.3, 0.1, 0.2, 0.4), (40.0, 0.01, 25.0, 0.2)], ids=["mild", "stiff"])
 def test_constant_rates_give_a_matrix_exponential_on_either_clock(clock, rates):
@@ -94,6 +95,7 @@ def test_causes_are_states_that_are_never_left():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 def test_simulated_histories_have_the_chances_of_their_distribution(clock):
     life = model_of(clock=clock)(**named(TRUTH))
@@ -178,6 +180,7 @@ def test_an_average_over_covariates_is_too_and_on_the_reset_clock_is_refused():
     )
 
 
+@pytest.mark.slow
 def test_the_order_of_the_moves_does_not_choose_the_initial_state():
     backwards = dict(reversed(TWO_MOVES.items()))
     assert jh.multistate(backwards)(**HALVES).survival(5) == pytest.approx(3.5 * np.exp(-2.5), abs=1e-6)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from state_data import histories, model_of, panel, visits
-from support import slow
 
 import jaxhaz as jh
 from jaxhaz.cli.main import main
@@ -75,6 +74,7 @@ def test_dates_named_states_and_a_european_file(tmp_path):
     assert fit.loglik == pytest.approx(jh.fit(model_of("exponential"), panel(rows)).loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["stays", "visits"])
 def test_the_command_line_fits_and_saves_what_python_does(layout, files, tmp_path, capsys):
     saved, fit = tmp_path / "fit.json", jh.fit(model_of("exponential"), data_of(layout), ph="arm")
@@ -114,7 +114,8 @@ def test_a_typed_hazard_and_a_model_for_one_move(files, capsys):
     assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(jh.fit(model, data_of("stays")).loglik)
 
 
-@pytest.mark.parametrize("layout", ["stays", slow("visits")])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["stays", "visits"])
 def test_the_report_has_the_states(layout, files, tmp_path):
     main(["report", *files[layout], *MOVES, "-o", str(tmp_path / "page.html")])
     page = (tmp_path / "page.html").read_text()

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 from state_data import MOVES, TRUTH, hazards_at, histories, kolmogorov, model_of, named, stay_terms
-from support import REFERENCE, bare_weibull, needs_reference, reference, slow
+from support import REFERENCE, bare_weibull, needs_reference, reference
 
 import jaxhaz as jh
 
@@ -46,6 +46,7 @@ def test_bosms3_is_fitted_as_by_flexsurv(key, each):
                 np.testing.assert_allclose(found.se, expected[f"{name}_se_delta"], atol=2e-5)
 
 
+@pytest.mark.slow
 @CLOCKS
 @pytest.mark.parametrize("each", ["weibull", bare_weibull], ids=["named", "typed"])
 def test_returns_and_covariates_by_transition(clock, each):
@@ -63,6 +64,7 @@ def test_a_coefficient_that_transitions_share():
     assert_is_the_maximum(one, lambda params: np.subtract(*stay_terms(params, ROWS)).sum())
 
 
+@pytest.mark.slow
 @CLOCKS
 def test_a_patients_frailty(clock):
     rows = histories(250, 1, clock, variance=0.8)
@@ -121,9 +123,10 @@ def test_a_contrast_of_lengths_of_stay_has_the_error_of_its_gradient(fit):
     assert (found.estimate, found.se) == pytest.approx((gained(centre), np.sqrt(slopes @ fit.cov @ slopes)), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clock", "kind"),
-    [("forward", "cases"), slow("forward", "parametric"), slow("reset", "cases"), slow("reset", "parametric")],
+    [("forward", "cases"), ("forward", "parametric"), ("reset", "cases"), ("reset", "parametric")],
 )
 def test_a_bootstrap_spreads_as_the_information_says_and_has_each_replicates_chances(clock, kind):
     model = model_of(clock=clock)
@@ -199,6 +202,7 @@ def test_check_passes(fit):
     assert fit.check().ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -206,9 +210,9 @@ def test_check_passes(fit):
         {"formula": {"1->2.shape": "arm"}},
         {"fixed": {"2->1.shape": 1}, "cluster": "id"},
         {"ph": {(1, 2): "arm"}, "penalty": lambda p: p["1->2.ph:arm"] ** 2},
-        slow({"varying": {"arm": 1}}),
-        slow({"frailty": "id", "frailty_family": "lognormal"}),
-        slow({"frailty": {(1, 2): "id"}}),
+        {"varying": {"arm": 1}},
+        {"frailty": "id", "frailty_family": "lognormal"},
+        {"frailty": {(1, 2): "id"}},
     ],
     ids=lambda options: "+".join(options),
 )

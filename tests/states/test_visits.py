@@ -48,6 +48,7 @@ def loglik_at(model, data, params, **options):
     return quiet_fit(model, data, fixed=params, **options).loglik
 
 
+@pytest.mark.slow
 @needs_reference
 @pytest.mark.parametrize(
     ("key", "ph", "status"),
@@ -75,6 +76,7 @@ def test_cav_is_fitted_as_by_msm(key, ph, status):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [FEW, blurred(FEW)], ids=["known", "sets"])
 @pytest.mark.parametrize(
     ("model", "params"),
@@ -107,6 +109,7 @@ def test_a_typed_hazard_that_jumps():
     )
 
 
+@pytest.mark.slow
 def test_a_patients_frailty():
     rows, (nodes, weights) = FEW[FEW.id < 5], special.roots_hermitenorm(24)
     each = [
@@ -241,6 +244,7 @@ def msm_loglik(params, rows):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize(
     ("each", "params"),

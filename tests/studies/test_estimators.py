@@ -150,6 +150,7 @@ def test_a_bad_loss_is_refused(loss):
         jh.bayes(PRIOR, loss)
 
 
+@pytest.mark.slow
 def test_one_command_plans_a_test(capsys):
     def plan(*flags):
         assert main(["plan", "--json", *flags]) == 0

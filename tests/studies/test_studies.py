@@ -182,6 +182,7 @@ def test_a_study_never_writes_over_other_files(tmp_path):
         jh.study("weibull", [1, 2, 4], tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "method", "censoring"),
     [

@@ -44,16 +44,20 @@ def new_data(record: Record, seed: int) -> Lifetimes | dict[str, Any]:
     """The fit's study rerun once under the fitted model, with the units in their own order."""
     if not record.family.of_lifetimes:
         return _new_table(record, seed)
-    data, (order, unit) = record.data, in_unit_order(record.data)
-    sampler = parametric_of(record, seed, apart=unit[np.argsort(order)])[0]
+    data, (order, numbers) = record.data, in_unit_order(record.data)
+    unit = numbers[np.argsort(order)]
+    # Where a group ends at its first failure, its units are alike and are drawn together, so they cannot keep their rows.
+    in_groups = data.plan is not None and data.plan.group_size > 1
+    sampler = parametric_of(record, seed, apart=None if in_groups else unit)[0]
     drawn = lifetimes_of(sampler.draw(np.zeros(1, int)), 0, is_recurrent(data))
     rows = np.flatnonzero(drawn.weights() > 0)
-    rows = rows[np.argsort(unit[np.argsort(order)][sampler.owner[rows]], kind="stable")]
+    rows = rows[np.argsort(unit[sampler.owner[rows]], kind="stable")]
     drawn, source, owner = drawn.take(rows), sampler.source[rows], sampler.owner[rows]
 
     # A unit that outlives its real self borrows the covariates that the model reads from a unit that lived on.
     read = record.design.variables if record.design else ()
     covariates = {name: column[source if name in read else owner] for name, column in data.covariates.items()}
+    covariates = {name: column for name, column in covariates.items() if name in read or not in_groups}
     ids = None
     if data.id is not None:
         ids = _ids(data.id[owner], np.arange(len(rows)) if drawn.id is None else drawn.id)

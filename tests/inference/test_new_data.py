@@ -29,6 +29,9 @@ def test_a_plan_is_rerun_and_kept():
     new = jh.fit("weibull", data).simulate(seed=0)
     assert (new.n, new.events, new.plan) == (8, 3, data.plan)
     assert new.planned(removals=[2, 0, 3]).n == 8
+    grouped = jh.Lifetimes.progressive([1.0, 2.0, 4.0], [2, 0, 3], group_size=3)
+    new = jh.fit("weibull", grouped).simulate(seed=0)
+    assert (new.n, new.events) == (24, 3) and new.planned(removals=[2, 0, 3], group_size=3).plan == grouped.plan
     records = jh.fit("exponential", jh.Lifetimes.records([1.0, 2.0, 5.0])).simulate(seed=0)
     assert np.all(np.diff(records.time) > 0) and np.array_equal(records.entry[1:], records.time[:-1])
 

@@ -30,7 +30,7 @@ def sharing(group: str, labels: Collection[str]) -> list[str]:
     for first in sorted(labels, key=len, reverse=True):
         if group.startswith(f"{first}+") and set(rest := sharing(group[len(first) + 1 :], labels)) <= set(labels):
             return [first, *rest]
-    return [part for part in group.split("+") if part]
+    return group.split("+")
 
 
 def with_constants(model: Model, label: str, labels: Collection[str], targets: Collection[str]) -> Model:

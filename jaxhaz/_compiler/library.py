@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-import os
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxhaz._compiler import ops, special
 from jaxhaz._compiler.nodes import Node, apply, constant, in_order, rebuilt
 from jaxhaz._interpreter.floats import Floats
+from jaxhaz._interpreter.jaxprs import name_in_jax
 from jaxhaz._interpreter.reader import read
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 # A call is compared with its graph at these arguments. JAX's own `betaln` is good to about 1e-7 only.
 _PROBES, _SAME = np.array([-7.3, -1.9, -0.45, 0.35, 0.8, 1.7, 3.1, 5.2, 11.0, 23.0]), 1e-6
 _compared: weakref.WeakKeyDictionary[Any, dict[tuple, bool]] = weakref.WeakKeyDictionary()
@@ -69,8 +67,7 @@ LIBRARY: dict[str, tuple[Callable[..., Node], ...]] = {
 
 def _title(closed: Any) -> str:
     """The name of the function that a jaxpr was traced from, if that is in the `LIBRARY` and is JAX's own."""
-    title, _, place = (getattr(closed, "jaxpr", closed).debug_info.func_src_info or "").partition(" at ")
-    return title if title in LIBRARY and place.startswith(_JAX_FOLDER) else ""
+    return title if (title := name_in_jax(closed)) in LIBRARY else ""
 
 
 def only_passes_on(closed: Any) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._interpreter.floats import EXACT, FLOATS, Floats
+from jaxhaz._interpreter.floats import EXACT, FLOATS, WITHIN_RANGE, Floats
 
 # The exponential of anything larger has an exponent that is itself too long to work with.
 _HUGE = 1e100
@@ -137,6 +137,18 @@ class Digits(Floats):
             **{name: self._test(getattr(operator, name)) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
             "is_finite": lambda x: np.frompyfunc(mp.isfinite, 1, 1)(x).astype(bool),
         }
+        # JAX's own steps would clamp the argument, so that gamma(500) came out as gamma(173).
+        whole: dict[tuple[str, int], Callable[..., Any]] = {
+            ("gamma_real", 1): self._complete_gamma,
+            ("poch", 2): lambda z, m: self._complete_gamma(z + m) / self._complete_gamma(z),
+            ("_ndtr", 1): lambda x: self._bounded(mp.erfc)(-x / mp.sqrt(2)) / 2,
+            ("_erfcx", 1): self._scaled_erfc,
+            ("_expn", 2): self._exponential_integral,
+        }
+        self.functions = {
+            (name, count): self._entrywise(name, functools.partial(self._inexact, name, function))
+            for (name, count), function in whole.items()
+        }
 
     def exact(self, values: Any) -> np.ndarray:
         return np.asarray(np.frompyfunc(self.mp.convert, 1, 1)(np.asarray(values, object)), object)
@@ -145,7 +157,7 @@ class Digits(Floats):
         return np.asarray(np.frompyfunc(functools.partial(_meant, self.mp), 1, 1)(np.asarray(values, float)), object)
 
     def _entrywise(self, name: str, function: Callable[..., Any]) -> Callable[..., np.ndarray]:
-        mp = self.mp
+        mp, in_floats = self.mp, (FLOATS | WITHIN_RANGE)[name]
 
         @functools.lru_cache(_MOST_KEPT)  # A definition runs its formula several times at each point.
         def computed(*args: Any) -> tuple[Any, bool]:
@@ -153,7 +165,7 @@ class Digits(Floats):
             try:
                 value = function(*map(mp.convert, args))
             except (ArithmeticError, ValueError, mp.NoConvergence):
-                value = self._noisy(mp.mpf(FLOATS[name](*(np.array([float(each)]) for each in args)).item()), 60)
+                value = self._noisy(mp.mpf(in_floats(*(np.array([float(each)]) for each in args)).item()), 60)
                 self.unsure = True
             return value if isinstance(value, mp.mpf) else mp.nan, self.unsure
 
@@ -215,6 +227,23 @@ class Digits(Floats):
             return x**y
         size = self._noisy(self._bounded(mp.exp)(y * mp.log(abs(x))))
         return -size if x < 0 and not mp.isint(y / 2) else size
+
+    def _complete_gamma(self, x: Any) -> Any:
+        size = self._bounded(self.mp.exp)(self.mp.loggamma(x).real)
+        return -size if x < 0 and self.mp.floor(x) % 2 else size
+
+    def _scaled_erfc(self, x: Any) -> Any:
+        """exp(x^2) erfc(x), which is an upper incomplete gamma function of shape 1/2 at x^2."""
+        mp = self.mp
+        if mp.prec < x < mp.inf:
+            return x / mp.sqrt(mp.pi) / _gamma_fraction(mp, mp.mpf(0.5), x * x)
+        return mp.zero if x == mp.inf else self._bounded(mp.exp)(x * x) * self._bounded(mp.erfc)(x)
+
+    def _exponential_integral(self, order: Any, x: Any) -> Any:
+        mp = self.mp
+        if mp.prec / 4 < x < mp.inf:
+            return self._bounded(mp.exp)(-x) / _gamma_fraction(mp, 1 - order, x)
+        return mp.expint(order, x)
 
     def _gamma(self, upper: bool, a: Any, x: Any) -> Any:
         """A regularised incomplete gamma function. mpmath's own can take minutes over an upper tail in 800 digits."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,14 @@ FLOATS: dict[str, Callable[..., np.ndarray]] = {
     "bessel_i0e": _scipy("i0e"),
     "bessel_i1e": _scipy("i1e"),
 }
+# Special functions that JAX computes by algorithms made for the range of a float, under its names for them.
+WITHIN_RANGE: dict[str, Callable[..., np.ndarray]] = {
+    "gamma_real": _scipy("gamma"),
+    "poch": _scipy("poch"),
+    "_ndtr": _scipy("ndtr"),
+    "_erfcx": _scipy("erfcx"),
+    "_expn": _scipy("expn"),
+}
 
 # The functions that can round a value to its limit, as tanh does at 20.
 _ROUNDING = "exp expm1 pow sqrt logistic sin cos cosh tanh asin atan erf erfc igamma igammac regularized_incomplete_beta".split()  # noqa: SIM905
@@ -109,11 +117,14 @@ class Floats:
     ----------
     operations : dict
         By the name of the primitive.
+    functions : dict
+        Those of JAX's functions that are computed whole instead of step by step, by name and number of arguments.
     unsure : bool
         Whether a NaN or an infinity so far may be for want of digits or nodes.
     """
 
     operations = FLOATS
+    functions: Mapping[tuple[str, int], Callable[..., np.ndarray]] = {}
     unsure = False
 
     def exact(self, values: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import hashlib
 import itertools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -105,6 +106,12 @@ class Formula:
 
 # What JAX raises when it has no rule for a derivative.
 NO_DERIVATIVE = (NotImplementedError, ValueError, TypeError, jax.errors.UnexpectedTracerError)
+
+
+def name_in_jax(closed: Any) -> str:
+    """The name of the function that a jaxpr was traced from, if that is JAX's own, and otherwise an empty string."""
+    name, _, place = (getattr(closed, "jaxpr", closed).debug_info.func_src_info or "").partition(" at ")
+    return name if place.startswith(os.path.dirname(jax.__file__) + os.sep) else ""
 
 
 def is_key(value: Any) -> bool:

@@ -13,7 +13,7 @@ from jax.extend.core import Literal
 
 from jaxhaz._interpreter.floats import FLOATS, WHOLE_NUMBERS, Floats
 from jaxhaz._interpreter.indexing import INDEXING
-from jaxhaz._interpreter.jaxprs import is_key, without_keys
+from jaxhaz._interpreter.jaxprs import is_key, name_in_jax, without_keys
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.kernels import own_settings
 
@@ -70,6 +70,11 @@ def _results(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
             return function(*args)
     elif function := numbers.operations.get(name):
         return function(*args)
+    # Differentiation replaces such a call by its rule, so one that is left has the meaning of its name.
+    if name == "custom_jvp_call" and (
+        function := numbers.functions.get((name_in_jax(params["call_jaxpr"]), len(args)))
+    ):
+        return [function(*args)]
     if name in _CALLS:
         return read(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args, numbers)
     if name == "jaxhaz_graph":  # One of our distributions, which has a definition of its own.

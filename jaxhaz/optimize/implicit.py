@@ -129,7 +129,7 @@ def _run(question: SolveSpec, start: Array, inputs: Inputs, xp: Namespace) -> An
             start, xp.zeros(()), 0 * start, square, square, flag, xp.asarray(0), xp.zeros(()), xp.zeros(len(free), bool)
         )
         _, found, rule, stays = repeat_while(
-            lambda state: (state[0] < most) & ~state[3], again, (0, blank, rule, flag), xp
+            lambda state: (state[0] < most) & xp.logical_not(state[3]), again, (0, blank, rule, flag), xp
         )
     theta, edges = found.theta, None if rule is None else rule.edges
     plain = inputs._replace(rule=None if edges is None else Rule(edges, {}))

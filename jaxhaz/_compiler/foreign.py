@@ -91,7 +91,7 @@ class Foreign:
         return jax.core.eval_jaxpr(self._traced.jaxpr, self._captured, point, *vectors)[0]
 
     def _derivatives(self, order: Order, point: Array, *vectors: Array) -> Array:
-        """Those of `entries(order)`, at one point."""
+        """The derivatives that `entries(order)` lists, at one point."""
         places = np.arange(self.data, self.count) if isinstance(order, int) else np.unique(order).astype(int)
         depth = order if isinstance(order, int) else len(order)
 

@@ -42,7 +42,10 @@ class Samples:
             return np.asarray(program(root)(self.inputs, np)[0] + self._zeros)
 
     def of_step(self, root: Node) -> np.ndarray:
-        """The same, remembered for the next step of the formula. NaN past an overflow, a sum over nodes, or a step that JAX must run."""
+        """A graph's values at the samples, remembered for the next step of the formula.
+
+        They are NaN past an overflow, a sum over nodes, or a step that JAX must run.
+        """
         known = self._known
         with np.errstate(all="ignore"):
             for node in in_order([root], lambda node: () if node in known else node.args):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._interpreter.floats import EXACT, FLOATS, WITHIN_RANGE, Floats
+from jaxhaz._interpreter.floats import EXACT, FLOATS, SPECIAL_FUNCTIONS, Floats
 
 # The exponential of anything larger has an exponent that is itself too long to work with.
 _HUGE = 1e100
@@ -137,7 +137,7 @@ class Digits(Floats):
             **{name: self._test(getattr(operator, name)) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
             "is_finite": lambda x: np.frompyfunc(mp.isfinite, 1, 1)(x).astype(bool),
         }
-        # JAX's own steps would clamp the argument, so that gamma(500) came out as gamma(173).
+        # JAX's own steps clamp the argument, and would give gamma(173) for gamma(500).
         whole: dict[tuple[str, int], Callable[..., Any]] = {
             ("gamma_real", 1): self._complete_gamma,
             ("poch", 2): lambda z, m: self._complete_gamma(z + m) / self._complete_gamma(z),
@@ -157,7 +157,7 @@ class Digits(Floats):
         return np.asarray(np.frompyfunc(functools.partial(_meant, self.mp), 1, 1)(np.asarray(values, float)), object)
 
     def _entrywise(self, name: str, function: Callable[..., Any]) -> Callable[..., np.ndarray]:
-        mp, in_floats = self.mp, (FLOATS | WITHIN_RANGE)[name]
+        mp, in_floats = self.mp, FLOATS.get(name) or SPECIAL_FUNCTIONS[name]
 
         @functools.lru_cache(_MOST_KEPT)  # A definition runs its formula several times at each point.
         def computed(*args: Any) -> tuple[Any, bool]:

@@ -97,8 +97,8 @@ FLOATS: dict[str, Callable[..., np.ndarray]] = {
     "bessel_i0e": _scipy("i0e"),
     "bessel_i1e": _scipy("i1e"),
 }
-# Special functions that JAX computes by algorithms made for the range of a float, under its names for them.
-WITHIN_RANGE: dict[str, Callable[..., np.ndarray]] = {
+# JAX's special functions that are not primitives, under its own names. `Digits` falls back on these where mpmath fails.
+SPECIAL_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "gamma_real": _scipy("gamma"),
     "poch": _scipy("poch"),
     "_ndtr": _scipy("ndtr"),

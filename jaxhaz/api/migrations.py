@@ -32,7 +32,7 @@ def _with_tenth_powers(formula: str) -> str:
 
 
 def _regression_of_version_1(regression: Mapping[str, Any]) -> dict[str, Any]:
-    """Its transforms, such as center(x) and bs(x), counted each row once whatever its weight."""
+    """Migrate a regression of format 1, whose transforms, such as center(x), counted each row once whatever its weight."""
     formulas = {target: _with_tenth_powers(formula) for target, formula in regression["formulas"].items()}
     if formulas != regression["formulas"]:
         warn("This fit was made when exp10(x) wrongly meant x**10, and it keeps that meaning. Fit it again for 10**x.")

@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
 
 
 def stretch_of(record: Record, known: Sequence[np.ndarray]) -> Stretch:
-    """That of a record's likelihood, about the maximum that any `known` ones lead to."""
+    """The stretch that gives a record's likelihood the sandwich's curvature. The search starts at the first `known` maximum."""
     starts = [dict(zip(record.names, theta.tolist(), strict=True)) for theta in known[:1]]
     found = estimate(record.objective_at(known[0] if known else None), starts, not starts)
     refusal = "The posterior of data with clusters or sampling weights takes its spread from the sandwich"

@@ -115,7 +115,10 @@ def at_failures(data: Lifetimes, time: np.ndarray, values: np.ndarray) -> np.nda
 
 
 def variance_of_rises(data: Lifetimes, time: np.ndarray, rises: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """That of a running sum of functions of the `rises`, failing over at risk, whose slopes in one more failure are given."""
+    """The jackknife variance, at each time, of a running sum of functions of the Nelson-Aalen increments `rises`.
+
+    `slopes` are the derivatives of those functions in the number of failures at each time.
+    """
     jumps, drifts = at_failures(data, time, slopes), rises * slopes
     return np.maximum(covariance_by_unit(data, time, jumps[:, None], drifts[:, None])[:, 0, 0], 0.0)
 

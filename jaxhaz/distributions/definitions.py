@@ -67,7 +67,7 @@ class Typed(Definition):
         return xp.slope(self.formulas[role], t, *self._args(params))
 
     def _ends(self, xp: Arithmetic, params: Params) -> Params:
-        """Those of the support, as "(low)" and "(high)", if it has any."""
+        """The ends of the support, under the keys "(low)" and "(high)", if it has any."""
         if self.found_support is not None:
             ends = xp.hints(self.found_support, {name: params[name] for name in self.domains})
         elif "support" in self.formulas:

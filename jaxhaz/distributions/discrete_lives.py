@@ -185,7 +185,7 @@ class _Unrounded(Discrete):
 
 
 def unrounded(life: Any) -> Any:
-    """The same distribution, but with no steps in what is asked of it. Its slopes then say how a step may move."""
+    """A discrete life whose quantities are not rounded to whole periods, so that they have slopes for the delta method."""
     return _Unrounded._of(life.continuous) if isinstance(life, Discrete) else life
 
 

@@ -62,7 +62,7 @@ class _LogCurve:
         return (later - earlier) / (2 * _STEP * args[0])
 
     def run(self, order: int, args: Sequence[Array], xp: Namespace) -> dict[tuple[int, ...], Array]:
-        """Its values at an array of times."""
+        """The log of the curve at an array of times."""
         times, places = np.unique(args[0], return_inverse=True)
         inside = (times > 0) & (times < math.inf)
         values, panels = np.full(len(times), np.nan), np.floor(np.log(times) / _WIDEST)

@@ -81,7 +81,7 @@ class _Finder:
         self.parts = [node for node in in_order([cdf]) if not (node.wide or node.is_test or node.op == "call")]
 
     def values(self, node: Node, t: np.ndarray = _TIMES[:1]) -> np.ndarray:
-        """Those of a graph, shape (samples, times)."""
+        """A graph's values at each sample of the parameters and each time, shape (samples, times)."""
         return np.asarray(program(node)({**self.inputs, TIME.detail: t}, np)[0]) + np.zeros((_SAMPLES, t.shape[-1]))
 
     def starts_late(self) -> bool:
@@ -164,7 +164,7 @@ class _Finder:
 
 
 def found_support(cdf: Node, bounds: Mapping[str, Bounds]) -> Support | None:
-    """That of a cdf in `TIME`, or None if it holds at all times, or if no ends would make a cdf of it."""
+    """The support of a cdf in `TIME`, or None if it holds at all times, or if no ends would make a cdf of it."""
     if any(node.op == "call" and node.detail[0].sizes for node in in_order([cdf])):  # A network, say.
         return None
     with np.errstate(all="ignore"):

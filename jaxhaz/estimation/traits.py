@@ -17,7 +17,7 @@ from jaxhaz.estimation.record import Record
 
 
 class Trait(NamedTuple):
-    """Its name in a message, whether a fit has it, and the kind of error that refuses it."""
+    """A trait of a fit, such as late entry: its name in a message, the test for it, and the kind of error that refuses it."""
 
     words: str
     holds: Callable[[Record], object]

@@ -198,7 +198,10 @@ def _in_population(record: Record, rows: np.ndarray, entry: np.ndarray, limit: n
 
 
 def expectation(record: Record, chosen: np.ndarray | None = None) -> Expectation | None:
-    """That for the `chosen` rows, or for all. It is None if their estimate is simply of the fitted distribution."""
+    """The curves that the fit expects a nonparametric estimate from the `chosen` rows, or from all, to show.
+
+    The result is None where those are simply the fitted distribution's.
+    """
     rows = np.flatnonzero(record.data.weights() * (True if chosen is None else chosen))
     data = record.data.take(rows)
     entry = np.zeros(len(data)) if data.entry is None else data.entry

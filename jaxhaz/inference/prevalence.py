@@ -63,7 +63,10 @@ def _of_first_rows(record: Record, begun: np.ndarray, t: np.ndarray, first: floa
 
 
 def _of_those_at_risk(record: Record, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The same where units join late or their covariates change: each move has the mean rate of the units then open to it."""
+    """The expected share in each state, where units join late or their covariates change.
+
+    Each move has the mean rate of the units that are then at risk of it.
+    """
     from scipy.linalg import expm
 
     if t.max() > (last := record.data.lower.max()):

@@ -111,11 +111,11 @@ class Plotter:
         return expectation(record, self.group and self.group.rows) if self.steps else None
 
     def label(self, curve: str, scale: str = "") -> str:
-        """That of an axis, with what the curve is conditional on."""
+        """The label of an axis, with what the curve is conditional on."""
         return self.record.name_of(curve) + scale + (self.expected.given if self.expected else "")
 
     def band(self, name: str, t: np.ndarray, cause: Any = None) -> Band:
-        """That of the fit's curve, at those of the times that it reaches. One with no errors has no limits, and the legend says so."""
+        """The band of the fit's curve, at the times that it reaches. A fit with no errors has no limits, as the legend says."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)
             life_at, until = (self.expected.at, self.expected.until) if self.expected else (None, np.inf)

@@ -12,8 +12,8 @@ from jaxhaz._numerics.batching import run_tasks
 from jaxhaz._numerics.deadlines import limited_to
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.appraisal.scores import Score, score
-from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, kind_of_weights, replaced
-from jaxhaz.data.units import require_counts, require_room
+from jaxhaz.data.lifetimes import Lifetimes, kind_of_weights, replaced
+from jaxhaz.data.units import require_counts, require_room, unit_of_rows
 from jaxhaz.data.weights import on_effective_scale
 from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_count, warn
 from jaxhaz.estimation.clusters import Pieces, pieces_of
@@ -45,8 +45,8 @@ def _folds(record: Record, folds: int | str, seed: Seed) -> tuple[Pieces, list[n
 
 def _counted(record: Record, pieces: Pieces, counts: np.ndarray) -> Lifetimes:
     """The user's rows, with so many of each piece. One of the units that are alike stands for them all."""
-    data, (order, codes) = record.recorded, in_unit_order(record.data)
-    unit, weight = codes[np.argsort(order)], np.zeros(len(data))
+    data, unit = record.recorded, unit_of_rows(record.data)
+    weight = np.zeros(len(data))
     weight[unit[pieces.source]] = pieces.rows.weight * (counts / pieces.counts)[pieces.piece] * record.weight_unit
     rows = np.flatnonzero(weight[unit])
     if kind_of_weights(data) == "count" and np.allclose(weight, np.round(weight), 1e-12, 0):

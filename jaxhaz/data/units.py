@@ -35,6 +35,12 @@ def unit_index(data: Lifetimes, purpose: str) -> np.ndarray:
     return np.repeat(np.arange(len(data)), data.weights().astype(int))
 
 
+def unit_of_rows(data: Lifetimes) -> np.ndarray:
+    """The number of each row's unit, counted from 0, with the rows in the data's own order."""
+    order, units = in_unit_order(data)
+    return units[np.argsort(order)]
+
+
 def ranks(data: Lifetimes) -> np.ndarray:
     """How many rows of the same unit come before each, in data that are in unit order."""
     places = np.arange(len(data))

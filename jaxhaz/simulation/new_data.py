@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_unit_order, is_recurrent, replaced
+from jaxhaz.data.lifetimes import Lifetimes, counts_units, is_recurrent, replaced
 from jaxhaz.data.periods import as_recorded
 from jaxhaz.data.states import ARROW
-from jaxhaz.data.units import unit_index
+from jaxhaz.data.units import unit_index, unit_of_rows
 from jaxhaz.distributions.family import Family
 from jaxhaz.estimation.record import Record
 from jaxhaz.simulation.own_draws import simulated_like
@@ -44,8 +44,7 @@ def new_data(record: Record, seed: int) -> Lifetimes | dict[str, Any]:
     """The fit's study rerun once under the fitted model, with the units in their own order."""
     if not record.family.of_lifetimes:
         return _new_table(record, seed)
-    data, (order, numbers) = record.data, in_unit_order(record.data)
-    unit = numbers[np.argsort(order)]
+    data, unit = record.data, unit_of_rows(record.data)
     # Where a group ends at its first failure, its units are alike and are drawn together, so they cannot keep their rows.
     in_groups = data.plan is not None and data.plan.group_size > 1
     sampler = parametric_of(record, seed, apart=None if in_groups else unit)[0]

@@ -30,8 +30,8 @@ JOBS = {
 
 def shares(job):
     import jaxhaz as jh
+    from jaxhaz.core import choosing
     from jaxhaz.estimation import rule_choice
-    from jaxhaz.search import choosing
 
     name, form, rows, options = JOBS[job]
     rng, spent, confirm = np.random.default_rng(0), [0.0], choosing.confirm

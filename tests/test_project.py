@@ -16,7 +16,7 @@ from support import ROOT, slow
 import jaxhaz as jh
 from jaxhaz.cli.main import main
 
-LAYERS = """cli paper bayesian planning studies comparison api report appraisal inference simulation estimation search optimize
+LAYERS = """cli paper bayesian planning studies comparison api report appraisal inference simulation estimation core optimize
 objectives regression models distributions processes io data _compiler _interpreter _numerics display parameter_trees domains errors
 choices""".split()  # noqa: SIM905
 
@@ -64,7 +64,7 @@ def test_no_two_classes_share_a_name():
 
 
 def test_the_search_knows_nothing_of_rows_or_covariates():
-    used = set().union(*(others for module, others in imports().items() if module.startswith("jaxhaz.search")))
+    used = set().union(*(others for module, others in imports().items() if module.startswith("jaxhaz.core")))
     assert not [
         name for name in used if name.startswith(("jaxhaz.data", "jaxhaz.regression", "jaxhaz.objectives.rows"))
     ]

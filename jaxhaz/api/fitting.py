@@ -15,6 +15,7 @@ from jaxhaz._numerics.batching import run_tasks
 from jaxhaz._numerics.deadlines import limited_to
 from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api.result import Fit
+from jaxhaz.core.verdicts import STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, require_single_lives
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.domains import magnitudes
@@ -44,7 +45,6 @@ from jaxhaz.optimize.objective import Objective
 from jaxhaz.parameter_trees import is_local, unpacked
 from jaxhaz.regression.cautions import caution_on_histories, caution_on_transitions
 from jaxhaz.regression.varying import far_origins
-from jaxhaz.search.verdicts import STOPPED
 from jaxhaz.simulation import many_fits
 
 # Enough to give a standard error to about 2%.

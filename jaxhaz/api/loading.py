@@ -14,6 +14,7 @@ import numpy as np
 from jaxhaz.api.migrations import migrated
 from jaxhaz.api.result import Fit
 from jaxhaz.api.saving import FORMAT, VERSION
+from jaxhaz.core.verdicts import STATUSES, STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.data.periods import in_periods
 from jaxhaz.data.plans import Plan
@@ -40,7 +41,6 @@ from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import penalty_at
 from jaxhaz.regression.design import Design, design_of
-from jaxhaz.search.verdicts import STATUSES, STOPPED
 
 
 def _domain(low: Any, high: Any, reaches_zero: Any, role: Any = "") -> Domain:

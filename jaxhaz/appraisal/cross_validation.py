@@ -12,6 +12,7 @@ from jaxhaz._numerics.batching import run_tasks
 from jaxhaz._numerics.deadlines import limited_to
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.appraisal.scores import Score, score
+from jaxhaz.core.verdicts import STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, kind_of_weights, replaced
 from jaxhaz.data.units import require_counts, require_room, unit_of_rows
 from jaxhaz.data.weights import on_effective_scale
@@ -22,7 +23,6 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import data_for, prepared
 from jaxhaz.models.flexible import with_knots_from
 from jaxhaz.regression.varying import knots_for
-from jaxhaz.search.verdicts import STOPPED
 
 
 def _folds(record: Record, folds: int | str, seed: Seed) -> tuple[Pieces, list[np.ndarray]]:

@@ -16,17 +16,17 @@ from jaxhaz.bayesian.lattices import Effort, Lattice, integrated
 from jaxhaz.bayesian.modes import LogDensity, Modes, modes_from
 from jaxhaz.bayesian.priors import Prior
 from jaxhaz.bayesian.sandwich_likelihood import stretch_of
+from jaxhaz.core.candidates import NOISY
+from jaxhaz.core.choosing import estimate
+from jaxhaz.core.starts import cloud
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError, ModelError, warn
 from jaxhaz.estimation.record import Record, anchored
 from jaxhaz.estimation.traits import has
 from jaxhaz.optimize.confirmation import confirm
+from jaxhaz.optimize.infeasibility import require_claims
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
-from jaxhaz.search.candidates import NOISY
-from jaxhaz.search.choosing import estimate
-from jaxhaz.search.infeasibility import require_claims
-from jaxhaz.search.starts import cloud
 
 MOST_INTEGRATED = 4
 # What is stated is the error of a rule twice as coarse. Past the second, a lattice has not found the density's shape.

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz.core.choosing import estimate
 from jaxhaz.domains import Domain, magnitudes
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.record import Record
-from jaxhaz.search.choosing import estimate
 
 # A sandwich whose variance in some direction is a smaller share than this of the model's has too few clusters to span it.
 _SPANNED = 1e-8

@@ -16,11 +16,11 @@ from jaxhaz.bayesian.finding import MOST_INTEGRATED, posterior_of, require_prope
 from jaxhaz.bayesian.lattices import Effort, Lattice, integrated
 from jaxhaz.bayesian.modes import LogDensity, Modes, modes_from
 from jaxhaz.bayesian.priors import Prior, prior_of
+from jaxhaz.core.batch_verdicts import CONVERGED, FAILED
 from jaxhaz.errors import JaxhazError, require_name
 from jaxhaz.models.model import Model
 from jaxhaz.optimize import solver
 from jaxhaz.simulation.batches import by_lane
-from jaxhaz.simulation.replicate_verdicts import CONVERGED, FAILED
 from jaxhaz.studies.estimators import Batch, Estimates, Estimator, joined
 
 # The tolerance is on a rule twice as coarse. Estimates are then good to about 1e-4 of the posterior's deviation.

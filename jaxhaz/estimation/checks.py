@@ -8,6 +8,7 @@ from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.adaptive import integral
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.differences import richardson_jet
+from jaxhaz.core.candidates import inspect_hazard
 from jaxhaz.data.lifetimes import is_panel
 from jaxhaz.distributions.evaluation import Evaluator, apply
 from jaxhaz.distributions.family import SHARE
@@ -19,9 +20,8 @@ from jaxhaz.estimation.rule_choice import finer_level
 from jaxhaz.objectives import panel_rules
 from jaxhaz.objectives.fixed_rules import levels_of, takes_panels
 from jaxhaz.optimize.confirmation import confirm
+from jaxhaz.optimize.infeasibility import claim_at
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.search.candidates import inspect_hazard
-from jaxhaz.search.infeasibility import claim_at
 
 # In units of the curvature. Richardson differences of a float64 sum reach about 1e-9 and 1e-7.
 _GRADIENT, _HESSIAN = 1e-6, 1e-4

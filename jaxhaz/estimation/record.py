@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxhaz.core.exploring import Search
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import Lifetimes, first_rows
 from jaxhaz.data.periods import as_recorded
@@ -37,7 +38,6 @@ from jaxhaz.parameter_trees import packed
 from jaxhaz.regression.baseline import Reporting, propagated, reporting_for
 from jaxhaz.regression.design import Design, row_of
 from jaxhaz.regression.effects import is_observational
-from jaxhaz.search.exploring import Search
 
 _T = TypeVar("_T")
 

@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz.core.choosing import Estimate, estimate, unconfirmed
 from jaxhaz.distributions.family import Family
 from jaxhaz.objectives.fixed_rules import takes_panels
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.search.choosing import Estimate, estimate, unconfirmed
 
 # In log-likelihood for each failure: so far under what `check` allows that the rule's derivatives pass too.
 _FINE_ENOUGH = 3e-10

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
+from jaxhaz.core.choosing import estimate
+from jaxhaz.core.verdicts import STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import DataError, JaxhazError
@@ -23,8 +25,6 @@ from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
 from jaxhaz.regression.effects import kind_of
 from jaxhaz.regression.strata import STRATA
-from jaxhaz.search.choosing import estimate
-from jaxhaz.search.verdicts import STOPPED
 
 Starts = Sequence[Mapping[str, float]]
 _WORST_FIRST = ("failed", STOPPED, "unbounded", "unidentified", "boundary", "converged")

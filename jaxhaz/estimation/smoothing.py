@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics import newton
+from jaxhaz.core.exploring import Search
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import ModelError
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import WEAK_VARIANCE
-from jaxhaz.search.exploring import Search
 
 # In V. It leaves a weight right to about a part in ten thousand, or so large that the fit no longer changes.
 _TOLERANCE = 1e-8

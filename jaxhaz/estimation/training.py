@@ -9,6 +9,10 @@ import numpy as np
 from jaxhaz._numerics.deadlines import is_late
 from jaxhaz._numerics.progress_bars import progress
 from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.core.candidates import inspect_hazard
+from jaxhaz.core.choosing import OUT_OF_TIME, unconfirmed
+from jaxhaz.core.exploring import Search
+from jaxhaz.core.verdicts import STOPPED, stopped_words
 from jaxhaz.errors import JaxhazError, briefly, require_count
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.separation import Maximum, Problem, Starts, maximum
@@ -17,14 +21,10 @@ from jaxhaz.objectives.reverse_mode import differentiable
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.diagnostics import suggested_starts
 from jaxhaz.optimize.gradient_steps import Descent
+from jaxhaz.optimize.infeasibility import why_infeasible
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.optimizers import default_optimizer
 from jaxhaz.parameter_trees import initial_values
-from jaxhaz.search.candidates import inspect_hazard
-from jaxhaz.search.choosing import OUT_OF_TIME, unconfirmed
-from jaxhaz.search.exploring import Search
-from jaxhaz.search.infeasibility import why_infeasible
-from jaxhaz.search.verdicts import STOPPED, stopped_words
 
 DEFAULT_STEPS = 1000
 # In log-likelihood for each failure. A step gains nothing from a finer rule, and the answer is computed on one.

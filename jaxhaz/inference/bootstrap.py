@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.core.batch_verdicts import BOUNDARY, STATUS_NAMES, Refits
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions.distribution import Distribution
@@ -21,8 +22,6 @@ from jaxhaz.inference import bands, derived, percentiles
 from jaxhaz.inference.contrasts import contrast_of
 from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.regression.baseline import propagated
-from jaxhaz.simulation.refitting import Refits
-from jaxhaz.simulation.replicate_verdicts import BOUNDARY, STATUS_NAMES
 from jaxhaz.simulation.replicating import (
     NO_NEW_LIVES,
     cases_of,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.seeds import Seed, checked_seed
+from jaxhaz.core.batch_verdicts import EMPTY
 from jaxhaz.data import columns
 from jaxhaz.data.units import require_counts
 from jaxhaz.display.axes import FIT, finish, one, text
@@ -19,7 +20,6 @@ from jaxhaz.estimation.traits import require_provided
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.fleets import Fleet
-from jaxhaz.simulation.replicate_verdicts import EMPTY
 from jaxhaz.simulation.replicating import require_known_rates, shortfall
 
 # With no failure, the total H so far is taken at this many even quantiles of its confidence distribution.

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
+from jaxhaz.core.candidates import NOISY
+from jaxhaz.core.level_sets import Region, greatest
 from jaxhaz.domains import Domain, magnitudes, positive, real
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
 from jaxhaz.estimation.record import Record
@@ -14,10 +16,8 @@ from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.inference.profiles import Profile, together
 from jaxhaz.objectives.spec import Inputs, Spec
-from jaxhaz.optimize.level_sets import Region, greatest
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import NewtonResult
-from jaxhaz.search.candidates import NOISY
 from jaxhaz.simulation.replicating import inside, require_maximum
 
 # A limit that is this far from the estimate is taken to be open: in a log or a logit, and in standard errors.

@@ -13,6 +13,11 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
+from jaxhaz.core.candidates import NOISY, ROUGH_STEPS, SAME_VALUE, Candidate, noise
+from jaxhaz.core.divergence import displacement
+from jaxhaz.core.limits import withdrawn
+from jaxhaz.core.ridge_walks import predicted, ranked
+from jaxhaz.core.starts import best_of, cloud
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.record import Record
@@ -20,11 +25,6 @@ from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED
-from jaxhaz.search.candidates import NOISY, ROUGH_STEPS, SAME_VALUE, Candidate, noise
-from jaxhaz.search.divergence import displacement
-from jaxhaz.search.limits import withdrawn
-from jaxhaz.search.profile_paths import predicted, ranked
-from jaxhaz.search.starts import best_of, cloud
 
 _T = TypeVar("_T")
 

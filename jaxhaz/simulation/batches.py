@@ -16,6 +16,7 @@ from jaxhaz._numerics.arrays import Array, Namespace, places_in, to_numpy
 from jaxhaz._numerics.batching import has_accelerator, in_lanes, pad
 from jaxhaz._numerics.blocks import window
 from jaxhaz._numerics.kernels import kernel
+from jaxhaz.core.batch_verdicts import UNDRAWN, Runs, Yardstick, judged, untried
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.panel_rules import rule_on
 from jaxhaz.objectives.rows import Rows, columns_of, failures_of
@@ -24,7 +25,6 @@ from jaxhaz.optimize import solver
 from jaxhaz.optimize.objective import BARRIER, through_barrier
 from jaxhaz.optimize.solver import NewtonResult, Settings
 from jaxhaz.optimize.stepping import Room, Stepper
-from jaxhaz.simulation.replicate_verdicts import UNDRAWN, Runs, Yardstick, judged, untried
 from jaxhaz.simulation.samplers import Sampler, TracedDraw, traced_for
 
 # The chunks that one call works through, if it draws them itself: an accelerator's, and a CPU's, which are far smaller.

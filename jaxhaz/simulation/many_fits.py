@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxhaz._interpreter.arithmetic import Arithmetic
 from jaxhaz._numerics.batching import bucket, run_tasks
+from jaxhaz.core.batch_verdicts import CONVERGED, Refits
+from jaxhaz.core.candidates import SAME_VALUE
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
@@ -23,9 +25,7 @@ from jaxhaz.objectives.events_definition import PlainData
 from jaxhaz.objectives.rows import SMALL, rows_of
 from jaxhaz.optimize.confirmation import AGREEMENT
 from jaxhaz.optimize.solver import TOLERANCE
-from jaxhaz.search.candidates import SAME_VALUE
-from jaxhaz.simulation.refitting import Refits, Refitter
-from jaxhaz.simulation.replicate_verdicts import CONVERGED
+from jaxhaz.simulation.refitting import Refitter
 from jaxhaz.simulation.samplers import Given, stacked
 
 # Below this many data sets of a kind, laying out a batch takes longer than searching each.

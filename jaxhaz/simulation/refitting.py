@@ -7,7 +7,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +15,22 @@ from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import to_numpy
 from jaxhaz._numerics.batching import bucket, chunk_size, has_accelerator, in_lanes, pad, run_tasks, threads
 from jaxhaz._numerics.elimination import diagonal
+from jaxhaz.core.batch_verdicts import (
+    BOUNDARY,
+    CONVERGED,
+    FAILED,
+    FLAT,
+    RESUMABLE,
+    ROUGH,
+    UNBOUNDED,
+    UNTRIED,
+    Refits,
+    Runs,
+    status_number,
+    yardstick_of,
+)
+from jaxhaz.core.choosing import estimate
+from jaxhaz.core.starts import best_of, cloud
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
 from jaxhaz.objectives import panel_rules
@@ -25,23 +41,8 @@ from jaxhaz.objectives.spec import Rule, Term
 from jaxhaz.optimize.objective import BARRIER, Objective
 from jaxhaz.optimize.solver import TOLERANCE, Settings
 from jaxhaz.regression.design import Design
-from jaxhaz.search.choosing import estimate
-from jaxhaz.search.starts import best_of, cloud
 from jaxhaz.simulation.batches import BatchSolver, Stage, advance, joined
 from jaxhaz.simulation.own_draws import design_of_lane
-from jaxhaz.simulation.replicate_verdicts import (
-    BOUNDARY,
-    CONVERGED,
-    FAILED,
-    FLAT,
-    RESUMABLE,
-    ROUGH,
-    UNBOUNDED,
-    UNTRIED,
-    Runs,
-    status_number,
-    yardstick_of,
-)
 from jaxhaz.simulation.samplers import Sampler, lifetimes_of
 
 # A chunk runs until its slowest lane is done, so the slow ones are regrouped after each of these many steps.
@@ -54,31 +55,6 @@ QUICK = 1e-7
 _LONGEST_COMPILED = 20_000
 # About how many evaluations a refit takes.
 TURNS = 7
-
-
-class Refits(NamedTuple):
-    """For each data set: the estimate, the objective, the natural covariance, and an index into STATUS_NAMES."""
-
-    theta: np.ndarray
-    value: np.ndarray
-    covariance: np.ndarray
-    status: np.ndarray
-
-    @property
-    def ok(self) -> np.ndarray:
-        return self.status <= BOUNDARY
-
-    def improve(self, lanes: np.ndarray, runs: Refits, margin: float = 1e-7) -> bool:
-        """Take over each of some further runs that is higher by the margin, and say whether any was. Lanes may repeat."""
-        better = np.flatnonzero(runs.ok & ~(self.ok[lanes] & (self.value[lanes] > runs.value - margin)))
-        order = better[np.argsort(runs.value[better])]  # Of several for one data set, the last is the one that stays.
-        for field, values in zip(self, runs, strict=True):
-            field[lanes[order]] = values[order]
-        return bool(len(better))
-
-    def disputes(self, lanes: np.ndarray, runs: Refits, margin: float) -> np.ndarray:
-        """Which of some runs have converged to another maximum."""
-        return (runs.status == CONVERGED) & (np.abs(runs.value - self.value[lanes]) > margin)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhaz.core.batch_verdicts import CONVERGED, FAILED, status_number
 from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, briefly, listing
 from jaxhaz.estimation.record import Record, anchored
@@ -28,7 +29,6 @@ from jaxhaz.optimize import solver
 from jaxhaz.optimize.solver import Settings
 from jaxhaz.parameter_trees import unpacked
 from jaxhaz.simulation.batches import by_lane
-from jaxhaz.simulation.replicate_verdicts import CONVERGED, FAILED, status_number
 from jaxhaz.studies.monte_carlo import Answers, Trials
 
 INTERVALS = ("wald", "profile", "bootstrap", "credible", "hpd")

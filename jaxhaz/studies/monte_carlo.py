@@ -15,6 +15,10 @@ import numpy as np
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import bucket, has_accelerator, in_lanes
 from jaxhaz._numerics.elimination import diagonal
+from jaxhaz.core.batch_verdicts import EMPTY, FAILED, Refits, status_number
+from jaxhaz.core.choosing import estimate
+from jaxhaz.core.exploring import Search
+from jaxhaz.core.starts import best_of, cloud
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
 from jaxhaz.objectives.objective_sums import sums_of
@@ -24,11 +28,7 @@ from jaxhaz.objectives.rows import Rows, failures_of
 from jaxhaz.objectives.spec import Spec, Term
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.stepping import Room
-from jaxhaz.search.choosing import estimate
-from jaxhaz.search.exploring import Search
-from jaxhaz.search.starts import best_of, cloud
-from jaxhaz.simulation.refitting import TURNS, Refits, Refitter
-from jaxhaz.simulation.replicate_verdicts import EMPTY, FAILED, status_number
+from jaxhaz.simulation.refitting import TURNS, Refitter
 from jaxhaz.simulation.replicating import inside
 from jaxhaz.simulation.samplers import Given, traced_for
 from jaxhaz.studies.data_sources import DataSource, RowSource, draws_of

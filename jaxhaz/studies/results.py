@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.core.batch_verdicts import BOUNDARY, STATUS_NAMES
+from jaxhaz.core.divergence import FAR
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.domains import positive, real
 from jaxhaz.errors import joined, require_choice
-from jaxhaz.search.divergence import FAR
-from jaxhaz.simulation.replicate_verdicts import BOUNDARY, STATUS_NAMES
 from jaxhaz.studies.estimators import Batch, Estimates
 from jaxhaz.studies.monte_carlo import Trials
 from jaxhaz.studies.spot_checks import Audited

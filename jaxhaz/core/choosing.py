@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz.core.candidates import Candidate, distinct, inspect_hazard, noise, run_from
+from jaxhaz.core.exploring import Search
+from jaxhaz.core.verdicts import STOPPED, Verdict, judge, stopped
 from jaxhaz.optimize.confirmation import AGREEMENT, confirm
+from jaxhaz.optimize.infeasibility import claim_at, require_claims, why_infeasible
 from jaxhaz.optimize.objective import Objective, require_failures
 from jaxhaz.optimize.solver import UNRESOLVED
-from jaxhaz.search.candidates import Candidate, distinct, inspect_hazard, noise, run_from
-from jaxhaz.search.exploring import Search
-from jaxhaz.search.infeasibility import claim_at, require_claims, why_infeasible
-from jaxhaz.search.verdicts import STOPPED, Verdict, judge, stopped
 
 # How many irregular candidates are examined in search of one to report, and how many maxima are listed.
 _MOST_JUDGED, _MOST_OPTIMA = 12, 10

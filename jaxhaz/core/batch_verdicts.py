@@ -9,11 +9,11 @@ import numpy as np
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.elimination import diagonal
+from jaxhaz.core.verdicts import STATUSES
 from jaxhaz.domains import magnitudes
 from jaxhaz.objectives.spec import Spec
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED, WEAK_VARIANCE, NewtonResult
-from jaxhaz.search.verdicts import STATUSES
 
 CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
 STATUS_NAMES = np.array([*STATUSES, "no failures"], dtype=object)
@@ -36,6 +36,31 @@ _USUAL_CURVATURE = 100.0
 def status_number(status: str) -> int:
     """A fit's verdict as a replicate's. One that was stopped has no estimate."""
     return STATUSES.index(status) if status in STATUSES else FAILED
+
+
+class Refits(NamedTuple):
+    """For each data set: the estimate, the objective, the natural covariance, and an index into STATUS_NAMES."""
+
+    theta: np.ndarray
+    value: np.ndarray
+    covariance: np.ndarray
+    status: np.ndarray
+
+    @property
+    def ok(self) -> np.ndarray:
+        return self.status <= BOUNDARY
+
+    def improve(self, lanes: np.ndarray, runs: Refits, margin: float = 1e-7) -> bool:
+        """Take over each of some further runs that is higher by the margin, and say whether any was. Lanes may repeat."""
+        better = np.flatnonzero(runs.ok & ~(self.ok[lanes] & (self.value[lanes] > runs.value - margin)))
+        order = better[np.argsort(runs.value[better])]  # Of several for one data set, the last is the one that stays.
+        for field, values in zip(self, runs, strict=True):
+            field[lanes[order]] = values[order]
+        return bool(len(better))
+
+    def disputes(self, lanes: np.ndarray, runs: Refits, margin: float) -> np.ndarray:
+        """Which of some runs have converged to another maximum."""
+        return (runs.status == CONVERGED) & (np.abs(runs.value - self.value[lanes]) > margin)
 
 
 class Runs(NamedTuple):

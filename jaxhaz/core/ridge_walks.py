@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import HUGE
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz.core.candidates import Candidate, crawls
+from jaxhaz.core.divergence import FAR, displaced, displacement
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import UNRESOLVED, is_subnormal
-from jaxhaz.search.candidates import Candidate, crawls
-from jaxhaz.search.divergence import FAR, displaced, displacement
 
 # In the log of the parameter that is held.
 STRIDE = 1.5

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhaz._numerics.newton import CONVERGED
+from jaxhaz.core.candidates import NOISY, SAME_VALUE, Candidate, noise
+from jaxhaz.core.divergence import FAR, at_edge, displaced, displacement
+from jaxhaz.core.ridge_walks import STRIDE, Path, errors_of, gains, walk
 from jaxhaz.optimize.by_row import gains_at_one_time
-from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, noise
-from jaxhaz.search.divergence import FAR, at_edge, displaced, displacement
-from jaxhaz.search.profile_paths import STRIDE, Path, errors_of, gains, walk
 
 # A walk that has fallen this far below a maximum is not expected to rise back over it.
 _DIP = 2.0

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhaz._numerics import newton
+from jaxhaz.core.candidates import NOISY, SAME_VALUE, Candidate, crawls, inspect_hazard, noise
+from jaxhaz.core.divergence import FAR, at_edge, displacement, heading, profile, spike_words, why_unbounded
+from jaxhaz.core.limits import Limit, approach, limit_along, way_to_edge
+from jaxhaz.core.ridge_walks import STRIDE, Path, errors_of, gains, walk
+from jaxhaz.core.starts import best_of, cloud
 from jaxhaz.distributions.time_units import end_slopes
 from jaxhaz.errors import listing
 from jaxhaz.optimize.diagnostics import has_too_few_times
 from jaxhaz.optimize.objective import Objective
 from jaxhaz.optimize.solver import WEAK_VARIANCE
-from jaxhaz.search.candidates import NOISY, SAME_VALUE, Candidate, crawls, inspect_hazard, noise
-from jaxhaz.search.divergence import FAR, at_edge, displacement, heading, profile, spike_words, why_unbounded
-from jaxhaz.search.limits import Limit, approach, limit_along, way_to_edge
-from jaxhaz.search.profile_paths import STRIDE, Path, errors_of, gains, walk
-from jaxhaz.search.starts import best_of, cloud
 
 STATUSES = ("converged", "boundary", "unbounded", "unidentified", "failed")
 # A fit that ran out of steps or of time. No replicate has this verdict.

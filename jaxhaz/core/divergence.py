@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import HUGE
+from jaxhaz.core.candidates import Candidate, crawls
 from jaxhaz.optimize.by_row import peaks
 from jaxhaz.optimize.diagnostics import renews_a_tie
 from jaxhaz.optimize.objective import Objective
-from jaxhaz.search.candidates import Candidate, crawls
 
 # A parameter this far, on the log scale, from a typical value, with no curvature to hold it, has run away.
 FAR = 4.0

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz.core.candidates import FEW_RUNS, SAME_VALUE, Candidate, distinct, run_by_way_of, run_from
+from jaxhaz.core.limits import beyond
+from jaxhaz.core.ridge_walks import errors_of
+from jaxhaz.core.starts import cloud
 from jaxhaz.optimize.diagnostics import suggested_starts
 from jaxhaz.optimize.objective import NEAR_ZERO, Objective
 from jaxhaz.optimize.solver import UNRESOLVED
 from jaxhaz.parameter_trees import initial_values
-from jaxhaz.search.candidates import FEW_RUNS, SAME_VALUE, Candidate, distinct, run_by_way_of, run_from
-from jaxhaz.search.limits import beyond
-from jaxhaz.search.profile_paths import errors_of
-from jaxhaz.search.starts import cloud
 
 # The points of a cloud, by the number of parameters.
 _SIZES = (128, 128, 128, 512, 1024, 2048)

@@ -211,6 +211,11 @@ def initial_values(domains: Mapping[str, Domain]) -> dict[str, float]:
     return {name: float(shaped.initial[i]) for name, shaped, i in entries if shaped.initial is not None}
 
 
+def has_tree(domains: Iterable[Domain]) -> bool:
+    """Whether any is that of an entry of a tree, which brings its own starting value."""
+    return any(domain.entry is not None and domain.entry[0].initial is not None for domain in domains)
+
+
 def packed(domains: Mapping[str, Domain], values: Mapping[str, Any], whole: bool = True) -> dict[str, Any]:
     """Values by entry as the user's arrays and trees, with any axes of the values first. A part of one stays in entries."""
     if not any(domain.entry for domain in domains.values()):

@@ -16,8 +16,8 @@ from support import ROOT, slow
 import jaxhaz as jh
 from jaxhaz.cli.main import main
 
-LAYERS = """cli paper bayesian planning studies comparison api report appraisal inference simulation estimation core optimize
-objectives regression models distributions processes io data _compiler _interpreter _numerics display parameter_trees domains errors
+LAYERS = """cli paper bayesian planning studies comparison api report appraisal inference simulation estimation optimize objectives
+regression models distributions processes io data core _compiler _interpreter _numerics display parameter_trees domains errors
 choices""".split()  # noqa: SIM905
 
 
@@ -63,11 +63,12 @@ def test_no_two_classes_share_a_name():
     assert {name for name in names if names.count(name) > 1} == set()
 
 
-def test_the_search_knows_nothing_of_rows_or_covariates():
+def test_the_core_knows_nothing_of_families_lifetimes_or_designs():
     used = set().union(*(others for module, others in imports().items() if module.startswith("jaxhaz.core")))
-    assert not [
-        name for name in used if name.startswith(("jaxhaz.data", "jaxhaz.regression", "jaxhaz.objectives.rows"))
-    ]
+    packages = {name.split(".")[1] for name in used}
+    assert packages == {"core", "_compiler", "_numerics", "parameter_trees", "domains", "errors"}
+    source = "".join(path.read_text() for path in (ROOT / "jaxhaz" / "core").glob("*.py"))
+    assert not re.findall(r"\.(?:family|data|design|spec|term)\b", source)
 
 
 @pytest.mark.slow

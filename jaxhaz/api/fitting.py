@@ -41,7 +41,7 @@ from jaxhaz.models.own_likelihood import Likelihood
 from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.problems import problem_of
 from jaxhaz.parameter_trees import is_local, unpacked
 from jaxhaz.regression.cautions import caution_on_histories, caution_on_transitions
 from jaxhaz.regression.varying import far_origins
@@ -324,7 +324,7 @@ def check_derivatives(
     theta = np.array([given[name] for name in model.domains])
     if isinstance(model, Likelihood):
         _, family, design, term = prepared(model, rows := data_for(model, data, event), Setup())
-        objective = Objective(on_usual_rule(family, term), rows, held, design, term.unpenalised)
+        objective = problem_of(on_usual_rule(family, term), rows, held, design, term.unpenalised)
     else:
-        objective = Objective(model._now(), data_for(model, data, event), held)
+        objective = problem_of(model._now(), data_for(model, data, event), held)
     return check_by_hand(objective.like(objective, theta), theta, score, hessian, tolerance)

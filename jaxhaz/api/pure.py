@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import Array, Scalar, is_traced
 from jaxhaz.api.result import Fit
+from jaxhaz.core.implicit import Maximiser
 from jaxhaz.data.coded import rows_of
 from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_choice, require_name, unknown
 from jaxhaz.estimation.pure_inputs import ReportedLikelihood, layout_of
@@ -18,8 +19,8 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import NO_SAMPLED_FRAILTY, SHAPING, data_for
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values, require_all
-from jaxhaz.optimize.implicit import Maximiser, SolveSpec
 from jaxhaz.optimize.loglik_function import row_terms
+from jaxhaz.optimize.pure_runs import PureGraph
 from jaxhaz.optimize.traced_rules import on_levels
 from jaxhaz.parameter_trees import arguments_of, as_vector, by_argument, initial_values, names_in
 
@@ -237,7 +238,7 @@ def solve(
     # The chart of a nonnegative parameter cannot leave 0.
     theta = xp.where((theta == 0) & free & np.array([domain.reaches_zero for domain in domains.values()]), 1e-4, theta)
     run = Maximiser(
-        SolveSpec(tuple(levels[:2]), tuple(free.tolist())), xp.where(layout.sound, theta, np.nan), layout.inputs
+        PureGraph(tuple(levels[:2]), tuple(free.tolist())), xp.where(layout.sound, theta, np.nan), layout.inputs
     )
     shown = {name: domain for name, domain in domains.items() if not domain.role}
     places = np.flatnonzero([name in shown for name in domains])

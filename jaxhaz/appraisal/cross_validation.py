@@ -17,8 +17,8 @@ from jaxhaz.data.lifetimes import Lifetimes, kind_of_weights, replaced
 from jaxhaz.data.units import require_counts, require_room, unit_of_rows
 from jaxhaz.data.weights import on_effective_scale
 from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_count, warn
-from jaxhaz.estimation.clusters import Pieces, pieces_of
 from jaxhaz.estimation.estimating import fitted, held_values
+from jaxhaz.estimation.pieces import Pieces
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import data_for, prepared
 from jaxhaz.models.flexible import with_knots_from
@@ -30,9 +30,9 @@ def _folds(record: Record, folds: int | str, seed: Seed) -> tuple[Pieces, list[n
     if record.data.plan is not None and record.data.plan.records:
         raise JaxhazError("Each record depends on the one before, so leaving some out has no meaning.")
     if isinstance(folds, str):
-        pieces = pieces_of(record, folds)
+        pieces = record.pieces(folds)
         return pieces, list(np.arange(len(pieces.counts))[:, None])
-    pieces = pieces_of(record, record.cluster)
+    pieces = record.pieces(record.cluster)
     if kind_of_weights(record.data) == "count":
         require_counts(record.data, "Cross-validation of counted units")
     require_room(pieces.counts.sum(), "Cross-validation")

@@ -15,7 +15,7 @@ from jaxhaz.appraisal.concordance import ordered_pairs
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, ModelError, require_numbers, warn
-from jaxhaz.estimation.clusters import Pieces, pieces_of
+from jaxhaz.estimation.pieces import Pieces
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import data_for, prepared
 from jaxhaz.estimation.traits import require_provided
@@ -60,7 +60,7 @@ class Score(Tabular):
 
     @functools.cached_property
     def _folds(self) -> list[tuple[Record, Pieces]]:
-        return [(each.changed(marginal=each.has_frailty), pieces_of(each, None)) for each in self._records if each]
+        return [(each.changed(marginal=each.has_frailty), each.pieces(None)) for each in self._records if each]
 
     @functools.cached_property
     def _rows(self) -> _Scored:

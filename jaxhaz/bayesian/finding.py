@@ -18,15 +18,14 @@ from jaxhaz.bayesian.priors import Prior
 from jaxhaz.bayesian.sandwich_likelihood import stretch_of
 from jaxhaz.core.candidates import NOISY
 from jaxhaz.core.choosing import estimate
-from jaxhaz.core.starts import cloud
+from jaxhaz.core.runs import UNRESOLVED
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError, ModelError, warn
 from jaxhaz.estimation.record import Record, anchored
 from jaxhaz.estimation.traits import has
 from jaxhaz.optimize.confirmation import confirm
+from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.infeasibility import require_claims
-from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import UNRESOLVED
 
 MOST_INTEGRATED = 4
 # What is stated is the error of a rule twice as coarse. Past the second, a lattice has not found the density's shape.
@@ -49,7 +48,7 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Loglik:
-    objective: Objective
+    objective: GraphProblem
 
     def __call__(self, thetas: np.ndarray, _: np.ndarray) -> np.ndarray:
         value, error = self.objective.values(thetas)
@@ -60,10 +59,10 @@ class _Loglik:
 
 
 def starts_for(
-    chart: Chart, f: LogDensity, objective: Objective, count: int, known: Sequence[np.ndarray] = ()
+    chart: Chart, f: LogDensity, objective: GraphProblem, count: int, known: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
     """Those that are known, and so many of the better points of the search's cloud and of the prior."""
-    points, rng = chart.coordinates(np.vstack([*known, cloud(objective, 32 * count)])), np.random.default_rng(0)
+    points, rng = chart.coordinates(np.vstack([*known, objective.starts.cloud(32 * count)])), np.random.default_rng(0)
     drawn = points[len(known) :].copy()
     for k, each in enumerate(chart.prior.marginals.values()):
         if hasattr(each.distribution, "ppf"):
@@ -131,7 +130,7 @@ def _outposts(chart: Chart, z: np.ndarray) -> np.ndarray:
     return chart.for_likelihood(chart.values(z[np.union1d(z.argmin(0), z.argmax(0))[: 2 * MOST_INTEGRATED]]))
 
 
-def _hold_to_function(objective: Objective, thetas: np.ndarray) -> None:
+def _hold_to_function(objective: GraphProblem, thetas: np.ndarray) -> None:
     for theta in thetas:
         if not (fault := confirm(objective, theta, allowed=1e-3).fault):
             continue
@@ -142,7 +141,7 @@ def _hold_to_function(objective: Objective, thetas: np.ndarray) -> None:
         )
 
 
-def _on_lattice(chart: Chart, objective: Objective, modes: Modes) -> tuple[Lattice, Objective]:
+def _on_lattice(chart: Chart, objective: GraphProblem, modes: Modes) -> tuple[Lattice, GraphProblem]:
     nodes = int(np.clip(_MOST_WORK / len(objective.data), _LEAST_NODES, _MOST_NODES)) // len(modes.z)
     effort = Effort(_STEPS[len(chart.places) - 1], _DEPTH, TOLERANCE / 2, nodes)
     while True:

@@ -17,7 +17,7 @@ from jaxhaz.bayesian.density import Chart
 from jaxhaz.bayesian.modes import LogDensity, Modes
 from jaxhaz.errors import JaxhazError
 from jaxhaz.objectives.objective_sums import sums_of
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 _KNOTS = 4001
 
@@ -58,7 +58,7 @@ def _tabulated(chart: Chart, k: int, centre: float, width: float) -> Callable[[A
     return read
 
 
-def traced_density(chart: Chart, objective: Objective, mode: Modes) -> Callable[[Array], Array]:
+def traced_density(chart: Chart, objective: GraphProblem, mode: Modes) -> Callable[[Array], Array]:
     """The log density at one z, for JAX. The likelihood's gradient is the graph's."""
     terms, inputs = sums_of(objective.spec), objective.inputs
     widths = np.sqrt(np.sum(mode.factor[0] ** 2, axis=1))
@@ -104,7 +104,7 @@ def _chain(density: Callable[[Array], Array], warmup: int, draws: int, key: Arra
 
 
 def sampled(
-    chart: Chart, objective: Objective, f: LogDensity, modes: Modes, chains: int, draws: int, seed: int
+    chart: Chart, objective: GraphProblem, f: LogDensity, modes: Modes, chains: int, draws: int, seed: int
 ) -> Chains:
     """Chains that start about each of the modes in turn, in coordinates in which the first is round."""
     blackjax()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from jaxhaz.data.lifetimes import replaced
-from jaxhaz.estimation.clusters import in_order_of_rows
 from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.arrangement import cluster_numbers
 from jaxhaz.objectives.rows import rows_of
@@ -21,7 +20,7 @@ def unit_logliks(record: Record, thetas: np.ndarray) -> np.ndarray:
     Units come in the order of the rows, or of `id` if there is one, and a count stands for that many. Under a frailty each
     of its widest groups is one unit.
     """
-    data, design, _ = in_order_of_rows(record)
+    data, design, _ = record.in_order_of_rows()
     is_grouped = design is not None and bool(design.levels)
     unit = cluster_numbers(data, design)
     first = np.flatnonzero(np.diff(unit, prepend=-1))

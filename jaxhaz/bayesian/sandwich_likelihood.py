@@ -48,8 +48,8 @@ def stretch_of(record: Record, known: Sequence[np.ndarray]) -> Stretch:
             f"{refusal}, which needs a regular maximum, and this fit is {found.status}. Fix a parameter, or use a simpler model."
         )
     fit = dataclasses.replace(record, theta=found.theta, covariance=found.covariance)
-    vars(fit)["objective"] = found.objective
-    domains, places = tuple(record.domains.values()), np.flatnonzero(found.objective.free).tolist()
+    vars(fit)["objective"] = found.problem
+    domains, places = tuple(record.domains.values()), np.flatnonzero(found.problem.free).tolist()
     slopes = np.array([domains[i].slope(found.theta[i]) for i in places]) / magnitudes(found.theta[places])
     own, sandwich = (
         each[np.ix_(places, places)] / np.outer(slopes, slopes)

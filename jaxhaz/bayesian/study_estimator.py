@@ -17,6 +17,7 @@ from jaxhaz.bayesian.lattices import Effort, Lattice, integrated
 from jaxhaz.bayesian.modes import LogDensity, Modes, modes_from
 from jaxhaz.bayesian.priors import Prior, prior_of
 from jaxhaz.core.batch_verdicts import CONVERGED, FAILED
+from jaxhaz.core.runs import UNRESOLVED
 from jaxhaz.errors import JaxhazError, require_name
 from jaxhaz.models.model import Model
 from jaxhaz.optimize import solver
@@ -134,11 +135,11 @@ def blank(batch: Batch) -> Estimates:
 def _loglik(batch: Batch, around: np.ndarray | None) -> LogDensity:
     refitter, rows = batch.trials.together(batch.drawn, around)
     spec, inputs = by_lane(refitter.solver.spec, refitter.solver.common, rows, np)
-    values = solver.own_values(spec, inputs, len(batch.numbers) * 20.0 ** refitter.objective.free.sum())
+    values = solver.own_values(spec, inputs, len(batch.numbers) * 20.0 ** refitter.problem.free.sum())
 
     def loglik(thetas: np.ndarray, owner: np.ndarray) -> np.ndarray:
         value, error = values(thetas, owner)
-        return np.where(error > solver.UNRESOLVED, -np.inf, value)
+        return np.where(error > UNRESOLVED, -np.inf, value)
 
     return loglik
 

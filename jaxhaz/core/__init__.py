@@ -1,1 +1,1 @@
-"""Starting points, the global search and verdicts, for any objective."""
+"""Newton runs, the global search, verdicts, profiles and batched refits. All that they can see of a model is a `Problem`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.elimination import diagonal
+from jaxhaz.core.charts import slopes_at
+from jaxhaz.core.problem import Problem
+from jaxhaz.core.regularity import is_interior, is_regular, is_weak
+from jaxhaz.core.runs import UNRESOLVED, NewtonResult
 from jaxhaz.core.verdicts import STATUSES
-from jaxhaz.domains import magnitudes
-from jaxhaz.objectives.spec import Spec
-from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import UNRESOLVED, WEAK_VARIANCE, NewtonResult
+from jaxhaz.domains import Domain, magnitudes
 
 CONVERGED, BOUNDARY, UNBOUNDED, UNIDENTIFIED, FAILED, EMPTY = range(6)
 STATUS_NAMES = np.array([*STATUSES, "no failures"], dtype=object)
@@ -39,7 +41,7 @@ def status_number(status: str) -> int:
 
 
 class Refits(NamedTuple):
-    """For each data set: the estimate, the objective, the natural covariance, and an index into STATUS_NAMES."""
+    """For each data set: the estimate, the problem, the natural covariance, and an index into STATUS_NAMES."""
 
     theta: np.ndarray
     value: np.ndarray
@@ -50,17 +52,13 @@ class Refits(NamedTuple):
     def ok(self) -> np.ndarray:
         return self.status <= BOUNDARY
 
-    def improve(self, lanes: np.ndarray, runs: Refits, margin: float = 1e-7) -> bool:
+    def improve(self, lanes: np.ndarray, runs: Refits, margin: float) -> bool:
         """Take over each of some further runs that is higher by the margin, and say whether any was. Lanes may repeat."""
         better = np.flatnonzero(runs.ok & ~(self.ok[lanes] & (self.value[lanes] > runs.value - margin)))
         order = better[np.argsort(runs.value[better])]  # Of several for one data set, the last is the one that stays.
         for field, values in zip(self, runs, strict=True):
             field[lanes[order]] = values[order]
         return bool(len(better))
-
-    def disputes(self, lanes: np.ndarray, runs: Refits, margin: float) -> np.ndarray:
-        """Which of some runs have converged to another maximum."""
-        return (runs.status == CONVERGED) & (np.abs(runs.value - self.value[lanes]) > margin)
 
 
 class Runs(NamedTuple):
@@ -81,46 +79,49 @@ def untried(starts: Array, xp: Namespace) -> Runs:
 
 
 class Yardstick(NamedTuple):
-    """What a run's variances are measured against: a typical value of each parameter, and the unit of the criterion's variances."""
+    """What a run is measured against: each parameter's typical value, its unit step, and the unit of its link's variance."""
 
     centre: Any
+    scale: Any
     variance: Any
 
 
-def yardstick_of(objective: Objective, theta: np.ndarray) -> Yardstick:
-    """For runs on data like the objective's that end near theta.
+def _spread(domains: Sequence[Domain], thetas: Array, centre: Array, scale: Array, xp: Namespace) -> Array:
+    """The factor that makes a real parameter's variance a relative one far from its typical value, as a positive one's is."""
+    return 1 + xp.where(np.array([domain.is_real for domain in domains]), (thetas - centre) / scale, 0.0) ** 2
+
+
+def yardstick_of(problem: Problem, theta: np.ndarray) -> Yardstick:
+    """The yardstick for runs on data like the problem's that end near theta.
 
     A log-likelihood has a natural unit. A distance has none, so it is scaled until its
     best determined parameter has the curvature that a log-likelihood would give it.
     """
-    if objective.term.is_likelihood:
-        return Yardstick(objective.centre, np.float64(1.0))
-    curvature = np.nan_to_num(np.abs(np.diagonal(objective.jet(theta).hessian))).max()
-    return Yardstick(
-        objective.centre, np.float64(_USUAL_CURVATURE / curvature if 0 < curvature < _USUAL_CURVATURE else 1.0)
-    )
+    with np.errstate(all="ignore"):
+        unit = _spread(problem.domains, theta, problem.centre, problem.scale, np)
+    if not problem.is_likelihood:
+        curvature = np.nan_to_num(np.abs(np.diagonal(problem.jet(theta).hessian))).max()
+        unit = unit * (_USUAL_CURVATURE / curvature if 0 < curvature < _USUAL_CURVATURE else 1.0)
+    return Yardstick(problem.centre, problem.scale, unit)
 
 
 def judged(
-    spec: Spec, scale: Array, yardstick: Yardstick, free: Any, ends: NewtonResult, any_failed: Array, xp: Namespace
+    domains: Sequence[Domain], yardstick: Yardstick, free: Any, ends: NewtonResult, any_failed: Array, xp: Namespace
 ) -> Runs:
     """The verdict on each run, where that is plain. Any other run is FAILED, and so is left to the search of a full fit.
 
-    `scale` is a unit step in each real parameter, and `any_failed` says which data sets have a failure.
+    `any_failed` says which data sets have an event, without which there is no maximum.
     """
     theta, running = ends.theta, ends.outcome == newton.RUNNING
-    slopes = xp.stack([domain.slope(theta[:, i], scale[i]) for i, domain in enumerate(spec.domains)], axis=1)
-    slopes = slopes / magnitudes(theta, xp) * free
+    slopes = slopes_at(domains, theta, yardstick.scale, xp) / magnitudes(theta, xp) * free
     step, variance = (ends.covariance * ends.gradient[:, None]).sum(-1), diagonal(ends.covariance)
     left = xp.abs((step * ends.gradient).sum(-1))
     stale = xp.abs(step).max(-1) * xp.abs(variance * diagonal(ends.hessian)).max(-1) > _STALE
     at_rest = ends.converged | ((ends.outcome != newton.INFEASIBLE) & (left < _NOTHING_LEFT))
-    # Far from its typical value, a real parameter is judged by its relative error, as a positive one always is.
-    distance = xp.where(np.array([domain.is_real for domain in spec.domains]), (theta - yardstick.centre) / scale, 0.0)
-    relative = xp.where(free, xp.abs(variance) / (1 + distance**2), 0.0)
-    silent = free & (ends.pressed | ~(relative < WEAK_VARIANCE * yardstick.variance))
-    interior = ends.converged & ends.definite & ~ends.pressed.any(-1)
-    regular, doubtful = interior & ~silent.any(-1), interior & silent.any(-1) & (relative.max(-1) < _LEVEL_VARIANCE)
+    silent = (free & ends.pressed) | is_weak(ends, free, yardstick.variance)
+    relative = xp.where(free, xp.abs(variance) / _spread(domains, theta, yardstick.centre, yardstick.scale, xp), 0.0)
+    regular = is_regular(ends, silent)
+    doubtful = is_interior(ends) & ~regular & (relative.max(-1) < _LEVEL_VARIANCE)
     slopes = xp.where(silent, np.nan, slopes)
     sound = at_rest & ~doubtful & (ends.error <= _MOST_ERROR) & xp.isfinite(ends.value)
     status = xp.where(any_failed, xp.where(sound, xp.where(regular, CONVERGED, BOUNDARY), FAILED), EMPTY)

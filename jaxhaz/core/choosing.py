@@ -1,22 +1,20 @@
-"""From an objective to an estimate: search, polish on all the data, and choose among what was found."""
+"""From a problem to an estimate: search, polish on all the data, and choose among what was found."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Generic, cast
 
 import numpy as np
 
 from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.deadlines import is_late
-from jaxhaz.core.candidates import Candidate, distinct, inspect_hazard, noise, run_from
+from jaxhaz.core.candidates import Candidate, distinct, noise, run_from
 from jaxhaz.core.exploring import Search
+from jaxhaz.core.problem import Kind, Problem
 from jaxhaz.core.verdicts import STOPPED, Verdict, judge, stopped
-from jaxhaz.optimize.confirmation import AGREEMENT, confirm
-from jaxhaz.optimize.infeasibility import claim_at, require_claims, why_infeasible
-from jaxhaz.optimize.objective import Objective, require_failures
-from jaxhaz.optimize.solver import UNRESOLVED
 
 # How many irregular candidates are examined in search of one to report, and how many maxima are listed.
 _MOST_JUDGED, _MOST_OPTIMA = 12, 10
@@ -24,10 +22,10 @@ OUT_OF_TIME = "The fit reached its `time_limit`."
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """What a fit found. `theta` and `covariance` are in the objective's terms, with covariates scaled and centred."""
+class Estimate(Generic[Kind]):
+    """What a fit found. `theta` and `covariance` are in the problem's terms, with covariates scaled and centred."""
 
-    objective: Objective
+    problem: Kind
     theta: np.ndarray
     covariance: np.ndarray
     value: float
@@ -38,42 +36,39 @@ class Estimate:
 
 
 @cost_model.counted(apart=True)
-def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate:
-    """Maximise the objective: globally, or from `starts` alone."""
-    require_failures(objective.data)
-    if search and not starts:
-        require_claims(objective)
-    needed = {name for name, free in zip(objective.family.parameters, objective.free, strict=False) if free}
-    explorer = Search(objective.sample, not search and all(set(each) >= needed for each in starts))
+def estimate(problem: Kind, starts: Sequence[Mapping[str, float]] = (), search: bool = True) -> Estimate[Kind]:
+    """Maximise the problem: globally, or from `starts` alone."""
+    problem.diagnosis.refuse_if_hopeless(starts if search else None)
+    needed = {name for name, free in zip(problem.names[: problem.own], problem.free, strict=False) if free}
+    explorer = Search(problem.sample, not search and all(set(each) >= needed for each in starts))
     if search:
         explorer.run(starts)
         tried = explorer.points[:64]
-    elif objective.is_local and not objective.small:  # The sample might lead it to another maximum.
+    elif problem.is_local and not problem.small:  # The sample might lead it to another maximum.
         tried = np.array(explorer.completed(starts))
-        objective = objective.like(explorer.objective, tried[0])
-        explorer.found = distinct(run_from(objective, tried))
+        problem = problem.like(explorer.problem, tried[0])
+        explorer.found = distinct(run_from(problem, tried))
     else:
         tried = np.array(explorer.completed(starts))
-        finer = explorer.objective.refined(tried[0]) if len(tried) == 1 else None
+        finer = explorer.problem.refined(tried[0]) if len(tried) == 1 else None
         explorer.polish(tried, finer)
     found = explorer.found
-    if found and not objective.small and found[0].objective.small:
-        found = _on_all_rows(objective, found)
+    if found and not problem.small and found[0].problem.small:
+        found = _on_all_rows(problem, found)
     if not found:
-        raise why_infeasible(objective, tried)
+        raise problem.diagnosis.why_infeasible(tried)
 
     if not is_late():
-        chosen, singular, negative = _choose(found)
+        chosen, singular, curable = _choose(found)
     if is_late():  # A verdict that was hurried cannot be trusted.
-        chosen, singular, negative = stopped(_highest(found), OUT_OF_TIME), "", False
-    if negative and not explorer.objective.spec.guarded:
-        return estimate(objective.with_guard(), starts, search)
-    if fault := claim_at(chosen.candidate.objective, chosen.candidate.theta):
-        reason = f"At the best point found the formula is not a distribution, so errors are NaN. {fault}"
-        chosen, singular = Verdict(chosen.candidate, "failed", reason, objective.free), ""
+        chosen, singular, curable = stopped(_highest(found), OUT_OF_TIME), "", False
+    if curable and explorer.problem.diagnosis.cured() and (cured := problem.diagnosis.cured()):
+        return estimate(cast(Kind, cured), starts, search)
+    if fault := chosen.candidate.problem.diagnosis.invalidity(chosen.candidate.theta):
+        chosen, singular = Verdict(chosen.candidate, "failed", fault, problem.free), ""
     status, message = chosen.status, chosen.message
     if explorer.infinite:
-        singular = "The likelihood has no maximum: it is infinite wherever the density at 0 is, because some units failed at exactly 0."
+        singular = problem.diagnosis.why_infinite
     if singular:
         regular = chosen.status in ("converged", "boundary", "unidentified")
         if regular:
@@ -89,11 +84,11 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
         else []
     )
     rivals = [c for c in distinct([c.resolved() for c in rivals]) if c.regular and c.value < best.value - 1e-5]
-    rivals = [c for c in rivals if inspect_hazard(c.objective, c.theta) == (None, None) and noise(c) < 1e-6]
+    rivals = [c for c in rivals if not c.problem.diagnosis.flaw(c.theta) and noise(c) < 1e-6]
     listed = [best] * (chosen.status not in ("unbounded", "failed", STOPPED)) + rivals
     optima = tuple((c.theta, float(c.solution.value)) for c in listed)
     return Estimate(
-        best.objective,
+        cast(Kind, best.problem),
         best.theta,
         chosen.covariance(),
         float(best.solution.value),
@@ -106,7 +101,7 @@ def estimate(objective: Objective, starts: Sequence[Mapping[str, float]] = (), s
 
 def _highest(found: list[Candidate]) -> Candidate:
     """The best run, with its value on a rule that holds there."""
-    finer = found[0].objective.refined(found[0].theta) or found[0].objective
+    finer = found[0].problem.refined(found[0].theta) or found[0].problem
     return Candidate(finer, found[0].solution, found[0].free).again(iterations=0)
 
 
@@ -119,30 +114,28 @@ def unconfirmed(fault: str) -> str:
 
 
 def _confirmed(verdict: Verdict) -> Verdict:
-    """The verdict, if the model's own function bears it out. A fixed rule's error is judged once the rule is chosen."""
-    candidate, objective = verdict.candidate, verdict.candidate.objective
+    """The verdict, if the model's own function bears it out."""
+    candidate, problem = verdict.candidate, verdict.candidate.problem
     if verdict.spurious or verdict.status == "unbounded" or is_late():
         return verdict
-    allowed = UNRESOLVED if objective.family.level is not None else AGREEMENT + 2 * float(candidate.solution.error)
-    if not (
-        fault := confirm(objective, candidate.theta, float(candidate.solution.value), min(allowed, UNRESOLVED)).fault
-    ):
+    value, error = float(candidate.solution.value), float(candidate.solution.error)
+    if not (fault := problem.diagnosis.disagreement(candidate.theta, value, error)):
         return verdict
-    return Verdict(candidate, "failed", unconfirmed(fault), objective.free, spurious=True, misread=fault)
+    return Verdict(candidate, "failed", unconfirmed(fault), problem.free, spurious=True, misread=fault)
 
 
 @cost_model.counted(apart=False)
-def _on_all_rows(objective: Objective, found: list[Candidate]) -> list[Candidate]:
+def _on_all_rows(problem: Problem, found: list[Candidate]) -> list[Candidate]:
     """Polish on the whole data set the sample's maxima that are close enough to its best to be in contention."""
     settled = [c for c in found if c.converged] or found
     contenders = [c for c in settled if c.value > settled[0].value - 10][:4]
     contenders += [c for c in found[:1] if not any(c is other for other in contenders)]
-    runs = [run for c in contenders for run in run_from(objective.like(c.objective, c.theta), c.theta[None])]
+    runs = [run for c in contenders for run in run_from(problem.like(c.problem, c.theta), c.theta[None])]
     return distinct(runs)
 
 
 def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
-    """The verdict to report, why the likelihood is unbounded if it is, and whether a better point had h < 0."""
+    """The verdict to report, why the likelihood is unbounded if it is, and whether a better point had a curable flaw."""
     rejected: list[Verdict] = []
     singular: Verdict | None = None
     accepted: Verdict | None = None
@@ -160,7 +153,7 @@ def _choose(found: list[Candidate]) -> tuple[Verdict, str, bool]:
         elif not accepted or verdict.candidate.value > accepted.candidate.value:
             accepted = verdict
     if accepted:
-        return accepted, singular.message if singular else "", any(other.negative for other in rejected)
+        return accepted, singular.message if singular else "", any(other.curable for other in rejected)
     if singular:
         return dataclasses.replace(singular, message=""), singular.message, False
-    return rejected[0], "", any(other.negative for other in rejected)
+    return rejected[0], "", any(other.curable for other in rejected)

@@ -14,11 +14,8 @@ import numpy as np
 
 from jaxhaz._numerics.differences import jet_by_differences
 from jaxhaz._numerics.newton import Jet
-from jaxhaz.objectives.constraints import is_constrained
-from jaxhaz.objectives.spec import Inputs, Spec
-from jaxhaz.optimize import solver
-from jaxhaz.optimize.objective import through_barrier
-from jaxhaz.optimize.solver import Settings
+from jaxhaz.core.problem import Surface
+from jaxhaz.core.runs import NewtonResult, Settings, through_barrier
 
 # In the signed root of the likelihood ratio. A last Newton step squares what is left.
 _CLOSE = 2e-5
@@ -28,32 +25,27 @@ _BARRIER = (1e-2, 1e-4, 1e-7)
 
 @dataclass(frozen=True)
 class Region:
-    """For each lane: parameters whose log-likelihood is within cut^2 / 2 of `peak`. Its data are row `owner` of the inputs, if they have several.
+    """For each lane: parameters whose log-likelihood is within cut^2 / 2 of `peak`.
 
     `spread` (lanes, p, p) is about the covariance in the links, and function(thetas (lanes, points, p), lanes) the y.
     """
 
-    spec: Spec
-    inputs: Inputs
-    owner: np.ndarray | None
+    surface: Surface
     free: np.ndarray
     peak: np.ndarray
     cut: np.ndarray
     spread: np.ndarray
     function: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-    def _inputs(self, lanes: np.ndarray) -> Inputs:
-        return self.inputs if self.owner is None else solver.own_inputs(self.inputs, self.owner[lanes])
-
     def _jet(self, starts: np.ndarray, u: np.ndarray, lanes: np.ndarray, mixed: bool) -> Jet:
-        """Of y, in the coordinates about `starts`."""
+        """The jet of y, in the coordinates about `starts`."""
         own, count = np.flatnonzero(self.free), len(lanes)
 
         def at(offsets: np.ndarray) -> np.ndarray:
             thetas = np.repeat(starts[:, None], offsets.shape[1], 1)
             for k, i in enumerate(own):
-                thetas[..., i] = self.spec.domains[i].move(
-                    starts[:, i, None], u[:, i, None] + offsets[..., k], self.inputs.scale[i]
+                thetas[..., i] = self.surface.domains[i].move(
+                    starts[:, i, None], u[:, i, None] + offsets[..., k], self.surface.scale[i]
                 )
             return self.function(thetas, lanes)
 
@@ -69,25 +61,23 @@ class Region:
         """y, its error by the delta method, and the root of the likelihood ratio. That is NaN above the peak, where only rounding leads."""
         y, slopes, _ = self._jet(thetas, 0 * thetas, lanes, False)
         error = np.sqrt(np.abs(np.einsum("li,lij,lj->l", slopes, self.spread[lanes], slopes)))
-        drop = self.peak[lanes] - solver.values(self.spec, self._inputs(lanes), thetas, np)[0]
+        drop = self.peak[lanes] - self.surface.of_lanes(lanes).values(thetas)[0]
         return np.asarray(y), error, np.sqrt(2 * np.where(drop > -1e-3, np.maximum(drop, 0.0), np.nan))
 
     def pulled(self, starts: np.ndarray, lanes: np.ndarray, aim: np.ndarray, width: np.ndarray) -> np.ndarray:
-        """Where the runs end."""
-        inputs, free = self._inputs(lanes), np.broadcast_to(self.free, starts.shape)
+        """Where the runs end that pull y towards each `aim`."""
+        surface, free = self.surface.of_lanes(lanes), np.broadcast_to(self.free, starts.shape)
 
-        def run(points: np.ndarray, weight: float) -> solver.NewtonResult:
+        def run(points: np.ndarray, weight: float) -> NewtonResult:
             def pull(u: Any, some: Any) -> Jet:
                 y, slopes, bends = self._jet(points[some], u, lanes[some], self.free.sum() <= _MOST_MIXED)
                 gap, slopes = (y - aim[some]) / width[some], slopes / width[some, None]
                 bends = slopes[:, :, None] * slopes[:, None] + (gap / width[some])[:, None, None] * bends
                 return Jet(-gap * gap / 2, -gap[:, None] * slopes, -bends)
 
-            return solver.solve(
-                self.spec, inputs, points, free, Settings(weight, 1e-8, 40), np, self.owner is not None, added=pull
-            )
+            return surface.newton(points, free, Settings(weight, 1e-8, 40), added=pull)
 
-        return through_barrier(run, starts, is_constrained(self.spec), _BARRIER).theta
+        return through_barrier(run, starts, surface.constrained, _BARRIER).theta
 
 
 def greatest(

@@ -11,7 +11,6 @@ from jaxhaz._numerics.newton import CONVERGED
 from jaxhaz.core.candidates import NOISY, SAME_VALUE, Candidate, noise
 from jaxhaz.core.divergence import FAR, at_edge, displaced, displacement
 from jaxhaz.core.ridge_walks import STRIDE, Path, errors_of, gains, walk
-from jaxhaz.optimize.by_row import gains_at_one_time
 
 # A walk that has fallen this far below a maximum is not expected to rise back over it.
 _DIP = 2.0
@@ -33,7 +32,7 @@ class Limit(NamedTuple):
 
 def limit_along(path: Path) -> Limit:
     """What the last stride of a path shows."""
-    before, after = (displacement(each.objective, each.theta) for each in path[-2:])
+    before, after = (displacement(each.problem, each.theta) for each in path[-2:])
     heading = np.sign(after - before) * (np.abs(after - before) > np.abs(after - before)[~path[-1].free].max() / 5)
     earlier, later = (np.abs(np.diagonal(each.solution.hessian)) for each in path[-2:])
     return Limit(heading, (heading == 0) & path[-1].free & (later > 2 * earlier) & (later > 1))
@@ -50,14 +49,14 @@ def _is_steady(path: Path) -> bool:
 
 def beyond(best: Candidate) -> list[np.ndarray]:
     """Higher points that lie past a dip from a maximum or a limit, on the way to another limit. Spikes are not among them."""
-    objective, origin = best.objective, best.value
+    problem, origin = best.problem, best.value
     if not best.regular:  # Far out along a ridge nothing has a slope, so the walks start from where it begins.
-        away = displacement(objective, best.theta) * best.free
-        has_faded = (away < 0) & [domain.reaches_zero for domain in objective.spec.domains]
+        away = displacement(problem, best.theta) * best.free
+        has_faded = (away < 0) & [domain.reaches_zero for domain in problem.domains]
         if has_faded[np.argmax(np.abs(away))] or np.abs(away).max() < FAR:
             return []
         best = withdrawn(best, FAR / 2)
-    loose = np.flatnonzero((best.free & (errors_of(best) > _FIRM))[: objective.own])
+    loose = np.flatnonzero((best.free & (errors_of(best) > _FIRM))[: problem.own])
     moves = [(int(i), stride) for i in loose for stride in (-STRIDE, STRIDE)]
 
     def goes_on(path: Path) -> bool:
@@ -80,17 +79,17 @@ def beyond(best: Candidate) -> list[np.ndarray]:
 
 def withdrawn(candidate: Candidate, reach: float = _WITHDRAWN) -> Candidate:
     """The best point with the furthest parameter held nearer in."""
-    objective, away = candidate.objective, displacement(candidate.objective, candidate.theta) * candidate.free
+    problem, away = candidate.problem, displacement(candidate.problem, candidate.theta) * candidate.free
     share, start = reach / np.abs(away).max(), candidate.theta.copy()
     for i in np.flatnonzero(np.abs(away) > reach):
-        start[i] = displaced(objective, int(i), away[i] * share)
+        start[i] = displaced(problem, int(i), away[i] * share)
     held = candidate.again(start, candidate.free & (np.abs(away) < np.abs(away).max()), 60)
-    return Candidate(objective, held.solution, candidate.free, held.verified)
+    return Candidate(problem, held.solution, candidate.free, held.verified)
 
 
 def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
     """Follow a run's far parameters: to a limit, or over a maximum, which is then returned. None if it is neither."""
-    away = displacement(candidate.objective, candidate.theta) * candidate.free
+    away = displacement(candidate.problem, candidate.theta) * candidate.free
     if noisy := (np.abs(away).max() > _WITHDRAWN and noise(candidate) > NOISY / 100):
         candidate = withdrawn(candidate)
     moves = [(int(i), STRIDE * np.sign(away[i])) for i in np.argsort(-np.abs(away))[:3] if abs(away[i]) > FAR / 2]
@@ -138,14 +137,14 @@ def way_to_edge(candidate: Candidate) -> tuple[str, int, Path]:
     It was "level", or on the way to a "limit" or a "spike", or else "rising" to no end that can be told.
     """
     i = int(np.argmax(at_edge(candidate)))
-    away = displacement(candidate.objective, candidate.theta)[i]
+    away = displacement(candidate.problem, candidate.theta)[i]
 
     def is_level(path: Path) -> bool:
         return len(path) > 1 and abs(gains(path)[0]) < 2e-5
 
     def next_stride(path: Path, stride: float) -> float:
         # The first strides are short, to learn the way. Then every four take a quarter off the parameter's log.
-        here = displacement(candidate.objective, path[-1].theta)[i]
+        here = displacement(candidate.problem, path[-1].theta)[i]
         return 0.0 if is_level(path) else 2.5 * stride if len(path) < 4 else -0.07 * here
 
     path = walk(candidate, [(i, -away / 200)], next_stride, 15, outwards=False)[0]
@@ -155,7 +154,7 @@ def way_to_edge(candidate: Candidate) -> tuple[str, int, Path]:
     if len(path) < 5 or not all(each.converged for each in path[1:]):
         return "rising", i, path
     outer, middle, inner = -gains(path)[1:]
-    if outer > 0.1 and gains_at_one_time(candidate.objective, np.array([path[2].theta, path[1].theta])):
+    if outer > 0.1 and candidate.problem.diagnosis.gains_at_one_place(np.array([path[2].theta, path[1].theta])):
         return "spike", i, path
     # Towards a limit the gains shrink by a steady factor. Towards a maximum that factor's log grows by a third or more.
     dying = 0 < outer < 0.95 * middle and np.log(middle / outer) < 1.15 * np.log(inner / middle)

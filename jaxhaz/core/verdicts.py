@@ -8,22 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhaz._numerics import newton
-from jaxhaz.core.candidates import NOISY, SAME_VALUE, Candidate, crawls, inspect_hazard, noise
-from jaxhaz.core.divergence import FAR, at_edge, displacement, heading, profile, spike_words, why_unbounded
+from jaxhaz.core.candidates import NOISY, SAME_VALUE, Candidate, crawls, noise
+from jaxhaz.core.divergence import FAR, at_edge, displacement, heading, profile, why_unbounded
 from jaxhaz.core.limits import Limit, approach, limit_along, way_to_edge
+from jaxhaz.core.problem import Problem
+from jaxhaz.core.regularity import WEAK_VARIANCE
 from jaxhaz.core.ridge_walks import STRIDE, Path, errors_of, gains, walk
-from jaxhaz.core.starts import best_of, cloud
-from jaxhaz.distributions.time_units import end_slopes
 from jaxhaz.errors import listing
-from jaxhaz.optimize.diagnostics import has_too_few_times
-from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import WEAK_VARIANCE
 
 STATUSES = ("converged", "boundary", "unbounded", "unidentified", "failed")
 # A fit that ran out of steps or of time. No replicate has this verdict.
 STOPPED = "stopped"
-# The most steps that a local search takes after its first hundred.
-_LOCAL_STEPS = 200
 _MOST_NAMED = 12
 # Along one wall that presses several parameters, their scaled information has an eigenvalue far under this.
 _PINNED = 1e-3
@@ -38,13 +33,13 @@ class Verdict:
     message: str = ""
     silent: np.ndarray | None = None
     spurious: bool = False  # It rests on rounding noise or a hazard that is not one.
-    negative: bool = False
+    curable: bool = False  # A constraint would keep the search from such points.
     misread: str = ""  # Where the graph and the model's own function disagree.
 
     def covariance(self) -> np.ndarray:
         """On the natural scale: 0 for fixed parameters, NaN for silent ones, and for the rest given those."""
-        candidate, objective = self.candidate, self.candidate.objective
-        silent = np.zeros_like(objective.free) if self.silent is None else self.silent
+        candidate, problem = self.candidate, self.candidate.problem
+        silent = np.zeros_like(problem.free) if self.silent is None else self.silent
         inverse = np.zeros((len(silent), len(silent)))
         if candidate.regular or (candidate.solution.definite and not silent.any()):
             inverse = np.where(np.outer(candidate.free, candidate.free), candidate.solution.covariance, 0.0)
@@ -54,13 +49,13 @@ class Verdict:
             inverse[np.ix_(candidate.free, candidate.free)] = (directions[:, firm] / sizes[firm]) @ directions[
                 :, firm
             ].T
-        slopes = objective.spans(candidate.theta)
+        slopes = problem.spans(candidate.theta)
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(silent[:, None] | silent, np.nan, (inverse + inverse.T) / 2 * np.outer(slopes, slopes))
 
 
-def _names(objective: Objective, mask: np.ndarray) -> str:
-    names = [name for name, chosen in zip(objective.names, mask, strict=True) if chosen]
+def _names(problem: Problem, mask: np.ndarray) -> str:
+    names = [name for name, chosen in zip(problem.names, mask, strict=True) if chosen]
     if len(names) > _MOST_NAMED:
         return f"{', '.join(f'`{name}`' for name in names[:3])} and {len(names) - 3} more parameters"
     return listing(names)
@@ -94,24 +89,14 @@ def _weak(candidate: Candidate) -> np.ndarray:
     return weak
 
 
-def _redundant(objective: Objective) -> np.ndarray:
-    """The free parameters that some change leaves the hazard at the data unaffected by, wherever they stand."""
-    own = objective.free[: objective.own]
-    result = np.zeros_like(objective.free)
+def _redundant(problem: Problem) -> np.ndarray:
+    """The free parameters that some change leaves all that the data show unaffected by, wherever they stand."""
+    own = problem.free[: problem.own]
+    result = np.zeros_like(problem.free)
     if not own.any():
         return result
-    if objective.term.is_compiled:
-        points = best_of(objective, cloud(objective, 256))[:48:4, : objective.own]
-    else:  # A solver is at its slowest at wild points.
-        steps = np.random.default_rng(0).normal(0, 0.5, (12, len(result)))
-        points = objective.moved(objective.centre, steps)[:, : objective.own]
-    times = np.union1d(
-        np.quantile(np.append(objective.times, objective.top), np.linspace(0, 1, 40)),
-        np.geomspace(objective.low, objective.top, 24),
-    )
-    shares = []
-    ends = end_slopes(objective.family, points, objective.scale)
-    for slopes in np.hstack([objective.sensitivities(points, times), ends])[:, :, own]:
+    shares, diagnosis = [], problem.diagnosis
+    for slopes in diagnosis.sensitivities(diagnosis.generic_points()[:, : problem.own])[:, :, own]:
         lengths = np.linalg.norm(slopes, axis=0)
         _, sizes, directions = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1.0))
         null = np.append(sizes, np.zeros(own.sum()))[: own.sum()] < 1e-7
@@ -122,14 +107,14 @@ def _redundant(objective: Objective) -> np.ndarray:
 
 def _singular(candidate: Candidate) -> Verdict | None:
     if not candidate.converged and (reason := why_unbounded(candidate)):
-        return Verdict(candidate, "unbounded", f"The likelihood has no maximum: {reason}.", candidate.objective.free)
+        return Verdict(candidate, "unbounded", f"The likelihood has no maximum: {reason}.", candidate.problem.free)
     return None
 
 
 def _at_zero(candidate: Candidate) -> Candidate:
     """Put each nonnegative parameter that has faded at exactly 0, if the fit is no worse there."""
-    zeroable = np.array([domain.reaches_zero for domain in candidate.objective.spec.domains])
-    away = displacement(candidate.objective, candidate.theta)
+    zeroable = np.array([domain.reaches_zero for domain in candidate.problem.domains])
+    away = displacement(candidate.problem, candidate.theta)
     for i in np.argsort(away):
         faded = candidate.theta[i] == 0 or abs(candidate.solution.hessian[i, i]) < 1e-3 or away[i] < -12
         if zeroable[i] and candidate.free[i] and faded:
@@ -141,20 +126,17 @@ def _at_zero(candidate: Candidate) -> Candidate:
 
 def _against_wall(candidate: Candidate) -> np.ndarray:
     """The parameters that would gain from a step which the likelihood does not survive."""
-    objective, gradient = candidate.objective, np.nan_to_num(candidate.solution.gradient)
-    ahead = objective.values(objective.moved(candidate.theta, np.diag(1e-9 * np.sign(gradient))))[0]
-    near = np.abs(displacement(objective, candidate.theta)) < 30
+    problem, gradient = candidate.problem, np.nan_to_num(candidate.solution.gradient)
+    ahead = problem.values(problem.moved(candidate.theta, np.diag(1e-9 * np.sign(gradient))))[0]
+    near = np.abs(displacement(problem, candidate.theta)) < 30
     return candidate.free & near & (np.abs(gradient) > 1e-3) & ~(ahead > candidate.solution.value - 1e-3)
 
 
 def _flaw(candidate: Candidate) -> Verdict | None:
     """Why the candidate cannot be believed, if it cannot."""
-    negative, mismatch = inspect_hazard(candidate.objective, candidate.theta)
-    if negative is not None:
-        reason = f"The hazard is negative near t = {negative:.6g}, so these estimates are not a distribution. Restrict the domains, or give the model a `valid` condition."
-    elif mismatch is not None:
-        reason = f"The cumulative hazard is not the integral of the hazard near t = {mismatch:.6g}. Check that H is 0 at t = 0 and, if the model gives both, that the formulas agree."
-    elif (roughness := noise(candidate)) > NOISY:
+    if flaw := candidate.problem.diagnosis.flaw(candidate.theta):
+        return Verdict(candidate, "failed", flaw.reason, candidate.problem.free, spurious=True, curable=flaw.curable)
+    if (roughness := noise(candidate)) > NOISY:
         reason = (
             f"The log-likelihood has rounding noise of {roughness:.1g} at the best point found. Look in the formula for a "
             "difference of nearly equal numbers, and write it another way."
@@ -163,37 +145,37 @@ def _flaw(candidate: Candidate) -> Verdict | None:
         reason = "No quadrature rule could be verified at the best point found. Give the model `breaks` or a closed `cumulative_hazard`."
     else:
         return None
-    return Verdict(candidate, "failed", reason, candidate.objective.free, spurious=True, negative=negative is not None)
+    return Verdict(candidate, "failed", reason, candidate.problem.free, spurious=True)
 
 
 def _out_of_range(candidate: Candidate) -> Verdict | None:
     """The verdict on a run that was still rising when a parameter met the end of floating point."""
     if not at_edge(candidate).any() or (candidate.converged and candidate.free[at_edge(candidate)].all()):
         return None
-    if abs(candidate.value) < candidate.objective.rounding(candidate.theta) < np.inf:  # It gained only rounding.
+    if abs(candidate.value) < candidate.problem.rounding(candidate.theta) < np.inf:  # It gained only rounding.
         return None
-    objective, (kind, i, path) = candidate.objective, way_to_edge(candidate)
+    problem, (kind, i, path) = candidate.problem, way_to_edge(candidate)
     if kind == "level":
         return None
-    edge = f"`{objective.names[i]}` reached {candidate.theta[i]:.1g}, the edge of floating point"
+    edge = f"`{problem.names[i]}` reached {candidate.theta[i]:.1g}, the edge of floating point"
     if kind == "rising":
         message = (
             f"The likelihood was still rising when {edge}, so the estimates shown are not its maximum and errors are NaN. "
             "Use a unit of time in which the lifetimes are near 1, or write the formula with a scale, as (t / s)^k for a t^k."
         )
-        return Verdict(candidate, "failed", message, objective.free)
-    ways = displacement(objective, path[1].theta) - displacement(objective, path[-1].theta)
-    going = heading(objective, ways, np.abs(ways) > 0.3)
+        return Verdict(candidate, "failed", message, problem.free)
+    ways = displacement(problem, path[1].theta) - displacement(problem, path[-1].theta)
+    going = heading(problem, ways, np.abs(ways) > 0.3)
     if kind == "spike":
-        message = f"The likelihood has no maximum: it keeps rising as {going}, {spike_words(objective)}."
-        return Verdict(candidate, "unbounded", message, objective.free)
+        message = f"The likelihood has no maximum: it keeps rising as {going}, {problem.diagnosis.spike_words}."
+        return Verdict(candidate, "unbounded", message, problem.free)
     outer, middle = -gains(path)[1:3]
     message = (
         f"The fit is best in a limit of the family, as {going}. The values shown are where {edge}, about "
         f"{outer * outer / (middle - outer):.2g} short of that limit in log-likelihood. Errors are NaN; fix a parameter or "
         "try a simpler model."
     )
-    return Verdict(candidate, "boundary", message, objective.free)
+    return Verdict(candidate, "boundary", message, problem.free)
 
 
 def _rested(candidate: Candidate) -> Candidate:
@@ -230,13 +212,13 @@ def stopped_words(reason: str) -> str:
 
 def stopped(candidate: Candidate, reason: str) -> Verdict:
     """The verdict on a run that was cut short."""
-    return Verdict(candidate, STOPPED, stopped_words(reason), candidate.objective.free)
+    return Verdict(candidate, STOPPED, stopped_words(reason), candidate.problem.free)
 
 
 def _judged_locally(candidate: Candidate) -> Verdict:
-    """With no walk along any ridge, each stride of which would be a fit of many parameters."""
-    if not candidate.converged and not candidate.objective.family.is_large:
-        candidate = candidate.again(iterations=_LOCAL_STEPS).resolved()
+    """The verdict of a local search, with no walk along any ridge, each stride of which would be a fit of many parameters."""
+    if not candidate.converged and (steps := candidate.problem.starts.further_steps):
+        candidate = candidate.again(iterations=steps).resolved()
     if not candidate.converged:
         reason = "Newton's method did not come to rest. A model this flexible often has no maximum; a `penalty` gives it one."
         return stopped(candidate, reason)
@@ -247,7 +229,7 @@ def _judged_locally(candidate: Candidate) -> Verdict:
 def judge(candidate: Candidate) -> Verdict:
     """Finish a run and say what it found."""
     candidate, limit = _rested(candidate.resolved()), None
-    if candidate.objective.is_local:
+    if candidate.problem.is_local:
         return _judged_locally(candidate)
     if not candidate.converged:
         candidate, limit = _finished(candidate)
@@ -258,7 +240,7 @@ def judge(candidate: Candidate) -> Verdict:
         return singular
     if limit or not candidate.regular:
         candidate = _at_zero(candidate)
-    if candidate.objective.family.closed:
+    if candidate.problem.is_exact:
         candidate = dataclasses.replace(candidate, verified=True)
     verdict = _flaw(candidate) or _describe(candidate, limit=limit)
     if verdict.candidate is candidate:
@@ -269,16 +251,14 @@ def judge(candidate: Candidate) -> Verdict:
 
 
 def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = None) -> Verdict:
-    objective = candidate.objective
-    if candidate.solution.outcome == newton.INFEASIBLE and np.all(
-        np.abs(displacement(objective, candidate.theta)) < 30
-    ):
+    problem = candidate.problem
+    if candidate.solution.outcome == newton.INFEASIBLE and np.all(np.abs(displacement(problem, candidate.theta)) < 30):
         return _after_stall(candidate, attempts)
-    zeros = objective.free & ~candidate.free & (candidate.theta == 0)
+    zeros = problem.free & ~candidate.free & (candidate.theta == 0)
     leaving = np.zeros_like(zeros) if limit is None else (limit.heading != 0) & ~zeros
-    walls = objective.free & ~candidate.free & ~zeros & ~leaving
+    walls = problem.free & ~candidate.free & ~zeros & ~leaving
     weak = np.zeros_like(zeros) if candidate.regular or not candidate.free.any() else _weak(candidate)
-    away = displacement(objective, candidate.theta)
+    away = displacement(problem, candidate.theta)
 
     if not candidate.converged:
         blocked = _against_wall(candidate)
@@ -289,8 +269,8 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
             return _after_stall(candidate, attempts)
         weak |= running
 
-    if (weak.any() or zeros.any() or leaving.any()) and not objective.is_local:
-        redundant = _redundant(objective) | (objective.free & has_too_few_times(objective))
+    if (weak.any() or zeros.any() or leaving.any()) and not problem.is_local:
+        redundant = _redundant(problem) | (problem.free & problem.diagnosis.is_overparameterised)
         if redundant.any():
             alone = redundant.sum() == 1
             fault = (
@@ -303,10 +283,10 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
                 if alone
                 else "Fix one of them, or write the model with fewer parameters."
             )
-            message = f"{_names(objective, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
+            message = f"{_names(problem, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
             return Verdict(candidate, "unidentified", message, redundant | weak | zeros | leaving)
 
-    if weak.any() and candidate.converged and limit is None and not objective.is_local:
+    if weak.any() and candidate.converged and limit is None and not problem.is_local:
         better, firm, limit = _test_ridge(candidate)
         if better is not None and attempts:
             return _describe(_at_zero(better), attempts - 1)
@@ -327,51 +307,51 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
     reasons = []
     if zeros.any():
         reasons.append(
-            f"The best fit has {_names(objective, zeros)} at 0, the edge of the domain, so the data do not need that term."
+            f"The best fit has {_names(problem, zeros)} at 0, the edge of the domain, so the data do not need that term."
         )
     if pressed.any():
         reasons.append(
-            f"The best fit lies on the edge of the region where the model is a distribution for these data, which constrains {_names(objective, pressed)}."
+            f"The best fit lies on the edge of the region where the model is a distribution for these data, which constrains {_names(problem, pressed)}."
         )
     if running.any():
         reasons.append(
-            f"The fit is best in a limit of the family, as {heading(objective, away, running)}; the values shown are where the search stopped."
+            f"The fit is best in a limit of the family, as {heading(problem, away, running)}; the values shown are where the search stopped."
         )
         if limit is not None and limit.short > 1e-4:
             reasons.append(
                 f"Rounding in the formula keeps it about {limit.short:.1g} short of that limit in log-likelihood."
             )
-        if running[objective.own :].any():
+        if running[problem.own :].any():
             reasons.append(
                 "This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out."
             )
     if sharp.any():
         reasons.append(
-            f"In that limit the lifetimes have a sharp edge, which the data pin {_names(objective, sharp)} to."
+            f"In that limit the lifetimes have a sharp edge, which the data pin {_names(problem, sharp)} to."
         )
     silent = zeros | pressed | weak | sharp
     if reasons:
-        reasons += [f"There the data do not determine {_names(objective, idle)}."] * bool(idle.any())
+        reasons += [f"There the data do not determine {_names(problem, idle)}."] * bool(idle.any())
         reasons.append(
-            f"Errors are NaN for {_names(objective, silent)}; use profile intervals, fix a parameter or try a simpler model."
+            f"Errors are NaN for {_names(problem, silent)}; use profile intervals, fix a parameter or try a simpler model."
         )
         return Verdict(candidate, "boundary", " ".join(reasons), silent)
     if weak.any():
-        message = f"The information is singular: the data do not determine {_names(objective, weak)}. The values shown are one of many that fit as well, and their errors are NaN. Fix one, or try a simpler model."
+        message = f"The information is singular: the data do not determine {_names(problem, weak)}. The values shown are one of many that fit as well, and their errors are NaN. Fix one, or try a simpler model."
         return Verdict(candidate, "unidentified", message, weak)
     return Verdict(candidate, "converged")
 
 
 def _test_ridge(candidate: Candidate) -> tuple[Candidate | None, bool, Limit | None]:
     """Walk a flat direction both ways: a better point if there is one, whether it falls on both sides, or its limit."""
-    objective, (sizes, directions) = candidate.objective, _spectrum(candidate)
+    problem, (sizes, directions) = candidate.problem, _spectrum(candidate)
     if sizes[0] < -1e-6:  # A saddle.
         steps = np.zeros((2, len(candidate.free)))
         steps[:, candidate.free] = np.outer([0.3, -0.3], directions[:, 0])
-        paths = [[candidate, candidate.again(start)] for start in objective.moved(candidate.theta, steps)]
+        paths = [[candidate, candidate.again(start)] for start in problem.moved(candidate.theta, steps)]
     else:
         i = int(np.flatnonzero(candidate.free)[np.argmax(np.abs(directions[:, 0]))])
-        plainly_far = sizes[0] < 1e-9 and abs(displacement(objective, candidate.theta)[i]) > 3 * FAR
+        plainly_far = sizes[0] < 1e-9 and abs(displacement(problem, candidate.theta)[i]) > 3 * FAR
         stride = np.fmin(STRIDE, errors_of(candidate)[i] / 20) if candidate.solution.definite else STRIDE
 
         def next_stride(path: Path, stride: float) -> float:
@@ -392,7 +372,7 @@ def _test_ridge(candidate: Candidate) -> tuple[Candidate | None, bool, Limit | N
 def _after_stall(candidate: Candidate, attempts: int) -> Verdict:
     """Newton stopped short for no reason that we can name. Try L-BFGS, which needs no Hessian."""
     if attempts:
-        moved = candidate.again(candidate.objective.quasi_newton(candidate.theta, candidate.free)).resolved()
+        moved = candidate.again(candidate.problem.quasi_newton(candidate.theta, candidate.free)).resolved()
         if moved.value >= candidate.value - SAME_VALUE:
             return _describe(moved, 0)
     if candidate.solution.outcome == newton.INFEASIBLE:
@@ -400,7 +380,7 @@ def _after_stall(candidate: Candidate, attempts: int) -> Verdict:
     else:
         slope = np.abs(np.nan_to_num(candidate.solution.gradient))
         cause = (
-            f"the likelihood is not smooth in {_names(candidate.objective, slope >= slope.max() / 10)} there, as when a "
+            f"the likelihood is not smooth in {_names(candidate.problem, slope >= slope.max() / 10)} there, as when a "
             "parameter moves a jump. Fix such a parameter and compare fits over its values"
         )
         if not candidate.verified:
@@ -412,5 +392,5 @@ def _after_stall(candidate: Candidate, attempts: int) -> Verdict:
         candidate,
         "failed",
         f"The search stopped at the best point it found, but {cause}. Errors are NaN.",
-        candidate.objective.free,
+        candidate.problem.free,
     )

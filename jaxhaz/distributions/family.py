@@ -197,7 +197,7 @@ class Family(Portable):
     def waves(self) -> tuple[str, ...]:
         """The parameters that meet time inside a sine or cosine. The likelihood has many maxima in each."""
         found: set[str] = set()
-        for node in in_order([self.curves.log_hazard] * self.of_lifetimes):
+        for node in in_order([self.curves.log_hazard]):
             if node.op in ("sin", "cos", "tan") and node.leaves & {"t", "age"}:
                 found |= node.leaves
             elif node.op == "call":

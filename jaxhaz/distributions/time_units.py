@@ -97,7 +97,7 @@ def end_slopes(family: Family, thetas: np.ndarray, scale: np.ndarray) -> np.ndar
 def units_of(family: Family) -> Units:
     """Solve d log(t h)/d log t + sum_i v_i d log h/d link_i = 0 at a few generic points, and fit v as linear in them."""
     size = len(family.domains)
-    if not family.of_lifetimes or (size > _MOST_SOLVED and is_local(family.domains.values())):
+    if size > _MOST_SOLVED and is_local(family.domains.values()):
         return Units(np.zeros(size), np.zeros((size, size)), np.zeros(size), False, np.ones(size))
     thetas = _generic_points(family)
     slopes = sensitivities(family, thetas, _TIMES, np.ones(size))
@@ -168,7 +168,7 @@ class Typical:
         log_sizes = np.log(self.units.size)
         for name in (name for name, domain in family.domains.items() if domain.role == "covariate"):
             magnitude = np.log10(sizes.pop(name, max(abs(fixed.get(name, 1.0)), 1.0)) or 1.0)
-            if abs(magnitude) > _ODD_SIZE and family.of_lifetimes and len(family.domains) <= _MOST_SOLVED:
+            if abs(magnitude) > _ODD_SIZE and len(family.domains) <= _MOST_SOLVED:
                 log_sizes = log_sizes + _powers_of(family, name) * magnitude * np.log(10)
         is_real = np.array([domain.is_real for domain in family.domains.values()], bool)
         self.offsets = np.log([sizes.get(name, 1.0) for name in family.domains]) + log_sizes * ~is_real
@@ -203,30 +203,3 @@ class Typical:
         for i, value in self.fixed.items():
             thetas[:, i] = value
         return thetas
-
-
-class TypicalOfColumns(Typical):
-    """The same for a likelihood of a table's rows (rows, k), whose parameters may have the units of any column, or none.
-
-    Attributes
-    ----------
-    values : ndarray (k, 33)
-        Each column's quantiles.
-    sizes, spreads : ndarray (k,)
-        Their mean magnitude and their standard deviation, or 1 in place of 0.
-    """
-
-    def __init__(self, family: Family, x: np.ndarray, weight: np.ndarray, fixed: Mapping[str, float]) -> None:
-        shares, seen = (np.arange(33) + 0.5) / 33, np.isfinite(x.T) & (weight > 0)
-        self.values = np.array(
-            [
-                quantiles(c[own], weight[own], shares) if own.any() else 0 * shares
-                for c, own in zip(x.T, seen, strict=True)
-            ]
-        )
-        self.sizes, self.spreads = (
-            np.where(each > 0, each, 1.0) for each in (np.abs(self.values).mean(1), self.values.std(1))
-        )
-        lengths = np.append(self.sizes, self.spreads)
-        super().__init__(family, lengths, lengths > 0, np.ones(len(lengths)), fixed)
-        self.log_time = max(float(np.abs(np.log(lengths)).max()), 1.0)

@@ -16,11 +16,10 @@ from jaxhaz._interpreter.floats import Floats
 from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE, constants_of
 from jaxhaz._interpreter.reader import read
 from jaxhaz._numerics.kernels import own_settings
-from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.accuracy import DIGITS, inexactness
 from jaxhaz.estimation.findings import Finding
 from jaxhaz.optimize.confirmation import as_likelihood, graph_terms, plain_data, plain_terms
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 # More rows would only repeat the same rules. With many nodes for each row, fewer are taken.
 _MOST_ROWS = 200
@@ -37,21 +36,16 @@ class _NotComparableError(Exception):
     """Says why."""
 
 
-def _on_rows(objective: Objective, data: Lifetimes, rows: np.ndarray, like: Objective, theta: np.ndarray) -> Objective:
-    design = objective.design and objective.design.take(rows)
-    return Objective(objective.family, data, objective.fixed, design, objective.term, thin=False).like(like, theta)
-
-
-def on_few_rows(whole: Objective, theta: np.ndarray) -> Objective:
+def on_few_rows(whole: GraphProblem, theta: np.ndarray) -> GraphProblem:
     """The likelihood of enough units to try every rule."""
     objective = as_likelihood(whole.sample, theta)
     integrals = max(len(term.intensity.all_latents) for term in whole.term.terms) - 1 + (whole.family.level is not None)
     if len(objective.data) <= (most := _MOST_ROWS // 4 ** max(integrals, 0)):
         return objective.like(whole, theta)
-    return _on_rows(objective, *objective.thinned(most, 2 if objective.spec.groups else 16), whole, theta)
+    return objective.on_rows(*objective.thinned(most, 2 if objective.spec.groups else 16)).like(whole, theta)
 
 
-def _comparable(whole: Objective, theta: np.ndarray) -> Objective:
+def _comparable(whole: GraphProblem, theta: np.ndarray) -> GraphProblem:
     """The likelihood of some units on which the typed function keeps its digits."""
     objective = on_few_rows(whole, theta)
     ours, theirs = graph_terms(objective, theta), plain_terms(objective, theta)
@@ -63,11 +57,11 @@ def _comparable(whole: Objective, theta: np.ndarray) -> Objective:
     return (
         objective
         if len(rows) == len(objective.data)
-        else _on_rows(objective, objective.data.take(rows), rows, whole, theta)
+        else objective.on_rows(objective.data.take(rows), rows).like(whole, theta)
     )
 
 
-def _by_jax(objective: Objective, theta: np.ndarray, free: np.ndarray) -> tuple[Any, list[str]]:
+def _by_jax(objective: GraphProblem, theta: np.ndarray, free: np.ndarray) -> tuple[Any, list[str]]:
     """The jaxpr of as many of the two derivatives, in the solver's chart, as JAX has, and why it has not the others."""
     noted = Arithmetic(replayed=True)
     objective.term.definition(plain_data(noted, objective, theta))
@@ -119,7 +113,7 @@ def _work(closed: Any) -> int:
 
 
 def against_jax(
-    objective: Objective, theta: np.ndarray, free: np.ndarray, tolerances: Sequence[float]
+    objective: GraphProblem, theta: np.ndarray, free: np.ndarray, tolerances: Sequence[float]
 ) -> list[Finding]:
     """A finding for each order, in units of the curvature."""
     try:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhaz.errors import JaxhazError, ModelError, listing, unknown
 from jaxhaz.estimation.findings import Check, Finding
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 
 def _entries(given: Any, names: Sequence[str], order: int) -> dict[tuple[str, ...], float]:
@@ -32,7 +32,7 @@ def _entries(given: Any, names: Sequence[str], order: int) -> dict[tuple[str, ..
     return entries
 
 
-def check_by_hand(objective: Objective, theta: np.ndarray, score: Any, hessian: Any, tolerance: float) -> Check:
+def check_by_hand(objective: GraphProblem, theta: np.ndarray, score: Any, hessian: Any, tolerance: float) -> Check:
     """Compare hand-derived derivatives of the log-likelihood at `theta` with autodiff, entry by entry."""
     jet = objective.natural_jet(theta)
     if not np.isfinite(jet.value):

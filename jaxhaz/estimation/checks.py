@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.adaptive import integral
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.differences import richardson_jet
-from jaxhaz.core.candidates import inspect_hazard
 from jaxhaz.data.lifetimes import is_panel
 from jaxhaz.distributions.evaluation import Evaluator, apply
 from jaxhaz.distributions.family import SHARE
@@ -17,11 +15,12 @@ from jaxhaz.estimation.autodiff import against_jax, on_few_rows
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.rule_choice import finer_level
-from jaxhaz.objectives import panel_rules
 from jaxhaz.objectives.fixed_rules import levels_of, takes_panels
 from jaxhaz.optimize.confirmation import confirm
+from jaxhaz.optimize.graph_problem import GraphProblem
+from jaxhaz.optimize.hazard_diagnosis import inspect_hazard
 from jaxhaz.optimize.infeasibility import claim_at
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.problems import problem_of
 
 # In units of the curvature. Richardson differences of a float64 sum reach about 1e-9 and 1e-7.
 _GRADIENT, _HESSIAN = 1e-6, 1e-4
@@ -33,7 +32,7 @@ _VALUE = 1e-6
 _MOST_SHORTENED = 8
 
 
-def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
+def _derivatives(objective: GraphProblem, theta: np.ndarray) -> list[Finding]:
     """The two against differences, then the two against JAX."""
     # At the edge of floating point a parameter has no room for a difference.
     moving = objective.free & (np.abs(np.log10(np.abs(np.where(theta == 0, 1.0, theta)))) < 300)
@@ -61,7 +60,7 @@ def _derivatives(objective: Objective, theta: np.ndarray) -> list[Finding]:
 
 
 def _against_differences(
-    objective: Objective, point: np.ndarray, free: np.ndarray, widths: np.ndarray, steps: np.ndarray
+    objective: GraphProblem, point: np.ndarray, free: np.ndarray, widths: np.ndarray, steps: np.ndarray
 ) -> list[Finding]:
     def values(offsets: np.ndarray) -> np.ndarray:
         moves = np.zeros((len(offsets), len(point)))
@@ -97,7 +96,7 @@ def _against_differences(
     ]
 
 
-def _value(objective: Objective, theta: np.ndarray) -> Finding:
+def _value(objective: GraphProblem, theta: np.ndarray) -> Finding:
     allowed = _VALUE * max(1.0, float(objective.events) / 1e5)
     name = "log-likelihood" if objective.term.is_likelihood else "objective"
     return Finding(
@@ -105,7 +104,7 @@ def _value(objective: Objective, theta: np.ndarray) -> Finding:
     )
 
 
-def _function(objective: Objective, theta: np.ndarray) -> Finding:
+def _function(objective: GraphProblem, theta: np.ndarray) -> Finding:
     reading = confirm(
         objective, theta, float(objective.values(theta[None])[0][0]) if objective.small else None, quick=False
     )
@@ -115,18 +114,8 @@ def _function(objective: Objective, theta: np.ndarray) -> Finding:
     return Finding("function", reading.error, reading.allowed, reading.fault or detail)
 
 
-def _quadrature(objective: Objective, theta: np.ndarray) -> Finding:
-    edges = objective.edges
-    if 2 * len(edges) < panel_rules.MOST_PANELS:
-        edges = quadrature.halved(edges)
-    else:  # No room for twice the panels: use as many, with every edge moved.
-        edges = np.concatenate([edges[:1], quadrature.halved(edges)[3:-1:2], edges[-1:]])
-    if objective.family.has_upper_tail and len(edges) + 2 <= panel_rules.MOST_PANELS:
-        edges = np.append(edges, edges[-1] + np.array([0.5, 1.0]))
-    if objective.spec.from_zero and len(edges) + 2 <= panel_rules.MOST_PANELS:
-        deeper = objective.with_edges(np.concatenate([edges[0] - [2.0, 1.0], edges]))
-    else:
-        deeper = objective.with_edges(edges)
+def _quadrature(objective: GraphProblem, theta: np.ndarray) -> Finding:
+    deeper = objective.with_panels(objective.panels.rival())
     used, finer = (float(p.values(theta[None])[0][0]) for p in (objective, deeper))
     error = abs(used - finer) / max(objective.events, 1)
     return Finding(
@@ -143,7 +132,7 @@ def _fixed_rule(record: Record) -> Finding:
     finest = finer_level(levels, family.level or 0)
     if panels := takes_panels(family, record.term):
         finest = record.family.changed(level=finest.level)
-    exact = Objective(finest, objective.data, objective.fixed, objective.design, record.term).like(
+    exact = problem_of(finest, objective.data, objective.fixed, objective.design, record.term).like(
         objective, record.theta
     )
     used, finer = (float(each.values(record.theta[None])[0][0]) for each in (objective, exact))
@@ -181,7 +170,7 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
     return gaps, quantiles
 
 
-def _closed_forms(objective: Objective, theta: np.ndarray) -> list[Finding]:
+def _closed_forms(objective: GraphProblem, theta: np.ndarray) -> list[Finding]:
     model = objective.family
     params, low, top = objective.ranges(theta)[0]
     top = max(top * (1 - 1e-6), low)  # A limit of the family may end in a wall at the last time.
@@ -216,7 +205,7 @@ def check_fit(record: Record) -> Check:
         findings = [*derivatives[:2], _value(objective, theta)]
         if objective.family.level is not None:
             findings.append(_fixed_rule(record))
-        if not objective.family.closed:
+        if not objective.is_exact:
             findings.append(_quadrature(objective, theta))
         if not record.family.of_lifetimes:
             return Check((*findings, _function(objective, theta), *derivatives[2:]))

@@ -13,7 +13,7 @@ from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.forms import is_left_to_jax, left_to_jax
 from jaxhaz.errors import ModelError, listing, warn
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.separation import Maximum, Problem, Starts, maximum
+from jaxhaz.estimation.separation import Formulation, Maximum, Starts, maximum
 from jaxhaz.estimation.setups import Setup, domains_of, with_penalties
 from jaxhaz.estimation.smoothing import chosen_weights, effective_df, first_weights
 from jaxhaz.estimation.training import Training, trained
@@ -27,7 +27,8 @@ from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import as_likelihood, penalty_at
-from jaxhaz.optimize.objective import Objective, require_failures
+from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
+from jaxhaz.optimize.problems import problem_of
 from jaxhaz.regression.baseline import Reporting
 from jaxhaz.regression.design import Design
 
@@ -47,7 +48,7 @@ def held_values(model: Model, design: Design | None, fixed: Mapping[str, float] 
     return {name: value for name, value in given.items() if value is not None}
 
 
-def loglik_at(objective: Objective, theta: np.ndarray) -> float:
+def loglik_at(objective: GraphProblem, theta: np.ndarray) -> float:
     """The log-likelihood of an objective's data, whatever its own criterion."""
     likelihood = as_likelihood(objective, theta)
     return float(likelihood.values(theta[None])[0][0]) + penalty_at(likelihood.term, theta)
@@ -75,24 +76,24 @@ def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapp
     )
 
 
-def _optimum(problem: Problem, starts: Starts, search: bool, training: Training | None) -> tuple[Term, Maximum]:
+def _optimum(asked: Formulation, starts: Starts, search: bool, training: Training | None) -> tuple[Term, Maximum]:
     """The maximum, and the term with the weights that were chosen for its penalty."""
-    term = problem.term
+    term = asked.term
     if term.penalty and term.penalty.tuned:
-        weights = first_weights(Objective(on_usual_rule(problem.family, term), *problem[1:]))
-        problem = problem._replace(term=(term := penalised(term, term.penalty.weighted(weights.tolist()))))
-    if training or problem.family.is_large:
-        found = trained(problem, starts, training or Training())
+        weights = first_weights(problem_of(on_usual_rule(asked.family, term), *asked[1:]))
+        asked = asked._replace(term=(term := penalised(term, term.penalty.weighted(weights.tolist()))))
+    if training or asked.family.is_large:
+        found = trained(asked, starts, training or Training())
     else:
-        found = maximum(problem, starts, search)
-    if not (term.penalty and term.penalty.tuned and found.objective and found.optima):
+        found = maximum(asked, starts, search)
+    if not (term.penalty and term.penalty.tuned and found.problem and found.optima):
         return term, found
-    weights, theta = chosen_weights(found.objective, found.theta)
+    weights, theta = chosen_weights(found.problem, found.theta)
     term, start = (
         penalised(term, term.penalty.weighted(weights.tolist())),
-        dict(zip(problem.names, theta.tolist(), strict=True)),
+        dict(zip(asked.names, theta.tolist(), strict=True)),
     )
-    return term, maximum(problem._replace(term=term), [start], False, found.objective.family.level or 0)._replace(
+    return term, maximum(asked._replace(term=term), [start], False, found.problem.family.level or 0)._replace(
         history=found.history
     )
 
@@ -143,7 +144,7 @@ def fitted(
         fitted, data=data, fixed=fixed, method=method, term=likelihood, start=start, search=search, training=training
     )
     with np.errstate(all="ignore"):
-        term, found = _optimum(Problem(family, data, fixed, design, term), starts, search, training)
+        term, found = _optimum(Formulation(family, data, fixed, design, term), starts, search, training)
     if found.misread and not is_left_to_jax():
         other = None
         # JAX cannot differentiate all that the graph can. The first verdict then stands.
@@ -152,7 +153,7 @@ def fitted(
         if other is not None and other.usable:
             warn(f"{model.name} was misread, so it was fitted again as JAX runs it, which is slower. {found.misread}")
             return other
-    objective, loglik, df = found.objective, found.value, None
+    objective, loglik, df = found.problem, found.value, None
     if objective is not None and not term.is_likelihood:
         loglik = loglik_at(objective, found.theta)
     elif term.penalty:

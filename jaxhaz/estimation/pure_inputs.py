@@ -36,7 +36,7 @@ from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import ORIGIN, TOP, Inputs, Spec, Term, marks_of, spec_of
 from jaxhaz.objectives.state_codes import code_of
-from jaxhaz.optimize.objective import NEAR_ZERO
+from jaxhaz.optimize.graph_problem import NEAR_ZERO
 from jaxhaz.processes.intensity import term_column
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.regression.baseline import reporting_for

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhaz.core.exploring import Search
 from jaxhaz.data import columns
 from jaxhaz.data.lifetimes import Lifetimes, first_rows
-from jaxhaz.data.periods import as_recorded
 from jaxhaz.data.units import count_of_lives
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.discrete_lives import as_seen
@@ -23,6 +21,8 @@ from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.state_lives import Lanes, with_states
 from jaxhaz.domains import Domain, magnitudes
 from jaxhaz.errors import DataError, ModelError, listing, unknown, warn
+from jaxhaz.estimation.base_record import BaseRecord
+from jaxhaz.estimation.pieces import Pieces, in_order_of_rows, pieces_of
 from jaxhaz.estimation.populations import CovariateMix, Population, averaged, members, mix_of
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.setups import Setup, domains_of
@@ -31,15 +31,16 @@ from jaxhaz.estimation.training import Training
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
+from jaxhaz.objectives.rows import rows_of
 from jaxhaz.objectives.spec import Term
+from jaxhaz.optimize.by_row import score_slopes, scores
 from jaxhaz.optimize.confirmation import penalty_at
-from jaxhaz.optimize.objective import Objective, require_failures
+from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
+from jaxhaz.optimize.problems import problem_of
 from jaxhaz.parameter_trees import packed
 from jaxhaz.regression.baseline import Reporting, propagated, reporting_for
 from jaxhaz.regression.design import Design, row_of
 from jaxhaz.regression.effects import is_observational
-
-_T = TypeVar("_T")
 
 
 class Request(NamedTuple):
@@ -52,11 +53,8 @@ class Request(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
-    """A fit's question and answer. `theta` and `covariance` are the likelihood's; `reported` ones are the user's.
-
-    A covariance is in the `magnitudes` of its parameters.
-    """
+class Record(BaseRecord):
+    """The fit of a formula that is written as a graph: a model of lifetimes, or a `jh.likelihood`."""
 
     model: Model
     family: Family  # What the model computed when it was fitted.
@@ -88,41 +86,22 @@ class Record:
     migrated: Mapping[str, bool] = dataclasses.field(default_factory=dict)  # What a loaded file said of its terms.
 
     @property
-    def events(self) -> float:
-        return self.data.events
-
-    @property
     def df(self) -> float:
-        return len(self.names) - len(self.fixed) if self.effective_df is None else self.effective_df
+        return super().df if self.effective_df is None else self.effective_df
 
     @property
-    def recorded(self) -> Lifetimes:
-        """The data as the user gave them."""
-        return as_recorded(self.data if self.given_data is None else self.given_data)
-
-    @property
-    def weight_unit(self) -> float:
-        """The user's weights over the likelihood's. A log-likelihood is shown times this."""
-        return 1.0 if self.given_data is None else self.given_data.n / self.data.n
-
-    @property
-    def criteria(self) -> dict[str, float]:
-        """AIC, AICc and BIC. A unit that can fail again and again counts in their n once for each of its lives."""
+    def sample_size(self) -> float:
+        """A unit that can fail again and again counts once for each of its lives."""
         recurs = self.family.repair or (self.family.space and self.family.space.has_cycle)
-        n, df = count_of_lives(self.data) if recurs else self.data.n, self.df
-        aic = 2 * df - 2 * self.loglik
-        aicc = math.inf if n <= df + 1 else aic + 2 * df * (df + 1) / (n - df - 1)
-        return {"aic": aic, "aicc": aicc, "bic": df * math.log(n) - 2 * self.loglik}
+        return count_of_lives(self.data) if recurs else self.data.n
 
     @property
     def title(self) -> str:
-        """Its method in words."""
         plain = self.method if self.lacking == "method" else self.term.unpenalised.title
         return f"penalised {plain}" if self.weights else plain
 
     @property
     def peak(self) -> float:
-        """The log-likelihood less any penalty."""
         return self.loglik - penalty_at(self.term, self.theta)
 
     def name_of(self, curve: str) -> str:
@@ -146,13 +125,6 @@ class Record:
                 f"{purpose} is for a model of lifetimes, and {self.model.name} is a jh.likelihood. Its `derive` takes a function of the dict of parameters."
             )
 
-    def require_whole(self, purpose: str) -> None:
-        """Refuse a loaded fit that has not all of its objective."""
-        if self.lacking:
-            raise ModelError(
-                f"{purpose} needs the fit's `{self.lacking}`, which is written in Python and is not stored. Pass it in: jh.load(path, {self.lacking}=...)."
-            )
-
     @property
     def has_frailty(self) -> bool:
         return bool(self.term.intensity.all_latents)
@@ -172,10 +144,6 @@ class Record:
         return list(self.design.variables) if self.design else []
 
     @property
-    def has_sandwich(self) -> bool:
-        return self.errors.startswith("sandwich")
-
-    @property
     def has_covariates(self) -> bool:
         return bool(self.variables)
 
@@ -183,15 +151,6 @@ class Record:
     def rule_points(self) -> int:
         """The nodes of the fit's rule for each row, or 0 if it has none that holds past the data, as a density's does not."""
         return 0 if self.family.closed or self.family.has_upper_tail else self.objective.family.points
-
-    def shown(self, values: Mapping[str, _T]) -> dict[str, _T]:
-        """Values by name, without the model's covariates and the constants that only the engine has."""
-        domains = self.domains
-        return {name: value for name, value in values.items() if not domains[name].role}
-
-    def packed(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """What is `shown`, with each array or tree in its own shape."""
-        return packed(self.domains, self.shown(values))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -201,27 +160,22 @@ class Record:
     def domains(self) -> dict[str, Domain]:
         return domains_of(self.model, self.design)
 
-    @property
-    def usable(self) -> bool:
-        """Whether `theta` is a maximum, so that inference from it means something."""
-        return bool(self.optima)
-
     @functools.cached_property
-    def objective(self) -> Objective:
+    def objective(self) -> GraphProblem:
         """The objective with its rule verified at `theta`. A fresh fit has it already; a loaded one rebuilds it."""
         require_failures(self.data)
         return self.objective_at(self.theta)
 
-    def objective_at(self, theta: np.ndarray | None) -> Objective:
+    def objective_at(self, theta: np.ndarray | None) -> GraphProblem:
         """On a rule that is verified at that point, or else on the coarsest."""
         family = self.family
         if levels := levels_of(family, self.term):
             family = levels[0]
         if levels and theta is not None:
-            coarse = Objective(family, self.data, self.fixed, self.design, self.term)
+            coarse = problem_of(family, self.data, self.fixed, self.design, self.term)
             family = sufficient(coarse, levels, theta)[0] or last_resort(self.family, self.term, levels)
-        objective = Objective(family, self.data, self.fixed, self.design, self.term)
-        return objective.like(Search(objective.sample).objective, theta)
+        objective = problem_of(family, self.data, self.fixed, self.design, self.term)
+        return objective.like(Search(objective.sample).problem, theta)
 
     @functools.cached_property
     def reporting(self) -> Reporting:
@@ -234,11 +188,6 @@ class Record:
         return reporting_for(self.family, self.design, self.theta, span[0], span[1], self.moves_by_rows)
 
     @functools.cached_property
-    def reported(self) -> np.ndarray:
-        values = self.reporting(self.theta[None])[0]
-        return np.array([self.fixed.get(name, value) for name, value in zip(self.names, values, strict=True)])
-
-    @functools.cached_property
     def jacobian(self) -> np.ndarray:
         """Of the reported parameters in the likelihood's."""
         return self.reporting.jacobian(self.theta, self.objective.slopes(self.theta) if self.design else self.theta)
@@ -249,28 +198,32 @@ class Record:
             return self.covariance
         return propagated(self.jacobian * magnitudes(self.theta) / magnitudes(self.reported)[:, None], self.covariance)
 
-    @property
-    def params(self) -> dict[str, float]:
-        return dict(zip(self.names, self.reported.tolist(), strict=True))
+    def problem_that_holds(self, index: int) -> tuple[GraphProblem, np.ndarray, float]:
+        problem, design = self.objective, self.design
+        if design is not None and index >= problem.own:
+            return problem, self.theta, design.scale[index - problem.own]
+        if design is None or self.reported[index] == self.theta[index]:
+            return problem, self.theta, 1.0
+        # This parameter belongs to the baseline at 0, so it is held in the uncentred problem.
+        theta = np.concatenate([self.reported[: problem.own], self.theta[problem.own :]])
+        uncentred = problem_of(problem.family, self.data, self.fixed, design.uncentred(), self.term)
+        return uncentred.like(problem, theta), theta, 1.0
 
-    @property
-    def se(self) -> dict[str, float]:
-        with np.errstate(invalid="ignore"):
-            errors = np.sqrt(np.diagonal(self.reported_covariance)) * magnitudes(self.reported)
-        return dict(zip(self.names, errors.tolist(), strict=True))
+    def pieces(self, cluster: str | None) -> Pieces:
+        return pieces_of(self.family, self.data, self.design, cluster)
 
-    def __reduce__(self) -> tuple:
-        """By cloudpickle, since a penalty, a structure or an optimizer may be a local function."""
-        import cloudpickle
+    def row_scores(self, pieces: Pieces) -> np.ndarray:
+        return scores(self.objective, pieces.rows, self.design and self.design.take(pieces.source), self.theta)
 
-        # The objective may hold device arrays, which would come back as float32.
-        return _unpickled, (cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "objective"}),)
+    def in_order_of_rows(self) -> tuple[Lifetimes, Design | None, np.ndarray]:
+        """All the rows as they were given, arranged by group and by unit; their design; and their order."""
+        return in_order_of_rows(self.family, self.data, self.design)
 
-    def changed(self, **changes: Any) -> Record:
-        """A copy with other errors or notes, which keeps the objective."""
-        result = dataclasses.replace(self, **changes)
-        vars(result).update({key: value for key, value in vars(self).items() if key == "objective"})
-        return result
+    def weight_slopes(self) -> np.ndarray:
+        data, design, order = self.in_order_of_rows()
+        return score_slopes(self.objective, rows_of(data), data.upper == data.lower, design, self.theta)[
+            np.argsort(order)
+        ]
 
     def rows_at(self, at: Any) -> np.ndarray | None:
         """The scaled covariates of new rows, or of the baseline if `at` is None. None if there are no covariates."""
@@ -438,15 +391,7 @@ class Record:
         return Distribution(model, {name: float(params[name][0]) for name in model.domains}, family)
 
 
-def _unpickled(state: bytes) -> Record:
-    import cloudpickle
-
-    record = Record.__new__(Record)
-    vars(record).update(cloudpickle.loads(state))
-    return record
-
-
-def anchored(record: Record, theta: np.ndarray, objective: Objective) -> Record:
+def anchored(record: Record, theta: np.ndarray, objective: GraphProblem) -> Record:
     """The record at a plausible point, whose parameters are reported as the likelihood has them."""
     size = len(theta)
     result = dataclasses.replace(record, theta=theta, covariance=np.zeros((size, size)), optima=((theta, 0.0),))

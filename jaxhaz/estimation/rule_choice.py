@@ -14,7 +14,7 @@ from jaxhaz.objectives.fixed_rules import takes_panels
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import confirm
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 # In log-likelihood for each failure: so far under what `check` allows that the rule's derivatives pass too.
 _FINE_ENOUGH = 3e-10
@@ -30,7 +30,7 @@ def finer_level(levels: Sequence[Family], level: int) -> Family:
 
 
 def sufficient(
-    objective: Objective, levels: Sequence[Family], theta: np.ndarray, allowed: float | None = None
+    objective: GraphProblem, levels: Sequence[Family], theta: np.ndarray, allowed: float | None = None
 ) -> tuple[Family | None, float]:
     """The first level that is fine enough at theta, if any is, and the error of the objective's own, for each failure."""
     sample = objective.sample.like(objective, theta)
@@ -58,14 +58,14 @@ def last_resort(family: Family, term: Term, levels: Sequence[Family]) -> Family:
 
 
 def _confirmed(found: Estimate) -> Estimate:
-    if not found.optima or not (fault := confirm(found.objective, found.theta, found.value).fault):
+    if not found.optima or not (fault := confirm(found.problem, found.theta, found.value).fault):
         return found
-    silent = np.where(found.objective.free[:, None] | found.objective.free, np.nan, 0.0)
-    return Estimate(found.objective, found.theta, silent, found.value, "failed", unconfirmed(fault), misread=fault)
+    silent = np.where(found.problem.free[:, None] | found.problem.free, np.nan, 0.0)
+    return Estimate(found.problem, found.theta, silent, found.value, "failed", unconfirmed(fault), misread=fault)
 
 
 def estimate_on_levels(
-    objective_of: Callable[[Family], Objective],
+    objective_of: Callable[[Family], GraphProblem],
     family: Family,
     levels: Sequence[Family],
     starts: Sequence[Mapping[str, float]],
@@ -75,19 +75,19 @@ def estimate_on_levels(
     """As `estimate`, from that level up."""
     found = estimate(objective_of(levels[level]), starts, search)
     while True:
-        chosen, error = sufficient(found.objective, levels, found.theta)
+        chosen, error = sufficient(found.problem, levels, found.theta)
         if (chosen is not None and levels.index(chosen) <= level) or (chosen is None and is_late()):
             return _confirmed(found)
         points = [theta for theta, _ in found.optima] or [found.theta]
-        known = [dict(zip(found.objective.names, theta.tolist(), strict=True)) for theta in points]
+        known = [dict(zip(found.problem.names, theta.tolist(), strict=True)) for theta in points]
         again = search and (error > _MISLEADING or found.status != "converged")
-        if again and (enough := sufficient(found.objective, levels, found.theta, _MISLEADING / 3)[0]):
+        if again and (enough := sufficient(found.problem, levels, found.theta, _MISLEADING / 3)[0]):
             if levels.index(enough) > level:  # A search needs a coarser rule than the answer does.
                 chosen = enough
             elif chosen is None:
                 again = False
         found = estimate(
-            objective_of(chosen or last_resort(family, found.objective.term, levels)),
+            objective_of(chosen or last_resort(family, found.problem.term, levels)),
             known + list(starts) * again,
             again,
         )

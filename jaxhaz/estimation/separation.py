@@ -20,7 +20,8 @@ from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.panel import as_if_timed, varies_in_time
 from jaxhaz.objectives.spec import Term
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
+from jaxhaz.optimize.problems import problem_of
 from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
 from jaxhaz.regression.effects import kind_of
@@ -35,8 +36,8 @@ _BEHIND = 5.0
 _ROUGHLY = 1e-4
 
 
-class Problem(NamedTuple):
-    """The arguments of an `Objective`."""
+class Formulation(NamedTuple):
+    """What a fit is asked to maximise: the arguments of `problem_of`."""
 
     family: Family
     data: Lifetimes
@@ -50,9 +51,9 @@ class Problem(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """As an `Estimate`, with where its errors come from. One that was put together from parts has no objective."""
+    """As an `Estimate`, with where its errors come from. One that was put together from parts has no problem."""
 
-    objective: Objective | None
+    problem: GraphProblem | None
     theta: np.ndarray
     covariance: np.ndarray
     value: float
@@ -64,56 +65,56 @@ class Maximum(NamedTuple):
     history: Any = None  # Of an optimizer's steps.
 
 
-def _at_risk(problem: Problem, cause: int) -> Any:
+def _at_risk(asked: Formulation, cause: int) -> Any:
     """The rows that a cause could end."""
-    space = problem.family.space
+    space = asked.family.space
     return (
         slice(None)
         if space is None
-        else space.state_of(coded(problem.family, problem.data).cause, np) == space.origins[cause]
+        else space.state_of(coded(asked.family, asked.data).cause, np) == space.origins[cause]
     )
 
 
-def _cause_alone(problem: Problem, cause: int) -> Lifetimes:
+def _cause_alone(asked: Formulation, cause: int) -> Lifetimes:
     """The rows at risk of it, with the other causes' failures as suspensions."""
-    data, own = problem.data, coded(problem.family, problem.data).cause == cause
+    data, own = asked.data, coded(asked.family, asked.data).cause == cause
     if not data.weights()[own & data.event].any():
-        label = problem.family.causes[cause][0]
+        label = asked.family.causes[cause][0]
         fault = f"No unit makes the transition `{label}`" if data._states else f"No failure has the cause `{label}`"
         raise DataError(f"{fault}, so its model cannot be fitted. Leave it out.")
     alone = replaced(data, upper=np.where(own, data.upper, np.inf), cause=None, limit=None)
-    return replaced(alone.take(_at_risk(problem, cause)), id=None, _states=None) if data._states else alone
+    return replaced(alone.take(_at_risk(asked, cause)), id=None, _states=None) if data._states else alone
 
 
-def _independent_parts(problem: Problem) -> list[Problem]:
-    """A problem for each cause, if no parameter and no repair ties them together."""
-    intensity, terms = problem.term.intensity, problem.term.terms
+def _independent_parts(asked: Formulation) -> list[Formulation]:
+    """A formulation for each cause, if no parameter and no repair ties them together."""
+    intensity, terms = asked.term.intensity, asked.term.terms
     added = [term.intensity.added_domains for term in terms]
-    domains = (each for _, part in problem.family.causes for each in part.domains.items())
+    domains = (each for _, part in asked.family.causes for each in part.domains.items())
     owned = [name for name, domain in domains if not domain.role or kind_of(name)]
-    tied = problem.term.penalty or sum(map(len, added)) > len(intensity.added_domains) or len(set(owned)) < len(owned)
-    restarts = intensity.has("start") and not problem.family.space  # A stay's own row says when its clock began.
-    if len(terms) < 2 or tied or (is_recurrent(problem.data) and (intensity.has_memory or restarts)):
+    tied = asked.term.penalty or sum(map(len, added)) > len(intensity.added_domains) or len(set(owned)) < len(owned)
+    restarts = intensity.has("start") and not asked.family.space  # A stay's own row says when its clock began.
+    if len(terms) < 2 or tied or (is_recurrent(asked.data) and (intensity.has_memory or restarts)):
         return []
     parts = []
     for cause, (term, own) in enumerate(zip(terms, added, strict=True)):
-        family = problem.family.part(cause)
+        family = asked.family.part(cause)
         family = family.changed(domains={**family.domains, **own}, structural=tuple(own))
-        design = problem.design and problem.design.only(family.domains).take(_at_risk(problem, cause))
+        design = asked.design and asked.design.only(family.domains).take(_at_risk(asked, cause))
         parts.append(
-            Problem(
-                family, _cause_alone(problem, cause), problem.fixed, design if design and design.targets else None, term
+            Formulation(
+                family, _cause_alone(asked, cause), asked.fixed, design if design and design.targets else None, term
             )
         )
     return parts
 
 
-def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]) -> Maximum:
-    places = [[problem.names.index(name) for name in part.names] for part in parts]
-    theta, covariance = np.zeros(len(problem.names)), np.zeros((len(problem.names),) * 2)
+def _joined(asked: Formulation, parts: Sequence[Formulation], found: Sequence[Maximum]) -> Maximum:
+    places = [[asked.names.index(name) for name in part.names] for part in parts]
+    theta, covariance = np.zeros(len(asked.names)), np.zeros((len(asked.names),) * 2)
     for own, each in zip(places, found, strict=True):
         theta[own], covariance[np.ix_(own, own)] = each.theta, each.covariance
-    silent, free = np.isnan(np.diagonal(covariance)), np.array([name not in problem.fixed for name in problem.names])
+    silent, free = np.isnan(np.diagonal(covariance)), np.array([name not in asked.fixed for name in asked.names])
     covariance[np.outer(silent, free) | np.outer(free, silent)] = np.nan
     value = sum(each.value for each in found)
     optima = [(theta, value)]
@@ -121,7 +122,7 @@ def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]
         for point, height in each.optima[1:]:
             optima.append((theta.copy(), value - each.value + height))
             optima[-1][0][own] = point
-    labels = (label for label, _ in problem.family.causes)
+    labels = (label for label, _ in asked.family.causes)
     return Maximum(
         None,
         theta,
@@ -129,7 +130,7 @@ def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]
         value,
         min((each.status for each in found), key=_WORST_FIRST.index),
         " ".join(
-            f"For the {'transition' if problem.family.space else 'cause'} `{label}`: {each.message}"
+            f"For the {'transition' if asked.family.space else 'cause'} `{label}`: {each.message}"
             for label, each in zip(labels, found, strict=True)
             if each.message
         ),
@@ -139,24 +140,24 @@ def _joined(problem: Problem, parts: Sequence[Problem], found: Sequence[Maximum]
     )
 
 
-def _start_from_causes(problem: Problem, level: bool = False) -> Starts:
+def _start_from_causes(asked: Formulation, level: bool = False) -> Starts:
     """From each cause's own fit. For visits that is to rough data, or to those with a `level` hazard."""
-    start, space = dict[str, float](), problem.family.space
-    for cause, (_, part) in enumerate(problem.family.causes):
-        if space and is_panel(problem.data):
-            data = as_if_timed(space, coded(problem.family, problem.data), cause, level)
+    start, space = dict[str, float](), asked.family.space
+    for cause, (_, part) in enumerate(asked.family.causes):
+        if space and is_panel(asked.data):
+            data = as_if_timed(space, coded(asked.family, asked.data), cause, level)
         else:
-            data = _cause_alone(problem, cause)
+            data = _cause_alone(asked, cause)
         if space and space.clock == "reset":
             data = Lifetimes(data.lower - data.entry, data.event, weight=data.weight)
-        found = estimate(Objective(part, data, problem.fixed, None, EVENTS))
+        found = estimate(problem_of(part, data, asked.fixed, None, EVENTS))
         start |= dict(zip(part.domains, found.theta.tolist(), strict=True))
     return [start] * bool(start)
 
 
-def _start_from_strata(problem: Problem) -> Starts:
+def _start_from_strata(asked: Formulation) -> Starts:
     """From each stratum's own search, without the other covariates."""
-    family, data, fixed, design, _ = problem
+    family, data, fixed, design, _ = asked
     if design is None or family.causes:
         return []
     columns: dict[str, list[int]] = {}
@@ -174,40 +175,42 @@ def _start_from_strata(problem: Problem) -> Starts:
         {**dict.fromkeys(family.structural, 0.5), **fixed},
     )
     with contextlib.suppress(JaxhazError):
-        fits = [estimate(Objective(family, data.take(stratum == k), held, None, EVENTS)) for k in range(len(first) + 1)]
+        fits = [
+            estimate(problem_of(family, data.take(stratum == k), held, None, EVENTS)) for k in range(len(first) + 1)
+        ]
         start = dict[str, float]()
         for name, own in columns.items():
             i, domain = family.parameters.index(name), family.domains[name]
-            values = np.array([each.theta[i] or 1e-6 * each.objective.centre[i] * domain.reaches_zero for each in fits])
+            values = np.array([each.theta[i] or 1e-6 * each.problem.centre[i] * domain.reaches_zero for each in fits])
             shifts = domain.link(values[1:]) - domain.link(values[0])
             start |= {name: values[0], **{design.names[j]: shift for j, shift in zip(own, shifts, strict=True)}}
         return [start] * bool(np.isfinite(list(start.values())).all())
     return []
 
 
-def _is_regular(problem: Problem, found: Maximum) -> bool:
+def _lies_inside_family(asked: Formulation, found: Maximum) -> bool:
     """Whether it is an ordinary maximum, but perhaps for a structure's parameter on its edge."""
-    silent = np.array(problem.names)[np.isnan(np.diagonal(found.covariance))]
-    return found.status in ("converged", "boundary") and set(silent) <= set(problem.family.structural)
+    silent = np.array(asked.names)[np.isnan(np.diagonal(found.covariance))]
+    return found.status in ("converged", "boundary") and set(silent) <= set(asked.family.structural)
 
 
-def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
+def _from_conditional(asked: Formulation, starts: Starts) -> Maximum | None:
     """Where latent variables would make a search cost dozens of times more, it is run with them at 0.
 
     Each of its maxima is then followed on the coarsest rule, from small variances and from large ones. There is no answer
     if either stage ends in a limit of the model's own family.
     """
-    family, data, fixed, design, term = problem
+    family, data, fixed, design, term = asked
     levels = levels_of(family, term)
-    rough = Objective(levels[0], *problem[1:]).sample
+    rough = problem_of(levels[0], *asked[1:]).sample
     typical = dict.fromkeys(rough.frailty_names, 0.0) | {
         each.variance: each.typical for each in term.intensity.all_latents
     }
     added = {name: value for name, value in typical.items() if name not in fixed}
-    found = maximum(Problem(family, data, {**fixed, **added}, design, term.conditional), starts, True)
-    if not _is_regular(problem, found):
+    found = maximum(Formulation(family, data, {**fixed, **added}, design, term.conditional), starts, True)
+    if not _lies_inside_family(asked, found):
         return None
-    named = [dict(zip(problem.names, theta.tolist(), strict=True)) for theta, _ in found.optima[:3]]
+    named = [dict(zip(asked.names, theta.tolist(), strict=True)) for theta, _ in found.optima[:3]]
     points = [each | {name: size * value for name, value in added.items()} for each in named for size in (0.1, 1.0)]
     points += [
         points[0] | {name: each[name] for name in set(each) & set(added)} for each in starts if set(each) & set(added)
@@ -218,54 +221,54 @@ def _from_conditional(problem: Problem, starts: Starts) -> Maximum | None:
     if not len(thetas):
         return None
     level = levels.index(sufficient(rough, levels, thetas[0])[0] or levels[-2])
-    result = maximum(problem, [dict(zip(problem.names, each, strict=True)) for each in thetas.tolist()], False, level)
-    return result if _is_regular(problem, result) else None
+    result = maximum(asked, [dict(zip(asked.names, each, strict=True)) for each in thetas.tolist()], False, level)
+    return result if _lies_inside_family(asked, result) else None
 
 
-def _from_typical_row(problem: Problem, starts: Starts) -> Maximum | None:
+def _from_typical_row(asked: Formulation, starts: Starts) -> Maximum | None:
     """Where each row would need panels of its own, the search is run with the model's covariates at their medians.
 
     Its best maxima are then followed with each row's own. There is no answer unless that ends at a regular maximum.
     """
-    family, data, fixed, design, term = problem
+    family, data, fixed, design, term = asked
     if design is None or not design.inside or family.closed or term.intensity.has("start") or design.levels:
         return None
     if levels_of(family, term) or family.causes or family.structural or is_local(family.domains.values()):
         return None
-    found = estimate(Objective(family, data, fixed, None, EVENTS), starts)
+    found = estimate(problem_of(family, data, fixed, None, EVENTS), starts)
     points = [theta for theta, value in found.optima[:3] if value > found.value - _BEHIND] or [found.theta]
     # A parameter that acts only through a covariate may have drifted, having no effect at the median.
     idle = np.isnan(np.diagonal(found.covariance)) & [domain.is_real for domain in family.domains.values()]
     named = [dict(zip(family.parameters, np.where(idle, 0.0, each).tolist(), strict=True)) for each in points]
-    result = maximum(problem, [*named, *starts], False)
+    result = maximum(asked, [*named, *starts], False)
     return result if result.status == "converged" else None
 
 
 @shown_if_slow("fit")
-def maximum(problem: Problem, starts: Starts, search: bool, level: int = 0) -> Maximum:
+def maximum(asked: Formulation, starts: Starts, search: bool, level: int = 0) -> Maximum:
     """The global maximum, or without a `search` that which the starts lead to. Any fixed rule is at least at that level."""
-    if problem.data.events and (parts := _independent_parts(problem)):
-        return _joined(problem, parts, [maximum(part, starts, search) for part in parts])
-    family, rest = problem.family, problem[1:]
-    if search and problem.term.is_costly and problem.data.events and (near := _from_conditional(problem, starts)):
+    if asked.data.events and (parts := _independent_parts(asked)):
+        return _joined(asked, parts, [maximum(part, starts, search) for part in parts])
+    family, rest = asked.family, asked[1:]
+    if search and asked.term.is_costly and asked.data.events and (near := _from_conditional(asked, starts)):
         return near
-    if search and problem.data.events and (near := _from_typical_row(problem, starts)):
+    if search and asked.data.events and (near := _from_typical_row(asked, starts)):
         return near
-    if search and is_panel(problem.data):
+    if search and is_panel(asked.data):
         # A step costs a hundred times an ordinary one, so it is run from a few good guesses.
-        guesses = [*_start_from_causes(problem), *(_start_from_causes(problem, True) if varies_in_time(family) else ())]
-        near = maximum(problem, [*starts, *guesses], False, level)
+        guesses = [*_start_from_causes(asked), *(_start_from_causes(asked, True) if varies_in_time(family) else ())]
+        near = maximum(asked, [*starts, *guesses], False, level)
         if near.status in ("converged", "boundary", STOPPED):
             return near
-    if search and problem.data.events and not is_local(family.domains.values()):
-        starts = [*starts, *_start_from_causes(problem), *_start_from_strata(problem)]
-    if levels := levels_of(family, problem.term):
-        found = estimate_on_levels(lambda each: Objective(each, *rest), family, levels, starts, search, level)
+    if search and asked.data.events and not is_local(family.domains.values()):
+        starts = [*starts, *_start_from_causes(asked), *_start_from_strata(asked)]
+    if levels := levels_of(family, asked.term):
+        found = estimate_on_levels(lambda each: problem_of(each, *rest), family, levels, starts, search, level)
     else:
-        found = estimate(Objective(*problem), starts, search)
+        found = estimate(problem_of(*asked), starts, search)
     errors = (
         "outer product of the scores, since a parameter moves a kink"
-        if found.objective.spec.creased
+        if found.problem.spec.creased
         else "observed information"
     )
     return Maximum(**vars(found), errors=errors)

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxhaz._numerics import newton
 from jaxhaz.core.exploring import Search
+from jaxhaz.core.regularity import WEAK_VARIANCE
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import ModelError
-from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import WEAK_VARIANCE
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 # In V. It leaves a weight right to about a part in ten thousand, or so large that the fit no longer changes.
 _TOLERANCE = 1e-8
@@ -25,7 +25,7 @@ _ASIDE = 1e-4
 _STIFFEST = 1e10
 
 
-def effective_df(objective: Objective, theta: np.ndarray, covariance: np.ndarray) -> float:
+def effective_df(objective: GraphProblem, theta: np.ndarray, covariance: np.ndarray) -> float:
     """The trace of A^-1 (A - S). A parameter that has no error counts as a whole one, unless none has."""
     known = objective.free & ~np.isnan(np.diagonal(covariance))
     if objective.free.any() and not known.any():
@@ -37,7 +37,7 @@ def effective_df(objective: Objective, theta: np.ndarray, covariance: np.ndarray
 class _Evidence:
     """V as a function of the logs of the tuned weights, with each fit started from the last."""
 
-    def __init__(self, objective: Objective, theta: np.ndarray, known: np.ndarray) -> None:
+    def __init__(self, objective: GraphProblem, theta: np.ndarray, known: np.ndarray) -> None:
         from scipy.optimize import BFGS
 
         self.objective, self.theta, self.known = objective, theta, known
@@ -117,20 +117,20 @@ class _Evidence:
         return newton.Jet(np.array([value]), slope[None], -self.curvature.get_matrix()[None]), ()
 
 
-def first_weights(objective: Objective) -> np.ndarray:
+def first_weights(objective: GraphProblem) -> np.ndarray:
     """The penalty's weights, where each that is to be chosen is a prior with a standard deviation of about one typical step.
 
     V is level where a weight is far too large, so the search for it must begin in the parameters' own units.
     """
     weights, tuned = np.array(objective.term.penalty.weights, float), objective.term.penalty.tuned
-    steps = Search(objective.sample.with_weights(0 * weights)).objective.scale * objective.free
+    steps = Search(objective.sample.with_weights(0 * weights)).problem.scale * objective.free
     for k in tuned:
         stiffness = np.diagonal(objective.penalty_jet(objective.centre, np.eye(len(weights))[k]).hessian) * steps**2
         weights[k] = 1 / stiffness.max() if 0 < stiffness.max() < np.inf else 1.0
     return weights
 
 
-def chosen_weights(objective: Objective, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def chosen_weights(objective: GraphProblem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weights of the penalty that maximise V, and a start for the fit under them."""
     variance = np.diagonal(objective.jet(theta).covariance)
     linear = np.array([domain.is_real for domain in objective.spec.domains])

@@ -9,21 +9,19 @@ import numpy as np
 from jaxhaz._numerics.deadlines import is_late
 from jaxhaz._numerics.progress_bars import progress
 from jaxhaz._numerics.seeds import Seed, checked_seed
-from jaxhaz.core.candidates import inspect_hazard
 from jaxhaz.core.choosing import OUT_OF_TIME, unconfirmed
 from jaxhaz.core.exploring import Search
 from jaxhaz.core.verdicts import STOPPED, stopped_words
 from jaxhaz.errors import JaxhazError, briefly, require_count
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
-from jaxhaz.estimation.separation import Maximum, Problem, Starts, maximum
+from jaxhaz.estimation.separation import Formulation, Maximum, Starts, maximum
 from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.reverse_mode import differentiable
 from jaxhaz.optimize.confirmation import confirm
-from jaxhaz.optimize.diagnostics import suggested_starts
 from jaxhaz.optimize.gradient_steps import Descent
-from jaxhaz.optimize.infeasibility import why_infeasible
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.optimizers import default_optimizer
+from jaxhaz.optimize.problems import problem_of
 from jaxhaz.parameter_trees import initial_values
 
 DEFAULT_STEPS = 1000
@@ -62,14 +60,14 @@ def training_of(optimizer: Any, steps: int | None, batch_size: int | None, seed:
     )
 
 
-def _on_rule(problem: Problem, objective: Objective, theta: np.ndarray, allowed: float | None) -> Objective:
+def _on_rule(asked: Formulation, objective: GraphProblem, theta: np.ndarray, allowed: float | None) -> GraphProblem:
     """The objective on a rule that is fine enough at theta: itself, if it is and some error is `allowed`."""
-    if levels := levels_of(problem.family, problem.term):
+    if levels := levels_of(asked.family, asked.term):
         family = sufficient(objective, levels, theta, allowed)[0]
-        family = family or (levels[-2] if allowed else last_resort(problem.family, problem.term, levels))
+        family = family or (levels[-2] if allowed else last_resort(asked.family, asked.term, levels))
         if family.level is None or family.level > (objective.family.level or 0):
-            objective = Objective(family, *problem[1:]).like(objective)
-    screened = allowed and not (objective.family.closed or objective.spec.targets)
+            objective = problem_of(family, *asked[1:]).like(objective)
+    screened = allowed and not (objective.is_exact or objective.spec.targets)
     if (
         allowed
         and screened
@@ -79,17 +77,17 @@ def _on_rule(problem: Problem, objective: Objective, theta: np.ndarray, allowed:
     return objective.refined(theta) or objective
 
 
-def _start(objective: Objective, starts: Starts) -> tuple[Objective, np.ndarray]:
+def _start(objective: GraphProblem, starts: Starts) -> tuple[GraphProblem, np.ndarray]:
     """The objective with the settings of a search, and the first start or else the best of its cloud."""
     search = Search(objective.sample)
-    points = np.array(search.completed([*starts, *suggested_starts(search.objective)][:1]) or search.points)
+    points = np.array(search.completed([*starts, *search.problem.starts.suggested()][:1]) or search.points)
     points = np.unique(points, axis=0)
     if not np.isfinite((values := search.screen(points)).max()):
-        raise why_infeasible(objective, points[:64])
-    return objective.like(search.objective), points[np.argmax(values)]
+        raise objective.diagnosis.why_infeasible(points[:64])
+    return objective.like(search.problem), points[np.argmax(values)]
 
 
-def _shortfall(objective: Objective, theta: np.ndarray, resting: bool) -> float:
+def _shortfall(objective: GraphProblem, theta: np.ndarray, resting: bool) -> float:
     """How far a quadratic says that the maximum lies above: infinite if there is none, NaN if that costs too much to say."""
     evaluations = len(objective.data) * differentiable(objective.spec).nodes_per_row(objective.inputs)
     # A network that is still moving is hardly ever near a regular maximum.
@@ -116,11 +114,11 @@ def _reason(gain: float, taken: int, broke: bool, resting: bool) -> str:
     )
 
 
-def trained(problem: Problem, starts: Starts, training: Training) -> Maximum:
+def trained(asked: Formulation, starts: Starts, training: Training) -> Maximum:
     """Where the optimizer ends, or the maximum that it has all but reached."""
-    levels, values = levels_of(problem.family, problem.term), list[float]()
-    objective, theta = _start(Objective(levels[0] if levels else problem.family, *problem[1:]), starts)
-    objective = _on_rule(problem, objective, theta, _WHILE_STEPPING)
+    levels, values = levels_of(asked.family, asked.term), list[float]()
+    objective, theta = _start(problem_of(levels[0] if levels else asked.family, *asked[1:]), starts)
+    objective = _on_rule(asked, objective, theta, _WHILE_STEPPING)
     descent = Descent(objective, theta, training.optimizer or default_optimizer(), training.batch_size, training.seed)
     with progress("fit", training.steps, "step") as bar:
         look = _FIRST_LOOK
@@ -130,22 +128,22 @@ def trained(problem: Problem, starts: Starts, training: Training) -> Maximum:
             bar.update(len(more))
             if (descent.resting or len(values) == look) and len(values) < training.steps and np.isfinite(values[-1]):
                 look *= 4 if len(values) == look else 1
-                if (finer := _on_rule(problem, objective, descent.points()[1], _WHILE_STEPPING)) is not objective:
+                if (finer := _on_rule(asked, objective, descent.points()[1], _WHILE_STEPPING)) is not objective:
                     descent.use(objective := finer)
     (theta, kept), history, broke = descent.points(), np.array(values), bool(values and not np.isfinite(values[-1]))
     if broke or not objective.values(theta[None])[0][0] >= (
         -np.inf if training.batch_size else max(values, default=-np.inf)
     ):
         theta = kept
-    objective = _on_rule(problem, objective, theta, None)
+    objective = _on_rule(asked, objective, theta, None)
     gain = np.inf if is_late() else _shortfall(objective, theta, descent.resting)
     if gain < _NEARLY_THERE or (gain < np.inf and training.optimizer is None and training.steps == DEFAULT_STEPS):
-        start = dict(zip(problem.names, theta.tolist(), strict=True))
-        return maximum(problem, [start], False, min(objective.family.level or 0, len(levels)))._replace(history=history)
+        start = dict(zip(asked.names, theta.tolist(), strict=True))
+        return maximum(asked, [start], False, min(objective.family.level or 0, len(levels)))._replace(history=history)
     descent.refuse_if_bounded()
     value, status = float(objective.values(theta[None])[0][0]), STOPPED
     message, fault = stopped_words(_reason(gain, len(values), broke, descent.resting)), ""
-    if not np.isfinite(value) or inspect_hazard(objective, theta)[0] is not None:
+    if not np.isfinite(value) or ((flaw := objective.diagnosis.flaw(theta)) and flaw.curable):
         status, message = (
             "failed",
             "The optimizer ended where the model is not a distribution, since it knows no constraint but the domains. Leave `optimizer` out, or write the model in its log hazard.",

@@ -16,7 +16,7 @@ from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import magnitudes, real
 from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, require_level, require_replicates, warn
-from jaxhaz.estimation.clusters import model_covariance, pieces_of
+from jaxhaz.estimation.clusters import model_covariance
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, percentiles
 from jaxhaz.inference.contrasts import contrast_of
@@ -151,7 +151,7 @@ class Replicates(Tabular):
     @functools.cached_property
     def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimates with one unit left out, and how many units each stands for."""
-        pieces = pieces_of(self._record, self._record.cluster)
+        pieces = self._record.pieces(self._record.cluster)
         groups, counts = np.arange(len(pieces.counts)), pieces.counts
         if len(groups) > _MOST_JACKKNIFED:
             some = np.random.default_rng(self.seed).choice(groups, _MOST_JACKKNIFED, p=counts / counts.sum())

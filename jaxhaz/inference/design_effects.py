@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.clusters import model_covariance, pieces_of
+from jaxhaz.estimation.base_record import BaseRecord
+from jaxhaz.estimation.clusters import model_covariance
 from jaxhaz.estimation.record import Record
 from jaxhaz.optimize.by_row import scores
 
 
-def _covariances(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _covariances(record: BaseRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parameters that have errors, and their covariance by the model and by the sandwich, in their links."""
     objective = record.objective
     known = objective.free & ~np.isnan(np.diagonal(record.covariance))
@@ -25,7 +26,7 @@ def _effects(own: np.ndarray, sandwich: np.ndarray, contrasts: np.ndarray) -> np
     return np.linalg.eigvals(np.linalg.solve(contrasts @ own @ contrasts.T, contrasts @ sandwich @ contrasts.T)).real
 
 
-def design_effects(record: Record, names: list[str]) -> np.ndarray:
+def design_effects(record: BaseRecord, names: list[str]) -> np.ndarray:
     """For a test of some reported parameters: the weights of the chi-squares whose sum the statistic is.
 
     A parameter on an edge has no variance to compare, and takes the mean effect of those that have.
@@ -47,7 +48,7 @@ def nested_effects(full: Record, null: Record, df: int) -> np.ndarray:
     if full.given_model == null.given_model and set(kept) < set(free):
         return design_effects(full, [name for name in free if name not in kept])
     # Another model's directions are found in this one's by regressing its scores on these.
-    (known, own, sandwich), pieces = _covariances(full), pieces_of(full, None)
+    (known, own, sandwich), pieces = _covariances(full), full.pieces(None)
     design = full.design and full.design.take(pieces.source)
     ours = scores(full.objective, pieces.rows, design, full.theta) * full.objective.slopes(full.theta)
     theirs = scores(null.objective, pieces.rows, null.design_for(full.data.take(pieces.source), design), null.theta)

@@ -19,7 +19,6 @@ from jaxhaz.data.state_shares import known_states
 from jaxhaz.data.units import previous_ends, ranks
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import DataError
-from jaxhaz.estimation.clusters import in_order_of_rows
 from jaxhaz.estimation.populations import Population, mix_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import has
@@ -121,7 +120,7 @@ class Pooled:
 
     def __init__(self, record: Record, chosen: np.ndarray | None = None, times: Any = ()) -> None:
         """Only the `chosen` rows of the data are averaged. The curves are exact at any `times` within the data."""
-        data, design, order = in_order_of_rows(record)
+        data, design, order = record.in_order_of_rows()
         weight, space = data.weights() * (True if chosen is None else chosen[order]), record.family.space
         frailty = np.ones(len(data))
         if record.has_frailty:

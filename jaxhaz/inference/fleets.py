@@ -11,7 +11,6 @@ from jaxhaz.data.lifetimes import is_recurrent
 from jaxhaz.data.units import last_rows, previous_ends, ranks, require_room
 from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.errors import JaxhazError, ModelError
-from jaxhaz.estimation.clusters import in_order_of_rows
 from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.latent_posteriors import LatentPosterior, posteriors
@@ -30,7 +29,7 @@ class Fleet:
 
     def __init__(self, record: Record, horizons: np.ndarray) -> None:
         self.record, self.horizons, self.intensity = record, horizons, record.term.intensity
-        self.data, self.design, order = data, design, _ = in_order_of_rows(record)
+        self.data, self.design, order = data, design, _ = record.in_order_of_rows()
         running = np.flatnonzero(last_rows(ranks(data)) & (~data.event | is_recurrent(data)) & (data.weights() > 0))
         if not len(running):
             raise JaxhazError(

@@ -16,7 +16,7 @@ from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
-from jaxhaz.estimation.clusters import in_order_of_rows, model_covariance, pieces_of, with_sandwich
+from jaxhaz.estimation.clusters import model_covariance, with_sandwich
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.derived import OfParameters
@@ -82,7 +82,7 @@ def against_chi_square(name: str, statistic: float, df: int, spread: float = 1.0
 def by_data_row(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """The `exposures` of each row of the data as they were given."""
     require_provided(record, "residuals")
-    data, design, order = in_order_of_rows(record)
+    data, design, order = record.in_order_of_rows()
     objective = record.objective
     spent, failed = exposures(objective, rows_of(data), design, record.theta[None], objective.edges)
     return spent[0, np.argsort(order)], failed[0, np.argsort(order)]
@@ -105,7 +105,7 @@ def by_run(rows: Rows, residuals: np.ndarray, failed: np.ndarray) -> tuple[np.nd
 def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `by_run`, for the fit itself. Under the model these are a censored unit exponential sample."""
     require_provided(record, "residuals")
-    pieces, objective = pieces_of(record, None), record.objective
+    pieces, objective = record.pieces(None), record.objective
     design = record.design and record.design.take(pieces.source)
     return by_run(pieces.rows, *exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
 
@@ -137,7 +137,7 @@ def _statistics(record: Record, rows: Rows, design: Design | None, thetas: np.nd
 def _observed(record: Record) -> np.ndarray:
     require_provided(record, "goodness_of_fit")
     require_counts(record.data, "A test of fit")
-    pieces = pieces_of(record, None)
+    pieces = record.pieces(None)
     design = record.design and record.design.take(pieces.source)
     return _statistics(record, pieces.rows, design, record.theta[None], record.objective.edges)[0]
 

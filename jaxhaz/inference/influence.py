@@ -5,10 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxhaz.errors import JaxhazError, listing, warn
-from jaxhaz.estimation.clusters import in_order_of_rows
 from jaxhaz.estimation.record import Record
-from jaxhaz.objectives.rows import rows_of
-from jaxhaz.optimize.by_row import score_slopes
 from jaxhaz.simulation.replicating import require_maximum
 
 
@@ -18,17 +15,15 @@ def influence(record: Record) -> np.ndarray:
     Shape (rows, parameters shown). Those that have no error are NaN, and the rest are given them.
     """
     require_maximum(record, "`influence`")
-    if not record.term.is_likelihood:
+    if not record.objective.is_likelihood:
         raise JaxhazError(
             f'method="{record.method}" ranks the units, so it has no derivative in a weight. Use its bootstrap.'
         )
-    (data, design, order), objective, theta = in_order_of_rows(record), record.objective, record.theta
+    objective, theta = record.objective, record.theta
     silent = np.isnan(np.diagonal(record.covariance))
     known, slopes = objective.free & ~silent, objective.slopes(theta)
     inverse = objective.solve(theta[None], known, iterations=0, path=[0.0]).covariance[0] * np.outer(known, known)
-    pulls = np.where(
-        known, score_slopes(objective, rows_of(data), data.upper == data.lower, design, theta) * slopes, 0.0
-    )
+    pulls = np.where(known, record.weight_slopes() * slopes, 0.0)
     moves = (pulls @ inverse * slopes) @ record.jacobian.T / record.weight_unit
     moves[:, lost := np.isnan(list(record.se.values()))] = np.nan
     moves[:, [name in record.fixed for name in record.names]] = 0.0
@@ -36,4 +31,4 @@ def influence(record: Record) -> np.ndarray:
         warn(
             f"The influence is NaN for {listing(np.array(record.names)[lost])}, since the fit is {record.status} there."
         )
-    return moves[np.argsort(order)][:, [not domain.role for domain in record.domains.values()]]
+    return moves[:, [not domain.role for domain in record.domains.values()]]

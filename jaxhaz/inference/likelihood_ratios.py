@@ -9,16 +9,16 @@ import numpy as np
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.core.candidates import NOISY
 from jaxhaz.core.level_sets import Region, greatest
+from jaxhaz.core.parameter_profiles import walked
+from jaxhaz.core.problem import Problem, Surface
+from jaxhaz.core.runs import NewtonResult
 from jaxhaz.domains import Domain, magnitudes, positive, real
-from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.errors import require_choice, require_level, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.profiles import Profile, together
-from jaxhaz.objectives.spec import Inputs, Spec
-from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import NewtonResult
-from jaxhaz.simulation.replicating import inside, require_maximum
+from jaxhaz.inference.profiles import profile_of, require_likelihood
+from jaxhaz.simulation.replicating import require_maximum
 
 # A limit that is this far from the estimate is taken to be open: in a log or a logit, and in standard errors.
 _FAR, _FAR_IN_ERRORS = 39.0, 1e9
@@ -36,10 +36,10 @@ def usable_spread(hessians: np.ndarray, free: np.ndarray) -> np.ndarray:
 def _points_inside(record: Record, cut: float) -> np.ndarray:
     """The estimate and its rivals. With a ridge or an edge about, the region may bend far, so the parameters' own profiles add points."""
     points, objective = [theta for theta, _ in record.optima], record.objective
-    profiles = [Profile(record, name) for name in record.names[: objective.own] if name not in record.fixed]
-    profiles = [each for each in profiles if each.wary and each.objective is objective]
-    together([each.limit(0.9, side) for each in profiles for side in (-1, 1)])
-    thetas = inside(objective, np.array(points)) if objective.constrained else np.array(points)
+    profiles = [profile_of(record, name) for name in record.names[: objective.own] if name not in record.fixed]
+    profiles = [each for each in profiles if each.wary and each.problem is objective]
+    walked([each.limit(two_sided(0.9), side) for each in profiles for side in (-1, 1)])
+    thetas = objective.inside(np.array(points)) if objective.constrained else np.array(points)
     thetas = np.vstack([thetas, *(each.visited for each in profiles)])
     thetas = np.where(objective.free & (objective.slopes(thetas) == 0), 1e-4 * objective.centre, thetas)
     within = objective.values(thetas)[0] > record.peak - cut**2 / 2
@@ -70,10 +70,7 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
     record, count = quantity.record, len(quantity.centre)
     require_maximum(record, "A likelihood-ratio interval")
     objective, free = record.objective, record.objective.free
-    if not objective.term.is_likelihood:
-        raise JaxhazError(
-            f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
-        )
+    require_likelihood(record)
     if not free.any():
         return np.tile(quantity.centre, (2, 1))
     quantity.expected = 2 * count * _JETS * (1 + free.sum() * (1 + min(free.sum(), 12)))
@@ -94,7 +91,7 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
             np.repeat([-1, 1], count),
         )
 
-        def limits(objective: Objective, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def limits(objective: Problem, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             def linked(values: np.ndarray, lanes: np.ndarray) -> np.ndarray:
                 return side[lanes, None] * np.where(
                     logged[entry[lanes], None], positive.link(values), domain.link(values)
@@ -106,7 +103,7 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
 
             heights = np.nan_to_num(linked(values.T[entry], np.arange(2 * count)), nan=-np.inf, posinf=np.inf)
             spreads, peaks = np.broadcast_to(spread, (2 * count, *spread.shape)), np.full(2 * count, record.peak)
-            region = Region(objective.spec, objective.inputs, None, free, peaks, cuts[entry], spreads, function)
+            region = Region(objective, free, peaks, cuts[entry], spreads, function)
             sizes = np.nanmax(np.abs(around - quantity.centre), axis=0, initial=0.0)[entry]
             endless = np.where(logged[entry] | (not domain.is_real), _FAR, _FAR_IN_ERRORS * sizes)
             # From an estimate that has run off to one end, the way back to usual values is no sign that the other is open.
@@ -151,24 +148,22 @@ def interval(quantity: Quantity, level: float, scale: str, method: str) -> Deriv
 
 
 def limits_of_many(
-    spec: Spec,
-    inputs: Inputs,
-    owner: np.ndarray,
+    surface: Surface,
     fits: NewtonResult,
     free: np.ndarray,
     function: Callable[[np.ndarray], np.ndarray],
     domain: Domain,
     cut: float,
 ) -> np.ndarray:
-    """(2, fits) for a function from points to one number each, where each fit is to lane `owner` of the inputs."""
-    both = np.tile(np.arange(len(owner)), 2)
-    side, fits = np.repeat([-1, 1], len(owner)), fits.lane(both)
+    """The limits (2, fits) of a function from points to one number each. Each fit is to one lane of the surface."""
+    both = np.tile(np.arange(len(fits.theta)), 2)
+    side, fits = np.repeat([-1, 1], len(fits.theta)), fits.lane(both)
 
     def linked(thetas: np.ndarray, lanes: np.ndarray) -> np.ndarray:
         return side[lanes, None] * domain.link(function(thetas.reshape(-1, len(free))).reshape(len(lanes), -1))
 
     region = Region(
-        spec, inputs, owner[both], free, fits.value, np.full(len(both), cut), usable_spread(fits.hessian, free), linked
+        surface.of_lanes(both), free, fits.value, np.full(len(both), cut), usable_spread(fits.hessian, free), linked
     )
     first, error, _ = region.measured(fits.theta, np.arange(len(both)))
     found = greatest(region, fits.theta, first, _FAR_IN_ERRORS * error if domain.is_real else np.full(len(both), _FAR))[

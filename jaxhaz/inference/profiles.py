@@ -1,314 +1,36 @@
-"""Profile likelihoods and their intervals.
-
-Each walk along a profile is a generator that yields the starts that it wants maximised from, so that all walks share one batch.
-"""
+"""The profiles of a fit's reported parameters, and their likelihood-ratio intervals."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections import defaultdict
-from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
-
-import numpy as np
-
-from jaxhaz._numerics.progress_bars import shown_if_slow
-from jaxhaz.core.candidates import NOISY, ROUGH_STEPS, SAME_VALUE, Candidate, noise
-from jaxhaz.core.divergence import displacement
-from jaxhaz.core.limits import withdrawn
-from jaxhaz.core.ridge_walks import predicted, ranked
-from jaxhaz.core.starts import best_of, cloud
-from jaxhaz.domains import magnitudes
-from jaxhaz.errors import JaxhazError, warn
-from jaxhaz.estimation.record import Record
+from jaxhaz.core.parameter_profiles import Held, Profile, Summit, walked
+from jaxhaz.errors import JaxhazError
+from jaxhaz.estimation.base_record import BaseRecord
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.optimize.objective import Objective
-from jaxhaz.optimize.solver import UNRESOLVED
-
-_T = TypeVar("_T")
 
 
-class Wanted(NamedTuple):
-    """So many `runs`, from the best of some points (lanes, p). They matter as they beat `known`, and as they near `cut_off`."""
-
-    objective: Objective
-    points: np.ndarray
-    free: np.ndarray
-    runs: int
-    known: float
-    cut_off: float  # NaN if every digit of the profile is needed.
-
-
-# It is sent the runs that it wants.
-Walk: TypeAlias = Generator[Wanted, list[Candidate], _T]
-
-# A profile that is still above the cut-off this far, on the log scale, from the estimate is taken to stay above it.
-_OPEN = 40.0
-# In log-likelihood, over a stride of several units in a log.
-_LEVEL = 0.02
-# A parameter that has run into rounding noise is held this far out, which leaves it about 1e-6 short of its limit.
-_FAR_OUT = 14.0
-# It stays held at the next points if that changed the log-likelihood by no more than noise can.
-_PLATEAU = 0.2
-# In the signed root of the likelihood ratio, which moves by 1 for each standard error.
-_CLOSE = 1e-7
-_MOST_STEPS = 200
-# A run that crawls is stopped if, at its pace, it would need this many rounds to matter.
-_PATIENCE = 40
-
-
-def _runs(objective: Objective, starts: np.ndarray, asked: Sequence[Wanted], walks: np.ndarray) -> list[Candidate]:
-    """A run from each start, for the walk that asked for it. If they are costly, only each walk's best goes on past the first steps."""
-    masks, known, cut_off = (np.array([getattr(each, name) for each in asked]) for name in ("free", "known", "cut_off"))
-
-    def solved(points: np.ndarray, lanes: Any, iterations: int) -> list[Candidate]:
-        def is_futile(rise: np.ndarray, heights: np.ndarray) -> np.ndarray:
-            rivals = np.where(walks[lanes, None] == walks[lanes], heights, -np.inf)
-            behind = np.fmax(known[lanes], rivals.max(-1)) - heights
-            return rise < 1e-5 + np.fmax(behind, np.abs(heights - cut_off[lanes])) / _PATIENCE
-
-        ends = objective.solve(points, masks[lanes], iterations, give_up=is_futile, tolerance=_CLOSE / 10)
-        return [Candidate(objective, ends.lane(k), mask) for k, mask in enumerate(masks[lanes])]
-
-    if not objective.is_costly:
-        return solved(starts, slice(None), _MOST_STEPS)
-    runs = solved(starts, slice(None), ROUGH_STEPS)
-    values = np.nan_to_num([run.value for run in runs], nan=-np.inf)
-    leaders = [int(np.flatnonzero(walks == i)[np.argmax(values[walks == i])]) for i in np.unique(walks)]
-    if going := [k for k in leaders if np.isfinite(runs[k].value) and not runs[k].converged]:
-        for k, run in zip(going, solved(np.array([runs[k].theta for k in going]), going, _MOST_STEPS), strict=True):
-            runs[k] = run
-    return runs
-
-
-@shown_if_slow("profile")
-def together(walks: Sequence[Walk[_T]]) -> list[_T]:
-    """The result of each walk."""
-    results: dict[int, _T] = {}
-    replies: dict[int, Any] = dict.fromkeys(range(len(walks)))
-    with np.errstate(all="ignore"):
-        while replies:
-            wanted: dict[Objective, dict[int, Wanted]] = defaultdict(dict)
-            for i, reply in replies.items():
-                try:
-                    ask = walks[i].send(reply)
-                    wanted[ask.objective][i] = ask
-                except StopIteration as finished:
-                    results[i] = finished.value
-            replies = defaultdict(list)
-            for objective, asks in wanted.items():
-                groups = zip(asks.items(), ranked(objective, [ask.points for ask in asks.values()]), strict=True)
-                lanes = [(i, start) for (i, ask), points in groups for start in points[: ask.runs]]
-                owners, starts = map(np.array, zip(*lanes, strict=True))
-                runs = _runs(objective, starts, [asks[i] for i in owners], owners)
-                for i, run in zip(owners.tolist(), runs, strict=True):
-                    replies[i].append(run)
-    return [results[i] for i in range(len(walks))]
-
-
-class Profile:
-    """The log-likelihood maximised over the other parameters, as a function of one reported parameter."""
-
-    def __init__(self, record: Record, name: str) -> None:
-        if not record.objective.term.is_likelihood:
-            raise JaxhazError(
-                f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
-            )
-        self.record, self.index = record, record.names.index(name)
-        self.effect = float(design_effects(record, [name])[0])
-        self.objective, self.theta, self.unit = record.objective, record.theta, 1.0
-        size = self.objective.own
-        if record.design is not None and self.index >= size:
-            self.unit = record.design.scale[self.index - size]
-        elif record.design is not None and record.reported[self.index] != record.theta[self.index]:
-            # This parameter belongs to the baseline at 0, so it is held in the uncentred objective.
-            self.theta = np.concatenate([record.reported[:size], record.theta[size:]])
-            uncentred = Objective(
-                record.objective.family, record.data, record.fixed, record.design.uncentred(), record.term
-            )
-            self.objective = uncentred.like(record.objective, self.theta)
-        self.free = self.objective.free & (np.arange(len(self.theta)) != self.index)
-        self.domain = self.objective.spec.domains[self.index]
-        self.visited, self.highest = [self.theta], record.peak
-        self.lowest = np.nan  # The log-likelihood at the ends of the interval that is sought.
-        self.held = np.zeros_like(self.free)  # Those that were kept out of rounding noise at the last point.
-        self.felt = self.free  # Those that still mattered at the last point.
-        # With a ridge or an edge about, the nearest point may be in the wrong basin, so fresh starts compete with it.
-        self.wary = record.status != "converged" or (self.free[:size].sum() > 1 and not self.objective.is_local)
-
-    def _predicted(self, value: float) -> np.ndarray:
-        """Where the path through the nearest points visited seems to lead, and the nearest itself."""
-        i, places = self.index, self.domain.link(np.array(self.visited)[::-1, self.index])
-        # Of equally near points, the latest is the best.
-        nearest = [
-            self.visited[-1 - k] for k in np.argsort(np.abs(places - self.domain.link(value)), kind="stable")[:2]
-        ]
-        slopes = [domain.slope(x) for domain, x in zip(self.objective.spec.domains, nearest[0], strict=True)]
-        return predicted(self.objective, nearest, i, value, self.record.covariance[i] / slopes * magnitudes(nearest[0]))
-
-    def _best(
-        self, starts: np.ndarray, value: float, count: int, objective: Objective | None = None, known: float = -np.inf
-    ) -> Walk[Candidate | None]:
-        """Only a lone start goes on from the last point, with what was held there."""
-        free = self.free & ~self.held if count == 1 else self.free
-        starts = np.where(free, starts, np.where(self.held, self.visited[-1], self.theta))
-        starts[:, self.index] = value
-        runs = yield Wanted(objective or self.objective, starts, free, count, known, self.lowest)
-        runs = [run for run in runs if np.isfinite(run.value) and not run.solution.error > UNRESOLVED]
-        return max(
-            (run for run in runs if run.value < self.record.peak + 1e-3 or run.objective.rounding(run.theta) < NOISY),
-            key=lambda run: (run.converged or self.record.status != "unbounded", run.value),
-            default=None,
+def require_likelihood(record: BaseRecord) -> None:
+    """Refuse the profile of a criterion that has no likelihood ratio."""
+    if not record.objective.is_likelihood:
+        raise JaxhazError(
+            f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
         )
 
-    def at(self, value: float, wary: bool) -> Walk[float]:
-        """The profile at one value. If `wary`, fresh starts are tried as well."""
-        objective, value = self.objective, value * self.unit
-        starts = self._predicted(value)
-        best = yield from self._best(starts, value, 1)
-        if wary or not (best and best.converged):
-            points = cloud(objective, 128)
-            points[:, objective.own :], points[:, self.index] = starts[0, objective.own :], value
-            rival = yield from self._best(
-                np.vstack([starts, best_of(objective, points)[:4]])
-                if not (best and best.converged)
-                else best_of(objective, points)[:4],
-                value,
-                12,
-                known=best.value if best else -np.inf,
-            )
-            # Any point bounds the profile from below. But one that is still rising may be on its way to a spike.
-            sound = rival and (
-                rival.converged or (self.record.status != "unbounded" and rival.value < self.record.peak)
-            )
-            if rival and (not best or (sound and rival.value > best.value + 1e-7)):
-                best = rival
-        if best is None and not objective.family.closed:  # Perhaps it is only the rule that does not reach.
-            finer = objective.refined(starts[0])
-            best = (yield from self._best(starts, value, 3, finer)) if finer else None
-        if best is None:
-            return -np.inf
-        on_plateau = not np.array_equal(best.free, self.free)
-        away = np.abs(moved := displacement(objective, best.theta) * self.free).max(initial=0.0)
-        if away > _FAR_OUT and noise(best) > NOISY / 100 and np.isfinite((near := withdrawn(best, _FAR_OUT)).value):
-            on_plateau = abs(near.value - best.value) < _PLATEAU
-            best = dataclasses.replace(near, free=self.free & (np.abs(moved) < away))
-        if not objective.family.closed and not (best.solution.error < 1e-7 and objective.design is None):
-            best = best.resolved()
-        self.visited.append(best.theta)
-        self.held = self.free & ~best.free & on_plateau
-        self.wary |= bool(self.held.any())
-        self.felt = self.free & (np.abs(np.diagonal(best.solution.hessian)) > 1e-3)
-        if best.solution.value > self.highest + 1e-3 and best.objective.rounding(best.theta) < NOISY:
-            self.highest = float(best.solution.value)
-        return float(best.solution.value)
 
-    def _has_run_away(self) -> bool:
-        """Whether the last point needed another parameter so far out that arithmetic will give out before the profile."""
-        moved = displacement(self.objective, self.visited[-1]) - displacement(self.objective, self.theta)
-        return bool(np.any(self.felt & (np.abs(moved) > _OPEN) & (self.visited[-1] != 0) & (self.theta != 0)))
-
-    def along(self, values: Sequence[float]) -> Walk[list[float]]:
-        """The profile at each value in turn."""
-        found = []
-        for value in values:
-            found.append((yield from self.at(value, self.wary)))
-        return found
-
-    def cut_off(self, level: float) -> float:
-        """The signed root of the likelihood ratio at an interval's end."""
-        return two_sided(level) * self.effect**0.5
-
-    def limit(self, level: float, side: int) -> Walk[float]:
-        """Where the profile first falls to the cut-off on one side, or the end of the domain if it never does."""
-        record, domain, z = self.record, self.domain, self.cut_off(level)
-        estimate, end = record.reported[self.index], (domain.low, domain.high)[side > 0]
-        if estimate == end:
-            return end
-        typical = self.objective.centre[self.index] / self.unit
-        step = self.objective.scale[self.index] / self.unit if domain.is_real else 1.0
-        error = record.se[record.names[self.index]] / domain.slope(estimate) / self.effect**0.5
-        away = 0.0 if domain.is_real else domain.link(estimate) - domain.link(typical)
-        distance = min(z * error, 2 * step + z * error * domain.is_real) if error > 0 else step / 2
-        furthest = np.exp(_OPEN / 4) * max(step, distance) if domain.is_real else _OPEN + abs(np.clip(away, -25, 25))
-        heights, self.lowest = [record.peak], record.peak - z * z / 2
-        if np.isnan(error) and _FAR_OUT < abs(away) < np.inf:
-            # So far out, a ridge may be too sharp to follow. If it is nearly as high much nearer in, it is level beyond.
-            nearer = np.sign(away) * _FAR_OUT / 2
-            if (yield from self.at(domain.shift(typical, nearer), True)) > (record.peak + self.lowest) / 2:
-                if side * away > 0:
-                    return end
-                estimate, away = domain.shift(typical, nearer), nearer
-        origin = estimate
-        if np.isnan(error) and side * away < -25:  # From 0, or from far along a plateau, the first stride is long.
-            origin = estimate if np.isfinite(away) else domain.shift(typical, -side * 600.0)
-            distance = abs(domain.link(origin) - domain.link(typical)) - 25
-            furthest += distance
-
-        def excess(distance: float, wary: bool) -> Walk[float]:
-            value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
-            heights.append(value)
-            if value >= max(last, self.lowest + 0.01) and self._has_run_away():
-                return -np.inf
-            # Further out a formula may be noisy, and each costly run would take all its steps.
-            is_level = abs(value - last) < _LEVEL and value > self.lowest + 25 * _LEVEL
-            far = _OPEN / 6 if self.objective.is_costly else _FAR_OUT if abs(value - last) < SAME_VALUE else np.inf
-            if is_level and error > 0 and not domain.is_real and distance > far:
-                return -np.inf
-            return min(np.sqrt(2 * max(record.peak - value, 0.0)), 10 * z) - z
-
-        inside, wary = (0.0, -z), False
-        while (
-            root := (yield from _crossing(excess, wary, inside, distance, furthest, 2.0 + 2 * domain.is_real))
-        ) < np.inf:
-            if wary or not self.wary or (again := (yield from excess(root, True))) > -1e-5:
-                break
-            if again == -np.inf:
-                return end
-            # Another basin is higher here, so the walk goes on in that one.
-            inside, wary, distance = (root, again), True, min(root * min(1.05 * z / (again + z + 1e-12), 2.0), furthest)
-        if self.highest > record.peak + 1e-3 and record.status != "unbounded":
-            warn(
-                f"The profile of `{record.names[self.index]}` rose {self.highest - record.peak:.3g} above the fit, which is therefore not the global maximum."
-            )
-        return float(domain.shift(origin, side * root)) if root < np.inf else end
+def profile_of(record: BaseRecord, name: str) -> Profile:
+    """The profile of one reported parameter."""
+    require_likelihood(record)
+    index = record.names.index(name)
+    problem, theta, unit = record.problem_that_holds(index)
+    effect = float(design_effects(record, [name])[0])
+    summit = Summit(problem, theta, record.covariance, record.peak, record.status)
+    return Profile(summit, Held(index, record.reported[index], record.se[name], unit, effect))
 
 
-def _crossing(
-    excess: Any, wary: bool, inside: tuple[float, float], x: float, furthest: float, growth: float
-) -> Walk[float]:
-    """The first root of `excess` past a point at which it is negative, by secants; infinite if there is none."""
-    last, outside, widths, start = inside, None, [np.inf, np.inf], x
-    first = x - 0.5 if x > _OPEN / 8 and not growth > 2 else 0.0  # A long first stride sets no pace.
-    while True:
-        if (y := (yield from excess(x, wary))) == -np.inf:
-            return np.inf
-        guess = x - y * (x - last[0]) / (y - last[1]) if y != last[1] else np.nan
-        if abs(y) < _CLOSE or (abs(y) < abs(last[1]) / 10 and abs(y * last[1]) < _CLOSE):
-            return guess if np.isfinite(guess) else x
-        last = (x, y)
-        inside, outside = (last, outside) if y < 0 else (inside, last)
-        if outside is None:
-            if x >= furthest:
-                return np.inf
-            # A profile that has levelled off is followed in longer strides.
-            stride = (x - first) * (growth * (1 if x < guess < 20 * x else 2) - 1)
-            x = min(guess if x < guess < x + stride else x + stride, furthest)
-            continue
-        widths.append(outside[0] - inside[0])
-        if widths[-1] < _CLOSE * max(abs(outside[0] - first), _CLOSE * start):
-            return (inside[0] + outside[0]) / 2
-        trusted = inside[0] < guess < outside[0] and (
-            widths[-1] < widths[-3] / 2 or (abs(y) < 1e-2 and len(widths) < 12)
-        )
-        x = guess if trusted else (inside[0] + outside[0]) / 2
-
-
-def intervals(record: Record, level: float) -> dict[str, tuple[float, float]]:
+def intervals(record: BaseRecord, level: float) -> dict[str, tuple[float, float]]:
     """Likelihood-ratio intervals, open-ended where the data leave them so."""
     free = [name for name in record.names if name not in record.fixed]
-    limits = iter(together([Profile(record, name).limit(level, side) for name in free for side in (-1, 1)]))
+    limits = iter(walked([profile_of(record, name).limit(two_sided(level), side) for name in free for side in (-1, 1)]))
     return {
         name: (next(limits), next(limits)) if name in free else (value, value)
         for name, value in zip(record.names, record.reported.tolist(), strict=True)

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz._compiler import ops
-from jaxhaz._compiler.derivatives import Derivative, slope
+from jaxhaz._compiler.derivatives import Derivative
 from jaxhaz._compiler.nodes import Node, constant, in_order, leaf, substitute
-from jaxhaz._compiler.programs import Program, program
 from jaxhaz._numerics.arrays import Array, Namespace, fresh
 from jaxhaz._numerics.blocks import Columns
 from jaxhaz._numerics.newton import Jet
+from jaxhaz.core.charts import charted, side_by_side
 from jaxhaz.distributions.family import key_of
-from jaxhaz.domains import Domain
 from jaxhaz.objectives.spec import Part, Spec
 from jaxhaz.regression.effects import given, shift_of
 
@@ -39,14 +36,6 @@ class Point(NamedTuple):
     stretch: Array
     leaves: Columns
     hazards: list[Array]  # Pieces (lanes, nodes), if the host has summed over a shared rule here.
-
-
-@functools.cache
-def _chart(domain: Domain) -> Program:
-    """A parameter with its first two derivatives in its coordinate."""
-    u = leaf("u")
-    value = domain.move(leaf("start"), u, leaf("scale"), ops)
-    return program(value, slope(value, u), slope(slope(value, u), u))
 
 
 def coefficient(j: int) -> Node:
@@ -116,15 +105,9 @@ class Coordinates:
 
     def moved(self, start: Array, u: Array, scale: Array, free: Array, xp: Namespace) -> Point:
         """The point at coordinates u of the charts centred on `start`."""
-        columns = []
-        for i, domain in enumerate(self.domains):
-            own = start[:, i, None]
-            value, *rest = _chart(domain)({"start": own, "u": u[:, i, None], "scale": scale[i]}, xp)
-            # These two charts do not give their centre back to the last bit.
-            inexact = domain.reaches_zero or not (domain.is_real or (domain.low == 0 and domain.high == np.inf))
-            columns.append((xp.where(free[:, i, None], value, own) if inexact else value, *rest))
-        theta = xp.concatenate([column[0] for column in columns], axis=1)
-        stretch = xp.concatenate([c[1] if np.ndim(c[1]) else xp.full((len(u), 1), c[1]) for c in columns], axis=1)
+        columns = charted(self.domains, start, u, scale, free, xp)
+        theta = side_by_side([each.value for each in columns], len(u), xp)
+        stretch = side_by_side([each.slope for each in columns], len(u), xp)
         return Point(theta, stretch, self._leaves(columns, theta, scale), [])
 
     def _leaves(self, columns: Sequence[Sequence[Any]], theta: Array, scale: Array) -> dict[str, Any]:

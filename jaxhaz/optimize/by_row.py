@@ -12,18 +12,18 @@ from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, constant
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.objectives.arrangement import links
-from jaxhaz.objectives.events import EVENTS, Events, spent_before, spent_by
+from jaxhaz.objectives.events import EVENTS, spent_before, spent_by
 from jaxhaz.objectives.objective_sums import Sums, sums_of
 from jaxhaz.objectives.reverse_mode import by_row_in_reverse, with_edges_alone
 from jaxhaz.objectives.row_graphs import Hazard, added, total_curves
 from jaxhaz.objectives.rows import Rows, columns_of
-from jaxhaz.objectives.spec import CAUSE, FAILED, TOP, Inputs, Rule, Spec, Term
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.objectives.spec import CAUSE, FAILED, Inputs, Rule, Spec, Term
+from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.regression.design import Design
 
 
 def laid_out(
-    objective: Objective, rows: Rows, design: Design | None, edges: np.ndarray, term: Term | None = None
+    objective: GraphProblem, rows: Rows, design: Design | None, edges: np.ndarray, term: Term | None = None
 ) -> tuple[Sums, Inputs]:
     """The sums of the objective's likelihood, or of another term, and their inputs for some arranged rows."""
     term = term or (objective.term.unpenalised if objective.term.is_likelihood else EVENTS)
@@ -39,7 +39,7 @@ def laid_out(
     return sums_of(objective.spec.changed(**changes)), inputs
 
 
-def scores(objective: Objective, rows: Rows, design: Design | None, theta: np.ndarray) -> np.ndarray:
+def scores(objective: GraphProblem, rows: Rows, design: Design | None, theta: np.ndarray) -> np.ndarray:
     """Each row's gradient of the log-likelihood, shape (rows, p)."""
     terms, inputs = laid_out(objective, rows, design, objective.edges)
     if objective.family.is_large:
@@ -48,7 +48,7 @@ def scores(objective: Objective, rows: Rows, design: Design | None, theta: np.nd
 
 
 def score_slopes(
-    objective: Objective, rows: Rows, exact: np.ndarray, design: Design | None, theta: np.ndarray
+    objective: GraphProblem, rows: Rows, exact: np.ndarray, design: Design | None, theta: np.ndarray
 ) -> np.ndarray:
     """The derivative of the gradient in each row's weight, shape (rows, p). `exact` says which rows end in an exact failure."""
     if not objective.spec.groups:
@@ -82,7 +82,7 @@ def _residual_graphs(spec: Spec) -> tuple[Node, Node]:
 
 
 def exposures(
-    objective: Objective, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray
+    objective: GraphProblem, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """H(time) - H(entry), and the chance that the row ends in a failure that is the model's and not a known hazard's.
 
@@ -91,34 +91,3 @@ def exposures(
     terms, inputs = laid_out(objective, rows, design, edges)
     spent, known = (terms.by_row(terms.of_nodes(node), 0, thetas, inputs)[0] for node in _residual_graphs(terms.spec))
     return np.maximum(spent, 0.0), (rows.failed > 0) * (1 - known)
-
-
-def peaks(objective: Objective, thetas: np.ndarray) -> np.ndarray:
-    """The density at each exact failure over its mean up to the nearest other, shape (lanes, failures)."""
-    data, times = objective.data, objective.exact_times[objective.exact_times > 0]
-    index = np.flatnonzero((data.lower == data.upper) & (data.lower > 0))
-    gaps, t, one = np.diff(times, prepend=0.0), data.lower[index], np.ones(len(index))
-    reach = 0.99 * np.minimum(gaps, np.append(gaps[1:], np.inf))[np.searchsorted(times, t)]
-
-    def log_chances(rows: Rows) -> np.ndarray:
-        design, alone = objective.design and objective.design.take(index), Events(objective.term.intensity)
-        terms, inputs = laid_out(objective, rows, design, objective.edges, alone)
-        marks = {**inputs.marks, TOP.detail: 2 * inputs.marks[TOP.detail]}
-        return terms.by_row(terms.rows, 0, thetas, inputs._replace(marks=marks))[0]
-
-    with np.errstate(all="ignore"):
-        # Where H has overflowed at the far end, all that was left has failed.
-        around = log_chances(Rows(t - reach, one, 0 * one, upper=t + reach))
-        around = np.where(np.isnan(around), log_chances(Rows(t - reach, one, 0 * one)), around)
-        return np.exp(log_chances(Rows(t, one, one)) - around) * 2 * reach
-
-
-def gains_at_one_time(objective: Objective, thetas: np.ndarray) -> bool:
-    """Whether the failures at one time gain more from the second point than all the other rows change."""
-    terms, rows = sums_of(objective.spec.changed(shared=False)), objective.inputs.rows
-    inputs = objective.inputs._replace(rule=Rule(objective.edges, {}))
-    with np.errstate(all="ignore"):
-        gains = np.diff(terms.by_row(terms.rows, 0, thetas, inputs)[0], axis=0)[0]
-    times = rows[TIME.detail][0]
-    there = times == times[np.argmax(gains)] if objective.family.of_lifetimes else np.isclose(gains, gains.max())
-    return bool(gains[there].sum() > np.abs(gains[~there]).sum())

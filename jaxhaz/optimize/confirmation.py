@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz._interpreter.arithmetic import Arithmetic, Params, take
+from jaxhaz._interpreter.arithmetic import Arithmetic
 from jaxhaz._interpreter.floats import Jittered
-from jaxhaz.distributions.accuracy import arbitrate, inexactness, wrong_step
+from jaxhaz.distributions.accuracy import arbitrate, inexactness
 from jaxhaz.objectives.events import EVENTS
-from jaxhaz.objectives.events_definition import PlainData, PlainRate
+from jaxhaz.objectives.events_definition import PlainData
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Term
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 # In log-likelihood, over all the rows: a few times the rounding noise that a maximum may have. To that is added
 # what the two readings may differ by for the size of each term, since one takes its slopes by differences.
@@ -37,11 +36,11 @@ class Reading(NamedTuple):
     undecided: int = 0  # Those on which mpmath had too few.
 
 
-def as_likelihood(objective: Objective, theta: np.ndarray) -> Objective:
+def as_likelihood(objective: GraphProblem, theta: np.ndarray) -> GraphProblem:
     """The likelihood of an objective's data, whatever its own criterion."""
     if objective.term.is_likelihood:
         return objective
-    return Objective(objective.family, objective.data, objective.fixed).like(objective, theta)
+    return type(objective)(objective.family, objective.data, objective.fixed).like(objective, theta)
 
 
 def penalty_at(term: Term, theta: np.ndarray) -> float:
@@ -50,7 +49,7 @@ def penalty_at(term: Term, theta: np.ndarray) -> float:
         return float(term.penalty.definition(Arithmetic(), theta)) if term.penalty else 0.0
 
 
-def plain_data(xp: Arithmetic, objective: Objective, theta: Any, rows: np.ndarray | None = None) -> PlainData:
+def plain_data(xp: Arithmetic, objective: GraphProblem, theta: Any, rows: np.ndarray | None = None) -> PlainData:
     """An objective's data, or some whole units' rows. Here a unit is a whole group if there are any."""
     data, design = objective.data, objective.design
     if rows is not None:
@@ -58,13 +57,13 @@ def plain_data(xp: Arithmetic, objective: Objective, theta: Any, rows: np.ndarra
     return PlainData(xp, objective.family, data, design, theta)
 
 
-def graph_terms(objective: Objective, theta: np.ndarray) -> np.ndarray:
+def graph_terms(objective: GraphProblem, theta: np.ndarray) -> np.ndarray:
     """Each unit's term by the graph."""
     terms = sums_of(objective.spec.changed(shared=False) if objective.spec.shared else objective.spec)
     return np.bincount(objective.clusters, terms.by_row(terms.rows, 0, theta[None], objective.inputs)[0, 0])
 
 
-def plain_terms(objective: Objective, theta: np.ndarray, read: np.ndarray | None = None) -> np.ndarray:
+def plain_terms(objective: GraphProblem, theta: np.ndarray, read: np.ndarray | None = None) -> np.ndarray:
     """Each unit's term by the definition. It is 0 for a unit that is not `read`."""
     unit = objective.clusters
     rows = None if read is None else np.flatnonzero(read[unit])
@@ -77,13 +76,13 @@ def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(gaps), np.where((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), 0.0, np.inf), gaps)
 
 
-def _is_cheap(objective: Objective) -> bool:
+def _is_cheap(objective: GraphProblem) -> bool:
     """Whether its definition has no integral."""
     family = objective.family
-    return family.closed and family.level is None and not objective.spec.groups
+    return objective.is_exact and family.level is None and not objective.spec.groups
 
 
-def _affordable(objective: Objective, terms: np.ndarray) -> np.ndarray | None:
+def _affordable(objective: GraphProblem, terms: np.ndarray) -> np.ndarray | None:
     """Which units to read, where integrating them all would cost more than a tenth of a fit. Else None.
 
     They are spread evenly through the data, and if each row has its own hazard, of those with the most extreme terms.
@@ -100,7 +99,11 @@ def _affordable(objective: Objective, terms: np.ndarray) -> np.ndarray | None:
 
 
 def confirm(
-    objective: Objective, theta: np.ndarray, value: float | None = None, allowed: float = AGREEMENT, quick: bool = True
+    objective: GraphProblem,
+    theta: np.ndarray,
+    value: float | None = None,
+    allowed: float = AGREEMENT,
+    quick: bool = True,
 ) -> Reading:
     """Compare the two readings, and if it is given, the `value` that the solver found.
 
@@ -127,7 +130,9 @@ def confirm(
     return reading._replace(error=gap, fault=fault)
 
 
-def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: np.ndarray, allowed: float) -> Reading:
+def _reading(
+    objective: GraphProblem, theta: np.ndarray, ours: np.ndarray, theirs: np.ndarray, allowed: float
+) -> Reading:
     slack = inexactness(objective.family) * np.bincount(objective.clusters, objective.data.weights())
     gaps = np.maximum(_gaps(ours, theirs) - slack, 0.0)
     if gaps.sum() <= allowed:
@@ -164,26 +169,8 @@ def _reading(objective: Objective, theta: np.ndarray, ours: np.ndarray, theirs: 
     return Reading(float(error), allowed, "", len(asked) - undecided, undecided)
 
 
-def _fault(objective: Objective, theta: np.ndarray, rows: np.ndarray, ours: float, right: float) -> str:
-    data = objective.data.take(rows)
-    if objective.design is not None and not objective.family.of_lifetimes:
-        values = zip(objective.family.definition.columns, objective.design.x[rows[0]], strict=True)  # type: ignore[attr-defined]
-        words = ", ".join(f"{name} = {value:.6g}" for name, value in values)
-        return f"For the row with {words}, the log-likelihood came out as {ours:.9g}, but the model's own function gives {right:.9g}."
-    times = np.stack([data.lower, data.upper, data.lower if data.entry is None else data.entry])
-    kind, row = np.nonzero((times > 0) & (times < np.inf))
-
-    def located(xp: Arithmetic, number: int) -> tuple[Params, Any]:
-        given = plain_data(xp, objective, theta, rows)
-        plain = PlainRate(given, values := given.row(), objective.term.intensity.rates(values)[number])
-        return take(plain.params, row), plain.ages(row, times[kind, row])
-
-    steps = [
-        wrong_step(objective.family.part(rate.cause).definition, functools.partial(located, number=number))
-        for number, rate in enumerate(objective.term.intensity.outline if len(row) else ())
-    ]
-    step = next((each for each in steps if "the step" in each), "".join(steps[:1]))
+def _fault(objective: GraphProblem, theta: np.ndarray, rows: np.ndarray, ours: float, right: float) -> str:
+    place, step = objective.misreading(theta, rows)
     return (
-        f"For the unit that was last seen at t = {data.lower[-1]:.6g}, the log-likelihood came out as {ours:.9g}, but the "
-        f"model's own function gives {right:.9g}. {step}"
+        f"For {place}, the log-likelihood came out as {ours:.9g}, but the model's own function gives {right:.9g}.{step}"
     )

@@ -27,7 +27,7 @@ from jaxhaz.objectives.reverse_mode import (
 )
 from jaxhaz.objectives.spec import Inputs, Spec
 from jaxhaz.optimize import optimizers
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.padding import on_device
 from jaxhaz.parameter_trees import arguments_of, as_vector, by_argument, names_in
 
@@ -172,7 +172,7 @@ class Descent:
     """An optimizer's run from a start. Its loss is minus the objective, divided by the number of units."""
 
     def __init__(
-        self, objective: Objective, start: np.ndarray, optimizer: Any, batch_size: int | None, seed: int
+        self, objective: GraphProblem, start: np.ndarray, optimizer: Any, batch_size: int | None, seed: int
     ) -> None:
         domains, rows = (
             {**dict.fromkeys(objective.names, real), **objective.family.domains},
@@ -197,7 +197,7 @@ class Descent:
         every = np.arange(rows.size) if starts is None else starts
         self._batches, self._share, self._size = _minibatches(every, rows.size, batch_size or rows.size, seed)
 
-    def use(self, objective: Objective) -> None:
+    def use(self, objective: GraphProblem) -> None:
         """Go on with the same objective on another quadrature rule."""
         plan, inputs = self._plan, with_edges_alone(objective.inputs)
         self._plan = _Plan(objective.spec, plan.optimizer, plan.batched, plan.structure, plan.domains)

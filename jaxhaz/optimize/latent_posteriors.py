@@ -14,7 +14,7 @@ from jaxhaz.objectives.marginal import Marginal
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Spec
 from jaxhaz.optimize.by_row import laid_out
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.processes.frailty_laws import Latent
 from jaxhaz.regression.design import Design
 
@@ -53,7 +53,7 @@ def _graphs(term: Marginal, spec: Spec, selection_only: bool) -> list[Node]:
 
 
 def posteriors(
-    objective: Objective,
+    objective: GraphProblem,
     rows: Rows,
     design: Design | None,
     thetas: np.ndarray,

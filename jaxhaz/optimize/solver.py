@@ -1,11 +1,10 @@
-"""The one solver call under every fit, profile and replicate. It runs in NumPy, or under jit on any device."""
+"""Newton runs on a graph's sums, with its barrier and its quadrature error. They are made in NumPy, or under jit on any device."""
 
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +15,27 @@ from jaxhaz._numerics import cost_model, newton
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.blocks import of_lanes
-from jaxhaz._numerics.elimination import diagonal, information, solve_positive
+from jaxhaz._numerics.elimination import diagonal
 from jaxhaz._numerics.kernels import kernel
-from jaxhaz._numerics.newton import Evaluated, Jet
+from jaxhaz._numerics.newton import Evaluated, GiveUp, Jet
+from jaxhaz.core import runs
+from jaxhaz.core.problem import Surface
+from jaxhaz.core.runs import (
+    BARRIER_FALL,
+    UNRESOLVED,
+    Added,
+    NewtonResult,
+    Origin,
+    Settings,
+    inverse_information,
+    is_subnormal,
+)
+from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.coordinates import Point
 from jaxhaz.objectives.objective_sums import Sums, sums_of
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Inputs, Spec
 
-# A search must not mistake quadrature error for a gain, so it stays where that error is under one unit of log-likelihood.
-UNRESOLVED = 1.0
-# A decrement of 1e-11 leaves the estimate 3e-6 standard errors from the maximum, and the last step squares that.
-TOLERANCE = 1e-11
-# A standard error of 100 on the link scale means the data say nothing about the parameter there. A run that has
-# converged towards a limit of the family ends near 1e11.
-WEAK_VARIANCE = 1e4
-# A barrier's weight is lowered by this factor at a time.
-BARRIER_FALL = 42.0
 # A corner is rounded over this much log time for each unit of the barrier's weight: from 1e-3 down to 3e-10.
 _ROUNDED = 1 / 30
 # About how many NumPy operations Newton's method takes for a turn.
@@ -41,41 +44,6 @@ _TURN = 250
 _OWN_BLOCK = 2**15
 # In a parameter's link.
 _LONG_STEP = 4.0
-
-
-class Settings(NamedTuple):
-    """The barrier's weight, and the last arguments of `newton.maximize`."""
-
-    barrier: Scalar = 0.0
-    tolerance: Scalar = TOLERANCE
-    iterations: Scalar = 100
-
-
-class NewtonResult(NamedTuple):
-    """The ends of Newton runs. Derivatives are per unit of each parameter's link, at `theta`."""
-
-    theta: Any
-    value: Any
-    gradient: Any
-    hessian: Any
-    covariance: Any
-    definite: Any  # Whether the Hessian is negative definite, so that `covariance` is its inverse.
-    outcome: Any
-    error: Any  # Of the quadrature, in units of log-likelihood.
-    pressed: Any  # Which parameters a constraint holds.
-
-    def lane(self, i: Any) -> NewtonResult:
-        """One run, or some."""
-        return NewtonResult(*(field[i] for field in self))
-
-    @property
-    def converged(self) -> np.ndarray:
-        return self.outcome == newton.CONVERGED
-
-
-def is_subnormal(theta: Array) -> np.ndarray:
-    """Such a number has few digits, and XLA takes it for 0."""
-    return (np.abs(theta) < np.finfo(float).tiny) & (np.abs(theta) > 0)
 
 
 def measure(
@@ -148,14 +116,11 @@ def solve(
     settings: Settings,
     xp: Namespace,
     batched: bool = False,
-    give_up: newton.GiveUp | None = None,
+    give_up: GiveUp | None = None,
     shortcut: newton.Steps | None = None,
-    added: Callable[[Array, Any], Jet] | None = None,
+    added: Added | None = None,
 ) -> NewtonResult:
-    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own.
-
-    added(u, lanes) is a further term to maximise, in the coordinates. The solution's `value` leaves it out.
-    """
+    """Newton runs from `starts` (lanes, p). If `batched`, each lane has data of its own. The rest is as in `runs.maximise`."""
     terms = sums_of(spec)
     coordinates = terms.coordinates
     if spec.creased:
@@ -170,45 +135,16 @@ def solve(
         own = own_inputs(inputs, lanes) if batched else inputs
         point = coordinates.moved(starts[lanes], u, inputs.scale, free[lanes], xp)
         total = terms.total(2, point, own, xp) if wary is None else wary(u, point, own)
-        jet, kept = measure(spec, own, u, point, total, free[lanes], settings.barrier, xp, not batched)
-        return jet if added is None else Jet(*map(operator.add, jet, added(u, lanes))), kept
+        return measure(spec, own, u, point, total, free[lanes], settings.barrier, xp, not batched)
 
-    unpressed = np.zeros(free.shape, bool)
-    extra = (np.zeros(len(free)), *[unpressed] * bool(terms.barrier))
-    state = newton.maximize(
-        evaluate,
-        extra,
-        free,
-        settings.tolerance,
-        settings.iterations,
-        xp,
-        give_up,
-        shortcut,
-    )
-
-    # The last step is already computed and, once converged, too short to need checking.
-    polish = (state.outcome == newton.CONVERGED) & (settings.iterations > 0) & (xp.abs(state.step).max(-1) < 1e-2)
-    end = coordinates.moved(starts, state.point + xp.where(polish[:, None], state.step, 0.0), inputs.scale, free, xp)
-    slopes = xp.stack([domain.slope(end.theta[:, i], inputs.scale[i]) for i, domain in enumerate(spec.domains)], axis=1)
-    ratio = xp.where(end.stretch != 0, slopes / end.stretch, 0.0)
-    hessian = state.jet.hessian * ratio[:, :, None] * ratio[:, None]
-    identity = xp.broadcast_to(np.eye(free.shape[1]), hessian.shape)
-    covariance, definite = solve_positive(information(hessian, free, xp), identity, xp)
+    origin, walls = Origin(spec.domains, starts, free, inputs.scale), int(bool(terms.barrier))
+    ends = runs.maximise(evaluate, origin, settings, xp, walls=walls, give_up=give_up, shortcut=shortcut, added=added)
     if spec.creased:  # The curvature lies partly in the creases, and no one point shows it.
-        outer = coordinates.jet(terms.outer_product(end, inputs, xp), xp).hessian * ratio[:, :, None] * ratio[:, None]
-        covariance, spanned = solve_positive(information(outer, free, xp), identity, xp)
-        definite &= spanned
-    return NewtonResult(
-        end.theta,
-        state.extra[0] + xp.where(polish, state.gain, 0.0),
-        state.jet.gradient * ratio,
-        hessian,
-        covariance,
-        definite,
-        state.outcome,
-        terms.error(end, inputs, xp),
-        state.extra[1] if terms.barrier else unpressed,
-    )
+        end = coordinates.moved(ends.theta, xp.zeros(free.shape), inputs.scale, free, xp)
+        outer = coordinates.jet(terms.outer_product(end, inputs, xp), xp).hessian
+        covariance, spanned = inverse_information(outer, free, xp)
+        ends = ends._replace(covariance=covariance, definite=ends.definite & spanned)
+    return ends._replace(error=terms.error(coordinates.at(ends.theta), inputs, xp))
 
 
 def values(spec: Spec, inputs: Inputs, thetas: Array, xp: Namespace) -> tuple[Array, Array]:
@@ -219,6 +155,31 @@ def values(spec: Spec, inputs: Inputs, thetas: Array, xp: Namespace) -> tuple[Ar
     if terms.barrier:
         value = xp.where(xp.isnan(terms.push(0, point, inputs, xp)[0]), -np.inf, value)
     return value, terms.error(point, inputs, xp)
+
+
+class LaneSurface(Surface):
+    """A spec's sums on the host, where lane i has the data set `owner[i]` of some inputs that hold several."""
+
+    def __init__(self, spec: Spec, inputs: Inputs, owner: np.ndarray) -> None:
+        self.spec, self.inputs, self.owner = spec, inputs, owner
+        self.domains, self.scale, self.constrained = spec.domains, np.asarray(inputs.scale), is_constrained(spec)
+
+    def of_lanes(self, lanes: np.ndarray) -> LaneSurface:
+        return LaneSurface(self.spec, self.inputs, self.owner[lanes])
+
+    def values(self, thetas: np.ndarray) -> Any:
+        return values(self.spec, own_inputs(self.inputs, self.owner), thetas, np)
+
+    def newton(
+        self,
+        starts: np.ndarray,
+        free: np.ndarray,
+        settings: Settings,
+        give_up: GiveUp | None = None,
+        added: Added | None = None,
+    ) -> NewtonResult:
+        inputs = own_inputs(self.inputs, self.owner)
+        return solve(self.spec, inputs, starts, free, settings, np, batched=True, give_up=give_up, added=added)
 
 
 @kernel(0)

@@ -20,12 +20,12 @@ from jaxhaz._numerics.batching import chunk_size, has_accelerator, pad
 from jaxhaz._numerics.blocks import Filled, window
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz._numerics.newton import Evaluated, State
+from jaxhaz.core.runs import NewtonResult, Settings
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Inputs, Spec
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.padding import fill, on_device
-from jaxhaz.optimize.solver import NewtonResult, Settings
 
 # The kernel works through blocks of this many rows, and on a CPU of this many lanes.
 _LANES, _ROWS = 8, 16

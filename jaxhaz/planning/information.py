@@ -20,7 +20,7 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import ModelError
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.optimize.by_row import scores
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.problems import problem_of
 
 # Relative: what a panel may be out by, and what the first may hold before the integral is taken to diverge.
 _CLOSE, _DIVERGENT = 1e-9, 1e-4
@@ -107,7 +107,7 @@ class Slopes:
         family, self.life = life._family, life
         self.theta = np.array([life._values[name] for name in family.domains], float)
         labels = np.resize([label for label, _ in family.causes], len(times)) if family.causes else None
-        objective = Objective(family, Lifetimes(times, cause=labels), held)
+        objective = problem_of(family, Lifetimes(times, cause=labels), held)
         self.objective = objective.like(objective, self.theta)
 
     def of(self, rows: Rows) -> np.ndarray:

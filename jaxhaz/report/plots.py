@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from jaxhaz._numerics.weighted import quantiles
+from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.data import nonparametric
 from jaxhaz.data.groups import suspension_times
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced, typical_times
@@ -22,7 +23,8 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
 from jaxhaz.inference.goodness import by_data_row, by_run, simulated_residuals, unit_residuals
-from jaxhaz.inference.profiles import Profile, together
+from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.profiles import profile_of
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.report.probability_paper import PAPERS, straightest
 from jaxhaz.report.summaries import setting_of
@@ -319,7 +321,9 @@ class Plotter:
         if not record.usable:
             raise JaxhazError(f"This fit is {record.status}, so it has no maximum to profile.")
         domain, estimate = record.domains[name], record.reported[record.names.index(name)]
-        ends = np.array(together([Profile(record, name).limit(1 - (1 - self.level) / 5, side) for side in (-1, 1)]))
+        ends = np.array(
+            walked([profile_of(record, name).limit(two_sided(1 - (1 - self.level) / 5), side) for side in (-1, 1)])
+        )
         # An open end is drawn for a few decades.
         anchor = next((end for end in ends if domain.low < end < domain.high), estimate)
         middle = estimate if record.status == "converged" else anchor
@@ -329,9 +333,9 @@ class Plotter:
         wide = ends[0] > 0 and ends[1] > 30 * ends[0]
         values = (np.geomspace if wide else np.linspace)(ends[0], ends[1], 41)
         sides = (values[values < estimate][::-1], values[values >= estimate])
-        left, right = together([Profile(record, name).along(side.tolist()) for side in sides])
+        left, right = walked([profile_of(record, name).along(side.tolist()) for side in sides])
         drop = np.array([*left[::-1], *right]) - record.peak
-        cut = Profile(record, name).cut_off(self.level) ** 2 / 2
+        cut = profile_of(record, name).cut_off(two_sided(self.level)) ** 2 / 2
         ax.plot(values, drop, color=self.fitted, lw=2, label="profile")
         ax.axhline(-cut, color=self.seen, lw=1, ls="--", label=f"{self.level:.0%} cut-off")
         ax.set(xscale="log" if wide else "linear", ylim=(-2 * cut, 0.2 * cut))

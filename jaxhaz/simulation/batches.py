@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from jaxhaz._numerics.batching import has_accelerator, in_lanes, pad
 from jaxhaz._numerics.blocks import window
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.core.batch_verdicts import UNDRAWN, Runs, Yardstick, judged, untried
+from jaxhaz.core.refitting import Stage, advance, joined
+from jaxhaz.core.runs import BARRIER, NewtonResult, Settings, through_barrier
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.panel_rules import rule_on
 from jaxhaz.objectives.rows import Rows, columns_of, failures_of
 from jaxhaz.objectives.spec import TOP, Inputs, Spec, marks_of
 from jaxhaz.optimize import solver
-from jaxhaz.optimize.objective import BARRIER, through_barrier
-from jaxhaz.optimize.solver import NewtonResult, Settings
 from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.simulation.samplers import Sampler, TracedDraw, traced_for
 
@@ -43,14 +43,6 @@ def by_lane(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> tuple[Spec
         rule = rule._replace(panels={**rule.panels, "risk": risk})
     guard = None if common.guard is None else common.guard * (top / common.guard[0, -1])
     return spec.changed(columns=rows.present), common._replace(rows=columns, marks=marks, rule=rule, guard=guard)
-
-
-class Stage(NamedTuple):
-    """Newton runs on the data sets that have a `need`: from their starts, or if it `resumes`, from where they got to."""
-
-    need: Any
-    resumes: Any
-    settings: Settings
 
 
 def _refit(
@@ -78,7 +70,7 @@ def _refit(
         path = lax.scan(lambda points, weight: ((end := solve(points, weight)).theta, end), starts, np.array(BARRIER))
         ends = path[1].lane(-1)
     failures = rows.weight if rows.target is not None else failures_of(rows)
-    return judged(spec, common.scale, yardstick, free, ends, xp.broadcast_to(failures.sum(-1) > 0, len(starts)), xp)
+    return judged(spec.domains, yardstick, free, ends, xp.broadcast_to(failures.sum(-1) > 0, len(starts)), xp)
 
 
 def _regrouped(
@@ -144,14 +136,9 @@ def _as_given(rows: Rows, numbers: Array) -> tuple[Rows, None]:
     return rows, None
 
 
-def joined(parts: Sequence[Runs]) -> Runs:
-    """One after another, in new arrays."""
-    return Runs(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 @dataclass(frozen=True)
-class BatchSolver:
-    """Runs Newton on numbered data sets, `lanes` at a time. It holds no data of the fit, so it is cheap to send to a worker."""
+class GraphBatchSolver:
+    """The `BatchSolver` of a graph. It holds no data of the fit, so it is cheap to send to a worker."""
 
     spec: Spec
     common: Inputs
@@ -164,13 +151,12 @@ class BatchSolver:
 
     @property
     def draws_inside(self) -> bool:
-        """Whether its kernel draws the data sets too, so that they never leave the device."""
         return self.compiled and traced_for(self.spec.term, self.sampler) is not None
 
     @property
     def capacity(self) -> int:
-        """How many data sets one call takes."""
-        return self.lanes * ((_BLOCKS if has_accelerator() else _CPU_BLOCKS) if self.draws_inside else 1)
+        """Tasks are short, so that Ctrl-C is heard, yet long enough to be worth sending to a worker."""
+        return self.lanes * ((_BLOCKS if has_accelerator() else _CPU_BLOCKS) if self.draws_inside else 16)
 
     def _given(self, numbers: np.ndarray, starts: np.ndarray, stage: Stage) -> Runs:
         def chunk(numbers: np.ndarray, starts: np.ndarray) -> Runs:
@@ -226,12 +212,3 @@ class BatchSolver:
             for field, values in zip(runs, again, strict=True):
                 field[lost] = values
         return runs
-
-
-def advance(runs: Runs, numbers: np.ndarray, starts: np.ndarray, stage: Stage, run: Callable[..., Runs]) -> None:
-    """On the host, take those that need it through a stage."""
-    if len(lanes := np.flatnonzero(runs.needs & stage.need)):
-        for field, values in zip(
-            runs, run(numbers[lanes], (runs.theta if stage.resumes else starts)[lanes], stage), strict=True
-        ):
-            field[lanes] = values

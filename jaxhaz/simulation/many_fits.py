@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxhaz._interpreter.arithmetic import Arithmetic
 from jaxhaz._numerics.batching import bucket, run_tasks
-from jaxhaz.core.batch_verdicts import CONVERGED, Refits
 from jaxhaz.core.candidates import SAME_VALUE
+from jaxhaz.core.refitting import Policy
+from jaxhaz.core.runs import TOLERANCE
 from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
@@ -24,14 +25,15 @@ from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.events_definition import PlainData
 from jaxhaz.objectives.rows import SMALL, rows_of
 from jaxhaz.optimize.confirmation import AGREEMENT
-from jaxhaz.optimize.solver import TOLERANCE
-from jaxhaz.simulation.refitting import Refitter
+from jaxhaz.simulation.graph_refits import GraphRefitter
 from jaxhaz.simulation.samplers import Given, stacked
 
 # Below this many data sets of a kind, laying out a batch takes longer than searching each.
 _WORTH_A_BATCH = 8
 # One in so many is confirmed, if not all can be.
 _SAMPLED = 64
+# A data set whose answer is not plain gets a fit of its own, so the batch need not persist with it.
+_POLICY = Policy(steps=(12, 40, 100), margin=SAME_VALUE, retries=0)
 
 
 def in_data_set(number: int, error: JaxhazError) -> JaxhazError:
@@ -110,7 +112,7 @@ def _batched(
             )
 
         sampler = Given(stacked([rows[i] for i in members], size))
-        refitter = Refitter(
+        refitter = GraphRefitter(
             objective.widened(sampler.rows),
             sampler,
             moved(pilot.theta)[[shift.argmax(), shift.argmin()]],
@@ -123,15 +125,8 @@ def _batched(
             *[pilot.theta] * (pilot.status == "converged"),
             *refitter.fresh_starts(2 if objective.free.sum() <= 2 else 6),
         ]
-        runs = [refitter.solve(np.arange(len(members)), moved(start), (12, 40, 100)) for start in starts]
-        lanes, run = np.arange(len(members)), Refits(*(field.copy() for field in runs[0]))
-        for other in runs[1:]:
-            run.improve(lanes, other)
-        with np.errstate(invalid="ignore"):
-            disputed = np.any([run.disputes(lanes, other, SAME_VALUE) for other in runs], axis=0)
-            higher = np.any([other.value > run.value + SAME_VALUE for other in runs], axis=0)
-        agreed = np.sum([other.status == CONVERGED for other in runs], axis=0) > len(runs) / 2
-        for k in np.flatnonzero(agreed & (run.status == CONVERGED) & ~disputed & ~higher):
+        run, _, is_plain = refitter.refit(np.arange(len(members)), [moved(start) for start in starts], _POLICY)
+        for k in np.flatnonzero(is_plain):
             answers[members[k]] = (
                 run.theta[k],
                 run.covariance[k],

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.core.refitting import Refitter
 from jaxhaz.data.columns import missing
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, is_recurrent, replaced
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.errors import DataError, JaxhazError, ModelError, warn
-from jaxhaz.estimation.clusters import pieces_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.objectives.arrangement import by_group
-from jaxhaz.optimize.objective import Objective
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.censoring import study_of
+from jaxhaz.simulation.graph_refits import GraphRefitter
 from jaxhaz.simulation.histories import Histories
 from jaxhaz.simulation.own_draws import simulated_like
 from jaxhaz.simulation.parametric import Layout, Parametric
-from jaxhaz.simulation.refitting import Refitter
 from jaxhaz.simulation.samplers import Cases, Sampler
 from jaxhaz.simulation.state_histories import StateHistories
 from jaxhaz.simulation.truth import truth_of_fit
@@ -38,7 +37,7 @@ def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
         raise JaxhazError(
             "Each record depends on the one before, so resampling them has no meaning. Use the parametric bootstrap."
         )
-    pieces = pieces_of(record, record.cluster)
+    pieces = record.pieces(record.cluster)
     if np.any(pieces.counts % 1):
         require_counts(record.data, "Resampling counted units")
     return Cases(pieces, seed), f"resampling {pieces.name}"
@@ -125,32 +124,25 @@ def parametric_of(
     )
 
 
-def refitter_of(record: Record, sampler: Sampler, **options: Any) -> Refitter:
+def refitter_of(record: Record, sampler: Sampler, **options: Any) -> GraphRefitter:
     """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
     around, objective = record.theta[None], record.objective
-    if not objective.family.closed:
+    if not objective.is_exact:
         slopes = objective.spans(record.theta)
         with np.errstate(all="ignore"):
             linked = np.nan_to_num(record.covariance / np.outer(slopes, slopes), posinf=0, neginf=0)
         sizes, directions = np.linalg.eigh(linked)
         steps = (directions * np.minimum(3 * np.sqrt(np.abs(sizes)), 1.5)).T[-6:] * objective.free
         around = np.concatenate([around, objective.moved(record.theta, np.concatenate([steps, -steps]))])
-    return Refitter(
+    return GraphRefitter(
         objective, sampler, around, record.design and record.design.take(sampler.source, sampler.owner), **options
     )
-
-
-def inside(objective: Objective, starts: np.ndarray) -> np.ndarray:
-    """The points moved off any edge, from which Newton's method could not start."""
-    if objective.constrained:
-        starts = objective.solve(starts, path=[0.5]).theta
-    return np.where(objective.free & (objective.slopes(starts) == 0), 0.1 * objective.centre, starts)
 
 
 def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
     """The estimate, its close rivals and `extra` fresh points. On an edge or a plateau, the estimate alone would trap every replicate."""
     objective, best = record.objective, record.optima[0][1]
-    starts = inside(objective, np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION]))
+    starts = objective.inside(np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION]))
     loose = np.isnan(record.covariance.diagonal()) & (not objective.constrained)
     if (
         loose.any() and objective.is_costly

@@ -14,7 +14,7 @@ from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.batching import bucket, has_accelerator, pad
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.data.lifetimes import Lifetimes, replaced
-from jaxhaz.estimation.clusters import Pieces
+from jaxhaz.estimation.pieces import Pieces
 from jaxhaz.objectives.rows import Rows, padded
 from jaxhaz.objectives.spec import Term
 from jaxhaz.simulation.random_streams import generator, uniforms

@@ -25,7 +25,8 @@ from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import penalty_at
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
+from jaxhaz.optimize.problems import problem_of
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.censoring import Study
 from jaxhaz.simulation.own_draws import SimulatedRows, design_of_lane
@@ -50,9 +51,9 @@ class DataSource:
         """Or groups, if they come in those."""
         return int(self.study.weight.sum()) // (1 if self.study.members is None else len(self.study.members))
 
-    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> Objective:
+    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> GraphProblem:
         data = lifetimes_of(drawn, lane)
-        return Objective(
+        return problem_of(
             self.family,
             data,
             fixed,
@@ -111,11 +112,11 @@ class RowSource:
     def room(self) -> int:
         return self.sampler.size
 
-    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> Objective:
+    def objective(self, drawn: Rows, lane: int, fixed: Mapping[str, float], criterion: Term) -> GraphProblem:
         if not criterion.is_likelihood:
             raise refusal(criterion.name)
         design = design_of_lane(self.design, drawn, lane)
-        return Objective(self.family, lifetimes_of(drawn, lane), fixed, design, penalised(OwnRows(), self.penalty))
+        return problem_of(self.family, lifetimes_of(drawn, lane), fixed, design, penalised(OwnRows(), self.penalty))
 
     @property
     def seed(self) -> int:

@@ -19,7 +19,7 @@ from jaxhaz.objectives.distances import order_moments
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import Spec
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 
 def _covariances(spec: Spec, inputs: Columns, thetas: Array, units: Any, edges: Array, xp: Namespace) -> Array:
@@ -51,7 +51,7 @@ def drawn_covariances(
 
 
 def score_covariances(
-    objective: Objective, rows: Rows, units: int, thetas: np.ndarray, edges: np.ndarray
+    objective: GraphProblem, rows: Rows, units: int, thetas: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
     """Shape (lanes, p, p), for sorted rows of so many units."""
     spec, marks = objective.spec.changed(columns=rows.present), objective.inputs.marks

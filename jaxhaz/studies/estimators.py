@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhaz.core.batch_verdicts import CONVERGED, FAILED, status_number
+from jaxhaz.core.runs import Settings
 from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, briefly, listing
 from jaxhaz.estimation.record import Record, anchored
@@ -26,7 +27,6 @@ from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize import solver
-from jaxhaz.optimize.solver import Settings
 from jaxhaz.parameter_trees import unpacked
 from jaxhaz.simulation.batches import by_lane
 from jaxhaz.studies.monte_carlo import Answers, Trials
@@ -168,7 +168,7 @@ class MaximumEstimator(Estimator):
             theta = np.where(ok[:, None], answers.theta, batch.record.theta)
             refitter, rows = batch.trials.together(batch.drawn, theta[np.union1d(theta.argmin(0), theta.argmax(0))])
             objective, (spec, inputs) = (
-                refitter.objective,
+                refitter.problem,
                 by_lane(refitter.solver.spec, refitter.solver.common, rows, np),
             )
             theta = np.where(objective.free & (objective.slopes(theta) == 0), 1e-6 * objective.centre, theta)
@@ -190,9 +190,7 @@ class MaximumEstimator(Estimator):
                 (functions | {k: each.tried for k, each in enumerate(batch.quantities, size)}).items() if own else ()
             ):
                 own["profile"][:, ok, k] = limits_of_many(
-                    spec,
-                    inputs,
-                    np.flatnonzero(ok),
+                    solver.LaneSurface(spec, inputs, np.flatnonzero(ok)),
                     jets.lane(ok),
                     objective.free,
                     function,

@@ -15,10 +15,10 @@ import numpy as np
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import bucket, has_accelerator, in_lanes
 from jaxhaz._numerics.elimination import diagonal
-from jaxhaz.core.batch_verdicts import EMPTY, FAILED, Refits, status_number
+from jaxhaz.core.batch_verdicts import EMPTY, FAILED, status_number
 from jaxhaz.core.choosing import estimate
 from jaxhaz.core.exploring import Search
-from jaxhaz.core.starts import best_of, cloud
+from jaxhaz.core.refitting import Policy
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
 from jaxhaz.objectives.objective_sums import sums_of
@@ -26,10 +26,9 @@ from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import Distance
 from jaxhaz.objectives.rows import Rows, failures_of
 from jaxhaz.objectives.spec import Spec, Term
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.stepping import Room
-from jaxhaz.simulation.refitting import TURNS, Refitter
-from jaxhaz.simulation.replicating import inside
+from jaxhaz.simulation.graph_refits import TURNS, GraphRefitter
 from jaxhaz.simulation.samplers import Given, traced_for
 from jaxhaz.studies.data_sources import DataSource, RowSource, draws_of
 from jaxhaz.studies.distance_errors import drawn_covariances, score_covariances
@@ -38,7 +37,7 @@ from jaxhaz.studies.distance_errors import drawn_covariances, score_covariances
 SAME = 1e-3
 # So many studies of each batch are also fitted from dispersed starts, which have these ranks in a cloud of 256.
 _PROBED, _RIVALS = 16, [0, 8, 32, 96]
-_STEPS = (100,)
+_POLICY = Policy(steps=(100,), margin=SAME, probed=_PROBED, retries=0)
 # About how many turns the full searches of one method take, if none changes an answer.
 _SEARCH_TURNS = 400
 _BATCH, _BATCH_ROWS = 1024, 2**20
@@ -104,10 +103,10 @@ class Trials:
     def _first_few(self) -> Rows:
         return self.drawn(np.arange(min(self.batch, _DRAWN_TOGETHER)), shared=True)
 
-    def _plain_objective(self, drawn: Rows, lane: int) -> Objective:
+    def _plain_objective(self, drawn: Rows, lane: int) -> GraphProblem:
         return self.source.objective(drawn, lane, self.fixed, self.criterion)
 
-    def _objective(self, drawn: Rows, lane: int) -> Objective:
+    def _objective(self, drawn: Rows, lane: int) -> GraphProblem:
         objective = self._plain_objective(drawn, lane)
         objective.room = self._room
         return objective
@@ -135,7 +134,7 @@ class Trials:
         repays = cost_model.repays(each * np.mean(steps) * (len(self.methods) if peers else 1), sum(steps))
         return Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers) if repays else None
 
-    def _peers(self, objective: Objective) -> tuple[Spec, ...]:
+    def _peers(self, objective: GraphProblem) -> tuple[Spec, ...]:
         """The specs of all the study's methods, if one kernel can serve them."""
         if not self.source.family.closed or self.source.family.atom or self.source.family.causes:
             return ()
@@ -147,7 +146,12 @@ class Trials:
             return ()
 
     def covariances(
-        self, objective: Objective, rows: Rows | np.ndarray, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
+        self,
+        objective: GraphProblem,
+        rows: Rows | np.ndarray,
+        edges: np.ndarray,
+        theta: np.ndarray,
+        inverse: np.ndarray,
     ) -> np.ndarray:
         """From the inverse of the curvature, which is the covariance itself unless the criterion is a distance.
 
@@ -166,7 +170,7 @@ class Trials:
         return known @ np.where((variance > 0)[:, :, None] & (variance > 0)[:, None], middle, 0.0) @ known + 0 * inverse
 
     def _drawn_covariances(
-        self, objective: Objective, numbers: np.ndarray, edges: np.ndarray, theta: np.ndarray
+        self, objective: GraphProblem, numbers: np.ndarray, edges: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
         draw, redrawn = traced_for(self.criterion, self.source.sampler), self.criterion.redrawn
         assert draw is not None and redrawn is not None
@@ -184,24 +188,29 @@ class Trials:
         return middle
 
     def _errors(
-        self, objective: Objective, rows: Rows | np.ndarray, edges: np.ndarray, theta: np.ndarray, inverse: np.ndarray
+        self,
+        objective: GraphProblem,
+        rows: Rows | np.ndarray,
+        edges: np.ndarray,
+        theta: np.ndarray,
+        inverse: np.ndarray,
     ) -> np.ndarray:
         return np.sqrt(np.abs(diagonal(self.covariances(objective, rows, edges, theta, inverse)))) * magnitudes(theta)
 
-    def _template(self, drawn: Rows) -> tuple[Objective, np.ndarray]:
+    def _template(self, drawn: Rows) -> tuple[GraphProblem, np.ndarray]:
         """An objective with the settings that these studies need, and the truth as a start for it."""
         objective = self._objective(drawn, _fullest(drawn))
-        objective = objective.like(Search(objective.sample).objective)
-        return objective, objective.typical.pinned(self.source.truth[None].copy())
+        objective = objective.like(Search(objective.sample).problem)
+        return objective, objective.pinned(self.source.truth[None])
 
-    def together(self, drawn: Rows, around: np.ndarray | None = None) -> tuple[Refitter, Rows]:
+    def together(self, drawn: Rows, around: np.ndarray | None = None) -> tuple[GraphRefitter, Rows]:
         """What refits all these studies, on a rule that serves the truth and any points `around`; and the criterion's rows."""
         (objective, points), criterion = self._template(drawn), self.criterion
         rows = drawn if criterion.redrawn is None else criterion.redrawn(drawn)
         if isinstance(criterion, Distance):
             plain = dataclasses.replace(criterion, redrawn=None)
             objective.spec = objective.spec.changed(term=penalised(plain, self.source.penalty))
-        return Refitter(
+        return GraphRefitter(
             objective, Given(rows), points if around is None else np.vstack([points, around]), together=True
         ), rows
 
@@ -221,15 +230,18 @@ class Trials:
         with np.errstate(all="ignore"):
             if on_device:
                 objective, truth = self._template(drawn)
-                refitter = Refitter(objective, self.source.sampler, truth, together=True)
+                refitter = GraphRefitter(objective, self.source.sampler, truth, together=True)
             else:
                 refitter, rows = self.together(drawn)
-            objective = refitter.objective
-            start = inside(objective, objective.typical.pinned(self.source.truth[None].copy()))
+            objective = refitter.problem
+            start = objective.inside(objective.pinned(self.source.truth[None]))
             others = (
-                best_of(objective, cloud(objective, 256))[_RIVALS] if rivals and not objective.is_local else start[:0]
+                objective.best_of(objective.starts.cloud(256))[_RIVALS]
+                if rivals and not objective.is_local
+                else start[:0]
             )
-            best, contested = _best_runs(refitter, numbers if on_device else np.arange(len(numbers)), start, others)
+            lanes = numbers if on_device else np.arange(len(numbers))
+            best, contested, _ = refitter.refit(lanes, [*start, *others], _POLICY)
             status = best.status if on_device else np.where(failures_of(drawn).any(-1), best.status, EMPTY)
             theta = np.where(status[:, None] < FAILED, best.theta, np.nan)
             errors = self._errors(objective, rows, refitter.edges, theta, best.covariance) + 0 * theta
@@ -245,7 +257,7 @@ class Trials:
                     found = estimate(self._objective(drawn, i))
                     result.value[i], result.status[i] = found.value, status_number(found.status)
                     if found.optima and found.status != "unidentified":
-                        own = found.objective
+                        own = found.problem
                         rows = jax.tree.map(lambda column: column[None], own.term.rows(own.data))
                         errors = self._errors(own, rows, own.edges, found.theta[None], found.covariance[None])
                         result.theta[i], result.se[i] = found.theta, errors[0]
@@ -256,23 +268,3 @@ class Trials:
 
 def _fullest(drawn: Rows) -> int:
     return int(np.argmax(failures_of(drawn).sum(-1)))
-
-
-def _best_runs(
-    refitter: Refitter, numbers: np.ndarray, start: np.ndarray, others: np.ndarray
-) -> tuple[Refits, np.ndarray]:
-    def from_others(lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.tile(lanes, len(others)), np.repeat(others, len(lanes), axis=0)
-
-    def keep_better(lanes: np.ndarray, runs: Refits) -> bool:
-        contested[lanes[best.disputes(lanes, runs, SAME)]] = True
-        return best.improve(lanes, runs, SAME)
-
-    count = len(numbers)
-    lanes, starts = from_others(np.arange(min(count, _PROBED)))
-    runs = refitter.solve(np.append(numbers, numbers[lanes]), np.vstack([start.repeat(count, 0), starts]), _STEPS)
-    best, contested = Refits(*(field[:count] for field in runs)), np.zeros(count, bool)
-    if keep_better(lanes, Refits(*(field[count:] for field in runs))) and count > _PROBED:
-        lanes, starts = from_others(np.arange(_PROBED, count))
-        keep_better(lanes, refitter.solve(numbers[lanes], starts, _STEPS))
-    return best, contested

@@ -13,7 +13,7 @@ from jaxhaz._compiler.nodes import in_order
 from jaxhaz._numerics import blocks, cost_model
 from jaxhaz._numerics.kernels import accepted_options, kernel
 from jaxhaz.objectives.objective_sums import sums_of
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.problems import problem_of
 
 MODELS = {
     "closed": jh.models.exponentiated_weibull,
@@ -43,7 +43,7 @@ def test_xla_keeps_a_long_formulas_rows_in_one_loop(monkeypatch):
     """Unless the terms are written out on purpose, as they are for its newer emitters."""
     monkeypatch.setattr(blocks, "has_scalar_reductions", lambda: False)
     model = jh.expression("(1 - exp(c * (1 - exp(t^b))))^a", form="cdf")
-    objective = Objective(model._now(), jh.Lifetimes(np.linspace(0.1, 2, 37)), {})
+    objective = problem_of(model._now(), jh.Lifetimes(np.linspace(0.1, 2, 37)), {})
     terms = sums_of(objective.spec)
 
     def total(inputs, thetas):

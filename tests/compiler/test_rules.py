@@ -21,7 +21,7 @@ from jaxhaz._interpreter.jaxprs import Formula
 from jaxhaz._interpreter.reader import read
 from jaxhaz.estimation.autodiff import against_jax
 from jaxhaz.optimize.confirmation import confirm
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.problems import problem_of
 
 # The operations that the stabiliser rewrites.
 REWRITTEN = (
@@ -119,7 +119,7 @@ def seen_by_a_fit(name):
             lambda t, formula=formula, **p: t * jnp.exp(jnp.sin(formula(t, **p)))
         )
         objective, theta = (
-            Objective(model._now(), jh.Lifetimes(np.linspace(0.2, 9, 20)), {}),
+            problem_of(model._now(), jh.Lifetimes(np.linspace(0.2, 9, 20)), {}),
             np.array([*params.values()]),
         )
         with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from scipy.optimize import brentq, minimize_scalar
 from support import needs_reference, quiet_fit
 
 import jaxhaz as jh
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 JOBS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "slow_jobs.py"))
 BETA_PRIME = jh.expression(JOBS["BETA_PRIME"], form="density")
@@ -68,7 +68,7 @@ def test_a_rough_start_loses_no_maximum_or_verdict_of_the_full_search(monkeypatc
     model, data = jh.mixture(jh.models.gamma, jh.models.weibull), JOBS["censored"](life)
     fit = quiet_fit(model, data)
     assert fit._record.objective.is_costly
-    monkeypatch.setattr(Objective, "rough", lambda _: None)
+    monkeypatch.setattr(GraphProblem, "rough", lambda _: None)
     full = quiet_fit(model, data)
     assert fit.loglik > full.loglik - 1e-6 and fit.status == full.status
 

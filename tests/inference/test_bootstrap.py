@@ -78,7 +78,7 @@ def test_a_long_run_in_parts_gives_the_replicates_of_a_short_one(monkeypatch):
     short, long = (fit.bootstrap(count, seed=3) for count in (3000, 6000))
     assert long.ok.all()
     np.testing.assert_array_equal(long.params["shape"][:3000], short.params["shape"])
-    monkeypatch.setattr("jaxhaz.simulation.refitting._PART", 2500)
+    monkeypatch.setattr("jaxhaz.core.refitting.PART", 2500)
     np.testing.assert_array_equal(fit.bootstrap(6000, seed=3).params["shape"], long.params["shape"])
 
 

@@ -47,13 +47,13 @@ def test_counts_order_and_units_do_not_matter(method):
 @pytest.mark.parametrize("power", [(), (0.7,)])
 def test_a_failure_whose_survival_has_underflowed_adds_no_slope(method, power):
     from jaxhaz.objectives.methods import METHODS
-    from jaxhaz.optimize.objective import Objective
+    from jaxhaz.optimize.problems import problem_of
 
     model = jh.expression("(1 - exp(a * (1 - exp(t^b))))^c", form="cdf") if power else jh.models.chen
 
     def jet(last):
         data = jh.Lifetimes([0.2, 0.5, 0.9, last])
-        objective = Objective(model._now(), data, {}, term=METHODS[method])
+        objective = problem_of(model._now(), data, {}, term=METHODS[method])
         return objective.natural_jet(np.array([0.5, 2.0, *power]))
 
     # F is 1 to the last bit at all three. At 25, H is 1e271 and the squares of its slopes overflow. At 30, H does.

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxhaz as jh
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.graph_problem import GraphProblem
 
 MODEL = jh.causes({"wear": "weibull", "shock": "exponential"})
 TRUTH = MODEL(**{"wear.shape": 2.5, "wear.scale": 10.0, "shock.rate": 0.05})
@@ -57,8 +57,8 @@ def test_a_failure_within_an_interval_adds_its_causes_incidence_there():
 
 
 def test_causes_that_share_nothing_are_never_solved_together(monkeypatch):
-    lives, sizes, solve = np.random.default_rng(0).weibull(2, (12, 600)), set(), Objective.solve
-    monkeypatch.setattr(Objective, "solve", lambda self, *a, **k: sizes.add(len(self.names)) or solve(self, *a, **k))
+    lives, sizes, solve = np.random.default_rng(0).weibull(2, (12, 600)), set(), GraphProblem.solve
+    monkeypatch.setattr(GraphProblem, "solve", lambda self, *a, **k: sizes.add(len(self.names)) or solve(self, *a, **k))
     data = jh.Lifetimes(lives.min(axis=0), np.ones(600), cause=lives.argmin(axis=0) + 1)
     fit = jh.fit(jh.causes(dict.fromkeys(range(1, 13), "weibull")), data)
     assert (fit.status, sizes) == ("converged", {2})

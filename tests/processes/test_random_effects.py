@@ -10,7 +10,7 @@ from scipy import stats
 from support import quiet_fit
 
 import jaxhaz as jh
-from jaxhaz.optimize.objective import Objective
+from jaxhaz.optimize.problems import problem_of
 from jaxhaz.simulation.replicating import cases_of, parametric_of
 from jaxhaz.simulation.samplers import lifetimes_of
 
@@ -126,7 +126,7 @@ def test_the_form_that_needs_only_sums_is_the_general_one(frailty, family):
     record = fitted(frailty, family)._record
     assert record.term.log_linear
     short, long = (
-        Objective(record.family.changed(level=4), record.data, {}, record.design, term).jet(record.theta * 1.1)
+        problem_of(record.family.changed(level=4), record.data, {}, record.design, term).jet(record.theta * 1.1)
         for term in (record.term, dataclasses.replace(record.term, log_linear=False))
     )
     assert long.value == pytest.approx(short.value, abs=1e-7)

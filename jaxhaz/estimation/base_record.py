@@ -1,0 +1,202 @@
+"""What every finished fit holds, whatever was maximised. All inference that is not about lifetimes starts from this."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from jaxhaz.core.problem import Problem
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.periods import as_recorded
+from jaxhaz.domains import Domain, magnitudes
+from jaxhaz.errors import ModelError
+from jaxhaz.estimation.pieces import Pieces
+from jaxhaz.parameter_trees import packed
+
+_T = TypeVar("_T")
+
+
+class BaseRecord(abc.ABC):
+    """A fit's question and answer. Each kind is a frozen dataclass with at least these fields.
+
+    Attributes
+    ----------
+    theta, covariance : ndarray
+        The problem's own parameters; the `reported` ones are the user's. A covariance is in the `magnitudes` of its parameters.
+    optima : tuple
+        The local maxima with their values, best first. It is empty if `theta` is none.
+    errors : str
+        In words, where the covariance comes from.
+    given_data : Lifetimes or None
+        The data with the user's own sampling weights, where `data` has them on the effective scale.
+    """
+
+    data: Lifetimes
+    fixed: Mapping[str, float]
+    method: str
+    theta: np.ndarray
+    covariance: np.ndarray
+    loglik: float
+    status: str
+    message: str
+    optima: tuple[tuple[np.ndarray, float], ...]
+    errors: str
+    cluster: str | None
+    given_data: Lifetimes | None
+    lacking: str
+
+    @property
+    @abc.abstractmethod
+    def domains(self) -> dict[str, Domain]:
+        """The domain of every parameter and coefficient, in the order of `theta`."""
+
+    @property
+    @abc.abstractmethod
+    def objective(self) -> Problem:
+        """What was maximised, with any rule verified at `theta`."""
+
+    @property
+    @abc.abstractmethod
+    def reporting(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from some points (lanes, p) to their reported parameters."""
+
+    @property
+    @abc.abstractmethod
+    def jacobian(self) -> np.ndarray:
+        """The derivatives of the reported parameters in the problem's."""
+
+    @property
+    @abc.abstractmethod
+    def reported_covariance(self) -> np.ndarray:
+        """The covariance of the reported parameters."""
+
+    @property
+    @abc.abstractmethod
+    def peak(self) -> float:
+        """The problem's value at `theta`: the log-likelihood less any penalty."""
+
+    @property
+    @abc.abstractmethod
+    def title(self) -> str:
+        """The method in words."""
+
+    @abc.abstractmethod
+    def problem_that_holds(self, index: int) -> tuple[Problem, np.ndarray, float]:
+        """A problem whose parameter of that number is a multiple of the reported one; its maximum; and that multiple."""
+
+    @abc.abstractmethod
+    def pieces(self, cluster: str | None) -> Pieces:
+        """The independent pieces of the data: the clusters of that column, or else the units."""
+
+    @abc.abstractmethod
+    def row_scores(self, pieces: Pieces) -> np.ndarray:
+        """The share (rows, p) of the problem's gradient that each row of the pieces has, with its weight."""
+
+    @abc.abstractmethod
+    def weight_slopes(self) -> np.ndarray:
+        """The derivative (rows, p) of the problem's gradient in the weight of each row of the data."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.domains)
+
+    @property
+    def df(self) -> float:
+        return len(self.names) - len(self.fixed)
+
+    @property
+    def sample_size(self) -> float:
+        """The n of AICc and BIC."""
+        return self.data.n
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """AIC, AICc and BIC."""
+        n, df = self.sample_size, self.df
+        aic = 2 * df - 2 * self.loglik
+        aicc = math.inf if n <= df + 1 else aic + 2 * df * (df + 1) / (n - df - 1)
+        return {"aic": aic, "aicc": aicc, "bic": df * math.log(n) - 2 * self.loglik}
+
+    @property
+    def events(self) -> float:
+        return self.data.events
+
+    @property
+    def recorded(self) -> Lifetimes:
+        """The data as the user gave them."""
+        return as_recorded(self.data if self.given_data is None else self.given_data)
+
+    @property
+    def weight_unit(self) -> float:
+        """The user's weights over the likelihood's. A log-likelihood is shown times this."""
+        return 1.0 if self.given_data is None else self.given_data.n / self.data.n
+
+    def require_whole(self, purpose: str) -> None:
+        """Refuse a loaded fit that has not all of its objective."""
+        if self.lacking:
+            raise ModelError(
+                f"{purpose} needs the fit's `{self.lacking}`, which is written in Python and is not stored. Pass it in: jh.load(path, {self.lacking}=...)."
+            )
+
+    @property
+    def has_sandwich(self) -> bool:
+        return self.errors.startswith("sandwich")
+
+    def shown(self, values: Mapping[str, _T]) -> dict[str, _T]:
+        """Values by name, without the model's covariates and the constants that only the engine has."""
+        domains = self.domains
+        return {name: value for name, value in values.items() if not domains[name].role}
+
+    def packed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """What is `shown`, with each array or tree in its own shape."""
+        return packed(self.domains, self.shown(values))
+
+    @property
+    def usable(self) -> bool:
+        """Whether `theta` is a maximum, so that inference from it means something."""
+        return bool(self.optima)
+
+    @functools.cached_property
+    def reported(self) -> np.ndarray:
+        values = self.reporting(self.theta[None])[0]
+        return np.array([self.fixed.get(name, value) for name, value in zip(self.names, values, strict=True)])
+
+    @property
+    def params(self) -> dict[str, float]:
+        return dict(zip(self.names, self.reported.tolist(), strict=True))
+
+    @property
+    def se(self) -> dict[str, float]:
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(np.diagonal(self.reported_covariance)) * magnitudes(self.reported)
+        return dict(zip(self.names, errors.tolist(), strict=True))
+
+    def __reduce__(self) -> tuple:
+        """Pickle by cloudpickle, since a penalty, a structure or an optimizer may be a local function."""
+        import cloudpickle
+
+        # The objective may hold device arrays, which would come back as float32.
+        return _unpickled, (
+            type(self),
+            cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "objective"}),
+        )
+
+    def changed(self, **changes: Any) -> Self:
+        """A copy with other errors or notes, which keeps the objective."""
+        result = dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        vars(result).update({key: value for key, value in vars(self).items() if key == "objective"})
+        return result
+
+
+def _unpickled(kind: type[BaseRecord], state: bytes) -> BaseRecord:
+    import cloudpickle
+
+    record = kind.__new__(kind)
+    vars(record).update(cloudpickle.loads(state))
+    return record

@@ -13,7 +13,7 @@ from jaxhaz.api.result import Fit
 from jaxhaz.distributions.accuracy import unheld
 from jaxhaz.distributions.discrete_lives import unrounded
 from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
-from jaxhaz.inference.derived import SCALES, Derived, OfParameters, Quantity, explain_nan
+from jaxhaz.inference.derived import SCALES, Derived, OfParameters, Quantity, domain_of_scale, explain_nan
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import percentile
 
@@ -72,11 +72,8 @@ def derive(
     whole = of_one(fits[0], False)
     if method == "delta":
         quantities = [of_one(fit, True) for fit in distinct]
-        domain, centre = SCALES[scale], quantities[0].centre
-        if np.any((centre < domain.low) | (centre > domain.high)):
-            raise JaxhazError(
-                f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
-            )
+        centre = quantities[0].centre
+        domain = domain_of_scale(scale, centre)
         errors = np.array(
             [each.errors(each.record.theta[None], each.record.covariance[None])[0] for each in quantities]
         )

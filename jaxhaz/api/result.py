@@ -20,7 +20,7 @@ from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import in_plain_units
-from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, require_level, warn
+from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.record import Record
@@ -33,18 +33,16 @@ from jaxhaz.inference import (
     frailties,
     future_failures,
     goodness,
-    intervals,
-    profiles,
+    uncertainty,
 )
+from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.forecasts import Forecast, forecast
 from jaxhaz.inference.frailties import Frailties
 from jaxhaz.inference.influence import influence
-from jaxhaz.inference.likelihood_ratios import interval
 from jaxhaz.inference.predictions import Predictions
 from jaxhaz.inference.prevalence import Prevalence, prevalence
 from jaxhaz.models.model import Model
-from jaxhaz.parameter_trees import packed_limits
 from jaxhaz.report.summaries import B_LIVES, b_lives, summary
 from jaxhaz.simulation.new_data import new_data
 from jaxhaz.simulation.replicating import require_maximum, shortfall
@@ -275,8 +273,7 @@ class Fit(Tabular):
         method: str = "delta",
     ) -> derived.Derived:
         """function(standardized(at)) - function(standardized(versus)), or their `ratio`, with an interval as in `derive`."""
-        quantity = contrasts.contrast_of(self._record, function, at, versus, ratio)
-        return interval(quantity, level, "log" if ratio and np.all(quantity.centre > 0) else "identity", method)
+        return uncertainty.contrast(uncertainty_of(self._record, method), function, at, versus, level, ratio)
 
     @_statistic
     def acceleration_factor(self, at: Any, versus: Any, level: float = 0.95, *, percent: float = 50) -> derived.Derived:
@@ -319,16 +316,15 @@ class Fit(Tabular):
     @_statistic
     def ci(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
         """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio). With no failure, bounds."""
-        return packed_limits(self._record.domains, self._limits(level, method))
+        return uncertainty.ci(self._parameter_uncertainty(method), level)
+
+    def _parameter_uncertainty(self, method: str) -> uncertainty.Uncertainty:
+        """The source of the parameters' own intervals, for which the delta method goes by the name "wald" alone."""
+        require_choice("method", method, ("wald", "profile"))
+        return uncertainty_of(self._record, method)
 
     def _limits(self, level: float, method: str) -> dict[str, tuple[float, float]]:
-        require_level(level)
-        require_choice("method", method, ("wald", "profile"))
-        if not self.events:
-            return intervals.one_sided(self._record, level)
-        if method == "profile":
-            require_maximum(self._record, "A profile interval")
-        return self._record.shown((intervals.wald if method == "wald" else profiles.intervals)(self._record, level))
+        return uncertainty.limits_by_entry(self._parameter_uncertainty(method), level)
 
     def _ratios(self, target: str, level: float, method: str) -> dict[str, tuple[float, float, float]]:
         owners = {target, *(f"{label}.{target}" for label in self.model.parts)}
@@ -413,8 +409,8 @@ class Fit(Tabular):
         holds one or more rows of covariates. JAX differentiates the function if it can trace it, and else differences
         are taken. For a `jh.likelihood` it is a function of the dict of parameters.
         """
-        rows = self._record.asked_rows(at, "`derive`")
-        return interval(derived.Quantity(self._record, function, rows, exact=method != "profile"), level, scale, method)
+        source = uncertainty_of(self._record, method)
+        return uncertainty.derive(source, function, level, scale, at, exact=method != "profile")
 
     @_statistic
     def next_failure(
@@ -447,7 +443,7 @@ class Fit(Tabular):
         method: str = "delta",
     ) -> bands.Band:
         """A band by "delta" or "profile" for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
-        return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause, method=method)
+        return bands.band(uncertainty_of(self._record, method), t, curve, level, simultaneous, at, cause=cause)
 
     @_statistic
     def prevalence(self, t: Any = None) -> Prevalence:

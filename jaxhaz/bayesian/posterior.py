@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,28 +15,33 @@ from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.result import Fit
 from jaxhaz.bayesian import arviz_export, markov_chains
+from jaxhaz.bayesian.credible_intervals import (
+    MEAN,
+    MEDIAN,
+    Credible,
+    CredibleIntervals,
+    estimands_of,
+    measure_for,
+    posterior_draws,
+)
 from jaxhaz.bayesian.estimates import Estimand, Loss, loss_of
-from jaxhaz.bayesian.expectations import Draws, Measure
+from jaxhaz.bayesian.expectations import Draws
 from jaxhaz.bayesian.finding import MOST_INTEGRATED, Found, posterior_of
 from jaxhaz.bayesian.priors import Prior, prior_of
 from jaxhaz.display.tables import Table, Tabular, limit_headings
-from jaxhaz.errors import MOST_REPLICATES, JaxhazError, ModelError, require_choice, require_count, require_level, warn
+from jaxhaz.errors import MOST_REPLICATES, JaxhazError, ModelError, require_choice, require_count, warn
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.pure_inputs import can_move
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of, weighed
 from jaxhaz.estimation.traits import require_provided
-from jaxhaz.inference import bands, future_failures
-from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference import bands, future_failures, uncertainty
+from jaxhaz.inference.derived import Quantity
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
-from jaxhaz.parameter_trees import packed_limits, unpacked
+from jaxhaz.parameter_trees import unpacked
 from jaxhaz.report.summaries import baseline_setting, setting_of, settings_of
 
-_MEAN, _MEDIAN = Loss("squared"), Loss("absolute")
-# A function is evaluated at the nodes of a lattice if that makes at most so many numbers, or else at so many draws.
-# Each pair is for one that JAX cannot trace, and one that it can.
-_MOST_VALUES, _DRAWS = (4_000, 2**23), (2_000, 40_000)
 # Chains are trusted up to this R-hat, and from this effective size for each.
 _MIXED, _ENOUGH = 1.01, 100
 # Independent draws are dealt into this many chains, since ArviZ's diagnostics want several.
@@ -44,40 +49,6 @@ _CHAINS = 4
 # A covariate of 0 is far from the data at this many of their standard deviations. The baseline there is all but unknown
 # if its link has this standard error.
 _FAR_ORIGIN, _UNKNOWN = 10.0, 10.0
-
-
-@dataclass(frozen=True, repr=False)
-class Credible(Derived):
-    """A `Derived` whose `estimate` and `se` are the posterior's `mean` and `sd`. It has a `median` too."""
-
-    _estimands: tuple[Estimand, ...] = field(default=(), compare=False)
-
-    def _under(self, loss: Loss) -> Any:
-        return _shaped([each.estimate(loss)[0] for each in self._estimands], np.shape(self.estimate))
-
-    @property
-    def mean(self) -> Any:
-        return self.estimate
-
-    @property
-    def sd(self) -> Any:
-        return self.se
-
-    @property
-    def median(self) -> Any:
-        return self._under(_MEDIAN)
-
-    def linex(self, c: float) -> Any:
-        """As `Posterior.linex`."""
-        return self._under(loss_of(("linex", c)))
-
-    def entropy_loss(self, q: float = 1.0) -> Any:
-        """As `Posterior.entropy_loss`."""
-        return self._under(loss_of(("entropy", q)))
-
-
-def _shaped(values: Any, shape: tuple[int, ...]) -> Any:
-    return np.reshape(values, shape) if shape else float(values[0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +94,7 @@ class Posterior(Tabular):
     @property
     def mean(self) -> dict[str, Any]:
         """The estimates under squared error. One that does not exist is infinite, with a warning."""
-        return self._each(lambda each: each.estimate(_MEAN))
+        return self._each(lambda each: each.estimate(MEAN))
 
     @property
     def sd(self) -> dict[str, Any]:
@@ -133,7 +104,7 @@ class Posterior(Tabular):
     @property
     def median(self) -> dict[str, Any]:
         """The estimates under absolute error."""
-        return self._each(lambda each: each.estimate(_MEDIAN))
+        return self._each(lambda each: each.estimate(MEDIAN))
 
     def linex(self, c: float) -> dict[str, Any]:
         """The estimates under LINEX loss: -log E[exp(-c x)] / c."""
@@ -145,10 +116,10 @@ class Posterior(Tabular):
 
     def ci(self, level: float = 0.95, method: str = "hpd") -> dict[str, tuple[float, float]]:
         """Credible intervals: "hpd", the shortest, or "equal", with as much probability in each tail."""
-        record = self._record
-        found = {name: tuple(each.interval(level, method)[:, 0].tolist()) for name, each in self._estimands.items()}
-        limits = {name: found.get(name) or (record.fixed[name],) * 2 for name in record.names}
-        return packed_limits(record.domains, record.shown(limits))
+        return uncertainty.ci(self._uncertainty(method), level)
+
+    def _uncertainty(self, method: str) -> CredibleIntervals:
+        return CredibleIntervals(self._found, self._estimands, method)
 
     @functools.cached_property
     def _evidence(self) -> tuple[float, float]:
@@ -217,13 +188,9 @@ class Posterior(Tabular):
         """How many of NUTS's transitions diverged."""
         return int(self._run().divergent.sum())
 
-    def _draws(self, n: int, seed: Seed) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self._found.measure.points.draws(n, np.random.default_rng(checked_seed(seed)))
-
     def sample(self, n: int = 4000, seed: Seed = None) -> dict[str, Any]:
         """A dict of n draws of each parameter. They are independent, unless they are picked from NUTS's."""
-        return self._by_name(self._draws(require_count("n", n, 1, MOST_REPLICATES), seed))
+        return self._by_name(posterior_draws(self._found, require_count("n", n, 1, MOST_REPLICATES), seed))
 
     def to_arviz(self, draws: int = 1000, *, seed: Seed = 0, log_likelihood: bool = True) -> Any:
         """The posterior as ArviZ takes it, with each unit's log-likelihood for `arviz.loo`.
@@ -232,61 +199,17 @@ class Posterior(Tabular):
         come in the order of the rows, or of `id`; a count stands for that many, and a frailty's group is one unit.
         """
         if self._found.chains is None:
-            z = self._draws(_CHAINS * require_count("draws", draws, 1, MOST_REPLICATES), seed).reshape(
-                _CHAINS, draws, -1
-            )
+            count = _CHAINS * require_count("draws", draws, 1, MOST_REPLICATES)
+            z = posterior_draws(self._found, count, seed).reshape(_CHAINS, draws, -1)
         else:
             z = self._found.chains.z
         return arviz_export.to_arviz(self._found, z, log_likelihood)
-
-    def _measure_for(self, quantity: Quantity) -> Measure:
-        measure, quantity.expected = self._found.measure, 10**4
-        quantity.values(self._record.theta[None])
-        traced, points = quantity.traceable, measure.points
-        if len(points.z) * (len(quantity.centre) if traced else 1) <= _MOST_VALUES[traced]:
-            return measure
-        count = min(_DRAWS[traced], len(points.z)) if isinstance(points, Draws) else _DRAWS[traced]
-        return dataclasses.replace(
-            measure, points=Draws(self._draws(count, 0), min(count, getattr(points, "effective", count)))
-        )
-
-    def _of_quantity(self, quantity: Quantity) -> list[Estimand]:
-        measure, chart = self._measure_for(quantity), self._found.chart
-        with np.errstate(all="ignore"):
-            values = chart.quantity_at(quantity, measure.points)
-        if (lost := measure.points.weight @ np.isnan(values).any(axis=1)) > 1e-6:
-            raise ModelError(
-                f"The quantity has no value on {100 * lost:.2g}% of the posterior. Ask for one that exists throughout, such as a quantile."
-            )
-        return [Estimand("the quantity", measure, chart.entry(quantity, j), own) for j, own in enumerate(values.T)]
 
     def derive(
         self, function: Callable[[Any], Any], level: float = 0.95, *, method: str = "hpd", at: Any = None
     ) -> Credible:
         """The posterior of a function of the distribution, at rows `at` of covariates, with an interval as in `ci`."""
-        require_level(level)
-        cautions: list[str] = []
-        quantity = Quantity(self._record, function, self._record.asked_rows(at, "`derive`"))
-        estimands = [each.telling(cautions.append) for each in self._of_quantity(quantity)]
-        columns = np.array(
-            [(*each.estimate(_MEAN), *each.sd(), *each.interval(level, method)[:, 0]) for each in estimands]
-        )
-        for caution in cautions[:1]:
-            warn(caution)
-        points = estimands[0].measure.points
-        words = f"{method} credible" + f" ({len(points.z)} draws)" * isinstance(points, Draws)
-        mean, sd, lower, upper = (_shaped(column, quantity.shape) for column in columns.T)
-        return Credible(
-            mean,
-            sd,
-            lower,
-            upper,
-            level,
-            words,
-            None,
-            tuple(each.telling(warn) for each in estimands),
-            _note=self._record.scope,
-        )
+        return uncertainty.derive(self._uncertainty(method), function, level, at=at)
 
     def marginal(self) -> Posterior:
         """As `Fit.marginal`."""
@@ -307,22 +230,14 @@ class Posterior(Tabular):
     ) -> bands.Band:
         """As `Fit.band`, with the posterior median and equal tails."""
         require_provided(self._record, "band")
-
-        def limits(quantity: Quantity, level: float, simultaneous: bool) -> np.ndarray:
-            estimands = self._of_quantity(quantity)
-            if simultaneous:
-                level = bands.pointwise_level(quantity.values(self._found.chart.thetas(self._draws(2000, 0))), level)
-            shares = ((1 - level) / 2, 0.5, (1 + level) / 2)
-            return np.array([[each.marginal.quantile(share)[0] for each in estimands] for share in shares])
-
-        return bands.band(self._record, t, curve, level, simultaneous, at, cause=cause, method=limits)
+        return bands.band(self._uncertainty("equal"), t, curve, level, simultaneous, at, cause=cause)
 
     def next_failure(
         self, level: float = 0.95, *, r: int = 1, n: int = 1, age: float = 0.0, at: Any = None
     ) -> future_failures.FutureFailure:
         """The predictive interval for the time of the r-th failure among n units that have reached `age`."""
         question = future_failures.asked(self._record, level, r, n, age, at)
-        points = self._measure_for(Quantity(question.record, lambda life: 0.0, [question.row])).points
+        points = measure_for(self._found, Quantity(question.record, lambda life: 0.0, [question.row])).points
         kept = points.weight > 1e-13
         thetas, weights = self._found.chart.thetas(points.z[kept]), points.weight[kept]
 
@@ -346,7 +261,7 @@ class Posterior(Tabular):
 
     def _by_loss(self) -> Table:
         notes = list[str]()
-        losses = [_MEAN, _MEDIAN, Loss("linex", -1), Loss("linex", 1), Loss("entropy", 1)]
+        losses = [MEAN, MEDIAN, Loss("linex", -1), Loss("linex", 1), Loss("entropy", 1)]
         own = {name: each.telling(notes.append) for name, each in self._estimands.items()}
         rows = [(name, *(each.estimate(loss)[0] for loss in losses)) for name, each in own.items()]
         return Table("Bayes estimates under each loss", ("parameter", *map(str, losses)), rows, notes)
@@ -359,8 +274,8 @@ class Posterior(Tabular):
         settings = [""] if at is None else map(setting_of, settings_of(record, at))
         names = [(setting, f"B{each:g}") for setting in settings for each in percent]
         rows = [
-            (*name, *each.estimate(_MEDIAN), *each.interval(level, "equal")[:, 0])
-            for name, each in zip(names, self._of_quantity(quantity), strict=True)
+            (*name, *each.estimate(MEDIAN), *each.interval(level, "equal")[:, 0])
+            for name, each in zip(names, estimands_of(self._found, quantity), strict=True)
         ]
         table = Table(
             "Posterior B-lives, with equal tails",
@@ -387,7 +302,7 @@ class Posterior(Tabular):
         notes, rows = list[str](), []
         for name, each in self._estimands.items():
             each, told = each.telling(notes.append), len(notes)
-            row = [*each.estimate(_MEAN), *each.sd(), *each.estimate(_MEDIAN), *each.interval(level, "hpd")[:, 0]]
+            row = [*each.estimate(MEAN), *each.sd(), *each.estimate(MEDIAN), *each.interval(level, "hpd")[:, 0]]
             del notes[told + 1 :]
             rows.append([name, *row, *([] if self._found.chains is None else [self.rhat[name], round(self.ess[name])])])
         points, (evidence, error), record = self._found.measure.points, self._evidence, self._record

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,7 +16,7 @@ from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.comparison.extrapolation import Extrapolation, contrasted, extrapolation
-from jaxhaz.comparison.model_averages import averaged, each_model, own_settings
+from jaxhaz.comparison.model_averages import ModelAverage
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
@@ -153,12 +152,12 @@ class Comparison(Tabular, Sequence[Ranked]):
         ranked = [e for e in self.entries if e.rank and e.kind == self.entries[0].kind]
         return dict(zip(_told_apart([e.name for e in ranked]), ranked, strict=True))
 
-    def _weighted(self) -> tuple[dict[str, Record], np.ndarray]:
+    def _average(self, method: str = "delta") -> ModelAverage:
         weights = {name: weight for name, weight in self.weights.items() if weight > 0}
         if not weights:
             raise JaxhazError(f"The models' {self._label} is infinite, so they have no weights. Use another criterion.")
         records = {name: e.fit._record for name, e in self._rivals.items() if e.fit and name in weights}
-        return records, np.array(list(weights.values()))
+        return ModelAverage(records, np.array(list(weights.values())), method)
 
     def derive(
         self,
@@ -170,17 +169,13 @@ class Comparison(Tabular, Sequence[Ranked]):
         method: str = "delta",
     ) -> Derived:
         """As `Fit.derive`, averaged over the models by their `weights`. The interval allows for their disagreement."""
-        records, weights = self._weighted()
         rows = 1 if at is None else len(next(iter(Record.columns_of(at).values()), ()))
 
-        def build(record: Record, own: Any) -> Quantity:
-            xs = record.asked_rows(own, "`derive`")
-            return Quantity(record, function, xs * (1 if own else rows))
+        def quantity_of(record: Record, own: Any) -> Quantity:
+            # A model that reads none of the covariates has the same value at every row.
+            return Quantity(record, function, record.asked_rows(own, "`derive`") * (1 if own else rows))
 
-        builders = [
-            functools.partial(build, *each) for each in zip(records.values(), own_settings(records, at), strict=True)
-        ]
-        return averaged(list(records), weights, each_model(records, weights, builders, level, scale, method), scale)
+        return self._average(method).interval(quantity_of, [at], level, scale)
 
     def contrast(
         self,
@@ -193,19 +188,18 @@ class Comparison(Tabular, Sequence[Ranked]):
         method: str = "delta",
     ) -> Derived:
         """As `Fit.contrast`, averaged as in `derive`. A model that lacks the covariates has no effect of them."""
-        (records, weights), scale = self._weighted(), "log" if ratio else "identity"
-        settings = zip(records.values(), own_settings(records, at), own_settings(records, versus), strict=True)
-        builders = [
-            functools.partial(contrasted, record, function, own, other, ratio) for record, own, other in settings
-        ]
-        return averaged(list(records), weights, each_model(records, weights, builders, level, scale, method), scale)
+
+        def quantity_of(record: Record, own: Any, other: Any) -> Quantity:
+            return contrasted(record, function, own, other, ratio)
+
+        return self._average(method).interval(quantity_of, [at, versus], level, "log" if ratio else "identity")
 
     def extrapolation(self, t: Any, level: float = 0.95, *, at: Any = None, versus: Any = None) -> Extrapolation:
         """Each model's survival and restricted mean at the times t, and their average: a table, with a `plot`.
 
         They are of the data's units, with the covariates in `at` set. `versus` adds the difference in restricted means.
         """
-        return extrapolation(*self._weighted(), t, at, versus, level)
+        return extrapolation(self._average(), t, at, versus, level)
 
     def _verdict(self) -> str:
         return f"Too close to call: {joined(list(self.close))} lie within {_CLOSE:g} of the best {self._label}." * bool(

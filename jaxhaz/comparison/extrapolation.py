@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxhaz.comparison.model_averages import averaged, each_model, own_settings
+from jaxhaz.comparison.model_averages import ModelAverage, averaged, own_settings
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, text
@@ -137,21 +136,19 @@ class Extrapolation(Tabular):
         return np.array([left, right])
 
 
-def extrapolation(
-    records: Mapping[str, Record], weights: np.ndarray, t: Any, at: Any, versus: Any, level: float
-) -> Extrapolation:
+def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: float) -> Extrapolation:
     """Each curve is averaged over the data's units, with the covariates of a setting changed."""
     t = np.ravel(require_numbers("`t`", t))
     if not (len(t) and np.all((t > 0) & (t < np.inf))):
         raise JaxhazError("The times of an extrapolation must be positive and finite.")
     if at is None and versus is not None:
         raise JaxhazError("`versus` needs `at`, the setting to compare it with.")
+    records, weights = average.records, average.weights
     for record in records.values():
         require_provided(record, "extrapolation")
-    settings = list(zip(records.values(), own_settings(records, at), own_settings(records, versus), strict=True))
 
     def table(curve: str, scale: str, differ: bool = False) -> Derived:
-        def build(record: Record, own: Any, other: Any) -> Quantity:
+        def quantity_of(record: Record, own: Any, other: Any) -> Quantity:
             def function(life: Any) -> Any:
                 return getattr(life, curve)(t)
 
@@ -161,7 +158,7 @@ def extrapolation(
                 else Quantity(record, function, [standardized(record, own)])
             )
 
-        found = each_model(records, weights, [functools.partial(build, *each) for each in settings], level, scale)
+        found = average.each_model(quantity_of, [at, versus], level, scale)
         found.append(averaged(list(records), weights, found, scale))
         estimate, se, lower, upper = (np.array([getattr(each, part) for each in found]) for part in _PARTS)
         return Derived(estimate, se, lower, upper, level, "delta", _note=found[0]._note)

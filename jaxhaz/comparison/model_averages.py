@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from jaxhaz._numerics.roots import bisect
 from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_choice, require_level, unknown, warn
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import OUT_OF_RANGE, SCALES, Derived, Quantity
-from jaxhaz.inference.likelihood_ratios import interval
+from jaxhaz.inference.asymptotic import uncertainty_of
+from jaxhaz.inference.derived import OUT_OF_RANGE, SCALES, Derived, Quantity, in_shape
 from jaxhaz.inference.percentiles import two_sided
 
 # A model of less weight cannot move a limit by much, so it is not profiled where its delta method fails.
@@ -32,33 +33,55 @@ def own_settings(records: Mapping[str, Record], at: Any) -> list[Any]:
     return [{name: given[name] for name in given if name in each.variables} or None for each in records.values()]
 
 
-def each_model(
-    records: Mapping[str, Record],
-    weights: np.ndarray,
-    quantities: Sequence[Callable[[], Quantity]],
-    level: float,
-    scale: str,
-    method: str = "delta",
-) -> list[Derived]:
-    """Each model's own interval. One that the delta method cannot give, as on a boundary, is by likelihood ratio."""
-    require_level(level)
-    require_choice("scale", scale, SCALES)
-    found, heard = [], list[str]()
-    for name, weight, build in zip(records, weights, quantities, strict=True):
-        try:
-            quantity = build()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", JaxhazWarning)
-                own = interval(quantity, level, scale, method)
-                if method != "profile" and weight > _SLIGHT and np.any(np.isnan(own.lower) & np.isfinite(own.estimate)):
-                    own = interval(quantity, level, scale, "profile")
-        except JaxhazError as error:
-            raise type(error)(f"For {name}: {error}") from error
-        found.append(own)
-        heard += [str(each.message) for each in caught if OUT_OF_RANGE in str(each.message)]
-    for message in heard[:1]:
-        warn(f"Under some of the models that are averaged, the interval {message[message.index(OUT_OF_RANGE) :]}")
-    return found
+@dataclass(frozen=True)
+class ModelAverage:
+    """Several fits with weights that add up to 1. Each has its own `Uncertainty`, by the `method` "delta" or "profile".
+
+    Its methods take `quantity_of(record, *settings)`, which makes one model's quantity. It is given, of each of the
+    `settings` of covariates, only the columns which that model reads.
+    """
+
+    records: Mapping[str, Record]
+    weights: np.ndarray
+    method: str = "delta"
+
+    def interval(
+        self, quantity_of: Callable[..., Quantity], settings: Sequence[Any], level: float, scale: str
+    ) -> Derived:
+        """A quantity's average over the models, with an interval that allows for their disagreement."""
+        return averaged(list(self.records), self.weights, self.each_model(quantity_of, settings, level, scale), scale)
+
+    def each_model(
+        self, quantity_of: Callable[..., Quantity], settings: Sequence[Any], level: float, scale: str
+    ) -> list[Derived]:
+        """Each model's own interval for a quantity. Their warnings of an interval out of range are given as one."""
+        require_level(level)
+        require_choice("scale", scale, SCALES)
+        by_model = zip(*(own_settings(self.records, setting) for setting in settings), strict=True)
+        found, heard = [], list[str]()
+        for (name, record), weight, own in zip(self.records.items(), self.weights, by_model, strict=True):
+            try:
+                quantity = quantity_of(record, *own)
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", JaxhazWarning)
+                    found.append(self._own_interval(quantity, weight, level, scale))
+            except JaxhazError as error:
+                raise type(error)(f"For {name}: {error}") from error
+            heard += [str(each.message) for each in caught if OUT_OF_RANGE in str(each.message)]
+        for message in heard[:1]:
+            warn(f"Under some of the models that are averaged, the interval {message[message.index(OUT_OF_RANGE) :]}")
+        return found
+
+    def _own_interval(self, quantity: Quantity, weight: float, level: float, scale: str) -> Derived:
+        """One model's interval. It is by likelihood ratio if the delta method cannot give it, as on a boundary."""
+        found = uncertainty_of(quantity.record, self.method).quantity_interval(quantity, level, scale)
+        if (
+            self.method != "profile"
+            and weight > _SLIGHT
+            and np.any(np.isnan(found.lower) & np.isfinite(found.estimate))
+        ):
+            return uncertainty_of(quantity.record, "profile").quantity_interval(quantity, level, scale)
+        return found
 
 
 def averaged(names: Sequence[str], weights: np.ndarray, found: Sequence[Derived], scale: str) -> Derived:
@@ -106,7 +129,5 @@ def averaged(names: Sequence[str], weights: np.ndarray, found: Sequence[Derived]
         warn(
             f"The quantity is infinite or has no interval under {names[int(np.argmax(odd))]}, and so in the average. Compare without that model."
         )
-    estimate, se, least, most = (
-        float(each[0]) if shape == () else each.reshape(shape) for each in (mean, spread, *limits)
-    )
+    estimate, se, least, most = (in_shape(each, shape) for each in (mean, spread, *limits))
     return Derived(estimate, se, least, most, level, "model-averaged", _note=found[0]._note)

@@ -1,4 +1,4 @@
-"""The bootstrap of a fit, and its intervals."""
+"""The bootstrap of a fit, and its replicates."""
 
 from __future__ import annotations
 
@@ -14,14 +14,11 @@ from jaxhaz.core.batch_verdicts import BOUNDARY, STATUS_NAMES, Refits
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.domains import magnitudes, real
-from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, require_level, require_replicates, warn
-from jaxhaz.estimation.clusters import model_covariance
+from jaxhaz.domains import real
+from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, require_replicates, warn
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference import bands, derived, percentiles
-from jaxhaz.inference.contrasts import contrast_of
-from jaxhaz.parameter_trees import packed_limits
-from jaxhaz.regression.baseline import propagated
+from jaxhaz.inference import bands, derived, uncertainty
+from jaxhaz.inference.bootstrap_intervals import BootstrapIntervals
 from jaxhaz.simulation.replicating import (
     NO_NEW_LIVES,
     cases_of,
@@ -165,92 +162,15 @@ class Replicates(Tabular):
             )
         return refits.theta[refits.ok], counts[refits.ok]
 
-    def _limits(
-        self,
-        level: float,
-        method: str,
-        names: list[str],
-        values: Callable[[np.ndarray], np.ndarray],
-        errors: Callable[[], tuple[np.ndarray, np.ndarray]],
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The estimate, the replicates and the limits of values(thetas)."""
-        require_level(level)
-        require_choice("method", method, percentiles.METHODS)
-        if not self.ok.any():
-            raise JaxhazError("No replicate has an estimate, so there is no interval.")
-        centre, replicates = values(self._record.theta[None])[0], values(self._refits.theta[self.ok])
-        if method == "bca":
-            thetas, counts = self._jackknife
-            limits = percentiles.bca(centre, replicates, values(thetas), counts, level, names)
-        elif method == "studentized":
-            if self._record.method != "mle":
-                raise JaxhazError(
-                    f'Studentized intervals need each replicate\'s standard error, which method="{self._record.method}" lacks.'
-                )
-            limits = percentiles.studentized(centre, replicates, *errors(), level, names)
-        else:
-            limits = percentiles.percentile(replicates, level)
-        return centre, replicates, 2 * centre - limits[::-1] if method == "basic" else limits
+    def _uncertainty(self, method: str = "percentile") -> BootstrapIntervals:
+        return BootstrapIntervals(self._record, self._refits, method, lambda: self._jackknife)
 
     def ci(self, level: float = 0.95, method: str = "percentile") -> dict[str, tuple[float, float]]:
         """Intervals by "percentile", "basic", "bca" or "studentized".
 
         The basic and studentized ones are formed on each parameter's link (log or logit), so they stay in its domain.
         """
-        return packed_limits(self._record.domains, self._intervals(level, method))
-
-    def _intervals(self, level: float, method: str) -> dict[str, tuple[float, float]]:
-        record = self._record
-        domains = list(record.domains.values())
-        # A parameter that can be 0 has no finite link there, so it is taken as it is and the interval stops at 0.
-        linked = [
-            method in ("basic", "studentized") and not d.reaches_zero and name not in record.fixed
-            for name, d in record.domains.items()
-        ]
-
-        def values(thetas: np.ndarray) -> np.ndarray:
-            with np.errstate(divide="ignore"):
-                return np.stack(
-                    [
-                        d.link(c) if link else c
-                        for d, c, link in zip(domains, record.reporting(thetas).T, linked, strict=True)
-                    ],
-                    axis=1,
-                )
-
-        def errors() -> tuple[np.ndarray, np.ndarray]:
-            thetas = np.concatenate([record.theta[None], self._refits.theta[self.ok]])
-            covariance = np.concatenate([model_covariance(record)[None], self._refits.covariance[self.ok]])
-            with np.errstate(all="ignore"):
-                # From link to link the map of a regression is linear, or nearly, so one Jacobian serves all replicates.
-                def slopes(points: np.ndarray) -> np.ndarray:
-                    return np.stack(
-                        [
-                            d.slope(c) if link else 1 + 0 * c
-                            for d, c, link in zip(domains, points.T, linked, strict=True)
-                        ],
-                        axis=1,
-                    )
-
-                inner = slopes(thetas)
-                jacobian = record.jacobian * inner[0] / slopes(record.reported[None]).T
-                inner = inner / magnitudes(thetas)
-                spread = np.sqrt(
-                    np.diagonal(
-                        propagated(jacobian, covariance / inner[:, :, None] / inner[:, None, :]), axis1=1, axis2=2
-                    )
-                )
-            return spread[0], spread[1:]
-
-        limits = self._limits(level, method, list(record.names), values, errors)[2]
-        with np.errstate(over="ignore"):
-            pairs = [
-                d.unlink(pair) if link else np.maximum(pair, d.low)
-                for d, pair, link in zip(domains, limits.T, linked, strict=True)
-            ]
-        return record.shown(
-            {name: (float(low), float(high)) for name, (low, high) in zip(record.names, pairs, strict=True)}
-        )
+        return uncertainty.ci(self._uncertainty(method), level)
 
     def derive(
         self,
@@ -261,9 +181,7 @@ class Replicates(Tabular):
         at: Any = None,
     ) -> derived.Derived:
         """A function of the distribution, with its bootstrap interval. `at` holds rows of covariates."""
-        return self._derived(
-            derived.Quantity(self._record, function, self._record.asked_rows(at, "`derive`")), level, method
-        )
+        return uncertainty.derive(self._uncertainty(method), function, level, at=at)
 
     def contrast(
         self,
@@ -276,18 +194,7 @@ class Replicates(Tabular):
         ratio: bool = False,
     ) -> derived.Derived:
         """As `Fit.contrast`, with a bootstrap interval. The rows that are averaged over stay those of the data."""
-        return self._derived(contrast_of(self._record, function, at, versus, ratio), level, method)
-
-    def _derived(self, quantity: derived.Quantity, level: float, method: str) -> derived.Derived:
-
-        def errors() -> tuple[np.ndarray, np.ndarray]:
-            own = quantity.smooth.errors(self._record.theta[None], model_covariance(self._record)[None])[0]
-            return own, quantity.smooth.errors(self._refits.theta[self.ok], self._refits.covariance[self.ok])
-
-        names = ["the derived quantity"] * int(np.prod(quantity.shape))
-        centre, replicates, limits = self._limits(level, method, names, quantity.values, errors)
-        with np.errstate(invalid="ignore"):
-            return quantity.result(centre, replicates.std(axis=0, ddof=1), limits, level, method)
+        return uncertainty.contrast(self._uncertainty(method), function, at, versus, level, ratio)
 
     def band(
         self,
@@ -300,12 +207,13 @@ class Replicates(Tabular):
         cause: Any = None,
     ) -> bands.Band:
         """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
-        if not self.ok.any():
-            raise JaxhazError("No replicate has an estimate, so there is no band.")
-        return bands.band(self._record, t, curve, level, simultaneous, at, self._refits.theta[self.ok], cause)
+        return bands.band(self._uncertainty(), t, curve, level, simultaneous, at, cause=cause)
 
     def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
-        limits = self._intervals(level, method) if self.ok.any() else dict.fromkeys(self._columns, (np.nan, np.nan))
+        if self.ok.any():
+            limits = uncertainty.limits_by_entry(self._uncertainty(method), level)
+        else:
+            limits = dict.fromkeys(self._columns, (np.nan, np.nan))
         se, edge = self._errors, np.count_nonzero(self._refits.status == BOUNDARY)
         rows = [
             (name, value, se[name], *limits[name])

@@ -83,6 +83,11 @@ class Derived(Tabular):
         )
 
 
+def in_shape(entries: Any, shape: tuple[int, ...]) -> Any:
+    """A quantity's flat entries in the shape that its function returned. A scalar is a plain float."""
+    return np.reshape(entries, shape) if shape else float(entries[0])
+
+
 def _flat(function: Callable, model: Model | None, panels: int, args: tuple, life: Any) -> Array:
     """function(life, *args), flattened. If a `model` is given, `life` is a dict of its parameters by entry."""
     with tracing_with(panels):
@@ -304,8 +309,9 @@ class Quantity:
         return self.result(self.centre, np.ravel(found.se), limits, found.level, found.method)
 
     def result(self, centre: np.ndarray, error: np.ndarray, limits: np.ndarray, level: float, method: str) -> Derived:
-        parts = [float(part[0]) if self.shape == () else part.reshape(self.shape) for part in (centre, error, *limits)]
-        return Derived(parts[0], parts[1], parts[2], parts[3], level, method, _note=self.record.scope)
+        """The `Derived` of this quantity, from flat estimates and errors, and limits of shape (2, entries)."""
+        estimate, se, lower, upper = (in_shape(part, self.shape) for part in (centre, error, *limits))
+        return Derived(estimate, se, lower, upper, level, method, _note=self.record.scope)
 
 
 class OfParameters(Quantity):
@@ -359,9 +365,14 @@ def _advise_on_scale(
             return
 
 
-def delta(record: Record, function: Callable[[Distribution], Any], level: float, scale: str, at: Any) -> Derived:
-    """The delta-method interval at the rows of `at`. It compiles nothing."""
-    return by_delta(Quantity(record, function, record.asked_rows(at, "`derive`")), level, scale)
+def domain_of_scale(scale: str, values: np.ndarray) -> domains.Domain:
+    """The domain on whose link an interval is symmetric. Values that lie outside it are refused."""
+    domain = SCALES[scale]
+    if np.any((values < domain.low) | (values > domain.high)):
+        raise JaxhazError(
+            f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
+        )
+    return domain
 
 
 def by_delta(quantity: Quantity, level: float, scale: str) -> Derived:
@@ -369,13 +380,10 @@ def by_delta(quantity: Quantity, level: float, scale: str) -> Derived:
     require_level(level)
     if quantity.smooth is not quantity:
         return quantity.from_smooth(by_delta(quantity.smooth, level, scale))
-    record, centre, domain = quantity.record, quantity.centre, SCALES[scale]
+    record, centre = quantity.record, quantity.centre
     if not record.data.events:
         return quantity.result(centre, centre * np.nan, quantity.bounds(level), level, "one-sided")
-    if np.any((centre < domain.low) | (centre > domain.high)):
-        raise JaxhazError(
-            f'scale="{scale}" is for quantities in ({domain.low:g}, {domain.high:g}), and this one is not.'
-        )
+    domain = domain_of_scale(scale, centre)
     jacobian = quantity.jacobians(record.theta[None])[0] * domains.magnitudes(record.theta)
     error = np.where(np.isfinite(centre), _errors(jacobian, record.covariance), np.nan)
     limits = wald_limits(domain, centre, error, level)

@@ -12,9 +12,11 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.contrasts import contrast_of
-from jaxhaz.inference.derived import by_delta, delta
+from jaxhaz.inference.derived import by_delta
+from jaxhaz.inference.uncertainty import derive
 from jaxhaz.report.summaries import setting_of, settings_of
 
 # A covariate with at most this many values is taken as a stress that was set, and each gets a line or a curve.
@@ -44,7 +46,7 @@ def incidences(record: Record, at: Any, level: float) -> Table:
     t, rows = _quarters(record), []
     for setting in [None] if at is None else settings_of(record, at):
         for label, _ in record.family.causes:
-            found = band(record, t, "incidence", level, False, setting or record.mix_at(None), cause=label)
+            found = band(DeltaMethod(record), t, "incidence", level, False, setting or record.mix_at(None), cause=label)
             columns = (each.tolist() for each in (t, found.estimate, found.lower, found.upper))
             rows += [
                 (setting_of(setting) if setting else "all units", label, *row) for row in zip(*columns, strict=True)
@@ -69,7 +71,7 @@ def occupancies(record: Record, at: Any, level: float, times: Any = None) -> dic
         rows, function = [], functools.partial(lambda key, life: getattr(life, key)(t)[:, origins, targets], key)
         for setting in [None] if at is None else settings_of(record, at):
             everyone = record.mix_at(None) if record.has_covariates or record.has_frailty else None
-            found = delta(record, function, level, scale, setting or everyone)
+            found = derive(DeltaMethod(record), function, level, scale, setting or everyone)
             values = zip(
                 cells, *(each.ravel().tolist() for each in (found.estimate, found.lower, found.upper)), strict=True
             )
@@ -82,7 +84,7 @@ def expected_failures(record: Record, at: Any, level: float) -> Table:
     """A system's mean number of failures by four ages."""
     ages, rows = _quarters(record), []
     for setting in [record.typical_covariates] if at is None else settings_of(record, at):
-        found = delta(record, lambda life: life.expected_failures(ages), level, "log", setting)
+        found = derive(DeltaMethod(record), lambda life: life.expected_failures(ages), level, "log", setting)
         columns = (each.tolist() for each in (ages, found.estimate, found.lower, found.upper))
         rows += [(setting_of(setting or {}), *row) for row in zip(*columns, strict=True)]
     table = Table(

@@ -12,6 +12,7 @@ import numpy as np
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
 
@@ -51,7 +52,8 @@ def _draw(
             each.mix_at(None) if each.has_frailty and at is None else at,
         )
         life_at, given = (None, "") if expected is None else (functools.partial(_in_periods, expected), expected.given)
-        found = band(each, y, curve, level, simultaneous, own, life_at=life_at) if each.family.discrete else None
+        source = DeltaMethod(each)
+        found = band(source, y, curve, level, simultaneous, own, life_at=life_at) if each.family.discrete else None
         if found is not None:
             ax.plot(y, found.estimate, "o-", color=colour(k), ms=3.5, lw=0.8, label=text(label))
         if found is not None and not rivals:

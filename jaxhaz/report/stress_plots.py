@@ -12,8 +12,9 @@ from jaxhaz.display.axes import DATA, colour, few, finish, text
 from jaxhaz.distributions.acceleration import FREEZING
 from jaxhaz.errors import require_choice
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.contrasts import only_variable
-from jaxhaz.inference.derived import delta
+from jaxhaz.inference.uncertainty import derive
 from jaxhaz.regression.design import numbers_of
 from jaxhaz.report.summaries import setting_of
 
@@ -29,7 +30,7 @@ def life_against_stress(ax: Any, record: Record, by: Any, level: float = 0.95, a
     others = (record.typical_covariates or {}) | {name: column[0] for name, column in asked.items()}
     others = {name: others[name] for name in variables if name != by}
     x = np.linspace(np.append(stress, use).min(), np.append(stress, use).max(), 17)
-    lives = delta(record, lambda life: life.b_life(np.array(_PERCENTS)), level, "log", {**others, by: x})
+    lives = derive(DeltaMethod(record), lambda life: life.b_life(np.array(_PERCENTS)), level, "log", {**others, by: x})
     for k, percent in enumerate(_PERCENTS):
         ax.plot(
             x,

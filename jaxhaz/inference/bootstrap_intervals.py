@@ -1,0 +1,138 @@
+"""A bootstrap's replicates as a source of uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhaz.core.batch_verdicts import Refits
+from jaxhaz.domains import magnitudes
+from jaxhaz.errors import JaxhazError, require_choice
+from jaxhaz.estimation.clusters import model_covariance
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference import percentiles
+from jaxhaz.inference.bands import pointwise_level
+from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference.uncertainty import CurveLimits
+from jaxhaz.regression.baseline import propagated
+
+
+class _Statistic(NamedTuple):
+    """What an interval is for. `values` takes points (points, p) of the likelihood's parameters to (points, entries)."""
+
+    names: list[str]
+    values: Callable[[np.ndarray], np.ndarray]
+    # The standard errors at the estimate (entries,) and at the replicates. Only a studentized interval asks for them.
+    errors: Callable[[], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class BootstrapIntervals:
+    """The `Uncertainty` of a bootstrap's refits, by the `method` "percentile", "basic", "bca" or "studentized".
+
+    `jackknife` gives the estimates with one unit left out, and how many units each stands for. Only BCa calls it.
+    Bands are always by percentiles.
+    """
+
+    record: Record
+    refits: Refits
+    method: str
+    jackknife: Callable[[], tuple[np.ndarray, np.ndarray]]
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, percentiles.METHODS)
+
+    def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:
+        record = self.record
+        statistic = _Statistic(list(record.names), self._parameters, self._parameter_errors)
+        _, _, limits = self._limits(statistic, level)
+        found = {}
+        for (name, domain), pair, linked in zip(record.domains.items(), limits.T, self._linked, strict=True):
+            with np.errstate(over="ignore"):
+                low, high = domain.unlink(pair) if linked else np.maximum(pair, domain.low)
+            found[name] = (float(low), float(high))
+        return record.shown(found)
+
+    def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
+        record, refits = self.record, self.refits
+
+        def errors() -> tuple[np.ndarray, np.ndarray]:
+            own = quantity.smooth.errors(record.theta[None], model_covariance(record)[None])[0]
+            return own, quantity.smooth.errors(refits.theta[refits.ok], refits.covariance[refits.ok])
+
+        names = ["the derived quantity"] * len(quantity.centre)
+        centre, replicates, limits = self._limits(_Statistic(names, quantity.values, errors), level)
+        with np.errstate(invalid="ignore"):
+            return quantity.result(centre, replicates.std(axis=0, ddof=1), limits, level, self.method)
+
+    def curve_limits(self, curves: Sequence[Quantity], level: float, simultaneous: bool) -> list[CurveLimits]:
+        thetas, found = self._estimates("band"), []
+        for curve in curves:
+            values = curve.values(thetas)
+            lower, upper = percentiles.percentile(values, pointwise_level(values, level) if simultaneous else level)
+            found.append(CurveLimits(lower, curve.centre, upper))
+        return found
+
+    def _estimates(self, purpose: str) -> np.ndarray:
+        """The parameters (replicates, p) of the replicates that have an estimate. It is an error if none has."""
+        if not self.refits.ok.any():
+            raise JaxhazError(f"No replicate has an estimate, so there is no {purpose}.")
+        return self.refits.theta[self.refits.ok]
+
+    def _limits(self, statistic: _Statistic, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A statistic's estimate (entries,), its replicates (replicates, entries) and its limits (2, entries)."""
+        thetas = self._estimates("interval")
+        centre, replicates = statistic.values(self.record.theta[None])[0], statistic.values(thetas)
+        if self.method == "bca":
+            left_out, counts = self.jackknife()
+            limits = percentiles.bca(centre, replicates, statistic.values(left_out), counts, level, statistic.names)
+        elif self.method == "studentized":
+            if self.record.method != "mle":
+                raise JaxhazError(
+                    f'Studentized intervals need each replicate\'s standard error, which method="{self.record.method}" lacks.'
+                )
+            limits = percentiles.studentized(centre, replicates, *statistic.errors(), level, statistic.names)
+        elif self.method == "basic":
+            limits = 2 * centre - percentiles.percentile(replicates, level)[::-1]
+        else:
+            limits = percentiles.percentile(replicates, level)
+        return centre, replicates, limits
+
+    @property
+    def _linked(self) -> list[bool]:
+        """For each parameter, whether its interval is formed on its link (log or logit), so as to stay in its domain.
+
+        A parameter that can be 0 has no finite link there, so it is taken as it is and the interval stops at 0.
+        """
+        return [
+            self.method in ("basic", "studentized") and not domain.reaches_zero and name not in self.record.fixed
+            for name, domain in self.record.domains.items()
+        ]
+
+    def _parameters(self, thetas: np.ndarray) -> np.ndarray:
+        """The reported parameters (points, p), each on the scale on which its interval is formed."""
+        with np.errstate(divide="ignore"):
+            each = zip(self.record.domains.values(), self.record.reporting(thetas).T, self._linked, strict=True)
+            return np.stack([domain.link(column) if linked else column for domain, column, linked in each], axis=1)
+
+    def _slopes(self, points: np.ndarray) -> np.ndarray:
+        """Each parameter's derivative (points, p) in the scale on which its interval is formed."""
+        each = zip(self.record.domains.values(), points.T, self._linked, strict=True)
+        return np.stack([domain.slope(column) if linked else 1 + 0 * column for domain, column, linked in each], axis=1)
+
+    def _parameter_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The standard errors of `_parameters`, at the estimate and at each replicate."""
+        record, refits = self.record, self.refits
+        thetas = np.concatenate([record.theta[None], refits.theta[refits.ok]])
+        covariance = np.concatenate([model_covariance(record)[None], refits.covariance[refits.ok]])
+        with np.errstate(all="ignore"):
+            # From link to link the map of a regression is linear, or nearly, so one Jacobian serves all replicates.
+            slopes = self._slopes(thetas)
+            jacobian = record.jacobian * slopes[0] / self._slopes(record.reported[None]).T
+            slopes = slopes / magnitudes(thetas)
+            covariance = propagated(jacobian, covariance / slopes[:, :, None] / slopes[:, None, :])
+            errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        return errors[0], errors[1:]

@@ -1,0 +1,87 @@
+"""`ci`, `derive` and `contrast`, written once for any source of uncertainty. `bands.band` is their like for a curve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from jaxhaz.errors import require_choice, require_level
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference.contrasts import contrast_of
+from jaxhaz.inference.derived import SCALES, Derived, Quantity
+from jaxhaz.parameter_trees import packed_limits
+
+_Result = TypeVar("_Result", bound=Derived, covariant=True)
+
+
+class CurveLimits(NamedTuple):
+    """A curve's estimate between its limits. Each has an entry for each time."""
+
+    lower: np.ndarray
+    estimate: np.ndarray
+    upper: np.ndarray
+
+
+class Uncertainty(Protocol[_Result]):
+    """A source of uncertainty about one model's parameters: the delta method, the profile, a bootstrap or a posterior.
+
+    Its methods take arguments that have already been checked.
+    """
+
+    @property
+    def record(self) -> Record:
+        """The model and the data that it is about."""
+
+    def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:
+        """The lower and upper limits of each parameter that the user sees, with an array's entries named one by one."""
+
+    def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> _Result:
+        """A quantity's estimate, standard error and limits. A source whose limits need no `scale` ignores it."""
+
+    def curve_limits(self, curves: Sequence[Quantity], level: float, simultaneous: bool) -> list[CurveLimits]:
+        """The band of each of some curves that are never negative. A simultaneous band holds at all of one curve's times."""
+
+
+def limits_by_entry(source: Uncertainty, level: float) -> dict[str, tuple[float, float]]:
+    """Each parameter's interval, with an array's entries named one by one, as a table lists them."""
+    require_level(level)
+    return source.parameter_limits(level)
+
+
+def ci(source: Uncertainty, level: float) -> dict[str, tuple[float, float]]:
+    """Each parameter's interval, with an array or a tree in its own shape."""
+    return packed_limits(source.record.domains, limits_by_entry(source, level))
+
+
+def interval_of(source: Uncertainty[_Result], quantity: Quantity, level: float, scale: str) -> _Result:
+    """A quantity's estimate and interval, on the scale "identity", "log" or "logit"."""
+    require_level(level)
+    require_choice("scale", scale, SCALES)
+    return source.quantity_interval(quantity, level, scale)
+
+
+def derive(
+    source: Uncertainty[_Result],
+    function: Callable[[Any], Any],
+    level: float,
+    scale: str = "identity",
+    at: Any = None,
+    *,
+    exact: bool = False,
+) -> _Result:
+    """A function of the distribution at each row of covariates `at`, with its interval.
+
+    If it is to be `exact`, JAX differentiates the function even at a single point, where differences are quicker.
+    """
+    rows = source.record.asked_rows(at, "`derive`")
+    return interval_of(source, Quantity(source.record, function, rows, exact=exact), level, scale)
+
+
+def contrast(
+    source: Uncertainty[_Result], function: Callable[[Any], Any], at: Any, versus: Any, level: float, ratio: bool
+) -> _Result:
+    """The difference or `ratio` of a function between two standardized distributions, with its interval."""
+    quantity = contrast_of(source.record, function, at, versus, ratio)
+    return interval_of(source, quantity, level, "log" if ratio and np.all(quantity.centre > 0) else "identity")

@@ -9,14 +9,43 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import Lifetimes, has_tracers, on_host, replaced
+from jaxhaz.data.checked_fields import ROW_FIELDS
+from jaxhaz.data.lifetimes import Lifetimes, replaced, require_consistent_units
+from jaxhaz.data.traced_columns import INTERVALS, any_traced
 from jaxhaz.errors import DataError, warn
+
+
+def _has_tracers(data: Lifetimes) -> bool:
+    """Whether JAX is tracing any of the columns."""
+    return data._traits is not None and any_traced(*(getattr(data, name) for name in ROW_FIELDS), data.covariates)
+
+
+def on_host(data: Lifetimes) -> Lifetimes:
+    """Data that have been through JAX as ordinary ones again, checked."""
+    if data._traits is None:
+        return data
+    if _has_tracers(data):
+        raise DataError(
+            "The data are being traced by JAX, and a search cannot be. Under jit, vmap or grad, use jh.solve or jh.loglik."
+        )
+    own: dict[str, Any] = {
+        name: None if (c := getattr(data, name)) is None else np.asarray(c) for name in ROW_FIELDS if name != "id"
+    }
+    if INTERVALS not in data._traits:
+        own["upper"] = np.where(own["upper"] < np.inf, own["lower"], own["upper"])
+    checked = Lifetimes.intervals(
+        **own, covariates={name: np.asarray(values) for name, values in data.covariates.items()}
+    )
+    result = replaced(data, **{name: getattr(checked, name) for name in (*own, "covariates")}, _traits=None)
+    result = replaced(result, cause=own["cause"]) if data._states else result
+    require_consistent_units(result)
+    return result
 
 
 def as_lifetimes(data: Any, event: Any = None, by: Any = None, traced: bool = False) -> Lifetimes:
     """Whatever `jh.fit` accepts as data, or if they may be `traced`, `jh.solve`. `by` is a further column for its rows."""
     found = _lifetimes(data, event, by)
-    return found if traced and has_tracers(found) else on_host(found)
+    return found if traced and _has_tracers(found) else on_host(found)
 
 
 def _lifetimes(data: Any, event: Any, by: Any) -> Lifetimes:

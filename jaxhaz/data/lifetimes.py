@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import namespace_of
 from jaxhaz.data import columns, states
+from jaxhaz.data.checked_fields import ROW_FIELDS, checked_fields, checked_upper_bounds
 from jaxhaz.data.coded import rows_of
 from jaxhaz.data.column_checks import checked_causes, checked_column, checked_times, refuse, require_length
-from jaxhaz.data.plans import Plan, plan_of, previous_records, require_followed, whole_numbers
+from jaxhaz.data.frames import frame_of_lives, frame_of_states, split_frame
+from jaxhaz.data.plans import Plan, plan_of, previous_records, progressive_rows, require_followed, whole_numbers
 from jaxhaz.data.traced_columns import (
     INTERVALS,
     any_traced,
@@ -26,9 +28,9 @@ from jaxhaz.data.traced_columns import (
     unflattened,
     upper_bounds,
 )
-from jaxhaz.errors import DataError, require_choice, require_count, unknown
+from jaxhaz.data.unit_histories import UnitHistories
+from jaxhaz.errors import DataError, require_choice, require_count
 
-_ARRAYS = ("lower", "upper", "entry", "weight", "limit", "id", "cause")
 WEIGHT_KINDS = ("count", "sampling")
 # The `time_name` of the rows of a table, which have no times of their own.
 TABLE = "(row)"
@@ -128,73 +130,27 @@ class Lifetimes:
             vars(self).update(fields, upper=upper_bounds(lower, fields["cause"] != "" if labelled else event))
             return
         lower = checked_times("time", time)
-        upper, cause = lower, checked_causes(cause, len(lower))
+        cause = checked_causes(cause, len(lower))
         event = cause != "" if event is None and cause is not None else event
-        if event is not None:
-            codes = checked_column("event", event, len(lower))
-            refuse(
-                (codes != 0) & (codes != 1),
-                lambda i: f"`event` is {codes[i]:g}. Use 1 or True for a failure and 0 or False for a suspension.",
-            )
-            upper = np.where(codes == 1, lower, np.inf)
-        self._finish(lower, upper, entry, weight, limit, covariates, id, cause, weight_kind)
+        self._finish(lower, checked_upper_bounds(lower, event), cause, given, weight_kind)
 
     def _finish(
         self,
         lower: np.ndarray,
         upper: np.ndarray,
-        entry: Any,
-        weight: Any,
-        limit: Any,
-        covariates: Any,
-        id: Any,
-        cause: Any,
+        cause: np.ndarray | None,
+        given: Mapping[str, Any],
         weight_kind: str | None,
     ) -> None:
-        rows = len(lower)
+        """Set the fields, from bounds and causes that have been checked and the other columns as they were `given`."""
         if weight_kind is not None:
             require_choice("`weight_kind`", weight_kind, WEIGHT_KINDS)
-            if weight is None:
+            if given["weight"] is None:
                 raise DataError(
                     "`weight_kind` says what the weights mean, and these data have none. Give `weight` (--weight)."
                 )
-        if entry is not None:
-            entry = checked_times("entry", checked_column("entry", entry, rows))
-            lower = np.where(
-                (lower == 0) & (upper > entry) & (upper < np.inf), entry, lower
-            )  # Left-censored since entry.
-            refuse(entry > lower, lambda i: f"`entry` ({entry[i]:g}) is after the exit time ({lower[i]:g}).")
-        if weight is not None:
-            weight = checked_times("weight", checked_column("weight", weight, rows))
-        if limit is not None:
-            limit = checked_times("limit", checked_column("limit", limit, rows), infinite=True)
-            early = (limit < np.where(upper < np.inf, upper, lower)) | ((limit == lower) & (upper > lower))
-            refuse(
-                early | (limit <= (0 if entry is None else entry)),
-                lambda i: f"`limit` ({limit[i]:g}) leaves no time for the failure.",
-            )
-        covariates = columns.collected(covariates)
-        found = {} if covariates is None else columns.table(covariates)
-        for name, values in found.items():
-            require_length(name, values, rows)
-        levels = {} if covariates is None else columns.category_levels(covariates)
-        if id is not None:
-            id = columns.labels("id", id)
-            require_length("id", id, rows)
-        cause = None if cause is None else np.where(upper < np.inf, cause, "")
-        arrays = dict(zip(_ARRAYS, (lower, upper, entry, weight, limit, id, cause), strict=True))
-        for array in arrays.values():
-            if array is not None:
-                array.flags.writeable = False
-        vars(self).update(
-            arrays,
-            covariates={k: v.copy() for k, v in found.items()},
-            levels=levels,
-            source="",
-            weight_kind=weight_kind,
-        )
-        if id is not None:
-            _check_units(self)
+        vars(self).update(checked_fields(lower, upper, cause, given), source="", weight_kind=weight_kind)
+        require_consistent_units(self)
 
     @classmethod
     def intervals(
@@ -220,7 +176,7 @@ class Lifetimes:
         high = checked_times("upper", checked_column("upper", upper, len(low)), infinite=True)
         refuse(high < low, lambda i: f"`upper` ({high[i]:g}) is below `lower` ({low[i]:g}).")
         result = cls.__new__(cls)
-        result._finish(low, high, entry, weight, limit, covariates, id, checked_causes(cause, len(low)), weight_kind)
+        result._finish(low, high, checked_causes(cause, len(low)), given, weight_kind)
         return result
 
     @classmethod
@@ -259,11 +215,8 @@ class Lifetimes:
             lambda i: f"the failures are out of order: {time[i]:g} follows {time[i - 1]:g}.",
         )
         keywords: dict[str, Any] = {"removals": counts, "adapt_time": adapt_time, "group_size": group_size}
-        plan = plan_of(len(time) + counts.sum(), **keywords)
-        taken = counts * (time <= (plan.adapt_time or np.inf))
-        taken[-1] += (counts - taken).sum()
-        weight = np.column_stack([np.ones(len(time)), (taken + 1) * plan.group_size - 1]).ravel()
-        data = cls(np.repeat(time, 2), np.tile([1, 0], len(time)), weight=weight, weight_kind="count")
+        time, event, weight = progressive_rows(plan_of(len(time) + counts.sum(), **keywords), time, counts)
+        data = cls(time, event, weight=weight, weight_kind="count")
         return data.take(weight > 0).planned(**keywords)
 
     @classmethod
@@ -408,39 +361,19 @@ class Lifetimes:
         The other columns are kept as covariates, and so is `id`, which may serve as `cluster`. With `recurrent`, the rows of an
         `id` are the history of a repairable system, as in `Lifetimes.recurrent`.
         """
-        df = columns.collected(df)
-        found = columns.table(df)
-        id = "id" if recurrent and id is None and "id" in found else id
-        if time is None and lower is None and upper is None and "time" in found:
-            time = "time"
-            if event is None and "event" in found:
-                event = "event"
-        if (time is None) == (lower is None) or (lower is None) != (upper is None) or (lower and event):
-            raise DataError("Name the `time` column (and `event`, if any), or else both `lower` and `upper`.")
-        for name in (time, event, entry, weight, lower, upper, limit, id, cause):
-            if name is not None and str(name) not in found:
-                raise DataError(unknown("column", name, found))
-        used = {str(name) for name in (time, event, entry, weight, lower, upper, limit, cause) if name is not None}
-
-        def take(*names: str | None) -> list[Any]:
-            return [None if name is None else found[str(name)] for name in names]
-
-        kept = {k: v for k, v in found.items() if k not in used}
-        rest = {
-            "limit": take(limit)[0],
-            "id": None if recurrent else take(id)[0],
-            "cause": take(cause)[0],
-            "covariates": kept,
-            "weight_kind": weight_kind,
-        }
-        result = (
-            cls(*take(time, event, entry, weight), **rest)
-            if time is not None
-            else cls.intervals(*take(lower, upper, entry, weight), **rest)
-        )
-        result = as_histories(result, take(id)[0]) if recurrent else result
-        levels = {k: v for k, v in columns.category_levels(df).items() if k not in used}
-        return replaced(result, levels=levels, time_name=str(time or "time"))
+        named = {"time": time, "event": event, "entry": entry, "weight": weight}
+        named |= {"lower": lower, "upper": upper, "limit": limit, "id": id, "cause": cause}
+        frame = split_frame(df, named, recurrent)
+        column = frame.by_role
+        rest = {role: column[role] for role in ("entry", "weight", "limit", "cause")}
+        rest |= {"id": None if recurrent else column["id"], "covariates": frame.covariates, "weight_kind": weight_kind}
+        if column["time"] is not None:
+            result = cls(column["time"], column["event"], **rest)
+        else:
+            result = cls.intervals(column["lower"], column["upper"], **rest)
+        if recurrent:
+            result = as_histories(result, column["id"])
+        return replaced(result, levels=frame.levels, time_name=frame.time_name)
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -505,7 +438,7 @@ class Lifetimes:
                 raise DataError(
                     "Traced rows cannot be picked from units that have an `id`. Trace their weights, with `weighted`."
                 )
-            picked = {name: None if (c := getattr(self, name)) is None else rows_of(c, rows) for name in _ARRAYS}
+            picked = {name: None if (c := getattr(self, name)) is None else rows_of(c, rows) for name in ROW_FIELDS}
             covariates = {name: rows_of(values, rows) for name, values in self.covariates.items()}
             if (
                 any_traced(rows) and rows.dtype.kind in "iu"
@@ -515,7 +448,7 @@ class Lifetimes:
             return replaced(self, **picked, covariates=covariates, plan=None, _traits=traits_of(vars(self)))
         arrays = {
             name: None if getattr(self, name) is None else getattr(self, name)[rows]
-            for name in (*_ARRAYS, "_copies", "_lines")
+            for name in (*ROW_FIELDS, "_copies", "_lines")
         }
         result = replaced(self, **arrays, covariates={name: values[rows] for name, values in self.covariates.items()})
         # Rows in another order are still that test, but some of them are not.
@@ -529,27 +462,15 @@ class Lifetimes:
                 self, weight=number_column("weight", weight, len(self)), plan=None, _traits=traits_of(vars(self))
             )
         result = replaced(self, weight=checked_times("weight", checked_column("weight", weight, len(self))), plan=None)
-        if result.id is not None:
-            _check_units(result)
+        require_consistent_units(result)
         return result
 
     def to_frame(self) -> Any:
         """The rows as a pandas data frame. Those of states are laid out as `transitions` or `panel` takes them."""
-        import pandas as pd
-
+        own = {name: getattr(self, name) for name in ROW_FIELDS if getattr(self, name) is not None}
         if self._states and self.id is not None:
-            order = in_unit_order(self)[0]
-            own = {name: getattr(self, name)[order] for name in _ARRAYS if getattr(self, name) is not None}
-            return pd.DataFrame(
-                states.as_table(self._states, own, {name: each[order] for name, each in self.covariates.items()})
-            )
-
-        own = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
-        if self.id is not None and np.array_equal(self.covariates.get("id", ()), self.id):
-            del own["id"]
-        if "cause" in self.covariates:
-            own.pop("cause", None)
-        return pd.concat([pd.DataFrame(own), pd.DataFrame(dict(self.covariates))], axis=1)
+            return frame_of_states(self._states, own, self.covariates, in_unit_order(self)[0])
+        return frame_of_lives(own, self.covariates)
 
 
 def _of_fields(fields: Mapping[str, Any]) -> Lifetimes:
@@ -590,33 +511,6 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def has_tracers(data: Lifetimes) -> bool:
-    return data._traits is not None and any_traced(*(getattr(data, name) for name in _ARRAYS), data.covariates)
-
-
-def on_host(data: Lifetimes) -> Lifetimes:
-    """Data that have been through JAX as ordinary ones again, checked."""
-    if data._traits is None:
-        return data
-    if has_tracers(data):
-        raise DataError(
-            "The data are being traced by JAX, and a search cannot be. Under jit, vmap or grad, use jh.solve or jh.loglik."
-        )
-    own: dict[str, Any] = {
-        name: None if (c := getattr(data, name)) is None else np.asarray(c) for name in _ARRAYS if name != "id"
-    }
-    if INTERVALS not in data._traits:
-        own["upper"] = np.where(own["upper"] < np.inf, own["lower"], own["upper"])
-    checked = Lifetimes.intervals(
-        **own, covariates={name: np.asarray(values) for name, values in data.covariates.items()}
-    )
-    result = replaced(data, **{name: getattr(checked, name) for name in (*own, "covariates")}, _traits=None)
-    result = replaced(result, cause=own["cause"]) if data._states else result
-    if result.id is not None:
-        _check_units(result)
-    return result
-
-
 def kind_of_weights(data: Lifetimes) -> str:
     """What was said, or else the guess."""
     return data.weight_kind or (
@@ -631,20 +525,16 @@ def counts_units(data: Lifetimes) -> bool:
     )
 
 
+def _histories(data: Lifetimes) -> UnitHistories:
+    """The columns that say how the rows of data with an `id` make up units."""
+    return UnitHistories(np.asarray(data.id), data.entry, data.lower, data.upper, is_recurrent(data))
+
+
 def in_unit_order(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
     """The order that puts each unit's rows together, earliest first, and the number of each one's unit in that order."""
     if data.id is None:
         return np.arange(len(data)), np.arange(len(data))
-    same = data.id[1:] == data.id[:-1]
-    if np.all(np.where(same, data.lower[1:] > data.lower[:-1], data.id[1:] > data.id[:-1])) and (
-        data.entry is None or np.all(data.entry[1:] >= data.entry[:-1], where=same)
-    ):
-        return np.arange(len(data)), np.append(0, np.cumsum(~same))[: len(data)]
-    codes = np.unique(data.id, return_inverse=True)[1]
-    order = np.lexsort(
-        [data.event ^ is_recurrent(data), data.lower, *([] if data.entry is None else [data.entry]), codes]
-    )
-    return order, codes[order]
+    return _histories(data).order()
 
 
 def first_rows(data: Lifetimes) -> np.ndarray:
@@ -653,33 +543,10 @@ def first_rows(data: Lifetimes) -> np.ndarray:
     return order[np.diff(codes, prepend=-1) > 0]
 
 
-def _check_units(data: Lifetimes) -> None:
-    order, codes = in_unit_order(data)
-    earlier = np.full(len(data), -1)
-    earlier[order[1:]] = np.where(codes[1:] == codes[:-1], order[:-1], -1)
-    later, weight, labels = earlier >= 0, data.weights(), np.asarray(data.id)
-    entry = np.zeros(len(data)) if data.entry is None else data.entry
-    advice = "For separate lifetimes that belong together, leave out `id` and fit with cluster= or frailty=. For one unit's moves between states, use jh.Lifetimes.transitions. For a system that is repaired, set recurrent=True (--recurrent)."
-    refuse(
-        later & (entry < data.lower[earlier]),
-        lambda i: (
-            f"unit {labels[i]} enters at {entry[i]:g}, but another of its rows lasts until {data.lower[earlier[i]]:g}. "
-            f"Give each row's start as `entry`. {advice}"
-        ),
-    )
-    refuse(
-        later & data.event[earlier] & (not is_recurrent(data)),
-        lambda i: f"unit {labels[i]} goes on after its failure. {advice}",
-    )
-    refuse(
-        later & (weight != weight[earlier]),
-        lambda i: f"unit {labels[i]} has the weight {weight[i]:g}, but {weight[earlier[i]]:g} in another row.",
-    )
-    if data.limit is not None:
-        refuse(
-            later & np.isfinite(np.minimum(data.limit, data.limit[earlier])),
-            lambda i: f"unit {labels[i]} has several rows, and right truncation (`limit`) is for units of one row.",
-        )
+def require_consistent_units(data: Lifetimes) -> None:
+    """Refuse rows that share an `id` but cannot be one unit's."""
+    if data.id is not None:
+        _histories(data).require_consistent(data.weights(), data.limit)
 
 
 def is_recurrent(data: Lifetimes) -> bool:
@@ -701,17 +568,8 @@ def as_histories(data: Lifetimes, id: Any) -> Lifetimes:
     if data._traits is not None:
         return data if data.entry is not None else replaced(data, entry=previous_times(labels, data.lower, data.upper))
     if data.entry is None:
-        (order, codes), entry, ended = in_unit_order(data), np.zeros(len(data)), np.zeros(len(data), bool)
-        later, earlier = order[1:][np.diff(codes) == 0], order[:-1][np.diff(codes) == 0]
-        entry[later], ended[later] = data.lower[earlier], ~data.event[earlier]
-        refuse(
-            ended,
-            lambda i: (
-                f"system {labels[i]} goes on after its observation ended at {entry[i]:g}. For a gap or a change of covariates, give each row its `entry`."
-            ),
-        )
-        data = replaced(data, entry=entry)
-    _check_units(data)
+        data = replaced(data, entry=_histories(data).implied_entries())
+    require_consistent_units(data)
     return data
 
 

@@ -114,6 +114,17 @@ def plan_of(
     )
 
 
+def progressive_rows(
+    plan: Plan, failures: np.ndarray, removed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The time, event and count of a progressive test's rows: each failure, and then the units that left with it."""
+    withdrawn = removed * (failures <= (plan.adapt_time or np.inf))
+    withdrawn[-1] += (removed - withdrawn).sum()  # Those that fell due after `adapt_time` waited for the last failure.
+    suspended = (withdrawn + 1) * plan.group_size - 1
+    count = np.column_stack([np.ones(len(failures)), suspended]).ravel()
+    return np.repeat(failures, 2), np.tile([1, 0], len(failures)), count
+
+
 def removals_shown(time: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
     """The units suspended at each failure, or None if some were suspended at another time. Of ties, the last has them."""
     failures = np.sort(np.repeat(time[failed], weight[failed].astype(int)))

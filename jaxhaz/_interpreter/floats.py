@@ -121,11 +121,14 @@ class Floats:
         Those of JAX's functions that are computed whole instead of step by step, by name and number of arguments.
     unsure : bool
         Whether a NaN or an infinity so far may be for want of digits or nodes.
+    in_loop : bool
+        Whether the body of a loop is being read. If JAX must run one of its steps, it is given the whole loop.
     """
 
     operations = FLOATS
     functions: Mapping[tuple[str, int], Callable[..., np.ndarray]] = {}
     unsure = False
+    in_loop = False
 
     def exact(self, values: Any) -> np.ndarray:
         """The numbers that these floats are."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,7 +21,6 @@ _CALLS = frozenset(["jit", "closed_call", "custom_jvp_call", "custom_vjp_call", 
 _SHORT = 200
 # What JAX must run is run on this many points at a time, so that it is compiled once.
 _BLOCK = 256
-_LOOPING = contextvars.ContextVar("looping", default=False)
 
 
 class _UnreadError(Exception):
@@ -100,14 +98,14 @@ def _results(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
     if name == "cond":
         return _branches(params["branches"], args, numbers)
     if name == "while" or (name == "scan" and "num_carry" in params and params["length"]):
-        token = _LOOPING.set(True)
+        was_in_loop, numbers.in_loop = numbers.in_loop, True
         try:
             return (_while if name == "while" else _scan)(params, args, numbers)
         except _UnreadError:
             pass
         finally:
-            _LOOPING.reset(token)
-    if _LOOPING.get():
+            numbers.in_loop = was_in_loop
+    if numbers.in_loop:
         raise _UnreadError
     return _by_jax(equation, args, numbers)
 

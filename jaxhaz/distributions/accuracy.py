@@ -35,6 +35,7 @@ _AFTER_UNREADABLE = 4
 # A distribution's quantities are promised to this relative accuracy, between these values of H.
 ACCURACY, PROMISED = 1e-6, (1e-8, 200.0)
 _WORDS = {"cumulative": "cumulative hazard"}
+# It cannot be an argument: it passes through the user's function in `derive`, to any distribution used there.
 _HOLDING = contextvars.ContextVar("holding", default=True)
 
 

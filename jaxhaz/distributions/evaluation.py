@@ -35,6 +35,7 @@ _Lay = Callable[[Function, Array, Node], Panels]
 
 # An eager call tries each tolerance in turn. A traced call cannot see whether it succeeded, so it takes the first.
 _MOST_PANELS = 8192
+# It cannot be an argument: it passes through the user's function in `derive`, to any distribution traced there.
 _TRACED = contextvars.ContextVar("capacity", default=1024)
 # From this H on, S is 0 in float64.
 NO_SURVIVORS = 760.0

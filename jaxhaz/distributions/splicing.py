@@ -24,6 +24,7 @@ from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.family import Family, parameter
 from jaxhaz.distributions.fixed_quadrature import with_fixed_rule
 
+# It cannot be an argument: it passes through the user's likelihood, to the distributions that it makes.
 _SPLICING = contextvars.ContextVar("splicing", default=False)
 # These stand for 0 in a hazard, and for infinity. JAX runs a call's integrals on this many nodes.
 _FIRST, _LAST, _NODES = 1e-100, 1e300, 128

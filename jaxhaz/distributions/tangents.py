@@ -26,6 +26,7 @@ from jaxhaz.distributions.family import SHARE, Family, key_of, parameter
 
 _Operation = Callable[..., Array]
 _OPERATIONS = (evaluation.hazard_at, evaluation.cumulative_at, evaluation.density_at, evaluation.quantile_at)
+# It cannot be an argument: it passes through the user's function that is being differentiated.
 _rule: contextvars.ContextVar[Callable[..., Array] | None] = contextvars.ContextVar("rule", default=None)
 
 

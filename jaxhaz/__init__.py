@@ -34,6 +34,7 @@ _HOMES = {
     "parameter_trees": ("array", "tree"),
     "models.roughness": ("tuned",),
     "models.own_likelihood": ("likelihood",),
+    "models.own_objective": ("objective",),
     "models.ties": ("tied",),
     "objectives.own_methods": ("method",),
     "models.model": ("Model", "cdf", "cumulative_hazard", "density", "hazard", "log_hazard", "survival"),
@@ -141,6 +142,7 @@ if TYPE_CHECKING:
     from jaxhaz.models.model import survival as survival
     from jaxhaz.models.multistate import multistate as multistate
     from jaxhaz.models.own_likelihood import likelihood as likelihood
+    from jaxhaz.models.own_objective import objective as objective
     from jaxhaz.models.roughness import tuned as tuned
     from jaxhaz.models.ties import tied as tied
     from jaxhaz.objectives.own_methods import method as method

@@ -7,7 +7,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxhaz._numerics.batching import run_tasks
 from jaxhaz._numerics.deadlines import limited_to
 from jaxhaz._numerics.seeds import Seed
 from jaxhaz.api.result import Fit
+from jaxhaz.api.table_fits import fit_of, fitted_table
 from jaxhaz.core.verdicts import STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, require_single_lives
 from jaxhaz.data.weights import is_sampled
@@ -31,13 +32,15 @@ from jaxhaz.estimation.by_hand import check_by_hand
 from jaxhaz.estimation.clusters import with_sandwich
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.findings import Check
-from jaxhaz.estimation.record import Record, Request
+from jaxhaz.estimation.graph_record import GraphRecord, Request
+from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import Setup, Terms, data_for, domains_of, prepared, setup_of, weighed
 from jaxhaz.estimation.training import Training, training_of
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.models.own_likelihood import Likelihood
+from jaxhaz.models.own_objective import TableModel
 from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
@@ -47,6 +50,7 @@ from jaxhaz.regression.cautions import caution_on_histories, caution_on_transiti
 from jaxhaz.regression.varying import far_origins
 from jaxhaz.simulation import many_fits
 
+_Kind = TypeVar("_Kind", bound=Record)
 # Enough to give a standard error to about 2%.
 _ERROR_REPLICATES = 1000
 
@@ -84,8 +88,9 @@ def fit(
     Parameters
     ----------
     model : Model, or the name of one in the catalogue
+        "cox" is Cox's model, which takes `ph`, `fixed`, `cluster`, `robust` and `missing`.
     data : array-like of times, Lifetimes or scipy.stats.CensoredData
-        For a `jh.likelihood`, a table or a dict of columns.
+        For a `jh.likelihood` or a `jh.objective`, a table or a dict of columns.
     event : array-like, optional
         With an array of times: 1 where the failure was seen, 0 for a suspension.
     start : dict, optional
@@ -184,6 +189,12 @@ def quietly(
     model = given_model = find(model, lifetimes)
     if time_limit is not None:
         require_between("time_limit", time_limit, math.inf, ", in seconds")
+    if isinstance(model, TableModel):
+        options |= {"method": method, "optimizer": training}
+        with limited_to(time_limit):
+            table = fitted_table(model, lifetimes, start, fixed, cluster, search, options)
+        # The curvature of a criterion that is no log-likelihood says nothing of the errors.
+        return fit_of(_with_errors(table, cluster, robust or table.problem.unit != 1))
     if (robust or cluster is not None) and not criterion.is_likelihood:
         raise JaxhazError('Sandwich errors are for method="mle".')
     recorded, setup = setup_of(model, lifetimes, cluster, **options)
@@ -220,32 +231,38 @@ def quietly(
         setup=setup, base=given_model, request=request, given_data=recorded if is_sampled(recorded) else None
     )
     if not criterion.is_likelihood:
-        record = _with_bootstrap_errors(record)
-    elif record.status == STOPPED:
-        record = record.changed(errors="none")
-    elif robust or cluster is not None or (is_sampled(lifetimes) and record.usable):
-        record = with_sandwich(record, cluster)
-        if (
-            cluster is None
-            and not setup.frailty
-            and lifetimes.weight_kind is None
-            and counts_units(lifetimes)
-            and lifetimes.weights().max() > 1
-        ):
-            warn(
-                "The weights are whole numbers, so the sandwich takes each for a count of independent units. If they are "
-                'sampling weights, its errors are too small. Say which, with weight_kind="count" or "sampling" in the data.'
-            )
-    return Fit(record)
+        return Fit(_with_bootstrap_errors(record))
+    return Fit(_with_errors(record, cluster, robust, by_group=bool(setup.frailty)))
 
 
-def _with_bootstrap_errors(record: Record) -> Record:
+def _with_errors(record: _Kind, cluster: str | None, robust: bool, by_group: bool = False) -> _Kind:
+    """The record with the errors that its status, its weights and the user ask for. A frailty's sandwich is `by_group`."""
+    data = record.data
+    if record.status == STOPPED:
+        return record.changed(errors="none")
+    if not (robust or cluster is not None or (is_sampled(data) and record.usable)):
+        return record
+    if (
+        cluster is None
+        and not by_group
+        and data.weight_kind is None
+        and counts_units(data)
+        and data.weights().max() > 1
+    ):
+        warn(
+            "The weights are whole numbers, so the sandwich takes each for a count of independent units. If they are "
+            'sampling weights, its errors are too small. Say which, with weight_kind="count" or "sampling" in the data.'
+        )
+    return with_sandwich(record, cluster)
+
+
+def _with_bootstrap_errors(record: GraphRecord) -> GraphRecord:
     silent = np.isnan(record.covariance)
     if not record.usable or silent.all():
         return record.changed(errors="none")
     replicates = bootstrap(record, _ERROR_REPLICATES, 0, "parametric")
     values = np.array(list(replicates._columns.values()))[:, replicates.ok]
-    free = np.outer(*[record.objective.free] * 2)
+    free = np.outer(*[record.problem.free] * 2)
     with np.errstate(all="ignore"):
         covariance = np.where(
             silent, np.nan, np.where(free, np.atleast_2d(np.cov(values / magnitudes(record.theta)[:, None])), 0.0)
@@ -274,7 +291,9 @@ def fit_many(
                 raise DataError("there are no failures, so the likelihood has no maximum.")
         except DataError as error:
             raise many_fits.in_data_set(number, error) from None
-    own_form = isinstance(model, Likelihood) or model.penalties or model.space or is_local(model.domains.values())
+    own_form = (
+        isinstance(model, Likelihood | TableModel) or model.penalties or model.space or is_local(model.domains.values())
+    )
     if own_form or any(map(is_sampled, checked)):
         fits = run_tasks(functools.partial(quietly, model, fixed=fixed), checked, executor, "fit_many")
     else:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxhaz.api.migrations import migrated
 from jaxhaz.api.result import Fit
 from jaxhaz.api.saving import FORMAT, VERSION
+from jaxhaz.api.table_fits import fit_of, unfitted_record
 from jaxhaz.core.verdicts import STATUSES, STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
 from jaxhaz.data.periods import in_periods
@@ -24,7 +25,7 @@ from jaxhaz.data.weights import on_effective_scale
 from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, briefly, listing, require_choice, warn
 from jaxhaz.estimation.estimating import loglik_at
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.setups import Setup, domains_of, prepared, structures_of
 from jaxhaz.models import penalised_spline, piecewise_constant, royston_parmar
 from jaxhaz.models.catalogue import find
@@ -33,6 +34,7 @@ from jaxhaz.models.combinators import rebuild
 from jaxhaz.models.expression import expression
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.models.multistate import multistate
+from jaxhaz.models.own_objective import TableModel
 from jaxhaz.models.roughness import penalties_of
 from jaxhaz.models.ties import tied
 from jaxhaz.objectives.events import EVENTS
@@ -41,6 +43,7 @@ from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import penalty_at
 from jaxhaz.regression.design import Design, design_of
+from jaxhaz.whole_table.table_record import TableRecord, with_steps
 
 
 def _domain(low: Any, high: Any, reaches_zero: Any, role: Any = "") -> Domain:
@@ -199,17 +202,54 @@ def _maximised(
     return {"term": term, "weights": weights, "effective_df": df, "history": history, "lacking": lacking}
 
 
-def _record(document: Mapping[str, Any], model: Model | None, structures: tuple, penalty: Any, method: Any) -> Record:
-    stored, regression = document["model"], document["regression"]
+def _model(stored: Mapping[str, Any], model: Model | None) -> Model:
+    """The model that was given, or else that of the stored recipe."""
     if model is None and stored["recipe"] is None:
         raise ModelError(
             f"This fit is of `{stored['name']}`, a model written in Python, which is not stored. Pass it in: jh.load(path, model=...)."
         )
     model = rebuild(stored["recipe"], _leaf) if model is None else model
-    if list(model.domains) != stored["parameters"]:
+    if model.domains and list(model.domains) != stored["parameters"]:
         raise ModelError(
             f"The fit has the parameters {listing(stored['parameters'])}, but {model.name} has {listing(model.domains)}."
         )
+    return model
+
+
+def _answer(document: Mapping[str, Any], data: Lifetimes, size: int) -> dict[str, Any]:
+    """The fields of any record that say what was found, for so many parameters."""
+    require_choice("status", document["status"], (*STATUSES, STOPPED))
+    if document["cluster"] is not None:
+        group_codes(data, document["cluster"], "cluster")
+    theta = _floats(document["theta"]).reshape(size)
+    return {
+        "theta": theta,
+        "covariance": _covariance(document, theta),
+        "loglik": float(document.get("effective_loglik", document["loglik"])),
+        "optima": tuple((_floats(each["theta"]).reshape(size), float(each["value"])) for each in document["optima"]),
+        "cluster": document["cluster"],
+        **{name: _text(document[name]) for name in ("status", "message", "errors", "method")},
+    }
+
+
+def _table_record(document: Mapping[str, Any], model: Model) -> TableRecord:
+    """The record of a `jh.objective` or of a Cox model."""
+    stored, unit = document["criterion"], float(document["criterion"]["unit"])
+    if not isinstance(model, TableModel):
+        raise ModelError(f"This fit is of a criterion of the whole table, and {model.name} is not one.")
+    record = unfitted_record(model, _data(document["data"]), _text(stored.get("ph", "")), dict(document["fixed"]))
+    if list(record.names) != document["model"]["parameters"] or not np.allclose(
+        stored.get("scale", 1), record.scale, 1e-9, 0
+    ):
+        raise ValueError("its formula does not give the stored terms")
+    if not 0 < unit < np.inf:
+        raise ValueError("its criterion has no unit")
+    problem = with_steps(record.problem.with_unit(unit))
+    return record.changed(maximised=problem, **_answer(document, record.data, len(record.names)))
+
+
+def _record(document: Mapping[str, Any], model: Model, structures: tuple, penalty: Any, method: Any) -> GraphRecord:
+    regression = document["regression"]
     data = in_periods(_data(document["data"])) if model.discrete else _data(document["data"])
     given_data, data = (data, on_effective_scale(data)) if "effective_loglik" in document else (None, data)
     given, setup = model, _setup(document, structures)._replace(penalties=penalties_of(penalty))
@@ -217,35 +257,23 @@ def _record(document: Mapping[str, Any], model: Model | None, structures: tuple,
     like = design_of(replaced(data, weight=None), setup.formulas) if notes.get("unweighted") else None
     model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), like)
     design = None if regression is None and design is None else _design(regression, design)
-    require_choice("status", document["status"], (*STATUSES, STOPPED))
-    if document["cluster"] is not None:
-        group_codes(data, document["cluster"], "cluster")
-    size = len(domains_of(model, design))
-    theta = _floats(document["theta"]).reshape(size)
-    return Record(
+    answer = _answer(document, data, len(domains_of(model, design)))
+    return GraphRecord(
         model,
         family,
         data,
         checked_values(domains_of(model, design), dict(document["fixed"]), model.name),
         design,
-        _text(document["method"]),
-        theta,
-        _covariance(document, theta),
-        float(document.get("effective_loglik", document["loglik"])),
-        document["status"],
-        _text(document["message"]),
-        tuple((_floats(each["theta"]).reshape(size), float(each["value"])) for each in document["optima"]),
-        _text(document["errors"]),
-        document["cluster"],
-        setup,
-        given,
+        **answer,
+        setup=setup,
+        base=given,
         given_data=given_data,
         migrated=notes,
-        **_maximised(document, term, len(given.penalties), method, theta),
+        **_maximised(document, term, len(given.penalties), method, answer["theta"]),
     )
 
 
-def _as_reported(record: Record, document: Mapping[str, Any]) -> Record:
+def _as_reported(record: GraphRecord, document: Mapping[str, Any]) -> GraphRecord:
     """The record with its baseline where the file has it."""
     if record.design is None or record.reporting.moves:
         return record
@@ -280,20 +308,26 @@ def load(
             )
         document = migrated(document)
         with np.errstate(all="ignore"):
-            record = _record(
-                document, None if model is None else find(model), structures_of(structure), penalty, method
-            )
-            record = _as_reported(record, document)
-            value = loglik_at(record.objective, record.theta) if record.usable or record.status == STOPPED else None
+            fitted = _model(document["model"], None if model is None else find(model))
+            if "criterion" in document:
+                result: Fit = fit_of(table := _table_record(document, fitted))
+                value = table.value_at(table.theta) / table.weight_unit if table.usable else None
+            else:
+                own = _as_reported(_record(document, fitted, structures_of(structure), penalty, method), document)
+                result, value = (
+                    Fit(own),
+                    loglik_at(own.problem, own.theta) if own.usable or own.status == STOPPED else None,
+                )
     except JaxhazError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError, SyntaxError) as error:
         raise JaxhazError(
             f"{path} is not a saved jaxhaz fit, or it is damaged ({type(error).__name__}: {error})."
         ) from None
+    record = result._held
     if value is not None and not abs(value - record.loglik) < 1e-5 + 1e-10 * abs(record.loglik):
         gap = f"{record.model.name} gives a log-likelihood of {value:.8g} at the stored estimates, not the stored {record.loglik:.8g}"
         if model is not None or structure is not None:
             raise ModelError(f"{gap}: it is not the model that was fitted.")
         warn(f"{gap}. The file has been changed, or its fit was wrong. Fit its `data` again.")
-    return Fit(record)
+    return result

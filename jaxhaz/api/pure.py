@@ -3,32 +3,72 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhaz._numerics.arrays import Array, Scalar, is_traced
+from jaxhaz._numerics.arrays import Array, Scalar, is_traced, namespace_of
+from jaxhaz.api.pure_tables import table_layout
 from jaxhaz.api.result import Fit
+from jaxhaz.api.solutions import Solution
 from jaxhaz.core.implicit import Maximiser
 from jaxhaz.data.coded import rows_of
-from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_choice, require_name, unknown
-from jaxhaz.estimation.pure_inputs import ReportedLikelihood, layout_of
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.domains import Domain
+from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_choice, require_name
+from jaxhaz.estimation.pure_inputs import effective_factor, has_sampling_weights, layout_of, piece_numbers
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import NO_SAMPLED_FRAILTY, SHAPING, data_for
+from jaxhaz.estimation.traits import of_formula
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values, require_all
-from jaxhaz.optimize.loglik_function import row_terms
-from jaxhaz.optimize.pure_runs import PureGraph
-from jaxhaz.optimize.traced_rules import on_levels
+from jaxhaz.models.own_objective import TableModel
 from jaxhaz.parameter_trees import arguments_of, as_vector, by_argument, initial_values, names_in
+from jaxhaz.whole_table.table_record import TableRecord
 
 # These keywords of `fit` change only its errors, and so only the `cov` of a solution.
 _OF_ERRORS = ("cluster", "robust")
 
 
-def _entries(domains: Mapping[str, Any], values: Any, keyword: str) -> set[str]:
+class PureLikelihood(Protocol):
+    """A likelihood on data that may be traced. Its parameters are those that a fit reports, each times its `scale`."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def domains(self) -> Mapping[str, Domain]: ...
+    @property
+    def scale(self) -> np.ndarray: ...
+    @property
+    def data(self) -> Lifetimes: ...
+    @property
+    def own(self) -> int:
+        """How many of the first parameters need a start. The rest are coefficients."""
+
+    @property
+    def held(self) -> Mapping[str, Any]:
+        """The values that need not be given."""
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns of a frailty's widest groups."""
+
+    @property
+    def order(self) -> Array | None:
+        """The data's row in each of the maximiser's places, unless they are as they were."""
+
+    def total(self, theta: Array) -> Array:
+        """The log-likelihood."""
+
+    def by_row(self, theta: Array) -> Array:
+        """Each row's weighted term, in the data's order."""
+
+    def maximiser(self, start: Array, free: np.ndarray, factor: Any) -> Maximiser:
+        """A Newton run, with the weights multiplied by a factor."""
+
+
+def entries_given(domains: Mapping[str, Any], values: Any, keyword: str) -> set[str]:
     """The names of all the numbers that some values give."""
     if not isinstance(values, Mapping):
         raise ModelError(
@@ -40,9 +80,9 @@ def _entries(domains: Mapping[str, Any], values: Any, keyword: str) -> set[str]:
 
 def _layout(
     verb: str, model: Any, data: Any, event: Any, fixed: Any, options: Mapping[str, Any]
-) -> tuple[ReportedLikelihood, dict[str, Any], Record | None]:
+) -> tuple[PureLikelihood, dict[str, Any], Record | None]:
     """The likelihood, all the values that are held, and the fit if it is that of one."""
-    record = model._record if isinstance(model, Fit) else None
+    record = model._held if isinstance(model, Fit) else None
     for name in options:
         require_choice(
             f"keyword of `{verb}`" + " with a fit" * bool(record),
@@ -58,18 +98,23 @@ def _layout(
     )
     given = record.given_model if record else find(model, data)
     fixed = {} if fixed is None else fixed
-    names = _entries(given.domains, fixed, "fixed") | set(record.fixed if record else ())
-    layout = layout_of(record or given, data, names, {k: v for k, v in options.items() if k not in _OF_ERRORS})
+    names = entries_given(given.domains, fixed, "fixed") | set(record.fixed if record else ())
+    shaping = {name: value for name, value in options.items() if name not in _OF_ERRORS}
+    layout: PureLikelihood
+    if isinstance(given, TableModel):
+        layout = table_layout(given, record if isinstance(record, TableRecord) else None, data, shaping)
+    else:
+        layout = layout_of(of_formula(record, verb) if record else given, data, names, shaping)
     checked_values(layout.domains, {name: value for name, value in fixed.items() if not is_traced(value)}, layout.name)
-    own = _entries(layout.domains, fixed, "fixed")
+    own = entries_given(layout.domains, fixed, "fixed")
     held = {
         name: value for name, value in {**layout.held, **(record.fixed if record else {})}.items() if name not in own
     }
     return layout, {**held, **fixed}, record
 
 
-def _theta(layout: ReportedLikelihood, values: Mapping[str, Any]) -> Array:
-    require_all(layout.domains, _entries(layout.domains, values, "params"), layout.name)
+def _theta(layout: PureLikelihood, values: Mapping[str, Any]) -> Array:
+    require_all(layout.domains, entries_given(layout.domains, values, "params"), layout.name)
     return as_vector(layout.domains, values, jnp if is_traced(values) else np) * layout.scale
 
 
@@ -103,68 +148,14 @@ def loglik(
     >>> float(jh.loglik(jh.models.exponential, [1.0, 2.0])({"rate": 1.0}))
     -3.0
     """
-    layout, held, record = _layout("loglik", model, data, event, fixed, options)
-    level = (record.objective.family.level or 0) if record and record.events else 0
+    layout, held, _ = _layout("loglik", model, data, event, fixed, options)
 
     def function(params: Mapping[str, Any]) -> Scalar:
-        given = _entries(layout.domains, params, "params")
+        given = entries_given(layout.domains, params, "params")
         theta = _theta(layout, {**{name: value for name, value in held.items() if name not in given}, **params})
-        terms = row_terms(layout.spec, theta, layout.inputs, level)
-        xp: Any = jnp if is_traced(terms, layout.sound) else np
-        terms = xp.where(layout.sound, terms, np.nan)
-        if not by_row:
-            return terms.sum()
-        return terms if layout.order is None else rows_of(terms, layout.order.argsort())
+        return layout.by_row(theta) if by_row else layout.total(theta)
 
     return function
-
-
-class Solution:
-    """What `jh.solve` returns. It is a pytree, so under vmap each field has a further first axis.
-
-    Attributes
-    ----------
-    params : dict
-        The estimates, with the fixed values. Where `converged` is False they are where the run stopped.
-    loglik : float
-        Without any penalty.
-    cov : array
-        The inverse of the observed information, any penalty's included; or the sandwich, wherever a fit would have it.
-        It is NaN unless `converged`.
-    converged : bool
-        Whether the run ended at an interior maximum with usable curvature. If not, all derivatives are NaN.
-    names : tuple of str
-        The order of `cov`, which is that of a fit. JAX sorts the keys of `params`.
-    """
-
-    _FIELDS = ("params", "loglik", "cov", "converged")
-
-    def __init__(self, names: tuple[str, ...], fields: Mapping[str, Callable[[], Any]]) -> None:
-        self.names, self._fields = names, fields
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self._FIELDS:
-            raise AttributeError(unknown("field of a solution", name, self._FIELDS))
-        return self._fields[name]()
-
-    def __repr__(self) -> str:
-        return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in self._FIELDS)})"
-
-    def __reduce__(self) -> tuple:
-        return _solution, (self.names, [getattr(self, name) for name in self._FIELDS])
-
-
-def _solution(names: tuple[str, ...], values: Any) -> Solution:
-    return Solution(
-        names, {name: (lambda value=value: value) for name, value in zip(Solution._FIELDS, values, strict=True)}
-    )  # type: ignore[misc]
-
-
-jax.tree_util.register_pytree_with_keys(
-    Solution,
-    lambda each: ([(jax.tree_util.GetAttrKey(name), getattr(each, name)) for name in each._FIELDS], each.names),
-    _solution,
-)
 
 
 def solve(
@@ -201,51 +192,45 @@ def solve(
     [-0.125, -0.125]
     """
     layout, held, record = _layout("solve", model, data, event, fixed, options)
-    spec, domains, start = layout.spec, layout.domains, {} if start is None else start
+    domains, data, start = layout.domains, layout.data, {} if start is None else start
     if record is not None:
         record.require_whole("`solve`")
-        if not record.term.is_likelihood:
+        if record.method != "mle":
             raise JaxhazError(
                 f'`solve` maximises a likelihood, and this fit used method="{record.method}". Give its model.'
             )
-    if spec.term.penalty and spec.term.penalty.tuned:
-        raise ModelError(
-            "`solve` does not choose a penalty's weight. Give the weight, which may be traced, or give a fit that has chosen it."
-        )
     cluster, robust = (
         (record.cluster, record.has_sandwich) if record else (options.get("cluster"), options.get("robust"))
     )
     require_name("cluster", cluster, "the name of a column, which goes in the data's `covariates`")
-    factor: Any = 1.0
-    if sampled := layout.data.weight is not None and (
-        layout.is_sampled() or bool(record and record.given_data is not None)
-    ):
-        if layout.groups:
-            raise DataError(NO_SAMPLED_FRAILTY)
-        layout, factor = layout.on_effective_scale()
-    given, pinned = _entries(domains, start, "start"), _entries(domains, held, "fixed")
+    was_sampled = record is not None and record.given_data is not None
+    sampled = data.weight is not None and (was_sampled or has_sampling_weights(data, layout.groups))
+    if sampled and layout.groups:
+        raise DataError(NO_SAMPLED_FRAILTY)
+    factor: Any = effective_factor(data) if sampled else 1.0
+    given, pinned = entries_given(domains, start, "start"), entries_given(domains, held, "fixed")
     checked_values(domains, {name: value for name, value in start.items() if not is_traced(value)}, layout.name)
-    defaults = (
-        record.params
-        if record
-        else initial_values(domains) | dict.fromkeys(list(domains)[len(spec.family.domains) :], 0.0)
-    )
+    defaults = record.params if record else initial_values(domains) | dict.fromkeys(list(domains)[layout.own :], 0.0)
     values = {k: v for k, v in defaults.items() if k not in given} | {k: v for k, v in start.items() if k not in pinned}
     theta = _theta(layout, {k: v for k, v in values.items() if k not in pinned} | held)
-    levels = on_levels(spec, (record.objective.family.level or 0) if record and record.events else 0)
     free = np.array([name not in pinned for name in domains])
-    xp: Any = jnp if is_traced(theta, layout.inputs, layout.sound) else np
+    xp: Any = namespace_of(theta)
     # The chart of a nonnegative parameter cannot leave 0.
     theta = xp.where((theta == 0) & free & np.array([domain.reaches_zero for domain in domains.values()]), 1e-4, theta)
-    run = Maximiser(
-        PureGraph(tuple(levels[:2]), tuple(free.tolist())), xp.where(layout.sound, theta, np.nan), layout.inputs
-    )
+    run = layout.maximiser(theta, free, factor)
+    xp = namespace_of(run.theta)
     shown = {name: domain for name, domain in domains.items() if not domain.role}
     places = np.flatnonzero([name in shown for name in domains])
     params = by_argument(shown, (run.theta / layout.scale)[places], whole=xp is np)
 
     def covariance() -> Array:
-        return run.sandwich(*layout.pieces(cluster, not sampled)) if cluster or robust or sampled else run.covariance
+        if not (cluster or robust or sampled):
+            return run.covariance
+        names = layout.groups if cluster is None else (cluster,)
+        # A row that counts several units is that many independent pieces.
+        count = np.ones(len(data)) if sampled or names or data.weight is None else data.weight
+        pieces = piece_numbers(data, names), count
+        return run.sandwich(*(each if layout.order is None else rows_of(each, layout.order) for each in pieces))
 
     fields = {
         "params": lambda: {

@@ -23,8 +23,9 @@ from jaxhaz.domains import in_plain_units
 from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, warn
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.traits import require_provided
+from jaxhaz.estimation.traits import of_formula, require_provided
 from jaxhaz.inference import (
     bands,
     contrasts,
@@ -63,7 +64,7 @@ def _statistic(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def checked(self: Fit, *args: Any, **keywords: Any) -> Any:
-        require_provided(self._record, method.__name__)
+        require_provided(self._held, method.__name__)
         return method(self, *args, **keywords)
 
     return cast(_Method, checked)
@@ -73,67 +74,72 @@ def _statistic(method: _Method) -> _Method:
 class Fit(Tabular):
     """A fitted model. Get one from `jh.fit`, `jh.fit_many` or `jh.load`, and print it for a summary."""
 
-    _record: Record
+    _held: Record
+
+    @property
+    def _record(self) -> GraphRecord:
+        """The record, for a job that needs a formula for each unit."""
+        return of_formula(self._held, "What was asked for")
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._record.given_model
+        return self._held.given_model
 
     @property
     def data(self) -> Lifetimes:
         """The data it was fitted to. Those of a `jh.likelihood` hold its table as their `covariates`."""
-        return self._record.recorded
+        return self._held.recorded
 
     @property
     def method(self) -> str:
         """The criterion that was used, as named to `jh.fit`."""
-        return self._record.method
+        return self._held.method
 
     @property
     def fixed(self) -> dict[str, Any]:
         """The parameters that were held."""
-        return self._record.packed(self._record.fixed)
+        return self._held.packed(self._held.fixed)
 
     @property
     def params(self) -> dict[str, Any]:
         """The estimates by name, fixed parameters and regression coefficients included."""
-        return self._record.packed(self._record.params)
+        return self._held.packed(self._held.params)
 
     @property
     def se(self) -> dict[str, Any]:
         """Standard errors on the natural scale: 0 if fixed, NaN where they would mean nothing (see `message`)."""
-        return self._record.packed(self._record.se)
+        return self._held.packed(self._held.se)
 
     @property
     def cov(self) -> np.ndarray:
         """The covariance matrix, in the order of `params`, with a row for each entry of an array or a tree."""
-        shown = [not domain.role for domain in self._record.domains.values()]
-        return in_plain_units(self._record.reported_covariance, self._record.reported)[np.ix_(shown, shown)]
+        shown = [not domain.role for domain in self._held.domains.values()]
+        return in_plain_units(self._held.reported_covariance, self._held.reported)[np.ix_(shown, shown)]
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimates."""
-        return self._record.loglik * self._record.weight_unit
+        return self._held.loglik * self._held.weight_unit
 
     @property
     def status(self) -> str:
         """One of "converged", "boundary", "unbounded", "unidentified", "failed" and "stopped"."""
-        return self._record.status
+        return self._held.status
 
     @property
     def message(self) -> str:
         """Why the status is not "converged", what the estimates are worth, and what to try. Empty if converged."""
-        return self._record.message
+        return self._held.message
 
     @property
     def optima(self) -> list[Optimum]:
         """The distinct local maxima found, best first. The first is the fit itself."""
-        record = self._record
+        record = self._held
         return [
             Optimum(
                 record.packed(dict(zip(record.names, record.reporting(theta[None])[0].tolist(), strict=True))),
-                value * record.weight_unit,
+                record.reported_value(theta, value),
             )
             for theta, value in record.optima
         ]
@@ -156,32 +162,32 @@ class Fit(Tabular):
     @property
     def df(self) -> float:
         """The number of parameters estimated. Under a penalty it is the effective number, or NaN if there is no maximum."""
-        return self._record.df
+        return self._held.df
 
     @property
     def smoothing(self) -> tuple[float, ...]:
         """The weight of each penalty, the model's own first. It is 1 for a plain function."""
-        return self._record.weights
+        return self._held.weights
 
     @property
     def history(self) -> np.ndarray | None:
         """If an optimizer was used: the log-likelihood less any penalty at each step, or a minibatch's estimate of it."""
-        return None if self._record.history is None else self._record.history * self._record.weight_unit
+        return None if self._held.history is None else self._held.history * self._held.weight_unit
 
     @property
     def aic(self) -> float:
         """2 df - 2 loglik. Every criterion takes sampling weights as adding up to the effective number of units."""
-        return self._record.criteria["aic"]
+        return self._held.criteria["aic"]
 
     @property
     def aicc(self) -> float:
         """AIC with the small-sample correction; infinite if n <= df + 1."""
-        return self._record.criteria["aicc"]
+        return self._held.criteria["aicc"]
 
     @property
     def bic(self) -> float:
         """df log n - 2 loglik. Where a unit can fail again, n counts the failures and the lives that were cut short."""
-        return self._record.criteria["bic"]
+        return self._held.criteria["bic"]
 
     @property
     def baseline_at(self) -> dict[str, float]:
@@ -221,7 +227,7 @@ class Fit(Tabular):
     @_statistic
     def draws(self, n: int, *, seed: Seed = None) -> dict[str, Any]:
         """n draws of the parameters by name, normal on the link scale with the fit's covariance, for `predict(params=)`."""
-        return draws.normal_draws(self._record, n, seed)
+        return draws.normal_draws(self._held, n, seed)
 
     @_statistic
     def simulate(self, *, seed: Seed = None) -> Any:
@@ -321,29 +327,31 @@ class Fit(Tabular):
     def _parameter_uncertainty(self, method: str) -> uncertainty.Uncertainty:
         """The source of the parameters' own intervals, for which the delta method goes by the name "wald" alone."""
         require_choice("method", method, ("wald", "profile"))
-        return uncertainty_of(self._record, method)
+        return uncertainty_of(self._held, method)
 
     def _limits(self, level: float, method: str) -> dict[str, tuple[float, float]]:
         return uncertainty.limits_by_entry(self._parameter_uncertainty(method), level)
 
-    def _ratios(self, target: str, level: float, method: str) -> dict[str, tuple[float, float, float]]:
-        owners = {target, *(f"{label}.{target}" for label in self.model.parts)}
-        names = {
-            name: name.replace(f"{owner}:", owner[: -len(target)], 1)
-            for owner in sorted(owners)
-            for name in self._record.shown(self._record.params)
-            if name.startswith(f"{owner}:")
-        }
-        if not names:
-            raise JaxhazError(f"This fit has no {target}= terms.")
-        design = self._record.design
-        assert design is not None
-        if target in design.encodings and (shared := design.acting_elsewhere(target)):
+    def _terms_of(self, target: str) -> dict[str, str]:
+        """The coefficients of "ph" or of "aft", each with the name of its ratio. It warns of any that is not such a ratio."""
+        record, owners = self._record, {target, *(f"{label}.{target}" for label in self.model.parts)}
+        design = record.design
+        if design and target in design.encodings and (shared := design.acting_elsewhere(target)):
             warn(
                 f"{listing(shared)} also enters the model through another formula, so the exponential of its `{target}` "
                 f"coefficient is not its {'hazard' if target == 'ph' else 'time'} ratio. Compare two rows with `predict` or `contrast` instead."
             )
-        limits, params = self._limits(level, method), self._record.params
+        return {
+            name: name.replace(f"{owner}:", owner[: -len(target)], 1)
+            for owner in sorted(owners)
+            for name in record.shown(record.params)
+            if name.startswith(f"{owner}:")
+        }
+
+    def _ratios(self, target: str, level: float, method: str) -> dict[str, tuple[float, float, float]]:
+        if not (names := self._terms_of(target)):
+            raise JaxhazError(f"This fit has no {target}= terms.")
+        limits, params = self._limits(level, method), self._held.params
         with np.errstate(over="ignore"):
             return {key: tuple(np.exp([params[name], *limits[name]]).tolist()) for name, key in names.items()}
 
@@ -386,12 +394,12 @@ class Fit(Tabular):
         executor : Dask client or concurrent.futures executor, optional
         """
         try:
-            result = bootstrap(self._record, n, seed, kind, censoring, executor)
+            result = bootstrap(self._held, n, seed, kind, censoring, executor)
         except SimulationError as error:
             raise SimulationError(f'{error} Use kind="cases".') from None
         if not result.ok.all():
             warn(shortfall(result.status, result.ok))
-        return Bootstrap(result.kind, result.design, result.seed, self._record, result._refits)
+        return Bootstrap(result.kind, result.design, result.seed, self._held, result._refits)
 
     @_statistic
     def derive(
@@ -409,7 +417,7 @@ class Fit(Tabular):
         holds one or more rows of covariates. JAX differentiates the function if it can trace it, and else differences
         are taken. For a `jh.likelihood` it is a function of the dict of parameters.
         """
-        source = uncertainty_of(self._record, method)
+        source = uncertainty_of(self._held, method)
         return uncertainty.derive(source, function, level, scale, at, exact=method != "profile")
 
     @_statistic
@@ -453,7 +461,7 @@ class Fit(Tabular):
     @_statistic
     def influence(self) -> np.ndarray:
         """Each estimate's derivative in each row's weight: the data's rows by the parameters, in the order of `cov`."""
-        return influence(self._record)
+        return influence(self._held)
 
     @_statistic
     def residuals(self) -> np.ndarray:
@@ -475,7 +483,8 @@ class Fit(Tabular):
         self, null: Fit, *, bootstrap: int | None = None, seed: Seed = None, executor: Any = None
     ) -> goodness.TestResult:
         """Test a special case of this model. For a null on a boundary or in a mixture, give a number of `bootstrap` replicates."""
-        return goodness.likelihood_ratio(self._record, null._record, bootstrap, seed, executor)
+        other = of_formula(null._held, "A test against a full likelihood")
+        return goodness.likelihood_ratio(self._record, other, bootstrap, seed, executor)
 
     @_statistic
     def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:

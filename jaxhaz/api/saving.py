@@ -16,6 +16,7 @@ from jaxhaz import __version__
 from jaxhaz.data.columns import missing
 from jaxhaz.data.lifetimes import Lifetimes, is_recurrent
 from jaxhaz.domains import in_plain_units, magnitudes
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import Setup
 from jaxhaz.io.writing import write_whole
@@ -56,14 +57,14 @@ def _covariate(values: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _penalty(record: Record) -> dict[str, Any] | None:
+def _penalty(record: GraphRecord) -> dict[str, Any] | None:
     if not record.weights:
         return None
     value = record.loglik - record.optima[0][1] if record.usable and record.method == "mle" else None
     return {"weights": record.weights, "df": record.effective_df, "value": value}
 
 
-def _has_own_method(record: Record) -> bool:
+def _has_own_method(record: GraphRecord) -> bool:
     is_built_in = record.term.is_likelihood or record.term.unpenalised is METHODS.get(record.method)
     return record.lacking == "method" or not is_built_in
 
@@ -74,7 +75,7 @@ def _setup(setup: Setup) -> dict[str, Any]:
     return used | ({"structures": len(setup.structures)} if setup.structures else {})
 
 
-def _regression(record: Record) -> dict[str, Any] | None:
+def _regression(record: GraphRecord) -> dict[str, Any] | None:
     if (design := record.design) is None:
         return None
     terms = {"terms": design.names, "centre": design.centre, "scale": design.scale}
@@ -92,8 +93,14 @@ def _data(data: Lifetimes) -> dict[str, Any]:
     }
 
 
-def save(record: Record, path: str | os.PathLike[str]) -> None:
+def save(record: GraphRecord, path: str | os.PathLike[str]) -> None:
     """Write the fit with its data, so that a loaded fit can do all that this one can."""
+    shaping = {"regression": _regression(record), "setup": _setup(record.setup), "penalty": _penalty(record)}
+    write(record, path, {**shaping, "own_method": _has_own_method(record), "history": record.history})
+
+
+def write(record: Record, path: str | os.PathLike[str], own: Mapping[str, Any]) -> None:
+    """Write what every fit has, with the keys that are its kind's `own`."""
     model = record.given_model
     document = {
         "format": FORMAT,
@@ -105,11 +112,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "loglik": record.loglik * record.weight_unit,
         **({} if record.given_data is None else {"effective_loglik": record.loglik}),
         **{name: getattr(record, name) for name in ("status", "message", "method", "fixed", "errors", "cluster")},
-        "regression": _regression(record),
-        "setup": _setup(record.setup),
-        "penalty": _penalty(record),
-        "own_method": _has_own_method(record),
-        "history": record.history,
+        **own,
         "theta": record.theta,
         "covariance": in_plain_units(record.covariance, record.theta),
         **({"scaled_covariance": record.covariance} if np.any(magnitudes(record.theta) != 1) else {}),

@@ -18,14 +18,14 @@ from jaxhaz.data.units import require_counts, require_room, unit_of_rows
 from jaxhaz.data.weights import on_effective_scale
 from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_count, warn
 from jaxhaz.estimation.estimating import fitted, held_values
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.pieces import Pieces
-from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import data_for, prepared
 from jaxhaz.models.flexible import with_knots_from
 from jaxhaz.regression.varying import knots_for
 
 
-def _folds(record: Record, folds: int | str, seed: Seed) -> tuple[Pieces, list[np.ndarray]]:
+def _folds(record: GraphRecord, folds: int | str, seed: Seed) -> tuple[Pieces, list[np.ndarray]]:
     """The independent pieces, and those in each fold. One that stands for many units is named once for each."""
     if record.data.plan is not None and record.data.plan.records:
         raise JaxhazError("Each record depends on the one before, so leaving some out has no meaning.")
@@ -43,7 +43,7 @@ def _folds(record: Record, folds: int | str, seed: Seed) -> tuple[Pieces, list[n
     return pieces, [units[k::count] for k in range(count)]
 
 
-def _counted(record: Record, pieces: Pieces, counts: np.ndarray) -> Lifetimes:
+def _counted(record: GraphRecord, pieces: Pieces, counts: np.ndarray) -> Lifetimes:
     """The user's rows, with so many of each piece. One of the units that are alike stands for them all."""
     data, unit = record.recorded, unit_of_rows(record.data)
     weight = np.zeros(len(data))
@@ -54,7 +54,7 @@ def _counted(record: Record, pieces: Pieces, counts: np.ndarray) -> Lifetimes:
     return replaced(data.take(rows), weight=weight[unit[rows]], weight_kind=kind_of_weights(data), plan=None)
 
 
-def refitted(record: Record, rows: Lifetimes) -> Record:
+def refitted(record: GraphRecord, rows: Lifetimes) -> GraphRecord:
     """The fit that was asked for, made afresh from other rows. Its knots, levels, centres and smoothing are theirs."""
     given, (start, search, training, time_limit) = (
         with_knots_from(record.given_model, record.recorded, rows),
@@ -77,7 +77,7 @@ def refitted(record: Record, rows: Lifetimes) -> Record:
     return found.changed(setup=setup, base=given)
 
 
-def _scored(record: Record, pieces: Pieces, task: tuple[int, np.ndarray]) -> Score | str:
+def _scored(record: GraphRecord, pieces: Pieces, task: tuple[int, np.ndarray]) -> Score | str:
     """The score of one fold, or why the other rows give no estimate."""
     held_out = np.bincount(task[1], minlength=len(pieces.counts))
     try:
@@ -94,7 +94,7 @@ def _scored(record: Record, pieces: Pieces, task: tuple[int, np.ndarray]) -> Sco
         ) from None
 
 
-def cross_validation(record: Record, folds: int | str, seed: Seed, executor: Any) -> Score:
+def cross_validation(record: GraphRecord, folds: int | str, seed: Seed, executor: Any) -> Score:
     """The scores of all the folds together."""
     record.require_whole("Cross-validation")
     pieces, members = _folds(record, folds, seed)

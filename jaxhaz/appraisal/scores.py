@@ -15,8 +15,8 @@ from jaxhaz.appraisal.concordance import ordered_pairs
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, ModelError, require_numbers, warn
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.pieces import Pieces
-from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import data_for, prepared
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.predictions import curves
@@ -50,7 +50,9 @@ class Score(Tabular):
     n: float
     events: float
     by_fold: np.ndarray
-    _records: tuple[Record | None, ...]  # For each fold, its data under the fit that predicts them, if there is one.
+    _records: tuple[
+        GraphRecord | None, ...
+    ]  # For each fold, its data under the fit that predicts them, if there is one.
 
     def _require(self, statistic: str) -> None:
         for fold, record in enumerate(self._records):
@@ -59,7 +61,7 @@ class Score(Tabular):
             require_provided(record, statistic)
 
     @functools.cached_property
-    def _folds(self) -> list[tuple[Record, Pieces]]:
+    def _folds(self) -> list[tuple[GraphRecord, Pieces]]:
         return [(each.changed(marginal=each.has_frailty), each.pieces(None)) for each in self._records if each]
 
     @functools.cached_property
@@ -140,14 +142,14 @@ class Score(Tabular):
         )
 
 
-def score(fitted: Record, data: Any, event: Any) -> Score:
+def score(fitted: GraphRecord, data: Any, event: Any) -> Score:
     """Of data that the fit need not have seen. Their terms are coded as the fit's were."""
     fitted.require_whole("A score")
     data = data_for(fitted.given_model, data, event)
     _, _, design, term = prepared(fitted.given_model, data, fitted.setup, fitted.fixed, like=fitted.design)
     record = dataclasses.replace(fitted, data=data, design=design, term=term.unpenalised, cluster=None, given_data=None)
     with np.errstate(all="ignore"):
-        objective = vars(record)["objective"] = record.objective_at(record.theta)
+        objective = vars(record)["problem"] = record.problem_at(record.theta)
         loglik = float(objective.values(record.theta[None])[0][0]) + penalty_at(objective.term, record.theta)
     if not loglik > -np.inf:
         loglik = -np.inf

@@ -11,14 +11,14 @@ from jaxhaz.bayesian.finding import Found
 from jaxhaz.bayesian.pointwise import unit_logliks
 from jaxhaz.data.lifetimes import counts_units
 from jaxhaz.errors import JaxhazError, warn
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.parameter_trees import Shaped, arguments_of, names_in
 
 # Two gigabytes of them.
 _MOST_LOGLIKS = 2**28
 
 
-def _variables(record: Record, values: np.ndarray) -> dict[str, np.ndarray]:
+def _variables(record: GraphRecord, values: np.ndarray) -> dict[str, np.ndarray]:
     """The draws (chains, draws, p) by name, for what was estimated. An array keeps its axes, and so does each leaf of a tree."""
     columns, found = dict(zip(record.names, np.moveaxis(values, -1, 0), strict=True)), {}
     for name, domain in arguments_of(record.domains).items():

@@ -14,7 +14,7 @@ from jaxhaz.bayesian.estimates import Estimand, Loss, loss_of
 from jaxhaz.bayesian.expectations import Draws, Measure
 from jaxhaz.bayesian.finding import Found
 from jaxhaz.errors import ModelError, warn
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.bands import pointwise_level
 from jaxhaz.inference.derived import Derived, Quantity, in_shape
 from jaxhaz.inference.uncertainty import CurveLimits
@@ -99,7 +99,7 @@ class CredibleIntervals:
     method: str
 
     @property
-    def record(self) -> Record:
+    def record(self) -> GraphRecord:
         return self.found.chart.record
 
     def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:

@@ -27,7 +27,7 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.domains import Domain
 from jaxhaz.errors import JaxhazError, ModelError
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.parameter_trees import by_argument
 
@@ -50,7 +50,7 @@ class Chart:
     Each coordinate is the link of its prior's support; a real one is in the `units` in which its parameter steps.
     """
 
-    record: Record
+    record: GraphRecord
     prior: Prior
     steps: np.ndarray
     stretch: Stretch | None = None  # Of the likelihood, if the data are clustered or sampled.

@@ -21,7 +21,7 @@ from jaxhaz.core.choosing import estimate
 from jaxhaz.core.runs import UNRESOLVED
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError, ModelError, warn
-from jaxhaz.estimation.record import Record, anchored
+from jaxhaz.estimation.graph_record import GraphRecord, anchored
 from jaxhaz.estimation.traits import has
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.graph_problem import GraphProblem
@@ -48,14 +48,14 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Loglik:
-    objective: GraphProblem
+    problem: GraphProblem
 
     def __call__(self, thetas: np.ndarray, _: np.ndarray) -> np.ndarray:
-        value, error = self.objective.values(thetas)
+        value, error = self.problem.values(thetas)
         return np.where(error > UNRESOLVED, -np.inf, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"objective": self.objective.on_host()}
+        return {"problem": self.problem.on_host()}
 
 
 def starts_for(
@@ -154,9 +154,9 @@ def _on_lattice(chart: Chart, objective: GraphProblem, modes: Modes) -> tuple[La
         objective = finer
 
 
-def posterior_of(record: Record, prior: Prior, method: str, chains: int, draws: int, seed: int) -> Found:
+def posterior_of(record: GraphRecord, prior: Prior, method: str, chains: int, draws: int, seed: int) -> Found:
     """`record` holds the question, and in `optima` any maxima that are known."""
-    objective, known = record.objective_at(None), [theta for theta, _ in record.optima]
+    objective, known = record.problem_at(None), [theta for theta, _ in record.optima]
     require_claims(objective)
     if not known and len(prior.marginals) > 2:
         with contextlib.suppress(JaxhazError):
@@ -169,7 +169,7 @@ def posterior_of(record: Record, prior: Prior, method: str, chains: int, draws: 
     modes = _modes(chart, f, starts_for(chart, f, objective, 8 * min(size, MOST_INTEGRATED) * waves, known))
     thetas, best = chart.thetas(modes.z), chart.thetas(modes.z[:1])[0]
     if not objective.family.closed or objective.family.level is not None:
-        objective = record.objective_at(best).with_scale(objective.scale).refined_for(thetas)
+        objective = record.problem_at(best).with_scale(objective.scale).refined_for(thetas)
     chart = Chart(anchored(record, best, objective), prior, objective.scale, stretch)
     for _ in range(3):  # A run that has stopped against one wall may not have come near another.
         if (walled := chart.within_walls(chart.density(_Loglik(objective)), modes)) is chart:

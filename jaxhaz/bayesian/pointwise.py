@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxhaz.data.lifetimes import replaced
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.objectives.arrangement import cluster_numbers
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.by_row import laid_out
@@ -14,7 +14,7 @@ from jaxhaz.optimize.by_row import laid_out
 _BLOCK = 2**16
 
 
-def unit_logliks(record: Record, thetas: np.ndarray) -> np.ndarray:
+def unit_logliks(record: GraphRecord, thetas: np.ndarray) -> np.ndarray:
     """Shape (draws, units), for the likelihood's own parameters (draws, p). The weights must be counts.
 
     Units come in the order of the rows, or of `id` if there is one, and a count stands for that many. Under a frailty each
@@ -28,7 +28,7 @@ def unit_logliks(record: Record, thetas: np.ndarray) -> np.ndarray:
         data, counts = replaced(data, _copies=np.ones(len(data))), np.ones(len(first), int)
     else:
         data, counts = replaced(data, weight=None), data.weights()[first].astype(int)
-    objective = record.objective.refined_for(thetas[np.union1d(thetas.argmin(0), thetas.argmax(0))])
+    objective = record.problem.refined_for(thetas[np.union1d(thetas.argmin(0), thetas.argmax(0))])
     terms, inputs = laid_out(objective, rows_of(data), design, objective.edges)
     blocks = np.array_split(thetas, min(len(thetas), -(-len(thetas) * len(data) // _BLOCK)))
     by_unit = [np.add.reduceat(terms.by_row(terms.rows, 0, block, inputs)[0], first, axis=1) for block in blocks]

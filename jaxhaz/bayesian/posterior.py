@@ -31,8 +31,8 @@ from jaxhaz.bayesian.priors import Prior, prior_of
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import MOST_REPLICATES, JaxhazError, ModelError, require_choice, require_count, warn
 from jaxhaz.estimation.estimating import fitted, held_values
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.pure_inputs import can_move
-from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of, weighed
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference import bands, future_failures, uncertainty
@@ -61,7 +61,7 @@ class Posterior(Tabular):
         return {"_found": self._found}
 
     @property
-    def _record(self) -> Record:
+    def _record(self) -> GraphRecord:
         return self._found.chart.record
 
     @functools.cached_property
@@ -335,7 +335,7 @@ class Posterior(Tabular):
         return Table(f"Posterior of {record.given_model.name}", columns, rows, notes)
 
 
-def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[str, Any]) -> Record:
+def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[str, Any]) -> GraphRecord:
     for name in options:
         require_choice("keyword of `posterior`", name, () if isinstance(model, Fit) else SHAPING)
     if isinstance(model, Fit):
@@ -362,7 +362,7 @@ def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[st
             "`posterior` does not choose a penalty's weight. Give the weight, or give a fit that has chosen it."
         )
     nothing = (np.empty(0), np.empty((0, 0)), 0.0, "converged")
-    return Record(
+    return GraphRecord(
         model,
         family,
         data,
@@ -376,7 +376,7 @@ def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[st
     )
 
 
-def _is_out_of_reach(fit: Record, prior: Prior) -> bool:
+def _is_out_of_reach(fit: GraphRecord, prior: Prior) -> bool:
     """Whether the baseline at covariates of 0 is all but unknown, and the prior would mean the same at their centre.
 
     It would if it is flat in the link of each parameter that moves, and the move only shears those links.
@@ -396,7 +396,7 @@ def _is_out_of_reach(fit: Record, prior: Prior) -> bool:
     return abs(shear - 1) < 1e-4 and not all(fit.se[names[i]] < _UNKNOWN * after[i] for i in moved)
 
 
-def _with_baseline(record: Record, prior: Prior) -> Record:
+def _with_baseline(record: GraphRecord, prior: Prior) -> GraphRecord:
     """The record with its baseline where a fit reports it, unless that is out of the reach of any integral."""
     design, fit = record.design, record if len(record.theta) else None
     if design is None or not design.centre.any():

@@ -16,7 +16,7 @@ from jaxhaz.core.choosing import estimate
 from jaxhaz.domains import Domain, magnitudes
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.clusters import with_sandwich
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 
 # A sandwich whose variance in some direction is a smaller share than this of the model's has too few clusters to span it.
 _SPANNED = 1e-8
@@ -38,17 +38,17 @@ class Stretch(NamedTuple):
         return xp.stack([moved.get(i, thetas[:, i]) for i in range(len(self.domains))], axis=1)
 
 
-def stretch_of(record: Record, known: Sequence[np.ndarray]) -> Stretch:
+def stretch_of(record: GraphRecord, known: Sequence[np.ndarray]) -> Stretch:
     """The stretch that gives a record's likelihood the sandwich's curvature. The search starts at the first `known` maximum."""
     starts = [dict(zip(record.names, theta.tolist(), strict=True)) for theta in known[:1]]
-    found = estimate(record.objective_at(known[0] if known else None), starts, not starts)
+    found = estimate(record.problem_at(known[0] if known else None), starts, not starts)
     refusal = "The posterior of data with clusters or sampling weights takes its spread from the sandwich"
     if found.status != "converged":
         raise ModelError(
             f"{refusal}, which needs a regular maximum, and this fit is {found.status}. Fix a parameter, or use a simpler model."
         )
     fit = dataclasses.replace(record, theta=found.theta, covariance=found.covariance)
-    vars(fit)["objective"] = found.problem
+    vars(fit)["problem"] = found.problem
     domains, places = tuple(record.domains.values()), np.flatnonzero(found.problem.free).tolist()
     slopes = np.array([domains[i].slope(found.theta[i]) for i in places]) / magnitudes(found.theta[places])
     own, sandwich = (

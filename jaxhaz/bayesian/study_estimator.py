@@ -83,7 +83,7 @@ class Bayes(Estimator):
 
     def _together(self, batch: Batch, prior: Prior) -> Estimates:
         count, record = len(batch.numbers), batch.record
-        chart = Chart(record, prior, record.objective.scale)
+        chart = Chart(record, prior, record.problem.scale)
         f = chart.density(_loglik(batch, None))
         modes = _modes(chart, f, count)
         if len(modes.z) and not record.family.closed:
@@ -145,7 +145,7 @@ def _loglik(batch: Batch, around: np.ndarray | None) -> LogDensity:
 
 
 def _modes(chart: Chart, f: LogDensity, count: int) -> Modes:
-    starts = starts_for(chart, f, chart.record.objective, 4 * len(chart.places), [chart.record.theta])
+    starts = starts_for(chart, f, chart.record.problem, 4 * len(chart.places), [chart.record.theta])
 
     def from_rivals(probed: int) -> Modes:
         owner = np.append(np.arange(count), np.arange(probed).repeat(len(starts) - 1))

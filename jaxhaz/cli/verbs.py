@@ -13,6 +13,7 @@ from typing import Any
 import jaxhaz as jh
 from jaxhaz.api.replicates import Bootstrap
 from jaxhaz.api.result import Fit
+from jaxhaz.api.table_fits import CoxFit
 from jaxhaz.cli.options import (
     covariates_at,
     executor_at,
@@ -59,8 +60,23 @@ def _check_bootstrap(options: Namespace) -> None:
 _CONTRASTED = ("restricted_mean", "survival", "cdf", "hazard", "cumulative_hazard", "quantile")
 
 
+def _cox_answers(result: CoxFit, options: Namespace) -> dict[str, Table]:
+    """The hazard ratios, and the test that they are constant."""
+    if not result.params or not result.optima:
+        return {}
+    rows = [(name, *figures) for name, figures in result.hazard_ratios(options.level, options.ci).items()]
+    tables = {"hazard_ratios": Table("Hazard ratios", ("term", "ratio", *limit_headings(options.level)), rows)}
+    try:
+        return tables | {"proportional_hazards": result.proportional_hazards()._table()}
+    except JaxhazError as error:
+        warn(str(error))
+        return tables
+
+
 def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
     """The further tables that this fit and `--at` call for, by their JSON keys."""
+    if isinstance(result, CoxFit) and at is None and not options.b_lives:
+        return _cox_answers(result, options)
     record, tables, level = result._record, {}, options.level
     if record.family.space and not options.b_lives:
         if not result.optima:
@@ -186,7 +202,7 @@ def fit(options: Namespace) -> int:
         }
         document["optima"] = [vars(optimum) for optimum in result.optima]
         document |= {key: records(table) for key, table in answers.items()}
-        if result._record.has_frailty:
+        if options.frailty:
             document["frailties"] = records(result.frailties()._table())
         if result.baseline_at:
             document["baseline_at"] = result.baseline_at

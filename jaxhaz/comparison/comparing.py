@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +17,12 @@ from jaxhaz.api.fitting import quietly
 from jaxhaz.api.result import Fit
 from jaxhaz.comparison.extrapolation import Extrapolation, contrasted, extrapolation
 from jaxhaz.comparison.model_averages import ModelAverage
+from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.intake import as_lifetimes, without_missing
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count, require_replicates
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.setups import columns_read, data_for
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.goodness import (
@@ -35,6 +36,7 @@ from jaxhaz.inference.goodness import (
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
 from jaxhaz.models.own_likelihood import Likelihood
+from jaxhaz.models.own_objective import TableModel
 from jaxhaz.regression.design import targets_of
 
 # Between them these take every simple shape of hazard, and none needs a fixed value or a particular unit of time.
@@ -169,9 +171,9 @@ class Comparison(Tabular, Sequence[Ranked]):
         method: str = "delta",
     ) -> Derived:
         """As `Fit.derive`, averaged over the models by their `weights`. The interval allows for their disagreement."""
-        rows = 1 if at is None else len(next(iter(Record.columns_of(at).values()), ()))
+        rows = 1 if at is None else len(next(iter(rows_of_covariates(at).values()), ()))
 
-        def quantity_of(record: Record, own: Any) -> Quantity:
+        def quantity_of(record: GraphRecord, own: Any) -> Quantity:
             # A model that reads none of the covariates has the same value at every row.
             return Quantity(record, function, record.asked_rows(own, "`derive`") * (1 if own else rows))
 
@@ -189,7 +191,7 @@ class Comparison(Tabular, Sequence[Ranked]):
     ) -> Derived:
         """As `Fit.contrast`, averaged as in `derive`. A model that lacks the covariates has no effect of them."""
 
-        def quantity_of(record: Record, own: Any, other: Any) -> Quantity:
+        def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
             return contrasted(record, function, own, other, ratio)
 
         return self._average(method).interval(quantity_of, [at, versus], level, "log" if ratio else "identity")
@@ -266,12 +268,22 @@ def with_rivals(
     return [own, *(each for each in rivals if isinstance(each, tuple) or find(each, data) != own[0] or own[1])]
 
 
+def _refuse_other_criteria(models: Iterable[Model]) -> None:
+    for model in models:
+        if isinstance(model, TableModel):
+            raise JaxhazError(
+                f"{model.name} maximises a partial likelihood or another criterion, which is never ranked with full likelihoods. "
+                "Compare two such fits of one kind by their `aic`, or by `likelihood_ratio`."
+            )
+
+
 def _unranked(name: str, fit: Fit) -> Ranked:
     return Ranked(name, fit.status, fit.message, fit, kind_of_likelihood(fit._record))
 
 
 def _finished(fits: Sequence[Fit], names: Sequence[str] | None) -> list[Ranked]:
     """Fits of one model are told apart by their terms."""
+    _refuse_other_criteria(fit.model for fit in fits)
     if names is None:
         counts = Counter(fit.model.name for fit in fits)
         terms = [
@@ -327,6 +339,7 @@ def _fitted(data: Any, event: Any, models: Any, options: Mapping[str, Any], test
         model = find(model, lifetimes)
         tasks.append((label or model.name + f" ({held})" * bool(held), model, fixed))
 
+    _refuse_other_criteria(model for _, model, _ in tasks)
     if len({bool(model.parts) for _, model, _ in tasks}) > 1:
         raise JaxhazError(
             "A model with labelled causes explains more than one without, so the two cannot be ranked together."

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.comparison.model_averages import ModelAverage, averaged, own_settings
+from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_numbers
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has, require_provided
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.expected_estimates import needs_pooling
@@ -23,12 +24,12 @@ AVERAGE = "model average"
 _PARTS = ("estimate", "se", "lower", "upper")
 
 
-def standardized(record: Record, setting: Any) -> Any:
+def standardized(record: GraphRecord, setting: Any) -> Any:
     """The data's units at a setting, or None where they are all alike."""
     return record.mix_at(setting) if record.has_covariates or record.has_frailty else None
 
 
-def contrasted(record: Record, function: Callable, at: Any, versus: Any, ratio: bool = False) -> Quantity:
+def contrasted(record: GraphRecord, function: Callable, at: Any, versus: Any, ratio: bool = False) -> Quantity:
     """As in `Fit.contrast`. A model that lacks the covariates has no effect of them."""
     return Quantity(
         record,
@@ -51,7 +52,7 @@ class Extrapolation(Tabular):
     survival: Derived
     restricted_mean: Derived
     difference: Derived | None
-    _records: Mapping[str, Record]
+    _records: Mapping[str, GraphRecord]
     _settings: tuple[Any, ...]
 
     def _table(self) -> Table:
@@ -81,7 +82,7 @@ class Extrapolation(Tabular):
         return Table("Extrapolation", ("model", "weight", "t", *headings), rows, notes, ".4g")
 
     @property
-    def _first(self) -> Record:
+    def _first(self) -> GraphRecord:
         return next(iter(self._records.values()))
 
     @property
@@ -90,7 +91,7 @@ class Extrapolation(Tabular):
 
     def _observed(self, ax: Any, setting: Any, style: str) -> None:
         data, kept = self._data, np.ones(len(self._data), bool)
-        for name, value in ({} if setting is None else Record.columns_of(setting)).items():
+        for name, value in ({} if setting is None else rows_of_covariates(setting)).items():
             kept &= name in data.covariates and data.covariates[name] == value[0]
         # These curves are of whole lives from age 0, so an estimate of anything else is left out.
         if any(
@@ -148,7 +149,7 @@ def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: fl
         require_provided(record, "extrapolation")
 
     def table(curve: str, scale: str, differ: bool = False) -> Derived:
-        def quantity_of(record: Record, own: Any, other: Any) -> Quantity:
+        def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
             def function(life: Any) -> Any:
                 return getattr(life, curve)(t)
 

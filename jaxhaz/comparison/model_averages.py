@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.roots import bisect
+from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_choice, require_level, unknown, warn
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.derived import OUT_OF_RANGE, SCALES, Derived, Quantity, in_shape
 from jaxhaz.inference.percentiles import two_sided
@@ -20,10 +21,10 @@ from jaxhaz.inference.percentiles import two_sided
 _SLIGHT = 1e-4
 
 
-def own_settings(records: Mapping[str, Record], at: Any) -> list[Any]:
+def own_settings(records: Mapping[str, GraphRecord], at: Any) -> list[Any]:
     """For each fit, the columns of `at` that it reads, or None if it reads none."""
     given, read = (
-        {} if at is None else Record.columns_of(at),
+        {} if at is None else rows_of_covariates(at),
         [name for each in records.values() for name in each.variables],
     )
     if strange := [
@@ -41,7 +42,7 @@ class ModelAverage:
     `settings` of covariates, only the columns which that model reads.
     """
 
-    records: Mapping[str, Record]
+    records: Mapping[str, GraphRecord]
     weights: np.ndarray
     method: str = "delta"
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.arrays import is_traced
-from jaxhaz.errors import DataError, briefly
+from jaxhaz.errors import DataError, briefly, listing
 
 _DAY = np.timedelta64(1, "D")
 
@@ -173,3 +173,12 @@ def category_levels(frame: Any) -> dict[str, tuple]:
         if hasattr(categories, "to_list"):
             levels[str(name)] = tuple(categories.to_list())
     return levels
+
+
+def rows_of_covariates(at: Any) -> dict[str, np.ndarray]:
+    """New rows of covariates, from a table or from one row, as columns of one length."""
+    found = table(at if is_table(at) or not hasattr(at, "to_dict") else at.to_dict())
+    try:
+        return dict(zip(found, np.broadcast_arrays(*found.values()), strict=True))
+    except ValueError:
+        raise DataError(f"The columns {listing(found)} differ in length.") from None

@@ -39,6 +39,11 @@ _ADVICE = (
 )
 
 
+def advice_on_tracing(error: Exception, value: str) -> str:
+    """The end of a sentence on what a function did to a traced value, and what to write instead; or "" for another error."""
+    return next((advice.format(value) for kind, advice in _ADVICE if isinstance(error, kind)), "")
+
+
 def named_in(function: Callable[..., Any], names: Iterable[str], role: str, leading: int) -> list[str]:
     """Those of the names that a function takes after its `leading` arguments. It may take no others."""
     if not callable(function):
@@ -131,9 +136,8 @@ class Signature:
         text = str(error)
         places = sorted({int(place) for place in re.findall(r"\bargs\[(\d+)\]", text)})
         value = listing(names[place] for place in places if place < len(names)) or "a value"
-        for kind, advice in _ADVICE:
-            if isinstance(error, kind):
-                return advice.format(value)
+        if advice := advice_on_tracing(error, value):
+            return advice
         if not re.search("shape|dimension|indices|0-d|unsized|out of bounds", text, re.IGNORECASE):
             return ""
         shapes = [f"`{name}` is an {each!r}" for name, each in self._vectors.items() if each.initial is None]

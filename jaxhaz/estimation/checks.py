@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxhaz._numerics.adaptive import integral
 from jaxhaz._numerics.arrays import Array
-from jaxhaz._numerics.differences import richardson_jet
 from jaxhaz.data.lifetimes import is_panel
 from jaxhaz.distributions.evaluation import Evaluator, apply
 from jaxhaz.distributions.family import SHARE
 from jaxhaz.errors import ModelError
 from jaxhaz.estimation.autodiff import against_jax, on_few_rows
+from jaxhaz.estimation.differences_check import GRADIENT, HESSIAN, against_differences, comparison_points
 from jaxhaz.estimation.findings import Check, Finding
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.rule_choice import finer_level
 from jaxhaz.objectives.fixed_rules import levels_of, takes_panels
 from jaxhaz.optimize.confirmation import confirm
@@ -22,78 +22,22 @@ from jaxhaz.optimize.hazard_diagnosis import inspect_hazard
 from jaxhaz.optimize.infeasibility import claim_at
 from jaxhaz.optimize.problems import problem_of
 
-# In units of the curvature. Richardson differences of a float64 sum reach about 1e-9 and 1e-7.
-_GRADIENT, _HESSIAN = 1e-6, 1e-4
 # Relative. Both rules are laid for 1e-11 or better.
 _INTEGRAL = 1e-8
 # In units of log-likelihood. No comparison of models could feel less.
 _VALUE = 1e-6
-# Steps that were halved more often than this would show only rounding.
-_MOST_SHORTENED = 8
 
 
 def _derivatives(objective: GraphProblem, theta: np.ndarray) -> list[Finding]:
-    """The two against differences, then the two against JAX."""
-    # At the edge of floating point a parameter has no room for a difference.
-    moving = objective.free & (np.abs(np.log10(np.abs(np.where(theta == 0, 1.0, theta)))) < 300)
-    free = np.flatnonzero(moving)
-    if not len(free):
+    """The findings on the gradient and the Hessian: against differences, and then against JAX."""
+    if not (plan := comparison_points(objective, theta)):
         return []
-    if objective.constrained:  # Differences need room on both sides.
-        theta = objective.solve(theta[None], path=[0.1]).theta[0]
-    theta = np.where(objective.free & (objective.slopes(theta) == 0), 1e-2 * objective.centre, theta)
-
-    widths = 1 / np.sqrt(np.maximum(np.nan_to_num(np.abs(np.diagonal(objective.jet(theta).hessian))), 1.0))
-    # At the maximum a gradient that is wrong by a factor is still 0, so the comparison is made a little way off.
-    aside = objective.moved(
-        theta, np.outer([0.3, -0.3, 0.03, -0.03, 0.0], widths * moving * np.cos(np.arange(len(theta))))
-    )
-    points = aside[np.argsort(~np.isfinite(objective.values(aside)[0]), kind="stable")]
-    # Differences must not cross a crease, so their steps are shorter there, and a point that lies by one is passed over.
-    steps = widths[free] / (30 * np.sqrt(objective.events) if objective.spec.creased else 2)
-    for point in points[: 3 if objective.spec.creased else 1]:
+    for point in plan.points[: 3 if objective.spec.creased else 1]:
         few = on_few_rows(objective, point) if objective.term.is_approximate else objective
-        findings = _against_differences(few, point, free, widths[free], steps)
+        findings = against_differences(few, point, plan)
         if all(finding.ok for finding in findings):
             break
-    return [*findings, *against_jax(objective, point, free, (_GRADIENT, _HESSIAN))]
-
-
-def _against_differences(
-    objective: GraphProblem, point: np.ndarray, free: np.ndarray, widths: np.ndarray, steps: np.ndarray
-) -> list[Finding]:
-    def values(offsets: np.ndarray) -> np.ndarray:
-        moves = np.zeros((len(offsets), len(point)))
-        moves[:, free] = offsets
-        return objective.values(objective.moved(point, moves))[0]
-
-    # No difference may cross the end of a support, and none is accurate close to one.
-    for _ in range(_MOST_SHORTENED if objective.constrained else 0):
-        if np.isfinite(values(8 * np.vstack([np.diag(steps), -np.diag(steps)]))).all():
-            break
-        steps = steps / 2
-    exact, numeric, names = objective.jet(point), richardson_jet(values, steps), [objective.names[i] for i in free]
-    first = np.nan_to_num(np.abs(exact.gradient[free] - numeric.gradient) * widths, nan=np.inf)
-    second = np.nan_to_num(
-        np.abs(exact.hessian[np.ix_(free, free)] - numeric.hessian) * np.outer(widths, widths), nan=np.inf
-    )
-    i, j = np.unravel_index(np.argmax(second), second.shape)
-    # Rounding in a sum grows with its size, and differences inherit it.
-    slack = max(1.0, abs(exact.value) / 1e6)
-    return [
-        Finding(
-            "gradient",
-            float(first.max()),
-            _GRADIENT * slack,
-            f"against finite differences; worst in {names[np.argmax(first)]}",
-        ),
-        Finding(
-            "hessian",
-            float(second.max()),
-            _HESSIAN * slack,
-            f"against finite differences; worst in {names[i]}, {names[j]}",
-        ),
-    ]
+    return [*findings, *against_jax(objective, point, plan.free, (GRADIENT, HESSIAN))]
 
 
 def _value(objective: GraphProblem, theta: np.ndarray) -> Finding:
@@ -126,8 +70,8 @@ def _quadrature(objective: GraphProblem, theta: np.ndarray) -> Finding:
     )
 
 
-def _fixed_rule(record: Record) -> Finding:
-    objective, levels = record.objective, levels_of(record.family, record.term)
+def _fixed_rule(record: GraphRecord) -> Finding:
+    objective, levels = record.problem, levels_of(record.family, record.term)
     family, latents = objective.family, len(record.term.intensity.all_latents) * record.term.is_approximate
     finest = finer_level(levels, family.level or 0)
     if panels := takes_panels(family, record.term):
@@ -194,12 +138,12 @@ def _closed_forms(objective: GraphProblem, theta: np.ndarray) -> list[Finding]:
     )
 
 
-def check_fit(record: Record) -> Check:
+def check_fit(record: GraphRecord) -> Check:
     """Run every check that applies to the fit."""
     if not record.data.events:
         raise ModelError("With no failure nothing was maximised, so there is nothing to check.")
     record.require_whole("A check")
-    objective, theta = record.objective, record.theta
+    objective, theta = record.problem, record.theta
     with np.errstate(all="ignore"):
         derivatives = _derivatives(objective, theta)
         findings = [*derivatives[:2], _value(objective, theta)]

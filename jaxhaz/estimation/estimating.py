@@ -12,7 +12,7 @@ from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.forms import is_left_to_jax, left_to_jax
 from jaxhaz.errors import ModelError, listing, warn
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.separation import Formulation, Maximum, Starts, maximum
 from jaxhaz.estimation.setups import Setup, domains_of, with_penalties
 from jaxhaz.estimation.smoothing import chosen_weights, effective_df, first_weights
@@ -54,13 +54,13 @@ def loglik_at(objective: GraphProblem, theta: np.ndarray) -> float:
     return float(likelihood.values(theta[None])[0][0]) + penalty_at(likelihood.term, theta)
 
 
-def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> Record:
+def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> GraphRecord:
     theta, free = solved(model, family, data, fixed, 1.0), np.array([name not in fixed for name in model.domains])
     message = (
         f"No unit failed, so the data bound {listing(set(model.domains) - set(fixed))} on one side only. The value shown is "
         "the 63% bound, as if a failure were imminent (Weibayes). Intervals are one-sided bounds, and rest on the fixed values."
     )
-    return Record(
+    return GraphRecord(
         model,
         family,
         data,
@@ -120,7 +120,7 @@ def fitted(
     start: Mapping[str, float] | None = None,
     search: bool = True,
     training: Training | None = None,
-) -> Record:
+) -> GraphRecord:
     """Fit the family that the model gave. `term` is its likelihood, if that has more than the design says."""
     likelihood, criterion = term or with_penalties(composed(family, data, design), model, design), method_of(method)
     if not criterion.is_likelihood and likelihood.unpenalised != EVENTS:
@@ -163,7 +163,7 @@ def fitted(
     errors = found.errors.replace("observed", "penalised") if term.penalty else found.errors
     answer = (found.theta, found.covariance, loglik, found.status, found.message, found.optima, errors)
     setup = Setup(design.formulas if design else {})
-    result = Record(
+    result = GraphRecord(
         model,
         family,
         data,
@@ -177,7 +177,7 @@ def fitted(
         weights=tuple(map(float, term.penalty.weights)) if term.penalty else (),
         history=found.history,
     )
-    vars(result).update({} if objective is None else {"objective": objective})
+    vars(result).update({} if objective is None else {"problem": objective})
     pinned = design and (term.penalty or not set(fixed).isdisjoint(model.parameters))
     if design and pinned and is_moved_by_centring(term, fixed, result.reporting, found.theta):
         return again(model, family, design=design.uncentred())

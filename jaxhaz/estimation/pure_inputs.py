@@ -17,6 +17,7 @@ from jaxhaz._compiler.closures import capturing
 from jaxhaz._compiler.nodes import substitute
 from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced, namespace_of
 from jaxhaz._numerics.batching import bucket
+from jaxhaz.core.implicit import Maximiser
 from jaxhaz.data.coded import Coded, coded, is_known, rows_of
 from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced, typical_times
 from jaxhaz.data.traced_columns import INTERVALS, NUMBERS, ZERO_FAILURES, traits_of
@@ -25,8 +26,8 @@ from jaxhaz.data.weights import is_sampled
 from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.distributions.time_units import Typical
 from jaxhaz.domains import Domain
-from jaxhaz.errors import DataError
-from jaxhaz.estimation.record import Record
+from jaxhaz.errors import DataError, ModelError
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.setups import Setup, domains_of, prepared, setup_of
 from jaxhaz.models.model import Model
 from jaxhaz.models.own_likelihood import read_column
@@ -37,6 +38,9 @@ from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import ORIGIN, TOP, Inputs, Spec, Term, marks_of, spec_of
 from jaxhaz.objectives.state_codes import code_of
 from jaxhaz.optimize.graph_problem import NEAR_ZERO
+from jaxhaz.optimize.loglik_function import row_terms
+from jaxhaz.optimize.pure_runs import PureGraph
+from jaxhaz.optimize.traced_rules import on_levels
 from jaxhaz.processes.intensity import term_column
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.regression.baseline import reporting_for
@@ -47,7 +51,7 @@ from jaxhaz.regression.traced_terms import numbers_in, require_traceable, traced
 
 
 class ReportedLikelihood(NamedTuple):
-    """A likelihood in the parameters that a fit reports, but for each coefficient, which is multiplied by its `scale`."""
+    """The `PureLikelihood` of a graph: a likelihood in the parameters that a fit reports, but for each coefficient, which is multiplied by its `scale`."""
 
     spec: Spec
     inputs: Inputs
@@ -59,35 +63,56 @@ class ReportedLikelihood(NamedTuple):
     name: str
     data: Lifetimes
     groups: tuple[str, ...]  # The columns of a frailty's widest groups.
+    level: int = 0  # The least level of any fixed rule.
 
-    def is_sampled(self) -> bool:
-        """Whether the data are said to have sampling weights, or have weights that can be seen not to be whole."""
-        data = self.data
-        return is_sampled(data) if is_known(data.weight) and not self.groups else data.weight_kind == "sampling"
+    @property
+    def own(self) -> int:
+        return len(self.spec.family.domains)
 
-    def on_effective_scale(self) -> tuple[ReportedLikelihood, Array]:
-        """With its weights adding up to the effective number of units, as in a fit, and the factor that did that."""
-        units = self.data.weight[np.unique(_units(self.data), return_index=True)[1]]  # type: ignore[index]
-        factor, rows = units.sum() / (units @ units), self.inputs.rows
-        rows = {**rows, "weight": rows["weight"] * factor, "failed": rows["failed"] * factor}
-        return self._replace(inputs=self.inputs._replace(rows=rows)), factor
+    def _terms(self, theta: Array) -> Array:
+        terms = row_terms(self.spec, theta, self.inputs, self.level)
+        return namespace_of(terms, self.sound).where(self.sound, terms, np.nan)
 
-    def pieces(self, cluster: str | None, counted: bool) -> tuple[Array, Array]:
-        """For each of its rows: the number of its cluster, group or unit, and how many independent ones that stands for."""
-        data, names = self.data, self.groups if cluster is None else (cluster,)
-        keys = list[Any]()
-        for name in names:
-            if is_known(column := data.covariates.get(name)):
-                keys.append(group_codes(stand_in(data), name, "cluster"))
-            else:
-                keys.append(column.codes if isinstance(column, Coded) else column)
-        if is_traced(keys):
-            piece = jnp.unique(jnp.column_stack(keys), return_inverse=True, axis=0, size=len(data))[1].ravel()
+    def total(self, theta: Array) -> Array:
+        return self._terms(theta).sum()
+
+    def by_row(self, theta: Array) -> Array:
+        terms = self._terms(theta)
+        return terms if self.order is None else rows_of(terms, self.order.argsort())
+
+    def maximiser(self, start: Array, free: np.ndarray, factor: Any) -> Maximiser:
+        if self.spec.term.penalty and self.spec.term.penalty.tuned:
+            raise ModelError(
+                "`solve` does not choose a penalty's weight. Give the weight, which may be traced, or give a fit that has chosen it."
+            )
+        rows = {**self.inputs.rows, **{name: self.inputs.rows[name] * factor for name in ("weight", "failed")}}
+        problem = PureGraph(tuple(on_levels(self.spec, self.level)[:2]), tuple(free.tolist()))
+        start = namespace_of(start, self.sound).where(self.sound, start, np.nan)
+        return Maximiser(problem, start, self.inputs._replace(rows=rows))
+
+
+def has_sampling_weights(data: Lifetimes, groups: tuple[str, ...]) -> bool:
+    """Whether the data are said to have sampling weights, or have weights that can be seen not to be whole."""
+    return is_sampled(data) if is_known(data.weight) and not groups else data.weight_kind == "sampling"
+
+
+def effective_factor(data: Lifetimes) -> Array:
+    """What makes sampling weights add up to the effective number of units, as they do in a fit."""
+    units = data.weight[np.unique(_units(data), return_index=True)[1]]  # type: ignore[index]
+    return units.sum() / (units @ units)
+
+
+def piece_numbers(data: Lifetimes, names: tuple[str, ...]) -> Array:
+    """The number of the group that each row lies in by some columns, or with none, that of its unit."""
+    keys = list[Any]()
+    for name in names:
+        if is_known(column := data.covariates.get(name)):
+            keys.append(group_codes(stand_in(data), name, "cluster"))
         else:
-            piece = np.unique(np.column_stack(keys or [_units(data)]), return_inverse=True, axis=0)[1].ravel()
-        weight = self.inputs.rows["weight"][0]
-        count = weight if counted and not names else np.ones(len(data))
-        return piece if self.order is None else namespace_of(piece, self.order).asarray(piece)[self.order], count
+            keys.append(column.codes if isinstance(column, Coded) else column)
+    if is_traced(keys):
+        return jnp.unique(jnp.column_stack(keys), return_inverse=True, axis=0, size=len(data))[1].ravel()
+    return np.unique(np.column_stack(keys or [_units(data)]), return_inverse=True, axis=0)[1].ravel()
 
 
 def _groupings(setup: Setup, data: Lifetimes) -> list[tuple[str, ...]]:
@@ -358,12 +383,12 @@ def _laid_out(
 
 
 def layout_of(
-    source: Model | Record, data: Lifetimes, fixed: Container[str], options: Mapping[str, Any]
+    source: Model | GraphRecord, data: Lifetimes, fixed: Container[str], options: Mapping[str, Any]
 ) -> ReportedLikelihood:
     """The likelihood of a model under some of `fit`'s keywords, or that of a fit, on data that need not be the fit's."""
-    record = source if isinstance(source, Record) else None
+    record = source if isinstance(source, GraphRecord) else None
     with capturing() as captured:
-        if isinstance(source, Record):
+        if isinstance(source, GraphRecord):
             model, setup = (
                 source.given_model,
                 source.setup._replace(penalties=source.setup.penalties + penalties_of(options.get("penalty"))),
@@ -415,4 +440,5 @@ def layout_of(
         model.name,
         data,
         design.levels[0] if design and design.levels else (),
+        (record.problem.family.level or 0) if record and record.events else 0,
     )

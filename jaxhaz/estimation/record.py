@@ -1,399 +1,258 @@
-"""The plain record of a finished fit, from which all inference starts."""
+"""What every finished fit holds, whatever was maximised. All inference that is not about lifetimes starts from this."""
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from jaxhaz.core.exploring import Search
-from jaxhaz.data import columns
-from jaxhaz.data.lifetimes import Lifetimes, first_rows
-from jaxhaz.data.units import count_of_lives
-from jaxhaz.distributions import transforms
-from jaxhaz.distributions.discrete_lives import as_seen
-from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.distributions.family import Family
-from jaxhaz.distributions.state_lives import Lanes, with_states
+from jaxhaz.core.problem import Problem
+from jaxhaz.data.lifetimes import Lifetimes
+from jaxhaz.data.periods import as_recorded
 from jaxhaz.domains import Domain, magnitudes
-from jaxhaz.errors import DataError, ModelError, listing, unknown, warn
-from jaxhaz.estimation.base_record import BaseRecord
-from jaxhaz.estimation.pieces import Pieces, in_order_of_rows, pieces_of
-from jaxhaz.estimation.populations import CovariateMix, Population, averaged, members, mix_of
-from jaxhaz.estimation.rule_choice import last_resort, sufficient
-from jaxhaz.estimation.setups import Setup, domains_of
-from jaxhaz.estimation.tables_of_rows import design_on
-from jaxhaz.estimation.training import Training
+from jaxhaz.errors import DataError, ModelError
+from jaxhaz.estimation.pieces import Pieces
 from jaxhaz.models.model import Model
-from jaxhaz.objectives.events import EVENTS
-from jaxhaz.objectives.fixed_rules import levels_of
-from jaxhaz.objectives.rows import rows_of
-from jaxhaz.objectives.spec import Term
-from jaxhaz.optimize.by_row import score_slopes, scores
-from jaxhaz.optimize.confirmation import penalty_at
-from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
-from jaxhaz.optimize.problems import problem_of
 from jaxhaz.parameter_trees import packed
-from jaxhaz.regression.baseline import Reporting, propagated, reporting_for
-from jaxhaz.regression.design import Design, row_of
-from jaxhaz.regression.effects import is_observational
+
+_T = TypeVar("_T")
 
 
-class Request(NamedTuple):
-    """How the maximum was to be sought: the keywords of `fit` that a refit to other rows must repeat."""
+class Record(abc.ABC):
+    """A fit's question and answer. Each kind is a frozen dataclass with at least these fields.
 
-    start: Mapping[str, float] | None = None
-    search: bool = True
-    training: Training | None = None
-    time_limit: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Record(BaseRecord):
-    """The fit of a formula that is written as a graph: a model of lifetimes, or a `jh.likelihood`."""
+    Attributes
+    ----------
+    theta, covariance : ndarray
+        The problem's own parameters; the `reported` ones are the user's. A covariance is in the `magnitudes` of its parameters.
+    optima : tuple
+        The local maxima with their values, best first. It is empty if `theta` is none.
+    errors : str
+        In words, where the covariance comes from.
+    given_data : Lifetimes or None
+        The data with the user's own sampling weights, where `data` has them on the effective scale.
+    """
 
     model: Model
-    family: Family  # What the model computed when it was fitted.
     data: Lifetimes
     fixed: Mapping[str, float]
-    design: Design | None
     method: str
     theta: np.ndarray
     covariance: np.ndarray
     loglik: float
     status: str
-    message: str = ""
-    optima: tuple[tuple[np.ndarray, float], ...] = ()
-    errors: str = "observed information"
-    cluster: str | None = None
-    setup: Setup = dataclasses.field(default_factory=Setup)
-    base: Model | None = None  # The user's model, which `model` may extend.
-    marginal: bool = False  # Whether its distributions are averaged over the frailty.
-    term: Term = EVENTS  # What was maximised.
-    effective_df: float | None = None  # Under a penalty.
-    history: np.ndarray | None = None  # The objective at each of an optimizer's steps.
-    weights: tuple[float, ...] = ()  # Those of the penalties.
-    lacking: str = ""  # The keyword of a function that a loaded fit was maximised with, and was not given again.
-    given_data: Lifetimes | None = (
-        None  # With the user's own sampling weights, where `data` has them on the effective scale.
-    )
-    request: Request = dataclasses.field(default_factory=Request)
-    moves_by_rows: bool = True  # A file may hold a baseline that was moved to 0 though that changed some rows' hazards.
-    migrated: Mapping[str, bool] = dataclasses.field(default_factory=dict)  # What a loaded file said of its terms.
+    message: str
+    optima: tuple[tuple[np.ndarray, float], ...]
+    errors: str
+    cluster: str | None
+    given_data: Lifetimes | None
+    lacking: str
+    weights: tuple[float, ...] = ()
+    history: np.ndarray | None = None
+    # For a kind of fit that has no traits: the statistics that it provides for, its name in a refusal, and what to use.
+    statistics: ClassVar[frozenset[str]] = frozenset()
+    kind: ClassVar[str] = ""
+    advice: ClassVar[str] = ""
 
     @property
-    def df(self) -> float:
-        return super().df if self.effective_df is None else self.effective_df
-
-    @property
-    def sample_size(self) -> float:
-        """A unit that can fail again and again counts once for each of its lives."""
-        recurs = self.family.repair or (self.family.space and self.family.space.has_cycle)
-        return count_of_lives(self.data) if recurs else self.data.n
-
-    @property
-    def title(self) -> str:
-        plain = self.method if self.lacking == "method" else self.term.unpenalised.title
-        return f"penalised {plain}" if self.weights else plain
-
-    @property
-    def peak(self) -> float:
-        return self.loglik - penalty_at(self.term, self.theta)
-
-    def name_of(self, curve: str) -> str:
-        """What a curve or a mean is called. Over a known hazard it is of the excess alone, and its name says so."""
-        if not self.setup.background:
-            return curve
-        return f"{'relative' if curve == 'survival' else 'excess' if 'hazard' in curve else 'net'} {curve}"
-
-    @property
-    def scope(self) -> str:
-        """The note for any table of the distribution, if that is not of all causes."""
-        return (
-            f"These are of the hazard in excess of {self.setup.background} alone: survival is relative survival, and times and "
-            "means are net of that hazard, not for all causes."
-        ) * bool(self.setup.background)
-
-    def require_lifetimes(self, purpose: str) -> None:
-        """Refuse a likelihood of the user's own."""
-        if not self.family.of_lifetimes:
-            raise ModelError(
-                f"{purpose} is for a model of lifetimes, and {self.model.name} is a jh.likelihood. Its `derive` takes a function of the dict of parameters."
-            )
-
-    @property
-    def has_frailty(self) -> bool:
-        return bool(self.term.intensity.all_latents)
-
-    @property
-    def needs_population(self) -> bool:
-        """Whether one row's distribution is more than its model at other parameters."""
-        return self.marginal or bool(self.setup.structures)
-
-    @property
+    @abc.abstractmethod
     def given_model(self) -> Model:
-        return self.base or self.model
+        """The user's model, which `model` may extend."""
 
     @property
-    def variables(self) -> list[str]:
-        """The columns that its covariates are made from."""
-        return list(self.design.variables) if self.design else []
+    @abc.abstractmethod
+    def domains(self) -> dict[str, Domain]:
+        """The domain of every parameter and coefficient, in the order of `theta`."""
 
     @property
-    def has_covariates(self) -> bool:
-        return bool(self.variables)
+    @abc.abstractmethod
+    def problem(self) -> Problem:
+        """What was maximised, with any rule verified at `theta`."""
 
     @property
-    def rule_points(self) -> int:
-        """The nodes of the fit's rule for each row, or 0 if it has none that holds past the data, as a density's does not."""
-        return 0 if self.family.closed or self.family.has_upper_tail else self.objective.family.points
+    @abc.abstractmethod
+    def reporting(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from some points (lanes, p) to their reported parameters."""
+
+    @property
+    @abc.abstractmethod
+    def jacobian(self) -> np.ndarray:
+        """The derivatives of the reported parameters in the problem's."""
+
+    @property
+    @abc.abstractmethod
+    def reported_covariance(self) -> np.ndarray:
+        """The covariance of the reported parameters."""
+
+    @property
+    @abc.abstractmethod
+    def peak(self) -> float:
+        """The problem's value at `theta`: the log-likelihood less any penalty."""
+
+    @property
+    @abc.abstractmethod
+    def title(self) -> str:
+        """The method in words."""
+
+    @abc.abstractmethod
+    def problem_that_holds(self, index: int) -> tuple[Problem, np.ndarray, float]:
+        """A problem whose parameter of that number is a multiple of the reported one; its maximum; and that multiple."""
+
+    @abc.abstractmethod
+    def pieces(self, cluster: str | None) -> Pieces:
+        """The independent pieces of the data: the clusters of that column, or else the units."""
+
+    @abc.abstractmethod
+    def row_scores(self, pieces: Pieces) -> np.ndarray:
+        """The share (rows, p) of the problem's gradient that each row of the pieces has, with its weight."""
+
+    @abc.abstractmethod
+    def weight_slopes(self) -> np.ndarray:
+        """The derivative (rows, p) of the problem's gradient in the weight of each row of the data."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.model.domains, *(self.design.names if self.design else ()))
+        return tuple(self.domains)
 
     @property
-    def domains(self) -> dict[str, Domain]:
-        return domains_of(self.model, self.design)
+    def df(self) -> float:
+        return len(self.names) - len(self.fixed)
+
+    @property
+    def sample_size(self) -> float:
+        """The n of AICc and BIC."""
+        return self.data.n
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """AIC, AICc and BIC."""
+        n, df = self.sample_size, self.df
+        aic = 2 * df - 2 * self.loglik
+        aicc = math.inf if n <= df + 1 else aic + 2 * df * (df + 1) / (n - df - 1)
+        return {"aic": aic, "aicc": aicc, "bic": df * math.log(n) - 2 * self.loglik}
+
+    @property
+    def events(self) -> float:
+        return self.data.events
+
+    @property
+    def recorded(self) -> Lifetimes:
+        """The data as the user gave them."""
+        return as_recorded(self.data if self.given_data is None else self.given_data)
+
+    @property
+    def weight_unit(self) -> float:
+        """The user's weights over the likelihood's. A log-likelihood is shown times this."""
+        return 1.0 if self.given_data is None else self.given_data.n / self.data.n
+
+    def reported_value(self, theta: np.ndarray, value: float) -> float:
+        """The problem's value at a point, as the user is shown it."""
+        return value * self.weight_unit
+
+    def require_whole(self, purpose: str) -> None:
+        """Refuse a loaded fit that has not all of its objective."""
+        if self.lacking:
+            raise ModelError(
+                f"{purpose} needs the fit's `{self.lacking}`, which is written in Python and is not stored. Pass it in: jh.load(path, {self.lacking}=...)."
+            )
+
+    @property
+    def has_sandwich(self) -> bool:
+        return self.errors.startswith("sandwich")
+
+    def shown(self, values: Mapping[str, _T]) -> dict[str, _T]:
+        """Values by name, without the model's covariates and the constants that only the engine has."""
+        domains = self.domains
+        return {name: value for name, value in values.items() if not domains[name].role}
+
+    def packed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """What is `shown`, with each array or tree in its own shape."""
+        return packed(self.domains, self.shown(values))
+
+    @property
+    def usable(self) -> bool:
+        """Whether `theta` is a maximum, so that inference from it means something."""
+        return bool(self.optima)
 
     @functools.cached_property
-    def objective(self) -> GraphProblem:
-        """The objective with its rule verified at `theta`. A fresh fit has it already; a loaded one rebuilds it."""
-        require_failures(self.data)
-        return self.objective_at(self.theta)
+    def reported(self) -> np.ndarray:
+        values = self.reporting(self.theta[None])[0]
+        return np.array([self.fixed.get(name, value) for name, value in zip(self.names, values, strict=True)])
 
-    def objective_at(self, theta: np.ndarray | None) -> GraphProblem:
-        """On a rule that is verified at that point, or else on the coarsest."""
-        family = self.family
-        if levels := levels_of(family, self.term):
-            family = levels[0]
-        if levels and theta is not None:
-            coarse = problem_of(family, self.data, self.fixed, self.design, self.term)
-            family = sufficient(coarse, levels, theta)[0] or last_resort(self.family, self.term, levels)
-        objective = problem_of(family, self.data, self.fixed, self.design, self.term)
-        return objective.like(Search(objective.sample).problem, theta)
+    @property
+    def params(self) -> dict[str, float]:
+        return dict(zip(self.names, self.reported.tolist(), strict=True))
 
-    @functools.cached_property
-    def reporting(self) -> Reporting:
-        if self.design is None:
-            return Reporting(self.family)
-        data = self.data
-        ages = np.where(data.event, data.upper, data.lower)
-        ages = ages[(ages > 0) & (data.weights() > 0) & (data.event | (data.id is None))]
-        span = (ages.min(), ages.max()) if len(ages) else (1.0, 1.0)
-        return reporting_for(self.family, self.design, self.theta, span[0], span[1], self.moves_by_rows)
+    @property
+    def se(self) -> dict[str, float]:
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(np.diagonal(self.reported_covariance)) * magnitudes(self.reported)
+        return dict(zip(self.names, errors.tolist(), strict=True))
 
-    @functools.cached_property
-    def jacobian(self) -> np.ndarray:
-        """Of the reported parameters in the likelihood's."""
-        return self.reporting.jacobian(self.theta, self.objective.slopes(self.theta) if self.design else self.theta)
+    @property
+    def simulates(self) -> bool:
+        """Whether a bootstrap should by default draw new data from the model, and not resample the units."""
+        return False
 
-    @functools.cached_property
-    def reported_covariance(self) -> np.ndarray:
-        if self.design is None:
-            return self.covariance
-        return propagated(self.jacobian * magnitudes(self.theta) / magnitudes(self.reported)[:, None], self.covariance)
-
-    def problem_that_holds(self, index: int) -> tuple[GraphProblem, np.ndarray, float]:
-        problem, design = self.objective, self.design
-        if design is not None and index >= problem.own:
-            return problem, self.theta, design.scale[index - problem.own]
-        if design is None or self.reported[index] == self.theta[index]:
-            return problem, self.theta, 1.0
-        # This parameter belongs to the baseline at 0, so it is held in the uncentred problem.
-        theta = np.concatenate([self.reported[: problem.own], self.theta[problem.own :]])
-        uncentred = problem_of(problem.family, self.data, self.fixed, design.uncentred(), self.term)
-        return uncentred.like(problem, theta), theta, 1.0
-
-    def pieces(self, cluster: str | None) -> Pieces:
-        return pieces_of(self.family, self.data, self.design, cluster)
-
-    def row_scores(self, pieces: Pieces) -> np.ndarray:
-        return scores(self.objective, pieces.rows, self.design and self.design.take(pieces.source), self.theta)
-
-    def in_order_of_rows(self) -> tuple[Lifetimes, Design | None, np.ndarray]:
-        """All the rows as they were given, arranged by group and by unit; their design; and their order."""
-        return in_order_of_rows(self.family, self.data, self.design)
-
-    def weight_slopes(self) -> np.ndarray:
-        data, design, order = self.in_order_of_rows()
-        return score_slopes(self.objective, rows_of(data), data.upper == data.lower, design, self.theta)[
-            np.argsort(order)
-        ]
-
-    def rows_at(self, at: Any) -> np.ndarray | None:
-        """The scaled covariates of new rows, or of the baseline if `at` is None. None if there are no covariates."""
-        if self.design is None or not self.has_covariates:
-            if at is not None:
-                raise DataError("This fit has no covariates, so it cannot be evaluated at any.")
-            return None
-        if at is None:
-            if self.design.inside:
-                raise DataError(
-                    f"{self.model.name} needs a value for {listing(self.design.inside)}. Give it with `at=`, or use `predict`."
-                )
-            return np.append(
-                -self.design.centre / self.design.scale * self.reporting.moves, np.zeros(len(self.design.given))
-            )[None]
-        return self.design.encode(self.columns_of(at))
-
-    def design_for(self, data: Lifetimes, other: Design | None) -> Design | None:
-        """The design of other rows. What only says how they were observed is taken from another design of them."""
-        if self.design is None:
-            return None
-        if not self.family.of_lifetimes:
-            return design_on(self.family, data.covariates)
-        columns = {name: data.covariates[name] for name in self.variables}
-        x = self.design.encode(columns) if columns else np.zeros((len(data), len(self.design.given)))
-        for name in filter(is_observational, set(self.design.given) & set(other.given if other else ())):
-            self.design.column(name, x)[:] = other.column(name)  # type: ignore[union-attr]
-        return dataclasses.replace(self.design, x=x)
-
-    @staticmethod
-    def columns_of(at: Any) -> dict[str, np.ndarray]:
-        """New covariates as columns of one length."""
-        found = columns.table(at if columns.is_table(at) or not hasattr(at, "to_dict") else at.to_dict())
-        try:
-            return dict(zip(found, np.broadcast_arrays(*found.values()), strict=True))
-        except ValueError:
-            raise DataError(f"The columns {listing(found)} differ in length.") from None
-
-    def mix_at(self, at: Any, rows: np.ndarray | None = None) -> CovariateMix:
-        """The data's units as first seen, or some rows, with the covariates that `at` names set to its values."""
-        if self.design is None or not self.has_covariates:
-            self.rows_at(at or None)
-            return CovariateMix(np.zeros((1, len(self.design.given) if self.design else 0)), np.ones(1))
-        values = {} if at is None else self.columns_of(at)
-        for name, column in values.items():
-            if name not in self.design.variables:
-                raise DataError(unknown("covariate of this fit", name, self.design.variables))
-            if len(column) != 1:
-                raise DataError(
-                    f"A setting has one value for each covariate that it names, and `{name}` has {len(column)}."
-                )
-        rows = first_rows(self.data) if rows is None else rows
-        rows = rows[self.data.weights()[rows] > 0]
-        own = {name: self.data.covariates[name][rows] for name in self.design.variables}
-        return mix_of(
-            self.design.encode(own | {name: column.repeat(len(rows)) for name, column in values.items()}),
-            self.data.weights()[rows],
-        )
-
-    @functools.cached_property
-    def row_family(self) -> Family:
-        """That in which to evaluate many rows. A rule twice as fine as the fit's spares each row a rule of its own."""
-        if not (points := self.rule_points):
-            return self.family
-        return next(level for level in levels_of(self.family, self.term) if level.points >= max(2 * points, 32))
-
-    def population(self, theta: np.ndarray, x: np.ndarray, marginal: bool = True) -> Population:
-        """New units with rows (rows, k) of scaled covariates, averaged over any frailty or else at one of 1."""
-        family = self.row_family if np.any(x != x[0]) else self.family
-        return Population(family, self.term.intensity, row_of(family, self.design, theta, x), len(x), marginal)
+    @property
+    def scope(self) -> str:
+        """A note for any table of derived quantities."""
+        return ""
 
     def asked_rows(self, at: Any, purpose: str) -> list[Any]:
-        """The rows of `at`, with a warning if a regression is given none."""
-        if isinstance(at, CovariateMix):
-            return [at]
-        if self.design is not None and self.design.names and not self.design.inside and at is None:
-            where = "covariates of 0" if self.reporting.moves or not self.design.centre.any() else "`baseline_at`"
-            warn(
-                f"{purpose} was given no `at=`, so it describes the baseline, at {where}, which may be far from any "
-                f"unit. Name the covariates, as in at={self.typical_covariates!r}."
-            )
-        rows = self.rows_at(at)
-        if rows is not None and not len(rows):
-            raise DataError("`at` has no rows.")
-        return [None] if rows is None else list(rows)
-
-    @functools.cached_property
-    def typical_covariates(self) -> dict[str, Any] | None:
-        """The covariates of the observed row that is nearest the middle of them all."""
-        if self.design is None or not self.has_covariates:
-            return None
-        x, weight = self.design.x[:, self.design.described], self.data.weights()
-        x[:, len(self.design.names) :] /= np.ptp(x[:, len(self.design.names) :], axis=0) + 1e-300
-        distance = np.where(weight > 0, np.sum((x - np.average(x, axis=0, weights=weight)) ** 2, axis=1), np.inf)
-        nearest = np.flatnonzero(distance <= distance.min() + 1e-9)
-        row = nearest[np.lexsort(x[nearest].T)[0]]
-        return {name: columns.plain(self.data.covariates[name][row]) for name in self.design.variables}
-
-    @functools.cached_property
-    def _row_model(self) -> tuple[Model, Family]:
-        """The model with a further parameter for a row's time ratio and for its hazard ratio, as the fit has them."""
-        model, family = self.model, self.family
-        for target, transform, label in (
-            ("aft", transforms.stretched, "time_ratio"),
-            ("ph", transforms.multiplied, "hazard_ratio"),
-        ):
-            if self.design and target in self.design.formulas:
-                model = model._extended(transform, transforms.spare_name(model.domains, label), family)
-                family = model._now()
-        return model, family
-
-    def row_params(
-        self, thetas: np.ndarray, x: np.ndarray | None
-    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The parameters (points,) of a row's distribution, and their derivatives (points, p) in the likelihood's."""
-        size, slopes = len(self.model.domains), np.tile(np.eye(thetas.shape[1]), (len(thetas), 1, 1))
-        if self.design is None or x is None:
-            return dict(zip(self.names, thetas.T, strict=True)), dict(
-                zip(self.names, slopes.transpose(1, 0, 2), strict=True)
-            )
-        own, ph, aft = self.design.effects(self.family, thetas, x)
-        owners = np.array(self.design.owners, str)
-        ratios = [(target, np.exp(shift)) for target, shift in (("aft", aft), ("ph", ph)) if target in owners]
-
-        def through(target: str, slope: np.ndarray) -> np.ndarray:
-            return slope[:, None] * np.append(np.zeros(size), x[: len(owners)] * (owners == target))
-
-        columns, tangents = [*own.T, *(ratio for _, ratio in ratios)], []
-        for i, (name, domain) in enumerate(self.model.domains.items()):
-            direct = domain.slope(own[:, i]) / domain.slope(thetas[:, i]) if name in owners else np.ones(len(thetas))
-            tangents.append(slopes[:, i] * direct[:, None] + through(name, domain.slope(own[:, i])))
-        tangents += [through(target, ratio) for target, ratio in ratios]
-        names = self._row_model[0].domains
-        return dict(zip(names, columns, strict=True)), dict(zip(names, tangents, strict=True))
+        """The rows of covariates at which a quantity is wanted. A function of the parameters has none, and gets [None]."""
+        if at is not None:
+            raise DataError(f"{purpose} of this fit takes a function of the dict of parameters, and so no `at`.")
+        return [None]
 
     def subject(self, theta: np.ndarray, x: Any = None) -> Any:
-        """What a derived quantity is a function of: the distribution, or for a likelihood of rows the dict of parameters."""
-        if self.family.of_lifetimes:
-            return as_seen(self.distribution(theta, x), self.family.discrete)
-        return packed(self.domains, dict(zip(self.names, theta.tolist(), strict=True)))
+        """What a derived quantity is a function of at one point: here, the dict of parameters."""
+        return packed(self.domains, dict(zip(self.names, self.reporting(theta[None])[0].tolist(), strict=True)))
 
     def subjects(self, thetas: np.ndarray, x: Any = None) -> Iterator[Any]:
-        """The `subject` at each point. Distributions of states share their work, which costs far more than building them."""
-        if not self.family.space or self.needs_population or isinstance(x, CovariateMix) or len(thetas) < 2:
-            return (self.subject(theta, x) for theta in thetas)
-        rows = np.tile(self.mix_at(None).x[0] if x is None else x, (len(thetas), 1))
-        lanes = Lanes(members(self.population(thetas, rows, marginal=False)))
-        return (with_states(self.distribution(theta, x), (lanes, i)) for i, theta in enumerate(thetas))
+        """The `subject` at each point."""
+        return (self.subject(theta, x) for theta in thetas)
 
-    def _averaged(self, theta: np.ndarray, mix: CovariateMix, marginal: bool) -> Distribution:
-        baseline = Distribution(self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family)
-        return averaged(baseline, self.population(theta, mix.x, marginal), mix.share)
+    def row_params(self, thetas: np.ndarray, x: Any) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The parameters (points,) of each `subject`, and their derivatives (points, p) in the problem's."""
+        slopes = np.repeat(self.jacobian[:, None], len(thetas), axis=1)
+        return dict(zip(self.names, self.reporting(thetas).T, strict=True)), dict(zip(self.names, slopes, strict=True))
 
-    def distribution(self, theta: np.ndarray, x: np.ndarray | CovariateMix | None = None) -> Distribution:
-        """The distribution at the likelihood's parameters, for one row of scaled covariates or averaged over a mix."""
-        self.require_lifetimes("A distribution")
-        if isinstance(x, CovariateMix):
-            return self._averaged(theta, x, marginal=True)
-        if self.needs_population:
-            mix = self.mix_at(None) if x is None else CovariateMix(x[None], np.ones(1))
-            return self._averaged(theta, mix, self.marginal)
-        model, family = (self.model, self.family) if x is None else self._row_model
-        with np.errstate(all="ignore"):
-            params = self.row_params(theta[None], x)[0]
-        return Distribution(model, {name: float(params[name][0]) for name in model.domains}, family)
+    @property
+    def can_trace_subjects(self) -> bool:
+        """Whether a function of many subjects should be given to JAX."""
+        return True
+
+    @property
+    def has_whole_steps(self) -> bool:
+        """Whether a function of a subject may move in whole steps, as a discrete life's quantile does."""
+        return False
+
+    def __reduce__(self) -> tuple:
+        """Pickle by cloudpickle, since a penalty, a structure or an optimizer may be a local function."""
+        import cloudpickle
+
+        # The objective may hold device arrays, which would come back as float32.
+        return _unpickled, (
+            type(self),
+            cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "problem"}),
+        )
+
+    def changed(self, **changes: Any) -> Self:
+        """A copy with other errors or notes, which keeps the objective."""
+        result = dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        vars(result).update({key: value for key, value in vars(self).items() if key == "problem"})
+        return result
 
 
-def anchored(record: Record, theta: np.ndarray, objective: GraphProblem) -> Record:
-    """The record at a plausible point, whose parameters are reported as the likelihood has them."""
-    size = len(theta)
-    result = dataclasses.replace(record, theta=theta, covariance=np.zeros((size, size)), optima=((theta, 0.0),))
-    vars(result).update(objective=objective, reporting=Reporting(record.family, record.design))
-    return result
+def _unpickled(kind: type[Record], state: bytes) -> Record:
+    import cloudpickle
+
+    record = kind.__new__(kind)
+    vars(record).update(cloudpickle.loads(state))
+    return record

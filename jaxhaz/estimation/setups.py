@@ -33,6 +33,7 @@ from jaxhaz.estimation.tables_of_rows import design_on, family_on, rows_for
 from jaxhaz.models.causes import of_causes, with_constants
 from jaxhaz.models.model import Model, changed
 from jaxhaz.models.own_likelihood import Likelihood
+from jaxhaz.models.own_objective import Objective
 from jaxhaz.models.roughness import Roughness, penalties_of
 from jaxhaz.models.ties import tied
 from jaxhaz.objectives.composition import Wrapper, composed
@@ -348,7 +349,7 @@ SHAPING = tuple(inspect.signature(setup_of).parameters)[3:]
 
 def data_for(model: Any, data: Any, event: Any = None, traced: bool = False) -> Lifetimes:
     """The data that a model is fitted to."""
-    if isinstance(model, Likelihood):
+    if isinstance(model, Likelihood) or (isinstance(model, Objective) and columns.is_table(data) and event is None):
         return rows_for(model, data, event, traced)
     lifetimes = as_lifetimes(data, event, traced=traced)
     return in_periods(lifetimes) if isinstance(model, Model) and model.discrete else lifetimes

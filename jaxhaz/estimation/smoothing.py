@@ -40,7 +40,7 @@ class _Evidence:
     def __init__(self, objective: GraphProblem, theta: np.ndarray, known: np.ndarray) -> None:
         from scipy.optimize import BFGS
 
-        self.objective, self.theta, self.known = objective, theta, known
+        self.problem, self.theta, self.known = objective, theta, known
         self.given, self.tuned = np.array(objective.term.penalty.weights, float), list(objective.term.penalty.tuned)
         alone, elsewhere = (
             np.eye(len(self.given)),
@@ -81,7 +81,7 @@ class _Evidence:
 
     def __call__(self, points: Any, lanes: Any) -> newton.Evaluated:
         logs, weights = points[0], self.weights(points[0])
-        objective = self.objective.with_weights(weights)
+        objective = self.problem.with_weights(weights)
         start = objective.moved(self.theta, np.clip(logs - self.logs, -1, 1)[None] @ self.path)
         fit = objective.solve(start).lane(0)
         bulk = np.abs(

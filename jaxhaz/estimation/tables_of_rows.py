@@ -16,10 +16,11 @@ from jaxhaz.data.lifetimes import TABLE, Lifetimes, replaced
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import DataError, unknown
 from jaxhaz.models.own_likelihood import Likelihood, read_column
+from jaxhaz.models.own_objective import Objective
 from jaxhaz.regression.design import Design, with_given
 
 
-def rows_for(model: Likelihood, data: Any, event: Any, traced: bool) -> Lifetimes:
+def rows_for(model: Likelihood | Objective, data: Any, event: Any, traced: bool) -> Lifetimes:
     """A table's rows. `Lifetimes` give the columns `time`, `event`, `lower`, `upper` and any `entry`, besides their covariates."""
     if event is not None or not (isinstance(data, Lifetimes) or columns.is_table(data)):
         raise DataError(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxhaz.data.lifetimes import first_rows, in_intervals, in_unit_order, is_panel, is_right_truncated
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.errors import DataError, JaxhazError, ModelError
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 
 
@@ -20,16 +21,16 @@ class Trait(NamedTuple):
     """A trait of a fit, such as late entry: its name in a message, the test for it, and the kind of error that refuses it."""
 
     words: str
-    holds: Callable[[Record], object]
+    holds: Callable[[GraphRecord], object]
     error: type[JaxhazError] = DataError
 
 
-def _enters_late(record: Record) -> bool:
+def _enters_late(record: GraphRecord) -> bool:
     data = record.data
     return data.entry is not None and bool((data.entry * data.weights())[first_rows(data)].any())
 
 
-def _has_changing_covariates(record: Record) -> bool:
+def _has_changing_covariates(record: GraphRecord) -> bool:
     if record.design is None or record.data.id is None:
         return False
     order, units = in_unit_order(record.data)
@@ -58,7 +59,7 @@ TRAITS = {
 }
 
 
-def _are_units(record: Record) -> bool:
+def _are_units(record: GraphRecord) -> bool:
     """Whether each cluster is one unit, or one group of a frailty, which the model takes to be independent anyway."""
     data, design = record.data, record.design
     clusters = len(np.unique(np.asarray(data.covariates.get(record.cluster or "", data.id)).astype(str)))
@@ -128,18 +129,28 @@ _ADVICE = {
 }
 
 
-def has(record: Record, *traits: str) -> bool:
+def has(record: GraphRecord, *traits: str) -> bool:
     """Whether the fit has any of the traits."""
     return any(TRAITS[trait].holds(record) for trait in traits)
 
 
-def provides(record: Record, statistic: str) -> bool:
+def provides(record: GraphRecord, statistic: str) -> bool:
     """Whether the statistic provides for every trait of the fit."""
     return not has(record, *(TRAITS.keys() - PROVIDED[statistic]))
 
 
+def of_formula(record: Record, purpose: str) -> GraphRecord:
+    """The record of a model that has a formula for each unit. That of a criterion of the whole table is refused by name."""
+    if not isinstance(record, GraphRecord):
+        raise ModelError(f"{purpose} does not provide for {record.kind}. {record.advice}")
+    return record
+
+
 def require_provided(record: Record, statistic: str) -> None:
     """Refuse, by name, a trait of the fit that the statistic does not provide for."""
+    if statistic in record.statistics:
+        return
+    record = of_formula(record, f"`{statistic}`")
     for name, trait in TRAITS.items():
         if name not in PROVIDED[statistic] and trait.holds(record):
             advice = _ADVICE.get(f"{statistic} {name}") or _ADVICE.get(name) or _ADVICE.get(statistic, "")

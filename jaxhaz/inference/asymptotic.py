@@ -10,6 +10,7 @@ import numpy as np
 from jaxhaz.domains import magnitudes, positive
 from jaxhaz.errors import require_choice
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import of_formula
 from jaxhaz.inference import intervals, profiles
 from jaxhaz.inference.derived import Derived, Quantity, by_delta, explain_nan
 from jaxhaz.inference.likelihood_ratios import by_profile, ratio_limits
@@ -30,7 +31,7 @@ class DeltaMethod:
 
     def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:
         if not self.record.data.events:
-            return intervals.one_sided(self.record, level)
+            return intervals.one_sided(of_formula(self.record, "A bound with no failure"), level)
         return self.record.shown(intervals.wald(self.record, level))
 
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:

@@ -16,19 +16,20 @@ from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import real
 from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, require_replicates, warn
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, uncertainty
 from jaxhaz.inference.bootstrap_intervals import BootstrapIntervals
 from jaxhaz.simulation.replicating import (
     NO_NEW_LIVES,
+    any_refitter_of,
     cases_of,
     parametric_of,
-    refitter_of,
     require_maximum,
     shortfall,
     starts_of,
 )
-from jaxhaz.simulation.samplers import Jackknife
+from jaxhaz.simulation.samplers import Jackknife, Sampler
 
 KINDS = ("parametric", "cases")
 # The acceleration is a skewness over sqrt(n): a thousand units fix it far more finely than the bootstrap can use.
@@ -154,7 +155,7 @@ class Replicates(Tabular):
             some = np.random.default_rng(self.seed).choice(groups, _MOST_JACKKNIFED, p=counts / counts.sum())
             groups, counts = np.unique(some, return_counts=True)
             counts = counts * pieces.counts.sum() / _MOST_JACKKNIFED
-        refitter = refitter_of(self._record, Jackknife(pieces), count=len(groups))
+        refitter = any_refitter_of(self._record, Jackknife(pieces), count=len(groups))
         refits = refitter.run(groups, starts_of(self._record, refitter)[:1])
         if not refits.ok.all():
             warn(
@@ -234,15 +235,21 @@ def bootstrap(
 ) -> Replicates:
     """Refit n new data sets."""
     n, seed = require_replicates("n", n), checked_seed(seed)
-    simulates = (
-        not (record.setup.background or record.family.space)
-        and getattr(record.given_model, "simulate", True) is not None
+    kind = kind or (
+        "parametric" if record.simulates and record.cluster is None and not is_sampled(record.data) else "cases"
     )
-    kind = kind or ("parametric" if simulates and record.cluster is None and not is_sampled(record.data) else "cases")
     require_choice("kind", kind, KINDS)
     require_maximum(record, "The bootstrap")
-    if kind == "parametric" and record.setup.background:
+    sampler: Sampler
+    if kind == "cases":
+        sampler, words = cases_of(record, seed)
+    elif not isinstance(record, GraphRecord):
+        raise SimulationError(
+            f"{record.model.name} has a criterion and no distribution, so it cannot simulate new data."
+        )
+    elif record.setup.background:
         raise SimulationError(NO_NEW_LIVES)
-    sampler, words = cases_of(record, seed) if kind == "cases" else parametric_of(record, seed, censoring)
-    refitter = refitter_of(record, sampler, executor=executor, label="bootstrap")
+    else:
+        sampler, words = parametric_of(record, seed, censoring)
+    refitter = any_refitter_of(record, sampler, executor=executor, label="bootstrap")
     return Replicates(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))

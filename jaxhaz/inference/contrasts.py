@@ -14,7 +14,7 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.time_units import units_of
 from jaxhaz.errors import JaxhazError, require_choice, warn
 from jaxhaz.estimation.estimating import fitted
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.design_effects import design_effects
@@ -25,7 +25,9 @@ from jaxhaz.regression.effects import SPLINE
 from jaxhaz.simulation.replicating import require_maximum
 
 
-def contrast_of(record: Record, function: Callable[[Distribution], Any], at: Any, versus: Any, ratio: bool) -> Quantity:
+def contrast_of(
+    record: GraphRecord, function: Callable[[Distribution], Any], at: Any, versus: Any, ratio: bool
+) -> Quantity:
     """A function of the distribution that is averaged over the data's units, at one setting against another."""
     if not record.has_covariates:
         raise JaxhazError("This fit has no covariates, so it has no settings to contrast.")
@@ -34,7 +36,7 @@ def contrast_of(record: Record, function: Callable[[Distribution], Any], at: Any
     )
 
 
-def proportional_hazards(record: Record, term: str | None) -> TestResult:
+def proportional_hazards(record: GraphRecord, term: str | None) -> TestResult:
     """Test that the splines of `varying` are flat: by likelihood ratio, or by Wald's test if the errors are a sandwich."""
     design, varying = record.design, record.setup.varying
     if design is None or not varying:
@@ -67,7 +69,7 @@ def proportional_hazards(record: Record, term: str | None) -> TestResult:
     return against_chi_square("proportional_hazards", statistic, len(tested))
 
 
-def only_variable(record: Record, by: Any) -> Any:
+def only_variable(record: GraphRecord, by: Any) -> Any:
     """`by`, or if that is None the fit's one covariate."""
     variables = record.variables
     if by is None and len(variables) != 1:
@@ -77,7 +79,7 @@ def only_variable(record: Record, by: Any) -> Any:
     return variables[0] if by is None else by
 
 
-def common_shape(record: Record, by: Any) -> TestResult:
+def common_shape(record: GraphRecord, by: Any) -> TestResult:
     """Each level with a fit of its own, against levels that differ only in their scale of time."""
     model, data = record.given_model, record.data
     require_provided(record, "common_shape")

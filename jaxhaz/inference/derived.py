@@ -29,8 +29,10 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.distributions.tangents import tangents_of
 from jaxhaz.errors import JaxhazError, JaxhazWarning, ModelError, require_level, warn
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import of_formula
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
@@ -115,7 +117,7 @@ def percent_in(name: Any) -> float:
     return float(found[1]) if found else 0.0
 
 
-def record_at(life: Distribution, held: Mapping[str, float]) -> Record:
+def record_at(life: Distribution, held: Mapping[str, float]) -> GraphRecord:
     """As if a fit to a typical sample had found that distribution, so that a `Quantity` can be asked about its model."""
     parent, theta = (
         getattr(life, "continuous", life),
@@ -125,7 +127,7 @@ def record_at(life: Distribution, held: Mapping[str, float]) -> Record:
     labels = np.resize([label for label, _ in life._family.causes], len(times)) if life._family.causes else None
     data = Lifetimes(times, cause=labels)
     answer = (theta, np.zeros((len(theta),) * 2), 0.0, "converged")
-    return Record(life.model, life._family, data, held, None, "mle", *answer, term=composed(life._family, data))  # type: ignore[arg-type]
+    return GraphRecord(life.model, life._family, data, held, None, "mle", *answer, term=composed(life._family, data))  # type: ignore[arg-type]
 
 
 class Quantity:
@@ -153,9 +155,7 @@ class Quantity:
         combine: Callable[..., Any] | None = None,
     ) -> None:
         self.record, self.args, self.xs, self.combine, self.exact = record, args, xs, combine, exact
-        averaged = record.needs_population or any(isinstance(x, CovariateMix) for x in xs)
-        # States are solved for all the points at once on the host, in less time than compiling that would take.
-        self.traceable = not (combine or averaged or record.family.space)
+        self.traceable = record.can_trace_subjects and not (combine or any(isinstance(x, CovariateMix) for x in xs))
         self.function = function if pure else lambda *given: function(*given)
         with jax.enable_x64(True):
             found = [function(record.subject(record.theta, x), *args) for x in xs] if callable(function) else [None]
@@ -182,14 +182,15 @@ class Quantity:
         record = self.record
 
         def lanes(x: np.ndarray | None, points: np.ndarray) -> Array:
-            life, model = record.subject(record.theta, x), None if record.family.of_lifetimes else record.model
+            life = record.subject(record.theta, x)
+            model = record.model if isinstance(life, Mapping) else None
             lives, tangents = (
                 each if model else Distribution(life.model, each, life._family) for each in record.row_params(points, x)
             )
             if many or len(self.xs) * thetas.shape[1] > _FEW_DIRECTIONS:
                 return _mapped(self.function, differentiate, model, panels, lives, tangents, self.args)
             free, result = (
-                np.flatnonzero(record.objective.free),
+                np.flatnonzero(record.problem.free),
                 np.zeros((1, len(self.centre) // len(self.xs), thetas.shape[1])),
             )
             directions = [jax.tree.map(operator.itemgetter((0, j)), tangents) for j in free]
@@ -228,7 +229,7 @@ class Quantity:
 
     def jacobians(self, thetas: np.ndarray) -> np.ndarray:
         """Shape (points, entries, p): by autodiff, or by central differences where that is not used or gives NaN."""
-        record, objective = self.record, self.record.objective
+        record, objective = self.record, self.record.problem
         if np.isnan(np.diagonal(record.covariance))[objective.free].all() and objective.free.sum() > _FEW_POINTS:
             return np.ones((len(thetas), len(self.centre), len(record.theta)))  # Any slopes would give errors of NaN.
         try:
@@ -247,14 +248,14 @@ class Quantity:
     def _lengths(self) -> np.ndarray:
         """A ten-thousandth of the distance over which the data would notice a change in that parameter alone."""
         with np.errstate(all="ignore"):
-            widths = 1 / np.sqrt(np.abs(np.diagonal(self.record.objective.jet(self.record.theta).hessian)))
+            widths = 1 / np.sqrt(np.abs(np.diagonal(self.record.problem.jet(self.record.theta).hessian)))
         return np.fmax(np.fmin(1e-4 * widths, 1e-5), 1e-8)
 
     def _differences(self, theta: np.ndarray, wanted: np.ndarray, stretch: float = 1.0) -> np.ndarray:
         """Central ones (entries, p), in the parameters that are wanted."""
         result = np.zeros((len(self.centre), len(theta)))
         with np.errstate(all="ignore"):
-            steps = np.diag(stretch * self._lengths * self.record.objective.slopes(theta))[wanted]
+            steps = np.diag(stretch * self._lengths * self.record.problem.slopes(theta))[wanted]
             ahead, behind = theta + steps, theta - steps
             values = np.reshape(
                 [self._of(each) for each in self._lives(np.vstack([ahead, behind]))], (2, -1, len(result))
@@ -264,7 +265,7 @@ class Quantity:
 
     def _extrapolated(self, theta: np.ndarray) -> np.ndarray:
         """Richardson's derivative, from two pairs of steps. It is NaN unless they agree to nine digits."""
-        objective = self.record.objective
+        objective = self.record.problem
         try:
             fine, middle, coarse = (self._differences(theta, objective.free, stretch) for stretch in (25, 50, 100))
         except ModelError:
@@ -281,7 +282,7 @@ class Quantity:
 
     def bounds(self, level: float) -> np.ndarray:
         """With no failure: the values at the confidence bound and in the limit where no unit ever fails, in order."""
-        record = self.record
+        record = of_formula(self.record, "A bound with no failure")
         thetas = [
             solved(record.model, record.family, record.data, record.fixed, s) for s in (-np.log1p(-level), 1e-6, 1e-12)
         ]
@@ -293,7 +294,7 @@ class Quantity:
     @functools.cached_property
     def smooth(self) -> Quantity:
         """Itself, unless it moves in whole steps, as a discrete quantile does. It is then the form that has slopes."""
-        if not self.record.family.discrete:
+        if not self.record.has_whole_steps:
             return self
 
         def function(life: Any, *args: Any) -> Any:
@@ -317,7 +318,7 @@ class Quantity:
 class OfParameters(Quantity):
     """A function of the likelihood's parameters themselves, which is differentiated by differences."""
 
-    def __init__(self, record: Record, of_theta: Callable[[np.ndarray], Any], row: Any = None) -> None:
+    def __init__(self, record: GraphRecord, of_theta: Callable[[np.ndarray], Any], row: Any = None) -> None:
         super().__init__(record, lambda _: of_theta(record.theta), [row])
         self.of_theta, self.traceable, vars(self)["smooth"] = of_theta, False, self
 
@@ -352,10 +353,10 @@ def _advise_on_scale(
     below, above = (centre > 0) & (limits[0] < 0), (centre > 0) & (centre < 1) & (limits[1] > 1)
     for i in np.flatnonzero(below | above)[:4]:
         with np.errstate(all="ignore"):
-            step = np.nan_to_num(np.nan_to_num(record.covariance) @ jacobian[i] / record.objective.spans(record.theta))
+            step = np.nan_to_num(np.nan_to_num(record.covariance) @ jacobian[i] / record.problem.spans(record.theta))
             steps = np.clip(np.outer([-2, 2], two_sided(level) * step / error[i]), -30, 30)
             try:
-                low, high = quantity.values(record.objective.moved(record.theta, steps))[:, i]
+                low, high = quantity.values(record.problem.moved(record.theta, steps))[:, i]
             except JaxhazError:
                 low, high = 0.0, centre[i]
         chance = centre[i] < 1 and 0 <= min(low, high) <= max(low, high) <= 1

@@ -6,15 +6,15 @@ import numpy as np
 
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.base_record import BaseRecord
 from jaxhaz.estimation.clusters import model_covariance
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.optimize.by_row import scores
 
 
-def _covariances(record: BaseRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _covariances(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parameters that have errors, and their covariance by the model and by the sandwich, in their links."""
-    objective = record.objective
+    objective = record.problem
     known = objective.free & ~np.isnan(np.diagonal(record.covariance))
     if not known.any():
         raise JaxhazError(f"No parameter has a sandwich error, by which to adjust a likelihood ratio. {record.message}")
@@ -26,7 +26,7 @@ def _effects(own: np.ndarray, sandwich: np.ndarray, contrasts: np.ndarray) -> np
     return np.linalg.eigvals(np.linalg.solve(contrasts @ own @ contrasts.T, contrasts @ sandwich @ contrasts.T)).real
 
 
-def design_effects(record: BaseRecord, names: list[str]) -> np.ndarray:
+def design_effects(record: Record, names: list[str]) -> np.ndarray:
     """For a test of some reported parameters: the weights of the chi-squares whose sum the statistic is.
 
     A parameter on an edge has no variance to compare, and takes the mean effect of those that have.
@@ -35,12 +35,12 @@ def design_effects(record: BaseRecord, names: list[str]) -> np.ndarray:
         return np.ones(len(names))
     known, own, sandwich = _covariances(record)
     tested = np.array([record.names.index(name) for name in names if np.isfinite(record.se[name])], int)
-    contrasts = (record.jacobian * record.objective.slopes(record.theta))[np.ix_(tested, known)]
+    contrasts = (record.jacobian * record.problem.slopes(record.theta))[np.ix_(tested, known)]
     effects = _effects(own, sandwich, contrasts / np.abs(contrasts).max(axis=1, keepdims=True))
     return np.append(effects, np.full(len(names) - len(tested), _effects(own, sandwich, np.eye(len(own))).mean()))
 
 
-def nested_effects(full: Record, null: Record, df: int) -> np.ndarray:
+def nested_effects(full: GraphRecord, null: GraphRecord, df: int) -> np.ndarray:
     """As `design_effects`, for the directions in which the full model leaves the null."""
     free, kept = ([name for name in each.names if name not in each.fixed] for each in (full, null))
     if not full.has_sandwich:
@@ -50,9 +50,9 @@ def nested_effects(full: Record, null: Record, df: int) -> np.ndarray:
     # Another model's directions are found in this one's by regressing its scores on these.
     (known, own, sandwich), pieces = _covariances(full), full.pieces(None)
     design = full.design and full.design.take(pieces.source)
-    ours = scores(full.objective, pieces.rows, design, full.theta) * full.objective.slopes(full.theta)
-    theirs = scores(null.objective, pieces.rows, null.design_for(full.data.take(pieces.source), design), null.theta)
-    theirs = (theirs * magnitudes(null.theta))[:, null.objective.free & ~np.isnan(np.diagonal(null.covariance))]
+    ours = scores(full.problem, pieces.rows, design, full.theta) * full.problem.slopes(full.theta)
+    theirs = scores(null.problem, pieces.rows, null.design_for(full.data.take(pieces.source), design), null.theta)
+    theirs = (theirs * magnitudes(null.theta))[:, null.problem.free & ~np.isnan(np.diagonal(null.covariance))]
     root = np.sqrt(pieces.rows.weight)[:, None]
     directions = np.linalg.lstsq(ours[:, known] / root, theirs / root)[0]
     effects = _effects(own, sandwich, np.linalg.svd(directions)[0][:, directions.shape[1] :].T)[:df]

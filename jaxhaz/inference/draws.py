@@ -12,6 +12,7 @@ import numpy as np
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_numbers, require_replicates, unknown
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.parameter_trees import Shaped, arguments_of, names_in
 
@@ -42,7 +43,7 @@ def normal_draws(record: Record, n: int, seed: Seed) -> dict[str, Any]:
     return record.packed(columns | {name: np.full(n, value) for name, value in record.fixed.items()})
 
 
-def as_reported(record: Record) -> Record:
+def as_reported(record: GraphRecord) -> GraphRecord:
     """The same fit, written in the parameters that it reports. It serves for predictions alone."""
     if record.design is None:
         return record
@@ -53,7 +54,7 @@ def as_reported(record: Record) -> Record:
     return result
 
 
-def points_of(record: Record, params: Any) -> np.ndarray:
+def points_of(record: GraphRecord, params: Any) -> np.ndarray:
     """(draws, p) from a dict with an axis for the draws, given a record `as_reported`. A parameter that it lacks stays as fitted."""
     if not isinstance(params, Mapping) or not params:
         raise JaxhazError("`params` is a dict with an array of values for each parameter, as from fit.draws(n).")

@@ -11,7 +11,7 @@ from jaxhaz.data.lifetimes import is_recurrent
 from jaxhaz.data.units import last_rows, previous_ends, ranks, require_room
 from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.errors import JaxhazError, ModelError
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.latent_posteriors import LatentPosterior, posteriors
 from jaxhaz.processes.event_loop import Paths, SimulatedRow, along_rows, compensators, even_draws, follow, rates_with
@@ -27,7 +27,7 @@ _BLOCK, _FUTURES, _HISTORIES = 2**18, 4000, 2**15
 class Fleet:
     """Its distinct kinds of unit. The data's `rows` that are running are each of a `kind`, which has a `count`."""
 
-    def __init__(self, record: Record, horizons: np.ndarray) -> None:
+    def __init__(self, record: GraphRecord, horizons: np.ndarray) -> None:
         self.record, self.horizons, self.intensity = record, horizons, record.term.intensity
         self.data, self.design, order = data, design, _ = record.in_order_of_rows()
         running = np.flatnonzero(last_rows(ranks(data)) & (~data.event | is_recurrent(data)) & (data.weights() > 0))
@@ -77,7 +77,7 @@ class Fleet:
     def _posteriors(self, thetas: np.ndarray) -> list[LatentPosterior]:
         if not self.record.has_frailty:
             return []
-        return posteriors(self.record.objective, rows_of(self.data), self.design, thetas, self.first)
+        return posteriors(self.record.problem, rows_of(self.data), self.design, thetas, self.first)
 
     def _latents(self, thetas: np.ndarray, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draws given the data, all in one line: one for each of the parameters, or so many for one."""

@@ -12,7 +12,7 @@ from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.latent_posteriors import posteriors
 from jaxhaz.processes.scaled import Scaled
@@ -38,12 +38,12 @@ class Frailties(Tabular):
         )
 
 
-def require_frailty(record: Record) -> None:
+def require_frailty(record: GraphRecord) -> None:
     if not record.has_frailty:
         raise JaxhazError("This fit has no frailty. Fit it with frailty=.")
 
 
-def _labels(record: Record, level: int, codes: np.ndarray) -> np.ndarray:
+def _labels(record: GraphRecord, level: int, codes: np.ndarray) -> np.ndarray:
     assert record.design is not None
     rows = np.unique(record.design.groups[:, level], return_index=True)[1][codes]
     parts = [np.asarray(record.data.covariates.get(name, record.data.id))[rows] for name in record.design.levels[level]]
@@ -54,10 +54,10 @@ def _labels(record: Record, level: int, codes: np.ndarray) -> np.ndarray:
     )
 
 
-def predicted(record: Record) -> Frailties:
+def predicted(record: GraphRecord) -> Frailties:
     """The posterior of each group's frailty at the estimates."""
     require_frailty(record)
-    objective, params, found = record.objective, dict(zip(record.names, record.theta, strict=True)), []
+    objective, params, found = record.problem, dict(zip(record.names, record.theta, strict=True)), []
     assert objective.design is not None
     data, groups = objective.data, objective.design.groups.astype(int)
     narrowest = np.unique(groups[:, -1], return_index=True)[1]
@@ -87,7 +87,7 @@ def predicted(record: Record) -> Frailties:
     return Frailties(np.concatenate(labels, dtype=None if len(found) == 1 else object), *map(np.concatenate, rest))
 
 
-def checked(record: Record, frailty: Any, rows: int) -> np.ndarray:
+def checked(record: GraphRecord, frailty: Any, rows: int) -> np.ndarray:
     """A frailty for each row, or for each copy of one row."""
     require_frailty(record)
     values = columns.numeric("frailty", np.atleast_1d(frailty))

@@ -17,7 +17,7 @@ from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
 from jaxhaz.estimation.clusters import model_covariance, with_sandwich
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.derived import OfParameters
 from jaxhaz.inference.design_effects import nested_effects
@@ -79,11 +79,11 @@ def against_chi_square(name: str, statistic: float, df: int, spread: float = 1.0
     return TestResult(name, max(float(statistic), 0.0), float(chdtrc(df / spread, max(statistic, 0.0) / spread)), df)
 
 
-def by_data_row(record: Record) -> tuple[np.ndarray, np.ndarray]:
+def by_data_row(record: GraphRecord) -> tuple[np.ndarray, np.ndarray]:
     """The `exposures` of each row of the data as they were given."""
     require_provided(record, "residuals")
     data, design, order = record.in_order_of_rows()
-    objective = record.objective
+    objective = record.problem
     spent, failed = exposures(objective, rows_of(data), design, record.theta[None], objective.edges)
     return spent[0, np.argsort(order)], failed[0, np.argsort(order)]
 
@@ -102,29 +102,31 @@ def by_run(rows: Rows, residuals: np.ndarray, failed: np.ndarray) -> tuple[np.nd
     return totals[0], totals[1], weight * begins
 
 
-def unit_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def unit_residuals(record: GraphRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `by_run`, for the fit itself. Under the model these are a censored unit exponential sample."""
     require_provided(record, "residuals")
-    pieces, objective = record.pieces(None), record.objective
+    pieces, objective = record.pieces(None), record.problem
     design = record.design and record.design.take(pieces.source)
     return by_run(pieces.rows, *exposures(objective, pieces.rows, design, record.theta[None], objective.edges))
 
 
-def simulated_residuals(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def simulated_residuals(record: GraphRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `unit_residuals`, for some data sets that are simulated under the fit, taken together.
 
     A frailty's posterior mean has seen each failure, so those residuals are not exponential even if the model is right.
     """
     sampler, count = parametric_of(record, 0)[0], int(np.clip(_REFERENCE_ROWS // len(record.data), 2, 200))
     refitter, rows = refitter_of(record, sampler, count=0), to_numpy(sampler.draw(np.arange(count)))
-    found = exposures(record.objective, rows, refitter.design, np.tile(record.theta, (count, 1)), refitter.edges)
+    found = exposures(record.problem, rows, refitter.design, np.tile(record.theta, (count, 1)), refitter.edges)
     residuals, failed, weight = (each.ravel() for each in by_run(rows, *found))
     return residuals, failed, weight
 
 
-def _statistics(record: Record, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _statistics(
+    record: GraphRecord, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
     def runs(own: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return by_run(own, *exposures(record.objective, own, design, thetas, edges))
+        return by_run(own, *exposures(record.problem, own, design, thetas, edges))
 
     if rows.upper is None:
         return edf_statistics(*runs(rows))
@@ -134,12 +136,12 @@ def _statistics(record: Record, rows: Rows, design: Design | None, thetas: np.nd
     return grouped_statistics(low, high, failed > 0, weight)
 
 
-def _observed(record: Record) -> np.ndarray:
+def _observed(record: GraphRecord) -> np.ndarray:
     require_provided(record, "goodness_of_fit")
     require_counts(record.data, "A test of fit")
     pieces = record.pieces(None)
     design = record.design and record.design.take(pieces.source)
-    return _statistics(record, pieces.rows, design, record.theta[None], record.objective.edges)[0]
+    return _statistics(record, pieces.rows, design, record.theta[None], record.problem.edges)[0]
 
 
 def _pvalue(observed: float, replicates: np.ndarray) -> float:
@@ -151,13 +153,13 @@ def _report_lost(ok: np.ndarray) -> None:
         warn(f"{np.count_nonzero(~ok)} of {len(ok)} replicates have no estimate, so the p-value rests on the rest.")
 
 
-def fit_statistics(record: Record) -> GoodnessOfFit:
+def fit_statistics(record: GraphRecord) -> GoodnessOfFit:
     """The three statistics alone. Their p-values are NaN."""
     observed = _observed(record).tolist()
     return GoodnessOfFit(*(TestResult(name, value, np.nan) for name, value in zip(EDF_TESTS, observed, strict=True)))
 
 
-def goodness_of_fit(record: Record, n: int, seed: Seed, executor: Any) -> GoodnessOfFit:
+def goodness_of_fit(record: GraphRecord, n: int, seed: Seed, executor: Any) -> GoodnessOfFit:
     """The tests, with p-values from a parametric bootstrap that refits every replicate."""
     require_maximum(record, "A test of fit")
     observed = _observed(record)
@@ -208,7 +210,7 @@ def _merged(expected: np.ndarray) -> np.ndarray:
     return np.array(starts[:-1] if len(starts) > 1 and total < _LEAST_EXPECTED else starts)
 
 
-def chi_square(record: Record, edges: Any = None) -> TestResult:
+def chi_square(record: GraphRecord, edges: Any = None) -> TestResult:
     """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units.
 
     The statistic is chi-square only if the estimates suit the cells. Those from finer data, which `edges` group, leave a
@@ -252,13 +254,14 @@ def chi_square(record: Record, edges: Any = None) -> TestResult:
     return TestResult("pearson_chi_square", statistic, float(chdtrc(mean**2 / square, statistic * mean / square)), df)
 
 
-def kind_of_likelihood(record: Record) -> str:
+def kind_of_likelihood(record: GraphRecord) -> str:
     """Whether it holds densities, or probabilities where another model's would hold those."""
     at_zero = record.model.atom and bool(np.any(record.data.upper == 0))
     return "discrete" if record.family.discrete else "point mass" if at_zero else "density"
 
 
-def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
+def same_data(first: Lifetimes, second: Lifetimes) -> bool:
+    """Whether two data sets hold the same observations."""
     # The first pass joins each unit's rows, and the second sorts them whatever the units are called.
     one, other = (tidied(replaced(tidied(data)[0], id=None))[0] for data in (first, second))
     if first.time_name == TABLE or second.time_name == TABLE:
@@ -273,9 +276,9 @@ def _same_data(first: Lifetimes, second: Lifetimes) -> bool:
     return same and np.array_equal(one.weights(), other.weights())
 
 
-def require_comparable(first: Record, second: Record, named: str = "The two fits") -> None:
+def require_comparable(first: GraphRecord, second: GraphRecord, named: str = "The two fits") -> None:
     """Refuse two fits whose likelihoods are not of the same observations."""
-    if not _same_data(first.recorded, second.recorded) or not math.isclose(first.weight_unit, second.weight_unit):
+    if not same_data(first.recorded, second.recorded) or not math.isclose(first.weight_unit, second.weight_unit):
         raise DataError(f"{named} are of different data, so their likelihoods cannot be compared.")
     if bool(first.family.causes) != bool(second.family.causes) or first.setup.background != second.setup.background:
         raise JaxhazError(
@@ -283,11 +286,22 @@ def require_comparable(first: Record, second: Record, named: str = "The two fits
         )
 
 
-def _variables(record: Record) -> list[str]:
+def _variables(record: GraphRecord) -> list[str]:
     return sorted(record.design.variables) if record.design else []
 
 
-def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Seed, executor: Any) -> TestResult:
+def require_nested(statistic: float, df: int) -> None:
+    """Refuse a null that cannot be a special case, given twice its loss in log-likelihood and in parameters."""
+    if df < 1 or statistic < -1e-5:
+        raise JaxhazError(
+            f"The null must be a special case of this fit, with fewer parameters and no higher a likelihood, but they differ by {df} "
+            f"parameters and {statistic / 2:.4g} in log-likelihood. Call full.likelihood_ratio(null), or rank unrelated models with jh.compare."
+        )
+
+
+def likelihood_ratio(
+    full: GraphRecord, null: GraphRecord, bootstrap: int | None, seed: Seed, executor: Any
+) -> TestResult:
     """Twice the gain in log-likelihood, against chi-square or against its distribution under the fitted null."""
 
     for record in (full, null):
@@ -302,11 +316,7 @@ def likelihood_ratio(full: Record, null: Record, bootstrap: int | None, seed: Se
         )
     df = int(full.df - null.df)
     statistic = 2 * (full.loglik - null.loglik)
-    if df < 1 or statistic < -1e-5:
-        raise JaxhazError(
-            f"The null must be a special case of this fit, with fewer parameters and no higher a likelihood, but they differ by {df} "
-            f"parameters and {statistic / 2:.4g} in log-likelihood. Call full.likelihood_ratio(null), or rank unrelated models with jh.compare."
-        )
+    require_nested(statistic, df)
     needs_sandwich = null.has_sandwich or is_sampled(full.data)
     judged = with_sandwich(full, null.cluster) if needs_sandwich and not full.has_sandwich else full
     effects = nested_effects(judged, null, df)

@@ -15,11 +15,11 @@ def influence(record: Record) -> np.ndarray:
     Shape (rows, parameters shown). Those that have no error are NaN, and the rest are given them.
     """
     require_maximum(record, "`influence`")
-    if not record.objective.is_likelihood:
+    if not record.problem.is_likelihood:
         raise JaxhazError(
             f'method="{record.method}" ranks the units, so it has no derivative in a weight. Use its bootstrap.'
         )
-    objective, theta = record.objective, record.theta
+    objective, theta = record.problem, record.theta
     silent = np.isnan(np.diagonal(record.covariance))
     known, slopes = objective.free & ~silent, objective.slopes(theta)
     inverse = objective.solve(theta[None], known, iterations=0, path=[0.0]).covariance[0] * np.outer(known, known)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxhaz.domains import Domain
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.percentiles import two_sided
@@ -17,7 +18,7 @@ def wald_limits(domain: Domain, value: np.ndarray, error: np.ndarray, level: flo
         return np.where(error == 0, value, domain.unlink(domain.link(value) + reach))
 
 
-def one_sided(record: Record, level: float) -> dict[str, tuple[float, float]]:
+def one_sided(record: GraphRecord, level: float) -> dict[str, tuple[float, float]]:
     """With no failure: from the confidence bound to the end of the domain at which no unit ever fails."""
     bound, safer = (
         solved(record.model, record.family, record.data, record.fixed, -np.log1p(-level) * k) for k in (1, 0.5)

@@ -13,7 +13,7 @@ from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.core.problem import Problem, Surface
 from jaxhaz.core.runs import NewtonResult
 from jaxhaz.domains import Domain, magnitudes, positive, real
-from jaxhaz.errors import require_choice, require_level, warn
+from jaxhaz.errors import require_level, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
 from jaxhaz.inference.percentiles import two_sided
@@ -35,7 +35,7 @@ def usable_spread(hessians: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 def _points_inside(record: Record, cut: float) -> np.ndarray:
     """The estimate and its rivals. With a ridge or an edge about, the region may bend far, so the parameters' own profiles add points."""
-    points, objective = [theta for theta, _ in record.optima], record.objective
+    points, objective = [theta for theta, _ in record.optima], record.problem
     profiles = [profile_of(record, name) for name in record.names[: objective.own] if name not in record.fixed]
     profiles = [each for each in profiles if each.wary and each.problem is objective]
     walked([each.limit(two_sided(0.9), side) for each in profiles for side in (-1, 1)])
@@ -57,7 +57,7 @@ def _effects(quantity: Quantity, spread: np.ndarray) -> np.ndarray:
     jacobian = quantity.jacobians(record.theta[None])[0]
     pairs = (
         (jacobian * magnitudes(record.theta), record.covariance),
-        (jacobian * record.objective.slopes(record.theta), spread),
+        (jacobian * record.problem.slopes(record.theta), spread),
     )
     return np.nan_to_num(
         np.divide(*(np.einsum("ki,ij,kj->k", slopes, each, slopes) for slopes, each in pairs)), nan=1.0
@@ -69,7 +69,7 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
     """The least and the greatest of each entry (2, entries), where the root of the likelihood ratio is at most `cut`."""
     record, count = quantity.record, len(quantity.centre)
     require_maximum(record, "A likelihood-ratio interval")
-    objective, free = record.objective, record.objective.free
+    objective, free = record.problem, record.problem.free
     require_likelihood(record)
     if not free.any():
         return np.tile(quantity.centre, (2, 1))
@@ -138,13 +138,6 @@ def by_profile(quantity: Quantity, level: float, scale: str) -> Derived:
     return quantity.result(
         quantity.centre, quantity.errors(record.theta[None], record.covariance[None])[0], limits, level, "profile"
     )
-
-
-def interval(quantity: Quantity, level: float, scale: str, method: str) -> Derived:
-    """By "delta" or "profile"."""
-    require_choice("scale", scale, SCALES)
-    require_choice("method", method, ("delta", "wald", "profile"))
-    return (by_profile if method == "profile" else by_delta)(quantity, level, scale)
 
 
 def limits_of_many(

@@ -14,8 +14,8 @@ from jaxhaz.distributions.discrete_lives import Discrete, as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.state_lives import MultiState
 from jaxhaz.errors import JaxhazError, require_numbers
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.populations import Population
-from jaxhaz.estimation.record import Record
 from jaxhaz.inference import frailties
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.regression.design import row_of
@@ -35,7 +35,7 @@ _AGREEMENT = 1e-9
 _BLOCK = 2**20
 
 
-def curves(record: Record, name: str, thetas: np.ndarray, xs: np.ndarray, t: np.ndarray) -> np.ndarray:
+def curves(record: GraphRecord, name: str, thetas: np.ndarray, xs: np.ndarray, t: np.ndarray) -> np.ndarray:
     """A curve (members, times) of the continuous life at each point with its row, at times that broadcast to that.
 
     The extreme members are held to their own distributions, and so to the model's function. Any that a batch cannot give are those.
@@ -87,7 +87,7 @@ class Predictions(Sequence[Distribution]):
     """
 
     def __init__(
-        self, record: Record, xs: np.ndarray | None, thetas: np.ndarray | None = None, frailty: Any = None
+        self, record: GraphRecord, xs: np.ndarray | None, thetas: np.ndarray | None = None, frailty: Any = None
     ) -> None:
         self._record, self._frailty = record, frailty
         self._xs = record.mix_at(None).x if xs is None else xs

@@ -13,7 +13,7 @@ from jaxhaz.data.state_shares import known_states, state_shares
 from jaxhaz.display.axes import colour, finish, one, text
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_numbers
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has
 from jaxhaz.inference.expected_estimates import Pooled
 
@@ -51,7 +51,7 @@ class Prevalence(Tabular):
         return finish(ax, text(self._time_name), "prevalence")
 
 
-def _of_first_rows(record: Record, begun: np.ndarray, t: np.ndarray, first: float, at: Any) -> np.ndarray:
+def _of_first_rows(record: GraphRecord, begun: np.ndarray, t: np.ndarray, first: float, at: Any) -> np.ndarray:
     """The shares (times, states) of units that keep their first covariates, from the shares `begun` at the time `first`."""
     rows, names = first_rows(record.data), record.family.space.names  # type: ignore[union-attr]
     origins, expected = known_states(record.data)[0][rows], np.zeros((len(t), len(names)))
@@ -62,7 +62,7 @@ def _of_first_rows(record: Record, begun: np.ndarray, t: np.ndarray, first: floa
     return expected
 
 
-def _of_those_at_risk(record: Record, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _of_those_at_risk(record: GraphRecord, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The expected share in each state, where units join late or their covariates change.
 
     Each move has the mean rate of the units that are then at risk of it.
@@ -80,7 +80,7 @@ def _of_those_at_risk(record: Record, begun: np.ndarray, t: np.ndarray) -> np.nd
     return np.column_stack([np.interp(t, pooled.edges, each) for each in shares.T])
 
 
-def prevalence(record: Record, t: Any = None, at: Any = None, count: int = 11) -> Prevalence:
+def prevalence(record: GraphRecord, t: Any = None, at: Any = None, count: int = 11) -> Prevalence:
     """At the times t, or at `count` over the data. Given `at`, the units have those covariates and else their first."""
     data, space = record.data, record.family.space
     if space is None:

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from jaxhaz.core.parameter_profiles import Held, Profile, Summit, walked
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.base_record import BaseRecord
+from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
 
 
-def require_likelihood(record: BaseRecord) -> None:
+def require_likelihood(record: Record) -> None:
     """Refuse the profile of a criterion that has no likelihood ratio."""
-    if not record.objective.is_likelihood:
+    if not record.problem.is_likelihood:
         raise JaxhazError(
             f'A profile is of the likelihood, and this fit used method="{record.method}". Use its bootstrap.'
         )
 
 
-def profile_of(record: BaseRecord, name: str) -> Profile:
+def profile_of(record: Record, name: str) -> Profile:
     """The profile of one reported parameter."""
     require_likelihood(record)
     index = record.names.index(name)
@@ -27,7 +27,7 @@ def profile_of(record: BaseRecord, name: str) -> Profile:
     return Profile(summit, Held(index, record.reported[index], record.se[name], unit, effect))
 
 
-def intervals(record: BaseRecord, level: float) -> dict[str, tuple[float, float]]:
+def intervals(record: Record, level: float) -> dict[str, tuple[float, float]]:
     """Likelihood-ratio intervals, open-ended where the data leave them so."""
     free = [name for name in record.names if name not in record.fixed]
     limits = iter(walked([profile_of(record, name).limit(two_sided(level), side) for name in free for side in (-1, 1)]))

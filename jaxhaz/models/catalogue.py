@@ -10,6 +10,7 @@ from jaxhaz.errors import ModelError, briefly, unknown
 from jaxhaz.models import bathtubs, classical, composites, waves
 from jaxhaz.models.flexible import penalised_spline, royston_parmar
 from jaxhaz.models.model import Model, settled
+from jaxhaz.models.own_objective import COX
 
 # Each entry is stored under its name, so a saved fit can say which model it used.
 CATALOGUE: dict[str, Model] = {
@@ -40,6 +41,8 @@ def find(model: Model | str, data: Lifetimes | None = None) -> Model:
         )
     if name in PLACED:
         return PLACED[name](data=data)
+    if name == COX.name:
+        return COX
     if name not in CATALOGUE:
-        raise ModelError(unknown("model", model, [*CATALOGUE, *PLACED]))
+        raise ModelError(unknown("model", model, [*CATALOGUE, *PLACED, COX.name]))
     return CATALOGUE[name]

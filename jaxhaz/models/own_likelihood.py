@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +44,17 @@ def read_column(name: str) -> str:
     return f"(column {name})"
 
 
+def entries_of_matrix(name: str, columns: Iterable[str]) -> tuple[list[str], list[int]]:
+    """The columns, such as `x[0]`, that hold the entries of a matrix's rows, and the shape of one row. Both are empty if it has none."""
+    entries = [key for key in columns if key.startswith(f"{name}[")]
+    return entries, [int(last) + 1 for last in entries[-1][len(name) + 1 : -1].split(",")] if entries else []
+
+
+def matrix_names(columns: Iterable[str]) -> list[str]:
+    """The names of some columns, with those of a matrix's entries as one."""
+    return list(dict.fromkeys(name.partition("[")[0] if name.endswith("]") else name for name in columns))
+
+
 class _Row(Mapping[str, Any]):
     """The row that a user's function is given. It notes which columns are read. Those of a matrix come as one array."""
 
@@ -54,23 +65,23 @@ class _Row(Mapping[str, Any]):
         if name in self._values:
             self.read[name] = None
             return self._values[name]
-        if entries := [key for key in self._values if key.startswith(f"{name}[")]:
-            shape = [int(last) + 1 for last in entries[-1][len(name) + 1 : -1].split(",")]
+        entries, shape = entries_of_matrix(name, self._values)
+        if entries:
             return jnp.stack([self[key] for key in entries]).reshape(shape)
         if name in self._others:
             raise DataError(
                 f'{self._label} reads the column `{name}`, which is not of numbers. Code it as numbers first, as in frame["{name}"] == "a".'
             )
-        raise _NoColumnError(f"{self._label} fails. {unknown('column', name, self)}")
+        raise NoColumnError(f"{self._label} fails. {unknown('column', name, self)}")
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys(name.partition("[")[0] if name.endswith("]") else name for name in self._values))
+        return iter(matrix_names(self._values))
 
     def __len__(self) -> int:
         return len(list(iter(self)))
 
 
-class _NoColumnError(DataError, KeyError):
+class NoColumnError(DataError, KeyError):
     """As a KeyError, it lets `get` and `in` work on a row."""
 
     __str__ = DataError.__str__
@@ -239,6 +250,47 @@ class Simulator:
         return given | {name: column[0] for name, column in found.items()}
 
 
+def parameters_and_options(
+    role: str, bare: Any, keywords: Mapping[str, Any], known: Sequence[str]
+) -> tuple[dict[str, Domain | Shaped], dict[str, Domain], dict[str, Any]]:
+    """The keywords of the decorator `role`, checked: each argument's domain, each number's, and the `known` options."""
+    arguments = {name: value for name, value in keywords.items() if isinstance(value, Domain | Shaped)}
+    options, domains = {name: value for name, value in keywords.items() if name not in arguments}, entries_of(arguments)
+    if bare is not None or not domains:
+        raise ModelError(f"Give each parameter's domain to the decorator, as in @jh.{role}(mu=jh.real).")
+    for name, value in options.items():
+        if name not in known:
+            raise ModelError(
+                f"`{name}={value!r}` is not a domain, such as jh.real, and `{name}` is not an option ({', '.join(known)})."
+            )
+    if read := [name for name, domain in domains.items() if domain.role]:
+        source = "row" if role == "likelihood" else "data"
+        raise ModelError(
+            f'A jh.{role} reads its columns from the {source}. Write {source}["{read[0]}"], and leave jh.covariate out.'
+        )
+    require_name("weight", options.get("weight"))
+    if callable(options.get("start")):
+        raise ModelError(f"The `start` of a jh.{role} is a dict of values, or a list of them.")
+    return arguments, domains, options
+
+
+def require_arguments(function: Callable[..., Any], role: str, leading: Sequence[str], names: Iterable[str]) -> None:
+    """Refuse a function that does not take the `leading` arguments, and then the parameters of those names."""
+    names, own = list(names), list(inspect.signature(function).parameters)
+    if len(own) < len(leading) or not set(own[: len(leading)]).isdisjoint(names):
+        which = f"arguments of an {role} are" if len(leading) > 1 else f"argument of a {role} is"
+        raise ModelError(
+            f"The first {which} the {' and the '.join(leading)}, as in def {role}({', '.join([*leading, *names])})."
+        )
+    for name in set(names) - set(named_in(function, names, role, len(leading))):
+        raise ModelError(unknown("argument of the function", name, own[len(leading) :]))
+
+
+def name_of(function: Callable[..., Any], role: str) -> str:
+    """The name of a model that is given none."""
+    return getattr(function, "__name__", "").strip("<>") or role
+
+
 def likelihood(_function: None = None, /, **keywords: Any) -> Callable[[Callable[..., Scalar]], Likelihood]:
     """Make a model from f(row, **parameters), one row's log-likelihood. `jh.fit` takes it with a table or a dict of columns.
 
@@ -266,36 +318,14 @@ def likelihood(_function: None = None, /, **keywords: Any) -> Callable[[Callable
     >>> round(jh.fit(poisson, {"y": [2, 3, 7]}).params["rate"], 6)
     4.0
     """
-    arguments = {name: value for name, value in keywords.items() if isinstance(value, Domain | Shaped)}
-    options, domains = {name: value for name, value in keywords.items() if name not in arguments}, entries_of(arguments)
-    if _function is not None or not domains:
-        raise ModelError("Give each parameter's domain to the decorator, as in @jh.likelihood(mu=jh.real).")
-    for name, value in options.items():
-        if name not in _OPTIONS:
-            raise ModelError(
-                f"`{name}={value!r}` is not a domain, such as jh.real, and `{name}` is not an option ({', '.join(_OPTIONS)})."
-            )
-    if read := [name for name, domain in domains.items() if domain.role]:
-        raise ModelError(
-            f'A likelihood reads its columns from the row. Write row["{read[0]}"], and leave jh.covariate out.'
-        )
-    require_name("weight", options.get("weight"))
-    if callable(options.get("start")):
-        raise ModelError("The `start` of a likelihood is a dict of values, or a list of them.")
+    arguments, domains, options = parameters_and_options("likelihood", _function, keywords, _OPTIONS)
     if "simulate" in options:
         named_in(options["simulate"], arguments, "simulate", 2)
 
     def decorate(function: Callable[..., Scalar]) -> Likelihood:
-        if next(iter(inspect.signature(function).parameters), None) in arguments:
-            raise ModelError(
-                f"The first argument of a likelihood is the row, as in def likelihood(row, {', '.join(arguments)})."
-            )
-        for name in set(arguments) - set(named_in(function, arguments, "likelihood", 1)):
-            raise ModelError(
-                unknown("argument of the function", name, list(inspect.signature(function).parameters)[1:])
-            )
+        require_arguments(function, "likelihood", ("row",), arguments)
         return Likelihood(
-            options.get("name", getattr(function, "__name__", "").strip("<>") or "likelihood"),
+            options.get("name", name_of(function, "likelihood")),
             domains,
             _unbound,
             inspect.getdoc(function) or "",

@@ -108,10 +108,10 @@ class Slopes:
         self.theta = np.array([life._values[name] for name in family.domains], float)
         labels = np.resize([label for label, _ in family.causes], len(times)) if family.causes else None
         objective = problem_of(family, Lifetimes(times, cause=labels), held)
-        self.objective = objective.like(objective, self.theta)
+        self.problem = objective.like(objective, self.theta)
 
     def of(self, rows: Rows) -> np.ndarray:
-        return scores(self.objective, rows, None, self.theta)[:, self.objective.free]
+        return scores(self.problem, rows, None, self.theta)[:, self.problem.free]
 
     def rates(self, t: np.ndarray, lower_records: bool) -> tuple[np.ndarray, np.ndarray]:
         """At each time, h times the outer product of the slope of its log, added over any causes; and H.
@@ -119,7 +119,7 @@ class Slopes:
         Lower records run backwards in time, with f / F for h and -log F for H.
         """
         one, family, spent = np.ones(len(t)), self.life._family, self.life.cumulative_hazard(t)
-        total, labels = np.zeros((len(t), *[self.objective.free.sum()] * 2)), [label for label, _ in family.causes]
+        total, labels = np.zeros((len(t), *[self.problem.free.sum()] * 2)), [label for label, _ in family.causes]
         for k in range(len(labels) or 1):
             rows = Rows(
                 t, one * lower_records, one, limit=t if lower_records else None, cause=k * one if labels else None

@@ -103,65 +103,22 @@ def _arithmetic(name: str, args: list[Any]) -> np.ndarray:
     return result.astype(np.int64) if whole and np.all((np.abs(result) < 2**53) & (result % 1 == 0)) else result
 
 
-class Encoding:
-    """A formula, with all that it learned from some rows. Calling it codes any rows that way.
+def _counts(weight: np.ndarray) -> np.ndarray:
+    """How often each row is repeated when a transform learns."""
+    return np.ceil(weight * min(1.0, _MOST_UNITS / weight.sum())).astype(int)
 
-    `weight` says how many units each row counts for in a mean or a quantile.
 
-    Attributes
-    ----------
-    variables : list of str
-        The data columns that it reads.
-    names : list of str
-        The matrix's columns. `coded` says which of them code categories alone, and `offsets` which have a coefficient of 1.
-    """
+class FormulaValues:
+    """Computes the factors of a formula from the data columns that are its `variables`."""
 
-    def __init__(
-        self,
-        formula: str,
-        columns: Mapping[str, np.ndarray],
-        declared: Mapping[str, tuple],
-        weight: np.ndarray,
-    ) -> None:
-        self.formula, terms = formula, terms_of(formula)
-        self._factors = list(dict.fromkeys(factor for term in terms for factor in term if factor.number is None))
+    def __init__(self, formula: str, columns: Mapping[str, np.ndarray], declared: Mapping[str, tuple]) -> None:
+        self.formula, self._terms = formula, terms_of(formula)
+        self._factors = list(dict.fromkeys(factor for term in self._terms for factor in term if factor.number is None))
         self.variables = list(dict.fromkeys(name for factor in self._factors for name in factor.variables))
         given = self._given(columns)
         self._texts = {name for name, values in given.items() if values.dtype == object}
         self._declared = {name: declared[name] for name in given if name in declared}
         self._states: dict[Step, dict[str, Any]] = {}
-        self._codings: dict[Factor, Coding] = {}
-        counts = np.ceil(weight * min(1.0, _MOST_UNITS / weight.sum())).astype(int)
-        with np.errstate(all="ignore"):
-            found = {factor: self._factor(factor, given, counts) for factor in self._factors}
-        self._blocks = _blocks(terms, {factor for factor, codes in found.items() if len(codes) > 1})
-        if (
-            sum(math.prod(len(found[f][reduced].suffixes) for f, reduced in block) for _, block in self._blocks)
-            > _MOST_COLUMNS
-        ):
-            raise DataError(f"The formula {formula!r} gives more than {_MOST_COLUMNS} columns.")
-        self.names, self.coded, self.offsets = [], [], []
-        for term, block in self._blocks:
-            offset = len(term) == 1 and term[0].calls("offset")
-            if (
-                sum(step.kind == "arithmetic" and step.name == "offset" for f in term for step in f.step.walk())
-                > offset
-            ):
-                raise ModelError(
-                    f"In the formula {formula!r:.200}, `offset` must be a term of its own, as in offset(2 * x)."
-                )
-            labels = [
-                [factor.label + suffix for suffix in found[factor][reduced].suffixes] for factor, reduced in block
-            ]
-            names = [":".join(parts[::-1]) for parts in itertools.product(*labels[::-1])]
-            self.names += names
-            self.offsets += [offset] * len(names)
-            self.coded += [all(found[factor][0].coded for factor, _ in block)] * len(names)
-        if not self.names:
-            raise DataError(f"The formula {formula!r} gives no column: its covariate has the same value in every row.")
-
-    def calls(self, name: str) -> bool:
-        return any(step.kind == "arithmetic" and step.name == name for f in self._factors for step in f.step.walk())
 
     def _given(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         for name in self.variables:
@@ -213,6 +170,75 @@ class Encoding:
     def _setting(self, step: Step, given: Mapping[str, np.ndarray]) -> Any:
         value = self._value(step, given, None)
         return value.item() if isinstance(value, np.ndarray) else value
+
+    def labels(self, columns: Mapping[str, np.ndarray], weight: np.ndarray | None = None) -> list[np.ndarray]:
+        """Each factor's values as they are, with no coding of categories. Given the rows' weights, its transforms learn."""
+        given, counts = self._given(columns), None if weight is None else _counts(weight)
+        try:
+            return [_categories(self._value(factor.step, given, counts)).values for factor in self._factors]
+        except JaxhazError:
+            raise
+        except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError) as error:
+            raise DataError(f"Cannot apply the formula {self.formula!r:.200}: {error}") from None
+
+
+class Encoding(FormulaValues):
+    """A formula, with all that it learned from some rows. Calling it codes any rows that way.
+
+    `weight` says how many units each row counts for in a mean or a quantile.
+
+    Attributes
+    ----------
+    variables : list of str
+        The data columns that it reads.
+    names : list of str
+        The matrix's columns. `coded` says which of them code categories alone, and `offsets` which have a coefficient of 1.
+    terms : list of str
+        The term of the formula that each column belongs to.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        columns: Mapping[str, np.ndarray],
+        declared: Mapping[str, tuple],
+        weight: np.ndarray,
+    ) -> None:
+        super().__init__(formula, columns, declared)
+        given, terms = self._given(columns), self._terms
+        self._codings: dict[Factor, Coding] = {}
+        counts = _counts(weight)
+        with np.errstate(all="ignore"):
+            found = {factor: self._factor(factor, given, counts) for factor in self._factors}
+        self._blocks = _blocks(terms, {factor for factor, codes in found.items() if len(codes) > 1})
+        if (
+            sum(math.prod(len(found[f][reduced].suffixes) for f, reduced in block) for _, block in self._blocks)
+            > _MOST_COLUMNS
+        ):
+            raise DataError(f"The formula {formula!r} gives more than {_MOST_COLUMNS} columns.")
+        self.names, self.terms, self.coded, self.offsets = [], [], [], []
+        for term, block in self._blocks:
+            offset = len(term) == 1 and term[0].calls("offset")
+            if (
+                sum(step.kind == "arithmetic" and step.name == "offset" for f in term for step in f.step.walk())
+                > offset
+            ):
+                raise ModelError(
+                    f"In the formula {formula!r:.200}, `offset` must be a term of its own, as in offset(2 * x)."
+                )
+            labels = [
+                [factor.label + suffix for suffix in found[factor][reduced].suffixes] for factor, reduced in block
+            ]
+            names = [":".join(parts[::-1]) for parts in itertools.product(*labels[::-1])]
+            self.names += names
+            self.terms += [":".join(factor.label for factor in term if factor.number is None)] * len(names)
+            self.offsets += [offset] * len(names)
+            self.coded += [all(found[factor][0].coded for factor, _ in block)] * len(names)
+        if not self.names:
+            raise DataError(f"The formula {formula!r} gives no column: its covariate has the same value in every row.")
+
+    def calls(self, name: str) -> bool:
+        return any(step.kind == "arithmetic" and step.name == name for f in self._factors for step in f.step.walk())
 
     def _factor(self, factor: Factor, given: Mapping[str, np.ndarray], counts: np.ndarray | None) -> list[_Columns]:
         """A factor's columns and, if they add up to a constant, those that are left when set against the intercept."""

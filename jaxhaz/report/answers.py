@@ -11,7 +11,7 @@ from jaxhaz.data.lifetimes import Lifetimes, is_exact
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.contrasts import contrast_of
@@ -23,7 +23,7 @@ from jaxhaz.report.summaries import setting_of, settings_of
 FEW_LEVELS = 8
 
 
-def stress_levels(record: Record) -> list[dict[str, Any]]:
+def stress_levels(record: GraphRecord) -> list[dict[str, Any]]:
     """The distinct settings of the fit's covariates in its data, if there are few."""
     names = record.variables
     columns = [record.data.covariates[name][record.data.weights() > 0].tolist() for name in names]
@@ -31,17 +31,17 @@ def stress_levels(record: Record) -> list[dict[str, Any]]:
     return [dict(zip(names, row, strict=True)) for row in sorted(rows)] if len(rows) <= 2 * FEW_LEVELS else []
 
 
-def is_accelerated(record: Record) -> bool:
+def is_accelerated(record: GraphRecord) -> bool:
     """Whether the covariates act as stresses do, and not only through plain hazard ratios."""
     plain = all(target.split(".")[-1] == "ph" for target in record.setup.formulas) and not record.model.covariates
     return not plain or any("arrhenius(" in name for name in record.names)
 
 
-def _quarters(record: Record) -> np.ndarray:
+def _quarters(record: GraphRecord) -> np.ndarray:
     return record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
 
 
-def incidences(record: Record, at: Any, level: float) -> Table:
+def incidences(record: GraphRecord, at: Any, level: float) -> Table:
     """Each cause's cumulative incidence at four times."""
     t, rows = _quarters(record), []
     for setting in [None] if at is None else settings_of(record, at):
@@ -56,7 +56,7 @@ def incidences(record: Record, at: Any, level: float) -> Table:
     )
 
 
-def occupancies(record: Record, at: Any, level: float, times: Any = None) -> dict[str, Table]:
+def occupancies(record: GraphRecord, at: Any, level: float, times: Any = None) -> dict[str, Table]:
     """The transition probabilities and the lengths of stay from time 0, by default at four times."""
     space, t = record.family.space, _quarters(record) if times is None else np.array(times)
     assert space is not None
@@ -80,7 +80,7 @@ def occupancies(record: Record, at: Any, level: float, times: Any = None) -> dic
     return tables
 
 
-def expected_failures(record: Record, at: Any, level: float) -> Table:
+def expected_failures(record: GraphRecord, at: Any, level: float) -> Table:
     """A system's mean number of failures by four ages."""
     ages, rows = _quarters(record), []
     for setting in [record.typical_covariates] if at is None else settings_of(record, at):
@@ -93,7 +93,7 @@ def expected_failures(record: Record, at: Any, level: float) -> Table:
     return table if record.has_covariates else table.only(table.columns[1:])
 
 
-def acceleration_factors(record: Record, at: Any, level: float) -> Table | None:
+def acceleration_factors(record: GraphRecord, at: Any, level: float) -> Table | None:
     """How many times longer the median life is at each setting of `at` than at each level of the test."""
     rows = []
     for use in settings_of(record, at):

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
@@ -34,7 +34,13 @@ def _in_periods(expected: Expectation, theta: np.ndarray) -> Any:
 
 
 def _draw(
-    record: Record, kind: str, ax: Any, level: float, simultaneous: bool, at: Any, rivals: Mapping[str, Record]
+    record: GraphRecord,
+    kind: str,
+    ax: Any,
+    level: float,
+    simultaneous: bool,
+    at: Any,
+    rivals: Mapping[str, GraphRecord],
 ) -> Any:
     data, curve = record.data, {"density": "pdf"}.get(kind, kind)
     y = np.unique(np.linspace(0, np.where(data.event, data.upper, data.lower).max() - 1, _MOST_POINTS).round())
@@ -65,13 +71,13 @@ def _draw(
 
 
 def plot(
-    record: Record,
+    record: GraphRecord,
     kind: str | None,
     ax: Any,
     level: float = 0.95,
     simultaneous: bool = False,
     at: Any = None,
-    rivals: Mapping[str, Record] | None = None,
+    rivals: Mapping[str, GraphRecord] | None = None,
 ) -> Any:
     """One kind on `ax`, or all three."""
     rest = (level, simultaneous, record.typical_covariates if at is None else at, rivals or {})

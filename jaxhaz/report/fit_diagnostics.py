@@ -1,4 +1,4 @@
-"""Plots of how a fit came about: its rows' influence, and its optimizer's steps."""
+"""Plots of how a fit came about: its profiles, its rows' influence, and its optimizer's steps."""
 
 from __future__ import annotations
 
@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz.display.axes import DATA, FIT, colour, finish, marker, text
-from jaxhaz.errors import JaxhazError, require_choice
+from jaxhaz.core.parameter_profiles import walked
+from jaxhaz.display.axes import DATA, FIT, colour, finish, grid, marker, one, text
+from jaxhaz.errors import JaxhazError, require_choice, require_level
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.influence import influence as influence_of
+from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.profiles import profile_of
 
 # So many parameters are drawn together, so many rows are named, and so many are drawn.
 _MOST_SERIES, _NAMED, _MOST_ROWS = 6, 3, 2000
@@ -40,7 +44,7 @@ def influence(ax: Any, record: Record, parameter: str | None = None) -> Any:
     return finish(ax, "row", "change per unit of weight, in standard errors")
 
 
-def history(ax: Any, record: Record) -> Any:
+def history(ax: Any, record: GraphRecord) -> Any:
     """The objective at each step, and where the fit ended."""
     if record.history is None or not len(record.history):
         raise JaxhazError("This fit has no history: that is kept of an `optimizer`'s steps, and it took none.")
@@ -51,3 +55,47 @@ def history(ax: Any, record: Record) -> Any:
     if np.isfinite(late).any() and (spread := np.ptp(both := np.append(late[np.isfinite(late)], record.peak))) > 0:
         ax.set_ylim(both.min() - 0.5 * spread, both.max() + 0.1 * spread)  # The first steps would flatten the rest.
     return finish(ax, "step", "log-likelihood" + " less the penalty" * bool(record.term.penalty))
+
+
+def profile(ax: Any, record: Record, parameter: str | None = None, level: float = 0.95) -> Any:
+    """One parameter's profile, with the cut-off of its interval."""
+    require_level(level)
+    free = [name for name in record.names if name not in record.fixed]
+    name = parameter or next(iter(free), "")
+    require_choice("parameter", name, free)
+    record.require_whole("A profile")
+    if not record.usable:
+        raise JaxhazError(f"This fit is {record.status}, so it has no maximum to profile.")
+    domain, estimate = record.domains[name], record.reported[record.names.index(name)]
+    ends = np.array(walked([profile_of(record, name).limit(two_sided(1 - (1 - level) / 5), side) for side in (-1, 1)]))
+    # An open end is drawn for a few decades.
+    anchor = next((end for end in ends if domain.low < end < domain.high), estimate)
+    middle = estimate if record.status == "converged" else anchor
+    for i, side in enumerate((-1, 1)):
+        if not domain.low < ends[i] < domain.high and not (domain.reaches_zero and ends[i] == 0):
+            ends[i] = domain.shift(middle, side * (6 * max(abs(middle - anchor), 1.0) if domain.is_real else 6))
+    wide = ends[0] > 0 and ends[1] > 30 * ends[0]
+    values = (np.geomspace if wide else np.linspace)(ends[0], ends[1], 41)
+    sides = (values[values < estimate][::-1], values[values >= estimate])
+    left, right = walked([profile_of(record, name).along(side.tolist()) for side in sides])
+    drop = np.array([*left[::-1], *right]) - record.peak
+    cut = profile_of(record, name).cut_off(two_sided(level)) ** 2 / 2
+    ax.plot(values, drop, color=FIT, lw=2, label="profile")
+    ax.axhline(-cut, color=DATA, lw=1, ls="--", label=f"{level:.0%} cut-off")
+    ax.set(xscale="log" if wide else "linear", ylim=(-2 * cut, 0.2 * cut))
+    return finish(ax, text(name), "log-likelihood less its maximum")
+
+
+def parameter_plots(record: Record, kind: str | None, ax: Any, **options: Any) -> Any:
+    """The "profile" or the "influence" of any fit, or with no `kind` both side by side."""
+    plots: dict[str, Any] = {"profile": profile, "influence": influence}
+    if kind is None:
+        axes = grid(ax, 1, 2, (5, 3.5))
+        for name, each in zip(plots, axes[0], strict=True):
+            parameter_plots(record, name, each, **options)
+        return axes
+    require_choice("kind of plot for this fit", kind, plots)
+    for name in options:
+        require_choice(f"option of a plot of the {kind}", name, ["parameter", *["level"] * (kind == "profile")])
+    with np.errstate(all="ignore"):
+        return plots[kind](one(ax), record, **options)

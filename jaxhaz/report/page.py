@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.lifetimes import is_recurrent
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.tables import Table
 from jaxhaz.estimation.checks import check_fit
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import provides
 from jaxhaz.inference import contrasts, frailties
 from jaxhaz.inference.forecasts import Forecast
@@ -38,7 +39,7 @@ _CAPTIONS = {
 }
 
 
-def _lives(record: Record, at: Any) -> Table:
+def _lives(record: GraphRecord, at: Any) -> Table:
     if at is None and 0 < len(levels := answers.stress_levels(record)) <= answers.FEW_LEVELS // 2:
         at = {name: [level[name] for level in levels] for name in levels[0]}
     typical = record.typical_covariates if at is None else None
@@ -52,13 +53,13 @@ def _lives(record: Record, at: Any) -> Table:
     return dataclasses.replace(table, notes=[*notes[: 1 + (len(table.rows) == len(B_LIVES))], *table.notes])
 
 
-def _range(record: Record) -> tuple[float, float]:
+def _range(record: GraphRecord) -> tuple[float, float]:
     times = np.append(record.data.lower, record.data.upper)
     times = times[(times > 0) & (times < np.inf)]
     return (times.min(), times.max()) if len(times) else (1.0, 1.0)
 
 
-def _stresses(page: Document, record: Record, at: Any) -> None:
+def _stresses(page: Document, record: GraphRecord, at: Any) -> None:
     page.section("Acceleration")
     with page.attempt("the acceleration factors"):
         if factors := answers.acceleration_factors(record, at, 0.95):
@@ -71,13 +72,13 @@ def _stresses(page: Document, record: Record, at: Any) -> None:
                     title="A small p-value says that the levels differ in shape, and not only in scale.",
                 )
             )
-    for name, column in record.columns_of(at).items():
+    for name, column in rows_of_covariates(at).items():
         if column.dtype.kind in "if":
             with page.attempt(f"life against {name}"):
                 page.figure(f"Life against {name}.", functools.partial(plot, record, "life", by=name, at=at))
 
 
-def _groups(page: Document, record: Record, by: str) -> None:
+def _groups(page: Document, record: GraphRecord, by: str) -> None:
     page.section("Groups")
     with page.attempt("the groups"):
         page.table(answers.group_table(record.given_data or record.data, by))
@@ -85,7 +86,7 @@ def _groups(page: Document, record: Record, by: str) -> None:
         page.table(log_rank(record.data, by)._table())
 
 
-def _kinds(record: Record) -> list[str]:
+def _kinds(record: GraphRecord) -> list[str]:
     if record.family.space:
         return ["states", "prevalence", "hazard"]
     if record.family.repair:
@@ -96,7 +97,7 @@ def _kinds(record: Record) -> list[str]:
     return [*["incidence"] * bool(record.family.causes), *list(_CAPTIONS)[4 : None if residuals else -1]]
 
 
-def describe_data(page: Document, record: Record) -> None:
+def describe_data(page: Document, record: GraphRecord) -> None:
     """Add the section that says what was read."""
     data = record.given_data or record.data
     page.section(
@@ -108,7 +109,7 @@ def describe_data(page: Document, record: Record) -> None:
     )
 
 
-def checked(page: Document, record: Record) -> Table:
+def checked(page: Document, record: GraphRecord) -> Table:
     """The fit's checks. Any that fails is put among the page's warnings."""
     report = check_fit(record)
     page.cautions.extend(f"The {name} check failed." for name in report.failed)
@@ -117,7 +118,7 @@ def checked(page: Document, record: Record) -> Table:
 
 def render(
     title: str,
-    record: Record,
+    record: GraphRecord,
     tables: Sequence[tuple[str, Table]],
     cautions: Sequence[str] = (),
     at: Any = None,

@@ -13,7 +13,7 @@ from jaxhaz.data.lifetimes import is_exact
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import counts_below, grid, one
 from jaxhaz.errors import JaxhazError, require_choice
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.report import discrete_plots, event_plots, fit_diagnostics, state_plots
 from jaxhaz.report.plots import Level, Plotter
 from jaxhaz.report.probability_paper import straightest
@@ -23,7 +23,7 @@ KINDS = ("survival", "hazard", "density", "probability", "ttt", "residuals", "pr
 _DIAGNOSTICS = ("influence", "history")
 
 
-def _draw(record: Record, kind: str, ax: Any, by: Any, options: Mapping[str, Any]) -> Any:
+def _draw(record: GraphRecord, kind: str, ax: Any, by: Any, options: Mapping[str, Any]) -> Any:
     if kind == "life":
         return life_against_stress(ax, record, by, **options)
     if by is not None and kind == "profile":
@@ -48,7 +48,7 @@ def _draw(record: Record, kind: str, ax: Any, by: Any, options: Mapping[str, Any
     return ax
 
 
-def plot(record: Record, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
+def plot(record: GraphRecord, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
     """One kind of plot on `ax`, or an overview on several axes."""
     if record.family.space and kind not in (*_DIAGNOSTICS, "profile"):
         return state_plots.plot(record, kind, ax, by=by, **options)
@@ -88,7 +88,7 @@ def plot(record: Record, kind: str | None, ax: Any, by: Any = None, **options: A
     return ax
 
 
-def overlay(records: Mapping[str, Record], kind: str | None, ax: Any) -> Any:
+def overlay(records: Mapping[str, GraphRecord], kind: str | None, ax: Any) -> Any:
     """Several fits of the same data, by label, over those data."""
     if next(iter(records.values())).family.space:
         raise JaxhazError("Fits of several states cannot share one plot. Plot each, or their `extrapolation`.")

@@ -12,21 +12,19 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from jaxhaz._numerics.weighted import quantiles
-from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.data import nonparametric
 from jaxhaz.data.groups import suspension_times
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced, typical_times
 from jaxhaz.data.units import tidied
 from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, SimulationError, require_choice, require_level
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
 from jaxhaz.inference.goodness import by_data_row, by_run, simulated_residuals, unit_residuals
-from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.profiles import profile_of
 from jaxhaz.objectives.rows import rows_of
+from jaxhaz.report import fit_diagnostics
 from jaxhaz.report.probability_paper import PAPERS, straightest
 from jaxhaz.report.summaries import setting_of
 
@@ -53,13 +51,13 @@ class Plotter:
 
     def __init__(
         self,
-        record: Record,
+        record: GraphRecord,
         level: float = 0.95,
         simultaneous: bool = False,
         at: Any = None,
         parameter: str | None = None,
         paper: str | None = None,
-        rivals: Mapping[str, Record] | None = None,
+        rivals: Mapping[str, GraphRecord] | None = None,
         group: Level | None = None,
     ) -> None:
         require_level(level)
@@ -110,7 +108,7 @@ class Plotter:
         """What the fit expects the data's estimate to show, if that is drawn and is not of the distribution itself."""
         return self._expected_by(self.record)
 
-    def _expected_by(self, record: Record) -> Expectation | None:
+    def _expected_by(self, record: GraphRecord) -> Expectation | None:
         return expectation(record, self.group and self.group.rows) if self.steps else None
 
     def label(self, curve: str, scale: str = "") -> str:
@@ -315,30 +313,4 @@ class Plotter:
         return finish(ax, "Cox–Snell residual", "cumulative hazard")
 
     def profile(self, ax: Any) -> Any:
-        record = self.record
-        free = [name for name in record.names if name not in record.fixed]
-        name = self.parameter or next(iter(free), "")
-        require_choice("parameter", name, free)
-        record.require_whole("A profile")
-        if not record.usable:
-            raise JaxhazError(f"This fit is {record.status}, so it has no maximum to profile.")
-        domain, estimate = record.domains[name], record.reported[record.names.index(name)]
-        ends = np.array(
-            walked([profile_of(record, name).limit(two_sided(1 - (1 - self.level) / 5), side) for side in (-1, 1)])
-        )
-        # An open end is drawn for a few decades.
-        anchor = next((end for end in ends if domain.low < end < domain.high), estimate)
-        middle = estimate if record.status == "converged" else anchor
-        for i, side in enumerate((-1, 1)):
-            if not domain.low < ends[i] < domain.high and not (domain.reaches_zero and ends[i] == 0):
-                ends[i] = domain.shift(middle, side * (6 * max(abs(middle - anchor), 1.0) if domain.is_real else 6))
-        wide = ends[0] > 0 and ends[1] > 30 * ends[0]
-        values = (np.geomspace if wide else np.linspace)(ends[0], ends[1], 41)
-        sides = (values[values < estimate][::-1], values[values >= estimate])
-        left, right = walked([profile_of(record, name).along(side.tolist()) for side in sides])
-        drop = np.array([*left[::-1], *right]) - record.peak
-        cut = profile_of(record, name).cut_off(two_sided(self.level)) ** 2 / 2
-        ax.plot(values, drop, color=self.fitted, lw=2, label="profile")
-        ax.axhline(-cut, color=self.seen, lw=1, ls="--", label=f"{self.level:.0%} cut-off")
-        ax.set(xscale="log" if wide else "linear", ylim=(-2 * cut, 0.2 * cut))
-        return finish(ax, text(name), "log-likelihood less its maximum")
+        return fit_diagnostics.profile(ax, self.record, self.parameter, self.level)

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.state_shares import known_states
 from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
 from jaxhaz.errors import require_choice
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.prevalence import prevalence
 from jaxhaz.report.summaries import setting_of
 
 _POINTS = 161
 
 
-def _stacked(ax: Any, record: Record, at: Any) -> Any:
+def _stacked(ax: Any, record: GraphRecord, at: Any) -> Any:
     found = prevalence(record, at=at, count=_POINTS)
     labels, shades = [text(f"state {each}") for each in found.states], map(colour, range(len(found.states)))
     ax.stackplot(found.time, found.expected.T, labels=labels, colors=list(shades), alpha=0.45, lw=0)
@@ -26,7 +27,7 @@ def _stacked(ax: Any, record: Record, at: Any) -> Any:
     return finish(ax, text(record.data.time_name), "share in each state")
 
 
-def _hazards(ax: Any, record: Record, at: Any) -> Any:
+def _hazards(ax: Any, record: GraphRecord, at: Any) -> Any:
     data, space, at = record.data, record.family.space, record.typical_covariates if at is None else at
     assert space is not None and data.entry is not None
     life, resets, before = (
@@ -42,7 +43,7 @@ def _hazards(ax: Any, record: Record, at: Any) -> Any:
         rate = life.transition(space.states[origin], space.states[target]).hazard(t)
         ax.plot(t, rate, color=colour(k), lw=2, label=text(record.family.causes[k][0]))
     ax.set_ylim(bottom=0)
-    setting = text(f" at {setting_of({k: v[0] for k, v in record.columns_of(at).items()})}") if at is not None else ""
+    setting = text(f" at {setting_of({k: v[0] for k, v in rows_of_covariates(at).items()})}") if at is not None else ""
     return finish(ax, text(data.time_name) + " in the state" * resets, "hazard" + setting)
 
 
@@ -53,7 +54,7 @@ KINDS = {
 }
 
 
-def plot(record: Record, kind: str | None, ax: Any, at: Any = None, **others: Any) -> Any:
+def plot(record: GraphRecord, kind: str | None, ax: Any, at: Any = None, **others: Any) -> Any:
     """One kind, or all of them."""
     for name in (name for name, value in others.items() if value is not None):
         require_choice("option of a plot of states", name, ["at"])

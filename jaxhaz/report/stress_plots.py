@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.lifetimes import typical_times
 from jaxhaz.display.axes import DATA, colour, few, finish, text
 from jaxhaz.distributions.acceleration import FREEZING
 from jaxhaz.errors import require_choice
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.contrasts import only_variable
 from jaxhaz.inference.uncertainty import derive
@@ -21,11 +22,11 @@ from jaxhaz.report.summaries import setting_of
 _PERCENTS = (50, 10)
 
 
-def life_against_stress(ax: Any, record: Record, by: Any, level: float = 0.95, at: Any = None) -> Any:
+def life_against_stress(ax: Any, record: GraphRecord, by: Any, level: float = 0.95, at: Any = None) -> Any:
     """The median and B10 lives over the data, out to the conditions `at`, on an axis that straightens an Arrhenius law."""
     by, variables = only_variable(record, by), record.variables
     require_choice("covariate of this fit", by, variables)
-    stress, asked = numbers_of(record.data.covariates, by), {} if at is None else record.columns_of(at)
+    stress, asked = numbers_of(record.data.covariates, by), {} if at is None else rows_of_covariates(at)
     use = numbers_of(asked, by) if by in asked else np.empty(0)
     others = (record.typical_covariates or {}) | {name: column[0] for name, column in asked.items()}
     others = {name: others[name] for name in variables if name != by}

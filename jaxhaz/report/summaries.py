@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxhaz.data import columns
+from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.lifetimes import counts_units
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.display.tables import Table, limit_headings
@@ -17,9 +18,11 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.time_units import units_of
 from jaxhaz.distributions.validation import SLACK
 from jaxhaz.errors import ModelError
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
+from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.derived import Derived, Quantity
-from jaxhaz.inference.likelihood_ratios import interval
+from jaxhaz.inference.uncertainty import interval_of
 from jaxhaz.regression.baseline import holds_multiples
 from jaxhaz.regression.design import Design
 from jaxhaz.regression.varying import far_origins
@@ -38,20 +41,19 @@ def setting_of(covariates: Mapping[str, Any]) -> str:
     )
 
 
-def settings_of(record: Record, at: Any) -> list[dict[str, Any]]:
+def settings_of(record: GraphRecord, at: Any) -> list[dict[str, Any]]:
     """Each row of `at`."""
-    table = record.columns_of(at)
+    table = rows_of_covariates(at)
     return [
         {name: columns.plain(value) for name, value in zip(table, row, strict=True)}
         for row in zip(*table.values(), strict=True)
     ]
 
 
-def b_lives(record: Record, percent: Any, level: float, at: Any, method: str = "delta") -> Derived:
+def b_lives(record: GraphRecord, percent: Any, level: float, at: Any, method: str = "delta") -> Derived:
     """B-lives that print with their names and settings."""
-    lives = interval(
-        Quantity(record, lambda life: life.b_life(percent), record.asked_rows(at, "`derive`")), level, "log", method
-    )
+    quantity = Quantity(record, lambda life: life.b_life(percent), record.asked_rows(at, "`derive`"))
+    lives = interval_of(uncertainty_of(record, method), quantity, level, "log")
     settings = [""] if at is None else [setting_of(each) for each in settings_of(record, at)]
     names = [(setting, f"B{each:g}") for setting in settings for each in np.ravel(percent)]
     rows = [
@@ -74,7 +76,7 @@ def b_lives(record: Record, percent: Any, level: float, at: Any, method: str = "
     return dataclasses.replace(lives, _shown=table if at is not None else table.only(table.columns[1:]))
 
 
-def _activation(record: Record, limits: _Limits) -> list[str]:
+def _activation(record: GraphRecord, limits: _Limits) -> list[str]:
     """A term arrhenius(x) has the activation energy as its coefficient in the log of a life, or minus that in a rate."""
     notes = []
     for name in record.design.names if record.design else ():
@@ -92,7 +94,7 @@ def _activation(record: Record, limits: _Limits) -> list[str]:
     return notes
 
 
-def _penalties(record: Record) -> list[str]:
+def _penalties(record: GraphRecord) -> list[str]:
     if record.effective_df is None:
         return []
     notes, penalty = (
@@ -106,7 +108,7 @@ def _penalties(record: Record) -> list[str]:
     return notes
 
 
-def _cured(record: Record) -> float:
+def _cured(record: GraphRecord) -> float:
     if all(claim.tails for claim in record.family.claims) or record.model.covariates or record.family.space:
         return 0.0
     try:
@@ -125,7 +127,7 @@ def baseline_setting(design: Design) -> str:
     return setting_of({name.partition(":")[2]: value for name, value in pairs if value})
 
 
-def _reference_levels(record: Record) -> str:
+def _reference_levels(record: GraphRecord) -> str:
     """Under `ph`, only the baseline is of the family, unless that holds every multiple of its hazards."""
     design, family = record.design, record.family
     if design is None or record.reporting.moves or family.is_large:
@@ -148,7 +150,8 @@ def _reference_levels(record: Record) -> str:
     )
 
 
-def _weights(record: Record) -> str:
+def note_on_weights(record: Record) -> str:
+    """What the data's weights were taken for, if they have any."""
     data = record.recorded
     if data.weight is None:
         return ""
@@ -160,7 +163,7 @@ def _weights(record: Record) -> str:
     return f"Weights: {kind}{guessed}." + stale * is_sampled(data)
 
 
-def _meanings(record: Record) -> list[str]:
+def _meanings(record: GraphRecord) -> list[str]:
     setup, design, notes = record.setup, record.design, []
     if design and design.centre.any() and not record.reporting.moves:
         why = (
@@ -184,7 +187,7 @@ def _meanings(record: Record) -> list[str]:
         whose = whose if latent.term is None else f"a coefficient of {latent.term}"
         notes.append(f"{latent.variance} is of {whose} that is shared within {':'.join(design.levels[latent.level])}.")  # type: ignore[union-attr]
     notes[-1:] = [f"{note} The rest is conditional on it." for note in notes[-1:]] if record.has_frailty else notes[-1:]
-    notes.append(_weights(record))
+    notes.append(note_on_weights(record))
     if space := record.family.space:
         notes.append(
             f"Each hazard is in the time since {'the origin' if space.clock == 'forward' else 'its state was entered'}. "
@@ -199,8 +202,18 @@ def _meanings(record: Record) -> list[str]:
     return notes
 
 
-def summary(record: Record, limits: _Limits, level: float, method: str, whole: bool = True) -> Table:
-    """The estimates with their errors and intervals, and what a reader needs to know of them."""
+def summary(record: GraphRecord, limits: _Limits, level: float, method: str, whole: bool = True) -> Table:
+    """The estimates of a formula's fit, with what a reader needs to know of them."""
+    figures = (record.loglik * record.weight_unit, *record.criteria.values())
+    headline = "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(*figures)
+    notes = [*_penalties(record), *_activation(record, limits), *_meanings(record)]
+    return estimates_table(record, limits, level, method, headline, notes, whole)
+
+
+def estimates_table(
+    record: Record, limits: _Limits, level: float, method: str, headline: str, more: Sequence[str], whole: bool
+) -> Table:
+    """Any fit's estimates with their errors and intervals, over its maximum in a `headline` and some `more` notes."""
     left, se, fixed = 0, record.se, record.shown(record.fixed)
     rows = [
         (name, value, None, None, None) if name in fixed else (name, value, se[name], *limits[name])
@@ -213,13 +226,9 @@ def summary(record: Record, limits: _Limits, level: float, method: str, whole: b
     method += ", adjusted for the sandwich" * (method == "profile" and record.has_sandwich)
     notes = [
         f"{left} more parameters are in `params` and `to_frame()`." * bool(left),
-        "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(
-            record.loglik * record.weight_unit, *record.criteria.values()
-        ),
+        headline,
         f"Errors: {record.errors}. Intervals: {method}." + f" Fixed: {', '.join(fixed)}." * bool(fixed),
-        *_penalties(record),
-        *_activation(record, limits),
-        *_meanings(record),
+        *more,
     ]
     if len(record.optima) > 1:
         gap = record.optima[0][1] - record.optima[1][1]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxhaz.data.lifetimes import is_right_truncated
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.latent_posteriors import LatentPosterior, posteriors
 from jaxhaz.regression.effects import BEGAN
@@ -29,8 +29,8 @@ def drawn_from(
 class FrailtyDraws:
     """Where units are in the data only because of how long they lived, their frailties are drawn given that."""
 
-    def __init__(self, record: Record) -> None:
-        objective, params = record.objective, dict(zip(record.names, record.theta, strict=True))
+    def __init__(self, record: GraphRecord) -> None:
+        objective, params = record.problem, dict(zip(record.names, record.theta, strict=True))
         assert objective.design is not None
         self.sds = {latent: latent.sd(params[latent.variance], np) for latent in record.term.intensity.all_latents}
         groups = objective.design.groups.astype(int)

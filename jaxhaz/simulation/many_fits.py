@@ -18,7 +18,7 @@ from jaxhaz.data.lifetimes import Lifetimes, replaced, typical_times
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.estimating import fitted
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.arrangement import coded
 from jaxhaz.objectives.composition import composed
@@ -55,7 +55,9 @@ def _log_time(data: Lifetimes) -> float:
     return float(np.log(np.average(time[failed], weights=data.weights()[failed]) or 1.0))
 
 
-def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, float], executor: Any) -> list[Record]:
+def fit_many(
+    model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, float], executor: Any
+) -> list[GraphRecord]:
     """A record for each data set, as `fit` would give."""
     family, rows = model._now(), []
     for number, data in enumerate(datasets):
@@ -76,7 +78,7 @@ def fit_many(model: Model, datasets: Sequence[Lifetimes], fixed: Mapping[str, fl
     searched = run_tasks(functools.partial(_alone, model, family, fixed), left, executor, "fit_many")
     answers |= {i: answer for (i, _), answer in zip(left, searched, strict=True)}
     return [
-        Record(model, family, data, fixed, None, "mle", *answers[i]).changed(term=composed(family, data))
+        GraphRecord(model, family, data, fixed, None, "mle", *answers[i]).changed(term=composed(family, data))
         for i, data in enumerate(datasets)
     ]
 
@@ -95,7 +97,7 @@ def _batched(
         pilot = fitted(model, family, datasets[first], fixed)
     except JaxhazError as error:
         raise in_data_set(first, error) from None
-    objective = pilot.objective
+    objective = pilot.problem
     if objective.waves or objective.spec.creased or len(pilot.optima) != 1 or pilot.status == "unbounded":
         return {}  # Several maxima are in play, and only a full search can be trusted.
     sizes = defaultdict(list)

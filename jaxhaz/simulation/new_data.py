@@ -12,13 +12,13 @@ from jaxhaz.data.periods import as_recorded
 from jaxhaz.data.states import ARROW
 from jaxhaz.data.units import unit_index, unit_of_rows
 from jaxhaz.distributions.family import Family
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.simulation.own_draws import simulated_like
 from jaxhaz.simulation.replicating import parametric_of
 from jaxhaz.simulation.samplers import lifetimes_of
 
 
-def _new_table(record: Record, seed: int) -> dict[str, np.ndarray]:
+def _new_table(record: GraphRecord, seed: int) -> dict[str, np.ndarray]:
     """The table of a `jh.likelihood`, with the columns that its `simulate` draws. A counted row is drawn that many times."""
     units, sampler = unit_index(record.data, "`simulate`"), simulated_like(record, seed)
     table = {name: column[units] for name, column in record.data.covariates.items()}
@@ -40,7 +40,7 @@ def _ids(given: np.ndarray, units: np.ndarray) -> np.ndarray:
     return given if len(np.unique(given)) == len(np.unique(units)) else np.unique(units, return_inverse=True)[1]
 
 
-def new_data(record: Record, seed: int) -> Lifetimes | dict[str, Any]:
+def new_data(record: GraphRecord, seed: int) -> Lifetimes | dict[str, Any]:
     """The fit's study rerun once under the fitted model, with the units in their own order."""
     if not record.family.of_lifetimes:
         return _new_table(record, seed)

@@ -12,7 +12,7 @@ from jaxhaz._numerics.batching import bucket, pad
 from jaxhaz.data.units import unit_index
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import ModelError, listing
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.models.own_likelihood import Likelihood, RowDraws
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.regression.design import Design
@@ -55,7 +55,7 @@ class SimulatedRows:
         )
 
 
-def simulated_like(record: Record, seed: int, also: Family | None = None) -> SimulatedRows:
+def simulated_like(record: GraphRecord, seed: int, also: Family | None = None) -> SimulatedRows:
     """Those of a fit's parametric bootstrap, in which a row that is counted several times is drawn that often.
 
     The columns are those that the fit reads, or else those that the family `also` does.

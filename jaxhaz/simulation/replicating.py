@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from typing import Any
 
@@ -12,7 +13,9 @@ from jaxhaz.data.columns import missing
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, is_recurrent, replaced
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.errors import DataError, JaxhazError, ModelError, warn
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import of_formula
 from jaxhaz.objectives.arrangement import by_group
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.censoring import study_of
@@ -23,6 +26,8 @@ from jaxhaz.simulation.parametric import Layout, Parametric
 from jaxhaz.simulation.samplers import Cases, Sampler
 from jaxhaz.simulation.state_histories import StateHistories
 from jaxhaz.simulation.truth import truth_of_fit
+from jaxhaz.whole_table.table_problem import TableRefitter
+from jaxhaz.whole_table.table_record import TableRecord
 
 # A rival maximum this far below the best hardly ever overtakes it in a replicate.
 _IN_CONTENTION = 6.0
@@ -43,7 +48,7 @@ def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
     return Cases(pieces, seed), f"resampling {pieces.name}"
 
 
-def _with_open_ends(record: Record) -> Lifetimes:
+def _with_open_ends(record: GraphRecord) -> Lifetimes:
     """The data, with suspensions for the intervals whose end was typed as a huge number."""
     data = record.data
     between = in_intervals(data) & (data.weights() > 0)
@@ -69,7 +74,7 @@ def _with_open_ends(record: Record) -> Lifetimes:
     return data
 
 
-def require_known_rates(record: Record, purpose: str) -> None:
+def require_known_rates(record: GraphRecord, purpose: str) -> None:
     """Refuse an excess hazard whose known hazard is given only at the failures."""
     if name := record.setup.background:
         column = record.data.covariates[name]
@@ -80,7 +85,7 @@ def require_known_rates(record: Record, purpose: str) -> None:
 
 
 def parametric_of(
-    record: Record, seed: int, censoring: str = "auto", also: Design | None = None, apart: np.ndarray | None = None
+    record: GraphRecord, seed: int, censoring: str = "auto", also: Design | None = None, apart: np.ndarray | None = None
 ) -> tuple[Sampler, str]:
     """The sampler that reruns the fit's study under the fitted model, and a description of that study.
 
@@ -124,9 +129,9 @@ def parametric_of(
     )
 
 
-def refitter_of(record: Record, sampler: Sampler, **options: Any) -> GraphRefitter:
+def refitter_of(record: GraphRecord, sampler: Sampler, **options: Any) -> GraphRefitter:
     """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
-    around, objective = record.theta[None], record.objective
+    around, objective = record.theta[None], record.problem
     if not objective.is_exact:
         slopes = objective.spans(record.theta)
         with np.errstate(all="ignore"):
@@ -139,9 +144,21 @@ def refitter_of(record: Record, sampler: Sampler, **options: Any) -> GraphRefitt
     )
 
 
+def _weights(sampler: Sampler, rows: int, numbers: np.ndarray) -> np.ndarray:
+    return np.asarray(sampler.draw(numbers).weight)[:, :rows]
+
+
+def any_refitter_of(record: Record, sampler: Sampler, count: float = np.inf, **options: Any) -> Refitter:
+    """The refitter of any kind of fit, for `count` data sets. A criterion of the whole table takes only their weights."""
+    if not isinstance(record, TableRecord):
+        return refitter_of(of_formula(record, "A refit"), sampler, count=count, **options)
+    weights = functools.partial(_weights, sampler, len(record.data))
+    return TableRefitter(record.problem, record.theta, weights, record.informative, **options)
+
+
 def starts_of(record: Record, refitter: Refitter, extra: int = 0) -> np.ndarray:
     """The estimate, its close rivals and `extra` fresh points. On an edge or a plateau, the estimate alone would trap every replicate."""
-    objective, best = record.objective, record.optima[0][1]
+    objective, best = record.problem, record.optima[0][1]
     starts = objective.inside(np.array([theta for theta, value in record.optima[:4] if value > best - _IN_CONTENTION]))
     loose = np.isnan(record.covariance.diagonal()) & (not objective.constrained)
     if (

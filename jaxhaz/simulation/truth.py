@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhaz.distributions.family import Family
-from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.processes.intensity import Baseline, Intensity, Row
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.processes.transitions import Transitions
@@ -44,8 +44,8 @@ def truth_of_model(family: Family, theta: np.ndarray) -> Truth:
     )
 
 
-def truth_of_fit(record: Record) -> Truth:
-    data, family = record.data, record.objective.family if record.rule_points else record.family
+def truth_of_fit(record: GraphRecord) -> Truth:
+    data, family = record.data, record.problem.family if record.rule_points else record.family
     masked = data.weights()[data.event & (data.cause == family.unknown)].sum() / data.events if family.causes else 0.0
     frailties = FrailtyDraws(record) if record.has_frailty else None
     return Truth(family, record.term.intensity, record.theta, record.design, frailties, masked)

@@ -18,7 +18,7 @@ from jaxhaz.core.batch_verdicts import CONVERGED, FAILED, status_number
 from jaxhaz.core.runs import Settings
 from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, briefly, listing
-from jaxhaz.estimation.record import Record, anchored
+from jaxhaz.estimation.graph_record import GraphRecord, anchored
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.likelihood_ratios import limits_of_many
@@ -68,14 +68,16 @@ class Batch:
         return self.trials.drawn(self.numbers)
 
     @functools.cached_property
-    def record(self) -> Record:
+    def record(self) -> GraphRecord:
         """As if a fit to one of the studies had found the truth."""
         source, fixed = self.trials.source, self.trials.fixed
         own = source.objective(self.drawn, 0, fixed, EVENTS)
         theta = np.array([fixed.get(name, value) for name, value in zip(own.names, source.truth, strict=True)])
         answer = (theta, np.empty(0), 0.0, "converged")
         return anchored(
-            Record(self.model, source.family, own.given, fixed, own.design, "mle", *answer, term=own.term), theta, own
+            GraphRecord(self.model, source.family, own.given, fixed, own.design, "mle", *answer, term=own.term),
+            theta,
+            own,
         )
 
     @functools.cached_property

@@ -27,7 +27,7 @@ MODELS = {
 @pytest.mark.parametrize("name", ["closed", "bare", *map(slow, list(MODELS)[2:])])
 def test_a_compiled_run_ends_where_the_hosts_does(name, monkeypatch):
     record = jh.fit(MODELS[name], censored_weibull(), fixed={"gamma": 2.0} if name == "bare" else None)._record
-    objective = record.objective
+    objective = record.problem
     starts = objective.moved(record.theta, np.outer([0.05, -0.1], objective.free))
     ends = []
     for route in (0, 1):

@@ -56,7 +56,7 @@ def test_a_rough_start_leads_to_scipys_maximum_whatever_the_order_and_unit():
     life = stats.gengamma(2, 1.5).rvs(600, random_state=0)
     right = stats.gengamma.logpdf(life, *stats.gengamma.fit(life, 2, 1.5, floc=0)).sum()
     fit, other = (jh.fit("generalized_gamma", each) for each in (life, 1e4 * life[::-1]))
-    assert len(fit._record.objective.rough().data) < 200
+    assert len(fit._record.problem.rough().data) < 200
     assert (fit.loglik, other.loglik + 600 * np.log(1e4)) == pytest.approx((right, right), abs=1e-5)
 
 
@@ -67,7 +67,7 @@ def test_a_rough_start_loses_no_maximum_or_verdict_of_the_full_search(monkeypatc
     life = np.where(rng.random(300) < 0.12, rng.gamma(9, 0.05, 300), rng.gamma(3, 2, 300))
     model, data = jh.mixture(jh.models.gamma, jh.models.weibull), JOBS["censored"](life)
     fit = quiet_fit(model, data)
-    assert fit._record.objective.is_costly
+    assert fit._record.problem.is_costly
     monkeypatch.setattr(GraphProblem, "rough", lambda _: None)
     full = quiet_fit(model, data)
     assert fit.loglik > full.loglik - 1e-6 and fit.status == full.status

@@ -39,7 +39,7 @@ def test_amended_steps_reach_the_top_where_plain_ones_are_still_running(name):
 def test_a_lowered_barrier_takes_few_turns_to_a_maximum_on_the_edge(monkeypatch):
     model = jh.hazard(rate=jh.positive, valid=lambda rate: 0.5 - rate)(lambda t, rate: rate)
     with pytest.warns(jh.JaxhazWarning):
-        objective = jh.fit(model, np.linspace(0.1, 2, 30))._record.objective
+        objective = jh.fit(model, np.linspace(0.1, 2, 30))._record.problem
     measure, turns = solver.measure, []
     monkeypatch.setattr(solver, "measure", lambda *args: turns.append(solver.BARRIER_FALL) or measure(*args))
     for fall in (solver.BARRIER_FALL, 1):  # With 1, each weight's first step has only its own curvature.

@@ -125,7 +125,7 @@ class TestRemovableSingularity:
             b = a * mp.exp(u) + mp.mpf(10) ** -40
             return sum(mp.log(mp.log(b) / (b - 1)) - mp.log(b) * mp.expm1(-(mp.mpf(t) ** 1.5)) for t in self.times)
 
-        objective = quiet_fit(self.model, self.times)._record.objective
+        objective = quiet_fit(self.model, self.times)._record.problem
         theta = np.array([{"a": a, "k": 1.5}[name] for name in objective.names])
         i = objective.names.index("a")
         with mp.workdps(120):

@@ -77,7 +77,7 @@ def test_a_beta_function_of_a_huge_shape_is_not_accused_for_the_rounding_of_its_
     shape = shared["q"] ** -2
     right = -stats.gamma.logsf(shape * t ** (shared["q"] / shared["sigma"]), shape)
     assert jh.models.generalized_f(**shared, p=1e-13).cumulative_hazard(t) == pytest.approx(right, rel=1e-8)
-    objective = quiet_fit("generalized_f", t, fixed={**shared, "p": 1e-13})._record.objective
+    objective = quiet_fit("generalized_f", t, fixed={**shared, "p": 1e-13})._record.problem
     assert not confirm(objective, np.array([*shared.values(), 1e-13])).fault
 
 
@@ -112,8 +112,8 @@ def test_a_wrong_derivative_fails_the_comparison_with_jax_by_name():
 
 def test_a_total_that_its_terms_do_not_make_is_refused():
     record = jh.fit("weibull", DATA)._record
-    assert not confirm(record.objective, record.theta, record.loglik).fault
-    assert "5.75e+300" in confirm(record.objective, record.theta, 5.75e300).fault
+    assert not confirm(record.problem, record.theta, record.loglik).fault
+    assert "5.75e+300" in confirm(record.problem, record.theta, 5.75e300).fault
 
 
 def test_the_guard_compiles_nothing():
@@ -153,7 +153,7 @@ def test_the_plain_likelihood_is_scipys_for_every_kind_of_row():
         fit = quiet_fit(jh.expression(text, form=form), jh.Lifetimes.intervals(lower, upper, entry, weight))
         theta = np.array([{"k": 1.7, "s": 4.0}[name] for name in fit.params])
         with np.errstate(all="ignore"):
-            terms = plain_terms(fit._record.objective, theta)
+            terms = plain_terms(fit._record.problem, theta)
         assert sorted(terms) == pytest.approx(sorted(weight * np.log(chance)), rel=1e-8)
 
 
@@ -163,8 +163,8 @@ def test_every_structure_is_compared_with_jax(name):
     assert [(each.ok, each.comparable) for each in map(findings(fit).get, HELD)] == [(True, True)] * 3
     with np.errstate(all="ignore"):
         assert (
-            graph_terms(fit._record.objective, fit._record.theta),
-            plain_terms(fit._record.objective, fit._record.theta),
+            graph_terms(fit._record.problem, fit._record.theta),
+            plain_terms(fit._record.problem, fit._record.theta),
         )[1].sum() == pytest.approx(fit.loglik, abs=1e-5)
 
 

@@ -169,8 +169,8 @@ class TestChecks:
 
     def test_a_coarse_rule_fails(self):
         fit = jh.fit(bare_weibull, censored_weibull(shape=6))
-        objective = fit._record.objective
-        vars(fit._record)["objective"] = objective.with_panels(objective.panels._on(objective.edges[[0, -1]]))
+        objective = fit._record.problem
+        vars(fit._record)["problem"] = objective.with_panels(objective.panels._on(objective.edges[[0, -1]]))
         assert "quadrature" in fit.check().failed
 
     def test_a_negative_hazard_fails(self):

@@ -142,7 +142,7 @@ def test_counts_are_units_of_their_group_and_are_not_expanded():
     huge = jh.fit("weibull", many, ph="x", frailty="ward")
     # So many units fix each group's frailty, which is then an ordinary coefficient.
     assert huge.params["shape"] == pytest.approx(jh.fit("weibull", many, ph="x + C(ward)").params["shape"], rel=1e-5)
-    assert len(huge._record.objective.data) <= 240
+    assert len(huge._record.problem.data) <= 240
 
 
 @pytest.mark.slow

@@ -1,0 +1,170 @@
+"""Breslow's estimate of a Cox model's baseline, and the step curves that it predicts for new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhaz._numerics.kernels import own_settings
+from jaxhaz.cox.cox_record import CoxRecord
+from jaxhaz.cox.partial_likelihood import relative_risks, risk_sets, risk_sums
+from jaxhaz.data import columns
+from jaxhaz.distributions.distribution import Distribution
+from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_numbers
+
+
+class BreslowBaseline(NamedTuple):
+    """One stratum's failure times in order, and the cumulative hazard at each of a unit whose x b is `log_risk`."""
+
+    time: np.ndarray
+    cumulative_hazard: np.ndarray
+    log_risk: float
+
+
+def baselines(record: CoxRecord) -> list[BreslowBaseline]:
+    """Each stratum's baseline. It rises at a failure time by the weight that fails, over the sum of the risks of those at risk."""
+    table, weight = record.problem.criterion.columns, record.data.weights()
+    data = {**table, "x": np.column_stack([table[f"x[{j}]"] for j in range(len(record.theta))])}
+    sets = risk_sets({**data, "event": table["event"] & (weight > 0)})
+    with own_settings():
+        log_risk, greatest = map(np.asarray, relative_risks(data, jnp.asarray(record.theta)))
+        at_risk = np.add(*jax.jit(lambda risk: risk_sums(sets, risk))(weight * np.exp(log_risk)))[: len(sets.time)]
+    jumps = np.bincount(sets.first[sets.failed], weight[sets.failed]) / at_risk
+    ends = np.searchsorted(sets.stratum, np.arange(1, len(greatest)))
+    parts = zip(np.split(sets.time, ends), np.split(jumps, ends), greatest.tolist(), strict=True)
+    return [BreslowBaseline(time[::-1], np.cumsum(own[::-1]), shift) for time, own, shift in parts]
+
+
+def _numbers(values: Any) -> np.ndarray:
+    array = require_numbers("the argument", values)
+    if np.isnan(array).any():
+        raise JaxhazError(f"Entry {int(np.argmax(np.isnan(array)))} of the argument is NaN.")
+    return array
+
+
+@dataclass(frozen=True, repr=False)
+class StepLife:
+    """A unit's lifetime under a Cox model. Its curves step at the failure times in `time`, and are level after the last."""
+
+    _baseline: BreslowBaseline
+    _log_risk: float
+
+    def __repr__(self) -> str:
+        return f"<Cox prediction with {len(self.time)} steps>"
+
+    @property
+    def time(self) -> np.ndarray:
+        return self._baseline.time
+
+    def _scaled(self, baseline: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.exp(np.log(baseline) + self._log_risk - self._baseline.log_risk)
+
+    def cumulative_hazard(self, t: Any) -> np.ndarray:
+        """H(t): Breslow's baseline times the unit's relative risk."""
+        steps = np.searchsorted(self.time, _numbers(t), "right")
+        return self._scaled(np.where(steps > 0, np.append(0.0, self._baseline.cumulative_hazard)[steps], 0.0))
+
+    def survival(self, t: Any) -> np.ndarray:
+        """S(t) = exp(-H(t))."""
+        return np.exp(-self.cumulative_hazard(t))
+
+    def cdf(self, t: Any) -> np.ndarray:
+        """1 - S(t)."""
+        return -np.expm1(-self.cumulative_hazard(t))
+
+    def conditional_survival(self, t: Any, age: Any) -> np.ndarray:
+        """The chance of surviving a further t, for a unit that has reached `age`."""
+        return np.exp(self.cumulative_hazard(age) - self.cumulative_hazard(_numbers(age) + _numbers(t)))
+
+    def quantile(self, p: Any) -> np.ndarray:
+        """The first failure time at which the cdf has reached p. It is infinite if the data end before that."""
+        if np.any(((p := _numbers(p)) < 0) | (p > 1)):
+            raise JaxhazError("A quantile's `p` lies between 0 and 1.")
+        return np.append(self.time, np.inf)[np.searchsorted(self.cdf(self.time), p)]
+
+    def b_life(self, percent: Any = 10) -> np.ndarray:
+        """The `quantile` at so many per cent."""
+        return self.quantile(_numbers(percent) / 100)
+
+    def restricted_mean(self, t: Any) -> np.ndarray:
+        """The area under the survival curve from 0 to t."""
+        t, starts, levels = (
+            np.maximum(_numbers(t), 0.0),
+            np.append(0.0, self.time),
+            np.append(1.0, self.survival(self.time)),
+        )
+        step = np.searchsorted(self.time, t, "right")
+        return np.append(0.0, np.cumsum(np.diff(starts) * levels[:-1]))[step] + (t - starts[step]) * levels[step]
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_") or not callable(getattr(Distribution, name, None)):
+            raise AttributeError(name)
+
+        def refuse(*args: Any, **keywords: Any) -> None:
+            raise ModelError(
+                f"A Cox model has no `{name}`: its baseline is a step function that ends with the data. Use `survival`, "
+                '`cumulative_hazard`, `quantile` or `restricted_mean`, or fit "royston_parmar" with the same terms.'
+            )
+
+        return refuse
+
+
+class StepPredictions(Sequence[StepLife]):
+    """One `StepLife` for each new row. Any of their methods can be called on all at once, and stacks the results.
+
+    With `paired=True`, a method's first argument has an entry for each row, as in `survival(times, paired=True)`.
+    """
+
+    def __init__(self, lives: Sequence[StepLife]) -> None:
+        self._lives = lives
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._lives[index]
+
+    def __len__(self) -> int:
+        return len(self._lives)
+
+    def __repr__(self) -> str:
+        return f"<Cox predictions for {len(self)} rows>"
+
+    def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
+        if name.startswith("_") or not callable(getattr(Distribution, name, None)):
+            raise AttributeError(name)
+
+        def stacked(*args: Any, paired: bool = False, **keywords: Any) -> np.ndarray:
+            if paired and (not args or np.shape(args[0])[:1] != (len(self),)):
+                raise JaxhazError(
+                    f"With paired=True, `{name}` needs a first argument with an entry for each of the {len(self)} rows."
+                )
+            given = [(first, *args[1:]) for first in np.asarray(args[0])] if paired else [args] * len(self)
+            return np.array([getattr(life, name)(*own, **keywords) for life, own in zip(self, given, strict=True)])
+
+        return stacked
+
+
+def predictions(record: CoxRecord, found: Sequence[BreslowBaseline], rows: Any) -> StepPredictions:
+    """The lives of new rows, from the record's `baselines`. With no rows, that of a unit whose terms are all 0."""
+    design, strata = record.terms.design, record.terms.strata
+    if rows is None and strata is not None:
+        raise DataError(
+            f"Each stratum has its own baseline. Name one by giving `predict` a row with {listing(strata.variables)}."
+        )
+    if rows is not None and design is None and strata is None:
+        raise DataError("This fit has no covariates, so it cannot be evaluated at any.")
+    table: Mapping[str, np.ndarray] = {} if rows is None else columns.rows_of_covariates(rows)
+    codes = np.zeros(1, int) if strata is None else strata.codes_of(table)
+    x = (
+        np.zeros((1, 1))
+        if design is None
+        else -design.centre[None] / design.scale
+        if rows is None
+        else design.encode(table)
+    )
+    pairs = zip(*(each.tolist() for each in np.broadcast_arrays(codes, x @ record.theta)), strict=True)
+    return StepPredictions([StepLife(found[code], log_risk) for code, log_risk in pairs])

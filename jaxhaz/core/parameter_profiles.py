@@ -237,6 +237,9 @@ class Profile:
             far = _OPEN / 6 if self.problem.is_costly else _FAR_OUT if abs(value - last) < SAME_VALUE else np.inf
             if is_level and error > 0 and not domain.is_real and distance > far:
                 return -np.inf
+            outwards = side * (domain.shift(origin, side * distance) - typical) > _FAR_OUT / 2 * step
+            if self.problem.is_concave and outwards and value > summit.peak - _LEVEL:
+                return -np.inf
             return min(np.sqrt(2 * max(summit.peak - value, 0.0)), 10 * z) - z
 
         inside, wary = (0.0, -z), False

@@ -80,6 +80,8 @@ class Problem(Surface):
         Whether one step of one run takes about a millisecond or more.
     is_exact : bool
         Whether its values need no quadrature rule to be verified.
+    is_concave : bool
+        Whether it is known to have one maximum at most, so that a profile which has become level stays so.
     creased : bool
         Whether it has corners, each of which may start a small maximum of its own.
     """
@@ -93,6 +95,7 @@ class Problem(Surface):
     is_likelihood = True
     is_costly = False
     is_exact = True
+    is_concave = False
     creased = False
 
     @property

@@ -2,42 +2,41 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz._numerics.kernels import own_settings
 from jaxhaz.cox.cox_record import CoxRecord
-from jaxhaz.cox.partial_likelihood import relative_risks, risk_sets, risk_sums
+from jaxhaz.cox.partial_likelihood import risk_sets, risk_sums
 from jaxhaz.data import columns
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_numbers
 
 
 class BreslowBaseline(NamedTuple):
-    """One stratum's failure times in order, and the cumulative hazard at each of a unit whose x b is `log_risk`."""
+    """One stratum's failure times in order, and the log of the cumulative hazard at each, where x b is 0."""
 
     time: np.ndarray
-    cumulative_hazard: np.ndarray
-    log_risk: float
+    log_cumulative_hazard: np.ndarray
 
 
 def baselines(record: CoxRecord) -> list[BreslowBaseline]:
     """Each stratum's baseline. It rises at a failure time by the weight that fails, over the sum of the risks of those at risk."""
     table, weight = record.problem.criterion.columns, record.data.weights()
-    data = {**table, "x": np.column_stack([table[f"x[{j}]"] for j in range(len(record.theta))])}
-    sets = risk_sets({**data, "event": table["event"] & (weight > 0)})
+    sets = risk_sets({**table, "event": table["event"] & (weight > 0)})
+    log_risk = np.column_stack([table[f"x[{j}]"] for j in range(len(record.theta))]) @ record.theta
     with own_settings():
-        log_risk, greatest = map(np.asarray, relative_risks(data, jnp.asarray(record.theta)))
-        at_risk = np.add(*jax.jit(lambda risk: risk_sums(sets, risk))(weight * np.exp(log_risk)))[: len(sets.time)]
-    jumps = np.bincount(sets.first[sets.failed], weight[sets.failed]) / at_risk
-    ends = np.searchsorted(sets.stratum, np.arange(1, len(greatest)))
-    parts = zip(np.split(sets.time, ends), np.split(jumps, ends), greatest.tolist(), strict=True)
-    return [BreslowBaseline(time[::-1], np.cumsum(own[::-1]), shift) for time, own, shift in parts]
+        sums = jax.jit(functools.partial(risk_sums, sets))(weight, log_risk)
+        survivors, failing, shift = (np.asarray(each)[: len(sets.time)] for each in sums)
+    log_jumps = np.log(np.bincount(sets.first[sets.failed], weight[sets.failed]) / (survivors + failing)) - shift
+    ends = np.searchsorted(sets.stratum, np.arange(1, table["stratum"].max() + 1))
+    parts = zip(np.split(sets.time, ends), np.split(log_jumps, ends), strict=True)
+    return [BreslowBaseline(time[::-1], np.logaddexp.accumulate(own[::-1])) for time, own in parts]
 
 
 def _numbers(values: Any) -> np.ndarray:
@@ -61,14 +60,11 @@ class StepLife:
     def time(self) -> np.ndarray:
         return self._baseline.time
 
-    def _scaled(self, baseline: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore", divide="ignore"):
-            return np.exp(np.log(baseline) + self._log_risk - self._baseline.log_risk)
-
     def cumulative_hazard(self, t: Any) -> np.ndarray:
         """H(t): Breslow's baseline times the unit's relative risk."""
         steps = np.searchsorted(self.time, _numbers(t), "right")
-        return self._scaled(np.where(steps > 0, np.append(0.0, self._baseline.cumulative_hazard)[steps], 0.0))
+        with np.errstate(over="ignore"):
+            return np.exp(np.append(-np.inf, self._baseline.log_cumulative_hazard)[steps] + self._log_risk)
 
     def survival(self, t: Any) -> np.ndarray:
         """S(t) = exp(-H(t))."""

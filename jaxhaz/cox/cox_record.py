@@ -172,6 +172,6 @@ def unfitted_cox(recorded: Lifetimes, formula: str, fixed: Mapping[str, Any] | N
     terms = CoxTerms.of(data, formula)
     domains, held = terms.domains, checked_values(terms.domains, fixed, COX.name) | terms.offsets
     scaled = {name: held[name] * size for name, size in zip(domains, terms.scale, strict=True) if name in held}
-    problem = TableProblem(criterion_of(terms, data), data.weights(), scaled, coefficients=True)
+    problem = TableProblem(criterion_of(terms, data), data.weights(), scaled, is_concave=True)
     given = recorded if is_sampled(recorded) else None
     return CoxRecord(changed(COX, domains=domains), data, given, held, problem, terms.scale, terms=terms)

@@ -14,7 +14,7 @@ One sort finds the times, and a running sum gives S, so a fit is O(n log n). Wei
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +27,8 @@ import jaxhaz as jh
 _SAME_TIME = 1e-12
 # Gauss's rule of this order sums each block of k from m + 1 to 2m to about 1e-13, as the log's pole lies at k <= 0.
 _ORDER = 8
+# A brief row is at risk at no more failure times than this.
+_BRIEF = 64
 
 
 class RiskSets(NamedTuple):
@@ -95,31 +97,66 @@ def _padded(array: np.ndarray, rows: int, **how: Any) -> np.ndarray:
     return np.pad(array, (0, step - len(array) % step), **how)
 
 
-def relative_risks(data: Mapping[str, Any], beta: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each row's x b less the greatest in its stratum, which keeps every exponential in range; and each stratum's greatest."""
-    predictor, stratum = data["x"] @ beta, np.asarray(data["stratum"]).astype(int)
-    held = jax.lax.stop_gradient(predictor)
-    greatest = jax.ops.segment_max(held, stratum, stratum.max() + 1) if stratum.any() else held.max(keepdims=True)
-    return predictor - (greatest[stratum] if stratum.any() else greatest), greatest
+class RiskSums(NamedTuple):
+    """At each failure time, and at some more as padding: the sums of weight * exp(x b - shift) over its survivors and failures."""
+
+    survivors: jax.Array
+    failing: jax.Array
+    shift: jax.Array
 
 
-def risk_sums(sets: RiskSets, risk: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """At each failure time, and at some more as padding: the sum of `risk` over those who survive it, and over those who fail."""
-    continues = _padded(sets.continues, len(risk))
-    size = len(continues)
-    joining = jax.ops.segment_sum(risk, 2 * sets.first + sets.failed, 2 * size, mode="promise_in_bounds")
-    suspended, failing = joining[::2], joining[1::2]
-    # The sum starts afresh wherever all have left, so only a late entry takes anything off it and loses digits.
-    leaves = continues[sets.after]
-    leaving = jax.ops.segment_sum(risk * leaves, sets.after, size, mode="promise_in_bounds") if leaves.any() else None
+def _brief_rows(sets: RiskSets, leaves: np.ndarray) -> np.ndarray:
+    """Of the rows that `leave` a running sum, those at risk at so few times that adding them to each adds little work."""
+    further = np.where(leaves, sets.after - sets.first - 1, 0)
+    work = np.cumsum(np.bincount(further) * np.arange(further.max() + 1))
+    return leaves & (further < min(np.searchsorted(work, len(leaves) / 4 + 256, "right"), _BRIEF))
 
-    def step(total: jax.Array, at_time: tuple) -> tuple[jax.Array, jax.Array]:
-        goes_on, left, joined, failed = at_time
-        survivors = goes_on * (total if left is None else total - left) + joined
-        return survivors + failed, survivors
 
-    survivors = jax.lax.scan(step, jnp.zeros((), risk.dtype), (1.0 * continues, leaving, suspended, failing))[1]
-    return survivors if leaving is None else jnp.where(survivors < 0, 0.0, survivors), failing
+def _running(step: Callable[..., tuple[jax.Array, jax.Array]], *columns: jax.Array | np.ndarray) -> jax.Array:
+    """The outputs of step(carried, *row), which gives what to carry on and an output, along some columns."""
+    return jax.lax.scan(lambda carried, row: step(carried, *row), jnp.zeros(()), columns)[1]
+
+
+def risk_sums(sets: RiskSets, weight: jax.Array, log_risk: jax.Array) -> RiskSums:
+    """The sums by one pass over the times. The shift is the greatest x b in a sum, which keeps every exponential in range.
+
+    A running sum starts afresh wherever all have left. Only a late entry takes anything off it, and that loses digits
+    if the row outweighs the others. Such a row soon fails, so brief rows are kept out of the running sum.
+    """
+    continues = _padded(sets.continues, len(weight))
+    size, held = len(continues), jax.lax.stop_gradient(log_risk)
+    brief = _brief_rows(sets, continues[sets.after])
+    leaves, lengths = continues[sets.after] & ~brief, (sets.after - sets.first)[brief]
+    # Each brief row once for each time at which it is at risk. Its own failure is at the first of those.
+    rows, steps = (
+        np.flatnonzero(brief).repeat(lengths),
+        np.arange(lengths.sum()) - (lengths.cumsum() - lengths).repeat(lengths),
+    )
+    times, joins = sets.first[rows] + steps, np.where(brief, size - 1, sets.first)
+
+    def by_time(risk: jax.Array, times: np.ndarray, failed: np.ndarray) -> jax.Array:
+        """The sums (2, times) over survivors and over failures."""
+        return jax.ops.segment_sum(risk, 2 * times + failed, 2 * size, mode="promise_in_bounds").reshape(size, 2).T
+
+    joining = jnp.full(size, held.min()).at[joins].max(held, mode="promise_in_bounds")
+    shift = _running(
+        lambda top, goes_on, new: (jnp.where(goes_on, jnp.maximum(top, new), new),) * 2, continues, joining
+    )
+    shift = shift.at[times].max(held[rows]) if brief.any() else shift
+    risk = weight * jnp.exp(log_risk - shift[joins])
+    change, failing = by_time(risk, joins, sets.failed)
+    if leaves.any():
+        left = risk * jnp.where(leaves, jnp.exp(shift[joins] - shift[sets.after]), 0.0)
+        change -= jax.ops.segment_sum(left, sets.after, size, mode="promise_in_bounds")
+    factor = jnp.where(continues, jnp.exp(jnp.roll(shift, 1) - shift), 0.0)
+    survivors = _running(
+        lambda total, by, new, failed: (by * total + new + failed, by * total + new), factor, change, failing
+    )
+    survivors = jnp.where(survivors < 0, 0.0, survivors) if leaves.any() else survivors
+    if brief.any():
+        more = by_time(weight[rows] * jnp.exp(log_risk[rows] - shift[times]), times, sets.failed[rows] & (steps == 0))
+        survivors, failing = survivors + more[0], failing + more[1]
+    return RiskSums(survivors, failing, shift)
 
 
 def partial_likelihood(names: Sequence[str]) -> Any:
@@ -128,8 +165,8 @@ def partial_likelihood(names: Sequence[str]) -> Any:
     @jh.objective(**dict.fromkeys(names, jh.real))
     def cox(data: Mapping[str, Any], weight: jax.Array, **coefficients: jax.Array) -> jax.Array:
         sets, rows = risk_sets(data), len(weight)
-        log_risk = relative_risks(data, jnp.stack([coefficients[name] for name in names]))[0]
-        survivors, failing = risk_sums(sets, weight * jnp.exp(log_risk))
+        log_risk = data["x"] @ jnp.stack([coefficients[name] for name in names])
+        survivors, failing, shift = risk_sums(sets, weight, log_risk)
         ties = np.bincount(sets.first[sets.failed], np.asarray(data["count"])[sets.failed])
         times, fractions, shares = _efron_nodes(np.maximum(np.rint(ties), 1).astype(int))
         times, fractions, shares = _padded(times, rows), _padded(fractions, rows, mode="edge"), _padded(shares, rows)
@@ -137,9 +174,8 @@ def partial_likelihood(names: Sequence[str]) -> Any:
         total_weight = jax.ops.segment_sum(failed, sets.first, len(failing), mode="promise_in_bounds")
         at_risk = survivors[times] + fractions * failing[times]
         # A replicate may have drawn no one who is at risk at some time. Then none fails there either.
-        is_empty = (at_risk == 0) & (total_weight[times] == 0)
-        return failed @ log_risk - (total_weight[times] * shares) @ jnp.log(
-            jnp.where(is_empty | (shares == 0), 1.0, at_risk)
-        )
+        is_idle = ((at_risk == 0) & (total_weight[times] == 0)) | (shares == 0)
+        mean_logs = (total_weight[times] * shares) @ jnp.log(jnp.where(is_idle, 1.0, at_risk))
+        return failed @ (log_risk - shift[sets.first]) - mean_logs
 
     return cox

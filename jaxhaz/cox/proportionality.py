@@ -36,7 +36,7 @@ class ProportionalityTest(TestResult):
 def _emphasised(record: CoxRecord, emphasis: np.ndarray) -> TableProblem:
     problem = record.problem
     criterion = Criterion(problem.criterion.model, {**problem.criterion.columns, "emphasis": emphasis})
-    return TableProblem(criterion, problem.weight, problem.fixed, coefficients=True)
+    return TableProblem(criterion, problem.weight, problem.fixed, is_concave=True)
 
 
 def _efficient_score(record: CoxRecord) -> tuple[np.ndarray, np.ndarray]:

@@ -56,18 +56,19 @@ def _maximised(jets: _Jets, origin: Origin, settings: Settings, xp: Namespace, *
 class TableProblem(Problem):
     """A criterion at some weights of its rows, divided by a `unit` that puts it on the scale of a log-likelihood.
 
-    `fixed` holds some parameters by name. If they are `coefficients` of scaled covariates in a concave criterion, all start at 0.
+    `fixed` holds some parameters by name. If it `is_concave`, they are coefficients of scaled covariates, and all start at 0.
     """
 
     def __init__(
-        self, criterion: Criterion, weight: np.ndarray, fixed: Mapping[str, float], *, coefficients: bool = False
+        self, criterion: Criterion, weight: np.ndarray, fixed: Mapping[str, float], *, is_concave: bool = False
     ) -> None:
         domains = criterion.model.domains
         self.criterion, self.weight, self.fixed, self.unit = criterion, weight, dict(fixed), 1.0
         self.names, self.domains = tuple(domains), tuple(domains.values())
         self.free = np.array([name not in fixed for name in domains])
-        self.own, self.events = 0 if coefficients else len(domains), float(weight.sum())
-        self.is_local = not coefficients and is_local(domains[name] for name in domains if name not in fixed)
+        self.own, self.events = 0 if is_concave else len(domains), float(weight.sum())
+        self.is_local = not is_concave and is_local(domains[name] for name in domains if name not in fixed)
+        self.is_concave = is_concave
         self.is_costly = len(weight) * len(domains) > _COSTLY
         given = {**initial_values(domains), **fixed}
         self.centre = np.array([given.get(name, domain.unlink(0.0)) for name, domain in domains.items()])
@@ -120,7 +121,7 @@ class TableProblem(Problem):
         return Jet(*(part / self.unit for part in found))
 
     def _own_jets(self, theta: Array, slope: Array, bend: Array, lanes: Any = None) -> Jet:
-        return self.jets(1 if self.is_costly or not self.own else _RUNS, theta, slope, bend)
+        return self.jets(1 if self.is_costly or self.is_concave else _RUNS, theta, slope, bend)
 
     def newton(
         self,
@@ -146,10 +147,15 @@ class TableProblem(Problem):
             return np.asarray(point(newton.lbfgs(evaluate, len(start)))[0][0])
 
     def rounding(self, theta: np.ndarray, trials: int = 3) -> float:
-        """The largest change when the last bits of the parameters are changed, which makes each step round afresh."""
-        shifts = np.random.default_rng(0).integers(-8, 9, (2 * trials, len(theta))) * np.finfo(float).eps * self.free
-        values = self.values(np.vstack([theta, theta + shifts * np.maximum(np.abs(theta), self.slopes(theta))]))[0]
-        with np.errstate(invalid="ignore"):
+        """The largest change when the last bits of the parameters are changed, which makes each step round afresh.
+
+        A parameter is left alone where its last bits truly matter, as those of a spike's location do.
+        """
+        last_bits = 8 * np.finfo(float).eps * np.maximum(np.abs(theta), slopes := self.slopes(theta))
+        with np.errstate(all="ignore"):
+            is_sharp = np.abs(np.diagonal(self.jet(theta).hessian)) * (last_bits / slopes) ** 2 > 1
+            shifts = np.random.default_rng(0).uniform(-1, 1, (2 * trials, len(theta))) * last_bits
+            values = self.values(np.vstack([theta, theta + shifts * (self.free & ~is_sharp)]))[0]
             return float(np.nan_to_num(np.abs(values[1:] - values[0]), nan=np.inf).max())
 
     def weight_slopes(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -190,7 +196,7 @@ class TableDiagnosis(Diagnosis):
 
     @property
     def is_bounded(self) -> bool:  # type: ignore[override]
-        return not self.problem.own
+        return self.problem.is_concave
 
     def why_infeasible(self, points: np.ndarray) -> JaxhazError:
         tried = "at the starting point" if len(points) == 1 else "for every parameter value tried"
@@ -285,7 +291,7 @@ class PureTable:
     free: tuple[bool, ...]
 
     def run(self, start: Array, inputs: TableInputs, xp: Namespace) -> Answer:
-        free, scale = np.array(self.free), np.ones(len(self.free))
+        free, scale = np.array(self.free), xp.maximum(1.0, xp.abs(start))
         moving = tuple(np.flatnonzero(free).tolist())
 
         def jets(theta: Array, slope: Array, bend: Array, lanes: Any = None) -> Jet:

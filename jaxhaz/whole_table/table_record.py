@@ -213,7 +213,8 @@ def maximum(record: TableRecord, starts: Sequence[Mapping[str, float]], search: 
     for _ in range(4):
         ratio = _information_ratio(found, weight ** (2 if is_sampled(record.data) else 1))
         if 1 / _OFF_SCALE < ratio < _OFF_SCALE:
-            return found if found.status == "converged" or first.status != "converged" else first
+            is_settled = first.status in ("converged", "unbounded") and found.status != "converged"
+            return first if is_settled else found
         known = dict(zip(record.names, found.theta.tolist(), strict=True))
         found = estimate(found.problem.with_unit(found.problem.unit * ratio), [*starts, *[known] * search], search)
     return first  # The scores vanish faster than the curvature, as they do on the way to a limit.

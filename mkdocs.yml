@@ -10,6 +10,7 @@ nav:
   - models.md
   - data.md
   - fitting.md
+  - cox.md
   - processes.md
   - states.md
   - distributions.md

@@ -48,13 +48,24 @@ def test_imports_point_down_only_and_hold_no_circle():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("feature", "users"),
-    [("bayesian", {"paper"}), ("planning", {"paper", "cli"}), ("studies", {"bayesian", "planning", "paper"})],
+    [
+        ("cox", {"api"}),
+        ("bayesian", {"paper"}),
+        ("planning", {"paper", "cli"}),
+        ("studies", {"bayesian", "planning", "paper"}),
+    ],
 )
 def test_a_feature_lies_in_one_folder_that_few_others_need(feature, users):
     needing = {
         module.split(".")[1] for module, others in imports().items() if any(f".{feature}." in each for each in others)
     }
     assert needing == {feature, *users}
+
+
+def test_the_partial_likelihood_uses_public_names_only():
+    source = (ROOT / "jaxhaz" / "cox" / "partial_likelihood.py").read_text()
+    assert not imports()["jaxhaz.cox.partial_likelihood"]
+    assert set(re.findall(r"\bjh\.(\w+)", source)) <= set(jh.__all__)
 
 
 def test_no_two_classes_share_a_name():
@@ -168,6 +179,14 @@ def test_the_prototyping_page_runs(tmp_path):
     assert names["trained"].params == pytest.approx(fit.params)
     assert names["own"].params["mean"] == pytest.approx(names["life"].mean())
     assert {names[each].status for each in ("ridge", "spline")} == {"converged"}
+    assert names["whole"].params["slope"] == pytest.approx(np.polyfit(names["dose"], np.log(names["life"]), 1)[0])
+
+
+@pytest.mark.slow
+def test_the_page_on_the_cox_model_recovers_what_it_simulated(tmp_path):
+    fit = run_page("docs/cox.md", tmp_path)["fit"]
+    for name, value in {"ph:treated": -1.5 * 0.4, "ph:age": 1.5 * 0.02}.items():
+        assert fit.params[name] == pytest.approx(value, abs=2.5 * fit.se[name])
 
 
 @pytest.mark.slow

@@ -129,6 +129,24 @@ def test_format_version_6_opens_whole(name, terms):
     assert np.sqrt(np.diagonal(fit.cov)) == pytest.approx(list(stored["se"].values()))
 
 
+@pytest.mark.slow
+def test_a_stored_cox_model_and_a_stored_objective_open_whole():
+    @jh.objective(mean=jh.real)
+    def squares(data, weight, mean):
+        return -weight @ (data["y"] - mean) ** 2
+
+    cox, own = jh.load(SAVED / "version6_cox.json"), jh.load(SAVED / "own_objective_version6.json", squares)
+    again = jh.fit("cox", cox.data, ph="x + strata(s)", cluster="centre")
+    assert (cox.params, cox.se) == (pytest.approx(again.params), pytest.approx(again.se))
+    assert cox.predict({"x": 50, "s": "west"}).survival(5) == pytest.approx(
+        again.predict({"x": 50, "s": "west"}).survival(5)
+    )
+    y = own.data.covariates["y"]
+    assert own.ci(method="profile")["mean"] == pytest.approx(
+        y.mean() + np.array([-1.959964, 1.959964]) * y.std() / len(y) ** 0.5
+    )
+
+
 def test_an_older_fit_with_sampling_weights_keeps_its_errors_and_says_what_they_are(tmp_path):
     stored, fit = json.loads((SAVED / "version1_sampling.json").read_text()), jh.load(SAVED / "version1_sampling.json")
     assert (fit.se, fit.loglik) == (pytest.approx(stored["se"]), stored["loglik"])

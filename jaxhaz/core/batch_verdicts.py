@@ -41,7 +41,7 @@ def status_number(status: str) -> int:
 
 
 class Refits(NamedTuple):
-    """For each data set: the estimate, the problem, the natural covariance, and an index into STATUS_NAMES."""
+    """Each data set's estimate, its value, the natural covariance, and an index into STATUS_NAMES."""
 
     theta: np.ndarray
     value: np.ndarray

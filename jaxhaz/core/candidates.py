@@ -108,7 +108,7 @@ def run_from(
 
 
 def run_by_way_of(rough: Problem, problem: Problem, starts: np.ndarray) -> list[Candidate]:
-    """As `run_from`, but the runs begin on a rough problem, and only the few best go on. The others get a value of -inf.
+    """A candidate for each start, from runs that begin on a rough problem. Only the few best go on; the others get a value of -inf.
 
     The rough runs are short, since a limit of the family that suits a few rows need not suit them all.
     """

@@ -36,6 +36,7 @@ class Search(Generic[Kind]):
     """
 
     def __init__(self, problem: Kind, from_starts: bool = False) -> None:
+        """Draw the cloud, and adapt the problem to it. If all runs will be `from_starts`, a costly problem needs few points."""
         self.problem = problem
         self.found: list[Candidate] = []
         self.infinite = False
@@ -83,6 +84,7 @@ class Search(Generic[Kind]):
             return np.where(np.isfinite(value) & (error < UNRESOLVED), value - error, -np.inf)
 
     def polish(self, starts: Sequence[np.ndarray] | np.ndarray, problem: Problem | None = None) -> list[Candidate]:
+        """Run Newton's method from each start, add the ends to those `found`, and return them."""
         if not len(starts):
             return []
         if self._rough and problem is None and len(starts) > FEW_RUNS:
@@ -169,6 +171,7 @@ class Search(Generic[Kind]):
                 return
 
     def _keep_exploring(self) -> None:
+        """Make further rounds of runs, until one or two in a row have found nothing better."""
         patience = idle = 1 if len(self.own) <= 3 and not self.waves else 2
         for round_ in range(1, _MOST_ROUNDS + 1):
             before = self._leaders()[0].value
@@ -186,6 +189,7 @@ class Search(Generic[Kind]):
         return [candidate for candidate in self.found if candidate.converged][:3] or self.found[:1]
 
     def _explore(self, round_: int) -> list[Candidate]:
+        """One round of runs: from a new cloud, from crossings of the leaders, and from the peaks along each parameter."""
         drawn = self.problem.starts.cloud(self.size, round_)
         fresh = self._pick(drawn, 4, 4 if len(self.own) <= 3 else 8)
         leaders = self._leaders()

@@ -97,6 +97,7 @@ def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
         return None
 
     def next_stride(path: Path, stride: float) -> float:
+        """0 once the path has met noise, fallen, become level or shown steady gains."""
         rises = gains(path)
         if (
             (noisy and noise(path[-1]) > NOISY)

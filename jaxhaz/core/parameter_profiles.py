@@ -228,6 +228,7 @@ class Profile:
             furthest += distance
 
         def excess(distance: float, wary: bool) -> Walk[float]:
+            """How far the likelihood ratio's root passes the cut-off there; -inf if the profile will never fall to it."""
             value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
             heights.append(value)
             if value >= max(last, self.lowest + 0.01) and self._has_run_away():

@@ -114,10 +114,10 @@ class Problem(Surface):
 
     @abc.abstractmethod
     def with_scale(self, scale: np.ndarray) -> Self:
-        """The same problem, with other unit steps in its real parameters."""
+        """A copy with other unit steps in its real parameters."""
 
     def like(self, other: Self, theta: np.ndarray | None = None) -> Self:
-        """This problem with the settings that a search arrived at on another, and any rule verified at `theta`."""
+        """A copy with the settings that a search arrived at on another, and any rule verified at `theta`."""
         return self.with_scale(other.scale)
 
     @property
@@ -143,7 +143,7 @@ class Problem(Surface):
         return self
 
     def refined_for(self, thetas: np.ndarray) -> Self:
-        """As `refined`, for each of some points at which a rule can be verified."""
+        """The problem with a rule that is verified at each of some points, leaving out those at which none can be."""
         return self
 
     def needs_verifying(self, error: float) -> bool:

@@ -67,7 +67,7 @@ class BatchSolver(Protocol):
         """Whether one kernel draws the data sets and refits them. It can then be given several stages at once."""
 
     def __call__(self, task: tuple[np.ndarray, np.ndarray, Sequence[Stage]]) -> Runs:
-        """From the data sets' numbers, their starts and the stages."""
+        """Run a task, which is the data sets' numbers, their starts and the stages."""
 
 
 class Policy(NamedTuple):

@@ -25,9 +25,9 @@ def is_weak(ends: NewtonResult, free: Any, unit: Any = 1.0) -> Array:
 
 
 def is_weak_by_probing(end: NewtonResult, free: np.ndarray, values: Callable[[Array], Array], xp: Namespace) -> Array:
-    """As `is_weak` for one run, where no unit step is known for a real parameter. values(steps) evaluates steps from its end, in the links.
+    """Whether one run is weak in each direction, where a real parameter has no known unit step to measure its variance in.
 
-    The function must fall to both sides, along each parameter's ridge, by about what its curvature promises. On the way
+    values(steps) evaluates steps from its end, in the links. The function must fall to both sides, along each parameter's ridge, by about what its curvature promises. On the way
     to a limit it does not.
     """
     # In standard errors: short enough for a quadratic to hold, and long enough for the fall to show above rounding.

@@ -27,7 +27,7 @@ def walk(
     tolerance: float = 1e-9,
     outwards: bool = True,
 ) -> list[Path]:
-    """For each parameter and signed first stride, up to `most` strides while there is a likelihood.
+    """A path for each of the `moves`, which is a parameter and its signed first stride. Each has up to `most` strides.
 
     next_stride(path, last stride) is 0 where the path should end. If `outwards`, it also ends at the edge of
     floating point, and a stride that has been lengthened and fails is tried again shorter.
@@ -36,6 +36,7 @@ def walk(
     units = np.where([domain.is_real for domain in problem.domains], problem.scale, 1.0)
 
     def strides(i: int, first: float) -> Walk[Path]:
+        """The walk of parameter i."""
         nonlocal problem
         path, stride, free = [origin], first, origin.free & (np.arange(len(origin.free)) != i)
         for _ in range(most):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -250,15 +251,23 @@ def judge(candidate: Candidate) -> Verdict:
     return _singular(moved) or (_flaw(moved) if verdict.status == "converged" else None) or verdict
 
 
+class _Faults(NamedTuple):
+    """Masks of the parameters that keep a point from being a regular maximum."""
+
+    zeros: np.ndarray  # Nonnegative ones that have been put at 0.
+    pressed: np.ndarray  # Those that a constraint holds, or a wall past which the likelihood has no value.
+    weak: np.ndarray  # Those that take part in a direction with no usable curvature.
+
+
 def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = None) -> Verdict:
-    problem = candidate.problem
-    if candidate.solution.outcome == newton.INFEASIBLE and np.all(np.abs(displacement(problem, candidate.theta)) < 30):
+    """The verdict on a believable point. Up to `attempts` times, finding that out may lead to a better point instead."""
+    problem, away = candidate.problem, displacement(candidate.problem, candidate.theta)
+    if candidate.solution.outcome == newton.INFEASIBLE and np.all(np.abs(away) < 30):
         return _after_stall(candidate, attempts)
     zeros = problem.free & ~candidate.free & (candidate.theta == 0)
     leaving = np.zeros_like(zeros) if limit is None else (limit.heading != 0) & ~zeros
     walls = problem.free & ~candidate.free & ~zeros & ~leaving
     weak = np.zeros_like(zeros) if candidate.regular or not candidate.free.any() else _weak(candidate)
-    away = displacement(problem, candidate.theta)
 
     if not candidate.converged:
         blocked = _against_wall(candidate)
@@ -269,41 +278,43 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
             return _after_stall(candidate, attempts)
         weak |= running
 
-    if (weak.any() or zeros.any() or leaving.any()) and not problem.is_local:
+    if (weak | zeros | leaving).any() and not problem.is_local:
         redundant = _redundant(problem) | (problem.free & problem.diagnosis.is_overparameterised)
         if redundant.any():
-            alone = redundant.sum() == 1
-            fault = (
-                "has no effect on the likelihood"
-                if alone
-                else "trade off: different values of them fit exactly as well"
+            return Verdict(
+                candidate, "unidentified", _redundancy_words(problem, redundant), redundant | weak | zeros | leaving
             )
-            advice = (
-                "Fix it, or remove it from the model."
-                if alone
-                else "Fix one of them, or write the model with fewer parameters."
-            )
-            message = f"{_names(problem, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
-            return Verdict(candidate, "unidentified", message, redundant | weak | zeros | leaving)
 
     if weak.any() and candidate.converged and limit is None and not problem.is_local:
         better, firm, limit = _test_ridge(candidate)
         if better is not None and attempts:
             return _describe(_at_zero(better), attempts - 1)
         weak &= not firm
+    return _explained(candidate, _Faults(zeros, candidate.solution.pressed | walls, weak), limit, leaving.any())
 
-    pressed = candidate.solution.pressed | walls
-    idle = weak & (np.abs(np.diagonal(candidate.solution.hessian)) == 0) & zeros.any()
-    running = weak & ~idle & (np.abs(away) > FAR)
-    if running.any():
-        running = weak & ~idle & (np.abs(away) > FAR / 2)
-    sharp = np.zeros_like(weak)
-    if limit is not None and (leaving.any() or not (running | zeros | pressed).any()):
+
+def _redundancy_words(problem: Problem, redundant: np.ndarray) -> str:
+    if redundant.sum() == 1:
+        fault, advice = "has no effect on the likelihood", "Fix it, or remove it from the model."
+    else:
+        fault = "trade off: different values of them fit exactly as well"
+        advice = "Fix one of them, or write the model with fewer parameters."
+    return f"{_names(problem, redundant)} {fault}. The values shown are arbitrary and their errors are NaN. {advice}"
+
+
+def _explained(candidate: Candidate, faults: _Faults, limit: Limit | None, was_followed: np.bool_) -> Verdict:
+    """The verdict on a point whose faults are known. Its `limit` decides which parameters run away if the run `was_followed` to it."""
+    problem, (zeros, pressed, weak) = candidate.problem, faults
+    away = displacement(problem, candidate.theta)
+    # A parameter of a term that has vanished has no effect, wherever it has drifted to.
+    drifting = weak & ~((np.diagonal(candidate.solution.hessian) == 0) & zeros.any())
+    running = drifting & (np.abs(away) > FAR)
+    running = drifting & (np.abs(away) > FAR / 2) if running.any() else running
+    if limit is not None and (was_followed or not (running | zeros | pressed).any()):
         running = (limit.heading != 0) & ~zeros
         away, weak = limit.heading, weak | running
-    if limit is not None:
-        sharp = limit.sharp & running.any()
-    idle = weak & ~running & ~sharp
+    sharp = np.zeros_like(weak) if limit is None else limit.sharp & running.any()
+
     reasons = []
     if zeros.any():
         reasons.append(
@@ -317,20 +328,20 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
         reasons.append(
             f"The fit is best in a limit of the family, as {heading(problem, away, running)}; the values shown are where the search stopped."
         )
-        if limit is not None and limit.short > 1e-4:
-            reasons.append(
-                f"Rounding in the formula keeps it about {limit.short:.1g} short of that limit in log-likelihood."
-            )
-        if running[problem.own :].any():
-            reasons.append(
-                "This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out."
-            )
+    if running.any() and limit is not None and limit.short > 1e-4:
+        reasons.append(
+            f"Rounding in the formula keeps it about {limit.short:.1g} short of that limit in log-likelihood."
+        )
+    if running[problem.own :].any():
+        reasons.append(
+            "This is separation: the covariates single out rows with no failures. Merge that level with another, or leave the term out."
+        )
     if sharp.any():
         reasons.append(
             f"In that limit the lifetimes have a sharp edge, which the data pin {_names(problem, sharp)} to."
         )
-    silent = zeros | pressed | weak | sharp
     if reasons:
+        idle, silent = weak & ~running & ~sharp, zeros | pressed | weak | sharp
         reasons += [f"There the data do not determine {_names(problem, idle)}."] * bool(idle.any())
         reasons.append(
             f"Errors are NaN for {_names(problem, silent)}; use profile intervals, fix a parameter or try a simpler model."

@@ -86,7 +86,7 @@ class CoxTerms(NamedTuple):
         return {name: 1.0 for name, domain in self.domains.items() if domain.role}
 
     def on(self, data: Lifetimes) -> CoxTerms:
-        """The same terms for other data, coded as they were here. The strata are those data's own."""
+        """The terms of other data, coded as they were here. The strata are those data's own."""
         design, strata = (
             self.design and self.design.of_terms(data.covariates),
             self.strata and Strata(self.strata.terms, data),

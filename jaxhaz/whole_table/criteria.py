@@ -171,11 +171,11 @@ class Criterion:
             )
 
     def values(self, weight: Array, thetas: Array) -> Array:
-        """Its value at each point (lanes, p)."""
+        """The value at each point (lanes, p)."""
         return compiled_values(self.code, self.arrays, weight, thetas)
 
     def jets(self, moving: tuple[int, ...], weight: Array, theta: Array, slope: Array, bend: Array) -> Jet:
-        """Its jets in the coordinates of the `moving` parameters, in which each has that `slope` and `bend` (lanes, p).
+        """The jets in the coordinates of the `moving` parameters, in which each has that `slope` and `bend` (lanes, p).
 
         `weight` is (rows,), or (lanes, rows) if each lane has its own.
         """
@@ -183,7 +183,7 @@ class Criterion:
             return compiled_jets(self.code, moving, self.arrays, weight, theta, slope, bend)
 
     def weight_slopes(self, weight: Array, theta: Array) -> tuple[Array, Array]:
-        """Its derivative (rows,) in each row's weight, and that (rows, p) of its gradient."""
+        """The derivatives in each row's weight, of the value (rows,) and of the gradient (rows, p)."""
         return _weight_slopes(self.code, self.arrays, weight, theta)
 
     def __reduce__(self) -> tuple:
@@ -200,6 +200,7 @@ def _traced_again(model: Objective, columns: Mapping[str, Any], digest: bytes) -
 
 @kernel(0, tuned=False)
 def compiled_values(code: Code, arrays: list[Array], weight: Array, thetas: Array) -> Array:
+    """The kernel of `Criterion.values`."""
     return jax.vmap(lambda theta: code(arrays, weight, theta))(thetas)
 
 
@@ -213,6 +214,7 @@ def _along_each(linear: Callable[[Array], Array], size: int) -> Array:
 def compiled_jets(
     code: Code, moving: tuple[int, ...], arrays: list[Array], weight: Array, theta: Array, slope: Array, bend: Array
 ) -> Jet:
+    """The kernel of `Criterion.jets`. Each Hessian is the forward derivative of a reverse gradient."""
     places, size = np.array(moving, int), theta.shape[1]
 
     def one(weight: Array, theta: Array, slope: Array, bend: Array) -> Jet:

@@ -112,7 +112,7 @@ class TableProblem(Problem):
         return values, np.zeros(len(thetas))
 
     def jets(self, lanes: int, theta: Any, slope: Any, bend: Any, weights: np.ndarray | None = None) -> Jet:
-        """As `Criterion.jets`, so many lanes at a time, and in its unit. Each lane may have `weights` of its own."""
+        """The criterion's jets in the problem's unit, so many lanes at a time. Each lane may have `weights` of its own."""
         of_points = functools.partial(self.criterion.jets, self.moving)
         if weights is None:
             found = in_lanes(functools.partial(of_points, self.weight), lanes, theta, slope, bend)

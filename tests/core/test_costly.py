@@ -6,6 +6,7 @@ from pathlib import Path
 import mpmath
 import numpy as np
 import pytest
+from oracles import slow_maxima
 from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
 from support import needs_reference, quiet_fit
@@ -21,17 +22,17 @@ BETA_PRIME = jh.expression(JOBS["BETA_PRIME"], form="density")
 @needs_reference
 @pytest.mark.filterwarnings("ignore::jaxhaz.JaxhazWarning")
 @pytest.mark.parametrize(
-    ("job", "best", "digits"),
+    "job",
     [
-        ("density_near_a_limit", -76.5767, 4),
-        ("covariate_inside_with_late_entry", -444.948, 3),
-        ("spline_varying", -929.659215, 6),
-        ("generalized_gamma_by_age", -306.806543, 6),
-        ("excess_spline", -2752.26, 2),
+        "density_near_a_limit",
+        "covariate_inside_with_late_entry",
+        "spline_varying",
+        "generalized_gamma_by_age",
+        "excess_spline",
     ],
 )
-def test_the_slow_jobs_reach_the_best_known_maxima(job, best, digits):
-    assert JOBS[job]()() == pytest.approx(best, abs=0.5 * 10.0**-digits)
+def test_the_slow_jobs_reach_the_maxima_that_scipy_finds(job):
+    assert JOBS[job]()() == pytest.approx(getattr(slow_maxima, job)(), abs=5e-7)
 
 
 @pytest.mark.parametrize(

@@ -238,7 +238,7 @@ def _table_record(document: Mapping[str, Any], model: Model) -> TableRecord:
     if not isinstance(model, TableModel):
         raise ModelError(f"This fit is of a criterion of the whole table, and {model.name} is not one.")
     record = unfitted_record(model, _data(document["data"]), _text(stored.get("ph", "")), dict(document["fixed"]))
-    if list(record.names) != document["model"]["parameters"] or not np.allclose(
+    if list(record.names) != stored.get("terms", document["model"]["parameters"]) or not np.allclose(
         stored.get("scale", 1), record.scale, 1e-9, 0
     ):
         raise ValueError("its formula does not give the stored terms")

@@ -68,6 +68,10 @@ def _with_known_rows(data: Lifetimes) -> Lifetimes:
     """The data for a Cox model's risk sets. Under weights that are traced, each row is one unit among those that are tied."""
     if not all(map(is_known, (data.lower, data.upper, data.entry, data.limit, *data.covariates.values()))):
         raise DataError("A Cox model sorts its rows first, so of its data only the weights may be traced.")
+    if data.weight_kind == "count" and not is_known(data.weight):
+        raise DataError(
+            'A count is so many tied failures, so a Cox model must see it. Traced weights have weight_kind="sampling", or none.'
+        )
     return data if is_known(data.weight) else on_host(replaced(data, weight=None))
 
 
@@ -90,4 +94,4 @@ def table_layout(model: Model, record: TableRecord | None, data: Lifetimes, opti
     def traced_cox(in_callers_precision: bool) -> Criterion:
         return criterion_of(terms, known, in_callers_precision)
 
-    return TableLayout(traced_cox, traced_cox(False), model.name, terms.domains, 0, terms.scale, terms.offsets, data)
+    return TableLayout(traced_cox, traced_cox(False), model.name, terms.domains, 0, terms.scale, terms.held, data)

@@ -79,7 +79,7 @@ class Fit(Tabular):
     @property
     def _record(self) -> GraphRecord:
         """The record, for a job that needs a formula for each unit."""
-        return of_formula(self._held, "What was asked for")
+        return of_formula(self._held, "This needs a formula for each unit's hazard or likelihood, and so")
 
     @property
     def model(self) -> Model:

@@ -33,6 +33,9 @@ from jaxhaz.simulation.replicating import require_maximum
 from jaxhaz.whole_table.criteria import Criterion
 from jaxhaz.whole_table.table_record import TableRecord, columns_in, maximum, unfitted
 
+# The factor between the scores' variance and the curvature at which a summary casts doubt on the curvature's errors.
+_DOUBTFUL = 3.0
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableFit(Fit):
@@ -56,10 +59,12 @@ class TableFit(Fit):
         full, other = self._held, null._held
         if bootstrap is not None:
             raise JaxhazError(f"A bootstrap of the test simulates the null, which {full.kind} cannot do.")
-        if not isinstance(other, TableRecord) or not self._shares_criterion(other):
+        if not isinstance(other, TableRecord) or not (
+            same_data(full.recorded, other.recorded) and full.contains(other)
+        ):
             raise JaxhazError(
-                f"The criterion of {full.kind} is compared only with that of a special case: the same model on the same "
-                "data, and in a Cox model with the same strata."
+                f"The criterion of {full.kind} is compared only with that of a special case: one that is nested in it, on "
+                "the same data, and in a Cox model with the same strata."
             )
         for record in (full, other):
             require_maximum(record, "A likelihood-ratio test")
@@ -78,9 +83,6 @@ class TableFit(Fit):
         return against_chi_square(
             "likelihood_ratio", statistic / effects.mean(), df, np.mean(effects**2) / effects.mean() ** 2
         )
-
-    def _shares_criterion(self, other: TableRecord) -> bool:
-        return other.model == self._held.model and same_data(self._held.recorded, other.recorded)
 
     def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw a "profile" or the "influence" of the rows, for one `parameter`; or with no `kind`, both."""
@@ -101,7 +103,9 @@ class TableFit(Fit):
 
     def _notes(self) -> list[str]:
         if self._held.problem.unit == 1:
-            return [f"objective {self.loglik:.7f}"]
+            ratio = 1.0 if self._held.has_sandwich or not self._held.usable else self._held.information_ratio()
+            doubt = f"The scores' variance is {ratio:.2g} times the curvature. If this is no log-likelihood, give robust=True."
+            return [f"objective {self.loglik:.7f}", doubt * (not 1 / _DOUBTFUL < ratio < _DOUBTFUL)]
         return [
             f"objective {self.loglik:.9g}",
             "It is far from the scale of a log-likelihood, so its curvature alone gives no errors.",
@@ -151,17 +155,8 @@ class CoxFit(TableFit):
     def _terms_of(self, target: str) -> dict[str, str]:
         return {name: name.removeprefix("ph:") for name in self.params if target == "ph"}
 
-    def _shares_criterion(self, other: TableRecord) -> bool:
-        if not isinstance(other, CoxRecord) or not same_data(self._held.recorded, other.recorded):
-            return False
-        first, second = (each.terms.strata and each.terms.strata.labels for each in (self._held, other))
-        return (
-            first == second
-            and len({each.terms.strata and each.terms.strata.terms for each in (self._held, other)}) == 1
-        )
-
     def _saved_terms(self) -> dict[str, Any]:
-        return {"ph": self._held.terms.formula, "scale": self._held.scale}
+        return {"ph": self._held.terms.formula, "terms": self._held.names, "scale": self._held.scale}
 
     def _notes(self) -> list[str]:
         strata = self._held.terms.strata
@@ -229,4 +224,4 @@ def fitted_table(
             return record.with_estimate(estimate(record.problem, starts or [{}], search=False))
         if not search and not given and record.df:
             raise JaxhazError("search=False starts from `start`, so it needs one.")
-        return record.with_estimate(maximum(record, starts, search or not given))
+        return maximum(record, starts, search or not given)

@@ -15,13 +15,14 @@ from jaxhaz.cox.cox_record import CoxRecord
 from jaxhaz.cox.partial_likelihood import risk_sets, risk_sums
 from jaxhaz.data import columns
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.errors import DataError, JaxhazError, ModelError, listing, require_numbers
+from jaxhaz.errors import DataError, JaxhazError, ModelError, require_numbers
 
 
 class BreslowBaseline(NamedTuple):
-    """One stratum's failure times in order, and the log of the cumulative hazard at each, where x b is 0."""
+    """One stratum's failure times in order, and the log of the cumulative hazard's jump at each, where x b is 0."""
 
     time: np.ndarray
+    log_jumps: np.ndarray
     log_cumulative_hazard: np.ndarray
 
 
@@ -36,7 +37,7 @@ def baselines(record: CoxRecord) -> list[BreslowBaseline]:
     log_jumps = np.log(np.bincount(sets.first[sets.failed], weight[sets.failed]) / (survivors + failing)) - shift
     ends = np.searchsorted(sets.stratum, np.arange(1, table["stratum"].max() + 1))
     parts = zip(np.split(sets.time, ends), np.split(log_jumps, ends), strict=True)
-    return [BreslowBaseline(time[::-1], np.logaddexp.accumulate(own[::-1])) for time, own in parts]
+    return [BreslowBaseline(time[::-1], own[::-1], np.logaddexp.accumulate(own[::-1])) for time, own in parts]
 
 
 def _numbers(values: Any) -> np.ndarray:
@@ -76,13 +77,23 @@ class StepLife:
 
     def conditional_survival(self, t: Any, age: Any) -> np.ndarray:
         """The chance of surviving a further t, for a unit that has reached `age`."""
-        return np.exp(self.cumulative_hazard(age) - self.cumulative_hazard(_numbers(age) + _numbers(t)))
+        age = _numbers(age)
+        first, last = np.broadcast_arrays(
+            *(np.searchsorted(self.time, each, "right") for each in (age, age + _numbers(t)))
+        )
+        # The jumps are added up from the age onwards, since a difference of H would lose its digits.
+        log_rise = np.empty(first.shape)
+        for start in np.unique(first):
+            since = np.logaddexp.accumulate(np.append(-np.inf, self._baseline.log_jumps[start:]))
+            log_rise[first == start] = since[np.maximum(last[first == start] - start, 0)]
+        with np.errstate(over="ignore"):
+            return np.exp(-np.exp(log_rise + self._log_risk))
 
     def quantile(self, p: Any) -> np.ndarray:
         """The first failure time at which the cdf has reached p. It is infinite if the data end before that."""
         if np.any(((p := _numbers(p)) < 0) | (p > 1)):
             raise JaxhazError("A quantile's `p` lies between 0 and 1.")
-        return np.append(self.time, np.inf)[np.searchsorted(self.cdf(self.time), p)]
+        return np.where(p > 0, np.append(self.time, np.inf)[np.searchsorted(self.cdf(self.time), p)], 0.0)[()]
 
     def b_life(self, percent: Any = 10) -> np.ndarray:
         """The `quantile` at so many per cent."""
@@ -147,10 +158,6 @@ class StepPredictions(Sequence[StepLife]):
 def predictions(record: CoxRecord, found: Sequence[BreslowBaseline], rows: Any) -> StepPredictions:
     """The lives of new rows, from the record's `baselines`. With no rows, that of a unit whose terms are all 0."""
     design, strata = record.terms.design, record.terms.strata
-    if rows is None and strata is not None:
-        raise DataError(
-            f"Each stratum has its own baseline. Name one by giving `predict` a row with {listing(strata.variables)}."
-        )
     if rows is not None and design is None and strata is None:
         raise DataError("This fit has no covariates, so it cannot be evaluated at any.")
     table: Mapping[str, np.ndarray] = {} if rows is None else columns.rows_of_covariates(rows)

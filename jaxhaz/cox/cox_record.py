@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxhaz.cox.partial_likelihood import partial_likelihood
-from jaxhaz.data.columns import text_of
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, is_right_truncated
 from jaxhaz.data.weights import is_sampled, on_effective_scale
 from jaxhaz.domains import Domain, internal, real
-from jaxhaz.errors import DataError, unknown
+from jaxhaz.errors import DataError, listing, unknown
 from jaxhaz.estimation.findings import Finding
-from jaxhaz.models.model import changed, checked_values
+from jaxhaz.models.model import Model, changed, checked_values
 from jaxhaz.models.own_objective import COX
 from jaxhaz.regression.design import Design, design_of
-from jaxhaz.regression.matrices import FormulaValues
-from jaxhaz.regression.strata import without_strata
+from jaxhaz.regression.formula_parser import terms_of
+from jaxhaz.regression.matrices import FormulaValues, joined_label
 from jaxhaz.whole_table.criteria import Criterion
 from jaxhaz.whole_table.table_problem import TableProblem
 from jaxhaz.whole_table.table_record import TableRecord
@@ -39,8 +38,9 @@ class Strata:
         The number of each row's stratum.
     """
 
-    def __init__(self, terms: str, data: Lifetimes) -> None:
-        self.terms, self._values = terms, FormulaValues(terms, data.covariates, data.levels)
+    def __init__(self, factors: Sequence[str], data: Lifetimes) -> None:
+        self.factors, self.terms = tuple(factors), " + ".join(factors)
+        self._values = FormulaValues(self.terms, data.covariates, data.levels)
         self.variables, columns = self._values.variables, self._values.labels(data.covariates, data.weights())
         keys = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
         _, rows, codes = np.unique(keys, return_index=True, return_inverse=True, axis=0)
@@ -48,10 +48,12 @@ class Strata:
 
     @staticmethod
     def _in_words(columns: list[np.ndarray]) -> list[str]:
-        return [", ".join(map(text_of, row)) for row in zip(*(column.tolist() for column in columns), strict=True)]
+        return [joined_label(row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
     def codes_of(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """The number of each new row's stratum."""
+        if lacking := [name for name in self.variables if name not in columns]:
+            raise DataError(f"Each stratum has its own baseline, so a prediction needs a value for {listing(lacking)}.")
         numbers, labels = (
             {label: k for k, label in enumerate(self.labels)},
             self._in_words(self._values.labels(columns)),
@@ -63,35 +65,50 @@ class Strata:
 
 
 class CoxTerms(NamedTuple):
-    """The formula of `ph`, as the design of its coefficients and its strata. Either may be None."""
+    """The formula of `ph`, as the design of its coefficients and its strata. Either may be None.
+
+    A `strata()` stratifies wherever it stands. One that is crossed with a covariate stays in the design too, so that the
+    product is coded as R codes it. Its own coefficients are `absorbed` by the baselines.
+    """
 
     formula: str
     design: Design | None
     strata: Strata | None
+    absorbed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, data: Lifetimes, formula: str) -> CoxTerms:
-        rest, strata = without_strata(formula) if formula else ("", "")
-        return cls(formula, design_of(data, {"ph": rest} if rest else {}), Strata(strata, data) if strata else None)
+        terms = terms_of(formula) if formula else []
+        parts = [[factor.label for factor in term if factor.calls("strata")] for term in terms]
+        pure = [":".join(part) for part, term in zip(parts, terms, strict=True) if len(part) == len(term)]
+        crossed = [":".join(part) for part, term in zip(parts, terms, strict=True) if 0 < len(part) < len(term)]
+        rest = " + ".join([" - ".join([f"({formula})", *pure]) if pure else formula, *crossed])
+        design = design_of(data, {"ph": rest} if len(pure) < len(terms) else {})
+        labels = dict.fromkeys(label for part in parts for label in part)
+        owners = zip(design.names, design.encodings["ph"].terms, strict=True) if design else ()
+        absorbed = tuple(name for name, term in owners if term in crossed)
+        return cls(formula, design, Strata(list(labels), data) if labels else None, absorbed)
+
+    @property
+    def held(self) -> dict[str, float]:
+        """The coefficients that are never estimated or shown: an offset's is 1, and an absorbed one is 0."""
+        offsets = (_NO_TERM,) if self.design is None else self.design.offsets
+        return dict.fromkeys(offsets, 1.0) | dict.fromkeys(self.absorbed, 0.0)
 
     @property
     def domains(self) -> dict[str, Domain]:
-        """An offset is a coefficient that is held at 1, and not shown."""
-        if self.design is None:
-            return {_NO_TERM: internal}
-        return {name: internal if name in self.design.offsets else real for name in self.design.names}
-
-    @property
-    def offsets(self) -> dict[str, float]:
-        return {name: 1.0 for name, domain in self.domains.items() if domain.role}
+        return {
+            name: internal if name in self.held else real for name in (self.design.names if self.design else self.held)
+        }
 
     def on(self, data: Lifetimes) -> CoxTerms:
         """The terms of other data, coded as they were here. The strata are those data's own."""
-        design, strata = (
-            self.design and self.design.of_terms(data.covariates),
-            self.strata and Strata(self.strata.terms, data),
-        )
-        return CoxTerms(self.formula, design, strata)
+        design = self.design and self.design.of_terms(data.covariates)
+        return self._replace(design=design, strata=self.strata and Strata(self.strata.factors, data))
+
+    def x(self, rows: int) -> np.ndarray:
+        """The centred and scaled terms of so many rows."""
+        return np.zeros((rows, 1)) if self.design is None else self.design.x
 
     @property
     def scale(self) -> np.ndarray:
@@ -100,8 +117,7 @@ class CoxTerms(NamedTuple):
 
     def table(self, data: Lifetimes) -> dict[str, np.ndarray]:
         """The columns of the partial likelihood, for the data that the terms are of."""
-        zero, x = np.zeros(len(data)), np.zeros((len(data), 1)) if self.design is None else self.design.x
-        weight = data.weights()
+        zero, x, weight = np.zeros(len(data)), self.x(len(data)), data.weights()
         return {
             "time": data.lower,
             "event": data.event,
@@ -120,10 +136,12 @@ class CoxRecord(TableRecord):
     terms: CoxTerms = field(kw_only=True)
 
     kind: ClassVar[str] = "a Cox model"
-    advice: ClassVar[str] = (
-        'Its baseline is a step function with no errors. Use `predict`, or fit "royston_parmar" with the same terms.'
-    )
+    advice: ClassVar[str] = 'Its baseline is a step function with no errors. Fit "royston_parmar" with the same terms.'
     statistics: ClassVar[frozenset[str]] = TableRecord.statistics | {"predict", "distribution", "proportional_hazards"}
+
+    @property
+    def given_model(self) -> Model:
+        return COX
 
     @property
     def title(self) -> str:
@@ -137,6 +155,23 @@ class CoxRecord(TableRecord):
     @property
     def informative(self) -> np.ndarray:
         return self.data.event
+
+    def contains(self, other: TableRecord) -> bool:
+        """Whether the other is a Cox model with these strata, each of whose predictors this one can give too."""
+        if not isinstance(other, CoxRecord):
+            return False
+        if set(self.terms.strata.factors if self.terms.strata else ()) != set(
+            other.terms.strata.factors if other.terms.strata else ()
+        ):
+            return False
+        ours, theirs = self.terms.x(len(self.data)), other.terms.on(self.data).x(len(self.data))
+        free, spanning = other.problem.free, self.problem.free | np.isin(self.names, self.terms.absorbed)
+        held = theirs[:, ~free] @ other.theta[~free] - ours[:, ~spanning] @ self.theta[~spanning]
+        span, wanted = (
+            np.column_stack([np.ones(len(ours)), ours[:, spanning]]),
+            np.column_stack([held, theirs[:, free]]),
+        )
+        return np.allclose(span @ np.linalg.lstsq(span, wanted)[0], wanted, 0, 1e-7)
 
     def _weight_findings(self, points: np.ndarray) -> list[Finding]:
         """None: the number of failures that are tied at a time is the data's, whatever their weights."""
@@ -170,7 +205,7 @@ def unfitted_cox(recorded: Lifetimes, formula: str, fixed: Mapping[str, Any] | N
     require_exact_failures(recorded)
     data = on_effective_scale(recorded)
     terms = CoxTerms.of(data, formula)
-    domains, held = terms.domains, checked_values(terms.domains, fixed, COX.name) | terms.offsets
+    domains, held = terms.domains, checked_values(terms.domains, fixed, COX.name) | terms.held
     scaled = {name: held[name] * size for name, size in zip(domains, terms.scale, strict=True) if name in held}
     problem = TableProblem(criterion_of(terms, data), data.weights(), scaled, is_concave=True)
     given = recorded if is_sampled(recorded) else None

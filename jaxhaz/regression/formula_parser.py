@@ -66,6 +66,10 @@ def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
 def _combined(sign: str, left: list[Term], right: list[Term]) -> list[Term]:
     if sign == "-":
         gone = set(map(frozenset, right))
+        if any(factor.calls("offset") for term in gone - set(map(frozenset, left)) for factor in term):
+            raise SyntaxError(
+                "a minus removes a term, and there is no such offset to remove. To subtract x, add offset(-x)"
+            )
         return [term for term in left if frozenset(term) not in gone]
     if sign in ("/", "%in%"):
         outer, inner = (left, right) if sign == "/" else (right, left)

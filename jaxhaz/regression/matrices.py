@@ -103,6 +103,12 @@ def _arithmetic(name: str, args: list[Any]) -> np.ndarray:
     return result.astype(np.int64) if whole and np.all((np.abs(result) < 2**53) & (result % 1 == 0)) else result
 
 
+def joined_label(values: Sequence[Any]) -> str:
+    """One label for some columns' values. Among several, one that holds a comma is quoted, so that no two labels coincide."""
+    texts = list(map(text_of, values))
+    return ", ".join(repr(text) if ", " in text and len(texts) > 1 else text for text in texts)
+
+
 def _counts(weight: np.ndarray) -> np.ndarray:
     """How often each row is repeated when a transform learns."""
     return np.ceil(weight * min(1.0, _MOST_UNITS / weight.sum())).astype(int)
@@ -143,7 +149,7 @@ class FormulaValues:
             return from_formulaic(CONTRASTS[step.name])(*(self._setting(arg, given) for arg in step.args), **options)
         if step.kind == "categories" and step.name == "strata" and rest:
             columns = (_categories(each).values.tolist() for each in (first, *rest))
-            return _Labels(np.array([", ".join(map(text_of, row)) for row in zip(*columns, strict=True)], object))
+            return _Labels(np.array([joined_label(row) for row in zip(*columns, strict=True)], object))
         if step.kind == "categories":
             return _categories(first, *rest, **options)
         args = [arg.values if isinstance(arg, _Labels) else arg for arg in (first, *rest)]

@@ -61,7 +61,9 @@ def profile(ax: Any, record: Record, parameter: str | None = None, level: float 
     """One parameter's profile, with the cut-off of its interval."""
     require_level(level)
     free = [name for name in record.names if name not in record.fixed]
-    name = parameter or next(iter(free), "")
+    if not free:
+        raise JaxhazError("This fit estimates no parameter, so it has no profile.")
+    name = parameter or free[0]
     require_choice("parameter", name, free)
     record.require_whole("A profile")
     if not record.usable:

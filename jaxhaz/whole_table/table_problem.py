@@ -6,7 +6,7 @@ import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,9 @@ _COSTLY = 2**15
 _RUNS, _POINTS = 8, 32
 # A task of refits has so many chunks, whose Newton steps the host takes together.
 _CHUNKS = 16
+# A weight that adds nothing to any sum, and whose cube is still a float.
+_VANISHING = 1e-50
+_T = TypeVar("_T")
 
 # From some lanes' parameters with their slopes and bends in the chart, and the lanes' index, to the jets there.
 _Jets = Callable[[Array, Array, Array, Any], Jet]
@@ -51,6 +54,21 @@ def _maximised(jets: _Jets, origin: Origin, settings: Settings, xp: Namespace, *
 
     with np.errstate(all="ignore"):
         return runs.maximise(evaluate, origin, settings, xp, **options)
+
+
+def _in_the_limit(function: Callable[..., _T], weight: np.ndarray, *points: np.ndarray) -> _T:
+    """function(weight, *points), whose results have the lanes first. A lane that is not finite is tried again with no weight of 0.
+
+    As a paper prints it, a criterion has 0 log 0 wherever a replicate leaves out all of a risk set or a group. Its limit is meant.
+    """
+    found = function(weight, *points)
+    is_finite = np.isfinite(sum(each.reshape(len(each), -1).sum(1) for each in jax.tree.leaves(found)))
+    if not is_finite.all() and len(lanes := np.flatnonzero(~is_finite & ~weight.all(-1))):
+        own = weight[lanes] if weight.ndim > 1 else weight
+        again = function(np.where(own == 0, _VANISHING, own), *(each[lanes] for each in points))
+        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+            whole[lanes] = part
+    return found
 
 
 class TableProblem(Problem):
@@ -107,17 +125,24 @@ class TableProblem(Problem):
 
     def values(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count_step()
-        lanes = 1 if self.is_costly else _POINTS
-        values = in_lanes(functools.partial(self.criterion.values, self.weight), lanes, thetas) / self.unit
-        return values, np.zeros(len(thetas))
+
+        def at(weight: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+            return in_lanes(functools.partial(self.criterion.values, weight), 1 if self.is_costly else _POINTS, thetas)
+
+        return _in_the_limit(at, self.weight, thetas) / self.unit, np.zeros(len(thetas))
 
     def jets(self, lanes: int, theta: Any, slope: Any, bend: Any, weights: np.ndarray | None = None) -> Jet:
         """The criterion's jets in the problem's unit, so many lanes at a time. Each lane may have `weights` of its own."""
-        of_points = functools.partial(self.criterion.jets, self.moving)
-        if weights is None:
-            found = in_lanes(functools.partial(of_points, self.weight), lanes, theta, slope, bend)
-        else:
-            found = in_lanes(of_points, lanes, weights, theta, slope, bend)
+
+        def at(weight: np.ndarray, *point: np.ndarray) -> Jet:
+            jets = functools.partial(self.criterion.jets, self.moving)
+            return (
+                in_lanes(jets, lanes, weight, *point)
+                if weight.ndim > 1
+                else in_lanes(functools.partial(jets, weight), lanes, *point)
+            )
+
+        found = _in_the_limit(at, self.weight if weights is None else weights, theta, slope, bend)
         return Jet(*(part / self.unit for part in found))
 
     def _own_jets(self, theta: Array, slope: Array, bend: Array, lanes: Any = None) -> Jet:
@@ -160,8 +185,12 @@ class TableProblem(Problem):
 
     def weight_slopes(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's share (rows,) of the value for a unit of its weight, and its score (rows, p)."""
-        shares, scores = self.criterion.weight_slopes(self.weight, theta)
-        return np.asarray(shares) / self.unit, np.asarray(scores) / self.unit
+
+        def at(weight: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, ...]:
+            return tuple(np.array(each)[None] for each in self.criterion.weight_slopes(weight, thetas[0]))
+
+        shares, scores = _in_the_limit(at, self.weight, theta[None])
+        return shares[0] / self.unit, scores[0] / self.unit
 
 
 class TableStarts(Starts):

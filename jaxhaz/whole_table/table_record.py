@@ -14,7 +14,7 @@ from jaxhaz.core.choosing import Estimate, estimate
 from jaxhaz.core.exploring import Search
 from jaxhaz.data.lifetimes import TABLE, Lifetimes, kind_of_weights
 from jaxhaz.data.units import group_codes
-from jaxhaz.data.weights import is_sampled, on_effective_scale
+from jaxhaz.data.weights import is_sampled, on_effective_scale, squared_weights
 from jaxhaz.domains import Domain, magnitudes
 from jaxhaz.estimation.differences_check import against_differences, comparison_points
 from jaxhaz.estimation.findings import Check, Finding
@@ -29,6 +29,8 @@ from jaxhaz.whole_table.table_problem import TableProblem
 # For a log-likelihood the variance of the scores equals the curvature. A criterion in which they differ by more than this
 # factor is not one, and is put on that scale for the search. A ratio from fewer rows than this for each parameter shows nothing.
 _OFF_SCALE, _FEWEST_ROWS = 100.0, 4
+# So many units are tried for one criterion.
+_MOST_UNITS = 4
 # In units of log-likelihood. No comparison of models could feel less.
 _ROUNDING = 1e-6
 
@@ -129,6 +131,24 @@ class TableRecord(Record):
         result = self.changed(maximised=found.problem, **answer)
         return result.changed(loglik=result.value_at(found.theta) / self.weight_unit)
 
+    def information_ratio(self) -> float:
+        """The scores' variance over the curvature, which is 1 for a log-likelihood; the median over the parameters.
+
+        It is 1 too if the rows are too few to tell.
+        """
+        problem, squares = self.problem, squared_weights(self.data)
+        if np.minimum(problem.weight, _FEWEST_ROWS).sum() < _FEWEST_ROWS * (self.df + 1):
+            return 1.0
+        with np.errstate(all="ignore"):
+            scores = np.where(squares[:, None] > 0, self.weight_slopes() * problem.slopes(self.theta), 0.0)
+            ratios = (squares @ scores**2 / np.abs(np.diagonal(problem.jet(self.theta).hessian)))[problem.free]
+        ratios = ratios[(ratios > 0) & (ratios < np.inf)]
+        return float(np.median(ratios)) if len(ratios) else 1.0
+
+    def contains(self, other: TableRecord) -> bool:
+        """Whether another fit to the same data is of a special case of this one's model."""
+        return other.model == self.model and self.fixed.items() <= other.fixed.items()
+
     def pieces(self, cluster: str | None) -> Pieces:
         """Rows stay in their order, which a criterion may read. Pieces are numbered by their contents, which no order changes."""
         data, criterion, weight = self.data, self.problem.criterion, self.data.weights()
@@ -192,32 +212,25 @@ def unfitted(model: Objective, recorded: Lifetimes, fixed: Mapping[str, float]) 
     return TableRecord(model, data, given, fixed, problem, np.ones(len(model.domains)))
 
 
-def _information_ratio(found: Estimate[TableProblem], squares: np.ndarray) -> float:
-    """The scores' variance over the curvature, which is 1 for a log-likelihood; the median over the parameters.
-
-    `squares` are what each row's squared score counts for.
-    """
-    problem, theta = found.problem, found.theta
-    scores = np.where(squares[:, None] > 0, problem.weight_slopes(theta)[1] * problem.slopes(theta), 0.0)
-    ratios = (squares @ scores**2 / np.abs(np.diagonal(problem.jet(theta).hessian)))[problem.free]
-    ratios = ratios[(ratios > 0) & (ratios < np.inf)]
-    return float(np.median(ratios)) if len(ratios) else 1.0
-
-
-def maximum(record: TableRecord, starts: Sequence[Mapping[str, float]], search: bool) -> Estimate[TableProblem]:
-    """The search's tolerances are in log-likelihood, so a criterion in another unit is searched again in that unit."""
-    first = found = estimate(record.problem, starts, search)
-    weight = record.problem.weight
-    if np.minimum(weight, _FEWEST_ROWS).sum() < _FEWEST_ROWS * (record.df + 1) or not record.df:
-        return first
-    for _ in range(4):
-        ratio = _information_ratio(found, weight ** (2 if is_sampled(record.data) else 1))
-        if 1 / _OFF_SCALE < ratio < _OFF_SCALE:
+def maximum(record: TableRecord, starts: Sequence[Mapping[str, float]], search: bool) -> TableRecord:
+    """The record with its answer. The search's tolerances are in log-likelihood, so a criterion in another unit is searched again."""
+    first = found = record.with_estimate(estimate(record.problem, starts, search))
+    for _ in range(_MOST_UNITS):
+        ratio = found.information_ratio()
+        if 1 / _OFF_SCALE < ratio < _OFF_SCALE and not (found is first and ratio != 1 and _is_a_mean(first)):
             is_settled = first.status in ("converged", "unbounded") and found.status != "converged"
             return first if is_settled else found
         known = dict(zip(record.names, found.theta.tolist(), strict=True))
-        found = estimate(found.problem.with_unit(found.problem.unit * ratio), [*starts, *[known] * search], search)
+        rescaled = found.problem.with_unit(found.problem.unit * ratio)
+        found = record.with_estimate(estimate(rescaled, [*starts, *[known] * search], search))
     return first  # The scores vanish faster than the curvature, as they do on the way to a limit.
+
+
+def _is_a_mean(record: TableRecord) -> bool:
+    """Whether twice the data would leave the curvature as it is. A log-likelihood's would double."""
+    problem = record.problem
+    once, twice = (problem.with_weight(k * problem.weight).jet(record.theta).hessian for k in (1, 2))
+    return np.allclose(once, twice, 1e-6, 0)
 
 
 def with_steps(problem: TableProblem) -> TableProblem:

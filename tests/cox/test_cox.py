@@ -95,6 +95,33 @@ def test_the_breast_cancer_trial_matches_the_reference():
         assert fit.proportional_hazards(None if term == "GLOBAL" else term).statistic == pytest.approx(statistic)
 
 
+@pytest.mark.slow
+def test_strata_inside_a_product_stratify_too():
+    fit, right = jh.fit("cox", lifetimes(), ph="x:strata(s) + g * strata(centre < 7)"), BY_COXPH["crossed"]
+    assert (fit.status, [fit.loglik]) == ("converged", pytest.approx(right["loglik"], rel=1e-10))
+    assert sorted(fit.params.values()) == pytest.approx(sorted(right["params"]), rel=1e-6)
+    assert fit.proportional_hazards().statistic == pytest.approx(right["zph"][-1])
+    by_two = lifetimes(
+        ROWS.assign(a=np.where(ROWS.s == "west", "x, y", "x"), b=np.where(ROWS.s == "west", "z", "y, z"))
+    )
+    by_one = jh.fit("cox", by_two, ph="x + strata(s == 'west')").loglik
+    for terms in ("strata(a, b)", "strata(a):strata(b)"):
+        assert jh.fit("cox", by_two, ph=f"x + {terms}").loglik == pytest.approx(by_one)
+
+
+@pytest.mark.slow
+def test_survival_from_an_age_keeps_its_digits_after_a_huge_hazard():
+    rng = np.random.default_rng(0)
+    year, z = rng.integers(10, size=400), rng.normal(size=400)
+    life = rng.exponential(np.exp(-z))
+    chances = []
+    for drift in (0, 10):  # No two years share a risk set, so the drift goes into the baseline.
+        data = jh.Lifetimes(year + np.minimum(life, 0.999), life < 0.999, year, covariates={"x": z + drift * year})
+        chances.append(jh.fit("cox", data, ph="x").predict({"x": 5 * drift}).conditional_survival([0, 0.5], 5.0))
+    assert chances[1] == pytest.approx(chances[0])
+    assert chances[0][0] == pytest.approx([1, np.exp(-0.5)], abs=0.15)
+
+
 def test_a_term_of_several_columns_is_tested_whole():
     fit = fitted("ties")
     assert (fit.proportional_hazards("g").df, fit.proportional_hazards().df) == (2, 3)
@@ -243,6 +270,14 @@ def test_nested_cox_models_are_tested_and_a_coefficient_can_be_held():
     assert (test.statistic, test.df) == (pytest.approx(2 * (full.loglik - plain([0, 0, 0]))), 3)
     with pytest.raises(ValueError, match="same strata"):
         fitted("strata").likelihood_ratio(jh.fit("cox", lifetimes(), ph="x"))
+    assert (
+        full.likelihood_ratio(held).df
+        == full.likelihood_ratio(jh.fit("cox", lifetimes(), ph="x + I(g == 'a')")).df
+        == 1
+    )
+    for terms in ("o", "x + offset(o)"):
+        with pytest.raises(ValueError, match="nested"):
+            full.likelihood_ratio(jh.fit("cox", lifetimes(), ph=terms))
 
 
 def test_its_likelihood_is_never_ranked_with_full_ones():
@@ -265,6 +300,7 @@ def test_its_likelihood_is_never_ranked_with_full_ones():
         (lambda: jh.fit("cox", lifetimes(), ph="x", penalty=lambda p: 0.0), "`penalty`"),
         (lambda: jh.fit("cox", jh.Lifetimes.intervals([1, 2], [2, 3])), "intervals"),
         (lambda: jh.fit("cox", jh.Lifetimes([1, 2], limit=[5, 5])), "right truncation"),
+        (lambda: jh.fit("cox", lifetimes(), ph="x - offset(o)"), "no such offset"),
         (lambda: jh.fit("cox", [1, 2], [0, 0]), "no failures"),
         (lambda: jh.fit("cox", lifetimes(ROWS.assign(s=ROWS.s.where(ROWS.id != 3))), ph="strata(s)"), "`s` is missing"),
         (lambda: jh.posterior("cox", lifetimes(), "log_flat", ph="x"), "Cox model"),

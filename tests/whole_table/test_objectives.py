@@ -73,6 +73,29 @@ def test_the_bootstrap_spreads_as_a_plain_one_does():
 
 
 @pytest.mark.slow
+def test_a_replicate_that_empties_a_risk_set_takes_the_limit_of_0_log_0():
+    @jh.objective(b=jh.real)
+    def breslow(data, weight, b):
+        at_risk = (data["time"] >= data["time"][:, None]) @ (weight * jnp.exp(b * data["x"]))
+        return weight * data["event"] @ (b * data["x"] - jnp.log(at_risk))
+
+    data = jh.Lifetimes(np.exp(RESIDUALS - X[:, 1]), covariates={"x": X[:, 1]})
+    own, cox = jh.fit(breslow, data, cluster="x"), jh.fit("cox", data, ph="x", cluster="x")
+    assert own.bootstrap(200, seed=0).params["b"] == pytest.approx(cox.bootstrap(200, seed=0).params["ph:x"], rel=1e-6)
+    but_last = data.weighted(data.lower < data.lower.max())
+    own, cox = jh.fit(breslow, but_last, robust=True), jh.fit("cox", but_last, ph="x", robust=True)
+    assert (own.params["b"], own.se["b"]) == pytest.approx((cox.params["ph:x"], cox.se["ph:x"]))
+
+
+@pytest.mark.slow
+def test_a_mean_gets_the_sandwich_and_a_summary_doubts_a_sum_of_squares():
+    mean = jh.objective(m=jh.real)(lambda d, w, m: -jnp.average((d["y"] - m) ** 2 / 2, weights=w))
+    assert jh.fit(mean, {"y": RESIDUALS[:30]}).se["m"] == pytest.approx(RESIDUALS[:30].std() / 30**0.5)
+    assert "robust=True" in str(jh.fit(least_squares, TABLE))
+    assert "robust=True" not in str(fitted())
+
+
+@pytest.mark.slow
 def test_counts_are_repeated_rows_in_any_order():
     counts = np.arange(80) % 4
     rows = np.random.default_rng(0).permutation(np.repeat(np.arange(80), counts))

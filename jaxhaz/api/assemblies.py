@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from jaxhaz._numerics.arrays import Scalar
 from jaxhaz.distributions import systems
-from jaxhaz.distributions.discrete_lives import Discrete, as_seen, first_is_less
+from jaxhaz.distributions.discrete_lives import Discrete, first_is_less
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_count
 
@@ -33,7 +33,7 @@ def k_out_of_n(k: int, *parts: Distribution) -> Distribution:
     if require_count("k", k) > len(parts):
         raise JaxhazError(f"`k` is {k}, but the system has only {len(parts)} parts.")
     system = Distribution._system(lives, len(parts) - int(k) + 1)
-    return as_seen(system, isinstance(parts[0], Discrete))
+    return Discrete._of(system) if isinstance(parts[0], Discrete) else system
 
 
 def series(*parts: Distribution) -> Distribution:

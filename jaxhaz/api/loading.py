@@ -17,7 +17,6 @@ from jaxhaz.api.saving import FORMAT, VERSION
 from jaxhaz.api.table_fits import fit_of, unfitted_record
 from jaxhaz.core.verdicts import STATUSES, STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, as_histories, replaced
-from jaxhaz.data.periods import in_periods
 from jaxhaz.data.plans import Plan
 from jaxhaz.data.states import STAYS, VISITS, Observation
 from jaxhaz.data.units import group_codes
@@ -250,7 +249,7 @@ def _table_record(document: Mapping[str, Any], model: Model) -> TableRecord:
 
 def _record(document: Mapping[str, Any], model: Model, structures: tuple, penalty: Any, method: Any) -> GraphRecord:
     regression = document["regression"]
-    data = in_periods(_data(document["data"])) if model.discrete else _data(document["data"])
+    data = model.recording.prepared(_data(document["data"]))
     given_data, data = (data, on_effective_scale(data)) if "effective_loglik" in document else (None, data)
     given, setup = model, _setup(document, structures)._replace(penalties=penalties_of(penalty))
     notes = {name: each is True for name, each in regression["migrated"].items()} if regression else {}

@@ -17,7 +17,6 @@ from jaxhaz.appraisal import scores
 from jaxhaz.appraisal.cross_validation import cross_validation
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
-from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.domains import in_plain_units
 from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice, warn
@@ -207,7 +206,9 @@ class Fit(Tabular):
         rows = record.rows_at(None)  # It refuses a model that has covariates of its own.
         if record.needs_population:
             return record.subject(record.theta, None if rows is None else rows[0])
-        return as_seen(Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family))
+        return record.family.seen(
+            Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family)
+        )
 
     @_statistic
     def predict(self, rows: Any = None, *, frailty: Any = None, params: Any = None) -> Predictions:
@@ -498,9 +499,9 @@ class Fit(Tabular):
             `level`, `simultaneous` and `at` as in `band`; `by` for a curve and its data at each level of a column; `paper`,
             "weibull", "lognormal" or "loglogistic", for a probability plot; `parameter` for a profile or the influence.
         """
-        from jaxhaz.report.plot_kinds import plot
+        from jaxhaz.report.views import view_of
 
-        return plot(self._record, kind, ax, **options)
+        return view_of(self._record).plot(kind, ax, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""

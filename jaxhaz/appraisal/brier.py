@@ -13,13 +13,13 @@ from jaxhaz.errors import DataError
 
 @dataclass(frozen=True)
 class Outcomes:
-    """When each unit entered and left, whether it failed, and its weight. In `discrete` time, an end is that of a period."""
+    """When each unit entered and left, whether it failed, and its weight. In discrete time an end is that of a `period`, whose length is otherwise 0."""
 
     entry: np.ndarray
     end: np.ndarray
     failed: np.ndarray
     weight: np.ndarray
-    discrete: bool
+    period: float
 
     @functools.cached_property
     def _cohorts(self) -> list[np.ndarray]:
@@ -40,7 +40,7 @@ class Outcomes:
         """
         entry, end, failed, weight = (each[rows] for each in (self.entry, self.end, self.failed, self.weight))
         # A unit that is suspended just at the time is known to have outlived it only if no later one could show that.
-        lost = ~failed & ((end < time) | ((end == time) & (not self.discrete) & (time < end.max())))
+        lost = ~failed & ((end < time) | ((end + self.period == time) & (time < end.max())))
         stops, place = np.unique(end[lost], return_inverse=True)
 
         def from_then(ages: np.ndarray, side: str) -> np.ndarray:
@@ -69,7 +69,7 @@ class Outcomes:
                 weight[rows] = self._weights(rows, time)
         if not weight.any():
             raise DataError(
-                f"No unit is followed at {time - self.discrete:g}, so nothing shows who survives it. The first enters at "
-                f"{self.entry.min():g}, and the last leaves at {self.end.max() - self.discrete:g}."
+                f"No unit is followed at {time - self.period:g}, so nothing shows who survives it. The first enters at "
+                f"{self.entry.min():g}, and the last leaves at {self.end.max() - self.period:g}."
             )
         return float(np.average(((self.failed & (self.end <= time)) - chance) ** 2, weights=weight))

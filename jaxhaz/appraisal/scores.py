@@ -116,16 +116,16 @@ class Score(Tabular):
         Under late entry it is over the units that have entered by t, and each one's chance is given that it lived to enter.
         """
         self._require("brier")
-        rows, t, discrete = self._rows, require_numbers("`t`", t), self._folds[0][0].family.discrete
+        rows, t, recording = self._rows, require_numbers("`t`", t), self._folds[0][0].family.recording
         if not np.all((t >= 0) & (t < np.inf)):
             raise JaxhazError("The times of a Brier score must be finite and at least 0.")
         if any(pieces.rows.rank is not None and pieces.rows.rank.any() for _, pieces in self._folds):
             raise DataError("`brier` needs one row for each unit, with no gap in its observation. Use `loglik`.")
         failed = rows.upper < np.inf
-        outcomes = Outcomes(rows.entry, np.where(failed, rows.upper, rows.lower), failed, rows.weight, discrete)
+        outcomes = Outcomes(rows.entry, np.where(failed, rows.upper, rows.lower), failed, rows.weight, recording.period)
         before = np.where(rows.entry > 0, self._spent(rows.entry[:, None])[:, 0], 0.0) if rows.entry.any() else 0.0
         found = []
-        for time in np.floor(t.ravel()) + 1 if discrete else t.ravel():
+        for time in recording.reached(t.ravel()):
             with np.errstate(invalid="ignore"):
                 rise = np.nan_to_num(self._spent(np.array([time]))[:, 0] - before, nan=np.inf, posinf=np.inf)
             found.append(outcomes.squared_error(time, -np.expm1(-np.maximum(rise, 0.0))))

@@ -78,11 +78,8 @@ def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
     if isinstance(result, CoxFit) and at is None and not options.b_lives:
         return _cox_answers(result, options)
     record, tables, level = result._record, {}, options.level
-    if record.family.space and not options.b_lives:
-        if not result.optima:
-            return {}
-        seen = result.prevalence(options.times)._table()
-        return {"prevalence": seen, **answers.occupancies(record, at, level, options.times)}
+    if (space := record.family.ending.space) and not options.b_lives:
+        return answers.of_states(record, space, at, level, options.times) if result.optima else {}
     if at is not None or not result.events or options.b_lives:
         method = options.ci if result.optima else "wald"
         tables["lives"] = result.b_lives(options.b_lives or B_LIVES, level, at=at, method=method)._table()
@@ -98,10 +95,8 @@ def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
             warn(str(error))
     if record.setup.varying and result.optima:
         tables["proportional_hazards"] = result.proportional_hazards()._table()
-    if record.family.causes and result.optima:
-        tables["incidence"] = answers.incidences(record, at, level)
-    if record.family.repair and result.optima:
-        tables["expected_failures"] = answers.expected_failures(record, at, level)
+    if result.optima:
+        tables |= {answer.key: answer.make(record, at, level) for answer in answers.further(record)}
     return tables
 
 

@@ -214,11 +214,12 @@ class Comparison(Tabular, Sequence[Ranked]):
 
     def plot(self, kind: str | None = None, ax: Any = None, *, top: int = 5) -> Any:
         """The `top` fits over the data: "survival", "hazard", "density" or "probability", or with no `kind` all four."""
-        from jaxhaz.report.plot_kinds import overlay
+        from jaxhaz.report.views import view_of
 
         self.best  # noqa: B018  It raises if there is no fit to draw.
         ranked = [(e.label, e.fit._record) for e in self.entries if e.fit and e.rank]
-        return overlay(dict(ranked[: require_count("top", top)]), kind, ax)
+        rivals = dict(ranked[: require_count("top", top)])
+        return view_of(next(iter(rivals.values()))).overlay(rivals, kind, ax)
 
     def _table(self) -> Table:
         mixed = len({entry.kind for entry in self.entries if entry.rank}) > 1

@@ -8,6 +8,7 @@ from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, constant
 from jaxhaz.distributions.curves import Curves, log_of_small
 from jaxhaz.distributions.definitions import Competing, Definition
+from jaxhaz.distributions.endings import LabelledCauses
 from jaxhaz.distributions.family import Family
 
 # A component this far behind in log survival adds nothing, and its own derivatives may have overflowed.
@@ -56,10 +57,10 @@ def added(parts: Sequence[Family]) -> Family:
     return together(parts, curves, definition, ops.least).changed(plain=all(part.plain for part in parts))
 
 
-def labelled(parts: Sequence[tuple[str, Family]]) -> Family:
+def labelled(parts: Sequence[tuple[str, Family]], unknown: str | None = None) -> Family:
     """As `added`, for causes of failure that are told apart, so that none may have a negative hazard."""
     family = added([part for _, part in parts])
     hazard = family.curves.hazard
     for own in (part.curves.hazard for _, part in parts):
         hazard = hazard if own.sign else ops.where(own < 0, own, hazard)
-    return family.changed(curves=family.curves._replace(hazard=hazard), causes=tuple(parts))
+    return family.changed(curves=family.curves._replace(hazard=hazard), ending=LabelledCauses(tuple(parts), unknown))

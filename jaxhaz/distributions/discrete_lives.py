@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhaz._numerics.arrays import Scalar, is_traced
+from jaxhaz.data.lifetimes import Lifetimes, replaced
+from jaxhaz.data.periods import as_recorded, in_periods
 from jaxhaz.distributions import moments
 from jaxhaz.distributions.distribution import Distribution
-from jaxhaz.distributions.state_lives import with_states
+from jaxhaz.distributions.recording import Recording
 from jaxhaz.errors import JaxhazError, ModelError, require_numbers
 
 # Sums take this many terms. Further out a term changes so slowly that the midpoint rule's integral is good to 1e-10.
@@ -201,13 +203,30 @@ def rounded_limits(limits: np.ndarray, smooth: np.ndarray, centre: np.ndarray) -
     )
 
 
-def as_seen(life: Distribution, discrete: bool | None = None) -> Distribution:
-    """The distribution of what is recorded: the life; its floor, if its model is discrete; or a path through states."""
-    if life._family.space:
-        return with_states(life)
-    if life._family.discrete if discrete is None else discrete:
+@dataclass(frozen=True)
+class WholePeriods(Recording):
+    """Lives of which only the floor is recorded: y stands for a failure in (y, y + 1]."""
+
+    discrete: ClassVar[bool] = True
+    period: ClassVar[float] = 1.0
+
+    def prepared(self, data: Lifetimes) -> Lifetimes:
+        return in_periods(data)
+
+    def given_back(self, data: Lifetimes) -> Lifetimes:
+        return as_recorded(replaced(data, _in_periods=True))
+
+    def seen(self, life: Distribution) -> Discrete:
         return Discrete._of(life)
-    return life
+
+    def recorded(self, age: Any) -> Any:
+        return np.floor(age)
+
+    def reached(self, time: Any) -> Any:
+        return np.floor(time) + 1
+
+    def kind_of_likelihood(self, continuous: str) -> str:
+        return "discrete"
 
 
 def first_is_less(first: Discrete, second: Discrete) -> float:
@@ -216,5 +235,5 @@ def first_is_less(first: Discrete, second: Discrete) -> float:
 
 
 jax.tree_util.register_pytree_node(
-    Discrete, lambda life: ((life.continuous,), None), lambda _, parts: cast(Discrete, as_seen(parts[0], True))
+    Discrete, lambda life: ((life.continuous,), None), lambda _, parts: Discrete._of(parts[0])
 )

@@ -19,10 +19,10 @@ from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar, is_traced
 from jaxhaz._numerics.seeds import Seed, uniform_draws
 from jaxhaz.choices import REPAIRS
-from jaxhaz.data.columns import text_of
 from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, systems, tails, transforms
 from jaxhaz.distributions.accuracy import UnconfirmedError, hold, is_holding
 from jaxhaz.distributions.competing_hazards import labelled
+from jaxhaz.distributions.endings import SINGLE_FAILURE
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.rereading import reread
@@ -32,8 +32,7 @@ from jaxhaz.distributions.validation import broken_claim
 from jaxhaz.domains import Domain, internal
 from jaxhaz.errors import MOST_DRAWS, JaxhazError, ModelError, require_choice, require_count, require_numbers
 from jaxhaz.parameter_trees import Shaped, arguments_of, packed, unpacked
-from jaxhaz.processes.intensity import Baseline, Intensity, Row
-from jaxhaz.processes.transitions import Transitions
+from jaxhaz.processes.intensity import Intensity, Row
 from jaxhaz.processes.virtual_age import RESTORED
 
 # Times are taken this many at once, which keeps the work in the cache.
@@ -182,7 +181,7 @@ class Distribution:
 
     def _new_units(self, n: int, rng: np.random.Generator) -> tuple[Intensity, Row, dict[str, np.ndarray]]:
         """For simulating labelled causes: their intensity, the units' rows, and the values of any latent variables."""
-        return Transitions(tuple(map(Baseline, range(len(self._family.causes))))), Row(np, self._values, {}, {}), {}
+        return self._family.ending.intensity, Row(np, self._values, {}, {}), {}
 
     def _xp(self, *values: Any) -> Namespace:
         return jnp if self._is_traced(values) else np
@@ -337,11 +336,7 @@ class Distribution:
         return self._each(evaluation.shares_at, t)
 
     def _cause(self, label: Any) -> int:
-        labels = [name for name, _ in self._family.causes]
-        if not labels:
-            raise ModelError(f"{self.model.name} has no labelled causes. Make a model that has with jh.causes.")
-        require_choice("cause", text_of(label), labels)
-        return labels.index(text_of(label))
+        return self._family.ending.number_of(label, self.model.name)
 
     def incidence(self, t: ArrayLike, label: Any) -> np.ndarray:
         """For labelled causes: the chance of failing from that one by t, while the others act too."""
@@ -356,7 +351,7 @@ class Distribution:
     def without(self, *labels: Any) -> Distribution:
         """For labelled causes: the life if those were removed, and the others' hazards stayed as they are."""
         gone = {self._cause(label) for label in labels}
-        if not (kept := [pair for i, pair in enumerate(self._family.causes) if i not in gone]):
+        if not (kept := self._family.ending.without(gone)):
             raise ModelError("With every cause removed no unit would fail. Keep at least one.")
         own = {name: getattr(self._family, name) for name in ("name", "domains", "structural", "repair", "atom")}
         return dataclasses.replace(self, _family=labelled(kept).changed(**own))
@@ -474,7 +469,7 @@ class Distribution:
             quantile=None,
             support=(),
             shares=(),
-            causes=(),
+            ending=SINGLE_FAILURE,
             claims=(),
             repair="",
         )

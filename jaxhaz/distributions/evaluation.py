@@ -106,7 +106,7 @@ class Evaluator:
         """The density of failing from one cause, up to the times t."""
         resolve, curves = self.integrals_over(t, NO_SURVIVORS)[0], self.family.curves
         log_rate, spent = (
-            self.function(n, TIME, resolve) for n in (self.family.causes[cause][1].curves.log_hazard, curves.cumulative)
+            self.function(n, TIME, resolve) for n in (self.family.part(cause).curves.log_hazard, curves.cumulative)
         )
 
         def density(t: Array) -> Array:
@@ -117,7 +117,7 @@ class Evaluator:
 
     def branches(self, t: Array, with_cumulatives: bool) -> Callable[[int], Iterable[Branches]]:
         """Up to the times t: a function from the most members that may come at once to the groups of them."""
-        xp, parts = self.xp, [part.curves for _, part in self.family.causes]
+        xp, parts = self.xp, [part.curves for part in self.family.ending.parts]
         needs_rule = with_cumulatives or program(*(each.hazard for each in parts)).integrals
         resolve = self.integrals_over(t)[0] if needs_rule else None
 

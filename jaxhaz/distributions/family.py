@@ -28,8 +28,9 @@ from jaxhaz._compiler.programs import program
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Renamed
+from jaxhaz.distributions.endings import SINGLE_FAILURE, Ending
+from jaxhaz.distributions.recording import CONTINUOUS, Recording
 from jaxhaz.domains import Domain
-from jaxhaz.processes.state_space import StateSpace
 
 # A function whose arrays have more entries than this between them takes longer to run than to call.
 _LONG_ARRAYS = 500
@@ -104,8 +105,7 @@ class Family(Portable):
     quantile: Node | None = None
     shares: tuple[tuple[Node, Family], ...] = ()  # A mixture's weighted parts.
     claims: tuple[Claim, ...] = ()
-    causes: tuple[tuple[str, Family], ...] = ()  # The labelled parts whose hazards add up to this one.
-    unknown: str | None = None  # The label of a failure whose cause is not known.
+    ending: Ending[Family] = SINGLE_FAILURE  # What can end a row, with the family of each cause.
     repair: str = ""  # The default of `expected_failures`.
     structural: tuple[str, ...] = ()  # The parameters that a structure has added, which show in no hazard.
     points: int = 0  # The nodes of a fixed rule that stands in for the integrals of the hazard, if one does.
@@ -115,8 +115,7 @@ class Family(Portable):
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
     atom: bool = False
-    discrete: bool = False  # Only the floor of a life is recorded.
-    space: StateSpace | None = None  # If its causes are moves between states.
+    recording: Recording = CONTINUOUS
     start: StartRule = no_starts
 
     @functools.cached_property
@@ -124,7 +123,7 @@ class Family(Portable):
         groups = (self.curves, self.kinks, self.support, self.valid, [self.quantile])
         serials = tuple(tuple(None if node is None else node.serial for node in group) for group in groups)
         parts = tuple((weight.serial, part) for weight, part in self.shares)
-        observed = (self.causes, self.unknown, self.repair, self.structural, self.points, self.level, self.space)
+        observed = (self.ending, self.repair, self.structural, self.points, self.level)
         return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom, observed
 
     @functools.cached_property
@@ -142,8 +141,17 @@ class Family(Portable):
         return tuple(self.domains)
 
     def part(self, cause: int | None) -> Family:
-        """That of one of its causes, or else itself."""
-        return self.causes[cause][1] if self.causes and cause is not None else self
+        """The family of one of its causes, or else itself."""
+        return self if cause is None else self.ending.part(cause, self)
+
+    def seen(self, life: Any) -> Any:
+        """From a continuous life, the distribution of what is recorded: that life, its floor, or a path through states."""
+        return self.ending.seen(life, self.recording)
+
+    @property
+    def has_histories(self) -> bool:
+        """Whether a unit goes on after an event, because it is repaired or has only changed its state."""
+        return bool(self.repair or self.ending.space)
 
     @functools.cached_property
     def integrals(self) -> tuple[Node, ...]:
@@ -229,5 +237,5 @@ class Family(Portable):
                 for form, value, support, tails in self.claims
             ),
             shares=tuple((change([weight])[0], part.mapped(change, redefine)) for weight, part in self.shares),
-            causes=tuple((label, part.mapped(change, redefine)) for label, part in self.causes),
+            ending=self.ending.mapped(lambda part: part.mapped(change, redefine)),
         )

@@ -147,10 +147,9 @@ def _renewal(space: StateSpace, branches: Branches, edges: Array, _: Array, pass
     return xp.stack([reached(i, values)[:, count:] for i in range(size)], 2)
 
 
-def _by_member(source: Evaluator, t: Array, since: Array) -> Iterator[tuple[Array, Array]]:
+def _by_member(space: StateSpace, source: Evaluator, t: Array, since: Array) -> Iterator[tuple[Array, Array]]:
     """For each group of the source's members: their shares, and (members, times, states, 2 states)."""
-    xp, space = source.xp, source.family.space
-    assert space is not None
+    xp = source.xp
     solver, passed, size = _forward if space.clock == "forward" else _renewal, t - since, len(space.states)
     origin, span = since * (solver is _forward), xp.where(passed.max() > 0, passed.max(), 1.0)
     units, at_once = xp.concatenate([xp.ones(size), xp.full(size, span)]), np.eye(size, 2 * size)
@@ -186,30 +185,32 @@ def _by_member(source: Evaluator, t: Array, since: Array) -> Iterator[tuple[Arra
         yield branches.shares, xp.where((passed > 0)[:, None, None], xp.maximum(refined(branches), 0.0), at_once)
 
 
-def occupancy(source: Evaluator, t: Array, since: Array) -> Array:
+def occupancy(space: StateSpace, source: Evaluator, t: Array, since: Array) -> Array:
     """(times, states, 2 states): the chances beside the lengths of stay. Traced, it is NaN where its rule does not hold."""
-    return functools.reduce(operator.add, (source.xp.tensordot(*each, 1) for each in _by_member(source, t, since)))
+    return functools.reduce(
+        operator.add, (source.xp.tensordot(*each, 1) for each in _by_member(space, source, t, since))
+    )
 
 
-def occupancy_of_mixture(source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:
+def occupancy_of_mixture(space: StateSpace, source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:
     """As `occupancy`, where the members are units that differ, and all of them were in the initial state at time 0.
 
     Those that are in a state at `since` are a selection: each member counts by its chance of being there. A state that
     cannot be reached by then keeps the members' own shares.
     """
-    space = source.family.space
-    assert space is not None
     if space.clock == "reset":
         raise ModelError(
             "On the reset clock, an average over a frailty or over covariates does not provide for `since`: which units "
             "enter a state just then depends on their whole history. Use `predict` for one unit, or since=0."
         )
-    shares, found = map(np.concatenate, zip(*_by_member(source, t, since), strict=True))
-    weights = shares[:, None] * occupancies(source, since[None], 0 * since)[:, 0, space.initial, : len(space.states)]
+    shares, found = map(np.concatenate, zip(*_by_member(space, source, t, since), strict=True))
+    weights = (
+        shares[:, None] * occupancies(space, source, since[None], 0 * since)[:, 0, space.initial, : len(space.states)]
+    )
     weights = np.where(weights.any(axis=0), weights, shares[:, None])
     return np.einsum("mi,mtij->tij", weights / weights.sum(axis=0), found)
 
 
-def occupancies(source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:
-    """That of each member, along a first axis."""
-    return np.concatenate([found for _, found in _by_member(source, t, since)])
+def occupancies(space: StateSpace, source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:
+    """The `occupancy` of each member, along a first axis."""
+    return np.concatenate([found for _, found in _by_member(space, source, t, since)])

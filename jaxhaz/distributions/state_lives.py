@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,16 +42,22 @@ _BLOCK = 512
 _DOUBLINGS = 40
 
 
+@functools.cache
+def _operation(solver: Callable[..., Any], space: StateSpace) -> Callable[..., Any]:
+    """A solver for those states, as `Distribution._apply` takes it. Compiled code is kept by the function's identity."""
+    return functools.partial(solver, space)
+
+
 class Lanes:
     """Many distributions that will be asked the same. What the first is asked is solved for all at once."""
 
     def __init__(self, source: Evaluator) -> None:
         self.source, self.known = source, dict[tuple, Any]()
 
-    def answer(self, lane: int, t: np.ndarray, since: np.ndarray) -> np.ndarray | None:
+    def answer(self, lane: int, space: StateSpace, t: np.ndarray, since: np.ndarray) -> np.ndarray | None:
         if (key := (t.tobytes(), float(since))) not in self.known and not lane:
             with np.errstate(all="ignore"), contextlib.suppress(ModelError):  # Each then meets its own fault.
-                self.known[key] = occupancies(self.source, t, since)
+                self.known[key] = occupancies(space, self.source, t, since)
         return self.known[key][lane] if key in self.known and not np.isnan(self.known[key][lane]).any() else None
 
 
@@ -60,16 +69,12 @@ class MultiState(Distribution):
     """
 
     _causes: Distribution = None  # type: ignore[assignment]
+    _space: StateSpace = None  # type: ignore[assignment]
     _lane: tuple[Lanes, int] | None = field(default=None, compare=False)
     _is_of_model = False
 
     def __repr__(self) -> str:
         return repr(self._causes)
-
-    @property
-    def _space(self) -> StateSpace:
-        assert self._family.space is not None
-        return self._family.space
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -95,7 +100,9 @@ class MultiState(Distribution):
         """The chances beside the lengths of stay. Unless `selected`, a mixture's units have its own shares at `since`."""
         if self._is_traced(t, since):
             xp = self._xp(t, since)
-            found = self._causes._apply(occupancy, xp.ravel(xp.asarray(t, float)), xp.asarray(since, float))
+            found = self._causes._apply(
+                _operation(occupancy, self._space), xp.ravel(xp.asarray(t, float)), xp.asarray(since, float)
+            )
             return found.reshape(xp.shape(xp.asarray(t)) + found.shape[1:])
         t, since = require_numbers("`t`", t), require_numbers("`since`", since)
         if since.ndim or not (since >= 0 and np.all((t >= since) & (t < np.inf))):
@@ -107,9 +114,9 @@ class MultiState(Distribution):
             else occupancy
         )
         parts = np.split(t.ravel(), range(_BLOCK, t.size, _BLOCK)) if t.size else []
-        found = [self._lane and self._lane[0].answer(self._lane[1], part, since) for part in parts]
+        found = [self._lane and self._lane[0].answer(self._lane[1], self._space, part, since) for part in parts]
         found = [
-            self._causes._apply(solver, part, since) if own is None else own
+            self._causes._apply(_operation(solver, self._space), part, since) if own is None else own
             for part, own in zip(parts, found, strict=True)
         ]
         return np.reshape(np.concatenate(found) if found else [], (*t.shape, len(self.states), 2 * len(self.states)))
@@ -160,9 +167,9 @@ class MultiState(Distribution):
 
     def transition(self, origin: Any, target: Any) -> Distribution:
         """The time until one move if no other were open. Its `hazard` is that move's rate."""
-        labels = [label for label, _ in self._family.causes]
-        require_choice("transition", label := label_of((origin, target)), labels)
-        return self._causes.without(*(each for each in labels if each != label))
+        ending = self._family.ending
+        require_choice("transition", label := label_of((origin, target)), ending.labels)
+        return ending.life_under(self._causes, ending.labels.index(label))
 
     def sample(self, n: int, seed: Seed = None, *, until: float | None = None, start: Any = None) -> Any:
         """The histories of n units from time 0 until a later one, as `Lifetimes`. They `start` in the initial state, or another."""
@@ -187,12 +194,16 @@ class MultiState(Distribution):
         frame = {"id": found.unit, "from": names[origin], "to": names[target], "start": found.start, "stop": found.stop}
         return Lifetimes.transitions(frame, status=None)
 
+    def _sharing(self, lanes: Lanes, lane: int) -> MultiState:
+        """The same distribution as one of many whose work is done at once."""
+        return dataclasses.replace(self, _lane=(lanes, lane))
 
-def with_states(life: Distribution, lane: tuple[Lanes, int] | None = None) -> MultiState:
-    """From the distribution in which all the moves compete."""
-    return MultiState(life.model, life.params, life._family, life._captured, life, lane)
+
+def with_states(life: Distribution, space: StateSpace) -> MultiState:
+    """The distribution of a path through the states, from that in which all the moves compete."""
+    return MultiState(life.model, life.params, life._family, life._captured, life, space)
 
 
 jax.tree_util.register_pytree_node(
-    MultiState, lambda life: ((life._causes,), None), lambda _, parts: with_states(parts[0])
+    MultiState, lambda life: ((life._causes,), life._space), lambda space, parts: with_states(parts[0], space)
 )

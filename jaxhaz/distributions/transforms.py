@@ -10,6 +10,7 @@ from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import AGE, Node, apply, at, rebuilt, rewrite
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Exponentiated, Multiplied, Stretched
+from jaxhaz.distributions.endings import SINGLE_FAILURE
 from jaxhaz.distributions.family import Family, name_of
 from jaxhaz.distributions.integrands import UPPER
 from jaxhaz.parameter_trees import arguments_of
@@ -53,7 +54,7 @@ def stretched(family: Family, scale: Node) -> Family:
         support=support,
         quantile=None if family.quantile is None else scale * family.quantile,
         shares=tuple((weight, stretched(part, scale)) for weight, part in family.shares),
-        causes=tuple((label, stretched(part, scale)) for label, part in family.causes),
+        ending=family.ending.mapped(lambda part: stretched(part, scale)),
     )
 
 
@@ -67,9 +68,9 @@ def multiplied(family: Family, ratio: Node) -> Family:
         return apply("integral", upper, by * hazard, *breaks, detail=tail) / by
 
     curves = _with_integrals(family.curves, weakened).multiplied(ops.log(ratio))
-    causes = tuple((label, multiplied(part, ratio)) for label, part in family.causes)
+    ending = family.ending.mapped(lambda part: multiplied(part, ratio))
     return with_curves(family, curves, Multiplied(family.definition, name_of(ratio))).changed(
-        weakened=True, causes=causes
+        weakened=True, ending=ending
     )
 
 
@@ -80,4 +81,6 @@ def powered(family: Family, power: Node) -> Family:
 
 def with_curves(family: Family, curves: Curves, definition: Definition) -> Family:
     """The family with other curves on the same support, and without what only held for the old ones."""
-    return family.changed(curves=curves, definition=definition, plain=False, quantile=None, shares=(), causes=())
+    return family.changed(
+        curves=curves, definition=definition, plain=False, quantile=None, shares=(), ending=SINGLE_FAILURE
+    )

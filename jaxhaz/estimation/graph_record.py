@@ -16,10 +16,9 @@ from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.lifetimes import Lifetimes, first_rows
 from jaxhaz.data.units import count_of_lives
 from jaxhaz.distributions import transforms
-from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.family import Family
-from jaxhaz.distributions.state_lives import Lanes, with_states
+from jaxhaz.distributions.state_lives import Lanes
 from jaxhaz.domains import Domain, magnitudes
 from jaxhaz.errors import DataError, ModelError, listing, unknown, warn
 from jaxhaz.estimation.pieces import Pieces, in_order_of_rows, pieces_of
@@ -92,7 +91,7 @@ class GraphRecord(Record):
     @property
     def sample_size(self) -> float:
         """A unit that can fail again and again counts once for each of its lives."""
-        recurs = self.family.repair or (self.family.space and self.family.space.has_cycle)
+        recurs = self.family.repair or self.family.ending.recurs
         return count_of_lives(self.data) if recurs else self.data.n
 
     @property
@@ -141,7 +140,8 @@ class GraphRecord(Record):
     @property
     def simulates(self) -> bool:
         return (
-            not (self.setup.background or self.family.space) and getattr(self.given_model, "simulate", True) is not None
+            not (self.setup.background or self.family.ending.space)
+            and getattr(self.given_model, "simulate", True) is not None
         )
 
     @property
@@ -359,25 +359,25 @@ class GraphRecord(Record):
     def subject(self, theta: np.ndarray, x: Any = None) -> Any:
         """What a derived quantity is a function of: the distribution, or for a likelihood of rows the dict of parameters."""
         if self.family.of_lifetimes:
-            return as_seen(self.distribution(theta, x), self.family.discrete)
+            return self.family.seen(self.distribution(theta, x))
         return super().subject(theta, x)
 
     @property
     def can_trace_subjects(self) -> bool:
         """States are solved for all the points at once on the host, in less time than compiling that would take."""
-        return not (self.needs_population or self.family.space)
+        return not (self.needs_population or self.family.ending.space)
 
     @property
     def has_whole_steps(self) -> bool:
-        return self.family.discrete
+        return self.family.recording.discrete
 
     def subjects(self, thetas: np.ndarray, x: Any = None) -> Iterator[Any]:
         """The `subject` at each point. Distributions of states share their work, which costs far more than building them."""
-        if not self.family.space or self.needs_population or isinstance(x, CovariateMix) or len(thetas) < 2:
+        if not self.family.ending.space or self.needs_population or isinstance(x, CovariateMix) or len(thetas) < 2:
             return (self.subject(theta, x) for theta in thetas)
         rows = np.tile(self.mix_at(None).x[0] if x is None else x, (len(thetas), 1))
         lanes = Lanes(members(self.population(thetas, rows, marginal=False)))
-        return (with_states(self.distribution(theta, x), (lanes, i)) for i, theta in enumerate(thetas))
+        return (self.subject(theta, x)._sharing(lanes, i) for i, theta in enumerate(thetas))
 
     def _averaged(self, theta: np.ndarray, mix: CovariateMix, marginal: bool) -> Distribution:
         baseline = Distribution(self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family)

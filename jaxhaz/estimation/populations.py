@@ -51,7 +51,7 @@ class Population:
         self.rates, self.marginal = intensity.rates(row), marginal and bool(intensity.all_latents)
         # Past the last survivor a rule need not go on.
         weakest = min(0.0, *(np.min(rate.log_ratio) for rate in self.rates if rate.log_ratio is not None), 0.0)
-        endless = intensity.all_latents or family.repair or family.space or weakest < -LOG_HUGE / 2
+        endless = intensity.all_latents or family.has_histories or weakest < -LOG_HUGE / 2
         self.baselines = FamilyBaselines(family, np.inf if endless else NO_SURVIVORS * np.exp(-weakest))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -248,7 +248,7 @@ class Averaged(Distribution):
             Distribution(self.model, self.params, self._family).without(*labels)._family,
             set(map(self._cause, labels)),
         )
-        fewer = self._source.population.only([k for k in range(len(self._family.causes)) if k not in gone])
+        fewer = self._source.population.only([k for k in range(len(self._family.ending.labels)) if k not in gone])
         return averaged(self, fewer, self._source.share, family)
 
     def expected_failures(self, t: Any, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:

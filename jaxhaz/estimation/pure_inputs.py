@@ -19,7 +19,7 @@ from jaxhaz._numerics.arrays import Array, Namespace, epsilon, frozen, is_traced
 from jaxhaz._numerics.batching import bucket
 from jaxhaz.core.implicit import Maximiser
 from jaxhaz.data.coded import Coded, coded, is_known, rows_of
-from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced, typical_times
+from jaxhaz.data.lifetimes import Lifetimes, is_recurrent, replaced, typical_times
 from jaxhaz.data.traced_columns import INTERVALS, NUMBERS, ZERO_FAILURES, traits_of
 from jaxhaz.data.units import group_codes, ranks
 from jaxhaz.data.weights import is_sampled
@@ -36,7 +36,6 @@ from jaxhaz.objectives import arrangement
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.rows import Rows, columns_of
 from jaxhaz.objectives.spec import ORIGIN, TOP, Inputs, Spec, Term, marks_of, spec_of
-from jaxhaz.objectives.state_codes import code_of
 from jaxhaz.optimize.graph_problem import NEAR_ZERO
 from jaxhaz.optimize.loglik_function import row_terms
 from jaxhaz.optimize.pure_runs import PureGraph
@@ -250,20 +249,10 @@ def _covariates(
 
 
 def _cause_numbers(family: Family, data: Lifetimes, outline: Lifetimes) -> Array | None:
-    """NaN for a failure whose label has no model."""
-    if not family.causes:
-        return None
+    """The number of each row's cause. Labels that are known are checked, and a traced one that has no model gets NaN."""
     if data.cause is None or (is_known(data.cause) and _has_known_times(data)):
-        return arrangement.coded(family, outline).cause
-    if family.space:
-        labels = coded(data.cause)
-        return labels.lookup(np.array([code_of(family.space, each, is_panel(data)) for each in labels.labels.entries]))
-    numbers, column = (
-        {label: float(k) for k, (label, _) in enumerate(family.causes)} | {family.unknown: -1.0},
-        coded(data.cause),
-    )
-    found = column.lookup(np.array([numbers.get(label, np.nan) for label in column.labels.entries]))
-    return jnp.where(data.upper < np.inf, found, -1.0)
+        return family.ending.column(arrangement.coded(family, outline).cause)
+    return family.ending.traced_numbers(data)
 
 
 def _order(data: Lifetimes, keys: list[Any]) -> Array | None:

@@ -11,14 +11,14 @@ import numpy as np
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.core.choosing import estimate
 from jaxhaz.core.verdicts import STOPPED
-from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent, replaced
+from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent
 from jaxhaz.distributions.family import Family
-from jaxhaz.errors import DataError, JaxhazError
+from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.rule_choice import estimate_on_levels, sufficient
 from jaxhaz.objectives.arrangement import coded
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
-from jaxhaz.objectives.panel import as_if_timed, varies_in_time
+from jaxhaz.objectives.panel_definition import varies_in_time
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.problems import problem_of
@@ -65,45 +65,24 @@ class Maximum(NamedTuple):
     history: Any = None  # Of an optimizer's steps.
 
 
-def _at_risk(asked: Formulation, cause: int) -> Any:
-    """The rows that a cause could end."""
-    space = asked.family.space
-    return (
-        slice(None)
-        if space is None
-        else space.state_of(coded(asked.family, asked.data).cause, np) == space.origins[cause]
-    )
-
-
-def _cause_alone(asked: Formulation, cause: int) -> Lifetimes:
-    """The rows at risk of it, with the other causes' failures as suspensions."""
-    data, own = asked.data, coded(asked.family, asked.data).cause == cause
-    if not data.weights()[own & data.event].any():
-        label = asked.family.causes[cause][0]
-        fault = f"No unit makes the transition `{label}`" if data._states else f"No failure has the cause `{label}`"
-        raise DataError(f"{fault}, so its model cannot be fitted. Leave it out.")
-    alone = replaced(data, upper=np.where(own, data.upper, np.inf), cause=None, limit=None)
-    return replaced(alone.take(_at_risk(asked, cause)), id=None, _states=None) if data._states else alone
-
-
 def _independent_parts(asked: Formulation) -> list[Formulation]:
     """A formulation for each cause, if no parameter and no repair ties them together."""
     intensity, terms = asked.term.intensity, asked.term.terms
     added = [term.intensity.added_domains for term in terms]
-    domains = (each for _, part in asked.family.causes for each in part.domains.items())
+    domains = (each for part in asked.family.ending.parts for each in part.domains.items())
     owned = [name for name, domain in domains if not domain.role or kind_of(name)]
     tied = asked.term.penalty or sum(map(len, added)) > len(intensity.added_domains) or len(set(owned)) < len(owned)
-    restarts = intensity.has("start") and not asked.family.space  # A stay's own row says when its clock began.
+    restarts = intensity.has("start") and asked.family.repair  # A stay's own row says when its clock began.
     if len(terms) < 2 or tied or (is_recurrent(asked.data) and (intensity.has_memory or restarts)):
         return []
-    parts = []
+    parts, ending, data = [], asked.family.ending, coded(asked.family, asked.data)
     for cause, (term, own) in enumerate(zip(terms, added, strict=True)):
         family = asked.family.part(cause)
         family = family.changed(domains={**family.domains, **own}, structural=tuple(own))
-        design = asked.design and asked.design.only(family.domains).take(_at_risk(asked, cause))
+        design = asked.design and asked.design.only(family.domains).take(ending.rows_at_risk(data, cause))
         parts.append(
             Formulation(
-                family, _cause_alone(asked, cause), asked.fixed, design if design and design.targets else None, term
+                family, ending.alone(data, cause), asked.fixed, design if design and design.targets else None, term
             )
         )
     return parts
@@ -122,7 +101,7 @@ def _joined(asked: Formulation, parts: Sequence[Formulation], found: Sequence[Ma
         for point, height in each.optima[1:]:
             optima.append((theta.copy(), value - each.value + height))
             optima[-1][0][own] = point
-    labels = (label for label, _ in asked.family.causes)
+    ending = asked.family.ending
     return Maximum(
         None,
         theta,
@@ -130,8 +109,8 @@ def _joined(asked: Formulation, parts: Sequence[Formulation], found: Sequence[Ma
         value,
         min((each.status for each in found), key=_WORST_FIRST.index),
         " ".join(
-            f"For the {'transition' if asked.family.space else 'cause'} `{label}`: {each.message}"
-            for label, each in zip(labels, found, strict=True)
+            f"For the {ending.noun} `{label}`: {each.message}"
+            for label, each in zip(ending.labels, found, strict=True)
             if each.message
         ),
         tuple(sorted(optima, key=lambda pair: -pair[1])[:_MOST_OPTIMA]) * all(each.optima for each in found),
@@ -142,14 +121,9 @@ def _joined(asked: Formulation, parts: Sequence[Formulation], found: Sequence[Ma
 
 def _start_from_causes(asked: Formulation, level: bool = False) -> Starts:
     """From each cause's own fit. For visits that is to rough data, or to those with a `level` hazard."""
-    start, space = dict[str, float](), asked.family.space
-    for cause, (_, part) in enumerate(asked.family.causes):
-        if space and is_panel(asked.data):
-            data = as_if_timed(space, coded(asked.family, asked.data), cause, level)
-        else:
-            data = _cause_alone(asked, cause)
-        if space and space.clock == "reset":
-            data = Lifetimes(data.lower - data.entry, data.event, weight=data.weight)
+    start, ending, numbered = dict[str, float](), asked.family.ending, coded(asked.family, asked.data)
+    for cause, part in enumerate(ending.parts):
+        data = ending.for_a_start(numbered, cause, level)
         found = estimate(problem_of(part, data, asked.fixed, None, EVENTS))
         start |= dict(zip(part.domains, found.theta.tolist(), strict=True))
     return [start] * bool(start)
@@ -158,7 +132,7 @@ def _start_from_causes(asked: Formulation, level: bool = False) -> Starts:
 def _start_from_strata(asked: Formulation) -> Starts:
     """From each stratum's own search, without the other covariates."""
     family, data, fixed, design, _ = asked
-    if design is None or family.causes:
+    if design is None or family.ending.causes:
         return []
     columns: dict[str, list[int]] = {}
     for j, (name, owner) in enumerate(zip(design.names, design.owners, strict=True)):
@@ -233,7 +207,7 @@ def _from_typical_row(asked: Formulation, starts: Starts) -> Maximum | None:
     family, data, fixed, design, term = asked
     if design is None or not design.inside or family.closed or term.intensity.has("start") or design.levels:
         return None
-    if levels_of(family, term) or family.causes or family.structural or is_local(family.domains.values()):
+    if levels_of(family, term) or family.ending.causes or family.structural or is_local(family.domains.values()):
         return None
     found = estimate(problem_of(family, data, fixed, None, EVENTS), starts)
     points = [theta for theta, value in found.optima[:3] if value > found.value - _BEHIND] or [found.theta]

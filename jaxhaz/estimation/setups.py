@@ -21,7 +21,6 @@ from jaxhaz.data.lifetimes import (
     is_right_truncated,
     replaced,
 )
-from jaxhaz.data.periods import in_periods
 from jaxhaz.data.state_shares import known_states
 from jaxhaz.data.states import label_of
 from jaxhaz.data.units import group_codes, previous_ends, ranks
@@ -40,10 +39,10 @@ from jaxhaz.objectives.composition import Wrapper, composed
 from jaxhaz.objectives.own_rows import OwnRows
 from jaxhaz.objectives.penalties import penalised, penalty_of
 from jaxhaz.objectives.spec import Term
-from jaxhaz.objectives.state_codes import state_codes
 from jaxhaz.processes.intensity import Baseline, Intensity, term_column
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.processes.soundness import require_sound
+from jaxhaz.processes.state_codes import state_codes
 from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.regression import varying as splines
 from jaxhaz.regression.design import Design, design_of, model_matrix, numbers_of, targets_of, term_columns, with_given
@@ -140,8 +139,8 @@ def _refuse_what_has_no_meaning(model: Model, data: Lifetimes, setup: Setup) -> 
         raise DataError(problem, int(order[np.argmax(tied)]))
 
 
-def require_states(model: Model, data: Lifetimes, repair: str) -> None:
-    """Refuse a model of states or data of states that lack the other, or that disagree."""
+def _checked_states(model: Model, data: Lifetimes, repair: str) -> StateSpace:
+    """The model's states. A model or data of states that lack the other, or that disagree, are refused."""
     if not model.space:
         raise ModelError(
             f'These data are of states, and {model.name} has none. Use jh.multistate, as in jh.multistate({{(1, 2): "weibull", ...}}).'
@@ -155,11 +154,11 @@ def require_states(model: Model, data: Lifetimes, repair: str) -> None:
     if is_panel(data) and model.space.clock == "reset":
         raise ModelError('Panel data do not show when a state was entered, so they need clock="forward".')
     state_codes(model.space, data)
+    return model.space
 
 
-def _started(space: StateSpace | None, data: Lifetimes) -> StateSpace | None:
+def _started(space: StateSpace, data: Lifetimes) -> StateSpace:
     """The states, with that in which the data's units start as the initial one."""
-    assert space is not None
     rows = first_rows(data)
     states, weight = known_states(data)[0][rows], data.weights()[rows]
     # Equal counts are decided by the states' names, so that the order of the moves never matters.
@@ -236,12 +235,12 @@ def _baseline(model: Model, formulas: Mapping[str, str], setup: Setup) -> Model:
 
     if not model.parts:
         return extend(model, "")
-    result = of_causes(model.parts, model._now().unknown, extend)
+    result = of_causes(model.parts, model._now().ending.unknown, extend)
     for ties in model.ties:
         result = tied(result, **ties)
     if model.space:
         return changed(result, space=model.space, name=model.name)
-    return changed(result, discrete=True) if model.discrete else result
+    return changed(result, recording=model.recording)
 
 
 def _added(model: Model, term: Term) -> dict[str, Domain]:
@@ -310,7 +309,7 @@ def setup_of(
         data = without_missing(data, columns_read(model, data, list(formulas.values()), others))
     if cluster is not None:
         group_codes(data, cluster, "cluster")
-    data = in_periods(data) if model.discrete else data
+    data = model.recording.prepared(data)
     return data, Setup(
         formulas,
         {term: splines.knots_for(on_effective_scale(data), term, df) for term, df in (varying or {}).items()},
@@ -352,7 +351,7 @@ def data_for(model: Any, data: Any, event: Any = None, traced: bool = False) -> 
     if isinstance(model, Likelihood) or (isinstance(model, Objective) and columns.is_table(data) and event is None):
         return rows_for(model, data, event, traced)
     lifetimes = as_lifetimes(data, event, traced=traced)
-    return in_periods(lifetimes) if isinstance(model, Model) and model.discrete else lifetimes
+    return model.recording.prepared(lifetimes) if isinstance(model, Model) else lifetimes
 
 
 def prepared(
@@ -366,8 +365,7 @@ def prepared(
     if isinstance(model, Likelihood):
         return _prepared_rows(model, data, setup)
     if model.space or data._states:
-        require_states(model, data, setup.repair)
-        model = changed(model, space=_started(model.space, data))
+        model = changed(model, space=_started(_checked_states(model, data, setup.repair), data))
     elif bool(setup.repair) != is_recurrent(data):
         raise DataError(
             "`repair` is for recurrent data. Build them with jh.Lifetimes.recurrent, or set recurrent=True (--recurrent)."

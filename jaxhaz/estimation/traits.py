@@ -40,9 +40,11 @@ def _has_changing_covariates(record: GraphRecord) -> bool:
 TRAITS = {
     "likelihood": Trait("a jh.likelihood", lambda fit: not fit.family.of_lifetimes, ModelError),
     "visits": Trait("states that are seen at visits", lambda fit: is_panel(fit.data)),
-    "states": Trait("several states", lambda fit: fit.family.space, ModelError),
+    "states": Trait("several states", lambda fit: fit.family.ending.space, ModelError),
     "repairs": Trait("repairs", lambda fit: fit.family.repair),
-    "causes": Trait("labelled causes", lambda fit: fit.family.causes and not fit.family.space, ModelError),
+    "causes": Trait(
+        "labelled causes", lambda fit: fit.family.ending.causes and not fit.family.ending.space, ModelError
+    ),
     "discrete": Trait("discrete lives", lambda fit: fit.data._in_periods),
     "entry": Trait("late entry", _enters_late),
     "limit": Trait("right truncation", lambda fit: is_right_truncated(fit.data)),

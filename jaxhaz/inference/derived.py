@@ -24,7 +24,7 @@ from jaxhaz._numerics.kernels import kernel, own_settings
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.accuracy import unheld
-from jaxhaz.distributions.discrete_lives import as_seen, rounded_limits, unrounded
+from jaxhaz.distributions.discrete_lives import rounded_limits, unrounded
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.distributions.tangents import tangents_of
@@ -94,7 +94,9 @@ def _flat(function: Callable, model: Model | None, panels: int, args: tuple, lif
     """function(life, *args), flattened. If a `model` is given, `life` is a dict of its parameters by entry."""
     with tracing_with(panels):
         return jnp.ravel(
-            jnp.asarray(function(as_seen(life) if model is None else packed(model.domains, life), *args), float)
+            jnp.asarray(
+                function(life._family.seen(life) if model is None else packed(model.domains, life), *args), float
+            )
         )
 
 
@@ -124,8 +126,7 @@ def record_at(life: Distribution, held: Mapping[str, float]) -> GraphRecord:
         np.array([life._values[name] for name in life.model.domains], float),
     )
     times = parent.quantile((np.arange(16) + 0.5) / 16 * parent.cdf(np.inf))
-    labels = np.resize([label for label, _ in life._family.causes], len(times)) if life._family.causes else None
-    data = Lifetimes(times, cause=labels)
+    data = Lifetimes(times, cause=life._family.ending.typical_labels(len(times)))
     answer = (theta, np.zeros((len(theta),) * 2), 0.0, "converged")
     return GraphRecord(life.model, life._family, data, held, None, "mle", *answer, term=composed(life._family, data))  # type: ignore[arg-type]
 

@@ -15,7 +15,6 @@ import numpy as np
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data.lifetimes import is_exact
 from jaxhaz.data.periods import as_recorded
-from jaxhaz.data.state_shares import known_states
 from jaxhaz.data.units import previous_ends, ranks
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import DataError
@@ -121,7 +120,7 @@ class Pooled:
     def __init__(self, record: GraphRecord, chosen: np.ndarray | None = None, times: Any = ()) -> None:
         """Only the `chosen` rows of the data are averaged. The curves are exact at any `times` within the data."""
         data, design, order = record.in_order_of_rows()
-        weight, space = data.weights() * (True if chosen is None else chosen[order]), record.family.space
+        weight, ending = data.weights() * (True if chosen is None else chosen[order]), record.family.ending
         frailty = np.ones(len(data))
         if record.has_frailty:
             rows, objective = rows_of(data), record.problem
@@ -130,9 +129,13 @@ class Pooled:
         unit, count = np.cumsum(rank == 0), np.count_nonzero(weight)
         kept = np.isin(unit, np.unique(unit[weight > 0])[:: count // _MOST_ROWS + 1])
         since, failed = previous_ends(data.lower, rank), 1.0 * data.event
-        self._past = {"entry": entry[kept], "exit": data.lower[kept], "since": since[kept], "failed": failed[kept]}
-        if space is not None:
-            self._past["state"] = 1.0 * np.vectorize(space.names.index)(known_states(record.data)[0][order][kept])
+        self._past: dict[str, Any] = {
+            "entry": entry[kept],
+            "exit": data.lower[kept],
+            "since": since[kept],
+            "failed": failed[kept],
+        }
+        states = self._past["state"] = ending.known_states(record.data, order[kept])
         self._record, self._rank, self._x = record, rank[kept], None if design is None else design.x[kept]
         weight, ends = weight[kept], np.array([entry[kept], data.lower[kept]])
         first, last = ends[0, weight > 0].min(), ends[1, weight > 0].max()
@@ -141,8 +144,7 @@ class Pooled:
             np.clip(np.concatenate([np.linspace(first, last, _CELLS // 2), inner, times]), first, last)
         )
         self._ages = np.clip(self.edges, ends[0][:, None], ends[1][:, None])
-        is_open = np.ones((1, 1)) if space is None else self._past["state"] == np.array(space.origins)[:, None]
-        exposure = (is_open * weight) @ np.diff(self._ages)
+        exposure = (ending.open_in(states) * weight) @ np.diff(self._ages)
         self._per_exposure, self._weight = np.diff(self.edges) / np.where(exposure > 0, exposure, np.inf), weight
         if record.has_frailty:  # From each row's whole H, with and without it.
             own = np.ptp(self._spent(record.theta, ends.T).sum(0), axis=-1)
@@ -159,8 +161,7 @@ class Pooled:
 
     def __call__(self, theta: np.ndarray) -> PooledCurves:
         rises = np.nan_to_num(np.diff(self._spent(theta, self._ages)), posinf=1e300)
-        labels = [label for label, _ in self._record.family.causes]
-        return PooledCurves(self.edges, self._weight @ rises * self._per_exposure, labels)
+        return PooledCurves(self.edges, self._weight @ rises * self._per_exposure, self._record.family.ending.labels)
 
 
 class Expectation(NamedTuple):

@@ -64,7 +64,7 @@ def predicted(record: GraphRecord) -> Frailties:
     given = posteriors(objective, rows_of(data), objective.design, record.theta[None], narrowest)
     for part in dict.fromkeys(each for each in record.term.intensity.structures if isinstance(each, Scaled)):
         causes = [rate.cause for rate in part.outline]
-        failed = data.event & (np.isin(data.cause, causes) if len(causes) < len(record.family.causes) else True)  # type: ignore[arg-type]
+        failed = data.event & (np.isin(data.cause, causes) if len(causes) < len(record.family.ending.numbers) else True)  # type: ignore[arg-type]
         for latent, loadings in zip(part.effects, part.coefficients(params, np), strict=True):
             posterior = next(each for each in given if latent in each.latents)
             codes, first = np.unique(groups[narrowest, latent.level], return_index=True)

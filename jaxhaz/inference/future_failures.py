@@ -94,9 +94,8 @@ class OrderStatistic(NamedTuple):
                 near = far
             return np.inf if side > 0 else self.age
 
-        low, middle, high = (solved(share) for share in ((1 - self.level) / 2, 0.5, (1 + self.level) / 2))
-        if self.record.family.discrete:
-            low, middle, high = np.floor([low, middle, high]).tolist()
+        ages = [solved(share) for share in ((1 - self.level) / 2, 0.5, (1 + self.level) / 2)]
+        low, middle, high = self.record.family.recording.recorded(ages)
         title = f"Failure number {self.r} among {self.n} units" + f" that have reached {self.age:g}" * (self.age > 0)
         return FutureFailure(
             float(middle), float(low), float(high), self.level, f"{title}, {how}. {self.record.scope}".strip(". ")
@@ -114,7 +113,7 @@ def asked(record: GraphRecord, level: float, r: int, n: int, age: Any, at: Any) 
     record = record.changed(marginal=record.has_frailty)
     if len(rows := record.asked_rows(at, "`next_failure`")) > 1:
         raise JaxhazError(f"`next_failure` is for one row of covariates, and `at` has {len(rows)}.")
-    reached = np.floor(float(age)) + 1 if record.family.discrete and age else age
+    reached = record.family.recording.reached(float(age)) if age else age
     return OrderStatistic(record, level, int(r), int(n), float(reached), rows[0])
 
 

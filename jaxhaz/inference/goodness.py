@@ -257,7 +257,7 @@ def chi_square(record: GraphRecord, edges: Any = None) -> TestResult:
 def kind_of_likelihood(record: GraphRecord) -> str:
     """Whether it holds densities, or probabilities where another model's would hold those."""
     at_zero = record.model.atom and bool(np.any(record.data.upper == 0))
-    return "discrete" if record.family.discrete else "point mass" if at_zero else "density"
+    return record.family.recording.kind_of_likelihood("point mass" if at_zero else "density")
 
 
 def same_data(first: Lifetimes, second: Lifetimes) -> bool:
@@ -280,7 +280,10 @@ def require_comparable(first: GraphRecord, second: GraphRecord, named: str = "Th
     """Refuse two fits whose likelihoods are not of the same observations."""
     if not same_data(first.recorded, second.recorded) or not math.isclose(first.weight_unit, second.weight_unit):
         raise DataError(f"{named} are of different data, so their likelihoods cannot be compared.")
-    if bool(first.family.causes) != bool(second.family.causes) or first.setup.background != second.setup.background:
+    if (
+        bool(first.family.ending.causes) != bool(second.family.ending.causes)
+        or first.setup.background != second.setup.background
+    ):
         raise JaxhazError(
             "Only one of the fits has labelled causes or that `background`, so their likelihoods cannot be compared."
         )

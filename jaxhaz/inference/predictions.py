@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import progress
-from jaxhaz.distributions.discrete_lives import Discrete, as_seen
+from jaxhaz.distributions.discrete_lives import Discrete
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.state_lives import MultiState
 from jaxhaz.errors import JaxhazError, require_numbers
@@ -101,7 +101,7 @@ class Predictions(Sequence[Distribution]):
 
     def _life(self, draw: int, row: int) -> Distribution:
         life = self._record.distribution(self._thetas[draw], self._x(row))
-        return as_seen(life if self._frailty is None else frailties.given(life, self._frailty[row]))
+        return self._record.family.seen(life if self._frailty is None else frailties.given(life, self._frailty[row]))
 
     def __getitem__(self, index: Any) -> Any:
         picked = range(len(self))[index]
@@ -135,7 +135,7 @@ class Predictions(Sequence[Distribution]):
 
     def _stacked(self, name: str, args: tuple, keywords: dict[str, Any], paired: bool) -> np.ndarray:
         record, rows = self._record, range(len(self._xs))
-        is_plain = self._frailty is None and not (record.family.discrete or record.family.space)
+        is_plain = self._frailty is None and not (record.family.recording.discrete or record.family.ending.space)
         if name in _CURVES and is_plain and len(args) == 1 and not keywords and len(rows) * len(self._thetas) > _FEW:
             return self._curve(name, args[0], paired)
         function = functools.partial(_asked, name, tuple(keywords.items()))

@@ -16,6 +16,7 @@ from jaxhaz.errors import DataError, JaxhazError, require_numbers
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has
 from jaxhaz.inference.expected_estimates import Pooled
+from jaxhaz.processes.state_space import StateSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +52,11 @@ class Prevalence(Tabular):
         return finish(ax, text(self._time_name), "prevalence")
 
 
-def _of_first_rows(record: GraphRecord, begun: np.ndarray, t: np.ndarray, first: float, at: Any) -> np.ndarray:
+def _of_first_rows(
+    record: GraphRecord, space: StateSpace, begun: np.ndarray, t: np.ndarray, first: float, at: Any
+) -> np.ndarray:
     """The shares (times, states) of units that keep their first covariates, from the shares `begun` at the time `first`."""
-    rows, names = first_rows(record.data), record.family.space.names  # type: ignore[union-attr]
+    rows, names = first_rows(record.data), space.names
     origins, expected = known_states(record.data)[0][rows], np.zeros((len(t), len(names)))
     for k in np.flatnonzero(begun):
         own = rows[origins == names[k]]
@@ -62,7 +65,7 @@ def _of_first_rows(record: GraphRecord, begun: np.ndarray, t: np.ndarray, first:
     return expected
 
 
-def _of_those_at_risk(record: GraphRecord, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _of_those_at_risk(record: GraphRecord, space: StateSpace, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The expected share in each state, where units join late or their covariates change.
 
     Each move has the mean rate of the units that are then at risk of it.
@@ -75,14 +78,14 @@ def _of_those_at_risk(record: GraphRecord, begun: np.ndarray, t: np.ndarray) -> 
             "covariates change. Use `standardized`."
         )
     pooled = Pooled(record, times=t)(record.theta)
-    steps = expm(np.einsum("kc,kij->cij", np.minimum(pooled.rises, 1e3), record.family.space.flows))  # type: ignore[union-attr]
+    steps = expm(np.einsum("kc,kij->cij", np.minimum(pooled.rises, 1e3), space.flows))
     shares = np.array(list(itertools.accumulate(steps, np.matmul, initial=begun)))
     return np.column_stack([np.interp(t, pooled.edges, each) for each in shares.T])
 
 
 def prevalence(record: GraphRecord, t: Any = None, at: Any = None, count: int = 11) -> Prevalence:
     """At the times t, or at `count` over the data. Given `at`, the units have those covariates and else their first."""
-    data, space = record.data, record.family.space
+    data, space = record.data, record.family.ending.space
     if space is None:
         raise JaxhazError(f"Prevalence is for a jh.multistate model, and {record.model.name} has no states.")
     seen = state_shares(data)
@@ -96,9 +99,9 @@ def prevalence(record: GraphRecord, t: Any = None, at: Any = None, count: int = 
     if at is None and (
         has(record, "changing") or (differ and np.any(starts > (0 if space.clock == "reset" else first)))
     ):
-        expected = _of_those_at_risk(record, begun, t)
+        expected = _of_those_at_risk(record, space, begun, t)
     else:
-        expected = _of_first_rows(record, begun, t, first, at)
+        expected = _of_first_rows(record, space, begun, t, first, at)
     assert data.entry is not None
     followed = np.array([data.weights()[(data.entry <= each) & (each < data.lower)].sum() for each in t])
     observed = np.where(t[:, None] <= last, seen.at(t, space.names), np.nan)

@@ -55,7 +55,7 @@ def of_causes(
     """The model of some causes, each of which is first extended by a function of it and of the prefix of its names."""
 
     def join(families: list[Family]) -> Family:
-        return labelled(list(zip(parts, families, strict=True))).changed(unknown=unknown)
+        return labelled(list(zip(parts, families, strict=True)), unknown)
 
     renamed = {
         label: model.renamed(**{name: f"{label}.{name}" for name in model._arguments}) for label, model in parts.items()

@@ -17,6 +17,7 @@ from jaxhaz.distributions import transforms
 from jaxhaz.distributions.competing_hazards import OUTLIVED, added, log_sum, together
 from jaxhaz.distributions.curves import TIME, Curves, log_of_small
 from jaxhaz.distributions.definitions import Degenerate, Mixture, Shifted, Tilted, Uniform
+from jaxhaz.distributions.discrete_lives import WholePeriods
 from jaxhaz.distributions.family import Family, name_of, no_starts, parameter
 from jaxhaz.distributions.transforms import spare_name, with_curves
 from jaxhaz.domains import Domain, nonnegative, positive, unit
@@ -286,7 +287,7 @@ def discrete(model: Model) -> Model:
     >>> jh.discrete(jh.models.exponential)(rate=0.6931471805599453).pmf([0, 1, 2]).round(9).tolist()
     [0.5, 0.25, 0.125]
     """
-    return changed(model, discrete=True)
+    return changed(model, recording=WholePeriods())
 
 
 def rebuild(recipe: Mapping[str, Any], leaf: Callable[[Mapping[str, Any]], Model]) -> Model:

@@ -13,10 +13,11 @@ import numpy as np
 
 from jaxhaz._compiler.closures import capturing
 from jaxhaz._numerics.arrays import Scalar, is_traced
-from jaxhaz.distributions.discrete_lives import as_seen
 from jaxhaz.distributions.distribution import Distribution, require_valid
 from jaxhaz.distributions.family import Family, Portable, StartRule, no_starts, parameter
 from jaxhaz.distributions.forms import FORMS, is_left_to_jax, tracer
+from jaxhaz.distributions.moves import between_states
+from jaxhaz.distributions.recording import CONTINUOUS, Recording
 from jaxhaz.distributions.transforms import Transform
 from jaxhaz.distributions.user_functions import named_in
 from jaxhaz.domains import Domain, positive
@@ -64,7 +65,7 @@ class Model(Portable):
     ties: tuple[
         Mapping[str, Any], ...
     ] = ()  # Those among its causes, which are made again whenever the parts are joined.
-    discrete: bool = False  # Only the floor of a life is recorded.
+    recording: Recording = CONTINUOUS
     space: StateSpace | None = None  # If its causes are moves between states.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # A copy on another worker is the same model.
 
@@ -84,7 +85,7 @@ class Model(Portable):
             family = self._now()
         result = Distribution(self, {name: given[name] for name in self.domains}, family, captured)
         require_valid(result)
-        return as_seen(result)
+        return family.seen(result)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -100,6 +101,11 @@ class Model(Portable):
     def states(self) -> tuple[Any, ...]:
         """Those of a `jh.multistate`, in the order of its matrices."""
         return self.space.states if self.space else ()
+
+    @property
+    def discrete(self) -> bool:
+        """Whether only the floor of a life is recorded."""
+        return self.recording.discrete
 
     @property
     def _arguments(self) -> tuple[str, ...]:
@@ -169,14 +175,10 @@ class Model(Portable):
 
     def _now(self) -> Family:
         """What the model computes at this moment."""
-        return self.trace().changed(
-            name=self.name,
-            domains=self.domains,
-            atom=self.atom,
-            discrete=self.discrete,
-            space=self.space,
-            start=self.start,
+        family = self.trace().changed(
+            name=self.name, domains=self.domains, atom=self.atom, recording=self.recording, start=self.start
         )
+        return between_states(family, self.space) if self.space else family
 
     def _extended(self, transform: Transform, name: str, family: Family | None = None, first: bool = False) -> Model:
         """The model transformed by a further positive parameter; as it was in `family`, if that is given."""

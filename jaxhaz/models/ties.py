@@ -141,7 +141,7 @@ def tied(model: Model | str, /, **ties: Any) -> Model:
                 *(each for name, node in values.items() for each in _margins(node, model.domains[name])),
             ),
             plain=family.plain and not any(kink.leaves for kink in family.kinks),
-            causes=tuple((label, own(part)) for label, part in family.causes),
+            ending=family.ending.mapped(own),
         )
 
     written = {k: v if isinstance(v, str) else domain_recipe(v) for k, v in ties.items() if isinstance(v, str | Domain)}

@@ -8,12 +8,10 @@ import numpy as np
 
 from jaxhaz._numerics.batching import bucket
 from jaxhaz.data.lifetimes import Lifetimes, replaced
-from jaxhaz.data.units import has_coded_causes, ranks, tidied
+from jaxhaz.data.units import ranks, tidied
 from jaxhaz.distributions.family import Family
-from jaxhaz.errors import DataError, listing
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Term
-from jaxhaz.objectives.state_codes import state_codes
 from jaxhaz.regression.design import Design
 
 # Sorting more rows than this costs as much as fitting them, and is done only if they are mostly ties.
@@ -22,25 +20,7 @@ _MOST_SORTED = 2**14
 
 def coded(family: Family, data: Lifetimes) -> Lifetimes:
     """The data with each label replaced by the number of its cause."""
-    if not family.causes or has_coded_causes(data):
-        return data
-    if family.space:
-        return replaced(data, cause=state_codes(family.space, data))
-    labels = [label for label, _ in family.causes]
-    if data.cause is None:
-        raise DataError(f"{family.name} needs the cause of each failure. Give the data `cause=` (--cause).")
-    failed = data.event & (data.weights() > 0)
-    if (stray := failed & ~np.isin(data.cause, labels if family.unknown is None else [*labels, family.unknown])).any():
-        label = str(data.cause[np.argmax(stray)])
-        raise DataError(
-            f"the cause is {label!r}, which is none of {listing(labels)}. Give it a model, or if it means that the cause "
-            f"is not known, set unknown={label!r} (--unknown).",
-            int(np.argmax(stray)),
-        )
-    codes = np.full(len(data), -1.0)
-    for number, label in enumerate(labels):
-        codes[data.cause == label] = number
-    return replaced(data, cause=codes)
+    return family.ending.numbered(data, family.name)
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
@@ -80,9 +60,9 @@ def in_plain_form(
     """The rows that an objective sums over, with an `id` only if the intensity has a memory."""
     some = data.lower[:: max(len(data) // SMALL, 1)]
     sort = len(data) <= _MOST_SORTED or 2 * len(np.unique(some)) < len(some)
-    linked = data.id is not None or family.causes or (design is not None and design.levels)
+    linked = data.id is not None or (design is not None and design.levels)
     if not (sort or linked) and (data.weight is None or data.weight.all()):
-        return replaced(data, covariates={}), design
+        return replaced(coded(family, data), covariates={}), design
     if data._states and not term.has_memory:  # Equal rows of different units can then be counted together.
         data = replaced(coded(family, data), id=None)
     data, index = arranged(family, data, design, sort=sort)

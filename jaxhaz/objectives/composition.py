@@ -20,7 +20,6 @@ from jaxhaz.processes.intensity import Baseline, Intensity
 from jaxhaz.processes.on_parameter import OnParameter
 from jaxhaz.processes.plus import BACKGROUND, Plus
 from jaxhaz.processes.proportional_hazards import ProportionalHazards
-from jaxhaz.processes.state_space import AtRisk
 from jaxhaz.processes.transitions import Transitions
 from jaxhaz.processes.virtual_age import VirtualAge
 from jaxhaz.regression.design import Design
@@ -52,7 +51,7 @@ def _branch(family: Family, cause: int | None, data: Lifetimes, design: Design |
             result = (ProportionalHazards if kind == "ph" else Accelerated)(result, target)
         else:
             result = OnParameter(result, target, domains[target])
-    between, pace, resets = False, None, bool(family.space and family.space.clock == "reset")
+    between, pace, resets = False, None, family.ending.resets_clock
     if data.id is not None and data.entry is not None:
         order, codes = in_unit_order(data)
         rank, goes_on = ranks(replaced(data, id=codes)), ~np.roll(data.event[order], 1)
@@ -72,13 +71,10 @@ def _branch(family: Family, cause: int | None, data: Lifetimes, design: Design |
 
 def _scored(intensity: Intensity, family: Family, data: Lifetimes) -> Term:
     intervals, latents = bool(in_intervals(data).any()), intensity.all_latents
-    if family.space and is_panel(data):
-        events: Events = panel_of(intensity, family, data)
+    if (space := family.ending.space) and is_panel(data):
+        events: Events = panel_of(intensity, family, space, data)
     else:
-        events = Events(
-            AtRisk(intensity, family.space.origins) if family.space else intensity,
-            intervals and len(intensity.outline) > 1,
-        )
+        events = Events(family.ending.among_those_at_risk(intensity), intervals and len(intensity.outline) > 1)
     if len(latents) > MOST_LATENTS:
         raise ModelError(
             f"These frailties need an integral over {len(latents)} variables at once, and the limit is {MOST_LATENTS}."
@@ -101,20 +97,20 @@ def composed(
     structures: Sequence[Wrapper] = (),
 ) -> Term:
     """The log-likelihood of the data. `frailties` are by the label of their cause, or under None if all causes share them."""
-    if design is None and not (family.causes or repair or structures):
+    if design is None and not (family.ending.causes or repair or structures):
         return EVENTS
     frailties = frailties or {}
     outer = [*structures, *[Plus] * bool(design and BACKGROUND in design.given)]
     branches = [
         _wrapped(_branch(family, cause, data, design, repair), [*frailties.get(label, ()), *outer])
-        for cause, (label, _) in enumerate(family.causes)
+        for cause, label in enumerate(family.ending.labels)
     ]
     if not branches:
         return _scored(
             _wrapped(_branch(family, None, data, design, repair), [*frailties.get(None, ()), *outer]), family, data
         )
     if (
-        family.unknown is not None
+        family.ending.unknown is not None
         or None in frailties
         or in_intervals(data).any()
         or is_right_truncated(data)

@@ -155,10 +155,10 @@ class Events(Term):
 
     def rate_parts(self, spec: Spec, hazards: Sequence[Hazard]) -> list[Part]:
         """The log hazard at each exact failure."""
-        if not spec.family.causes or "cause" not in spec.columns:
+        if "cause" not in spec.columns:
             return [Part(FAILED, _log_rate(spec, hazards))]
         kinds = [(each.rate.cause, [each]) for each in hazards] + [(-1, list(hazards))] * (
-            spec.family.unknown is not None
+            spec.family.ending.unknown is not None
         )
         return [Part(FAILED * apply("number", cause == CAUSE), _log_rate(spec, own)) for cause, own in kinds]
 

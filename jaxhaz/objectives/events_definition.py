@@ -56,7 +56,7 @@ class PlainData(NamedTuple):
         times = 0 * data.lower if data.entry is None else data.entry, data.lower, previous_ends(data.lower, rank)
         params = dict(zip(self.family.domains, theta, strict=False))
         entry, exit_, since = map(xp.array, times)
-        state = self.family.space.state_of(data.cause, np) if self.family.space and data.cause is not None else None
+        state = None if data.cause is None else self.family.ending.state_of(data.cause, np)
         return Row(xp, params, predictors, columns, entry, exit_, since, xp.array(1.0 * data.event), earlier, state)
 
 
@@ -153,7 +153,8 @@ class PlainEvents:
         entry, limit = (
             np.full(len(data), blank) if c is None else c for c, blank in ((data.entry, 0.0), (data.limit, np.inf))
         )
-        upper, labelled = np.minimum(data.upper, limit), bool(given.family.causes) and data.cause is not None
+        upper, numbers = np.minimum(data.upper, limit), given.family.ending.column(data.cause)
+        labelled = numbers is not None
         began = given.design.column(BEGAN) if given.design and BEGAN in given.design.given else -1.0
         stretches = {
             name: (rows, first[rows], last[rows])
@@ -178,14 +179,14 @@ class PlainEvents:
             at_once = xp.choose(lambda: xp.rounded(rates[0].ages(every, data.lower)) <= 0)
         kinds = {rate.rate.cause: [k] for k, rate in enumerate(rates)} if labelled else {}
         for cause, own in (kinds | {-1: list(range(len(rates)))}).items():
-            failed = exact & (data.cause == cause) if labelled else exact
+            failed = exact & (numbers == cause) if labelled else exact
             if len(rows := np.flatnonzero(failed & ~at_once)):
                 values = {k: rates[k].hazard(rows, data.lower[rows]) for k in own}
                 self.sums["rate", cause] = _Sum(rows, values, None if known is None else known[rows])
             if len(rows := np.flatnonzero(failed & at_once)):
                 self.sums["mass", cause] = _Sum(rows, {k: rates[k].mass(rows) for k in own})
-        if labelled and data.cause is not None and len(rows := np.flatnonzero(~exact & data.event & (data.cause >= 0))):
-            self._add_intervals(given, rows, upper, data.cause)
+        if labelled and len(rows := np.flatnonzero(~exact & data.event & (numbers >= 0))):
+            self._add_intervals(given, rows, upper, numbers)
 
     def _add_intervals(self, given: PlainData, rows: np.ndarray, upper: np.ndarray, cause: np.ndarray) -> None:
         """The nodes of the integral of its cause's hazard times S, for each failure within an interval."""

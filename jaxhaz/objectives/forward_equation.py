@@ -33,7 +33,7 @@ from jaxhaz.data.states import AT_VISIT, EXACT_ENTRY, EXACT_MOVE
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.fixed_quadrature import in_order_of_time
 from jaxhaz.errors import JaxhazError
-from jaxhaz.objectives.state_codes import obstypes
+from jaxhaz.processes.state_codes import obstypes
 
 _START, _STOP, _STRETCH, _SHARE = leaf("visit"), leaf("next visit", POSITIVE), leaf("stretch"), leaf("share", POSITIVE)
 # Uniformization takes about as many terms as the fastest state has exits in the time, and is used up to this many.

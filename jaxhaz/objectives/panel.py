@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.objectives.events import Events
 from jaxhaz.objectives.events_definition import PlainData
 from jaxhaz.objectives.forward_equation import argument, forward_equation
-from jaxhaz.objectives.panel_definition import PlainPanel
+from jaxhaz.objectives.panel_definition import PlainPanel, varies_in_time
 from jaxhaz.objectives.row_graphs import Hazard, added, graph_row
 from jaxhaz.objectives.spec import CAUSE, WEIGHT, Part, Spec
-from jaxhaz.objectives.state_codes import exact_states, members, obstypes, state_codes, unsure_start
 from jaxhaz.processes.intensity import Intensity
+from jaxhaz.processes.state_codes import exact_states, members, obstypes, state_codes, unsure_start
 from jaxhaz.processes.state_space import StateSpace
 
 # What the solver's steps are multiplied by at each level.
@@ -45,6 +45,8 @@ class Panel(Events):
 
     Attributes
     ----------
+    space : StateSpace
+        The states and the moves between them.
     exact : tuple of int
         The states whose entry is timed exactly.
     width : int
@@ -55,6 +57,7 @@ class Panel(Events):
         The ways of observing a state that occur.
     """
 
+    space: StateSpace = field(kw_only=True)
     exact: tuple[int, ...] = ()
     width: int = 1
     hidden: int = 0
@@ -67,8 +70,7 @@ class Panel(Events):
         return self.intensity.has_memory or self.hidden > 0
 
     def parts_given(self, spec: Spec, hazards: Sequence[Hazard]) -> list[Part]:
-        space, row, rates = spec.family.space, graph_row(spec), [each.curves.hazard for each in hazards]
-        assert space is not None
+        space, row, rates = self.space, graph_row(spec), [each.curves.hazard for each in hazards]
         if any(TIME.detail in rate.leaves for rate in rates):
             kinks = list(
                 {
@@ -119,17 +121,11 @@ class Panel(Events):
         return constant(0.0)
 
     def plain(self, given: PlainData) -> Any:
-        return PlainPanel(given, self.intensity, self.exact)
+        return PlainPanel(given, self.intensity, self.space, self.exact)
 
 
-def varies_in_time(family: Family) -> bool:
-    return any(TIME.detail in part.curves.hazard.leaves for _, part in family.causes)
-
-
-def panel_of(intensity: Intensity, family: Family, data: Lifetimes) -> Panel:
+def panel_of(intensity: Intensity, family: Family, space: StateSpace, data: Lifetimes) -> Panel:
     """The term that suits some data."""
-    space = family.space
-    assert space is not None
     codes = state_codes(space, data)
     before, after = members(codes, len(space.states))
     unsure = before[in_unit_order(data)[0]].sum(1) > 1
@@ -141,33 +137,5 @@ def panel_of(intensity: Intensity, family: Family, data: Lifetimes) -> Panel:
         int(after.sum(1).max()),
         int(runs.max()),
         tuple(np.unique(obstypes(codes)).tolist()),
+        space=space,
     )
-
-
-def as_if_timed(space: StateSpace, data: Lifetimes, move: int, level: bool) -> Lifetimes:
-    """Rough data on one move, for a start: each change goes the shortest way, with its first move in the middle of its row.
-
-    If they are to be `level`, the moves are shared out over all the time at risk.
-    """
-    assert data.cause is not None and data.entry is not None
-    (before, after), (origin, target) = members(data.cause, len(space.states)), space.moves[move]
-    distance = np.where(space.flows.sum(0) > 0, 1.0, np.where(np.eye(len(space.states)), 0.0, np.inf))
-    for state in range(len(distance)):
-        distance = np.minimum(distance, distance[:, state, None] + distance[state])
-    start, end, length = before.argmax(1), after.argmax(1), data.lower - data.entry
-    end = np.where((before & after).any(1), start, end)
-    moved = distance[start, origin] + 1 + distance[target, end] == distance[start, end]
-    rows = ((start == origin) | moved) & (length > 0) & (data.weights() > 0)
-    rows = rows if rows.any() else length > 0
-    time, entry, weight = (data.lower - length / 2 * (start != end))[rows], data.entry[rows], data.weights()[rows]
-    if level:
-        moves, middle = (
-            (weight @ moved[rows] + 1) * weight * (time - entry) / (weight @ (time - entry)),
-            (time + entry) / 2,
-        )
-        columns = ((time, middle), (time < 0, time > 0), (entry, middle * (1 - 1e-6)), (weight, moves))
-        return Lifetimes(*map(np.concatenate, columns))
-    # A few moves that are spread over the whole range keep a rare one's hazard moderate.
-    spread = np.quantile(time, np.linspace(0.1, 0.9, 5))
-    columns = ((time, spread), (moved[rows], np.ones(5, bool)), (entry, 0.99 * spread), (weight, np.full(5, 0.2)))
-    return Lifetimes(*map(np.concatenate, columns))

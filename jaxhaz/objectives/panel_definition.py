@@ -15,15 +15,22 @@ from jaxhaz._interpreter.arithmetic import Arithmetic, spread
 from jaxhaz.data.states import AT_VISIT, EXACT_ENTRY, EXACT_MOVE
 from jaxhaz.data.units import ranks
 from jaxhaz.distributions.curves import TIME
+from jaxhaz.distributions.family import Family
 from jaxhaz.objectives.events_definition import PlainData, PlainRate
-from jaxhaz.objectives.state_codes import members, obstypes
 from jaxhaz.processes.intensity import Intensity
+from jaxhaz.processes.state_codes import members, obstypes
+from jaxhaz.processes.state_space import StateSpace
 
 # The edges are even in this root of the time. There are this many steps, and more where the states are left quickly.
 _ROOT, _STEPS, _MOST_STEPS = 4, 64, 1024
 # An exponential is a Taylor series of this degree, of the matrix halved until it is this small.
 _DEGREE, _SMALL = 7, 0.1
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+def varies_in_time(family: Family) -> bool:
+    """Whether the rate of any move changes with time."""
+    return any(TIME.detail in part.curves.hazard.leaves for part in family.ending.parts)
 
 
 def _product(first: Any, second: Any) -> Any:
@@ -57,11 +64,11 @@ class PlainPanel:
 
     is_selected = False
 
-    def __init__(self, given: PlainData, intensity: Intensity, exact: Sequence[int]) -> None:
-        xp, data, row, space = given.xp, given.data, given.row(), given.family.space
-        assert space is not None and data.cause is not None
+    def __init__(self, given: PlainData, intensity: Intensity, space: StateSpace, exact: Sequence[int]) -> None:
+        xp, data, row = given.xp, given.data, given.row()
+        assert data.cause is not None
         self.params, self.rates = row.params, [PlainRate(given, row, rate) for rate in intensity.rates(row)]
-        self.space, self.rank, obstype = space, ranks(data), obstypes(np.asarray(data.cause))[:, None]
+        self.flows, self.rank, obstype = space.flows, ranks(data), obstypes(np.asarray(data.cause))[:, None]
         # (rows, states): those that cannot be entered unseen. (rows, 1): whether the row ends with an entry in any case.
         self.timed = np.where(obstype == AT_VISIT, np.isin(np.arange(len(space.states)), exact), obstype == EXACT_MOVE)
         self.ends_on_entry = obstype == EXACT_ENTRY
@@ -69,7 +76,7 @@ class PlainPanel:
         rows, entry = np.arange(len(data)), 0 * data.lower if data.entry is None else data.entry
         time = np.where(data.lower > 0, data.lower, data.lower.max())
         self.ends = [spread(xp, rate.hazard(rows, time), len(rows)) for rate in self.rates]
-        if not any(TIME.detail in part.curves.hazard.leaves for _, part in given.family.causes):
+        if not varies_in_time(given.family):
             self.factors = [(each * (data.lower - entry))[:, None] for each in self.ends]
             return
         edges = xp.choose(lambda: self._edges(xp, entry, data.lower))
@@ -101,7 +108,7 @@ class PlainPanel:
 
     def log_chances(self, xp: Arithmetic, frailties: Sequence[Any] | None, from_birth: bool = False) -> Any:
         """(rows, nodes): the log of the chance of each visit, given the unit's earlier ones."""
-        flows, ones = self.space.flows, [np.ones((len(self.rank), 1))] * len(self.rates)
+        flows, ones = self.flows, [np.ones((len(self.rank), 1))] * len(self.rates)
         timed, on_entry = self.timed[:, None, None], self.ends_on_entry[:, None, None]
         entering = np.maximum(flows, 0.0)
         parts = list(zip(self.factors, self.ends, ones if frailties is None else frailties, strict=True))

@@ -53,7 +53,7 @@ def graph_row(spec: Spec) -> Row:
         constant(0.0) if spec.depth is None else SINCE,
         apply("number", FAILED > 0),
         earlier,
-        spec.family.space.state_of(CAUSE, ops) if spec.family.space and "cause" in spec.columns else None,
+        spec.family.ending.state_of(CAUSE, ops) if "cause" in spec.columns else None,
     )
 
 

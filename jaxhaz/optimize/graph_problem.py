@@ -91,7 +91,9 @@ class GraphProblem(Problem):
     ) -> None:
         self.events = data.events
         term = term or composed(family, data, design)
-        if (design is not None or family.causes or family.repair or family.structural) and not term.is_likelihood:
+        if (
+            design is not None or family.ending.causes or family.repair or family.structural
+        ) and not term.is_likelihood:
             raise refusal(term.name)
         self.given = data
         data, design = in_plain_form(family, term, data, design)

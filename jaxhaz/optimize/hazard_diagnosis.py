@@ -106,7 +106,7 @@ class HazardDiagnosis(GraphDiagnosis):
             settings = [
                 problem.design.effects(family, problem.completed(thetas), x)[0] for x in problem.design.probes()[:8]
             ]
-        parts = [family.changed(curves=part.curves) for _, part in family.causes] or [family]
+        parts = [family.changed(curves=family.part(cause).curves) for cause in family.ending.numbers]
         slopes = [sensitivities(part, points, t, problem.scale) for part in parts for points in settings]
         if family.atom:  # A mass at 0 shows in H alone.
             slopes += [

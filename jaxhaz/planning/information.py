@@ -106,8 +106,7 @@ class Slopes:
     def __init__(self, life: Distribution, held: Mapping[str, float], times: np.ndarray) -> None:
         family, self.life = life._family, life
         self.theta = np.array([life._values[name] for name in family.domains], float)
-        labels = np.resize([label for label, _ in family.causes], len(times)) if family.causes else None
-        objective = problem_of(family, Lifetimes(times, cause=labels), held)
+        objective = problem_of(family, Lifetimes(times, cause=family.ending.typical_labels(len(times))), held)
         self.problem = objective.like(objective, self.theta)
 
     def of(self, rows: Rows) -> np.ndarray:
@@ -118,13 +117,11 @@ class Slopes:
 
         Lower records run backwards in time, with f / F for h and -log F for H.
         """
-        one, family, spent = np.ones(len(t)), self.life._family, self.life.cumulative_hazard(t)
-        total, labels = np.zeros((len(t), *[self.problem.free.sum()] * 2)), [label for label, _ in family.causes]
-        for k in range(len(labels) or 1):
-            rows = Rows(
-                t, one * lower_records, one, limit=t if lower_records else None, cause=k * one if labels else None
-            )
-            rate = (self.life.without(*labels[:k], *labels[k + 1 :]) if labels else self.life).hazard(t)
+        one, ending, spent = np.ones(len(t)), self.life._family.ending, self.life.cumulative_hazard(t)
+        total = np.zeros((len(t), *[self.problem.free.sum()] * 2))
+        for k, cause in enumerate(ending.numbers):
+            rows = Rows(t, one * lower_records, one, limit=t if lower_records else None, cause=ending.column(k * one))
+            rate = ending.life_under(self.life, cause).hazard(t)
             rate = rate / np.expm1(spent) if lower_records else rate
             slope = np.where(rate[:, None] > 0, self.of(rows), 0.0)
             total += rate[:, None, None] * slope[:, :, None] * slope[:, None]
@@ -203,7 +200,7 @@ def _in_periods(
     y, one = np.arange(last // 1 + 1), np.ones(int(last) + 1)
     alive, left = np.where(y > 0, life.survival(y), 1.0), life.survival(y + 1)
     watched, slopes = n * (one if random is None else random.survival(y - 1e-9)), Slopes(life, held, y + 1)
-    if life._family.causes:
+    if life._family.ending.causes:
         raise ModelError("The information of labelled causes is for continuous times. Use jh.simulate.")
     failing, surviving = slopes.of(Rows(y, one, 0 * one, y, y + 1)), slopes.of(Rows(y + 1, one, 0 * one, y))
     pairs = ((failing, watched * (alive - left)), (surviving, watched * left))
@@ -215,7 +212,7 @@ def expected_information(
 ) -> np.ndarray:
     """Of the parameters that are not held, in their order."""
     with np.errstate(all="ignore"):
-        if life._family.discrete:
+        if life._family.recording.discrete:
             return _in_periods(getattr(life, "continuous", life), held, n, plan, random)
         at_risk = at_risk_under(life, n, plan, random)
         end = min(plan.time or np.inf, np.inf if random is None else float(random.quantile(1 - 1e-16)))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.traits import has
 from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.contrasts import contrast_of
 from jaxhaz.inference.derived import by_delta
+from jaxhaz.inference.prevalence import prevalence
 from jaxhaz.inference.uncertainty import derive
+from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.report.summaries import setting_of, settings_of
 
 # A covariate with at most this many values is taken as a stress that was set, and each gets a line or a curve.
@@ -37,6 +41,13 @@ def is_accelerated(record: GraphRecord) -> bool:
     return not plain or any("arrhenius(" in name for name in record.names)
 
 
+def time_range(record: GraphRecord) -> tuple[float, float]:
+    """The least and the greatest of the data's positive, finite times."""
+    times = np.append(record.data.lower, record.data.upper)
+    times = times[(times > 0) & (times < np.inf)]
+    return (times.min(), times.max()) if len(times) else (1.0, 1.0)
+
+
 def _quarters(record: GraphRecord) -> np.ndarray:
     return record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
 
@@ -45,7 +56,7 @@ def incidences(record: GraphRecord, at: Any, level: float) -> Table:
     """Each cause's cumulative incidence at four times."""
     t, rows = _quarters(record), []
     for setting in [None] if at is None else settings_of(record, at):
-        for label, _ in record.family.causes:
+        for label in record.family.ending.labels:
             found = band(DeltaMethod(record), t, "incidence", level, False, setting or record.mix_at(None), cause=label)
             columns = (each.tolist() for each in (t, found.estimate, found.lower, found.upper))
             rows += [
@@ -56,11 +67,11 @@ def incidences(record: GraphRecord, at: Any, level: float) -> Table:
     )
 
 
-def occupancies(record: GraphRecord, at: Any, level: float, times: Any = None) -> dict[str, Table]:
-    """The transition probabilities and the lengths of stay from time 0, by default at four times."""
-    space, t = record.family.space, _quarters(record) if times is None else np.array(times)
-    assert space is not None
-    (origins, targets), tables = np.nonzero(space.reachable & ~space.absorbing[:, None]), {}
+def of_states(record: GraphRecord, space: StateSpace, at: Any, level: float, times: Any = None) -> dict[str, Table]:
+    """The prevalence, and the transition probabilities and lengths of stay from time 0, by their keys in JSON."""
+    t = _quarters(record) if times is None else np.array(times)
+    tables = {"prevalence": prevalence(record, times)._table()}
+    origins, targets = np.nonzero(space.reachable & ~space.absorbing[:, None])
     cells = [
         (space.names[i], space.names[j], each) for each in t.tolist() for i, j in zip(origins, targets, strict=True)
     ]
@@ -91,6 +102,25 @@ def expected_failures(record: GraphRecord, at: Any, level: float) -> Table:
         "Expected failures of a system", ("at", "age", "estimate", *limit_headings(level)), rows, [record.scope]
     )
     return table if record.has_covariates else table.only(table.columns[1:])
+
+
+class FurtherTable(NamedTuple):
+    """A table that only some fits have: its key in JSON, its heading on a page, and make(record, at, level)."""
+
+    key: str
+    heading: str
+    make: Callable[[GraphRecord, Any, float], Table]
+
+
+_BY_TRAIT = {
+    "causes": FurtherTable("incidence", "Causes", incidences),
+    "repairs": FurtherTable("expected_failures", "Repairs", expected_failures),
+}
+
+
+def further(record: GraphRecord) -> list[FurtherTable]:
+    """The tables that the fit's traits call for, beside its B-lives."""
+    return [answer for trait, answer in _BY_TRAIT.items() if has(record, trait)]
 
 
 def acceleration_factors(record: GraphRecord, at: Any, level: float) -> Table | None:

@@ -59,7 +59,11 @@ def _draw(
         )
         life_at, given = (None, "") if expected is None else (functools.partial(_in_periods, expected), expected.given)
         source = DeltaMethod(each)
-        found = band(source, y, curve, level, simultaneous, own, life_at=life_at) if each.family.discrete else None
+        found = (
+            band(source, y, curve, level, simultaneous, own, life_at=life_at)
+            if each.family.recording.discrete
+            else None
+        )
         if found is not None:
             ax.plot(y, found.estimate, "o-", color=colour(k), ms=3.5, lw=0.8, label=text(label))
         if found is not None and not rivals:

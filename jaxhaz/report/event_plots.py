@@ -27,11 +27,13 @@ def _steps(ax: Any, estimate: Any, end: float, shade: str, label: str | None) ->
 def incidence(plotter: Plotter, ax: Any) -> Any:
     """Each cause's cumulative incidence, beside the Aalen–Johansen estimate."""
     record, t, data = plotter.record, np.linspace(0, plotter.top, 129), plotter.data
-    plotter.life._cause(record.family.causes[0][0] if record.family.causes else "")
+    labels = record.family.ending.labels
+    plotter.life._cause(next(iter(labels), ""))  # This refuses a life that has no incidence.
     seen = aalen_johansen(data) if plotter.comparable and data.events and not record.family.repair else {}
-    if record.family.unknown in seen:  # That estimate leaves these failures out of every cause, and the model does not.
+    # That estimate leaves the failures of unknown cause out of every cause, and the model does not.
+    if record.family.ending.unknown in seen:
         seen = {}
-    for k, (label, _) in enumerate(record.family.causes):
+    for k, label in enumerate(labels):
         shade, dash = (plotter.fitted, _DASHES[k % 4]) if plotter.group else (colour(k), "-")
         found = plotter.band("incidence", t, label)
         ax.plot(

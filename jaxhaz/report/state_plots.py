@@ -12,12 +12,13 @@ from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
 from jaxhaz.errors import require_choice
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.prevalence import prevalence
+from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.report.summaries import setting_of
 
 _POINTS = 161
 
 
-def _stacked(ax: Any, record: GraphRecord, at: Any) -> Any:
+def _stacked(ax: Any, record: GraphRecord, space: StateSpace, at: Any) -> Any:
     found = prevalence(record, at=at, count=_POINTS)
     labels, shades = [text(f"state {each}") for each in found.states], map(colour, range(len(found.states)))
     ax.stackplot(found.time, found.expected.T, labels=labels, colors=list(shades), alpha=0.45, lw=0)
@@ -27,9 +28,9 @@ def _stacked(ax: Any, record: GraphRecord, at: Any) -> Any:
     return finish(ax, text(record.data.time_name), "share in each state")
 
 
-def _hazards(ax: Any, record: GraphRecord, at: Any) -> Any:
-    data, space, at = record.data, record.family.space, record.typical_covariates if at is None else at
-    assert space is not None and data.entry is not None
+def _hazards(ax: Any, record: GraphRecord, space: StateSpace, at: Any) -> Any:
+    data, at = record.data, record.typical_covariates if at is None else at
+    assert data.entry is not None
     life, resets, before = (
         record.subject(record.theta, record.asked_rows(at, "A plot")[0]),
         space.clock == "reset",
@@ -41,7 +42,7 @@ def _hazards(ax: Any, record: GraphRecord, at: Any) -> Any:
             1:
         ]
         rate = life.transition(space.states[origin], space.states[target]).hazard(t)
-        ax.plot(t, rate, color=colour(k), lw=2, label=text(record.family.causes[k][0]))
+        ax.plot(t, rate, color=colour(k), lw=2, label=text(record.family.ending.labels[k]))
     ax.set_ylim(bottom=0)
     setting = text(f" at {setting_of({k: v[0] for k, v in rows_of_covariates(at).items()})}") if at is not None else ""
     return finish(ax, text(data.time_name) + " in the state" * resets, "hazard" + setting)
@@ -49,19 +50,19 @@ def _hazards(ax: Any, record: GraphRecord, at: Any) -> Any:
 
 KINDS = {
     "states": _stacked,
-    "prevalence": lambda ax, record, at: prevalence(record, at=at, count=_POINTS).plot(ax),
+    "prevalence": lambda ax, record, space, at: prevalence(record, at=at, count=_POINTS).plot(ax),
     "hazard": _hazards,
 }
 
 
-def plot(record: GraphRecord, kind: str | None, ax: Any, at: Any = None, **others: Any) -> Any:
+def plot(record: GraphRecord, space: StateSpace, kind: str | None, ax: Any, at: Any = None, **others: Any) -> Any:
     """One kind, or all of them."""
     for name in (name for name, value in others.items() if value is not None):
         require_choice("option of a plot of states", name, ["at"])
     if kind is not None:
         require_choice("kind of plot of states", kind, [*KINDS, "profile", "influence"])
-        return KINDS[kind](one(ax), record, at)
+        return KINDS[kind](one(ax), record, space, at)
     axes = grid(ax, 1, len(KINDS), (4.4, 3.5))
     for draw, each in zip(KINDS.values(), axes[0], strict=True):
-        draw(each, record, at)
+        draw(each, record, space, at)
     return axes

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -109,14 +108,11 @@ def _penalties(record: GraphRecord) -> list[str]:
 
 
 def _cured(record: GraphRecord) -> float:
-    if all(claim.tails for claim in record.family.claims) or record.model.covariates or record.family.space:
+    if all(claim.tails for claim in record.family.claims) or record.model.covariates:
         return 0.0
     try:
-        return float(
-            Distribution(
-                record.model, {name: record.params[name] for name in record.model.domains}, record.family
-            ).survival(math.inf)
-        )
+        params = {name: record.params[name] for name in record.model.domains}
+        return record.family.ending.cured_share(Distribution(record.model, params, record.family))
     except ModelError:  # The formula has no value past the end of its support.
         return 0.0
 
@@ -133,7 +129,9 @@ def _reference_levels(record: GraphRecord) -> str:
     if design is None or record.reporting.moves or family.is_large:
         return ""
     owners = [owner for owner, name in zip(design.owners, design.names, strict=True) if name not in design.offsets]
-    parts = {f"{label}.ph": part for label, part in family.causes} or {"ph": family}
+    parts = {
+        f"{prefix}ph": family.part(k) for prefix, k in zip(family.ending.prefixes, family.ending.numbers, strict=True)
+    }
     theta, ages = (
         dict(zip(record.names, record.theta, strict=True)),
         record.data.lower.max() * np.geomspace(0.02, 1, 32),
@@ -168,7 +166,7 @@ def _meanings(record: GraphRecord) -> list[str]:
     if design and design.centre.any() and not record.reporting.moves:
         why = (
             "the middle of the data"
-            if record.family.causes
+            if record.family.ending.causes
             else "because at 0 it would leave this family or the range of a float"
         )
         notes.append(f"The baseline is at {baseline_setting(design)}, {why}.")
@@ -188,11 +186,7 @@ def _meanings(record: GraphRecord) -> list[str]:
         notes.append(f"{latent.variance} is of {whose} that is shared within {':'.join(design.levels[latent.level])}.")  # type: ignore[union-attr]
     notes[-1:] = [f"{note} The rest is conditional on it." for note in notes[-1:]] if record.has_frailty else notes[-1:]
     notes.append(note_on_weights(record))
-    if space := record.family.space:
-        notes.append(
-            f"Each hazard is in the time since {'the origin' if space.clock == 'forward' else 'its state was entered'}. "
-            f"Survival is from the state {space.names[space.initial]}."
-        )
+    notes.append(record.family.ending.note)
     notes.append(f"Repair: {setup.repair}." * bool(setup.repair))
     notes.append(
         f"The model is of the hazard in excess of {setup.background}, so its survival is relative survival."

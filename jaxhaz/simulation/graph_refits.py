@@ -47,7 +47,7 @@ class _NumberedProblems:
 
     def __call__(self, number: int) -> GraphProblem:
         rows = self.sampler.draw(np.full(self.lanes, number))
-        data = lifetimes_of(rows, 0, bool(self.family.repair or self.family.space))
+        data = lifetimes_of(rows, 0, self.family.has_histories)
         return problem_of(self.family, data, self.fixed, design_of_lane(self.design, rows, 0), self.term)
 
 

@@ -86,7 +86,7 @@ class Histories:
 
     def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
         """For every row of every data set: its lane, path, step and stretch, its three times, and how it ended."""
-        lanes, count, causes = len(generators), len(self.paths.first_segment), bool(self.baselines.family.causes)
+        lanes, count, causes = len(generators), len(self.paths.first_segment), bool(self.baselines.family.ending.causes)
         latents = self.frailties(generators, self.groups) if self.frailties else {}
         paths = self.paths.repeated(lanes, {name: values.ravel() for name, values in latents.items()})
         u = np.empty((1 + 2 * causes, lanes * count))
@@ -126,4 +126,4 @@ class Histories:
         # A row that is not used has no length and no failure, so a unit's memory passes through it unchanged.
         idle, firsts = self.typical / 2, np.maximum.accumulate(laid(place * (step == 0)), axis=1)
         rows = Rows(laid(end, idle), laid(1.0), laid(failed), laid(start, idle), rank=np.arange(self.size) - firsts)
-        return rows._replace(since=laid(since, idle), cause=laid(cause, -1.0) if self.baselines.family.causes else None)
+        return rows._replace(since=laid(since, idle), cause=self.baselines.family.ending.column(laid(cause, -1.0)))

@@ -151,18 +151,17 @@ def _confirmed(family: Family, datasets: Mapping[int, Lifetimes], answers: dict[
     places = np.arange(len(numbers))
     places = places if family.closed else np.unique([*thetas.argmin(0), *thetas.argmax(0), *places[::_SAMPLED]])
     parts = [coded(family, datasets[i]) for i in numbers[places]]
+    parts = [replaced(part, cause=family.ending.column(part.cause)) for part in parts]
 
     def column(name: str, absent: float) -> np.ndarray:
         return np.concatenate(
             [np.full(len(part), absent) if (own := getattr(part, name)) is None else own for part in parts]
         )
 
-    blanks = {"lower": 0.0, "upper": 0.0, "entry": 0.0, "weight": 1.0, "limit": np.inf} | (
-        {"cause": -1.0} if family.causes else {}
-    )
+    blanks = {"lower": 0.0, "upper": 0.0, "entry": 0.0, "weight": 1.0, "limit": np.inf, "cause": -1.0}
     data = replaced(
         parts[0],
-        **{"cause": None} | {name: column(name, absent) for name, absent in blanks.items()},
+        **{name: column(name, absent) for name, absent in blanks.items()},
         id=None,
         covariates={},
     )

@@ -9,9 +9,7 @@ import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, is_recurrent, replaced
 from jaxhaz.data.periods import as_recorded
-from jaxhaz.data.states import ARROW
 from jaxhaz.data.units import unit_index, unit_of_rows
-from jaxhaz.distributions.family import Family
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.simulation.own_draws import simulated_like
 from jaxhaz.simulation.replicating import parametric_of
@@ -25,14 +23,6 @@ def _new_table(record: GraphRecord, seed: int) -> dict[str, np.ndarray]:
     if (counts := record.given_model.weight) is not None:  # type: ignore[attr-defined]
         table[counts] = np.ones(len(units), int)
     return table | {name: column[0, : len(units)] for name, column in sampler.columns(np.zeros(1, int)).items()}
-
-
-def _labels(family: Family, codes: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """The label of each row's cause or move, from its number."""
-    labels, codes = [label for label, _ in family.causes], codes.astype(int)
-    if family.space:  # A stay that is cut short in state i has the code -2 - i, which counts back from the end.
-        return np.array([*labels, *(name + ARROW for name in reversed(family.space.names)), ""])[codes]
-    return np.where(failed, np.array([*labels, family.unknown or ""])[codes], "")
 
 
 def _ids(given: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -76,7 +66,7 @@ def new_data(record: GraphRecord, seed: int) -> Lifetimes | dict[str, Any]:
         weight=None if np.all(weight == 1) else weight,
         weight_kind=None if np.all(weight == 1) else record.recorded.weight_kind,
         id=ids,
-        cause=None if drawn.cause is None else _labels(record.family, drawn.cause, drawn.event),
+        cause=record.family.ending.labels_of(drawn.cause, drawn.event),
         covariates=covariates,
         source="",
         dropped=0,

@@ -123,7 +123,7 @@ class Parametric:
         family = truth.family
         is_truncated = study.entry is not None or study.limit is not None or study.has_records
         has_no_ratio = self._law is not None and np.all(self._law.hazard_ratio == 1) and not self.frailties
-        self._only_rescaled = bool(has_no_ratio and not (is_truncated or self._grouped or family.causes))
+        self._only_rescaled = bool(has_no_ratio and not (is_truncated or self._grouped or family.ending.causes))
         suspended_at_zero = any(times is not None and np.any(times == 0) for times in (study.stop, study.follow_up))
         inspected = study.schedule is not None or study.anchor is not None
         self.zeros = (family.atom or suspended_at_zero or inspected, family.atom)
@@ -302,7 +302,13 @@ class Parametric:
     @property
     def traced(self) -> TracedDraw | None:
         """The draw as a function for the refit's kernel, unless some part of it needs the host."""
-        if not self.compiled or self._law is None or self._grouped or self.frailties or self._population.family.causes:
+        if (
+            not self.compiled
+            or self._law is None
+            or self._grouped
+            or self.frailties
+            or self._population.family.ending.causes
+        ):
             return None
         arrays = (self.study, self._law, self._table, self.seed)
         return TracedDraw(tabled_lives.TRACED_DRAWS[self._only_rescaled], arrays, self.size)
@@ -318,6 +324,6 @@ class Parametric:
                 rows, lives = self._by_roots(numbers, slots, np.ones(len(numbers), bool), latents)
             else:
                 rows, lives = self._by_table(self._law, numbers, slots, latents)
-            if not self._population.family.causes:
+            if not self._population.family.ending.causes:
                 return rows
             return self._with_causes(to_numpy(rows), np.asarray(lives), numbers, latents)

@@ -111,22 +111,23 @@ def parametric_of(
     if any(np.count_nonzero(np.diff(each)) >= len(np.unique(each)) for each in groups[source].T):
         raise JaxhazError("The groups of the two fits cross, so neither model is a special case of the other.")
     sampler: Sampler
+    new_frailties = ", new frailties" * record.has_frailty
     if is_recurrent(record.data):
         if censoring != "auto":
             raise JaxhazError(
                 "`censoring` has no meaning for recurrent data or states, in which each unit keeps its own end."
             )
         layout = Layout(source, source, keys[source], groups[source])
-        sampler = (StateHistories if data._states else Histories)(truth, data, layout, seed, described[source])
+        if space := record.family.ending.space:
+            sampler = StateHistories(truth, space, data, layout, seed, described[source])
+            return sampler, "new histories, each from its unit's first state" + new_frailties
+        sampler = Histories(truth, data, layout, seed, described[source])
         words = f"new histories under {record.family.repair} repair, each system to its own end"
-        words = "new histories, each from its unit's first state" if data._states else words
     else:
         study, words, rows, owners = study_of(data, described[source], record.has_covariates, censoring)
         layout = Layout(source[rows], source[owners], keys[source[rows]], groups[source[owners]])
         sampler = Parametric(truth, study, seed, layout, counted=counts_units(data))
-    return sampler, words + ", new frailties" * record.has_frailty + ", new causes" * bool(
-        record.family.causes and not data._states
-    )
+    return sampler, words + new_frailties + ", new causes" * bool(record.family.ending.causes)
 
 
 def refitter_of(record: GraphRecord, sampler: Sampler, **options: Any) -> GraphRefitter:

@@ -10,9 +10,10 @@ from jaxhaz.data.lifetimes import Lifetimes, is_panel
 from jaxhaz.data.units import last_rows, ranks, unit_index
 from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.errors import SimulationError
-from jaxhaz.objectives.state_codes import state_codes
 from jaxhaz.processes.intensity import Row
+from jaxhaz.processes.state_codes import state_codes
 from jaxhaz.processes.state_paths import simulated_stays
+from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.simulation.histories import Histories
 from jaxhaz.simulation.parametric import Layout
 from jaxhaz.simulation.truth import Truth
@@ -24,9 +25,11 @@ class StateHistories(Histories):
     If it was absorbed before that end, one is drawn from the product-limit estimate of the later ones.
     """
 
-    def __init__(self, truth: Truth, data: Lifetimes, layout: Layout, seed: int, described: np.ndarray) -> None:
-        space, rank = truth.family.space, ranks(data)
-        assert space is not None and data.entry is not None
+    def __init__(
+        self, truth: Truth, space: StateSpace, data: Lifetimes, layout: Layout, seed: int, described: np.ndarray
+    ) -> None:
+        rank = ranks(data)
+        assert data.entry is not None
         if is_panel(data):
             raise SimulationError("The visits that a unit would have had in another history are not known.")
         if np.any(

@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxhaz.distributions.family import Family
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.processes.intensity import Baseline, Intensity, Row
+from jaxhaz.processes.intensity import Intensity, Row
 from jaxhaz.processes.plus import BACKGROUND
-from jaxhaz.processes.transitions import Transitions
 from jaxhaz.regression.design import Design, row_of
 from jaxhaz.simulation.frailty_draws import FrailtyDraws
 
@@ -39,13 +38,12 @@ class Truth(NamedTuple):
 
 
 def truth_of_model(family: Family, theta: np.ndarray) -> Truth:
-    return Truth(
-        family, Transitions(tuple(map(Baseline, range(len(family.causes))))) if family.causes else Baseline(), theta
-    )
+    return Truth(family, family.ending.intensity, theta)
 
 
 def truth_of_fit(record: GraphRecord) -> Truth:
     data, family = record.data, record.problem.family if record.rule_points else record.family
-    masked = data.weights()[data.event & (data.cause == family.unknown)].sum() / data.events if family.causes else 0.0
     frailties = FrailtyDraws(record) if record.has_frailty else None
-    return Truth(family, record.term.intensity, record.theta, record.design, frailties, masked)
+    return Truth(
+        family, record.term.intensity, record.theta, record.design, frailties, family.ending.masked_share(data)
+    )

@@ -14,7 +14,6 @@ import numpy as np
 
 from jaxhaz._numerics.batching import has_accelerator, in_lanes
 from jaxhaz.data.lifetimes import replaced
-from jaxhaz.data.periods import as_recorded
 from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.family import Family
 from jaxhaz.objectives.composition import composed
@@ -65,13 +64,13 @@ class DataSource:
         """One study as a user would hold it."""
         data = lifetimes_of(drawn, lane)
         data = data.take(data.weights() > 0)
-        labels = np.array([*(label for label, _ in self.family.causes), ""], object)
+        labels = self.family.ending.labels_of(data.cause, data.event)
         data = replaced(
             data,
             weight=None if np.all(data.weights() == 1) else data.weight,
-            cause=None if data.cause is None else labels[np.where(data.event, data.cause, -1).astype(int)],
+            cause=None if labels is None else labels.astype(object),
         )
-        return as_recorded(replaced(data, _in_periods=True)) if self.family.discrete else data
+        return self.family.recording.given_back(data)
 
     def at(self, truth: np.ndarray, seed: int) -> DataSource:
         return dataclasses.replace(self, truth=truth, seed=seed)

@@ -76,17 +76,17 @@ def designed(truth: Distribution, n: int, censor_random: Distribution | None = N
     """The study of n units, groups or records that the keywords of `simulate` describe."""
     for name in keywords:
         require_choice("keyword of a plan", name, PLAN_KEYWORDS)
-    plan, random, periods = plan_of(n, **keywords), censor_random, truth._family.discrete
-    if periods and set(plan.keywords) - {"censor_time"}:
+    plan, random, recording = plan_of(n, **keywords), censor_random, truth._family.recording
+    if recording.discrete and set(plan.keywords) - {"censor_time"}:
         raise JaxhazError(
             "A discrete model's failures tie, so a test cannot be steered by their order. Use `censor_time` or `censor_random`."
         )
-    plan = plan._replace(time=np.floor(plan.time) + 1) if periods and plan.time else plan
+    plan = plan._replace(time=recording.reached(plan.time)) if plan.time else plan
     study, time = (
         with_plan(Study(np.array([float(n * plan.group_size)]), 0.0), plan),
         plan.time if plan.whichever == "first" else None,
     )
-    study = in_whole_periods(study) if periods else study
+    study = in_whole_periods(study) if recording.discrete else study
     if set(plan.keywords) - {"censor_time"} and random is not None:
         raise JaxhazError(
             "`censor_random` cannot be combined with `censor_count`, `removals`, `group_size` or `records`."
@@ -100,7 +100,7 @@ def designed(truth: Distribution, n: int, censor_random: Distribution | None = N
             )
         steps = np.arange(1, _CENSORING_STEPS + 1) / _CENSORING_STEPS
         times = random.quantile(steps - 0.5 / _CENSORING_STEPS)
-        times = np.minimum(np.floor(times) + 1 if periods else times, np.inf if time is None else time)
+        times = np.minimum(recording.reached(times), np.inf if time is None else time)
         study = with_follow_up(study._replace(stop=None), times, steps)
     if time is None and truth.survival(np.inf) > 1e-12 and (random is None or study.follow_up[-1] == np.inf):
         raise JaxhazError(f"Under {truth!r} some units never fail, so the study needs a `censor_time` that ends it.")

@@ -206,9 +206,8 @@ class Fit(Tabular):
         rows = record.rows_at(None)  # It refuses a model that has covariates of its own.
         if record.needs_population:
             return record.subject(record.theta, None if rows is None else rows[0])
-        return record.family.seen(
-            Distribution(record.model, {name: params[name] for name in record.model.domains}, record.family)
-        )
+        values = {name: params[name] for name in record.model.domains}
+        return record.family.seen(Distribution(record.model, values, record.family))
 
     @_statistic
     def predict(self, rows: Any = None, *, frailty: Any = None, params: Any = None) -> Predictions:

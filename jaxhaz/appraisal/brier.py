@@ -13,7 +13,10 @@ from jaxhaz.errors import DataError
 
 @dataclass(frozen=True)
 class Outcomes:
-    """When each unit entered and left, whether it failed, and its weight. In discrete time an end is that of a `period`, whose length is otherwise 0."""
+    """When each unit entered and left, whether it failed, and its weight.
+
+    `period` is that of the lives' `Recording`. Unless it is 0, each end is the end of a period.
+    """
 
     entry: np.ndarray
     end: np.ndarray

@@ -48,7 +48,9 @@ class Ending(Generic[_Part]):
     unknown: str | None = None
     space: StateSpace | None = None
 
+    # For messages: the word for one cause, and how to say that one never occurs.
     noun: ClassVar[str] = "cause"
+    _never: ClassVar[str] = "No failure has the cause"
 
     @property
     def labels(self) -> list[str]:
@@ -133,7 +135,7 @@ class Ending(Generic[_Part]):
         return None
 
     def known_states(self, data: Lifetimes, rows: np.ndarray) -> np.ndarray | None:
-        """The last state that the unit was known to be in at the start of some labelled rows, or None as above."""
+        """The last state that the unit was known to be in at the start of some labelled rows, or None if there are no states."""
         return None
 
     def open_in(self, states: Any) -> np.ndarray:
@@ -150,7 +152,10 @@ class Ending(Generic[_Part]):
 
     def alone(self, data: Lifetimes, cause: int) -> Lifetimes:
         """From numbered data, the rows at risk of one cause, with the other causes' failures as suspensions."""
-        return data
+        own = data.cause == cause
+        if not data.weights()[own & data.event].any():
+            raise DataError(f"{self._never} `{self.labels[cause]}`, so its model cannot be fitted. Leave it out.")
+        return replaced(data, upper=np.where(own, data.upper, np.inf), cause=None, limit=None)
 
     def for_a_start(self, data: Lifetimes, cause: int, level: bool) -> Lifetimes:
         """From numbered data, plain lifetimes whose fit is a start for one cause. See `Moves` for `level`."""
@@ -175,9 +180,6 @@ SINGLE_FAILURE: Ending[Any] = Ending()
 @dataclass(frozen=True)
 class LabelledCauses(Ending[_Part]):
     """Competing risks. A row's number is that of its cause, or -1 for a suspension or a cause that is not known."""
-
-    # The start of the message for a cause that never occurs.
-    _never: ClassVar[str] = "No failure has the cause"
 
     @property
     def numbers(self) -> Sequence[int]:
@@ -235,12 +237,6 @@ class LabelledCauses(Ending[_Part]):
 
     def masked_share(self, data: Lifetimes) -> float:
         return data.weights()[data.event & (data.cause == self.unknown)].sum() / data.events
-
-    def alone(self, data: Lifetimes, cause: int) -> Lifetimes:
-        own = data.cause == cause
-        if not data.weights()[own & data.event].any():
-            raise DataError(f"{self._never} `{self.labels[cause]}`, so its model cannot be fitted. Leave it out.")
-        return replaced(data, upper=np.where(own, data.upper, np.inf), cause=None, limit=None)
 
     def life_under(self, life: Any, cause: int | None) -> Any:
         return life.without(*(label for label, _ in self.without([cause])))

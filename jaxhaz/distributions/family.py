@@ -115,7 +115,7 @@ class Family(Portable):
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
     atom: bool = False
-    recording: Recording = CONTINUOUS
+    recording: Recording = CONTINUOUS  # It changes no graph, and so is no part of the key.
     start: StartRule = no_starts
 
     @functools.cached_property

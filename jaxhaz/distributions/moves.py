@@ -91,8 +91,12 @@ class Moves(LabelledCauses[Family]):
 
 
 def between_states(family: Family, space: StateSpace) -> Family:
-    """The family whose labelled causes are the moves between those states."""
-    return family.changed(ending=Moves(family.ending.causes, space=space))
+    """The family whose labelled causes are the moves between those states.
+
+    A transform may have left it with no causes, as `maximum` does, and it is then a single life.
+    """
+    causes = family.ending.causes
+    return family.changed(ending=Moves(causes, space=space)) if causes else family
 
 
 def _as_if_timed(space: StateSpace, data: Lifetimes, move: int, level: bool) -> Lifetimes:

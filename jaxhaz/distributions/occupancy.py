@@ -187,9 +187,8 @@ def _by_member(space: StateSpace, source: Evaluator, t: Array, since: Array) -> 
 
 def occupancy(space: StateSpace, source: Evaluator, t: Array, since: Array) -> Array:
     """(times, states, 2 states): the chances beside the lengths of stay. Traced, it is NaN where its rule does not hold."""
-    return functools.reduce(
-        operator.add, (source.xp.tensordot(*each, 1) for each in _by_member(space, source, t, since))
-    )
+    groups = _by_member(space, source, t, since)
+    return functools.reduce(operator.add, (source.xp.tensordot(*each, 1) for each in groups))
 
 
 def occupancy_of_mixture(space: StateSpace, source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:
@@ -204,9 +203,8 @@ def occupancy_of_mixture(space: StateSpace, source: Evaluator, t: np.ndarray, si
             "enter a state just then depends on their whole history. Use `predict` for one unit, or since=0."
         )
     shares, found = map(np.concatenate, zip(*_by_member(space, source, t, since), strict=True))
-    weights = (
-        shares[:, None] * occupancies(space, source, since[None], 0 * since)[:, 0, space.initial, : len(space.states)]
-    )
+    there = occupancies(space, source, since[None], 0 * since)[:, 0, space.initial, : len(space.states)]
+    weights = shares[:, None] * there
     weights = np.where(weights.any(axis=0), weights, shares[:, None])
     return np.einsum("mi,mtij->tij", weights / weights.sum(axis=0), found)
 

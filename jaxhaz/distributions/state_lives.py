@@ -100,9 +100,8 @@ class MultiState(Distribution):
         """The chances beside the lengths of stay. Unless `selected`, a mixture's units have its own shares at `since`."""
         if self._is_traced(t, since):
             xp = self._xp(t, since)
-            found = self._causes._apply(
-                _operation(occupancy, self._space), xp.ravel(xp.asarray(t, float)), xp.asarray(since, float)
-            )
+            solve = _operation(occupancy, self._space)
+            found = self._causes._apply(solve, xp.ravel(xp.asarray(t, float)), xp.asarray(since, float))
             return found.reshape(xp.shape(xp.asarray(t)) + found.shape[1:])
         t, since = require_numbers("`t`", t), require_numbers("`since`", since)
         if since.ndim or not (since >= 0 and np.all((t >= since) & (t < np.inf))):

@@ -69,9 +69,8 @@ def multiplied(family: Family, ratio: Node) -> Family:
 
     curves = _with_integrals(family.curves, weakened).multiplied(ops.log(ratio))
     ending = family.ending.mapped(lambda part: multiplied(part, ratio))
-    return with_curves(family, curves, Multiplied(family.definition, name_of(ratio))).changed(
-        weakened=True, ending=ending
-    )
+    definition = Multiplied(family.definition, name_of(ratio))
+    return with_curves(family, curves, definition).changed(weakened=True, ending=ending)
 
 
 def powered(family: Family, power: Node) -> Family:

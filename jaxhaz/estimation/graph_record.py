@@ -91,8 +91,7 @@ class GraphRecord(Record):
     @property
     def sample_size(self) -> float:
         """A unit that can fail again and again counts once for each of its lives."""
-        recurs = self.family.repair or self.family.ending.recurs
-        return count_of_lives(self.data) if recurs else self.data.n
+        return count_of_lives(self.data) if self.family.repair or self.family.ending.recurs else self.data.n
 
     @property
     def title(self) -> str:

@@ -248,7 +248,7 @@ class Averaged(Distribution):
             Distribution(self.model, self.params, self._family).without(*labels)._family,
             set(map(self._cause, labels)),
         )
-        fewer = self._source.population.only([k for k in range(len(self._family.ending.labels)) if k not in gone])
+        fewer = self._source.population.only([k for k in range(len(self._family.ending.parts)) if k not in gone])
         return averaged(self, fewer, self._source.share, family)
 
     def expected_failures(self, t: Any, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:

@@ -93,11 +93,8 @@ def in_shape(entries: Any, shape: tuple[int, ...]) -> Any:
 def _flat(function: Callable, model: Model | None, panels: int, args: tuple, life: Any) -> Array:
     """function(life, *args), flattened. If a `model` is given, `life` is a dict of its parameters by entry."""
     with tracing_with(panels):
-        return jnp.ravel(
-            jnp.asarray(
-                function(life._family.seen(life) if model is None else packed(model.domains, life), *args), float
-            )
-        )
+        subject = life._family.seen(life) if model is None else packed(model.domains, life)
+        return jnp.ravel(jnp.asarray(function(subject, *args), float))
 
 
 @kernel(0, 1, 2, 3)

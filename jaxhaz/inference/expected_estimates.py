@@ -129,13 +129,9 @@ class Pooled:
         unit, count = np.cumsum(rank == 0), np.count_nonzero(weight)
         kept = np.isin(unit, np.unique(unit[weight > 0])[:: count // _MOST_ROWS + 1])
         since, failed = previous_ends(data.lower, rank), 1.0 * data.event
-        self._past: dict[str, Any] = {
-            "entry": entry[kept],
-            "exit": data.lower[kept],
-            "since": since[kept],
-            "failed": failed[kept],
-        }
-        states = self._past["state"] = ending.known_states(record.data, order[kept])
+        past: dict[str, Any] = {"entry": entry, "exit": data.lower, "since": since, "failed": failed}
+        self._past = {name: column[kept] for name, column in past.items()}
+        self._past["state"] = states = ending.known_states(record.data, order[kept])
         self._record, self._rank, self._x = record, rank[kept], None if design is None else design.x[kept]
         weight, ends = weight[kept], np.array([entry[kept], data.lower[kept]])
         first, last = ends[0, weight > 0].min(), ends[1, weight > 0].max()

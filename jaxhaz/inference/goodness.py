@@ -280,10 +280,8 @@ def require_comparable(first: GraphRecord, second: GraphRecord, named: str = "Th
     """Refuse two fits whose likelihoods are not of the same observations."""
     if not same_data(first.recorded, second.recorded) or not math.isclose(first.weight_unit, second.weight_unit):
         raise DataError(f"{named} are of different data, so their likelihoods cannot be compared.")
-    if (
-        bool(first.family.ending.causes) != bool(second.family.ending.causes)
-        or first.setup.background != second.setup.background
-    ):
+    labelled = {bool(each.family.ending.causes) for each in (first, second)}
+    if len(labelled) > 1 or first.setup.background != second.setup.background:
         raise JaxhazError(
             "Only one of the fits has labelled causes or that `background`, so their likelihoods cannot be compared."
         )

@@ -125,7 +125,7 @@ class Panel(Events):
 
 
 def panel_of(intensity: Intensity, family: Family, space: StateSpace, data: Lifetimes) -> Panel:
-    """The term that suits some data."""
+    """The likelihood of visits, in the shape that these data need."""
     codes = state_codes(space, data)
     before, after = members(codes, len(space.states))
     unsure = before[in_unit_order(data)[0]].sum(1) > 1

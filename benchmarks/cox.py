@@ -61,7 +61,11 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             simulated(rows, width, late).to_csv(path := Path(folder) / "rows.csv", index=False)
             field = [Contestant("jaxhaz", [sys.executable, __file__, job, path, ours], ours)]
-            field += [Contestant("coxph", ["Rscript", HERE / "coxph.R", job, path, theirs], theirs)] if has_r else []
+            peers = {"coxph": job, **({"coxph, on every core": "forked"} if job == "cases" else {})} if has_r else {}
+            field += [
+                Contestant(peer, ["Rscript", HERE / "coxph.R", kind, path, theirs], theirs)
+                for peer, kind in peers.items()
+            ]
             for each in race(field, 5):
                 ratio = np.median(each.ratios(field[0]))
                 print(

@@ -28,7 +28,7 @@ from jaxhaz.data.weights import is_sampled, on_effective_scale
 from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain, internal, real
 from jaxhaz.errors import DataError, JaxhazError, ModelError, briefly, listing, require_choice, require_name, unknown
-from jaxhaz.estimation.tables_of_rows import design_on, family_on, rows_for
+from jaxhaz.estimation.tables_of_rows import design_on, family_on, rows_for, with_own_weights
 from jaxhaz.models.causes import of_causes, with_constants
 from jaxhaz.models.model import Model, changed
 from jaxhaz.models.own_likelihood import Likelihood
@@ -351,6 +351,8 @@ def data_for(model: Any, data: Any, event: Any = None, traced: bool = False) -> 
     if isinstance(model, Likelihood) or (isinstance(model, Objective) and columns.is_table(data) and event is None):
         return rows_for(model, data, event, traced)
     lifetimes = as_lifetimes(data, event, traced=traced)
+    if isinstance(model, Objective):
+        return with_own_weights(model, lifetimes)
     return model.recording.prepared(lifetimes) if isinstance(model, Model) else lifetimes
 
 

@@ -60,6 +60,15 @@ def rows_for(model: Likelihood | Objective, data: Any, event: Any, traced: bool)
     return as_lifetimes(replaced(rows, time_name=TABLE), traced=traced)
 
 
+def with_own_weights(model: Objective, data: Lifetimes) -> Lifetimes:
+    """The lifetimes with the weights in the covariate that an objective names, unless they have weights already."""
+    if model.weight is None or data.weight is not None:
+        return data
+    if model.weight not in data.covariates:
+        raise DataError(unknown("column for `weight`", model.weight, data.covariates))
+    return replaced(data, weight=Lifetimes(np.ones(len(data)), weight=data.covariates[model.weight]).weight)
+
+
 def _numbers(name: str, column: Any) -> Any:
     """A column of objects as numbers, if that is what it holds."""
     if (

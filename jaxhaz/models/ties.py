@@ -25,6 +25,7 @@ from jaxhaz.models.catalogue import find
 from jaxhaz.models.expression import domain_recipe, parsed
 from jaxhaz.models.model import Model, changed
 from jaxhaz.models.own_likelihood import Likelihood
+from jaxhaz.models.own_objective import TableModel
 from jaxhaz.parameter_trees import Shaped, arguments_of, entries_of, names_in
 
 
@@ -96,8 +97,11 @@ def tied(model: Model | str, /, **ties: Any) -> Model:
     >>> by_mean.parameters, round(float(by_mean(shape=2, mean=10).mean()), 9)
     (('shape', 'mean'), 10.0)
     """
-    if isinstance(model := find(model), Likelihood):
-        raise ModelError("Tie the parameters of a jh.likelihood inside its function.")
+    if isinstance(model := find(model), Likelihood | TableModel):
+        raise ModelError(
+            f"{model.name} has no formula for a hazard. Tie the parameters of a jh.likelihood or a jh.objective inside its "
+            "function, and those of a Cox model by adding their terms."
+        )
     arguments, added = arguments_of(model.domains), {k: v for k, v in ties.items() if isinstance(v, Domain | Shaped)}
     targets = {name: arguments.get(name) for name in ties if name not in added}
     for name in (name for name in targets if name not in model._arguments):

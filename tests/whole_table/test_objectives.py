@@ -320,3 +320,16 @@ def test_its_plots_are_the_profile_and_the_influence():
     profile, influence = fitted().plot()[0]
     assert profile.lines[0].get_ydata().max() == pytest.approx(0, abs=0.01)
     assert influence.lines[1].get_ydata() == pytest.approx(PULLS[:, 1] / fitted().se["beta"][1])
+
+
+def test_the_column_that_an_objective_names_weights_lifetimes_too():
+    @jh.objective(rate=jh.positive, weight="copies")
+    def exponential(data, weight, rate):
+        return weight @ (data["event"] * jnp.log(rate) - rate * data["time"])
+
+    data = jh.Lifetimes([1.0, 2.0, 4.0], [1, 1, 0], covariates={"copies": [3, 1, 2]})
+    assert jh.fit(exponential, data).params["rate"] == pytest.approx(4 / 13)
+    with pytest.raises(ValueError, match="copies"):
+        jh.fit(exponential, jh.Lifetimes([1.0, 2.0]))
+    with pytest.raises(ValueError, match="inside its function"):
+        jh.tied(exponential, rate="1 / mean", mean=jh.positive)

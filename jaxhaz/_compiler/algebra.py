@@ -1,4 +1,9 @@
-"""Sums, logs and powers of terms, each written in the way that keeps its digits."""
+"""Sums, logs and powers of terms, each written in the way that keeps its digits.
+
+Values are `Monomial`s, in which products and whole powers cancel by themselves. A sum whose terms may differ in sign
+can lose digits, so `Algebra.add` tries identities, such as exp(x) - 1 = expm1(x), until one gives a product or terms of
+one sign. The words "wild", "solid" and "spelled" are defined under `Atom`.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +36,7 @@ from jaxhaz._compiler.powers import power_of
 
 
 def plain(node: Node, bounds: Bounds | None = None) -> Monomial:
-    """A node of which nothing is known but its bounds."""
+    """A node as an opaque term, of which nothing is known but its bounds. A finite constant becomes a number."""
     if (number := node.number) is not None and math.isfinite(number):
         return Monomial(float(number))
     bounds = bounds or (0.0 if node.sign else -math.inf, math.inf)
@@ -39,13 +44,16 @@ def plain(node: Node, bounds: Bounds | None = None) -> Monomial:
 
 
 def _is_difference_of_probabilities(terms: list[Monomial]) -> bool:
-    """Whether it is P(b) - P(a), which can also be written in the complements, as Q(a) - Q(b)."""
+    """Whether a sum is P(b) - P(a), which can also be written in the complements, as Q(a) - Q(b)."""
     atoms = [atom for term in terms for atom in term.factors if atom.spelled and atom.kind not in ("sum", "choice")]
     return len(terms) == len(atoms) == 2 and all(term.only(atom.kind) for term, atom in zip(terms, atoms, strict=True))
 
 
 class Algebra:
-    """The terms of one family's formulas, in which `variable` names the time."""
+    """Arithmetic on the terms of one family's formulas. `variable` names the leaf that is time.
+
+    `graphs` turns a term back into nodes.
+    """
 
     def __init__(self, variable: str) -> None:
         self.variable, self.graphs = variable, Lowering()
@@ -55,6 +63,11 @@ class Algebra:
             setattr(self, name, functools.cache(getattr(self, name)))
 
     def add(self, parts: Iterable[Monomial]) -> Monomial:
+        """The sum of some terms as one term, rewritten where that avoids cancellation.
+
+        If a number plus a term comes out as a product, that product is wrapped in a "whole" atom which remembers the
+        sum that it came from.
+        """
         terms = collected(parts)
         # In 1 - (1 - u) the inner difference may have been rewritten already, but u is simpler still.
         opened = collected(each for term in terms for each in self._written.get(term, [term]))
@@ -72,6 +85,10 @@ class Algebra:
         return whole * sign
 
     def _sum(self, terms: list[Monomial], last_resorts: bool) -> Monomial:
+        """The sum of collected terms: their common factor times the rewritten sum of the rest.
+
+        `last_resorts` also allows 1 - x to become -expm1(log x) for any wild product x.
+        """
         if agree(terms):
             return as_written(terms)
         shared, rest = factored(terms)
@@ -82,16 +99,22 @@ class Algebra:
         return shared * result
 
     def _cancelled(self, terms: list[Monomial], last_resorts: bool) -> Monomial:
-        """A sum of terms that have no common factor."""
+        """The sum of terms that have no common factor, by the first identity that stops them cancelling.
+
+        If none does, the result is the sum as written, or a choice at run time between that and up to two other forms.
+        """
         if agree(terms):
             return as_written(terms)
         if (found := self._through_choice(terms, last_resorts)) is not None:
             return found
         if (found := self._without_leading_logs(terms) or self._as_difference_of_powers(terms)) is not None:
             return found
-        timed, ways = any(self.variable in term.leaves for term in terms), list[tuple[Monomial, list[Monomial]]]()
+        depends_on_time, alternatives = (
+            any(self.variable in term.leaves for term in terms),
+            list[tuple[Monomial, list[Monomial]]](),
+        )
         for outside, rest in rewritings(terms):
-            if agree(rest) or (timed and not any(self.variable in term.leaves for term in rest)):
+            if agree(rest) or (depends_on_time and not any(self.variable in term.leaves for term in rest)):
                 return outside * (self._sum(rest, False) if len(rest) < len(terms) else as_written(rest))
             if (found := self._as_expm1(rest, False) or self._as_log(rest)) is not None:
                 return outside * found
@@ -99,24 +122,25 @@ class Algebra:
                 return outside * as_written(rest)
             if not all((outside * term).wild for term in rest):
                 continue
-            if (_is_difference_of_probabilities(terms) and len(rest) == 2 and len(ways) < 2) or (
-                not ways and not all(term.wild for term in terms)
+            if (_is_difference_of_probabilities(terms) and len(rest) == 2 and len(alternatives) < 2) or (
+                not alternatives and not all(term.wild for term in terms)
             ):
-                ways.append((outside, rest))
+                alternatives.append((outside, rest))
         if (found := self._as_log(terms) or self._as_expm1(terms, last_resorts)) is not None:
             return found
         # Each way cancels somewhere. The one with the smallest terms has the smallest error.
-        best, least = as_written(terms), self._size(terms) if ways else None
-        for outside, rest in ways:
+        best, least = as_written(terms), self._size(terms) if alternatives else None
+        for outside, rest in alternatives:
             size = self._size([outside * term for term in rest])
             best, least = choice(size < least, outside * as_written(rest), best, terms), ops.minimum(size, least)
         return best
 
     def _size(self, terms: list[Monomial]) -> Node:
+        """The sum of the terms' absolute values, to which the rounding error of their sum is proportional."""
         return constant(sum(ops.abs(self.graphs.value(term)) for term in terms))
 
     def _has_cancelled(self, terms: list[Monomial], others: list[Monomial]) -> bool:
-        """Whether multiplying out has removed a term for nothing, as it does from (a + b)^2 - a^2."""
+        """Whether `others`, a multiplied-out form of the two `terms`, has lost a term exactly, as (a + b)^2 - a^2 does."""
         squared = any(atom.kind == "sum" and power > 1 for term in terms for atom, power in term.factors.items())
         kept = {term.shape for term in others} & {term.shape for term in terms}
         return squared and len(terms) == 2 and not kept and not any(term.wild for term in terms)
@@ -190,7 +214,7 @@ class Algebra:
         return self._whole_log(a / b, gap / b) * terms[0].coefficient if gap.solid and not gap.only("sum") else None
 
     def less(self, x: Monomial) -> Monomial | None:
-        """x - 1, if that can be had with digits which x itself lacks."""
+        """x - 1, if algebra gives that with digits which subtracting 1 from the value of x would lose; otherwise None."""
         if x.bounds[0] > 1.5 or x.bounds[1] < 0.5:
             return None
         result = self._sum(collected([*self._written.get(x, [x]), -ONE]), last_resorts=False)
@@ -201,6 +225,7 @@ class Algebra:
         return self.add(self._logs_of_factors(x))
 
     def _logs_of_factors(self, x: Monomial) -> list[Monomial]:
+        """The terms whose sum is log |x|: one for each factor, and one for the coefficient."""
         logs, size = [], abs(x.coefficient)
         for atom, power in x.factors.items():
             if atom.kind == "exp":
@@ -210,6 +235,11 @@ class Algebra:
         return [*logs, Monomial(math.log(size))]
 
     def _whole_log(self, x: Monomial, less: Monomial | None = None) -> Monomial:
+        """log x as one atom, without splitting x into its factors.
+
+        `less` is x - 1, if the caller has it. The atom keeps that difference so that it can be computed by log1p near x
+        = 1.
+        """
         if (atom := x.only("choice")) and not atom.spelled:
             test, first, second = atom.parts
             return choice(test, self.log(first * x.coefficient), self.log(second * x.coefficient))
@@ -223,6 +253,10 @@ class Algebra:
         return Atom("log", (x, less), bounds, wild=less.wild, solid=less.solid).term
 
     def log(self, x: Monomial) -> Monomial:
+        """log x, as the sum of its factors' logs if x is known to be positive and those logs do not cancel.
+
+        Otherwise the result is the log of x as a whole.
+        """
         if not x.factors:
             return plain(ops.log(constant(x.coefficient)))
         if not (x.solid and x.sign > 0):
@@ -240,7 +274,10 @@ class Algebra:
         return self._log_by_factors(self._joined(x))
 
     def _joined(self, x: Monomial) -> Monomial:
-        """The product with all that grows exponentially in one factor, where the exponents can cancel on paper."""
+        """The product x with all its exponentially growing factors in one exp, if their exponents then cancel on paper.
+
+        A growing expm1(y) takes part as exp(y) (1 - exp(-y)).
+        """
         exponents, rest = [], Monomial(x.coefficient)
         for atom, power in x.factors.items():
             growing = atom.kind == "expm1" and atom.solid and atom.term.sign > 0
@@ -252,6 +289,7 @@ class Algebra:
         return x if total.only("sum") and total == as_written(collected(exponents)) else rest * self.exp(total)
 
     def _signs_of_logs(self, x: Monomial) -> list[Monomial]:
+        """A stand-in for the log of each factor of x, which has only that log's sign: 1, -1, or a term of unknown sign."""
         parts = [Monomial(abs(x.coefficient))] * (abs(x.coefficient) != 1)
         parts += [(atom.term * atom.term.sign) ** power for atom, power in x.factors.items()]
         return [
@@ -260,10 +298,15 @@ class Algebra:
         ]
 
     def power(self, x: Monomial, y: Monomial) -> Monomial:
-        whole = not y.factors and y.coefficient % 1 == 0
-        if not y.factors and x.coefficient and (whole or (x.solid and x.sign > 0)):
+        """x^y, in the form that leaves the most open to later cancellation.
+
+        A constant exponent multiplies the powers of the factors where that is valid. A positive base gives exp(y log
+        x). A base that may be 0 or negative gives an ordinary power, or a choice between the two at run time.
+        """
+        is_integer = not y.factors and y.coefficient % 1 == 0
+        if not y.factors and x.coefficient and (is_integer or (x.solid and x.sign > 0)):
             try:
-                if whole or (x.coefficient > 0 and all(atom.term.sign > 0 for atom in x.factors)):
+                if is_integer or (x.coefficient > 0 and all(atom.term.sign > 0 for atom in x.factors)):
                     return x**y.coefficient
             except OverflowError:
                 return plain(self.graphs.value(x) ** y.coefficient)
@@ -282,6 +325,7 @@ class Algebra:
         return choice(self.graphs.value(x) > 0, self.exp(y * self.log(x)), plain(value))
 
     def exp(self, y: Monomial) -> Monomial:
+        """exp(y). A constant so large that its exponential may leave a float's range is left to NumPy."""
         if y == ZERO:
             return ONE
         return exp(y) if y.factors or abs(y.coefficient) < 700 else plain(ops.exp(constant(y.coefficient)))

@@ -15,7 +15,11 @@ _MOST_TRIED, _MOST_TERMS, _HIGHEST_POWER = 40, 16, 4
 
 
 def factored(terms: list[Monomial], denominators: bool = False) -> tuple[Monomial, list[Monomial]]:
-    """A factor that all the terms share, and what is left of each. With `denominators`, sums below the line come out."""
+    """A factor that all the terms share, and what is left of each term.
+
+    With `denominators`, the terms are also put over a common denominator, made of the sums and logs that divide any of
+    them.
+    """
     common = {}
     for atom in {atom: None for term in terms for atom in term.factors}:
         powers = [term.factors.get(atom, 0) for term in terms]
@@ -28,6 +32,7 @@ def factored(terms: list[Monomial], denominators: bool = False) -> tuple[Monomia
 
 
 def _spelled_out(term: Monomial, atom: Atom) -> list[Monomial]:
+    """The terms that `term` becomes when `atom` is replaced by the sum that it stands for, and multiplied out."""
     power = term.factors.get(atom, 0)
     products = [term / Monomial(1.0, {atom: power})]
     if atom.kind == "exp" and power:

@@ -13,7 +13,7 @@ from jaxhaz._compiler.nodes import Node, leaf
 from jaxhaz._numerics.contexts import set_within
 from jaxhaz.errors import ModelError
 
-# A number's node, or a vector's: a node for each entry, or one for it whole.
+# An argument of a formula: one node for a number, and for a vector either a node for each entry or one node in all.
 Argument: TypeAlias = Node | Sequence[Node]
 # The graph's Hessian grows as the square of its inputs. Past this many, vectors stay whole and JAX differentiates in reverse.
 MOST_SPELLED = 64
@@ -42,7 +42,7 @@ def _names(number: int, size: int) -> list[str]:
 
 
 def captured_leaves(tracers: Sequence[Any]) -> list[Argument]:
-    """The inputs that stand for some tracers."""
+    """The leaves that stand for tracers which a function closed over. Outside `capturing`, such a tracer is an error."""
     known, result = _CAPTURED.get(), list[Argument]()
     for tracer in tracers:
         if known is None:

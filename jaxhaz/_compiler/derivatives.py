@@ -58,13 +58,19 @@ class Derivative:
         return self._known[root.serial]
 
     def _needed(self, node: Node) -> Sequence[Node]:
-        still = node.serial in self._known or node.op in _FLAT or self._moving.isdisjoint(node.leaves)
-        return () if still else node.args[0].args if node.op == "pick" else node.args[node.op == "through" :]
+        """The arguments whose tangents give the node's own. There are none if that is known already, or is 0."""
+        is_settled = node.serial in self._known or node.op in _FLAT or self._moving.isdisjoint(node.leaves)
+        return () if is_settled else node.args[0].args if node.op == "pick" else node.args[node.op == "through" :]
 
     def _seed(self, node: Node) -> Node | None:
         return self._seeds.get(node.detail) if node.op == "leaf" else None
 
     def _tangent(self, node: Node) -> Node | None:
+        """A node's tangent by the chain rule, from the known tangents of its arguments; None if it is 0.
+
+        The graph's own operations have their rules here, as do those for which JAX's rule is missing or loses digits.
+        The rest use JAX's, from `_rule`.
+        """
         op, args = node.op, self._needed(node)
         tangents = [self._known[arg.serial] for arg in args]
         moving = [(i, tangent) for i, tangent in enumerate(tangents) if tangent is not None]

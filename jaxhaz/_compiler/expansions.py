@@ -3,6 +3,10 @@
 Such a value, as 1 - sin(pi / 2 * G), is a function g of one inner part whose distance d from its own limit is known to
 full accuracy. If g and its first m - 1 derivatives are 0 at that limit, then g is d^m / m! times a mean of its m-th
 derivative, in which nothing cancels. That holds for any g, so no function needs a rule of its own.
+
+Limits are found numerically, by evaluating the graph along a ladder of times at a few `Samples` of the parameters.
+Throughout, `end` is 0 for the tail t -> 0 and 1 for t -> infinity, and `written` lists the terms of the sum as the
+formula typed it.
 """
 
 from __future__ import annotations
@@ -22,7 +26,7 @@ from jaxhaz._compiler.operations import OPERATIONS
 from jaxhaz._compiler.samples import Samples
 from jaxhaz._compiler.stable import Stabiliser
 
-# Ever nearer to 0, and then ever later.
+# The times at which limits are read. The first row runs towards 0, and the second towards infinity.
 _LADDER = 10.0 ** np.outer([-1, 1], 2 ** np.arange(0, 8.1, 0.5))
 # Within this distance the mean is good to 1e-11 from two nodes. Further out, a square has lost only four digits.
 _NEAR = 0.01
@@ -31,9 +35,9 @@ _NEAREST = 1e-20
 # At all these distances the derivative must be the same. One that has lost its digits may be right at a few.
 _STEADY = np.geomspace(_NEAREST, 1e-12, 30)
 _HIGHEST_ORDER = 4
-# What rounding leaves of a limit of 0.
+# A value under this is a limit of 0, but for rounding.
 _NOTHING = 1e-13
-# What it leaves of a difference of logs at the end of the ladder, where each is about 600.
+# The rounding error in a difference of logs at the end of the ladder, where each log is about 600.
 _ROUNDED_LOGS = 1e-11
 # An expansion that is this far from what it replaces does not differ from it by rounding.
 _MISJUDGED = 1e-6
@@ -45,10 +49,11 @@ _INNER = leaf("inner part", POSITIVE)
 
 
 def _half_angle(x: Node) -> Node:
+    """acos(x), as 2 asin(sqrt((1 - x) / 2))."""
     return 2 * apply("asin", ops.sqrt((1 - x) / 2))
 
 
-# Functions that have no derivative at some limit of their argument, as others that have.
+# For each function that has no derivative at some point: that point, and an equal formula that can be expanded there.
 _SINGULAR: dict[str, tuple[float, Callable[[Node], Node]]] = {
     "asin": (1.0, lambda x: math.pi / 2 - _half_angle(x)),
     "acos": (1.0, _half_angle),
@@ -82,6 +87,7 @@ class Expander(Stabiliser):
         return super().read(root)
 
     def _regular(self, node: Node) -> Node:
+        """The node, or its equal from `_SINGULAR` if its argument tends to the point where it has no derivative."""
         if node.op in _SINGULAR and self.variable in node.leaves:
             point, other = _SINGULAR[node.op]
             super().read(node.args[0])
@@ -110,10 +116,15 @@ class Expander(Stabiliser):
         return values[np.arange(len(values)), np.argmin(np.isnan(values), axis=1)]
 
     def _is_sound(self, term: Monomial | None) -> bool:
-        """Whether its form alone shows that it keeps its digits as time passes."""
+        """Whether a term's form alone shows that it keeps its relative accuracy at all times."""
         return term is not None and all(map(self._is_sound_atom, term.factors))
 
     def _is_sound_atom(self, atom: Atom) -> bool:
+        """Whether an atom's form alone shows that it keeps its relative accuracy at all times.
+
+        An atom that is free of time does, as do an exp and a tail probability. A sum does if its terms are sound and
+        have one sign, and a log does if its argument less 1 is sound or it is the log of an opaque positive value.
+        """
         if atom not in self._sound:
             first, kind = atom.parts[0], atom.kind
             if self.variable not in atom.leaves or kind in ("exp", "tail"):
@@ -133,6 +144,7 @@ class Expander(Stabiliser):
         return self.read(1 - node)
 
     def _term(self, node: Node, args: list[Monomial]) -> Monomial:
+        """The stabiliser's term for a node, expanded in each tail where it tends to 0 and is not known to be sound."""
         term = super()._term(node, args)
         if node.op not in _CANCELLING or node.wide or self.variable not in node.leaves or self._is_sound(term):
             return term
@@ -145,15 +157,18 @@ class Expander(Stabiliser):
         return term
 
     def _inner_parts(self, node: Node) -> Iterator[Node]:
-        """The nodes through which all of its dependence on time passes, outermost first, as far as it is smooth in them."""
+        """The nodes through which all of a node's dependence on time passes, outermost first.
+
+        The list ends at the first operation that is not smooth.
+        """
         order = in_order([node], lambda each: [arg for arg in each.args if self.variable in arg.leaves])
-        open_ = {node.serial}
+        frontier = {node.serial}
         for each in reversed(order):
-            if len(open_) == 1 and each is not node:
+            if len(frontier) == 1 and each is not node:
                 yield each
             if each.op in _KINKED or each.op not in OPERATIONS:
                 return
-            open_ = open_ - {each.serial} | {arg.serial for arg in each.args if self.variable in arg.leaves}
+            frontier = frontier - {each.serial} | {arg.serial for arg in each.args if self.variable in arg.leaves}
 
     def _expanded(self, node: Node, term: Monomial, end: int, written: list[Monomial]) -> Monomial | None:
         """The term with an expansion near one end, unless none is found or the term is right already."""
@@ -179,7 +194,7 @@ class Expander(Stabiliser):
         return None
 
     def _runs_away(self, node: Node, end: int) -> float:
-        """1 or -1 if the node grows without bound in that direction, and else 0."""
+        """1 or -1 if the node tends to plus or minus infinity at that end of time, and otherwise 0."""
         limit = self._limit(node, end)
         return 1.0 if limit.min() > _FAR else -1.0 if limit.max() < -_FAR else 0.0
 
@@ -202,8 +217,10 @@ class Expander(Stabiliser):
         If it must be `proven`, there is none unless the form of the distance shows that it keeps its digits.
         """
         limit, own = self._limit(inner, end), self._terms[inner]
-        moving = Monomial(1.0, {atom: power for atom, power in own.factors.items() if self.variable in atom.leaves})
-        still = constant(self.graphs.value(own / moving))
+        time_varying = Monomial(
+            1.0, {atom: power for atom, power in own.factors.items() if self.variable in atom.leaves}
+        )
+        time_free = constant(self.graphs.value(own / time_varying))
         if np.all(np.abs(limit) < _NOTHING):
             gap, place = own, _INNER
         elif np.all(np.abs(limit) > 1 / _NOTHING):
@@ -211,15 +228,15 @@ class Expander(Stabiliser):
                 return None
             gap, place = own**-1, 1 / _INNER
         else:
-            ratio = limit / self._samples(still)[:, 0]
+            ratio = limit / self._samples(time_free)[:, 0]
             centre = round(float(ratio[0]), 6)  # The 2 of erfc, say.
-            gap, place = self.add([moving, Monomial(-centre)]), still * (centre + _INNER)
+            gap, place = self.add([time_varying, Monomial(-centre)]), time_free * (centre + _INNER)
             if not np.all(np.abs(ratio - centre) < _NOTHING):
                 return None
             if not self._is_sound(gap):
                 if proven:
                     return None
-                gap = self.read(inner - still * centre) / (own / moving)
+                gap = self.read(inner - time_free * centre) / (own / time_varying)
         side = gap.sign or np.nan_to_num(np.sign(self._samples(self.graphs.value(gap))[0, end * _LADDER.shape[1] + 1]))
         return (gap * float(side), at(place, _INNER, float(side) * _INNER)) if side else None
 
@@ -287,7 +304,11 @@ class Expander(Stabiliser):
         return None
 
     def _series(self, gap: Monomial, order: int, derivative: Node, size: Node) -> tuple[Node, Monomial]:
-        """Where the expansion holds, and the expansion. `size` is that of what cancels."""
+        """The test of where Taylor's remainder may be used, and that remainder as a term.
+
+        `gap` is the inner part's distance from its limit, `derivative` is the graph of the derivative of that `order`
+        in the distance, and `size` is the magnitude of the terms that cancel.
+        """
         stable = Stabiliser(_INNER.detail, {**self.bounds, _INNER.detail: (0.0, _NEAR)}).value(derivative)
         samples = Samples(self.bounds, {_INNER.detail: _STEADY})
         stable = stable if np.allclose(samples(stable), samples(derivative), 1e-7, 0) else derivative
@@ -302,9 +323,14 @@ class Expander(Stabiliser):
     def _chosen(
         self, term: Monomial, near: Node, series: Monomial, end: int, written: list[Monomial]
     ) -> Monomial | None:
-        ours, theirs = (self._samples(self._log_size(each)) for each in (series, term))
-        used = (self._samples(near) > 0) & np.isfinite(ours) & np.isin(_LADDER.ravel(), _LADDER[end])
-        if np.allclose(ours[used], theirs[used], 1e-12, 1e-9):
+        """A term that is `series` where the test `near` holds, and `term` elsewhere.
+
+        The result is None if the two agree along the ladder, so that the series is not needed, or if they disagree
+        where `term` is still accurate, so that the series is wrong.
+        """
+        log_series, log_term = (self._samples(self._log_size(each)) for each in (series, term))
+        used = (self._samples(near) > 0) & np.isfinite(log_series) & np.isin(_LADDER.ravel(), _LADDER[end])
+        if np.allclose(log_series[used], log_term[used], 1e-12, 1e-9):
             return None
         # Limits are inferred from samples. One that was misjudged shows where the term as it was has lost least.
         new, old = (self._samples(self.graphs.value(each)) for each in (series, term))
@@ -318,5 +344,6 @@ class Expander(Stabiliser):
         return result
 
     def _log_size(self, term: Monomial) -> Node:
+        """The graph of log |term|, which stays finite where the term itself underflows."""
         factor, log = self.graphs.split(term, False)
         return ops.log(ops.abs(constant(factor))) + log

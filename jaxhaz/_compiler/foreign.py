@@ -23,7 +23,7 @@ from jaxhaz.errors import ModelError
 # Points are padded to a block, so that each order of derivative is compiled once. A block has at most so many points,
 # and fewer if they would take more operations than this.
 _BLOCK, _BLOCK_COST = 1024, 2**18
-# All the derivatives of an order, or the one in those arguments.
+# An int asks for all the derivatives up to that order. A tuple asks for the one derivative in the arguments listed.
 Order = int | tuple[int, ...]
 
 
@@ -37,8 +37,9 @@ def _array_entries(jaxpr: Any) -> int:
 
 
 class Foreign:
-    """Result number `output` of a function of `count` numbers and a vector of each of the `sizes`, as it computes now.
+    """One result, number `output`, of a function that the graph calls and does not read.
 
+    The function takes `count` numbers and then a vector of each of the `sizes`.
     The graph differentiates it in the numbers. Only JAX does so in the vectors, in reverse. The first `data` numbers
     are a row's columns, whose derivatives are left out unless they are asked for one by one.
 
@@ -53,6 +54,10 @@ class Foreign:
     def __init__(
         self, function: Callable[..., Sequence[Any]], count: int, output: int, sizes: Sequence[int] = (), data: int = 0
     ) -> None:
+        """Trace the function now, so that later changes to the values that it reads have no effect.
+
+        The trace's text and constants make the `digest`, by which two instances are equal.
+        """
         self.data = data
         self.function, self.count, self.output, self.sizes = function, count, output, tuple(sizes)
         ones = np.ones(count), *map(np.ones, sizes)
@@ -157,6 +162,12 @@ class Foreign:
 
 @kernel(0, 1)
 def _partials(function: Foreign, order: Order, points: Array, vectors: Sequence[Array]) -> Array:
+    """The derivatives (points, entries) that `function.entries(order)` lists.
+
+    Each row of `points` holds the function's numbers, and then for each of the `vectors` (size, lanes) the lane to
+    read.
+    """
+
     def at(point: Array) -> Array:
         pairs = zip(vectors, point[function.count :], strict=True)
         own = (each[:, 0] if each.shape[1] == 1 else each[:, owner.astype(int)] for each, owner in pairs)

@@ -27,9 +27,10 @@ _spliced: weakref.WeakValueDictionary[int, Node] = weakref.WeakValueDictionary()
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GraphCall:
-    """A graph in some leaves.
+    """A graph as a JAX primitive, whose arguments take the places of `leaves`.
 
-    meaning(numbers, *args) is its plain reading. `closed` writes its integrals as sums, and `slope` differentiates in a leaf.
+    meaning(numbers, *args) computes the same value for the interpreter, without the graph. closed(node) rewrites a
+    graph's integrals as sums, and slope(node, leaf) differentiates a graph.
     """
 
     node: Node
@@ -39,7 +40,7 @@ class GraphCall:
     slope: Callable[[Node, Node], Node]
 
     def __repr__(self) -> str:
-        """The same for the same graph in any process, since a trace is known by its text."""
+        """A digest that is equal for equal graphs in any process, since a trace is identified by its text."""
         order = in_order([self.node])
         places, digest = {node.serial: i for i, node in enumerate(order)}, hashlib.sha256()
         for node in order:
@@ -48,21 +49,14 @@ class GraphCall:
                 if isinstance(node.detail, np.ndarray)
                 else re.sub("0x[0-9a-f]+", "", repr(node.detail))
             )
-            digest.update(
-                repr(
-                    (
-                        node.op,
-                        sorted(places[arg.serial] for arg in node.args)
-                        if node.op in ("add", "mul")
-                        else [places[arg.serial] for arg in node.args],
-                        detail,
-                    )
-                ).encode()
-            )
+            arguments = [places[arg.serial] for arg in node.args]
+            if node.op in ("add", "mul"):  # Their order depends on which was met first in this process.
+                arguments.sort()
+            digest.update(repr((node.op, arguments, detail)).encode())
         return f"<graph {digest.hexdigest()[:24]}>"
 
     def __call__(self, *args: Any) -> Array:
-        """As a step of the running trace."""
+        """Apply the graph to arguments that broadcast together, as one step of the running trace."""
         return _call.bind(*jnp.broadcast_arrays(*(jnp.asarray(arg, float) for arg in args)), call=self)
 
     def spliced(self, *args: Node) -> Node:
@@ -71,7 +65,7 @@ class GraphCall:
         return _spliced.setdefault(node.serial, node)
 
     def partial(self, place: int) -> GraphCall:
-        """Its derivative in one argument, whose plain reading is by differences."""
+        """The call that gives the derivative in argument number `place`. Its `meaning` uses finite differences."""
 
         def meaning(numbers: Any, *args: Any) -> Any:
             size = np.abs(numbers.rounded(args[place]))
@@ -89,7 +83,7 @@ class GraphCall:
 
 
 def is_spliced(node: Node) -> bool:
-    """Whether it is the result of a call, and so is stable already."""
+    """Whether a node came from `GraphCall.spliced`, and so is stable already."""
     return bool(node.args) and _spliced.get(node.serial) is node
 
 

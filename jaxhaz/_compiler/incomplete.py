@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 
 from jaxhaz._compiler import ops, special
 from jaxhaz._compiler.nodes import Node, constant
-from jaxhaz._compiler.ops import stop_gradient as still
+from jaxhaz._compiler.ops import stop_gradient
 from jaxhaz._compiler.smooth import Smooth, softplus
 from jaxhaz._compiler.special import LOG_ROOT_TWO_PI, crowded_rule, gamma_reach, stirling_error
 from jaxhaz._numerics.arrays import LOG_HUGE
@@ -39,8 +39,9 @@ def _side(a: Node, y: Node) -> Node:
 
 
 def _gamma_ratio(a: Node, y: Node) -> Node:
+    """log(tail / density) for y = log x, where x is gamma of shape a and the tail is the one away from the mode."""
     side, x = _side(a, y), ops.exp(ops.minimum(y, LOG_HUGE))
-    reach = gamma_reach(still(ops.abs(x - a)), still(x), side)
+    reach = gamma_reach(stop_gradient(ops.abs(x - a)), stop_gradient(x), side)
     s, weights = crowded_rule(reach, ops.where(side < 0, 1.0, 0.0), *_GAMMA_RULE)
     return ops.log(ops.total(weights * ops.exp(a * (side * s) - x * ops.expm1(side * s))))
 
@@ -56,6 +57,7 @@ _log1mexp = Smooth("log1mexp", 1, special.log1mexp)
 
 
 def _both_tails(smaller: Node, is_upper: Node) -> tuple[Node, Node]:
+    """The logs of the lower and upper tails, from the log of one of them and whether that is the upper."""
     other = _log1mexp(-smaller)
     return ops.where(is_upper, other, smaller), ops.where(is_upper, smaller, other)
 
@@ -83,7 +85,10 @@ def _log_exp1(y: Node) -> Node:
 
 
 def _log_beta(a: Node, b: Node) -> Node:
-    """By Stirling's formula with its error, since a difference of log gammas loses every digit as one shape grows."""
+    """log B(a, b), by Stirling's formula with its error.
+
+    A difference of log gammas loses every digit as one shape grows.
+    """
     powers = (a - 0.5) * ops.log1p(b / a) + (b - 0.5) * ops.log1p(a / b) + ops.log(a + b) / 2
     return LOG_ROOT_TWO_PI - powers + (_stirling(a) + _stirling(b) - _stirling(a + b))
 
@@ -97,7 +102,11 @@ def _logistic(y: Node) -> Node:
 
 
 def _beta_reach(a: Node, b: Node, y: Node) -> Node:
-    """As `gamma_reach`, down from y. The curvature grows about as exp(s) until s = y, and then falls as exp(-s)."""
+    """A distance below y, the log odds of a beta(a, b) variable, over which its density becomes negligible.
+
+    At a distance s the log density's curvature grows about as exp(s) until s = y, and then falls as exp(-s).
+    `gamma_reach` bounds each of those stretches.
+    """
     slope, bend = ops.abs(a * _logistic(-y) - b * _logistic(y)), (a + b) * _logistic(y) * _logistic(-y)
     rising, falling = gamma_reach(slope, bend / 4, 1.0), gamma_reach(slope, bend, -1.0)
     past = y + gamma_reach(ops.abs(a - b) / 2, (a + b) / 4, -1.0)
@@ -105,12 +114,17 @@ def _beta_reach(a: Node, b: Node, y: Node) -> Node:
 
 
 def _beta_ratio(a: Node, b: Node, y: Node) -> Node:
+    """log(tail / density) for y, the log odds of a beta(a, b) variable, where the tail is the one away from the mode.
+
+    An upper tail is turned into a lower one by swapping a and b. The integral over the distance s below y has two
+    panels, which meet near s = y, where the curvature peaks.
+    """
     upper = y > ops.log(a / b)
     a, b, y = ops.where(upper, b, a), ops.where(upper, a, b), ops.where(upper, -y, y)
     # Of a huge b only b exp(y) matters, and exp(y) alone may underflow.
     shrunk = ops.minimum(b, 1e100 * (1 + a))
     b, y = shrunk, ops.maximum(y + ops.log(b / shrunk), -LOG_HUGE)
-    reach, turn = still(_beta_reach(a, b, y)), still(y)
+    reach, turn = stop_gradient(_beta_reach(a, b, y)), stop_gradient(y)
     middle = ops.where(turn > reach, 0.6 * reach, ops.maximum(turn, ops.minimum(reach / 3, 2.0)))
     later, spread = crowded_rule(reach - middle, 1.0, *_BETA_RULE)
     first = constant(_FIRST)

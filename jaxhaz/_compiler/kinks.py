@@ -17,7 +17,7 @@ from jaxhaz._compiler.monomials import Bounds
 from jaxhaz._compiler.nodes import Node, apply, at, constant, in_order, leaf, rebuilt, rewrite
 from jaxhaz._compiler.samples import Samples
 
-# From the result, and from the argument that does not hold the time, the one that does; for each place of that one.
+# Entry i solves an operation for its argument i, given its result y and any other argument.
 _INVERSES: dict[str, tuple[Callable[..., Node], ...]] = {
     "add": (lambda y, b: y - b, lambda y, a: y - a),
     "sub": (lambda y, b: y + b, lambda y, a: a - y),
@@ -56,18 +56,23 @@ def solutions(node: Node, value: Node, variable: str) -> list[Node]:
 
 
 def switches_of(root: Node, variable: str) -> list[Node]:
-    """The times, as graphs in the parameters."""
+    """The times at which a comparison, max, min, abs or sign under `root` changes sides, as graphs in the parameters."""
     times: dict[int, Node] = {}
     for node in in_order([root]):
         if variable in node.leaves and not node.wide and (node.op in _SWITCHES or node.op in ("abs", "sign")):
-            moving, still = sorted([*node.args, constant(0.0)][:2], key=lambda side: variable not in side.leaves)
-            if variable not in still.leaves:
-                times |= {time.serial: time for time in solutions(moving, still, variable)}
+            time_varying, time_free = sorted(
+                [*node.args, constant(0.0)][:2], key=lambda side: variable not in side.leaves
+            )
+            if variable not in time_free.leaves:
+                times |= {time.serial: time for time in solutions(time_varying, time_free, variable)}
     return list(times.values())
 
 
 def bends(root: Node, time: Node, variable: str, bounds: Mapping[str, Bounds]) -> bool:
-    """Whether a switch may be a kink, and does not only guard a formula that is smooth."""
+    """Whether the graph `root` may have a kink at the switch `time`.
+
+    A switch that only guards a smooth formula has none.
+    """
     there = Samples(bounds, {})(time)
     if not (seen := (there[:, 0] > 0) & (there[:, 0] < np.inf)).any():
         # Other parameter values may bring it among the times, unless it is 0 or less for all.
@@ -109,7 +114,7 @@ def corners(log: Node, times: Sequence[Node], variable: Node, bounds: Mapping[st
 
 @functools.lru_cache(maxsize=128)
 def corner_leaves(root: Node) -> frozenset[str]:
-    """The leaves on which it depends how far a time is from any corner."""
+    """The leaves that determine the distance from a time to any corner under `root`."""
     return frozenset().union(*(node.args[1].leaves for node in in_order([root]) if node.op == "corner"))
 
 

@@ -25,6 +25,7 @@ def _gamma_sign(x: Node) -> Node:
 
 
 def _times(x: Node, log: Node) -> Node:
+    """x * log, which is 0 where x is 0 even if the log is not finite."""
     return ops.where((x == 0) & ~ops.isfinite(log), 0.0, x * log)
 
 
@@ -71,7 +72,7 @@ def _title(closed: Any) -> str:
 
 
 def only_passes_on(closed: Any) -> bool:
-    """Whether it is a derivative rule of JAX's around a single call of the function of the same name."""
+    """Whether a jaxpr is only a derivative rule of JAX's around a single call of the library function of the same name."""
     equations = getattr(closed, "jaxpr", closed).eqns
     calls = [_title(each.params["jaxpr"]) for each in equations if each.primitive.name == "jit"]
     return len(equations) == 1 and calls == [_title(closed) or None]
@@ -92,6 +93,11 @@ def graphs_for(closed: Any, numbers: Sequence[float | None]) -> tuple[Callable[.
 
 
 def _agrees(closed: Any, functions: Sequence[Callable[..., Node]], numbers: Sequence[float | None]) -> bool:
+    """Whether the graph builders in `functions` give the same results as the jaxpr `closed`, at probe arguments.
+
+    `numbers` has the value of each argument that is a constant, and None for each that is to be probed. Points at which
+    the jaxpr is not finite are left out.
+    """
     jaxpr, rng = getattr(closed, "jaxpr", closed), np.random.default_rng(0)
     shapes = [(*variable.aval.shape, 3 * len(_PROBES)) for variable in (*jaxpr.invars, *jaxpr.outvars)]
     if len(functions) != len(jaxpr.outvars) or functions[0].__code__.co_argcount != len(numbers):
@@ -114,6 +120,7 @@ def _agrees(closed: Any, functions: Sequence[Callable[..., Node]], numbers: Sequ
 
 
 def _fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    """Whether `shape` broadcasts to the shape `whole`."""
     return len(shape) <= len(whole) and all(n in (1, m) for n, m in zip(shape[::-1], whole[::-1], strict=False))
 
 
@@ -122,7 +129,10 @@ def _widened(probe: np.ndarray) -> np.ndarray:
 
 
 def recognised(choice: Node) -> Node:
-    """JAX 0.10 writes `ndtr` and `betaln` inline, each ending in a choice. This gives them back as single functions."""
+    """The single function that a `where` node spells out, if there is one, and otherwise the node itself.
+
+    JAX 0.10 writes `ndtr` and `betaln` inline, and each ends in a `where`.
+    """
     if choice.op != "where" or choice.args[0].op != "lt":
         return choice
     (size, bound), first = choice.args[0].args, choice.args[1]
@@ -139,7 +149,7 @@ def recognised(choice: Node) -> Node:
 
 
 def _is_log_beta(choice: Node, a: Node, b: Node) -> bool:
-    """Whether the choice has that value where its second branch is taken too."""
+    """Whether the `where` node equals log B(a, b) at arguments large enough to take its second branch."""
     known = {a.serial: constant(a.number or 12.5), b.serial: constant(b.number or 9.25)}
     right = apply("betaln", known[a.serial], known[b.serial]).detail
     for node in in_order([choice], lambda node: () if node is a or node is b else node.args):

@@ -1,4 +1,8 @@
-"""From terms back to graphs. A term offers its value, its log, or both at once as a `Split`."""
+"""From terms back to graphs. A term can give its value, its log, or a `Split`, which is part value and part log.
+
+Factors that may overflow or underflow (the "wild" ones of `Atom`) are multiplied by adding their logs, so a product
+that is in range is computed without leaving it.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,11 @@ class Split(NamedTuple):
 
 
 def _product(powers: Iterable[tuple[Node, float]]) -> Node:
-    """Factors with the same power are joined first, as in (t / s)^2, and those of the fewest inputs before the rest."""
+    """The product of nodes raised to powers, given as pairs.
+
+    Factors with the same power are joined first, as in (t / s)^2. Those free of time come before the rest, so that they
+    are multiplied once for all rows.
+    """
     groups: dict[float, list[tuple[Node, float]]] = defaultdict(list)
     for node, power in sorted(powers, key=lambda pair: "t" in pair[0].leaves):
         groups[abs(power)].append((node, power))
@@ -61,19 +69,20 @@ def _inner(atom: Atom) -> Monomial | None:
 
 
 def _zeros(atom: Atom, power: float) -> set[tuple[Atom, bool]]:
-    """The atom and those inside it whose 0 is its own, each with whether it stands above the line."""
+    """The atom and those inside it that are 0 where it is, each with whether it stands in the numerator."""
     factors = inner.factors.items() if (inner := _inner(atom)) else ()
     return {(atom, power > 0)}.union(*(_zeros(each, own * power) for each, own in factors if not each.solid))
 
 
 class Lowering:
-    """Builds only the views that are asked for, and each of them once."""
+    """Builds graphs for terms. Each value or split is built only when it is asked for, and only once."""
 
     def __init__(self) -> None:
         for name in ("value", "split", "_atom_value", "_atom_split"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
     def value(self, term: Monomial) -> Node:
+        """The graph of a term's value, which goes through logs where its wild factors might leave a float's range."""
         term = self._without_poles(term)
         wild = [atom for atom in term.factors if atom.wild]
         if len(wild) > 1 or any(atom.kind == "exp" or term.factors[atom] < 0 for atom in wild):
@@ -82,14 +91,18 @@ class Lowering:
         return term.coefficient * _product((self._atom_value(atom), power) for atom, power in term.factors.items())
 
     def log(self, term: Monomial) -> Node:
-        """NaN where the term is negative."""
+        """The graph of a term's log, which is NaN where the term is negative."""
         if not term.solid and not term.wild:
             return safe_log(self.value(term))
         factor, log = self.split(term, True)
         return safe_log(factor) + log
 
     def split(self, term: Monomial, every: bool) -> Split:
-        """The log holds the wild factors and the positive inputs, or else `every` factor that has one."""
+        """A term as factor * exp(log).
+
+        The log holds the wild factors and, if there are any, the positive inputs. With `every`, it holds all the solid
+        factors too.
+        """
         term, factors, logs = self._without_poles(term), [], []
         for atom, power in term.factors.items():
             is_input = atom.kind == "plain" and atom.parts[0].op == "leaf"
@@ -117,6 +130,7 @@ class Lowering:
         return term
 
     def _atom_value(self, atom: Atom) -> Node:
+        """The graph of one atom's value. `Atom` lists the parts of each kind."""
         first, *rest = atom.parts
         if atom.kind == "plain":
             return first
@@ -138,6 +152,7 @@ class Lowering:
         return ops.where(y < -VANISHING, -1.0, ops.expm1(y)) if first.wild and first.sign < 1 else ops.expm1(y)
 
     def _atom_split(self, atom: Atom) -> Split:
+        """A wild or solid atom as factor * exp(log). The log is computed directly where the value may be out of range."""
         first, *rest = atom.parts
         if atom.kind in ("exp", "tail"):
             return Split(_UNITY, self.value(first) if atom.kind == "exp" else first)
@@ -163,6 +178,7 @@ class Lowering:
         return Split(constant(first.sign), log + self.value(first) if first.sign > 0 else log)
 
     def _sum_split(self, atom: Atom) -> Split:
+        """A "sum" atom as factor * exp(log), by log-sum-exp. The sum 1 + x with x > 0 uses softplus(log x)."""
         terms = atom.parts
         if len(terms) == 2 and ONE in terms and (other := terms[terms[0] == ONE]).solid and other.sign > 0:
             return Split(_UNITY, smooth.softplus(self.log(other)))
@@ -174,14 +190,15 @@ class Lowering:
 
     def _is_exact_near_one(self, x: Monomial) -> bool:
         """Whether the log of x needs no help from x - 1."""
-        return bool((x.only("tail") and x.coefficient == 1) or self._failed_by(x))
+        return bool((x.only("tail") and x.coefficient == 1) or self._cumulative_hazard_of(x))
 
-    def _failed_by(self, x: Monomial) -> Monomial | None:
+    def _cumulative_hazard_of(self, x: Monomial) -> Monomial | None:
         """z, if x is 1 - exp(-z) with z > 0."""
         atom = x.only("expm1")
         return -atom.parts[0] if atom and x.coefficient == -1 and atom.solid and atom.term.sign < 0 else None
 
     def _log_value(self, x: Monomial, less: Monomial | None) -> Node:
+        """The graph of log x. Where `less`, which is x - 1, is given, log1p of that is used near x = 1."""
         if less is None or self._is_exact_near_one(x) or (less.wild and less.solid and less.sign > 0 and x.only("sum")):
             return smooth.softplus(self.log(less)) if less and less.sign > 0 else self.log(x)
         m = self.value(less)
@@ -191,7 +208,11 @@ class Lowering:
         return ops.where(near, ops.log1p(ops.where(near, m, 0.0)), self.log(x))
 
     def _log_split(self, x: Monomial, less: Monomial) -> Split:
-        if z := self._failed_by(x):
+        """The value log x as factor * exp(log), where `less` is x - 1.
+
+        Near x = 1, log x is about x - 1, which may underflow. Its size is therefore taken from the log of `less`.
+        """
+        if z := self._cumulative_hazard_of(x):
             return Split(constant(-1.0), smooth.complement(self.log(z)))
         if less.solid and less.sign > 0:
             return Split(_UNITY, smooth.log_softplus(self.log(less)))

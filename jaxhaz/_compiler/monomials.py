@@ -42,6 +42,7 @@ class Atom:
         solid: bool = False,
         spelled: Iterable[Monomial] = (),
     ) -> None:
+        """An atom whose bounds exclude 0 is always solid. One whose bounds allow both signs never is."""
         self.kind, self.parts, self.bounds, self.wild, self.spelled = kind, tuple(parts), bounds, wild, tuple(spelled)
         self.solid = bounds[0] > 0 or bounds[1] < 0 or (solid and bool(sign_of(bounds)))
         self.leaves: frozenset[str] = frozenset().union(*(part.leaves for part in self.parts if part is not None))
@@ -138,6 +139,7 @@ def mapped(function: Any, bounds: Bounds) -> Bounds:
 
 
 def _raised(bounds: Bounds, power: float) -> Bounds:
+    """The bounds of x^power, from those of x."""
     if power == 1:
         return bounds
     if sign := sign_of(bounds):
@@ -147,7 +149,7 @@ def _raised(bounds: Bounds, power: float) -> Bounds:
 
 
 def collected(terms: Iterable[Monomial]) -> list[Monomial]:
-    """The same sum with its inner sums opened and its like terms added."""
+    """The terms of a sum, with any inner sums opened and like terms added together."""
     found: dict[frozenset, Monomial] = {}
     for term in terms:
         inner = term.only("sum")
@@ -160,12 +162,12 @@ def collected(terms: Iterable[Monomial]) -> list[Monomial]:
 
 
 def agree(terms: Sequence[Monomial]) -> bool:
-    """Whether nothing in their sum can cancel."""
+    """Whether the terms are known to have one sign, so that nothing in their sum can cancel."""
     return len(terms) < 2 or abs(sum(term.sign for term in terms)) == len(terms)
 
 
 def bounds_of(terms: Iterable[Monomial]) -> Bounds:
-    """Of their sum."""
+    """The bounds of the sum of the terms."""
     lows, highs = zip(*(term.bounds for term in terms), strict=True)
     return sum(lows), sum(highs)
 

@@ -33,11 +33,16 @@ class Node:
     Attributes
     ----------
     op : str
-        One of `OPERATIONS`, or: "constant"; "leaf", an input; "total" and "peak", the sum and the greatest of a value along one axis; "integral", of
-        args[1] over `AGE` up to args[0], with kinks at args[2:]; "carried", the sum over a unit's earlier rows,
-        each multiplied by args[1], if there is one, for every row between, or another linear map of the rows that its detail names;
-        "call", of a function that only JAX can run, "stack", a long vector for it, and "pick", one of its results; "through", args[0] known as a
-        `Smooth` function of args[1:]; "corner", which is 0 until a solver puts args[0] in its place.
+        One of `OPERATIONS`, or one of these:
+
+        - "constant", or "leaf" for an input.
+        - "total" and "peak": the sum and the greatest of a value along one of its own axes.
+        - "integral": the integral of args[1] over `AGE` up to args[0], with kinks at args[2:].
+        - "carried": the sum of args[0] over a unit's earlier rows. If there is an args[1], each row's value is
+          multiplied by it for every row between. The detail may name another linear map of the rows.
+        - "call": a function that only JAX can run. "stack" makes a long vector for it, and "pick" takes one result.
+        - "through": the value args[0], which is differentiated as a `Smooth` function of args[1:].
+        - "corner": 0, until a solver puts args[0] in its place to round off a kink.
     detail
         A constant's value, a leaf's name, or what else the operation needs.
     leaves : frozenset of str
@@ -125,6 +130,10 @@ def _from_list(entries: Sequence[tuple]) -> Node:
 
 
 def _intern(key: tuple, op: str, args: tuple[Node, ...], detail: Any, sign: int | None = None) -> Node:
+    """The node that is stored under `key`, which is made if there is none yet.
+
+    A new node's leaves and shape follow from its arguments, as does its sign unless that is given.
+    """
     if (node := _interned.get(key)) is not None:
         return node
     node = Node()
@@ -148,6 +157,7 @@ def _intern(key: tuple, op: str, args: tuple[Node, ...], detail: Any, sign: int 
 
 
 def _sign(op: str, args: Sequence[Node]) -> int:
+    """What the signs of its arguments show of an operation's own: UNKNOWN, NONNEGATIVE or POSITIVE."""
     signs = [arg.sign for arg in args]
     if op == "exp":
         return POSITIVE
@@ -208,7 +218,7 @@ def apply(op: str, *operands: Any, detail: Any = None) -> Node:
 
 
 def _simpler(op: str, a: Node, b: Node | None = None, c: Node | None = None) -> Node | None:
-    """The identities that hold for every float, NaN and infinity included."""
+    """A simpler node equal to op(a, b, c), or None. Only identities that hold for NaN and infinity too are used."""
     if b is None:
         undone = op in ("neg", "not") and a.op == op
         return a.args[0] if undone else a if (op == "abs" and a.sign) or op == a.op == "stop_gradient" else None
@@ -265,7 +275,7 @@ def in_order(roots: Iterable[Node], enter: Callable[[Node], Sequence[Node]] = la
 
 
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
-    """The same operation on other arguments."""
+    """A node with the operation and detail of `node`, applied to `args`."""
     same = all(new is old for new, old in zip(args, node.args, strict=True))
     return node if same else apply(node.op, *args, detail=node.detail)
 

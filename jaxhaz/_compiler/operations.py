@@ -15,7 +15,7 @@ from jaxhaz._numerics import vector_logs
 
 
 def _special(name: str, module: str = "scipy.special") -> Callable[..., Any]:
-    """Imported at first use, since SciPy takes longer to import than a fit."""
+    """A function of `module` that is imported at its first call, since SciPy takes longer to import than a fit takes."""
     found = functools.cache(lambda: getattr(importlib.import_module(module), name))
     return lambda *args: found()(*args)
 

@@ -45,7 +45,7 @@ def total(x: Value, axis: int = 1) -> Value:
 
 
 def peak(x: Node, axis: int) -> Node:
-    """The greatest along that axis, with no derivative."""
+    """The greatest entry along one of a node's own axes. It has no derivative."""
     return stop_gradient(apply("peak", x, detail=(axis, 0)))
 
 

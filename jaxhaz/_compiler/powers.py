@@ -34,7 +34,10 @@ def power_of(x: Node, y: Node) -> Node:
 
 
 def with_logs_split(roots: Sequence[Node], leaves: dict[str, Node]) -> list[Node]:
-    """As `substitute`, but the log of a shifted value becomes a sum, which spares each row an exp and a log."""
+    """The graphs with the named leaves replaced, and with the log of any product that results split into a sum.
+
+    So log(scale * exp(x)) becomes log(scale) + x, which spares each row an exp and a log.
+    """
 
     def rule(node: Node, args: list[Node]) -> Node:
         if node.op == "log" and args[0] is not node.args[0]:

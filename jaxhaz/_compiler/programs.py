@@ -1,4 +1,9 @@
-"""Running a graph: read step by step with NumPy, which compiles nothing, or replayed into a JAX trace."""
+"""Running a graph: read step by step with NumPy, which compiles nothing, or replayed into a JAX trace.
+
+A `Program` puts the nodes in order and gives each result a register. NumPy also skips the steps of any `where` branch
+that no entry takes. For that, each condition has two bits in an integer mask, one for each of its branches. A step
+records the branches that it lies wholly in, and is skipped if one of them has turned out to be idle.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,16 +27,35 @@ _COSTLY = frozenset(["div", "exp", "expm1", "log", "log1p", "pow", "sqrt", "cbrt
 _shaking: contextvars.ContextVar[np.random.Generator | None] = contextvars.ContextVar("shaking", default=None)
 
 
+class _Instruction(NamedTuple):
+    """One step of a `Program`. The last three fields are masks of branches."""
+
+    # The NumPy and JAX functions, or None for an operation that `_special` runs.
+    functions: Any
+    node: Node
+    # The registers of the result and of the arguments.
+    target: int
+    sources: list[int]
+    # The branches that the step lies wholly in.
+    within: int
+    # For a `where`, the bits of both its branches; otherwise 0.
+    sides: int
+    # For a condition, the bit of its true branch; otherwise 0.
+    bit: int
+
+
 def _run_first(node: Node) -> Sequence[Node]:
+    """The arguments that must be computed before a node. An integrand is not, since its own program runs it."""
     if node.op == "corner":
         return ()
     return node.args[:1] if node.op in ("integral", "through") else node.args
 
 
 def _branches(order: Sequence[Node], outputs: Sequence[Node]) -> tuple[dict[int, int], dict[int, int]]:
-    """By serial: a bit for the true branch of each condition, whose next is for the false; and the branches that a node lies wholly in.
+    """Two maps by serial: each condition's bit, and the mask of the branches that each node lies wholly in.
 
-    A condition is the first argument of its `where`, so it is computed before any such node.
+    A condition's bit stands for its true branch, and the next bit up for its false one. A condition is the first
+    argument of its `where`, so it is computed before any node inside either branch.
     """
     conditions = dict.fromkeys(node.args[0].serial for node in order if node.op == "where")
     bits = {serial: 1 << 2 * i for i, serial in enumerate(conditions)}
@@ -59,6 +83,7 @@ class Program:
     """
 
     def __init__(self, outputs: Sequence[Node]) -> None:
+        """Put the nodes under `outputs` in order, and give each a register, which is reused after the node's last use."""
         order = in_order(outputs, _run_first)
         last_use = {arg.serial: node.serial for node in order for arg in _run_first(node)}
         last_use.update(dict.fromkeys((node.serial for node in outputs), -1))
@@ -67,7 +92,7 @@ class Program:
         self._leaves = {i: node.detail for i, node in enumerate(inputs) if node.op == "leaf"}
         self._constants = [node.detail if node.op == "constant" else None for node in inputs]
         self._vectors = [i for i, node in enumerate(inputs) if node.wide]
-        self._steps: list[tuple[Any, ...]] = []
+        self._steps: list[_Instruction] = []
         spare: list[int] = []
         bits, within = _branches(order, outputs)
         for node in (node for node in order if node.args):
@@ -79,8 +104,17 @@ class Program:
                 self._constants.append(None)
             register[node.serial] = spare.pop()
             sides = 3 * bits[node.args[0].serial] if node.op == "where" else 0
-            marks = within[node.serial], sides, bits.get(node.serial, 0)
-            self._steps.append((OPERATIONS.get(node.op), node, register[node.serial], sources, *marks))
+            self._steps.append(
+                _Instruction(
+                    functions=OPERATIONS.get(node.op),
+                    node=node,
+                    target=register[node.serial],
+                    sources=sources,
+                    within=within[node.serial],
+                    sides=sides,
+                    bit=bits.get(node.serial, 0),
+                )
+            )
         self._outputs = [register[node.serial] for node in outputs]
         # NumPy takes an array of no dimensions more quickly than a Python number.
         self._arrays = [value if value is None else np.asarray(value) for value in self._constants]
@@ -96,6 +130,7 @@ class Program:
         self.width = max([1, *(node.wide for node in order)])
 
     def __call__(self, inputs: Mapping[str, Any], xp: Namespace, resolve: Resolver | None = None) -> list[Array]:
+        """The outputs' values, from the inputs by name. `resolve` computes any "integral" or "carried" node."""
         traced = xp is not np
         registers: list[Any] = list(self._constants if traced else self._arrays)
         for i, name in self._leaves.items():
@@ -114,6 +149,7 @@ class Program:
             registers[target] = sharable(value) if node.op in _COSTLY else value
 
     def _on_host(self, registers: list[Any], rank: int, resolve: Resolver | None) -> None:
+        """Run the steps in NumPy, in place in `registers`. `idle` gathers the bits of the branches that no entry takes."""
         rng, idle = _shaking.get(), 0
         for within, plain, last in self._stretches if rng is None else _stretches(_shaken(self._steps, rng)):
             if within & idle:
@@ -148,8 +184,13 @@ class Program:
         return rank
 
 
-def _stretches(steps: Iterable[tuple[Any, ...]]) -> list[list[Any]]:
-    """The steps in runs, so that most need no test: the branches that a run lies in, its plain steps, and one more or None."""
+def _stretches(steps: Iterable[_Instruction]) -> list[list[Any]]:
+    """The steps grouped into runs, so that most are run with no test of their own.
+
+    A run is a list of three: the mask of the branches that it lies in, its plain steps, and a last step or None. A
+    plain step is (function, target, source, second source or None). The last is a step that needs more care: a
+    condition, a `where`, or a special operation.
+    """
     runs: list[list[Any]] = []
     for step in steps:
         functions, _, target, sources, within, _, bit = step
@@ -177,14 +218,18 @@ def random_rounding(rng: np.random.Generator) -> Iterator[None]:
         yield
 
 
-def _shaken(steps: Sequence[tuple[Any, ...]], rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:
+def _shaken(steps: Sequence[_Instruction], rng: np.random.Generator) -> Iterator[_Instruction]:
+    """The steps with random rounding error added to the NumPy function of each that is inexact."""
+
     def rounded(function: Callable[..., Any], op: str, *args: Any) -> Any:
         result, inexact = function(*args), op != "add" or (args[0] != 0) & (args[1] != 0)
         return result * (1 + 2.0**-52 * rng.integers(-2, 3, np.shape(result), np.int8) * inexact)
 
-    for functions, node, *rest in steps:
-        exact = functions is None or node.is_test or node.op in _EXACT
-        yield functions if exact else (functools.partial(rounded, functions[0], node.op),), node, *rest
+    for step in steps:
+        if step.functions is None or step.node.is_test or step.node.op in _EXACT:
+            yield step
+        else:
+            yield step._replace(functions=(functools.partial(rounded, step.functions[0], step.node.op),))
 
 
 def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:
@@ -197,6 +242,10 @@ def _same_rank(args: list[Any], xp: Namespace) -> list[Any]:
 
 
 def _special(node: Node, args: list[Any], xp: Namespace, resolve: Resolver | None) -> Any:
+    """The value of a node whose operation is not in `OPERATIONS`, from the values of its `_run_first` arguments.
+
+    A node's own axes come before those of the inputs. Integrals and carried sums need the data, and go to `resolve`.
+    """
     if node.op == "corner":
         return xp.zeros(())
     if node.op == "through":

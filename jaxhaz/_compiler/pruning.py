@@ -14,6 +14,7 @@ _Facts = frozenset[tuple[int, bool]]
 
 
 def _implied(test: Node, truth: bool) -> _Facts:
+    """The facts, as pairs of a test's serial and its outcome, that follow from `test` coming out as `truth`."""
     facts = frozenset([(test.serial, truth)])
     if test.op == "not":
         return facts | _implied(test.args[0], not truth)
@@ -23,6 +24,7 @@ def _implied(test: Node, truth: bool) -> _Facts:
 
 
 def _decided(test: Node, facts: _Facts) -> bool | None:
+    """The outcome of a test if the facts settle it, and otherwise None."""
     for truth in (True, False):
         if (test.serial, truth) in facts:
             return truth
@@ -36,7 +38,7 @@ def _decided(test: Node, facts: _Facts) -> bool | None:
 
 
 def pruned(roots: Sequence[Node]) -> list[Node]:
-    """The same values, without each choice whose outcome is known wherever its result is used."""
+    """Equal graphs, without each `where` whose outcome is known at every place where its result is used."""
     facts: dict[int, _Facts] = {root.serial: frozenset() for root in roots}
     chosen: dict[int, int] = {}
     for node in reversed(in_order(roots)):

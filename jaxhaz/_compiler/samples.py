@@ -29,7 +29,10 @@ def ordinary_values(name: str, bounds: Bounds) -> np.ndarray:
 
 
 class Samples:
-    """Values (points, times). `inputs` may replace the ordinary values of some parameters, and gives any other leaves."""
+    """Evaluates graphs at a few ordinary parameter values, giving arrays (points, times).
+
+    `bounds` holds each parameter's range. `inputs` gives any other leaves, and may replace some parameters' values.
+    """
 
     def __init__(self, bounds: Mapping[str, Bounds], inputs: Mapping[str, Any]) -> None:
         self.inputs = {name: ordinary_values(name, ends) for name, ends in bounds.items()} | dict(inputs)
@@ -37,7 +40,7 @@ class Samples:
         self._known: dict[Node, np.ndarray] = {}
 
     def __call__(self, root: Node) -> np.ndarray:
-        """Of any graph that has no integral."""
+        """The values (points, times) of a graph, which must hold no integral."""
         with np.errstate(all="ignore"):
             return np.asarray(program(root)(self.inputs, np)[0] + self._zeros)
 

@@ -35,6 +35,7 @@ def zeros_of_divisors(roots: Sequence[Node], variable: str, bounds: Mapping[str,
 
 
 def _candidates(divisor: Node, bounds: Mapping[str, Bounds]) -> Iterator[tuple[Node, Node]]:
+    """The pairs (parameter, value) at which a divisor may be 0: a few round numbers, and its other parameters."""
     leaves = sorted(
         (node for node in in_order([divisor]) if node.op == "leaf" and node.detail in bounds), key=lambda n: n.detail
     )

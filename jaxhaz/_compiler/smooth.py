@@ -16,9 +16,11 @@ _KNOWN: dict[str, Smooth] = {}
 
 
 class Smooth:
-    """Calling it gives a "through" node, whose first argument is its value and whose others are those of the call.
+    """A function of `count` arguments whose graph, from `build`, is differentiated once and for all.
 
-    An integral lists, among its `integrands`, its derivative in an argument that only moves its limit.
+    Calling it gives a "through" node, whose first argument is the value and whose others are those of the call.
+    `integrands` gives the first derivative in some arguments as a formula. That suits an integral, for an argument that
+    only moves its limit.
     """
 
     def __init__(
@@ -44,6 +46,10 @@ class Smooth:
         return node.op == "through" and node.detail == (self, ())
 
     def _graph(self, among: tuple[int, ...]) -> Node:
+        """The graph, over this function's own leaves, of the derivative in the arguments numbered `among`.
+
+        An argument that has a formula in `integrands` is differentiated first, so that the formula is used.
+        """
         if among not in self._graphs:
             last = next((i for i in among if i not in self._integrands), among[-1] if among else None)
             if last is None:

@@ -98,7 +98,7 @@ def log_normal_cumulative(z: Value) -> Value:
 
 
 def _log_far_hazard(z: Value) -> Value:
-    """The standard normal's, by the asymptotic series of Mills' ratio, which is good to rounding from z = 25."""
+    """The log of the standard normal's hazard, by the series of Mills' ratio, which is good to rounding from z = 25."""
     return ops.log(z / horner([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / z**2))
 
 
@@ -118,12 +118,13 @@ _GAMMA_NODES = _GAMMA_NODES + 0.5
 
 
 def log_gamma_tail(w: Value, q: Value) -> tuple[Value, Value, Value]:
-    """As `normal_tail`, for W = log(q^2 G) / q with G a gamma variable of shape 1/q^2. At q = 0, W is normal.
+    """The log hazard, the cumulative hazard H and log H of W = log(q^2 G) / q at w, where G is gamma of shape 1/q^2.
 
-    The third result is the log of the second, also where that underflows.
+    At q = 0, W is standard normal. log H stays accurate where H underflows.
 
     JAX's incomplete gamma function has no second derivative in the shape, so the smaller tail is integrated. The
-    density is exp(-phi), phi = w^2 exprel2(q w), and moving s away from the mode raises phi by a s + b s^2 exprel2(r s).
+    density is exp(-phi), phi = w^2 exprel2(q w), and moving s away from the mode raises phi by a s + b s^2 exprel2(r
+    s).
     """
     side = ops.where(w < 0, -1.0, 1.0)
     # Where exp(q w) overflows, the lower tail is empty, and in the upper one the hazard is exp(q w) / q.
@@ -158,7 +159,10 @@ def crowded_rule(reach: Value, rate: Value, nodes: np.ndarray, weights: np.ndarr
 
 
 def gamma_reach(a: Value, b: Value, r: Value) -> Value:
-    """A distance at which phi has risen by at least NEGLIGIBLE, and not by much more."""
+    """A distance s at which a s + b s^2 exprel2(r s) is at least NEGLIGIBLE, and not much more.
+
+    That expression is the fall in a log-gamma variable's log density, so a tail's integral can stop at s.
+    """
     size = ops.maximum(ops.abs(r), 1e-30)
     normal = ops.sqrt(2 * NEGLIGIBLE / b)
     linear = NEGLIGIBLE * size / b

@@ -45,7 +45,10 @@ def _through_zero(value: Node, x: Monomial, bounds: Bounds | None) -> Monomial:
 
 
 class Stabiliser(Algebra):
-    """`bounds` holds the range of each input."""
+    """Reads a graph as terms, from its leaves up, and gives back an equal graph that loses fewer digits.
+
+    `variable` names the leaf that is time, and `bounds` holds the range of each input.
+    """
 
     def __init__(self, variable: str, bounds: Mapping[str, Bounds]) -> None:
         super().__init__(variable)
@@ -58,6 +61,7 @@ class Stabiliser(Algebra):
         self._terms |= {node: plain(node, None) for node in nodes}
 
     def read(self, root: Node) -> Monomial:
+        """The term of a node. Those of the nodes under it are read first, and all are remembered."""
         unread = in_order([root], lambda node: () if node in self._terms else node.args)
         self._shapes += [node.args[0] for node in unread if node.op == "lgamma" and node not in self._terms]
         for node in unread:
@@ -74,9 +78,14 @@ class Stabiliser(Algebra):
         return self.graphs.value(self.read(root))
 
     def _node(self, original: Node, term: Monomial) -> Node:
+        """The graph of a node's term. A constant stays the node that it was, which may be a truth value."""
         return original if original.op == "constant" else self.graphs.value(term)
 
     def _opaque(self, node: Node, args: list[Monomial]) -> Monomial:
+        """The term of a node that has no algebraic rule: the same operation on its stabilised arguments.
+
+        The term has whatever bounds follow from those of `args`, the arguments' terms.
+        """
         if node.op == "leaf":
             return plain(node, self.bounds.get(node.detail))
         nodes = [self._node(*pair) for pair in zip(node.args, args, strict=True)]
@@ -91,6 +100,7 @@ class Stabiliser(Algebra):
         return _through_zero(value, args[0], bounds) if value.op in _ODD and not node.wide else plain(value, bounds)
 
     def _understood(self, node: Node, args: list[Monomial]) -> Monomial | None:
+        """The term of a node by its operation's algebraic rule, from its arguments' terms; None if no rule applies."""
         op, x, y = node.op, args[0], args[-1]
         if op in ("add", "sub"):
             return self.add([x, y if op == "add" else -y])
@@ -123,6 +133,11 @@ class Stabiliser(Algebra):
         return self._special(node, args)
 
     def _choice(self, node: Node, args: list[Monomial]) -> Monomial | None:
+        """The term of a `where`, `max` or `min`, or None if it may as well stay opaque.
+
+        A maximum or minimum that the bounds settle is just that argument. Otherwise a "choice" is made only if a branch
+        is wild, so that its log stays within reach.
+        """
         first, second = args[-2:]
         if node.op == "where":
             test = self._node(node.args[0], args[0])
@@ -150,9 +165,14 @@ class Stabiliser(Algebra):
         return None
 
     def _complement(self, node: Node) -> Monomial:
+        """The term of 1 less a node that has been read."""
         return self.add([ONE, -self._terms[node]])
 
     def _special(self, node: Node, args: list[Monomial]) -> Monomial | None:
+        """The term of tanh, or of an error, gamma, beta or exponential-integral function; None for anything else.
+
+        A probability becomes a "tail" atom, which knows its own log and that of its complement.
+        """
         op, (*shapes, x) = node.op, args
         value, log = self.graphs.value, self.graphs.log
         if op == "tanh" and x.solid and x.factors:

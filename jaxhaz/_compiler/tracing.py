@@ -1,4 +1,9 @@
-"""From a function written with jax.numpy to its graph: JAX traces it, and each equation is read as scalar nodes."""
+"""From a function written with jax.numpy to its graph: JAX traces it, and each equation is read as scalar nodes.
+
+Each JAX array is held as a NumPy array of nodes, so reshaping and indexing are done by NumPy at this stage and leave
+nothing in the graph. A scalar equation that cannot be read becomes a `Foreign` call. Anything else that cannot be read
+makes the whole function one.
+"""
 
 from __future__ import annotations
 
@@ -65,7 +70,10 @@ def trace(function: Callable[..., Sequence[Any]], inputs: Sequence[Node]) -> lis
 
 
 def graphs_of(formula: Formula, inputs: Sequence[Argument]) -> list[Node]:
-    """As `trace`, for a function that JAX has traced already. It stays whole if it reads a vector that is one node."""
+    """The nodes of a traced formula's results, given the nodes of its arguments.
+
+    If the formula reads a vector that is given as one node, it is left whole for JAX to compute.
+    """
     arguments = [*inputs, *captured_leaves(formula.captured)]
     jaxpr, count = formula.closed.jaxpr, formula.count
     read = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
@@ -78,29 +86,43 @@ def graphs_of(formula: Formula, inputs: Sequence[Argument]) -> list[Node]:
 
 
 def kept_whole(formula: Formula, inputs: Sequence[Argument], data: int = 0) -> list[Node]:
-    """As `graphs_of`, but each result is one node, which JAX computes. The first `data` inputs are a row's columns."""
+    """A node for each of a traced formula's results, which JAX computes without the graph reading it.
+
+    The first `data` inputs are a row's columns.
+    """
     return _whole(formula, [*inputs, *captured_leaves(formula.captured)], data)
 
 
 def _whole(formula: Formula, arguments: Sequence[Argument], data: int = 0) -> list[Node]:
+    """A `Foreign` call for each of a formula's results. `arguments` includes the values that it captured.
+
+    A `Foreign` takes all its numbers before its vectors. So a vector that is given entry by entry is passed among the
+    numbers, and stacked again inside the call.
+    """
     count, function = formula.count, formula.function
-    spelled = [None if isinstance(each, Node) else len(each) for each in arguments[count:]]
+    entry_counts = [None if isinstance(each, Node) else len(each) for each in arguments[count:]]
     numbers = [*arguments[:count], *(node for each in arguments[count:] if not isinstance(each, Node) for node in each)]
     vectors, total = [each for each in arguments[count:] if isinstance(each, Node)], len(numbers)
 
     def regrouped(*args: Any) -> Sequence[Any]:
         entries, whole = iter(args[count:total]), iter(args[total:])
-        parts = (next(whole) if size is None else jnp.stack([*itertools.islice(entries, size)]) for size in spelled)
+        parts = (
+            next(whole) if size is None else jnp.stack([*itertools.islice(entries, size)]) for size in entry_counts
+        )
         return function(*args[:count], *parts)
 
-    sizes = tuple(size for size, own in zip(formula.sizes, spelled, strict=True) if own is None)
+    sizes = tuple(size for size, own in zip(formula.sizes, entry_counts, strict=True) if own is None)
     return [
-        Foreign(regrouped if spelled else function, total, i, sizes, data).partial([*numbers, *vectors])  # type: ignore[list-item]
+        Foreign(regrouped if entry_counts else function, total, i, sizes, data).partial([*numbers, *vectors])  # type: ignore[list-item]
         for i in range(len(formula.closed.out_avals))
     ]
 
 
 def _read(formula: Formula, inputs: Sequence[Argument]) -> tuple[list[Node], list[_Piece]]:
+    """The nodes of a formula's results, and the single equations that were left to JAX.
+
+    It is read first with long vectors as wide nodes, then entry by entry, and failing both is left whole.
+    """
     arrays = [_held(each) if isinstance(each, Node) else np.fromiter(each, object) for each in inputs]
     for whole_vectors in (True, False):
         reader = _Reader(whole_vectors, formula.function, inputs)
@@ -128,6 +150,7 @@ class _Piece:
 
 
 def _piece_of(function: Callable[..., Sequence[Any]], inputs: Sequence[Argument], number: int) -> _Piece:
+    """Unpickle a `_Piece` by tracing its function again, since an equation cannot be pickled."""
     sizes = [len(each) for each in inputs if not isinstance(each, Node)]
     return _read(Formula(function, len(inputs) - len(sizes), sizes), inputs)[1][number]
 
@@ -142,10 +165,12 @@ def _held(value: Any) -> np.ndarray:
 
 
 def _one(array: np.ndarray) -> Node:
+    """The first node of an array, which is its only one if the array came from `_held`."""
     return array.flat[0]
 
 
 def _nodes(values: Any) -> np.ndarray:
+    """An array of numbers as an array of constant nodes."""
     if isinstance(values, jax.core.Tracer):
         raise ModelError(TRACED_ELSEWHERE)
     if is_key(values) or np.size(values) > _LARGEST or np.iscomplexobj(values):
@@ -155,6 +180,7 @@ def _nodes(values: Any) -> np.ndarray:
 
 
 def _converted(x: Node, source: Any, target: Any) -> Node:
+    """A node converted between dtypes. Every number stays a float, so conversion to an integer only truncates."""
     if source == np.bool_ or target == np.bool_:
         return x if source == target else apply("number", x) if source == np.bool_ else x != 0
     if np.issubdtype(target, np.integer) and not np.issubdtype(source, np.integer):
@@ -163,6 +189,7 @@ def _converted(x: Node, source: Any, target: Any) -> Node:
 
 
 def _selected(index: Node, *cases: Node) -> Node:
+    """JAX's `select_n` on nodes: the case that `index` picks, as nested `where`s."""
     if index.op == "number":
         index = index.args[0]
     if index.is_test:
@@ -198,6 +225,10 @@ class _Reader:
         self.pieces: list[_Piece] = []
 
     def read(self, closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The results of a jaxpr as arrays of nodes, from such an array for each input.
+
+        Raises `_UnreadableError` if an equation can neither be read nor be left to JAX by itself.
+        """
         jaxpr = getattr(closed, "jaxpr", closed)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         known.update(zip(jaxpr.constvars, map(_nodes, getattr(closed, "consts", ())), strict=True))
@@ -236,6 +267,10 @@ class _Reader:
         return [_held(Foreign(piece, len(moving), i).partial(moving)) for i in range(len(equation.outvars))]
 
     def _results(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """The arrays of nodes that one equation gives, from those of its arguments.
+
+        A call is replaced by the library's graph or else read inside. A `cond` becomes a choice among all its branches.
+        """
         name, params = equation.primitive.name, equation.params
         shapes = [variable.aval.shape for variable in equation.outvars]
         if name in ("jit", "custom_jvp_call"):
@@ -257,6 +292,7 @@ class _Reader:
 
     @np.errstate(all="ignore")  # A constant that is NaN leaves its flag for NumPy's loop to find.
     def _mapped(self, function: Callable[..., Node], args: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """A function of nodes applied to each entry of the broadcast arguments. `shape` is that of the result."""
         if self.whole_vectors and len(shape) == 1 and shape[0] > _SHORT:
             args = [_as_wide(arg) for arg in args]
         if all(arg.size == 1 for arg in args):
@@ -264,6 +300,10 @@ class _Reader:
         return np.frompyfunc(function, len(args), 1)(*args)
 
     def _arranged(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """The results of an equation that rearranges, reduces or contracts arrays, computed on arrays of nodes.
+
+        A wide node has no separate entries, so all that can be done with one is to sum it.
+        """
         name, params = equation.primitive.name, equation.params
         shapes = [atom.aval.shape for atom in equation.invars]
         if any(arg.size and _one(arg).wide for arg in args):
@@ -293,7 +333,7 @@ def _running(op: str, params: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _require_inside(array: np.ndarray, starts: Sequence[np.ndarray], sizes: Sequence[int]) -> None:
-    """JAX would take the nearest entry instead, in silence."""
+    """Raise an error for an index past the end of a parameter array, where JAX would silently take the nearest entry."""
     for start, size, length in zip(starts, sizes, array.shape, strict=True):
         if not 0 <= start <= length - size:
             name, index = _one(array).detail.lstrip("=").rpartition("[")[0] or "an array", start - length * (start < 0)
@@ -303,7 +343,10 @@ def _require_inside(array: np.ndarray, starts: Sequence[np.ndarray], sizes: Sequ
 
 
 def _moved(equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
-    """JAX moves the entries' numbers, which shows where each goes. One entry of a vector may be picked by a node."""
+    """The results of an equation in `_MOVES`, found by having JAX run it on the entries' positions.
+
+    Indices must be constants, except that one entry of a vector may be picked by a node.
+    """
     name, primitive = equation.primitive.name, equation.primitive
     entries, values = list[Node](), []
     for place, (atom, arg) in enumerate(zip(equation.invars, args, strict=True)):
@@ -327,6 +370,7 @@ def _moved(equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _as_wide(vector: np.ndarray) -> np.ndarray:
+    """A vector of constant nodes as one wide node."""
     if vector.size == 1:
         return vector
     if any(node.number is None for node in vector):

@@ -33,7 +33,10 @@ def _stacked(entries: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class Arithmetic:
-    """In floats. It notes each choice that rests on a value. If it is `replayed`, `TracedArithmetic` can then make the same ones."""
+    """Computes a definition in floats, and records each choice that rests on a value.
+
+    With `replayed`, results are computed from those choices alone, so that `TracedArithmetic` can repeat them.
+    """
 
     # The most panels that the integrals of one call may take, and a time that stands for 0 in a limit.
     panels, instant = 2**16, 1e-300
@@ -49,7 +52,7 @@ class Arithmetic:
         self.join, self.cumsum = np.concatenate, np.cumsum
 
     def choose(self, choice: Callable[[], _T]) -> _T:
-        """Something that depends on values but has no derivative, such as a mask or a rule's nodes."""
+        """Compute and record something that depends on values but has no derivative, such as a mask or a rule's nodes."""
         before = len(self.choices)
         self.choices[before:] = [result := choice()]
         return result
@@ -87,7 +90,7 @@ class Arithmetic:
 
 
 class Precise(Arithmetic):
-    """In so many digits. Where a formula is 0 / 0 in a parameter, its limit is taken."""
+    """Computes a definition in mpmath with so many digits. Where a formula is 0 / 0 in a parameter, its limit is taken."""
 
     panels = 256
     numbers: Digits
@@ -107,7 +110,7 @@ class Precise(Arithmetic):
         return [np.where(finite(own), own, near) for own, near in pairs]
 
     def slope(self, formula: Formula, t: Any, *args: Any) -> Any:
-        """JAX's, which also says what a kink's is."""
+        """The derivative in t of a formula's first result: JAX's where it has one, since that is defined at a kink too."""
         if formula.stale or formula.with_slope is None:
             return self._differenced(formula, t, args, self._nudge)
         return self.run(formula.with_slope, t, *args)[1]
@@ -121,7 +124,7 @@ class Precise(Arithmetic):
 
 
 class TracedArithmetic(Arithmetic):
-    """Under a JAX transformation, with the choices that were made in floats at the same point."""
+    """Computes a definition under a JAX transformation, with the choices that were made in floats at the same point."""
 
     def __init__(self, choices: Sequence[Any]) -> None:
         self._choices, self.replayed = iter(choices), True

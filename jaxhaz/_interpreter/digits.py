@@ -29,7 +29,7 @@ _contexts = threading.local()
 
 
 def _context(digits: int) -> Any:
-    """One for each thread, since a function changes the precision while it runs."""
+    """This thread's mpmath context of so many digits. Threads cannot share one, since functions change its precision."""
     import mpmath
 
     known = vars(_contexts)
@@ -40,7 +40,8 @@ def _context(digits: int) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _famous(mp: Any) -> tuple[list[Any], np.ndarray]:
+def _known_constants(mp: Any) -> tuple[list[Any], np.ndarray]:
+    """The constants that a formula may hold a multiple of, such as pi and e: in mpmath, and as floats."""
     some = [+mp.pi, mp.pi**2, mp.sqrt(2), mp.sqrt(3), mp.sqrt(mp.pi), mp.sqrt(2 * mp.pi), +mp.e, mp.e - 1, 1 - 1 / mp.e]
     some += [mp.log(2), mp.log(10)]
     numbers = [mp.one, *some, *(1 / each for each in some)]
@@ -55,7 +56,7 @@ def _meant(mp: Any, value: float) -> Any:
     """
     if not math.isfinite(value) or float(f"{value:.10g}") == value:
         return mp.mpf(repr(value))
-    numbers, floats = _famous(mp)
+    numbers, floats = _known_constants(mp)
     with np.errstate(all="ignore"):
         above = value / floats[:, None] * np.arange(1, 25)
         whole = (np.abs(above - np.rint(above)) <= _ROUNDING * np.abs(above)) & (np.abs(above) < 100) & (above != 0)
@@ -67,7 +68,7 @@ def _meant(mp: Any, value: float) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _gamma_function(mp: Any, bits: int, a: Any) -> Any:
-    """From a larger argument, since for a small one mpmath first spends seconds on a table for each precision."""
+    """Gamma(a), by recurrence from a larger argument. For a small one mpmath first spends seconds on a table."""
     return mp.gamma(a + bits // 2) / mp.fprod(a + k for k in range(bits // 2))
 
 
@@ -92,6 +93,7 @@ class Digits(Floats):
     """
 
     def __init__(self, digits: int) -> None:
+        """Build the tables of `operations` and `functions`, with so many decimal digits."""
         self.mp = mp = _context(digits)
         self._random = random.Random(digits)
         scalar: dict[str, Callable[..., Any]] = {
@@ -157,6 +159,10 @@ class Digits(Floats):
         return np.asarray(np.frompyfunc(functools.partial(_meant, self.mp), 1, 1)(np.asarray(values, float)), object)
 
     def _entrywise(self, name: str, function: Callable[..., Any]) -> Callable[..., np.ndarray]:
+        """A function of mpmath's numbers as a function of object arrays, with its recent results remembered.
+
+        Where mpmath fails, the float function of that `name` answers, and `unsure` is set. A complex result is NaN.
+        """
         mp, in_floats = self.mp, FLOATS.get(name) or SPECIAL_FUNCTIONS[name]
 
         @functools.lru_cache(_MOST_KEPT)  # A definition runs its formula several times at each point.
@@ -177,7 +183,7 @@ class Digits(Floats):
         return lambda *args: np.asarray(np.frompyfunc(real, len(args), 1)(*args), object)
 
     def _test(self, holds: Callable[[Any, Any], bool]) -> Callable[..., np.ndarray]:
-        """To a float's digits, so that a time of 0.1 is still at a break of 0.1."""
+        """A comparison of arrays that is made to a float's digits, so that a time of 0.1 is still at a break of 0.1."""
 
         def short(a: Any, b: Any) -> bool:
             return holds(self.mp.fadd(a, 0, prec=53), self.mp.fadd(b, 0, prec=53))
@@ -185,6 +191,7 @@ class Digits(Floats):
         return lambda a, b: np.asarray(np.frompyfunc(short, 2, 1)(a, b), bool)
 
     def _add(self, a: Any, b: Any) -> Any:
+        """a + b. It sets `unsure` if one is so much smaller that its digits may be lost, or if only noise is left."""
         mp = self.mp
         if mp.isnormal(a) and mp.isnormal(b) and abs(mp.mag(a) - mp.mag(b)) > mp.prec // 2:
             self.unsure = True
@@ -201,7 +208,10 @@ class Digits(Floats):
         return self._noisy(function(*args))
 
     def _noisy(self, value: Any, bits: int = 0) -> Any:
-        """Towards 0, so that a probability stays under 1."""
+        """The value with noise in its last digits, or if `bits` is given, in the last 8 of that many bits.
+
+        The noise moves it towards 0, so that a probability stays under 1.
+        """
         size = 8 - bits if bits else _NOISE - self.mp.prec
         return value - value * self.mp.ldexp(self._random.uniform(1, 2), size) if self.mp.isnormal(value) else value
 
@@ -209,6 +219,8 @@ class Digits(Floats):
         return a / b if b else a * self.mp.inf
 
     def _bounded(self, function: Callable[[Any], Any], periodic: str = "") -> Callable[[Any], Any]:
+        """The function with any argument beyond `_HUGE` taken as infinite, which gives NaN if it is `periodic`."""
+
         def call(x: Any) -> Any:
             if _HUGE < abs(x) < self.mp.inf:
                 self.unsure = True

@@ -15,6 +15,7 @@ _Shape = tuple[int, ...]
 
 
 def _alike(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The arrays broadcast to one length along their last axis, that of the points."""
     points = max(array.shape[-1] for array in arrays)
     return [np.broadcast_to(array, (*array.shape[:-1], points)) for array in arrays]
 
@@ -58,6 +59,7 @@ def _dot(params: _Params, shape: _Shape, a: np.ndarray, b: np.ndarray) -> np.nda
 
 
 def _window(x: np.ndarray, shape: _Shape, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """The index into x of a block of that shape at `starts`, which are moved into range as JAX moves them."""
     grid = np.indices((*shape, x.shape[-1]), sparse=True)
     corner = (np.clip(start, 0, n - size) for start, n, size in zip(starts, x.shape, shape, strict=False))
     return (*(offset + start for offset, start in zip(grid, corner, strict=False)), grid[-1])
@@ -104,7 +106,13 @@ def _gather(params: _Params, shape: _Shape, *args: np.ndarray) -> np.ndarray:
 
 
 def _scatter(add: bool) -> Callable[..., np.ndarray]:
+    """The reading of JAX's `scatter-add` if `add`, and otherwise of `scatter`."""
+
     def scatter(params: _Params, shape: _Shape, *args: np.ndarray) -> np.ndarray:
+        """A copy of the operand with the updates applied.
+
+        One that is out of range is dropped, unless the mode clips it.
+        """
         x, starts, updates = _alike(args)
         places, inside = _places(x, starts, updates.shape[:-1], params["dimension_numbers"])
         result = x.copy()

@@ -1,4 +1,8 @@
-"""A definition's integrals, by adaptive Clenshaw–Curtis panels in log t. The engine's own rules have no part in it."""
+"""A definition's integrals, by adaptive Clenshaw–Curtis panels in log t. The engine's own rules have no part in it.
+
+A stretch is one interval to integrate over. Its `ends` are a pair of arrays (stretches,): the log time at which it
+starts, and its signed length in log time. A stretch that reaches down to 0 starts at its upper end, and runs backwards.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,11 @@ _ROUNDS, _PARTS = 20, 4
 
 
 class _Rule(NamedTuple):
-    """Nodes as shares of the way along their stretches. What the rule could not settle is `beyond` it, or NaN."""
+    """A quadrature rule for many stretches at once.
+
+    Each node has the number of its `stretch`, its `share` of the way along that, and a `weight`. Each stretch has its
+    `area`, and a term `beyond` to add: 0, or else infinity or NaN where the rule could not settle it.
+    """
 
     stretch: np.ndarray
     share: np.ndarray
@@ -41,13 +49,17 @@ def _panel(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _integrand(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], stretch: Any, share: Any) -> Any:
+    """The integrand in log time, t f(t), at each `share` of the way along its `stretch`."""
     start, length = ends[0][stretch], ends[1][stretch]
     t = xp.exp(start + share * length)
     return t * f(take(params, stretch), t)
 
 
-def _laid(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], running: bool) -> _Rule:
-    """If `running`, the stretches are added up in order, so that each may be as coarse as all before it."""
+def _adaptive_rule(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], running: bool) -> _Rule:
+    """The rule for f on each stretch, found by splitting panels until each passes its error test.
+
+    If `running`, the stretches will be added up in order, so each one's error is judged against the sum so far.
+    """
     length, count = np.abs(xp.rounded(ends[1])), len(ends[1])
     edges = np.minimum(_CUTS / np.maximum(length, 1e-300)[:, None], 1.0)
     stretch, cut = np.nonzero(np.diff(edges) > 0)
@@ -90,18 +102,23 @@ def _laid(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], runni
     return _Rule(stretches, shares, weight, total if scale is None else scale * total, beyond)
 
 
-def _powers(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], open_: np.ndarray, area: Any) -> Any:
-    """What lies past `EARLIEST` or `LATEST`, where an integrand that still matters is a power of t."""
+def _power_tails(
+    xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], unbounded: np.ndarray, area: Any
+) -> Any:
+    """The integrals past `EARLIEST` or `LATEST` for the stretches numbered in `unbounded`.
+
+    An integrand that is not negligible there, beside the stretch's `area`, is continued as a power of t.
+    """
 
     def heights(rows: np.ndarray) -> tuple[Any, Any]:
         both = _integrand(xp, f, params, ends, np.tile(rows, 2), np.repeat([1.0, 0.99], len(rows)))
         return both[: len(rows)], both[len(rows) :]
 
-    def matter() -> np.ndarray:
-        last, before = heights(open_)
-        return open_[(xp.rounded(xp.divide(last, area[open_])) > 1e-16) & np.isfinite(xp.rounded(before))]
+    def significant() -> np.ndarray:
+        last, before = heights(unbounded)
+        return unbounded[(xp.rounded(xp.divide(last, area[unbounded])) > 1e-16) & np.isfinite(xp.rounded(before))]
 
-    if not len(open_) or not len(rows := xp.choose(matter)):
+    if not len(unbounded) or not len(rows := xp.choose(significant)):
         return 0.0
     last, before = heights(rows)
     fall = xp.maximum(xp.log(xp.divide(before, last)), xp.array(0.0)) / (0.01 * abs(ends[1][rows]))
@@ -109,31 +126,32 @@ def _powers(xp: Arithmetic, f: Curve, params: Params, ends: tuple[Any, Any], ope
 
 
 def _areas(xp: Arithmetic, f: Curve, params: Params, low: Any, high: Any, running: bool) -> Any:
+    """The integral of f from each of `low` to each of `high`, with no regard to kinks."""
     early, late = xp.choose(lambda: (xp.rounded(low) <= EARLIEST, xp.rounded(high) >= LATEST))
     logs, way = (xp.log(low), xp.log(high)), 1.0 - 2 * early
     ends = logs[0] * (1.0 - early) + logs[1] * (1.0 * early), (logs[1] - logs[0]) * way
-    rule = xp.choose(lambda: _laid(xp, f, params, ends, running))
+    rule = xp.choose(lambda: _adaptive_rule(xp, f, params, ends, running))
     area = rule.area
     if xp.replayed:  # Under JAX the sum must be made anew, to be differentiated.
         values = _integrand(xp, f, params, ends, rule.stretch, rule.share)
         area = xp.sums(values * rule.weight, rule.stretch, len(low)) * ends[1] * way
-    return area + rule.beyond + _powers(xp, f, params, ends, np.flatnonzero(early | late), area)
+    return area + rule.beyond + _power_tails(xp, f, params, ends, np.flatnonzero(early | late), area)
 
 
 def cut_at(xp: Arithmetic, low: Any, high: Any, kinks: Sequence[Any]) -> tuple[np.ndarray, Any, Any]:
     """The stretches into which the kinks cut each pair of times: the number of its pair, its start and its end."""
     count = len(low)
-    marks = xp.join([low, high, *(spread(xp, kink, count) for kink in kinks)])
+    cuts = xp.join([low, high, *(spread(xp, kink, count) for kink in kinks)])
 
     def stretches() -> tuple[np.ndarray, ...]:
-        times = xp.rounded(marks).reshape(-1, count).T
+        times = xp.rounded(cuts).reshape(-1, count).T
         inside = (times > times[:, :1]) & (times < times[:, 1:2]) | (np.arange(times.shape[1]) < 2)
         order = np.argsort(np.where(inside, times, np.inf), axis=1, kind="stable")
         row, place = np.nonzero(np.take_along_axis(inside, order, 1)[:, 1:])
         return row, order[row, place] * count + row, order[row, place + 1] * count + row
 
     row, first, second = xp.choose(stretches)
-    return row, marks[first], marks[second]
+    return row, cuts[first], cuts[second]
 
 
 def between(

@@ -19,7 +19,9 @@ from jaxhaz.errors import ModelError
 
 
 class Formula:
-    """What a function from `count` numbers, and then a vector of each of the `sizes`, to a list of numbers computes now.
+    """A function as JAX traces it now.
+
+    It takes `count` numbers and then a vector of each of the `sizes`, and returns a list of numbers.
 
     Attributes
     ----------
@@ -67,16 +69,16 @@ class Formula:
         return opened
 
     def grouped(self, numbers: Sequence[Any], stack: Callable[[Sequence[Any]], Any]) -> list[Any]:
-        """Its arguments, from all their numbers in a row."""
+        """The function's arguments from a flat list of all their numbers. `stack` joins the entries of each vector."""
         ends = itertools.accumulate((self.count, *self.sizes))
         return [*numbers[: self.count], *(stack(numbers[first:last]) for first, last in itertools.pairwise(ends))]
 
     def __call__(self, *numbers: Any) -> list[Any]:
-        """Run it with JAX."""
+        """Run the trace with JAX, on a flat list of all its arguments' numbers."""
         return self.on(*self.grouped(numbers, jnp.stack))
 
     def on(self, *args: Any) -> list[Any]:
-        """The same, given the vectors whole."""
+        """Run the trace with JAX, on its numbers and then its vectors, each as one array."""
         return jax.core.eval_jaxpr(self.closed.jaxpr, self.consts, *args)
 
     @functools.cached_property

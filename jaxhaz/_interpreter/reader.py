@@ -60,6 +60,10 @@ def read(closed: Any, args: Sequence[np.ndarray], numbers: Floats, consts: Seque
 
 
 def _results(equation: Any, args: list[np.ndarray], numbers: Floats) -> Any:
+    """The result of one equation, or a list of results if its primitive has several.
+
+    Each of `args` has a last axis for the points. A primitive that has no reading here is run by JAX, in floats.
+    """
     name, params = equation.primitive.name, equation.params
     if any(is_key(atom.aval) for atom in (*equation.invars, *equation.outvars)):
         return _by_jax(equation, args, numbers)
@@ -117,6 +121,7 @@ def _converted(x: np.ndarray, dtype: np.dtype, numbers: Floats) -> np.ndarray:
 
 
 def _some(args: Sequence[np.ndarray], points: np.ndarray) -> list[np.ndarray]:
+    """The arguments at the points that a mask picks. One that is the same at all points stays as it is."""
     return [arg if arg.shape[-1] == 1 else arg[..., points] for arg in args]
 
 
@@ -134,6 +139,7 @@ def _branches(branches: Sequence[Any], args: list[np.ndarray], numbers: Floats) 
 
 
 def _while(params: Any, args: list[np.ndarray], numbers: Floats) -> list[np.ndarray]:
+    """The final state of a `while` loop. A point whose test has failed keeps its state while the others go on."""
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     state = args[second:]
     while (going := read(params["cond_jaxpr"], args[:first] + state, numbers)[0]).any():
@@ -145,6 +151,7 @@ def _while(params: Any, args: list[np.ndarray], numbers: Floats) -> list[np.ndar
 
 
 def _scan(params: Any, args: list[np.ndarray], numbers: Floats) -> list[np.ndarray]:
+    """The final carry of a `scan`, and then its stacked outputs."""
     first, count, way = params["num_consts"], params["num_carry"], -1 if params["reverse"] else 1
     state, steps = args[first : first + count], []
     for i in range(params["length"])[::way]:

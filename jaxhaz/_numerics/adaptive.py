@@ -37,7 +37,10 @@ class NoPanelsError(Exception):
 
 
 class Panels(NamedTuple):
-    """Edges, of which the first count + 1 are distinct, the area under them, and whether they finish."""
+    """A rule: its edges in log time, of which the first count + 1 are distinct, and the integral up to the last.
+
+    `done` says whether the rule reached the time or the area that was asked for.
+    """
 
     edges: Array
     count: Any
@@ -45,10 +48,23 @@ class Panels(NamedTuple):
     done: Array
 
 
-def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar, xp: Namespace) -> tuple[Array, Array, Array]:
-    """The highest edge under x below which f is a power of t, to the tolerance.
+class _PartialRule(NamedTuple):
+    """The state of `refined_panels`: the panels so far, which end at log time x, and how to try the next."""
 
-    Also rough integrals from 0 to that edge and from 0 to x.
+    edges: Any
+    panel_count: Any
+    x: Any
+    # The width of the next panel, and the factor by which each one after it is wider.
+    width: Any
+    growth: Any
+    area: Any
+
+
+def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar, xp: Namespace) -> tuple[Array, Array, Array]:
+    """The highest log time under x below which f is a power of t, to the tolerance.
+
+    Also returns rough integrals of f from 0 to that edge and from 0 to x. Each rung of a ladder of log times is judged
+    by how well the power measured there predicts f on the rungs below.
     """
     ladder = xp.maximum(x - _STEP - fresh(_DEPTHS), xp.minimum(-log_range(xp), x))
     t = xp.exp(xp.stack([ladder, ladder + _STEP]))
@@ -113,9 +129,9 @@ def refined_panels(
         # Where results are wanted, wide panels could step over a narrow bump unseen.
         return 2 + xp.maximum(low - x, 0.0) / 2 + xp.maximum(x - low - 30, 0.0) / 4
 
-    def unfinished(state: tuple) -> Array:
-        _, count, x, width, _, area = state
-        return ~finished(x, area) & (count < capacity) & (width > rounding_unit * (1 + xp.abs(x)))
+    def unfinished(state: _PartialRule) -> Array:
+        may_go_on = ~finished(state.x, state.area) & (state.panel_count < capacity)
+        return may_go_on & (state.width > rounding_unit * (1 + xp.abs(state.x)))
 
     def proposed(x: Array, width: Array, growth: Array) -> Array:
         """The ends of the next few panels."""
@@ -131,7 +147,7 @@ def refined_panels(
         clipped = xp.minimum(xp.array(ends), later.min())
         return np.unique(clipped) if xp is np else clipped
 
-    def advance(state: tuple) -> tuple:
+    def advance(state: _PartialRule) -> _PartialRule:
         """Try the next few panels, and keep those before the first that fails."""
         edges, count, x, width, growth, area = state
         ends = proposed(x, width, growth)
@@ -139,8 +155,8 @@ def refined_panels(
         half = (ends - begins) / 2
         t = xp.exp(begins[:, None] + half[:, None] * fresh(_SAMPLED))
         sampled = t * f(t)
-        values, rims = sampled[:, :ORDER], sampled[:, ORDER:]
-        mismatch = xp.where(xp.isfinite(rims), xp.abs(values @ fresh(_TO_ENDS) - rims), 0.0)
+        values, at_ends = sampled[:, :ORDER], sampled[:, ORDER:]
+        mismatch = xp.where(xp.isfinite(at_ends), xp.abs(values @ fresh(_TO_ENDS) - at_ends), 0.0)
         error = half * (panel_errors(values) + mismatch.sum(1) / 4)
         added = half * (values @ fresh(WEIGHTS))
         areas = xp.cumsum(xp.concatenate([xp.reshape(area, 1), added]))
@@ -154,17 +170,19 @@ def refined_panels(
         taken = (xp.cumsum(~passed | finished(begins, areas[:-1])) == 0).sum()
         # After a panel with much to spare, wider ones are tried.
         wanted = xp.minimum((xp.cumsum((error < 1e-4 * allowed) & (growth < 2) & (not keep)) == 0).sum() + 1, len(ends))
-        whole, taken, last = taken >= wanted, xp.minimum(taken, wanted), xp.minimum(taken, wanted - 1)
-        room = error[last] / allowed[last]
-        growth = xp.where(whole & (room < 0.03), xp.where(room < 1e-4, 2.0, 1.25), 1.0)
-        x = xp.where(whole, ends[last], begins[last])
-        width = xp.where(whole, xp.minimum(xp.maximum(2 * half[last] * growth, width), widest(x)), 1.2 * half[last])
-        if keep and whole and x in stops:
+        all_passed, taken, last = taken >= wanted, xp.minimum(taken, wanted), xp.minimum(taken, wanted - 1)
+        error_share = error[last] / allowed[last]
+        growth = xp.where(all_passed & (error_share < 0.03), xp.where(error_share < 1e-4, 2.0, 1.25), 1.0)
+        x = xp.where(all_passed, ends[last], begins[last])
+        width = xp.where(
+            all_passed, xp.minimum(xp.maximum(2 * half[last] * growth, width), widest(x)), 1.2 * half[last]
+        )
+        if keep and all_passed and x in stops:
             width = np.inf
         edges = np.append(edges, ends[:taken]) if xp is np else edges.at[count + 1].set(ends[0])
-        return edges, count + taken, x, width, growth, areas[taken]
+        return _PartialRule(edges, count + taken, x, width, growth, areas[taken])
 
-    state = (xp.full(1 if xp is np else capacity + 1, start), 0, start, np.inf if keep else 1.0, 2.0, area)
+    state = _PartialRule(xp.full(1 if xp is np else capacity + 1, start), 0, start, np.inf if keep else 1.0, 2.0, area)
     edges, count, x, _, _, area = repeat_while(unfinished, advance, state, xp)
     if xp is np:
         return Panels(edges if count else np.append(edges, x), count, area, finished(x, area))

@@ -64,15 +64,15 @@ def epsilon(xp: Namespace = np) -> float:
 
 
 def frozen(values: _T, xp: Namespace) -> _T:
-    """The same values, through which no derivative passes."""
+    """The values behind a stop-gradient, so that no derivative passes through them. NumPy's are returned as they are."""
     return values if xp is np else getattr(xp, "stop_gradient", lax.stop_gradient)(values)
 
 
 def sharable(value: Array) -> Array:
-    """Inside a trace: the same value, behind a step that does nothing, and across which XLA may not regroup a sum.
+    """Inside a trace, the value behind a step that does nothing, and across which XLA may not regroup a sum.
 
-    XLA ends a fused loop at a costly operation that has several users, and then compiles and runs dozens of small loops.
-    Here the operation has one user, and the step that has several is free.
+    XLA ends a fused loop at a costly operation that has several users, and then compiles and runs dozens of small
+    loops. Here the operation has one user, and the step that has several is free.
     """
     return lax.reduce_precision(value, 11, 52)
 
@@ -120,6 +120,8 @@ def _by_product(count: int, values: Array, segments: Array) -> Array:
 
 
 def _by_scan(count: int, values: Array, owner: Array) -> Array:
+    """The sums of values within sorted groups, by a segmented scan, which adds in the same order on every device."""
+
     def joined(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
         return right[0] + jax.numpy.where(left[1] == right[1], left[0], 0.0), right[1]
 

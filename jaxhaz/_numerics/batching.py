@@ -54,7 +54,7 @@ def in_lanes(function: Callable[..., Any], lanes: int, *arrays: np.ndarray) -> A
 
 
 def devices() -> list[Any]:
-    """The one that `jax.default_device` has chosen, or those of the platform that it names, or else all the local ones."""
+    """The device that `jax.default_device` has chosen, or those of the platform that it names, or all local ones."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
@@ -79,7 +79,7 @@ def chunk_size(item_size: int) -> int:
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """The number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -90,11 +90,11 @@ class Cores:
     """
 
     def __init__(self) -> None:
-        self._door, self._free = threading.Lock(), threading.Semaphore(cores())
+        self._queue, self._free = threading.Lock(), threading.Semaphore(cores())
 
     @contextlib.contextmanager
     def one(self) -> Iterator[None]:
-        with self._door:
+        with self._queue:
             self._free.acquire()
         try:
             yield
@@ -103,7 +103,7 @@ class Cores:
 
 
 def threads() -> int:
-    """Two for each core or device, so that one has work queued while the other is in Python."""
+    """The number of threads to use: two a core or device, so that one has work queued while the other is in Python."""
     return 2 * (len(devices()) if has_accelerator() else max(cores(), len(devices())))
 
 
@@ -145,6 +145,7 @@ def run_tasks(
 def _run_locally(
     work: Callable[[Any], Any], tasks: Sequence[Any], most_threads: int | None = None
 ) -> Iterator[tuple[int, Any]]:
+    """Yield (number of the task, its result) as each ends, from threads that take the local devices in turn."""
     used, alone = devices(), jax.default_device.value is None and len(jax.local_devices()) == 1
 
     def on_device(i: int) -> Any:
@@ -173,6 +174,10 @@ def _pool(size: int) -> Iterator[futures.ThreadPoolExecutor]:
 
 
 def _run_remotely(work: Callable[[Any], Any], tasks: Sequence[Any], executor: Any) -> Iterator[tuple[int, Any]]:
+    """Yield (number of the task, its result) as each ends, from a Dask client or a `concurrent.futures` executor.
+
+    If a worker's death breaks the executor, the tasks that are left run in this process.
+    """
     import cloudpickle
 
     if hasattr(executor, "get_executor"):  # A Dask client.

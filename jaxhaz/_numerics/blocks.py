@@ -21,6 +21,7 @@ from jaxhaz._numerics.batching import HOST_BLOCK
 from jaxhaz._numerics.kernels import has_scalar_reductions
 
 Columns = Mapping[str, Any]
+# A program of fewer steps than the first is repeated for each sum. More sums than the second are stacked into one array.
 _SHORT, _MOST_OPERANDS = 120, 400
 # Rows are added in at most so many slices, each of whole vectors.
 _MOST_FOLDS, _VECTOR = 13, 8
@@ -77,16 +78,17 @@ def summed(
         return function({**shared, **columns}, lanes, count)
     # Several vectors' worth is allowed, since a step of a short piece costs more to start than to run. Most steps of a
     # graph over groups are that short.
-    room = HOST_BLOCK * min(width, 8 if (firsts := starts()) is None else 32)
-    pieces = row_blocks(count, max(room // width, 16), firsts)
+    block_numbers = HOST_BLOCK * min(width, 8 if (firsts := starts()) is None else 32)
+    pieces = row_blocks(count, max(block_numbers // width, 16), firsts)
     rows = max(piece.stop - piece.start for piece in pieces)
-    step = -(-lanes // -(-lanes // max(room // (rows * width + setup), 1)))
+    # The lanes are split into equal groups, as few as keep a group within `block_numbers`.
+    step = -(-lanes // -(-lanes // max(block_numbers // (rows * width + setup), 1)))
     results = []
     for first in range(0, lanes, step):
         own, cut = ({k: of_lanes(v, slice(first, first + step)) for k, v in each.items()} for each in (shared, columns))
-        some = min(step, lanes - first)
+        lane_count = min(step, lanes - first)
         results.append(
-            sum(function(own | {k: v[..., p] for k, v in cut.items()}, some, p.stop - p.start) for p in pieces)
+            sum(function(own | {k: v[..., p] for k, v in cut.items()}, lane_count, p.stop - p.start) for p in pieces)
         )
     return np.concatenate(results, axis=-1)
 

@@ -44,7 +44,7 @@ def compile_seconds(steps: float) -> float:
 
 
 def repays(seconds: float, steps: float) -> bool:
-    """The one rule: compile a kernel of so many operations for work that takes NumPy longer than that would."""
+    """Whether work that takes NumPy so many seconds costs more than compiling a kernel of so many operations."""
     return seconds > compile_seconds(steps)
 
 
@@ -68,13 +68,17 @@ def counted(apart: bool) -> Iterator[None]:
 
 
 def cheaper(job: Hashable, steps: float, on_host: Callable[[], _T], compiled: Callable[[], _T]) -> _T:
-    """The result of either function. They compute the same, and the second compiles a kernel of `steps` operations."""
+    """The result of `on_host`, or of `compiled` once the job has cost enough in NumPy to repay compiling.
+
+    The two compute the same thing, the second with a kernel of `steps` operations. `job` is the key under which the
+    cost adds up.
+    """
     costs = _spent if _meter.own is None else _meter.own
     with _lock:
-        spent = costs[job] = costs.pop(job, 0.0)
+        cost_so_far = costs[job] = costs.pop(job, 0.0)
         if len(costs) > MOST_KEPT:
             costs.popitem(last=False)
-    if repays(spent / _PATIENCE, steps):
+    if repays(cost_so_far / _PATIENCE, steps):
         return compiled()
     before = _meter.seconds
     result = on_host()

@@ -15,7 +15,7 @@ _DEADLINE = contextvars.ContextVar("deadline", default=math.inf)
 
 @contextlib.contextmanager
 def limited_to(seconds: float | None) -> Iterator[None]:
-    """None sets no limit of its own."""
+    """Set the deadline so many seconds from now, unless an earlier one holds already. None sets no new limit."""
     with set_within(_DEADLINE, min(_DEADLINE.get(), monotonic() + (math.inf if seconds is None else seconds))):
         yield
 

@@ -35,6 +35,7 @@ def richardson_jet(values: Callable[[np.ndarray], np.ndarray], steps: np.ndarray
 
 
 def _extrapolate(estimates: np.ndarray) -> np.ndarray:
+    """Richardson's extrapolation of estimates (levels, ...) at steps that halve. Each entry takes its steadiest level."""
     for factor in (4, 16):  # The error of a central difference is a series in step^2.
         estimates = (factor * estimates[1:] - estimates[:-1]) / (factor - 1)
     change = np.nan_to_num(np.abs(np.diff(estimates, axis=0)), nan=np.inf, posinf=np.inf)

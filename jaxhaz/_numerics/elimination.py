@@ -39,9 +39,8 @@ def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, A
         bound = xp.where(index > k, column * (column / sizes), least[:, k, None]).max(-1)
         pivot = xp.maximum(xp.abs(row[:, k]), bound)
         unit = (row / pivot[:, None])[:, None]
-        return xp.where((index == k)[:, None], unit, system - column[:, :, None] * unit), definite & (
-            pivot <= row[:, k]
-        )
+        reduced = xp.where((index == k)[:, None], unit, system - column[:, :, None] * unit)
+        return reduced, definite & (pivot <= row[:, k])
 
     system, definite = repeat(size, eliminate, (xp.concatenate([matrix, right], axis=-1), sizes[:, 0] >= 0), xp)
     return system[:, :, size:], definite

@@ -73,7 +73,10 @@ def _warn_of_float32() -> None:
 
 
 def accepted_options() -> dict[str, Any]:
-    """Those of `CPU_OPTIONS` that this jaxlib has not refused. A refusal costs a second trace, so a known one is not waited for."""
+    """The entries of `CPU_OPTIONS` that this jaxlib has not refused.
+
+    A refusal costs a second trace, so an option that a release is known to refuse is left out from the start.
+    """
     unusable = _refused | {_OLD_EMITTERS} if jax.__version_info__ >= (0, 12) else _refused
     return {name: value for name, value in CPU_OPTIONS.items() if name not in unusable}
 
@@ -89,6 +92,7 @@ def has_scalar_logs() -> bool:
 
 
 def _refuses(name: str, value: Any) -> bool:
+    """Whether XLA rejects one compiler option, found by compiling the identity with it."""
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
@@ -126,8 +130,11 @@ def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[_P, _R]], Cal
     """
 
     def decorate(function: Callable[_P, _R]) -> Callable[_P, _R]:
+        """Wrap a function, whose arguments at the positions in `static` must be hashable."""
+
         @functools.wraps(function)
         def call(*args: _P.args, **_: _P.kwargs) -> _R:
+            """Run the compiled function. If XLA refuses some of the options, drop those for good and try again."""
             moving = [arg for i, arg in enumerate(args) if i not in static]
             # Constants are combined by NumPy as the function is traced, and may be infinite.
             with np.errstate(all="ignore"):

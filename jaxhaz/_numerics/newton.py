@@ -1,4 +1,9 @@
-"""The damped Newton maximiser under every fit, profile and bootstrap replicate. Its first axis is always the lanes."""
+"""The damped Newton maximiser under every fit, profile and bootstrap replicate. Its first axis is always the lanes.
+
+Each turn evaluates one trial point in every lane, and accepts it if the value rose by enough of what the quadratic
+model promised. The next step solves (shift - Hessian) step = gradient, and is cut to a trust radius. The shift and the
+radius adapt to how well the last promise was kept.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,7 @@ from jaxhaz._numerics.elimination import diagonal, information, solve_positive
 from jaxhaz._numerics.progress_bars import count_step
 from jaxhaz._numerics.ridge_steps import back_to_crest, lengthening
 
-RUNNING, CONVERGED, STALLED, INFEASIBLE, _RESTING = range(5)
+RUNNING, CONVERGED, STALLED, INFEASIBLE, _GIVEN_UP = range(5)
 
 # A sum over rows is this noisy, relative to its size, so a step is not rejected for losing less. The second is for float32.
 _NOISE = 1e-13, 2e-6
@@ -31,7 +36,7 @@ _MOST_CORRECTIONS = 2
 # The first steps of a run are rejected for being too long, and not for leaving a ridge.
 _FIRST_AMENDED = 4
 
-# Given how far each lane has risen in the last `ROUND` turns, and how high it is, which to give up.
+# Takes each lane's rise over the last `ROUND` turns and its present value, and returns a mask of the lanes to give up.
 GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
 ROUND = 10
 
@@ -45,7 +50,12 @@ class Jet(NamedTuple):
 
 
 class State(NamedTuple):
-    """Where the iteration stands. `point + step` is the next trial, and the best estimate once converged."""
+    """Where the iteration stands. `point + step` is the next trial, and the best estimate once converged.
+
+    `jet` and `extra` were evaluated at `point`, the last that was accepted. `gain` is the rise that the quadratic model
+    promises for `step`, and `radius` bounds the step's largest entry. `outcome` is RUNNING, CONVERGED, STALLED or
+    INFEASIBLE.
+    """
 
     point: Array
     jet: Jet
@@ -58,7 +68,8 @@ class State(NamedTuple):
 
 
 Evaluated = tuple[Jet, tuple[Array, ...]]
-# From the state of some lanes, their index and the next turn: the state after a round of turns, and the last of those.
+# Takes the state of some lanes, their index and the number of the next turn, and runs several turns at once. It returns
+# the new state and the number of the last turn that it ran.
 Steps = Callable[[State, Any, int], tuple[State, int]]
 
 
@@ -122,14 +133,17 @@ def turns(
 ) -> State:
     """The state after the turns numbered from span[0] to span[1], or sooner if every lane has finished."""
 
+    first_turn, last_turn = span
+
     def unfinished(carry: tuple[Any, State]) -> Any:
-        return (carry[1].outcome == RUNNING).any() & (carry[0] <= span[1])
+        turn, state = carry
+        return (state.outcome == RUNNING).any() & (turn <= last_turn)
 
     def iterate(carry: tuple[Any, State]) -> tuple[Any, State]:
         turn, state = carry
         return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp)
 
-    return repeat_while(unfinished, iterate, (span[0], state), xp)[1]
+    return repeat_while(unfinished, iterate, (first_turn, state), xp)[1]
 
 
 def origin(extra: tuple[Array, ...], count: int, size: int) -> State:
@@ -139,7 +153,8 @@ def origin(extra: tuple[Array, ...], count: int, size: int) -> State:
     return State(zero, jet, extra, zero, 0 * one, _FIRST_RADIUS * one, 0.01 * one, np.full(count, RUNNING))
 
 
-def _some(field: Any, lanes: Array) -> np.ndarray:
+def _of_lanes(field: Any, lanes: Array) -> np.ndarray:
+    """A field's entries for some lanes, in the memory order that `origin` chose."""
     return field.T.take(lanes, -1).T
 
 
@@ -166,53 +181,67 @@ def maximize(
     if xp is not np:
         return turns(lambda u: evaluate(u, lanes), state, free, (0, max_iterations), tolerance, xp)
     earlier: list[tuple[np.ndarray, State]] = []
-    rest, amended, free, turn = _Rest(give_up, count), _Amendments(count), np.asfortranarray(free), 0
+    giving_up, amended, free, turn = _GivingUp(give_up, count), _Amendments(count), np.asfortranarray(free), 0
     while turn <= max_iterations and not (turn and is_late()) and len(going := (state.outcome == RUNNING).nonzero()[0]):
         if len(going) <= (0.7 * len(free) if shortcut is None else len(free) - 1):
             earlier.append((numbers := np.arange(count)[lanes], state))
-            lanes, free = numbers[going], _some(free, going)
-            state = jax.tree.map(functools.partial(_some, lanes=going), state)
+            lanes, free = numbers[going], _of_lanes(free, going)
+            state = jax.tree.map(functools.partial(_of_lanes, lanes=going), state)
         if shortcut is None:
             jet, kept = evaluate(state.point + state.step, lanes)
             after = _advance(state, jet, kept, free, turn == 0, tolerance, np)
             state = amended(state, jet, after, free, lanes) if turn >= _FIRST_AMENDED else after
         else:
             state, turn = shortcut(state, lanes, turn)
-        state, turn = rest(state, lanes, turn), turn + 1
+        state, turn = giving_up(state, lanes, turn), turn + 1
         count_step()
     if earlier:
         owners, states = zip(*earlier, (lanes, state), strict=True)
         latest = np.zeros(count, int)
         np.maximum.at(latest, np.concatenate(owners), np.arange(sum(map(len, owners))))
-        state = jax.tree.map(lambda *fields: _some(np.concatenate(fields), latest), *states)
-    return state._replace(outcome=np.where(state.outcome == _RESTING, RUNNING, state.outcome))
+        state = jax.tree.map(lambda *fields: _of_lanes(np.concatenate(fields), latest), *states)
+    return state._replace(outcome=np.where(state.outcome == _GIVEN_UP, RUNNING, state.outcome))
 
 
 class _Amendments:
-    """Gives the `ridge_steps` to the lanes that need them."""
+    """Changes Newton's step for the lanes that are on a ridge, by the methods of `ridge_steps`.
+
+    For each lane it keeps how many corrections in a row have been tried, and the factor by which its last step was
+    lengthened.
+    """
 
     def __init__(self, count: int) -> None:
         self.corrections, self.factors = np.zeros(count, int), np.ones(count)
 
     def __call__(self, before: State, trial: Jet, after: State, free: Array, lanes: Any) -> State:
-        """The state `after` the trial, amended."""
+        """The state `after` a trial, with its next step amended. `before` is the state that proposed the trial.
+
+        A rejected step is tried again with a move back to the crest added, if that promises to redeem it.
+        """
         rise, running = trial.value - before.jet.value, after.outcome == RUNNING
         after = self._lengthened(before, after, running & (rise > _SURPLUS * before.gain), lanes)
         tried, self.corrections[lanes] = self.corrections[lanes].copy(), 0
         rejected = running & (rise < 0) & (after.jet.value != trial.value)
-        if not len(some := np.flatnonzero(rejected & (tried < _MOST_CORRECTIONS))):
+        if not len(chosen := np.flatnonzero(rejected & (tried < _MOST_CORRECTIONS))):
             return after
-        gradient = np.where(free[some], trial.gradient[some], 0.0)
-        bends, lacking = information(trial.hessian[some], free[some], np), 0.3 * before.gain[some] - rise[some]
-        move, hopeful = back_to_crest(before.step[some], gradient, bends, lacking)
-        some = some[hopeful]
-        self.corrections[np.arange(len(self.corrections))[lanes][some]] = tried[some] + 1
-        after.step[some] = before.step[some] + move[hopeful] * free[some]
+        gradient = np.where(free[chosen], trial.gradient[chosen], 0.0)
+        curvature, lacking = (
+            information(trial.hessian[chosen], free[chosen], np),
+            0.3 * before.gain[chosen] - rise[chosen],
+        )
+        move, hopeful = back_to_crest(before.step[chosen], gradient, curvature, lacking)
+        chosen = chosen[hopeful]
+        self.corrections[np.arange(len(self.corrections))[lanes][chosen]] = tried[chosen] + 1
+        after.step[chosen] = before.step[chosen] + move[hopeful] * free[chosen]
         for field in ("gain", "radius", "damping"):  # It is still the same step that is on trial.
-            getattr(after, field)[some] = getattr(before, field)[some]
+            getattr(after, field)[chosen] = getattr(before, field)[chosen]
         return after
 
     def _lengthened(self, before: State, after: State, surplus: Array, lanes: Any) -> State:
+        """The state `after`, with a longer step for the lanes that seem to be on an exponential.
+
+        `surplus` marks the lanes whose last step gained more than it promised.
+        """
         if not (exponential := surplus & ((after.gain < _LEVEL) | (after.gain > _STEEP))).any():
             self.factors[lanes] = 1.0
             return after
@@ -221,7 +250,7 @@ class _Amendments:
         return after._replace(step=after.step * factors[:, None])
 
 
-class _Rest:
+class _GivingUp:
     """Stops the lanes that `give_up` picks, at the end of each round."""
 
     def __init__(self, give_up: GiveUp | None, count: int) -> None:
@@ -229,6 +258,7 @@ class _Rest:
         self.heights, self.earlier, self.radii = np.full((3, count), -np.inf)
 
     def __call__(self, state: State, lanes: Any, turn: int) -> State:
+        """The state, in which once in `ROUND` turns the crawling lanes that `give_up` picks are marked as given up."""
         if self.give_up is None:
             return state
         self.heights[lanes] = np.where(state.outcome == INFEASIBLE, -np.inf, state.jet.value)
@@ -238,8 +268,8 @@ class _Rest:
         # A lane whose gains shrink fast is about to converge, and one whose radius does is finding its scale.
         steady, self.radii[lanes] = state.radius > self.radii[lanes] / 100, state.radius
         crawling = (state.outcome == RUNNING) & (state.gain > rise[lanes] / 1000) & steady
-        spent = crawling & self.give_up(rise, self.heights)[lanes]
-        return state._replace(outcome=np.where(spent, _RESTING, state.outcome))
+        hopeless = crawling & self.give_up(rise, self.heights)[lanes]
+        return state._replace(outcome=np.where(hopeless, _GIVEN_UP, state.outcome))
 
 
 def lbfgs(evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, iterations: int = 300) -> np.ndarray:

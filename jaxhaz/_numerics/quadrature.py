@@ -109,7 +109,10 @@ class IntegralTable:
         return up_to
 
     def _on_host(self, values: Any) -> Callable[[tuple[Array, Array, Array]], Array]:
-        """The same in fewer steps. Where there are fewer times than panels, only their own panels get polynomials."""
+        """The NumPy form of `integrals`, from the values (..., K, ORDER) of t f(t) at the nodes.
+
+        Where there are fewer times than panels, only the panels that hold a time get polynomials.
+        """
         *batch, count, _ = values.shape
         flat, offsets = values.reshape(-1, ORDER), np.arange(0, values.size // ORDER, count).reshape(batch)
         before = np.zeros((offsets.size, count))
@@ -143,7 +146,10 @@ def head(f: Callable[[Any], Any], first: Any, second: Any, xp: Namespace) -> tup
 
 
 def head_times(first: Any, second: Any, xp: Namespace) -> tuple[Any, Any, Any]:
-    """The stretch of log time over which that power is measured, and its two ends, the first just past the edge."""
+    """The span of log time over which `head` measures its power, and the times at its two ends.
+
+    `first` and `second` are a rule's first two edges, and the span starts just past the first.
+    """
     span = 0.999 * xp.minimum(xp.maximum(second - first, 1e-8), 0.5)
     return span, xp.exp(first + 1e-3 * span), xp.exp(first + 1.001 * span)
 

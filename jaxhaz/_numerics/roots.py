@@ -6,7 +6,7 @@ They are here because they must also run under `jit`, where SciPy's cannot. Code
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
@@ -28,16 +28,29 @@ def bisect(is_past: Function, low: Array, high: Array, xp: Namespace) -> Array:
     return repeat(_HALVINGS, halve, frozen((xp.asarray(low, float), xp.asarray(high, float)), xp), xp)[1]
 
 
+class _RootSearch(NamedTuple):
+    """The state of `bracketed_newton`: the point x, its bracket, and the lengths of the last two moves."""
+
+    turn: Any
+    x: Any
+    low: Any
+    high: Any
+    last: Any
+    earlier: Any
+    done: Any
+
+
 def bracketed_newton(
     probe: Callable[[Array], tuple[Array, Array]], low: Array, high: Array, guess: Scalar, xp: Namespace
 ) -> Array:
-    """As `bisect`, where probe(x) gives both whether x is past the root and Newton's step from x.
+    """The root between low and high, by Newton's method from `guess`, safeguarded by bisection. It has no derivative.
 
-    The step is taken only if it stays in the bracket and is under half the one before last, so it cannot creep.
+    probe(x) returns whether x is past the root, and Newton's step from x. The step is taken only if it stays in the
+    bracket and is under half the one before last, so it cannot creep.
     """
     close = epsilon(xp) ** 0.75  # The next step would be about the square of this.
 
-    def improve(state: tuple) -> tuple:
+    def improve(state: _RootSearch) -> _RootSearch:
         turn, x, low, high, last, earlier, done = state
         past, step = frozen(probe(x), xp)
         low, high = xp.where(past, low, x), xp.where(past, x, high)
@@ -45,10 +58,15 @@ def bracketed_newton(
         trusted = (x + step >= low) & (x + step <= high) & (size < earlier / 2)
         narrow = (middle <= low) | (middle >= high) | (high - low < epsilon(xp) / 8)
         moved = xp.where(done, x, xp.where(trusted, x + step, xp.where(narrow, high, middle)))
-        return turn + 1, moved, low, high, xp.abs(moved - x), last, done | narrow | (trusted & (size < close))
+        return _RootSearch(
+            turn + 1, moved, low, high, xp.abs(moved - x), last, done | narrow | (trusted & (size < close))
+        )
 
-    state = frozen((0, guess + 0 * low, low, high, high - low, high - low, low > high), xp)
-    return repeat_while(lambda s: (s[0] < 3 * _HALVINGS) & ~s[-1].all(), improve, state, xp)[1]
+    def unfinished(state: _RootSearch) -> Any:
+        return (state.turn < 3 * _HALVINGS) & ~state.done.all()
+
+    state = frozen(_RootSearch(0, guess + 0 * low, low, high, high - low, high - low, low > high), xp)
+    return repeat_while(unfinished, improve, state, xp).x
 
 
 def implicit(residual: Function, root: Array, xp: Namespace) -> Array:

@@ -41,7 +41,7 @@ def checked_seed(seed: Seed) -> int:
 
 
 def uniform_draws(count: int, seed: Seed) -> Array:
-    """By JAX if the seed is a key, so that tracing it changes nothing, and else by NumPy."""
+    """So many uniform draws: by JAX if the seed is a key, so that tracing it changes nothing, and else by NumPy."""
     if (key := _as_key(seed)) is None:
         return np.random.default_rng(seed).random(count)  # type: ignore[arg-type]
     if is_traced(key):

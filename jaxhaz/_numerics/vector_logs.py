@@ -43,15 +43,18 @@ _traced_log, _traced_log1p = jax.jit(_log), jax.jit(_log1p)
 
 
 def _repays(x: Array) -> bool:
-    """A value that is the same for all of a lane's rows is not worth the longer code."""
+    """Whether to use the series for x. A value that is the same for all of a lane's rows is not worth the longer code."""
     return has_scalar_logs() and np.ndim(x) > 0 and x.shape[-1] > 1 and x.dtype == np.float64
 
 
 def log(x: Array) -> Array:
-    """As `lax.log`, to two units in the last place."""
+    """log x, by a series that vectorises where that is faster. It is within two units in the last place of `lax.log`."""
     return _traced_log(x) if _repays(x) else lax.log(x)
 
 
 def log1p(x: Array) -> Array:
-    """As `lax.log1p`, likewise."""
+    """log(1 + x), by a series that vectorises where that is faster.
+
+    It is within two units in the last place of `lax.log1p`.
+    """
     return _traced_log1p(x) if _repays(x) else lax.log1p(x)

@@ -24,12 +24,16 @@ def bounds_or_ages(first: str, second: str) -> Question:
 
 
 def _unexplained(survey: Survey) -> list[str]:
+    """The unused columns whose headings do not mark them as a covariate, a test's setting or an identifier."""
     patterns = (COVARIATE, SETTING, IDENTIFIER)
     return [name for name in survey.unused() if not any(pattern.fullmatch(normal(name)) for pattern in patterns)]
 
 
 def _duration_beside_ages(survey: Survey) -> bool:
-    """Whether the file has an entry, an exit and their difference. That is a stretch of follow-up and not an age."""
+    """Whether the file has an entry, an exit and their difference, which is a stretch of follow-up and not an age.
+
+    If the column taken as the time is that difference, the exit takes its role, or the user is asked.
+    """
     roles = survey.roles
     starts = [roles["entry"]] if "entry" in roles else survey.named("start") * survey.is_open("entry")
     if not starts or not np.any(survey.values(starts[0]) > 0):
@@ -60,7 +64,8 @@ def _duration_beside_ages(survey: Survey) -> bool:
     return False
 
 
-def _other_endpoint(survey: Survey) -> None:
+def _ask_about_endpoint(survey: Survey) -> None:
+    """Ask which time goes with which status, if the file has several times and the pair that was taken may not match."""
     time, event = survey.roles["time"], survey.roles["event"]
     others = [
         name
@@ -79,7 +84,12 @@ def _other_endpoint(survey: Survey) -> None:
         )
 
 
-def _status_left(survey: Survey, coded: bool) -> None:
+def _find_leftover_status(survey: Survey, coded: bool) -> None:
+    """Look for the status among the unused columns, by their values, when no heading named it.
+
+    A likely column is taken if the user named the failure codes (`coded`), or if it holds flags or status words in a
+    file with no header. Otherwise it is asked about, since leaving it out would make every row a failure.
+    """
     flags = [name for name in survey.flags() if survey.kinds[name] == "flags" or not survey.sheet.headed]
     # Bounds that leave some end open already say which units failed.
     if "upper" in survey.roles and (not survey.sheet.headed or np.isnan(survey.values(survey.roles["upper"])).any()):
@@ -90,11 +100,11 @@ def _status_left(survey: Survey, coded: bool) -> None:
         return None
     for name in _unexplained(survey):
         distinct = {cell.casefold() for cell in survey.sheet.columns[name]}
-        few, marks = 1 < len(distinct) <= 4, distinct - cells.MISSING
-        worded = [c for c in marks if len(c) > 2 and (cells.is_failure_word(c) or cells.is_suspension_word(c))]
-        ticked = len(marks) == 1 and few and len(min(marks)) == 1
-        coding = few and (survey.kinds[name] or sureness("event", name) is not None or marks <= {"-1", "0", "1", "2"})
-        flags += [name] * bool(name not in flags and marks and (worded or ticked or coding))
+        few, present = 1 < len(distinct) <= 4, distinct - cells.MISSING
+        worded = [c for c in present if len(c) > 2 and (cells.is_failure_word(c) or cells.is_suspension_word(c))]
+        ticked = len(present) == 1 and few and len(min(present)) == 1
+        coding = few and (survey.kinds[name] or sureness("event", name) is not None or present <= {"-1", "0", "1", "2"})
+        flags += [name] * bool(name not in flags and present and (worded or ticked or coding))
     if coded and flags:
         return survey.take("event", flags)
     if flags:
@@ -112,15 +122,23 @@ def _status_left(survey: Survey, coded: bool) -> None:
     return None
 
 
-def _bound_left(survey: Survey) -> None:
-    time, plain = survey.roles["time"], not {"event", "cause"} & set(survey.roles) and "event" not in survey.absent
+def _ask_about_bound(survey: Survey) -> None:
+    """Ask about an unused column that always lies on one side of the times, and so may be a failure's other bound.
+
+    That takes a heading that suggests a bound, or, in a file with no status, an upper column with blanks or many ties
+    to the time.
+    """
+    time, has_no_status = (
+        survey.roles["time"],
+        not {"event", "cause"} & set(survey.roles) and "event" not in survey.absent,
+    )
     ages = survey.values(time)
     for name in (name for name in _unexplained(survey) if name in survey.valued and not survey.kinds[name]):
         values = survey.values(name)
         for role, other, inside in (("upper", "lower", values >= ages), ("lower", "upper", values <= ages)):
             if survey.is_open(role) and inside.any() and np.all(inside | np.isnan(values)) and np.any(values != ages):
                 gaps = role == "upper" and (np.isnan(values).any() or np.mean(values == ages) > 0.1)
-                if sureness(role, name) in (0, 1) or (plain and gaps):
+                if sureness(role, name) in (0, 1) or (has_no_status and gaps):
                     raise Question(
                         f"`{name}` looks like the {role} bound of a failure.",
                         ("if it is", {role: name, other: time}),
@@ -128,7 +146,7 @@ def _bound_left(survey: Survey) -> None:
                     )
 
 
-def _entry_left(survey: Survey) -> None:
+def _ask_about_entry(survey: Survey) -> None:
     """Ask about an unused column that never exceeds the times, unless its heading or its few values show what it is."""
     time = survey.roles.get("time") or survey.roles["lower"]
     ages, unexplained = survey.values(time), _unexplained(survey)
@@ -155,7 +173,8 @@ def _entry_left(survey: Survey) -> None:
             )
 
 
-def _same_units_again(survey: Survey) -> None:
+def _ask_about_repeated_inspections(survey: Survey) -> None:
+    """Ask whether each row is a separate lot, if the counts would also fit one set of units that is inspected again."""
     inspected, failed = (survey.values(survey.roles[role]) for role in ("inspected", "failures"))
     dwindling = np.all(inspected[1:] <= (inspected - failed)[:-1])
     if len(failed) > 2 and (dwindling or (np.all(inspected == inspected[0]) and np.all(np.diff(failed) >= 0))):
@@ -167,17 +186,20 @@ def _same_units_again(survey: Survey) -> None:
 
 
 def settle(survey: Survey, coded: bool) -> None:
-    """Use or ask about each column that the roles so far would wrongly leave out."""
+    """Use or ask about each column that the roles so far would wrongly leave out.
+
+    `coded` says that the user named the failure codes.
+    """
     roles = survey.roles
     if {"failures", "inspected"} <= set(roles) and "inspected" not in survey.chosen:
-        _same_units_again(survey)
+        _ask_about_repeated_inspections(survey)
     is_duration = False
     if "time" in roles and not {"failures", "survivors"} & set(roles):
         if not (is_duration := _duration_beside_ages(survey)) and "event" in roles:
-            _other_endpoint(survey)
-        _bound_left(survey)
+            _ask_about_endpoint(survey)
+        _ask_about_bound(survey)
     if survey.is_open("event") and not {"cause", "failures", "survivors"} & set(roles):
-        _status_left(survey, coded)
+        _find_leftover_status(survey, coded)
     if not survey.sheet.headed:
         if not {"time", "lower"} & survey.chosen and not all(map(survey.is_serial, survey.unused(survey.valued))):
             raise DataError(
@@ -187,4 +209,4 @@ def settle(survey: Survey, coded: bool) -> None:
         if survey.is_open("weight"):
             ask_about_counts(survey)
         if survey.is_open("entry") and "start" not in roles and not is_duration:
-            _entry_left(survey)
+            _ask_about_entry(survey)

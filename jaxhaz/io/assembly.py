@@ -24,41 +24,50 @@ def _refuse(bad: np.ndarray, problem: str) -> None:
         raise DataError(problem, int(np.argmax(bad)))
 
 
-def covariate_of(name: str, text: list[str], marks: tuple[str | None, bool]) -> np.ndarray:
-    """Whole numbers, other numbers or labels, whichever all the cells are."""
+def covariate_of(name: str, text: list[str], number_format: cells.NumberFormat) -> np.ndarray:
+    """A column of text as whole numbers, other numbers or labels, whichever all its cells are."""
     text = ["" if cells.is_error(cell) else cell for cell in text] if "#" in "".join(text) else text
     try:
-        values = cells.numbers(name, text, *marks)
+        values = cells.numbers(name, text, *number_format)
     except DataError:
         return np.array([None if cell.lower() in _NO_LABEL else cell for cell in text], object)
     return values.astype(int) if np.all(np.abs(values) < 2**53) and np.all(values == np.round(values)) else values
 
 
 class Reader:
-    """Turns the chosen columns into numbers. An error's row is the table's."""
+    """Turns the columns that a survey gave roles into `Lifetimes`. An error's row is counted within the table.
+
+    `failure`, `until` and `order` are the `failure`, `until` and `date_order` of `read_lifetimes`.
+    """
 
     def __init__(
         self, survey: Survey, point_may_group: bool, failure: str | None, until: str | None, order: str | None
     ) -> None:
         self.table, self.roles, self.chosen = survey.sheet, survey.roles, survey.chosen
-        self.marks, self.failure, self.until, self.order = (survey.decimal, point_may_group), failure, until, order
+        self.number_format = cells.NumberFormat(survey.decimal, point_may_group)
+        self.failure, self.until, self.order = failure, until, order
         self.all_fail = "event" in survey.absent
 
     def text(self, role: str) -> list[str]:
         return self.table.columns[self.roles[role]]
 
     def numbers(self, role: str, text: list[str] | None = None) -> Any:
+        """The numbers in a role's column, or None if the role has none. `text` replaces the column's own cells."""
         if role not in self.roles:
             return None
         if unit := cells.clock_unit(self.roles[role], self.text(role)[:1000]):
             self.table.notes.append(f"the durations in `{self.roles[role]}` are read in {unit}")
-        return cells.numbers(self.roles[role], text or self.text(role), *self.marks)
+        return cells.numbers(self.roles[role], text or self.text(role), *self.number_format)
 
     def covariates(self) -> dict[str, np.ndarray]:
+        """The columns that have no role, with those of `id` and `cause`, as arrays by name.
+
+        A note is left on any whose heading suggests that the user meant it as the id or the weight.
+        """
         result = {}
         for name, text in self.table.columns.items():
             if name not in self.roles.values() or name in (self.roles.get("id"), self.roles.get("cause")):
-                result[name] = covariate_of(name, text, self.marks)
+                result[name] = covariate_of(name, text, self.number_format)
                 if normal(name) == "id" and "id" not in self.roles and len(set(text)) < len(text):
                     self.table.notes.append(
                         f"`{name}` repeats, but each row is taken as a life of its own (see --id, --recurrent, --frailty)"
@@ -80,7 +89,10 @@ class Reader:
         return self.numbers("time", [cell.lstrip("<>= ").rstrip("+ ") for cell in text]), after, before
 
     def _durations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `_marked_times`, for the days from start to end. A row with no end is suspended."""
+        """The time from start to end of each row, which rows are suspended, and which are left-censored (none).
+
+        Dates give days. A row with no end is suspended at `until`.
+        """
         running = np.array([cell.lower() in cells.MISSING for cell in self.text("end")])
         ends = [self.until or "" if blank else cell for cell, blank in zip(self.text("end"), running, strict=True)]
         if any(map(cells.is_date, self.text("start")[:100])):
@@ -141,6 +153,11 @@ class Reader:
         return failed if failed is not None or "lower" in roles or np.all(cause != "") else cause != "", sides, cause
 
     def _bounds(self, failed: np.ndarray | None, sides: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's lower and upper bound on its failure time, made to agree with its status.
+
+        `failed` and `sides` are from `_status`, and are None if the file does not say. A suspended row is last seen at
+        its later bound, and a failure with no upper bound is exact.
+        """
         lower, upper = (
             self.numbers(role, ["" if cell.lower() in cells.OPEN else cell for cell in self.text(role)])
             for role in ("lower", "upper")
@@ -165,6 +182,12 @@ class Reader:
         return lower, np.where(failed, np.where(upper < np.inf, upper, lower), np.inf)
 
     def _truncation(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Each row's age of left truncation (entry) and of right truncation (limit).
+
+        Either is None if the file has none.
+
+        One column of ages may serve for both, with a `side` column that says which each row has.
+        """
         entry, limit = self.numbers("entry"), self.numbers("limit")
         if "side" in self.roles and (entry is None or limit is None):
             ages, words = limit if entry is None else entry, cells.sides(set(self.text("side")) - {""}) or {}
@@ -182,6 +205,7 @@ class Reader:
         return entry, None if limit is None else np.where(np.isnan(limit), np.inf, limit)
 
     def _two_lists(self) -> Lifetimes:
+        """The lifetimes from a column of failure times and one of suspension times, which may differ in length."""
         lists = [self.numbers(role) for role in ("failures", "suspensions")]
         for role, times in zip(("failures", "suspensions"), lists, strict=True):
             _refuse((times < 0) | (times == np.inf), f"`{role}` is negative or infinite.")
@@ -208,7 +232,7 @@ class Reader:
         return 0.0
 
     def _counted(self, data: Lifetimes) -> Lifetimes:
-        """Each row as its failures and its other units."""
+        """The data with each row split in two by its counts: one row for its failures, and one for its other units."""
         counts = {role: self._count(role) for role in _COUNTS if role in self.roles}
         if "inspected" in counts:
             known = "failures" if "failures" in counts else "survivors"
@@ -246,10 +270,16 @@ class Reader:
         return None
 
     def lifetimes(self, recurrent: bool) -> Lifetimes:
+        """The table as `Lifetimes`. With `recurrent`, the rows of each `id` become the history of a repairable system."""
         data = self._rows(recurrent)
         return as_histories(data, np.array(self.text("id")) if "id" in self.roles else None) if recurrent else data
 
     def _rows(self, recurrent: bool) -> Lifetimes:
+        """The table as `Lifetimes`, in whichever layout its roles describe.
+
+        That is two lists of times, survivors at inspections, bounds, or a time or two dates for each row. The last two
+        layouts may have counts. With `recurrent`, the `id` is left for `lifetimes` to attach.
+        """
         roles = self.roles
         for name in dict.fromkeys(roles.values()):
             cells.refuse_errors(name, self.table.columns[name])

@@ -6,6 +6,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,8 +70,15 @@ _SIDES = {
 _UNIT = re.compile(r"(?<=\d)\s*(?![eE][-+]?\d)([A-Za-z]+\.?)$")
 
 
+class NumberFormat(NamedTuple):
+    """How a file writes numbers: its decimal mark, if that is known, and whether a point may group thousands."""
+
+    decimal: str | None
+    point_may_group: bool
+
+
 def _bare(cell: str) -> str:
-    """Without a spreadsheet's text markers, typographic signs, or spaces and apostrophes between groups of digits."""
+    """A cell without a spreadsheet's text markers, typographic signs, or spaces and apostrophes that group digits."""
     cell = unicodedata.normalize("NFKC", cell).replace("−", "-").removeprefix("=").strip("\"' ")
     return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", cell)
 
@@ -103,6 +111,10 @@ def clock_unit(name: str, cells: Iterable[str]) -> str | None:
 
 
 def _duration(found: re.Match[str], name: str, unit: str) -> float:
+    """A match of `_CLOCK` as a number in that unit.
+
+    Two fields are hours and minutes, unless the unit is minutes or seconds or the heading `name` says mm:ss.
+    """
     size = next(seconds for pattern, seconds in _SECONDS.items() if re.fullmatch(pattern, unit))
     days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
     in_minutes = found[4] is None and (size <= 60 or "mm:ss" in name.lower())
@@ -156,6 +168,10 @@ def numbers(name: str, cells: Sequence[str], decimal: str | None, point_may_grou
 
 
 def _number(cell: str, decimal: str | None, point_may_group: bool) -> float:
+    """One cell as a float, NaN if it is missing. A cell such as 1,250 is refused while the decimal mark is unknown.
+
+    The message of the ValueError is written to follow the column's name and the cell in a sentence.
+    """
     cell = _bare(cell)
     if cell.lower() in MISSING:
         return np.nan
@@ -199,6 +215,7 @@ def dates(columns: dict[str, Sequence[str]], order: str | None) -> list[np.ndarr
     day_first = (order or next(iter(shown), "dmy")) == "dmy"
 
     def days(cell: str) -> float:
+        """One cell as days since 1970, NaN if it is missing. A time with no zone is taken as UTC."""
         if cell.lower() in MISSING:
             return np.nan
         try:
@@ -231,11 +248,15 @@ def dates(columns: dict[str, Sequence[str]], order: str | None) -> list[np.ndarr
 
 
 def _code(cell: str) -> str:
+    """A status cell in the form in which it is compared: lower case, with 1.0, 01 and +1 all as 1."""
     return re.sub(r"^\+?0*(\d)([.,]0*)?(e[-+]?0+)?$", r"\1", _bare(cell).casefold())
 
 
 def status_kind(cells: Iterable[str]) -> str | None:
-    """ "words" for failed/suspended and the like, "flags" for 0/1 and true/false, "codes" for 1/2, else None."""
+    """The kind of status that the cells could be, or None.
+
+    It is "words" for failed/suspended and the like, "flags" for 0/1 and true/false, and "codes" for 1/2.
+    """
     codes = {_code(cell) for cell in set(cells)} - MISSING
     if not codes:
         return None

@@ -52,6 +52,10 @@ class Survey:
     def __init__(
         self, sheet: Sheet, given: Mapping[str, str | int | None], decimal: str | None, in_use: str = ""
     ) -> None:
+        """Find the columns that were `given` for each role, and classify every column by its first cells.
+
+        `decimal` is the file's decimal mark, if known. `in_use` is text, such as a formula, that names the covariates.
+        """
         self.sheet, self.decimal = sheet, decimal
         self.covariates = {name for name in sheet.columns if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", in_use)}
         self.absent = {
@@ -79,6 +83,7 @@ class Survey:
         }
 
     def is_open(self, role: str) -> bool:
+        """Whether a role has no column yet, and the user has not said that it has none."""
         return role not in self.roles and role not in self.absent
 
     def unused(self, names: Collection[str] | None = None) -> list[str]:

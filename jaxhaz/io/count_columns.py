@@ -25,6 +25,7 @@ def may_count(name: str) -> Question:
 
 
 def _is_explained(name: str) -> bool:
+    """Whether a heading names a covariate, a setting, a subject or a time, and has no word such as "size" or "count"."""
     text = normal(name)
     known = (
         any(pattern.fullmatch(text) for pattern in (COVARIATE, SETTING, SUBJECT)) or sureness("time", name) is not None

@@ -56,7 +56,11 @@ def _with_row_names(name: str, grid: Grid, header: list[str], line: int, rows: l
 
 
 def _header_at(head: list[list[str]], named: Collection[str]) -> tuple[int | None, int]:
-    """The index of the header row, if there is one, and of the first row of data."""
+    """The index in `head`, a file's first rows, of the header (None if there is none) and of the first row of data.
+
+    The later rows show which columns hold values, and the data begin where those columns do. Among the rows of text
+    above that, the header is the one with the most known headings, counting up to two, or on a tie the lowest.
+    """
     body = head[len(head) // 3 :]
     share = Counter(i for row in body for i, cell in enumerate(row) if is_value(cell))
     valued = [i for i, count in share.items() if count >= max(share.values()) / 2]

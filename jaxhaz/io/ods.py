@@ -32,6 +32,7 @@ def _value(cell: odfdo.Cell, row: int, column: int) -> Any:
 
 
 def _worksheet(table: Any) -> Worksheet:
+    """The filled cells and merged ranges of an odfdo table, with its repeated rows and cells written out."""
     sheet, row, count = Worksheet({}, []), 1, 0
     for alike in table.get_elements("descendant::table:table-row"):
         rows, filled, column = range(row, row + (alike.repeated or 1)), dict[int, Any](), 1

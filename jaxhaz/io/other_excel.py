@@ -12,6 +12,7 @@ from jaxhaz.io.sheets import Workbook, Worksheet, faulty, titles_to_read
 
 
 def _worksheet(sheet: calamine.CalamineSheet) -> Worksheet:
+    """The filled cells and merged ranges of a calamine sheet, numbered from 1. An error becomes text with its address."""
     cells = {}
     if sheet.start is not None:
         # Rows are given from the top of the sheet, but columns from the first that is filled.

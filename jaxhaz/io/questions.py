@@ -11,7 +11,10 @@ Options = Mapping[str, str]
 
 
 class Question(DataError):
-    """The file can be read in several ways. Each answer is the case in which it is right, and its options."""
+    """An error for a file that can be read in several ways.
+
+    Each answer is a pair: a phrase for the case in which it is right, and the options that select it.
+    """
 
     def __init__(self, problem: str, *answers: tuple[str, Options]) -> None:
         super().__init__(problem)

@@ -106,8 +106,8 @@ def read_lifetimes(
 
 def table_in(
     path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any], named: Iterable[Any]
-) -> tuple[str, Sheet, tuple[str | None, bool]]:
-    """A file's name and its table; and its decimal mark, with whether a point may group thousands."""
+) -> tuple[str, Sheet, cells.NumberFormat]:
+    """A file's name, its table, and how it writes numbers. `named` holds the columns that the user asked for."""
     for option, known in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
         if options[option] is not None:
             require_choice(option.replace("decimal", "decimal mark"), options[option], known)
@@ -118,7 +118,7 @@ def table_in(
     del raw
     table = sheet_of(name, grid, [column for column in named if isinstance(column, str)])
     decimal = decimal or cells.decimal_mark(cell for column in table.columns.values() for cell in column[:1000])
-    return name, table, (decimal, grid.delimiter == ";")
+    return name, table, cells.NumberFormat(decimal, point_may_group=grid.delimiter == ";")
 
 
 def read_file(path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any], in_use: str = "") -> Lifetimes:
@@ -131,6 +131,7 @@ def read_file(path: str | os.PathLike[str] | IO[Any], options: Mapping[str, Any]
         given["id"] = next((name for name in table.columns if name.lower() == "id"), None)
 
     def read(answer: Options) -> Lifetimes:
+        """The lifetimes, with the roles in `answer` added to the user's. A `Question` calls it to try each answer."""
         chosen = {role: None if "lower" in answer and role == "time" else column for role, column in given.items()}
         survey = Survey(dataclasses.replace(table, notes=list(table.notes)), {**chosen, **answer}, decimal, in_use)
         assign(survey, failure is not None)

@@ -1,4 +1,8 @@
-"""Finding what each column of a table is for, from its heading and from what it holds."""
+"""Finding what each column of a table is for, from its heading and from what it holds.
+
+`assign` runs one step for each kind of role, in a fixed order. A step sees only the columns that earlier steps left
+unused. It records what it finds in `survey.roles`, or raises a `Question` if the file could be read in two ways.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +30,7 @@ _MOST_STATES = 20
 
 
 def _truncation(survey: Survey) -> None:
+    """Give `entry` and `limit` to columns headed as truncation times, and `side` to one that says left or right."""
     named = survey.named("truncation", survey.filled)
     sides = [name for name in named if name not in survey.valued and cells.sides(survey.filled[name])]
     for name in named:
@@ -41,7 +46,7 @@ def _truncation(survey: Survey) -> None:
 
 
 def _as_codes(survey: Survey, name: str) -> list[tuple[str, dict[str, str]]]:
-    """The answer that a column is a status, if its values repeat as codes do."""
+    """A list of the one answer that a column is a status, if its values repeat as codes do; otherwise it is empty."""
     some = survey.filled[name]
     return [("if it is a status code", {"event": name})] * (len(set(some)) <= max(len(some) / 2, 2))
 
@@ -64,7 +69,10 @@ def _refuse_states(survey: Survey, first: str, second: str) -> None:
 
 
 def _counts(survey: Survey) -> None:
-    """Failures and the other units in columns of their own: as two lists of times, or as counts at each time."""
+    """Find columns of failures and of other units: either two lists of times, or counts at each time.
+
+    A count of failures alone becomes the weight, or is asked about.
+    """
     if survey.chosen & {"event", "weight", "cause", "survivors"} or survey.absent & {"event", "failures"}:
         return
     failures, others = survey.named("failures"), survey.named("suspensions")
@@ -134,6 +142,11 @@ def _counts(survey: Survey) -> None:
 
 
 def _bounds(survey: Survey) -> None:
+    """Find the columns of a failure's lower and upper bounds, unless other roles give the times already.
+
+    Vague headings such as min and max count only if the file has no other time. Beside a column of flags they could be
+    ages at entry and exit, and are asked about.
+    """
     roles = survey.roles
     if {"time", "start", "end"} & set(roles) or ("failures" in roles and "inspected" in roles):
         return
@@ -157,6 +170,12 @@ def _bounds(survey: Survey) -> None:
 
 
 def _status(survey: Survey, coded: bool) -> None:
+    """Find the columns of the status and of the cause of failure.
+
+    The status is sought first by its heading among columns of status values, then among columns of sides of censoring,
+    then by its heading alone, and last by words such as "failed". If the user named the failure codes (`coded`) and
+    there is no status, the column of causes serves as one.
+    """
     if survey.chosen & _COUNTS or {"failures", "survivors"} & set(survey.roles):
         return
     texts = [name for name in survey.unused() if name not in survey.valued and name not in survey.dated]
@@ -197,6 +216,10 @@ def _status(survey: Survey, coded: bool) -> None:
 
 
 def _weight(survey: Survey) -> None:
+    """Find the column of counts by its heading.
+
+    One with a vague heading, such as "n", is skipped if it numbers the rows.
+    """
     named = survey.named("weight")
     vague = [name for name in named if "weight" not in survey.roles and normal(name) in ("n", "number", "units", "num")]
     named = [name for name in named if name not in vague or not survey.is_serial(name)]
@@ -211,6 +234,11 @@ def _weight(survey: Survey) -> None:
 
 
 def _from_start_and_end(survey: Survey, ends: list[str]) -> None:
+    """Take the column in `ends` as the time, and decide what a column of starts beside it means.
+
+    The two are bounds if a cell marks an open end or the status names sides of censoring, and otherwise ages at entry
+    and exit. The user is asked if they may be dates, or if there is no status.
+    """
     survey.take("time", ends)
     if not (starts := survey.named("start")) or not survey.is_open("entry"):
         return
@@ -233,6 +261,10 @@ def _from_start_and_end(survey: Survey, ends: list[str]) -> None:
 
 
 def _times(survey: Survey) -> None:
+    """Find the lifetimes' columns, if earlier steps have not: two dates, an end with perhaps a start, or one time.
+
+    If no heading names a time, a column of numbers that is no status and no identifier is preferred.
+    """
     roles, dated = survey.roles, survey.dated
     if {"time", "lower", "upper"} & set(roles):
         if "time" in roles and survey.is_open("entry") and sureness("end", roles["time"]) is not None:

@@ -43,6 +43,10 @@ _OPTIONAL, _TIMES = ("status", "weight", "obstype"), ("start", "stop", "time")
 
 
 def _column(table: Sheet, layout: str, role: str, given: _Column) -> str | None:
+    """The name of the column that has a role in a table of stays or visits, or None if the role may have none.
+
+    `given` is the user's choice, by name or by position from 1. Without it, the role's usual headings are sought.
+    """
     names, usual = list(table.columns), [normal(each) for each in _HEADINGS[layout][role].split(", ") if each]
     if given is None:
         found = [name for name in names if normal(name) in usual[:1]] or [
@@ -73,7 +77,7 @@ def _has_one_time(table: Sheet, options: Mapping[str, Any]) -> bool:
 
 
 def _days(table: Sheet, roles: Mapping[str, str], order: str | None) -> dict[str, np.ndarray]:
-    """Dates as the days since each unit's first."""
+    """The columns of dates, by name, as days since each unit's first date."""
     names = [roles[role] for role in _TIMES if role in roles]
     days = cells.dates({name: table.columns[name] for name in names}, order)
     units, unit = np.unique(table.columns[roles["id"]], return_inverse=True)
@@ -84,9 +88,14 @@ def _days(table: Sheet, roles: Mapping[str, str], order: str | None) -> dict[str
 
 
 def read_states(path: _File, options: Mapping[str, Any], layout: str | None = None) -> Lifetimes:
-    """Given the keywords of either reader. With no layout, a file is of stays if it has a column for where they lead."""
+    """Read a file of stays or visits, given the keywords of `read_transitions` or `read_panel` as `options`.
+
+    With no `layout`, a file is taken to be of stays if it has a column for the state that they lead to.
+    """
     options = {"status": options.get("event"), "from": options.get("from_"), **options}
-    name, table, marks = table_in(path, options, [options.get(role) for own in _HEADINGS.values() for role in own])
+    name, table, number_format = table_in(
+        path, options, [options.get(role) for own in _HEADINGS.values() for role in own]
+    )
     if layout is None:
         leads = any(normal(each) in map(normal, _HEADINGS[STAYS]["to"].split(", ")) for each in table.columns)
         layout = STAYS if options["to"] or (leads and not options["state"]) else VISITS
@@ -106,7 +115,7 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
     try:
         for each in roles.values():
             cells.refuse_errors(each, table.columns[each])
-        frame = {each: covariate_of(each, text, marks) for each, text in table.columns.items()}
+        frame = {each: covariate_of(each, text, number_format) for each, text in table.columns.items()}
         if frame[roles["id"]].dtype != object and len(set(frame[roles["id"]].tolist())) < len(
             set(table.columns[roles["id"]])
         ):
@@ -115,7 +124,7 @@ def read_states(path: _File, options: Mapping[str, Any], layout: str | None = No
         if dated and layout == STAYS and "start" not in roles:
             raise DataError(f"`{clock}` holds dates, so the stays need a column for their `start` too.")
         numeric = [each for role, each in roles.items() if role == "weight" or (role in _TIMES and not dated)]
-        frame |= {each: cells.numbers(each, table.columns[each], *marks) for each in numeric}
+        frame |= {each: cells.numbers(each, table.columns[each], *number_format) for each in numeric}
         frame |= _days(table, roles, options["date_order"]) if dated else {}
         if "status" in roles:
             failure = None if options.get("failure") is None else str(options["failure"])

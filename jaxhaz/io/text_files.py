@@ -24,6 +24,8 @@ _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
 SAMPLE_LINES = 300
 # Padding, the end-of-file mark of DOS, zero-width spaces and the byte-order marks of files that were joined.
 _INVISIBLE = re.compile("[\x00\x1a\u200b\ufeff]")
+# The delimiter of a file with one column: ASCII's unit separator, which no line is expected to hold.
+_ONE_COLUMN = "\x1f"
 _ALIGNED_CELL = re.compile(r"\S+(?: \S+)*")
 # What may part two cells in a file with tabs: tabs alone; also runs of spaces; also one space between two numbers.
 _GAPS = tuple(re.compile(r" *\t[\t ]*" + more) for more in ("", "| {2,}", r"| {2,}|(?<=\d) (?=-?\d)"))
@@ -101,6 +103,12 @@ def _split(lines: Any, delimiter: str) -> Any:
 
 
 def _find_delimiter(name: str, lines: list[str], decimal: str | None) -> str:
+    """The delimiter that a sample of a file's lines shows, or `_ONE_COLUMN`.
+
+    Tabs, semicolons, bars and commas are tried in turn, and then spaces. With no header, a comma between digits may be
+    a decimal mark. The user's `decimal` or the look of the lines then decides, and failing that the file is refused.
+    """
+
     def widths(delimiter: str) -> list[int]:
         return [len(row) for row in _split((line.strip(" ") for line in lines), delimiter)]
 
@@ -117,7 +125,7 @@ def _find_delimiter(name: str, lines: list[str], decimal: str | None) -> str:
             re.fullmatch(r"\d{1,3}( \d{3})*([.,]\d+)?\+?", line.strip()) for line in lines[len(lines) // 2 :]
         )
         numbered = len(lines) > 3 and all(line.split()[0] == str(i) for i, line in enumerate(lines[1:], 1))
-        return " " if common > 1 and (numbered or not grouped_digits) else "\x1f"
+        return " " if common > 1 and (numbered or not grouped_digits) else _ONE_COLUMN
     body = [line.strip() for line in lines if re.match(r"\s*[-\d]", line)]
     headed = any(count > 1 and not re.match(r"\s*[-\d]", line) for count, line in zip(counts, lines, strict=False))
     if (
@@ -137,7 +145,7 @@ def _find_delimiter(name: str, lines: list[str], decimal: str | None) -> str:
     if decimal is None and all(re.search(r",[01]$", line) for line in body):
         return ","
     if decimal is not None or len(body) < len(lines) or len({line.count(",") for line in body}) > 1:
-        return "\x1f"
+        return _ONE_COLUMN
     if any("." in line for line in body) or all(re.search(r",[012]$", line) for line in body):
         return ","
     raise DataError(
@@ -233,6 +241,7 @@ def text_grid(name: str, raw: bytes, encoding: str | None, delimiter: str | None
         text = _with_single_tabs(text, sample)
 
     def rows() -> Iterator[tuple[int, list[str]]]:
+        """Yield each row that is not blank, with the number of its last line. An unclosed quote is an error."""
         lines: Any = io.StringIO(text, newline=None)
         reader = _split((re.sub("^# +", "#", line.strip()) for line in lines) if delimiter == " " else lines, delimiter)
         last = 0

@@ -91,12 +91,12 @@ def _unmerge(sheet: Worksheet) -> list[tuple[int, Any]]:
 def _columns(name: str, sheet: Worksheet) -> Sequence[int]:
     """The columns to lay out. Empty ones are kept if there is room, since a column may be chosen by its number."""
     filled = sorted(set[int]().union(*sheet.cells.values()))
-    room = _EMPTY_PER_FILLED * sum(map(len, sheet.cells.values())) + _SPARE_CELLS
-    if len(sheet.cells) * len(filled) > room:
+    most_cells = _EMPTY_PER_FILLED * sum(map(len, sheet.cells.values())) + _SPARE_CELLS
+    if len(sheet.cells) * len(filled) > most_cells:
         raise DataError(
             f"The cells of {name} are scattered over {len(sheet.cells)} rows and {len(filled)} columns, and form no table."
         )
-    return range(1, filled[-1] + 1) if len(sheet.cells) * filled[-1] <= room / 10 else filled
+    return range(1, filled[-1] + 1) if len(sheet.cells) * filled[-1] <= most_cells / 10 else filled
 
 
 def _rows_with_numbers(sheet: Worksheet) -> int:

@@ -19,6 +19,11 @@ def is_standard_output(path: str | os.PathLike[str]) -> bool:
 
 
 def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
+    """Write the content to a draft beside `target`, and rename it into place.
+
+    `old` is the status of the file that is being replaced, if any. Its owner and permissions are kept where possible,
+    but the group's rights are dropped if the group cannot be kept.
+    """
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     # The draft of a private file must never be readable by others, even while it is being written.
     descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666 if old is None else 0o600)

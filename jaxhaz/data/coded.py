@@ -31,7 +31,10 @@ class StaticArray:
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """The codes are floats, so that jax.grad takes data that hold them."""
+    """A column of labels as `codes` (rows,) into `labels`.
+
+    The codes are floats, so that jax.grad takes data that hold them.
+    """
 
     codes: Any
     labels: StaticArray
@@ -72,5 +75,5 @@ def rows_of(column: Any, rows: Any) -> Any:
 
 
 def is_known(column: Any) -> bool:
-    """Whether its values can be read now."""
+    """Whether a column's values can be read now, which a tracer's cannot."""
     return not is_traced(column.codes if isinstance(column, Coded) else column)

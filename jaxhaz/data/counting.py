@@ -62,7 +62,10 @@ class RisingEstimate(Tabular):
 def _rising(
     data: Lifetimes, method: str, time: np.ndarray, value: np.ndarray, variance: np.ndarray, level: float
 ) -> RisingEstimate:
-    """Limits are formed on the log of a count, or on the log of -log(1 - incidence)."""
+    """An estimate with pointwise limits at that level, from its values and variances at the times.
+
+    Limits are formed on the log of a mean count, or on the log of -log(1 - p) for an incidence or a share p.
+    """
     require_level(level)
     error, count = np.sqrt(np.maximum(variance, 0.0)), is_recurrent(data) and not data._states
     with np.errstate(all="ignore"):

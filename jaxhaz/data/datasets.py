@@ -37,5 +37,5 @@ def wood_zeros() -> Lifetimes:
 
 
 def wood_spread() -> Lifetimes:
-    """The same boards, with the zeros spread evenly up to 0.0135 by Lai et al."""
+    """Dryness of the 40 boards of `wood_zeros`, with the zeros spread evenly up to 0.0135 by Lai et al."""
     return _load("wood_spread")

@@ -21,7 +21,10 @@ def _has_tracers(data: Lifetimes) -> bool:
 
 
 def on_host(data: Lifetimes) -> Lifetimes:
-    """Data that have been through JAX as ordinary ones again, checked."""
+    """Data that have passed through JAX as ordinary, checked data in NumPy.
+
+    Data that are still being traced are refused.
+    """
     if data._traits is None:
         return data
     if _has_tracers(data):
@@ -43,12 +46,16 @@ def on_host(data: Lifetimes) -> Lifetimes:
 
 
 def as_lifetimes(data: Any, event: Any = None, by: Any = None, traced: bool = False) -> Lifetimes:
-    """Whatever `jh.fit` accepts as data, or if they may be `traced`, `jh.solve`. `by` is a further column for its rows."""
+    """`Lifetimes` from whatever `jh.fit` accepts as data. With `traced` they may hold tracers, as for `jh.solve`.
+
+    `by` is a further column of the caller's, which is only checked for having the same pandas index.
+    """
     found = _lifetimes(data, event, by)
     return found if traced and _has_tracers(found) else on_host(found)
 
 
 def _lifetimes(data: Any, event: Any, by: Any) -> Lifetimes:
+    """`Lifetimes` from themselves, from SciPy's `CensoredData`, or from one column of times with its `event`."""
     stats = sys.modules.get("scipy.stats")
     censored = stats is not None and isinstance(data, stats.CensoredData)
     if not (censored or isinstance(data, Lifetimes)):

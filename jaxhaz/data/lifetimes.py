@@ -121,6 +121,7 @@ class Lifetimes:
         cause: Any = None,
         weight_kind: str | None = None,
     ) -> None:
+        """Check the columns and store them. If any is traced, only their shapes are checked."""
         given = {"entry": entry, "weight": weight, "limit": limit, "covariates": covariates, "id": id, "cause": cause}
         columns.require_aligned(time=time, event=event, **given)
         if any_traced(time, event, *given.values()):
@@ -316,7 +317,7 @@ class Lifetimes:
         group_size: int = 1,
         records: str | None = None,
     ) -> Lifetimes:
-        """The same data with the rule that censored them, for the parametric bootstrap to rerun.
+        """A copy of the data with the rule that censored them, for the parametric bootstrap to rerun.
 
         The test was to end at a time or at a number of failures, `whichever` came "first" or "last". `removals` lists
         the survivors to be withdrawn at each failure. The rest are as in `progressive` and `records`. Data that break the
@@ -456,7 +457,7 @@ class Lifetimes:
         return result if reordered else replaced(result, plan=None)
 
     def weighted(self, weight: Any) -> Lifetimes:
-        """The same rows with other weights, which may be traced."""
+        """A copy of the data with other weights, one for each row, which may be traced. Any `plan` is dropped."""
         if any_traced(weight) or self._traits is not None:
             return replaced(
                 self, weight=number_column("weight", weight, len(self)), plan=None, _traits=traits_of(vars(self))
@@ -512,7 +513,7 @@ jax.tree_util.register_pytree_with_keys(
 
 
 def kind_of_weights(data: Lifetimes) -> str:
-    """What was said, or else the guess."""
+    """The weights' kind, "count" or "sampling": as the user gave it, or else "count" if all are whole numbers."""
     return data.weight_kind or (
         "count" if data.weight is None or np.all(data.weight == np.round(data.weight)) else "sampling"
     )
@@ -597,7 +598,10 @@ def is_exact(data: Lifetimes) -> bool:
 
 
 def typical_times(data: Lifetimes) -> tuple[np.ndarray, np.ndarray]:
-    """One time for each row, the middle of its interval if it has one, and whether the row is a failure. If none is, all stand in."""
+    """One time for each row, which is the middle of its interval if it has one, and a mask of the rows that failed.
+
+    If none failed, the mask selects every row, so that the data still give a scale of time.
+    """
     failed = data.event
     return np.where(failed, data.lower / 2 + data.upper / 2, data.lower), failed | (not data.events)
 

@@ -139,6 +139,7 @@ def caution_on_empty_risk_set(data: Lifetimes, ends: np.ndarray) -> None:
 def _steps(
     data: Lifetimes, method: str, time: np.ndarray, cumulative: np.ndarray, variance: np.ndarray, level: float
 ) -> StepEstimate:
+    """A `StepEstimate` from the cumulative hazard H and its variance at each time, with limits formed on log H."""
     require_level(level)
     with np.errstate(all="ignore"):
         factor = np.exp(NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance) / cumulative)
@@ -193,7 +194,10 @@ def nelson_aalen(data: Any, event: Any = None, *, level: float = 0.95, by: Any =
 
 
 def _fixed_point(step: Callable, score: Callable, mass: np.ndarray) -> np.ndarray:
-    """Iterate two steps at a time, with a jump along their trend whenever that scores better."""
+    """The fixed point of an EM `step`, from a first `mass`, by squared extrapolation.
+
+    Each round takes two steps, and then a jump along their trend if that has a `score` at least as high.
+    """
     for _ in range(_TURNBULL_STEPS):
         once = step(mass)
         twice = step(once)

@@ -19,7 +19,10 @@ def _later(data: Lifetimes) -> np.ndarray:
 
 
 def in_periods(data: Lifetimes) -> Lifetimes:
-    """The continuous lives' data. Those that are so already stay as they are."""
+    """Data in whole numbers as those of the continuous lives behind them.
+
+    Data that are so already are returned unchanged.
+    """
     if data._in_periods:
         return data
     if is_recurrent(data):

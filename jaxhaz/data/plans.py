@@ -28,7 +28,7 @@ class Plan(NamedTuple):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those of `jh.simulate` that give it."""
+        """The keywords that make `jh.simulate` censor by this plan. Those at their defaults are left out."""
         given: dict[str, Any] = {
             "censor_time": self.time,
             "censor_count": self.count,
@@ -43,6 +43,7 @@ class Plan(NamedTuple):
         return {name: value for name, value in given.items() if value}
 
     def describe(self) -> str:
+        """The plan as a phrase for a message, such as "censoring at the time 100"."""
         if self.records:
             return f"a sequence of {self.records} records"
         ends = [f"the time {self.time:.6g}"] if self.time is not None else []
@@ -126,7 +127,10 @@ def progressive_rows(
 
 
 def removals_shown(time: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
-    """The units suspended at each failure, or None if some were suspended at another time. Of ties, the last has them."""
+    """The number of units suspended at each failure, or None if some were suspended at another time.
+
+    Where failures tie, the last of them has all the suspensions at that time.
+    """
     failures = np.sort(np.repeat(time[failed], weight[failed].astype(int)))
     stopped = ~failed & (weight > 0)
     if not np.isin(time[stopped], failures).all():
@@ -166,7 +170,11 @@ def require_followed(plan: Plan, time: np.ndarray, failed: np.ndarray, weight: n
 
 
 def previous_records(kind: str, time: np.ndarray, single: np.ndarray) -> dict[str, np.ndarray]:
-    """The column that makes them records: each is a life that is known to pass the one before."""
+    """The truncation that makes the times a sequence of records, as {"entry": ...} or {"limit": ...}.
+
+    Each record is a life that is known to pass the one before. `single` marks the rows that are one failure each, as
+    all must be.
+    """
     before = np.append(0.0 if kind == "upper" else np.inf, time[:-1])
     if (odd := ~single | ~(time > before if kind == "upper" else (time < before) & (time > 0))).any():
         raise DataError(

@@ -21,6 +21,7 @@ class Shares(NamedTuple):
     variance: np.ndarray
 
     def at(self, t: np.ndarray, states: list[str]) -> np.ndarray:
+        """The shares (times, states) at the times t. A state that the data never show has a share of 0."""
         own = np.append(self.estimate, 0 * self.estimate[:, :1], axis=1)[np.searchsorted(self.time, t, "right") - 1]
         return own[:, [self.states.index(each) if each in self.states else -1 for each in states]]
 

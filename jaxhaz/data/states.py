@@ -65,7 +65,7 @@ def in_natural_order(states: Iterable[Any]) -> list[Any]:
 
 
 def _columns(frame: Any, names: Mapping[str, str | None]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Those that have roles, by role, and the covariates."""
+    """A frame's columns in two dicts: by role for those in `names`, and by name for the covariates and the id."""
     found = columns.table(frame)
     for role, name in names.items():
         if name is not None and str(name) not in found:
@@ -80,6 +80,7 @@ def _columns(frame: Any, names: Mapping[str, str | None]) -> tuple[dict[str, np.
 
 
 def _states(name: str, values: Any, needed: Any = True) -> np.ndarray:
+    """A column of states as text. It may be blank only in rows where it is not `needed`."""
     found = columns.texts(name, values)
     refuse((found == "") & needed, lambda _: f"`{name}` is missing. Fill it in or remove the row.")
     refuse(np.char.find(found, ARROW) >= 0, lambda i: f"the state {str(found[i])!r} has {ARROW} in its name.")
@@ -87,11 +88,13 @@ def _states(name: str, values: Any, needed: Any = True) -> np.ndarray:
 
 
 def _refuse_in_order(order: np.ndarray, bad: np.ndarray, problem: Any) -> None:
+    """Raise problem(i) for the first bad row i of a sorted table, under its number order[i] in the user's table."""
     if bad.any():
         raise DataError(problem(first := int(np.argmax(bad))), int(order[first]))
 
 
 def _is_same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Whether two columns are equal in each row, where two missing values count as equal."""
     blank = columns.missing(first), columns.missing(second)
     same = blank[0] & blank[1]
     known = ~(blank[0] | blank[1])
@@ -223,6 +226,11 @@ def _fields(
     covariates: Mapping[str, np.ndarray],
     seen: Observation,
 ) -> dict[str, Any]:
+    """The fields of a `Lifetimes` for checked rows of states, each from `start` to `stop`, sorted by unit and time.
+
+    `order` gives each row's number in the user's table, for messages. The weights are checked here, and must be the
+    same throughout a unit.
+    """
     if weight is not None:
         try:
             weight = checked_times("weight", weight)
@@ -261,7 +269,10 @@ def _sets(values: np.ndarray, sets: Mapping[Any, Iterable[Any]]) -> np.ndarray:
 
 
 def _obstypes(values: Any, state: np.ndarray, is_first: np.ndarray, exact: tuple[str, ...]) -> np.ndarray:
-    """The checked column. That of a unit's first visit is ignored, since the likelihood is conditional on that visit."""
+    """The column `obstype` as checked whole numbers.
+
+    A unit's first is ignored, since the likelihood is conditional on that visit.
+    """
     given = columns.texts("obstype", values)
     refuse(
         ~is_first & ~np.isin(given, ("1", "2", "3")),
@@ -330,7 +341,12 @@ def visits(
 def as_table(
     seen: Observation, rows: Mapping[str, np.ndarray], covariates: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The way back, from rows that are in order within units. A last visit has the covariates of the one before."""
+    """The columns of a table of stays or visits, which undoes `stays` or `visits`.
+
+    The rows must be in order within units.
+
+    A unit's last visit gets the covariates of the one before.
+    """
     (before, after), source = ends_of(rows["cause"]), np.arange(len(rows["id"]))
     if seen.layout == STAYS:
         own = {"from": before, "to": after, "start": rows["entry"], "stop": rows["lower"], "status": 1 * (after != "")}

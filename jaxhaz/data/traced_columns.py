@@ -15,7 +15,7 @@ from jaxhaz.data.column_checks import checked_causes, checked_column, require_le
 from jaxhaz.errors import DataError
 
 NUMBERS = ("lower", "upper", "entry", "weight", "limit")
-# What the likelihood's form depends on, and tracers cannot be asked.
+# The traits of the data that decide the likelihood's form. They are stored, since a tracer's values cannot be read.
 INTERVALS, ZERO_FAILURES = "intervals", "zero failures"
 
 
@@ -48,7 +48,7 @@ def number_column(name: str, values: Any, rows: int | None = None) -> Any:
 
 
 def upper_bounds(lower: Any, event: Any) -> Any:
-    """From each row's time, and whether it is a failure."""
+    """Each row's upper bound: its time for a failure, infinity for a suspension, and NaN if `event` is neither 0 nor 1."""
     if (codes := number_column("event", event, len(lower))) is None:
         return lower
     xp = namespace_of(lower, codes)
@@ -65,7 +65,7 @@ def previous_times(id: np.ndarray, lower: Any, upper: Any) -> Any:
 
 
 def traced_fields(lower: Any, upper: Any, given: Mapping[str, Any], traits: frozenset[str]) -> dict[str, Any]:
-    """The fields of a `Lifetimes`."""
+    """The fields of a `Lifetimes`, from bounds and other columns that may be traced. Only shapes are checked."""
     rows, covariates, id = len(lower), given["covariates"], given["id"]
     for name in ("id", "cause"):
         if is_traced(given[name]):
@@ -91,7 +91,7 @@ def traced_fields(lower: Any, upper: Any, given: Mapping[str, Any], traits: froz
 
 
 def traits_of(fields: Mapping[str, Any]) -> frozenset[str]:
-    """Those that were stated, or else those of the values."""
+    """Which of INTERVALS and ZERO_FAILURES the fields of a `Lifetimes` have: as stored, or else as their values show."""
     if fields.get("_traits") is not None:
         return fields["_traits"]
     lower, upper = fields["lower"], fields["upper"]
@@ -102,6 +102,8 @@ def traits_of(fields: Mapping[str, Any]) -> frozenset[str]:
 
 @dataclass(frozen=True)
 class _Structure:
+    """The static part of a `Lifetimes` as a pytree. `notes` is left out of comparisons, so it causes no new trace."""
+
     labels: tuple[tuple[str | None, StaticArray | None], ...]  # Of each covariate, and under None of the causes.
     id: StaticArray | None
     levels: tuple

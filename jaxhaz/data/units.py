@@ -108,7 +108,7 @@ def has_coded_causes(data: Lifetimes) -> bool:
 
 
 def _joined(data: Lifetimes, keys: np.ndarray) -> tuple[Lifetimes, np.ndarray]:
-    """Rows in unit order, with each that only carries on from the last merged into it."""
+    """The rows in unit order, with each that only continues the one before merged into it, and a source row for each."""
     order, codes = in_unit_order(data)
     data, keys = replaced(data.take(order), id=codes), keys[order]
     if data.entry is None:

@@ -32,7 +32,7 @@ def text(label: str, longest: int = 48) -> str:
 
 
 def few(*columns: np.ndarray) -> list[np.ndarray]:
-    """As many entries of the columns as are worth drawing, evenly spread."""
+    """The columns thinned to at most `_MOST_MARKERS` entries, evenly spread and the same for all."""
     keep = np.unique(np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), _MOST_MARKERS)).astype(int))
     return [column[keep] for column in columns]
 

@@ -58,6 +58,7 @@ class Table:
         return [list(self.columns), *([self._cell(value) for value in row] for row in self.rows)]
 
     def text(self) -> str:
+        """The table as plain text, with text columns aligned left, numbers right, and the notes wrapped below."""
         lines, is_text = self._lines(), self._is_text()
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.columns))]
         aligned = (
@@ -71,6 +72,7 @@ class Table:
         return "\n".join([self.title, "", *aligned, *([""] if notes else []), *notes]).strip("\n")
 
     def html(self) -> str:
+        """The table as an HTML fragment, between paragraphs for its title and its notes."""
         sides = ["left" if left else "right" for left in self._is_text()]
 
         def line(tag: str, values: Sequence[Any]) -> str:

@@ -44,7 +44,8 @@ class Demonstration(Tabular):
 def _least(line: Line, edge: float, side: float, quantity: Callable[[Distribution], Any]) -> float:
     """The least of a quantity over all the values of the free parameter that break the claim.
 
-    For a scale or a rate that is at their edge. A shape that is bad at one time can be good at another.
+    Those lie to one `side` of `edge`, in its link. For a scale or a rate the least is at the edge, but a shape that is
+    bad at one time can be good at another.
     """
     from scipy.optimize import minimize_scalar
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,14 @@ _MOST_WORK = 2e8
 _LEAST_SHARE = 1e-3
 
 
+class _InformationTable(NamedTuple):
+    """What gives one unit's information up to any age, about q parameters."""
+
+    edges: Any  # Of a quadrature rule in log time.
+    rates: Any  # (q * q, 1, panels, nodes): the rate of information at the rule's nodes, times survival.
+    at_once: Any  # (q, q): the information about a mass at 0.
+
+
 def log_criterion(information: Array, slopes: Array | None, xp: Namespace = np) -> Array:
     """The log of the covariance's determinant, or with `slopes` (quantities, p), of the sum of those quantities' variances."""
     size = xp.sqrt(information.diagonal(0, -2, -1))
@@ -36,12 +44,13 @@ def log_criterion(information: Array, slopes: Array | None, xp: Namespace = np) 
 
 
 def _all_schemes(n: int, m: int) -> np.ndarray:
+    """Every scheme (schemes, m) that withdraws n - m units over m failures."""
     bars = np.array(list(itertools.combinations(range(1, n), m - 1)), int).reshape(math.comb(n - 1, m - 1), m - 1)
     return np.diff(bars, prepend=0, append=n) - 1
 
 
 def _neighbours(scheme: np.ndarray) -> np.ndarray:
-    """With one, half or all of a stage's withdrawals moved to another."""
+    """The scheme itself, and each scheme made by moving one, half or all of a stage's withdrawals to another stage."""
     unit = np.eye(len(scheme), dtype=int)
     moves = [count * (unit - unit[i]) for i in np.flatnonzero(scheme) for count in {1, -(-scheme[i] // 2), scheme[i]}]
     return scheme + np.concatenate([0 * unit[:1], *moves])
@@ -55,7 +64,7 @@ def best_removals(
     with np.errstate(all="ignore"):
         # The density of one order statistic is narrower than the rule would otherwise be.
         rule = resolved(life, held, n, plan, at_risk_under(life, n, plan), plan.time or np.inf, math.ceil(n**0.5 / 2))
-    ending = n * size * np.exp(-size * rule.spent) * binomial(n - 1, size * rule.spent)
+    ending = n * size * np.exp(-size * rule.cum_hazard) * binomial(n - 1, size * rule.cum_hazard)
     of_each = np.tensordot(ending * rule.weights, rule.rates, 1)
 
     def best_of(schemes: np.ndarray) -> np.ndarray:
@@ -72,15 +81,23 @@ def best_removals(
 
 
 def _levels_and_shares(point: Array, between: Array, xp: Namespace) -> tuple[Array, Array]:
-    """From the lowest level, where use is 0 and the highest 1, and its part of the units that the levels between leave."""
+    """The levels of an accelerated test, where use is 0 and the highest is 1, and the share of the units at each.
+
+    point[0] is the lowest level, and `between` holds the shares of the inner ones. point[1] is the fraction of the
+    remaining units that goes to the lowest.
+    """
     levels = point[0] + (1 - point[0]) * np.linspace(0, 1, len(between) + 2)
     return levels, xp.concatenate([point[1:] * (1 - between.sum()), between, (1 - point[1:]) * (1 - between.sum())])
 
 
 def information_at_levels(
-    levels: Array, shares: Array, table: tuple[Any, ...], log_speed: float, log_end: float, xp: Namespace
+    levels: Array, shares: Array, table: _InformationTable, log_speed: float, log_end: float, xp: Namespace
 ) -> Array:
-    """That of one unit, about the parameters in use and the log of the life at the highest level over that in use."""
+    """The information (p + 1, p + 1) of one unit in a test with those `shares` of its units at those `levels`.
+
+    The last parameter is the log of the life at the highest level over that in use. A test that ends at exp(log_end)
+    takes a unit at a level to the age exp(log_end + log_speed * level) in use.
+    """
     edges, rates, at_once = table
     rule = quadrature.IntegralTable(edges, xp)
     ages = xp.exp(xp.clip(log_end + log_speed * levels, edges[0], edges[-1]))
@@ -90,10 +107,15 @@ def information_at_levels(
 
 
 @kernel()
-def _criterion_and_gradient(point: Array, between: Array, table: tuple, ends: tuple, slopes: Array | None) -> Any:
+def _criterion_and_gradient(
+    point: Array, between: Array, table: _InformationTable, ends: tuple, slopes: Array | None
+) -> Any:
+    """The log criterion of the design that `_levels_and_shares` makes of `point`, and its gradient in that point."""
+    log_speed, log_end = ends
+
     def criterion(point: Array) -> Array:
         return log_criterion(
-            information_at_levels(*_levels_and_shares(point, between, jnp), table, ends[0], ends[1], jnp), slopes, jnp
+            information_at_levels(*_levels_and_shares(point, between, jnp), table, log_speed, log_end, jnp), slopes, jnp
         )
 
     return criterion(point), jax.jacfwd(criterion)(point)
@@ -116,11 +138,9 @@ def best_levels(
     stretched, plan = life._with(transforms.stretched, "time_ratio", 1.0), Plan(None, None)
     with np.errstate(all="ignore"):
         rule = resolved(stretched, held, 1, plan, at_risk_under(stretched, 1, plan), time * np.exp(log_speed))
-    rates = (rule.rates * np.exp(-rule.spent)[:, None, None]).reshape(len(rule.t), -1).T
-    table, ends = (
-        (rule.edges, rates.reshape(len(rates), 1, -1, quadrature.ORDER), rule.at_once),
-        (log_speed, np.log(time)),
-    )
+    rates = (rule.rates * np.exp(-rule.cum_hazard)[:, None, None]).reshape(len(rule.t), -1).T
+    table = _InformationTable(rule.edges, rates.reshape(len(rates), 1, -1, quadrature.ORDER), rule.at_once)
+    ends = log_speed, np.log(time)
 
     def information(levels: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.asarray(information_at_levels(levels, shares, table, *ends, xp=np))

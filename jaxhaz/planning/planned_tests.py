@@ -41,7 +41,7 @@ class Goal(NamedTuple):
 
 
 def goal_of(life: Distribution, criterion: Any) -> Goal:
-    """A positive quantity is judged on the log scale."""
+    """The `Goal` that a criterion names, checked. A positive quantity is judged on the log scale."""
     if criterion in ("determinant", "trace"):
         return Goal(criterion)
     function: Callable[[Distribution], Any]
@@ -60,7 +60,11 @@ def goal_of(life: Distribution, criterion: Any) -> Goal:
 
 
 def slopes_of(life: Distribution, held: Mapping[str, float], goal: Goal) -> np.ndarray | None:
-    """Those of `log_criterion`."""
+    """The `slopes` (quantities, free parameters) that make `log_criterion` measure a goal.
+
+    They are None for the determinant, the identity for the trace, and otherwise the gradient of the quantity or its
+    log.
+    """
     free = [name not in held for name in life.model.domains]
     if goal.function is None:
         return None if goal.name == "determinant" else np.eye(sum(free))
@@ -163,6 +167,11 @@ class PlannedTest(Tabular):
         return errors | ({"log " * goal.is_logged + goal.name: self.value**0.5} if goal.function else {})
 
     def _accelerated_fits(self, studies: int, seed: int, executor: Any) -> np.ndarray:
+        """The estimates (fits, parameters + 1) from simulated runs of an accelerated test, with the coefficient last.
+
+        They are a parametric bootstrap of a record that holds the truth, on stand-in data with the planned stresses.
+        Runs that have no estimate are left out, with a warning.
+        """
         life, stresses, time = self.distribution, self._stresses, self.plan["censor_time"]
         assert stresses is not None
         x = np.repeat(stresses.terms, stresses.units)
@@ -209,6 +218,7 @@ class PlannedTest(Tabular):
         )
 
     def _table(self) -> Table:
+        """The summary: each estimate's true value and expected error, with the plan in the title and the notes."""
         own = {name: value for name, value in self.plan.items() if name != "censor_random" and value is not None}
         words = plan_of(self.n, **own).describe() + ", and censoring at random" * (
             self.plan.get("censor_random") is not None

@@ -35,6 +35,10 @@ Criterion = str | Callable[[Distribution], Any]
 
 
 def _held(life: Any, fixed: Mapping[str, float] | None) -> dict[str, float]:
+    """The values that are held fixed in a plan, by name.
+
+    They must equal those of `life`, which must be a `Distribution`.
+    """
     require_truth(life)
     if not isinstance(life, Distribution):
         raise JaxhazError("A plan is for a distribution of lifetimes. For a jh.likelihood use jh.simulate.")

@@ -26,7 +26,11 @@ from jaxhaz.regression.varying import knots_for
 
 
 def _folds(record: GraphRecord, folds: int | str, seed: Seed) -> tuple[Pieces, list[np.ndarray]]:
-    """The independent pieces, and those in each fold. One that stands for many units is named once for each."""
+    """The data's independent pieces, and for each fold the numbers of its pieces.
+
+    `folds` is a count, or a column whose groups are left out one at a time. A piece that stands for many units is
+    listed once for each.
+    """
     if record.data.plan is not None and record.data.plan.records:
         raise JaxhazError("Each record depends on the one before, so leaving some out has no meaning.")
     if isinstance(folds, str):
@@ -44,7 +48,7 @@ def _folds(record: GraphRecord, folds: int | str, seed: Seed) -> tuple[Pieces, l
 
 
 def _counted(record: GraphRecord, pieces: Pieces, counts: np.ndarray) -> Lifetimes:
-    """The user's rows, with so many of each piece. One of the units that are alike stands for them all."""
+    """The user's rows, weighted to hold `counts` of each piece. One of the units that are alike stands for them all."""
     data, unit = record.recorded, unit_of_rows(record.data)
     weight = np.zeros(len(data))
     weight[unit[pieces.source]] = pieces.rows.weight * (counts / pieces.counts)[pieces.piece] * record.weight_unit
@@ -79,7 +83,8 @@ def refitted(record: GraphRecord, rows: Lifetimes) -> GraphRecord:
 
 def _scored(record: GraphRecord, pieces: Pieces, task: tuple[int, np.ndarray]) -> Score | str:
     """The score of one fold, or why the other rows give no estimate."""
-    held_out = np.bincount(task[1], minlength=len(pieces.counts))
+    fold, members = task
+    held_out = np.bincount(members, minlength=len(pieces.counts))
     try:
         rest = refitted(record, _counted(record, pieces, pieces.counts - held_out))
     except JaxhazError as error:
@@ -90,7 +95,7 @@ def _scored(record: GraphRecord, pieces: Pieces, task: tuple[int, np.ndarray]) -
         return score(rest, _counted(record, pieces, held_out), None)
     except DataError as error:
         raise DataError(
-            f"The other folds cannot predict fold {task[0]}: {error.problem} Merge rare levels, or leave out a term that only the fold has."
+            f"The other folds cannot predict fold {fold}: {error.problem} Merge rare levels, or leave out a term that only the fold has."
         ) from None
 
 

@@ -50,9 +50,8 @@ class Score(Tabular):
     n: float
     events: float
     by_fold: np.ndarray
-    _records: tuple[
-        GraphRecord | None, ...
-    ]  # For each fold, its data under the fit that predicts them, if there is one.
+    # For each fold, its data under the fit that predicts them, if there is one.
+    _records: tuple[GraphRecord | None, ...]
 
     def _require(self, statistic: str) -> None:
         for fold, record in enumerate(self._records):
@@ -75,7 +74,7 @@ class Score(Tabular):
         rows = _Scored(*map(np.concatenate, zip(*each, strict=True)))
         return rows._replace(weight=rows.weight / rows.weight.min()) if is_sampled(self._folds[0][0].data) else rows
 
-    def _spent(self, t: np.ndarray) -> np.ndarray:
+    def _cumulative_hazard(self, t: np.ndarray) -> np.ndarray:
         """H (rows, times), at times that broadcast to that. Equal rows are evaluated once, so that they tie exactly."""
         t, found = np.broadcast_to(t, (len(self._rows.fold), t.shape[-1])), []
         ends = np.cumsum([len(pieces.source) for _, pieces in self._folds])
@@ -98,7 +97,7 @@ class Score(Tabular):
         self._require("concordance")
         rows, counts = self._rows, np.zeros(2)
         if (failed := (rows.upper < np.inf) & (rows.upper > 0)).any():
-            risk = self._spent(quantiles(rows.upper[failed], rows.weight[failed], np.array([0.5])))
+            risk = self._cumulative_hazard(quantiles(rows.upper[failed], rows.weight[failed], np.array([0.5])))
             order = np.argsort(rows.fold, kind="stable")
             for own in np.split(order, np.flatnonzero(np.diff(rows.fold[order])) + 1):
                 counts += ordered_pairs(
@@ -123,11 +122,17 @@ class Score(Tabular):
             raise DataError("`brier` needs one row for each unit, with no gap in its observation. Use `loglik`.")
         failed = rows.upper < np.inf
         outcomes = Outcomes(rows.entry, np.where(failed, rows.upper, rows.lower), failed, rows.weight, recording.period)
-        before = np.where(rows.entry > 0, self._spent(rows.entry[:, None])[:, 0], 0.0) if rows.entry.any() else 0.0
+        before = (
+            np.where(rows.entry > 0, self._cumulative_hazard(rows.entry[:, None])[:, 0], 0.0)
+            if rows.entry.any()
+            else 0.0
+        )
         found = []
         for time in recording.reached(t.ravel()):
             with np.errstate(invalid="ignore"):
-                rise = np.nan_to_num(self._spent(np.array([time]))[:, 0] - before, nan=np.inf, posinf=np.inf)
+                rise = np.nan_to_num(
+                    self._cumulative_hazard(np.array([time]))[:, 0] - before, nan=np.inf, posinf=np.inf
+                )
             found.append(outcomes.squared_error(time, -np.expm1(-np.maximum(rise, 0.0))))
         return np.reshape(found, t.shape)[()]
 
@@ -143,7 +148,7 @@ class Score(Tabular):
 
 
 def score(fitted: GraphRecord, data: Any, event: Any) -> Score:
-    """Of data that the fit need not have seen. Their terms are coded as the fit's were."""
+    """The `Score` of a fit on data that it need not have seen. Their covariates are coded as the fit's own were."""
     fitted.require_whole("A score")
     data = data_for(fitted.given_model, data, event)
     _, _, design, term = prepared(fitted.given_model, data, fitted.setup, fitted.fixed, like=fitted.design)

@@ -64,6 +64,8 @@ class _Paper(Document):
 
 
 def _moments(lives: Mapping[str, Distribution]) -> Table:
+    """A table of the median, four moments and the entropy of each labelled distribution, with NaN where there is none."""
+
     def figure(life: Distribution, name: str) -> float:
         try:
             return float(getattr(life, name)())
@@ -78,6 +80,10 @@ def _moments(lives: Mapping[str, Distribution]) -> Table:
 
 
 def _family(paper: _Paper, fit: Fit, given: Model) -> None:
+    """Add the section on the family: its description, any redundant parameters, its shapes of hazard and their moments.
+
+    `given` is the model under the user's own name, which the fit's may have shortened.
+    """
     model, lives = fit.model, {"as fitted": fit.distribution}
     paper.section("The family", *(given.description or given.name).split("\n\n"))
     paper.say(f'In the tables and figures it is called "{model.name}".' * (model is not given))
@@ -98,6 +104,7 @@ def _family(paper: _Paper, fit: Fit, given: Model) -> None:
 
 
 def _by_method(fit: Fit, methods: Sequence[str]) -> Table:
+    """A table of the estimates by each method. A method that refuses the data leaves its reason as a note."""
     record, rows, notes = fit._record, [], []
     for method in methods:
         try:
@@ -112,7 +119,7 @@ def _by_method(fit: Fit, methods: Sequence[str]) -> Table:
 
 
 def _estimates(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: Any) -> list[str]:
-    """Returns the methods that take these data."""
+    """Add the sections on the fit, the other methods and the bootstrap. Returns the methods that accept these data."""
     paper.section("The fit")
     table = fit._table()
     with paper.attempt("the profile intervals"):
@@ -130,6 +137,7 @@ def _estimates(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: A
 
 
 def _rivals(paper: _Paper, fit: Fit, rivals: Any, settings: Mapping[str, Any], executor: Any) -> None:
+    """Add the section that ranks the fit against rival models, with tests of goodness of fit where the data allow them."""
     paper.section("Against rivals")
     with paper.attempt("the comparison"):
         tests = (
@@ -175,6 +183,10 @@ def _truth(fit: Fit, settings: Mapping[str, Any]) -> Distribution:
 
 
 def _plan(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: Any) -> None:
+    """Add the section on the planned test: its expected precision, and a check of that by simulation.
+
+    A test that is to end at a failure before the last also gets the best withdrawals under each criterion.
+    """
     paper.section("The plan of the test")
     with paper.attempt("the plan"):
         truth, plan = _truth(fit, settings), dict(settings["plan"])
@@ -196,6 +208,7 @@ def _plan(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: Any) -
 
 
 def _simulation(paper: _Paper, fit: Fit, methods: Sequence[Any], settings: Mapping[str, Any], executor: Any) -> None:
+    """Add the section that compares the `methods` on simulated data, censored about as much as the real data are."""
     paper.section("Estimators compared by simulation")
     with paper.attempt("the simulation study"):
         truth, data = _truth(fit, settings), fit.data
@@ -221,7 +234,10 @@ def _simulation(paper: _Paper, fit: Fit, methods: Sequence[Any], settings: Mappi
 
 
 def _earlier_files(folder: Path) -> list[str]:
-    """Those of a study that is in the folder already. Anything else there is never written over."""
+    """The files that an earlier study wrote in the folder, by its own record.
+
+    A folder that has a study's file names but no such record is refused, so that nothing else is written over.
+    """
     try:
         return [str(name) for name in json.loads((folder / _RECORD).read_bytes())["files"]]
     except (OSError, ValueError, LookupError, TypeError):

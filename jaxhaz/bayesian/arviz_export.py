@@ -14,7 +14,7 @@ from jaxhaz.errors import JaxhazError, warn
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.parameter_trees import Shaped, arguments_of, names_in
 
-# Two gigabytes of them.
+# This many log-likelihoods fill two gigabytes.
 _MOST_LOGLIKS = 2**28
 
 

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,17 @@ _LOG_REACH, _REAL_REACH = 680.0, 1e15
 _LANES = 1024
 
 
+class _LinkSearch(NamedTuple):
+    """Newton's method in one link: the trial u, the last point that gave a finite step, the step, and the turn."""
+
+    u: Any
+    last: Any
+    step: Any
+    turn: Any
+
+
 def log_slope(domain: Domain, z: Array, xp: Namespace) -> Array:
-    """Of `unlink`."""
+    """The log of the absolute derivative of `domain.unlink` at z, which is the Jacobian term of a density in z."""
     if domain.is_bounded:
         return math.log(domain.high - domain.low) - xp.logaddexp(0.0, z) - xp.logaddexp(0.0, -z)
     return 0 * z if domain.is_real else z if math.isfinite(domain.low) else -z
@@ -45,9 +54,10 @@ def log_slope(domain: Domain, z: Array, xp: Namespace) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """From coordinates z to parameters, with the prior's density there. `record` is a fit at any plausible point.
+    """The map from coordinates z (points, d) to parameters, with the prior's density there.
 
-    Each coordinate is the link of its prior's support; a real one is in the `units` in which its parameter steps.
+    Each coordinate is a free parameter's link on its prior's support. An unbounded parameter is measured in `units`,
+    which come from `steps`, the size of a typical change in each. `record` is a fit at any plausible point.
     """
 
     record: GraphRecord
@@ -65,7 +75,7 @@ class Chart:
 
     @functools.cached_property
     def scales(self) -> np.ndarray:
-        """The likelihood's parameters over the reported ones."""
+        """The factors (p,) that turn the reported parameters into the likelihood's, whose covariates are scaled."""
         design = self.record.design
         return np.append(np.ones(len(self.record.model.domains)), design.scale if design else ())
 
@@ -92,14 +102,14 @@ class Chart:
 
     @functools.cached_property
     def _with_life(self) -> Callable[[Array], Array]:
-        """From one point that has a B-life in a parameter's place, to the point with the parameter that gives that life."""
+        """The function that takes a point (p,) with a B-life in one parameter's place, and puts that parameter back."""
         record, name = self.record, self.prior.replaced
         record.require_lifetimes("A prior on a B-life")
         if name not in record.model.domains or name in record.family.structural or record.setup.structures:
             raise ModelError(
                 f"A prior on a B-life stands for a parameter of the baseline alone, and cannot for `{name}` here."
             )
-        i, domain, aim = (
+        i, domain, log_target = (
             record.names.index(name),
             record.domains[name],
             math.log(-math.log1p(-self.prior.percent / 100)),
@@ -107,28 +117,35 @@ class Chart:
         unit = self.steps[i] if domain.is_real else 1.0
 
         def solved(point: Array) -> Array:
+            """The point with entry i, the B-life, replaced by the parameter that gives that life; NaN if none is found.
+
+            Newton's method solves for log H at that life, in the parameter's link. Only one last step is
+            differentiated, which gives the derivative of the implicit function theorem.
+            """
+
             def miss(u: Array) -> Array:
                 values = jnp.asarray(point).at[i].set(domain.unlink(u * unit, jnp))
                 life = Distribution(record.model, dict(zip(record.model.domains, values, strict=False)), record.family)
                 with tracing_with(96):
-                    return jnp.log(life.cumulative_hazard(point[i])) - aim
+                    return jnp.log(life.cumulative_hazard(point[i])) - log_target
 
-            def newton(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            def newton(state: _LinkSearch) -> _LinkSearch:
                 u, last, _, turn = state
                 value, slope = lax.stop_gradient(jax.jvp(miss, (u,), (jnp.ones(()),)))
                 step = jnp.clip(value / slope, -((2.0 + turn) ** 2), (2.0 + turn) ** 2)
                 sound = jnp.isfinite(step)
-                return (
+                return _LinkSearch(
                     jnp.where(sound, u - step, (u + last) / 2),
                     jnp.where(sound, u, last),
                     jnp.where(sound, step, 1.0),
                     turn + 1,
                 )
 
+            def unfinished(state: _LinkSearch) -> Array:
+                return (jnp.abs(state.step) > 1e-7) & (state.turn < 60)
+
             first = jnp.asarray(domain.link(record.theta[i]) / unit)
-            u = lax.while_loop(
-                lambda state: (jnp.abs(state[2]) > 1e-7) & (state[3] < 60), newton, (first, first, 1.0, 0)
-            )[0]
+            u = lax.while_loop(unfinished, newton, _LinkSearch(first, first, 1.0, 0)).u
             value, slope = jax.jvp(miss, (u := lax.stop_gradient(u),), (jnp.ones(()),))
             return (
                 jnp.asarray(point)
@@ -148,16 +165,16 @@ class Chart:
         return in_lanes(functools.partial(mapped_prior, function), _LANES, points) if len(points) else points
 
     def values(self, z: Array, xp: Namespace = np) -> Any:
-        """The reported parameters (points, p)."""
+        """The reported parameters (points, p), fixed ones included, at coordinates z (points, d)."""
         columns = self._columns(z, xp)
         return self._mapped(self._with_life, columns, xp) if self.prior.replaced else columns
 
     def thetas(self, z: np.ndarray) -> np.ndarray:
-        """The likelihood's."""
+        """The likelihood's own parameters (points, p) at coordinates z (points, d)."""
         return self.values(z) * self.scales
 
     def parameter(self, i: int) -> Function:
-        """Reported parameter number i."""
+        """The function from coordinates (points, d) to reported parameter number i."""
         return lambda z: self.values(z)[:, i]
 
     def ends(self, name: str) -> tuple[float, float]:
@@ -165,13 +182,16 @@ class Chart:
         return support.low, support.high
 
     def entry(self, quantity: Quantity, j: int) -> Function:
-        """Entry j of a quantity."""
+        """The function from coordinates (points, d) to entry j of a quantity."""
         return lambda z: quantity.tried(self.thetas(z))[:, j]
 
     def quantity_at(self, quantity: Quantity, points: Lattice | Draws) -> np.ndarray:
-        """(points, entries); NaN at those of no weight, which may be too far out for the model."""
-        found, felt = np.full((len(points.z), len(quantity.centre)), np.nan), points.log_weight > -40
-        found[felt] = quantity.tried(self.thetas(points.z[felt]))
+        """A quantity's values (points, entries).
+
+        They are NaN at points of no weight, which may be too far out for the model.
+        """
+        found, has_weight = np.full((len(points.z), len(quantity.centre)), np.nan), points.log_weight > -40
+        found[has_weight] = quantity.tried(self.thetas(points.z[has_weight]))
         return found
 
     def coordinates(self, thetas: np.ndarray) -> np.ndarray:
@@ -185,6 +205,10 @@ class Chart:
 
     @functools.cached_property
     def _joint(self) -> Callable[[Array], Array]:
+        """The user's joint log prior as a function of one vector (p,) of the reported parameters.
+
+        It is traced once here, so that a function which JAX cannot run, or which gives no single number, is refused.
+        """
         shown = {name: domain for name, domain in self.record.domains.items() if not domain.role}
         places, function = np.array([self.record.names.index(name) for name in shown]), self.prior.joint
         assert function is not None
@@ -208,7 +232,7 @@ class Chart:
         return joint
 
     def log_marginal(self, k: int, z: np.ndarray) -> np.ndarray:
-        """The prior's density in coordinate k."""
+        """The log density of coordinate k's own prior at its values z, with the link's Jacobian."""
         own = list(self.prior.marginals.values())[k]
         return own.log_density(self.coordinate(k, z)) + log_slope(own.support, z, np) + math.log(self.units[k])
 
@@ -229,14 +253,14 @@ class Chart:
         return np.where(np.isfinite(found), found, -np.inf)
 
     def density(self, loglik: LogDensity) -> LogDensity:
-        """That of the posterior, from a log-likelihood in its own parameters."""
+        """The unnormalised log posterior density in z, from a log-likelihood in the likelihood's own parameters."""
         return functools.partial(self._log_posterior, loglik)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"record": self.record, "prior": self.prior, "steps": self.steps, "stretch": self.stretch}
 
     def within_walls(self, f: LogDensity, modes: Modes) -> Chart:
-        """With each support cut to where the density ends, so that it fades smoothly in the coordinates."""
+        """The chart with each support cut to where the density f ends, so that f fades smoothly in the new coordinates."""
         marginals = dict(self.prior.marginals)
         for (k, side), z in walls(f, modes).items():
             name, end = list(marginals)[k], float(self.coordinate(k, np.float64(z)))

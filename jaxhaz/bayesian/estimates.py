@@ -44,10 +44,7 @@ def loss_of(given: Any) -> Loss:
 
 
 class Estimand:
-    """A function of the coordinates under a measure. `ends` are those of its support, if they are known.
-
-    Results have an entry for each posterior. `tell` is given each caution.
-    """
+    """The posterior of one number, which is a `function` of the coordinates. Results have an entry for each posterior."""
 
     def __init__(
         self,
@@ -58,6 +55,10 @@ class Estimand:
         ends: tuple[float, float] | None = None,
         tell: Callable[[str], None] = warn,
     ) -> None:
+        """`values` holds the function's values at the measure's points, and `ends` the ends of its support, if known.
+
+        `name` stands for the quantity in cautions, each of which is passed to `tell`.
+        """
         self.name, self.measure, self.function, self.values, self.ends, self.tell = (
             name,
             measure,
@@ -70,7 +71,7 @@ class Estimand:
         self._known: dict[str, Any] = {}
 
     def telling(self, tell: Callable[[str], None]) -> Estimand:
-        """The same, with all that has been worked out or will be."""
+        """A copy that passes its cautions to `tell`. The two share all that either works out."""
         result = copy.copy(self)
         result.tell = tell
         return result
@@ -81,19 +82,20 @@ class Estimand:
                 self._known[name] = work()
         return self._known[name]
 
-    def _told(self, found: Mean, what: str) -> np.ndarray:
+    def _with_cautions(self, found: Mean, what: str) -> np.ndarray:
+        """An expectation's value, after a caution if it diverges or is inaccurate. `what` names it, as in "mean"."""
         lacking, advice = (
             f"The posterior {what} of {self.name} does not exist",
             "Use the median, or a prior with lighter tails.",
         )
-        rough = self.measure.points.effort.tolerance if isinstance(self.measure.points, Lattice) else np.inf
+        tolerance = self.measure.points.effort.tolerance if isinstance(self.measure.points, Lattice) else np.inf
         if np.isinf(found.value).any() or (len(found.value) == 1 and np.isnan(found.value[0])):
             self.tell(f"{lacking}: its integral diverges. {advice}")
         elif found.diverges:
             self.tell(
                 f"{lacking}, strictly: its integral diverges in a far tail of negligible probability. The value shown leaves that tail out. {advice}"
             )
-        elif np.any(found.error > min(20 * rough, 0.2)):
+        elif np.any(found.error > min(20 * tolerance, 0.2)):
             self.tell(
                 f"The posterior {what} of {self.name} has a relative error of up to {np.nanmax(found.error):.1g}."
             )
@@ -116,7 +118,7 @@ class Estimand:
         return found._replace(value=np.where(np.isfinite(mean), found.value, np.inf))
 
     def sd(self) -> np.ndarray:
-        return np.sqrt(self._told(self._variance, "standard deviation"))
+        return np.sqrt(self._with_cautions(self._variance, "standard deviation"))
 
     @np.errstate(all="ignore")
     def spread(self) -> np.ndarray:
@@ -127,8 +129,13 @@ class Estimand:
 
     @np.errstate(all="ignore")
     def estimate(self, loss: Loss) -> np.ndarray:
+        """The Bayes estimate under a loss, for each posterior.
+
+        That is the mean for squared error, the median for absolute error, -log E[exp(-c x)] / c for LINEX, and
+        E[x^-q]^(-1/q) for entropy loss.
+        """
         if loss.name == "squared":
-            return self._told(self._mean, "mean")
+            return self._with_cautions(self._mean, "mean")
         if loss.name == "absolute":
             return self.marginal.quantile(0.5)
         if loss.name == "entropy" and np.any(self.values < 0):
@@ -141,11 +148,12 @@ class Estimand:
             return -loss.constant * (values if loss.name == "linex" else np.log(values))
 
         logged = self.measure.log_mean(lambda z: exponent(self.function(z)), exponent(self.values))
-        found = self._told(logged, f"expectation for the {loss} estimate") / -loss.constant
+        found = self._with_cautions(logged, f"expectation for the {loss} estimate") / -loss.constant
         return found if loss.name == "linex" else np.where(np.isfinite(found), np.exp(found), np.nan)
 
     @np.errstate(all="ignore")
     def interval(self, level: float, method: str) -> np.ndarray:
+        """The credible limits (2, posteriors), by the method "hpd" or "equal"."""
         require_level(level)
         require_choice("method", method, ("hpd", "equal"))
         return self.marginal.shortest(level, self.ends) if method == "hpd" else self.marginal.equal_tailed(level)

@@ -22,7 +22,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 MOST_CLIMBED = 12
 # The far tails of so many posteriors stand for those of all.
 _SCOUTED = 4
-# The logits of the share of what an interval leaves out that lies below it.
+# An interval leaves out some probability, of which a share lies below it. These are the logits of the shares to try.
 _SPLITS = np.array([-12, -5, -2, -0.7, 0, 0.7, 2, 5, 12])
 
 
@@ -94,7 +94,13 @@ class Measure:
     def _expected(
         self, g: Function, values: np.ndarray, size: Callable[..., np.ndarray], ratio: Callable[..., Any]
     ) -> tuple[Mean, np.ndarray]:
-        """E[exp(size) ratio], both of g's values and their owners, as the log of one factor and the other itself."""
+        """E[exp(size) * ratio], where `size` and `ratio` are functions of g's values and their owners.
+
+        `values` are g's at the points, and |ratio| is at most 1. The result is a `Mean` that holds log E[exp(size)],
+        and the factor to multiply its exponential by, so neither overflows. Where the lattice does not resolve the
+        integrand, one is laid for the density times exp(size). A divergent integral has an infinite log, unless it
+        diverges only in a far tail that stands well apart from the bulk.
+        """
         points = self.points
         logs = np.where(points.log_weight > -np.inf, points.log_weight + size(values, points.owner), -np.inf)
         top = np.full(len(points.total(logs)), -np.inf)
@@ -149,7 +155,7 @@ class Measure:
 
 
 def far_tails(f: LogDensity, modes: Modes, is_real: np.ndarray) -> CrestPaths:
-    """Those of the first few posteriors, from each one's best mode."""
+    """The paths into the far tails of the first few posteriors, from each one's best mode."""
     best = modes.some(np.flatnonzero(np.diff(modes.owner, prepend=-1))[:_SCOUTED])
     return tails(f, best, np.where(is_real, 5.0, 2.0), len(is_real) <= MOST_CLIMBED)
 
@@ -158,6 +164,11 @@ class MarginalPosterior:
     """The posterior distribution of a function's values. On a lattice they are interpolated in a scale with no end."""
 
     def __init__(self, points: Lattice | Draws, values: np.ndarray) -> None:
+        """Take a function's `values` at the points.
+
+        On a lattice, positive values are interpolated in their log, and others in asinh(value / unit), with `unit` ten
+        times a typical size.
+        """
         self.points, self.values = points, values
         if isinstance(points, Lattice):
             seen = points.weight > 1e-9
@@ -173,7 +184,7 @@ class MarginalPosterior:
             )
 
     def _quantile(self, share: Any) -> tuple[np.ndarray, np.ndarray]:
-        """And the log density there."""
+        """Each posterior's quantile on a lattice, and the log density there."""
         y, density = self.lines.quantile(share)
         if self.is_logged:
             return np.exp(y), np.log(density) - y
@@ -198,7 +209,10 @@ class MarginalPosterior:
         return np.array([self.quantile((1 + side * level) / 2) for side in (-1, 1)])
 
     def shortest(self, level: float, ends: tuple[float, float] | None = None) -> np.ndarray:
-        """If the density is highest at one of the `ends` of its support, the interval reaches it."""
+        """The shortest interval (2, posteriors) that holds that probability.
+
+        If the density is highest at one of the `ends` of its support, the interval reaches that end.
+        """
         if isinstance(self.points, Draws):
             ordered = np.sort(self.values[~np.isnan(self.values)])
             span = min(int(np.ceil(level * len(ordered))), len(ordered)) - 1

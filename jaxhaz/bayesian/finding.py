@@ -28,11 +28,12 @@ from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.infeasibility import require_claims
 
 MOST_INTEGRATED = 4
-# What is stated is the error of a rule twice as coarse. Past the second, a lattice has not found the density's shape.
+# Both are errors of a rule twice as coarse. A lattice whose error is above `_HOPELESS` has not found the density's shape.
 TOLERANCE, _HOPELESS = 1e-4, 2e-2
 # Differences cannot follow a crest that is thinner than this.
 _THINNEST = 1e-6
-# By dimension. Means need no less than the last of these steps; quantiles gain from the others, which are cheap.
+# A lattice's first step in 1 to 4 dimensions. The last is fine enough for means. Quantiles gain from the finer ones,
+# which are cheap in so few dimensions.
 _STEPS, _DEPTH, _MOST_NODES = (0.125, 0.25, 0.3, 0.4), 19.0, 2**21
 # The most nodes times rows, and the nodes that are allowed however many rows there are.
 _MOST_WORK, _LEAST_NODES = 1e9, 2**14
@@ -48,6 +49,8 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Loglik:
+    """A problem's log-likelihood as a `LogDensity`. It is minus infinity where quadrature has not resolved it."""
+
     problem: GraphProblem
 
     def __call__(self, thetas: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -61,7 +64,11 @@ class _Loglik:
 def starts_for(
     chart: Chart, f: LogDensity, objective: GraphProblem, count: int, known: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
-    """Those that are known, and so many of the better points of the search's cloud and of the prior."""
+    """Starting coordinates (starts, d) for the search for modes.
+
+    They are the `known` parameter vectors, and about `count` more, taken equally from the better points of the
+    likelihood's cloud and of draws from the prior.
+    """
     points, rng = chart.coordinates(np.vstack([*known, objective.starts.cloud(32 * count)])), np.random.default_rng(0)
     drawn = points[len(known) :].copy()
     for k, each in enumerate(chart.prior.marginals.values()):
@@ -88,6 +95,7 @@ def _improper(chart: Chart, k: int, side: float) -> ModelError:
 
 
 def _modes(chart: Chart, f: LogDensity, starts: np.ndarray) -> Modes:
+    """The modes that the starts lead to. Above `MOST_CLIMBED` dimensions only the best start is run."""
     if starts.shape[1] > MOST_CLIMBED:
         starts = starts[[np.argmax(f(starts, np.zeros(len(starts), int)))]]
     modes = modes_from(f, starts, np.zeros(len(starts), int))
@@ -114,7 +122,8 @@ def _is_a_top(f: LogDensity, mode: Modes) -> bool:
 
 
 def require_proper(chart: Chart, f: LogDensity, modes: Modes) -> None:
-    # Such a run has stopped only where differences give out, and no tail can be followed from there.
+    """Refuse a posterior whose best mode is a pole, or whose mass does not fade in some tail under an improper prior."""
+    # A run that ends on so thin a mode has stopped only where differences give out, and no tail can be followed from there.
     if np.diagonal(modes.factor[0]).min() < _THINNEST and not _is_a_top(f, modes.some([0])):
         raise _at_a_pole(chart.record.family, chart.thetas(modes.z[:1])[0])
     if not chart.prior.is_proper:
@@ -125,12 +134,13 @@ def require_proper(chart: Chart, f: LogDensity, modes: Modes) -> None:
             raise _improper(chart, path // 2 % len(chart.places), path % 2 - 0.5)
 
 
-def _outposts(chart: Chart, z: np.ndarray) -> np.ndarray:
+def _extreme_thetas(chart: Chart, z: np.ndarray) -> np.ndarray:
     """The likelihood's parameters at the extremes of some points."""
     return chart.for_likelihood(chart.values(z[np.union1d(z.argmin(0), z.argmax(0))[: 2 * MOST_INTEGRATED]]))
 
 
-def _hold_to_function(objective: GraphProblem, thetas: np.ndarray) -> None:
+def _require_confirmed(objective: GraphProblem, thetas: np.ndarray) -> None:
+    """Refuse the posterior if, at any of `thetas`, the graph's likelihood differs from that of the user's own function."""
     for theta in thetas:
         if not (fault := confirm(objective, theta, allowed=1e-3).fault):
             continue
@@ -142,20 +152,25 @@ def _hold_to_function(objective: GraphProblem, thetas: np.ndarray) -> None:
 
 
 def _on_lattice(chart: Chart, objective: GraphProblem, modes: Modes) -> tuple[Lattice, GraphProblem]:
+    """The posterior's lattice, and the problem with its quadrature made fine enough for all the nodes that hold mass."""
     nodes = int(np.clip(_MOST_WORK / len(objective.data), _LEAST_NODES, _MOST_NODES)) // len(modes.z)
     effort = Effort(_STEPS[len(chart.places) - 1], _DEPTH, TOLERANCE / 2, nodes)
     while True:
         lattice = integrated(chart.density(_Loglik(objective)), modes, 1, chart.limits, effort)
         if (sides := lattice.escapes[0]).any():
             raise _improper(chart, int(np.argmax(sides != 0)), sides[sides != 0][0])
-        finer = objective.refined_for(_outposts(chart, lattice.z[lattice.height > lattice.peak[0] - 14]))
+        finer = objective.refined_for(_extreme_thetas(chart, lattice.z[lattice.height > lattice.peak[0] - 14]))
         if finer is objective:
             return lattice, objective
         objective = finer
 
 
 def posterior_of(record: GraphRecord, prior: Prior, method: str, chains: int, draws: int, seed: int) -> Found:
-    """`record` holds the question, and in `optima` any maxima that are known."""
+    """The posterior under a prior: its modes are found, it is checked to be proper, and it is integrated or sampled.
+
+    `record` holds the model and the data, and in `optima` any known maxima of the likelihood. The other arguments are
+    those of `jh.posterior`.
+    """
     objective, known = record.problem_at(None), [theta for theta, _ in record.optima]
     require_claims(objective)
     if not known and len(prior.marginals) > 2:
@@ -181,10 +196,10 @@ def posterior_of(record: GraphRecord, prior: Prior, method: str, chains: int, dr
         modes = _modes(chart, chart.density(_Loglik(objective)), starts)
         thetas = chart.thetas(modes.z)
     require_proper(chart, f := chart.density(_Loglik(objective)), modes)
-    _hold_to_function(objective, thetas[:1])
+    _require_confirmed(objective, thetas[:1])
     if method == "integrate" or (method == "auto" and size <= MOST_INTEGRATED):
         lattice, objective = _on_lattice(chart, objective, modes)
-        _hold_to_function(objective, _outposts(chart, lattice.z[lattice.height > lattice.peak[0] - 5])[:2])
+        _require_confirmed(objective, _extreme_thetas(chart, lattice.z[lattice.height > lattice.peak[0] - 5])[:2])
         error = float(lattice.error(lattice.weight)[0])
         if error < _HOPELESS or method == "integrate":
             if error > TOLERANCE:
@@ -197,7 +212,7 @@ def posterior_of(record: GraphRecord, prior: Prior, method: str, chains: int, dr
             f"The posterior is too thin or too rough to integrate, with an error of {error:.1g}, so it was sampled instead."
         )
     spread = modes.z[0] + 4 * np.vstack([modes.factor[0].T, -modes.factor[0].T])
-    f = chart.density(_Loglik(objective := objective.refined_for(_outposts(chart, spread))))
+    f = chart.density(_Loglik(objective := objective.refined_for(_extreme_thetas(chart, spread))))
     run = markov_chains.sampled(chart, objective, f, modes, chains, draws, seed)
     z = run.z.reshape(-1, size)
     return Found(

@@ -39,9 +39,17 @@ def _at(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 class LatticeMarginal:
-    """That of `values` at the nodes. Arguments and results have an entry for each owner."""
+    """The distribution of a function under each density of a lattice.
+
+    Arguments and results have an entry for each owner.
+    """
 
     def __init__(self, lattice: Lattice, values: np.ndarray) -> None:
+        """Take the function's `values` (nodes,), and fit the log density in each cell between two nodes on a line.
+
+        Each cell keeps its mass, and the range `low` to `high` of the function in it. The mean `centre` and the
+        `spread` serve only to start the search for a quantile.
+        """
         self.owners, count = lattice.owners, len(values)
         y, logs = np.append(np.clip(values, -1e300, 1e300), np.nan), np.append(lattice.log_weight, -np.inf)
         # Each mode's lines run the way that the function changes most.
@@ -71,7 +79,7 @@ class LatticeMarginal:
         return np.bincount(self.owner, terms, self.owners)
 
     def cdf(self, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """And the density."""
+        """The probability that the function is at most `level`, and its density there."""
         below = self.high <= (own := level[self.owner])
         cut = np.flatnonzero((self.low < own) & ~below)
         y, logs, own = self.y[:, cut], self.logs[:, cut], own[cut]

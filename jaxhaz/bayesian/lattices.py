@@ -1,7 +1,11 @@
 """Integrating densities on R^d by the trapezoid rule, on lattices that spread as far as there is mass.
 
-Each mode has a lattice, and a smooth share of the density. Its nodes lie at mode + factor @ (c sinh(u / c)), so they reach
+Each mode has a lattice, and a smooth share of the density. Its nodes lie at mode + factor @ (c sinh(u / c)), so they
+reach
 far tails in few steps. The rule converges geometrically, and those on every other node say how far it has come.
+
+Several densities are integrated at once. A node's `lane` is the number of its mode, its `owner` is the number of that
+mode's density, and its `places` are its whole-number coordinates on that mode's lattice.
 """
 
 from __future__ import annotations
@@ -31,22 +35,27 @@ class Effort(NamedTuple):
 
 
 def _strides(size: int) -> np.ndarray:
-    """A node's key is its mode's number, and then its place on each axis."""
+    """What a step along each axis adds to a key.
+
+    A key packs a node's mode, and then its place on each axis, into one integer.
+    """
     return 1 << (_KEY_BITS // size * np.arange(size - 1, -1, -1))
 
 
 def _places(keys: np.ndarray, size: int) -> np.ndarray:
+    """The places (nodes, size) on each axis that some keys hold."""
     bits = _KEY_BITS // size
     return ((keys[:, None] >> (bits * np.arange(size - 1, -1, -1))) & ((1 << bits) - 1)) - (1 << (bits - 1))
 
 
 def _keys(lane: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The keys of the nodes at `places` (..., d) on the lattices of the modes `lane`."""
     size = places.shape[-1]
     return (lane << _KEY_BITS) + (places + (1 << (_KEY_BITS // size - 1))) @ _strides(size)
 
 
 def _find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Their places among sorted keys, or the number of those."""
+    """The index of each `wanted` key among the sorted `keys`, or len(keys) where it is absent."""
     found = np.searchsorted(keys, wanted)
     return np.where(keys.take(found, mode="clip") == wanted, found, len(keys)) if len(keys) else found
 
@@ -77,6 +86,7 @@ class Lattice:
         return _places(self.keys, len(self.limits))
 
     def points(self, lane: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The coordinates z (points, d) of `places` on the lattices of the modes `lane`."""
         spread, factor = _WARP * np.sinh(places * self.step.take(lane, 0) / _WARP), self.modes.factor
         z = self.modes.z.take(lane, 0)
         for i, j in zip(*np.tril_indices(len(self.limits)), strict=True):
@@ -88,6 +98,11 @@ class Lattice:
         return self.points(self.lane, self.places)
 
     def _log_share(self, lane: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The log of the share of the density at each point z (points, d) that belongs to its mode `lane`.
+
+        An owner's modes share its density in proportion to Student's t about each, so their integrals add up to the
+        whole.
+        """
         modes = self.modes
         first, past = (np.searchsorted(modes.owner, modes.owner, side)[lane] for side in ("left", "right"))
         inverse, total, own = np.linalg.inv(modes.factor), np.full(len(z), -np.inf), np.zeros(len(z))
@@ -102,7 +117,7 @@ class Lattice:
         return own - total
 
     def heights(self, lane: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """At any places, whole or not."""
+        """The log of the integrand in u at `places` (points, d), whole or not, on the lattices of the modes `lane`."""
         z = self.points(lane, places)
         found = self.f(np.clip(z, -self.limits, self.limits), self.modes.owner[lane])
         found = found + np.log(np.cosh(places * self.step.take(lane, 0) / _WARP)) @ np.ones(z.shape[1])
@@ -113,7 +128,7 @@ class Lattice:
 
     @functools.cached_property
     def peak(self) -> np.ndarray:
-        """By owner."""
+        """The greatest height of each owner's nodes."""
         found = np.full(self.owners, -np.inf)
         np.maximum.at(found, self.owner, self.height)
         return found
@@ -124,12 +139,12 @@ class Lattice:
 
     @functools.cached_property
     def _log_total(self) -> np.ndarray:
-        """By owner, against its peak, whose size would cost the weights their digits."""
+        """The log of each owner's integral less its peak, whose size would cost the weights their digits."""
         return np.log(self.total(np.exp(self._log_mass)))
 
     @functools.cached_property
     def log_integral(self) -> np.ndarray:
-        """By owner."""
+        """The log of the integral of each owner's density."""
         return self.peak + self._log_total
 
     @functools.cached_property
@@ -141,11 +156,12 @@ class Lattice:
         return np.exp(self.log_weight)
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """Their sum for each owner."""
+        """The sum of `values` (nodes,) over each owner's nodes."""
         return np.bincount(self.owner, values, self.owners)
 
     @functools.cached_property
     def _cosets(self) -> np.ndarray:
+        """For each node, a number for its mode and for whether its place is odd or even on each axis."""
         return (self.lane << len(self.limits)) + (self.places & 1) @ (1 << np.arange(len(self.limits)))
 
     def _gaps(self, terms: np.ndarray) -> np.ndarray:
@@ -156,10 +172,14 @@ class Lattice:
 
     @functools.cached_property
     def _rim(self) -> np.ndarray:
+        """Whether each node lies too far below its owner's peak for the lattice to have spread from it."""
         return self.height < self.peak[self.owner] - self.effort.depth
 
     def error(self, terms: np.ndarray) -> np.ndarray:
-        """Of each owner's sum of some terms: that of a rule twice as coarse, and ten times what lies on the rim."""
+        """An estimate of the error in each owner's sum of `terms` (nodes,).
+
+        It is the change on going to a rule twice as coarse, plus ten times the terms on the lattice's rim.
+        """
         coarser = np.bincount(self.modes.owner, self._gaps(terms).max(1), self.owners)
         return coarser + 10 * np.bincount(self.owner[self._rim], np.abs(terms[self._rim]), self.owners)
 
@@ -183,7 +203,7 @@ class Lattice:
         return found
 
     def _spread(self, frontier: np.ndarray) -> Lattice:
-        """With the neighbours of every node that holds mass, starting from some."""
+        """The lattice grown from the nodes numbered in `frontier`, until each node with mass has all its neighbours."""
         size, peak = len(self.limits), self.peak.copy()
         steps, counts = np.append(_strides(size), -_strides(size)), np.bincount(self.lane, minlength=len(self.step))
         keys, heights, height, frontier = [self.keys], [self.height], self.height[frontier], self.keys[frontier]
@@ -214,7 +234,10 @@ class Lattice:
         return np.transpose([np.bincount(self.lane, each * self.weight, len(self.step)) for each in bends])
 
     def _halved(self) -> Lattice | None:
-        """Along the axes that need it most, for each mode that falls short and has room. None if there is none."""
+        """The lattice with its step halved on the axes that need it most, or None if no step is halved.
+
+        A mode is refined only if it misses the tolerance or bends too fast to interpolate, and may have more nodes.
+        """
         size, gaps = len(self.limits), self._gaps(self.weight)
         sets = (np.arange(2**size)[:, None] >> np.arange(size)) & 1
         # A finer step along any one of a set of axes serves, so the one with the most to answer for is taken.

@@ -89,6 +89,10 @@ def traced_density(chart: Chart, objective: GraphProblem, mode: Modes) -> Callab
 
 @kernel(0, 1, 2)
 def _chain(density: Callable[[Array], Array], warmup: int, draws: int, key: Array, start: Array) -> tuple[Array, Array]:
+    """One NUTS chain from `start` (d,), after `warmup` steps of adaptation: its draws (draws, d), and which diverged.
+
+    `key` is the two words of a Threefry key.
+    """
     library = blackjax()
     first, second = jax.random.split(jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32"))
     (state, tuned), _ = library.window_adaptation(library.nuts, density, target_acceptance_rate=0.9).run(
@@ -106,7 +110,10 @@ def _chain(density: Callable[[Array], Array], warmup: int, draws: int, key: Arra
 def sampled(
     chart: Chart, objective: GraphProblem, f: LogDensity, modes: Modes, chains: int, draws: int, seed: int
 ) -> Chains:
-    """Chains that start about each of the modes in turn, in coordinates in which the first is round."""
+    """Run NUTS on the posterior, with chains that start near each of the modes in turn.
+
+    The sampler works in coordinates that are whitened by the covariance at the first mode.
+    """
     blackjax()
     density, centre, factor = traced_density(chart, objective, modes), modes.z[0], modes.factor[0]
     rng, own = np.random.default_rng(seed), modes.some(np.arange(chains) % len(modes.z))
@@ -117,11 +124,11 @@ def sampled(
         rng.integers(2**32, size=(chains, 2), dtype=np.uint32),
     )
 
-    def rounded(u: Array) -> Array:
+    def whitened(u: Array) -> Array:
         return density(centre + factor @ u)
 
     def run(i: int) -> tuple[np.ndarray, ...]:
-        return tuple(map(np.asarray, _chain(rounded, min(draws, 1000), draws, keys[i], starts[i])))
+        return tuple(map(np.asarray, _chain(whitened, min(draws, 1000), draws, keys[i], starts[i])))
 
     found = [run(0), *run_tasks(run, range(1, chains), label="chains")]  # The first compiles for all.
     return Chains(centre + np.stack([u for u, _ in found]) @ factor.T, np.stack([bad for _, bad in found]))

@@ -41,13 +41,17 @@ class Modes(NamedTuple):
 
 
 def _at(f: LogDensity, points: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """At points (lanes, points, d)."""
+    """The values (lanes, points) of f at points (lanes, points, d), where each lane has one owner."""
     return f(points.reshape(-1, points.shape[-1]), owner.repeat(points.shape[1])).reshape(points.shape[:2])
 
 
 def _climbed(
     f: LogDensity, z: np.ndarray, owner: np.ndarray, free: np.ndarray, tolerance: float, turns: int
 ) -> tuple[np.ndarray, newton.State]:
+    """The ends of Newton runs on f from the points z (lanes, d), over the `free` coordinates, and the runs' state.
+
+    Derivatives come from differences, whose steps follow each lane's last curvature.
+    """
     steps = np.full(z.shape, 1e-4)
 
     def evaluate(u: Any, lanes: Any) -> newton.Evaluated:
@@ -61,13 +65,17 @@ def _climbed(
 
 
 def _covariance(hessian: Any, least: float) -> np.ndarray:
+    """The inverse of minus each Hessian (lanes, d, d), with every curvature raised to at least `least`."""
     sizes, directions = np.linalg.eigh(-np.nan_to_num(hessian, posinf=0, neginf=0))
     sizes = np.maximum(np.maximum(sizes, least), 1e-13 * sizes[:, -1:])
     return (directions / sizes[:, None]) @ directions.swapaxes(1, 2)
 
 
 def modes_from(f: LogDensity, starts: np.ndarray, owner: np.ndarray) -> Modes:
-    """The distinct ends of Newton runs that hold any mass, each owner's best first. One with no finite start has none."""
+    """The distinct modes that Newton's method reaches from the `starts` (points, d), each owner's best first.
+
+    Modes of negligible mass are left out. An owner with no start of finite density has none.
+    """
     z, state = _climbed(f, starts, owner, np.ones(starts.shape, bool), 1e-4, 60)
     found = Modes(
         z, np.asarray(state.jet.value), np.linalg.cholesky(_covariance(state.jet.hessian, _LEAST_CURVATURE)), owner
@@ -94,7 +102,10 @@ def modes_from(f: LogDensity, starts: np.ndarray, owner: np.ndarray) -> Modes:
 
 
 def walls(f: LogDensity, mode: Modes) -> dict[tuple[int, int], float]:
-    """By axis and side: where the first mode's density ends, if that does not depend on the other coordinates."""
+    """The coordinate at which the first mode's density drops to 0, by (axis, side), with a side of -1 or 1.
+
+    Only a wall whose place does not depend on the other coordinates is listed.
+    """
     z, size, found = mode.z[0], mode.z.shape[1], {}
     sides = [(axis, side) for axis in range(size) for side in (-1, 1)]
     rays = np.array([side * np.eye(size)[axis] for axis, side in sides])
@@ -143,7 +154,10 @@ class CrestPaths(NamedTuple):
 
 
 def tails(f: LogDensity, modes: Modes, ratios: np.ndarray, crest: bool = True) -> CrestPaths:
-    """From each mode, each coordinate is moved by growing powers of its ratio. If `crest`, the others follow their best."""
+    """Paths from each mode into its tails, on which one coordinate moves by growing powers of its entry in `ratios`.
+
+    With `crest`, the other coordinates are maximised over at each stride.
+    """
     count, size = modes.z.shape
     axis, side = np.tile(np.arange(2 * size) // 2, count), np.tile([-1.0, 1.0], count * size)
     own, going = modes.some(np.arange(count).repeat(2 * size)), np.arange(2 * size * count)

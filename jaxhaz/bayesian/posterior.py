@@ -75,6 +75,7 @@ class Posterior(Tabular):
         }
 
     def _each(self, function: Callable[[Estimand], np.ndarray], held: float | None = None) -> dict[str, Any]:
+        """A function of each free parameter's posterior, by name. A fixed parameter gets `held`, or else its own value."""
         record, own = self._record, self._estimands
         found = {name: float(function(each)[0]) for name, each in own.items()}
         return record.packed(
@@ -123,6 +124,7 @@ class Posterior(Tabular):
 
     @functools.cached_property
     def _evidence(self) -> tuple[float, float]:
+        """The log of the marginal likelihood, and its error: from the lattice, or by bridge sampling."""
         measure = self._found.measure
         points = measure.points
         with np.errstate(all="ignore"):
@@ -169,6 +171,7 @@ class Posterior(Tabular):
 
     @functools.cached_property
     def _diagnostics(self) -> list[dict[str, float]]:
+        """Two dicts by parameter: R-hat, and the effective size."""
         shape = self._run().z.shape
         values = np.stack([each.values for each in self._estimands.values()], axis=1).reshape(shape)
         return [dict(zip(self._estimands, each.tolist(), strict=True)) for each in markov_chains.diagnosed(values)]
@@ -212,7 +215,7 @@ class Posterior(Tabular):
         return uncertainty.derive(self._uncertainty(method), function, level, at=at)
 
     def marginal(self) -> Posterior:
-        """As `Fit.marginal`."""
+        """The posterior with its predictions averaged over the frailty, as `Fit.marginal` gives them."""
         chart = self._found.chart
         return Posterior(
             self._found._replace(chart=dataclasses.replace(chart, record=Fit(self._record).marginal()._record))
@@ -228,7 +231,10 @@ class Posterior(Tabular):
         at: Any = None,
         cause: Any = None,
     ) -> bands.Band:
-        """As `Fit.band`, with the posterior median and equal tails."""
+        """A credible band for a curve at the times t, with the posterior median and equal tails.
+
+        Arguments are as in `Fit.band`.
+        """
         require_provided(self._record, "band")
         return bands.band(self._uncertainty("equal"), t, curve, level, simultaneous, at, cause=cause)
 
@@ -267,6 +273,7 @@ class Posterior(Tabular):
         return Table("Bayes estimates under each loss", ("parameter", *map(str, losses)), rows, notes)
 
     def _lives(self, percent: Any, level: float, at: Any) -> Table:
+        """The table of the posterior median and equal-tailed interval of each B-life in `percent`, at covariates `at`."""
         record = self._record
         quantity = Quantity(
             record, lambda life: life.b_life(np.array(percent, float)), record.asked_rows(at, "`derive`")
@@ -286,6 +293,7 @@ class Posterior(Tabular):
         return table if at is not None else table.only(table.columns[1:])
 
     def _caution(self) -> str:
+        """A warning if R-hat, the effective sizes or divergences cast doubt on the chains, or else an empty string."""
         if self._found.chains is None:
             return ""
         worst, least = max(self.rhat.values()), min(self.ess.values())
@@ -299,11 +307,15 @@ class Posterior(Tabular):
         )
 
     def _table(self, level: float = 0.95) -> Table:
+        """The summary: each free parameter's mean, sd, median and HPD interval, with notes on prior and accuracy.
+
+        Only the first caution about each parameter is kept, since a mean that does not exist has no sd either.
+        """
         notes, rows = list[str](), []
         for name, each in self._estimands.items():
-            each, told = each.telling(notes.append), len(notes)
+            each, earlier_notes = each.telling(notes.append), len(notes)
             row = [*each.estimate(MEAN), *each.sd(), *each.estimate(MEDIAN), *each.interval(level, "hpd")[:, 0]]
-            del notes[told + 1 :]
+            del notes[earlier_notes + 1 :]
             rows.append([name, *row, *([] if self._found.chains is None else [self.rhat[name], round(self.ess[name])])])
         points, (evidence, error), record = self._found.measure.points, self._evidence, self._record
         if self._found.chains is None:
@@ -336,6 +348,10 @@ class Posterior(Tabular):
 
 
 def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[str, Any]) -> GraphRecord:
+    """The record of the model and data that `posterior` was asked about.
+
+    A fit gives its own record. For a model, the record is set up as `fit` would set it up, but holds no estimate.
+    """
     for name in options:
         require_choice("keyword of `posterior`", name, () if isinstance(model, Fit) else SHAPING)
     if isinstance(model, Fit):

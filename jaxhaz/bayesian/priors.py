@@ -92,6 +92,12 @@ def _minus_log(x: np.ndarray) -> np.ndarray:
 
 
 def _frozen(name: str, given: Any, domain: Domain, words: str = "") -> MarginalPrior:
+    """The prior of one parameter from a frozen SciPy distribution.
+
+    `words` describes it, if the caller has a description.
+
+    One that puts more than `_STRAY` of its mass outside the parameter's domain is refused.
+    """
     if not all(hasattr(given, each) for each in ("logpdf", "cdf", "support")) or callable(given):
         raise JaxhazError(
             f"The prior for `{name}` must be a frozen continuous SciPy distribution, as in stats.gamma(2, scale=0.5), or text such as "
@@ -130,7 +136,7 @@ class Prior(NamedTuple):
 
     @property
     def is_proper(self) -> bool:
-        """Whether it is known to be."""
+        """Whether the prior is known to integrate to 1, as it does if each parameter has a distribution."""
         return all(each.distribution is not None for each in self.marginals.values())
 
     def label(self, name: str) -> str:

@@ -55,6 +55,10 @@ class Bayes(Estimator):
         return joined(parts)
 
     def _summarised(self, batch: Batch, chart: Chart, measure: Measure, status: np.ndarray) -> Estimates:
+        """A batch's estimates, standard deviations and intervals, from a measure with a posterior for each study.
+
+        Its columns are the parameters and then the targets. A study whose `status` is a failure gets NaN.
+        """
         notes, values, names = list[str](), chart.values(measure.points.z), chart.record.names
         own = {
             i: Estimand(f"`{names[i]}`", measure, chart.parameter(i), values[:, i], chart.ends(names[i]), notes.append)
@@ -75,6 +79,7 @@ class Bayes(Estimator):
         return result._replace(status=status, notes=tuple(notes))
 
     def _alone(self, batch: Batch, prior: Prior) -> Estimates:
+        """The estimates for a batch of one study, whose posterior has too many parameters to integrate and is sampled."""
         try:
             found = posterior_of(batch.record, prior, "auto", 2, 1000, int(batch.numbers[0]))
         except JaxhazError as error:
@@ -82,6 +87,10 @@ class Bayes(Estimator):
         return self._summarised(batch, found.chart, found.measure, np.array([CONVERGED]))
 
     def _together(self, batch: Batch, prior: Prior) -> Estimates:
+        """The estimates for a batch whose posteriors are integrated at once, each study being one owner of the lattice.
+
+        A study fails if its posterior is improper or is not integrated to the tolerance.
+        """
         count, record = len(batch.numbers), batch.record
         chart = Chart(record, prior, record.problem.scale)
         f = chart.density(_loglik(batch, None))
@@ -117,7 +126,7 @@ class Bayes(Estimator):
         )
 
     def _halves(self, batch: Batch, prior: Prior) -> Estimates:
-        """An improper posterior may be that of one study alone, such as one with no failure."""
+        """The estimates from each half of a batch, to isolate an improper posterior, as of a study with no failure."""
         return joined(
             [
                 self._together(dataclasses.replace(batch, numbers=each), prior)
@@ -127,12 +136,17 @@ class Bayes(Estimator):
 
 
 def blank(batch: Batch) -> Estimates:
+    """Estimates for a batch in which every study has failed, with NaN for all the numbers."""
     shape = (len(batch.numbers), len(batch.model.domains) + len(batch.targets))
     value, se, *limits = np.full((2 + 2 * len(batch.intervals), *shape), np.nan)
     return Estimates(value, se, np.reshape(limits, (-1, 2, *shape)), np.full(shape[0], FAILED))
 
 
 def _loglik(batch: Batch, around: np.ndarray | None) -> LogDensity:
+    """The log-likelihood of each study in a batch, with the study's number in the batch as the owner.
+
+    `around` holds parameters (points, p) at which any quadrature must be accurate too.
+    """
     refitter, rows = batch.trials.together(batch.drawn, around)
     spec, inputs = by_lane(refitter.solver.spec, refitter.solver.common, rows, np)
     values = solver.own_values(spec, inputs, len(batch.numbers) * 20.0 ** refitter.problem.free.sum())
@@ -145,6 +159,10 @@ def _loglik(batch: Batch, around: np.ndarray | None) -> LogDensity:
 
 
 def _modes(chart: Chart, f: LogDensity, count: int) -> Modes:
+    """The modes of `count` studies' posteriors. Each starts from the truth.
+
+    The first `_PROBED` also start from other points, and all do unless that leaves every study with exactly one mode.
+    """
     starts = starts_for(chart, f, chart.record.problem, 4 * len(chart.places), [chart.record.theta])
 
     def from_rivals(probed: int) -> Modes:

@@ -45,7 +45,7 @@ class Domain:
         return self.low < value < self.high or at_end
 
     def link(self, value: Any, xp: Namespace = np) -> Any:
-        """To the real line: the identity, a log or a logit."""
+        """A value mapped to the real line: by the identity, a log or a logit, for no, one or two finite ends."""
         if self.is_real:
             return value
         above = xp.log(value - self.low) if math.isfinite(self.low) else 0.0

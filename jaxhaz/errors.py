@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-# Each takes some gigabytes.
+# This many replicates, or this many random draws, take some gigabytes.
 MOST_REPLICATES, MOST_DRAWS = 10**8, 10**9
 
 
@@ -98,7 +98,7 @@ def require_count(name: str, value: object, least: int = 1, most: float = math.i
 
 
 def require_replicates(name: str, value: object, least: int = 1) -> int:
-    """As `require_count`, for a number of data sets to refit, or of the units in one."""
+    """Return a number of data sets to refit, or of the units in one, as an int. It may be at most `MOST_REPLICATES`."""
     return require_count(name, value, least, MOST_REPLICATES)
 
 

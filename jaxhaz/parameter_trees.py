@@ -19,7 +19,7 @@ from jaxhaz._numerics.arrays import Array, is_traced
 from jaxhaz.domains import Domain, real
 from jaxhaz.errors import ModelError, briefly, require_count
 
-# The whole search is for arrays of no more entries than this in all, and for no more real numbers than this.
+# A model gets the global search only if it has at most so many entries of arrays, and so many unbounded parameters.
 _FEW_ENTRIES, _FEW_REAL = 8, 12
 
 
@@ -177,7 +177,7 @@ def tree(initial: Any) -> Shaped:
 
 
 def entries_of(domains: Mapping[str, Domain | Shaped]) -> dict[str, Domain]:
-    """A domain for each number."""
+    """The domains by entry: each array or tree is replaced by a domain for each of its numbers, named as in "c[0]"."""
     result = {}
     for name, domain in domains.items():
         if isinstance(domain, Domain):
@@ -201,23 +201,27 @@ def arguments_of(domains: Mapping[str, Domain]) -> dict[str, Domain | Shaped]:
 
 
 def names_in(name: str, domain: Domain | Shaped) -> list[str]:
-    """Those of an argument's numbers."""
+    """The names of an argument's entries: its own for a number, and "c[0]", "c[1]" and so on for an array or a tree."""
     return [name] if isinstance(domain, Domain) else [name + suffix for suffix in domain.suffixes]
 
 
 def initial_values(domains: Mapping[str, Domain]) -> dict[str, float]:
-    """Those of the entries of trees."""
+    """The starting values that were given to `tree`, by the name of each entry."""
     entries = ((name, *domain.entry) for name, domain in domains.items() if domain.entry is not None)
     return {name: float(shaped.initial[i]) for name, shaped, i in entries if shaped.initial is not None}
 
 
 def has_tree(domains: Iterable[Domain]) -> bool:
-    """Whether any is that of an entry of a tree, which brings its own starting value."""
+    """Whether any of the domains belongs to an entry of a tree, which brings its own starting value."""
     return any(domain.entry is not None and domain.entry[0].initial is not None for domain in domains)
 
 
 def packed(domains: Mapping[str, Domain], values: Mapping[str, Any], whole: bool = True) -> dict[str, Any]:
-    """Values by entry as the user's arrays and trees, with any axes of the values first. A part of one stays in entries."""
+    """Values by entry, gathered into the user's arrays and trees. Any axes that the values have come first.
+
+    An array or a tree of which some entries are missing stays as entries. Unless `whole`, a tree's leaves that are not
+    estimated are None.
+    """
     if not any(domain.entry for domain in domains.values()):
         return dict(values)
     result, complete = dict[str, Any](), dict[str, bool]()
@@ -252,7 +256,10 @@ def unpacked(domains: Mapping[str, Domain], values: Mapping[str, Any]) -> dict[s
 
 
 def by_argument(domains: Mapping[str, Domain], vector: Array, whole: bool = True) -> dict[str, Any]:
-    """As `packed`, from all the entries (..., p). Under JAX it takes a step for each array, and not for each entry."""
+    """The user's numbers, arrays and trees by name, from a vector (..., p) of all their entries.
+
+    Unlike `packed`, under JAX it takes a step for each array and not for each entry.
+    """
     result, first = dict[str, Any](), 0
     for name, each in arguments_of(domains).items():
         if isinstance(each, Domain):
@@ -263,7 +270,10 @@ def by_argument(domains: Mapping[str, Domain], vector: Array, whole: bool = True
 
 
 def as_vector(domains: Mapping[str, Domain], values: Mapping[str, Any], xp: Any) -> Array:
-    """The inverse of `by_argument`, for one point. An entry that is named on its own, as "c[0]", goes before its array's."""
+    """The inverse of `by_argument`, for one point.
+
+    An entry that is named on its own, as "c[0]", overrides its array's value.
+    """
     parts = []
     for name, each in arguments_of(domains).items():
         if isinstance(each, Shaped) and name in values:
@@ -305,5 +315,5 @@ class Intervals(dict):
 
 
 def packed_limits(domains: Mapping[str, Domain], limits: dict[str, tuple[float, float]]) -> dict[str, Any]:
-    """As `packed`, for pairs."""
+    """Pairs (lower, upper) by entry, gathered so that an array or a tree has one pair of its own shape."""
     return Intervals(domains, limits) if any(domain.entry for domain in domains.values()) else limits

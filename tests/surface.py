@@ -18,7 +18,7 @@ from jaxhaz.cli.arguments import parser
 from jaxhaz.cli.main import main
 
 # Their docstrings say that these are the engine's and may change.
-ENGINE = {"Model": "trace atom start fixed recipe parts token"}
+ENGINE = {"Model": "trace atom birth start fixed recipe parts token"}
 # Ten lots of six, which differ enough to show a frailty.
 LOT = np.arange(60) // 6
 TIME = np.random.default_rng(0).weibull(2, 60) * np.exp((LOT - 5) / 6)

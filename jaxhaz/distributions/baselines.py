@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._compiler.nodes import at
 from jaxhaz._compiler.programs import program
 from jaxhaz._numerics.adaptive import TOLERANCES, Resolution
 from jaxhaz._numerics.arrays import HUGE
@@ -70,7 +69,7 @@ class FamilyBaselines:
             log_rate, spent = steps({**{key_of(k): v for k, v in own.items()}, TIME.detail: ages}, np, resolve)
             return log_rate, np.where(ages > last, np.inf if self.enough < np.inf else np.nan, spent)
 
-        is_plain = family.closed and not (family.signed or family.atom)
+        is_plain = family.closed and not (family.signed or family.birth.atom)
 
         def curves(units: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if is_plain and 0 < ages.size * steps.width <= _BLOCK and ages.min() > 1 / HUGE and ages.max() < HUGE:
@@ -90,10 +89,8 @@ class FamilyBaselines:
             if family.signed:  # A negative hazard leaves no distribution.
                 spent[np.isnan(log_rate)] = np.nan
             mass: Any = 0.0
-            if family.atom:
-                mass = program(at(family.curves.cumulative, TIME, 0.0))(
-                    inputs(units, ages), np, lambda *_: np.zeros(())
-                )[0]
+            if family.birth.atom:
+                mass = program(family.birth.mass(family.curves))(inputs(units, ages), np, lambda *_: np.zeros(()))[0]
             return log_rate, np.where(born, spent, mass) - mass * self.continuous
 
         return curves

@@ -21,6 +21,7 @@ from jaxhaz._numerics.seeds import Seed, uniform_draws
 from jaxhaz.choices import REPAIRS
 from jaxhaz.distributions import decisions, evaluation, moments, repairs, shapes, systems, tails, transforms
 from jaxhaz.distributions.accuracy import UnconfirmedError, hold, is_holding
+from jaxhaz.distributions.births import birth_of_whole
 from jaxhaz.distributions.competing_hazards import labelled
 from jaxhaz.distributions.endings import SINGLE_FAILURE
 from jaxhaz.distributions.evaluation import NO_SURVIVORS, apply
@@ -288,7 +289,7 @@ class Distribution:
 
     def entropy(self) -> Scalar:
         """Shannon's differential entropy, -E[log f(T)]."""
-        if self._family.atom or (not self._is_traced() and self.quantile(1 - 1e-9) == math.inf):
+        if self._family.birth.atom or (not self._is_traced() and self.quantile(1 - 1e-9) == math.inf):
             raise ModelError(f"Under {self!r} some units fail at once or never, so it has no differential entropy.")
         return self._whole(moments.entropy)[()]
 
@@ -344,8 +345,8 @@ class Distribution:
             raise TypeError("`incidence` cannot be traced")
         first, last = self.quantile([1e-6, 1 - 1e-16])
         t = np.minimum(t, min(last, 1e100))
-        at_once = self.cdf(0.0) if self._family.part(self._cause(label)).atom else 0.0
-        first = self.quantile(self.cdf(0.0) + 1e-6 * self.survival(0.0)) if self._family.atom else first
+        at_once = self._family.part(self._cause(label)).birth.at_zero(self.cdf)
+        first = self.quantile(self.cdf(0.0) + 1e-6 * self.survival(0.0)) if self._family.birth.atom else first
         return at_once + self._each(evaluation.incidence_at, t, np.clip(first, 1e-100, 1e100), self._cause(label))
 
     def without(self, *labels: Any) -> Distribution:
@@ -353,7 +354,7 @@ class Distribution:
         gone = {self._cause(label) for label in labels}
         if not (kept := self._family.ending.without(gone)):
             raise ModelError("With every cause removed no unit would fail. Keep at least one.")
-        own = {name: getattr(self._family, name) for name in ("name", "domains", "structural", "repair", "atom")}
+        own = {name: getattr(self._family, name) for name in ("name", "domains", "structural", "repair", "birth")}
         return dataclasses.replace(self, _family=labelled(kept).changed(**own))
 
     def expected_failures(self, t: ArrayLike, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
@@ -367,18 +368,14 @@ class Distribution:
         _require("t", t, lambda x: (x >= 0) & (x < math.inf), "finite and at least 0")
         if repair not in ("minimal", "renewal"):
             _require("q", np.nan if q is None else q, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-        at_once = self.cumulative_hazard(0.0) if self._family.atom else 0.0
+        at_once = self._family.birth.at_zero(self.cumulative_hazard)
         renewed = repair == "renewal" or (repair != "minimal" and q == 0)
         if repair == "minimal" or not np.any(t) or at_once == math.inf:
-            later = (
-                self.cumulative_hazard(t) - at_once
-                if not self._family.atom or at_once < math.inf
-                else np.zeros(np.shape(t))
-            )
+            later = self.cumulative_hazard(t) - at_once if at_once < math.inf else np.zeros(np.shape(t))
         else:
             self.cumulative_hazard(t)  # It holds the curves to the model's function.
             later = repairs.mean_failures(self._family, self._values, repair, float(q or 0.0), np.asarray(t, float))
-        if not self._family.atom:
+        if at_once == 0:
             return later
         # Each new unit may fail at once, and so may the one that replaces it. A repaired one is past that risk.
         return later + (later + 1) * np.expm1(at_once) if renewed else later - np.expm1(-at_once)
@@ -405,7 +402,7 @@ class Distribution:
     def modes(self) -> np.ndarray:
         """The local maxima of the density, in order. The start of the support is one if the density falls from it."""
         directions, points = self._turns(True, None)
-        first = [self.quantile(0.0)] if self._family.atom or directions[:1] != [1] else []
+        first = [self.quantile(0.0)] if self._family.birth.atom or directions[:1] != [1] else []
         last = [self.quantile(1.0)] if directions[-1:] == [1] else []
         return np.array([*first, *points[np.array(directions[:-1]) > 0], *last])
 
@@ -465,7 +462,7 @@ class Distribution:
     def _system(parts: tuple[Distribution, ...], failures: int, copies: int = 1) -> Distribution:
         """The time by which so many have failed: of the parts, or of the copies of one."""
         family = parts[0]._family.changed(
-            atom=any(part._family.atom for part in parts),
+            birth=birth_of_whole(part._family.birth for part in parts),
             quantile=None,
             support=(),
             shares=(),

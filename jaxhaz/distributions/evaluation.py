@@ -325,7 +325,7 @@ def cumulative_at(source: Evaluator, t: Array, enough: Scalar) -> Array:
     if xp is not np or np.any(t == np.inf):
         end = xp.asarray(np.exp(log_range(xp)))
         value = xp.where((t == np.inf) & ~(end * life.hazard(end) < 1e-12), np.inf, value)
-    start = life.cumulative(xp.zeros(())) if source.family.atom else 0.0
+    start = source.family.birth.at_zero(lambda zero: life.cumulative(xp.full((), zero)))
     return xp.where(t < 0, 0.0, xp.where(t == 0, start, value))
 
 

@@ -26,6 +26,7 @@ from jaxhaz._compiler.nodes import (
 )
 from jaxhaz._compiler.programs import program
 from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz.distributions.births import ALL_ALIVE, Birth
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Renamed
 from jaxhaz.distributions.endings import SINGLE_FAILURE, Ending
@@ -114,7 +115,7 @@ class Family(Portable):
     # These are the model's own.
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
-    atom: bool = False
+    birth: Birth = ALL_ALIVE  # Whether some units fail at exactly 0.
     recording: Recording = CONTINUOUS  # It changes no graph, and so is no part of the key.
     start: StartRule = no_starts
 
@@ -124,7 +125,7 @@ class Family(Portable):
         serials = tuple(tuple(None if node is None else node.serial for node in group) for group in groups)
         parts = tuple((weight.serial, part) for weight, part in self.shares)
         observed = (self.ending, self.repair, self.structural, self.points, self.level)
-        return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.atom, observed
+        return serials, parts, tuple(self.domains.items()), self.plain, self.signed, self.birth, observed
 
     @functools.cached_property
     def _hash(self) -> int:

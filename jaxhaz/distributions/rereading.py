@@ -124,7 +124,7 @@ def reread(family: Family, params: Mapping[str, Any]) -> Family:
         return _LogCurve(family.definition, curve, params).partial([TIME])
 
     log_hazard, (kinks, support) = log_of("hazard"), (family.kinks, family.support)
-    if family.closed or family.atom:
+    if family.closed or family.birth.atom:
         log_cumulative = log_of("cumulative")
         # Inside the support, an infinite log says only that H is too large to be read.
         unread = (log_cumulative == math.inf) & (family.ends[1] > TIME)

@@ -10,7 +10,6 @@ from scipy.stats import rv_continuous
 
 from jaxhaz.distributions import evaluation
 from jaxhaz.distributions.family import Family
-from jaxhaz.errors import ModelError
 
 
 class Lifetime(rv_continuous):
@@ -65,7 +64,6 @@ def _log_cdf_at(source: evaluation.Evaluator, t: np.ndarray) -> np.ndarray:
 
 def frozen(life: Any, family: Family) -> Any:
     """A frozen rv_continuous of the distribution."""
-    if family.atom:
-        raise ModelError(f"{family.name} has a mass at 0, which a continuous SciPy distribution cannot hold.")
+    family.birth.require_no_mass(family.name, "which a continuous SciPy distribution cannot hold.")
     low, high = life.quantile([0.0, 1.0])
     return Lifetime(life, a=low, b=high, name=family.name, shapes="")()

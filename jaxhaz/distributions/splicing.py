@@ -44,7 +44,7 @@ def _graph(family: Family, curve: str) -> Node:
     spent, last = family.curves.cumulative, constant(math.inf)
     if family.closed:  # Some units may never fail.
         last = ops.where(_LAST * at(family.curves.hazard, TIME, _LAST) < 1e-12, at(spent, TIME, _LAST), last)
-    first = ops.where(TIME == 0, at(spent, TIME, 0.0), 0.0) if family.atom else 0.0
+    first = ops.where(TIME == 0, family.birth.mass(family.curves), 0.0)
     return ops.where(inside, at(spent, TIME, ops.where(inside, TIME, 1.0)), ops.where(TIME > 0, last, first))
 
 

@@ -64,11 +64,7 @@ def _on_host(
         spent = apply(family, params, evaluation.cumulative_at, value, np.inf)
         inside &= np.isclose(-np.expm1(-spent), x, rtol=1e-9, atol=0)
     at_rest = (
-        (value == 0)
-        & (x <= 0)
-        & (np.asarray(moves[0]) == 0)
-        & (not family.atom)
-        & (operation is evaluation.cumulative_at)
+        (value == 0) & family.birth.all_alive(x) & (np.asarray(moves[0]) == 0) & (operation is evaluation.cumulative_at)
     )
     return (value, np.where(at_rest, 0.0, tangent)) if np.all(inside | at_rest) else None
 

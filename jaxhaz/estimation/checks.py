@@ -105,7 +105,7 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
         )
         gaps = np.asarray(life.cumulative(t) - area(t - low))
         # Differences from the first time leave out a mass at 0, or a singularity at a threshold.
-        gaps = np.abs(gaps if low == 0 and not family.atom else gaps - gaps[0]) / np.abs(area(t - low)).max()
+        gaps = np.abs(gaps if low == 0 and not family.birth.atom else gaps - gaps[0]) / np.abs(area(t - low)).max()
     if family.quantile is not None:
         p = np.array([1e-3, 0.1, 0.5, 0.9, 0.999])
         ages = source.function(family.quantile, SHARE)(p)

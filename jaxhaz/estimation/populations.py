@@ -253,7 +253,7 @@ class Averaged(Distribution):
 
     def expected_failures(self, t: Any, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
         own = self._source.population
-        if repair is not None or q is not None or not own.family.repair or own.marginal or own.family.atom:
+        if repair is not None or q is not None or not own.family.repair or own.marginal or own.family.birth.atom:
             raise ModelError(
                 "This distribution has `expected_failures` only under its fit's own repairs, with no frailty to average over and no mass at 0. Average it over `predict`."
             )

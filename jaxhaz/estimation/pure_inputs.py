@@ -345,10 +345,10 @@ def _laid_out(
         x[BEGAN] = rows_of(rows.entry, np.arange(len(data)) - rank)
     sizes = tuple(bucket(int((_units(data) if traced else own[0]).max()) + 1) for own in keys)
     known = _has_known_times(data)
-    zeros = (
-        not known or not np.all(outline.lower),
-        ZERO_FAILURES in traits_of(vars(outline if known else data)) or (family.atom and not known),
-    )
+    if known:
+        zeros = (not np.all(outline.lower), ZERO_FAILURES in traits_of(vars(outline)))
+    else:
+        zeros = family.birth.possible_zeros(times=True, failures=ZERO_FAILURES in traits_of(vars(data)))
     depth = int(max(np.bincount(_units(data)).max() - 2, 1)).bit_length() if rows.rank is not None else None
     spec = spec_of(
         family,

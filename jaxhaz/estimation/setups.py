@@ -123,10 +123,7 @@ def _refuse_what_has_no_meaning(model: Model, data: Lifetimes, setup: Setup) -> 
             "`background` has no meaning with right truncation: the chance of being in the data needs the known hazard up to "
             "the limit, and it is known only at the exit."
         )
-    if model.atom and setup.repair not in ("", "renewal"):
-        raise ModelError(
-            f"A mass at 0 has no meaning with repair={setup.repair!r}: only a renewal takes a system back to age 0."
-        )
+    model.birth.require_suits(setup.repair)
     if setup.repair not in REPAIRS[1:] or data.entry is None:
         return
     order, codes = in_unit_order(data)
@@ -134,9 +131,8 @@ def _refuse_what_has_no_meaning(model: Model, data: Lifetimes, setup: Setup) -> 
     if np.any(broken := rows.entry != previous_ends(rows.lower, ranks(rows))):
         problem = f"repair={setup.repair!r} needs each history from age 0 with no gap, since the virtual age rests on every repair."
         raise DataError(problem, int(order[np.argmax(broken)]))
-    if setup.repair == "renewal" and not model.atom and (tied := rows.event & (rows.entry == rows.lower)).any():
-        problem = "a system fails twice at one time, which after a renewal is a life of 0. Merge the two, use another `repair`, or use jh.instantaneous."
-        raise DataError(problem, int(order[np.argmax(tied)]))
+    if setup.repair == "renewal":
+        model.birth.require_possible_renewals(rows.event & (rows.entry == rows.lower), order)
 
 
 def _checked_states(model: Model, data: Lifetimes, repair: str) -> StateSpace:

@@ -256,8 +256,7 @@ def chi_square(record: GraphRecord, edges: Any = None) -> TestResult:
 
 def kind_of_likelihood(record: GraphRecord) -> str:
     """Whether it holds densities, or probabilities where another model's would hold those."""
-    at_zero = record.model.atom and bool(np.any(record.data.upper == 0))
-    return record.family.recording.kind_of_likelihood("point mass" if at_zero else "density")
+    return record.family.recording.kind_of_likelihood(record.model.birth.kind_of_likelihood(record.data))
 
 
 def same_data(first: Lifetimes, second: Lifetimes) -> bool:

@@ -65,8 +65,8 @@ def curves(record: GraphRecord, name: str, thetas: np.ndarray, xs: np.ndarray, t
         }
         if all(np.allclose(found[i, known[i]], alone(i, t[i, known[i]]), _AGREEMENT, 1e-300) for i in tried):
             result[known] = found[known]
-    if name in ("survival", "cdf", "cumulative_hazard") and not record.family.atom:
-        result[t == 0] = name == "survival"
+    if name in ("survival", "cdf", "cumulative_hazard"):
+        result[record.family.birth.all_alive(t)] = name == "survival"
     lacking = np.flatnonzero(np.isnan(result).any(axis=1))
     with progress("predict", len(lacking), "distribution") as bar:
         for i in lacking.tolist():

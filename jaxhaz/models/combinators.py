@@ -14,6 +14,7 @@ from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, constant
 from jaxhaz._compiler.special import log1mexp, log_add_exp, safe_log
 from jaxhaz.distributions import transforms
+from jaxhaz.distributions.births import MASS_AT_ZERO, birth_of_whole
 from jaxhaz.distributions.competing_hazards import OUTLIVED, added, log_sum, together
 from jaxhaz.distributions.curves import TIME, Curves, log_of_small
 from jaxhaz.distributions.definitions import Degenerate, Mixture, Shifted, Tilted, Uniform
@@ -78,17 +79,19 @@ def _apart(models: Sequence[Model], taken: Sequence[str] = ()) -> list[Model]:
 
 
 def joined(parts: Sequence[Model], own: Mapping[str, Domain], join: Callable[[list[Family]], Family]) -> Model:
-    atom = any(part.atom for part in parts)
+    """The unnamed model whose family is `join` of the parts' families. Its parameters are its `own` and all of theirs."""
+    birth = birth_of_whole(part.birth for part in parts)
 
     def trace() -> Family:
         families = [part._now() for part in parts]
-        return join([f.changed(curves=f.curves.within(0.0)) if atom and not f.atom else f for f in families])
+        # Beside a mass at 0, the other parts' curves must take t = 0 too.
+        return join([f if f.birth == birth else f.changed(curves=f.curves.within(0.0)) for f in families])
 
     return Model(
         "",
         {**own, **{name: domain for part in parts for name, domain in part.domains.items()}},
         trace,
-        atom=atom,
+        birth=birth,
         start=lambda time, event: [point for part in parts for point in part.start(time, event)],
         fixed={name: value for part in parts for name, value in part.fixed.items()},
         penalties=tuple(each for part in parts for each in part.penalties),
@@ -202,10 +205,7 @@ def marshall_olkin(model: Model) -> Model:
 @_combinator
 def shifted(model: Model) -> Model:
     """No unit fails before `threshold`, and the model's clock starts there."""
-    if model.atom:
-        raise ModelError(
-            f"{model.name} has a mass at 0, which cannot be moved. Shift the model before adding the mass."
-        )
+    model.birth.require_no_mass(model.name, "which cannot be moved. Shift the model before adding the mass.")
     name = spare_name(model.domains, "threshold")
 
     def trace() -> Family:
@@ -242,7 +242,7 @@ def _uniform() -> Family:
 
 
 _IMMORTAL = Model("immortal", {}, lambda: _never_or_at_once(0.0))
-_DEAD = Model("dead on arrival", {}, lambda: _never_or_at_once(math.inf), atom=True)
+_DEAD = Model("dead on arrival", {}, lambda: _never_or_at_once(math.inf), birth=MASS_AT_ZERO)
 _UNIFORM = Model("uniform", {"width": positive, "onset": nonnegative}, _uniform, fixed={"width": None, "onset": 0.0})
 
 

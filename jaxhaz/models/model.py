@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxhaz._compiler.closures import capturing
 from jaxhaz._numerics.arrays import Scalar, is_traced
+from jaxhaz.distributions.births import ALL_ALIVE, Birth
 from jaxhaz.distributions.distribution import Distribution, require_valid
 from jaxhaz.distributions.family import Family, Portable, StartRule, no_starts, parameter
 from jaxhaz.distributions.forms import FORMS, is_left_to_jax, tracer
@@ -53,7 +54,7 @@ class Model(Portable):
     domains: Mapping[str, Domain]
     trace: Callable[[], Family]
     description: str = ""
-    atom: bool = False  # Some units fail at exactly 0.
+    birth: Birth = ALL_ALIVE  # Whether some units fail at exactly 0.
     start: StartRule = no_starts
     fixed: Mapping[str, float | None] = field(default_factory=dict)  # Never estimated. None: the user must say.
     recipe: Any = None  # JSON from which the model can be rebuilt, if there is any.
@@ -106,6 +107,11 @@ class Model(Portable):
     def discrete(self) -> bool:
         """Whether only the floor of a life is recorded."""
         return self.recording.discrete
+
+    @property
+    def atom(self) -> bool:
+        """Whether some units fail at exactly 0."""
+        return self.birth.atom
 
     @property
     def _arguments(self) -> tuple[str, ...]:
@@ -176,7 +182,7 @@ class Model(Portable):
     def _now(self) -> Family:
         """What the model computes at this moment."""
         family = self.trace().changed(
-            name=self.name, domains=self.domains, atom=self.atom, recording=self.recording, start=self.start
+            name=self.name, domains=self.domains, birth=self.birth, recording=self.recording, start=self.start
         )
         return between_states(family, self.space) if self.space else family
 

@@ -84,7 +84,10 @@ def _scored(intensity: Intensity, family: Family, data: Lifetimes) -> Term:
     one = all(each.term is None for each in latents) and all(len(r.loadings) == len(latents) for r in intensity.outline)
     return Marginal(
         events,
-        one and not (intervals or is_right_truncated(data) or is_panel(data) or family.atom or intensity.has("known")),
+        one
+        and not (
+            intervals or is_right_truncated(data) or is_panel(data) or family.birth.atom or intensity.has("known")
+        ),
     )
 
 

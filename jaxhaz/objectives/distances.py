@@ -12,7 +12,7 @@ from jaxhaz._compiler.smooth import log1mexp_exp
 from jaxhaz._compiler.special import VANISHING, log1mexp
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.curves import TIME, Curves
-from jaxhaz.errors import DataError, ModelError
+from jaxhaz.errors import DataError
 from jaxhaz.objectives.events import spent_by
 from jaxhaz.objectives.ranking import ranking
 from jaxhaz.objectives.rows import Rows
@@ -83,8 +83,7 @@ def _squares(spec: Spec, curves: Curves) -> list[Part]:
 
 def _logs(spec: Spec, curves: Curves) -> list[Part]:
     """When all have failed, the sum is -(A^2 + n) / 2."""
-    if spec.family.atom:
-        raise ModelError(f'{spec.family.name} has a mass at 0, and "anderson_darling" is for continuous distributions.')
+    spec.family.birth.require_no_mass(spec.family.name, 'and "anderson_darling" is for continuous distributions.')
     spent = spent_by(curves, TIME, spec.zero_times)
     log_failing = log1mexp(spent) if (w := _double_log(spent)) is None else -ops.exp(w)
     return [Part(WEIGHT, TARGET * log_failing - (1 - TARGET) * spent)]

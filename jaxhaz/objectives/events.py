@@ -116,7 +116,7 @@ def _log_rate(spec: Spec, hazards: Sequence[Hazard]) -> Node:
         log_rate = ops.where(rate.known > 0, ops.log(curves.hazard + rate.known), log_rate)
     log_rate = rounded_off([log_rate])[0] if spec.creased else log_rate
     later = at(log_rate, TIME, _positive(TIME)) if spec.zero_times or spec.zero_failures else log_rate
-    if spec.family.atom and (spec.zero_failures or rate.start is not None):
+    if spec.family.birth.atom and (spec.zero_failures or rate.start is not None):
         return ops.where(age > 0, later, log1mexp(added([each.mass for each in hazards])))
     return ops.where(TIME > 0, later, _log_limit_at_zero(log_rate)) if spec.zero_failures else later
 

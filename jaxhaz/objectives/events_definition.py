@@ -175,7 +175,7 @@ class PlainEvents:
             rows, first, last = stretches["within"]
             self.sums["within"] = self.sums["within"]._replace(known=known[rows] * (last - first))
         exact, at_once = data.upper == data.lower, every < 0
-        if given.family.atom:
+        if given.family.birth.atom:
             at_once = xp.choose(lambda: xp.rounded(rates[0].ages(every, data.lower)) <= 0)
         kinds = {rate.rate.cause: [k] for k, rate in enumerate(rates)} if labelled else {}
         for cause, own in (kinds | {-1: list(range(len(rates)))}).items():
@@ -205,7 +205,7 @@ class PlainEvents:
         rises = {k: rate.rises([*empty, (nodes, low[own], t)])[-1] for k, rate in enumerate(self.rates)}
         self.sums["density"] = _Sum(nodes, values, None if known is None else known[nodes] * weight)
         self.sums["decay"] = _Sum(nodes, rises, None if known is None else known[nodes] * (t - low[own]))
-        if given.family.atom:
+        if given.family.birth.atom:
             mine = [1.0 * ((low == 0) & (cause[rows] == rate.rate.cause)) for rate in self.rates]
             self.sums["at once"] = _Sum(rows, {k: rate.mass(rows) * mine[k] for k, rate in enumerate(self.rates)})
 

@@ -77,7 +77,7 @@ def _hazard(family: Family, rate: Rate) -> Hazard:
         curves = curves._replace(hazard=curves.hazard * pace, log_hazard=curves.log_hazard + rate.log_pace)
     if rate.log_ratio is not None:
         curves = curves.multiplied(rate.log_ratio)
-    mass = at(curves.cumulative, TIME, 0.0) if family.atom else constant(0.0)
+    mass = family.birth.mass(curves)
     if rate.start is not None:
         age, kinks = rate.age + (TIME - rate.start), tuple(kink - rate.age + rate.start for kink in kinks)
         spent = ops.where(age > 0, at(curves.cumulative, TIME, ops.where(age > 0, age, TOP)), 0.0)

@@ -7,7 +7,6 @@ from jax import lax
 
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.curves import Curves
-from jaxhaz.errors import ModelError
 from jaxhaz.objectives.events import log_chances
 from jaxhaz.objectives.ranking import ranking
 from jaxhaz.objectives.rows import Rows
@@ -28,10 +27,9 @@ def _rows(time: Array, failed: Array, at_risk: Array, xp: Namespace) -> Rows:
 
 
 def _parts(spec: Spec, curves: Curves) -> list[Part]:
-    if spec.family.atom:
-        raise ModelError(
-            f'{spec.family.name} has a mass at 0, and spacings are for continuous distributions. Use method="mle".'
-        )
+    spec.family.birth.require_no_mass(
+        spec.family.name, 'and spacings are for continuous distributions. Use method="mle".'
+    )
     return [Part(WEIGHT, log_chances(spec, curves))]
 
 

@@ -60,12 +60,11 @@ def score_slopes(
 @functools.lru_cache(maxsize=16)
 def _residual_graphs(spec: Spec) -> tuple[Node, Node]:
     def spent(hazards: Sequence[Hazard]) -> Node:
-        curves = total_curves(hazards)
-        rise = spent_by(curves, TIME, not spec.family.atom) - spent_before(spec, curves)
-        if not spec.family.atom or hazards[0].rate.start is None:
-            return rise
-        # A renewed system that fails at once has borne the mass at 0, as a new one has.
-        return rise + ops.where((hazards[0].age > 0) | (FAILED == 0), 0.0, added([each.mass for each in hazards]))
+        curves, first = total_curves(hazards), hazards[0]
+        rise = spent_by(curves, TIME, True) - spent_before(spec, curves)
+        # A row that ends at age 0 has borne any mass there. After a renewal that is so only if it ends in a failure.
+        no_mass = first.age > 0 if first.rate.start is None else (first.age > 0) | (FAILED == 0)
+        return rise + ops.where(no_mass, 0.0, added([each.mass for each in hazards]))
 
     def known_share(hazards: Sequence[Hazard]) -> Node:
         def is_its_cause(hazard: Hazard) -> Any:

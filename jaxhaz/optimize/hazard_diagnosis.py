@@ -108,7 +108,7 @@ class HazardDiagnosis(GraphDiagnosis):
             ]
         parts = [family.changed(curves=family.part(cause).curves) for cause in family.ending.numbers]
         slopes = [sensitivities(part, points, t, problem.scale) for part in parts for points in settings]
-        if family.atom:  # A mass at 0 shows in H alone.
+        if family.birth.atom:  # A mass at 0 shows in H alone.
             slopes += [
                 sensitivities(family, each, t, problem.scale, lambda _, *at: problem.curves(*at)[1])
                 for each in settings
@@ -179,7 +179,7 @@ def inspect_hazard(problem: GraphProblem, theta: np.ndarray) -> tuple[float | No
                 ends = np.abs(at_ends[:-1] - rates[:, 0]) + np.abs(at_ends[1:] - rates[:, -1])
                 allowed = 1e-6 * np.max(cumulative, where=np.isfinite(cumulative), initial=0.0)
                 lifted = abs(cumulative[0]) > max(allowed, 1e4 * abs(at_ends[0]))
-                if lifted and not problem.family.atom and sees_birth:
+                if lifted and not problem.family.birth.atom and sees_birth:
                     return None, 0.0
                 allowed += half[:, 0] * (100 * quadrature.panel_errors(rates) + ends / 20)
                 if np.sum(gap > allowed) > 2:

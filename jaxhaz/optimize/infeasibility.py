@@ -22,14 +22,12 @@ def why_infeasible(problem: GraphProblem, points: np.ndarray) -> JaxhazError:
     """The error to raise when none of the points has a finite likelihood."""
     model = problem.family
     tried = "at the starting point" if len(points) == 1 else "for every parameter value tried"
-    if problem.spec.zero_failures and not model.atom:
-        at_zero = problem.hazards(points, np.zeros(1))
-        if not np.any((at_zero > 0) & (at_zero < np.inf)):
-            return DataError(
-                f"a unit failed at exactly 0, where the density of {model.name} is 0 or infinite. Give the interval in "
-                "which it failed (jh.Lifetimes.intervals), or use jh.instantaneous(model) or jh.early_failures(model).",
-                row_at(problem, 0.0, failed=True),
-            )
+    if problem.spec.zero_failures and not model.birth.allows_failure_at_zero(problem.hazards(points, np.zeros(1))):
+        return DataError(
+            f"a unit failed at exactly 0, where the density of {model.name} is 0 or infinite. Give the interval in "
+            "which it failed (jh.Lifetimes.intervals), or use jh.instantaneous(model) or jh.early_failures(model).",
+            row_at(problem, 0.0, failed=True),
+        )
 
     if model.support and not problem.spec.targets:
         ends = values_of(model.support, dict(zip(model.parameters, points.T, strict=False)), np)

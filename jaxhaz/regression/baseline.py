@@ -103,7 +103,7 @@ class Reporting:
         design, family, times, size = self.design, self.family, self.times, len(self.family.domains)
         origin = np.zeros(design.x.shape[1])
         origin[: len(design.names)] = -design.centre / design.scale
-        if family.atom and design.effects(family, theta, origin)[1] != 0:  # The ratio acts on the mass at 0 too.
+        if family.birth.atom and design.effects(family, theta, origin)[1] != 0:  # The ratio acts on the mass at 0 too.
             return False
         if all(target in ("ph", "aft") for target, _ in design.widths):
             return True

@@ -98,9 +98,8 @@ def with_varying(model: Model, varying: Mapping[str, Sequence[float]], prefix: s
             hazard=rates.hazard
         )
         curves = curves.within(family.support[0], family.support[1], from_zero=True) if family.support else curves
-        if model.atom:  # The spline has no value at 0, and leaves the mass there as it is.
-            spent = at(family.curves.cumulative, TIME, 0.0) + curves.within(0.0).cumulative
-            curves = curves._replace(cumulative=spent, log_cumulative=ops.log(spent))
+        # The spline has no value at 0, and leaves any mass there as it is.
+        curves = model.birth.with_mass(curves, family.curves)
         edges = functools.partial(values_of, (*kinks, *family.support))
         definition = Modulated(family.definition, functools.partial(_log_ratio, varying, prefix), edges)
         return with_curves(family, curves, definition).changed(kinks=kinks)

@@ -82,7 +82,7 @@ class Histories:
         self.source = self.owner = pad(np.repeat(layout.source[closes[places]], self.room), self.size)
         # Only the greatest matters: no history outgrows its stretches. Each data set has ranks of its own.
         self.rank = np.full(self.size, int(np.bincount(path, self.room[self.stretch]).max()))
-        self.zeros = (truth.family.atom, truth.family.atom)
+        self.zeros = truth.family.birth.possible_zeros(times=False, failures=False)
 
     def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
         """For every row of every data set: its lane, path, step and stretch, its three times, and how it ended."""

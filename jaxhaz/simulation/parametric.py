@@ -126,7 +126,7 @@ class Parametric:
         self._only_rescaled = bool(has_no_ratio and not (is_truncated or self._grouped or family.ending.causes))
         suspended_at_zero = any(times is not None and np.any(times == 0) for times in (study.stop, study.follow_up))
         inspected = study.schedule is not None or study.anchor is not None
-        self.zeros = (family.atom or suspended_at_zero or inspected, family.atom)
+        self.zeros = family.birth.possible_zeros(times=suspended_at_zero or inspected, failures=False)
 
     def _set_rows(
         self, truth: Truth, study: Study, source: np.ndarray, owner: np.ndarray, baselines: Any = None

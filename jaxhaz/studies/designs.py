@@ -91,8 +91,8 @@ def designed(truth: Distribution, n: int, censor_random: Distribution | None = N
         raise JaxhazError(
             "`censor_random` cannot be combined with `censor_count`, `removals`, `group_size` or `records`."
         )
-    if plan.records and truth._family.atom:
-        raise JaxhazError(f"{truth.model.name} has a mass at 0, and `records` are for continuous distributions.")
+    if plan.records:
+        truth._family.birth.require_no_mass(truth.model.name, "and `records` are for continuous distributions.")
     if random is not None:
         if not isinstance(random, Distribution):
             raise JaxhazError(

@@ -136,7 +136,7 @@ class Trials:
 
     def _peers(self, objective: GraphProblem) -> tuple[Spec, ...]:
         """The specs of all the study's methods, if one kernel can serve them."""
-        if not self.source.family.closed or self.source.family.atom or self.source.family.ending.causes:
+        if not self.source.family.closed or self.source.family.birth.atom or self.source.family.ending.causes:
             return ()
         try:
             return tuple(

@@ -16,10 +16,6 @@ from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.graph_problem import GraphProblem
 
-# In log-likelihood for each failure: so far under what `check` allows that the rule's derivatives pass too.
-_FINE_ENOUGH = 3e-10
-# A network may have kinks, which no rule resolves that well.
-_FINE_IF_LARGE = 1e-7
 # A search on a rule that is further out than this may have been misled, and is run again.
 _MISLEADING = 1e-4
 
@@ -34,7 +30,7 @@ def sufficient(
 ) -> tuple[Family | None, float]:
     """The first level that is fine enough at theta, if any is, and the error of the objective's own, for each failure."""
     sample = objective.sample.like(objective, theta)
-    allowed = allowed or (_FINE_IF_LARGE if objective.family.is_large else _FINE_ENOUGH)
+    allowed = allowed or objective.effort.rule_error
 
     @functools.cache
     def terms(level: Family) -> np.ndarray:

@@ -31,8 +31,6 @@ _WHILE_STEPPING = 1e-4
 _FIRST_LOOK = 64
 # An end that is this little short of a maximum, in log-likelihood, is taken to it by Newton's method.
 _NEARLY_THERE = 1e-2
-# A large model's Hessian is computed if its parameters times the evaluations of its hazard are fewer than this.
-_MOST_FOR_HESSIAN = 2e7
 
 
 class Training(NamedTuple):
@@ -90,9 +88,8 @@ def _start(objective: GraphProblem, starts: Starts) -> tuple[GraphProblem, np.nd
 def _shortfall(objective: GraphProblem, theta: np.ndarray, resting: bool) -> float:
     """How far a quadratic says that the maximum lies above: infinite if there is none, NaN if that costs too much to say."""
     evaluations = len(objective.data) * differentiable(objective.spec).nodes_per_row(objective.inputs)
-    # A network that is still moving is hardly ever near a regular maximum.
-    moving = not resting and initial_values(objective.family.domains)
-    if objective.family.is_large and (moving or len(theta) * evaluations > _MOST_FOR_HESSIAN):
+    is_moving_network = not resting and bool(initial_values(objective.family.domains))
+    if not objective.effort.affords_hessian(len(theta) * evaluations, is_moving_network):
         return np.nan
     jet = objective.jet(theta)
     gain = float(jet.gradient @ jet.covariance @ jet.gradient / 2)

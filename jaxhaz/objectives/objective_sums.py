@@ -23,7 +23,14 @@ from jaxhaz.objectives.constraints import Barrier, is_constrained
 from jaxhaz.objectives.coordinates import Coordinates, Point, coordinates_for
 from jaxhaz.objectives.distances import TARGET
 from jaxhaz.objectives.grouping import for_one_unit, over_units, shared_out
-from jaxhaz.objectives.reverse_mode import all_chunks, chunks_of, penalty_derivatives, row_derivatives, with_edges_alone
+from jaxhaz.objectives.reverse_mode import (
+    all_chunks,
+    by_row_in_reverse,
+    chunks_of,
+    penalty_derivatives,
+    row_derivatives,
+    with_edges_alone,
+)
 from jaxhaz.objectives.row_graphs import latest_age, parts_of
 from jaxhaz.objectives.row_sums import Sum
 from jaxhaz.objectives.rows import SMALL
@@ -72,27 +79,8 @@ class Sums:
 
     def penalty(self, order: int, point: Point, marks: Columns, xp: Namespace) -> Array:
         """The flat derivatives of minus the penalty."""
-        if order and self.spec.family.is_large:
-            return self._by_lane(
-                point, xp, lambda i, theta: penalty_derivatives(self.spec, order, theta, _of_lane(marks, i))
-            )
         shared = {**self.coordinates.with_coefficients(point), **marks}
         return self._penalty(order, shared, {WEIGHT.detail: np.ones((1, 1))}, len(point.theta), xp)
-
-    def _by_lane(self, point: Point, xp: Namespace, derivatives: Callable[[int, Array], Sequence[Array]]) -> Array:
-        return xp.stack(
-            [self.coordinates.chained(point, i, derivatives(i, theta), xp) for i, theta in enumerate(point.theta)],
-            axis=1,
-        )
-
-    def _in_reverse(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
-        """The sum over the rows of a large family."""
-        inputs = with_edges_alone(inputs)
-        every = np.arange(inputs.rows[WEIGHT.detail].shape[-1])
-        chunks = all_chunks(self.spec, inputs) if xp is np else chunks_of([every], len(every))
-        return self._by_lane(
-            point, xp, lambda i, theta: row_derivatives(self.spec, order, theta, _of_lane(inputs, i), chunks)
-        )
 
     def _sum(self, *parts: Part) -> Sum:
         return Sum(self.spec, self.coordinates, parts, self._latest)
@@ -132,7 +120,7 @@ class Sums:
     def length(self, order: int) -> float:
         """How many steps one evaluation takes. One that mixes rows ends a fused loop, and compiles as slowly as dozens."""
         # Its work is in kernels of its own, so compiling the rest would gain nothing.
-        if self.spec.family.is_large or self.spec.family.is_run_by_jax:
+        if self.spec.family.is_run_by_jax:
             return math.inf
         if not self.spec.term.is_compiled or len(self.rows.plan(order)[1]) > _MOST_OUTPUTS:
             return math.inf
@@ -149,15 +137,20 @@ class Sums:
 
     def total(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
         """The objective's flat derivatives, without the barrier. It leaves the hazard at the nodes with the point."""
+        total = self._unpenalised(order, point, inputs, xp)
+        return total + self.penalty(order, point, inputs.marks, xp) if self.spec.term.penalty else total
+
+    def _unpenalised(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
         shared, lanes, rule = {**point.leaves, **inputs.marks}, len(point.theta), inputs.rule
         edges = None if rule is None or self.spec.shared else rule.edges
-        if self.spec.family.is_large and (order or inputs.rows[WEIGHT.detail].shape[-1] > SMALL):
-            total = self._in_reverse(order, point, inputs, xp)
-        else:
-            total = self.rows(order, shared, inputs.rows, lanes, xp, edges, inputs.filled)
-            if rule is not None and self.nodes is not None and rule.nodes is not None:
-                total = total + node_sum(self.nodes, order, shared, rule, point, xp)
-        return total + self.penalty(order, point, inputs.marks, xp) if self.spec.term.penalty else total
+        total = self.rows(order, shared, inputs.rows, lanes, xp, edges, inputs.filled)
+        if rule is not None and self.nodes is not None and rule.nodes is not None:
+            total = total + node_sum(self.nodes, order, shared, rule, point, xp)
+        return total
+
+    def scores(self, theta: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """The gradient of each row's term in the parameters themselves, shape (rows, p)."""
+        return self.by_row(self.rows, 1, theta[None], inputs)[1:, 0].T
 
     def by_row(self, which: Sum, order: int, thetas: np.ndarray, inputs: Inputs) -> np.ndarray:
         """One of the sums left unsummed, shape (entries, lanes, rows), with derivatives in the parameters themselves."""
@@ -212,7 +205,40 @@ class Sums:
         )[0]
 
 
+class ReverseModeSums(Sums):
+    """The sums of a large model. JAX differentiates them in reverse mode, a lane at a time, in kernels of their own."""
+
+    def _by_lane(self, point: Point, xp: Namespace, derivatives: Callable[[int, Array], Sequence[Array]]) -> Array:
+        """The flat derivatives in the run's coordinates, from derivatives(lane, theta) in the parameters themselves."""
+        lanes = [self.coordinates.chained(point, i, derivatives(i, theta), xp) for i, theta in enumerate(point.theta)]
+        return xp.stack(lanes, axis=1)
+
+    def penalty(self, order: int, point: Point, marks: Columns, xp: Namespace) -> Array:
+        if not order:
+            return super().penalty(order, point, marks, xp)
+        return self._by_lane(
+            point, xp, lambda i, theta: penalty_derivatives(self.spec, order, theta, _of_lane(marks, i))
+        )
+
+    def _unpenalised(self, order: int, point: Point, inputs: Inputs, xp: Namespace) -> Array:
+        count = inputs.rows[WEIGHT.detail].shape[-1]
+        if not order and count <= SMALL:
+            return super()._unpenalised(order, point, inputs, xp)
+        inputs = with_edges_alone(inputs)
+        chunks = all_chunks(self.spec, inputs) if xp is np else chunks_of([np.arange(count)], count)
+        return self._by_lane(
+            point, xp, lambda i, theta: row_derivatives(self.spec, order, theta, _of_lane(inputs, i), chunks)
+        )
+
+    def scores(self, theta: np.ndarray, inputs: Inputs) -> np.ndarray:
+        return np.asarray(by_row_in_reverse(self.spec, False, theta, with_edges_alone(inputs), np.zeros(1)))
+
+    def length(self, order: int) -> float:
+        """Infinite, so that nothing more is compiled: the work is in kernels already."""
+        return math.inf
+
+
 @functools.lru_cache(maxsize=48)
 def sums_of(spec: Spec) -> Sums:
     """The sums of a spec, kept for the next objective like it."""
-    return Sums(spec)
+    return ReverseModeSums(spec) if spec.family.is_large else Sums(spec)

@@ -42,9 +42,7 @@ def laid_out(
 def scores(objective: GraphProblem, rows: Rows, design: Design | None, theta: np.ndarray) -> np.ndarray:
     """Each row's gradient of the log-likelihood, shape (rows, p)."""
     terms, inputs = laid_out(objective, rows, design, objective.edges)
-    if objective.family.is_large:
-        return np.asarray(by_row_in_reverse(terms.spec, False, theta, with_edges_alone(inputs), np.zeros(1)))
-    return terms.by_row(terms.rows, 1, theta[None], inputs)[1:, 0].T
+    return terms.scores(theta, inputs)
 
 
 def score_slopes(

@@ -18,8 +18,6 @@ from jaxhaz.optimize.graph_problem import GraphProblem
 # In log-likelihood, over all the rows: a few times the rounding noise that a maximum may have. To that is added
 # what the two readings may differ by for the size of each term, since one takes its slopes by differences.
 AGREEMENT, _RELATIVE = 3e-5, 1e-8
-# The same for a large model, whose rule is chosen more loosely because a network may have kinks that cannot be found.
-_LARGE = 1e-2
 # mpmath is asked about the units that differ most, up to so many rows: if they need integrals, and if not.
 _MOST_ASKED = (8, 32)
 # The fewest rows that are integrated, each on its own.
@@ -113,7 +111,7 @@ def confirm(
         if not objective.term.is_likelihood or not objective.small:
             whole, value = objective, None
             objective = as_likelihood(whole.sample, theta).like(whole, theta)
-        allowed = max(allowed, _LARGE * objective.family.is_large)
+        allowed = max(allowed, objective.effort.least_tolerance)
         ours = graph_terms(objective, theta)
         read, total = (
             _affordable(objective, ours) if quick or len(objective.term.intensity.all_latents) > 1 else None,

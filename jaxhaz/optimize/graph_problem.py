@@ -34,6 +34,7 @@ from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.rows import SMALL, Rows, columns_of, in_whole_units, range_of, thinned
 from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Inputs, Spec, Term, spec_of
 from jaxhaz.optimize import padding, solver
+from jaxhaz.optimize.effort import effort_for
 from jaxhaz.optimize.panels import PanelRule, Range
 from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.parameter_trees import is_local
@@ -71,6 +72,8 @@ class GraphProblem(Problem):
         The sizes that the data suggest for the model's parameters: their `centre` and their `scale`.
     low, top : float
         The least and greatest of the positive, finite times; `times` holds many between.
+    effort : Effort
+        How much work the fit may do, which is less for a large model.
     room : Room or None
         The shape of a study's kernel. It is compiled anyway, and so may as well serve this problem's runs.
     """
@@ -103,7 +106,7 @@ class GraphProblem(Problem):
         self.is_local = is_local(domain for name, domain in family.domains.items() if name not in fixed)
         rows = term.rows(data)
         self._sample: Any = None
-        self.is_likelihood, self.is_exact = term.is_likelihood, family.closed
+        self.is_likelihood, self.is_exact, self.effort = term.is_likelihood, family.closed, effort_for(family)
         if thin and len(rows.time) > (SMALL if family.level is None else SMALL // 2):
             few, index = self.thinned(SMALL if family.level is None else SMALL // 4)
             self._sample = self.on_rows(few, index)
@@ -331,7 +334,7 @@ class GraphProblem(Problem):
             return [Range(theta, self.low, self.top)]
         params = theta[None, : self.own]
         if self.design is not None and self.spec.varies:
-            few = not (self.small or self.inputs.probes is None or (self.design.names and not self.family.is_large))
+            few = not (self.small or self.inputs.probes is None or self.effort.needs_every_row(self.design))
             moved = self.design.effects(self.family, theta, self.inputs.probes[:, 0].T if few else self.design.x)[0]  # type: ignore[index,arg-type]
             names = self.term.intensity.moved
             params = np.where([name in names for name in self.family.domains], moved, params)

@@ -14,25 +14,22 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Rule
 from jaxhaz.optimize.confirmation import AGREEMENT, confirm
+from jaxhaz.optimize.effort import FEW_POINTS
 from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
-
-# The points of a large model's cloud; and after how many the clock is looked at, where each may take long.
-_FEW_POINTS = 16
 
 
 class GraphStarts(Starts):
-    """The model's own starting points, and a shorter search for a model that is large."""
+    """The model's own starting points, and a search as long as the problem's `effort` allows."""
 
     problem: GraphProblem
 
     def __init__(self, problem: GraphProblem) -> None:
         super().__init__(problem)
-        self._is_large = problem.family.is_large
-        self.further_steps = 0 if self._is_large else self.further_steps
-        self.screened_at_once = _FEW_POINTS if problem.family.is_run_by_jax else None
+        self.further_steps = problem.effort.further_steps(self.further_steps)
+        self.screened_at_once = FEW_POINTS if problem.family.is_run_by_jax else None
 
     def cloud_size(self, dimensions: int | None = None) -> int:
-        return _FEW_POINTS if self._is_large else super().cloud_size(dimensions)
+        return self.problem.effort.cloud_size(super().cloud_size(dimensions))
 
     def suggested(self) -> Sequence[Mapping[str, float]]:
         """The model's rule sees one time for each unit, or a fair sample of very many."""
@@ -47,7 +44,7 @@ class GraphStarts(Starts):
 
     @property
     def unscaled(self) -> np.ndarray:
-        return measurable_steps(self.problem, {} if self._is_large else self.problem.family.domains)
+        return measurable_steps(self.problem, self.problem.effort.measured(self.problem.family.domains))
 
     def curvature(self, theta: np.ndarray) -> np.ndarray:
         """Any penalty is left out, since it may tie parameters together that the data let move far as one."""

@@ -17,7 +17,7 @@ FEW_POINTS = 16
 _MOST_FOR_HESSIAN = 2e7
 
 
-class Effort:
+class FullEffort:
     """The full effort, for a model with few parameters.
 
     Attributes
@@ -53,7 +53,7 @@ class Effort:
         return True
 
 
-class ReducedEffort(Effort):
+class ReducedEffort(FullEffort):
     """The effort for a large model."""
 
     # No rule resolves a network's kinks any better, and the confirmation must allow for such a rule.
@@ -77,6 +77,6 @@ class ReducedEffort(Effort):
         return not is_moving and work <= _MOST_FOR_HESSIAN
 
 
-def effort_for(family: Family) -> Effort:
+def effort_for(family: Family) -> FullEffort:
     """The effort that suits a family's number of parameters."""
-    return ReducedEffort() if family.is_large else Effort()
+    return ReducedEffort() if family.is_large else FullEffort()

@@ -72,7 +72,7 @@ class GraphProblem(Problem):
         The sizes that the data suggest for the model's parameters: their `centre` and their `scale`.
     low, top : float
         The least and greatest of the positive, finite times; `times` holds many between.
-    effort : Effort
+    effort : FullEffort
         How much work the fit may do, which is less for a large model.
     room : Room or None
         The shape of a study's kernel. It is compiled anyway, and so may as well serve this problem's runs.

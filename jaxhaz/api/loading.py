@@ -25,6 +25,7 @@ from jaxhaz.domains import Domain, covariate, interval, magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, briefly, listing, require_choice, warn
 from jaxhaz.estimation.estimating import loglik_at
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.estimation.setups import Setup, domains_of, prepared, structures_of
 from jaxhaz.models import penalised_spline, piecewise_constant, royston_parmar
 from jaxhaz.models.catalogue import find
@@ -257,7 +258,7 @@ def _record(document: Mapping[str, Any], model: Model, structures: tuple, penalt
     model, family, design, term = prepared(given, data, setup, dict(document["fixed"]), like)
     design = None if regression is None and design is None else _design(regression, design)
     answer = _answer(document, data, len(domains_of(model, design)))
-    return GraphRecord(
+    return record_of(
         model,
         family,
         data,

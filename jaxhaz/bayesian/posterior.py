@@ -33,6 +33,7 @@ from jaxhaz.errors import MOST_REPLICATES, JaxhazError, ModelError, require_choi
 from jaxhaz.estimation.estimating import fitted, held_values
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.pure_inputs import can_move
+from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of, weighed
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference import bands, future_failures, uncertainty
@@ -378,7 +379,7 @@ def _question(model: Any, data: Any, event: Any, fixed: Any, options: Mapping[st
             "`posterior` does not choose a penalty's weight. Give the weight, or give a fit that has chosen it."
         )
     nothing = (np.empty(0), np.empty((0, 0)), 0.0, "converged")
-    return GraphRecord(
+    return record_of(
         model,
         family,
         data,

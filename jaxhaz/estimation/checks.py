@@ -15,7 +15,8 @@ from jaxhaz.estimation.differences_check import GRADIENT, HESSIAN, against_diffe
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.rule_choice import finer_level
-from jaxhaz.objectives.fixed_rules import levels_of, takes_panels
+from jaxhaz.estimation.traits import provides
+from jaxhaz.objectives.fixed_rules import falls_back_on_panels, levels_of
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.hazard_diagnosis import inspect_hazard
@@ -74,7 +75,7 @@ def _fixed_rule(record: GraphRecord) -> Finding:
     objective, levels = record.problem, levels_of(record.family, record.term)
     family, latents = objective.family, len(record.term.intensity.all_latents) * record.term.is_approximate
     finest = finer_level(levels, family.level or 0)
-    if panels := takes_panels(family, record.term):
+    if panels := falls_back_on_panels(family, record.term):
         finest = record.family.changed(level=finest.level)
     exact = problem_of(finest, objective.data, objective.fixed, objective.design, record.term).like(
         objective, record.theta
@@ -138,6 +139,23 @@ def _closed_forms(objective: GraphProblem, theta: np.ndarray) -> list[Finding]:
     )
 
 
+def _of_hazard(record: GraphRecord) -> list[Finding]:
+    """The findings on whether the fitted curves are a distribution, and agree with one another."""
+    objective, theta, findings = record.problem, record.theta, []
+    if record.family.closed or record.family.quantile is not None:
+        with np.errstate(all="ignore"):
+            findings += _closed_forms(objective, theta)
+    negative = inspect_hazard(objective, theta)[0]
+    detail = f"from 0 to {objective.top:.6g}" if negative is None else f"h < 0 near t = {negative:.6g}"
+    findings.append(Finding("hazard nonnegative", float(negative is not None), 0.0, detail))
+    if record.family.claims:
+        fault = claim_at(objective, theta)
+        findings.append(
+            Finding("distribution", float(fault is not None), 0.0, fault or "the formula is what it claims")
+        )
+    return findings
+
+
 def check_fit(record: GraphRecord) -> Check:
     """Run every check that applies to the fit."""
     if not record.data.events:
@@ -151,16 +169,6 @@ def check_fit(record: GraphRecord) -> Check:
             findings.append(_fixed_rule(record))
         if not objective.is_exact:
             findings.append(_quadrature(objective, theta))
-        if not record.family.of_lifetimes:
-            return Check((*findings, _function(objective, theta), *derivatives[2:]))
-        if record.family.closed or record.family.quantile is not None:
-            findings += _closed_forms(objective, theta)
-    negative = inspect_hazard(objective, theta)[0]
-    detail = f"from 0 to {objective.top:.6g}" if negative is None else f"h < 0 near t = {negative:.6g}"
-    findings.append(Finding("hazard nonnegative", float(negative is not None), 0.0, detail))
-    if record.family.claims:
-        fault = claim_at(objective, theta)
-        findings.append(
-            Finding("distribution", float(fault is not None), 0.0, fault or "the formula is what it claims")
-        )
+    if provides(record, "distribution"):
+        findings += _of_hazard(record)
     return Check((*findings, _function(objective, theta), *derivatives[2:]))

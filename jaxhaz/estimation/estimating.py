@@ -13,6 +13,7 @@ from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.forms import is_left_to_jax, left_to_jax
 from jaxhaz.errors import ModelError, listing, warn
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.estimation.separation import Formulation, Maximum, Starts, maximum
 from jaxhaz.estimation.setups import Setup, domains_of, with_penalties
 from jaxhaz.estimation.smoothing import chosen_weights, effective_df, first_weights
@@ -60,7 +61,7 @@ def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapp
         f"No unit failed, so the data bound {listing(set(model.domains) - set(fixed))} on one side only. The value shown is "
         "the 63% bound, as if a failure were imminent (Weibayes). Intervals are one-sided bounds, and rest on the fixed values."
     )
-    return GraphRecord(
+    return record_of(
         model,
         family,
         data,
@@ -163,7 +164,7 @@ def fitted(
     errors = found.errors.replace("observed", "penalised") if term.penalty else found.errors
     answer = (found.theta, found.covariance, loglik, found.status, found.message, found.optima, errors)
     setup = Setup(design.formulas if design else {})
-    result = GraphRecord(
+    result = record_of(
         model,
         family,
         data,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,15 +18,13 @@ from jaxhaz.data.units import count_of_lives
 from jaxhaz.distributions import transforms
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.family import Family
-from jaxhaz.distributions.state_lives import Lanes
 from jaxhaz.domains import Domain, magnitudes
-from jaxhaz.errors import DataError, ModelError, listing, unknown, warn
+from jaxhaz.errors import DataError, listing, unknown, warn
 from jaxhaz.estimation.pieces import Pieces, in_order_of_rows, pieces_of
-from jaxhaz.estimation.populations import CovariateMix, Population, averaged, members, mix_of
+from jaxhaz.estimation.populations import CovariateMix, Population, averaged, mix_of
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.setups import Setup, domains_of
-from jaxhaz.estimation.tables_of_rows import design_on
 from jaxhaz.estimation.training import Training
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
@@ -53,7 +51,7 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GraphRecord(Record):
-    """The fit of a formula that is written as a graph: a model of lifetimes, or a `jh.likelihood`."""
+    """The fit of a model of lifetimes. Make one with `record_kinds.record_of`, which knows the kinds that differ from it."""
 
     model: Model
     family: Family  # What the model computed when it was fitted.
@@ -117,11 +115,7 @@ class GraphRecord(Record):
         ) * bool(self.setup.background)
 
     def require_lifetimes(self, purpose: str) -> None:
-        """Refuse a likelihood of the user's own."""
-        if not self.family.of_lifetimes:
-            raise ModelError(
-                f"{purpose} is for a model of lifetimes, and {self.model.name} is a jh.likelihood. Its `derive` takes a function of the dict of parameters."
-            )
+        """Refuse a fit that has no distribution of lifetimes, for the `purpose` that begins the message. This kind has one."""
 
     @property
     def has_frailty(self) -> bool:
@@ -138,10 +132,7 @@ class GraphRecord(Record):
 
     @property
     def simulates(self) -> bool:
-        return (
-            not (self.setup.background or self.family.ending.space)
-            and getattr(self.given_model, "simulate", True) is not None
-        )
+        return not self.setup.background
 
     @property
     def variables(self) -> list[str]:
@@ -250,8 +241,6 @@ class GraphRecord(Record):
         """The design of other rows. What only says how they were observed is taken from another design of them."""
         if self.design is None:
             return None
-        if not self.family.of_lifetimes:
-            return design_on(self.family, data.covariates)
         columns = {name: data.covariates[name] for name in self.variables}
         x = self.design.encode(columns) if columns else np.zeros((len(data), len(self.design.given)))
         for name in filter(is_observational, set(self.design.given) & set(other.given if other else ())):
@@ -356,27 +345,16 @@ class GraphRecord(Record):
         return dict(zip(names, columns, strict=True)), dict(zip(names, tangents, strict=True))
 
     def subject(self, theta: np.ndarray, x: Any = None) -> Any:
-        """What a derived quantity is a function of: the distribution, or for a likelihood of rows the dict of parameters."""
-        if self.family.of_lifetimes:
-            return self.family.seen(self.distribution(theta, x))
-        return super().subject(theta, x)
+        """What a derived quantity is a function of: the distribution of what is observed of a unit."""
+        return self.family.seen(self.distribution(theta, x))
 
     @property
     def can_trace_subjects(self) -> bool:
-        """States are solved for all the points at once on the host, in less time than compiling that would take."""
-        return not (self.needs_population or self.family.ending.space)
+        return not self.needs_population
 
     @property
     def has_whole_steps(self) -> bool:
         return self.family.recording.discrete
-
-    def subjects(self, thetas: np.ndarray, x: Any = None) -> Iterator[Any]:
-        """The `subject` at each point. Distributions of states share their work, which costs far more than building them."""
-        if not self.family.ending.space or self.needs_population or isinstance(x, CovariateMix) or len(thetas) < 2:
-            return (self.subject(theta, x) for theta in thetas)
-        rows = np.tile(self.mix_at(None).x[0] if x is None else x, (len(thetas), 1))
-        lanes = Lanes(members(self.population(thetas, rows, marginal=False)))
-        return (self.subject(theta, x)._sharing(lanes, i) for i, theta in enumerate(thetas))
 
     def _averaged(self, theta: np.ndarray, mix: CovariateMix, marginal: bool) -> Distribution:
         baseline = Distribution(self.model, dict(zip(self.model.domains, theta.tolist(), strict=False)), self.family)

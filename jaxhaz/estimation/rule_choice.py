@@ -10,7 +10,7 @@ import numpy as np
 from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.core.choosing import Estimate, estimate, unconfirmed
 from jaxhaz.distributions.family import Family
-from jaxhaz.objectives.fixed_rules import takes_panels
+from jaxhaz.objectives.fixed_rules import falls_back_on_panels
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import confirm
@@ -48,7 +48,7 @@ def sufficient(
 
 def last_resort(family: Family, term: Term, levels: Sequence[Family]) -> Family:
     """Where no level is fine enough: the family's own adaptive rule, and the finest rules of the likelihood."""
-    if not takes_panels(family, term):
+    if not falls_back_on_panels(family, term):
         return levels[-2]
     return family.changed(level=len(levels) - 2) if term.is_approximate else family
 

@@ -15,6 +15,7 @@ from jaxhaz.data.weights import is_sampled
 from jaxhaz.errors import DataError, JaxhazError, ModelError
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.record_kinds import RowRecord, StateRecord
 
 
 class Trait(NamedTuple):
@@ -38,12 +39,12 @@ def _has_changing_covariates(record: GraphRecord) -> bool:
 
 
 TRAITS = {
-    "likelihood": Trait("a jh.likelihood", lambda fit: not fit.family.of_lifetimes, ModelError),
+    "likelihood": Trait("a jh.likelihood", lambda fit: isinstance(fit, RowRecord), ModelError),
     "visits": Trait("states that are seen at visits", lambda fit: is_panel(fit.data)),
-    "states": Trait("several states", lambda fit: fit.family.ending.space, ModelError),
+    "states": Trait("several states", lambda fit: isinstance(fit, StateRecord), ModelError),
     "repairs": Trait("repairs", lambda fit: fit.family.repair),
     "causes": Trait(
-        "labelled causes", lambda fit: fit.family.ending.causes and not fit.family.ending.space, ModelError
+        "labelled causes", lambda fit: fit.family.ending.causes and not isinstance(fit, StateRecord), ModelError
     ),
     "discrete": Trait("discrete lives", lambda fit: fit.data._in_periods),
     "entry": Trait("late entry", _enters_late),

@@ -32,6 +32,7 @@ from jaxhaz.errors import JaxhazError, JaxhazWarning, ModelError, require_level,
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.estimation.traits import of_formula
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
@@ -125,7 +126,7 @@ def record_at(life: Distribution, held: Mapping[str, float]) -> GraphRecord:
     times = parent.quantile((np.arange(16) + 0.5) / 16 * parent.cdf(np.inf))
     data = Lifetimes(times, cause=life._family.ending.typical_labels(len(times)))
     answer = (theta, np.zeros((len(theta),) * 2), 0.0, "converged")
-    return GraphRecord(life.model, life._family, data, held, None, "mle", *answer, term=composed(life._family, data))  # type: ignore[arg-type]
+    return record_of(life.model, life._family, data, held, None, "mle", *answer, term=composed(life._family, data))  # type: ignore[arg-type]
 
 
 class Quantity:

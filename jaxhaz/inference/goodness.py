@@ -25,8 +25,14 @@ from jaxhaz.inference.edf_statistics import edf_statistics, grouped_statistics
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import exposures
 from jaxhaz.regression.design import Design
-from jaxhaz.simulation.own_draws import simulated_like
-from jaxhaz.simulation.replicating import NO_NEW_LIVES, parametric_of, refitter_of, require_maximum, starts_of
+from jaxhaz.simulation.replicating import (
+    NO_NEW_LIVES,
+    parametric_of,
+    refitter_of,
+    require_maximum,
+    samplers_under,
+    starts_of,
+)
 
 EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
 # The usual floor on a cell's expected count, below which Pearson's statistic is not chi-square.
@@ -342,9 +348,7 @@ def likelihood_ratio(
         raise JaxhazError(f"{NO_NEW_LIVES} Leave out `bootstrap`.")
     if full.design and not np.array_equal(full.data.lower, null.data.lower):
         raise DataError("A bootstrap of the test needs the two fits to have the same rows, in the same order.")
-    sampler = parametric_of(null, seed, also=full.design)[0]
-    for record in (full, null):
-        sampler = sampler if null.family.of_lifetimes else simulated_like(null, seed, record.family)
+    for record, sampler in zip((full, null), samplers_under(null, full, seed), strict=True):
         refitter = refitter_of(record, sampler, executor=executor, label="likelihood ratio")
         # Under the null the larger model has no one basin to start in, so it gets fresh starts as well.
         refits = refitter.run(

@@ -28,15 +28,16 @@ def latent_nodes(family: Family, count: int) -> int:
     return _OVER_LATENTS[count][_DEFAULT - 1 if family.level is None else family.level]
 
 
-def takes_panels(family: Family, term: Term) -> bool:
-    """Whether adaptive panels can stand in for a fixed rule. They may take too long, or have no times to follow."""
-    return family.of_lifetimes and term.is_compiled and not family.is_large
+def falls_back_on_panels(family: Family, term: Term) -> bool:
+    """Whether adaptive panels can stand in for a fixed rule. For a large model they would take too long."""
+    return term.takes_panels and not family.is_large
 
 
 def _suits(family: Family, term: Term) -> bool:
+    """Whether the hazard's integrals get a fixed rule: if panels are of no use, or if rows differ in a smooth integrand."""
     moved = {key_of(name) for name in term.intensity.moved}
     rates: Sequence[Node] = [integral.args[1] for integral in family.integrals]
-    if not (family.of_lifetimes and term.is_compiled):  # Such a term has no place for panels.
+    if not term.takes_panels:
         return bool(rates)
     return (
         any(rate.leaves & moved for rate in rates)

@@ -35,7 +35,9 @@ def _size_of_parts(term: Node) -> Node:
 
 @dataclass(frozen=True)
 class OwnRows(Term):
-    """Its family holds the row's log-likelihood in place of a log hazard."""
+    """The term of a `jh.likelihood`, whose family holds a row's log-likelihood in place of a log hazard."""
+
+    takes_panels = False  # A table has no times along which to lay them.
 
     def parts(self, spec: Spec) -> list[Part]:
         term = spec.family.curves.log_hazard

@@ -101,7 +101,7 @@ class Penalised(Term):
 
     name, title, intensity, terms, redrawn = map(_inner, ("name", "title", "intensity", "terms", "redrawn"))  # type: ignore[assignment]
     is_likelihood, is_approximate, is_costly = map(_inner, ("is_likelihood", "is_approximate", "is_costly"))
-    is_compiled, has_memory = map(_inner, ("is_compiled", "has_memory"))  # type: ignore[assignment]
+    is_compiled, has_memory, takes_panels = map(_inner, ("is_compiled", "has_memory", "takes_panels"))  # type: ignore[assignment]
 
     @property
     def unpenalised(self) -> Term:

@@ -68,6 +68,11 @@ class Term:
         return self.intensity.has_memory
 
     @property
+    def takes_panels(self) -> bool:
+        """Whether the hazard's integrals can be taken on adaptive panels. If not, each needs a fixed rule in the graph."""
+        return self.is_compiled
+
+    @property
     def unpenalised(self) -> Term:
         return self
 

@@ -83,7 +83,7 @@ def row_terms(spec: Spec, theta: Array, inputs: Inputs, least_level: int = 0) ->
     if is_traced(theta, inputs):
         return _traced_terms(tuple(levels[:2]), theta, inputs)
     attempts = [(levels[i : i + 2], _EAGER_GAP) for i in range(len(levels) - 2)] + [(levels[-2:], _TRACED_GAP)]
-    attempts += [([spec], 0.0)] * (len(levels) > 1 and not spec.term.is_approximate and spec.family.of_lifetimes)
+    attempts += [([spec], 0.0)] * (len(levels) > 1 and not spec.term.is_approximate and spec.term.takes_panels)
     with np.errstate(all="ignore"):
         for own, gap in attempts:
             for tolerance in TOLERANCES[: 1 if own[0].family.closed else None]:

@@ -14,6 +14,7 @@ from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import counts_below, grid, one
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.traits import provides
 from jaxhaz.report import event_plots, fit_diagnostics
 from jaxhaz.report.plots import Level, Plotter
 from jaxhaz.report.probability_paper import straightest
@@ -54,7 +55,7 @@ def plot(
     """One kind of plot on `ax`, or those of an `overview` on several axes."""
     if kind is not None:
         require_choice("kind of plot", kind, (*KINDS, *DIAGNOSTICS))
-    if kind is None and not record.family.of_lifetimes:
+    if kind is None and not provides(record, "distribution"):
         axes = grid(ax, 1, 2, (5, 3.5))
         for name, each in zip(("profile", "influence"), axes[0], strict=True):
             plot(record, overview, name, each, by, **options)

@@ -19,6 +19,7 @@ from jaxhaz.data.units import tidied
 from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, SimulationError, require_choice, require_level
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.traits import provides
 from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
@@ -86,7 +87,7 @@ class Plotter:
             )
         self.life = record.subject(record.theta, rows[0])
         self.fitted, self.seen = (FIT, DATA) if group is None else (colour(group.number),) * 2
-        seen = self.comparable and self.data.events and record.family.of_lifetimes and not is_recurrent(self.data)
+        seen = self.comparable and self.data.events and provides(record, "distribution") and not is_recurrent(self.data)
         self.steps = nonparametric.best_estimate(self.data) if seen else None
         data = replaced(tidied(record.data, sort=False)[0], id=None)
         times, failed = typical_times(data)

@@ -19,6 +19,7 @@ from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.estimating import fitted
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.arrangement import coded
 from jaxhaz.objectives.composition import composed
@@ -78,7 +79,7 @@ def fit_many(
     searched = run_tasks(functools.partial(_alone, model, family, fixed), left, executor, "fit_many")
     answers |= {i: answer for (i, _), answer in zip(left, searched, strict=True)}
     return [
-        GraphRecord(model, family, data, fixed, None, "mle", *answers[i]).changed(term=composed(family, data))
+        record_of(model, family, data, fixed, None, "mle", *answers[i]).changed(term=composed(family, data))
         for i, data in enumerate(datasets)
     ]
 

@@ -9,20 +9,12 @@ import numpy as np
 
 from jaxhaz.data.lifetimes import Lifetimes, counts_units, is_recurrent, replaced
 from jaxhaz.data.periods import as_recorded
-from jaxhaz.data.units import unit_index, unit_of_rows
+from jaxhaz.data.units import unit_of_rows
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.simulation.own_draws import simulated_like
+from jaxhaz.estimation.record_kinds import RowRecord
+from jaxhaz.simulation.own_draws import new_table
 from jaxhaz.simulation.replicating import parametric_of
 from jaxhaz.simulation.samplers import lifetimes_of
-
-
-def _new_table(record: GraphRecord, seed: int) -> dict[str, np.ndarray]:
-    """The table of a `jh.likelihood`, with the columns that its `simulate` draws. A counted row is drawn that many times."""
-    units, sampler = unit_index(record.data, "`simulate`"), simulated_like(record, seed)
-    table = {name: column[units] for name, column in record.data.covariates.items()}
-    if (counts := record.given_model.weight) is not None:  # type: ignore[attr-defined]
-        table[counts] = np.ones(len(units), int)
-    return table | {name: column[0, : len(units)] for name, column in sampler.columns(np.zeros(1, int)).items()}
 
 
 def _ids(given: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -32,8 +24,8 @@ def _ids(given: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 def new_data(record: GraphRecord, seed: int) -> Lifetimes | dict[str, Any]:
     """The fit's study rerun once under the fitted model, with the units in their own order."""
-    if not record.family.of_lifetimes:
-        return _new_table(record, seed)
+    if isinstance(record, RowRecord):
+        return new_table(record, seed)
     data, unit = record.data, unit_of_rows(record.data)
     # Where a group ends at its first failure, its units are alike and are drawn together, so they cannot keep their rows.
     in_groups = data.plan is not None and data.plan.group_size > 1

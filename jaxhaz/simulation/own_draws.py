@@ -12,7 +12,7 @@ from jaxhaz._numerics.batching import bucket, pad
 from jaxhaz.data.units import unit_index
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import ModelError, listing
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.record_kinds import RowRecord
 from jaxhaz.models.own_likelihood import Likelihood, RowDraws
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.regression.design import Design
@@ -55,16 +55,26 @@ class SimulatedRows:
         )
 
 
-def simulated_like(record: GraphRecord, seed: int, also: Family | None = None) -> SimulatedRows:
-    """Those of a fit's parametric bootstrap, in which a row that is counted several times is drawn that often.
+def _table_of(record: RowRecord, units: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: column[units] for name, column in record.data.covariates.items()}
+
+
+def simulated_like(record: RowRecord, seed: int, also: Family | None = None) -> SimulatedRows:
+    """The sampler of a fit's parametric bootstrap, in which a row that is counted several times is drawn that often.
 
     The columns are those that the fit reads, or else those that the family `also` does.
     """
-    model = record.given_model
-    assert isinstance(model, Likelihood)
-    units = unit_index(record.data, "The parametric bootstrap")
-    table = {name: column[units] for name, column in record.data.covariates.items()}
-    return SimulatedRows(model, record.theta, (also or record.family).definition.columns, table, len(units), seed)  # type: ignore[attr-defined]
+    units, read = unit_index(record.data, "The parametric bootstrap"), (also or record.family).definition.columns  # type: ignore[attr-defined]
+    return SimulatedRows(record.given_model, record.theta, read, _table_of(record, units), len(units), seed)
+
+
+def new_table(record: RowRecord, seed: int) -> dict[str, np.ndarray]:
+    """The fit's table, with the columns that its `simulate` draws made anew. A counted row is drawn that many times."""
+    units, sampler = unit_index(record.data, "`simulate`"), simulated_like(record, seed)
+    table = _table_of(record, units)
+    if (counts := record.given_model.weight) is not None:
+        table[counts] = np.ones(len(units), int)
+    return table | {name: column[0, : len(units)] for name, column in sampler.columns(np.zeros(1, int)).items()}
 
 
 def design_of_lane(design: Any, rows: Rows, lane: int) -> Design | None:

@@ -15,6 +15,7 @@ from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.errors import DataError, JaxhazError, ModelError, warn
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.record_kinds import RowRecord
 from jaxhaz.estimation.traits import of_formula
 from jaxhaz.objectives.arrangement import by_group
 from jaxhaz.regression.design import Design
@@ -92,7 +93,7 @@ def parametric_of(
     Units that differ in the covariates or the groups of `also` are kept apart too, and so are rows that differ in
     `apart`. Others that are alike may be drawn as one counted row. A known hazard is constant along a row.
     """
-    if not record.family.of_lifetimes:
+    if isinstance(record, RowRecord):
         if censoring != "auto":
             raise JaxhazError("`censoring` has no meaning for a jh.likelihood, whose `simulate` draws each row whole.")
         return simulated_like(record, seed), "new rows from the likelihood's `simulate`"
@@ -128,6 +129,14 @@ def parametric_of(
         layout = Layout(source[rows], source[owners], keys[source[rows]], groups[source[owners]])
         sampler = Parametric(truth, study, seed, layout, counted=counts_units(data))
     return sampler, words + new_frailties + ", new causes" * bool(record.family.ending.causes)
+
+
+def samplers_under(null: GraphRecord, full: GraphRecord, seed: int) -> tuple[Sampler, Sampler]:
+    """The samplers for refitting a `full` model and its `null`. Both draw the same data sets, from the null's fit."""
+    if isinstance(null, RowRecord):  # The two functions may read different columns.
+        return simulated_like(null, seed, full.family), simulated_like(null, seed)
+    sampler = parametric_of(null, seed, also=full.design)[0]
+    return sampler, sampler
 
 
 def refitter_of(record: GraphRecord, sampler: Sampler, **options: Any) -> GraphRefitter:

@@ -19,6 +19,7 @@ from jaxhaz.core.runs import Settings
 from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, briefly, listing
 from jaxhaz.estimation.graph_record import GraphRecord, anchored
+from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.likelihood_ratios import limits_of_many
@@ -75,7 +76,7 @@ class Batch:
         theta = np.array([fixed.get(name, value) for name, value in zip(own.names, source.truth, strict=True)])
         answer = (theta, np.empty(0), 0.0, "converged")
         return anchored(
-            GraphRecord(self.model, source.family, own.given, fixed, own.design, "mle", *answer, term=own.term),
+            record_of(self.model, source.family, own.given, fixed, own.design, "mle", *answer, term=own.term),
             theta,
             own,
         )

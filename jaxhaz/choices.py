@@ -3,3 +3,5 @@
 METHOD_NAMES = ("mle", "least_squares", "spacing", "weighted_least_squares", "cramer_von_mises", "anderson_darling")
 FRAILTY_FAMILIES = ("gamma", "lognormal")
 REPAIRS = ("minimal", "renewal", "kijima1", "kijima2")
+LIMITS = ("auto", "rstar", "profile", "wald")
+SIDES = ("both", "lower", "upper")

@@ -47,12 +47,18 @@ class JaxhazWarning(UserWarning):
     """A result was returned, but it needs reading with care."""
 
 
+_WRAPPERS = ("contextlib", "functools", "numpy._core._ufunc_config")
+
+
 def warn(message: str) -> None:
     """Issue a `JaxhazWarning` that points at the first caller outside the package."""
     import inspect
 
     package, level, frame = os.path.dirname(__file__) + os.sep, 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    # A decorator of NumPy's or of contextlib's may stand between two of the package's frames.
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") in _WRAPPERS
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxhazWarning, stacklevel=level)
 

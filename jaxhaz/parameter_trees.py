@@ -302,18 +302,7 @@ def is_local(domains: Iterable[Domain]) -> bool:
     return many or any(shaped.initial is not None for shaped in entries)
 
 
-class Intervals(dict):
-    """Limits by name. Those of an array or a tree are two of its shape, and an entry such as "c[0]" can be asked for too."""
-
-    def __init__(self, domains: Mapping[str, Domain], limits: Mapping[str, tuple[float, float]]) -> None:
-        low, high = (packed(domains, {name: pair[side] for name, pair in limits.items()}) for side in (0, 1))
-        super().__init__({name: (low[name], high[name]) for name in low})
-        self.entries = dict(limits)
-
-    def __missing__(self, name: str) -> tuple[float, float]:
-        return self.entries[name]
-
-
-def packed_limits(domains: Mapping[str, Domain], limits: dict[str, tuple[float, float]]) -> dict[str, Any]:
+def packed_limits(domains: Mapping[str, Domain], limits: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
     """Pairs (lower, upper) by entry, gathered so that an array or a tree has one pair of its own shape."""
-    return Intervals(domains, limits) if any(domain.entry for domain in domains.values()) else limits
+    low, high = (packed(domains, {name: pair[side] for name, pair in limits.items()}) for side in (0, 1))
+    return {name: (low[name], high[name]) for name in low}

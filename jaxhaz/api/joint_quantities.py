@@ -10,12 +10,31 @@ import numpy as np
 from jaxhaz._numerics.progress_bars import progress
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.api.result import Fit
+from jaxhaz.choices import LIMITS
 from jaxhaz.distributions.accuracy import unheld
 from jaxhaz.distributions.discrete_lives import unrounded
-from jaxhaz.errors import JaxhazError, require_choice, require_level, warn
+from jaxhaz.domains import Domain
+from jaxhaz.errors import JaxhazError, require_choice, warn
+from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.derived import SCALES, Derived, OfParameters, Quantity, domain_of_scale, explain_nan
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import percentile
+from jaxhaz.inference.sides import Bound, range_of
+from jaxhaz.inference.uncertainty import named_methods
+
+
+def _joined_limits(centre: np.ndarray, found: Sequence[Derived], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The limits (2, entries) whose distances from the centre are the root sums of squares of those that were `found`.
+
+    Distances are on the link of each entry's range, from `low` to `high`, so the limits stay inside it.
+    """
+    each = np.reshape([[one.lower, one.upper] for one in found], (len(found), 2, -1))
+    limits = np.empty(each.shape[1:])
+    with np.errstate(all="ignore"):
+        for i, domain in enumerate(map(Domain, low.tolist(), high.tolist())):
+            gaps = np.where(each[..., i] == centre[i], 0.0, domain.link(each[..., i]) - domain.link(centre[i]))
+            limits[:, i] = domain.unlink(domain.link(centre[i]) + [-1, 1] * np.linalg.norm(gaps, axis=0))
+    return each[0] if len(found) == 1 else limits
 
 
 def derive(
@@ -23,13 +42,17 @@ def derive(
     *fits: Fit,
     level: float = 0.95,
     scale: str = "identity",
-    method: str = "delta",
+    method: str = "auto",
+    side: str = "both",
     at: Sequence[Any] | None = None,
     replicates: int = 1000,
     seed: Seed = None,
     executor: Any = None,
 ) -> Derived:
-    """A function of several independent fits' distributions, with an interval by "delta" or by "bootstrap" percentiles.
+    """A function of several independent fits' distributions, with its limits.
+
+    The `method` is one of `Fit.ci`'s, or "bootstrap" for percentiles. By "auto", "rstar" and "profile", each fit gives its own
+    limits with the others at their estimates, and their distances from the estimate add in squares (Zou and Donner's MOVER).
 
     A fit that is given twice is one estimate, as for two like parts of a system. `at` is a list with a row of covariates, or None,
     for each fit. The rest is as in `Fit.derive` and `Fit.bootstrap`.
@@ -41,9 +64,10 @@ def derive(
     >>> round(jh.derive(jh.stress_strength, stress, strength, scale="logit").estimate, 6)
     0.75
     """
-    require_level(level)
+    bound = Bound(side, level)
+    level = bound.central
     require_choice("scale", scale, SCALES)
-    require_choice("method", method, ("delta", "bootstrap"))
+    require_choice("method", method, (*LIMITS, "delta", "bootstrap"))
     if not callable(function) or not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise JaxhazError(
             "jh.derive takes a function and then one or more fits, as in jh.derive(jh.stress_strength, fit_a, fit_b)."
@@ -70,17 +94,24 @@ def derive(
         return OfParameters(fit._record, lambda theta: value({fit: theta}, smooth), rows[fits.index(fit)][0])
 
     whole = of_one(fits[0], False)
-    if method == "delta":
+    if method != "bootstrap":
         quantities = [of_one(fit, True) for fit in distinct]
         centre = quantities[0].centre
         domain = domain_of_scale(scale, centre)
         errors = np.array(
             [each.errors(each.record.theta[None], each.record.covariance[None])[0] for each in quantities]
         )
-        for each in np.array(quantities)[np.isnan(errors).any(axis=1)][:1]:
-            explain_nan(each.record)
         error = np.linalg.norm(errors, axis=0)
-        return whole.from_smooth(whole.result(centre, error, wald_limits(domain, centre, error, level), level, "delta"))
+        if method in ("delta", "wald"):
+            for each in np.array(quantities)[np.isnan(errors).any(axis=1)][:1]:
+                explain_nan(each.record)
+            limits = wald_limits(domain, centre, error, level)
+        else:
+            found = [uncertainty_of(each.record, method).quantity_interval(each, level, scale) for each in quantities]
+            edges = np.array([range_of(each, scale) for each in quantities])
+            limits = _joined_limits(centre, found, edges[:, 0].min(axis=0), edges[:, 1].max(axis=0))
+            method = named_methods([each.method for each in found])
+        return bound.of(whole.from_smooth(whole.result(centre, error, limits, level, method)), whole, scale)
     seeds = np.random.SeedSequence(checked_seed(seed)).generate_state(len(distinct)).tolist()
     refits = [
         fit.bootstrap(replicates, seed=own, executor=executor)._refits for fit, own in zip(distinct, seeds, strict=True)
@@ -94,6 +125,7 @@ def derive(
             bar.update()
     if np.isnan(values).any():
         warn("The function is NaN for some replicates, and so is its interval.")
-    return whole.result(
-        whole.centre, np.std(values, axis=0, ddof=1), percentile(np.array(values), level), level, "percentile"
+    limits = percentile(np.array(values), level)
+    return bound.of(
+        whole.result(whole.centre, np.std(values, axis=0, ddof=1), limits, level, "percentile"), whole, scale
     )

@@ -43,7 +43,7 @@ from jaxhaz.inference.influence import influence
 from jaxhaz.inference.predictions import Predictions
 from jaxhaz.inference.prevalence import Prevalence, prevalence
 from jaxhaz.models.model import Model
-from jaxhaz.report.summaries import B_LIVES, b_lives, summary
+from jaxhaz.report.summaries import B_LIVES, Asked, b_lives, summary
 from jaxhaz.simulation.new_data import new_data
 from jaxhaz.simulation.replicating import require_maximum, shortfall
 
@@ -276,31 +276,43 @@ class Fit(Tabular):
         level: float = 0.95,
         *,
         ratio: bool = False,
-        method: str = "delta",
+        method: str = "auto",
+        side: str = "both",
     ) -> derived.Derived:
         """function(standardized(at)) - function(standardized(versus)), or their `ratio`, with an interval as in `derive`."""
-        return uncertainty.contrast(uncertainty_of(self._record, method), function, at, versus, level, ratio)
+        return uncertainty.contrast(uncertainty_of(self._record, method, side), function, at, versus, level, ratio)
 
     @_statistic
-    def acceleration_factor(self, at: Any, versus: Any, level: float = 0.95, *, percent: float = 50) -> derived.Derived:
+    def acceleration_factor(
+        self,
+        at: Any,
+        versus: Any,
+        level: float = 0.95,
+        *,
+        percent: float = 50,
+        method: str = "auto",
+        side: str = "both",
+    ) -> derived.Derived:
         """How many times faster units fail `at` a stress than `versus` use conditions: the ratio of their B-lives."""
-        return self.contrast(lambda life: life.b_life(percent), versus, at, level, ratio=True)
+        return self.contrast(lambda life: life.b_life(percent), versus, at, level, ratio=True, method=method, side=side)
 
     @_statistic
     def b_lives(
-        self, percent: Any = B_LIVES, level: float = 0.95, *, at: Any = None, method: str = "delta"
+        self, percent: Any = B_LIVES, level: float = 0.95, *, at: Any = None, method: str = "auto", side: str = "both"
     ) -> derived.Derived:
         """The times by which so many per cent have failed, with intervals as in `derive`, for each row of covariates `at`."""
-        return b_lives(self._record, percent, level, at, method)
+        return b_lives(self._record, percent, level, at, method, side)
 
     @_statistic
-    def expected_failures(self, t: Any, level: float = 0.95, *, at: Any = None) -> derived.Derived:
+    def expected_failures(
+        self, t: Any, level: float = 0.95, *, at: Any = None, method: str = "auto", side: str = "both"
+    ) -> derived.Derived:
         """For recurrent data: the mean number of failures of a system by the ages t, with its interval."""
         if not self._record.family.repair:
             raise JaxhazError(
                 "`expected_failures` is for a fit to recurrent data. For units that fail once, use `forecast`."
             )
-        return self.derive(lambda life: life.expected_failures(t), level, scale="log", at=at)
+        return self.derive(lambda life: life.expected_failures(t), level, scale="log", at=at, method=method, side=side)
 
     @_statistic
     def forecast(
@@ -320,17 +332,18 @@ class Fit(Tabular):
         return contrasts.proportional_hazards(self._record, term)
 
     @_statistic
-    def ci(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
-        """Intervals by name: "wald" (symmetric in the log or logit) or "profile" (likelihood ratio). With no failure, bounds."""
-        return uncertainty.ci(self._parameter_uncertainty(method), level)
+    def ci(self, level: float = 0.95, method: str = "auto", *, side: str = "both") -> uncertainty.Intervals:
+        """The lower and upper limits by name, in a dict whose `method` says what gave them. With no failure, bounds.
 
-    def _parameter_uncertainty(self, method: str) -> uncertainty.Uncertainty:
-        """The source of the parameters' own intervals, for which the delta method goes by the name "wald" alone."""
-        require_choice("method", method, ("wald", "profile"))
-        return uncertainty_of(self._held, method)
-
-    def _limits(self, level: float, method: str) -> dict[str, tuple[float, float]]:
-        return uncertainty.limits_by_entry(self._parameter_uncertainty(method), level)
+        Parameters
+        ----------
+        method : "auto", "rstar", "profile" or "wald"
+            "rstar" corrects the likelihood ratio for a small sample, "profile" takes it as it is, and "wald" is symmetric
+            in the log or logit. "auto" gives r*, or Wald's where those agree, or the profile's where r* has no meaning.
+        side : "both", "lower" or "upper"
+            A one-sided bound holds with the whole of the `level`, and the other limit is the edge of the range.
+        """
+        return uncertainty.ci(uncertainty_of(self._held, method, side), level)
 
     def _terms_of(self, target: str) -> dict[str, str]:
         """The coefficients of "ph" or of "aft", each with the name of its ratio. It warns of any that is not such a ratio."""
@@ -348,20 +361,23 @@ class Fit(Tabular):
             if name.startswith(f"{owner}:")
         }
 
-    def _ratios(self, target: str, level: float, method: str) -> dict[str, tuple[float, float, float]]:
+    def _ratios(self, target: str, level: float, method: str, side: str) -> uncertainty.Intervals:
         if not (names := self._terms_of(target)):
             raise JaxhazError(f"This fit has no {target}= terms.")
-        limits, params = self._limits(level, method), self._held.params
+        limits, params = uncertainty.limits_by_entry(uncertainty_of(self._held, method, side), level), self._held.params
         with np.errstate(over="ignore"):
-            return {key: tuple(np.exp([params[name], *limits[name]]).tolist()) for name, key in names.items()}
+            ratios = {key: tuple(np.exp([params[name], *limits.pairs[name]]).tolist()) for name, key in names.items()}
+        return uncertainty.Intervals(
+            ratios, {}, {names[name]: each for name, each in limits.named.items() if name in names}
+        )
 
-    def hazard_ratios(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float, float]]:
-        """For each `ph` term: the hazard ratio per unit, and its lower and upper limits."""
-        return self._ratios("ph", level, method)
+    def hazard_ratios(self, level: float = 0.95, method: str = "auto", *, side: str = "both") -> uncertainty.Intervals:
+        """For each `ph` term: the hazard ratio per unit, and its lower and upper limits as in `ci`."""
+        return self._ratios("ph", level, method, side)
 
-    def time_ratios(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float, float]]:
-        """For each `aft` term: the factor on lifetime per unit, and its lower and upper limits."""
-        return self._ratios("aft", level, method)
+    def time_ratios(self, level: float = 0.95, method: str = "auto", *, side: str = "both") -> uncertainty.Intervals:
+        """For each `aft` term: the factor on lifetime per unit, and its lower and upper limits as in `ci`."""
+        return self._ratios("aft", level, method, side)
 
     @_statistic
     def check(self) -> Check:
@@ -409,15 +425,16 @@ class Fit(Tabular):
         *,
         scale: str = "identity",
         at: Any = None,
-        method: str = "delta",
+        method: str = "auto",
+        side: str = "both",
     ) -> derived.Derived:
-        """A function of the distribution, with its delta-method error, and an interval by "delta" or "profile" (likelihood ratio).
+        """A function of the distribution, with its delta-method error, and limits by a `method` and on a `side` as in `ci`.
 
-        `scale="log"` keeps a positive quantity's interval positive, and "logit" a probability's within (0, 1). `at`
-        holds one or more rows of covariates. JAX differentiates the function if it can trace it, and else differences
-        are taken. For a `jh.likelihood` it is a function of the dict of parameters.
+        `at` holds one or more rows of covariates. For a `jh.likelihood` the function is of the dict of parameters. Only
+        Wald's limits need a `scale`: "log" keeps them positive, and "logit" within (0, 1). JAX differentiates the function
+        if it can trace it, and else differences are taken.
         """
-        source = uncertainty_of(self._held, method)
+        source = uncertainty_of(self._held, method, side)
         return uncertainty.derive(source, function, level, scale, at, exact=method != "profile")
 
     @_statistic
@@ -448,10 +465,14 @@ class Fit(Tabular):
         *,
         at: Any = None,
         cause: Any = None,
-        method: str = "delta",
+        method: str = "auto",
+        side: str = "both",
     ) -> bands.Band:
-        """A band by "delta" or "profile" for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
-        return bands.band(uncertainty_of(self._record, method), t, curve, level, simultaneous, at, cause=cause)
+        """A band at the times t for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence".
+
+        `method` and `side` are as in `ci`. By "auto" or "rstar", many times are solved at a few and interpolated.
+        """
+        return bands.band(uncertainty_of(self._record, method, side), t, curve, level, simultaneous, at, cause=cause)
 
     @_statistic
     def prevalence(self, t: Any = None) -> Prevalence:
@@ -482,7 +503,9 @@ class Fit(Tabular):
     def likelihood_ratio(
         self, null: Fit, *, bootstrap: int | None = None, seed: Seed = None, executor: Any = None
     ) -> goodness.TestResult:
-        """Test a special case of this model. For a null on a boundary or in a mixture, give a number of `bootstrap` replicates."""
+        """Test a special case of this model. One parameter on its boundary, such as a frailty's variance, gets its mixture of
+        chi-squares. For several, or for a mixture's component, give a number of `bootstrap` replicates.
+        """
         other = of_formula(null._held, "A test against a full likelihood")
         return goodness.likelihood_ratio(self._record, other, bootstrap, seed, executor)
 
@@ -506,8 +529,8 @@ class Fit(Tabular):
         """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""
         saving.save(self._record, path)
 
-    def _table(self, level: float = 0.95, method: str = "wald", whole: bool = True) -> Table:
-        return summary(self._record, self._limits(level, method), level, method, whole)
+    def _table(self, level: float = 0.95, method: str = "auto", side: str = "both", whole: bool = True) -> Table:
+        return summary(self._record, Asked(level, method, side, whole))
 
     def _brief(self) -> Table:
         return self._table(whole=not self._record.family.is_large)

@@ -28,7 +28,7 @@ from jaxhaz.inference.goodness import TestResult, against_chi_square, require_ne
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.models.own_objective import Objective
 from jaxhaz.regression.design import targets_of
-from jaxhaz.report.summaries import estimates_table, note_on_weights
+from jaxhaz.report.summaries import Asked, estimates_table, limits_for, note_on_weights
 from jaxhaz.simulation.replicating import require_maximum
 from jaxhaz.whole_table.criteria import Criterion
 from jaxhaz.whole_table.table_record import TableRecord, columns_in, maximum, unfitted
@@ -111,11 +111,12 @@ class TableFit(Fit):
             "It is far from the scale of a log-likelihood, so its curvature alone gives no errors.",
         ]
 
-    def _table(self, level: float = 0.95, method: str = "wald", whole: bool = True) -> Table:
+    def _table(self, level: float = 0.95, method: str = "auto", side: str = "both", whole: bool = True) -> Table:
         headline, *notes = self._notes()
         dropped = f"Rows dropped for a missing value: {self.dropped}." * bool(self.dropped)
         notes = [*notes, note_on_weights(self._held), dropped]
-        return estimates_table(self._held, self._limits(level, method), level, method, headline, notes, whole)
+        asked = Asked(level, method, side, whole)
+        return estimates_table(self._held, limits_for(self._held, asked), asked, headline, notes)
 
     def _brief(self) -> Table:
         return self._table(whole=False)

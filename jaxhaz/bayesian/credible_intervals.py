@@ -17,7 +17,7 @@ from jaxhaz.errors import ModelError, warn
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.bands import pointwise_level
 from jaxhaz.inference.derived import Derived, Quantity, in_shape
-from jaxhaz.inference.uncertainty import CurveLimits
+from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits
 
 MEAN, MEDIAN = Loss("squared"), Loss("absolute")
 # A function is evaluated at the nodes of a lattice if that makes at most so many numbers, or else at so many draws.
@@ -102,10 +102,11 @@ class CredibleIntervals:
     def record(self) -> GraphRecord:
         return self.found.chart.record
 
-    def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:
+    def parameter_limits(self, level: float) -> ParameterLimits:
         record = self.record
         free = {name: tuple(each.interval(level, self.method)[:, 0].tolist()) for name, each in self.parameters.items()}
-        return record.shown({name: free.get(name) or (record.fixed[name],) * 2 for name in record.names})
+        pairs = {name: free.get(name) or (record.fixed[name],) * 2 for name in record.names}
+        return ParameterLimits.by(f"{self.method} credible", record, pairs)
 
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Credible:
         cautions: list[str] = []
@@ -121,7 +122,9 @@ class CredibleIntervals:
         entries = tuple(each.telling(warn) for each in estimands)
         return Credible(mean, sd, lower, upper, level, words, _estimands=entries, _note=self.record.scope)
 
-    def curve_limits(self, curves: Sequence[Quantity], level: float, simultaneous: bool) -> list[CurveLimits]:
+    def curve_limits(
+        self, curves: Sequence[Quantity], t: np.ndarray, level: float, simultaneous: bool
+    ) -> list[CurveLimits]:
         return [self._band(curve, level, simultaneous) for curve in curves]
 
     def _band(self, curve: Quantity, level: float, simultaneous: bool) -> CurveLimits:
@@ -134,4 +137,4 @@ class CredibleIntervals:
         def quantile(share: float) -> np.ndarray:
             return np.array([each.marginal.quantile(share)[0] for each in estimands])
 
-        return CurveLimits(quantile((1 - level) / 2), quantile(0.5), quantile((1 + level) / 2))
+        return CurveLimits(quantile((1 - level) / 2), quantile(0.5), quantile((1 + level) / 2), "equal credible")

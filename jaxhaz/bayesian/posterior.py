@@ -38,6 +38,7 @@ from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of, weig
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference import bands, future_failures, uncertainty
 from jaxhaz.inference.derived import Quantity
+from jaxhaz.inference.sides import on_side
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
 from jaxhaz.parameter_trees import unpacked
@@ -116,12 +117,16 @@ class Posterior(Tabular):
         """The estimates under general entropy loss: E[x^-q]^(-1/q)."""
         return self._each(functools.partial(Estimand.estimate, loss=loss_of(("entropy", q))))
 
-    def ci(self, level: float = 0.95, method: str = "hpd") -> dict[str, tuple[float, float]]:
-        """Credible intervals: "hpd", the shortest, or "equal", with as much probability in each tail."""
-        return uncertainty.ci(self._uncertainty(method), level)
+    def ci(self, level: float = 0.95, method: str = "hpd", *, side: str = "both") -> uncertainty.Intervals:
+        """Credible intervals: "hpd", the shortest, or "equal", with as much probability in each tail.
 
-    def _uncertainty(self, method: str) -> CredibleIntervals:
-        return CredibleIntervals(self._found, self._estimands, method)
+        On the "lower" or "upper" `side` alone, the bound is a quantile of the posterior.
+        """
+        return uncertainty.ci(self._uncertainty(method, side), level)
+
+    def _uncertainty(self, method: str, side: str = "both") -> uncertainty.Uncertainty[Credible]:
+        method = "equal" if method == "hpd" and side != "both" else method
+        return on_side(CredibleIntervals(self._found, self._estimands, method), side)
 
     @functools.cached_property
     def _evidence(self) -> tuple[float, float]:
@@ -210,10 +215,16 @@ class Posterior(Tabular):
         return arviz_export.to_arviz(self._found, z, log_likelihood)
 
     def derive(
-        self, function: Callable[[Any], Any], level: float = 0.95, *, method: str = "hpd", at: Any = None
+        self,
+        function: Callable[[Any], Any],
+        level: float = 0.95,
+        *,
+        method: str = "hpd",
+        at: Any = None,
+        side: str = "both",
     ) -> Credible:
         """The posterior of a function of the distribution, at rows `at` of covariates, with an interval as in `ci`."""
-        return uncertainty.derive(self._uncertainty(method), function, level, at=at)
+        return uncertainty.derive(self._uncertainty(method, side), function, level, at=at)
 
     def marginal(self) -> Posterior:
         """The posterior with its predictions averaged over the frailty, as `Fit.marginal` gives them."""
@@ -231,13 +242,14 @@ class Posterior(Tabular):
         *,
         at: Any = None,
         cause: Any = None,
+        side: str = "both",
     ) -> bands.Band:
         """A credible band for a curve at the times t, with the posterior median and equal tails.
 
         Arguments are as in `Fit.band`.
         """
         require_provided(self._record, "band")
-        return bands.band(self._uncertainty("equal"), t, curve, level, simultaneous, at, cause=cause)
+        return bands.band(self._uncertainty("equal", side), t, curve, level, simultaneous, at, cause=cause)
 
     def next_failure(
         self, level: float = 0.95, *, r: int = 1, n: int = 1, age: float = 0.0, at: Any = None

@@ -6,7 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from jaxhaz import __version__
-from jaxhaz.choices import FRAILTY_FAMILIES, METHOD_NAMES, REPAIRS
+from jaxhaz.choices import FRAILTY_FAMILIES, LIMITS, METHOD_NAMES, REPAIRS, SIDES
 
 COLUMNS = {
     "time": "age at failure or suspension",
@@ -292,7 +292,8 @@ def parser() -> argparse.ArgumentParser:
         "--guess", action="append", default=[], metavar="NAME=VALUE", help="an extra starting value; none is needed"
     )
     fit.add_argument("--method", choices=METHOD_NAMES, default="mle")
-    fit.add_argument("--ci", choices=("wald", "profile"), default="wald", help="the intervals of the fit and its lives")
+    fit.add_argument("--ci", choices=LIMITS, default="auto", help="the method of the fit's limits (default auto)")
+    fit.add_argument("--side", choices=SIDES, default="both", help="give only a lower or an upper bound")
     fit.add_argument(
         "--interval",
         choices=("percentile", "basic", "bca", "studentized"),

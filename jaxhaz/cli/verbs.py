@@ -35,7 +35,7 @@ from jaxhaz.errors import JaxhazError, require_choice, require_count, require_le
 from jaxhaz.models.catalogue import CATALOGUE, find
 from jaxhaz.models.model import Model
 from jaxhaz.report import answers
-from jaxhaz.report.summaries import B_LIVES
+from jaxhaz.report.summaries import B_LIVES, Asked
 from jaxhaz.simulation.replicating import shortfall
 
 
@@ -64,7 +64,9 @@ def _cox_answers(result: CoxFit, options: Namespace) -> dict[str, Table]:
     """The hazard ratios, and the test that they are constant."""
     if not result.params or not result.optima:
         return {}
-    rows = [(name, *figures) for name, figures in result.hazard_ratios(options.level, options.ci).items()]
+    rows = [
+        (name, *figures) for name, figures in result.hazard_ratios(options.level, options.ci, side=options.side).items()
+    ]
     tables = {"hazard_ratios": Table("Hazard ratios", ("term", "ratio", *limit_headings(options.level)), rows)}
     try:
         return tables | {"proportional_hazards": result.proportional_hazards()._table()}
@@ -73,20 +75,25 @@ def _cox_answers(result: CoxFit, options: Namespace) -> dict[str, Table]:
         return tables
 
 
+def _asked(result: Fit, options: Namespace) -> Asked:
+    """The limits that the flags ask for. A fit with no maximum has none but Wald's."""
+    return Asked(options.level, options.ci if result.optima else "wald", options.side)
+
+
 def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
     """The further tables that this fit and `--at` call for, by their JSON keys."""
     if isinstance(result, CoxFit) and at is None and not options.b_lives:
         return _cox_answers(result, options)
-    record, tables, level = result._record, {}, options.level
+    record, tables, asked = result._record, {}, _asked(result, options)
     if (space := record.family.ending.space) and not options.b_lives:
-        return answers.of_states(record, space, at, level, options.times) if result.optima else {}
+        return answers.of_states(record, space, at, asked, options.times) if result.optima else {}
     if at is not None or not result.events or options.b_lives:
-        method = options.ci if result.optima else "wald"
-        tables["lives"] = result.b_lives(options.b_lives or B_LIVES, level, at=at, method=method)._table()
+        lives = result.b_lives(options.b_lives or B_LIVES, asked.level, at=at, method=asked.method, side=asked.side)
+        tables["lives"] = lives._table()
     if (
         at is not None
         and answers.is_accelerated(record)
-        and (factors := answers.acceleration_factors(record, at, level))
+        and (factors := answers.acceleration_factors(record, at, asked))
     ):
         tables["acceleration_factors"] = factors
         try:
@@ -96,13 +103,13 @@ def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
     if record.setup.varying and result.optima:
         tables["proportional_hazards"] = result.proportional_hazards()._table()
     if result.optima:
-        tables |= {answer.key: answer.make(record, at, level) for answer in answers.further(record)}
+        tables |= {answer.key: answer.make(record, at, asked) for answer in answers.further(record)}
     return tables
 
 
 def _contrasts(result: Fit, replicates: Bootstrap | None, options: Namespace) -> Table:
     at, versus = (covariates_at(result.data, each) for each in (options.at, options.versus))
-    rows = []
+    rows, how = [], {"ratio": options.ratio, "side": options.side}
     for item in options.contrast:
         name, _, value = item.partition("=")
         require_choice("quantity in --contrast", name, _CONTRASTED)
@@ -110,8 +117,8 @@ def _contrasts(result: Fit, replicates: Bootstrap | None, options: Namespace) ->
             function = operator.methodcaller(name, float(value))
         except ValueError:
             raise JaxhazError(f"--contrast {name} needs a number, as in {name}=10.") from None
-        found = [result.contrast(function, at, versus, options.level, ratio=options.ratio)]
-        found += [replicates.contrast(function, at, versus, options.level, ratio=options.ratio)] if replicates else []
+        found = [result.contrast(function, at, versus, options.level, method=_asked(result, options).method, **how)]
+        found += [replicates.contrast(function, at, versus, options.level, **how)] if replicates else []
         rows += [(item, each.method, each.estimate, each.se, each.lower, each.upper) for each in found]
     title = f"{', '.join(options.at)} {'over' if options.ratio else 'less'} {', '.join(options.versus)}, averaged over the other covariates"
     return Table(title, ("quantity", "method", "estimate", "se", *limit_headings(options.level)), rows)
@@ -178,9 +185,9 @@ def fit(options: Namespace) -> int:
     )
     if options.save:
         result.save(options.save)
-    method = options.ci if result.optima else "wald"
+    method, side = _asked(result, options).method, options.side
     if not options.json:
-        print(f"Read {data.source}\n\n{result._table(options.level, method).text()}", flush=True)
+        print(f"Read {data.source}\n\n{result._table(options.level, method, side).text()}", flush=True)
     if result.message and (options.json or not sys.stdout.isatty()):
         warn(result.message)
     answers = _answers(result, None if options.contrast else at, options) | bayesian
@@ -192,7 +199,9 @@ def fit(options: Namespace) -> int:
         document = {
             **summary(result),
             "level": options.level,
-            "ci": result.ci(options.level, method),
+            "side": side,
+            "ci": (limits := result.ci(options.level, method, side=side)),
+            "ci_methods": limits.methods,
             "source": data.source,
         }
         document["optima"] = [vars(optimum) for optimum in result.optima]
@@ -216,7 +225,7 @@ def fit(options: Namespace) -> int:
                 "se": replicates.se,
                 **({"bias_corrected": dict(replicates.bias_corrected())} if options.bias_corrected else {}),
                 "method": options.interval,
-                "ci": replicates.ci(options.level, options.interval),
+                "ci": replicates.ci(options.level, options.interval, side=side),
             }
         print_json(document)
     else:
@@ -225,7 +234,7 @@ def fit(options: Namespace) -> int:
         if check is not None:
             print(f"\n{check}")
         if replicates is not None:
-            print(f"\n{replicates._table(options.level, options.interval).text()}")
+            print(f"\n{replicates._table(options.level, options.interval, side).text()}")
             if options.bias_corrected:
                 print(f"\n{replicates.bias_corrected()}")
     return int(check is not None and not check.ok)

@@ -154,7 +154,7 @@ class Comparison(Tabular, Sequence[Ranked]):
         ranked = [e for e in self.entries if e.rank and e.kind == self.entries[0].kind]
         return dict(zip(_told_apart([e.name for e in ranked]), ranked, strict=True))
 
-    def _average(self, method: str = "delta") -> ModelAverage:
+    def _average(self, method: str = "auto") -> ModelAverage:
         weights = {name: weight for name, weight in self.weights.items() if weight > 0}
         if not weights:
             raise JaxhazError(f"The models' {self._label} is infinite, so they have no weights. Use another criterion.")
@@ -168,7 +168,8 @@ class Comparison(Tabular, Sequence[Ranked]):
         *,
         scale: str = "identity",
         at: Any = None,
-        method: str = "delta",
+        method: str = "auto",
+        side: str = "both",
     ) -> Derived:
         """As `Fit.derive`, averaged over the models by their `weights`. The interval allows for their disagreement."""
         rows = 1 if at is None else len(next(iter(rows_of_covariates(at).values()), ()))
@@ -177,7 +178,7 @@ class Comparison(Tabular, Sequence[Ranked]):
             # A model that reads none of the covariates has the same value at every row.
             return Quantity(record, function, record.asked_rows(own, "`derive`") * (1 if own else rows))
 
-        return self._average(method).interval(quantity_of, [at], level, scale)
+        return self._average(method).interval(quantity_of, [at], level, scale, side)
 
     def contrast(
         self,
@@ -187,21 +188,25 @@ class Comparison(Tabular, Sequence[Ranked]):
         level: float = 0.95,
         *,
         ratio: bool = False,
-        method: str = "delta",
+        method: str = "auto",
+        side: str = "both",
     ) -> Derived:
         """As `Fit.contrast`, averaged as in `derive`. A model that lacks the covariates has no effect of them."""
 
         def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
             return contrasted(record, function, own, other, ratio)
 
-        return self._average(method).interval(quantity_of, [at, versus], level, "log" if ratio else "identity")
+        return self._average(method).interval(quantity_of, [at, versus], level, "log" if ratio else "identity", side)
 
-    def extrapolation(self, t: Any, level: float = 0.95, *, at: Any = None, versus: Any = None) -> Extrapolation:
+    def extrapolation(
+        self, t: Any, level: float = 0.95, *, at: Any = None, versus: Any = None, method: str = "auto"
+    ) -> Extrapolation:
         """Each model's survival and restricted mean at the times t, and their average: a table, with a `plot`.
 
         They are of the data's units, with the covariates in `at` set. `versus` adds the difference in restricted means.
+        `method` is as in `Fit.ci`.
         """
-        return extrapolation(self._average(), t, at, versus, level)
+        return extrapolation(self._average(method), t, at, versus, level)
 
     def _verdict(self) -> str:
         return f"Too close to call: {joined(list(self.close))} lie within {_CLOSE:g} of the best {self._label}." * bool(

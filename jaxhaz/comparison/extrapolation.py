@@ -19,6 +19,7 @@ from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has, require_provided
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.expected_estimates import needs_pooling
+from jaxhaz.inference.uncertainty import named_methods
 
 AVERAGE = "model average"
 _PARTS = ("estimate", "se", "lower", "upper")
@@ -162,7 +163,9 @@ def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: fl
         found = average.each_model(quantity_of, [at, versus], level, scale)
         found.append(averaged(list(records), weights, found, scale))
         estimate, se, lower, upper = (np.array([getattr(each, part) for each in found]) for part in _PARTS)
-        return Derived(estimate, se, lower, upper, level, "delta", _note=found[0]._note)
+        return Derived(
+            estimate, se, lower, upper, level, named_methods([each.method for each in found[:-1]]), _note=found[0]._note
+        )
 
     return Extrapolation(
         (*records, AVERAGE),

@@ -16,6 +16,7 @@ from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.derived import OUT_OF_RANGE, SCALES, Derived, Quantity, in_shape
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.sides import Bound
 
 # A model of less weight cannot move a limit by much, so it is not profiled where its delta method fails.
 _SLIGHT = 1e-4
@@ -36,7 +37,7 @@ def own_settings(records: Mapping[str, GraphRecord], at: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class ModelAverage:
-    """Several fits with weights that add up to 1. Each has its own `Uncertainty`, by the `method` "delta" or "profile".
+    """Several fits with weights that add up to 1. Each has its own `Uncertainty`, by a `method` of `Fit.ci`.
 
     Its methods take `quantity_of(record, *settings)`, which makes one model's quantity. It is given, of each of the
     `settings` of covariates, only the columns which that model reads.
@@ -44,13 +45,20 @@ class ModelAverage:
 
     records: Mapping[str, GraphRecord]
     weights: np.ndarray
-    method: str = "delta"
+    method: str = "auto"
 
     def interval(
-        self, quantity_of: Callable[..., Quantity], settings: Sequence[Any], level: float, scale: str
+        self, quantity_of: Callable[..., Quantity], settings: Sequence[Any], level: float, scale: str, side: str
     ) -> Derived:
         """A quantity's average over the models, with an interval that allows for their disagreement."""
-        return averaged(list(self.records), self.weights, self.each_model(quantity_of, settings, level, scale), scale)
+        bound = Bound(side, level)
+        found = averaged(
+            list(self.records), self.weights, self.each_model(quantity_of, settings, bound.central, scale), scale
+        )
+        if side == "both":
+            return found
+        first = (own_settings(self.records, setting)[0] for setting in settings)
+        return bound.of(found, quantity_of(next(iter(self.records.values())), *first), scale)
 
     def each_model(
         self, quantity_of: Callable[..., Quantity], settings: Sequence[Any], level: float, scale: str

@@ -22,6 +22,9 @@ _CLOSE = 2e-5
 _MOST_ROUNDS, _MOST_MIXED = 60, 12
 _BARRIER = (1e-2, 1e-4, 1e-7)
 
+# The jet of y at coordinates (lanes, p) about some starts. The last argument is the index of those lanes.
+_JetOf = Callable[[np.ndarray, np.ndarray, Any], Jet]
+
 
 @dataclass(frozen=True)
 class Region:
@@ -66,18 +69,26 @@ class Region:
 
     def pulled(self, starts: np.ndarray, lanes: np.ndarray, aim: np.ndarray, width: np.ndarray) -> np.ndarray:
         """Where the runs end that pull y towards each `aim`."""
-        surface, free = self.surface.of_lanes(lanes), np.broadcast_to(self.free, starts.shape)
+        mixed = self.free.sum() <= _MOST_MIXED
+        surface = self.surface.of_lanes(lanes)
+        return pulled(surface, self.free, starts, aim, width, lambda x, u, some: self._jet(x, u, lanes[some], mixed))
 
-        def run(points: np.ndarray, weight: float) -> NewtonResult:
-            def pull(u: Any, some: Any) -> Jet:
-                y, slopes, bends = self._jet(points[some], u, lanes[some], self.free.sum() <= _MOST_MIXED)
-                gap, slopes = (y - aim[some]) / width[some], slopes / width[some, None]
-                bends = slopes[:, :, None] * slopes[:, None] + (gap / width[some])[:, None, None] * bends
-                return Jet(-gap * gap / 2, -gap[:, None] * slopes, -bends)
 
-            return surface.newton(points, free, Settings(weight, 1e-8, 40), added=pull)
+def pulled(
+    surface: Surface, free: np.ndarray, starts: np.ndarray, aim: np.ndarray, width: np.ndarray, jet_of: _JetOf
+) -> np.ndarray:
+    """Points of the profile of y: the maxima of loglik - (y - aim)^2 / (2 width^2), by a run from each start."""
 
-        return through_barrier(run, starts, surface.constrained, _BARRIER).theta
+    def run(points: np.ndarray, weight: float) -> NewtonResult:
+        def pull(u: Any, some: Any) -> Jet:
+            y, slopes, bends = jet_of(points[some], u, some)
+            gap, slopes = (y - aim[some]) / width[some], slopes / width[some, None]
+            bends = slopes[:, :, None] * slopes[:, None] + (gap / width[some])[:, None, None] * bends
+            return Jet(-gap * gap / 2, -gap[:, None] * slopes, -bends)
+
+        return surface.newton(points, np.broadcast_to(free, starts.shape), Settings(weight, 1e-8, 40), added=pull)
+
+    return through_barrier(run, starts, surface.constrained, _BARRIER).theta
 
 
 def greatest(

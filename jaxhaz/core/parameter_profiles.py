@@ -185,6 +185,14 @@ class Profile:
             self.highest = float(best.solution.value)
         return float(best.solution.value)
 
+    def nearest(self, value: float) -> np.ndarray:
+        """The point that has been visited whose parameter is nearest to a value. Of equally near ones, it is the latest."""
+        points = np.array(self.visited)[::-1]
+        with np.errstate(all="ignore"):
+            return points[
+                np.argmin(np.abs(self.domain.link(points[:, self.index]) - self.domain.link(value * self.unit)))
+            ]
+
     def _has_run_away(self) -> bool:
         """Whether the last point needed another parameter so far out that arithmetic will give out before the profile."""
         moved = displacement(self.problem, self.visited[-1]) - displacement(self.problem, self.theta)

@@ -144,6 +144,14 @@ class CoxRecord(TableRecord):
         return COX
 
     @property
+    def coefficients(self) -> list[str]:
+        return [name for name in self.names if name not in self.fixed]
+
+    def skew_bounds(self, steps: np.ndarray) -> np.ndarray:
+        """The two are third and second moments of x . step within the risk sets, so its range bounds their ratio."""
+        return np.ptp((steps * self.problem.scale) @ self.terms.x(len(self.data)).T, axis=1)
+
+    @property
     def title(self) -> str:
         return "partial likelihood, with Efron's ties"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.objectives.spec import Term
-from jaxhaz.optimize.by_row import score_slopes, scores
+from jaxhaz.optimize.by_row import row_terms, score_slopes, scores
 from jaxhaz.optimize.confirmation import penalty_at
 from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
 from jaxhaz.optimize.problems import problem_of
@@ -153,6 +153,10 @@ class GraphRecord(Record):
         return (*self.model.domains, *(self.design.names if self.design else ()))
 
     @property
+    def coefficients(self) -> list[str]:
+        return [name for name in (self.design.names if self.design else ()) if name not in self.fixed]
+
+    @property
     def domains(self) -> dict[str, Domain]:
         return domains_of(self.model, self.design)
 
@@ -210,6 +214,17 @@ class GraphRecord(Record):
 
     def row_scores(self, pieces: Pieces) -> np.ndarray:
         return scores(self.problem, pieces.rows, self.design and self.design.take(pieces.source), self.theta)
+
+    def row_terms(self, problem: GraphProblem, pieces: Pieces) -> Callable[[np.ndarray], np.ndarray]:
+        by_lane = row_terms(problem, pieces.rows, self.design and self.design.take(pieces.source), problem.edges)
+        return lambda theta: by_lane(theta)[:, 0]
+
+    @property
+    def independent_events(self) -> float:
+        """A frailty's variance is known only from its widest groups, however many fail in each."""
+        if self.design is None or not self.design.levels:
+            return self.problem.events
+        return min(self.problem.events, len(np.unique(self.design.groups[:, 0])))
 
     def in_order_of_rows(self) -> tuple[Lifetimes, Design | None, np.ndarray]:
         """All the rows as they were given, arranged by group and by unit; their design; and their order."""

@@ -112,12 +112,21 @@ class Record(abc.ABC):
         """The share (rows, p) of the problem's gradient that each row of the pieces has, with its weight."""
 
     @abc.abstractmethod
+    def row_terms(self, problem: Any, pieces: Pieces) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from a point to each row's share (1 + p, rows) of the value and the gradient of the fit's `problem`."""
+
+    @abc.abstractmethod
     def weight_slopes(self) -> np.ndarray:
         """The derivative (rows, p) of the problem's gradient in the weight of each row of the data."""
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.domains)
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The names of the free regression coefficients, each of which has no effect at 0."""
+        return []
 
     @property
     def df(self) -> float:
@@ -139,6 +148,15 @@ class Record(abc.ABC):
     @property
     def events(self) -> float:
         return self.data.events
+
+    @property
+    def independent_events(self) -> float:
+        """About how many independent observations inform the least known parameter."""
+        return self.problem.events
+
+    def skew_bounds(self, steps: np.ndarray) -> np.ndarray:
+        """Along each step (steps, p), a bound on the problem's third derivative over its second, if one is known."""
+        return np.full(len(steps), np.inf)
 
     @property
     def recorded(self) -> Lifetimes:

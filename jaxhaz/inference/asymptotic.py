@@ -1,4 +1,4 @@
-"""The sources of uncertainty that a fit has by itself: the delta method and the profile likelihood."""
+"""The sources of uncertainty that a fit has by itself: the delta method, the profile likelihood, and the default."""
 
 from __future__ import annotations
 
@@ -7,39 +7,48 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhaz.domains import magnitudes, positive
+from jaxhaz.choices import LIMITS
+from jaxhaz.domains import positive
 from jaxhaz.errors import require_choice
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import of_formula
 from jaxhaz.inference import intervals, profiles
+from jaxhaz.inference.automatic import Automatic
 from jaxhaz.inference.derived import Derived, Quantity, by_delta, explain_nan
 from jaxhaz.inference.likelihood_ratios import by_profile, ratio_limits
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.uncertainty import CurveLimits, Uncertainty
-from jaxhaz.regression.baseline import propagated
+from jaxhaz.inference.sides import on_side
+from jaxhaz.inference.simultaneous import critical_value, log_errors_and_critical_value
+from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, Uncertainty
 from jaxhaz.simulation.replicating import require_maximum
-
-# Draws for the critical value of a simultaneous band, which they fix to about 0.01.
-_BAND_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
 class DeltaMethod:
-    """The `Uncertainty` of the estimates' normal approximation. With no failure, its limits are one-sided bounds."""
+    """The `Uncertainty` of the estimates' normal approximation, under one of its two names.
+
+    With no failure, its limits are one-sided bounds.
+    """
 
     record: Record
+    name: str = "wald"
 
-    def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:
-        if not self.record.data.events:
-            return intervals.one_sided(of_formula(self.record, "A bound with no failure"), level)
-        return self.record.shown(intervals.wald(self.record, level))
+    def parameter_limits(self, level: float) -> ParameterLimits:
+        record = self.record
+        if not record.data.events:
+            return ParameterLimits.by(
+                "one-sided", record, intervals.one_sided(of_formula(record, "A bound with no failure"), level)
+            )
+        return ParameterLimits.by("wald", record, intervals.wald(record, level))
 
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
-        return by_delta(quantity, level, scale)
+        return by_delta(quantity, level, scale, self.name)
 
-    def curve_limits(self, curves: Sequence[Quantity], level: float, simultaneous: bool) -> list[CurveLimits]:
+    def curve_limits(
+        self, curves: Sequence[Quantity], t: np.ndarray, level: float, simultaneous: bool
+    ) -> list[CurveLimits]:
         found = [self._band(curve, level, simultaneous) for curve in curves]
-        if np.isnan(found).any():
+        if np.isnan([each[:3] for each in found]).any():
             explain_nan(self.record)
         return found
 
@@ -47,10 +56,10 @@ class DeltaMethod:
         """One curve's band, which is symmetric in its log."""
         if not self.record.data.events:
             lower, upper = curve.bounds(level)
-            return CurveLimits(lower, curve.centre, upper)
-        error, critical = _log_errors_and_critical_value(curve, level, simultaneous)
+            return CurveLimits(lower, curve.centre, upper, "one-sided")
+        error, critical = log_errors_and_critical_value(curve, level, simultaneous)
         reach = critical * error
-        return CurveLimits(curve.centre * np.exp(-reach), curve.centre, curve.centre * np.exp(reach))
+        return CurveLimits(curve.centre * np.exp(-reach), curve.centre, curve.centre * np.exp(reach), self.name)
 
 
 @dataclass(frozen=True)
@@ -59,49 +68,29 @@ class ProfileLikelihood:
 
     record: Record
 
-    def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:
+    def parameter_limits(self, level: float) -> ParameterLimits:
         require_maximum(self.record, "A profile interval")
-        return self.record.shown(profiles.intervals(self.record, level))
+        return ParameterLimits.by("profile", self.record, profiles.intervals(self.record, level))
 
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
         return by_profile(quantity, level, scale)
 
-    def curve_limits(self, curves: Sequence[Quantity], level: float, simultaneous: bool) -> list[CurveLimits]:
+    def curve_limits(
+        self, curves: Sequence[Quantity], t: np.ndarray, level: float, simultaneous: bool
+    ) -> list[CurveLimits]:
         found = []
         for curve in curves:
-            critical = self._simultaneous_critical_value(curve, level) if simultaneous else two_sided(level)
+            critical = critical_value(curve, level) if simultaneous else two_sided(level)
             lower, upper = ratio_limits(curve, critical, positive)
-            found.append(CurveLimits(lower, curve.centre, upper))
+            found.append(CurveLimits(lower, curve.centre, upper, "profile"))
         return found
 
-    def _simultaneous_critical_value(self, curve: Quantity, level: float) -> float:
-        """The delta method's critical value for a whole curve, or Scheffé's where the delta method has no errors."""
-        from scipy.special import chdtri
 
-        error, critical = _log_errors_and_critical_value(curve, level, simultaneous=True)
-        return chdtri(self.record.df, 1 - level) ** 0.5 if np.isnan(error).any() else critical
-
-
-def uncertainty_of(record: Record, method: str) -> Uncertainty[Derived]:
+def uncertainty_of(record: Record, method: str = "auto", side: str = "both") -> Uncertainty[Derived]:
     """A fit's source of uncertainty by name. A fit with no failure has no maximum to profile, so it has only its bounds."""
-    require_choice("method", method, ("delta", "wald", "profile"))
-    return ProfileLikelihood(record) if method == "profile" and record.data.events else DeltaMethod(record)
-
-
-def _log_errors_and_critical_value(curve: Quantity, level: float, simultaneous: bool) -> tuple[np.ndarray, float]:
-    """The standard errors of a curve's log, and how many of them its band reaches to either side.
-
-    For a simultaneous band that is a quantile of the greatest standardized error over the times (the sup-t band).
-    """
-    record, centre = curve.record, curve.centre
-    moving = (centre > 0) & (centre < np.inf)
-    slopes = np.where(moving[:, None], curve.jacobians(record.theta[None])[0] / centre[:, None], 0.0)
-    covariance = propagated(slopes * magnitudes(record.theta), record.covariance)
-    error, critical = np.sqrt(np.abs(np.diagonal(covariance))) * (1.0 if record.usable else np.nan), two_sided(level)
-    if simultaneous and error.any() and not np.isnan(error).any():
-        sizes, directions = np.linalg.eigh((covariance / np.outer(error, error))[np.ix_(error > 0, error > 0)])
-        # Each direction is given a sign of its own, so that rounding cannot change the draws.
-        factor = (directions * np.sqrt(np.abs(sizes)) * np.where(directions[0] < 0, -1, 1))[:, -len(record.theta) :]
-        draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, factor.shape[1])) @ factor.T
-        critical = max(critical, np.quantile(np.abs(draws).max(axis=1), level))
-    return error, critical
+    require_choice("method", method, (*LIMITS, "delta"))
+    if not record.data.events:
+        return on_side(DeltaMethod(record), side, are_bounds=True)
+    if method in ("auto", "rstar"):
+        return on_side(Automatic(record, insists=method == "rstar"), side)
+    return on_side(ProfileLikelihood(record) if method == "profile" else DeltaMethod(record, method), side)

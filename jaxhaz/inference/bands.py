@@ -14,7 +14,8 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_level, require_numbers
 from jaxhaz.estimation.traits import of_formula
 from jaxhaz.inference.derived import OfParameters, Quantity
-from jaxhaz.inference.uncertainty import Uncertainty
+from jaxhaz.inference.sides import OneSided
+from jaxhaz.inference.uncertainty import Uncertainty, named_methods
 
 CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf", "incidence")
 
@@ -23,7 +24,7 @@ CURVES = ("survival", "cdf", "cumulative_hazard", "hazard", "pdf", "incidence")
 class Band(Tabular):
     """A curve with its confidence band: arrays `t`, `estimate`, `lower` and `upper`.
 
-    For several rows of covariates, the last three have shape (rows, times).
+    For several rows of covariates, the last three have shape (rows, times). `method` and `side` are as in `Derived`.
     """
 
     curve: str
@@ -33,10 +34,13 @@ class Band(Tabular):
     upper: np.ndarray
     level: float
     simultaneous: bool
+    method: str = "wald"
+    side: str = "both"
     _note: str = ""
 
     def _table(self) -> Table:
-        title = f"{self.curve}, {self.level:.4g} {'simultaneous' if self.simultaneous else 'pointwise'} band"
+        what = "band" if self.side == "both" else f"{self.side} bound"
+        title = f"{self.curve}, {self.level:.4g} {'simultaneous' if self.simultaneous else 'pointwise'} {self.method} {what}"
         columns: tuple[str, ...] = ("t", "estimate", "lower", "upper")
         values = [column.ravel() for column in np.broadcast_arrays(self.t, self.estimate, self.lower, self.upper)]
         if self.estimate.ndim > 1:
@@ -88,15 +92,19 @@ def band(
         else OfParameters(record, lambda theta: function(life_at(theta), t), x)
         for x in record.asked_rows(at, "`band`")
     ]
+    side = source.side if isinstance(source, OneSided) else "both"
+    if curve == "survival" and isinstance(source, OneSided):
+        source = source.mirrored()
     with np.errstate(all="ignore"):
-        by_row = source.curve_limits(quantities, level, simultaneous)
-    limits = np.stack(by_row, axis=1) if len(by_row) > 1 else np.array(by_row[0])
+        by_row = source.curve_limits(quantities, t, level, simultaneous)
+    limits = np.stack([each[:3] for each in by_row], axis=1)[:, 0 if len(by_row) == 1 else slice(None)]
+    method = named_methods([each.method for each in by_row])
     if curve == "survival":  # It falls as H rises, so the limits change places.
         limits = np.exp(-limits[::-1])
     elif curve in ("cdf", "incidence"):
         limits = -np.expm1(-limits)
     lower, estimate, upper = limits
-    return Band(curve, t, estimate, lower, upper, level, simultaneous, record.scope)
+    return Band(curve, t, estimate, lower, upper, level, simultaneous, method, side, record.scope)
 
 
 def pointwise_level(curves: np.ndarray, level: float) -> float:

@@ -20,6 +20,7 @@ from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import bands, derived, uncertainty
 from jaxhaz.inference.bootstrap_intervals import BootstrapIntervals
+from jaxhaz.inference.sides import on_side
 from jaxhaz.simulation.replicating import (
     NO_NEW_LIVES,
     any_refitter_of,
@@ -163,15 +164,15 @@ class Replicates(Tabular):
             )
         return refits.theta[refits.ok], counts[refits.ok]
 
-    def _uncertainty(self, method: str = "percentile") -> BootstrapIntervals:
-        return BootstrapIntervals(self._record, self._refits, method, lambda: self._jackknife)
+    def _uncertainty(self, method: str = "percentile", side: str = "both") -> uncertainty.Uncertainty[derived.Derived]:
+        return on_side(BootstrapIntervals(self._record, self._refits, method, lambda: self._jackknife), side)
 
-    def ci(self, level: float = 0.95, method: str = "percentile") -> dict[str, tuple[float, float]]:
-        """Intervals by "percentile", "basic", "bca" or "studentized".
+    def ci(self, level: float = 0.95, method: str = "percentile", *, side: str = "both") -> uncertainty.Intervals:
+        """Intervals by "percentile", "basic", "bca" or "studentized", on a `side` as in `Fit.ci`.
 
         The basic and studentized ones are formed on each parameter's link (log or logit), so they stay in its domain.
         """
-        return uncertainty.ci(self._uncertainty(method), level)
+        return uncertainty.ci(self._uncertainty(method, side), level)
 
     def derive(
         self,
@@ -180,9 +181,10 @@ class Replicates(Tabular):
         method: str = "percentile",
         *,
         at: Any = None,
+        side: str = "both",
     ) -> derived.Derived:
         """A function of the distribution, with its bootstrap interval. `at` holds rows of covariates."""
-        return uncertainty.derive(self._uncertainty(method), function, level, at=at)
+        return uncertainty.derive(self._uncertainty(method, side), function, level, at=at)
 
     def contrast(
         self,
@@ -193,9 +195,10 @@ class Replicates(Tabular):
         method: str = "percentile",
         *,
         ratio: bool = False,
+        side: str = "both",
     ) -> derived.Derived:
         """As `Fit.contrast`, with a bootstrap interval. The rows that are averaged over stay those of the data."""
-        return uncertainty.contrast(self._uncertainty(method), function, at, versus, level, ratio)
+        return uncertainty.contrast(self._uncertainty(method, side), function, at, versus, level, ratio)
 
     def band(
         self,
@@ -206,13 +209,14 @@ class Replicates(Tabular):
         *,
         at: Any = None,
         cause: Any = None,
+        side: str = "both",
     ) -> bands.Band:
         """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
-        return bands.band(self._uncertainty(), t, curve, level, simultaneous, at, cause=cause)
+        return bands.band(self._uncertainty(side=side), t, curve, level, simultaneous, at, cause=cause)
 
-    def _table(self, level: float = 0.95, method: str = "percentile") -> Table:
+    def _table(self, level: float = 0.95, method: str = "percentile", side: str = "both") -> Table:
         if self.ok.any():
-            limits = uncertainty.limits_by_entry(self._uncertainty(method), level)
+            limits = uncertainty.limits_by_entry(self._uncertainty(method, side), level).pairs
         else:
             limits = dict.fromkeys(self._columns, (np.nan, np.nan))
         se, edge = self._errors, np.count_nonzero(self._refits.status == BOUNDARY)

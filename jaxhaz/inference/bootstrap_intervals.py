@@ -16,7 +16,7 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference import percentiles
 from jaxhaz.inference.bands import pointwise_level
 from jaxhaz.inference.derived import Derived, Quantity
-from jaxhaz.inference.uncertainty import CurveLimits
+from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits
 from jaxhaz.regression.baseline import propagated
 
 
@@ -45,7 +45,7 @@ class BootstrapIntervals:
     def __post_init__(self) -> None:
         require_choice("method", self.method, percentiles.METHODS)
 
-    def parameter_limits(self, level: float) -> dict[str, tuple[float, float]]:
+    def parameter_limits(self, level: float) -> ParameterLimits:
         record = self.record
         statistic = _Statistic(list(record.names), self._parameters, self._parameter_errors)
         _, _, limits = self._limits(statistic, level)
@@ -54,7 +54,7 @@ class BootstrapIntervals:
             with np.errstate(over="ignore"):
                 low, high = domain.unlink(pair) if linked else np.maximum(pair, domain.low)
             found[name] = (float(low), float(high))
-        return record.shown(found)
+        return ParameterLimits.by(self.method, record, found)
 
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
         record, refits = self.record, self.refits
@@ -68,12 +68,14 @@ class BootstrapIntervals:
         with np.errstate(invalid="ignore"):
             return quantity.result(centre, replicates.std(axis=0, ddof=1), limits, level, self.method)
 
-    def curve_limits(self, curves: Sequence[Quantity], level: float, simultaneous: bool) -> list[CurveLimits]:
+    def curve_limits(
+        self, curves: Sequence[Quantity], t: np.ndarray, level: float, simultaneous: bool
+    ) -> list[CurveLimits]:
         thetas, found = self._estimates("band"), []
         for curve in curves:
             values = curve.values(thetas)
             lower, upper = percentiles.percentile(values, pointwise_level(values, level) if simultaneous else level)
-            found.append(CurveLimits(lower, curve.centre, upper))
+            found.append(CurveLimits(lower, curve.centre, upper, "percentile"))
         return found
 
     def _estimates(self, purpose: str) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import operator
 import re
@@ -56,7 +57,8 @@ _LANES, _PANELS = 32, 96
 class Derived(Tabular):
     """A derived quantity. `estimate`, `se`, `lower` and `upper` have the shape that the function returned.
 
-    For several rows of covariates, an axis for the rows comes first.
+    For several rows of covariates, an axis for the rows comes first. `method` names what gave the limits. If `side` is
+    "lower" or "upper", that limit is a one-sided bound and the other is the edge of the quantity's range.
     """
 
     estimate: Any
@@ -65,6 +67,7 @@ class Derived(Tabular):
     upper: Any
     level: float
     method: str
+    side: str = field(default="both", kw_only=True)
     _shown: Table | None = field(default=None, compare=False)
     _note: str = field(default="", compare=False, kw_only=True)
 
@@ -79,7 +82,7 @@ class Derived(Tabular):
             )
         )
         return Table(
-            f"Derived quantity, {self.level:.4g} {self.method} interval",
+            f"Derived quantity, {self.level:.4g} {self.method} {'interval' if self.side == 'both' else f'{self.side} bound'}",
             ("entry", "estimate", "se", "lower", "upper"),
             rows,
             [self._note],
@@ -156,8 +159,17 @@ class Quantity:
         self.record, self.args, self.xs, self.combine, self.exact = record, args, xs, combine, exact
         self.traceable = record.can_trace_subjects and not (combine or any(isinstance(x, CovariateMix) for x in xs))
         self.function = function if pure else lambda *given: function(*given)
-        with jax.enable_x64(True):
-            found = [function(record.subject(record.theta, x), *args) for x in xs] if callable(function) else [None]
+        subjects = [record.subject(record.theta, x) for x in xs]
+        try:
+            with jax.enable_x64(True):
+                found = [function(each, *args) for each in subjects] if callable(function) else [None]
+        except AttributeError as error:
+            if not isinstance(error.obj, dict) or not any(error.obj is each for each in subjects):
+                raise
+            raise JaxhazError(
+                f"This fit has no distribution, so `derive` gives its function the dict of parameters, which has no "
+                f"`{error.name}`. Write it as in lambda p: 2 * p[{next(iter(error.obj), 'a')!r}]."
+            ) from error
         try:
             centre = np.array([np.asarray(each) for each in found]).astype(float, casting="same_kind")
         except (TypeError, ValueError) as error:
@@ -242,6 +254,23 @@ class Quantity:
             lacking = np.isnan(result[i])
             result[i] = np.where(lacking, self._differences(thetas[i], lacking.any(axis=0)), result[i])
         return result
+
+    @functools.cached_property
+    def jacobian(self) -> np.ndarray:
+        """The derivatives (entries, p) at the estimate."""
+        return self.jacobians(self.record.theta[None])[0]
+
+    def by_row(self) -> list[Quantity]:
+        """The quantity at each of its rows of covariates alone, unless it combines them."""
+        if self.combine is not None or len(self.xs) == 1:
+            return [self]
+        rows = [copy.copy(self) for _ in self.xs]
+        for each, x, centre, jacobian in zip(
+            rows, self.xs, np.split(self.centre, len(rows)), np.split(self.jacobian, len(rows)), strict=True
+        ):
+            each.xs, each.centre, each.shape = [x], centre, self.shape[1:]
+            vars(each).update(jacobian=jacobian, smooth=each)
+        return rows
 
     @functools.cached_property
     def _lengths(self) -> np.ndarray:
@@ -375,20 +404,26 @@ def domain_of_scale(scale: str, values: np.ndarray) -> domains.Domain:
     return domain
 
 
-def by_delta(quantity: Quantity, level: float, scale: str) -> Derived:
-    """The delta-method interval, symmetric on the given scale."""
+def delta_method(quantity: Quantity, level: float, scale: str) -> tuple[np.ndarray, np.ndarray]:
+    """A smooth quantity's standard errors, and the limits (2, entries) that are symmetric on the given scale."""
+    record, centre, domain = quantity.record, quantity.centre, domain_of_scale(scale, quantity.centre)
+    error = np.where(
+        np.isfinite(centre), _errors(quantity.jacobian * domains.magnitudes(record.theta), record.covariance), np.nan
+    )
+    return error, wald_limits(domain, centre, error, level)
+
+
+def by_delta(quantity: Quantity, level: float, scale: str, name: str = "delta") -> Derived:
+    """The delta-method interval, symmetric on the given scale, under the method's `name`."""
     require_level(level)
     if quantity.smooth is not quantity:
-        return quantity.from_smooth(by_delta(quantity.smooth, level, scale))
+        return quantity.from_smooth(by_delta(quantity.smooth, level, scale, name))
     record, centre = quantity.record, quantity.centre
     if not record.data.events:
         return quantity.result(centre, centre * np.nan, quantity.bounds(level), level, "one-sided")
-    domain = domain_of_scale(scale, centre)
-    jacobian = quantity.jacobians(record.theta[None])[0] * domains.magnitudes(record.theta)
-    error = np.where(np.isfinite(centre), _errors(jacobian, record.covariance), np.nan)
-    limits = wald_limits(domain, centre, error, level)
+    error, limits = delta_method(quantity, level, scale)
     if np.isnan(error).any():
         explain_nan(record)
     elif scale == "identity" and quantity.combine is None:
-        _advise_on_scale(quantity, jacobian, error, limits, level)
-    return quantity.result(centre, error, limits, level, "delta")
+        _advise_on_scale(quantity, quantity.jacobian * domains.magnitudes(record.theta), error, limits, level)
+    return quantity.result(centre, error, limits, level, name)

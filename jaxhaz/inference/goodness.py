@@ -24,6 +24,7 @@ from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.inference.edf_statistics import edf_statistics, grouped_statistics
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import exposures
+from jaxhaz.processes.virtual_age import RESTORED
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.replicating import (
     NO_NEW_LIVES,
@@ -39,11 +40,16 @@ EDF_TESTS = ("kolmogorov_smirnov", "cramer_von_mises", "anderson_darling")
 _LEAST_EXPECTED = 5.0
 # About how many simulated rows fix the curve that the residuals of a correct model follow.
 _REFERENCE_ROWS = 20_000
+# Two fits whose likelihood-ratio statistic is under this have found the same maximum.
+_NO_GAIN = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
 class TestResult(Tabular):
-    """A test's `statistic` and `pvalue`, with its degrees of freedom `df` or its number of `replicates`."""
+    """A test's `statistic` and `pvalue`, with its degrees of freedom `df` or its number of `replicates`.
+
+    Its p-value is of a `mixture` of chi-squares, with `df` and one fewer degrees of freedom, if the null is on a boundary.
+    """
 
     __test__ = False
 
@@ -52,12 +58,14 @@ class TestResult(Tabular):
     pvalue: float
     df: int | None = None
     replicates: int | None = None
+    mixture: bool = False
 
     def _table(self) -> Table:
         return Table(
             "",
             ("test", "statistic", "pvalue", "df", "replicates"),
             [(self.name, self.statistic, self.pvalue, self.df, self.replicates)],
+            ["The null is on a boundary, so the p-value is of an equal mixture of two chi-squares." * self.mixture],
         )
 
 
@@ -305,6 +313,25 @@ def require_nested(statistic: float, df: int) -> None:
         )
 
 
+def _parameters_on_edges(full: GraphRecord, null: GraphRecord) -> set[str]:
+    """The free parameters of the full fit that the null holds at an end of their domains, or lacks with their structure."""
+    free = {name: domain for name, domain in full.model.domains.items() if name not in full.fixed}
+    held = {name for name, domain in free.items() if null.fixed.get(name) in (domain.low, domain.high)}
+    lacking = {latent.variance for latent in full.term.intensity.all_latents} - set(null.names)
+    return held | (lacking | ({RESTORED} - set(null.names))) & set(free)
+
+
+def _against_mixture(statistic: float, df: int) -> TestResult:
+    """The test of one parameter on its boundary, and of df - 1 that are not. Under the null its estimate is on the boundary
+    half the time, so the statistic is an equal mixture of chi-squares with df - 1 and df degrees of freedom.
+    """
+    from scipy.special import chdtrc
+
+    statistic = statistic if statistic > _NO_GAIN else 0.0
+    fewer = chdtrc(df - 1, statistic) if df > 1 else statistic == 0
+    return TestResult("likelihood_ratio", statistic, float(fewer + chdtrc(df, statistic)) / 2, df, mixture=True)
+
+
 def likelihood_ratio(
     full: GraphRecord, null: GraphRecord, bootstrap: int | None, seed: Seed, executor: Any
 ) -> TestResult:
@@ -328,14 +355,10 @@ def likelihood_ratio(
     effects = nested_effects(judged, null, df)
     statistic = max(statistic, 0.0) / float(effects.mean())
     if bootstrap is None:
-        on_edge = any(
-            name in null.fixed and name not in full.fixed and null.fixed[name] in (d.low, d.high)
-            for name, d in full.model.domains.items()
-        )
-        on_edge |= full.family.repair != null.family.repair or set(full.term.intensity.all_latents) != set(
-            null.term.intensity.all_latents
-        )
-        if on_edge or full.status != "converged" or (full.family.shares and full.model != null.model):
+        edges = _parameters_on_edges(full, null)
+        if len(edges) == 1 and df - 1 == len(set(full.coefficients) - set(null.coefficients)):
+            return _against_mixture(statistic, df)
+        if edges or full.status != "converged" or (full.family.shares and full.model != null.model):
             warn(
                 "The null lies on a boundary or removes a mixture component, where the statistic is not chi-square. Pass bootstrap=999 for a valid p-value."
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from jaxhaz.errors import require_level, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.profiles import profile_of, require_likelihood
+from jaxhaz.inference.profiles import kept, profile_of, require_likelihood
 from jaxhaz.simulation.replicating import require_maximum
 
 # A limit that is this far from the estimate is taken to be open: in a log or a logit, and in standard errors.
@@ -33,15 +34,20 @@ def usable_spread(hessians: np.ndarray, free: np.ndarray) -> np.ndarray:
     return (directions / np.maximum(sizes, 1e-2)[..., None, :]) @ np.swapaxes(directions, -1, -2) * both
 
 
-def _points_inside(record: Record, cut: float) -> np.ndarray:
-    """The estimate and its rivals. With a ridge or an edge about, the region may bend far, so the parameters' own profiles add points."""
+def _visited(record: Record) -> np.ndarray:
+    """The local maxima, and the points on the way along the profiles of the model's own parameters, if those are in doubt."""
     points, objective = [theta for theta, _ in record.optima], record.problem
     profiles = [profile_of(record, name) for name in record.names[: objective.own] if name not in record.fixed]
     profiles = [each for each in profiles if each.wary and each.problem is objective]
     walked([each.limit(two_sided(0.9), side) for each in profiles for side in (-1, 1)])
     thetas = objective.inside(np.array(points)) if objective.constrained else np.array(points)
     thetas = np.vstack([thetas, *(each.visited for each in profiles)])
-    thetas = np.where(objective.free & (objective.slopes(thetas) == 0), 1e-4 * objective.centre, thetas)
+    return np.where(objective.free & (objective.slopes(thetas) == 0), 1e-4 * objective.centre, thetas)
+
+
+def points_inside(record: Record, cut: float) -> np.ndarray:
+    """The estimate and its rivals. With a ridge or an edge about, the region may bend far, so the parameters' own profiles add points."""
+    objective, thetas = record.problem, kept(record, "profile paths", lambda: _visited(record))
     within = objective.values(thetas)[0] > record.peak - cut**2 / 2
     # Far along a ridge, a point may be that high by rounding alone.
     return thetas[
@@ -49,7 +55,7 @@ def _points_inside(record: Record, cut: float) -> np.ndarray:
     ]
 
 
-def _effects(quantity: Quantity, spread: np.ndarray) -> np.ndarray:
+def sandwich_effects(quantity: Quantity, spread: np.ndarray) -> np.ndarray:
     """Each entry's variance by the fit's sandwich, over that by its curvature."""
     record = quantity.record
     if not record.has_sandwich:
@@ -65,28 +71,33 @@ def _effects(quantity: Quantity, spread: np.ndarray) -> np.ndarray:
 
 
 @shown_if_slow("profile")
-def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.ndarray:
-    """The least and the greatest of each entry (2, entries), where the root of the likelihood ratio is at most `cut`."""
-    record, count = quantity.record, len(quantity.centre)
+def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real, entries: Any = slice(None)) -> np.ndarray:
+    """The least and the greatest (2, entries) of some entries, where the root of the likelihood ratio is at most `cut`."""
+    record, centre = quantity.record, quantity.centre[entries]
+    count = len(centre)
+
+    def tried(thetas: np.ndarray) -> np.ndarray:
+        return quantity.tried(thetas)[:, entries]
+
     require_maximum(record, "A likelihood-ratio interval")
     objective, free = record.problem, record.problem.free
     require_likelihood(record)
     if not free.any():
-        return np.tile(quantity.centre, (2, 1))
+        return np.tile(centre, (2, 1))
     quantity.expected = 2 * count * _JETS * (1 + free.sum() * (1 + min(free.sum(), 12)))
     with np.errstate(all="ignore"):
-        spread, points = usable_spread(objective.jet(record.theta).hessian, free), _points_inside(record, cut)
+        spread, points = usable_spread(objective.jet(record.theta).hessian, free), points_inside(record, cut)
         sizes, directions = np.linalg.eigh(spread)
         steps = (directions * np.sqrt(np.abs(sizes))).T[-free.sum() :] * free
         values, around = (
-            quantity.tried(points),
-            quantity.tried(objective.moved(points[0], 2 * cut * np.vstack([steps, -steps]))),
+            tried(points),
+            tried(objective.moved(points[0], 2 * cut * np.vstack([steps, -steps]))),
         )
-        typical = quantity.tried(np.where(free, objective.centre, record.theta)[None])
+        typical = tried(np.where(free, objective.centre, record.theta)[None])
         # The limits do not depend on the scale, but they are reached in fewer steps on one that has no end.
         logged = np.all(~(np.vstack([values, around]) <= 0), axis=0) & domain.is_real
         cuts, entry, side = (
-            cut * np.sqrt(_effects(quantity, spread)),
+            cut * np.sqrt(sandwich_effects(quantity, spread)[entries]),
             np.tile(np.arange(count), 2),
             np.repeat([-1, 1], count),
         )
@@ -98,13 +109,13 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
                 )
 
             def function(thetas: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-                found = quantity.tried(thetas.reshape(-1, len(free))).reshape(len(lanes), -1, count)
+                found = tried(thetas.reshape(-1, len(free))).reshape(len(lanes), -1, count)
                 return linked(found[np.arange(len(lanes)), :, entry[lanes]], lanes)
 
             heights = np.nan_to_num(linked(values.T[entry], np.arange(2 * count)), nan=-np.inf, posinf=np.inf)
             spreads, peaks = np.broadcast_to(spread, (2 * count, *spread.shape)), np.full(2 * count, record.peak)
             region = Region(objective, free, peaks, cuts[entry], spreads, function)
-            sizes = np.nanmax(np.abs(around - quantity.centre), axis=0, initial=0.0)[entry]
+            sizes = np.nanmax(np.abs(around - centre), axis=0, initial=0.0)[entry]
             endless = np.where(logged[entry] | (not domain.is_real), _FAR, _FAR_IN_ERRORS * sizes)
             # From an estimate that has run off to one end, the way back to usual values is no sign that the other is open.
             usual = linked(typical.T[entry], np.arange(2 * count))[:, 0]
@@ -118,6 +129,7 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real) -> np.nd
         found = found if finer is objective else limits(finer, logged)[0]
         if crosses.any():  # It may only have seemed to be positive.
             found[0] = np.where(crosses & ((plain := limits(finer, logged & ~crosses)[0][0]) < 0), plain, found[0])
+    quantity.expected = 0
     if np.isnan(found).any():
         warn(
             "The profile of this quantity could not be followed to its cut-off, so a limit is NaN. Use the bootstrap's `derive`."
@@ -134,7 +146,6 @@ def by_profile(quantity: Quantity, level: float, scale: str) -> Derived:
     if not record.data.events:
         return by_delta(quantity, level, scale)
     limits = ratio_limits(quantity, two_sided(level), SCALES[scale])
-    quantity.expected = 0
     return quantity.result(
         quantity.centre, quantity.errors(record.theta[None], record.covariance[None])[0], limits, level, "profile"
     )

@@ -2,11 +2,31 @@
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
 from jaxhaz.core.parameter_profiles import Held, Profile, Summit, walked
 from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.percentiles import two_sided
+
+_T = TypeVar("_T")
+# A fit keeps so many results, such as its limits at each level, for the next table or plot.
+_MOST_KEPT = 16
+_results: weakref.WeakKeyDictionary[Record, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+
+
+def kept(record: Record, key: Hashable, compute: Callable[[], _T]) -> _T:
+    """A result that is computed once for a fit, and dropped with it. It must not refer to the record, and is not pickled."""
+    own = _results.setdefault(record, {})
+    if key in own:
+        return own[key]
+    result = compute()
+    if len(own) < _MOST_KEPT:
+        own[key] = result
+    return result
 
 
 def require_likelihood(record: Record) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ def laid_out(
         "shared": False,
         "guarded": False,
         "zero_times": objective.spec.zero_times or bool(np.any(rows.time == 0)),
+        "zero_failures": objective.spec.zero_failures or bool(np.any((rows.time == 0) & (rows.failed > 0))),
         **links(term, rows.rank, design),
     }
     inputs = objective.inputs._replace(rows=columns_of(rows, design and design.x), rule=Rule(edges, {}))
@@ -43,6 +44,14 @@ def scores(objective: GraphProblem, rows: Rows, design: Design | None, theta: np
     """Each row's gradient of the log-likelihood, shape (rows, p)."""
     terms, inputs = laid_out(objective, rows, design, objective.edges)
     return terms.scores(theta, inputs)
+
+
+def row_terms(
+    objective: GraphProblem, rows: Rows, design: Design | None, edges: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from one point to each row's log-likelihood and its gradient, shape (1 + p, lanes, rows)."""
+    terms, inputs = laid_out(objective, rows, design if rows.x is None else None, edges)
+    return lambda theta: terms.by_row(terms.rows, 1, theta[None], inputs)
 
 
 def score_slopes(

@@ -121,10 +121,7 @@ def _by_method(fit: Fit, methods: Sequence[str]) -> Table:
 def _estimates(paper: _Paper, fit: Fit, settings: Mapping[str, Any], executor: Any) -> list[str]:
     """Add the sections on the fit, the other methods and the bootstrap. Returns the methods that accept these data."""
     paper.section("The fit")
-    table = fit._table()
-    with paper.attempt("the profile intervals"):
-        table = fit._table(method="profile")
-    paper.keep_table("fit", table)
+    paper.keep_table("fit", fit._table())
     paper.keep_figure("fit", "The fit over the data, with pointwise 95% bands.", lambda figure: fit.plot(None, figure))
     paper.section("Other estimates")
     by_method = _by_method(fit, settings["methods"])

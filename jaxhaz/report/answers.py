@@ -14,14 +14,11 @@ from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has
-from jaxhaz.inference.asymptotic import DeltaMethod
 from jaxhaz.inference.bands import band
-from jaxhaz.inference.contrasts import contrast_of
-from jaxhaz.inference.derived import by_delta
 from jaxhaz.inference.prevalence import prevalence
-from jaxhaz.inference.uncertainty import derive
+from jaxhaz.inference.uncertainty import contrast, derive
 from jaxhaz.processes.state_space import StateSpace
-from jaxhaz.report.summaries import setting_of, settings_of
+from jaxhaz.report.summaries import Asked, setting_of, settings_of
 
 # A covariate with at most this many values is taken as a stress that was set, and each gets a line or a curve.
 FEW_LEVELS = 8
@@ -52,12 +49,13 @@ def _quarters(record: GraphRecord) -> np.ndarray:
     return record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
 
 
-def incidences(record: GraphRecord, at: Any, level: float) -> Table:
+def incidences(record: GraphRecord, at: Any, asked: Asked) -> Table:
     """Each cause's cumulative incidence at four times."""
+    source, level = asked.source(record), asked.level
     t, rows = _quarters(record), []
     for setting in [None] if at is None else settings_of(record, at):
         for label in record.family.ending.labels:
-            found = band(DeltaMethod(record), t, "incidence", level, False, setting or record.mix_at(None), cause=label)
+            found = band(source, t, "incidence", level, False, setting or record.mix_at(None), cause=label)
             columns = (each.tolist() for each in (t, found.estimate, found.lower, found.upper))
             rows += [
                 (setting_of(setting) if setting else "all units", label, *row) for row in zip(*columns, strict=True)
@@ -67,8 +65,9 @@ def incidences(record: GraphRecord, at: Any, level: float) -> Table:
     )
 
 
-def of_states(record: GraphRecord, space: StateSpace, at: Any, level: float, times: Any = None) -> dict[str, Table]:
+def of_states(record: GraphRecord, space: StateSpace, at: Any, asked: Asked, times: Any = None) -> dict[str, Table]:
     """The prevalence, and the transition probabilities and lengths of stay from time 0, by their keys in JSON."""
+    source, level = asked.source(record), asked.level
     t = _quarters(record) if times is None else np.array(times)
     tables = {"prevalence": prevalence(record, times)._table()}
     origins, targets = np.nonzero(space.reachable & ~space.absorbing[:, None])
@@ -82,7 +81,7 @@ def of_states(record: GraphRecord, space: StateSpace, at: Any, level: float, tim
         rows, function = [], functools.partial(lambda key, life: getattr(life, key)(t)[:, origins, targets], key)
         for setting in [None] if at is None else settings_of(record, at):
             everyone = record.mix_at(None) if record.has_covariates or record.has_frailty else None
-            found = derive(DeltaMethod(record), function, level, scale, setting or everyone)
+            found = derive(source, function, level, scale, setting or everyone)
             values = zip(
                 cells, *(each.ravel().tolist() for each in (found.estimate, found.lower, found.upper)), strict=True
             )
@@ -91,11 +90,12 @@ def of_states(record: GraphRecord, space: StateSpace, at: Any, level: float, tim
     return tables
 
 
-def expected_failures(record: GraphRecord, at: Any, level: float) -> Table:
+def expected_failures(record: GraphRecord, at: Any, asked: Asked) -> Table:
     """A system's mean number of failures by four ages."""
+    source, level = asked.source(record), asked.level
     ages, rows = _quarters(record), []
     for setting in [record.typical_covariates] if at is None else settings_of(record, at):
-        found = derive(DeltaMethod(record), lambda life: life.expected_failures(ages), level, "log", setting)
+        found = derive(source, lambda life: life.expected_failures(ages), level, "log", setting)
         columns = (each.tolist() for each in (ages, found.estimate, found.lower, found.upper))
         rows += [(setting_of(setting or {}), *row) for row in zip(*columns, strict=True)]
     table = Table(
@@ -105,11 +105,11 @@ def expected_failures(record: GraphRecord, at: Any, level: float) -> Table:
 
 
 class FurtherTable(NamedTuple):
-    """A table that only some fits have: its key in JSON, its heading on a page, and make(record, at, level)."""
+    """A table that only some fits have: its key in JSON, its heading on a page, and make(record, at, asked)."""
 
     key: str
     heading: str
-    make: Callable[[GraphRecord, Any, float], Table]
+    make: Callable[[GraphRecord, Any, Asked], Table]
 
 
 _BY_TRAIT = {
@@ -123,12 +123,13 @@ def further(record: GraphRecord) -> list[FurtherTable]:
     return [answer for trait, answer in _BY_TRAIT.items() if has(record, trait)]
 
 
-def acceleration_factors(record: GraphRecord, at: Any, level: float) -> Table | None:
+def acceleration_factors(record: GraphRecord, at: Any, asked: Asked) -> Table | None:
     """How many times longer the median life is at each setting of `at` than at each level of the test."""
+    source, level = asked.source(record), asked.level
     rows = []
     for use in settings_of(record, at):
         for tested in stress_levels(record):
-            found = by_delta(contrast_of(record, lambda life: life.quantile(0.5), use, tested, True), level, "log")
+            found = contrast(source, lambda life: life.quantile(0.5), use, tested, level, True)
             rows.append((setting_of(use), setting_of(tested), found.estimate, found.lower, found.upper))
     title = "Acceleration factors: the median life in use over that on test"
     return (

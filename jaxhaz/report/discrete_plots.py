@@ -12,7 +12,7 @@ import numpy as np
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.inference.asymptotic import DeltaMethod
+from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
 
@@ -58,7 +58,7 @@ def _draw(
             each.mix_at(None) if each.has_frailty and at is None else at,
         )
         life_at, given = (None, "") if expected is None else (functools.partial(_in_periods, expected), expected.given)
-        source = DeltaMethod(each)
+        source = uncertainty_of(each)
         found = (
             band(source, y, curve, level, simultaneous, own, life_at=life_at)
             if each.family.recording.discrete

@@ -12,7 +12,8 @@ from jaxhaz.display.axes import colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.traits import has
-from jaxhaz.inference.derived import OfParameters, Quantity, by_delta
+from jaxhaz.inference.asymptotic import uncertainty_of
+from jaxhaz.inference.derived import OfParameters, Quantity
 from jaxhaz.inference.expected_estimates import Pooled
 from jaxhaz.report.plots import Plotter
 
@@ -71,7 +72,7 @@ def failures(plotter: Plotter, ax: Any) -> Any:
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxhazWarning)
-        found = by_delta(quantity, plotter.level, "log")
+        (found,) = uncertainty_of(record).curve_limits([quantity], t, plotter.level, False)
     ax.plot(
         [0, *t],
         [0, *found.estimate],

@@ -16,6 +16,7 @@ from jaxhaz.inference.forecasts import Forecast
 from jaxhaz.inference.log_rank import log_rank
 from jaxhaz.report import answers
 from jaxhaz.report.document import Document
+from jaxhaz.report.summaries import Asked
 from jaxhaz.report.views import view_of
 
 _CAPTIONS = {
@@ -81,7 +82,7 @@ def render(
     for answer in answers.further(record):
         page.section(answer.heading)
         with page.attempt(f"the table of {answer.heading.lower()}"):
-            page.table(answer.make(record, at, 0.95))
+            page.table(answer.make(record, at, Asked()))
     if forecast is not None:
         page.section("Forecast")
         page.table(forecast._table())

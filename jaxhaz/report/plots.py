@@ -20,7 +20,7 @@ from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, SimulationError, require_choice, require_level
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import provides
-from jaxhaz.inference.asymptotic import DeltaMethod
+from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
 from jaxhaz.inference.goodness import by_data_row, by_run, simulated_residuals, unit_residuals
@@ -122,7 +122,7 @@ class Plotter:
             warnings.simplefilter("ignore", JaxhazWarning)
             life_at, until = (self.expected.at, self.expected.until) if self.expected else (None, np.inf)
             t = t if t[-1] <= until else np.append(t[t < until], until)
-            source = DeltaMethod(self.record)
+            source = uncertainty_of(self.record)
             return band(source, t, name, self.level, self.simultaneous, self.at, cause=cause, life_at=life_at)
 
     def times(self) -> np.ndarray:

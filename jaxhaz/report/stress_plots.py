@@ -13,7 +13,7 @@ from jaxhaz.display.axes import DATA, colour, few, finish, text
 from jaxhaz.distributions.acceleration import FREEZING
 from jaxhaz.errors import require_choice
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.inference.asymptotic import DeltaMethod
+from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.contrasts import only_variable
 from jaxhaz.inference.uncertainty import derive
 from jaxhaz.regression.design import numbers_of
@@ -31,7 +31,9 @@ def life_against_stress(ax: Any, record: GraphRecord, by: Any, level: float = 0.
     others = (record.typical_covariates or {}) | {name: column[0] for name, column in asked.items()}
     others = {name: others[name] for name in variables if name != by}
     x = np.linspace(np.append(stress, use).min(), np.append(stress, use).max(), 17)
-    lives = derive(DeltaMethod(record), lambda life: life.b_life(np.array(_PERCENTS)), level, "log", {**others, by: x})
+    lives = derive(
+        uncertainty_of(record), lambda life: life.b_life(np.array(_PERCENTS)), level, "log", {**others, by: x}
+    )
     for k, percent in enumerate(_PERCENTS):
         ax.plot(
             x,

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,15 @@ from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.time_units import units_of
 from jaxhaz.distributions.validation import SLACK
-from jaxhaz.errors import ModelError
+from jaxhaz.errors import ModelError, joined
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.asymptotic import uncertainty_of
+from jaxhaz.inference.automatic import why_wald
 from jaxhaz.inference.derived import Derived, Quantity
-from jaxhaz.inference.uncertainty import interval_of
+from jaxhaz.inference.profiles import kept
+from jaxhaz.inference.pvalues import coefficient_pvalues
+from jaxhaz.inference.uncertainty import ParameterLimits, Uncertainty, interval_of, limits_by_entry
 from jaxhaz.regression.baseline import holds_multiples
 from jaxhaz.regression.design import Design
 from jaxhaz.regression.varying import far_origins
@@ -30,6 +34,48 @@ B_LIVES = (1, 5, 10, 50)
 # A fit with more parameters prints only its first few.
 _MOST_ROWS = 100
 _Limits = Mapping[str, tuple[float, float]]
+# So many names are listed beside a method.
+_MOST_NAMED = 6
+
+
+class Asked(NamedTuple):
+    """The limits that a table is to show. `whole` is false if it may leave out the rows of a very large model."""
+
+    level: float = 0.95
+    method: str = "auto"
+    side: str = "both"
+    whole: bool = True
+
+    def source(self, record: Record) -> Uncertainty[Derived]:
+        return uncertainty_of(record, self.method, self.side)
+
+
+def in_words(method: str) -> str:
+    """The names of some methods as a note prints them."""
+    return method.replace("rstar", "r*").replace("wald", "Wald").replace("delta", "Wald")
+
+
+def _sides(side: str) -> str:
+    return f" Each {side} limit is a one-sided bound." * (side != "both")
+
+
+def _methods(record: Record, limits: ParameterLimits, asked: Asked) -> str:
+    """The commonest method of a summary's limits, and then the parameters that have another."""
+    by_method = collections.defaultdict(list)
+    for name in limits.named:
+        lower, upper = limits.methods[name]
+        for method, words in (
+            [(lower, name)] if lower == upper else [(lower, f"{name} below"), (upper, f"{name} above")]
+        ):
+            adjusted = ", adjusted for the sandwich" * (method == "profile" and record.has_sandwich)
+            by_method[in_words(method) + adjusted].append(words)
+    first, *others = sorted(by_method, key=lambda method: -len(by_method[method])) or ["none"]
+    parts = [
+        f"{method} for {joined(names) if len(names := by_method[method]) <= _MOST_NAMED else f'{len(names)} others'}"
+        for method in others
+    ]
+    why = why_wald(record) if asked.method == "auto" and record.usable and record.data.events else ""
+    return "; ".join([first, *parts]) + f", since {why}" * bool(why)
 
 
 def setting_of(covariates: Mapping[str, Any]) -> str:
@@ -49,10 +95,12 @@ def settings_of(record: GraphRecord, at: Any) -> list[dict[str, Any]]:
     ]
 
 
-def b_lives(record: GraphRecord, percent: Any, level: float, at: Any, method: str = "delta") -> Derived:
+def b_lives(
+    record: GraphRecord, percent: Any, level: float, at: Any, method: str = "auto", side: str = "both"
+) -> Derived:
     """B-lives that print with their names and settings."""
     quantity = Quantity(record, lambda life: life.b_life(percent), record.asked_rows(at, "`derive`"))
-    lives = interval_of(uncertainty_of(record, method), quantity, level, "log")
+    lives = interval_of(uncertainty_of(record, method, side), quantity, level, "log")
     settings = [""] if at is None else [setting_of(each) for each in settings_of(record, at)]
     names = [(setting, f"B{each:g}") for setting in settings for each in np.ravel(percent)]
     rows = [
@@ -67,7 +115,7 @@ def b_lives(record: GraphRecord, percent: Any, level: float, at: Any, method: st
         "No unit failed, so each lower limit is a one-sided bound, and each estimate the 63% bound."
         * (not record.data.events)
     )
-    notes.append("The intervals are by the likelihood ratio." * (lives.method == "profile"))
+    notes.append(f"Intervals: {in_words(lives.method)}.{_sides(side)}" * bool(record.data.events))
     notes.append(record.scope)
     notes.append("These are for a frailty of 1." * bool(record.has_frailty and not record.marginal))
     title = f"The time by which so many per cent {'of new systems have failed once' if record.family.repair else 'of units have failed'}"
@@ -196,35 +244,46 @@ def _meanings(record: GraphRecord) -> list[str]:
     return notes
 
 
-def summary(record: GraphRecord, limits: _Limits, level: float, method: str, whole: bool = True) -> Table:
+def summary(record: GraphRecord, asked: Asked) -> Table:
     """The estimates of a formula's fit, with what a reader needs to know of them."""
     figures = (record.loglik * record.weight_unit, *record.criteria.values())
     headline = "log-likelihood {:.7f}, AIC {:.3f}, AICc {:.3f}, BIC {:.3f}".format(*figures)
-    notes = [*_penalties(record), *_activation(record, limits), *_meanings(record)]
-    return estimates_table(record, limits, level, method, headline, notes, whole)
+    limits = limits_for(record, asked)
+    notes = [*_penalties(record), *_activation(record, limits.pairs), *_meanings(record)]
+    return estimates_table(record, limits, asked, headline, notes)
 
 
-def estimates_table(
-    record: Record, limits: _Limits, level: float, method: str, headline: str, more: Sequence[str], whole: bool
-) -> Table:
-    """Any fit's estimates with their errors and intervals, over its maximum in a `headline` and some `more` notes."""
+def limits_for(record: Record, asked: Asked) -> ParameterLimits:
+    """The limits of a summary."""
+    return limits_by_entry(asked.source(record), asked.level)
+
+
+def estimates_table(record: Record, limits: ParameterLimits, asked: Asked, headline: str, more: Sequence[str]) -> Table:
+    """Any fit's estimates with their errors and intervals, over its maximum in a `headline` and some `more` notes.
+
+    A regression has a further column, of its coefficients' p-values.
+    """
     left, se, fixed = 0, record.se, record.shown(record.fixed)
-    rows = [
-        (name, value, None, None, None) if name in fixed else (name, value, se[name], *limits[name])
+    columns: tuple[str, ...] = ("parameter", "estimate", "se", *limit_headings(asked.level))
+    rows: list[tuple[Any, ...]] = [
+        (name, value, None, None, None) if name in fixed else (name, value, se[name], *limits.pairs[name])
         for name, value in record.shown(record.params).items()
     ]
-    if len(rows) > _MOST_ROWS and not whole:
+    if record.coefficients and record.usable and record.data.events:
+        central = limits if asked.side == "both" else limits_for(record, asked._replace(side="both"))
+        pvalues = kept(record, ("pvalues", asked.method, asked.level), lambda: coefficient_pvalues(record, central))
+        columns, rows = (*columns, "pvalue"), [(*row, pvalues.get(row[0])) for row in rows]
+    if len(rows) > _MOST_ROWS and not asked.whole:
         left, rows = len(rows) - _MOST_ROWS // 5, rows[: _MOST_ROWS // 5]
     title = f"{record.model.name} by {record.title}: {record.status}\n{(record.given_data or record.data).describe()}"
-    method = "one-sided" if not record.data.events else "Wald" if method == "wald" else method
-    method += ", adjusted for the sandwich" * (method == "profile" and record.has_sandwich)
+    methods = f"Errors: {record.errors}. Intervals: {_methods(record, limits, asked)}.{_sides(asked.side)}"
     notes = [
         f"{left} more parameters are in `params` and `to_frame()`." * bool(left),
         headline,
-        f"Errors: {record.errors}. Intervals: {method}." + f" Fixed: {', '.join(fixed)}." * bool(fixed),
+        methods + f" Fixed: {', '.join(fixed)}." * bool(fixed),
         *more,
     ]
     if len(record.optima) > 1:
         gap = record.optima[0][1] - record.optima[1][1]
         notes.append(f"Other local maxima: {len(record.optima) - 1}, the nearest {gap:.3g} lower. See `optima`.")
-    return Table(title, ("parameter", "estimate", "se", *limit_headings(level)), rows, [*notes, record.message])
+    return Table(title, columns, rows, [*notes, record.message])

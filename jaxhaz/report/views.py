@@ -21,7 +21,7 @@ from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.report import answers, discrete_plots, plot_kinds, state_plots
 from jaxhaz.report.document import Document
 from jaxhaz.report.plot_kinds import DIAGNOSTICS, KINDS
-from jaxhaz.report.summaries import B_LIVES, b_lives
+from jaxhaz.report.summaries import B_LIVES, Asked, b_lives
 
 # The plots of the likelihood and of its search, which are the same for every kind of fit.
 _OF_ANY_FIT = (*DIAGNOSTICS, "profile")
@@ -98,7 +98,7 @@ class StateView(LifeView):
     def add_predictions(self, page: Document, at: Any) -> None:
         page.section("States")
         with page.attempt("the tables of the states"):
-            for table in answers.of_states(self.record, self.space, at, 0.95).values():
+            for table in answers.of_states(self.record, self.space, at, Asked()).values():
                 page.table(table)
 
 
@@ -129,7 +129,7 @@ def _stresses(page: Document, view: LifeView, at: Any) -> None:
     record = view.record
     page.section("Acceleration")
     with page.attempt("the acceleration factors"):
-        if factors := answers.acceleration_factors(record, at, 0.95):
+        if factors := answers.acceleration_factors(record, at, Asked()):
             page.table(factors)
     if answers.stress_levels(record):
         with page.attempt("the test of a common shape"):

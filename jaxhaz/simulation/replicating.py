@@ -139,6 +139,16 @@ def samplers_under(null: GraphRecord, full: GraphRecord, seed: int) -> tuple[Sam
     return sampler, sampler
 
 
+def scoring_sampler(record: GraphRecord) -> Sampler:
+    """A sampler for a few hundred data sets. It has a fixed seed, compiles nothing of its own, and ignores the rows' order."""
+    if isinstance(record, RowRecord) and record.design is not None:
+        record = record.changed(data=record.data.take(np.lexsort(record.design.x.T)))
+    sampler = parametric_of(record, 0)[0]
+    if isinstance(sampler, Parametric):
+        sampler.compiled = False
+    return sampler
+
+
 def refitter_of(record: GraphRecord, sampler: Sampler, **options: Any) -> GraphRefitter:
     """A refitter whose quadrature rule holds for the parameters that replicates are likely to have."""
     around, objective = record.theta[None], record.problem

@@ -12,10 +12,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxhaz.core.batch_verdicts import CONVERGED, FAILED, status_number
-from jaxhaz.core.runs import Settings
+from jaxhaz.core.problem import Surface
+from jaxhaz.core.runs import NewtonResult, Settings
 from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, briefly, listing
 from jaxhaz.estimation.graph_record import GraphRecord, anchored
@@ -26,13 +28,16 @@ from jaxhaz.inference.likelihood_ratios import limits_of_many
 from jaxhaz.inference.percentiles import percentile, two_sided
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
+from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize import solver
 from jaxhaz.parameter_trees import unpacked
 from jaxhaz.simulation.batches import by_lane
+from jaxhaz.simulation.graph_refits import GraphRefitter
 from jaxhaz.studies.monte_carlo import Answers, Trials
+from jaxhaz.studies.rstar_limits import rstar_limits
 
-INTERVALS = ("wald", "profile", "bootstrap", "credible", "hpd")
+INTERVALS = ("wald", "profile", "rstar", "bootstrap", "credible", "hpd")
 
 
 class Estimates(NamedTuple):
@@ -149,6 +154,53 @@ class Estimator:
         raise NotImplementedError
 
 
+def _add_rstar(
+    limits: np.ndarray,
+    batch: Batch,
+    refitter: GraphRefitter,
+    rows: Rows,
+    surface: Surface,
+    fits: NewtonResult,
+    some: np.ndarray,
+) -> None:
+    """Fill in the limits (2, studies, entries) of `some` studies by r*."""
+    entries = np.flatnonzero(np.append(refitter.problem.free, [True] * len(batch.quantities)))
+    if not len(some):
+        return
+
+    def function(thetas: np.ndarray) -> np.ndarray:
+        return np.column_stack([thetas, *(each.smooth.tried(thetas) for each in batch.quantities)])[:, entries]
+
+    own = jax.tree.map(lambda column: column[some], rows)
+    limits[np.ix_(np.arange(2), some, entries)] = rstar_limits(
+        batch.trials.source,
+        refitter,
+        own,
+        surface.of_lanes(some),
+        fits.lane(some),
+        batch.numbers[some],
+        function,
+        two_sided(batch.level),
+    )
+
+
+def _add_profiles(
+    limits: dict[str, np.ndarray], batch: Batch, surface: Surface, fits: NewtonResult, free: np.ndarray, ok: np.ndarray
+) -> None:
+    """Fill in the profile's limits (2, studies, entries) wherever those of some name are lacking, as a fit does for r*."""
+    functions = {k: functools.partial(np.take, indices=[k], axis=1) for k in np.flatnonzero(free).tolist()}
+    for k, function in (functions | {k: each.tried for k, each in enumerate(batch.quantities, len(free))}).items():
+        lacking = {name: np.isnan(each[..., k]) & ok for name, each in limits.items()}
+        if not lacking or not len(some := np.flatnonzero(np.any(list(lacking.values()), axis=(0, 1)))):
+            continue
+        found = np.full((2, len(ok)), np.nan)
+        found[:, some] = limits_of_many(
+            surface.of_lanes(some), fits.lane(some), free, function, batch.domains[k], two_sided(batch.level)
+        )
+        for name, each in limits.items():
+            each[..., k] = np.where(lacking[name], found, each[..., k])
+
+
 class MaximumEstimator(Estimator):
     """The maximum of a criterion."""
 
@@ -156,7 +208,7 @@ class MaximumEstimator(Estimator):
 
     def __init__(self, criterion: Term) -> None:
         self.criterion, self.name = criterion, criterion.name
-        self.intervals = ("wald", "bootstrap", *["profile"] * criterion.is_likelihood)
+        self.intervals = ("wald", "bootstrap", *["profile", "rstar"] * criterion.is_likelihood)
 
     def __call__(self, batch: Batch) -> Estimates:
         answers = batch.answers or batch.trials.solved(batch.numbers, False)
@@ -165,8 +217,8 @@ class MaximumEstimator(Estimator):
             np.pad(answers.se, ((0, 0), (0, len(batch.targets))), constant_values=np.nan),
             np.isfinite(answers.theta).all(axis=1),
         )
-        if "profile" in batch.intervals:
-            own["profile"] = np.full((2, *value.shape), np.nan)
+        for name in {"profile", "rstar"} & set(batch.intervals):
+            own[name] = np.full((2, *value.shape), np.nan)
         if ok.any() and (own or (batch.targets and batch.intervals)):
             theta = np.where(ok[:, None], answers.theta, batch.record.theta)
             refitter, rows = batch.trials.together(batch.drawn, theta[np.union1d(theta.argmin(0), theta.argmax(0))])
@@ -186,20 +238,11 @@ class MaximumEstimator(Estimator):
             covariances = batch.trials.covariances(objective, rows, refitter.edges, theta, inverse)
             for k, each in enumerate(batch.quantities, size):
                 se[ok, k] = each.smooth.errors(theta[ok], covariances[ok])[:, 0]
-            functions = {
-                k: functools.partial(np.take, indices=[k], axis=1) for k in np.flatnonzero(objective.free).tolist()
-            }
-            for k, function in (
-                (functions | {k: each.tried for k, each in enumerate(batch.quantities, size)}).items() if own else ()
-            ):
-                own["profile"][:, ok, k] = limits_of_many(
-                    solver.LaneSurface(spec, inputs, np.flatnonzero(ok)),
-                    jets.lane(ok),
-                    objective.free,
-                    function,
-                    batch.domains[k],
-                    two_sided(batch.level),
-                )
+            surface = solver.LaneSurface(spec, inputs, np.arange(len(theta)))
+            if "rstar" in own and not batch.trials.source.penalty and not objective.creased:
+                is_regular = ok & (answers.status == CONVERGED) & jets.definite
+                _add_rstar(own["rstar"], batch, refitter, rows, surface, jets, np.flatnonzero(is_regular))
+            _add_profiles(own, batch, surface, jets, objective.free, ok)
         return batch.estimates(self, value, se, answers.status, **own)
 
 

@@ -125,7 +125,7 @@ def _estimators(methods: Any, intervals: Any) -> dict[Estimator, tuple[str, ...]
         require_choice("interval", name, INTERVALS)
         if not any(name in each.intervals for each in found):
             raise JaxhazError(
-                f'None of the methods has a "{name}" interval. A profile is for "mle", and credible intervals are for jh.bayes.'
+                f'None of the methods has a "{name}" interval. A profile and r* are for "mle", and credible intervals are for jh.bayes.'
             )
     return {each: tuple(name for name in wanted if name in each.intervals) or each.intervals[:1] for each in found}
 
@@ -187,7 +187,7 @@ def simulation_study(
     targets : dict, optional
         Functions from the distribution to one number, by name, to be judged as the parameters are.
     intervals : list, optional
-        Of "wald", "profile", "bootstrap", "credible" (equal tails) and "hpd". Each method gets those that it can give.
+        Of "wald", "profile", "rstar", "bootstrap", "credible" (equal tails) and "hpd". Each method gets those that it can give.
     replicates : int
         For each study's bootstrap.
     scale : "natural" or "link"

@@ -22,6 +22,7 @@ MEASURES = ("bias", "rmse", "median_bias", "coverage", "width", "mse")
 _WORDS = {
     "wald": "large-sample Wald",
     "profile": "likelihood-ratio",
+    "rstar": "modified likelihood-ratio (r*)",
     "bootstrap": "percentile bootstrap",
     "credible": "equal-tailed credible",
     "hpd": "highest posterior density",

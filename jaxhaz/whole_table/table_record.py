@@ -173,6 +173,11 @@ class TableRecord(Record):
         weight = self.data.weights()[:, None]
         return weight * np.where(weight > 0, self.weight_slopes(), 0.0)
 
+    def row_terms(self, problem: TableProblem, pieces: Pieces) -> Callable[[np.ndarray], np.ndarray]:
+        """A row's share is the criterion's derivative in its weight, times that weight."""
+        weight = problem.weight
+        return lambda theta: np.where(weight > 0, np.column_stack(problem.weight_slopes(theta)).T, 0.0) * weight
+
     def weight_slopes(self) -> np.ndarray:
         return self.problem.weight_slopes(self.theta)[1]
 

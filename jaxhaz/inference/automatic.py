@@ -1,0 +1,187 @@
+"""The default source of a fit's uncertainty, which gives r*, Wald's limits or the profile's as each limit needs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxhaz._numerics.progress_bars import shown_if_slow
+from jaxhaz.domains import positive
+from jaxhaz.errors import warn
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference import intervals, profiles
+from jaxhaz.inference.chosen_limits import WALD, Limits, LinkedParameters, QuantityTarget, in_links, is_regular
+from jaxhaz.inference.derived import SCALES, Derived, Quantity, delta_method, explain_nan
+from jaxhaz.inference.likelihood_ratios import usable_spread
+from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.simultaneous import critical_value
+from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, named_methods
+from jaxhaz.simulation.replicating import require_maximum
+
+# Each limit takes a few Newton runs, so a table's cost grows as the cube of this many free parameters.
+MOST_PARAMETERS = 40
+# A band is solved at so many times, and at so many more for each radian through which its gradient turns; but at no more than the last.
+_FEWEST_NODES, _NODES_A_RADIAN, _MOST_NODES = 5, 1.5, 25
+
+
+def why_wald(record: Record) -> str:
+    """Why all of a fit's default limits are Wald's, as the end of a sentence; or "" if the likelihood can give them."""
+    if not record.usable or record.status == "stopped" or record.lacking:
+        return (
+            "the fit has no maximum to start from" if not record.lacking else f"its `{record.lacking}` was not loaded"
+        )
+    if record.weights or not record.problem.is_likelihood:
+        return "the fit is not the likelihood's maximum"
+    return f"there are more than {MOST_PARAMETERS} parameters" * int(record.problem.free.sum() > MOST_PARAMETERS)
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """The `Uncertainty` of `method="auto"`. That of "rstar" `insists`: it takes no Wald limit, however close."""
+
+    record: Record
+    insists: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.insists:
+            return
+        record = self.record
+        require_maximum(record, "r*")
+        profiles.require_likelihood(record)
+        if record.weights or record.has_sandwich or not is_regular(record):
+            why = (
+                "a penalty"
+                if record.weights
+                else "sandwich errors"
+                if record.has_sandwich
+                else "no smooth maximum inside its domains"
+            )
+            warn(f"r* has no meaning for a fit with {why}, so these limits are the profile's.")
+
+    @property
+    def _is_all_wald(self) -> bool:
+        return not self.insists and bool(why_wald(self.record))
+
+    def parameter_limits(self, level: float) -> ParameterLimits:
+        return profiles.kept(self.record, ("limits", level, self.insists), lambda: self._parameter_limits(level))
+
+    def _parameter_limits(self, level: float) -> ParameterLimits:
+        record = self.record
+        pairs = intervals.wald(record, level)
+        methods = dict.fromkeys(pairs, (WALD, WALD))
+        if not self._is_all_wald and len(free := np.flatnonzero(record.problem.free)):
+            target = LinkedParameters(record)
+            wald = target.linked(np.transpose(list(pairs.values())))[:, free]
+            found = target.limits(None if self.insists else wald, two_sided(level), free)
+            for k, i in enumerate(free.tolist()):
+                name, domain = record.names[i], target.domains[i]
+                methods[name] = tuple(found.methods[:, k])
+                if not np.array_equal(found.values[:, k], wald[:, k]):
+                    with np.errstate(over="ignore"):
+                        pairs[name] = tuple(domain.unlink(found.values[:, k]).tolist())
+        return ParameterLimits(record.shown(pairs), methods, record.fixed)
+
+    def _limits(self, target: QuantityTarget, wald: np.ndarray, z: float, entries: np.ndarray) -> Limits:
+        """The limits of some entries of a quantity, given Wald's for those."""
+        record = self.record
+        if not (record.usable and record.problem.free.any()):
+            return Limits(wald, np.full(wald.shape, WALD))
+        if self._is_all_wald:
+            return Limits(target.kept_in_range(wald, entries, z), np.full(wald.shape, WALD))
+        return target.limits(None if self.insists else wald, z, entries)
+
+    @shown_if_slow("limits")
+    def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
+        if quantity.smooth is not quantity:
+            return quantity.from_smooth(self.quantity_interval(quantity.smooth, level, scale))
+        error, wald = delta_method(quantity, level, scale)
+        rows = quantity.by_row()
+        found = [
+            self._limits(QuantityTarget(row, SCALES[scale]), own, two_sided(level), np.arange(len(row.centre)))
+            for row, own in zip(rows, np.split(wald, len(rows), axis=1), strict=True)
+        ]
+        limits, methods = map(np.hstack, zip(*found, strict=True))
+        if np.isnan(limits[methods == WALD]).any():
+            explain_nan(self.record)
+        return quantity.result(quantity.centre, error, limits, level, named_methods(methods))
+
+    @shown_if_slow("limits")
+    def curve_limits(
+        self, curves: Sequence[Quantity], t: np.ndarray, level: float, simultaneous: bool
+    ) -> list[CurveLimits]:
+        found = [
+            self._band(curve, t, critical_value(curve, level) if simultaneous else two_sided(level)) for curve in curves
+        ]
+        if np.isnan([each[:3] for each in found]).any():
+            explain_nan(self.record)
+        return found
+
+    def _band(self, curve: Quantity, t: np.ndarray, z: float) -> CurveLimits:
+        """One curve's band. It is solved at a few times, and between those its reach in standard errors is interpolated."""
+        record, centre, target = self.record, curve.centre, QuantityTarget(curve, positive)
+        moving = np.flatnonzero((centre > 0) & (centre < np.inf))
+        moving = moving[np.argsort(t[moving], kind="stable")]
+        limits = np.array([centre, centre]) * (1.0 if record.usable else np.nan)
+        if not (len(moving) and record.usable):
+            return CurveLimits(limits[0], centre, limits[1], WALD)
+        slopes = target.gradients[moving] / centre[moving, None]
+        with np.errstate(all="ignore"):
+            has_errors = np.isfinite(record.covariance).all()
+            spread = in_links(record, record.covariance)
+            if not (has_errors or self._is_all_wald):
+                spread = usable_spread(record.problem.jet(record.theta).hessian, record.problem.free)
+            errors = np.sqrt(np.abs(np.vecdot(slopes @ spread, slopes)))
+            wald = centre[moving] * np.exp(np.outer([-z, z], errors))
+        if self._is_all_wald:
+            limits[:, moving] = wald * (
+                1.0 if has_errors else 1 + 0 * curve.errors(record.theta[None], record.covariance[None])[0, moving]
+            )
+            return CurveLimits(limits[0], centre, limits[1], WALD)
+        place, nodes = _nodes(slopes, spread, errors, np.log(centre[moving]))
+        found = self._limits(target, wald[:, nodes], z, moving[nodes])
+        if np.array_equal(found.values, wald[:, nodes]):
+            limits[:, moving] = wald
+        else:
+            with np.errstate(all="ignore"):
+                unit = np.where(errors > 0, errors, 1.0)
+                reach = np.log(found.values / centre[moving[nodes]]) / unit[nodes]
+                limits[:, moving] = centre[moving] * np.exp(unit * [_between(place, nodes, each) for each in reach])
+            limits[:, moving[nodes]] = found.values
+        return CurveLimits(limits[0], centre, limits[1], named_methods(found.methods))
+
+
+def _nodes(
+    slopes: np.ndarray, spread: np.ndarray, errors: np.ndarray, logs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each time's place along a band, and the numbers of the times at which to solve it.
+
+    A limit's reach depends on the direction in which the curve pulls the parameters. So the places advance with the
+    angle between successive gradients, and a little with the curve's log.
+    """
+    with np.errstate(all="ignore"):
+        cosines = np.vecdot(slopes[1:] @ spread, slopes[:-1]) / (errors[1:] * errors[:-1])
+    angles, rises = np.nan_to_num(np.arccos(np.clip(cosines, -1, 1))), np.abs(np.diff(logs))
+    place = np.append(0.0, np.cumsum(angles + rises / max(rises.sum(), 1.0)))
+    count = min(_FEWEST_NODES + int(_NODES_A_RADIAN * angles.sum()), _MOST_NODES)
+    distinct = np.unique(place, return_index=True)[1]
+    if len(distinct) <= count + 2:
+        return place, distinct
+    nearest = np.abs(place[distinct] - np.linspace(0, place[-1], count)[:, None]).argmin(axis=1)
+    return place, distinct[np.unique(nearest)]
+
+
+def _between(place: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Values at the nodes, interpolated to every place. Next to a limit that is open, the band stays open."""
+    if len(nodes) == len(place):
+        return values
+    if len(nodes) > 2 and np.isfinite(values).all():
+        from scipy.interpolate import Akima1DInterpolator
+
+        return Akima1DInterpolator(place[nodes], values, method="makima")(place)
+    is_known = np.isfinite(values)
+    result = np.interp(place, place[nodes], np.where(is_known, values, 0.0))
+    for k in np.flatnonzero(~is_known):
+        result[np.interp(place, place[nodes], np.arange(len(nodes)) == k) > 0] = values[k]
+    return result

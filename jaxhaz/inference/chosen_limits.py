@@ -1,0 +1,249 @@
+"""The limits of a fit's parameters, or of any function of them, by the best method that has a meaning.
+
+Each limit is Wald's where `wald_check` finds that as good, and otherwise that of r*. Where r* has no meaning it is the
+profile's: at an edge, along a ridge, at a kink, or under a sandwich, whose design effect then divides the likelihood ratio.
+"""
+
+from __future__ import annotations
+
+import abc
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhaz._numerics.progress_bars import shown_if_slow
+from jaxhaz.core.local_quadratics import Lanes
+from jaxhaz.core.parameter_profiles import walked
+from jaxhaz.core.problem import Problem
+from jaxhaz.core.rstar import Ends, ScoreSample, modified_limits
+from jaxhaz.core.runs import NewtonResult
+from jaxhaz.domains import Domain, real
+from jaxhaz.estimation.clusters import model_covariance
+from jaxhaz.estimation.record import Record
+from jaxhaz.inference import wald_check
+from jaxhaz.inference.derived import Quantity
+from jaxhaz.inference.likelihood_ratios import points_inside, ratio_limits
+from jaxhaz.inference.profiles import kept, profile_of
+from jaxhaz.inference.score_samples import score_sample
+
+WALD, RSTAR, PROFILE = "wald", "rstar", "profile"
+# In the signed root: by so much, a point that was visited on another walk must contradict a limit to overturn it.
+_CONTRADICTION = 0.02
+
+
+class Limits(NamedTuple):
+    """Lower and upper `values` (2, entries), and the name of the method that gave each."""
+
+    values: np.ndarray
+    methods: np.ndarray
+
+
+def is_regular(record: Record) -> bool:
+    """Whether the fit is a smooth maximum inside every domain, about which the likelihood can be expanded."""
+    return record.status == "converged" and not record.problem.creased and bool(np.isfinite(record.covariance).all())
+
+
+def in_links(record: Record, covariance: np.ndarray) -> np.ndarray:
+    """A covariance of the likelihood's parameters, in their links. A parameter that has no error is taken as known."""
+    spans = record.problem.spans(record.theta)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(covariance / spans / spans[:, None], posinf=0, neginf=0)
+
+
+def sample_of(record: Record) -> ScoreSample:
+    """The fit's sample for r*, which is drawn once."""
+    return kept(record, "score sample", lambda: score_sample(record, record.problem))
+
+
+def summit_of(record: Record, problem: Problem) -> NewtonResult:
+    """The jet at the estimate, as a batch of one."""
+    return problem.solve(record.theta[None], iterations=0, path=[0.0])
+
+
+class Target(abc.ABC):
+    """A function of the likelihood's parameters, with several entries, whose limits are wanted."""
+
+    record: Record
+
+    @abc.abstractmethod
+    def values(self, thetas: np.ndarray) -> np.ndarray:
+        """Its entries (points, entries); NaN at a point that is too far out."""
+
+    @property
+    @abc.abstractmethod
+    def gradients(self) -> np.ndarray:
+        """Its derivatives (entries, p) in the links, at the estimate."""
+
+    @abc.abstractmethod
+    def by_likelihood(self, entries: np.ndarray, z: float) -> Limits:
+        """The limits of some entries by r*, or else by the profile."""
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """For an entry that is a regression coefficient, its estimate; and NaN for the others."""
+        return np.full(len(self.gradients), np.nan)
+
+    @functools.cached_property
+    def lines(self) -> wald_check.Lines:
+        """The lines along which its profiles set out, under the likelihood's own curvature."""
+        return wald_check.lines_of(self.gradients, self._curvature)
+
+    @functools.cached_property
+    def _curvature(self) -> np.ndarray:
+        return in_links(self.record, model_covariance(self.record))
+
+    @functools.cached_property
+    def errors(self) -> np.ndarray:
+        """Its standard errors under the fit's covariance."""
+        return wald_check.lines_of(self.gradients, in_links(self.record, self.record.covariance)).errors
+
+    @property
+    def stretch(self) -> np.ndarray:
+        """The fit's errors over those of the curvature, which is the root of a sandwich's design effect."""
+        with np.errstate(all="ignore"):
+            return np.where(self.lines.errors > 0, self.errors / self.lines.errors, 1.0)
+
+    def agrees_with_wald(self, z: float) -> np.ndarray:
+        """Whether each entry's limits by the likelihood are close to Wald's."""
+        if not is_regular(self.record):
+            return np.zeros(len(self.gradients), bool)
+        with np.errstate(all="ignore"):
+            reach, sizes = z * self.stretch.max(initial=1.0), self.coefficients / self.lines.errors
+        return wald_check.is_close(self.record, self.values, self.lines, self._curvature, reach, sizes)
+
+    def kept_in_range(self, wald: np.ndarray, entries: np.ndarray, z: float) -> np.ndarray:
+        """Some entries' Wald limits (2, entries), if their scale suits them. Otherwise they are the function's own values at
+        Wald's limits in the links, which no scale changes and which cannot leave its range.
+        """
+        steps = (z * self.stretch[:, None] * self.lines.steps)[entries]
+        ends = wald_check.line_ends(self.record, lambda thetas: self.values(thetas)[:, entries], steps)
+        with np.errstate(all="ignore"):
+            middle = self.values(self.record.theta[None])[0, entries]
+            is_suited = np.abs(wald - ends) <= wald_check.TOLERANCE / z / 2 * np.abs(ends - middle)
+        ordered = np.array([np.minimum(ends.min(axis=0), middle), np.maximum(ends.max(axis=0), middle)])
+        return np.where(is_suited.all(axis=0) | np.isnan(ordered + wald).any(axis=0), wald, ordered)
+
+    def followed(self, lanes: Lanes, z: float, starts: np.ndarray | None = None) -> Ends:
+        """Some lanes' limits by r*, or under a sandwich by the adjusted profile. The rule is verified where they end."""
+        record = self.record
+        cuts = z * (self.stretch[lanes.entry] if record.has_sandwich else np.ones(len(lanes.entry)))
+
+        def on(problem: Problem, starts: np.ndarray | None) -> Ends:
+            samples = None
+            if not record.has_sandwich:
+                samples = [sample_of(record) if problem is record.problem else score_sample(record, problem)]
+            summit = summit_of(record, problem)
+            return modified_limits(problem, summit, problem.free, self.values, lanes, cuts, samples, starts)
+
+        ends = on(record.problem, starts)
+        reached = ends.theta[np.isfinite(ends.limit)]
+        extreme = reached[np.union1d(reached.argmin(0), reached.argmax(0))] if len(reached) else reached
+        finer = record.problem.refined_for(extreme)
+        if finer is record.problem:
+            return ends
+        # Nearly every step out adds a panel, so the walk is repeated only if that has changed the likelihood.
+        change = finer.values(extreme)[0] - record.problem.values(extreme)[0]
+        return ends if np.all(np.abs(change) < 1e-6) else on(finer, ends.theta)
+
+    @shown_if_slow("limits")
+    def limits(self, wald: np.ndarray | None, z: float, entries: np.ndarray) -> Limits:
+        """The limits of some entries. Given Wald's (2, entries), it keeps those that are as good."""
+        found = Limits(np.empty((2, len(entries))), np.full((2, len(entries)), WALD, object))
+        is_close = np.zeros(len(entries), bool) if wald is None else self.agrees_with_wald(z)[entries]
+        if wald is not None and is_close.any():
+            found.values[:, is_close] = self.kept_in_range(wald[:, is_close], entries[is_close], z)
+        if not is_close.all():
+            found.values[:, ~is_close], found.methods[:, ~is_close] = self.by_likelihood(entries[~is_close], z)
+        return found
+
+
+def _both_sides(entries: np.ndarray) -> Lanes:
+    return Lanes(np.zeros(2 * len(entries), int), np.tile(entries, 2), np.repeat([-1, 1], len(entries)))
+
+
+class LinkedParameters(Target):
+    """The reported parameters, each on its own link."""
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.domains = record, list(record.domains.values())
+
+    def linked(self, values: np.ndarray) -> np.ndarray:
+        """Reported parameters (..., p) on their links."""
+        with np.errstate(all="ignore"):
+            return np.stack([domain.link(values[..., i]) for i, domain in enumerate(self.domains)], axis=-1)
+
+    def values(self, thetas: np.ndarray) -> np.ndarray:
+        return self.linked(self.record.reporting(thetas))
+
+    @functools.cached_property
+    def gradients(self) -> np.ndarray:  # type: ignore[override]
+        record = self.record
+        own = np.array([domain.slope(value) for domain, value in zip(self.domains, record.reported, strict=True)])
+        with np.errstate(all="ignore"):
+            return (
+                np.nan_to_num(record.jacobian * record.problem.slopes(record.theta) / own[:, None])
+                * record.problem.free
+            )
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return np.where(np.arange(len(self.domains)) < self.record.problem.own, np.nan, self.record.reported)
+
+    def by_likelihood(self, entries: np.ndarray, z: float) -> Limits:
+        """Where another basin may be higher, the profile is walked first, and r* goes on from its ends."""
+        record, lanes = self.record, _both_sides(entries)
+        profiles = {i: profile_of(record, record.names[i]) for i in entries.tolist()}
+        found, methods = np.full(len(lanes.entry), np.nan), np.full(len(lanes.entry), PROFILE, object)
+        starts = np.tile(record.theta, (len(found), 1))
+
+        def walk(some: np.ndarray) -> None:
+            ends = walked([profiles[lanes.entry[k]].limit(z, int(lanes.side[k])) for k in some])
+            for k, end in zip(some, ends, strict=True):
+                profile = profiles[lanes.entry[k]]
+                with np.errstate(divide="ignore"):
+                    found[k] = profile.domain.link(end)
+                starts[k] = profile.nearest(end) if profile.problem is record.problem else record.theta
+
+        has_rstar = is_regular(record) and not record.has_sandwich
+        walk(np.flatnonzero([not has_rstar or profiles[i].wary for i in lanes.entry]))
+        if has_rstar and len(some := np.flatnonzero(~np.isinf(found))):
+            limit = self.followed(lanes.only(some), z, starts[some]).limit
+            found[some[~np.isnan(limit)]], methods[some[~np.isnan(limit)]] = limit[~np.isnan(limit)], RSTAR
+        walk(np.flatnonzero(np.isnan(found)))
+        return Limits(found.reshape(2, -1), methods.reshape(2, -1))
+
+
+class QuantityTarget(Target):
+    """A derived quantity, which is known to lie in a `domain`."""
+
+    def __init__(self, quantity: Quantity, domain: Domain = real) -> None:
+        self.record, self.quantity, self.domain = quantity.record, quantity, domain
+
+    def values(self, thetas: np.ndarray) -> np.ndarray:
+        return self.quantity.tried(thetas)
+
+    @functools.cached_property
+    def gradients(self) -> np.ndarray:  # type: ignore[override]
+        with np.errstate(all="ignore"):
+            return self.quantity.jacobian * self.record.problem.slopes(self.record.theta)
+
+    def _is_contradicted(self, lanes: Lanes, ends: Ends, z: float) -> np.ndarray:
+        """Whether a point of some parameter's profile lies past each limit and is more likely, so in another basin."""
+        points = points_inside(self.record, max(z, ends.root.max(initial=0.0)))
+        if len(points) < 2:
+            return np.zeros(len(lanes.entry), bool)
+        roots = np.sqrt(2 * np.maximum(self.record.peak - self.record.problem.values(points)[0], 0.0))
+        is_past = lanes.side * (self.values(points)[:, lanes.entry] - ends.limit) > 0
+        return np.any(is_past & (roots[:, None] < ends.root - _CONTRADICTION), axis=0)
+
+    def by_likelihood(self, entries: np.ndarray, z: float) -> Limits:
+        record, lanes, found = self.record, _both_sides(entries), np.full((2, len(entries)), np.nan)
+        if is_regular(record):
+            ends = self.followed(lanes, z)
+            found = np.where(self._is_contradicted(lanes, ends, z), np.nan, ends.limit).reshape(2, -1)
+        methods = np.where(np.isnan(found) | record.has_sandwich, PROFILE, RSTAR).astype(object)
+        if (lacking := np.isnan(found).any(axis=0)).any():
+            plain = ratio_limits(self.quantity, z, self.domain, entries[lacking])
+            found[:, lacking] = np.where(np.isnan(found[:, lacking]), plain, found[:, lacking])
+        return Limits(found, methods)

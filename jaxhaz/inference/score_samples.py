@@ -1,0 +1,79 @@
+"""The sample over which a fit's r* takes its covariances: data sets that rerun its design, or else its own pieces."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from jaxhaz._numerics.arrays import to_numpy
+from jaxhaz.core.problem import Problem
+from jaxhaz.core.rstar import ScoreSample, Terms
+from jaxhaz.errors import JaxhazError, JaxhazWarning
+from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.record import Record
+from jaxhaz.objectives.rows import Rows
+from jaxhaz.optimize.by_row import row_terms
+from jaxhaz.optimize.graph_problem import GraphProblem
+from jaxhaz.regression.design import Design
+from jaxhaz.simulation.replicating import refitter_of, scoring_sampler
+
+# In an exponential family any number of data sets gives the exact r*. Elsewhere, so many fix it to a hundredth or two.
+_DATA_SETS, _FOR_EACH_PARAMETER = 200, 20
+# With so many independent failures, and so many for each parameter, the observed pieces serve as well as a simulation.
+_ENOUGH, _ENOUGH_FOR_EACH = 60, 15
+# More distinct rows than this are nearly all survivors, whose design hardly ties them together.
+_MOST_ROWS = 4000
+
+
+def needs_simulating(events: float, parameters: int) -> bool:
+    """Whether so many independent failures are too few for their own scores to stand for the design."""
+    return events < max(_ENOUGH, _ENOUGH_FOR_EACH * parameters)
+
+
+def data_sets_for(parameters: int) -> int:
+    """How many data sets to simulate for so many free parameters."""
+    return max(_DATA_SETS, _FOR_EACH_PARAMETER * int(parameters))
+
+
+def terms_of_data_sets(problem: GraphProblem, rows: Rows, design: Design | None, edges: np.ndarray) -> Terms:
+    """The log-likelihood and the score of each data set that is a lane of some rows, as a function of the parameters."""
+    by_row = row_terms(problem, rows, design, edges)
+
+    def terms(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        totals = by_row(theta).sum(axis=-1)
+        return totals[0], totals[1:].T
+
+    return terms
+
+
+def _simulated(record: GraphRecord, problem: GraphProblem) -> Terms | None:
+    """The terms of data sets that are simulated under the fit, from a fixed seed; or None if its design cannot be rerun."""
+    count = data_sets_for(problem.free.sum())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxhazWarning)  # A rough design is far nearer than no correction.
+            sampler = scoring_sampler(record)
+            if sampler.size > _MOST_ROWS:
+                return None
+            refitter, rows = refitter_of(record, sampler, count=0), to_numpy(sampler.draw(np.arange(count)))
+    except JaxhazError:
+        return None
+    return terms_of_data_sets(problem, rows, refitter.design, np.union1d(refitter.edges, problem.edges))
+
+
+def score_sample(record: Record, problem: Problem) -> ScoreSample:
+    """The fit's sample. `problem` is its own, or that on a finer rule. No order of the rows and no unit changes the sample."""
+    is_small = needs_simulating(record.independent_events, problem.free.sum())
+    if is_small and isinstance(record, GraphRecord) and isinstance(problem, GraphProblem):
+        terms = _simulated(record, problem) if record.simulates and len(problem.data) <= _MOST_ROWS else None
+        if terms is not None and (sample := ScoreSample(problem, problem.free, record.theta, terms)).is_usable:
+            return sample
+    pieces = record.pieces(None)
+    by_row = record.row_terms(problem, pieces)
+
+    def of_pieces(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        totals = np.array([np.bincount(pieces.piece, each) for each in by_row(theta)]) / pieces.counts
+        return totals[0], totals[1:].T
+
+    return ScoreSample(problem, problem.free, record.theta, of_pieces, pieces.counts)

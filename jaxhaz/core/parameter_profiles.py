@@ -108,6 +108,7 @@ class Profile:
         self.lowest = np.nan  # The log-likelihood at the ends of the interval that is sought.
         self.held = np.zeros_like(self.free)  # Those that were kept out of rounding noise at the last point.
         self.felt = self.free  # Those that still mattered at the last point.
+        self.is_settled = True  # Whether the run at the last point converged, so that its value is no mere lower bound.
         # With a ridge or an edge about, the nearest point may be in the wrong basin, so fresh starts compete with it.
         self.wary = summit.status != "converged" or (
             self.free[: self.problem.own].sum() > 1 and not self.problem.is_local
@@ -168,6 +169,7 @@ class Profile:
         if best is None and not problem.is_exact:  # Perhaps it is only the rule that does not reach.
             finer = problem.refined(starts[0])
             best = (yield from self._best(starts, value, 3, finer)) if finer else None
+        self.is_settled = bool(best and best.converged)
         if best is None:
             return -np.inf
         on_plateau = not np.array_equal(best.free, self.free)
@@ -245,6 +247,10 @@ class Profile:
             is_level = abs(value - last) < _LEVEL and value > self.lowest + 25 * _LEVEL
             far = _OPEN / 6 if self.problem.is_costly else _FAR_OUT if abs(value - last) < SAME_VALUE else np.inf
             if is_level and error > 0 and not domain.is_real and distance > far:
+                return -np.inf
+            # A level ridge that grows too sharp to follow has not been seen to fall.
+            was_level = len(heights) > 3 and np.ptp(heights[-4:-1]) < _LEVEL / 4 and last > self.lowest + 25 * _LEVEL
+            if was_level and not self.is_settled and side * away >= 0 and distance > _FAR_OUT / 4 * step:
                 return -np.inf
             outwards = side * (domain.shift(origin, side * distance) - typical) > _FAR_OUT / 2 * step
             if self.problem.is_concave and outwards and value > summit.peak - _LEVEL:

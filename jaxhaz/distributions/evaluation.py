@@ -215,18 +215,18 @@ class Evaluator:
 
         low, high = self.numbers(family.ends)
         return Life(
-            curve(family.curves.hazard),
-            curve(family.curves.log_hazard),
-            curve(family.curves.cumulative),
-            curve(family.curves.log_cumulative),
-            curve(family.log_density),
-            lambda t: curve(family.slopes[0])(t),
-            lambda t: curve(family.slopes[1])(t),
-            (low, high),
-            frozen(self.numbers([*family.kinks, *family.support]), xp),
-            last,
-            family.signed,
-            self.resolution,
+            hazard=curve(family.curves.hazard),
+            log_hazard=curve(family.curves.log_hazard),
+            cumulative=curve(family.curves.cumulative),
+            log_cumulative=curve(family.curves.log_cumulative),
+            log_density=curve(family.log_density),
+            hazard_slope=lambda t: curve(family.slopes[0])(t),
+            density_slope=lambda t: curve(family.slopes[1])(t),
+            support=(low, high),
+            kinks=frozen(self.numbers([*family.kinks, *family.support]), xp),
+            valid_until=last,
+            may_be_negative=family.signed,
+            resolution=self.resolution,
         )
 
 

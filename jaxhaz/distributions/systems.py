@@ -108,18 +108,18 @@ class SystemSource(Evaluator):
         ends = [xp.sort(xp.stack([life.support[side] for life in lives])) for side in (0, 1)]
         low, high = (each[min(self.failures, len(lives)) - 1] for each in ends)
         return Life(
-            lambda t: curves(t)[0],
-            log_hazard,
-            lambda t: curves(t)[1],
-            lambda t: curves(t)[2],
-            log_density,
-            slope_by_differences(log_hazard),
-            slope_by_differences(log_density),
-            (low, high),
-            xp.concatenate([life.kinks for life in lives]),
-            np.inf,
-            any(life.may_be_negative for life in lives),
-            self.resolution,
+            hazard=lambda t: curves(t)[0],
+            log_hazard=log_hazard,
+            cumulative=lambda t: curves(t)[1],
+            log_cumulative=lambda t: curves(t)[2],
+            log_density=log_density,
+            hazard_slope=slope_by_differences(log_hazard),
+            density_slope=slope_by_differences(log_density),
+            support=(low, high),
+            kinks=xp.concatenate([life.kinks for life in lives]),
+            valid_until=np.inf,
+            may_be_negative=any(life.may_be_negative for life in lives),
+            resolution=self.resolution,
         )
 
     def over(self, t: Array, enough: Scalar = np.inf) -> Life:

@@ -182,16 +182,20 @@ class _Source(Evaluator):
         def logged(f: Function) -> Function:
             return lambda t: np.log(f(t))
 
-        curves = (
-            hazard,
-            logged(hazard),
-            cumulative,
-            logged(cumulative),
-            logged(density),
-            slope_by_differences(logged(hazard)),
-            slope_by_differences(logged(density)),
+        return Life(
+            hazard=hazard,
+            log_hazard=logged(hazard),
+            cumulative=cumulative,
+            log_cumulative=logged(cumulative),
+            log_density=logged(density),
+            hazard_slope=slope_by_differences(logged(hazard)),
+            density_slope=slope_by_differences(logged(density)),
+            support=(np.asarray(low), np.asarray(high)),
+            kinks=kinks,
+            valid_until=np.inf,
+            may_be_negative=False,
+            resolution=self.resolution,
         )
-        return Life(*curves, (np.asarray(low), np.asarray(high)), kinks, np.inf, False, self.resolution)
 
     def until(self, low: Scalar, high: Scalar, tilt: Scalar = 0.0) -> Life:
         return self.over(np.ones(1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,20 @@ from jaxhaz.simulation.truth import Truth
 # A system that is watched until a number of failures is followed for at most this many times the longest history.
 _PATIENCE = 1e3
 _PILOTS = 128
+
+
+class HistoryRows(NamedTuple):
+    """The rows of some simulated data sets, before they are padded. Each array has an entry for each row."""
+
+    lane: np.ndarray  # The data set.
+    path: np.ndarray  # The unit within it.
+    step: np.ndarray  # The row's place among its unit's, from 0.
+    stretch: np.ndarray  # The block of padded rows in which it belongs.
+    since: np.ndarray  # When the unit's row before ended.
+    start: np.ndarray
+    end: np.ndarray
+    failed: np.ndarray
+    cause: np.ndarray
 
 
 class Histories:
@@ -72,20 +87,20 @@ class Histories:
         _, places, self.stretch = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         self.stretch = self.stretch.ravel()
         with np.errstate(all="ignore"):
-            lane, _, _, stretch, _, _, end, *_ = self._events(
-                [np.random.default_rng([0, i, 2]) for i in range(_PILOTS)]
-            )
-        needs = np.bincount(lane * len(places) + stretch, minlength=_PILOTS * len(places)).reshape(_PILOTS, -1)
+            pilots = self._events([np.random.default_rng([0, i, 2]) for i in range(_PILOTS)])
+        needs = np.bincount(pilots.lane * len(places) + pilots.stretch, minlength=_PILOTS * len(places)).reshape(
+            _PILOTS, -1
+        )
         self.room = (needs.max(axis=0) + (20 if self.frailties else 5) * needs.std(axis=0) + 8).astype(int)
         require_room(self.room.sum(), "The parametric bootstrap")
-        self.size, self.top = bucket(int(self.room.sum()), steps=8), min(horizon, 100 * end.max())
+        self.size, self.top = bucket(int(self.room.sum()), steps=8), min(horizon, 100 * pilots.end.max())
         self.source = self.owner = pad(np.repeat(layout.source[closes[places]], self.room), self.size)
         # Only the greatest matters: no history outgrows its stretches. Each data set has ranks of its own.
         self.rank = np.full(self.size, int(np.bincount(path, self.room[self.stretch]).max()))
         self.zeros = truth.family.birth.possible_zeros(times=False, failures=False)
 
-    def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
-        """For every row of every data set: its lane, path, step and stretch, its three times, and how it ended."""
+    def _events(self, generators: Sequence[np.random.Generator]) -> HistoryRows:
+        """The rows of every system in a data set for each generator."""
         lanes, count, causes = len(generators), len(self.paths.first_segment), bool(self.baselines.family.ending.causes)
         latents = self.frailties(generators, self.groups) if self.frailties else {}
         paths = self.paths.repeated(lanes, {name: values.ravel() for name, values in latents.items()})
@@ -105,12 +120,12 @@ class Histories:
                 cause[labelled] = step.exposure.causes(np.where(labelled, step.end, np.inf), u[1, step.going])[labelled]
             place = (*np.divmod(step.going, count), 0 * step.going + number, self.stretch[step.segment])
             found.append((*place, step.since, step.exposure.start, step.end, step.failed, cause))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+        return HistoryRows._make(map(np.concatenate, zip(*found, strict=True)))
 
     def draw(self, numbers: np.ndarray) -> Rows:
         with np.errstate(all="ignore"):
             events = self._events([generator(self.seed, number) for number in numbers])
-        order = np.lexsort([events[2], events[1], events[3], events[0]])
+        order = np.lexsort([events.step, events.path, events.stretch, events.lane])
         lane, _, step, stretch, since, start, end, failed, cause = (each[order] for each in events)
         cell = lane * len(self.room) + stretch
         place = np.arange(len(cell)) - np.searchsorted(cell, cell)

@@ -14,7 +14,7 @@ from jaxhaz.processes.intensity import Row
 from jaxhaz.processes.state_codes import state_codes
 from jaxhaz.processes.state_paths import simulated_stays
 from jaxhaz.processes.state_space import StateSpace
-from jaxhaz.simulation.histories import Histories
+from jaxhaz.simulation.histories import Histories, HistoryRows
 from jaxhaz.simulation.parametric import Layout
 from jaxhaz.simulation.truth import Truth
 
@@ -56,7 +56,7 @@ class StateHistories(Histories):
         self.typical = end.max()
         self._lay_out(truth, layout, opens, closes, np.arange(len(units)), self.typical)
 
-    def _events(self, generators: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
+    def _events(self, generators: Sequence[np.random.Generator]) -> HistoryRows:
         lanes, count = len(generators), len(self.absorbed)
         latents = self.frailties(generators, self.groups) if self.frailties else {}
         levels = self.reached + np.array([rng.exponential(size=count) for rng in generators])
@@ -76,4 +76,4 @@ class StateHistories(Histories):
             lambda: np.hstack([rng.random((2, count)) for rng in generators]),
         )
         lane, path = np.divmod(unit, count)
-        return lane, path, rank, self.stretch[path], start, start, stop, code >= 0, code
+        return HistoryRows(lane, path, rank, self.stretch[path], start, start, stop, failed=code >= 0, cause=code)

@@ -177,6 +177,7 @@ def wrong_step(definition: Definition, located: Callable[[Arithmetic], tuple[Par
 
 
 def _wrong_step(typed: Typed, formula: Formula, xp: Precise, params: Params, t: Any) -> str:
+    """Words that name the first step of a user's formula whose stabilised graph disagrees with mpmath, or "" if none does."""
     jaxpr = formula.closed.jaxpr
     steps = {
         variable: equation

@@ -47,6 +47,11 @@ class FamilyBaselines:
         return resolve, last
 
     def __call__(self, cause: int | None, given: Mapping[str, Any]) -> Curves:
+        """The function curves(units, ages) that gives log h and H of one cause, or of the whole family if that is None.
+
+        Each `given` parameter is one number, or has an entry for each unit. If H needs quadrature, the units of equal
+        parameters are evaluated together, on one rule.
+        """
         family = self.family.part(cause)
         steps = program(family.curves.log_hazard, family.curves.cumulative)
         params = {name: given[name] for name in family.domains}
@@ -72,6 +77,7 @@ class FamilyBaselines:
         is_plain = family.closed and not (family.signed or family.birth.atom)
 
         def curves(units: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """log h and H at ages (units, ...), in blocks that stay in the cache. At an age of 0, H is any mass there."""
             if is_plain and 0 < ages.size * steps.width <= _BLOCK and ages.min() > 1 / HUGE and ages.max() < HUGE:
                 log_rate, spent = alike(units, ages)
                 return np.broadcast_to(log_rate, ages.shape), spent

@@ -25,6 +25,10 @@ def _programs(family: Family, cumulative: bool) -> Program:
 
 
 def _each(family: Family, steps: Program, thetas: np.ndarray, t: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
+    """The outputs (outputs, points, times) of a program.
+
+    Integrals use the panels' `edges`, or else a rough rule that is scaled to t.
+    """
     if not steps.integrals:
         edges = None
     elif edges is None:

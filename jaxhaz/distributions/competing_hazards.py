@@ -58,7 +58,7 @@ def added(parts: Sequence[Family]) -> Family:
 
 
 def labelled(parts: Sequence[tuple[str, Family]], unknown: str | None = None) -> Family:
-    """As `added`, for causes of failure that are told apart, so that none may have a negative hazard."""
+    """The family of competing causes that are told apart. Its hazard is their sum, but is negative if any one of theirs is."""
     family = added([part for _, part in parts])
     hazard = family.curves.hazard
     for own in (part.curves.hazard for _, part in parts):

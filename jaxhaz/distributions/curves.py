@@ -43,7 +43,7 @@ class Curves(NamedTuple):
         return Curves(*substitute(self[:4], {TIME.detail: t}))
 
     def within(self, low: Value, high: Value = math.inf, from_zero: bool = False, closed: bool = False) -> Curves:
-        """The same curves with no hazard up to `low` and no survivors from `high`.
+        """The curves with no hazard up to `low` and no survivors from `high`.
 
         With `from_zero`, a `low` of 0 leaves the hazard at t = 0 as it is. If `closed`, so does any `low` at itself.
         """

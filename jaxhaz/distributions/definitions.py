@@ -125,6 +125,7 @@ class Typed(Definition):
         return super().density(xp, params, t)
 
     def _hazard(self, xp: Arithmetic, params: Params, t: Any) -> Any:
+        """h(t), from the most direct of the forms that the user gave."""
         given = self.formulas
         if "hazard" in given:
             return self.value(xp, "hazard", params, t)
@@ -147,6 +148,10 @@ class Typed(Definition):
         return value - xp.shortfall(self.formulas[role], end, limit, *self._args(params))
 
     def _cumulative(self, xp: Arithmetic, params: Params, t: Any) -> Any:
+        """H(t), from the most direct of the forms that the user gave.
+
+        Once most units have failed, 1 - F is read as an upper tail.
+        """
         given = self.formulas
         if "cumulative_hazard" in given:
             return self.value(xp, "cumulative_hazard", params, t)

@@ -109,7 +109,7 @@ class Discrete(Distribution):
         return np.float64(math.inf if self.pmf(0.0) > 0 else self._mean_of(lambda y, _: y ** float(k)))
 
     def _mean_of(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
-        """Of a function of y and its probability."""
+        """The mean of function(y, P(Y = y)), as a sum over the values that have any probability."""
         y = self._values_from(float(self.quantile(1e-16)) // 2)
         if self.survival(y[-1]) > 1e-12:
             raise ModelError(
@@ -164,7 +164,7 @@ class Discrete(Distribution):
         return self._of(self.continuous.order_statistic(r, n))
 
     def to_scipy(self) -> Any:
-        """The same distribution as a frozen `scipy.stats.rv_discrete`."""
+        """This distribution as a frozen `scipy.stats.rv_discrete`."""
         from scipy import stats
 
         own = {

@@ -169,7 +169,10 @@ class Distribution:
 
     @_or_reread
     def _whole(self, operation: Callable[..., Any], *args: Any) -> Any:
-        """As `_apply`, for a quantity that rests on the whole of the life, over which the graph is held first."""
+        """Apply an operation that rests on the whole life, as a moment does.
+
+        The graph is first checked against the model's function over all of it.
+        """
         if is_holding() and not self._is_traced(args):
             self._held_throughout  # noqa: B018
         return self._apply(operation, *args)
@@ -479,7 +482,7 @@ class Distribution:
         return self._each(tails.spacing_survival, gap, float(require_count("n", n, 2)), side == "right", whole=True)
 
     def to_scipy(self) -> Any:
-        """The same distribution as a frozen `scipy.stats.rv_continuous`."""
+        """This distribution as a frozen `scipy.stats.rv_continuous`."""
         from jaxhaz.distributions.scipy_bridge import frozen
 
         return frozen(self, self._family)

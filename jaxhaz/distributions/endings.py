@@ -95,7 +95,7 @@ class Ending(Generic[_Part]):
         return whole
 
     def mapped(self, change: Callable[[_Part], _Part]) -> Self:
-        """The same ending with each cause's family changed."""
+        """A copy in which each cause's family has been passed through `change`."""
         return dataclasses.replace(self, causes=tuple((label, change(part)) for label, part in self.causes))
 
     def without(self, gone: Container[int | None]) -> list[tuple[str, _Part]]:

@@ -158,10 +158,12 @@ class Evaluator:
         return highest_point(self.function(log_integrand(integral.args[1]), AGE), self.xp)
 
     def until(self, low: Scalar, high: Scalar, tilt: Scalar = 0.0) -> Life:
+        """A life that is accurate from log H = `low` until H = `high` + `tilt` * log(t / typical life)."""
         xp, reach = self.xp, log_range(self.xp)
         low, high, tilt = frozen((low, high * 1.01 + (0 if self.family.plain else _HEADROOM), tilt), xp)
 
         def lay(f: Function, kinks: Array, integral: Node) -> Panels:
+            """The panels of one integral. A rough sum over the whole range of floats says where they must start."""
             x = xp.arange(-reach, reach, 1.0)
             rate = xp.exp(x) * f(xp.exp(x))
             overflow = (rate == np.inf) & (xp.cumsum(xp.isfinite(rate)) > 0)
@@ -208,6 +210,7 @@ class Evaluator:
         return lambda integral, upper: areas[integral.args[1].serial](upper), last
 
     def _life(self, resolve: Resolver | None, last: Scalar) -> Life:
+        """The family's curves as functions of time. `resolve` gives their integrals, which hold up to the time `last`."""
         family, xp = self.family, self.xp
 
         def curve(node: Node) -> Function:

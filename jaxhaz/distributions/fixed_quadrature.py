@@ -38,6 +38,7 @@ def with_fixed_rule(nodes: Sequence[Node], points: int) -> list[Node]:
     vectors = (*from_zero(points), *np.polynomial.legendre.leggauss(points // 2))
 
     def rule(node: Node, args: list[Node]) -> Node:
+        """Rewrite an integral as a weighted sum: on one rule from 0 to the first kink, and on a rule in log t after each kink."""
         if node.op != "integral":
             return rebuilt(node, args)
         (upper, rate, *kinks), axis = args, max(len(arg.shape) for arg in args) + 1

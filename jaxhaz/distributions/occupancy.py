@@ -60,6 +60,11 @@ def _sound(rates: Array, xp: Namespace) -> Array:
 
 
 def _forward(space: StateSpace, branches: Branches, edges: Array, since: Array, passed: Array, xp: Namespace) -> Array:
+    """Solve Kolmogorov's forward equation from the time `since`, by collocation on panels in the log of the time `passed`.
+
+    The result has the shape (members, times, states, 2 * states). It holds the transition probabilities, and beside
+    them the mean time spent in each state.
+    """
     asked = _log_within(passed, edges, xp)
     edges = xp.sort(xp.concatenate([edges, asked, _log_within(branches.kinks - since, edges, xp)]))
     widths = xp.diff(edges)[:, None]
@@ -155,6 +160,10 @@ def _by_member(space: StateSpace, source: Evaluator, t: Array, since: Array) -> 
     units, at_once = xp.concatenate([xp.ones(size), xp.full(size, span)]), np.eye(size, 2 * size)
 
     def refined(branches: Branches) -> Array:
+        """Solve on ever finer meshes until two agree.
+
+        Under a trace only two are tried, and the result is NaN if they differ.
+        """
         mesh = _mesh(branches, origin, span, xp)
 
         def solved(count: int) -> Array:
@@ -192,7 +201,7 @@ def occupancy(space: StateSpace, source: Evaluator, t: Array, since: Array) -> A
 
 
 def occupancy_of_mixture(space: StateSpace, source: Evaluator, t: np.ndarray, since: np.ndarray) -> np.ndarray:
-    """As `occupancy`, where the members are units that differ, and all of them were in the initial state at time 0.
+    """The `occupancy` of a mixture of units that differ, all of which were in the initial state at time 0.
 
     Those that are in a state at `since` are a selection: each member counts by its chance of being there. A state that
     cannot be reached by then keeps the members' own shares.

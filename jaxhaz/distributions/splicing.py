@@ -49,6 +49,10 @@ def _graph(family: Family, curve: str) -> Node:
 
 
 def _meaning(family: Family, curve: str, numbers: Any, *args: Any) -> Any:
+    """The plain reading of a spliced curve, from the family's definition: H, log h or log f.
+
+    `args` are the time and the parameters.
+    """
     xp, (t, *values) = Arithmetic(numbers), np.broadcast_arrays(*args)
     params = {
         name: each.flat[0] if np.all(each == each.flat[0]) else each.ravel()

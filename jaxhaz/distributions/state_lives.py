@@ -194,7 +194,7 @@ class MultiState(Distribution):
         return Lifetimes.transitions(frame, status=None)
 
     def _sharing(self, lanes: Lanes, lane: int) -> MultiState:
-        """The same distribution as one of many whose work is done at once."""
+        """A copy that takes its answers from one `lane` of a solution that many distributions share."""
         return dataclasses.replace(self, _lane=(lanes, lane))
 
 

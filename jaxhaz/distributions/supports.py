@@ -155,7 +155,7 @@ class _Finder:
         return None
 
     def _tidied(self, time: Node) -> Node:
-        """As a constant, if no parameter moves it."""
+        """A time's graph as a constant, if it has one value at all the trial parameters, and else unchanged."""
         values = self.values(time)[:_ORDINARY]
         if not time.leaves or not np.ptp(values) < SLACK * values.min():
             return time

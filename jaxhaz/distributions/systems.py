@@ -48,6 +48,7 @@ def _log_choose(n: int, k: int) -> float:
 
 
 def _of_copies(state: _State, r: int, n: int, xp: Namespace) -> _State:
+    """log S, log F and h of the r-th failure among n like units, from those of one unit, by the incomplete beta function."""
     betainc = importlib.import_module("scipy.special" if xp is np else "jax.scipy.special").betainc
     (alive, dead, hazard), left, least = state, n - r + 1, 1e-280 if xp is np else _UNDERFLOWING
     surviving, failing = betainc(1.0 * left, 1.0 * r, xp.exp(alive)), betainc(1.0 * r, 1.0 * left, xp.exp(dead))
@@ -80,9 +81,14 @@ class SystemSource(Evaluator):
         return _log_choose(self.copies, self.failures - 1) / (self.copies - self.failures + 1)
 
     def _joined(self, lives: Sequence[Life], enough: Scalar) -> Life:
+        """The life of the system, from its parts' lives.
+
+        A part counts as failed past its last panel if its H has reached `enough`.
+        """
         xp, floor = self.xp, -np.exp(0.9 * log_range(self.xp))
 
         def curves(t: Array) -> tuple[Array, Array, Array]:
+            """The system's h, H and log H at the times t."""
             states = []
             for life in lives:
                 spent = life.cumulative_past_panels(t, enough)

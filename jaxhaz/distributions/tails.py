@@ -76,6 +76,8 @@ def spacing_survival(source: LifeBuilder, gaps: Array, n: Scalar, right: Scalar)
     low, high = frozen(life.age_at(xp.stack([-xp.log(n), xp.log(late)])), xp)
 
     def one(gap: Array) -> Array:
+        """The chance that the spacing exceeds one gap, as an integral over the earlier of its two order statistics."""
+
         def density(t: Array) -> Array:
             failed = -xp.expm1(-life.cumulative(t))
             below = xp.where(failed > 0, (n - 2) * xp.log(xp.where(failed > 0, failed, 1.0)), -np.inf)

@@ -70,6 +70,8 @@ def _on_host(
 
 
 def _differentiable(family: Family, params: Params, operation: _Operation, x: Array, *rest: Any) -> Array:
+    """The result of an operation, with a JVP rule that runs in NumPy where it can, and otherwise leaves the derivative to JAX."""
+
     def plain(params: Params, x: Array) -> Array:
         return apply(family, params, operation, x, *rest)
 

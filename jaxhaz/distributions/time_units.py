@@ -83,7 +83,7 @@ def _powers_of(family: Family, covariate: str) -> np.ndarray:
 
 
 def end_slopes(family: Family, thetas: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """As `sensitivities`, for each end of the support that a parameter moves."""
+    """The sensitivity (points, ends, p) of each end of the support that a parameter moves, on the scale of `sensitivities`."""
     if not (moving := [end for end in family.support if end.leaves]):
         return np.zeros((len(thetas), 0, thetas.shape[1]))
 
@@ -162,6 +162,10 @@ class Typical:
         fixed: Mapping[str, float],
         sizes: Mapping[str, float] | None = None,
     ) -> None:
+        """Find the parameters' usual sizes from the data's times.
+
+        `sizes` gives those that are known otherwise, such as a covariate's.
+        """
         self.family, self.units = family, units_of(family)
         sizes = dict(sizes or {})
         # The factor on each parameter that a constant in the formula, or the unit of a covariate, asks for.

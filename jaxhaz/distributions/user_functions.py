@@ -45,7 +45,7 @@ def advice_on_tracing(error: Exception, value: str) -> str:
 
 
 def named_in(function: Callable[..., Any], names: Iterable[str], role: str, leading: int) -> list[str]:
-    """Those of the names that a function takes after its `leading` arguments. It may take no others."""
+    """The `names` that a function takes after its `leading` arguments. Any other argument without a default is refused."""
     if not callable(function):
         raise ModelError(f"`{role}` must be a domain such as jh.positive, or a function, not {function!r}.")
     names, arguments = list(names), list(inspect.signature(function).parameters.values())[leading:]
@@ -116,6 +116,7 @@ class Signature:
         order, wanted = [*self._numbers, *self._vectors], list(self.arguments if names is None else names)
 
         def flat(*values: Any) -> Sequence[Any]:
+            """Call the user's function from flat arguments, with its arrays and trees rebuilt and with advice added to any error."""
             given = dict(zip(order, values[len(leading) :], strict=True))
             params = {
                 name: self._vectors[name].built(given[name]) if name in self._vectors else given[name]
@@ -133,6 +134,10 @@ class Signature:
         return Formula(flat, len(leading) + len(self._numbers), [each.size for each in self._vectors.values()])
 
     def _advice(self, error: Exception, names: Sequence[str]) -> str:
+        """What to write instead, for an error that a user's function raised under tracing.
+
+        It is empty if the error is not a known kind.
+        """
         text = str(error)
         places = sorted({int(place) for place in re.findall(r"\bargs\[(\d+)\]", text)})
         value = listing(names[place] for place in places if place < len(names)) or "a value"

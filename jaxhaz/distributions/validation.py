@@ -68,6 +68,11 @@ def _claimant(family: Family, params: Params, number: int, xp: Arithmetic) -> tu
 
 
 def _of_probability(source: Evaluator, claim: Claim, own: _Claimant, t: np.ndarray, low: float) -> str | None:
+    """In words, why a formula is not the cdf or survival function that it claims to be, or None.
+
+    mpmath must confirm a fault.
+    """
+
     def as_typed(times: np.ndarray) -> np.ndarray:
         """By mpmath, and NaN where its precisions differ."""
         readings = []
@@ -125,6 +130,7 @@ def _fault_of(formula: Function, form: str, t: np.ndarray, low: float) -> _Fault
 
 
 def _of_density(source: Evaluator, claim: Claim, own: _Claimant, t: np.ndarray, low: float) -> str | None:
+    """In words, why a formula is not a density, or None. A total that is not 1 must be confirmed by the plain reading."""
     total, peak = 0.0, float(np.clip(source.peak(claim.tails[0]), -600, 600))
     for tail, end in zip(claim.tails, (peak, -peak), strict=True):
         integrand, kinks = source.function(tail.args[1], AGE), source.log_breaks(tail)

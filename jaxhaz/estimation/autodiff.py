@@ -129,6 +129,10 @@ def against_jax(
     precisely = functools.cache(lambda: _read(traced, Digits(DIGITS[0]), _ASIDE[:1]))
 
     def compared(order: int, name: str) -> Finding:
+        """The finding on one order of derivative.
+
+        Where JAX's floats disagree with the graph, mpmath decides if that is affordable.
+        """
         (ours, units), theirs, how = graph[order], floats[order], ""
         if not np.isfinite(theirs).all():
             return Finding.not_comparable(

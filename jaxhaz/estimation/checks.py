@@ -72,6 +72,7 @@ def _quadrature(objective: GraphProblem, theta: np.ndarray) -> Finding:
 
 
 def _fixed_rule(record: GraphRecord) -> Finding:
+    """Compare the log-likelihood on the fit's fixed rules with that on finer ones, or on adaptive panels where those can serve."""
     objective, levels = record.problem, levels_of(record.family, record.term)
     family, latents = objective.family, len(record.term.intensity.all_latents) * record.term.is_approximate
     finest = finer_level(levels, family.level or 0)
@@ -95,6 +96,7 @@ def _fixed_rule(record: GraphRecord) -> Finding:
 
 
 def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
+    """The relative errors of a closed H against the integral of h at the times t, and of F(Q(p)) against p for a given quantile function."""
     life, family = source.over(t), source.family
     low, high = life.support
     t = np.clip(t, low + 1e-3 * (t.max() - low), high * (1 - 1e-6))
@@ -116,6 +118,7 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
 
 
 def _closed_forms(objective: GraphProblem, theta: np.ndarray) -> list[Finding]:
+    """The findings on the model's own H and quantile function, if it has them, over the range of the data."""
     model = objective.family
     params, low, top = objective.ranges(theta)[0]
     top = max(top * (1 - 1e-6), low)  # A limit of the family may end in a wall at the last time.

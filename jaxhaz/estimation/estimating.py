@@ -56,6 +56,7 @@ def loglik_at(objective: GraphProblem, theta: np.ndarray) -> float:
 
 
 def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapping[str, float]) -> GraphRecord:
+    """The Weibayes record of data with no failure: the one free parameter is set where one failure would have been expected."""
     theta, free = solved(model, family, data, fixed, 1.0), np.array([name not in fixed for name in model.domains])
     message = (
         f"No unit failed, so the data bound {listing(set(model.domains) - set(fixed))} on one side only. The value shown is "

@@ -189,7 +189,7 @@ class GraphRecord(Record):
 
     @functools.cached_property
     def jacobian(self) -> np.ndarray:
-        """Of the reported parameters in the likelihood's."""
+        """The derivatives of the reported parameters in the likelihood's."""
         return self.reporting.jacobian(self.theta, self.problem.slopes(self.theta) if self.design else self.theta)
 
     @functools.cached_property
@@ -285,7 +285,10 @@ class GraphRecord(Record):
 
     @functools.cached_property
     def row_family(self) -> Family:
-        """That in which to evaluate many rows. A rule twice as fine as the fit's spares each row a rule of its own."""
+        """The family in which to evaluate many rows.
+
+        A fixed rule twice as fine as the fit's spares each row a rule of its own.
+        """
         if not (points := self.rule_points):
             return self.family
         return next(level for level in levels_of(self.family, self.term) if level.points >= max(2 * points, 32))

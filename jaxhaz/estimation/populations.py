@@ -147,10 +147,15 @@ class _Source(Evaluator):
         return density
 
     def branches(self, t: Array, with_cumulatives: bool) -> Callable[[int], Iterable[Branches]]:
+        """A function that gives the members' hazards in groups of at most so many.
+
+        A member is a row at one node of the frailty.
+        """
         own, (nodes, weights) = self.population, self.population.frailty_nodes()
         rows, node = np.divmod(np.arange(own.count * len(weights)), len(weights))
 
         def group(some: slice) -> Branches:
+            """The hazards of some members, with each distinct row evaluated once."""
             (distinct, place), latents = (
                 np.unique(rows[some], return_inverse=True),
                 {k: v[node[some]] for k, v in nodes.items()},
@@ -174,6 +179,7 @@ class _Source(Evaluator):
         return lambda t: self._mixed(t)[0]
 
     def over(self, t: Array, enough: Scalar = np.inf) -> Life:
+        """The life of a unit that is drawn from the population, which is accurate at the times t."""
         hazard, density, (low, high, kinks) = self.hazard_over(t), self.cause_density(t, None), self.population.bounds()
 
         def cumulative(t: Array) -> Array:
@@ -231,7 +237,7 @@ class Averaged(Distribution):
         return tuple(map(np.asarray, result)) if isinstance(result, tuple) else np.asarray(result)
 
     def _hold(self, curve: str, t: Any, values: Any = None) -> Any:
-        """Its rows' curves were held to the model's function when it was fitted."""
+        """Return the values unchecked, since the rows' curves were checked against the model's function when it was fitted."""
         return values
 
     _whole = _apply
@@ -281,5 +287,5 @@ def averaged(
 
 
 def members(population: Population) -> Evaluator:
-    """Its rows side by side, for a solver that takes them all at once."""
+    """An evaluator of a population's rows side by side, for a solver that takes them all at once."""
     return _Source(population.family, {}, Resolution(8192, TOLERANCES[1]), population, np.ones(population.count))

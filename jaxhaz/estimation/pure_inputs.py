@@ -181,6 +181,7 @@ def stand_in(data: Lifetimes, grouping: tuple[str, ...] = ()) -> Lifetimes:
 
 
 def _require_traceable(data: Lifetimes, setup: Setup, knots_are_given: bool) -> None:
+    """Refuse formulas, knots and groups that would need the values of columns that JAX is tracing."""
     for formula in (*setup.formulas.values(), *setup.varying):
         require_traceable(formula, data.covariates)
     if setup.varying and not knots_are_given and not _has_known_times(data):
@@ -212,7 +213,7 @@ def can_move(family: Family, design: Design, data: Lifetimes, captured: Mapping[
 
 
 def _centres(raw: Array, design: Design, data: Lifetimes, outline: Lifetimes) -> Array:
-    """As a fit would find them. Only a term that the stand-in centres has one."""
+    """The centre of each column, as a fit would find it. A term that the stand-in data leave uncentred has a centre of 0."""
     weight = jnp.ones(len(data)) if data.weight is None else jnp.asarray(data.weight)
     weight = weight * row_weights(replaced(outline, weight=None))
     low, high = (
@@ -276,7 +277,7 @@ def _changes(keys: list[Any]) -> Array:
 
 
 def _rows(data: Lifetimes, cause: Array | None, has_memory: bool, unit: Array, xp: Namespace) -> tuple[Rows, Array]:
-    """As `rows_of`, and each row's number among those of its unit."""
+    """The `Rows` of data that may be traced, and each row's number among those of its unit."""
     intervals, places = INTERVALS in traits_of(vars(data)), np.arange(len(data))
     weight = np.ones(len(data)) if data.weight is None else data.weight
     exact, firsts = (data.upper == data.lower) if intervals else (data.upper < np.inf), _changes([unit])
@@ -298,6 +299,10 @@ def _rows(data: Lifetimes, cause: Array | None, has_memory: bool, unit: Array, x
 
 
 def _is_sound(data: Lifetimes, others: list[Any], xp: Namespace) -> Array:
+    """Whether every row with any weight holds valid times and no NaN.
+
+    Traced data cannot be refused, so this is computed with them.
+    """
     holds = (
         (data.lower >= 0)
         & (data.lower < np.inf)
@@ -316,6 +321,10 @@ def _is_sound(data: Lifetimes, others: list[Any], xp: Namespace) -> Array:
 def _laid_out(
     data: Lifetimes, outline: Lifetimes, family: Family, design: Design | None, term: Term, x: dict[str, Any]
 ) -> tuple[Spec, Inputs, Array | None, Array]:
+    """The spec and the inputs of data that may be traced; the order into which the rows were put, if any; and whether they are valid.
+
+    `outline` is a concrete stand-in for the data, and `x` holds the design's columns by name.
+    """
     levels = design.levels if design else ()
     traced = not all(is_known(data.covariates.get(name)) for level in levels for name in level)
 

@@ -21,7 +21,7 @@ _MISLEADING = 1e-4
 
 
 def finer_level(levels: Sequence[Family], level: int) -> Family:
-    """That against which a level is judged."""
+    """The finer rule against which the rule of that `level` is judged."""
     return levels[min(level + 2, len(levels) - 1)]
 
 
@@ -68,7 +68,7 @@ def estimate_on_levels(
     search: bool,
     level: int = 0,
 ) -> Estimate:
-    """As `estimate`, from that level up."""
+    """Maximise on the fixed rule of that `level`, and again on finer ones until the rule is fine enough at the estimate."""
     found = estimate(objective_of(levels[level]), starts, search)
     while True:
         chosen, error = sufficient(found.problem, levels, found.theta)

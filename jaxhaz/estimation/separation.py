@@ -51,7 +51,10 @@ class Formulation(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """As an `Estimate`, with where its errors come from. One that was put together from parts has no problem."""
+    """The fields of an `Estimate`, with where its errors come from.
+
+    A maximum that was put together from parts has no `problem`.
+    """
 
     problem: GraphProblem | None
     theta: np.ndarray
@@ -89,6 +92,10 @@ def _independent_parts(asked: Formulation) -> list[Formulation]:
 
 
 def _joined(asked: Formulation, parts: Sequence[Formulation], found: Sequence[Maximum]) -> Maximum:
+    """The maximum of the whole, from those of causes that share no parameter.
+
+    Its covariance is block diagonal, and its status is the worst of theirs.
+    """
     places = [[asked.names.index(name) for name in part.names] for part in parts]
     theta, covariance = np.zeros(len(asked.names)), np.zeros((len(asked.names),) * 2)
     for own, each in zip(places, found, strict=True):

@@ -114,6 +114,7 @@ def columns_read(model: Model, data: Lifetimes, formulas: Sequence[str], options
 
 
 def _refuse_what_has_no_meaning(model: Model, data: Lifetimes, setup: Setup) -> None:
+    """Refuse a `background` or a `repair` that this model or these data cannot have."""
     if setup.background and data._states:
         raise ModelError(
             "`background` is one known hazard for a row, and a row of states is at risk of several moves. Write it into a move's hazard, as a jh.covariate."
@@ -178,6 +179,7 @@ def _known_rates(data: Lifetimes, name: str) -> np.ndarray:
 def _with_given(
     design: Design | None, model: Model, data: Lifetimes, setup: Setup, random: RandomEffects
 ) -> Design | None:
+    """The design with the columns that have no coefficient: the model's covariates, a known hazard, groups, and what structures read."""
     found = {name: numbers_of(data.covariates, name) for name in model.covariates}
     if setup.background:
         found[BACKGROUND] = _known_rates(data, setup.background)
@@ -194,6 +196,7 @@ def _with_given(
 
 
 def _design(data: Lifetimes, formulas: Mapping[str, str], setup: Setup, prefixes: Sequence[str]) -> Design | None:
+    """The design of the formulas, with a further coefficient for each basis function of each term in `varying`."""
     if not setup.varying:
         return design_of(data, formulas)
     formulas, moving = dict(formulas), dict[str, tuple[str, str]]()
@@ -326,6 +329,7 @@ def weighed(data: Lifetimes, setup: Setup) -> Lifetimes:
 
 
 def _prepared_rows(model: Likelihood, data: Lifetimes, setup: Setup) -> Prepared:
+    """The model, family, design and term of a `jh.likelihood`. Any keyword that acts on a hazard is refused."""
     used = [
         *(target if target in ("ph", "aft") else "formula" for target in setup.formulas),
         *setup._replace(penalties=()).extras(),

@@ -38,6 +38,10 @@ class _Evidence:
     """V as a function of the logs of the tuned weights, with each fit started from the last."""
 
     def __init__(self, objective: GraphProblem, theta: np.ndarray, known: np.ndarray) -> None:
+        """Take each penalty's Hessian at theta.
+
+        A penalty whose weight is to be chosen must be a convex quadratic, and so a normal prior.
+        """
         from scipy.optimize import BFGS
 
         self.problem, self.theta, self.known = objective, theta, known
@@ -80,6 +84,7 @@ class _Evidence:
         return np.linalg.slogdet(-hessians[..., self.known, :][..., self.known])[1]
 
     def __call__(self, points: Any, lanes: Any) -> newton.Evaluated:
+        """Refit at one point of log weights, and give Laplace's log marginal likelihood there, its gradient and a BFGS Hessian."""
         logs, weights = points[0], self.weights(points[0])
         objective = self.problem.with_weights(weights)
         start = objective.moved(self.theta, np.clip(logs - self.logs, -1, 1)[None] @ self.path)

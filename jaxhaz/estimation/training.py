@@ -97,6 +97,7 @@ def _shortfall(objective: GraphProblem, theta: np.ndarray, resting: bool) -> flo
 
 
 def _reason(gain: float, taken: int, broke: bool, resting: bool) -> str:
+    """In words, why an optimizer's end is not reported as a maximum. `gain` is what `_shortfall` found there."""
     if is_late():
         return OUT_OF_TIME
     if broke:

@@ -99,6 +99,10 @@ def joined(parts: Sequence[Model], own: Mapping[str, Domain], join: Callable[[li
 
 
 def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
+    """The curves of a mixture.
+
+    They are computed in logs, relative to the part that survives best, so that a far tail keeps its digits.
+    """
     log_weights, totals = [safe_log(weight) for weight in weights], [part.cumulative for part in parts]
     least = ops.stop_gradient(ops.least(ops.where(w > 0, H, math.inf) for w, H in zip(weights, totals, strict=True)))
     totals = [ops.where(least + OUTLIVED < H, math.inf, ops.where(H == 0, 0.0, H)) for H in totals]
@@ -129,6 +133,8 @@ def _mix(weights: Sequence[Node], parts: Sequence[Curves]) -> Curves:
 
 
 def _mixture(parts: Sequence[Model], names: Sequence[str]) -> Model:
+    """The mixture of some models. Each of the `names` is a part's share of the units that the earlier parts have left."""
+
     def join(families: list[Family]) -> Family:
         left, weights = constant(1.0), []
         for share in (parameter(name, unit) for name in names):

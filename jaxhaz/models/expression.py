@@ -141,6 +141,7 @@ def _exponent_of_e(node: ast.AST) -> ast.AST | None:
 
 @functools.lru_cache(maxsize=64)
 def _expression(text: str, given: tuple[tuple[str, Domain], ...], form: str) -> Model:
+    """The model whose `form` is the text. Every name in it is a parameter, which is positive unless a domain is `given`."""
     evaluate, names = parsed(text, dict(given))
     if not names:
         raise ModelError(

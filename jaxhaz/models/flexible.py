@@ -64,6 +64,7 @@ def piecewise_constant(breaks: Sequence[float]) -> Model:
 
 @functools.lru_cache(maxsize=64)
 def _piecewise_constant(breaks: tuple[float, ...]) -> Model:
+    """The model with one constant rate up to each of the breaks, and one after the last."""
     pieces = {f"rate{i}": ends for i, ends in enumerate(zip((0.0, *breaks), (*breaks, np.inf), strict=True))}
 
     def step(t: Scalar, **rates: Scalar) -> Scalar:
@@ -118,6 +119,10 @@ def royston_parmar(
 
 @functools.lru_cache(maxsize=64)
 def _royston_parmar(knots: tuple[float, ...], scale: str, is_placed: bool) -> Model:
+    """Royston and Parmar's natural cubic spline in log t, on that scale.
+
+    `is_placed` says that the knots were chosen from data.
+    """
     (first, *inner, last), (words, cumulative, log_slope) = np.log(knots), _SPLINE_SCALES[scale]
     names = [f"gamma{i}" for i in range(len(knots))]
 
@@ -258,6 +263,11 @@ def _second_differences(params: Mapping[str, Any]) -> Scalar:
 
 @functools.lru_cache(maxsize=64)
 def _spline(size: int, until: float, bend: float | None) -> Model:
+    """The model whose log hazard is a cubic B-spline with `size` coefficients, and is constant after the time `until`.
+
+    The knots are even in time. Given a `bend`, they are even in a blend of t and log(1 + t / bend), and so closer
+    together early on.
+    """
     from scipy.optimize import brentq
 
     pieces, logged = size - 3, 0.0 if bend is None else _LOGGED / math.log1p(until / bend)

@@ -50,6 +50,7 @@ class Shapes(Tabular, Mapping[str, Distribution]):
         return len(self._found)
 
     def _table(self) -> Table:
+        """A row for each shape, with the parameters of its example and the first turning points."""
         rows = []
         for life in self.values():
             shape = life.hazard_shape()
@@ -79,6 +80,7 @@ def _label(life: Distribution) -> str:
 
 
 def _draw(ax: Any, life: Distribution) -> None:
+    """Plot one example's hazard with its turning points marked, on log axes if the first of those is very early."""
     turns, bulk = np.array(life.hazard_shape().turning_points[:12]), life.quantile([0.02, 0.3, 0.98])
     times = np.concatenate([bulk[(bulk > 0) & (bulk < np.inf)], turns / 3, turns * 2])
     low, high = (times.min(), min(times.max(), life.quantile(1.0) * 0.999)) if len(times) else (0.1, 10.0)

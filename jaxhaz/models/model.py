@@ -100,7 +100,7 @@ class Model(Portable):
 
     @property
     def states(self) -> tuple[Any, ...]:
-        """Those of a `jh.multistate`, in the order of its matrices."""
+        """The states of a `jh.multistate`, in the order of its matrices."""
         return self.space.states if self.space else ()
 
     @property
@@ -119,7 +119,7 @@ class Model(Portable):
         return tuple(arguments_of({name: self.domains[name] for name in self.parameters}))
 
     def renamed(self, /, **names: str) -> Model:
-        """The same model with parameters renamed, as in `exponential.renamed(rate="lam")`."""
+        """A copy of the model with parameters renamed, as in `exponential.renamed(rate="lam")`."""
         arguments, asked = arguments_of(self.domains), names
         for old in names:
             if old not in arguments:
@@ -202,7 +202,10 @@ def changed(model: Model, **changes: Any) -> Model:
 
 
 def settled(model: Model, **changes: Any) -> Model:
-    """As `changed`, for a model whose functions read nothing that can change, so that it is traced only once."""
+    """A copy of a model with some fields changed, which is traced only once.
+
+    Its functions must read nothing that can change.
+    """
     traced: dict[bool, Family] = {}
 
     def trace() -> Family:

@@ -21,6 +21,7 @@ _MOST_STATES = 26
 
 
 def _pair(move: Any) -> tuple[Any, Any]:
+    """The origin and the target of a transition that is written as (1, 2) or as "1->2"."""
     pair = tuple(each.strip() for each in move.split(ARROW)) if isinstance(move, str) else move
     names = [text_of(each) for each in pair] if isinstance(pair, tuple) else []
     if (

@@ -62,6 +62,7 @@ class _Row(Mapping[str, Any]):
         self._values, self._others, self._label, self.read = values, others, label, dict[str, None]()
 
     def __getitem__(self, name: str) -> Any:
+        """A column's value, or a vector or matrix of columns such as "x[0]" and "x[1]". Each column that is read is noted."""
         if name in self._values:
             self.read[name] = None
             return self._values[name]
@@ -82,7 +83,7 @@ class _Row(Mapping[str, Any]):
 
 
 class NoColumnError(DataError, KeyError):
-    """As a KeyError, it lets `get` and `in` work on a row."""
+    """A row lacks a column. This is a KeyError too, so that `get` and `in` work on a row."""
 
     __str__ = DataError.__str__
 
@@ -124,7 +125,7 @@ class Likelihood(Model):
         raise ModelError("A jh.likelihood takes its parameters' names from its function. Rename them there.")
 
     def _formula(self, kinds: Mapping[str, Any], others: Sequence[str]) -> tuple[Formula, list[str]]:
-        """As a function of those columns, each given in that type, and which of them it reads."""
+        """The log-likelihood as a formula in the columns of `kinds`, each in its own type; and the columns that it reads."""
         signature, label, read = Signature(self.domains), label_of(self.function, "likelihood"), list[str]()
 
         def number(*args: Any) -> list[Any]:
@@ -183,6 +184,7 @@ class RowDraws:
             )
 
     def one(self, key: Array, values: Mapping[str, Array], theta: Array) -> dict[str, Array]:
+        """The columns that the user's `simulate` draws for one row. An array becomes a column for each of its entries."""
         assert self.model.simulate is not None
         function, params = self.model.simulate, by_argument(self.model.domains, theta)
         kinds = {name: {"b": bool, "f": float}.get(kind.kind, int) for name, kind in self.types.items()}

@@ -127,6 +127,7 @@ def tied(model: Model | str, /, **ties: Any) -> Model:
         return found
 
     def trace() -> Family:
+        """The model's family with each tied parameter replaced by its formula, which must stay in that parameter's domain."""
         formula = signature.formula(numbers, f"The tie of {listing(targets)}")
         nodes = (kept_whole if is_left_to_jax() else graphs_of)(formula, signature.inputs())
         values = dict(zip(gone, map(stabiliser(domains, nodes).value, nodes), strict=True))

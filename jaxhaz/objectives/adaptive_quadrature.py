@@ -24,7 +24,7 @@ _LEAST_CURVATURE = 0.02
 
 
 class Integral(NamedTuple):
-    """Its log for each widest group. Then in each row, for each latent variable, its nodes and their posterior weights.
+    """An integral over latent variables: its log for each widest group, and in each row each variable's nodes and posterior weights.
 
     Variable k has its nodes along `axis_of(k)`, and its weights are given the variables before it.
     """

@@ -70,6 +70,7 @@ def _branch(family: Family, cause: int | None, data: Lifetimes, design: Design |
 
 
 def _scored(intensity: Intensity, family: Family, data: Lifetimes) -> Term:
+    """The likelihood of the data under an intensity: of events or of visits, with any latent variables integrated out."""
     intervals, latents = bool(in_intervals(data).any()), intensity.all_latents
     if (space := family.ending.space) and is_panel(data):
         events: Events = panel_of(intensity, family, space, data)

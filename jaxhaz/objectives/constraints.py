@@ -65,6 +65,7 @@ class Barrier:
     """The sum of the logs of the constraints' margins: NaN where one is broken."""
 
     def __init__(self, spec: Spec, coordinates: Coordinates) -> None:
+        """Build the barrier's sums: `margins` in the parameters, `rows` for each row's support, and `along` for the hazard over time."""
         self.spec, family = spec, row_family(spec)
         total = sum((_log(margin) for margin in family.valid), constant(0.0))
         if _holds_support(spec):
@@ -91,6 +92,7 @@ class Barrier:
         return total + self.rows(order, shared, inputs.rows, lanes, xp, None, inputs.filled) if self.rows else total
 
     def _at_probes(self, order: int, shared: Columns, inputs: Inputs, lanes: int, xp: Namespace) -> Array:
+        """The flat derivatives of the barrier on the margins and on the hazard, averaged over the probe rows of covariates."""
         edges = None if inputs.rule is None or self.spec.shared else inputs.rule.edges
         count = 1 if inputs.probes is None else inputs.probes.shape[-1]
         probes = {WEIGHT.detail: np.full((1, count), 1 / count)} | (

@@ -50,7 +50,7 @@ def keys_of(spec: Spec) -> list[str]:
 
 
 def coordinates_for(spec: Spec, parts: Sequence[Part]) -> Coordinates:
-    """Those in which to differentiate the parts."""
+    """The coordinates in which to differentiate the parts. They are told which leaves are carried from one row to another."""
     carried = (node for node in in_order(part.term for part in parts) if node.op == "carried")
     return Coordinates(
         spec, frozenset().union(*(node.leaves for node in carried)) if spec.groups or spec.depth is not None else ()

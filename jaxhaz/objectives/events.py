@@ -109,7 +109,10 @@ def log_chances(spec: Spec, curves: Curves, known: Node | None = None) -> Node:
 
 
 def _log_rate(spec: Spec, hazards: Sequence[Hazard]) -> Node:
-    """Of a failure of one of those kinds."""
+    """The log hazard of an exact failure from any of the `hazards`.
+
+    At an age of 0 it is the log of the chance of any mass there.
+    """
     curves, (rate, _, age, _, _) = total_curves(hazards), hazards[0]
     log_rate = curves.log_hazard
     if rate.known is not None:

@@ -39,6 +39,7 @@ class PlainData(NamedTuple):
     theta: Any
 
     def row(self) -> Row:
+        """All the rows as the `Row` that a structure reads, in the plain arithmetic."""
         xp, data, design = self.xp, self.data, self.design
         theta, own = [xp.array(value)[()] for value in self.theta], len(self.family.domains)
         predictors: dict[str, Any] = {}
@@ -146,6 +147,10 @@ class PlainEvents:
     """What each row's likelihood needs of its rates. Its methods take frailties (rows, nodes) by rate, or None."""
 
     def __init__(self, given: PlainData, intensity: Intensity) -> None:
+        """Evaluate each rate over every stretch, and at every failure, that the rows' likelihoods need.
+
+        `sums` holds them by name.
+        """
         xp, data, row = given.xp, given.data, given.row()
         self.count, self.params = len(data), row.params
         self.rates = rates = [PlainRate(given, row, rate) for rate in intensity.rates(row)]
@@ -210,7 +215,7 @@ class PlainEvents:
             self.sums["at once"] = _Sum(rows, {k: rate.mass(rows) * mine[k] for k, rate in enumerate(self.rates)})
 
     def rounded(self, xp: Arithmetic) -> PlainEvents:
-        """The same in floats."""
+        """A copy whose values are rounded to floats."""
         result = copy.copy(self)
         result.sums = {
             name: _Sum(

@@ -61,7 +61,9 @@ class _Step(NamedTuple):
 
 
 class ForwardEquation:
-    """Its arguments are `count` values that the `rates` read, of which the first `moving` may be differentiated; then the two
+    """The chance of one state at a visit given another at the visit before, as an operation of the graph.
+
+    Its arguments are `count` values that the `rates` read, of which the first `moving` may be differentiated; then the two
     times; the row's code; and which member of each of its two sets of states is meant. It is 0 if a set has no such member.
 
     It serves the rows of one `obstype`, and is 0 for the others. An `exact` state is never entered unseen, and for one that
@@ -81,6 +83,10 @@ class ForwardEquation:
         obstype: int,
         fineness: int,
     ) -> None:
+        """Arrange the moves as flows between states.
+
+        `counts` are the numbers of arguments that may be differentiated, and of all that the rates read.
+        """
         (self.moving, self.count), self.rates, self.fineness = counts, tuple(rates), fineness
         self.is_constant = not any(TIME.detail in rate.leaves for rate in rates)
         self.cost = 40 * len(rates) * (1 if self.is_constant else 30 * fineness)
@@ -293,6 +299,11 @@ class ForwardEquation:
         return xp.where(is_served & picks[0].any(-1) & picks[1].any(-1) & ~unseen, start, -1), end
 
     def _on_host(self, order: int, columns: np.ndarray) -> Jets:
+        """Each row's chance and its derivatives up to that order, in NumPy. `columns` has a row for each argument.
+
+        Constant rates that are mild are uniformized. Other constant rates are solved by squaring if only the value is
+        wanted, and all the rest by collocation.
+        """
         names = [*(argument(i).detail for i in range(self.count)), _START.detail, _STOP.detail]
         jets = [np.zeros((columns.shape[1], *[self.moving] * k)) for k in range(order + 1)]
         (start, end), time = self._ends(*columns[-3:], xp=np), columns[-4] - columns[-5]
@@ -316,6 +327,7 @@ class ForwardEquation:
         return jets
 
     def _in_jax(self, *args: Any) -> list[Any]:
+        """One row's chance in JAX: by the matrix exponential if the rates are constant, and else by steps of collocation."""
         *values, first, last = args[:-3]
         (start, end), column = self._ends(*map(lax.stop_gradient, args[-3:]), xp=jnp), jnp.asarray(fresh(self.column))
         inputs = {argument(i).detail: value for i, value in enumerate(values)}
@@ -327,6 +339,7 @@ class ForwardEquation:
             count = 4 * self.fineness
 
             def step(x: Any, number: Any) -> tuple[Any, None]:
+                """Advance the chances of the states by one step of collocation."""
                 place = {
                     _STRETCH.detail: number // count,
                     _SHARE.detail: (number % count + fresh(collocation.NODES)) / count,
@@ -368,5 +381,5 @@ class ForwardEquation:
 
 @functools.lru_cache(maxsize=32)
 def forward_equation(*arguments: Any) -> ForwardEquation:
-    """The same object for the same arguments, so that equal graphs stay one."""
+    """The `ForwardEquation` with those arguments. It is cached, so that equal graphs remain one object."""
     return ForwardEquation(*arguments)

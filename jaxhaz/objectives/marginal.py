@@ -71,7 +71,7 @@ class Marginal(Term):
         ]
 
     def integral(self, spec: Spec, selection_only: bool = False) -> Integral:
-        """Of the chance of all that is known of a group, or only of its being in the data."""
+        """The integral over the latent variables of the chance of all that is known of a group, or only of its being in the data."""
         hazards, latents = self._scaled(spec), self.intensity.all_latents
         log_chance = self.events.log_selection(spec, hazards)
         if not selection_only:
@@ -104,6 +104,7 @@ class Marginal(Term):
         return [shared_out(spec, value, self.intensity.all_latents[0].level)]
 
     def _log_linear_parts(self, spec: Spec) -> list[Part]:
+        """The parts of a likelihood whose frailties only multiply the whole hazard, so that a group counts by its failures and its total H."""
         hazards, latents = hazards_of(spec, self.intensity), self.intensity.all_latents
         rates, curves = self.events.rate_parts(spec, hazards), total_curves(hazards)
         unseen, narrowest = self.events.unseen(spec, hazards), latents[-1]

@@ -70,6 +70,10 @@ class Panel(Events):
         return self.intensity.has_memory or self.hidden > 0
 
     def parts_given(self, spec: Spec, hazards: Sequence[Hazard]) -> list[Part]:
+        """The log of the chance of each visit's state given the unit's earlier visits, by the forward equation.
+
+        Where a visit leaves several states possible, a forward filter carries their chances to the next row.
+        """
         space, row, rates = self.space, graph_row(spec), [each.curves.hazard for each in hazards]
         if any(TIME.detail in rate.leaves for rate in rates):
             kinks = list(

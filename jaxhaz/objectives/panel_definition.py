@@ -50,7 +50,7 @@ def _exponential(xp: Arithmetic, matrices: Any) -> Any:
 
 
 def _rises(xp: Arithmetic, rate: PlainRate, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> Any:
-    """That of H over each of some short steps: from H itself near 0, and elsewhere by a few values of h."""
+    """The rise of H over each of some short steps: from H itself near 0, and elsewhere from a few values of h."""
     near, far = np.flatnonzero(low <= high / 2), np.flatnonzero(low > high / 2)
     nothing, half = [(rows[:0], low[:0], low[:0])] * 4, (high - low)[far, None] / 2
     first = [rate.rises([*nothing, (rows[near], low[near], high[near])])[-1]] if len(near) else []
@@ -65,6 +65,7 @@ class PlainPanel:
     is_selected = False
 
     def __init__(self, given: PlainData, intensity: Intensity, space: StateSpace, exact: Sequence[int]) -> None:
+        """Evaluate each move's hazard at the end of every row, and its integrals over the steps of the product of matrix exponentials."""
         xp, data, row = given.xp, given.data, given.row()
         assert data.cause is not None
         self.params, self.rates = row.params, [PlainRate(given, row, rate) for rate in intensity.rates(row)]

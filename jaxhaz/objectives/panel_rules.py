@@ -144,6 +144,7 @@ def _compiled_weights(edges: Array, columns: Sequence[Any], shared: bool) -> tup
 
 
 def _weights_in_blocks(edges: np.ndarray, columns: tuple, shared: bool) -> tuple:
+    """The weights that the rows give a rule, summed a block of rows at a time, in NumPy or by a kernel if that is cheaper."""
     count, used = columns[0].shape[-1], len(edges) - 1
 
     def on_host() -> tuple:

@@ -53,7 +53,7 @@ class Penalty:
         return dataclasses.replace(self, weights=tuple(weights))
 
     def definition(self, xp: Arithmetic, theta: Any) -> Any:
-        """Its value by the user's own functions."""
+        """The penalty at theta, computed by the user's own functions."""
         numbers = [xp.array(theta[i])[()] / scale for i, scale in self.sources]
         pairs = zip(self.weights, self.formulas, strict=True)
         return sum(weight * xp.run(formula, *numbers)[0].sum() for weight, formula in pairs)
@@ -66,6 +66,7 @@ def penalty_of(given: Sequence[Roughness], domains: Mapping[str, Domain], design
     inputs = signature.inputs({name: coefficient(j) / size for j, (name, size) in enumerate(scales.items())})
 
     def formula_of(function: Callable[..., Any]) -> Formula:
+        """One penalty as a traced formula. A parameter that it asks for and the model lacks is refused by name."""
         label = label_of(function, "penalty")
 
         def number(params: Mapping[str, Any]) -> list[Any]:
@@ -94,7 +95,10 @@ def _inner(name: str) -> Any:
 
 @dataclass(frozen=True)
 class Penalised(Term):
-    """Its parts and its definition are the inner term's, which are by row. `Sums` takes the penalty off their total."""
+    """A term less a penalty.
+
+    The parts and the definition are the inner term's, by row, and `Sums` takes the penalty off their total.
+    """
 
     inner: Term
     penalty: Penalty = field()  # type: ignore[assignment]

@@ -70,6 +70,10 @@ class _Ranking:
         return self.of_sorted(np.take_along_axis(time, order, -1), np.take_along_axis(failed, order, -1), at_risk, np)
 
     def __call__(self, drawn: Rows, units: int | None = None) -> Rows:
+        """The criterion's own padded rows, from simulated lifetimes (lanes, rows).
+
+        Inside a trace, `units` is the most that a data set can have.
+        """
         if units is not None:
             return self._in_trace(drawn, units)
         time, failed, weight = np.broadcast_arrays(drawn.time, drawn.failed > 0, drawn.weight)

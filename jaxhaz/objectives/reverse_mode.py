@@ -47,7 +47,7 @@ class Differentiable:
         self._penalty = spec.term.penalty and self.program([spec.term.penalty.total])
 
     def program(self, nodes: Sequence[Node]) -> Program:
-        """Of some graphs, in which a stack of parameters has become one input."""
+        """The program of some graphs, in which each stack of parameters has become one vector input."""
 
         def rule(node: Node, args: list[Node]) -> Node:
             if node.op != "stack" or any(arg.op != "leaf" for arg in args):
@@ -98,7 +98,7 @@ class Differentiable:
 
 @functools.lru_cache(maxsize=48)
 def differentiable(spec: Spec) -> Differentiable:
-    """That of a spec, kept for the next call."""
+    """The `Differentiable` of a spec, which is kept for the next call."""
     return Differentiable(spec)
 
 
@@ -163,7 +163,7 @@ def row_derivatives(spec: Spec, order: int, theta: Array, inputs: Inputs, chunks
 
 @kernel(0, 1, tuned=False)
 def penalty_derivatives(spec: Spec, order: int, theta: Array, marks: Columns) -> tuple[Array, ...]:
-    """The same for minus the penalty."""
+    """The negative of the penalty at theta, with its derivatives up to that order."""
     return _derivatives(lambda x: -differentiable(spec).penalty(x, marks, jnp), theta, order)
 
 

@@ -29,7 +29,10 @@ class Hazard(NamedTuple):
     kinks: tuple[Node, ...]
 
     def multiplied(self, log_ratio: Node) -> Hazard:
-        """As it would be under a frailty. The curves keep their own nodes, which do not depend on that."""
+        """The hazard times exp(log_ratio), as under a frailty.
+
+        The curves keep their own nodes, which do not depend on the ratio.
+        """
         ratio, (hazard, log_hazard, cumulative, log_cumulative, _) = ops.exp(log_ratio), self.curves
         curves = Curves(hazard * ratio, log_hazard + log_ratio, cumulative * ratio, log_cumulative + log_ratio)
         return self._replace(curves=curves, mass=self.mass * ratio)
@@ -69,6 +72,7 @@ def row_family(spec: Spec) -> Family:
 
 
 def _hazard(family: Family, rate: Rate) -> Hazard:
+    """The family's curves under one rate: with its parameters, acceleration, hazard ratio and clock, and 0 where it is not at risk."""
     family = _with_parameters(family.part(rate.cause), dict(rate.params))
     curves, age, kinks = family.curves, TIME, (*family.kinks, *family.support)
     if rate.log_pace is not None:

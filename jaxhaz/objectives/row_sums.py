@@ -107,6 +107,7 @@ class Sum:
         setup = quadrature.ORDER * len(edges) if edges is not None and tables else 0
 
         def block(inputs: Columns, lanes: int, rows: int) -> Array:
+            """The flat derivatives of the sum over one block of rows."""
             inputs = self.coordinates.with_predictors(inputs, xp)
             inputs = inputs if prepare is None else prepare(inputs)
             outputs = self.run(steps, inputs, edges, xp)
@@ -177,6 +178,10 @@ class Sum:
     def _reduced(
         self, entries: list[_Entry], weights: list[Any], values: list[Any], inputs: Columns, shape: tuple[int, int, int]
     ) -> np.ndarray:
+        """The weighted sums (derivatives, lanes) of the entries over the rows, in NumPy.
+
+        A row of weight 0 adds nothing, even if it is NaN.
+        """
         size, lanes, rows = shape
         weights = [w if w.shape[-1:] == (rows,) else np.broadcast_to(w, (*w.shape[:-1], rows)) for w in weights]
         totals = [weight.sum(-1) for weight in weights]
@@ -212,6 +217,7 @@ class Sum:
         cost: int,
         xp: Namespace,
     ) -> Array:
+        """The weighted sums (derivatives, lanes) of the entries over the rows, written so that XLA takes them in few passes."""
         size, lanes, rows = shape
         joined: dict[int, tuple[_Entry, Array]] = {}
         used = [weight != 0 for weight in weights]

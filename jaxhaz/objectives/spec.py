@@ -78,19 +78,19 @@ class Term:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Those that it is the sum of."""
+        """The terms of which this one is the sum."""
         return (self,)
 
     @property
     def conditional(self) -> Term:
-        """The same with its latent variables at 0."""
+        """This term with its latent variables held at 0."""
         return self
 
     def rows(self, data: Lifetimes) -> Rows:
         return rows_of(data)
 
     def parts(self, spec: Spec) -> Sequence[Part]:
-        """Its graphs."""
+        """The graphs whose weighted sum over the rows is this term."""
         raise NotImplementedError
 
     def expected(self, spec: Spec, function: Callable[[Any], Node]) -> Node:

@@ -66,6 +66,8 @@ def score_slopes(
 
 @functools.lru_cache(maxsize=16)
 def _residual_graphs(spec: Spec) -> tuple[Node, Node]:
+    """The graphs of a row's rise in H, and of the chance that its failure came from the known hazard, averaged over any frailty."""
+
     def spent(hazards: Sequence[Hazard]) -> Node:
         curves, first = total_curves(hazards), hazards[0]
         rise = spent_by(curves, TIME, True) - spent_before(spec, curves)

@@ -131,6 +131,11 @@ def confirm(
 def _reading(
     objective: GraphProblem, theta: np.ndarray, ours: np.ndarray, theirs: np.ndarray, allowed: float
 ) -> Reading:
+    """Compare each unit's term by the graph, `ours`, with that by the plain reading, `theirs`.
+
+    If the gaps add up to more than is `allowed`, the plain reading may be the one that lost its digits, so mpmath
+    decides for the units that differ most.
+    """
     slack = inexactness(objective.family) * np.bincount(objective.clusters, objective.data.weights())
     gaps = np.maximum(_gaps(ours, theirs) - slack, 0.0)
     if gaps.sum() <= allowed:

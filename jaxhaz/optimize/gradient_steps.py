@@ -102,6 +102,7 @@ def _round(
         return value, gradient @ tangents[0]
 
     def step(carry: tuple) -> tuple:
+        """Take one step of the optimizer, keep the best point so far, and note whether the loss has come to rest."""
         state, losses, i = carry
 
         def loss(point: Any) -> Array:
@@ -174,6 +175,10 @@ class Descent:
     def __init__(
         self, objective: GraphProblem, start: np.ndarray, optimizer: Any, batch_size: int | None, seed: int
     ) -> None:
+        """Set an optimizer at `start`.
+
+        It moves the links of the free parameters, which it sees in the shapes of the model's arguments.
+        """
         domains, rows = (
             {**dict.fromkeys(objective.names, real), **objective.family.domains},
             objective.inputs.rows["weight"],

@@ -92,6 +92,10 @@ class GraphProblem(Problem):
         term: Term | None = None,
         thin: bool = True,
     ) -> None:
+        """Lay out the data and the first quadrature panels.
+
+        If `thin`, large data also get a `sample` of rows for the search.
+        """
         self.events = data.events
         term = term or composed(family, data, design)
         if (
@@ -153,7 +157,7 @@ class GraphProblem(Problem):
         """For some rows that the graph gets wrong: words that name them, and a sentence on the step at fault, if one is."""
 
     def on_rows(self, data: Lifetimes, index: np.ndarray) -> Self:
-        """The same term on a few of its rows, which may have other weights. `index` says which they are."""
+        """This problem on a few of its rows, which may have other weights. `index` says which rows they are."""
         return type(self)(self.family, data, self.fixed, self.design and self.design.take(index), self.term, thin=False)
 
     def spec_for(self, term: Term) -> Spec:
@@ -161,6 +165,7 @@ class GraphProblem(Problem):
         return self._spec_of(term, term.rows(self.data))
 
     def _spec_of(self, term: Term, rows: Rows) -> Spec:
+        """The spec of a term on some rows, from the columns that they have and whether any ends at 0 or starts there."""
         family, design, zero = self.family, self.design, rows.time == 0
         return spec_of(
             family,
@@ -419,6 +424,7 @@ class GraphProblem(Problem):
         give_up: GiveUp | None = None,
         added: Added | None = None,
     ) -> NewtonResult:
+        """Newton runs from the starts: by a study's kernel if there is one, and else in NumPy or compiled, whichever is cheaper."""
         spec, lanes = self.spec, 4 if self.small and self.design is None else 1
 
         def on_host() -> NewtonResult:

@@ -96,7 +96,7 @@ class HazardDiagnosis(GraphDiagnosis):
         return bool(gains[there].sum() > np.abs(gains[~there]).sum())
 
     def sensitivities(self, thetas: np.ndarray) -> np.ndarray:
-        """Those of each cause's log h, at several rows' covariates, and of the ends of the support."""
+        """How the parameters move each cause's log h, at several times and rows of covariates, and the ends of the support."""
         problem, family, settings = self.problem, self.problem.family, [thetas]
         t = np.union1d(
             np.quantile(np.append(problem.times, problem.top), np.linspace(0, 1, 40)),

@@ -30,7 +30,7 @@ class LatentPosterior(NamedTuple):
     weights: Sequence[np.ndarray]
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of values at the nodes."""
+        """The posterior mean of a quantity, from its values at the nodes."""
         joint = functools.reduce(np.multiply, self.weights)
         return np.sum(joint * np.where(joint > 0, values, 0.0), axis=tuple(range(len(self.latents))))
 

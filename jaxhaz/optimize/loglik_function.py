@@ -57,7 +57,7 @@ def rules_agree(
 
 
 def _terms(levels: Sequence[Spec], theta: Array, inputs: Inputs, resolution: Resolution, gap: float) -> Array:
-    """They are -inf where the parameters give no distribution, and NaN where no rule holds."""
+    """Each row's term on the first level's rule: -inf where the parameters give no distribution, and NaN where the rule does not hold."""
     spec, xp = levels[0], resolution.xp
     resolved: Any = True
     possible: Any = True

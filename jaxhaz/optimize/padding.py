@@ -34,7 +34,7 @@ def _sizes(spec: Spec, inputs: Inputs) -> tuple[int, int, int]:
 
 
 def shape_of(spec: Spec, inputs: Inputs) -> Hashable:
-    """The same for all inputs that one compiled kernel serves."""
+    """A key that is equal for all the inputs that one compiled kernel serves."""
     return spec, _sizes(spec, inputs), *(getattr(each, "shape", ()) for each in (inputs.guard, inputs.probes))
 
 

@@ -67,7 +67,7 @@ class PanelRule:
         return dataclasses.replace(self, edges=edges)
 
     def refined(self, ranges: Iterable[Range]) -> PanelRule | None:
-        """These panels, split and lengthened until they resolve the hazard over each range. None if they cannot."""
+        """The panels, split and lengthened until they resolve the hazard over each range, or None if they cannot."""
         edges = self.edges
         for params, low, top in ranges:
             ends = (np.log(low), np.log(top), self.floor)
@@ -77,7 +77,7 @@ class PanelRule:
         return self._on(edges)
 
     def for_batch(self, ranges: Sequence[Range], log_stretch: float, oldest: float | None) -> PanelRule:
-        """As few panels as serve each range, in data sets whose times may be exp(log_stretch) times as long.
+        """The fewest panels that serve each range, in data sets whose times may be exp(log_stretch) times as long.
 
         A regression's rule is verified at the estimate only. Given the `oldest` age there, it is kept whole and lengthened.
         """

@@ -46,6 +46,7 @@ class LifetimeProblem(GraphProblem):
         return HazardDiagnosis(self)
 
     def misreading(self, theta: np.ndarray, rows: np.ndarray) -> tuple[str, str]:
+        """Words that name the unit by its last time, and the step of the user's formula that the graph gets wrong at its ages."""
         data, intensity = self.data.take(rows), self.term.intensity
         times = np.stack([data.lower, data.upper, data.lower if data.entry is None else data.entry])
         kind, row = np.nonzero((times > 0) & (times < np.inf))

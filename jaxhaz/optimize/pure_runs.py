@@ -85,6 +85,11 @@ def _is_regular(spec: Spec, inputs: Inputs, free: np.ndarray, found: NewtonResul
 
 
 def _run(question: PureGraph, start: Array, inputs: Inputs, xp: Namespace) -> Answer:
+    """Maximise from `start`, with no branch on a traced value.
+
+    Newton's method is run for each weight of any barrier. If H needs quadrature, the rule is laid again after each run,
+    until the value stays the same. The answer has converged only if it is then a regular maximum and a distribution.
+    """
     spec, free, function = question.spec, np.array(question.free), differentiable(question.spec)
     # Each integral's rule starts where its own integrand is a power of t, and their sum need not be one.
     spec = spec.changed(shared=False) if len(spec.family.integrals) > 1 else spec

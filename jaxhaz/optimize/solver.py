@@ -84,7 +84,7 @@ def measure(
 
 
 def own_inputs(inputs: Inputs, lanes: Any) -> Inputs:
-    """Those of some lanes that each have data of their own."""
+    """The inputs of some lanes, where each lane has data of its own."""
     return inputs if isinstance(lanes, slice) else jax.tree.map(lambda array: of_lanes(array, lanes), inputs)
 
 

@@ -99,6 +99,7 @@ def _run_steps(room: Room, width: int, inputs: Inputs, settings: Array, table: A
     cut = jax.vmap(lambda column, place: window(column, place, room.rows), (None, 0))
 
     def block(i: Array, table: Array) -> Array:
+        """Take Newton's steps for the i-th block of lanes, and write their new states into the table."""
         state, index, starts, free = _unpacked(window(table, i * width, width), like)
         own = solver.own_inputs(inputs, index)
         own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
@@ -118,6 +119,7 @@ class Stepper:
     """Holds data on the device: a set for each lane, or one for all."""
 
     def __init__(self, spec: Spec, inputs: Inputs, room: Room) -> None:
+        """Pad the inputs to the `room`, and put them on the device, so that one kernel serves them whatever their size."""
         self.spec, self.given = spec, inputs
         specs = room.specs if spec in room.specs else (spec,)
         self.width = min(_whole_blocks(room.lanes, _LANES), chunk_size(room.rows)) if has_accelerator() else _LANES
@@ -150,6 +152,10 @@ class Stepper:
         known = np.column_stack([np.arange(len(starts)) % self.sets, starts, free])
 
         def run_steps(state: State, lanes: Any, first: int) -> tuple[State, int]:
+            """Run the kernel on some lanes from the step `first`.
+
+            Return their new state, and the step at which they stopped.
+            """
             span = first, int(min(_last_turn(first, len(state.outcome), give_up is not None), settings.iterations))
             lines = _packed((state, known[lanes]), np)
             used = _whole_blocks(len(lines), self.width)

@@ -35,6 +35,10 @@ class TimeStarts(GraphStarts):
         return self.typical.log_time
 
     def cloud(self, count: int, batch: int = 0) -> np.ndarray:
+        """Random points, each scaled to a time that is drawn from the data.
+
+        If the parameters' units are not known, their powers of time are drawn too.
+        """
         typical, drawn = self.typical, chances(count, self.problem.own, batch)
         ages, others = (times[(drawn.place * len(times)).astype(int)] for times in (typical.ages, typical.others))
         log_time = np.where(drawn.among_failures, ages, others)

@@ -151,7 +151,7 @@ class Intensity:
 
     @property
     def all_latents(self) -> tuple[Latent, ...]:
-        """Those of the widest groups first."""
+        """The latent variables of all its structures, with those of the widest groups first."""
         found = dict.fromkeys(latent for part in self.structures for latent in part.latents())
         return tuple(sorted(found, key=lambda latent: latent.level))
 

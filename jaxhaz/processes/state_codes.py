@@ -69,6 +69,7 @@ def code_of(space: StateSpace, label: str, panel: bool) -> float:
 
 
 def _require_possible(space: StateSpace, data: Lifetimes, codes: np.ndarray) -> None:
+    """Refuse visits that no path of the model's transitions could have given, naming the unit and the row."""
     assert data.id is not None and data.cause is not None
     exact, (before, after), (order, unit) = (
         exact_states(space, data),
@@ -110,7 +111,10 @@ def _require_possible(space: StateSpace, data: Lifetimes, codes: np.ndarray) -> 
 
 
 def state_codes(space: StateSpace, data: Lifetimes) -> np.ndarray:
-    """That of each stay, as in `StateSpace`; or for the time between visits, the bits of its two sets of states."""
+    """The code of each row.
+
+    A stay's is as in `StateSpace`, and that of the time between two visits holds their sets of states as bits.
+    """
     assert data.cause is not None and data.entry is not None
     labels, first, kind = np.unique(data.cause, return_index=True, return_inverse=True)
     codes, units = np.empty(len(labels)), np.arange(len(data)) if data.id is None else data.id

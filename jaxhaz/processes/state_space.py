@@ -63,7 +63,7 @@ class StateSpace(NamedTuple):
         return self._replace(initial=int(np.argmax(counts * (seen & ~follows)))) if seen.any() else self
 
     def state_of(self, code: Any, xp: Any) -> Any:
-        """That in which a stay is spent."""
+        """The number of the state in which the stay with each code is spent."""
         state: Any = -1.0
         for number, origin in (*enumerate(self.origins), *((-2 - each, each) for each in set(self.origins))):
             state = xp.where(code == number, 1.0 * origin, state)

@@ -25,6 +25,11 @@ class VirtualAge(Structure):
         return {RESTORED: unit} if self.repair in REPAIRS[2:] else {}
 
     def changed(self, rate: Rate, row: Row) -> Rate:
+        """The rate with its clock restarted at the virtual age that the unit's earlier rows have left.
+
+        Kijima's first model keeps the share q of the wear since the last repair, and his second keeps that share of all
+        the wear.
+        """
         q = row.params[RESTORED] if self.domains() else 0.0
         if self.repair in ("renewal", "kijima1") and not (self.between or self.pace):
             return rate.restarted(row.entry, q * row.entry if self.domains() else 0.0)

@@ -130,7 +130,7 @@ class Design:
         return x
 
     def of_terms(self, columns: Mapping[str, np.ndarray]) -> Design | None:
-        """That of other rows, with no `given` column."""
+        """The design of the formulas' terms on other rows, with no `given` column. It is None if there are no terms."""
         bare = dataclasses.replace(self, given=(), computed=(), levels=())
         return dataclasses.replace(bare, x=bare.encode(columns)) if self.names else None
 

@@ -93,6 +93,7 @@ class _Builder:
         return self.names.get(node.id, node.id) if isinstance(node, ast.Name) else self.refuse(node)
 
     def constant(self, node: ast.AST) -> Any:
+        """The value of a literal number, text or list. Anything else is refused."""
         match node:
             case ast.Constant(value=str() | bool() | None as value):
                 return value
@@ -131,6 +132,7 @@ class _Builder:
         )
 
     def call(self, node: ast.Call, depth: int) -> Step:
+        """The step for a call of a known function: arithmetic, a basis, `C`, `strata`, `I` or `Q`."""
         name, args = self.dotted(node.func), node.args
         count = 1 if name in ("I", "Q") else ARITHMETIC[name][1] if name in ARITHMETIC else None
         if count is not None and (node.keywords or len(args) != count):
@@ -154,6 +156,7 @@ class _Builder:
         )
 
     def step(self, node: ast.AST, depth: int) -> Step:
+        """The step for any node of Python's syntax tree. Syntax that a formula does not allow is refused."""
         if (depth := depth + 1) > _DEEPEST:
             raise SyntaxError(f"it nests more than {_DEEPEST} deep")
         match node:

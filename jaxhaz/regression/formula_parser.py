@@ -31,6 +31,7 @@ def closing(formula: str, start: int) -> int:
 
 
 def _tokens(formula: str) -> Iterator[str | Factor]:
+    """The signs and the factors of a formula, in order. A call or an expression in braces is one factor."""
     place, last = 0, len(formula.rstrip())
     while place < last:
         if (found := _TOKEN.match(formula, place)) is None:
@@ -64,6 +65,7 @@ def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
 
 
 def _combined(sign: str, left: list[Term], right: list[Term]) -> list[Term]:
+    """The terms that one of the formula's binary signs makes from the terms on its two sides."""
     if sign == "-":
         gone = set(map(frozenset, right))
         if any(factor.calls("offset") for term in gone - set(map(frozenset, left)) for factor in term):
@@ -96,6 +98,10 @@ class _TermParser:
         raise SyntaxError(f"`{getattr(self.left[-1], 'label', self.left[-1])}` is out of place")
 
     def operand(self, least: int, depth: int) -> list[Term]:
+        """Read the terms of the next factor, signed operand or bracket.
+
+        A lone 0 or 1 also says whether there is an intercept.
+        """
         if depth > _DEEPEST:
             raise SyntaxError(f"it nests more than {_DEEPEST} deep")
         if not self.left or (isinstance(self.left[-1], str) and self.left[-1] not in ("(", "+", "-")):

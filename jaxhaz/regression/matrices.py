@@ -90,6 +90,7 @@ def _blocks(terms: Sequence[Term], spanning: set[Factor]) -> list[tuple[Term, _B
 
 
 def _arithmetic(name: str, args: list[Any]) -> np.ndarray:
+    """Apply a formula's operator or function to columns. Text can only be compared with text, or chosen by `np.where`."""
     function = OPERATORS[name] if name in OPERATORS else ARITHMETIC[name][0]
     arrays = [np.asarray(arg, object) if isinstance(arg, str) else np.asarray(arg) for arg in args]
     texts = [array.dtype == object for array in arrays]
@@ -210,6 +211,7 @@ class Encoding(FormulaValues):
         declared: Mapping[str, tuple],
         weight: np.ndarray,
     ) -> None:
+        """Learn each factor's levels or basis from the fitted rows, and name the columns of the model matrix."""
         super().__init__(formula, columns, declared)
         given, terms = self._given(columns), self._terms
         self._codings: dict[Factor, Coding] = {}

@@ -47,7 +47,7 @@ def is_notation(text: str, columns: Container[str]) -> bool:
 
 
 def random_terms(text: str, columns: Container[str]) -> list[RandomTerm]:
-    """Those of a column's name, or of a sum such as "(1 + x | centre) + (1 | centre:ward)"."""
+    """The random terms of a column's name, or of a sum such as "(1 + x | centre) + (1 | centre:ward)"."""
     if not is_notation(text, columns):
         return [RandomTerm((text,))]
 

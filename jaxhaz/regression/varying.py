@@ -87,6 +87,7 @@ def with_varying(model: Model, varying: Mapping[str, Sequence[float]], prefix: s
     names = [name for term, knots in varying.items() for name in targets_for(term, knots, prefix)]
 
     def trace() -> Family:
+        """The family with the splines added to its log hazard, and with H as the integral of that hazard."""
         family = model.trace()
         if program(family.curves.log_hazard).integrals:  # An integrand can hold no integral of its own.
             family = on_fixed_rule(family, _INNER_NODES).changed(points=0, definition=family.definition)

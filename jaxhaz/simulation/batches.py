@@ -56,6 +56,7 @@ def _refit(
     xp: Namespace,
     room: Room | None = None,
 ) -> Runs:
+    """Run Newton's method on a data set in each lane, through any barrier, and judge where each run ended."""
     (spec, inputs), free = by_lane(spec, common, rows, xp), xp.broadcast_to(free, starts.shape)
 
     def solve(points: Array, weight: Any) -> NewtonResult:
@@ -159,7 +160,10 @@ class GraphBatchSolver:
         return self.lanes * ((_BLOCKS if has_accelerator() else _CPU_BLOCKS) if self.draws_inside else 16)
 
     def _given(self, numbers: np.ndarray, starts: np.ndarray, stage: Stage) -> Runs:
+        """Refit data sets that are drawn outside the kernel, a chunk of lanes at a time."""
+
         def chunk(numbers: np.ndarray, starts: np.ndarray) -> Runs:
+            """Draw and refit one chunk of data sets."""
             rows, redrawn = self.sampler.draw(numbers), self.spec.term.redrawn
             rows = rows if redrawn is None else redrawn(to_numpy(rows))
             if self.compiled:
@@ -182,6 +186,7 @@ class GraphBatchSolver:
     def _kernel(
         self, draw: TracedDraw, numbers: np.ndarray, starts: np.ndarray, count: int, stages: Sequence[Stage]
     ) -> Runs:
+        """Draw and refit the first `count` data sets in one compiled call, which goes through the `stages` in turn."""
         stacked = jax.tree.map(lambda *values: np.array(values), *stages)
         return compiled_refit(
             self.spec,

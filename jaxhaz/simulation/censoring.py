@@ -156,6 +156,7 @@ def _followed(study: Study, u: Array, xp: Namespace) -> Array:
 
 
 def _inspections(data: Lifetimes) -> dict[str, np.ndarray]:
+    """The fields of a `Study` that say when units were inspected: one schedule if all the intervals fit it, and else a period for each unit."""
     lower, upper, failed = data.lower, data.upper, data.event
     between, exact = in_intervals(data), lower[upper == lower]
     edges = np.unique(np.concatenate([[0.0], lower[between], upper[between], lower[~failed] if not len(exact) else []]))
@@ -211,6 +212,10 @@ def study_of(
 
 
 def _of_units(data: Lifetimes, regression: bool, censoring: str) -> tuple[Study, str]:
+    """The study of units that have one row each, and a description of it.
+
+    With censoring="auto", its kind is read from the data.
+    """
     failed, weight = data.event, data.weights()
     last = np.where(failed, data.upper, data.lower)
     entry = data.entry if data.entry is not None and data.entry.any() else None

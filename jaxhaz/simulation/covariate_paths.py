@@ -29,7 +29,7 @@ class CovariatePaths(NamedTuple):
 
 
 def _lenders(data: Lifetimes, alike: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of some rows that end in no failure, each weighted to stand also for the ones that failed before it."""
+    """The rows among `alike` that end in no failure, and their weights, by which each stands also for those that failed before it."""
     weight, entry, exit_, failed = data.weights()[alike], np.asarray(data.entry)[alike], data.lower[alike], data.event
     times, index = np.unique(exit_[failed[alike]], return_inverse=True)
 

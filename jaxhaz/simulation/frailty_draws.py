@@ -30,6 +30,10 @@ class FrailtyDraws:
     """Where units are in the data only because of how long they lived, their frailties are drawn given that."""
 
     def __init__(self, record: GraphRecord) -> None:
+        """Take the fit's variances and groups.
+
+        Under truncation, also find each group's latent law given that it is in the data.
+        """
         objective, params = record.problem, dict(zip(record.names, record.theta, strict=True))
         assert objective.design is not None
         self.sds = {latent: latent.sd(params[latent.variance], np) for latent in record.term.intensity.all_latents}

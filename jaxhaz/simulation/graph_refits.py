@@ -75,6 +75,10 @@ class GraphRefitter(Refitter):
         count: float = np.inf,
         together: bool = False,
     ) -> None:
+        """Lay one rule for the points `around`, and choose how many lanes to run at once and whether `count` refits repay compiling.
+
+        With `together`, the data sets are solved in the `room` of a study's kernel, if the problem has one.
+        """
         super().__init__(objective, executor, label, tolerance)
         self.sampler, self.design = sampler, design
         spec = objective.spec.changed(

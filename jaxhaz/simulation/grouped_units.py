@@ -80,6 +80,7 @@ class GroupedUnits:
     """
 
     def __init__(self, study: Study, chance: Chance) -> None:
+        """Find the counted rows in which so few units can fail that grouping the survivors would halve their rows."""
         lengths, found = study.weight.astype(int), {}
         if lengths.sum() > _FEW_UNITS and not study.is_joint:
             otherwise = np.inf if study.count is None else _time_for_count(study, chance)

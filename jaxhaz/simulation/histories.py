@@ -123,6 +123,7 @@ class Histories:
         return HistoryRows._make(map(np.concatenate, zip(*found, strict=True)))
 
     def draw(self, numbers: np.ndarray) -> Rows:
+        """The data sets with those numbers. Each simulated row goes into the next free place of its stretch."""
         with np.errstate(all="ignore"):
             events = self._events([generator(self.seed, number) for number in numbers])
         order = np.lexsort([events.step, events.path, events.stretch, events.lane])

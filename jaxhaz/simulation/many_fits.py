@@ -38,7 +38,7 @@ _POLICY = Policy(steps=(12, 40, 100), margin=SAME_VALUE, retries=0)
 
 
 def in_data_set(number: int, error: JaxhazError) -> JaxhazError:
-    """The same error, saying which data set it is about."""
+    """The error, with the number of the data set that it is about put before its message."""
     error.args = (f"Data set {number} (counting from 0): {error}",)
     return error
 
@@ -142,7 +142,7 @@ def _batched(
 
 
 def _confirmed(family: Family, datasets: Mapping[int, Lifetimes], answers: dict[int, tuple]) -> dict[int, tuple]:
-    """Those whose log-likelihood the model's own function bears out, from one reading of all their rows.
+    """The answers whose log-likelihood the model's own function bears out, from one reading of all their rows.
 
     Where that needs integrals it would cost more than the fits, so the most extreme estimates and a sample stand for all.
     """

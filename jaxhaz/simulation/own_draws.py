@@ -40,7 +40,7 @@ class SimulatedRows:
         self.source = self.owner = np.zeros(self.size, int)
 
     def columns(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
-        """Those (data sets, size) that are drawn."""
+        """The columns (data sets, size) that the user's `simulate` draws for the data sets with those numbers."""
         lanes = bucket(len(numbers), steps=1)
         found = self.draws(self.table, self.size, self.theta, self.seed, pad(numbers, lanes))
         return {name: column[: len(numbers)] for name, column in found.items()}

@@ -96,6 +96,7 @@ class Parametric:
         compiled: bool = True,
         counted: bool = True,
     ) -> None:
+        """Merge the rows that are alike, tabulate their baseline if they share one, and then expand them to a data set's padded rows."""
         self.seed, self.compiled, self.frailties, self.masked = seed, compiled, truth.frailties, truth.masked
         self._grouped: GroupedUnits | None = None
         rows = np.arange(len(study.weight))

@@ -52,7 +52,10 @@ def outlived_by(table: np.ndarray, share: float) -> float:
 
 
 def dense_ages(source: evaluation.Evaluator, levels: Array) -> Array:
-    """As `ages_at`, for many levels of log H: a few are bracketed, and the rest found by Newton from between them."""
+    """The ages at very many levels of log H.
+
+    A few are bracketed, and the rest are found by Newton's method from between those.
+    """
     finite = levels[np.isfinite(levels)]
     if len(finite) < 4 * _COARSE or len(finite) < len(levels):
         return evaluation.ages_at(source, levels)

@@ -61,7 +61,7 @@ class Sampler(Protocol):
 
     @property
     def traced(self) -> TracedDraw | None:
-        """Its `draw` for another kernel to take in, unless that needs the host."""
+        """The sampler's `draw` as a function for another kernel to take in, or None if drawing needs the host."""
 
     def draw(self, numbers: np.ndarray) -> Rows:
         """The rows of those data sets. A column is (lanes, size), or (size,) if it is the same in all."""

@@ -28,6 +28,7 @@ class StateHistories(Histories):
     def __init__(
         self, truth: Truth, space: StateSpace, data: Lifetimes, layout: Layout, seed: int, described: np.ndarray
     ) -> None:
+        """Take each unit's first state and covariates, and the Kaplan–Meier law of follow-up, from which an absorbed unit draws its end."""
         rank = ranks(data)
         assert data.entry is not None
         if is_panel(data):
@@ -57,6 +58,7 @@ class StateHistories(Histories):
         self._lay_out(truth, layout, opens, closes, np.arange(len(units)), self.typical)
 
     def _events(self, generators: Sequence[np.random.Generator]) -> HistoryRows:
+        """The stays of every unit in a data set for each generator."""
         lanes, count = len(generators), len(self.absorbed)
         latents = self.frailties(generators, self.groups) if self.frailties else {}
         levels = self.reached + np.array([rng.exponential(size=count) for rng in generators])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.core.candidates import NOISY, ROUGH_STEPS, SAME_VALUE, Candidate, noise
 from jaxhaz.core.divergence import displacement
@@ -49,7 +50,9 @@ def _runs(problem: Problem, starts: np.ndarray, asked: Sequence[Wanted], walks: 
         return [Candidate(problem, ends.lane(k), mask) for k, mask in enumerate(masks[lanes])]
 
     if not problem.is_costly:
-        return solved(starts, slice(None), _MOST_STEPS)
+        # A kernel could not stop the futile runs, so each round is counted by itself, and stays on the host.
+        with cost_model.counted(apart=True):
+            return solved(starts, slice(None), _MOST_STEPS)
     runs = solved(starts, slice(None), ROUGH_STEPS)
     values = np.nan_to_num([run.value for run in runs], nan=-np.inf)
     leaders = [int(np.flatnonzero(walks == i)[np.argmax(values[walks == i])]) for i in np.unique(walks)]
@@ -248,11 +251,13 @@ class Profile:
             far = _OPEN / 6 if self.problem.is_costly else _FAR_OUT if abs(value - last) < SAME_VALUE else np.inf
             if is_level and error > 0 and not domain.is_real and distance > far:
                 return -np.inf
+            point = domain.shift(origin, side * distance)
             # A level ridge that grows too sharp to follow has not been seen to fall.
-            was_level = len(heights) > 3 and np.ptp(heights[-4:-1]) < _LEVEL / 4 and last > self.lowest + 25 * _LEVEL
-            if was_level and not self.is_settled and side * away >= 0 and distance > _FAR_OUT / 4 * step:
+            was_level = len(heights) > 3 and np.ptp(heights[-3:-1]) < _LEVEL / 4 and last > self.lowest + 10 * _LEVEL
+            is_far = side * (domain.link(point) - domain.link(typical)) > _FAR_OUT / 4 * step
+            if was_level and is_far and not self.is_settled:
                 return -np.inf
-            outwards = side * (domain.shift(origin, side * distance) - typical) > _FAR_OUT / 2 * step
+            outwards = side * (point - typical) > _FAR_OUT / 2 * step
             if self.problem.is_concave and outwards and value > summit.peak - _LEVEL:
                 return -np.inf
             return min(np.sqrt(2 * max(summit.peak - value, 0.0)), 10 * z) - z

@@ -6,7 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from jaxhaz import __version__
-from jaxhaz.choices import FRAILTY_FAMILIES, LIMITS, METHOD_NAMES, REPAIRS, SIDES
+from jaxhaz.choices import BOOTSTRAP_LIMITS, FRAILTY_FAMILIES, LIMITS, METHOD_NAMES, REPAIRS, SIDES
 
 COLUMNS = {
     "time": "age at failure or suspension",
@@ -296,8 +296,8 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--side", choices=SIDES, default="both", help="give only a lower or an upper bound")
     fit.add_argument(
         "--interval",
-        choices=("percentile", "basic", "bca", "studentized"),
-        default="percentile",
+        choices=BOOTSTRAP_LIMITS,
+        default="auto",
         help="the bootstrap's intervals",
     )
     fit.add_argument("--bias-corrected", action="store_true", help="add the bootstrap's bias-corrected estimates")

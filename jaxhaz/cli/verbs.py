@@ -118,7 +118,9 @@ def _contrasts(result: Fit, replicates: Bootstrap | None, options: Namespace) ->
         except ValueError:
             raise JaxhazError(f"--contrast {name} needs a number, as in {name}=10.") from None
         found = [result.contrast(function, at, versus, options.level, method=_asked(result, options).method, **how)]
-        found += [replicates.contrast(function, at, versus, options.level, **how)] if replicates else []
+        found += (
+            [replicates.contrast(function, at, versus, options.level, options.interval, **how)] if replicates else []
+        )
         rows += [(item, each.method, each.estimate, each.se, each.lower, each.upper) for each in found]
     title = f"{', '.join(options.at)} {'over' if options.ratio else 'less'} {', '.join(options.versus)}, averaged over the other covariates"
     return Table(title, ("quantity", "method", "estimate", "se", *limit_headings(options.level)), rows)
@@ -224,8 +226,8 @@ def fit(options: Namespace) -> int:
                 "design": replicates.design,
                 "se": replicates.se,
                 **({"bias_corrected": dict(replicates.bias_corrected())} if options.bias_corrected else {}),
-                "method": options.interval,
-                "ci": replicates.ci(options.level, options.interval, side=side),
+                "ci": (limits := replicates.ci(options.level, options.interval, side=side)),
+                "method": limits.method,
             }
         print_json(document)
     else:

@@ -23,15 +23,15 @@ _EXACT, _ROUGH, _REFITTED, _FEW = 1e-7, 0.03, 1e-4, 4
 Function = Callable[[np.ndarray], np.ndarray]
 
 
-class Lanes(NamedTuple):
+class Pursuits(NamedTuple):
     """What each lane follows: one `entry` of a function under the fit numbered `fit`, upwards (`side` 1) or downwards (-1)."""
 
     fit: np.ndarray
     entry: np.ndarray
     side: np.ndarray
 
-    def only(self, kept: np.ndarray) -> Lanes:
-        return Lanes(*(field[kept] for field in self))
+    def only(self, kept: np.ndarray) -> Pursuits:
+        return Pursuits(*(field[kept] for field in self))
 
 
 def shifted(surface: Surface, thetas: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ class _Quadratics(NamedTuple):
     bend: np.ndarray
 
 
-class Reading(NamedTuple):
+class Sighting(NamedTuple):
     """At some points: the function's own value `y`, the `jet` of its stand-in m, and the `slope` of y in m."""
 
     y: np.ndarray
@@ -76,7 +76,7 @@ class LocalQuadratics:
     """
 
     def __init__(
-        self, surface: Surface, fits: NewtonResult, free: np.ndarray, function: Function, lanes: Lanes
+        self, surface: Surface, fits: NewtonResult, free: np.ndarray, function: Function, lanes: Pursuits
     ) -> None:
         self.surface, self.own, self.function, self.lanes = surface, np.flatnonzero(free), function, lanes
         errors = 1 / np.sqrt(np.abs(np.diagonal(fits.hessian, 0, 1, 2)[:, self.own]))
@@ -85,7 +85,7 @@ class LocalQuadratics:
         self._tolerances = np.full(len(lanes.fit), _EXACT if len(self.own) <= _FEW else _ROUGH)
         self.current = self._fitted(fits.theta, np.arange(len(fits.theta)), lanes.fit, lanes)
 
-    def _fitted(self, centres: np.ndarray, fit: np.ndarray, place: np.ndarray, lanes: Lanes) -> _Quadratics:
+    def _fitted(self, centres: np.ndarray, fit: np.ndarray, place: np.ndarray, lanes: Pursuits) -> _Quadratics:
         """The quadratics of some lanes. Each is about the centre numbered `place`, and each centre belongs to a `fit`."""
 
         def at(offsets: np.ndarray) -> np.ndarray:
@@ -124,14 +124,14 @@ class LocalQuadratics:
         result.hessian[:, own, own] += (gradient + turned) * bends
         return result
 
-    def _predicted(self, thetas: np.ndarray, lanes: np.ndarray) -> Reading:
+    def _predicted(self, thetas: np.ndarray, lanes: np.ndarray) -> Sighting:
         jet = self.jet(thetas, np.zeros(thetas.shape), lanes)
         value, error, bend = (field[lanes] for field in self.current[3:])
         rise = np.where(bend == 0, jet.value, np.expm1(bend * jet.value) / bend)
-        return Reading(value + error * rise, jet, error * np.exp(bend * jet.value))
+        return Sighting(value + error * rise, jet, error * np.exp(bend * jet.value))
 
-    def read_at(self, thetas: np.ndarray, lanes: np.ndarray) -> Reading:
-        """The reading at some lanes' points. A quadratic that misses its function is fitted again there."""
+    def sighted_at(self, thetas: np.ndarray, lanes: np.ndarray) -> Sighting:
+        """The sighting at some lanes' points. A quadratic that misses its function is fitted again there."""
         own, expected = self.lanes.only(lanes), self._predicted(thetas, lanes)
         y = own.side * self.function(thetas)[np.arange(len(lanes)), own.entry]
         if len(

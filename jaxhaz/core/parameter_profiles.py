@@ -31,6 +31,8 @@ _FAR_OUT = 14.0
 _PLATEAU = 0.2
 # In the signed root of the likelihood ratio, which moves by 1 for each standard error.
 _CLOSE = 1e-7
+# As a share of its distance from the estimate, a jump is located this closely.
+_JUMP = 1e-3
 _MOST_STEPS = 200
 # A run that crawls is stopped if, at its pace, it would need this many rounds to matter.
 _PATIENCE = 40
@@ -240,6 +242,10 @@ class Profile:
             distance = abs(domain.link(origin) - domain.link(typical)) - 25
             furthest += distance
 
+        level_at: list[
+            float
+        ] = []  # How far outwards from a typical value, in the link, the profile has been found level.
+
         def excess(distance: float, wary: bool) -> Walk[float]:
             """How far the likelihood ratio's root passes the cut-off there; -inf if the profile will never fall to it."""
             value, last = (yield from self.at(domain.shift(origin, side * distance), wary)), heights[-1]
@@ -252,11 +258,11 @@ class Profile:
             if is_level and error > 0 and not domain.is_real and distance > far:
                 return -np.inf
             point = domain.shift(origin, side * distance)
-            # A level ridge that grows too sharp to follow has not been seen to fall.
-            was_level = len(heights) > 3 and np.ptp(heights[-3:-1]) < _LEVEL / 4 and last > self.lowest + 10 * _LEVEL
-            is_far = side * (domain.link(point) - domain.link(typical)) > _FAR_OUT / 4 * step
-            if was_level and is_far and not self.is_settled:
+            # A ridge that is level far out, and then grows too sharp to follow, has not been seen to fall.
+            if not self.is_settled and len(level_at) > 1 and max(level_at) > _FAR_OUT / 4 * step:
                 return -np.inf
+            if self.is_settled and abs(value - last) < _LEVEL / 4 and value > self.lowest + 10 * _LEVEL:
+                level_at.append(side * (domain.link(point) - domain.link(typical)))
             outwards = side * (point - typical) > _FAR_OUT / 2 * step
             if self.problem.is_concave and outwards and value > summit.peak - _LEVEL:
                 return -np.inf
@@ -301,7 +307,9 @@ def _crossing(
             x = min(guess if x < guess < x + stride else x + stride, furthest)
             continue
         widths.append(outside[0] - inside[0])
-        if widths[-1] < _CLOSE * max(abs(outside[0] - first), _CLOSE * start):
+        # Where the profile jumps across the cut-off, more digits of the place would mean nothing.
+        close = _JUMP if min(-inside[1], outside[1]) > 0.05 else _CLOSE
+        if widths[-1] < close * max(abs(outside[0] - first), _CLOSE * start):
             return (inside[0] + outside[0]) / 2
         trusted = inside[0] < guess < outside[0] and (
             widths[-1] < widths[-3] / 2 or (abs(y) < 1e-2 and len(widths) < 12)

@@ -21,7 +21,7 @@ import numpy as np
 from jaxhaz._numerics.newton import Jet
 from jaxhaz.core.charts import slopes_at
 from jaxhaz.core.level_sets import pulled
-from jaxhaz.core.local_quadratics import Function, Lanes, LocalQuadratics
+from jaxhaz.core.local_quadratics import Function, LocalQuadratics, Pursuits
 from jaxhaz.core.problem import Surface
 from jaxhaz.core.runs import NewtonResult, Settings
 
@@ -169,7 +169,7 @@ def modified_limits(
     fits: NewtonResult,
     free: np.ndarray,
     function: Function,
-    lanes: Lanes,
+    lanes: Pursuits,
     cuts: np.ndarray,
     samples: Sequence[ScoreSample] | None,
     starts: np.ndarray | None = None,
@@ -198,15 +198,15 @@ def modified_limits(
     for turn in range(_MOST_ROUNDS):
         if not len(going):
             break
-        fit, reading = lanes.fit[going], models.read_at(thetas[going], going)
+        fit, seen = lanes.fit[going], models.sighted_at(thetas[going], going)
         here = surface.of_lanes(fit).newton(thetas[going], np.tile(free, (len(going), 1)), Settings(iterations=0))
-        points = profile_points(fits.lane(fit), here, reading.jet, np.sign(reading.y - estimate[going]), free)
-        is_sound = np.isfinite(reading.y + points.root) & (points.rate > 0)
+        points = profile_points(fits.lane(fit), here, seen.jet, np.sign(seen.y - estimate[going]), free)
+        is_sound = np.isfinite(seen.y + points.root) & (points.rate > 0)
 
         wanted = is_sound & (np.abs(points.root - goals.roots[going]) < _NEAR_GOAL) & (np.abs(points.root) > _NEAREST)
         correction = np.zeros(len(going))
         if samples is not None:
-            gradients = np.asarray(reading.jet.gradient)[:, free]
+            gradients = np.asarray(seen.jet.gradient)[:, free]
             for k in np.flatnonzero(wanted).tolist():
                 correction[k] = points.lane(k).correction(samples[fit[k]], thetas[going[k]], gradients[k])
         is_sound &= np.isfinite(correction) | (points.astray > _ON_PROFILE)
@@ -216,7 +216,7 @@ def modified_limits(
         miss = goals.roots[going] - points.root
         step = np.clip(miss / points.rate, -_STRIDE * (turn + 1), _STRIDE * (turn + 1))
         is_done = is_sound & goals.are_known[going] & (np.abs(miss) < _CLOSE) & (points.astray < _CLOSE)
-        ends.limit[going[is_done]], ends.root[going] = (reading.y + reading.slope * step)[is_done], points.root
+        ends.limit[going[is_done]], ends.root[going] = (seen.y + seen.slope * step)[is_done], points.root
         going = going[goes_on := is_sound & ~is_done]
-        move(going, (reading.jet.value + step)[goes_on], points.rate[goes_on])
+        move(going, (seen.jet.value + step)[goes_on], points.rate[goes_on])
     return ends._replace(limit=lanes.side * ends.limit)

@@ -164,12 +164,13 @@ class Replicates(Tabular):
             )
         return refits.theta[refits.ok], counts[refits.ok]
 
-    def _uncertainty(self, method: str = "percentile", side: str = "both") -> uncertainty.Uncertainty[derived.Derived]:
+    def _uncertainty(self, method: str = "auto", side: str = "both") -> uncertainty.Uncertainty[derived.Derived]:
         return on_side(BootstrapIntervals(self._record, self._refits, method, lambda: self._jackknife), side)
 
-    def ci(self, level: float = 0.95, method: str = "percentile", *, side: str = "both") -> uncertainty.Intervals:
+    def ci(self, level: float = 0.95, method: str = "auto", *, side: str = "both") -> uncertainty.Intervals:
         """Intervals by "percentile", "basic", "bca" or "studentized", on a `side` as in `Fit.ci`.
 
+        "auto" is studentized, or by percentiles for a parameter that has no standard error in some replicate.
         The basic and studentized ones are formed on each parameter's link (log or logit), so they stay in its domain.
         """
         return uncertainty.ci(self._uncertainty(method, side), level)
@@ -178,7 +179,7 @@ class Replicates(Tabular):
         self,
         function: Callable[[Distribution], Any],
         level: float = 0.95,
-        method: str = "percentile",
+        method: str = "auto",
         *,
         at: Any = None,
         side: str = "both",
@@ -192,7 +193,7 @@ class Replicates(Tabular):
         at: Any,
         versus: Any,
         level: float = 0.95,
-        method: str = "percentile",
+        method: str = "auto",
         *,
         ratio: bool = False,
         side: str = "both",
@@ -209,14 +210,17 @@ class Replicates(Tabular):
         *,
         at: Any = None,
         cause: Any = None,
+        method: str = "auto",
         side: str = "both",
     ) -> bands.Band:
-        """A percentile band for "survival", "cdf", "cumulative_hazard", "hazard", "pdf" or a `cause`'s "incidence" at the times t."""
-        return bands.band(self._uncertainty(side=side), t, curve, level, simultaneous, at, cause=cause)
+        """A band as in `Fit.band`, by the `method` "auto" or "percentile"."""
+        require_choice("method of a band", method, ("auto", "percentile"))
+        return bands.band(self._uncertainty(method, side), t, curve, level, simultaneous, at, cause=cause)
 
-    def _table(self, level: float = 0.95, method: str = "percentile", side: str = "both") -> Table:
+    def _table(self, level: float = 0.95, method: str = "auto", side: str = "both") -> Table:
         if self.ok.any():
-            limits = uncertainty.limits_by_entry(self._uncertainty(method, side), level).pairs
+            found = uncertainty.limits_by_entry(self._uncertainty(method, side), level)
+            limits, method = found.pairs, uncertainty.named_methods(list(found.named.values())) or method
         else:
             limits = dict.fromkeys(self._columns, (np.nan, np.nan))
         se, edge = self._errors, np.count_nonzero(self._refits.status == BOUNDARY)
@@ -226,7 +230,7 @@ class Replicates(Tabular):
             if name not in self._record.fixed
         ]
         notes = [
-            f"Intervals: {method}.",
+            f"Intervals: {method}." + f" Each {side} limit is a one-sided bound." * (side != "both"),
             f"{edge} replicates ended on a boundary or in a limit of the family, and are kept." * bool(edge),
             shortfall(self.status, self.ok),
         ]

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxhaz.choices import BOOTSTRAP_LIMITS
 from jaxhaz.core.batch_verdicts import Refits
-from jaxhaz.domains import magnitudes
+from jaxhaz.domains import Domain, magnitudes
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.estimation.clusters import model_covariance
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import percentiles
 from jaxhaz.inference.bands import pointwise_level
+from jaxhaz.inference.chosen_limits import is_regular
 from jaxhaz.inference.derived import Derived, Quantity
-from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits
+from jaxhaz.inference.sides import edges_of, far_values
+from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, named_methods
 from jaxhaz.regression.baseline import propagated
 
 
@@ -29,12 +33,23 @@ class _Statistic(NamedTuple):
     errors: Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
+def _studentized_or_nan(values: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
+    """The bootstrap-t limits (2, entries), from values and errors whose first row is the fit's; NaN where any is lacking."""
+    with np.errstate(all="ignore"):
+        pivots = (values[1:] - values[0]) / errors[1:]
+        is_known = np.isfinite(pivots).all(axis=0)
+        limits = values[0] - errors[0] * percentiles.percentile(np.where(is_known, pivots, 0.0), level)[::-1]
+    return np.where(is_known, limits, np.nan)
+
+
 @dataclass(frozen=True)
 class BootstrapIntervals:
     """The `Uncertainty` of a bootstrap's refits, by the `method` "percentile", "basic", "bca" or "studentized".
 
+    By "auto" an interval is studentized on its link, since percentiles miss far too often in a small sample. They serve
+    only where some replicate has no standard error, or where JAX cannot trace the quantity to find those errors.
+
     `jackknife` gives the estimates with one unit left out, and how many units each stands for. Only BCa calls it.
-    Bands are always by percentiles.
     """
 
     record: Record
@@ -43,10 +58,12 @@ class BootstrapIntervals:
     jackknife: Callable[[], tuple[np.ndarray, np.ndarray]]
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, percentiles.METHODS)
+        require_choice("method", self.method, BOOTSTRAP_LIMITS)
 
     def parameter_limits(self, level: float) -> ParameterLimits:
         record = self.record
+        if self.method == "auto":
+            return self._automatic_limits(level)
         statistic = _Statistic(list(record.names), self._parameters, self._parameter_errors)
         _, _, limits = self._limits(statistic, level)
         found = {}
@@ -56,8 +73,55 @@ class BootstrapIntervals:
             found[name] = (float(low), float(high))
         return ParameterLimits.by(self.method, record, found)
 
+    @property
+    def _has_errors(self) -> bool:
+        """Whether the fit is a regular maximum of a likelihood, whose curvature measures each replicate's precision."""
+        return self.record.method == "mle" and not self.record.weights and is_regular(self.record)
+
+    def _automatic_limits(self, level: float) -> ParameterLimits:
+        found = dataclasses.replace(self, method="percentile").parameter_limits(level)
+        if not self._has_errors:
+            return found
+        record, pairs, methods = self.record, dict(found.pairs), dict(found.methods)
+        studentized = dataclasses.replace(self, method="studentized")
+        values = studentized._parameters(np.vstack([record.theta, self._estimates("interval")]))
+        limits = _studentized_or_nan(values, np.vstack(studentized._parameter_errors()), level)
+        for (name, domain), pair, linked in zip(record.domains.items(), limits.T, studentized._linked, strict=True):
+            with np.errstate(over="ignore"):
+                pair = domain.unlink(pair) if linked else np.maximum(pair, domain.low)
+            if name in found.named and not np.isnan(pair).any():
+                pairs[name], methods[name] = tuple(pair.tolist()), ("studentized",) * 2
+        return found._replace(pairs=pairs, methods=methods)
+
+    def _automatic(self, quantity: Quantity, values: np.ndarray, level: float) -> tuple[np.ndarray, str]:
+        """The limits (2, entries) of a quantity that has those values at the replicates, and their method."""
+        record, refits, limits = self.record, self.refits, percentiles.percentile(values, level)
+        if not (self._has_errors and quantity.traceable and quantity.smooth is quantity):
+            return limits, "percentile"
+        covariances = np.concatenate([model_covariance(record)[None], refits.covariance[refits.ok]])
+        if np.isnan(covariances).any():
+            return limits, "percentile"
+        values, far = np.vstack([quantity.centre, values]), far_values(quantity)
+        errors = quantity.errors(np.vstack([record.theta, refits.theta[refits.ok]]), covariances)
+        least, most = np.fmin.reduce(np.vstack([values, far])), np.fmax.reduce(np.vstack([values, far]))
+        methods = np.full(len(least), "percentile", object)
+        with np.errstate(all="ignore"):
+            for i, domain in enumerate(map(Domain, *edges_of(least, most).tolist())):
+                own = values[:, [i]]
+                pair = domain.unlink(_studentized_or_nan(domain.link(own), errors[:, [i]] / domain.slope(own), level))[
+                    :, 0
+                ]
+                if least[i] <= pair[0] and pair[1] <= most[i]:  # Its range may have an edge that no link knows of.
+                    limits[:, i], methods[i] = pair, "studentized"
+        return limits, named_methods(methods)
+
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
         record, refits = self.record, self.refits
+        if self.method == "auto":
+            replicates = quantity.values(self._estimates("interval"))
+            with np.errstate(invalid="ignore"):
+                limits, method = self._automatic(quantity, replicates, level)
+                return quantity.result(quantity.centre, replicates.std(axis=0, ddof=1), limits, level, method)
 
         def errors() -> tuple[np.ndarray, np.ndarray]:
             own = quantity.smooth.errors(record.theta[None], model_covariance(record)[None])[0]
@@ -74,8 +138,11 @@ class BootstrapIntervals:
         thetas, found = self._estimates("band"), []
         for curve in curves:
             values = curve.values(thetas)
-            lower, upper = percentiles.percentile(values, pointwise_level(values, level) if simultaneous else level)
-            found.append(CurveLimits(lower, curve.centre, upper, "percentile"))
+            own = pointwise_level(values, level) if simultaneous else level
+            limits, method = percentiles.percentile(values, own), "percentile"
+            if self.method == "auto":
+                limits, method = self._automatic(curve, values, own)
+            found.append(CurveLimits(limits[0], curve.centre, limits[1], method))
         return found
 
     def _estimates(self, purpose: str) -> np.ndarray:

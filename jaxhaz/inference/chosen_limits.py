@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
-from jaxhaz.core.local_quadratics import Lanes
+from jaxhaz.core.local_quadratics import Pursuits
 from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.core.problem import Problem
 from jaxhaz.core.rstar import Ends, ScoreSample, modified_limits
@@ -124,7 +124,7 @@ class Target(abc.ABC):
         ordered = np.array([np.minimum(ends.min(axis=0), middle), np.maximum(ends.max(axis=0), middle)])
         return np.where(is_suited.all(axis=0) | np.isnan(ordered + wald).any(axis=0), wald, ordered)
 
-    def followed(self, lanes: Lanes, z: float, starts: np.ndarray | None = None) -> Ends:
+    def followed(self, lanes: Pursuits, z: float, starts: np.ndarray | None = None) -> Ends:
         """Some lanes' limits by r*, or under a sandwich by the adjusted profile. The rule is verified where they end."""
         record = self.record
         cuts = z * (self.stretch[lanes.entry] if record.has_sandwich else np.ones(len(lanes.entry)))
@@ -158,8 +158,8 @@ class Target(abc.ABC):
         return found
 
 
-def _both_sides(entries: np.ndarray) -> Lanes:
-    return Lanes(np.zeros(2 * len(entries), int), np.tile(entries, 2), np.repeat([-1, 1], len(entries)))
+def _both_sides(entries: np.ndarray) -> Pursuits:
+    return Pursuits(np.zeros(2 * len(entries), int), np.tile(entries, 2), np.repeat([-1, 1], len(entries)))
 
 
 class LinkedParameters(Target):
@@ -228,7 +228,7 @@ class QuantityTarget(Target):
         with np.errstate(all="ignore"):
             return self.quantity.jacobian * self.record.problem.slopes(self.record.theta)
 
-    def _is_contradicted(self, lanes: Lanes, ends: Ends, z: float) -> np.ndarray:
+    def _is_contradicted(self, lanes: Pursuits, ends: Ends, z: float) -> np.ndarray:
         """Whether a point of some parameter's profile lies past each limit and is more likely, so in another basin."""
         points = points_inside(self.record, max(z, ends.root.max(initial=0.0)))
         if len(points) < 2:

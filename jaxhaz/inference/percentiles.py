@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxhaz.errors import listing, warn
 
-METHODS = ("percentile", "basic", "bca", "studentized")
 _NORMAL = NormalDist()
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -19,28 +19,34 @@ from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, Uncertain
 _Result = TypeVar("_Result", bound=Derived, covariant=True)
 _Found = TypeVar("_Found", bound=Derived)
 
-# A quantity's range is sought at these distances from the estimate, along each parameter's link.
-_PROBES = np.array([0.5, 1.5, 4.0, 10.0, 25.0])
+# A quantity's range is sought at these distances from the estimate, along each parameter's link; or along the last so many.
+_PROBES, _MOST_PROBED = np.array([0.5, 1.5, 4.0, 10.0, 25.0]), 100
 # A quantity that comes this near to 1, and never passes it, is a probability.
 _NEARLY_ONE = 0.99
 
 
-def range_of(quantity: Quantity, scale: str) -> np.ndarray:
-    """The edges (2, entries) of a quantity's range, among 0, 1 and the infinities.
-
-    A `scale` of "log" or "logit" says what they are. Otherwise it is evaluated far from the estimate in every parameter.
-    """
-    record, centre = quantity.record, quantity.centre
-    if scale == "logit":
-        return np.outer([0.0, 1.0], np.ones(len(centre)))
-    steps = np.multiply.outer(np.append(-_PROBES, _PROBES), np.eye(len(record.theta)))
+def far_values(quantity: Quantity) -> np.ndarray:
+    """A quantity's values (points, entries) at the estimate, and near and far from it in each parameter; some may be NaN."""
+    record = quantity.record
     free = [name not in record.fixed for name in record.names]
-    surface = record.problem if record.data.events else _Links(record)
-    values = np.vstack([centre, quantity.tried(shifted(surface, record.theta, steps[:, free].reshape(-1, len(free))))])  # type: ignore[arg-type]
-    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
-    lower = np.where(least >= 0, 0.0, SCALES[scale].low)
+    steps = np.multiply.outer(np.append(-_PROBES, _PROBES), np.eye(len(free))[free][-_MOST_PROBED:]).reshape(
+        -1, len(free)
+    )
+    surface: Any = record.problem if record.data.events else _Links(record)
+    return np.vstack([quantity.centre, quantity.tried(shifted(surface, record.theta, steps))])
+
+
+def edges_of(least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """The edges (2, entries), among 0, 1 and the infinities, of a range that is seen to reach from `least` to `most`."""
     is_chance = (least >= 0) & (most > _NEARLY_ONE) & (most <= 1)
-    return np.array([lower, np.where(is_chance, 1.0, np.where((most <= 0) & (least < 0), 0.0, np.inf))])
+    upper = np.where(is_chance, 1.0, np.where((most <= 0) & (least < 0), 0.0, np.inf))
+    return np.array([np.where(least >= 0, 0.0, -np.inf), upper])
+
+
+def range_of(quantity: Quantity, scale: str) -> np.ndarray:
+    """The edges (2, entries) of a quantity's range, within what its `scale` says of that."""
+    values = far_values(quantity)
+    return np.clip(edges_of(np.fmin.reduce(values), np.fmax.reduce(values)), SCALES[scale].low, SCALES[scale].high)
 
 
 class _Links:

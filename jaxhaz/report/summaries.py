@@ -36,6 +36,8 @@ _MOST_ROWS = 100
 _Limits = Mapping[str, tuple[float, float]]
 # So many names are listed beside a method.
 _MOST_NAMED = 6
+# With fewer independent failures than this, or fewer pieces under a sandwich, a table says that its limits may not hold.
+_FEWEST_EVENTS, _FEWEST_PIECES = 4, 20
 
 
 class Asked(NamedTuple):
@@ -86,6 +88,20 @@ def setting_of(covariates: Mapping[str, Any]) -> str:
     )
 
 
+def _caution(record: Record, methods: str) -> str:
+    """A note for limits by these methods, if they are of a kind that no method keeps to its level."""
+    if "rstar" not in methods and "profile" not in methods:
+        return ""
+    if record.has_sandwich:
+        count = record.pieces(record.cluster).counts.sum()
+        why = f"A sandwich from only {count:g} independent pieces tends to be too small" * int(count < _FEWEST_PIECES)
+    elif record.independent_events < _FEWEST_EVENTS:
+        why = "There are very few " + ("failures" if record.events < _FEWEST_EVENTS else "groups")
+    else:
+        why = "The likelihood has an edge, a ridge or a corner within reach" * ("profile" in methods)
+    return why and f"{why}, so limits by any method may miss more often than their level says."
+
+
 def settings_of(record: GraphRecord, at: Any) -> list[dict[str, Any]]:
     """Each row of `at`."""
     table = rows_of_covariates(at)
@@ -116,6 +132,7 @@ def b_lives(
         * (not record.data.events)
     )
     notes.append(f"Intervals: {in_words(lives.method)}.{_sides(side)}" * bool(record.data.events))
+    notes.append(_caution(record, lives.method) if method in ("auto", "rstar") else "")
     notes.append(record.scope)
     notes.append("These are for a frailty of 1." * bool(record.has_frailty and not record.marginal))
     title = f"The time by which so many per cent {'of new systems have failed once' if record.family.repair else 'of units have failed'}"
@@ -281,6 +298,7 @@ def estimates_table(record: Record, limits: ParameterLimits, asked: Asked, headl
         f"{left} more parameters are in `params` and `to_frame()`." * bool(left),
         headline,
         methods + f" Fixed: {', '.join(fixed)}." * bool(fixed),
+        _caution(record, " ".join(limits.named.values())) if asked.method in ("auto", "rstar") else "",
         *more,
     ]
     if len(record.optima) > 1:

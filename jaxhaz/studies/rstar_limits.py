@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxhaz._numerics.arrays import to_numpy
-from jaxhaz.core.local_quadratics import Function, Lanes
+from jaxhaz.core.local_quadratics import Function, Pursuits
 from jaxhaz.core.problem import Surface
 from jaxhaz.core.rstar import ScoreSample, modified_limits
 from jaxhaz.core.runs import NewtonResult
@@ -68,7 +68,7 @@ def rstar_limits(
             own = jax.tree.map(lambda column, i=i: column[i : i + 1], rows)
             samples.append(_sample(source, refitter, own, fits.theta[i], seed))
         side, fit, entry = np.indices((2, len(some), entries)).reshape(3, -1)
-        lanes, cuts = Lanes(fit, entry, 2 * side - 1), np.full(len(fit), cut)
+        lanes, cuts = Pursuits(fit, entry, 2 * side - 1), np.full(len(fit), cut)
         ends = modified_limits(
             surface.of_lanes(some), fits.lane(some), refitter.problem.free, function, lanes, cuts, samples
         )

@@ -14,6 +14,7 @@ nav:
   - processes.md
   - states.md
   - distributions.md
+  - limits.md
   - inference.md
   - appraisal.md
   - bayes.md

@@ -24,7 +24,9 @@ def stays(path, clock):
     seconds = []
     for seed in range(4):
         began = time.perf_counter()
-        found = fit.bootstrap(REPLICATES, seed=seed).derive(lambda life: life.transition_probabilities(5))
+        found = fit.bootstrap(REPLICATES, seed=seed).derive(
+            lambda life: life.transition_probabilities(5), method="percentile"
+        )
         seconds.append(time.perf_counter() - began)
     print(seconds[0], sorted(seconds[1:])[1], found.estimate[0, 1], found.se[0, 1])
 

@@ -18,22 +18,21 @@ from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.replicating import refitter_of, scoring_sampler
 
-# In an exponential family any number of data sets gives the exact r*. Elsewhere, so many fix it to a hundredth or two.
-_DATA_SETS, _FOR_EACH_PARAMETER = 200, 20
-# With so many independent failures, and so many for each parameter, the observed pieces serve as well as a simulation.
-_ENOUGH, _ENOUGH_FOR_EACH = 60, 15
+# In an exponential family any number of data sets gives the exact r*. Elsewhere, so many fix it to a hundredth or two; and
+# since their noise falls as the failures grow, fewer serve if they hold the last number of failures between them.
+_DATA_SETS, _FOR_EACH_PARAMETER, _SIMULATED_FAILURES = 200, 20, 6000
+# With so many independent failures, and so many for each parameter, the observed pieces serve nearly as well as a
+# simulation. That is then made only if all its data sets have no more rows than the last number.
+_ENOUGH, _ENOUGH_FOR_EACH, _CHEAP = 60, 15, 30_000
 # More distinct rows than this are nearly all survivors, whose design hardly ties them together.
 _MOST_ROWS = 4000
 
 
-def needs_simulating(events: float, parameters: int) -> bool:
-    """Whether so many independent failures are too few for their own scores to stand for the design."""
-    return events < max(_ENOUGH, _ENOUGH_FOR_EACH * parameters)
-
-
-def data_sets_for(parameters: int) -> int:
-    """How many data sets to simulate for so many free parameters."""
-    return max(_DATA_SETS, _FOR_EACH_PARAMETER * int(parameters))
+def data_sets_for(events: float, parameters: int, rows: int) -> int:
+    """How many data sets to simulate, given the independent failures, the free parameters and the distinct rows. It may be 0."""
+    count = max(int(min(_DATA_SETS, _SIMULATED_FAILURES / events)), _FOR_EACH_PARAMETER * int(parameters))
+    is_needed = events < max(_ENOUGH, _ENOUGH_FOR_EACH * parameters) and rows <= _MOST_ROWS
+    return count if is_needed or count * rows <= _CHEAP else 0
 
 
 def terms_of_data_sets(problem: GraphProblem, rows: Rows, design: Design | None, edges: np.ndarray) -> Terms:
@@ -48,13 +47,17 @@ def terms_of_data_sets(problem: GraphProblem, rows: Rows, design: Design | None,
 
 
 def _simulated(record: GraphRecord, problem: GraphProblem) -> Terms | None:
-    """The terms of data sets that are simulated under the fit, from a fixed seed; or None if its design cannot be rerun."""
-    count = data_sets_for(problem.free.sum())
+    """The terms of data sets that are simulated under the fit, from a fixed seed; or None if its design cannot be
+    rerun, or need not be.
+    """
+    events, size = record.independent_events, problem.free.sum()
+    if not (record.simulates and data_sets_for(events, size, int(min(events, len(problem.data))))):
+        return None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)  # A rough design is far nearer than no correction.
             sampler = scoring_sampler(record)
-            if sampler.size > _MOST_ROWS:
+            if not (count := data_sets_for(events, size, sampler.size)):
                 return None
             refitter, rows = refitter_of(record, sampler, count=0), to_numpy(sampler.draw(np.arange(count)))
     except JaxhazError:
@@ -64,9 +67,8 @@ def _simulated(record: GraphRecord, problem: GraphProblem) -> Terms | None:
 
 def score_sample(record: Record, problem: Problem) -> ScoreSample:
     """The fit's sample. `problem` is its own, or that on a finer rule. No order of the rows and no unit changes the sample."""
-    is_small = needs_simulating(record.independent_events, problem.free.sum())
-    if is_small and isinstance(record, GraphRecord) and isinstance(problem, GraphProblem):
-        terms = _simulated(record, problem) if record.simulates and len(problem.data) <= _MOST_ROWS else None
+    if isinstance(record, GraphRecord) and isinstance(problem, GraphProblem):
+        terms = _simulated(record, problem)
         if terms is not None and (sample := ScoreSample(problem, problem.free, record.theta, terms)).is_usable:
             return sample
     pieces = record.pieces(None)

@@ -11,7 +11,7 @@ from jaxhaz.core.problem import Surface
 from jaxhaz.core.rstar import ScoreSample, modified_limits
 from jaxhaz.core.runs import NewtonResult
 from jaxhaz.errors import JaxhazError
-from jaxhaz.inference.score_samples import data_sets_for, needs_simulating, terms_of_data_sets
+from jaxhaz.inference.score_samples import data_sets_for, terms_of_data_sets
 from jaxhaz.objectives.rows import Rows, failures_of
 from jaxhaz.optimize.by_row import row_terms
 from jaxhaz.simulation.graph_refits import GraphRefitter
@@ -26,11 +26,11 @@ def _sample(
 ) -> ScoreSample:
     """One study's sample: its design rerun at its estimate, or its `own` rows if those are enough or that cannot be done."""
     problem, free = refitter.problem, refitter.problem.free
-    if needs_simulating(failures_of(own).sum(), free.sum()):
+    if count := data_sets_for(failures_of(own).sum(), free.sum(), own.time.shape[1]):
         try:
             sampler = source.at(theta, seed).sampler
             edges = GraphRefitter(problem, sampler, theta[None], count=0).edges
-            rows = to_numpy(sampler.draw(np.arange(data_sets_for(free.sum()))))
+            rows = to_numpy(sampler.draw(np.arange(count)))
         except JaxhazError:  # The estimate is too far out to be simulated.
             pass
         else:

@@ -71,13 +71,13 @@ def test_a_ratio_is_disowned_when_its_term_also_acts_elsewhere():
 def test_an_interval_that_crosses_zero_names_the_scale_to_use():
     fit = jh.fit("weibull", [1.0, 3.0, 9.0, 20.0])
     with pytest.warns(jh.JaxhazWarning, match='scale="log"'):
-        fit.derive(lambda life: life.b_life(10) * 100)
+        fit.derive(lambda life: life.b_life(10) * 100, method="wald")
     with pytest.warns(jh.JaxhazWarning, match='scale="logit"'):
-        fit.derive(lambda life: life.survival(0.5))
+        fit.derive(lambda life: life.survival(0.5), method="wald")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert fit.derive(lambda life: life.mean() - 7).lower < 0
-        assert fit.derive(lambda life: life.b_life(10), scale="log").lower > 0
+        assert fit.derive(lambda life: life.mean() - 7, method="wald").lower < 0
+        assert fit.derive(lambda life: life.b_life(10), scale="log", method="wald").lower > 0
 
 
 @pytest.mark.parametrize("model", [jh.models.weibull, bare_weibull])

@@ -337,7 +337,7 @@ def test_fits_of_one_model_are_told_apart_and_those_of_other_data_refused(fit, f
 
 def test_an_average_has_the_tail_areas_of_its_models(fits):
     ranking, at = jh.compare(fits), {"arm": 1}
-    found = ranking.derive(lambda life: life.mean(), scale="log", at=at)
+    found = ranking.derive(lambda life: life.mean(), scale="log", at=at, method="wald")
     weights = np.array([ranking.weights[fit.model.name] for fit in fits])
     own = [fit.derive(lambda life: life.mean(), at=at) for fit in fits]
     centre, error = np.array([[each.estimate, each.se] for each in own]).T

@@ -49,5 +49,6 @@ def test_the_criteria_of_one_repaired_system_count_its_lives():
 def test_an_averaged_interval_that_leaves_the_range_says_so_with_advice_that_works():
     ranking = jh.compare([1.0, 4, 9, 30, 70], ["weibull", "lognormal"])
     with pytest.warns(jh.JaxhazWarning, match='cannot take. Use scale="log"'):
-        assert ranking.derive(lambda life: life.b_life(10)).lower < 0
-    assert ranking.derive(lambda life: life.b_life(10), scale="log").lower > 0
+        assert ranking.derive(lambda life: life.b_life(10), method="wald").lower < 0
+    assert ranking.derive(lambda life: life.b_life(10), scale="log", method="wald").lower > 0
+    assert ranking.derive(lambda life: life.b_life(10)).lower > 0

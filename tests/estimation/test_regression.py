@@ -47,7 +47,7 @@ def test_weibull_hazard_ratios_follow_from_its_time_ratios(aft):
     ph = jh.fit("weibull", rossi(), ph="fin + age")
     assert ph.loglik == pytest.approx(aft.loglik, abs=1e-8)
     assert (ph.params["scale"], ph.se["scale"]) == pytest.approx((aft.params["scale"], aft.se["scale"]), rel=1e-5)
-    ratio, low, high = ph.hazard_ratios()["fin"]
+    ratio, low, high = ph.hazard_ratios(method="wald")["fin"]
     assert ratio == pytest.approx(aft.time_ratios()["fin"][0] ** -aft.params["shape"])
     assert np.log([low, high]) == pytest.approx(ph.params["ph:fin"] + stats.norm.ppf([0.025, 0.975]) * ph.se["ph:fin"])
     row = {"fin": 1, "age": 30}

@@ -54,7 +54,7 @@ def test_errors_intervals_and_criteria_of_an_exponential():
     data = censored_weibull()
     fit, rate = jh.fit("exponential", data), data.events / data.time.sum()
     assert (fit.params["rate"], fit.se["rate"]) == pytest.approx((rate, rate / np.sqrt(data.events)), rel=1e-6)
-    assert fit.ci(0.9)["rate"] == pytest.approx(
+    assert fit.ci(0.9, "wald")["rate"] == pytest.approx(
         rate * np.exp(stats.norm.ppf([0.05, 0.95]) / np.sqrt(data.events)), rel=1e-6
     )
     assert (fit.aic, fit.aicc, fit.bic) == pytest.approx(-2 * fit.loglik + np.array([2, 2 + 4 / 98, np.log(100)]))

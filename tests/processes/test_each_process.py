@@ -202,8 +202,8 @@ def test_a_standardized_distribution_is_the_mean_of_its_rows(model):
     assert mean.hazard(t) == pytest.approx(each_row.pdf(t).mean(0) / mean.survival(t))
     assert mean.mean() == pytest.approx(each_row.mean().mean())
     assert mean.cdf(mean.quantile(0.3)) == pytest.approx(0.3)
-    ratio = fit.contrast(lambda life: life.quantile(0.3), {"arm": 1}, {"arm": 0}, ratio=True)
-    assert (ratio.estimate, ratio.lower, ratio.upper) == pytest.approx(fit.time_ratios()["arm"], rel=1e-5)
+    ratio = fit.contrast(lambda life: life.quantile(0.3), {"arm": 1}, {"arm": 0}, ratio=True, method="wald")
+    assert (ratio.estimate, ratio.lower, ratio.upper) == pytest.approx(fit.time_ratios(method="wald")["arm"], rel=1e-5)
 
 
 @pytest.mark.slow
@@ -385,7 +385,8 @@ def test_a_parameter_on_its_edge_in_a_regression_has_no_error(family):
     with pytest.warns(jh.JaxhazWarning):
         fit = fit_rows(rows.assign(group=np.arange(40) // 4), {"ph": "x", "frailty": "group", "frailty_family": family})
     assert fit.params["frailty:variance"] == 0
-    assert np.isnan([fit.se["frailty:variance"], fit.ci()["frailty:variance"][1]]).all()
+    assert np.isnan([fit.se["frailty:variance"], fit.ci(method="wald")["frailty:variance"][1]]).all()
+    assert fit.ci()["frailty:variance"][0] == 0 < fit.ci()["frailty:variance"][1] < np.inf
     assert fit.se["ph:x"] == pytest.approx(fit_rows(rows, {"ph": "x"}).se["ph:x"], rel=1e-6)
 
 

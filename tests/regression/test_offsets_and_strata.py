@@ -39,7 +39,7 @@ def test_strata_alone_are_separate_fits(model):
     fit = jh.fit(model, DATA, ph="strata(site)")
     apart = [jh.fit(model, DATA.take(ROWS.site.values == site)) for site in range(3)]
     assert (fit.loglik, fit.df) == (pytest.approx(sum(each.loglik for each in apart), abs=1e-6), 6)
-    ours, theirs = fit.b_lives(10, at={"site": 2}), apart[2].b_lives(10)
+    ours, theirs = fit.b_lives(10, at={"site": 2}, method="wald"), apart[2].b_lives(10, method="wald")
     assert np.ravel([ours.estimate, ours.lower]) == pytest.approx(np.ravel([theirs.estimate, theirs.lower]), rel=1e-4)
 
 

@@ -75,7 +75,13 @@ class Region:
 
 
 def pulled(
-    surface: Surface, free: np.ndarray, starts: np.ndarray, aim: np.ndarray, width: np.ndarray, jet_of: _JetOf
+    surface: Surface,
+    free: np.ndarray,
+    starts: np.ndarray,
+    aim: np.ndarray,
+    width: np.ndarray,
+    jet_of: _JetOf,
+    tolerance: float = 1e-8,
 ) -> np.ndarray:
     """Points of the profile of y: the maxima of loglik - (y - aim)^2 / (2 width^2), by a run from each start."""
 
@@ -86,7 +92,7 @@ def pulled(
             bends = slopes[:, :, None] * slopes[:, None] + (gap / width[some])[:, None, None] * bends
             return Jet(-gap * gap / 2, -gap[:, None] * slopes, -bends)
 
-        return surface.newton(points, np.broadcast_to(free, starts.shape), Settings(weight, 1e-8, 40), added=pull)
+        return surface.newton(points, np.broadcast_to(free, starts.shape), Settings(weight, tolerance, 40), added=pull)
 
     return through_barrier(run, starts, surface.constrained, _BARRIER).theta
 

@@ -15,9 +15,9 @@ from jaxhaz.core.runs import NewtonResult
 
 # Differences are taken over this share of a parameter's standard error given the others, and over no more than this in its link.
 _STEP, _LONGEST_STEP = 0.01, 0.004
-# How far, in standard errors, a quadratic may miss its function before it is fitted again. With more free parameters than
-# `_FEW` that is costly, so the first quadratic is allowed to move a limit by about a hundredth of an error.
-_EXACT, _ROUGH, _REFITTED, _FEW = 1e-7, 0.03, 1e-4, 4
+# In standard errors: how far a quadratic may move a limit before it is fitted again. With more free parameters than
+# `_FEW`, fitting is costly, and the tolerance is always the rough one.
+FINE, ROUGH, _FEW = 1e-3, 0.02, 4
 
 # From points (points, p) to each entry of a function there (points, entries).
 Function = Callable[[np.ndarray], np.ndarray]
@@ -76,13 +76,19 @@ class LocalQuadratics:
     """
 
     def __init__(
-        self, surface: Surface, fits: NewtonResult, free: np.ndarray, function: Function, lanes: Pursuits
+        self,
+        surface: Surface,
+        fits: NewtonResult,
+        free: np.ndarray,
+        function: Function,
+        lanes: Pursuits,
+        tolerance: float,
     ) -> None:
         self.surface, self.own, self.function, self.lanes = surface, np.flatnonzero(free), function, lanes
         errors = 1 / np.sqrt(np.abs(np.diagonal(fits.hessian, 0, 1, 2)[:, self.own]))
         self._steps = np.fmin(_STEP * errors, _LONGEST_STEP)
         self._covariances = fits.covariance[:, self.own[:, None], self.own]
-        self._tolerances = np.full(len(lanes.fit), _EXACT if len(self.own) <= _FEW else _ROUGH)
+        self._tolerance, self._information = tolerance if len(self.own) <= _FEW else ROUGH, -fits.hessian
         self.current = self._fitted(fits.theta, np.arange(len(fits.theta)), lanes.fit, lanes)
 
     def _fitted(self, centres: np.ndarray, fit: np.ndarray, place: np.ndarray, lanes: Pursuits) -> _Quadratics:
@@ -130,18 +136,28 @@ class LocalQuadratics:
         rise = np.where(bend == 0, jet.value, np.expm1(bend * jet.value) / bend)
         return Sighting(value + error * rise, jet, error * np.exp(bend * jet.value))
 
+    def _staleness(self, thetas: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+        """About how much each quadratic's curvature has changed on the way to its point, in standard errors.
+
+        A function's third derivatives are taken to be of the size of the square of its second.
+        """
+        surface, fit = self.surface, self.lanes.fit[lanes]
+        ways = np.zeros(thetas.shape)
+        for i in self.own:
+            way = surface.domains[i].link(thetas[:, i]) - surface.domains[i].link(self.current.centre[lanes, i])
+            ways[:, i] = way / surface.scale[i] if surface.domains[i].is_real else way
+        curvature = self.current.hessian[lanes] @ self._covariances[fit]
+        distance = np.sqrt(np.abs(np.einsum("li,lij,lj->l", ways, np.nan_to_num(self._information[fit]), ways)))
+        return np.einsum("lij,lji->l", curvature, curvature) * distance
+
     def sighted_at(self, thetas: np.ndarray, lanes: np.ndarray) -> Sighting:
-        """The sighting at some lanes' points. A quadratic that misses its function is fitted again there."""
+        """The sighting at some lanes' points. A quadratic that misses its function, or is stale, is fitted again there."""
         own, expected = self.lanes.only(lanes), self._predicted(thetas, lanes)
         y = own.side * self.function(thetas)[np.arange(len(lanes)), own.entry]
-        if len(
-            missed := np.flatnonzero(
-                ~(np.abs(y - expected.y) <= self._tolerances[lanes] * expected.slope) & np.isfinite(y)
-            )
-        ):
+        error = np.abs(y - expected.y) / expected.slope + self._staleness(thetas, lanes)
+        if len(missed := np.flatnonzero(~(error <= self._tolerance) & np.isfinite(y))):
             fresh = self._fitted(thetas[missed], own.fit[missed], np.arange(len(missed)), own.only(missed))
             for field, part in zip(self.current, fresh, strict=True):
                 field[lanes[missed]] = part
-            self._tolerances[lanes[missed]] = np.minimum(self._tolerances[lanes[missed]], _REFITTED)
             expected = self._predicted(thetas, lanes)
         return expected._replace(y=y)

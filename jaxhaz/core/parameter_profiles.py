@@ -48,13 +48,13 @@ def _runs(problem: Problem, starts: np.ndarray, asked: Sequence[Wanted], walks: 
             behind = np.fmax(known[lanes], rivals.max(-1)) - heights
             return rise < 1e-5 + np.fmax(behind, np.abs(heights - cut_off[lanes])) / _PATIENCE
 
-        ends = problem.solve(points, masks[lanes], iterations, give_up=is_futile, tolerance=_CLOSE / 10)
+        # A kernel could not stop the futile runs, so on a few rows each call is counted by itself, and stays on the host.
+        with cost_model.counted(apart=problem.small):
+            ends = problem.solve(points, masks[lanes], iterations, give_up=is_futile, tolerance=_CLOSE / 10)
         return [Candidate(problem, ends.lane(k), mask) for k, mask in enumerate(masks[lanes])]
 
     if not problem.is_costly:
-        # A kernel could not stop the futile runs, so each round is counted by itself, and stays on the host.
-        with cost_model.counted(apart=True):
-            return solved(starts, slice(None), _MOST_STEPS)
+        return solved(starts, slice(None), _MOST_STEPS)
     runs = solved(starts, slice(None), ROUGH_STEPS)
     values = np.nan_to_num([run.value for run in runs], nan=-np.inf)
     leaders = [int(np.flatnonzero(walks == i)[np.argmax(values[walks == i])]) for i in np.unique(walks)]

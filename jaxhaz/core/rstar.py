@@ -18,20 +18,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.newton import Jet
 from jaxhaz.core.charts import slopes_at
 from jaxhaz.core.level_sets import pulled
-from jaxhaz.core.local_quadratics import Function, LocalQuadratics, Pursuits
+from jaxhaz.core.local_quadratics import FINE, Function, LocalQuadratics, Pursuits
 from jaxhaz.core.problem import Surface
 from jaxhaz.core.runs import NewtonResult, Settings
 
 # In the signed root. A last Newton step takes off nearly all that is left.
 _CLOSE = 2e-3
-_MOST_ROUNDS = 16
+_MOST_ROUNDS = 12
 # In standard errors: the longest first step, and how far astray a point may be and still show that r* has no meaning.
 _STRIDE, _ON_PROFILE = 2.0, 0.1
 # The least and the greatest slope in r that a correction is believed to have.
 _TILTS = -0.5, 1.0
+# About that slope where the profile is nearly a parabola.
+_UNKNOWN_TILT = 0.04
 # Nearer to the estimate than this root, r* is 0 / 0, and its correction is carried over from further out.
 _NEAREST = 0.05
 # The first point is sought at least this far out, and a point's correction is computed only if it lies this near its goal.
@@ -173,14 +176,16 @@ def modified_limits(
     cuts: np.ndarray,
     samples: Sequence[ScoreSample] | None,
     starts: np.ndarray | None = None,
+    tolerance: float = FINE,
 ) -> Ends:
     """The value of each lane's function at which r* reaches its cut, by Newton's method along the profile.
 
     `fits` are regular maxima with their jets, each of one lane of the surface and with one of the `samples`. With no
     samples, r is left uncorrected. A lane begins at its fit, or else at one of some `starts` that are on its profile.
+    The `tolerance` is in standard errors.
     At a low level the limit may lie on the other side of the estimate, since r* allows for the estimate's bias.
     """
-    models, goals = LocalQuadratics(surface, fits, free, function, lanes), _Goals(cuts)
+    models, goals = LocalQuadratics(surface, fits, free, function, lanes, tolerance), _Goals(cuts)
     estimate, error = models.current.value.copy(), models.current.error.copy()
     thetas = fits.theta[lanes.fit] if starts is None else starts.copy()
     ends = Ends(np.where(error == 0, estimate, np.nan), thetas, np.zeros(len(cuts)))
@@ -190,7 +195,15 @@ def modified_limits(
         if len(some):
             width = np.fmin(1.0, 1 / rate) / 4
             aim, part = target + goals.roots[some] * rate * width**2, surface.of_lanes(lanes.fit[some])
-            thetas[some] = pulled(part, free, thetas[some], aim, width, lambda x, u, k: models.jet(x, u, some[k]))
+            thetas[some] = pulled(
+                part,
+                free,
+                thetas[some],
+                aim,
+                width,
+                lambda x, u, k: models.jet(x, u, some[k]),
+                (5 * tolerance) ** 2 / 10,
+            )
 
     going = np.flatnonzero((error > 0) & np.isfinite(estimate + error))
     fresh = going[(thetas == fits.theta[lanes.fit]).all(axis=1)[going]]
@@ -199,7 +212,8 @@ def modified_limits(
         if not len(going):
             break
         fit, seen = lanes.fit[going], models.sighted_at(thetas[going], going)
-        here = surface.of_lanes(fit).newton(thetas[going], np.tile(free, (len(going), 1)), Settings(iterations=0))
+        with cost_model.counted(apart=True):  # A few jets would never repay a kernel.
+            here = surface.of_lanes(fit).newton(thetas[going], np.tile(free, (len(going), 1)), Settings(iterations=0))
         points = profile_points(fits.lane(fit), here, seen.jet, np.sign(seen.y - estimate[going]), free)
         is_sound = np.isfinite(seen.y + points.root) & (points.rate > 0)
 
@@ -215,8 +229,14 @@ def modified_limits(
 
         miss = goals.roots[going] - points.root
         step = np.clip(miss / points.rate, -_STRIDE * (turn + 1), _STRIDE * (turn + 1))
-        is_done = is_sound & goals.are_known[going] & (np.abs(miss) < _CLOSE) & (points.astray < _CLOSE)
-        ends.limit[going[is_done]], ends.root[going] = (seen.y + seen.slope * step)[is_done], points.root
+        # The last step is not checked. Its error grows with the profile's departure from a parabola, on which the rate is 1.
+        is_near = (np.abs(miss) < _CLOSE) | (
+            np.abs(miss) * (np.abs(points.rate - 1) + _UNKNOWN_TILT) < tolerance / 2 * (tolerance > FINE)
+        )
+        is_done = is_sound & goals.are_known[going] & is_near & (points.astray < 2 * tolerance)
+        bend = models.current.bend[going]
+        rise = seen.slope * np.where(bend == 0, step, np.expm1(bend * step) / bend)
+        ends.limit[going[is_done]], ends.root[going] = (seen.y + rise)[is_done], goals.roots[going]
         going = going[goes_on := is_sound & ~is_done]
         move(going, (seen.jet.value + step)[goes_on], points.rate[goes_on])
     return ends._replace(limit=lanes.side * ends.limit)

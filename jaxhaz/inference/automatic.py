@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
+from jaxhaz.core.local_quadratics import ROUGH
 from jaxhaz.domains import positive
 from jaxhaz.errors import warn
 from jaxhaz.estimation.record import Record
@@ -140,6 +141,8 @@ class Automatic:
             )
             return CurveLimits(limits[0], centre, limits[1], WALD)
         place, nodes = _nodes(slopes, spread, errors, np.log(centre[moving]))
+        if len(nodes) < len(np.unique(place)):  # Interpolation would lose any more digits.
+            target.tolerance = ROUGH
         found = self._limits(target, wald[:, nodes], z, moving[nodes])
         if np.array_equal(found.values, wald[:, nodes]):
             limits[:, moving] = wald

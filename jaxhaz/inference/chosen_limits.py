@@ -7,13 +7,16 @@ profile's: at an edge, along a ridge, at a kink, or under a sandwich, whose desi
 from __future__ import annotations
 
 import abc
+import contextlib
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.progress_bars import shown_if_slow
-from jaxhaz.core.local_quadratics import Pursuits
+from jaxhaz.core.frontier import frontier_limits
+from jaxhaz.core.local_quadratics import FINE, ROUGH, Pursuits
 from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.core.problem import Problem
 from jaxhaz.core.rstar import Ends, ScoreSample, modified_limits
@@ -22,14 +25,18 @@ from jaxhaz.domains import Domain, real
 from jaxhaz.estimation.clusters import model_covariance
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import wald_check
-from jaxhaz.inference.derived import Quantity
-from jaxhaz.inference.likelihood_ratios import points_inside, ratio_limits
+from jaxhaz.inference.derived import Quantity, TooCostlyError
+from jaxhaz.inference.likelihood_ratios import points_inside, ratio_limits, sandwich_effects, usable_spread
 from jaxhaz.inference.profiles import kept, profile_of
-from jaxhaz.inference.score_samples import score_sample
+from jaxhaz.inference.score_samples import is_ample, score_sample
 
 WALD, RSTAR, PROFILE = "wald", "rstar", "profile"
 # In the signed root: by so much, a point that was visited on another walk must contradict a limit to overturn it.
 _CONTRADICTION = 0.02
+# In standard errors: the most by which the shape of a tame likelihood moves a limit from Wald's.
+_TAME = 1.0
+# A profile is followed to its last digits only while that takes no more than so many of the function's values, one by one.
+_MOST_VALUES = 2000
 
 
 class Limits(NamedTuple):
@@ -51,20 +58,39 @@ def in_links(record: Record, covariance: np.ndarray) -> np.ndarray:
         return np.nan_to_num(covariance / spans / spans[:, None], posinf=0, neginf=0)
 
 
+def is_tame(record: Record) -> bool:
+    """Whether the likelihood is so near a parabola, along each of the model's own parameters, that it hides no other basin.
+
+    A costly one with plenty of failures is taken to hide none that the fit's own search did not find.
+    """
+
+    def measured() -> bool:
+        if record.problem.is_costly and is_ample(record.independent_events, record.problem.free.sum()):
+            return True
+        own = np.eye(len(record.theta))[: record.problem.own][record.problem.free[: record.problem.own]]
+        steps = wald_check.lines_of(own, in_links(record, model_covariance(record))).steps
+        with np.errstate(all="ignore"):
+            return not len(own) or bool(np.all(wald_check.misfit(record, steps, 2.0) < _TAME))
+
+    return is_regular(record) and not wald_check.has_rival(record, 2.0) and kept(record, "is tame", measured)
+
+
 def sample_of(record: Record) -> ScoreSample:
     """The fit's sample for r*, which is drawn once."""
     return kept(record, "score sample", lambda: score_sample(record, record.problem))
 
 
-def summit_of(record: Record, problem: Problem) -> NewtonResult:
-    """The jet at the estimate, as a batch of one."""
-    return problem.solve(record.theta[None], iterations=0, path=[0.0])
+def jets_at(problem: Problem, theta: np.ndarray) -> NewtonResult:
+    """The jet at a point, as a batch of one. A few of these would never repay a kernel."""
+    with cost_model.counted(apart=True):
+        return problem.solve(theta[None], iterations=0, path=[0.0])
 
 
 class Target(abc.ABC):
     """A function of the likelihood's parameters, with several entries, whose limits are wanted."""
 
     record: Record
+    tolerance = FINE  # In standard errors.
 
     @abc.abstractmethod
     def values(self, thetas: np.ndarray) -> np.ndarray:
@@ -133,8 +159,10 @@ class Target(abc.ABC):
             samples = None
             if not record.has_sandwich:
                 samples = [sample_of(record) if problem is record.problem else score_sample(record, problem)]
-            summit = summit_of(record, problem)
-            return modified_limits(problem, summit, problem.free, self.values, lanes, cuts, samples, starts)
+            summit = jets_at(problem, record.theta)
+            return modified_limits(
+                problem, summit, problem.free, self.values, lanes, cuts, samples, starts, self.tolerance
+            )
 
         ends = on(record.problem, starts)
         reached = ends.theta[np.isfinite(ends.limit)]
@@ -206,7 +234,7 @@ class LinkedParameters(Target):
                 starts[k] = profile.nearest(end) if profile.problem is record.problem else record.theta
 
         has_rstar = is_regular(record) and not record.has_sandwich
-        walk(np.flatnonzero([not has_rstar or profiles[i].wary for i in lanes.entry]))
+        walk(np.flatnonzero([not has_rstar or (profiles[i].wary and not is_tame(record)) for i in lanes.entry]))
         if has_rstar and len(some := np.flatnonzero(~np.isinf(found))):
             limit = self.followed(lanes.only(some), z, starts[some]).limit
             found[some[~np.isnan(limit)]], methods[some[~np.isnan(limit)]] = limit[~np.isnan(limit)], RSTAR
@@ -219,9 +247,11 @@ class QuantityTarget(Target):
 
     def __init__(self, quantity: Quantity, domain: Domain = real) -> None:
         self.record, self.quantity, self.domain = quantity.record, quantity, domain
+        # A mean over rows or frailties is costly to evaluate, and so is the solution of a differential equation.
+        self.tolerance = FINE if quantity.record.can_trace_subjects and not quantity.is_averaged else ROUGH
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
-        return self.quantity.tried(thetas)
+        return self.quantity.tried_eagerly(thetas)
 
     @functools.cached_property
     def gradients(self) -> np.ndarray:  # type: ignore[override]
@@ -230,8 +260,7 @@ class QuantityTarget(Target):
 
     def _is_contradicted(self, lanes: Pursuits, ends: Ends, z: float) -> np.ndarray:
         """Whether a point of some parameter's profile lies past each limit and is more likely, so in another basin."""
-        points = points_inside(self.record, max(z, ends.root.max(initial=0.0)))
-        if len(points) < 2:
+        if is_tame(self.record) or len(points := points_inside(self.record, np.nanmax([z, *ends.root]))) < 2:
             return np.zeros(len(lanes.entry), bool)
         roots = np.sqrt(2 * np.maximum(self.record.peak - self.record.problem.values(points)[0], 0.0))
         is_past = lanes.side * (self.values(points)[:, lanes.entry] - ends.limit) > 0
@@ -243,7 +272,20 @@ class QuantityTarget(Target):
             ends = self.followed(lanes, z)
             found = np.where(self._is_contradicted(lanes, ends, z), np.nan, ends.limit).reshape(2, -1)
         methods = np.where(np.isnan(found) | record.has_sandwich, PROFILE, RSTAR).astype(object)
-        if (lacking := np.isnan(found).any(axis=0)).any():
-            plain = ratio_limits(self.quantity, z, self.domain, entries[lacking])
-            found[:, lacking] = np.where(np.isnan(found[:, lacking]), plain, found[:, lacking])
+        if np.isnan(found).any():
+            found[np.isnan(found)] = self._by_profile(lanes.only(np.isnan(found).ravel()), z)
         return Limits(found, methods)
+
+    def _by_profile(self, lanes: Pursuits, z: float) -> np.ndarray:
+        """Some lanes' profile limits: exact if the function is cheap and their digits are wanted, and else from a frontier."""
+        record, problem = self.record, self.record.problem
+        if self.tolerance == FINE:
+            entries, place = np.unique(lanes.entry, return_inverse=True)
+            with contextlib.suppress(TooCostlyError):
+                found = ratio_limits(self.quantity.within_budget(_MOST_VALUES), z, self.domain, entries)
+                return found[(lanes.side + 1) // 2, place]
+        with np.errstate(all="ignore"):
+            spread = usable_spread(jets_at(problem, record.theta).hessian[0], problem.free)
+            cuts = z * np.sqrt(sandwich_effects(self.quantity, spread))[lanes.entry]
+            points = points_inside(record, cuts.max())
+        return frontier_limits(problem, record.peak, spread, self.values, lanes, cuts, points)

@@ -132,6 +132,10 @@ def record_at(life: Distribution, held: Mapping[str, float]) -> GraphRecord:
     return record_of(life.model, life._family, data, held, None, "mle", *answer, term=composed(life._family, data))  # type: ignore[arg-type]
 
 
+class TooCostlyError(Exception):
+    """A quantity has been evaluated at more points than its budget allows."""
+
+
 class Quantity:
     """A function of the distribution at each row `xs` of covariates, as a function of the likelihood's parameters.
 
@@ -145,6 +149,7 @@ class Quantity:
     """
 
     expected = 0
+    _budget = np.inf  # The points that it may yet evaluate one by one, in `tried`.
 
     def __init__(
         self,
@@ -157,7 +162,8 @@ class Quantity:
         combine: Callable[..., Any] | None = None,
     ) -> None:
         self.record, self.args, self.xs, self.combine, self.exact = record, args, xs, combine, exact
-        self.traceable = record.can_trace_subjects and not (combine or any(isinstance(x, CovariateMix) for x in xs))
+        self.is_averaged = bool(combine or any(isinstance(x, CovariateMix) for x in xs))
+        self.traceable = record.can_trace_subjects and not self.is_averaged
         self.function = function if pure else lambda *given: function(*given)
         subjects = [record.subject(record.theta, x) for x in xs]
         try:
@@ -227,12 +233,25 @@ class Quantity:
             result[i] = self._of(lives)
         return result
 
+    def within_budget(self, points: int) -> Quantity:
+        """A copy that raises a `TooCostlyError` rather than try more than so many points one by one."""
+        result = copy.copy(self)
+        result._budget = points
+        return result
+
+    def tried_eagerly(self, thetas: np.ndarray) -> np.ndarray:
+        """As `tried`, for a caller that will want only a few batches, which could not repay a kernel."""
+        return np.vstack([self.tried(thetas[i : i + _FEW_POINTS]) for i in range(0, len(thetas), _FEW_POINTS)])
+
     def tried(self, thetas: np.ndarray) -> np.ndarray:
         """As `values`, but NaN at a point that is too far out for the model."""
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)
             result = self._traced(thetas, False)
             lacking = np.flatnonzero(np.isnan(result).any(axis=1) & np.isfinite(thetas).all(axis=1))
+            self._budget -= len(lacking)
+            if self._budget < 0:
+                raise TooCostlyError
             for i, lives in zip(lacking, self._lives(thetas[lacking]), strict=True):
                 with contextlib.suppress(JaxhazError, ArithmeticError):
                     result[i] = self._of(lives)

@@ -25,6 +25,8 @@ from jaxhaz.simulation.replicating import require_maximum
 _FAR, _FAR_IN_ERRORS = 39.0, 1e9
 # About how many times a function is differentiated on the way to one limit, and so what decides whether it is compiled.
 _JETS = 6
+# A closed form is evaluated at so many points in the time that it takes to compile.
+_WORTH_COMPILING = 2000
 
 
 def usable_spread(hessians: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -60,7 +62,7 @@ def sandwich_effects(quantity: Quantity, spread: np.ndarray) -> np.ndarray:
     record = quantity.record
     if not record.has_sandwich:
         return np.ones(len(quantity.centre))
-    jacobian = quantity.jacobians(record.theta[None])[0]
+    jacobian = quantity.jacobian
     pairs = (
         (jacobian * magnitudes(record.theta), record.covariance),
         (jacobian * record.problem.slopes(record.theta), spread),
@@ -84,7 +86,8 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real, entries:
     require_likelihood(record)
     if not free.any():
         return np.tile(centre, (2, 1))
-    quantity.expected = 2 * count * _JETS * (1 + free.sum() * (1 + min(free.sum(), 12)))
+    expected = 2 * count * _JETS * (1 + free.sum() * (1 + min(free.sum(), 12)))
+    quantity.expected = expected if expected > _WORTH_COMPILING or not objective.is_exact else 0
     with np.errstate(all="ignore"):
         spread, points = usable_spread(objective.jet(record.theta).hessian, free), points_inside(record, cut)
         sizes, directions = np.linalg.eigh(spread)

@@ -10,7 +10,7 @@ from jaxhaz._numerics.newton import Jet
 from jaxhaz.core.parameter_profiles import Profile, walked
 from jaxhaz.core.rstar import profile_points
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.chosen_limits import PROFILE, RSTAR, sample_of, summit_of
+from jaxhaz.inference.chosen_limits import PROFILE, RSTAR, jets_at, sample_of
 from jaxhaz.inference.profiles import profile_of
 from jaxhaz.inference.uncertainty import ParameterLimits
 
@@ -29,10 +29,10 @@ def _root(profile: Profile, value: float) -> float:
 def _correction(record: Record, profile: Profile, value: float) -> float:
     """r* - r at a value of the coefficient that the profile has visited, or NaN if it has no meaning there."""
     problem, theta = record.problem, profile.nearest(value)
-    here, unit = problem.solve(theta[None], iterations=0, path=[0.0]), np.eye(len(theta))[[profile.index]]
+    here, unit = jets_at(problem, theta), np.eye(len(theta))[[profile.index]]
     y, sign = Jet(np.zeros(1), unit, 0 * here.hessian), np.sign([value - profile.parameter.estimate])
     with np.errstate(all="ignore"):
-        point = profile_points(summit_of(record, problem), here, y, sign, problem.free).lane(0)
+        point = profile_points(jets_at(problem, record.theta), here, y, sign, problem.free).lane(0)
         return point.correction(sample_of(record), theta, unit[0, problem.free])
 
 

@@ -28,10 +28,15 @@ _ENOUGH, _ENOUGH_FOR_EACH, _CHEAP = 60, 15, 30_000
 _MOST_ROWS = 4000
 
 
+def is_ample(events: float, parameters: int) -> bool:
+    """Whether so many independent failures are plenty for so many free parameters."""
+    return events >= max(_ENOUGH, _ENOUGH_FOR_EACH * parameters)
+
+
 def data_sets_for(events: float, parameters: int, rows: int) -> int:
     """How many data sets to simulate, given the independent failures, the free parameters and the distinct rows. It may be 0."""
     count = max(int(min(_DATA_SETS, _SIMULATED_FAILURES / events)), _FOR_EACH_PARAMETER * int(parameters))
-    is_needed = events < max(_ENOUGH, _ENOUGH_FOR_EACH * parameters) and rows <= _MOST_ROWS
+    is_needed = not is_ample(events, parameters) and rows <= _MOST_ROWS
     return count if is_needed or count * rows <= _CHEAP else 0
 
 

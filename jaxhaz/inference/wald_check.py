@@ -73,7 +73,7 @@ def _distortion(problem: Problem, theta: np.ndarray, steps: np.ndarray, share: f
     return np.where(is_like, (_SKEW_ALLOWANCE * np.abs(cubic) + np.abs(quartic)) / (-2 * quadratic), np.nan)
 
 
-def _misfit(record: Record, steps: np.ndarray, z: float) -> np.ndarray:
+def misfit(record: Record, steps: np.ndarray, z: float) -> np.ndarray:
     """How far, in standard errors, the likelihood's shape along each line moves a limit. Many rows are judged by a few."""
     problem, found = record.problem, _SKEW_ALLOWANCE * record.skew_bounds(z * steps) / 6
     found[~(z * found < TOLERANCE * 3 / 4)] = np.nan
@@ -83,6 +83,11 @@ def _misfit(record: Record, steps: np.ndarray, z: float) -> np.ndarray:
     if (unknown := np.isnan(found)).any():
         found[unknown] = _distortion(problem, record.theta, z * steps[unknown], z * z)
     return z * found
+
+
+def has_rival(record: Record, z: float) -> bool:
+    """Whether another local maximum is high enough to bear on limits at z standard errors."""
+    return len(record.optima) > 1 and record.optima[0][1] - record.optima[1][1] < z * z
 
 
 def is_close(
@@ -97,13 +102,12 @@ def is_close(
 
     The lines and their `covariance` are the model's own, whatever the fit's errors. For `coefficients` see `_bias`.
     """
-    z, rivals = max(z, 1.0), [value for _, value in record.optima[1:]]
-    if rivals and record.optima[0][1] - max(rivals) < z * z:
+    if has_rival(record, z := max(z, 1.0)):
         return np.zeros(len(lines.errors), bool)
     with np.errstate(all="ignore"):
         moved = np.where(lines.errors > 0, _bias(record, z, coefficients), 0 * lines.errors)
         if len(some := np.flatnonzero((moved < TOLERANCE) & (lines.errors > 0))):
-            moved[some] += _misfit(record, lines.steps[some], z)
+            moved[some] += misfit(record, lines.steps[some], z)
         if len(some := np.flatnonzero((moved < TOLERANCE) & (lines.errors > 0))):
             sizes, axes = np.linalg.eigh(covariance)
             axes = (axes * np.sqrt(np.abs(sizes))).T[-record.problem.free.sum() :] * record.problem.free

@@ -1,0 +1,162 @@
+"""Profile limits of a costly function, from a few hundred of its values, where the likelihood is far from a parabola.
+
+`level_sets` follows a profile to its last digits, but differentiates the function at every Newton step. Here the function is
+replaced by its tangent at the best point so far, and the likelihood alone is maximised with that as a pull. Every point that
+stays above the cut-off joins one pool, from which all the entries take their extremes. So a limit is never too wide, and one
+that is open comes out merely far.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxhaz._numerics.newton import Jet
+from jaxhaz.core.candidates import NOISY
+from jaxhaz.core.charts import charted
+from jaxhaz.core.divergence import FAR, displacement
+from jaxhaz.core.local_quadratics import Function, Pursuits
+from jaxhaz.core.problem import Problem
+from jaxhaz.core.runs import NewtonResult, Settings
+
+# Each lane takes a new tangent so many times, and tries so many strengths of pull with each.
+_TANGENTS, _PULLS = 4, 4
+# A lane stops when a new tangent has added less than this share to its distance from the estimate.
+_SETTLED = 0.01
+# A run is held to its start by a spring of this stiffness in the links, since a tangent would pull it along a plateau for ever.
+_SPRING = 0.05
+# In the links, for forward differences.
+_STEP = 1e-4
+# A parameter at 0 has no slope in its link, so its tangent is taken at this share of its typical value.
+_LIFT = 1e-2
+# The weight of any barrier, which is not lowered in steps, since each run starts from a point that is well inside it.
+_BARRIER = 1e-4
+
+
+def _tangents(problem: Problem, function: Function, thetas: np.ndarray) -> np.ndarray:
+    """The function's derivatives (points, entries, p) in the links, at some points."""
+    steps = _STEP * np.vstack([np.zeros(len(problem.free)), np.eye(len(problem.free))[problem.free]])
+    values = function(np.vstack([problem.moved(theta, steps) for theta in thetas])).reshape(len(thetas), len(steps), -1)
+    slopes = np.zeros((len(thetas), values.shape[2], len(problem.free)))
+    slopes[..., problem.free] = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _STEP
+    return np.nan_to_num(slopes, posinf=0, neginf=0)
+
+
+def _tilted(problem: Problem, starts: np.ndarray, pulls: np.ndarray) -> NewtonResult:
+    """The maxima of the likelihood plus a pull on each coordinate u about its start, less the spring.
+
+    A parameter that can be 0 is pulled in proportion to itself, as a hazard's term is, and has no spring.
+    """
+
+    def added(u: Any, lanes: Any) -> Jet:
+        pull = pulls[lanes]
+        values, slopes, bends = (pull - _SPRING * u / 2) * u, pull - _SPRING * u, np.full(u.shape, -_SPRING)
+        for i in np.flatnonzero(problem.free & [domain.reaches_zero for domain in problem.domains]):
+            (own,) = charted(
+                [problem.domains[i]], np.ones((len(u), 1)), u[:, [i]], np.ones(1), np.ones((1, 1), bool), np
+            )
+            values[:, i], slopes[:, i], bends[:, i] = (pull[:, i] * each[:, 0] for each in own)
+        return Jet(values.sum(axis=1), slopes, bends[:, :, None] * np.eye(u.shape[1]))
+
+    free = np.broadcast_to(problem.free, starts.shape)
+    return problem.newton(starts, free, Settings(_BARRIER * problem.constrained, 1e-6, 30), added=added)
+
+
+def _towards_edge(
+    problem: Problem, starts: np.ndarray, ways: np.ndarray, strengths: np.ndarray, peak: float, cuts: np.ndarray
+) -> np.ndarray:
+    """For each lane, the point nearest to its cut among some pulls along its way. `strengths` are corrected in place."""
+    best, nearest = starts.copy(), np.full(len(starts), np.inf)
+    weak, strong, going = np.zeros(len(starts)), np.full(len(starts), np.inf), np.arange(len(starts))
+    for _ in range(_PULLS):
+        ends = _tilted(problem, starts[going], strengths[going, None] * ways[going])
+        share = np.nan_to_num(np.sqrt(2 * np.maximum(peak - ends.value, 1e-8)) / cuts[going], nan=np.inf)
+        is_better = np.abs(share - 1) < nearest[going]
+        best[going[is_better]], nearest[going[is_better]] = ends.theta[is_better], np.abs(share - 1)[is_better]
+        weak[going], strong[going] = (
+            np.where(side, strengths[going], old[going]) for side, old in ((share < 1, weak), (share > 1, strong))
+        )
+        guess = strengths[going] / np.clip(share, 0.2, 5)
+        is_between = (weak[going] < guess) & (guess < strong[going])
+        strengths[going] = np.where(is_between, guess, np.sqrt(weak * strong)[going])
+        if not len(going := going[nearest[going] > 0.02]):
+            break
+    return best
+
+
+def _on_edge(problem: Problem, inner: np.ndarray, points: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Where the lines in the links from some `inner` points through others fall to their floors, or just past the others."""
+    links = [
+        np.stack([d.link(x) for d, x in zip(problem.domains, each.T, strict=True)], axis=1) for each in (inner, points)
+    ]
+    ways = np.nan_to_num(links[1] - links[0], posinf=0, neginf=0)
+
+    def at(shares: np.ndarray) -> np.ndarray:
+        columns = zip(problem.domains, points.T, ((shares - 1)[:, None] * ways).T, strict=True)
+        return np.where(problem.free, np.stack([d.shift(x, z) for d, x, z in columns], axis=1), points)
+
+    is_inside = problem.values(points)[0] >= floors
+    low, high = np.where(is_inside, 1.0, 0.0), np.where(is_inside, 1.5, 1.0)
+    for _ in range(8):
+        is_inside = problem.values(at(middle := (low + high) / 2))[0] >= floors
+        low, high = np.where(is_inside, middle, low), np.where(is_inside, high, middle)
+    return np.where(low[:, None] > 0, at(low), inner)
+
+
+def _is_noise(problem: Problem, theta: np.ndarray) -> bool:
+    """Whether a point is so far along a ridge that it may be above the cut-off by rounding alone."""
+    return (
+        np.abs(displacement(problem, theta) * problem.free).max() > FAR / 2
+        and not problem.rounding(theta, 1) < NOISY / 100
+    )
+
+
+@np.errstate(all="ignore")
+def frontier_limits(
+    problem: Problem,
+    peak: float,
+    spread: np.ndarray,
+    function: Function,
+    lanes: Pursuits,
+    cuts: np.ndarray,
+    points: np.ndarray,
+) -> np.ndarray:
+    """Each lane's extreme of the function, among parameters at which the root of the likelihood ratio is within its cut.
+
+    The pool begins with some `points`, of which the first is the estimate. `spread` is about the covariance in the links.
+    """
+    values, heights, floors = function(points), problem.values(points)[0], peak - cuts**2 / 2
+    heights[0], everyone = peak, np.arange(len(cuts))
+
+    def leaders() -> tuple[np.ndarray, np.ndarray]:
+        """For each lane, the number of its best point in the pool, and its y there."""
+        y = np.where(heights[:, None] >= floors - 1e-6, lanes.side * values[:, lanes.entry], np.nan)
+        best = np.argmax(np.where(np.isnan(y), -np.inf, y), axis=0)
+        return best, y[best, everyone]
+
+    can_vanish = problem.free & [domain.reaches_zero for domain in problem.domains]
+    going, strengths, first = everyone, cuts.astype(float), lanes.side * values[0, lanes.entry]
+    for _ in range(_TANGENTS):
+        best, before = leaders()
+        if not len(going := going[np.isfinite(before[going])]):
+            break
+        distinct, place = np.unique(best[going], return_inverse=True)
+        bases = np.where(can_vanish, np.maximum(points[distinct], _LIFT * problem.centre), points[distinct])
+        ways = _tangents(problem, function, bases)[place, lanes.entry[going]]
+        ways = ways * lanes.side[going, None] / np.abs(ways).max(axis=1, keepdims=True)
+        ways = np.nan_to_num(ways / np.sqrt(np.vecdot(ways @ spread, ways))[:, None])
+        starts, own = points[best[going]], strengths[going]
+        found = _towards_edge(problem, bases[place], ways, own, peak, cuts[going])
+        strengths[going] = own
+        # The estimate is well inside, but a line from it may leave a ridge that bends. The lane's own start is near.
+        found = np.vstack(
+            [_on_edge(problem, inner, found, floors[going]) for inner in (0 * starts + points[0], starts)]
+        )
+        points, values = np.vstack([points, found]), np.vstack([values, function(found)])
+        heights = np.append(
+            heights, np.where([_is_noise(problem, theta) for theta in found], -np.inf, problem.values(found)[0])
+        )
+        after = leaders()[1]
+        going = going[(after - before > _SETTLED * (after - first))[going]]
+    return lanes.side * leaders()[1]

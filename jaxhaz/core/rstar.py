@@ -138,11 +138,15 @@ def profile_points(fits: NewtonResult, here: NewtonResult, y: Jet, sign: np.ndar
 
 
 class Ends(NamedTuple):
-    """Each lane's `limit`, the point of the profile that is nearest to it, and r there. A lane that failed has a limit of NaN."""
+    """Each lane's `limit`, the point of the profile that is nearest to it, r at the limit, and whether that was corrected.
+
+    A lane that failed has a limit of NaN.
+    """
 
     limit: np.ndarray
     theta: np.ndarray
     root: np.ndarray
+    is_corrected: np.ndarray
 
 
 class _Goals:
@@ -156,6 +160,9 @@ class _Goals:
     @property
     def are_known(self) -> np.ndarray:
         return np.isfinite(self._last_root)
+
+    def forget(self, lanes: np.ndarray) -> None:
+        self._last_root[lanes], self._tilt[lanes] = np.nan, 0.0
 
     def learn(self, lanes: np.ndarray, root: np.ndarray, correction: np.ndarray) -> None:
         """Take in some lanes' corrections at these roots."""
@@ -182,13 +189,15 @@ def modified_limits(
 
     `fits` are regular maxima with their jets, each of one lane of the surface and with one of the `samples`. With no
     samples, r is left uncorrected. A lane begins at its fit, or else at one of some `starts` that are on its profile.
-    The `tolerance` is in standard errors.
+    The `tolerance` is in standard errors. If it is rough, a lane on which r* loses its meaning goes on with r, and else fails.
     At a low level the limit may lie on the other side of the estimate, since r* allows for the estimate's bias.
     """
     models, goals = LocalQuadratics(surface, fits, free, function, lanes, tolerance), _Goals(cuts)
     estimate, error = models.current.value.copy(), models.current.error.copy()
     thetas = fits.theta[lanes.fit] if starts is None else starts.copy()
-    ends = Ends(np.where(error == 0, estimate, np.nan), thetas, np.zeros(len(cuts)))
+    ends = Ends(
+        np.where(error == 0, estimate, np.nan), thetas, np.zeros(len(cuts)), np.full(len(cuts), samples is not None)
+    )
 
     def move(some: np.ndarray, target: np.ndarray, rate: np.ndarray) -> None:
         """Take some lanes to the profile near the `target` of their quadratics, where r is to have its goal and that rate."""
@@ -221,9 +230,12 @@ def modified_limits(
         correction = np.zeros(len(going))
         if samples is not None:
             gradients = np.asarray(seen.jet.gradient)[:, free]
-            for k in np.flatnonzero(wanted).tolist():
+            for k in np.flatnonzero(wanted & ends.is_corrected[going]).tolist():
                 correction[k] = points.lane(k).correction(samples[fit[k]], thetas[going[k]], gradients[k])
-        is_sound &= np.isfinite(correction) | (points.astray > _ON_PROFILE)
+        is_lost = np.isnan(correction) & (points.astray < _ON_PROFILE)
+        ends.is_corrected[going[is_lost]], correction[is_lost] = False, 0.0
+        goals.forget(going[is_lost])
+        is_sound &= ends.is_corrected[going] | (samples is None or tolerance > FINE)
         wanted &= np.isfinite(correction)
         goals.learn(going[wanted], points.root[wanted], correction[wanted])
 

@@ -268,10 +268,11 @@ class QuantityTarget(Target):
 
     def by_likelihood(self, entries: np.ndarray, z: float) -> Limits:
         record, lanes, found = self.record, _both_sides(entries), np.full((2, len(entries)), np.nan)
+        methods = np.full(found.shape, PROFILE, object)
         if is_regular(record):
             ends = self.followed(lanes, z)
             found = np.where(self._is_contradicted(lanes, ends, z), np.nan, ends.limit).reshape(2, -1)
-        methods = np.where(np.isnan(found) | record.has_sandwich, PROFILE, RSTAR).astype(object)
+            methods[ends.is_corrected.reshape(2, -1) & ~np.isnan(found)] = RSTAR
         if np.isnan(found).any():
             found[np.isnan(found)] = self._by_profile(lanes.only(np.isnan(found).ravel()), z)
         return Limits(found, methods)
@@ -287,5 +288,5 @@ class QuantityTarget(Target):
         with np.errstate(all="ignore"):
             spread = usable_spread(jets_at(problem, record.theta).hessian[0], problem.free)
             cuts = z * np.sqrt(sandwich_effects(self.quantity, spread))[lanes.entry]
-            points = points_inside(record, cuts.max())
+            points = record.theta[None] if is_tame(record) else points_inside(record, cuts.max())
         return frontier_limits(problem, record.peak, spread, self.values, lanes, cuts, points)

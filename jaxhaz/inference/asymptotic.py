@@ -18,8 +18,8 @@ from jaxhaz.inference.derived import Derived, Quantity, by_delta, explain_nan
 from jaxhaz.inference.likelihood_ratios import by_profile, ratio_limits
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.inference.sides import on_side
-from jaxhaz.inference.simultaneous import critical_value, log_errors_and_critical_value
 from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, Uncertainty
+from jaxhaz.inference.wald_bands import critical_value, wald_band
 from jaxhaz.simulation.replicating import require_maximum
 
 
@@ -53,13 +53,11 @@ class DeltaMethod:
         return found
 
     def _band(self, curve: Quantity, level: float, simultaneous: bool) -> CurveLimits:
-        """One curve's band, which is symmetric in its log."""
+        """One curve's band, or with no failure its bound."""
         if not self.record.data.events:
             lower, upper = curve.bounds(level)
             return CurveLimits(lower, curve.centre, upper, "one-sided")
-        error, critical = log_errors_and_critical_value(curve, level, simultaneous)
-        reach = critical * error
-        return CurveLimits(curve.centre * np.exp(-reach), curve.centre, curve.centre * np.exp(reach), self.name)
+        return wald_band(curve, level, simultaneous, self.name)
 
 
 @dataclass(frozen=True)

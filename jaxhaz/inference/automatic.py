@@ -13,18 +13,17 @@ from jaxhaz.domains import positive
 from jaxhaz.errors import warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import intervals, profiles
+from jaxhaz.inference.band_nodes import between, nodes_of
 from jaxhaz.inference.chosen_limits import WALD, Limits, LinkedParameters, QuantityTarget, in_links, is_regular
 from jaxhaz.inference.derived import SCALES, Derived, Quantity, delta_method, explain_nan
 from jaxhaz.inference.likelihood_ratios import usable_spread
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.simultaneous import critical_value
 from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, named_methods
+from jaxhaz.inference.wald_bands import critical_value, wald_band
 from jaxhaz.simulation.replicating import require_maximum
 
 # Each limit takes a few Newton runs, so a table's cost grows as the cube of this many free parameters.
 MOST_PARAMETERS = 40
-# A band is solved at so many times, and at so many more for each radian through which its gradient turns; but at no more than the last.
-_FEWEST_NODES, _NODES_A_RADIAN, _MOST_NODES = 5, 1.5, 25
 
 
 def why_wald(record: Record) -> str:
@@ -112,9 +111,11 @@ class Automatic:
     def curve_limits(
         self, curves: Sequence[Quantity], t: np.ndarray, level: float, simultaneous: bool
     ) -> list[CurveLimits]:
-        found = [
-            self._band(curve, t, critical_value(curve, level) if simultaneous else two_sided(level)) for curve in curves
-        ]
+        if self._is_all_wald:
+            found = [wald_band(curve, level, simultaneous) for curve in curves]
+        else:
+            cuts = [critical_value(curve, level) if simultaneous else two_sided(level) for curve in curves]
+            found = [self._band(curve, t, z) for curve, z in zip(curves, cuts, strict=True)]
         if np.isnan([each[:3] for each in found]).any():
             explain_nan(self.record)
         return found
@@ -124,23 +125,16 @@ class Automatic:
         record, centre, target = self.record, curve.centre, QuantityTarget(curve, positive)
         moving = np.flatnonzero((centre > 0) & (centre < np.inf))
         moving = moving[np.argsort(t[moving], kind="stable")]
-        limits = np.array([centre, centre]) * (1.0 if record.usable else np.nan)
-        if not (len(moving) and record.usable):
+        limits = np.array([centre, centre])
+        if not len(moving):
             return CurveLimits(limits[0], centre, limits[1], WALD)
-        slopes = target.gradients[moving] / centre[moving, None]
+        slopes, spread = target.gradients[moving] / centre[moving, None], in_links(record, record.covariance)
         with np.errstate(all="ignore"):
-            has_errors = np.isfinite(record.covariance).all()
-            spread = in_links(record, record.covariance)
-            if not (has_errors or self._is_all_wald):
+            if np.isnan(record.covariance).any():
                 spread = usable_spread(record.problem.jet(record.theta).hessian, record.problem.free)
             errors = np.sqrt(np.abs(np.vecdot(slopes @ spread, slopes)))
             wald = centre[moving] * np.exp(np.outer([-z, z], errors))
-        if self._is_all_wald:
-            limits[:, moving] = wald * (
-                1.0 if has_errors else 1 + 0 * curve.errors(record.theta[None], record.covariance[None])[0, moving]
-            )
-            return CurveLimits(limits[0], centre, limits[1], WALD)
-        place, nodes = _nodes(slopes, spread, errors, np.log(centre[moving]))
+        place, nodes = nodes_of(slopes, spread, errors, np.log(centre[moving]))
         if len(nodes) < len(np.unique(place)):  # Interpolation would lose any more digits.
             target.tolerance = ROUGH
         found = self._limits(target, wald[:, nodes], z, moving[nodes])
@@ -150,41 +144,6 @@ class Automatic:
             with np.errstate(all="ignore"):
                 unit = np.where(errors > 0, errors, 1.0)
                 reach = np.log(found.values / centre[moving[nodes]]) / unit[nodes]
-                limits[:, moving] = centre[moving] * np.exp(unit * [_between(place, nodes, each) for each in reach])
+                limits[:, moving] = centre[moving] * np.exp(unit * [between(place, nodes, each) for each in reach])
             limits[:, moving[nodes]] = found.values
         return CurveLimits(limits[0], centre, limits[1], named_methods(found.methods))
-
-
-def _nodes(
-    slopes: np.ndarray, spread: np.ndarray, errors: np.ndarray, logs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each time's place along a band, and the numbers of the times at which to solve it.
-
-    A limit's reach depends on the direction in which the curve pulls the parameters. So the places advance with the
-    angle between successive gradients, and a little with the curve's log.
-    """
-    with np.errstate(all="ignore"):
-        cosines = np.vecdot(slopes[1:] @ spread, slopes[:-1]) / (errors[1:] * errors[:-1])
-    angles, rises = np.nan_to_num(np.arccos(np.clip(cosines, -1, 1))), np.abs(np.diff(logs))
-    place = np.append(0.0, np.cumsum(angles + rises / max(rises.sum(), 1.0)))
-    count = min(_FEWEST_NODES + int(_NODES_A_RADIAN * angles.sum()), _MOST_NODES)
-    distinct = np.unique(place, return_index=True)[1]
-    if len(distinct) <= count + 2:
-        return place, distinct
-    nearest = np.abs(place[distinct] - np.linspace(0, place[-1], count)[:, None]).argmin(axis=1)
-    return place, distinct[np.unique(nearest)]
-
-
-def _between(place: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Values at the nodes, interpolated to every place. Next to a limit that is open, the band stays open."""
-    if len(nodes) == len(place):
-        return values
-    if len(nodes) > 2 and np.isfinite(values).all():
-        from scipy.interpolate import Akima1DInterpolator
-
-        return Akima1DInterpolator(place[nodes], values, method="makima")(place)
-    is_known = np.isfinite(values)
-    result = np.interp(place, place[nodes], np.where(is_known, values, 0.0))
-    for k in np.flatnonzero(~is_known):
-        result[np.interp(place, place[nodes], np.arange(len(nodes)) == k) > 0] = values[k]
-    return result

@@ -17,9 +17,10 @@ from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.core.frontier import frontier_limits
 from jaxhaz.core.local_quadratics import FINE, ROUGH, Pursuits
+from jaxhaz.core.modified_limits import Ends, modified_limits
 from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.core.problem import Problem
-from jaxhaz.core.rstar import Ends, ScoreSample, modified_limits
+from jaxhaz.core.rstar import ScoreSample
 from jaxhaz.core.runs import NewtonResult
 from jaxhaz.domains import Domain, real
 from jaxhaz.estimation.clusters import model_covariance

@@ -8,14 +8,11 @@ import numpy as np
 
 from jaxhaz._numerics.newton import Jet
 from jaxhaz.core.parameter_profiles import Profile, walked
-from jaxhaz.core.rstar import profile_points
+from jaxhaz.core.rstar import NEAREST, profile_points
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.chosen_limits import PROFILE, RSTAR, jets_at, sample_of
 from jaxhaz.inference.profiles import profile_of
 from jaxhaz.inference.uncertainty import ParameterLimits
-
-# Nearer to the estimate than this root, r* is 0 / 0. Its correction is taken from this far out.
-_NEAREST = 0.05
 
 
 def _root(profile: Profile, value: float) -> float:
@@ -46,7 +43,7 @@ def _statistic(record: Record, name: str, method: str, limit: float) -> float:
     if method == PROFILE:
         return root
     # Far past the limit r* may have no meaning, and the correction at the limit then stands in.
-    for value in (0.0 if abs(root) > _NEAREST else estimate + 2 * _NEAREST * error, limit):
+    for value in (0.0 if abs(root) > NEAREST else estimate + 2 * NEAREST * error, limit):
         if value:
             _root(profile, value)
         if np.isfinite(correction := _correction(record, profile, value)):

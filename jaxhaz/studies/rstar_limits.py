@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxhaz._numerics.arrays import to_numpy
 from jaxhaz.core.local_quadratics import Function, Pursuits
+from jaxhaz.core.modified_limits import modified_limits
 from jaxhaz.core.problem import Surface
-from jaxhaz.core.rstar import ScoreSample, modified_limits
+from jaxhaz.core.rstar import ScoreSample
 from jaxhaz.core.runs import NewtonResult
 from jaxhaz.errors import JaxhazError
 from jaxhaz.inference.score_samples import data_sets_for, terms_of_data_sets

@@ -1,4 +1,4 @@
-"""How far a band must reach to hold a whole curve at once."""
+"""Wald's band for a curve, and how far any band must reach to hold the whole curve at once."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ import numpy as np
 from jaxhaz.domains import magnitudes
 from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.uncertainty import CurveLimits
 from jaxhaz.regression.baseline import propagated
 
 # Draws for the critical value of a simultaneous band, which they fix to about 0.01.
 _BAND_DRAWS = 20_000
 
 
-def log_errors_and_critical_value(curve: Quantity, level: float, simultaneous: bool) -> tuple[np.ndarray, float]:
+def _log_errors_and_critical_value(curve: Quantity, level: float, simultaneous: bool) -> tuple[np.ndarray, float]:
     """The standard errors of a curve's log, and how many of them its band reaches to either side.
 
     For a simultaneous band that is a quantile of the greatest standardized error over the times (the sup-t band).
@@ -36,5 +37,12 @@ def critical_value(curve: Quantity, level: float) -> float:
     """The delta method's critical value for a whole curve, or Scheffé's where the delta method has no errors."""
     from scipy.special import chdtri
 
-    error, critical = log_errors_and_critical_value(curve, level, simultaneous=True)
+    error, critical = _log_errors_and_critical_value(curve, level, simultaneous=True)
     return chdtri(curve.record.df, 1 - level) ** 0.5 if np.isnan(error).any() else critical
+
+
+def wald_band(curve: Quantity, level: float, simultaneous: bool, name: str = "wald") -> CurveLimits:
+    """A curve's band that is symmetric in its log, under the method's `name`."""
+    error, critical = _log_errors_and_critical_value(curve, level, simultaneous)
+    reach = critical * error
+    return CurveLimits(curve.centre * np.exp(-reach), curve.centre, curve.centre * np.exp(reach), name)

@@ -257,6 +257,10 @@ def _with_errors(record: _Kind, cluster: str | None, robust: bool, by_group: boo
 
 
 def _with_bootstrap_errors(record: GraphRecord) -> GraphRecord:
+    """The fit with its covariance taken from a parametric bootstrap with seed 0, for a criterion that is not a likelihood.
+
+    A parameter that had no standard error still has none, and neither has any parameter of a fit that is not usable.
+    """
     silent = np.isnan(record.covariance)
     if not record.usable or silent.all():
         return record.changed(errors="none")

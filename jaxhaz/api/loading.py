@@ -53,6 +53,7 @@ def _domain(low: Any, high: Any, reaches_zero: Any, role: Any = "") -> Domain:
 
 
 def _leaf(recipe: Mapping[str, Any]) -> Model:
+    """Build the model of a saved recipe that is not a combinator's. A recipe of no other kind names a catalogue model."""
     if "causes" in recipe:
         return causes({label: rebuild(part, _leaf) for label, part in recipe["causes"].items()}, recipe["unknown"])
     if "multistate" in recipe:
@@ -92,6 +93,7 @@ def _column(column: Mapping[str, Any]) -> np.ndarray:
 
 
 def _data(rows: Mapping[str, Any]) -> Lifetimes:
+    """Rebuild the `Lifetimes` of a saved fit, with any repair histories, observed states and censoring plan."""
     data = Lifetimes.intervals(
         *(_floats(rows[name]) for name in ("lower", "upper", "entry", "weight")),
         limit=_floats(rows["limit"]),
@@ -125,6 +127,7 @@ def _data(rows: Mapping[str, Any]) -> Lifetimes:
 
 
 def _setup(document: Mapping[str, Any], structures: tuple) -> Setup:
+    """Rebuild a saved fit's formulas and options. The user's `structures` are not stored, so as many must be passed in."""
     extras, formulas = dict(document["setup"]), (document["regression"] or {}).get("formulas", {})
     varying = {term: [float(knot) for knot in knots] for term, knots in extras.pop("varying", {}).items()}
     if (count := extras.pop("structures", 0)) != len(structures):
@@ -249,6 +252,7 @@ def _table_record(document: Mapping[str, Any], model: Model) -> TableRecord:
 
 
 def _record(document: Mapping[str, Any], model: Model, structures: tuple, penalty: Any, method: Any) -> GraphRecord:
+    """Rebuild a saved fit from its document and its model. The estimates are the stored ones, and nothing is refitted."""
     regression = document["regression"]
     data = model.recording.prepared(_data(document["data"]))
     given_data, data = (data, on_effective_scale(data)) if "effective_loglik" in document else (None, data)

@@ -254,7 +254,7 @@ class Fit(Tabular):
         return cross_validation(self._record, folds, seed, executor)
 
     def marginal(self) -> Fit:
-        """The same frailty fit, whose distributions, bands and derived quantities are averaged over the frailty."""
+        """A copy of this frailty fit whose distributions, bands and derived quantities are averaged over the frailty."""
         frailties.require_frailty(self._record)
         return Fit(self._record.changed(marginal=True))
 

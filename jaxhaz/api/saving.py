@@ -44,6 +44,10 @@ def _plain(value: Any) -> Any:
 
 
 def _covariate(values: np.ndarray) -> dict[str, Any]:
+    """A covariate's column as its type and its values, for JSON.
+
+    Dates and durations are stored as integers. In a column of objects, a missing value is stored as None.
+    """
     if values.dtype.kind in "mM":
         return {"type": str(values.dtype), "values": values.astype(np.int64)}
     if values.dtype.kind in "biuf":

@@ -49,11 +49,11 @@ class Credible(Derived):
         return self._under(MEDIAN)
 
     def linex(self, c: float) -> Any:
-        """As `Posterior.linex`."""
+        """The quantity's estimate under LINEX loss: -log E[exp(-c x)] / c."""
         return self._under(loss_of(("linex", c)))
 
     def entropy_loss(self, q: float = 1.0) -> Any:
-        """As `Posterior.entropy_loss`."""
+        """The quantity's estimate under general entropy loss: E[x^-q]^(-1/q)."""
         return self._under(loss_of(("entropy", q)))
 
 
@@ -109,6 +109,10 @@ class CredibleIntervals:
         return ParameterLimits.by(f"{self.method} credible", record, pairs)
 
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Credible:
+        """A quantity's posterior mean, standard deviation and credible limits. The `scale` is not used.
+
+        Only the first caution about its entries is given as a warning.
+        """
         cautions: list[str] = []
         estimands = [each.telling(cautions.append) for each in estimands_of(self.found, quantity)]
         columns = np.array(

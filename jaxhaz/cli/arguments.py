@@ -67,6 +67,10 @@ def _add_flags(parser: argparse.ArgumentParser, title: str, flags: dict[str, dic
 
 
 def _with_data(verbs: Any, name: str, summary: str, covariates: bool = True) -> argparse.ArgumentParser:
+    """Add a verb that reads a data file, with the flags for its columns, its format and its test plan, and return its parser.
+
+    With `covariates` the verb also takes the flags for regression terms, frailty, repairs and a background hazard.
+    """
     parser = verbs.add_parser(name, help=summary, description=summary.capitalize() + ".")
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file, or - for standard input")
     group = parser.add_argument_group("columns (by name or position; recognised by name if left out)")
@@ -101,6 +105,7 @@ def _with_data(verbs: Any, name: str, summary: str, covariates: bool = True) -> 
 
 
 def _add_model(parser: argparse.ArgumentParser, required: bool) -> None:
+    """Add the flags that choose a model, by its name or by a formula, and those for its domains, fixed values and discreteness."""
     group = parser.add_argument_group("model")
     which = group.add_mutually_exclusive_group(required=required)
     which.add_argument("--model", metavar="NAME", help="a name from `jaxhaz models`")
@@ -130,6 +135,7 @@ def _add_prior(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_plan(verbs: Any) -> argparse.ArgumentParser:
+    """Add the verb `plan`, which plans a life test, and return its parser."""
     summary = "plan a life test: its precision, its size, its withdrawals or its stresses"
     plan = verbs.add_parser("plan", help=summary, description=summary.capitalize() + ".")
     _add_model(plan, required=False)
@@ -165,6 +171,7 @@ def _add_causes(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_states(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for a multi-state model: its transitions, its clock, and the columns and codes of its data."""
     group = parser.add_argument_group("several states (with --id, and --start and --event or --time)")
     group.add_argument(
         "--transitions",
@@ -194,6 +201,7 @@ def _add_at(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_jobs(verbs: Any) -> list[argparse.ArgumentParser]:
+    """Add the verbs `forecast`, `groups`, `demonstration` and `plan`, and return their parsers."""
     forecast = _with_data(verbs, "forecast", "predict the failures among the units still running")
     _add_model(forecast, required=False)
     _add_causes(forecast)
@@ -237,6 +245,7 @@ def _add_ranking(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_study(verbs: Any) -> None:
+    """Add the verb `study`, which writes the tables and figures of a paper about one model."""
     study = _with_data(verbs, "study", "write the tables and figures of a paper about one formula", covariates=False)
     study.add_argument("-o", "--output", default="study", metavar="FOLDER", help="default study")
     _add_model(study, required=True)

@@ -33,6 +33,7 @@ from jaxhaz.report.answers import group_table
 
 
 def _risks(result: Fit, found: Forecast) -> Table:
+    """The table for --risks: each row that may yet fail, with its age, count, covariates and chance of failing within each horizon."""
     data = result.data
     rows = np.flatnonzero(found.risk.any(axis=0))
     columns = [
@@ -106,6 +107,11 @@ def demonstration(options: Namespace) -> int:
 
 
 def _planned(options: Namespace) -> PlannedTest:
+    """The life test that the flags of `plan` ask for.
+
+    That is an accelerated test if any stress is given, the best withdrawals with --failures, the sample size with
+    --precision, and otherwise the precision of a test of --units.
+    """
     model, fixed, given = model_of(options) or find("weibull"), pairs("fixed", options.fixed), plan_flags(options)
     values = checked_values(model.domains, {**fixed, **pairs("truth", options.truth)}, model.name)
     if lacking := [name for name in model.parameters if name not in values]:

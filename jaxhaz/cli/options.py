@@ -33,6 +33,7 @@ def pairs(flag: str, items: list[str]) -> dict[str, Any]:
 
 
 def model_of(options: Namespace, data: Lifetimes | None = None) -> Model | None:
+    """The model that the flags give by name or by formula, or None if they give none. --discrete alone is a discrete Weibull."""
     domains = {name: parse_domain(text) for name, text in pairs("domain", options.domain).items()}
     forms = [form for form in FORMS if getattr(options, form) is not None]
     if domains and not forms:
@@ -62,6 +63,7 @@ def _words_in_use(options: Namespace) -> str:
 
 
 def _read_states(options: Namespace) -> Lifetimes:
+    """Read a file of multi-state stays or visits. A flag that has no meaning for such data is refused."""
     shared = (
         "id",
         "time",
@@ -124,6 +126,7 @@ def records(table: Table) -> list[dict[str, Any]]:
 
 
 def summary(result: Fit) -> dict[str, Any]:
+    """A fit's model, estimates, status and information criteria, as a dict for --json."""
     names = (
         "params",
         "se",
@@ -145,6 +148,7 @@ def summary(result: Fit) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def executor_at(address: str | None) -> Iterator[Any]:
+    """A Dask client of the scheduler at the address, which is closed on leaving the context; or None if there is no address."""
     if address is None:
         yield None
         return

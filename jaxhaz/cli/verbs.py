@@ -108,6 +108,10 @@ def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
 
 
 def _contrasts(result: Fit, replicates: Bootstrap | None, options: Namespace) -> Table:
+    """The table for --contrast: each quantity at --at less, or over, its value at --versus.
+
+    Each has a line with the fit's limits, and another with the bootstrap's if there are `replicates`.
+    """
     at, versus = (covariates_at(result.data, each) for each in (options.at, options.versus))
     rows, how = [], {"ratio": options.ratio, "side": options.side}
     for item in options.contrast:
@@ -127,6 +131,10 @@ def _contrasts(result: Fit, replicates: Bootstrap | None, options: Namespace) ->
 
 
 def _posterior(model: Model, data: Lifetimes, at: Any, options: Namespace) -> dict[str, Table]:
+    """Compute the posterior, and return its tables by name: the parameters, and any B-lives that the flags ask for.
+
+    With --json the priors and the evidence are tables too, and any caution or note on the baseline is a warning.
+    """
     found = jh.posterior(
         with_causes(model, data, options),
         data,
@@ -247,6 +255,10 @@ def _listed(items: list[str] | None) -> list[str] | None:
 
 
 def _ranking(data: Lifetimes, options: Namespace, extra: Any = None, **tests: Any) -> Any:
+    """Fit and rank the models of --models, or the default ones. It is an error if none can be fitted.
+
+    `extra` is a further model with its fixed values, and `tests` are keywords of `jh.compare`.
+    """
     from jaxhaz.comparison.comparing import with_rivals
 
     # At visits, a hazard that changes with time costs far more than a constant one, so none is tried unasked.

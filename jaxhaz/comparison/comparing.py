@@ -171,7 +171,10 @@ class Comparison(Tabular, Sequence[Ranked]):
         method: str = "auto",
         side: str = "both",
     ) -> Derived:
-        """As `Fit.derive`, averaged over the models by their `weights`. The interval allows for their disagreement."""
+        """A function of the distribution, averaged over the models by their `weights`.
+
+        The interval allows for the models' disagreement. The arguments are those of `Fit.derive`.
+        """
         rows = 1 if at is None else len(next(iter(rows_of_covariates(at).values()), ()))
 
         def quantity_of(record: GraphRecord, own: Any) -> Quantity:
@@ -191,7 +194,11 @@ class Comparison(Tabular, Sequence[Ranked]):
         method: str = "auto",
         side: str = "both",
     ) -> Derived:
-        """As `Fit.contrast`, averaged as in `derive`. A model that lacks the covariates has no effect of them."""
+        """The difference, or the `ratio`, of a function between two settings of the covariates, averaged over the models.
+
+        The models count by their `weights`, and one that lacks the covariates gives them no effect. The arguments are
+        those of `Fit.contrast`.
+        """
 
         def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
             return contrasted(record, function, own, other, ratio)
@@ -227,6 +234,7 @@ class Comparison(Tabular, Sequence[Ranked]):
         return view_of(next(iter(rivals.values()))).overlay(rivals, kind, ax)
 
     def _table(self) -> Table:
+        """The table of each model's rank, status, criteria, weight and any tests of fit, with the fits' messages as notes."""
         mixed = len({entry.kind for entry in self.entries if entry.rank}) > 1
         tested = next((entry.statistics for entry in self.entries if entry.statistics), None)
         shown = ["statistic", *["pvalue"] * (self.seed is not None)] * bool(tested)
@@ -318,6 +326,11 @@ def _finished(fits: Sequence[Fit], names: Sequence[str] | None) -> list[Ranked]:
 
 
 def _fitted(data: Any, event: Any, models: Any, options: Mapping[str, Any], tested: bool) -> list[Ranked]:
+    """Fit each model to the data, and return an entry for each that has no rank yet.
+
+    A model whose fit raises gets the status "error". Models that cannot be ranked together are refused before any is
+    fitted. `tested` says whether goodness-of-fit statistics will be asked for.
+    """
     given = (
         []
         if models is None

@@ -31,7 +31,10 @@ def standardized(record: GraphRecord, setting: Any) -> Any:
 
 
 def contrasted(record: GraphRecord, function: Callable, at: Any, versus: Any, ratio: bool = False) -> Quantity:
-    """As in `Fit.contrast`. A model that lacks the covariates has no effect of them."""
+    """The difference, or the `ratio`, of a function between one fit's standardized distributions at two settings.
+
+    A fit that has no covariates has the same distribution at both.
+    """
     return Quantity(
         record,
         function,
@@ -57,6 +60,7 @@ class Extrapolation(Tabular):
     _settings: tuple[Any, ...]
 
     def _table(self) -> Table:
+        """The table of survival, the restricted mean and any difference, with their limits, for each time and each model."""
         parts = {"survival": self.survival, "restricted mean": self.restricted_mean, "difference": self.difference}
         shown = {self._first.name_of(name): each for name, each in parts.items() if each is not None}
         limits = limit_headings(self.survival.level)
@@ -91,6 +95,11 @@ class Extrapolation(Tabular):
         return self._first.data
 
     def _observed(self, ax: Any, setting: Any, style: str) -> None:
+        """Draw the nonparametric survival curve of the units whose covariates equal the setting's.
+
+        Nothing is drawn if those units have fewer than five failures, or if their curve would not be that of whole
+        lives from age 0.
+        """
         data, kept = self._data, np.ones(len(self._data), bool)
         for name, value in ({} if setting is None else rows_of_covariates(setting)).items():
             kept &= name in data.covariates and data.covariates[name] == value[0]
@@ -150,6 +159,11 @@ def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: fl
         require_provided(record, "extrapolation")
 
     def table(curve: str, scale: str, differ: bool = False) -> Derived:
+        """The named curve at the times t, with a row for each model and a last row for their average.
+
+        With `differ` it is the curve at `at` less that at `versus`.
+        """
+
         def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
             def function(life: Any) -> Any:
                 return getattr(life, curve)(t)

@@ -141,6 +141,7 @@ class StepPredictions(Sequence[StepLife]):
         return f"<Cox predictions for {len(self)} rows>"
 
     def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
+        """A distribution's method of this name, as a function that calls it for every row and stacks the results."""
         if name.startswith("_") or not callable(getattr(Distribution, name, None)):
             raise AttributeError(name)
 

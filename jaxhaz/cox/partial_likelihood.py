@@ -106,7 +106,11 @@ class RiskSums(NamedTuple):
 
 
 def _brief_rows(sets: RiskSets, leaves: np.ndarray) -> np.ndarray:
-    """Of the rows that `leave` a running sum, those at risk at so few times that adding them to each adds little work."""
+    """Mark the rows, among those in `leaves`, that are at risk at so few times that they can be added to each risk set directly.
+
+    `leaves` marks the rows that would otherwise be subtracted from a running sum. The briefest are taken, as far as
+    they add little work.
+    """
     further = np.where(leaves, sets.after - sets.first - 1, 0)
     work = np.cumsum(np.bincount(further) * np.arange(further.max() + 1))
     return leaves & (further < min(np.searchsorted(work, len(leaves) / 4 + 256, "right"), _BRIEF))
@@ -164,6 +168,7 @@ def partial_likelihood(names: Sequence[str]) -> Any:
 
     @jh.objective(**dict.fromkeys(names, jh.real))
     def cox(data: Mapping[str, Any], weight: jax.Array, **coefficients: jax.Array) -> jax.Array:
+        """The log partial likelihood at these coefficients and weights of the rows, with Efron's correction for ties."""
         sets, rows = risk_sets(data), len(weight)
         log_risk = data["x"] @ jnp.stack([coefficients[name] for name in names])
         survivors, failing, shift = risk_sums(sets, weight, log_risk)

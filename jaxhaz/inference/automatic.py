@@ -45,6 +45,7 @@ class Automatic:
     insists: bool = False
 
     def __post_init__(self) -> None:
+        """If r* was asked for by name, refuse a fit that has no maximum likelihood, and warn if the profile must stand in."""
         if not self.insists:
             return
         record = self.record
@@ -68,6 +69,7 @@ class Automatic:
         return profiles.kept(self.record, ("limits", level, self.insists), lambda: self._parameter_limits(level))
 
     def _parameter_limits(self, level: float) -> ParameterLimits:
+        """Compute each parameter's limits: Wald's to begin with, replaced where r* or the profile is needed."""
         record = self.record
         pairs = intervals.wald(record, level)
         methods = dict.fromkeys(pairs, (WALD, WALD))
@@ -94,6 +96,10 @@ class Automatic:
 
     @shown_if_slow("limits")
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
+        """A quantity's estimate, its delta-method standard error, and its limits, found for each row of covariates in turn.
+
+        The `scale` is that of any Wald limit, and gives the range in which a profile's limit is sought.
+        """
         if quantity.smooth is not quantity:
             return quantity.from_smooth(self.quantity_interval(quantity.smooth, level, scale))
         error, wald = delta_method(quantity, level, scale)

@@ -198,7 +198,11 @@ class Replicates(Tabular):
         ratio: bool = False,
         side: str = "both",
     ) -> derived.Derived:
-        """As `Fit.contrast`, with a bootstrap interval. The rows that are averaged over stay those of the data."""
+        """The difference, or the `ratio`, of a function between two settings of the covariates, with a bootstrap interval.
+
+        The distribution at each setting is averaged over the rows of the observed data, in every replicate. The
+        arguments are those of `Fit.contrast`, except that `method` names a bootstrap interval.
+        """
         return uncertainty.contrast(self._uncertainty(method, side), function, at, versus, level, ratio)
 
     def band(
@@ -218,6 +222,7 @@ class Replicates(Tabular):
         return bands.band(self._uncertainty(method, side), t, curve, level, simultaneous, at, cause=cause)
 
     def _table(self, level: float = 0.95, method: str = "auto", side: str = "both") -> Table:
+        """The table of each free parameter's estimate, bootstrap standard error and limits, with notes on the replicates."""
         if self.ok.any():
             found = uncertainty.limits_by_entry(self._uncertainty(method, side), level)
             limits, method = found.pairs, uncertainty.named_methods(list(found.named.values())) or method

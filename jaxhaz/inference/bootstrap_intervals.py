@@ -61,6 +61,7 @@ class BootstrapIntervals:
         require_choice("method", self.method, BOOTSTRAP_LIMITS)
 
     def parameter_limits(self, level: float) -> ParameterLimits:
+        """Each parameter's limits by the `method`. Basic and studentized limits are kept inside the parameter's domain."""
         record = self.record
         if self.method == "auto":
             return self._automatic_limits(level)
@@ -79,6 +80,7 @@ class BootstrapIntervals:
         return self.record.method == "mle" and not self.record.weights and is_regular(self.record)
 
     def _automatic_limits(self, level: float) -> ParameterLimits:
+        """Each parameter's studentized limits, or its percentiles if the fit or any replicate has no standard error for it."""
         found = dataclasses.replace(self, method="percentile").parameter_limits(level)
         if not self._has_errors:
             return found
@@ -116,6 +118,7 @@ class BootstrapIntervals:
         return limits, named_methods(methods)
 
     def quantity_interval(self, quantity: Quantity, level: float, scale: str) -> Derived:
+        """A quantity's estimate, the standard deviation of its replicates, and its limits. The `scale` is not used."""
         record, refits = self.record, self.refits
         if self.method == "auto":
             replicates = quantity.values(self._estimates("interval"))
@@ -135,6 +138,11 @@ class BootstrapIntervals:
     def curve_limits(
         self, curves: Sequence[Quantity], t: np.ndarray, level: float, simultaneous: bool
     ) -> list[CurveLimits]:
+        """Each curve's band. By "auto" it is studentized where it can be, and every other `method` gives percentiles.
+
+        A simultaneous band takes the pointwise level at which the share `level` of the replicates' curves lie wholly
+        between the percentiles.
+        """
         thetas, found = self._estimates("band"), []
         for curve in curves:
             values = curve.values(thetas)

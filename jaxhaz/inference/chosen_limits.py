@@ -95,12 +95,12 @@ class Target(abc.ABC):
 
     @abc.abstractmethod
     def values(self, thetas: np.ndarray) -> np.ndarray:
-        """Its entries (points, entries); NaN at a point that is too far out."""
+        """The function's values (points, entries) at some points. They are NaN at a point that is too far out for the model."""
 
     @property
     @abc.abstractmethod
     def gradients(self) -> np.ndarray:
-        """Its derivatives (entries, p) in the links, at the estimate."""
+        """The function's derivatives (entries, p) with respect to the parameters' links, at the estimate."""
 
     @abc.abstractmethod
     def by_likelihood(self, entries: np.ndarray, z: float) -> Limits:
@@ -122,7 +122,7 @@ class Target(abc.ABC):
 
     @functools.cached_property
     def errors(self) -> np.ndarray:
-        """Its standard errors under the fit's covariance."""
+        """Each entry's delta-method standard error, from the fit's covariance, which may be a sandwich."""
         return wald_check.lines_of(self.gradients, in_links(self.record, self.record.covariance)).errors
 
     @property

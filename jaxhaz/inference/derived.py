@@ -72,6 +72,7 @@ class Derived(Tabular):
     _note: str = field(default="", compare=False, kw_only=True)
 
     def _table(self) -> Table:
+        """The table that was supplied with the result, or else one with a row for each entry's estimate, error and limits."""
         if self._shown is not None:
             return self._shown
         rows = list(
@@ -121,7 +122,11 @@ def percent_in(name: Any) -> float:
 
 
 def record_at(life: Distribution, held: Mapping[str, float]) -> GraphRecord:
-    """As if a fit to a typical sample had found that distribution, so that a `Quantity` can be asked about its model."""
+    """A made-up fit whose estimate is the given distribution, so that a `Quantity` can be built without real data.
+
+    Its data are 16 evenly spaced quantiles of the distribution, its covariance is zero, and the parameters in `held`
+    are fixed.
+    """
     parent, theta = (
         getattr(life, "continuous", life),
         np.array([life._values[name] for name in life.model.domains], float),
@@ -199,6 +204,10 @@ class Quantity:
         record = self.record
 
         def lanes(x: np.ndarray | None, points: np.ndarray) -> Array:
+            """The values or the Jacobians for one row of covariates at a batch of points.
+
+            Many points or directions go through a compiled kernel. A single point with few is differentiated directly.
+            """
             life = record.subject(record.theta, x)
             model = record.model if isinstance(life, Mapping) else None
             lives, tangents = (
@@ -240,11 +249,17 @@ class Quantity:
         return result
 
     def tried_eagerly(self, thetas: np.ndarray) -> np.ndarray:
-        """As `tried`, for a caller that will want only a few batches, which could not repay a kernel."""
+        """The quantity's values (points, entries), with NaN at a point that is too far out for the model.
+
+        The points are taken in batches too small to be compiled, for a caller that wants too few to repay compiling.
+        """
         return np.vstack([self.tried(thetas[i : i + _FEW_POINTS]) for i in range(0, len(thetas), _FEW_POINTS)])
 
     def tried(self, thetas: np.ndarray) -> np.ndarray:
-        """As `values`, but NaN at a point that is too far out for the model."""
+        """The quantity's values (points, entries), with NaN in place of an error at a point that is too far out for the model.
+
+        A quantity from `within_budget` raises a `TooCostlyError` once it has used up its points.
+        """
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)
             result = self._traced(thetas, False)

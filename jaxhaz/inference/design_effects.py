@@ -41,7 +41,10 @@ def design_effects(record: Record, names: list[str]) -> np.ndarray:
 
 
 def nested_effects(full: GraphRecord, null: GraphRecord, df: int) -> np.ndarray:
-    """As `design_effects`, for the directions in which the full model leaves the null."""
+    """The weights of the `df` chi-squares whose sum is the likelihood-ratio statistic of a full model against a nested one.
+
+    They are the design effects of the directions in which the full model leaves the null. Without a sandwich all are 1.
+    """
     free, kept = ([name for name in each.names if name not in each.fixed] for each in (full, null))
     if not full.has_sandwich:
         return np.ones(df)

@@ -18,7 +18,11 @@ from jaxhaz.parameter_trees import Shaped, arguments_of, names_in
 
 
 def normal_draws(record: Record, n: int, seed: Seed) -> dict[str, Any]:
-    """They are normal where the likelihood is written, at the centre of the covariates, so their origin does not matter."""
+    """Draw n values of the reported parameters from the fit's normal approximation, by name.
+
+    The draws are normal on the links of the likelihood's own parameters, whose baseline is at the centre of the
+    covariates. So they do not depend on the covariates' origin.
+    """
     n, rng = require_replicates("n", n), np.random.default_rng(checked_seed(seed))
     variance, domains = np.diagonal(record.covariance), list(record.domains.values())
     if np.isnan(variance).any():
@@ -44,7 +48,7 @@ def normal_draws(record: Record, n: int, seed: Seed) -> dict[str, Any]:
 
 
 def as_reported(record: GraphRecord) -> GraphRecord:
-    """The same fit, written in the parameters that it reports. It serves for predictions alone."""
+    """A copy of the fit whose own parameters are those that it reports. The copy is valid only for predictions."""
     if record.design is None:
         return record
     design, own = record.design.uncentred() if record.reporting.moves else record.design, len(record.model.domains)

@@ -33,9 +33,10 @@ def edf_statistics(residuals: np.ndarray, failed: np.ndarray, weight: np.ndarray
 
 
 def grouped_statistics(low: np.ndarray, high: np.ndarray, failed: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The same where each failure's residual is known only to lie between two values. It is spread evenly in u.
+    """The statistics D, W^2 and A^2 (lanes, 3), where each failure's residual is known only to lie between `low` and `high`.
 
-    If all units are alike, the first is the greatest gap between the model's cdf and Kaplan and Meier's at any whole number.
+    Each failure is spread evenly over its interval in u = 1 - exp(-residual). If all units are alike, D is the greatest
+    gap between the model's cdf and Kaplan and Meier's at any whole number.
     """
     starts, ends = (np.round(-np.expm1(-each), 12) for each in (low, high))
     ends = np.where(failed, np.maximum(ends, starts + 1e-9), starts)

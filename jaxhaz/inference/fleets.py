@@ -25,7 +25,11 @@ _BLOCK, _FUTURES, _HISTORIES = 2**18, 4000, 2**15
 
 
 class Fleet:
-    """Its distinct kinds of unit. The data's `rows` that are running are each of a `kind`, which has a `count`."""
+    """A fit's running units, grouped into kinds that share an age and covariates, to be forecast over some `horizons`.
+
+    `rows` are the numbers of the data's rows that are still running, and `kind` gives the kind of each. `count` is the
+    number of units of each kind, and `now` is its age. If a unit's hazard depends on its history, each row is a kind.
+    """
 
     def __init__(self, record: GraphRecord, horizons: np.ndarray) -> None:
         self.record, self.horizons, self.intensity = record, horizons, record.term.intensity

@@ -72,7 +72,11 @@ class Forecast(Tabular):
 
 
 def _quantile(mean: np.ndarray, square: np.ndarray, most: float, chance: float) -> int:
-    """Of a mixture of counts. Each is taken as the binomial that has its sum of risks and of squared risks."""
+    """The quantile at `chance` of an equal mixture of counts of failures. It is at most `most`.
+
+    Each count is taken as the binomial whose units' risks add up to its `mean`, and whose squared risks add up to its
+    `square`.
+    """
     from scipy.special import betainc
 
     risk = np.clip(square / np.maximum(mean, 1e-300), 1e-300, 1.0)

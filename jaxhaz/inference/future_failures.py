@@ -41,7 +41,7 @@ def _parent(life: Distribution) -> Distribution:
 
 
 def _rise(life: Distribution, ages: Array) -> Array:
-    """Of H, from the first age to the second."""
+    """The rise in the cumulative hazard from the first of two ages to the second. From age 0 it includes any mass at 0."""
     spent = _parent(life).cumulative_hazard(ages)
     return spent[1] - spent[0] * (ages[0] > 0)
 
@@ -63,7 +63,7 @@ class OrderStatistic(NamedTuple):
     row: Any
 
     def rises(self, thetas: np.ndarray, t: float) -> np.ndarray:
-        """Of H from the age to t, at each point."""
+        """The rise in the cumulative hazard from the units' age to t, under each of the parameter vectors `thetas`."""
         return self._values(_rise, thetas, t)
 
     def _values(self, function: Callable[..., Array], thetas: np.ndarray, value: float) -> np.ndarray:
@@ -72,7 +72,7 @@ class OrderStatistic(NamedTuple):
         return quantity.tried(thetas)[:, 0]
 
     def chance(self, rise: np.ndarray) -> np.ndarray:
-        """That the failure has come by the time that H has risen so far."""
+        """The probability that the r-th failure has come by the time that the cumulative hazard has risen by `rise`."""
         from scipy.special import betainc
 
         return betainc(self.r, self.n - self.r + 1, -np.expm1(-np.maximum(rise, 0.0)))

@@ -117,7 +117,11 @@ def by_run(rows: Rows, residuals: np.ndarray, failed: np.ndarray) -> tuple[np.nd
 
 
 def unit_residuals(record: GraphRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `by_run`, for the fit itself. Under the model these are a censored unit exponential sample."""
+    """The fit's Cox–Snell residuals, their shares of a failure and their weights, each of shape (1, rows).
+
+    There is one residual for each run of a unit's rows up to a failure or to its end. Under the model they are a
+    censored sample from the unit exponential.
+    """
     require_provided(record, "residuals")
     pieces, objective = record.pieces(None), record.problem
     design = record.design and record.design.take(pieces.source)
@@ -125,9 +129,10 @@ def unit_residuals(record: GraphRecord) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def simulated_residuals(record: GraphRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `unit_residuals`, for some data sets that are simulated under the fit, taken together.
+    """The Cox–Snell residuals, shares of a failure and weights of some data sets simulated under the fit, pooled in flat arrays.
 
-    A frailty's posterior mean has seen each failure, so those residuals are not exponential even if the model is right.
+    They are the reference for a frailty fit. A frailty's posterior mean has seen each failure, so its residuals are not
+    exponential even if the model is right.
     """
     sampler, count = parametric_of(record, 0)[0], int(np.clip(_REFERENCE_ROWS // len(record.data), 2, 200))
     refitter, rows = refitter_of(record, sampler, count=0), to_numpy(sampler.draw(np.arange(count)))
@@ -139,6 +144,11 @@ def simulated_residuals(record: GraphRecord) -> tuple[np.ndarray, np.ndarray, np
 def _statistics(
     record: GraphRecord, rows: Rows, design: Design | None, thetas: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
+    """The statistics D, W^2 and A^2 (lanes, 3) of the residuals of each data set in `rows`, under its own row of `thetas`.
+
+    If failures are known only to lie in intervals, the statistics are those for grouped residuals.
+    """
+
     def runs(own: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return by_run(own, *exposures(record.problem, own, design, thetas, edges))
 

@@ -106,6 +106,11 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real, entries:
         )
 
         def limits(objective: Problem, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The limits (2, entries) under one problem's likelihood, and the points at which they are reached.
+
+            An entry that is `logged` is followed on the log scale, and any other on the link of the `domain`.
+            """
+
             def linked(values: np.ndarray, lanes: np.ndarray) -> np.ndarray:
                 return side[lanes, None] * np.where(
                     logged[entry[lanes], None], positive.link(values), domain.link(values)

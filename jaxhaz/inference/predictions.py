@@ -115,6 +115,10 @@ class Predictions(Sequence[Distribution]):
         return len(self._thetas if self._is_drawn else self._xs)
 
     def _curve(self, name: str, t: Any, paired: bool) -> np.ndarray:
+        """The named curve at t for every parameter vector and row, computed in blocks without building a distribution for each.
+
+        The shape is (parameter vectors, rows, *t.shape). If `paired`, the first axis of t is that of the rows.
+        """
         t, count = require_numbers("the argument", t), len(self._xs)
         shape, step = (len(self._thetas), count, *t.shape[paired:]), max(_BLOCK // max(count, 1), 1)
         if np.isnan(t).any():
@@ -134,6 +138,11 @@ class Predictions(Sequence[Distribution]):
         return np.concatenate(parts).reshape(shape)
 
     def _stacked(self, name: str, args: tuple, keywords: dict[str, Any], paired: bool) -> np.ndarray:
+        """The results of the named method of a distribution, stacked with shape (parameter vectors, rows, ...).
+
+        Plain curves, and numeric results under drawn parameters, are computed in batches. Anything else is asked of
+        each distribution in turn.
+        """
         record, rows = self._record, range(len(self._xs))
         is_plain = self._frailty is None and not (record.family.recording.discrete or record.family.ending.space)
         if name in _CURVES and is_plain and len(args) == 1 and not keywords and len(rows) * len(self._thetas) > _FEW:
@@ -160,6 +169,7 @@ class Predictions(Sequence[Distribution]):
         return np.stack([one.values(self._thetas).reshape(-1, *one.shape) for one in each], axis=1)
 
     def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
+        """A distribution's method of this name, as a function that calls it for every row and stacks the results."""
         method = getattr(Discrete, name, None) or getattr(MultiState, name, None)
         if name.startswith("_") or not callable(method):
             raise AttributeError(name)

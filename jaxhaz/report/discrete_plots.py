@@ -42,6 +42,11 @@ def _draw(
     at: Any,
     rivals: Mapping[str, GraphRecord],
 ) -> Any:
+    """Draw a discrete fit's "density", "survival" or "hazard" at whole numbers, with a bar for each interval.
+
+    The data's life table is drawn behind it, if the two are comparable. With `rivals`, each of those fits is drawn in
+    its place, without intervals.
+    """
     data, curve = record.data, {"density": "pdf"}.get(kind, kind)
     y = np.unique(np.linspace(0, np.where(data.event, data.upper, data.lower).max() - 1, _MOST_POINTS).round())
     comparable = data.events and not record.has_covariates and not record.setup.background

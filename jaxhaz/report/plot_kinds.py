@@ -25,6 +25,10 @@ DIAGNOSTICS = ("influence", "history")
 
 
 def _draw(record: GraphRecord, kind: str, ax: Any, by: Any, options: Mapping[str, Any]) -> Any:
+    """Draw one kind of plot, for all the data or for each level of `by` on the same axes.
+
+    Under the survival or the failures of several levels go their numbers at risk, if the times are exact.
+    """
     if kind == "life":
         return life_against_stress(ax, record, by, **options)
     if by is not None and kind == "profile":

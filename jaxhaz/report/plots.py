@@ -61,6 +61,10 @@ class Plotter:
         rivals: Mapping[str, GraphRecord] | None = None,
         group: Level | None = None,
     ) -> None:
+        """Choose the row of covariates, the nonparametric estimate to draw beside the fit, and the range of the time axis.
+
+        `parameter` is for a profile plot and `paper` for a probability plot. `rivals` are fits to draw in this one's place.
+        """
         require_level(level)
         self.record, self.level, self.simultaneous, self.parameter = record, level, simultaneous, parameter
         self.rivals, self.group, self.paper = rivals, group, paper
@@ -131,6 +135,10 @@ class Plotter:
         return np.linspace(self.start, self.top, _POINTS + 1)[1:]
 
     def curve(self, ax: Any, name: str, t: np.ndarray, shown: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Band:
+        """Draw the named curve at the times t with its band, and return the `Band`. With rivals, draw their curves and no band.
+
+        `shown` maps the curve's values to heights on the axis, as probability paper needs.
+        """
         t = (result := self.band(name, t)).t
         banded = np.isfinite(result.lower).any() and not self.rivals
         for k, (label, rival) in enumerate((self.rivals or {}).items()):
@@ -166,6 +174,7 @@ class Plotter:
         return result
 
     def survival(self, ax: Any) -> Any:
+        """Draw the fitted survival curve with its band, and the nonparametric estimate if the two are comparable."""
         t = self.times()
         self.curve(ax, "survival", t)
         if self.steps:
@@ -259,6 +268,10 @@ class Plotter:
         return finish(ax, self.time_name, self.label("per cent failed", f" ({title} scale)"))
 
     def ttt(self, ax: Any) -> Any:
+        """Draw the scaled total time on test against the share failed, for the fit and for comparable data.
+
+        A constant hazard gives the dashed straight line.
+        """
         last = 1 - self.steps.survival[-1] if self.steps else float(self.life.cdf(self.top))
         last = last if last > 1e-12 else 0.5  # At these covariates no unit fails within the data's range.
         if self.expected and self.steps:
@@ -281,6 +294,10 @@ class Plotter:
         return finish(ax, self.label("share failed"), "scaled total time on test")
 
     def residuals(self, ax: Any) -> Any:
+        """Draw the Nelson–Aalen cumulative hazard of the Cox–Snell residuals, beside that of a correct model.
+
+        A correct model's is the diagonal, except with a frailty, where it is simulated.
+        """
         if self.group is None:
             residuals, failed, weight = (column[0] for column in unit_residuals(self.record))
         else:

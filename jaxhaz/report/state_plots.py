@@ -29,6 +29,7 @@ def _stacked(ax: Any, record: GraphRecord, space: StateSpace, at: Any) -> Any:
 
 
 def _hazards(ax: Any, record: GraphRecord, space: StateSpace, at: Any) -> Any:
+    """Draw each transition's hazard over the times at which its state of origin was observed, at `at` or at typical covariates."""
     data, at = record.data, record.typical_covariates if at is None else at
     assert data.entry is not None
     life, resets, before = (

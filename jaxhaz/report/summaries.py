@@ -159,6 +159,7 @@ def _activation(record: GraphRecord, limits: _Limits) -> list[str]:
 
 
 def _penalties(record: GraphRecord) -> list[str]:
+    """The notes under a penalised fit's table: its effective degrees of freedom, and any smoothing weights that were chosen."""
     if record.effective_df is None:
         return []
     notes, penalty = (
@@ -227,6 +228,11 @@ def note_on_weights(record: Record) -> str:
 
 
 def _meanings(record: GraphRecord) -> list[str]:
+    """The notes that say how to read a fit's estimates. Some may be empty.
+
+    They cover the baseline, reference levels, a cured share, time-varying terms, frailties, weights, repairs, a
+    background hazard and dropped rows.
+    """
     setup, design, notes = record.setup, record.design, []
     if design and design.centre.any() and not record.reporting.moves:
         why = (

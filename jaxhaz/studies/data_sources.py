@@ -94,7 +94,7 @@ class DataSource:
 
 @dataclass(frozen=True, eq=False)
 class RowSource:
-    """The same for a likelihood of the user's own. `design` is that of any one data set."""
+    """The source of a study's data sets when the model is a likelihood of the user's own. `design` is that of any one data set."""
 
     family: Family
     truth: np.ndarray
@@ -140,7 +140,10 @@ class RowSource:
 
 
 def draws_of(source: DataSource | RowSource, numbers: tuple[int, ...], lanes: int) -> Rows:
-    """Those data sets on the host, without padding and with every column (data sets, rows)."""
+    """Draw the data sets with these numbers, `lanes` at a time, as NumPy arrays.
+
+    They have no padding, and every column has the shape (data sets, rows).
+    """
 
     def chunk(numbers: np.ndarray) -> Rows:
         rows = source.sampler.draw(numbers)

@@ -41,7 +41,7 @@ def theta_of(truth: Distribution | Simulator) -> np.ndarray:
 
 
 def own_penalty(model: Any) -> Penalty | None:
-    """That which every fit of the model has."""
+    """The penalty that the model itself adds to every fit, or None. One whose weight is yet to be chosen is refused."""
     if any(each.weight is None for each in model.penalties):
         raise JaxhazError(
             f"A study refits in batches, which cannot choose a penalty's weight. Give {model.name} its `smoothing`, such as a fit's."

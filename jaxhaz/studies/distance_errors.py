@@ -44,7 +44,10 @@ def drawn_covariances(
     units: Any,
     edges: Array,
 ) -> Array:
-    """As `score_covariances`, for the data sets that it draws; NaN for one that it cannot."""
+    """Draw the data sets with these numbers, and return the covariance (lanes, p, p) of the distance's gradient for each.
+
+    The covariance is NaN for a data set that `draw` could not make.
+    """
     rows, lost = draw(source, numbers)
     found = _covariances(spec.changed(columns=rows.present), {**marks, **columns_of(rows)}, thetas, units, edges, jnp)
     return found if lost is None else jnp.where(lost[:, None, None], np.nan, found)

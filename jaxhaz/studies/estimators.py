@@ -75,7 +75,7 @@ class Batch:
 
     @functools.cached_property
     def record(self) -> GraphRecord:
-        """As if a fit to one of the studies had found the truth."""
+        """A made-up fit to the batch's first data set, whose estimate is the truth and which has no covariance."""
         source, fixed = self.trials.source, self.trials.fixed
         own = source.objective(self.drawn, 0, fixed, EVENTS)
         theta = np.array([fixed.get(name, value) for name, value in zip(own.names, source.truth, strict=True)])
@@ -142,7 +142,7 @@ class Estimator:
     criterion: Term | None = None
 
     def named(self, name: str) -> Estimator:
-        """The same estimator under the name that a study gives it."""
+        """A copy of this estimator with the name that a study gives it."""
         result = copy.copy(self)
         vars(result)["name"] = name
         return result
@@ -211,6 +211,10 @@ class MaximumEstimator(Estimator):
         self.intervals = ("wald", "bootstrap", *["profile", "rstar"] * criterion.is_likelihood)
 
     def __call__(self, batch: Batch) -> Estimates:
+        """The estimates of a batch's parameters and targets, with standard errors and any limits by r* or the profile.
+
+        The studies are fitted here unless the batch has their answers. Where r* gives no limit, the profile's is used.
+        """
         answers = batch.answers or batch.trials.solved(batch.numbers, False)
         value, size, own = batch.with_targets(answers.theta), answers.theta.shape[1], {}
         se, ok = (
@@ -255,6 +259,10 @@ class OwnEstimator(Estimator):
         self.function, self.name = function, name
 
     def _read(self, batch: Batch, result: Any) -> tuple[list[Any], list[Any], int]:
+        """The values, the standard errors and the status in what the user's function returned for one study.
+
+        The model's parameters come first, and then the targets. A target or an error that was not given is NaN.
+        """
         model, fixed = batch.model, batch.trials.fixed
         given = getattr(result, "params", result)
         if not isinstance(given, Mapping):
@@ -269,6 +277,11 @@ class OwnEstimator(Estimator):
         return [values.get(name, np.nan) for name in names], [errors.get(name, np.nan) for name in names], status
 
     def __call__(self, batch: Batch) -> Estimates:
+        """Call the user's function on each study of a batch, and gather its estimates.
+
+        A study has failed if the function raises a `ValueError` or an `ArithmeticError`, or gives a parameter that is
+        not finite.
+        """
         size, count = len(batch.model.domains), len(batch.numbers)
         (value, se), status = np.full((2, count, size + len(batch.targets)), np.nan), np.full(count, FAILED)
         faults = []

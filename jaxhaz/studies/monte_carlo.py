@@ -113,7 +113,10 @@ class Trials:
 
     @functools.cached_property
     def _room(self) -> Room | None:
-        """That of a kernel, if all the fits like these would repay compiling it."""
+        """The lanes and rows of the kernel for these fits, or None if they would not repay compiling one.
+
+        Where several methods can use one kernel, they share the answer.
+        """
         shared, key = _shared_rooms.setdefault(self.source, {}), (self.count, *self.methods)
         room = shared.get(key) or self._planned_room()
         if room and room.specs:
@@ -121,6 +124,11 @@ class Trials:
         return room
 
     def _planned_room(self) -> Room | None:
+        """The lanes and rows of a kernel for these fits, if the cost model says that they would repay compiling it; or else None.
+
+        It is also None if the first few studies have no failure or have columns of covariates, or if the model is
+        large.
+        """
         drawn = self._first_few
         if not failures_of(drawn).any() or drawn.x is not None or self.source.family.is_large:
             return None
@@ -172,6 +180,10 @@ class Trials:
     def _drawn_covariances(
         self, objective: GraphProblem, numbers: np.ndarray, edges: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
+        """The covariance (studies, p, p) of a distance's gradient, for the studies with these numbers at their estimates `theta`.
+
+        The studies are drawn again inside the kernel. Any that it cannot draw are done on the host.
+        """
         draw, redrawn = traced_for(self.criterion, self.source.sampler), self.criterion.redrawn
         assert draw is not None and redrawn is not None
 

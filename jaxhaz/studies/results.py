@@ -112,6 +112,10 @@ class Cell:
         return kept
 
     def _measures(self, name: str, interval: str, scale: str) -> dict[str, tuple[float, float]]:
+        """Each of the `MEASURES` of one parameter or target, as its value and its Monte Carlo standard error.
+
+        With scale="link", errors and widths are taken on the link, unless the truth has no finite link.
+        """
         true = self._true[name]
         domain = self._batch.model.domains.get(name, positive if true > 0 else real) if scale == "link" else real
         domain, (low, high) = domain if np.isfinite(domain.link(true)) else real, self.limits(interval)[name]
@@ -129,6 +133,7 @@ class Cell:
         return dict(zip(MEASURES, found, strict=True))
 
     def _lines(self, scale: str) -> list[dict[str, Any]]:
+        """The cell's rows of the study's table, as dicts: one for each kind of interval and each free parameter or target."""
         shares = np.bincount(self._found.status, minlength=len(_VERDICTS)) / len(self.used)
         searched, changed = self._audit[1:] if self._audit else (0, 0)
         counts = {"used": self.used, "searched": searched, "changed": changed}
@@ -200,6 +205,7 @@ class SimulationStudy(Tabular):
         return list(dict.fromkeys(note for cell in self.cells for note in cell._found.notes))[:4]
 
     def _table(self) -> Table:
+        """The printed table: the main columns of each line, with notes on the intervals, the search and the failed fits."""
         intervals = list(dict.fromkeys(line["interval"] for line in self._lines))
         keys = [key for key in ("truth", "censoring") if len({getattr(cell, key) for cell in self.cells}) > 1]
         shown = [

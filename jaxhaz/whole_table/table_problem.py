@@ -320,6 +320,10 @@ class PureTable:
     free: tuple[bool, ...]
 
     def run(self, start: Array, inputs: TableInputs, xp: Namespace) -> Answer:
+        """Maximise the criterion by Newton's method from one start, and say whether the run ended at a regular maximum.
+
+        The tolerance shrinks with the criterion if its value and derivatives at the start are small.
+        """
         free, scale = np.array(self.free), xp.maximum(1.0, xp.abs(start))
         moving = tuple(np.flatnonzero(free).tolist())
 

@@ -33,7 +33,11 @@ def _joined_limits(centre: np.ndarray, found: Sequence[Derived], low: np.ndarray
     with np.errstate(all="ignore"):
         for i, domain in enumerate(map(Domain, low.tolist(), high.tolist())):
             gaps = np.where(each[..., i] == centre[i], 0.0, domain.link(each[..., i]) - domain.link(centre[i]))
-            limits[:, i] = domain.unlink(domain.link(centre[i]) + [-1, 1] * np.linalg.norm(gaps, axis=0))
+            # At a low level a limit may lie on the far side of the estimate, so each square keeps its sign.
+            total = np.sum(gaps * np.abs(gaps), axis=0)
+            limits[:, i] = domain.unlink(domain.link(centre[i]) + np.sign(total) * np.sqrt(np.abs(total)))
+    # An estimate at an end of its range has no distances, and takes the widest of the limits.
+    limits = np.where(np.isnan(limits), [each[:, 0].min(axis=0), each[:, 1].max(axis=0)], limits)
     return each[0] if len(found) == 1 else limits
 
 

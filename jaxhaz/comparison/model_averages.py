@@ -107,6 +107,8 @@ def averaged(names: Sequence[str], weights: np.ndarray, found: Sequence[Derived]
         lacking = np.isnan(lower + 0 * np.sign(upper)) & (np.isinf(centre) | (weights[:, None] <= _SLIGHT))
         lower, upper = (np.where(lacking, centre, each) for each in (lower, upper))
         middle, low, high = (np.clip(domain.link(each), -1e300, 1e300) for each in (centre, lower, upper))
+        # At a low level both limits of r* may lie on one side of the estimate.
+        middle = np.where((middle < low) | (middle > high), (low + high) / 2, middle)
 
         def past(side: int) -> Callable[[Any], Any]:
             def is_past(u: np.ndarray) -> np.ndarray:

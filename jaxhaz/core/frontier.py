@@ -67,11 +67,16 @@ def _towards_edge(
     problem: Problem, starts: np.ndarray, ways: np.ndarray, strengths: np.ndarray, peak: float, cuts: np.ndarray
 ) -> np.ndarray:
     """For each lane, the point nearest to its cut among some pulls along its way. `strengths` are corrected in place."""
-    best, nearest = starts.copy(), np.full(len(starts), np.inf)
+
+    def share_of(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.sqrt(2 * np.maximum(peak - values, 1e-8)) / cuts, nan=np.inf)
+
+    # A start on the edge says nothing new, so any pull that ends near the edge is better.
+    best, nearest = starts.copy(), np.maximum(np.abs(share_of(problem.values(starts)[0], cuts) - 1), 0.5)
     weak, strong, going = np.zeros(len(starts)), np.full(len(starts), np.inf), np.arange(len(starts))
     for _ in range(_PULLS):
         ends = _tilted(problem, starts[going], strengths[going, None] * ways[going])
-        share = np.nan_to_num(np.sqrt(2 * np.maximum(peak - ends.value, 1e-8)) / cuts[going], nan=np.inf)
+        share = share_of(ends.value, cuts[going])
         is_better = np.abs(share - 1) < nearest[going]
         best[going[is_better]], nearest[going[is_better]] = ends.theta[is_better], np.abs(share - 1)[is_better]
         weak[going], strong[going] = (
@@ -86,15 +91,20 @@ def _towards_edge(
 
 
 def _on_edge(problem: Problem, inner: np.ndarray, points: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Where the lines in the links from some `inner` points through others fall to their floors, or just past the others."""
-    links = [
-        np.stack([d.link(x) for d, x in zip(problem.domains, each.T, strict=True)], axis=1) for each in (inner, points)
-    ]
-    ways = np.nan_to_num(links[1] - links[0], posinf=0, neginf=0)
+    """By bisection, where the lines in the links from some `inner` points through others fall to their floors.
+
+    A line is followed no more than half as far again as its second point.
+    """
 
     def at(shares: np.ndarray) -> np.ndarray:
-        columns = zip(problem.domains, points.T, ((shares - 1)[:, None] * ways).T, strict=True)
-        return np.where(problem.free, np.stack([d.shift(x, z) for d, x, z in columns], axis=1), points)
+        columns = []
+        for domain, start, end in zip(problem.domains, inner.T, points.T, strict=True):
+            way = np.nan_to_num(domain.link(end) - domain.link(start), posinf=0, neginf=0)
+            straight = np.maximum(
+                end + (shares - 1) * (end - start), 0.0
+            )  # The link of one that can be 0 may be infinite.
+            columns.append(straight if domain.reaches_zero else domain.shift(end, (shares - 1) * way))
+        return np.where(problem.free, np.stack(columns, axis=1), points)
 
     is_inside = problem.values(points)[0] >= floors
     low, high = np.where(is_inside, 1.0, 0.0), np.where(is_inside, 1.5, 1.0)
@@ -150,9 +160,10 @@ def frontier_limits(
         found = _towards_edge(problem, bases[place], ways, own, peak, cuts[going])
         strengths[going] = own
         # The estimate is well inside, but a line from it may leave a ridge that bends. The lane's own start is near.
-        found = np.vstack(
-            [_on_edge(problem, inner, found, floors[going]) for inner in (0 * starts + points[0], starts)]
-        )
+        # And where the likelihood is a straight line, no pull ends on the edge, so the line through that start is followed too.
+        estimate = np.broadcast_to(points[0], starts.shape)
+        lines = ((estimate, found), (starts, found), (estimate, starts))
+        found = np.unique(np.vstack([_on_edge(problem, *line, floors[going]) for line in lines]), axis=0)
         points, values = np.vstack([points, found]), np.vstack([values, function(found)])
         heights = np.append(
             heights, np.where([_is_noise(problem, theta) for theta in found], -np.inf, problem.values(found)[0])

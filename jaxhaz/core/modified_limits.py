@@ -86,7 +86,10 @@ class _Walk:
         self.ends = Ends(constant, fits.theta[self.fit], np.zeros(len(cuts)), np.full(len(cuts), samples is not None))
 
     def move(self, lanes: np.ndarray, target: np.ndarray, rate: np.ndarray) -> None:
-        """Go to the profile near the `target` of each lane's quadratic, where r is to have its goal and that rate."""
+        """Go to the profile near the `target` of each lane's quadratic, where r is to have its goal and that rate.
+
+        The pull balances the profile's slope, which is r times its rate, so it aims past the target by that times width^2.
+        """
         if not len(lanes):
             return
         width = np.fmin(1.0, 1 / rate) / 4
@@ -97,7 +100,7 @@ class _Walk:
             target + self.goals.roots[lanes] * rate * width**2,
             width,
             lambda starts, u, some: self.models.jet(starts, u, lanes[some]),
-            2.5 * self.tolerance**2,
+            2.5 * self.tolerance**2,  # A decrement is a squared distance, so a run stops within about the tolerance.
         )
 
     def measured(self, lanes: np.ndarray) -> tuple[Sighting, ProfilePoints]:

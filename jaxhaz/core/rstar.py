@@ -66,7 +66,7 @@ class ScoreSample:
         if not self.is_usable:
             return np.nan
         values, scores = self._in_links(theta)
-        # Regressing on the scores at the estimate gives i^-1 S and i^-1 q.
+        # Regressing on the scores at the estimate gives i^-1 S and i^-1 q. S^-1 q is about the way back to the estimate, hence the minus.
         slopes, fall = self._regression @ scores, self._regression @ (self._values - values)
         size = np.linalg.det(slopes)
         return -gradient @ np.linalg.solve(slopes, fall) * size if 0 < abs(size) < np.inf else np.nan
@@ -113,6 +113,7 @@ def profile_points(fits: NewtonResult, here: NewtonResult, y: Jet, sign: np.ndar
     lagrangian = -(here.hessian + multiplier[:, None, None] * y.hessian)[block]
     along = normal[:, :, None] * normal[:, None]
     across = whitening @ (np.eye(free.sum()) - along)
+    # With a curvature of 1 put along the normal, the determinant is that of the directions across it.
     held = across.swapaxes(1, 2) @ lagrangian @ across + along
     curvatures, axes = np.linalg.eigh(np.nan_to_num(held, posinf=0, neginf=0))
     is_regular = curvatures[:, 0] > _FADED

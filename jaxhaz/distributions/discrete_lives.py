@@ -191,6 +191,7 @@ def unrounded(life: Any) -> Any:
     return _Unrounded._of(life.continuous) if isinstance(life, Discrete) else life
 
 
+@np.errstate(invalid="ignore")
 def rounded_limits(limits: np.ndarray, smooth: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The limits (2, entries) of a quantity whose value is `centre`, from those of its `unrounded` form, whose value is `smooth`.
 

@@ -14,7 +14,7 @@ from jaxhaz.errors import warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import intervals, profiles
 from jaxhaz.inference.band_nodes import between, nodes_of
-from jaxhaz.inference.chosen_limits import WALD, Limits, LinkedParameters, QuantityTarget, in_links, is_regular
+from jaxhaz.inference.chosen_limits import PROFILE, WALD, Limits, LinkedParameters, QuantityTarget, in_links, is_regular
 from jaxhaz.inference.derived import SCALES, Derived, Quantity, delta_method, explain_nan
 from jaxhaz.inference.likelihood_ratios import usable_spread
 from jaxhaz.inference.percentiles import two_sided
@@ -24,6 +24,8 @@ from jaxhaz.simulation.replicating import require_maximum
 
 # Each limit takes a few Newton runs, so a table's cost grows as the cube of this many free parameters.
 MOST_PARAMETERS = 40
+# Where a curve is 0 or infinite, its band is solved at no more than so many times.
+_IDLE_NODES = 8
 
 
 def why_wald(record: Record) -> str:
@@ -131,9 +133,9 @@ class Automatic:
         record, centre, target = self.record, curve.centre, QuantityTarget(curve, positive)
         moving = np.flatnonzero((centre > 0) & (centre < np.inf))
         moving = moving[np.argsort(t[moving], kind="stable")]
-        limits = np.array([centre, centre])
+        limits = _where_idle(curve, t, z)
         if not len(moving):
-            return CurveLimits(limits[0], centre, limits[1], WALD)
+            return CurveLimits(limits[0], centre, limits[1], PROFILE)
         slopes, spread = target.gradients[moving] / centre[moving, None], in_links(record, record.covariance)
         with np.errstate(all="ignore"):
             if np.isnan(record.covariance).any():
@@ -153,3 +155,24 @@ class Automatic:
                 limits[:, moving] = centre[moving] * np.exp(unit * [between(place, nodes, each) for each in reach])
             limits[:, moving[nodes]] = found.values
         return CurveLimits(limits[0], centre, limits[1], named_methods(found.methods))
+
+
+def _where_idle(curve: Quantity, t: np.ndarray, z: float) -> np.ndarray:
+    """A curve's limits (2, times) where it is 0 or infinite, as it is outside its estimated support; elsewhere the curve itself.
+
+    Many such times are solved at a few, and each takes the wider of the limits on either side of it.
+    """
+    centre, target = curve.centre, QuantityTarget(curve, positive)
+    limits, idle = (
+        np.array([centre, centre]),
+        np.flatnonzero(((centre == 0) | (centre == np.inf)) & (t > 0) & (t < np.inf)),
+    )
+    if not (len(idle) and curve.record.problem.free.any()):
+        return limits
+    idle = idle[np.argsort(t[idle], kind="stable")]
+    nodes = np.unique(np.linspace(0, len(idle) - 1, _IDLE_NODES).round().astype(int))
+    target.tolerance = ROUGH if len(nodes) < len(idle) else target.tolerance
+    found, places = target.limits(None, z, idle[nodes]).values, np.arange(len(idle))
+    before, after = found[:, np.searchsorted(nodes, places, "right") - 1], found[:, np.searchsorted(nodes, places)]
+    limits[:, idle] = np.minimum(before[0], after[0]), np.maximum(before[1], after[1])
+    return limits

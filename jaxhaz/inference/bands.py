@@ -103,6 +103,8 @@ def band(
         limits = np.exp(-limits[::-1])
     elif curve in ("cdf", "incidence"):
         limits = -np.expm1(-limits)
+    elif curve in ("hazard", "pdf") and record.has_whole_steps:  # In whole periods, both are probabilities.
+        limits = np.minimum(limits, 1.0)
     lower, estimate, upper = limits
     return Band(curve, t, estimate, lower, upper, level, simultaneous, method, side, record.scope)
 

@@ -27,7 +27,14 @@ from jaxhaz.estimation.clusters import model_covariance
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import wald_check
 from jaxhaz.inference.derived import Quantity, TooCostlyError
-from jaxhaz.inference.likelihood_ratios import points_inside, ratio_limits, sandwich_effects, usable_spread
+from jaxhaz.inference.likelihood_ratios import (
+    is_flat,
+    points_around,
+    points_inside,
+    ratio_limits,
+    sandwich_effects,
+    usable_spread,
+)
 from jaxhaz.inference.profiles import kept, profile_of
 from jaxhaz.inference.score_samples import is_ample, score_sample
 
@@ -259,6 +266,46 @@ class QuantityTarget(Target):
         with np.errstate(all="ignore"):
             return self.quantity.jacobian * self.record.problem.slopes(self.record.theta)
 
+    @functools.cached_property
+    def _is_flat(self) -> np.ndarray:
+        return is_flat(self.quantity)
+
+    @functools.cached_property
+    def _spread(self) -> np.ndarray:
+        problem = self.record.problem
+        return usable_spread(jets_at(problem, self.record.theta).hessian[0], problem.free)
+
+    def _pool(self, cut: float, entries: np.ndarray) -> np.ndarray:
+        """Points within the cut, the estimate first, from which to seek the extremes of some entries."""
+        points = self.record.theta[None] if is_tame(self.record) else points_inside(self.record, cut)
+        with np.errstate(all="ignore"):
+            return (
+                np.vstack([points, points_around(self.record, self._spread, cut)])
+                if self._is_flat[entries].any()
+                else points
+            )
+
+    def constants(self, entries: np.ndarray, z: float) -> np.ndarray:
+        """Which of some entries keep one value throughout the region, as a fixed parameter does."""
+        if (is_constant := self._is_flat[entries]).any():
+            some = entries[is_constant]
+            is_constant[is_constant] = np.all(
+                self.values(self._pool(z, some))[:, some] == self.quantity.centre[some], axis=0
+            )
+        return is_constant
+
+    def agrees_with_wald(self, z: float) -> np.ndarray:
+        return super().agrees_with_wald(z) & ~self._is_flat
+
+    def limits(self, wald: np.ndarray | None, z: float, entries: np.ndarray) -> Limits:
+        """A constant is its own limits, and takes the name of the others' method."""
+        found = Limits(np.tile(self.quantity.centre[entries], (2, 1)), np.full((2, len(entries)), PROFILE, object))
+        if (varies := ~self.constants(entries, z)).any():
+            own = super().limits(None if wald is None else wald[:, varies], z, entries[varies])
+            found.methods[:] = own.methods[0, 0]
+            found.values[:, varies], found.methods[:, varies] = own
+        return found
+
     def _is_contradicted(self, lanes: Pursuits, ends: Ends, z: float) -> np.ndarray:
         """Whether a point of some parameter's profile lies past each limit and is more likely, so in another basin."""
         if is_tame(self.record) or len(points := points_inside(self.record, np.nanmax([z, *ends.root]))) < 2:
@@ -272,7 +319,9 @@ class QuantityTarget(Target):
         methods = np.full(found.shape, PROFILE, object)
         if is_regular(record):
             ends = self.followed(lanes, z)
-            found = np.where(self._is_contradicted(lanes, ends, z), np.nan, ends.limit).reshape(2, -1)
+            found = np.where(
+                self._is_contradicted(lanes, ends, z) | self._is_flat[lanes.entry], np.nan, ends.limit
+            ).reshape(2, -1)
             methods[ends.is_corrected.reshape(2, -1) & ~np.isnan(found)] = RSTAR
         if np.isnan(found).any():
             found[np.isnan(found)] = self._by_profile(lanes.only(np.isnan(found).ravel()), z)
@@ -287,7 +336,6 @@ class QuantityTarget(Target):
                 found = ratio_limits(self.quantity.within_budget(_MOST_VALUES), z, self.domain, entries)
                 return found[(lanes.side + 1) // 2, place]
         with np.errstate(all="ignore"):
-            spread = usable_spread(jets_at(problem, record.theta).hessian[0], problem.free)
-            cuts = z * np.sqrt(sandwich_effects(self.quantity, spread))[lanes.entry]
-            points = record.theta[None] if is_tame(record) else points_inside(record, cuts.max())
-        return frontier_limits(problem, record.peak, spread, self.values, lanes, cuts, points)
+            cuts = z * np.sqrt(sandwich_effects(self.quantity, self._spread))[lanes.entry]
+        pool = self._pool(cuts.max(), lanes.entry)
+        return frontier_limits(problem, record.peak, self._spread, self.values, lanes, cuts, pool)

@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.core.candidates import NOISY
+from jaxhaz.core.frontier import frontier_limits
 from jaxhaz.core.level_sets import Region, greatest
+from jaxhaz.core.local_quadratics import Pursuits
 from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.core.problem import Problem, Surface
 from jaxhaz.core.runs import NewtonResult
@@ -25,6 +27,12 @@ from jaxhaz.simulation.replicating import require_maximum
 _FAR, _FAR_IN_ERRORS = 39.0, 1e9
 # About how many times a function is differentiated on the way to one limit, and so what decides whether it is compiled.
 _JETS = 6
+# The shares of the cut, longest first, at which points are tried around the estimate.
+_REACHES = np.array([2.0, 1.3, 0.95, 0.7, 0.45, 0.2])
+# A function is flat if no parameter's link changes it by this share of itself.
+_FLAT = 1e-11
+# In the signed root: a walk that ends this far inside the cut has stalled, unless the function goes no further.
+_STALLED = 0.01
 # A closed form is evaluated at so many points in the time that it takes to compile.
 _WORTH_COMPILING = 2000
 
@@ -55,6 +63,28 @@ def points_inside(record: Record, cut: float) -> np.ndarray:
     return thetas[
         [not i or (within[i] and objective.rounding(theta, 1) < NOISY / 100) for i, theta in enumerate(thetas)]
     ]
+
+
+def points_around(record: Record, spread: np.ndarray, cut: float) -> np.ndarray:
+    """Points near the edge of the region within the cut, either way along each parameter's line and each axis of its `spread`.
+
+    A function that is flat at the estimate has no slope to follow, so it is tried at these.
+    """
+    problem = record.problem
+    sizes, directions = np.linalg.eigh(spread)
+    axes = (directions * np.sqrt(np.abs(sizes))).T[-problem.free.sum() :] * problem.free
+    steps = np.vstack([axes, spread[problem.free] / np.sqrt(np.diagonal(spread)[problem.free, None])])
+    steps = np.multiply.outer(cut * _REACHES, np.vstack([steps, -steps]))
+    points = problem.moved(record.theta, steps.reshape(-1, len(spread))).reshape(steps.shape)
+    is_inside = problem.values(points.reshape(-1, len(spread)))[0].reshape(len(_REACHES), -1) > record.peak - cut**2 / 2
+    return points[is_inside.argmax(axis=0), np.arange(steps.shape[1])][is_inside.any(axis=0)]
+
+
+def is_flat(quantity: Quantity) -> np.ndarray:
+    """Whether each entry is infinite at the estimate, or moves there by no more than its rounding."""
+    with np.errstate(all="ignore"):
+        slopes = np.abs(quantity.jacobian * quantity.record.problem.slopes(quantity.record.theta)).max(axis=1)
+        return ~(slopes > _FLAT * np.abs(quantity.centre))
 
 
 def sandwich_effects(quantity: Quantity, spread: np.ndarray) -> np.ndarray:
@@ -92,10 +122,14 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real, entries:
         spread, points = usable_spread(objective.jet(record.theta).hessian, free), points_inside(record, cut)
         sizes, directions = np.linalg.eigh(spread)
         steps = (directions * np.sqrt(np.abs(sizes))).T[-free.sum() :] * free
-        values, around = (
-            tried(points),
-            tried(objective.moved(points[0], 2 * cut * np.vstack([steps, -steps]))),
-        )
+        around = tried(objective.moved(points[0], 2 * cut * np.vstack([steps, -steps])))
+        if (
+            (np.fmax.reduce(around) == np.fmin.reduce(around)).any()
+            or (around == centre).any()
+            or not np.isfinite(centre).all()
+        ):
+            points = np.vstack([points, points_around(record, spread, cut)])
+        values = tried(points)
         typical = tried(np.where(free, objective.centre, record.theta)[None])
         # The limits do not depend on the scale, but they are reached in fewer steps on one that has no end.
         logged = np.all(~(np.vstack([values, around]) <= 0), axis=0) & domain.is_real
@@ -137,6 +171,13 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real, entries:
         found = found if finer is objective else limits(finer, logged)[0]
         if crosses.any():  # It may only have seemed to be positive.
             found[0] = np.where(crosses & ((plain := limits(finer, logged & ~crosses)[0][0]) < 0), plain, found[0])
+        # Beside an edge a walk may stall inside the region, and a frontier then goes on from where it stopped.
+        is_inside = np.sqrt(2 * np.maximum(record.peak - finer.values(ends)[0], 0.0)) < cuts[entry] - _STALLED
+        has_moved = np.fmax.reduce(values) > np.fmin.reduce(values)
+        if len(some := np.flatnonzero(is_inside & np.isfinite(found).ravel() & has_moved[entry])):
+            lanes, pool = Pursuits(0 * some, entry[some], side[some]), np.vstack([points, ends[some]])
+            further = frontier_limits(finer, record.peak, spread, tried, lanes, cuts[lanes.entry], pool)
+            found.ravel()[some] = lanes.side * np.fmax(lanes.side * found.ravel()[some], lanes.side * further)
     quantity.expected = 0
     if np.isnan(found).any():
         warn(

@@ -61,12 +61,13 @@ def _bias(record: Record, z: float, coefficients: np.ndarray) -> np.ndarray:
 def _distortion(problem: Problem, theta: np.ndarray, steps: np.ndarray, share: float) -> np.ndarray:
     """By what share the root of the likelihood ratio departs from a straight line at the end of each step.
 
-    The problem may hold only a `share` of the information, and need not have its maximum at theta. The result is NaN
-    where its curvature is not that share of the whole, which is the sum of the steps' squared lengths in errors.
+    The problem may be a sample of the rows, whose maximum is not at theta. `share` is the curvature that it should have along
+    each step. If it has far more or less, it does not speak for the other rows, and the result is NaN.
     """
     reaches = np.array([-1.0, -0.5, 0.5, 1.0])[:, None, None]
     values = problem.values(np.vstack([theta, *shifted(problem, theta, reaches * steps)]))[0]
     far_back, back, ahead, far_ahead = (values[1:] - values[0]).reshape(4, -1)
+    # The coefficients of the quartic in the share of the step that passes through those five values.
     quadratic = (16 * (ahead + back) - (far_ahead + far_back)) / 6
     cubic, quartic = 2 * (far_ahead - far_back - 2 * (ahead - back)) / 3, (far_ahead + far_back) / 2 - quadratic
     is_like = np.abs(np.log(-2 * quadratic / share)) < np.log(_LIKE)

@@ -91,6 +91,7 @@ def test_the_scipy_form_keeps_its_tails_and_pickles(model):
 @pytest.mark.parametrize("model", ["weibull", "lognormal", "gompertz", "hjorth", "weibull3", bare_weibull])
 @pytest.mark.parametrize("time", [[3.0, 3.0], [1e-200, 1.0, 1e200], [1.0, 2.0, 3.0, 7.0]], ids=str)
 def test_no_numpy_warning_reaches_the_user(model, time):
+    method = "auto" if max(time) < 1e100 else "wald"  # Each moment of so wide a life takes a second.
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", jh.JaxhazWarning)
@@ -100,7 +101,9 @@ def test_no_numpy_warning_reaches_the_user(model, time):
             lambda fit: fit.check(),
             lambda fit: fit.ci(method="profile"),
             lambda fit: fit.band([0, 1, 1e300], "hazard"),
-            lambda fit: fit.derive(lambda life: [life.mean(), life.std(), life.hazard_rate_average(1e300)]),
+            lambda fit: fit.derive(
+                lambda life: [life.mean(), life.std(), life.hazard_rate_average(1e300)], method=method
+            ),
             lambda fit: fit.distribution.conditional_survival([1, np.inf], 1),
             lambda fit: fit.residuals(),
             lambda fit: plt.close(fit.plot().flat[0].figure),

@@ -302,3 +302,50 @@ def test_a_study_judges_rstar_which_holds_at_four_failures_where_the_others_do_n
     covered = study.to_frame().reset_index().groupby("interval").coverage
     assert covered.get_group("rstar").to_numpy() == pytest.approx([0.95] * 3, abs=0.02)
     assert max(covered.max()["profile"], covered.max()["wald"]) < 0.92
+
+
+@pytest.mark.parametrize("method", ["auto", slow("profile")])
+def test_a_curve_that_is_0_at_the_estimate_has_the_limits_of_its_parameter(method):
+    hours, failed = [410, 780, 1020, 1350] + [1350] * 8, [1] * 4 + [0] * 8
+    fit = quiet_fit(jh.models.piecewise_constant([300, 900]), hours, event=failed)
+    most = stats.chi2.ppf(0.95, 1) / 2 / (12 * 300)  # The likelihood of the first rate is exp(-rate x exposure).
+    assert pair(fit.band(200, "hazard", method=method)) == pytest.approx([0, most], rel=0.01, abs=1e-9)
+    assert pair(fit.derive(lambda life: life.hazard(200), method=method)) == pytest.approx(
+        [0, most], rel=0.01, abs=1e-9
+    )
+    assert -np.log(fit.derive(lambda life: life.survival(200), method=method).lower) == pytest.approx(
+        200 * most, rel=0.01
+    )
+    assert fit.band(np.linspace(1, 1300, 80), "hazard").upper[:18] == pytest.approx(most, rel=0.03)
+
+
+@pytest.mark.parametrize("method", ["auto", slow("profile")])
+def test_a_function_that_is_flat_at_the_estimate_still_has_its_limits(method):
+    fit = jh.fit("weibull", [90, 95, 100, 104, 110] + [110] * 5, event=[1] * 5 + [0] * 5)
+    found = fit.derive(lambda life: [life.cdf(170), np.maximum(life.mean() - 109, 0), 7.0], method=method)
+    mean = fit.derive(lambda life: life.mean(), method="profile")
+    assert mean.estimate < 109
+    assert found.lower == pytest.approx([fit.band(170, "cdf", method="profile").lower[0], 0, 7], rel=1e-3)
+    assert found.upper == pytest.approx([1, mean.upper - 109, 7], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_an_infinite_median_has_a_lower_limit():
+    cured = jh.fit(jh.cure(jh.models.weibull), [1, 2, 2.5, 3, 4] + [12] * 7, event=[1] * 5 + [0] * 7)
+    found = cured.derive(lambda life: life.b_life(50))
+    assert (found.estimate, found.upper) == (np.inf, np.inf)
+    assert cured.band(found.lower, method="profile").lower == pytest.approx(0.5, abs=1e-3)
+    ratio = jh.derive(lambda a, b: a.b_life(50) / b.b_life(50), cured, jh.fit("weibull", [3, 4, 5, 6, 7, 8, 9]))
+    assert 0 < ratio.lower < ratio.upper == np.inf
+
+
+def test_a_bound_past_the_estimate_keeps_its_side_when_fits_are_joined():
+    first, second = jh.fit("exponential", [1.0, 2, 3]), jh.fit("exponential", [4.0, 8])
+    found = jh.derive(lambda a, b: a.mean() + 0 * b.mean(), first, second, level=0.5, side="lower")
+    assert found.lower == pytest.approx(12 / stats.chi2.median(6), rel=2e-3)
+
+
+def test_a_discrete_hazards_band_holds_probabilities():
+    fit = jh.fit(jh.discrete(jh.models.weibull), [0, 0, 1, 1, 1, 2, 2, 3, 3, 4, 5, 7])
+    assert fit.band(np.arange(40), "hazard").upper.max() <= 1
+    assert fit.band([0, 1], "hazard", side="lower").upper.tolist() == [1, 1]

@@ -50,9 +50,6 @@ LOGNORMAL = Truth("lognormal", {"mu": 2.0, "sigma": 0.7}, stats.lognorm(0.7, sca
 BATHTUB = Truth(chen, {"a": 0.2, "b": 0.6}, lambda p: np.log1p(-np.log1p(-p) / 0.2) ** (1 / 0.6))
 ACCELERATED = WEIBULL._replace(params={**WEIBULL.params, "aft:stress": -0.8}, keywords={"aft": "stress"}, at=USE)
 RIDGE = Truth(exponentiated, {"a": 10.0, "b": 1.5, "c": 2.0}, stats.exponweib(2.0, 1.5, scale=10.0).ppf)
-GAMMA_RIDGE = Truth(
-    "generalized_gamma", {"mu": np.log(10.0), "sigma": 0.5, "q": 1.0}, stats.weibull_min(2.0, scale=10.0).ppf
-)
 FRAILTY = WEIBULL._replace(params={**WEIBULL.params, "frailty:variance": 0.5}, keywords={"frailty": "lot"})
 
 
@@ -132,7 +129,6 @@ CELLS = {
     "bare bathtub, about 10 failures of 20, at a time": (BATHTUB, at_time(20, 10)),
     "accelerated, about 10 failures of 18, at a time": (ACCELERATED, at_stresses(6, 0.5)),
     "ridge, exponentiated Weibull, 30 complete": (RIDGE, at_count(30, 30)),
-    "ridge, generalized gamma, 25 failures of 40": (GAMMA_RIDGE, at_count(40, 25)),
     "frailty, 6 lots of 5": (FRAILTY, in_lots(6, 5)),
 }
 

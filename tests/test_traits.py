@@ -118,7 +118,11 @@ def are_uniform(tests):
 
 @checks("ci")
 def _(world):
-    assert np.mean([np.diff(each.ci()[world.effect]) / 3.92 for each in world.studies]) == world.spread
+    assert np.mean([np.diff(each.ci(method="wald")[world.effect]) / 3.92 for each in world.studies]) == world.spread
+    lower, upper = np.transpose([each.ci(0.8)[world.effect] for each in world.studies])
+    assert (
+        0.65 <= np.mean((lower < worlds.EFFECT) & (upper > worlds.EFFECT)) <= 0.95
+    )  # Three binomial errors either way.
     wald, profile = (np.diff(world.studies[0].ci(method=each)[world.effect]) for each in ("wald", "profile"))
     assert profile == pytest.approx(wald, rel=0.15)
     low, high = world.fit.ci(0.999)[world.effect]

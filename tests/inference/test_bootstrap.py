@@ -44,8 +44,8 @@ def test_exponential_replicates_and_intervals_follow_the_exact_gamma_law():
     assert stats.kstest(rate / replicates.params["rate"], pivot.cdf).pvalue > 0.01
     assert abs(np.corrcoef(replicates.params["rate"][1:], replicates.params["rate"][:-1])[0, 1]) < 0.02
     exact = rate * pivot.ppf([0.025, 0.975])
-    assert replicates.ci()["rate"] == pytest.approx(rate**2 / exact[::-1], rel=4e-3)
-    for method in ("basic", "studentized", "bca"):
+    assert replicates.ci(method="percentile")["rate"] == pytest.approx(rate**2 / exact[::-1], rel=4e-3)
+    for method in ("auto", "basic", "studentized", "bca"):
         assert replicates.ci(method=method)["rate"] == pytest.approx(exact, rel=4e-3)
 
 

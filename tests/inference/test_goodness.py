@@ -64,14 +64,14 @@ def test_the_floyd_likelihood_ratios():
 
 
 @pytest.mark.slow
-def test_on_a_boundary_the_bootstrap_halves_the_chi_square_pvalue():
+def test_on_a_boundary_the_mixture_and_the_bootstrap_halve_the_chi_square_pvalue():
     linear = jh.expression("a * t + b * t^2 / 2", {"b": jh.nonnegative}, form="cumulative_hazard")
     time = np.random.default_rng(0).weibull(1.03, 400)
     full, null = quiet_fit(linear, time), jh.fit(linear, time, fixed={"b": 0})
-    with pytest.warns(jh.JaxhazWarning, match="not chi-square"):
-        naive = full.likelihood_ratio(null)
-    assert 0.02 < naive.pvalue < 0.6
-    assert full.likelihood_ratio(null, bootstrap=3000, seed=0).pvalue == pytest.approx(naive.pvalue / 2, rel=0.35)
+    found = full.likelihood_ratio(null)
+    assert 0.01 < found.pvalue < 0.3
+    assert found.pvalue == pytest.approx(stats.chi2.sf(found.statistic, 1) / 2)
+    assert full.likelihood_ratio(null, bootstrap=3000, seed=0).pvalue == pytest.approx(found.pvalue, rel=0.35)
 
 
 @pytest.mark.slow
@@ -85,7 +85,7 @@ def test_the_delta_method_differentiates_through_a_quantile_and_an_optimum():
     slopes = (
         np.stack([b10_and_maintenance(k + 1e-20j, s).imag, b10_and_maintenance(k, s + 1e-20j).imag], axis=1) / 1e-20
     )
-    result = fit.derive(lambda d: [d.quantile(0.1), d.preventive_maintenance(1, 5).time], scale="log")
+    result = fit.derive(lambda d: [d.quantile(0.1), d.preventive_maintenance(1, 5).time], scale="log", method="delta")
     np.testing.assert_allclose(result.estimate, b10_and_maintenance(k, s), rtol=1e-8)
     np.testing.assert_allclose(result.se, np.sqrt(np.diag(slopes @ fit.cov @ slopes.T)), rtol=1e-6)
     np.testing.assert_allclose(result.lower * result.upper, result.estimate**2)

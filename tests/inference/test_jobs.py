@@ -77,9 +77,13 @@ def test_a_forecast_keeps_the_exposure_of_earlier_stresses():
 
 def test_acceleration_factors_follow_from_the_activation_energy(fit):
     gap, energy = 11604.518 * (1 / 313.15 - 1 / 383.15), fit.params["aft:arrhenius(temp)"]
-    found = fit.acceleration_factor({"temp": 110}, {"temp": 40})
+    found = fit.acceleration_factor({"temp": 110}, {"temp": 40}, method="wald")
     assert np.log([found.estimate, found.lower, found.upper]) / gap == pytest.approx(
-        [energy, *fit.ci()["aft:arrhenius(temp)"]], rel=1e-5
+        [energy, *fit.ci(method="wald")["aft:arrhenius(temp)"]], rel=1e-5
+    )
+    found = fit.acceleration_factor({"temp": 110}, {"temp": 40}, method="rstar")
+    assert np.log([found.lower, found.upper]) / gap == pytest.approx(
+        fit.ci(method="rstar")["aft:arrhenius(temp)"], abs=0.02 * fit.se["aft:arrhenius(temp)"]
     )
     assert energy == pytest.approx(0.6, abs=3 * fit.se["aft:arrhenius(temp)"])
     assert f": {energy:.4g} eV" in str(jh.fit("weibull", DATA, formula={"scale": "arrhenius(temp)"}))

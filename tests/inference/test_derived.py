@@ -36,7 +36,7 @@ def test_b_lives_and_bands_with_three_failures(model):
     for k, p in enumerate([0.01, 0.5]):
         right = weibull_limits(FEW, lambda shape, life, p=p: life / (-np.log1p(-p)) ** (1 / shape), 0.1, 1e7)
         assert [lives.lower[k], lives.upper[k]] == pytest.approx(right, rel=1e-6)
-    assert lives.upper[1] > 5 * fit.b_lives(50).upper
+    assert lives.upper[1] > 5 * fit.b_lives(50, method="wald").upper
     band = fit.band([0, 300, 2000], method="profile")
     for k, t in ((1, 300), (2, 2000)):
         right = weibull_limits(FEW, lambda shape, spent, t=t: t / spent ** (1 / shape), 1e-6, 30)
@@ -75,7 +75,7 @@ def test_stress_and_strength_of_two_exponentials():
     rng = np.random.default_rng(0)
     stress, strength = jh.fit("exponential", rng.exponential(1, 40)), jh.fit("exponential", rng.exponential(3, 60))
     odds = stress.params["rate"] / strength.params["rate"]
-    found = jh.derive(jh.stress_strength, stress, strength, scale="logit")
+    found = jh.derive(jh.stress_strength, stress, strength, scale="logit", method="wald")
     right = odds * np.exp(np.array([-1, 1]) * stats.norm.ppf(0.975) * (1 / 40 + 1 / 60) ** 0.5)
     assert [found.lower, found.upper] == pytest.approx(right / (1 + right), rel=1e-6)
     found = jh.derive(jh.stress_strength, stress, strength, method="bootstrap", replicates=400, seed=0)

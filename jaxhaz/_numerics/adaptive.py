@@ -89,6 +89,14 @@ def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar, xp: Nam
     return ladder[choice], xp.where(slope[choice] > 0, here[choice] / slope[choice], 0.0), total
 
 
+def area_just_before(f: Function, x: float) -> float:
+    """About the least that f adds over the stretch before log time x, which `first_edge` steps over. On the host."""
+    depths = np.append(0.0, np.geomspace(1e-9, _STEP, 32))
+    t = np.exp(x - depths)
+    heights = np.nan_to_num(t * f(t), nan=0.0, posinf=0.0)
+    return float(np.minimum(heights[1:], heights[:-1]) @ np.diff(depths))
+
+
 def refined_panels(
     f: Function,
     low: Scalar,
@@ -133,10 +141,13 @@ def refined_panels(
         may_go_on = ~finished(state.x, state.area) & (state.panel_count < capacity)
         return may_go_on & (state.width > rounding_unit * (1 + xp.abs(state.x)))
 
+    def follows_old_rule(x: Array, width: Array) -> Any:
+        return keep and x + width >= stops[stops > x].min()
+
     def proposed(x: Array, width: Array, growth: Array) -> Array:
         """The ends of the next few panels."""
         later = stops[stops > x] if xp is np else xp.where(stops > x, stops, np.inf)
-        if keep and x + width >= later.min():  # A rule that is good enough is left as it is.
+        if follows_old_rule(x, width):  # A rule that is good enough is left as it is.
             return np.unique(np.minimum(later, high))[:_AHEAD]
         ends = [x + width]
         for _ in ahead[1:]:
@@ -169,7 +180,8 @@ def refined_panels(
         passed = sound & (error <= allowed)
         taken = (xp.cumsum(~passed | finished(begins, areas[:-1])) == 0).sum()
         # After a panel with much to spare, wider ones are tried.
-        wanted = xp.minimum((xp.cumsum((error < 1e-4 * allowed) & (growth < 2) & (not keep)) == 0).sum() + 1, len(ends))
+        is_narrow = (error < 1e-4 * allowed) & (growth < 2) & (not follows_old_rule(x, width))
+        wanted = xp.minimum((xp.cumsum(is_narrow) == 0).sum() + 1, len(ends))
         all_passed, taken, last = taken >= wanted, xp.minimum(taken, wanted), xp.minimum(taken, wanted - 1)
         error_share = error[last] / allowed[last]
         growth = xp.where(all_passed & (error_share < 0.03), xp.where(error_share < 1e-4, 2.0, 1.25), 1.0)

@@ -73,15 +73,16 @@ class Candidate:
         start = self.theta if theta is None else theta
         return Candidate(self.problem, self.problem.solve(start[None], free, iterations, give_up=give_up).lane(0), free)
 
-    def resolved(self) -> Candidate:
-        """Refine the rule and refit until the rule holds at the optimum that it gives."""
+    def resolved(self, iterations: int = 100) -> Candidate:
+        """Refine the rule and refit until the rule holds at the optimum that it gives, or where a run that crawls has got to."""
         current = self
         for _ in range(_REFINEMENTS):
             if current.verified or (finer := current.problem.refined(current.theta)) is None:
                 break
             if finer is current.problem:
                 return Candidate(finer, current.solution, current.free, verified=True)
-            refit = Candidate(finer, current.solution, current.free).again(iterations=100)
+            refit = Candidate(finer, current.solution, current.free).again(iterations=iterations, give_up=crawls)
+            iterations *= refit.solution.outcome != newton.RUNNING
             if refit.solution.outcome == newton.INFEASIBLE:
                 break
             current = refit

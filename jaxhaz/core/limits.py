@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxhaz._numerics.newton import CONVERGED
+from jaxhaz._numerics.newton import CONVERGED, STALLED
 from jaxhaz.core.candidates import NOISY, SAME_VALUE, Candidate, noise
 from jaxhaz.core.divergence import FAR, at_edge, displaced, displacement
 from jaxhaz.core.ridge_walks import STRIDE, Path, errors_of, gains, walk
@@ -89,8 +90,23 @@ def withdrawn(candidate: Candidate, reach: float = _WITHDRAWN) -> Candidate:
 
 def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
     """Follow a run's far parameters: to a limit, or over a maximum, which is then returned. None if it is neither."""
+    is_far = np.abs(displacement(candidate.problem, candidate.theta) * candidate.free).max() > _WITHDRAWN
+    if not (is_far and noise(candidate) > NOISY / 100):
+        with contextlib.suppress(_NoiseAheadError):
+            return _followed(candidate, "stop" if is_far else "ignore")
+    return _followed(candidate, "withdraw")
+
+
+class _NoiseAheadError(Exception):
+    """A stride stalled in rounding noise, so the gains from there on would tell nothing."""
+
+
+def _followed(
+    candidate: Candidate, on_noise: Literal["ignore", "stop", "withdraw"]
+) -> tuple[Candidate, Limit | None] | None:
+    """The walks of `approach`. To "withdraw" is to begin them nearer in, and to end them where the noise begins."""
     away = displacement(candidate.problem, candidate.theta) * candidate.free
-    if noisy := (np.abs(away).max() > _WITHDRAWN and noise(candidate) > NOISY / 100):
+    if noisy := on_noise == "withdraw":
         candidate = withdrawn(candidate)
     moves = [(int(i), STRIDE * np.sign(away[i])) for i in np.argsort(-np.abs(away))[:3] if abs(away[i]) > FAR / 2]
     if not moves or not np.isfinite(candidate.value):
@@ -99,6 +115,8 @@ def approach(candidate: Candidate) -> tuple[Candidate, Limit | None] | None:
     def next_stride(path: Path, stride: float) -> float:
         """0 once the path has met noise, fallen, become level or shown steady gains."""
         rises = gains(path)
+        if on_noise == "stop" and path[-1].solution.outcome == STALLED and noise(path[-1]) > NOISY / 100:
+            raise _NoiseAheadError
         if (
             (noisy and noise(path[-1]) > NOISY)
             or rises[-1] < -SAME_VALUE

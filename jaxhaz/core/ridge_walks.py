@@ -11,6 +11,7 @@ from jaxhaz._numerics.deadlines import is_late
 from jaxhaz.core.candidates import Candidate, crawls
 from jaxhaz.core.divergence import displaced, displacement
 from jaxhaz.core.problem import Problem
+from jaxhaz.core.runs import UNRESOLVED
 from jaxhaz.core.walks import Walk, Wanted, predicted, together
 
 # In the log of the parameter that is held.
@@ -48,7 +49,8 @@ def walk(
             guesses = predicted(problem, points, i, value, origin.solution.covariance[i] * units)
             (run,) = yield Wanted(problem, np.where(origin.free, guesses, origin.theta), free)
             if run.solution.error > 100 * tolerance and np.isfinite(run.value):
-                run = run.resolved()
+                # A finer rule will not bring a run to rest unless the old one was holding it back.
+                run = run.resolved(100 if run.converged or run.solution.error > UNRESOLVED / 10 else 0)
                 problem = max(problem, run.problem, key=lambda each: each.resolution)
             has_failed = not (run.converged and np.isfinite(run.theta).all())
             if outwards and has_failed and abs(stride) > max(STRIDE, abs(first)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhaz._compiler.nodes import AGE, Node
 from jaxhaz._numerics import cost_model, quadrature
-from jaxhaz._numerics.adaptive import TOLERANCES, Resolution, first_edge, refined_panels
+from jaxhaz._numerics.adaptive import TOLERANCES, Resolution, area_just_before, first_edge, refined_panels
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.batching import bucket, pad
 from jaxhaz._numerics.blocks import Columns
@@ -93,6 +93,7 @@ def _improved(
         target, limits = ENOUGH[integral.detail], (float(least), float(most))
         # The edges begin far out in the tail, where an error matters only against the least area that is read.
         least = first_edge(integrand, limits[0], source.resolution.tolerance, 0.0, np)[2]
+        least += area_just_before(integrand, limits[0])
         floor = max(floor, min(float(least), target) / 10) if from_zero and least < np.inf else floor
     rule = refined_panels(
         integrand,

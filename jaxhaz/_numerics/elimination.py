@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxhaz._numerics.arrays import Array, Namespace, repeat
 
 # Past this size LAPACK is far quicker than a step of NumPy for each row.
 _MANY_ROWS = 64
+_RAISED = (0.0, 1e-12, 1e-8, 1e-5, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e8)
 
 
 def diagonal(matrices: Array) -> Array:
@@ -25,10 +25,9 @@ def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, A
     of moderate length. `right` has shape (lanes, p, m). Also returns whether each matrix was positive definite.
     """
     size = matrix.shape[-1]
-    if xp is np and size > _MANY_ROWS and np.isfinite(matrix).all():
-        with contextlib.suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(matrix)
-            return np.linalg.solve(matrix, right), np.ones(len(matrix), bool)
+    if xp is np and size > _MANY_ROWS:
+        solutions, flags = zip(*map(_by_cholesky, matrix, right), strict=True)
+        return np.stack(solutions), np.array(flags)
     index = np.arange(size)
     sizes = xp.abs(diagonal(matrix)) + 1e-150
     least = 1e-15 * sizes
@@ -44,6 +43,22 @@ def solve_positive(matrix: Array, right: Array, xp: Namespace) -> tuple[Array, A
 
     system, definite = repeat(size, eliminate, (xp.concatenate([matrix, right], axis=-1), sizes[:, 0] >= 0), xp)
     return system[:, :, size:], definite
+
+
+def _by_cholesky(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, bool]:
+    """`solve_positive` for one large matrix, whose diagonal is raised in proportion to itself until LAPACK can factor it."""
+    from scipy.linalg import lapack
+
+    if np.isfinite(matrix).all():
+        sizes = np.abs(np.diagonal(matrix)) + 1e-150
+        for share in _RAISED:
+            raised = np.array(matrix, order="F")
+            np.fill_diagonal(raised, sizes * (1 + share) if share else np.diagonal(matrix))
+            factor, failed_at = lapack.dpotrf(raised, overwrite_a=True, clean=False)
+            if not failed_at:
+                return lapack.dpotrs(factor, right)[0], not share
+        return right / sizes[:, None], False
+    return np.full(right.shape, np.nan), False
 
 
 def information(hessian: Array, free: Array, xp: Namespace) -> Array:

@@ -19,7 +19,7 @@ _MOST_ROUNDS = 6
 _WIDE_BASIN, _ALONG_RIDGE = 0.4, 0.02
 # A run this far behind the best is not worth a finer rule.
 _HOPELESS = 100.0
-# Beyond this many parameters a Hessian costs more than the L-BFGS steps that spare most of them.
+# Beyond this many parameters one run goes first. If so many are the model's own, L-BFGS spares it most of its Hessians.
 _MANY_PARAMETERS = 40
 
 
@@ -128,7 +128,8 @@ class Search(Generic[Kind]):
                 return
         if problem.free.sum() > _MANY_PARAMETERS:
             first = starts[0] if starts else self.points[np.argmax(self.screen(self.points))]
-            runs = self.polish([problem.quasi_newton(first, problem.free), *starts[1:]])
+            first = problem.quasi_newton(first, problem.free) if len(self.own) > _MANY_PARAMETERS else first
+            runs = self.polish([first, *starts[1:]])
             if len(self.own) <= 2 and runs and runs[0].regular:
                 return
         count = 4 if self.width <= 2 else 12

@@ -378,7 +378,7 @@ def prepared(
         if label not in model.parts:
             raise ModelError(unknown("cause in `frailty`", label, model.parts))
     _refuse_what_has_no_meaning(model, data, setup)
-    formulas = stratified(model, setup.formulas, fixed)
+    formulas = stratified(model, setup.formulas, fixed, data)
     formulas = {_INNER_AFT if key == "aft" and setup.varying else key: text for key, text in formulas.items()}
     prefixes, model = [f"{label}." for label in model.parts] or [""], _baseline(model, formulas, setup)
     for structure in setup.structures:

@@ -12,6 +12,7 @@ from jaxhaz._compiler.nodes import Node, constant, in_order, leaf, substitute
 from jaxhaz._numerics.arrays import Array, Namespace, fresh
 from jaxhaz._numerics.blocks import Columns
 from jaxhaz._numerics.newton import Jet
+from jaxhaz._numerics.sparse_columns import compressed
 from jaxhaz.core.charts import charted, side_by_side
 from jaxhaz.distributions.family import key_of
 from jaxhaz.objectives.spec import Part, Spec
@@ -132,7 +133,8 @@ class Coordinates:
             if xp is not np and len(columns) <= FEW_COLUMNS:
                 found[key] = sum(beta[j] * x[j] for j in columns)
             else:
-                found[key] = beta[columns.start : columns.stop, :, 0].T @ x[columns.start : columns.stop, 0]
+                own = x[columns.start : columns.stop, 0]
+                found[key] = beta[columns.start : columns.stop, :, 0].T @ (compressed(own) if xp is np else own)
         return found | {f"x {i - self.own}": x[i - self.own] for i in self.keys if i >= self.own}
 
     def with_coefficients(self, point: Point) -> Columns:

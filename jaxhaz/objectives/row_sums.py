@@ -15,6 +15,7 @@ from jaxhaz._compiler.pruning import pruned, with_calls_shared
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.blocks import Columns, Filled, earlier_sums, of_lanes, row_blocks, row_totals, summed
+from jaxhaz._numerics.sparse_columns import compressed, weighted_products
 from jaxhaz.distributions.integrals import edge_inputs, nodes_per_row, on_rule, with_heads
 from jaxhaz.objectives.coordinates import FEW_COLUMNS, Coordinates, Direction
 from jaxhaz.objectives.grouping import GroupSums
@@ -161,19 +162,22 @@ class Sum:
             return None
         return inputs["x"][c.start : c.stop, 0] * inputs["steps"][c.start : c.stop, None]
 
-    def _spread(self, entry: _Entry, weighted: Array, inputs: Columns) -> tuple[np.ndarray, Array]:
+    def _spread(self, entry: _Entry, weighted: Array, inputs: Columns, xp: Namespace) -> tuple[np.ndarray, Array]:
         """The places and the sums (places, lanes) of an entry in predictors, from its weighted values."""
-        present = [each for direction in entry.along if (each := self._factors(direction, inputs)) is not None]
+        spans = [slice(c.start, c.stop) for direction in entry.along if (c := direction.columns) is not None]
+        columns = [compressed(inputs["x"][span, 0]) if xp is np else inputs["x"][span, 0] for span in spans]
+        steps = [inputs["steps"][span] for span in spans]
         if entry.along not in self._places:
             numbers = [d.first + np.arange(len(d.columns or [0])) for d in entry.along]
             places = 1 + numbers[0] if len(numbers) == 1 else self.coordinates.places[np.ix_(*numbers)].ravel()
             self._places[entry.along] = (
-                (places, places[:0]) if len(present) == 1 else np.unique(places, return_index=True)
+                (places, places[:0]) if len(spans) == 1 else np.unique(places, return_index=True)
             )
         places, once = self._places[entry.along]
-        if len(present) == 1:
-            return places, present[0] @ weighted.T
-        return places, ((weighted[:, None] * present[0]) @ present[1].T).reshape(len(weighted), -1).T[once]
+        if len(spans) == 1:
+            return places, columns[0] @ weighted.T * steps[0][:, None]
+        products = weighted_products(columns[0], columns[1], weighted) * (steps[0][:, None] * steps[1])
+        return places, products.reshape(len(weighted), -1).T[once]
 
     def _reduced(
         self, entries: list[_Entry], weights: list[Any], values: list[Any], inputs: Columns, shape: tuple[int, int, int]
@@ -190,7 +194,7 @@ class Sum:
             table = np.zeros((size, lanes))
             for entry, value in zip(entries, values, strict=True):
                 if entry.spread:
-                    places, sums = self._spread(entry, np.atleast_2d(weights[entry.part] * value), inputs)
+                    places, sums = self._spread(entry, np.atleast_2d(weights[entry.part] * value), inputs, np)
                     table[places] += sums
                 elif value.shape[-1:] == (rows,):
                     table[entry.place] += np.vecdot(value, weights[entry.part])
@@ -234,7 +238,7 @@ class Sum:
         for entry, weighted in joined.values():
             weighted = xp.broadcast_to(weighted, (lanes, rows))
             if entry.spread and self.coordinates.size - self.coordinates.own > FEW_COLUMNS:
-                places, sums = self._spread(entry, weighted, inputs)
+                places, sums = self._spread(entry, weighted, inputs, xp)
                 table = (xp.zeros((size, lanes)) if table is None else table).at[places].set(sums)
                 continue
             products: list[tuple[tuple[int, ...], Array]] = [((), weighted)]

@@ -43,6 +43,7 @@ from jaxhaz.regression.design import Design
 # Where a formula has no derivative at t = 0, it is differentiated here. Any smaller, and t^-3 would overflow.
 NEAR_ZERO = 1e-100
 _MOST_AT_ONCE = 2**23
+_MANY_COEFFICIENTS, _ROWS_A_COEFFICIENT = 32, 48
 # A rough problem's rows, times the operations on each and the parameters; and the fewest rows that it may have.
 _ROUGH_WORK, _FEWEST_ROUGH = 2.5e5, 72
 
@@ -111,8 +112,9 @@ class GraphProblem(Problem):
         rows = term.rows(data)
         self._sample: Any = None
         self.is_likelihood, self.is_exact, self.effort = term.is_likelihood, family.closed, effort_for(family)
-        if thin and len(rows.time) > (SMALL if family.level is None else SMALL // 2):
-            few, index = self.thinned(SMALL if family.level is None else SMALL // 4)
+        fewest = self._fewest_in_a_sample
+        if thin and len(rows.time) > max(SMALL if family.level is None else SMALL // 2, fewest):
+            few, index = self.thinned(max(SMALL if family.level is None else SMALL // 4, fewest))
             self._sample = self.on_rows(few, index)
             self.typical, self.times = self._sample.typical, self._sample.times
         else:
@@ -147,6 +149,12 @@ class GraphProblem(Problem):
         )
         if self.small and not self.is_exact:
             self.inputs = self.with_panels(self.panels).inputs
+
+    @property
+    def _fewest_in_a_sample(self) -> int:
+        """With fewer rows, a sample would leave some of a factor's many levels with no failure, and so have no maximum."""
+        count = len(self.names) - self.own
+        return _ROWS_A_COEFFICIENT * count if count > _MANY_COEFFICIENTS else 0
 
     @abc.abstractmethod
     def _typical(self) -> Any:
@@ -227,7 +235,7 @@ class GraphProblem(Problem):
         """If it is costly, this problem for the first steps of many runs: on fewer rows, if they are what costs."""
         if not self.is_costly or self.waves or self.spec.creased or self.is_local:
             return None
-        room = int(max(_ROUGH_WORK / self._work()[0], _FEWEST_ROUGH, 12 * self.free.sum()))
+        room = int(max(_ROUGH_WORK / self._work()[0], _FEWEST_ROUGH, 12 * self.free.sum(), self._fewest_in_a_sample))
         if len(self.data) < 2 * room:
             return self
         return self.on_rows(*self.thinned(room)).like(self)

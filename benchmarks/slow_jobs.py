@@ -111,7 +111,7 @@ def influence_with_a_random_slope():
     life = rng.weibull(1.5, 500) * np.exp(-(level[centre] + (0.5 + slope[centre]) * x) / 1.5)
     data = jh.Lifetimes(np.minimum(life, 2), life < 2, covariates={"x": x, "centre": centre})
     fit = jh.fit("weibull", data, ph="x", frailty="(1 + x | centre)")
-    return lambda: np.abs(fit.influence()["shape"]).max()
+    return lambda: np.abs(fit.influence()).max()
 
 
 def gradient_of_a_density():

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -58,6 +60,24 @@ class _PartialRule(NamedTuple):
     width: Any
     growth: Any
     area: Any
+
+
+@jax.custom_batching.custom_vmap
+def pooled_range(low: Array, high: Array, params: Any) -> tuple[Array, Array]:
+    """The range that a rule must cover. Under a `vmap` that leaves the `params` alone, it is that of the whole batch.
+
+    One rule then serves every lane, where each would otherwise lay its own.
+    """
+    return low, high
+
+
+@pooled_range.def_vmap
+def _pooled_over_lanes(size: int, is_batched: Any, low: Array, high: Array, params: Any) -> tuple[Any, Any]:
+    if any(jax.tree.leaves(is_batched[2])) or not size:
+        return (low, high), tuple(is_batched[:2])
+    # A time of 0 is taken as the least float, and needs no panels of its own.
+    lowest = jnp.nanmin(jnp.where(low > 1 - log_range(jnp), low, jnp.nanmax(low)))
+    return pooled_range(lowest, jnp.nanmax(high), params), (False, False)
 
 
 def first_edge(f: Function, x: Scalar, tolerance: Scalar, floor: Scalar, xp: Namespace) -> tuple[Array, Array, Array]:

@@ -18,7 +18,7 @@ import numpy as np
 from jaxhaz._compiler.nodes import AGE, Node
 from jaxhaz._compiler.programs import Resolver, program
 from jaxhaz._numerics import adaptive
-from jaxhaz._numerics.adaptive import TOLERANCES, Panels, Resolution, refined_panels
+from jaxhaz._numerics.adaptive import TOLERANCES, Panels, Resolution, pooled_range, refined_panels
 from jaxhaz._numerics.arrays import Array, Function, Namespace, Scalar, frozen, is_traced, log_range
 from jaxhaz._numerics.contexts import set_within
 from jaxhaz._numerics.kernels import kernel
@@ -141,6 +141,7 @@ class Evaluator:
 
         def lay(f: Function, kinks: Array, integral: Node) -> Panels:
             ends = self.limits(integral, t) if integral.detail else (low, high)
+            ends = ends if xp is np else pooled_range(*ends, frozen(self.params, xp))
             reached = ENOUGH.get(integral.detail, target)
             return refined_panels(f, ends[0], ends[1] + 1e-9, self.resolution, breaks=kinks, target=reached)
 

@@ -9,6 +9,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -124,32 +125,43 @@ def _renewal(space: StateSpace, branches: Branches, edges: Array, _: Array, pass
     members, alive = len(stayed), stayed[:, np.array(space.origins), :count]
     # Densities in log time are known at the nodes alone, so that many members share all the rest.
     densities = xp.where(alive == 0, 0.0, alive * _sound(branches.hazards(nodes) * nodes, xp))
-    moments = densities.reshape(-1, len(half), _ORDER).swapaxes(0, 1)[panel] @ (weighted @ other_basis)
+    by_panel, products = densities.reshape(members, -1, len(half), _ORDER).transpose(1, 2, 0, 3), weighted @ other_basis
     owned, other_owned = (1.0 * (each[:, None] == np.arange(len(half))[:, None]) for each in (panel, other_panel))
-    kernels = (other_owned @ moments.reshape(*panel.shape, -1)).reshape(len(t), len(half), members, -1, _ORDER)
-    kernels = kernels.transpose(2, 3, 0, 1, 4).reshape(members, -1, len(t), count)
+
+    def kernel(move: int, rows: slice) -> Array:
+        """What a move's convolution makes of values at the nodes, at some of the times: (members, times, nodes)."""
+        moments = by_panel[move][panel[rows]] @ products[rows]
+        summed = other_owned[rows] @ moments.reshape(*moments.shape[:2], -1)
+        return summed.reshape(-1, len(half), members, _ORDER).transpose(2, 0, 1, 3).reshape(members, -1, count)
+
     lived = (stayed[..., :count] * nodes) @ (owned @ weighted.sum(-1)).reshape(len(t), count).T + 2 * least[:, 0]
     lived = xp.where(space.absorbing[:, None], t[:, 0], lived)
     unit = np.eye(size)[:, None]
     own = xp.concatenate([stayed[..., None] * unit, lived[..., None] * unit], -1)
-    live, nothing = np.flatnonzero(~space.absorbing).tolist(), xp.zeros((members, len(t), count))
-    by_move = {move: kernels[:, k] for k, move in enumerate(space.moves)}
+    entered = {j for _, j in space.moves}
+    live, nothing = (
+        [i for i in np.flatnonzero(~space.absorbing).tolist() if i in entered],
+        xp.zeros((members, count, count)),
+    )
+    # A state that no move enters is needed only at the times that were asked for.
+    at_nodes = {move: kernel(k, slice(count)) for k, move in enumerate(space.moves) if move[0] in entered}
+    at_asked = {move: kernel(k, slice(count, None)) for k, move in enumerate(space.moves)}
 
-    def reached(i: int, values: dict[int, Array]) -> Array:
-        return own[:, i] + sum(by_move[i, j] @ each for j, each in values.items() if (i, j) in by_move)
+    def reached(i: int, values: dict[int, Array], kernels: dict[Any, Array], rows: slice) -> Array:
+        return own[:, i, rows] + sum(kernels[i, j] @ each for j, each in values.items() if (i, j) in kernels)
 
-    values = {j: own[:, j, :count] for j in range(size) if j not in live}
+    values = {j: own[:, j, :count] for j in np.flatnonzero(space.absorbing).tolist()}
     # States that lead back to one another are solved together, after those that they only lead to.
     leads = space.reachable
     for group in dict.fromkeys(
         tuple(np.flatnonzero(leads[i] & leads[:, i]).tolist()) for i in sorted(live, key=leads.sum(1).item)
     ):
-        solved = xp.concatenate([reached(i, values)[:, :count] for i in group], 1)
+        solved = xp.concatenate([reached(i, values, at_nodes, slice(count)) for i in group], 1)
         if len(group) > 1:
-            coupling = xp.block([[by_move.get((i, j), nothing)[:, :count] for j in group] for i in group])
+            coupling = xp.block([[at_nodes.get((i, j), nothing) for j in group] for i in group])
             solved = xp.linalg.solve(np.eye(len(group) * count) - coupling, solved)
         values |= dict(zip(group, xp.split(solved, len(group), 1), strict=True))
-    return xp.stack([reached(i, values)[:, count:] for i in range(size)], 2)
+    return xp.stack([reached(i, values, at_asked, slice(count, None)) for i in range(size)], 2)
 
 
 def _by_member(space: StateSpace, source: Evaluator, t: Array, since: Array) -> Iterator[tuple[Array, Array]]:

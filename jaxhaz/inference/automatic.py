@@ -28,6 +28,22 @@ MOST_PARAMETERS = 40
 _IDLE_NODES = 8
 
 
+def _jumps(record: Record) -> bool:
+    """Whether the likelihood falls by a finite step beside the estimate, as where a jump of the hazard is moved past a failure.
+
+    It is then a staircase, whose profile a walk cannot follow.
+    """
+    problem = record.problem
+    if record.status != "boundary" or not 0 < problem.free.sum() <= MOST_PARAMETERS:
+        return False
+    ways = np.eye(len(problem.free))[problem.free]
+    steps = np.vstack([0 * ways[:1], *(size * ways for size in (1e-8, -1e-8, 2e-8, -2e-8))])
+    with np.errstate(all="ignore"):
+        values = problem.values(problem.moved(record.theta, steps))[0]
+        near, far = np.split(values[0] - values[1:], 2)
+        return bool(np.any((near > 1e-3) & (np.abs(far - near) < near / 100)))
+
+
 def why_wald(record: Record) -> str:
     """Why all of a fit's default limits are Wald's, as the end of a sentence; or "" if the likelihood can give them."""
     if not record.usable or record.status == "stopped" or record.lacking:
@@ -36,6 +52,8 @@ def why_wald(record: Record) -> str:
         )
     if record.weights or not record.problem.is_likelihood:
         return "the fit is not the likelihood's maximum"
+    if profiles.kept(record, "jumps", lambda: _jumps(record)):
+        return "the likelihood jumps at the estimate"
     return f"there are more than {MOST_PARAMETERS} parameters" * int(record.problem.free.sum() > MOST_PARAMETERS)
 
 

@@ -21,6 +21,7 @@ from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE
 from jaxhaz._numerics.adaptive import NoPanelsError
 from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.batching import in_lanes
+from jaxhaz._numerics.cubature import condensed
 from jaxhaz._numerics.kernels import kernel, own_settings
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.display.tables import Table, Tabular
@@ -51,6 +52,8 @@ _FEW_POINTS = 300
 _FEW_DIRECTIONS = 100
 # Enough panels for any smooth hazard. One with many waves gives NaN, and is then evaluated eagerly.
 _LANES, _PANELS = 32, 96
+# A mean over so many distinct rows is condensed, if it keeps this relative accuracy.
+_MANY_ROWS, _SAME_MEAN = 128, 1e-8
 
 
 @dataclass(frozen=True, repr=False)
@@ -187,8 +190,23 @@ class Quantity:
             raise JaxhazError(
                 "`derive` needs a function from a distribution to numbers, as in lambda d: d.burn_in(100).time."
             ) from error
+        self._at_each_row = centre
         centre = centre if combine is None else np.asarray(combine(*centre))[None]
         self.shape, self.centre = centre.shape[len(centre) == 1 :], centre.ravel()
+
+    @functools.cached_property
+    def _fewer_xs(self) -> Sequence[Any]:
+        """The `xs`, in which a mean over many rows is taken over a few if that leaves the value at the estimate as it is."""
+
+        def fewer(x: Any, exact: np.ndarray) -> Any:
+            if not isinstance(x, CovariateMix) or len(x.share) < _MANY_ROWS or (found := condensed(*x)) is None:
+                return x
+            with jax.enable_x64(True), unheld(), contextlib.suppress(JaxhazError):
+                value = self.function(self.record.subject(self.record.theta, few := CovariateMix(*found)), *self.args)
+                return few if np.allclose(value, exact, rtol=_SAME_MEAN, atol=0) else x
+            return x
+
+        return list(map(fewer, self.xs, self._at_each_row))
 
     def _of(self, lives: Iterable[Any]) -> np.ndarray:
         with jax.enable_x64(True), unheld():
@@ -197,7 +215,7 @@ class Quantity:
 
     def _lives(self, thetas: np.ndarray) -> Iterator[tuple[Any, ...]]:
         """For each point, the subject at each row."""
-        return zip(*(self.record.subjects(thetas, x) for x in self.xs), strict=True)
+        return zip(*(self.record.subjects(thetas, x) for x in self._fewer_xs), strict=True)
 
     def _traced(self, thetas: np.ndarray, differentiate: bool, panels: int = _PANELS) -> np.ndarray:
         """The values or Jacobians; NaN throughout if there are few points, or the function cannot be traced."""
@@ -299,11 +317,16 @@ class Quantity:
         if self.combine is not None or len(self.xs) == 1:
             return [self]
         rows = [copy.copy(self) for _ in self.xs]
-        for each, x, centre, jacobian in zip(
-            rows, self.xs, np.split(self.centre, len(rows)), np.split(self.jacobian, len(rows)), strict=True
+        for each, x, few, centre, jacobian in zip(
+            rows,
+            self.xs,
+            self._fewer_xs,
+            np.split(self.centre, len(rows)),
+            np.split(self.jacobian, len(rows)),
+            strict=True,
         ):
             each.xs, each.centre, each.shape = [x], centre, self.shape[1:]
-            vars(each).update(jacobian=jacobian, smooth=each)
+            vars(each).update(jacobian=jacobian, smooth=each, _fewer_xs=[few])
         return rows
 
     @functools.cached_property

@@ -47,12 +47,6 @@ def shared_out(spec: Spec, value: Node, level: int) -> Part:
     return Part(WEIGHT, spread(value / ops.maximum(over_units(spec, ops.exp(0.0), level), 1e-300), level))
 
 
-def for_one_unit(parts: list[Part]) -> Node:
-    """The sum of some parts in a row, without its weight."""
-    terms = [term if weight is WEIGHT else ops.where(weight != 0, term, 0.0) for weight, term in parts]
-    return sum(terms[1:], terms[0])
-
-
 class GroupSums:
     """Runs those steps on one block of rows. Under JAX each level has `sizes` groups, of which the last may be empty."""
 

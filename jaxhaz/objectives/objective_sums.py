@@ -22,7 +22,7 @@ from jaxhaz.distributions.integrands import UPPER
 from jaxhaz.objectives.constraints import Barrier, is_constrained
 from jaxhaz.objectives.coordinates import Coordinates, Point, coordinates_for
 from jaxhaz.objectives.distances import TARGET
-from jaxhaz.objectives.grouping import for_one_unit, over_units, shared_out
+from jaxhaz.objectives.grouping import over_units, shared_out
 from jaxhaz.objectives.reverse_mode import (
     all_chunks,
     by_row_in_reverse,
@@ -35,7 +35,7 @@ from jaxhaz.objectives.row_graphs import latest_age, parts_of
 from jaxhaz.objectives.row_sums import Sum
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.shared_quadrature import node_sum
-from jaxhaz.objectives.spec import WEIGHT, Inputs, Part, Spec
+from jaxhaz.objectives.spec import WEIGHT, Inputs, Part, Spec, for_one_unit
 from jaxhaz.regression.effects import shift_of
 
 # The time and memory to compile a sum grow far faster than its number of derivatives: 2,000 take minutes and gigabytes.
@@ -231,7 +231,7 @@ class ReverseModeSums(Sums):
         )
 
     def scores(self, theta: np.ndarray, inputs: Inputs) -> np.ndarray:
-        return np.asarray(by_row_in_reverse(self.spec, False, theta, with_edges_alone(inputs), np.zeros(1)))
+        return np.asarray(by_row_in_reverse(self.spec, theta, with_edges_alone(inputs)))
 
     def length(self, order: int) -> float:
         """Infinite, so that nothing more is compiled: the work is in kernels already."""

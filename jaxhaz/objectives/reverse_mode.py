@@ -167,16 +167,8 @@ def penalty_derivatives(spec: Spec, order: int, theta: Array, marks: Columns) ->
     return _derivatives(lambda x: -differentiable(spec).penalty(x, marks, jnp), theta, order)
 
 
-@kernel(0, 1, tuned=False)
-def by_row_in_reverse(spec: Spec, in_weights: bool, theta: Array, inputs: Inputs, exact: Array) -> Array:
-    """The slopes (rows, p) in the parameters of each row's term, or of the total's derivative in each row's weight."""
-
-    def terms(theta: Array, more: Array) -> Array:
-        rows = {"weight": inputs.rows["weight"] + more, "failed": inputs.rows["failed"] + more * exact}
-        return differentiable(spec).terms(theta, inputs._replace(rows={**inputs.rows, **rows}), jnp)
-
-    def by_row(theta: Array) -> Array:
-        none = jnp.zeros(inputs.rows["weight"].shape[-1])
-        return jax.grad(lambda more: terms(theta, more).sum())(none) if in_weights else terms(theta, none)
-
-    return lax.map(jax.linearize(by_row, theta)[1], jnp.eye(len(theta)), batch_size=_DIRECTIONS).T
+@kernel(0, tuned=False)
+def by_row_in_reverse(spec: Spec, theta: Array, inputs: Inputs) -> Array:
+    """The slopes (rows, p) of each row's term in the parameters."""
+    along = jax.linearize(lambda theta: differentiable(spec).terms(theta, inputs, jnp), theta)[1]
+    return lax.map(along, jnp.eye(len(theta)), batch_size=_DIRECTIONS).T

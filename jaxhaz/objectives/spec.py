@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, leaf
 from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz._numerics.blocks import Columns, Filled
@@ -36,6 +37,12 @@ class Part(NamedTuple):
 
     weight: Node
     term: Node
+
+
+def for_one_unit(parts: Sequence[Part]) -> Node:
+    """The sum of some parts in a row, without its weight."""
+    terms = [term if weight is WEIGHT else ops.where(weight != 0, term, 0.0) for weight, term in parts]
+    return sum(terms[1:], terms[0])
 
 
 class Term:
@@ -96,6 +103,10 @@ class Term:
     def expected(self, spec: Spec, function: Callable[[Any], Node]) -> Node:
         """In each row, the mean of a function of its hazards over any latent variables, given the data."""
         raise NotImplementedError
+
+    def weight_slope(self, spec: Spec) -> Node:
+        """In each row, the term's derivative in that row's weight."""
+        return for_one_unit(self.parts(spec))
 
     def definition(self, given: Any) -> Any:
         """Each row's share of it, from a `PlainData` and without any graph."""

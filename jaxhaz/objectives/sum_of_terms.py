@@ -48,5 +48,8 @@ class SumOfTerms(Term):
         """For a function that is a sum over the hazards."""
         return added([term.expected(spec, function) for term in self.terms])
 
+    def weight_slope(self, spec: Spec) -> Node:
+        return added([term.weight_slope(spec) for term in self.terms])
+
     def definition(self, given: PlainData) -> Any:
         return sum(term.definition(given) for term in self.terms)

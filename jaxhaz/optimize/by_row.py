@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from jaxhaz.distributions.curves import TIME
 from jaxhaz.objectives.arrangement import links
 from jaxhaz.objectives.events import EVENTS, spent_before, spent_by
 from jaxhaz.objectives.objective_sums import Sums, sums_of
-from jaxhaz.objectives.reverse_mode import by_row_in_reverse, with_edges_alone
 from jaxhaz.objectives.row_graphs import Hazard, added, total_curves
 from jaxhaz.objectives.rows import Rows, columns_of
-from jaxhaz.objectives.spec import CAUSE, FAILED, Inputs, Rule, Spec, Term
+from jaxhaz.objectives.spec import CAUSE, FAILED, Inputs, Part, Rule, Spec, Term
 from jaxhaz.optimize.graph_problem import GraphProblem
+from jaxhaz.processes.intensity import Intensity
 from jaxhaz.regression.design import Design
+
+# A weight that changes no sum, and yet is not 0.
+_VANISHING = 1e-50
 
 
 def laid_out(
@@ -54,14 +58,29 @@ def row_terms(
     return lambda theta: terms.by_row(terms.rows, 1, theta[None], inputs)
 
 
+@dataclass(frozen=True)
+class _WeightSlopes(Term):
+    """Each row's term is the derivative of a `likelihood` in that row's weight."""
+
+    likelihood: Term
+
+    @property
+    def intensity(self) -> Intensity:  # type: ignore[override]
+        return self.likelihood.intensity
+
+    def parts(self, spec: Spec) -> list[Part]:
+        return [Part(constant(1.0), self.likelihood.weight_slope(spec.changed(term=self.likelihood)))]
+
+
 def score_slopes(
     objective: GraphProblem, rows: Rows, exact: np.ndarray, design: Design | None, theta: np.ndarray
 ) -> np.ndarray:
     """The derivative of the gradient in each row's weight, shape (rows, p). `exact` says which rows end in an exact failure."""
     if not objective.spec.groups:
         return scores(objective, rows._replace(weight=1.0 + 0 * rows.weight, failed=1.0 * exact), design, theta)
-    terms, inputs = laid_out(objective, rows, design, objective.edges)
-    return np.asarray(by_row_in_reverse(terms.spec, True, theta, with_edges_alone(inputs), 1.0 * exact))
+    weight = np.maximum(rows.weight, _VANISHING)
+    terms, inputs = laid_out(objective, rows._replace(weight=weight, failed=weight * exact), design, objective.edges)
+    return sums_of(terms.spec.changed(term=_WeightSlopes(terms.spec.term))).scores(theta, inputs)
 
 
 @functools.lru_cache(maxsize=16)

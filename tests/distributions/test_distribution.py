@@ -110,3 +110,28 @@ def test_scipy_takes_the_distribution():
         np.testing.assert_allclose(getattr(ours, method)([0.2, 0.9]), getattr(theirs, method)([0.2, 0.9]), rtol=1e-12)
     assert ours.stats("mv") == pytest.approx(theirs.stats("mv"))
     assert ours.rvs(3, random_state=0) == pytest.approx(theirs.ppf(np.random.RandomState(0).uniform(size=3)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["hazard", "density"])
+def test_a_vmap_over_times_lays_one_rule_and_gives_each_its_own_value(form, x64):
+    def density(k, t):
+        return k * t ** (k - 1) * jnp.exp(-(t**k))
+
+    model = jh.expression("k * t^(k - 1)" + " * exp(-t^k)" * (form == "density"), form=form)
+    times, shapes = np.geomspace(1e-4, 4, 24).reshape(4, 6), np.array([0.7, 1.0, 1.5, 3.0])
+
+    def total(pdf, k):
+        return jnp.log(jax.vmap(jax.vmap(lambda t: pdf(k, t)))(times)).sum()
+
+    def ours(k, t):
+        return model(k=k).pdf(t)
+
+    assert np.allclose(*(jax.grad(total, 1)(pdf, 1.5) for pdf in (ours, density)), rtol=1e-8, atol=0)
+    assert np.allclose(jax.vmap(ours)(shapes, times), density(shapes[:, None], times), rtol=1e-9, atol=0)
+    odd = jax.vmap(model(k=1.5).survival)(np.array([0.0, 0.5, np.nan, np.inf, -1.0]))
+    assert np.delete(odd, 2) == pytest.approx([1, np.exp(-(0.5**1.5)), 0, 1], rel=1e-9)
+    assert (
+        "24,1024" not in (text := str(jax.make_jaxpr(jax.vmap(lambda t: ours(1.5, t)))(times.ravel())))
+        and "[1024" in text
+    )

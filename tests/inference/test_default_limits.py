@@ -349,3 +349,14 @@ def test_a_discrete_hazards_band_holds_probabilities():
     fit = jh.fit(jh.discrete(jh.models.weibull), [0, 0, 1, 1, 1, 2, 2, 3, 3, 4, 5, 7])
     assert fit.band(np.arange(40), "hazard").upper.max() <= 1
     assert fit.band([0, 1], "hazard", side="lower").upper.tolist() == [1, 1]
+
+
+@pytest.mark.slow
+def test_a_likelihood_that_jumps_gives_no_limits_and_not_narrow_ones():
+    rng = np.random.default_rng(1)
+    age = rng.normal(size=400)
+    data = jh.Lifetimes(rng.weibull(1.5, 400) * np.exp(0.3 * age), covariates={"age": age})
+    fit = quiet_fit(jh.models.piecewise_constant(breaks=[0.8]), data, aft="age")
+    with pytest.warns(jh.JaxhazWarning, match="Use the bootstrap"):
+        found = fit.derive(lambda life: life.survival(1.0), at={"age": 1})
+    assert np.isnan([found.lower, found.upper, *fit.ci()["aft:age"]]).all()

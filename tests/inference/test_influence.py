@@ -66,3 +66,22 @@ def test_a_key_serves_as_a_seed(key, x64):
     )
     with pytest.raises(jh.JaxhazError, match="one key"):
         FIT.bootstrap(5, seed=jax.random.split(key(0)))
+
+
+@pytest.mark.parametrize(
+    ("frailty", "variance", "is_late"), [("g", 8.0, True), ("g", 0.4, False), slow("(1 + x | g)", 1.0, False)]
+)
+def test_the_influence_under_a_frailty_is_the_change_in_a_refit_even_from_no_weight(frailty, variance, is_late):
+    rng, g = np.random.default_rng(0), np.arange(300) // 6
+    x, z = rng.normal(size=300), rng.gamma(1 / variance, variance, 50)[g]
+    life = (rng.exponential(size=300) / z / np.exp((0.5 + rng.normal(size=50)[g] * (frailty != "g")) * x)) ** (1 / 1.5)
+    time, weight, row = np.minimum(life, 3), np.ones(300), np.argmin(np.abs(life - 0.5))
+    weight[row] = 0
+
+    def fitted(more):
+        own = {"entry": time * 0.1 if is_late else None, "weight": weight + more * (np.arange(300) == row)}
+        data = jh.Lifetimes(time, life < 3, **own, weight_kind="count", covariates={"x": x, "g": g})
+        return jh.fit("weibull", data, ph="x", frailty=frailty)
+
+    here, near, far = (np.array(list(fitted(more).params.values())) for more in (0, 0.01, 0.02))
+    assert fitted(0).influence()[row] == pytest.approx((4 * near - 3 * here - far) / 0.02, rel=2e-3, abs=2e-6)

@@ -19,6 +19,7 @@ from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has, require_provided
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.expected_estimates import needs_pooling
+from jaxhaz.inference.side_by_side import Method
 from jaxhaz.inference.uncertainty import named_methods
 
 AVERAGE = "model average"
@@ -165,9 +166,7 @@ def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: fl
         """
 
         def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
-            def function(life: Any) -> Any:
-                return getattr(life, curve)(t)
-
+            function = Method(curve, t)
             return (
                 contrasted(record, function, own, other)
                 if differ

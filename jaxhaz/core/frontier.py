@@ -163,7 +163,7 @@ def frontier_limits(
         # And where the likelihood is a straight line, no pull ends on the edge, so the line through that start is followed too.
         estimate = np.broadcast_to(points[0], starts.shape)
         lines = ((estimate, found), (starts, found), (estimate, starts))
-        found = np.unique(np.vstack([_on_edge(problem, *line, floors[going]) for line in lines]), axis=0)
+        found = np.unique(np.vstack([_on_edge(problem, inner, outer, floors[going]) for inner, outer in lines]), axis=0)
         points, values = np.vstack([points, found]), np.vstack([values, function(found)])
         heights = np.append(
             heights, np.where([_is_noise(problem, theta) for theta in found], -np.inf, problem.values(found)[0])

@@ -371,6 +371,11 @@ class GraphRecord(Record):
         return not self.needs_population
 
     @property
+    def has_plain_curves(self) -> bool:
+        """Whether what is observed of a unit is one continuous life, whose curves a `Population` gives for many units at once."""
+        return not (self.has_whole_steps or self.family.ending.space)
+
+    @property
     def has_whole_steps(self) -> bool:
         return self.family.recording.discrete
 

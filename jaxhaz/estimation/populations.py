@@ -43,6 +43,15 @@ def mix_of(x: np.ndarray, weight: np.ndarray) -> CovariateMix:
     return CovariateMix(distinct, np.bincount(index.ravel(), weight[weight > 0]) / weight.sum())
 
 
+def mixed(shares: np.ndarray, log_rate: np.ndarray, spent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """h and H of a unit that is drawn from some members in those shares, from their log h and H (members, times)."""
+    share, least = shares[:, None], spent.min(axis=0)
+    alive = share * np.where(spent == least, 1.0, np.exp(least - spent))
+    failed, left = np.sum(-share * np.expm1(-spent), axis=0), alive.sum(axis=0)
+    rate = np.where(alive > 0, alive * np.exp(log_rate), 0.0).sum(axis=0) / left
+    return rate, np.where(failed < 0.5, -np.log1p(-failed), least - np.log(left))
+
+
 class Population:
     """The hazards of `count` rows under an intensity. If `marginal`, its curves are averaged over the frailties."""
 
@@ -128,14 +137,9 @@ class _Source(Evaluator):
     share: np.ndarray
 
     def _mixed(self, t: Array, cause: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        flat, parts, share = np.ravel(t), [], self.share[:, None]
-        for some in np.array_split(flat, min(len(flat), 1 + len(flat) * len(share) // (8 * _BLOCK))):
-            log_rate, spent = self.population.curves(some[None], cause)
-            least = spent.min(axis=0)
-            alive = share * np.where(spent == least, 1.0, np.exp(least - spent))
-            failed, left = np.sum(-share * np.expm1(-spent), axis=0), alive.sum(axis=0)
-            rate = np.where(alive > 0, alive * np.exp(log_rate), 0.0).sum(axis=0) / left
-            parts.append((rate, np.where(failed < 0.5, -np.log1p(-failed), least - np.log(left))))
+        flat = np.ravel(t)
+        blocks = np.array_split(flat, min(len(flat), 1 + len(flat) * len(self.share) // (8 * _BLOCK)))
+        parts = [mixed(self.share, *self.population.curves(some[None], cause)) for some in blocks]
         rate, spent = np.concatenate(parts, axis=1).reshape(2, *np.shape(t))
         return rate, spent
 

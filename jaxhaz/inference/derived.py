@@ -39,6 +39,7 @@ from jaxhaz.estimation.traits import of_formula
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.side_by_side import Method, at_points
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.composition import composed
 from jaxhaz.parameter_trees import packed
@@ -173,6 +174,7 @@ class Quantity:
         self.is_averaged = bool(combine or any(isinstance(x, CovariateMix) for x in xs))
         self.traceable = record.can_trace_subjects and not self.is_averaged
         self.function = function if pure else lambda *given: function(*given)
+        self._method = function if isinstance(function, Method) else None
         subjects = [record.subject(record.theta, x) for x in xs]
         try:
             with jax.enable_x64(True):
@@ -217,6 +219,30 @@ class Quantity:
         """For each point, the subject at each row."""
         return zip(*(self.record.subjects(thetas, x) for x in self._fewer_xs), strict=True)
 
+    def _together(self, thetas: np.ndarray) -> list[np.ndarray]:
+        """For each row, the values of a `Method` at all the points side by side, with NaN where they must be found one by one."""
+        assert self._method is not None and isinstance(self.record, GraphRecord)
+        name, (argument,) = self._method.name, self.args or [self._method.argument]
+        pairs = zip(self._fewer_xs, self._at_each_row, strict=True)
+        return [at_points(self.record, name, argument, thetas, *pair) for pair in pairs]
+
+    @functools.cached_property
+    def _goes_together(self) -> bool:
+        """Whether it is a `Method` of a closed form, and that way reproduces its values at the estimate."""
+        record = self.record
+        if not (self._method and isinstance(record, GraphRecord) and record.has_plain_curves and record.family.closed):
+            return False
+        return bool(len(self.centre)) and np.allclose(
+            np.ravel(self._together(record.theta[None])), np.ravel(self._at_each_row), _SAME_MEAN, 1e-300
+        )
+
+    def _batched(self, thetas: np.ndarray) -> np.ndarray:
+        """The values (points, entries) that can be had without asking each point's distribution, and NaN for the rest."""
+        if not (len(thetas) and self._goes_together):
+            return self._traced(thetas, False)
+        rows = self._together(thetas)
+        return np.hstack(rows) if self.combine is None else self.combine(*rows)
+
     def _traced(self, thetas: np.ndarray, differentiate: bool, panels: int = _PANELS) -> np.ndarray:
         """The values or Jacobians; NaN throughout if there are few points, or the function cannot be traced."""
         record = self.record
@@ -254,7 +280,7 @@ class Quantity:
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
         """Shape (points, entries)."""
-        result = self._traced(thetas, False)
+        result = self._batched(thetas)
         lacking = np.flatnonzero(np.isnan(result).any(axis=1))  # An eager call refines its quadrature, or says why not.
         for i, lives in zip(lacking, self._lives(thetas[lacking]), strict=True):
             result[i] = self._of(lives)
@@ -280,7 +306,7 @@ class Quantity:
         """
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)
-            result = self._traced(thetas, False)
+            result = self._batched(thetas)
             lacking = np.flatnonzero(np.isnan(result).any(axis=1) & np.isfinite(thetas).all(axis=1))
             self._budget -= len(lacking)
             if self._budget < 0:
@@ -326,7 +352,7 @@ class Quantity:
             strict=True,
         ):
             each.xs, each.centre, each.shape = [x], centre, self.shape[1:]
-            vars(each).update(jacobian=jacobian, smooth=each, _fewer_xs=[few])
+            vars(each).update(jacobian=jacobian, smooth=each, _fewer_xs=[few], _at_each_row=[centre])
         return rows
 
     @functools.cached_property
@@ -342,9 +368,9 @@ class Quantity:
         with np.errstate(all="ignore"):
             steps = np.diag(stretch * self._lengths * self.record.problem.slopes(theta))[wanted]
             ahead, behind = theta + steps, theta - steps
-            values = np.reshape(
-                [self._of(each) for each in self._lives(np.vstack([ahead, behind]))], (2, -1, len(result))
-            )
+            points = np.vstack([ahead, behind])
+            found = self.values(points) if self._goes_together else [self._of(each) for each in self._lives(points)]
+            values = np.reshape(found, (2, -1, len(result)))
             result[:, wanted] = (values[0] - values[1]).T / np.diagonal((ahead - behind)[:, wanted])
         return result
 

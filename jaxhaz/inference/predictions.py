@@ -15,19 +15,10 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.state_lives import MultiState
 from jaxhaz.errors import JaxhazError, require_numbers
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.estimation.populations import Population
 from jaxhaz.inference import frailties
 from jaxhaz.inference.derived import Quantity
-from jaxhaz.regression.design import row_of
+from jaxhaz.inference.side_by_side import CURVES, curves_of
 
-# From log h and H.
-_CURVES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    "survival": lambda _, spent: np.exp(-spent),
-    "cdf": lambda _, spent: -np.expm1(-spent),
-    "cumulative_hazard": lambda _, spent: spent,
-    "hazard": lambda log_rate, _: np.exp(log_rate),
-    "pdf": lambda log_rate, spent: np.exp(log_rate - spent),
-}
 # So many distributions are asked one by one.
 _FEW = 8
 # A batch must agree this closely with the distributions that it is tried against, each of which has a rule of its own.
@@ -46,12 +37,8 @@ def curves(record: GraphRecord, name: str, thetas: np.ndarray, xs: np.ndarray, t
         return getattr(record.distribution(thetas[i], xs[i] if record.has_covariates else None), name)(times)
 
     def batch(some: slice, times: np.ndarray) -> np.ndarray:
-        family = record.row_family
-        row = row_of(family, record.design, thetas[some], xs[some])
         with np.errstate(all="ignore"):
-            return _CURVES[name](
-                *Population(family, record.term.intensity, row, len(times), record.marginal).curves(times)
-            )
+            return CURVES[name](*curves_of(record, thetas[some], xs[some], record.marginal)(times))
 
     result, inner = np.full(t.shape, np.nan), (t > 0) & (t < np.inf)
     if len(xs) > _FEW and inner.any():
@@ -144,8 +131,8 @@ class Predictions(Sequence[Distribution]):
         each distribution in turn.
         """
         record, rows = self._record, range(len(self._xs))
-        is_plain = self._frailty is None and not (record.family.recording.discrete or record.family.ending.space)
-        if name in _CURVES and is_plain and len(args) == 1 and not keywords and len(rows) * len(self._thetas) > _FEW:
+        is_plain = self._frailty is None and record.has_plain_curves
+        if name in CURVES and is_plain and len(args) == 1 and not keywords and len(rows) * len(self._thetas) > _FEW:
             return self._curve(name, args[0], paired)
         function = functools.partial(_asked, name, tuple(keywords.items()))
         own = [(args[0][row], *args[1:]) if paired else args for row in rows]

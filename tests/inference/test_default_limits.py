@@ -14,6 +14,7 @@ from structured_data import STRUCTURES, fitted
 from support import bare_weibull, censored_weibull, quiet_fit, slow
 
 import jaxhaz as jh
+from jaxhaz.inference.side_by_side import at_points
 
 
 def stopped_at_count(units, failures, seed=0):
@@ -360,3 +361,26 @@ def test_a_likelihood_that_jumps_gives_no_limits_and_not_narrow_ones():
     with pytest.warns(jh.JaxhazWarning, match="Use the bootstrap"):
         found = fit.derive(lambda life: life.survival(1.0), at={"age": 1})
     assert np.isnan([found.lower, found.upper, *fit.ci()["aft:age"]]).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [("weibull", {"aft": "x"}), ("gompertz", {"ph": "x"}), slow("gamma", {"ph": "x", "frailty": "lot"})],
+)
+def test_many_points_side_by_side_are_their_own_distributions(model, options):
+    rng = np.random.default_rng(0)
+    x, lot = np.arange(120) % 3, np.arange(120) // 6
+    life = rng.weibull(2, 120) * np.exp(0.3 * x + 0.4 * rng.normal(size=20)[lot])
+    record = jh.fit(model, jh.Lifetimes(life, covariates={"x": x, "lot": lot}), **options)._record
+    thetas = record.problem.moved(record.theta, rng.normal(0, 0.2, (4, len(record.theta))) * record.problem.free)
+    asked = {
+        "b_life": [1, 60],
+        "restricted_mean": [0.5, 30],
+        "cumulative_hazard": [0, 2],
+        "hazard": [0.4],
+        "pdf": [1.0],
+    }
+    for row in (record.rows_at({"x": 1})[0], record.mix_at(None)):
+        for name, argument in asked.items():
+            right = [getattr(record.distribution(theta, row), name)(argument) for theta in thetas]
+            assert at_points(record, name, argument, thetas, row, right[0]) == pytest.approx(np.array(right), rel=2e-8)

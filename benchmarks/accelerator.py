@@ -93,6 +93,7 @@ def solve(scale, dtype):
             estimates, converged = solved(times)
             return np.column_stack(estimates), np.asarray(converged)
 
+    work.jitted, work.arguments = solved, (times,)
     return len(times), work
 
 
@@ -103,9 +104,9 @@ def network(scale):
 
     rng, data = np.random.default_rng(0), lifetimes(10_000 // scale)
     first = {
-        "w": rng.normal(size=16),
-        "u": rng.normal(size=16),
-        "v": 0.1 * rng.normal(size=16),
+        "w": rng.normal(size=32),
+        "u": rng.normal(size=32),
+        "v": 0.1 * rng.normal(size=32),
         "level": np.array(-2.0),
     }
 
@@ -149,11 +150,15 @@ JOBS = {
 }
 
 
-def take_accelerator_routes():
-    """Have every module that will be used believe that the CPU is an accelerator."""
-    from jaxhaz._numerics import batching
+def let_a_cpu_stand_in():
+    """Make a second CPU device, have jaxhaz take it for an accelerator, and name it as the device to use."""
+    import jax
 
-    batching.has_accelerator = lambda: True
+    from jaxhaz._numerics import devices
+
+    jax.config.update("jax_num_cpu_devices", 2)
+    devices.accelerators = lambda: jax.devices()[1:]
+    jax.config.update("jax_default_device", jax.devices()[1])
 
 
 def measure(job, scale, routes, path):
@@ -162,7 +167,9 @@ def measure(job, scale, routes, path):
 
     warnings.simplefilter("ignore")
     if routes == "forced":
-        take_accelerator_routes()
+        let_a_cpu_stand_in()
+    elif routes == "default":  # Unless it is named, a device gets only the jobs that repay its compiler.
+        jax.config.update("jax_default_device", jax.devices()[0])
     count, work = JOBS[job](int(scale))
     seconds = []
     for _ in range(2):

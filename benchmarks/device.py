@@ -2,17 +2,17 @@
 
 python benchmarks/device.py
 
-The job takes the chunks and the routes of an accelerator, on whatever device there is, in one thread. The inverse of the share
+The job takes the chunks and the routes of an accelerator, on the CPU and in one thread. The inverse of the share
 is the most that a faster device could gain.
 """
 
 import collections
-import sys
 import time
 import warnings
 
 import jax
 import numpy as np
+from accelerator import let_a_cpu_stand_in
 from speed import table
 from study import METHODS, SIZES, truth_of
 
@@ -21,11 +21,7 @@ from jaxhaz._numerics import batching, kernels
 
 
 def act_as_on_an_accelerator():
-    jh.fit, jh.simulation_study  # noqa: B018
-    real = batching.has_accelerator
-    for module in (each for name, each in sys.modules.items() if name.startswith("jaxhaz")):
-        if vars(module).get("has_accelerator") is real:
-            module.has_accelerator = lambda: True
+    let_a_cpu_stand_in()
     batching._run_locally = lambda work, tasks, _=None: ((i, work(task)) for i, task in enumerate(tasks))
 
 

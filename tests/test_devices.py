@@ -1,6 +1,8 @@
 """What can be shown of a GPU without one."""
 
+import json
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +15,7 @@ from structured_data import question
 from support import bare_weibull, censored_weibull, quiet_fit
 
 import jaxhaz as jh
-from jaxhaz._numerics import arrays, batching, cost_model, kernels
+from jaxhaz._numerics import arrays, cost_model, devices, kernels
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.simulation.samplers import Given
@@ -21,6 +23,8 @@ from jaxhaz.simulation.samplers import Given
 DATA = censored_weibull(30)
 # The transpose of a gather is a scatter, so JAX's reverse mode may hold one.
 IN_REVERSE = {"row_derivatives", "penalty_derivatives", "by_row_in_reverse", "_round"}
+# The kernels of a `jh.objective` hold its function as it was typed, and Cox's sums over risk sets are scatters.
+AS_TYPED = {"compiled_criteria", "compiled_jets", "_weight_slopes"}
 
 
 def test_the_sums_of_other_devices_are_those_of_a_scatter(x64):
@@ -38,10 +42,80 @@ def test_the_sums_of_other_devices_are_those_of_a_scatter(x64):
 
 
 def act_as_on_an_accelerator(monkeypatch):
-    real = batching.has_accelerator
+    real = devices.has_accelerator
     for name, module in list(sys.modules.items()):
         if name.startswith("jaxhaz") and vars(module).get("has_accelerator") is real:
             monkeypatch.setattr(module, "has_accelerator", lambda: True)
+        if name.startswith("jaxhaz") and "traces_for_accelerator" in vars(module):
+            monkeypatch.setattr(module, "traces_for_accelerator", lambda: True)
+
+
+PLACES = """
+import json, os, warnings, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxhaz as jh
+from jaxhaz._numerics import cost_model, devices, kernels
+devices.accelerators = lambda: jax.devices()[1:]
+real, seen = kernels._jitted, set()
+
+def watched(function, *key):
+    def call(*args):
+        result = real(function, *key)(*args)
+        if not isinstance(leaf := jax.tree.leaves(result)[0], jax.core.Tracer):
+            seen.add((function.__name__, *(device.id for device in leaf.devices())))
+        return result
+    return call
+
+def place(name, job):
+    seen.clear()
+    value = float(job())
+    return [sorted(device for kernel, device in seen if kernel == name), value]
+
+kernels._jitted = watched
+lives = np.random.default_rng(0).weibull(2, 20_000)
+fit = jh.fit("weibull", lives[:50])
+jobs = {
+    "bootstrap": ("compiled_refit", lambda: fit.bootstrap(30, seed=0).params["shape"].mean()),
+    "fit_many": ("compiled_refit", lambda: jh.fit_many("weibull", list(lives[:4000].reshape(200, 20)))[7].loglik),
+    "study": ("compiled_refit", lambda: jh.simulate(fit.distribution, 20, 50, seed=0, search="none").params["shape"].mean()),
+    "large": ("compiled_solve", lambda: jh.fit("weibull", lives).loglik),
+    "small": ("compiled_solve", lambda: jh.fit("weibull", lives[:50]).loglik),
+}
+found = {"short": {name: place(*job) for name, job in jobs.items()}}
+with jax.default_device(jax.devices()[1]):
+    found["named"] = {name: place(*job) for name, job in jobs.items()}
+cost_model._KERNEL = cost_model._STEP = 1e-12
+found["long"] = {name: place(*job) for name, job in jobs.items()}
+with jax.default_device(jax.devices()[0]):
+    found["kept"] = {name: place(*job) for name, job in jobs.items()}
+print(json.dumps(found))
+"""
+
+
+@pytest.mark.slow
+def test_a_job_goes_to_an_accelerator_if_it_is_long_or_the_user_names_one():
+    """A second CPU device plays the accelerator, and with compiling made free every job is long."""
+    found = json.loads(subprocess.check_output([sys.executable, "-c", PLACES]))
+    places = {how: {job for job, (used, _) in jobs.items() if 1 in used} for how, jobs in found.items()}
+    wide = {"bootstrap", "fit_many", "study", "large"}
+    assert places == {"short": set(), "named": wide, "long": wide, "kept": set()}
+    for jobs in found.values():
+        assert [value for _, value in jobs.values()] == pytest.approx([value for _, value in found["short"].values()])
+
+
+def test_the_memory_of_a_trace_is_that_of_the_arrays_alive_together(x64):
+    def function(x):
+        table = jnp.exp(x[:, None] * np.arange(50.0))
+        return jax.lax.fori_loop(0, 3, lambda _, y: y + jnp.sin(table * y[:, None]).sum(1), x)
+
+    assert 3 * 8 * 50_000 <= devices.bytes_needed(function, np.ones(1000)) < 4.1 * 8 * 50_000
+
+
+def test_every_matrix_product_has_full_precision_inside_a_float32_trace():
+    kernels._warn_of_float32.cache_clear()
+    with pytest.warns(jh.JaxhazWarning, match="float32"):
+        text = str(jax.make_jaxpr(lambda shape: bare_weibull(shape=shape, scale=2.0).survival(1.0))(1.5))
+    assert text.count("dot_general[") == text.count("precision=(Precision.HIGHEST") > 0
 
 
 @jh.method
@@ -140,6 +214,7 @@ def every_kind_of_job():
     prior = {"shape": "gamma(2, 1)", "B10": "gamma(2, 1)"}
     jh.simulation_study(plain.distribution, 10, 4, methods=jh.bayes(prior), seed=0)
     jh.posterior("exponential", DATA, {"rate": "flat"}, method="nuts", chains=2)
+    jh.fit("cox", jh.Lifetimes(DATA.lower, DATA.event, covariates={"x": np.arange(30) % 2}), ph="x").influence()
     jh.accelerated_test(plain.distribution, 50, aft="x", coefficient=-1, use=0, highest=3, censor_time=1)
 
 
@@ -171,6 +246,6 @@ def test_every_kernel_lowers_for_cuda_and_adds_floats_in_a_fixed_order(monkeypat
     source = "".join(path.read_text() for path in Path(jh.__file__).parent.rglob("*.py"))
     assert {name for name, _ in texts} >= set(re.findall(r"@kernel.*\ndef (\w+)", source))
     adds = re.compile(r"stablehlo.scatter(?!.*unique_indices = true).*\n.*\n.*stablehlo.add.*<f64>")
-    assert {name for (name, _), text in texts.items() if adds.search(text)} <= IN_REVERSE
+    assert {name for (name, _), text in texts.items() if adds.search(text)} <= IN_REVERSE | AS_TYPED
     with jax.enable_x64(True):
         assert adds.search(jax.jit(lambda x, i: jnp.zeros(2).at[i].add(x)).lower(np.ones(3), np.arange(3)).as_text())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import itertools
@@ -16,12 +17,13 @@ import numpy as np
 from jaxhaz._compiler.nodes import Node, apply
 from jaxhaz._interpreter.jaxprs import NO_DERIVATIVE, constants_of, copied, without_keys
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.batching import in_lanes
+from jaxhaz._numerics.batching import ACCELERATOR_BLOCK, in_lanes
+from jaxhaz._numerics.devices import budget, has_accelerator, on_cpu
 from jaxhaz._numerics.kernels import kernel, own_settings
 from jaxhaz.errors import ModelError
 
-# Points are padded to a block, so that each order of derivative is compiled once. A block has at most so many points,
-# and fewer if they would take more operations than this.
+# Points are padded to a block, so that each order of derivative is compiled once. A CPU's block has at most so many
+# points, and fewer if they would take more operations than this.
 _BLOCK, _BLOCK_COST = 1024, 2**18
 # An int asks for all the derivatives up to that order. A tuple asks for the one derivative in the arguments listed.
 Order = int | tuple[int, ...]
@@ -154,7 +156,10 @@ class Foreign:
             results = np.empty((0, len(self.entries(order))))
         elif xp is np:
             lanes = min(2 ** max(_BLOCK_COST // self.cost, 4).bit_length(), _BLOCK)
-            results = in_lanes(lambda block: _partials(self, order, block, vectors), lanes, flat)
+            if is_wide := has_accelerator() and len(flat) > _BLOCK:
+                lanes = max(min(ACCELERATOR_BLOCK, budget() // (8 * self.cost * len(self.entries(order)))), lanes)
+            with contextlib.nullcontext() if is_wide else on_cpu():
+                results = in_lanes(lambda block: _partials(self, order, block, vectors), lanes, flat)
         else:
             results = _partials(self, order, flat, vectors)
         return {entry: results[:, i].reshape(columns[0].shape) for i, entry in enumerate(self.entries(order))}

@@ -122,11 +122,15 @@ def _by_product(count: int, values: Array, segments: Array) -> Array:
 def _by_scan(count: int, values: Array, owner: Array) -> Array:
     """The sums of values within sorted groups, by a segmented scan, which adds in the same order on every device."""
 
-    def joined(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return right[0] + jax.numpy.where(left[1] == right[1], left[0], 0.0), right[1]
+    upright, numbers, places = (-1, *[1] * (values.ndim - 1)), np.arange(count), np.arange(len(owner))
 
-    upright, numbers = (-1, *[1] * (values.ndim - 1)), np.arange(count)
-    running = lax.associative_scan(joined, (values, owner.reshape(upright)))[0]
+    def doubled(step: Any, running: Array) -> Array:
+        earlier = jax.numpy.maximum(places - 2**step, 0)
+        is_same = (places >= 2**step) & (taken(owner, earlier, jax.numpy) == owner)
+        return running + jax.numpy.where(is_same.reshape(upright), taken(running, earlier, jax.numpy), 0.0)
+
+    # Written out as a tree, the scan is fused with what follows into a kernel that takes a GPU's compiler ten seconds.
+    running = lax.fori_loop(0, (len(owner) - 1).bit_length(), doubled, values)
     last = jax.numpy.maximum(jax.numpy.searchsorted(owner, numbers, side="right") - 1, 0)
     return jax.numpy.where((owner[last] == numbers).reshape(upright), running[last], 0.0)
 

@@ -14,16 +14,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhaz._numerics.devices import accelerated, cores, devices, share_memory, threads
 from jaxhaz._numerics.progress_bars import progress
 from jaxhaz.errors import JaxhazError, briefly, warn
 
-# Numbers per chunk on a CPU: enough to hide the cost of a call, few enough to stay in the cache.
-_CPU_CHUNK = 2**16
-# A chunk holds about this many float64 arrays of its own size while it runs.
-_LIVE_ARRAYS = 64
-_DEFAULT_BUDGET_MB = 1024
 # NumPy is quickest on arrays of about this many numbers.
 HOST_BLOCK = 2**13
+# A call to an accelerator takes about as long for this many numbers as for one.
+ACCELERATOR_BLOCK = 2**18
 # glibc keeps free memory up to twice the largest block that it has unmapped. Without this one, which is never touched, a long
 # formula's arrays go back to the system after each evaluation, and a quarter of its time goes on page faults.
 np.empty(256 * HOST_BLOCK)
@@ -53,36 +51,6 @@ def in_lanes(function: Callable[..., Any], lanes: int, *arrays: np.ndarray) -> A
     return jax.tree.map(lambda *leaves: np.concatenate([np.asarray(leaf) for leaf in leaves])[:count], *parts)
 
 
-def devices() -> list[Any]:
-    """The device that `jax.default_device` has chosen, or those of the platform that it names, or all local ones."""
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-
-
-def has_accelerator() -> bool:
-    """Whether the devices in use want thousands of lanes at once, and lose by every visit to the host."""
-    return devices()[0].platform != "cpu"
-
-
-def chunk_size(item_size: int) -> int:
-    """How many items of `item_size` numbers to run at once: a power of two that suits the device and the budget."""
-    setting = os.environ.get("JAXHAZ_MEMORY_MB", str(_DEFAULT_BUDGET_MB))
-    if not setting.isdecimal() or int(setting) == 0:
-        raise JaxhazError(f"JAXHAZ_MEMORY_MB must be a positive whole number of megabytes, not {setting!r}.")
-    budget = int(setting) * 2**20
-    if not has_accelerator():
-        numbers, most = min(_CPU_CHUNK, budget // (8 * _LIVE_ARRAYS * threads())), 128
-    else:
-        budget = min(budget, (devices()[0].memory_stats() or {}).get("bytes_limit", 2 * budget) // 2)
-        numbers, most = budget // (8 * _LIVE_ARRAYS), 2**14
-    return min(most, 2 ** (max(numbers // item_size, 1).bit_length() - 1))
-
-
-def cores() -> int:
-    """The number of CPU cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Cores:
     """Lets as many threads work as there are cores, in the order that they ask.
 
@@ -102,11 +70,6 @@ class Cores:
             self._free.release()
 
 
-def threads() -> int:
-    """The number of threads to use: two a core or device, so that one has work queued while the other is in Python."""
-    return 2 * (len(devices()) if has_accelerator() else max(cores(), len(devices())))
-
-
 @functools.lru_cache(maxsize=4)
 def _unpack(shipped: bytes) -> Callable[[Any], Any]:
     return pickle.loads(shipped)
@@ -115,7 +78,9 @@ def _unpack(shipped: bytes) -> Callable[[Any], Any]:
 def _run_shipped(shipped: bytes, task: bytes) -> bytes:
     import cloudpickle
 
-    return cloudpickle.dumps(_unpack(shipped)(pickle.loads(task)))
+    share_memory()
+    with accelerated(True):  # A worker that has one was started to use it.
+        return cloudpickle.dumps(_unpack(shipped)(pickle.loads(task)))
 
 
 def run_tasks(
@@ -146,7 +111,7 @@ def _run_locally(
     work: Callable[[Any], Any], tasks: Sequence[Any], most_threads: int | None = None
 ) -> Iterator[tuple[int, Any]]:
     """Yield (number of the task, its result) as each ends, from threads that take the local devices in turn."""
-    used, alone = devices(), jax.default_device.value is None and len(jax.local_devices()) == 1
+    used, alone = devices(), jax.default_device.value is None and len(devices()) == 1
 
     def on_device(i: int) -> Any:
         """A choice of device holds for one thread only. The tasks that this one starts stay on its device."""

@@ -30,7 +30,11 @@ _MOST_FOLDS, _VECTOR = 13, 8
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Filled:
-    """Says that only the first `count` blocks of `size` rows are in use, so that one compiled shape serves many."""
+    """Says that only the first `count` blocks of `size` rows are in use, so that one compiled shape serves many.
+
+    With a `count` of None they all are, and the loop has a known length. An accelerator would otherwise wait for the host
+    at each turn.
+    """
 
     count: Any
     size: int = field(metadata={"static": True})
@@ -56,16 +60,18 @@ def summed(
     width: int = 1,
     setup: int = 0,
     entries: int = 1,
+    host_block: int = HOST_BLOCK,
     filled: Filled | None = None,
     starts: Callable[[], np.ndarray | None] = lambda: None,
 ) -> Array:
     """Add up function(inputs, lanes, rows), of shape (entries, lanes), over blocks of the columns' rows.
 
     A row needs `width` numbers at once, and a lane `setup` more. If there are `starts`, a block begins at one of them.
+    On the host a block has about `host_block` numbers in each array.
     """
     count = max([column.shape[-1] for column in columns.values()])
     if xp is not np:
-        if filled is None:
+        if filled is None or filled.size == count:
             return function({**shared, **columns}, lanes, count)
 
         def block(i: Any, total: Array) -> Array:
@@ -73,12 +79,14 @@ def summed(
             part = {k: window(v, first, filled.size, -1) for k, v in columns.items()}
             return total + function({**shared, **part}, lanes, filled.size)
 
-        return lax.fori_loop(0, filled.count, block, xp.zeros((entries, lanes)))
-    if lanes * (count * width + setup) <= 2 * HOST_BLOCK:
+        return lax.fori_loop(
+            0, count // filled.size if filled.count is None else filled.count, block, xp.zeros((entries, lanes))
+        )
+    if lanes * (count * width + setup) <= 2 * host_block:
         return function({**shared, **columns}, lanes, count)
     # Several vectors' worth is allowed, since a step of a short piece costs more to start than to run. Most steps of a
     # graph over groups are that short.
-    block_numbers = HOST_BLOCK * min(width, 8 if (firsts := starts()) is None else 32)
+    block_numbers = host_block * min(width, 8 if (firsts := starts()) is None else 32)
     pieces = row_blocks(count, max(block_numbers // width, 16), firsts)
     rows = max(piece.stop - piece.start for piece in pieces)
     # The lanes are split into equal groups, as few as keep a group within `block_numbers`.

@@ -1,4 +1,4 @@
-"""Deciding when a job has cost enough in NumPy to be worth compiling.
+"""Deciding when a job has cost enough in NumPy to be worth compiling, and enough on the CPU to be worth an accelerator.
 
 Work is counted and never timed, so a script makes the same choices at every run, on every machine.
 """
@@ -6,28 +6,40 @@ Work is counted and never timed, so a script makes the same choices at every run
 from __future__ import annotations
 
 import contextlib
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+from jaxhaz._numerics.devices import accelerated, has_accelerator, on_cpu
 from jaxhaz._numerics.kernels import MOST_KEPT
 
 _T = TypeVar("_T")
 
 # In seconds, roughly: to start a NumPy operation, to run it on one number, and to compile a kernel and each step of it.
 _CALL, _NUMBER, _KERNEL, _STEP = 1.0e-6, 0.8e-9, 0.5, 1.2e-3
+# A kernel on one core is this many times as quick as NumPy, and an accelerator's takes this many times as long to compile.
+_SPEED_UP, _SLOWER_TO_COMPILE = 2.5, 7.0
 # Most models are fitted once, so a job is compiled only after it has cost this many times as much as that would.
 _PATIENCE = 1.5
 
-_spent: OrderedDict[Hashable, float] = OrderedDict()
+
+class _Cost(NamedTuple):
+    """In NumPy's seconds: all that a job has done so far, and its last call there."""
+
+    total: float = 0.0
+    last: float = 0.0
+
+
+_spent: OrderedDict[Hashable, _Cost] = OrderedDict()
 _lock = threading.Lock()
 
 
 class _Meter(threading.local):
     seconds = 0.0
     # What each job has cost, if that is counted apart from the rest of the process.
-    own: OrderedDict[Hashable, float] | None = None
+    own: OrderedDict[Hashable, _Cost] | None = None
 
 
 _meter = _Meter()
@@ -46,6 +58,11 @@ def compile_seconds(steps: float) -> float:
 def repays(seconds: float, steps: float) -> bool:
     """Whether work that takes NumPy so many seconds costs more than compiling a kernel of so many operations."""
     return seconds > compile_seconds(steps)
+
+
+def repays_accelerator(seconds: float, steps: float, cores: int = 1) -> bool:
+    """Whether work that takes NumPy so many seconds would keep that many cores busy until an accelerator had compiled it."""
+    return repays(seconds / (_SPEED_UP * cores * _SLOWER_TO_COMPILE), steps)
 
 
 def spend(steps: float, numbers: float = 0.0) -> None:
@@ -67,21 +84,25 @@ def counted(apart: bool) -> Iterator[None]:
         _meter.own = before
 
 
-def cheaper(job: Hashable, steps: float, on_host: Callable[[], _T], compiled: Callable[[], _T]) -> _T:
+def cheaper(
+    job: Hashable, steps: float, on_host: Callable[[], _T], compiled: Callable[[], _T], is_wide: bool = False
+) -> _T:
     """The result of `on_host`, or of `compiled` once the job has cost enough in NumPy to repay compiling.
 
     The two compute the same thing, the second with a kernel of `steps` operations. `job` is the key under which the
-    cost adds up.
+    cost adds up. One that `is_wide` enough to fill an accelerator moves there in the same way, or at once if one is in use.
     """
     costs = _spent if _meter.own is None else _meter.own
     with _lock:
-        cost_so_far = costs[job] = costs.pop(job, 0.0)
+        cost = costs[job] = costs.pop(job, _Cost())
         if len(costs) > MOST_KEPT:
             costs.popitem(last=False)
-    if repays(cost_so_far / _PATIENCE, steps):
-        return compiled()
-    before = _meter.seconds
-    result = on_host()
+    if repays(cost.total / _PATIENCE, steps) or (is_wide and steps < math.inf and has_accelerator()):
+        with accelerated(repays_accelerator(cost.total, steps)) if is_wide else on_cpu():
+            result, seconds = compiled(), cost.last
+    else:
+        before = _meter.seconds
+        result, seconds = on_host(), _meter.seconds - before
     with _lock:
-        costs[job] = costs.get(job, 0.0) + _meter.seconds - before
+        costs[job] = _Cost(costs.get(job, _Cost()).total + seconds, seconds)
     return result

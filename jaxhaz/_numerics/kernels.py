@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from jaxhaz._numerics.arrays import fresh, is_traced
-from jaxhaz._numerics.batching import cores, devices
 from jaxhaz._numerics.contexts import set_within
+from jaxhaz._numerics.devices import cores, has_accelerator, in_use, traces_for_accelerator
 from jaxhaz.errors import warn
 
 _P = ParamSpec("_P")
@@ -44,6 +44,8 @@ _PLAIN_RULES = (
     ("jax_disable_jit", jax.disable_jit, False),
     ("jax_numpy_rank_promotion", jax.numpy_rank_promotion, "allow"),
     ("jax_numpy_dtype_promotion", jax.numpy_dtype_promotion, "standard"),
+    # By default a GPU multiplies float32 matrices with 10 bits, which would ruin a quadrature rule.
+    ("jax_default_matmul_precision", jax.default_matmul_precision, "highest"),
 )
 _NO_DEBUGGING = (("jax_debug_nans", jax.debug_nans, False), ("jax_debug_infs", jax.debug_infs, False))
 
@@ -59,8 +61,8 @@ def _with(settings: Sequence[tuple[str, Any, Any]]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Leave any trace that is running, and use float64 and JAX's default rules, in this thread only."""
-    with jax.core.eval_context(), jax.enable_x64(True), _with(_PLAIN_RULES + _NO_DEBUGGING):
+    """Leave any trace that is running, and use float64, JAX's default rules and the device in use, in this thread only."""
+    with jax.core.eval_context(), jax.enable_x64(True), in_use(), _with(_PLAIN_RULES + _NO_DEBUGGING):
         yield
 
 
@@ -72,18 +74,19 @@ def _warn_of_float32() -> None:
     )
 
 
-def accepted_options() -> dict[str, Any]:
-    """The entries of `CPU_OPTIONS` that this jaxlib has not refused.
+def accepted_options(tuned: bool = True) -> dict[str, Any]:
+    """The `CPU_OPTIONS` that this jaxlib has not refused, for a `tuned` kernel that runs on the CPU.
 
     A refusal costs a second trace, so an option that a release is known to refuse is left out from the start.
     """
     unusable = _refused | {_OLD_EMITTERS} if jax.__version_info__ >= (0, 12) else _refused
-    return {name: value for name, value in CPU_OPTIONS.items() if name not in unusable}
+    options = CPU_OPTIONS if tuned and not has_accelerator() else {}
+    return {name: value for name, value in options.items() if name not in unusable}
 
 
 def has_scalar_reductions() -> bool:
     """Whether what is being traced is for XLA's present CPU compiler, which does not vectorise a sum of several arrays."""
-    return not _old_emitters.get() and devices()[0].platform == "cpu"
+    return not _old_emitters.get() and not traces_for_accelerator()
 
 
 def has_scalar_logs() -> bool:
@@ -106,6 +109,7 @@ def _jitted(function: Callable, static: tuple[int, ...], args: tuple, options: M
     leaves, structure = jax.tree.flatten([arg for i, arg in enumerate(args) if i not in fixed])
     old = _OLD_EMITTERS in options or (_old_emitters.get() and is_traced(leaves))
     key = (function, *fixed.values(), structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), old, *options)
+    key += (traces_for_accelerator(),)
 
     def bound(*moving: Any) -> Any:
         rest = iter(moving)
@@ -145,14 +149,14 @@ def kernel(*static: int, tuned: bool = True) -> Callable[[Callable[_P, _R]], Cal
                     with _with(_PLAIN_RULES):
                         return _jitted(function, static, args, {})(*moving)
                 with own_settings():
-                    options = accepted_options() if tuned and devices()[0].platform == "cpu" else {}
+                    options = accepted_options(tuned)
                     try:
                         return _jitted(function, static, args, options)(*moving)
                     except jax.errors.JaxRuntimeError:
                         if not (refused := {name for name, value in options.items() if _refuses(name, value)}):
                             raise
                         _refused.update(refused)
-                        return _jitted(function, static, args, accepted_options())(*moving)
+                        return _jitted(function, static, args, accepted_options(tuned))(*moving)
 
         return call
 

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxhaz._numerics.arrays import Array, Namespace, Scalar, epsilon, repeat_while
+from jaxhaz._numerics.arrays import Array, Namespace, Scalar, epsilon, repeat, repeat_while
 from jaxhaz._numerics.deadlines import is_late
+from jaxhaz._numerics.devices import traces_for_accelerator
 from jaxhaz._numerics.elimination import diagonal, information, solve_positive
 from jaxhaz._numerics.progress_bars import count_step
 from jaxhaz._numerics.ridge_steps import back_to_crest, lengthening
@@ -35,6 +36,8 @@ _SURPLUS, _LEVEL, _STEEP = 1.15, 1e-2, 1e5
 _MOST_CORRECTIONS = 2
 # The first steps of a run are rejected for being too long, and not for leaving a ridge.
 _FIRST_AMENDED = 4
+# An accelerator waits for the host to test whether a loop goes on, so it takes this many turns between tests.
+_UNWATCHED = 4
 
 # Takes each lane's rise over the last `ROUND` turns and its present value, and returns a mask of the lanes to give up.
 GiveUp = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -143,7 +146,14 @@ def turns(
         turn, state = carry
         return turn + 1, _advance(state, *evaluate(state.point + state.step), free, turn == 0, tolerance, xp)
 
-    return repeat_while(unfinished, iterate, (first_turn, state), xp)[1]
+    def idle_past_the_last(_: Any, carry: tuple[Any, State]) -> tuple[Any, State]:
+        return jax.tree.map(lambda new, old: xp.where(carry[0] <= last_turn, new, old), iterate(carry), carry)
+
+    def fixed_round(carry: tuple[Any, State]) -> tuple[Any, State]:
+        return repeat(_UNWATCHED, idle_past_the_last, carry, xp)
+
+    body = fixed_round if xp is not np and traces_for_accelerator() else iterate
+    return repeat_while(unfinished, body, (first_turn, state), xp)[1]
 
 
 def origin(extra: tuple[Array, ...], count: int, size: int) -> State:

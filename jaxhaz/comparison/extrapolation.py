@@ -19,7 +19,6 @@ from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has, require_provided
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.expected_estimates import needs_pooling
-from jaxhaz.inference.side_by_side import Method
 from jaxhaz.inference.uncertainty import named_methods
 
 AVERAGE = "model average"
@@ -166,7 +165,9 @@ def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: fl
         """
 
         def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
-            function = Method(curve, t)
+            def function(life: Any) -> Any:
+                return getattr(life, curve)(t)
+
             return (
                 contrasted(record, function, own, other)
                 if differ

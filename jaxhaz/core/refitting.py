@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxhaz._numerics.batching import has_accelerator, run_tasks, threads
+from jaxhaz._numerics.batching import run_tasks
+from jaxhaz._numerics.devices import accelerated, has_accelerator, threads
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.core.batch_verdicts import (
     BOUNDARY,
@@ -131,6 +132,8 @@ class Refitter(abc.ABC):
     """Refits a problem to other data sets of its kind. A `label` names the progress bar."""
 
     solver: BatchSolver
+    # Whether its runs are so many that an accelerator would repay compiling them.
+    is_long = False
 
     def __init__(self, problem: Problem, executor: Any, label: str | None, tolerance: float = QUICK) -> None:
         self.problem, self.executor, self.label = problem, executor, label
@@ -172,6 +175,10 @@ class Refitter(abc.ABC):
 
     def _solve(self, numbers: np.ndarray, starts: np.ndarray, steps: Sequence[int]) -> Refits:
         """Newton from one start for each data set."""
+        with accelerated(self.is_long):
+            return self._through_stages(numbers, starts, steps)
+
+    def _through_stages(self, numbers: np.ndarray, starts: np.ndarray, steps: Sequence[int]) -> Refits:
         solver, problem = self.solver, self.problem
         starts, stages = np.broadcast_to(starts, (len(numbers), len(problem.names))), self._schedule(steps)
         # An accelerator regroups its own lanes. A CPU's tasks are too short for that to pay, so their slow lanes are pooled.
@@ -240,7 +247,7 @@ class Refitter(abc.ABC):
     def run(self, numbers: np.ndarray, starts: np.ndarray) -> Refits:
         """The best fit to each data set under the default policy, with NaN for one that has no estimate."""
         # A part would leave most of a cluster idle.
-        firsts = range(0, len(numbers), PART if self.executor is None else len(numbers))
+        firsts = range(0, len(numbers), max(PART, 16 * self.solver.lanes) if self.executor is None else len(numbers))
         parts = []
         for i, first in enumerate(firsts, 1):
             part = copy.copy(self)

@@ -8,6 +8,9 @@ from collections.abc import Container, Mapping
 
 import numpy as np
 
+from jaxhaz._compiler.programs import program
+from jaxhaz._numerics import cost_model, quadrature
+from jaxhaz._numerics.devices import accelerated, cores
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.forms import is_left_to_jax, left_to_jax
@@ -32,6 +35,9 @@ from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
 from jaxhaz.optimize.problems import problem_of
 from jaxhaz.regression.baseline import Reporting
 from jaxhaz.regression.design import Design
+
+# About how many times as much as one evaluation of its formula on all the rows a whole fit costs.
+_PASSES = 300
 
 
 def held_values(model: Model, design: Design | None, fixed: Mapping[str, float] | None) -> dict[str, float]:
@@ -76,6 +82,14 @@ def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapp
         message,
         errors="none",
     )
+
+
+def _repays_accelerator(family: Family, data: Lifetimes) -> bool:
+    """Whether a formula that JAX runs, such as a network, has so much to do. Any other moves there when it has shown that."""
+    if not (family.is_run_by_jax or family.is_large):
+        return False
+    cost = program(family.curves.log_hazard).cost * (1 if family.closed else quadrature.ORDER)
+    return cost_model.repays_accelerator(cost_model.host_seconds(cost * _PASSES, len(data)), 0, cores())
 
 
 def _optimum(asked: Formulation, starts: Starts, search: bool, training: Training | None) -> tuple[Term, Maximum]:
@@ -145,7 +159,7 @@ def fitted(
     again = functools.partial(
         fitted, data=data, fixed=fixed, method=method, term=likelihood, start=start, search=search, training=training
     )
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), accelerated(_repays_accelerator(family, data)):
         term, found = _optimum(Formulation(family, data, fixed, design, term), starts, search, training)
     if found.misread and not is_left_to_jax():
         other = None

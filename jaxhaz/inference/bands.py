@@ -14,7 +14,6 @@ from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_level, require_numbers
 from jaxhaz.estimation.traits import of_formula
 from jaxhaz.inference.derived import OfParameters, Quantity
-from jaxhaz.inference.side_by_side import Method
 from jaxhaz.inference.sides import OneSided
 from jaxhaz.inference.uncertainty import Uncertainty, named_methods
 
@@ -49,6 +48,18 @@ class Band(Tabular):
         return Table(title, columns, list(zip(*values, strict=True)), [self._note])
 
 
+def _hazard(life: Distribution, t: Array) -> Array:
+    return life.hazard(t)
+
+
+def _cumulative(life: Distribution, t: Array) -> Array:
+    return life.cumulative_hazard(t)
+
+
+def _density(life: Distribution, t: Array) -> Array:
+    return getattr(life, "pmf", life.pdf)(t)
+
+
 def band(
     source: Uncertainty,
     t: Any,
@@ -74,11 +85,7 @@ def band(
     def of_cause(life: Distribution, t: Array) -> Array:
         return -np.log1p(-life.incidence(t, cause))
 
-    function: Any = {
-        "hazard": Method("hazard"),
-        "pdf": Method("pmf" if record.has_whole_steps else "pdf"),
-        "incidence": of_cause,
-    }.get(curve, Method("cumulative_hazard"))
+    function = {"hazard": _hazard, "pdf": _density, "incidence": of_cause}.get(curve, _cumulative)
     quantities = [
         Quantity(record, function, [x], t, pure=cause is None)
         if life_at is None

@@ -264,5 +264,5 @@ def bootstrap(
         raise SimulationError(NO_NEW_LIVES)
     else:
         sampler, words = parametric_of(record, seed, censoring)
-    refitter = any_refitter_of(record, sampler, executor=executor, label="bootstrap")
+    refitter = any_refitter_of(record, sampler, n, is_compiled=True, executor=executor, label="bootstrap")
     return Replicates(kind, words, seed, record, refitter.run(np.arange(n), starts_of(record, refitter)))

@@ -39,7 +39,7 @@ from jaxhaz.estimation.traits import of_formula
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.side_by_side import Method, at_points
+from jaxhaz.inference.side_by_side import Method, at_points, method_in
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.composition import composed
 from jaxhaz.parameter_trees import packed
@@ -174,7 +174,6 @@ class Quantity:
         self.is_averaged = bool(combine or any(isinstance(x, CovariateMix) for x in xs))
         self.traceable = record.can_trace_subjects and not self.is_averaged
         self.function = function if pure else lambda *given: function(*given)
-        self._method = function if isinstance(function, Method) else None
         subjects = [record.subject(record.theta, x) for x in xs]
         try:
             with jax.enable_x64(True):
@@ -219,18 +218,22 @@ class Quantity:
         """For each point, the subject at each row."""
         return zip(*(self.record.subjects(thetas, x) for x in self._fewer_xs), strict=True)
 
+    @functools.cached_property
+    def _method(self) -> Method | None:
+        return method_in(self.function, *self.args)
+
     def _together(self, thetas: np.ndarray) -> list[np.ndarray]:
         """For each row, the values of a `Method` at all the points side by side, with NaN where they must be found one by one."""
         assert self._method is not None and isinstance(self.record, GraphRecord)
-        name, (argument,) = self._method.name, self.args or [self._method.argument]
+        name, argument = self._method.name, self._method.argument
         pairs = zip(self._fewer_xs, self._at_each_row, strict=True)
         return [at_points(self.record, name, argument, thetas, *pair) for pair in pairs]
 
     @functools.cached_property
     def _goes_together(self) -> bool:
-        """Whether it is a `Method` of a closed form, and that way reproduces its values at the estimate."""
+        """Whether it is a `Method` of a plain life, and that way reproduces its values at the estimate."""
         record = self.record
-        if not (self._method and isinstance(record, GraphRecord) and record.has_plain_curves and record.family.closed):
+        if not (isinstance(record, GraphRecord) and record.has_plain_curves) or self._method is None:
             return False
         return bool(len(self.centre)) and np.allclose(
             np.ravel(self._together(record.theta[None])), np.ravel(self._at_each_row), _SAME_MEAN, 1e-300

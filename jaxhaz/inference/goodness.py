@@ -382,7 +382,9 @@ def likelihood_ratio(
     if full.design and not np.array_equal(full.data.lower, null.data.lower):
         raise DataError("A bootstrap of the test needs the two fits to have the same rows, in the same order.")
     for record, sampler in zip((full, null), samplers_under(null, full, seed), strict=True):
-        refitter = refitter_of(record, sampler, executor=executor, label="likelihood ratio")
+        refitter = refitter_of(
+            record, sampler, executor=executor, label="likelihood ratio", count=len(numbers), is_compiled=True
+        )
         # Under the null the larger model has no one basin to start in, so it gets fresh starts as well.
         refits = refitter.run(
             numbers, starts_of(record, refitter, 4 * (record is full and len(full.model.domains) > 2))

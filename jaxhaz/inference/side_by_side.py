@@ -7,13 +7,14 @@ the caller asks that point's own distribution.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.roots import bracketed_newton
+from jaxhaz.distributions.fixed_quadrature import from_zero, on_fixed_rule
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.populations import CovariateMix, Population, mixed
 from jaxhaz.regression.design import row_of
@@ -33,35 +34,64 @@ _TOLERANCE, _MOST_SPLITS = 1e-7, 8
 # A quantile is sought within this much log time of the estimate's.
 _REACH = 30.0
 _BLOCK = 2**18
+# Those of the rule for a hazard's integral, which is scaled to each time.
+_NODES = 128
 
 # From times (points, count) to log h and H there.
 _Curves = Callable[[Any], tuple[np.ndarray, np.ndarray]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
-    """The function that calls a distribution's method of this `name`, on what it is given or else on the `argument`."""
+    """A call of the distribution's method of this `name`. It is no number, so a function that computes with it raises."""
 
     name: str
-    argument: Any = field(default=None, compare=False)
+    argument: np.ndarray
 
-    def __call__(self, life: Any, *given: Any) -> Any:
-        return getattr(life, self.name)(*(given or [self.argument]))
+    def __bool__(self) -> bool:
+        raise TypeError("A recorded call has no value.")
 
-
-def curves_of(record: GraphRecord, thetas: np.ndarray, xs: np.ndarray, marginal: bool) -> _Curves:
-    """The curves of members that each have a point and a row of covariates."""
-    row = row_of(record.row_family, record.design, thetas, xs)
-    return Population(record.row_family, record.term.intensity, row, len(xs), marginal).curves
+    def __eq__(self, other: object) -> bool:
+        return bool(self)
 
 
-def _averaged(record: GraphRecord, thetas: np.ndarray, x: np.ndarray | CovariateMix | None) -> _Curves:
+class _Recorder:
+    """Stands in for a distribution, and answers a call of one of its methods with the `Method` itself."""
+
+    def __getattr__(self, name: str) -> Callable[[Any], Method]:
+        return lambda argument: Method(name, np.array(argument, float))
+
+
+def method_in(function: Callable[..., Any], *args: Any) -> Method | None:
+    """The `Method` that a function amounts to, as `lambda life: life.b_life(10)` does, if `at_points` can compute it."""
+    try:
+        found = function(_Recorder(), *args)
+    except Exception:  # It does more with the distribution, or with the answer.
+        return None
+    if not isinstance(found, Method):
+        return None
+    if found.name == "quantile":
+        return Method("b_life", 100 * found.argument)
+    return found if found.name in (*CURVES, "b_life", "restricted_mean") else None
+
+
+def curves_of(record: GraphRecord, thetas: np.ndarray, xs: np.ndarray, marginal: bool, nodes: int = 0) -> _Curves:
+    """The curves of members that each have a point and a row of covariates. Any integral may be given a fixed rule of `nodes`."""
+    family = record.row_family if record.row_family.closed or not nodes else on_fixed_rule(record.row_family, nodes)
+    return Population(
+        family, record.term.intensity, row_of(family, record.design, thetas, xs), len(xs), marginal
+    ).curves
+
+
+def _averaged(
+    record: GraphRecord, thetas: np.ndarray, x: np.ndarray | CovariateMix | None, nodes: int = _NODES
+) -> _Curves:
     """The curves at each point, of one row or of the mean over a mix."""
     if not isinstance(x, CovariateMix):
         row = record.mix_at(None).x if x is None else x[None]
-        return curves_of(record, thetas, row.repeat(len(thetas), axis=0), record.marginal)
+        return curves_of(record, thetas, row.repeat(len(thetas), axis=0), record.marginal, nodes)
     count = len(x.share)
-    members = curves_of(record, np.tile(thetas, (count, 1)), x.x.repeat(len(thetas), axis=0), True)
+    members = curves_of(record, np.tile(thetas, (count, 1)), x.x.repeat(len(thetas), axis=0), True, nodes)
 
     def curves(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate, spent = mixed(x.share, *(each.reshape(count, -1) for each in members(np.tile(t, (count, 1)))))
@@ -82,7 +112,7 @@ def _b_lives(curves: _Curves, percent: np.ndarray, near: np.ndarray) -> np.ndarr
     return np.where(np.abs(probe(found)[1]) < 1e-12, np.exp(found), np.nan)
 
 
-def _areas(curves: _Curves, t: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _areas(curves: _Curves, t: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, Any]:
     """The areas under S up to the times t (points, count), and for each panel its error as a share of that."""
     nodes, half = quadrature.nodes(np.log(t)[..., None] - depths)
     values = half * nodes * np.exp(-curves(nodes.reshape(len(t), -1))[1]).reshape(nodes.shape)
@@ -103,12 +133,20 @@ def _depths_for(curves: _Curves, t: np.ndarray) -> np.ndarray:
     return depths
 
 
+def _is_resolved(curves: _Curves, finer: _Curves, t: np.ndarray) -> np.ndarray:
+    """Whether the fixed rule holds up to each time: a finer one agrees, and no hazard to speak of lies before its first node."""
+    t, first = np.nan_to_num(t, nan=1.0), from_zero(_NODES)[0][0]
+    spent, missed = curves(t)[1], first * t * np.exp(curves(first * t)[0])
+    return np.abs(finer(t)[1] - spent) + missed < 1e-11 * spent
+
+
 def at_points(
     record: GraphRecord, name: str, argument: Any, thetas: np.ndarray, x: Any, near: np.ndarray
 ) -> np.ndarray:
     """A method's values (points, entries) for the row or mix x. `near` holds its values at the estimate."""
     argument = np.ravel(argument).astype(float)
-    width = len(argument) * (len(x.share) if isinstance(x, CovariateMix) else 1)
+    is_closed = record.row_family.closed
+    width = len(argument) * (1 if is_closed else _NODES) * (len(x.share) if isinstance(x, CovariateMix) else 1)
     is_inner = (argument > 0) & (argument < (100 if name == "b_life" else np.inf))
     inner = np.where(is_inner, argument, 1.0)
     with np.errstate(all="ignore"):
@@ -117,13 +155,17 @@ def at_points(
             width *= len(depths) * quadrature.ORDER
 
         def block(some: np.ndarray) -> np.ndarray:
-            curves, asked = _averaged(record, some, x), np.tile(inner, (len(some), 1))
+            curves, t = _averaged(record, some, x), np.tile(inner, (len(some), 1))
             if name == "restricted_mean":
-                area, errors = _areas(curves, asked, depths)
-                return np.where(errors.max(-1) < _TOLERANCE, area, np.nan)
-            return (
-                _b_lives(curves, asked, 0 * asked + near.ravel()) if name == "b_life" else CURVES[name](*curves(asked))
-            )
+                area, errors = _areas(curves, t, depths)
+                found = np.where(errors.max(-1) < _TOLERANCE, area, np.nan)
+            elif name == "b_life":
+                found = t = _b_lives(curves, t, 0 * t + near.ravel())
+            else:
+                found = CURVES[name](*curves(t))
+            if is_closed:
+                return found
+            return np.where(_is_resolved(curves, _averaged(record, some, x, 2 * _NODES), t), found, np.nan)
 
         size = max(_BLOCK // width, 1)
         found = np.vstack([block(thetas[i : i + size]) for i in range(0, len(thetas), size)])

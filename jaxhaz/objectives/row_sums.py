@@ -14,7 +14,9 @@ from jaxhaz._compiler.programs import Program, program
 from jaxhaz._compiler.pruning import pruned, with_calls_shared
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import Array, Namespace
+from jaxhaz._numerics.batching import ACCELERATOR_BLOCK, HOST_BLOCK
 from jaxhaz._numerics.blocks import Columns, Filled, earlier_sums, of_lanes, row_blocks, row_totals, summed
+from jaxhaz._numerics.devices import has_accelerator
 from jaxhaz._numerics.sparse_columns import compressed, weighted_products
 from jaxhaz.distributions.integrals import edge_inputs, nodes_per_row, on_rule, with_heads
 from jaxhaz.objectives.coordinates import FEW_COLUMNS, Coordinates, Direction
@@ -122,8 +124,20 @@ class Sum:
             return self._reduced(entries, weights, values, inputs, (size, lanes, rows))
 
         width, starts = self._width(steps, edges, columns) + extra, functools.partial(self.starts, columns)
+        # A formula that JAX runs is sent to its device block by block.
+        numbers = ACCELERATOR_BLOCK if self.spec.family.is_run_by_jax and has_accelerator() else HOST_BLOCK
         return summed(
-            block, shared, columns, lanes, xp, width=width, setup=setup, entries=size, filled=filled, starts=starts
+            block,
+            shared,
+            columns,
+            lanes,
+            xp,
+            width=width,
+            setup=setup,
+            entries=size,
+            host_block=numbers,
+            filled=filled,
+            starts=starts,
         )
 
     def _width(self, steps: Program, edges: Array | None, columns: Columns) -> int:

@@ -15,6 +15,7 @@ from jaxhaz._compiler.kinks import ROUNDING, corner_leaves
 from jaxhaz._compiler.programs import random_rounding
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.batching import in_lanes
+from jaxhaz._numerics.devices import devices
 from jaxhaz._numerics.newton import GiveUp, Jet
 from jaxhaz._numerics.progress_bars import count_step
 from jaxhaz.core.problem import Problem
@@ -136,8 +137,8 @@ class GraphProblem(Problem):
             probes=design.corners().T[:, None] if design and self.spec.varies else None,
         )
         # What a compiled kernel is given. Copies share the rows.
-        self._padded: dict[str, Any] = {}
-        self._padded_rule: Any = None
+        self._padded: dict[Any, Any] = {}
+        self._padded_rule: dict[Any, Any] = {}
         self.panels = PanelRule.first(
             family,
             self.spec.from_zero,
@@ -289,7 +290,7 @@ class GraphProblem(Problem):
     def on_host(self) -> Self:
         """A copy without what it has put on a device, which a pickle would bring back as float32."""
         result = self._with()
-        result._padded, result._padded_rule, result._sample = {}, None, self._sample and self._sample.on_host()
+        result._padded, result._padded_rule, result._sample = {}, {}, self._sample and self._sample.on_host()
         return result
 
     def with_scale(self, scale: np.ndarray) -> Self:
@@ -315,7 +316,7 @@ class GraphProblem(Problem):
     def with_panels(self, panels: PanelRule) -> Self:
         with np.errstate(all="ignore"):
             result = self._with(rule=panel_rules.rule_on(panels.edges, self.inputs.rows, self.spec.shared))
-        result.panels, result._padded_rule = panels, None
+        result.panels, result._padded_rule = panels, {}
         return result
 
     def with_guard(self) -> Self:
@@ -387,11 +388,13 @@ class GraphProblem(Problem):
         return curves_at(self.family, thetas, t, self.edges)
 
     def _for_kernel(self) -> Inputs:
-        if not self._padded:
-            self._padded.update(zip(("rows", "filled"), padding.padded_rows(self.spec, self.inputs), strict=True))
-        if self._padded_rule is None:
-            self._padded_rule = padding.padded_rule(self.spec, self.inputs)
-        return self.inputs._replace(**self._padded, rule=self._padded_rule)
+        """The inputs in a shape that is compiled, which are put on each device once."""
+        if (device := devices()[0]) not in self._padded:
+            self._padded[device] = padding.padded_rows(self.spec, self.inputs)
+        if device not in self._padded_rule:
+            self._padded_rule[device] = padding.padded_rule(self.spec, self.inputs)
+        rows, filled = self._padded[device]
+        return self.inputs._replace(rows=rows, filled=filled, rule=self._padded_rule[device])
 
     def _cheaper(self, order: int, on_host: Callable[[], Any], compiled: Callable[[], Any]) -> Any:
         count_step()
@@ -400,7 +403,7 @@ class GraphProblem(Problem):
             if self.spec.groups and len(self.data) * sums_of(self.spec).rows.plan(0)[0].width > _MOST_AT_ONCE:
                 return on_host()
             job = (order, padding.shape_of(self.spec, self.inputs))
-            return cost_model.cheaper(job, sums_of(self.spec).length(order), on_host, compiled)
+            return cost_model.cheaper(job, sums_of(self.spec).length(order), on_host, compiled, not self.small)
 
     def values(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         spec = self.spec

@@ -11,6 +11,10 @@ import numpy as np
 from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.batching import bucket, pad
 from jaxhaz._numerics.blocks import Columns, Filled
+from jaxhaz._numerics.devices import budget, has_accelerator
+from jaxhaz._numerics.kernels import own_settings
+from jaxhaz.distributions.integrals import nodes_per_row
+from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.panel_rules import MOST_PANELS
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Inputs, Spec
@@ -18,6 +22,8 @@ from jaxhaz.objectives.spec import Inputs, Spec
 _SMALL_BLOCK, _LARGE_BLOCK, _PANEL_BLOCK = 128, 4096, 8
 # A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.
 _TABLE_SIZES = (48, 96, 384, MOST_PANELS)
+# At most about this share of a program's steps have an array alive at one time.
+_LIVE_SHARE = 0.5
 _WEIGHTS = ("weight", "failed", "risk", "rank")
 
 
@@ -52,14 +58,20 @@ def lengthened(columns: Columns, block: int, size: int) -> tuple[Columns, Filled
 
 
 def on_device(arrays: Any) -> Any:
-    """Copy to the default device once, in float64, rather than at every call."""
-    with jax.enable_x64(True):
+    """Copy to the device in use once, in float64, rather than at every call."""
+    with own_settings():
         return jax.device_put(arrays)
 
 
 def padded_rows(spec: Spec, inputs: Inputs) -> tuple[Columns, Filled]:
     """The rows of the inputs, ready for a kernel."""
-    block, size, _ = _sizes(spec, inputs)
+    block, size, panels = _sizes(spec, inputs)
+    if has_accelerator() and block < size:  # A few blocks as large as memory allows, in a loop of known length.
+        steps = sums_of(spec).rows.plan(2)[0]
+        numbers = _LIVE_SHARE * steps.length * nodes_per_row(steps, np.empty(panels + 1), spec.varies) + 16
+        count = -(-int(8 * numbers * size) // budget())
+        block = -(-size // count)
+        return on_device((lengthened(inputs.rows, block, count * block)[0], Filled(None, block)))
     rows = lengthened(inputs.rows, block, size)
     return on_device(rows) if size > SMALL else rows
 
@@ -68,12 +80,13 @@ def padded_rule(spec: Spec, inputs: Inputs) -> Any:
     """The rule of the inputs, ready for a kernel."""
     if (rule := inputs.rule) is None:
         return None
-    panels, filled = lengthened(rule.panels, _PANEL_BLOCK, MOST_PANELS)
+    block = MOST_PANELS if has_accelerator() else _PANEL_BLOCK
+    panels, filled = lengthened(rule.panels, block, MOST_PANELS)
     if rule.nodes is None:
         return on_device(
             rule._replace(
                 edges=pad(np.asarray(rule.edges), _sizes(spec, inputs)[2] + 1), panels=panels, filled=(filled, None)
             )
         )
-    nodes, used = lengthened(rule.nodes, _PANEL_BLOCK * quadrature.ORDER, MOST_PANELS * quadrature.ORDER)
+    nodes, used = lengthened(rule.nodes, block * quadrature.ORDER, MOST_PANELS * quadrature.ORDER)
     return on_device(rule._replace(edges=rule.edges[:2], panels=panels, nodes=nodes, filled=(filled, used)))

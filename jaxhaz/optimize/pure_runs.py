@@ -13,6 +13,7 @@ from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.adaptive import Resolution
 from jaxhaz._numerics.arrays import Array, Namespace, epsilon, repeat_while
 from jaxhaz._numerics.blocks import Filled
+from jaxhaz._numerics.devices import traces_for_accelerator
 from jaxhaz.core.implicit import Answer, answer_of, pure_settings
 from jaxhaz.core.regularity import is_regular, is_weak, is_weak_by_probing
 from jaxhaz.core.runs import BARRIER, NewtonResult, Origin
@@ -67,7 +68,7 @@ def _on(spec: Spec, inputs: Inputs, rule: Laid | None, xp: Namespace) -> Inputs:
         return inputs
     found, blocks = rule_on(rule.edges, inputs.rows, spec.shared, xp), -(-rule.count // _BLOCK)
     filled = Filled(blocks, _BLOCK), Filled(blocks, _BLOCK * quadrature.ORDER) if spec.shared else None
-    return inputs._replace(rule=found if xp is np else found._replace(filled=filled))
+    return inputs._replace(rule=found if xp is np or traces_for_accelerator() else found._replace(filled=filled))
 
 
 def _is_regular(spec: Spec, inputs: Inputs, free: np.ndarray, found: NewtonResult, xp: Namespace) -> Array:

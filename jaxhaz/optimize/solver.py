@@ -15,6 +15,7 @@ from jaxhaz._numerics import cost_model, newton
 from jaxhaz._numerics.arrays import Array, Namespace, Scalar
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.blocks import of_lanes
+from jaxhaz._numerics.devices import accelerated, chunk_size, has_accelerator
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz._numerics.newton import Evaluated, GiveUp, Jet
@@ -35,6 +36,7 @@ from jaxhaz.objectives.coordinates import Point
 from jaxhaz.objectives.objective_sums import Sums, sums_of
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Inputs, Spec
+from jaxhaz.optimize.padding import on_device
 
 # A corner is rounded over this much log time for each unit of the barrier's weight: from 1e-3 down to 3e-10.
 _ROUNDED = 1 / 30
@@ -221,10 +223,16 @@ def own_values(
     rows, steps = inputs.rows["weight"].shape[-1], sums_of(spec).length(0)
     lanes = 2 ** max(_OWN_BLOCK // rows, 1).bit_length()
     # Gathering its rows costs a point as much again.
-    if cost_model.repays(2 * cost_model.host_seconds(steps, points * rows), steps):
-        with jax.enable_x64(True):
-            held = jax.device_put(inputs)
-        return functools.partial(in_lanes, functools.partial(_compiled_own_values, spec, held), 2 * lanes)
+    if cost_model.repays(seconds := 2 * cost_model.host_seconds(steps, points * rows), steps):
+        is_long = cost_model.repays_accelerator(seconds, steps)
+        with accelerated(is_long):
+            held, width = on_device(inputs), chunk_size(rows) if has_accelerator() else 2 * lanes
+
+        def compiled(thetas: np.ndarray, owner: np.ndarray) -> Any:
+            with accelerated(is_long):
+                return in_lanes(functools.partial(_compiled_own_values, spec, held), width, thetas, owner)
+
+        return compiled
 
     def on_host(thetas: np.ndarray, owner: np.ndarray) -> Any:
         return np.broadcast_arrays(*values(spec, own_inputs(inputs, owner), thetas, np))

@@ -1,6 +1,7 @@
 """Newton's method by one kernel that serves any number of lanes and rows up to a limit.
 
 The kernel runs a round of steps. Between rounds the host sets aside the lanes that are done or hopeless, as it would alone.
+It always runs on the CPU, since an accelerator would wait for the host after each round.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ from jax import lax
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.batching import chunk_size, has_accelerator, pad
+from jaxhaz._numerics.batching import pad
 from jaxhaz._numerics.blocks import Filled, window
+from jaxhaz._numerics.devices import on_cpu
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz._numerics.newton import Evaluated, State
 from jaxhaz.core.runs import NewtonResult, Settings
@@ -27,7 +29,7 @@ from jaxhaz.objectives.spec import Inputs, Spec
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.padding import fill, on_device
 
-# The kernel works through blocks of this many rows, and on a CPU of this many lanes.
+# The kernel works through blocks of this many rows, and of this many lanes.
 _LANES, _ROWS = 8, 16
 _MANY_LANES = 128
 # XLA uses an array where it lies if it starts at a multiple of this many bytes.
@@ -51,9 +53,7 @@ def _whole_blocks(count: int, block: int) -> int:
 
 
 def _last_turn(first: int, lanes: int, watched: bool) -> float:
-    """Where a round ends. Lanes that have finished are carried until then, which costs only a CPU anything."""
-    if has_accelerator() and not watched:
-        return np.inf
+    """Where a round ends. Lanes that have finished are carried until then."""
     if lanes > _MANY_LANES and first < newton.ROUND and not watched:
         return 4 if first == 0 else min(first + 2, newton.ROUND)
     return -(-max(first, not watched) // newton.ROUND) * newton.ROUND
@@ -82,8 +82,8 @@ def _unpacked(table: Array, like: Any) -> Any:
     )
 
 
-@kernel(0, 1)
-def _run_steps(room: Room, width: int, inputs: Inputs, settings: Array, table: Array) -> Array:
+@kernel(0)
+def _run_steps(room: Room, inputs: Inputs, settings: Array, table: Array) -> Array:
     """The table has a line for each lane: its state, data set, start and free mask. The state is moved on.
 
     A column of the rows is flat, with one data set's filled blocks after another's.
@@ -100,7 +100,7 @@ def _run_steps(room: Room, width: int, inputs: Inputs, settings: Array, table: A
 
     def block(i: Array, table: Array) -> Array:
         """Take Newton's steps for the i-th block of lanes, and write their new states into the table."""
-        state, index, starts, free = _unpacked(window(table, i * width, width), like)
+        state, index, starts, free = _unpacked(window(table, i * _LANES, _LANES), like)
         own = solver.own_inputs(inputs, index)
         own = own._replace(rows={name: cut(column, index * stride) for name, column in inputs.rows.items()})
 
@@ -110,20 +110,19 @@ def _run_steps(room: Room, width: int, inputs: Inputs, settings: Array, table: A
             return solver.measure(spec, own, u, point, lax.switch(which.astype(int), totals), free, barrier, jnp, False)
 
         state = newton.turns(evaluate, state, free, (first, last), tolerance, jnp)
-        return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * width, 0, allow_negative_indices=False)
+        return lax.dynamic_update_slice_in_dim(table, _packed(state, jnp), i * _LANES, 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, blocks.astype(int), block, table)
 
 
 class Stepper:
-    """Holds data on the device: a set for each lane, or one for all."""
+    """Holds the kernel's data: a set for each lane, or one for all."""
 
     def __init__(self, spec: Spec, inputs: Inputs, room: Room) -> None:
-        """Pad the inputs to the `room`, and put them on the device, so that one kernel serves them whatever their size."""
+        """Pad the inputs to the `room`, so that one kernel serves them whatever their size."""
         self.spec, self.given = spec, inputs
         specs = room.specs if spec in room.specs else (spec,)
-        self.width = min(_whole_blocks(room.lanes, _LANES), chunk_size(room.rows)) if has_accelerator() else _LANES
-        self.room = Room(_whole_blocks(room.lanes, self.width), _whole_blocks(room.rows, _ROWS), specs)
+        self.room = Room(_whole_blocks(room.lanes, _LANES), _whole_blocks(room.rows, _ROWS), specs)
         self.sets, count = np.broadcast_shapes(*(column.shape for column in inputs.rows.values()))
         width = _whole_blocks(count, _ROWS)
 
@@ -139,7 +138,8 @@ class Stepper:
         marks = {name: np.broadcast_to(mark, (self.sets, 1)) for name, mark in inputs.marks.items()}
         rest = jax.tree.map(longer, inputs._replace(rows={}, marks=marks))
         rows = {name: flat(name, column) for name, column in inputs.rows.items()}
-        self.inputs = on_device(rest._replace(rows=rows, filled=Filled(width // _ROWS, _ROWS)))
+        with on_cpu():
+            self.inputs = on_device(rest._replace(rows=rows, filled=Filled(width // _ROWS, _ROWS)))
         unread = dict.fromkeys(
             set[str]().union(*(each.columns for each in specs)) - spec.columns, self.inputs.rows["weight"]
         )
@@ -158,15 +158,15 @@ class Stepper:
             """
             span = first, int(min(_last_turn(first, len(state.outcome), give_up is not None), settings.iterations))
             lines = _packed((state, known[lanes]), np)
-            used = _whole_blocks(len(lines), self.width)
+            used = _whole_blocks(len(lines), _LANES)
             table = _aligned(max(self.room.lanes, used) * lines.shape[1]).reshape(-1, lines.shape[1])
             table[:used] = pad(lines, used)
             numbers = np.array(
-                [self.room.specs.index(self.spec), used // self.width, *span, settings.barrier, settings.tolerance],
+                [self.room.specs.index(self.spec), used // _LANES, *span, settings.barrier, settings.tolerance],
                 float,
             )
-            found = np.asarray(_run_steps(self.room, self.width, self.inputs, numbers, table))
+            found = np.asarray(_run_steps(self.room, self.inputs, numbers, table))
             return _unpacked(found[: len(lines)], state), span[1]
 
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), on_cpu():
             return solver.solve(self.spec, self.given, starts, free, settings, np, give_up=give_up, shortcut=run_steps)

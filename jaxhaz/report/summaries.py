@@ -25,7 +25,6 @@ from jaxhaz.inference.automatic import why_wald
 from jaxhaz.inference.derived import Derived, Quantity
 from jaxhaz.inference.profiles import kept
 from jaxhaz.inference.pvalues import coefficient_pvalues
-from jaxhaz.inference.side_by_side import Method
 from jaxhaz.inference.uncertainty import ParameterLimits, Uncertainty, interval_of, limits_by_entry
 from jaxhaz.regression.baseline import holds_multiples
 from jaxhaz.regression.design import Design
@@ -116,7 +115,7 @@ def b_lives(
     record: GraphRecord, percent: Any, level: float, at: Any, method: str = "auto", side: str = "both"
 ) -> Derived:
     """B-lives that print with their names and settings."""
-    quantity = Quantity(record, Method("b_life", percent), record.asked_rows(at, "`derive`"))
+    quantity = Quantity(record, lambda life: life.b_life(percent), record.asked_rows(at, "`derive`"))
     lives = interval_of(uncertainty_of(record, method, side), quantity, level, "log")
     settings = [""] if at is None else [setting_of(each) for each in settings_of(record, at)]
     names = [(setting, f"B{each:g}") for setting in settings for each in np.ravel(percent)]

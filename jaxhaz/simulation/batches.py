@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,10 +14,11 @@ import numpy as np
 from jax import lax
 
 from jaxhaz._numerics.arrays import Array, Namespace, places_in, to_numpy
-from jaxhaz._numerics.batching import has_accelerator, in_lanes, pad
+from jaxhaz._numerics.batching import in_lanes, pad
 from jaxhaz._numerics.blocks import window
-from jaxhaz._numerics.kernels import kernel
-from jaxhaz.core.batch_verdicts import UNDRAWN, Runs, Yardstick, judged, untried
+from jaxhaz._numerics.devices import bytes_needed, has_accelerator, on_cpu
+from jaxhaz._numerics.kernels import kernel, own_settings
+from jaxhaz.core.batch_verdicts import UNDRAWN, UNTRIED, Runs, Yardstick, judged, untried
 from jaxhaz.core.refitting import Stage, advance, joined
 from jaxhaz.core.runs import BARRIER, NewtonResult, Settings, through_barrier
 from jaxhaz.objectives.constraints import is_constrained
@@ -29,6 +31,8 @@ from jaxhaz.simulation.samplers import Sampler, TracedDraw, traced_for
 
 # The chunks that one call works through, if it draws them itself: an accelerator's, and a CPU's, which are far smaller.
 _BLOCKS, _CPU_BLOCKS = 8, 64
+# Enough that the arrays which all lanes share hardly count.
+_TRIAL_LANES = 256
 
 
 def by_lane(spec: Spec, common: Inputs, rows: Rows, xp: Namespace) -> tuple[Spec, Inputs]:
@@ -159,13 +163,30 @@ class GraphBatchSolver:
         """Tasks are short, so that Ctrl-C is heard, yet long enough to be worth sending to a worker."""
         return self.lanes * ((_BLOCKS if has_accelerator() else _CPU_BLOCKS) if self.draws_inside else 16)
 
+    def bytes_a_lane(self, start: np.ndarray) -> float:
+        """About the most memory that its kernel needs for each lane, from a trace with a few."""
+        numbers, stage = np.zeros(_TRIAL_LANES, int), Stage(UNTRIED, False, Settings())
+        few = dataclasses.replace(self, lanes=_TRIAL_LANES)
+        if (draw := traced_for(self.spec.term, self.sampler)) is None:
+            with on_cpu():
+                draw = TracedDraw(_as_given, to_numpy(self._drawn(numbers)))
+
+        def run(starts: Any) -> Runs:
+            return few._kernel(draw, numbers, starts, _TRIAL_LANES, [stage])
+
+        with own_settings():
+            return bytes_needed(run, np.tile(start, (_TRIAL_LANES, 1))) / _TRIAL_LANES
+
+    def _drawn(self, numbers: np.ndarray) -> Rows:
+        rows, redrawn = self.sampler.draw(numbers), self.spec.term.redrawn
+        return rows if redrawn is None else redrawn(to_numpy(rows))
+
     def _given(self, numbers: np.ndarray, starts: np.ndarray, stage: Stage) -> Runs:
         """Refit data sets that are drawn outside the kernel, a chunk of lanes at a time."""
 
         def chunk(numbers: np.ndarray, starts: np.ndarray) -> Runs:
             """Draw and refit one chunk of data sets."""
-            rows, redrawn = self.sampler.draw(numbers), self.spec.term.redrawn
-            rows = rows if redrawn is None else redrawn(to_numpy(rows))
+            rows = self._drawn(numbers)
             if self.compiled:
                 return self._kernel(TracedDraw(_as_given, rows), numbers, starts, len(numbers), [stage])
             with np.errstate(all="ignore"):

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
 from jaxhaz._numerics.arrays import to_numpy
-from jaxhaz._numerics.batching import bucket, chunk_size, has_accelerator, in_lanes, pad, run_tasks
+from jaxhaz._numerics.batching import bucket, in_lanes, pad, run_tasks
+from jaxhaz._numerics.devices import accelerated, chunk_size, cores, has_accelerator, lanes_within, on_cpu
 from jaxhaz.core.batch_verdicts import yardstick_of
 from jaxhaz.core.refitting import PART, QUICK, Refitter
 from jaxhaz.core.runs import BARRIER
@@ -55,7 +56,7 @@ class GraphRefitter(Refitter):
     """Refits an objective's model to the data sets of a sampler, whose rows have the covariates of `design`.
 
     The quadrature rule is laid for the points `around`. Given the `count` of runs to come, it compiles only if they
-    would repay that. With `together`, all the runs are made at once: the host steps them, through the objective's `room` if it
+    would repay that, or if it `is_compiled` in any case, as for a bootstrap that is likely to be run again. With `together`, all the runs are made at once: the host steps them, through the objective's `room` if it
     has any, unless an accelerator can draw their data sets.
     """
 
@@ -73,6 +74,7 @@ class GraphRefitter(Refitter):
         label: str | None = None,
         tolerance: float = QUICK,
         count: float = np.inf,
+        is_compiled: bool = False,
         together: bool = False,
     ) -> None:
         """Lay one rule for the points `around`, and choose how many lanes to run at once and whether `count` refits repay compiling.
@@ -92,11 +94,13 @@ class GraphRefitter(Refitter):
         nodes = len(self.edges) * quadrature.ORDER
         own = sums_of(objective.spec).rows.plan(0)[0].width * (objective.family.level is not None)
         size = sampler.size * (1 + nodes * spec.varies + own) + nodes * (not spec.shared)
-        lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
+        with on_cpu():
+            lanes = chunk_size(size * (1 if objective.own <= 3 and len(objective.names) <= 8 else len(objective.names)))
         steps, turns = sums_of(objective.spec).length(2), TURNS * (len(BARRIER) if objective.constrained else 1)
-        compiled = steps < _LONGEST_COMPILED and cost_model.repays(
-            turns * cost_model.host_seconds(steps, count * (size + nodes) / 3), steps
-        )
+        seconds = turns * cost_model.host_seconds(steps, count * (size + nodes) / 3)
+        is_wanted = is_compiled or (has_accelerator() and count > 0)
+        compiled = steps < _LONGEST_COMPILED and (is_wanted or cost_model.repays(seconds, steps))
+        self.is_long = compiled and count < np.inf and cost_model.repays_accelerator(seconds, steps, cores())
         self.solver = GraphBatchSolver(
             spec, common, yardstick_of(objective, around[0]), objective.free, sampler, lanes, compiled
         )
@@ -106,6 +110,11 @@ class GraphRefitter(Refitter):
             self.solver = dataclasses.replace(self.solver, lanes=lanes, compiled=inside, room=objective.room)
         if len(self.edges):
             self.solver = self._on(self.panels)
+        with accelerated(self.is_long):
+            if has_accelerator() and self.solver.compiled:
+                most = self.solver.lanes if together else bucket(int(min(count, 2**30)), steps=1)
+                lanes = lanes_within(self.solver.bytes_a_lane(around[0]), is_shared=executor is not None)
+                self.solver = dataclasses.replace(self.solver, lanes=min(lanes, most))
 
     def _panels(self, around: np.ndarray) -> PanelRule:
         """Panels that serve every point `around`, up to the longest time that is drawn."""

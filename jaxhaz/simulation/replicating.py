@@ -168,10 +168,12 @@ def _weights(sampler: Sampler, rows: int, numbers: np.ndarray) -> np.ndarray:
     return np.asarray(sampler.draw(numbers).weight)[:, :rows]
 
 
-def any_refitter_of(record: Record, sampler: Sampler, count: float = np.inf, **options: Any) -> Refitter:
+def any_refitter_of(
+    record: Record, sampler: Sampler, count: float, is_compiled: bool = False, **options: Any
+) -> Refitter:
     """The refitter of any kind of fit, for `count` data sets. A criterion of the whole table takes only their weights."""
     if not isinstance(record, TableRecord):
-        return refitter_of(of_formula(record, "A refit"), sampler, count=count, **options)
+        return refitter_of(of_formula(record, "A refit"), sampler, count=count, is_compiled=is_compiled, **options)
     weights = functools.partial(_weights, sampler, len(record.data))
     return TableRefitter(record.problem, record.theta, weights, record.informative, **options)
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz._numerics.arrays import Array
-from jaxhaz._numerics.batching import bucket, has_accelerator, pad
+from jaxhaz._numerics.batching import bucket, pad
+from jaxhaz._numerics.devices import has_accelerator
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.data.lifetimes import Lifetimes, replaced
 from jaxhaz.estimation.pieces import Pieces

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhaz._numerics.batching import has_accelerator, in_lanes
+from jaxhaz._numerics.batching import in_lanes
+from jaxhaz._numerics.devices import has_accelerator
 from jaxhaz.data.lifetimes import replaced
 from jaxhaz.distributions.batch_curves import hazards_at
 from jaxhaz.distributions.family import Family

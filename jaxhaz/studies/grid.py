@@ -15,7 +15,10 @@ import jax
 import numpy as np
 
 from jaxhaz import __version__
+from jaxhaz._compiler.programs import program
+from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.batching import bucket
+from jaxhaz._numerics.devices import accelerated, cores
 from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, briefly, require_choice, require_count, require_level, require_replicates, warn
@@ -25,6 +28,7 @@ from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
 from jaxhaz.objectives.spec import Term
 from jaxhaz.simulation.censoring import Study
+from jaxhaz.simulation.graph_refits import TURNS
 from jaxhaz.studies.checkpoint import Checkpoint
 from jaxhaz.studies.data_sources import DataSource, RowSource
 from jaxhaz.studies.designs import PLAN_KEYWORDS, designed, held_in, own_penalty, require_truth, row_source, theta_of
@@ -36,6 +40,8 @@ from jaxhaz.studies.tasks import estimated
 
 # Studies of up to this many units share their compiled code.
 _SHARED_SIZE = 255
+# With its two orders of derivatives, a likelihood has about this many steps for each of its hazard's.
+_STEPS_A_STEP = 5
 
 
 def _labelled(name: str, given: Any, is_one: bool, label: Any) -> dict[str, Any]:
@@ -143,6 +149,14 @@ def _true_values(truth: Any, targets: Mapping[str, Callable[[Any], Any]]) -> dic
     return values
 
 
+def _repays_accelerator(truths: Iterable[Any], rows: int) -> bool:
+    """Whether refits of so many rows in all, for each truth, would keep the CPU busy until an accelerator had compiled them."""
+    for truth in truths:
+        require_truth(truth)
+    steps = [_STEPS_A_STEP * program(*truth._family.curves[1:3]).length for truth in truths]
+    return cost_model.repays_accelerator(TURNS * cost_model.host_seconds(sum(steps), rows), sum(steps), cores())
+
+
 def simulation_study(
     truths: Distribution | Sequence[Distribution] | Mapping[str, Distribution],
     sizes: int | Sequence[int],
@@ -220,49 +234,50 @@ def simulation_study(
     checkpoint_file = Checkpoint(checkpoint)
     seed = checked_seed(checkpoint_file.heading.get("seed") if seed is None and checkpoint_file.heading else seed)
 
-    cells = []
-    groups: dict[tuple[str, str, str], dict[str, Trials]] = defaultdict(dict)
-    for label, truth in truths.items():
-        require_truth(truth)
-        held, values = held_in(truth, fixed), _true_values(truth, targets)
-        for estimator in estimators:
-            estimator.check(truth.model, held)
-        for kind, rule in censorings.items():
-            for n in counts:
-                room = bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
-                source = _source(truth, n, rule, seed, room, not all(each.is_likelihood for each in criteria))
-                identity = _identity(truth, source, held)
-                for estimator, kinds in estimators.items():
-                    criterion = estimator.criterion or EVENTS
-                    trials = Trials(source, held, criterion, studies * len(counts), criteria)
-                    key = f"{identity} {criterion.name}{criterion.fingerprint}"
-                    if estimator.criterion:
-                        groups[label, kind, criterion.name][key] = trials
-                    batch = Batch(truth.model, trials, targets, kinds, level, replicates, np.arange(studies))
-                    cells.append((label, kind, estimator, batch, key, values))
-    checkpoint_file.begin({"seed": seed, "version": __version__})
-    found, cut = (
-        audited(list(groups.values()), studies, search, checkpoint_file, executor, most_searches)
-        if groups
-        else ({}, False)
-    )
-    asked = [
-        (estimator, dataclasses.replace(batch, answers=found[key].answers) if estimator.criterion else batch, key)
-        for _, _, estimator, batch, key, _ in cells
-    ]
-    result = SimulationStudy(
-        tuple(
-            Cell(label, kind, estimator.name, batch, own, found[key] if estimator.criterion else None, values)
-            for (label, kind, estimator, batch, key, values), own in zip(
-                cells, estimated(asked, checkpoint_file, executor), strict=True
-            )
-        ),
-        level,
-        seed,
-        search,
-        cut,
-        scale,
-    )
+    fits = studies * len(censorings) * len(criteria)
+    with accelerated(_repays_accelerator(truths.values(), fits * sum(counts))):
+        cells = []
+        groups: dict[tuple[str, str, str], dict[str, Trials]] = defaultdict(dict)
+        for label, truth in truths.items():
+            held, values = held_in(truth, fixed), _true_values(truth, targets)
+            for estimator in estimators:
+                estimator.check(truth.model, held)
+            for kind, rule in censorings.items():
+                for n in counts:
+                    room = bucket(max(n, min(max(counts), _SHARED_SIZE)) + 1, steps=1)
+                    source = _source(truth, n, rule, seed, room, not all(each.is_likelihood for each in criteria))
+                    identity = _identity(truth, source, held)
+                    for estimator, kinds in estimators.items():
+                        criterion = estimator.criterion or EVENTS
+                        trials = Trials(source, held, criterion, studies * len(counts), criteria)
+                        key = f"{identity} {criterion.name}{criterion.fingerprint}"
+                        if estimator.criterion:
+                            groups[label, kind, criterion.name][key] = trials
+                        batch = Batch(truth.model, trials, targets, kinds, level, replicates, np.arange(studies))
+                        cells.append((label, kind, estimator, batch, key, values))
+        checkpoint_file.begin({"seed": seed, "version": __version__})
+        found, cut = (
+            audited(list(groups.values()), studies, search, checkpoint_file, executor, most_searches)
+            if groups
+            else ({}, False)
+        )
+        asked = [
+            (estimator, dataclasses.replace(batch, answers=found[key].answers) if estimator.criterion else batch, key)
+            for _, _, estimator, batch, key, _ in cells
+        ]
+        result = SimulationStudy(
+            tuple(
+                Cell(label, kind, estimator.name, batch, own, found[key] if estimator.criterion else None, values)
+                for (label, kind, estimator, batch, key, values), own in zip(
+                    cells, estimated(asked, checkpoint_file, executor), strict=True
+                )
+            ),
+            level,
+            seed,
+            search,
+            cut,
+            scale,
+        )
     if caution := " ".join(filter(None, [result._shortfall(), result._unchecked(), *result._cautions()])):
         warn(caution)
     return result

@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from jaxhaz._numerics import cost_model, quadrature
-from jaxhaz._numerics.batching import bucket, has_accelerator, in_lanes
+from jaxhaz._numerics.batching import bucket, in_lanes
+from jaxhaz._numerics.devices import has_accelerator
 from jaxhaz._numerics.elimination import diagonal
 from jaxhaz.core.batch_verdicts import EMPTY, FAILED, status_number
 from jaxhaz.core.choosing import estimate
@@ -140,7 +141,8 @@ class Trials:
             1, 8 * size
         )
         repays = cost_model.repays(each * np.mean(steps) * (len(self.methods) if peers else 1), sum(steps))
-        return Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers) if repays else None
+        is_on_device = has_accelerator() and max(steps) < np.inf
+        return Room(self.batch + _PROBED * len(_RIVALS), self.source.room, peers) if repays or is_on_device else None
 
     def _peers(self, objective: GraphProblem) -> tuple[Spec, ...]:
         """The specs of all the study's methods, if one kernel can serve them."""

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhaz._numerics.batching import Cores, cores, run_tasks
+from jaxhaz._numerics.batching import Cores, run_tasks
+from jaxhaz._numerics.devices import cores
 from jaxhaz.core.batch_verdicts import BOUNDARY, CONVERGED, FAILED
 from jaxhaz.studies.checkpoint import Checkpoint
 from jaxhaz.studies.monte_carlo import SAME, Answers, Trials

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhaz._numerics.batching import cores, run_tasks
+from jaxhaz._numerics.batching import run_tasks
+from jaxhaz._numerics.devices import cores
 from jaxhaz.errors import JaxhazWarning
 from jaxhaz.studies.checkpoint import Checkpoint
 from jaxhaz.studies.estimators import Batch, Estimates, Estimator, MaximumEstimator, OwnEstimator, joined

@@ -172,7 +172,7 @@ class Criterion:
 
     def values(self, weight: Array, thetas: Array) -> Array:
         """The value at each point (lanes, p)."""
-        return compiled_values(self.code, self.arrays, weight, thetas)
+        return compiled_criteria(self.code, self.arrays, weight, thetas)
 
     def jets(self, moving: tuple[int, ...], weight: Array, theta: Array, slope: Array, bend: Array) -> Jet:
         """The jets in the coordinates of the `moving` parameters, in which each has that `slope` and `bend` (lanes, p).
@@ -199,7 +199,7 @@ def _traced_again(model: Objective, columns: Mapping[str, Any], digest: bytes) -
 
 
 @kernel(0, tuned=False)
-def compiled_values(code: Code, arrays: list[Array], weight: Array, thetas: Array) -> Array:
+def compiled_criteria(code: Code, arrays: list[Array], weight: Array, thetas: Array) -> Array:
     """The kernel of `Criterion.values`."""
     return jax.vmap(lambda theta: code(arrays, weight, theta))(thetas)
 

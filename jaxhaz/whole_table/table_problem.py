@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import Array, Namespace
-from jaxhaz._numerics.batching import chunk_size, in_lanes, pad
+from jaxhaz._numerics.batching import in_lanes, pad
+from jaxhaz._numerics.devices import chunk_size
 from jaxhaz._numerics.newton import Evaluated, GiveUp, Jet
 from jaxhaz._numerics.progress_bars import count_step
 from jaxhaz.core import runs
@@ -29,7 +30,7 @@ from jaxhaz.core.runs import Added, NewtonResult, Origin, Settings
 from jaxhaz.domains import Domain
 from jaxhaz.errors import JaxhazError, ModelError
 from jaxhaz.parameter_trees import initial_values, is_local
-from jaxhaz.whole_table.criteria import Code, Criterion, compiled_jets, compiled_values
+from jaxhaz.whole_table.criteria import Code, Criterion, compiled_criteria, compiled_jets
 
 # A step takes about a millisecond on this many rows times parameters.
 _COSTLY = 2**15
@@ -39,6 +40,8 @@ _RUNS, _POINTS = 8, 32
 _CHUNKS = 16
 # A weight that adds nothing to any sum, and whose cube is still a float.
 _VANISHING = 1e-50
+# Each step of a batch goes through the host, with all of its lanes' weights.
+_MOST_LANES = 1024
 _T = TypeVar("_T")
 
 # From some lanes' parameters with their slopes and bends in the chart, and the lanes' index, to the jets there.
@@ -296,7 +299,7 @@ class TableRefitter(Refitter):
         label: str | None = None,
     ) -> None:
         super().__init__(problem, executor, label)
-        lanes = chunk_size(len(problem.weight) * -(-len(problem.names) // 4))
+        lanes = min(chunk_size(len(problem.weight) * -(-len(problem.names) // 4)), _MOST_LANES)
         self.solver = _ReweightedSolver(problem, yardstick_of(problem, theta), weights, 1.0 * informative, lanes)
 
     @property
@@ -340,7 +343,7 @@ class PureTable:
         def values(steps: Array) -> Array:
             starts, mask = xp.broadcast_to(end.theta, steps.shape), np.broadcast_to(free, steps.shape)
             thetas = side_by_side([each.value for each in charted(self.domains, starts, steps, scale, mask, xp)], 0, xp)
-            return xp.asarray(compiled_values(self.code, *inputs, thetas))
+            return xp.asarray(compiled_criteria(self.code, *inputs, thetas))
 
         # The criterion's own unit is not known either, so every parameter is probed.
         converged = is_regular(end, is_weak_by_probing(end, free, values, xp))

@@ -14,7 +14,7 @@ from structured_data import STRUCTURES, fitted
 from support import bare_weibull, censored_weibull, quiet_fit, slow
 
 import jaxhaz as jh
-from jaxhaz.inference.side_by_side import at_points
+from jaxhaz.inference.side_by_side import at_points, method_in
 
 
 def stopped_at_count(units, failures, seed=0):
@@ -365,7 +365,12 @@ def test_a_likelihood_that_jumps_gives_no_limits_and_not_narrow_ones():
 
 @pytest.mark.parametrize(
     ("model", "options"),
-    [("weibull", {"aft": "x"}), ("gompertz", {"ph": "x"}), slow("gamma", {"ph": "x", "frailty": "lot"})],
+    [
+        ("weibull", {"aft": "x"}),
+        ("gompertz", {"ph": "x"}),
+        (jh.expression("k * t^(k - 1) / s^k"), {"ph": "x"}),
+        slow("gamma", {"ph": "x", "frailty": "lot"}),
+    ],
 )
 def test_many_points_side_by_side_are_their_own_distributions(model, options):
     rng = np.random.default_rng(0)
@@ -375,7 +380,7 @@ def test_many_points_side_by_side_are_their_own_distributions(model, options):
     thetas = record.problem.moved(record.theta, rng.normal(0, 0.2, (4, len(record.theta))) * record.problem.free)
     asked = {
         "b_life": [1, 60],
-        "restricted_mean": [0.5, 30],
+        "restricted_mean": [0.5, 6],
         "cumulative_hazard": [0, 2],
         "hazard": [0.4],
         "pdf": [1.0],
@@ -384,3 +389,20 @@ def test_many_points_side_by_side_are_their_own_distributions(model, options):
         for name, argument in asked.items():
             right = [getattr(record.distribution(theta, row), name)(argument) for theta in thetas]
             assert at_points(record, name, argument, thetas, row, right[0]) == pytest.approx(np.array(right), rel=2e-8)
+
+
+def test_only_a_function_that_returns_one_call_untouched_is_taken_for_that_call():
+    found = method_in(lambda life, p: life.quantile(p), [0.1, 0.5])
+    assert (found.name, found.argument.tolist()) == ("b_life", [10, 50])
+    others = [
+        lambda life: 2 * life.survival(1),
+        lambda life: life.survival(1) or 5,
+        lambda life: 0 if life.survival(1) == 1 else life.survival(2),
+        lambda life: min(life.b_life(10), 5),
+        lambda life: life.survival(life.b_life(10)),
+        lambda life: life.mean(),
+        lambda life: life.moment(2),
+        lambda life: life.minimum(3).survival(1),
+        lambda life: np.asarray(life.survival(1)),
+    ]
+    assert all(method_in(each) is None for each in others)

@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize
 
 from jaxhaz._numerics import cost_model, kernels, newton
-from jaxhaz._numerics.batching import bucket, chunk_size, run_tasks
+from jaxhaz._numerics.batching import bucket, run_tasks
+from jaxhaz._numerics.devices import chunk_size
 from jaxhaz._numerics.differences import richardson_jet
 from jaxhaz._numerics.newton import Jet
 

@@ -18,7 +18,6 @@ from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.core.frontier import frontier_limits
 from jaxhaz.core.local_quadratics import FINE, ROUGH, Pursuits
 from jaxhaz.core.modified_limits import Ends, modified_limits
-from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.core.problem import Problem
 from jaxhaz.core.rstar import ScoreSample
 from jaxhaz.core.runs import NewtonResult
@@ -35,7 +34,7 @@ from jaxhaz.inference.likelihood_ratios import (
     sandwich_effects,
     usable_spread,
 )
-from jaxhaz.inference.profiles import kept, profile_of
+from jaxhaz.inference.profiles import kept, profile_of, walked_limits
 from jaxhaz.inference.score_samples import is_ample, score_sample
 
 WALD, RSTAR, PROFILE = "wald", "rstar", "profile"
@@ -234,9 +233,8 @@ class LinkedParameters(Target):
         starts = np.tile(record.theta, (len(found), 1))
 
         def walk(some: np.ndarray) -> None:
-            ends = walked([profiles[lanes.entry[k]].limit(z, int(lanes.side[k])) for k in some])
-            for k, end in zip(some, ends, strict=True):
-                profile = profiles[lanes.entry[k]]
+            ends = walked_limits(record, [(record.names[lanes.entry[k]], int(lanes.side[k])) for k in some], z)
+            for k, (end, profile) in zip(some, ends, strict=True):
                 with np.errstate(divide="ignore"):
                     found[k] = profile.domain.link(end)
                 starts[k] = profile.nearest(end) if profile.problem is record.problem else record.theta

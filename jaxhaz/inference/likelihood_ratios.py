@@ -12,7 +12,6 @@ from jaxhaz.core.candidates import NOISY
 from jaxhaz.core.frontier import frontier_limits
 from jaxhaz.core.level_sets import Region, greatest
 from jaxhaz.core.local_quadratics import Pursuits
-from jaxhaz.core.parameter_profiles import walked
 from jaxhaz.core.problem import Problem, Surface
 from jaxhaz.core.runs import NewtonResult
 from jaxhaz.domains import Domain, magnitudes, positive, real
@@ -20,7 +19,7 @@ from jaxhaz.errors import require_level, warn
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.profiles import kept, profile_of, require_likelihood
+from jaxhaz.inference.profiles import kept, profile_of, require_likelihood, walked_limits
 from jaxhaz.simulation.replicating import require_maximum
 
 # A limit that is this far from the estimate is taken to be open: in a log or a logit, and in standard errors.
@@ -47,9 +46,9 @@ def usable_spread(hessians: np.ndarray, free: np.ndarray) -> np.ndarray:
 def _visited(record: Record) -> np.ndarray:
     """The local maxima, and the points on the way along the profiles of the model's own parameters, if those are in doubt."""
     points, objective = [theta for theta, _ in record.optima], record.problem
-    profiles = [profile_of(record, name) for name in record.names[: objective.own] if name not in record.fixed]
-    profiles = [each for each in profiles if each.wary and each.problem is objective]
-    walked([each.limit(two_sided(0.9), side) for each in profiles for side in (-1, 1)])
+    own = {name: profile_of(record, name) for name in record.names[: objective.own] if name not in record.fixed}
+    asked = [(name, side) for name, each in own.items() if each.wary and each.problem is objective for side in (-1, 1)]
+    profiles = [profile for _, profile in walked_limits(record, asked, two_sided(0.95))]
     thetas = objective.inside(np.array(points)) if objective.constrained else np.array(points)
     thetas = np.vstack([thetas, *(each.visited for each in profiles)])
     return np.where(objective.free & (objective.slopes(thetas) == 0), 1e-4 * objective.centre, thetas)

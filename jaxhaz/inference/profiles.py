@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from jaxhaz.core.parameter_profiles import Held, Profile, Summit, walked
@@ -47,10 +47,24 @@ def profile_of(record: Record, name: str) -> Profile:
     return Profile(summit, Held(index, record.reported[index], record.se[name], unit, effect))
 
 
+def walked_limits(record: Record, asked: Sequence[tuple[str, int]], z: float) -> list[tuple[float, Profile]]:
+    """For each parameter and side, its limit and the profile that was walked to it.
+
+    The default limits of parameters and of quantities need the same walks, so they are kept.
+    """
+    known: dict[tuple[str, int], tuple[float, Profile]] = kept(record, ("walks", z), dict)
+    fresh = {(name, side): profile_of(record, name) for name, side in asked if (name, side) not in known}
+    ends = walked([profile.limit(z, side) for (_, side), profile in fresh.items()])
+    known.update(zip(fresh, zip(ends, fresh.values(), strict=True), strict=True))
+    return [known[each] for each in asked]
+
+
 def intervals(record: Record, level: float) -> dict[str, tuple[float, float]]:
     """Likelihood-ratio intervals, open-ended where the data leave them so."""
     free = [name for name in record.names if name not in record.fixed]
-    limits = iter(walked([profile_of(record, name).limit(two_sided(level), side) for name in free for side in (-1, 1)]))
+    limits = (
+        end for end, _ in walked_limits(record, [(name, side) for name in free for side in (-1, 1)], two_sided(level))
+    )
     return {
         name: (next(limits), next(limits)) if name in free else (value, value)
         for name, value in zip(record.names, record.reported.tolist(), strict=True)

@@ -25,6 +25,7 @@ nav:
   - extending.md
   - api.md
   - papers.md
+  - gpu.md
   - performance.md
   - internals.md
 validation:

@@ -192,6 +192,8 @@ def test_the_page_on_the_cox_model_recovers_what_it_simulated(tmp_path):
 @pytest.mark.slow
 def test_the_pages_on_bayes_and_plans_run(tmp_path):
     assert run_page("docs/bayes.md", tmp_path)["posterior"].error < 1e-4
+    assert run_page("docs/gpu.md", tmp_path)["fit"].status == "converged"
+    assert run_page("docs/limits.md", tmp_path)["fit"].ci().method == "rstar"
     assert run_page("docs/plans.md", tmp_path)["life"].params["shape"] == 2
     assert example("bayes")["study"].cells[1].used.all()
 

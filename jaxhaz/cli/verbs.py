@@ -89,7 +89,10 @@ def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
         return answers.of_states(record, space, at, asked, options.times) if result.optima else {}
     if at is not None or not result.events or options.b_lives:
         lives = result.b_lives(options.b_lives or B_LIVES, asked.level, at=at, method=asked.method, side=asked.side)
-        tables["lives"] = lives._table()
+        tables["lives"] = table = lives._table()
+        if options.json:  # In print the method is in a note.
+            rows = [(*row, lives.method) for row in table.rows]
+            tables["lives"] = Table(table.title, (*table.columns, "method"), rows)
     if (
         at is not None
         and answers.is_accelerated(record)

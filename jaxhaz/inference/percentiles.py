@@ -14,7 +14,7 @@ _NORMAL = NormalDist()
 
 def two_sided(level: float) -> float:
     """The normal quantile of a two-sided interval."""
-    return _NORMAL.inv_cdf((1 + level) / 2)
+    return -_NORMAL.inv_cdf((1 - level) / 2)
 
 
 def _quantiles(values: np.ndarray, chances: Sequence[float]) -> np.ndarray:

@@ -389,7 +389,7 @@ class GraphProblem(Problem):
 
     def _for_kernel(self) -> Inputs:
         """The inputs in a shape that is compiled, which are put on each device once."""
-        if (device := devices()[0]) not in self._padded:
+        if (device := repr(devices()[0])) not in self._padded:
             self._padded[device] = padding.padded_rows(self.spec, self.inputs)
         if device not in self._padded_rule:
             self._padded_rule[device] = padding.padded_rule(self.spec, self.inputs)

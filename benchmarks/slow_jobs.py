@@ -6,7 +6,6 @@ import time
 import warnings
 from pathlib import Path
 
-import first_jobs
 import jax
 import numpy as np
 import pandas as pd
@@ -45,6 +44,8 @@ def small_fits():
 
 
 def trial_of_five_parameters():
+    import first_jobs
+
     data = first_jobs.bathtub_data()
     first_jobs.one_trial(first_jobs.bare(lambda t, a, b: a * t**b), data)
     return lambda: first_jobs.one_trial(first_jobs.bare(first_jobs.HAZARDS[-1]), data)[1]
@@ -117,7 +118,7 @@ def influence_with_a_random_slope():
 def gradient_of_a_density():
     """A hundred warm gradients of `vmap` over a bare hazard's density at 128 times."""
     jax.config.update("jax_enable_x64", True)
-    model, times = first_jobs.bare(first_jobs.HAZARDS[0]), np.linspace(0.1, 3, 128)
+    model, times = jh.expression("a / (t + b) + c * t"), np.linspace(0.1, 3, 128)
     gradient = jax.jit(jax.grad(lambda a: jax.numpy.log(jax.vmap(model(a=a, b=0.5, c=0.3).pdf)(times)).sum()))
     gradient(0.2)
     return lambda: [float(gradient(0.2)) for _ in range(100)][-1]

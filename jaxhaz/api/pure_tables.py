@@ -20,7 +20,7 @@ from jaxhaz.domains import Domain
 from jaxhaz.errors import DataError, JaxhazError
 from jaxhaz.models.model import Model
 from jaxhaz.models.own_objective import Objective
-from jaxhaz.whole_table.criteria import Criterion, compiled_values
+from jaxhaz.whole_table.criteria import Criterion, compiled_criteria
 from jaxhaz.whole_table.table_problem import PureTable, TableInputs
 from jaxhaz.whole_table.table_record import TableRecord, columns_in
 
@@ -50,7 +50,7 @@ class TableLayout(NamedTuple):
         criterion, inputs = self._inputs(theta)
         xp: Any = jnp if is_traced(theta, inputs) else np
         low, high = np.array([(domain.low, domain.high) for domain in self.domains.values()]).T
-        value = xp.asarray(compiled_values(criterion.code, *inputs, theta[None]))[0]
+        value = xp.asarray(compiled_criteria(criterion.code, *inputs, theta[None]))[0]
         return xp.where(xp.any((theta < low) | (theta > high)), -np.inf, value)[()]
 
     def by_row(self, theta: Array) -> Array:

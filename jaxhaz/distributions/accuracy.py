@@ -135,8 +135,10 @@ def hold(family: Family, params: Mapping[str, Any], curve: str, t: np.ndarray, o
     with np.errstate(all="ignore"):
         # A lossy graph and these floats have errors of like size, so they are asked to agree well within the promise.
         floats, allowed = read(Arithmetic(Jittered()), t), ACCURACY / 10 + inexactness(family)
-        # Both may have rounded a 1 - F, or a density that was typed, to 0.
-        is_spent = (ours == 0) & family.has_upper_tail if curve == "density" else np.isinf(ours) & bool(family.claims)
+        # Both may have rounded a 1 - F, its slope, or a density that was typed, to 0.
+        is_spent = np.isinf(ours) & bool(family.claims)
+        if curve != "cumulative":
+            is_spent |= (ours == 0) & bool(family.claims or (curve == "density" and family.has_upper_tail))
         suspects, is_read = np.flatnonzero(~is_close(ours, floats, allowed) | is_spent), not is_spent.any()
         for i, right in arbitrate(
             suspects,

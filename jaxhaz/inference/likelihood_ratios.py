@@ -118,7 +118,8 @@ def ratio_limits(quantity: Quantity, cut: float, domain: Domain = real, entries:
     expected = 2 * count * _JETS * (1 + free.sum() * (1 + min(free.sum(), 12)))
     quantity.expected = expected if expected > _WORTH_COMPILING or not objective.is_exact else 0
     with np.errstate(all="ignore"):
-        spread, points = usable_spread(objective.jet(record.theta).hessian, free), points_inside(record, cut)
+        # A walk needs room to measure its slope, so it does not start on the edge of the region.
+        spread, points = usable_spread(objective.jet(record.theta).hessian, free), points_inside(record, 0.9 * cut)
         sizes, directions = np.linalg.eigh(spread)
         steps = (directions * np.sqrt(np.abs(sizes))).T[-free.sum() :] * free
         around = tried(objective.moved(points[0], 2 * cut * np.vstack([steps, -steps])))

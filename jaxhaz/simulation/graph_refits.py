@@ -99,7 +99,7 @@ class GraphRefitter(Refitter):
         steps, turns = sums_of(objective.spec).length(2), TURNS * (len(BARRIER) if objective.constrained else 1)
         seconds = turns * cost_model.host_seconds(steps, count * (size + nodes) / 3)
         is_wanted = is_compiled or (has_accelerator() and count > 0)
-        compiled = steps < _LONGEST_COMPILED and (is_wanted or cost_model.repays(seconds, steps))
+        compiled = steps < _LONGEST_COMPILED and cost_model.repays(np.inf if is_wanted else seconds, steps)
         self.is_long = compiled and count < np.inf and cost_model.repays_accelerator(seconds, steps, cores())
         self.solver = GraphBatchSolver(
             spec, common, yardstick_of(objective, around[0]), objective.free, sampler, lanes, compiled

@@ -153,7 +153,11 @@ def _repays_accelerator(truths: Iterable[Any], rows: int) -> bool:
     """Whether refits of so many rows in all, for each truth, would keep the CPU busy until an accelerator had compiled them."""
     for truth in truths:
         require_truth(truth)
-    steps = [_STEPS_A_STEP * program(*truth._family.curves[1:3]).length for truth in truths]
+    steps = [
+        _STEPS_A_STEP * program(*truth._family.curves[1:3]).length
+        for truth in truths
+        if isinstance(truth, Distribution)
+    ]
     return cost_model.repays_accelerator(TURNS * cost_model.host_seconds(sum(steps), rows), sum(steps), cores())
 
 

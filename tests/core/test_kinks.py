@@ -51,7 +51,10 @@ def test_undeclared_jumps_are_found_or_breaks_is_named():
     t, edges = np.random.default_rng(0).exponential(2, 100), np.array([0.4, 0.9, 1.7, 2.3, 3.1])
     found = jh.fit(jh.hazard(a=jh.positive)(lambda t, a: a * (1 + sum(t > edge for edge in edges))), t)
     assert found.params["a"] == pytest.approx(100 / (t.sum() + np.maximum(t[:, None] - edges, 0).sum()), rel=1e-7)
-    hidden = quiet_fit(jh.expression("a * (1 + floor(7 * t))"), t)
+    steps = np.arange(1, 200) / 7
+    exposure = t.sum() + np.maximum(t[:, None] - steps, 0).sum()
+    assert jh.fit(jh.expression("a * (1 + floor(7 * t))"), t).params["a"] == pytest.approx(100 / exposure, rel=1e-6)
+    hidden = quiet_fit(jh.expression("a * (1 + floor(70 * t))"), t)
     assert hidden.status != "converged" and "breaks=" in hidden.message
 
 

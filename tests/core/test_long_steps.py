@@ -13,7 +13,7 @@ from jaxhaz.optimize import solver
 def test_the_run_takes_fewer_derivatives_to_the_same_maximum(monkeypatch):
     life = np.random.default_rng(0).lognormal(size=3000)
     objective, total, orders = jh.fit("loglogistic", life)._record.problem, Sums.total, []
-    monkeypatch.setattr(cost_model, "cheaper", lambda job, steps, on_host, compiled: on_host())
+    monkeypatch.setattr(cost_model, "cheaper", lambda job, steps, on_host, *_: on_host())
     monkeypatch.setattr(Sums, "total", lambda self, order, *rest: orders.append(order) or total(self, order, *rest))
     runs = []
     for length in (solver._LONG_STEP, np.inf):

@@ -210,7 +210,7 @@ def test_a_standardized_distribution_is_the_mean_of_its_rows(model):
 def test_a_bootstrapped_contrast_is_that_of_its_replicates():
     replicates = fit_rows(example("inside")[0], {}, ph="x").bootstrap(41, seed=0)
     found = replicates.contrast(lambda life: life.hazard(3), {"x": 1}, {"x": 0}, ratio=True)
-    assert (found.lower, found.upper) == pytest.approx(np.exp(replicates.ci()["ph:x"]))
+    assert (found.lower, found.upper) == pytest.approx(np.exp(replicates.ci(method="percentile")["ph:x"]))
 
 
 def test_a_straight_varying_ratio_is_that_covariate_in_the_power_and_tests_proportionality():

@@ -8,6 +8,7 @@ from support import ROOT
 
 import jaxhaz as jh
 from jaxhaz._numerics import cost_model
+from jaxhaz.inference import automatic
 
 PAIRS = [
     pair
@@ -96,6 +97,8 @@ def assert_both_agree(pair, censoring, folder, monkeypatch, compiled):
         assert typed.params[name] == pytest.approx(named.params[name], abs=1e-3 * se)
         assert typed.se[name] == pytest.approx(se, rel=1e-3)
     replicates = []
+    if not compiled:  # The summaries then have Wald's limits. Those by r* take seconds for a frailty.
+        monkeypatch.setattr(automatic, "MOST_PARAMETERS", 0)
     for fit in (named, typed):
         assert fit.check().failed == ()
         fit.save(folder / "fit.json")

@@ -18,10 +18,7 @@ CORRECTED = {
     ("results_0.2.0", "forecast of cluster on censored"): "it took the units of a cluster to be independent",
     ("results_0.3.0", "forecast of cluster on censored"): "it took the units of a cluster to be independent",
     ("results_0.3.0", "concordance of plain on truncated"): "it paired units that could not both have been in the data",
-    (
-        "results_0.2.0",
-        "gurvich on inspected",
-    ): "its errors were those before the last step, and 1e-4 off on so flat a top",
+    ("results_0.3.0", "gurvich on inspected"): "its errors, from before the last step, were 1e-4 off",
 }
 # A search follows a limit of the family until this little is left to gain.
 SHORT_OF_LIMIT = 1e-4

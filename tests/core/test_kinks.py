@@ -55,7 +55,7 @@ def test_undeclared_jumps_are_found_or_breaks_is_named():
     exposure = t.sum() + np.maximum(t[:, None] - steps, 0).sum()
     assert jh.fit(jh.expression("a * (1 + floor(7 * t))"), t).params["a"] == pytest.approx(100 / exposure, rel=1e-6)
     hidden = quiet_fit(jh.expression("a * (1 + floor(70 * t))"), t)
-    assert hidden.status != "converged" and "breaks=" in hidden.message
+    assert hidden.status != "converged" and "`breaks" in hidden.message
 
 
 @pytest.mark.slow

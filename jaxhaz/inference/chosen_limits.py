@@ -182,6 +182,7 @@ class Target(abc.ABC):
         return ends if np.all(np.abs(change) < 1e-6) else on(finer, ends.theta)
 
     @shown_if_slow("limits")
+    @np.errstate(all="ignore")
     def limits(self, wald: np.ndarray | None, z: float, entries: np.ndarray) -> Limits:
         """The limits of some entries. Given Wald's (2, entries), it keeps those that are as good."""
         found = Limits(np.empty((2, len(entries))), np.full((2, len(entries)), WALD, object))

@@ -101,7 +101,7 @@ def findings(fit, unit=1.0):
     def plain(values):
         return np.array([np.divide(value, unit if name == "scale" else 1) for name, value in values.items()])
 
-    b10 = fit.derive(lambda life: life.b_life(10) / unit, scale="log", **at)
+    b10 = fit.derive(lambda life: life.b_life(10), scale="log", **at)
     null = jh.fit(fit.model, fit.data, **({} if regression else {"fixed": {"shape": 1}}))
     found = {
         "size": [fit.n, fit.events],
@@ -109,7 +109,7 @@ def findings(fit, unit=1.0):
         "se": plain(fit.se),
         "loglik": fit.loglik + np.log(unit) * fit.data.weights()[fit.data.lower == fit.data.upper].sum(),
         "profile": plain(fit.ci(method="profile")),
-        "b10": [b10.estimate, b10.lower, b10.upper],
+        "b10": np.divide([b10.estimate, b10.lower, b10.upper], unit),
         "band": fit.band(np.array([3.0, 9.0]) * unit, **at).lower,
         "ratio test": fit.likelihood_ratio(null).statistic,
         "plot": curves_drawn(fit, unit),

@@ -39,7 +39,7 @@ from jaxhaz.estimation.traits import of_formula
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import two_sided
-from jaxhaz.inference.side_by_side import Method, at_points, method_in
+from jaxhaz.inference.side_by_side import MethodCall, at_points, method_in
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.composition import composed
 from jaxhaz.parameter_trees import packed
@@ -219,11 +219,11 @@ class Quantity:
         return zip(*(self.record.subjects(thetas, x) for x in self._fewer_xs), strict=True)
 
     @functools.cached_property
-    def _method(self) -> Method | None:
+    def _method(self) -> MethodCall | None:
         return method_in(self.function, *self.args)
 
     def _together(self, thetas: np.ndarray) -> list[np.ndarray]:
-        """For each row, the values of a `Method` at all the points side by side, with NaN where they must be found one by one."""
+        """For each row, the values of a `MethodCall` at all the points side by side, with NaN where they must be found one by one."""
         assert self._method is not None and isinstance(self.record, GraphRecord)
         name, argument = self._method.name, self._method.argument
         pairs = zip(self._fewer_xs, self._at_each_row, strict=True)
@@ -231,7 +231,7 @@ class Quantity:
 
     @functools.cached_property
     def _goes_together(self) -> bool:
-        """Whether it is a `Method` of a plain life, and that way reproduces its values at the estimate."""
+        """Whether it is a `MethodCall` of a plain life, and that way reproduces its values at the estimate."""
         record = self.record
         if not (isinstance(record, GraphRecord) and record.has_plain_curves) or self._method is None:
             return False

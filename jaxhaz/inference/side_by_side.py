@@ -42,7 +42,7 @@ _Curves = Callable[[Any], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
-class Method:
+class MethodCall:
     """A call of the distribution's method of this `name`. It is no number, so a function that computes with it raises."""
 
     name: str
@@ -56,22 +56,22 @@ class Method:
 
 
 class _Recorder:
-    """Stands in for a distribution, and answers a call of one of its methods with the `Method` itself."""
+    """Stands in for a distribution, and answers a call of one of its methods with the `MethodCall` itself."""
 
-    def __getattr__(self, name: str) -> Callable[[Any], Method]:
-        return lambda argument: Method(name, np.array(argument, float))
+    def __getattr__(self, name: str) -> Callable[[Any], MethodCall]:
+        return lambda argument: MethodCall(name, np.array(argument, float))
 
 
-def method_in(function: Callable[..., Any], *args: Any) -> Method | None:
-    """The `Method` that a function amounts to, as `lambda life: life.b_life(10)` does, if `at_points` can compute it."""
+def method_in(function: Callable[..., Any], *args: Any) -> MethodCall | None:
+    """The `MethodCall` that a function amounts to, as `lambda life: life.b_life(10)` does, if `at_points` can compute it."""
     try:
         found = function(_Recorder(), *args)
     except Exception:  # It does more with the distribution, or with the answer.
         return None
-    if not isinstance(found, Method):
+    if not isinstance(found, MethodCall):
         return None
     if found.name == "quantile":
-        return Method("b_life", 100 * found.argument)
+        return MethodCall("b_life", 100 * found.argument)
     return found if found.name in (*CURVES, "b_life", "restricted_mean") else None
 
 

@@ -47,8 +47,12 @@ def main():
     }
     jobs |= {f"{n} rows, 5 covariates": ("weibull", lambda n=n: regression(n, 5, rng)) for n in (60, 600)}
     for name, (model, draw) in jobs.items():
-        fits = [jh.fit(model, data, **keywords) for data, keywords in (draw() for _ in range(9)) if data.events > 2]
-        ours, theirs = np.array([(seconds(fit.ci), seconds(fit.ci, method="profile")) for fit in fits if fit.optima]).T
+        samples = [(data, keywords) for data, keywords in (draw() for _ in range(9)) if data.events > 2]
+        # Each method gets a fit of its own, since a fit keeps the profiles that it has walked.
+        pairs = [[jh.fit(model, data, **keywords) for _ in range(2)] for data, keywords in samples]
+        ours, theirs = np.array(
+            [(seconds(one.ci), seconds(two.ci, method="profile")) for one, two in pairs if one.optima]
+        ).T
         print(f"| {name} | {1e3 * np.median(ours):.0f} | {np.median(ours / theirs):.1f} |", flush=True)
     print("\n| 100,000 rows | warm fit, ms | default `ci` over the fit |\n|---|---|---|")
     for model, width in (("weibull", 0), ("weibull", 5), ("weibull", 20), ("cox", 5)):

@@ -118,6 +118,8 @@ def lanes_within(bytes_each: float, is_shared: bool = False) -> int:
 
 
 def _peak(jaxpr: Any) -> int:
+    """The most bytes alive at any step of a jaxpr, found by going back from its results."""
+
     def size(variables: Any) -> int:
         return sum(each.aval.size * each.aval.dtype.itemsize for each in variables if hasattr(each.aval, "dtype"))
 

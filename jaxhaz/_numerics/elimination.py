@@ -10,6 +10,7 @@ from jaxhaz._numerics.arrays import Array, Namespace, repeat
 
 # Past this size LAPACK is far quicker than a step of NumPy for each row.
 _MANY_ROWS = 64
+# The shares of itself by which a large matrix's diagonal is raised, in turn, until it is positive definite.
 _RAISED = (0.0, 1e-12, 1e-8, 1e-5, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e8)
 
 

@@ -82,7 +82,8 @@ class Candidate:
             if finer is current.problem:
                 return Candidate(finer, current.solution, current.free, verified=True)
             refit = Candidate(finer, current.solution, current.free).again(iterations=iterations, give_up=crawls)
-            iterations *= refit.solution.outcome != newton.RUNNING
+            if refit.solution.outcome == newton.RUNNING:  # It will not come to rest, so finer rules only evaluate it.
+                iterations = 0
             if refit.solution.outcome == newton.INFEASIBLE:
                 break
             current = refit

@@ -85,7 +85,10 @@ def _without_failures(model: Model, family: Family, data: Lifetimes, fixed: Mapp
 
 
 def _repays_accelerator(family: Family, data: Lifetimes) -> bool:
-    """Whether a formula that JAX runs, such as a network, has so much to do. Any other moves there when it has shown that."""
+    """Whether fitting a formula that JAX runs, such as a network, would take the CPU longer than an accelerator takes to compile.
+
+    It is False for any other formula, which `cost_model.cheaper` moves once its work has been counted.
+    """
     if not (family.is_run_by_jax or family.is_large):
         return False
     cost = program(family.curves.log_hazard).cost * (1 if family.closed else quadrature.ORDER)

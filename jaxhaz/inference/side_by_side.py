@@ -34,7 +34,7 @@ _TOLERANCE, _MOST_SPLITS = 1e-7, 8
 # A quantile is sought within this much log time of the estimate's.
 _REACH = 30.0
 _BLOCK = 2**18
-# Those of the rule for a hazard's integral, which is scaled to each time.
+# The number of quadrature nodes from 0 to each time, where H has no closed form.
 _NODES = 128
 
 # From times (points, count) to log h and H there.
@@ -117,9 +117,8 @@ def _areas(curves: _Curves, t: np.ndarray, depths: np.ndarray) -> tuple[np.ndarr
     nodes, half = quadrature.nodes(np.log(t)[..., None] - depths)
     values = half * nodes * np.exp(-curves(nodes.reshape(len(t), -1))[1]).reshape(nodes.shape)
     area = (values @ quadrature.WEIGHTS).sum(-1)
-    return np.where(t * np.exp(-depths[0]) < 1e-12 * area, area, np.nan), quadrature.panel_errors(values) / area[
-        ..., None
-    ]
+    errors, is_head_negligible = quadrature.panel_errors(values), t * np.exp(-depths[0]) < 1e-12 * area
+    return np.where(is_head_negligible, area, np.nan), errors / area[..., None]
 
 
 def _depths_for(curves: _Curves, t: np.ndarray) -> np.ndarray:

@@ -44,6 +44,7 @@ from jaxhaz.regression.design import Design
 # Where a formula has no derivative at t = 0, it is differentiated here. Any smaller, and t^-3 would overflow.
 NEAR_ZERO = 1e-100
 _MOST_AT_ONCE = 2**23
+# With more coefficients than the first, a search's sample has at least the second number of rows for each.
 _MANY_COEFFICIENTS, _ROWS_A_COEFFICIENT = 32, 48
 # A rough problem's rows, times the operations on each and the parameters; and the fewest rows that it may have.
 _ROUGH_WORK, _FEWEST_ROUGH = 2.5e5, 72

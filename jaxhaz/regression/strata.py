@@ -49,7 +49,8 @@ def stratified(model: Model, formulas: Mapping[str, str], fixed: Container[str],
         for name in model.parameters:
             if strata and name in own and name not in fixed and name not in model.fixed:
                 by_parameter.setdefault(name, {}).update(dict.fromkeys(label[len(STRATA) : -1] for label in strata))
-    _refuse_tiny_strata(by_parameter, data)
+    if by_parameter:
+        _refuse_tiny_strata(by_parameter, data)
     for name, columns in by_parameter.items():
         before = f"({result[name]}) + " if result.get(name) else ""
         result[name] = f"{before}{STRATA}{', '.join(columns)})"

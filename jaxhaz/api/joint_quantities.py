@@ -16,9 +16,11 @@ from jaxhaz.distributions.discrete_lives import unrounded
 from jaxhaz.domains import Domain
 from jaxhaz.errors import JaxhazError, require_choice, warn
 from jaxhaz.inference.asymptotic import uncertainty_of
-from jaxhaz.inference.derived import SCALES, Derived, OfParameters, Quantity, domain_of_scale, explain_nan
+from jaxhaz.inference.delta_method import SCALES, domain_of_scale, explain_nan
+from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.percentiles import percentile
+from jaxhaz.inference.quantities import OfParameters, Quantity
 from jaxhaz.inference.sides import Bound, range_of
 from jaxhaz.inference.uncertainty import named_methods
 

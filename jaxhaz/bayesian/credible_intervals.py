@@ -16,7 +16,8 @@ from jaxhaz.bayesian.finding import Found
 from jaxhaz.errors import ModelError, warn
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.bands import pointwise_level
-from jaxhaz.inference.derived import Derived, Quantity, in_shape
+from jaxhaz.inference.derived import Derived, in_shape
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits
 
 MEAN, MEDIAN = Loss("squared"), Loss("absolute")

@@ -28,7 +28,7 @@ from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.domains import Domain
 from jaxhaz.errors import JaxhazError, ModelError
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.inference.derived import Quantity
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.parameter_trees import by_argument
 
 # How far a coordinate may go: a log, before floats end; and a real number, in its typical steps.

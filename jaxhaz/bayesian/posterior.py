@@ -37,7 +37,7 @@ from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of, weighed
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference import bands, future_failures, uncertainty
-from jaxhaz.inference.derived import Quantity
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.sides import on_side
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model

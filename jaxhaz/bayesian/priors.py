@@ -15,7 +15,7 @@ from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.kernels import kernel
 from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, ModelError, briefly, listing, unknown
-from jaxhaz.inference.derived import percent_in
+from jaxhaz.inference.quantities import percent_in
 from jaxhaz.parameter_trees import arguments_of, names_in
 
 # By name: the arguments, of which a capital marks one that must be positive, and SciPy's distribution.

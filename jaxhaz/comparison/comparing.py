@@ -24,7 +24,7 @@ from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count, require_replicates
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.setups import columns_read, data_for
-from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.goodness import (
     EDF_TESTS,
     GoodnessOfFit,
@@ -33,6 +33,7 @@ from jaxhaz.inference.goodness import (
     kind_of_likelihood,
     require_comparable,
 )
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model
 from jaxhaz.models.own_likelihood import Likelihood

@@ -17,8 +17,9 @@ from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_numbers
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import has, require_provided
-from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.expected_estimates import needs_pooling
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.uncertainty import named_methods
 
 AVERAGE = "model average"

@@ -14,8 +14,10 @@ from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.errors import DataError, JaxhazError, JaxhazWarning, require_choice, require_level, unknown, warn
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference.asymptotic import uncertainty_of
-from jaxhaz.inference.derived import OUT_OF_RANGE, SCALES, Derived, Quantity, in_shape
+from jaxhaz.inference.delta_method import OUT_OF_RANGE, SCALES
+from jaxhaz.inference.derived import Derived, in_shape
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.sides import Bound
 
 # A model of less weight cannot move a limit by much, so it is not profiled where its delta method fails.

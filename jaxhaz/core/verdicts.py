@@ -90,20 +90,22 @@ def _weak(candidate: Candidate) -> np.ndarray:
     return weak
 
 
-def _redundant(problem: Problem) -> np.ndarray:
-    """The free parameters that some change leaves all that the data show unaffected by, wherever they stand."""
+def _redundant(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The free parameters that can change, alone or together, and leave all that the data show as it is; and those that can alone."""
     own = problem.free[: problem.own]
-    result = np.zeros_like(problem.free)
+    redundant, idle = np.zeros((2, len(problem.free)), bool)
     if not own.any():
-        return result
+        return redundant, idle
     shares, diagnosis = [], problem.diagnosis
+    idle[np.flatnonzero(own)] = True
     for slopes in diagnosis.sensitivities(diagnosis.generic_points()[:, : problem.own])[:, :, own]:
         lengths = np.linalg.norm(slopes, axis=0)
         _, sizes, directions = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1.0))
         null = np.append(sizes, np.zeros(own.sum()))[: own.sum()] < 1e-7
         shares.append(np.linalg.norm(directions[null], axis=0) > 1e-3)
-    result[np.flatnonzero(own)] = np.mean(shares, axis=0) > 0.9
-    return result
+        idle[np.flatnonzero(own)] &= lengths == 0
+    redundant[np.flatnonzero(own)] = np.mean(shares, axis=0) > 0.9
+    return redundant, idle
 
 
 def _singular(candidate: Candidate) -> Verdict | None:
@@ -279,10 +281,14 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
         weak |= running
 
     if (weak | zeros | leaving).any() and not problem.is_local:
-        redundant = _redundant(problem) | (problem.free & problem.diagnosis.is_overparameterised)
+        redundant, idle = _redundant(problem)
+        redundant |= problem.free & problem.diagnosis.is_overparameterised
         if redundant.any():
             return Verdict(
-                candidate, "unidentified", _redundancy_words(problem, redundant), redundant | weak | zeros | leaving
+                candidate,
+                "unidentified",
+                _redundancy_words(problem, redundant, idle),
+                redundant | weak | zeros | leaving,
             )
 
     if weak.any() and candidate.converged and limit is None and not problem.is_local:
@@ -293,9 +299,12 @@ def _describe(candidate: Candidate, attempts: int = 3, limit: Limit | None = Non
     return _explained(candidate, _Faults(zeros, candidate.solution.pressed | walls, weak), limit, leaving.any())
 
 
-def _redundancy_words(problem: Problem, redundant: np.ndarray) -> str:
+def _redundancy_words(problem: Problem, redundant: np.ndarray, idle: np.ndarray) -> str:
+    """The message for some `redundant` parameters, of which the `idle` ones have no effect even alone."""
     if redundant.sum() == 1:
         fault, advice = "has no effect on the likelihood", "Fix it, or remove it from the model."
+    elif idle[redundant].all():
+        fault, advice = "have no effect on the likelihood", "Fix them, or remove them from the model."
     else:
         fault = "trade off: different values of them fit exactly as well"
         advice = "Fix one of them, or write the model with fewer parameters."

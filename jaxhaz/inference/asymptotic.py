@@ -14,9 +14,11 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import of_formula
 from jaxhaz.inference import intervals, profiles
 from jaxhaz.inference.automatic import Automatic
-from jaxhaz.inference.derived import Derived, Quantity, by_delta, explain_nan
+from jaxhaz.inference.delta_method import by_delta, explain_nan
+from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.likelihood_ratios import by_profile, ratio_limits
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.sides import on_side
 from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, Uncertainty
 from jaxhaz.inference.wald_bands import critical_value, wald_band

@@ -15,9 +15,11 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference import intervals, profiles
 from jaxhaz.inference.band_nodes import between, nodes_of
 from jaxhaz.inference.chosen_limits import PROFILE, WALD, Limits, LinkedParameters, QuantityTarget, in_links, is_regular
-from jaxhaz.inference.derived import SCALES, Derived, Quantity, delta_method, explain_nan
+from jaxhaz.inference.delta_method import SCALES, delta_method, explain_nan
+from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.likelihood_ratios import usable_spread
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, named_methods
 from jaxhaz.inference.wald_bands import critical_value, wald_band
 from jaxhaz.simulation.replicating import require_maximum
@@ -105,9 +107,9 @@ class Automatic:
                         pairs[name] = tuple(domain.unlink(found.values[:, k]).tolist())
         return ParameterLimits(record.shown(pairs), methods, record.fixed)
 
-    def _limits(self, target: QuantityTarget, wald: np.ndarray, z: float, entries: np.ndarray) -> Limits:
-        """The limits of some entries of a quantity, given Wald's for those."""
-        record = self.record
+    def _limits(self, target: QuantityTarget, wald: np.ndarray, z: float) -> Limits:
+        """The limits of each entry of a quantity, given Wald's."""
+        record, entries = self.record, np.arange(wald.shape[1])
         if not (record.usable and record.problem.free.any()):
             return Limits(wald, np.full(wald.shape, WALD))
         if self._is_all_wald:
@@ -125,7 +127,7 @@ class Automatic:
         error, wald = delta_method(quantity, level, scale)
         rows = quantity.by_row()
         found = [
-            self._limits(QuantityTarget(row, SCALES[scale]), own, two_sided(level), np.arange(len(row.centre)))
+            self._limits(QuantityTarget(row, SCALES[scale]), own, two_sided(level))
             for row, own in zip(rows, np.split(wald, len(rows), axis=1), strict=True)
         ]
         limits, methods = map(np.hstack, zip(*found, strict=True))
@@ -148,22 +150,24 @@ class Automatic:
 
     def _band(self, curve: Quantity, t: np.ndarray, z: float) -> CurveLimits:
         """One curve's band. It is solved at a few times, and between those its reach in standard errors is interpolated."""
-        record, centre, target = self.record, curve.centre, QuantityTarget(curve, positive)
+        record, centre = self.record, curve.centre
         moving = np.flatnonzero((centre > 0) & (centre < np.inf))
         moving = moving[np.argsort(t[moving], kind="stable")]
         limits = _where_idle(curve, t, z)
         if not len(moving):
             return CurveLimits(limits[0], centre, limits[1], PROFILE)
-        slopes, spread = target.gradients[moving] / centre[moving, None], in_links(record, record.covariance)
+        slopes = QuantityTarget(curve).gradients[moving] / centre[moving, None]
+        spread = in_links(record, record.covariance)
         with np.errstate(all="ignore"):
             if np.isnan(record.covariance).any():
                 spread = usable_spread(record.problem.jet(record.theta).hessian, record.problem.free)
             errors = np.sqrt(np.abs(np.vecdot(slopes @ spread, slopes)))
             wald = centre[moving] * np.exp(np.outer([-z, z], errors))
         place, nodes = nodes_of(slopes, spread, errors, np.log(centre[moving]))
+        target = QuantityTarget(curve.only(moving[nodes]), positive)
         if len(nodes) < len(np.unique(place)):  # Interpolation would lose any more digits.
             target.tolerance = ROUGH
-        found = self._limits(target, wald[:, nodes], z, moving[nodes])
+        found = self._limits(target, wald[:, nodes], z)
         if np.array_equal(found.values, wald[:, nodes]):
             limits[:, moving] = wald
         else:
@@ -180,17 +184,16 @@ def _where_idle(curve: Quantity, t: np.ndarray, z: float) -> np.ndarray:
 
     Many such times are solved at a few, and each takes the wider of the limits on either side of it.
     """
-    centre, target = curve.centre, QuantityTarget(curve, positive)
-    limits, idle = (
-        np.array([centre, centre]),
-        np.flatnonzero(((centre == 0) | (centre == np.inf)) & (t > 0) & (t < np.inf)),
-    )
+    centre = curve.centre
+    limits = np.array([centre, centre])
+    idle = np.flatnonzero(((centre == 0) | (centre == np.inf)) & (t > 0) & (t < np.inf))
     if not (len(idle) and curve.record.problem.free.any()):
         return limits
     idle = idle[np.argsort(t[idle], kind="stable")]
     nodes = np.unique(np.linspace(0, len(idle) - 1, _IDLE_NODES).round().astype(int))
+    target = QuantityTarget(curve.only(idle[nodes]), positive)
     target.tolerance = ROUGH if len(nodes) < len(idle) else target.tolerance
-    found, places = target.limits(None, z, idle[nodes]).values, np.arange(len(idle))
+    found, places = target.limits(None, z, np.arange(len(nodes))).values, np.arange(len(idle))
     before, after = found[:, np.searchsorted(nodes, places, "right") - 1], found[:, np.searchsorted(nodes, places)]
     limits[:, idle] = np.minimum(before[0], after[0]), np.maximum(before[1], after[1])
     return limits

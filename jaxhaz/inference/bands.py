@@ -13,7 +13,7 @@ from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, require_choice, require_level, require_numbers
 from jaxhaz.estimation.traits import of_formula
-from jaxhaz.inference.derived import OfParameters, Quantity
+from jaxhaz.inference.quantities import OfParameters, Quantity
 from jaxhaz.inference.sides import OneSided
 from jaxhaz.inference.uncertainty import Uncertainty, named_methods
 

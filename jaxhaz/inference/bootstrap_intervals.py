@@ -18,7 +18,8 @@ from jaxhaz.estimation.record import Record
 from jaxhaz.inference import percentiles
 from jaxhaz.inference.bands import pointwise_level
 from jaxhaz.inference.chosen_limits import is_regular
-from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference.derived import Derived
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.sides import edges_of, far_values
 from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, named_methods
 from jaxhaz.regression.baseline import propagated

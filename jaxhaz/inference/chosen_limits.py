@@ -25,7 +25,6 @@ from jaxhaz.domains import Domain, real
 from jaxhaz.estimation.clusters import model_covariance
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference import wald_check
-from jaxhaz.inference.derived import Quantity, TooCostlyError
 from jaxhaz.inference.likelihood_ratios import (
     is_flat,
     points_around,
@@ -35,6 +34,7 @@ from jaxhaz.inference.likelihood_ratios import (
     usable_spread,
 )
 from jaxhaz.inference.profiles import kept, profile_of, walked_limits
+from jaxhaz.inference.quantities import Quantity, TooCostlyError
 from jaxhaz.inference.score_samples import is_ample, score_sample
 
 WALD, RSTAR, PROFILE = "wald", "rstar", "profile"
@@ -203,6 +203,7 @@ class LinkedParameters(Target):
 
     def __init__(self, record: Record) -> None:
         self.record, self.domains = record, list(record.domains.values())
+        self.tolerance = ROUGH if record.problem.is_costly else FINE
 
     def linked(self, values: np.ndarray) -> np.ndarray:
         """Reported parameters (..., p) on their links."""
@@ -255,7 +256,8 @@ class QuantityTarget(Target):
     def __init__(self, quantity: Quantity, domain: Domain = real) -> None:
         self.record, self.quantity, self.domain = quantity.record, quantity, domain
         # A mean over rows or frailties is costly to evaluate, and so is the solution of a differential equation.
-        self.tolerance = FINE if quantity.record.can_trace_subjects and not quantity.is_averaged else ROUGH
+        is_cheap = self.record.can_trace_subjects and not (quantity.is_averaged or self.record.problem.is_costly)
+        self.tolerance = FINE if is_cheap else ROUGH
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
         return self.quantity.tried_eagerly(thetas)

@@ -16,9 +16,9 @@ from jaxhaz.errors import JaxhazError, require_choice, warn
 from jaxhaz.estimation.estimating import fitted
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import require_provided
-from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.goodness import TestResult, against_chi_square
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.regression.design import design_of
 from jaxhaz.regression.effects import SPLINE

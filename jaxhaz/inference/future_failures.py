@@ -18,7 +18,7 @@ from jaxhaz.errors import JaxhazError, briefly, require_count, require_level, wa
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.bootstrap import bootstrap
-from jaxhaz.inference.derived import Quantity
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.simulation.replicating import shortfall
 
 

@@ -19,9 +19,9 @@ from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_repli
 from jaxhaz.estimation.clusters import model_covariance, with_sandwich
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.traits import require_provided
-from jaxhaz.inference.derived import OfParameters
 from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.inference.edf_statistics import edf_statistics, grouped_statistics
+from jaxhaz.inference.quantities import OfParameters
 from jaxhaz.objectives.rows import Rows, rows_of
 from jaxhaz.optimize.by_row import exposures
 from jaxhaz.processes.virtual_age import RESTORED

@@ -17,9 +17,11 @@ from jaxhaz.core.runs import NewtonResult
 from jaxhaz.domains import Domain, magnitudes, positive, real
 from jaxhaz.errors import require_level, warn
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import SCALES, Derived, Quantity, by_delta
+from jaxhaz.inference.delta_method import SCALES, by_delta
+from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.percentiles import two_sided
 from jaxhaz.inference.profiles import kept, profile_of, require_likelihood, walked_limits
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.simulation.replicating import require_maximum
 
 # A limit that is this far from the estimate is taken to be open: in a log or a logit, and in standard errors.

@@ -16,8 +16,8 @@ from jaxhaz.distributions.state_lives import MultiState
 from jaxhaz.errors import JaxhazError, require_numbers
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.inference import frailties
-from jaxhaz.inference.derived import Quantity
-from jaxhaz.inference.side_by_side import CURVES, curves_of
+from jaxhaz.inference.batched_methods import CURVES, curves_of
+from jaxhaz.inference.quantities import Quantity
 
 # So many distributions are asked one by one.
 _FEW = 8

@@ -12,11 +12,11 @@ from jaxhaz.core.rstar import ScoreSample, Terms
 from jaxhaz.errors import JaxhazError, JaxhazWarning
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
-from jaxhaz.objectives.rows import Rows
+from jaxhaz.objectives.rows import Rows, range_of
 from jaxhaz.optimize.by_row import row_terms
 from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.regression.design import Design
-from jaxhaz.simulation.replicating import refitter_of, scoring_sampler
+from jaxhaz.simulation.replicating import scoring_sampler
 
 # In an exponential family any number of data sets gives the exact r*. Elsewhere, so many fix it to a hundredth or two; and
 # since their noise falls as the failures grow, fewer serve if they hold the last number of failures between them.
@@ -26,6 +26,9 @@ _DATA_SETS, _FOR_EACH_PARAMETER, _SIMULATED_FAILURES = 200, 20, 6000
 _ENOUGH, _ENOUGH_FOR_EACH, _CHEAP = 60, 15, 30_000
 # More distinct rows than this are nearly all survivors, whose design hardly ties them together.
 _MOST_ROWS = 4000
+# A likelihood that integrates over frailties or within intervals costs dozens of times as much for each row. Its observed
+# pieces then serve as soon as there are so many for each parameter.
+_ENOUGH_IF_COSTLY = 3
 
 
 def is_ample(events: float, parameters: int) -> bool:
@@ -58,16 +61,19 @@ def _simulated(record: GraphRecord, problem: GraphProblem) -> Terms | None:
     events, size = record.independent_events, problem.free.sum()
     if not (record.simulates and data_sets_for(events, size, int(min(events, len(problem.data))))):
         return None
+    if problem.term.is_approximate and events >= _ENOUGH_IF_COSTLY * size:
+        return None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxhazWarning)  # A rough design is far nearer than no correction.
             sampler = scoring_sampler(record)
             if not (count := data_sets_for(events, size, sampler.size)):
                 return None
-            refitter, rows = refitter_of(record, sampler, count=0), to_numpy(sampler.draw(np.arange(count)))
+            rows = to_numpy(sampler.draw(np.arange(count)))
     except JaxhazError:
         return None
-    return terms_of_data_sets(problem, rows, refitter.design, np.union1d(refitter.edges, problem.edges))
+    design = record.design and record.design.take(sampler.source, sampler.owner)
+    return terms_of_data_sets(problem, rows, design, problem.reaching(record.theta, range_of(rows)[1]).edges)
 
 
 def score_sample(record: Record, problem: Problem) -> ScoreSample:

@@ -13,7 +13,9 @@ from jaxhaz.choices import SIDES
 from jaxhaz.core.local_quadratics import shifted
 from jaxhaz.errors import JaxhazError, require_choice, require_level
 from jaxhaz.estimation.record import Record
-from jaxhaz.inference.derived import SCALES, Derived, Quantity, in_shape
+from jaxhaz.inference.delta_method import SCALES
+from jaxhaz.inference.derived import Derived, in_shape
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.uncertainty import CurveLimits, ParameterLimits, Uncertainty
 
 _Result = TypeVar("_Result", bound=Derived, covariant=True)

@@ -12,7 +12,9 @@ from jaxhaz.errors import joined, require_choice, require_level
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.traits import of_formula
 from jaxhaz.inference.contrasts import contrast_of
-from jaxhaz.inference.derived import SCALES, Derived, Quantity
+from jaxhaz.inference.delta_method import SCALES
+from jaxhaz.inference.derived import Derived
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.parameter_trees import packed_limits
 
 _Result = TypeVar("_Result", bound=Derived, covariant=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from jaxhaz.domains import magnitudes
-from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.uncertainty import CurveLimits
 from jaxhaz.regression.baseline import propagated
 
@@ -21,7 +21,9 @@ def _log_errors_and_critical_value(curve: Quantity, level: float, simultaneous: 
     """
     record, centre = curve.record, curve.centre
     moving = (centre > 0) & (centre < np.inf)
-    slopes = np.where(moving[:, None], curve.jacobian / centre[:, None], 0.0)
+    # Where the curve is 0 only because a parameter is at its edge, that slope is kept, so that the error is NaN.
+    is_silent = (centre == 0)[:, None] & np.isnan(np.diagonal(record.covariance))
+    slopes = np.where(moving[:, None], curve.jacobian / centre[:, None], np.where(is_silent, curve.jacobian, 0.0))
     covariance = propagated(slopes * magnitudes(record.theta), record.covariance)
     error, critical = np.sqrt(np.abs(np.diagonal(covariance))) * (1.0 if record.usable else np.nan), two_sided(level)
     if simultaneous and error.any() and not np.isnan(error).any():

@@ -376,6 +376,13 @@ class GraphProblem(Problem):
             panels = panels if (finer := panels.refined(self.ranges(theta))) is None else finer
         return self if len(panels) == len(self.panels) else self.with_panels(panels)
 
+    def reaching(self, theta: np.ndarray, top: float) -> PanelRule:
+        """The panels, lengthened to serve other data whose times go up to `top`."""
+        if self.is_exact or not top > self.top:
+            return self.panels
+        ranges = (each._replace(top=each.top * top / self.top) for each in self.ranges(theta))
+        return self.panels.refined(ranges) or self.panels
+
     def needs_verifying(self, error: float) -> bool:
         """A regression's runs report no error, since its rule is verified at its extreme rows instead."""
         return not self.is_exact and not (error < 1e-7 and self.design is None)

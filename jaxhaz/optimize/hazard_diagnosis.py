@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxhaz._numerics import quadrature
 from jaxhaz.core.problem import Flaw
+from jaxhaz.distributions.batch_curves import kinks_at
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.distributions.time_units import end_slopes, sensitivities
 from jaxhaz.errors import JaxhazError
@@ -95,22 +96,31 @@ class HazardDiagnosis(GraphDiagnosis):
         there = times == times[np.argmax(gains)]
         return bool(gains[there].sum() > np.abs(gains[~there]).sum())
 
+    def _ages_seen(self) -> np.ndarray:
+        """Ages at which the hazard bears on the data: among their times, and between each two kinks however close those are."""
+        problem = self.problem
+        youngest = 0.0 if _sees_birth(problem) else problem.low
+        kinks = np.ravel(kinks_at(problem.family, problem.typical.centre))
+        edges = np.unique([youngest, *kinks[(kinks > youngest) & (kinks < problem.top)], problem.top])
+        among = np.quantile(np.append(problem.times, problem.top), np.linspace(0, 1, 40))
+        return np.unique([*among, *np.geomspace(problem.low, problem.top, 24), *(edges[1:] + edges[:-1]) / 2])
+
     def sensitivities(self, thetas: np.ndarray) -> np.ndarray:
-        """How the parameters move each cause's log h, at several times and rows of covariates, and the ends of the support."""
+        """How the parameters move each cause's log h, at several ages and rows of covariates; H at the first time, which alone
+        shows a mass at 0; and the ends of the support.
+        """
         problem, family, settings = self.problem, self.problem.family, [thetas]
-        t = np.union1d(
-            np.quantile(np.append(problem.times, problem.top), np.linspace(0, 1, 40)),
-            np.geomspace(problem.low, problem.top, 24),
-        )
+        t = self._ages_seen()
         if problem.design is not None and problem.design.inside:
             settings = [
                 problem.design.effects(family, problem.completed(thetas), x)[0] for x in problem.design.probes()[:8]
             ]
         parts = [family.changed(curves=family.part(cause).curves) for cause in family.ending.numbers]
         slopes = [sensitivities(part, points, t, problem.scale) for part in parts for points in settings]
-        if family.birth.atom:  # A mass at 0 shows in H alone.
+        if _sees_birth(problem):
+            first = np.array([problem.low])
             slopes += [
-                sensitivities(family, each, t, problem.scale, lambda _, *at: problem.curves(*at)[1])
+                sensitivities(family, each, first, problem.scale, lambda _, *at: problem.curves(*at)[1])
                 for each in settings
             ]
         # These show in how failures follow one another, and not in the hazard.
@@ -129,6 +139,11 @@ class HazardDiagnosis(GraphDiagnosis):
             np.concatenate([c for c in (data.lower, data.upper, data.entry, data.limit) if c is not None])
         )
         return bool(np.sum((times > 0) & (times < np.inf)) < self.problem.free.sum())
+
+
+def _sees_birth(problem: GraphProblem) -> bool:
+    """Whether any unit is watched from age 0."""
+    return problem.data.entry is None or not problem.data.entry.all()
 
 
 def _peaks(problem: GraphProblem, thetas: np.ndarray) -> np.ndarray:
@@ -155,7 +170,6 @@ def inspect_hazard(problem: GraphProblem, theta: np.ndarray) -> tuple[float | No
     """The first time in the data's range at which h is negative, and at which H is not the integral of h."""
     if not (problem.family.signed or problem.is_exact):
         return None, None
-    sees_birth = problem.data.entry is None or not problem.data.entry.all()
     for params, low, top in problem.ranges(theta):
         count = 384 if problem.waves or problem.spec.guarded else 64
         with np.errstate(all="ignore"):
@@ -178,8 +192,8 @@ def inspect_hazard(problem: GraphProblem, theta: np.ndarray) -> tuple[float | No
                 at_ends = hazard[nodes.size :] * np.exp(edges)
                 ends = np.abs(at_ends[:-1] - rates[:, 0]) + np.abs(at_ends[1:] - rates[:, -1])
                 allowed = 1e-6 * np.max(cumulative, where=np.isfinite(cumulative), initial=0.0)
-                lifted = abs(cumulative[0]) > max(allowed, 1e4 * abs(at_ends[0]))
-                if lifted and not problem.family.birth.atom and sees_birth:
+                mass = problem.family.birth.at_zero(lambda _, first=cumulative[0]: first)
+                if abs(cumulative[0] - mass) > max(allowed, 1e4 * abs(at_ends[0])) and _sees_birth(problem):
                     return None, 0.0
                 allowed += half[:, 0] * (100 * quadrature.panel_errors(rates) + ends / 20)
                 if np.sum(gap > allowed) > 2:

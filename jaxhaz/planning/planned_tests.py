@@ -18,8 +18,8 @@ from jaxhaz.errors import JaxhazError, ModelError, require_replicates, unknown, 
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.setups import Setup, prepared
 from jaxhaz.inference.bootstrap import bootstrap
-from jaxhaz.inference.derived import Quantity, percent_in, record_at
 from jaxhaz.inference.percentiles import two_sided
+from jaxhaz.inference.quantities import Quantity, percent_in, record_at
 from jaxhaz.planning.optimal_designs import log_criterion
 from jaxhaz.simulation.replicating import shortfall
 from jaxhaz.studies.designs import theta_of

@@ -13,8 +13,8 @@ from jaxhaz.errors import JaxhazError, JaxhazWarning
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.traits import has
 from jaxhaz.inference.asymptotic import uncertainty_of
-from jaxhaz.inference.derived import OfParameters, Quantity
 from jaxhaz.inference.expected_estimates import Pooled
+from jaxhaz.inference.quantities import OfParameters, Quantity
 from jaxhaz.report.plots import Plotter
 
 _DASHES = ("-", "--", "-.", ":")

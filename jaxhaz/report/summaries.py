@@ -22,9 +22,10 @@ from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.automatic import why_wald
-from jaxhaz.inference.derived import Derived, Quantity
+from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.profiles import kept
 from jaxhaz.inference.pvalues import coefficient_pvalues
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.uncertainty import ParameterLimits, Uncertainty, interval_of, limits_by_entry
 from jaxhaz.regression.baseline import holds_multiples
 from jaxhaz.regression.design import Design

@@ -22,10 +22,10 @@ from jaxhaz.domains import Domain, positive, real
 from jaxhaz.errors import JaxhazError, briefly, listing
 from jaxhaz.estimation.graph_record import GraphRecord, anchored
 from jaxhaz.estimation.record_kinds import record_of
-from jaxhaz.inference.derived import Quantity
 from jaxhaz.inference.intervals import wald_limits
 from jaxhaz.inference.likelihood_ratios import limits_of_many
 from jaxhaz.inference.percentiles import percentile, two_sided
+from jaxhaz.inference.quantities import Quantity
 from jaxhaz.models.model import Model
 from jaxhaz.objectives.events import EVENTS
 from jaxhaz.objectives.rows import Rows

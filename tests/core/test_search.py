@@ -212,3 +212,23 @@ def test_many_rows_are_searched_on_a_sample_and_fitted_in_full():
     for fit in (jh.fit(model, data) for model in ("weibull", bare_weibull)):
         assert fit.params == pytest.approx({"shape": shape, "scale": scale}, rel=1e-8)
         assert fit.loglik == pytest.approx(loglik, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("breaks", "empty"), [([1.0, 3.0], [0]), ([0.5, 1.0, 3.0], [0, 1]), ([2.5, 2.5001], [1])], ids=str
+)
+def test_a_stretch_of_ages_with_exposure_and_no_failure_has_a_rate_of_0_that_is_determined(breaks, empty):
+    time = 2 + np.random.default_rng(0).exponential(size=30)
+    fit = quiet_fit(jh.models.piecewise_constant(breaks), time)
+    edges = np.array([0, *breaks, np.inf])
+    exposure = np.clip(time[:, None] - edges[:-1], 0, np.diff(edges)).sum(axis=0)
+    assert fit.status == "boundary" and "no effect" not in fit.message
+    assert list(fit.params.values()) == pytest.approx(np.histogram(time, edges)[0] / exposure, rel=1e-5)
+    for i in empty:  # The log-likelihood is minus the rate times the exposure.
+        assert fit.ci(method="profile")[f"rate{i}"] == pytest.approx((0, 3.841459 / 2 / exposure[i]), rel=1e-4)
+
+
+def test_rates_at_ages_where_no_unit_was_watched_are_said_to_have_no_effect():
+    time = 2 + np.random.default_rng(0).exponential(size=30)
+    fit = quiet_fit(jh.models.piecewise_constant([0.5, 100.0]), jh.Lifetimes(time, entry=np.ones(30)))
+    assert fit.status == "unidentified" and "`rate0` and `rate2` have no effect" in fit.message

@@ -14,7 +14,7 @@ from structured_data import STRUCTURES, fitted
 from support import bare_weibull, censored_weibull, quiet_fit, slow
 
 import jaxhaz as jh
-from jaxhaz.inference.side_by_side import at_points, method_in
+from jaxhaz.inference.batched_methods import at_points, method_in
 
 
 def stopped_at_count(units, failures, seed=0):
@@ -406,3 +406,19 @@ def test_only_a_function_that_returns_one_call_untouched_is_taken_for_that_call(
         lambda life: np.asarray(life.survival(1)),
     ]
     assert all(method_in(each) is None for each in others)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda life: life.hazard(0.0), lambda life: life.params["rate0"] ** 2], ids=["hazard", "square"]
+)
+def test_a_function_of_a_parameter_at_its_edge_has_no_error_even_where_its_slope_vanishes(function):
+    time = 2 + np.random.default_rng(0).exponential(size=30)
+    fit = quiet_fit(jh.models.piecewise_constant([1.0, 3.0]), time)
+    assert np.isnan(fit.derive(function).se)
+    with pytest.warns(jh.JaxhazWarning, match="NaN"):
+        assert np.isnan(fit.derive(function, method="wald").upper)
+    with pytest.warns(jh.JaxhazWarning, match="NaN"):
+        assert np.isnan(fit.band([0.5, 4.0], "hazard", method="wald").upper).tolist() == [True, False]
+    # The last rate's information is its failures over its square.
+    last = fit.derive(lambda life: life.hazard(4.0))
+    assert last.se == pytest.approx(last.estimate / np.sqrt(np.sum(time > 3)), rel=1e-6)

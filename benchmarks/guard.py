@@ -30,11 +30,11 @@ JOBS = {
 
 def shares(job):
     import jaxhaz as jh
-    from jaxhaz.core import choosing
     from jaxhaz.estimation import rule_choice
+    from jaxhaz.optimize import graph_search
 
     name, form, rows, options = JOBS[job]
-    rng, spent, confirm = np.random.default_rng(0), [0.0], choosing.confirm
+    rng, spent, confirm = np.random.default_rng(0), [0.0], graph_search.confirm
 
     def timed(*args):
         start = time.perf_counter()
@@ -42,7 +42,7 @@ def shares(job):
         spent[0] += time.perf_counter() - start
         return result
 
-    choosing.confirm = rule_choice.confirm = timed
+    graph_search.confirm = rule_choice.confirm = timed
     x, group = rng.normal(size=rows), np.arange(rows) % 50
     life = rng.weibull(1.5, rows) * np.exp((0.3 * x + 0.4 * rng.normal(size=50)[group]) * bool(options))
     data = jh.Lifetimes(life.clip(max=2), life < 2, covariates={"x": x, "group": group} if options else None)

@@ -75,7 +75,7 @@ def graphs_of(formula: Formula, inputs: Sequence[Argument]) -> list[Node]:
     If the formula reads a vector that is given as one node, it is left whole for JAX to compute.
     """
     arguments = [*inputs, *captured_leaves(formula.captured)]
-    jaxpr, count = formula.closed.jaxpr, formula.count
+    jaxpr, count = formula.traced.jaxpr, formula.count
     read = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
     if any(
         isinstance(each, Node) and id(atom) in read
@@ -114,7 +114,7 @@ def _whole(formula: Formula, arguments: Sequence[Argument], data: int = 0) -> li
     sizes = tuple(size for size, own in zip(formula.sizes, entry_counts, strict=True) if own is None)
     return [
         Foreign(regrouped if entry_counts else function, total, i, sizes, data).partial([*numbers, *vectors])  # type: ignore[list-item]
-        for i in range(len(formula.closed.out_avals))
+        for i in range(len(formula.traced.out_avals))
     ]
 
 
@@ -127,7 +127,7 @@ def _read(formula: Formula, inputs: Sequence[Argument]) -> tuple[list[Node], lis
     for whole_vectors in (True, False):
         reader = _Reader(whole_vectors, formula.function, inputs)
         with contextlib.suppress(_UnreadableError):
-            return [_one(each) for each in reader.read(formula.closed, arrays)], reader.pieces
+            return [_one(each) for each in reader.read(formula.traced, arrays)], reader.pieces
     return _whole(formula, inputs), []
 
 

@@ -71,9 +71,9 @@ class Arithmetic:
         """A formula's results at each point."""
         if formula.stale:
             self.numbers.unsure = True
-            return [self.array([np.nan]) for _ in formula.closed.out_avals]
+            return [self.array([np.nan]) for _ in formula.traced.out_avals]
         arrays = formula.grouped([np.atleast_1d(arg) for arg in args], _stacked)
-        return read(formula.closed, arrays, self.numbers, formula.consts)
+        return read(formula.traced, arrays, self.numbers, formula.consts)
 
     def slope(self, formula: Formula, t: Any, *args: Any) -> Any:
         """The derivative in t of a formula's first result. Differences need no further trace."""

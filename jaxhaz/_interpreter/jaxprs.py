@@ -46,12 +46,12 @@ class Formula:
         self.function, self.count, self.sizes = function, count, sizes
         with own_settings():
             # JAX remembers traces by function, and would not see a value that has changed since.
-            self.closed = jax.make_jaxpr(lambda *args: list(function(*args)))(*np.ones(count), *map(np.ones, sizes))
-        self.consts = [copied(value) for value in self.closed.consts]
+            self.traced = jax.make_jaxpr(lambda *args: list(function(*args)))(*np.ones(count), *map(np.ones, sizes))
+        self.consts = [copied(value) for value in self.traced.consts]
 
     def _opened(self) -> Callable[..., Sequence[Any]]:
         """The function with its captured values as its last arguments. It holds no tracer."""
-        jaxpr, own = self.closed.jaxpr, len(self.closed.in_avals)
+        jaxpr, own = self.traced.jaxpr, len(self.traced.in_avals)
         consts = [None if isinstance(value, jax.core.Tracer) else value for value in self.consts]
         if any(map(is_key, self.captured)):
             raise ModelError(
@@ -79,7 +79,7 @@ class Formula:
 
     def on(self, *args: Any) -> list[Any]:
         """Run the trace with JAX, on its numbers and then its vectors, each as one array."""
-        return jax.core.eval_jaxpr(self.closed.jaxpr, self.consts, *args)
+        return jax.core.eval_jaxpr(self.traced.jaxpr, self.consts, *args)
 
     @functools.cached_property
     def with_slope(self) -> Formula | None:
@@ -98,9 +98,9 @@ class Formula:
 
     @functools.cached_property
     def digest(self) -> bytes:
-        values = (copied(without_keys(each)) for each in [*self.consts, *constants_of(self.closed.jaxpr)])
+        values = (copied(without_keys(each)) for each in [*self.consts, *constants_of(self.traced.jaxpr)])
         arrays = (value.tobytes() for value in values if isinstance(value, np.ndarray))
-        return hashlib.sha256(b"".join([str(self.closed).encode(), *arrays])).digest()
+        return hashlib.sha256(b"".join([str(self.traced).encode(), *arrays])).digest()
 
     def __reduce__(self) -> tuple:
         return _traced_again, (self.function, self.count, self.sizes, b"" if self.stale else self.digest)

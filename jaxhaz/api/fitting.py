@@ -41,13 +41,13 @@ from jaxhaz.models.catalogue import find
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.models.own_likelihood import Likelihood
 from jaxhaz.models.own_objective import TableModel
-from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.own_methods import Method
 from jaxhaz.optimize.problems import problem_of
 from jaxhaz.parameter_trees import is_local, unpacked
 from jaxhaz.regression.cautions import caution_on_histories, caution_on_transitions
 from jaxhaz.regression.varying import far_origins
+from jaxhaz.rules.levels import on_usual_rule
 from jaxhaz.simulation import many_fits
 
 _Kind = TypeVar("_Kind", bound=Record)

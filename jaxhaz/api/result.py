@@ -23,8 +23,9 @@ from jaxhaz.errors import JaxhazError, SimulationError, listing, require_choice,
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.findings import Check
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.traits import of_formula, require_provided
+from jaxhaz.estimation.traits import of_formula, of_lifetimes, require_provided
 from jaxhaz.inference import (
     bands,
     contrasts,
@@ -79,6 +80,10 @@ class Fit(Tabular):
     def _record(self) -> GraphRecord:
         """The record, for a job that needs a formula for each unit."""
         return of_formula(self._held, "This needs a formula for each unit's hazard or likelihood, and so")
+
+    @property
+    def _of_lives(self) -> LifetimeRecord:
+        return of_lifetimes(self._record, "A distribution")
 
     @property
     def model(self) -> Model:
@@ -202,7 +207,7 @@ class Fit(Tabular):
     @_statistic
     def distribution(self) -> Distribution:
         """The fitted distribution; in a regression, the baseline, and under a frailty, at a frailty of 1."""
-        record, params = self._record, self._record.params
+        record, params = self._of_lives, self._record.params
         rows = record.rows_at(None)  # It refuses a model that has covariates of its own.
         if record.needs_population:
             return record.subject(record.theta, None if rows is None else rows[0])
@@ -220,8 +225,8 @@ class Fit(Tabular):
             require_choice("frailty", frailty, ["marginal"])
             return self.marginal().predict(rows, params=params)
         if params is None:
-            return Predictions(self._record, self._record.rows_at(rows), None, frailty)
-        record = draws.as_reported(self._record)
+            return Predictions(self._of_lives, self._of_lives.rows_at(rows), None, frailty)
+        record = draws.as_reported(self._of_lives)
         return Predictions(record, record.rows_at(rows), draws.points_of(record, params), frailty)
 
     @_statistic
@@ -265,7 +270,7 @@ class Fit(Tabular):
     @_statistic
     def standardized(self, at: Any = None) -> Distribution:
         """The distribution of a unit drawn from the data, with the covariates named in `at` set, and any frailty averaged out."""
-        return self._record.subject(self._record.theta, self._record.mix_at(at))
+        return self._of_lives.subject(self._of_lives.theta, self._of_lives.mix_at(at))
 
     @_statistic
     def contrast(
@@ -319,12 +324,12 @@ class Fit(Tabular):
         self, horizon: Any, level: float = 0.95, *, replicates: int = 1000, seed: Seed = 0, executor: Any = None
     ) -> Forecast:
         """How many of the units still running will fail within each further `horizon`, with a prediction interval."""
-        return forecast(self._record, horizon, level, replicates, seed, executor)
+        return forecast(self._of_lives, horizon, level, replicates, seed, executor)
 
     @_statistic
     def common_shape(self, by: Any = None) -> goodness.TestResult:
         """Test that the levels of `by`, by default those of the fit's covariates, differ only in their scale of time."""
-        return contrasts.common_shape(self._record, by)
+        return contrasts.common_shape(self._of_lives, by)
 
     @_statistic
     def proportional_hazards(self, term: str | None = None) -> goodness.TestResult:
@@ -452,7 +457,7 @@ class Fit(Tabular):
     ) -> future_failures.FutureFailure:
         """The time of the r-th failure among n units that have reached `age`, with an interval calibrated by the bootstrap."""
         return future_failures.calibrated(
-            future_failures.asked(self._record, level, r, n, age, at), replicates, seed, executor
+            future_failures.asked(self._of_lives, level, r, n, age, at), replicates, seed, executor
         )
 
     @_statistic
@@ -477,7 +482,7 @@ class Fit(Tabular):
     @_statistic
     def prevalence(self, t: Any = None) -> Prevalence:
         """For several states: the observed share of each at the times t, against that which the fit expects. It has a `plot`."""
-        return prevalence(self._record, t)
+        return prevalence(self._of_lives, t)
 
     @_statistic
     def influence(self) -> np.ndarray:
@@ -497,7 +502,7 @@ class Fit(Tabular):
     @_statistic
     def chi_square(self, edges: Any = None) -> goodness.TestResult:
         """Pearson's test for grouped data, or for exact times grouped by `edges`."""
-        return goodness.chi_square(self._record, edges)
+        return goodness.chi_square(self._of_lives, edges)
 
     @_statistic
     def likelihood_ratio(
@@ -521,9 +526,9 @@ class Fit(Tabular):
             `level`, `simultaneous` and `at` as in `band`; `by` for a curve and its data at each level of a column; `paper`,
             "weibull", "lognormal" or "loglogistic", for a probability plot; `parameter` for a profile or the influence.
         """
-        from jaxhaz.report.views import view_of
+        from jaxhaz.report.views import plot
 
-        return view_of(self._record).plot(kind, ax, **options)
+        return plot(self._record, kind, ax, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data as JSON, for `jh.load`. The file is replaced whole or not at all."""
@@ -533,4 +538,4 @@ class Fit(Tabular):
         return summary(self._record, Asked(level, method, side, whole))
 
     def _brief(self) -> Table:
-        return self._table(whole=not self._record.family.is_large)
+        return self._table(whole=self._record.family.effort.prints_whole)

@@ -18,7 +18,7 @@ from jaxhaz.errors import DataError, JaxhazError, ModelError, require_numbers, w
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.pieces import Pieces
 from jaxhaz.estimation.setups import data_for, prepared
-from jaxhaz.estimation.traits import require_provided
+from jaxhaz.estimation.traits import of_lifetimes, require_provided
 from jaxhaz.inference.predictions import curves
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.optimize.confirmation import confirm, penalty_at
@@ -84,7 +84,13 @@ class Score(Tabular):
             distinct, place = np.unique(np.column_stack([own, x]), axis=0, return_inverse=True)
             thetas = np.tile(record.theta, (len(distinct), 1))
             found.append(
-                curves(record, "cumulative_hazard", thetas, distinct[:, size:], distinct[:, :size])[place.ravel()]
+                curves(
+                    of_lifetimes(record, "A predicted curve"),
+                    "cumulative_hazard",
+                    thetas,
+                    distinct[:, size:],
+                    distinct[:, :size],
+                )[place.ravel()]
             )
         return np.concatenate(found)
 

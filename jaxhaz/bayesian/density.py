@@ -28,6 +28,7 @@ from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.domains import Domain
 from jaxhaz.errors import JaxhazError, ModelError
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.traits import of_lifetimes
 from jaxhaz.inference.quantities import Quantity
 from jaxhaz.parameter_trees import by_argument
 
@@ -103,8 +104,7 @@ class Chart:
     @functools.cached_property
     def _with_life(self) -> Callable[[Array], Array]:
         """The function that takes a point (p,) with a B-life in one parameter's place, and puts that parameter back."""
-        record, name = self.record, self.prior.replaced
-        record.require_lifetimes("A prior on a B-life")
+        record, name = of_lifetimes(self.record, "A prior on a B-life"), self.prior.replaced
         if name not in record.model.domains or name in record.family.structural or record.setup.structures:
             raise ModelError(
                 f"A prior on a B-life stands for a parameter of the baseline alone, and cannot for `{name}` here."

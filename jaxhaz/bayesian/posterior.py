@@ -35,7 +35,7 @@ from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.pure_inputs import can_move
 from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.estimation.setups import SHAPING, data_for, prepared, setup_of, weighed
-from jaxhaz.estimation.traits import require_provided
+from jaxhaz.estimation.traits import of_lifetimes, require_provided
 from jaxhaz.inference import bands, future_failures, uncertainty
 from jaxhaz.inference.quantities import Quantity
 from jaxhaz.inference.sides import on_side
@@ -255,7 +255,7 @@ class Posterior(Tabular):
         self, level: float = 0.95, *, r: int = 1, n: int = 1, age: float = 0.0, at: Any = None
     ) -> future_failures.FutureFailure:
         """The predictive interval for the time of the r-th failure among n units that have reached `age`."""
-        question = future_failures.asked(self._record, level, r, n, age, at)
+        question = future_failures.asked(of_lifetimes(self._record, "`next_failure`"), level, r, n, age, at)
         points = measure_for(self._found, Quantity(question.record, lambda life: 0.0, [question.row])).points
         kept = points.weight > 1e-13
         thetas, weights = self._found.chart.thetas(points.z[kept]), points.weight[kept]

@@ -32,6 +32,7 @@ from jaxhaz.data.lifetimes import Lifetimes, is_panel
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.errors import JaxhazError, require_choice, require_count, require_level, require_replicates, warn
+from jaxhaz.estimation.record_kinds import StateRecord
 from jaxhaz.models.catalogue import CATALOGUE, find
 from jaxhaz.models.model import Model
 from jaxhaz.report import answers
@@ -84,9 +85,9 @@ def _answers(result: Fit, at: Any, options: Namespace) -> dict[str, Table]:
     """The further tables that this fit and `--at` call for, by their JSON keys."""
     if isinstance(result, CoxFit) and at is None and not options.b_lives:
         return _cox_answers(result, options)
-    record, tables, asked = result._record, {}, _asked(result, options)
-    if (space := record.family.ending.space) and not options.b_lives:
-        return answers.of_states(record, space, at, asked, options.times) if result.optima else {}
+    record, tables, asked = result._of_lives, {}, _asked(result, options)
+    if isinstance(record, StateRecord) and not options.b_lives:
+        return answers.of_states(record, at, asked, options.times) if result.optima else {}
     if at is not None or not result.events or options.b_lives:
         lives = result.b_lives(options.b_lives or B_LIVES, asked.level, at=at, method=asked.method, side=asked.side)
         tables["lives"] = table = lives._table()
@@ -331,9 +332,8 @@ def report(options: Namespace) -> int:
         heading = "The first of several close fits" if ranking.close and model is None else heading
         tables, cautions = [("Ranking", ranking._table())], [ranking._verdict()]
     tables.append((heading, chosen._table()))
-    chosen._record.rows_at(
-        at or chosen._record.typical_covariates
-    )  # A setting that the fit cannot take is refused here.
+    record = chosen._of_lives
+    record.rows_at(at or record.typical_covariates)  # A setting that the fit cannot take is refused here.
     forecast = options.horizon and chosen.forecast(options.horizon, seed=options.seed)
     verdict = "".join(cautions)
     cautions.append(
@@ -343,7 +343,7 @@ def report(options: Namespace) -> int:
         tables.append(("Bootstrap", replicates._table()))
         cautions.append(shortfall(replicates.status, replicates.ok))
     title = f"Lifetimes in {'standard input' if options.file == '-' else os.path.basename(options.file)}"
-    write_whole(options.output, render(title, chosen._record, tables, cautions, at, options.by, forecast))
+    write_whole(options.output, render(title, chosen._of_lives, tables, cautions, at, options.by, forecast))
     print(
         f"Read {data.source}\n{data.describe()}\nWrote {options.output}: {chosen.model.name}, {chosen.status}"
         + f"\n{verdict}" * bool(verdict),

@@ -24,6 +24,7 @@ from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, joined, require_choice, require_count, require_replicates
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.setups import columns_read, data_for
+from jaxhaz.estimation.traits import of_lifetimes
 from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.goodness import (
     EDF_TESTS,
@@ -202,7 +203,7 @@ class Comparison(Tabular, Sequence[Ranked]):
         """
 
         def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
-            return contrasted(record, function, own, other, ratio)
+            return contrasted(of_lifetimes(record, "`contrast`"), function, own, other, ratio)
 
         return self._average(method).interval(quantity_of, [at, versus], level, "log" if ratio else "identity", side)
 
@@ -230,7 +231,7 @@ class Comparison(Tabular, Sequence[Ranked]):
         from jaxhaz.report.views import view_of
 
         self.best  # noqa: B018  It raises if there is no fit to draw.
-        ranked = [(e.label, e.fit._record) for e in self.entries if e.fit and e.rank]
+        ranked = [(e.label, e.fit._of_lives) for e in self.entries if e.fit and e.rank]
         rivals = dict(ranked[: require_count("top", top)])
         return view_of(next(iter(rivals.values()))).overlay(rivals, kind, ax)
 

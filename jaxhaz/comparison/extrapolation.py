@@ -15,8 +15,8 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, require_numbers
-from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.estimation.traits import has, require_provided
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
+from jaxhaz.estimation.traits import has, of_lifetimes, require_provided
 from jaxhaz.inference.derived import Derived
 from jaxhaz.inference.expected_estimates import needs_pooling
 from jaxhaz.inference.quantities import Quantity
@@ -26,12 +26,12 @@ AVERAGE = "model average"
 _PARTS = ("estimate", "se", "lower", "upper")
 
 
-def standardized(record: GraphRecord, setting: Any) -> Any:
+def standardized(record: LifetimeRecord, setting: Any) -> Any:
     """The data's units at a setting, or None where they are all alike."""
     return record.mix_at(setting) if record.has_covariates or record.has_frailty else None
 
 
-def contrasted(record: GraphRecord, function: Callable, at: Any, versus: Any, ratio: bool = False) -> Quantity:
+def contrasted(record: LifetimeRecord, function: Callable, at: Any, versus: Any, ratio: bool = False) -> Quantity:
     """The difference, or the `ratio`, of a function between one fit's standardized distributions at two settings.
 
     A fit that has no covariates has the same distribution at both.
@@ -57,7 +57,7 @@ class Extrapolation(Tabular):
     survival: Derived
     restricted_mean: Derived
     difference: Derived | None
-    _records: Mapping[str, GraphRecord]
+    _records: Mapping[str, LifetimeRecord]
     _settings: tuple[Any, ...]
 
     def _table(self) -> Table:
@@ -88,7 +88,7 @@ class Extrapolation(Tabular):
         return Table("Extrapolation", ("model", "weight", "t", *headings), rows, notes, ".4g")
 
     @property
-    def _first(self) -> GraphRecord:
+    def _first(self) -> LifetimeRecord:
         return next(iter(self._records.values()))
 
     @property
@@ -155,9 +155,10 @@ def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: fl
         raise JaxhazError("The times of an extrapolation must be positive and finite.")
     if at is None and versus is not None:
         raise JaxhazError("`versus` needs `at`, the setting to compare it with.")
-    records, weights = average.records, average.weights
-    for record in records.values():
+    for record in average.records.values():
         require_provided(record, "extrapolation")
+    records = {name: of_lifetimes(record, "`extrapolation`") for name, record in average.records.items()}
+    weights = average.weights
 
     def table(curve: str, scale: str, differ: bool = False) -> Derived:
         """The named curve at the times t, with a row for each model and a last row for their average.
@@ -165,7 +166,7 @@ def extrapolation(average: ModelAverage, t: Any, at: Any, versus: Any, level: fl
         With `differ` it is the curve at `at` less that at `versus`.
         """
 
-        def quantity_of(record: GraphRecord, own: Any, other: Any) -> Quantity:
+        def quantity_of(record: LifetimeRecord, own: Any, other: Any) -> Quantity:
             def function(life: Any) -> Any:
                 return getattr(life, curve)(t)
 

@@ -89,7 +89,7 @@ def inexactness(family: Family) -> float:
 
     JAX 0.10's `betaln` is out by up to 1e-6, and a density's 1 - F by fifty times that. The graph's is exact.
     """
-    return 1e-4 * _has_log_beta(family.curves.log_hazard)
+    return 1e-4 * _has_log_beta(family.principal)
 
 
 @functools.lru_cache(maxsize=128)
@@ -180,7 +180,7 @@ def wrong_step(definition: Definition, located: Callable[[Arithmetic], tuple[Par
 
 def _wrong_step(typed: Typed, formula: Formula, xp: Precise, params: Params, t: Any) -> str:
     """Words that name the first step of a user's formula whose stabilised graph disagrees with mpmath, or "" if none does."""
-    jaxpr = formula.closed.jaxpr
+    jaxpr = formula.traced.jaxpr
     steps = {
         variable: equation
         for equation in jaxpr.eqns

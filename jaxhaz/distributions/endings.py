@@ -51,6 +51,12 @@ class Ending(Generic[_Part]):
     # For messages: the word for one cause, and how to say that one never occurs.
     noun: ClassVar[str] = "cause"
     _never: ClassVar[str] = "No failure has the cause"
+    # Whether a unit goes on after the event that ends a row.
+    has_histories: ClassVar[bool] = False
+    # The uniform numbers that a simulator needs for each failure, to draw its cause and to mask it.
+    uniforms: ClassVar[int] = 0
+    # The curve that shows how the failures are spread, in an overview.
+    spread: ClassVar[str] = "density"
 
     @property
     def labels(self) -> list[str]:
@@ -180,6 +186,9 @@ SINGLE_FAILURE: Ending[Any] = Ending()
 @dataclass(frozen=True)
 class LabelledCauses(Ending[_Part]):
     """Competing risks. A row's number is that of its cause, or -1 for a suspension or a cause that is not known."""
+
+    uniforms: ClassVar[int] = 2
+    spread: ClassVar[str] = "incidence"
 
     @property
     def numbers(self) -> Sequence[int]:

@@ -29,6 +29,7 @@ from jaxhaz._numerics.arrays import Array, Namespace
 from jaxhaz.distributions.births import ALL_ALIVE, Birth
 from jaxhaz.distributions.curves import TIME, Curves
 from jaxhaz.distributions.definitions import Definition, Renamed
+from jaxhaz.distributions.effort import FULL_EFFORT, REDUCED_EFFORT, FullEffort
 from jaxhaz.distributions.endings import SINGLE_FAILURE, Ending
 from jaxhaz.distributions.recording import CONTINUOUS, Recording
 from jaxhaz.domains import Domain
@@ -72,7 +73,7 @@ class Portable:
     def __reduce__(self) -> tuple:
         import cloudpickle
 
-        fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}  # type: ignore[arg-type]
+        fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.init}  # type: ignore[arg-type]
         return _unpacked, (type(self), cloudpickle.dumps(fields))
 
 
@@ -111,7 +112,6 @@ class Family(Portable):
     structural: tuple[str, ...] = ()  # The parameters that a structure has added, which show in no hazard.
     points: int = 0  # The nodes of a fixed rule that stands in for the integrals of the hazard, if one does.
     level: int | None = None  # How fine all the fixed rules of a fit are, if it has any.
-    of_lifetimes: bool = True  # If not, `log_hazard` is a row's log-likelihood, in the leaves of a table's columns.
     # These are the model's own.
     name: str = ""
     domains: Mapping[str, Domain] = field(default_factory=dict)
@@ -121,7 +121,7 @@ class Family(Portable):
 
     @functools.cached_property
     def _key(self) -> tuple:
-        groups = (self.curves, self.kinks, self.support, self.valid, [self.quantile])
+        groups = (self.graphs, self.kinks, self.support, self.valid, [self.quantile])
         serials = tuple(tuple(None if node is None else node.serial for node in group) for group in groups)
         parts = tuple((weight.serial, part) for weight, part in self.shares)
         observed = (self.ending, self.repair, self.structural, self.points, self.level)
@@ -141,6 +141,16 @@ class Family(Portable):
     def parameters(self) -> tuple[str, ...]:
         return tuple(self.domains)
 
+    @property
+    def graphs(self) -> Sequence[Node | None]:
+        """All that the model computes."""
+        return self.curves
+
+    @property
+    def principal(self) -> Node:
+        """The graph that the likelihood needs at every failure, and so the one by which the model's size and cost are judged."""
+        return self.curves.log_hazard
+
     def part(self, cause: int | None) -> Family:
         """The family of one of its causes, or else itself."""
         return self if cause is None else self.ending.part(cause, self)
@@ -152,12 +162,12 @@ class Family(Portable):
     @property
     def has_histories(self) -> bool:
         """Whether a unit goes on after an event, because it is repaired or has only changed its state."""
-        return bool(self.repair or self.ending.space)
+        return bool(self.repair or self.ending.has_histories)
 
     @functools.cached_property
     def integrals(self) -> tuple[Node, ...]:
         """One integral for each hazard that is handed to quadrature."""
-        found = integrals_in(node for node in self.curves if node is not None)
+        found = integrals_in(node for node in self.graphs if node is not None)
         return tuple({node.args[1].serial: node for node in found}.values())
 
     @property
@@ -168,18 +178,33 @@ class Family(Portable):
     @functools.cached_property
     def is_large(self) -> bool:
         """Whether it has so many parameters that they stay vectors, in which only JAX differentiates."""
-        return any(node.op == "stack" for node in in_order([self.curves.log_hazard]))
+        return any(node.op == "stack" for node in in_order([self.principal]))
+
+    @property
+    def effort(self) -> FullEffort:
+        """How much work a fit of it may do."""
+        return REDUCED_EFFORT if self.is_large else FULL_EFFORT
 
     @functools.cached_property
     def is_run_by_jax(self) -> bool:
         """Whether it is one function of long arrays, which JAX runs whole."""
-        node = self.curves.log_hazard
+        node = self.principal
         return node.op == "pick" and getattr(node.args[0].detail[0], "cost", 1) > _LONG_ARRAYS
 
     @property
     def has_upper_tail(self) -> bool:
         """Whether H needs an integral that runs on to infinity."""
         return any(integral.detail for integral in self.integrals)
+
+    @property
+    def is_one_hazard(self) -> bool:
+        """Whether a row bears one hazard, and not a sum over causes or moves that the likelihood tells apart."""
+        return not self.ending.causes
+
+    @property
+    def is_one_closed_hazard(self) -> bool:
+        """Whether h and a closed H, which starts from 0, say all that there is to say of a row."""
+        return self.is_one_hazard and self.closed and not self.birth.atom
 
     @property
     def has_starts(self) -> bool:
@@ -206,7 +231,7 @@ class Family(Portable):
     def waves(self) -> tuple[str, ...]:
         """The parameters that meet time inside a sine or cosine. The likelihood has many maxima in each."""
         found: set[str] = set()
-        for node in in_order([self.curves.log_hazard]):
+        for node in in_order([self.principal]):
             if node.op in ("sin", "cos", "tan") and node.leaves & {"t", "age"}:
                 found |= node.leaves
             elif node.op == "call":

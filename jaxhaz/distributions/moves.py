@@ -28,6 +28,7 @@ class Moves(LabelledCauses[Family]):
 
     space: StateSpace = field(kw_only=True)
 
+    has_histories: ClassVar[bool] = True
     noun: ClassVar[str] = "transition"
     _never: ClassVar[str] = "No unit makes the transition"
 

@@ -14,14 +14,13 @@ from jaxhaz.estimation.autodiff import against_jax, on_few_rows
 from jaxhaz.estimation.differences_check import GRADIENT, HESSIAN, against_differences, comparison_points
 from jaxhaz.estimation.findings import Check, Finding
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.estimation.rule_choice import finer_level
 from jaxhaz.estimation.traits import provides
-from jaxhaz.objectives.fixed_rules import falls_back_on_panels, levels_of
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.hazard_diagnosis import inspect_hazard
 from jaxhaz.optimize.infeasibility import claim_at
 from jaxhaz.optimize.problems import problem_of
+from jaxhaz.rules.levels import falls_back_on_panels, finer_level, levels_of
 
 # Relative. Both rules are laid for 1e-11 or better.
 _INTEGRAL = 1e-8
@@ -107,8 +106,9 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
             lambda age: np.maximum(life.hazard(low + age), 0.0), t[0] - low, t[-1] - low, life.resolution, breaks
         )
         gaps = np.asarray(life.cumulative(t) - area(t - low))
-        # Differences from the first time leave out a mass at 0, or a singularity at a threshold.
-        gaps = np.abs(gaps if low == 0 and not family.birth.atom else gaps - gaps[0]) / np.abs(area(t - low)).max()
+        # Differences from the first time leave out a singularity at a threshold.
+        start = family.birth.at_zero(lambda _: gaps[0]) if low == 0 else gaps[0]
+        gaps = np.abs(gaps - start) / np.abs(area(t - low)).max()
     if family.quantile is not None:
         p = np.array([1e-3, 0.1, 0.5, 0.9, 0.999])
         ages = source.function(family.quantile, SHARE)(p)

@@ -25,7 +25,6 @@ from jaxhaz.estimation.weibayes import solved
 from jaxhaz.models.model import Model, checked_values
 from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.events import EVENTS
-from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.methods import method_of
 from jaxhaz.objectives.penalties import penalised
 from jaxhaz.objectives.ranking import refusal
@@ -35,6 +34,7 @@ from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
 from jaxhaz.optimize.problems import problem_of
 from jaxhaz.regression.baseline import Reporting
 from jaxhaz.regression.design import Design
+from jaxhaz.rules.levels import on_usual_rule
 
 # About how many times as much as one evaluation of its formula on all the rows a whole fit costs.
 _PASSES = 300
@@ -91,7 +91,7 @@ def _repays_accelerator(family: Family, data: Lifetimes) -> bool:
     """
     if not (family.is_run_by_jax or family.is_large):
         return False
-    cost = program(family.curves.log_hazard).cost * (1 if family.closed else quadrature.ORDER)
+    cost = program(family.principal).cost * (1 if family.closed else quadrature.ORDER)
     return cost_model.repays_accelerator(cost_model.host_seconds(cost * _PASSES, len(data)), 0, cores())
 
 
@@ -101,7 +101,7 @@ def _optimum(asked: Formulation, starts: Starts, search: bool, training: Trainin
     if term.penalty and term.penalty.tuned:
         weights = first_weights(problem_of(on_usual_rule(asked.family, term), *asked[1:]))
         asked = asked._replace(term=(term := penalised(term, term.penalty.weighted(weights.tolist()))))
-    if training or asked.family.is_large:
+    if training or not asked.family.effort.is_searched:
         found = trained(asked, starts, training or Training())
     else:
         found = maximum(asked, starts, search)

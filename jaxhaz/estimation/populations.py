@@ -267,10 +267,13 @@ class Averaged(Distribution):
 
     def expected_failures(self, t: Any, repair: str | None = None, q: Scalar | None = None) -> np.ndarray:
         own = self._source.population
-        if repair is not None or q is not None or not own.family.repair or own.marginal or own.family.birth.atom:
+        if repair is not None or q is not None or not own.family.repair or own.marginal:
             raise ModelError(
-                "This distribution has `expected_failures` only under its fit's own repairs, with no frailty to average over and no mass at 0. Average it over `predict`."
+                "This distribution has `expected_failures` only under its fit's own repairs, with no frailty to average over. Average it over `predict`."
             )
+        own.family.birth.require_no_mass(
+            self.model.name, "so its averaged distribution has no `expected_failures`. Average those over `predict`."
+        )
         if len(own.rates) < len(own.intensity.outline):
             raise ModelError(
                 "An averaged distribution has no `expected_failures` once a cause is removed. Use `predict`."

@@ -39,7 +39,6 @@ from jaxhaz.objectives.spec import ORIGIN, TOP, Inputs, Spec, Term, marks_of, sp
 from jaxhaz.optimize.graph_problem import NEAR_ZERO
 from jaxhaz.optimize.loglik_function import row_terms
 from jaxhaz.optimize.pure_runs import PureGraph
-from jaxhaz.optimize.traced_rules import on_levels
 from jaxhaz.processes.intensity import term_column
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.regression.baseline import reporting_for
@@ -47,6 +46,7 @@ from jaxhaz.regression.design import Design, row_weights
 from jaxhaz.regression.effects import BEGAN, group_column
 from jaxhaz.regression.random_effects import random_terms
 from jaxhaz.regression.traced_terms import numbers_in, require_traceable, traced_matrix
+from jaxhaz.rules.levels import on_levels
 
 
 class ReportedLikelihood(NamedTuple):

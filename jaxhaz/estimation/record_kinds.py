@@ -10,13 +10,13 @@ import numpy as np
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.state_lives import Lanes
-from jaxhaz.errors import ModelError
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.populations import CovariateMix, members
-from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.tables_of_rows import design_on
 from jaxhaz.models.model import Model
-from jaxhaz.models.own_likelihood import Likelihood
+from jaxhaz.models.own_likelihood import Likelihood, RowFamily
+from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.regression.design import Design
 
 
@@ -33,24 +33,24 @@ class RowRecord(GraphRecord):
     def simulates(self) -> bool:
         return self.given_model.simulate is not None
 
-    def require_lifetimes(self, purpose: str) -> None:
-        raise ModelError(
-            f"{purpose} is for a model of lifetimes, and {self.model.name} is a jh.likelihood. Its `derive` takes a function of the dict of parameters."
-        )
-
     def design_for(self, data: Lifetimes, other: Design | None) -> Design:
         return design_on(self.family, data.covariates)
 
-    def subject(self, theta: np.ndarray, x: Any = None) -> dict[str, Any]:
-        """The dict of parameters, which is what a derived quantity is a function of."""
-        return Record.subject(self, theta, x)
 
-
-class StateRecord(GraphRecord):
+class StateRecord(LifetimeRecord):
     """The fit of a multi-state model, whose distributions each need a differential equation to be solved."""
 
     @property
     def simulates(self) -> bool:
+        return False
+
+    @property
+    def space(self) -> StateSpace:
+        assert self.family.ending.space is not None
+        return self.family.ending.space
+
+    @property
+    def has_plain_curves(self) -> bool:
         return False
 
     @property
@@ -69,5 +69,5 @@ class StateRecord(GraphRecord):
 
 def record_of(model: Model, family: Family, *fields: Any, **named: Any) -> GraphRecord:
     """The record of the kind that suits a family. The arguments are the fields of `GraphRecord`."""
-    kind = RowRecord if not family.of_lifetimes else StateRecord if family.ending.space else GraphRecord
+    kind = RowRecord if isinstance(family, RowFamily) else StateRecord if family.ending.space else LifetimeRecord
     return kind(model, family, *fields, **named)

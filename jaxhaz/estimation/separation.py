@@ -14,10 +14,9 @@ from jaxhaz.core.verdicts import STOPPED
 from jaxhaz.data.lifetimes import Lifetimes, is_panel, is_recurrent
 from jaxhaz.distributions.family import Family
 from jaxhaz.errors import JaxhazError
-from jaxhaz.estimation.rule_choice import estimate_on_levels, sufficient
+from jaxhaz.estimation.rule_choice import estimate_on_levels
 from jaxhaz.objectives.arrangement import coded
 from jaxhaz.objectives.events import EVENTS
-from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.panel_definition import varies_in_time
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.graph_problem import GraphProblem
@@ -26,6 +25,7 @@ from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
 from jaxhaz.regression.effects import kind_of
 from jaxhaz.regression.strata import STRATA
+from jaxhaz.rules.levels import levels_of
 
 Starts = Sequence[Mapping[str, float]]
 _WORST_FIRST = ("failed", STOPPED, "unbounded", "unidentified", "boundary", "converged")
@@ -139,7 +139,7 @@ def _start_from_causes(asked: Formulation, level: bool = False) -> Starts:
 def _start_from_strata(asked: Formulation) -> Starts:
     """From each stratum's own search, without the other covariates."""
     family, data, fixed, design, _ = asked
-    if design is None or family.ending.causes:
+    if design is None or not family.is_one_hazard:
         return []
     columns: dict[str, list[int]] = {}
     for j, (name, owner) in enumerate(zip(design.names, design.owners, strict=True)):
@@ -201,7 +201,7 @@ def _from_conditional(asked: Formulation, starts: Starts) -> Maximum | None:
     thetas = runs.theta[order[np.diff(runs.value[order], prepend=np.inf) < -100 * _ROUGHLY]]
     if not len(thetas):
         return None
-    level = levels.index(sufficient(rough, levels, thetas[0])[0] or levels[-2])
+    level = levels.index(rough.sufficient(levels, thetas[0])[0] or levels[-2])
     result = maximum(asked, [dict(zip(asked.names, each, strict=True)) for each in thetas.tolist()], False, level)
     return result if _lies_inside_family(asked, result) else None
 
@@ -214,7 +214,7 @@ def _from_typical_row(asked: Formulation, starts: Starts) -> Maximum | None:
     family, data, fixed, design, term = asked
     if design is None or not design.inside or family.closed or term.intensity.has("start") or design.levels:
         return None
-    if levels_of(family, term) or family.ending.causes or family.structural or is_local(family.domains.values()):
+    if levels_of(family, term) or not family.is_one_hazard or family.structural or is_local(family.domains.values()):
         return None
     found = estimate(problem_of(family, data, fixed, None, EVENTS), starts)
     points = [theta for theta, value in found.optima[:3] if value > found.value - _BEHIND] or [found.theta]

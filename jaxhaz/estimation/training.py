@@ -13,9 +13,7 @@ from jaxhaz.core.choosing import OUT_OF_TIME, unconfirmed
 from jaxhaz.core.exploring import Search
 from jaxhaz.core.verdicts import STOPPED, stopped_words
 from jaxhaz.errors import JaxhazError, briefly, require_count
-from jaxhaz.estimation.rule_choice import last_resort, sufficient
 from jaxhaz.estimation.separation import Formulation, Maximum, Starts, maximum
-from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.reverse_mode import differentiable
 from jaxhaz.optimize.confirmation import confirm
 from jaxhaz.optimize.gradient_steps import Descent
@@ -23,6 +21,7 @@ from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.optimize.optimizers import default_optimizer
 from jaxhaz.optimize.problems import problem_of
 from jaxhaz.parameter_trees import initial_values
+from jaxhaz.rules.levels import last_resort, levels_of
 
 DEFAULT_STEPS = 1000
 # In log-likelihood for each failure. A step gains nothing from a finer rule, and the answer is computed on one.
@@ -61,7 +60,7 @@ def training_of(optimizer: Any, steps: int | None, batch_size: int | None, seed:
 def _on_rule(asked: Formulation, objective: GraphProblem, theta: np.ndarray, allowed: float | None) -> GraphProblem:
     """The objective on a rule that is fine enough at theta: itself, if it is and some error is `allowed`."""
     if levels := levels_of(asked.family, asked.term):
-        family = sufficient(objective, levels, theta, allowed)[0]
+        family = objective.sufficient(levels, theta, allowed)[0]
         family = family or (levels[-2] if allowed else last_resort(asked.family, asked.term, levels))
         if family.level is None or family.level > (objective.family.level or 0):
             objective = problem_of(family, *asked[1:]).like(objective)
@@ -89,7 +88,7 @@ def _shortfall(objective: GraphProblem, theta: np.ndarray, resting: bool) -> flo
     """How far a quadratic says that the maximum lies above: infinite if there is none, NaN if that costs too much to say."""
     evaluations = len(objective.data) * differentiable(objective.spec).nodes_per_row(objective.inputs)
     is_moving_network = not resting and bool(initial_values(objective.family.domains))
-    if not objective.effort.affords_hessian(len(theta) * evaluations, is_moving_network):
+    if not objective.family.effort.affords_hessian(len(theta) * evaluations, is_moving_network):
         return np.nan
     jet = objective.jet(theta)
     gain = float(jet.gradient @ jet.covariance @ jet.gradient / 2)

@@ -14,6 +14,7 @@ from jaxhaz.data.lifetimes import first_rows, in_intervals, in_unit_order, is_pa
 from jaxhaz.data.weights import is_sampled
 from jaxhaz.errors import DataError, JaxhazError, ModelError
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.record_kinds import RowRecord, StateRecord
 
@@ -146,6 +147,15 @@ def of_formula(record: Record, purpose: str) -> GraphRecord:
     """The record of a model that has a formula for each unit. That of a criterion of the whole table is refused by name."""
     if not isinstance(record, GraphRecord):
         raise ModelError(f"{purpose} does not provide for {record.kind}. {record.advice}")
+    return record
+
+
+def of_lifetimes(record: Record, purpose: str) -> LifetimeRecord:
+    """The record of a model that has a distribution of lifetimes. Any other is refused, for the `purpose` that begins the message."""
+    if not isinstance(record := of_formula(record, purpose), LifetimeRecord):
+        raise ModelError(
+            f"{purpose} is for a model of lifetimes, and {record.model.name} is a jh.likelihood. Its `derive` takes a function of the dict of parameters."
+        )
     return record
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxhaz._numerics import quadrature
 from jaxhaz._numerics.roots import bracketed_newton
 from jaxhaz.distributions.fixed_quadrature import from_zero, on_fixed_rule
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.populations import CovariateMix, Population, mixed
 from jaxhaz.regression.design import row_of
 
@@ -75,7 +75,7 @@ def method_in(function: Callable[..., Any], *args: Any) -> MethodCall | None:
     return found if found.name in (*CURVES, "b_life", "restricted_mean") else None
 
 
-def curves_of(record: GraphRecord, thetas: np.ndarray, xs: np.ndarray, marginal: bool, nodes: int = 0) -> _Curves:
+def curves_of(record: LifetimeRecord, thetas: np.ndarray, xs: np.ndarray, marginal: bool, nodes: int = 0) -> _Curves:
     """The curves of members that each have a point and a row of covariates. Any integral may be given a fixed rule of `nodes`."""
     family = record.row_family if record.row_family.closed or not nodes else on_fixed_rule(record.row_family, nodes)
     return Population(
@@ -84,7 +84,7 @@ def curves_of(record: GraphRecord, thetas: np.ndarray, xs: np.ndarray, marginal:
 
 
 def _averaged(
-    record: GraphRecord, thetas: np.ndarray, x: np.ndarray | CovariateMix | None, nodes: int = _NODES
+    record: LifetimeRecord, thetas: np.ndarray, x: np.ndarray | CovariateMix | None, nodes: int = _NODES
 ) -> _Curves:
     """The curves at each point, of one row or of the mean over a mix."""
     if not isinstance(x, CovariateMix):
@@ -140,7 +140,7 @@ def _is_resolved(curves: _Curves, finer: _Curves, t: np.ndarray) -> np.ndarray:
 
 
 def at_points(
-    record: GraphRecord, name: str, argument: Any, thetas: np.ndarray, x: Any, near: np.ndarray
+    record: LifetimeRecord, name: str, argument: Any, thetas: np.ndarray, x: Any, near: np.ndarray
 ) -> np.ndarray:
     """A method's values (points, entries) for the row or mix x. `near` holds its values at the estimate."""
     argument = np.ravel(argument).astype(float)

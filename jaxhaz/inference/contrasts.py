@@ -15,6 +15,7 @@ from jaxhaz.distributions.time_units import units_of
 from jaxhaz.errors import JaxhazError, require_choice, warn
 from jaxhaz.estimation.estimating import fitted
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.design_effects import design_effects
 from jaxhaz.inference.goodness import TestResult, against_chi_square
@@ -26,7 +27,7 @@ from jaxhaz.simulation.replicating import require_maximum
 
 
 def contrast_of(
-    record: GraphRecord, function: Callable[[Distribution], Any], at: Any, versus: Any, ratio: bool
+    record: LifetimeRecord, function: Callable[[Distribution], Any], at: Any, versus: Any, ratio: bool
 ) -> Quantity:
     """A function of the distribution that is averaged over the data's units, at one setting against another."""
     if not record.has_covariates:
@@ -69,7 +70,7 @@ def proportional_hazards(record: GraphRecord, term: str | None) -> TestResult:
     return against_chi_square("proportional_hazards", statistic, len(tested))
 
 
-def only_variable(record: GraphRecord, by: Any) -> Any:
+def only_variable(record: LifetimeRecord, by: Any) -> Any:
     """`by`, or if that is None the fit's one covariate."""
     variables = record.variables
     if by is None and len(variables) != 1:
@@ -79,7 +80,7 @@ def only_variable(record: GraphRecord, by: Any) -> Any:
     return variables[0] if by is None else by
 
 
-def common_shape(record: GraphRecord, by: Any) -> TestResult:
+def common_shape(record: LifetimeRecord, by: Any) -> TestResult:
     """Each level with a fit of its own, against levels that differ only in their scale of time."""
     model, data = record.given_model, record.data
     require_provided(record, "common_shape")

@@ -13,6 +13,7 @@ from jaxhaz._numerics.seeds import Seed, checked_seed
 from jaxhaz.domains import magnitudes
 from jaxhaz.errors import JaxhazError, ModelError, listing, require_numbers, require_replicates, unknown
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.record import Record
 from jaxhaz.parameter_trees import Shaped, arguments_of, names_in
 
@@ -47,7 +48,7 @@ def normal_draws(record: Record, n: int, seed: Seed) -> dict[str, Any]:
     return record.packed(columns | {name: np.full(n, value) for name, value in record.fixed.items()})
 
 
-def as_reported(record: GraphRecord) -> GraphRecord:
+def as_reported(record: LifetimeRecord) -> LifetimeRecord:
     """A copy of the fit whose own parameters are those that it reports. The copy is valid only for predictions."""
     if record.design is None:
         return record

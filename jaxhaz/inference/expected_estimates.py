@@ -18,7 +18,7 @@ from jaxhaz.data.periods import as_recorded
 from jaxhaz.data.units import previous_ends, ranks
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import DataError
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.populations import Population, mix_of
 from jaxhaz.estimation.traits import has
 from jaxhaz.objectives.rows import rows_of
@@ -117,7 +117,7 @@ class Pooled:
     Each row has its own covariates and its unit's past. A frailty is at its mean given all the data.
     """
 
-    def __init__(self, record: GraphRecord, chosen: np.ndarray | None = None, times: Any = ()) -> None:
+    def __init__(self, record: LifetimeRecord, chosen: np.ndarray | None = None, times: Any = ()) -> None:
         """Only the `chosen` rows of the data are averaged. The curves are exact at any `times` within the data."""
         data, design, order = record.in_order_of_rows()
         weight, ending = data.weights() * (True if chosen is None else chosen[order]), record.family.ending
@@ -168,7 +168,7 @@ class Expectation(NamedTuple):
     until: float = np.inf
 
 
-def needs_pooling(record: GraphRecord) -> bool:
+def needs_pooling(record: LifetimeRecord) -> bool:
     """Whether the units at risk at some time are not just the survivors of those that were seen first."""
     return has(record, "changing") or (has(record, "entry") and (record.has_covariates or record.has_frailty))
 
@@ -181,7 +181,7 @@ def _spans(entry: np.ndarray, end: np.ndarray) -> np.ndarray:
     return np.array([entry[np.append(True, gaps)], np.append(reached[:-1][gaps], np.inf)])
 
 
-def _in_population(record: GraphRecord, rows: np.ndarray, entry: np.ndarray, limit: np.ndarray) -> Any:
+def _in_population(record: LifetimeRecord, rows: np.ndarray, entry: np.ndarray, limit: np.ndarray) -> Any:
     """The covariates of the population from which these rows were let in: each counts for 1 over its chance of that."""
     if not record.has_covariates:
         return record.mix_at(None) if record.has_frailty else None
@@ -193,7 +193,7 @@ def _in_population(record: GraphRecord, rows: np.ndarray, entry: np.ndarray, lim
     return mix_of(x, record.data.weights()[rows] * np.exp(log_chance.min() - log_chance))
 
 
-def expectation(record: GraphRecord, chosen: np.ndarray | None = None) -> Expectation | None:
+def expectation(record: LifetimeRecord, chosen: np.ndarray | None = None) -> Expectation | None:
     """The curves that the fit expects a nonparametric estimate from the `chosen` rows, or from all, to show.
 
     The result is None where those are simply the fitted distribution's.

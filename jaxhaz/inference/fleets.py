@@ -11,7 +11,7 @@ from jaxhaz.data.lifetimes import is_recurrent
 from jaxhaz.data.units import last_rows, previous_ends, ranks, require_room
 from jaxhaz.distributions.baselines import FamilyBaselines
 from jaxhaz.errors import JaxhazError, ModelError
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.latent_posteriors import LatentPosterior, posteriors
 from jaxhaz.processes.event_loop import Paths, SimulatedRow, along_rows, compensators, even_draws, follow, rates_with
@@ -31,7 +31,7 @@ class Fleet:
     number of units of each kind, and `now` is its age. If a unit's hazard depends on its history, each row is a kind.
     """
 
-    def __init__(self, record: GraphRecord, horizons: np.ndarray) -> None:
+    def __init__(self, record: LifetimeRecord, horizons: np.ndarray) -> None:
         self.record, self.horizons, self.intensity = record, horizons, record.term.intensity
         self.data, self.design, order = data, design, _ = record.in_order_of_rows()
         running = np.flatnonzero(last_rows(ranks(data)) & (~data.event | is_recurrent(data)) & (data.weights() > 0))

@@ -15,7 +15,7 @@ from jaxhaz.data.units import require_counts
 from jaxhaz.display.axes import FIT, finish, one, text
 from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.errors import JaxhazError, briefly, require_level, require_replicates, warn
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.estimation.weibayes import solved
 from jaxhaz.inference.bootstrap import bootstrap
@@ -88,7 +88,7 @@ def _quantile(mean: np.ndarray, square: np.ndarray, most: float, chance: float) 
     return bisect.bisect_left(range(int(most)), chance, key=at_most)
 
 
-def _plausible(record: GraphRecord, n: int, seed: Seed, executor: Any) -> tuple[np.ndarray, int, str]:
+def _plausible(record: LifetimeRecord, n: int, seed: Seed, executor: Any) -> tuple[np.ndarray, int, str]:
     """Parameters that the data leave open, how many more have no hazard at all, and where they come from."""
     if not record.data.events:
         levels = -np.log1p(-(np.arange(_BOUNDS) + 0.5) / _BOUNDS)
@@ -101,7 +101,7 @@ def _plausible(record: GraphRecord, n: int, seed: Seed, executor: Any) -> tuple[
     return replicates._refits.theta[replicates.ok], int(empty.sum()), f"{n} bootstrap refits, seed {replicates.seed}"
 
 
-def forecast(record: GraphRecord, horizon: Any, level: float, n: int, seed: Seed, executor: Any) -> Forecast:
+def forecast(record: LifetimeRecord, horizon: Any, level: float, n: int, seed: Seed, executor: Any) -> Forecast:
     """The interval is from the distribution of the count, averaged over a bootstrap's refits."""
     require_level(level)
     require_provided(record, "forecast")

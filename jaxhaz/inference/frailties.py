@@ -13,6 +13,7 @@ from jaxhaz.distributions import transforms
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.objectives.rows import rows_of
 from jaxhaz.optimize.latent_posteriors import posteriors
 from jaxhaz.processes.scaled import Scaled
@@ -87,7 +88,7 @@ def predicted(record: GraphRecord) -> Frailties:
     return Frailties(np.concatenate(labels, dtype=None if len(found) == 1 else object), *map(np.concatenate, rest))
 
 
-def checked(record: GraphRecord, frailty: Any, rows: int) -> np.ndarray:
+def checked(record: LifetimeRecord, frailty: Any, rows: int) -> np.ndarray:
     """A frailty for each row, or for each copy of one row."""
     require_frailty(record)
     values = columns.numeric("frailty", np.atleast_1d(frailty))

@@ -15,7 +15,7 @@ from jaxhaz.display.tables import Table, Tabular, limit_headings
 from jaxhaz.distributions import evaluation
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, briefly, require_count, require_level, warn
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.traits import require_provided
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.quantities import Quantity
@@ -55,7 +55,7 @@ def _age_after(life: Distribution, age_and_rise: Array) -> Array:
 class OrderStatistic(NamedTuple):
     """The r-th failure among n units that have reached an age, with a row of covariates."""
 
-    record: GraphRecord
+    record: LifetimeRecord
     level: float
     r: int
     n: int
@@ -102,7 +102,7 @@ class OrderStatistic(NamedTuple):
         )
 
 
-def asked(record: GraphRecord, level: float, r: int, n: int, age: Any, at: Any) -> OrderStatistic:
+def asked(record: LifetimeRecord, level: float, r: int, n: int, age: Any, at: Any) -> OrderStatistic:
     """The arguments of `next_failure`, checked. New units have new frailties."""
     require_level(level)
     require_provided(record, "next_failure")

@@ -18,7 +18,8 @@ from jaxhaz.domains import magnitudes
 from jaxhaz.errors import DataError, JaxhazError, require_numbers, require_replicates, warn
 from jaxhaz.estimation.clusters import model_covariance, with_sandwich
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.estimation.traits import require_provided
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
+from jaxhaz.estimation.traits import has, require_provided
 from jaxhaz.inference.design_effects import nested_effects
 from jaxhaz.inference.edf_statistics import edf_statistics, grouped_statistics
 from jaxhaz.inference.quantities import OfParameters
@@ -234,7 +235,7 @@ def _merged(expected: np.ndarray) -> np.ndarray:
     return np.array(starts[:-1] if len(starts) > 1 and total < _LEAST_EXPECTED else starts)
 
 
-def chi_square(record: GraphRecord, edges: Any = None) -> TestResult:
+def chi_square(record: LifetimeRecord, edges: Any = None) -> TestResult:
     """Pearson's test on grouped data. Neighbouring cells are merged until each expects five units.
 
     The statistic is chi-square only if the estimates suit the cells. Those from finer data, which `edges` group, leave a
@@ -303,7 +304,7 @@ def require_comparable(first: GraphRecord, second: GraphRecord, named: str = "Th
     """Refuse two fits whose likelihoods are not of the same observations."""
     if not same_data(first.recorded, second.recorded) or not math.isclose(first.weight_unit, second.weight_unit):
         raise DataError(f"{named} are of different data, so their likelihoods cannot be compared.")
-    labelled = {bool(each.family.ending.causes) for each in (first, second)}
+    labelled = {has(each, "causes", "states") for each in (first, second)}
     if len(labelled) > 1 or first.setup.background != second.setup.background:
         raise JaxhazError(
             "Only one of the fits has labelled causes or that `background`, so their likelihoods cannot be compared."

@@ -14,7 +14,7 @@ from jaxhaz.distributions.discrete_lives import Discrete
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.distributions.state_lives import MultiState
 from jaxhaz.errors import JaxhazError, require_numbers
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.inference import frailties
 from jaxhaz.inference.batched_methods import CURVES, curves_of
 from jaxhaz.inference.quantities import Quantity
@@ -26,7 +26,7 @@ _AGREEMENT = 1e-9
 _BLOCK = 2**20
 
 
-def curves(record: GraphRecord, name: str, thetas: np.ndarray, xs: np.ndarray, t: np.ndarray) -> np.ndarray:
+def curves(record: LifetimeRecord, name: str, thetas: np.ndarray, xs: np.ndarray, t: np.ndarray) -> np.ndarray:
     """A curve (members, times) of the continuous life at each point with its row, at times that broadcast to that.
 
     The extreme members are held to their own distributions, and so to the model's function. Any that a batch cannot give are those.
@@ -74,7 +74,7 @@ class Predictions(Sequence[Distribution]):
     """
 
     def __init__(
-        self, record: GraphRecord, xs: np.ndarray | None, thetas: np.ndarray | None = None, frailty: Any = None
+        self, record: LifetimeRecord, xs: np.ndarray | None, thetas: np.ndarray | None = None, frailty: Any = None
     ) -> None:
         self._record, self._frailty = record, frailty
         self._xs = record.mix_at(None).x if xs is None else xs

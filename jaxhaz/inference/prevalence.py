@@ -13,7 +13,8 @@ from jaxhaz.data.state_shares import known_states, state_shares
 from jaxhaz.display.axes import colour, finish, one, text
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.errors import DataError, JaxhazError, require_numbers
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
+from jaxhaz.estimation.record_kinds import StateRecord
 from jaxhaz.estimation.traits import has
 from jaxhaz.inference.expected_estimates import Pooled
 from jaxhaz.processes.state_space import StateSpace
@@ -53,7 +54,7 @@ class Prevalence(Tabular):
 
 
 def _of_first_rows(
-    record: GraphRecord, space: StateSpace, begun: np.ndarray, t: np.ndarray, first: float, at: Any
+    record: LifetimeRecord, space: StateSpace, begun: np.ndarray, t: np.ndarray, first: float, at: Any
 ) -> np.ndarray:
     """The shares (times, states) of units that keep their first covariates, from the shares `begun` at the time `first`."""
     rows, names = first_rows(record.data), space.names
@@ -65,7 +66,7 @@ def _of_first_rows(
     return expected
 
 
-def _of_those_at_risk(record: GraphRecord, space: StateSpace, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _of_those_at_risk(record: LifetimeRecord, space: StateSpace, begun: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The expected share in each state, where units join late or their covariates change.
 
     Each move has the mean rate of the units that are then at risk of it.
@@ -83,12 +84,11 @@ def _of_those_at_risk(record: GraphRecord, space: StateSpace, begun: np.ndarray,
     return np.column_stack([np.interp(t, pooled.edges, each) for each in shares.T])
 
 
-def prevalence(record: GraphRecord, t: Any = None, at: Any = None, count: int = 11) -> Prevalence:
+def prevalence(record: LifetimeRecord, t: Any = None, at: Any = None, count: int = 11) -> Prevalence:
     """At the times t, or at `count` over the data. Given `at`, the units have those covariates and else their first."""
-    data, space = record.data, record.family.ending.space
-    if space is None:
+    if not isinstance(record, StateRecord):
         raise JaxhazError(f"Prevalence is for a jh.multistate model, and {record.model.name} has no states.")
-    seen = state_shares(data)
+    data, space, seen = record.data, record.space, state_shares(record.data)
     first, last = seen.time[0], data.lower.max()
     t = np.linspace(first, last, count) if t is None else np.ravel(require_numbers("`t`", t))
     if not (len(t) and np.all((t >= first) & (t < np.inf))):

@@ -30,6 +30,7 @@ from jaxhaz.distributions.evaluation import tracing_with
 from jaxhaz.distributions.tangents import tangents_of
 from jaxhaz.errors import JaxhazError, JaxhazWarning, ModelError
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.populations import CovariateMix
 from jaxhaz.estimation.record import Record
 from jaxhaz.estimation.record_kinds import record_of
@@ -179,7 +180,7 @@ class Quantity:
 
     def _together(self, thetas: np.ndarray) -> list[np.ndarray]:
         """For each row, the values of a `MethodCall` at all the points side by side, with NaN where they must be found one by one."""
-        assert self._method is not None and isinstance(self.record, GraphRecord)
+        assert self._method is not None and isinstance(self.record, LifetimeRecord)
         name, argument = self._method.name, self._method.argument
         pairs = zip(self._fewer_xs, self._at_each_row, strict=True)
         return [at_points(self.record, name, argument, thetas, *pair) for pair in pairs]
@@ -188,7 +189,7 @@ class Quantity:
     def _goes_together(self) -> bool:
         """Whether it is a `MethodCall` of a plain life, and that way reproduces its values at the estimate."""
         record = self.record
-        if not (isinstance(record, GraphRecord) and record.has_plain_curves) or self._method is None:
+        if not (isinstance(record, LifetimeRecord) and record.has_plain_curves) or self._method is None:
             return False
         return bool(len(self.centre)) and np.allclose(
             np.ravel(self._together(record.theta[None])), np.ravel(self._at_each_row), _SAME_MEAN, 1e-300

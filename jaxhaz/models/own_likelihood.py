@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhaz._compiler.graph_calls import is_spliced
-from jaxhaz._compiler.nodes import Node, constant, in_order, leaf
+from jaxhaz._compiler.nodes import Node, in_order, leaf
 from jaxhaz._compiler.stable import ProductStabiliser, Stabiliser
 from jaxhaz._compiler.tracing import graphs_of, kept_whole
 from jaxhaz._interpreter.arithmetic import Arithmetic, Params, spread
@@ -100,6 +99,32 @@ class RowDefinition(Definition):
         return spread(xp, xp.run(self.formula, *values, *(params[name] for name in self.names))[0], len(values[0]))
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class RowFamily(Family):
+    """A `jh.likelihood` as the engine sees it. Its one graph is a row's log-likelihood, in the leaves of a table's columns.
+
+    It has no `curves`, so no code can take that graph for a hazard.
+    """
+
+    curves: Curves = field(init=False)
+    term: Node = field(kw_only=True)
+
+    @property
+    def graphs(self) -> Sequence[Node]:
+        return [self.term]
+
+    @property
+    def principal(self) -> Node:
+        return self.term
+
+    def mapped(
+        self,
+        change: Callable[[Sequence[Node]], list[Node]],
+        redefine: Callable[[Definition], Definition] = lambda same: same,
+    ) -> Family:
+        return self.changed(definition=redefine(self.definition), term=change([self.term])[0])
+
+
 def _is_long(term: Node) -> bool:
     """Whether JAX would compile it sooner than its graph could be differentiated. Our own distributions do not count."""
     return len(in_order([term], lambda node: () if is_spliced(node) else node.args)) > _MOST_STEPS
@@ -164,9 +189,8 @@ class Likelihood(Model):
             "", stabiliser(self.domains, [node]).bounds
         )
         stable.keep(each for each in in_order([node]) if is_spliced(each))
-        curves = Curves.from_logs(stable.value(node), constant(0.0), constant(-math.inf))
         definition = RowDefinition(formula, tuple(read), tuple(signature.domains))
-        return Family(curves, definition, of_lifetimes=False, name=self.name, domains=self.domains, start=self.start)
+        return RowFamily(definition, term=stable.value(node), name=self.name, domains=self.domains, start=self.start)
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,7 @@ def _holds_each_row(spec: Spec) -> bool:
     """Whether covariates may move the support of a typed distribution, whose maximum often lies on an end of it."""
     family, intensity = spec.family, spec.term.intensity
     is_moved = intensity.has("log_pace") or (intensity.has("params") and any(end.leaves for end in family.support))
-    return bool(family.claims and family.support and is_moved and not (family.ending.causes or intensity.has("start")))
+    return bool(family.claims and family.support and is_moved and family.is_one_hazard and not intensity.has("start"))
 
 
 def is_constrained(spec: Spec) -> bool:

@@ -35,12 +35,12 @@ def _size_of_parts(term: Node) -> Node:
 
 @dataclass(frozen=True)
 class OwnRows(Term):
-    """The term of a `jh.likelihood`, whose family holds a row's log-likelihood in place of a log hazard."""
+    """The term of a `jh.likelihood`: the sum over the rows of a `RowFamily`'s graph."""
 
     takes_panels = False  # A table has no times along which to lay them.
 
     def parts(self, spec: Spec) -> list[Part]:
-        term = spec.family.curves.log_hazard
+        term = spec.family.principal
         # A search finds any place where rounding raises the likelihood, so what it may have added is taken off.
         doubt = ROUNDING * ops.stop_gradient(_size_of_parts(term))
         term = rounded_off([term])[0] if spec.creased else term

@@ -111,7 +111,7 @@ def confirm(
         if not objective.term.is_likelihood or not objective.small:
             whole, value = objective, None
             objective = as_likelihood(whole.sample, theta).like(whole, theta)
-        allowed = max(allowed, objective.effort.least_tolerance)
+        allowed = max(allowed, objective.family.effort.least_tolerance)
         ours = graph_terms(objective, theta)
         read, total = (
             _affordable(objective, ours) if quick or len(objective.term.intensity.all_latents) > 1 else None,

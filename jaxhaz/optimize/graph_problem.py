@@ -6,7 +6,7 @@ import abc
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +25,6 @@ from jaxhaz.distributions.batch_curves import curves_at, hazards_at
 from jaxhaz.distributions.family import Family, key_of
 from jaxhaz.domains import Domain
 from jaxhaz.errors import DataError
-from jaxhaz.objectives import panel_rules
 from jaxhaz.objectives.arrangement import cluster_numbers, in_plain_form, links
 from jaxhaz.objectives.composition import composed
 from jaxhaz.objectives.constraints import guard_times, is_constrained
@@ -35,11 +34,12 @@ from jaxhaz.objectives.ranking import refusal
 from jaxhaz.objectives.rows import SMALL, Rows, columns_of, in_whole_units, range_of, thinned
 from jaxhaz.objectives.spec import FIRST_FAILURE, LAST_ALIVE, ORIGIN, TOP, Inputs, Spec, Term, spec_of
 from jaxhaz.optimize import padding, solver
-from jaxhaz.optimize.effort import effort_for
-from jaxhaz.optimize.panels import PanelRule, Range
 from jaxhaz.optimize.stepping import Room, Stepper
 from jaxhaz.parameter_trees import is_local
 from jaxhaz.regression.design import Design
+from jaxhaz.rules import panel_layout
+from jaxhaz.rules.levels import level_errors
+from jaxhaz.rules.panels import PanelRule, Range
 
 # Where a formula has no derivative at t = 0, it is differentiated here. Any smaller, and t^-3 would overflow.
 NEAR_ZERO = 1e-100
@@ -75,8 +75,6 @@ class GraphProblem(Problem):
         The sizes that the data suggest for the model's parameters: their `centre` and their `scale`.
     low, top : float
         The least and greatest of the positive, finite times; `times` holds many between.
-    effort : FullEffort
-        How much work the fit may do, which is less for a large model.
     room : Room or None
         The shape of a study's kernel. It is compiled anyway, and so may as well serve this problem's runs.
     """
@@ -102,7 +100,7 @@ class GraphProblem(Problem):
         self.events = data.events
         term = term or composed(family, data, design)
         if (
-            design is not None or family.ending.causes or family.repair or family.structural
+            design is not None or not family.is_one_hazard or family.repair or family.structural
         ) and not term.is_likelihood:
             raise refusal(term.name)
         self.given = data
@@ -113,7 +111,7 @@ class GraphProblem(Problem):
         self.is_local = is_local(domain for name, domain in family.domains.items() if name not in fixed)
         rows = term.rows(data)
         self._sample: Any = None
-        self.is_likelihood, self.is_exact, self.effort = term.is_likelihood, family.closed, effort_for(family)
+        self.is_likelihood, self.is_exact = term.is_likelihood, family.closed
         fewest = self._fewest_in_a_sample
         if thin and len(rows.time) > max(SMALL if family.level is None else SMALL // 2, fewest):
             few, index = self.thinned(max(SMALL if family.level is None else SMALL // 4, fewest))
@@ -189,7 +187,7 @@ class GraphProblem(Problem):
         )
 
     def _moves_a_corner(self) -> bool:
-        if not (leaves := corner_leaves(self.family.curves.log_hazard)):
+        if not (leaves := corner_leaves(self.family.principal)):
             return False
         intensity, free = self.term.intensity, [name for name in self.family.domains if name not in self.fixed]
         clocks = intensity.has("start") and any(
@@ -316,7 +314,7 @@ class GraphProblem(Problem):
 
     def with_panels(self, panels: PanelRule) -> Self:
         with np.errstate(all="ignore"):
-            result = self._with(rule=panel_rules.rule_on(panels.edges, self.inputs.rows, self.spec.shared))
+            result = self._with(rule=panel_layout.rule_on(panels.edges, self.inputs.rows, self.spec.shared))
         result.panels, result._padded_rule = panels, {}
         return result
 
@@ -349,7 +347,9 @@ class GraphProblem(Problem):
             return [Range(theta, self.low, self.top)]
         params = theta[None, : self.own]
         if self.design is not None and self.spec.varies:
-            few = not (self.small or self.inputs.probes is None or self.effort.needs_every_row(self.design))
+            few = not (
+                self.small or self.inputs.probes is None or self.family.effort.needs_every_row(len(self.design.names))
+            )
             moved = self.design.effects(self.family, theta, self.inputs.probes[:, 0].T if few else self.design.x)[0]  # type: ignore[index,arg-type]
             names = self.term.intensity.moved
             params = np.where([name in names for name in self.family.domains], moved, params)
@@ -375,6 +375,16 @@ class GraphProblem(Problem):
         for theta in () if self.is_exact else thetas:
             panels = panels if (finer := panels.refined(self.ranges(theta))) is None else finer
         return self if len(panels) == len(self.panels) else self.with_panels(panels)
+
+    def sufficient(
+        self, levels: Sequence[Family], theta: np.ndarray, allowed: float | None = None
+    ) -> tuple[Family | None, float]:
+        """The first level of fixed rules that is fine enough at theta, if any is; and its own level's error for each failure."""
+        sample = self.sample.like(self, theta)
+        error, failures = level_errors(sample.spec, sample.inputs, levels, theta), sample.data.events or 1
+        allowed = failures * (allowed or self.family.effort.rule_error)
+        chosen = next((level for i, level in enumerate(levels[:-1]) if error(i) < allowed), None)
+        return chosen, error(self.family.level or 0) / failures
 
     def reaching(self, theta: np.ndarray, top: float) -> PanelRule:
         """The panels, lengthened to serve other data whose times go up to `top`."""

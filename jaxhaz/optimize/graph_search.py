@@ -10,11 +10,11 @@ from jaxhaz.core.clouds import measurable_steps
 from jaxhaz.core.problem import Diagnosis, Starts
 from jaxhaz.core.runs import UNRESOLVED
 from jaxhaz.data.lifetimes import counts_units, typical_times
+from jaxhaz.distributions.effort import FEW_POINTS
 from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Rule
 from jaxhaz.optimize.confirmation import AGREEMENT, confirm
-from jaxhaz.optimize.effort import FEW_POINTS
 from jaxhaz.optimize.graph_problem import GraphProblem, require_failures
 
 
@@ -25,11 +25,11 @@ class GraphStarts(Starts):
 
     def __init__(self, problem: GraphProblem) -> None:
         super().__init__(problem)
-        self.further_steps = problem.effort.further_steps(self.further_steps)
+        self.further_steps = problem.family.effort.further_steps(self.further_steps)
         self.screened_at_once = FEW_POINTS if problem.family.is_run_by_jax else None
 
     def cloud_size(self, dimensions: int | None = None) -> int:
-        return self.problem.effort.cloud_size(super().cloud_size(dimensions))
+        return self.problem.family.effort.cloud_size(super().cloud_size(dimensions))
 
     def suggested(self) -> Sequence[Mapping[str, float]]:
         """The model's rule sees one time for each unit, or a fair sample of very many."""
@@ -44,7 +44,7 @@ class GraphStarts(Starts):
 
     @property
     def unscaled(self) -> np.ndarray:
-        return measurable_steps(self.problem, self.problem.effort.measured(self.problem.family.domains))
+        return measurable_steps(self.problem, self.problem.family.effort.measured(self.problem.family.domains))
 
     def curvature(self, theta: np.ndarray) -> np.ndarray:
         """Any penalty is left out, since it may tie parameters together that the data let move far as one."""

@@ -17,7 +17,8 @@ from jaxhaz.errors import ModelError
 from jaxhaz.objectives.reverse_mode import differentiable
 from jaxhaz.objectives.row_graphs import latest_age, row_family
 from jaxhaz.objectives.spec import WEIGHT, Inputs, Rule, Spec
-from jaxhaz.optimize.traced_rules import is_rough, laid, on_levels
+from jaxhaz.rules.levels import on_levels
+from jaxhaz.rules.traced_rules import is_rough, laid
 
 # The panels of a traced rule, by whether each row has a hazard of its own and whether that is rough; and of an eager rule.
 _PANELS, _EAGER_PANELS = {(False, False): 256, (False, True): 1024, (True, False): 96, (True, True): 256}, 8192

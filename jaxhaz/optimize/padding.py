@@ -15,9 +15,9 @@ from jaxhaz._numerics.devices import budget, has_accelerator
 from jaxhaz._numerics.kernels import own_settings
 from jaxhaz.distributions.integrals import nodes_per_row
 from jaxhaz.objectives.objective_sums import sums_of
-from jaxhaz.objectives.panel_rules import MOST_PANELS
 from jaxhaz.objectives.rows import SMALL
 from jaxhaz.objectives.spec import Inputs, Spec
+from jaxhaz.rules.panel_layout import MOST_PANELS
 
 _SMALL_BLOCK, _LARGE_BLOCK, _PANEL_BLOCK = 128, 4096, 8
 # A table is rebuilt at every step for all its panels, used or not, so it comes in sizes.

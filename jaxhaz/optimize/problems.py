@@ -13,6 +13,7 @@ from jaxhaz.data.lifetimes import Lifetimes, typical_times
 from jaxhaz.distributions.accuracy import wrong_step
 from jaxhaz.distributions.family import Family
 from jaxhaz.distributions.time_units import Typical
+from jaxhaz.models.own_likelihood import RowFamily
 from jaxhaz.objectives.events_definition import PlainRate
 from jaxhaz.objectives.spec import Term
 from jaxhaz.optimize.confirmation import plain_data
@@ -68,4 +69,4 @@ def problem_of(
     family: Family, data: Lifetimes, fixed: Mapping[str, float], design: Design | None = None, term: Term | None = None
 ) -> GraphProblem:
     """The problem of maximising a term, which by default is the likelihood that the design implies."""
-    return (LifetimeProblem if family.of_lifetimes else RowProblem)(family, data, fixed, design, term)
+    return (RowProblem if isinstance(family, RowFamily) else LifetimeProblem)(family, data, fixed, design, term)

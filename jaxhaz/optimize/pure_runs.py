@@ -19,12 +19,12 @@ from jaxhaz.core.regularity import is_regular, is_weak, is_weak_by_probing
 from jaxhaz.core.runs import BARRIER, NewtonResult, Origin
 from jaxhaz.objectives.constraints import is_constrained
 from jaxhaz.objectives.objective_sums import sums_of
-from jaxhaz.objectives.panel_rules import rule_on
 from jaxhaz.objectives.reverse_mode import differentiable
 from jaxhaz.objectives.spec import Inputs, Rule, Spec
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.loglik_function import is_distribution, rules_agree
-from jaxhaz.optimize.traced_rules import Laid, is_rough, laid
+from jaxhaz.rules.panel_layout import rule_on
+from jaxhaz.rules.traced_rules import Laid, is_rough, laid
 
 # Newton's method is run again on a rule that is laid where it ended, at most so many times, until the value stays.
 _MOST_RULES, _STAYS = 6, 1e-9
@@ -73,7 +73,7 @@ def _on(spec: Spec, inputs: Inputs, rule: Laid | None, xp: Namespace) -> Inputs:
 
 def _is_regular(spec: Spec, inputs: Inputs, free: np.ndarray, found: NewtonResult, xp: Namespace) -> Array:
     """A real parameter's variance has units that are not known here, so it is probed, unless there are very many."""
-    if spec.family.is_large or not any(d.is_real and moves for d, moves in zip(spec.domains, free, strict=True)):
+    if not (spec.family.effort.probes_units and np.any(free & [domain.is_real for domain in spec.domains])):
         return is_regular(found, is_weak(found, free))
 
     def values(steps: Array) -> Array:

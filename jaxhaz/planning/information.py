@@ -231,7 +231,7 @@ def _in_periods(
     y, one = np.arange(last // 1 + 1), np.ones(int(last) + 1)
     alive, left = np.where(y > 0, life.survival(y), 1.0), life.survival(y + 1)
     watched, slopes = n * (one if random is None else random.survival(y - 1e-9)), Slopes(life, held, y + 1)
-    if life._family.ending.causes:
+    if not life._family.is_one_hazard:
         raise ModelError("The information of labelled causes is for continuous times. Use jh.simulate.")
     failing, surviving = slopes.of(Rows(y, one, 0 * one, y, y + 1)), slopes.of(Rows(y + 1, one, 0 * one, y))
     pairs = ((failing, watched * (alive - left)), (surviving, watched * left))

@@ -229,7 +229,7 @@ def accelerated_test(
     n, (stress, term) = require_replicates("n", n, levels), _term_of(aft)
     require_between("between", between, 1)
     require_between("censor_time", censor_time, np.inf)
-    if distribution._family.recording.discrete or distribution._family.ending.causes:
+    if distribution._family.recording.discrete or not distribution._family.is_one_hazard:
         raise JaxhazError(
             "An accelerated test is planned for one continuous life. Each cause would need a coefficient of its own."
         )

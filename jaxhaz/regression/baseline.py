@@ -155,7 +155,7 @@ def reporting_for(
     family: Family, design: Design | None, theta: np.ndarray, low: float, top: float, by_rows: bool = True
 ) -> Reporting:
     """The map that moves the baseline to 0 if that can be done at `theta`, and else leaves it."""
-    if design is None or not design.centre.any() or family.is_large:
+    if design is None or not design.centre.any() or not family.effort.moves_baseline:
         return Reporting(family, design)
     times = np.geomspace(min(low, top / 2), top, 32)
     if any(domain.entry for domain in family.domains.values()):  # An entry may act on a short stretch of time only.

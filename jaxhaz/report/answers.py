@@ -13,18 +13,19 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.data.units import levels_by
 from jaxhaz.display.tables import Table, limit_headings
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
+from jaxhaz.estimation.record_kinds import StateRecord
 from jaxhaz.estimation.traits import has
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.prevalence import prevalence
 from jaxhaz.inference.uncertainty import contrast, derive
-from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.report.summaries import Asked, setting_of, settings_of
 
 # A covariate with at most this many values is taken as a stress that was set, and each gets a line or a curve.
 FEW_LEVELS = 8
 
 
-def stress_levels(record: GraphRecord) -> list[dict[str, Any]]:
+def stress_levels(record: LifetimeRecord) -> list[dict[str, Any]]:
     """The distinct settings of the fit's covariates in its data, if there are few."""
     names = record.variables
     columns = [record.data.covariates[name][record.data.weights() > 0].tolist() for name in names]
@@ -32,7 +33,7 @@ def stress_levels(record: GraphRecord) -> list[dict[str, Any]]:
     return [dict(zip(names, row, strict=True)) for row in sorted(rows)] if len(rows) <= 2 * FEW_LEVELS else []
 
 
-def is_accelerated(record: GraphRecord) -> bool:
+def is_accelerated(record: LifetimeRecord) -> bool:
     """Whether the covariates act as stresses do, and not only through plain hazard ratios."""
     plain = all(target.split(".")[-1] == "ph" for target in record.setup.formulas) and not record.model.covariates
     return not plain or any("arrhenius(" in name for name in record.names)
@@ -45,11 +46,11 @@ def time_range(record: GraphRecord) -> tuple[float, float]:
     return (times.min(), times.max()) if len(times) else (1.0, 1.0)
 
 
-def _quarters(record: GraphRecord) -> np.ndarray:
+def _quarters(record: LifetimeRecord) -> np.ndarray:
     return record.data.lower.max() * np.array([0.25, 0.5, 0.75, 1.0])
 
 
-def incidences(record: GraphRecord, at: Any, asked: Asked) -> Table:
+def incidences(record: LifetimeRecord, at: Any, asked: Asked) -> Table:
     """Each cause's cumulative incidence at four times."""
     source, level = asked.source(record), asked.level
     t, rows = _quarters(record), []
@@ -65,9 +66,9 @@ def incidences(record: GraphRecord, at: Any, asked: Asked) -> Table:
     )
 
 
-def of_states(record: GraphRecord, space: StateSpace, at: Any, asked: Asked, times: Any = None) -> dict[str, Table]:
+def of_states(record: StateRecord, at: Any, asked: Asked, times: Any = None) -> dict[str, Table]:
     """The prevalence, and the transition probabilities and lengths of stay from time 0, by their keys in JSON."""
-    source, level = asked.source(record), asked.level
+    source, level, space = asked.source(record), asked.level, record.space
     t = _quarters(record) if times is None else np.array(times)
     tables = {"prevalence": prevalence(record, times)._table()}
     origins, targets = np.nonzero(space.reachable & ~space.absorbing[:, None])
@@ -90,7 +91,7 @@ def of_states(record: GraphRecord, space: StateSpace, at: Any, asked: Asked, tim
     return tables
 
 
-def expected_failures(record: GraphRecord, at: Any, asked: Asked) -> Table:
+def expected_failures(record: LifetimeRecord, at: Any, asked: Asked) -> Table:
     """A system's mean number of failures by four ages."""
     source, level = asked.source(record), asked.level
     ages, rows = _quarters(record), []
@@ -109,7 +110,7 @@ class FurtherTable(NamedTuple):
 
     key: str
     heading: str
-    make: Callable[[GraphRecord, Any, Asked], Table]
+    make: Callable[[LifetimeRecord, Any, Asked], Table]
 
 
 _BY_TRAIT = {
@@ -118,12 +119,12 @@ _BY_TRAIT = {
 }
 
 
-def further(record: GraphRecord) -> list[FurtherTable]:
+def further(record: LifetimeRecord) -> list[FurtherTable]:
     """The tables that the fit's traits call for, beside its B-lives."""
     return [answer for trait, answer in _BY_TRAIT.items() if has(record, trait)]
 
 
-def acceleration_factors(record: GraphRecord, at: Any, asked: Asked) -> Table | None:
+def acceleration_factors(record: LifetimeRecord, at: Any, asked: Asked) -> Table | None:
     """How many times longer the median life is at each setting of `at` than at each level of the test."""
     source, level = asked.source(record), asked.level
     rows = []

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.bands import band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
@@ -34,13 +34,13 @@ def _in_periods(expected: Expectation, theta: np.ndarray) -> Any:
 
 
 def _draw(
-    record: GraphRecord,
+    record: LifetimeRecord,
     kind: str,
     ax: Any,
     level: float,
     simultaneous: bool,
     at: Any,
-    rivals: Mapping[str, GraphRecord],
+    rivals: Mapping[str, LifetimeRecord],
 ) -> Any:
     """Draw a discrete fit's "density", "survival" or "hazard" at whole numbers, with a bar for each interval.
 
@@ -64,11 +64,7 @@ def _draw(
         )
         life_at, given = (None, "") if expected is None else (functools.partial(_in_periods, expected), expected.given)
         source = uncertainty_of(each)
-        found = (
-            band(source, y, curve, level, simultaneous, own, life_at=life_at)
-            if each.family.recording.discrete
-            else None
-        )
+        found = band(source, y, curve, level, simultaneous, own, life_at=life_at) if each.has_whole_steps else None
         if found is not None:
             ax.plot(y, found.estimate, "o-", color=colour(k), ms=3.5, lw=0.8, label=text(label))
         if found is not None and not rivals:
@@ -80,13 +76,13 @@ def _draw(
 
 
 def plot(
-    record: GraphRecord,
+    record: LifetimeRecord,
     kind: str | None,
     ax: Any,
     level: float = 0.95,
     simultaneous: bool = False,
     at: Any = None,
-    rivals: Mapping[str, GraphRecord] | None = None,
+    rivals: Mapping[str, LifetimeRecord] | None = None,
 ) -> Any:
     """One kind on `ax`, or all three."""
     rest = (level, simultaneous, record.typical_covariates if at is None else at, rivals or {})

@@ -11,6 +11,7 @@ from jaxhaz.data.nonparametric import best_estimate
 from jaxhaz.display.tables import Table
 from jaxhaz.estimation.checks import check_fit
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.inference import contrasts, frailties
 from jaxhaz.inference.forecasts import Forecast
 from jaxhaz.inference.log_rank import log_rank
@@ -62,7 +63,7 @@ def checked(page: Document, record: GraphRecord) -> Table:
 
 def render(
     title: str,
-    record: GraphRecord,
+    record: LifetimeRecord,
     tables: Sequence[tuple[str, Table]],
     cautions: Sequence[str] = (),
     at: Any = None,

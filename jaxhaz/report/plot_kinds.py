@@ -14,7 +14,7 @@ from jaxhaz.data.units import levels_by
 from jaxhaz.display.axes import counts_below, grid, one
 from jaxhaz.errors import JaxhazError, require_choice
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.estimation.traits import provides
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.report import event_plots, fit_diagnostics
 from jaxhaz.report.plots import Level, Plotter
 from jaxhaz.report.probability_paper import straightest
@@ -24,7 +24,7 @@ KINDS = ("survival", "hazard", "density", "probability", "ttt", "residuals", "pr
 DIAGNOSTICS = ("influence", "history")
 
 
-def _draw(record: GraphRecord, kind: str, ax: Any, by: Any, options: Mapping[str, Any]) -> Any:
+def _draw(record: LifetimeRecord, kind: str, ax: Any, by: Any, options: Mapping[str, Any]) -> Any:
     """Draw one kind of plot, for all the data or for each level of `by` on the same axes.
 
     Under the survival or the failures of several levels go their numbers at risk, if the times are exact.
@@ -53,23 +53,21 @@ def _draw(record: GraphRecord, kind: str, ax: Any, by: Any, options: Mapping[str
     return ax
 
 
+def diagnostic(record: GraphRecord, kind: str, ax: Any, by: Any = None, **options: Any) -> Any:
+    """One of the `DIAGNOSTICS`, which any fit has."""
+    for name in [*options, *["by"] * (by is not None)]:
+        require_choice(f"option of a plot of the {kind}", name, ["parameter"] * (kind == "influence"))
+    return getattr(fit_diagnostics, kind)(one(ax), record, **options)
+
+
 def plot(
-    record: GraphRecord, overview: Sequence[str], kind: str | None, ax: Any, by: Any = None, **options: Any
+    record: LifetimeRecord, overview: Sequence[str], kind: str | None, ax: Any, by: Any = None, **options: Any
 ) -> Any:
     """One kind of plot on `ax`, or those of an `overview` on several axes."""
     if kind is not None:
         require_choice("kind of plot", kind, (*KINDS, *DIAGNOSTICS))
-    if kind is None and not provides(record, "distribution"):
-        axes = grid(ax, 1, 2, (5, 3.5))
-        for name, each in zip(("profile", "influence"), axes[0], strict=True):
-            plot(record, overview, name, each, by, **options)
-        return axes
     if kind in DIAGNOSTICS:
-        for name in [*options, *["by"] * (by is not None)]:
-            require_choice(f"option of a plot of the {kind}", name, ["parameter"] * (kind == "influence"))
-        return getattr(fit_diagnostics, kind)(one(ax), record, **options)
-    if kind != "profile":
-        record.require_lifetimes(f"A plot of the {kind}")
+        return diagnostic(record, kind, ax, by, **options)
     if kind is None and "rivals" in options:
         kinds = list(KINDS[:4])
     elif record.family.repair and kind is None:

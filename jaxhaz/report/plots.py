@@ -18,8 +18,7 @@ from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replac
 from jaxhaz.data.units import tidied
 from jaxhaz.display.axes import DATA, FIT, colour, few, finish, text
 from jaxhaz.errors import JaxhazError, JaxhazWarning, SimulationError, require_choice, require_level
-from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.estimation.traits import provides
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.bands import Band, band
 from jaxhaz.inference.expected_estimates import Expectation, expectation
@@ -52,13 +51,13 @@ class Plotter:
 
     def __init__(
         self,
-        record: GraphRecord,
+        record: LifetimeRecord,
         level: float = 0.95,
         simultaneous: bool = False,
         at: Any = None,
         parameter: str | None = None,
         paper: str | None = None,
-        rivals: Mapping[str, GraphRecord] | None = None,
+        rivals: Mapping[str, LifetimeRecord] | None = None,
         group: Level | None = None,
     ) -> None:
         """Choose the row of covariates, the nonparametric estimate to draw beside the fit, and the range of the time axis.
@@ -91,7 +90,7 @@ class Plotter:
             )
         self.life = record.subject(record.theta, rows[0])
         self.fitted, self.seen = (FIT, DATA) if group is None else (colour(group.number),) * 2
-        seen = self.comparable and self.data.events and provides(record, "distribution") and not is_recurrent(self.data)
+        seen = self.comparable and self.data.events and not is_recurrent(self.data)
         self.steps = nonparametric.best_estimate(self.data) if seen else None
         data = replaced(tidied(record.data, sort=False)[0], id=None)
         times, failed = typical_times(data)
@@ -113,7 +112,7 @@ class Plotter:
         """What the fit expects the data's estimate to show, if that is drawn and is not of the distribution itself."""
         return self._expected_by(self.record)
 
-    def _expected_by(self, record: GraphRecord) -> Expectation | None:
+    def _expected_by(self, record: LifetimeRecord) -> Expectation | None:
         return expectation(record, self.group and self.group.rows) if self.steps else None
 
     def label(self, curve: str, scale: str = "") -> str:

@@ -10,7 +10,7 @@ from jaxhaz.data.columns import rows_of_covariates
 from jaxhaz.data.state_shares import known_states
 from jaxhaz.display.axes import DATA, colour, finish, grid, one, text
 from jaxhaz.errors import require_choice
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.inference.prevalence import prevalence
 from jaxhaz.processes.state_space import StateSpace
 from jaxhaz.report.summaries import setting_of
@@ -18,7 +18,7 @@ from jaxhaz.report.summaries import setting_of
 _POINTS = 161
 
 
-def _stacked(ax: Any, record: GraphRecord, space: StateSpace, at: Any) -> Any:
+def _stacked(ax: Any, record: LifetimeRecord, space: StateSpace, at: Any) -> Any:
     found = prevalence(record, at=at, count=_POINTS)
     labels, shades = [text(f"state {each}") for each in found.states], map(colour, range(len(found.states)))
     ax.stackplot(found.time, found.expected.T, labels=labels, colors=list(shades), alpha=0.45, lw=0)
@@ -28,7 +28,7 @@ def _stacked(ax: Any, record: GraphRecord, space: StateSpace, at: Any) -> Any:
     return finish(ax, text(record.data.time_name), "share in each state")
 
 
-def _hazards(ax: Any, record: GraphRecord, space: StateSpace, at: Any) -> Any:
+def _hazards(ax: Any, record: LifetimeRecord, space: StateSpace, at: Any) -> Any:
     """Draw each transition's hazard over the times at which its state of origin was observed, at `at` or at typical covariates."""
     data, at = record.data, record.typical_covariates if at is None else at
     assert data.entry is not None
@@ -56,7 +56,7 @@ KINDS = {
 }
 
 
-def plot(record: GraphRecord, space: StateSpace, kind: str | None, ax: Any, at: Any = None, **others: Any) -> Any:
+def plot(record: LifetimeRecord, space: StateSpace, kind: str | None, ax: Any, at: Any = None, **others: Any) -> Any:
     """One kind, or all of them."""
     for name in (name for name, value in others.items() if value is not None):
         require_choice("option of a plot of states", name, ["at"])

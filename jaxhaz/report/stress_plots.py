@@ -12,7 +12,7 @@ from jaxhaz.data.lifetimes import typical_times
 from jaxhaz.display.axes import DATA, colour, few, finish, text
 from jaxhaz.distributions.acceleration import FREEZING
 from jaxhaz.errors import require_choice
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.contrasts import only_variable
 from jaxhaz.inference.uncertainty import derive
@@ -22,7 +22,7 @@ from jaxhaz.report.summaries import setting_of
 _PERCENTS = (50, 10)
 
 
-def life_against_stress(ax: Any, record: GraphRecord, by: Any, level: float = 0.95, at: Any = None) -> Any:
+def life_against_stress(ax: Any, record: LifetimeRecord, by: Any, level: float = 0.95, at: Any = None) -> Any:
     """The median and B10 lives over the data, out to the conditions `at`, on an axis that straightens an Arrhenius law."""
     by, variables = only_variable(record, by), record.variables
     require_choice("covariate of this fit", by, variables)

@@ -20,6 +20,7 @@ from jaxhaz.distributions.validation import SLACK
 from jaxhaz.errors import ModelError, joined
 from jaxhaz.estimation.graph_record import GraphRecord
 from jaxhaz.estimation.record import Record
+from jaxhaz.estimation.traits import has
 from jaxhaz.inference.asymptotic import uncertainty_of
 from jaxhaz.inference.automatic import why_wald
 from jaxhaz.inference.derived import Derived
@@ -193,7 +194,7 @@ def baseline_setting(design: Design) -> str:
 def _reference_levels(record: GraphRecord) -> str:
     """Under `ph`, only the baseline is of the family, unless that holds every multiple of its hazards."""
     design, family = record.design, record.family
-    if design is None or record.reporting.moves or family.is_large:
+    if design is None or record.reporting.moves or not family.effort.moves_baseline:
         return ""
     owners = [owner for owner, name in zip(design.owners, design.names, strict=True) if name not in design.offsets]
     parts = {
@@ -238,7 +239,7 @@ def _meanings(record: GraphRecord) -> list[str]:
     if design and design.centre.any() and not record.reporting.moves:
         why = (
             "the middle of the data"
-            if record.family.ending.causes
+            if has(record, "causes", "states")
             else "because at 0 it would leave this family or the range of a float"
         )
         notes.append(f"The baseline is at {baseline_setting(design)}, {why}.")

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from jaxhaz.data.columns import rows_of_covariates
+from jaxhaz.display.axes import grid, one
 from jaxhaz.display.tables import Table
 from jaxhaz.distributions.recording import CONTINUOUS
-from jaxhaz.errors import JaxhazError, require_choice
+from jaxhaz.errors import JaxhazError, require_choice, require_level
 from jaxhaz.estimation.graph_record import GraphRecord
-from jaxhaz.estimation.traits import provides
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
+from jaxhaz.estimation.record_kinds import StateRecord
+from jaxhaz.estimation.traits import has, of_lifetimes, provides
 from jaxhaz.inference import contrasts
-from jaxhaz.processes.state_space import StateSpace
-from jaxhaz.report import answers, discrete_plots, plot_kinds, state_plots
+from jaxhaz.report import answers, discrete_plots, fit_diagnostics, plot_kinds, state_plots
 from jaxhaz.report.document import Document
 from jaxhaz.report.plot_kinds import DIAGNOSTICS, KINDS
 from jaxhaz.report.summaries import B_LIVES, Asked, b_lives
@@ -31,14 +33,14 @@ _OF_ANY_FIT = (*DIAGNOSTICS, "profile")
 class LifeView:
     """The plots and tables of a fit of continuous lives."""
 
-    record: GraphRecord
+    record: LifetimeRecord
 
     def plot(self, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
         """One kind of plot on `ax`, or an overview on several axes."""
-        overview = [*KINDS[:2], "incidence" if self.record.family.ending.causes else "density", *KINDS[3:7]]
+        overview = [*KINDS[:2], self.record.family.ending.spread, *KINDS[3:7]]
         return plot_kinds.plot(self.record, overview, kind, ax, by, **options)
 
-    def overlay(self, rivals: Mapping[str, GraphRecord], kind: str | None, ax: Any) -> Any:
+    def overlay(self, rivals: Mapping[str, LifetimeRecord], kind: str | None, ax: Any) -> Any:
         """Several fits of this one's data, by label, over those data."""
         if kind is not None:
             require_choice("kind of plot", kind, KINDS[:4])
@@ -52,7 +54,7 @@ class LifeView:
         elif not record.data.events:
             kinds = ["survival", "probability"]
         else:
-            kinds = ["incidence"] if record.family.ending.causes else []
+            kinds = ["incidence"] * has(record, "causes")
             kinds += [*KINDS[:5], *["residuals"] * provides(record, "residuals")]
         return {kind: functools.partial(self.plot, kind, by=by) for kind in kinds}
 
@@ -82,14 +84,14 @@ class DiscreteView(LifeView):
 class StateView(LifeView):
     """The view of a fit of several states, which has their shares in place of one life's curves."""
 
-    space: StateSpace
+    record: StateRecord
 
     def plot(self, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
         if kind in _OF_ANY_FIT:
             return super().plot(kind, ax, by, **options)
-        return state_plots.plot(self.record, self.space, kind, ax, by=by, **options)
+        return state_plots.plot(self.record, self.record.space, kind, ax, by=by, **options)
 
-    def overlay(self, rivals: Mapping[str, GraphRecord], kind: str | None, ax: Any) -> Any:
+    def overlay(self, rivals: Mapping[str, LifetimeRecord], kind: str | None, ax: Any) -> Any:
         raise JaxhazError("Fits of several states cannot share one plot. Plot each, or their `extrapolation`.")
 
     def figures(self, by: str | None) -> dict[str, Callable[[Any], Any]]:
@@ -98,18 +100,36 @@ class StateView(LifeView):
     def add_predictions(self, page: Document, at: Any) -> None:
         page.section("States")
         with page.attempt("the tables of the states"):
-            for table in answers.of_states(self.record, self.space, at, Asked()).values():
+            for table in answers.of_states(self.record, at, Asked()).values():
                 page.table(table)
 
 
-def view_of(record: GraphRecord) -> LifeView:
-    """The view that suits a fit."""
-    if space := record.family.ending.space:
-        return StateView(record, space)
-    return DiscreteView(record) if record.family.recording.discrete else LifeView(record)
+def view_of(record: LifetimeRecord) -> LifeView:
+    """The view that suits a fit of lifetimes."""
+    if isinstance(record, StateRecord):
+        return StateView(record)
+    return DiscreteView(record) if record.has_whole_steps else LifeView(record)
 
 
-def _lives(record: GraphRecord, at: Any) -> Table:
+def plot(record: GraphRecord, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
+    """One kind of plot of any fit, or its overview. That of a `jh.likelihood` shows a profile and the rows' influence."""
+    if isinstance(record, LifetimeRecord) or kind in set(KINDS) - {"profile"}:
+        return view_of(of_lifetimes(record, f"A plot of the {kind}")).plot(kind, ax, by, **options)
+    if kind is None:
+        axes = grid(ax, 1, 2, (5, 3.5))
+        for name, each in zip(("profile", "influence"), axes[0], strict=True):
+            plot(record, name, each, by, **options)
+        return axes
+    require_choice("kind of plot", kind, _OF_ANY_FIT)
+    if kind in DIAGNOSTICS:
+        return plot_kinds.diagnostic(record, kind, ax, by, **options)
+    for name in [*options, *["by"] * (by is not None)]:
+        require_choice("option of a plot of the profile", name, ["parameter", "level"])
+    require_level(level := options.get("level", 0.95))
+    return fit_diagnostics.profile(one(ax), record, options.get("parameter"), level)
+
+
+def _lives(record: LifetimeRecord, at: Any) -> Table:
     """The B-lives at `at`, or else at each of a few settings of the data, or at a typical one."""
     if at is None and 0 < len(levels := answers.stress_levels(record)) <= answers.FEW_LEVELS // 2:
         at = {name: [level[name] for level in levels] for name in levels[0]}

@@ -22,11 +22,11 @@ from jaxhaz.core.batch_verdicts import UNDRAWN, UNTRIED, Runs, Yardstick, judged
 from jaxhaz.core.refitting import Stage, advance, joined
 from jaxhaz.core.runs import BARRIER, NewtonResult, Settings, through_barrier
 from jaxhaz.objectives.constraints import is_constrained
-from jaxhaz.objectives.panel_rules import rule_on
 from jaxhaz.objectives.rows import Rows, columns_of, failures_of
 from jaxhaz.objectives.spec import TOP, Inputs, Spec, marks_of
 from jaxhaz.optimize import solver
 from jaxhaz.optimize.stepping import Room, Stepper
+from jaxhaz.rules.panel_layout import rule_on
 from jaxhaz.simulation.samplers import Sampler, TracedDraw, traced_for
 
 # The chunks that one call works through, if it draws them itself: an accelerator's, and a CPU's, which are far smaller.

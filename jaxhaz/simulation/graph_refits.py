@@ -22,9 +22,9 @@ from jaxhaz.objectives.objective_sums import sums_of
 from jaxhaz.objectives.rows import Rows
 from jaxhaz.objectives.spec import Rule, Term
 from jaxhaz.optimize.graph_problem import GraphProblem
-from jaxhaz.optimize.panels import PanelRule
 from jaxhaz.optimize.problems import problem_of
 from jaxhaz.regression.design import Design
+from jaxhaz.rules.panels import PanelRule
 from jaxhaz.simulation.batches import GraphBatchSolver
 from jaxhaz.simulation.own_draws import design_of_lane
 from jaxhaz.simulation.samplers import Sampler, lifetimes_of

@@ -14,9 +14,10 @@ from jaxhaz.data.lifetimes import Lifetimes, counts_units, in_intervals, is_recu
 from jaxhaz.data.units import require_counts, tidied
 from jaxhaz.errors import DataError, JaxhazError, ModelError, warn
 from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.estimation.record import Record
-from jaxhaz.estimation.record_kinds import RowRecord
-from jaxhaz.estimation.traits import of_formula
+from jaxhaz.estimation.record_kinds import RowRecord, StateRecord
+from jaxhaz.estimation.traits import has, of_formula, of_lifetimes
 from jaxhaz.objectives.arrangement import by_group
 from jaxhaz.regression.design import Design
 from jaxhaz.simulation.censoring import study_of
@@ -49,7 +50,7 @@ def cases_of(record: Record, seed: int) -> tuple[Cases, str]:
     return Cases(pieces, seed), f"resampling {pieces.name}"
 
 
-def _with_open_ends(record: GraphRecord) -> Lifetimes:
+def _with_open_ends(record: LifetimeRecord) -> Lifetimes:
     """The data, with suspensions for the intervals whose end was typed as a huge number."""
     data = record.data
     between = in_intervals(data) & (data.weights() > 0)
@@ -97,6 +98,7 @@ def parametric_of(
         if censoring != "auto":
             raise JaxhazError("`censoring` has no meaning for a jh.likelihood, whose `simulate` draws each row whole.")
         return simulated_like(record, seed), "new rows from the likelihood's `simulate`"
+    record = of_lifetimes(record, "A simulation")
     require_known_rates(record, "a simulation")
     truth, designs, none = (
         truth_of_fit(record),
@@ -119,8 +121,8 @@ def parametric_of(
                 "`censoring` has no meaning for recurrent data or states, in which each unit keeps its own end."
             )
         layout = Layout(source, source, keys[source], groups[source])
-        if space := record.family.ending.space:
-            sampler = StateHistories(truth, space, data, layout, seed, described[source])
+        if isinstance(record, StateRecord):
+            sampler = StateHistories(truth, record.space, data, layout, seed, described[source])
             return sampler, "new histories, each from its unit's first state" + new_frailties
         sampler = Histories(truth, data, layout, seed, described[source])
         words = f"new histories under {record.family.repair} repair, each system to its own end"
@@ -128,7 +130,7 @@ def parametric_of(
         study, words, rows, owners = study_of(data, described[source], record.has_covariates, censoring)
         layout = Layout(source[rows], source[owners], keys[source[rows]], groups[source[owners]])
         sampler = Parametric(truth, study, seed, layout, counted=counts_units(data))
-    return sampler, words + new_frailties + ", new causes" * bool(record.family.ending.causes)
+    return sampler, words + new_frailties + ", new causes" * has(record, "causes")
 
 
 def samplers_under(null: GraphRecord, full: GraphRecord, seed: int) -> tuple[Sampler, Sampler]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhaz.distributions.family import Family
-from jaxhaz.estimation.graph_record import GraphRecord
+from jaxhaz.estimation.lifetime_record import LifetimeRecord
 from jaxhaz.processes.intensity import Intensity, Row
 from jaxhaz.processes.plus import BACKGROUND
 from jaxhaz.regression.design import Design, row_of
@@ -41,7 +41,7 @@ def truth_of_model(family: Family, theta: np.ndarray) -> Truth:
     return Truth(family, family.ending.intensity, theta)
 
 
-def truth_of_fit(record: GraphRecord) -> Truth:
+def truth_of_fit(record: LifetimeRecord) -> Truth:
     data, family = record.data, record.problem.family if record.rule_points else record.family
     frailties = FrailtyDraws(record) if record.has_frailty else None
     return Truth(

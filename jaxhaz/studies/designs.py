@@ -16,8 +16,8 @@ from jaxhaz.estimation.setups import Setup, data_for, prepared, with_penalties
 from jaxhaz.models.model import Model
 from jaxhaz.models.own_likelihood import Simulator
 from jaxhaz.objectives.events import EVENTS
-from jaxhaz.objectives.fixed_rules import on_usual_rule
 from jaxhaz.objectives.penalties import Penalty
+from jaxhaz.rules.levels import on_usual_rule
 from jaxhaz.simulation.censoring import Study, in_whole_periods, with_follow_up, with_plan
 from jaxhaz.simulation.own_draws import SimulatedRows
 from jaxhaz.studies.data_sources import RowSource

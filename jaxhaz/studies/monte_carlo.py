@@ -131,7 +131,7 @@ class Trials:
         large.
         """
         drawn = self._first_few
-        if not failures_of(drawn).any() or drawn.x is not None or self.source.family.is_large:
+        if not failures_of(drawn).any() or drawn.x is not None or not self.source.family.effort.is_batched:
             return None
         objective = self._plain_objective(drawn, _fullest(drawn))
         peers = self._peers(objective)
@@ -146,7 +146,7 @@ class Trials:
 
     def _peers(self, objective: GraphProblem) -> tuple[Spec, ...]:
         """The specs of all the study's methods, if one kernel can serve them."""
-        if not self.source.family.closed or self.source.family.birth.atom or self.source.family.ending.causes:
+        if not self.source.family.is_one_closed_hazard:
             return ()
         try:
             return tuple(

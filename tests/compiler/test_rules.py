@@ -56,7 +56,7 @@ def test_the_plain_reader_agrees_with_jax_in_floats_and_in_mpmath(name):
     points = np.array(points_of(name))
     with jax.enable_x64(True):
         right = [float(CASES[name].function(*map(jnp.asarray, point))) for point in points]
-    closed = Formula(lambda *args: [CASES[name].function(*args)], points.shape[1]).closed
+    closed = Formula(lambda *args: [CASES[name].function(*args)], points.shape[1]).traced
     for numbers in (Floats(), Digits(40)):
         with np.errstate(all="ignore"):
             found = read(closed, list(numbers.exact(points.T)), numbers)[0]

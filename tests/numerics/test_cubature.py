@@ -5,7 +5,7 @@ import pytest
 
 import jaxhaz as jh
 from jaxhaz._numerics.cubature import condensed
-from jaxhaz.inference import derived
+from jaxhaz.inference import quantities
 
 RNG = np.random.default_rng(0)
 
@@ -38,5 +38,5 @@ def test_a_contrast_is_that_over_all_the_rows(monkeypatch, model):
         return np.ravel([found.estimate, found.se, found.lower, found.upper])
 
     quick = contrast()
-    monkeypatch.setattr(derived, "_MANY_ROWS", np.inf)
+    monkeypatch.setattr(quantities, "_MANY_ROWS", np.inf)
     assert quick == pytest.approx(contrast(), rel=1e-6)

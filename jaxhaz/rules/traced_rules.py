@@ -13,12 +13,9 @@ from jaxhaz._numerics.adaptive import Resolution, refined_panels
 from jaxhaz._numerics.arrays import Array, Function, Namespace, frozen, log_range
 from jaxhaz.distributions.evaluation import highest_point
 from jaxhaz.distributions.integrands import ENOUGH, UPPER, log_integrand
-from jaxhaz.objectives.fixed_rules import levels_of
 from jaxhaz.objectives.reverse_mode import Differentiable, differentiable
 from jaxhaz.objectives.spec import Inputs, Spec
 
-# The level of any fixed rule, by the number of latent variables. Each is checked against the next.
-_LEVELS = (4, 4, 3, 2)
 # A part of a combination that has long died out need not be followed further.
 _DEAD = 1e4
 
@@ -30,13 +27,6 @@ class Laid(NamedTuple):
     count: Any
     resolved: Any
     overflowed: Any
-
-
-def on_levels(spec: Spec, least: int = 0) -> list[Spec]:
-    """The spec on ever finer fixed rules, from the usual one or the `least`. It is alone if it needs none."""
-    levels = levels_of(spec.family, spec.term)
-    first = min(max(least, _LEVELS[max(len(term.intensity.all_latents) for term in spec.term.terms)]), len(levels) - 2)
-    return [spec.changed(family=family) for family in levels[first:]] or [spec]
 
 
 def is_rough(spec: Spec) -> bool:

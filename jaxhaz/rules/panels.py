@@ -12,7 +12,7 @@ import numpy as np
 from jaxhaz._numerics import quadrature
 from jaxhaz.distributions.batch_curves import kinks_at
 from jaxhaz.distributions.family import Family
-from jaxhaz.objectives import panel_rules
+from jaxhaz.rules import panel_layout
 
 # How far past the data, in log time, the rule of an accelerated-life model reaches at first.
 _AFT_REACH = 8.0
@@ -56,8 +56,8 @@ class PanelRule:
         if family.closed:
             return cls(family, from_zero, floor, np.empty(0))
         kinks, reach = kinks_at(family, typical), _AFT_REACH * traits["is_accelerated"]
-        edges = panel_rules.first_edges(times, kinks, traits["has_waves"], from_zero, reach)
-        return cls(family, from_zero, floor, panel_rules.with_upper_tail(edges) if family.has_upper_tail else edges)
+        edges = panel_layout.first_edges(times, kinks, traits["has_waves"], from_zero, reach)
+        return cls(family, from_zero, floor, panel_layout.with_upper_tail(edges) if family.has_upper_tail else edges)
 
     def __len__(self) -> int:
         """The number of edges."""
@@ -71,7 +71,7 @@ class PanelRule:
         edges = self.edges
         for params, low, top in ranges:
             ends = (np.log(low), np.log(top), self.floor)
-            if (finer := panel_rules.refined(self.family, params, edges, ends, self.from_zero)) is None:
+            if (finer := panel_layout.refined(self.family, params, edges, ends, self.from_zero)) is None:
                 return None
             edges = finer
         return self._on(edges)
@@ -87,9 +87,9 @@ class PanelRule:
             edges = np.append(self.edges, np.arange(self.edges[-1] + 0.5, reach + 0.5, 0.5))
         for params, low, top in ranges:
             if not len(edges) and self.from_zero:
-                edges = panel_rules.negligible_start(self.family, params, low)
+                edges = panel_layout.negligible_start(self.family, params, low)
             ends = (np.log(low), np.log(top) + log_stretch, self.floor)
-            finer = panel_rules.refined(self.family, params, edges, ends, self.from_zero, _BATCH_ACCURACY)
+            finer = panel_layout.refined(self.family, params, edges, ends, self.from_zero, _BATCH_ACCURACY)
             edges = edges if finer is None else finer
         return self._on(edges) if len(edges) > 2 else self
 
@@ -99,7 +99,7 @@ class PanelRule:
 
     def rival(self) -> PanelRule:
         """Other panels against which to check these: twice as many, and reaching further at both ends, as room allows."""
-        edges, most = self.edges, panel_rules.MOST_PANELS
+        edges, most = self.edges, panel_layout.MOST_PANELS
         if 2 * len(edges) < most:
             edges = quadrature.halved(edges)
         else:  # As many, with every edge moved.

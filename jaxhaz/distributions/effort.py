@@ -1,4 +1,4 @@
-"""How much work a fit may do, and how much accuracy it asks for. A model with very many parameters gets less of both.
+"""How much work a fit may do, and how much accuracy it asks for. All that differs for a model with very many parameters is here.
 
 Such a large model, usually a network, has costly values, a Hessian that may not fit in memory, and kinks that cannot be found.
 """
@@ -7,9 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from jaxhaz.distributions.family import Family
 from jaxhaz.domains import Domain
-from jaxhaz.regression.design import Design
 
 # The points of a short search's cloud.
 FEW_POINTS = 16
@@ -26,11 +24,24 @@ class FullEffort:
         The error that a fixed quadrature rule may have, in log-likelihood for each failure.
     least_tolerance : float
         The graph and the user's own function may always differ by this much in log-likelihood.
+    is_searched : bool
+        Whether its maximum is sought by Newton's method from many starts, and not by an optimizer's steps from one.
+    is_batched : bool
+        Whether a kernel can hold the Hessians of many fits at once.
+    affords_panels : bool
+        Whether adaptive panels can stand in for a fixed rule that is not fine enough.
+    moves_baseline : bool
+        Whether to seek the parameters that give a regression's baseline at covariates of 0.
+    probes_units : bool
+        Whether a pure fit may try a step in each real parameter, to learn whether the data determine it.
+    prints_whole : bool
+        Whether a printed fit lists every parameter.
     """
 
     # So far under what `check` allows that the rule's derivatives pass too.
     rule_error = 3e-10
     least_tolerance = 0.0
+    is_searched = is_batched = affords_panels = moves_baseline = probes_units = prints_whole = True
 
     def cloud_size(self, usual: int) -> int:
         """The number of points from which a search picks its starts."""
@@ -44,9 +55,9 @@ class FullEffort:
         """The parameters whose unit step may be measured, at the cost of some evaluations for each."""
         return domains
 
-    def needs_every_row(self, design: Design) -> bool:
+    def needs_every_row(self, coefficients: int) -> bool:
         """Whether the extremes of a regression's parameters are sought among all of a large data set's rows."""
-        return bool(design.names)
+        return coefficients > 0
 
     def affords_hessian(self, work: float, is_moving: bool) -> bool:
         """Whether to compute a Hessian where an optimizer ends. `work` is the parameters times the hazard's evaluations."""
@@ -59,6 +70,7 @@ class ReducedEffort(FullEffort):
     # No rule resolves a network's kinks any better, and the confirmation must allow for such a rule.
     rule_error = 1e-7
     least_tolerance = 1e-2
+    is_searched = is_batched = affords_panels = moves_baseline = probes_units = prints_whole = False
 
     def cloud_size(self, usual: int) -> int:
         return FEW_POINTS
@@ -69,7 +81,7 @@ class ReducedEffort(FullEffort):
     def measured(self, domains: Mapping[str, Domain]) -> Mapping[str, Domain]:
         return {}
 
-    def needs_every_row(self, design: Design) -> bool:
+    def needs_every_row(self, coefficients: int) -> bool:
         return False
 
     def affords_hessian(self, work: float, is_moving: bool) -> bool:
@@ -77,6 +89,4 @@ class ReducedEffort(FullEffort):
         return not is_moving and work <= _MOST_FOR_HESSIAN
 
 
-def effort_for(family: Family) -> FullEffort:
-    """The effort that suits a family's number of parameters."""
-    return ReducedEffort() if family.is_large else FullEffort()
+FULL_EFFORT, REDUCED_EFFORT = FullEffort(), ReducedEffort()

@@ -15,9 +15,13 @@ from jaxhaz.core.runs import NewtonResult
 
 # Differences are taken over this share of a parameter's standard error given the others, and over no more than this in its link.
 _STEP, _LONGEST_STEP = 0.01, 0.004
-# In standard errors: how far a quadratic may move a limit before it is fitted again. With more free parameters than
-# `_FEW`, fitting is costly, and the tolerance is always the rough one.
-FINE, ROUGH, _FEW = 1e-3, 0.02, 4
+# In standard errors: how far a quadratic may move a limit before it is fitted again. The coarse tolerance is for a function
+# that needs a simulation or a differential equation at each point. A 2.5% tail then stays between 2.1% and 3.0%.
+FINE, ROUGH, COARSE = 1e-3, 0.02, 0.08
+# With more free parameters than this, fitting is costly, and the tolerance is never the fine one.
+_FEW = 4
+# A quadratic's miss and its staleness add up to some three or four times what they do to a limit. The coarse tolerance counts on that.
+_OVERSTATED = 3.0
 
 # From points (points, p) to each entry of a function there (points, entries).
 Function = Callable[[np.ndarray], np.ndarray]
@@ -88,7 +92,11 @@ class LocalQuadratics:
         errors = 1 / np.sqrt(np.abs(np.diagonal(fits.hessian, 0, 1, 2)[:, self.own]))
         self._steps = np.fmin(_STEP * errors, _LONGEST_STEP)
         self._covariances = fits.covariance[:, self.own[:, None], self.own]
-        self._tolerance, self._information = tolerance if len(self.own) <= _FEW else ROUGH, -fits.hessian
+        self._tolerance, self._information = (
+            tolerance if len(self.own) <= _FEW else max(tolerance, ROUGH),
+            -fits.hessian,
+        )
+        self._tolerance *= _OVERSTATED if tolerance >= COARSE else 1.0
         self.current = self._fitted(fits.theta, np.arange(len(fits.theta)), lanes.fit, lanes)
 
     def _fitted(self, centres: np.ndarray, fit: np.ndarray, place: np.ndarray, lanes: Pursuits) -> _Quadratics:

@@ -166,7 +166,7 @@ class Automatic:
         place, nodes = nodes_of(slopes, spread, errors, np.log(centre[moving]))
         target = QuantityTarget(curve.only(moving[nodes]), positive)
         if len(nodes) < len(np.unique(place)):  # Interpolation would lose any more digits.
-            target.tolerance = ROUGH
+            target.tolerance = max(target.tolerance, ROUGH)
         found = self._limits(target, wald[:, nodes], z)
         if np.array_equal(found.values, wald[:, nodes]):
             limits[:, moving] = wald
@@ -192,7 +192,7 @@ def _where_idle(curve: Quantity, t: np.ndarray, z: float) -> np.ndarray:
     idle = idle[np.argsort(t[idle], kind="stable")]
     nodes = np.unique(np.linspace(0, len(idle) - 1, _IDLE_NODES).round().astype(int))
     target = QuantityTarget(curve.only(idle[nodes]), positive)
-    target.tolerance = ROUGH if len(nodes) < len(idle) else target.tolerance
+    target.tolerance = max(target.tolerance, ROUGH) if len(nodes) < len(idle) else target.tolerance
     found, places = target.limits(None, z, np.arange(len(nodes))).values, np.arange(len(idle))
     before, after = found[:, np.searchsorted(nodes, places, "right") - 1], found[:, np.searchsorted(nodes, places)]
     limits[:, idle] = np.minimum(before[0], after[0]), np.maximum(before[1], after[1])

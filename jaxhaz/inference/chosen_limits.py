@@ -16,7 +16,7 @@ import numpy as np
 from jaxhaz._numerics import cost_model
 from jaxhaz._numerics.progress_bars import shown_if_slow
 from jaxhaz.core.frontier import frontier_limits
-from jaxhaz.core.local_quadratics import FINE, ROUGH, Pursuits
+from jaxhaz.core.local_quadratics import COARSE, FINE, ROUGH, Pursuits
 from jaxhaz.core.modified_limits import Ends, modified_limits
 from jaxhaz.core.problem import Problem
 from jaxhaz.core.rstar import ScoreSample
@@ -255,9 +255,8 @@ class QuantityTarget(Target):
 
     def __init__(self, quantity: Quantity, domain: Domain = real) -> None:
         self.record, self.quantity, self.domain = quantity.record, quantity, domain
-        # A mean over rows or frailties is costly to evaluate, and so is the solution of a differential equation.
         is_cheap = self.record.can_trace_subjects and not (quantity.is_averaged or self.record.problem.is_costly)
-        self.tolerance = FINE if is_cheap else ROUGH
+        self.tolerance = COARSE if quantity.is_costly else FINE if is_cheap else ROUGH
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
         return self.quantity.tried_eagerly(thetas)

@@ -195,6 +195,13 @@ class Quantity:
             np.ravel(self._together(record.theta[None])), np.ravel(self._at_each_row), _SAME_MEAN, 1e-300
         )
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether each point needs a distribution of its own, which takes a mean over rows or frailties, or follows states or repairs."""
+        record = self.record
+        is_simulated = isinstance(record, LifetimeRecord) and record.term.intensity.has("start")
+        return (self.is_averaged or is_simulated or not record.can_trace_subjects) and not self._goes_together
+
     def _batched(self, thetas: np.ndarray) -> np.ndarray:
         """The values (points, entries) that can be had without asking each point's distribution, and NaN for the rest."""
         if not (len(thetas) and self._goes_together):

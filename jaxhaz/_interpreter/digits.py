@@ -72,6 +72,14 @@ def _gamma_function(mp: Any, bits: int, a: Any) -> Any:
     return mp.gamma(a + bits // 2) / mp.fprod(a + k for k in range(bits // 2))
 
 
+def _log_gamma(mp: Any, x: Any) -> Any:
+    """log |Gamma(x)|, which spares mpmath its table wherever it would need one."""
+    if mp.isint(x) or not 0 < x < mp.prec // 2:
+        return mp.inf if x <= 0 and mp.isint(x) else mp.loggamma(x).real
+    with mp.extraprec(mp.prec // 8):  # For what the log loses near x = 1 and x = 2.
+        return mp.log(_gamma_function(mp, mp.prec, x))
+
+
 def _gamma_fraction(mp: Any, a: Any, x: Any) -> Any:
     """x^a exp(-x) over the upper incomplete gamma function, by Legendre's continued fraction and Lentz's method."""
     value = above = x + 1 - a
@@ -124,7 +132,7 @@ class Digits(Floats):
             "log2": lambda x: mp.log(x, 2),
             "logistic": lambda x: 1 / (1 + self._bounded(mp.exp)(-x)),
             "erf_inv": mp.erfinv,
-            "lgamma": lambda x: mp.inf if x <= 0 and mp.isint(x) else mp.loggamma(x).real,
+            "lgamma": functools.partial(_log_gamma, mp),
             "polygamma": lambda order, x: mp.polygamma(int(order), x),
             "igamma": functools.partial(self._gamma, False),
             "igammac": functools.partial(self._gamma, True),
@@ -241,7 +249,7 @@ class Digits(Floats):
         return -size if x < 0 and not mp.isint(y / 2) else size
 
     def _complete_gamma(self, x: Any) -> Any:
-        size = self._bounded(self.mp.exp)(self.mp.loggamma(x).real)
+        size = self._bounded(self.mp.exp)(self.mp.loggamma(x).real if x <= 0 else _log_gamma(self.mp, x))
         return -size if x < 0 and self.mp.floor(x) % 2 else size
 
     def _scaled_erfc(self, x: Any) -> Any:
@@ -279,6 +287,7 @@ class Digits(Floats):
 
             self.unsure = True  # As a float, x would lose its distance from 1.
             return self._noisy(self.mp.mpf(betaincc(float(b), float(a), float(1 - x))), 60)
-        if x > a / (a + b):
-            return 1 - self.mp.betainc(b, a, 0, 1 - x, regularized=True)
-        return self.mp.betainc(a, b, 0, x, regularized=True)
+        mp = self.mp
+        with mp.extraprec(_NOISE):  # The logs may be far larger than their sum.
+            whole = mp.exp(_log_gamma(mp, a) + _log_gamma(mp, b) - _log_gamma(mp, a + b))
+        return 1 - mp.betainc(b, a, 0, 1 - x) / whole if x > a / (a + b) else mp.betainc(a, b, 0, x) / whole

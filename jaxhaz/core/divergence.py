@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhaz._numerics import newton
 from jaxhaz._numerics.arrays import HUGE
-from jaxhaz.core.candidates import Candidate, crawls
+from jaxhaz.core.candidates import NOISY, Candidate, crawls
 from jaxhaz.core.problem import Problem
 
 # A parameter this far, on the log scale, from a typical value, with no curvature to hold it, has run away.
@@ -125,3 +125,11 @@ def why_unbounded(candidate: Candidate) -> str | None:
         if (running := find(candidate, away)) is not None:
             return f"it keeps rising as {heading(problem, away, running)}, {diagnosis.spike_words}"
     return None
+
+
+def is_high_by_rounding(problem: Problem, theta: np.ndarray) -> bool:
+    """Whether a point is so far along a ridge that it may be above the cut-off by rounding alone."""
+    return (
+        np.abs(displacement(problem, theta) * problem.free).max() > FAR / 2
+        and not problem.rounding(theta, 1) < NOISY / 100
+    )

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.newton import Jet
-from jaxhaz.core.candidates import NOISY
 from jaxhaz.core.charts import charted
-from jaxhaz.core.divergence import FAR, displacement
+from jaxhaz.core.divergence import is_high_by_rounding
 from jaxhaz.core.local_quadratics import Function, Pursuits
 from jaxhaz.core.problem import Problem
 from jaxhaz.core.runs import NewtonResult, Settings
@@ -114,14 +113,6 @@ def _on_edge(problem: Problem, inner: np.ndarray, points: np.ndarray, floors: np
     return np.where(low[:, None] > 0, at(low), inner)
 
 
-def _is_noise(problem: Problem, theta: np.ndarray) -> bool:
-    """Whether a point is so far along a ridge that it may be above the cut-off by rounding alone."""
-    return (
-        np.abs(displacement(problem, theta) * problem.free).max() > FAR / 2
-        and not problem.rounding(theta, 1) < NOISY / 100
-    )
-
-
 @np.errstate(all="ignore")
 def frontier_limits(
     problem: Problem,
@@ -166,7 +157,8 @@ def frontier_limits(
         found = np.unique(np.vstack([_on_edge(problem, inner, outer, floors[going]) for inner, outer in lines]), axis=0)
         points, values = np.vstack([points, found]), np.vstack([values, function(found)])
         heights = np.append(
-            heights, np.where([_is_noise(problem, theta) for theta in found], -np.inf, problem.values(found)[0])
+            heights,
+            np.where([is_high_by_rounding(problem, theta) for theta in found], -np.inf, problem.values(found)[0]),
         )
         after = leaders()[1]
         going = going[(after - before > _SETTLED * (after - first))[going]]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxhaz._numerics.progress_bars import shown_if_slow
-from jaxhaz.core.candidates import NOISY
+from jaxhaz.core.divergence import is_high_by_rounding
 from jaxhaz.core.frontier import frontier_limits
 from jaxhaz.core.level_sets import Region, greatest
 from jaxhaz.core.local_quadratics import Pursuits
@@ -60,10 +60,7 @@ def points_inside(record: Record, cut: float) -> np.ndarray:
     """The estimate and its rivals. With a ridge or an edge about, the region may bend far, so the parameters' own profiles add points."""
     objective, thetas = record.problem, kept(record, "profile paths", lambda: _visited(record))
     within = objective.values(thetas)[0] > record.peak - cut**2 / 2
-    # Far along a ridge, a point may be that high by rounding alone.
-    return thetas[
-        [not i or (within[i] and objective.rounding(theta, 1) < NOISY / 100) for i, theta in enumerate(thetas)]
-    ]
+    return thetas[[not i or (within[i] and not is_high_by_rounding(objective, x)) for i, x in enumerate(thetas)]]
 
 
 def points_around(record: Record, spread: np.ndarray, cut: float) -> np.ndarray:

@@ -89,6 +89,7 @@ def test_known_attacks_are_refused_by_both_readers():
     assert accepted(encode, PAYLOADS) == accepted(jh.expression, PAYLOADS) == 0
 
 
+@pytest.mark.slow
 def test_the_covariate_reader():
     seeds = ["x + C(g, Sum):log(y + 1)", "bs(x, df=4) * g", "I(np.where(g == 'a', x, 2))", "(x + y)**2", *PAYLOADS]
     assert accepted(encode, texts(seeds, 6000)) > 300

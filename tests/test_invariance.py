@@ -148,6 +148,7 @@ def test_how_the_data_are_written_changes_nothing(model, terms, kind, tmp_path):
                 np.testing.assert_allclose(value, expected[name], 1e-5, 1e-7, err_msg=f"{name}, {change}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("terms", ["ph", "aft"])
 @pytest.mark.parametrize("model", MODELS)

@@ -113,6 +113,7 @@ def test_chains_do_not_depend_on_jaxs_kind_of_key():
     assert np.array_equal(other, chains()) and other.mean() == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_arviz_gets_the_exact_leave_one_out_score_of_a_conjugate_model():
     import arviz
 
@@ -168,6 +169,7 @@ def test_arviz_gets_no_loglik_under_sampling_weights():
         assert not hasattr(jh.posterior("exponential", data, {"rate": "gamma(2, 0.01)"}).to_arviz(), "log_likelihood")
 
 
+@pytest.mark.slow
 def test_data_that_were_read_before_jax_was_named_are_a_pytree_with_no_import_hook():
     code = (
         "import sys, jaxhaz as jh; data = jh.Lifetimes([1.0, 2.0]); import jax; "
@@ -176,6 +178,7 @@ def test_data_that_were_read_before_jax_was_named_are_a_pytree_with_no_import_ho
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "3.0 False\n"
 
 
+@pytest.mark.slow
 def test_every_library_that_the_package_imports_is_declared():
     def plain(name):
         return re.match(r"[\w.-]+", name)[0].lower().replace("_", "-")

@@ -37,6 +37,7 @@ def imports():
     return found
 
 
+@pytest.mark.slow
 def test_imports_point_down_only_and_hold_no_circle():
     graph = imports()
     for module, others in graph.items():
@@ -62,6 +63,7 @@ def test_a_feature_lies_in_one_folder_that_few_others_need(feature, users):
     assert needing == {feature, *users}
 
 
+@pytest.mark.slow
 def test_the_partial_likelihood_uses_public_names_only():
     source = (ROOT / "jaxhaz" / "cox" / "partial_likelihood.py").read_text()
     assert not imports()["jaxhaz.cox.partial_likelihood"]
@@ -74,6 +76,7 @@ def test_no_two_classes_share_a_name():
     assert {name for name in names if names.count(name) > 1} == set()
 
 
+@pytest.mark.slow
 def test_the_core_knows_nothing_of_families_lifetimes_or_designs():
     used = set().union(*(others for module, others in imports().items() if module.startswith("jaxhaz.core")))
     packages = {name.split(".")[1] for name in used}
@@ -251,6 +254,7 @@ def test_the_sensitivity_is_that_of_the_closed_form():
     assert names["slopes"] == pytest.approx([b10(k + 1e-20j).imag * 1e20 for k in names["shapes"]], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("floyd")
 def test_the_readme_runs(capsys, monkeypatch, tmp_path):
     text = (ROOT / "README.md").read_text()

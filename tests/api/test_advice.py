@@ -32,6 +32,7 @@ def keywords():
     return {name for each in functions for name in inspect.signature(each).parameters}
 
 
+@pytest.mark.slow
 def test_every_name_keyword_and_flag_that_a_message_advises_exists():
     verbs = next(action for action in parser()._actions if action.dest == "verb").choices.values()
     flags = {flag for verb in verbs for action in verb._actions for flag in action.option_strings}

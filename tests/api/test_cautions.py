@@ -30,6 +30,7 @@ def heated():
     return jh.fit("weibull", jh.Lifetimes.from_frame(oven(), "time", "event", weight="count"), aft=ARRHENIUS)
 
 
+@pytest.mark.slow
 def test_a_regression_asks_for_at_and_takes_several_rows(heated):
     replicates = heated.bootstrap(50, seed=0)
     medians = heated.predict({"temp": [130, 150]}).quantile(0.5)

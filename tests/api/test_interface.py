@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import pytest
 from surface import surface
 
 # The defaults that have since been corrected to "auto", with their step to upgrade in the changelog.
@@ -26,6 +27,7 @@ def breaks(old, new, place=""):
         yield f"{place} was {old} and is {new}"
 
 
+@pytest.mark.slow
 def test_the_released_interface_is_still_offered(monkeypatch):
     monkeypatch.setenv("JAXHAZ_CACHE", "")
     text = json.dumps(json.loads((Path(__file__).parent / "saved" / "interface.json").read_text()))

@@ -335,6 +335,7 @@ def test_fits_of_one_model_are_told_apart_and_those_of_other_data_refused(fit, f
         jh.compare([fit, "gamma"])
 
 
+@pytest.mark.slow
 def test_an_average_has_the_tail_areas_of_its_models(fits):
     ranking, at = jh.compare(fits), {"arm": 1}
     found = ranking.derive(lambda life: life.mean(), scale="log", at=at, method="wald")
@@ -383,6 +384,7 @@ def test_an_infinite_quantity_is_not_hidden_in_an_average():
     assert found.estimate == found.upper == np.inf
 
 
+@pytest.mark.slow
 def test_an_extrapolation_has_each_models_own_integrals(fits):
     import matplotlib.pyplot as plt
 

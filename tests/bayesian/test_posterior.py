@@ -156,6 +156,7 @@ def test_a_long_ridge_is_followed():
     assert found.error < 1e-4
 
 
+@pytest.mark.slow
 def test_a_far_second_mode_has_its_share():
     @jh.hazard(a=jh.real)
     def squared(t, a):
@@ -170,6 +171,7 @@ def test_a_far_second_mode_has_its_share():
     assert np.mean(found.sample(20_000, seed=0)["a"] < 0) == pytest.approx(weight[a < 0].sum(), abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_parts_of_a_mixture_are_exchangeable():
     rng, model = np.random.default_rng(0), jh.mixture(jh.models.exponential, jh.models.exponential)
     time = np.append(rng.exponential(1, 60), rng.exponential(30, 120))
@@ -177,6 +179,7 @@ def test_the_parts_of_a_mixture_are_exchangeable():
     assert (means["p"], means["rate_1"]) == pytest.approx((0.5, means["rate_2"]), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_prior_on_a_life_takes_the_place_of_the_scale():
     found = jh.posterior("weibull", FLUID, {"shape": "uniform(0.5, 3)", "B10": "lognormal(0, 0.5)"})
 

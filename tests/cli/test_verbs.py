@@ -45,6 +45,7 @@ def test_fit_prints_what_it_read_and_found(path, capsys):
         assert expected in out
 
 
+@pytest.mark.slow
 def test_a_formula_from_standard_input_as_json(path, capsys, monkeypatch, tmp_path):
     with open(path) as file:
         monkeypatch.setattr(sys, "stdin", io.StringIO(file.read()))
@@ -114,6 +115,7 @@ def test_compare_and_models(path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_names_stay_text(path, tmp_path):
     assert main(["report", path, "--models", "exponential", "weibull", "-o", str(tmp_path / "r.html")]) == 0
     page = (tmp_path / "r.html").read_text()

@@ -57,6 +57,7 @@ def test_xla_keeps_a_long_formulas_rows_in_one_loop(monkeypatch):
     assert not re.search(r"f64\[4,37\]\S* fusion\(", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scalar", "steps", "count"), [(False, 10, 3), (True, 10, 3), (True, 999, 3), (True, 10, 401)])
 @pytest.mark.parametrize("rows", [12, 13])
 def test_each_arrangement_of_the_row_sums_adds_up(monkeypatch, x64, scalar, steps, count, rows):

@@ -47,6 +47,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_log_and_its_derivatives_in_the_logs_of_the_arguments(name):
     ours, theirs, points = CASES[name]
@@ -93,6 +94,7 @@ def test_the_log_of_a_complement_keeps_its_digits_in_both_tails(ours, exact):
         assert np.all(np.abs([plain - right, np.asarray(compiled) - right]) <= allowed), order
 
 
+@pytest.mark.slow
 def test_a_gamma_generated_family_survives_pickling_and_reverse_mode():
     model = jh.cdf(a=jh.positive, k=jh.positive)(lambda t, a, k: special.gammainc(a, t**k))
     life = pickle.loads(pickle.dumps(model(a=2.5, k=0.8)))

@@ -53,6 +53,7 @@ def test_a_ratio_of_gammas_keeps_its_digits_as_a_shape_grows(text, right, b):
     assert jh.expression(text)(a=1.75, b=b).hazard(1.0) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_rough_start_leads_to_scipys_maximum_whatever_the_order_and_unit():
     life = stats.gengamma(2, 1.5).rvs(600, random_state=0)
     right = stats.gengamma.logpdf(life, *stats.gengamma.fit(life, 2, 1.5, floc=0)).sum()

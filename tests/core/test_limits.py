@@ -118,6 +118,7 @@ def test_a_limit_that_is_neared_only_as_a_log_grows_is_followed_to_the_edge_of_f
     assert weibull_by_scipy(time, time > 0)[2] - fit.loglik == pytest.approx(short, rel=0.3)
 
 
+@pytest.mark.slow
 def test_reeds_lognormal_power_reaches_its_power_function_limit():
     time = 10 * np.random.default_rng(0).random(50) ** (1 / 1.5)
     fit = quiet_fit(PUBLISHED["lognormal_power"].model, time)

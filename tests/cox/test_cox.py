@@ -130,6 +130,7 @@ def test_a_term_of_several_columns_is_tested_whole():
         fit.proportional_hazards("age")
 
 
+@pytest.mark.slow
 def test_profile_limits_are_where_a_plain_profile_falls_to_the_cut_off():
     fit = fitted("ties")
     for limit in np.log(fit.hazard_ratios(method="profile")["x"][1:]):

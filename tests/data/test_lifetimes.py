@@ -103,6 +103,7 @@ def test_kaplan_meier_and_nelson_aalen_agree_with_scipy_and_lifelines():
     np.testing.assert_allclose(jh.nelson_aalen(time, event).cumulative_hazard, aalen.cumulative_hazard_.iloc[:, 0])
 
 
+@pytest.mark.slow
 def test_turnbull_on_current_status_data_is_the_isotonic_regression():
     rng = np.random.default_rng(0)
     look = np.sort(rng.uniform(0, 3, 200))

@@ -49,6 +49,7 @@ def test_a_refit_sees_a_change_and_an_earlier_fit_does_not(way, wrap, monkeypatc
         assert fit.check().ok
 
 
+@pytest.mark.slow
 def test_replicates_and_pickles_of_an_earlier_fit_do_not_move(monkeypatch):
     set_power(monkeypatch, 1.0)
     fit = jh.fit(jh.hazard(a=jh.positive)(WAYS["a global"]), TIME)
@@ -58,6 +59,7 @@ def test_replicates_and_pickles_of_an_earlier_fit_do_not_move(monkeypatch):
         assert each.bootstrap(50, seed=0).params["a"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_derived_quantity_sees_a_change_too():
     replicates, age = jh.fit("weibull", TIME).bootstrap(400, seed=0), 1.0
 

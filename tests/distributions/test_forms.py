@@ -120,6 +120,7 @@ def test_combinators_take_them(model, combine):
     assert ours.quantile([0.01, 0.7]) == pytest.approx(theirs.quantile([0.01, 0.7]), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_density_whose_support_moves_is_fitted_as_scipy_fits_it():
     time = stats.beta(2, 4, scale=10).rvs(150, random_state=1)
     a, b, _, end = stats.beta.fit(time, 2, 4, floc=0, scale=10)
@@ -166,6 +167,7 @@ def test_a_cdf_that_stays_under_1_is_a_cured_share():
     assert "cured" not in str(jh.fit(jh.expression(WEIBULLS["cdf"], form="cdf"), data))
 
 
+@pytest.mark.slow
 def test_the_check_notices_a_log_likelihood_that_has_lost_its_digits():
     lossy = jh.hazard(a=jh.positive)(lambda t, a: a * (jnp.sqrt(1e11 + t) - jnp.sqrt(1e11 - t)))
     assert "log-likelihood" in quiet_fit(lossy, censored_weibull()).check().failed

@@ -100,6 +100,7 @@ def test_a_generated_family_has_a_mean_is_sampled_and_is_fitted(generator, basel
 class TestBeyondTheRules:
     """No rule of the rewriting keeps these tails, so their values come from the formula itself in mpmath."""
 
+    @pytest.mark.slow
     def test_a_hyperbolic_ratio_is_tanh(self):
         life, t = life_of("sinh(t/s)/cosh(t/s)"), np.linspace(0.1, 160, 300)
         x = 2 * t / VALUES["s"]

@@ -56,6 +56,7 @@ def test_a_generated_family_has_its_tail_and_its_mean(text, mean):
     assert assert_right(text, "cdf", k=1.5).mean() == pytest.approx(mean, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [

@@ -23,6 +23,7 @@ def aft():
     return jh.fit("weibull", rossi(), aft="fin + age")
 
 
+@pytest.mark.slow
 def test_accelerated_life_agrees_with_lifelines(aft):
     theirs = lifelines.WeibullAFTFitter().fit(ROSSI, "week", "arrest", robust=True)
     assert aft.loglik == pytest.approx(theirs.log_likelihood_, abs=1e-6)

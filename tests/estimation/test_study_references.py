@@ -28,6 +28,7 @@ def assert_matches(fit, name):
         assert getattr(fit, key) == pytest.approx(VALUES[name][key], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_covariates_inside_the_hazard():
     @jh.hazard(shape=jh.positive, scale=jh.positive, b=jh.real, c=jh.real, hormon=jh.covariate, nodes=jh.covariate)
     def fading(t, shape, scale, b, c, hormon, nodes):
@@ -83,6 +84,7 @@ def test_a_contrast(model):
     assert {"estimate": found.estimate, "se": found.se} == pytest.approx(VALUES["contrast"], rel=1e-4)
 
 
+@pytest.mark.slow
 @both
 def test_a_forecast(model):
     found = jh.fit(model, jh.read_lifetimes(REFERENCE / "genfan.csv")).forecast(1000)

@@ -37,6 +37,7 @@ def test_each_replicate_is_the_maximum_of_its_own_data(model, kind):
         )
 
 
+@pytest.mark.slow
 def test_exponential_replicates_and_intervals_follow_the_exact_gamma_law():
     fit = jh.fit("exponential", TIME)
     replicates, rate = fit.bootstrap(40_000, seed=1), fit.params["rate"]
@@ -64,6 +65,7 @@ def test_case_intervals_agree_with_scipys():
     assert (median.lower, median.upper) == pytest.approx(theirs, rel=6e-3)
 
 
+@pytest.mark.slow
 def test_a_replicate_depends_on_its_seed_and_number_alone(monkeypatch):
     fit = jh.fit("weibull", censored_weibull())
     many = fit.bootstrap(700, seed=3).params["shape"]
@@ -147,6 +149,7 @@ def test_other_designs_give_replicates_as_spread_as_the_errors_say(design):
     assert np.median(replicates.params["shape"]) == pytest.approx(fit.params["shape"], abs=0.25 * fit.se["shape"])
 
 
+@pytest.mark.slow
 def test_replicates_without_an_estimate_are_kept_and_counted():
     fit = jh.fit("exponential", jh.Lifetimes([1, 5], [1, 0], weight=[1, 99]))
     with pytest.warns(jh.JaxhazWarning, match=r"of 2000 replicates have no estimate \(\d+ no failures\)"):
@@ -173,6 +176,7 @@ def test_bad_arguments_are_refused(arguments):
         jh.fit("exponential", TIME).bootstrap(**arguments)
 
 
+@pytest.mark.slow
 def test_simulate_finds_the_exact_bias_and_error_of_the_exponential_rate():
     result = jh.simulate(jh.models.exponential(rate=2), 100, 40_000, censor_count=20, seed=0)
     assert result.bias["rate"] == pytest.approx(2 / 19, abs=0.01)

@@ -119,6 +119,7 @@ def test_a_rare_level_among_many_rows_does_not_get_walds_limits(model):
     assert (methods["ph:x"], methods["ph:rare"]) == ("wald", "rstar")
 
 
+@pytest.mark.slow
 def test_the_profile_serves_where_rstar_has_no_meaning():
     on_edge = quiet_fit("makeham", censored_weibull(40, seed=3))
     assert (on_edge.status, on_edge.ci().method) == ("boundary", "profile")
@@ -276,6 +277,7 @@ def test_a_bootstrap_is_studentized_and_so_exact_for_an_exponential():
     assert replicates.ci(0.975, side="upper")["rate"] == pytest.approx((0, found["rate"][1]))
 
 
+@pytest.mark.slow
 def test_limits_are_kept_with_their_fit_and_not_past_it():
     fit = jh.fit("weibull", *stopped_at_count(12, 4))
     found = fit.ci()
@@ -408,6 +410,7 @@ def test_only_a_function_that_returns_one_call_untouched_is_taken_for_that_call(
     assert all(method_in(each) is None for each in others)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [lambda life: life.hazard(0.0), lambda life: life.params["rate0"] ** 2], ids=["hazard", "square"]
 )

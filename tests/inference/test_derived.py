@@ -44,6 +44,7 @@ def test_b_lives_and_bands_with_three_failures(model):
     assert band.lower[0] == band.upper[0] == 1
 
 
+@pytest.mark.slow
 def test_any_python_function_and_any_scale_give_the_same_limits():
     fit = jh.fit("weibull", FEW)
     right = weibull_limits(FEW, lambda shape, spent: 800 / spent ** (1 / shape), 1e-6, 30)

@@ -93,6 +93,7 @@ def test_the_delta_method_differentiates_through_a_quantile_and_an_optimum():
     assert untraceable.se == pytest.approx(result.se[0], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_bands_nest_and_the_simultaneous_one_covers_whole_curves():
     fit, t = jh.fit("weibull", censored_weibull(400)), np.linspace(1, 12, 12)
     replicates = fit.bootstrap(3000, seed=0)

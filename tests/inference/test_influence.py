@@ -54,6 +54,7 @@ def test_derive_uses_jaxs_derivative_where_it_can_and_differences_where_it_canno
     assert traced.se == pytest.approx(plain.se, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [jax.random.key, jax.random.PRNGKey])
 def test_a_key_serves_as_a_seed(key, x64):
     assert FIT.bootstrap(5, seed=key(3)).params["shape"].tolist() == FIT.bootstrap(5, seed=3).params["shape"].tolist()

@@ -48,6 +48,7 @@ def test_a_forecast_adds_up_each_running_units_risk(fit):
     assert np.all((found.lower <= found.expected) & (found.expected <= found.upper))
 
 
+@pytest.mark.slow
 def test_the_interval_is_binomial_for_a_known_life_and_wider_for_a_fitted_one():
     data = jh.Lifetimes([2, 3, 5, 7, 9, 10], [1, 1, 1, 1, 1, 0], weight=[1, 1, 1, 1, 1, 400])
     known = jh.fit("exponential", data, fixed={"rate": 0.01}).forecast(20, 0.9, replicates=20)
@@ -116,6 +117,7 @@ def test_an_estimate_by_group_is_that_of_each_groups_rows(estimate):
     assert "25" in [each.get_text() for each in groups.plot().texts]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["survival", "hazard", "density", "probability", "ttt", "residuals"])
 def test_every_plot_takes_groups_and_keeps_text_as_text(fit, kind):
     ax = fit.plot(kind, by="<b>lot")
@@ -174,6 +176,7 @@ def test_rows_with_a_missing_covariate_are_dropped_only_on_request():
     )
 
 
+@pytest.mark.slow
 def test_the_verbs_give_what_python_does(fit, path, capsys, tmp_path):
     def run(*words):
         assert main([*words, "--json"]) == 0

@@ -24,6 +24,7 @@ def test_each_unit_keeps_its_row_and_has_the_fitted_law():
     assert not np.isin(fit.simulate(seed=2).time, new.time).any()
 
 
+@pytest.mark.slow
 def test_a_plan_is_rerun_and_kept():
     data = jh.Lifetimes.progressive([1.0, 2.0, 4.0], [2, 0, 3])
     new = jh.fit("weibull", data).simulate(seed=0)

@@ -77,6 +77,7 @@ def test_a_band_of_survival_is_the_jackknifes(estimator):
     )
 
 
+@pytest.mark.slow
 def test_so_are_the_errors_of_an_incidence_a_mean_count_and_a_states_share():
     def incidence(w):
         return jh.aalen_johansen(sampled(WEIGHT * w))["a"]

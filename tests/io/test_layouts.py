@@ -197,6 +197,7 @@ def test_durations_are_read_in_their_headings_unit(style):
     assert rows_of(jh.read_lifetimes(workbook(rows, styled))) == [*PLAIN, (48, 48, 0, 1), (2412, 2412, 0, 1)]
 
 
+@pytest.mark.slow
 def test_a_stray_cell_costs_no_memory_and_merged_cells_count_in_each_row(tmp_path):
     def change(sheet):
         sheet["Z1048576"] = "x"

@@ -96,6 +96,7 @@ def test_an_ods_file_cannot_repeat_itself_past_memory():
         jh.read_lifetimes(ods(row(cell(1, 'table:number-columns-repeated="16000"'), repeats=10**6)))
 
 
+@pytest.mark.slow
 def test_an_xls_files_merges_durations_and_stray_cell():
     book, file = xlwt.Workbook(), io.BytesIO()
     sheet = book.add_sheet("a")

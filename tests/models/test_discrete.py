@@ -95,6 +95,7 @@ def test_a_censored_regression_is_the_grouped_likelihood_and_survives_saving(tmp
     assert replicates.derive(lambda life: life.mean(), at={"x": 0}).se == pytest.approx(mean.se, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_kolmogorov_distance_is_the_greatest_gap_at_a_whole_number_and_finds_a_wrong_model():
     y = np.floor(6 * np.random.default_rng(1).weibull(2, 200))
     right, wrong = jh.fit(WEIBULL, y), jh.fit(jh.discrete(jh.models.exponential), y)

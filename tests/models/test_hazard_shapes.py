@@ -8,6 +8,7 @@ import jaxhaz as jh
 CHEN = jh.expression("(1 - exp(lam * (1 - exp(t^beta))))^alpha", form="cdf")
 
 
+@pytest.mark.slow
 def test_the_extended_chen_has_the_shape_that_its_paper_misses_and_is_never_constant():
     shapes = CHEN.shapes({"lam": 1})
     assert list(shapes) == ["increasing", "bathtub", "increasing-decreasing-increasing"]

@@ -40,6 +40,7 @@ def test_a_normal_has_its_closed_forms_in_any_units(origin, unit):
     assert fit.influence()[:, 0] == pytest.approx((y - y.mean()) / 50, rel=1e-4, abs=1e-6 * unit)
 
 
+@pytest.mark.slow
 def test_it_is_checked_derived_from_ranked_tested_plotted_and_saved(tmp_path):
     fit, null = jh.fit(normal, pd.DataFrame({"y": Y})), jh.fit(normal, {"y": Y}, fixed={"mu": 3})
     assert fit.check().ok and {"function", "jax.hessian"} <= {each.name for each in fit.check().findings}
@@ -235,6 +236,7 @@ def test_rounding_in_a_huge_term_that_cancels_gains_nothing(seed):
     assert (fit.status, fit.loglik) == ("boundary", pytest.approx(stats.expon(0, y.mean()).logpdf(y).sum(), abs=1e-5))
 
 
+@pytest.mark.slow
 def test_held_out_rows_of_a_truncated_normal_score_less_than_in_sample():
     fit = jh.fit(truncated_normal(WINDOWS["cdf"]), {"y": stats.truncexpon(2.5, scale=40).rvs(60, random_state=0)})
     assert fit.loglik - 10 < fit.cross_validate(10, seed=0).loglik < fit.loglik
@@ -259,6 +261,7 @@ def with_random_level(row, mu, sd, noise):
     return special.logsumexp(given + np.log(WEIGHTS / WEIGHTS.sum()))
 
 
+@pytest.mark.slow
 def test_a_quadrature_inside_it_is_differentiated_in_the_parameters_alone(monkeypatch):
     """With equal groups, a normal random level has closed-form estimates."""
     y = Y.reshape(10, 5) + np.random.default_rng(1).normal(0, 1.5, (10, 1))
@@ -285,6 +288,7 @@ def test_a_costly_likelihood_stops_screening_points_when_its_time_is_up(monkeypa
     assert sum(points) < 128  # The cloud alone has 1,024.
 
 
+@pytest.mark.slow
 def test_a_fit_is_pickled_and_given_an_executor():
     fit = jh.fit(normal, {"y": Y})
     again = pickle.loads(pickle.dumps(fit))

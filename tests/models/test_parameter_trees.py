@@ -38,6 +38,7 @@ def test_an_array_has_the_estimates_errors_profiles_and_replicates_of_its_entrie
     assert fit.derive(lambda life: life.params["c"][0] * 2).se == pytest.approx(2 * WEIBULL.se["shape"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tree_keeps_its_shape_and_what_is_not_a_float(tmp_path):
     fit = jh.fit(as_tree, DATA)
     net = fit.params["net"]

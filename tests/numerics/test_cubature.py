@@ -25,6 +25,7 @@ def test_a_few_points_keep_the_mean_of_a_smooth_function():
     assert condensed(RNG.normal(size=(900, 6)), weights) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", ["weibull", jh.expression("k * (t / s)^k / t + abs(t - 1)")], ids=["smooth", "kinked"]
 )

@@ -48,6 +48,7 @@ def test_a_misread_function_is_fitted_again_as_jax_runs_it():
     assert (fit.status, fit.loglik) == ("converged", pytest.approx(-right.fun, abs=1e-7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["cumulative_hazard", "hazard", "cdf"])
 @pytest.mark.parametrize("options", [{}, {"ph": "x"}, {"frailty": "g"}, {"method": "spacing"}], ids=str)
 def test_a_disagreement_that_nothing_mends_is_never_converged(form, options, monkeypatch):
@@ -62,6 +63,7 @@ def test_a_disagreement_that_nothing_mends_is_never_converged(form, options, mon
     assert "own function gives" in fit.message and "the step `tanh`" in fit.message
 
 
+@pytest.mark.slow
 def test_a_misread_function_that_jax_cannot_differentiate_fails_with_the_step():
     with planted("primitive", "tanh"):
         model = jh.cumulative_hazard(a=jh.positive, s=jh.positive)(
@@ -91,6 +93,7 @@ def test_each_of_many_fits_is_held():
         assert fit.status != "converged" or fit.loglik == pytest.approx(other.loglik, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_misread_distribution_has_the_values_of_its_own_function():
     with planted("primitive", "tanh"):
         life = saturating()(a=1.0, s=2.0)
@@ -116,6 +119,7 @@ def test_a_total_that_its_terms_do_not_make_is_refused():
     assert "5.75e+300" in confirm(record.problem, record.theta, 5.75e300).fault
 
 
+@pytest.mark.slow
 def test_the_guard_compiles_nothing():
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(listen := lambda name, *_, **__: compiled.append(name))
@@ -157,6 +161,7 @@ def test_the_plain_likelihood_is_scipys_for_every_kind_of_row():
         assert sorted(terms) == pytest.approx(sorted(weight * np.log(chance)), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROCESSES)
 def test_every_structure_is_compared_with_jax(name):
     fit = fit_rows(*PROCESSES[name](np.random.default_rng(1), 60)[:2])

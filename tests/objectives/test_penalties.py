@@ -150,6 +150,7 @@ def test_a_spline_does_not_depend_on_the_unit_of_time_on_counts_or_on_a_covariat
     assert again.params["c"] == pytest.approx(fit.params["c"] + 50 * fit.params["ph:x"] - np.log(3600), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_spline_of_a_gompertz_is_all_but_a_gompertz():
     time = jh.models.gompertz(rate=0.1, growth=0.5).quantile((np.arange(200) + 0.5) / 200)
     fit = jh.fit("penalised_spline", time)
@@ -201,6 +202,7 @@ def test_a_penalised_fit_is_saved_whole_and_asks_for_its_function_only_to_refit(
         jh.load(path, penalty=lambda p: p["ph:x"] ** 2 + 1)
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_a_spline(capsys, monkeypatch):
     monkeypatch.setenv("JAXHAZ_CACHE", "")
     assert main(["fit", str(jh.datasets.FOLDER / "floyd.csv"), "--model", "penalised_spline", "--json"]) == 0
@@ -245,6 +247,7 @@ def test_the_default_spline_follows_a_hazard_that_falls_from_0(life, stop, tmp_p
     assert jh.load(tmp_path / "fit.json").distribution.cdf(0.01) == fit.distribution.cdf(0.01)
 
 
+@pytest.mark.slow
 def test_a_penalised_fit_is_pickled_whole():
     data = jh.Lifetimes(np.linspace(1, 9, 30), covariates={"x": np.arange(30) % 4})
     for fit in (jh.fit("weibull", data, ph="x", penalty=lambda p: p["ph:x"] ** 2), jh.fit("penalised_spline", data)):

@@ -135,6 +135,7 @@ def test_the_local_search_finds_the_scheme_that_trying_all_does(monkeypatch):
     assert local.removals == whole.removals and "local search" in str(local) and "all the schemes" in str(whole)
 
 
+@pytest.mark.slow
 def test_a_scheme_and_a_size_have_the_errors_that_they_promise():
     size = jh.sample_size(LIFE, 1.3, censor_time=1.5)
     smaller = jh.planned_test(LIFE, size.n - 1, censor_time=1.5)

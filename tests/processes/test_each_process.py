@@ -123,6 +123,7 @@ def test_groups_that_are_too_alike_put_the_variance_on_its_boundary(family):
     assert fit.distribution.mean() == pytest.approx(fit.marginal().distribution.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["minimal", "renewal", "kijima1", "kijima2"])
 def test_a_history_has_the_likelihood_and_the_mean_count_of_its_recursion(name):
     rows, _, fit = example(name)
@@ -353,6 +354,7 @@ def test_a_covariate_inside_a_density_gives_the_closed_forms_answers(shape):
     assert fit.standardized({}).survival(np.array([stop, 1e4 * stop])) == pytest.approx([rows.sf(stop).mean(), 0])
 
 
+@pytest.mark.slow
 def test_a_varying_term_whose_zero_is_far_from_the_data_is_pointed_out():
     rows, _, fit = example("varying")
     aged = rows.assign(x=rows.x + 3)

@@ -39,6 +39,7 @@ def chance(group, p, log_frailty):
     return np.exp(np.sum(group.event.values * np.log(spent * p["shape"] / group.time.values) - spent, axis=-1))
 
 
+@pytest.mark.slow
 def test_correlated_slopes_are_the_double_integral():
     fit = fitted("(1 + x | ward)")
     p, weights = fit.params, np.outer(WEIGHTS, WEIGHTS)

@@ -16,6 +16,7 @@ ROWS = ROWS.assign(time=LIFE.clip(upper=50), event=LIFE < 50)
 DATA = jh.Lifetimes.from_frame(ROWS)
 
 
+@pytest.mark.slow
 def test_an_offset_is_an_exposure():
     fit = jh.fit("exponential", DATA, ph="offset(log(size))")
     rate = ROWS.event.sum() / (ROWS.time @ ROWS["size"])

@@ -15,6 +15,7 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_each_plot_draws_its_curve_on_the_axes_given():
     fit = jh.fit("weibull", censored_weibull())
     k, s = fit.params.values()
@@ -44,6 +45,7 @@ def test_intervals_and_fits_with_no_errors_are_drawn_too():
     assert "no band" in quiet_fit("weibull", [5.0, 4.0], [1, 0]).plot("survival").get_legend_handles_labels()[1][0]
 
 
+@pytest.mark.slow
 def test_under_truncation_the_fits_curve_is_conditional_as_the_datas_is():
     rng = np.random.default_rng(0)
     life, entry = 10 * rng.weibull(2, 4000), rng.uniform(8, 10, 4000)

@@ -93,6 +93,7 @@ def test_the_command_line_fits_and_saves_what_python_does(layout, files, tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_a_typed_hazard_and_a_model_for_one_move(files, capsys):
     main(
         [
@@ -140,6 +141,7 @@ ETM = "id,from,to,entry,exit\n1,0,1,0,2.5\n1,1,2,2.5,4\n2,0,{0},0,6\n3,0,2,0,1.5
 ETM_RATES = {"0->1.rate": 2 / 13, "0->2.rate": 1 / 13, "1->2.rate": 1 / 5.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "flags"),
     [("cens", []), ("Censored", []), ("", []), ("lost", ["--censored", "lost"]), ("99", ["--censored", "99"])],
@@ -154,6 +156,7 @@ def test_a_destination_that_stands_for_censoring_is_no_state(code, flags, tmp_pa
     assert jh.load(tmp_path / "fit.json").params == pytest.approx(ETM_RATES)
 
 
+@pytest.mark.slow
 def test_the_command_line_asks_about_deaths_and_takes_each_answer(tmp_path, capsys):
     VISITS.to_csv(path := tmp_path / "v.csv", index=False)
     VISITS.assign(how=np.where(VISITS.state == 3, 3, 1)).to_csv(marked := tmp_path / "m.csv", index=False)

@@ -26,6 +26,7 @@ def assert_is_the_maximum(fit, loglik):
         assert abs(up - down) < 1e-6 and up + down < 2 * fit.loglik
 
 
+@pytest.mark.slow
 @needs_reference
 @pytest.mark.parametrize(
     ("key", "each"), [("exp_forward", "exponential"), ("weibullPH_forward", "weibull"), ("weibullPH_reset", "weibull")]
@@ -55,6 +56,7 @@ def test_returns_and_covariates_by_transition(clock, each):
     assert_is_the_maximum(fit, lambda params: np.subtract(*stay_terms(params, rows, clock)).sum())
 
 
+@pytest.mark.slow
 def test_a_coefficient_that_transitions_share():
     fit = jh.fit(model_of(), stays(ROWS), ph={tuple(MOVES): "arm"})
     (shared,) = (name for name in fit.params if "ph:" in name)
@@ -112,6 +114,7 @@ def test_a_stay_may_be_cut_in_two(clock):
     assert cut.params == pytest.approx(whole.params, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_contrast_of_lengths_of_stay_has_the_error_of_its_gradient(fit):
     def gained(values):
         params = dict(zip(fit.params, values, strict=True))
@@ -142,6 +145,7 @@ def test_a_bootstrap_spreads_as_the_information_says_and_has_each_replicates_cha
     assert some.derive(lambda life: life.length_of_stay(5)[0, 1]).se == pytest.approx(np.std(each, ddof=1), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_draws_scores_and_folds(fit):
     draws = fit.draws(3, seed=0)
     found = fit.predict({"arm": [0, 1]}, params=draws).transition_probabilities(4)
@@ -155,6 +159,7 @@ def test_draws_scores_and_folds(fit):
     assert halves.by_fold[0] == pytest.approx(np.subtract(*stay_terms(rest, ROWS[ROWS.arm == 0])).sum(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_clocks_are_compared_and_averaged():
     ranking = jh.compare(stays(histories(600, 3, "reset")), [model_of(), model_of(clock="reset")])
     assert ranking.best.model.name.endswith("reset clock)")
@@ -169,6 +174,7 @@ def test_the_loglik_is_a_jax_function(fit):
         assert float(jax.jit(loglik)(moved)) == pytest.approx(np.subtract(*stay_terms(moved, ROWS)).sum())
 
 
+@pytest.mark.slow
 def test_a_posterior_of_constant_rates_is_conjugate():
     rows = ROWS[ROWS["from"] == 1].groupby("id").head(1)
     found = jh.posterior(
@@ -198,6 +204,7 @@ def test_the_stacked_plot_is_of_the_units_own_chances(fit):
     plt.close(ax.figure)
 
 
+@pytest.mark.slow
 def test_check_passes(fit):
     assert fit.check().ok
 
@@ -225,6 +232,7 @@ def test_states_work_with_the_other_structures(options, clock):
     assert found.estimate.sum() == pytest.approx(5, abs=1e-6) and np.all((found.se > 0.01) & (found.se < 0.5))
 
 
+@pytest.mark.slow
 def test_the_median_life_has_an_interval():
     fit = jh.fit(model_of("exponential"), stays(ROWS))
     found = fit.b_lives(50)

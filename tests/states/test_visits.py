@@ -100,6 +100,7 @@ def test_a_death_that_is_only_found_at_a_visit():
     )
 
 
+@pytest.mark.slow
 def test_a_typed_hazard_that_jumps():
     step = jh.hazard(a=jh.positive)(lambda t, a: a * jnp.where(t < 2.5, 1.0, 2 + jnp.sin(t)))
     hazards = {move: lambda t: 0.2 * (1 if t < 2.5 else 2 + np.sin(t)) for move in MOVES}
@@ -137,6 +138,7 @@ def test_a_hazard_that_changes_is_fitted_and_its_solver_is_checked(rows):
     assert check.ok and "solver" in str(check)
 
 
+@pytest.mark.slow
 def test_counts_order_codes_and_the_unit_of_time_do_not_matter(fit):
     counted = ROWS.assign(count=1 + ROWS.id % 2)
     repeated = pd.concat([ROWS, ROWS[ROWS.id % 2 == 1].assign(id=lambda own: own.id + 1000)]).sample(
@@ -152,6 +154,7 @@ def test_counts_order_codes_and_the_unit_of_time_do_not_matter(fit):
     assert loglik_at(CONSTANT, coded, RATES) == pytest.approx(panel_loglik(RATES, blurred(FEW)), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_scores_folds_and_a_bootstrap(fit):
     assert fit.score(panel(blurred(FEW))).loglik == pytest.approx(panel_loglik(fit.params, blurred(FEW)), abs=1e-7)
     plain, rest = jh.fit(CONSTANT, panel(ROWS)), jh.fit(CONSTANT, panel(ROWS[ROWS.arm == 1]))

@@ -72,6 +72,7 @@ def test_bias_rmse_and_coverage_are_the_exponentials_own():
         )
 
 
+@pytest.mark.slow
 def test_bias_correction_is_the_exponentials_own():
     fit = jh.fit("exponential", EXPONENTIAL.sample(12, seed=0))
     corrected = fit.bootstrap(20_000, seed=0).bias_corrected()["rate"]
@@ -125,6 +126,7 @@ def test_a_killed_study_goes_on_with_nothing_lost(tmp_path, monkeypatch):
         run(checkpoint=tmp_path / "notes")
 
 
+@pytest.mark.slow
 def test_searching_beside_the_batches_changes_no_answer():
     truth = jh.expression("1 - exp(-a * t^b * exp(c * t))", form="cdf")(a=0.3, b=0.6, c=0.8)
     with warnings.catch_warnings(action="ignore"):

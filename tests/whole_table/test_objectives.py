@@ -38,6 +38,7 @@ def fitted(**options):
     return jh.fit(concentrated, TABLE, **options)
 
 
+@pytest.mark.slow
 def test_the_estimates_and_their_errors_are_those_of_least_squares():
     fit = fitted()
     assert (fit.status, fit.params["beta"]) == ("converged", pytest.approx(BETA))

@@ -21,6 +21,8 @@ _WIDE_BASIN, _ALONG_RIDGE = 0.4, 0.02
 _HOPELESS = 100.0
 # Beyond this many parameters one run goes first. If so many are the model's own, L-BFGS spares it most of its Hessians.
 _MANY_PARAMETERS = 40
+# On the log scale, a parameter that has run away has a standard error far above this.
+_DETERMINED = 10.0
 
 
 class Search(Generic[Kind]):
@@ -130,7 +132,7 @@ class Search(Generic[Kind]):
             first = starts[0] if starts else self.points[np.argmax(self.screen(self.points))]
             first = problem.quasi_newton(first, problem.free) if len(self.own) > _MANY_PARAMETERS else first
             runs = self.polish([first, *starts[1:]])
-            if len(self.own) <= 2 and runs and runs[0].regular:
+            if len(self.own) <= 2 and runs and (runs[0].regular or self._is_separated(runs[0])):
                 return
         count = 4 if self.width <= 2 else 12
         picked = self._pick(self.points, count, count)
@@ -159,6 +161,11 @@ class Search(Generic[Kind]):
         best = self.found[0]
         if best.converged and self.width > 2 and not (self.waves or problem.constrained or is_late()):
             self.polish(beyond(best), best.problem)
+
+    def _is_separated(self, run: Candidate) -> bool:
+        """Whether all that keeps a run from a regular maximum is coefficients that run away, as from any other start they would."""
+        errors = errors_of(run)
+        return bool(np.all(errors[self.own] < _DETERMINED) and np.any(errors[self.problem.own :] > _DETERMINED))
 
     def _between_creases(self) -> None:
         """Each failure that a corner passes may start a small maximum of its own, so those nearby are tried too."""

@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from jaxhaz._numerics.weighted import quantiles
 from jaxhaz.data import nonparametric
+from jaxhaz.data.binned_rates import binned_density, binned_hazard
 from jaxhaz.data.groups import suspension_times
 from jaxhaz.data.lifetimes import Lifetimes, in_unit_order, is_recurrent, replaced, typical_times
 from jaxhaz.data.units import tidied
@@ -189,8 +190,11 @@ class Plotter:
         ax.set_ylim(0, 1.02)
         return finish(ax, self.time_name, self.label("survival"))
 
-    def _binned(self, ax: Any, name: str, rate: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Any:
-        """A curve over the empirical rate in bins that hold about equal numbers of failures."""
+    def _binned(self, ax: Any, name: str, rate: Callable[[Any, np.ndarray], np.ndarray]) -> Any:
+        """A curve over its empirical counterpart, in bins that hold about equal numbers of failures.
+
+        rate(estimate, edges) gives that in each bin, from the nonparametric estimate of survival.
+        """
         t = self.times()
         if self.group:  # A short-lived group's hazard, far past its own data, would flatten the others.
             t = t[: max(np.searchsorted(t, self.data.lower.max(), "right"), 8)]
@@ -205,7 +209,8 @@ class Plotter:
                 np.searchsorted(-survival, -np.linspace(survival[0], survival[-1], count + 1)[1:] - 1e-12)
             )
             edges = np.append(self.low * 0.8 if self.logarithmic else self.start, time[picks])
-            values = rate(np.append(self.steps(0.0), survival[picks]), np.diff(edges))
+            with np.errstate(all="ignore"):
+                values = rate(self.steps, edges)
             ax.stairs(
                 values, edges, baseline=None, color=self.seen, lw=1, label=self.once(f"binned {self.steps.method}")
             )
@@ -214,14 +219,10 @@ class Plotter:
         return finish(ax, self.time_name, self.label("density" if name == "pdf" else name))
 
     def hazard(self, ax: Any) -> Any:
-        def rate(survival: np.ndarray, width: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):  # Failures over time at risk, as in a life table.
-                return 2 * -np.diff(survival) / (survival[1:] + survival[:-1]) / width
-
-        return self._binned(ax, "hazard", rate)
+        return self._binned(ax, "hazard", functools.partial(binned_hazard, self.data))
 
     def density(self, ax: Any) -> Any:
-        return self._binned(ax, "pdf", lambda survival, width: -np.diff(survival) / width)
+        return self._binned(ax, "pdf", binned_density)
 
     def probability(self, ax: Any) -> Any:
         """The paper that is asked for, or else the one on which the fit is straightest."""

@@ -76,3 +76,19 @@ def test_a_long_estimate_prints_a_few_rows_and_keeps_them_all():
     data = jh.Lifetimes(np.arange(1.0, 2001), cause=["a", "b"] * 1000, covariates={"arm": np.arange(2000) // 1000})
     for found in (jh.aalen_johansen(data), jh.aalen_johansen(data)["a"], jh.kaplan_meier(data, by="arm")):
         assert len(str(found).splitlines()) < 30 and len(found.to_frame()) >= 1000
+
+
+@pytest.mark.parametrize("seen", ["exactly", "after a late entry", "at inspections"])
+def test_every_bin_of_the_hazard_is_near_a_constant_truth(seen):
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0, 1, 4000) * (seen == "after a late entry")
+    life = entry + rng.exponential(2, 4000)
+    exact = jh.Lifetimes(life, entry=entry)
+    data = jh.Lifetimes.intervals(np.floor(10 * life) / 10, np.ceil(10 * life) / 10) if "insp" in seen else exact
+    ax = jh.fit("exponential", data).plot("hazard")
+    values, edges, _ = next(each for each in ax.patches if hasattr(each, "get_data")).get_data()
+    plt.close(ax.figure)
+    # The error of a rate's log is one over the root of its failures.
+    assert np.all(np.abs(np.log(values / 0.5)) * np.sqrt(np.histogram(life, edges)[0]) < 3.5)
+    exposure = np.clip(life, edges[-2], None).sum() - edges[-2] * len(life)
+    assert values[-1] == pytest.approx(np.sum(life > edges[-2]) / exposure, rel=0.03 if "insp" in seen else 1e-9)

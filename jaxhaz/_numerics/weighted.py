@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+# A weight that adds nothing to any sum, and whose cube is still a float.
+VANISHING_WEIGHT = 1e-50
+
 
 def quantiles(values: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """What `numpy.quantile` gives for the values, each repeated `weight` times. Weights need not be whole."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxhaz._compiler import ops
 from jaxhaz._compiler.nodes import Node, constant
+from jaxhaz._numerics.weighted import VANISHING_WEIGHT
 from jaxhaz.distributions.curves import TIME
 from jaxhaz.objectives.arrangement import links
 from jaxhaz.objectives.events import EVENTS, spent_before, spent_by
@@ -21,9 +22,6 @@ from jaxhaz.objectives.spec import CAUSE, FAILED, Inputs, Part, Rule, Spec, Term
 from jaxhaz.optimize.graph_problem import GraphProblem
 from jaxhaz.processes.intensity import Intensity
 from jaxhaz.regression.design import Design
-
-# A weight that changes no sum, and yet is not 0.
-_VANISHING = 1e-50
 
 
 def laid_out(
@@ -78,7 +76,7 @@ def score_slopes(
     """The derivative of the gradient in each row's weight, shape (rows, p). `exact` says which rows end in an exact failure."""
     if not objective.spec.groups:
         return scores(objective, rows._replace(weight=1.0 + 0 * rows.weight, failed=1.0 * exact), design, theta)
-    weight = np.maximum(rows.weight, _VANISHING)
+    weight = np.maximum(rows.weight, VANISHING_WEIGHT)
     terms, inputs = laid_out(objective, rows._replace(weight=weight, failed=weight * exact), design, objective.edges)
     return sums_of(terms.spec.changed(term=_WeightSlopes(terms.spec.term))).scores(theta, inputs)
 

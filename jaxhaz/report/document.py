@@ -51,6 +51,7 @@ class Document:
         figure, image = Figure(layout="constrained"), io.BytesIO()
         draw(figure)
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+        figure.set_layout_engine("none")  # A caller that saves it again need not lay it out again.
         source, caption = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
         self._sections[-1][2].append(
             f'<figure class="{"wide" * wide}"><img alt="{caption}" src="data:image/png;base64,{source}"><figcaption>{caption}</figcaption></figure>'

@@ -151,8 +151,6 @@ def _true_values(truth: Any, targets: Mapping[str, Callable[[Any], Any]]) -> dic
 
 def _repays_accelerator(truths: Iterable[Any], rows: int) -> bool:
     """Whether refits of so many rows in all, for each truth, would keep the CPU busy until an accelerator had compiled them."""
-    for truth in truths:
-        require_truth(truth)
     steps = [
         _STEPS_A_STEP * program(*truth._family.curves[1:3]).length
         for truth in truths
@@ -237,6 +235,9 @@ def simulation_study(
     censorings = _labelled("censoring", censoring, is_one, _censoring_label)
     checkpoint_file = Checkpoint(checkpoint)
     seed = checked_seed(checkpoint_file.heading.get("seed") if seed is None and checkpoint_file.heading else seed)
+
+    for truth in truths.values():
+        require_truth(truth)
 
     fits = studies * len(censorings) * len(criteria)
     with accelerated(_repays_accelerator(truths.values(), fits * sum(counts))):

@@ -18,6 +18,7 @@ from jaxhaz._numerics.batching import in_lanes, pad
 from jaxhaz._numerics.devices import chunk_size
 from jaxhaz._numerics.newton import Evaluated, GiveUp, Jet
 from jaxhaz._numerics.progress_bars import count_step
+from jaxhaz._numerics.weighted import VANISHING_WEIGHT
 from jaxhaz.core import runs
 from jaxhaz.core.batch_verdicts import Runs, Yardstick, judged, yardstick_of
 from jaxhaz.core.charts import charted, side_by_side
@@ -38,8 +39,6 @@ _COSTLY = 2**15
 _RUNS, _POINTS = 8, 32
 # A task of refits has so many chunks, whose Newton steps the host takes together.
 _CHUNKS = 16
-# A weight that adds nothing to any sum, and whose cube is still a float.
-_VANISHING = 1e-50
 # Each step of a batch goes through the host, with all of its lanes' weights.
 _MOST_LANES = 1024
 _T = TypeVar("_T")
@@ -68,7 +67,7 @@ def _in_the_limit(function: Callable[..., _T], weight: np.ndarray, *points: np.n
     is_finite = np.isfinite(sum(each.reshape(len(each), -1).sum(1) for each in jax.tree.leaves(found)))
     if not is_finite.all() and len(lanes := np.flatnonzero(~is_finite & ~weight.all(-1))):
         own = weight[lanes] if weight.ndim > 1 else weight
-        again = function(np.where(own == 0, _VANISHING, own), *(each[lanes] for each in points))
+        again = function(np.where(own == 0, VANISHING_WEIGHT, own), *(each[lanes] for each in points))
         for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
             whole[lanes] = part
     return found

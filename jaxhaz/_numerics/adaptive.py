@@ -9,7 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxhaz._numerics.arrays import Array, Function, Namespace, Scalar, epsilon, fresh, frozen, log_range, repeat_while
+from jaxhaz._numerics.arrays import (
+    LOG_HUGE,
+    Array,
+    Function,
+    Namespace,
+    Scalar,
+    epsilon,
+    fresh,
+    frozen,
+    log_range,
+    repeat_while,
+)
 from jaxhaz._numerics.quadrature import NODES, ORDER, TO_SERIES, WEIGHTS, antiderivative, panel_errors
 
 # Tried in turn. The looser two are for formulas whose own rounding noise is above the first.
@@ -206,9 +217,8 @@ def refined_panels(
         error_share = error[last] / allowed[last]
         growth = xp.where(all_passed & (error_share < 0.03), xp.where(error_share < 1e-4, 2.0, 1.25), 1.0)
         x = xp.where(all_passed, ends[last], begins[last])
-        width = xp.where(
-            all_passed, xp.minimum(xp.maximum(2 * half[last] * growth, width), widest(x)), 1.2 * half[last]
-        )
+        narrower = 1.2 * xp.minimum(half[last], 2 * LOG_HUGE)  # A panel that ends at infinity must shrink too.
+        width = xp.where(all_passed, xp.minimum(xp.maximum(2 * half[last] * growth, width), widest(x)), narrower)
         if keep and all_passed and x in stops:
             width = np.inf
         edges = np.append(edges, ends[:taken]) if xp is np else edges.at[count + 1].set(ends[0])

@@ -14,6 +14,7 @@ import numpy as np
 from jaxhaz._compiler.kinks import ROUNDING, corner_leaves
 from jaxhaz._compiler.programs import random_rounding
 from jaxhaz._numerics import cost_model, quadrature
+from jaxhaz._numerics.arrays import HUGE
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.devices import devices
 from jaxhaz._numerics.newton import GiveUp, Jet
@@ -390,7 +391,7 @@ class GraphProblem(Problem):
         """The panels, lengthened to serve other data whose times go up to `top`."""
         if self.is_exact or not top > self.top:
             return self.panels
-        ranges = (each._replace(top=each.top * top / self.top) for each in self.ranges(theta))
+        ranges = (each._replace(top=min(each.top / self.top * top, HUGE)) for each in self.ranges(theta))
         return self.panels.refined(ranges) or self.panels
 
     def needs_verifying(self, error: float) -> bool:

@@ -130,10 +130,13 @@ def fitted(model, terms, kind):
     return frame, jh.fit(MODELS[model], read(frame), **TERMS[terms])
 
 
+# A bare hazard costs several times as much, so it meets each kind of data and each kind of term, but not every pair of them.
+BARE = [("aft", "suspended"), ("ph", "entering"), ("plain", "inspected"), ("plain", "everything")]
+CASES = [("closed", terms, kind) for terms in TERMS for kind in KINDS] + [("bare", *each) for each in BARE]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("terms", TERMS)
-@pytest.mark.parametrize("model", ["closed", pytest.param("bare", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("model", "terms", "kind"), CASES)
 def test_how_the_data_are_written_changes_nothing(model, terms, kind, tmp_path):
     frame, fit = fitted(model, terms, kind)
     fit.save(tmp_path / "fit.json")

@@ -329,6 +329,8 @@ def load(
             f"{path} is not a saved jaxhaz fit, or it is damaged ({type(error).__name__}: {error})."
         ) from None
     record = result._held
+    if record.usable and not np.isfinite(record.loglik):
+        raise JaxhazError(f"{path} is damaged: it has a maximum, but its log-likelihood is {record.loglik}.")
     if value is not None and not abs(value - record.loglik) < 1e-5 + 1e-10 * abs(record.loglik):
         gap = f"{record.model.name} gives a log-likelihood of {value:.8g} at the stored estimates, not the stored {record.loglik:.8g}"
         if model is not None or structure is not None:

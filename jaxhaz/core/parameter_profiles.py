@@ -272,7 +272,7 @@ class Profile:
         while (
             root := (yield from _crossing(excess, wary, inside, distance, furthest, 2.0 + 2 * domain.is_real))
         ) < np.inf:
-            if wary or not self.wary or (again := (yield from excess(root, True))) > -1e-5:
+            if wary or not self.wary or not (again := (yield from excess(root, True))) <= -1e-5:
                 break
             if again == -np.inf:
                 return end

@@ -165,3 +165,11 @@ def test_version_1_keeps_its_own_terms_when_it_is_opened_and_saved_again(tmp_pat
         assert fit.params == pytest.approx(json.loads((SAVED / "version1_terms.json").read_text())["params"])
         assert fit.predict({"x": 0.9, "z": 0.3})[0].quantile(0.5) == pytest.approx(5.262193709938055)
         assert fit.check().ok
+
+
+@pytest.mark.parametrize("loglik", ["nan", "inf"])
+def test_a_maximum_whose_log_likelihood_is_no_number_is_refused(loglik, tmp_path):
+    jh.fit("weibull", [1.0, 2.0, 3.0, 7.0]).save(path := tmp_path / "fit.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"loglik": loglik}))
+    with pytest.raises(jh.JaxhazError, match=f"damaged.*{loglik}"):
+        jh.load(path)

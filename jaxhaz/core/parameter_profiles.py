@@ -17,7 +17,7 @@ from jaxhaz.core.problem import Problem
 from jaxhaz.core.runs import UNRESOLVED
 from jaxhaz.core.walks import Walk, Wanted, predicted, together
 from jaxhaz.domains import magnitudes
-from jaxhaz.errors import warn
+from jaxhaz.errors import JaxhazError, warn
 
 _T = TypeVar("_T")
 
@@ -225,6 +225,7 @@ class Profile:
         typical = self.problem.centre[self.index] / self.unit
         step = self.problem.scale[self.index] / self.unit if domain.is_real else 1.0
         error = self.parameter.error / domain.slope(estimate) / self.effect**0.5
+        error = error if error < np.inf else np.nan
         away = 0.0 if domain.is_real else domain.link(estimate) - domain.link(typical)
         distance = min(z * error, 2 * step + z * error * domain.is_real) if error > 0 else step / 2
         furthest = np.exp(_OPEN / 4) * max(step, distance) if domain.is_real else _OPEN + abs(np.clip(away, -25, 25))
@@ -291,7 +292,7 @@ def _crossing(
     """The first root of `excess` past a point at which it is negative, by secants; infinite if there is none."""
     last, outside, widths, start = inside, None, [np.inf, np.inf], x
     first = x - 0.5 if x > _OPEN / 8 and not growth > 2 else 0.0  # A long first stride sets no pace.
-    while True:
+    while not np.isnan(x):
         if (y := (yield from excess(x, wary))) == -np.inf:
             return np.inf
         guess = x - y * (x - last[0]) / (y - last[1]) if y != last[1] else np.nan
@@ -315,3 +316,4 @@ def _crossing(
             widths[-1] < widths[-3] / 2 or (abs(y) < 1e-2 and len(widths) < 12)
         )
         x = guess if trusted else (inside[0] + outside[0]) / 2
+    raise JaxhazError('A profile cannot be followed from this estimate. Fit the data again, or use method="wald".')

@@ -37,8 +37,9 @@ from jaxhaz.whole_table.criteria import Code, Criterion, compiled_criteria, comp
 _COSTLY = 2**15
 # So many Newton runs are evaluated in one call, and so many values, unless they are costly.
 _RUNS, _POINTS = 8, 32
-# A task of refits has so many chunks, whose Newton steps the host takes together.
-_CHUNKS = 16
+# A task of refits has between so many chunks, whose Newton steps the host takes together. Its last slow lanes cost a whole
+# chunk at each step, so it is as long as it can be with no more than the last number of weights.
+_CHUNKS, _MOST_WEIGHTS = (16, 96), 2**22
 # Each step of a batch goes through the host, with all of its lanes' weights.
 _MOST_LANES = 1024
 _T = TypeVar("_T")
@@ -265,7 +266,7 @@ class _ReweightedSolver:
 
     @property
     def capacity(self) -> int:
-        return _CHUNKS * self.lanes
+        return int(np.clip(_MOST_WEIGHTS // (self.lanes * len(self.problem.weight)), *_CHUNKS)) * self.lanes
 
     def __call__(self, task: tuple[np.ndarray, np.ndarray, Sequence[Stage]]) -> Runs:
         numbers, starts, (stage,) = task

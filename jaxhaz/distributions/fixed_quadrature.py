@@ -13,11 +13,14 @@ from jaxhaz._compiler.nodes import AGE, Node, along, constant, rebuilt, rewrite
 from jaxhaz._compiler.powers import with_logs_split
 from jaxhaz.distributions.family import Family
 
+# Each rule takes an eigenvalue problem, and every level of every graph asks for two.
+_gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
 
 def from_zero(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1) that crowd towards 0, where a hazard may be any power of t."""
     if points <= 32:
-        x, weights = np.polynomial.legendre.leggauss(points)
+        x, weights = _gauss_legendre(points)
         power = max(points // 4, 4)
         return ((x + 1) / 2) ** power, weights / 2 * power * ((x + 1) / 2) ** (power - 1)
     u, step = np.linspace(-5.0, 3.1, points, retstep=True)  # The tanh-sinh rule, from 1e-101.
@@ -35,7 +38,7 @@ def in_order_of_time(times: Sequence[Node]) -> list[Node]:
 
 def with_fixed_rule(nodes: Sequence[Node], points: int) -> list[Node]:
     """The graphs with each integral as a sum. After a kink, a stretch has Gauss–Legendre nodes in log t."""
-    vectors = (*from_zero(points), *np.polynomial.legendre.leggauss(points // 2))
+    vectors = (*from_zero(points), *_gauss_legendre(points // 2))
 
     def rule(node: Node, args: list[Node]) -> Node:
         """Rewrite an integral as a weighted sum: on one rule from 0 to the first kink, and on a rule in log t after each kink."""

@@ -28,7 +28,7 @@ _SPRING = 0.05
 # In the links, for forward differences.
 _STEP = 1e-4
 # A parameter at 0 has no slope in its link, so its tangent is taken at this share of its typical value.
-_LIFT = 1e-2
+LIFT = 1e-2
 # The weight of any barrier, which is not lowered in steps, since each run starts from a point that is well inside it.
 _BARRIER = 1e-4
 
@@ -143,7 +143,7 @@ def frontier_limits(
         if not len(going := going[np.isfinite(before[going])]):
             break
         distinct, place = np.unique(best[going], return_inverse=True)
-        bases = np.where(can_vanish, np.maximum(points[distinct], _LIFT * problem.centre), points[distinct])
+        bases = np.where(can_vanish, np.maximum(points[distinct], LIFT * problem.centre), points[distinct])
         ways = _tangents(problem, function, bases)[place, lanes.entry[going]]
         ways = ways * lanes.side[going, None] / np.abs(ways).max(axis=1, keepdims=True)
         ways = np.nan_to_num(ways / np.sqrt(np.vecdot(ways @ spread, ways))[:, None])

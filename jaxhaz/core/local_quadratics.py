@@ -20,7 +20,7 @@ _STEP, _LONGEST_STEP = 0.01, 0.004
 FINE, ROUGH, COARSE = 1e-3, 0.02, 0.08
 # With more free parameters than this, fitting is costly, and the tolerance is never the fine one.
 _FEW = 4
-# A quadratic's miss and its staleness add up to some three or four times what they do to a limit. The coarse tolerance counts on that.
+# The error that `sighted_at` estimates is some three or four times a limit's real error. Only the coarse tolerance allows for that.
 _OVERSTATED = 3.0
 
 # From points (points, p) to each entry of a function there (points, entries).
@@ -92,10 +92,8 @@ class LocalQuadratics:
         errors = 1 / np.sqrt(np.abs(np.diagonal(fits.hessian, 0, 1, 2)[:, self.own]))
         self._steps = np.fmin(_STEP * errors, _LONGEST_STEP)
         self._covariances = fits.covariance[:, self.own[:, None], self.own]
-        self._tolerance, self._information = (
-            tolerance if len(self.own) <= _FEW else max(tolerance, ROUGH),
-            -fits.hessian,
-        )
+        self._information = -fits.hessian
+        self._tolerance = tolerance if len(self.own) <= _FEW else max(tolerance, ROUGH)
         self._tolerance *= _OVERSTATED if tolerance >= COARSE else 1.0
         self.current = self._fitted(fits.theta, np.arange(len(fits.theta)), lanes.fit, lanes)
 

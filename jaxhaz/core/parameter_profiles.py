@@ -273,6 +273,7 @@ class Profile:
         while (
             root := (yield from _crossing(excess, wary, inside, distance, furthest, 2.0 + 2 * domain.is_real))
         ) < np.inf:
+            # Fresh starts are tried at the root. The test is written so that a NaN ends the walk.
             if wary or not self.wary or not (again := (yield from excess(root, True))) <= -1e-5:
                 break
             if again == -np.inf:

@@ -91,7 +91,7 @@ def _weak(candidate: Candidate) -> np.ndarray:
 
 
 def _redundant(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The free parameters that can change, alone or together, and leave all that the data show as it is; and those that can alone."""
+    """Two masks: the free parameters that the data cannot identify at any values, and those of them that have no effect at all."""
     own = problem.free[: problem.own]
     redundant, idle = np.zeros((2, len(problem.free)), bool)
     if not own.any():

@@ -1,4 +1,4 @@
-"""How much work a fit may do, and how much accuracy it asks for. All that differs for a model with very many parameters is here.
+"""How much work a fit may do, and how much accuracy it asks for. A model with very many parameters gets less of both.
 
 Such a large model, usually a network, has costly values, a Hessian that may not fit in memory, and kinks that cannot be found.
 """

@@ -53,10 +53,8 @@ class Ending(Generic[_Part]):
     _never: ClassVar[str] = "No failure has the cause"
     # Whether a unit goes on after the event that ends a row.
     has_histories: ClassVar[bool] = False
-    # The uniform numbers that a simulator needs for each failure, to draw its cause and to mask it.
-    uniforms: ClassVar[int] = 0
-    # The curve that shows how the failures are spread, in an overview.
-    spread: ClassVar[str] = "density"
+    # The kind of plot that shows, in an overview, when the failures happen.
+    plot_of_failures: ClassVar[str] = "density"
 
     @property
     def labels(self) -> list[str]:
@@ -187,8 +185,7 @@ SINGLE_FAILURE: Ending[Any] = Ending()
 class LabelledCauses(Ending[_Part]):
     """Competing risks. A row's number is that of its cause, or -1 for a suspension or a cause that is not known."""
 
-    uniforms: ClassVar[int] = 2
-    spread: ClassVar[str] = "incidence"
+    plot_of_failures: ClassVar[str] = "incidence"
 
     @property
     def numbers(self) -> Sequence[int]:

@@ -106,9 +106,8 @@ def _closed_form_errors(source: Evaluator, t: Array) -> tuple[Array, Array]:
             lambda age: np.maximum(life.hazard(low + age), 0.0), t[0] - low, t[-1] - low, life.resolution, breaks
         )
         gaps = np.asarray(life.cumulative(t) - area(t - low))
-        # Differences from the first time leave out a singularity at a threshold.
-        start = family.birth.at_zero(lambda _: gaps[0]) if low == 0 else gaps[0]
-        gaps = np.abs(gaps - start) / np.abs(area(t - low)).max()
+        # Differences from the first time leave out a mass at 0, or a singularity at a threshold.
+        gaps = np.abs(gaps if low == 0 and not family.birth.atom else gaps - gaps[0]) / np.abs(area(t - low)).max()
     if family.quantile is not None:
         p = np.array([1e-3, 0.1, 0.5, 0.9, 0.999])
         ages = source.function(family.quantile, SHARE)(p)

@@ -22,6 +22,7 @@ from jaxhaz._numerics.arrays import Array
 from jaxhaz._numerics.batching import in_lanes
 from jaxhaz._numerics.cubature import condensed
 from jaxhaz._numerics.kernels import kernel, own_settings
+from jaxhaz.core.frontier import LIFT
 from jaxhaz.data.lifetimes import Lifetimes
 from jaxhaz.distributions.accuracy import unheld
 from jaxhaz.distributions.discrete_lives import rounded_limits, unrounded
@@ -51,8 +52,8 @@ _FEW_DIRECTIONS = 100
 _LANES, _PANELS = 32, 96
 # A mean over so many distinct rows is condensed, if it keeps this relative accuracy.
 _MANY_ROWS, _SAME_MEAN = 128, 1e-8
-# A parameter at 0 is raised to this share of its typical value. An entry that then changes by less than the second share is free of it.
-_LIFT, _SAME_VALUE = 1e-2, 1e-10
+# An entry does not depend on a parameter that is at 0 if raising that changes the entry by less than this share.
+_SAME_VALUE = 1e-10
 
 
 def _flat(function: Callable, model: Model | None, panels: int, args: tuple, life: Any) -> Array:
@@ -310,7 +311,7 @@ class Quantity:
         result = self.jacobians(theta[None])[0]
         is_at_edge = problem.free & (theta == 0) & [domain.reaches_zero for domain in problem.domains]
         if is_at_edge.any():
-            lifts = _LIFT * problem.centre[is_at_edge]
+            lifts = LIFT * problem.centre[is_at_edge]
             lifted = self.tried(theta + lifts[:, None] * np.eye(len(theta))[is_at_edge]).T
             with np.errstate(all="ignore"):
                 is_same = np.isclose(lifted, self.centre[:, None], _SAME_VALUE, 0)

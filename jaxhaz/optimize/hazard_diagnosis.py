@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -193,8 +192,8 @@ def inspect_hazard(problem: GraphProblem, theta: np.ndarray) -> tuple[float | No
                 at_ends = hazard[nodes.size :] * np.exp(edges)
                 ends = np.abs(at_ends[:-1] - rates[:, 0]) + np.abs(at_ends[1:] - rates[:, -1])
                 allowed = 1e-6 * np.max(cumulative, where=np.isfinite(cumulative), initial=0.0)
-                mass = problem.family.birth.at_zero(functools.partial(np.interp, xp=np.exp(edges), fp=cumulative))
-                if abs(cumulative[0] - mass) > max(allowed, 1e4 * abs(at_ends[0])) and _sees_birth(problem):
+                lifted = abs(cumulative[0]) > max(allowed, 1e4 * abs(at_ends[0]))
+                if lifted and not problem.family.birth.atom and _sees_birth(problem):
                     return None, 0.0
                 allowed += half[:, 0] * (100 * quadrature.panel_errors(rates) + ends / 20)
                 if np.sum(gap > allowed) > 2:

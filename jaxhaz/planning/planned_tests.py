@@ -15,7 +15,7 @@ from jaxhaz.data.plans import plan_of
 from jaxhaz.display.tables import Table, Tabular
 from jaxhaz.distributions.distribution import Distribution
 from jaxhaz.errors import JaxhazError, ModelError, require_replicates, unknown, warn
-from jaxhaz.estimation.lifetime_record import LifetimeRecord
+from jaxhaz.estimation.record_kinds import record_of
 from jaxhaz.estimation.setups import Setup, prepared
 from jaxhaz.inference.bootstrap import bootstrap
 from jaxhaz.inference.percentiles import two_sided
@@ -182,7 +182,7 @@ class PlannedTest(Tabular):
         assert design is not None
         theta = np.append(theta_of(life), stresses.coefficient * design.scale)
         answer = (theta, np.zeros((len(theta),) * 2), 0.0, "converged", "", ((theta, 0.0),))
-        record = LifetimeRecord(model, family, data, self._held, design.uncentred(), "mle", *answer, term=term)
+        record = record_of(model, family, data, self._held, design.uncentred(), "mle", *answer, term=term)
         replicates = bootstrap(record, studies, seed, "parametric", executor=executor)
         if not replicates.ok.all():
             warn(shortfall(replicates.status, replicates.ok))

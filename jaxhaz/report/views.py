@@ -37,7 +37,7 @@ class LifeView:
 
     def plot(self, kind: str | None, ax: Any, by: Any = None, **options: Any) -> Any:
         """One kind of plot on `ax`, or an overview on several axes."""
-        overview = [*KINDS[:2], self.record.family.ending.spread, *KINDS[3:7]]
+        overview = [*KINDS[:2], self.record.family.ending.plot_of_failures, *KINDS[3:7]]
         return plot_kinds.plot(self.record, overview, kind, ax, by, **options)
 
     def overlay(self, rivals: Mapping[str, LifetimeRecord], kind: str | None, ax: Any) -> Any:

@@ -101,10 +101,14 @@ class Histories:
 
     def _events(self, generators: Sequence[np.random.Generator]) -> HistoryRows:
         """The rows of every system in a data set for each generator."""
-        lanes, count, for_causes = len(generators), len(self.paths.first_segment), self.baselines.family.ending.uniforms
+        lanes, count, has_causes = (
+            len(generators),
+            len(self.paths.first_segment),
+            not self.baselines.family.is_one_hazard,
+        )
         latents = self.frailties(generators, self.groups) if self.frailties else {}
         paths = self.paths.repeated(lanes, {name: values.ravel() for name, values in latents.items()})
-        u = np.empty((1 + for_causes, lanes * count))
+        u = np.empty((1 + 2 * has_causes, lanes * count))
 
         def draw(step: int) -> np.ndarray:
             u[:] = np.hstack([rng.random((len(u), count)) for rng in generators])
@@ -115,7 +119,7 @@ class Histories:
             follow(self.intensity, self.baselines, Row(np, *self._segments), paths, draw, self.typical)
         ):
             cause = np.full(len(step.going), -1)
-            if for_causes:
+            if has_causes:
                 labelled = step.failed & (u[2, step.going] >= self.masked)
                 cause[labelled] = step.exposure.causes(np.where(labelled, step.end, np.inf), u[1, step.going])[labelled]
             place = (*np.divmod(step.going, count), 0 * step.going + number, self.stretch[step.segment])

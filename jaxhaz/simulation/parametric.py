@@ -99,7 +99,7 @@ class Parametric:
         """Merge the rows that are alike, tabulate their baseline if they share one, and then expand them to a data set's padded rows."""
         self.seed, self.compiled, self.frailties, self.masked = seed, compiled, truth.frailties, truth.masked
         self._grouped: GroupedUnits | None = None
-        self._for_causes = truth.family.ending.uniforms
+        self._has_causes = not truth.family.is_one_hazard
         rows = np.arange(len(study.weight))
         layout = layout or Layout(rows, rows, keys=np.empty((len(rows), 0)), groups=np.empty((len(rows), 0)))
         units = np.sum(study.weight if counted else 1 + 0 * rows, where=study.rank is None or last_rows(study.rank))
@@ -125,7 +125,7 @@ class Parametric:
         family = truth.family
         is_truncated = study.entry is not None or study.limit is not None or study.has_records
         has_no_ratio = self._law is not None and np.all(self._law.hazard_ratio == 1) and not self.frailties
-        self._only_rescaled = bool(has_no_ratio and not (is_truncated or self._grouped or self._for_causes))
+        self._only_rescaled = bool(has_no_ratio and not (is_truncated or self._grouped or self._has_causes))
         suspended_at_zero = any(times is not None and np.any(times == 0) for times in (study.stop, study.follow_up))
         inspected = study.schedule is not None or study.anchor is not None
         self.zeros = family.birth.possible_zeros(times=suspended_at_zero or inspected, failures=False)
@@ -295,9 +295,7 @@ class Parametric:
     def _with_causes(self, rows: Rows, lives: np.ndarray, numbers: np.ndarray, latents: Mapping) -> Rows:
         """The rows with the number of each failure's cause. The share `masked` of them get -1, for unknown."""
         failed = (rows.failed > 0) | (False if rows.upper is None else (rows.upper < np.inf) & (rows.weight > 0))
-        uniforms = np.array(
-            [generator(self.seed, number, 1).random((self._for_causes, self.size)) for number in numbers]
-        )
+        uniforms = np.array([generator(self.seed, number, 1).random((2, self.size)) for number in numbers])
         for_cause, for_masking = uniforms.swapaxes(0, 1)
         cause = np.full(failed.shape, -1.0)
         cause[failed] = self._exposure_where(failed, latents).causes(lives[failed], for_cause[failed])
@@ -306,7 +304,7 @@ class Parametric:
     @property
     def traced(self) -> TracedDraw | None:
         """The draw as a function for the refit's kernel, unless some part of it needs the host."""
-        if not self.compiled or self._law is None or self._grouped or self.frailties or self._for_causes:
+        if not self.compiled or self._law is None or self._grouped or self.frailties or self._has_causes:
             return None
         arrays = (self.study, self._law, self._table, self.seed)
         return TracedDraw(tabled_lives.TRACED_DRAWS[self._only_rescaled], arrays, self.size)
@@ -322,6 +320,6 @@ class Parametric:
                 rows, lives = self._by_roots(numbers, slots, np.ones(len(numbers), bool), latents)
             else:
                 rows, lives = self._by_table(self._law, numbers, slots, latents)
-            if not self._for_causes:
+            if not self._has_causes:
                 return rows
             return self._with_causes(to_numpy(rows), np.asarray(lives), numbers, latents)

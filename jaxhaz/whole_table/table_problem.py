@@ -37,9 +37,11 @@ from jaxhaz.whole_table.criteria import Code, Criterion, compiled_criteria, comp
 _COSTLY = 2**15
 # So many Newton runs are evaluated in one call, and so many values, unless they are costly.
 _RUNS, _POINTS = 8, 32
-# A task of refits has between so many chunks, whose Newton steps the host takes together. Its last slow lanes cost a whole
-# chunk at each step, so it is as long as it can be with no more than the last number of weights.
-_CHUNKS, _MOST_WEIGHTS = (16, 96), 2**22
+# The fewest and the most chunks in a task of refits, whose Newton steps the host takes together. A task's last few
+# unconverged data sets cost a whole chunk at each step, so a long task wastes less.
+_CHUNKS = (16, 96)
+# Within those bounds, a task holds no more than so many weights (data sets times rows).
+_MOST_WEIGHTS = 2**22
 # Each step of a batch goes through the host, with all of its lanes' weights.
 _MOST_LANES = 1024
 _T = TypeVar("_T")
